@@ -1,0 +1,1 @@
+"""The `scripnet` command: arguments in, tables out."""

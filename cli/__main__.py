@@ -1,0 +1,3 @@
+from scripnet.cli.app import main
+
+main()

@@ -1,0 +1,30 @@
+"""The list of commands, and how a failure becomes an exit code.
+
+Commands import what they need when they run, so that `--help` loads no numpy, MQTT or cryptography.
+"""
+
+import sys
+
+import typer
+
+from scripnet.cli import design, members, networks, simulate
+from scripnet.cli.output import complain
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+app = typer.Typer(
+    help="Token exchange for peer-to-peer communities: design it, run it, measure it.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for group in (design, simulate, networks, members):
+    app.add_typer(group.commands)
+
+
+def main() -> None:
+    try:
+        app(prog_name="scripnet")
+    except (ScripnetError, OSError) as error:
+        complain(str(error))
+        sys.exit(2 if isinstance(error, BadInput) else 1)

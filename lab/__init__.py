@@ -1,0 +1,1 @@
+"""Run, simulate, measure and audit networks."""

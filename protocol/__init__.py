@@ -1,0 +1,1 @@
+"""Signed records, their encoding, and the rules that make them valid. No I/O, no clock."""
