@@ -1,0 +1,77 @@
+"""What a designer is given, and the ranges in which the model means something."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+
+from scripnet.protocol.errors import BadInput
+
+MAX_THRESHOLD = 100_000
+MAX_PEERS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Environment:
+    """A community as the paper sees it.
+
+    ratio: what a service is worth to the client over what it costs the server.
+    beta: what a gain next round is worth now.
+    rho: the share of peers that ask for service each round.
+    """
+
+    ratio: float
+    beta: float
+    rho: float = 0.5
+
+    def __post_init__(self) -> None:
+        if not 1 < self.ratio < math.inf:
+            raise BadInput(
+                f"the ratio of benefit to cost must be a finite number above 1, not {self.ratio:g}"
+            )
+        if not 0 < self.beta < 1:
+            raise BadInput(
+                f"beta must be above 0 and below 1, not {self.beta:g}{percent_hint(self.beta, 99.99)}"
+            )
+        require_rho(self.rho)
+
+    @property
+    def least_beta(self) -> float:
+        """Some protocol sustains trade exactly when beta is above this."""
+        return 1 / (1 + self.rho * (self.ratio - 1))
+
+
+def percent_hint(value: float, most: float) -> str:
+    return f" (for {value:g}%, write {value / 100:g})" if 1 < value <= most else ""
+
+
+def require_rho(rho: float) -> None:
+    if not 0 < rho <= 0.5:
+        raise BadInput(
+            f"rho must be above 0 and at most 0.5, not {rho:g}{percent_hint(rho, 50)}: "
+            "each client needs a server of its own"
+        )
+
+
+def require_whole(name: str, value: object, least: int, most: int | None = None) -> None:
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if least <= number and (most is None or number <= most):
+            return
+    span = f"of {least} or more" if most is None else f"from {least} to {most:,}"
+    raise BadInput(f"{name} must be a whole number {span}, not {value}")
+
+
+def require_protocol(supply: float, threshold: int) -> None:
+    require_whole("the threshold", threshold, 0, MAX_THRESHOLD)
+    if not 0 < supply < threshold + 1:
+        raise BadInput(
+            f"with threshold {threshold} the supply must be above 0 and below {threshold + 1} "
+            f"tokens a peer, not {supply:g}: otherwise nobody can pay, or nobody serves"
+        )
+
+
+def require_network(peers: int, tokens: int, threshold: int) -> None:
+    require_whole("the number of peers", peers, 2, MAX_PEERS)
+    require_whole("the threshold", threshold, 0, MAX_THRESHOLD)
+    name = f"the number of tokens for {peers:,} peers with threshold {threshold}"
+    require_whole(name, tokens, 1, peers * (threshold + 1) - 1)

@@ -1,0 +1,118 @@
+"""One protocol in the continuum: where tokens settle, what they are worth, and who complies."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from scripnet.designer import formulas
+from scripnet.designer.environment import Environment, require_protocol
+from scripnet.designer.formulas import Floats
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A protocol and how it fares in an environment."""
+
+    environment: Environment
+    supply: float
+    threshold: int
+    efficiency: float
+    mu: float
+    """The share of peers with no token."""
+    nu: float
+    """The share of peers at the ceiling, who refuse."""
+    ratio_interval: tuple[float, float]
+    """The ratios at which it is an equilibrium, for this beta."""
+    beta_interval: tuple[float, float]
+    """The betas at which it is an equilibrium, for this ratio."""
+    peers: int | None = None
+    tokens: int | None = None
+    predicted: float | None = None
+    """The exact efficiency with that many peers and tokens."""
+
+    @property
+    def ceiling(self) -> int:
+        return self.threshold + 1
+
+    @property
+    def equilibrium(self) -> bool:
+        """Whether following the threshold is strictly best for a peer when all others do."""
+        return self.ratio_interval[0] < self.environment.ratio < self.ratio_interval[1]
+
+    @property
+    def margin(self) -> float:
+        """The share by which the ratio may be wrong either way; 0 if it is no equilibrium."""
+        least, most = (bound / self.environment.ratio for bound in self.ratio_interval)
+        return max(0.0, min(1 - least, most - 1))
+
+    def to_json(self) -> dict[str, Any]:
+        """A ratio too large for a float is null, since JSON has no infinity."""
+        return {key: value for key, value in asdict(self).items() if value is not None} | {
+            "ceiling": self.ceiling,
+            "equilibrium": self.equilibrium,
+            "margin": self.margin,
+            "ratio_interval": [r if math.isfinite(r) else None for r in self.ratio_interval],
+            "beta_interval": list(self.beta_interval),
+        }
+
+
+def steady_state(supply: float, threshold: int) -> Floats:
+    """The share of peers that hold 0, 1, ..., threshold + 1 tokens (Theorem 3)."""
+    require_protocol(supply, threshold)
+    logs = formulas.tilt_at(supply, threshold + 1) * np.arange(threshold + 2)
+    weights = np.exp(logs - logs.max())
+    return np.asarray(weights / weights.sum())
+
+
+def efficiency(supply: float, threshold: int) -> float:
+    """The share of matches that end in trade, (1 − μ)(1 − ν), in the continuum."""
+    require_protocol(supply, threshold)
+    return float(formulas.efficiency_at(formulas.tilt_at(supply, threshold + 1), threshold + 1))
+
+
+def marginal_values(environment: Environment, supply: float, threshold: int) -> Floats:
+    """M(k) = V(k+1) − V(k) for k = 0..threshold + 1, in units of the cost: system (13)."""
+    require_protocol(supply, threshold)
+    ceiling = threshold + 1
+    able, willing = formulas.able_and_willing(formulas.tilt_at(supply, ceiling), ceiling)
+    delta = formulas.impatience(environment.beta, environment.rho)
+    log_a, log_b = formulas.roots(able, willing, delta)
+    down = np.arange(1, ceiling + 1)
+    up = ceiling + 1 - down
+    spent = environment.ratio * np.exp(down * log_a) * np.expm1(up * (log_a + log_b))
+    saved = np.exp(up * log_b) * np.expm1(down * (log_a + log_b))
+    values = (spent + saved) / np.expm1((ceiling + 1) * (log_a + log_b))
+    # A token above the ceiling is of use only after the next purchase.
+    return np.append(values, values[-1] * willing / (willing + delta)) / environment.beta
+
+
+def check(environment: Environment, supply: float, threshold: int) -> Plan:
+    """Judge a protocol: is it an equilibrium, over which ratios and betas, and how efficient?"""
+    require_protocol(supply, threshold)
+    ceiling = threshold + 1
+    able, willing = formulas.able_and_willing(formulas.tilt_at(supply, ceiling), ceiling)
+
+    def bounds(delta: formulas.Real) -> tuple[Floats, Floats]:
+        return formulas.log_ratio_bounds(able, willing, ceiling, delta)
+
+    with np.errstate(over="ignore"):
+        least, most = np.exp(bounds(formulas.impatience(environment.beta, environment.rho)))
+    # Theorem 6. Element 0 seeks where the least ratio is ours, and element 1 the greatest.
+    log_delta, _ = formulas.bisect(
+        lambda x: np.diagonal(np.array(bounds(np.exp(x)))) > math.log(environment.ratio),
+        np.full(2, -200.0),
+        np.full(2, 200.0),
+    )
+    least_beta, most_beta = 1 / (1 + environment.rho * np.exp(log_delta))
+    return Plan(
+        environment,
+        float(supply),
+        int(threshold),
+        efficiency=float(able * willing),
+        mu=float(1 - able),
+        nu=float(1 - willing),
+        ratio_interval=(float(least), float(most)),
+        beta_interval=(float(least_beta), float(most_beta)),
+    )

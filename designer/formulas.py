@@ -1,0 +1,92 @@
+"""The model in closed form, elementwise on arrays, with no term that overflows at a high ceiling.
+
+In the steady state the share of peers holding k is proportional to exp(tilt · k) on 0..ceiling
+(Theorem 3). Tilt 0 is the balanced protocol, and the supply rises with the tilt. Cost is 1.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Real = float | Floats
+
+
+def bisect(
+    too_high: Callable[[Floats], NDArray[np.bool_]], low: Real, high: Real
+) -> tuple[Floats, Floats]:
+    """Close in on where each element of a monotone test turns true; return both sides."""
+    below, above = np.asarray(low, float), np.asarray(high, float)
+    for _ in range(64):
+        middle = (below + above) / 2
+        over = too_high(middle)
+        below, above = np.where(over, below, middle), np.where(over, middle, above)
+    return below, above
+
+
+def supply_at(tilt: Real, ceiling: Real) -> Floats:
+    """The mean holding, equation (3)."""
+    n, s = ceiling + 1.0, np.maximum(np.abs(tilt), 1e-100)
+    exact = n * np.exp(-n * s) / np.expm1(-n * s) - np.exp(-s) / np.expm1(-s)
+    # Near tilt 0 those two terms cancel, so their series takes over.
+    series = ceiling / 2 - (n**2 - 1) * s / 12 + (n**4 - 1) * s**3 / 720
+    scarce = np.where(n * s < 0.01, series, exact)
+    return np.where(np.less(tilt, 0), scarce, ceiling - scarce)
+
+
+def tilt_at(supply: Real, ceiling: Real) -> Floats:
+    scarce = np.maximum(np.minimum(supply, ceiling - supply), 1e-100)
+    # With no ceiling the tilt would be -log(1 + 1/supply); a ceiling only flattens it.
+    _, tilt = bisect(lambda t: supply_at(t, ceiling) > scarce, -np.log1p(1 / scarce), 0.0)
+    return np.asarray(tilt * np.sign(ceiling - 2 * supply))
+
+
+def able_and_willing(tilt: Real, ceiling: Real) -> tuple[Floats, Floats]:
+    """1 − μ, the share that can pay, and 1 − ν, the share that serves."""
+    s = np.maximum(np.abs(tilt), 1e-100)
+    larger = np.expm1(-ceiling * s) / np.expm1(-(ceiling + 1) * s)
+    return larger * np.exp(np.minimum(tilt, 0)), larger * np.exp(-np.maximum(tilt, 0))
+
+
+def efficiency_at(tilt: Real, ceiling: Real) -> Floats:
+    able, willing = able_and_willing(tilt, ceiling)
+    return able * willing
+
+
+def impatience(beta: float, rho: float) -> float:
+    """(1 − β) / ρβ. Beta and rho enter system (13) through this number alone."""
+    return min((1 - beta) / beta / rho, 1e100)
+
+
+class Roots(NamedTuple):
+    """System (13) has constant coefficients, so it is solved by a^k and b^−k with a, b < 1."""
+
+    log_a: Floats
+    log_b: Floats
+
+
+def roots(able: Real, willing: Real, delta: Real) -> Roots:
+    def log_root(toward: Real, away: Real) -> Floats:
+        # 1/root − 1 solves toward·y² + slope·y = delta. Each branch avoids a cancellation.
+        slope = toward - away - delta
+        wide = np.sqrt(slope**2 + 4 * toward * delta) + np.abs(slope)
+        return -np.log1p(np.where(slope > 0, 2 * delta / wide, wide / (2 * toward)))
+
+    return Roots(log_root(willing, able), log_root(able, willing))
+
+
+def log_ratio_bounds(
+    able: Real, willing: Real, ceiling: Real, delta: Real
+) -> tuple[Floats, Floats]:
+    """Logs of the ratios at which βM(K) = c and βM(K+1) = c: conditions (7) and (8).
+
+    Both rise with `able`, fall with `willing` and rise with the impatience `delta`.
+    """
+    log_a, log_b = roots(able, willing, delta)
+    log_ab = log_a + log_b
+    least = -np.expm1(log_b) - np.expm1(log_a) * np.exp(log_b + ceiling * log_ab)
+    width = -np.expm1((ceiling + 1) * log_ab) * delta / willing
+    scale = ceiling * log_a + np.log(-np.expm1(log_ab))
+    return np.log(least) - scale, np.log(least + width) - scale
