@@ -37,7 +37,8 @@ def design(
     from scripnet.designer.search import DEFAULT_MARGIN, design
 
     environment = options.environment(ratio, beta, rho)
-    plan = design(environment, (method or options.Methods.optimal).value, margin, peers)
+    method = method or options.Methods.optimal
+    plan = design(environment, method.value, margin, peers)
     if json:
         emit(plan.to_json())
         return
@@ -52,6 +53,11 @@ def design(
     _describe(plan)
     if margin is None and plan.margin < DEFAULT_MARGIN:
         say(f"The usual margin of {DEFAULT_MARGIN:.0%} cannot be had here.")
+    elif margin is None:
+        most = design(environment, method.value, 0, peers)
+        if most.efficiency > plan.efficiency + 0.01:
+            served = most.predicted or most.efficiency
+            say(f"The margin has a price: --margin 0 would serve {served:.1%}.")
 
 
 @commands.command()
@@ -132,7 +138,7 @@ def _describe(plan: Plan) -> None:
         ("beta", f"{environment.beta:.10g}", f"it {holds} for betas {betas}"),
     ]
     if plan.equilibrium:
-        margin = f"{plan.margin * 100:.2g}%"
+        margin = f"{plan.margin * 100:.3g}%"
         rows.append(("margin", margin, "the ratio may be this far wrong, either way"))
     rows += [
         ("no token", f"{plan.mu:.1%}", "of peers cannot pay"),

@@ -63,7 +63,7 @@ def _efficiency(measurement: Measurement) -> None:
     elif measurement.totals.failed:
         say("The prediction is outside the interval. It does not allow for technical failures.")
     else:
-        say("The prediction is outside the interval, as it is by chance in one run of 20.")
+        say("The prediction is outside the interval. Chance does that to about one run in 20.")
 
 
 def _holdings(measurement: Measurement) -> None:

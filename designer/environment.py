@@ -29,10 +29,11 @@ class Environment:
                 f"the ratio of benefit to cost must be a finite number above 1, not {self.ratio:g}"
             )
         if not 0 < self.beta < 1:
-            raise BadInput(
-                f"beta must be above 0 and below 1, not {self.beta:g}{percent_hint(self.beta, 99.99)}"
-            )
+            hint = percent_hint(self.beta, 99.999)
+            raise BadInput(f"beta must be above 0 and below 1, not {self.beta:.10g}{hint}")
         require_rho(self.rho)
+        if self.beta * self.rho < 1e-30:
+            raise BadInput("beta times rho must be at least 1e-30, or the arithmetic overflows")
 
     @property
     def least_beta(self) -> float:

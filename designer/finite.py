@@ -61,11 +61,12 @@ def finite_steady_state(peers: int, tokens: int, threshold: int) -> Floats:
     spectrum = _Spectrum(peers, tokens, threshold)
     others = spectrum.pick * spectrum.anyone ** (peers - 1)
     holding = np.arange(threshold + 2)
+    rest: NDArray[np.floating]
     if peers < _MANY:
-        rest = np.fft.ifft(others, spectrum.period)[: threshold + 2]
+        rest = np.fft.ifft(others, spectrum.period)[: threshold + 2].real
     else:
-        rest = np.polyval(others[::-1], np.exp(2j * np.pi * holding / spectrum.period))
-    weights = np.maximum(rest.real, 0) * np.exp(spectrum.tilt * holding)
+        rest = np.polyval(others[::-1], np.exp(2j * np.pi * holding / spectrum.period)).real
+    weights = np.maximum(rest, 0) * np.exp(spectrum.tilt * holding)
     return np.asarray((weights[::-1] if spectrum.mirrored else weights) / weights.sum())
 
 

@@ -57,7 +57,7 @@ def efficiency_at(tilt: Real, ceiling: Real) -> Floats:
 
 def impatience(beta: float, rho: float) -> float:
     """(1 − β) / ρβ. Beta and rho enter system (13) through this number alone."""
-    return min((1 - beta) / beta / rho, 1e100)
+    return (1 - beta) / beta / rho
 
 
 class Roots(NamedTuple):

@@ -201,15 +201,21 @@ def _why_not(
             f"Beta must be above {environment.least_beta:.8g}, "
             f"or the ratio above {1 + (1 - beta) / beta / rho:.8g}"
         )
+    exact = _Goal.around(environment, 0)
+    if method == "balanced" and _balanced_thresholds(exact).start > MAX_THRESHOLD:
+        return (
+            f"a balanced protocol here needs a threshold above the limit of {MAX_THRESHOLD:,}. "
+            "Use the optimal method"
+        )
     search = _optimal if method == "optimal" else _balanced
-    if margin and search(_Goal.around(environment, 0), peers):
+    if margin and search(exact, peers):
         return (
             f"no {'balanced ' * (method == 'balanced')}protocol stays an equilibrium when the "
             f"ratio is wrong by {margin * 100:g}% either way. Give a smaller margin, or none"
         )
-    if method == "balanced" and _optimal(_Goal.around(environment, 0), peers):
+    if method == "balanced" and _optimal(exact, peers):
         return "no balanced protocol is an equilibrium here, but another is. Use the optimal method"
-    if peers and (found := _optimal(_Goal.around(environment, 0), None)):
+    if peers and (found := _optimal(exact, None)):
         return (
             f"no whole number of tokens sustains trade among {peers:,} peers: tokens must be as "
             f"scarce as {found.supply:.3g} a peer. It takes {math.ceil(1 / found.supply):,} peers, "
