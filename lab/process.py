@@ -1,0 +1,75 @@
+"""Child processes that cannot outlive their parent: each exits when its stdin closes."""
+
+import asyncio
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from typing import Any
+
+GRACE = 5.0  # seconds for a child to stop by itself
+
+
+def module(name: str, *arguments: str) -> list[str]:
+    # -P: a file in the user's folder must not shadow a library.
+    return [sys.executable, "-P", "-m", name, *arguments]
+
+
+@contextmanager
+def child(command: Sequence[str]) -> Iterator[subprocess.Popen[bytes]]:
+    """In a session of its own, so that Ctrl-C reaches only the parent, which stops it in order."""
+    process = subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+    )
+    assert process.stdin and process.stdout
+    try:
+        yield process
+    finally:
+        try:
+            with suppress(OSError):
+                process.stdin.close()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(GRACE)
+        finally:
+            process.kill()
+            process.wait()
+            process.stdout.close()
+
+
+def follow_stdin(on_line: Callable[[bytes], object], on_end: Callable[[], object]) -> None:
+    """Pass stdin to the running loop. At its end the process has GRACE seconds left to live."""
+    loop = asyncio.get_running_loop()
+
+    def read() -> None:
+        # Not sys.stdin: a daemon thread that holds its lock aborts the interpreter's exit.
+        with suppress(RuntimeError, OSError), os.fdopen(os.dup(0), "rb") as lines:
+            for line in lines:
+                loop.call_soon_threadsafe(on_line, line)
+            loop.call_soon_threadsafe(on_end)
+        time.sleep(GRACE)
+        os._exit(1)
+
+    threading.Thread(target=read, daemon=True).start()
+
+
+def run(main: Coroutine[Any, Any, None]) -> None:
+    """Run with as many open files as allowed, on the fastest loop that MQTT works with."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        for wanted in (hard, 65536, 10240):  # macOS grants less than its hard limit
+            with suppress(ValueError, OSError):
+                if wanted > soft:
+                    resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+                    break
+    try:
+        factory = import_module("uvloop").new_event_loop
+    except ImportError:
+        factory = asyncio.SelectorEventLoop
+    with asyncio.Runner(loop_factory=factory) as runner:
+        runner.run(main)
