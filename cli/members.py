@@ -1,3 +1,62 @@
+"""`scripnet run` and `status`: one member at a time."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from scripnet.cli.measurement import count
+from scripnet.cli.output import Json, emit, say, table
+
 commands = typer.Typer()
+
+Home = Annotated[Path, typer.Argument(metavar="HOME", help="A member's folder: NET/peers/NAME.")]
+
+
+@commands.command()
+def run(
+    home: Home,
+    broker: Annotated[
+        str | None, typer.Option(help="The broker's URL. By default, where `broker` listens.")
+    ] = None,
+) -> None:
+    """Run a member that witnesses and sells `echo`, until Ctrl-C."""
+    import asyncio
+
+    from scripnet.lab import member, process
+    from scripnet.node import Node
+    from scripnet.node.broker import DEFAULT_BROKER
+
+    def ready(node: Node) -> None:
+        say(f"{node.name} is running with {count(node.holding, 'token')}. Ctrl-C stops it.")
+
+    serving = member.serve(home, DEFAULT_BROKER if broker is None else broker, ready)
+    with suppress(asyncio.CancelledError, KeyboardInterrupt):
+        process.run(process.until_signal(serving))
+
+
+@commands.command()
+def status(home: Home, json: Json = False) -> None:
+    """Show what a member holds. Its node may be running."""
+    from scripnet.node.status import read_status
+
+    found = read_status(home)
+    report = found.to_json()
+    if json:
+        emit(report)
+        return
+    serving = "yes" if report["serving"] else "no"
+    table(
+        [
+            ("name", found.name),
+            ("id", found.id),
+            ("network", found.network),
+            ("holding", count(len(found.held), "token")),
+            ("serving", f"{serving}: it serves while holding {found.threshold} or fewer"),
+            ("witness", "yes" if found.witness else "no"),
+            ("pending", count(len(found.paying), "payment")),
+            ("uncollected", count(found.uncollected, "result")),
+        ],
+        indent="",
+    )

@@ -46,7 +46,7 @@ def serve(port: int, ready: Callable[[str], None]) -> None:
 
 
 async def _main(port: int) -> None:
-    from amqtt.broker import Broker
+    from amqtt.broker import Broker  # type: ignore[import-untyped]
 
     stop = asyncio.Event()
     process.follow_stdin(lambda line: None, stop.set)

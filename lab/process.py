@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -54,6 +55,15 @@ def follow_stdin(on_line: Callable[[bytes], object], on_end: Callable[[], object
         os._exit(1)
 
     threading.Thread(target=read, daemon=True).start()
+
+
+async def until_signal(work: Coroutine[Any, Any, None]) -> None:
+    """Cancel `work` at the first SIGINT or SIGTERM, and let it finish stopping."""
+    loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        with suppress(NotImplementedError):  # on Windows, asyncio itself cancels at Ctrl-C
+            loop.add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+    await task
 
 
 def run(main: Coroutine[Any, Any, None]) -> None:

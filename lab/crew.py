@@ -1,0 +1,108 @@
+"""A lab's workers, addressed as one. Any process that speaks `orders` on its pipes will do."""
+
+import os
+import subprocess
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from threading import Thread
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from scripnet.lab import process
+from scripnet.lab.matching import Ints
+from scripnet.lab.measure import Outcome
+from scripnet.lab.orders import Ask, Count, Inspect, Order, Report, Start
+from scripnet.node.status import Status
+from scripnet.protocol.errors import ScripnetError
+
+_PEERS_PER_WORKER = 8
+_MOST_WORKERS = 8
+_SILENCE = 60.0  # seconds before a worker counts as hung, and one more for each node it hosts
+
+
+class Post(NamedTuple):
+    """A running worker, with its homes and its broker as that worker sees them."""
+
+    process: subprocess.Popen[bytes]
+    homes: list[str]
+    broker: str
+
+
+@contextmanager
+def local_workers(homes: Sequence[Path], broker: str) -> Iterator[list[Post]]:
+    """A worker for each core, each with a run of consecutive homes."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = max(1, min(cores or 1, _MOST_WORKERS, len(homes) // _PEERS_PER_WORKER))
+    with ExitStack() as stack:
+        posts = []
+        for index in range(count):
+            share = homes[index * len(homes) // count : (index + 1) * len(homes) // count]
+            worker = stack.enter_context(process.child(process.module("scripnet.lab.worker")))
+            posts.append(Post(worker, [str(home) for home in share], broker))
+        yield posts
+
+
+class Crew:
+    """Peers are numbered through the posts in order. Every node is up once this is built."""
+
+    def __init__(self, posts: Sequence[Post]) -> None:
+        self._posts = posts
+        self._places = [(w, i) for w, post in enumerate(posts) for i in range(len(post.homes))]
+        self._patience = _SILENCE + max(len(post.homes) for post in posts)
+        self._lines: SimpleQueue[tuple[int, bytes]] = SimpleQueue()
+        for index, post in enumerate(posts):
+            assert post.process.stdout
+            pipe = os.dup(post.process.stdout.fileno())
+            Thread(target=_listen, args=(index, pipe, self._lines.put), daemon=True).start()
+        reports = self._tell([Start(post.homes, post.broker) for post in posts])
+        self._ids = [member for report in reports for member in report.ids]
+
+    def ask(self, clients: Ints, servers: Ints) -> NDArray[np.int8]:
+        orders = [Ask([]) for _ in self._posts]
+        places = [self._places[client] for client in clients]
+        for (worker, place), server in zip(places, servers, strict=True):
+            orders[worker].matches.append((place, self._ids[server]))
+        outcomes = [iter(report.outcomes) for report in self._tell(orders)]
+        return np.array([Outcome[next(outcomes[worker])] for worker, _ in places], np.int8)
+
+    def holdings(self) -> Ints:
+        reports = self._tell([Count()] * len(self._posts))
+        return np.array([holding for report in reports for holding in report.holdings], np.int64)
+
+    def statuses(self) -> list[Status]:
+        return [s for report in self._tell([Inspect()] * len(self._posts)) for s in report.statuses]
+
+    def _tell(self, orders: Sequence[Order]) -> list[Report]:
+        for post, order in zip(self._posts, orders, strict=True):
+            assert post.process.stdin
+            with suppress(BrokenPipeError):  # its listener reports the death
+                post.process.stdin.write(msgspec.json.encode(order) + b"\n")
+                post.process.stdin.flush()
+        reports: dict[int, Report] = {}
+        while len(reports) < len(orders):
+            try:
+                index, line = self._lines.get(timeout=self._patience)
+            except Empty:
+                raise ScripnetError(
+                    f"a lab worker was silent for {self._patience:.0f} s: is the broker up?"
+                ) from None
+            if not line:
+                code = self._posts[index].process.wait()
+                raise ScripnetError(f"a lab worker died, with exit code {code}")
+            report = reports[index] = msgspec.json.decode(line, type=Report)
+            if report.error is not None:
+                raise ScripnetError(report.error)
+        return [reports[index] for index in range(len(orders))]
+
+
+def _listen(index: int, pipe: int, heard: Callable[[tuple[int, bytes]], None]) -> None:
+    with os.fdopen(pipe, "rb") as lines:
+        for line in lines:
+            if line.endswith(b"\n"):
+                heard((index, line))
+    heard((index, b""))

@@ -1,0 +1,83 @@
+"""The paper's matching, played by real nodes over a real broker."""
+
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from scripnet.designer.issuing import issue, peer_names
+from scripnet.lab.audit import Audit, audit_running
+from scripnet.lab.broker import embedded_broker
+from scripnet.lab.crew import Crew, Post, local_workers
+from scripnet.lab.matching import Ints, Scenario, matches, start_holdings
+from scripnet.lab.measure import Measurement, Outcome, Recorder
+from scripnet.node.broker import Broker
+from scripnet.protocol import documents
+from scripnet.protocol.errors import ScripnetError
+
+Launcher = Callable[[Sequence[Path], str], AbstractContextManager[Sequence[Post]]]
+
+_SETTLING = 10.0  # seconds for a round's payments to reach their wallets
+_BARREN_ROUNDS = 2
+
+
+class Result(NamedTuple):
+    measurement: Measurement
+    audit: Audit
+
+    def to_json(self) -> dict[str, Any]:
+        return {**self.measurement.to_json(), "audit": self.audit.to_json()}
+
+
+def run_lab(
+    scenario: Scenario,
+    broker: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    launch: Launcher = local_workers,
+) -> Result:
+    """Issue a throwaway network and measure it, on `broker` or else on an embedded one."""
+    if broker is not None:
+        Broker.parse(broker)
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="scripnet-")), "net")
+        names = peer_names(scenario.peers)
+        issue(
+            folder,
+            names,
+            start_holdings(scenario).tolist(),
+            scenario.threshold,
+            environment=scenario.environment,
+            rho=scenario.rho,
+        )
+        homes = [folder / documents.HOMES / name for name in names]
+        url = broker or stack.enter_context(embedded_broker())
+        crew = Crew(stack.enter_context(launch(homes, url)))
+        return Result(_play(scenario, crew, progress), audit_running(crew.statuses))
+
+
+def _play(
+    scenario: Scenario, crew: Crew, progress: Callable[[int, int], None] | None
+) -> Measurement:
+    recorder, barren = Recorder(scenario), 0
+    for done, (clients, servers) in enumerate(matches(scenario), 1):
+        outcomes = crew.ask(clients, servers)
+        recorder.add(clients, servers, outcomes, _settled(crew, scenario.tokens))
+        if Outcome.TRADE in outcomes or Outcome.REFUSED in outcomes:
+            barren = 0
+        elif Outcome.FAILED in outcomes:
+            barren += 1
+        if barren == _BARREN_ROUNDS:
+            raise ScripnetError(f"by round {done} every request was failing: is the broker up?")
+        if progress:
+            progress(done, scenario.rounds)
+    return recorder.result()
+
+
+def _settled(crew: Crew, tokens: int) -> Ints:
+    """The holdings once no token is under way, or as they stand when that takes too long."""
+    deadline = time.monotonic() + _SETTLING
+    while (holdings := crew.holdings()).sum() != tokens and time.monotonic() < deadline:
+        time.sleep(0.002)
+    return holdings

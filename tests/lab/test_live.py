@@ -1,0 +1,25 @@
+import pytest
+
+from scripnet.lab.audit import Audit
+from scripnet.lab.live import run_lab
+from scripnet.lab.matching import Scenario
+from scripnet.lab.simulate import simulate
+
+
+@pytest.mark.parametrize("fixture", ["broker", "mosquitto_url"])
+def test_live_nodes_do_what_the_simulator_does(fixture, request):
+    scenario = Scenario(peers=16, tokens=24, threshold=2, rounds=15, seed=3)
+    live, audit = run_lab(scenario, request.getfixturevalue(fixture))
+    model = simulate(scenario)
+    assert live.by_round == model.by_round
+    assert live.holdings.tolist() == model.holdings.tolist()
+    assert live.totals.trades and live.totals.no_token and live.totals.refused
+    assert audit == Audit(24, 24, 0, 0, 0)
+
+
+def test_a_long_run_agrees_with_the_finite_network_and_not_the_continuum():
+    live, audit = run_lab(Scenario(peers=4, tokens=2, threshold=0, rounds=400))
+    low, high = live.interval
+    assert not live.too_short and not live.totals.failed and audit.clean
+    assert low <= live.predicted <= high
+    assert not low <= live.continuum <= high
