@@ -48,6 +48,15 @@ def serve(port: int, ready: Callable[[str], None]) -> None:
 async def _main(port: int) -> None:
     from amqtt.broker import Broker  # type: ignore[import-untyped]
 
+    class Mended(Broker):  # type: ignore[misc]
+        """amqtt 0.12 sends a new client the retained messages of everybody's subscriptions."""
+
+        async def _publish_retained_messages_for_subscription(
+            self, subscription: tuple[str, int], session: object
+        ) -> None:
+            if any(owner is session for owner, _ in self._subscriptions.get(subscription[0], ())):
+                await super()._publish_retained_messages_for_subscription(subscription, session)
+
     stop = asyncio.Event()
     process.follow_stdin(lambda line: None, stop.set)
     try:
@@ -59,7 +68,7 @@ async def _main(port: int) -> None:
     # Accepted sockets inherit this; without it every small message waits for an ACK.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     anonymous = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
-    broker = Broker(
+    broker = Mended(
         {"listeners": {"default": {"type": "external", "bind": _HOST}}, "plugins": anonymous}
     )
     await broker.start()

@@ -38,6 +38,16 @@ async def test_two_hundred_clients_hear_a_retained_message(broker):
             assert await heard(member) == b"hello"
 
 
+async def test_a_client_hears_only_what_it_subscribed_to(broker):
+    async with client(broker) as first:
+        await first.subscribe("theirs")
+        await first.publish("theirs", b"theirs", qos=1, retain=True)
+        await first.publish("ours", b"ours", qos=1, retain=True)
+        async with client(broker) as second:
+            await second.subscribe("ours")
+            assert await heard(second) == b"ours"
+
+
 def test_a_port_that_cannot_be_used_is_named(broker):
     port = urlsplit(broker).port
     with pytest.raises(ScripnetError, match=f"{port}.*in use"), embedded_broker(port):
