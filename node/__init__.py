@@ -1,1 +1,30 @@
-"""A peer."""
+"""A peer: it buys, serves and witnesses. Only the names listed here are public."""
+
+from scripnet.node.errors import (
+    BrokerError,
+    HomeError,
+    HomeInUse,
+    NoTokens,
+    Pending,
+    Refused,
+    ServiceFailed,
+    UnknownService,
+    Unreachable,
+)
+from scripnet.node.node import Node
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+__all__ = [
+    "BadInput",
+    "BrokerError",
+    "HomeError",
+    "HomeInUse",
+    "NoTokens",
+    "Node",
+    "Pending",
+    "Refused",
+    "ScripnetError",
+    "ServiceFailed",
+    "UnknownService",
+    "Unreachable",
+]

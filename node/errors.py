@@ -1,0 +1,47 @@
+"""What a node raises. Only `Pending` and `Cheated` come after a token was spent."""
+
+from scripnet.protocol.errors import ScripnetError
+
+
+class NoTokens(ScripnetError):
+    """The wallet has no token free to spend, so nothing was sent."""
+
+
+class Refused(ScripnetError):
+    """The server would not serve. `reason` is "declined" if that was its strategy's choice."""
+
+    def __init__(self, message: str, reason: str = "declined") -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class UnknownService(ScripnetError):
+    """The peer, or every peer, lacks the service."""
+
+
+class ServiceFailed(ScripnetError):
+    """The server's handler raised, or what it sent was not what was asked for."""
+
+
+class Unreachable(ScripnetError):
+    """The peer, or too many of a token's witnesses, did not answer in time."""
+
+
+class Pending(ScripnetError):
+    """The token is spent and the result has not come yet: pass `purchase` to `Node.collect`."""
+
+    def __init__(self, message: str, purchase: str = "") -> None:
+        super().__init__(message)
+        self.purchase = purchase
+
+
+class HomeError(ScripnetError):
+    """A home is incomplete, damaged, from a newer version, or cannot be written."""
+
+
+class HomeInUse(HomeError):
+    """Another node has this home open."""
+
+
+class BrokerError(ScripnetError):
+    """The broker cannot be reached, or turned the node away."""

@@ -1,0 +1,144 @@
+"""A member's folder: its key, its pass and its wallet."""
+
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import filelock
+
+from scripnet.node import wallet as wallets
+from scripnet.node.errors import HomeError, HomeInUse
+from scripnet.node.store import Store
+from scripnet.node.wallet import Wallet
+from scripnet.protocol import documents
+from scripnet.protocol.documents import D, Grant, KeyDocument
+from scripnet.protocol.encoding import digest
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.keys import Identity
+from scripnet.protocol.sealing import Keyring
+
+WALLET_FILE = "wallet.db"
+
+
+def read_document(path: Path, kind: type[D]) -> D:
+    try:
+        return documents.load(path.read_bytes(), kind)
+    except OSError as error:
+        raise HomeError(f"cannot read {path}: {error.strerror}") from None
+    except Invalid as error:
+        raise HomeError(f"cannot use {path}: {error}") from None
+
+
+class Home:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.wallet_file = self.path / WALLET_FILE
+        pass_file = self.path / documents.PASS_FILE
+        if not pass_file.is_file():
+            raise HomeError(
+                f"{self.path} is not a member's home: it has no {documents.PASS_FILE!r} file. "
+                "`scripnet issue NET` makes homes under NET/peers."
+            )
+        self.grant = read_document(pass_file, Grant)
+        try:
+            self.network = self.grant.verify()
+        except Invalid as error:
+            raise HomeError(f"cannot use {pass_file}: {error}") from None
+        self.card = self.grant.member.card
+
+    def keyring(self) -> Keyring:
+        identity = Identity(read_document(self.path / documents.KEY_FILE, KeyDocument).seed)
+        if (identity.key, identity.seal) != (self.card.key, self.card.seal):
+            raise HomeError(f"the key and the pass in {self.path} belong to different members")
+        return Keyring(self.network, identity, self.grant.member)
+
+    @contextmanager
+    def open(self) -> Iterator[Wallet]:
+        """The wallet, for one node at a time."""
+        with self._locked():
+            if not self.wallet_file.exists():
+                self._require_unused()
+                self._create()
+            with self.peek() as copy:
+                self._examine(copy)
+            with self._reporting():
+                (self.path / documents.UNUSED_FILE).unlink(missing_ok=True)
+                db = sqlite3.connect(self.wallet_file, isolation_level=None)
+                db.execute("PRAGMA journal_mode = WAL")
+                db.execute("PRAGMA synchronous = FULL")
+                db.execute("PRAGMA fullfsync = ON")  # on macOS a plain fsync stops at the cache
+                db.execute("PRAGMA wal_autocheckpoint = 100")
+                db.execute("PRAGMA journal_size_limit = 1048576")
+            with closing(Store(db, str(self.wallet_file))) as store:
+                yield Wallet(store)
+
+    @contextmanager
+    def peek(self) -> Iterator[Wallet]:
+        """A read-only snapshot of the wallet, whether or not a node has it open."""
+        with self._reporting(), closing(self._read_only()) as db:
+            db.execute("BEGIN")
+            if db.execute("PRAGMA application_id").fetchone()[0] != wallets.APPLICATION_ID:
+                raise sqlite3.DatabaseError("it is empty, or not a wallet")
+            if (found := db.execute("PRAGMA user_version").fetchone()[0]) > wallets.FORMAT:
+                raise HomeError(
+                    f"{self.wallet_file} has format {found}, from a newer scripnet; this one reads "
+                    f"up to {wallets.FORMAT}. It was left untouched: upgrade scripnet."
+                )
+            wallet = Wallet(Store(db, str(self.wallet_file)))
+            if wallet.meta.get(b"owner") != digest(self.grant.member):
+                raise HomeError(f"{self.wallet_file} belongs to another member or network")
+            yield wallet
+
+    def _read_only(self) -> sqlite3.Connection:
+        if self.wallet_file.exists():
+            uri = self.wallet_file.resolve().as_uri() + "?mode=ro"
+            return sqlite3.connect(uri, uri=True, isolation_level=None)
+        self._require_unused()
+        db = sqlite3.connect(":memory:", isolation_level=None)
+        wallets.create(db, self.grant)
+        return db
+
+    def _require_unused(self) -> None:
+        if not (self.path / documents.UNUSED_FILE).exists():
+            raise HomeError(f"{self.wallet_file} is missing")
+
+    def _create(self) -> None:
+        draft = self.wallet_file.with_suffix(".new")
+        with self._reporting():
+            for suffix in (".new", ".new-journal", ".db-wal", ".db-shm"):
+                draft.with_suffix(suffix).unlink(missing_ok=True)
+            draft.touch(0o600)
+            with closing(sqlite3.connect(draft, isolation_level=None)) as db:
+                wallets.create(db, self.grant)
+            draft.rename(self.wallet_file)
+
+    def _examine(self, wallet: Wallet) -> None:
+        verdict = wallet.store.db.execute("PRAGMA integrity_check(1)").fetchone()[0]
+        if verdict != "ok":
+            raise sqlite3.DatabaseError(verdict.splitlines()[-1])
+        wallet.read_all()
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        lock = filelock.FileLock(self.path / "lock", mode=0o600, thread_local=False)
+        with self._reporting():
+            try:
+                lock.acquire(blocking=False)
+            except filelock.Timeout:
+                raise HomeInUse(
+                    f"{self.path} is open in another node. Stop that one first: two nodes on one "
+                    "home could sign two transfers for one token."
+                ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError, UnicodeError) as error:
+            raise HomeError(f"cannot use {self.wallet_file}: {error}") from None

@@ -1,0 +1,20 @@
+"""What a node needs of a broker: a relay that may lose anything."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+
+class Link(Protocol):
+    on_message: Callable[[str, bytes], None]
+    on_connect: Callable[[], None]
+    connected: bool
+
+    async def open(self, will: tuple[str, bytes] | None = None) -> None:
+        """Connect and subscribe, and do so again whenever the connection drops."""
+
+    async def close(self) -> None: ...
+
+    def subscribe(self, topic: str) -> None: ...
+
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
+        """Send if possible. Senders retry, so a link may drop what it cannot send now."""

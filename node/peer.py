@@ -1,0 +1,78 @@
+"""The parts of a node, wired together. Link, wallet and randomness are passed in."""
+
+from collections.abc import Mapping
+from random import Random
+
+from scripnet.node.client import Client
+from scripnet.node.directory import Directory
+from scripnet.node.errors import HomeError
+from scripnet.node.link import Link
+from scripnet.node.payments import Payments
+from scripnet.node.post import Post
+from scripnet.node.purse import Purse
+from scripnet.node.server import Handler, Server
+from scripnet.node.tasks import Tasks
+from scripnet.node.wallet import Wallet
+from scripnet.node.witness import Witness
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.limits import PACKET
+from scripnet.protocol.sealing import Keyring
+
+
+class Peer:
+    def __init__(
+        self,
+        keyring: Keyring,
+        wallet: Wallet,
+        link: Link,
+        random: Random,
+        services: Mapping[str, Handler],
+    ) -> None:
+        self.wallet = wallet
+        self.link = link
+        self.tasks = Tasks()
+        self.post = Post(keyring, link, wallet.store, random)
+        self._inbox = self.post.topics.inbox(self.post.me)
+        self._stopped = False
+        link.subscribe(self._inbox)
+        self.directory = Directory(self.post, services)
+        self.payments = Payments(self.post, wallet, self.tasks)
+        self.purse = Purse(self.post, wallet, self.tasks, self.payments)
+        self.client = Client(self.post, self.purse, self.payments, self.directory)
+        self.server = Server(self.post, self.purse, self.tasks, services)
+        self.witness = Witness(self.post, wallet)
+        link.on_message = self._on_message
+        link.on_connect = self._on_connect
+
+    async def start(self) -> None:
+        await self.link.open(self.directory.will)
+        self.payments.resume()
+        self.purse.check_all()
+
+    async def stop(self) -> None:
+        self._stopped = True
+        self.post.close()
+        self.server.close()
+        try:
+            await self.tasks.close()
+            self.wallet.store.commit()
+            self.directory.leave()
+        finally:
+            await self.link.close()
+
+    def _on_connect(self) -> None:
+        self.directory.announce()
+        self.post.hurry()
+
+    def _on_message(self, topic: str, payload: bytes) -> None:
+        if self._stopped:
+            return
+        try:
+            if len(payload) > PACKET:
+                raise Invalid("oversized packet")
+            if topic == self._inbox:
+                self.post.receive(payload)
+            elif topic.startswith(self.post.topics.presences):
+                self.directory.receive(topic, payload)
+        except (Invalid, HomeError) as error:
+            self.post.dropped.warn("dropped a message: %r", str(error))

@@ -1,0 +1,182 @@
+"""Sealed letters between members, repeated until they are answered.
+
+Nothing leaves before the wallet has committed what was written so far. That one rule here is what
+lets every other part write, then speak, with no thought of crashes.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from random import Random
+from typing import Any, Self, TypeVar
+
+import msgspec
+
+from scripnet.node.errors import HomeError
+from scripnet.node.link import Link
+from scripnet.node.store import Store
+from scripnet.node.tasks import QuietLog, Signal
+from scripnet.protocol.encoding import encode
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.limits import PACKET
+from scripnet.protocol.messages import Body, Letter, Message
+from scripnet.protocol.sealing import Keyring
+from scripnet.protocol.topics import Topics
+
+M = TypeVar("M", bound=Message)
+
+FIRST_RETRY = 0.5
+LAST_RETRY = 8.0
+ROOM = PACKET - 1024  # for letters in one envelope
+UNREAD = 128  # answers a call
+
+
+class Post:
+    def __init__(self, keyring: Keyring, link: Link, store: Store, random: Random) -> None:
+        self.keyring = keyring
+        self.network = keyring.network
+        self.me = keyring.identity.key
+        self.link = link
+        self.random = random
+        self.topics = Topics(self.network.id)
+        self.changed = Signal()
+        self.online = {self.me}  # the witnesses that we have reason to think are up
+        self.calls: dict[bytes, Call] = {}
+        self.dropped = QuietLog()
+        self._store = store
+        self._handlers: dict[type[Message], Callable[[bytes, bytes, Any], Body | None]] = {}
+        self._outbox: dict[bytes, list[Letter]] = {}
+
+    def handle(self, kind: type[M], handler: Callable[[bytes, bytes, M], Body | None]) -> None:
+        """The handler gets (sender, ref, question) and returns the answer, if it has one yet."""
+        self._handlers[kind] = handler
+
+    def call(self, question: Body, to: Iterable[bytes], patience: float = FIRST_RETRY) -> "Call":
+        return Call(self, question, to, patience)
+
+    def send(self, to: bytes, ref: bytes, body: Body) -> None:
+        if not self._outbox:
+            self._store.after_commit(self._flush)
+        self._outbox.setdefault(to, []).append(Letter(ref, body))
+
+    def receive(self, packet: bytes) -> None:
+        self._deliver(*self.keyring.unseal(packet))
+
+    def close(self) -> None:
+        """Take no more letters. Those already in the outbox still leave."""
+        self._handlers.clear()
+
+    def mark_online(self, member: bytes) -> None:
+        if member not in self.online and member in self.network.witnesses:
+            self.online.add(member)
+            self.changed.fire()
+
+    def hurry(self, member: bytes | None = None) -> None:
+        """The link, or one member, is back: do not sit out the backoff."""
+        for call in self.calls.values():
+            if member is None or member in call.waiting:
+                call.hurry()
+
+    def _deliver(self, sender: bytes, letters: list[Letter]) -> None:
+        for letter in letters:
+            if handler := self._handlers.get(type(letter.body)):
+                try:
+                    answer = handler(sender, letter.ref, letter.body)
+                except (Invalid, HomeError) as error:
+                    self.dropped.warn("dropped a message from %s: %r", sender.hex(), str(error))
+                    continue
+                if answer is not None:
+                    self.send(sender, letter.ref, answer)
+            elif call := self.calls.get(letter.ref):
+                self.mark_online(sender)
+                call.answered(sender, letter.body)
+
+    def _flush(self, error: HomeError | None) -> None:
+        outbox, self._outbox = self._outbox, {}
+        if error:
+            return
+        for to, letters in outbox.items():
+            if to == self.me:
+                asyncio.get_running_loop().call_soon(self._deliver, to, letters)
+                continue
+            with suppress(Invalid):  # a pass may name a sealing key that nothing can be sealed to
+                for packet in self._packets(to, letters):
+                    self.link.publish(self.topics.inbox(to), packet)
+
+    def _packets(self, to: bytes, letters: list[Letter]) -> Iterable[bytes]:
+        card = self.keyring.card(to)
+        if card is None:  # the answer shows its pass, and our next try can be sealed
+            yield self.keyring.knock(letters[0].ref)
+            return
+        batch: list[msgspec.Raw] = []
+        size = 0
+        for data in map(encode, letters):
+            if size + len(data) > ROOM:
+                yield self.keyring.seal(card, self.random.randbytes(12), encode(batch))
+                batch, size = [], 0
+            batch.append(msgspec.Raw(data))
+            size += len(data)
+        yield self.keyring.seal(card, self.random.randbytes(12), encode(batch))
+
+
+class Call:
+    """One question to some members, sent again with jittered backoff while the block runs."""
+
+    def __init__(self, post: Post, question: Body, to: Iterable[bytes], patience: float) -> None:
+        self.question = question
+        self.waiting = list(to)
+        self.ref = post.random.randbytes(12)
+        self._post = post
+        self._first = self._delay = patience
+        self._answers: deque[tuple[bytes, Body]] = deque(maxlen=UNREAD)
+        self._arrived = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+
+    def __enter__(self) -> Self:
+        self._post.calls[self.ref] = self
+        self.send()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        del self._post.calls[self.ref]
+        if self._timer:
+            self._timer.cancel()
+
+    def send(self) -> None:
+        for member in self.waiting:
+            self._post.send(member, self.ref, self.question)
+        self.postpone()
+
+    def postpone(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        delay = self._delay * (0.75 + self._post.random.random() / 2)
+        self._timer = asyncio.get_running_loop().call_later(delay, self._retry)
+
+    def hurry(self) -> None:
+        self._delay = self._first
+        self.send()
+
+    def done_with(self, member: bytes) -> None:
+        self.waiting.remove(member)
+
+    def answered(self, member: bytes, answer: Body) -> None:
+        if member in self.waiting:
+            self._answers.append((member, answer))
+            self._arrived.set()
+
+    async def answer(self) -> tuple[bytes, Body]:
+        """The next answer from a member that we still wait for."""
+        while True:
+            while self._answers:
+                member, answer = self._answers.popleft()
+                if member in self.waiting:
+                    return member, answer
+            self._arrived.clear()
+            await self._arrived.wait()
+
+    def _retry(self) -> None:
+        self._post.online.difference_update(m for m in self.waiting if m != self._post.me)
+        self._delay = min(2 * self._delay, max(LAST_RETRY, self._first))
+        self.send()

@@ -1,0 +1,118 @@
+"""Which token to spend: one that is free, known to be unspent, and has its witnesses up.
+
+A wallet cannot tell that it is an old copy of itself, and a second transfer for one hop can split
+the votes and lock the token for good. So after every start, and for every payment that answers no
+open offer, the committee is asked about a token before anything is signed for it.
+"""
+
+import asyncio
+from contextlib import suppress
+
+from scripnet.node.errors import HomeError, NoTokens
+from scripnet.node.payments import Payments
+from scripnet.node.post import Post
+from scripnet.node.tasks import Tasks
+from scripnet.node.wallet import Wallet
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.messages import Check, Hello, Standing
+from scripnet.protocol.tokens import Token
+
+GRACE = 0.5  # after a quorum has answered, the wait for the rest
+
+
+class Purse:
+    def __init__(self, post: Post, wallet: Wallet, tasks: Tasks, payments: Payments) -> None:
+        self.wallet = wallet
+        self._post = post
+        self._network = post.network
+        self._tasks = tasks
+        self._payments = payments
+        self._reserved: set[int] = set()
+        self._checked: dict[int, int] = {}  # serial: hop
+        self._checking: set[int] = set()
+
+    @property
+    def holding(self) -> int:
+        return len(self.wallet.tokens)
+
+    def check_all(self) -> None:
+        for token in self.wallet.tokens.values():
+            self._is_checked(token)
+
+    def earn(self, token: Token, fresh: bool) -> None:
+        """Take a valid token. `fresh` if it pays an offer still open, so was never ours before."""
+        if self.wallet.accept(token):
+            if fresh:
+                self._checked[token.serial] = token.hop
+            self._is_checked(token)
+            self._post.changed.fire()
+
+    async def reserve(self) -> Token:
+        """Waits only for witnesses: with no token free it raises at once."""
+        if token := self._best():
+            return self._take(token)
+        while True:
+            with self._post.call(Hello(), self.absent_witnesses()):
+                await self._post.changed.wait()
+            if token := self._best():
+                return self._take(token)
+
+    def release(self, token: Token) -> None:
+        self._reserved.discard(token.serial)
+        if token.serial not in self.wallet.tokens:
+            self._checked.pop(token.serial, None)
+        self._post.changed.fire()
+
+    def absent_witnesses(self) -> list[bytes]:
+        seats = (key for token in self._free() for key in self._network.committee(token.serial))
+        return [key for key in dict.fromkeys(seats) if key not in self._post.online]
+
+    def _free(self) -> list[Token]:
+        return [token for s, token in self.wallet.tokens.items() if s not in self._reserved]
+
+    def _best(self) -> Token | None:
+        free = self._free()
+        if not free:
+            why = "all its tokens are in use" if self.holding else "it holds no token"
+            raise NoTokens(f"this node cannot buy: {why}. It earns one by serving a request.")
+        best, most = None, self._network.quorum - 1
+        for token in free:
+            if self._is_checked(token) and not self._payments.awaits_votes(token.serial):
+                committee = self._network.committee(token.serial)
+                online = sum(key in self._post.online for key in committee)
+                if online == len(committee):
+                    return token
+                if online > most:
+                    best, most = token, online
+        return best
+
+    def _take(self, token: Token) -> Token:
+        self._reserved.add(token.serial)
+        return token
+
+    def _is_checked(self, token: Token) -> bool:
+        """If not, the check is started."""
+        if self._checked.get(token.serial) == token.hop:
+            return True
+        if token.serial not in self._checking:
+            self._checking.add(token.serial)
+            self._tasks.spawn(self._check(token))
+        return False
+
+    async def _check(self, token: Token) -> None:
+        committee = self._network.committee(token.serial)
+        with self._post.call(Check(token), committee) as call, suppress(TimeoutError):
+            async with asyncio.timeout(None) as grace:
+                while call.waiting and self.wallet.tokens.get(token.serial) == token:
+                    witness, answer = await call.answer()
+                    if not isinstance(answer, Standing):
+                        continue
+                    with suppress(Invalid, HomeError):
+                        self._payments.learn(answer)
+                        call.done_with(witness)
+                        if len(committee) - len(call.waiting) == self._network.quorum:
+                            grace.reschedule(asyncio.get_running_loop().time() + GRACE)
+        self._checking.discard(token.serial)
+        if self.wallet.tokens.get(token.serial) == token:
+            self._checked[token.serial] = token.hop
+        self._post.changed.fire()

@@ -1,0 +1,175 @@
+"""The server: works first, offers the result encrypted, and releases the secret once paid."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+
+from scripnet.node.post import Post
+from scripnet.node.purse import Purse
+from scripnet.node.tasks import QuietLog, Tasks
+from scripnet.node.tickets import Tickets
+from scripnet.protocol import frames
+from scripnet.protocol.encoding import digest, sha256
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.limits import FRAME
+from scripnet.protocol.messages import (
+    Body,
+    Hello,
+    Here,
+    Offered,
+    Payment,
+    Reason,
+    Refusal,
+    Request,
+    Secret,
+    Stored,
+    Withdraw,
+    Working,
+)
+from scripnet.protocol.offers import Offer, lock_of, secret_for
+from scripnet.protocol.tokens import check_token
+
+Handler = Callable[[bytes], Awaitable[bytes]]
+
+OFFER_LIFE = 30.0  # seconds without a word from the client
+OFFERS_PER_CLIENT = 32
+
+
+@dataclass
+class Sale:
+    """An open offer, from the moment that the request is taken until it is paid or dropped."""
+
+    client: bytes
+    ref: bytes
+    serial: int
+    answer: Working | Offered
+    offer: bytes = b""  # its digest
+    work: asyncio.Task[None] | None = None
+    expiry: asyncio.TimerHandle | None = None
+
+
+class Server:
+    def __init__(self, post: Post, purse: Purse, tasks: Tasks, services: Mapping[str, Handler]):
+        self._post = post
+        self._network = post.network
+        self._purse = purse
+        self._tasks = tasks
+        self._services = services
+        self._tickets = Tickets(post.random)
+        self._open: dict[bytes, Sale] = {}  # by client + ref
+        self._log = QuietLog(period=1)
+        post.handle(Hello, lambda sender, ref, hello: Here(self._tickets.current))
+        post.handle(Request, self._on_request)
+        post.handle(Withdraw, self._on_withdraw)
+        post.handle(Payment, self._on_payment)
+
+    def close(self) -> None:
+        for sale in list(self._open.values()):
+            self._close(sale)
+
+    def _on_request(self, client: bytes, ref: bytes, request: Request) -> Body | None:
+        if sale := self._open.get(client + ref):
+            self._keep_open(sale)
+            return sale.answer
+        if earlier := self._tickets.answer_to(client + ref):
+            return Refusal(earlier)
+        if not self._tickets.honours(request.ticket):
+            return Here(self._tickets.current)
+        reason = self._objection(client, request)
+        self._tickets.note(client + ref, reason or "expired")
+        if reason:
+            return Refusal(reason)
+        sale = self._open[client + ref] = Sale(client, ref, request.token.serial, Working())
+        sale.work = self._tasks.spawn(self._serve(sale, request))
+        self._keep_open(sale)
+        return None
+
+    def _objection(self, client: bytes, request: Request) -> Reason | None:
+        token = request.token
+        if request.service not in self._services:
+            return "service"
+        if token.owner != client or token.hop <= self._purse.wallet.last_hop(token.serial):
+            return "token"
+        try:
+            check_token(self._network, token)
+        except Invalid:
+            return "token"
+        theirs = [sale for sale in self._open.values() if sale.client == client]
+        if same := next((sale for sale in theirs if sale.serial == token.serial), None):
+            self._close(same)  # one token backs one offer, so the client has left that one
+        elif len(theirs) >= OFFERS_PER_CLIENT:
+            return "busy"
+        if self._purse.holding + len(self._open) > self._network.charter.threshold:
+            return "declined"
+        return None
+
+    async def _serve(self, sale: Sale, request: Request) -> None:
+        try:
+            if sha256(request.argument) != request.digest:
+                raise Invalid("the argument is not the one named")
+            result = await self._services[request.service](request.argument)
+            if not isinstance(result, bytes | bytearray) or len(result) > FRAME:
+                raise TypeError(f"a handler must return at most {FRAME} bytes")
+            sale.answer = self._offer(sale, request, bytes(result))
+        except Exception:
+            self._log.warn("service %r failed", request.service, exc_info=True)
+            self._tickets.note(sale.client + sale.ref, "failed")
+            self._close(sale)
+            self._post.send(sale.client, sale.ref, Refusal("failed"))
+        else:
+            sale.offer = digest(sale.answer.offer)
+            self._post.send(sale.client, sale.ref, sale.answer)
+
+    def _offer(self, sale: Sale, request: Request, result: bytes) -> Offered:
+        keyring = self._post.keyring
+        salt = self._post.random.randbytes(32)
+        secret = secret_for(keyring.identity, self._network.id, sale.client, salt)
+        frame = frames.crypt(secret, 0, result)
+        offer = Offer(
+            server=keyring.own.card,
+            client=sale.client,
+            serial=request.token.serial,
+            hop=request.token.hop + 1,
+            request=request.subject(self._network.id),
+            salt=salt,
+            size=len(result),
+            content=frames.leaf(frame),
+            lock=lock_of(secret),
+        )
+        return Offered(keyring.identity.sign(self._network.id, offer), frame)
+
+    def _on_withdraw(self, client: bytes, ref: bytes, withdraw: Withdraw) -> None:
+        if sale := self._open.get(client + ref):
+            self._close(sale)
+        elif not self._tickets.answer_to(client + ref):  # it overtook its request
+            self._tickets.note(client + ref, "expired")
+
+    def _on_payment(self, sender: bytes, ref: bytes, payment: Payment) -> Secret | Stored:
+        token, offer = payment.token, payment.offer
+        if token.owner != self._post.me:
+            raise Invalid("the payment is made out to someone else")
+        if self._purse.wallet.tokens.get(token.serial) != token:
+            check_token(self._network, token)
+        sale = next((s for s in self._open.values() if s.offer == token.transfer.offer), None)
+        # A late payment is taken even above the ceiling: the work was done.
+        self._purse.earn(token, fresh=sale is not None)
+        if sale:
+            self._close(sale)
+        if offer is None:
+            return Stored()
+        if digest(offer) != token.transfer.offer or sender != token.transfer.payer:
+            raise Invalid("the payment is for another offer")
+        # Our signature on the offer needs no check: whoever wrote it, one token buys one salt.
+        return Secret(secret_for(self._post.keyring.identity, self._network.id, sender, offer.salt))
+
+    def _keep_open(self, sale: Sale) -> None:
+        if sale.expiry:
+            sale.expiry.cancel()
+        sale.expiry = asyncio.get_running_loop().call_later(OFFER_LIFE, self._close, sale)
+
+    def _close(self, sale: Sale) -> None:
+        self._open.pop(sale.client + sale.ref, None)
+        if sale.expiry:
+            sale.expiry.cancel()
+        if sale.work and sale.work is not asyncio.current_task():
+            sale.work.cancel()

@@ -1,0 +1,61 @@
+"""What a home holds, read without opening it as a node."""
+
+import os
+from dataclasses import dataclass
+
+from scripnet.node.home import Home
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.tokens import check_token
+
+
+@dataclass(frozen=True)
+class Status:
+    name: str
+    id: str
+    network: str
+    threshold: int
+    witness: bool
+    granted: list[int]  # serials
+    held: list[tuple[int, int]]  # (serial, hop), as are the next two
+    paying: list[tuple[int, int]]
+    spent: list[tuple[int, int]]
+    uncollected: int
+
+    def to_json(self) -> dict[str, object]:
+        return {
+            "name": self.name,
+            "id": self.id,
+            "network": self.network,
+            "holding": len(self.held),
+            "threshold": self.threshold,
+            "serving": len(self.held) <= self.threshold,
+            "witness": self.witness,
+            "pending": len(self.paying),
+            "uncollected": self.uncollected,
+        }
+
+
+def read_status(path: str | os.PathLike[str]) -> Status:
+    home = Home(path)
+    with home.peek() as wallet:
+        held = []
+        for token in wallet.tokens.values():
+            try:
+                check_token(home.network, token)
+            except Invalid:
+                continue
+            if token.owner == home.card.key:
+                held.append((token.serial, token.hop))
+        purchases = [purchase for _, purchase in wallet.purchases.items()]
+        return Status(
+            name=home.card.name,
+            id=home.card.key.hex(),
+            network=home.network.id.hex(),
+            threshold=home.network.charter.threshold,
+            witness=home.card.key in home.network.witnesses,
+            granted=[token.serial for token in home.grant.tokens],
+            held=held,
+            paying=[(p.transfer.serial, p.transfer.hop) for p in purchases if not p.finished],
+            spent=list(wallet.spent.items()),
+            uncollected=sum(p.offer is not None and p.finished for p in purchases),
+        )

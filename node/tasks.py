@@ -1,0 +1,66 @@
+"""Small asyncio tools that the node's parts share."""
+
+import asyncio
+import logging
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+log = logging.getLogger("scripnet.node")
+log.addHandler(logging.NullHandler())
+
+
+class Tasks:
+    """Background work that ends when the node does."""
+
+    def __init__(self) -> None:
+        self._running: dict[asyncio.Task[Any], None] = {}
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self._running[task] = None
+        task.add_done_callback(self._finished)
+        return task
+
+    async def close(self) -> None:
+        while self._running:
+            for task in self._running:
+                task.cancel()
+            await asyncio.wait(self._running)
+
+    def _finished(self, task: asyncio.Task[Any]) -> None:
+        del self._running[task]
+        if not task.cancelled() and task.exception():
+            log.error("background work failed", exc_info=task.exception())
+
+
+class Signal:
+    """Wakes whoever waits for something to change. Waiters look again for themselves."""
+
+    def __init__(self) -> None:
+        self._event = asyncio.Event()
+
+    def fire(self) -> None:
+        self._event.set()
+        self._event.clear()
+
+    async def wait(self) -> None:
+        await self._event.wait()
+
+
+class QuietLog:
+    """Warns at most once in a while, so that others cannot fill the log."""
+
+    def __init__(self, period: float = 30) -> None:
+        self._period = period
+        self._next = float("-inf")
+        self._skipped = 0
+
+    def warn(self, message: str, *args: object, exc_info: bool = False) -> None:
+        now = asyncio.get_running_loop().time()
+        if now < self._next:
+            self._skipped += 1
+            return
+        more = f" (and {self._skipped} more since the last warning)" if self._skipped else ""
+        log.warning(message + more, *args, exc_info=exc_info)
+        self._next, self._skipped = now + self._period, 0

@@ -1,0 +1,32 @@
+"""Keeps a replayed request from being served, with no clock and in bounded memory.
+
+A request must quote the server's ticket, a random value that changes at every start and after
+every so many requests. So the server need remember only the requests of its last two tickets.
+"""
+
+from random import Random
+
+from scripnet.protocol.messages import Reason
+
+REQUESTS_PER_TICKET = 1024
+
+
+class Tickets:
+    def __init__(self, random: Random) -> None:
+        self._random = random
+        self.current = self._previous = random.randbytes(16)
+        self._answers: dict[bytes, Reason] = {}
+        self._earlier: dict[bytes, Reason] = {}
+
+    def honours(self, ticket: bytes) -> bool:
+        return ticket in (self.current, self._previous)
+
+    def answer_to(self, request: bytes) -> Reason | None:
+        return self._answers.get(request) or self._earlier.get(request)
+
+    def note(self, request: bytes, reason: Reason) -> None:
+        """Say how to refuse this request if it comes again."""
+        self._answers[request] = reason
+        if len(self._answers) >= REQUESTS_PER_TICKET:
+            self._previous, self.current = self.current, self._random.randbytes(16)
+            self._earlier, self._answers = self._answers, {}

@@ -1,0 +1,104 @@
+"""What a member must not forget: its tokens, its unfinished purchases and its votes."""
+
+import sqlite3
+
+from scripnet.node.store import Store, Table, pack
+from scripnet.protocol.documents import Grant
+from scripnet.protocol.encoding import Record, digest
+from scripnet.protocol.offers import Offer
+from scripnet.protocol.tokens import Token, Transfer
+from scripnet.protocol.voting import Entry
+
+APPLICATION_ID = 0x53435250  # "SCRP"
+FORMAT = 1
+TABLES = {
+    "meta": "BLOB",
+    "tokens": "INTEGER",
+    "spent": "INTEGER",
+    "purchases": "BLOB",
+    "results": "BLOB",
+    "votes": "INTEGER",
+}
+
+
+class Purchase(Record, frozen=True):
+    """A signed transfer, kept until its result is collected.
+
+    One with no offer was found at the witnesses: it buys nothing, but must be finished.
+    """
+
+    token: Token
+    transfer: Transfer
+    offer: Offer | None = None
+    service: str = ""
+    paid: Token | None = None
+    secret: bytes | None = None
+    failure: str | None = None
+
+    @property
+    def id(self) -> bytes:
+        return digest(self.transfer)[:8]
+
+    @property
+    def finished(self) -> bool:
+        return self.secret is not None or self.failure is not None
+
+
+def create(db: sqlite3.Connection, grant: Grant) -> None:
+    """Lay out an empty database as a wallet that holds the designer's grant."""
+    db.execute("PRAGMA auto_vacuum = FULL")  # large results come and go
+    db.execute("BEGIN")
+    db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    db.execute(f"PRAGMA user_version = {FORMAT}")
+    for name, key in TABLES.items():
+        db.execute(f"CREATE TABLE {name} (key {key} PRIMARY KEY, value BLOB, crc INTEGER)")
+    db.execute("INSERT INTO meta VALUES (?, ?, ?)", pack(b"owner", digest(grant.member)))
+    db.executemany("INSERT INTO tokens VALUES (?, ?, ?)", [pack(t.serial, t) for t in grant.tokens])
+    db.execute("COMMIT")
+
+
+class Wallet:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.meta: Table[bytes, bytes] = Table(store, "meta", bytes)
+        self._tokens: Table[int, Token] = Table(store, "tokens", Token)
+        # The last hop at which each token was ours, so that a replayed payment revives nothing.
+        self.spent: Table[int, int] = Table(store, "spent", int)
+        self.purchases: Table[bytes, Purchase] = Table(store, "purchases", Purchase)
+        self.results: Table[bytes, bytes] = Table(store, "results", bytes)  # still encrypted
+        self.votes: Table[int, Entry] = Table(store, "votes", Entry)
+        self.tokens: dict[int, Token] = {}
+        store.on_rollback = self._load
+        self._load()
+
+    def last_hop(self, serial: int) -> int:
+        """The latest hop at which this wallet has held the token, or -1."""
+        if serial in self.tokens:
+            return self.tokens[serial].hop
+        spent = self.spent.get(serial)
+        return -1 if spent is None else spent
+
+    def accept(self, token: Token) -> bool:
+        """Store a valid token made out to us. False if it is no news."""
+        if token.hop <= self.last_hop(token.serial):
+            return False
+        self._tokens.put(token.serial, token)
+        self.tokens[token.serial] = token
+        return True
+
+    def give_up(self, serial: int, hop: int) -> None:
+        """Never again hold, or sign for, this token at this hop or an earlier one."""
+        if hop >= self.last_hop(serial):
+            self.spent.put(serial, hop)
+            self._tokens.delete(serial)
+            self.tokens.pop(serial, None)
+
+    def read_all(self) -> None:
+        """Raise if any row is damaged."""
+        for table in vars(self).values():
+            if isinstance(table, Table):
+                for _ in table.items():
+                    pass
+
+    def _load(self) -> None:
+        self.tokens = dict(self._tokens.items())

@@ -1,0 +1,86 @@
+"""The charter, members' passes, and the committees that follow from a charter."""
+
+import itertools
+from typing import Annotated
+
+import msgspec
+
+from scripnet.protocol import limits
+from scripnet.protocol.encoding import (
+    Count,
+    Key,
+    Record,
+    Signature,
+    Signed,
+    sha256,
+    signed_bytes,
+    statement,
+)
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.keys import check_signed
+
+
+class Card(Record, frozen=True):
+    """The public side of a member. Its id is `key`, in hex."""
+
+    name: Annotated[str, msgspec.Meta(min_length=1, max_length=limits.NAME)]
+    key: Key
+    seal: Key
+
+
+class Pass(Signed, frozen=True):
+    DOMAIN = "pass"
+    card: Card
+    signature: Signature = b""
+
+
+class Charter(Signed, frozen=True):
+    """The rules of one network. A protocol given outright has no `ratio` or `beta`."""
+
+    DOMAIN = "charter"
+    designer: Key
+    ratio: float | None
+    beta: float | None
+    rho: float
+    supply: float
+    threshold: Count
+    witnesses: Annotated[tuple[Card, ...], msgspec.Meta(max_length=limits.POOL)]
+    committee: Annotated[int, msgspec.Meta(ge=1, le=limits.COMMITTEE)]
+    bytes_per_token: Annotated[int, msgspec.Meta(ge=1, le=2**62)]
+    signature: Signature = b""
+
+
+def tolerated(committee: int) -> int:
+    """How many of a committee may be faulty: f."""
+    return (committee - 1) // 3
+
+
+class Network:
+    """A charter whose signature holds."""
+
+    def __init__(self, charter: Charter) -> None:
+        check_signed(b"", charter, charter.designer)
+        self.charter = charter
+        self.id = sha256(signed_bytes(b"", charter))
+        self.witnesses = {card.key: card for card in charter.witnesses}
+        if not charter.committee <= len(self.witnesses) == len(charter.witnesses):
+            raise Invalid("the charter has too few distinct witnesses for a committee")
+        self.faulty = tolerated(charter.committee)
+        # Any two quorums share f + 1 witnesses, so at least one honest one.
+        self.quorum = (charter.committee + self.faulty) // 2 + 1
+
+    def committee(self, serial: int) -> list[bytes]:
+        """The keys of a token's witnesses, in seat order."""
+        pool = self.charter.witnesses
+        stem = statement("committee", self.id, serial)
+        seats: list[bytes] = []
+        for draw in itertools.count():
+            number = int.from_bytes(sha256(stem + draw.to_bytes(4))[:8])
+            if (key := pool[number % len(pool)].key) not in seats:
+                seats.append(key)
+            if len(seats) == self.charter.committee:
+                break
+        return seats
+
+    def check_pass(self, shown: Pass) -> None:
+        check_signed(self.id, shown, self.charter.designer)

@@ -1,0 +1,79 @@
+"""The files that people keep and hand over: a key, a pass and a charter, each as JSON text."""
+
+from typing import TypeVar
+
+import msgspec
+
+from scripnet.protocol.charter import Charter, Network, Pass
+from scripnet.protocol.encoding import Key
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.tokens import Token, check_token
+
+FORMAT = 1
+
+# In a home:
+KEY_FILE = "key"
+PASS_FILE = "pass"
+UNUSED_FILE = "unused"  # marks a key that has never traded or voted, so has no wallet to miss
+# In a network's folder:
+CHARTER_FILE = "charter"
+DESIGNER_FILE = "designer.key"
+HOMES = "peers"
+
+
+class Document(msgspec.Struct, frozen=True, kw_only=True, tag_field="scripnet"):
+    format: int = FORMAT
+
+
+class KeyDocument(Document, frozen=True, tag="key"):
+    seed: Key
+
+
+class CharterDocument(Document, frozen=True, tag="charter"):
+    charter: Charter
+
+
+class Grant(Document, frozen=True, tag="pass"):
+    """All that the designer gives a member. None of it is secret."""
+
+    charter: Charter
+    member: Pass
+    tokens: tuple[Token, ...]
+
+    def verify(self) -> Network:
+        network = Network(self.charter)
+        network.check_pass(self.member)
+        for token in self.tokens:
+            check_token(network, token)
+            if token.owner != self.member.card.key:
+                raise Invalid("a token in the pass belongs to someone else")
+        return network
+
+
+class _Header(msgspec.Struct):
+    scripnet: str
+    format: int
+
+
+D = TypeVar("D", bound=Document)
+
+
+def dump(document: Document) -> bytes:
+    return msgspec.json.encode(document) + b"\n"
+
+
+def load(data: bytes, kind: type[D]) -> D:
+    wanted = kind.__struct_config__.tag
+    try:
+        # Editors and shells on Windows add a byte-order mark, or save as UTF-16.
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        header = msgspec.json.decode(text, type=_Header)
+        if header.scripnet != wanted:
+            raise Invalid(f"it is a {header.scripnet[:20]!r} file, not a {wanted!r} file")
+        if header.format > FORMAT:
+            raise Invalid(
+                f"it has format {header.format}, from a newer scripnet; upgrade to read it"
+            )
+        return msgspec.json.decode(text, type=kind)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise Invalid(f"it is damaged, or not a scripnet {wanted} file ({error})") from None

@@ -1,0 +1,57 @@
+"""The one canonical encoding (MessagePack arrays), and the bytes that a signature covers."""
+
+import functools
+import hashlib
+from typing import Annotated, Any, ClassVar, TypeVar
+
+import msgspec
+
+from scripnet.protocol.errors import Invalid
+
+VERSION = 1
+
+Key = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
+Digest = Key
+Signature = Annotated[bytes, msgspec.Meta(min_length=64, max_length=64)]
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+
+T = TypeVar("T")
+
+
+class Record(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+    """Encoded as the array of its fields."""
+
+
+class Signed(Record, frozen=True):
+    """A record whose last field is a signature over the others."""
+
+    DOMAIN: ClassVar[str]
+
+
+encode = msgspec.msgpack.Encoder().encode
+_decoder = functools.cache(msgspec.msgpack.Decoder[Any])
+
+
+def decode(data: bytes, kind: type[T]) -> T:
+    try:
+        value: T = _decoder(kind).decode(data)  # type: ignore[arg-type]
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise Invalid(f"malformed record: {error}") from None
+    return value
+
+
+def statement(domain: str, network: bytes, *fields: object) -> bytes:
+    """Bytes to sign or hash, which mean nothing in another domain, version or network."""
+    return encode(("scripnet", VERSION, domain, network, *fields))
+
+
+def signed_bytes(network: bytes, record: Signed) -> bytes:
+    return statement(record.DOMAIN, network, *msgspec.structs.astuple(record)[:-1])
+
+
+def sha256(data: bytes | memoryview) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def digest(record: Record) -> bytes:
+    return sha256(encode(record))

@@ -1,0 +1,41 @@
+"""A result travels as frames, encrypted under the secret that the client pays for."""
+
+from collections.abc import Sequence
+
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+from scripnet.protocol.encoding import sha256
+from scripnet.protocol.limits import FRAME
+
+
+def frame_count(size: int) -> int:
+    return max(1, -(-size // FRAME))
+
+
+def frame_of(data: bytes, index: int) -> bytes:
+    return data[index * FRAME : (index + 1) * FRAME]
+
+
+def crypt(secret: bytes, index: int, data: bytes) -> bytes:
+    """Encrypt or decrypt one frame.
+
+    A stream cipher on purpose: the offer already commits to frames and secret, and with no tag to
+    fail a server cannot sell a result that the right secret does not open.
+    """
+    key = algorithms.AES(sha256(b"scripnet result" + secret))
+    return Cipher(key, modes.CTR(index.to_bytes(8) + bytes(8))).encryptor().update(data)
+
+
+def leaf(frame: bytes) -> bytes:
+    return sha256(frame)
+
+
+def root(leaves: Sequence[bytes]) -> bytes:
+    """The Merkle root. The offer states the size, which fixes the tree's shape."""
+    while len(leaves) > 1:
+        leaves = _parents(leaves)
+    return leaves[0]
+
+
+def _parents(level: Sequence[bytes]) -> list[bytes]:
+    return [sha256(b"".join(level[i : i + 2])) for i in range(0, len(level), 2)]

@@ -1,0 +1,10 @@
+"""Limits that every node of a network must agree on."""
+
+PACKET = 127 * 1024  # with its topic, an MQTT packet stays under 128 KiB
+FRAME = 96 * 1024
+BYTES_PER_TOKEN = 64 * 1024 * 1024  # the default; a charter may say otherwise
+NAME = 64  # UTF-8 bytes in a member's name
+SERVICE_NAME = 128  # characters
+SERVICES = 128  # a member
+COMMITTEE = 64
+POOL = 512

@@ -1,0 +1,143 @@
+"""What members say to each other. Each question is listed with its answers."""
+
+from typing import Annotated, Literal
+
+import msgspec
+
+from scripnet.protocol import limits
+from scripnet.protocol.charter import Pass
+from scripnet.protocol.encoding import (
+    Count,
+    Digest,
+    Key,
+    Record,
+    Signature,
+    Signed,
+    sha256,
+    statement,
+)
+from scripnet.protocol.offers import Offer
+from scripnet.protocol.tokens import Token, Transfer
+
+Ref = Annotated[bytes, msgspec.Meta(min_length=12, max_length=12)]
+Ticket = Annotated[bytes, msgspec.Meta(max_length=16)]
+Service = Annotated[str, msgspec.Meta(min_length=1, max_length=limits.SERVICE_NAME)]
+Reason = Literal["declined", "busy", "service", "failed", "token", "expired", "cheat"]
+
+
+class Message(Record, frozen=True, tag=str.lower):
+    """Encoded as an array whose first item is the class's name in lower case."""
+
+
+class Hello(Message, frozen=True):
+    """Answered by Here."""
+
+
+class Here(Message, frozen=True):
+    ticket: Ticket
+
+
+class Request(Message, frozen=True):
+    """Answered by Offered, Refusal or Working; by Here if the ticket is not current."""
+
+    ticket: Ticket
+    token: Token
+    service: Service
+    size: Count
+    digest: Digest
+    argument: bytes
+
+    def subject(self, network: bytes) -> bytes:
+        """What an offer commits to."""
+        return sha256(statement("request", network, self.service, self.digest))
+
+
+class Working(Message, frozen=True):
+    pass
+
+
+class Offered(Message, frozen=True):
+    offer: Offer
+    frame: bytes
+
+
+class Refusal(Message, frozen=True):
+    reason: Reason
+
+
+class Withdraw(Message, frozen=True):
+    """The client walks away from the request with the same ref. Not answered."""
+
+
+class Ask(Message, frozen=True):
+    """To a witness. Answered by Voted or Standing."""
+
+    token: Token
+    transfer: Transfer
+
+
+class Voted(Message, frozen=True):
+    signature: Signature
+
+
+class Check(Message, frozen=True):
+    """To a witness, from a token's owner: has it moved? Answered by Standing."""
+
+    token: Token
+
+
+class Standing(Message, frozen=True):
+    """What a witness knows that the asker does not; empty if nothing."""
+
+    token: Token | None = None
+    voted: Transfer | None = None
+
+
+class Payment(Message, frozen=True):
+    """To the token's new owner. Answered by Secret, or by Stored if it names no offer."""
+
+    token: Token
+    offer: Offer | None
+
+
+class Secret(Message, frozen=True):
+    secret: Key
+
+
+class Stored(Message, frozen=True):
+    pass
+
+
+Body = (
+    Hello
+    | Here
+    | Request
+    | Working
+    | Offered
+    | Refusal
+    | Withdraw
+    | Ask
+    | Voted
+    | Check
+    | Standing
+    | Payment
+    | Secret
+    | Stored
+)
+
+
+class Letter(Record, frozen=True):
+    """An answer repeats its question's random ref, so an old answer cannot be played again."""
+
+    ref: Ref
+    body: Body
+
+
+class Presence(Signed, frozen=True):
+    """Public and retained. Only a hint: the broker may withhold one or bring an old one back."""
+
+    DOMAIN = "presence"
+    member: Pass
+    online: bool
+    services: Annotated[tuple[Service, ...], msgspec.Meta(max_length=limits.SERVICES)]
+    signature: Signature = b""

@@ -1,0 +1,83 @@
+"""Envelopes between two members: X25519, HKDF-SHA256, AES-256-GCM."""
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from scripnet.protocol.cache import Cache
+from scripnet.protocol.charter import Card, Network, Pass
+from scripnet.protocol.encoding import VERSION, Record, decode, encode, statement
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.keys import Identity
+from scripnet.protocol.messages import Hello, Letter, Ref
+
+CONTACTS = 10_000
+
+
+class Envelope(Record, frozen=True):
+    """With an empty box it is a knock: a Hello from one who lacks the recipient's pass."""
+
+    version: int
+    sender: Pass
+    nonce: Ref
+    box: bytes
+
+
+class Keyring:
+    """One member's identity in one network, and the pairwise keys that it shares with others."""
+
+    def __init__(self, network: Network, identity: Identity, own: Pass) -> None:
+        self.network = network
+        self.identity = identity
+        self.own = own
+        self._cards: Cache[bytes, Card] = Cache(CONTACTS)
+        self._pairs: Cache[bytes, bytes] = Cache(CONTACTS)
+
+    def card(self, key: bytes) -> Card | None:
+        return self.network.witnesses.get(key) or self._cards.get(key)
+
+    def name(self, key: bytes) -> str:
+        card = self.card(key)
+        return card.name if card else key.hex()
+
+    def admit(self, shown: Pass) -> Card:
+        if self.card(shown.card.key) != shown.card:
+            self.network.check_pass(shown)
+            self._cards[shown.card.key] = shown.card
+        return shown.card
+
+    def encrypt(self, to: Card, nonce: bytes, purpose: bytes, data: bytes) -> bytes:
+        return self._cipher(to).encrypt(nonce, data, purpose + self.identity.key)
+
+    def decrypt(self, sender: Card, nonce: bytes, purpose: bytes, box: bytes) -> bytes:
+        try:
+            return self._cipher(sender).decrypt(nonce, box, purpose + sender.key)
+        except InvalidTag:
+            raise Invalid("the seal does not hold") from None
+
+    def seal(self, to: Card, nonce: bytes, letters: bytes) -> bytes:
+        """`letters` is an encoded array of Letter."""
+        return encode(Envelope(VERSION, self.own, nonce, self.encrypt(to, nonce, b"post", letters)))
+
+    def knock(self, ref: bytes) -> bytes:
+        return encode(Envelope(VERSION, self.own, ref, b""))
+
+    def unseal(self, packet: bytes) -> tuple[bytes, list[Letter]]:
+        """The sender's key and its letters."""
+        envelope = decode(packet, Envelope)
+        if envelope.version != VERSION:
+            raise Invalid(f"wire version {envelope.version}; this node speaks {VERSION}")
+        sender = self.admit(envelope.sender)
+        if not envelope.box:
+            return sender.key, [Letter(envelope.nonce, Hello())]
+        letters = self.decrypt(sender, envelope.nonce, b"post", envelope.box)
+        return sender.key, decode(letters, list[Letter])
+
+    def _cipher(self, other: Card) -> AESGCM:
+        key = self._pairs.get(other.key + other.seal)
+        if key is None:
+            info = statement("pair", self.network.id, *sorted((self.identity.key, other.key)))
+            key = HKDF(SHA256(), 32, None, info).derive(self.identity.agree(other.seal))
+            self._pairs[other.key + other.seal] = key
+        return AESGCM(key)

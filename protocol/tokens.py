@@ -1,0 +1,86 @@
+"""Tokens, transfers and votes, and what makes each valid."""
+
+from scripnet.protocol.charter import Network
+from scripnet.protocol.encoding import Count, Digest, Key, Record, Signature, Signed, statement
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.keys import Identity, check_signed, verifies
+
+
+class Transfer(Signed, frozen=True):
+    """`payer` hands a token to `owner`. At hop 0 the payer is the designer."""
+
+    DOMAIN = "transfer"
+    serial: Count
+    hop: Count
+    payer: Key
+    owner: Key
+    offer: Digest
+    signature: Signature = b""
+
+
+class Vote(Record, frozen=True):
+    seat: Count
+    signature: Signature
+
+
+class Token(Record, frozen=True):
+    """The last transfer with a quorum of votes. It carries no history."""
+
+    transfer: Transfer
+    votes: tuple[Vote, ...]
+
+    @property
+    def serial(self) -> int:
+        return self.transfer.serial
+
+    @property
+    def hop(self) -> int:
+        return self.transfer.hop
+
+    @property
+    def owner(self) -> bytes:
+        return self.transfer.owner
+
+
+def mint(network: Network, designer: Identity, serial: int, owner: bytes) -> Token:
+    first = Transfer(serial, 0, designer.key, owner, bytes(32))
+    return Token(designer.sign(network.id, first), ())
+
+
+def sign_transfer(
+    network: Network, me: Identity, token: Token, to: bytes, offer: bytes
+) -> Transfer:
+    return me.sign(network.id, Transfer(token.serial, token.hop + 1, me.key, to, offer))
+
+
+def ballot(network: Network, transfer: Transfer) -> bytes:
+    """What a witness signs to vote."""
+    return statement("vote", network.id, transfer)
+
+
+def check_transfer(network: Network, token: Token, transfer: Transfer) -> None:
+    """The transfer moves this token on by one hop, and its owner signed it."""
+    if (transfer.serial, transfer.hop, transfer.payer) != (
+        token.serial,
+        token.hop + 1,
+        token.owner,
+    ):
+        raise Invalid("the transfer does not follow from the token")
+    check_signed(network.id, transfer, token.owner)
+
+
+def check_token(network: Network, token: Token) -> None:
+    if token.hop == 0:
+        if token.votes or token.transfer.payer != network.charter.designer:
+            raise Invalid("the token was not issued by this network's designer")
+        check_signed(network.id, token.transfer, network.charter.designer)
+        return
+    # A quorum holds an honest witness, and it checked the payer's signature before it voted.
+    committee = network.committee(token.serial)
+    seats = {vote.seat for vote in token.votes}
+    if not network.quorum == len(seats) == len(token.votes) or max(seats) >= len(committee):
+        raise Invalid("the token lacks a quorum of votes")
+    message = ballot(network, token.transfer)
+    for vote in token.votes:
+        if not verifies(committee[vote.seat], message, vote.signature):
+            raise Invalid("a vote on the token is forged or belongs to another network")

@@ -1,0 +1,14 @@
+"""Where things are published. Every level is hex or a fixed word, never a member's text."""
+
+
+class Topics:
+    def __init__(self, network: bytes) -> None:
+        self.root = f"scripnet/{network.hex()}/"
+        self.presences = self.root + "presence/"
+
+    def inbox(self, member: bytes) -> str:
+        return f"{self.root}inbox/{member.hex()}"
+
+    def presence(self, member: bytes, witness: bool) -> str:
+        """Witnesses stand apart: every node follows them, and few need to follow everyone."""
+        return f"{self.presences}{'witness' if witness else 'member'}/{member.hex()}"
