@@ -35,24 +35,25 @@ class Post(NamedTuple):
 
 @contextmanager
 def local_workers(homes: Sequence[Path], broker: str) -> Iterator[list[Post]]:
-    """A worker for each core, each with a run of consecutive homes."""
+    """A worker for each core. Dealing spreads the witnesses, and they start before the others."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = max(1, min(cores or 1, _MOST_WORKERS, len(homes) // _PEERS_PER_WORKER))
     with ExitStack() as stack:
         posts = []
         for index in range(count):
-            share = homes[index * len(homes) // count : (index + 1) * len(homes) // count]
+            share = homes[index::count]
             worker = stack.enter_context(process.child(process.module("scripnet.lab.worker")))
             posts.append(Post(worker, [str(home) for home in share], broker))
         yield posts
 
 
 class Crew:
-    """Peers are numbered through the posts in order. Every node is up once this is built."""
+    """Peers are dealt to the posts in turn, like cards. Every node is up once this is built."""
 
     def __init__(self, posts: Sequence[Post]) -> None:
         self._posts = posts
-        self._places = [(w, i) for w, post in enumerate(posts) for i in range(len(post.homes))]
+        peers = sum(len(post.homes) for post in posts)
+        self._places = [(peer % len(posts), peer // len(posts)) for peer in range(peers)]
         self._patience = _SILENCE + max(len(post.homes) for post in posts)
         self._lines: SimpleQueue[tuple[int, bytes]] = SimpleQueue()
         for index, post in enumerate(posts):
@@ -60,7 +61,7 @@ class Crew:
             pipe = os.dup(post.process.stdout.fileno())
             Thread(target=_listen, args=(index, pipe, self._lines.put), daemon=True).start()
         reports = self._tell([Start(post.homes, post.broker) for post in posts])
-        self._ids = [member for report in reports for member in report.ids]
+        self._ids = [reports[worker].ids[place] for worker, place in self._places]
 
     def ask(self, clients: Ints, servers: Ints) -> NDArray[np.int8]:
         orders = [Ask([]) for _ in self._posts]
@@ -72,7 +73,7 @@ class Crew:
 
     def holdings(self) -> Ints:
         reports = self._tell([Count()] * len(self._posts))
-        return np.array([holding for report in reports for holding in report.holdings], np.int64)
+        return np.array([reports[w].holdings[place] for w, place in self._places], np.int64)
 
     def statuses(self) -> list[Status]:
         return [s for report in self._tell([Inspect()] * len(self._posts)) for s in report.statuses]
