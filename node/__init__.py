@@ -1,7 +1,9 @@
 """A peer: it buys, serves and witnesses. Only the names listed here are public."""
 
+from scripnet.node.client import Uncollected
 from scripnet.node.errors import (
     BrokerError,
+    Cheated,
     HomeError,
     HomeInUse,
     NoTokens,
@@ -17,6 +19,7 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 __all__ = [
     "BadInput",
     "BrokerError",
+    "Cheated",
     "HomeError",
     "HomeInUse",
     "NoTokens",
@@ -25,6 +28,7 @@ __all__ = [
     "Refused",
     "ScripnetError",
     "ServiceFailed",
+    "Uncollected",
     "UnknownService",
     "Unreachable",
 ]

@@ -1,44 +1,58 @@
 """Gathering a committee's votes for one transfer."""
 
-from collections.abc import Callable
+from contextlib import suppress
 
 from scripnet.node.post import Post
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import verifies
 from scripnet.protocol.messages import Ask, Standing, Voted
-from scripnet.protocol.tokens import Token, Transfer, Vote, ballot, check_token
+from scripnet.protocol.tokens import Token, Transfer, Vote, ballot, check_token, check_transfer
 
 
-async def certify(
-    post: Post, token: Token, transfer: Transfer, on_rival: Callable[[Standing], None]
-) -> Token:
-    """The token after `transfer`, or a valid token that shows that it has gone further.
+async def certify(post: Post, token: Token, transfer: Transfer) -> Token:
+    """The token after `transfer`, or a valid token that shows that it went another way or further.
 
     Never gives up: a signed transfer can only go forward.
     """
     network = post.network
     committee = network.committee(token.serial)
-    message = ballot(network, transfer)
-    votes: list[Vote] = []
-    rivals: set[bytes] = set()
+    tallies: dict[Transfer, list[Vote]] = {}
+    rivals: dict[bytes, Transfer] = {}
     with post.call(Ask(token, transfer), committee) as call:
-        while len(votes) < network.quorum:
+        while True:
             witness, answer = await call.answer()
-            if isinstance(answer, Voted) and verifies(witness, message, answer.signature):
-                votes.append(Vote(committee.index(witness), answer.signature))
-                call.done_with(witness)
-            elif isinstance(answer, Standing) and (later := answer.token):
-                if later.serial == token.serial and later.hop > token.hop and _valid(post, later):
-                    return later
-                rivals.add(witness)
-                if len(rivals) > network.faulty:  # another copy of this home signed first
-                    on_rival(answer)
-    return Token(transfer, tuple(sorted(votes, key=lambda vote: vote.seat)))
+            if isinstance(answer, Voted):
+                choice = rivals.get(witness, transfer)
+                if verifies(witness, ballot(network, choice), answer.signature):
+                    call.done_with(witness)
+                    votes = tallies.setdefault(choice, [])
+                    votes.append(Vote(committee.index(witness), answer.signature))
+                    if len(votes) == network.quorum:
+                        return Token(choice, tuple(sorted(votes, key=lambda vote: vote.seat)))
+            elif isinstance(answer, Standing) and (shown := answer.token):
+                with suppress(Invalid):
+                    if shown.serial == token.serial and shown.hop > token.hop:
+                        check_token(network, shown)
+                        return shown
+                    if answer.voted not in (None, transfer):
+                        # Another copy of the payer's home signed first; that one may have a quorum.
+                        assert answer.voted is not None
+                        check_transfer(network, token, answer.voted)
+                        rivals[witness] = answer.voted
+                        post.send(witness, call.ref, Ask(token, answer.voted))
 
 
-def _valid(post: Post, token: Token) -> bool:
-    try:
-        check_token(post.network, token)
-    except Invalid:
-        return False
-    return True
+async def find_receipt(post: Post, token: Token, transfer: Transfer) -> Token | None:
+    """The token as `transfer` left it, now that it has gone further.
+
+    Only one honest witness is sure to have kept it, so None takes an answer from every one.
+    """
+    with post.call(Ask(token, transfer), post.network.committee(token.serial)) as call:
+        while call.waiting:
+            witness, answer = await call.answer()
+            if isinstance(answer, Standing) and answer.token and answer.token.transfer == transfer:
+                with suppress(Invalid):
+                    check_token(post.network, answer.token)
+                    return answer.token
+            call.done_with(witness)
+    return None

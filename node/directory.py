@@ -11,6 +11,7 @@ from scripnet.protocol.messages import Presence
 
 LISTED = 10_000
 REPAIR_DELAY = 1.0
+UNSEEN_DELAY = 10.0
 
 
 class Directory:
@@ -18,6 +19,7 @@ class Directory:
         self._post = post
         self._services = services
         self._listed: Cache[bytes, Presence] = Cache(LISTED)
+        self._announced = b""
         self._due: asyncio.TimerHandle | None = None
         self._topic = post.topics.presence(post.me, post.me in post.network.witnesses)
         self.will = self._topic, self._signed(online=False)
@@ -26,12 +28,17 @@ class Directory:
             post.link.subscribe(self._topic)
 
     def announce(self) -> None:
+        """Repeated until the broker shows it back to us."""
         self._cancel()
-        self._post.link.publish(self._topic, self._signed(online=True), retain=True)
+        self._announced = self._signed(online=True)
+        self._post.link.publish(self._topic, self._announced, retain=True)
+        self.announce_soon(UNSEEN_DELAY)
 
     def announce_soon(self, delay: float = 0) -> None:
-        if self._due is None:
-            self._due = asyncio.get_running_loop().call_later(delay, self.announce)
+        loop = asyncio.get_running_loop()
+        if self._due is None or self._due.when() > loop.time() + delay:
+            self._cancel()
+            self._due = loop.call_later(delay, self.announce)
 
     def leave(self) -> None:
         """A broker sends no will after a clean goodbye."""
@@ -41,8 +48,10 @@ class Directory:
     def receive(self, topic: str, payload: bytes) -> None:
         post = self._post
         if topic == self._topic:
-            if payload == self.will[1] or not payload:  # the will of a connection we have replaced
+            if payload != self._announced:  # the will of a connection we replaced, or garbage
                 self.announce_soon(REPAIR_DELAY)
+            elif payload == self._signed(online=True):
+                self._cancel()
             return
         presence = decode(payload, Presence)
         key = presence.member.card.key

@@ -35,8 +35,26 @@ class Pending(ScripnetError):
         self.purchase = purchase
 
 
+class Cheated(ScripnetError):
+    """The token is spent and the server provably cheated. Every member will now refuse `peer`."""
+
+    def __init__(self, message: str, peer: str = "") -> None:
+        super().__init__(message)
+        self.peer = peer
+
+
 class HomeError(ScripnetError):
     """A home is incomplete, damaged, from a newer version, or cannot be written."""
+
+
+class WalletLost(HomeError):
+    """The wallet is missing or damaged, and `scripnet restore` can rebuild it."""
+
+    def __str__(self) -> str:
+        return (
+            f"{super().__str__()}. Nothing was changed; "
+            "`scripnet restore` rebuilds a wallet from the key and the pass."
+        )
 
 
 class HomeInUse(HomeError):

@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import filelock
 
 from scripnet.node import wallet as wallets
-from scripnet.node.errors import HomeError, HomeInUse
+from scripnet.node.errors import HomeError, HomeInUse, WalletLost
 from scripnet.node.store import Store
 from scripnet.node.wallet import Wallet
 from scripnet.protocol import documents
@@ -20,6 +21,7 @@ from scripnet.protocol.keys import Identity
 from scripnet.protocol.sealing import Keyring
 
 WALLET_FILE = "wallet.db"
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
 def read_document(path: Path, kind: type[D]) -> D:
@@ -74,6 +76,25 @@ class Home:
             with closing(Store(db, str(self.wallet_file))) as store:
                 yield Wallet(store)
 
+    def replace_lost_wallet(self) -> Path | None:
+        """Start a wallet that knows it is behind, unless a sound one is there.
+
+        Gives the place where a damaged one was kept.
+        """
+        with self._locked():
+            try:
+                with self.peek() as copy:
+                    self._examine(copy)
+                return None
+            except WalletLost:
+                kept = None
+            if self.wallet_file.exists():
+                kept = Path(tempfile.mkdtemp(prefix="damaged-", dir=self.path))
+                for file in self.path.glob(WALLET_FILE + "*"):
+                    file.rename(kept / file.name)
+            self._create(behind=True)
+            return kept
+
     @contextmanager
     def peek(self) -> Iterator[Wallet]:
         """A read-only snapshot of the wallet, whether or not a node has it open."""
@@ -87,7 +108,9 @@ class Home:
                     f"up to {wallets.FORMAT}. It was left untouched: upgrade scripnet."
                 )
             wallet = Wallet(Store(db, str(self.wallet_file)))
-            if wallet.meta.get(b"owner") != digest(self.grant.member):
+            if (owner := wallet.meta.get(b"owner")) is None:
+                raise sqlite3.DatabaseError("it names no owner")
+            if owner != digest(self.grant.member):
                 raise HomeError(f"{self.wallet_file} belongs to another member or network")
             yield wallet
 
@@ -102,16 +125,16 @@ class Home:
 
     def _require_unused(self) -> None:
         if not (self.path / documents.UNUSED_FILE).exists():
-            raise HomeError(f"{self.wallet_file} is missing")
+            raise WalletLost(f"{self.wallet_file} is missing")
 
-    def _create(self) -> None:
+    def _create(self, behind: bool = False) -> None:
         draft = self.wallet_file.with_suffix(".new")
         with self._reporting():
             for suffix in (".new", ".new-journal", ".db-wal", ".db-shm"):
                 draft.with_suffix(suffix).unlink(missing_ok=True)
             draft.touch(0o600)
             with closing(sqlite3.connect(draft, isolation_level=None)) as db:
-                wallets.create(db, self.grant)
+                wallets.create(db, self.grant, behind)
             draft.rename(self.wallet_file)
 
     def _examine(self, wallet: Wallet) -> None:
@@ -140,5 +163,8 @@ class Home:
     def _reporting(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, OSError, UnicodeError) as error:
+        except (sqlite3.Error, OSError, UnicodeError, Invalid) as error:
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+            if code in _DAMAGE and not isinstance(error, OSError):
+                raise WalletLost(f"{self.wallet_file} is damaged: {error}") from None
             raise HomeError(f"cannot use {self.wallet_file}: {error}") from None

@@ -7,11 +7,12 @@ from random import SystemRandom
 from typing import Self, TypeVar
 
 from scripnet.node.broker import DEFAULT_BROKER
-from scripnet.node.client import Order
+from scripnet.node.client import Uncollected
 from scripnet.node.home import Home
 from scripnet.node.mqtt import MqttLink
 from scripnet.node.peer import Peer
 from scripnet.node.server import Handler
+from scripnet.node.shopping import Order
 from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -89,9 +90,13 @@ class Node:
         _check_service(service)
         if not isinstance(argument, bytes | bytearray | memoryview):
             raise BadInput(f"the argument must be bytes, not {type(argument).__name__}")
-        if len(argument := bytes(argument)) > limits.FRAME:
-            raise BadInput(f"an argument is at most {limits.FRAME:,} bytes")
+        if len(argument := bytes(argument)) > limits.ARGUMENT:
+            raise BadInput(f"an argument is at most {limits.ARGUMENT:,} bytes")
         return await self._peer.client.request(Order(service, argument, peer), timeout)
+
+    def uncollected(self) -> list[Uncollected]:
+        """The requests that were paid for and whose results nobody has taken yet."""
+        return self._peer.client.uncollected()
 
     async def collect(self, purchase: str, *, timeout: float | None = 30) -> bytes:
         """The result of a request that was paid for, then timed out, was cancelled or crashed."""

@@ -1,28 +1,27 @@
 """Carries each signed transfer to its end, whatever times out and however often we restart."""
 
 import asyncio
-from contextlib import suppress
 
 from msgspec.structs import replace
 
-from scripnet.node.ballots import certify
+from scripnet.node.ballots import certify, find_receipt
+from scripnet.node.cheats import Cheats
 from scripnet.node.errors import HomeError
 from scripnet.node.post import Post
+from scripnet.node.redeeming import hand_over, redeem
+from scripnet.node.store import DISK_RETRY
 from scripnet.node.tasks import Tasks
 from scripnet.node.wallet import Purchase, Wallet
-from scripnet.protocol.errors import Invalid
-from scripnet.protocol.messages import Payment, Secret, Standing, Stored
-from scripnet.protocol.offers import Offer, lock_of
-from scripnet.protocol.tokens import Token, check_token, check_transfer
-
-DISK_RETRY = 1.0
+from scripnet.protocol.fraud import Proof
+from scripnet.protocol.tokens import Token, Transfer
 
 
 class Payments:
-    def __init__(self, post: Post, wallet: Wallet, tasks: Tasks) -> None:
+    def __init__(self, post: Post, wallet: Wallet, tasks: Tasks, cheats: Cheats) -> None:
         self._post = post
         self._wallet = wallet
         self._tasks = tasks
+        self._cheats = cheats
         self._running: dict[bytes, asyncio.Task[Purchase | None]] = {}
         self._unvoted: dict[bytes, int] = {}  # purchase: serial
 
@@ -47,21 +46,19 @@ class Payments:
         return self._running[key]
 
     def awaits_votes(self, serial: int) -> bool:
+        """If so the token is not spent again, lest a new receipt replace one that we still need."""
         return serial in self._unvoted.values()
 
-    def learn(self, news: Standing) -> None:
-        """Bring the wallet up to date with what a witness showed, after checking it."""
-        token, voted, me = news.token, news.voted, self._post.me
-        if token is None:
-            return
-        check_token(self._post.network, token)
+    def incoming(self) -> bool:
+        """Whether a transfer to us, found at the witnesses, is still on its way."""
+        return any(p.transfer.owner == self._post.me for _, p in self._wallet.purchases.items())
+
+    def learn(self, token: Token, voted: Transfer | None) -> None:
+        """Bring the wallet up to date with what a witness showed. It must be valid."""
+        me = self._post.me
         if voted is not None and me in (voted.payer, voted.owner):
-            check_transfer(self._post.network, token, voted)
-            ours = voted.hop if voted.owner == me else token.hop
-            purchase = Purchase(token, voted)
-            known = self._wallet.last_hop(token.serial)
-            if known < voted.hop and ours >= known and not self._wallet.purchases.get(purchase.id):
-                self.begin(purchase)
+            if self._wallet.last_hop(token.serial) < voted.hop:
+                self._adopt(Purchase(token, voted))
         elif token.owner == me:
             self._wallet.accept(token)
         elif token.serial in self._wallet.tokens:
@@ -85,37 +82,36 @@ class Payments:
         """One step. Each reads the wallet afresh, so a commit that failed is simply done again."""
         purchases = self._wallet.purchases
         if purchase.paid is None:
-            token = await certify(self._post, purchase.token, purchase.transfer, self._on_rival)
-            if token.transfer == purchase.transfer:
-                purchases.put(key, replace(purchase, paid=token))
-            elif purchase.offer is None:
-                purchases.delete(key)
-            else:
-                purchases.put(key, replace(purchase, failure="spent"))
+            await self._gather_votes(key, purchase)
+            # Once the server has seen the token it may spend it, and this is our proof of payment.
             if error := await self._wallet.store.committed():
                 raise error
             self._unvoted.pop(key, None)
+            self._post.changed.fire()
         elif purchase.offer is None:
             await hand_over(self._post, purchase.paid)
             purchases.delete(key)
+        elif isinstance(outcome := await redeem(self._post, purchase.paid, purchase.offer), Proof):
+            self._cheats.add(outcome)
+            purchases.put(key, replace(purchase, failure="fraud"))
         else:
-            secret = await self._redeem(purchase.paid, purchase.offer)
-            purchases.put(key, replace(purchase, secret=secret), lazy=True)
+            purchases.put(key, replace(purchase, secret=outcome), lazy=True)
 
-    async def _redeem(self, paid: Token, offer: Offer) -> bytes:
-        with self._post.call(Payment(paid, offer), [paid.owner]) as call:
-            while True:
-                _, answer = await call.answer()
-                if isinstance(answer, Secret) and lock_of(answer.secret) == offer.lock:
-                    return answer.secret
+    async def _gather_votes(self, key: bytes, purchase: Purchase) -> None:
+        purchases, transfer = self._wallet.purchases, purchase.transfer
+        token = await certify(self._post, purchase.token, transfer)
+        if token.hop > transfer.hop and purchase.offer:
+            token = await find_receipt(self._post, purchase.token, transfer) or token
+        if token.transfer == transfer:
+            purchases.put(key, replace(purchase, paid=token))
+            return
+        if purchase.offer:
+            purchases.put(key, replace(purchase, failure="spent"))
+        else:
+            purchases.delete(key)
+        if token.hop == transfer.hop:  # another copy of the payer's home signed first
+            self._adopt(Purchase(purchase.token, token.transfer, paid=token))
 
-    def _on_rival(self, news: Standing) -> None:
-        with suppress(Invalid):
-            self.learn(news)
-
-
-async def hand_over(post: Post, token: Token) -> None:
-    """Return once the token's owner has stored it."""
-    with post.call(Payment(token, None), [token.owner]) as call:
-        while not isinstance((await call.answer())[1], Stored):
-            pass
+    def _adopt(self, purchase: Purchase) -> None:
+        if self._wallet.purchases.get(purchase.id) is None:
+            self.begin(purchase)

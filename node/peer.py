@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from random import Random
 
+from scripnet.node.cheats import Cheats
 from scripnet.node.client import Client
 from scripnet.node.directory import Directory
 from scripnet.node.errors import HomeError
@@ -10,12 +11,17 @@ from scripnet.node.link import Link
 from scripnet.node.payments import Payments
 from scripnet.node.post import Post
 from scripnet.node.purse import Purse
+from scripnet.node.recovery import Recovery
 from scripnet.node.server import Handler, Server
+from scripnet.node.shopping import Shopper
+from scripnet.node.streams import Streams
 from scripnet.node.tasks import Tasks
+from scripnet.node.trustee import Trustee
 from scripnet.node.wallet import Wallet
 from scripnet.node.witness import Witness
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import PACKET
+from scripnet.protocol.messages import Body, Payment
 from scripnet.protocol.sealing import Keyring
 
 
@@ -36,24 +42,34 @@ class Peer:
         self._stopped = False
         link.subscribe(self._inbox)
         self.directory = Directory(self.post, services)
-        self.payments = Payments(self.post, wallet, self.tasks)
+        self.cheats = Cheats(self.post, wallet)
+        self.payments = Payments(self.post, wallet, self.tasks, self.cheats)
         self.purse = Purse(self.post, wallet, self.tasks, self.payments)
-        self.client = Client(self.post, self.purse, self.payments, self.directory)
-        self.server = Server(self.post, self.purse, self.tasks, services)
-        self.witness = Witness(self.post, wallet)
+        self.recovery = Recovery(self.post, self.purse, self.payments, self.tasks)
+        streams = Streams(self.post)
+        self.shopper = Shopper(self.post, self.directory, streams, self.cheats)
+        self.client = Client(self.post, self.purse, self.payments, self.shopper)
+        self.server = Server(self.post, self.purse, self.tasks, streams, self.cheats, services)
+        self.witness = Witness(self.post, wallet, self.recovery)
+        self.trustee = Trustee(self.post, wallet, self.tasks, self.witness)
+        self.post.handle(Payment, self._on_payment)
         link.on_message = self._on_message
         link.on_connect = self._on_connect
 
     async def start(self) -> None:
         await self.link.open(self.directory.will)
+        self.recovery.resume()
         self.payments.resume()
+        self.trustee.resume()
         self.purse.check_all()
 
     async def stop(self) -> None:
         self._stopped = True
         self.post.close()
         self.server.close()
+        self.cheats.close()
         try:
+            await self.client.close()
             await self.tasks.close()
             self.wallet.store.commit()
             self.directory.leave()
@@ -62,7 +78,12 @@ class Peer:
 
     def _on_connect(self) -> None:
         self.directory.announce()
+        self.cheats.remind()
         self.post.hurry()
+
+    def _on_payment(self, sender: bytes, ref: bytes, payment: Payment) -> Body:
+        role = self.server if payment.token.owner == self.post.me else self.trustee
+        return role.on_payment(sender, ref, payment)
 
     def _on_message(self, topic: str, payload: bytes) -> None:
         if self._stopped:
@@ -74,5 +95,7 @@ class Peer:
                 self.post.receive(payload)
             elif topic.startswith(self.post.topics.presences):
                 self.directory.receive(topic, payload)
+            elif topic.startswith(self.post.topics.frauds):
+                self.cheats.receive(payload)
         except (Invalid, HomeError) as error:
             self.post.dropped.warn("dropped a message: %r", str(error))

@@ -6,16 +6,19 @@ open offer, the committee is asked about a token before anything is signed for i
 """
 
 import asyncio
+from collections.abc import Callable
 from contextlib import suppress
 
 from scripnet.node.errors import HomeError, NoTokens
 from scripnet.node.payments import Payments
 from scripnet.node.post import Post
+from scripnet.node.store import DISK_RETRY
 from scripnet.node.tasks import Tasks
 from scripnet.node.wallet import Wallet
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Check, Hello, Standing
 from scripnet.protocol.tokens import Token
+from scripnet.protocol.voting import Entry, check_entry
 
 GRACE = 0.5  # after a quorum has answered, the wait for the rest
 
@@ -23,6 +26,7 @@ GRACE = 0.5  # after a quorum has answered, the wait for the rest
 class Purse:
     def __init__(self, post: Post, wallet: Wallet, tasks: Tasks, payments: Payments) -> None:
         self.wallet = wallet
+        self.on_stale: Callable[[], None] = lambda: None
         self._post = post
         self._network = post.network
         self._tasks = tasks
@@ -35,9 +39,9 @@ class Purse:
     def holding(self) -> int:
         return len(self.wallet.tokens)
 
-    def check_all(self) -> None:
-        for token in self.wallet.tokens.values():
-            self._is_checked(token)
+    def check_all(self) -> bool:
+        """Start the checks that are due. True if none is."""
+        return all([self._is_checked(token) for token in self.wallet.tokens.values()])  # noqa: C419
 
     def earn(self, token: Token, fresh: bool) -> None:
         """Take a valid token. `fresh` if it pays an offer still open, so was never ours before."""
@@ -100,19 +104,35 @@ class Purse:
         return False
 
     async def _check(self, token: Token) -> None:
+        try:
+            if await self._has_moved(token):
+                self.on_stale()
+                if error := await self.wallet.store.committed():
+                    raise error
+            else:
+                self._checked[token.serial] = token.hop
+        except HomeError:
+            await asyncio.sleep(DISK_RETRY)
+        self._checking.discard(token.serial)
+        if held := self.wallet.tokens.get(token.serial):
+            self._is_checked(held)
+        self._post.changed.fire()
+
+    async def _has_moved(self, token: Token) -> bool:
         committee = self._network.committee(token.serial)
         with self._post.call(Check(token), committee) as call, suppress(TimeoutError):
             async with asyncio.timeout(None) as grace:
-                while call.waiting and self.wallet.tokens.get(token.serial) == token:
+                while call.waiting:
                     witness, answer = await call.answer()
                     if not isinstance(answer, Standing):
                         continue
-                    with suppress(Invalid, HomeError):
-                        self._payments.learn(answer)
-                        call.done_with(witness)
-                        if len(committee) - len(call.waiting) == self._network.quorum:
-                            grace.reschedule(asyncio.get_running_loop().time() + GRACE)
-        self._checking.discard(token.serial)
-        if self.wallet.tokens.get(token.serial) == token:
-            self._checked[token.serial] = token.hop
-        self._post.changed.fire()
+                    if answer.token is not None:
+                        with suppress(Invalid):
+                            check_entry(self._network, Entry(answer.token, answer.voted))
+                            self._payments.learn(answer.token, answer.voted)
+                    if self.wallet.tokens.get(token.serial) != token:
+                        return True
+                    call.done_with(witness)
+                    if len(committee) - len(call.waiting) == self._network.quorum:
+                        grace.reschedule(asyncio.get_running_loop().time() + GRACE)
+        return False

@@ -4,14 +4,15 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 
+from scripnet.node.cheats import Cheats
 from scripnet.node.post import Post
 from scripnet.node.purse import Purse
+from scripnet.node.streams import Streams
 from scripnet.node.tasks import QuietLog, Tasks
 from scripnet.node.tickets import Tickets
-from scripnet.protocol import frames
+from scripnet.protocol import escrow, frames, limits
 from scripnet.protocol.encoding import digest, sha256
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.limits import FRAME
 from scripnet.protocol.messages import (
     Body,
     Hello,
@@ -33,6 +34,7 @@ Handler = Callable[[bytes], Awaitable[bytes]]
 
 OFFER_LIFE = 30.0  # seconds without a word from the client
 OFFERS_PER_CLIENT = 32
+OFFERS = 1024
 
 
 @dataclass
@@ -49,7 +51,17 @@ class Sale:
 
 
 class Server:
-    def __init__(self, post: Post, purse: Purse, tasks: Tasks, services: Mapping[str, Handler]):
+    def __init__(
+        self,
+        post: Post,
+        purse: Purse,
+        tasks: Tasks,
+        streams: Streams,
+        cheats: Cheats,
+        services: Mapping[str, Handler],
+    ) -> None:
+        self._streams = streams
+        self._cheats = cheats
         self._post = post
         self._network = post.network
         self._purse = purse
@@ -61,7 +73,6 @@ class Server:
         post.handle(Hello, lambda sender, ref, hello: Here(self._tickets.current))
         post.handle(Request, self._on_request)
         post.handle(Withdraw, self._on_withdraw)
-        post.handle(Payment, self._on_payment)
 
     def close(self) -> None:
         for sale in list(self._open.values()):
@@ -86,6 +97,10 @@ class Server:
 
     def _objection(self, client: bytes, request: Request) -> Reason | None:
         token = request.token
+        if client in self._cheats:
+            return "cheat"
+        if request.size > limits.ARGUMENT:
+            return "size"
         if request.service not in self._services:
             return "service"
         if token.owner != client or token.hop <= self._purse.wallet.last_hop(token.serial):
@@ -97,7 +112,7 @@ class Server:
         theirs = [sale for sale in self._open.values() if sale.client == client]
         if same := next((sale for sale in theirs if sale.serial == token.serial), None):
             self._close(same)  # one token backs one offer, so the client has left that one
-        elif len(theirs) >= OFFERS_PER_CLIENT:
+        elif len(theirs) >= OFFERS_PER_CLIENT or len(self._open) >= OFFERS:
             return "busy"
         if self._purse.holding + len(self._open) > self._network.charter.threshold:
             return "declined"
@@ -105,12 +120,13 @@ class Server:
 
     async def _serve(self, sale: Sale, request: Request) -> None:
         try:
-            if sha256(request.argument) != request.digest:
-                raise Invalid("the argument is not the one named")
-            result = await self._services[request.service](request.argument)
-            if not isinstance(result, bytes | bytearray) or len(result) > FRAME:
-                raise TypeError(f"a handler must return at most {FRAME} bytes")
-            sale.answer = self._offer(sale, request, bytes(result))
+            argument = await self._argument(sale, request)
+            result = await self._services[request.service](argument)
+            if not isinstance(result, bytes | bytearray):
+                raise TypeError(f"a handler must return bytes, not {type(result).__name__}")
+            if len(result) > (most := min(limits.RESULT, self._network.charter.bytes_per_token)):
+                raise ValueError(f"a result is at most {most:,} bytes")
+            sale.answer = await self._offer(sale, request, bytes(result))
         except Exception:
             self._log.warn("service %r failed", request.service, exc_info=True)
             self._tickets.note(sale.client + sale.ref, "failed")
@@ -120,23 +136,43 @@ class Server:
             sale.offer = digest(sale.answer.offer)
             self._post.send(sale.client, sale.ref, sale.answer)
 
-    def _offer(self, sale: Sale, request: Request, result: bytes) -> Offered:
+    async def _argument(self, sale: Sale, request: Request) -> bytes:
+        parts = [request.argument]
+        if request.size > limits.FRAME:
+            count = frames.frame_count(request.size)
+            await self._streams.pull(sale.client, sale.ref, count, parts.append)
+        if sha256(argument := b"".join(parts)) != request.digest:
+            raise Invalid("the argument is not the one named")
+        return argument
+
+    async def _offer(self, sale: Sale, request: Request, result: bytes) -> Offered:
         keyring = self._post.keyring
         salt = self._post.random.randbytes(32)
         secret = secret_for(keyring.identity, self._network.id, sale.client, salt)
-        frame = frames.crypt(secret, 0, result)
+
+        def frame(index: int) -> bytes:
+            return frames.crypt(secret, index, frames.frame_of(result, index))
+
+        first, count = frame(0), frames.frame_count(len(result))
+        leaves = [frames.leaf(first)]
+        for index in range(1, count):
+            leaves.append(frames.leaf(frame(index)))
+            await asyncio.sleep(0)  # votes must not wait on a large result
         offer = Offer(
-            server=keyring.own.card,
+            member=keyring.own,
             client=sale.client,
             serial=request.token.serial,
             hop=request.token.hop + 1,
             request=request.subject(self._network.id),
             salt=salt,
             size=len(result),
-            content=frames.leaf(frame),
+            content=frames.root(leaves),
             lock=lock_of(secret),
+            shares=escrow.deal(keyring, request.token.serial, salt, secret),
         )
-        return Offered(keyring.identity.sign(self._network.id, offer), frame)
+        if count > 1:
+            self._streams.lend(sale.client, sale.ref, count, frame)
+        return Offered(keyring.identity.sign(self._network.id, offer), first if count == 1 else b"")
 
     def _on_withdraw(self, client: bytes, ref: bytes, withdraw: Withdraw) -> None:
         if sale := self._open.get(client + ref):
@@ -144,10 +180,8 @@ class Server:
         elif not self._tickets.answer_to(client + ref):  # it overtook its request
             self._tickets.note(client + ref, "expired")
 
-    def _on_payment(self, sender: bytes, ref: bytes, payment: Payment) -> Secret | Stored:
+    def on_payment(self, sender: bytes, ref: bytes, payment: Payment) -> Secret | Stored:
         token, offer = payment.token, payment.offer
-        if token.owner != self._post.me:
-            raise Invalid("the payment is made out to someone else")
         if self._purse.wallet.tokens.get(token.serial) != token:
             check_token(self._network, token)
         sale = next((s for s in self._open.values() if s.offer == token.transfer.offer), None)
@@ -169,6 +203,7 @@ class Server:
 
     def _close(self, sale: Sale) -> None:
         self._open.pop(sale.client + sale.ref, None)
+        self._streams.withdraw(sale.client, sale.ref)
         if sale.expiry:
             sale.expiry.cancel()
         if sale.work and sale.work is not asyncio.current_task():

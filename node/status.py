@@ -47,6 +47,8 @@ def read_status(path: str | os.PathLike[str]) -> Status:
             if token.owner == home.card.key:
                 held.append((token.serial, token.hop))
         purchases = [purchase for _, purchase in wallet.purchases.items()]
+        paying = [p.transfer for p in purchases if not p.finished]
+        paying += [entry.token.transfer for _, entry in wallet.votes.items() if entry.owed]
         return Status(
             name=home.card.name,
             id=home.card.key.hex(),
@@ -55,7 +57,7 @@ def read_status(path: str | os.PathLike[str]) -> Status:
             witness=home.card.key in home.network.witnesses,
             granted=[token.serial for token in home.grant.tokens],
             held=held,
-            paying=[(p.transfer.serial, p.transfer.hop) for p in purchases if not p.finished],
+            paying=[(transfer.serial, transfer.hop) for transfer in paying],
             spent=list(wallet.spent.items()),
             uncollected=sum(p.offer is not None and p.finished for p in purchases),
         )

@@ -4,9 +4,10 @@ import asyncio
 import sqlite3
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Generic, TypeVar
 
-from scripnet.node.errors import HomeError
+from scripnet.node.errors import HomeError, WalletLost
 from scripnet.node.tasks import QuietLog
 from scripnet.protocol.encoding import decode, encode
 
@@ -15,6 +16,7 @@ V = TypeVar("V")
 Waiter = Callable[[HomeError | None], None]
 
 LAZY_DELAY = 1.0
+DISK_RETRY = 1.0
 
 
 class Store:
@@ -51,6 +53,15 @@ class Store:
         future: asyncio.Future[HomeError | None] = asyncio.get_running_loop().create_future()
         self.after_commit(lambda error: None if future.done() else future.set_result(error))
         return future
+
+    async def insist(self, writes: Callable[[], None]) -> None:
+        """Make these writes until they commit: a full disk may be freed."""
+        while True:
+            with suppress(HomeError):
+                writes()
+                if await self.committed() is None:
+                    return
+            await asyncio.sleep(DISK_RETRY)
 
     def commit(self) -> None:
         if self._later is not None:
@@ -127,7 +138,7 @@ class Table(Generic[K, V]):
 
     def _unpack(self, key: K, value: object, crc: int) -> V:
         if not isinstance(value, bytes) or crc != _checksum(key, value):
-            raise HomeError(f"{self._store.name} is damaged: a row of {self.name} has changed")
+            raise WalletLost(f"{self._store.name} is damaged: a row of {self.name} has changed")
         return decode(value, self._kind)
 
 

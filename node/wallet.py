@@ -1,16 +1,19 @@
 """What a member must not forget: its tokens, its unfinished purchases and its votes."""
 
 import sqlite3
+from typing import Literal
 
 from scripnet.node.store import Store, Table, pack
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import Record, digest
+from scripnet.protocol.fraud import Proof
 from scripnet.protocol.offers import Offer
 from scripnet.protocol.tokens import Token, Transfer
 from scripnet.protocol.voting import Entry
 
 APPLICATION_ID = 0x53435250  # "SCRP"
 FORMAT = 1
+BEHIND = b"behind"  # in `meta` while the wallet has to catch up from the witnesses
 TABLES = {
     "meta": "BLOB",
     "tokens": "INTEGER",
@@ -18,6 +21,8 @@ TABLES = {
     "purchases": "BLOB",
     "results": "BLOB",
     "votes": "INTEGER",
+    "receipts": "BLOB",
+    "frauds": "BLOB",
 }
 
 
@@ -33,7 +38,7 @@ class Purchase(Record, frozen=True):
     service: str = ""
     paid: Token | None = None
     secret: bytes | None = None
-    failure: str | None = None
+    failure: Literal["fraud", "spent"] | None = None
 
     @property
     def id(self) -> bytes:
@@ -44,7 +49,7 @@ class Purchase(Record, frozen=True):
         return self.secret is not None or self.failure is not None
 
 
-def create(db: sqlite3.Connection, grant: Grant) -> None:
+def create(db: sqlite3.Connection, grant: Grant, behind: bool = False) -> None:
     """Lay out an empty database as a wallet that holds the designer's grant."""
     db.execute("PRAGMA auto_vacuum = FULL")  # large results come and go
     db.execute("BEGIN")
@@ -53,6 +58,8 @@ def create(db: sqlite3.Connection, grant: Grant) -> None:
     for name, key in TABLES.items():
         db.execute(f"CREATE TABLE {name} (key {key} PRIMARY KEY, value BLOB, crc INTEGER)")
     db.execute("INSERT INTO meta VALUES (?, ?, ?)", pack(b"owner", digest(grant.member)))
+    if behind:
+        db.execute("INSERT INTO meta VALUES (?, ?, ?)", pack(BEHIND, b""))
     db.executemany("INSERT INTO tokens VALUES (?, ?, ?)", [pack(t.serial, t) for t in grant.tokens])
     db.execute("COMMIT")
 
@@ -67,6 +74,9 @@ class Wallet:
         self.purchases: Table[bytes, Purchase] = Table(store, "purchases", Purchase)
         self.results: Table[bytes, bytes] = Table(store, "results", bytes)  # still encrypted
         self.votes: Table[int, Entry] = Table(store, "votes", Entry)
+        # By serial and payer: tokens that a payer may lack, as someone else gathered their votes.
+        self.receipts: Table[bytes, Token] = Table(store, "receipts", Token)
+        self.frauds: Table[bytes, Proof] = Table(store, "frauds", Proof)  # by cheat
         self.tokens: dict[int, Token] = {}
         store.on_rollback = self._load
         self._load()

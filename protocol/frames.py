@@ -26,6 +26,11 @@ def crypt(secret: bytes, index: int, data: bytes) -> bytes:
     return Cipher(key, modes.CTR(index.to_bytes(8) + bytes(8))).encryptor().update(data)
 
 
+def decrypt_all(secret: bytes, sealed: bytes) -> bytes:
+    count = frame_count(len(sealed))
+    return b"".join(crypt(secret, index, frame_of(sealed, index)) for index in range(count))
+
+
 def leaf(frame: bytes) -> bytes:
     return sha256(frame)
 

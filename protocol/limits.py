@@ -2,6 +2,9 @@
 
 PACKET = 127 * 1024  # with its topic, an MQTT packet stays under 128 KiB
 FRAME = 96 * 1024
+WINDOW = 16  # frames asked for and not yet received
+ARGUMENT = 16 * 1024 * 1024
+RESULT = 64 * 1024 * 1024  # of a service that answers from memory
 BYTES_PER_TOKEN = 64 * 1024 * 1024  # the default; a charter may say otherwise
 NAME = 64  # UTF-8 bytes in a member's name
 SERVICE_NAME = 128  # characters

@@ -18,11 +18,12 @@ from scripnet.protocol.encoding import (
 )
 from scripnet.protocol.offers import Offer
 from scripnet.protocol.tokens import Token, Transfer
+from scripnet.protocol.voting import Entry
 
 Ref = Annotated[bytes, msgspec.Meta(min_length=12, max_length=12)]
 Ticket = Annotated[bytes, msgspec.Meta(max_length=16)]
 Service = Annotated[str, msgspec.Meta(min_length=1, max_length=limits.SERVICE_NAME)]
-Reason = Literal["declined", "busy", "service", "failed", "token", "expired", "cheat"]
+Reason = Literal["declined", "busy", "size", "service", "failed", "token", "expired", "cheat"]
 
 
 class Message(Record, frozen=True, tag=str.lower):
@@ -45,7 +46,7 @@ class Request(Message, frozen=True):
     service: Service
     size: Count
     digest: Digest
-    argument: bytes
+    argument: bytes  # empty if it is more than one frame: the server pulls it
 
     def subject(self, network: bytes) -> bytes:
         """What an offer commits to."""
@@ -58,7 +59,7 @@ class Working(Message, frozen=True):
 
 class Offered(Message, frozen=True):
     offer: Offer
-    frame: bytes
+    frame: bytes  # empty if there is more than one: the client pulls them
 
 
 class Refusal(Message, frozen=True):
@@ -67,6 +68,18 @@ class Refusal(Message, frozen=True):
 
 class Withdraw(Message, frozen=True):
     """The client walks away from the request with the same ref. Not answered."""
+
+
+class Pull(Message, frozen=True):
+    """For part of the argument or result of the request `request`. Answered by a Frame for each."""
+
+    request: Ref
+    indexes: Annotated[tuple[Count, ...], msgspec.Meta(max_length=limits.WINDOW)]
+
+
+class Frame(Message, frozen=True):
+    index: Count
+    data: bytes
 
 
 class Ask(Message, frozen=True):
@@ -94,7 +107,10 @@ class Standing(Message, frozen=True):
 
 
 class Payment(Message, frozen=True):
-    """To the token's new owner. Answered by Secret, or by Stored if it names no offer."""
+    """To the token's new owner: answered by Secret, or by Stored if it names no offer.
+
+    To one of its witnesses, when the server is silent: answered by Released or Complained.
+    """
 
     token: Token
     offer: Offer | None
@@ -106,6 +122,25 @@ class Secret(Message, frozen=True):
 
 class Stored(Message, frozen=True):
     pass
+
+
+class Released(Message, frozen=True):
+    share: Key
+
+
+class Complained(Message, frozen=True):
+    signature: Signature
+
+
+class Survey(Message, frozen=True):
+    """To a witness: what concerns me, from this serial on? Answered by Findings."""
+
+    start: Count
+
+
+class Findings(Message, frozen=True):
+    entries: tuple[Entry, ...]
+    more: Count | None  # the next serial to ask from
 
 
 Body = (
@@ -123,6 +158,12 @@ Body = (
     | Payment
     | Secret
     | Stored
+    | Released
+    | Complained
+    | Pull
+    | Frame
+    | Survey
+    | Findings
 )
 
 

@@ -1,13 +1,25 @@
 """The server's signed promise: pay this token, and this secret opens this result."""
 
-from scripnet.protocol.charter import Card
-from scripnet.protocol.encoding import Count, Digest, Key, Signature, Signed, sha256
+from typing import Annotated
+
+import msgspec
+
+from scripnet.protocol.charter import Card, Pass
+from scripnet.protocol.encoding import Count, Digest, Key, Record, Signature, Signed, sha256
 from scripnet.protocol.keys import Identity
+from scripnet.protocol.limits import COMMITTEE
+
+PRIME = 2**256 - 189  # secrets and their shares are numbers below this
+
+
+class Share(Record, frozen=True):
+    box: Annotated[bytes, msgspec.Meta(max_length=48)]
+    digest: Digest
 
 
 class Offer(Signed, frozen=True):
     DOMAIN = "offer"
-    server: Card
+    member: Pass  # the server's
     client: Key
     serial: Count
     hop: Count  # that the payment will have
@@ -16,12 +28,17 @@ class Offer(Signed, frozen=True):
     size: Count
     content: Digest  # the Merkle root of the encrypted frames
     lock: Digest
+    shares: Annotated[tuple[Share, ...], msgspec.Meta(max_length=COMMITTEE)]  # in seat order
     signature: Signature = b""
+
+    @property
+    def server(self) -> Card:
+        return self.member.card
 
 
 def secret_for(server: Identity, network: bytes, client: bytes, salt: bytes) -> bytes:
     """Derived, not stored: a server can release any secret at any time and keeps no list."""
-    return server.derive(b"offer" + network + client + salt)
+    return (int.from_bytes(server.derive(b"offer" + network + client + salt)) % PRIME).to_bytes(32)
 
 
 def lock_of(secret: bytes) -> bytes:

@@ -5,6 +5,7 @@ class Topics:
     def __init__(self, network: bytes) -> None:
         self.root = f"scripnet/{network.hex()}/"
         self.presences = self.root + "presence/"
+        self.frauds = self.root + "fraud/"
 
     def inbox(self, member: bytes) -> str:
         return f"{self.root}inbox/{member.hex()}"

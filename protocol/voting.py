@@ -1,7 +1,10 @@
 """The witness's rule, which is all that stands between a token and a second owner."""
 
+from msgspec.structs import replace
+
+from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import Record
-from scripnet.protocol.tokens import Token, Transfer
+from scripnet.protocol.tokens import Token, Transfer, check_token, check_transfer
 
 
 class Entry(Record, frozen=True):
@@ -9,6 +12,14 @@ class Entry(Record, frozen=True):
 
     token: Token
     voted: Transfer | None = None
+    shown: bool = False  # the vote went to someone other than the payer
+    owed: bool = False  # we gave out a share for this token, and its owner may not have it yet
+
+
+def check_entry(network: Network, entry: Entry) -> None:
+    check_token(network, entry.token)
+    if entry.voted is not None:
+        check_transfer(network, entry.token, entry.voted)
 
 
 def caught_up(entry: Entry | None, token: Token) -> Entry:
@@ -21,4 +32,15 @@ def after_vote(entry: Entry | None, token: Token, transfer: Transfer) -> Entry |
     entry = caught_up(entry, token)
     if entry.token.hop > token.hop or entry.voted not in (None, transfer):
         return None
-    return Entry(entry.token, transfer)
+    return Entry(entry.token, transfer, entry.shown)
+
+
+def merged(ours: Entry | None, theirs: Entry) -> Entry:
+    """For a witness that may have forgotten votes: take a fellow's valid vote as our own."""
+    entry = caught_up(ours, theirs.token)
+    if entry.token.hop > theirs.token.hop or theirs.voted in (None, entry.voted):
+        return entry
+    if entry.voted is None:
+        return Entry(entry.token, theirs.voted, shown=True)
+    # The owner signed two, and we may have voted for either: hold one that nobody can ask for.
+    return Entry(entry.token, replace(entry.voted, signature=bytes(64)), shown=True)

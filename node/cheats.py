@@ -1,0 +1,65 @@
+"""The members with a proof of fraud against them, and the spreading of those proofs."""
+
+import asyncio
+
+from scripnet.node.post import Post
+from scripnet.node.tasks import log
+from scripnet.node.wallet import Wallet
+from scripnet.protocol.encoding import decode, encode
+from scripnet.protocol.fraud import Proof, check_proof
+
+# A broker may forget or hide a retained proof, so every holder is ready to publish it again. Each
+# waits a random time and starts over on hearing it, so that about one of them does.
+SOON = (1.0, 10.0)
+LATER = (120.0, 240.0)
+
+
+class Cheats:
+    def __init__(self, post: Post, wallet: Wallet) -> None:
+        self._post = post
+        self._wallet = wallet
+        self._timers: dict[bytes, asyncio.TimerHandle] = {}
+        post.link.subscribe(post.topics.frauds + "+")
+
+    def __contains__(self, member: bytes) -> bool:
+        return self._wallet.frauds.get(member) is not None
+
+    def add(self, proof: Proof) -> None:
+        """Keep and publish a proof that this node has made."""
+        self._keep(proof)
+        self._publish(proof.offer.server.key, SOON)
+
+    def receive(self, payload: bytes) -> None:
+        proof = decode(payload, Proof)
+        cheat = proof.offer.server.key
+        if self._wallet.frauds.get(cheat) != proof:
+            check_proof(self._post.network, proof)
+            self._keep(proof)
+        self._wait(cheat, LATER)
+
+    def remind(self) -> None:
+        for cheat, _ in self._wallet.frauds.items():
+            self._wait(cheat, SOON)
+
+    def close(self) -> None:
+        for timer in self._timers.values():
+            timer.cancel()
+
+    def _keep(self, proof: Proof) -> None:
+        cheat = proof.offer.server
+        if cheat.key not in self:
+            self._wallet.frauds.put(cheat.key, proof)
+            log.warning("%r has provably cheated; no more trade with it", cheat.name)
+
+    def _publish(self, cheat: bytes, then: tuple[float, float]) -> None:
+        if proof := self._wallet.frauds.get(cheat):
+            self._post.link.publish(self._post.topics.frauds + cheat.hex(), encode(proof), True)
+            self._wait(cheat, then)
+
+    def _wait(self, cheat: bytes, span: tuple[float, float]) -> None:
+        if timer := self._timers.get(cheat):
+            timer.cancel()
+        delay = self._post.random.uniform(*span)
+        self._timers[cheat] = asyncio.get_running_loop().call_later(
+            delay, self._publish, cheat, LATER
+        )

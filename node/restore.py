@@ -1,0 +1,59 @@
+"""Rebuilding a wallet, and a witness's votes, from the key and the pass."""
+
+import asyncio
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+
+from scripnet.node.errors import Unreachable
+from scripnet.node.home import Home
+from scripnet.node.node import Node
+from scripnet.node.peer import Peer
+
+STRAGGLERS = 3.0  # the wait for the last witnesses, once enough have answered
+
+
+@dataclass(frozen=True)
+class Restored:
+    holding: int
+    votes: int
+    unheard: list[str]  # witnesses that did not answer; few enough not to matter if all are honest
+    kept: str | None  # where a damaged wallet was moved
+
+
+async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60) -> Restored:
+    """Safe on any home: a sound wallet, such as an old copy, is brought up to date in place."""
+    home = Home(path)
+    home.keyring()  # a wrong key must fail before anything is moved
+    kept = home.replace_lost_wallet()
+    async with Node(path, broker) as node:
+        peer = node._peer
+        peer.recovery.start()
+        try:
+            async with asyncio.timeout(timeout):
+                await _caught_up(peer, home.network.faulty)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(STRAGGLERS):
+                        await _caught_up(peer, 0)
+                await _caught_up(peer, home.network.faulty)
+        except TimeoutError:
+            raise Unreachable(
+                f"too few witnesses answered: waiting for {', '.join(_unheard(peer)) or 'votes'}. "
+                "What was found is kept, and the node goes on catching up whenever it runs."
+            ) from None
+        return Restored(
+            node.holding, len(peer.wallet.votes), _unheard(peer), str(kept) if kept else None
+        )
+
+
+async def _caught_up(peer: Peer, missing: int) -> None:
+    while (
+        len(peer.recovery.unheard) > missing
+        or peer.payments.incoming()
+        or not peer.purse.check_all()
+    ):
+        await peer.post.changed.wait()
+
+
+def _unheard(peer: Peer) -> list[str]:
+    return sorted(map(peer.post.keyring.name, peer.recovery.unheard))

@@ -1,0 +1,153 @@
+"""The part of a purchase that costs nothing: finding a server and getting a sound offer."""
+
+import asyncio
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from msgspec.structs import replace
+
+from scripnet.node.cheats import Cheats
+from scripnet.node.directory import Directory
+from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
+from scripnet.node.post import Call, Post
+from scripnet.node.streams import Streams
+from scripnet.protocol import frames, limits
+from scripnet.protocol.cache import Cache
+from scripnet.protocol.encoding import sha256
+from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
+from scripnet.protocol.keys import check_signed
+from scripnet.protocol.messages import Here, Offered, Reason, Refusal, Request, Withdraw, Working
+from scripnet.protocol.offers import Offer
+from scripnet.protocol.sealing import CONTACTS
+from scripnet.protocol.tokens import Token
+
+PATIENCE = 3.0  # with a silent provider, when another could be tried
+REFUSALS: dict[Reason, str] = {
+    "declined": "is not serving just now",
+    "busy": "has too many open offers",
+    "size": "takes no argument that large",
+    "token": "does not accept the token: it is forged, spent, or from another network",
+    "expired": "has dropped the request",
+    "cheat": "holds a proof of fraud against this node",
+}
+
+
+@dataclass
+class Order:
+    service: str
+    argument: bytes
+    peer: str | None
+    # What to raise if time runs out now; it changes as the order moves along.
+    stall: Callable[[], ScripnetError] = lambda: Unreachable("timed out")
+
+
+class Shopper:
+    def __init__(self, post: Post, directory: Directory, streams: Streams, cheats: Cheats) -> None:
+        self._post = post
+        self._network = post.network
+        self._directory = directory
+        self._streams = streams
+        self._cheats = cheats
+        self._tickets: Cache[bytes, bytes] = Cache(CONTACTS)
+
+    async def shop(self, order: Order, token: Token) -> tuple[Offer, bytes]:
+        """An offer and its encrypted result, from the peer named or the first provider willing."""
+        if order.peer is not None:
+            return await self._bargain(order, token, await self._resolve(order, order.peer), None)
+        order.stall = lambda: UnknownService(f"no member online offers {order.service!r}")
+        while not self._providers(order):
+            await self._post.changed.wait()
+        failures: dict[bytes, ScripnetError] = {}
+        while left := [key for key in self._providers(order) if key not in failures]:
+            server = self._post.random.choice(left)
+            try:
+                return await self._bargain(order, token, server, PATIENCE if left[1:] else None)
+            except (Refused, UnknownService, ServiceFailed, Unreachable) as error:
+                failures[server] = error
+        raise max(failures.values(), key=lambda error: isinstance(error, Refused))
+
+    def _providers(self, order: Order) -> list[bytes]:
+        return [key for key in self._directory.providers(order.service) if key not in self._cheats]
+
+    async def _resolve(self, order: Order, peer: str) -> bytes:
+        own = self._post.keyring.own.card
+        if peer == own.name or peer.lower() == own.key.hex():
+            raise BadInput("a node cannot buy from itself")
+        if re.fullmatch("[0-9a-fA-F]{64}", peer):
+            return bytes.fromhex(peer)
+        order.stall = lambda: Unreachable(f"no member named {peer!r} is known; nothing was paid")
+        while (key := self._directory.named(peer)) is None:
+            await self._post.changed.wait()
+        return key
+
+    async def _bargain(
+        self, order: Order, token: Token, server: bytes, patience: float | None
+    ) -> tuple[Offer, bytes]:
+        name = partial(self._post.keyring.name, server)
+        order.stall = lambda: Unreachable(f"{name()} made no offer in time; nothing was paid")
+        if server in self._cheats:
+            raise Refused(f"{name()} is a proven cheat; nothing was paid", "cheat")
+        argument, count = order.argument, frames.frame_count(len(order.argument))
+        ticket, inline = self._tickets.get(server, b""), argument if count == 1 else b""
+        request = Request(ticket, token, order.service, len(argument), sha256(argument), inline)
+        with self._post.call(request, [server]) as call:
+            self._streams.lend(server, call.ref, count, partial(frames.frame_of, argument))
+            try:
+                answer = await self._reply(call, request, patience)
+                if isinstance(answer, Offered):
+                    self._examine(answer.offer, request, server)
+                    return answer.offer, await self._receive(call, answer)
+            except BaseException as error:
+                self._post.send(server, call.ref, Withdraw())
+                if isinstance(error, TimeoutError):
+                    raise order.stall() from None
+                if isinstance(error, Invalid):
+                    raise ServiceFailed(
+                        f"{name()}'s offer is bad: {error}; nothing was paid"
+                    ) from None
+                raise
+            finally:
+                self._streams.withdraw(server, call.ref)
+        if answer.reason == "service":
+            raise UnknownService(f"{name()} does not offer {order.service!r}; nothing was paid")
+        if answer.reason == "failed":
+            raise ServiceFailed(f"{order.service!r} failed at {name()}; nothing was paid")
+        raise Refused(f"{name()} {REFUSALS[answer.reason]}; nothing was paid", answer.reason)
+
+    async def _reply(
+        self, call: Call, request: Request, patience: float | None
+    ) -> Offered | Refusal:
+        async with asyncio.timeout(patience) as first_word:
+            while True:
+                server, answer = await call.answer()
+                if isinstance(answer, Offered | Refusal):
+                    return answer
+                if isinstance(answer, Working):
+                    first_word.reschedule(None)
+                elif isinstance(answer, Here):
+                    self._tickets[server] = answer.ticket
+                    call.question = replace(request, ticket=answer.ticket)
+                    call.send()
+
+    def _examine(self, offer: Offer, request: Request, server: bytes) -> None:
+        token, subject = request.token, request.subject(self._network.id)
+        terms = (offer.server.key, offer.client, offer.serial, offer.hop, offer.request)
+        if terms != (server, self._post.me, token.serial, token.hop + 1, subject):
+            raise Invalid("it answers another request")
+        if offer.size > limits.RESULT:
+            raise Invalid("the result is too large")
+        self._post.keyring.admit(offer.member)  # or a proof that rests on this offer would not hold
+        check_signed(self._network.id, offer, server)
+
+    async def _receive(self, call: Call, answer: Offered) -> bytes:
+        offer, parts = answer.offer, [answer.frame]
+        if (count := frames.frame_count(offer.size)) > 1:
+            parts = []
+            await self._streams.pull(offer.server.key, call.ref, count, parts.append)
+        sealed = b"".join(parts)
+        leaves = [frames.leaf(frames.frame_of(sealed, index)) for index in range(count)]
+        if (len(sealed), frames.root(leaves)) != (offer.size, offer.content):
+            raise Invalid("the result is not the one signed for")
+        return sealed

@@ -1,0 +1,52 @@
+"""Arguments and results of more than one frame. The receiver pulls, so it is never flooded."""
+
+from collections.abc import Callable
+
+from scripnet.node.post import Post
+from scripnet.protocol.limits import WINDOW
+from scripnet.protocol.messages import Frame, Pull
+
+PATIENCE = 2.0  # long, since a retry on a slow line only makes it slower
+
+
+class Streams:
+    def __init__(self, post: Post) -> None:
+        self._post = post
+        self._lent: dict[bytes, tuple[int, Callable[[int], bytes]]] = {}
+        post.handle(Pull, self._on_pull)
+
+    def lend(self, to: bytes, request: bytes, count: int, frame: Callable[[int], bytes]) -> None:
+        self._lent[to + request] = count, frame
+
+    def withdraw(self, to: bytes, request: bytes) -> None:
+        self._lent.pop(to + request, None)
+
+    async def pull(
+        self, holder: bytes, request: bytes, count: int, take: Callable[[bytes], None]
+    ) -> None:
+        """Pass each frame to `take`, in order."""
+        early: dict[int, bytes] = {}
+        taken, asked = 0, min(count, WINDOW)
+        with self._post.call(Pull(request, tuple(range(asked))), [holder], PATIENCE) as call:
+            while taken < count:
+                _, answer = await call.answer()
+                if not isinstance(answer, Frame) or not taken <= answer.index < asked:
+                    continue
+                early[answer.index] = answer.data
+                while taken in early:
+                    take(early.pop(taken))
+                    taken += 1
+                if asked < count and asked - taken <= WINDOW // 2:
+                    more = range(asked, asked := min(count, taken + WINDOW))
+                    self._post.send(holder, call.ref, Pull(request, tuple(more)))
+                call.question = Pull(
+                    request, tuple(i for i in range(taken, asked) if i not in early)
+                )
+                call.postpone()
+
+    def _on_pull(self, sender: bytes, ref: bytes, pull: Pull) -> None:
+        if lent := self._lent.get(sender + pull.request):
+            count, frame = lent
+            for index in pull.indexes:
+                if index < count:
+                    self._post.send(sender, ref, Frame(index, frame(index)))

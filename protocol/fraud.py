@@ -1,0 +1,56 @@
+"""Proofs that a server cheated. Anyone can check one, and none can be made against the honest."""
+
+from scripnet.protocol import escrow
+from scripnet.protocol.charter import Network
+from scripnet.protocol.encoding import Count, Key, Record, digest
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.keys import check_signed, verifies
+from scripnet.protocol.offers import Offer, lock_of
+from scripnet.protocol.tokens import Vote
+
+
+class Evidence(Record, frozen=True, tag=str.lower):
+    pass
+
+
+class Complaints(Evidence, frozen=True):
+    """More witnesses than may lie say that their shares are bad."""
+
+    signed: tuple[Vote, ...]
+
+
+class WrongShares(Evidence, frozen=True):
+    """Shares that the server signed for rebuild a secret that is not the one it signed for."""
+
+    shares: tuple[tuple[Count, Key], ...]
+
+
+class Proof(Record, frozen=True):
+    offer: Offer
+    evidence: Complaints | WrongShares
+
+
+def check_proof(network: Network, proof: Proof) -> None:
+    offer = proof.offer
+    network.check_pass(offer.member)  # else strangers could fill everyone's list of cheats
+    check_signed(network.id, offer, offer.server.key)
+    if not _convicts(network, offer, proof.evidence):
+        raise Invalid("the evidence shows no fraud")
+
+
+def _convicts(network: Network, offer: Offer, evidence: Complaints | WrongShares) -> bool:
+    match evidence:
+        case Complaints(signed):
+            committee = network.committee(offer.serial)
+            message = escrow.complaint(network, digest(offer))
+            return len(signed) == len({v.seat for v in signed}) == network.faulty + 1 and all(
+                v.seat < len(committee) and verifies(committee[v.seat], message, v.signature)
+                for v in signed
+            )
+        case WrongShares(pairs):
+            shares = dict(pairs)
+            return (
+                len(shares) == escrow.needed(network)
+                and all(escrow.is_dealt(offer, seat, share) for seat, share in shares.items())
+                and lock_of(escrow.combine(shares)) != offer.lock
+            )
