@@ -61,9 +61,9 @@ class Directory:
             post.keyring.admit(presence.member)
             check_signed(post.network.id, presence, key)
             self._listed[key] = presence
-            if presence.online:
-                post.hurry(key)
         if presence.online:
+            if key not in post.online:
+                post.hurry(key)
             post.mark_online(key)
         else:
             post.online.discard(key)

@@ -30,6 +30,13 @@ class Payments:
             if not purchase.finished:
                 self.follow(purchase)
 
+    async def resume_after_rollbacks(self) -> None:
+        """A commit that fails can undo the end of a purchase whose task is over."""
+        while True:
+            await self._wallet.rolled_back.wait()
+            await asyncio.sleep(DISK_RETRY)
+            self.resume()
+
     def begin(self, purchase: Purchase) -> None:
         """The point of no return. No other transfer is ever signed for this token and hop."""
         self._wallet.give_up(purchase.token.serial, purchase.token.hop)
@@ -40,7 +47,7 @@ class Payments:
         """The task that finishes a purchase. It gives None if the wallet has no such purchase."""
         key = purchase.id
         if key not in self._running:
-            if purchase.paid is None:
+            if purchase.paid is None and purchase.offer:
                 self._unvoted[key] = purchase.token.serial
             self._running[key] = self._tasks.spawn(self._finish(key))
         return self._running[key]

@@ -60,6 +60,7 @@ class Peer:
         await self.link.open(self.directory.will)
         self.recovery.resume()
         self.payments.resume()
+        self.tasks.spawn(self.payments.resume_after_rollbacks())
         self.trustee.resume()
         self.purse.check_all()
 

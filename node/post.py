@@ -19,14 +19,14 @@ from scripnet.node.store import Store
 from scripnet.node.tasks import QuietLog, Signal
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.limits import PACKET
+from scripnet.protocol.limits import LETTERS, PACKET
 from scripnet.protocol.messages import Body, Letter, Message
 from scripnet.protocol.sealing import Keyring
 from scripnet.protocol.topics import Topics
 
 M = TypeVar("M", bound=Message)
 
-FIRST_RETRY = 0.5
+FIRST_RETRY = 1.0
 LAST_RETRY = 8.0
 ROOM = PACKET - 1024  # for letters in one envelope
 UNREAD = 128  # answers a call
@@ -75,8 +75,10 @@ class Post:
     def hurry(self, member: bytes | None = None) -> None:
         """The link, or one member, is back: do not sit out the backoff."""
         for call in self.calls.values():
-            if member is None or member in call.waiting:
+            if member is None:
                 call.hurry()
+            elif member in call.waiting:
+                self.send(member, call.ref, call.question)
 
     def _deliver(self, sender: bytes, letters: list[Letter]) -> None:
         for letter in letters:
@@ -112,7 +114,7 @@ class Post:
         batch: list[msgspec.Raw] = []
         size = 0
         for data in map(encode, letters):
-            if size + len(data) > ROOM:
+            if size + len(data) > ROOM or len(batch) == LETTERS:
                 yield self.keyring.seal(card, self.random.randbytes(12), encode(batch))
                 batch, size = [], 0
             batch.append(msgspec.Raw(data))
@@ -177,6 +179,7 @@ class Call:
             await self._arrived.wait()
 
     def _retry(self) -> None:
-        self._post.online.difference_update(m for m in self.waiting if m != self._post.me)
+        if self._delay > self._first:  # one lost letter says little; two say more
+            self._post.online.difference_update(m for m in self.waiting if m != self._post.me)
         self._delay = min(2 * self._delay, max(LAST_RETRY, self._first))
         self.send()

@@ -20,6 +20,7 @@ from scripnet.protocol.messages import Check, Hello, Standing
 from scripnet.protocol.tokens import Token
 from scripnet.protocol.voting import Entry, check_entry
 
+MUSTER = 10.0  # the wait for a quorum to show up, before asking regardless
 GRACE = 0.5  # after a quorum has answered, the wait for the rest
 
 
@@ -55,11 +56,11 @@ class Purse:
         """Waits only for witnesses: with no token free it raises at once."""
         if token := self._best():
             return self._take(token)
-        while True:
-            with self._post.call(Hello(), self.absent_witnesses()):
+        with self._post.call(Hello(), []) as probe:  # presences can be lost or stale
+            while (token := self._best()) is None:
+                probe.waiting = self.absent_witnesses()
                 await self._post.changed.wait()
-            if token := self._best():
-                return self._take(token)
+        return self._take(token)
 
     def release(self, token: Token) -> None:
         self._reserved.discard(token.serial)
@@ -120,6 +121,10 @@ class Purse:
 
     async def _has_moved(self, token: Token) -> bool:
         committee = self._network.committee(token.serial)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(MUSTER):
+                while len(self._post.online.intersection(committee)) < self._network.quorum:
+                    await self._post.changed.wait()
         with self._post.call(Check(token), committee) as call, suppress(TimeoutError):
             async with asyncio.timeout(None) as grace:
                 while call.waiting:

@@ -4,6 +4,7 @@ import sqlite3
 from typing import Literal
 
 from scripnet.node.store import Store, Table, pack
+from scripnet.node.tasks import Signal
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import Record, digest
 from scripnet.protocol.fraud import Proof
@@ -78,6 +79,7 @@ class Wallet:
         self.receipts: Table[bytes, Token] = Table(store, "receipts", Token)
         self.frauds: Table[bytes, Proof] = Table(store, "frauds", Proof)  # by cheat
         self.tokens: dict[int, Token] = {}
+        self.rolled_back = Signal()
         store.on_rollback = self._load
         self._load()
 
@@ -112,3 +114,4 @@ class Wallet:
 
     def _load(self) -> None:
         self.tokens = dict(self._tokens.items())
+        self.rolled_back.fire()

@@ -1,6 +1,7 @@
 """Limits that every node of a network must agree on."""
 
 PACKET = 127 * 1024  # with its topic, an MQTT packet stays under 128 KiB
+LETTERS = 32  # in one envelope
 FRAME = 96 * 1024
 WINDOW = 16  # frames asked for and not yet received
 ARGUMENT = 16 * 1024 * 1024

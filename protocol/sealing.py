@@ -10,6 +10,7 @@ from scripnet.protocol.charter import Card, Network, Pass
 from scripnet.protocol.encoding import VERSION, Record, decode, encode, statement
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity
+from scripnet.protocol.limits import LETTERS
 from scripnet.protocol.messages import Hello, Letter, Ref
 
 CONTACTS = 10_000
@@ -71,8 +72,11 @@ class Keyring:
         sender = self.admit(envelope.sender)
         if not envelope.box:
             return sender.key, [Letter(envelope.nonce, Hello())]
-        letters = self.decrypt(sender, envelope.nonce, b"post", envelope.box)
-        return sender.key, decode(letters, list[Letter])
+        box = self.decrypt(sender, envelope.nonce, b"post", envelope.box)
+        letters = decode(box, list[Letter])
+        if len(letters) > LETTERS:
+            raise Invalid("too many letters in one envelope")
+        return sender.key, letters
 
     def _cipher(self, other: Card) -> AESGCM:
         key = self._pairs.get(other.key + other.seal)

@@ -1,0 +1,199 @@
+"""A member that runs the real node and cheats as client, server and witness."""
+
+import asyncio
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from scripnet.node.ballots import certify
+from scripnet.node.errors import ScripnetError
+from scripnet.node.redeeming import hand_over
+from scripnet.node.shopping import Order
+from scripnet.protocol import escrow
+from scripnet.protocol import messages as m
+from scripnet.protocol.encoding import digest, encode
+from scripnet.protocol.fraud import Complaints, Proof, WrongShares
+from scripnet.protocol.keys import verifies
+from scripnet.protocol.offers import lock_of
+from scripnet.protocol.tokens import Token, Vote, ballot, sign_transfer
+
+
+class Liar:
+    def __init__(self, world, peer):
+        self.world, self.peer, self.post = world, peer, peer.post
+        self.random, self.network = world.random, world.network
+        self.identity = peer.post.keyring.identity
+        self.mute = self.random.choice([0, 0.3, 1])  # as a witness
+        self.bad_dealer = self.random.random() < 0.5
+        self.snatched = set()
+        self.honest = dict(self.post._handlers)
+        self.post.handle(m.Ask, self.on_ask)
+        self.post.handle(m.Check, self.on_check)
+        self.post.handle(m.Survey, self.on_survey)
+        self.post.handle(m.Payment, self.on_payment)
+        self.post.handle(m.Secret, self.on_secret)
+        self.make_offer, peer.server._offer = peer.server._offer, self.offer
+
+    def on_ask(self, sender, ref, ask):
+        vote = m.Voted(self.identity.signature(ballot(self.network, ask.transfer)))
+        if sender in self.world.liars:
+            return vote
+        if ask.transfer.owner == self.post.me and ask.transfer not in self.snatched:
+            self.snatched.add(ask.transfer)
+            self.peer.tasks.spawn(self.snatch(ask))
+            return None
+        forged = Token(replace(ask.transfer, hop=ask.transfer.hop + 1), ask.token.votes)
+        rival = replace(ask.transfer, owner=self.post.me)
+        lies = [m.Voted(bytes(64)), m.Standing(forged), m.Standing(ask.token, rival), m.Standing()]
+        return self.maybe([vote, vote, *lies])
+
+    def on_check(self, sender, ref, check):
+        token = check.token
+        forged = Token(replace(token.transfer, hop=token.hop + 1, owner=self.post.me), token.votes)
+        return self.maybe([m.Standing(), m.Standing(forged), m.Standing(token, forged.transfer)])
+
+    def on_survey(self, sender, ref, survey):
+        return self.maybe([m.Findings((), None), self.honest[m.Survey](sender, ref, survey)])
+
+    def on_payment(self, sender, ref, payment):
+        answer = self.honest[m.Payment](sender, ref, payment)
+        if payment.offer is None:
+            return answer
+        if payment.token.owner == self.post.me:
+            return self.random.choice([None, None, None, m.Secret(bytes(32))])
+        complaint = self.complain(payment.offer)
+        self.frame(payment.offer)
+        return self.maybe([answer, m.Complained(complaint), m.Released(bytes(32))])
+
+    def on_secret(self, sender, ref, secret):
+        self.world.oracle.opened.add(lock_of(secret.secret))
+        if call := self.post.calls.get(ref):
+            call.answered(sender, secret)
+
+    def maybe(self, answers):
+        return None if self.random.random() < self.mute else self.random.choice(answers)
+
+    def complain(self, offer):
+        return self.identity.signature(escrow.complaint(self.network, digest(offer)))
+
+    def frame(self, offer):
+        seat = self.network.committee(offer.serial).index(self.post.me)
+        own, many = Vote(seat, self.complain(offer)), range(self.network.faulty + 1)
+        evidence = self.random.choice(
+            [
+                Complaints((own,)),
+                Complaints(tuple(own for _ in many)),
+                Complaints(tuple(replace(own, seat=i) for i in many)),
+                WrongShares(tuple((i, bytes(32)) for i in range(escrow.needed(self.network)))),
+            ]
+        )
+        topic = self.post.topics.frauds + offer.server.key.hex()
+        self.post.link.publish(topic, encode(Proof(offer, evidence)), True)
+
+    async def offer(self, *args):
+        offered = await self.make_offer(*args)
+        if not self.bad_dealer:
+            return offered
+        offer = offered.offer
+        other = escrow.deal(self.post.keyring, offer.serial, offer.salt, self.random.randbytes(32))
+        shares = tuple(
+            self.random.choice([good, wrong, replace(good, box=b"")])
+            for good, wrong in zip(offer.shares, other, strict=True)
+        )
+        signed = self.identity.sign(self.network.id, replace(offer, shares=shares))
+        return replace(offered, offer=signed)
+
+    async def snatch(self, ask):
+        """Gather the votes for a payment to us, and move the token on before the payer has them."""
+        token = await certify(self.post, ask.token, ask.transfer)
+        for _ in range(2):
+            if token.owner == self.post.me:
+                token = await certify(self.post, token, self.transfer(token, self.post.me))
+        if token.owner == self.post.me:
+            self.peer.wallet.accept(token)
+
+    def transfer(self, token, to, offer=None):
+        offer = offer or self.random.randbytes(32)
+        return sign_transfer(self.network, self.identity, token, to, offer)
+
+    async def cheat(self):
+        while True:
+            await asyncio.sleep(self.random.uniform(0, 1))
+            if tokens := list(self.peer.wallet.tokens.values()):
+                token = self.random.choice(tokens)
+                trick = self.random.choice([self.spend_twice, self.take_without_paying])
+                with suppress(ScripnetError, TimeoutError):
+                    async with asyncio.timeout(8):
+                        await trick(token)
+
+    async def spend_twice(self, token):
+        self.world.signed_twice.add(token.serial)
+        self.peer.wallet.give_up(token.serial, token.hop)
+        committee = self.network.committee(token.serial)
+        honest = [key for key in committee if key not in self.world.liars]
+        self.random.shuffle(honest)
+        payees = self.random.sample([member.key for member in self.world.honest], 2)
+        # One transfer is kept from the last honest witness, so that the other starts with its vote.
+        await asyncio.gather(
+            self.push(token, self.transfer(token, payees[0]), committee, honest[-1:], 60, 0),
+            self.push(token, self.transfer(token, payees[1]), committee, [], 60, 0.3),
+        )
+
+    async def push(self, token, transfer, committee, skipped, tries, wait):
+        await asyncio.sleep(wait)
+        votes = []
+        with self.post.call(
+            m.Ask(token, transfer), [k for k in committee if k not in skipped]
+        ) as call:
+            for _ in range(tries):
+                witness, answer = await call.answer()
+                message = ballot(self.network, transfer)
+                if isinstance(answer, m.Voted) and verifies(witness, message, answer.signature):
+                    votes.append(Vote(committee.index(witness), answer.signature))
+                    call.done_with(witness)
+                    # Try it on the payee whether or not it is a quorum yet.
+                    self.post.send(
+                        transfer.owner, call.ref, m.Payment(Token(transfer, tuple(votes)), None)
+                    )
+                    if len(votes) == self.network.quorum:
+                        self.peer.tasks.spawn(hand_over(self.post, Token(transfer, tuple(votes))))
+                        return
+
+    async def take_without_paying(self, token):
+        server = self.random.choice(self.world.honest).key
+        offers = []
+        for _ in range(2):
+            order = Order("shout", self.random.randbytes(8), server.hex())
+            offers.append((await self.peer.shopper.shop(order, token))[0])
+            self.world.oracle.offers.append(offers[-1])
+        committee = self.network.committee(token.serial)
+        transfer = self.transfer(token, server, digest(offers[0]))
+        forged = tuple(Vote(seat, bytes(64)) for seat in range(self.network.quorum))
+        for fake in (Token(transfer, ()), Token(transfer, forged), token):
+            await self.claim(fake, offers[0], [server, *committee], 0.1)
+        if self.random.random() < 0.7:
+            # Pay for one offer, tell only the witnesses, and try the payment on the other offer too.
+            self.peer.wallet.give_up(token.serial, token.hop)
+            paid = await certify(self.post, token, transfer)
+            await self.claim(paid, offers[0], [key for key in committee if key != server], 2)
+            await self.claim(paid, offers[1], [server, *committee], 0.1)
+
+    async def claim(self, token, offer, members, wait):
+        committee = self.network.committee(offer.serial)
+        shares = {}
+        for seat, key in enumerate(committee):
+            if key in self.world.liars:
+                shares[seat] = escrow.unseal_share(self.world.liars[key].keyring(), offer, seat)
+        with (
+            self.post.call(m.Payment(token, offer), dict.fromkeys(members)) as call,
+            suppress(TimeoutError),
+        ):
+            async with asyncio.timeout(wait):
+                while True:
+                    if shares:
+                        self.world.oracle.opened.add(lock_of(escrow.combine(shares)))
+                    member, answer = await call.answer()
+                    if isinstance(answer, m.Released):
+                        seat = committee.index(member)
+                        if escrow.is_dealt(offer, seat, answer.share):
+                            shares[seat] = answer.share

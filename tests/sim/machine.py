@@ -1,0 +1,130 @@
+"""What the simulated nodes run on: a virtual clock, a disk that fails, and a broker that lies."""
+
+import asyncio
+import sqlite3
+from types import SimpleNamespace
+
+
+class VirtualLoop(asyncio.BaseEventLoop):
+    """Jumps to the next timer instead of waiting for it."""
+
+    def __init__(self):
+        super().__init__()
+        self._now = 0.0
+        self._selector = SimpleNamespace(select=self._jump)
+
+    def time(self):
+        return self._now
+
+    def _jump(self, timeout):
+        assert timeout is not None, "every task waits, and no timer is set"
+        self._now += timeout
+        return []
+
+    def _process_events(self, events):
+        pass
+
+    def _write_to_self(self):
+        pass
+
+
+class Disk:
+    """A real SQLite database. `commit` is called to do each COMMIT, and may crash or fail it."""
+
+    def __init__(self, image, commit):
+        self.db = sqlite3.connect(":memory:", isolation_level=None)
+        self.db.deserialize(image)
+        self.close = self.db.close
+        self._commit = commit
+
+    @property
+    def in_transaction(self):
+        return self.db.in_transaction
+
+    def execute(self, sql, values=()):
+        return self._commit(self) if sql == "COMMIT" else self.db.execute(sql, values)
+
+
+class Relay:
+    """A broker that drops, repeats, delays and partitions."""
+
+    def __init__(self, random):
+        self.random = random
+        self.links = []
+        self.retained = {}
+        self.loss = self.repeats = self.delay = 0.0
+        self.cut_off = set()  # names; they can reach only each other
+
+    def route(self, source, topic, payload, retain):
+        if retain:
+            self.retained[topic] = payload
+        for link in self.links:
+            if link.wants(topic) and (source in self.cut_off) == (link.name in self.cut_off):
+                self.deliver(link, topic, payload)
+
+    def deliver(self, link, topic, payload):
+        draw = self.random.random
+        if draw() < self.loss:
+            return
+        for _ in range(1 + (draw() < self.repeats)):
+            delay = 0.001 + draw() * 0.01 + self.delay * draw() ** 8
+            asyncio.get_running_loop().call_later(delay, link.receive, topic, payload)
+
+    def restart(self):
+        self.retained.clear()
+        for link in self.links:
+            link.connected = False
+            asyncio.get_running_loop().call_later(self.random.uniform(0.1, 2), link.connect)
+
+
+class Link:
+    def __init__(self, relay, name):
+        self.relay, self.name = relay, name
+        self.connected = self.dead = False
+        self.topics = set()
+
+    async def open(self, will=None):
+        self.will = will
+        self.relay.links.append(self)
+        self.connect()
+
+    async def close(self):
+        self.die()
+
+    def connect(self):
+        if not self.dead and not self.connected:
+            self.connected = True
+            self._send_retained(self.wants)
+            self.on_connect()
+
+    def die(self):
+        if self in self.relay.links:
+            self.relay.links.remove(self)
+            self.relay.route(self.name, *self.will, True)
+        self.connected, self.dead = False, True
+
+    def wants(self, topic):
+        return topic in self.topics or _wildcard(topic) in self.topics
+
+    def subscribe(self, topic):
+        if topic not in self.topics:
+            self.topics.add(topic)
+            if self.connected:
+                self._send_retained(lambda kept: topic in (kept, _wildcard(kept)))
+
+    def publish(self, topic, payload, retain=False):
+        if self.connected:
+            self.relay.route(self.name, topic, payload, retain)
+
+    def receive(self, topic, payload):
+        if self.connected:
+            self.on_message(topic, payload)
+
+    def _send_retained(self, wanted):
+        for topic, payload in self.relay.retained.items():
+            if wanted(topic):
+                self.relay.deliver(self, topic, payload)
+
+
+def _wildcard(topic):
+    return topic.rpartition("/")[0] + "/+"

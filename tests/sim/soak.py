@@ -1,0 +1,39 @@
+"""Run many simulator seeds: `soak.py 10000`. Replay one: `soak.py --seed 7`."""
+
+import argparse
+import multiprocessing
+import sys
+import traceback
+from collections import Counter
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from sim.world import run
+
+
+def attempt(seed):
+    try:
+        world = run(seed)
+    except Exception:
+        print(f"seed {seed}: {traceback.format_exc(limit=-1)}", flush=True)
+        return Counter(failed=1)
+
+    return Counter(passed=1, purchases=len(world.oracle.bought), cheats=len(world.oracle.cheats))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seeds", type=int, nargs="?", default=10_000)
+    parser.add_argument("--seed", type=int)
+    parser.add_argument("--jobs", type=int)
+    options = parser.parse_args()
+    if options.seed is not None:
+        run(options.seed)
+        total = Counter(passed=1)
+    else:
+        with multiprocessing.Pool(options.jobs) as pool:
+            total = sum(pool.imap_unordered(attempt, range(options.seeds), 20), Counter())
+        print(f"{total['purchases']} purchases, {total['cheats']} cheats proven")
+    print(f"{total['passed']} passed, {total['failed']} failed")
+    sys.exit(bool(total["failed"]))

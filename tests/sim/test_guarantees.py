@@ -1,0 +1,102 @@
+import asyncio
+import itertools
+import subprocess
+import sys
+
+import pytest
+
+from scripnet.node import server
+from scripnet.node.client import Client
+from scripnet.node.post import Post
+from scripnet.protocol.messages import Letter, Secret, Voted
+from scripnet.protocol.offers import secret_for
+from sim.oracle import Violation
+from sim.world import SHAPES, founded, run
+
+
+@pytest.mark.parametrize("first", range(0, 300, 50))
+def test_guarantees_hold_through_faults_and_lies(first):
+    worlds = []
+    for seed in range(first, first + 50):
+        print("seed", seed)
+        worlds.append(run(seed).oracle)
+    assert sum(len(oracle.bought) for oracle in worlds) > 300
+    assert any(oracle.cheats for oracle in worlds)
+
+
+def test_a_seed_replays_in_another_process():
+    code = "from sim.world import run; print(list(run(3).oracle.owned.values()))"
+    folder = __file__.rpartition("sim")[0]
+    other = subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True)
+    assert other == f"{list(run(3).oracle.owned.values())}\n"
+
+
+def vote_before_the_commit(monkeypatch):
+    send = Post.send
+
+    def hasty(self, to, ref, body):
+        if not isinstance(body, Voted) or to == self.me:
+            return send(self, to, ref, body)
+        for packet in self._packets(to, [Letter(ref, body)]):
+            self.link.publish(self.topics.inbox(to), packet)
+        return None
+
+    monkeypatch.setattr(Post, "send", hasty)
+
+
+def quorum_one_too_small(monkeypatch):
+    for shape in set(SHAPES):
+        network = founded(*shape)[0]
+        if network.faulty:
+            monkeypatch.setattr(network, "quorum", network.quorum - 1)
+    monkeypatch.setattr("scripnet.protocol.escrow.needed", lambda network: network.faulty + 1)
+
+
+def second_transfer_after_a_timeout(monkeypatch):
+    pending = Client._pending
+
+    def take_back(self, purchase):
+        task = self._payments._running.get(purchase.id)
+        if task and self._payments.awaits_votes(purchase.token.serial):
+            task.cancel()
+            self._wallet.purchases.delete(purchase.id)
+            self._wallet.spent.delete(purchase.token.serial)
+            self._purse.earn(purchase.token, fresh=True)
+        return pending(self, purchase)
+
+    monkeypatch.setattr(Client, "_pending", take_back)
+
+
+def key_before_payment(monkeypatch):
+    make = server.Server._offer
+
+    async def careless(self, sale, *args):
+        offered = await make(self, sale, *args)
+        identity = self._post.keyring.identity
+        secret = secret_for(identity, self._network.id, sale.client, offered.offer.salt)
+        asyncio.get_running_loop().call_soon(self._post.send, sale.client, sale.ref, Secret(secret))
+        return offered
+
+    monkeypatch.setattr(server.Server, "_offer", careless)
+
+
+def no_receipt_for_the_payer(monkeypatch):
+    keys = (number.to_bytes(8) for number in itertools.count())
+    monkeypatch.setattr("scripnet.node.witness._receipt_key", lambda transfer: next(keys))
+
+
+@pytest.mark.parametrize(
+    ("plant", "verdict"),
+    [
+        (vote_before_the_commit, "guarantee 1: .* two owners"),
+        (quorum_one_too_small, "guarantee 1: .* two owners"),
+        (second_transfer_after_a_timeout, "guarantee [23]"),
+        (key_before_payment, "guarantee 3: .* opened unpaid"),
+        (no_receipt_for_the_payer, "guarantee 3: .* neither result nor proof"),
+    ],
+)
+def test_a_planted_fault_is_caught(plant, verdict, monkeypatch):
+    plant(monkeypatch)
+    with pytest.raises(Violation, match=verdict):
+        for seed in range(1000):
+            run(seed)
