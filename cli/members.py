@@ -1,4 +1,4 @@
-"""`scripnet run` and `status`: one member at a time."""
+"""`scripnet run`, `status` and `restore`: one member at a time."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -12,15 +12,13 @@ from scripnet.cli.output import Json, emit, say, table
 commands = typer.Typer()
 
 Home = Annotated[Path, typer.Argument(metavar="HOME", help="A member's folder: NET/peers/NAME.")]
+Broker = Annotated[
+    str | None, typer.Option(help="The broker's URL. By default, where `broker` listens.")
+]
 
 
 @commands.command()
-def run(
-    home: Home,
-    broker: Annotated[
-        str | None, typer.Option(help="The broker's URL. By default, where `broker` listens.")
-    ] = None,
-) -> None:
+def run(home: Home, broker: Broker = None) -> None:
     """Run a member that witnesses and sells `echo`, until Ctrl-C."""
     import asyncio
 
@@ -60,3 +58,34 @@ def status(home: Home, json: Json = False) -> None:
         ],
         indent="",
     )
+    table(found.results)
+
+
+@commands.command()
+def restore(
+    home: Home,
+    broker: Broker = None,
+    timeout: Annotated[float, typer.Option(help="Seconds to wait for the witnesses.")] = 60,
+    json: Json = False,
+) -> None:
+    """Rebuild a lost, damaged or old wallet from the witnesses. It needs only the key and pass."""
+    from dataclasses import asdict
+
+    from scripnet.lab import process
+    from scripnet.node import restore as restoring
+    from scripnet.node.broker import DEFAULT_BROKER
+
+    async def work() -> None:
+        url = DEFAULT_BROKER if broker is None else broker
+        found = await restoring.restore(home, url, timeout)
+        if json:
+            emit(asdict(found))
+            return
+        votes = f", and a witness's votes on {count(found.votes, 'token')}" if found.votes else ""
+        say(f"Restored: the wallet holds {count(found.holding, 'token')}{votes}.")
+        if found.kept:
+            say(f"The damaged wallet is kept in {found.kept}.")
+        if found.unheard:
+            say(f"No answer from {', '.join(found.unheard)}. Run this again later to be sure.")
+
+    process.run(work())

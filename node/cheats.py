@@ -19,6 +19,7 @@ class Cheats:
         self._post = post
         self._wallet = wallet
         self._timers: dict[bytes, asyncio.TimerHandle] = {}
+        self._closed = False
         post.link.subscribe(post.topics.frauds + "+")
 
     def __contains__(self, member: bytes) -> bool:
@@ -42,6 +43,7 @@ class Cheats:
             self._wait(cheat, SOON)
 
     def close(self) -> None:
+        self._closed = True
         for timer in self._timers.values():
             timer.cancel()
 
@@ -57,6 +59,8 @@ class Cheats:
             self._wait(cheat, then)
 
     def _wait(self, cheat: bytes, span: tuple[float, float]) -> None:
+        if self._closed:  # a payment or a reconnection may still end while the node stops
+            return
         if timer := self._timers.get(cheat):
             timer.cancel()
         delay = self._post.random.uniform(*span)

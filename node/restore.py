@@ -5,10 +5,12 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 
-from scripnet.node.errors import Unreachable
+from scripnet.node.broker import Broker
+from scripnet.node.errors import BrokerError, Unreachable
 from scripnet.node.home import Home
 from scripnet.node.node import Node
 from scripnet.node.peer import Peer
+from scripnet.protocol.errors import BadInput
 
 STRAGGLERS = 3.0  # the wait for the last witnesses, once enough have answered
 
@@ -23,10 +25,23 @@ class Restored:
 
 async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60) -> Restored:
     """Safe on any home: a sound wallet, such as an old copy, is brought up to date in place."""
+    # A wrong argument or key must fail before anything is moved.
+    if not timeout > 0:
+        raise BadInput(f"the timeout is a number of seconds above 0, not {timeout}")
+    Broker.parse(broker)
     home = Home(path)
-    home.keyring()  # a wrong key must fail before anything is moved
+    home.keyring()
     kept = home.replace_lost_wallet()
-    async with Node(path, broker) as node:
+    try:
+        return await _catch_up(home, broker, timeout, str(kept) if kept else None)
+    except (BrokerError, Unreachable) as error:
+        if kept:
+            raise type(error)(f"{error} The damaged wallet is kept in {kept}.") from None
+        raise
+
+
+async def _catch_up(home: Home, broker: str, timeout: float, kept: str | None) -> Restored:
+    async with Node(home.path, broker) as node:
         peer = node._peer
         peer.recovery.start()
         try:
@@ -41,9 +56,7 @@ async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60
                 f"too few witnesses answered: waiting for {', '.join(_unheard(peer)) or 'votes'}. "
                 "What was found is kept, and the node goes on catching up whenever it runs."
             ) from None
-        return Restored(
-            node.holding, len(peer.wallet.votes), _unheard(peer), str(kept) if kept else None
-        )
+        return Restored(node.holding, len(peer.wallet.votes), _unheard(peer), kept)
 
 
 async def _caught_up(peer: Peer, missing: int) -> None:

@@ -20,6 +20,7 @@ class Status:
     paying: list[tuple[int, int]]
     spent: list[tuple[int, int]]
     uncollected: int
+    results: list[tuple[str, str]]  # (purchase id, service) of each that is uncollected
 
     def to_json(self) -> dict[str, object]:
         return {
@@ -32,6 +33,7 @@ class Status:
             "witness": self.witness,
             "pending": len(self.paying),
             "uncollected": self.uncollected,
+            "results": [{"id": key, "service": service} for key, service in self.results],
         }
 
 
@@ -49,6 +51,7 @@ def read_status(path: str | os.PathLike[str]) -> Status:
         purchases = [purchase for _, purchase in wallet.purchases.items()]
         paying = [p.transfer for p in purchases if not p.finished]
         paying += [entry.token.transfer for _, entry in wallet.votes.items() if entry.owed]
+        results = [(p.id.hex(), p.service) for p in purchases if p.offer and p.finished]
         return Status(
             name=home.card.name,
             id=home.card.key.hex(),
@@ -59,5 +62,6 @@ def read_status(path: str | os.PathLike[str]) -> Status:
             held=held,
             paying=[(transfer.serial, transfer.hop) for transfer in paying],
             spent=list(wallet.spent.items()),
-            uncollected=sum(p.offer is not None and p.finished for p in purchases),
+            uncollected=len(results),
+            results=results,
         )

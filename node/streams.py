@@ -1,5 +1,6 @@
 """Arguments and results of more than one frame. The receiver pulls, so it is never flooded."""
 
+import asyncio
 from collections.abc import Callable
 
 from scripnet.node.post import Post
@@ -13,6 +14,7 @@ class Streams:
     def __init__(self, post: Post) -> None:
         self._post = post
         self._lent: dict[bytes, tuple[int, Callable[[int], bytes]]] = {}
+        self._sent: dict[bytes, set[int]] = {}  # in this turn of the loop
         post.handle(Pull, self._on_pull)
 
     def lend(self, to: bytes, request: bytes, count: int, frame: Callable[[int], bytes]) -> None:
@@ -45,8 +47,13 @@ class Streams:
                 call.postpone()
 
     def _on_pull(self, sender: bytes, ref: bytes, pull: Pull) -> None:
+        """One window a turn: else one small packet of pulls costs tens of megabytes of frames."""
         if lent := self._lent.get(sender + pull.request):
             count, frame = lent
+            if not self._sent:
+                asyncio.get_running_loop().call_soon(self._sent.clear)
+            sent = self._sent.setdefault(sender + pull.request, set())
             for index in pull.indexes:
-                if index < count:
+                if index < count and index not in sent and len(sent) < WINDOW:
+                    sent.add(index)
                     self._post.send(sender, ref, Frame(index, frame(index)))
