@@ -105,8 +105,11 @@ class Client:
             me = self._post.keyring.identity
             transfer = sign_transfer(self._network, me, token, offer.server.key, digest(offer))
             purchase = Purchase(token, transfer, offer, order.service)
-            self._wallet.results.put(purchase.id, sealed)
-            self._payments.begin(purchase)
+            try:
+                self._wallet.results.put(purchase.id, sealed)
+                self._payments.begin(purchase)
+            except HomeError as error:
+                raise HomeError(f"{error}; nothing was paid") from None
             return purchase
         finally:
             self._purse.release(token)

@@ -1,5 +1,6 @@
 """Catching up from the witnesses, for a wallet that was lost or turns out to be an old copy."""
 
+import asyncio
 from contextlib import suppress
 from functools import partial
 
@@ -11,6 +12,8 @@ from scripnet.node.wallet import BEHIND
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Findings, Survey
 from scripnet.protocol.voting import Entry, check_entry, merged
+
+STRAGGLERS = 3.0  # the wait for the last witnesses, once enough have answered
 
 
 class Recovery:
@@ -25,6 +28,7 @@ class Recovery:
         self._others = [key for key in self._network.witnesses if key != post.me]
         # The witnesses that have yet to tell us all they know.
         self.unheard = set(self._others if self._wallet.meta.get(BEHIND) is not None else ())
+        self._began = 0.0
         purse.on_stale = self.start
 
     def start(self) -> None:
@@ -36,6 +40,7 @@ class Recovery:
             self._wallet.meta.put(BEHIND, b"")
 
     def resume(self) -> None:
+        self._began = asyncio.get_running_loop().time()
         for witness in self._others:
             if witness in self.unheard and witness not in self._surveying:
                 self._surveying.add(witness)
@@ -45,9 +50,9 @@ class Recovery:
         """Whether we know all that we may have voted for on this token. If not, we abstain."""
         if not self.unheard:
             return True
-        return (
-            len(self.unheard.intersection(self._network.committee(serial))) <= self._network.faulty
-        )
+        missing = len(self.unheard.intersection(self._network.committee(serial)))
+        waited = asyncio.get_running_loop().time() > self._began + STRAGGLERS
+        return missing <= (self._network.faulty if waited else 0)
 
     async def _survey(self, witness: bytes) -> None:
         store = self._wallet.store

@@ -10,9 +10,8 @@ from scripnet.node.errors import BrokerError, Unreachable
 from scripnet.node.home import Home
 from scripnet.node.node import Node
 from scripnet.node.peer import Peer
+from scripnet.node.recovery import STRAGGLERS
 from scripnet.protocol.errors import BadInput
-
-STRAGGLERS = 3.0  # the wait for the last witnesses, once enough have answered
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,9 @@ async def _catch_up(home: Home, broker: str, timeout: float, kept: str | None) -
                 await _caught_up(peer, home.network.faulty)
                 with suppress(TimeoutError):
                     async with asyncio.timeout(STRAGGLERS):
-                        await _caught_up(peer, 0)
+                        # Not for ever: a transfer to us whose payer signed twice may never end.
+                        while peer.recovery.unheard or peer.payments.incoming():
+                            await peer.post.changed.wait()
                 await _caught_up(peer, home.network.faulty)
         except TimeoutError:
             raise Unreachable(
@@ -60,11 +61,7 @@ async def _catch_up(home: Home, broker: str, timeout: float, kept: str | None) -
 
 
 async def _caught_up(peer: Peer, missing: int) -> None:
-    while (
-        len(peer.recovery.unheard) > missing
-        or peer.payments.incoming()
-        or not peer.purse.check_all()
-    ):
+    while len(peer.recovery.unheard) > missing or not peer.purse.check_all():
         await peer.post.changed.wait()
 
 

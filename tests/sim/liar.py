@@ -172,7 +172,7 @@ class Liar:
         for fake in (Token(transfer, ()), Token(transfer, forged), token):
             await self.claim(fake, offers[0], [server, *committee], 0.1)
         if self.random.random() < 0.7:
-            # Pay for one offer, tell only the witnesses, and try the payment on the other offer too.
+            # Pay for one offer, tell only the witnesses, and try that payment on the other.
             self.peer.wallet.give_up(token.serial, token.hop)
             paid = await certify(self.post, token, transfer)
             await self.claim(paid, offers[0], [key for key in committee if key != server], 2)
