@@ -6,24 +6,100 @@ import random
 import secrets
 import socket
 import sys
+import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import Any, Self, TypeVar
 
 import aiomqtt
 
 from scripnet.node.broker import Broker
 from scripnet.node.errors import BrokerError
-from scripnet.node.tasks import Tasks, log
+from scripnet.node.tasks import QuietLog, Tasks, log
+
+T = TypeVar("T")
 
 KEEPALIVE = 20
 BACKLOG = 16 * 1024 * 1024  # bytes waiting to be sent; more is dropped
 RETRY = (0.1, 5.0)
 
-# paho logs every packet at debug level, which would drown an embedder's log.
+# paho logs every packet, and calls each lost connection an error; the link says what matters.
 _wire_log = logging.getLogger("scripnet.mqtt")
-_wire_log.setLevel(logging.ERROR)
+_wire_log.setLevel(logging.CRITICAL)
 _wire_log.addHandler(logging.NullHandler())
+
+
+class _Client(aiomqtt.Client):
+    """One connection, which leaves no socket or task behind however it ends.
+
+    aiomqtt keeps both if it is cancelled or times out while connecting, and sits out its timeout
+    if the broker hangs up before it has answered.
+    """
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._dialling = threading.Lock()
+        self._abandoned = False
+
+    async def __aenter__(self) -> Self:
+        try:
+            return await super().__aenter__()
+        except BaseException:
+            await self._hang_up()
+            raise
+
+    async def __aexit__(self, *failure: Any) -> None:
+        try:
+            await super().__aexit__(*failure)
+        finally:
+            await self._hang_up()
+
+    async def _hang_up(self) -> None:
+        self._abandoned = True
+        self._client.on_disconnect = None
+        try:
+            while self._dialling.locked():  # a thread cannot be cancelled; paho gives it 5 s
+                await asyncio.sleep(0.005)
+            await asyncio.sleep(0)  # the thread's last calls into the loop
+        finally:
+            self._client._sock_close()
+            for future in (self._connected, self._disconnected):
+                if not future.cancel() and not future.cancelled():
+                    future.exception()  # or asyncio logs it as never retrieved
+        if self._misc_task:
+            await asyncio.wait([self._misc_task])
+
+    def _client_connect(self) -> None:
+        with self._dialling:
+            if not self._abandoned:
+                super()._client_connect()
+
+    async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
+        """Before Python 3.12 the `wait_for` that aiomqtt uses can swallow a cancellation."""
+        try:
+            async with asyncio.timeout(self.timeout if timeout is None else timeout):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError("it did not answer") from None
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        def register() -> None:
+            if client.socket() is sock:  # else it has closed, and its number may be another's
+                self._loop.add_writer(sock.fileno(), client.loop_write)
+
+        self._loop.call_soon_threadsafe(register)
+
+    def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
+        super()._on_socket_close(client, userdata, sock)
+        self._loop.call_soon_threadsafe(self._stop_waiting)
+
+    def _stop_waiting(self) -> None:
+        waiting: list[asyncio.Future[Any]] = [self._connected, *self._pending_subscribes.values()]
+        for future in waiting:
+            if not future.done():
+                future.set_exception(aiomqtt.MqttError("it closed the connection"))
+                future.exception()
 
 
 class MqttLink:
@@ -41,6 +117,7 @@ class MqttLink:
         self._closing = False
         self._wake = asyncio.Event()
         self._tasks = Tasks()
+        self._failures = QuietLog()
         self._runner: asyncio.Task[None] | None = None
 
     async def open(self, will: tuple[str, bytes] | None = None) -> None:
@@ -108,9 +185,12 @@ class MqttLink:
             """Handles each message as it is read, so a flood waits at the broker, not here."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
-                link.on_message(item.topic.value, bytes(item.payload))
+                try:
+                    link.on_message(item.topic.value, bytes(item.payload))
+                except Exception:  # aiomqtt would drop the connection, and say nothing of why
+                    link._failures.warn("failed to handle a message", exc_info=True)
 
-        return aiomqtt.Client(
+        return _Client(
             self._broker.host,
             self._broker.port,
             identifier=self._client_id,
