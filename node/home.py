@@ -21,6 +21,8 @@ from scripnet.protocol.keys import Identity
 from scripnet.protocol.sealing import Keyring
 
 WALLET_FILE = "wallet.db"
+_PAGE = 4096  # SQLite's default, which every wallet has
+_SCHEMA = "SELECT type, name, tbl_name, sql FROM sqlite_master ORDER BY name"
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
@@ -53,7 +55,10 @@ class Home:
     def keyring(self) -> Keyring:
         identity = Identity(read_document(self.path / documents.KEY_FILE, KeyDocument).seed)
         if (identity.key, identity.seal) != (self.card.key, self.card.seal):
-            raise HomeError(f"the key and the pass in {self.path} belong to different members")
+            raise HomeError(
+                f"cannot use {self.path / documents.KEY_FILE}: it is damaged, or the key of "
+                "another member than the one in the pass"
+            )
         return Keyring(self.network, identity, self.grant.member)
 
     @contextmanager
@@ -116,12 +121,23 @@ class Home:
 
     def _read_only(self) -> sqlite3.Connection:
         if self.wallet_file.exists():
+            self._require_whole_pages()
             uri = self.wallet_file.resolve().as_uri() + "?mode=ro"
             return sqlite3.connect(uri, uri=True, isolation_level=None)
         self._require_unused()
         db = sqlite3.connect(":memory:", isolation_level=None)
         wallets.create(db, self.grant)
         return db
+
+    def _require_whole_pages(self) -> None:
+        """SQLite pads a short last page with zeros, and deletes the log of an empty database."""
+        size, log = self.wallet_file.stat().st_size, Path(f"{self.wallet_file}-wal")
+        try:
+            logged = log.stat().st_size  # then a full disk may have cut a page that the log has
+        except FileNotFoundError:
+            logged = 0
+        if size < _PAGE or (size % _PAGE and not logged):
+            raise sqlite3.DatabaseError("it is cut short, or not a wallet")
 
     def _require_unused(self) -> None:
         if not (self.path / documents.UNUSED_FILE).exists():
@@ -141,6 +157,10 @@ class Home:
         verdict = wallet.store.db.execute("PRAGMA integrity_check(1)").fetchone()[0]
         if verdict != "ok":
             raise sqlite3.DatabaseError(verdict.splitlines()[-1])
+        with closing(sqlite3.connect(":memory:", isolation_level=None)) as model:
+            wallets.create(model, self.grant)
+            if model.execute(_SCHEMA).fetchall() != wallet.store.db.execute(_SCHEMA).fetchall():
+                raise sqlite3.DatabaseError("its tables are not a wallet's")
         wallet.read_all()
 
     @contextmanager
