@@ -2,14 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FOLDERS := protocol designer node lab cli
+FUZZ_SECONDS ?= 300
 
-.PHONY: demo test lint clean
+.PHONY: demo test soak fuzz lint clean
 
 demo: $(VENV)/.run  ## Run a small network and measure it
 	$(BIN)/scripnet lab --peers 16 --rounds 400 --seed 2 -r 5 --beta 0.95
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2
+
+soak: $(VENV)/.test  ## Run the simulator on many more seeds
+	$(BIN)/python tests/sim/soak.py 10000
+
+fuzz: $(VENV)/.fuzz  ## An input that fails is kept in build/fuzz
+	mkdir -p build/fuzz
+	$(BIN)/python tests/fuzz/decoder.py build/fuzz -max_total_time=$(FUZZ_SECONDS)
+	$(BIN)/python tests/fuzz/handlers.py build/fuzz -max_total_time=$(FUZZ_SECONDS)
 
 lint: $(VENV)/.lint build/typing
 	$(BIN)/ruff check .
@@ -29,7 +38,7 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --disable-pip-version-check -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.fuzz: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --disable-pip-version-check -e '.[$(subst .,,$(@F))]'
 	touch $@
 
