@@ -1,5 +1,6 @@
 """`scripnet run`, `status` and `restore`: one member at a time."""
 
+import logging
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -7,7 +8,7 @@ from typing import Annotated
 import typer
 
 from scripnet.cli.measurement import count
-from scripnet.cli.output import Json, emit, say, table
+from scripnet.cli.output import Json, emit, note, say, table
 
 commands = typer.Typer()
 
@@ -17,19 +18,40 @@ Broker = Annotated[
 ]
 
 
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(self.format(record))
+
+
+def log_warnings() -> None:
+    handler = _Notes(logging.WARNING)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%H:%M:%S"))
+    logging.getLogger("scripnet").addHandler(handler)
+
+
 @commands.command()
-def run(home: Home, broker: Broker = None) -> None:
+def run(
+    home: Home,
+    broker: Broker = None,
+    ask_every: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Also ask a random member for `echo`, this often."),
+    ] = None,
+    report: Annotated[
+        bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
+    ] = False,
+) -> None:
     """Run a member that witnesses and sells `echo`, until Ctrl-C."""
     import asyncio
 
     from scripnet.lab import member, process
     from scripnet.node import Node
-    from scripnet.node.broker import DEFAULT_BROKER
 
     def ready(node: Node) -> None:
         say(f"{node.name} is running with {count(node.holding, 'token')}. Ctrl-C stops it.")
 
-    serving = member.serve(home, DEFAULT_BROKER if broker is None else broker, ready)
+    log_warnings()
+    serving = member.serve(home, broker, ready, ask_every, report)
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
         process.run(process.until_signal(serving))
 

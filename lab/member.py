@@ -1,16 +1,23 @@
-"""The member that labs and `scripnet run` host: it witnesses, and sells `echo`."""
+"""The member that labs and `scripnet run` host: it witnesses, sells `echo`, and may buy it."""
 
 import asyncio
+import logging
+import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
+from random import Random
 
-from scripnet.node import Node
+from scripnet.node import BadInput, Node, NoTokens, Refused, ScripnetError
 
 SERVICE = "echo"
+PATIENCE = 10.0  # seconds for one request
+
+log = logging.getLogger("scripnet.lab")
 
 
-def echo_node(home: str | os.PathLike[str], broker: str) -> Node:
-    node = Node(home, broker)
+def echo_node(home: str | os.PathLike[str], broker: str | None, report: bool = False) -> Node:
+    node = Node(home, broker, report=report)
 
     @node.service(SERVICE)
     async def echo(argument: bytes) -> bytes:
@@ -19,8 +26,34 @@ def echo_node(home: str | os.PathLike[str], broker: str) -> Node:
     return node
 
 
-async def serve(home: str | os.PathLike[str], broker: str, ready: Callable[[Node], None]) -> None:
+async def serve(
+    home: str | os.PathLike[str],
+    broker: str | None,
+    ready: Callable[[Node], None],
+    ask_every: float | None = None,
+    report: bool = False,
+) -> None:
     """Run a member until cancelled, and call `ready` once it is connected."""
-    async with echo_node(home, broker) as node:
+    if ask_every is not None and not 0 < ask_every < math.inf:
+        raise BadInput(f"--ask-every is a number of seconds above 0, not {ask_every:g}")
+    async with echo_node(home, broker, report) as node:
         ready(node)
-        await asyncio.Event().wait()
+        await (asyncio.Event().wait() if ask_every is None else ask(node, ask_every, Random()))
+
+
+async def ask(node: Node, every: float, random: Random) -> None:
+    """The paper's matching in continuous time: one random server a request, and no second try."""
+    node.providers(SERVICE)  # the first look starts following presences
+    while True:
+        await asyncio.sleep(random.expovariate(1 / every))
+        try:
+            for late in node.uncollected():  # or they would pile up until no more can be bought
+                if late.ready:
+                    await node.collect(late.id, timeout=PATIENCE)
+            if servers := node.providers(SERVICE):
+                with suppress(NoTokens):
+                    server = random.choice(servers)
+                    await node.request(SERVICE, b"ping", peer=server, timeout=PATIENCE)
+        except ScripnetError as error:
+            if not (isinstance(error, Refused) and error.reason == "declined"):
+                log.warning("a request failed: %s", error)

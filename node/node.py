@@ -8,6 +8,7 @@ from typing import Self, TypeVar
 
 from scripnet.node.broker import DEFAULT_BROKER
 from scripnet.node.client import Uncollected
+from scripnet.node.counters import Reporter
 from scripnet.node.home import Home
 from scripnet.node.mqtt import MqttLink
 from scripnet.node.peer import Peer
@@ -22,9 +23,14 @@ H = TypeVar("H", bound=Handler)
 class Node:
     """One member of a network: it buys, serves and witnesses while its `async with` block runs."""
 
-    def __init__(self, home: str | os.PathLike[str], broker: str = DEFAULT_BROKER) -> None:
+    def __init__(
+        self, home: str | os.PathLike[str], broker: str | None = None, *, report: bool = False
+    ) -> None:
+        """With `report`, the node publishes how its requests end, for `scripnet watch`."""
         self._home = Home(home)
-        self._broker = broker
+        self._broker = DEFAULT_BROKER if broker is None else broker
+        self._report = report
+        self._reporter: Reporter | None = None
         self._services: dict[str, Handler] = {}
         self._running: Peer | None = None
         self._exit = AsyncExitStack()
@@ -36,6 +42,10 @@ class Node:
             peer = Peer(keyring, wallet, link, SystemRandom(), self._services)
             stack.push_async_callback(peer.stop)
             await peer.start()
+            if self._report:
+                self._reporter = Reporter(keyring, link)
+                peer.tasks.spawn(self._reporter.keep_publishing())
+                stack.callback(self._reporter.publish)
             self._running, self._exit = peer, stack.pop_all()
         return self
 
@@ -92,7 +102,12 @@ class Node:
             raise BadInput(f"the argument must be bytes, not {type(argument).__name__}")
         if len(argument := bytes(argument)) > limits.ARGUMENT:
             raise BadInput(f"an argument is at most {limits.ARGUMENT:,} bytes")
-        return await self._peer.client.request(Order(service, argument, peer), timeout)
+        request = self._peer.client.request(Order(service, argument, peer), timeout)
+        return await (self._reporter.count(request) if self._reporter else request)
+
+    def providers(self, service: str) -> list[str]:
+        """The ids of the others known to offer `service` now. The first call starts the search."""
+        return sorted(key.hex() for key in self._peer.directory.providers(service))
 
     def uncollected(self) -> list[Uncollected]:
         """The requests that were paid for and whose results nobody has taken yet."""

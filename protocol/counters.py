@@ -1,0 +1,33 @@
+"""What a member says of its own requests, if it chooses to. Nothing in a trade depends on it."""
+
+from scripnet.protocol.charter import Pass
+from scripnet.protocol.encoding import Count, Record, Signature, Signed
+from scripnet.protocol.topics import Topics
+
+
+class Tally(Record, frozen=True):
+    """How requests ended. `refused` is the server's strategy; `failed` is any other error."""
+
+    trades: Count = 0
+    no_token: Count = 0
+    refused: Count = 0
+    failed: Count = 0
+
+    @property
+    def asked(self) -> int:
+        return self.trades + self.no_token + self.refused + self.failed
+
+
+class Counters(Signed, frozen=True):
+    """Public and retained. A tally only grows within a run, and a later run has a larger id."""
+
+    DOMAIN = "counters"
+    member: Pass
+    run: Count
+    tally: Tally
+    signature: Signature = b""
+
+
+def counters_topic(network: bytes, member: bytes | None = None) -> str:
+    """One member's topic, or the filter for everyone's."""
+    return f"{Topics(network).root}counters/{member.hex() if member else '+'}"
