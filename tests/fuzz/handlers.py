@@ -14,7 +14,7 @@ from random import Random
 
 import atheris
 import msgspec
-from harness import BODIES, NETWORK, OWN, PUBLIC, SENDER, TARGET, THIRD, TICKET, fuzz
+from harness import BODIES, NETWORK, OWN, PUBLIC, PURCHASE, SENDER, TARGET, THIRD, TICKET, fuzz
 
 from scripnet.node import wallet
 from scripnet.node.peer import Peer
@@ -23,7 +23,7 @@ from scripnet.node.store import Store
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid, ScripnetError
-from scripnet.protocol.messages import Standing
+from scripnet.protocol.messages import Request, Standing
 
 STEPS = 8
 errors = []
@@ -73,6 +73,7 @@ async def play(script, store):
             topics.inbox(peer.post.me), sender.seal(TARGET.own.card, bytes(12), letters)
         )
 
+    peer.post.online.update(NETWORK.witnesses)
     await peer.start()
     buying = asyncio.create_task(
         peer.client.request(Order("echo", b"hi", SENDER.identity.key.hex()), None)
@@ -81,13 +82,14 @@ async def play(script, store):
     for witness in NETWORK.witnesses:  # as if all had said that the node's token has not moved
         for call in peer.post.calls.values():
             call.answered(witness, Standing())
-        peer.post.mark_online(witness)
-    for number, step in enumerate(script):
-        await turns()
-        say(THIRD if number % 4 == 3 else SENDER, step)
+    await turns()
+    assert any(isinstance(call.question, Request) for call in peer.post.calls.values())
+    for step in script:
+        say(SENDER, step)
+        say(THIRD, step)
         peer.link.on_message(topics.presence(SENDER.identity.key, True), bytes(step))
         peer.link.on_message(topics.frauds + "00", bytes(step))
-    await turns()
+        await turns()
     await peer.stop()
     with suppress(ScripnetError):
         await buying
@@ -124,4 +126,5 @@ def mutate(data, most, seed):
 if __name__ == "__main__":
     loop = asyncio.new_event_loop()
     logging.getLogger().addHandler(Errors())
-    fuzz(one_input, [encode([body]) for body in BODIES + PUBLIC], custom_mutator=mutate)
+    scripts = [[body] for body in BODIES + PUBLIC] + [PURCHASE]
+    fuzz(one_input, map(encode, scripts), custom_mutator=mutate)

@@ -57,7 +57,7 @@ def trade(token, client, server):
         request,
         m.Request(TICKET, token, "echo", FRAME + 1, sha256(word), b""),
         m.Ask(token, transfer),
-        m.Voted(SENDER.identity.signature(ballot(NETWORK, transfer))),
+        *(m.Voted(k.identity.signature(ballot(NETWORK, transfer))) for k in (SENDER, THIRD)),
         m.Payment(paid, offer),
         m.Payment(paid, None),
         m.Check(token),
@@ -68,8 +68,10 @@ def trade(token, client, server):
     ]
 
 
+_buying = trade(OWN, TARGET, SENDER)
+PURCHASE = [body for body in _buying if isinstance(body, m.Offered | m.Voted | m.Secret)]
 BODIES = [
-    *trade(OWN, TARGET, SENDER),
+    *_buying,
     *trade(mint(NETWORK, DESIGNER, 1, SENDER.identity.key), SENDER, TARGET),
     *trade(mint(NETWORK, DESIGNER, 2, SENDER.identity.key), SENDER, THIRD),
     *(m.Hello(), m.Here(TICKET), m.Working(), m.Refusal("busy"), m.Withdraw(), m.Stored()),
