@@ -1,20 +1,21 @@
-"""Signs a network into being: its charter, and a home with a pass and tokens for each member."""
+"""Signs a network into being: its charter, and a pass and tokens for each member."""
 
 import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from scripnet.designer.environment import Environment, require_network
+from scripnet.designer.environment import Environment, require_network, require_whole
+from scripnet.designer.members import Member, Taken, deliver, enrol, write
 from scripnet.protocol import documents, limits
-from scripnet.protocol.charter import Card, Charter, Network, Pass
-from scripnet.protocol.documents import CharterDocument, Document, Grant, KeyDocument
+from scripnet.protocol.allotments import allot
+from scripnet.protocol.cards import PublicKeys
+from scripnet.protocol.charter import Charter, Network
+from scripnet.protocol.documents import CharterDocument, KeyDocument, Register, Registered
 from scripnet.protocol.errors import BadInput, ScripnetError
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.names import folded, name_fault
-from scripnet.protocol.tokens import mint
 
 DEFAULT_POOL = 64
 DEFAULT_COMMITTEE = 4
@@ -39,19 +40,35 @@ def issue(
     rho: float = 0.5,
     committee: int | None = None,
     progress: Callable[[int, int], None] | None = None,
+    cards: Mapping[str, PublicKeys] | None = None,
+    witnesses: Sequence[str] | None = None,
+    bytes_per_token: int = limits.BYTES_PER_TOKEN,
 ) -> Network:
-    """Write a new network under `path`. It appears whole or not at all."""
+    """Write a new network under `path`. It appears whole or not at all.
+
+    A member named in `cards` keeps its own key and gets a pass file; any other gets a whole home.
+    `witnesses` names the pool, which is otherwise the first 64.
+    """
     folder = Path(path).absolute()
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise ScripnetError(
             f"{path} exists already, and issuing never overwrites. Name a new folder."
         )
-    _check_names(names)
+    cards = cards or {}
+    if strangers := sorted({*cards, *(witnesses or ())}.difference(names)):
+        raise BadInput(f"{strangers[0]!r} has a card or is a witness, but is not a member")
+    taken = Taken()
+    for name in names:
+        taken.require(Member(name, cards.get(name)))
+    require_whole("the bytes a token buys", bytes_per_token, 1, 2**62)
     holdings = [int(holding) for holding in holdings]
     require_network(len(names), sum(holdings), threshold)
 
-    seeds = [secrets.token_bytes(32) for _ in names]
-    pool = tuple(map(_card, names[:DEFAULT_POOL], seeds))
+    chosen = names[:DEFAULT_POOL] if witnesses is None else witnesses
+    if not 1 <= len(chosen) <= limits.POOL:
+        raise BadInput(f"a network has 1 to {limits.POOL} witnesses, not {len(chosen):,}")
+    enrolled = {name: enrol(Member(name, cards.get(name))) for name in chosen}
+    pool = tuple(card for card, _ in enrolled.values())
     committee = min(DEFAULT_COMMITTEE, len(pool)) if committee is None else committee
     if not 1 <= committee <= (most := min(len(pool), limits.COMMITTEE)):
         raise BadInput(f"a committee of {committee} is not possible: it must be 1 to {most} here")
@@ -66,29 +83,26 @@ def issue(
         threshold=threshold,
         witnesses=pool,
         committee=committee,
-        bytes_per_token=limits.BYTES_PER_TOKEN,
+        bytes_per_token=bytes_per_token,
     )
     network = Network(designer.sign(b"", charter))
 
     folder.parent.mkdir(parents=True, exist_ok=True)
     draft = Path(tempfile.mkdtemp(prefix=f".{folder.name}-", dir=folder.parent))
     try:
-        _write(draft / documents.CHARTER_FILE, CharterDocument(charter=network.charter))
-        _write(draft / documents.DESIGNER_FILE, KeyDocument(seed=designer_seed))
+        write(draft / documents.CHARTER_FILE, CharterDocument(charter=network.charter))
+        write(draft / documents.DESIGNER_FILE, KeyDocument(seed=designer_seed))
         (draft / documents.HOMES).mkdir()
-        serial = 0
-        for done, (name, seed, holding) in enumerate(zip(names, seeds, holdings, strict=True), 1):
-            card = _card(name, seed)
-            tokens = tuple(mint(network, designer, serial + i, card.key) for i in range(holding))
-            member = designer.sign(network.id, Pass(card))
+        serial, members = 0, []
+        for name, holding in zip(names, holdings, strict=True):
+            card, seed = enrolled.get(name) or enrol(Member(name, cards.get(name)))
+            allotment = allot(network, designer, card, serial, holding)
             serial += holding
-            home = draft / documents.HOMES / name
-            home.mkdir(0o700)
-            _write(home / documents.KEY_FILE, KeyDocument(seed=seed))
-            _write(home / documents.PASS_FILE, Grant(network.charter, member, tokens))
-            (home / documents.UNUSED_FILE).touch(0o600)
+            deliver(draft, network, allotment, seed)
+            members.append(Registered(allotment, own_key=seed is None))
             if progress:
-                progress(done, len(names))
+                progress(len(members), len(names))
+        write(draft / documents.REGISTER_FILE, Register(tuple(members)))
         if folder.exists():
             folder.rmdir()
         draft.rename(folder)
@@ -96,23 +110,3 @@ def issue(
         shutil.rmtree(draft, ignore_errors=True)
         raise
     return network
-
-
-def _check_names(names: Sequence[str]) -> None:
-    seen = set()
-    for name in names:
-        if fault := name_fault(name):
-            raise BadInput(f"{name!r} cannot be a member's name: {fault}")
-        if folded(name) in seen:
-            raise BadInput(f"two members are named {name!r}")
-        seen.add(folded(name))
-
-
-def _card(name: str, seed: bytes) -> Card:
-    identity = Identity(seed)
-    return Card(name, identity.key, identity.seal)
-
-
-def _write(path: Path, document: Document) -> None:
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-        file.write(documents.dump(document))

@@ -40,6 +40,11 @@ class Home:
         self.path = Path(path)
         self.wallet_file = self.path / WALLET_FILE
         pass_file = self.path / documents.PASS_FILE
+        if not pass_file.is_file() and (self.path / documents.KEY_FILE).is_file():
+            raise HomeError(
+                f"{self.path} has a key but no {documents.PASS_FILE!r} file. "
+                "`scripnet join` fetches it once the designer has your card."
+            )
         if not pass_file.is_file():
             raise HomeError(
                 f"{self.path} is not a member's home: it has no {documents.PASS_FILE!r} file. "

@@ -1,9 +1,10 @@
-"""The files that people keep and hand over: a key, a pass and a charter, each as JSON text."""
+"""The files that people keep and hand over: key, pass, charter and register, as JSON text."""
 
 from typing import TypeVar
 
 import msgspec
 
+from scripnet.protocol.allotments import Allotment
 from scripnet.protocol.charter import Charter, Network, Pass
 from scripnet.protocol.encoding import Key
 from scripnet.protocol.errors import Invalid
@@ -18,7 +19,9 @@ UNUSED_FILE = "unused"  # marks a key that has never traded or voted, so has no 
 # In a network's folder:
 CHARTER_FILE = "charter"
 DESIGNER_FILE = "designer.key"
+REGISTER_FILE = "register"
 HOMES = "peers"
+PASSES = "passes"  # NAME.pass for each member who holds its own key
 
 
 class Document(msgspec.Struct, frozen=True, kw_only=True, tag_field="scripnet"):
@@ -48,6 +51,32 @@ class Grant(Document, frozen=True, tag="pass"):
             if token.owner != self.member.card.key:
                 raise Invalid("a token in the pass belongs to someone else")
         return network
+
+
+class Registered(msgspec.Struct, frozen=True):
+    allotment: Allotment
+    own_key: bool  # else the designer made the key, and a home for it
+
+
+class Register(Document, frozen=True, tag="register"):
+    """Every member in order of admission. Their serials count up from 0 with no gap."""
+
+    members: tuple[Registered, ...]
+
+    @property
+    def issued(self) -> int:
+        return sum(len(member.allotment.mints) for member in self.members)
+
+    def check(self, network: Network) -> None:
+        """Find damage that would make a serial be issued twice. Members check the signatures."""
+        serial = 0
+        for member in self.members:
+            if member.allotment.first != serial:
+                raise Invalid(f"its serials break off at {serial}")
+            serial += len(member.allotment.mints)
+        if not self.members:
+            raise Invalid("it lists nobody")
+        self.members[-1].allotment.check(network)
 
 
 class _Header(msgspec.Struct):

@@ -18,6 +18,8 @@ def name_fault(name: str) -> str | None:
         return f"it is longer than {limits.NAME} bytes"
     if "/" in name or "\\" in name:
         return "a folder's name cannot hold a slash"
+    if unsafe := re.search(r'[<>:"|?*]', name):
+        return f"a folder's name cannot hold {unsafe[0]} on Windows"
     if name != name.strip() or name.startswith(".") or name.endswith("."):
         return "a folder's name should not begin or end with a dot or a space"
     if _RESERVED.fullmatch(name):

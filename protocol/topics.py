@@ -6,6 +6,10 @@ class Topics:
         self.root = f"scripnet/{network.hex()}/"
         self.presences = self.root + "presence/"
         self.frauds = self.root + "fraud/"
+        self.charter = self.root + "charter"
+
+    def grant(self, member: bytes) -> str:
+        return f"{self.root}grant/{member.hex()}"
 
     def inbox(self, member: bytes) -> str:
         return f"{self.root}inbox/{member.hex()}"

@@ -1,0 +1,88 @@
+"""What issuing and admitting do for each member: check its name, make its key, write its files."""
+
+import os
+import secrets
+from pathlib import Path
+from typing import NamedTuple
+
+from scripnet.protocol import documents
+from scripnet.protocol.allotments import Allotment
+from scripnet.protocol.cards import PublicKeys
+from scripnet.protocol.charter import Card, Network
+from scripnet.protocol.documents import Document, Grant, KeyDocument
+from scripnet.protocol.errors import BadInput
+from scripnet.protocol.keys import Identity
+from scripnet.protocol.names import folded, name_fault
+
+
+class Member(NamedTuple):
+    name: str
+    keys: PublicKeys | None = None  # without them the designer makes the key
+    witness: bool = False
+    line: int | None = None  # in the roster
+
+
+class Taken:
+    """The names and keys in use, and who has each."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, str] = {}
+        self._keys: dict[bytes, str] = {}
+
+    def claim(self, member: Member) -> list[str]:
+        """Take the member's name and key. Gives what is wrong with them."""
+        faults, name = [], member.name
+        who = f"{name!r} on line {member.line}" if member.line else f"the member {name!r}"
+        if fault := name_fault(name):
+            faults.append(f"{name[:80]!r} cannot be a member's name: {fault}")
+        elif other := self._names.get(folded(name)):
+            faults.append(f"the name {name!r} is taken by {other}")
+        else:
+            self._names[folded(name)] = who
+        if member.keys and (other := self._keys.get(member.keys.key)):
+            faults.append(f"the card of {name!r} is also that of {other}")
+        elif member.keys:
+            self._keys[member.keys.key] = who
+        return faults
+
+    def require(self, member: Member) -> None:
+        if faults := self.claim(member):
+            raise BadInput("; ".join(faults))
+
+
+def enrol(member: Member) -> tuple[Card, bytes | None]:
+    """The member's card, and its seed if the designer had to make one."""
+    if member.keys:
+        return Card(member.name, *member.keys), None
+    identity = Identity(seed := secrets.token_bytes(32))
+    return Card(member.name, identity.key, identity.seal), seed
+
+
+def place(folder: Path, name: str, own_key: bool) -> Path:
+    """Where the thing to hand to a member is: a pass file, or a whole home."""
+    if own_key:
+        return folder / documents.PASSES / f"{name}.pass"
+    return folder / documents.HOMES / name
+
+
+def deliver(
+    folder: Path, network: Network, allotment: Allotment, seed: bytes | None, sync: bool = False
+) -> None:
+    grant = Grant(network.charter, allotment.member, allotment.tokens(network))
+    target = place(folder, allotment.member.card.name, own_key=seed is None)
+    target.parent.mkdir(exist_ok=True)
+    if seed is None:
+        write(target, grant, sync)
+        return
+    target.mkdir(0o700)
+    (target / documents.UNUSED_FILE).touch(0o600)
+    write(target / documents.KEY_FILE, KeyDocument(seed=seed), sync)
+    write(target / documents.PASS_FILE, grant, sync)
+
+
+def write(path: Path, document: Document, sync: bool = False) -> None:
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+        file.write(documents.dump(document))
+        if sync:
+            file.flush()
+            os.fsync(file.fileno())

@@ -1,0 +1,188 @@
+"""Reads a table of members, as spreadsheets save it."""
+
+import codecs
+import csv
+import io
+import itertools
+import os
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from scripnet.designer.members import Member, Taken
+from scripnet.protocol import limits
+from scripnet.protocol.cards import PREFIX, read_card
+from scripnet.protocol.errors import BadInput
+
+_HEADINGS = {
+    "name": re.compile(r"(member|members|peer|full|user)?names?|member|peer"),
+    "card": re.compile(r"(public|member|members)?cards?"),
+    "witness": re.compile(r"(is)?witness(es)?(yn|yesno)?"),
+}
+# With the words that spreadsheets in other languages save for a ticked box.
+_YES = {"yes", "y", "true", "t", "1", "1.0", "x", "✓", "✔", "witness", "wahr", "vrai", "verdadero"}
+_NO = {"", "no", "n", "false", "f", "0", "0.0", "-", "falsch", "faux", "falso"}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_TITLE_ROWS = 20
+
+Row = tuple[int, list[str]]  # its first line, and its cells
+
+
+@dataclass(frozen=True)
+class Roster:
+    members: list[Member]
+    witnesses: list[str] | None  # None without a witness column
+    warnings: list[str]
+
+
+def report(outcome: str, faults: Sequence[str]) -> str:
+    if len(faults) == 1:
+        return f"{outcome}: {faults[0]}"
+    return "\n  ".join([f"{outcome}, for {len(faults):,} faults:", *faults])
+
+
+def read_roster(path: str | os.PathLike[str], encoding: str | None = None) -> Roster:
+    """Raises BadInput that lists every fault with its line."""
+    try:
+        text, guessed = _decode(Path(path).read_bytes(), encoding)
+        header, rows = _table(text)
+    except OSError as error:
+        raise BadInput(f"cannot read {path}: {error.strerror}") from None
+    except BadInput as error:
+        raise BadInput(f"cannot use {path}: {error}") from None
+    roles = [_role(cell) for cell in header[1]]
+    faults = [
+        f"line {header[0]}: two columns are headed {role!r}"
+        for role in _HEADINGS
+        if roles.count(role) > 1
+    ]
+    members, taken = [], Taken()
+    for line, cells in rows:
+        if cells != header[1] and not cells[0].startswith("```"):  # as pasted from a chat
+            member, found = _member(line, cells, roles)
+            members.append(member)
+            faults += [f"line {line}: {fault}" for fault in (*found, *taken.claim(member))]
+    witnesses = [member for member in members if member.witness]
+    if len(witnesses) > limits.POOL:
+        faults.append(f"line {witnesses[limits.POOL].line}: more than {limits.POOL} witnesses")
+    if not members:
+        faults.append(f"line {header[0]}: no member follows the header")
+    if faults:
+        raise BadInput(report(f"cannot use {path}", faults))
+    warnings = []
+    if ignored := [cell for cell in header[1] if cell and not _role(cell)]:
+        warnings.append(f"Columns of {path} that were not used: {', '.join(ignored)}.")
+    if guessed and (odd := next((m for m in members if not m.name.isascii()), None)):
+        warnings.append(
+            f"{path} is not Unicode and was read as Windows-1252, so line {odd.line} names "
+            f"{odd.name!r}. If that is wrong, give --encoding or save it as CSV UTF-8."
+        )
+    return Roster(members, [m.name for m in witnesses] if "witness" in roles else None, warnings)
+
+
+def _member(line: int, cells: list[str], roles: list[str | None]) -> tuple[Member, list[str]]:
+    faults, keys = [], None
+    value = dict(zip(roles, cells, strict=False))
+    if any(cells[len(roles) :]):
+        faults.append("it has more cells than the header; put a name with a comma in quotes")
+    for role, cell in zip(roles, cells, strict=False):
+        # Passing over a card would have the designer make a key for one who has its own.
+        if role != "card" and len(cell) > limits.NAME and PREFIX in cell.lower():
+            faults.append("it has a card outside the column headed 'card'")
+    if card := value.get("card"):
+        try:
+            keys = read_card(card)
+        except BadInput as error:
+            faults.append(str(error))
+    mark = value.get("witness", "").casefold()
+    if mark not in _YES | _NO:
+        faults.append(f"under 'witness' write yes or no, not {mark[:20]!r}")
+    return Member(value.get("name", ""), keys, mark in _YES, line), faults
+
+
+def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its code page is a guess."""
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise BadInput("it is a workbook; save the sheet as CSV")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    if encoding is None and data[:64].count(0) > 3:
+        big = data[:64:2].count(0) > data[1:64:2].count(0)
+        encoding = "utf-16-be" if big else "utf-16-le"
+    tried = [encoding] if encoding else ["utf-8", "cp1252"]
+    for name in tried:
+        try:
+            text = data.decode(name).replace("\ufeff", "").rstrip("\x1a")
+        except LookupError:
+            raise BadInput(f"{name!r} is not an encoding; one is named as in cp1250") from None
+        except UnicodeError:
+            continue
+        if guessed := name != tried[0]:
+            _refuse_mixture(data)
+        return text, guessed
+    raise BadInput(f"it is not {tried[0]} text; give --encoding or save it as CSV UTF-8")
+
+
+def _refuse_mixture(data: bytes) -> None:
+    """One stray byte must not turn every name of a UTF-8 file into another."""
+    lines = data.splitlines()
+    sound = {
+        line.decode(errors="ignore").encode() == line: number
+        for number, line in reversed(list(enumerate(lines, 1)))
+        if not line.isascii()
+    }
+    if len(sound) == 2:
+        raise BadInput(
+            f"line {sound[True]} is UTF-8 and line {sound[False]} is not; "
+            "type that one again, or give --encoding"
+        )
+
+
+def _table(text: str) -> tuple[Row, Iterator[Row]]:
+    """The header and the rows below it, by the separator that shows the most known headings."""
+    best, found = (0, 0), None
+    for separator in ",;\t|":
+        for row in itertools.islice(_rows(text, separator, strict=False), _TITLE_ROWS):
+            roles = {_role(cell) for cell in row[1]} - {None}
+            if "name" in roles and (score := (len(roles), sum(map(bool, row[1])))) > best:
+                best, found = score, (separator, row)
+    if found is None:
+        raise BadInput("it has no header with a 'name' column. Begin it with: name,card,witness")
+    separator, header = found
+    return header, (row for row in list(_rows(text, separator)) if row[0] > header[0])
+
+
+def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
+    line = 1
+
+    def lines() -> Iterator[str]:
+        yield from io.StringIO(text, newline=None)
+        if reader.line_num >= line:  # the csv module would take all that followed as one cell
+            raise csv.Error("the row never ends")
+
+    reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cells := [_tidy(cell) for cell in cells]):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise BadInput(f"line {line}: {error}; look for a quote left open") from None
+
+
+def _tidy(cell: str) -> str:
+    """Drop what a person cannot see in a cell."""
+    return unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\xa0", " ").strip())
+
+
+def _role(heading: str) -> str | None:
+    letters = re.sub(r"[\W_]", "", heading.casefold())
+    return next((role for role, form in _HEADINGS.items() if form.fullmatch(letters)), None)
