@@ -14,7 +14,12 @@ commands = typer.Typer()
 
 Home = Annotated[Path, typer.Argument(metavar="HOME", help="A member's folder: NET/peers/NAME.")]
 Broker = Annotated[
-    str | None, typer.Option(help="The broker's URL. By default, where `broker` listens.")
+    str | None,
+    typer.Option(
+        metavar="URL",
+        envvar="SCRIPNET_BROKER",
+        help="The broker, or a cluster's with commas between. By default, where `broker` listens.",
+    ),
 ]
 
 

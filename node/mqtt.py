@@ -1,6 +1,7 @@
 """The link over aiomqtt, which by itself neither reconnects nor resubscribes."""
 
 import asyncio
+import itertools
 import logging
 import random
 import secrets
@@ -14,7 +15,8 @@ from typing import Any, Self, TypeVar
 
 import aiomqtt
 
-from scripnet.node.broker import Broker
+from scripnet.node import tls
+from scripnet.node.broker import Broker, Urls, brokers
 from scripnet.node.errors import BrokerError
 from scripnet.node.tasks import QuietLog, Tasks, log
 
@@ -23,11 +25,20 @@ T = TypeVar("T")
 KEEPALIVE = 20
 BACKLOG = 16 * 1024 * 1024  # bytes waiting to be sent; more is dropped
 RETRY = (0.1, 5.0)
+REMIND = 300  # seconds before the same denial is logged again
+_LOGIN_REFUSED = (134, 135)  # paho's codes for "bad user name or password" and "not authorized"
+_LOOPBACK = ("127.0.0.1", "::1", "localhost")
+
+_random: random.Random = random.SystemRandom()
 
 # paho logs every packet, and calls each lost connection an error; the link says what matters.
 _wire_log = logging.getLogger("scripnet.mqtt")
 _wire_log.setLevel(logging.CRITICAL)
 _wire_log.addHandler(logging.NullHandler())
+
+
+class _Denied(aiomqtt.MqttError):
+    """A failure that lasts until someone changes a password, a certificate or a permission."""
 
 
 class _Client(aiomqtt.Client):
@@ -37,16 +48,41 @@ class _Client(aiomqtt.Client):
     if the broker hangs up before it has answered.
     """
 
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options)
+    def __init__(self, broker: Broker, **options: Any) -> None:
+        super().__init__(
+            broker.host,
+            broker.port,
+            username=broker.username,
+            password=broker.password,
+            transport="websockets" if broker.websocket else "tcp",
+            websocket_path=broker.path or None,
+            **options,
+        )
+        self._broker = broker
+        self._denial: str | None = None
+        paho: Any = self._client
+        dial = paho._create_socket_connection
+        # Not aiomqtt's `socket_options`, which never reach the socket under a WebSocket.
+        paho._create_socket_connection = lambda: _without_delay(dial())
+        if broker.secure:  # paho turns every error on the socket into "connection lost"
+            paho._sock_recv = self._noting(paho._sock_recv)
+            paho._sock_send = self._noting(paho._sock_send)
         self._dialling = threading.Lock()
         self._abandoned = False
 
     async def __aenter__(self) -> Self:
         try:
             return await super().__aenter__()
-        except BaseException:
+        except BaseException as error:
             await self._hang_up()
+            if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _LOGIN_REFUSED:
+                self._denial = (
+                    "it refused the username or password"
+                    if self._broker.username
+                    else "it wants a login. Set SCRIPNET_USERNAME and SCRIPNET_PASSWORD"
+                )
+            if self._denial and isinstance(error, aiomqtt.MqttError):
+                raise _Denied(self._denial) from None
             raise
 
     async def __aexit__(self, *failure: Any) -> None:
@@ -73,7 +109,17 @@ class _Client(aiomqtt.Client):
     def _client_connect(self) -> None:
         with self._dialling:
             if not self._abandoned:
-                super()._client_connect()
+                self._noting(super()._client_connect)()
+
+    def _noting(self, call: Callable[..., T]) -> Callable[..., T]:
+        def noted(*args: Any) -> T:
+            try:
+                return call(*args)
+            except OSError as error:
+                self._denial = self._denial or tls.denial(error, self._broker)
+                raise
+
+        return noted
 
     async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
         """Before Python 3.12 the `wait_for` that aiomqtt uses can swallow a cancellation."""
@@ -103,11 +149,16 @@ class _Client(aiomqtt.Client):
 
 
 class MqttLink:
-    def __init__(self, broker: str) -> None:
+    """Of several brokers, which must be one cluster, it uses a random one, then the next."""
+
+    def __init__(self, broker: Urls = None) -> None:
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
         self.on_connect: Callable[[], None] = lambda: None
         self.connected = False
-        self._broker = Broker.parse(broker)
+        self.broker: Broker | None = None  # the one last connected to
+        self._brokers = {each: tls.context(each) for each in brokers(broker)}
+        self._denials: dict[Broker, tuple[str, float]] = {}
+        self._forbidden: set[str] = set()
         # Not the member's id: two connections with one client id evict each other for ever.
         self._client_id = "scripnet" + secrets.token_hex(7)
         self._topics: list[str] = []
@@ -127,8 +178,17 @@ class MqttLink:
                 "MQTT needs the selector event loop on Windows: run your program with "
                 "asyncio.Runner(loop_factory=asyncio.SelectorEventLoop)"
             )
+        for broker in self._brokers:
+            if broker.password and not broker.secure and broker.host not in _LOOPBACK:
+                log.warning("the password goes to %s unencrypted: use mqtts:// or wss://", broker)
         ready: asyncio.Future[None] = loop.create_future()
         self._runner = self._tasks.spawn(self._run(will, ready))
+
+        def stopped(_: object) -> None:
+            if not ready.done():
+                ready.set_exception(BrokerError("the link stopped before it had connected"))
+
+        self._runner.add_done_callback(stopped)
         await ready
 
     async def close(self) -> None:
@@ -152,33 +212,50 @@ class MqttLink:
             self._wake.set()
 
     async def _run(self, will: tuple[str, bytes] | None, ready: asyncio.Future[None]) -> None:
+        order = _random.sample(list(self._brokers), len(self._brokers))
+        failures: dict[Broker, aiomqtt.MqttError] = {}
         delay = RETRY[0]
-        while not self._closing:
+        for broker in itertools.cycle(order):
             try:
-                async with self._client(will) as client:
+                async with self._client(broker, will) as client:
                     self._subscribed = 0
-                    await self._catch_up(client)
-                    self.connected, delay = True, RETRY[0]
+                    if refused := await self._catch_up(client):
+                        raise _Denied(_not_allowed(refused))
+                    self.broker, self.connected, delay = broker, True, RETRY[0]
+                    self._denials.pop(broker, None)
                     self.on_connect()
                     if not ready.done():
                         ready.set_result(None)
+                    while failures:
+                        self._log_denial(*failures.popitem())
                     await self._pump(client)
             except aiomqtt.MqttError as error:
                 if not ready.done():
-                    hint = "Is it running? `scripnet broker` starts one."
-                    ready.set_exception(BrokerError(f"cannot use {self._broker}: {error}. {hint}"))
+                    failures[broker] = error.with_traceback(None)
+                    if len(failures) < len(order):
+                        continue
+                    ready.set_exception(_unusable(failures))
                     return
                 if self.connected:
-                    log.warning("lost %s (%s); reconnecting", self._broker, error)
+                    log.warning("lost %s (%s); reconnecting", broker, error)
+                self._log_denial(broker, error)
             finally:
                 self.connected = False
                 self._backlog.clear()
                 self._backlog_size = 0
-            if not self._closing:
-                await asyncio.sleep(delay * random.SystemRandom().uniform(0.5, 1.5))
-                delay = min(2 * delay, RETRY[1])
+            if self._closing:
+                return
+            await asyncio.sleep(delay * _random.uniform(0.5, 1.5) / len(order))
+            delay = min(delay * 2 ** (1 / len(order)), RETRY[1])
 
-    def _client(self, will: tuple[str, bytes] | None) -> aiomqtt.Client:
+    def _log_denial(self, broker: Broker, error: aiomqtt.MqttError) -> None:
+        now = asyncio.get_running_loop().time()
+        cause, due = self._denials.get(broker, ("", now))
+        if isinstance(error, _Denied) and (cause != str(error) or now >= due):
+            self._denials[broker] = str(error), now + REMIND
+            log.error("cannot use %s: %s", broker, error)
+
+    def _client(self, broker: Broker, will: tuple[str, bytes] | None) -> aiomqtt.Client:
         link = self
 
         class NoQueue(asyncio.Queue[aiomqtt.Message]):
@@ -191,21 +268,24 @@ class MqttLink:
                     link._failures.warn("failed to handle a message", exc_info=True)
 
         return _Client(
-            self._broker.host,
-            self._broker.port,
+            broker,
+            tls_context=self._brokers[broker],
             identifier=self._client_id,
             will=aiomqtt.Will(*will, retain=True) if will else None,
             keepalive=KEEPALIVE,
             queue_type=NoQueue,
             logger=_wire_log,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
 
-    async def _catch_up(self, client: aiomqtt.Client) -> None:
+    async def _catch_up(self, client: aiomqtt.Client) -> list[str]:
+        """Subscribe to what is new, and give the topics refused for the first time."""
         topics = self._topics[self._subscribed :]
         self._subscribed = len(self._topics)
-        if topics:
-            await client.subscribe([(topic, 0) for topic in topics])
+        if not topics:
+            return []
+        codes = await client.subscribe([(topic, 0) for topic in topics])
+        answers = zip(topics, codes, strict=False)
+        return [t for t, code in answers if code not in (0, 1, 2) and t not in self._forbidden]
 
     async def _pump(self, client: aiomqtt.Client) -> None:
         """Send until closed; raise when the connection is lost."""
@@ -227,10 +307,30 @@ class MqttLink:
         with suppress(aiomqtt.MqttError):
             while self._backlog or not self._closing:
                 self._wake.clear()
-                await self._catch_up(client)
+                if refused := await self._catch_up(client):
+                    self._forbidden.update(refused)  # the node worked without them, and still can
+                    log.error("%s: %s", self.broker, _not_allowed(refused))
                 if self._backlog:
                     topic, payload, retain = self._backlog.popleft()
                     self._backlog_size -= len(topic) + len(payload)
                     await client.publish(topic, payload, retain=retain)
                 elif not self._closing:
                     await self._wake.wait()
+
+
+def _without_delay(sock: socket.socket) -> socket.socket:
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return sock
+
+
+def _not_allowed(topics: list[str]) -> str:
+    return f"it refused a subscription to {topics[0]}. Its access rules must allow that topic"
+
+
+def _unusable(failures: dict[Broker, aiomqtt.MqttError]) -> BrokerError:
+    text = "; ".join(f"cannot use {broker}: {error}" for broker, error in failures.items())
+    if any(isinstance(error, _Denied) for error in failures.values()):
+        return BrokerError(text + ".")
+    if all(isinstance(error.__context__, ConnectionRefusedError) for error in failures.values()):
+        return BrokerError(f"{text}. Is it running? `scripnet broker` starts one.")
+    return BrokerError(f"{text}. Is it running, and is that the right scheme for the port?")

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 from random import SystemRandom
 from typing import Self, TypeVar
 
-from scripnet.node.broker import DEFAULT_BROKER
+from scripnet.node.broker import Urls
 from scripnet.node.client import Uncollected
 from scripnet.node.counters import Reporter
 from scripnet.node.home import Home
@@ -24,11 +24,11 @@ class Node:
     """One member of a network: it buys, serves and witnesses while its `async with` block runs."""
 
     def __init__(
-        self, home: str | os.PathLike[str], broker: str | None = None, *, report: bool = False
+        self, home: str | os.PathLike[str], broker: Urls = None, *, report: bool = False
     ) -> None:
         """With `report`, the node publishes how its requests end, for `scripnet watch`."""
         self._home = Home(home)
-        self._broker = DEFAULT_BROKER if broker is None else broker
+        self._broker = broker
         self._report = report
         self._reporter: Reporter | None = None
         self._services: dict[str, Handler] = {}

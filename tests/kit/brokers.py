@@ -1,12 +1,13 @@
-"""A real Mosquitto on loopback."""
+"""Real Mosquitto and NATS servers on loopback."""
 
 import os
 import shutil
 import socket
 import subprocess
+import sysconfig
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
@@ -60,11 +61,54 @@ class Mosquitto:
 
 
 @contextmanager
-def mosquitto(settings="allow_anonymous true"):
+def mosquitto(settings="allow_anonymous true", more_ports=()):
     with tempfile.TemporaryDirectory() as folder:
         broker = Mosquitto(folder, settings)
         broker.start()
         try:
+            for port in more_ports:
+                wait_for_port(port, broker.process)
             yield broker
         finally:
             broker.kill()
+
+
+def free_ports(count):
+    with ExitStack() as stack:
+        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [probe.getsockname()[1] for probe in probes]
+
+
+class Nats:
+    def __init__(self, folder, name, port, settings):
+        search = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
+        program = need(shutil.which("nats-server", path=search), "NATS")
+        self.port, self.url = port, f"mqtt://127.0.0.1:{port}"
+        self.log, config = Path(folder, f"{name}.log"), Path(folder, f"{name}.conf")
+        config.write_text(
+            f'server_name: {name}\nlisten: "127.0.0.1:-1"\n'
+            f'jetstream {{ store_dir: "{Path(folder, name)}" }}\n'
+            f'mqtt {{ listen: "127.0.0.1:{port}" }}\n{settings}\n'
+        )
+        self.process = subprocess.Popen([program, "-c", config, "-l", self.log])
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+@contextmanager
+def nats(size=1, settings=""):
+    """A list of servers, which are one cluster if there are several."""
+    ports = free_ports(2 * size)
+    routes = ", ".join(f'"nats://127.0.0.1:{port}"' for port in ports[size:])
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        servers = []
+        for i in range(size):
+            own = f"127.0.0.1:{ports[size + i]}"
+            cluster = f'cluster {{ name: c, listen: "{own}", routes: [{routes}] }}'
+            servers.append(Nats(folder, f"n{i}", ports[i], settings + "\n" + cluster * (size > 1)))
+            stack.callback(servers[-1].kill)
+        for server in servers:
+            wait_for_port(server.port, server.process)
+        yield servers
