@@ -1,3 +1,119 @@
+"""`scripnet watch`: a running network's efficiency, beside the prediction."""
+
+from __future__ import annotations
+
+import time
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from scripnet.cli.measurement import count
+from scripnet.cli.members import Broker, log_warnings
+from scripnet.cli.output import Json, emit, note, say, table
+
+if TYPE_CHECKING:
+    from scripnet.lab.watch import Reading
+
 commands = typer.Typer()
+
+_EVERY = 2.0
+_HEADINGS = ("time    ", "reporting", "     asked", "    trades", "measured", "last minute")
+_SILENT = "No member has reported. Members opt in with `scripnet run --report`."
+
+
+@commands.command()
+def watch(
+    network: Annotated[
+        str, typer.Argument(metavar="NETWORK", help="A network's id, charter file or folder.")
+    ],
+    broker: Broker = None,
+    seconds: Annotated[
+        float | None, typer.Option(help="Listen this long, print one report, and stop.")
+    ] = None,
+    peers: Annotated[
+        int | None, typer.Option(help="How many members trade. By default, as many as report.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Show a running network's efficiency, as its members report it. It needs no key."""
+    import asyncio
+
+    from scripnet.lab import process
+    from scripnet.lab.watch import readings, require_seconds, watching
+
+    period = _EVERY if seconds is None else seconds
+    require_seconds(period)
+
+    async def work() -> None:
+        async with watching(network, broker, peers) as board:
+            live = seconds is None and not json
+            if live:
+                say("Efficiency, as members report it. Ctrl-C stops.")
+                say("  ".join((*_HEADINGS, "predicted")))
+            try:
+                async for reading in readings(board, period):
+                    if not live:
+                        break
+                    _line(reading)
+            except asyncio.CancelledError:
+                reading = board.read(asyncio.get_running_loop().time())
+            if json:
+                emit(reading.to_json())
+            else:
+                _report(reading, gap=live)
+
+    log_warnings()
+    with suppress(asyncio.CancelledError, KeyboardInterrupt):
+        process.run(process.until_signal(work()))
+
+
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
+
+
+def _line(reading: Reading) -> None:
+    counts = (reading.reporting, reading.totals.asked, reading.totals.trades)
+    shares = (reading.efficiency, reading.recent_efficiency, reading.predicted)
+    cells = (time.strftime("%H:%M:%S"), *(f"{n:,}" for n in counts), *map(_percent, shares))
+    columns = zip(cells, (*_HEADINGS, "predicted"), strict=True)
+    remark = "" if reading.reporting else "  waiting for members run with --report"
+    line = "  ".join(cell.rjust(len(heading)) for cell, heading in columns)
+    say(line + (remark if reading.connected else "  not connected"))
+
+
+def _report(reading: Reading, gap: bool) -> None:
+    totals = reading.totals
+    if gap:
+        say()
+    if not reading.reporting:
+        say(_SILENT)
+    else:
+        say(f"{count(totals.asked, 'request')}, reported by {count(reading.reporting, 'member')}.")
+    say()
+    say("Efficiency: the share of requests that ended in trade")
+    exact = f"exact, for {count(reading.peers, 'peer')}" if reading.predicted is not None else ""
+    table(
+        [
+            ("measured", _percent(reading.efficiency), "self-reported"),
+            ("predicted", _percent(reading.predicted), exact),
+            ("continuum", _percent(reading.continuum), "the paper's limit for very many peers"),
+        ]
+    )
+    if totals.asked:
+        say()
+        say("How they ended")
+        width = len(f"{totals.asked:,}")
+        table(
+            (ending, f"{number:>{width},}", f"{number / totals.asked:6.1%}")
+            for ending, number in (
+                ("traded", totals.trades),
+                ("the client had no token", totals.no_token),
+                ("the server refused", totals.refused),
+                ("technical failure", totals.failed),
+            )
+        )
+    if reading.ignored:
+        note(f"Ignored {count(reading.ignored, 'message')}: damaged, forged or past the limit.")
+    if not reading.connected:
+        note("The broker is not connected, so these figures may be old.")
