@@ -10,7 +10,7 @@ demo: $(VENV)/.run  ## Run a small network and measure it
 	$(BIN)/scripnet lab --peers 16 --rounds 400 --seed 2 -r 5 --beta 0.95
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 soak: $(VENV)/.test  ## Run the simulator on many more seeds
 	$(BIN)/python tests/sim/soak.py 10000

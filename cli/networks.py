@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated
+from functools import partial
+from typing import Annotated
 
 import typer
 
 from scripnet.cli import options
 from scripnet.cli.community import require_clean, show_audit
 from scripnet.cli.measurement import show
-from scripnet.cli.output import Json, emit, progress, say
+from scripnet.cli.output import Json, emit, note, progress, say
 from scripnet.cli.stopping import interruptible
-
-if TYPE_CHECKING:
-    pass
 
 commands = typer.Typer()
 
@@ -34,13 +32,18 @@ def lab(
     broker: Annotated[
         str | None, typer.Option(help="A broker's URL. By default the lab starts its own.")
     ] = None,
+    docker: Annotated[
+        bool, typer.Option("--docker", help="Run each peer in a container of its own.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Run real nodes through random matching, and measure their efficiency.
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.lab.live import run_lab
+    from scripnet.lab.crew import local_workers
+    from scripnet.lab.docker import container_workers
+    from scripnet.lab.live import Launcher, run_lab
     from scripnet.lab.matching import Scenario
 
     tokens, threshold, environment = options.protocol(
@@ -54,8 +57,9 @@ def lab(
         threshold=threshold,
     )
     scenario = Scenario(peers, tokens, threshold, rounds, seed, rho, environment)
+    launch: Launcher = partial(container_workers, tell=note) if docker else local_workers
     with interruptible(), progress("Rounds") as advance:
-        result = run_lab(scenario, broker, advance)
+        result = run_lab(scenario, broker, advance, launch)
     if json:
         emit(result.to_json())
     else:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.lab import process
+from scripnet.lab.broker import embedded_broker
 from scripnet.lab.matching import Ints
 from scripnet.lab.measure import Outcome
 from scripnet.lab.orders import Ask, Count, Inspect, Order, Report, Start
@@ -34,11 +35,12 @@ class Post(NamedTuple):
 
 
 @contextmanager
-def local_workers(homes: Sequence[Path], broker: str) -> Iterator[list[Post]]:
+def local_workers(homes: Sequence[Path], broker: str | None) -> Iterator[list[Post]]:
     """A worker for each core. Dealing spreads the witnesses, and they start before the others."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = max(1, min(cores or 1, _MOST_WORKERS, len(homes) // _PEERS_PER_WORKER))
     with ExitStack() as stack:
+        broker = broker or stack.enter_context(embedded_broker())
         posts = []
         for index in range(count):
             share = homes[index::count]

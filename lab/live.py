@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.audit import Audit, audit_running
-from scripnet.lab.broker import embedded_broker
 from scripnet.lab.crew import Crew, Post, local_workers
 from scripnet.lab.matching import Ints, Scenario, matches, start_holdings
 from scripnet.lab.measure import Measurement, Outcome, Recorder
@@ -17,7 +16,7 @@ from scripnet.node.broker import Broker
 from scripnet.protocol import documents
 from scripnet.protocol.errors import ScripnetError
 
-Launcher = Callable[[Sequence[Path], str], AbstractContextManager[Sequence[Post]]]
+Launcher = Callable[[Sequence[Path], str | None], AbstractContextManager[Sequence[Post]]]
 
 _SETTLING = 10.0  # seconds for a round's payments to reach their wallets
 _BARREN_ROUNDS = 2
@@ -37,7 +36,7 @@ def run_lab(
     progress: Callable[[int, int], None] | None = None,
     launch: Launcher = local_workers,
 ) -> Result:
-    """Issue a throwaway network and measure it, on `broker` or else on an embedded one."""
+    """Issue a throwaway network and measure it, on `broker` or else on the launcher's own."""
     if broker is not None:
         Broker.parse(broker)
     with ExitStack() as stack:
@@ -52,8 +51,7 @@ def run_lab(
             rho=scenario.rho,
         )
         homes = [folder / documents.HOMES / name for name in names]
-        url = broker or stack.enter_context(embedded_broker())
-        crew = Crew(stack.enter_context(launch(homes, url)))
+        crew = Crew(stack.enter_context(launch(homes, broker)))
         return Result(_play(scenario, crew, progress), audit_running(crew.statuses))
 
 

@@ -1,0 +1,39 @@
+# One image for the designer, the broker and the peers. The base needs Python 3.11 or later
+# with venv, and either Mosquitto or apt.
+ARG BASE_IMAGE=python:3.13-slim
+
+FROM ${BASE_IMAGE} AS libraries
+# A lab supplies docker/wheels, and its build needs no network. Without them pip uses its index.
+COPY pyproject.toml docker/wheel[s] /wheels/
+RUN cd /wheels \
+ && python3 -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > requirements.txt \
+ && if ls ./*.whl >/dev/null 2>&1; then export PIP_NO_INDEX=1; fi \
+ && python3 -m venv /opt/venv \
+ && /opt/venv/bin/pip install -q --no-cache-dir --no-compile --find-links . -r requirements.txt \
+ && /opt/venv/bin/pip uninstall -qy pip setuptools \
+ && rm -rf /opt/venv/lib/*/site-packages/scipy/*/tests \
+ && /opt/venv/bin/python -m compileall -q -x '/(numpy|scipy|pygments)/' /opt/venv/lib
+
+FROM ${BASE_IMAGE} AS runtime
+# A new volume takes its owner from the folder it is mounted on: /data, or for the designer /peers/N.
+RUN if ! command -v mosquitto; then \
+      apt-get update && apt-get install -y --no-install-recommends mosquitto \
+      && rm -rf /var/lib/apt/lists/*; \
+    fi \
+ && useradd --uid 10001 --home-dir /data --no-create-home scripnet \
+ && install -d -o scripnet -g scripnet -m 700 /data $(seq -f /peers/%g 16) \
+ && printf '#!/bin/sh\nexec python -P -m scripnet.cli "$@"\n' > /usr/local/bin/scripnet \
+ && chmod 755 /usr/local/bin/scripnet
+ENV PATH=/opt/venv/bin:$PATH PYTHONPATH=/opt/src PYTHONUNBUFFERED=1
+WORKDIR /data
+COPY --from=libraries /opt/venv /opt/venv
+
+COPY docker/mosquitto.conf /etc/scripnet/
+RUN chmod a+r /etc/scripnet/mosquitto.conf
+CMD ["scripnet", "--help"]
+
+# The source comes last. A lab keeps the image above and builds only from this FROM on.
+FROM runtime
+COPY . /opt/src/scripnet
+RUN python -m compileall -q /opt/src && chmod -R a+rX /opt/src
+USER 10001

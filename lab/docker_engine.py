@@ -1,0 +1,40 @@
+"""The `docker` command, with its failures as errors."""
+
+import shutil
+import subprocess
+
+from scripnet.protocol.errors import ScripnetError
+
+_ANSWER = 30.0  # seconds for an engine to say that it is there
+
+
+def docker(*arguments: str, stdin: bytes = b"") -> str:
+    """Out of Ctrl-C's reach, so that the engine never makes a thing after its clean-up."""
+    done = subprocess.run(
+        ["docker", *arguments], input=stdin, capture_output=True, start_new_session=True
+    )
+    if done.returncode:
+        raise ScripnetError(f"`docker {arguments[0]}` failed: {last_words(done)}")
+    return done.stdout.decode().strip()
+
+
+def require_engine() -> None:
+    if not shutil.which("docker"):
+        raise ScripnetError(
+            "there is no `docker` command here. Install Docker, or leave out --docker."
+        )
+    try:
+        done = subprocess.run(["docker", "ps", "-q"], capture_output=True, timeout=_ANSWER)
+        cause = last_words(done) if done.returncode else None
+    except subprocess.TimeoutExpired:
+        cause = f"no answer in {_ANSWER:.0f} s"
+    if cause:
+        raise ScripnetError(
+            f"cannot use the Docker engine ({cause}). Start it, or leave out --docker."
+        )
+
+
+def last_words(done: subprocess.CompletedProcess[bytes]) -> str:
+    lines = (done.stdout + done.stderr).decode(errors="replace").split("\n")
+    said = [line.strip() for line in lines if line.strip()]
+    return " ".join(said[-6:]) or f"exit code {done.returncode}"

@@ -1,0 +1,121 @@
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from kit.brokers import free_port, need
+from scripnet.designer import Environment
+from scripnet.lab.audit import tally
+from scripnet.lab.docker_designer import distribute
+from scripnet.lab.docker_engine import docker
+from scripnet.node.status import Status, read_status
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
+
+FOLDER = Path(__file__).parents[2] / "docker"
+COMMUNITY = Environment(5, 0.95, 0.5)
+READ = """
+import glob, msgspec
+from scripnet.node.status import read_status
+print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))]).decode())
+"""
+
+
+def test_up_trades_and_down_then_up_keeps_the_wallets(image, leftovers):
+    project, port = f"scripnettest{secrets.token_hex(4)}", str(free_port())
+    label = f"com.docker.compose.project={project}"
+    plugin = subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
+    program = ["docker", "compose"] if plugin else [need(shutil.which("docker-compose"), "Docker")]
+    settings = {"PEERS": "3", "SCRIPNET_IMAGE": image, "BROKER_PORT": port}
+
+    def compose(*arguments, ask_every="0.1"):
+        done = subprocess.run(
+            [*program, "-p", project, *arguments],
+            cwd=FOLDER,
+            env={**os.environ, **settings, "ASK_EVERY": ask_every},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+
+    def containers():
+        found = json.loads(docker("inspect", *docker("ps", "-aq", f"-flabel={label}").split()))
+        return {c["Config"]["Labels"]["com.docker.compose.service"]: c for c in found}
+
+    def wallets():
+        mounts = [f"--volume={project}_peer{n}:/homes/{n}" for n in (1, 2, 3)]
+        found = docker("run", "--rm", "--network=none", *mounts, image, "python", "-c", READ)
+        return msgspec.json.decode(found, type=list[Status])
+
+    def until(condition):
+        deadline = time.monotonic() + 90
+        while not condition():
+            assert time.monotonic() < deadline
+            time.sleep(0.2)
+
+    def healthy():
+        states = [c["State"] for name, c in containers().items() if name != "designer"]
+        return all(state["Health"]["Status"] == "healthy" for state in states)
+
+    try:
+        compose("up", "-d")
+        until(lambda: all(wallet.spent for wallet in wallets()))
+        running = containers()
+        assert sorted(running) == ["broker", "designer", "peer1", "peer2", "peer3"]
+        assert running.pop("designer")["State"]["Status"] == "exited"
+        ports = running.pop("broker")["NetworkSettings"]["Ports"]
+        assert ports == {"1883/tcp": [{"HostIp": "127.0.0.1", "HostPort": port}]}
+        for name, peer in running.items():
+            assert [m["Name"] for m in peer["Mounts"]] == [f"{project}_{name}"]
+            assert peer["Config"]["User"] == "10001" and not peer["HostConfig"]["PortBindings"]
+
+        compose("stop")
+        assert {c["State"]["ExitCode"] for c in containers().values()} == {0}
+        before = wallets()
+        assert tally(before).clean
+        compose("down")
+
+        compose("up", "-d", ask_every="1000000")
+        until(healthy)
+        after = wallets()
+        assert tally(after).clean
+        for old, new in zip(before, after, strict=True):
+            assert (old.id, old.network) == (new.id, new.network)
+            assert all(dict(new.spent)[serial] >= hop for serial, hop in old.spent)
+    finally:
+        compose("down", "-v")
+    assert not leftovers(label)
+
+
+@pytest.fixture
+def volumes(tmp_path):
+    for number in range(1, 5):
+        (tmp_path / "volumes" / str(number)).mkdir(parents=True)
+    return tmp_path / "volumes"
+
+
+def test_the_designer_delivers_once_and_keeps_no_members_key(tmp_path, volumes):
+    network = distribute(tmp_path / "desk", volumes, 3, COMMUNITY)
+    assert [read_status(volumes / n).name for n in "123"] == ["peer1", "peer2", "peer3"]
+    assert not list((tmp_path / "desk").rglob("peer?"))
+    for file in (volumes / "1").iterdir():
+        file.unlink()
+    assert distribute(tmp_path / "desk", volumes, 3, COMMUNITY).id == network.id
+    assert not list((volumes / "1").iterdir())
+
+
+def test_the_designer_refuses_settings_that_do_not_fit_the_volumes(tmp_path, volumes):
+    with pytest.raises(BadInput, match="2 to 4"):
+        distribute(tmp_path / "desk", volumes, 5, COMMUNITY)
+    distribute(tmp_path / "desk", volumes, 3, COMMUNITY)
+    with pytest.raises(BadInput, match="PEERS=3"):
+        distribute(tmp_path / "desk", volumes, 4, COMMUNITY)
+    with pytest.raises(ScripnetError, match="another designer"):
+        distribute(tmp_path / "other", volumes, 3, COMMUNITY)
