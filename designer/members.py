@@ -33,7 +33,7 @@ class Taken:
         """Take the member's name and key. Gives what is wrong with them."""
         faults, name = [], member.name
         who = f"{name!r} on line {member.line}" if member.line else f"the member {name!r}"
-        if fault := name_fault(name):
+        if fault := name_fault(name) or _locale_fault(name):
             faults.append(f"{name[:80]!r} cannot be a member's name: {fault}")
         elif other := self._names.get(folded(name)):
             faults.append(f"the name {name!r} is taken by {other}")
@@ -48,6 +48,14 @@ class Taken:
     def require(self, member: Member) -> None:
         if faults := self.claim(member):
             raise BadInput("; ".join(faults))
+
+
+def _locale_fault(name: str) -> str | None:
+    try:
+        os.fsencode(name)
+    except UnicodeError:
+        return "this locale cannot spell it in a file's name; set PYTHONUTF8=1"
+    return None
 
 
 def enrol(member: Member) -> tuple[Card, bytes | None]:

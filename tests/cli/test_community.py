@@ -108,3 +108,15 @@ def test_the_audit_names_the_wallets_that_it_could_not_see(tmp_path, monkeypatch
     scripnet("join", "ada", "net/passes/ada.pass")
     whole = json.loads(scripnet("audit", "net", "ada", "./ada", "net/peers/cy", "--json"))
     assert whole == {"issued": 6, "held": 6, "pending": 0, "duplicated": 0, "lost": 0}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="file names are always Unicode elsewhere")
+def test_a_name_that_the_locale_cannot_spell_is_reported(tmp_path):
+    (tmp_path / "r.csv").write_text("name\nbob\nZoë\n", encoding="utf-8")
+    done = subprocess.run(
+        [sys.executable, "-m", "scripnet.cli", "issue", "net", "--roster", "r.csv", *PROTOCOL],
+        cwd=tmp_path,
+        env={**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"},
+        capture_output=True,
+    )
+    assert done.returncode == 2 and b"line 3" in done.stderr and b"PYTHONUTF8" in done.stderr
