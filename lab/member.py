@@ -12,6 +12,7 @@ from scripnet.node import BadInput, Node, NoTokens, Refused, ScripnetError
 
 SERVICE = "echo"
 PATIENCE = 10.0  # seconds for one request
+CATCH_UP = 5  # about how many overdue requests are made after a stall
 
 log = logging.getLogger("scripnet.lab")
 
@@ -44,8 +45,13 @@ async def serve(
 async def ask(node: Node, every: float, random: Random) -> None:
     """The paper's matching in continuous time: one random server a request, and no second try."""
     node.providers(SERVICE)  # the first look starts following presences
+    now = asyncio.get_running_loop().time
+    due = now()
     while True:
-        await asyncio.sleep(random.expovariate(1 / every))
+        # A trade takes longer than finding no token. If that delayed the next request, members
+        # with no token would ask more often than the others, and efficiency would read low.
+        due = max(due, now() - CATCH_UP * every) + random.expovariate(1 / every)
+        await asyncio.sleep(due - now())
         try:
             for late in node.uncollected():  # or they would pile up until no more can be bought
                 if late.ready:
