@@ -3,6 +3,7 @@
 Commands import what they need when they run, so that `--help` loads no numpy, MQTT or cryptography.
 """
 
+import io
 import sys
 
 import typer
@@ -23,6 +24,8 @@ for group in (design, simulate, community, joining, networks, members, watch):
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be more than the locale can spell
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="scripnet")
     except (ScripnetError, OSError) as error:

@@ -1,0 +1,232 @@
+"""One connection to a broker: aiomqtt, with its leaks mended and its hot paths shortened.
+
+This file alone reaches into aiomqtt and paho, which is why their versions are pinned.
+"""
+
+import asyncio
+import logging
+import socket
+import threading
+from collections.abc import Awaitable, Callable
+from typing import Any, Self, TypeVar
+
+import aiomqtt
+
+from scripnet.node import tls
+from scripnet.node.broker import Broker
+from scripnet.node.tasks import QuietLog
+
+T = TypeVar("T")
+
+READ = 256 * 1024  # bytes taken from the socket in one turn of the loop
+BACKLOG = 16 * 1024 * 1024  # bytes waiting to be sent; more is dropped
+_LOGIN_REFUSED = (134, 135)  # paho's codes for "bad user name or password" and "not authorized"
+
+# aiomqtt warns of things that the link reports better.
+_wire_log = logging.getLogger("scripnet.mqtt")
+_wire_log.setLevel(logging.CRITICAL)
+_wire_log.addHandler(logging.NullHandler())
+
+
+class Denied(aiomqtt.MqttError):
+    """A failure that lasts until someone changes a password, a certificate or a permission."""
+
+
+class Connection(aiomqtt.Client):
+    """One connection, which leaves no socket or task behind however it ends.
+
+    aiomqtt keeps both if it is cancelled or times out while connecting, and sits out its timeout
+    if the broker hangs up before it has answered.
+    """
+
+    def __init__(
+        self, broker: Broker, deliver: Callable[[str, bytes], None], **options: Any
+    ) -> None:
+        super().__init__(
+            broker.host,
+            broker.port,
+            username=broker.username,
+            password=broker.password,
+            transport="websockets" if broker.websocket else "tcp",
+            websocket_path=broker.path or None,
+            logger=_wire_log,
+            **options,
+        )
+        self._broker = broker
+        self._denial: str | None = None
+        paho: Any = self._client
+        dial = paho._create_socket_connection
+        # Not aiomqtt's `socket_options`, which never reach the socket under a WebSocket.
+        paho._create_socket_connection = lambda: _without_delay(dial())
+        if broker.secure:  # paho turns every error on the socket into "connection lost"
+            paho._sock_recv = self._noting(paho._sock_recv)
+            paho._sock_send = self._noting(paho._sock_send)
+        self._deliver = deliver
+        self._failures = QuietLog()
+        self._receive, self._unread = paho._sock_recv, memoryview(b"")
+        self._backlog = 0
+        self._sending = self._watching = False
+        paho._sock_recv = (
+            self._take
+        )  # paho makes four system calls a packet; this makes at most one
+        paho.on_publish = None  # paho builds two costly objects for each call of it
+        paho.disable_logger()
+        self._dialling = threading.Lock()
+        self._abandoned = False
+
+    async def __aenter__(self) -> Self:
+        try:
+            return await super().__aenter__()
+        except BaseException as error:
+            await self._hang_up()
+            if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _LOGIN_REFUSED:
+                self._denial = (
+                    "it refused the username or password"
+                    if self._broker.username
+                    else "it wants a login. Set SCRIPNET_USERNAME and SCRIPNET_PASSWORD"
+                )
+            if self._denial and isinstance(error, aiomqtt.MqttError):
+                raise Denied(self._denial) from None
+            raise
+
+    async def __aexit__(self, *failure: Any) -> None:
+        try:
+            await super().__aexit__(*failure)
+        finally:
+            await self._hang_up()
+
+    def send(self, topic: str, payload: bytes, retain: bool) -> None:
+        """Publish at QoS 0, at once if the socket has room. A plain call, so it costs no task."""
+        paho = self._client
+        blocked = paho.want_write()
+        self._backlog = len(topic) + len(payload) + (self._backlog_now() if blocked else 0)
+        if self._backlog <= BACKLOG:
+            self._sending = True
+            try:
+                paho.publish(topic, payload, retain=retain)
+                if not blocked:
+                    paho.loop_write()
+            finally:
+                self._sending = False
+            if paho.want_write():
+                self._watch_for_room(paho.socket())
+
+    def _backlog_now(self) -> int:
+        """The running total only overstates, so the packets are counted only near the limit."""
+        if self._backlog < BACKLOG - READ:
+            return self._backlog
+        return sum(packet["to_process"] for packet in self._client._out_packet)
+
+    def _take(self, size: int) -> memoryview:
+        if not self._unread:
+            self._unread = memoryview(self._receive(READ))
+        taken, self._unread = self._unread[:size], self._unread[size:]
+        return taken
+
+    def _on_readable(self) -> None:
+        """Handles every packet that has come, in one turn, so that they share one commit."""
+        paho: Any = self._client
+        try:
+            paho.loop_read()
+            while paho._sock and (
+                self._unread or (hasattr(paho._sock, "pending") and paho._sock.pending())
+            ):
+                paho.loop_read()
+        except Exception as error:
+            if not self._disconnected.done():
+                self._disconnected.set_exception(error)
+
+    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
+        """No queue: a flood waits at the broker, not here."""
+        try:
+            self._deliver(message.topic, message.payload)
+        except Exception:  # paho would drop the connection, and say nothing of why
+            self._failures.warn("failed to handle a message", exc_info=True)
+
+    def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
+        def register() -> None:
+            if client.socket() is sock:
+                self._loop.add_reader(sock.fileno(), self._on_readable)
+                self._misc_task = self._loop.create_task(self._misc_loop())
+
+        self._loop.call_soon_threadsafe(register)
+
+    async def _misc_loop(self) -> None:
+        """Pings. aiomqtt looks every second, which adds up over a thousand idle nodes."""
+        while self._client.loop_misc() == 0:
+            await asyncio.sleep(self._keepalive / 8)
+
+    async def _hang_up(self) -> None:
+        self._abandoned = True
+        self._client.on_disconnect = None
+        try:
+            while self._dialling.locked():  # a thread cannot be cancelled; paho gives it 5 s
+                await asyncio.sleep(0.005)
+            await asyncio.sleep(0)  # the thread's last calls into the loop
+        finally:
+            self._client._sock_close()
+            for future in (self._connected, self._disconnected):
+                if not future.cancel() and not future.cancelled():
+                    future.exception()  # or asyncio logs it as never retrieved
+        if self._misc_task:
+            await asyncio.wait([self._misc_task])
+
+    def _client_connect(self) -> None:
+        with self._dialling:
+            if not self._abandoned:
+                self._noting(super()._client_connect)()
+
+    def _noting(self, call: Callable[..., T]) -> Callable[..., T]:
+        def noted(*args: Any) -> T:
+            try:
+                return call(*args)
+            except OSError as error:
+                self._denial = self._denial or tls.denial(error, self._broker)
+                raise
+
+        return noted
+
+    async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
+        """Before Python 3.12 the `wait_for` that aiomqtt uses can swallow a cancellation."""
+        try:
+            async with asyncio.timeout(self.timeout if timeout is None else timeout):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError("it did not answer") from None
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        if not self._sending:
+            self._loop.call_soon_threadsafe(self._watch_for_room, sock)
+
+    def _watch_for_room(self, sock: Any) -> None:
+        # A socket that is not the client's has closed, and its number may be another's.
+        if not self._watching and sock is not None and sock == self._client.socket():
+            self._watching = True
+            self._loop.add_writer(sock.fileno(), self._on_room, sock)
+
+    def _on_room(self, sock: Any) -> None:
+        self._client.loop_write()
+        if not self._client.want_write():
+            self._on_socket_unregister_write(self._client, None, sock)
+
+    def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        if self._watching:
+            self._watching = False
+            self._loop.remove_writer(sock.fileno())
+
+    def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
+        self._on_socket_unregister_write(client, userdata, sock)
+        super()._on_socket_close(client, userdata, sock)
+        self._loop.call_soon_threadsafe(self._stop_waiting)
+
+    def _stop_waiting(self) -> None:
+        waiting: list[asyncio.Future[Any]] = [self._connected, *self._pending_subscribes.values()]
+        for future in waiting:
+            if not future.done():
+                future.set_exception(aiomqtt.MqttError("it closed the connection"))
+                future.exception()
+
+
+def _without_delay(sock: socket.socket) -> socket.socket:
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return sock
