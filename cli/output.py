@@ -43,14 +43,17 @@ def table(rows: Iterable[Sequence[object]], indent: str = "  ") -> None:
 
 
 @contextmanager
-def progress(label: str) -> Iterator[Callable[[int, int], None]]:
+def progress(label: str, in_bytes: bool = False) -> Iterator[Callable[[int, int], None]]:
     """A bar on stderr; call the result with (done, total)."""
     from rich.console import Console
     from rich.markup import escape
-    from rich.progress import MofNCompleteColumn, Progress
+    from rich.progress import DownloadColumn, MofNCompleteColumn, Progress
 
     console = Console(stderr=True)
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    columns = (
+        *Progress.get_default_columns(),
+        DownloadColumn() if in_bytes else MofNCompleteColumn(),
+    )
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:

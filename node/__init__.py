@@ -1,11 +1,13 @@
 """A peer: it buys, serves and witnesses. Only the names listed here are public."""
 
+from scripnet.node import events
 from scripnet.node.client import Uncollected
 from scripnet.node.errors import (
     BrokerError,
     Cheated,
     HomeError,
     HomeInUse,
+    NotFound,
     NoTokens,
     Pending,
     Refused,
@@ -13,22 +15,31 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
+from scripnet.node.files.download import Progress
+from scripnet.node.files.searching import SharedFile
 from scripnet.node.node import Node
+from scripnet.node.strategy import Demand, threshold_strategy
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 __all__ = [
     "BadInput",
     "BrokerError",
     "Cheated",
+    "Demand",
     "HomeError",
     "HomeInUse",
     "NoTokens",
     "Node",
+    "NotFound",
     "Pending",
+    "Progress",
     "Refused",
     "ScripnetError",
     "ServiceFailed",
+    "SharedFile",
     "Uncollected",
     "UnknownService",
     "Unreachable",
+    "events",
+    "threshold_strategy",
 ]

@@ -2,6 +2,7 @@
 
 import asyncio
 
+from scripnet.node import events
 from scripnet.node.post import Post
 from scripnet.node.tasks import log
 from scripnet.node.wallet import Wallet
@@ -51,6 +52,7 @@ class Cheats:
         cheat = proof.offer.server
         if cheat.key not in self:
             self._wallet.frauds.put(cheat.key, proof)
+            self._post.feed.emit(events.Fraud(cheat.key.hex()))
             log.warning("%r has provably cheated; no more trade with it", cheat.name)
 
     def _publish(self, cheat: bytes, then: tuple[float, float]) -> None:

@@ -1,20 +1,22 @@
 """The client: reserves a token, gets an offer, pays for it, and opens the result."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 
+from scripnet.node import events
+from scripnet.node.cheats import Cheats
 from scripnet.node.errors import Cheated, HomeError, Pending, Refused, Unreachable
+from scripnet.node.goods import MemoryParcel, Parcel
 from scripnet.node.payments import Payments
 from scripnet.node.post import Post
 from scripnet.node.purse import Purse
 from scripnet.node.shopping import Order, Shopper
-from scripnet.node.tasks import log
+from scripnet.node.tasks import Clocks, log
 from scripnet.node.wallet import Purchase
-from scripnet.protocol import frames
 from scripnet.protocol.encoding import digest
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.fraud import Proof
 from scripnet.protocol.tokens import sign_transfer
 
 UNCOLLECTED = 1024
@@ -32,38 +34,43 @@ class Uncollected:
 
 
 class Client:
-    def __init__(self, post: Post, purse: Purse, payments: Payments, shopper: Shopper) -> None:
+    def __init__(
+        self, post: Post, purse: Purse, payments: Payments, shopper: Shopper, cheats: Cheats
+    ) -> None:
         self._post = post
         self._network = post.network
         self._purse = purse
         self._wallet = purse.wallet
         self._payments = payments
         self._shopper = shopper
-        self._clocks: list[asyncio.Timeout] = []
+        self._cheats = cheats
+        self.clocks = Clocks()
         self._awaited: list[bytes] = []
 
     async def request(self, order: Order, timeout: float | None) -> bytes:
         purchase = None
         try:
-            async with self._clock(timeout):
+            async with self.clocks.limit(timeout):
                 purchase = await self._buy(order)
                 saved = self._wallet.store.committed()
-                return await self._result(purchase, saved)
+                return await self._result(purchase, order.parcel, saved)
         except TimeoutError:
             raise (self._pending(purchase) if purchase else order.stall()) from None
         except asyncio.CancelledError as cancelled:
-            if purchase:
+            if purchase and purchase.offer and not purchase.offer.checked:
                 cancelled.add_note(f"scripnet: {self._pending(purchase)}")
                 log.warning("cancelled after paying: %s", self._pending(purchase))
             raise
 
-    async def collect(self, key: bytes, timeout: float | None) -> bytes:
+    async def collect(
+        self, key: bytes, timeout: float | None, parcel: Parcel | None = None
+    ) -> bytes:
         purchase = self._wallet.purchases.get(key)
-        if purchase is None or purchase.offer is None:
+        if purchase is None or purchase.offer is None or purchase.offer.checked != bool(parcel):
             raise BadInput(f"no purchase {key.hex()} waits to be collected")
         try:
-            async with self._clock(timeout):
-                return await self._result(purchase)
+            async with self.clocks.limit(timeout):
+                return await self._result(purchase, parcel or MemoryParcel())
         except TimeoutError:
             raise self._pending(purchase) from None
 
@@ -71,25 +78,8 @@ class Client:
         return [
             Uncollected(key.hex(), p.service, p.transfer.owner.hex(), p.finished)
             for key, p in self._wallet.purchases.items()
-            if p.offer and key not in self._awaited
+            if p.offer and not p.offer.checked and key not in self._awaited
         ]
-
-    async def close(self) -> None:
-        """Time runs out for every request under way, so each ends by saying where it stands."""
-        while self._clocks:
-            for clock in self._clocks:
-                if not clock.expired():
-                    clock.reschedule(0)
-            await asyncio.sleep(0)
-
-    @asynccontextmanager
-    async def _clock(self, timeout: float | None) -> AsyncIterator[None]:
-        async with asyncio.timeout(timeout) as clock:
-            self._clocks.append(clock)
-            try:
-                yield
-            finally:
-                self._clocks.remove(clock)
 
     async def _buy(self, order: Order) -> Purchase:
         if len(self._wallet.purchases) >= UNCOLLECTED:
@@ -110,12 +100,18 @@ class Client:
                 self._payments.begin(purchase)
             except HomeError as error:
                 raise HomeError(f"{error}; nothing was paid") from None
+            self._post.feed.emit(
+                events.Spent(offer.server.key.hex(), order.service, self._purse.holding)
+            )
             return purchase
         finally:
             self._purse.release(token)
 
     async def _result(
-        self, purchase: Purchase, saved: asyncio.Future[HomeError | None] | None = None
+        self,
+        purchase: Purchase,
+        parcel: Parcel,
+        saved: asyncio.Future[HomeError | None] | None = None,
     ) -> bytes:
         key = purchase.id
         self._awaited.append(key)
@@ -129,17 +125,21 @@ class Client:
         sealed = self._wallet.results.get(key)
         if done is None or done.offer is None or sealed is None:
             raise BadInput(f"purchase {key.hex()} has been collected already")
+        result = None if done.secret is None else await parcel.open(done.offer, done.secret, sealed)
+        if isinstance(result, Proof):
+            self._cheats.add(result)
+        lazy = not done.offer.checked  # a spool is deleted next, and its purchase must go first
         with suppress(HomeError):  # then it can be collected again, which harms nobody
-            self._wallet.purchases.delete(key, lazy=True)
-            self._wallet.results.delete(key, lazy=True)
-        if done.failure == "fraud":
+            self._wallet.purchases.delete(key, lazy)
+            self._wallet.results.delete(key, lazy)
+        if done.failure == "fraud" or isinstance(result, Proof):
             cheat = done.offer.server
             raise Cheated(
                 f"{cheat.name} took the token and cheated; the proof is published", cheat.key.hex()
             )
-        if done.secret is None:
+        if result is None:
             raise HomeError(COPIED)
-        return frames.decrypt_all(done.secret, sealed)
+        return result
 
     def _pending(self, purchase: Purchase) -> Pending:
         waiting = "the server or its escrow"

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Collection
+from contextlib import suppress
 
 from scripnet.node.post import Post
 from scripnet.protocol.cache import Cache
@@ -40,6 +41,13 @@ class Directory:
             self._cancel()
             self._due = loop.call_later(delay, self.announce)
 
+    async def announced(self) -> None:
+        """Wait, briefly, until the broker has passed our latest presence on."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(2 * REPAIR_DELAY):
+                while self._due is not None:
+                    await self._post.changed.wait()
+
     def leave(self) -> None:
         """A broker sends no will after a clean goodbye."""
         self._cancel()
@@ -52,6 +60,7 @@ class Directory:
                 self.announce_soon(REPAIR_DELAY)
             elif payload == self._signed(online=True):
                 self._cancel()
+                post.changed.fire()
             return
         presence = decode(payload, Presence)
         key = presence.member.card.key

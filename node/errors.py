@@ -19,6 +19,10 @@ class UnknownService(ScripnetError):
     """The peer, or every peer, lacks the service."""
 
 
+class NotFound(ScripnetError):
+    """No member online shares a file of that name or id."""
+
+
 class ServiceFailed(ScripnetError):
     """The server's handler raised, or what it sent was not what was asked for."""
 

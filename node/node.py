@@ -1,32 +1,44 @@
 """`Node`, the one class that an embedder needs."""
 
 import os
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack
+from pathlib import Path
 from random import SystemRandom
 from typing import Self, TypeVar
 
 from scripnet.node.broker import Urls
 from scripnet.node.client import Uncollected
 from scripnet.node.counters import Reporter
+from scripnet.node.events import Event
+from scripnet.node.files.download import Progress
+from scripnet.node.files.facade import Files
+from scripnet.node.files.searching import SharedFile
 from scripnet.node.home import Home
 from scripnet.node.mqtt import MqttLink
 from scripnet.node.peer import Peer
 from scripnet.node.server import Handler
 from scripnet.node.shopping import Order
-from scripnet.protocol import limits
+from scripnet.node.strategy import Strategy, threshold_strategy
+from scripnet.protocol import files, limits
 from scripnet.protocol.errors import BadInput, ScripnetError
 
-H = TypeVar("H", bound=Handler)
+H = TypeVar("H", bound=Callable[[bytes], Awaitable[bytes]])
 
 
 class Node:
     """One member of a network: it buys, serves and witnesses while its `async with` block runs."""
 
     def __init__(
-        self, home: str | os.PathLike[str], broker: Urls = None, *, report: bool = False
+        self,
+        home: str | os.PathLike[str],
+        broker: Urls = None,
+        *,
+        strategy: Strategy = threshold_strategy,
+        report: bool = False,
     ) -> None:
         """With `report`, the node publishes how its requests end, for `scripnet watch`."""
+        self.strategy = strategy
         self._home = Home(home)
         self._broker = broker
         self._report = report
@@ -41,6 +53,9 @@ class Node:
             wallet = stack.enter_context(self._home.open())
             peer = Peer(keyring, wallet, link, SystemRandom(), self._services)
             stack.push_async_callback(peer.stop)
+            peer.server.strategy = lambda demand: self.strategy(demand)
+            self._files = Files(peer, self._home.path)
+            stack.push_async_callback(self._files.close)
             await peer.start()
             if self._report:
                 self._reporter = Reporter(keyring, link)
@@ -79,11 +94,12 @@ class Node:
         _check_service(name)
 
         def register(handler: H) -> H:
-            if name not in self._services and len(self._services) >= limits.SERVICES:
-                raise BadInput(f"a node offers at most {limits.SERVICES} services")
-            self._services[name] = handler
+            if name not in self._services and len(self._services) >= limits.SERVICES - 1:
+                raise BadInput(f"a node offers at most {limits.SERVICES - 1} services")
             if self._running:
-                self._running.directory.announce_soon()
+                self._running.offer_service(name, handler)
+            else:
+                self._services[name] = handler
             return handler
 
         return register
@@ -121,6 +137,39 @@ class Node:
             raise BadInput(f"{purchase!r} is not the id of a purchase") from None
         return await self._peer.client.collect(key, timeout)
 
+    def events(self) -> AsyncIterator[Event]:
+        """Everything that happens from this call until the node stops."""
+        return self._peer.post.feed.listen()
+
+    async def share(
+        self, folder: str | os.PathLike[str], *, progress: Callable[[Progress], None] | None = None
+    ) -> int:
+        """Sell the files under `folder`, as it changes, until `unshare`. Gives their number."""
+        return await self._sharing.share(Path(folder), progress or _ignore)
+
+    def unshare(self, folder: str | os.PathLike[str]) -> None:
+        self._sharing.unshare(Path(folder))
+
+    async def search(self, query: str = "", *, limit: int = 100) -> list[SharedFile]:
+        """Others' files whose names hold every word of `query`, or whose id it is. Free."""
+        return await self._sharing.search(query, limit)
+
+    async def fetch(
+        self,
+        file: str | SharedFile,
+        into: str | os.PathLike[str] = ".",
+        *,
+        progress: Callable[[Progress], None] | None = None,
+        timeout: float | None = None,
+    ) -> Path:
+        """Buy a file, by name or id, into a folder. Called again, it goes on where it stopped."""
+        return await self._sharing.fetch(file, Path(into), progress or _ignore, timeout)
+
+    @property
+    def _sharing(self) -> Files:
+        _ = self._peer  # raises unless running
+        return self._files
+
     @property
     def _peer(self) -> Peer:
         if self._running is None:
@@ -128,6 +177,12 @@ class Node:
         return self._running
 
 
+def _ignore(progress: Progress) -> None:
+    pass
+
+
 def _check_service(name: str) -> None:
+    if name == files.SERVICE:
+        raise BadInput(f"{name!r} is the service behind `share` and `fetch`")
     if not (isinstance(name, str) and 0 < len(name) <= limits.SERVICE_NAME and name.isprintable()):
         raise BadInput(f"a service's name is 1 to {limits.SERVICE_NAME} printable characters")

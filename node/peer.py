@@ -1,6 +1,5 @@
 """The parts of a node, wired together. Link, wallet and randomness are passed in."""
 
-from collections.abc import Mapping
 from random import Random
 
 from scripnet.node.cheats import Cheats
@@ -32,10 +31,11 @@ class Peer:
         wallet: Wallet,
         link: Link,
         random: Random,
-        services: Mapping[str, Handler],
+        services: dict[str, Handler],
     ) -> None:
         self.wallet = wallet
         self.link = link
+        self._services = services
         self.tasks = Tasks()
         self.post = Post(keyring, link, wallet.store, random)
         self._inbox = self.post.topics.inbox(self.post.me)
@@ -48,7 +48,7 @@ class Peer:
         self.recovery = Recovery(self.post, self.purse, self.payments, self.tasks)
         streams = Streams(self.post)
         self.shopper = Shopper(self.post, self.directory, streams, self.cheats)
-        self.client = Client(self.post, self.purse, self.payments, self.shopper)
+        self.client = Client(self.post, self.purse, self.payments, self.shopper, self.cheats)
         self.server = Server(self.post, self.purse, self.tasks, streams, self.cheats, services)
         self.witness = Witness(self.post, wallet, self.recovery)
         self.trustee = Trustee(self.post, wallet, self.tasks, self.witness)
@@ -70,12 +70,23 @@ class Peer:
         self.server.close()
         self.cheats.close()
         try:
-            await self.client.close()
+            await self.client.clocks.close()
             await self.tasks.close()
             self.wallet.store.commit()
             self.directory.leave()
         finally:
+            self.post.feed.close()
             await self.link.close()
+
+    def offer_service(self, name: str, handler: Handler | None) -> None:
+        """Start selling a service, or with None stop."""
+        known = name in self._services
+        if handler is None:
+            self._services.pop(name, None)
+        else:
+            self._services[name] = handler
+        if known != (handler is not None):
+            self.directory.announce_soon()
 
     def _on_connect(self) -> None:
         self.directory.announce()

@@ -14,6 +14,7 @@ from typing import Any, Self, TypeVar
 import msgspec
 
 from scripnet.node.errors import HomeError
+from scripnet.node.feed import Feed
 from scripnet.node.link import Link
 from scripnet.node.store import Store
 from scripnet.node.tasks import QuietLog, Signal
@@ -41,6 +42,7 @@ class Post:
         self.random = random
         self.topics = Topics(self.network.id)
         self.changed = Signal()
+        self.feed = Feed(store)
         self.online = {self.me}  # the witnesses that we have reason to think are up
         self.calls: dict[bytes, Call] = {}
         self.dropped = QuietLog()

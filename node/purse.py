@@ -9,6 +9,7 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 
+from scripnet.node import events
 from scripnet.node.errors import HomeError, NoTokens
 from scripnet.node.payments import Payments
 from scripnet.node.post import Post
@@ -28,6 +29,7 @@ class Purse:
     def __init__(self, post: Post, wallet: Wallet, tasks: Tasks, payments: Payments) -> None:
         self.wallet = wallet
         self.on_stale: Callable[[], None] = lambda: None
+        self.stalled = 0  # requests that wait for witnesses
         self._post = post
         self._network = post.network
         self._tasks = tasks
@@ -40,6 +42,11 @@ class Purse:
     def holding(self) -> int:
         return len(self.wallet.tokens)
 
+    @property
+    def spare(self) -> int:
+        """Tokens that no request has reserved or waits for."""
+        return max(0, len(self._free()) - self.stalled)
+
     def check_all(self) -> bool:
         """Start the checks that are due. True if none is."""
         return all([self._is_checked(token) for token in self.wallet.tokens.values()])  # noqa: C419
@@ -47,6 +54,7 @@ class Purse:
     def earn(self, token: Token, fresh: bool) -> None:
         """Take a valid token. `fresh` if it pays an offer still open, so was never ours before."""
         if self.wallet.accept(token):
+            self._post.feed.emit(events.Earned(token.transfer.payer.hex(), self.holding))
             if fresh:
                 self._checked[token.serial] = token.hop
             self._is_checked(token)
@@ -56,10 +64,14 @@ class Purse:
         """Waits only for witnesses: with no token free it raises at once."""
         if token := self._best():
             return self._take(token)
-        with self._post.call(Hello(), []) as probe:  # presences can be lost or stale
-            while (token := self._best()) is None:
-                probe.waiting = self.absent_witnesses()
-                await self._post.changed.wait()
+        self.stalled += 1
+        try:
+            with self._post.call(Hello(), []) as probe:  # presences can be lost or stale
+                while (token := self._best()) is None:
+                    probe.waiting = self.absent_witnesses()
+                    await self._post.changed.wait()
+        finally:
+            self.stalled -= 1
         return self._take(token)
 
     def release(self, token: Token) -> None:

@@ -3,10 +3,14 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
+from scripnet.node import events
 from scripnet.node.cheats import Cheats
+from scripnet.node.goods import Goods
 from scripnet.node.post import Post
 from scripnet.node.purse import Purse
+from scripnet.node.strategy import Demand, Strategy, threshold_strategy
 from scripnet.node.streams import Streams
 from scripnet.node.tasks import QuietLog, Tasks
 from scripnet.node.tickets import Tickets
@@ -30,7 +34,7 @@ from scripnet.protocol.messages import (
 from scripnet.protocol.offers import Offer, lock_of, secret_for
 from scripnet.protocol.tokens import check_token
 
-Handler = Callable[[bytes], Awaitable[bytes]]
+Handler = Callable[[bytes], Awaitable[bytes | Goods]]
 
 OFFER_LIFE = 30.0  # seconds without a word from the client
 OFFERS_PER_CLIENT = 32
@@ -60,6 +64,7 @@ class Server:
         cheats: Cheats,
         services: Mapping[str, Handler],
     ) -> None:
+        self.strategy: Strategy = threshold_strategy
         self._streams = streams
         self._cheats = cheats
         self._post = post
@@ -89,6 +94,7 @@ class Server:
         reason = self._objection(client, request)
         self._tickets.note(client + ref, reason or "expired")
         if reason:
+            self._post.feed.emit(events.Refused(client.hex(), request.service, reason, by_me=True))
             return Refusal(reason)
         sale = self._open[client + ref] = Sale(client, ref, request.token.serial, Working())
         sale.work = self._tasks.spawn(self._serve(sale, request))
@@ -114,21 +120,24 @@ class Server:
             self._close(same)  # one token backs one offer, so the client has left that one
         elif len(theirs) >= OFFERS_PER_CLIENT or len(self._open) >= OFFERS:
             return "busy"
-        if self._purse.holding + len(self._open) > self._network.charter.threshold:
-            return "declined"
-        return None
+        name, threshold = self._post.keyring.name(client), self._network.charter.threshold
+        demand = Demand(
+            client.hex(), name, request.service, self._purse.holding, len(self._open), threshold
+        )
+        try:
+            return None if self.strategy(demand) else "declined"
+        except Exception:
+            self._log.warn("the strategy failed", exc_info=True)
+            return "failed"
 
     async def _serve(self, sale: Sale, request: Request) -> None:
         try:
             argument = await self._argument(sale, request)
             result = await self._services[request.service](argument)
-            if not isinstance(result, bytes | bytearray):
-                raise TypeError(f"a handler must return bytes, not {type(result).__name__}")
-            if len(result) > (most := min(limits.RESULT, self._network.charter.bytes_per_token)):
-                raise ValueError(f"a result is at most {most:,} bytes")
-            sale.answer = await self._offer(sale, request, bytes(result))
-        except Exception:
-            self._log.warn("service %r failed", request.service, exc_info=True)
+            sale.answer = await self._offer(sale, request, self._goods(result))
+        except Exception as error:
+            ours = not isinstance(error, Invalid)  # else the cause is named, and is no bug
+            self._log.warn("service %r failed: %r", request.service, error, exc_info=ours)
             self._tickets.note(sale.client + sale.ref, "failed")
             self._close(sale)
             self._post.send(sale.client, sale.ref, Refusal("failed"))
@@ -145,19 +154,19 @@ class Server:
             raise Invalid("the argument is not the one named")
         return argument
 
-    async def _offer(self, sale: Sale, request: Request, result: bytes) -> Offered:
+    def _goods(self, result: object) -> Goods:
+        if isinstance(result, Goods):
+            return result
+        if not isinstance(result, bytes | bytearray):
+            raise TypeError(f"a handler must return bytes, not {type(result).__name__}")
+        if len(result) > (most := min(limits.RESULT, self._network.charter.bytes_per_token)):
+            raise ValueError(f"a result is at most {most:,} bytes")
+        return Goods(bytes(result))
+
+    async def _offer(self, sale: Sale, request: Request, goods: Goods) -> Offered:
         keyring = self._post.keyring
         salt = self._post.random.randbytes(32)
         secret = secret_for(keyring.identity, self._network.id, sale.client, salt)
-
-        def frame(index: int) -> bytes:
-            return frames.crypt(secret, index, frames.frame_of(result, index))
-
-        first, count = frame(0), frames.frame_count(len(result))
-        leaves = [frames.leaf(first)]
-        for index in range(1, count):
-            leaves.append(frames.leaf(frame(index)))
-            await asyncio.sleep(0)  # votes must not wait on a large result
         offer = Offer(
             member=keyring.own,
             client=sale.client,
@@ -165,14 +174,17 @@ class Server:
             hop=request.token.hop + 1,
             request=request.subject(self._network.id),
             salt=salt,
-            size=len(result),
-            content=frames.root(leaves),
+            size=goods.size,
+            checked=goods.checked,
+            content=await goods.root(secret),
             lock=lock_of(secret),
             shares=escrow.deal(keyring, request.token.serial, salt, secret),
         )
-        if count > 1:
-            self._streams.lend(sale.client, sale.ref, count, frame)
-        return Offered(keyring.identity.sign(self._network.id, offer), first if count == 1 else b"")
+        offer = keyring.identity.sign(self._network.id, offer)
+        if (count := frames.frame_count(goods.size)) == 1:
+            return Offered(offer, goods.frame(secret, 0))
+        self._streams.lend(sale.client, sale.ref, count, partial(goods.frame, secret))
+        return Offered(offer, b"")
 
     def _on_withdraw(self, client: bytes, ref: bytes, withdraw: Withdraw) -> None:
         if sale := self._open.get(client + ref):

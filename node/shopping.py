@@ -3,27 +3,40 @@
 import asyncio
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from msgspec.structs import replace
 
+from scripnet.node import events
 from scripnet.node.cheats import Cheats
 from scripnet.node.directory import Directory
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
+from scripnet.node.goods import MemoryParcel, Parcel
 from scripnet.node.post import Call, Post
 from scripnet.node.streams import Streams
-from scripnet.protocol import frames, limits
+from scripnet.protocol import frames
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
 from scripnet.protocol.keys import check_signed
-from scripnet.protocol.messages import Here, Offered, Reason, Refusal, Request, Withdraw, Working
+from scripnet.protocol.limits import FRAME
+from scripnet.protocol.messages import (
+    Here,
+    Offered,
+    Reason,
+    Refusal,
+    Request,
+    Withdraw,
+    Working,
+    subject,
+)
 from scripnet.protocol.offers import Offer
 from scripnet.protocol.sealing import CONTACTS
 from scripnet.protocol.tokens import Token
 
 PATIENCE = 3.0  # with a silent provider, when another could be tried
+SILENCE = 20.0  # with one that was working, and so answers each retry
 REFUSALS: dict[Reason, str] = {
     "declined": "is not serving just now",
     "busy": "has too many open offers",
@@ -39,8 +52,13 @@ class Order:
     service: str
     argument: bytes
     peer: str | None
+    parcel: Parcel = field(default_factory=MemoryParcel)
+    patience: float | None = None  # with a named peer that says nothing
     # What to raise if time runs out now; it changes as the order moves along.
     stall: Callable[[], ScripnetError] = lambda: Unreachable("timed out")
+
+    def subject(self, network: bytes) -> bytes:
+        return subject(network, self.service, sha256(self.argument))
 
 
 class Shopper:
@@ -55,7 +73,9 @@ class Shopper:
     async def shop(self, order: Order, token: Token) -> tuple[Offer, bytes]:
         """An offer and its encrypted result, from the peer named or the first provider willing."""
         if order.peer is not None:
-            return await self._bargain(order, token, await self._resolve(order, order.peer), None)
+            return await self._bargain(
+                order, token, await self._resolve(order, order.peer), order.patience
+            )
         order.stall = lambda: UnknownService(f"no member online offers {order.service!r}")
         while not self._providers(order):
             await self._post.changed.wait()
@@ -98,7 +118,7 @@ class Shopper:
                 answer = await self._reply(call, request, patience)
                 if isinstance(answer, Offered):
                     self._examine(answer.offer, request, server)
-                    return answer.offer, await self._receive(call, answer)
+                    return answer.offer, await self._receive(call, answer, order.parcel)
             except BaseException as error:
                 self._post.send(server, call.ref, Withdraw())
                 if isinstance(error, TimeoutError):
@@ -110,6 +130,9 @@ class Shopper:
                 raise
             finally:
                 self._streams.withdraw(server, call.ref)
+        self._post.feed.emit(
+            events.Refused(server.hex(), order.service, answer.reason, by_me=False)
+        )
         if answer.reason == "service":
             raise UnknownService(f"{name()} does not offer {order.service!r}; nothing was paid")
         if answer.reason == "failed":
@@ -125,29 +148,36 @@ class Shopper:
                 if isinstance(answer, Offered | Refusal):
                     return answer
                 if isinstance(answer, Working):
-                    first_word.reschedule(None)
+                    first_word.reschedule(patience and asyncio.get_running_loop().time() + SILENCE)
                 elif isinstance(answer, Here):
                     self._tickets[server] = answer.ticket
                     call.question = replace(request, ticket=answer.ticket)
                     call.send()
 
     def _examine(self, offer: Offer, request: Request, server: bytes) -> None:
-        token, subject = request.token, request.subject(self._network.id)
+        token, asked = request.token, request.subject(self._network.id)
         terms = (offer.server.key, offer.client, offer.serial, offer.hop, offer.request)
-        if terms != (server, self._post.me, token.serial, token.hop + 1, subject):
+        if terms != (server, self._post.me, token.serial, token.hop + 1, asked):
             raise Invalid("it answers another request")
-        if offer.size > limits.RESULT:
-            raise Invalid("the result is too large")
         self._post.keyring.admit(offer.member)  # or a proof that rests on this offer would not hold
         check_signed(self._network.id, offer, server)
 
-    async def _receive(self, call: Call, answer: Offered) -> bytes:
-        offer, parts = answer.offer, [answer.frame]
-        if (count := frames.frame_count(offer.size)) > 1:
-            parts = []
-            await self._streams.pull(offer.server.key, call.ref, count, parts.append)
-        sealed = b"".join(parts)
-        leaves = [frames.leaf(frames.frame_of(sealed, index)) for index in range(count)]
-        if (len(sealed), frames.root(leaves)) != (offer.size, offer.content):
+    async def _receive(self, call: Call, answer: Offered, parcel: Parcel) -> bytes:
+        offer = answer.offer
+        leaves: list[bytes] = []
+
+        def take(frame: bytes) -> None:
+            size = min(FRAME, offer.size - len(leaves) * FRAME)
+            if len(frame) != size + frames.PROMISE * offer.checked:
+                raise Invalid("a frame has the wrong size")
+            leaves.append(frames.leaf(frame))
+            parcel.take(frame)
+
+        parcel.expect(offer)
+        if (count := frames.frame_count(offer.size)) == 1:
+            take(answer.frame)
+        else:
+            await self._streams.pull(offer.server.key, call.ref, count, take)
+        if frames.root(leaves) != offer.content:
             raise Invalid("the result is not the one signed for")
-        return sealed
+        return await parcel.keep(offer)

@@ -8,6 +8,7 @@ from scripnet.protocol.limits import WINDOW
 from scripnet.protocol.messages import Frame, Pull
 
 PATIENCE = 2.0  # long, since a retry on a slow line only makes it slower
+STALL = 15.0
 
 
 class Streams:
@@ -26,18 +27,21 @@ class Streams:
     async def pull(
         self, holder: bytes, request: bytes, count: int, take: Callable[[bytes], None]
     ) -> None:
-        """Pass each frame to `take`, in order."""
+        """Pass each frame to `take`, in order. Raises TimeoutError if they stop coming."""
+        loop = asyncio.get_running_loop()
         early: dict[int, bytes] = {}
         taken, asked = 0, min(count, WINDOW)
         with self._post.call(Pull(request, tuple(range(asked))), [holder], PATIENCE) as call:
+            deadline = loop.time() + STALL
             while taken < count:
-                _, answer = await call.answer()
+                async with asyncio.timeout_at(deadline):
+                    _, answer = await call.answer()
                 if not isinstance(answer, Frame) or not taken <= answer.index < asked:
                     continue
                 early[answer.index] = answer.data
                 while taken in early:
                     take(early.pop(taken))
-                    taken += 1
+                    taken, deadline = taken + 1, loop.time() + STALL
                 if asked < count and asked - taken <= WINDOW // 2:
                     more = range(asked, asked := min(count, taken + WINDOW))
                     self._post.send(holder, call.ref, Pull(request, tuple(more)))

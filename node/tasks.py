@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -32,6 +33,43 @@ class Tasks:
         del self._running[task]
         if not task.cancelled() and task.exception():
             log.error("background work failed", exc_info=task.exception())
+
+
+async def in_thread(work: Callable[[], T], stop: Callable[[], None] = lambda: None) -> T:
+    """Run blocking work. If cancelled, call `stop` and wait, so no thread outlives its files."""
+    future = asyncio.get_running_loop().run_in_executor(None, work)
+    try:
+        return await asyncio.shield(future)
+    except asyncio.CancelledError:
+        stop()
+        while not future.done():
+            with suppress(asyncio.CancelledError):
+                await asyncio.wait([future])
+        future.exception()
+        raise
+
+
+class Clocks:
+    """Timeouts that all run out when the node stops, so each job ends by saying where it stands."""
+
+    def __init__(self) -> None:
+        self._running: list[asyncio.Timeout] = []
+
+    @asynccontextmanager
+    async def limit(self, seconds: float | None) -> AsyncIterator[None]:
+        async with asyncio.timeout(seconds) as clock:
+            self._running.append(clock)
+            try:
+                yield
+            finally:
+                self._running.remove(clock)
+
+    async def close(self) -> None:
+        while self._running:
+            for clock in self._running:
+                if not clock.expired():
+                    clock.reschedule(0)
+            await asyncio.sleep(0.001)
 
 
 class Signal:

@@ -7,6 +7,8 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.limits import FRAME
 
+PROMISE = 32  # bytes at the head of a checked frame
+
 
 def frame_count(size: int) -> int:
     return max(1, -(-size // FRAME))
@@ -16,7 +18,7 @@ def frame_of(data: bytes, index: int) -> bytes:
     return data[index * FRAME : (index + 1) * FRAME]
 
 
-def crypt(secret: bytes, index: int, data: bytes) -> bytes:
+def crypt(secret: bytes, index: int, data: bytes | memoryview) -> bytes:
     """Encrypt or decrypt one frame.
 
     A stream cipher on purpose: the offer already commits to frames and secret, and with no tag to
@@ -40,6 +42,27 @@ def root(leaves: Sequence[bytes]) -> bytes:
     while len(leaves) > 1:
         leaves = _parents(leaves)
     return leaves[0]
+
+
+def path(leaves: Sequence[bytes], index: int) -> tuple[bytes, ...]:
+    """A leaf's sibling at each level; empty where it has none."""
+    siblings = []
+    while len(leaves) > 1:
+        siblings.append(leaves[index ^ 1] if index ^ 1 < len(leaves) else b"")
+        leaves, index = _parents(leaves), index // 2
+    return tuple(siblings)
+
+
+def root_from(node: bytes, index: int, count: int, siblings: Sequence[bytes]) -> bytes | None:
+    """The root that a path leads to, or None if it has not the shape of a tree of `count`."""
+    if index >= count or len(siblings) != (count - 1).bit_length():
+        return None
+    for sibling in siblings:
+        if len(sibling) != (32 if index ^ 1 < count else 0):
+            return None
+        node = sha256(sibling + node if index % 2 else node + sibling)
+        index, count = index // 2, (count + 1) // 2
+    return node
 
 
 def _parents(level: Sequence[bytes]) -> list[bytes]:

@@ -1,8 +1,8 @@
 """Proofs that a server cheated. Anyone can check one, and none can be made against the honest."""
 
-from scripnet.protocol import escrow
+from scripnet.protocol import escrow, frames
 from scripnet.protocol.charter import Network
-from scripnet.protocol.encoding import Count, Key, Record, digest
+from scripnet.protocol.encoding import Count, Key, Record, digest, sha256
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import check_signed, verifies
 from scripnet.protocol.offers import Offer, lock_of
@@ -25,9 +25,18 @@ class WrongShares(Evidence, frozen=True):
     shares: tuple[tuple[Count, Key], ...]
 
 
+class WrongContent(Evidence, frozen=True):
+    """One frame that the server signed for does not open to what it promised."""
+
+    secret: Key
+    index: Count
+    frame: bytes
+    path: tuple[bytes, ...]
+
+
 class Proof(Record, frozen=True):
     offer: Offer
-    evidence: Complaints | WrongShares
+    evidence: Complaints | WrongShares | WrongContent
 
 
 def check_proof(network: Network, proof: Proof) -> None:
@@ -38,7 +47,9 @@ def check_proof(network: Network, proof: Proof) -> None:
         raise Invalid("the evidence shows no fraud")
 
 
-def _convicts(network: Network, offer: Offer, evidence: Complaints | WrongShares) -> bool:
+def _convicts(
+    network: Network, offer: Offer, evidence: Complaints | WrongShares | WrongContent
+) -> bool:
     match evidence:
         case Complaints(signed):
             committee = network.committee(offer.serial)
@@ -53,4 +64,13 @@ def _convicts(network: Network, offer: Offer, evidence: Complaints | WrongShares
                 len(shares) == escrow.needed(network)
                 and all(escrow.is_dealt(offer, seat, share) for seat, share in shares.items())
                 and lock_of(escrow.combine(shares)) != offer.lock
+            )
+        case WrongContent(secret, index, frame, path):
+            count = frames.frame_count(offer.size)
+            promise, sealed = frame[: frames.PROMISE], frame[frames.PROMISE :]
+            return (
+                offer.checked
+                and lock_of(secret) == offer.lock
+                and frames.root_from(frames.leaf(frame), index, count, path) == offer.content
+                and sha256(frames.crypt(secret, index, sealed)) != promise
             )

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from scripnet.protocol import limits
+from scripnet.protocol import files, limits
 from scripnet.protocol.charter import Pass
 from scripnet.protocol.encoding import (
     Count,
@@ -49,8 +49,12 @@ class Request(Message, frozen=True):
     argument: bytes  # empty if it is more than one frame: the server pulls it
 
     def subject(self, network: bytes) -> bytes:
-        """What an offer commits to."""
-        return sha256(statement("request", network, self.service, self.digest))
+        return subject(network, self.service, self.digest)
+
+
+def subject(network: bytes, service: str, argument_digest: bytes) -> bytes:
+    """What an offer commits to."""
+    return sha256(statement("request", network, service, argument_digest))
 
 
 class Working(Message, frozen=True):
@@ -143,6 +147,37 @@ class Findings(Message, frozen=True):
     more: Count | None  # the next serial to ask from
 
 
+class Search(Message, frozen=True):
+    """For files whose names hold every word, or with this id in hex. Answered by Matches."""
+
+    query: Annotated[str, msgspec.Meta(max_length=files.QUERY)]
+    skip: Count
+    limit: Count
+
+
+class Listing(Record, frozen=True):
+    id: Digest
+    name: Annotated[str, msgspec.Meta(max_length=files.QUERY)]
+    size: Count
+
+
+class Matches(Message, frozen=True):
+    listings: tuple[Listing, ...]
+    more: bool  # the packet was full before the limit was reached
+
+
+class Describe(Message, frozen=True):
+    """For a file's piece digests from `start` on. Answered by Described."""
+
+    id: Digest
+    start: Count
+
+
+class Described(Message, frozen=True):
+    size: Count | None  # None if the file is not shared
+    pieces: tuple[Digest, ...]
+
+
 Body = (
     Hello
     | Here
@@ -164,6 +199,10 @@ Body = (
     | Frame
     | Survey
     | Findings
+    | Search
+    | Matches
+    | Describe
+    | Described
 )
 
 

@@ -22,11 +22,16 @@ def name_fault(name: str) -> str | None:
         return f"a folder's name cannot hold {unsafe[0]} on Windows"
     if name != name.strip() or name.startswith(".") or name.endswith("."):
         return "a folder's name should not begin or end with a dot or a space"
-    if _RESERVED.fullmatch(name):
+    if is_reserved(name):
         return "Windows reserves that name"
     if re.fullmatch("[0-9a-fA-F]{64}", name):
         return "it reads as a member's id"
     return None
+
+
+def is_reserved(name: str) -> bool:
+    """Whether Windows takes the name for a device."""
+    return _RESERVED.fullmatch(name) is not None
 
 
 def folded(name: str) -> str:

@@ -26,6 +26,7 @@ class Offer(Signed, frozen=True):
     request: Digest
     salt: Key
     size: Count
+    checked: bool  # each frame starts with the hash of what it opens to
     content: Digest  # the Merkle root of the encrypted frames
     lock: Digest
     shares: Annotated[tuple[Share, ...], msgspec.Meta(max_length=COMMITTEE)]  # in seat order

@@ -1,0 +1,168 @@
+"""The provider's side: answers searches and descriptions for free, and sells pieces."""
+
+import asyncio
+import os
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from scripnet.node.files.download import Progress
+from scripnet.node.files.index import Index, Indexed
+from scripnet.node.goods import Goods
+from scripnet.node.peer import Peer
+from scripnet.node.post import ROOM
+from scripnet.node.tasks import in_thread
+from scripnet.protocol import files, frames
+from scripnet.protocol.encoding import sha256
+from scripnet.protocol.errors import BadInput, Invalid
+from scripnet.protocol.limits import FRAME
+from scripnet.protocol.messages import Describe, Described, Listing, Matches, Search
+from scripnet.protocol.names import folded
+
+RESCAN = 5.0  # seconds at least; a large folder is scanned less often, to stay under 1% of a core
+
+
+class Piece(Goods):
+    checked = True
+
+    def __init__(self, descriptor: int, start: int, size: int, digest: bytes) -> None:
+        self.size = size
+        self.on_change: Callable[[], None] = lambda: None
+        self._descriptor, self._start, self._digest = descriptor, start, digest
+        self._promises: list[bytes] = []
+        # A thread may still be reading when the sale ends, so the last user closes it.
+        weakref.finalize(self, os.close, descriptor)
+
+    def frame(self, secret: bytes, index: int) -> bytes:
+        try:
+            return self._promises[index] + frames.crypt(secret, index, self._read(index))
+        except OSError:
+            return b""  # the client sees that it is not what was signed for, and pays nothing
+
+    async def root(self, secret: bytes) -> bytes:
+        """Promises come from the very bytes encrypted, so a changed file cannot make us a cheat."""
+
+        def digest_all() -> bytes:
+            leaves = []
+            for index in range(frames.frame_count(self.size)):
+                plain = self._read(index)
+                self._promises.append(promise := sha256(plain))
+                leaves.append(frames.leaf(promise + frames.crypt(secret, index, plain)))
+            return frames.root(leaves)
+
+        root = await in_thread(digest_all)
+        if files.piece_digest(self._promises) != self._digest:
+            self.on_change()
+            raise Invalid("the file has changed since it was indexed")
+        return root
+
+    def _read(self, index: int) -> bytes:
+        offset = index * FRAME
+        return os.pread(self._descriptor, min(FRAME, self.size - offset), self._start + offset)
+
+
+class Sharing:
+    def __init__(self, peer: Peer, home: Path) -> None:
+        self._peer = peer
+        self._home = home
+        self._piece_size = peer.post.network.charter.bytes_per_token
+        self._folders: dict[Path, tuple[Index, asyncio.Task[None]]] = {}
+        self._listed: list[tuple[str, Listing]] = []  # with folded names, in order
+        self._by_id: dict[bytes, list[tuple[Index, Indexed]]] = {}
+        self._stale = asyncio.Event()
+        peer.post.handle(Search, self._on_search)
+        peer.post.handle(Describe, self._on_describe)
+
+    async def share(self, path: Path, progress: Callable[[Progress], None]) -> int:
+        folder = path.resolve()
+        if not folder.is_dir():
+            raise BadInput(f"{path} is not a folder")
+        loop = asyncio.get_running_loop()
+
+        def report(done: int, total: int) -> None:
+            loop.call_soon_threadsafe(progress, Progress(done, total))
+
+        index = Index(folder, self._home, self._piece_size)
+        await in_thread(lambda: index.scan(report), index.stop.set)
+        self.unshare(folder)
+        self._folders[folder] = index, self._peer.tasks.spawn(self._follow(index))
+        self._relist()
+        await self._peer.directory.announced()
+        return len(index.entries)
+
+    def unshare(self, path: Path) -> None:
+        if shared := self._folders.pop(path.resolve(), None):
+            shared[1].cancel()
+            self._relist()
+
+    def close(self) -> None:
+        for folder in list(self._folders):
+            self.unshare(folder)
+
+    async def _follow(self, index: Index) -> None:
+        loop, pause = asyncio.get_running_loop(), RESCAN
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(pause):
+                    await self._stale.wait()
+            self._stale.clear()
+            began = loop.time()
+            if await in_thread(lambda: index.scan(lambda *_: None), index.stop.set):
+                self._relist()
+            else:
+                pause = max(RESCAN, 200 * (loop.time() - began))
+
+    def _relist(self) -> None:
+        self._listed, self._by_id = [], {}
+        for index, _ in self._folders.values():
+            for entry in index.entries.values():
+                name = entry.path.decode(errors="replace")[-files.QUERY :]
+                self._listed.append((folded(name), Listing(entry.id, name, entry.size)))
+                self._by_id.setdefault(entry.id, []).append((index, entry))
+        self._listed.sort(key=lambda item: item[0])
+        self._peer.offer_service(files.SERVICE, self._sell if self._folders else None)
+
+    def _on_search(self, sender: bytes, ref: bytes, search: Search) -> Matches:
+        query = folded(search.query)
+        words = query.split()[:16]
+        hits = [item for item in self._listed if all(word in item[0] for word in words)]
+        hits.sort(key=lambda item: query not in (item[0], item[0].rpartition("/")[2]))
+        with suppress(ValueError):
+            if (content := bytes.fromhex(query)) in self._by_id:
+                hits = [item for item in self._listed if item[1].id == content]
+        page: list[Listing] = []
+        size = 0
+        for _, listing in hits[search.skip : search.skip + search.limit]:
+            if (size := size + len(listing.name.encode()) + 64) > ROOM // 2:
+                return Matches(tuple(page), more=True)
+            page.append(listing)
+        return Matches(tuple(page), more=False)
+
+    def _on_describe(self, sender: bytes, ref: bytes, describe: Describe) -> Described:
+        if copies := self._by_id.get(describe.id):
+            entry = copies[0][1]
+            return Described(entry.size, entry.pieces[describe.start :][: files.DESCRIBED])
+        return Described(None, ())
+
+    async def _sell(self, argument: bytes) -> Piece:
+        content, number = files.read_piece_argument(argument)
+        for index, entry in self._by_id.get(content, []):
+            if number >= len(entry.pieces):
+                break
+            try:
+                descriptor = index.open(entry.path)
+            except OSError:
+                self._stale.set()
+                continue
+            start = number * self._piece_size
+            size = min(self._piece_size, entry.size - start)
+            piece = Piece(descriptor, start, size, entry.pieces[number])
+            piece.on_change = partial(self._doubt, index, entry)
+            return piece
+        raise Invalid("no such piece is shared")
+
+    def _doubt(self, index: Index, entry: Indexed) -> None:
+        index.suspect.add(entry.path)
+        self._stale.set()
