@@ -85,7 +85,8 @@ def marginal_values(environment: Environment, supply: float, threshold: int) -> 
     saved = np.exp(up * log_b) * np.expm1(down * (log_a + log_b))
     values = (spent + saved) / np.expm1((ceiling + 1) * (log_a + log_b))
     # A token above the ceiling is of use only after the next purchase.
-    return np.append(values, values[-1] * willing / (willing + delta)) / environment.beta
+    extended: Floats = np.append(values, values[-1] * willing / (willing + delta))
+    return extended / environment.beta
 
 
 def check(environment: Environment, supply: float, threshold: int) -> Plan:

@@ -15,7 +15,7 @@ from scripnet.designer.environment import require_network
 from scripnet.designer.equilibrium import steady_state
 from scripnet.designer.formulas import Floats
 
-Complexes = NDArray[np.complex128]
+Complexes = NDArray[np.inexact]  # numpy types the result of `expm1` as real
 
 # From this many peers on, the spectrum of the sum is below rounding error past its first terms.
 _MANY = 32

@@ -72,7 +72,8 @@ def roots(able: Real, willing: Real, delta: Real) -> Roots:
         # 1/root − 1 solves toward·y² + slope·y = delta. Each branch avoids a cancellation.
         slope = toward - away - delta
         wide = np.sqrt(slope**2 + 4 * toward * delta) + np.abs(slope)
-        return -np.log1p(np.where(slope > 0, 2 * delta / wide, wide / (2 * toward)))
+        logs: Floats = np.log1p(np.where(slope > 0, 2 * delta / wide, wide / (2 * toward)))
+        return -logs
 
     return Roots(log_root(willing, able), log_root(able, willing))
 

@@ -3,6 +3,7 @@ import os
 import secrets
 import shutil
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -28,7 +29,7 @@ print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))
 """
 
 
-def test_up_trades_and_down_then_up_keeps_the_wallets(image, leftovers):
+def test_up_trades_and_down_then_up_keeps_the_wallets(image, leftovers, tmp_path):
     project, port = f"scripnettest{secrets.token_hex(4)}", str(free_port())
     label = f"com.docker.compose.project={project}"
     plugin = subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
@@ -44,6 +45,7 @@ def test_up_trades_and_down_then_up_keeps_the_wallets(image, leftovers):
             text=True,
         )
         assert done.returncode == 0, done.stderr
+        return done.stdout
 
     def containers():
         found = json.loads(docker("inspect", *docker("ps", "-aq", f"-flabel={label}").split()))
@@ -75,6 +77,12 @@ def test_up_trades_and_down_then_up_keeps_the_wallets(image, leftovers):
         for name, peer in running.items():
             assert [m["Name"] for m in peer["Mounts"]] == [f"{project}_{name}"]
             assert peer["Config"]["User"] == "10001" and not peer["HostConfig"]["PortBindings"]
+
+        charter = tmp_path / "charter"
+        charter.write_text(compose("run", "--rm", "-T", "designer", "cat", "/data/net/charter"))
+        watch = ["watch", charter, f"--broker=mqtt://127.0.0.1:{port}", "--seconds=0.5", "--json"]
+        command = [sys.executable, "-m", "scripnet.cli", *watch]
+        until(lambda: json.loads(subprocess.check_output(command))["reporting"] == 3)
 
         compose("stop")
         assert {c["State"]["ExitCode"] for c in containers().values()} == {0}

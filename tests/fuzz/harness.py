@@ -45,6 +45,7 @@ def trade(token, client, server):
         request=request.subject(NETWORK.id),
         salt=secret,
         size=len(word),
+        checked=False,
         content=frames.leaf(word),
         lock=lock_of(secret),
         shares=escrow.deal(server, token.serial, secret, secret),

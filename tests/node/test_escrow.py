@@ -59,7 +59,7 @@ async def pay_and_time_out(client, server, argument):
     with losing(client, Ask) as lost:
         job = asyncio.create_task(client.request("shout", argument, peer=server.id))
         await until(lambda: lost)
-        await parts(client).client.close()
+        await parts(client).client.clocks.close()
         with pytest.raises(Pending, match="the token is spent") as pending:
             await job
     return pending.value.purchase

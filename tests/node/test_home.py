@@ -160,7 +160,7 @@ async def test_a_client_with_a_full_disk_pays_nothing(tmp_path, broker):
     async with running(homes(tmp_path, [2, 1, 1, 1], 3), broker) as (ada, bob, *_):
         db = parts(ada).wallet.store.db
         db.execute("PRAGMA max_page_count = 1")  # SQLite raises this to the present size
-        with pytest.raises(HomeError, match=r"wallet\.db.*disk is full"):
+        with pytest.raises(HomeError, match=r"wallet\.db.*disk is full; nothing was paid"):
             await ada.request("shout", b"x" * 50_000, peer=bob.id)
         assert (ada.holding, bob.holding, ada.uncollected()) == (2, 1, [])
         db.execute("PRAGMA max_page_count = 100000")

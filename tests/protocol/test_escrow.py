@@ -17,7 +17,7 @@ def dealt(size, secret, promised=None):
     """A signed offer, and the share that each witness finds in it."""
     server, salt, blank = keyrings(size)[0], b"s" * 32, bytes(32)
     shares, lock = escrow.deal(server, 5, salt, secret), lock_of(promised or secret)
-    offer = Offer(server.own, blank, 5, 1, blank, salt, 0, blank, lock, shares)
+    offer = Offer(server.own, blank, 5, 1, blank, salt, 0, False, blank, lock, shares)
     offer = server.identity.sign(server.network.id, offer)
     found = [(i, escrow.unseal_share(k, offer, i)) for i, k in enumerate(seated(size, 5))]
     return server.network, offer, found

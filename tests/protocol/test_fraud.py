@@ -7,10 +7,11 @@ from msgspec.structs import replace
 
 from kit.networks import homes
 from scripnet.node.home import Home
-from scripnet.protocol import escrow
-from scripnet.protocol.encoding import digest
+from scripnet.protocol import escrow, frames
+from scripnet.protocol.encoding import digest, sha256
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.fraud import Complaints, Proof, WrongShares, check_proof
+from scripnet.protocol.fraud import Complaints, Proof, WrongContent, WrongShares, check_proof
+from scripnet.protocol.limits import FRAME
 from scripnet.protocol.offers import Offer, lock_of, secret_for
 from scripnet.protocol.tokens import Vote
 
@@ -30,8 +31,23 @@ class Court:
         secret = secret_for(self.server.identity, self.network.id, client, salt)
         shares = escrow.deal(self.server, 0, salt, dealt or secret)
         blank = bytes(32)
-        offer = Offer(self.server.own, client, 0, 1, blank, salt, 0, blank, lock_of(secret), shares)
-        return self.sign(offer)
+        terms = (client, 0, 1, blank, salt, 0, False, blank, lock_of(secret), shares)
+        return self.sign(Offer(self.server.own, *terms))
+
+    def piece(self, wrong=None, checked=True):
+        """An offer of five frames, and the evidence that a client could make of each."""
+        secret = secret_for(self.server.identity, self.network.id, self.offer().client, bytes(32))
+        plain = [bytes([i]) * FRAME for i in range(5)]
+        sealed = [
+            sha256(data) + frames.crypt(secret, i, data[::-1] + b"!" if i == wrong else data)
+            for i, data in enumerate(plain)
+        ]
+        leaves = list(map(frames.leaf, sealed))
+        offer = replace(self.offer(), size=5 * FRAME, checked=checked, content=frames.root(leaves))
+        evidence = [
+            WrongContent(secret, i, f, frames.path(leaves, i)) for i, f in enumerate(sealed)
+        ]
+        return self.sign(offer), evidence
 
     def sign(self, offer, seat=0):
         return self.seats[seat].identity.sign(self.network.id, offer)
@@ -91,6 +107,36 @@ def test_missing_repeated_moved_and_invented_shares_convict_nobody(court):
         (first, (1000, second[1])),
     ]:
         court.acquits(offer, WrongShares((*pairs, *rest)))
+
+
+@pytest.mark.parametrize("wrong", range(5))
+def test_only_the_wrong_frame_convicts(court, wrong):
+    offer, evidence = court.piece(wrong)
+    check_proof(court.network, Proof(offer, evidence.pop(wrong)))
+    for sound in evidence:
+        court.acquits(offer, sound)
+
+
+def test_an_honest_piece_cannot_be_made_to_look_wrong(court):
+    offer, evidence = court.piece()
+    first, last = evidence[0], evidence[4]
+    inner = frames.leaf(first.frame) + first.path[0]
+    for forged in [
+        replace(first, secret=b"x" * 32),
+        replace(first, index=1),
+        replace(first, index=8),
+        replace(last, index=5),
+        replace(first, frame=first.frame[:-1]),
+        replace(first, frame=inner, path=first.path[1:]),
+        replace(first, frame=inner, path=(b"", *first.path[1:])),
+        replace(last, frame=frames.leaf(last.frame), path=last.path[1:]),
+    ]:
+        court.acquits(offer, forged)
+
+
+def test_a_result_that_promises_nothing_convicts_nobody(court):
+    offer, evidence = court.piece(wrong=0, checked=False)
+    court.acquits(offer, evidence[0])
 
 
 def test_offer_that_the_server_did_not_sign_convicts_nobody(court):
