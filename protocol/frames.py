@@ -1,8 +1,9 @@
 """A result travels as frames, encrypted under the secret that the client pays for."""
 
 from collections.abc import Sequence
+from typing import cast
 
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
 
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.limits import FRAME
@@ -24,8 +25,24 @@ def crypt(secret: bytes, index: int, data: bytes | memoryview) -> bytes:
     A stream cipher on purpose: the offer already commits to frames and secret, and with no tag to
     fail a server cannot sell a result that the right secret does not open.
     """
+    return _stream(secret, index).update(data)
+
+
+def crypt_into(secret: bytes, index: int, data: bytes | memoryview, out: memoryview) -> None:
+    """The same, at half the cost."""
+    _stream(secret, index).update_into(data, out)
+
+
+def checked_frame(secret: bytes, index: int, plain: bytes, promise: bytes) -> bytes:
+    frame = bytearray(PROMISE + len(plain))
+    frame[:PROMISE] = promise
+    crypt_into(secret, index, plain, memoryview(frame)[PROMISE:])
+    return cast(bytes, frame)  # it hashes and encodes alike, and a copy costs as much as the cipher
+
+
+def _stream(secret: bytes, index: int) -> CipherContext:
     key = algorithms.AES(sha256(b"scripnet result" + secret))
-    return Cipher(key, modes.CTR(index.to_bytes(8) + bytes(8))).encryptor().update(data)
+    return Cipher(key, modes.CTR(index.to_bytes(8) + bytes(8))).encryptor()
 
 
 def decrypt_all(secret: bytes, sealed: bytes) -> bytes:

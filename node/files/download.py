@@ -19,14 +19,15 @@ from scripnet.node.files.searching import Manifest, Searcher
 from scripnet.node.files.spool import Spool
 from scripnet.node.peer import Peer
 from scripnet.node.shopping import PATIENCE, Order
-from scripnet.node.tasks import log
+from scripnet.node.tasks import in_thread, log
 from scripnet.protocol import files
 
 PARALLEL = 4  # pieces at once
 REST = 2.0  # seconds before a provider that refused or failed is asked again
 REFRESH = 10.0  # seconds between searches for providers
 GIVE_UP = 120.0  # seconds with no provider at all
-TICK = 0.1
+TICK = 0.05
+LARGE = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,11 @@ class Download:
         while self._due and len(self._active) < PARALLEL:
             busy = Counter(provider for provider, _ in self._active.values())
             now = self._loop.time()
-            ready = [key for key in self._providers if self._resting.get(key, 0) <= now]
+            ready = [
+                key
+                for key in self._providers
+                if self._resting.get(key, 0) <= now and self._keen(key)
+            ]
             if not ready or launched >= spare:
                 break
             self._launch(self._due.popleft(), min(ready, key=lambda key: busy[key]), None)
@@ -121,6 +126,12 @@ class Download:
         if purse.stalled and not any(spool.received for _, spool in self._active.values()):
             return "witnesses"
         return None
+
+    def _keen(self, provider: bytes) -> bool:
+        """Large pieces are staggered: one is encrypted while another travels and a third opens."""
+        spools = [spool for key, spool in self._active.values() if key == provider]
+        coming = [spool.received for spool in spools if LARGE < spool.size > spool.received]
+        return len(coming) < 2 and all(coming)
 
     def _launch(self, index: int, provider: bytes | None, purchase: bytes | None) -> Spool:
         start, digest = index * self._piece_size, self._manifest.pieces[index]
@@ -148,7 +159,7 @@ class Download:
                 self._resting[provider] = self._loop.time() + REST
         finally:
             spool.close()
-        spool.path.unlink(missing_ok=True)
+        await in_thread(lambda: spool.path.unlink(missing_ok=True))
         if spool.written:
             self._done += self._length(index)
         else:

@@ -17,7 +17,7 @@ from scripnet.node.tasks import in_thread
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput, Invalid
-from scripnet.protocol.limits import FRAME
+from scripnet.protocol.limits import FRAME, WINDOW
 from scripnet.protocol.messages import Describe, Described, Listing, Matches, Search
 from scripnet.protocol.names import folded
 
@@ -32,12 +32,14 @@ class Piece(Goods):
         self.on_change: Callable[[], None] = lambda: None
         self._descriptor, self._start, self._digest = descriptor, start, digest
         self._promises: list[bytes] = []
+        # Freeing one large block makes glibc keep its heap, rather than fault it in for each frame.
+        bytes(2 * WINDOW * FRAME)
         # A thread may still be reading when the sale ends, so the last user closes it.
         weakref.finalize(self, os.close, descriptor)
 
     def frame(self, secret: bytes, index: int) -> bytes:
         try:
-            return self._promises[index] + frames.crypt(secret, index, self._read(index))
+            return frames.checked_frame(secret, index, self._read(index), self._promises[index])
         except OSError:
             return b""  # the client sees that it is not what was signed for, and pays nothing
 
@@ -49,7 +51,7 @@ class Piece(Goods):
             for index in range(frames.frame_count(self.size)):
                 plain = self._read(index)
                 self._promises.append(promise := sha256(plain))
-                leaves.append(frames.leaf(promise + frames.crypt(secret, index, plain)))
+                leaves.append(frames.leaf(frames.checked_frame(secret, index, plain, promise)))
             return frames.root(leaves)
 
         root = await in_thread(digest_all)

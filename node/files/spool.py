@@ -1,6 +1,7 @@
 """A piece on its way in: encrypted on disk until it is paid for, then opened into its file."""
 
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -13,6 +14,8 @@ from scripnet.protocol.fraud import Proof, WrongContent
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.offers import Offer
 
+STRIDE = 2 << 20
+
 
 class Spool:
     """A `Parcel` kept outside the wallet, and synced before the token is signed over."""
@@ -21,12 +24,12 @@ class Spool:
         self.path = path
         self.received = 0
         self.written = False
-        self._target, self._start, self._size, self._digest = target, start, size, digest
+        self._target, self._start, self.size, self._digest = target, start, size, digest
         self._file: BinaryIO | None = None
         self._promises: list[bytes] = []
 
     def expect(self, offer: Offer) -> None:
-        if not offer.checked or offer.size != self._size:
+        if not offer.checked or offer.size != self.size:
             raise Invalid("it is not a piece of the size asked for")
         self.close()
         self._file = self.path.open("wb", buffering=0)
@@ -58,9 +61,10 @@ class Spool:
 
     def _open(self, offer: Offer, secret: bytes) -> bytes | Proof:
         """If our own copy is damaged, `written` stays false and there is no proof."""
-        promises = []
+        promises, room = [], memoryview(bytearray(FRAME))
         for index, frame in enumerate(self._frames()):
-            plain = frames.crypt(secret, index, memoryview(frame)[frames.PROMISE :])
+            plain = room[: len(frame) - frames.PROMISE]
+            frames.crypt_into(secret, index, memoryview(frame)[frames.PROMISE :], plain)
             if sha256(plain) != frame[: frames.PROMISE]:
                 leaves = [frames.leaf(each) for each in self._frames()]
                 if frames.root(leaves) != offer.content:
@@ -79,8 +83,12 @@ class Spool:
                     yield frame
 
 
-def _write_all(descriptor: int, data: bytes, offset: int) -> None:
+def _write_all(descriptor: int, data: bytes | memoryview, offset: int) -> None:
     view = memoryview(data)
     while view:
         written = os.pwrite(descriptor, view, offset)
         view, offset = view[written:], offset + written
+    if sys.platform == "linux" and offset % STRIDE < len(data) <= STRIDE <= offset:
+        # Starts the write-out now: a wallet's commit waits behind whatever one `fsync` has left.
+        start = offset - offset % STRIDE - STRIDE
+        os.posix_fadvise(descriptor, start, STRIDE, os.POSIX_FADV_DONTNEED)
