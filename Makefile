@@ -6,8 +6,9 @@ FUZZ_SECONDS ?= 300
 
 .PHONY: demo test soak fuzz lint clean
 
-demo: $(VENV)/.run  ## Run a small network and measure it
-	$(BIN)/scripnet lab --peers 16 --rounds 400 --seed 2 -r 5 --beta 0.95
+demo: $(VENV)/.run  ## Run a small network and write its report
+	rm -rf build/demo
+	$(BIN)/scripnet lab --peers 16 --rounds 400 --seed 2 -r 5 --beta 0.95 --out build/demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadgroup

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING
 
 from scripnet.cli.output import say, table
@@ -10,7 +9,6 @@ from scripnet.cli.output import say, table
 if TYPE_CHECKING:
     from scripnet.lab.measure import Measurement
 
-_MOST_ROWS = 16
 _BAR = 30
 
 
@@ -19,66 +17,78 @@ def count(number: int, noun: str, plural: str = "s") -> str:
 
 
 def show(measurement: Measurement) -> None:
-    scenario, totals = measurement.scenario, measurement.totals
+    from scripnet.lab import words
+
+    scenario = measurement.scenario
     say(
         f"{count(scenario.peers, 'peer')}, {count(scenario.tokens, 'token')}, "
         f"threshold {scenario.threshold}; {count(measurement.rounds, 'round')}, "
         f"seed {scenario.seed}."
     )
+    say(words.verdict(measurement))
     say()
     _efficiency(measurement)
     say()
     say(f"How {count(measurement.matches, 'match', 'es')} ended")
-    endings = ("traded", "the client had no token", "the server refused", "technical failure")
-    width = len(f"{max(totals):,}")
+    width = len(f"{max(measurement.totals):,}")
     table(
         (ending, f"{number:>{width},}", f"{number / measurement.matches:6.1%}")
-        for ending, number in zip(endings, totals, strict=True)
+        for ending, number in words.endings(measurement)
     )
     say()
-    _holdings(measurement)
+    _holdings(words.holding_bands(measurement))
+    if scenario.mix:
+        say()
+        _groups(measurement)
 
 
 def _efficiency(measurement: Measurement) -> None:
-    low, high = measurement.interval
-    # Enough digits to tell the interval's ends apart.
-    style = f".{max(1, math.ceil(-math.log10(max(high - low, 1e-9))) - 1)}%"
+    from scripnet.lab import words
+
     say("Efficiency: the share of matches that ended in trade")
-    measured = f"95% interval {low:{style}} to {high:{style}}"
+    exact = "exact, for a network of this size" + " if all complied" * bool(
+        measurement.scenario.deviants
+    )
     table(
-        (name, f"{value:{style}}", remark)
+        (name, words.percent(value, measurement.interval), remark)
         for name, value, remark in (
-            ("measured", measurement.efficiency, measured),
-            ("predicted", measurement.predicted, "exact, for a network of this size"),
+            (
+                "measured",
+                measurement.efficiency,
+                f"95% interval {words.span(measurement.interval)}",
+            ),
+            ("predicted", measurement.predicted, exact),
             ("continuum", measurement.continuum, "the paper's limit for very many peers"),
         )
     )
-    if measurement.too_short:
-        say(
-            "This run is too short to judge, so the interval is only a cautious bound. "
-            f"Use --rounds {measurement.rounds_needed} or more."
-        )
-    elif low <= measurement.predicted <= high:
-        say("The prediction is inside the interval.")
-    elif measurement.totals.failed:
-        say("The prediction is outside the interval. It does not allow for technical failures.")
-    else:
-        say("The prediction is outside the interval. Chance does that to about one run in 20.")
+    say(words.efficiency_note(measurement))
 
 
-def _holdings(measurement: Measurement) -> None:
-    levels = len(measurement.distribution)
-    step = math.ceil(levels / _MOST_ROWS)
-    bands = [(first, min(first + step, levels)) for first in range(0, levels, step)]
-    seen = [sum(measurement.distribution[first:end]) for first, end in bands]
+def _holdings(bands: list[tuple[str, float, float]]) -> None:
     say("Holdings: the share of peers, averaged over the run")
+    most = max(seen for _, seen, _ in bands)
     rows = [
-        (
-            f"{first}" if end == first + 1 else f"{first}-{end - 1}",
-            f"{share:8.1%}",
-            f"{sum(measurement.steady_state[first:end]):12.1%}",
-            "#" * round(_BAR * share / max(seen)),
-        )
-        for (first, end), share in zip(bands, seen, strict=True)
+        (label, f"{seen:8.1%}", f"{due:12.1%}", "#" * round(_BAR * seen / most))
+        for label, seen, due in bands
     ]
     table([("tokens", "measured", "steady state", ""), *rows])
+
+
+def _groups(measurement: Measurement) -> None:
+    from scripnet.lab import words
+
+    say("By strategy: the mean for a peer, with its 95% interval")
+    rows = [
+        (
+            group.strategy,
+            f"{group.peers:,}",
+            words.estimate(group.bought, 1),
+            words.estimate(group.served, 1),
+            words.estimate(group.payoff) if group.payoff else "-",
+            "-" if group.computed is None else f"{group.computed:z,.2f}",
+        )
+        for group in measurement.groups
+    ]
+    table([("strategy", "peers", "bought", "served", "discounted payoff", "computed"), *rows])
+    for remark in words.payoff_notes(measurement):
+        say(remark)

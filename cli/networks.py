@@ -8,10 +8,9 @@ from typing import Annotated
 
 import typer
 
-from scripnet.cli import options
-from scripnet.cli.community import require_clean, show_audit
-from scripnet.cli.measurement import show
-from scripnet.cli.output import Json, emit, note, progress, say
+from scripnet.cli import experiment, options
+from scripnet.cli.community import Encoding, require_clean
+from scripnet.cli.output import Json, note, progress, say
 from scripnet.cli.stopping import interruptible
 
 commands = typer.Typer()
@@ -19,7 +18,8 @@ commands = typer.Typer()
 
 @commands.command()
 def lab(
-    peers: options.Peers = 16,
+    context: typer.Context,
+    peers: experiment.Peers = None,
     rounds: options.Rounds = 200,
     seed: options.Seed = 1,
     ratio: options.Ratio = None,
@@ -29,6 +29,11 @@ def lab(
     margin: options.Margin = None,
     supply: options.Supply = None,
     threshold: options.Threshold = None,
+    mix: experiment.Mix = None,
+    start: experiment.Start = experiment.Starts.steady,
+    roster: experiment.Roster = None,
+    encoding: Encoding = None,
+    out: experiment.Out = None,
     broker: Annotated[
         str | None, typer.Option(help="A broker's URL. By default the lab starts its own.")
     ] = None,
@@ -44,28 +49,12 @@ def lab(
     from scripnet.lab.crew import local_workers
     from scripnet.lab.docker import container_workers
     from scripnet.lab.live import Launcher, run_lab
-    from scripnet.lab.matching import Scenario
 
-    tokens, threshold, environment = options.protocol(
-        peers,
-        ratio=ratio,
-        beta=beta,
-        rho=rho,
-        method=method,
-        margin=margin,
-        supply=supply,
-        threshold=threshold,
-    )
-    scenario = Scenario(peers, tokens, threshold, rounds, seed, rho, environment)
+    planned = experiment.prepare(context)
     launch: Launcher = partial(container_workers, tell=note) if docker else local_workers
     with interruptible(), progress("Rounds") as advance:
-        result = run_lab(scenario, broker, advance, launch)
-    if json:
-        emit(result.to_json())
-    else:
-        show(result.measurement)
-        say()
-        show_audit(result.audit)
+        result = run_lab(planned.scenario, broker, advance, launch)
+    planned.conclude(result.measurement, result.audit)
     require_clean(result.audit)
 
 

@@ -2,16 +2,17 @@
 
 import typer
 
-from scripnet.cli import options
-from scripnet.cli.measurement import show
-from scripnet.cli.output import Json, emit, progress
+from scripnet.cli import experiment, options
+from scripnet.cli.community import Encoding
+from scripnet.cli.output import Json, progress
 
 commands = typer.Typer()
 
 
 @commands.command()
 def simulate(
-    peers: options.Peers = 16,
+    context: typer.Context,
+    peers: experiment.Peers = None,
     rounds: options.Rounds = 200,
     seed: options.Seed = 1,
     ratio: options.Ratio = None,
@@ -21,31 +22,20 @@ def simulate(
     margin: options.Margin = None,
     supply: options.Supply = None,
     threshold: options.Threshold = None,
+    mix: experiment.Mix = None,
+    start: experiment.Start = experiment.Starts.steady,
+    roster: experiment.Roster = None,
+    encoding: Encoding = None,
+    out: experiment.Out = None,
     json: Json = False,
 ) -> None:
     """Play random matching on arrays, with no network.
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.lab.matching import Scenario
     from scripnet.lab.simulate import simulate
 
-    chosen = options.protocol(
-        peers,
-        ratio=ratio,
-        beta=beta,
-        rho=rho,
-        method=method,
-        margin=margin,
-        supply=supply,
-        threshold=threshold,
-    )
-    scenario = Scenario(
-        peers, chosen.tokens, chosen.threshold, rounds, seed, rho, chosen.environment
-    )
+    planned = experiment.prepare(context)
     with progress("Rounds") as advance:
-        measurement = simulate(scenario, advance)
-    if json:
-        emit(measurement.to_json())
-    else:
-        show(measurement)
+        measurement = simulate(planned.scenario, advance)
+    planned.conclude(measurement)

@@ -43,14 +43,36 @@ class Roster:
     warnings: list[str]
 
 
+class _Labels:
+    """Like `Taken`, for names that are only ever shown."""
+
+    def __init__(self) -> None:
+        self._lines: dict[str, int | None] = {}
+
+    def claim(self, member: Member) -> list[str]:
+        name = member.name
+        if not name:
+            return ["the name is empty"]
+        if any(unicodedata.category(letter) == "Cc" for letter in name):
+            return [f"the name {name[:80]!r} holds a control character"]
+        if (first := self._lines.setdefault(name, member.line)) != member.line:
+            return [f"the name {name[:80]!r} is taken on line {first}"]
+        return []
+
+
 def report(outcome: str, faults: Sequence[str]) -> str:
     if len(faults) == 1:
         return f"{outcome}: {faults[0]}"
     return "\n  ".join([f"{outcome}, for {len(faults):,} faults:", *faults])
 
 
-def read_roster(path: str | os.PathLike[str], encoding: str | None = None) -> Roster:
-    """Raises BadInput that lists every fault with its line."""
+def read_roster(
+    path: str | os.PathLike[str], encoding: str | None = None, *, labels: bool = False
+) -> Roster:
+    """Raises BadInput that lists every fault with its line.
+
+    With `labels`, only the names are read, and they need not be fit to name folders.
+    """
     try:
         text, guessed = _decode(Path(path).read_bytes(), encoding)
         header, rows = _table(text)
@@ -59,15 +81,17 @@ def read_roster(path: str | os.PathLike[str], encoding: str | None = None) -> Ro
     except BadInput as error:
         raise BadInput(f"cannot use {path}: {error}") from None
     roles = [_role(cell) for cell in header[1]]
+    if labels:
+        roles = [role if role == "name" else None for role in roles]
     faults = [
         f"line {header[0]}: two columns are headed {role!r}"
         for role in _HEADINGS
         if roles.count(role) > 1
     ]
-    members, taken = [], Taken()
+    members, taken = [], _Labels() if labels else Taken()
     for line, cells in rows:
         if cells != header[1] and not cells[0].startswith("```"):  # as pasted from a chat
-            member, found = _member(line, cells, roles)
+            member, found = _member(line, cells, roles, labels)
             members.append(member)
             faults += [f"line {line}: {fault}" for fault in (*found, *taken.claim(member))]
     witnesses = [member for member in members if member.witness]
@@ -78,7 +102,7 @@ def read_roster(path: str | os.PathLike[str], encoding: str | None = None) -> Ro
     if faults:
         raise BadInput(report(f"cannot use {path}", faults))
     warnings = []
-    if ignored := [cell for cell in header[1] if cell and not _role(cell)]:
+    if ignored := [cell for cell, role in zip(header[1], roles, strict=True) if cell and not role]:
         warnings.append(f"Columns of {path} that were not used: {', '.join(ignored)}.")
     if guessed and (odd := next((m for m in members if not m.name.isascii()), None)):
         warnings.append(
@@ -88,11 +112,15 @@ def read_roster(path: str | os.PathLike[str], encoding: str | None = None) -> Ro
     return Roster(members, [m.name for m in witnesses] if "witness" in roles else None, warnings)
 
 
-def _member(line: int, cells: list[str], roles: list[str | None]) -> tuple[Member, list[str]]:
+def _member(
+    line: int, cells: list[str], roles: list[str | None], labels: bool
+) -> tuple[Member, list[str]]:
     faults, keys = [], None
     value = dict(zip(roles, cells, strict=False))
     if any(cells[len(roles) :]):
         faults.append("it has more cells than the header; put a name with a comma in quotes")
+    if labels:
+        return Member(value.get("name", ""), line=line), faults
     for role, cell in zip(roles, cells, strict=False):
         # Passing over a card would have the designer make a key for one who has its own.
         if role != "card" and len(cell) > limits.NAME and PREFIX in cell.lower():

@@ -52,7 +52,7 @@ def local_workers(homes: Sequence[Path], broker: str | None) -> Iterator[list[Po
 class Crew:
     """Peers are dealt to the posts in turn, like cards. Every node is up once this is built."""
 
-    def __init__(self, posts: Sequence[Post]) -> None:
+    def __init__(self, posts: Sequence[Post], strategies: Sequence[str] = ()) -> None:
         self._posts = posts
         peers = sum(len(post.homes) for post in posts)
         self._places = [(peer % len(posts), peer // len(posts)) for peer in range(peers)]
@@ -62,7 +62,12 @@ class Crew:
             assert post.process.stdout
             pipe = os.dup(post.process.stdout.fileno())
             Thread(target=_listen, args=(index, pipe, self._lines.put), daemon=True).start()
-        reports = self._tell([Start(post.homes, post.broker) for post in posts])
+        reports = self._tell(
+            [
+                Start(post.homes, post.broker, list(strategies[index :: len(posts)]))
+                for index, post in enumerate(posts)
+            ]
+        )
         self._ids = [reports[worker].ids[place] for worker, place in self._places]
 
     def ask(self, clients: Ints, servers: Ints) -> NDArray[np.int8]:

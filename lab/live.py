@@ -5,16 +5,17 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.audit import Audit, audit_running
 from scripnet.lab.crew import Crew, Post, local_workers
 from scripnet.lab.matching import Ints, Scenario, matches, start_holdings
 from scripnet.lab.measure import Measurement, Outcome, Recorder
+from scripnet.lab.strategies import BEST_RESPONSE
 from scripnet.node.broker import Broker
 from scripnet.protocol import documents
-from scripnet.protocol.errors import ScripnetError
+from scripnet.protocol.errors import BadInput, ScripnetError
 
 Launcher = Callable[[Sequence[Path], str | None], AbstractContextManager[Sequence[Post]]]
 
@@ -26,9 +27,6 @@ class Result(NamedTuple):
     measurement: Measurement
     audit: Audit
 
-    def to_json(self) -> dict[str, Any]:
-        return {**self.measurement.to_json(), "audit": self.audit.to_json()}
-
 
 def run_lab(
     scenario: Scenario,
@@ -37,6 +35,8 @@ def run_lab(
     launch: Launcher = local_workers,
 ) -> Result:
     """Issue a throwaway network and measure it, on `broker` or else on the launcher's own."""
+    if BEST_RESPONSE in scenario.groups:
+        raise BadInput(f"{BEST_RESPONSE} peers exist only in `scripnet simulate`")
     if broker is not None:
         Broker.parse(broker)
     with ExitStack() as stack:
@@ -51,7 +51,7 @@ def run_lab(
             rho=scenario.rho,
         )
         homes = [folder / documents.HOMES / name for name in names]
-        crew = Crew(stack.enter_context(launch(homes, broker)))
+        crew = Crew(stack.enter_context(launch(homes, broker)), scenario.strategies)
         return Result(_play(scenario, crew, progress), audit_running(crew.statuses))
 
 

@@ -1,5 +1,6 @@
 """Count what happened in a run, and set it beside what the model predicts."""
 
+from copy import deepcopy
 from dataclasses import asdict, dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -8,8 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer import efficiency, finite_efficiency, finite_steady_state
+from scripnet.lab.convergence import Settled, distance, settle
 from scripnet.lab.interval import interval
 from scripnet.lab.matching import Ints, Scenario
+from scripnet.lab.payoffs import Accounts, Group
 from scripnet.protocol.errors import BadInput
 
 
@@ -20,6 +23,7 @@ class Outcome(IntEnum):
     NO_TOKEN = 1
     REFUSED = 2
     FAILED = 3
+    HOARDED = 4  # the client never spends, so it did not ask
 
 
 class Round(NamedTuple):
@@ -29,6 +33,7 @@ class Round(NamedTuple):
     no_token: int
     refused: int
     failed: int
+    hoarded: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,20 @@ class Measurement:
     steady_state: tuple[float, ...]
     """What `distribution` tends to in a network of this size."""
     predicted: float
+    """For compliant peers in the steady state, whatever the scenario: see `prediction_applies`."""
     continuum: float
+    accounts: Accounts
+    groups: tuple[Group, ...]
+    distances: tuple[float, ...]
+    """How far the holdings were from `steady_state` after each round."""
+    settled: Settled | None
+    """Only for compliant peers that began away from the steady state, and reached it."""
+    learned: dict[int, int] | None = None
+    """How many best-responding peers ended with each threshold."""
+
+    @property
+    def prediction_applies(self) -> bool:
+        return self.scenario.start == "steady" and not self.scenario.deviants
 
     @property
     def rounds(self) -> int:
@@ -70,8 +88,10 @@ class Measurement:
         return self.rounds < self.rounds_needed
 
     def to_json(self) -> dict[str, Any]:
+        settled, learned = self.settled, self.learned
         return {
             **asdict(self.scenario),
+            "mix": dict(self.scenario.mix),
             "supply": self.scenario.supply,
             "ceiling": self.scenario.ceiling,
             "rounds": self.rounds,
@@ -83,6 +103,10 @@ class Measurement:
             "rounds_needed": self.rounds_needed,
             "predicted": self.predicted,
             "continuum": self.continuum,
+            "prediction_applies": self.prediction_applies,
+            "groups": [group.to_json() for group in self.groups],
+            "settled": settled and {**settled._asdict(), "interval": list(settled.interval)},
+            "learned": learned and [{"threshold": k, "peers": n} for k, n in learned.items()],
             "distribution": list(self.distribution),
             "steady_state": list(self.steady_state),
             "holdings": self.holdings.tolist(),
@@ -97,6 +121,9 @@ class Recorder:
         self._rounds: list[Round] = []
         self._holdings: Ints = np.zeros(scenario.peers, np.int64)
         self._seen: Ints = np.zeros(scenario.ceiling + 1, np.int64)
+        self._steady = finite_steady_state(scenario.peers, scenario.tokens, scenario.threshold)
+        self._distances: list[float] = []
+        self._accounts = Accounts(scenario)
 
     def add(self, clients: Ints, servers: Ints, outcomes: NDArray[np.int8], holdings: Ints) -> None:
         """Record an Outcome for each match, and every peer's holding after the round."""
@@ -105,12 +132,14 @@ class Recorder:
         if len(holdings) != self._scenario.peers:
             raise BadInput(f"a round needs the holdings of all {self._scenario.peers} peers")
         counts = Round(*np.bincount(outcomes, minlength=len(Outcome)).tolist())
-        # A late payment can lift a live peer above the ceiling, so the tally may have to grow.
+        # A late payment or a strategy can lift a peer above the ceiling, so the tally may grow.
         seen = np.bincount(holdings, minlength=len(self._seen))
+        self._distances.append(distance(seen, self._steady))
         seen[: len(self._seen)] += self._seen
         self._seen = seen
         self._holdings[:] = holdings
         self._rounds.append(counts)
+        self._accounts.add(clients, servers, outcomes == Outcome.TRADE.value)
 
     def result(self) -> Measurement:
         """The measurement of the rounds added so far."""
@@ -119,9 +148,13 @@ class Recorder:
         scenario = self._scenario
         network = scenario.peers, scenario.tokens, scenario.threshold
         counts = np.array(self._rounds)
-        low, high, needed = interval(scenario, counts[:, Outcome.TRADE], counts.sum(axis=1))
+        trades, matches = counts[:, Outcome.TRADE], counts.sum(axis=1)
+        low, high, needed = interval(scenario, trades, matches)
+        settled = None
+        if scenario.start != "steady" and not scenario.deviants:
+            settled = settle(scenario, self._steady, self._distances, trades, matches)
         expected = np.zeros(len(self._seen))
-        expected[: scenario.ceiling + 1] = finite_steady_state(*network)
+        expected[: scenario.ceiling + 1] = self._steady
         return Measurement(
             scenario,
             by_round=tuple(self._rounds),
@@ -133,4 +166,8 @@ class Recorder:
             steady_state=tuple(expected.tolist()),
             predicted=finite_efficiency(*network),
             continuum=efficiency(scenario.supply, scenario.threshold),
+            accounts=deepcopy(self._accounts),
+            groups=self._accounts.groups(),
+            distances=tuple(self._distances),
+            settled=settled,
         )

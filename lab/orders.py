@@ -8,6 +8,7 @@ from scripnet.node.status import Status
 class Start(msgspec.Struct, tag=True):
     homes: list[str]
     broker: str
+    strategies: list[str] = []  # one for each home; with none, all comply
 
 
 class Ask(msgspec.Struct, tag=True):

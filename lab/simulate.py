@@ -1,26 +1,44 @@
 """The paper's matching on arrays: what a network of faultless nodes must do, trade for trade."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from scripnet.lab.learning import Learners
 from scripnet.lab.matching import Scenario, matches, start_holdings
 from scripnet.lab.measure import Measurement, Outcome, Recorder
+from scripnet.lab.strategies import BEST_RESPONSE, conduct
 
 
 def simulate(scenario: Scenario, progress: Callable[[int, int], None] | None = None) -> Measurement:
     """Play the scenario, calling `progress` with (rounds done, rounds in all) after each."""
     holdings = start_holdings(scenario)
     recorder = Recorder(scenario)
+    groups = scenario.groups
+    thresholds, spends = np.empty(scenario.peers, np.int32), np.empty(scenario.peers, np.bool_)
+    for strategy, peers in groups.items():
+        thresholds[peers], spends[peers] = conduct(strategy, scenario.threshold)
+    learners = Learners(scenario, groups[BEST_RESPONSE]) if BEST_RESPONSE in groups else None
     for done, (clients, servers) in enumerate(matches(scenario), 1):
-        paying, serving = holdings[clients], holdings[servers]
-        outcomes = np.full(len(clients), Outcome.TRADE, np.int8)
-        outcomes[serving > scenario.threshold] = Outcome.REFUSED
-        outcomes[paying == 0] = Outcome.NO_TOKEN
-        traded = outcomes == Outcome.TRADE
-        holdings[clients] = paying - traded
-        holdings[servers] = serving + traded
+        keen, asked = spends[clients], ((holdings > 0) & spends)[clients]
+        willing = (holdings <= thresholds)[servers]
+        if learners:
+            learners.decide(servers, holdings[servers], willing)
+        traded = asked & willing
+        if learners:
+            learners.observe(clients, servers, asked, traded)
+        outcomes = np.where(willing, np.int8(Outcome.TRADE), np.int8(Outcome.REFUSED))
+        outcomes[~asked] = Outcome.NO_TOKEN
+        outcomes[~keen] = Outcome.HOARDED
+        moves = np.zeros(scenario.peers, np.int8)
+        moves[clients], moves[servers] = -traded.view(np.int8), traded
+        holdings += moves
         recorder.add(clients, servers, outcomes, holdings)
         if progress:
             progress(done, scenario.rounds)
-    return recorder.result()
+    if learners is None:
+        return recorder.result()
+    chosen, counts = np.unique(learners.thresholds(), return_counts=True)
+    learned = dict(zip(chosen.tolist(), counts.tolist(), strict=True))
+    return replace(recorder.result(), learned=learned)

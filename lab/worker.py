@@ -5,14 +5,18 @@ import logging
 import os
 import sys
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 import msgspec
 
 from scripnet.lab import process
 from scripnet.lab.member import SERVICE, echo_node
 from scripnet.lab.orders import Ask, Count, Inspect, Order, Report, Start
+from scripnet.lab.strategies import conduct
 from scripnet.node import Node, NoTokens, Refused, ScripnetError
 from scripnet.node.status import read_status
+from scripnet.node.strategy import Demand, threshold_strategy
 
 IN_FLIGHT = 32
 STARTING = 8
@@ -25,6 +29,7 @@ class Worker:
     def __init__(self) -> None:
         self._homes: list[str] = []
         self._nodes: list[Node] = []
+        self._hoarders: set[Node] = set()
         self._in_flight = asyncio.Semaphore(IN_FLIGHT)
 
     async def obey(self, order: Order) -> Report:
@@ -46,6 +51,10 @@ class Worker:
     async def _start(self, order: Start) -> None:
         self._homes = order.homes
         self._nodes = [echo_node(home, order.broker) for home in order.homes]
+        for node, strategy in zip(self._nodes, order.strategies, strict=False):
+            node.strategy = partial(_serves, strategy)
+            if not conduct(strategy, 0).spends:
+                self._hoarders.add(node)
         waiting = iter(self._nodes)
 
         async def start_some() -> None:
@@ -60,6 +69,8 @@ class Worker:
             raise failures.exceptions[0] from None
 
     async def _ask(self, client: Node, server: str) -> str:
+        if client in self._hoarders:
+            return "HOARDED"
         try:
             async with self._in_flight:
                 result = await client.request(SERVICE, _ARGUMENT, peer=server)
@@ -71,6 +82,11 @@ class Worker:
             log.warning("%s: technical failure: %r", client.name, str(error))
             return "FAILED"
         return "TRADE" if result == _ARGUMENT else "FAILED"
+
+
+def _serves(strategy: str, demand: Demand) -> bool:
+    own = conduct(strategy, demand.threshold).threshold
+    return threshold_strategy(replace(demand, threshold=own))
 
 
 async def _main() -> None:

@@ -70,9 +70,14 @@ async def test_from_issue_to_a_trade_and_its_audit(tmp_path):
     assert "not a network" in scripnet("audit", tmp_path, code=2).stderr
 
 
-def test_the_lab_reports_what_simulate_does_and_an_audit():
-    run = ["--peers", "5", "--rounds", "5", *PROTOCOL, "--json"]
-    live = json.loads(scripnet("lab", *run).stdout)
+def test_the_lab_reports_what_simulate_does_and_an_audit(tmp_path):
+    roster, out = tmp_path / "members.csv", tmp_path / "out"
+    roster.write_text("name\n<script>\n=1+1\n../up\nada\nAda\n")
+    run = ["--roster", roster, "--rounds", "5", *PROTOCOL, "--mix", "free-rider=1", "--json"]
+    live = json.loads(scripnet("lab", *run, "--out", out).stdout)
+    assert live == json.loads((out / "result.json").read_text())
+    assert live["names"] == ["<script>", "=1+1", "../up", "ada", "Ada"]
+    assert "No token was duplicated or lost" in (out / "report.html").read_text()
     assert live.pop("audit") == {"issued": 10, "held": 10, "pending": 0, "duplicated": 0, "lost": 0}
     assert live == json.loads(scripnet("simulate", *run).stdout)
 

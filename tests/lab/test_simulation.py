@@ -101,6 +101,10 @@ def test_recorder_counts_what_it_is_told_even_where_the_model_disagrees():
         {"rounds": 0},
         {"seed": -1},
         {"rho": 0.6},
+        {"start": "uneven"},
+        {"mix": (("altruist", 9),)},
+        {"mix": (("altruist", 1), ("altruist", 1))},
+        {"mix": (("best-response", 1),)},
         {"environment": Environment(5, 0.95, 0.25)},
     ],
 )

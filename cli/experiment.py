@@ -1,0 +1,142 @@
+"""What `lab` and `simulate` share: their options, the checks before a run and the output after."""
+
+from __future__ import annotations
+
+import shlex
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NamedTuple
+
+import typer
+
+from scripnet.cli import options
+from scripnet.cli.community import show_audit
+from scripnet.cli.measurement import show
+from scripnet.cli.output import emit, note, say
+from scripnet.protocol.errors import BadInput
+
+if TYPE_CHECKING:
+    from scripnet.lab.audit import Audit
+    from scripnet.lab.matching import Scenario
+    from scripnet.lab.measure import Measurement
+
+
+class Starts(StrEnum):
+    steady = "steady"
+    even = "even"
+    lopsided = "lopsided"
+
+
+Peers = Annotated[
+    int | None, typer.Option("--peers", help="How many peers, without a roster. By default 16.")
+]
+Roster = Annotated[
+    Path | None, typer.Option("--roster", help="A CSV whose name column labels the peers.")
+]
+Mix = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--mix",
+        metavar="STRATEGY=N,...",
+        help="Peers that do not comply, as in free-rider=2,altruist=10%. Also hoarder, "
+        "threshold-K and, in the simulator, best-response.",
+    ),
+]
+Start = Annotated[
+    Starts,
+    typer.Option(
+        "--start",
+        help="Tokens begin in the steady state, shared evenly, or with as few peers as the "
+        "ceiling allows.",
+    ),
+]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="Write JSON, CSV and an HTML report to this folder."),
+]
+
+# These do not change the result, and a broker's URL may hold a password.
+_NOT_REPEATED = ("out", "json", "broker")
+
+
+class Experiment(NamedTuple):
+    scenario: Scenario
+    names: list[str] | None
+    command: str
+    out: Path | None
+    json: bool
+
+    def conclude(self, measurement: Measurement, audit: Audit | None = None) -> None:
+        from scripnet.lab.page import Run
+        from scripnet.lab.report import write_report
+
+        run = Run(measurement, self.command, self.names, audit)
+        try:
+            page = self.out and write_report(self.out, run)
+        finally:  # a full disk must not cost the result of a long run
+            if self.json:
+                emit(run.to_json())
+            else:
+                show(measurement)
+                if audit:
+                    say()
+                    show_audit(audit)
+        if page:
+            note(f"The report is in {page}")
+
+
+def prepare(context: typer.Context) -> Experiment:
+    """From the command's options. Whatever is wrong with them is found here, before the run."""
+    from scripnet.lab.matching import Scenario
+    from scripnet.lab.mix import parse_mix
+    from scripnet.lab.report import require_room
+
+    given = context.params
+    out = None if given["out"] is None else Path(given["out"])
+    if out:
+        require_room(out)
+    names = _names(given["roster"], given["encoding"], given["peers"])
+    peers = len(names) if names else 16 if given["peers"] is None else given["peers"]
+    chosen = options.protocol(
+        peers,
+        method=given["method"] and options.Methods(given["method"]),
+        **{k: given[k] for k in ("ratio", "beta", "rho", "margin", "supply", "threshold")},
+    )
+    scenario = Scenario(
+        peers,
+        chosen.tokens,
+        chosen.threshold,
+        given["rounds"],
+        given["seed"],
+        given["rho"],
+        chosen.environment,
+        parse_mix(",".join(given["mix"]), peers) if given["mix"] else (),
+        str(given["start"]),
+    )
+    return Experiment(scenario, names, _command(context), out, given["json"])
+
+
+def _names(roster: str | None, encoding: str | None, peers: int | None) -> list[str] | None:
+    from scripnet.designer.roster import read_roster
+
+    if roster is None:
+        if encoding is not None:
+            raise BadInput("--encoding describes a roster: give --roster too")
+        return None
+    if peers is not None:
+        raise BadInput("--peers and --roster both say who the members are: give one")
+    listed = read_roster(roster, encoding, labels=True)
+    for warning in listed.warnings:
+        note(warning)
+    return [member.name for member in listed.members]
+
+
+def _command(context: typer.Context) -> str:
+    words = ["scripnet", str(context.info_name)]
+    for option in context.command.params:
+        value = context.params[str(option.name)]
+        if option.name in _NOT_REPEATED or value is None or value is False:
+            continue
+        for each in value if isinstance(value, list | tuple) else [value]:
+            words += [option.opts[0]] if each is True else [option.opts[0], str(each)]
+    return shlex.join(words)
