@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
@@ -11,7 +12,7 @@ from scripnet.cli.output import note
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
-    from scripnet.designer import Environment
+    from scripnet.designer import Environment, Ranges
 
 
 class Methods(StrEnum):
@@ -19,16 +20,70 @@ class Methods(StrEnum):
     balanced = "balanced"
 
 
+# What each option takes, for text that is no number at all. The designer judges the numbers.
+_TAKES = {
+    "ratio": "the ratio must be a number above 1, as in 5",
+    "beta": "beta must be a number above 0 and below 1, as in 0.95",
+    "rho": "rho must be a number above 0 and at most 0.5, as in 0.25",
+    "margin": "the margin must be a number of at least 0 and below 1, as in 0.02",
+    "supply": "the supply must be a number above 0 and below the ceiling, as in 2.5",
+    "threshold": "the threshold must be a whole number of 0 or more, as in 5",
+    "peers": "the number of peers must be a whole number of 2 or more, as in 16",
+}
+
+
+def number(name: str, text: str | float) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        hint = ". Write a share, with no percent sign" if "%" in str(text) else ""
+        raise BadInput(f"{_TAKES[name]}, not {text!r}{hint}") from None
+
+
+def span(name: str, text: str | float) -> tuple[float, float]:
+    """The ends of LOW..HIGH, or one number twice."""
+    ends = str(text).split("..")
+    if len(ends) > 1 and (len(ends) > 2 or "..." in str(text) or not all(ends)):
+        raise BadInput(f"a range for {name} is two numbers and two dots, LOW..HIGH, not {text!r}")
+    return number(name, ends[0]), number(name, ends[-1])
+
+
+def parser(name: str) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        try:
+            return number(name, text)
+        except BadInput as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return parse
+
+
 Ratio = Annotated[
-    float | None,
-    typer.Option("--ratio", "-r", help="A service's benefit over its cost: above 1."),
+    str | None,
+    typer.Option(
+        "--ratio",
+        "-r",
+        metavar="NUMBER",
+        help="A service's benefit over its cost: above 1. Or a range, as in 4..6.",
+    ),
 ]
 Beta = Annotated[
-    float | None,
-    typer.Option("--beta", help="Patience: what a gain next round is worth now, between 0 and 1."),
+    str | None,
+    typer.Option(
+        "--beta",
+        metavar="NUMBER",
+        help="Patience: what a gain next round is worth now, between 0 and 1. "
+        "Or a range, as in 0.94..0.96.",
+    ),
 ]
 Rho = Annotated[
-    float, typer.Option("--rho", help="The share of peers that ask each round: at most 0.5.")
+    float,
+    typer.Option(
+        "--rho",
+        parser=parser("rho"),
+        metavar="NUMBER",
+        help="The share of peers that ask each round: at most 0.5.",
+    ),
 ]
 Method = Annotated[
     Methods | None,
@@ -40,10 +95,18 @@ Margin = Annotated[
     float | None,
     typer.Option(
         "--margin",
-        help="The share by which the ratio may be wrong. By default 0.02, or less if need be.",
+        parser=parser("margin"),
+        metavar="NUMBER",
+        help="The share by which the ratio may be wrong. By default 0.02, or less if need be; "
+        "0 with a range.",
     ),
 ]
-Supply = Annotated[float | None, typer.Option("--supply", help="Tokens a peer, on average.")]
+Supply = Annotated[
+    float | None,
+    typer.Option(
+        "--supply", parser=parser("supply"), metavar="NUMBER", help="Tokens a peer, on average."
+    ),
+]
 Threshold = Annotated[
     int | None, typer.Option("--threshold", help="Peers serve while holding this many or fewer.")
 ]
@@ -56,22 +119,26 @@ class Protocol(NamedTuple):
     tokens: int
     threshold: int
     environment: Environment | None
+    """Given ranges, their middle."""
 
 
-def environment(ratio: float | None, beta: float | None, rho: float) -> Environment:
-    from scripnet.designer import Environment
+def community(
+    ratio: str | float | None, beta: str | float | None, rho: float
+) -> Environment | Ranges:
+    from scripnet.designer import Ranges
 
     if ratio is None or beta is None:
         missing = "-r" if ratio is None else "--beta"
         raise BadInput(f"{missing} is missing. Describe the community as in: -r 5 --beta 0.95")
-    return Environment(ratio, beta, rho)
+    ranges = Ranges(span("ratio", ratio), span("beta", beta), rho)
+    return ranges.low if ranges.low == ranges.high else ranges
 
 
 def protocol(
     peers: int,
     *,
-    ratio: float | None = None,
-    beta: float | None = None,
+    ratio: str | float | None = None,
+    beta: str | float | None = None,
     rho: float = 0.5,
     method: Methods | None = None,
     margin: float | None = None,
@@ -79,20 +146,27 @@ def protocol(
     threshold: int | None = None,
 ) -> Protocol:
     """Design a protocol, or take the one given. Given both, warn if peers would not follow it."""
-    from scripnet.designer import check, design, whole_tokens
+    from scripnet.designer import Ranges, check, whole_tokens
+    from scripnet.designer.advice import choose
     from scripnet.designer.environment import require_rho
 
     require_rho(rho)
-    community = None if ratio is None and beta is None else environment(ratio, beta, rho)
+    known = None if ratio is None and beta is None else community(ratio, beta, rho)
     if supply is None and threshold is None:
-        if community is None:
+        if known is None:
             raise BadInput(
                 "no protocol is given. Have one designed, as in -r 5 --beta 0.95, "
                 "or name one, as in --supply 3 --threshold 5"
             )
-        plan = design(community, (method or Methods.optimal).value, margin, peers)
+        plan, fallback = choose(known, (method or Methods.optimal).value, margin, peers)
+        if fallback:
+            note(
+                "Warning: no protocol is an equilibrium throughout these ranges. Using the supply "
+                f"with the best worst case, and threshold {plan.threshold}, the highest that is an "
+                "equilibrium in their middle. `scripnet design` says more."
+            )
         assert plan.tokens is not None
-        return Protocol(plan.tokens, plan.threshold, community)
+        return Protocol(plan.tokens, plan.threshold, plan.environment)
     if supply is None or threshold is None:
         raise BadInput("--supply and --threshold go together, as in: --supply 3 --threshold 5")
     if method is not None or margin is not None:
@@ -100,12 +174,13 @@ def protocol(
             "--method and --margin steer a design, but --supply and --threshold leave nothing "
             "to design. Give one pair or the other"
         )
-    tokens = whole_tokens(peers, supply, threshold, community)
+    tokens = whole_tokens(peers, supply, threshold, known)
     if abs(tokens - supply * peers) > 1e-6:
         note(
             f"Tokens are whole: {peers:,} peers get {tokens:,}, "
             f"which is {tokens / peers:.6g} a peer and not {supply:g}."
         )
-    if community and not check(community, tokens / peers, threshold).equilibrium:
-        note("Warning: this protocol is no equilibrium here. `scripnet check` says why.")
-    return Protocol(tokens, threshold, community)
+    if known and not check(known, tokens / peers, threshold).equilibrium:
+        where = "in part or all of these ranges" if isinstance(known, Ranges) else "here"
+        note(f"Warning: this protocol is no equilibrium {where}. `scripnet check` says why.")
+    return Protocol(tokens, threshold, Ranges.of(known).middle if known else None)

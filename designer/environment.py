@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Integral
 
+from scripnet.designer.formulas import impatience
 from scripnet.protocol.errors import BadInput
 
 MAX_THRESHOLD = 100_000
@@ -40,6 +41,59 @@ class Environment:
         """Some protocol sustains trade exactly when beta is above this."""
         return 1 / (1 + self.rho * (self.ratio - 1))
 
+    @property
+    def impatience(self) -> float:
+        return impatience(self.beta, self.rho)
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """A community whose ratio and beta are known only to lie between a low and a high value."""
+
+    ratio: tuple[float, float]
+    beta: tuple[float, float]
+    rho: float = 0.5
+
+    def __post_init__(self) -> None:
+        low, high = self.low, self.high
+        for name, a, b in (("ratio", low.ratio, high.ratio), ("beta", low.beta, high.beta)):
+            if a > b:
+                raise BadInput(
+                    f"a range goes from low to high: for {name}, write {b:.10g}..{a:.10g}"
+                )
+
+    @classmethod
+    def of(cls, community: "Environment | Ranges") -> "Ranges":
+        if isinstance(community, Ranges):
+            return community
+        return cls((community.ratio,) * 2, (community.beta,) * 2, community.rho)
+
+    @property
+    def low(self) -> Environment:
+        return Environment(self.ratio[0], self.beta[0], self.rho)
+
+    @property
+    def high(self) -> Environment:
+        return Environment(self.ratio[1], self.beta[1], self.rho)
+
+    @property
+    def middle(self) -> Environment:
+        # Rounded, so that the middle of 0.9..0.94 is the 0.92 that a charter or report should show.
+        ratio, beta = (
+            min(max(float(f"{low / 2 + high / 2:.15g}"), low), high)
+            for low, high in (self.ratio, self.beta)
+        )
+        return Environment(ratio, beta, self.rho)
+
+    def widened(self, margin: float) -> "Ranges":
+        low, high = self.ratio[0] * (1 - margin), self.ratio[1] * (1 + margin)
+        if low <= 1:
+            raise BadInput(
+                f"with ratios from {self.ratio[0]:g} the margin must be below "
+                f"{1 - 1 / self.ratio[0]:.4g}, not {margin:g}: a ratio of 1 is worth no trade"
+            )
+        return Ranges((low, high), self.beta, self.rho)
+
 
 def percent_hint(value: float, most: float) -> str:
     return f" (for {value:g}%, write {value / 100:g})" if 1 < value <= most else ""
@@ -60,6 +114,14 @@ def require_whole(name: str, value: object, least: int, most: int | None = None)
             return
     span = f"of {least} or more" if most is None else f"from {least} to {most:,}"
     raise BadInput(f"{name} must be a whole number {span}, not {value}")
+
+
+def require_supply(supply: float) -> None:
+    if not 0 < supply < MAX_THRESHOLD + 1:
+        raise BadInput(
+            f"the supply must be above 0 and below {MAX_THRESHOLD + 1:,} tokens a peer, "
+            f"not {supply:g}"
+        )
 
 
 def require_protocol(supply: float, threshold: int) -> None:

@@ -2,18 +2,23 @@
 
 import math
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from scripnet.designer import formulas
-from scripnet.designer.environment import Environment, require_protocol
+from scripnet.designer.environment import Environment, Ranges, require_protocol
 from scripnet.designer.formulas import Floats
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A protocol and how it fares in an environment."""
+    """A protocol and how it fares in an environment.
+
+    With `ranges`, the environment is their middle, and the verdict, the margin and the intervals
+    are those that hold throughout. An interval whose first end is the greater is then empty.
+    """
 
     environment: Environment
     supply: float
@@ -25,12 +30,11 @@ class Plan:
     """The share of peers at the ceiling, who refuse."""
     ratio_interval: tuple[float, float]
     """The ratios at which it is an equilibrium, for this beta."""
-    beta_interval: tuple[float, float]
-    """The betas at which it is an equilibrium, for this ratio."""
     peers: int | None = None
     tokens: int | None = None
     predicted: float | None = None
     """The exact efficiency with that many peers and tokens."""
+    ranges: Ranges | None = None
 
     @property
     def ceiling(self) -> int:
@@ -39,13 +43,34 @@ class Plan:
     @property
     def equilibrium(self) -> bool:
         """Whether following the threshold is strictly best for a peer when all others do."""
-        return self.ratio_interval[0] < self.environment.ratio < self.ratio_interval[1]
+        low, high = self._ranges.ratio
+        return self.ratio_interval[0] < low and high < self.ratio_interval[1]
 
     @property
     def margin(self) -> float:
         """The share by which the ratio may be wrong either way; 0 if it is no equilibrium."""
-        least, most = (bound / self.environment.ratio for bound in self.ratio_interval)
-        return max(0.0, min(1 - least, most - 1))
+        (least, most), (low, high) = self.ratio_interval, self._ranges.ratio
+        return max(0.0, min(1 - least / low, most / high - 1))
+
+    @cached_property
+    def beta_interval(self) -> tuple[float, float]:
+        """The betas at which it is an equilibrium, for this ratio (Theorem 6)."""
+        ceiling = self.ceiling
+        able, willing = formulas.able_and_willing(formulas.tilt_at(self.supply, ceiling), ceiling)
+        log_ratios = np.log(self._ranges.ratio)
+
+        def too_impatient(log_delta: Floats) -> formulas.Bools:
+            # Element 0 seeks where the least ratio is ours, and element 1 the greatest.
+            least, most = formulas.log_ratio_bounds(able, willing, ceiling, np.exp(log_delta))
+            return np.asarray(np.array([least[0], most[1]]) > log_ratios)
+
+        log_delta, _ = formulas.bisect(too_impatient, np.full(2, -200.0), np.full(2, 200.0))
+        least_beta, most_beta = 1 / (1 + self.environment.rho * np.exp(log_delta))
+        return float(least_beta), float(most_beta)
+
+    @property
+    def _ranges(self) -> Ranges:
+        return self.ranges or Ranges.of(self.environment)
 
     def to_json(self) -> dict[str, Any]:
         """A ratio too large for a float is null, since JSON has no infinity."""
@@ -89,31 +114,23 @@ def marginal_values(environment: Environment, supply: float, threshold: int) -> 
     return extended / environment.beta
 
 
-def check(environment: Environment, supply: float, threshold: int) -> Plan:
+def check(environment: Environment | Ranges, supply: float, threshold: int) -> Plan:
     """Judge a protocol: is it an equilibrium, over which ratios and betas, and how efficient?"""
     require_protocol(supply, threshold)
     ceiling = threshold + 1
     able, willing = formulas.able_and_willing(formulas.tilt_at(supply, ceiling), ceiling)
-
-    def bounds(delta: formulas.Real) -> tuple[Floats, Floats]:
-        return formulas.log_ratio_bounds(able, willing, ceiling, delta)
-
+    ranges = Ranges.of(environment)
+    least, _ = formulas.log_ratio_bounds(able, willing, ceiling, ranges.low.impatience)
+    _, most = formulas.log_ratio_bounds(able, willing, ceiling, ranges.high.impatience)
     with np.errstate(over="ignore"):
-        least, most = np.exp(bounds(formulas.impatience(environment.beta, environment.rho)))
-    # Theorem 6. Element 0 seeks where the least ratio is ours, and element 1 the greatest.
-    log_delta, _ = formulas.bisect(
-        lambda x: np.diagonal(np.array(bounds(np.exp(x)))) > math.log(environment.ratio),
-        np.full(2, -200.0),
-        np.full(2, 200.0),
-    )
-    least_beta, most_beta = 1 / (1 + environment.rho * np.exp(log_delta))
+        ratio_interval = float(np.exp(least)), float(np.exp(most))
     return Plan(
-        environment,
+        ranges.middle,
         float(supply),
         int(threshold),
         efficiency=float(able * willing),
         mu=float(1 - able),
         nu=float(1 - willing),
-        ratio_interval=(float(least), float(most)),
-        beta_interval=(float(least_beta), float(most_beta)),
+        ratio_interval=ratio_interval,
+        ranges=environment if isinstance(environment, Ranges) else None,
     )

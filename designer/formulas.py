@@ -11,15 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
 Real = float | Floats
 
 
 def bisect(
-    too_high: Callable[[Floats], NDArray[np.bool_]], low: Real, high: Real
+    too_high: Callable[[Floats], Bools], low: Real, high: Real, steps: int = 64
 ) -> tuple[Floats, Floats]:
     """Close in on where each element of a monotone test turns true; return both sides."""
     below, above = np.asarray(low, float), np.asarray(high, float)
-    for _ in range(64):
+    for _ in range(steps):
         middle = (below + above) / 2
         over = too_high(middle)
         below, above = np.where(over, below, middle), np.where(over, middle, above)
@@ -37,9 +38,16 @@ def supply_at(tilt: Real, ceiling: Real) -> Floats:
 
 
 def tilt_at(supply: Real, ceiling: Real) -> Floats:
+    """The inverse of `supply_at`."""
     scarce = np.maximum(np.minimum(supply, ceiling - supply), 1e-100)
     # With no ceiling the tilt would be -log(1 + 1/supply); a ceiling only flattens it.
-    _, tilt = bisect(lambda t: supply_at(t, ceiling) > scarce, -np.log1p(1 / scarce), 0.0)
+    tilt, n = -np.log1p(1 / scarce), ceiling + 1.0
+    # The supply is convex in a negative tilt and its slope is the variance, so Newton's method
+    # closes in from above after its first step. Five steps reach rounding error.
+    for _ in range(6):
+        s = np.maximum(-tilt, 1e-3 / n)  # nearer 0 the two terms cancel, and the variance is flat
+        variance = np.exp(-s) / np.expm1(-s) ** 2 - n**2 * np.exp(-n * s) / np.expm1(-n * s) ** 2
+        tilt = np.minimum(tilt - (supply_at(tilt, ceiling) - scarce) / variance, 0)
     return np.asarray(tilt * np.sign(ceiling - 2 * supply))
 
 
@@ -84,6 +92,7 @@ def log_ratio_bounds(
     """Logs of the ratios at which βM(K) = c and βM(K+1) = c: conditions (7) and (8).
 
     Both rise with `able`, fall with `willing` and rise with the impatience `delta`.
+    docs/model.md has the proof, on which every search rests.
     """
     log_a, log_b = roots(able, willing, delta)
     log_ab = log_a + log_b

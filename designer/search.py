@@ -6,29 +6,27 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scripnet.designer import formulas
 from scripnet.designer.environment import (
     MAX_PEERS,
     MAX_THRESHOLD,
     Environment,
+    Ranges,
     percent_hint,
     require_protocol,
     require_whole,
 )
 from scripnet.designer.equilibrium import Plan, check
 from scripnet.designer.finite import finite_efficiency
-from scripnet.designer.formulas import Floats, Real
+from scripnet.designer.formulas import Floats
+from scripnet.designer.goal import STEEPEST, Goal
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 Method = Literal["optimal", "balanced"]
 
 DEFAULT_MARGIN = 0.02
 _FALLBACK_MARGINS = (*(DEFAULT_MARGIN / 2**halvings for halvings in range(8)), 0.0)
-# The best protocol is on the edge of those that work; this keeps rounding from tipping it over.
-_SLACK = 1e-10
-_STEEPEST = 30.0
 
 
 class NoEquilibrium(ScripnetError):
@@ -40,38 +38,6 @@ class NoEquilibrium(ScripnetError):
 
 
 @dataclass(frozen=True)
-class _Goal:
-    """A protocol must be an equilibrium for every log ratio from `low` to `high`."""
-
-    low: float
-    high: float
-    delta: float
-
-    @classmethod
-    def around(cls, environment: Environment, margin: float) -> "_Goal":
-        centre = math.log(environment.ratio)
-        return cls(
-            centre + math.log1p(-margin) - _SLACK,
-            centre + math.log1p(margin) + _SLACK,
-            formulas.impatience(environment.beta, environment.rho),
-        )
-
-    def tests(self, tilt: Real, ceiling: Real) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """Whether peers serve at the threshold, and whether they stop above it."""
-        able, willing = formulas.able_and_willing(tilt, ceiling)
-        least, most = formulas.log_ratio_bounds(able, willing, ceiling, self.delta)
-        return least <= self.low, most >= self.high
-
-    def is_beyond_reach(self, ceiling: int, efficiency: float) -> bool:
-        """Whether no protocol with this ceiling or a higher one can beat that efficiency.
-
-        To do so more than that share must be able to pay, and at best everybody serves.
-        """
-        least, _ = formulas.log_ratio_bounds(max(efficiency, 1e-100), 1.0, ceiling, self.delta)
-        return bool(least > self.low)
-
-
-@dataclass(frozen=True)
 class _Found:
     efficiency: float
     supply: float
@@ -79,45 +45,61 @@ class _Found:
 
 
 def design(
-    environment: Environment,
+    environment: Environment | Ranges,
     method: Method = "optimal",
     margin: float | None = None,
     peers: int | None = None,
+    *,
+    threshold: int | None = None,
 ) -> Plan:
     """The most efficient protocol that is an equilibrium for every ratio in r·(1 ± margin).
 
     "balanced" looks only at the paper's protocols, whose supply is half the ceiling. With `peers`,
-    only whole numbers of tokens count. With no margin, 0.02 is halved until a protocol keeps it.
+    only whole numbers of tokens count, and with `threshold`, only that one. With no margin, 0.02
+    is halved until a protocol keeps it; ranges, which must be met throughout, get none.
     Raises NoEquilibrium where there is none.
     """
     if method not in ("optimal", "balanced"):
         raise BadInput(f"the method must be optimal or balanced, not {method!r}")
-    if margin is not None and not 0 <= margin < 1:
+    if margin is not None:
+        require_margin(margin)
+    if peers is not None:
+        require_whole("the number of peers", peers, 2, MAX_PEERS)
+    if threshold is not None:
+        require_whole("the threshold", threshold, 0, MAX_THRESHOLD)
+    if margin is None and isinstance(environment, Ranges):
+        margin = 0.0
+    ranges = Ranges.of(environment)
+    if ranges.low.beta > ranges.low.least_beta:
+        for attempt in _FALLBACK_MARGINS if margin is None else (margin,):
+            if found := _search(Goal.around(ranges, attempt), method, peers, threshold):
+                return for_peers(check(environment, found.supply, found.threshold), peers)
+    raise NoEquilibrium(_why_not(ranges, method, margin, peers, threshold), ranges.low.least_beta)
+
+
+def require_margin(margin: float) -> None:
+    if not 0 <= margin < 1:
         raise BadInput(
             f"the margin must be at least 0 and below 1, not {margin:g}{percent_hint(margin, 99)}"
         )
-    if peers is not None:
-        require_whole("the number of peers", peers, 2, MAX_PEERS)
-    search = _optimal if method == "optimal" else _balanced
-    if environment.beta > environment.least_beta:
-        for attempt in _FALLBACK_MARGINS if margin is None else (margin,):
-            if found := search(_Goal.around(environment, attempt), peers):
-                plan = check(environment, found.supply, found.threshold)
-                if peers is None:
-                    return plan
-                tokens = round(found.supply * peers)
-                predicted = finite_efficiency(peers, tokens, plan.threshold)
-                return replace(plan, peers=peers, tokens=tokens, predicted=predicted)
-    raise NoEquilibrium(_why_not(environment, method, margin, peers), environment.least_beta)
+
+
+def for_peers(plan: Plan, peers: int | None) -> Plan:
+    """Add the token count and the exact efficiency to a plan whose supply suits that many."""
+    if peers is None:
+        return plan
+    tokens = round(plan.supply * peers)
+    predicted = finite_efficiency(peers, tokens, plan.threshold)
+    return replace(plan, peers=peers, tokens=tokens, predicted=predicted)
 
 
 def balanced_thresholds(environment: Environment) -> range:
     """Every threshold whose balanced protocol is an equilibrium."""
-    return _balanced_thresholds(_Goal.around(environment, 0))
+    return _balanced_thresholds(Goal.around(Ranges.of(environment), 0))
 
 
 def whole_tokens(
-    peers: int, supply: float, threshold: int, environment: Environment | None = None
+    peers: int, supply: float, threshold: int, environment: Environment | Ranges | None = None
 ) -> int:
     """The token count just below or above supply · peers: an equilibrium first, then the nearer."""
     require_whole("the number of peers", peers, 2, MAX_PEERS)
@@ -132,7 +114,15 @@ def whole_tokens(
     return min((min(max(1, n), most) for n in (math.floor(wanted), math.ceil(wanted))), key=fault)
 
 
-def _balanced_thresholds(goal: _Goal) -> range:
+def _search(goal: Goal, method: Method, peers: int | None, threshold: int | None) -> _Found | None:
+    if threshold is None:
+        return _optimal(goal, peers) if method == "optimal" else _balanced(goal, peers)
+    ceilings = np.array([threshold + 1.0])
+    tilts = _flattest_tilts(goal, ceilings) if method == "optimal" else np.zeros(1)
+    return _best(goal, tilts, ceilings, peers)
+
+
+def _balanced_thresholds(goal: Goal) -> range:
     """The paper's bisection (after Theorem 10), run to each end of the thresholds that work."""
     every = range(MAX_THRESHOLD + 1)
     first = bisect_left(every, True, key=lambda k: bool(goal.tests(0.0, k + 1)[1]))
@@ -140,7 +130,7 @@ def _balanced_thresholds(goal: _Goal) -> range:
     return range(first, end)
 
 
-def _balanced(goal: _Goal, peers: int | None) -> _Found | None:
+def _balanced(goal: Goal, peers: int | None) -> _Found | None:
     thresholds = _balanced_thresholds(goal)
     if not thresholds:
         return None
@@ -148,34 +138,43 @@ def _balanced(goal: _Goal, peers: int | None) -> _Found | None:
     return _best(goal, np.zeros_like(ceilings), ceilings, peers)
 
 
-def _optimal(goal: _Goal, peers: int | None) -> _Found | None:
+def _optimal(goal: Goal, peers: int | None) -> _Found | None:
     best: _Found | None = None
     start, last = 1, MAX_THRESHOLD + 1
-    while start <= last and not goal.is_beyond_reach(start, best.efficiency if best else 0):
+    # To beat an efficiency, more than that share must be able to pay.
+    while start <= last and not goal.low.is_beyond_reach(start, best.efficiency if best else 0):
         ceilings = np.arange(start, min(2 * start + 128, last + 1), dtype=float)
-        found = _best(goal, _flattest_tilts(goal, ceilings), ceilings, peers)
-        if found and (best is None or found.efficiency > best.efficiency):
-            best = found
         start += len(ceilings)
+        if ceilings[0] > 1:
+            # A rough pass drops those at which peers refuse too soon before they stop in time.
+            _, above = _bracket(goal, ceilings, 14)
+            ceilings = ceilings[goal.tests(above, ceilings)[1]]
+        if len(ceilings):
+            found = _best(goal, _flattest_tilts(goal, ceilings), ceilings, peers)
+            if found and (best is None or found.efficiency > best.efficiency):
+                best = found
     return best
 
 
-def _flattest_tilts(goal: _Goal, ceilings: Floats) -> Floats:
+def _flattest_tilts(goal: Goal, ceilings: Floats) -> Floats:
     """For each ceiling, the tilt nearest 0 that meets the goal, if any does.
 
     Efficiency falls as the tilt leaves 0. More tokens make each worth less, so peers serve up to
     some tilt and stop from some tilt on: those that work are an interval.
     """
-
-    def too_high(tilt: Floats) -> NDArray[np.bool_]:
-        serves, stops = goal.tests(tilt, ceilings)
-        return ~serves | (stops & (tilt > 0))
-
-    below, above = formulas.bisect(too_high, -_STEEPEST, _STEEPEST)
+    below, above = _bracket(goal, ceilings, 48)
     return np.where(below > 0, above, below)
 
 
-def _best(goal: _Goal, tilts: Floats, ceilings: Floats, peers: int | None) -> _Found | None:
+def _bracket(goal: Goal, ceilings: Floats, steps: int) -> tuple[Floats, Floats]:
+    def too_high(tilt: Floats) -> formulas.Bools:
+        serves, stops = goal.tests(tilt, ceilings)
+        return ~serves | (stops & (tilt > 0))
+
+    return formulas.bisect(too_high, -STEEPEST, STEEPEST, steps)
+
+
+def _best(goal: Goal, tilts: Floats, ceilings: Floats, peers: int | None) -> _Found | None:
     supplies = formulas.supply_at(tilts, ceilings)
     if peers is not None:
         # The best whole count in an interval is next to the interval's best point.
@@ -191,8 +190,9 @@ def _best(goal: _Goal, tilts: Floats, ceilings: Floats, peers: int | None) -> _F
 
 
 def _why_not(
-    environment: Environment, method: Method, margin: float | None, peers: int | None
+    ranges: Ranges, method: Method, margin: float | None, peers: int | None, threshold: int | None
 ) -> str:
+    environment = ranges.low
     ratio, beta, rho = environment.ratio, environment.beta, environment.rho
     if beta <= environment.least_beta:
         return (
@@ -201,14 +201,24 @@ def _why_not(
             f"Beta must be above {environment.least_beta:.8g}, "
             f"or the ratio above {1 + (1 - beta) / beta / rho:.8g}"
         )
-    exact = _Goal.around(environment, 0)
+    if threshold is not None:
+        return f"no {method} supply makes threshold {threshold} an equilibrium" + (
+            f" with a margin of {margin:g}" if margin else ""
+        )
+    if ranges.low != ranges.high:
+        if method == "balanced":
+            return (
+                "no balanced protocol is an equilibrium throughout these ranges. "
+                "Narrow them, or use the optimal method"
+            )
+        return "no protocol is an equilibrium throughout these ranges. Narrow them, or hedge"
+    exact = Goal.around(ranges, 0)
     if method == "balanced" and _balanced_thresholds(exact).start > MAX_THRESHOLD:
         return (
             f"a balanced protocol here needs a threshold above the limit of {MAX_THRESHOLD:,}. "
             "Use the optimal method"
         )
-    search = _optimal if method == "optimal" else _balanced
-    if margin and search(exact, peers):
+    if margin and _search(exact, method, peers, None):
         return (
             f"no {'balanced ' * (method == 'balanced')}protocol stays an equilibrium when the "
             f"ratio is wrong by {margin * 100:g}% either way. Give a smaller margin, or none"

@@ -1,0 +1,68 @@
+"""The supply whose worst case over the ranges is best, when peers pick their own thresholds.
+
+A supply has several equilibria, and no trade is always one. This assumes the one with the highest
+threshold: peers who start by serving always, and keep replying best to each other, come down to it.
+
+That threshold rises with the ratio and with beta. Efficiency rises with the threshold and then
+sinks a little, so the worst case is at the lowest or the highest corner of the ranges.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scripnet.designer import formulas
+from scripnet.designer.environment import MAX_THRESHOLD, Ranges
+from scripnet.designer.formulas import Floats
+from scripnet.designer.goal import STEEPEST, Corner, Goal
+from scripnet.designer.search import design, require_margin
+
+
+@dataclass(frozen=True)
+class Hedge:
+    supply: float
+    worst_efficiency: float
+    thresholds: tuple[int, int]
+    """What peers pick at the lowest and at the highest corner of the ranges."""
+
+
+def hedge(ranges: Ranges, margin: float = 0.0, peers: int | None = None) -> Hedge:
+    """The best supply, to five digits or in whole tokens, with the ratios widened by `margin`.
+
+    Raises NoEquilibrium if nothing sustains trade at the lowest corner.
+    """
+    require_margin(margin)
+    ranges = ranges.widened(margin)
+    goal = Goal.around(ranges, 0)
+    # With this supply peers serve at least as far, so they do at least as well as the lesser of
+    # its efficiency and that with no ceiling. Theorem 8 then rules out every smaller supply.
+    start = design(ranges.low, margin=0, peers=peers)
+    floor = min(start.efficiency, start.supply / (1 + start.supply))
+    fewest = 0.99 * max(floor, floor / (2 * (1 - floor)) - 1)
+    low, high = _most_supply(goal.low, fewest), _most_supply(goal.high, fewest)
+
+    # While neither threshold changes, the worst case peaks at half the lower ceiling or at an end.
+    supplies = np.concatenate([low, high, np.arange(1, len(low) + 1) / 2, [start.supply]])
+    supplies = supplies[(supplies >= fewest) & (supplies <= max(low[0], start.supply))]
+    if peers is None:
+        scale = 10.0 ** (4 - np.floor(np.log10(supplies)))
+        supplies = np.floor(supplies * scale) / scale
+    else:
+        supplies = np.concatenate([np.floor(supplies * peers), np.ceil(supplies * peers)]) / peers
+    supplies = np.unique(supplies[(supplies >= fewest) & (supplies <= low[0])])
+    ceilings = np.array([np.searchsorted(-most, -supplies, "right") for most in (low, high)], float)
+    worst = formulas.efficiency_at(formulas.tilt_at(supplies, ceilings), ceilings).min(axis=0)
+    i = int(worst.argmax())
+    lowest, highest = ceilings[:, i]
+    return Hedge(float(supplies[i]), float(worst[i]), (int(lowest) - 1, int(highest) - 1))
+
+
+def _most_supply(corner: Corner, fewest: float) -> Floats:
+    """For ceilings 1, 2, ...: the most supply with which peers serve up to it or a higher one."""
+    ceilings = np.arange(1, min(corner.reach(fewest), MAX_THRESHOLD + 1) + 1, dtype=float)
+    tilts, _ = formulas.bisect(
+        lambda tilt: corner.bounds(tilt, ceilings)[0] > corner.log_ratio, -STEEPEST, STEEPEST, 44
+    )
+    # A supply that rounds to its ceiling would leave nobody serving.
+    most = np.minimum(formulas.supply_at(tilts, ceilings), np.nextafter(ceilings, 0))
+    return np.maximum.accumulate(np.where(tilts > -STEEPEST, most, 0)[::-1])[::-1]
