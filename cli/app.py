@@ -8,7 +8,17 @@ import sys
 
 import typer
 
-from scripnet.cli import community, design, files, joining, members, networks, simulate, watch
+from scripnet.cli import (
+    community,
+    design,
+    files,
+    joining,
+    members,
+    networks,
+    simulate,
+    sweep,
+    watch,
+)
 from scripnet.cli.output import complain
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -19,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (design, simulate, community, joining, networks, members, files, watch):
+for group in (design, simulate, sweep, community, joining, networks, members, files, watch):
     app.add_typer(group.commands)
 
 
