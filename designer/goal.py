@@ -60,7 +60,8 @@ class Goal:
 
     def tests(self, tilt: Real, ceiling: Real) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Whether peers serve at the threshold, and whether they stop above it."""
-        least, most = self.low.bounds(tilt, ceiling)
+        able, willing = formulas.able_and_willing(tilt, ceiling)
+        least, most = formulas.log_ratio_bounds(able, willing, ceiling, self.low.delta)
         if self.high.delta != self.low.delta:
-            _, most = self.high.bounds(tilt, ceiling)
+            _, most = formulas.log_ratio_bounds(able, willing, ceiling, self.high.delta)
         return least <= self.low.log_ratio, most >= self.high.log_ratio

@@ -39,7 +39,7 @@ def hedge(ranges: Ranges, margin: float = 0.0, peers: int | None = None) -> Hedg
     start = design(ranges.low, margin=0, peers=peers)
     floor = min(start.efficiency, start.supply / (1 + start.supply))
     fewest = 0.99 * max(floor, floor / (2 * (1 - floor)) - 1)
-    low, high = _most_supply(goal.low, fewest), _most_supply(goal.high, fewest)
+    low, high = _most_supplies((goal.low, goal.high), fewest)
 
     # While neither threshold changes, the worst case peaks at half the lower ceiling or at an end.
     supplies = np.concatenate([low, high, np.arange(1, len(low) + 1) / 2, [start.supply]])
@@ -57,12 +57,21 @@ def hedge(ranges: Ranges, margin: float = 0.0, peers: int | None = None) -> Hedg
     return Hedge(float(supplies[i]), float(worst[i]), (int(lowest) - 1, int(highest) - 1))
 
 
-def _most_supply(corner: Corner, fewest: float) -> Floats:
-    """For ceilings 1, 2, ...: the most supply with which peers serve up to it or a higher one."""
-    ceilings = np.arange(1, min(corner.reach(fewest), MAX_THRESHOLD + 1) + 1, dtype=float)
-    tilts, _ = formulas.bisect(
-        lambda tilt: corner.bounds(tilt, ceilings)[0] > corner.log_ratio, -STEEPEST, STEEPEST, 44
-    )
+def _most_supplies(corners: tuple[Corner, Corner], fewest: float) -> list[Floats]:
+    """At each corner, for ceilings 1, 2, ...: the most supply with which peers serve that far."""
+    counts = [min(corner.reach(fewest), MAX_THRESHOLD + 1) for corner in corners]
+    ceilings = np.concatenate([np.arange(1.0, count + 1) for count in counts])
+    log_ratio = np.repeat([corner.log_ratio for corner in corners], counts)
+    delta = np.repeat([corner.delta for corner in corners], counts)
+
+    def refuses(tilt: Floats) -> formulas.Bools:
+        able, willing = formulas.able_and_willing(tilt, ceilings)
+        least, _ = formulas.log_ratio_bounds(able, willing, ceilings, delta)
+        return np.asarray(least > log_ratio)
+
+    tilts, _ = formulas.bisect(refuses, -STEEPEST, STEEPEST, 44)
     # A supply that rounds to its ceiling would leave nobody serving.
     most = np.minimum(formulas.supply_at(tilts, ceilings), np.nextafter(ceilings, 0))
-    return np.maximum.accumulate(np.where(tilts > -STEEPEST, most, 0)[::-1])[::-1]
+    parts = np.split(np.where(tilts > -STEEPEST, most, 0), counts[:1])
+    # Peers also get that far on their way to any higher ceiling.
+    return [np.maximum.accumulate(part[::-1])[::-1] for part in parts]
