@@ -8,7 +8,7 @@ FUZZ_SECONDS ?= 300
 
 demo: $(VENV)/.run  ## Run a small network and write its report
 	rm -rf build/demo
-	$(BIN)/scripnet lab --peers 16 --rounds 400 --seed 2 -r 5 --beta 0.95 --out build/demo
+	$(BIN)/scripnet lab --peers 16 --rounds 200 --seed 2 -r 5 --beta 0.95 --out build/demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadgroup

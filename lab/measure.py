@@ -131,7 +131,7 @@ class Recorder:
             raise BadInput("a round needs matches, each with a client, a server and an outcome")
         if len(holdings) != self._scenario.peers:
             raise BadInput(f"a round needs the holdings of all {self._scenario.peers} peers")
-        counts = Round(*np.bincount(outcomes, minlength=len(Outcome)).tolist())
+        counts = Round(*(int(np.count_nonzero(outcomes == ending.value)) for ending in Outcome))
         # A late payment or a strategy can lift a peer above the ceiling, so the tally may grow.
         seen = np.bincount(holdings, minlength=len(self._seen))
         self._distances.append(distance(seen, self._steady))

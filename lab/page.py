@@ -108,8 +108,9 @@ def _efficiency(run: Measurement) -> str:
         "measured": words.percent(run.efficiency, run.interval),
         "95% interval": words.span(run.interval),
         predicted: words.percent(run.predicted, run.interval),
-        "with very many peers": words.percent(run.continuum, run.interval),
     }
+    if not run.scenario.deviants:
+        figures["with very many peers"] = words.percent(run.continuum, run.interval)
     chart = charts.over_time("The share of matches that ended in trade", run.rounds, lines)
     return _figures(figures) + chart + _notes(words.efficiency_note(run))
 
@@ -132,7 +133,7 @@ def _endings(run: Measurement) -> str:
     )
     return rows + _notes(
         f"{run.matches - run.trades:,} of {run.matches:,} matches ended without a trade. "
-        "A client with no token counts as that, whatever its server would have done."
+        "A client with no token is counted so, whatever its server would have done."
     )
 
 
@@ -162,7 +163,8 @@ def _payoffs(run: Measurement) -> str:
     for payoff, _ in rows.values():
         values += (payoff.interval or [payoff.mean]) if payoff else []
     scale = charts.axis(min(values), max(values))
-    body = charts.legend([("bar", "measured"), ("range", "95% interval"), ("mark", "computed")])
+    key = [("bar", "measured"), ("range", "95% interval")]
+    body = charts.legend(key + [("mark", "computed")] * (run.scenario.start == "steady"))
     for strategy in sorted(rows, key=lambda name: name != COMPLIANT):
         payoff, computed = rows[strategy]
         mean, interval = payoff or (None, None)

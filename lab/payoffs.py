@@ -13,6 +13,7 @@ from scripnet.lab.matching import Ints, Scenario
 from scripnet.lab.strategies import BEST_RESPONSE, conduct
 
 _NEGLIGIBLE = 1e-12  # a discount below which a round adds nothing
+_BLOCK = 1 << 15  # peers whose payoffs fit in the cache
 _CROWD = 30  # fewer peers than this may all agree by chance
 
 
@@ -59,8 +60,10 @@ class Accounts:
         environment = self._scenario.environment
         if environment and self.payoff is not None:
             discount = environment.beta**self._rounds
-            self.payoff += buyers * (discount * environment.ratio)
-            self.payoff -= sellers * discount
+            for first in range(0, len(self.payoff), _BLOCK):
+                block = slice(first, first + _BLOCK)
+                self.payoff[block] += buyers[block] * (discount * environment.ratio)
+                self.payoff[block] -= sellers[block] * discount
         self._rounds += 1
 
     def groups(self) -> tuple[Group, ...]:

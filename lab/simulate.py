@@ -21,16 +21,19 @@ def simulate(scenario: Scenario, progress: Callable[[int, int], None] | None = N
         thresholds[peers], spends[peers] = conduct(strategy, scenario.threshold)
     learners = Learners(scenario, groups[BEST_RESPONSE]) if BEST_RESPONSE in groups else None
     for done, (clients, servers) in enumerate(matches(scenario), 1):
-        keen, asked = spends[clients], ((holdings > 0) & spends)[clients]
-        willing = (holdings <= thresholds)[servers]
+        keen, asked = spends.take(clients), ((holdings > 0) & spends).take(clients)
+        willing = (holdings <= thresholds).take(servers)
         if learners:
             learners.decide(servers, holdings[servers], willing)
         traded = asked & willing
         if learners:
             learners.observe(clients, servers, asked, traded)
-        outcomes = np.where(willing, np.int8(Outcome.TRADE), np.int8(Outcome.REFUSED))
-        outcomes[~asked] = Outcome.NO_TOKEN
-        outcomes[~keen] = Outcome.HOARDED
+        # The cases exclude each other and TRADE is 0. Sums are faster than masks this random.
+        outcomes = (
+            (asked & ~willing) * np.int8(Outcome.REFUSED)
+            + (keen & ~asked) * np.int8(Outcome.NO_TOKEN)
+            + ~keen * np.int8(Outcome.HOARDED)
+        )
         moves = np.zeros(scenario.peers, np.int8)
         moves[clients], moves[servers] = -traded.view(np.int8), traded
         holdings += moves

@@ -55,7 +55,7 @@ th, td { padding: 5px 0 5px 12px; text-align: right; border-bottom: 1px solid va
 th { color: var(--soft); font-weight: 500; }
 tr > :first-child { text-align: left; padding-left: 0; }
 td bdi { display: inline-block; min-width: 5em; overflow-wrap: anywhere; }
-.members tr > :nth-child(2) { text-align: left; white-space: nowrap; }
+.members tr > :nth-child(2) { text-align: left; }
 pre { margin: 0; padding: 12px 14px; background: var(--page); border-radius: 6px; font-size: 13px;
   white-space: pre-wrap; overflow-wrap: anywhere; user-select: all; }
 pre code { display: inline-block; font: inherit; }
