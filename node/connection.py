@@ -8,17 +8,19 @@ import logging
 import socket
 import threading
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any, Self, TypeVar
 
 import aiomqtt
 
-from scripnet.node import tls
+from scripnet.node import packets, tls
 from scripnet.node.broker import Broker
 from scripnet.node.tasks import QuietLog
 
 T = TypeVar("T")
 
 READ = 256 * 1024  # bytes taken from the socket in one turn of the loop
+WRITE = 127 * 1024  # bytes at most in one write, and so in one WebSocket frame
 BACKLOG = 16 * 1024 * 1024  # bytes waiting to be sent; more is dropped
 _LOGIN_REFUSED = (134, 135)  # paho's codes for "bad user name or password" and "not authorized"
 
@@ -65,11 +67,9 @@ class Connection(aiomqtt.Client):
         self._failures = QuietLog()
         self._receive, self._unread = paho._sock_recv, memoryview(b"")
         self._backlog = 0
-        self._sending = self._watching = False
-        paho._sock_recv = (
-            self._take
-        )  # paho makes four system calls a packet; this makes at most one
-        paho.on_publish = None  # paho builds two costly objects for each call of it
+        self._unsent: list[bytes] = []
+        self._sending = self._watching = self._may_read = False
+        paho._sock_recv = self._take
         paho.disable_logger()
         self._dialling = threading.Lock()
         self._abandoned = False
@@ -91,55 +91,75 @@ class Connection(aiomqtt.Client):
 
     async def __aexit__(self, *failure: Any) -> None:
         try:
+            self._flush()
             await super().__aexit__(*failure)
         finally:
             await self._hang_up()
 
     def send(self, topic: str, payload: bytes, retain: bool) -> None:
-        """Publish at QoS 0, at once if the socket has room. A plain call, so it costs no task."""
-        paho = self._client
-        blocked = paho.want_write()
-        self._backlog = len(topic) + len(payload) + (self._backlog_now() if blocked else 0)
-        if self._backlog <= BACKLOG:
-            self._sending = True
-            try:
-                paho.publish(topic, payload, retain=retain)
-                if not blocked:
-                    paho.loop_write()
-            finally:
-                self._sending = False
-            if paho.want_write():
-                self._watch_for_room(paho.socket())
+        """Publish at QoS 0. What is sent in one turn of the loop leaves in one write."""
+        header = packets.publish_header(topic, len(payload), retain)
+        if self._backlog + len(header) + len(payload) > BACKLOG:
+            return
+        if not self._unsent:
+            self._loop.call_soon(self._flush)
+        self._unsent += header, payload
+        self._backlog += len(header) + len(payload)
 
-    def _backlog_now(self) -> int:
-        """The running total only overstates, so the packets are counted only near the limit."""
-        if self._backlog < BACKLOG - READ:
-            return self._backlog
-        return sum(packet["to_process"] for packet in self._client._out_packet)
+    def _flush(self) -> None:
+        """While the socket is full, messages gather here and `_on_room` comes for them."""
+        paho: Any = self._client
+        if not self._unsent or self._watching:
+            return
+        data, self._backlog = memoryview(b"".join(self._unsent)), 0
+        self._unsent.clear()
+        self._sending = True
+        try:
+            for start in range(0, len(data), WRITE):  # with no packet type, paho just writes them
+                paho._packet_queue(0, data[start : start + WRITE], 0, 0)
+            paho.loop_write()
+        finally:
+            self._sending = False
+        if paho.want_write():
+            self._watch_for_room(paho.socket())
 
     def _take(self, size: int) -> memoryview:
+        """Stands in for the socket: paho's four reads a packet become one for many packets."""
         if not self._unread:
+            if not self._may_read:
+                raise BlockingIOError
             self._unread = memoryview(self._receive(READ))
+            self._may_read = not self._unread or _has_more(self._client.socket())
         taken, self._unread = self._unread[:size], self._unread[size:]
         return taken
 
     def _on_readable(self) -> None:
-        """Handles every packet that has come, in one turn, so that they share one commit."""
+        """Handles every packet of one read in one turn, so that they share one commit."""
         paho: Any = self._client
+        self._may_read = True
         try:
-            paho.loop_read()
-            while paho._sock and (
-                self._unread or (hasattr(paho._sock, "pending") and paho._sock.pending())
-            ):
-                paho.loop_read()
+            with suppress(OSError):  # paho meets it again, and knows what it means
+                self._take(0)
+            while paho._sock:
+                if not paho._in_packet["command"] and (whole := packets.read_publish(self._unread)):
+                    topic, payload, length = whole
+                    self._unread = self._unread[length:]
+                    self._hand_on(topic, payload)
+                else:
+                    paho.loop_read()
+                if not self._unread and not _has_more(paho._sock):
+                    break
         except Exception as error:
             if not self._disconnected.done():
                 self._disconnected.set_exception(error)
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
+        self._hand_on(message._topic.decode(errors="replace"), message.payload)
+
+    def _hand_on(self, topic: str, payload: bytes) -> None:
         """No queue: a flood waits at the broker, not here."""
         try:
-            self._deliver(message.topic, message.payload)
+            self._deliver(topic, payload)
         except Exception:  # paho would drop the connection, and say nothing of why
             self._failures.warn("failed to handle a message", exc_info=True)
 
@@ -208,6 +228,7 @@ class Connection(aiomqtt.Client):
         self._client.loop_write()
         if not self._client.want_write():
             self._on_socket_unregister_write(self._client, None, sock)
+            self._flush()
 
     def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
         if self._watching:
@@ -225,6 +246,11 @@ class Connection(aiomqtt.Client):
             if not future.done():
                 future.set_exception(aiomqtt.MqttError("it closed the connection"))
                 future.exception()
+
+
+def _has_more(sock: Any) -> bool:
+    """TLS and WebSockets hold bytes that the loop cannot see."""
+    return hasattr(sock, "pending") and bool(sock.pending())
 
 
 def _without_delay(sock: socket.socket) -> socket.socket:
