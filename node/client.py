@@ -1,6 +1,7 @@
 """The client: reserves a token, gets an offer, pays for it, and opens the result."""
 
 import asyncio
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -161,5 +162,5 @@ class Client:
             f"no token has enough witnesses online: waiting for {names}; nothing was paid"
         )
 
-    def _names(self, members: list[bytes]) -> str:
+    def _names(self, members: Sequence[bytes]) -> str:
         return ", ".join(sorted(map(self._post.keyring.name, members)))

@@ -136,6 +136,7 @@ class Call:
         self._answers: deque[tuple[bytes, Body]] = deque(maxlen=UNREAD)
         self._arrived = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
+        self._widening: asyncio.TimerHandle | None = None
 
     def __enter__(self) -> Self:
         self._post.calls[self.ref] = self
@@ -144,8 +145,19 @@ class Call:
 
     def __exit__(self, *_: object) -> None:
         del self._post.calls[self.ref]
-        if self._timer:
-            self._timer.cancel()
+        for timer in (self._timer, self._widening):
+            if timer:
+                timer.cancel()
+
+    def widen_after(self, delay: float, members: Iterable[bytes]) -> None:
+        """Ask these too, if the call is still open by then."""
+
+        def widen() -> None:
+            for member in members:
+                self.waiting.append(member)
+                self._post.send(member, self.ref, self.question)
+
+        self._widening = asyncio.get_running_loop().call_later(delay, widen)
 
     def send(self) -> None:
         for member in self.waiting:

@@ -1,8 +1,5 @@
 """Turning a paid token into the secret: from the server, or failing that from the escrow."""
 
-import asyncio
-from contextlib import suppress
-
 from scripnet.node.post import Call, Post
 from scripnet.protocol import escrow
 from scripnet.protocol.fraud import Complaints, Proof, WrongShares
@@ -16,11 +13,8 @@ ESCROW_AFTER = 3.0
 
 async def redeem(post: Post, paid: Token, offer: Offer) -> bytes | Proof:
     with post.call(Payment(paid, offer), [paid.owner]) as call:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(ESCROW_AFTER):
-                return await _outcome(post, call, paid, offer)
-        call.waiting += [key for key in post.network.committee(paid.serial) if key != paid.owner]
-        call.hurry()
+        committee = post.network.committee(paid.serial)
+        call.widen_after(ESCROW_AFTER, (key for key in committee if key != paid.owner))
         return await _outcome(post, call, paid, offer)
 
 

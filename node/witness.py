@@ -8,7 +8,7 @@ from scripnet.node.wallet import Wallet
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Ask, Check, Findings, Standing, Survey, Voted
-from scripnet.protocol.tokens import Token, Transfer, ballot, check_token, check_transfer
+from scripnet.protocol.tokens import Token, Transfer, cast_vote, check_token, check_transfer
 from scripnet.protocol.voting import Entry, after_vote
 
 PAGE = 200  # entries read for one answer to a survey
@@ -38,7 +38,7 @@ class Witness:
                 return Standing(receipt)
             return Standing(entry.token, entry.voted)
         self.record(entry, voted if sender == transfer.payer else replace(voted, shown=True))
-        return Voted(self._post.keyring.identity.signature(ballot(self._network, transfer)))
+        return Voted(cast_vote(self._network, self._post.keyring.identity, transfer))
 
     def entry_for(self, token: Token) -> Entry | None:
         """What we know of a token, once it has proved valid and ours to witness."""

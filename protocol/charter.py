@@ -6,6 +6,7 @@ from typing import Annotated
 import msgspec
 
 from scripnet.protocol import limits
+from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import (
     Count,
     Key,
@@ -18,6 +19,8 @@ from scripnet.protocol.encoding import (
 )
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import check_signed
+
+REMEMBERED = 2048  # committees, and votes that need no second check
 
 
 class Card(Record, frozen=True):
@@ -56,7 +59,7 @@ def tolerated(committee: int) -> int:
 
 
 class Network:
-    """A charter whose signature holds."""
+    """A charter whose signature holds, and what one member has worked out from it."""
 
     def __init__(self, charter: Charter) -> None:
         check_signed(b"", charter, charter.designer)
@@ -68,9 +71,16 @@ class Network:
         self.faulty = tolerated(charter.committee)
         # Any two quorums share f + 1 witnesses, so at least one honest one.
         self.quorum = (charter.committee + self.faulty) // 2 + 1
+        self.sound_votes: Cache[bytes, None] = Cache(REMEMBERED)
+        self._committees: Cache[int, tuple[bytes, ...]] = Cache(REMEMBERED)
 
-    def committee(self, serial: int) -> list[bytes]:
+    def committee(self, serial: int) -> tuple[bytes, ...]:
         """The keys of a token's witnesses, in seat order."""
+        if (seats := self._committees.get(serial)) is None:
+            seats = self._committees[serial] = self._draw(serial)
+        return seats
+
+    def _draw(self, serial: int) -> tuple[bytes, ...]:
         pool = self.charter.witnesses
         stem = statement("committee", self.id, serial)
         seats: list[bytes] = []
@@ -80,7 +90,7 @@ class Network:
                 seats.append(key)
             if len(seats) == self.charter.committee:
                 break
-        return seats
+        return tuple(seats)
 
     def check_pass(self, shown: Pass) -> None:
         check_signed(self.id, shown, self.charter.designer)

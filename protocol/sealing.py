@@ -1,5 +1,7 @@
 """Envelopes between two members: X25519, HKDF-SHA256, AES-256-GCM."""
 
+import functools
+
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
@@ -34,6 +36,7 @@ class Keyring:
         self.own = own
         self._cards: Cache[bytes, Card] = Cache(CONTACTS)
         self._pairs: Cache[bytes, bytes] = Cache(CONTACTS)
+        self._ready = functools.lru_cache(16)(AESGCM)  # a cipher weighs as much as many keys
 
     def card(self, key: bytes) -> Card | None:
         return self.network.witnesses.get(key) or self._cards.get(key)
@@ -84,4 +87,4 @@ class Keyring:
             info = statement("pair", self.network.id, *sorted((self.identity.key, other.key)))
             key = HKDF(SHA256(), 32, None, info).derive(self.identity.agree(other.seal))
             self._pairs[other.key + other.seal] = key
-        return AESGCM(key)
+        return self._ready(key)

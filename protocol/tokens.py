@@ -1,7 +1,16 @@
 """Tokens, transfers and votes, and what makes each valid."""
 
 from scripnet.protocol.charter import Network
-from scripnet.protocol.encoding import Count, Digest, Key, Record, Signature, Signed, statement
+from scripnet.protocol.encoding import (
+    Count,
+    Digest,
+    Key,
+    Record,
+    Signature,
+    Signed,
+    sha256,
+    statement,
+)
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity, check_signed, verifies
 
@@ -58,6 +67,27 @@ def ballot(network: Network, transfer: Transfer) -> bytes:
     return statement("vote", network.id, transfer)
 
 
+def cast_vote(network: Network, me: Identity, transfer: Transfer) -> bytes:
+    message = ballot(network, transfer)
+    signature = me.signature(message)
+    network.sound_votes[_fingerprint(me.key, message, signature)] = None
+    return signature
+
+
+def is_vote(network: Network, witness: bytes, message: bytes, signature: bytes) -> bool:
+    """A member meets one vote in several roles, and verifies it once."""
+    fingerprint = _fingerprint(witness, message, signature)
+    if fingerprint not in network.sound_votes:
+        if not verifies(witness, message, signature):
+            return False
+        network.sound_votes[fingerprint] = None
+    return True
+
+
+def _fingerprint(witness: bytes, message: bytes, signature: bytes) -> bytes:
+    return sha256(witness + signature + message)  # records fix the lengths of the first two
+
+
 def check_transfer(network: Network, token: Token, transfer: Transfer) -> None:
     """The transfer moves this token on by one hop, and its owner signed it."""
     if (transfer.serial, transfer.hop, transfer.payer) != (
@@ -82,5 +112,5 @@ def check_token(network: Network, token: Token) -> None:
         raise Invalid("the token lacks a quorum of votes")
     message = ballot(network, token.transfer)
     for vote in token.votes:
-        if not verifies(committee[vote.seat], message, vote.signature):
+        if not is_vote(network, committee[vote.seat], message, vote.signature):
             raise Invalid("a vote on the token is forged or belongs to another network")

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -15,4 +16,4 @@ def test_a_short_seeded_run_finds_nothing(tmp_path, name, runs):
     command = [sys.executable, script, tmp_path, "-seed=1", f"-runs={runs}"]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout + done.stderr
-    assert f"Done {runs} runs" in done.stderr
+    assert int(re.search(r"Done (\d+) runs", done.stderr)[1]) >= runs  # it ends a batch first

@@ -140,4 +140,4 @@ async def test_client_prefers_a_token_whose_committee_is_online(tmp_path, broker
             await until(lambda: absent not in post.online)
             assert await cy.request("shout", b"a", peer=dee.id) == b"A"
         assert a_token(cy) == first
-        assert post.network.committee(a_token(dee).serial) != [absent]
+        assert post.network.committee(a_token(dee).serial) != (absent,)

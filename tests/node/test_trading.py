@@ -7,7 +7,8 @@ import pytest
 from msgspec.structs import replace
 
 from kit.brokers import free_port
-from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
+from kit.losses import losing
+from kit.networks import NAMES, a_token, ask, ask_for_offer, homes, key, parts, running, until
 from scripnet.node import (
     BadInput,
     BrokerError,
@@ -21,8 +22,9 @@ from scripnet.node import (
 )
 from scripnet.node.home import Home
 from scripnet.protocol.encoding import encode
-from scripnet.protocol.messages import Ask, Offered, Payment, Refusal, Standing, Stored
-from scripnet.protocol.tokens import sign_transfer
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.messages import Ask, Offered, Payment, Refusal, Standing, Stored, Voted
+from scripnet.protocol.tokens import check_token, sign_transfer
 
 
 async def test_one_service_moves_one_token(tmp_path, broker):
@@ -107,8 +109,11 @@ async def test_replayed_token_buys_nothing_and_revives_nothing(tmp_path, broker)
         assert bob.holding == 0
         post = parts(ada).post
         again = sign_transfer(post.network, post.keyring.identity, first, key(dee), bytes(32))
-        for witness in (ada, bob, cy, dee):
-            await until(lambda w=witness: parts(w).wallet.votes.get(first.serial))
+        voters = [
+            node for node in (ada, bob, cy, dee) if parts(node).wallet.votes.get(first.serial)
+        ]
+        assert len(voters) >= post.network.quorum
+        for witness in voters:
             assert isinstance(await ask(ada, witness, Ask(first, again)), Standing)
 
 
@@ -200,3 +205,26 @@ async def test_absent_broker_is_named_and_frees_the_home(tmp_path, broker):
 def test_importing_a_node_loads_no_numerics():
     code = "import sys, scripnet.node; print({'numpy', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+async def test_a_silent_witness_is_passed_over_and_then_not_asked(tmp_path, broker, monkeypatch):
+    paths = homes(tmp_path, [0, 0, 0, 0, 1, 0], 3, witnesses=NAMES[:4])
+    async with running(paths, broker) as (*witnesses, eve, fay):
+        committee = parts(eve).post.network.committee(0)
+        (first,) = (node for node in witnesses if key(node) == committee[0])
+        await until(lambda: all(parts(node).post.online >= set(committee) for node in (eve, fay)))
+        with losing(first, Voted) as lost:
+            await eve.request("shout", peer=fay.id)
+        assert lost and [vote.seat for vote in a_token(fay).votes] == [1, 2, 3]
+
+        monkeypatch.setattr("scripnet.node.ballots.HEDGE", 3600)
+        await fay.request("shout", peer=eve.id)
+        assert parts(first).wallet.votes.get(0).voted.hop == 1
+
+
+async def test_a_remembered_vote_vouches_for_no_other_transfer(tmp_path, broker):
+    async with running(homes(tmp_path, [1, 0, 0, 0], 3), broker) as (ada, bob, cy, _):
+        await ada.request("shout", peer=bob.id)
+        token, network = a_token(bob), parts(bob).post.network
+        with pytest.raises(Invalid, match="forged"):
+            check_token(network, replace(token, transfer=replace(token.transfer, owner=key(cy))))
