@@ -81,7 +81,7 @@ class Home:
                 db.execute("PRAGMA journal_mode = WAL")
                 db.execute("PRAGMA synchronous = FULL")
                 db.execute("PRAGMA fullfsync = ON")  # on macOS a plain fsync stops at the cache
-                db.execute("PRAGMA wal_autocheckpoint = 100")
+                db.execute("PRAGMA wal_autocheckpoint = 200")
                 db.execute("PRAGMA journal_size_limit = 1048576")
             with closing(Store(db, str(self.wallet_file))) as store:
                 yield Wallet(store)

@@ -11,7 +11,7 @@ from scripnet.node.errors import HomeError, WalletLost
 from scripnet.node.tasks import QuietLog
 from scripnet.protocol.encoding import decode, encode
 
-K = TypeVar("K", int, bytes)
+K = TypeVar("K", bound=int | bytes)
 V = TypeVar("V")
 Waiter = Callable[[HomeError | None], None]
 
@@ -140,6 +140,27 @@ class Table(Generic[K, V]):
         if not isinstance(value, bytes) or crc != _checksum(key, value):
             raise WalletLost(f"{self._store.name} is damaged: a row of {self.name} has changed")
         return decode(value, self._kind)
+
+
+class Mirrored(Table[K, V]):
+    """A small table that every trade reads, so its rows are kept in memory too."""
+
+    def load(self) -> None:
+        self.rows: dict[K, V] = dict(super().items())
+
+    def get(self, key: K) -> V | None:
+        return self.rows.get(key)
+
+    def put(self, key: K, value: V, lazy: bool = False) -> None:
+        super().put(key, value, lazy)
+        self.rows[key] = value
+
+    def delete(self, key: K, lazy: bool = False) -> None:
+        super().delete(key, lazy)
+        self.rows.pop(key, None)
+
+    def __len__(self) -> int:
+        return len(self.rows)
 
 
 def pack(key: int | bytes, value: object) -> tuple[int | bytes, bytes, int]:

@@ -1,9 +1,10 @@
 """What a member must not forget: its tokens, its unfinished purchases and its votes."""
 
 import sqlite3
+from collections.abc import Mapping
 from typing import Literal
 
-from scripnet.node.store import Store, Table, pack
+from scripnet.node.store import Mirrored, Store, Table, pack
 from scripnet.node.tasks import Signal
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import Record, digest
@@ -69,16 +70,15 @@ class Wallet:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.meta: Table[bytes, bytes] = Table(store, "meta", bytes)
-        self._tokens: Table[int, Token] = Table(store, "tokens", Token)
+        self._tokens: Mirrored[int, Token] = Mirrored(store, "tokens", Token)
         # The last hop at which each token was ours, so that a replayed payment revives nothing.
         self.spent: Table[int, int] = Table(store, "spent", int)
-        self.purchases: Table[bytes, Purchase] = Table(store, "purchases", Purchase)
+        self.purchases: Mirrored[bytes, Purchase] = Mirrored(store, "purchases", Purchase)
         self.results: Table[bytes, bytes] = Table(store, "results", bytes)  # still encrypted
         self.votes: Table[int, Entry] = Table(store, "votes", Entry)
         # By serial and payer: tokens that a payer may lack, as someone else gathered their votes.
         self.receipts: Table[bytes, Token] = Table(store, "receipts", Token)
-        self.frauds: Table[bytes, Proof] = Table(store, "frauds", Proof)  # by cheat
-        self.tokens: dict[int, Token] = {}
+        self.frauds: Mirrored[bytes, Proof] = Mirrored(store, "frauds", Proof)  # by cheat
         self.rolled_back = Signal()
         store.on_rollback = self._load
         self._load()
@@ -95,7 +95,6 @@ class Wallet:
         if token.hop <= self.last_hop(token.serial):
             return False
         self._tokens.put(token.serial, token)
-        self.tokens[token.serial] = token
         return True
 
     def give_up(self, serial: int, hop: int) -> None:
@@ -103,7 +102,6 @@ class Wallet:
         if hop >= self.last_hop(serial):
             self.spent.put(serial, hop)
             self._tokens.delete(serial)
-            self.tokens.pop(serial, None)
 
     def read_all(self) -> None:
         """Raise if any row is damaged."""
@@ -113,5 +111,8 @@ class Wallet:
                     pass
 
     def _load(self) -> None:
-        self.tokens = dict(self._tokens.items())
+        self._tokens.load()
+        self.purchases.load()
+        self.frauds.load()
+        self.tokens: Mapping[int, Token] = self._tokens.rows
         self.rolled_back.fire()
