@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 FOLDERS := protocol designer node lab cli
 FUZZ_SECONDS ?= 300
 
-.PHONY: demo test soak fuzz lint clean
+.PHONY: demo test bench soak fuzz lint clean
 
 demo: $(VENV)/.run  ## Run a small network and write its report
 	rm -rf build/demo
@@ -12,6 +12,14 @@ demo: $(VENV)/.run  ## Run a small network and write its report
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+bench: $(VENV)/.test build/nutshell/.ready  ## Needs Mosquitto
+	$(BIN)/python benchmarks/trades.py build/nutshell/bin/python
+
+build/nutshell/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q cashu==0.20.2 'marshmallow<4' 'limits<4' 'setuptools<80'
+	touch $@
 
 soak: $(VENV)/.test  ## Run the simulator on many more seeds
 	$(BIN)/python tests/sim/soak.py 10000

@@ -1,0 +1,89 @@
+"""One-token transfers in Cashu Nutshell. Run with the Python of Nutshell's own environment.
+
+The mint has the fake Lightning back end, SQLite, no fee and no rate limit. A sender picks a single
+sat and the receiver redeems it at the mint. Prints one JSON object.
+"""
+
+import asyncio
+import contextlib
+import copy
+import json
+import os
+import socket
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+
+PAIRS, TRANSFERS = 4, 25
+
+
+async def transfer(sender, receiver):
+    began = time.perf_counter()
+    proofs, _ = await sender.select_to_send(sender.proofs, 1, set_reserved=True, offline=True)
+    await receiver.redeem([copy.copy(proof) for proof in proofs])
+    return time.perf_counter() - began
+
+
+async def pair(url, folder):
+    """The sender holds single sats, so it never has to make change: Nutshell's best case."""
+    from cashu.wallet.wallet import Wallet
+
+    wallets = [await Wallet.with_db(url, tempfile.mkdtemp(dir=folder)) for _ in range(2)]
+    for wallet in wallets:
+        await wallet.load_mint()
+    quote = await wallets[0].request_mint(TRANSFERS)
+    while (await wallets[0].get_mint_quote(quote.quote)).unpaid:
+        await asyncio.sleep(0.05)
+    await wallets[0].mint(TRANSFERS, quote.quote, split=[1] * TRANSFERS)
+    return wallets
+
+
+async def measure(url, folder):
+    async def series(wallets):
+        return [await transfer(*wallets) for _ in range(TRANSFERS)]
+
+    with contextlib.redirect_stdout(sys.stderr):
+        lone, *pairs = [await pair(url, folder) for _ in range(1 + PAIRS)]
+    alone = await series(lone)
+    began = time.perf_counter()
+    await asyncio.gather(*map(series, pairs))
+    rate = PAIRS * TRANSFERS / (time.perf_counter() - began)
+    return {"rate": rate, "median": statistics.median(alone)}
+
+
+def main(folder):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    os.chdir(folder)  # it would read a .env file from here
+    os.environ.update(
+        CASHU_DIR=folder,
+        LOG_LEVEL="ERROR",
+        MINT_DATABASE=f"{folder}/mint",
+        MINT_LISTEN_HOST="127.0.0.1",
+        MINT_LISTEN_PORT=str(port),
+        MINT_PRIVATE_KEY=os.urandom(32).hex(),
+        MINT_BACKEND_BOLT11_SAT="FakeWallet",
+        MINT_INPUT_FEE_PPK="0",
+        MINT_RATE_LIMIT="false",
+        FAKEWALLET_DELAY_INCOMING_PAYMENT="0",
+    )
+    from loguru import logger
+
+    logger.remove()
+    with subprocess.Popen([sys.executable, "-m", "cashu.mint"], stdout=sys.stderr) as mint:
+        try:
+            while mint.poll() is None:
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.1)
+            print(json.dumps(asyncio.run(measure(f"http://127.0.0.1:{port}", folder))), flush=True)
+        finally:
+            mint.kill()
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(scratch)
