@@ -46,16 +46,7 @@ def serve(port: int, ready: Callable[[str], None]) -> None:
 
 
 async def _main(port: int) -> None:
-    from amqtt.broker import Broker  # type: ignore[import-untyped]
-
-    class Mended(Broker):  # type: ignore[misc]
-        """amqtt 0.12 sends a new client the retained messages of everybody's subscriptions."""
-
-        async def _publish_retained_messages_for_subscription(
-            self, subscription: tuple[str, int], session: object
-        ) -> None:
-            if any(owner is session for owner, _ in self._subscriptions.get(subscription[0], ())):
-                await super()._publish_retained_messages_for_subscription(subscription, session)
+    from scripnet.lab.relay import Relay, Wire
 
     stop = asyncio.Event()
     process.follow_stdin(lambda line: None, stop.set)
@@ -67,13 +58,9 @@ async def _main(port: int) -> None:
         return
     # Accepted sockets inherit this; without it every small message waits for an ACK.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    anonymous = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
-    broker = Mended(
-        {"listeners": {"default": {"type": "external", "bind": _HOST}}, "plugins": anonymous}
-    )
-    await broker.start()
-    accept = partial(broker.stream_connected, listener_name="default")
-    async with await asyncio.start_server(accept, sock=listener, backlog=_BACKLOG):
+    relay, loop = Relay(_HOST), asyncio.get_running_loop()
+    await relay.start()
+    async with await loop.create_server(partial(Wire, relay), sock=listener, backlog=_BACKLOG):
         print(json.dumps({"url": f"mqtt://{_HOST}:{listener.getsockname()[1]}"}), flush=True)
         await stop.wait()
         os._exit(0)  # it keeps nothing, and an orderly shutdown would wait for every client
