@@ -70,11 +70,12 @@ class Home:
     def open(self) -> Iterator[Wallet]:
         """The wallet, for one node at a time."""
         with self._locked():
-            if not self.wallet_file.exists():
+            if self.wallet_file.exists():
+                with self.peek() as copy:
+                    self._examine(copy)
+            else:
                 self._require_unused()
                 self._create()
-            with self.peek() as copy:
-                self._examine(copy)
             with self._reporting():
                 (self.path / documents.UNUSED_FILE).unlink(missing_ok=True)
                 db = sqlite3.connect(self.wallet_file, isolation_level=None)
@@ -149,13 +150,19 @@ class Home:
             raise WalletLost(f"{self.wallet_file} is missing")
 
     def _create(self, behind: bool = False) -> None:
+        """A draft that a crash tore is thrown away, so it needs no journal and only one sync."""
         draft = self.wallet_file.with_suffix(".new")
         with self._reporting():
-            for suffix in (".new", ".new-journal", ".db-wal", ".db-shm"):
+            for suffix in (".new", ".new-journal", ".new-wal", ".new-shm", ".db-wal", ".db-shm"):
                 draft.with_suffix(suffix).unlink(missing_ok=True)
             draft.touch(0o600)
             with closing(sqlite3.connect(draft, isolation_level=None)) as db:
+                db.execute("PRAGMA synchronous = OFF")
+                db.execute("PRAGMA journal_mode = MEMORY")
                 wallets.create(db, self.grant, behind)
+                db.execute("PRAGMA journal_mode = WAL")
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
             draft.rename(self.wallet_file)
 
     def _examine(self, wallet: Wallet) -> None:

@@ -1,4 +1,5 @@
 import asyncio
+import os
 import random
 import re
 import resource
@@ -55,6 +56,27 @@ async def refused(home, broker, name, words="", kind=HomeError):
 
 def flipped(data, at, bits=0x01):
     return data[:at] + bytes([data[at] ^ bits]) + data[at + 1 :]
+
+
+async def test_a_new_wallet_replaces_a_torn_draft_and_is_synced_whole(tmp_path, monkeypatch):
+    home = Home(homes(tmp_path / "net", [4, 2, 2, 2], 6)[0])
+    for name in ("wallet.new", "wallet.new-wal", "wallet.new-shm", "wallet.new-journal"):
+        (home.path / name).write_bytes(b"torn" * PAGE)
+    synced, sync = [], os.fsync
+
+    def noting(file):
+        synced.append((os.pread(file, 1 << 20, 0), home.wallet_file.exists()))
+        sync(file)
+
+    monkeypatch.setattr(os, "fsync", noting)
+    with home.open() as wallet:
+        assert synced == [(home.wallet_file.read_bytes(), False)]
+        assert len(wallet.tokens) == 4
+        assert wallet.store.db.execute("PRAGMA journal_mode").fetchone() == ("wal",)
+        assert wallet.store.db.execute("PRAGMA synchronous").fetchone() == (2,)  # FULL
+    assert not list(home.path.glob("wallet.new*"))
+    with home.open() as wallet:
+        assert len(wallet.tokens) == 4
 
 
 async def test_a_truncated_wallet_is_refused_and_left_alone(used, broker):
