@@ -21,7 +21,8 @@ from scripnet.lab.orders import Ask, Count, Inspect, Order, Report, Start
 from scripnet.node.status import Status
 from scripnet.protocol.errors import ScripnetError
 
-_PEERS_PER_WORKER = 8
+_PEERS_PER_WORKER = 4
+_WORKERS_PER_CORE = 2  # one computes while the other waits for the disk
 _MOST_WORKERS = 8
 _SILENCE = 60.0  # seconds before a worker counts as hung, and one more for each node it hosts
 
@@ -36,17 +37,20 @@ class Post(NamedTuple):
 
 @contextmanager
 def local_workers(homes: Sequence[Path], broker: str | None) -> Iterator[list[Post]]:
-    """A worker for each core. Dealing spreads the witnesses, and they start before the others."""
+    """Dealing spreads the witnesses, and they start before the others."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = max(1, min(cores or 1, _MOST_WORKERS, len(homes) // _PEERS_PER_WORKER))
-    with ExitStack() as stack:
-        broker = broker or stack.enter_context(embedded_broker())
-        posts = []
-        for index in range(count):
-            share = homes[index::count]
-            worker = stack.enter_context(process.child(process.module("scripnet.lab.worker")))
-            posts.append(Post(worker, [str(home) for home in share], broker))
-        yield posts
+    most = min(_WORKERS_PER_CORE * (cores or 1), _MOST_WORKERS)
+    count = max(1, min(most, len(homes) // _PEERS_PER_WORKER))
+    with ExitStack() as outer, ExitStack() as inner:  # the broker starts last, and stops last
+        command = process.module("scripnet.lab.worker")
+        workers = [inner.enter_context(process.child(command)) for _ in range(count)]
+        for worker in workers:  # all are told to stop before any is waited for
+            inner.callback(process.dismiss, worker)
+        broker = broker or outer.enter_context(embedded_broker())
+        yield [
+            Post(worker, [str(home) for home in homes[index::count]], broker)
+            for index, worker in enumerate(workers)
+        ]
 
 
 class Crew:

@@ -59,6 +59,8 @@ def _play(
     scenario: Scenario, crew: Crew, progress: Callable[[int, int], None] | None
 ) -> Measurement:
     recorder, barren = Recorder(scenario), 0
+    if progress:
+        progress(0, scenario.rounds)
     for done, (clients, servers) in enumerate(matches(scenario), 1):
         outcomes = crew.ask(clients, servers)
         recorder.add(clients, servers, outcomes, _settled(crew, scenario.tokens))

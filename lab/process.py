@@ -31,14 +31,20 @@ def child(command: Sequence[str]) -> Iterator[subprocess.Popen[bytes]]:
         yield process
     finally:
         try:
-            with suppress(OSError):
-                process.stdin.close()
+            dismiss(process)
             with suppress(subprocess.TimeoutExpired):
                 process.wait(GRACE)
         finally:
             process.kill()
             process.wait()
             process.stdout.close()
+
+
+def dismiss(process: subprocess.Popen[bytes]) -> None:
+    """Tell a child to stop, without waiting for it."""
+    assert process.stdin
+    with suppress(OSError):
+        process.stdin.close()
 
 
 def follow_stdin(on_line: Callable[[bytes], object], on_end: Callable[[], object]) -> None:

@@ -1,6 +1,7 @@
 """Hosts some of a lab's nodes. It is told who asks whom; each node decides the rest alone."""
 
 import asyncio
+import gc
 import logging
 import os
 import sys
@@ -35,7 +36,12 @@ class Worker:
     async def obey(self, order: Order) -> Report:
         match order:
             case Start():
-                await self._start(order)
+                gc.disable()  # nodes last as long as the process: searching them is wasted time
+                try:
+                    await self._start(order)
+                finally:
+                    gc.freeze()
+                    gc.enable()
                 return Report(ids=[node.id for node in self._nodes])
             case Ask():
                 asked = (self._ask(self._nodes[client], server) for client, server in order.matches)

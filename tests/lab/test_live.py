@@ -11,7 +11,9 @@ from scripnet.lab.simulate import simulate
 @pytest.mark.parametrize("fixture", ["broker", "mosquitto_url"])
 def test_live_nodes_do_what_the_simulator_does(fixture, request):
     scenario = Scenario(peers=16, tokens=24, threshold=2, rounds=15, seed=3)
-    live, audit = run_lab(scenario, request.getfixturevalue(fixture))
+    told = []
+    live, audit = run_lab(scenario, request.getfixturevalue(fixture), lambda *at: told.append(at))
+    assert told == [(done, 15) for done in range(16)]
     model = simulate(scenario)
     assert live.by_round == model.by_round
     assert live.holdings.tolist() == model.holdings.tolist()
