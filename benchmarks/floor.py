@@ -13,7 +13,7 @@ import psutil
 from nacl import bindings as sodium
 
 SIGNED, ROW, MESSAGE = 250, 600, 700  # typical sizes, in bytes
-REPEATS = 3000
+REPEATS, BURST = 3000, 50
 
 
 def cpu_of(work):
@@ -42,9 +42,11 @@ async def message(broker):
     async with aiomqtt.Client("127.0.0.1", broker.port, socket_options=nodelay) as client:
         await client.subscribe("floor")
         began = time.process_time() + sum(relay.cpu_times()[:2])
-        for _ in range(REPEATS):
-            await client.publish("floor", bytes(MESSAGE))
-            await anext(client.messages)
+        for _ in range(REPEATS // BURST):
+            for _ in range(BURST):
+                await client.publish("floor", bytes(MESSAGE))
+            for _ in range(BURST):
+                await anext(client.messages)
         return (time.process_time() + sum(relay.cpu_times()[:2]) - began) / REPEATS
 
 

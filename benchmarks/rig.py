@@ -67,6 +67,8 @@ async def trade(clients, ids, trades, in_flight, random):
                     times.append(time.perf_counter() - began)
                 except (NoTokens, Refused):
                     left[0] += 1
+                    if not any(each.holding for each in clients):
+                        return  # the other workers may have stopped buying
                     await asyncio.sleep(0.01)
 
     await asyncio.gather(*(keep_asking() for _ in range(in_flight)))
@@ -136,7 +138,7 @@ class Rig:
 
 
 @contextmanager
-def rig(traders, bystanders=0, workers=4):
+def rig(traders, bystanders=0, workers=2):
     """With `bystanders`, those alone witness, and have the last worker to themselves."""
     spawn = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, mosquitto() as broker, ExitStack() as stack:

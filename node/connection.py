@@ -91,7 +91,7 @@ class Connection(aiomqtt.Client):
 
     async def __aexit__(self, *failure: Any) -> None:
         try:
-            self._flush()
+            self.flush()
             await super().__aexit__(*failure)
         finally:
             await self._hang_up()
@@ -102,11 +102,11 @@ class Connection(aiomqtt.Client):
         if self._backlog + len(header) + len(payload) > BACKLOG:
             return
         if not self._unsent:
-            self._loop.call_soon(self._flush)
+            self._loop.call_soon(self.flush)
         self._unsent += header, payload
         self._backlog += len(header) + len(payload)
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
         """While the socket is full, messages gather here and `_on_room` comes for them."""
         paho: Any = self._client
         if not self._unsent or self._watching:
@@ -228,7 +228,7 @@ class Connection(aiomqtt.Client):
         self._client.loop_write()
         if not self._client.want_write():
             self._on_socket_unregister_write(self._client, None, sock)
-            self._flush()
+            self.flush()
 
     def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
         if self._watching:

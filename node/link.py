@@ -18,3 +18,6 @@ class Link(Protocol):
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Send if possible. Senders retry, so a link may drop what it cannot send now."""
+
+    def flush(self) -> None:
+        """Write what was published now, rather than at the end of this turn of the loop."""

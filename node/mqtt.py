@@ -83,6 +83,10 @@ class MqttLink:
         if self._connection:
             self._connection.send(topic, payload, retain)
 
+    def flush(self) -> None:
+        if self._connection:
+            self._connection.flush()
+
     async def _run(self, will: tuple[str, bytes] | None, ready: asyncio.Future[None]) -> None:
         order = _random.sample(list(self._brokers), len(self._brokers))
         failures: dict[Broker, aiomqtt.MqttError] = {}

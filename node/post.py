@@ -107,6 +107,7 @@ class Post:
             with suppress(Invalid):  # a pass may name a sealing key that nothing can be sealed to
                 for packet in self._packets(to, letters):
                     self.link.publish(self.topics.inbox(to), packet)
+        self.link.flush()
 
     def _packets(self, to: bytes, letters: list[Letter]) -> Iterable[bytes]:
         card = self.keyring.card(to)

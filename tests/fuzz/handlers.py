@@ -49,6 +49,9 @@ class Link:
     def subscribe(self, topic):
         pass
 
+    def flush(self):
+        pass
+
     def publish(self, topic, payload, retain=False):
         pass
 

@@ -116,6 +116,9 @@ class Link:
         if self.connected:
             self.relay.route(self.name, topic, payload, retain)
 
+    def flush(self):
+        pass
+
     def receive(self, topic, payload):
         if self.connected:
             self.on_message(topic, payload)
