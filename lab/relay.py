@@ -12,11 +12,12 @@ from amqtt.adapters import StreamReaderAdapter  # type: ignore[import-untyped]
 from amqtt.broker import Broker, RetainedApplicationMessage  # type: ignore[import-untyped]
 
 from scripnet.lab.topic_tree import TopicTree
+from scripnet.protocol.packets import PUBLISH, publish_header
 
 _CONNECT = 0x10
-_PUBLISH = 0x30  # at QoS 0; the low bit is "retain"
 _DISCONNECT = 0xE0
 _LISTENER = "default"
+BACKLOG = 32 << 20  # bytes kept for a client that does not read; QoS 0 lets us drop the rest
 _ADMISSION = 10.0  # seconds
 
 
@@ -39,7 +40,7 @@ class Relay(Broker):  # type: ignore[misc]
             self._keep(topic, payload, 0)
         packet = _publish(topic, payload, retain=False)
         for client in self._filters.matching(topic):
-            if wire := self._wires.get(client):
+            if (wire := self._wires.get(client)) and wire.backlog < BACKLOG:
                 wire.write(packet)
         if self._subscriptions:
             broadcast = {"session": None, "topic": topic, "data": payload}
@@ -138,6 +139,10 @@ class Wire(asyncio.Protocol):
         self._admitted, self._waiting = True, False
         self._sort()
 
+    @property
+    def backlog(self) -> int:
+        return self._transport.get_write_buffer_size()
+
     def write(self, data: bytes) -> None:
         if not self._transport.is_closing():
             self._transport.write(data)
@@ -159,7 +164,7 @@ class Wire(asyncio.Protocol):
         try:
             while not self._waiting and (bounds := _bounds(data)):
                 start, end = bounds
-                if self._admitted and data[0] & ~1 == _PUBLISH:
+                if self._admitted and data[0] & ~1 == PUBLISH:
                     self._relay.relay(*_contents(data, start, end), retain=bool(data[0] & 1))
                 elif not self._admitted and data[0] != _CONNECT:
                     raise ValueError("the first packet must be CONNECT")
@@ -198,11 +203,4 @@ def _is_topic(name: str) -> bool:
 
 
 def _publish(topic: str, payload: bytes, retain: bool) -> bytes:
-    # Not node.packets: importing scripnet.node would delay every start of the broker.
-    name = topic.encode()
-    header, size = bytearray([_PUBLISH | retain]), 2 + len(name) + len(payload)
-    while size > 127:
-        header.append(size & 127 | 128)
-        size >>= 7
-    header.append(size)
-    return b"".join((header, len(name).to_bytes(2), name, payload))
+    return publish_header(topic, len(payload), retain) + payload

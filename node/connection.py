@@ -13,9 +13,10 @@ from typing import Any, Self, TypeVar
 
 import aiomqtt
 
-from scripnet.node import packets, tls
+from scripnet.node import tls
 from scripnet.node.broker import Broker
 from scripnet.node.tasks import QuietLog
+from scripnet.protocol import packets
 
 T = TypeVar("T")
 
@@ -129,6 +130,8 @@ class Connection(aiomqtt.Client):
             if not self._may_read:
                 raise BlockingIOError
             self._unread = memoryview(self._receive(READ))
+            if self._unread:  # on a slow line a ping waits behind frames, and paho would hang up
+                self._client._ping_t = 0
             self._may_read = not self._unread or _has_more(self._client.socket())
         taken, self._unread = self._unread[:size], self._unread[size:]
         return taken

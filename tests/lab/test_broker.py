@@ -7,6 +7,7 @@ import aiomqtt
 import pytest
 
 from scripnet.lab.broker import embedded_broker
+from scripnet.lab.relay import BACKLOG
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -141,3 +142,18 @@ async def test_nothing_is_relayed_before_connect(broker):
             assert stranger.recv(100) == b""
         await listener.publish("stranger", b"end")
         assert await heard(listener) == b"end"
+
+
+async def test_a_client_that_stops_reading_is_not_buffered_for_without_end(broker):
+    async with client(broker) as slow, client(broker) as sender:
+        await slow.subscribe("heap/+")
+        await sender.subscribe("heap/end")
+        socket_number, loop = slow._client.socket().fileno(), asyncio.get_running_loop()
+        loop.remove_reader(socket_number)
+        for _ in range(sent := 3 * BACKLOG >> 20):
+            await sender.publish("heap/big", bytes(1 << 20))
+        await sender.publish("heap/end")
+        await heard(sender)
+        loop.add_reader(socket_number, slow._client.loop_read)
+        await slow.subscribe("heap/none")  # its answer comes after all that was kept
+        assert BACKLOG >> 20 <= len(slow.messages) < sent

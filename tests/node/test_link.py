@@ -2,6 +2,7 @@ import asyncio
 import gc
 import itertools
 import os
+import time
 from contextlib import contextmanager, suppress
 
 import pytest
@@ -133,3 +134,16 @@ async def test_a_start_that_the_broker_never_completes_leaks_nothing(tmp_path, s
                     await reader.read()  # ends only if the node has hung up
             writer.close()
             await until(lambda: resources() == before, 10)
+
+
+async def test_any_traffic_answers_a_ping(mosquitto_url):
+    link, heard = MqttLink(mosquitto_url), asyncio.Event()
+    link.on_message = lambda topic, payload: heard.set()
+    link.subscribe("alive")
+    await link.open()
+    paho = link._connection._client
+    paho._ping_t = time.monotonic()  # as if one were stuck behind large frames
+    link.publish("alive", b"")
+    await heard.wait()
+    assert paho._ping_t == 0
+    await link.close()
