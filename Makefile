@@ -13,7 +13,7 @@ demo: $(VENV)/.run  ## Run a small network and write its report
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
-bench: $(VENV)/.test build/nutshell/.ready  ## Needs Mosquitto
+bench: $(VENV)/.bench build/nutshell/.ready  ## Needs Mosquitto
 	$(BIN)/python benchmarks/trades.py build/nutshell/bin/python
 
 build/nutshell/.ready:
@@ -47,7 +47,7 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --disable-pip-version-check -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.fuzz: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.fuzz $(VENV)/.bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --disable-pip-version-check -e '.[$(subst .,,$(@F))]'
 	touch $@
 

@@ -1,4 +1,4 @@
-"""The bare CPU cost of what a trade is made of, each in a tight loop with no scripnet code."""
+"""The bare CPU cost of what a trade is made of, each in a tight loop."""
 
 import asyncio
 import os
@@ -12,8 +12,10 @@ import aiomqtt
 import psutil
 from nacl import bindings as sodium
 
+from scripnet.protocol.packets import publish_header
+
 SIGNED, ROW, MESSAGE = 250, 600, 700  # typical sizes, in bytes
-REPEATS, BURST = 3000, 50
+REPEATS = 5000
 
 
 def cpu_of(work):
@@ -35,19 +37,34 @@ def commit():
         return cpu_of(lambda: db.execute("REPLACE INTO t VALUES (1, ?)", (os.urandom(ROW),)))
 
 
-async def message(broker):
-    """Sent and received by aiomqtt, with the broker's share."""
-    nodelay = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+def message(broker, relayed):
+    """Sent and received, with the broker's share."""
     relay = psutil.Process(broker.process.pid)
-    async with aiomqtt.Client("127.0.0.1", broker.port, socket_options=nodelay) as client:
+    began = time.process_time() + sum(relay.cpu_times()[:2])
+    asyncio.run(relayed(broker.port))
+    return (time.process_time() + sum(relay.cpu_times()[:2]) - began) / REPEATS
+
+
+async def by_aiomqtt(port):
+    nodelay = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+    async with aiomqtt.Client("127.0.0.1", port, socket_options=nodelay) as client:
         await client.subscribe("floor")
-        began = time.process_time() + sum(relay.cpu_times()[:2])
-        for _ in range(REPEATS // BURST):
-            for _ in range(BURST):
-                await client.publish("floor", bytes(MESSAGE))
-            for _ in range(BURST):
-                await anext(client.messages)
-        return (time.process_time() + sum(relay.cpu_times()[:2]) - began) / REPEATS
+        for _ in range(REPEATS):
+            await client.publish("floor", bytes(MESSAGE))
+            await anext(client.messages)
+
+
+async def by_socket(port):
+    """Ready-made packets on an asyncio stream: no MQTT library could cost less."""
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+    writer.write(b"\x10\x0c\x00\x04MQTT\x04\x02\x00\x00\x00\x00")  # CONNECT
+    writer.write(b"\x82\x0a\x00\x01\x00\x05floor\x00")  # SUBSCRIBE
+    await reader.readexactly(4 + 5)
+    packet = publish_header("floor", MESSAGE, retain=False) + bytes(MESSAGE)
+    for _ in range(REPEATS):
+        writer.write(packet)
+        await reader.readexactly(len(packet))
+    writer.close()
 
 
 def unit_costs(broker):
@@ -58,5 +75,6 @@ def unit_costs(broker):
         "verifications": cpu_of(lambda: sodium.crypto_sign_open(signed, public)),
         "signatures": cpu_of(lambda: sodium.crypto_sign(bytes(SIGNED), secret)),
         "commits": commit(),
-        "messages": asyncio.run(message(broker)),
+        "messages": message(broker, by_socket),
+        "messages by aiomqtt": message(broker, by_aiomqtt),
     }

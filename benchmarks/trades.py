@@ -39,8 +39,10 @@ def main(python):
         ]
         units = median_of([unit_costs(network.broker) for _ in range(REPEATS)])
     theirs = median_of([nutshell(python) for _ in range(REPEATS)])
+    slower = units.pop("messages by aiomqtt")
     for load in loads:
         load["floor"] = sum(load[part] * cost for part, cost in units.items())
+        load["aiomqtt"] = load["floor"] + load["messages"] * (slower - units["messages"])
 
     def row(label, key, scale=1, digits=1):
         return [label, *(f"{load[key] * scale:,.{digits}f}" for load in loads)]
@@ -53,12 +55,14 @@ def main(python):
             row("99th percentile ms", "p99", 1000),
             row("CPU ms a trade", "cpu", 1000),
             row("floor ms for that work", "floor", 1000),
+            row("the same with aiomqtt", "aiomqtt", 1000),
             row("bytes", "bytes", digits=0),
             *(row(part, part) for part in units),
         ]
     )
     alone, busy = loads[0], loads[-1]
     print("\nBare µs of CPU:", ", ".join(f"{k} {1e6 * v:.0f}" for k, v in units.items()))
+    print(f"A message by aiomqtt: {1e6 * slower:.0f} µs.")
     print(f"Nutshell: {theirs['rate']:.1f} a second, {1000 * theirs['median']:.0f} ms alone.")
     print("It has a central mint and blind signatures; we have four witnesses and a fair exchange.")
     print(f"Throughput: {busy['rate'] / theirs['rate']:.1f} times Nutshell's.")
