@@ -1,0 +1,68 @@
+"""Runs what the README and the guides tell a reader to run."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^(<!-- not run: [^\n]+ -->\n)?```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+
+
+def blocks(page, *languages):
+    found = BLOCK.findall(page.read_text())
+    return [(kind, body) for excuse, kind, body in found if kind in languages and not excuse]
+
+
+def script(page):
+    steps = [
+        body if kind == "sh" else f"python - <<'BLOCK'\n{body}BLOCK\n"
+        for kind, body in blocks(page, "sh", "python")
+    ]
+    if page.name == "README.md":
+        (demo,) = re.findall(r"\$\(BIN\)/(scripnet lab .*)", (ROOT / "Makefile").read_text())
+        steps.append(demo + "\ntest -s build/demo/report.html\n")
+    return "".join(steps)
+
+
+@pytest.mark.timeout(300)
+@pytest.mark.parametrize("page", [*filter(script, PAGES)], ids=lambda page: page.name)
+def test_a_page_runs_as_written(page, tmp_path, broker):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    with (tmp_path / "log").open("w") as log:
+        shell = subprocess.Popen(
+            ["bash", "-e", "-o", "pipefail", "-c", script(page)],
+            cwd=tmp_path,
+            env={**os.environ, "PATH": path, "SCRIPNET_BROKER": broker},
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
+    try:
+        code = shell.wait()
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+    output = (tmp_path / "log").read_text()
+    assert code == 0 and "Traceback" not in output, output
+    for _, shown in blocks(page, "text"):
+        for part in shown.split("...\n"):
+            assert part in output
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_command_escapes_by_having_no_language(page):
+    for _, body in blocks(page, ""):
+        assert not body.startswith("scripnet ")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
