@@ -17,6 +17,7 @@ from scripnet.node.mqtt import MqttLink
 from scripnet.node.node import Node
 from scripnet.node.peer import Peer
 from scripnet.node.restore import restore
+from scripnet.node.tasks import require_timeout
 from scripnet.node.wallet import BEHIND
 from scripnet.protocol import documents
 from scripnet.protocol.allotments import Allotment
@@ -72,8 +73,7 @@ async def join(
     path: str | os.PathLike[str], source: bytes | Path, broker: str | None, timeout: float = 60
 ) -> Joined:
     """Add the pass from a file, or the one published under a network's id."""
-    if not timeout > 0:
-        raise BadInput(f"the timeout is a number of seconds above 0, not {timeout}")
+    require_timeout(timeout)
     if broker is not None:
         MqttLink(broker)  # a bad URL must fail before anything is written
     folder = Path(path)

@@ -20,6 +20,7 @@ from scripnet.node.peer import Peer
 from scripnet.node.server import Handler
 from scripnet.node.shopping import Order
 from scripnet.node.strategy import Strategy, threshold_strategy
+from scripnet.node.tasks import require_timeout
 from scripnet.protocol import files, limits
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -114,6 +115,9 @@ class Node:
     ) -> bytes:
         """Buy one service for one token, from `peer` (an id or a name) or from any provider."""
         _check_service(service)
+        _check_timeout(timeout)
+        if not isinstance(peer, str | None):
+            raise BadInput(f"the peer is a member's id or name, not {type(peer).__name__}")
         if not isinstance(argument, bytes | bytearray | memoryview):
             raise BadInput(f"the argument must be bytes, not {type(argument).__name__}")
         if len(argument := bytes(argument)) > limits.ARGUMENT:
@@ -131,9 +135,10 @@ class Node:
 
     async def collect(self, purchase: str, *, timeout: float | None = 30) -> bytes:
         """The result of a request that was paid for, then timed out, was cancelled or crashed."""
+        _check_timeout(timeout)
         try:
             key = bytes.fromhex(purchase)
-        except ValueError:
+        except (ValueError, TypeError):
             raise BadInput(f"{purchase!r} is not the id of a purchase") from None
         return await self._peer.client.collect(key, timeout)
 
@@ -163,6 +168,7 @@ class Node:
         timeout: float | None = None,
     ) -> Path:
         """Buy a file, by name or id, into a folder. Called again, it goes on where it stopped."""
+        _check_timeout(timeout)
         return await self._sharing.fetch(file, Path(into), progress or _ignore, timeout)
 
     @property
@@ -179,6 +185,11 @@ class Node:
 
 def _ignore(progress: Progress) -> None:
     pass
+
+
+def _check_timeout(timeout: float | None) -> None:
+    if timeout is not None:
+        require_timeout(timeout)
 
 
 def _check_service(name: str) -> None:

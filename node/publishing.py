@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from scripnet.node.errors import BrokerError
 from scripnet.node.founding import read_network, read_register
 from scripnet.node.mqtt import MqttLink
+from scripnet.node.tasks import require_timeout
 from scripnet.protocol.encoding import encode
-from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.limits import PACKET
 from scripnet.protocol.topics import Topics
 
@@ -33,8 +34,7 @@ async def publish(
     progress: Callable[[int, int], None] | None = None,
 ) -> Published:
     """Returns once a new connection has been shown every message. `timeout` is for each batch."""
-    if not timeout > 0:
-        raise BadInput(f"the timeout is a number of seconds above 0, not {timeout}")
+    require_timeout(timeout)
     network = read_network(path)
     topics = Topics(network.id)
     packets, too_big = {topics.charter: encode(network.charter)}, []

@@ -11,7 +11,7 @@ from scripnet.node.home import Home
 from scripnet.node.node import Node
 from scripnet.node.peer import Peer
 from scripnet.node.recovery import STRAGGLERS
-from scripnet.protocol.errors import BadInput
+from scripnet.node.tasks import require_timeout
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,7 @@ class Restored:
 async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60) -> Restored:
     """Safe on any home: a sound wallet, such as an old copy, is brought up to date in place."""
     # A wrong argument or key must fail before anything is moved.
-    if not timeout > 0:
-        raise BadInput(f"the timeout is a number of seconds above 0, not {timeout}")
+    require_timeout(timeout)
     Broker.parse(broker)
     home = Home(path)
     home.keyring()

@@ -6,6 +6,8 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
+from scripnet.protocol.errors import BadInput
+
 T = TypeVar("T")
 log = logging.getLogger("scripnet.node")
 log.addHandler(logging.NullHandler())
@@ -47,6 +49,11 @@ async def in_thread(work: Callable[[], T], stop: Callable[[], None] = lambda: No
                 await asyncio.wait([future])
         future.exception()
         raise
+
+
+def require_timeout(seconds: object) -> None:
+    if not (isinstance(seconds, int | float) and seconds > 0):  # NaN would upset the loop's timers
+        raise BadInput(f"the timeout is a number of seconds above 0, not {seconds!r}")
 
 
 class Clocks:

@@ -1,8 +1,8 @@
 import pytest
 
-from kit.networks import shout
+from kit.networks import homes, running, shout
 from scripnet.lab import local_network
-from scripnet.node import Demand, Refused, ServiceFailed, events
+from scripnet.node import BadInput, Demand, Refused, ServiceFailed, events
 
 
 async def test_events_tell_of_earning_spending_and_refusing_and_end_with_the_node(capfd):
@@ -36,3 +36,14 @@ async def test_a_strategy_replaces_the_threshold(broker):
         with pytest.raises(ServiceFailed):
             await ada.request("shout", peer=bob.id)
         assert (ada.holding, bob.holding, cy.holding) == (1, 3, 1)
+
+
+async def test_a_bad_timeout_or_peer_is_named_and_costs_nothing(tmp_path, broker):
+    async with running(homes(tmp_path, [1, 0], 3), broker) as (ada, bob):
+        for timeout in (float("nan"), -1, 0, "5"):
+            for call in (ada.request, ada.collect, ada.fetch):
+                with pytest.raises(BadInput, match="number of seconds above 0"):
+                    await call("shout", timeout=timeout)
+        with pytest.raises(BadInput, match="id or name, not Node"):
+            await ada.request("shout", peer=bob)
+        assert (ada.holding, bob.holding) == (1, 0)
