@@ -4,14 +4,14 @@ import os
 import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 import filelock
 
 from scripnet.node import wallet as wallets
 from scripnet.node.errors import HomeError, HomeInUse, WalletLost
-from scripnet.node.store import Store
+from scripnet.node.store import Store, check_rows
 from scripnet.node.wallet import Wallet
 from scripnet.protocol import documents
 from scripnet.protocol.documents import D, Grant, KeyDocument
@@ -85,6 +85,7 @@ class Home:
                 db.execute("PRAGMA wal_autocheckpoint = 200")
                 db.execute("PRAGMA journal_size_limit = 1048576")
             with closing(Store(db, str(self.wallet_file))) as store:
+                self._upgrade(db)
                 yield Wallet(store)
 
     def replace_lost_wallet(self) -> Path | None:
@@ -109,21 +110,43 @@ class Home:
     @contextmanager
     def peek(self) -> Iterator[Wallet]:
         """A read-only snapshot of the wallet, whether or not a node has it open."""
-        with self._reporting(), closing(self._read_only()) as db:
+        with self._reporting(), ExitStack() as stack:
+            db = stack.enter_context(closing(self._read_only()))
             db.execute("BEGIN")
             if db.execute("PRAGMA application_id").fetchone()[0] != wallets.APPLICATION_ID:
                 raise sqlite3.DatabaseError("it is empty, or not a wallet")
-            if (found := db.execute("PRAGMA user_version").fetchone()[0]) > wallets.FORMAT:
+            if (found := wallets.format_of(db)) > (newest := wallets.newest_format()):
                 raise HomeError(
                     f"{self.wallet_file} has format {found}, from a newer scripnet; this one reads "
-                    f"up to {wallets.FORMAT}. It was left untouched: upgrade scripnet."
+                    f"up to {newest}. It was left untouched: upgrade scripnet."
                 )
+            if found < newest:
+                db = stack.enter_context(self._upgraded_copy(db))
             wallet = Wallet(Store(db, str(self.wallet_file)))
             if (owner := wallet.meta.get(b"owner")) is None:
                 raise sqlite3.DatabaseError("it names no owner")
             if owner != digest(self.grant.member):
                 raise HomeError(f"{self.wallet_file} belongs to another member or network")
             yield wallet
+
+    @contextmanager
+    def _upgraded_copy(self, old: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
+        """Damage is looked for first, as a step would give a changed row a sound checksum."""
+        self._examine_layout(old)
+        check_rows(old)
+        with closing(sqlite3.connect("", isolation_level=None)) as copy:  # a temporary database
+            old.backup(copy)
+            self._upgrade(copy)
+            yield copy
+
+    def _upgrade(self, db: sqlite3.Connection) -> None:
+        try:
+            wallets.upgrade(db)
+        except Exception as error:  # never WalletLost, or `restore` would set a sound wallet aside
+            raise HomeError(
+                f"cannot upgrade {self.wallet_file} to format {wallets.newest_format()}: {error}. "
+                "It is as it was, and the scripnet that wrote it still opens it."
+            ) from error
 
     def _read_only(self) -> sqlite3.Connection:
         if self.wallet_file.exists():
@@ -166,14 +189,19 @@ class Home:
             draft.rename(self.wallet_file)
 
     def _examine(self, wallet: Wallet) -> None:
-        verdict = wallet.store.db.execute("PRAGMA integrity_check(1)").fetchone()[0]
+        self._examine_layout(wallet.store.db)
+        wallet.read_all()
+
+    def _examine_layout(self, db: sqlite3.Connection) -> None:
+        if (found := wallets.format_of(db)) < 1:
+            raise sqlite3.DatabaseError("it names no format")
+        verdict = db.execute("PRAGMA integrity_check(1)").fetchone()[0]
         if verdict != "ok":
             raise sqlite3.DatabaseError(verdict.splitlines()[-1])
         with closing(sqlite3.connect(":memory:", isolation_level=None)) as model:
-            wallets.create(model, self.grant)
-            if model.execute(_SCHEMA).fetchall() != wallet.store.db.execute(_SCHEMA).fetchall():
+            wallets.create(model, self.grant, target=found)
+            if model.execute(_SCHEMA).fetchall() != db.execute(_SCHEMA).fetchall():
                 raise sqlite3.DatabaseError("its tables are not a wallet's")
-        wallet.read_all()
 
     @contextmanager
     def _locked(self) -> Iterator[None]:

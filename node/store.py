@@ -168,5 +168,13 @@ def pack(key: int | bytes, value: object) -> tuple[int | bytes, bytes, int]:
     return key, data, _checksum(key, data)
 
 
+def check_rows(db: sqlite3.Connection) -> None:
+    """Find a changed row in any table, without knowing what the rows mean."""
+    for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall():
+        for key, value, crc in db.execute(f"SELECT key, value, crc FROM {name}"):
+            if not isinstance(value, bytes) or crc != _checksum(key, value):
+                raise sqlite3.DatabaseError(f"a row of {name} has changed")
+
+
 def _checksum(key: int | bytes, data: bytes) -> int:
     return zlib.crc32(data, zlib.crc32(encode(key)))

@@ -1,7 +1,7 @@
 """What a member must not forget: its tokens, its unfinished purchases and its votes."""
 
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Literal
 
 from scripnet.node.store import Mirrored, Store, Table, pack
@@ -14,9 +14,11 @@ from scripnet.protocol.tokens import Token, Transfer
 from scripnet.protocol.voting import Entry
 
 APPLICATION_ID = 0x53435250  # "SCRP"
-FORMAT = 1
+# Step i turns format i + 1 into the next. Only ever append: a new wallet is laid out as format 1
+# and takes the same steps, so it cannot differ from an upgraded one.
+UPGRADES: tuple[Callable[[sqlite3.Connection], None], ...] = ()
 BEHIND = b"behind"  # in `meta` while the wallet has to catch up from the witnesses
-TABLES = {
+TABLES = {  # of format 1
     "meta": "BLOB",
     "tokens": "INTEGER",
     "spent": "INTEGER",
@@ -51,12 +53,22 @@ class Purchase(Record, frozen=True):
         return self.secret is not None or self.failure is not None
 
 
-def create(db: sqlite3.Connection, grant: Grant, behind: bool = False) -> None:
+def newest_format() -> int:
+    return len(UPGRADES) + 1
+
+
+def format_of(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def create(
+    db: sqlite3.Connection, grant: Grant, behind: bool = False, target: int | None = None
+) -> None:
     """Lay out an empty database as a wallet that holds the designer's grant."""
     db.execute("PRAGMA auto_vacuum = FULL")  # large results come and go
     db.execute("BEGIN")
     db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-    db.execute(f"PRAGMA user_version = {FORMAT}")
+    db.execute("PRAGMA user_version = 1")
     for name, key in TABLES.items():
         db.execute(f"CREATE TABLE {name} (key {key} PRIMARY KEY, value BLOB, crc INTEGER)")
     db.execute("INSERT INTO meta VALUES (?, ?, ?)", pack(b"owner", digest(grant.member)))
@@ -64,6 +76,28 @@ def create(db: sqlite3.Connection, grant: Grant, behind: bool = False) -> None:
         db.execute("INSERT INTO meta VALUES (?, ?, ?)", pack(BEHIND, b""))
     db.executemany("INSERT INTO tokens VALUES (?, ?, ?)", [pack(t.serial, t) for t in grant.tokens])
     db.execute("COMMIT")
+    upgrade(db, target)
+
+
+def upgrade(db: sqlite3.Connection, target: int | None = None) -> None:
+    """Take every step up to format `target`, by default the newest, or else none of them."""
+    target = target or newest_format()
+    if not (steps := UPGRADES[format_of(db) - 1 : target - 1]):
+        return
+    with db:
+        db.execute("BEGIN IMMEDIATE")
+        db.set_authorizer(_no_commit)
+        try:
+            for step in steps:
+                step(db)
+        finally:
+            db.set_authorizer(None)
+        db.execute(f"PRAGMA user_version = {target}")
+
+
+def _no_commit(action: int, *_: object) -> int:
+    """`executescript` commits unasked, which would leave a wallet between two formats."""
+    return sqlite3.SQLITE_DENY if action == sqlite3.SQLITE_TRANSACTION else sqlite3.SQLITE_OK
 
 
 class Wallet:

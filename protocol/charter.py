@@ -8,6 +8,7 @@ import msgspec
 from scripnet.protocol import limits
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import (
+    CHARTER_VERSION,
     Count,
     Key,
     Record,
@@ -41,6 +42,7 @@ class Charter(Signed, frozen=True):
     """The rules of one network. A protocol given outright has no `ratio` or `beta`."""
 
     DOMAIN = "charter"
+    VERSION = CHARTER_VERSION
     designer: Key
     ratio: float | None
     beta: float | None

@@ -1,6 +1,7 @@
 """The files that people keep and hand over: key, pass, charter and register, as JSON text."""
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, TypeVar
 
 import msgspec
 
@@ -9,8 +10,6 @@ from scripnet.protocol.charter import Charter, Network, Pass
 from scripnet.protocol.encoding import Key
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.tokens import Token, check_token
-
-FORMAT = 1
 
 # In a home:
 KEY_FILE = "key"
@@ -24,8 +23,11 @@ HOMES = "peers"
 PASSES = "passes"  # NAME.pass for each member who holds its own key
 
 
-class Document(msgspec.Struct, frozen=True, kw_only=True, tag_field="scripnet"):
-    format: int = FORMAT
+class Document(msgspec.Struct, frozen=True, tag_field="scripnet"):
+    """Each kind counts its own formats, so a change to one leaves the others readable by all."""
+
+    # Step i edits the JSON of format i + 1 into that of the next, in memory. Only ever append.
+    UPGRADES: ClassVar[tuple[Callable[[dict[str, Any]], None], ...]] = ()
 
 
 class KeyDocument(Document, frozen=True, tag="key"):
@@ -81,14 +83,15 @@ class Register(Document, frozen=True, tag="register"):
 
 class _Header(msgspec.Struct):
     scripnet: str
-    format: int
+    format: Annotated[int, msgspec.Meta(ge=1)]
 
 
 D = TypeVar("D", bound=Document)
 
 
 def dump(document: Document) -> bytes:
-    return msgspec.json.encode(document) + b"\n"
+    fields = msgspec.to_builtins(document)
+    return msgspec.json.encode({**fields, "format": len(document.UPGRADES) + 1}) + b"\n"
 
 
 def load(data: bytes, kind: type[D]) -> D:
@@ -99,10 +102,13 @@ def load(data: bytes, kind: type[D]) -> D:
         header = msgspec.json.decode(text, type=_Header)
         if header.scripnet != wanted:
             raise Invalid(f"it is a {header.scripnet[:20]!r} file, not a {wanted!r} file")
-        if header.format > FORMAT:
+        if header.format > len(kind.UPGRADES) + 1:
             raise Invalid(
                 f"it has format {header.format}, from a newer scripnet; upgrade to read it"
             )
+        for step in kind.UPGRADES[header.format - 1 :]:
+            step(fields := msgspec.json.decode(text))
+            text = msgspec.json.encode(fields).decode()
         return msgspec.json.decode(text, type=kind)
-    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+    except (msgspec.DecodeError, UnicodeError, RecursionError, LookupError, TypeError) as error:
         raise Invalid(f"it is damaged, or not a scripnet {wanted} file ({error})") from None

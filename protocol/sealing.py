@@ -1,7 +1,9 @@
 """Envelopes between two members: X25519, HKDF-SHA256, AES-256-GCM."""
 
 import functools
+from contextlib import suppress
 
+import msgspec
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
@@ -9,18 +11,20 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.charter import Card, Network, Pass
-from scripnet.protocol.encoding import VERSION, Record, decode, encode, statement
+from scripnet.protocol.encoding import Record, decode, encode, require_version, statement
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.limits import LETTERS
 from scripnet.protocol.messages import Hello, Letter, Ref
 
+WIRE_VERSION = 1
 CONTACTS = 10_000
 
 
 class Envelope(Record, frozen=True):
     """With an empty box it is a knock: a Hello from one who lacks the recipient's pass."""
 
+    VERSION = WIRE_VERSION
     version: int
     sender: Pass
     nonce: Ref
@@ -62,21 +66,26 @@ class Keyring:
 
     def seal(self, to: Card, nonce: bytes, letters: bytes) -> bytes:
         """`letters` is an encoded array of Letter."""
-        return encode(Envelope(VERSION, self.own, nonce, self.encrypt(to, nonce, b"post", letters)))
+        box = self.encrypt(to, nonce, b"post", letters)
+        return encode(Envelope(WIRE_VERSION, self.own, nonce, box))
 
     def knock(self, ref: bytes) -> bytes:
-        return encode(Envelope(VERSION, self.own, ref, b""))
+        return encode(Envelope(WIRE_VERSION, self.own, ref, b""))
 
     def unseal(self, packet: bytes) -> tuple[bytes, list[Letter]]:
         """The sender's key and its letters."""
         envelope = decode(packet, Envelope)
-        if envelope.version != VERSION:
-            raise Invalid(f"wire version {envelope.version}; this node speaks {VERSION}")
+        if envelope.version != WIRE_VERSION:
+            require_version("envelope", envelope.version, WIRE_VERSION)
         sender = self.admit(envelope.sender)
         if not envelope.box:
             return sender.key, [Letter(envelope.nonce, Hello())]
         box = self.decrypt(sender, envelope.nonce, b"post", envelope.box)
-        letters = decode(box, list[Letter])
+        try:
+            letters = decode(box, list[Letter])
+        except Invalid:
+            if not (letters := _legible(box)):
+                raise
         if len(letters) > LETTERS:
             raise Invalid("too many letters in one envelope")
         return sender.key, letters
@@ -88,3 +97,13 @@ class Keyring:
             key = HKDF(SHA256(), 32, None, info).derive(self.identity.agree(other.seal))
             self._pairs[other.key + other.seal] = key
         return self._ready(key)
+
+
+def _legible(box: bytes) -> list[Letter]:
+    """A later release may put a message that we do not know beside those that we do."""
+    letters = []
+    if len(items := decode(box, list[msgspec.Raw])) <= LETTERS:
+        for item in items:
+            with suppress(Invalid):
+                letters.append(decode(bytes(item), Letter))
+    return letters
