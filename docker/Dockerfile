@@ -4,6 +4,7 @@ ARG BASE_IMAGE=python:3.13-slim
 
 FROM ${BASE_IMAGE} AS libraries
 # A lab supplies docker/wheels, and its build needs no network. Without them pip uses its index.
+# BuildKit lets the pattern match nothing only if docker/ is in the context: mosquitto.conf is.
 COPY pyproject.toml docker/wheel[s] /wheels/
 RUN cd /wheels \
  && python3 -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > requirements.txt \
@@ -11,10 +12,11 @@ RUN cd /wheels \
  && python3 -m venv /opt/venv \
  && /opt/venv/bin/pip install -q --no-cache-dir --no-compile --find-links . -r requirements.txt \
  && /opt/venv/bin/pip uninstall -qy pip setuptools \
- && rm -rf /opt/venv/lib/*/site-packages/scipy/*/tests \
+ && find /opt/venv/lib/*/site-packages/scipy -name tests -prune -exec rm -rf {} + \
  && /opt/venv/bin/python -m compileall -q -x '/(numpy|scipy|pygments)/' /opt/venv/lib
 
 FROM ${BASE_IMAGE} AS runtime
+COPY docker/mosquitto.conf /etc/scripnet/
 # A new volume takes its owner from the folder it is mounted on: /data, or for the designer /peers/N.
 RUN if ! command -v mosquitto; then \
       apt-get update && apt-get install -y --no-install-recommends mosquitto \
@@ -23,14 +25,13 @@ RUN if ! command -v mosquitto; then \
  && useradd --uid 10001 --home-dir /data --no-create-home scripnet \
  && install -d -o scripnet -g scripnet -m 700 /data $(seq -f /peers/%g 16) \
  && printf '#!/bin/sh\nexec python -P -m scripnet.cli "$@"\n' > /usr/local/bin/scripnet \
- && chmod 755 /usr/local/bin/scripnet
+ && chmod 755 /usr/local/bin/scripnet \
+ && chmod a+r /etc/scripnet/mosquitto.conf
 ENV PATH=/opt/venv/bin:$PATH PYTHONPATH=/opt/src PYTHONUNBUFFERED=1
 WORKDIR /data
-COPY --from=libraries /opt/venv /opt/venv
-
-COPY docker/mosquitto.conf /etc/scripnet/
-RUN chmod a+r /etc/scripnet/mosquitto.conf
 CMD ["scripnet", "--help"]
+# Last, since some storage drivers walk every file of the image at each later step.
+COPY --from=libraries /opt/venv /opt/venv
 
 # The source comes last. A lab keeps the image above and builds only from this FROM on.
 FROM runtime

@@ -36,6 +36,7 @@ services:
     command: >-
       python -m scripnet.lab.docker_designer /data /peers
       --peers=${PEERS:-8} --ratio=${RATIO:-5} --beta=${BETA:-0.95}
+      --profiles=${COMPOSE_PROFILES:-}
     network_mode: none
     volumes:
       - designer:/data
@@ -67,7 +68,7 @@ services:
     healthcheck:  # listening on port 1883
       test: [CMD, grep, -q, ":075B 00000000:0000 0A ", /proc/net/tcp]
       interval: 1s
-      start_period: 30s
+      retries: 30  # not start_period, during which newer engines check only every 5 s
 
   peer1:
     <<: *peer

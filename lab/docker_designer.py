@@ -12,7 +12,11 @@ from scripnet.protocol import documents
 from scripnet.protocol.charter import Network
 from scripnet.protocol.errors import BadInput, ScripnetError
 
-_AFRESH = "`docker compose down -v` deletes it and every wallet, so that `up` starts afresh."
+# Compose 2 takes down only the peers of the active profile, and PEERS may have been higher.
+_AFRESH = (
+    "`docker compose --profile n16 down -v` deletes it and every wallet, "
+    "so that `up` starts afresh."
+)
 
 
 def distribute(desk: Path, volumes: Path, peers: int, environment: Environment) -> Network:
@@ -50,6 +54,15 @@ def distribute(desk: Path, volumes: Path, peers: int, environment: Environment) 
     return Network(charter)
 
 
+def _check_profile(profiles: str, peers: int) -> None:
+    """Too few peers would find no quorum, and too many no home."""
+    if f"n{peers}" not in profiles.split(","):
+        raise BadInput(
+            f"PEERS={peers} needs COMPOSE_PROFILES=n{peers}, not {profiles!r}. Set PEERS in "
+            "either .env or the environment, and keep the last line of .env."
+        )
+
+
 def _main() -> None:
     parser = argparse.ArgumentParser(prog="designer")
     parser.add_argument("desk", type=Path)
@@ -57,8 +70,10 @@ def _main() -> None:
     parser.add_argument("--peers", type=int, required=True)
     parser.add_argument("--ratio", type=float, required=True)
     parser.add_argument("--beta", type=float, required=True)
+    parser.add_argument("--profiles", required=True)
     given = parser.parse_args()
     try:
+        _check_profile(given.profiles, given.peers)
         environment = Environment(given.ratio, given.beta, 0.5)
         network = distribute(given.desk, given.volumes, given.peers, environment)
     except (ScripnetError, OSError) as error:

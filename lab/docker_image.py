@@ -1,4 +1,4 @@
-"""Builds the image from the installed package. `python -m` on this module prints its id."""
+"""Builds the image from the installed package. `python -m` on this module prints its tag."""
 
 import hashlib
 import io
@@ -29,14 +29,14 @@ def base_image() -> str:
 
 
 def build_image(tell: Callable[[str], None] = lambda news: None) -> str:
-    """The id of an image of this very source, built unless the engine has it."""
+    """The tag of an image of this very source, built unless the engine has it."""
     require_engine()
     head, _, tail = (_ROOT / "docker" / "Dockerfile").read_text().partition("\nFROM runtime\n")
     files = {**_sources(), "Dockerfile": f"FROM {_runtime(head, tell)}\n{tail}".encode()}
-    label = f"scripnet.source={_digest(sorted(files.items()))}"
-    if not docker("images", "-q", f"--filter=label={label}"):
-        _build(files, "--tag=scripnet:lab", f"--label={label}")
-    return docker("images", "-q", f"--filter=label={label}").split()[0]
+    tag = f"scripnet:lab-{_digest(sorted(files.items()))}"
+    if not docker("images", "-q", tag):
+        _build(files, f"--tag={tag}")
+    return tag
 
 
 def _runtime(recipe: str, tell: Callable[[str], None]) -> str:

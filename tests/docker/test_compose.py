@@ -127,3 +127,11 @@ def test_the_designer_refuses_settings_that_do_not_fit_the_volumes(tmp_path, vol
         distribute(tmp_path / "desk", volumes, 4, COMMUNITY)
     with pytest.raises(ScripnetError, match="another designer"):
         distribute(tmp_path / "other", volumes, 3, COMMUNITY)
+
+
+def test_the_designer_issues_nothing_if_compose_would_start_other_peers(tmp_path, volumes):
+    command = [sys.executable, "-m", "scripnet.lab.docker_designer", tmp_path / "desk", volumes]
+    settings = ["--peers=3", "--ratio=5", "--beta=0.95", "--profiles=n4"]
+    done = subprocess.run([*command, *settings], capture_output=True, text=True)
+    assert done.returncode == 2 and "COMPOSE_PROFILES=n3, not 'n4'" in done.stderr
+    assert not (tmp_path / "desk").exists()

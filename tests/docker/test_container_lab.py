@@ -63,7 +63,7 @@ def test_no_token_is_lost_when_one_container_is_killed_and_another_cut_off(
     issue(tmp_path / "net", names, [4] * 12, 9)
     homes = [tmp_path / "net" / "peers" / name for name in names]
     killed, cut = 0, 1
-    trades, stop = [], threading.Event()
+    trades, stop, pause = [], threading.Event(), 0
 
     def start(post):
         return tell(post, Start(post.homes, post.broker)).ids[0]
@@ -72,7 +72,7 @@ def test_no_token_is_lost_when_one_container_is_killed_and_another_cut_off(
         # Most keep to sellers that stay up, so that trade can go on through the faults.
         sellers = [s for s in (range(4) if client < 4 else range(4, 12)) if s != client]
         choose = random.Random(client).choice
-        while not stop.is_set():
+        while not stop.wait(pause):
             if tell(posts[client], Ask([(0, ids[choose(sellers)])])).outcomes == ["TRADE"]:
                 trades.append(client)
 
@@ -97,6 +97,10 @@ def test_no_token_is_lost_when_one_container_is_killed_and_another_cut_off(
 
         trades.clear()
         traders.append(pool.submit(trade, killed))
+        until(lambda: len(trades) >= 30)
+        # If it is back at a new address, the cut peer learns only from MQTT's keep-alive that its
+        # connection is dead. That takes up to 40 s, in which other tests can use the cores.
+        pause = 0.5
         until(lambda: {killed, cut} <= set(trades))
         stop.set()
         for trader in traders:
