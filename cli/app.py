@@ -5,10 +5,14 @@ Commands import what they need when they run, so that `--help` loads no numpy, M
 
 import io
 import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
 from scripnet.cli import (
+    audit,
     community,
     design,
     files,
@@ -19,24 +23,82 @@ from scripnet.cli import (
     sweep,
     watch,
 )
-from scripnet.cli.output import complain
+from scripnet.cli.output import complain, say
+from scripnet.cli.usage import Command, refuse_stray_urls
 from scripnet.protocol.errors import BadInput, ScripnetError
 
+# In the order that a newcomer needs them.
+_COMMANDS: dict[Callable[..., None], str] = {
+    networks.lab: "Run a trial network of real nodes, and measure it.",
+    design.design: "Find the best token supply and serving threshold.",
+    design.check: "Say whether selfish peers would follow a protocol.",
+    simulate.simulate: "Measure a protocol with no network, at any size.",
+    community.issue: "Make a network: its charter, passes and tokens.",
+    networks.broker: "Run an MQTT broker for this machine.",
+    members.run: "Run a member's node.",
+    members.status: "Show what a member holds.",
+    files.share: "Sell the files in a folder.",
+    files.search: "List the files that other members share.",
+    files.get: "Buy a file.",
+    joining.keygen: "Make a member's own key, and print its card.",
+    community.admit: "Add members to a network.",
+    joining.publish: "Leave members' passes and tokens on a broker.",
+    joining.join: "Fetch and verify a member's pass and tokens.",
+    watch.watch: "Show a running network's efficiency.",
+    audit.audit: "Account for every token.",
+    members.restore: "Rebuild a wallet from the witnesses.",
+    sweep.sweep: "Vary one parameter, and tabulate or plot efficiency.",
+    sweep.figures: "Draw our versions of the paper's four figures.",
+}
+
 app = typer.Typer(
-    help="Token exchange for peer-to-peer communities: design it, run it, measure it.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["--help", "-h"]},
 )
-for group in (design, simulate, sweep, community, joining, networks, members, files, watch):
-    app.add_typer(group.commands)
+for command, summary in _COMMANDS.items():
+    app.command(cls=Command, short_help=summary)(command)
+
+
+def _version() -> str:
+    import tomllib
+    from importlib.metadata import PackageNotFoundError, version
+
+    try:
+        return version("scripnet")
+    except PackageNotFoundError:  # the Docker image holds the source, not an installed package
+        project = Path(__file__).parents[1] / "pyproject.toml"
+        return str(tomllib.loads(project.read_text("utf-8"))["project"]["version"])
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"scripnet {_version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _scripnet(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_show_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    """Token exchange for peer-to-peer communities: design it, run it, measure it.
+
+    To see it work: scripnet lab -r 5 --beta 0.95
+    """
 
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be more than the locale can spell
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        refuse_stray_urls(sys.argv[1:])
         app(prog_name="scripnet")
     except (ScripnetError, OSError) as error:
         complain(str(error))

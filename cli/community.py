@@ -1,43 +1,29 @@
-"""`scripnet issue`, `admit` and `audit`: the designer's side of a community."""
-
-from __future__ import annotations
+"""`scripnet issue` and `admit`: the designer's side of a community."""
 
 import shlex
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from scripnet.cli import options
-from scripnet.cli.measurement import count
-from scripnet.cli.output import Json, emit, note, progress, say, table
+from scripnet.cli import options, rosters
+from scripnet.cli.options import Net
+from scripnet.cli.output import NAMES_SHOWN, Json, count, emit, progress, say, table, warn
+from scripnet.cli.rosters import Encoding
 from scripnet.cli.sizes import parse_size
 from scripnet.cli.stopping import interruptible
-from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.errors import BadInput
 
-if TYPE_CHECKING:
-    from scripnet.designer.roster import Roster
-    from scripnet.lab.audit import Audit
-
-commands = typer.Typer()
-
-Net = Annotated[Path, typer.Argument(metavar="NET", help="The network's folder.")]
 RosterFile = Annotated[
-    Path | None, typer.Option("--roster", help="A CSV with columns name, card and witness.")
+    Path | None,
+    typer.Option("--roster", metavar="FILE", help="A CSV with columns name, card and witness."),
 ]
-Encoding = Annotated[
-    str | None, typer.Option(help="The roster's code page, as in cp1250, if it is not Unicode.")
-]
-NAMES_SHOWN = 20
 
 
-@commands.command()
 def issue(
     net: Net,
-    peers: Annotated[
-        int | None, typer.Option(help="How many members, without a roster. By default 16.")
-    ] = None,
+    peers: rosters.Peers = None,
     roster: RosterFile = None,
     encoding: Encoding = None,
     ratio: options.Ratio = None,
@@ -48,10 +34,13 @@ def issue(
     supply: options.Supply = None,
     threshold: options.Threshold = None,
     committee: Annotated[
-        int | None, typer.Option(help="Witnesses for each token. By default 4.")
+        int | None, typer.Option(metavar="N", help="Witnesses for each token. By default 4.")
     ] = None,
     cheats: Annotated[
-        float, typer.Option(help="The share of witnesses that cheat, for the risk shown.")
+        float,
+        typer.Option(
+            metavar="NUMBER", help="The share of witnesses that cheat, for the risk shown."
+        ),
     ] = 0.1,
     bytes_per_token: Annotated[
         str, typer.Option(metavar="SIZE", help="How much of a file one token buys.")
@@ -66,16 +55,14 @@ def issue(
     from scripnet.designer.risk import committee_risk, require_share
     from scripnet.protocol.documents import HOMES, PASSES
 
-    if roster and peers is not None:
-        raise BadInput("--peers and --roster both say who the members are: give one")
     require_share(cheats)
-    size, listed = parse_size(bytes_per_token), _read_roster(roster, encoding)
+    size, listed = parse_size(bytes_per_token), rosters.read(roster, encoding, peers)
     if listed and listed.witnesses == []:
         raise BadInput(
             f"{roster} marks nobody as a witness: write yes for some, or drop the column"
         )
-    peers = len(listed.members) if listed else 16 if peers is None else peers
-    tokens, threshold, environment = options.protocol(
+    peers = rosters.size(listed, peers)
+    tokens, threshold, environment, _ = options.protocol(
         peers,
         ratio=ratio,
         beta=beta,
@@ -104,7 +91,7 @@ def issue(
     committee, pool = network.charter.committee, len(network.witnesses)
     risk = committee_risk(committee, cheats)
     if not network.faulty:
-        note("Warning: with fewer than four witnesses, tokens are safe only if none cheats.")
+        warn("with fewer than four witnesses, tokens are safe only if none cheats.")
     if json:
         sizes = {"peers": peers, "tokens": tokens, "threshold": threshold, "bytes_per_token": size}
         safety = {"committee": committee, "witnesses": pool, "cheats": cheats, "risk": risk}
@@ -134,14 +121,16 @@ def issue(
     table([*steps, (f"scripnet audit {folder}", "# accounts for every token")])
 
 
-@commands.command()
 def admit(
     net: Net,
     name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="The new member's name.")
+        str | None, typer.Argument(metavar="NAME", help="The new member's name.")
     ] = None,
     card: Annotated[
-        str | None, typer.Option(help="Its card. Without one, a key and a home are made here.")
+        str | None,
+        typer.Option(
+            "--card", metavar="CARD", help="Its card. Without one, a key and a home are made here."
+        ),
     ] = None,
     roster: RosterFile = None,
     encoding: Encoding = None,
@@ -154,7 +143,7 @@ def admit(
 
     if (name is None) == (roster is None) or (roster and card is not None):
         raise BadInput("say whom to admit: either NAME, with --card if it has one, or --roster")
-    if listed := _read_roster(roster, encoding):
+    if listed := rosters.read(roster, encoding):
         members = listed.members
     else:
         members = [Member(name or "", None if card is None else read_card(card))]
@@ -170,52 +159,3 @@ def admit(
     say(f"The network has {count(done.peers, 'member')} and {count(done.tokens, 'token')}.")
     if done.admitted:
         say(f"Next: hand these over, or run scripnet publish {shlex.quote(str(net))}")
-
-
-@commands.command()
-def audit(
-    net: Net,
-    homes: Annotated[
-        list[Path] | None,
-        typer.Argument(metavar="[HOME]...", help="Members' homes that are not in NET/peers."),
-    ] = None,
-    json: Json = False,
-) -> None:
-    """Account for every token. Exits 1 if any is lost or duplicated."""
-    from scripnet.lab.audit import audit
-
-    found = audit(net, homes or ())
-    if json:
-        emit(found.to_json())
-    else:
-        show_audit(found)
-    require_clean(found)
-
-
-def _read_roster(path: Path | None, encoding: str | None) -> Roster | None:
-    from scripnet.designer.roster import read_roster
-
-    if path is None:
-        return None
-    roster = read_roster(path, encoding)
-    for warning in roster.warnings:
-        note(f"Warning: {warning}")
-    return roster
-
-
-def show_audit(found: Audit) -> None:
-    counts = (f"{n:,} {name}" for name, n in found.to_json().items() if isinstance(n, int))
-    say(f"Audit: {', '.join(counts)}.")
-    if found.unseen:
-        more = len(found.unseen) - NAMES_SHOWN
-        names = ", ".join(found.unseen[:NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
-        say(f"The audit is partial. It could not see the wallets of: {names}.")
-        say("To include a home, name it: scripnet audit NET HOME...")
-
-
-def require_clean(found: Audit) -> None:
-    if not found.clean:
-        raise ScripnetError(
-            f"the audit failed: {found.duplicated:,} duplicated and {found.lost:,} lost. "
-            "Look for a home that is missing, copied, or restored from a backup."
-        )

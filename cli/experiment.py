@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
-from scripnet.cli import options
-from scripnet.cli.community import show_audit
+from scripnet.cli import options, rosters
+from scripnet.cli.audit import show_audit
 from scripnet.cli.measurement import show
 from scripnet.cli.output import emit, note, say
-from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from scripnet.lab.audit import Audit
@@ -27,11 +26,9 @@ class Starts(StrEnum):
     lopsided = "lopsided"
 
 
-Peers = Annotated[
-    int | None, typer.Option("--peers", help="How many peers, without a roster. By default 16.")
-]
 Roster = Annotated[
-    Path | None, typer.Option("--roster", help="A CSV whose name column labels the peers.")
+    Path | None,
+    typer.Option("--roster", metavar="FILE", help="A CSV whose name column labels the peers."),
 ]
 Mix = Annotated[
     list[str] | None,
@@ -46,8 +43,9 @@ Start = Annotated[
     Starts,
     typer.Option(
         "--start",
-        help="Tokens begin in the steady state, shared evenly, or with as few peers as the "
-        "ceiling allows.",
+        metavar="START",
+        help="How tokens begin: steady (the steady state), even, or lopsided (with as few peers "
+        "as the ceiling allows).",
     ),
 ]
 Out = Annotated[
@@ -67,8 +65,8 @@ class Experiment(NamedTuple):
     json: bool
 
     def conclude(self, measurement: Measurement, audit: Audit | None = None) -> None:
-        from scripnet.lab.page import Run
         from scripnet.lab.report import write_report
+        from scripnet.lab.run import Run
 
         run = Run(measurement, self.command, self.names, audit)
         try:
@@ -95,8 +93,9 @@ def prepare(context: typer.Context) -> Experiment:
     out = None if given["out"] is None else Path(given["out"])
     if out:
         require_room(out)
-    names = _names(given["roster"], given["encoding"], given["peers"])
-    peers = len(names) if names else 16 if given["peers"] is None else given["peers"]
+    roster = rosters.read(given["roster"], given["encoding"], given["peers"], labels=True)
+    peers = rosters.size(roster, given["peers"])
+    names = [member.name for member in roster.members] if roster else None
     chosen = options.protocol(
         peers,
         method=given["method"] and options.Methods(given["method"]),
@@ -114,21 +113,6 @@ def prepare(context: typer.Context) -> Experiment:
         str(given["start"]),
     )
     return Experiment(scenario, names, _command(context), out, given["json"])
-
-
-def _names(roster: str | None, encoding: str | None, peers: int | None) -> list[str] | None:
-    from scripnet.designer.roster import read_roster
-
-    if roster is None:
-        if encoding is not None:
-            raise BadInput("--encoding describes a roster: give --roster too")
-        return None
-    if peers is not None:
-        raise BadInput("--peers and --roster both say who the members are: give one")
-    listed = read_roster(roster, encoding, labels=True)
-    for warning in listed.warnings:
-        note(warning)
-    return [member.name for member in listed.members]
 
 
 def _command(context: typer.Context) -> str:

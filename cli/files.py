@@ -10,15 +10,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scripnet.cli.measurement import count
-from scripnet.cli.members import Broker, Home, log_warnings
-from scripnet.cli.output import Json, emit, note, progress, say, table
-from scripnet.protocol.errors import ScripnetError
+from scripnet.cli import options
+from scripnet.cli.options import Broker, Home
+from scripnet.cli.output import Json, count, emit, log_warnings, note, progress, say, table
 
 if TYPE_CHECKING:
     from scripnet.node.files.jobs import Job, News
 
-commands = typer.Typer()
 
 WAITING = {
     "tokens": "Out of tokens. The download goes on as this member earns: share something.",
@@ -27,7 +25,6 @@ WAITING = {
 }
 
 
-@commands.command()
 def share(
     home: Home,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to sell files from.")],
@@ -46,7 +43,7 @@ def share(
         elif isinstance(news, jobs.Sharing) and not reported:
             reported = True
             if json:
-                emit({"files": news.files, "holding": news.holding})
+                emit({"shared": news.files, "holding": news.holding})
             else:
                 holding = count(news.holding, "token")
                 say(f"Sharing {count(news.files, 'file')}, holding {holding}. Ctrl-C stops it.")
@@ -54,12 +51,14 @@ def share(
     _perform(home, broker, jobs.Share(os.fsencode(folder.absolute())), show, "Hashing")
 
 
-@commands.command()
 def search(
     home: Home,
-    query: Annotated[str, typer.Argument(help="Words that the name holds. None lists all.")] = "",
+    query: Annotated[
+        str,
+        typer.Argument(metavar="QUERY", help="Words that the name holds. Without it, all files."),
+    ] = "",
     broker: Broker = None,
-    limit: Annotated[int, typer.Option(help="The most files to list.")] = 100,
+    limit: Annotated[int, typer.Option(metavar="N", help="The most files to list.")] = 100,
     json: Json = False,
 ) -> None:
     """List the files that other members share. It costs nothing."""
@@ -79,18 +78,15 @@ def search(
             table([("name", "size", "tokens", "providers", "id"), *rows], indent="")
 
     if not _perform(home, broker, jobs.Search(_text(query), limit), show, "Searching"):
-        raise ScripnetError("interrupted")
+        raise KeyboardInterrupt
 
 
-@commands.command()
 def get(
     home: Home,
     file: Annotated[str, typer.Argument(metavar="NAME_OR_ID", help="As `search` shows it.")],
     into: Annotated[Path, typer.Option(metavar="DIR", help="Where to save it.")] = Path(),
     broker: Broker = None,
-    timeout: Annotated[
-        float | None, typer.Option(metavar="SECONDS", min=0, help="Stop after this long.")
-    ] = None,
+    timeout: Annotated[float | None, options.TIMEOUT] = None,
     json: Json = False,
 ) -> None:
     """Buy a file. Run again, it goes on where it stopped."""
@@ -107,7 +103,8 @@ def get(
 
     job = jobs.Fetch(_text(file), os.fsencode(into.absolute()), timeout)
     if not _perform(home, broker, job, show, "Fetching"):
-        raise ScripnetError("interrupted. What was paid for is kept: run it again to go on")
+        note("Interrupted. What was paid for is kept: run it again to go on.")
+        raise KeyboardInterrupt
 
 
 def _perform(

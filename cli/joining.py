@@ -7,17 +7,11 @@ from typing import Annotated
 
 import typer
 
-from scripnet.cli.community import Net
-from scripnet.cli.measurement import count
-from scripnet.cli.members import Broker
-from scripnet.cli.output import Json, emit, note, progress, say
-
-commands = typer.Typer()
-
-Home = Annotated[Path, typer.Argument(metavar="HOME", help="The member's own folder.")]
+from scripnet.cli import options
+from scripnet.cli.options import Broker, Home, Net
+from scripnet.cli.output import Json, count, emit, note, progress, say
 
 
-@commands.command()
 def keygen(home: Home, json: Json = False) -> None:
     """Make a member's secret key, and print its public card.
 
@@ -35,63 +29,53 @@ def keygen(home: Home, json: Json = False) -> None:
     say(card_text(keys))
 
 
-@commands.command()
 def publish(
     net: Net,
     broker: Broker = None,
-    timeout: Annotated[float, typer.Option(help="Seconds to wait for the broker.")] = 30,
+    timeout: Annotated[float, options.TIMEOUT] = 30,
     json: Json = False,
 ) -> None:
     """Leave the charter and every member's grant on a broker."""
     from scripnet.lab import process
     from scripnet.node import publishing
-    from scripnet.node.broker import DEFAULT_BROKER
 
-    async def work() -> None:
-        url = DEFAULT_BROKER if broker is None else broker
-        with progress("Messages") as advance:
-            done = await publishing.publish(net, url, timeout, advance)
-        if json:
-            emit(asdict(done))
-            return
-        say(f"Published the charter and {count(done.grants, 'grant')}, and read them back.")
-        say("Tell members the broker's URL and the network's id. Each then runs:")
-        say(f"  scripnet join HOME {done.network} --broker URL")
-
-    process.run(work())
+    url = options.broker_url(broker)
+    with progress("Messages") as advance:
+        done = process.run(publishing.publish(net, url, timeout, advance))
+    if json:
+        emit(asdict(done))
+        return
+    say(f"Published the charter and {count(done.grants, 'grant')}, and read them back.")
+    say("Tell members the broker's URL and the network's id. Each then runs:")
+    say(f"  scripnet join HOME {done.network} --broker URL")
 
 
-@commands.command()
 def join(
     home: Home,
     network: Annotated[
         str, typer.Argument(metavar="ID_OR_FILE", help="The network's id, or a pass file.")
     ],
     broker: Broker = None,
-    timeout: Annotated[float, typer.Option(help="Seconds to wait for the grant.")] = 60,
+    timeout: Annotated[float, options.TIMEOUT] = 60,
     json: Json = False,
 ) -> None:
     """Fetch and verify a member's pass and tokens."""
     from scripnet.lab import process
     from scripnet.node import joining
-    from scripnet.node.broker import DEFAULT_BROKER
 
-    async def work() -> None:
-        wanted = joining.network_id(network)
-        url = DEFAULT_BROKER if wanted and broker is None else broker
-        found = await joining.join(home, wanted or Path(network), url, timeout)
-        if json:
-            emit(asdict(found))
-            return
-        tokens = count(found.holding, "token")
-        if not found.changed:
-            say(f"{found.name} has joined already, and holds {tokens}. Nothing was changed.")
-            return
-        say(f"Joined network {found.network} as {found.name}, holding {tokens}.")
-        if not found.confirmed:
-            say("The witnesses have not confirmed that yet; the node asks them before it spends.")
-        if found.witness:
-            say("You are a witness: others' payments need your node to keep running.")
-        say(f"Next: scripnet run {shlex.quote(str(home))}" + (" --broker URL" if broker else ""))
-
-    process.run(work())
+    wanted = joining.network_id(network)
+    url = options.broker_url(broker) if wanted else broker
+    found = process.run(joining.join(home, wanted or Path(network), url, timeout))
+    if json:
+        emit(asdict(found))
+        return
+    tokens = count(found.holding, "token")
+    if not found.changed:
+        say(f"{found.name} has joined already, and holds {tokens}. Nothing was changed.")
+        return
+    say(f"Joined network {found.network} as {found.name}, holding {tokens}.")
+    if not found.confirmed:
+        say("The witnesses have not confirmed that yet; the node asks them before it spends.")
+    if found.witness:
+        say("You are a witness: others' payments need your node to keep running.")
+    say(f"Next: scripnet run {shlex.quote(str(home))}" + (" --broker URL" if broker else ""))

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from scripnet.cli.output import say, table
+from scripnet.cli.output import count, say, table
 
 if TYPE_CHECKING:
     from scripnet.lab.measure import Measurement
 
 _BAR = 30
-
-
-def count(number: int, noun: str, plural: str = "s") -> str:
-    return f"{number:,} {noun}{plural * (number != 1)}"
 
 
 def show(measurement: Measurement) -> None:
@@ -30,16 +27,18 @@ def show(measurement: Measurement) -> None:
     _efficiency(measurement)
     say()
     say(f"How {count(measurement.matches, 'match', 'es')} ended")
-    width = len(f"{max(measurement.totals):,}")
-    table(
-        (ending, f"{number:>{width},}", f"{number / measurement.matches:6.1%}")
-        for ending, number in words.endings(measurement)
-    )
+    show_endings(words.endings(measurement))
     say()
     _holdings(words.holding_bands(measurement))
     if scenario.mix:
         say()
         _groups(measurement)
+
+
+def show_endings(endings: Sequence[tuple[str, int]]) -> None:
+    numbers = [number for _, number in endings]
+    width, total = len(f"{max(numbers):,}"), sum(numbers)
+    table((name, f"{number:>{width},}", f"{number / total:6.1%}") for name, number in endings)
 
 
 def _efficiency(measurement: Measurement) -> None:

@@ -8,18 +8,16 @@ from typing import Annotated
 
 import typer
 
-from scripnet.cli import experiment, options
-from scripnet.cli.community import Encoding, require_clean
-from scripnet.cli.output import Json, note, progress, say
+from scripnet.cli import experiment, options, rosters
+from scripnet.cli.audit import require_clean
+from scripnet.cli.output import Json, emit, note, progress, say
+from scripnet.cli.rosters import Encoding
 from scripnet.cli.stopping import interruptible
 
-commands = typer.Typer()
 
-
-@commands.command()
 def lab(
     context: typer.Context,
-    peers: experiment.Peers = None,
+    peers: rosters.Peers = None,
     rounds: options.Rounds = 200,
     seed: options.Seed = 1,
     ratio: options.Ratio = None,
@@ -35,7 +33,12 @@ def lab(
     encoding: Encoding = None,
     out: experiment.Out = None,
     broker: Annotated[
-        str | None, typer.Option(help="A broker's URL. By default the lab starts its own.")
+        str | None,
+        typer.Option(
+            metavar="URL",
+            help="The broker's URL, or a cluster's with commas between. "
+            "By default the lab starts its own, whatever SCRIPNET_BROKER says.",
+        ),
     ] = None,
     docker: Annotated[
         bool, typer.Option("--docker", help="Run each peer in a container of its own.")
@@ -58,12 +61,20 @@ def lab(
     require_clean(result.audit)
 
 
-@commands.command()
 def broker(
-    port: Annotated[int, typer.Option(help="The port on 127.0.0.1; 0 takes any free one.")] = 1883,
+    port: Annotated[
+        int, typer.Option(metavar="N", help="The port on 127.0.0.1; 0 takes any free one.")
+    ] = 1883,
+    json: Json = False,
 ) -> None:
     """Run an MQTT broker for this machine, until Ctrl-C."""
     from scripnet.lab.broker import serve
 
+    def ready(url: str) -> None:
+        if json:
+            emit({"url": url})
+        else:
+            say(f"Listening on {url} (Ctrl-C stops it)")
+
     with suppress(KeyboardInterrupt), interruptible():
-        serve(port, lambda url: say(f"Listening on {url} (Ctrl-C stops it)"))
+        serve(port, ready)

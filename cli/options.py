@@ -1,18 +1,22 @@
-"""Options that several commands share, and the protocol that they name."""
+"""Arguments and options that several commands share, and the protocol that they name."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli.output import note
+from scripnet.cli.output import warn
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from scripnet.designer import Environment, Ranges
+    from scripnet.designer.terms import Terms
 
 
 class Methods(StrEnum):
@@ -58,6 +62,37 @@ def parser(name: str) -> Callable[[str], float]:
     return parse
 
 
+def seconds(help: str) -> Any:
+    """An option that takes a length of time."""
+    return typer.Option(parser=_parse_seconds, metavar="SECONDS", help=help)
+
+
+def _parse_seconds(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise typer.BadParameter(f"give a number of seconds above 0, as in 30 or 0.5, not {text!r}")
+
+
+Net = Annotated[
+    Path, typer.Argument(metavar="NET", help="The network's folder, which `issue` makes.")
+]
+Home = Annotated[
+    Path,
+    typer.Argument(
+        metavar="HOME", help="A member's folder: NET/peers/NAME, or one that `keygen` makes."
+    ),
+]
+Broker = Annotated[
+    str | None,
+    typer.Option(
+        metavar="URL",
+        envvar="SCRIPNET_BROKER",
+        help="The broker's URL, or a cluster's with commas between. "
+        "By default mqtt://127.0.0.1:1883, where `broker` listens.",
+    ),
+]
+TIMEOUT = seconds("Give up after waiting this long.")
 Ratio = Annotated[
     str | None,
     typer.Option(
@@ -88,7 +123,9 @@ Rho = Annotated[
 Method = Annotated[
     Methods | None,
     typer.Option(
-        "--method", help="optimal (the default), or balanced: the supply is half the ceiling."
+        "--method",
+        metavar="METHOD",
+        help="optimal (the default), or balanced: the supply is half the ceiling.",
     ),
 ]
 Margin = Annotated[
@@ -108,18 +145,17 @@ Supply = Annotated[
     ),
 ]
 Threshold = Annotated[
-    int | None, typer.Option("--threshold", help="Peers serve while holding this many or fewer.")
+    int | None,
+    typer.Option("--threshold", metavar="N", help="Peers serve while holding this many or fewer."),
 ]
-Peers = Annotated[int, typer.Option("--peers", help="How many peers.")]
-Rounds = Annotated[int, typer.Option("--rounds", help="How many rounds of matching.")]
-Seed = Annotated[int, typer.Option("--seed", help="The same seed gives the same run.")]
+Rounds = Annotated[int, typer.Option("--rounds", metavar="N", help="How many rounds of matching.")]
+Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gives the same run.")]
 
 
-class Protocol(NamedTuple):
-    tokens: int
-    threshold: int
-    environment: Environment | None
-    """Given ranges, their middle."""
+def broker_url(given: str | None) -> str:
+    from scripnet.node.broker import DEFAULT_BROKER
+
+    return DEFAULT_BROKER if given is None else given
 
 
 def community(
@@ -144,11 +180,10 @@ def protocol(
     margin: float | None = None,
     supply: float | None = None,
     threshold: int | None = None,
-) -> Protocol:
-    """Design a protocol, or take the one given. Given both, warn if peers would not follow it."""
-    from scripnet.designer import Ranges, check, whole_tokens
-    from scripnet.designer.advice import choose
+) -> Terms:
+    """Design a protocol, or take the one given."""
     from scripnet.designer.environment import require_rho
+    from scripnet.designer.terms import designed_terms, given_terms
 
     require_rho(rho)
     known = None if ratio is None and beta is None else community(ratio, beta, rho)
@@ -158,29 +193,16 @@ def protocol(
                 "no protocol is given. Have one designed, as in -r 5 --beta 0.95, "
                 "or name one, as in --supply 3 --threshold 5"
             )
-        plan, fallback = choose(known, (method or Methods.optimal).value, margin, peers)
-        if fallback:
-            note(
-                "Warning: no protocol is an equilibrium throughout these ranges. Using the supply "
-                f"with the best worst case, and threshold {plan.threshold}, the highest that is an "
-                "equilibrium in their middle. `scripnet design` says more."
-            )
-        assert plan.tokens is not None
-        return Protocol(plan.tokens, plan.threshold, plan.environment)
-    if supply is None or threshold is None:
+        terms = designed_terms(peers, known, (method or Methods.optimal).value, margin)
+    elif supply is None or threshold is None:
         raise BadInput("--supply and --threshold go together, as in: --supply 3 --threshold 5")
-    if method is not None or margin is not None:
+    elif method is not None or margin is not None:
         raise BadInput(
             "--method and --margin steer a design, but --supply and --threshold leave nothing "
             "to design. Give one pair or the other"
         )
-    tokens = whole_tokens(peers, supply, threshold, known)
-    if abs(tokens - supply * peers) > 1e-6:
-        note(
-            f"Tokens are whole: {peers:,} peers get {tokens:,}, "
-            f"which is {tokens / peers:.6g} a peer and not {supply:g}."
-        )
-    if known and not check(known, tokens / peers, threshold).equilibrium:
-        where = "in part or all of these ranges" if isinstance(known, Ranges) else "here"
-        note(f"Warning: this protocol is no equilibrium {where}. `scripnet check` says why.")
-    return Protocol(tokens, threshold, Ranges.of(known).middle if known else None)
+    else:
+        terms = given_terms(peers, supply, threshold, known)
+    for warning in terms.warnings:
+        warn(warning)
+    return terms

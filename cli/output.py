@@ -1,6 +1,7 @@
 """Everything the commands print goes through here, so that text from others stays text."""
 
 import json
+import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,9 +12,16 @@ import typer
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
+NAMES_SHOWN = 20
+
+
 def plain(text: str) -> str:
     """Spell out control characters, which a terminal would otherwise obey."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def count(number: int, noun: str, plural: str = "s") -> str:
+    return f"{number:,} {noun}{plural * (number != 1)}"
 
 
 def say(text: str = "") -> None:
@@ -24,8 +32,23 @@ def note(text: str) -> None:
     print(plain(text), file=sys.stderr, flush=True)
 
 
+def warn(text: str) -> None:
+    note(f"Warning: {text}")
+
+
 def complain(text: str) -> None:
     note(f"Error: {text}")
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(self.format(record))
+
+
+def log_warnings() -> None:
+    handler = _Notes(logging.WARNING)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%H:%M:%S"))
+    logging.getLogger("scripnet").addHandler(handler)
 
 
 def emit(report: object) -> None:

@@ -2,17 +2,14 @@
 
 import typer
 
-from scripnet.cli import experiment, options
-from scripnet.cli.community import Encoding
+from scripnet.cli import experiment, options, rosters
 from scripnet.cli.output import Json, progress
+from scripnet.cli.rosters import Encoding
 
-commands = typer.Typer()
 
-
-@commands.command()
 def simulate(
     context: typer.Context,
-    peers: experiment.Peers = None,
+    peers: rosters.Peers = None,
     rounds: options.Rounds = 200,
     seed: options.Seed = 1,
     ratio: options.Ratio = None,

@@ -16,8 +16,6 @@ from scripnet.protocol.errors import BadInput
 if TYPE_CHECKING:
     from scripnet.lab.sweep import Row
 
-commands = typer.Typer()
-
 
 class Parameters(StrEnum):
     ratio = "ratio"
@@ -45,11 +43,15 @@ Force = Annotated[bool, typer.Option("--force", help="Replace files that exist."
 _RATIO = _number("ratio", "-r", help="A service's benefit over its cost: above 1.")
 
 
-@commands.command()
 def sweep(
-    parameter: Annotated[Parameters, typer.Argument(help="What to vary.")],
-    values: Annotated[str, typer.Argument(help="A range, as in 2..10, or a list, as in 2,5,10.")],
-    steps: Annotated[int, typer.Option("--steps", help="How many values a range gives.")] = 21,
+    parameter: Annotated[
+        Parameters,
+        typer.Argument(metavar="PARAMETER", help=f"What to vary: {', '.join(Parameters)}."),
+    ],
+    values: Annotated[
+        str, typer.Argument(metavar="VALUES", help="A range, as in 2..10, or a list, as in 2,5,10.")
+    ],
+    steps: Annotated[int, typer.Option(metavar="N", help="How many values a range gives.")] = 21,
     ratio: Annotated[float | None, _RATIO] = None,
     beta: Annotated[float | None, _number("beta", help="Patience, between 0 and 1.")] = None,
     rho: Annotated[
@@ -60,15 +62,15 @@ def sweep(
     supply: options.Supply = None,
     threshold: options.Threshold = None,
     peers: Annotated[
-        int | None, typer.Option("--peers", help="Use whole tokens, and predict for this many.")
+        int | None, typer.Option(metavar="N", help="Use whole tokens, and predict for this many.")
     ] = None,
     rounds: Annotated[
-        int | None, typer.Option("--rounds", help="Simulate this many rounds at each value.")
+        int | None, typer.Option(metavar="N", help="Simulate this many rounds at each value.")
     ] = None,
     seed: options.Seed = 1,
-    csv: Annotated[Path | None, typer.Option("--csv", help="Write the table here.")] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table here.")] = None,
     plot: Annotated[
-        Path | None, typer.Option("--plot", help="Draw it here: a .png, .svg or .pdf.")
+        Path | None, typer.Option(metavar="FILE", help="Draw it here: a .png, .svg or .pdf.")
     ] = None,
     force: Force = False,
     json: Json = False,
@@ -80,7 +82,7 @@ def sweep(
     With no supply, each value gets its own design. With a supply and no threshold, peers pick the
     highest threshold that is an equilibrium.
     """
-    from scripnet.lab import drawing
+    from scripnet.lab import drawing, sweep_plot
     from scripnet.lab import sweep as sweeping
 
     name = parameter.value
@@ -112,16 +114,19 @@ def sweep(
         sweeping.write_csv(rows, csv)
         note(f"Wrote {csv}")
     if plot:
-        drawing.save(sweeping.plot(base, name, rows), plot)
+        drawing.save(sweep_plot.plot(base, name, rows), plot)
         note(f"Wrote {plot}")
 
 
-@commands.command()
 def figures(
-    out: Annotated[Path, typer.Option("--out", help="The folder to draw in.")] = Path("figures"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to draw in.")] = Path(
+        "figures"
+    ),
     ratio: Annotated[float, _RATIO] = 2.0,
     rho: options.Rho = 0.5,
-    format: Annotated[Formats, typer.Option("--format", help="The kind of file.")] = Formats.png,
+    format: Annotated[
+        Formats, typer.Option("--format", metavar="FORMAT", help="png, svg or pdf.")
+    ] = Formats.png,
     force: Force = False,
     json: Json = False,
 ) -> None:

@@ -8,31 +8,39 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scripnet.cli.measurement import count
-from scripnet.cli.members import Broker, log_warnings
-from scripnet.cli.output import Json, emit, note, say, table
+from scripnet.cli import options
+from scripnet.cli.measurement import show_endings
+from scripnet.cli.options import Broker
+from scripnet.cli.output import Json, count, emit, log_warnings, note, say, table
 
 if TYPE_CHECKING:
     from scripnet.lab.watch import Reading
 
-commands = typer.Typer()
 
 _EVERY = 2.0
-_HEADINGS = ("time    ", "reporting", "     asked", "    trades", "measured", "last minute")
+_HEADINGS = (
+    "time    ",
+    "reporting",
+    "     asked",
+    "    trades",
+    "measured",
+    "last minute",
+    "predicted",
+)
 _SILENT = "No member has reported. Members opt in with `scripnet run --report`."
 
 
-@commands.command()
 def watch(
     network: Annotated[
         str, typer.Argument(metavar="NETWORK", help="A network's id, charter file or folder.")
     ],
     broker: Broker = None,
     seconds: Annotated[
-        float | None, typer.Option(help="Listen this long, print one report, and stop.")
+        float | None, options.seconds("Listen this long, print one report, and stop.")
     ] = None,
     peers: Annotated[
-        int | None, typer.Option(help="How many members trade. By default, as many as report.")
+        int | None,
+        typer.Option(metavar="N", help="How many members trade. By default, as many as report."),
     ] = None,
     json: Json = False,
 ) -> None:
@@ -40,17 +48,16 @@ def watch(
     import asyncio
 
     from scripnet.lab import process
-    from scripnet.lab.watch import readings, require_seconds, watching
+    from scripnet.lab.watch import readings, watching
 
     period = _EVERY if seconds is None else seconds
-    require_seconds(period)
 
     async def work() -> None:
         async with watching(network, broker, peers) as board:
             live = seconds is None and not json
             if live:
                 say("Efficiency, as members report it. Ctrl-C stops.")
-                say("  ".join((*_HEADINGS, "predicted")))
+                say("  ".join(_HEADINGS))
             try:
                 async for reading in readings(board, period):
                     if not live:
@@ -76,13 +83,15 @@ def _line(reading: Reading) -> None:
     counts = (reading.reporting, reading.totals.asked, reading.totals.trades)
     shares = (reading.efficiency, reading.recent_efficiency, reading.predicted)
     cells = (time.strftime("%H:%M:%S"), *(f"{n:,}" for n in counts), *map(_percent, shares))
-    columns = zip(cells, (*_HEADINGS, "predicted"), strict=True)
+    columns = zip(cells, _HEADINGS, strict=True)
     remark = "" if reading.reporting else "  waiting for members run with --report"
     line = "  ".join(cell.rjust(len(heading)) for cell, heading in columns)
     say(line + (remark if reading.connected else "  not connected"))
 
 
 def _report(reading: Reading, gap: bool) -> None:
+    from scripnet.lab.words import ENDINGS
+
     totals = reading.totals
     if gap:
         say()
@@ -103,16 +112,8 @@ def _report(reading: Reading, gap: bool) -> None:
     if totals.asked:
         say()
         say("How they ended")
-        width = len(f"{totals.asked:,}")
-        table(
-            (ending, f"{number:>{width},}", f"{number / totals.asked:6.1%}")
-            for ending, number in (
-                ("traded", totals.trades),
-                ("the client had no token", totals.no_token),
-                ("the server refused", totals.refused),
-                ("technical failure", totals.failed),
-            )
-        )
+        endings = (totals.trades, totals.no_token, totals.refused, totals.failed)
+        show_endings(list(zip(ENDINGS, endings, strict=False)))
     if reading.ignored:
         note(f"Ignored {count(reading.ignored, 'message')}: damaged, forged or past the limit.")
     if not reading.connected:

@@ -1,29 +1,27 @@
-"""The economics of Xu, van der Schaar and Zame's token exchange. See docs/model.md."""
+"""The economics of Xu, van der Schaar and Zame's token exchange. See docs/model.md.
 
-from scripnet.designer.bounds import bounds
+Only the names listed here are public.
+"""
+
 from scripnet.designer.environment import Environment, Ranges
-from scripnet.designer.equilibrium import Plan, check, efficiency, marginal_values, steady_state
-from scripnet.designer.finite import finite_efficiency, finite_steady_state
-from scripnet.designer.hedge import hedge
-from scripnet.designer.search import NoEquilibrium, balanced_thresholds, design, whole_tokens
-from scripnet.designer.supply import collapse_ratio, equilibria
+from scripnet.designer.equilibrium import Plan, check
+from scripnet.designer.hedge import Hedge, hedge
+from scripnet.designer.search import NoEquilibrium, design
+from scripnet.designer.supply import Equilibrium, collapse_ratio, equilibria
+from scripnet.protocol.errors import BadInput, ScripnetError
 
 __all__ = [
+    "BadInput",
     "Environment",
+    "Equilibrium",
+    "Hedge",
     "NoEquilibrium",
     "Plan",
     "Ranges",
-    "balanced_thresholds",
-    "bounds",
+    "ScripnetError",
     "check",
     "collapse_ratio",
     "design",
-    "efficiency",
     "equilibria",
-    "finite_efficiency",
-    "finite_steady_state",
     "hedge",
-    "marginal_values",
-    "steady_state",
-    "whole_tokens",
 ]

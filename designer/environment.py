@@ -62,12 +62,6 @@ class Ranges:
                     f"a range goes from low to high: for {name}, write {b:.10g}..{a:.10g}"
                 )
 
-    @classmethod
-    def of(cls, community: "Environment | Ranges") -> "Ranges":
-        if isinstance(community, Ranges):
-            return community
-        return cls((community.ratio,) * 2, (community.beta,) * 2, community.rho)
-
     @property
     def low(self) -> Environment:
         return Environment(self.ratio[0], self.beta[0], self.rho)
@@ -85,14 +79,11 @@ class Ranges:
         )
         return Environment(ratio, beta, self.rho)
 
-    def widened(self, margin: float) -> "Ranges":
-        low, high = self.ratio[0] * (1 - margin), self.ratio[1] * (1 + margin)
-        if low <= 1:
-            raise BadInput(
-                f"with ratios from {self.ratio[0]:g} the margin must be below "
-                f"{1 - 1 / self.ratio[0]:.4g}, not {margin:g}: a ratio of 1 is worth no trade"
-            )
-        return Ranges((low, high), self.beta, self.rho)
+
+def as_ranges(community: Environment | Ranges) -> Ranges:
+    if isinstance(community, Ranges):
+        return community
+    return Ranges((community.ratio,) * 2, (community.beta,) * 2, community.rho)
 
 
 def percent_hint(value: float, most: float) -> str:
@@ -116,6 +107,14 @@ def require_whole(name: str, value: object, least: int, most: int | None = None)
     raise BadInput(f"{name} must be a whole number {span}, not {value}")
 
 
+def require_peers(peers: int) -> None:
+    require_whole("the number of peers", peers, 2, MAX_PEERS)
+
+
+def require_threshold(threshold: int) -> None:
+    require_whole("the threshold", threshold, 0, MAX_THRESHOLD)
+
+
 def require_supply(supply: float) -> None:
     if not 0 < supply < MAX_THRESHOLD + 1:
         raise BadInput(
@@ -125,7 +124,7 @@ def require_supply(supply: float) -> None:
 
 
 def require_protocol(supply: float, threshold: int) -> None:
-    require_whole("the threshold", threshold, 0, MAX_THRESHOLD)
+    require_threshold(threshold)
     if not 0 < supply < threshold + 1:
         raise BadInput(
             f"with threshold {threshold} the supply must be above 0 and below {threshold + 1} "
@@ -134,7 +133,7 @@ def require_protocol(supply: float, threshold: int) -> None:
 
 
 def require_network(peers: int, tokens: int, threshold: int) -> None:
-    require_whole("the number of peers", peers, 2, MAX_PEERS)
-    require_whole("the threshold", threshold, 0, MAX_THRESHOLD)
+    require_peers(peers)
+    require_threshold(threshold)
     name = f"the number of tokens for {peers:,} peers with threshold {threshold}"
     require_whole(name, tokens, 1, peers * (threshold + 1) - 1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from scripnet.designer import formulas
-from scripnet.designer.environment import Environment, Ranges, require_protocol
+from scripnet.designer.environment import Environment, Ranges, as_ranges, require_protocol
 from scripnet.designer.formulas import Floats
 
 
@@ -70,7 +70,7 @@ class Plan:
 
     @property
     def _ranges(self) -> Ranges:
-        return self.ranges or Ranges.of(self.environment)
+        return self.ranges or as_ranges(self.environment)
 
     def to_json(self) -> dict[str, Any]:
         """A ratio too large for a float is null, since JSON has no infinity."""
@@ -119,7 +119,7 @@ def check(environment: Environment | Ranges, supply: float, threshold: int) -> P
     require_protocol(supply, threshold)
     ceiling = threshold + 1
     able, willing = formulas.able_and_willing(formulas.tilt_at(supply, ceiling), ceiling)
-    ranges = Ranges.of(environment)
+    ranges = as_ranges(environment)
     least, _ = formulas.log_ratio_bounds(able, willing, ceiling, ranges.low.impatience)
     _, most = formulas.log_ratio_bounds(able, willing, ceiling, ranges.high.impatience)
     with np.errstate(over="ignore"):

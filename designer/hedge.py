@@ -16,6 +16,7 @@ from scripnet.designer.environment import MAX_THRESHOLD, Ranges
 from scripnet.designer.formulas import Floats
 from scripnet.designer.goal import STEEPEST, Corner, Goal
 from scripnet.designer.search import design, require_margin
+from scripnet.protocol.errors import BadInput
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ def hedge(ranges: Ranges, margin: float = 0.0, peers: int | None = None) -> Hedg
     Raises NoEquilibrium if nothing sustains trade at the lowest corner.
     """
     require_margin(margin)
-    ranges = ranges.widened(margin)
+    ranges = _widened(ranges, margin)
     goal = Goal.around(ranges, 0)
     # With this supply peers serve at least as far, so they do at least as well as the lesser of
     # its efficiency and that with no ceiling. Theorem 8 then rules out every smaller supply.
@@ -55,6 +56,16 @@ def hedge(ranges: Ranges, margin: float = 0.0, peers: int | None = None) -> Hedg
     i = int(worst.argmax())
     lowest, highest = ceilings[:, i]
     return Hedge(float(supplies[i]), float(worst[i]), (int(lowest) - 1, int(highest) - 1))
+
+
+def _widened(ranges: Ranges, margin: float) -> Ranges:
+    low, high = ranges.ratio[0] * (1 - margin), ranges.ratio[1] * (1 + margin)
+    if low <= 1:
+        raise BadInput(
+            f"with ratios from {ranges.ratio[0]:g} the margin must be below "
+            f"{1 - 1 / ranges.ratio[0]:.4g}, not {margin:g}: a ratio of 1 is worth no trade"
+        )
+    return Ranges((low, high), ranges.beta, ranges.rho)
 
 
 def _most_supplies(corners: tuple[Corner, Corner], fewest: float) -> list[Floats]:

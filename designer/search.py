@@ -9,13 +9,14 @@ import numpy as np
 
 from scripnet.designer import formulas
 from scripnet.designer.environment import (
-    MAX_PEERS,
     MAX_THRESHOLD,
     Environment,
     Ranges,
+    as_ranges,
     percent_hint,
+    require_peers,
     require_protocol,
-    require_whole,
+    require_threshold,
 )
 from scripnet.designer.equilibrium import Plan, check
 from scripnet.designer.finite import finite_efficiency
@@ -64,12 +65,12 @@ def design(
     if margin is not None:
         require_margin(margin)
     if peers is not None:
-        require_whole("the number of peers", peers, 2, MAX_PEERS)
+        require_peers(peers)
     if threshold is not None:
-        require_whole("the threshold", threshold, 0, MAX_THRESHOLD)
+        require_threshold(threshold)
     if margin is None and isinstance(environment, Ranges):
         margin = 0.0
-    ranges = Ranges.of(environment)
+    ranges = as_ranges(environment)
     if ranges.low.beta > ranges.low.least_beta:
         for attempt in _FALLBACK_MARGINS if margin is None else (margin,):
             if found := _search(Goal.around(ranges, attempt), method, peers, threshold):
@@ -95,14 +96,14 @@ def for_peers(plan: Plan, peers: int | None) -> Plan:
 
 def balanced_thresholds(environment: Environment) -> range:
     """Every threshold whose balanced protocol is an equilibrium."""
-    return _balanced_thresholds(Goal.around(Ranges.of(environment), 0))
+    return _balanced_thresholds(Goal.around(as_ranges(environment), 0))
 
 
 def whole_tokens(
     peers: int, supply: float, threshold: int, environment: Environment | Ranges | None = None
 ) -> int:
     """The token count just below or above supply · peers: an equilibrium first, then the nearer."""
-    require_whole("the number of peers", peers, 2, MAX_PEERS)
+    require_peers(peers)
     require_protocol(supply, threshold)
     wanted = round(supply * peers, 6)
     most = peers * (threshold + 1) - 1

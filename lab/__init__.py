@@ -1,4 +1,4 @@
-"""Run, simulate, measure and audit networks."""
+"""Run, simulate, measure and audit networks. Only `local_network` is public."""
 
 from typing import TYPE_CHECKING
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scripnet.designer import steady_state
+from scripnet.designer.equilibrium import steady_state
 from scripnet.lab.matching import Ints, Scenario
 
 _MEMORIES_PER_WAVE = 4

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer import formulas, steady_state
+from scripnet.designer import formulas
+from scripnet.designer.equilibrium import steady_state
 from scripnet.lab.matching import Ints, Scenario
 
 Flags = NDArray[np.bool_]

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer import efficiency, finite_efficiency, finite_steady_state
+from scripnet.designer.equilibrium import efficiency
+from scripnet.designer.finite import finite_efficiency, finite_steady_state
 from scripnet.lab.convergence import Settled, distance, settle
 from scripnet.lab.interval import interval
 from scripnet.lab.matching import Ints, Scenario

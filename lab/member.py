@@ -2,14 +2,13 @@
 
 import asyncio
 import logging
-import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from random import Random
 
-from scripnet.node import BadInput, Node, NoTokens, Refused, ScripnetError
+from scripnet.node import Node, NoTokens, Refused, ScripnetError
 from scripnet.node.files.control import hosting
 
 SERVICE = "echo"
@@ -37,8 +36,6 @@ async def serve(
     report: bool = False,
 ) -> None:
     """Run a member until cancelled, and call `ready` once it is connected."""
-    if ask_every is not None and not 0 < ask_every < math.inf:
-        raise BadInput(f"--ask-every is a number of seconds above 0, not {ask_every:g}")
     async with echo_node(home, broker, report) as node, hosting(node, Path(home)):
         ready(node)
         await (asyncio.Event().wait() if ask_every is None else ask(node, ask_every, Random()))

@@ -1,54 +1,24 @@
 """A run as one HTML page that needs no script, no font and no network."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from html import escape
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
-from scripnet.designer.issuing import peer_names
 from scripnet.lab import charts, words
-from scripnet.lab.audit import Audit
 from scripnet.lab.charts import Line
 from scripnet.lab.convergence import noise
 from scripnet.lab.measure import Measurement
 from scripnet.lab.payoffs import Estimate, lone_value
+from scripnet.lab.run import Run
 from scripnet.lab.strategies import COMPLIANT, DEVIANTS
 from scripnet.lab.style import CSS
 
 _MOST_POINTS, _FEWEST_POINTS = 200, 20
 _MATCHES_PER_POINT = 80
 _MOST_MEMBERS = 200
-
-
-@dataclass(frozen=True)
-class Run:
-    """All that a report tells."""
-
-    measurement: Measurement
-    command: str
-    names: Sequence[str] | None = None
-    audit: Audit | None = None  # only real nodes have wallets to audit
-
-    def members(self) -> Iterator[tuple[str, str, int, int, int, float | None]]:
-        """Each peer's name, strategy, services bought and served, final holding and payoff."""
-        run, accounts = self.measurement, self.measurement.accounts
-        names = self.names or peer_names(run.scenario.peers)
-        for peer, (name, strategy) in enumerate(zip(names, run.scenario.strategies, strict=True)):
-            counts = int(accounts.bought[peer]), int(accounts.served[peer]), int(run.holdings[peer])
-            payoff = None if accounts.payoff is None else float(accounts.payoff[peer])
-            yield name, strategy, *counts, payoff
-
-    def to_json(self) -> dict[str, Any]:
-        report = self.measurement.to_json()
-        if self.names:
-            report["names"] = list(self.names)
-        if self.audit:
-            report["audit"] = self.audit.to_json()
-        return report
 
 
 def render(run: Run) -> str:

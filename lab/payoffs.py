@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer import steady_state
+from scripnet.designer.equilibrium import steady_state
 from scripnet.designer.formulas import Floats
 from scripnet.lab.matching import Ints, Scenario
 from scripnet.lab.strategies import BEST_RESPONSE, conduct

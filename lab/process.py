@@ -10,7 +10,9 @@ import time
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 GRACE = 5.0  # seconds for a child to stop by itself
 
@@ -72,7 +74,7 @@ async def until_signal(work: Coroutine[Any, Any, None]) -> None:
     await task
 
 
-def run(main: Coroutine[Any, Any, None]) -> None:
+def run(main: Coroutine[Any, Any, T]) -> T:
     """Run with as many open files as allowed, on the fastest loop that MQTT works with."""
     if sys.platform != "win32":
         import resource
@@ -88,4 +90,4 @@ def run(main: Coroutine[Any, Any, None]) -> None:
     except ImportError:
         factory = asyncio.SelectorEventLoop
     with asyncio.Runner(loop_factory=factory) as runner:
-        runner.run(main)
+        return runner.run(main)

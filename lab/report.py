@@ -10,7 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from scripnet.lab.measure import Round
-from scripnet.lab.page import Run, render
+from scripnet.lab.page import render
+from scripnet.lab.run import Run
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 _RESULT, _ROUNDS, _PEERS, _PAGE = _FILES = ("result.json", "rounds.csv", "peers.csv", "report.html")

@@ -1,31 +1,26 @@
 """Vary one parameter, and tabulate what is designed, predicted and simulated at each value."""
 
-from __future__ import annotations
-
 import csv
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, astuple, dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from scripnet import designer
 from scripnet.designer import Environment, NoEquilibrium
 from scripnet.designer import environment as limits
-from scripnet.designer.formulas import Floats
-from scripnet.designer.search import Method, require_margin
-from scripnet.lab import drawing
+from scripnet.designer.equilibrium import efficiency
+from scripnet.designer.finite import finite_efficiency
+from scripnet.designer.search import Method, require_margin, whole_tokens
 from scripnet.lab.matching import Scenario
 from scripnet.lab.simulate import simulate
 from scripnet.protocol.errors import BadInput
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 MAX_STEPS = 10_000
-_WHOLE = ("threshold", "peers")
+WHOLE = ("threshold", "peers")
 
 
 @dataclass(frozen=True)
@@ -82,7 +77,7 @@ def spaced(parameter: str, low: float, high: float, steps: int) -> list[float]:
     if not -math.inf < low < high < math.inf:
         raise BadInput(f"a range goes from a low to a higher finite number, not {low:g}..{high:g}")
     inner = np.linspace(low, high, steps)[1:-1]
-    tidy = (round(v) if parameter in _WHOLE else float(f"{v:.14g}") for v in inner)
+    tidy = (round(v) if parameter in WHOLE else float(f"{v:.14g}") for v in inner)
     return list(dict.fromkeys([low, *tidy, high]))
 
 
@@ -95,7 +90,7 @@ def sweep(
     """A row for each value. Where there is no trade, efficiency is 0 and the note says why."""
     settings = []
     for value in values:
-        whole = parameter in _WHOLE and float(value).is_integer()
+        whole = parameter in WHOLE and float(value).is_integer()
         change: dict[str, Any] = {parameter: int(value) if whole else value}
         settings.append(replace(base, **change))
         _require_sense(settings[-1])
@@ -115,42 +110,6 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
         writer.writerows(astuple(row) for row in rows)
 
 
-def plot(base: Setting, parameter: str, rows: Sequence[Row]) -> Figure:
-    given = {
-        name: f"{value:.10g}" if isinstance(value, float) else value
-        for name, value in asdict(base).items()
-        if value is not None and name != parameter and (name != "seed" or base.rounds)
-    }
-    figure, axes = drawing.canvas(
-        f"Efficiency against {parameter}",
-        ", ".join(f"{name} {value}" for name, value in given.items()),
-        parameter,
-        "requests served",
-    )
-    rows = sorted(rows, key=lambda row: getattr(row, parameter))
-
-    def column(name: str) -> Floats:
-        return np.array([getattr(row, name) for row in rows], float)
-
-    across, continuum, predicted = column(parameter), column("efficiency"), column("predicted")
-    axes.plot(across, continuum, ".-", c=drawing.BLUE, label="very large network")
-    if np.isfinite(predicted).any():
-        axes.plot(across, predicted, ".--", c=drawing.GREEN, label="exact for these peers")
-    if np.isfinite(simulated := column("simulated")).any():
-        low, high = column("simulated_low"), column("simulated_high")
-        axes.vlines(across, low, high, color=drawing.RED, lw=1.2)
-        axes.plot(across, simulated, "o", c=drawing.RED, ms=3.5, label="simulated, 95% interval")
-    if (fails := column("equilibrium") == 0).any():
-        axes.plot(across[fails], continuum[fails], "x", c="black", label="no equilibrium")
-    if across[0] > 0 and across[-1] >= 100 * across[0] and np.median(across) < across[-1] / 4:
-        axes.set_xscale("log")
-    elif parameter in _WHOLE:
-        axes.locator_params(axis="x", integer=True)
-    drawing.percent_axis(axes)
-    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize="small")
-    return figure
-
-
 def _require_sense(setting: Setting) -> None:
     limits.require_rho(setting.rho)
     named = setting.supply is not None and setting.threshold is not None
@@ -166,9 +125,9 @@ def _require_sense(setting: Setting) -> None:
     if setting.margin is not None:
         require_margin(setting.margin)
     if setting.threshold is not None:
-        limits.require_whole("the threshold", setting.threshold, 0, limits.MAX_THRESHOLD)
+        limits.require_threshold(setting.threshold)
     if setting.peers is not None:
-        limits.require_whole("the number of peers", setting.peers, 2, limits.MAX_PEERS)
+        limits.require_peers(setting.peers)
     if setting.rounds is not None:
         limits.require_whole("the number of rounds", setting.rounds, 1)
         limits.require_whole("the seed", setting.seed, 0)
@@ -194,14 +153,14 @@ def _row(setting: Setting) -> Row:
         return replace(row, equilibrium=False, note="no threshold is worth serving up to")
     if supply >= threshold + 1:
         return replace(row, equilibrium=False, note="the supply fills every peer: nobody serves")
-    row = replace(row, efficiency=designer.efficiency(supply, threshold))
+    row = replace(row, efficiency=efficiency(supply, threshold))
     if environment:
         plan = designer.check(environment, supply, threshold)
         row = replace(row, equilibrium=plan.equilibrium, margin_kept=plan.margin)
     if peers is None:
         return row
     tokens = round(supply * peers)
-    predicted = designer.finite_efficiency(peers, tokens, threshold)
+    predicted = finite_efficiency(peers, tokens, threshold)
     row = replace(row, tokens=tokens, predicted=predicted)
     if setting.rounds is None:
         return row
@@ -215,7 +174,7 @@ def _row(setting: Setting) -> Row:
         simulated=run.efficiency,
         simulated_low=low,
         simulated_high=high,
-        note=note if run.rounds < run.rounds_needed else "",
+        note=note if run.too_short else "",
     )
 
 
@@ -230,7 +189,7 @@ def _protocol(setting: Setting) -> tuple[float, int | None]:
         return plan.supply, plan.threshold
     if threshold is not None:
         if peers and supply < threshold + 1:
-            supply = designer.whole_tokens(peers, supply, threshold, environment) / peers
+            supply = whole_tokens(peers, supply, threshold, environment) / peers
         return supply, threshold
     assert environment
     if peers:

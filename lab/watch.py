@@ -1,7 +1,6 @@
 """A running network's efficiency, from the counters that members choose to publish."""
 
 import asyncio
-import math
 import re
 from collections import deque
 from collections.abc import AsyncIterator, Callable
@@ -12,7 +11,8 @@ from typing import Any
 
 from msgspec.structs import asdict, astuple
 
-from scripnet.designer import efficiency, finite_efficiency
+from scripnet.designer.equilibrium import efficiency
+from scripnet.designer.finite import finite_efficiency
 from scripnet.node.broker import Urls
 from scripnet.node.errors import HomeError, Unreachable
 from scripnet.node.home import read_document
@@ -156,11 +156,6 @@ async def readings(board: Board, every: float) -> AsyncIterator[Reading]:
     while True:
         await asyncio.sleep(every)
         yield board.read(now())
-
-
-def require_seconds(seconds: float) -> None:
-    if not 0 < seconds < math.inf:
-        raise BadInput(f"--seconds is a number above 0, not {seconds:g}")
 
 
 def _read_charter(name: str) -> Network:

@@ -8,7 +8,7 @@ from scripnet.lab.strategies import NEVER
 
 _MOST_BANDS = 16
 _MOST_CHOICES = 5
-_ENDINGS = (
+ENDINGS = (
     "traded",
     "the client had no token",
     "the server refused",
@@ -119,7 +119,7 @@ def payoff_notes(run: Measurement) -> list[str]:
 
 def endings(run: Measurement) -> list[tuple[str, int]]:
     """How many matches ended each way. Hoarding is listed only where it happened."""
-    rows = list(zip(_ENDINGS, run.totals, strict=True))
+    rows = list(zip(ENDINGS, run.totals, strict=True))
     return rows if run.totals.hoarded else rows[:-1]
 
 

@@ -62,7 +62,7 @@ def test_simulate_reports_json_and_keeps_notes_on_stderr(run):
     report = json.loads(out)
     assert (code, report["tokens"], sum(report["holdings"]), report["matches"]) == (0, 24, 24, 800)
     assert report["efficiency"] == report["trades"] / 800
-    assert "Tokens are whole" in err
+    assert "Warning: tokens are whole" in err
     assert "no equilibrium" in err
 
 

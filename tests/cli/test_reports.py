@@ -9,7 +9,8 @@ import pytest
 from scripnet.cli.app import main
 from scripnet.lab.audit import Audit
 from scripnet.lab.matching import Scenario
-from scripnet.lab.page import Run, render
+from scripnet.lab.page import render
+from scripnet.lab.run import Run
 from scripnet.lab.simulate import simulate
 
 PROTOCOL = "-r 5 --beta 0.95 --supply 3 --threshold 5"

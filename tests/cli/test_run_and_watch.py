@@ -46,12 +46,9 @@ def test_watch_shows_members_who_ask_and_report(tmp_path, mosquitto_url, monkeyp
     [
         (["watch", "nowhere"], "not a network's id"),
         (["watch", "mqtt://ada:hunter2@127.0.0.1"], "--broker"),
-        (["watch", "nowhere", "--seconds", "nan"], "--seconds"),
-        (["run", "nowhere", "--ask-every", "0"], "--ask-every"),
     ],
 )
 def test_bad_input_is_named(arguments, cause, monkeypatch):
-    for module in ("members", "watch"):
-        monkeypatch.setattr(f"scripnet.cli.{module}.log_warnings", lambda: None)
+    monkeypatch.setattr("scripnet.cli.watch.log_warnings", lambda: None)
     error = CliRunner().invoke(app, arguments).exception
     assert isinstance(error, BadInput) and cause in str(error) and "hunter" not in str(error)

@@ -7,19 +7,10 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from scripnet.designer import (
-    Environment,
-    NoEquilibrium,
-    check,
-    design,
-    efficiency,
-    finite_efficiency,
-    finite_steady_state,
-    formulas,
-    marginal_values,
-    steady_state,
-    whole_tokens,
-)
+from scripnet.designer import Environment, NoEquilibrium, check, design, formulas
+from scripnet.designer.equilibrium import efficiency, marginal_values, steady_state
+from scripnet.designer.finite import finite_efficiency, finite_steady_state
+from scripnet.designer.search import whole_tokens
 from scripnet.protocol.errors import BadInput
 
 

@@ -2,14 +2,9 @@
 
 import pytest
 
-from scripnet.designer import (
-    Environment,
-    NoEquilibrium,
-    balanced_thresholds,
-    check,
-    design,
-    finite_efficiency,
-)
+from scripnet.designer import Environment, NoEquilibrium, check, design
+from scripnet.designer.finite import finite_efficiency
+from scripnet.designer.search import balanced_thresholds
 
 # supply, threshold, mu, nu, efficiency
 STEADY = [

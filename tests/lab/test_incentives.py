@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from scripnet.designer import Environment, check, marginal_values, steady_state
+from scripnet.designer import Environment, check
+from scripnet.designer.equilibrium import marginal_values, steady_state
 from scripnet.lab import words
 from scripnet.lab.learning import Learners
 from scripnet.lab.matching import Scenario, matches, start_holdings

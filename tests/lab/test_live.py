@@ -4,7 +4,7 @@ from scripnet.designer import Environment
 from scripnet.lab.audit import Audit
 from scripnet.lab.live import run_lab
 from scripnet.lab.matching import Scenario
-from scripnet.lab.page import Run
+from scripnet.lab.run import Run
 from scripnet.lab.simulate import simulate
 
 
