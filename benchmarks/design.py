@@ -1,4 +1,4 @@
-"""How long a design takes: the inputs of docs/designing.md.
+"""How long a design takes: the inputs of docs/performance.md.
 
     python benchmarks/design.py
 

@@ -51,6 +51,8 @@ def test_a_page_runs_as_written(page, tmp_path, broker):
             os.killpg(shell.pid, signal.SIGKILL)
     output = (tmp_path / "log").read_text()
     assert code == 0 and "Traceback" not in output, output
+    if page.name == "community.md":  # whose point is that members keep their own keys
+        assert not list((tmp_path / "net").rglob("key"))
     for _, shown in blocks(page, "text"):
         for part in shown.split("...\n"):
             assert part in output

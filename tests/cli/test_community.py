@@ -1,10 +1,8 @@
 import json
 import os
 import re
-import signal
 import subprocess
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -24,33 +22,6 @@ def scripnet(*arguments):
     done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     assert done.exit_code == 0, done.output
     return done.stdout
-
-
-def blocks(language):
-    return re.findall(rf"^```{language}\n(.*?)^```$", PAGE, re.DOTALL | re.MULTILINE)
-
-
-def test_the_walk_through_runs_as_written(tmp_path, broker):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    with (tmp_path / "log").open("w") as log:
-        shell = subprocess.Popen(
-            ["bash", "-e", "-o", "pipefail", "-c", "".join(blocks("sh"))],
-            cwd=tmp_path,
-            env={**os.environ, "PATH": path, "SCRIPNET_BROKER": broker},
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-        )
-    try:
-        code = shell.wait(100)
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(shell.pid, signal.SIGKILL)
-    output = (tmp_path / "log").read_text()
-    assert code == 0 and "Traceback" not in output, output
-    trade, audit = blocks("text")
-    assert trade in output and audit in output, output
-    assert not list((tmp_path / "net").rglob("key"))
 
 
 def test_the_pages_table_of_risks_is_right():
