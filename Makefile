@@ -11,6 +11,7 @@ demo: $(VENV)/.run  ## Run a small network and write its report
 	$(BIN)/scripnet lab --peers 16 --rounds 200 --seed 2 -r 5 --beta 0.95 --out build/demo
 
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q $(FOLDERS)  # once, rather than in each of hundreds of processes
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 bench: $(VENV)/.bench build/nutshell/.ready  ## Needs Mosquitto

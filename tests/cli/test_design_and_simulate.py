@@ -3,19 +3,6 @@ import re
 
 import pytest
 
-from scripnet.cli.app import main
-
-
-@pytest.fixture
-def run(monkeypatch, capsys):
-    def run(line):
-        monkeypatch.setattr("sys.argv", ["scripnet", *line.split()])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return run
-
 
 def test_design_answers_in_words(run):
     code, out, _ = run("design -r 5 --beta 0.95 --margin 0.01")

@@ -7,22 +7,7 @@ import sys
 
 import pytest
 
-from scripnet.cli.app import main
-
 WIDE = "-r 2..20 --beta 0.8..0.99"
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        monkeypatch.setattr("sys.argv", ["scripnet", *line.split()])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture

@@ -10,24 +10,10 @@ from pathlib import Path
 import pytest
 from typer.main import get_command
 
-from scripnet.cli.app import app, main
+from scripnet.cli.app import app
 
 COMMANDS = list(get_command(app).commands)
 LOGIN = "ada:hunter2@127.0.0.1:1"
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path, broker):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("SCRIPNET_BROKER", broker)
-
-    def run(line):
-        monkeypatch.setattr("sys.argv", ["scripnet", *line.split()])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_the_version_is_the_projects_whether_or_not_it_is_installed(run, monkeypatch):
