@@ -210,9 +210,13 @@ class Connection(aiomqtt.Client):
         return noted
 
     async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
-        """Before Python 3.12 the `wait_for` that aiomqtt uses can swallow a cancellation."""
+        """aiomqtt's own cancels the future, which its callbacks then trip over, and before
+        Python 3.12 can swallow a cancellation.
+        """
         try:
             async with asyncio.timeout(self.timeout if timeout is None else timeout):
+                if isinstance(fut, asyncio.Future):
+                    await asyncio.wait([fut])
                 return await fut
         except TimeoutError:
             raise aiomqtt.MqttError("it did not answer") from None

@@ -10,7 +10,7 @@ from scripnet.protocol.errors import ScripnetError
 def image():
     try:
         base = docker("images", "-q", base_image())
-    except (ScripnetError, FileNotFoundError):
+    except (ScripnetError, OSError):
         base = None
     try:
         need(base, "Docker")

@@ -2,6 +2,8 @@ import asyncio
 import gc
 import itertools
 import os
+import select
+import socket
 import time
 from contextlib import contextmanager, suppress
 
@@ -11,6 +13,8 @@ from kit.brokers import mosquitto
 from kit.networks import homes, parts, running, until
 from scripnet.lab.audit import Audit, audit
 from scripnet.node import BrokerError, Node
+from scripnet.node.broker import Broker
+from scripnet.node.connection import Connection
 from scripnet.node.mqtt import MqttLink
 from scripnet.protocol.messages import Ask, Payment, Request
 
@@ -147,3 +151,20 @@ async def test_any_traffic_answers_a_ping(mosquitto_url):
     await heard.wait()
     assert paho._ping_t == 0
     await link.close()
+
+
+async def test_a_broker_may_hang_up_just_as_connecting_is_cancelled():
+    accepted = asyncio.Queue()
+    server = await asyncio.start_server(lambda *ends: accepted.put_nowait(ends), "127.0.0.1", 0)
+    connection = Connection(Broker(*server.sockets[0].getsockname()), lambda *message: None)
+    connecting = asyncio.create_task(connection.__aenter__())
+    _, writer = await accepted.get()
+    await until(lambda: connection._connected._callbacks)  # it waits for CONNACK
+    writer.get_extra_info("socket").shutdown(socket.SHUT_RDWR)
+    select.select([connection._client.socket()], [], [], 30)
+    connecting.cancel()
+    connection._on_readable()
+    with pytest.raises(asyncio.CancelledError):
+        await connecting
+    writer.close()
+    server.close()
