@@ -112,7 +112,7 @@ class Connection(aiomqtt.Client):
         paho: Any = self._client
         if not self._unsent or self._watching:
             return
-        data, self._backlog = memoryview(b"".join(self._unsent)), 0
+        data = memoryview(b"".join(self._unsent))
         self._unsent.clear()
         self._sending = True
         try:
@@ -123,6 +123,8 @@ class Connection(aiomqtt.Client):
             self._sending = False
         if paho.want_write():
             self._watch_for_room(paho.socket())
+        else:
+            self._backlog = 0
 
     def _take(self, size: int) -> memoryview:
         """Stands in for the socket: paho's four reads a packet become one for many packets."""
@@ -235,6 +237,7 @@ class Connection(aiomqtt.Client):
         self._client.loop_write()
         if not self._client.want_write():
             self._on_socket_unregister_write(self._client, None, sock)
+            self._backlog = sum(map(len, self._unsent))
             self.flush()
 
     def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:

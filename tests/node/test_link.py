@@ -6,6 +6,7 @@ import select
 import socket
 import time
 from contextlib import contextmanager, suppress
+from unittest import mock
 
 import pytest
 
@@ -14,7 +15,7 @@ from kit.networks import homes, parts, running, until
 from scripnet.lab.audit import Audit, audit
 from scripnet.node import BrokerError, Node
 from scripnet.node.broker import Broker
-from scripnet.node.connection import Connection
+from scripnet.node.connection import BACKLOG, Connection
 from scripnet.node.mqtt import MqttLink
 from scripnet.protocol.messages import Ask, Payment, Request
 
@@ -168,3 +169,21 @@ async def test_a_broker_may_hang_up_just_as_connecting_is_cancelled():
         await connecting
     writer.close()
     server.close()
+
+
+async def test_what_is_being_written_counts_towards_the_backlog_until_it_has_left(mosquitto_url):
+    link = MqttLink(mosquitto_url)
+    await link.open()
+    connection, frame = link._connection, bytes(100_000)
+    paho = connection._client
+    with mock.patch.object(paho, "_sock_send", side_effect=BlockingIOError):
+        for _ in range(2):
+            for _ in range(BACKLOG // len(frame)):
+                link.publish("nobody", frame)
+            link.flush()
+        held = sum(map(len, connection._unsent)) + sum(p["to_process"] for p in paho._out_packet)
+        assert BACKLOG - 2 * len(frame) < held <= BACKLOG
+    await until(lambda: not paho.want_write())
+    link.publish("nobody", frame)
+    assert connection._unsent
+    await link.close()
