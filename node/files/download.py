@@ -159,10 +159,10 @@ class Download:
                 self._resting[provider] = self._loop.time() + REST
         finally:
             spool.close()
-        await in_thread(lambda: spool.path.unlink(missing_ok=True))
-        if spool.written:
+        if spool.written:  # before any wait, or progress would step back
             self._done += self._length(index)
-        else:
+        await in_thread(lambda: spool.path.unlink(missing_ok=True))
+        if not spool.written:
             self._due.appendleft(index)
 
     async def _find_providers(self) -> None:

@@ -32,8 +32,9 @@ class Piece(Goods):
         self.on_change: Callable[[], None] = lambda: None
         self._descriptor, self._start, self._digest = descriptor, start, digest
         self._promises: list[bytes] = []
-        # Freeing one large block makes glibc keep its heap, rather than fault it in for each frame.
-        bytes(2 * WINDOW * FRAME)
+        if size > WINDOW * FRAME:
+            # Freeing a large block makes glibc keep its heap, not fault it in for each frame.
+            bytes(2 * WINDOW * FRAME)
         # A thread may still be reading when the sale ends, so the last user closes it.
         weakref.finalize(self, os.close, descriptor)
 
