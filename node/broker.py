@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import SplitResult, unquote, urlsplit
 
+from scripnet.protocol.documents import as_text
 from scripnet.protocol.errors import BadInput
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
@@ -70,11 +71,6 @@ def read_file(path: str, what: str) -> bytes:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
         raise BadInput(f"cannot read the {what} {path}: {cause}") from None
-
-
-def as_text(data: bytes) -> str:
-    """Editors and shells on Windows add a byte-order mark, or save as UTF-16."""
-    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
 
 
 def _split(text: str) -> list[str]:

@@ -3,7 +3,8 @@
 import ssl
 from typing import Any, NoReturn
 
-from scripnet.node.broker import Broker, as_text, read_file
+from scripnet.node.broker import Broker, read_file
+from scripnet.protocol.documents import as_text
 from scripnet.protocol.errors import BadInput
 
 _WRONG_NAME = (62, 64)  # OpenSSL's verify codes for a host name and an IP address

@@ -94,11 +94,15 @@ def dump(document: Document) -> bytes:
     return msgspec.json.encode({**fields, "format": len(document.UPGRADES) + 1}) + b"\n"
 
 
+def as_text(data: bytes) -> str:
+    """Editors and shells on Windows add a byte-order mark, or save as UTF-16."""
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+
+
 def load(data: bytes, kind: type[D]) -> D:
     wanted = kind.__struct_config__.tag
     try:
-        # Editors and shells on Windows add a byte-order mark, or save as UTF-16.
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = as_text(data)
         header = msgspec.json.decode(text, type=_Header)
         if header.scripnet != wanted:
             raise Invalid(f"it is a {header.scripnet[:20]!r} file, not a {wanted!r} file")
