@@ -21,7 +21,7 @@ from scripnet.protocol.encoding import (
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import check_signed
 
-REMEMBERED = 2048  # committees, and votes that need no second check
+REMEMBERED = 2048  # committees, and votes and passes that need no second check
 
 
 class Card(Record, frozen=True):
@@ -74,6 +74,7 @@ class Network:
         # Any two quorums share f + 1 witnesses, so at least one honest one.
         self.quorum = (charter.committee + self.faulty) // 2 + 1
         self.sound_votes: Cache[bytes, None] = Cache(REMEMBERED)
+        self._sound_passes: Cache[Pass, None] = Cache(REMEMBERED)
         self._committees: Cache[int, tuple[bytes, ...]] = Cache(REMEMBERED)
 
     def committee(self, serial: int) -> tuple[bytes, ...]:
@@ -95,4 +96,6 @@ class Network:
         return tuple(seats)
 
     def check_pass(self, shown: Pass) -> None:
-        check_signed(self.id, shown, self.charter.designer)
+        if shown not in self._sound_passes:
+            check_signed(self.id, shown, self.charter.designer)
+            self._sound_passes[shown] = None

@@ -40,8 +40,12 @@ def unseal_share(keyring: Keyring, offer: Offer, seat: int) -> bytes | None:
 
 
 def is_dealt(offer: Offer, seat: int, share: bytes) -> bool:
-    """Whether this is the share that the server signed for."""
-    return seat < len(offer.shares) and offer.shares[seat].digest == _commitment(seat, share)
+    """Whether this is the share that the server signed for, and one that a message can carry."""
+    return (
+        len(share) == 32
+        and seat < len(offer.shares)
+        and offer.shares[seat].digest == _commitment(seat, share)
+    )
 
 
 def combine(shares: Mapping[int, bytes]) -> bytes:

@@ -4,8 +4,8 @@ from scripnet.protocol import escrow, frames
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import Count, Key, Record, digest, sha256
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.keys import check_signed, verifies
-from scripnet.protocol.offers import Offer, lock_of
+from scripnet.protocol.keys import verifies
+from scripnet.protocol.offers import Offer, check_offer, lock_of
 from scripnet.protocol.tokens import Vote
 
 
@@ -40,10 +40,8 @@ class Proof(Record, frozen=True):
 
 
 def check_proof(network: Network, proof: Proof) -> None:
-    offer = proof.offer
-    network.check_pass(offer.member)  # else strangers could fill everyone's list of cheats
-    check_signed(network.id, offer, offer.server.key)
-    if not _convicts(network, offer, proof.evidence):
+    check_offer(network, proof.offer)
+    if not _convicts(network, proof.offer, proof.evidence):
         raise Invalid("the evidence shows no fraud")
 
 

@@ -4,9 +4,9 @@ from typing import Annotated
 
 import msgspec
 
-from scripnet.protocol.charter import Card, Pass
+from scripnet.protocol.charter import Card, Network, Pass
 from scripnet.protocol.encoding import Count, Digest, Key, Record, Signature, Signed, sha256
-from scripnet.protocol.keys import Identity
+from scripnet.protocol.keys import Identity, check_signed
 from scripnet.protocol.limits import COMMITTEE
 
 PRIME = 2**256 - 189  # secrets and their shares are numbers below this
@@ -35,6 +35,12 @@ class Offer(Signed, frozen=True):
     @property
     def server(self) -> Card:
         return self.member.card
+
+
+def check_offer(network: Network, offer: Offer) -> None:
+    """All that a proof of fraud needs of an offer, and so what a client checks before paying."""
+    network.check_pass(offer.member)  # else strangers could fill everyone's list of cheats
+    check_signed(network.id, offer, offer.server.key)
 
 
 def secret_for(server: Identity, network: bytes, client: bytes, salt: bytes) -> bytes:

@@ -9,13 +9,23 @@ from kit.brokers import mosquitto
 from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
 from scripnet.designer import issuing
-from scripnet.node import BadInput, Cheated, Pending, Refused, Unreachable, cheats, redeeming
+from scripnet.node import (
+    BadInput,
+    Cheated,
+    Pending,
+    Refused,
+    ServiceFailed,
+    Unreachable,
+    cheats,
+    redeeming,
+)
 from scripnet.node.status import read_status
 from scripnet.protocol import escrow
 from scripnet.protocol.encoding import digest, encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.fraud import Complaints, Proof, WrongShares
 from scripnet.protocol.messages import Ask, Payment, Refusal, Released, Secret
+from scripnet.protocol.offers import Share
 from scripnet.protocol.tokens import Token, Vote, sign_transfer
 
 
@@ -220,3 +230,46 @@ async def test_closing_gives_typed_errors_and_a_restart_gives_the_result(tmp_pat
         async with running([client], broker) as (ada,):
             assert await ada.collect(pending.value.purchase) == b"LATER"
             assert (ada.holding, bob.holding) == (1, 1)
+
+
+@pytest.mark.parametrize("size", [0, 1, 31])
+async def test_shares_that_no_message_can_carry_convict_the_server(
+    tmp_path, broker, monkeypatch, size
+):
+    def deal(keyring, serial, salt, secret):
+        cards = [keyring.network.witnesses[key] for key in keyring.network.committee(serial)]
+        return tuple(
+            Share(
+                keyring.encrypt(card, salt[:12], b"share" + salt, bytes(size)),
+                escrow._commitment(seat, bytes(size)),
+            )
+            for seat, card in enumerate(cards)
+        )
+
+    monkeypatch.setattr(escrow, "deal", deal)
+    async with running(homes(tmp_path, [1, 0, 0, 0], 3), broker) as (ada, bob, cy, _):
+        assert isinstance((await be_cheated(monkeypatch, ada, bob)).evidence, Complaints)
+        await until(lambda: key(bob) in parts(cy).cheats)
+
+
+@pytest.mark.parametrize("forged", ["signature", "name", "seal"])
+async def test_an_offer_that_no_proof_could_rest_on_is_not_paid(tmp_path, broker, forged):
+    async with running(homes(tmp_path, [2, 0, 0, 0], 3), broker) as (ada, bob, *_):
+        await ada.request("shout", peer=bob.id)  # so that its true pass is known
+        server, keyring = parts(bob).server, parts(bob).post.keyring
+        make, card = server._offer, keyring.own.card
+        member = {
+            "signature": replace(keyring.own, signature=bytes(64)),
+            "name": replace(keyring.own, card=replace(card, name="other")),
+            "seal": replace(keyring.own, card=replace(card, seal=card.key)),
+        }[forged]
+
+        async def crooked(*arguments):
+            made = await make(*arguments)
+            offer = keyring.identity.sign(keyring.network.id, replace(made.offer, member=member))
+            return replace(made, offer=offer)
+
+        server._offer = crooked
+        with pytest.raises(ServiceFailed, match="pass is forged"):
+            await ada.request("shout", peer=bob.id)
+        assert ada.holding == 1
