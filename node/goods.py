@@ -29,6 +29,9 @@ class Goods:
             leaves.append(frames.leaf(self.frame(secret, index)))
         return frames.root(leaves)
 
+    def close(self) -> None:
+        """The sale is over, and nothing reads from it any more."""
+
 
 class Parcel(Protocol):
     def expect(self, offer: Offer) -> None:

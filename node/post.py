@@ -5,7 +5,7 @@ lets every other part write, then speak, with no thought of crashes.
 """
 
 import asyncio
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from random import Random
@@ -18,6 +18,7 @@ from scripnet.node.feed import Feed
 from scripnet.node.link import Link
 from scripnet.node.store import Store
 from scripnet.node.tasks import QuietLog, Signal
+from scripnet.node.turns import Turns
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import LETTERS, PACKET
@@ -49,6 +50,7 @@ class Post:
         self._store = store
         self._handlers: dict[type[Message], Callable[[bytes, bytes, Any], Body | None]] = {}
         self._outbox: dict[bytes, list[Letter]] = {}
+        self._turns = Turns(self._answer)
 
     def handle(self, kind: type[M], handler: Callable[[bytes, bytes, M], Body | None]) -> None:
         """The handler gets (sender, ref, question) and returns the answer, if it has one yet."""
@@ -63,11 +65,12 @@ class Post:
         self._outbox.setdefault(to, []).append(Letter(ref, body))
 
     def receive(self, packet: bytes) -> None:
-        self._deliver(*self.keyring.unseal(packet))
+        self._deliver(*self.keyring.unseal(packet), len(packet))
 
     def close(self) -> None:
         """Take no more letters. Those already in the outbox still leave."""
         self._handlers.clear()
+        self._turns.close()
 
     def mark_online(self, member: bytes) -> None:
         if member not in self.online and member in self.network.witnesses:
@@ -82,19 +85,25 @@ class Post:
             elif member in call.waiting:
                 self.send(member, call.ref, call.question)
 
-    def _deliver(self, sender: bytes, letters: list[Letter]) -> None:
+    def _deliver(self, sender: bytes, letters: list[Letter], size: int = 0) -> None:
         for letter in letters:
-            if handler := self._handlers.get(type(letter.body)):
-                try:
-                    answer = handler(sender, letter.ref, letter.body)
-                except (Invalid, HomeError) as error:
-                    self.dropped.warn("dropped a message from %s: %r", sender.hex(), str(error))
-                    continue
-                if answer is not None:
-                    self.send(sender, letter.ref, answer)
-            elif call := self.calls.get(letter.ref):
-                self.mark_online(sender)
-                call.answered(sender, letter.body)
+            if type(letter.body) not in self._handlers:
+                if call := self.calls.get(letter.ref):
+                    self.mark_online(sender)
+                    call.answered(sender, letter.body)
+            elif sender == self.me:
+                self._answer(sender, letter)
+            else:
+                self._turns.take(sender, letter, size // len(letters))
+
+    def _answer(self, sender: bytes, question: Letter) -> None:
+        try:
+            answer = self._handlers[type(question.body)](sender, question.ref, question.body)
+        except (Invalid, HomeError) as error:
+            self.dropped.warn("dropped a message from %s: %r", sender.hex(), str(error))
+            return
+        if answer is not None:
+            self.send(sender, question.ref, answer)
 
     def _flush(self, error: HomeError | None) -> None:
         outbox, self._outbox = self._outbox, {}
@@ -134,7 +143,7 @@ class Call:
         self.ref = post.random.randbytes(12)
         self._post = post
         self._first = self._delay = patience
-        self._answers: deque[tuple[bytes, Body]] = deque(maxlen=UNREAD)
+        self._answers: deque[tuple[bytes, Body]] = deque()
         self._arrived = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._widening: asyncio.TimerHandle | None = None
@@ -180,6 +189,9 @@ class Call:
 
     def answered(self, member: bytes, answer: Body) -> None:
         if member in self.waiting:
+            if len(self._answers) >= UNREAD:  # the one that floods loses its own
+                ((loudest, _),) = Counter(who for who, _ in self._answers).most_common(1)
+                self._answers.remove(next(each for each in self._answers if each[0] == loudest))
             self._answers.append((member, answer))
             self._arrived.set()
 

@@ -2,19 +2,21 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
 from functools import partial
 
-from scripnet.node import events
+from scripnet.node import events, sales
 from scripnet.node.cheats import Cheats
 from scripnet.node.goods import Goods
 from scripnet.node.post import Post
 from scripnet.node.purse import Purse
+from scripnet.node.sales import Sale, Sales
 from scripnet.node.strategy import Demand, Strategy, threshold_strategy
 from scripnet.node.streams import Streams
 from scripnet.node.tasks import QuietLog, Tasks
 from scripnet.node.tickets import Tickets
 from scripnet.protocol import escrow, frames, limits
+from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import digest, sha256
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import (
@@ -29,29 +31,15 @@ from scripnet.protocol.messages import (
     Secret,
     Stored,
     Withdraw,
-    Working,
 )
 from scripnet.protocol.offers import Offer, lock_of, secret_for
+from scripnet.protocol.sealing import CONTACTS
 from scripnet.protocol.tokens import check_token
 
 Handler = Callable[[bytes], Awaitable[bytes | Goods]]
 
 OFFER_LIFE = 30.0  # seconds without a word from the client
-OFFERS_PER_CLIENT = 32
-OFFERS = 1024
-
-
-@dataclass
-class Sale:
-    """An open offer, from the moment that the request is taken until it is paid or dropped."""
-
-    client: bytes
-    ref: bytes
-    serial: int
-    answer: Working | Offered
-    offer: bytes = b""  # its digest
-    work: asyncio.Task[None] | None = None
-    expiry: asyncio.TimerHandle | None = None
+REPEAT = 0.25  # seconds between two copies of an offer, which may be far larger than its request
 
 
 class Server:
@@ -72,31 +60,42 @@ class Server:
         self._purse = purse
         self._tasks = tasks
         self._services = services
-        self._tickets = Tickets(post.random)
-        self._open: dict[bytes, Sale] = {}  # by client + ref
+        self._loop = asyncio.get_running_loop()
+        self._issued: Cache[bytes, Tickets] = Cache(CONTACTS)
+        self._open = Sales()
         self._log = QuietLog(period=1)
-        post.handle(Hello, lambda sender, ref, hello: Here(self._tickets.current))
+        post.handle(Hello, lambda sender, ref, hello: Here(self._tickets(sender).current))
         post.handle(Request, self._on_request)
         post.handle(Withdraw, self._on_withdraw)
 
     def close(self) -> None:
-        for sale in list(self._open.values()):
+        for sale in self._open:
             self._close(sale)
 
+    def _tickets(self, client: bytes) -> Tickets:
+        tickets = self._issued[client] = self._issued.get(client) or Tickets(self._post.random)
+        return tickets
+
     def _on_request(self, client: bytes, ref: bytes, request: Request) -> Body | None:
-        if sale := self._open.get(client + ref):
+        if sale := self._open.get(client, ref):
             self._keep_open(sale)
+            if (now := self._loop.time()) < sale.repeated + REPEAT and sale.offer:
+                return None
+            sale.repeated = now
             return sale.answer
-        if earlier := self._tickets.answer_to(client + ref):
+        tickets = self._tickets(client)
+        if earlier := tickets.answer_to(ref):
             return Refusal(earlier)
-        if not self._tickets.honours(request.ticket):
-            return Here(self._tickets.current)
+        if not tickets.honours(request.ticket):
+            return Here(tickets.current)
+        sale = Sale(client, ref, request.token.serial, request.size)
         reason = self._objection(client, request)
-        self._tickets.note(client + ref, reason or "expired")
+        if not reason and not self._hangs_on_others(client):
+            reason = self._begin(sale, request)
         if reason:
-            self._post.feed.emit(events.Refused(client.hex(), request.service, reason, by_me=True))
-            return Refusal(reason)
-        sale = self._open[client + ref] = Sale(client, ref, request.token.serial, Working())
+            return self._refusal(sale, request, reason)
+        tickets.note(ref, "expired")
+        self._open.add(sale)
         sale.work = self._tasks.spawn(self._serve(sale, request))
         self._keep_open(sale)
         return None
@@ -115,42 +114,87 @@ class Server:
             check_token(self._network, token)
         except Invalid:
             return "token"
-        theirs = [sale for sale in self._open.values() if sale.client == client]
-        if same := next((sale for sale in theirs if sale.serial == token.serial), None):
-            self._close(same)  # one token backs one offer, so the client has left that one
-        elif len(theirs) >= OFFERS_PER_CLIENT or len(self._open) >= OFFERS:
-            return "busy"
-        name, threshold = self._post.keyring.name(client), self._network.charter.threshold
-        demand = Demand(
-            client.hex(), name, request.service, self._purse.holding, len(self._open), threshold
-        )
+        for sale in self._open:
+            if sale.serial == token.serial and sale.client == client:
+                self._close(sale)  # one token backs one offer, so the client has left that one
+        return None if self._open.has_room(client, request.size) else "busy"
+
+    def _hangs_on_others(self, client: bytes) -> bool:
+        """Whether the threshold would refuse only for offers that others may never pay."""
+        held, uncertain = self._open.places(client)
+        room = self._network.charter.threshold - self._purse.holding
+        return held - uncertain <= room < held
+
+    def _begin(self, sale: Sale, request: Request) -> Reason | None:
+        client, threshold = sale.client, self._network.charter.threshold
+        name, (held, _) = self._post.keyring.name(client), self._open.places(client)
+        demand = Demand(client.hex(), name, request.service, self._purse.holding, held, threshold)
         try:
-            return None if self.strategy(demand) else "declined"
+            sale.begun = bool(self.strategy(demand))
         except Exception:
             self._log.warn("the strategy failed", exc_info=True)
             return "failed"
+        return None if sale.begun else "declined"
+
+    def _refusal(self, sale: Sale, request: Request, reason: Reason) -> Refusal:
+        self._tickets(sale.client).note(sale.ref, reason)
+        if not sale.begun or reason != "failed":
+            self._post.feed.emit(events.Refused(sale.client.hex(), request.service, reason, True))
+        return Refusal(reason)
 
     async def _serve(self, sale: Sale, request: Request) -> None:
         try:
-            argument = await self._argument(sale, request)
-            result = await self._services[request.service](argument)
-            sale.answer = await self._offer(sale, request, self._goods(result))
+            reason = None if sale.begun else await self._begin_when_sure(sale, request)
+            reason = reason or await self._work(sale, request)
         except Exception as error:
-            ours = not isinstance(error, Invalid)  # else the cause is named, and is no bug
+            ours = not isinstance(error, Invalid | TimeoutError)  # else it is no bug
             self._log.warn("service %r failed: %r", request.service, error, exc_info=ours)
-            self._tickets.note(sale.client + sale.ref, "failed")
+            reason = "failed"
+        if reason:
             self._close(sale)
-            self._post.send(sale.client, sale.ref, Refusal("failed"))
+            self._post.send(sale.client, sale.ref, self._refusal(sale, request, reason))
         else:
-            sale.offer = digest(sale.answer.offer)
+            self._open.await_client(sale)
             self._post.send(sale.client, sale.ref, sale.answer)
+
+    async def _begin_when_sure(self, sale: Sale, request: Request) -> Reason | None:
+        """Those offers are soon paid or lapse, so nobody is refused for one that is never paid."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1.25 * sales.GRACE):
+                while self._hangs_on_others(sale.client):
+                    await self._open.changed.wait()
+        return self._begin(sale, request)
+
+    async def _work(self, sale: Sale, request: Request) -> Reason | None:
+        argument = await self._argument(sale, request)
+        began = self._loop.time()
+        try:
+            goods = self._goods(await self._services[request.service](argument))
+            if self._open.get(sale.client, sale.ref) is not sale:  # the handler outlived its cancel
+                goods.close()
+                raise asyncio.CancelledError
+            sale.goods = goods
+            if not self._open.resize(sale, 0 if goods.checked else goods.size):
+                return "busy"
+            sale.answer = await self._offer(sale, request, goods)
+        finally:
+            sale.worked = self._loop.time() - began
+        sale.offer = digest(sale.answer.offer)
+        return None
 
     async def _argument(self, sale: Sale, request: Request) -> bytes:
         parts = [request.argument]
+
+        def take(frame: bytes) -> None:
+            parts.append(frame)
+            self._open.moved(sale)
+
         if request.size > limits.FRAME:
-            count = frames.frame_count(request.size)
-            await self._streams.pull(sale.client, sale.ref, count, parts.append)
-        if sha256(argument := b"".join(parts)) != request.digest:
+            self._open.await_client(sale)
+            await self._streams.pull(sale.client, sale.ref, frames.frame_count(request.size), take)
+            self._open.stop_waiting(sale)
+        argument = b"".join(parts)
+        if len(argument) != request.size or sha256(argument) != request.digest:
             raise Invalid("the argument is not the one named")
         return argument
 
@@ -183,24 +227,25 @@ class Server:
         offer = keyring.identity.sign(self._network.id, offer)
         if (count := frames.frame_count(goods.size)) == 1:
             return Offered(offer, goods.frame(secret, 0))
-        self._streams.lend(sale.client, sale.ref, count, partial(goods.frame, secret))
+        moved = partial(self._open.moved, sale)
+        self._streams.lend(sale.client, sale.ref, count, partial(goods.frame, secret), moved)
         return Offered(offer, b"")
 
     def _on_withdraw(self, client: bytes, ref: bytes, withdraw: Withdraw) -> None:
-        if sale := self._open.get(client + ref):
+        if sale := self._open.get(client, ref):
             self._close(sale)
-        elif not self._tickets.answer_to(client + ref):  # it overtook its request
-            self._tickets.note(client + ref, "expired")
+        elif not self._tickets(client).answer_to(ref):  # it overtook its request
+            self._tickets(client).note(ref, "expired")
 
     def on_payment(self, sender: bytes, ref: bytes, payment: Payment) -> Secret | Stored:
         token, offer = payment.token, payment.offer
         if self._purse.wallet.tokens.get(token.serial) != token:
             check_token(self._network, token)
-        sale = next((s for s in self._open.values() if s.offer == token.transfer.offer), None)
+        sale = next((s for s in self._open if s.offer == token.transfer.offer), None)
         # A late payment is taken even above the ceiling: the work was done.
         self._purse.earn(token, fresh=sale is not None)
         if sale:
-            self._close(sale)
+            self._close(sale, paid=True)
         if offer is None:
             return Stored()
         if digest(offer) != token.transfer.offer or sender != token.transfer.payer:
@@ -211,12 +256,8 @@ class Server:
     def _keep_open(self, sale: Sale) -> None:
         if sale.expiry:
             sale.expiry.cancel()
-        sale.expiry = asyncio.get_running_loop().call_later(OFFER_LIFE, self._close, sale)
+        sale.expiry = self._loop.call_later(OFFER_LIFE, self._close, sale)
 
-    def _close(self, sale: Sale) -> None:
-        self._open.pop(sale.client + sale.ref, None)
+    def _close(self, sale: Sale, paid: bool = False) -> None:
         self._streams.withdraw(sale.client, sale.ref)
-        if sale.expiry:
-            sale.expiry.cancel()
-        if sale.work and sale.work is not asyncio.current_task():
-            sale.work.cancel()
+        self._open.close(sale, paid)

@@ -1,6 +1,8 @@
 """The part of a purchase that costs nothing: finding a server and getting a sound offer."""
 
 import asyncio
+import copy
+import dataclasses
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,7 +10,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from scripnet.node import events
+from scripnet.node import events, providers
 from scripnet.node.cheats import Cheats
 from scripnet.node.directory import Directory
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
@@ -19,7 +21,6 @@ from scripnet.protocol import frames
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
-from scripnet.protocol.keys import check_signed
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.messages import (
     Here,
@@ -31,15 +32,16 @@ from scripnet.protocol.messages import (
     Working,
     subject,
 )
-from scripnet.protocol.offers import Offer
+from scripnet.protocol.offers import Offer, check_offer
 from scripnet.protocol.sealing import CONTACTS
 from scripnet.protocol.tokens import Token
 
 PATIENCE = 3.0  # with a silent provider, when another could be tried
 SILENCE = 20.0  # with one that was working, and so answers each retry
+NEW_TICKETS = 3  # that are tried at once; after that only with each retry
 REFUSALS: dict[Reason, str] = {
     "declined": "is not serving just now",
-    "busy": "has too many open offers",
+    "busy": "has too much work that is not paid for yet",
     "size": "takes no argument that large",
     "token": "does not accept the token: it is forged, spent, or from another network",
     "expired": "has dropped the request",
@@ -56,6 +58,10 @@ class Order:
     patience: float | None = None  # with a named peer that says nothing
     # What to raise if time runs out now; it changes as the order moves along.
     stall: Callable[[], ScripnetError] = lambda: Unreachable("timed out")
+    moved: float | None = None  # when a frame last came or went
+
+    def note_frame(self) -> None:
+        self.moved = asyncio.get_running_loop().time()
 
     def subject(self, network: bytes) -> bytes:
         return subject(network, self.service, sha256(self.argument))
@@ -68,6 +74,7 @@ class Shopper:
         self._directory = directory
         self._streams = streams
         self._cheats = cheats
+        self._providers = providers.Providers(post, directory, cheats)
         self._tickets: Cache[bytes, bytes] = Cache(CONTACTS)
 
     async def shop(self, order: Order, token: Token) -> tuple[Offer, bytes]:
@@ -77,19 +84,21 @@ class Shopper:
                 order, token, await self._resolve(order, order.peer), order.patience
             )
         order.stall = lambda: UnknownService(f"no member online offers {order.service!r}")
-        while not self._providers(order):
-            await self._post.changed.wait()
-        failures: dict[bytes, ScripnetError] = {}
-        while left := [key for key in self._providers(order) if key not in failures]:
-            server = self._post.random.choice(left)
-            try:
-                return await self._bargain(order, token, server, PATIENCE if left[1:] else None)
-            except (Refused, UnknownService, ServiceFailed, Unreachable) as error:
-                failures[server] = error
-        raise max(failures.values(), key=lambda error: isinstance(error, Refused))
+        attempts: list[Order] = []
 
-    def _providers(self, order: Order) -> list[bytes]:
-        return [key for key in self._directory.providers(order.service) if key not in self._cheats]
+        async def attempt(server: bytes, others: bool) -> tuple[Offer, bytes]:
+            attempts.append(own := dataclasses.replace(order, parcel=copy.copy(order.parcel)))
+            order.stall = lambda: own.stall()
+            try:
+                return await self._bargain(own, token, server, PATIENCE if others else None)
+            finally:
+                own.moved = None
+
+        def moving() -> bool:
+            since = asyncio.get_running_loop().time() - providers.HEDGE
+            return any(each.moved is not None and each.moved > since for each in attempts)
+
+        return await self._providers.first_willing(order.service, attempt, moving)
 
     async def _resolve(self, order: Order, peer: str) -> bytes:
         own = self._post.keyring.own.card
@@ -113,12 +122,13 @@ class Shopper:
         ticket, inline = self._tickets.get(server, b""), argument if count == 1 else b""
         request = Request(ticket, token, order.service, len(argument), sha256(argument), inline)
         with self._post.call(request, [server]) as call:
-            self._streams.lend(server, call.ref, count, partial(frames.frame_of, argument))
+            frame = partial(frames.frame_of, argument)
+            self._streams.lend(server, call.ref, count, frame, order.note_frame)
             try:
                 answer = await self._reply(call, request, patience)
                 if isinstance(answer, Offered):
                     self._examine(answer.offer, request, server)
-                    return answer.offer, await self._receive(call, answer, order.parcel)
+                    return answer.offer, await self._receive(call, answer, order)
             except BaseException as error:
                 self._post.send(server, call.ref, Withdraw())
                 if isinstance(error, TimeoutError):
@@ -142,6 +152,7 @@ class Shopper:
     async def _reply(
         self, call: Call, request: Request, patience: float | None
     ) -> Offered | Refusal:
+        tickets = 0
         async with asyncio.timeout(patience) as first_word:
             while True:
                 server, answer = await call.answer()
@@ -152,18 +163,18 @@ class Shopper:
                 elif isinstance(answer, Here):
                     self._tickets[server] = answer.ticket
                     call.question = replace(request, ticket=answer.ticket)
-                    call.send()
+                    if (tickets := tickets + 1) <= NEW_TICKETS:
+                        call.send()
 
     def _examine(self, offer: Offer, request: Request, server: bytes) -> None:
         token, asked = request.token, request.subject(self._network.id)
         terms = (offer.server.key, offer.client, offer.serial, offer.hop, offer.request)
         if terms != (server, self._post.me, token.serial, token.hop + 1, asked):
             raise Invalid("it answers another request")
-        self._post.keyring.admit(offer.member)  # or a proof that rests on this offer would not hold
-        check_signed(self._network.id, offer, server)
+        check_offer(self._network, offer)
 
-    async def _receive(self, call: Call, answer: Offered, parcel: Parcel) -> bytes:
-        offer = answer.offer
+    async def _receive(self, call: Call, answer: Offered, order: Order) -> bytes:
+        offer, parcel = answer.offer, order.parcel
         leaves: list[bytes] = []
 
         def take(frame: bytes) -> None:
@@ -172,6 +183,7 @@ class Shopper:
                 raise Invalid("a frame has the wrong size")
             leaves.append(frames.leaf(frame))
             parcel.take(frame)
+            order.note_frame()
 
         parcel.expect(offer)
         if (count := frames.frame_count(offer.size)) == 1:

@@ -12,7 +12,7 @@ class Demand:
     peer_name: str
     service: str
     holding: int
-    open_offers: int  # work begun or offered, and not yet paid for
+    open_offers: int  # work begun or offered that is likely to be paid for, and all of this peer's
     threshold: int  # the charter's
 
 

@@ -1,17 +1,20 @@
 """Keeps a replayed request from being served, with no clock and in bounded memory.
 
-A request must quote the server's ticket, a random value that changes at every start and after
-every so many requests. So the server need remember only the requests of its last two tickets.
+A request must quote its client's ticket, a random value that changes at every start and after
+every so many requests. So the server need remember only the requests of the last two tickets. Each
+client has its own, or one that floods could outdate the others' faster than they learn them.
 """
 
 from random import Random
 
 from scripnet.protocol.messages import Reason
 
-REQUESTS_PER_TICKET = 1024
+REQUESTS_PER_TICKET = 256
 
 
 class Tickets:
+    """One client's."""
+
     def __init__(self, random: Random) -> None:
         self._random = random
         self.current = self._previous = random.randbytes(16)

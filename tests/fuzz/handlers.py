@@ -67,7 +67,7 @@ async def turns():
 
 async def play(script, store):
     peer = Peer(TARGET, wallet.Wallet(store), Link(), Random(0), {"echo": echo})
-    peer.server._tickets.current = TICKET
+    peer.server._tickets(SENDER.identity.key).current = TICKET
     topics = peer.post.topics
 
     def say(sender, body):

@@ -7,7 +7,7 @@ import pytest
 
 from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
-from scripnet.node import BadInput, Refused, ServiceFailed, client, server, streams, tickets
+from scripnet.node import BadInput, Refused, ServiceFailed, client, sales, streams, tickets
 from scripnet.protocol import limits
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.messages import Ask, Frame, Hello, Offered, Pull, Refusal, Request
@@ -66,8 +66,8 @@ async def test_oversized_result_is_not_sold(tmp_path, broker, monkeypatch):
 
 
 async def test_one_client_cannot_take_all_the_open_offers(tmp_path, broker, monkeypatch):
-    most = server.OFFERS_PER_CLIENT
-    monkeypatch.setattr(server, "OFFERS", most + 1)
+    most = sales.OFFERS_PER_CLIENT
+    monkeypatch.setattr(sales, "OFFERS", most + 1)
     async with running(homes(tmp_path, [most + 1, 0, 2], 100), broker) as (ada, bob, cy):
         for node, allowed in [(ada, most), (cy, 1)]:
             *tokens, last = parts(node).wallet.tokens.values()
