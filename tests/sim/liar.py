@@ -1,40 +1,65 @@
-"""A member that runs the real node and cheats as client, server and witness."""
+"""A member that runs the real node and cheats as client, server and witness.
+
+These are the lies that take several steps in the right order. `forger` has the general ones.
+"""
 
 import asyncio
 from contextlib import suppress
 
 from msgspec.structs import replace
 
-from scripnet.node.ballots import certify
-from scripnet.node.errors import ScripnetError
-from scripnet.node.redeeming import hand_over
-from scripnet.node.shopping import Order
 from scripnet.protocol import escrow
 from scripnet.protocol import messages as m
 from scripnet.protocol.encoding import digest, encode
 from scripnet.protocol.fraud import Complaints, Proof, WrongShares
 from scripnet.protocol.keys import verifies
-from scripnet.protocol.offers import lock_of
+from scripnet.protocol.offers import Offer, lock_of
 from scripnet.protocol.tokens import Token, Vote, ballot, sign_transfer
+from sim.adapter import Order, certify, hand_over, handlers
 
 
 class Liar:
-    def __init__(self, world, peer):
-        self.world, self.peer, self.post = world, peer, peer.post
-        self.random, self.network = world.random, world.network
-        self.identity = peer.post.keyring.identity
+    def __init__(self, world, member):
+        self.world, self.member, self.forger = world, member, member.forger
+        self.peer, self.post = member.peer, member.peer.post
+        self.random, self.network = self.forger.random, self.forger.network
+        self.identity = self.forger.plain
         self.mute = self.random.choice([0, 0.3, 1])  # as a witness
-        self.bad_dealer = self.random.random() < 0.5
         self.snatched = set()
-        self.honest = dict(self.post._handlers)
-        self.post.handle(m.Ask, self.on_ask)
-        self.post.handle(m.Check, self.on_check)
-        self.post.handle(m.Survey, self.on_survey)
-        self.post.handle(m.Payment, self.on_payment)
-        self.post.handle(m.Secret, self.on_secret)
-        self.make_offer, peer.server._offer = peer.server._offer, self.offer
+        self.honest = handlers(self.peer)
+        if self.random.random() < 0.5:
+            self.forger.prepare = self.deal_badly
+        lies = {
+            m.Ask: self.on_ask,
+            m.Check: self.on_check,
+            m.Survey: self.on_survey,
+            m.Payment: self.on_payment,
+        }
+        for kind in self.some(lies, 0.8):
+            self.post.handle(kind, lies[kind])
+        self.tricks = self.some([self.spend_twice, self.take_without_paying], 0.75)
+        self.tricks += self.some([self.buy, self.look_around], 0.4)
+
+    def some(self, options, share):
+        return [option for option in options if self.random.random() < share]
+
+    def start(self):
+        for work in [self.cheat, *self.some([self.forger.pester, self.forger.republish], 0.3)]:
+            self.member.begin(work())
+
+    def rest(self):
+        """Start nothing more. Its answers are as false as ever."""
+        for job in self.member.jobs:
+            job.cancel()
+
+    def bear_witness(self):
+        """Vote and answer surveys by the rules from now on."""
+        self.forger.spared = (m.Voted, m.Standing, m.Findings)
+        for kind in (m.Ask, m.Check, m.Survey):
+            self.post.handle(kind, self.honest[kind])
 
     def on_ask(self, sender, ref, ask):
+        self.honest[m.Ask](sender, ref, ask)  # so that it has entries to lie about
         vote = m.Voted(self.identity.signature(ballot(self.network, ask.transfer)))
         if sender in self.world.liars:
             return vote
@@ -65,11 +90,6 @@ class Liar:
         self.frame(payment.offer)
         return self.maybe([answer, m.Complained(complaint), m.Released(bytes(32))])
 
-    def on_secret(self, sender, ref, secret):
-        self.world.oracle.opened.add(lock_of(secret.secret))
-        if call := self.post.calls.get(ref):
-            call.answered(sender, secret)
-
     def maybe(self, answers):
         return None if self.random.random() < self.mute else self.random.choice(answers)
 
@@ -90,18 +110,15 @@ class Liar:
         topic = self.post.topics.frauds + offer.server.key.hex()
         self.post.link.publish(topic, encode(Proof(offer, evidence)), True)
 
-    async def offer(self, *args):
-        offered = await self.make_offer(*args)
-        if not self.bad_dealer:
-            return offered
-        offer = offered.offer
+    def deal_badly(self, offer):
+        if not isinstance(offer, Offer):
+            return offer
         other = escrow.deal(self.post.keyring, offer.serial, offer.salt, self.random.randbytes(32))
         shares = tuple(
             self.random.choice([good, wrong, replace(good, box=b"")])
             for good, wrong in zip(offer.shares, other, strict=True)
         )
-        signed = self.identity.sign(self.network.id, replace(offer, shares=shares))
-        return replace(offered, offer=signed)
+        return replace(offer, shares=shares)
 
     async def snatch(self, ask):
         """Gather the votes for a payment to us, and move the token on before the payer has them."""
@@ -120,14 +137,22 @@ class Liar:
         while True:
             await asyncio.sleep(self.random.uniform(0, 1))
             if tokens := list(self.peer.wallet.tokens.values()):
-                token = self.random.choice(tokens)
-                trick = self.random.choice([self.spend_twice, self.take_without_paying])
-                with suppress(ScripnetError, TimeoutError):
-                    async with asyncio.timeout(8):
-                        await trick(token)
+                trick = self.random.choice(self.tricks or [self.buy])
+                job = self.member.begin(trick(self.random.choice(tokens)))
+                await asyncio.wait([job], timeout=3)
+
+    async def buy(self, token):
+        """As anyone would, which gives the forger something to work on."""
+        server = self.random.choice(self.world.honest).key
+        await self.peer.client.request(Order("shout", self.random.randbytes(8), server.hex()), 3)
+
+    async def look_around(self, token):
+        if self.world.errand:
+            await self.world.errand.fetch(self.member, 3)
+        else:
+            self.peer.recovery.start()
 
     async def spend_twice(self, token):
-        self.world.signed_twice.add(token.serial)
         self.peer.wallet.give_up(token.serial, token.hop)
         committee = self.network.committee(token.serial)
         honest = [key for key in committee if key not in self.world.liars]
@@ -165,7 +190,6 @@ class Liar:
         for _ in range(2):
             order = Order("shout", self.random.randbytes(8), server.hex())
             offers.append((await self.peer.shopper.shop(order, token))[0])
-            self.world.oracle.offers.append(offers[-1])
         committee = self.network.committee(token.serial)
         transfer = self.transfer(token, server, digest(offers[0]))
         forged = tuple(Vote(seat, bytes(64)) for seat in range(self.network.quorum))

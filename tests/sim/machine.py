@@ -1,8 +1,10 @@
 """What the simulated nodes run on: a virtual clock, a disk that fails, and a broker that lies."""
 
 import asyncio
+import contextvars
+import heapq
+import itertools
 import sqlite3
-from types import SimpleNamespace
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
@@ -11,18 +13,48 @@ class VirtualLoop(asyncio.BaseEventLoop):
     def __init__(self):
         super().__init__()
         self._now = 0.0
-        self._selector = SimpleNamespace(select=self._jump)
+        self._timers = []  # of tuples, which a heap compares much faster than handles
+        self._order = itertools.count()
 
     def time(self):
         return self._now
 
-    def _jump(self, timeout):
-        assert timeout is not None, "every task waits, and no timer is set"
-        self._now += timeout
-        return []
+    def run_in_executor(self, executor, work, *args):
+        """On the loop's next turn, since a real thread would not replay."""
+        future = self.create_future()
 
-    def _process_events(self, events):
-        pass
+        def run():
+            if not future.cancelled():
+                try:
+                    future.set_result(work(*args))
+                except Exception as error:
+                    future.set_exception(error)
+
+        self.call_soon(run)
+        return future
+
+    def call_at(self, when, callback, *args, context=None):
+        timer = asyncio.TimerHandle(when, callback, args, self, context)
+        heapq.heappush(self._timers, (when, next(self._order), timer))
+        return timer
+
+    def call_later(self, delay, callback, *args, context=None):
+        return self.call_at(self._now + delay, callback, *args, context=context)
+
+    def call_soon(self, callback, *args, context=None):
+        self._ready.append(handle := asyncio.Handle(callback, args, self, context))
+        return handle
+
+    def _run_once(self):
+        ready, timers = self._ready, self._timers
+        if not ready and not self._stopping:
+            assert timers, "every task waits, and no timer is set"
+            self._now = max(self._now, timers[0][0])
+        while timers and timers[0][0] <= self._now:
+            ready.append(heapq.heappop(timers)[2])
+        for _ in range(len(ready)):
+            if not (handle := ready.popleft())._cancelled:
+                handle._run()
 
     def _write_to_self(self):
         pass
@@ -41,6 +73,10 @@ class Disk:
     def in_transaction(self):
         return self.db.in_transaction
 
+    def rows(self):
+        tables = self.db.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
+        return sum(self.db.execute(f"SELECT count(*) FROM {n}").fetchone()[0] for (n,) in tables)
+
     def execute(self, sql, values=()):
         return self._commit(self) if sql == "COMMIT" else self.db.execute(sql, values)
 
@@ -58,8 +94,11 @@ class Relay:
     def route(self, source, topic, payload, retain):
         if retain:
             self.retained[topic] = payload
+        filters = (topic, _wildcard(topic))
         for link in self.links:
-            if link.wants(topic) and (source in self.cut_off) == (link.name in self.cut_off):
+            if link.topics.isdisjoint(filters):
+                continue
+            if (source in self.cut_off) == (link.name in self.cut_off):
                 self.deliver(link, topic, payload)
 
     def deliver(self, link, topic, payload):
@@ -67,14 +106,20 @@ class Relay:
         if draw() < self.loss:
             return
         for _ in range(1 + (draw() < self.repeats)):
-            delay = 0.001 + draw() * 0.01 + self.delay * draw() ** 8
-            asyncio.get_running_loop().call_later(delay, link.receive, topic, payload)
+            # A sound broker keeps the order of presences, and searches rest on that.
+            jitter = 0 if topic in self.retained else draw() * 0.01
+            delay = 0.001 + jitter + self.delay * draw() ** 8
+            asyncio.get_running_loop().call_later(
+                delay, link.receive, topic, payload, context=link.context
+            )
 
     def restart(self):
         self.retained.clear()
         for link in self.links:
             link.connected = False
-            asyncio.get_running_loop().call_later(self.random.uniform(0.1, 2), link.connect)
+            asyncio.get_running_loop().call_later(
+                self.random.uniform(0.1, 2), link.connect, context=link.context
+            )
 
 
 class Link:
@@ -82,6 +127,7 @@ class Link:
         self.relay, self.name = relay, name
         self.connected = self.dead = False
         self.topics = set()
+        self.context = contextvars.copy_context()  # its node's, whoever sends to it
 
     async def open(self, will=None):
         self.will = will

@@ -1,8 +1,21 @@
-"""Watches what honest members put on disk, and judges the three guarantees by it."""
+"""Watches what honest members put on disk, and judges the guarantees and the limits by it."""
+
+import asyncio
+from collections import Counter
 
 from scripnet.protocol.encoding import digest
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import check_proof
 from scripnet.protocol.keys import verifies
+from scripnet.protocol.messages import Offered, Secret
+from scripnet.protocol.offers import lock_of
 from scripnet.protocol.tokens import ballot
+from sim import adapter
+
+# What a member may be made to keep, for each token that exists. A flood is well past each.
+FOUND = 4  # transfers found at the witnesses
+ROWS = 12
+TASKS = 5
 
 
 class Violation(AssertionError):
@@ -17,10 +30,14 @@ class Oracle:
         self.signed = {}  # (serial, hop): an honest payer's transfer
         self.bought = {}  # offer: the honest member that paid for it
         self.expected = {}  # what an offer commits to: the right result
-        self.delivered = set()
+        self.delivered = {}  # and the result that its client got
         self.offers = []  # made by honest servers to liars
         self.opened = set()  # locks that liars could open
         self.cheats = []
+        self._proofs = set()
+        self.signed_twice = set()  # (serial, hop), by liars
+        self.forgotten = set()  # (serial, hop) that had been in a wallet when it was lost
+        self.written_off = set()  # offers whose results were in a wallet when it was lost
 
     def require(self, holds, guarantee, what):
         if not holds:
@@ -30,6 +47,44 @@ class Oracle:
         if self.faults:
             raise Violation(self.faults[0])
 
+    def fail(self, topic, what):
+        self.raise_faults()
+        raise Violation(f"{topic}: {what}")
+
+    async def eventually(self, judge, within):
+        """Wait no longer than it takes for `judge`, a coroutine function, to find nothing."""
+        loop = asyncio.get_running_loop()
+        deadline, pause = loop.time() + within, 0.5
+        while True:
+            await asyncio.sleep(pause)
+            self.raise_faults()
+            try:
+                return await judge()
+            except Violation:
+                if loop.time() >= deadline:
+                    raise
+            pause = min(1.5 * pause, 10)
+
+    def demand(self, holds, guarantee, what):
+        """For what may yet come true. What `require` finds stays a fault for good."""
+        if not holds:
+            raise Violation(f"guarantee {guarantee}: {what}")
+
+    def reached_a_liar(self, sender, body):
+        if isinstance(body, Secret):
+            self.opened.add(lock_of(body.secret))
+        elif isinstance(body, Offered) and sender not in self.world.liars:
+            self.offers.append(body.offer)
+
+    def lost(self, member):
+        self.forgotten |= {place for place, it in self.owned.items() if it.owner == member.key}
+        self.written_off |= {p.offer for _, p in member.peer.wallet.purchases.items()}
+        self.written_off |= {
+            offer
+            for offer, client in self.bought.items()
+            if client is member and offer.server.key in self.world.liars
+        }
+
     def committed(self, member, wallet):
         for token in wallet.tokens.values():
             place = token.serial, token.hop
@@ -37,11 +92,37 @@ class Oracle:
                 self.require(self._backed(token), 1, f"token {place} was made from nothing")
             first = self.owned.setdefault(place, token.transfer)
             self.require(first == token.transfer, 1, f"token {place} has two owners")
-        for _, purchase in wallet.purchases.items():
+        found = Counter()
+        for purchase in wallet.purchases.rows.values():
+            found[purchase.transfer.serial] += purchase.offer is None
             if purchase.transfer.payer == member.key:
                 self.signed[purchase.transfer.serial, purchase.transfer.hop] = purchase.transfer
             if purchase.offer:
                 self.bought[purchase.offer] = member
+        if max(found.values(), default=0) > FOUND:
+            self.faults.append(f"limits: {member.name} keeps many found transfers of one token")
+        for proof in wallet.frauds.rows.values():
+            if proof not in self._proofs:
+                self._proofs.add(proof)
+                self._judge_proof(member, proof)
+
+    def _judge_proof(self, member, proof):
+        self.require(proof.offer.server.key in self.world.liars, 3, "an honest server was framed")
+        try:
+            check_proof(self.world.network, proof)
+        except Invalid as error:
+            self.require(False, 3, f"{member.name}'s proof convinces nobody: {error}")
+
+    def judge_load(self, member):
+        peer, serials = member.peer, len(self.world.minted)
+        if adapter.running_tasks(peer) > TASKS * serials + len(member.jobs):
+            self.fail("limits", f"{member.name} runs too many tasks")
+        if any(adapter.open_offers(peer, liar) > serials for liar in self.world.liars):
+            self.fail("limits", f"{member.name} has more offers open to a liar than tokens exist")
+
+    def judge_rows(self, member):
+        if member.disk.rows() > ROWS * len(self.world.minted):
+            self.fail("limits", f"{member.name}'s wallet has too many rows")
 
     def _backed(self, token):
         network = self.world.network
@@ -56,25 +137,29 @@ class Oracle:
 
     def judge_clients(self, clients):
         for offer, client in self.bought.items():
-            if client not in clients:
+            if client not in clients or offer in self.written_off:
                 continue
-            proven = client.peer.wallet.frauds.get(offer.server.key) is not None
-            got = self.expected[offer.request] in self.delivered
-            self.require(got or proven, 3, f"{client.name} paid and got neither result nor proof")
+            wallet = client.peer.wallet
+            proven = wallet.frauds.get(offer.server.key) is not None
+            if offer.checked:  # the download checks the bytes
+                kept = [p for p in wallet.purchases.rows.values() if p.offer == offer]
+                got = all(purchase.secret for purchase in kept)
+            elif offer.server.key in self.world.liars:  # nobody can check what a service returns
+                got = offer.request in self.delivered
+            else:
+                got = self.delivered.get(offer.request) == self.expected[offer.request]
+            self.demand(got or proven, 3, f"{client.name} paid and got neither result nor proof")
 
     def judge_servers(self):
         paid = {transfer.offer for transfer in self.owned.values()}
         honest = [offer for offer in self.bought if offer.server.key not in self.world.liars]
         for offer in honest + [offer for offer in self.offers if offer.lock in self.opened]:
-            self.require(
-                digest(offer) in paid, 3, f"{offer.server.name}'s result was opened unpaid"
-            )
+            self.demand(digest(offer) in paid, 3, f"{offer.server.name}'s result was opened unpaid")
 
     def judge_cheats(self):
         lists = [[key for key, _ in m.peer.wallet.frauds.items()] for m in self.world.honest]
         self.cheats = lists[0]
-        self.require(set(lists[0]) <= set(self.world.liars), 3, "an honest server was framed")
-        self.require(all(seen == lists[0] for seen in lists), 3, "a proof did not reach everyone")
+        self.demand(all(seen == lists[0] for seen in lists), 3, "a proof did not reach everyone")
 
     def judge_tokens(self):
         """Each token is with its last honest owner, unless that one paid it to a liar."""
@@ -84,8 +169,12 @@ class Oracle:
             onward = None if hop is None else self.signed.get((serial, hop + 1))
             gone = hop is None or (onward is not None and onward.owner in self.world.liars)
             wanted = [] if gone else [self.owned[serial, hop].owner]
-            self.require(holders == wanted, 1, f"token {serial} is lost or doubled")
+            # Of two transfers that a payer signed, the one that passed may have had no other copy.
+            if not holders and (serial, hop) in self.forgotten & self.signed_twice:
+                continue
+            self.demand(holders == wanted, 1, f"token {serial} is lost or doubled")
         for member in self.world.honest:
             for _, purchase in member.peer.wallet.purchases.items():
-                mine = purchase.transfer.payer == member.key
-                self.require(not mine, 2, f"a transfer by {member.name} never finished")
+                piece = purchase.offer and purchase.offer.checked and purchase.finished
+                mine = purchase.transfer.payer == member.key and not piece
+                self.demand(not mine, 2, f"a transfer by {member.name} never finished")

@@ -1,4 +1,4 @@
-"""Run many simulator seeds: `soak.py 10000`. Replay one: `soak.py --seed 7`."""
+"""Run many simulator seeds: `soak.py 10000 --first 500`. Replay one: `soak.py --seed 7`."""
 
 import argparse
 import multiprocessing
@@ -15,8 +15,8 @@ from sim.world import run
 def attempt(seed):
     try:
         world = run(seed)
-    except Exception:
-        print(f"seed {seed}: {traceback.format_exc(limit=-1)}", flush=True)
+    except Exception as error:
+        print("".join(traceback.format_exception_only(error)), flush=True)
         return Counter(failed=1)
 
     return Counter(passed=1, purchases=len(world.oracle.bought), cheats=len(world.oracle.cheats))
@@ -25,6 +25,7 @@ def attempt(seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", type=int, nargs="?", default=10_000)
+    parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--seed", type=int)
     parser.add_argument("--jobs", type=int)
     options = parser.parse_args()
@@ -32,8 +33,9 @@ if __name__ == "__main__":
         run(options.seed)
         total = Counter(passed=1)
     else:
+        seeds = range(options.first, options.first + options.seeds)
         with multiprocessing.Pool(options.jobs) as pool:
-            total = sum(pool.imap_unordered(attempt, range(options.seeds), 20), Counter())
+            total = sum(pool.imap_unordered(attempt, seeds, 20), Counter())
         print(f"{total['purchases']} purchases, {total['cheats']} cheats proven")
     print(f"{total['passed']} passed, {total['failed']} failed")
     sys.exit(bool(total["failed"]))

@@ -1,15 +1,12 @@
-import asyncio
 import itertools
 import subprocess
 import sys
 
 import pytest
 
-from scripnet.node import server
-from scripnet.node.client import Client
-from scripnet.node.post import Post
-from scripnet.protocol.messages import Letter, Secret, Voted
+from scripnet.protocol.messages import Letter, Offered, Secret, Voted
 from scripnet.protocol.offers import secret_for
+from sim.adapter import Client, Post, wallets
 from sim.oracle import Violation
 from sim.world import SHAPES, founded, run
 
@@ -68,21 +65,20 @@ def second_transfer_after_a_timeout(monkeypatch):
 
 
 def key_before_payment(monkeypatch):
-    make = server.Server._offer
+    send = Post.send
 
-    async def careless(self, sale, *args):
-        offered = await make(self, sale, *args)
-        identity = self._post.keyring.identity
-        secret = secret_for(identity, self._network.id, sale.client, offered.offer.salt)
-        asyncio.get_running_loop().call_soon(self._post.send, sale.client, sale.ref, Secret(secret))
-        return offered
+    def careless(self, to, ref, body):
+        send(self, to, ref, body)
+        if isinstance(body, Offered):
+            secret = secret_for(self.keyring.identity, self.network.id, to, body.offer.salt)
+            send(self, to, ref, Secret(secret))
 
-    monkeypatch.setattr(server.Server, "_offer", careless)
+    monkeypatch.setattr(Post, "send", careless)
 
 
 def no_receipt_for_the_payer(monkeypatch):
     keys = (number.to_bytes(8) for number in itertools.count())
-    monkeypatch.setattr("scripnet.node.witness._receipt_key", lambda transfer: next(keys))
+    monkeypatch.setattr(wallets, "_receipt_key", lambda transfer: next(keys))
 
 
 @pytest.mark.parametrize(

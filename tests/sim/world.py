@@ -2,139 +2,53 @@
 
 import asyncio
 import functools
+import gc
 import logging
-import sqlite3
-from contextlib import contextmanager, suppress
+import tempfile
+import traceback
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from random import Random
+from types import SimpleNamespace
 from unittest import mock
 
 from nacl import bindings as sodium
 
-from scripnet.node import wallet as wallets
-from scripnet.node.errors import ScripnetError
-from scripnet.node.peer import Peer
-from scripnet.node.shopping import Order
-from scripnet.node.store import Store
 from scripnet.protocol import keys
 from scripnet.protocol.charter import Card, Charter, Network, Pass
 from scripnet.protocol.documents import Grant
-from scripnet.protocol.encoding import sha256
+from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.messages import Request
-from scripnet.protocol.sealing import Keyring
+from scripnet.protocol.limits import FRAME
 from scripnet.protocol.tokens import mint
+from sim import adapter, market
+from sim.forger import ACTING, Forger, bent_primitives
 from sim.liar import Liar
-from sim.machine import Disk, Link, Relay, VirtualLoop
+from sim.machine import Relay, VirtualLoop
+from sim.member import Member
 from sim.oracle import Oracle
 
 # (members, witnesses in the pool, committee)
-SHAPES = [(4, 4, 4), (5, 4, 4), (5, 4, 4), (5, 4, 4), (6, 5, 4), (6, 5, 5), (4, 3, 3), (7, 7, 7)]
-STORM = 8.0  # seconds of faults
+SHAPES = [(4, 4, 4)] * 3 + [(5, 4, 4)] * 5 + [(6, 5, 4), (6, 5, 5), (4, 3, 3), (7, 7, 7)]
+STORM = 6.0  # seconds of faults
 CALM = 60.0  # after which nothing may be pending
+REMINDED = 250.0  # by when a proof has been published again
 
 
 @functools.cache
 def founded(members, pool, committee):
     designer, *identities = [Identity(bytes([i]) * 32) for i in range(members + 1)]
     cards = [Card(f"m{i}", who.key, who.seal) for i, who in enumerate(identities)]
-    charter = Charter(
-        designer.key, None, None, 0.5, 1.0, 30, tuple(cards[:pool]), committee, 1 << 20
-    )
+    piece = FRAME + 64 if pool == 5 else 64  # two frames, or one
+    charter = Charter(designer.key, None, None, 0.5, 1.0, 30, tuple(cards[:pool]), committee, piece)
     network = Network(designer.sign(b"", charter))
     grants = []
     for serial, (card, identity) in enumerate(zip(cards, identities, strict=True)):
         identity.agree = functools.cache(identity.agree)
+        network.committee(serial)  # now, or a liar with a bent hash might be first to draw it
         tokens = (mint(network, designer, serial, card.key),)
         grants.append(Grant(network.charter, designer.sign(network.id, Pass(card)), tokens))
     return network, list(zip(identities, grants, strict=True))
-
-
-@functools.cache
-def new_wallet(grant, behind=False):
-    db = sqlite3.connect(":memory:", isolation_level=None)
-    db.execute("PRAGMA page_size = 1024")
-    wallets.create(db, grant, behind)
-    return db.serialize()
-
-
-async def shout(argument):
-    await asyncio.sleep(argument[0] / 1000)
-    return argument.upper()
-
-
-class Member:
-    def __init__(self, world, identity, grant):
-        self.world, self.identity, self.grant = world, identity, grant
-        self.name, self.key = grant.member.card.name, identity.key
-        self.image = new_wallet(grant)
-        self.peer = self.disk = None
-        self.jobs = []
-
-    def keyring(self):
-        return Keyring(self.world.network, self.identity, self.grant.member)
-
-    async def start(self):
-        if self.peer is None:
-            self.disk = Disk(self.image, self.commit)
-            wallet = wallets.Wallet(Store(self.disk, self.name))
-            link = Link(self.world.relay, self.name)
-            self.peer = Peer(self.keyring(), wallet, link, self.world.random, {"shout": shout})
-            if self.key not in self.world.liars:
-                self.world.oracle.committed(self, wallet)
-            await self.peer.start()
-
-    def crash(self, downtime=None):
-        """What is not in `image` is lost. The old peer winds down with no link and its own disk."""
-        if self.peer:
-            peer, self.peer, self.disk = self.peer, None, None
-            peer.link.die()
-            for job in self.jobs:
-                job.cancel()
-            self.jobs = []
-            self.world.spawn(peer.stop())
-        if downtime is not None:
-            self.world.timers.append(
-                asyncio.get_running_loop().call_later(
-                    downtime, lambda: self.world.spawn(self.start())
-                )
-            )
-
-    def commit(self, disk):
-        world, draw = self.world, self.world.random.random
-        watched = disk is self.disk and self.key not in world.liars
-        if watched and draw() < world.disk_faults:
-            if draw() < 0.3:
-                raise sqlite3.OperationalError("database or disk is full")
-            self.crash(draw())
-        disk.db.execute("COMMIT")
-        if watched and disk is self.disk:
-            self.image = disk.db.serialize()
-            world.oracle.committed(self, self.peer.wallet)
-            if draw() < world.disk_faults / 2:
-                self.crash(draw())
-
-    async def buy(self, server, timeout):
-        argument = self.world.random.randbytes(8)
-        subject = Request(b"", None, "shout", 8, sha256(argument), b"").subject(
-            self.world.network.id
-        )
-        self.world.oracle.expected[subject] = argument.upper()
-        peer = self.peer
-        result = await peer.client.request(
-            Order("shout", argument, server and server.key.hex()), timeout
-        )
-        if peer is self.peer:
-            self.world.oracle.delivered.add(result)
-
-    async def try_to_buy(self, server, timeout):
-        with suppress(ScripnetError):
-            await self.buy(server, timeout)
-
-    async def collect(self):
-        for waiting in self.peer.client.uncollected():
-            with suppress(ScripnetError):
-                result = await self.peer.client.collect(bytes.fromhex(waiting.id), 1)
-                self.world.oracle.delivered.add(result)
 
 
 class World:
@@ -150,36 +64,84 @@ class World:
         self.liars = {member.key: member for member in liars}
         self.honest = [member for member in self.members if member not in liars]
         self.disk_faults = 0.0
-        self.signed_twice = set()  # serials
-        self.timers, self.tasks = [], []
+        for liar in liars:
+            liar.forger = Forger(self, liar)
+        self.strategy = adapter.threshold_strategy
+        self.plan = {
+            "trade": random.random() < 0.3,
+            "files": random.choices([None, "before", "through"], [8, 1, 1])[0],  # the storm
+            "loss": random.choices([None, "during", "after"], [5, 4, 1])[0],
+        }
+        self.folder = self.errand = None
+        self.cheats, self.timers, self.tasks = [], [], []
+        self.forgetful = False  # a witness has lost its votes
 
     def spawn(self, work):
         self.tasks.append(task := asyncio.create_task(work))
         return task
 
+    def story(self):
+        """What a reader of a failure wants to know first."""
+        lies = {
+            liar.member.name: [
+                *(trick.__name__ for trick in liar.tricks),
+                *(f"{kind} {place}" for kind, place in liar.forger.told),
+            ]
+            for liar in self.cheats
+        }
+        return f"{len(self.members)} members, plan {self.plan}, lies {lies}"
+
     async def live(self):
+        if self.plan["files"]:
+            self.errand = market.Errand(self)
         for member in self.members:
             await member.start()
-        tricks = [self.spawn(Liar(self, liar.peer).cheat()) for liar in self.liars.values()]
-        await self.storm()
-        for trick in tricks:
-            trick.cancel()
-        await self.heal()
-        if self.random.random() < 0.5:
-            await self.lose_a_disk()
-        await self.spend_everything()
-        for member in self.members:
-            member.crash()
+        try:
+            await self.go_through_the_plan()
+        finally:
+            for timer in self.timers:
+                timer.cancel()
+            self.disk_faults = 0
+            for member in self.members:
+                member.switched_off = True
+                member.crash()
         for task in self.tasks:
             with suppress(asyncio.CancelledError):
                 await task
+
+    async def go_through_the_plan(self):
+        self.cheats = [Liar(self, member) for member in self.liars.values()]
+        for liar in self.cheats:
+            liar.start()
+        if self.plan["trade"]:
+            await market.trade(self)
+        if self.plan["files"] == "before":
+            await self.errand.finish()
+        async with asyncio.TaskGroup() as group:
+            if self.plan["loss"] == "during":
+                group.create_task(self.lose_a_disk(self.random.uniform(1, STORM / 2)))
+            storm = self.spawn(self.storm())
+            await asyncio.wait([storm])
+        storm.result()
+        for liar in self.cheats:
+            liar.rest()
+        await self.heal()
+        if self.plan["loss"] == "after":
+            await self.lose_a_disk(0)
+            await self.heal()
+        if self.plan["files"] == "through":
+            self.errand.sharer.crash(0.1)  # the storm may have taken its presence, a mere hint
+            await self.errand.finish()
+            await self.oracle.eventually(self.judge, CALM + REMINDED)
+        await self.spend_everything()
 
     async def storm(self):
         random, relay, loop = self.random, self.relay, asyncio.get_running_loop()
         relay.loss, relay.repeats = random.choice([0, 0.05, 0.2]), random.choice([0, 0.1])
         relay.delay = random.choice([0, 0.3, 3])
         self.disk_faults = random.choice([0, 0.03, 0.15])
-        while loop.time() < STORM:
+        end = loop.time() + STORM
+        while loop.time() < end:
             await asyncio.sleep(random.expovariate(5))
             member, draw = random.choice(self.honest), random.random()
             if draw < 0.05:
@@ -190,12 +152,15 @@ class World:
                 relay.restart()
             elif draw < 0.16 and member.jobs:
                 member.jobs.pop().cancel()
+            elif member.peer and self.errand and member is self.errand.buyer and draw < 0.5:
+                member.begin(self.errand.fetch(member, 3))
             elif member.peer:
                 server = random.choice([None, *(m for m in self.members if m is not member)])
-                member.jobs.append(
-                    self.spawn(member.try_to_buy(server, random.choice([0.3, 1, 5])))
-                )
+                member.begin(member.buy(server, random.choice([0.3, 1, 5])))
             self.oracle.raise_faults()
+            for member in self.honest:
+                if member.peer:
+                    self.oracle.judge_load(member)
 
     async def heal(self):
         relay = self.relay
@@ -203,6 +168,9 @@ class World:
         relay.cut_off = set()
         for timer in self.timers:
             timer.cancel()
+        # Nothing is promised to move while one witness must abstain and another will not vote.
+        for liar in self.cheats if self.forgetful else ():
+            liar.bear_witness()
         await asyncio.sleep(0.001)
         # One server stays away until its clients have their results.
         away = [m for m in self.honest if m.key not in self.network.witnesses][:1]
@@ -211,39 +179,42 @@ class World:
             member.crash()
         for member in present:
             await member.start()
-        await asyncio.sleep(CALM)
-        for member in present:
-            await member.collect()
-        self.oracle.judge_clients(present)
+        await asyncio.gather(*(job for m in present for job in m.jobs), return_exceptions=True)
+        await self.oracle.eventually(functools.partial(self.judge_clients, present), CALM)
         for member in away:
             await member.start()
-            await asyncio.sleep(CALM)
-            await member.collect()
-        self.oracle.judge_clients(away)
-        if any(len(member.peer.wallet.frauds) for member in self.honest):
-            await asyncio.sleep(250)
-        await asyncio.sleep(2)
-        self.judge()
+        await self.oracle.eventually(self.judge, CALM)
+        await self.oracle.eventually(self.judge_cheats, REMINDED)
 
-    async def lose_a_disk(self):
-        """Within what restoring promises: a lost witness is one of the f, and a token whose
-        payer signed twice may have had no other copy."""
-        room = len(self.liars.keys() & self.network.witnesses) < self.network.faulty
+    async def lose_a_disk(self, wait):
+        """Restore a member, perhaps while other witnesses are off.
+
+        A witness only among at most f liars in all, and nobody whose own transfer still lacks its
+        votes: it might sign a second one, and so be a liar itself.
+        """
+        random, witnesses = self.random, self.network.witnesses
+        await asyncio.sleep(wait)
         candidates = [
             member
             for member in self.honest
-            if (room or member.key not in self.network.witnesses)
-            and not self.signed_twice & member.peer.wallet.tokens.keys()
+            if member.peer
+            and (len(self.liars) <= self.network.faulty or member.key not in witnesses)
+            and all(p.paid or not p.offer for _, p in member.peer.wallet.purchases.items())
         ]
         if not candidates:
             return
-        member = self.random.choice(candidates)
-        member.crash()
-        member.image = new_wallet(member.grant, behind=True)
-        await member.start()
-        await asyncio.sleep(CALM)
-        self.oracle.judge_tokens()
-        self.oracle.raise_faults()
+        member = random.choice(candidates)
+        self.forgetful = member.key in witnesses
+        fellows = [m for m in self.honest if m is not member and m.key in witnesses]
+        off = random.sample(fellows, random.choice([0, 1, 1, 1, 2]))
+        for fellow in off:
+            fellow.switched_off = True
+            fellow.crash()
+        await member.restore(6)
+        await asyncio.sleep(random.uniform(0, 10))
+        for fellow in off:
+            fellow.switched_off = False
+            await fellow.start()
 
     async def spend_everything(self):
         sink, *others = self.honest
@@ -252,17 +223,24 @@ class World:
                 try:
                     await member.buy(server, CALM)
                 except ScripnetError as error:
-                    self.oracle.require(False, 2, f"{member.name} cannot spend: {error}")
-        await asyncio.sleep(2)
-        self.oracle.judge_servers()
-        self.oracle.judge_tokens()
-        self.oracle.raise_faults()
+                    self.oracle.fail("guarantee 2", f"{member.name} cannot spend: {error}")
+        await self.oracle.eventually(self.judge, 2)
 
-    def judge(self):
+    async def judge_clients(self, clients):
+        for member in clients:
+            await member.collect()
+        self.oracle.judge_clients(clients)
+
+    async def judge_cheats(self):
+        self.oracle.judge_cheats()
+
+    async def judge(self):
+        await self.judge_clients(self.honest)
         self.oracle.judge_servers()
         self.oracle.judge_tokens()
-        self.oracle.judge_cheats()
-        self.oracle.raise_faults()
+        for member in self.honest:
+            self.oracle.judge_load(member)
+            self.oracle.judge_rows(member)
 
 
 @contextmanager
@@ -280,28 +258,51 @@ def remembered_signatures():
             sodium.crypto_sign_open(signed, key)
             made.add((signed, key))
 
-    quick = mock.Mock(wraps=sodium, crypto_sign=functools.cache(sign), crypto_sign_open=verify)
+    quick = SimpleNamespace(**vars(sodium))
+    quick.crypto_sign, quick.crypto_sign_open = functools.cache(sign), verify
     with mock.patch.object(keys, "sodium", quick):
+        yield
+
+
+@contextmanager
+def errors_as_faults(loop, oracle):
+    """An error in a liar's node is its own affair, unless the simulator raised it."""
+
+    def note(record):
+        error = record.exc_info and record.exc_info[1]
+        frames = traceback.extract_tb(error.__traceback__) if error else []
+        ours = frames and Path(frames[-1].filename).parent == Path(__file__).parent
+        if ours or not (ACTING.get() or getattr(record, "lying", False)):
+            oracle.faults.append(handler.format(record))
+
+    def uncaught(_, details):
+        lying = "handle" in details and details["handle"]._context.get(ACTING)
+        log.error(details["message"], exc_info=details.get("exception"), extra={"lying": lying})
+
+    log, handler = logging.getLogger("scripnet"), logging.Handler(logging.ERROR)
+    handler.emit = note
+    loop.set_exception_handler(uncaught)
+    with mock.patch.multiple(log, handlers=[handler], propagate=False):
         yield
 
 
 def run(seed):
     """Live one seed. Raises Violation if a guarantee fails or node code raises unexpectedly."""
-    world = World(seed)
-    loop, log, handler = (
-        VirtualLoop(),
-        logging.getLogger("scripnet"),
-        logging.Handler(logging.ERROR),
-    )
-    handler.emit = lambda record: world.oracle.faults.append(handler.format(record))
-    loop.set_exception_handler(
-        lambda _, context: log.error(context["message"], exc_info=context.get("exception"))
-    )
-    with (
-        remembered_signatures(),
-        mock.patch.multiple(log, handlers=[handler], propagate=False),
-        asyncio.Runner(loop_factory=lambda: loop) as runner,
-    ):
-        runner.run(world.live())
-        world.oracle.raise_faults()
+    world, loop = World(seed), VirtualLoop()
+    with ExitStack() as stack:
+        gc.disable()  # a world is garbage only once it has ended
+        stack.callback(gc.enable)
+        if world.plan["files"]:
+            world.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        if any({"hash", "seal"} & set(liar.forger.kinds) for liar in world.liars.values()):
+            stack.enter_context(bent_primitives())
+        stack.enter_context(remembered_signatures())
+        stack.enter_context(errors_as_faults(loop, world.oracle))
+        runner = stack.enter_context(asyncio.Runner(loop_factory=lambda: loop))
+        try:
+            runner.run(world.live())
+            world.oracle.raise_faults()
+        except Exception as error:
+            error.add_note(f"seed {seed}: {world.story()}")
+            raise
     return world

@@ -1,0 +1,72 @@
+"""All that the simulator takes from `scripnet.node`. It must fit this checkout and release 1."""
+
+from contextlib import asynccontextmanager, nullcontext
+from dataclasses import replace
+from types import SimpleNamespace
+from unittest import mock
+
+from scripnet.node import restore as restoring
+from scripnet.node import wallet as wallets
+from scripnet.node.ballots import certify
+from scripnet.node.client import Client
+from scripnet.node.errors import NoTokens, Refused
+from scripnet.node.files.facade import Files
+from scripnet.node.peer import Peer
+from scripnet.node.post import Post
+from scripnet.node.redeeming import hand_over
+from scripnet.node.shopping import Order
+from scripnet.node.store import Store
+from scripnet.node.strategy import threshold_strategy
+
+__all__ = [
+    "Client",
+    "Files",
+    "NoTokens",
+    "Order",
+    "Peer",
+    "Post",
+    "Refused",
+    "Store",
+    "certify",
+    "hand_over",
+    "threshold_strategy",
+    "wallets",
+]
+
+
+def handlers(peer):
+    return dict(peer.post._handlers)
+
+
+def open_offers(peer, client):
+    sales = peer.server._open
+    sales = sales.values() if isinstance(sales, dict) else sales  # a dict in release 1
+    return sum(sale.client == client for sale in sales)
+
+
+def running_tasks(peer):
+    return len(peer.tasks._running)
+
+
+def at_the_threshold(demand):
+    """The shipped strategy, at a server that has room for just one more token."""
+    return threshold_strategy(replace(demand, threshold=demand.holding))
+
+
+async def restore(peer, timeout):
+    """The shipped `restore`, on a simulated peer whose wallet has just been replaced."""
+
+    @asynccontextmanager
+    async def node(*_):
+        yield SimpleNamespace(_peer=peer, holding=peer.purse.holding)
+
+    home = SimpleNamespace(
+        path=None,
+        network=peer.post.network,
+        card=peer.post.keyring.own.card,
+        open=lambda: nullcontext(peer.wallet),
+        keyring=lambda: peer.post.keyring,
+        replace_lost_wallet=lambda: None,
+    )
+    with mock.patch.multiple(restoring, Home=lambda _: home, Node=node):
+        return await restoring.restore("", "mqtt://127.0.0.1", timeout)
