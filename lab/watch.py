@@ -79,12 +79,13 @@ class Board:
         if peers is not None and self._predict(peers) is None:
             raise BadInput(f"no network of {peers:,} peers has this charter: correct --peers")
 
-    def receive(self, payload: bytes) -> None:
+    def receive(self, payload: bytes, topic: str | None = None) -> None:
+        """What was published on a `topic` counts only if that is its member's own."""
         try:
             if len(payload) > _LONGEST:
                 raise Invalid("oversized counters")
             if payload:  # an empty one only clears what the broker retains
-                self._add(decode(payload, Counters))
+                self._add(decode(payload, Counters), topic)
         except Invalid:
             self._ignored += 1
 
@@ -107,8 +108,10 @@ class Board:
             self.connected(),
         )
 
-    def _add(self, counters: Counters) -> None:
+    def _add(self, counters: Counters, topic: str | None) -> None:
         key, shown = counters.member.card.key, digest(counters.member)
+        if topic not in (None, counters_topic(self.network.id, key)):
+            raise Invalid("counters are not on their member's topic")
         known = self._latest.get(key)
         checked, run, before = known or (b"", -1, Tally())
         if known is None and len(self._latest) >= MEMBERS:
@@ -141,7 +144,7 @@ async def watching(network: str, broker: Urls, peers: int | None = None) -> Asyn
         found = _read_charter(network)
     board, link = Board(found, peers), MqttLink(broker)
     board.connected = lambda: link.connected
-    link.on_message = lambda topic, payload: board.receive(payload)
+    link.on_message = lambda topic, payload: board.receive(payload, topic)
     link.subscribe(counters_topic(found.id))
     try:
         await link.open()

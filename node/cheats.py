@@ -1,12 +1,14 @@
 """The members with a proof of fraud against them, and the spreading of those proofs."""
 
 import asyncio
+from contextlib import suppress
 
 from scripnet.node import events
 from scripnet.node.post import Post
 from scripnet.node.tasks import log
 from scripnet.node.wallet import Wallet
 from scripnet.protocol.encoding import decode, encode
+from scripnet.protocol.errors import Invalid
 from scripnet.protocol.fraud import Proof, check_proof
 
 # A broker may forget or hide a retained proof, so every holder is ready to publish it again. Each
@@ -31,12 +33,19 @@ class Cheats:
         self._keep(proof)
         self._publish(proof.offer.server.key, SOON)
 
-    def receive(self, payload: bytes) -> None:
-        proof = decode(payload, Proof)
-        cheat = proof.offer.server.key
-        if self._wallet.frauds.get(cheat) != proof:
-            check_proof(self._post.network, proof)
-            self._keep(proof)
+    def receive(self, payload: bytes, topic: str | None = None) -> None:
+        """What was published on a `topic` counts only if that is the cheat's own."""
+        try:
+            proof = decode(payload, Proof)
+            cheat = proof.offer.server.key
+            if topic not in (None, self._post.topics.frauds + cheat.hex()):
+                raise Invalid("a proof is not on its cheat's topic")
+            if self._wallet.frauds.get(cheat) != proof:
+                check_proof(self._post.network, proof)
+                self._keep(proof)
+        except Invalid:
+            self._repair(topic or "")
+            raise
         self._wait(cheat, LATER)
 
     def remind(self) -> None:
@@ -47,6 +56,14 @@ class Cheats:
         self._closed = True
         for timer in self._timers.values():
             timer.cancel()
+
+    def _repair(self, topic: str) -> None:
+        """Junk may have replaced a retained proof. More junk neither hastens nor delays this."""
+        with suppress(ValueError):
+            cheat = bytes.fromhex(topic.rpartition("/")[2])
+            timer = self._timers.get(cheat)
+            if timer and timer.when() > asyncio.get_running_loop().time() + SOON[1]:
+                self._wait(cheat, SOON)
 
     def _keep(self, proof: Proof) -> None:
         cheat = proof.offer.server
