@@ -1,7 +1,7 @@
 """Buying the missing pieces of one file, from several providers at once."""
 
 import asyncio
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
+from scripnet.node.files.ranking import Ranking
 from scripnet.node.files.searching import Manifest, Searcher
 from scripnet.node.files.spool import Spool
 from scripnet.node.peer import Peer
@@ -26,6 +27,7 @@ PARALLEL = 4  # pieces at once
 REST = 2.0  # seconds before a provider that refused or failed is asked again
 REFRESH = 10.0  # seconds between searches for providers
 GIVE_UP = 120.0  # seconds with no provider at all
+STUCK = 8.0  # seconds for a payment to bring its secret, with witnesses up and the line idle
 TICK = 0.05
 LARGE = 8 << 20
 
@@ -39,6 +41,23 @@ class Progress:
     waiting: str | None = None
 
 
+@dataclass
+class _Attempt:
+    """One try at one piece: a purchase from `provider`, or the end of an earlier run's."""
+
+    index: int
+    provider: bytes
+    spool: Spool
+    began: float
+    hopeful: float  # when a wait for the secret last had an innocent cause
+    purchase: bytes | None = None
+    clock: asyncio.Timeout | None = None
+
+    def abandon(self) -> None:
+        if self.clock and not self.clock.expired():
+            self.clock.reschedule(0)
+
+
 class Download:
     def __init__(
         self, peer: Peer, searcher: Searcher, manifest: Manifest, folder: Path, target: int
@@ -48,30 +67,34 @@ class Download:
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._loop = asyncio.get_running_loop()
         self._due: deque[int] = deque()
-        self._active: dict[asyncio.Task[None], tuple[bytes | None, Spool]] = {}
+        self._active: dict[asyncio.Task[None], _Attempt] = {}
         self._done = manifest.size
         self._providers: list[bytes] = []
         self._resting: dict[bytes, float] = {}
+        self._ranking = Ranking()
+        self._defaulters: set[bytes] = set()  # were paid, and no secret came
 
     async def run(
         self, missing: list[int], providers: list[bytes], progress: Callable[[Progress], None]
     ) -> None:
         self._providers = providers
         self._done -= sum(map(self._length, missing))
-        paid = self._paid_for()
+        paid, lacking = await self._paid_for(), set(missing)
         self._due.extend(index for index in missing if index not in paid)
-        for index, purchase in paid.items():
-            spool = self._launch(index, None, purchase)
-            if index not in missing:  # written, and we died before the wallet heard of it
+        for index, attempt in paid.items():
+            self._launch(attempt)
+            if index not in lacking:  # written, and we died before the wallet heard of it
                 self._done -= self._length(index)
-                spool.written = True
+                attempt.spool.written = True
         finder = asyncio.create_task(self._find_providers())
         shown = None
         try:
             while self._due or self._active:
+                self._leave_laggards()
+                self._write_off()
                 waiting = self._dispatch()
                 now = Progress(
-                    self._done + sum(s.received for _, s in self._active.values()),
+                    self._done + sum(a.spool.received for a in self._active.values()),
                     self._manifest.size,
                     waiting,
                 )
@@ -91,72 +114,128 @@ class Download:
             await asyncio.gather(*tasks, return_exceptions=True)
         progress(Progress(self._manifest.size, self._manifest.size))
 
-    def _paid_for(self) -> dict[int, bytes]:
+    async def _paid_for(self) -> dict[int, _Attempt]:
         """Purchases of our pieces that an earlier run left, by piece."""
-        left = {
-            p.offer.request: key
-            for key, p in self._peer.wallet.purchases.items()
-            if p.offer and p.offer.checked
-        }
-        network = self._peer.post.network.id
-        subjects = (
-            self._order(index).subject(network)
-            for index in range(len(self._manifest.pieces) if left else 0)
-        )
-        return {index: left[subject] for index, subject in enumerate(subjects) if subject in left}
+        wallet, network = self._peer.wallet, self._peer.post.network.id
+        left = [(p, p.offer) for _, p in wallet.purchases.items() if p.offer and p.offer.checked]
+        pieces = range(len(self._manifest.pieces) if left else 0)
+        indexes = {self._order(index).subject(network): index for index in pieces}
+        paid = {}
+        for purchase, offer in left:
+            if (index := indexes.get(offer.request)) is None:
+                continue
+            attempt = self._attempt(index, offer.server.key)
+            if await attempt.spool.resume(offer):
+                attempt.purchase, paid[index] = purchase.id, attempt
+            elif purchase.finished:  # opened already, or written off: there is nothing to open
+                wallet.purchases.delete(purchase.id)
+                wallet.results.delete(purchase.id)
+        return paid
 
     def _dispatch(self) -> str | None:
         """Start what can be started, and say what is lacking if nothing is under way."""
         purse = self._peer.purse
         spare, launched = purse.spare, 0
-        while self._due and len(self._active) < PARALLEL:
-            busy = Counter(provider for provider, _ in self._active.values())
-            now = self._loop.time()
-            ready = [
-                key
-                for key in self._providers
-                if self._resting.get(key, 0) <= now and self._keen(key)
-            ]
-            if not ready or launched >= spare:
+        while self._due and launched < spare and self._places_taken() < PARALLEL:
+            worthy = self._ranking.worth_asking(self._ready(), self._ages())
+            if (provider := next(filter(self._keen, worthy), None)) is None:
                 break
-            self._launch(self._due.popleft(), min(ready, key=lambda key: busy[key]), None)
+            self._launch(self._attempt(self._due.popleft(), provider))
             launched += 1
         if not self._active:
             return "providers" if spare else "tokens"
-        if purse.stalled and not any(spool.received for _, spool in self._active.values()):
+        if purse.stalled and not any(a.spool.received for a in self._active.values()):
             return "witnesses"
         return None
 
+    def _places_taken(self) -> int:
+        """A piece whose secret is overdue waits on disk, and keeps no other from starting."""
+        overdue = self._loop.time() - STUCK
+        return sum(not a.spool.offer or a.began > overdue for a in self._active.values())
+
+    def _ready(self) -> list[bytes]:
+        now = self._loop.time()
+        return [key for key in self._trusted() if self._resting.get(key, 0) <= now]
+
+    def _trusted(self) -> list[bytes]:
+        cheats = self._peer.cheats
+        return [key for key in self._providers if key not in self._defaulters and key not in cheats]
+
+    def _ages(self) -> dict[bytes, list[float]]:
+        ages: dict[bytes, list[float]] = {}
+        for attempt in self._active.values():
+            ages.setdefault(attempt.provider, []).append(self._loop.time() - attempt.began)
+        return ages
+
     def _keen(self, provider: bytes) -> bool:
         """Large pieces are staggered: one is encrypted while another travels and a third opens."""
-        spools = [spool for key, spool in self._active.values() if key == provider]
-        coming = [spool.received for spool in spools if LARGE < spool.size > spool.received]
+        spools = [a.spool for a in self._active.values() if a.provider == provider]
+        coming = [s.received for s in spools if not s.offer and LARGE < s.size > s.received]
         return len(coming) < 2 and all(coming)
 
-    def _launch(self, index: int, provider: bytes | None, purchase: bytes | None) -> Spool:
+    def _leave_laggards(self) -> None:
+        """Take unpaid pieces, and the tokens that they reserve, from providers that are outdone."""
+        now = self._loop.time()
+        unpaid = [a for a in self._active.values() if not a.spool.offer]
+        silent = [a for a in reversed(unpaid) if not a.spool.received]
+        for attempt in silent[: self._peer.purse.stalled]:  # these wait for witnesses instead
+            attempt.began = now
+        ready, ages = self._ready(), self._ages()
+        for attempt in unpaid:
+            if self._ranking.outdone(attempt.provider, now - attempt.began, ready, ages):
+                attempt.abandon()
+
+    def _write_off(self) -> None:
+        """Give up on a paid piece that cannot be opened, as a last resort: it is bought anew.
+
+        The purchase stays in the wallet, where it may yet end in a proof against its server.
+        """
+        now, attempts = self._loop.time(), self._active.values()
+        idle = not self._due and all(a.spool.offer for a in attempts)
+        for attempt in attempts:
+            if not (idle and self._is_withheld(attempt)):
+                attempt.hopeful = now
+            elif now > attempt.hopeful + STUCK and (
+                attempt.spool.written or set(self._trusted()) - {attempt.provider}
+            ):
+                self._defaulters.add(attempt.provider)
+                attempt.abandon()
+
+    def _is_withheld(self, attempt: _Attempt) -> bool:
+        """Whether the secret is missing though the payment is whole and the escrow is there."""
+        post = self._peer.post
+        for _, purchase in self._peer.wallet.purchases.items():
+            if purchase.offer == attempt.spool.offer and purchase.paid and not purchase.finished:
+                committee = post.network.committee(purchase.token.serial)
+                present = sum(map(self._peer.directory.is_online, committee))
+                return post.link.connected and present >= post.network.quorum
+        return False
+
+    def _attempt(self, index: int, provider: bytes) -> _Attempt:
         start, digest = index * self._piece_size, self._manifest.pieces[index]
         spool = Spool(self._folder / str(index), self._target, start, self._length(index), digest)
-        task = asyncio.create_task(self._buy(index, provider, purchase, spool))
-        self._active[task] = provider, spool
-        return spool
+        return _Attempt(index, provider, spool, self._loop.time(), self._loop.time())
 
-    async def _buy(
-        self, index: int, provider: bytes | None, purchase: bytes | None, spool: Spool
-    ) -> None:
-        client = self._peer.client
+    def _launch(self, attempt: _Attempt) -> None:
+        self._active[asyncio.create_task(self._buy(attempt))] = attempt
+
+    async def _buy(self, attempt: _Attempt) -> None:
+        index, provider, spool = attempt.index, attempt.provider, attempt.spool
         try:
-            if purchase:
-                await client.collect(purchase, None, spool)
-            elif provider:
-                order = self._order(index)
-                order.peer, order.parcel, order.patience = provider.hex(), spool, PATIENCE
-                await client.request(order, None)
+            async with asyncio.timeout(None) as attempt.clock:
+                await self._obtain(attempt)
         except NoTokens:
             await asyncio.sleep(TICK)
+        except TimeoutError:
+            log.info("piece %d: left %r for another", index, self._peer.post.keyring.name(provider))
+            self._blame(attempt)
         except (Cheated, Refused, ServiceFailed, UnknownService, Unreachable) as error:
             log.info("piece %d: %r", index, str(error))
-            if provider:
-                self._resting[provider] = self._loop.time() + REST
+            self._resting[provider] = self._loop.time() + REST
+            self._blame(attempt)
+        else:
+            if not attempt.purchase:
+                self._ranking.delivered(provider, self._loop.time() - attempt.began)
         finally:
             spool.close()
         if spool.written:  # before any wait, or progress would step back
@@ -164,6 +243,22 @@ class Download:
         await in_thread(lambda: spool.path.unlink(missing_ok=True))
         if not spool.written:
             self._due.appendleft(index)
+
+    async def _obtain(self, attempt: _Attempt) -> None:
+        try:
+            if attempt.purchase:
+                await self._peer.client.collect(attempt.purchase, None, attempt.spool)
+            else:
+                order = self._order(attempt.index)
+                order.peer, order.parcel = attempt.provider.hex(), attempt.spool
+                order.patience = max(PATIENCE, self._ranking.patience(attempt.provider))
+                await self._peer.client.request(order, None)
+        finally:
+            attempt.clock = None
+
+    def _blame(self, attempt: _Attempt) -> None:
+        seconds, spool = self._loop.time() - attempt.began, attempt.spool
+        self._ranking.failed(attempt.provider, seconds, spool.received / spool.size)
 
     async def _find_providers(self) -> None:
         searched = last_seen = self._loop.time()
@@ -174,8 +269,8 @@ class Download:
             searched = self._loop.time()
             self._resting = {key: t for key, t in self._resting.items() if t > self._loop.time()}
             with suppress(Unreachable):
-                self._providers = await self._searcher.holders(self._manifest.id)
-            if self._providers or self._active:
+                self._providers = await self._searcher.holders(self._manifest.id, self._providers)
+            if self._trusted() or self._active:
                 last_seen = self._loop.time()
             elif self._loop.time() > last_seen + GIVE_UP:
                 raise Unreachable(

@@ -43,8 +43,14 @@ class Fetcher:
         if not os.access(into, os.W_OK):
             raise BadInput(f"cannot save into {into}: it is read-only")
         content, name = bytes.fromhex(listed[0].id), listed[0].name
-        providers = await self._searcher.holders(content)
+        known = (bytes.fromhex(who) for file in listed for who in file.providers)
+        providers = await self._searcher.holders(content, known)
         manifest = await self._searcher.describe(content, providers)
+        if isinstance(wanted, SharedFile) and len(manifest.pieces) > wanted.price:
+            raise BadInput(
+                f"{name!r} costs {len(manifest.pieces):,} tokens, not the {wanted.price:,} listed; "
+                f"nothing was paid. To buy it anyway, fetch the id {wanted.id}"
+            )
         lock = self._locks.setdefault(content, asyncio.Lock())
         folder = self._downloads / content.hex()
         try:

@@ -8,20 +8,20 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from scripnet.node.files.catalogue import Catalogue
 from scripnet.node.files.download import Progress
 from scripnet.node.files.index import Index, Indexed
 from scripnet.node.goods import Goods
 from scripnet.node.peer import Peer
-from scripnet.node.post import ROOM
 from scripnet.node.tasks import in_thread
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput, Invalid
 from scripnet.protocol.limits import FRAME, WINDOW
-from scripnet.protocol.messages import Describe, Described, Listing, Matches, Search
-from scripnet.protocol.names import folded
+from scripnet.protocol.messages import Describe, Search
 
 RESCAN = 5.0  # seconds at least; a large folder is scanned less often, to stay under 1% of a core
+SLICE = 64  # frames hashed in one turn in the thread pool, which all members' pieces share
 
 
 class Piece(Goods):
@@ -35,8 +35,10 @@ class Piece(Goods):
         if size > WINDOW * FRAME:
             # Freeing a large block makes glibc keep its heap, not fault it in for each frame.
             bytes(2 * WINDOW * FRAME)
-        # A thread may still be reading when the sale ends, so the last user closes it.
-        weakref.finalize(self, os.close, descriptor)
+        self._release = weakref.finalize(self, os.close, descriptor)
+
+    def close(self) -> None:
+        self._release()
 
     def frame(self, secret: bytes, index: int) -> bytes:
         try:
@@ -46,22 +48,25 @@ class Piece(Goods):
 
     async def root(self, secret: bytes) -> bytes:
         """Promises come from the very bytes encrypted, so a changed file cannot make us a cheat."""
+        count = frames.frame_count(self.size)
+        leaves: list[bytes] = []
 
-        def digest_all() -> bytes:
-            leaves = []
-            for index in range(frames.frame_count(self.size)):
+        def digest_slice() -> None:
+            for index in range(len(leaves), min(count, len(leaves) + SLICE)):
                 plain = self._read(index)
                 self._promises.append(promise := sha256(plain))
                 leaves.append(frames.leaf(frames.checked_frame(secret, index, plain, promise)))
-            return frames.root(leaves)
 
-        root = await in_thread(digest_all)
+        while len(leaves) < count:
+            await in_thread(digest_slice)
         if files.piece_digest(self._promises) != self._digest:
             self.on_change()
             raise Invalid("the file has changed since it was indexed")
-        return root
+        return frames.root(leaves)
 
     def _read(self, index: int) -> bytes:
+        if not self._release.alive:  # the descriptor's number may be another file's by now
+            raise OSError("the piece is closed")
         offset = index * FRAME
         return os.pread(self._descriptor, min(FRAME, self.size - offset), self._start + offset)
 
@@ -72,11 +77,11 @@ class Sharing:
         self._home = home
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._folders: dict[Path, tuple[Index, asyncio.Task[None]]] = {}
-        self._listed: list[tuple[str, Listing]] = []  # with folded names, in order
+        self._catalogue = Catalogue()
         self._by_id: dict[bytes, list[tuple[Index, Indexed]]] = {}
         self._stale = asyncio.Event()
-        peer.post.handle(Search, self._on_search)
-        peer.post.handle(Describe, self._on_describe)
+        peer.post.handle(Search, self._catalogue.on_search)
+        peer.post.handle(Describe, self._catalogue.on_describe)
 
     async def share(self, path: Path, progress: Callable[[Progress], None]) -> int:
         folder = path.resolve()
@@ -118,36 +123,12 @@ class Sharing:
                 pause = max(RESCAN, 200 * (loop.time() - began))
 
     def _relist(self) -> None:
-        self._listed, self._by_id = [], {}
+        self._by_id = {}
         for index, _ in self._folders.values():
             for entry in index.entries.values():
-                name = entry.path.decode(errors="replace")[-files.QUERY :]
-                self._listed.append((folded(name), Listing(entry.id, name, entry.size)))
                 self._by_id.setdefault(entry.id, []).append((index, entry))
-        self._listed.sort(key=lambda item: item[0])
+        self._catalogue.replace(entry for copies in self._by_id.values() for _, entry in copies)
         self._peer.offer_service(files.SERVICE, self._sell if self._folders else None)
-
-    def _on_search(self, sender: bytes, ref: bytes, search: Search) -> Matches:
-        query = folded(search.query)
-        words = query.split()[:16]
-        hits = [item for item in self._listed if all(word in item[0] for word in words)]
-        hits.sort(key=lambda item: query not in (item[0], item[0].rpartition("/")[2]))
-        with suppress(ValueError):
-            if (content := bytes.fromhex(query)) in self._by_id:
-                hits = [item for item in self._listed if item[1].id == content]
-        page: list[Listing] = []
-        size = 0
-        for _, listing in hits[search.skip : search.skip + search.limit]:
-            if (size := size + len(listing.name.encode()) + 64) > ROOM // 2:
-                return Matches(tuple(page), more=True)
-            page.append(listing)
-        return Matches(tuple(page), more=False)
-
-    def _on_describe(self, sender: bytes, ref: bytes, describe: Describe) -> Described:
-        if copies := self._by_id.get(describe.id):
-            entry = copies[0][1]
-            return Described(entry.size, entry.pieces[describe.start :][: files.DESCRIBED])
-        return Described(None, ())
 
     async def _sell(self, argument: bytes) -> Piece:
         content, number = files.read_piece_argument(argument)

@@ -23,6 +23,7 @@ class Spool:
     def __init__(self, path: Path, target: int, start: int, size: int, digest: bytes) -> None:
         self.path = path
         self.received = 0
+        self.offer: Offer | None = None  # once all of it is here, and so may be paid for
         self.written = False
         self._target, self._start, self.size, self._digest = target, start, size, digest
         self._file: BinaryIO | None = None
@@ -47,12 +48,19 @@ class Spool:
         if files.piece_digest(self._promises) != self._digest:
             raise Invalid("it is not the piece asked for")
         assert self._file
-        descriptor = self._file.fileno()
+        self.offer, descriptor = offer, self._file.fileno()
         await in_thread(lambda: os.fsync(descriptor))
         return b""
 
     async def open(self, offer: Offer, secret: bytes, kept: bytes) -> bytes | Proof:
         return await in_thread(lambda: self._open(offer, secret))
+
+    async def resume(self, offer: Offer) -> bool:
+        """Take up what an earlier run left on disk, if it is what this offer signed for."""
+        leaves = await in_thread(lambda: [frames.leaf(frame) for frame in self._frames()])
+        if leaves and frames.root(leaves) == offer.content:
+            self.offer = offer
+        return self.offer is not None
 
     def close(self) -> None:
         if self._file:
