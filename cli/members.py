@@ -63,6 +63,7 @@ def status(home: Home, json: Json = False) -> None:
         indent="",
     )
     table(found.results)
+    _say_votes_held_back(found.awaited, found.doubtful)
 
 
 def restore(
@@ -87,4 +88,20 @@ def restore(
     if found.kept:
         say(f"The damaged wallet is kept in {found.kept}.")
     if found.unheard:
-        say(f"No answer from {', '.join(found.unheard)}. Run this again later to be sure.")
+        say(f"No answer from {', '.join(found.unheard)}. The node asks again whenever it runs.")
+    _say_votes_held_back(found.awaited, found.doubtful)
+
+
+def _say_votes_held_back(awaited: list[str], doubtful: int | None) -> None:
+    if awaited:
+        say(
+            f"This witness does not vote yet on tokens that it shares with {', '.join(awaited)}: "
+            "it may have forgotten votes, and waits to hear from them."
+        )
+    if doubtful is not None:
+        moved = f"{count(doubtful, 'token')}, and of " if doubtful else ""
+        say(
+            f"This witness may have forgotten a vote on the next transfer of {moved}any token that "
+            "has never moved. It holds such a vote back unless a second one could do no harm, so "
+            "that transfer may need all the other witnesses."
+        )

@@ -83,7 +83,8 @@ class Client:
         ]
 
     async def _buy(self, order: Order) -> Purchase:
-        if len(self._wallet.purchases) >= UNCOLLECTED:
+        purchases = self._wallet.purchases.rows.values()
+        if len(purchases) >= UNCOLLECTED and sum(bool(p.offer) for p in purchases) >= UNCOLLECTED:
             raise Refused(
                 f"{UNCOLLECTED} results wait to be collected: see Node.uncollected", "busy"
             )

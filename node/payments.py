@@ -1,6 +1,7 @@
 """Carries each signed transfer to its end, whatever times out and however often we restart."""
 
 import asyncio
+from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -26,7 +27,15 @@ class Payments:
         self._unvoted: dict[bytes, int] = {}  # purchase: serial
 
     def resume(self) -> None:
-        for _, purchase in self._wallet.purchases.items():
+        """A wallet from an earlier release may hold many found transfers of one token."""
+        serials = set()
+        for purchase in sorted(self._wallet.purchases.rows.values(), key=_progress, reverse=True):
+            if purchase.offer is None:
+                if purchase.token.serial in serials:
+                    with suppress(HomeError):  # a rollback brings us here again
+                        self._drop(purchase)
+                    continue
+                serials.add(purchase.token.serial)
             if not purchase.finished:
                 self.follow(purchase)
 
@@ -81,7 +90,8 @@ class Payments:
                     await asyncio.sleep(DISK_RETRY)
             return purchase
         finally:
-            del self._running[key]
+            if self._running.get(key) is asyncio.current_task():  # else it was dropped
+                del self._running[key]
             self._unvoted.pop(key, None)
             self._post.changed.fire()
 
@@ -119,6 +129,23 @@ class Payments:
         if token.hop == transfer.hop:  # another copy of the payer's home signed first
             self._adopt(Purchase(purchase.token, token.transfer, paid=token))
 
-    def _adopt(self, purchase: Purchase) -> None:
-        if self._wallet.purchases.get(purchase.id) is None:
-            self.begin(purchase)
+    def _adopt(self, found: Purchase) -> None:
+        """One for each token, as a payer can sign any number. Its votes lead to any rival."""
+        purchases = self._wallet.purchases
+        if purchases.get(found.id) is not None:
+            return
+        serial = found.token.serial
+        known = [p for p in purchases.rows.values() if not p.offer and p.token.serial == serial]
+        if all(_progress(purchase) < _progress(found) for purchase in known):
+            for purchase in known:
+                self._drop(purchase)
+            self.begin(found)
+
+    def _drop(self, found: Purchase) -> None:
+        self._wallet.purchases.delete(found.id)
+        if task := self._running.pop(found.id, None):
+            task.cancel()
+
+
+def _progress(purchase: Purchase) -> tuple[int, bool]:
+    return purchase.transfer.hop, purchase.paid is not None

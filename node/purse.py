@@ -19,7 +19,7 @@ from scripnet.node.wallet import Wallet
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Check, Hello, Standing
 from scripnet.protocol.tokens import Token
-from scripnet.protocol.voting import Entry, check_entry
+from scripnet.protocol.voting import Entry, sound_part
 
 MUSTER = 10.0  # the wait for a quorum to show up, before asking regardless
 GRACE = 0.5  # after a quorum has answered, the wait for the rest
@@ -53,7 +53,7 @@ class Purse:
 
     def earn(self, token: Token, fresh: bool) -> None:
         """Take a valid token. `fresh` if it pays an offer still open, so was never ours before."""
-        if self.wallet.accept(token):
+        if self.wallet.accept(token, fresh):
             self._post.feed.emit(events.Earned(token.transfer.payer.hex(), self.holding))
             if fresh:
                 self._checked[token.serial] = token.hop
@@ -118,12 +118,15 @@ class Purse:
 
     async def _check(self, token: Token) -> None:
         try:
+            vetted = self.wallet.is_vetted(token)
             if await self._has_moved(token):
-                self.on_stale()
+                if vetted:  # else anyone could cast doubt on us, by replaying an old payment
+                    self.on_stale()
                 if error := await self.wallet.store.committed():
                     raise error
             else:
                 self._checked[token.serial] = token.hop
+                self.wallet.vet(token)
         except HomeError:
             await asyncio.sleep(DISK_RETRY)
         self._checking.discard(token.serial)
@@ -143,10 +146,10 @@ class Purse:
                     witness, answer = await call.answer()
                     if not isinstance(answer, Standing):
                         continue
-                    if answer.token is not None:
+                    if answer.token is not None and answer.token.serial == token.serial:
                         with suppress(Invalid):
-                            check_entry(self._network, Entry(answer.token, answer.voted))
-                            self._payments.learn(answer.token, answer.voted)
+                            news = sound_part(self._network, Entry(answer.token, answer.voted))
+                            self._payments.learn(news.token, news.voted)
                     if self.wallet.tokens.get(token.serial) != token:
                         return True
                     call.done_with(witness)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from scripnet.node.broker import Broker
+from scripnet.node.doubts import Doubts
 from scripnet.node.errors import BrokerError, Unreachable
 from scripnet.node.home import Home
 from scripnet.node.node import Node
@@ -20,6 +21,8 @@ class Restored:
     votes: int
     unheard: list[str]  # witnesses that did not answer; few enough not to matter if all are honest
     kept: str | None  # where a damaged wallet was moved
+    awaited: list[str]  # as in `Status`, and so is the next
+    doubtful: int | None
 
 
 async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60) -> Restored:
@@ -30,6 +33,9 @@ async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60
     home = Home(path)
     home.keyring()
     kept = home.replace_lost_wallet()
+    with home.open() as wallet:  # before the node is up, or an old copy could vote meanwhile
+        doubts = Doubts(wallet, home.network, home.card.key)
+        doubts.save_unheard(set(doubts.others))
     try:
         return await _catch_up(home, broker, timeout, str(kept) if kept else None)
     except (BrokerError, Unreachable) as error:
@@ -56,7 +62,9 @@ async def _catch_up(home: Home, broker: str, timeout: float, kept: str | None) -
                 f"too few witnesses answered: waiting for {', '.join(_unheard(peer)) or 'votes'}. "
                 "What was found is kept, and the node goes on catching up whenever it runs."
             ) from None
-        return Restored(node.holding, len(peer.wallet.votes), _unheard(peer), kept)
+        doubts, votes = peer.recovery.doubts, len(peer.wallet.votes)
+        awaited = doubts.awaited(peer.recovery.unheard)
+        return Restored(node.holding, votes, _unheard(peer), kept, awaited, doubts.doubtful())
 
 
 async def _caught_up(peer: Peer, missing: int) -> None:

@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass
 
+from scripnet.node.doubts import Doubts
 from scripnet.node.home import Home
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.tokens import check_token
@@ -21,6 +22,8 @@ class Status:
     spent: list[tuple[int, int]]
     uncollected: int
     results: list[tuple[str, str]]  # (purchase id, service) of each that is uncollected
+    awaited: list[str]  # a restored witness votes on no token that it shares with these
+    doubtful: int | None  # tokens on whose next hop it may have voted; None if it never forgot
 
     def to_json(self) -> dict[str, object]:
         return {
@@ -34,6 +37,8 @@ class Status:
             "pending": len(self.paying),
             "uncollected": self.uncollected,
             "results": [{"id": key, "service": service} for key, service in self.results],
+            "awaited": self.awaited,
+            "doubtful": self.doubtful,
         }
 
 
@@ -52,6 +57,7 @@ def read_status(path: str | os.PathLike[str]) -> Status:
         paying = [p.transfer for p in purchases if not p.finished]
         paying += [entry.token.transfer for _, entry in wallet.votes.items() if entry.owed]
         results = [(p.id.hex(), p.service) for p in purchases if p.offer and p.finished]
+        doubts = Doubts(wallet, home.network, home.card.key)
         return Status(
             name=home.card.name,
             id=home.card.key.hex(),
@@ -64,4 +70,6 @@ def read_status(path: str | os.PathLike[str]) -> Status:
             spent=list(wallet.spent.items()),
             uncollected=len(results),
             results=results,
+            awaited=doubts.awaited(doubts.unheard() or set()),
+            doubtful=doubts.doubtful(),
         )

@@ -49,7 +49,7 @@ class Trustee:
         # A share is given only with the token safe on our disk, so an opened result is paid for.
         latest = caught_up(entry, token)
         if latest.token.hop == token.hop and latest.voted is None:
-            self._witness.record(entry, replace(latest, owed=True))
+            self._wallet.record(entry, replace(latest, owed=True))
             self._deliver(token)
         share = escrow.unseal_share(
             keyring, offer, network.committee(token.serial).index(self._post.me)

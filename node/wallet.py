@@ -18,6 +18,8 @@ APPLICATION_ID = 0x53435250  # "SCRP"
 # and takes the same steps, so it cannot differ from an upgraded one.
 UPGRADES: tuple[Callable[[sqlite3.Connection], None], ...] = ()
 BEHIND = b"behind"  # in `meta` while the wallet has to catch up from the witnesses
+UNHEARD = b"unheard"  # in `meta` for good, once the wallet has been lost or behind
+UNVETTED = b"unvetted"  # and a serial: a token that such a wallet may have spent and forgotten
 TABLES = {  # of format 1
     "meta": "BLOB",
     "tokens": "INTEGER",
@@ -124,18 +126,44 @@ class Wallet:
         spent = self.spent.get(serial)
         return -1 if spent is None else spent
 
-    def accept(self, token: Token) -> bool:
+    def accept(self, token: Token, fresh: bool = False) -> bool:
         """Store a valid token made out to us. False if it is no news."""
         if token.hop <= self.last_hop(token.serial):
             return False
         self._tokens.put(token.serial, token)
+        if not fresh and any(self.meta.get(row) is not None for row in (BEHIND, UNHEARD)):
+            self.meta.put(UNVETTED + token.serial.to_bytes(8), digest(token.transfer))
         return True
+
+    def is_vetted(self, token: Token) -> bool:
+        """Whether the token was surely unspent at some time while this wallet held it."""
+        return self.meta.get(UNVETTED + token.serial.to_bytes(8)) != digest(token.transfer)
+
+    def vet(self, token: Token) -> None:
+        if not self.is_vetted(token):
+            self.meta.delete(UNVETTED + token.serial.to_bytes(8), lazy=True)
 
     def give_up(self, serial: int, hop: int) -> None:
         """Never again hold, or sign for, this token at this hop or an earlier one."""
         if hop >= self.last_hop(serial):
             self.spent.put(serial, hop)
             self._tokens.delete(serial)
+
+    def record(self, old: Entry | None, new: Entry) -> None:
+        """Write an entry, keeping a receipt if the payer may never have seen its own payment.
+
+        Anyone may gather the votes for a transfer and spend the token on, and then the payer needs
+        proof that it paid. The quorum that showed its votes and the quorum for the next hop share
+        an honest witness, and that one passes through here.
+        """
+        if old and old.shown and old.voted == new.token.transfer:
+            self.receipts.put(_receipt_key(new.token.transfer), new.token)
+        if new != old:
+            self.votes.put(new.token.serial, new)
+
+    def receipt(self, transfer: Transfer) -> Token | None:
+        receipt = self.receipts.get(_receipt_key(transfer))
+        return receipt if receipt and receipt.transfer == transfer else None
 
     def read_all(self) -> None:
         """Raise if any row is damaged."""
@@ -150,3 +178,7 @@ class Wallet:
         self.frauds.load()
         self.tokens: Mapping[int, Token] = self._tokens.rows
         self.rolled_back.fire()
+
+
+def _receipt_key(transfer: Transfer) -> bytes:
+    return transfer.serial.to_bytes(8) + transfer.payer

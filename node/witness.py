@@ -1,5 +1,8 @@
 """The witness: votes once for each hop of the tokens whose committee it sits on."""
 
+import asyncio
+from collections import Counter
+
 from msgspec.structs import replace
 
 from scripnet.node.post import ROOM, Post
@@ -8,10 +11,14 @@ from scripnet.node.wallet import Wallet
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Ask, Check, Findings, Standing, Survey, Voted
-from scripnet.protocol.tokens import Token, Transfer, cast_vote, check_token, check_transfer
+from scripnet.protocol.tokens import Token, cast_vote, check_token, check_transfer
 from scripnet.protocol.voting import Entry, after_vote
 
 PAGE = 200  # entries read for one answer to a survey
+PAGES = 64  # for one member in one period
+PAGES_PERIOD = 1.0
+PROXY = b"proxy"  # in `meta`, with an asker's key: how many of the next it has had
+PROXY_VOTES = 1024  # first votes that one member may gather for payers not known to be members
 
 
 class Witness:
@@ -20,6 +27,8 @@ class Witness:
         self._network = post.network
         self._wallet = wallet
         self._recovery = recovery
+        self._pages: Counter[bytes] = Counter()
+        self._pages_until = float("-inf")
         post.handle(Ask, self._on_ask)
         post.handle(Check, self._on_check)
         post.handle(Survey, self._on_survey)
@@ -33,11 +42,18 @@ class Witness:
         voted = after_vote(entry, token, transfer)
         if voted is None:
             assert entry is not None
-            receipt = self._wallet.receipts.get(_receipt_key(transfer))
-            if receipt and receipt.transfer == transfer:
+            if receipt := self._wallet.receipt(transfer):
                 return Standing(receipt)
             return Standing(entry.token, entry.voted)
-        self.record(entry, voted if sender == transfer.payer else replace(voted, shown=True))
+        if not self._recovery.heard_enough(token.serial):
+            return None
+        repeated = entry is not None and entry.voted == transfer
+        if not repeated and not self._affords(sender, transfer.payer):
+            return None
+        # Written even if the vote is held back: it binds us, so fellows in doubt can count on it.
+        self._wallet.record(entry, replace(voted, shown=voted.shown or sender != transfer.payer))
+        if not self._recovery.clears(sender, transfer, repeated):
+            return None
         return Voted(cast_vote(self._network, self._post.keyring.identity, transfer))
 
     def entry_for(self, token: Token) -> Entry | None:
@@ -49,17 +65,15 @@ class Witness:
             check_token(self._network, token)
         return entry
 
-    def record(self, old: Entry | None, new: Entry) -> None:
-        """Write an entry, keeping a receipt if the payer may never have seen its own payment.
-
-        Anyone may gather the votes for a transfer and spend the token on, and then the payer needs
-        proof that it paid. The quorum that showed its votes and the quorum for the next hop share
-        an honest witness, and that one passes through here.
-        """
-        if old and old.shown and old.voted == new.token.transfer:
-            self._wallet.receipts.put(_receipt_key(new.token.transfer), new.token)
-        if new != old:
-            self._wallet.votes.put(new.token.serial, new)
+    def _affords(self, asker: bytes, payer: bytes) -> bool:
+        """A first vote may leave a receipt under its payer's key, and keys cost nothing to make."""
+        if payer == asker or payer in self._network.witnesses or self._post.keyring.card(payer):
+            return True
+        used = int.from_bytes(self._wallet.meta.get(PROXY + asker) or b"")
+        if used >= PROXY_VOTES:
+            return False
+        self._wallet.meta.put(PROXY + asker, (used + 1).to_bytes(8))
+        return True
 
     def _on_check(self, sender: bytes, ref: bytes, check: Check) -> Standing | None:
         token = check.token
@@ -71,7 +85,9 @@ class Witness:
         self.entry_for(token)
         return Standing(entry.token, entry.voted)
 
-    def _on_survey(self, sender: bytes, ref: bytes, survey: Survey) -> Findings:
+    def _on_survey(self, sender: bytes, ref: bytes, survey: Survey) -> Findings | None:
+        if not self._may_read(sender):
+            return None
         found: list[Entry] = []
         size = 0
         page = list(self._wallet.votes.items(survey.start - 1, PAGE))
@@ -83,6 +99,10 @@ class Witness:
                 found.append(entry)
         return Findings(tuple(found), page[-1][0] + 1 if len(page) == PAGE else None)
 
-
-def _receipt_key(transfer: Transfer) -> bytes:
-    return transfer.serial.to_bytes(8) + transfer.payer
+    def _may_read(self, asker: bytes) -> bool:
+        """A page costs far more to make than to ask for. One that is refused is asked for again."""
+        if (now := asyncio.get_running_loop().time()) >= self._pages_until:
+            self._pages_until = now + PAGES_PERIOD
+            self._pages.clear()
+        self._pages[asker] += 1
+        return self._pages[asker] <= PAGES

@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import Record
+from scripnet.protocol.errors import Invalid
 from scripnet.protocol.tokens import Token, Transfer, check_token, check_transfer
 
 
@@ -16,10 +17,15 @@ class Entry(Record, frozen=True):
     owed: bool = False  # we gave out a share for this token, and its owner may not have it yet
 
 
-def check_entry(network: Network, entry: Entry) -> None:
+def sound_part(network: Network, entry: Entry) -> Entry:
+    """A valid token is news even beside a `voted` that is not, such as `merged` may leave."""
     check_token(network, entry.token)
     if entry.voted is not None:
-        check_transfer(network, entry.token, entry.voted)
+        try:
+            check_transfer(network, entry.token, entry.voted)
+        except Invalid:
+            return Entry(entry.token)
+    return entry
 
 
 def caught_up(entry: Entry | None, token: Token) -> Entry:
@@ -38,9 +44,9 @@ def after_vote(entry: Entry | None, token: Token, transfer: Transfer) -> Entry |
 def merged(ours: Entry | None, theirs: Entry) -> Entry:
     """For a witness that may have forgotten votes: take a fellow's valid vote as our own."""
     entry = caught_up(ours, theirs.token)
-    if entry.token.hop > theirs.token.hop or theirs.voted in (None, entry.voted):
+    if entry.token.hop > theirs.token.hop or theirs.voted is None:
         return entry
-    if entry.voted is None:
+    if entry.voted is None or entry.voted == theirs.voted:
         return Entry(entry.token, theirs.voted, shown=True)
     # The owner signed two, and we may have voted for either: hold one that nobody can ask for.
     return Entry(entry.token, replace(entry.voted, signature=bytes(64)), shown=True)

@@ -167,6 +167,6 @@ async def test_command_rebuilds_a_damaged_wallet_and_keeps_it_aside(tmp_path, br
         assert (done.returncode, done.stderr) == (0, "")
         report = json.loads(done.stdout)
         assert Path(report.pop("kept"), "wallet.db").read_bytes() == damaged
-        assert report == {"holding": 2, "votes": 1, "unheard": []}
+        assert report == {"holding": 2, "votes": 1, "unheard": [], "awaited": [], "doubtful": 1}
         again = await scripnet("restore", home, "--broker", broker)
         assert again.stdout.startswith("Restored: the wallet holds 2 tokens")
