@@ -33,18 +33,18 @@ class Cheats:
         self._keep(proof)
         self._publish(proof.offer.server.key, SOON)
 
-    def receive(self, payload: bytes, topic: str | None = None) -> None:
+    def receive(self, payload: bytes, topic: str) -> None:
         """What was published on a `topic` counts only if that is the cheat's own."""
         try:
             proof = decode(payload, Proof)
             cheat = proof.offer.server.key
-            if topic not in (None, self._post.topics.frauds + cheat.hex()):
+            if topic != self._post.topics.frauds + cheat.hex():
                 raise Invalid("a proof is not on its cheat's topic")
             if self._wallet.frauds.get(cheat) != proof:
                 check_proof(self._post.network, proof)
                 self._keep(proof)
         except Invalid:
-            self._repair(topic or "")
+            self._repair(topic)
             raise
         self._wait(cheat, LATER)
 

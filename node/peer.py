@@ -108,6 +108,6 @@ class Peer:
             elif topic.startswith(self.post.topics.presences):
                 self.directory.receive(topic, payload)
             elif topic.startswith(self.post.topics.frauds):
-                self.cheats.receive(payload)
+                self.cheats.receive(payload, topic)
         except (Invalid, HomeError) as error:
             self.post.dropped.warn("dropped a message: %r", str(error))

@@ -131,7 +131,9 @@ async def test_false_proof_changes_nothing(tmp_path, broker):
         signature = post.keyring.identity.signature(escrow.complaint(post.network, digest(offer)))
         vote = Vote(post.network.committee(offer.serial).index(key(ada)), signature)
         with pytest.raises(Invalid):
-            parts(cy).cheats.receive(encode(Proof(offer, Complaints((vote, vote)))))
+            parts(cy).cheats.receive(
+                encode(Proof(offer, Complaints((vote, vote)))), post.topics.frauds + bob.id
+            )
         assert await cy.request("shout", b"a", peer=bob.id) == b"A"
 
 
