@@ -30,7 +30,7 @@ SWARM = {
     "seal": (0.25, 0.5),
     "hash": (0.15, 0.15),
     "stall": (0.4, 0.25),
-    "flood": (0.3, 0.4),
+    "flood": (0.3, 0.5),
 }
 # Where an honest node answers each lie at once, lies with no limit would never let time pass.
 CHANGES = 100  # a place
@@ -60,7 +60,7 @@ class Forger:
         self.plain = copy(member.identity)  # signs just what it is given
         self.plain.sign = self._sign_as_is
         self.identity.sign = self._sign_changed
-        self.mutator = Mutator(world.network, self.plain, random)
+        self.mutator = Mutator(world.network, self.plain, random, [it.key for it in world.members])
         self.keyring = Keyring(self.network, self.identity, member.grant.member)
 
     def take_over(self, peer):
@@ -145,9 +145,9 @@ class Forger:
             self.peer.link.publish(topic, payload, True)
 
     def _flood(self, to, ref, body, asking):
-        if self.random.random() < 0.8 and (swollen := self.mutator.swell(body)):
+        if self.random.random() < 0.8 and (swollen := self.mutator.swell(body, to)):
             return swollen
-        for variant in self.mutator.variants(body):
+        for variant in self.mutator.variants(body, to):
             self._send(to, self.random.randbytes(12) if asking else ref, variant)
         return body
 

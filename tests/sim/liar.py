@@ -54,7 +54,8 @@ class Liar:
 
     def bear_witness(self):
         """Vote and answer surveys by the rules from now on."""
-        self.forger.spared = (m.Voted, m.Standing, m.Findings)
+        # Its own surveys too: unanswered, they would keep its node from voting.
+        self.forger.spared = (m.Voted, m.Standing, m.Findings, m.Survey)
         for kind in (m.Ask, m.Check, m.Survey):
             self.post.handle(kind, self.honest[kind])
 

@@ -27,8 +27,9 @@ def walk(value, path=()):
 
 
 class Mutator:
-    def __init__(self, network, identity, random):
+    def __init__(self, network, identity, random, members):
         self.network, self.identity, self.random = network, identity, random
+        self.members = members  # their keys
         self.seen = deque(maxlen=200)  # the source of stale and foreign values
 
     def change(self, value, choices):
@@ -80,12 +81,16 @@ class Mutator:
         stale = self._recall(value, path)
         return None if path and choices.random() < 0.2 else stale
 
-    def variants(self, value):
+    def variants(self, value, to):
         """Many copies that differ in one field: if it can, in each of a record that we signed."""
         places = list(walk(value))
         if ours := [(path, it) for path, it in places if self._is_ours(it)]:
             path, record = self.random.choice(ours)
             fields = [((*path, step), child) for step, child in children(record)[:-1]]
+            # A record about someone else would be dropped unread.
+            for at, child in fields:
+                if child in self.members and child != self.identity.key:
+                    value = self.put(value, at, to)
         else:
             fields = [self.random.choice(places)]
         return [
@@ -94,7 +99,7 @@ class Mutator:
             for path, old in fields
         ]
 
-    def swell(self, value):
+    def swell(self, value, to):
         """Fill one of the record's lists with variants of its items. None if it has no list."""
         lists = [(path, it) for path, it in walk(value) if isinstance(it, tuple) and it]
         if not lists:
@@ -102,7 +107,7 @@ class Mutator:
         path, items = min(lists, key=lambda found: len(found[0]) + 2 * self.random.random())
         ours = [it for it in items if any(self._is_ours(part) for _, part in walk(it))]
         chosen = self.random.sample(ours or items, min(2, len(ours or items)))
-        more = [new for item in chosen for new in self.variants(item)]
+        more = [new for item in chosen for new in self.variants(item, to)]
         return self.put(value, path, (*more, *items))
 
     def _fresh(self, value, path, number):

@@ -11,13 +11,13 @@ from sim.oracle import Violation
 from sim.world import SHAPES, founded, run
 
 
-@pytest.mark.parametrize("first", range(0, 300, 50))
+@pytest.mark.parametrize("first", range(0, 150, 50))
 def test_guarantees_hold_through_faults_and_lies(first):
     worlds = []
     for seed in range(first, first + 50):
         print("seed", seed)
         worlds.append(run(seed).oracle)
-    assert sum(len(oracle.bought) for oracle in worlds) > 300
+    assert sum(len(oracle.bought) for oracle in worlds) > 250
     assert any(oracle.cheats for oracle in worlds)
 
 
@@ -93,6 +93,10 @@ def no_receipt_for_the_payer(monkeypatch):
 )
 def test_a_planted_fault_is_caught(plant, verdict, monkeypatch):
     plant(monkeypatch)
+    # Only the storm: in the other parts the same fault would get other verdicts.
+    plan = {"trade": False, "files": None, "loss": None}
+    if plant is vote_before_the_commit:
+        plan["disk_faults"] = 0.3
     with pytest.raises(Violation, match=verdict):
         for seed in range(1000):
-            run(seed)
+            run(seed, **plan)

@@ -52,7 +52,7 @@ def founded(members, pool, committee):
 
 
 class World:
-    def __init__(self, seed):
+    def __init__(self, seed, plan):
         self.random = random = Random(seed)
         self.network, founders = founded(*random.choice(SHAPES))
         self.relay, self.oracle = Relay(random), Oracle(self)
@@ -71,6 +71,7 @@ class World:
             "trade": random.random() < 0.3,
             "files": random.choices([None, "before", "through"], [8, 1, 1])[0],  # the storm
             "loss": random.choices([None, "during", "after"], [5, 4, 1])[0],
+            **plan,
         }
         self.folder = self.errand = None
         self.cheats, self.timers, self.tasks = [], [], []
@@ -139,10 +140,11 @@ class World:
         random, relay, loop = self.random, self.relay, asyncio.get_running_loop()
         relay.loss, relay.repeats = random.choice([0, 0.05, 0.2]), random.choice([0, 0.1])
         relay.delay = random.choice([0, 0.3, 3])
-        self.disk_faults = random.choice([0, 0.03, 0.15])
+        self.disk_faults = self.plan.get("disk_faults", random.choice([0, 0.03, 0.15]))
+        pace = random.choice([1, 6, 6])  # among few trades, what a liar has set up stays in place
         end = loop.time() + STORM
         while loop.time() < end:
-            await asyncio.sleep(random.expovariate(5))
+            await asyncio.sleep(random.expovariate(pace))
             member, draw = random.choice(self.honest), random.random()
             if draw < 0.05:
                 member.crash(random.uniform(0, 3))
@@ -286,9 +288,12 @@ def errors_as_faults(loop, oracle):
         yield
 
 
-def run(seed):
-    """Live one seed. Raises Violation if a guarantee fails or node code raises unexpectedly."""
-    world, loop = World(seed), VirtualLoop()
+def run(seed, **plan):
+    """Live one seed. Raises Violation if a guarantee fails or node code raises unexpectedly.
+
+    `plan` fixes what the seed would choose: `trade`, `files`, `loss` or `disk_faults`.
+    """
+    world, loop = World(seed, plan), VirtualLoop()
     with ExitStack() as stack:
         gc.disable()  # a world is garbage only once it has ended
         stack.callback(gc.enable)
