@@ -120,7 +120,8 @@ class Purse:
         try:
             vetted = self.wallet.is_vetted(token)
             if await self._has_moved(token):
-                if vetted:  # else anyone could cast doubt on us, by replaying an old payment
+                # Neither a replayed old payment nor a commit that failed is a sign of an old copy.
+                if vetted and self.wallet.last_hop(token.serial) >= token.hop:
                     self.on_stale()
                 if error := await self.wallet.store.committed():
                     raise error

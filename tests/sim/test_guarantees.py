@@ -100,3 +100,8 @@ def test_a_planted_fault_is_caught(plant, verdict, monkeypatch):
     with pytest.raises(Violation, match=verdict):
         for seed in range(1000):
             run(seed, **plan)
+
+
+@pytest.mark.parametrize("seed", [1068, 1159, 1165])
+def test_a_full_disk_does_not_put_a_sound_witness_in_doubt(seed):
+    assert run(seed, loss=None, files=None, trade=False, disk_faults=0.15).oracle.bought
