@@ -89,7 +89,7 @@ class Client:
                 f"{UNCOLLECTED} results wait to be collected: see Node.uncollected", "busy"
             )
         order.stall = self._no_witnesses
-        token = await self._purse.reserve()
+        token = await self._purse.reserve(order.serial)
         try:
             offer, sealed = await self._shopper.shop(order, token)
             if self._wallet.tokens.get(token.serial) != token:

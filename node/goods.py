@@ -34,8 +34,8 @@ class Goods:
 
 
 class Parcel(Protocol):
-    def expect(self, offer: Offer) -> None:
-        """Start afresh, or raise Invalid if the offer is not of the kind wanted."""
+    async def expect(self, offer: Offer) -> list[bytes]:
+        """The leaves of the offer's frames that are here already. Raises Invalid for a bad kind."""
 
     def take(self, frame: bytes) -> None: ...
 
@@ -46,10 +46,11 @@ class Parcel(Protocol):
 
 
 class MemoryParcel:
-    def expect(self, offer: Offer) -> None:
+    async def expect(self, offer: Offer) -> list[bytes]:
         if offer.checked or offer.size > limits.RESULT:
             raise Invalid("the result is too large, or is a piece of a file")
         self._frames: list[bytes] = []
+        return []
 
     def take(self, frame: bytes) -> None:
         self._frames.append(frame)

@@ -89,6 +89,7 @@ class Peer:
             self.directory.announce_soon()
 
     def _on_connect(self) -> None:
+        self.post.uplink.reconnected()
         self.directory.announce()
         self.cheats.remind()
         self.post.hurry()

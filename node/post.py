@@ -8,6 +8,7 @@ import asyncio
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from random import Random
 from typing import Any, Self, TypeVar
 
@@ -19,10 +20,12 @@ from scripnet.node.link import Link
 from scripnet.node.store import Store
 from scripnet.node.tasks import QuietLog, Signal
 from scripnet.node.turns import Turns
-from scripnet.protocol.encoding import encode
+from scripnet.node.uplink import MARK, Load, Uplink
+from scripnet.protocol.charter import Card
+from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.limits import LETTERS, PACKET
-from scripnet.protocol.messages import Body, Letter, Message
+from scripnet.protocol.limits import LETTERS, PACKET, SLICE
+from scripnet.protocol.messages import Body, Frame, Letter, Message, Slice
 from scripnet.protocol.sealing import Keyring
 from scripnet.protocol.topics import Topics
 
@@ -46,6 +49,8 @@ class Post:
         self.feed = Feed(store)
         self.online = {self.me}  # the witnesses that we have reason to think are up
         self.calls: dict[bytes, Call] = {}
+        self.listeners: dict[bytes, Callable[[bytes, Body], None]] = {}  # by ref, as are calls
+        self.uplink = Uplink(link, self.topics.inbox(self.me), store, random)
         self.dropped = QuietLog()
         self._store = store
         self._handlers: dict[type[Message], Callable[[bytes, bytes, Any], Body | None]] = {}
@@ -65,12 +70,16 @@ class Post:
         self._outbox.setdefault(to, []).append(Letter(ref, body))
 
     def receive(self, packet: bytes) -> None:
-        self._deliver(*self.keyring.unseal(packet), len(packet))
+        if packet.startswith(MARK):
+            self.uplink.heard(packet)
+        else:
+            self._deliver(*self.keyring.unseal(packet), len(packet))
 
     def close(self) -> None:
         """Take no more letters. Those already in the outbox still leave."""
         self._handlers.clear()
         self._turns.close()
+        self.uplink.close()
 
     def mark_online(self, member: bytes) -> None:
         if member not in self.online and member in self.network.witnesses:
@@ -91,6 +100,8 @@ class Post:
                 if call := self.calls.get(letter.ref):
                     self.mark_online(sender)
                     call.answered(sender, letter.body)
+                elif listener := self.listeners.get(letter.ref):
+                    listener(sender, letter.body)
             elif sender == self.me:
                 self._answer(sender, letter)
             else:
@@ -125,13 +136,26 @@ class Post:
             return
         batch: list[msgspec.Raw] = []
         size = 0
-        for data in map(encode, letters):
+        for letter in letters:
+            data = encode(letter)
+            if len(data) > SLICE and not isinstance(letter.body, Slice | Frame):  # those come paced
+                load = Load(len(data), partial(self._post_alone, card, data), hold=True)
+                self.uplink.add(to, (sha256(data),), load)
+                continue
             if size + len(data) > ROOM or len(batch) == LETTERS:
-                yield self.keyring.seal(card, self.random.randbytes(12), encode(batch))
+                yield self._seal(card, batch)
                 batch, size = [], 0
             batch.append(msgspec.Raw(data))
             size += len(data)
-        yield self.keyring.seal(card, self.random.randbytes(12), encode(batch))
+        if batch:
+            yield self._seal(card, batch)
+
+    def _post_alone(self, card: Card, letter: bytes) -> None:
+        with suppress(Invalid):
+            self.link.publish(self.topics.inbox(card.key), self._seal(card, [msgspec.Raw(letter)]))
+
+    def _seal(self, card: Card, letters: list[msgspec.Raw]) -> bytes:
+        return self.keyring.seal(card, self.random.randbytes(12), encode(letters))
 
 
 class Call:
@@ -139,6 +163,7 @@ class Call:
 
     def __init__(self, post: Post, question: Body, to: Iterable[bytes], patience: float) -> None:
         self.question = question
+        self.postscript: Body | None = None  # sent behind each repeat, with the same ref
         self.waiting = list(to)
         self.ref = post.random.randbytes(12)
         self._post = post
@@ -172,9 +197,8 @@ class Call:
     def send(self) -> None:
         for member in self.waiting:
             self._post.send(member, self.ref, self.question)
-        self.postpone()
-
-    def postpone(self) -> None:
+            if self.postscript:
+                self._post.send(member, self.ref, self.postscript)
         if self._timer:
             self._timer.cancel()
         delay = self._delay * (0.75 + self._post.random.random() / 2)

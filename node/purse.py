@@ -60,14 +60,17 @@ class Purse:
             self._is_checked(token)
             self._post.changed.fire()
 
-    async def reserve(self) -> Token:
-        """Waits only for witnesses: with no token free it raises at once."""
-        if token := self._best():
+    async def reserve(self, serial: int | None = None) -> Token:
+        """Waits only for witnesses: with no token free it raises at once.
+
+        The token with `serial` is taken if it will do as well as any.
+        """
+        if token := self._best(serial):
             return self._take(token)
         self.stalled += 1
         try:
             with self._post.call(Hello(), []) as probe:  # presences can be lost or stale
-                while (token := self._best()) is None:
+                while (token := self._best(serial)) is None:
                     probe.waiting = self.absent_witnesses()
                     await self._post.changed.wait()
         finally:
@@ -87,13 +90,21 @@ class Purse:
     def _free(self) -> list[Token]:
         return [token for s, token in self.wallet.tokens.items() if s not in self._reserved]
 
-    def _best(self) -> Token | None:
+    def _best(self, serial: int | None) -> Token | None:
         free = self._free()
+        if serial is not None:
+            free.sort(key=lambda token: token.serial != serial)
         if not free:
             why = "all its tokens are in use" if self.holding else "it holds no token"
             raise NoTokens(f"this node cannot buy: {why}. It earns one by serving a request.")
         best, most = None, self._network.quorum - 1
         for token in free:
+            if (
+                token.serial == serial
+                and not self._is_checked(token)
+                and not self.absent_witnesses()
+            ):
+                return None  # its check will end in a moment
             if self._is_checked(token) and not self._payments.awaits_votes(token.serial):
                 committee = self._network.committee(token.serial)
                 online = sum(key in self._post.online for key in committee)

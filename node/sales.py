@@ -40,7 +40,7 @@ class Sale:
     begun: bool = False  # the strategy has agreed to it
     lapsed: bool = False  # its client was too slow: it can still be paid, but holds no place
     worked: float = 0.0  # seconds
-    repeated: float = float("-inf")  # when its answer was last sent again
+    sliced: bool = False  # the client will ask for its result in parts, however small
     offer: bytes = b""  # its digest
     goods: Goods | None = None
     work: asyncio.Task[None] | None = None

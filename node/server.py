@@ -17,7 +17,7 @@ from scripnet.node.tasks import QuietLog, Tasks
 from scripnet.node.tickets import Tickets
 from scripnet.protocol import escrow, frames, limits
 from scripnet.protocol.cache import Cache
-from scripnet.protocol.encoding import digest, sha256
+from scripnet.protocol.encoding import digest, sha256, statement
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import (
     Body,
@@ -29,8 +29,10 @@ from scripnet.protocol.messages import (
     Refusal,
     Request,
     Secret,
+    Sliced,
     Stored,
     Withdraw,
+    Working,
 )
 from scripnet.protocol.offers import Offer, lock_of, secret_for
 from scripnet.protocol.sealing import CONTACTS
@@ -39,7 +41,6 @@ from scripnet.protocol.tokens import check_token
 Handler = Callable[[bytes], Awaitable[bytes | Goods]]
 
 OFFER_LIFE = 30.0  # seconds without a word from the client
-REPEAT = 0.25  # seconds between two copies of an offer, which may be far larger than its request
 
 
 class Server:
@@ -67,6 +68,7 @@ class Server:
         post.handle(Hello, lambda sender, ref, hello: Here(self._tickets(sender).current))
         post.handle(Request, self._on_request)
         post.handle(Withdraw, self._on_withdraw)
+        post.handle(Sliced, self._on_sliced)
 
     def close(self) -> None:
         for sale in self._open:
@@ -79,9 +81,8 @@ class Server:
     def _on_request(self, client: bytes, ref: bytes, request: Request) -> Body | None:
         if sale := self._open.get(client, ref):
             self._keep_open(sale)
-            if (now := self._loop.time()) < sale.repeated + REPEAT and sale.offer:
-                return None
-            sale.repeated = now
+            if isinstance(sale.answer, Offered) and len(sale.answer.frame) > limits.SLICE:
+                self._post.send(client, ref, Working())  # the offer may be waiting for the line
             return sale.answer
         tickets = self._tickets(client)
         if earlier := tickets.answer_to(ref):
@@ -184,14 +185,12 @@ class Server:
 
     async def _argument(self, sale: Sale, request: Request) -> bytes:
         parts = [request.argument]
-
-        def take(frame: bytes) -> None:
-            parts.append(frame)
-            self._open.moved(sale)
-
         if request.size > limits.FRAME:
             self._open.await_client(sale)
-            await self._streams.pull(sale.client, sale.ref, frames.frame_count(request.size), take)
+            lengths = frames.lengths(request.size)
+            await self._streams.pull(
+                sale.client, sale.ref, lengths, parts.append, 0, lambda _: self._open.moved(sale)
+            )
             self._open.stop_waiting(sale)
         argument = b"".join(parts)
         if len(argument) != request.size or sha256(argument) != request.digest:
@@ -209,14 +208,23 @@ class Server:
 
     async def _offer(self, sale: Sale, request: Request, goods: Goods) -> Offered:
         keyring = self._post.keyring
-        salt = self._post.random.randbytes(32)
+        subject, token = request.subject(self._network.id), request.token
+        if (
+            goods.checked
+        ):  # the request fixes a piece, so the same offer again lets its buyer resume
+            terms = statement(
+                "salt", self._network.id, sale.client, token.serial, token.hop, subject
+            )
+            salt = keyring.identity.derive(terms)
+        else:
+            salt = self._post.random.randbytes(32)
         secret = secret_for(keyring.identity, self._network.id, sale.client, salt)
         offer = Offer(
             member=keyring.own,
             client=sale.client,
             serial=request.token.serial,
             hop=request.token.hop + 1,
-            request=request.subject(self._network.id),
+            request=subject,
             salt=salt,
             size=goods.size,
             checked=goods.checked,
@@ -225,11 +233,16 @@ class Server:
             shares=escrow.deal(keyring, request.token.serial, salt, secret),
         )
         offer = keyring.identity.sign(self._network.id, offer)
-        if (count := frames.frame_count(goods.size)) == 1:
+        count = frames.frame_count(goods.size)
+        if count == 1 and not (sale.sliced and goods.size > limits.SLICE):
             return Offered(offer, goods.frame(secret, 0))
         moved = partial(self._open.moved, sale)
         self._streams.lend(sale.client, sale.ref, count, partial(goods.frame, secret), moved)
         return Offered(offer, b"")
+
+    def _on_sliced(self, client: bytes, ref: bytes, sliced: Sliced) -> None:
+        if sale := self._open.get(client, ref):
+            sale.sliced = True
 
     def _on_withdraw(self, client: bytes, ref: bytes, withdraw: Withdraw) -> None:
         if sale := self._open.get(client, ref):
@@ -243,7 +256,8 @@ class Server:
             check_token(self._network, token)
         sale = next((s for s in self._open if s.offer == token.transfer.offer), None)
         # A late payment is taken even above the ceiling: the work was done.
-        self._purse.earn(token, fresh=sale is not None)
+        # A piece's offer can be made again, so a payment for one may be an old one.
+        self._purse.earn(token, fresh=bool(sale and sale.goods and not sale.goods.checked))
         if sale:
             self._close(sale, paid=True)
         if offer is None:

@@ -17,17 +17,18 @@ from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreach
 from scripnet.node.goods import MemoryParcel, Parcel
 from scripnet.node.post import Call, Post
 from scripnet.node.streams import Streams
-from scripnet.protocol import frames
+from scripnet.node.tasks import first_of
+from scripnet.protocol import files, frames
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
-from scripnet.protocol.limits import FRAME
 from scripnet.protocol.messages import (
     Here,
     Offered,
     Reason,
     Refusal,
     Request,
+    Sliced,
     Withdraw,
     Working,
     subject,
@@ -40,7 +41,7 @@ PATIENCE = 3.0  # with a silent provider, when another could be tried
 SILENCE = 20.0  # with one that was working, and so answers each retry
 NEW_TICKETS = 3  # that are tried at once; after that only with each retry
 REFUSALS: dict[Reason, str] = {
-    "declined": "is not serving just now",
+    "declined": "is not serving just now, most likely because it is above its threshold",
     "busy": "has too much work that is not paid for yet",
     "size": "takes no argument that large",
     "token": "does not accept the token: it is forged, spent, or from another network",
@@ -58,9 +59,12 @@ class Order:
     patience: float | None = None  # with a named peer that says nothing
     # What to raise if time runs out now; it changes as the order moves along.
     stall: Callable[[], ScripnetError] = lambda: Unreachable("timed out")
-    moved: float | None = None  # when a frame last came or went
+    serial: int | None = None  # of the token to pay with, if that one is free
+    moved: float | None = None  # when part of a frame last came or went
+    arrived: int = 0  # bytes
 
-    def note_frame(self) -> None:
+    def note_bytes(self, arrived: int = 0) -> None:
+        self.arrived += arrived
         self.moved = asyncio.get_running_loop().time()
 
     def subject(self, network: bytes) -> bytes:
@@ -115,15 +119,23 @@ class Shopper:
         self, order: Order, token: Token, server: bytes, patience: float | None
     ) -> tuple[Offer, bytes]:
         name = partial(self._post.keyring.name, server)
-        order.stall = lambda: Unreachable(f"{name()} made no offer in time; nothing was paid")
+
+        def late() -> Unreachable:
+            what = "did not send the whole result" if order.arrived else "made no offer"
+            return Unreachable(f"{name()} {what} in time; nothing was paid")
+
+        order.stall = late
         if server in self._cheats:
             raise Refused(f"{name()} is a proven cheat; nothing was paid", "cheat")
         argument, count = order.argument, frames.frame_count(len(order.argument))
         ticket, inline = self._tickets.get(server, b""), argument if count == 1 else b""
         request = Request(ticket, token, order.service, len(argument), sha256(argument), inline)
-        with self._post.call(request, [server]) as call:
+        call = self._post.call(request, [server])
+        if order.service == files.SERVICE and not self._streams.is_fast(server):
+            call.postscript = Sliced()
+        with call:
             frame = partial(frames.frame_of, argument)
-            self._streams.lend(server, call.ref, count, frame, order.note_frame)
+            self._streams.lend(server, call.ref, count, frame, order.note_bytes)
             try:
                 answer = await self._reply(call, request, patience)
                 if isinstance(answer, Offered):
@@ -175,21 +187,28 @@ class Shopper:
 
     async def _receive(self, call: Call, answer: Offered, order: Order) -> bytes:
         offer, parcel = answer.offer, order.parcel
-        leaves: list[bytes] = []
+        leaves = await parcel.expect(offer)
+        lengths = frames.lengths(offer.size, offer.checked)
 
         def take(frame: bytes) -> None:
-            size = min(FRAME, offer.size - len(leaves) * FRAME)
-            if len(frame) != size + frames.PROMISE * offer.checked:
+            if len(frame) != lengths[len(leaves)]:
                 raise Invalid("a frame has the wrong size")
             leaves.append(frames.leaf(frame))
             parcel.take(frame)
-            order.note_frame()
 
-        parcel.expect(offer)
-        if (count := frames.frame_count(offer.size)) == 1:
+        if len(lengths) == 1 and (answer.frame or not offer.size):
             take(answer.frame)
         else:
-            await self._streams.pull(offer.server.key, call.ref, count, take)
+            server, first = offer.server.key, len(leaves)
+            pulling = self._streams.pull(server, call.ref, lengths, take, first, order.note_bytes)
+            await first_of(pulling, self._until_dropped(call, server))
         if frames.root(leaves) != offer.content:
             raise Invalid("the result is not the one signed for")
         return await parcel.keep(offer)
+
+    async def _until_dropped(self, call: Call, server: bytes) -> None:
+        """The request goes on being repeated, so a server that has forgotten it says so."""
+        while isinstance((await call.answer())[1], Offered | Working):
+            pass
+        name = self._post.keyring.name(server)
+        raise Refused(f"{name} {REFUSALS['expired']}; nothing was paid", "expired")

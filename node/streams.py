@@ -1,32 +1,48 @@
-"""Arguments and results of more than one frame. The receiver pulls, so it is never flooded."""
+"""Arguments and results of many bytes. The receiver asks for each part, so it is never flooded."""
 
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
+from scripnet.node.inflow import Inflow, Source
 from scripnet.node.post import Post
-from scripnet.protocol.limits import WINDOW
-from scripnet.protocol.messages import Frame, Pull
+from scripnet.node.uplink import Load
+from scripnet.protocol.cache import Cache
+from scripnet.protocol.limits import FRAME
+from scripnet.protocol.messages import Frame, Pull, Slice, Want
 
-PATIENCE = 2.0  # long, since a retry on a slow line only makes it slower
-STALL = 15.0
-COPIES = 8  # of a stream's frames, on average, that its receiver may ask for
+COPIES = 8  # of a stream's bytes that its receiver may ask for
+SOURCES = 256  # members whose paths to us are remembered
 
 
 @dataclass
 class Loan:
     count: int
     frame: Callable[[int], bytes]
-    moved: Callable[[], None]  # called when a frame leaves that is further on than any before
-    furthest: int = -1
+    moved: Callable[[], None]  # called when bytes leave that are further on than any before
+    kind: type[Want | Pull] | None = None  # a receiver begins with both, and the first one counts
+    furthest: tuple[int, int] = (-1, 0)
     sent: int = 0
+    last: tuple[int, bytes] = (-1, b"")  # the frame that is being cut into slices
+
+    def read(self, index: int, start: int, stop: int) -> bytes:
+        if self.last[0] != index:
+            self.last = index, self.frame(index)
+        if (index, start) > self.furthest:
+            self.furthest = index, start
+            self.moved()
+        frame = self.last[1]
+        self.sent += stop - start
+        return frame if start == 0 and stop >= len(frame) else frame[start:stop]
 
 
 class Streams:
     def __init__(self, post: Post) -> None:
         self._post = post
         self._lent: dict[bytes, Loan] = {}
-        self._sent: dict[bytes, set[int]] = {}  # in this turn of the loop
+        self._sources: Cache[bytes, Source] = Cache(SOURCES)
+        post.handle(Want, self._on_want)
         post.handle(Pull, self._on_pull)
 
     def lend(
@@ -40,45 +56,57 @@ class Streams:
         self._lent[to + request] = Loan(count, frame, moved)
 
     def withdraw(self, to: bytes, request: bytes) -> None:
-        self._lent.pop(to + request, None)
+        if (loan := self._lent.pop(to + request, None)) and loan.kind:
+            self._post.uplink.discard(to, lambda name: name[0] == request)
+
+    def is_fast(self, holder: bytes) -> bool:
+        """Whether a whole frame from this member is known to hold nothing up."""
+        return holder in self._sources and self._sources[holder].window.slice == FRAME
 
     async def pull(
-        self, holder: bytes, request: bytes, count: int, take: Callable[[bytes], None]
+        self,
+        holder: bytes,
+        request: bytes,
+        lengths: list[int],
+        take: Callable[[bytes], None],
+        first: int = 0,
+        arrived: Callable[[int], None] = lambda size: None,
     ) -> None:
-        """Pass each frame to `take`, in order. Raises TimeoutError if they stop coming."""
-        loop = asyncio.get_running_loop()
-        early: dict[int, bytes] = {}
-        taken, asked = 0, min(count, WINDOW)
-        with self._post.call(Pull(request, tuple(range(asked))), [holder], PATIENCE) as call:
-            deadline = loop.time() + STALL
-            while taken < count:
-                async with asyncio.timeout_at(deadline):
-                    _, answer = await call.answer()
-                if not isinstance(answer, Frame) or not taken <= answer.index < asked:
-                    continue
-                early[answer.index] = answer.data
-                while taken in early:
-                    take(early.pop(taken))
-                    taken, deadline = taken + 1, loop.time() + STALL
-                if asked < count and asked - taken <= WINDOW // 2:
-                    more = range(asked, asked := min(count, taken + WINDOW))
-                    self._post.send(holder, call.ref, Pull(request, tuple(more)))
-                call.question = Pull(
-                    request, tuple(i for i in range(taken, asked) if i not in early)
-                )
-                call.postpone()
+        """Pass each frame from `first` on to `take`. Raises TimeoutError if they stop coming."""
+        if first == len(lengths):
+            return
+        source = self._sources[holder] = self._sources.get(holder) or Source()
+        done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        with Inflow(self._post, source, holder, request, lengths, first, take, arrived, done):
+            await done
+
+    def _on_want(self, sender: bytes, ref: bytes, want: Want) -> None:
+        if loan := self._loan(sender, want):
+
+            def send(index: int, start: int, stop: int) -> None:
+                data = loan.read(index, start, stop) if stop else b""
+                self._post.send(sender, ref, Slice(index, start, data))
+
+            for index, start, stop in want.parts:
+                if index < loan.count and start <= stop:
+                    load = Load(stop - start, partial(send, index, start, stop), hold=False)
+                    self._post.uplink.add(sender, (want.request, ref, index, start), load)
 
     def _on_pull(self, sender: bytes, ref: bytes, pull: Pull) -> None:
-        """One window a turn: else one small packet of pulls costs tens of megabytes of frames."""
-        if (loan := self._lent.get(sender + pull.request)) and loan.sent < COPIES * loan.count:
-            if not self._sent:
-                asyncio.get_running_loop().call_soon(self._sent.clear)
-            sent = self._sent.setdefault(sender + pull.request, set())
+        """Such a receiver asks again for what is only late, so a frame is held once it is sent."""
+        if loan := self._loan(sender, pull):
+
+            def send(index: int) -> None:
+                self._post.send(sender, ref, Frame(index, loan.read(index, 0, FRAME + 32)))
+
             for index in pull.indexes:
-                if index < loan.count and index not in sent and len(sent) < WINDOW:
-                    sent.add(index)
-                    loan.sent += 1
-                    self._post.send(sender, ref, Frame(index, loan.frame(index)))
-                    if index > loan.furthest:
-                        loan.furthest = index
-                        loan.moved()
+                if index < loan.count:
+                    load = Load(FRAME, partial(send, index), hold=True)
+                    self._post.uplink.add(sender, (pull.request, index), load)
+
+    def _loan(self, sender: bytes, asked: Want | Pull) -> Loan | None:
+        loan = self._lent.get(sender + asked.request)
+        if loan is None or loan.sent >= COPIES * loan.count * FRAME:
+            return None
+        loan.kind = loan.kind or type(asked)
+        return loan if loan.kind is type(asked) else None

@@ -51,6 +51,18 @@ async def in_thread(work: Callable[[], T], stop: Callable[[], None] = lambda: No
         raise
 
 
+async def first_of(*works: Coroutine[Any, Any, T]) -> T:
+    """The outcome of whichever ends first. The others are cancelled, and waited for."""
+    tasks = [asyncio.create_task(work) for work in works]
+    try:
+        await asyncio.wait(tasks, return_when="FIRST_COMPLETED")
+        return next(task for task in tasks if task.done()).result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
 def require_timeout(seconds: object) -> None:
     if not (isinstance(seconds, int | float) and seconds > 0):  # NaN would upset the loop's timers
         raise BadInput(f"the timeout is a number of seconds above 0, not {seconds!r}")

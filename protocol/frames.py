@@ -15,6 +15,11 @@ def frame_count(size: int) -> int:
     return max(1, -(-size // FRAME))
 
 
+def lengths(size: int, checked: bool = False) -> list[int]:
+    starts = range(0, max(size, 1), FRAME)
+    return [min(FRAME, size - start) + PROMISE * checked for start in starts]
+
+
 def frame_of(data: bytes, index: int) -> bytes:
     return data[index * FRAME : (index + 1) * FRAME]
 

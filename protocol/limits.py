@@ -3,7 +3,9 @@
 PACKET = 127 * 1024  # with its topic, an MQTT packet stays under 128 KiB
 LETTERS = 32  # in one envelope
 FRAME = 96 * 1024
-WINDOW = 16  # frames asked for and not yet received
+SLICE = FRAME // 8  # the least part of a frame that is worth an envelope
+PARTS = 128  # in one `want`
+WINDOW = 16  # frames in one `pull`
 ARGUMENT = 16 * 1024 * 1024
 RESULT = 64 * 1024 * 1024  # of a service that answers from memory
 BYTES_PER_TOKEN = 64 * 1024 * 1024  # the default; a charter may say otherwise

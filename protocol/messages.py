@@ -86,6 +86,28 @@ class Frame(Message, frozen=True):
     data: bytes
 
 
+Within = Annotated[int, msgspec.Meta(ge=0, le=limits.PACKET)]
+
+
+class Want(Message, frozen=True):
+    """Like Pull, for parts of frames: (frame, first byte, end). Answered by a Slice for each."""
+
+    request: Ref
+    parts: Annotated[
+        tuple[tuple[Count, Within, Within], ...], msgspec.Meta(max_length=limits.PARTS)
+    ]
+
+
+class Slice(Message, frozen=True):
+    index: Count
+    start: Count
+    data: bytes
+
+
+class Sliced(Message, frozen=True):
+    """Behind a request with the same ref: the client will ask for even a single frame."""
+
+
 class Ask(Message, frozen=True):
     """To a witness. Answered by Voted or Standing."""
 
@@ -166,6 +188,23 @@ class Matches(Message, frozen=True):
     more: bool  # the packet was full before the limit was reached
 
 
+class Browse(Message, frozen=True):
+    """For the files under a folder, in order of path. Answered by Contents."""
+
+    folder: Annotated[str, msgspec.Meta(max_length=files.QUERY)]
+    skip: Count
+
+
+class Dated(Record, frozen=True):
+    listing: Listing
+    modified: Count  # nanoseconds since 1970
+
+
+class Contents(Message, frozen=True):
+    files: tuple[Dated, ...]
+    more: bool
+
+
 class Describe(Message, frozen=True):
     """For a file's piece digests from `start` on. Answered by Described."""
 
@@ -197,10 +236,15 @@ Body = (
     | Complained
     | Pull
     | Frame
+    | Want
+    | Slice
+    | Sliced
     | Survey
     | Findings
     | Search
     | Matches
+    | Browse
+    | Contents
     | Describe
     | Described
 )

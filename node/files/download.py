@@ -2,9 +2,10 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from math import inf
 from pathlib import Path
 
 from scripnet.node.errors import (
@@ -15,12 +16,13 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
-from scripnet.node.files.ranking import Ranking
+from scripnet.node.files.ranking import FIRST_WAIT, Ranking
 from scripnet.node.files.searching import Manifest, Searcher
 from scripnet.node.files.spool import Spool
 from scripnet.node.peer import Peer
 from scripnet.node.shopping import PATIENCE, Order
 from scripnet.node.tasks import in_thread, log
+from scripnet.node.wallet import Purchase
 from scripnet.protocol import files
 
 PARALLEL = 4  # pieces at once
@@ -34,11 +36,13 @@ LARGE = 8 << 20
 
 @dataclass(frozen=True)
 class Progress:
-    """Bytes, and why nothing is moving: None, "tokens", "providers" or "witnesses"."""
+    """Bytes, and what is lacking if nothing moves: "tokens", "providers" or "witnesses"."""
 
     done: int
     total: int
     waiting: str | None = None
+    why: str = ""  # the cause of the wait, in words
+    paid: int = 0  # tokens, those of earlier tries among them
 
 
 @dataclass
@@ -51,7 +55,24 @@ class _Attempt:
     began: float
     hopeful: float  # when a wait for the secret last had an innocent cause
     purchase: bytes | None = None
+    order: Order | None = None
     clock: asyncio.Timeout | None = None
+    past: deque[tuple[float, int]] = field(default_factory=deque)  # times, and bytes come by then
+
+    @property
+    def arrived(self) -> int:
+        return self.order.arrived if self.order else 0
+
+    def time_left(self, now: float) -> float:
+        """At its pace in the later half of its life: the longer it ran, the longer it may stall."""
+        if not self.past or now > self.past[-1][0] + FIRST_WAIT / 4:
+            self.past.append((now, self.arrived))
+        while len(self.past) > 1 and self.past[1][0] <= (self.began + now) / 2:
+            self.past.popleft()
+        since, before = self.past[0]
+        if self.arrived == before:
+            return inf
+        return (self.spool.size - self.spool.received) * (now - since) / (self.arrived - before)
 
     def abandon(self) -> None:
         if self.clock and not self.clock.expired():
@@ -72,6 +93,8 @@ class Download:
         self._providers: list[bytes] = []
         self._resting: dict[bytes, float] = {}
         self._ranking = Ranking()
+        self._excuses: dict[bytes, str] = {}  # why each provider's last try failed
+        self._lost_tokens = 0  # paid for pieces that did not open
         self._defaulters: set[bytes] = set()  # were paid, and no secret came
 
     async def run(
@@ -92,15 +115,10 @@ class Download:
             while self._due or self._active:
                 self._leave_laggards()
                 self._write_off()
-                waiting = self._dispatch()
-                now = Progress(
-                    self._done + sum(a.spool.received for a in self._active.values()),
-                    self._manifest.size,
-                    waiting,
-                )
-                if now != shown:
-                    if waiting and (shown is None or shown.waiting != waiting):
-                        log.info("the download waits for %s", waiting)
+                self._dispatch()
+                if (now := self._progress()) != shown:
+                    if now.waiting and (shown is None or shown.why != now.why):
+                        log.info("the download waits for %s: %r", now.waiting, now.why)
                     progress(shown := now)
                 ended, _ = await asyncio.wait(
                     [finder, *self._active], timeout=TICK, return_when="FIRST_COMPLETED"
@@ -112,7 +130,7 @@ class Download:
             for task in (tasks := [finder, *self._active]):
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-        progress(Progress(self._manifest.size, self._manifest.size))
+        progress(self._progress())
 
     async def _paid_for(self) -> dict[int, _Attempt]:
         """Purchases of our pieces that an earlier run left, by piece."""
@@ -132,21 +150,54 @@ class Download:
                 wallet.results.delete(purchase.id)
         return paid
 
-    def _dispatch(self) -> str | None:
-        """Start what can be started, and say what is lacking if nothing is under way."""
-        purse = self._peer.purse
-        spare, launched = purse.spare, 0
+    def _dispatch(self) -> None:
+        spare, launched = self._peer.purse.spare, 0
         while self._due and launched < spare and self._places_taken() < PARALLEL:
             worthy = self._ranking.worth_asking(self._ready(), self._ages())
             if (provider := next(filter(self._keen, worthy), None)) is None:
                 break
             self._launch(self._attempt(self._due.popleft(), provider))
             launched += 1
-        if not self._active:
-            return "providers" if spare else "tokens"
-        if purse.stalled and not any(a.spool.received for a in self._active.values()):
-            return "witnesses"
-        return None
+
+    def _progress(self) -> Progress:
+        spools = [attempt.spool for attempt in self._active.values()]
+        done, size = self._done + sum(spool.received for spool in spools), self._manifest.size
+        paid = files.piece_count(self._done, self._piece_size) + self._lost_tokens
+        paid += sum(self._purchase(attempt) is not None for attempt in self._active.values())
+        return Progress(min(done, size), size, *self._lack(), paid)
+
+    def _lack(self) -> tuple[str | None, str]:
+        """What holds the download up, if nothing has come for a while."""
+        peer, attempts, now = self._peer, self._active.values(), self._loop.time()
+        moved = (a.order.moved for a in attempts if a.order and a.order.moved is not None)
+        if not (self._due or attempts) or max(moved, default=-inf) > now - PATIENCE:
+            return None, ""
+        if not attempts and not peer.purse.spare:
+            return "tokens", "this member has no token to spend, and earns one by serving"
+        if not peer.link.connected:
+            return "providers", "this member is not connected to the broker"
+        overdue = [attempt for attempt in attempts if attempt.began < now - PATIENCE]
+        if peer.purse.stalled and (away := peer.purse.absent_witnesses()):
+            return "witnesses", f"these witnesses are away: {self._names(away)}"
+        for purchase in filter(None, map(self._purchase, overdue)):
+            committee = peer.post.network.committee(purchase.token.serial)
+            if purchase.paid is None and (mute := set(committee) - peer.post.online):
+                return "witnesses", f"these witnesses are away: {self._names(mute)}"
+        if silent := {attempt.provider for attempt in overdue if not attempt.spool.offer}:
+            return "providers", f"nothing comes from {self._names(silent)}"
+        if any(
+            attempt.spool.offer or attempt.provider not in self._excuses for attempt in attempts
+        ):
+            return None, ""
+        excuses = [self._excuses[key] for key in self._providers if key in self._excuses]
+        return "providers", "; ".join(excuses[:3]) or "no member online shares the file"
+
+    def _names(self, members: Iterable[bytes]) -> str:
+        return ", ".join(sorted(map(self._peer.post.keyring.name, members)))
+
+    def _purchase(self, attempt: _Attempt) -> Purchase | None:
+        offer, purchases = attempt.spool.offer, self._peer.wallet.purchases.rows.values()
+        return next((each for each in purchases if each.offer == offer), None) if offer else None
 
     def _places_taken(self) -> int:
         """A piece whose secret is overdue waits on disk, and keeps no other from starting."""
@@ -182,7 +233,11 @@ class Download:
             attempt.began = now
         ready, ages = self._ready(), self._ages()
         for attempt in unpaid:
-            if self._ranking.outdone(attempt.provider, now - attempt.began, ready, ages):
+            if not self._peer.link.connected:  # no provider's fault
+                attempt.began += TICK
+                continue
+            age, left = now - attempt.began, attempt.time_left(now)
+            if self._ranking.outdone(attempt.provider, age, left, ready, ages):
                 attempt.abandon()
 
     def _write_off(self) -> None:
@@ -203,13 +258,12 @@ class Download:
 
     def _is_withheld(self, attempt: _Attempt) -> bool:
         """Whether the secret is missing though the payment is whole and the escrow is there."""
-        post = self._peer.post
-        for _, purchase in self._peer.wallet.purchases.items():
-            if purchase.offer == attempt.spool.offer and purchase.paid and not purchase.finished:
-                committee = post.network.committee(purchase.token.serial)
-                present = sum(map(self._peer.directory.is_online, committee))
-                return post.link.connected and present >= post.network.quorum
-        return False
+        post, purchase = self._peer.post, self._purchase(attempt)
+        if purchase is None or purchase.paid is None or purchase.finished:
+            return False
+        committee = post.network.committee(purchase.token.serial)
+        present = sum(map(self._peer.directory.is_online, committee))
+        return post.link.connected and present >= post.network.quorum
 
     def _attempt(self, index: int, provider: bytes) -> _Attempt:
         start, digest = index * self._piece_size, self._manifest.pieces[index]
@@ -231,16 +285,20 @@ class Download:
             self._blame(attempt)
         except (Cheated, Refused, ServiceFailed, UnknownService, Unreachable) as error:
             log.info("piece %d: %r", index, str(error))
+            self._excuses[provider] = str(error).removesuffix("; nothing was paid")
             self._resting[provider] = self._loop.time() + REST
             self._blame(attempt)
         else:
+            self._excuses.pop(provider, None)
             if not attempt.purchase:
                 self._ranking.delivered(provider, self._loop.time() - attempt.began)
         finally:
             spool.close()
         if spool.written:  # before any wait, or progress would step back
             self._done += self._length(index)
-        await in_thread(lambda: spool.path.unlink(missing_ok=True))
+        if spool.offer:  # else a part of it may be taken up again
+            self._lost_tokens += not spool.written
+            await in_thread(spool.remove)
         if not spool.written:
             self._due.appendleft(index)
 
@@ -249,7 +307,8 @@ class Download:
             if attempt.purchase:
                 await self._peer.client.collect(attempt.purchase, None, attempt.spool)
             else:
-                order = self._order(attempt.index)
+                order = attempt.order = self._order(attempt.index)
+                order.serial = attempt.spool.serial
                 order.peer, order.parcel = attempt.provider.hex(), attempt.spool
                 order.patience = max(PATIENCE, self._ranking.patience(attempt.provider))
                 await self._peer.client.request(order, None)
@@ -273,9 +332,7 @@ class Download:
             if self._trusted() or self._active:
                 last_seen = self._loop.time()
             elif self._loop.time() > last_seen + GIVE_UP:
-                raise Unreachable(
-                    "no member online shares the file any more; what was fetched is kept"
-                )
+                raise Unreachable("no member online shares the file any more")
 
     def _order(self, index: int) -> Order:
         return Order(files.SERVICE, files.piece_argument(self._manifest.id, index), None)

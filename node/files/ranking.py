@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 FIRST_WAIT = 3.0  # seconds that any provider gets for a piece
 SLOWER = 3  # times what another provider needs, beyond which one is not worth its place
+GAMBLE = 60.0  # seconds still to go, beyond which a provider is left for one that is unproven
 FAILURE = 2.0  # seconds added to a provider's cost, so that quick refusals count too
 
 
@@ -51,13 +52,17 @@ class Ranking:
         self,
         provider: bytes,
         age: float,
+        left: float,
         ready: Sequence[bytes],
         ages: Mapping[bytes, Sequence[float]],
     ) -> bool:
-        """Whether a piece that has taken `age` seconds is better asked of another."""
+        """Whether a piece that has taken `age` seconds is better asked of another.
+
+        It needs `left` more at its present pace. What has come is lost by leaving.
+        """
         return age > FIRST_WAIT and any(
-            age > SLOWER * self._cost(rival, ages)
-            and (self._past[rival].delivered or age > self.patience(provider))
+            min(age, left) > SLOWER * self._cost(rival, ages)
+            and (self._past[rival].delivered or (age > self.patience(provider) and left > GAMBLE))
             for rival in ready
             if rival != provider
         )

@@ -26,15 +26,28 @@ class Spool:
         self.offer: Offer | None = None  # once all of it is here, and so may be paid for
         self.written = False
         self._target, self._start, self.size, self._digest = target, start, size, digest
+        self._note = path.with_suffix(".offer")  # says what an unfinished piece is part of
         self._file: BinaryIO | None = None
         self._promises: list[bytes] = []
 
-    def expect(self, offer: Offer) -> None:
+    @property
+    def serial(self) -> int | None:
+        """Of the token for which a part of this piece was offered, and came."""
+        return int.from_bytes(begun[32:]) if (begun := self._begun()) else None
+
+    async def expect(self, offer: Offer) -> list[bytes]:
         if not offer.checked or offer.size != self.size:
             raise Invalid("it is not a piece of the size asked for")
         self.close()
-        self._file = self.path.open("wb", buffering=0)
+        terms, leaves = offer.content + offer.serial.to_bytes(8), []
         self._promises = []
+        if self._begun() == terms:
+            leaves = await in_thread(lambda: self._take_up(offer))
+        self._file = self.path.open("r+b" if leaves else "wb", buffering=0)
+        self.received = min(self.size, len(leaves) * FRAME)
+        if self.size > FRAME:
+            self._note.write_bytes(terms)
+        return leaves
 
     def take(self, frame: bytes) -> None:
         assert self._file
@@ -66,6 +79,24 @@ class Spool:
         if self._file:
             self._file.close()
         self._file, self.received = None, 0
+
+    def remove(self) -> None:
+        for file in (self._note, self.path):
+            file.unlink(missing_ok=True)
+
+    def _begun(self) -> bytes:
+        return self._note.read_bytes()[:40] if self._note.exists() else b""
+
+    def _take_up(self, offer: Offer) -> list[bytes]:
+        """The frames that an earlier try left whole. If they prove wrong, the next starts anew."""
+        lengths, leaves = frames.lengths(self.size, checked=True), []
+        for length, frame in zip(lengths, self._frames(), strict=False):
+            if len(frame) == length:
+                leaves.append(frames.leaf(frame))
+                self._promises.append(frame[: frames.PROMISE])
+        if len(leaves) == len(lengths) and frames.root(leaves) != offer.content:
+            self._promises, leaves = [], []
+        return leaves
 
     def _open(self, offer: Offer, secret: bytes) -> bytes | Proof:
         """If our own copy is damaged, `written` stays false and there is no proof."""

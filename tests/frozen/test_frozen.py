@@ -26,7 +26,9 @@ NAMES = ["ada", "bob", "cy", "dee"]
 
 
 def frozen(name):
-    return {key: bytes.fromhex(text) for key, text in json.loads((V1 / name).read_text()).items()}
+    """Each later set holds what its release added."""
+    sets = (json.loads(file.read_text()) for file in sorted(V1.parent.glob(f"v*/{name}")))
+    return {key: bytes.fromhex(text) for each in sets for key, text in each.items()}
 
 
 @pytest.fixture

@@ -77,6 +77,7 @@ BODIES = [
     *trade(mint(NETWORK, DESIGNER, 2, SENDER.identity.key), SENDER, THIRD),
     *(m.Hello(), m.Here(TICKET), m.Working(), m.Refusal("busy"), m.Withdraw(), m.Stored()),
     *(m.Pull(bytes(12), (0, 1)), m.Frame(0, b"x"), m.Survey(0), m.Standing()),
+    *(m.Want(bytes(12), ((0, 0, 9), (0, 0, 0))), m.Slice(0, 0, b"x"), m.Sliced()),
     *(m.Released(bytes(32)), m.Complained(bytes(64))),
 ]
 _offer = BODIES[0].offer
