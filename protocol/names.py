@@ -1,4 +1,4 @@
-"""Members' names, which also name their folders on every common file system."""
+"""Names of files and of members. A member's also names its folder on every common file system."""
 
 import re
 import unicodedata
@@ -6,14 +6,23 @@ import unicodedata
 from scripnet.protocol import limits
 
 _RESERVED = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\..*)?", re.IGNORECASE)
+# Spelled out, not looked up, so that the rule is the same whatever Unicode this Python knows.
+_HARMFUL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def is_harmful(character: str) -> bool:
+    """Whether it can drive a terminal, break a line, reorder a name, or not be encoded."""
+    return _HARMFUL.match(character) is not None
 
 
 def name_fault(name: str) -> str | None:
     """Why a name cannot be used, if it cannot."""
     if not name:
         return "it is empty"
-    if not name.isprintable():
+    if any(map(is_harmful, name)):
         return "it holds a control character"
+    if all(unicodedata.category(c) in ("Cf", "Mn", "Zs") for c in name):
+        return "nothing in it can be seen"
     if len(name.encode()) > limits.NAME:
         return f"it is longer than {limits.NAME} bytes"
     if "/" in name or "\\" in name:

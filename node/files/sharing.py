@@ -83,7 +83,9 @@ class Sharing:
         peer.post.handle(Search, self._catalogue.on_search)
         peer.post.handle(Describe, self._catalogue.on_describe)
 
-    async def share(self, path: Path, progress: Callable[[Progress], None]) -> int:
+    async def share(
+        self, path: Path, progress: Callable[[Progress], None], upload_limit: float | None = None
+    ) -> int:
         folder = path.resolve()
         if not folder.is_dir():
             raise BadInput(f"{path} is not a folder")
@@ -99,6 +101,9 @@ class Sharing:
         self._relist()
         await self._peer.directory.announced()
         return len(index.entries)
+
+    def unreadable(self, path: Path) -> list[str]:
+        return []
 
     def unshare(self, path: Path) -> None:
         if shared := self._folders.pop(path.resolve(), None):
