@@ -87,16 +87,13 @@ class Sales:
         sale.memory = memory
         return sum(each.memory for each in self._of(sale.client)) <= MEMORY_PER_CLIENT
 
-    def places(self, client: bytes) -> tuple[int, int]:
-        """The places that count against this client, and how many of them may yet lapse."""
-        held = uncertain = 0
-        for sale in self._open.values():
-            if sale.begun and sale.client == client:
-                held += 1
-            elif sale.begun and not sale.lapsed and self._account(sale.client).unpaid <= EXCUSED:
-                held += 1
-                uncertain += sale.lapse is not None
-        return held, uncertain
+    def places(self, client: bytes) -> list[Sale]:
+        """The sales that count against this client."""
+        return [
+            sale
+            for sale in self._open.values()
+            if sale.begun and (sale.client == client or self._is_likely(sale))
+        ]
 
     def add(self, sale: Sale) -> None:
         self._open[sale.client + sale.ref] = sale
@@ -153,6 +150,10 @@ class Sales:
             least, most = WASTE_PER_SALE
             account, waste = self._keep_account(sale.client), min(max(sale.worked, least), most)
             account.clear_at = max(account.clear_at, self._loop.time()) + waste / WASTE_DRAIN
+
+    def _is_likely(self, sale: Sale) -> bool:
+        account = self._accounts.get(sale.client)
+        return not sale.lapsed and (account is None or account.unpaid <= EXCUSED)
 
     def _of(self, client: bytes) -> list[Sale]:
         return [sale for sale in (*self._open.values(), *self._ending) if sale.client == client]

@@ -81,6 +81,8 @@ class Server:
     def _on_request(self, client: bytes, ref: bytes, request: Request) -> Body | None:
         if sale := self._open.get(client, ref):
             self._keep_open(sale)
+            if self._streams.has_begun(client, ref):  # so the offer has arrived
+                return None
             if isinstance(sale.answer, Offered) and len(sale.answer.frame) > limits.SLICE:
                 self._post.send(client, ref, Working())  # the offer may be waiting for the line
             return sale.answer
@@ -90,14 +92,13 @@ class Server:
         if not tickets.honours(request.ticket):
             return Here(tickets.current)
         sale = Sale(client, ref, request.token.serial, request.size)
-        reason = self._objection(client, request)
-        if not reason and not self._hangs_on_others(client):
-            reason = self._begin(sale, request)
-        if reason:
+        reason = self._objection(client, request) or self._begin(sale, request)
+        doubtful = self._in_the_way(client) if reason == "declined" else []
+        if reason and not doubtful:
             return self._refusal(sale, request, reason)
         tickets.note(ref, "expired")
         self._open.add(sale)
-        sale.work = self._tasks.spawn(self._serve(sale, request))
+        sale.work = self._tasks.spawn(self._serve(sale, request, doubtful))
         self._keep_open(sale)
         return None
 
@@ -120,15 +121,16 @@ class Server:
                 self._close(sale)  # one token backs one offer, so the client has left that one
         return None if self._open.has_room(client, request.size) else "busy"
 
-    def _hangs_on_others(self, client: bytes) -> bool:
-        """Whether the threshold would refuse only for offers that others may never pay."""
-        held, uncertain = self._open.places(client)
-        room = self._network.charter.threshold - self._purse.holding
-        return held - uncertain <= room < held
+    def _in_the_way(self, client: bytes) -> list[Sale]:
+        """Others' offers that await payment, if a refusal may rest on them alone."""
+        places = self._open.places(client)
+        doubtful = [sale for sale in places if sale.lapse and sale.client != client]
+        certain = self._purse.holding + len(places) - len(doubtful)
+        return doubtful if certain <= self._network.charter.threshold else []
 
     def _begin(self, sale: Sale, request: Request) -> Reason | None:
         client, threshold = sale.client, self._network.charter.threshold
-        name, (held, _) = self._post.keyring.name(client), self._open.places(client)
+        name, held = self._post.keyring.name(client), len(self._open.places(client))
         demand = Demand(client.hex(), name, request.service, self._purse.holding, held, threshold)
         try:
             sale.begun = bool(self.strategy(demand))
@@ -143,9 +145,9 @@ class Server:
             self._post.feed.emit(events.Refused(sale.client.hex(), request.service, reason, True))
         return Refusal(reason)
 
-    async def _serve(self, sale: Sale, request: Request) -> None:
+    async def _serve(self, sale: Sale, request: Request, doubtful: list[Sale]) -> None:
         try:
-            reason = None if sale.begun else await self._begin_when_sure(sale, request)
+            reason = None if sale.begun else await self._reconsider(sale, request, doubtful)
             reason = reason or await self._work(sale, request)
         except Exception as error:
             ours = not isinstance(error, Invalid | TimeoutError)  # else it is no bug
@@ -158,13 +160,15 @@ class Server:
             self._open.await_client(sale)
             self._post.send(sale.client, sale.ref, sale.answer)
 
-    async def _begin_when_sure(self, sale: Sale, request: Request) -> Reason | None:
+    async def _reconsider(
+        self, sale: Sale, request: Request, doubtful: list[Sale]
+    ) -> Reason | None:
         """Those offers are soon paid or lapse, so nobody is refused for one that is never paid."""
         with suppress(TimeoutError):
             async with asyncio.timeout(1.25 * sales.GRACE):
-                while self._hangs_on_others(sale.client):
+                while any(each.lapse for each in doubtful):
                     await self._open.changed.wait()
-        return self._begin(sale, request)
+        return self._begin(sale, request) if any(each.lapsed for each in doubtful) else "declined"
 
     async def _work(self, sale: Sale, request: Request) -> Reason | None:
         argument = await self._argument(sale, request)

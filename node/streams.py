@@ -9,7 +9,8 @@ from scripnet.node.inflow import Inflow, Source
 from scripnet.node.post import Post
 from scripnet.node.uplink import Load
 from scripnet.protocol.cache import Cache
-from scripnet.protocol.limits import FRAME
+from scripnet.protocol.frames import PROMISE
+from scripnet.protocol.limits import FRAME, SLICE
 from scripnet.protocol.messages import Frame, Pull, Slice, Want
 
 COPIES = 8  # of a stream's bytes that its receiver may ask for
@@ -26,6 +27,10 @@ class Loan:
     sent: int = 0
     last: tuple[int, bytes] = (-1, b"")  # the frame that is being cut into slices
 
+    @property
+    def is_spent(self) -> bool:
+        return self.sent >= COPIES * self.count * FRAME
+
     def read(self, index: int, start: int, stop: int) -> bytes:
         if self.last[0] != index:
             self.last = index, self.frame(index)
@@ -33,7 +38,7 @@ class Loan:
             self.furthest = index, start
             self.moved()
         frame = self.last[1]
-        self.sent += stop - start
+        self.sent += max(stop - start, SLICE)
         return frame if start == 0 and stop >= len(frame) else frame[start:stop]
 
 
@@ -58,6 +63,10 @@ class Streams:
     def withdraw(self, to: bytes, request: bytes) -> None:
         if (loan := self._lent.pop(to + request, None)) and loan.kind:
             self._post.uplink.discard(to, lambda name: name[0] == request)
+
+    def has_begun(self, to: bytes, request: bytes) -> bool:
+        loan = self._lent.get(to + request)
+        return loan is not None and loan.kind is not None
 
     def is_fast(self, holder: bytes) -> bool:
         """Whether a whole frame from this member is known to hold nothing up."""
@@ -84,8 +93,9 @@ class Streams:
         if loan := self._loan(sender, want):
 
             def send(index: int, start: int, stop: int) -> None:
-                data = loan.read(index, start, stop) if stop else b""
-                self._post.send(sender, ref, Slice(index, start, data))
+                if not loan.is_spent:
+                    data = loan.read(index, start, stop) if stop else b""
+                    self._post.send(sender, ref, Slice(index, start, data))
 
             for index, start, stop in want.parts:
                 if index < loan.count and start <= stop:
@@ -97,7 +107,7 @@ class Streams:
         if loan := self._loan(sender, pull):
 
             def send(index: int) -> None:
-                self._post.send(sender, ref, Frame(index, loan.read(index, 0, FRAME + 32)))
+                self._post.send(sender, ref, Frame(index, loan.read(index, 0, FRAME + PROMISE)))
 
             for index in pull.indexes:
                 if index < loan.count:
@@ -106,7 +116,7 @@ class Streams:
 
     def _loan(self, sender: bytes, asked: Want | Pull) -> Loan | None:
         loan = self._lent.get(sender + asked.request)
-        if loan is None or loan.sent >= COPIES * loan.count * FRAME:
+        if loan is None or loan.is_spent:
             return None
         loan.kind = loan.kind or type(asked)
         return loan if loan.kind is type(asked) else None

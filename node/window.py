@@ -30,7 +30,7 @@ class Window:
     def __init__(self, wait: float) -> None:
         self.flying = 0
         self.rate = 0.0  # bytes a second
-        self.round_trip = 0.5
+        self.round_trip = 1.0
         self._loop = asyncio.get_running_loop()
         self._wait = wait
         self._size: float = FIRST

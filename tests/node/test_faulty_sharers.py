@@ -25,6 +25,7 @@ from scripnet.protocol.messages import (
     Refusal,
     Request,
     Search,
+    Want,
     Working,
 )
 
@@ -152,7 +153,7 @@ async def test_one_members_searches_use_up_only_its_own_allowance(nodes, share, 
 def stall(node, fault):
     """Make a sharer hold up every buyer, and give the requests that it has had."""
     post, asked = parts(node).post, set()
-    serve, pull = post._handlers[Request], post._handlers[Pull]
+    serve, pull = post._handlers[Request], post._handlers[Want]
     later = asyncio.get_running_loop().call_later
 
     def on_request(sender, ref, request):
@@ -164,10 +165,11 @@ def stall(node, fault):
         return None
 
     def drip(sender, ref, wanted):
-        pull(sender, ref, Pull(wanted.request, wanted.indexes[:1]))
+        later(1, pull, sender, ref, Want(wanted.request, wanted.parts[:1]))
 
     post.handle(Request, on_request)
-    post.handle(Pull, drip)
+    post.handle(Want, drip)
+    post.handle(Pull, lambda *_: None)
     return asked
 
 

@@ -12,15 +12,15 @@ from scripnet.protocol import limits
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.messages import (
     Ask,
-    Frame,
     Hello,
     Here,
     Offered,
-    Pull,
     Refusal,
     Request,
+    Slice,
     Stored,
     Survey,
+    Want,
     Withdraw,
 )
 
@@ -182,10 +182,12 @@ async def test_frames_cannot_be_pulled_without_end(tmp_path, broker):
 
         await send_request(mal, bob, a_token(mal), "large", ref=bytes(12))
         await until(lambda: open_sales(bob)[0].offer)
-        with losing(bob, Frame) as sent:
-            for _ in range(5 * streams.COPIES):
-                parts(mal).post.send(key(bob), b"p" * 12, Pull(bytes(12), (0, 1)))
-                await ask(mal, bob, Hello())
+        whole = Want(bytes(12), ((0, 0, limits.FRAME), (1, 0, limits.FRAME)))
+        with losing(bob, Slice) as sent:
+            for number in range(5 * streams.COPIES):
+                parts(mal).post.send(key(bob), number.to_bytes(12), whole)
+            await ask(mal, bob, Hello())
+            await until(lambda: not parts(bob).post.uplink._lanes)
         assert len(sent) == 2 * streams.COPIES
 
 

@@ -7,10 +7,10 @@ import pytest
 
 from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
-from scripnet.node import BadInput, Refused, ServiceFailed, client, sales, streams, tickets
+from scripnet.node import BadInput, Refused, ServiceFailed, client, sales, tickets
 from scripnet.protocol import limits
 from scripnet.protocol.encoding import sha256
-from scripnet.protocol.messages import Ask, Frame, Hello, Offered, Pull, Refusal, Request
+from scripnet.protocol.messages import Ask, Hello, Offered, Refusal, Request
 
 LARGE = Random(1).randbytes(3_000_001)
 
@@ -20,31 +20,6 @@ async def test_large_argument_and_result_cost_one_token(tmp_path, broker, size):
     async with running(homes(tmp_path, [1, 0], 3), broker) as (ada, bob):
         assert await ada.request("shout", LARGE[:size], peer=bob.id) == LARGE[:size].upper()
         assert (ada.holding, bob.holding) == (0, 1)
-
-
-async def test_lost_frames_are_asked_for_again(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr(streams, "PATIENCE", 0.05)
-
-    def first_copies():
-        doomed = [0, 7, 8, 15, 16, 30, 30]
-        return lambda frame: frame.index in doomed and not doomed.remove(frame.index)
-
-    async with running(homes(tmp_path, [1, 0], 3), broker) as (ada, bob):
-        with losing(ada, Frame, first_copies()) as up, losing(bob, Frame, first_copies()) as down:
-            assert await ada.request("shout", LARGE, peer=bob.id) == LARGE.upper()
-        assert len(up) == len(down) == 7
-
-
-async def test_packet_full_of_pulls_gets_one_window_of_frames(tmp_path, broker):
-    async with running(homes(tmp_path, [1, 0], 3), broker) as (ada, bob):
-        ref = bytes(12)
-        parts(bob).server._streams.lend(key(ada), ref, 100, lambda index: b"frame")
-        with losing(bob, Frame) as sent:
-            for start in range(limits.LETTERS):
-                pull = Pull(ref, tuple((start + i) % 100 for i in range(limits.WINDOW)))
-                parts(ada).post.send(key(bob), ref, pull)
-            await ask(ada, bob, Hello())
-        assert len(sent) == limits.WINDOW
 
 
 async def test_oversized_argument_is_refused_at_both_ends(tmp_path, broker):

@@ -176,5 +176,8 @@ class Oracle:
         for member in self.world.honest:
             for _, purchase in member.peer.wallet.purchases.items():
                 piece = purchase.offer and purchase.offer.checked and purchase.finished
-                mine = purchase.transfer.payer == member.key and not piece
+                # It has its votes, and nothing can make a liar say that it has stored the token.
+                unthanked = purchase.paid and not purchase.offer
+                unthanked = unthanked and purchase.transfer.owner in self.world.liars
+                mine = purchase.transfer.payer == member.key and not piece and not unthanked
                 self.demand(not mine, 2, f"a transfer by {member.name} never finished")
