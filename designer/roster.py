@@ -207,7 +207,7 @@ def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
 
 
 def _tidy(cell: str) -> str:
-    """Drop what a person cannot see in a cell."""
+    """Drop what pasting leaves in a cell unseen. Joiners and wide spaces are spelling, and stay."""
     return unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\xa0", " ").strip())
 
 

@@ -238,7 +238,7 @@ async def test_a_late_secret_from_the_only_sharer_is_waited_for(
 
 
 async def test_a_piece_stops_hashing_when_cancelled_and_frees_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(sharing, "SLICE", 2)
+    monkeypatch.setattr("scripnet.node.files.piece.SLICE", 2)
     (tmp_path / "film").write_bytes(FILM)
     descriptor = os.open(tmp_path / "film", os.O_RDONLY)
     piece = sharing.Piece(descriptor, 0, PIECE, sha256(b""))

@@ -143,7 +143,10 @@ async def test_wrong_bytes_give_a_small_proof_and_the_fetch_goes_on(nodes, tmp_p
     assert (ada.holding, bob.holding, cy.holding) == (4, 1, 1)
 
 
-async def test_a_file_changed_while_shared_costs_nothing_and_is_listed_anew(nodes, tmp_path):
+async def test_a_file_changed_while_shared_costs_nothing_and_is_listed_anew(
+    nodes, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("scripnet.node.files.watching.ENABLED", False)  # the sale must notice
     ada, bob, *_ = nodes
     shared = folder(tmp_path / "bob", notes=b"first")
     await bob.share(shared)

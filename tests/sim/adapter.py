@@ -1,5 +1,6 @@
 """All that the simulator takes from `scripnet.node`. It must fit this checkout and release 1."""
 
+import sys
 from contextlib import asynccontextmanager, nullcontext
 from dataclasses import replace
 from types import SimpleNamespace
@@ -32,6 +33,12 @@ __all__ = [
     "threshold_strategy",
     "wallets",
 ]
+
+
+def polling():
+    """A watcher's thread would not replay. Release 1 has none."""
+    watching = sys.modules.get("scripnet.node.files.watching")
+    return mock.patch.object(watching, "ENABLED", False) if watching else nullcontext()
 
 
 def handlers(peer):

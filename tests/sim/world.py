@@ -297,6 +297,7 @@ def run(seed, **plan):
     with ExitStack() as stack:
         gc.disable()  # a world is garbage only once it has ended
         stack.callback(gc.enable)
+        stack.enter_context(adapter.polling())
         if world.plan["files"]:
             world.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         if any({"hash", "seal"} & set(liar.forger.kinds) for liar in world.liars.values()):
