@@ -23,7 +23,7 @@ from scripnet.cli import (
     sweep,
     watch,
 )
-from scripnet.cli.output import complain, say
+from scripnet.cli.output import complain, pipe_closed, say
 from scripnet.cli.usage import Command, refuse_stray_urls
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -37,9 +37,9 @@ _COMMANDS: dict[Callable[..., None], str] = {
     networks.broker: "Run an MQTT broker for this machine.",
     members.run: "Run a member's node.",
     members.status: "Show what a member holds.",
-    files.share: "Sell the files in a folder.",
+    files.share: "Sell files and folders.",
     files.search: "List the files that other members share.",
-    files.get: "Buy a file.",
+    files.get: "Buy files and folders.",
     joining.keygen: "Make a member's own key, and print its card.",
     community.admit: "Add members to a network.",
     joining.publish: "Leave members' passes and tokens on a broker.",
@@ -103,3 +103,6 @@ def main() -> None:
     except (ScripnetError, OSError) as error:
         complain(str(error))
         sys.exit(2 if isinstance(error, BadInput) else 1)
+    finally:
+        if pipe_closed.is_set():
+            sys.exit(141)  # as a shell reports a death by SIGPIPE

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import re
+import sys
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,28 +14,46 @@ import typer
 
 from scripnet.cli import options
 from scripnet.cli.options import Broker, Home
-from scripnet.cli.output import Json, count, emit, log_warnings, note, progress, say, table
+from scripnet.cli.output import (
+    NAMES_SHOWN,
+    Json,
+    as_meant,
+    count,
+    emit,
+    log_warnings,
+    note,
+    progress,
+    say,
+    table,
+    warn,
+)
+from scripnet.cli.sizes import parse_size
+from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
-    from scripnet.node.files.jobs import Job, News
-
-
-WAITING = {
-    "tokens": "Out of tokens. The download goes on as this member earns: share something.",
-    "providers": "No provider is serving just now; still asking.",
-    "witnesses": "Waiting for the witnesses of this member's tokens.",
-}
+    from scripnet.node import Progress
+    from scripnet.node.files.jobs import Job, News, Quoted
 
 
 def share(
     home: Home,
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to sell files from.")],
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="DIR", help="The folders, or single files, to sell.")
+    ],
     broker: Broker = None,
+    upload_limit: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SIZE",
+            help="The most to send a second, in bytes, not bits: 125kB fills a line of 1 Mbit/s.",
+        ),
+    ] = None,
     json: Json = False,
 ) -> None:
-    """Sell the files in a folder, until Ctrl-C."""
+    """Sell files and folders, until Ctrl-C."""
     from scripnet.node.files import jobs
 
+    limit = None if upload_limit is None else _rate(upload_limit)
     reported = False
 
     def show(news: News) -> None:
@@ -42,13 +62,17 @@ def share(
             note(f"Earned a token from {news.peer_name}; holding {news.holding}.")
         elif isinstance(news, jobs.Sharing) and not reported:
             reported = True
+            if (unread := news.unreadable) and not news.logged:
+                names = ", ".join(unread[:NAMES_SHOWN]) + ", ..." * (len(unread) > NAMES_SHOWN)
+                warn(f"cannot read {count(len(unread), 'path')}, so not shared: {names}")
             if json:
-                emit({"shared": news.files, "holding": news.holding})
+                emit({"shared": news.files, "holding": news.holding, "unreadable": unread})
             else:
                 holding = count(news.holding, "token")
                 say(f"Sharing {count(news.files, 'file')}, holding {holding}. Ctrl-C stops it.")
 
-    _perform(home, broker, jobs.Share(os.fsencode(folder.absolute())), show, "Hashing")
+    job = jobs.Share([os.fsencode(path.absolute()) for path in dict.fromkeys(paths)], limit)
+    _perform(home, broker, job, show, "Hashing")
 
 
 def search(
@@ -83,32 +107,91 @@ def search(
 
 def get(
     home: Home,
-    file: Annotated[str, typer.Argument(metavar="NAME_OR_ID", help="As `search` shows it.")],
+    wanted: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="NAME_OR_ID",
+            help="As `search` shows it, or 8 or more digits of an id. A folder ends in /.",
+        ),
+    ],
     into: Annotated[Path, typer.Option(metavar="DIR", help="Where to save it.")] = Path(),
     broker: Broker = None,
     timeout: Annotated[float | None, options.TIMEOUT] = None,
     json: Json = False,
 ) -> None:
-    """Buy a file. Run again, it goes on where it stopped."""
+    """Buy files and folders. Run again, it goes on where it stopped."""
     from scripnet.node.files import jobs
 
-    def show(news: News) -> None:
-        assert isinstance(news, jobs.Saved)
-        path = os.fsdecode(news.path)
-        if json:
-            emit({"path": path, "size": news.size, "holding": news.holding})
-        else:
-            size, holding = count(news.size, "byte"), count(news.holding, "token")
-            say(f"Saved {path} ({size}); holding {holding}.")
+    price = paid = 0
 
-    job = jobs.Fetch(_text(file), os.fsencode(into.absolute()), timeout)
-    if not _perform(home, broker, job, show, "Fetching"):
-        note("Interrupted. What was paid for is kept: run it again to go on.")
+    def moved(progress: Progress) -> None:
+        nonlocal paid
+        paid = progress.paid
+
+    def show(news: News) -> None:
+        nonlocal price
+        if isinstance(news, jobs.Quoted):
+            price = news.quote.price
+            if not json:
+                note(_quote(news))
+            return
+        assert isinstance(news, jobs.Saved)
+        if json:
+            saved = [{"path": os.fsdecode(p), "size": s, "files": n} for p, s, n in news.saved]
+            path = saved[0]["path"] if len(saved) == 1 else str(into.absolute())
+            size = sum(size for _, size, _ in news.saved)
+            emit(
+                {
+                    "path": path,
+                    "size": size,
+                    "holding": news.holding,
+                    "price": price,
+                    "saved": saved,
+                }
+            )
+            return
+        lines = []
+        for name, (place, size, files) in zip(wanted, news.saved, strict=True):
+            inside = f"{count(files, 'file')}, " if name.endswith("/") else ""
+            lines.append(f"Saved {_decoded(place)} ({inside}{count(size, 'byte')})")
+        say("\n".join(lines) + f"; holding {count(news.holding, 'token')}.")
+
+    job = jobs.Fetch(list(map(_text, wanted)), os.fsencode(into.absolute()), timeout)
+    if not _perform(home, broker, job, show, "Fetching", moved):
+        note("Interrupted." + " What was paid for is kept: run it again to go on." * bool(paid))
         raise KeyboardInterrupt
 
 
+def _quote(news: Quoted) -> str:
+    from rich.filesize import decimal
+
+    quote = news.quote
+    if not quote.files:
+        return "It is all there already, so there is nothing to buy."
+    price = "at most " * quote.resumed + count(quote.price, "token")
+    files = f"{count(quote.files, 'file')} ({decimal(quote.size)})"
+    return f"Fetching {files} for {price}; holding {news.holding:,}."
+
+
+def _wait(progress: Progress) -> str:
+    if progress.waiting == "tokens":
+        return "Out of tokens. The download goes on as this member earns: share something."
+    return f"Waiting: {progress.why}."
+
+
+def _rate(text: str) -> int:
+    if re.search(r"(bits?|bps|[kKMG]b)(/s)?$", text.strip()):
+        raise BadInput(f"{text!r} reads as bits. The limit is in bytes: 1 Mbit/s is 125kB")
+    return parse_size(text.strip().removesuffix("/s"))
+
+
 def _perform(
-    home: Path, broker: str | None, job: Job, show: Callable[[News], None], label: str
+    home: Path,
+    broker: str | None,
+    job: Job,
+    show: Callable[[News], None],
+    label: str,
+    moved: Callable[[Progress], None] = lambda progress: None,
 ) -> bool:
     """False if a signal ended it."""
     import asyncio
@@ -116,10 +199,10 @@ def _perform(
     from scripnet.lab import process
     from scripnet.node.files import control, jobs
 
-    advance, waiting = None, None
+    advance, said = None, set[str]()
 
     def tell(news: News) -> None:
-        nonlocal advance, waiting
+        nonlocal advance
         if not isinstance(news, jobs.Moving):
             bar.close()
             advance = None
@@ -127,9 +210,10 @@ def _perform(
             return
         advance = advance or bar.enter_context(progress(label, in_bytes=True))
         advance(news.progress.done, news.progress.total)
-        if news.progress.waiting not in (None, waiting):
-            waiting = news.progress.waiting
-            note(WAITING[str(waiting)])
+        moved(news.progress)
+        if news.progress.waiting and (cause := _wait(news.progress)) not in said:
+            said.add(cause)
+            note(cause)
 
     log_warnings()
     with ExitStack() as bar:
@@ -141,5 +225,12 @@ def _perform(
 
 
 def _text(argument: str) -> str:
-    """An argument that is not valid UTF-8, read as sharers read such a name."""
-    return os.fsencode(argument).decode(errors="replace")
+    return as_meant(_decoded(os.fsencode(argument))).encode(errors="replace").decode()
+
+
+def _decoded(name: bytes) -> str:
+    """As UTF-8, else as the locale spells, else as sharers read a name that is neither."""
+    for encoding in ("utf-8", sys.getfilesystemencoding()):
+        with suppress(UnicodeDecodeError):
+            return name.decode(encoding)
+    return name.decode(errors="replace")

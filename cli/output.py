@@ -2,22 +2,42 @@
 
 import json
 import logging
+import os
+import re
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, TextIO
 
 import typer
+
+from scripnet.protocol.names import is_harmful
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 NAMES_SHOWN = 20
 
+pipe_closed = threading.Event()
+
 
 def plain(text: str) -> str:
     """Spell out control characters, which a terminal would otherwise obey."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    return "".join(ascii(c)[1:-1] if c != "\n" and is_harmful(c) else c for c in text)
+
+
+def as_meant(shown: str) -> str:
+    """Undo the escapes that `plain` or the locale put in a name, so that it can be pasted."""
+
+    def character(escape: re.Match[str]) -> str:
+        meant = chr(int(escape[0][2:], 16))
+        unspellable = not meant.encode(sys.stdout.encoding, errors="ignore")
+        return meant if is_harmful(meant) or unspellable else escape[0]
+
+    return re.sub(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5})", character, shown)
 
 
 def count(number: int, noun: str, plural: str = "s") -> str:
@@ -25,11 +45,30 @@ def count(number: int, noun: str, plural: str = "s") -> str:
 
 
 def say(text: str = "") -> None:
-    print(plain(text), flush=True)
+    _write(plain(text), sys.stdout)
 
 
 def note(text: str) -> None:
-    print(plain(text), file=sys.stderr, flush=True)
+    _write(plain(text), sys.stderr)
+
+
+def _write(line: str, stream: TextIO) -> None:
+    """If the reader has gone, the command ends as at Ctrl-C, and says no more."""
+    try:
+        print(line, file=stream, flush=True)
+    except BrokenPipeError:
+        import asyncio
+
+        pipe_closed.set()
+        with Path(os.devnull).open("wb") as nowhere:
+            for descriptor in (1, 2):
+                os.dup2(nowhere.fileno(), descriptor)
+        if threading.current_thread() is threading.main_thread():
+            try:
+                asyncio.get_running_loop()
+            except RuntimeError:
+                raise KeyboardInterrupt from None
+        signal.raise_signal(signal.SIGINT)  # an exception would be lost in a callback or a thread
 
 
 def warn(text: str) -> None:
@@ -52,7 +91,7 @@ def log_warnings() -> None:
 
 
 def emit(report: object) -> None:
-    print(json.dumps(report, allow_nan=False), flush=True)
+    _write(json.dumps(report, allow_nan=False), sys.stdout)
 
 
 def table(rows: Iterable[Sequence[object]], indent: str = "  ") -> None:

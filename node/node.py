@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack
 from pathlib import Path
 from random import SystemRandom
-from typing import Self, TypeVar
+from typing import Self, TypeVar, overload
 
 from scripnet.node.broker import Urls
 from scripnet.node.client import Uncollected
@@ -25,6 +25,7 @@ from scripnet.protocol import files, limits
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 H = TypeVar("H", bound=Callable[[bytes], Awaitable[bytes]])
+Several = list[str] | list[SharedFile] | list[str | SharedFile] | tuple[str | SharedFile, ...]
 
 
 class Node:
@@ -147,10 +148,17 @@ class Node:
         return self._peer.post.feed.listen()
 
     async def share(
-        self, folder: str | os.PathLike[str], *, progress: Callable[[Progress], None] | None = None
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        progress: Callable[[Progress], None] | None = None,
+        upload_limit: float | None = None,
     ) -> int:
-        """Sell the files under `folder`, as it changes, until `unshare`. Gives their number."""
-        return await self._sharing.share(Path(folder), progress or _ignore)
+        """Sell a file, or the files under a folder as it changes, until `unshare`.
+
+        Gives their number. `upload_limit` is in bytes a second.
+        """
+        return await self._sharing.share(Path(folder), progress or _ignore, upload_limit)
 
     def unshare(self, folder: str | os.PathLike[str]) -> None:
         self._sharing.unshare(Path(folder))
@@ -159,6 +167,7 @@ class Node:
         """Others' files whose names hold every word of `query`, or whose id it is. Free."""
         return await self._sharing.search(query, limit)
 
+    @overload
     async def fetch(
         self,
         file: str | SharedFile,
@@ -166,10 +175,35 @@ class Node:
         *,
         progress: Callable[[Progress], None] | None = None,
         timeout: float | None = None,
-    ) -> Path:
-        """Buy a file, by name or id, into a folder. Called again, it goes on where it stopped."""
+    ) -> Path: ...
+
+    @overload
+    async def fetch(
+        self,
+        file: Several,
+        into: str | os.PathLike[str] = ".",
+        *,
+        progress: Callable[[Progress], None] | None = None,
+        timeout: float | None = None,
+    ) -> list[Path]: ...
+
+    async def fetch(
+        self,
+        file: str | SharedFile | Several,
+        into: str | os.PathLike[str] = ".",
+        *,
+        progress: Callable[[Progress], None] | None = None,
+        timeout: float | None = None,
+    ) -> Path | list[Path]:
+        """Buy a file by name or id, a folder (`Album/`), or a list of them, into a folder.
+
+        Called again, it goes on where it stopped.
+        """
         _check_timeout(timeout)
-        return await self._sharing.fetch(file, Path(into), progress or _ignore, timeout)
+        if not isinstance(file, list | tuple):
+            return await self._sharing.fetch(file, Path(into), progress or _ignore, timeout)
+        fetched = await self._sharing.fetch_all(file, Path(into), progress or _ignore, timeout)
+        return [each.path for each in fetched]
 
     @property
     def _sharing(self) -> Files:

@@ -1,16 +1,18 @@
 """The file operations of one running node, each of which ends when the node does."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 from scripnet.node.errors import Unreachable
 from scripnet.node.files.download import Progress
-from scripnet.node.files.fetching import Fetcher
+from scripnet.node.files.fetching import Fetched, Fetcher, Quote
 from scripnet.node.files.searching import Searcher, SharedFile
 from scripnet.node.files.sharing import Sharing
+from scripnet.node.files.tally import Tally
 from scripnet.node.peer import Peer
 from scripnet.node.tasks import Clocks
+from scripnet.protocol.errors import BadInput
 
 T = TypeVar("T")
 
@@ -21,15 +23,19 @@ class Files:
         self._sharing = Sharing(peer, home)
         self._searcher = Searcher(peer)
         self._fetcher = Fetcher(peer, self._searcher, home)
+        self._closed = False
         self.unshare = self._sharing.unshare
+        self.unreadable = self._sharing.unreadable
 
-    async def share(self, folder: Path, progress: Callable[[Progress], None]) -> int:
-        return await self._within(
-            None, self._sharing.share(folder, progress), "the folder was read"
-        )
+    async def share(
+        self, path: Path, progress: Callable[[Progress], None], upload_limit: float | None = None
+    ) -> int:
+        sharing = self._sharing.share(path, progress, upload_limit)
+        return await self._within(None, sharing, lambda: "the folder was read")
 
     async def search(self, query: str, limit: int) -> list[SharedFile]:
-        return await self._within(None, self._searcher.search(query, limit), "the search was over")
+        searching = self._searcher.search(query, limit)
+        return await self._within(None, searching, lambda: "the search was over")
 
     async def fetch(
         self,
@@ -38,16 +44,36 @@ class Files:
         progress: Callable[[Progress], None],
         timeout: float | None,
     ) -> Path:
-        goal = "the file was whole. What was paid for is kept: fetch it again to go on"
-        return await self._within(timeout, self._fetcher.fetch(file, into, progress), goal)
+        return (await self.fetch_all([file], into, progress, timeout))[0].path
+
+    async def fetch_all(
+        self,
+        wanted: Sequence[str | SharedFile],
+        into: Path,
+        progress: Callable[[Progress], None],
+        timeout: float | None,
+        quote: Callable[[Quote], None] = lambda quote: None,
+    ) -> list[Fetched]:
+        if not all(isinstance(each, str | SharedFile) for each in wanted):
+            raise BadInput("a file to fetch is a name, an id or a SharedFile")
+        tally = Tally(progress)
+        return await self._within(
+            timeout,
+            self._fetcher.fetch(wanted, into, tally, quote),
+            lambda: f"the fetch was done: {tally.cause()}. {tally.advice()}",
+        )
 
     async def close(self) -> None:
+        self._closed = True
         await self._clocks.close()
         self._sharing.close()
 
-    async def _within(self, timeout: float | None, work: Awaitable[T], goal: str) -> T:
+    async def _within(
+        self, timeout: float | None, work: Awaitable[T], goal: Callable[[], str]
+    ) -> T:
         try:
             async with self._clocks.limit(timeout):
                 return await work
         except TimeoutError:
-            raise Unreachable(f"time ran out, or the node stopped, before {goal}") from None
+            cause = "the node stopped" if self._closed else "time ran out"
+            raise Unreachable(f"{cause} before {goal()}") from None

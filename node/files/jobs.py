@@ -3,11 +3,13 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 import msgspec
 
 from scripnet.node import events
 from scripnet.node.files.download import Progress
+from scripnet.node.files.fetching import Quote
 from scripnet.node.files.searching import SharedFile
 from scripnet.node.node import Node
 from scripnet.protocol.errors import ScripnetError
@@ -20,7 +22,8 @@ class _Tagged(msgspec.Struct, frozen=True, tag=True):
 class Share(_Tagged, frozen=True):
     """Lasts until it is cancelled."""
 
-    folder: bytes
+    paths: list[bytes]
+    upload_limit: int | None
 
 
 class Search(_Tagged, frozen=True):
@@ -29,7 +32,7 @@ class Search(_Tagged, frozen=True):
 
 
 class Fetch(_Tagged, frozen=True):
-    file: str
+    wanted: list[str]
     into: bytes
     timeout: float | None
 
@@ -40,6 +43,13 @@ class Moving(_Tagged, frozen=True):
 
 class Sharing(_Tagged, frozen=True):
     files: int
+    holding: int
+    unreadable: list[str]
+    logged: bool  # whether this command's own node has warned of those
+
+
+class Quoted(_Tagged, frozen=True):
+    quote: Quote
     holding: int
 
 
@@ -53,33 +63,44 @@ class Found(_Tagged, frozen=True):
 
 
 class Saved(_Tagged, frozen=True):
-    path: bytes
-    size: int
+    saved: list[tuple[bytes, int, int]]  # a path, its bytes and its files, for each one wanted
     holding: int
 
 
 Job = Share | Search | Fetch
-News = Moving | Sharing | Earned | Found | Saved
+News = Moving | Sharing | Quoted | Earned | Found | Saved
 
 
-async def do(node: Node, job: Job, tell: Callable[[News], None]) -> None:
+async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = False) -> None:
+    def quoted(quote: Quote) -> None:
+        tell(Quoted(quote, node.holding))
+
     def moving(progress: Progress) -> None:
         tell(Moving(progress))
 
     match job:
         case Search(query, limit):
             tell(Found(await node.search(query, limit=limit)))
-        case Fetch(file, into, timeout):
-            path = await node.fetch(file, os.fsdecode(into), progress=moving, timeout=timeout)
-            tell(Saved(os.fsencode(path), path.stat().st_size, node.holding))
-        case Share(folder):
-            heard = node.events()
-            tell(Sharing(await node.share(os.fsdecode(folder), progress=moving), node.holding))
+        case Fetch(wanted, into, timeout):
+            got = await node._sharing.fetch_all(wanted, _path(into), moving, timeout, quoted)
+            tell(Saved([(os.fsencode(it.path), it.size, it.files) for it in got], node.holding))
+        case Share(paths, limit):
+            heard, shared = node.events(), dict[Path, int]()
             try:
+                for path in map(_path, paths):
+                    shared[path] = await node.share(path, progress=moving, upload_limit=limit)
+                unread = [name for path in shared for name in node._sharing.unreadable(path)]
+                names = [name.encode(errors="replace").decode() for name in unread]
+                tell(Sharing(sum(shared.values()), node.holding, names, logged=not guest))
                 async for event in heard:
                     if isinstance(event, events.Earned):
                         name = node._peer.post.keyring.name(bytes.fromhex(event.peer))
                         tell(Earned(name, event.holding))
             finally:
                 with suppress(ScripnetError):  # the node may have stopped
-                    node.unshare(os.fsdecode(folder))
+                    for path in shared:
+                        node.unshare(path)
+
+
+def _path(path: bytes) -> Path:
+    return Path(os.fsdecode(path))

@@ -1,0 +1,43 @@
+"""Whether the disks can take a fetch, asked before anything is paid."""
+
+import os
+import shutil
+from pathlib import Path
+
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+
+def prepare(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise BadInput(f"cannot save into {folder}: {error.strerror}") from None
+    require_writable(folder)
+
+
+def require_writable(folder: Path) -> None:
+    """A folder that is yet to be made needs a parent that can be written to."""
+    there = next(each for each in (folder, *folder.parents) if each.exists())
+    if not os.access(there, os.W_OK):
+        raise BadInput(f"cannot save into {there}: it is read-only")
+
+
+def taken(download: Path) -> int:
+    """The bytes that an earlier try has on disk. Its file may have holes."""
+    stats = (file.stat() for file in download.glob("*"))
+    return sum(min(stat.st_size, 512 * stat.st_blocks) for stat in stats)
+
+
+def require(home: Path, target: Path, *, saved: int, held: int, spooled: int, had: int) -> None:
+    """`saved` bytes end in the target. The home has `held` and `spooled` at once, `had` already."""
+    if home.stat().st_dev == target.stat().st_dev:  # a file is linked into place, not copied
+        needs = [(target, saved + spooled - had)]
+    else:
+        needs = [(target, saved), (home, held + spooled - had)]
+    for folder, need in needs:
+        disk = shutil.disk_usage(folder)
+        if disk.total and need > disk.free:  # some network drives report nothing but zeros
+            raise ScripnetError(
+                f"no room in {folder}: the fetch needs {need:,} bytes there, "
+                f"and {disk.free:,} are free"
+            )
