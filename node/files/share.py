@@ -68,7 +68,7 @@ class Share:
                 nonlocal done
                 progress(min(done := done + size, total), total)
 
-            left = []
+            left: list[tuple[bytes, State, Outcome]] = []
             for path, state in due.items():
                 if isinstance(outcome := index.hash(path, advance), Indexed):
                     index.remember(outcome)
@@ -158,7 +158,8 @@ class Share:
     async def _apply(self, look: Callable[[], Changes]) -> bool:
         changes = await in_thread(look, self._index.stop.set)
         for count, (path, state) in enumerate(changes.items(), 1):
-            for pending in (self._waiting, self._failed, *self._lanes):
+            self._waiting.pop(path, None)
+            for pending in (self._failed, *self._lanes):
                 pending.pop(path, None)
             entry = self._index.recall(path, state) if state else None
             if state and not entry:
