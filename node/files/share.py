@@ -110,8 +110,9 @@ class Share:
         """The file is not what was hashed, whatever its stamp says."""
         if self.entries.get(entry.path) is entry:
             self._index.forget(entry.path)
-            self._waiting.setdefault(entry.path, ((entry.size, entry.stamp), 0))
-            self._wake.set()
+            if entry.path not in self._waiting:
+                self._wait(entry.path, (entry.size, entry.stamp))
+            self.notice([entry.path])
 
     def unreadable(self) -> list[str]:
         return self._named(self._closed | self._failed.keys())
