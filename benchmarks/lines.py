@@ -21,6 +21,7 @@ from kit.brokers import mosquitto
 from kit.lines import slow_line
 from scripnet.designer.issuing import issue
 from scripnet.node import Node
+from scripnet.protocol.limits import BYTES_PER_TOKEN
 
 RATES = [0.256, 1, 10, 100]  # Mbit/s
 ROUND_TRIPS = [20, 300]  # ms
@@ -40,7 +41,7 @@ async def find(node, name):
 async def keep_trading(sharer, other, times):
     """Small trades by the sharer, which also votes on each."""
     while True:
-        await asyncio.sleep(1)
+        await asyncio.sleep(2)
         began = time.perf_counter()
         await sharer.request("echo", b"x", peer=other.id)
         times.append(time.perf_counter() - began)
@@ -53,7 +54,7 @@ async def measure(folder, url, way, rate, round_trip, buyers, seconds):
         (folder / f"shared/{number}.bin").write_bytes(os.urandom(size))
     witnesses = ["sharer", "w1", "w2", "w3"]
     names = witnesses + [f"b{number}" for number in range(buyers)]
-    issue(folder / "net", names, [60] * len(names), 1000, witnesses=witnesses)
+    issue(folder / "net", names, [int(seconds), 0, 0, 0] + [-(-size // BYTES_PER_TOKEN)] * buyers, 1000, witnesses=witnesses)
     async with AsyncExitStack() as stack:
         shape = {way: rate * 1e6, "round_trip": round_trip / 1000}
         line = await stack.enter_async_context(slow_line(url, **shape))
@@ -87,7 +88,7 @@ def run(case):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=40)
+    parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--ways", nargs="+", default=["up", "down"])
     parser.add_argument("--rates", type=float, nargs="+", default=RATES)
     parser.add_argument("--round-trips", type=int, nargs="+", default=ROUND_TRIPS)

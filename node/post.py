@@ -25,7 +25,7 @@ from scripnet.protocol.charter import Card
 from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import LETTERS, PACKET, SLICE
-from scripnet.protocol.messages import Body, Frame, Letter, Message, Slice
+from scripnet.protocol.messages import Body, Frame, Letter, Message, Request, Slice
 from scripnet.protocol.sealing import Keyring
 from scripnet.protocol.topics import Topics
 
@@ -48,6 +48,7 @@ class Post:
         self.changed = Signal()
         self.feed = Feed(store)
         self.online = {self.me}  # the witnesses that we have reason to think are up
+        self.round_trip = 0.0  # seconds that a question has lately waited for its first answer
         self.calls: dict[bytes, Call] = {}
         self.listeners: dict[bytes, Callable[[bytes, Body], None]] = {}  # by ref, as are calls
         self.uplink = Uplink(link, self.topics.inbox(self.me), store, random)
@@ -62,7 +63,7 @@ class Post:
         self._handlers[kind] = handler
 
     def call(self, question: Body, to: Iterable[bytes], patience: float = FIRST_RETRY) -> "Call":
-        return Call(self, question, to, patience)
+        return Call(self, question, to, max(patience, min(2 * self.round_trip, LAST_RETRY / 2)))
 
     def send(self, to: bytes, ref: bytes, body: Body) -> None:
         if not self._outbox:
@@ -172,6 +173,8 @@ class Call:
         self._arrived = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._widening: asyncio.TimerHandle | None = None
+        # A request's answer waits for work, so tells nothing of the line.
+        self._asked = None if isinstance(question, Request) else asyncio.get_running_loop().time()
 
     def __enter__(self) -> Self:
         self._post.calls[self.ref] = self
@@ -213,6 +216,10 @@ class Call:
 
     def answered(self, member: bytes, answer: Body) -> None:
         if member in self.waiting:
+            if self._asked is not None and member != self._post.me:
+                took, self._asked = asyncio.get_running_loop().time() - self._asked, None
+                if took < 3 * self._first:  # else the member was away
+                    self._post.round_trip += (took - self._post.round_trip) / 4
             if len(self._answers) >= UNREAD:  # the one that floods loses its own
                 ((loudest, _),) = Counter(who for who, _ in self._answers).most_common(1)
                 self._answers.remove(next(each for each in self._answers if each[0] == loudest))

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 from scripnet.protocol.limits import FRAME, SLICE
 
-FIRST = 4 * SLICE
+FIRST = 6 * SLICE
 MOST = 8 << 20
 SURPLUS = 2 << 20  # bytes beyond what the round trip needs; more only costs memory
+BATCH = 4 * FRAME + SLICE
 SLICE_TIME = 0.02  # seconds of the path that one slice should take at most
 REMEASURE = 15.0  # seconds at the least window, after which the path itself may be slower
 DRIFT = 1.0  # seconds by which that can lengthen the shortest round trip
@@ -55,7 +56,7 @@ class Window:
     @property
     def batch(self) -> float:
         """The most to send at once, so that answers come back spread over a round trip."""
-        return self._size / 4
+        return min(self._size / 4, BATCH)
 
     @property
     def timeout(self) -> float:
@@ -83,7 +84,7 @@ class Window:
         self.rate += (rate - self.rate) / 4
         if took < self._base + self._wait / 2:
             self._calm = now
-        wanted = rate * (self._base + self._wait) + self.slice
+        wanted = rate * (self._base + self._wait) + flight.size
         if now <= self._calm + 1.5 * self._base:  # no queue stands, so the path may carry more
             wanted = max(wanted, 3 * rate * self._base, self._size)
         if wanted > self._size:

@@ -16,7 +16,7 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
-from scripnet.node.files.ranking import FIRST_WAIT, Ranking
+from scripnet.node.files.ranking import FIRST_WAIT, GAMBLE, Ranking
 from scripnet.node.files.searching import Manifest, Searcher
 from scripnet.node.files.spool import Spool
 from scripnet.node.peer import Peer
@@ -27,7 +27,7 @@ from scripnet.protocol import files
 
 PARALLEL = 4  # pieces at once
 REST = 2.0  # seconds before a provider that refused or failed is asked again
-REFRESH = 10.0  # seconds between searches for providers
+REFRESH = 10.0  # seconds between searches for providers, unless all that is left is coming
 GIVE_UP = 120.0  # seconds with no provider at all
 STUCK = 8.0  # seconds for a payment to bring its secret, with witnesses up and the line idle
 TICK = 0.05
@@ -323,7 +323,9 @@ class Download:
         searched = last_seen = self._loop.time()
         while True:
             await asyncio.sleep(REST)
-            if self._providers and not self._resting and self._loop.time() < searched + REFRESH:
+            coming = all(a.time_left(self._loop.time()) < GAMBLE for a in self._active.values())
+            recent = self._loop.time() < searched + REFRESH or (coming and not self._due)
+            if self._providers and not self._resting and recent:
                 continue
             searched = self._loop.time()
             self._resting = {key: t for key, t in self._resting.items() if t > self._loop.time()}
