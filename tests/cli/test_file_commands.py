@@ -67,7 +67,7 @@ def test_commands_share_one_home_whichever_starts_first(tmp_path, broker, start)
     getting = start("get", ada, listing.split()[-1], "--into", tmp_path / "in", *on, "--json")
     assert getting.stderr.readline().startswith("Out of tokens.")
     adas = start("share", ada, library(tmp_path / "a", "poem", b"oh"), *on, "--json")
-    assert json.loads(adas.stdout.readline()) == {"shared": 1, "holding": 0}
+    assert json.loads(adas.stdout.readline()) == {"shared": 1, "holding": 0, "unreadable": []}
     assert "no member online shares 'prose'" in ended(start("get", bob, "prose", *on), 1)
     assert "poem (2 bytes)" in ended(start("get", bob, "poem", "--into", tmp_path / "in", *on))
     assert Path(json.loads(ended(getting))["path"]).read_bytes() == b"la"
