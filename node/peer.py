@@ -1,5 +1,6 @@
 """The parts of a node, wired together. Link, wallet and randomness are passed in."""
 
+from collections.abc import Callable
 from random import Random
 
 from scripnet.node.cheats import Cheats
@@ -40,6 +41,7 @@ class Peer:
         self.post = Post(keyring, link, wallet.store, random)
         self._inbox = self.post.topics.inbox(self.post.me)
         self._stopped = False
+        self._hearers: dict[str, Callable[[str, bytes], None]] = {}
         link.subscribe(self._inbox)
         self.directory = Directory(self.post, services)
         self.cheats = Cheats(self.post, wallet)
@@ -88,6 +90,11 @@ class Peer:
         if known != (handler is not None):
             self.directory.announce_soon()
 
+    def listen(self, topic: str, hearer: Callable[[str, bytes], None]) -> None:
+        """Pass on what is published on one topic, which has no wildcard."""
+        self._hearers[topic] = hearer
+        self.link.subscribe(topic)
+
     def _on_connect(self) -> None:
         self.post.uplink.reconnected()
         self.directory.announce()
@@ -106,6 +113,8 @@ class Peer:
                 raise Invalid("oversized packet")
             if topic == self._inbox:
                 self.post.receive(payload)
+            elif hearer := self._hearers.get(topic):
+                hearer(topic, payload)
             elif topic.startswith(self.post.topics.presences):
                 self.directory.receive(topic, payload)
             elif topic.startswith(self.post.topics.frauds):
