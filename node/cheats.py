@@ -10,6 +10,7 @@ from scripnet.node.wallet import Wallet
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.fraud import Proof, check_proof
+from scripnet.protocol.seeking import Subject
 
 # A broker may forget or hide a retained proof, so every holder is ready to publish it again. Each
 # waits a random time and starts over on hearing it, so that about one of them does.
@@ -24,6 +25,9 @@ class Cheats:
         self._timers: dict[bytes, asyncio.TimerHandle] = {}
         self._closed = False
         post.link.subscribe(post.topics.frauds + "+")
+        self.calls = Subject(post.network.id, "frauds").seek()
+        if post.me in post.network.witnesses:
+            post.link.subscribe(self.calls)
 
     def __contains__(self, member: bytes) -> bool:
         return self._wallet.frauds.get(member) is not None
@@ -50,7 +54,11 @@ class Cheats:
 
     def remind(self) -> None:
         for cheat, _ in self._wallet.frauds.items():
-            self._wait(cheat, SOON)
+            self._hasten(cheat)
+
+    def call(self) -> None:
+        """Ask the witnesses for their proofs, where the broker keeps none."""
+        self._post.link.publish(self.calls, self._post.me)
 
     def close(self) -> None:
         self._closed = True
@@ -58,12 +66,16 @@ class Cheats:
             timer.cancel()
 
     def _repair(self, topic: str) -> None:
-        """Junk may have replaced a retained proof. More junk neither hastens nor delays this."""
+        """Junk may have replaced a retained proof."""
         with suppress(ValueError):
-            cheat = bytes.fromhex(topic.rpartition("/")[2])
-            timer = self._timers.get(cheat)
-            if timer and timer.when() > asyncio.get_running_loop().time() + SOON[1]:
-                self._wait(cheat, SOON)
+            if (cheat := bytes.fromhex(topic.rpartition("/")[2])) in self:
+                self._hasten(cheat)
+
+    def _hasten(self, cheat: bytes) -> None:
+        """Being asked again neither hastens nor delays it further."""
+        timer = self._timers.get(cheat)
+        if not timer or timer.when() > asyncio.get_running_loop().time() + SOON[1]:
+            self._wait(cheat, SOON)
 
     def _keep(self, proof: Proof) -> None:
         cheat = proof.offer.server

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from random import Random
 
+from scripnet.node.beacon import Beacon
+from scripnet.node.charters import Herald
 from scripnet.node.cheats import Cheats
 from scripnet.node.client import Client
 from scripnet.node.directory import Directory
@@ -43,8 +45,12 @@ class Peer:
         self._stopped = False
         self._hearers: dict[str, Callable[[str, bytes], None]] = {}
         link.subscribe(self._inbox)
-        self.directory = Directory(self.post, services)
+        self.beacon = Beacon(self.post, services)
+        self.directory = Directory(self.post, self.beacon, self.tasks)
+        self._hearers[self.beacon.topic] = self.beacon.on_own_topic
+        self._hearers[self.post.topics.found(self.post.me)] = self.directory.on_answer
         self.cheats = Cheats(self.post, wallet)
+        self._hearers[self.cheats.calls] = lambda *_: self.cheats.remind()
         self.payments = Payments(self.post, wallet, self.tasks, self.cheats)
         self.purse = Purse(self.post, wallet, self.tasks, self.payments)
         self.recovery = Recovery(self.post, self.purse, self.payments, self.tasks)
@@ -54,12 +60,15 @@ class Peer:
         self.server = Server(self.post, self.purse, self.tasks, streams, self.cheats, services)
         self.witness = Witness(self.post, wallet, self.recovery)
         self.trustee = Trustee(self.post, wallet, self.tasks, self.witness)
+        if self.post.me in keyring.network.witnesses:
+            herald = Herald(keyring.network, link, random)
+            self.listen(herald.topic, herald.answer)
         self.post.handle(Payment, self._on_payment)
         link.on_message = self._on_message
         link.on_connect = self._on_connect
 
     async def start(self) -> None:
-        await self.link.open(self.directory.will)
+        await self.link.open(self.beacon.will)
         self.recovery.resume()
         self.payments.resume()
         self.tasks.spawn(self.payments.resume_after_rollbacks())
@@ -75,7 +84,8 @@ class Peer:
             await self.client.clocks.close()
             await self.tasks.close()
             self.wallet.store.commit()
-            self.directory.leave()
+            self.directory.close()
+            self.beacon.leave()
         finally:
             self.post.feed.close()
             await self.link.close()
@@ -88,7 +98,7 @@ class Peer:
         else:
             self._services[name] = handler
         if known != (handler is not None):
-            self.directory.announce_soon()
+            self.beacon.announce_soon()
 
     def listen(self, topic: str, hearer: Callable[[str, bytes], None]) -> None:
         """Pass on what is published on one topic, which has no wildcard."""
@@ -97,7 +107,10 @@ class Peer:
 
     def _on_connect(self) -> None:
         self.post.uplink.reconnected()
-        self.directory.announce()
+        if self._stopped:
+            return
+        self.beacon.announce()
+        self.tasks.spawn(self.directory.greet_witnesses(unretained=self.cheats.call))
         self.cheats.remind()
         self.post.hurry()
 
@@ -116,7 +129,11 @@ class Peer:
             elif hearer := self._hearers.get(topic):
                 hearer(topic, payload)
             elif topic.startswith(self.post.topics.presences):
-                self.directory.receive(topic, payload)
+                self.directory.on_presence(topic, payload)
+            elif topic.startswith(self.post.topics.news):
+                self.directory.on_answer(topic, payload)
+            elif topic.startswith(self.post.topics.seeks):
+                self.beacon.on_seek(topic, payload)
             elif topic.startswith(self.post.topics.frauds):
                 self.cheats.receive(payload, topic)
         except (Invalid, HomeError) as error:

@@ -8,6 +8,7 @@ from scripnet.node.cheats import Cheats
 from scripnet.node.directory import Directory
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
 from scripnet.node.post import Post
+from scripnet.node.together import end
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.sealing import CONTACTS
@@ -59,10 +60,9 @@ class Providers:
                     failures.append(error)
                     self._note_wait(server, began)
         finally:
-            for task, (server, began) in running.items():
+            for server, began in running.values():
                 self._note_wait(server, began)
-                task.cancel()
-            await asyncio.gather(*running, return_exceptions=True)
+            await end(running)
         raise max(failures, key=lambda error: isinstance(error, Refused))
 
     def _of(self, service: str) -> list[bytes]:

@@ -6,6 +6,8 @@ class Topics:
         self.root = f"scripnet/{network.hex()}/"
         self.presences = self.root + "presence/"
         self.frauds = self.root + "fraud/"
+        self.seeks = self.root + "seek/"
+        self.news = self.root + "news/"
         self.charter = self.root + "charter"
 
     def grant(self, member: bytes) -> str:
@@ -13,6 +15,9 @@ class Topics:
 
     def inbox(self, member: bytes) -> str:
         return f"{self.root}inbox/{member.hex()}"
+
+    def found(self, member: bytes) -> str:
+        return f"{self.root}found/{member.hex()}"
 
     def presence(self, member: bytes, witness: bool) -> str:
         """Witnesses stand apart: every node follows them, and few need to follow everyone."""

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
 
+from scripnet.node.errors import NotFound
 from scripnet.node.files import folders, room, saving
 from scripnet.node.files.download import PARALLEL, Download, Progress
 from scripnet.node.files.folders import Entry
@@ -20,9 +21,9 @@ from scripnet.node.files.index import frame_digests
 from scripnet.node.files.queries import Query
 from scripnet.node.files.searching import Manifest, Searcher, SharedFile, quoted
 from scripnet.node.files.tally import Tally
-from scripnet.node.files.together import all_of, beside, end
 from scripnet.node.peer import Peer
 from scripnet.node.tasks import in_thread
+from scripnet.node.together import all_of, beside, end
 from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -107,6 +108,16 @@ class Fetcher:
         return fetched
 
     async def _choose(
+        self, wanted: str | SharedFile, contents: dict[str, _Content], tally: Tally
+    ) -> list[Entry]:
+        try:
+            return await self._look_up(wanted, contents, tally)
+        except NotFound:
+            if not await self._searcher.look_further():
+                raise
+        return await self._look_up(wanted, contents, tally)
+
+    async def _look_up(
         self, wanted: str | SharedFile, contents: dict[str, _Content], tally: Tally
     ) -> list[Entry]:
         if isinstance(wanted, SharedFile):
@@ -216,7 +227,7 @@ class Fetcher:
         if path.exists() and path.stat().st_nlink > 1:  # saved once already: that one is the user's
             await in_thread(partial(shutil.copyfile, path, folder / "copy"))
             (folder / "copy").replace(path)
-        target = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        target = os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
         try:
             missing = await in_thread(partial(self._missing, manifest, target))
             download = Download(self._peer, self._searcher, manifest, folder, target)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from scripnet.node.errors import NotFound, Unreachable
 from scripnet.node.files.searching import Searcher, SharedFile, Waiting, checked, quoted
-from scripnet.node.files.together import all_of, end
+from scripnet.node.together import all_of, end
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.messages import Body, Browse, Contents, Listing, Matches, Search
 from scripnet.protocol.names import folded

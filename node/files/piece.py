@@ -4,15 +4,18 @@ import os
 import threading
 import weakref
 from collections.abc import Callable
+from functools import partial
 
 from scripnet.node.goods import Goods
 from scripnet.node.tasks import in_thread
+from scripnet.node.together import all_of
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import FRAME, WINDOW
 
 SLICE = 64  # frames hashed in one turn in the thread pool, which all members' pieces share
+THREADS = 2  # for one piece: nothing can be sent until all of it is hashed
 
 _seeking = threading.Lock()
 
@@ -23,6 +26,14 @@ def read_at(descriptor: int, size: int, offset: int) -> bytes:
     with _seeking:  # Windows
         os.lseek(descriptor, offset, os.SEEK_SET)
         return os.read(descriptor, size)
+
+
+def write_at(descriptor: int, data: memoryview, offset: int) -> int:
+    if hasattr(os, "pwrite"):
+        return os.pwrite(descriptor, data, offset)
+    with _seeking:  # Windows
+        os.lseek(descriptor, offset, os.SEEK_SET)
+        return os.write(descriptor, data)
 
 
 class Piece(Goods):
@@ -50,16 +61,16 @@ class Piece(Goods):
     async def root(self, secret: bytes) -> bytes:
         """Promises come from the very bytes encrypted, so a changed file cannot make us a cheat."""
         count = frames.frame_count(self.size)
-        leaves: list[bytes] = []
+        leaves, self._promises = [b""] * count, [b""] * count
 
-        def digest_slice() -> None:
-            for index in range(len(leaves), min(count, len(leaves) + SLICE)):
+        def digest_slice(start: int) -> None:
+            for index in range(start, min(count, start + SLICE)):
                 plain = self._read(index)
-                self._promises.append(promise := sha256(plain))
-                leaves.append(frames.leaf(frames.checked_frame(secret, index, plain, promise)))
+                self._promises[index] = promise = sha256(plain)
+                leaves[index] = frames.leaf(frames.checked_frame(secret, index, plain, promise))
 
-        while len(leaves) < count:
-            await in_thread(digest_slice)
+        slices = (partial(digest_slice, start) for start in range(0, count, SLICE))
+        await all_of(map(in_thread, slices), THREADS)
         if files.piece_digest(self._promises) != self._digest:
             self.on_change()
             raise Invalid("the file has changed since it was indexed")

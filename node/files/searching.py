@@ -9,8 +9,8 @@ from typing import TypeVar
 
 from scripnet.node.errors import NotFound, Unreachable
 from scripnet.node.files.queries import Query
-from scripnet.node.files.together import beside, end
 from scripnet.node.peer import Peer
+from scripnet.node.together import beside, end
 from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.messages import Body, Describe, Described, Listing, Matches, Search
@@ -78,6 +78,8 @@ class Searcher:
     async def search(self, query: str, limit: int) -> list[SharedFile]:
         query = checked(query, limit)
         answers = await self._survey((await self.providers())[:ASKED], query, limit)
+        if not any(answer.listings for answer in answers) and await self.look_further():
+            return await self.search(query, limit)
         return self._merge(Query(query), answers, limit)
 
     async def resolve(self, wanted: str, waiting: Waiting) -> list[SharedFile]:
@@ -230,11 +232,7 @@ class Searcher:
     async def providers(self) -> list[bytes]:
         peer = self._peer
         if not self._settled:
-            # The presences that we subscribe to here come before the echo of our own, however
-            # long the line is.
-            peer.directory.providers(files.SERVICE)
-            peer.directory.announce_soon()
-            await peer.directory.announced()
+            await peer.directory.canvass(files.SERVICE)
             with suppress(TimeoutError):
                 async with asyncio.timeout(FIRST_WAIT):
                     while not peer.directory.providers(files.SERVICE):
@@ -247,6 +245,10 @@ class Searcher:
             raise Unreachable("not connected to the broker")
         honest = [key for key in peer.directory.providers(files.SERVICE) if key not in peer.cheats]
         return peer.post.random.sample(honest, len(honest))
+
+    async def look_further(self) -> bool:
+        """When nothing was found: whether there are more sharers to ask now."""
+        return await self._peer.directory.sweep(files.SERVICE)
 
     async def _survey(
         self,

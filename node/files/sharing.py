@@ -68,7 +68,7 @@ class Sharing:
             await share.listed.wait()
         finally:
             self._announce()
-        await self._peer.directory.announced()
+        await self._peer.beacon.announced()
         return len(share.entries)
 
     def unreadable(self, path: Path) -> list[str]:

@@ -49,6 +49,12 @@ class Link:
     def subscribe(self, topic):
         pass
 
+    def unsubscribe(self, topic):
+        pass
+
+    async def subscribed(self):
+        pass
+
     def flush(self):
         pass
 

@@ -28,7 +28,7 @@ def presence(node, online, *services):
 
 
 def topic_of(node):
-    return parts(node).directory.will[0]
+    return parts(node).beacon.will[0]
 
 
 def record_publishing(node, monkeypatch):
@@ -48,14 +48,14 @@ async def test_a_presence_counts_only_on_its_members_topic(paths, broker):
             topics.presence(key(bob), False),
         ):
             with pytest.raises(Invalid, match="topic"):
-                parts(ada).directory.receive(topic, presence(bob, False))
+                parts(ada).directory.on_presence(topic, presence(bob, False))
         assert bob.id in ada.providers("shout")
 
 
 @pytest.mark.parametrize("online", [False, True])
 async def test_a_replayed_echo_does_not_call_the_repair_off(paths, broker, online):
     async with running(paths[1:], broker) as (bob, cy, _):
-        own = parts(bob).directory
+        own = parts(bob).beacon
         await until(lambda: own._due is None and own._repair is None)
         parts(cy).link.publish(topic_of(bob), presence(bob, online), retain=True)
         parts(cy).link.publish(topic_of(bob), presence(bob, True, "shout"))
@@ -90,7 +90,7 @@ async def test_replays_do_not_multiply_our_questions(tmp_path, broker, monkeypat
         monkeypatch.setattr(parts(ada).post, "hurry", hurried.append)
         monkeypatch.setattr(directory, "HURRY", 3600)
         for _ in range(100):
-            parts(ada).directory.receive(topic_of(bob), old)
+            parts(ada).directory.on_presence(topic_of(bob), old)
         assert hurried == [key(bob)]
 
 
@@ -98,7 +98,7 @@ async def test_members_who_left_displace_nobody(tmp_path, broker, monkeypatch):
     monkeypatch.setattr(directory, "LISTED", 2)
     paths = homes(tmp_path, [1, 0, 0, 0, 0], 3, witnesses=["ada"])
     async with running(paths, broker) as (ada, bob, *others):
-        receive = parts(ada).directory.receive
+        receive = parts(ada).directory.on_presence
         receive(topic_of(bob), presence(bob, True, "shout"))
         for other in others:
             receive(topic_of(other), presence(other, False))

@@ -94,7 +94,7 @@ class Relay:
     def route(self, source, topic, payload, retain):
         if retain:
             self.retained[topic] = payload
-        filters = (topic, _wildcard(topic))
+        filters = _filters(topic)
         for link in self.links:
             if link.topics.isdisjoint(filters):
                 continue
@@ -150,13 +150,19 @@ class Link:
         self.connected, self.dead = False, True
 
     def wants(self, topic):
-        return topic in self.topics or _wildcard(topic) in self.topics
+        return not self.topics.isdisjoint(_filters(topic))
+
+    def unsubscribe(self, topic):
+        self.topics.discard(topic)
+
+    async def subscribed(self):
+        pass
 
     def subscribe(self, topic):
         if topic not in self.topics:
             self.topics.add(topic)
             if self.connected:
-                self._send_retained(lambda kept: topic in (kept, _wildcard(kept)))
+                self._send_retained(lambda kept: topic in _filters(kept))
 
     def publish(self, topic, payload, retain=False):
         if self.connected:
@@ -175,5 +181,6 @@ class Link:
                 self.relay.deliver(self, topic, payload)
 
 
-def _wildcard(topic):
-    return topic.rpartition("/")[0] + "/+"
+def _filters(topic):
+    stem = topic.rpartition("/")[0]
+    return topic, stem + "/+", stem.rpartition("/")[0] + "/+/+"
