@@ -16,7 +16,8 @@ from io import BytesIO
 from itertools import count
 from pathlib import Path
 
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -107,9 +108,66 @@ def statement(domain, network, *fields):
     return encode(["scripnet", 1, domain, network, *fields])
 
 
+# The curve of RFC 8032, section 5.1. A point is (X, Y, Z, T), with x = X/Z, y = Y/Z and xy = T/Z.
+FIELD = 2**255 - 19
+ORDER = 2**252 + 27742317777372353535851937790883648493
+D = -121665 * pow(121666, -1, FIELD) % FIELD
+NEUTRAL = (0, 1, 1, 0)
+
+
+def add(p, q):
+    a, b = (p[1] - p[0]) * (q[1] - q[0]), (p[1] + p[0]) * (q[1] + q[0])
+    c, d = 2 * D * p[3] * q[3] % FIELD, 2 * p[2] * q[2]
+    e, f, g, h = b - a, d - c, d + c, b + a
+    return e * f % FIELD, g * h % FIELD, f * g % FIELD, e * h % FIELD
+
+
+def times(n, p):
+    total = NEUTRAL
+    while n:
+        total, p, n = add(total, p) if n & 1 else total, add(p, p), n >> 1
+    return total
+
+
+def packed(p):
+    x, y = (each * pow(p[2], -1, FIELD) % FIELD for each in p[:2])
+    return (y | (x & 1) << 255).to_bytes(32, "little")
+
+
+def point(data):
+    """None unless `data` is the one encoding of a point."""
+    odd, y = divmod(int.from_bytes(data, "little"), 2**255)
+    square = (y * y - 1) * pow(D * y * y + 1, -1, FIELD) % FIELD
+    x = pow(square, (FIELD + 3) // 8, FIELD)
+    if x * x % FIELD != square:
+        x = x * pow(2, (FIELD - 1) // 4, FIELD) % FIELD
+    if y >= FIELD or x * x % FIELD != square or (odd and not x):
+        return None
+    x = x if x & 1 == odd else FIELD - x
+    return x, y, 1, x * y % FIELD
+
+
+BASE = point(bytes([0x58] + [0x66] * 31))
+
+
+def challenge(r, key, message):
+    return int.from_bytes(hashlib.sha512(r + key + message).digest(), "little") % ORDER
+
+
+def is_signed(key, message, signature):
+    if (len(key), len(signature)) != (32, 64):
+        return False
+    a, r, s = point(key), point(signature[:32]), int.from_bytes(signature[32:], "little")
+    if s >= ORDER or not (a and r) or packed(NEUTRAL) in (packed(times(8, p)) for p in (a, r)):
+        return False
+    k = challenge(signature[:32], key, message)
+    return packed(times(s, BASE)) == packed(add(r, times(k, a)))
+
+
 def verify(key, domain, network, record):
     *fields, signature = record
-    Ed25519PublicKey.from_public_bytes(key).verify(signature, statement(domain, network, *fields))
+    if not is_signed(key, statement(domain, network, *fields), signature):
+        raise InvalidSignature
 
 
 def merkle_root(frames):
