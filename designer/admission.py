@@ -7,13 +7,13 @@ moves. So a crash at any point neither skips a serial nor issues one twice.
 
 import os
 import shutil
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import filelock
 
+from scripnet.designer import disk
 from scripnet.designer.members import Member, Taken, deliver, enrol, place, write
 from scripnet.designer.roster import report
 from scripnet.protocol import documents
@@ -85,23 +85,26 @@ def _admit(
     staging = folder / STAGING
     staging.mkdir(0o700)
     draft = staging / documents.REGISTER_FILE
-    write(draft, register, sync=True)  # while it is there, all that is staged is void
-    _sync(staging)
+    write(draft, register)  # while it is there, all that is staged is void
+    disk.sync(staging)
     for member in newcomers:
         # Rounding the total, not each share, keeps the supply within half a token of its target.
         tokens = max(0, round(network.charter.supply * (len(everyone) + 1)) - serial)
         card, seed = enrol(member)
         allotment = allot(network, designer, card, serial, tokens)
         serial += tokens
-        deliver(staging, network, allotment, seed, sync=True)
+        deliver(staging, network, allotment, seed)
         everyone.append(Registered(allotment, own_key=seed is None))
         target = place(folder, card.name, own_key=seed is None)
         admitted.append(Admitted(card.name, card.key.hex(), tokens, str(target)))
         if progress:
             progress(len(admitted), len(newcomers))
-    write(draft, Register(tuple(everyone)), sync=True)
+    write(draft, Register(tuple(everyone)))
+    disk.sync_tree(staging)
+    disk.sync(folder)
     draft.replace(folder / documents.REGISTER_FILE)
-    _sync(folder)
+    disk.sync(folder)
+    disk.sync(staging)
     return Admission(network.id.hex(), admitted, len(everyone), serial)
 
 
@@ -140,22 +143,17 @@ def _settle(folder: Path) -> None:
             (folder / kind).mkdir(exist_ok=True)
             for entry in list((staging / kind).iterdir()):
                 entry.rename(folder / kind / entry.name)
+            disk.sync(folder / kind)
+            disk.sync(folder)
         shutil.rmtree(staging / kind)
+    disk.sync(staging)
     shutil.rmtree(staging)  # the void register goes last
-
-
-def _sync(folder: Path) -> None:
-    if sys.platform != "win32":
-        handle = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(handle)
-        finally:
-            os.close(handle)
 
 
 def _read(path: Path, kind: type[D]) -> D:
     try:
-        return documents.load(path.read_bytes(), kind)
+        with path.open("rb") as file:
+            return documents.read(file, kind)
     except OSError as error:
         raise ScripnetError(f"cannot read {path}: {error.strerror}") from None
     except Invalid as error:

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from scripnet.designer import disk
 from scripnet.designer.environment import Environment, require_network, require_whole
 from scripnet.designer.members import Member, Taken, deliver, enrol, write
 from scripnet.protocol import documents, limits
@@ -43,11 +44,13 @@ def issue(
     cards: Mapping[str, PublicKeys] | None = None,
     witnesses: Sequence[str] | None = None,
     bytes_per_token: int = limits.BYTES_PER_TOKEN,
+    sync: bool = False,
 ) -> Network:
     """Write a new network under `path`. It appears whole or not at all.
 
     A member named in `cards` keeps its own key and gets a pass file; any other gets a whole home.
     `witnesses` names the pool, which is otherwise the first 64.
+    With `sync` it outlasts a power cut, which a throwaway network need not.
     """
     folder = Path(path).absolute()
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
@@ -87,6 +90,7 @@ def issue(
     )
     network = Network(designer.sign(b"", charter))
 
+    made = [folder, *(parent for parent in folder.parents if not parent.exists())]
     folder.parent.mkdir(parents=True, exist_ok=True)
     draft = Path(tempfile.mkdtemp(prefix=f".{folder.name}-", dir=folder.parent))
     try:
@@ -103,10 +107,15 @@ def issue(
             if progress:
                 progress(len(members), len(names))
         write(draft / documents.REGISTER_FILE, Register(tuple(members)))
+        if sync:
+            disk.sync_tree(draft)
         if folder.exists():
             folder.rmdir()
         draft.rename(folder)
     except BaseException:
         shutil.rmtree(draft, ignore_errors=True)
         raise
+    if sync:
+        for new in made:
+            disk.sync(new.parent)
     return network

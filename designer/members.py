@@ -73,24 +73,19 @@ def place(folder: Path, name: str, own_key: bool) -> Path:
     return folder / documents.HOMES / name
 
 
-def deliver(
-    folder: Path, network: Network, allotment: Allotment, seed: bytes | None, sync: bool = False
-) -> None:
+def deliver(folder: Path, network: Network, allotment: Allotment, seed: bytes | None) -> None:
     grant = Grant(network.charter, allotment.member, allotment.tokens(network))
     target = place(folder, allotment.member.card.name, own_key=seed is None)
     target.parent.mkdir(exist_ok=True)
     if seed is None:
-        write(target, grant, sync)
+        write(target, grant)
         return
     target.mkdir(0o700)
     (target / documents.UNUSED_FILE).touch(0o600)
-    write(target / documents.KEY_FILE, KeyDocument(seed=seed), sync)
-    write(target / documents.PASS_FILE, grant, sync)
+    write(target / documents.KEY_FILE, KeyDocument(seed=seed))
+    write(target / documents.PASS_FILE, grant)
 
 
-def write(path: Path, document: Document, sync: bool = False) -> None:
+def write(path: Path, document: Document) -> None:
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
         file.write(documents.dump(document))
-        if sync:
-            file.flush()
-            os.fsync(file.fileno())

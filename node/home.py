@@ -4,11 +4,12 @@ import os
 import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
 
 import filelock
 
+from scripnet.node import disk
 from scripnet.node import wallet as wallets
 from scripnet.node.errors import HomeError, HomeInUse, WalletLost
 from scripnet.node.store import Store, check_rows
@@ -28,7 +29,8 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 def read_document(path: Path, kind: type[D]) -> D:
     try:
-        return documents.load(path.read_bytes(), kind)
+        with path.open("rb") as file:
+            return documents.read(file, kind)
     except OSError as error:
         raise HomeError(f"cannot read {path}: {error.strerror}") from None
     except Invalid as error:
@@ -111,7 +113,7 @@ class Home:
     def peek(self) -> Iterator[Wallet]:
         """A read-only snapshot of the wallet, whether or not a node has it open."""
         with self._reporting(), ExitStack() as stack:
-            db = stack.enter_context(closing(self._read_only()))
+            db = stack.enter_context(self._read_only())
             db.execute("BEGIN")
             if db.execute("PRAGMA application_id").fetchone()[0] != wallets.APPLICATION_ID:
                 raise sqlite3.DatabaseError("it is empty, or not a wallet")
@@ -148,15 +150,14 @@ class Home:
                 "It is as it was, and the scripnet that wrote it still opens it."
             ) from error
 
-    def _read_only(self) -> sqlite3.Connection:
+    def _read_only(self) -> AbstractContextManager[sqlite3.Connection]:
         if self.wallet_file.exists():
             self._require_whole_pages()
-            uri = self.wallet_file.resolve().as_uri() + "?mode=ro"
-            return sqlite3.connect(uri, uri=True, isolation_level=None)
+            return disk.reading(self.wallet_file)
         self._require_unused()
         db = sqlite3.connect(":memory:", isolation_level=None)
         wallets.create(db, self.grant)
-        return db
+        return closing(db)
 
     def _require_whole_pages(self) -> None:
         """SQLite pads a short last page with zeros, and deletes the log of an empty database."""
@@ -227,4 +228,6 @@ class Home:
             code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
             if code in _DAMAGE and not isinstance(error, OSError):
                 raise WalletLost(f"{self.wallet_file} is damaged: {error}") from None
-            raise HomeError(f"cannot use {self.wallet_file}: {error}") from None
+            shared_memory = "_SHM" in getattr(error, "sqlite_errorname", "")
+            advice = ". If it is on a network drive, move the home to a local disk" * shared_memory
+            raise HomeError(f"cannot use {self.wallet_file}: {error}{advice}") from None

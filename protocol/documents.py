@@ -1,7 +1,7 @@
 """The files that people keep and hand over: key, pass, charter and register, as JSON text."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, BinaryIO, ClassVar, TypeVar
 
 import msgspec
 
@@ -28,6 +28,7 @@ class Document(msgspec.Struct, frozen=True, tag_field="scripnet"):
 
     # Step i edits the JSON of format i + 1 into that of the next, in memory. Only ever append.
     UPGRADES: ClassVar[tuple[Callable[[dict[str, Any]], None], ...]] = ()
+    MEBIBYTES: ClassVar[int | None] = 1  # the largest file that is read
 
 
 class KeyDocument(Document, frozen=True, tag="key"):
@@ -40,6 +41,8 @@ class CharterDocument(Document, frozen=True, tag="charter"):
 
 class Grant(Document, frozen=True, tag="pass"):
     """All that the designer gives a member. None of it is secret."""
+
+    MEBIBYTES = 64
 
     charter: Charter
     member: Pass
@@ -62,6 +65,8 @@ class Registered(msgspec.Struct, frozen=True):
 
 class Register(Document, frozen=True, tag="register"):
     """Every member in order of admission. Their serials count up from 0 with no gap."""
+
+    MEBIBYTES = None  # it grows with the network, and nobody hands it over
 
     members: tuple[Registered, ...]
 
@@ -97,6 +102,16 @@ def dump(document: Document) -> bytes:
 def as_text(data: bytes) -> str:
     """Editors and shells on Windows add a byte-order mark, or save as UTF-16."""
     return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+
+
+def read(file: BinaryIO, kind: type[D]) -> D:
+    """A file named by mistake may be huge, and a pipe endless."""
+    if kind.MEBIBYTES is None:
+        return load(file.read(), kind)
+    if len(data := file.read((most := kind.MEBIBYTES << 20) + 1)) > most:
+        tag = kind.__struct_config__.tag
+        raise Invalid(f"it is larger than {kind.MEBIBYTES} MiB, the most for a {tag} file")
+    return load(data, kind)
 
 
 def load(data: bytes, kind: type[D]) -> D:

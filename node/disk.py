@@ -1,0 +1,51 @@
+"""What differs between disks and systems: syncing a folder, and opening a database to read."""
+
+import errno
+import os
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path, PurePath
+
+
+def sync_folder(folder: Path) -> None:
+    """A new name can be lost in a power cut until its folder is synced."""
+    try:
+        handle = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folder
+        return
+    try:
+        os.fsync(handle)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # as some network drives answer
+            raise
+    finally:
+        os.close(handle)
+
+
+def read_only_uri(file: PurePath) -> str:
+    """SQLite refuses a host in a URI, so a network path's server goes into the path."""
+    place = file.as_uri().removeprefix("file://")
+    return f"file://{place if place.startswith('/') else '//' + place}?mode=ro"
+
+
+@contextmanager
+def reading(file: Path) -> Iterator[sqlite3.Connection]:
+    """Even to read, SQLite makes a log and its index. Where it must not, a copy is read."""
+    file = file.resolve()
+    log, index = Path(f"{file}-wal"), Path(f"{file}-shm")
+
+    def live() -> bool:
+        return log.exists() and index.exists()
+
+    with ExitStack() as stack:
+        if not (live() or all(os.access(path, os.W_OK) for path in (file, file.parent))):
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="scripnet-")))
+            for part in filter(Path.exists, (file, log)):
+                shutil.copyfile(part, scratch / part.name)
+            if not live():  # else its owner started a node meanwhile, and the copy may be torn
+                file = scratch / file.name
+        with closing(sqlite3.connect(read_only_uri(file), uri=True, isolation_level=None)) as db:
+            yield db
