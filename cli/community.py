@@ -87,6 +87,7 @@ def issue(
             cards=cards,
             witnesses=listed.witnesses if listed else None,
             bytes_per_token=size,
+            sync=True,
         )
     committee, pool = network.charter.committee, len(network.witnesses)
     risk = committee_risk(committee, cheats)
@@ -129,7 +130,9 @@ def admit(
     card: Annotated[
         str | None,
         typer.Option(
-            "--card", metavar="CARD", help="Its card. Without one, a key and a home are made here."
+            "--card",
+            metavar="CARD",
+            help="Its card, or a file that holds it. Without one, a key and a home are made here.",
         ),
     ] = None,
     roster: RosterFile = None,
@@ -137,16 +140,16 @@ def admit(
     json: Json = False,
 ) -> None:
     """Add members, with tokens that keep the supply a peer on target."""
+    from scripnet.cli.cards import given_card
     from scripnet.designer.admission import admit
     from scripnet.designer.members import Member
-    from scripnet.protocol.cards import read_card
 
     if (name is None) == (roster is None) or (roster and card is not None):
         raise BadInput("say whom to admit: either NAME, with --card if it has one, or --roster")
     if listed := rosters.read(roster, encoding):
         members = listed.members
     else:
-        members = [Member(name or "", None if card is None else read_card(card))]
+        members = [Member(name or "", None if card is None else given_card(card))]
     with interruptible(), progress("Members") as advance:
         done = admit(net, members, advance)
     if json:

@@ -13,6 +13,7 @@ from scripnet.cli import options, rosters
 from scripnet.cli.audit import show_audit
 from scripnet.cli.measurement import show
 from scripnet.cli.output import emit, note, say
+from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from scripnet.lab.audit import Audit
@@ -52,9 +53,10 @@ Out = Annotated[
     Path | None,
     typer.Option("--out", metavar="DIR", help="Write JSON, CSV and an HTML report to this folder."),
 ]
+Force = Annotated[bool, typer.Option("--force", help="Replace an earlier report in --out.")]
 
 # These do not change the result, and a broker's URL may hold a password.
-_NOT_REPEATED = ("out", "json", "broker")
+_NOT_REPEATED = ("out", "force", "json", "broker")
 
 
 class Experiment(NamedTuple):
@@ -62,15 +64,16 @@ class Experiment(NamedTuple):
     names: list[str] | None
     command: str
     out: Path | None
+    force: bool
     json: bool
 
     def conclude(self, measurement: Measurement, audit: Audit | None = None) -> None:
-        from scripnet.lab.report import write_report
+        from scripnet.cli import reports
         from scripnet.lab.run import Run
 
         run = Run(measurement, self.command, self.names, audit)
         try:
-            page = self.out and write_report(self.out, run)
+            page = self.out and reports.write(self.out, run, self.force)
         finally:  # a full disk must not cost the result of a long run
             if self.json:
                 emit(run.to_json())
@@ -85,14 +88,16 @@ class Experiment(NamedTuple):
 
 def prepare(context: typer.Context) -> Experiment:
     """From the command's options. Whatever is wrong with them is found here, before the run."""
+    from scripnet.cli.reports import require_room
     from scripnet.lab.matching import Scenario
     from scripnet.lab.mix import parse_mix
-    from scripnet.lab.report import require_room
 
     given = context.params
     out = None if given["out"] is None else Path(given["out"])
     if out:
-        require_room(out)
+        require_room(out, given["force"])
+    elif given["force"]:
+        raise BadInput("--force replaces a report: give --out too")
     roster = rosters.read(given["roster"], given["encoding"], given["peers"], labels=True)
     peers = rosters.size(roster, given["peers"])
     names = [member.name for member in roster.members] if roster else None
@@ -112,7 +117,7 @@ def prepare(context: typer.Context) -> Experiment:
         parse_mix(",".join(given["mix"]), peers) if given["mix"] else (),
         str(given["start"]),
     )
-    return Experiment(scenario, names, _command(context), out, given["json"])
+    return Experiment(scenario, names, _command(context), out, given["force"], given["json"])
 
 
 def _command(context: typer.Context) -> str:

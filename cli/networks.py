@@ -32,6 +32,7 @@ def lab(
     roster: experiment.Roster = None,
     encoding: Encoding = None,
     out: experiment.Out = None,
+    force: experiment.Force = False,
     broker: Annotated[
         str | None,
         typer.Option(

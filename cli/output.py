@@ -1,5 +1,6 @@
 """Everything the commands print goes through here, so that text from others stays text."""
 
+import errno
 import json
 import logging
 import os
@@ -14,6 +15,7 @@ from typing import Annotated, TextIO
 
 import typer
 
+from scripnet.cli.pace import Pace
 from scripnet.protocol.names import is_harmful
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -56,7 +58,9 @@ def _write(line: str, stream: TextIO) -> None:
     """If the reader has gone, the command ends as at Ctrl-C, and says no more."""
     try:
         print(line, file=stream, flush=True)
-    except BrokenPipeError:
+    except OSError as error:
+        if not (isinstance(error, BrokenPipeError) or _is_closed_on_windows(error)):
+            raise
         import asyncio
 
         pipe_closed.set()
@@ -69,6 +73,10 @@ def _write(line: str, stream: TextIO) -> None:
             except RuntimeError:
                 raise KeyboardInterrupt from None
         signal.raise_signal(signal.SIGINT)  # an exception would be lost in a callback or a thread
+
+
+def _is_closed_on_windows(error: OSError) -> bool:
+    return os.name == "nt" and error.errno == errno.EINVAL
 
 
 def warn(text: str) -> None:
@@ -105,12 +113,15 @@ def table(rows: Iterable[Sequence[object]], indent: str = "  ") -> None:
 
 
 @contextmanager
-def progress(label: str, in_bytes: bool = False) -> Iterator[Callable[[int, int], None]]:
-    """A bar on stderr; call the result with (done, total)."""
+def progress(
+    label: str, in_bytes: bool = False, expected: int = 0
+) -> Iterator[Callable[[int, int], None]]:
+    """A bar on stderr; call the result with (done, total). `expected` is in seconds."""
     from rich.console import Console
     from rich.markup import escape
     from rich.progress import DownloadColumn, MofNCompleteColumn, Progress
 
+    pace = Pace(note, expected)
     console = Console(stderr=True)
     columns = (
         *Progress.get_default_columns(),
@@ -120,4 +131,10 @@ def progress(label: str, in_bytes: bool = False) -> Iterator[Callable[[int, int]
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
         task = bar.add_task(escape(plain(label)), total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+        def advance(done: int, total: int) -> None:
+            if not in_bytes:  # a download that is taken up again starts with a leap
+                pace.advance(done, total)
+            bar.update(task, completed=done, total=total)
+
+        yield advance

@@ -2,7 +2,7 @@
 
 import typer
 
-from scripnet.cli import experiment, options, rosters
+from scripnet.cli import experiment, options, pace, rosters
 from scripnet.cli.output import Json, progress
 from scripnet.cli.rosters import Encoding
 
@@ -24,6 +24,7 @@ def simulate(
     roster: experiment.Roster = None,
     encoding: Encoding = None,
     out: experiment.Out = None,
+    force: experiment.Force = False,
     json: Json = False,
 ) -> None:
     """Play random matching on arrays, with no network.
@@ -33,6 +34,7 @@ def simulate(
     from scripnet.lab.simulate import simulate
 
     planned = experiment.prepare(context)
-    with progress("Rounds") as advance:
+    expected = pace.simulating(planned.scenario.peers, planned.scenario.rounds)
+    with progress("Rounds", expected=expected) as advance:
         measurement = simulate(planned.scenario, advance)
     planned.conclude(measurement)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli import options
+from scripnet.cli import options, pace
 from scripnet.cli.output import Json, emit, note, progress, say, table
 from scripnet.protocol.errors import BadInput
 
@@ -104,7 +104,9 @@ def sweep(
         if csv and csv.resolve() == plot.resolve():
             raise BadInput("--csv and --plot name the same file. Give each its own")
         drawing.require_matplotlib()
-    with progress("Values") as advance:
+    sizes = [size for size in points if 0 < size < 1e18] if name == "peers" else None
+    simulated = int(sum(sizes)) if sizes else (peers or 0) * len(points)
+    with progress("Values", expected=pace.simulating(simulated, rounds or 0)) as advance:
         rows = sweeping.sweep(base, name, points, advance)
     if json:
         emit({"parameter": name, "rows": [row.to_json() for row in rows]})

@@ -1,12 +1,17 @@
 """How a command shows its usage, and turns away arguments that do not belong."""
 
+import inspect
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from enum import EnumType
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
+import typer
 from typer.core import TyperCommand
 
+from scripnet.cli import values
 from scripnet.protocol.errors import BadInput
 
 _BROKER_OR_LOGIN = re.compile(r"\b(mqtts?|wss?)://|://.*:.*@", re.IGNORECASE | re.DOTALL)
@@ -18,6 +23,11 @@ class Command(TyperCommand):
     allow_extra_args = True  # for `parse_args` to refuse, as typer would repeat a password
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        assert self.callback
+        hints = get_type_hints(inspect.unwrap(self.callback), include_extras=True)
+        for param in self.params:
+            if read := _reader(hints.get(str(param.name))):
+                param.process_value = _through(read, param)  # type: ignore[method-assign]
         if extra := super().parse_args(ctx, args):
             shown = "" if "@" in extra[0] else f" {extra[0]!r}"
             ctx.fail(f"unexpected argument{shown}. Put a value that has spaces in quotes")
@@ -46,6 +56,32 @@ def refuse_stray_urls(arguments: Sequence[str]) -> None:
         in_place = before == "--broker" or argument.startswith("--broker=")
         if not in_place and _BROKER_OR_LOGIN.search(argument):
             raise BadInput("a broker's URL goes after --broker, with no spaces in a list of them")
+
+
+def _reader(hint: Any) -> Callable[[str], object] | None:
+    """For a number or a choice that has no parser of its own."""
+    kind, *notes = get_args(hint) or [hint]
+    if any(getattr(note, "parser", None) for note in notes):
+        return None
+    for each in (kind, *get_args(kind)):
+        if isinstance(each, EnumType):
+            return partial(values.choice, list(each.__members__))
+        if each in (int, float):
+            return values.whole if each is int else values.decimal
+    return None
+
+
+def _through(read: Callable[[str], object], param: Any) -> Any:
+    """Text passes through `read` first, so that a refusal is in our words and not typer's."""
+    theirs = param.process_value
+
+    def process(ctx: Any, value: object) -> Any:
+        try:
+            return theirs(ctx, read(value) if isinstance(value, str) else value)
+        except BadInput as error:
+            raise typer.BadParameter(str(error), ctx, param) from None
+
+    return process
 
 
 def _spelled(argument: Any) -> str:

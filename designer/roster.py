@@ -32,6 +32,13 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _TITLE_ROWS = 20
+MEBIBYTES = 32
+ROWS = 1_000_000
+# Letters that the Windows code pages of western and central Europe spell alike. Three in a row,
+# or a capital within a word, are what another alphabet or a Mac's code page looks like.
+_SMALL, _CAPITAL = "áâäçéëíîóôöúüß", "ÁÂÄÇÉËÍÎÓÔÖÚÜ"
+_ODD = re.compile(rf"[^\0-\x7f{_SMALL}{_CAPITAL}]|[^\0-\x7f]{{3}}|[a-z][{_CAPITAL}]|^[^a-zA-Z]+$")
+_SHOWN = 20
 
 Row = tuple[int, list[str]]  # its first line, and its cells
 
@@ -74,7 +81,7 @@ def read_roster(
     With `labels`, only the names are read, and they need not be fit to name folders.
     """
     try:
-        text, guessed = _decode(Path(path).read_bytes(), encoding)
+        text, guessed = _decode(_read(Path(path)), encoding)
         header, rows = _table(text)
     except OSError as error:
         raise BadInput(f"cannot read {path}: {error.strerror}") from None
@@ -101,15 +108,59 @@ def read_roster(
         faults.append(f"line {header[0]}: no member follows the header")
     if faults:
         raise BadInput(report(f"cannot use {path}", faults))
+    if not (labels or encoding) and (doubts := _doubts(members, guessed)):
+        raise BadInput(f"cannot use {path}: {doubts}")
     warnings = []
     if ignored := [cell for cell, role in zip(header[1], roles, strict=True) if cell and not role]:
         warnings.append(f"Columns of {path} that were not used: {', '.join(ignored)}.")
-    if guessed and (odd := next((m for m in members if not m.name.isascii()), None)):
+    if guessed and (odd := [member for member in members if not member.name.isascii()]):
         warnings.append(
-            f"{path} is not Unicode and was read as Windows-1252, so line {odd.line} names "
-            f"{odd.name!r}. If that is wrong, give --encoding or save it as CSV UTF-8."
+            f"{path} is not Unicode and was read as Windows-1252, so {_named(odd)}. "
+            "If that is wrong, give --encoding or save it as CSV UTF-8."
         )
     return Roster(members, [m.name for m in witnesses] if "witness" in roles else None, warnings)
+
+
+def _read(path: Path) -> bytes:
+    most = MEBIBYTES << 20
+    with path.open("rb") as file:  # a pipe has no size to ask for
+        if os.fstat(file.fileno()).st_size <= most and len(data := file.read(most + 1)) <= most:
+            return data
+    raise BadInput(
+        f"it is larger than {MEBIBYTES} MiB, the most for a roster. "
+        "Drop the columns that are not needed, or split it and `admit` the rest"
+    )
+
+
+def _doubts(members: Sequence[Member], guessed: bool) -> str | None:
+    """A name is signed for good, so one that may be misread needs the user's word."""
+    foreign = [member for member in members if not member.name.isascii()]
+    if guessed and (odd := [member for member in foreign if _ODD.search(member.name)]):
+        return (
+            f"it is not Unicode, and read as Windows-1252, {_named(odd)}. A name cannot be changed "
+            "later. If these are right, give --encoding cp1252. If not, name the code page, as in "
+            "cp1250, cp1251 or mac-roman, or save it as CSV UTF-8"
+        )
+    if garbled := [member for member in foreign if _is_garbled(member.name)]:
+        return (
+            f"{_named(garbled)}, as if garbled by an earlier conversion. A name cannot be changed "
+            "later. Type these again, or keep them by naming the file's --encoding, as in utf-8"
+        )
+    return None
+
+
+def _is_garbled(name: str) -> bool:
+    """It holds the mark of a lost byte, or is UTF-8 that was once read as Windows-1252."""
+    try:
+        name.encode("cp1252").decode()
+    except UnicodeError:
+        return "\ufffd" in name
+    return True
+
+
+def _named(members: Sequence[Member]) -> str:
+    shown = ", ".join(f"line {it.line} names {it.name[:80]!r}" for it in members[:_SHOWN])
+    return shown + f" and {len(members) - _SHOWN:,} more" * (len(members) > _SHOWN)
 
 
 def _member(
@@ -184,7 +235,10 @@ def _table(text: str) -> tuple[Row, Iterator[Row]]:
     if found is None:
         raise BadInput("it has no header with a 'name' column. Begin it with: name,card,witness")
     separator, header = found
-    return header, (row for row in list(_rows(text, separator)) if row[0] > header[0])
+    rows = list(itertools.islice(_rows(text, separator), ROWS + _TITLE_ROWS + 1))
+    if sum(row[0] > header[0] for row in rows) > ROWS:
+        raise BadInput(f"it has more than {ROWS:,} rows, the most for a roster")
+    return header, (row for row in rows if row[0] > header[0])
 
 
 def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:

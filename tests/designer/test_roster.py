@@ -36,9 +36,43 @@ def test_a_roster_reads_the_same_however_it_was_saved(tmp_path, form):
 
 def test_a_code_page_is_never_guessed_in_silence(tmp_path):
     data = "name\nŁucja\n".encode("cp1250")
-    assert "line 2 names '£ucja'" in read(tmp_path, data).warnings[0]
+    with pytest.raises(BadInput, match=r"line 2 names '£ucja'.*--encoding"):
+        read(tmp_path, data)
+    assert "line 2 names '£ucja'" in read(tmp_path, data, labels=True).warnings[0]
+    assert "line 2 names 'Größe'" in read(tmp_path, "name\nGröße".encode("cp1252")).warnings[0]
     named = read(tmp_path, data, encoding="cp1250")
     assert (named.members[0].name, named.warnings, named.witnesses) == ("Łucja", [], None)
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Иван", "cp1251"),
+        ("Dvořák", "cp1250"),
+        ("José", "mac-roman"),
+        ("Jürgen", "cp850"),
+        ("adaÿ", "cp1252"),
+        ("JosÃ©", "utf-8"),
+        ("Jos\ufffd", "utf-8"),
+    ],
+)
+def test_a_doubtful_name_needs_an_encoding(tmp_path, name, encoding):
+    data = f"name\n{name}\n".encode(encoding)
+    with pytest.raises(BadInput, match="--encoding"):
+        read(tmp_path, data)
+    assert read(tmp_path, data, encoding=encoding).members[0].name == name
+
+
+def test_a_roster_beyond_the_limits_is_refused(tmp_path, monkeypatch):
+    with (tmp_path / "huge").open("wb") as file:
+        file.truncate(190 << 20)
+    for path in (tmp_path / "huge", "/dev/zero"):  # the second, like a pipe, has no size
+        with pytest.raises(BadInput, match="larger than 32 MiB"):
+            read_roster(path)
+    monkeypatch.setattr("scripnet.designer.roster.ROWS", 2)
+    assert len(read(tmp_path, "name\na\nb").members) == 2
+    with pytest.raises(BadInput, match="more than 2 rows"):
+        read(tmp_path, "name\na\nb\nc")
 
 
 def test_every_fault_is_reported_with_its_line(tmp_path):

@@ -1,0 +1,39 @@
+"""Tells the user at the start of a job that it will be long."""
+
+import time
+from collections.abc import Callable
+
+LONG = 600  # seconds
+SAMPLE = 3.0  # seconds of work from which its pace is judged
+
+
+class Pace:
+    """Speaks once: at once if the job is `expected` to be long, else when its pace shows it."""
+
+    def __init__(
+        self,
+        tell: Callable[[str], None],
+        expected: int = 0,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._tell, self._clock = tell, clock
+        self._began, self._told = clock(), False
+        self._judge(expected)
+
+    def advance(self, done: int, total: int) -> None:
+        if not done:  # what came before was setting up
+            self._began = self._clock()
+        elif done < total and (spent := self._clock() - self._began) >= SAMPLE:
+            self._judge(round(spent) * total // done)
+
+    def _judge(self, seconds: int) -> None:
+        if seconds > LONG and not self._told:
+            self._told = True
+            minutes = seconds // 60
+            length = f"{minutes} minutes" if minutes < 120 else f"{minutes // 60:,} hours"
+            self._tell(f"This is a long job: roughly {length}. Ctrl-C stops it.")
+
+
+def simulating(peers: int, rounds: int) -> int:
+    """Seconds, at about the pace of benchmarks/simulate.py."""
+    return peers * rounds // 25_000_000

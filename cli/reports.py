@@ -1,0 +1,65 @@
+"""Where `--out` puts a report, and what `--force` may replace: an earlier report's files only."""
+
+import os
+import secrets
+import shutil
+from pathlib import Path
+
+from scripnet.lab import report
+from scripnet.lab.run import Run
+from scripnet.protocol.errors import BadInput
+
+# What each of our files says near its start. A `peers.csv` could as well be the user's roster.
+_MARKS = {
+    "result.json": b'"ceiling": ',
+    "rounds.csv": b"round,matches,trades,",
+    "peers.csv": b"name,strategy,bought,served,",
+    "report.html": b"scripnet",
+}
+
+
+def require_room(folder: Path, force: bool) -> None:
+    if not (taken := _ours(folder)):
+        report.require_room(folder)
+    elif force:
+        report.require_room(_draft(folder))
+    else:
+        raise BadInput(
+            f"{folder} already holds {', '.join(taken)}. "
+            "Give --out another folder, or --force to replace that report"
+        )
+
+
+def write(folder: Path, run: Run, force: bool) -> Path:
+    """Gives the page's path. An earlier report stays until the new one is whole."""
+    if not (force and _ours(folder)):
+        return report.write_report(folder, run)
+    draft = _draft(folder)
+    try:
+        page = report.write_report(draft, run)
+        for name in _MARKS:
+            (draft / name).replace(folder / name)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    return folder / page.name
+
+
+def _ours(folder: Path) -> list[str]:
+    taken = [name for name in _MARKS if os.path.lexists(folder / name)]
+    if foreign := [name for name in taken if not _is_ours(folder / name)]:
+        raise BadInput(
+            f"{folder} already holds {', '.join(foreign)}, which no report wrote and even "
+            "--force leaves alone. Give --out another folder"
+        )
+    return taken
+
+
+def _is_ours(path: Path) -> bool:
+    if path.is_symlink() or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return _MARKS[path.name] in file.read(1 << 16)
+
+
+def _draft(folder: Path) -> Path:
+    return folder / f".report-{secrets.token_hex(8)}"
