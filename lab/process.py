@@ -26,7 +26,11 @@ def module(name: str, *arguments: str) -> list[str]:
 def child(command: Sequence[str]) -> Iterator[subprocess.Popen[bytes]]:
     """In a session of its own, so that Ctrl-C reaches only the parent, which stops it in order."""
     process = subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+        command,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same, on Windows
     )
     assert process.stdin and process.stdout
     try:
@@ -75,8 +79,8 @@ async def until_signal(work: Coroutine[Any, Any, None]) -> None:
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
-    """Run with as many open files as allowed, on the fastest loop that MQTT works with."""
-    if sys.platform != "win32":
+    """Run with as many open files as allowed, on the fastest loop there is."""
+    with suppress(ImportError):  # Windows has no such limit
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -88,6 +92,6 @@ def run(main: Coroutine[Any, Any, T]) -> T:
     try:
         factory = import_module("uvloop").new_event_loop
     except ImportError:
-        factory = asyncio.SelectorEventLoop
+        factory = None
     with asyncio.Runner(loop_factory=factory) as runner:
         return runner.run(main)

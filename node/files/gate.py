@@ -59,7 +59,8 @@ async def listening(home: Path, serve: Callable[[Line], Awaitable[None]]) -> Asy
     finally:
         server.close()
         await tasks.close()
-        address.unlink(missing_ok=True)
+        with suppress(OSError):  # Windows deletes no file that a caller is reading
+            address.unlink()
 
 
 async def call(home: Path) -> Line | None:

@@ -25,7 +25,8 @@ def require_writable(folder: Path) -> None:
 def taken(download: Path) -> int:
     """The bytes that an earlier try has on disk. Its file may have holes."""
     stats = (file.stat() for file in download.glob("*"))
-    return sum(min(stat.st_size, 512 * stat.st_blocks) for stat in stats)
+    # Windows counts no blocks, and fills holes.
+    return sum(min(it.st_size, 512 * getattr(it, "st_blocks", it.st_size)) for it in stats)
 
 
 def require(home: Path, target: Path, *, saved: int, held: int, spooled: int, had: int) -> None:

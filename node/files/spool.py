@@ -1,11 +1,11 @@
 """A piece on its way in: encrypted on disk until it is paid for, then opened into its file."""
 
 import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from scripnet.node.files.piece import write_at
 from scripnet.node.tasks import in_thread
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
@@ -125,9 +125,9 @@ class Spool:
 def _write_all(descriptor: int, data: bytes | memoryview, offset: int) -> None:
     view = memoryview(data)
     while view:
-        written = os.pwrite(descriptor, view, offset)
+        written = write_at(descriptor, view, offset)
         view, offset = view[written:], offset + written
-    if sys.platform == "linux" and offset % STRIDE < len(data) <= STRIDE <= offset:
+    if hasattr(os, "posix_fadvise") and offset % STRIDE < len(data) <= STRIDE <= offset:
         # Starts the write-out now: a wallet's commit waits behind whatever one `fsync` has left.
         start = offset - offset % STRIDE - STRIDE
         os.posix_fadvise(descriptor, start, STRIDE, os.POSIX_FADV_DONTNEED)
