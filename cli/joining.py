@@ -1,6 +1,7 @@
 """`scripnet keygen`, `publish` and `join`: how a pass reaches a member who holds its own key."""
 
 import shlex
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +10,7 @@ import typer
 
 from scripnet.cli import options
 from scripnet.cli.options import Broker, Home, Net
-from scripnet.cli.output import Json, count, emit, note, progress, say
+from scripnet.cli.output import Json, count, emit, log_warnings, note, progress, say
 
 
 def keygen(home: Home, json: Json = False) -> None:
@@ -33,21 +34,50 @@ def publish(
     net: Net,
     broker: Broker = None,
     timeout: Annotated[float, options.TIMEOUT] = 30,
+    stay: Annotated[
+        bool,
+        typer.Option(
+            "--stay", help="Keep running to answer joiners, for a broker that retains nothing."
+        ),
+    ] = False,
     json: Json = False,
 ) -> None:
     """Leave the charter and every member's grant on a broker."""
+    import asyncio
+
     from scripnet.lab import process
     from scripnet.node import publishing
 
     url = options.broker_url(broker)
-    with progress("Messages") as advance:
-        done = process.run(publishing.publish(net, url, timeout, advance))
-    if json:
-        emit(asdict(done))
-        return
-    say(f"Published the charter and {count(done.grants, 'grant')}, and read them back.")
-    say("Tell members the broker's URL and the network's id. Each then runs:")
-    say(f"  scripnet join HOME {done.network} --broker URL")
+
+    async def leave() -> publishing.Published:
+        with progress("Messages") as advance:
+            return await publishing.publish(net, url, timeout, advance)
+
+    def report(done: publishing.Published, outcome: str) -> None:
+        if json:
+            emit(asdict(done))
+            return
+        say(outcome.format(f"the charter and {count(done.grants, 'grant')}"))
+        say("Tell members the broker's URL and the network's id. Each then runs:")
+        say(f"  scripnet join HOME {done.network} --broker URL")
+
+    async def answer() -> None:
+        async with publishing.answering(net, url) as done:
+            try:
+                with suppress(publishing.TooBig):  # `answering` has named them
+                    await leave()
+            except publishing.NotKept:
+                note("This broker keeps nothing: members can join by id only while this runs.")
+            report(done, "Answering calls for {}. Ctrl-C stops.")
+            await asyncio.Event().wait()
+
+    if stay:
+        log_warnings()
+        with suppress(asyncio.CancelledError, KeyboardInterrupt):
+            process.run(process.until_signal(answer()))
+    else:
+        report(process.run(leave()), "Published {}, and read them back.")
 
 
 def join(

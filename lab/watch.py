@@ -14,10 +14,12 @@ from msgspec.structs import asdict, astuple
 from scripnet.designer.equilibrium import efficiency
 from scripnet.designer.finite import finite_efficiency
 from scripnet.node.broker import Urls
+from scripnet.node.charters import GAP
 from scripnet.node.errors import HomeError, Unreachable
 from scripnet.node.home import read_document
 from scripnet.node.mqtt import MqttLink
 from scripnet.protocol import documents
+from scripnet.protocol.calls import Calls
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.counters import Counters, Tally, counters_topic
 from scripnet.protocol.encoding import decode, digest
@@ -137,7 +139,7 @@ class Board:
 
 @asynccontextmanager
 async def watching(network: str, broker: Urls, peers: int | None = None) -> AsyncIterator[Board]:
-    """Follow a network, given its id, charter file or folder. This publishes nothing."""
+    """Follow a network, given its id, charter file or folder."""
     if re.fullmatch("[0-9a-fA-F]{64}", network.strip()):
         found = await _fetch_charter(bytes.fromhex(network), broker)
     else:
@@ -145,6 +147,7 @@ async def watching(network: str, broker: Urls, peers: int | None = None) -> Asyn
     board, link = Board(found, peers), MqttLink(broker)
     board.connected = lambda: link.connected
     link.on_message = lambda topic, payload: board.receive(payload, topic)
+    link.on_connect = lambda: link.publish(Calls(found.id).counters, b"")
     link.subscribe(counters_topic(found.id))
     try:
         await link.open()
@@ -192,11 +195,14 @@ async def _fetch_charter(wanted: bytes, broker: Urls) -> Network:
     try:
         await link.open()
         async with asyncio.timeout(PATIENCE):
-            return await found
+            while not found.done():
+                link.publish(Calls(wanted).charter, b"")
+                await asyncio.wait([found], timeout=GAP)
+        return found.result()
     except TimeoutError:
         raise Unreachable(
-            "the broker has no charter with this id. Check the id, name the charter file instead, "
-            "or ask the designer to run `scripnet publish`"
+            "the broker has no charter with this id, and no witness answered with it. Check the "
+            "id, name the charter file instead, or ask the designer to run `scripnet publish`"
         ) from None
     finally:
         await link.close()

@@ -1,6 +1,7 @@
 """Counts how a node's requests end, and publishes the counts for `scripnet watch`."""
 
 import asyncio
+import itertools
 import time
 from collections import Counter
 from collections.abc import Awaitable
@@ -13,6 +14,7 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 from scripnet.protocol.sealing import Keyring
 
 PERIOD = 1.0
+REPEAT = 60  # periods; a watcher's call, or the answer, may be lost
 
 
 class Reporter:
@@ -44,9 +46,14 @@ class Reporter:
         return result
 
     async def keep_publishing(self) -> None:
-        while True:
+        for period in itertools.count(1):
             self.publish()
             await asyncio.sleep(PERIOD)
+            self._unsent |= period % REPEAT == 0
+
+    def called(self, topic: str, payload: bytes) -> None:
+        """The answer waits for the next period, which limits the rate and spreads the members."""
+        self._unsent = True
 
     def publish(self) -> None:
         if self._unsent and self._link.connected:

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import filelock
 
+from scripnet.node.charters import GAP
+from scripnet.node.disk import sync_folder
 from scripnet.node.errors import HomeError, Unreachable, WalletLost
 from scripnet.node.home import WALLET_FILE, Home, read_document
 from scripnet.node.mqtt import MqttLink
@@ -21,6 +23,7 @@ from scripnet.node.tasks import require_timeout
 from scripnet.node.wallet import BEHIND
 from scripnet.protocol import documents
 from scripnet.protocol.allotments import Allotment
+from scripnet.protocol.calls import Calls
 from scripnet.protocol.cards import PublicKeys
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.documents import Document, Grant, KeyDocument
@@ -52,6 +55,7 @@ def keygen(path: str | os.PathLike[str]) -> tuple[PublicKeys, bool]:
     folder = Path(path)
     if folder.exists() and not folder.is_dir():
         raise BadInput(f"{folder} is a file: name a folder to be the member's home")
+    made = [each for each in (folder, *folder.parents) if not each.exists()]
     folder.mkdir(0o700, parents=True, exist_ok=True)
     key = folder / documents.KEY_FILE
     if key.exists():
@@ -62,6 +66,8 @@ def keygen(path: str | os.PathLike[str]) -> tuple[PublicKeys, bool]:
         if new := not key.exists():
             (folder / documents.UNUSED_FILE).touch(0o600)
             _write(key, KeyDocument(seed=secrets.token_bytes(32)))
+    for each in made:
+        sync_folder(each.parent)
     return _keys(folder), new
 
 
@@ -133,7 +139,8 @@ def _read_grant(file: Path, keys: PublicKeys) -> tuple[Grant, bytes]:
     if not file.is_file():
         raise BadInput(f"{file} is neither a pass file nor a network's id of 64 hex digits")
     try:
-        grant = documents.load(file.read_bytes(), Grant)
+        with file.open("rb") as opened:
+            grant = documents.read(opened, Grant)
         network = grant.verify()
     except Invalid as error:
         raise BadInput(f"cannot use {file}: {error}") from None
@@ -144,10 +151,10 @@ def _read_grant(file: Path, keys: PublicKeys) -> tuple[Grant, bytes]:
 
 
 async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -> Grant:
-    link, topics = MqttLink(broker), Topics(wanted)
+    link, topics, calls = MqttLink(broker), Topics(wanted), Calls(wanted)
     network: Network | None = None
     grants: asyncio.Queue[Grant] = asyncio.Queue(1)
-    ignored = 0
+    progress, ignored = asyncio.Event(), 0
 
     def receive(topic: str, payload: bytes) -> None:
         nonlocal network, ignored
@@ -157,8 +164,10 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
             if topic == topics.charter:
                 if (shown := Network(decode(payload, Charter))).id != wanted:
                     raise Invalid("another network's charter")
-                network = shown
-                link.subscribe(topics.grant(keys.key))
+                if network is None:
+                    network = shown
+                    link.subscribe(topics.grant(keys.key))
+                    progress.set()
             elif network and grants.empty():
                 allotment = decode(payload, Allotment)
                 allotment.check(network)
@@ -167,6 +176,7 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
                 grant = Grant(network.charter, allotment.member, allotment.tokens(network))
                 grant.verify()
                 grants.put_nowait(grant)
+                progress.set()
         except Invalid:
             ignored += 1
 
@@ -175,7 +185,14 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
     try:
         await link.open()
         async with asyncio.timeout(timeout):
-            return await grants.get()
+            while grants.empty():
+                progress.clear()
+                await link.subscribed()
+                link.publish(*((calls.grant, keys.key) if network else (calls.charter, b"")))
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(GAP):
+                        await progress.wait()
+        return grants.get_nowait()
     except TimeoutError:
         missing = (
             "the network's charter, but no grant for this key. Send the designer your card, and "
@@ -185,7 +202,10 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
             "to run `scripnet publish`"
         )
         forged = f" Messages ignored as damaged or forged: {ignored:,}." if ignored else ""
-        raise Unreachable(f"after {timeout:g} s the broker has shown {missing}.{forged}") from None
+        raise Unreachable(
+            f"after {timeout:g} s the broker has shown {missing}, with --stay if the broker keeps "
+            f"no retained messages.{forged}"
+        ) from None
     finally:
         await link.close()
 
@@ -250,3 +270,4 @@ def _write(path: Path, document: Document) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
+    sync_folder(path.parent)

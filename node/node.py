@@ -22,6 +22,7 @@ from scripnet.node.shopping import Order
 from scripnet.node.strategy import Strategy, threshold_strategy
 from scripnet.node.tasks import require_timeout
 from scripnet.protocol import files, limits
+from scripnet.protocol.calls import Calls
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 H = TypeVar("H", bound=Callable[[bytes], Awaitable[bytes]])
@@ -61,6 +62,7 @@ class Node:
             await peer.start()
             if self._report:
                 self._reporter = Reporter(keyring, link)
+                peer.listen(Calls(keyring.network.id).counters, self._reporter.called)
                 peer.tasks.spawn(self._reporter.keep_publishing())
                 stack.callback(self._reporter.publish)
             self._running, self._exit = peer, stack.pop_all()

@@ -1,24 +1,33 @@
-"""Leaves a network's charter and grants on a broker, as retained messages."""
+"""Leaves a network's charter and grants on a broker, as retained messages, or answers for them."""
 
 import asyncio
 import os
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
+from scripnet.node.charters import GAP
 from scripnet.node.errors import BrokerError
 from scripnet.node.founding import read_network, read_register
 from scripnet.node.mqtt import MqttLink
-from scripnet.node.tasks import require_timeout
+from scripnet.node.tasks import log, require_timeout
+from scripnet.protocol.calls import Calls
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.limits import PACKET
 from scripnet.protocol.topics import Topics
 
-# Well within what brokers queue for one client.
-BATCH = 200
-BATCH_BYTES = 512 * 1024
+BATCH = 48  # a subscription each, and Azure Event Grid allows a connection 50
+BATCH_BYTES = 512 * 1024  # well within what brokers queue for one client
 RESEND = 2.0
+
+
+class NotKept(BrokerError):
+    """The broker passes messages on, but does not retain them."""
+
+
+class TooBig(ScripnetError):
+    """Some grants fit in no message."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,52 @@ async def publish(
 ) -> Published:
     """Returns once a new connection has been shown every message. `timeout` is for each batch."""
     require_timeout(timeout)
+    network, packets, too_big = _packets(path)
+    done = 0
+    for batch in _batches(packets):
+        if missing := await _unseen(broker, batch, timeout, send=True):
+            raise BrokerError(
+                f"the broker did not pass on {missing:,} of {len(batch):,} messages in {timeout:g} "
+                f"s. Check that it lets this user write and read {Topics(network).root}#"
+            )
+        if missing := await _unseen(broker, batch, timeout, send=False):
+            raise _not_kept(f"{missing:,} of {len(batch):,} retained messages")
+        done += len(batch)
+        if progress:
+            progress(done, len(packets))
+    if too_big:
+        raise TooBig(f"{_too_big(too_big)} All else is published.")
+    return Published(network.hex(), len(packets) - 1)
+
+
+@asynccontextmanager
+async def answering(path: str | os.PathLike[str], broker: str) -> AsyncIterator[Published]:
+    """Answer calls for the charter and the grants, which needs no retained messages."""
+    network, packets, too_big = _packets(path)
+    if too_big:
+        log.warning("%s", _too_big(too_big))
+    link, topics, calls = MqttLink(broker), Topics(network), Calls(network)
+    due: dict[str, float] = {}
+
+    def answer(call: str, key: bytes) -> None:
+        topic = topics.charter if call == calls.charter else topics.grant(key)
+        now = asyncio.get_running_loop().time()
+        if topic in packets and now >= due.get(topic, now):
+            due[topic] = now + GAP
+            link.publish(topic, packets[topic])
+
+    link.on_message = answer
+    link.subscribe(calls.charter)
+    link.subscribe(calls.grant)
+    try:
+        await link.open()
+        yield Published(network.hex(), len(packets) - 1)
+    finally:
+        await link.close()
+
+
+def _packets(path: str | os.PathLike[str]) -> tuple[bytes, dict[str, bytes], list[str]]:
+    """The network's id, the packets by topic, and the members whose grants fit in none."""
     network = read_network(path)
     topics = Topics(network.id)
     packets, too_big = {topics.charter: encode(network.charter)}, []
@@ -44,27 +99,21 @@ async def publish(
             too_big.append(card.name)
         else:
             packets[topics.grant(card.key)] = packet
-    done = 0
-    for batch in _batches(packets):
-        if missing := await _unseen(broker, batch, timeout, send=True):
-            raise BrokerError(
-                f"the broker did not pass on {missing:,} of {len(batch):,} messages in {timeout:g} "
-                f"s. Check that it lets this user write and read {topics.root}#"
-            )
-        if missing := await _unseen(broker, batch, timeout, send=False):
-            raise BrokerError(
-                f"the broker did not keep {missing:,} of {len(batch):,} retained messages. "
-                "Turn retained messages on there, or hand members their pass files."
-            )
-        done += len(batch)
-        if progress:
-            progress(done, len(packets))
-    if too_big:
-        raise ScripnetError(
-            f"too many tokens for one message: the grants of {', '.join(too_big)}. "
-            "Hand these members their pass files. All else is published."
-        )
-    return Published(network.id.hex(), len(packets) - 1)
+    return network.id, packets, too_big
+
+
+def _too_big(names: list[str]) -> str:
+    return (
+        f"too many tokens for one message: the grants of {', '.join(names)}. "
+        "Hand these members their pass files."
+    )
+
+
+def _not_kept(what: str) -> NotKept:
+    return NotKept(
+        f"the broker did not keep {what}. Run `scripnet publish --stay` while members join, "
+        "turn retained messages on there, or hand members their pass files."
+    )
 
 
 def _batches(packets: dict[str, bytes]) -> Iterator[dict[str, bytes]]:
@@ -96,7 +145,7 @@ async def _unseen(broker: str, packets: dict[str, bytes], timeout: float, send: 
         await link.open()
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
-                while waiting:
+                while waiting and link.retains:
                     if send:
                         for topic, packet in waiting.items():
                             link.publish(topic, packet, retain=True)
@@ -105,4 +154,6 @@ async def _unseen(broker: str, packets: dict[str, bytes], timeout: float, send: 
                             await seen_all.wait()
     finally:
         await link.close()
+    if not link.retains:
+        raise _not_kept("anything: it refuses retained messages")
     return len(waiting)

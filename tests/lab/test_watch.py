@@ -1,6 +1,7 @@
 import asyncio
 from contextlib import suppress
 from random import Random
+from unittest.mock import Mock
 
 import pytest
 
@@ -8,6 +9,7 @@ from kit.networks import homes, parts, until
 from scripnet.lab import member, watch
 from scripnet.lab.watch import Board, watching
 from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable, counters
+from scripnet.node.charters import Herald
 from scripnet.node.home import Home
 from scripnet.protocol.counters import Counters, Tally
 from scripnet.protocol.encoding import encode
@@ -126,10 +128,25 @@ async def test_counters_are_published_only_on_change_or_reconnection(keyrings):
     assert link.sent == 3
 
 
+async def test_counters_are_repeated_unasked(keyrings, monkeypatch):
+    monkeypatch.setattr(counters, "PERIOD", 0)
+    link = Mock()
+    repeating = asyncio.create_task(counters.Reporter(keyrings[0], link).keep_publishing())
+    await until(lambda: link.publish.call_count > 1)
+    repeating.cancel()
+
+
+async def test_a_witness_answers_a_burst_of_calls_once(keyrings):
+    herald = Herald(keyrings[0].network, link := Mock(), Random(0))
+    for _ in range(20):
+        herald.answer(herald.topic, b"")
+    assert link.publish.call_count == 1
+
+
 async def test_an_id_finds_only_its_own_charter(tmp_path, mosquitto_url, monkeypatch):
     own, other = (Home(homes(tmp_path / name, [1, 1], 1)[0]) for name in "ab")
     topic, name = Topics(own.network.id).charter, own.network.id.hex()
-    async with member.echo_node(own.path, mosquitto_url) as node:
+    async with member.echo_node(other.path, mosquitto_url) as node:  # ours would answer a call
         parts(node).link.publish(topic, encode(other.network.charter), retain=True)
         with monkeypatch.context() as patch, pytest.raises(Unreachable, match="no charter"):
             patch.setattr(watch, "PATIENCE", 0.2)
