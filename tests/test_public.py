@@ -30,6 +30,7 @@ from scripnet.lab.docker_image import base_image
 from scripnet.node import Node
 from scripnet.node.broker import brokers
 from scripnet.node.status import read_status
+from scripnet.protocol.calls import Calls
 from scripnet.protocol.counters import counters_topic
 from scripnet.protocol.topics import Topics
 
@@ -112,6 +113,7 @@ def command():
 
 def topic():
     topics, member = Topics(b"\x11"), b"\x22"
+    calls = Calls(b"\x11")
     for name in (
         topics.charter,
         topics.grant(member),
@@ -120,6 +122,9 @@ def topic():
         topics.presence(member, witness=False),
         topics.frauds + member.hex(),
         counters_topic(b"\x11", member),
+        calls.charter,
+        calls.counters,
+        calls.grant,
     ):
         yield "topic " + name.replace("11", "NETWORK").replace("22", "MEMBER")
 
@@ -183,6 +188,7 @@ def report(broker):
     Path("poems/poem").write_text("so much depends")
     with ExitStack() as stack:
         start("broker --port 0")
+        ask(f"doctor {on}")
         ask(f"publish net {on}")
         start(f"run net/peers/bob {on}")
         ask(f"join ada {network} {on}")
