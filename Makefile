@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 FOLDERS := protocol designer node lab cli
 FUZZ_SECONDS ?= 300
 
-.PHONY: demo test bench soak fuzz lint clean
+.PHONY: demo test test-long bench soak fuzz lint clean
 
 demo: $(VENV)/.run  ## Run a small network and write its report
 	rm -rf build/demo
@@ -12,7 +12,10 @@ demo: $(VENV)/.run  ## Run a small network and write its report
 
 test: $(VENV)/.test
 	$(BIN)/python -m compileall -q $(FOLDERS)  # once, rather than in each of hundreds of processes
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow"
+
+test-long: $(VENV)/.test  ## RabbitMQ, Docker and the slowest of the rest
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow
 
 bench: $(VENV)/.bench build/nutshell/.ready  ## Needs Mosquitto
 	$(BIN)/python benchmarks/trades.py build/nutshell/bin/python

@@ -86,6 +86,7 @@ def peak_megabytes(process):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
+@pytest.mark.slow
 @pytest.mark.timeout(280)
 def test_a_gibibyte_arrives_whole_through_kills_in_bounded_memory(tmp_path, mosquitto_url, start):
     on = ("--broker", mosquitto_url)

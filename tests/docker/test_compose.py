@@ -21,6 +21,7 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
 
 FOLDER = Path(__file__).parents[2] / "docker"
+FETCHED = FOLDER.parent / "build/docker"  # by .ci/fetch-compose
 COMMUNITY = Environment(5, 0.95, 0.5)
 READ = """
 import glob, msgspec
@@ -29,11 +30,21 @@ print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))
 """
 
 
-def test_up_trades_and_down_then_up_keeps_the_wallets(image, leftovers, tmp_path):
+@pytest.fixture(params=["compose-v1", "compose-v2"])
+def program(request, monkeypatch):
+    if request.param == "compose-v1":
+        return [need(shutil.which("docker-compose"), request.param)]
+    if (FETCHED / "cli-plugins/docker-compose").exists():
+        monkeypatch.setenv("DOCKER_CONFIG", str(FETCHED))
+    found = subprocess.run(["docker", "compose", "version"], capture_output=True)
+    need(found.returncode == 0, request.param)
+    return ["docker", "compose"]
+
+
+@pytest.mark.slow
+def test_up_trades_and_down_then_up_keeps_the_wallets(image, program, leftovers, tmp_path):
     project, port = f"scripnettest{secrets.token_hex(4)}", str(free_port())
     label = f"com.docker.compose.project={project}"
-    plugin = subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
-    program = ["docker", "compose"] if plugin else [need(shutil.which("docker-compose"), "Docker")]
     settings = {"PEERS": "3", "SCRIPNET_IMAGE": image, "BROKER_PORT": port}
 
     def compose(*arguments, ask_every="0.1"):

@@ -17,7 +17,7 @@ from scripnet.lab.docker import LABEL, Fleet
 from scripnet.lab.docker_engine import docker
 from scripnet.lab.orders import Ask, Inspect, Report, Start
 
-pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
 
 SCRIPNET = [sys.executable, "-m", "scripnet.cli"]
 PROTOCOL = ["--supply", "1.5", "--threshold", "2"]

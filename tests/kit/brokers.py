@@ -1,4 +1,4 @@
-"""Real Mosquitto and NATS servers on loopback."""
+"""Real Mosquitto, NATS and RabbitMQ servers on loopback."""
 
 import os
 import shutil
@@ -28,8 +28,8 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_for_port(port, process):
-    deadline = time.monotonic() + 20
+def wait_for_port(port, process, seconds=20):
+    deadline = time.monotonic() + seconds
     while process.poll() is None and time.monotonic() < deadline:
         with socket.socket() as probe:
             if probe.connect_ex(("127.0.0.1", port)) == 0:
@@ -112,3 +112,48 @@ def nats(size=1, settings=""):
         for server in servers:
             wait_for_port(server.port, server.process)
         yield servers
+
+
+@contextmanager
+def _running(command, **options):
+    """Ends with SIGTERM, which RabbitMQ's script passes on; SIGKILL would orphan it."""
+    process = subprocess.Popen(command, **options)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        process.wait()
+
+
+@contextmanager
+def rabbitmq():
+    """The URL of an instance that shares no folder, port or epmd with the system's."""
+    # Debian's /usr/sbin/rabbitmq-server switches to the system's user and folders.
+    search = "/usr/lib/rabbitmq/bin" + os.pathsep + os.environ["PATH"]
+    program = need(shutil.which("rabbitmq-server", path=search), "RabbitMQ")
+    port, mapper, peers = free_ports(3)
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        Path(folder, "plugins").write_text("[rabbitmq_mqtt].")
+        Path(folder, "env.conf").touch()
+        Path(folder, "rabbitmq.conf").write_text(
+            f"listeners.tcp = none\nmqtt.listeners.tcp.1 = 127.0.0.1:{port}\n"
+        )
+        settings = {
+            "NODENAME": "scripnet@localhost",
+            "DIST_PORT": str(peers),
+            "CONF_ENV_FILE": f"{folder}/env.conf",
+            "CONFIG_FILE": f"{folder}/rabbitmq.conf",
+            "ADVANCED_CONFIG_FILE": f"{folder}/advanced.config",
+            "ENABLED_PLUGINS_FILE": f"{folder}/plugins",
+            "MNESIA_BASE": f"{folder}/data",
+            "LOG_BASE": f"{folder}/log",
+            "SERVER_ADDITIONAL_ERL_ARGS": "-start_epmd false +S 1 +sbwt none +sbwtdcpu none "
+            "+sbwtdio none -kernel inet_dist_use_interface {127,0,0,1}",
+        }
+        env = os.environ | {"HOME": folder, "ERL_EPMD_PORT": str(mapper)}
+        env |= {f"RABBITMQ_{name}": value for name, value in settings.items()}
+        options = {"env": env, "cwd": folder, "stdout": subprocess.DEVNULL}
+        epmd = stack.enter_context(_running(["epmd", "-address", "127.0.0.1"], **options))
+        wait_for_port(mapper, epmd)
+        wait_for_port(port, stack.enter_context(_running([program], **options)), seconds=100)
+        yield f"mqtt://127.0.0.1:{port}"

@@ -4,6 +4,8 @@ import asyncio
 from contextlib import suppress
 from random import Random
 
+import pytest
+
 from kit.brokers import nats
 from kit.networks import homes, parts, running, until
 from scripnet.lab.audit import audit
@@ -22,6 +24,7 @@ async def formed(servers):
         await link.close()
 
 
+@pytest.mark.slow
 async def test_trade_goes_on_when_a_server_is_killed(tmp_path, monkeypatch):
     paths = homes(tmp_path, [2] * 8, 4)
     bought, sold, enough = [0] * 8, [0] * 8, asyncio.Event()

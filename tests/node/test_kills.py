@@ -1,5 +1,7 @@
 import random
 
+import pytest
+
 from kit.brokers import mosquitto
 from kit.networks import homes, until
 from kit.processes import processes
@@ -10,6 +12,7 @@ KILLS = 100
 TRADES_BETWEEN = 3
 
 
+@pytest.mark.slow
 async def test_a_hundred_kills_of_nodes_and_broker_lose_nothing(tmp_path):
     rng = random.Random(3)
     paths = homes(tmp_path / "net", [4] * 6, 7)
