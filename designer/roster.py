@@ -8,6 +8,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -196,17 +197,29 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
         big = data[:64:2].count(0) > data[1:64:2].count(0)
         encoding = "utf-16-be" if big else "utf-16-le"
     tried = [encoding] if encoding else ["utf-8", "cp1252"]
+    where = ""
     for name in tried:
         try:
             text = data.decode(name).replace("\ufeff", "").rstrip("\x1a")
         except LookupError:
             raise BadInput(f"{name!r} is not an encoding; one is named as in cp1250") from None
-        except UnicodeError:
+        except UnicodeError as error:
+            where = where or _where(data, name, error)
             continue
         if guessed := name != tried[0]:
             _refuse_mixture(data)
         return text, guessed
-    raise BadInput(f"it is not {tried[0]} text; give --encoding or save it as CSV UTF-8")
+    raise BadInput(f"it is not {tried[0]} text{where}; give --encoding or save it as CSV UTF-8")
+
+
+def _where(data: bytes, encoding: str, error: UnicodeError) -> str:
+    if not isinstance(error, UnicodeDecodeError):
+        return ""
+    with suppress(UnicodeError):  # a codec that is not for files may replace nothing
+        line = data[: error.start].decode(encoding, "replace").count("\n")
+        shown = data.decode(encoding, "replace").split("\n", line + 1)[line].strip()
+        return f": line {line + 1} has a stray byte, in {shown[:80]!r}"
+    return ""
 
 
 def _refuse_mixture(data: bytes) -> None:

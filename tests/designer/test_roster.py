@@ -99,13 +99,14 @@ def test_every_fault_is_reported_with_its_line(tmp_path):
         ("name\n", "no member"),
         ("name\na\0b\n", "line 2: .*control character"),
         (b"name\nZo\xc3\xab\nJos\xe9\n", "line 2 is UTF-8 and line 3 is not"),
+        (b"name\nada\nbo\x81b\n", "line 3 has a stray byte, in .bo\ufffdb"),
         (b"PK\x03\x04", "save the sheet as CSV"),
         (f"name,key\nada,{CARD}\n", "line 2: it has a card outside"),
         ("name,Name\na,b\n", "two columns"),
         ('name,note\nada,"open\nbob,\n', "line 2: .*quote"),
         ("name,witness\n" + "".join(f"m{i},x\n" for i in range(513)), "line 514: more than 512"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_an_unusable_roster_says_why(tmp_path, data, complaint):
     with pytest.raises(BadInput, match=complaint):
