@@ -158,6 +158,8 @@ class Client:
     def _no_witnesses(self) -> Unreachable:
         if not self._post.link.connected:
             return Unreachable("not connected to the broker; nothing was paid")
+        if deaf := getattr(self._post.link, "deaf", None):  # only a real broker can do this
+            return Unreachable(f"cannot use the broker: {deaf}; nothing was paid")
         names = self._names(self._purse.absent_witnesses()) or "their answers"
         return Unreachable(
             f"no token has enough witnesses online: waiting for {names}; nothing was paid"

@@ -1,6 +1,7 @@
 """One connection to a broker: aiomqtt, with its leaks mended and its hot paths shortened.
 
-This file alone reaches into aiomqtt and paho, which is why their versions are pinned.
+This file alone reaches into aiomqtt and paho, so it is used only with the versions in `TESTED`.
+`plain.py` does the same job with any other.
 """
 
 import asyncio
@@ -12,18 +13,18 @@ from contextlib import suppress
 from typing import Any, Self, TypeVar
 
 import aiomqtt
+import paho.mqtt
 
-from scripnet.node import tls
+from scripnet.node import tls, wire
 from scripnet.node.broker import Broker
-from scripnet.node.tasks import QuietLog
+from scripnet.node.wire import BACKLOG, Answer, Deliver, Denied, HungUp
 from scripnet.protocol import packets
 
 T = TypeVar("T")
 
 READ = 256 * 1024  # bytes taken from the socket in one turn of the loop
 WRITE = 127 * 1024  # bytes at most in one write, and so in one WebSocket frame
-BACKLOG = 16 * 1024 * 1024  # bytes waiting to be sent; more is dropped
-_LOGIN_REFUSED = (134, 135)  # paho's codes for "bad user name or password" and "not authorized"
+TESTED = {("2.5.1", "2.2.0")}  # aiomqtt and paho
 
 # aiomqtt warns of things that the link reports better.
 _wire_log = logging.getLogger("scripnet.mqtt")
@@ -31,8 +32,9 @@ _wire_log.setLevel(logging.CRITICAL)
 _wire_log.addHandler(logging.NullHandler())
 
 
-class Denied(aiomqtt.MqttError):
-    """A failure that lasts until someone changes a password, a certificate or a permission."""
+def usable() -> bool:
+    versions = aiomqtt.__version__, paho.mqtt.__version__
+    return versions in TESTED and wire.watches_sockets(asyncio.get_running_loop())
 
 
 class Connection(aiomqtt.Client):
@@ -42,19 +44,8 @@ class Connection(aiomqtt.Client):
     if the broker hangs up before it has answered.
     """
 
-    def __init__(
-        self, broker: Broker, deliver: Callable[[str, bytes], None], **options: Any
-    ) -> None:
-        super().__init__(
-            broker.host,
-            broker.port,
-            username=broker.username,
-            password=broker.password,
-            transport="websockets" if broker.websocket else "tcp",
-            websocket_path=broker.path or None,
-            logger=_wire_log,
-            **options,
-        )
+    def __init__(self, broker: Broker, deliver: Deliver, **options: Any) -> None:
+        super().__init__(logger=_wire_log, **wire.address(broker), **options)
         self._broker = broker
         self._denial: str | None = None
         paho: Any = self._client
@@ -65,7 +56,7 @@ class Connection(aiomqtt.Client):
             paho._sock_recv = self._noting(paho._sock_recv)
             paho._sock_send = self._noting(paho._sock_send)
         self._deliver = deliver
-        self._failures = QuietLog()
+        self._answers: dict[int, Answer] = {}
         self._receive, self._unread = paho._sock_recv, memoryview(b"")
         self._backlog = 0
         self._unsent: list[bytes] = []
@@ -80,12 +71,7 @@ class Connection(aiomqtt.Client):
             return await super().__aenter__()
         except BaseException as error:
             await self._hang_up()
-            if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _LOGIN_REFUSED:
-                self._denial = (
-                    "it refused the username or password"
-                    if self._broker.username
-                    else "it wants a login. Set SCRIPNET_USERNAME and SCRIPNET_PASSWORD"
-                )
+            self._denial = wire.login_denial(error, self._broker) or self._denial
             if self._denial and isinstance(error, aiomqtt.MqttError):
                 raise Denied(self._denial) from None
             raise
@@ -112,12 +98,9 @@ class Connection(aiomqtt.Client):
         paho: Any = self._client
         if not self._unsent or self._watching:
             return
-        data = memoryview(b"".join(self._unsent))
-        self._unsent.clear()
         self._sending = True
         try:
-            for start in range(0, len(data), WRITE):  # with no packet type, paho just writes them
-                paho._packet_queue(0, data[start : start + WRITE], 0, 0)
+            self._hand_over()
             paho.loop_write()
         finally:
             self._sending = False
@@ -125,6 +108,34 @@ class Connection(aiomqtt.Client):
             self._watch_for_room(paho.socket())
         else:
             self._backlog = 0
+
+    def follow(self, topics: list[str], answer: Answer) -> None:
+        self._hand_over()
+        self._expect(self._client.subscribe([(topic, 0) for topic in topics])[1], answer)
+
+    def unfollow(self, topics: list[str], answer: Answer) -> None:
+        self._hand_over()
+        self._expect(self._client.unsubscribe(topics)[1], answer)
+
+    async def lost(self) -> None:
+        await asyncio.wait([self._disconnected])
+
+    def _expect(self, mid: int | None, answer: Answer) -> None:
+        if mid is not None:
+            self._answers[mid] = answer
+
+    def _on_subscribe(self, client: Any, userdata: Any, mid: int, *rest: Any) -> None:  # type: ignore[override]
+        if answer := self._answers.pop(mid, None):
+            answer(rest[0])
+
+    _on_unsubscribe = _on_subscribe  # type: ignore[assignment]
+
+    def _hand_over(self) -> None:
+        data = memoryview(b"".join(self._unsent))
+        self._unsent.clear()
+        paho: Any = self._client
+        for start in range(0, len(data), WRITE):  # with no packet type, paho just writes them
+            paho._packet_queue(0, data[start : start + WRITE], 0, 0)
 
     def _take(self, size: int) -> memoryview:
         """Stands in for the socket: paho's four reads a packet become one for many packets."""
@@ -134,6 +145,8 @@ class Connection(aiomqtt.Client):
             self._unread = memoryview(self._receive(READ))
             if self._unread:  # on a slow line a ping waits behind frames, and paho would hang up
                 self._client._ping_t = 0
+                sock: Any = self._client.socket()
+                wire.acknowledge(sock._socket if self._broker.websocket else sock)
             self._may_read = not self._unread or _has_more(self._client.socket())
         taken, self._unread = self._unread[:size], self._unread[size:]
         return taken
@@ -148,8 +161,8 @@ class Connection(aiomqtt.Client):
             while paho._sock:
                 if not paho._in_packet["command"] and (whole := packets.read_publish(self._unread)):
                     topic, payload, length = whole
-                    self._unread = self._unread[length:]
-                    self._hand_on(topic, payload)
+                    kept, self._unread = bool(self._unread[0] & 1), self._unread[length:]
+                    self._deliver(topic, payload, kept)  # no queue: a flood waits at the broker
                 else:
                     paho.loop_read()
                 if not self._unread and not _has_more(paho._sock):
@@ -159,14 +172,7 @@ class Connection(aiomqtt.Client):
                 self._disconnected.set_exception(error)
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
-        self._hand_on(message._topic.decode(errors="replace"), message.payload)
-
-    def _hand_on(self, topic: str, payload: bytes) -> None:
-        """No queue: a flood waits at the broker, not here."""
-        try:
-            self._deliver(topic, payload)
-        except Exception:  # paho would drop the connection, and say nothing of why
-            self._failures.warn("failed to handle a message", exc_info=True)
+        self._deliver(message._topic.decode(errors="replace"), message.payload, message.retain)
 
     def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
         def register() -> None:
@@ -251,11 +257,9 @@ class Connection(aiomqtt.Client):
         self._loop.call_soon_threadsafe(self._stop_waiting)
 
     def _stop_waiting(self) -> None:
-        waiting: list[asyncio.Future[Any]] = [self._connected, *self._pending_subscribes.values()]
-        for future in waiting:
-            if not future.done():
-                future.set_exception(aiomqtt.MqttError("it closed the connection"))
-                future.exception()
+        if not self._connected.done():
+            self._connected.set_exception(HungUp())
+            self._connected.exception()
 
 
 def _has_more(sock: Any) -> bool:

@@ -4,22 +4,31 @@ import asyncio
 import itertools
 import random
 import secrets
-import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 
 import aiomqtt
 
-from scripnet.node import tls
+from scripnet.node import connection, tls
 from scripnet.node.broker import Broker, Urls, brokers
-from scripnet.node.connection import Connection, Denied
+from scripnet.node.echo import Echo
 from scripnet.node.errors import BrokerError
-from scripnet.node.tasks import Tasks, log
+from scripnet.node.plain import PlainConnection
+from scripnet.node.sizes import Sizes
+from scripnet.node.subscriptions import Subscriptions, not_allowed
+from scripnet.node.tasks import QuietLog, Tasks, first_of, log
+from scripnet.node.wire import Denied, HungUp, Wire
 
 KEEPALIVE = 20
 RETRY = (0.1, 5.0)
+STEADY = 5.0  # seconds that a connection must last for the retries to start afresh
+ANSWER = 10.0  # seconds for the broker to answer the first subscriptions
+HEADER = 6  # bytes of a PUBLISH beside its topic and payload
+EARLY = 1000  # messages kept while `open` waits to hear itself
 REMIND = 300  # seconds before the same denial is logged again
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
+
+Will = tuple[str, bytes] | None
 
 _random: random.Random = random.SystemRandom()
 
@@ -31,27 +40,37 @@ class MqttLink:
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
         self.on_connect: Callable[[], None] = lambda: None
         self.connected = False
+        self.retains = True
         self.broker: Broker | None = None  # the one last connected to
         self._brokers = {each: tls.context(each) for each in brokers(broker)}
         self._denials: dict[Broker, tuple[str, float]] = {}
-        self._forbidden: set[str] = set()
         # Not the member's id: two connections with one client id evict each other for ever.
         self._client_id = "scripnet" + secrets.token_hex(7)
-        self._topics: list[str] = []
-        self._subscribed = 0
-        self._connection: Connection | None = None
-        self._closing = False
-        self._wake = asyncio.Event()
+        self._subscriptions = Subscriptions()
+        self._echo = Echo(self._subscriptions)
+        self._sizes = Sizes(self._subscriptions.behind)
+        self._connection: Wire | None = None
+        self._retained: str | None = None  # a topic on which this connection set the retain flag
+        self._early: list[tuple[str, bytes]] | None = None
+        self._failures = QuietLog()
+        self._closing = asyncio.Event()
         self._tasks = Tasks()
         self._runner: asyncio.Task[None] | None = None
 
-    async def open(self, will: tuple[str, bytes] | None = None) -> None:
+    @property
+    def deaf(self) -> str | None:
+        """The likely cause, while the broker does not pass our own messages back."""
+        return self._echo.deaf
+
+    @property
+    def largest(self) -> int:
+        """A guess at the bytes in the largest packet that the broker takes. Larger are dropped."""
+        return self._sizes.largest
+
+    async def open(self, will: Will = None) -> None:
+        """If `on_connect` publishes on the will's topic, and we follow that, it must come back."""
         loop = asyncio.get_running_loop()
-        if sys.platform == "win32" and isinstance(loop, asyncio.ProactorEventLoop):
-            raise BrokerError(
-                "MQTT needs the selector event loop on Windows: run your program with "
-                "asyncio.Runner(loop_factory=asyncio.SelectorEventLoop)"
-            )
+        self._echo.topic = will[0] if will else None
         for broker in self._brokers:
             if broker.password and not broker.secure and broker.host not in _LOOPBACK:
                 log.warning("the password goes to %s unencrypted: use mqtts:// or wss://", broker)
@@ -63,11 +82,17 @@ class MqttLink:
                 ready.set_exception(BrokerError("the link stopped before it had connected"))
 
         self._runner.add_done_callback(stopped)
-        await ready
+        try:
+            await ready
+            await self._echo.settled()
+        finally:
+            loop.call_soon(self._release)
+        if self.deaf:
+            raise BrokerError(f"cannot use {self.broker}: {self.deaf}.")
+        self._echo.loud = True
 
     async def close(self) -> None:
-        self._closing = True
-        self._wake.set()
+        self._closing.set()
         try:
             if self._runner and self.connected:
                 await asyncio.wait([self._runner], timeout=2)  # let the last words out
@@ -75,37 +100,72 @@ class MqttLink:
             await self._tasks.close()
 
     def subscribe(self, topic: str) -> None:
-        if topic not in self._topics:
-            self._topics.append(topic)
-            self._wake.set()
+        self._subscriptions.add(topic)
+
+    def unsubscribe(self, topic: str) -> None:
+        self._subscriptions.remove(topic)
+
+    async def subscribed(self) -> None:
+        await self._subscriptions.answered()
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
-        if self._connection:
+        size = len(topic) + len(payload) + HEADER
+        if self._connection and self._sizes.allows(size):
+            self._subscriptions.send()
+            if retain := retain and self.retains:
+                self._retained = topic
             self._connection.send(topic, payload, retain)
+            self._sizes.sent(topic, size)
+            self._echo.sent(topic, payload)
 
     def flush(self) -> None:
         if self._connection:
             self._connection.flush()
 
-    async def _run(self, will: tuple[str, bytes] | None, ready: asyncio.Future[None]) -> None:
+    def _receive(self, topic: str, payload: bytes, kept: bool) -> None:
+        self._echo.heard(topic, payload, kept)
+        if self._early is not None and len(self._early) < EARLY:
+            self._early.append((topic, payload))
+        else:
+            self._release()
+            self._hand_on(topic, payload)
+
+    def _release(self) -> None:
+        """Answers to `on_connect` wait until the caller of `open` has finished its own start."""
+        early, self._early = self._early or [], None
+        for message in early:
+            self._hand_on(*message)
+
+    def _hand_on(self, topic: str, payload: bytes) -> None:
+        try:
+            self.on_message(topic, payload)
+        except Exception:  # paho would drop the connection, and say nothing of why
+            self._failures.warn("failed to handle a message", exc_info=True)
+
+    async def _run(self, will: Will, ready: asyncio.Future[None]) -> None:
         order = _random.sample(list(self._brokers), len(self._brokers))
         failures: dict[Broker, aiomqtt.MqttError] = {}
-        delay = RETRY[0]
+        delay, clock = RETRY[0], asyncio.get_running_loop().time
         for broker in itertools.cycle(order):
+            steady = float("inf")
             try:
-                async with self._client(broker, will) as client:
-                    self._subscribed = 0
-                    if refused := await self._catch_up(client):
-                        raise Denied(_not_allowed(refused))
-                    self.broker, self.connected, delay = broker, True, RETRY[0]
-                    self._connection = client
+                async with AsyncExitStack() as stack:
+                    client = await self._connect(stack, broker, will)
+                    stack.callback(self._down)
+                    await self._subscribe(client)
+                    self.broker, self.connected, self._connection = broker, True, client
+                    steady = clock() + STEADY
                     self._denials.pop(broker, None)
+                    self._sizes.connected(broker)
                     self.on_connect()
                     if not ready.done():
+                        self._early = [] if will else None
                         ready.set_result(None)
                     while failures:
                         self._log_denial(*failures.popitem())
-                    await self._pump(client)
+                    await first_of(client.lost(), self._closing.wait(), self._echo.watch(client))
+                    if not self._closing.is_set():
+                        raise aiomqtt.MqttError("the connection dropped")
             except aiomqtt.MqttError as error:
                 if not ready.done():
                     failures[broker] = error.with_traceback(None)
@@ -115,11 +175,15 @@ class MqttLink:
                     return
                 if self.connected:
                     log.warning("lost %s (%s); reconnecting", broker, error)
+                else:
+                    self._sizes.outage()
                 self._log_denial(broker, error)
             finally:
                 self.connected, self._connection = False, None
-            if self._closing:
+            if self._closing.is_set():
                 return
+            if clock() >= steady:
+                delay = RETRY[0]
             await asyncio.sleep(delay * _random.uniform(0.5, 1.5) / len(order))
             delay = min(delay * 2 ** (1 / len(order)), RETRY[1])
 
@@ -130,54 +194,61 @@ class MqttLink:
             self._denials[broker] = str(error), now + REMIND
             log.error("cannot use %s: %s", broker, error)
 
-    def _client(self, broker: Broker, will: tuple[str, bytes] | None) -> Connection:
-        return Connection(
+    async def _connect(self, stack: AsyncExitStack, broker: Broker, will: Will) -> Wire:
+        """MQTT 3.1.1 has no word for "no retained messages": such a broker just hangs up."""
+        suspect, self._retained = self._retained, None
+        if will is None and suspect:
+            await self._try_retaining(broker, (suspect + "/probe", b""))  # empty, so never kept
+        try:
+            return await stack.enter_async_context(self._client(broker, will, self.retains))
+        except HungUp:
+            if not (will and self.retains):
+                raise
+        await self._try_retaining(broker, will)
+        return await stack.enter_async_context(self._client(broker, will, self.retains))
+
+    async def _try_retaining(self, broker: Broker, will: Will) -> None:
+        """A broker that is starting or stopping hangs up too, but not on every other try."""
+        for _ in range(2):
+            async with self._client(broker, will, False):
+                pass
+            with suppress(HungUp):
+                async with self._client(broker, will, True):
+                    return
+        async with self._client(broker, will, False):
+            self.retains = False
+        log.warning(
+            "%s refuses retained messages (Mosquitto: retain_available false); going on without",
             broker,
-            lambda topic, payload: self.on_message(topic, payload),
+        )
+
+    def _client(self, broker: Broker, will: Will, retain: bool) -> Wire:
+        kind = connection.Connection if connection.usable() else PlainConnection
+        return kind(
+            broker,
+            self._receive,
             tls_context=self._brokers[broker],
             identifier=self._client_id,
-            will=aiomqtt.Will(*will, retain=True) if will else None,
+            will=aiomqtt.Will(*will, retain=retain) if will else None,
             keepalive=KEEPALIVE,
         )
 
-    async def _catch_up(self, client: aiomqtt.Client) -> list[str]:
-        """Subscribe to what is new, and give the topics refused for the first time."""
-        topics = self._topics[self._subscribed :]
-        self._subscribed = len(self._topics)
-        if not topics:
-            return []
-        codes = await client.subscribe([(topic, 0) for topic in topics])
-        answers = zip(topics, codes, strict=False)
-        return [t for t, code in answers if code not in (0, 1, 2) and t not in self._forbidden]
+    async def _subscribe(self, client: Wire) -> None:
+        async def lost() -> list[str]:
+            await client.lost()
+            raise HungUp
 
-    async def _pump(self, client: aiomqtt.Client) -> None:
-        """Wait until closed; raise when the connection is lost."""
-
-        async def watch() -> None:
-            with suppress(aiomqtt.MqttError):
-                await anext(client.messages)  # the queue stays empty, so this ends only by raising
-
-        jobs = [self._tasks.spawn(watch()), self._tasks.spawn(self._keep_subscribing(client))]
         try:
-            await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            for job in jobs:
-                job.cancel()
-        if not self._closing:
-            raise aiomqtt.MqttError("the connection dropped")
+            async with asyncio.timeout(ANSWER):
+                refused = await first_of(self._subscriptions.start(client), lost())
+        except TimeoutError:
+            raise aiomqtt.MqttError("it did not answer") from None
+        if refused:
+            raise Denied(not_allowed(refused))
 
-    async def _keep_subscribing(self, client: aiomqtt.Client) -> None:
-        with suppress(aiomqtt.MqttError):
-            while not self._closing:
-                self._wake.clear()
-                if refused := await self._catch_up(client):
-                    self._forbidden.update(refused)  # the node worked without them, and still can
-                    log.error("%s: %s", self.broker, _not_allowed(refused))
-                await self._wake.wait()
-
-
-def _not_allowed(topics: list[str]) -> str:
-    return f"it refused a subscription to {topics[0]}. Its access rules must allow that topic"
+    def _down(self) -> None:
+        self._subscriptions.stop()
+        self._echo.stop()
 
 
 def _unusable(failures: dict[Broker, aiomqtt.MqttError]) -> BrokerError:

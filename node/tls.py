@@ -36,6 +36,8 @@ def context(broker: Broker) -> ssl.SSLContext | None:
         raise
     except (ssl.SSLError, ValueError):
         raise BadInput(f"the CA file {broker.ca} holds no certificate, in PEM or DER") from None
+    if broker.ca:  # Python 3.13 wants extensions that a CA made by Mosquitto's manual lacks
+        made.verify_flags &= ~ssl.VERIFY_X509_STRICT
     made.sslsocket_class = _Socket
     if broker.cert:
         key = broker.key or broker.cert

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 PEM = serialization.Encoding.PEM
 
 
-def certify(folder, name, issuer=None, *, address="127.0.0.1", days=1, passphrase=None):
+def certify(folder, name, issuer=None, *, address="127.0.0.1", days=1, passphrase=None, usage=True):
     """Write NAME.crt and NAME.key. With no issuer this makes one, to pass to later calls."""
     key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
     subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
@@ -31,7 +31,8 @@ def certify(folder, name, issuer=None, *, address="127.0.0.1", days=1, passphras
         (x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), False),
         (x509.SubjectAlternativeName([x509.IPAddress(ip_address(address))]), False),
     ):
-        builder = builder.add_extension(extension, critical)
+        if usage or not isinstance(extension, x509.KeyUsage):
+            builder = builder.add_extension(extension, critical)
     (folder / f"{name}.crt").write_bytes(builder.sign(signer, hashes.SHA256()).public_bytes(PEM))
     lock = serialization.NoEncryption()
     if passphrase:

@@ -4,6 +4,7 @@ import itertools
 import os
 import select
 import socket
+import threading
 import time
 from contextlib import contextmanager, suppress
 from unittest import mock
@@ -11,6 +12,7 @@ from unittest import mock
 import pytest
 
 from kit.brokers import mosquitto
+from kit.connections import either_connection, fast_only  # noqa: F401
 from kit.networks import homes, parts, running, until
 from scripnet.lab.audit import Audit, audit
 from scripnet.node import BrokerError, Node
@@ -31,8 +33,12 @@ def no_collector():
         gc.enable()
 
 
+def helpers():
+    return [thread for thread in threading.enumerate() if thread.name == "scripnet-mqtt"]
+
+
 def resources():
-    return len(os.listdir("/dev/fd")), asyncio.all_tasks()  # noqa: PTH208
+    return len(os.listdir("/dev/fd")), asyncio.all_tasks(), helpers()  # noqa: PTH208
 
 
 async def enter(node, inside):
@@ -113,9 +119,15 @@ async def test_cancelling_at_any_turn_of_the_start_leaks_nothing(tmp_path, mosqu
 @pytest.mark.parametrize("stage", ["connect", "subscribe"])
 async def test_a_start_that_the_broker_never_completes_leaks_nothing(tmp_path, stage, ending):
     callers = asyncio.Queue()
-    async with await asyncio.start_server(
-        lambda *s: callers.put_nowait(s), "127.0.0.1", 0
-    ) as server:
+    calls = itertools.count()
+
+    def answer(reader, writer):
+        if next(calls):  # the node tries again, in case its retained will was the cause
+            writer.close()
+        else:
+            callers.put_nowait((reader, writer))
+
+    async with await asyncio.start_server(answer, "127.0.0.1", 0) as server:
         url = f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}"
         node = Node(homes(tmp_path, [1, 1], 2)[0], broker=url)
         with no_collector():
@@ -141,6 +153,7 @@ async def test_a_start_that_the_broker_never_completes_leaks_nothing(tmp_path, s
             await until(lambda: resources() == before, 10)
 
 
+@fast_only
 async def test_any_traffic_answers_a_ping(mosquitto_url):
     link, heard = MqttLink(mosquitto_url), asyncio.Event()
     link.on_message = lambda topic, payload: heard.set()
@@ -154,6 +167,7 @@ async def test_any_traffic_answers_a_ping(mosquitto_url):
     await link.close()
 
 
+@fast_only
 async def test_a_broker_may_hang_up_just_as_connecting_is_cancelled():
     accepted = asyncio.Queue()
     server = await asyncio.start_server(lambda *ends: accepted.put_nowait(ends), "127.0.0.1", 0)
@@ -171,6 +185,7 @@ async def test_a_broker_may_hang_up_just_as_connecting_is_cancelled():
     server.close()
 
 
+@fast_only
 async def test_what_is_being_written_counts_towards_the_backlog_until_it_has_left(mosquitto_url):
     link = MqttLink(mosquitto_url)
     await link.open()

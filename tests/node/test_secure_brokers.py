@@ -10,6 +10,7 @@ import pytest
 
 from kit.brokers import free_port, free_ports, mosquitto, nats, wait_for_port
 from kit.certificates import certify
+from kit.connections import either_connection  # noqa: F401
 from kit.networks import homes, parts, running, until
 from scripnet.node import BadInput, BrokerError, Node
 from scripnet.node.mqtt import MqttLink
@@ -28,7 +29,8 @@ def passwords(file, password):
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tls")
-    ca, other = certify(folder, "ca"), certify(folder, "other")
+    # Mosquitto's manual makes a CA with no key usage.
+    ca, other = certify(folder, "ca", usage=False), certify(folder, "other")
     certify(folder, "server", ca)
     certify(folder, "misnamed", ca, address="127.0.0.2")
     certify(folder, "expired", ca, days=-1)
@@ -65,6 +67,13 @@ def site(tmp_path_factory):
 def url(site, monkeypatch, caplog):
     monkeypatch.chdir(site[0])
     caplog.set_level(logging.DEBUG)
+
+    def strict(*, default=ssl.create_default_context, **options):  # as from Python 3.13 on
+        made = default(**options)
+        made.verify_flags |= ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
+        return made
+
+    monkeypatch.setattr(ssl, "create_default_context", strict)
     yield lambda pattern: pattern.format(**site[1])
     assert not any("hunter" in record.getMessage() for record in caplog.get_records("call"))
 
