@@ -124,7 +124,7 @@ class Connection(aiomqtt.Client):
         if mid is not None:
             self._answers[mid] = answer
 
-    def _on_subscribe(self, client: Any, userdata: Any, mid: int, *rest: Any) -> None:  # type: ignore[override]
+    def _on_subscribe(self, client: Any, userdata: Any, mid: int, *rest: Any) -> None:
         if answer := self._answers.pop(mid, None):
             answer(rest[0])
 
