@@ -21,9 +21,9 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kit.brokers import mosquitto
 from scripnet.designer.issuing import issue
 from scripnet.node import Node
-from scripnet.node.beacon import Beacon
-from scripnet.node.home import Home, read_document
-from scripnet.node.mqtt import MqttLink
+from scripnet.node.finding.beacon import Beacon
+from scripnet.node.storage.home import Home, read_document
+from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol.charter import Card, Pass
 from scripnet.protocol.documents import DESIGNER_FILE, KeyDocument
 from scripnet.protocol.keys import Identity

@@ -65,7 +65,7 @@ async def measure(folder, url, way, rate, round_trip, buyers, seconds):
         other.service("echo")(echo)
         await sharer.share(folder / "shared")
         found = await asyncio.gather(*(find(c, f"{n}.bin") for n, c in enumerate(clients)))
-        while not all(node._peer.purse.check_all() for node in nodes):
+        while not all(node._peer.keeper.check_all() for node in nodes):
             await asyncio.sleep(0.1)
         times = []
         trading = asyncio.create_task(keep_trading(sharer, other, times))

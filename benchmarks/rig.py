@@ -15,12 +15,12 @@ import psutil
 from nacl import bindings as sodium
 
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab import process
-from scripnet.lab.member import SERVICE, echo_node
+from scripnet.lab.live import process
+from scripnet.lab.live.member import SERVICE, echo_node
 from scripnet.node import NoTokens, Refused
-from scripnet.node.home import Home
-from scripnet.node.mqtt import MqttLink
-from scripnet.node.store import Store
+from scripnet.node.storage.home import Home
+from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.storage.database import Database
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kit.brokers import mosquitto
@@ -48,7 +48,7 @@ def count_calls(counts):
 
     wrap(sodium, "crypto_sign_open", lambda *_: add("verifications"))
     wrap(sodium, "crypto_sign", lambda *_: add("signatures"))
-    wrap(Store, "commit", lambda store: add("commits", store.db.in_transaction))
+    wrap(Database, "commit", lambda database: add("commits", database.db.in_transaction))
     wrap(MqttLink, "publish", published)
 
 

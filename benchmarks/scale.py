@@ -57,9 +57,9 @@ def memory_samples():
 
 
 def one_lab(peers, rounds, embedded):
-    from scripnet.lab.live import run_lab
-    from scripnet.lab.matching import Scenario
-    from scripnet.lab.simulate import simulate
+    from scripnet.lab.live.rounds import run_lab
+    from scripnet.lab.scenario.matching import Scenario
+    from scripnet.lab.simulation.engine import simulate
 
     scenario = Scenario(peers=peers, tokens=3 * peers, threshold=5, rounds=rounds, seed=1)
     marks = []  # when the nodes were up, then when each round ended

@@ -12,7 +12,7 @@ from scripnet.cli.output import NAMES_SHOWN, Json, emit, say
 from scripnet.protocol.errors import ScripnetError
 
 if TYPE_CHECKING:
-    from scripnet.lab.audit import Audit
+    from scripnet.lab.measuring.audit import Audit
 
 
 def audit(
@@ -24,7 +24,7 @@ def audit(
     json: Json = False,
 ) -> None:
     """Account for every token. Exits 1 if any is lost or duplicated."""
-    from scripnet.lab.audit import audit
+    from scripnet.lab.measuring.audit import audit
 
     found = audit(net, homes or ())
     if json:

@@ -19,9 +19,9 @@ def doctor(
     json: Json = False,
 ) -> None:
     """Try a broker for all that a node needs. It needs no home and leaves nothing behind."""
-    from scripnet.lab import process
-    from scripnet.node.doctor import Finding, examine
-    from scripnet.node.joining import network_id
+    from scripnet.lab.live import process
+    from scripnet.node.transport.doctor import Finding, examine
+    from scripnet.node.membership.joining import network_id
 
     wanted = None if network is None else network_id(network)
     if network is not None and wanted is None:

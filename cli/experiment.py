@@ -16,9 +16,9 @@ from scripnet.cli.output import emit, note, say
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
-    from scripnet.lab.audit import Audit
-    from scripnet.lab.matching import Scenario
-    from scripnet.lab.measure import Measurement
+    from scripnet.lab.measuring.audit import Audit
+    from scripnet.lab.scenario.matching import Scenario
+    from scripnet.lab.measuring.measure import Measurement
 
 
 class Starts(StrEnum):
@@ -69,7 +69,7 @@ class Experiment(NamedTuple):
 
     def conclude(self, measurement: Measurement, audit: Audit | None = None) -> None:
         from scripnet.cli import reports
-        from scripnet.lab.run import Run
+        from scripnet.lab.measuring.result import Run
 
         run = Run(measurement, self.command, self.names, audit)
         try:
@@ -89,8 +89,8 @@ class Experiment(NamedTuple):
 def prepare(context: typer.Context) -> Experiment:
     """From the command's options. Whatever is wrong with them is found here, before the run."""
     from scripnet.cli.reports import require_room
-    from scripnet.lab.matching import Scenario
-    from scripnet.lab.mix import parse_mix
+    from scripnet.lab.scenario.matching import Scenario
+    from scripnet.lab.scenario.mix import parse_mix
 
     given = context.params
     out = None if given["out"] is None else Path(given["out"])

@@ -32,7 +32,7 @@ from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from scripnet.node import Progress
-    from scripnet.node.files.jobs import Job, News, Quoted
+    from scripnet.node.control.jobs import Job, News, Quoted
 
 
 def share(
@@ -51,7 +51,7 @@ def share(
     json: Json = False,
 ) -> None:
     """Sell files and folders, until Ctrl-C."""
-    from scripnet.node.files import jobs
+    from scripnet.node.control import jobs
 
     limit = None if upload_limit is None else _rate(upload_limit)
     reported = False
@@ -89,7 +89,7 @@ def search(
     import msgspec
     from rich.filesize import decimal
 
-    from scripnet.node.files import jobs
+    from scripnet.node.control import jobs
 
     def show(news: News) -> None:
         assert isinstance(news, jobs.Found)
@@ -120,7 +120,7 @@ def get(
     json: Json = False,
 ) -> None:
     """Buy files and folders. Run again, it goes on where it stopped."""
-    from scripnet.node.files import jobs
+    from scripnet.node.control import jobs
 
     price = paid = 0
 
@@ -196,8 +196,9 @@ def _perform(
     """False if a signal ended it."""
     import asyncio
 
-    from scripnet.lab import process
-    from scripnet.node.files import control, jobs
+    from scripnet.lab.live import process
+    from scripnet.node.control import hosting
+    from scripnet.node.control import jobs
 
     advance, said = None, set[str]()
 
@@ -218,7 +219,7 @@ def _perform(
     log_warnings()
     with ExitStack() as bar:
         try:
-            process.run(process.until_signal(control.perform(home, broker, job, tell)))
+            process.run(process.until_signal(hosting.perform(home, broker, job, tell)))
         except (asyncio.CancelledError, KeyboardInterrupt):
             return False
     return True

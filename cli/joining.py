@@ -18,7 +18,7 @@ def keygen(home: Home, json: Json = False) -> None:
 
     A key that is there already is kept, and its card is printed again.
     """
-    from scripnet.node import joining
+    from scripnet.node.membership import joining
     from scripnet.protocol.cards import card_text
 
     keys, new = joining.keygen(home)
@@ -45,8 +45,8 @@ def publish(
     """Leave the charter and every member's grant on a broker."""
     import asyncio
 
-    from scripnet.lab import process
-    from scripnet.node import publishing
+    from scripnet.lab.live import process
+    from scripnet.node.membership import publishing
 
     url = options.broker_url(broker)
 
@@ -90,8 +90,8 @@ def join(
     json: Json = False,
 ) -> None:
     """Fetch and verify a member's pass and tokens."""
-    from scripnet.lab import process
-    from scripnet.node import joining
+    from scripnet.lab.live import process
+    from scripnet.node.membership import joining
 
     wanted = joining.network_id(network)
     url = options.broker_url(broker) if wanted else broker

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 from scripnet.cli.output import count, say, table
 
 if TYPE_CHECKING:
-    from scripnet.lab.measure import Measurement
+    from scripnet.lab.measuring.measure import Measurement
 
 _BAR = 30
 
 
 def show(measurement: Measurement) -> None:
-    from scripnet.lab import words
+    from scripnet.lab.reporting import wording
 
     scenario = measurement.scenario
     say(
@@ -22,14 +22,14 @@ def show(measurement: Measurement) -> None:
         f"threshold {scenario.threshold}; {count(measurement.rounds, 'round')}, "
         f"seed {scenario.seed}."
     )
-    say(words.verdict(measurement))
+    say(wording.verdict(measurement))
     say()
     _efficiency(measurement)
     say()
     say(f"How {count(measurement.matches, 'match', 'es')} ended")
-    show_endings(words.endings(measurement))
+    show_endings(wording.endings(measurement))
     say()
-    _holdings(words.holding_bands(measurement))
+    _holdings(wording.holding_bands(measurement))
     if scenario.mix:
         say()
         _groups(measurement)
@@ -42,25 +42,25 @@ def show_endings(endings: Sequence[tuple[str, int]]) -> None:
 
 
 def _efficiency(measurement: Measurement) -> None:
-    from scripnet.lab import words
+    from scripnet.lab.reporting import wording
 
     say("Efficiency: the share of matches that ended in trade")
     exact = "exact, for a network of this size" + " if all complied" * bool(
         measurement.scenario.deviants
     )
     table(
-        (name, words.percent(value, measurement.interval), remark)
+        (name, wording.percent(value, measurement.interval), remark)
         for name, value, remark in (
             (
                 "measured",
                 measurement.efficiency,
-                f"95% interval {words.span(measurement.interval)}",
+                f"95% interval {wording.span(measurement.interval)}",
             ),
             ("predicted", measurement.predicted, exact),
             ("continuum", measurement.continuum, "the paper's limit for very many peers"),
         )
     )
-    say(words.efficiency_note(measurement))
+    say(wording.efficiency_note(measurement))
 
 
 def _holdings(bands: list[tuple[str, float, float]]) -> None:
@@ -74,20 +74,20 @@ def _holdings(bands: list[tuple[str, float, float]]) -> None:
 
 
 def _groups(measurement: Measurement) -> None:
-    from scripnet.lab import words
+    from scripnet.lab.reporting import wording
 
     say("By strategy: the mean for a peer, with its 95% interval")
     rows = [
         (
             group.strategy,
             f"{group.peers:,}",
-            words.estimate(group.bought, 1),
-            words.estimate(group.served, 1),
-            words.estimate(group.payoff) if group.payoff else "-",
+            wording.estimate(group.bought, 1),
+            wording.estimate(group.served, 1),
+            wording.estimate(group.payoff) if group.payoff else "-",
             "-" if group.computed is None else f"{group.computed:z,.2f}",
         )
         for group in measurement.groups
     ]
     table([("strategy", "peers", "bought", "served", "discounted payoff", "computed"), *rows])
-    for remark in words.payoff_notes(measurement):
+    for remark in wording.payoff_notes(measurement):
         say(remark)

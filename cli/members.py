@@ -24,7 +24,8 @@ def run(
     """Run a member that witnesses and sells `echo`, until Ctrl-C."""
     import asyncio
 
-    from scripnet.lab import member, process
+    from scripnet.lab.live import member
+    from scripnet.lab.live import process
     from scripnet.node import Node
 
     def ready(node: Node) -> None:
@@ -41,7 +42,7 @@ def run(
 
 def status(home: Home, json: Json = False) -> None:
     """Show what a member holds. Its node may be running."""
-    from scripnet.node.status import read_status
+    from scripnet.node.membership.status import read_status
 
     found = read_status(home)
     report = found.to_json()
@@ -75,8 +76,8 @@ def restore(
     """Rebuild a lost, damaged or old wallet from the witnesses. It needs only the key and pass."""
     from dataclasses import asdict
 
-    from scripnet.lab import process
-    from scripnet.node import restore as restoring
+    from scripnet.lab.live import process
+    from scripnet.node.membership import restore as restoring
 
     url = options.broker_url(broker)
     found = process.run(restoring.restore(home, url, timeout))

@@ -50,9 +50,9 @@ def lab(
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.lab.crew import local_workers
-    from scripnet.lab.docker import container_workers
-    from scripnet.lab.live import Launcher, run_lab
+    from scripnet.lab.live.coordinator import local_workers
+    from scripnet.lab.containers.peers import container_workers
+    from scripnet.lab.live.rounds import Launcher, run_lab
 
     planned = experiment.prepare(context)
     launch: Launcher = partial(container_workers, tell=note) if docker else local_workers
@@ -69,7 +69,7 @@ def broker(
     json: Json = False,
 ) -> None:
     """Run an MQTT broker for this machine, until Ctrl-C."""
-    from scripnet.lab.broker import serve
+    from scripnet.lab.live.broker import serve
 
     def ready(url: str) -> None:
         if json:

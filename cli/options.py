@@ -153,7 +153,7 @@ Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gi
 
 
 def broker_url(given: str | None) -> str:
-    from scripnet.node.broker import DEFAULT_BROKER
+    from scripnet.node.transport.address import DEFAULT_BROKER
 
     return DEFAULT_BROKER if given is None else given
 

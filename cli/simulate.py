@@ -31,7 +31,7 @@ def simulate(
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.lab.simulate import simulate
+    from scripnet.lab.simulation.engine import simulate
 
     planned = experiment.prepare(context)
     expected = pace.simulating(planned.scenario.peers, planned.scenario.rounds)

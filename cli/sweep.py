@@ -14,7 +14,7 @@ from scripnet.cli.output import Json, emit, note, progress, say, table
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
-    from scripnet.lab.sweep import Row
+    from scripnet.lab.simulation.sweep import Row
 
 
 class Parameters(StrEnum):
@@ -82,8 +82,9 @@ def sweep(
     With no supply, each value gets its own design. With a supply and no threshold, peers pick the
     highest threshold that is an equilibrium.
     """
-    from scripnet.lab import drawing, sweep_plot
-    from scripnet.lab import sweep as sweeping
+    from scripnet.lab.reporting import drawing
+    from scripnet.lab.reporting import sweep_plot
+    from scripnet.lab.simulation import sweep as sweeping
 
     name = parameter.value
     fixed: dict[str, Any] = {
@@ -133,7 +134,7 @@ def figures(
     json: Json = False,
 ) -> None:
     """Draw our versions of the paper's four figures."""
-    from scripnet.lab.figures import draw_figures
+    from scripnet.lab.reporting.figures import draw_figures
 
     with progress("Designs") as advance:
         paths = draw_figures(out, ratio, rho, format.value, force, advance)

@@ -14,7 +14,7 @@ from scripnet.cli.options import Broker
 from scripnet.cli.output import Json, count, emit, log_warnings, note, say, table
 
 if TYPE_CHECKING:
-    from scripnet.lab.watch import Reading
+    from scripnet.lab.measuring.watch import Reading
 
 
 _EVERY = 2.0
@@ -47,8 +47,8 @@ def watch(
     """Show a running network's efficiency, as its members report it. It needs no key."""
     import asyncio
 
-    from scripnet.lab import process
-    from scripnet.lab.watch import readings, watching
+    from scripnet.lab.live import process
+    from scripnet.lab.measuring.watch import readings, watching
 
     period = _EVERY if seconds is None else seconds
 
@@ -90,7 +90,7 @@ def _line(reading: Reading) -> None:
 
 
 def _report(reading: Reading, gap: bool) -> None:
-    from scripnet.lab.words import ENDINGS
+    from scripnet.lab.reporting.wording import ENDINGS
 
     totals = reading.totals
     if gap:

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.broker import embedded_broker
+from scripnet.lab.live.broker import embedded_broker
 from scripnet.node import BadInput, Node
 from scripnet.node.tasks import in_thread
 from scripnet.protocol import documents, limits

@@ -1,7 +1,7 @@
 """A peer: it buys, serves and witnesses. Only the names listed here are public."""
 
 from scripnet.node import events
-from scripnet.node.client import Uncollected
+from scripnet.node.buying.client import Uncollected
 from scripnet.node.errors import (
     BrokerError,
     Cheated,
@@ -15,8 +15,8 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
-from scripnet.node.files.download import Progress
-from scripnet.node.files.searching import SharedFile
+from scripnet.node.files.progress import Progress
+from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.node import Node
 from scripnet.node.strategy import Demand, threshold_strategy
 from scripnet.protocol.errors import BadInput, ScripnetError

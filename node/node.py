@@ -7,18 +7,18 @@ from pathlib import Path
 from random import SystemRandom
 from typing import Self, TypeVar, overload
 
-from scripnet.node.broker import Urls
-from scripnet.node.client import Uncollected
-from scripnet.node.counters import Reporter
+from scripnet.node.transport.address import Urls
+from scripnet.node.buying.client import Uncollected
+from scripnet.node.messaging.counters import Reporter
 from scripnet.node.events import Event
-from scripnet.node.files.download import Progress
+from scripnet.node.files.progress import Progress
 from scripnet.node.files.facade import Files
-from scripnet.node.files.searching import SharedFile
-from scripnet.node.home import Home
-from scripnet.node.mqtt import MqttLink
+from scripnet.node.files.fetching.searching import SharedFile
+from scripnet.node.storage.home import Home
+from scripnet.node.transport.mqtt import MqttLink
 from scripnet.node.peer import Peer
-from scripnet.node.server import Handler
-from scripnet.node.shopping import Order
+from scripnet.node.serving.server import Handler
+from scripnet.node.buying.shopping import Order
 from scripnet.node.strategy import Strategy, threshold_strategy
 from scripnet.node.tasks import require_timeout
 from scripnet.protocol import files, limits
@@ -89,7 +89,7 @@ class Node:
     @property
     def holding(self) -> int:
         if self._running:
-            return self._running.purse.holding
+            return self._running.keeper.holding
         with self._home.peek() as wallet:
             return len(wallet.tokens)
 

@@ -3,24 +3,24 @@
 from collections.abc import Callable
 from random import Random
 
-from scripnet.node.beacon import Beacon
-from scripnet.node.charters import Herald
-from scripnet.node.cheats import Cheats
-from scripnet.node.client import Client
-from scripnet.node.directory import Directory
+from scripnet.node.finding.beacon import Beacon
+from scripnet.node.finding.charters import Herald
+from scripnet.node.messaging.cheats import Cheats
+from scripnet.node.buying.client import Client
+from scripnet.node.finding.directory import Directory
 from scripnet.node.errors import HomeError
-from scripnet.node.link import Link
-from scripnet.node.payments import Payments
-from scripnet.node.post import Post
-from scripnet.node.purse import Purse
-from scripnet.node.recovery import Recovery
-from scripnet.node.server import Handler, Server
-from scripnet.node.shopping import Shopper
-from scripnet.node.streams import Streams
+from scripnet.node.transport.link import Link
+from scripnet.node.buying.payments import Payments
+from scripnet.node.messaging.post import Post
+from scripnet.node.buying.token_keeper import TokenKeeper
+from scripnet.node.witnessing.recovery import Recovery
+from scripnet.node.serving.server import Handler, Server
+from scripnet.node.buying.shopping import Shopper
+from scripnet.node.messaging.streams import Streams
 from scripnet.node.tasks import Tasks
-from scripnet.node.trustee import Trustee
-from scripnet.node.wallet import Wallet
-from scripnet.node.witness import Witness
+from scripnet.node.witnessing.trustee import Trustee
+from scripnet.node.storage.wallet import Wallet
+from scripnet.node.witnessing.witness import Witness
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import PACKET
 from scripnet.protocol.messages import Body, Payment
@@ -40,7 +40,7 @@ class Peer:
         self.link = link
         self._services = services
         self.tasks = Tasks()
-        self.post = Post(keyring, link, wallet.store, random)
+        self.post = Post(keyring, link, wallet.database, random)
         self._inbox = self.post.topics.inbox(self.post.me)
         self._stopped = False
         self._hearers: dict[str, Callable[[str, bytes], None]] = {}
@@ -52,12 +52,12 @@ class Peer:
         self.cheats = Cheats(self.post, wallet)
         self._hearers[self.cheats.calls] = lambda *_: self.cheats.remind()
         self.payments = Payments(self.post, wallet, self.tasks, self.cheats)
-        self.purse = Purse(self.post, wallet, self.tasks, self.payments)
-        self.recovery = Recovery(self.post, self.purse, self.payments, self.tasks)
+        self.keeper = TokenKeeper(self.post, wallet, self.tasks, self.payments)
+        self.recovery = Recovery(self.post, self.keeper, self.payments, self.tasks)
         streams = Streams(self.post)
         self.shopper = Shopper(self.post, self.directory, streams, self.cheats)
-        self.client = Client(self.post, self.purse, self.payments, self.shopper, self.cheats)
-        self.server = Server(self.post, self.purse, self.tasks, streams, self.cheats, services)
+        self.client = Client(self.post, self.keeper, self.payments, self.shopper, self.cheats)
+        self.server = Server(self.post, self.keeper, self.tasks, streams, self.cheats, services)
         self.witness = Witness(self.post, wallet, self.recovery)
         self.trustee = Trustee(self.post, wallet, self.tasks, self.witness)
         if self.post.me in keyring.network.witnesses:
@@ -73,7 +73,7 @@ class Peer:
         self.payments.resume()
         self.tasks.spawn(self.payments.resume_after_rollbacks())
         self.trustee.resume()
-        self.purse.check_all()
+        self.keeper.check_all()
 
     async def stop(self) -> None:
         self._stopped = True
@@ -83,7 +83,7 @@ class Peer:
         try:
             await self.client.clocks.close()
             await self.tasks.close()
-            self.wallet.store.commit()
+            self.wallet.database.commit()
             self.directory.close()
             self.beacon.leave()
         finally:

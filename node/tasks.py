@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
@@ -52,15 +52,45 @@ async def in_thread(work: Callable[[], T], stop: Callable[[], None] = lambda: No
 
 
 async def first_of(*works: Coroutine[Any, Any, T]) -> T:
-    """The outcome of whichever ends first. The others are cancelled, and waited for."""
+    """The outcome of whichever ends first."""
     tasks = [asyncio.create_task(work) for work in works]
     try:
         await asyncio.wait(tasks, return_when="FIRST_COMPLETED")
         return next(task for task in tasks if task.done()).result()
     finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await end(tasks)
+
+
+@asynccontextmanager
+async def beside(work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task[T]]:
+    """Run `work` for as long as the block does."""
+    task = asyncio.create_task(work)
+    try:
+        yield task
+    finally:
+        await end([task])
+
+
+async def all_of(works: Iterable[Coroutine[Any, Any, T]], at_once: int) -> list[T]:
+    """The results in order, or the first error. `works` is read only as places come free."""
+    queue, results = enumerate(works), dict[int, T]()
+
+    async def work_through() -> None:
+        for place, work in queue:
+            results[place] = await work
+
+    tasks = [asyncio.create_task(work_through()) for _ in range(at_once)]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        await end(tasks)
+    return [results[place] for place in sorted(results)]
+
+
+async def end(tasks: Iterable[asyncio.Task[Any]]) -> None:
+    for task in (tasks := list(tasks)):
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
 
 
 def require_timeout(seconds: object) -> None:

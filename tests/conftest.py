@@ -9,7 +9,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def broker():
-    from scripnet.lab.broker import embedded_broker
+    from scripnet.lab.live.broker import embedded_broker
 
     with embedded_broker() as url:
         yield url

@@ -25,11 +25,11 @@ from typer.testing import CliRunner
 from kit.networks import homes
 from scripnet.cli.app import app
 from scripnet.designer import NoEquilibrium
-from scripnet.lab.broker import embedded_broker
-from scripnet.lab.docker_image import base_image
+from scripnet.lab.live.broker import embedded_broker
+from scripnet.lab.containers.image import base_image
 from scripnet.node import Node
-from scripnet.node.broker import brokers
-from scripnet.node.status import read_status
+from scripnet.node.transport.address import brokers
+from scripnet.node.membership.status import read_status
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.counters import counters_topic
 from scripnet.protocol.topics import Topics
@@ -172,7 +172,7 @@ def report(broker):
     ask(f"simulate {here} --mix best-response=4 --out out")
     ask(f"lab {here} --roster names.csv --rounds 20 {on}")
     ask(f"sweep margin 0,0.01 {here} --peers 8 --rounds 5 --csv out/sweep.csv")
-    with patch("scripnet.lab.drawing.save"):
+    with patch("scripnet.lab.reporting.drawing.save"):
         ask("figures")
     facts += [f"file {path.name}" for path in Path("out").iterdir() if path.stem != "sweep"]
     for path in Path("out").glob("*.csv"):

@@ -9,9 +9,9 @@ import pytest
 from kit.brokers import mosquitto, nats
 from kit.certificates import certify
 from kit.networks import until
-from scripnet.node import probe
-from scripnet.node.broker import Broker
-from scripnet.node.doctor import examine, judge_latency
+from scripnet.node.transport import probe
+from scripnet.node.transport.address import Broker
+from scripnet.node.transport.doctor import examine, judge_latency
 
 OPEN = f"user {getpass.getuser()}\nallow_anonymous true\n"
 SCRIPNET = [sys.executable, "-m", "scripnet.cli"]

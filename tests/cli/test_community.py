@@ -12,7 +12,7 @@ from scripnet.cli.app import app
 from scripnet.cli.sizes import parse_size
 from scripnet.designer.risk import committee_risk
 from scripnet.node import BadInput
-from scripnet.node.founding import read_network
+from scripnet.node.membership.network_folder import read_network
 
 PAGE = (Path(__file__).parents[2] / "docs/community.md").read_text()
 PROTOCOL = ["--supply", "2", "--threshold", "3"]

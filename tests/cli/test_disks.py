@@ -13,14 +13,14 @@ import pytest
 
 from kit.networks import homes
 from scripnet.designer import disk
-from scripnet.node.disk import read_only_uri
-from scripnet.node.home import Home
+from scripnet.node.storage.disk import read_only_uri
+from scripnet.node.storage.home import Home
 
 ISSUE = "issue a/net --supply 2 --threshold 3 --peers 3"
 READER = """
 import json, os, sys
-from scripnet.lab.audit import audit
-from scripnet.node.status import read_status
+from scripnet.lab.measuring.audit import audit
+from scripnet.node.membership.status import read_status
 homes = sys.argv[2:]
 assert not any(os.access(home, os.W_OK) for home in homes)
 print(json.dumps([audit(sys.argv[1]).held, *(len(read_status(home).held) for home in homes)]))
@@ -51,7 +51,7 @@ def test_a_read_only_copy_is_read_with_its_log_and_left_as_it_is(tmp_path):
         pass
     with Home(members[1]).open() as one, Home(members[2]).open() as other:
         for wallet in (one, other):  # a change that is in the log alone
-            wallet.store.db.execute("DELETE FROM tokens WHERE key = (SELECT min(key) FROM tokens)")
+            wallet.database.db.execute("DELETE FROM tokens WHERE key = (SELECT min(key) FROM tokens)")
         shutil.copytree(tmp_path / "net", copy)
     copies = [copy / "peers" / home.name for home in members]
     (copies[2] / "wallet.db-shm").unlink()

@@ -12,8 +12,8 @@ from random import Random
 import pytest
 
 from kit.networks import homes
-from scripnet.lab.audit import Audit, audit
-from scripnet.node.status import read_status
+from scripnet.lab.measuring.audit import Audit, audit
+from scripnet.node.membership.status import read_status
 
 MIB = 1 << 20
 

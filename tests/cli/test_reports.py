@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 
 from scripnet.cli.app import main
-from scripnet.lab.audit import Audit
-from scripnet.lab.matching import Scenario
-from scripnet.lab.page import render
-from scripnet.lab.run import Run
-from scripnet.lab.simulate import simulate
+from scripnet.lab.measuring.audit import Audit
+from scripnet.lab.scenario.matching import Scenario
+from scripnet.lab.reporting.page import render
+from scripnet.lab.measuring.result import Run
+from scripnet.lab.simulation.engine import simulate
 
 PROTOCOL = "-r 5 --beta 0.95 --supply 3 --threshold 5"
 

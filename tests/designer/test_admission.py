@@ -9,9 +9,9 @@ import pytest
 from scripnet.designer.admission import admit
 from scripnet.designer.issuing import issue
 from scripnet.designer.members import Member
-from scripnet.lab.audit import Audit, audit
+from scripnet.lab.measuring.audit import Audit, audit
 from scripnet.node import BadInput
-from scripnet.node.home import Home
+from scripnet.node.storage.home import Home
 from scripnet.protocol.cards import PublicKeys
 
 

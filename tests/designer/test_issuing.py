@@ -4,7 +4,7 @@ import pytest
 
 from scripnet.designer.issuing import even_holdings, issue
 from scripnet.node import BadInput, ScripnetError
-from scripnet.node.home import Home
+from scripnet.node.storage.home import Home
 
 
 def test_every_member_gets_a_valid_home_and_every_token_one_owner(tmp_path):

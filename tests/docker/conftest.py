@@ -1,8 +1,8 @@
 import pytest
 
 from kit.brokers import need
-from scripnet.lab.docker_engine import docker
-from scripnet.lab.docker_image import base_image, build_image
+from scripnet.lab.containers.engine import docker
+from scripnet.lab.containers.image import base_image, build_image
 from scripnet.protocol.errors import ScripnetError
 
 

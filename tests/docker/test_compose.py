@@ -12,10 +12,10 @@ import pytest
 
 from kit.brokers import free_port, need
 from scripnet.designer import Environment
-from scripnet.lab.audit import tally
-from scripnet.lab.docker_designer import distribute
-from scripnet.lab.docker_engine import docker
-from scripnet.node.status import Status, read_status
+from scripnet.lab.measuring.audit import tally
+from scripnet.lab.containers.designer import distribute
+from scripnet.lab.containers.engine import docker
+from scripnet.node.membership.status import Status, read_status
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
@@ -25,7 +25,7 @@ FETCHED = FOLDER.parent / "build/docker"  # by .ci/fetch-compose
 COMMUNITY = Environment(5, 0.95, 0.5)
 READ = """
 import glob, msgspec
-from scripnet.node.status import read_status
+from scripnet.node.membership.status import read_status
 print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))]).decode())
 """
 

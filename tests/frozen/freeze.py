@@ -11,10 +11,10 @@ from pathlib import Path
 from samples import DERIVED, RECORDS
 
 from scripnet.designer.issuing import issue
-from scripnet.lab.broker import embedded_broker
+from scripnet.lab.live.broker import embedded_broker
 from scripnet.node import Node
 from scripnet.node.errors import Pending
-from scripnet.node.joining import join, keygen
+from scripnet.node.membership.joining import join, keygen
 from scripnet.protocol.encoding import encode
 
 NAMES = ["ada", "bob", "cy", "dee", "eve"]

@@ -1,7 +1,7 @@
 """One of every record, and of every derived value, from fixed seeds. The signatures are real."""
 
-from scripnet.node.files.index import Indexed
-from scripnet.node.wallet import Purchase
+from scripnet.node.files.sharing.index import Indexed
+from scripnet.node.storage.wallet import Purchase
 from scripnet.protocol import escrow, files, frames
 from scripnet.protocol import messages as m
 from scripnet.protocol.allotments import allot

@@ -15,9 +15,9 @@ import scripnet.protocol
 from kit.networks import running, until
 from scripnet.designer.admission import admit
 from scripnet.designer.members import Member
-from scripnet.lab.audit import audit
-from scripnet.node.home import Home
-from scripnet.node.status import read_status
+from scripnet.lab.measuring.audit import audit
+from scripnet.node.storage.home import Home
+from scripnet.node.membership.status import read_status
 from scripnet.protocol import documents
 from scripnet.protocol.encoding import Record, decode, encode
 

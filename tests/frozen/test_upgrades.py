@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from scripnet.node import wallet as wallets
+from scripnet.node.storage import wallet as wallets
 from scripnet.node.errors import HomeError, WalletLost
-from scripnet.node.home import Home
-from scripnet.node.store import pack
+from scripnet.node.storage.home import Home
+from scripnet.node.storage.database import pack
 
 ADA = Path(__file__).parent / "v1" / "net" / "peers" / "ada"
 
@@ -41,7 +41,7 @@ def add_note(db):
 
 
 def notes(wallet):
-    return wallet.store.db.execute("SELECT count(*) FROM notes").fetchone()[0]
+    return wallet.database.db.execute("SELECT count(*) FROM notes").fetchone()[0]
 
 
 def stored_format(home):

@@ -16,10 +16,10 @@ import atheris
 import msgspec
 from harness import BODIES, NETWORK, OWN, PUBLIC, PURCHASE, SENDER, TARGET, THIRD, TICKET, fuzz
 
-from scripnet.node import wallet
+from scripnet.node.storage import wallet
 from scripnet.node.peer import Peer
-from scripnet.node.shopping import Order
-from scripnet.node.store import Store
+from scripnet.node.buying.shopping import Order
+from scripnet.node.storage.database import Database
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid, ScripnetError
@@ -71,8 +71,8 @@ async def turns():
         await asyncio.sleep(0)
 
 
-async def play(script, store):
-    peer = Peer(TARGET, wallet.Wallet(store), Link(), Random(0), {"echo": echo})
+async def play(script, database):
+    peer = Peer(TARGET, wallet.Wallet(database), Link(), Random(0), {"echo": echo})
     peer.server._tickets(SENDER.identity.key).current = TICKET
     topics = peer.post.topics
 
@@ -111,8 +111,8 @@ def one_input(data):
         return
     db = sqlite3.connect(":memory:", isolation_level=None)
     wallet.create(db, Grant(NETWORK.charter, TARGET.own, (OWN,)))
-    with closing(Store(db, "wallet")) as store:
-        loop.run_until_complete(play(script, store))
+    with closing(Database(db, "wallet")) as database:
+        loop.run_until_complete(play(script, database))
     assert not errors, errors
     assert not asyncio.all_tasks(loop)
 

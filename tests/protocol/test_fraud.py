@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from kit.networks import homes
-from scripnet.node.home import Home
+from scripnet.node.storage.home import Home
 from scripnet.protocol import escrow, frames
 from scripnet.protocol.encoding import digest, sha256
 from scripnet.protocol.errors import Invalid

@@ -6,18 +6,29 @@ from dataclasses import replace
 from types import SimpleNamespace
 from unittest import mock
 
-from scripnet.node import restore as restoring
-from scripnet.node import wallet as wallets
-from scripnet.node.ballots import certify
-from scripnet.node.client import Client
 from scripnet.node.errors import NoTokens, Refused
 from scripnet.node.files.facade import Files
 from scripnet.node.peer import Peer
-from scripnet.node.post import Post
-from scripnet.node.redeeming import hand_over
-from scripnet.node.shopping import Order
-from scripnet.node.store import Store
 from scripnet.node.strategy import threshold_strategy
+
+try:
+    from scripnet.node.membership import restore as restoring
+    from scripnet.node.storage import wallet as wallets
+    from scripnet.node.buying.ballots import certify
+    from scripnet.node.buying.client import Client
+    from scripnet.node.messaging.post import Post
+    from scripnet.node.buying.redeeming import hand_over
+    from scripnet.node.buying.shopping import Order
+    from scripnet.node.storage.database import Database
+except ImportError:  # as release 1 laid them out
+    from scripnet.node import restore as restoring
+    from scripnet.node import wallet as wallets
+    from scripnet.node.ballots import certify
+    from scripnet.node.client import Client
+    from scripnet.node.post import Post
+    from scripnet.node.redeeming import hand_over
+    from scripnet.node.shopping import Order
+    from scripnet.node.store import Store as Database
 
 __all__ = [
     "Client",
@@ -27,7 +38,7 @@ __all__ = [
     "Peer",
     "Post",
     "Refused",
-    "Store",
+    "Database",
     "certify",
     "hand_over",
     "threshold_strategy",
@@ -37,7 +48,7 @@ __all__ = [
 
 def polling():
     """A watcher's thread would not replay. Release 1 has none."""
-    watching = sys.modules.get("scripnet.node.files.watching")
+    watching = sys.modules.get("scripnet.node.files.sharing.watching")
     return mock.patch.object(watching, "ENABLED", False) if watching else nullcontext()
 
 
@@ -65,7 +76,7 @@ async def restore(peer, timeout):
 
     @asynccontextmanager
     async def node(*_):
-        yield SimpleNamespace(_peer=peer, holding=peer.purse.holding)
+        yield SimpleNamespace(_peer=peer, holding=len(peer.wallet.tokens))
 
     home = SimpleNamespace(
         path=None,

@@ -20,7 +20,7 @@ async def trade(world):
     world.strategy = adapter.at_the_threshold
     for _ in range(3):
         await asyncio.sleep(world.random.uniform(0.2, 1.2))
-        client = world.random.choice([m for m in world.honest if m.peer.purse.holding])
+        client = world.random.choice([m for m in world.honest if len(m.peer.wallet.tokens)])
         server = world.random.choice([m for m in world.honest if m is not client])
         await _insist(world, client, server)
     world.strategy = adapter.threshold_strategy
@@ -81,9 +81,9 @@ class Errand:
         world = self.world
         while not (await asyncio.wait([download], timeout=1))[0]:
             purchases = [p for _, p in self.buyer.peer.wallet.purchases.items() if p.offer]
-            if self.buyer.peer.purse.holding or not all(p.finished for p in purchases):
+            if len(self.buyer.peer.wallet.tokens) or not all(p.finished for p in purchases):
                 continue
-            if not (rich := [m for m in world.honest if m.peer.purse.holding]):
+            if not (rich := [m for m in world.honest if len(m.peer.wallet.tokens)]):
                 download.cancel()
                 return None
             await _insist(world, rich[0], self.buyer)

@@ -58,7 +58,7 @@ def second_transfer_after_a_timeout(monkeypatch):
             task.cancel()
             self._wallet.purchases.delete(purchase.id)
             self._wallet.spent.delete(purchase.token.serial)
-            self._purse.earn(purchase.token, fresh=True)
+            self._keeper.earn(purchase.token, fresh=True)
         return pending(self, purchase)
 
     monkeypatch.setattr(Client, "_pending", take_back)

@@ -221,7 +221,7 @@ class World:
     async def spend_everything(self):
         sink, *others = self.honest
         for member, server in [(sink, others[0]), *((other, sink) for other in others)]:
-            for _ in range(member.peer.purse.holding):
+            for _ in range(len(member.peer.wallet.tokens)):
                 try:
                     await member.buy(server, CALM)
                 except ScripnetError as error:

@@ -1,0 +1,1 @@
+"""Images, the Docker engine, and Compose."""

@@ -1,0 +1,100 @@
+"""A lab's peers in containers: one each, with a volume of its own, on a closed network."""
+
+import secrets
+import subprocess
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from scripnet.lab.live import process
+from scripnet.lab.live.coordinator import Station
+from scripnet.lab.containers.engine import docker
+from scripnet.lab.containers.image import USER, archive, build_image
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+LABEL = "scripnet.lab"
+_HOME = "/data"
+_AT_ONCE = 4
+_CONFINED = ("--read-only", "--cap-drop=ALL", "--security-opt=no-new-privileges")
+# Like a worker, the broker ends when its stdin closes, so nothing runs on after a killed lab.
+_BROKER = "mosquitto -c /etc/scripnet/mosquitto.conf 2>&1 & cat >/dev/null"
+
+
+@contextmanager
+def container_workers(
+    homes: Sequence[Path], broker: str | None, tell: Callable[[str], None] = lambda news: None
+) -> Iterator[list[Station]]:
+    if broker is not None:
+        raise BadInput("--docker runs its own broker on a closed network: leave out --broker")
+    with Fleet(build_image(tell)) as fleet:
+        tell(f"Starting {len(homes)} containers and a broker.")
+        yield fleet.launch(homes)
+
+
+class Fleet:
+    """All that it makes carries its label, and is removed when its `with` block ends.
+
+    Threads do the making and removing: Ctrl-C interrupts only the main one, so none is half done.
+    """
+
+    def __init__(self, image: str) -> None:
+        self.network = f"scripnet-{secrets.token_hex(4)}"
+        self._image = image
+        self._label = f"{LABEL}={self.network}"
+        self._makers = ThreadPoolExecutor(_AT_ONCE)
+        self._clients = ExitStack()
+
+    def __enter__(self) -> "Fleet":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._clients, ThreadPoolExecutor(1) as remover:
+            remover.submit(self._remove).result()
+
+    def container(self, home: Path) -> str:
+        return f"{self.network}-{home.name}"
+
+    def launch(self, homes: Sequence[Path]) -> list[Station]:
+        self._makers.submit(self._make_network).result()
+        log = self._attach(f"{self.network}-broker").stdout
+        assert log
+        while not (line := log.readline()).endswith(b" running\n"):
+            if not line or b"Error" in line:
+                raise ScripnetError(f"the broker's container did not start: {line.decode()}")
+        list(self._makers.map(self._make_peer, homes))
+        return [self.start(home) for home in homes]
+
+    def start(self, home: Path) -> Station:
+        """Start a peer's container, for the first time or after it has died."""
+        return Station(self._attach(self.container(home)), [_HOME], "mqtt://broker:1883")
+
+    def _attach(self, name: str) -> subprocess.Popen[bytes]:
+        return self._clients.enter_context(process.child(["docker", "start", "-ai", name]))
+
+    def _make_network(self) -> None:
+        docker("network", "create", "--internal", f"--label={self._label}", self.network)
+        self._create(f"{self.network}-broker", "--network-alias=broker", "sh", "-c", _BROKER)
+
+    def _make_peer(self, home: Path) -> None:
+        name = self.container(home)
+        volume = f"--mount=type=volume,dst={_HOME},volume-label={self._label}"
+        self._create(name, volume, "python", "-m", "scripnet.lab.live.worker")
+        files = {file.name: file.read_bytes() for file in home.iterdir()}
+        docker("cp", "-", f"{name}:{_HOME}", stdin=archive(files, 0o600, USER))
+
+    def _create(self, name: str, option: str, *command: str) -> None:
+        options = [f"--name={name}", f"--label={self._label}", f"--network={self.network}", option]
+        docker("create", "-i", "--log-driver=none", *_CONFINED, *options, self._image, *command)
+
+    def _remove(self) -> None:
+        self._makers.shutdown(cancel_futures=True)
+        ours = f"--filter=label={self._label}"
+        names = docker("ps", "-a", "--format={{.Names}}", ours).split()
+        broker = [name for name in names if name == f"{self.network}-broker"]
+        # The broker goes last, or the peers would each report its loss.
+        for batch in ([name for name in names if name not in broker], broker):
+            if batch:
+                docker("rm", "--force", "--volumes", *batch)
+        if docker("network", "ls", "-q", ours):
+            docker("network", "rm", self.network)

@@ -1,0 +1,1 @@
+"""Real nodes in worker processes, and a broker for them."""

@@ -1,0 +1,38 @@
+"""What a lab and its workers say to each other: one JSON line out, one back."""
+
+import msgspec
+
+from scripnet.node.membership.status import Status
+
+
+class Start(msgspec.Struct, tag=True):
+    homes: list[str]
+    broker: str
+    strategies: list[str] = []  # one for each home; with none, all comply
+
+
+class Ask(msgspec.Struct, tag=True):
+    """Each match is a client's place among this worker's homes, and its server's id."""
+
+    matches: list[tuple[int, str]]
+
+
+class Count(msgspec.Struct, tag=True):
+    pass
+
+
+class Inspect(msgspec.Struct, tag=True):
+    pass
+
+
+Instruction = Start | Ask | Count | Inspect
+
+
+class Report(msgspec.Struct, omit_defaults=True):
+    """The answer to the instructions above, in turn. An outcome is the name of a `measure.Outcome`."""
+
+    ids: list[str] = []
+    outcomes: list[str] = []
+    holdings: list[int] = []
+    statuses: list[Status] = []
+    error: str | None = None

@@ -1,0 +1,1 @@
+"""Counts, intervals and payoffs; the audit; watching a running network."""

@@ -1,0 +1,66 @@
+"""A 95% interval for efficiency when one round resembles the next. See docs/measuring.md."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from scripnet.designer.equilibrium import steady_state
+from scripnet.lab.scenario.matching import Ints, Scenario
+
+_MEMORIES_PER_WAVE = 4
+_FEWEST_WAVES, _MOST_WAVES = 3, 30
+_FEWEST_EVENTS = 10
+
+
+class Interval(NamedTuple):
+    low: float
+    high: float
+    rounds_needed: int
+    """A run with fewer rounds cannot measure its own noise, and gets a cautious bound instead."""
+
+
+def memory(scenario: Scenario) -> float:
+    """About how many rounds it takes for the spread of holdings to forget itself.
+
+    A holding is a random walk on 0..ceiling. Its slowest mode shifts the mean, which the fixed
+    supply forbids, so this is the decay time of the next one.
+    """
+    shares = steady_state(scenario.supply, scenario.threshold)
+    up, down = (1 - shares[[0, -1]]) * scenario.pairs / scenario.peers
+    rate = up + down - 2 * math.sqrt(up * down) * math.cos(2 * math.pi / len(shares))
+    return max(1.0, float(1 / rate))
+
+
+def interval(scenario: Scenario, trades: Ints, matches: Ints) -> Interval:
+    """From each round's trades and matches. The model sets the time scale and nothing else."""
+    from scipy.special import stdtrit
+
+    rounds, total, served = len(trades), int(matches.sum()), int(trades.sum())
+    share = served / total
+    span = memory(scenario)
+    rarer = min(served, total - served)
+    needed = max(
+        math.ceil(_FEWEST_WAVES * _MEMORIES_PER_WAVE * span),
+        math.ceil(rounds * _FEWEST_EVENTS / max(rarer, 1)) if rarer < _FEWEST_EVENTS else 0,
+    )
+    if rounds < needed:
+        # Count one round in each memory span, twice over, as new evidence.
+        independent = total / rounds * max(1, rounds / (2 * span))
+        return Interval(*_wilson(share, independent, 1.96), needed)
+
+    # Cosines much slower than the memory have independent amplitudes, each as noisy as the mean.
+    waves = min(_MOST_WAVES, int(rounds / (_MEMORIES_PER_WAVE * span)))
+    residual = trades - share * matches
+    phase = np.pi * (np.arange(rounds) + 0.5) / rounds
+    power = sum(float(residual @ np.cos(j * phase)) ** 2 for j in range(1, waves + 1))
+    variance = 2 * power / waves / total**2
+    independent = share * (1 - share) / variance if variance > 1e-24 else total
+    return Interval(*_wilson(share, independent, float(stdtrit(waves, 0.975))), needed)
+
+
+def _wilson(share: float, trials: float, quantile: float) -> tuple[float, float]:
+    pull = quantile**2 / trials
+    centre = (share + pull / 2) / (1 + pull)
+    half = math.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    return max(0.0, min(share, centre - half)), min(1.0, max(share, centre + half))

@@ -1,0 +1,174 @@
+"""Count what happened in a run, and set it beside what the model predicts."""
+
+from copy import deepcopy
+from dataclasses import asdict, dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scripnet.designer.equilibrium import efficiency
+from scripnet.designer.finite import finite_efficiency, finite_steady_state
+from scripnet.lab.measuring.convergence import Settled, distance, settle
+from scripnet.lab.measuring.interval import interval
+from scripnet.lab.scenario.matching import Ints, Scenario
+from scripnet.lab.measuring.payoffs import Accounts, Group
+from scripnet.protocol.errors import BadInput
+
+
+class Outcome(IntEnum):
+    """How a match ended. A client with no token is NO_TOKEN whatever its server holds."""
+
+    TRADE = 0
+    NO_TOKEN = 1
+    REFUSED = 2
+    FAILED = 3
+    HOARDED = 4  # the client never spends, so it did not ask
+
+
+class Round(NamedTuple):
+    """How many matches ended each way. `failed` counts technical failures."""
+
+    trades: int
+    no_token: int
+    refused: int
+    failed: int
+    hoarded: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    scenario: Scenario
+    by_round: tuple[Round, ...]
+    totals: Round
+    interval: tuple[float, float]
+    """95%, for the long-run efficiency."""
+    rounds_needed: int
+    holdings: Ints
+    """Each peer's, after the last round."""
+    distribution: tuple[float, ...]
+    """The share of peers with 0, 1, ... tokens, averaged over the rounds."""
+    steady_state: tuple[float, ...]
+    """What `distribution` tends to in a network of this size."""
+    predicted: float
+    """For compliant peers in the steady state, whatever the scenario: see `prediction_applies`."""
+    continuum: float
+    accounts: Accounts
+    groups: tuple[Group, ...]
+    distances: tuple[float, ...]
+    """How far the holdings were from `steady_state` after each round."""
+    settled: Settled | None
+    """Only for compliant peers that began away from the steady state, and reached it."""
+    learned: dict[int, int] | None = None
+    """How many best-responding peers ended with each threshold."""
+
+    @property
+    def prediction_applies(self) -> bool:
+        return self.scenario.start == "steady" and not self.scenario.deviants
+
+    @property
+    def rounds(self) -> int:
+        return len(self.by_round)
+
+    @property
+    def matches(self) -> int:
+        return sum(self.totals)
+
+    @property
+    def trades(self) -> int:
+        return self.totals.trades
+
+    @property
+    def efficiency(self) -> float:
+        return self.trades / self.matches
+
+    @property
+    def too_short(self) -> bool:
+        """Whether the run is too short to judge the prediction by."""
+        return self.rounds < self.rounds_needed
+
+    def to_json(self) -> dict[str, Any]:
+        settled, learned = self.settled, self.learned
+        return {
+            **asdict(self.scenario),
+            "mix": dict(self.scenario.mix),
+            "supply": self.scenario.supply,
+            "ceiling": self.scenario.ceiling,
+            "rounds": self.rounds,
+            "matches": self.matches,
+            **self.totals._asdict(),
+            "efficiency": self.efficiency,
+            "interval": list(self.interval),
+            "too_short": self.too_short,
+            "rounds_needed": self.rounds_needed,
+            "predicted": self.predicted,
+            "continuum": self.continuum,
+            "prediction_applies": self.prediction_applies,
+            "groups": [group.to_json() for group in self.groups],
+            "settled": settled and {**settled._asdict(), "interval": list(settled.interval)},
+            "learned": learned and [{"threshold": k, "peers": n} for k, n in learned.items()],
+            "distribution": list(self.distribution),
+            "steady_state": list(self.steady_state),
+            "holdings": self.holdings.tolist(),
+        }
+
+
+class Recorder:
+    """Is told each round as it ends, and keeps a few numbers of it."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._rounds: list[Round] = []
+        self._holdings: Ints = np.zeros(scenario.peers, np.int64)
+        self._seen: Ints = np.zeros(scenario.ceiling + 1, np.int64)
+        self._steady = finite_steady_state(scenario.peers, scenario.tokens, scenario.threshold)
+        self._distances: list[float] = []
+        self._accounts = Accounts(scenario)
+
+    def add(self, clients: Ints, servers: Ints, outcomes: NDArray[np.int8], holdings: Ints) -> None:
+        """Record an Outcome for each match, and every peer's holding after the round."""
+        if not len(clients) == len(servers) == len(outcomes) > 0:
+            raise BadInput("a round needs matches, each with a client, a server and an outcome")
+        if len(holdings) != self._scenario.peers:
+            raise BadInput(f"a round needs the holdings of all {self._scenario.peers} peers")
+        counts = Round(*(int(np.count_nonzero(outcomes == ending.value)) for ending in Outcome))
+        # A late payment or a strategy can lift a peer above the ceiling, so the tally may grow.
+        seen = np.bincount(holdings, minlength=len(self._seen))
+        self._distances.append(distance(seen, self._steady))
+        seen[: len(self._seen)] += self._seen
+        self._seen = seen
+        self._holdings[:] = holdings
+        self._rounds.append(counts)
+        self._accounts.add(clients, servers, outcomes == Outcome.TRADE.value)
+
+    def result(self) -> Measurement:
+        """The measurement of the rounds added so far."""
+        if not self._rounds:
+            raise BadInput("there is nothing to measure before the first round has ended")
+        scenario = self._scenario
+        network = scenario.peers, scenario.tokens, scenario.threshold
+        counts = np.array(self._rounds)
+        trades, matches = counts[:, Outcome.TRADE], counts.sum(axis=1)
+        low, high, needed = interval(scenario, trades, matches)
+        settled = None
+        if scenario.start != "steady" and not scenario.deviants:
+            settled = settle(scenario, self._steady, self._distances, trades, matches)
+        expected = np.zeros(len(self._seen))
+        expected[: scenario.ceiling + 1] = self._steady
+        return Measurement(
+            scenario,
+            by_round=tuple(self._rounds),
+            totals=Round(*counts.sum(axis=0).tolist()),
+            interval=(low, high),
+            rounds_needed=needed,
+            holdings=self._holdings.copy(),
+            distribution=tuple((self._seen / self._seen.sum()).tolist()),
+            steady_state=tuple(expected.tolist()),
+            predicted=finite_efficiency(*network),
+            continuum=efficiency(scenario.supply, scenario.threshold),
+            accounts=deepcopy(self._accounts),
+            groups=self._accounts.groups(),
+            distances=tuple(self._distances),
+            settled=settled,
+        )

@@ -1,0 +1,119 @@
+"""What each peer and each strategy earned, and what the Bellman equations expect of it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scripnet.designer.equilibrium import steady_state
+from scripnet.designer.formulas import Floats
+from scripnet.lab.scenario.matching import Ints, Scenario
+from scripnet.lab.scenario.strategies import BEST_RESPONSE, conduct
+
+_NEGLIGIBLE = 1e-12  # a discount below which a round adds nothing
+_BLOCK = 1 << 15  # peers whose payoffs fit in the cache
+_CROWD = 30  # fewer peers than this may all agree by chance
+
+
+class Estimate(NamedTuple):
+    """A group's mean for one peer. The 95% interval is None where the group cannot give one."""
+
+    mean: float
+    interval: tuple[float, float] | None
+
+    def to_json(self) -> dict[str, Any]:
+        return {"mean": self.mean, "interval": self.interval and list(self.interval)}
+
+
+@dataclass(frozen=True)
+class Group:
+    strategy: str
+    peers: int
+    bought: Estimate
+    served: Estimate
+    payoff: Estimate | None
+    """Discounted to the first round, in units of the cost. It needs an environment."""
+    computed: float | None
+    """See `lone_value`."""
+
+    def to_json(self) -> dict[str, Any]:
+        return {k: v.to_json() if isinstance(v, Estimate) else v for k, v in vars(self).items()}
+
+
+class Accounts:
+    """Each peer's trades, and its discounted payoff if the scenario has an environment."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._rounds = 0
+        self.bought, self.served = np.zeros((2, scenario.peers), np.int32)
+        self.payoff: Floats | None = np.zeros(scenario.peers) if scenario.environment else None
+
+    def add(self, clients: Ints, servers: Ints, traded: NDArray[np.bool_]) -> None:
+        # Flags fit in the cache, so scattering them and adding in order beats adding at random.
+        buyers, sellers = np.zeros((2, self._scenario.peers), np.bool_)
+        buyers[clients], sellers[servers] = traded, traded
+        self.bought += buyers
+        self.served += sellers
+        environment = self._scenario.environment
+        if environment and self.payoff is not None:
+            discount = environment.beta**self._rounds
+            for first in range(0, len(self.payoff), _BLOCK):
+                block = slice(first, first + _BLOCK)
+                self.payoff[block] += buyers[block] * (discount * environment.ratio)
+                self.payoff[block] -= sellers[block] * discount
+        self._rounds += 1
+
+    def groups(self) -> tuple[Group, ...]:
+        return tuple(
+            Group(
+                strategy,
+                peers.stop - peers.start,
+                _estimate(self.bought[peers], least=0),
+                _estimate(self.served[peers], least=0),
+                None if self.payoff is None else _estimate(self.payoff[peers]),
+                lone_value(self._scenario, strategy, self._rounds),
+            )
+            for strategy, peers in self._scenario.groups.items()
+        )
+
+
+def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
+    """What one peer with `strategy` expects to earn in `rounds`, among very many compliant ones.
+
+    The Bellman equations (6), stepped back from the last round and averaged over the steady state.
+    None where they do not apply: with no environment, from another start, or for a learner.
+    """
+    environment = scenario.environment
+    if environment is None or scenario.start != "steady" or strategy == BEST_RESPONSE:
+        return None
+    threshold, spends = conduct(strategy, scenario.threshold)
+    shares = steady_state(scenario.supply, scenario.threshold)
+    rounds = min(rounds, math.ceil(math.log(_NEGLIGIBLE, environment.beta)))
+    # A peer that climbs higher than this has no real chance of running out again in time.
+    holding = np.arange(len(shares) + 10 * math.isqrt(rounds) + 10)
+    buys = scenario.rate * (1 - shares[-1]) * (holding > 0) * spends
+    serves = scenario.rate * (1 - shares[0]) * (holding <= threshold)
+    below, above = np.maximum(holding - 1, 0), np.minimum(holding + 1, holding[-1])
+    now, stays = buys * environment.ratio - serves, 1 - buys - serves
+    value = np.zeros(len(holding))
+    for _ in range(rounds):
+        value = now + environment.beta * (
+            buys * value[below] + serves * value[above] + stays * value
+        )
+    return float(shares @ value[: len(shares)])
+
+
+def _estimate(values: NDArray[np.int32] | Floats, least: float = -math.inf) -> Estimate:
+    """Student's interval, with each peer as one observation."""
+    from scipy.special import stdtrit
+
+    size, mean = len(values), float(values.mean())
+    if size < _CROWD and values.min() == values.max():
+        return Estimate(mean, None)
+    scale = float(np.abs(values).max()) or 1.0  # a huge ratio would overflow when squared
+    deviation = scale * float((values / scale).std(ddof=1))
+    half = float(stdtrit(size - 1, 0.975)) * deviation / math.sqrt(size)
+    return Estimate(mean, (max(least, mean - half), mean + half))

@@ -1,0 +1,216 @@
+"""A running network's efficiency, from the counters that members choose to publish."""
+
+import asyncio
+import re
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import asdict, astuple
+
+from scripnet.designer.equilibrium import efficiency
+from scripnet.designer.finite import finite_efficiency
+from scripnet.node.transport.address import Urls
+from scripnet.node.finding.charters import GAP
+from scripnet.node.errors import HomeError, Unreachable
+from scripnet.node.storage.home import read_document
+from scripnet.node.transport.mqtt import MqttLink
+from scripnet.protocol import documents
+from scripnet.protocol.calls import Calls
+from scripnet.protocol.charter import Charter, Network
+from scripnet.protocol.counters import Counters, Tally, counters_topic
+from scripnet.protocol.encoding import decode, digest
+from scripnet.protocol.errors import BadInput, Invalid
+from scripnet.protocol.keys import check_signed
+from scripnet.protocol.limits import PACKET
+from scripnet.protocol.topics import Topics
+
+MEMBERS = 250_000  # beyond this, newcomers are ignored: forgetting one would count it twice
+RECENT = 60.0  # seconds
+PATIENCE = 10.0  # for the charter
+_LONGEST = 1024  # bytes of counters
+
+
+@dataclass(frozen=True)
+class Reading:
+    network: str
+    reporting: int
+    totals: Tally
+    recent: Tally
+    """What was added in about the last RECENT seconds of watching."""
+    peers: int
+    predicted: float | None
+    """Exact for `peers` members, if so many can hold the charter's supply."""
+    continuum: float
+    ignored: int
+    connected: bool
+
+    @property
+    def efficiency(self) -> float | None:
+        return _share(self.totals)
+
+    @property
+    def recent_efficiency(self) -> float | None:
+        return _share(self.recent)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            **vars(self),
+            "totals": {"asked": self.totals.asked, **asdict(self.totals)},
+            "recent": {"asked": self.recent.asked, **asdict(self.recent)},
+            "efficiency": self.efficiency,
+            "recent_efficiency": self.recent_efficiency,
+        }
+
+
+class Board:
+    """Sums the members' counters. It keeps one small entry a member, whatever is sent."""
+
+    def __init__(self, network: Network, peers: int | None = None) -> None:
+        self.network = network
+        self.connected: Callable[[], bool] = lambda: True
+        self._peers = peers
+        self._latest: dict[bytes, tuple[bytes, int, Tally]] = {}  # pass's digest, run, tally
+        self._totals = self._watched = Tally()
+        self._history: deque[tuple[float, Tally]] = deque(maxlen=int(RECENT) + 1)
+        self._ignored = 0
+        self._continuum = efficiency(network.charter.supply, network.charter.threshold)
+        if peers is not None and self._predict(peers) is None:
+            raise BadInput(f"no network of {peers:,} peers has this charter: correct --peers")
+
+    def receive(self, payload: bytes, topic: str | None = None) -> None:
+        """What was published on a `topic` counts only if that is its member's own."""
+        try:
+            if len(payload) > _LONGEST:
+                raise Invalid("oversized counters")
+            if payload:  # an empty one only clears what the broker retains
+                self._add(decode(payload, Counters), topic)
+        except Invalid:
+            self._ignored += 1
+
+    def read(self, now: float) -> Reading:
+        history = self._history
+        if not history or now - history[-1][0] >= 1:
+            history.append((now, self._watched))
+        while len(history) > 1 and now - history[1][0] >= RECENT:
+            history.popleft()
+        peers = self._peers or len(self._latest)
+        return Reading(
+            self.network.id.hex(),
+            len(self._latest),
+            self._totals,
+            _sum(self._watched, history[0][1], -1),
+            peers,
+            self._predict(peers),
+            self._continuum,
+            self._ignored,
+            self.connected(),
+        )
+
+    def _add(self, counters: Counters, topic: str | None) -> None:
+        key, shown = counters.member.card.key, digest(counters.member)
+        if topic not in (None, counters_topic(self.network.id, key)):
+            raise Invalid("counters are not on their member's topic")
+        known = self._latest.get(key)
+        checked, run, before = known or (b"", -1, Tally())
+        if known is None and len(self._latest) >= MEMBERS:
+            raise Invalid("too many members")
+        if shown != checked:
+            self.network.check_pass(counters.member)
+        check_signed(self.network.id, counters, key)
+        gain = _sum(counters.tally, before, -1) if counters.run == run else counters.tally
+        if counters.run < run or min(astuple(gain)) < 0:
+            return  # a replay
+        self._latest[key] = shown, counters.run, counters.tally
+        self._totals = _sum(self._totals, gain)
+        if known:  # a member's first counters may be of any age
+            self._watched = _sum(self._watched, gain)
+
+    def _predict(self, peers: int) -> float | None:
+        charter = self.network.charter
+        try:
+            return finite_efficiency(peers, round(peers * charter.supply), charter.threshold)
+        except (BadInput, OverflowError):
+            return None
+
+
+@asynccontextmanager
+async def watching(network: str, broker: Urls, peers: int | None = None) -> AsyncIterator[Board]:
+    """Follow a network, given its id, charter file or folder."""
+    if re.fullmatch("[0-9a-fA-F]{64}", network.strip()):
+        found = await _fetch_charter(bytes.fromhex(network), broker)
+    else:
+        found = _read_charter(network)
+    board, link = Board(found, peers), MqttLink(broker)
+    board.connected = lambda: link.connected
+    link.on_message = lambda topic, payload: board.receive(payload, topic)
+    link.on_connect = lambda: link.publish(Calls(found.id).counters, b"")
+    link.subscribe(counters_topic(found.id))
+    try:
+        await link.open()
+        yield board
+    finally:
+        await link.close()
+
+
+async def readings(board: Board, every: float) -> AsyncIterator[Reading]:
+    now = asyncio.get_running_loop().time
+    board.read(now())
+    while True:
+        await asyncio.sleep(every)
+        yield board.read(now())
+
+
+def _read_charter(name: str) -> Network:
+    if "://" in name or ("@" in name and ":" in name[2:]):  # not quoted: it may hold a password
+        raise BadInput("name the network first, and give the broker's URL with --broker")
+    path = Path(name, documents.CHARTER_FILE) if Path(name).is_dir() else Path(name)
+    if not path.is_file():
+        raise BadInput(f"{name} is not a network's id (64 hex digits), charter file or folder")
+    try:
+        return Network(read_document(path, documents.CharterDocument).charter)
+    except HomeError as error:
+        raise BadInput(str(error)) from None
+    except Invalid as error:
+        raise BadInput(f"cannot use {path}: {error}") from None
+
+
+async def _fetch_charter(wanted: bytes, broker: Urls) -> Network:
+    link = MqttLink(broker)
+    found: asyncio.Future[Network] = asyncio.get_running_loop().create_future()
+
+    def receive(topic: str, payload: bytes) -> None:
+        try:
+            network = Network(decode(payload[: PACKET + 1], Charter))
+        except Invalid:
+            return
+        if network.id == wanted and not found.done():
+            found.set_result(network)
+
+    link.on_message = receive
+    link.subscribe(Topics(wanted).charter)
+    try:
+        await link.open()
+        async with asyncio.timeout(PATIENCE):
+            while not found.done():
+                link.publish(Calls(wanted).charter, b"")
+                await asyncio.wait([found], timeout=GAP)
+        return found.result()
+    except TimeoutError:
+        raise Unreachable(
+            "the broker has no charter with this id, and no witness answered with it. Check the "
+            "id, name the charter file instead, or ask the designer to run `scripnet publish`"
+        ) from None
+    finally:
+        await link.close()
+
+
+def _sum(a: Tally, b: Tally, sign: int = 1) -> Tally:
+    return Tally(*(x + sign * y for x, y in zip(astuple(a), astuple(b), strict=True)))
+
+
+def _share(tally: Tally) -> float | None:
+    return tally.trades / tally.asked if tally.asked else None

@@ -1,0 +1,221 @@
+"""A run as one HTML page that needs no script, no font and no network."""
+
+import math
+from collections.abc import Iterable, Sequence
+from html import escape
+from itertools import islice
+
+import numpy as np
+
+from scripnet.lab.reporting import charts
+from scripnet.lab.reporting import wording
+from scripnet.lab.reporting.charts import Line
+from scripnet.lab.measuring.convergence import noise
+from scripnet.lab.measuring.measure import Measurement
+from scripnet.lab.measuring.payoffs import Estimate, lone_value
+from scripnet.lab.measuring.result import Run
+from scripnet.lab.scenario.strategies import COMPLIANT, DEVIANTS
+from scripnet.lab.reporting.style import CSS
+
+_MOST_POINTS, _FEWEST_POINTS = 200, 20
+_MATCHES_PER_POINT = 80
+_MOST_MEMBERS = 200
+
+
+def render(run: Run) -> str:
+    measured = run.measurement
+    kind = "scripnet lab: real nodes" if run.audit else "scripnet simulate"
+    alarm = "" if not run.audit or run.audit.clean else '<p class="alarm">The audit failed.</p>'
+    sections = [
+        _section("Efficiency over time", _efficiency(measured)),
+        _section("Holdings against the steady state", _holdings(measured), half=True),
+        _section("Why matches failed", _endings(measured), half=True),
+        _section("Distance from the steady state", _convergence(measured)),
+        _section("Payoff by strategy", _payoffs(measured) + _trades(measured)),
+        _section("Audit", _audit(run), half=True),
+        _section("Repeat this run", _command(run.command), half=True),
+        _section("Members", _members(run)),
+    ]
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>{kind}</title>
+<style>{CSS}</style>
+</head>
+<body><main>
+<header><p class="kind">{kind}</p><h1>{escape(wording.verdict(measured))}</h1>
+{alarm}{_notes(_setting(measured))}</header>
+{"".join(sections)}</main></body>
+</html>
+"""
+
+
+def _setting(run: Measurement) -> str:
+    scenario = run.scenario
+    facts = [f"{name} {getattr(scenario, name):,}" for name in ("peers", "tokens", "threshold")]
+    if environment := scenario.environment:
+        facts += [f"r {environment.ratio:g}", f"β {environment.beta:.10g}"]
+    facts += [f"ρ {scenario.rho:g}", f"rounds {run.rounds:,}", f"seed {scenario.seed}"]
+    return " · ".join(fact.replace(" ", "\xa0") for fact in facts)
+
+
+def _efficiency(run: Measurement) -> str:
+    trades = np.cumsum([0, *(ended.trades for ended in run.by_round)])
+    pairs = run.scenario.pairs
+    smooth = min(math.ceil(_MATCHES_PER_POINT / pairs), run.rounds // _FEWEST_POINTS)
+    step = max(smooth, math.ceil(run.rounds / _MOST_POINTS))
+    ends = [*range(step, run.rounds, step), run.rounds]
+    recent = [(end, (trades[end] - trades[end - step]) / (step * pairs)) for end in ends]
+    predicted = "predicted if all complied" if run.scenario.deviants else "predicted"
+    lines = [
+        Line("each round" if step == 1 else f"last {step:,} rounds", "faint", recent),
+        Line("so far", "bold", [(end, trades[end] / (end * pairs)) for end in ends]),
+        Line(predicted, "model", [(0, run.predicted), (run.rounds, run.predicted)]),
+    ]
+    figures = {
+        "measured": wording.percent(run.efficiency, run.interval),
+        "95% interval": wording.span(run.interval),
+        predicted: wording.percent(run.predicted, run.interval),
+    }
+    if not run.scenario.deviants:
+        figures["with very many peers"] = wording.percent(run.continuum, run.interval)
+    chart = charts.over_time("The share of matches that ended in trade", run.rounds, lines)
+    return _figures(figures) + chart + _notes(wording.efficiency_note(run))
+
+
+def _holdings(run: Measurement) -> str:
+    title = "The share of peers at each holding, averaged over the run."
+    expected = "steady state if all complied" if run.scenario.deviants else "steady state"
+    return charts.histogram(title, wording.holding_bands(run), expected) + _notes(title)
+
+
+def _endings(run: Measurement) -> str:
+    rows = "".join(
+        _row(
+            ending.capitalize(),
+            f"{number:,}",
+            f"{number / run.matches:.1%}",
+            charts.share_bar(number / run.matches, "bar" if place else "good"),
+        )
+        for place, (ending, number) in enumerate(wording.endings(run))
+    )
+    return rows + _notes(
+        f"{run.matches - run.trades:,} of {run.matches:,} matches ended without a trade. "
+        "A client with no token is counted so, whatever its server would have done."
+    )
+
+
+def _convergence(run: Measurement) -> str:
+    if run.prediction_applies:
+        return ""
+    floor = noise(run.scenario.peers, np.array(run.steady_state))
+    points = list(enumerate(run.distances, 1))[:: math.ceil(run.rounds / _MOST_POINTS)]
+    lines = [
+        Line("distance", "bold", points),
+        Line("left by chance alone", "model", [(0, floor), (run.rounds, floor)]),
+    ]
+    title = "The share of peers whose holding would have to change to match the steady state."
+    return charts.over_time(title, run.rounds, lines) + _notes(title)
+
+
+def _payoffs(run: Measurement) -> str:
+    if run.scenario.environment is None:
+        return _notes(*wording.payoff_notes(run))
+    rows: dict[str, tuple[Estimate | None, float | None]] = {
+        group.strategy: (group.payoff, group.computed) for group in run.groups
+    }
+    for strategy in (COMPLIANT, *DEVIANTS):
+        if strategy not in rows and run.scenario.start == "steady":
+            rows[strategy] = None, lone_value(run.scenario, strategy, run.rounds)
+    values = [0.0, *(computed or 0.0 for _, computed in rows.values())]
+    for payoff, _ in rows.values():
+        values += (payoff.interval or [payoff.mean]) if payoff else []
+    scale = charts.axis(min(values), max(values))
+    key = [("bar", "measured"), ("range", "95% interval")]
+    body = charts.legend(key + [("mark", "computed")] * (run.scenario.start == "steady"))
+    for strategy in sorted(rows, key=lambda name: name != COMPLIANT):
+        payoff, computed = rows[strategy]
+        mean, interval = payoff or (None, None)
+        body += _row(
+            strategy,
+            "" if computed is None else f"computed {computed:z,.2f}",
+            wording.estimate(payoff) if payoff else "not in this run",
+            charts.whisker(scale, mean, interval, computed),
+        )
+    unit = "A peer's mean payoff, discounted to the first round, in units of one service's cost."
+    return body + _notes(" ".join([unit, *wording.payoff_notes(run)]))
+
+
+def _trades(run: Measurement) -> str:
+    def cell(value: Estimate) -> str:
+        return wording.estimate(value, 1).replace(" to ", "\xa0to\xa0")
+
+    return _table(
+        ("strategy", "peers", "mean bought", "mean served"),
+        ((g.strategy, f"{g.peers:,}", cell(g.bought), cell(g.served)) for g in run.groups),
+    )
+
+
+def _audit(run: Run) -> str:
+    if run.audit is None:
+        issued, held = run.measurement.scenario.tokens, int(run.measurement.holdings.sum())
+        return _figures({"issued": f"{issued:,}", "held": f"{held:,}"}) + _notes(
+            "A simulation only counts tokens. The lab audits each signed one in real wallets."
+        )
+    counts = {name: f"{n:,}" for name, n in run.audit.to_json().items() if isinstance(n, int)}
+    if run.audit.clean:
+        return _figures(counts) + _notes("No token was duplicated or lost.")
+    return _figures(counts) + '<p class="alarm">Tokens were duplicated or lost.</p>'
+
+
+def _command(command: str) -> str:
+    """A line may break between words, but not after an option's dashes."""
+    spans = (f"<code>{escape(word)}</code>" for word in command.split(" "))
+    return f"<pre>{' '.join(spans)}</pre>"
+
+
+def _members(run: Run) -> str:
+    peers = run.measurement.scenario.peers
+    rows = [
+        (name, strategy, *(f"{n:,}" for n in counts), "–" if payoff is None else f"{payoff:z,.2f}")
+        for name, strategy, *counts, payoff in islice(run.members(), _MOST_MEMBERS)
+    ]
+    table = _table(("name", "strategy", "bought", "served", "holds", "payoff"), rows)
+    more = _notes(f"These are the first {len(rows)} of {peers:,}. peers.csv has them all.")
+    return f'<div class="members">{table}</div>{more * (peers > len(rows))}'
+
+
+def _section(title: str, body: str, half: bool = False) -> str:
+    style = ' class="half"' * half
+    return body and f"<section{style}><h2>{title}</h2>\n{body}</section>\n"
+
+
+def _notes(*notes: str) -> str:
+    return "".join(f"<p>{escape(note)}</p>" for note in notes)
+
+
+def _figures(figures: dict[str, str]) -> str:
+    pairs = (f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in figures.items())
+    return f"<dl>{''.join(pairs)}</dl>"
+
+
+def _row(label: str, aside: str, value: str, chart: str) -> str:
+    return (
+        f'<div class="row"><div><span>{escape(label)} <small>{escape(aside)}</small></span>'
+        f"<span>{escape(value)}</span></div>{chart}</div>"
+    )
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """`bdi` keeps a right-to-left name from reordering its neighbours."""
+    head = "".join(f"<th>{heading}</th>" for heading in headings)
+    body = "".join(
+        f"<tr><td><bdi>{escape(name)}</bdi></td>"
+        + "".join(f"<td>{escape(cell)}</td>" for cell in cells)
+        + "</tr>\n"
+        for name, *cells in rows
+    )
+    return f'<div class="scroll"><table><tr>{head}</tr>\n{body}</table></div>'

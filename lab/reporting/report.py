@@ -1,0 +1,79 @@
+"""Writes a run to a folder: JSON, two CSV tables and a page. It never overwrites a file."""
+
+import csv
+import json
+import os
+import re
+import tempfile
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from scripnet.lab.measuring.measure import Round
+from scripnet.lab.reporting.page import render
+from scripnet.lab.measuring.result import Run
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+_RESULT, _ROUNDS, _PEERS, _PAGE = _FILES = ("result.json", "rounds.csv", "peers.csv", "report.html")
+# Where ; separates cells, a spreadsheet may start one in the middle of ours.
+_FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@＝＋－＠])')
+
+
+def require_room(folder: Path) -> None:
+    """Find out before a run that its report can be written. This leaves nothing behind."""
+    missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
+    if not missing and not folder.is_dir():
+        raise BadInput(f"--out names a folder, but {folder} is not one")
+    if taken := [name for name in _FILES if os.path.lexists(folder / name)]:
+        raise BadInput(
+            f"{folder} already holds {', '.join(taken)}. "
+            "A report overwrites nothing: give --out another folder"
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise BadInput(f"cannot write to --out {folder}: {error.strerror}") from None
+    finally:
+        for path in missing:
+            with suppress(OSError):
+                path.rmdir()
+
+
+def write_report(folder: Path, run: Run) -> Path:
+    """Gives the page's path."""
+    measured = run.measurement
+    rounds = (
+        (number, sum(ended), *ended, ended.trades / sum(ended), round(far, 6))
+        for number, (ended, far) in enumerate(
+            zip(measured.by_round, measured.distances, strict=True), 1
+        )
+    )
+    members = ((_FORMULA.sub(r"\1'", name), *rest) for name, *rest in run.members())
+    # Excel takes a file without a byte-order mark for a legacy code page.
+    marked = not all(name.isascii() for name in run.names or ())
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        _text(folder / _RESULT, json.dumps(run.to_json(), allow_nan=False) + "\n")
+        headings = ("round", "matches", *Round._fields, "efficiency", "distance")
+        _csv(folder / _ROUNDS, headings, rounds)
+        columns = ("name", "strategy", "bought", "served", "holding", "payoff")
+        _csv(folder / _PEERS, columns, members, "utf-8-sig" if marked else "utf-8")
+        _text(folder / _PAGE, render(run))
+    except OSError as error:
+        raise ScripnetError(f"cannot finish the report in {folder}: {error}") from None
+    return folder / _PAGE
+
+
+def _text(path: Path, text: str) -> None:
+    with path.open("x", encoding="utf-8", errors="backslashreplace") as file:
+        file.write(text)
+
+
+def _csv(
+    path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]], encoding: str = "utf-8"
+) -> None:
+    with path.open("x", encoding=encoding, newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(headings)
+        writer.writerows(rows)

@@ -1,0 +1,1 @@
+"""Who asks whom, who starts with what, and how each peer behaves."""

@@ -1,0 +1,1 @@
+"""The model on arrays, with no network."""

@@ -1,0 +1,61 @@
+"""Peers that best-respond to what they have seen themselves. See docs/incentives.md."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scripnet.designer import formulas
+from scripnet.designer.equilibrium import steady_state
+from scripnet.lab.scenario.matching import Ints, Scenario
+
+Flags = NDArray[np.bool_]
+
+_TRUST = 10  # how many of its own observations the designer's forecast is worth to a peer
+_BITS = 24  # of the highest ceiling that is reported
+
+
+class Learners:
+    """Each keeps two tallies: how often a client could pay it, and how often it was served."""
+
+    def __init__(self, scenario: Scenario, peers: slice) -> None:
+        assert scenario.environment
+        self._first, self._size = peers.start, peers.stop - peers.start
+        self._log_ratio = math.log(scenario.environment.ratio)
+        self._delta = formulas.impatience(scenario.environment.beta, scenario.rate)
+        able, willing = 1 - steady_state(scenario.supply, scenario.threshold)[[0, -1]]
+        self._waited, self._asked = np.full((2, self._size), float(_TRUST))
+        self._wanted = np.full(self._size, _TRUST * able)
+        self._served = np.full(self._size, _TRUST * willing)
+
+    def decide(self, servers: Ints, holdings: Ints, willing: Flags) -> None:
+        """Put the learners' own answers into `willing`. All three arrays are by match."""
+        places, who = self._among(servers)
+        willing[places] = self._serves(who, holdings[places])
+
+    def observe(self, clients: Ints, servers: Ints, asked: Flags, traded: Flags) -> None:
+        places, who = self._among(servers)
+        self._waited[who] += 1
+        self._wanted[who] += asked[places]
+        places, who = self._among(clients)
+        self._asked[who] += asked[places]
+        self._served[who] += traded[places]
+
+    def thresholds(self) -> Ints:
+        """The highest holding at which each would now serve; -1 if at none."""
+        who, ceilings = np.arange(self._size), np.zeros(self._size, np.int64)
+        for bit in reversed(range(_BITS)):
+            ceilings += self._serves(who, ceilings + (1 << bit) - 1) * (1 << bit)
+        return ceilings - 1
+
+    def _serves(self, who: Ints, holdings: Ints) -> Flags:
+        """Condition (7), with the peer's own estimates in place of 1 − μ and 1 − ν."""
+        able, willing = self._wanted[who] / self._waited[who], self._served[who] / self._asked[who]
+        least, _ = formulas.log_ratio_bounds(
+            able, willing, (holdings + 1).astype(float), self._delta
+        )
+        return least < self._log_ratio
+
+    def _among(self, peers: Ints) -> tuple[Ints, Ints]:
+        places = np.flatnonzero((peers >= self._first) & (peers < self._first + self._size))
+        return places, peers[places] - self._first

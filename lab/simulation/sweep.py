@@ -1,0 +1,198 @@
+"""Vary one parameter, and tabulate what is designed, predicted and simulated at each value."""
+
+import csv
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, astuple, dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scripnet import designer
+from scripnet.designer import Environment, NoEquilibrium
+from scripnet.designer import environment as limits
+from scripnet.designer.equilibrium import efficiency
+from scripnet.designer.finite import finite_efficiency
+from scripnet.designer.search import Method, require_margin, whole_tokens
+from scripnet.lab.scenario.matching import Scenario
+from scripnet.lab.simulation.engine import simulate
+from scripnet.protocol.errors import BadInput
+
+MAX_STEPS = 10_000
+WHOLE = ("threshold", "peers")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One point of a sweep. What is left out of the protocol is worked out."""
+
+    ratio: float | None = None
+    beta: float | None = None
+    rho: float = 0.5
+    margin: float | None = None
+    supply: float | None = None
+    threshold: int | None = None
+    peers: int | None = None
+    method: Method | None = None
+    rounds: int | None = None
+    seed: int = 1
+
+    @property
+    def environment(self) -> Environment | None:
+        if self.ratio is None or self.beta is None:
+            return None
+        return Environment(self.ratio, self.beta, self.rho)
+
+
+@dataclass(frozen=True)
+class Row:
+    """A line of the CSV. None is an empty cell."""
+
+    ratio: float | None
+    beta: float | None
+    rho: float
+    margin: float | None
+    supply: float | None
+    threshold: int | None
+    peers: int | None
+    tokens: int | None = None
+    efficiency: float = 0.0
+    equilibrium: bool | None = None
+    margin_kept: float | None = None
+    collapse_ratio: float | None = None
+    predicted: float | None = None
+    simulated: float | None = None
+    simulated_low: float | None = None
+    simulated_high: float | None = None
+    note: str = ""
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def spaced(parameter: str, low: float, high: float, steps: int) -> list[float]:
+    """Evenly spaced values, ends included. For a whole parameter, rounded and without repeats."""
+    limits.require_whole("the number of steps", steps, 2, MAX_STEPS)
+    if not -math.inf < low < high < math.inf:
+        raise BadInput(f"a range goes from a low to a higher finite number, not {low:g}..{high:g}")
+    inner = np.linspace(low, high, steps)[1:-1]
+    tidy = (round(v) if parameter in WHOLE else float(f"{v:.14g}") for v in inner)
+    return list(dict.fromkeys([low, *tidy, high]))
+
+
+def sweep(
+    base: Setting,
+    parameter: str,
+    values: Sequence[float],
+    progress: Callable[[int, int], None] | None = None,
+) -> list[Row]:
+    """A row for each value. Where there is no trade, efficiency is 0 and the note says why."""
+    settings = []
+    for value in values:
+        whole = parameter in WHOLE and float(value).is_integer()
+        change: dict[str, Any] = {parameter: int(value) if whole else value}
+        settings.append(replace(base, **change))
+        _require_sense(settings[-1])
+    rows = []
+    for setting in settings:
+        rows.append(_row(setting))
+        if progress:
+            progress(len(rows), len(settings))
+    return rows
+
+
+def write_csv(rows: Sequence[Row], path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(field.name for field in fields(Row))
+        writer.writerows(astuple(row) for row in rows)
+
+
+def _require_sense(setting: Setting) -> None:
+    limits.require_rho(setting.rho)
+    named = setting.supply is not None and setting.threshold is not None
+    if setting.environment is None and not (named and setting.ratio is setting.beta is None):
+        raise BadInput(
+            f"{'-r' if setting.ratio is None else '--beta'} is missing. Give -r and --beta, or "
+            "--supply and --threshold, apart from the one that is swept"
+        )
+    if setting.supply is not None:
+        limits.require_supply(setting.supply)
+        if setting.margin is not None or setting.method is not None:
+            raise BadInput("a method or margin steers a design, but a supply leaves none to make")
+    if setting.margin is not None:
+        require_margin(setting.margin)
+    if setting.threshold is not None:
+        limits.require_threshold(setting.threshold)
+    if setting.peers is not None:
+        limits.require_peers(setting.peers)
+    if setting.rounds is not None:
+        limits.require_whole("the number of rounds", setting.rounds, 1)
+        limits.require_whole("the seed", setting.seed, 0)
+        if setting.peers is None:
+            raise BadInput("simulated rounds need a network: add its size, as in --peers 100")
+
+
+def _row(setting: Setting) -> Row:
+    environment, peers = setting.environment, setting.peers
+    row = Row(
+        setting.ratio, setting.beta, setting.rho, setting.margin, setting.supply,
+        setting.threshold, peers,
+    )  # fmt: skip
+    try:
+        supply, threshold = _protocol(setting)
+    except NoEquilibrium as error:
+        return replace(row, equilibrium=False, note=str(error))
+    row = replace(row, supply=supply, threshold=threshold)
+    if environment:
+        cliff = designer.collapse_ratio(environment, supply)
+        row = replace(row, collapse_ratio=cliff if math.isfinite(cliff) else None)
+    if threshold is None:
+        return replace(row, equilibrium=False, note="no threshold is worth serving up to")
+    if supply >= threshold + 1:
+        return replace(row, equilibrium=False, note="the supply fills every peer: nobody serves")
+    row = replace(row, efficiency=efficiency(supply, threshold))
+    if environment:
+        plan = designer.check(environment, supply, threshold)
+        row = replace(row, equilibrium=plan.equilibrium, margin_kept=plan.margin)
+    if peers is None:
+        return row
+    tokens = round(supply * peers)
+    predicted = finite_efficiency(peers, tokens, threshold)
+    row = replace(row, tokens=tokens, predicted=predicted)
+    if setting.rounds is None:
+        return row
+    run = simulate(
+        Scenario(peers, tokens, threshold, setting.rounds, setting.seed, setting.rho, environment)
+    )
+    low, high = run.interval
+    note = f"too short to judge: it takes {run.rounds_needed} rounds"
+    return replace(
+        row,
+        simulated=run.efficiency,
+        simulated_low=low,
+        simulated_high=high,
+        note=note if run.too_short else "",
+    )
+
+
+def _protocol(setting: Setting) -> tuple[float, int | None]:
+    """The supply, in whole tokens if there are peers, and the threshold if there is trade."""
+    environment, peers = setting.environment, setting.peers
+    supply, threshold = setting.supply, setting.threshold
+    if supply is None:
+        assert environment
+        method = setting.method or "optimal"
+        plan = designer.design(environment, method, setting.margin, peers, threshold=threshold)
+        return plan.supply, plan.threshold
+    if threshold is not None:
+        if peers and supply < threshold + 1:
+            supply = whole_tokens(peers, supply, threshold, environment) / peers
+        return supply, threshold
+    assert environment
+    if peers:
+        supply = max(1, round(supply * peers)) / peers
+    found = designer.equilibria(environment, supply, mixed=False)
+    return supply, found[-1].threshold if found else None

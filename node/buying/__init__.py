@@ -1,0 +1,1 @@
+"""Choosing a token, getting an offer, gathering votes and opening the result."""

@@ -1,0 +1,169 @@
+"""The client: reserves a token, gets an offer, pays for it, and opens the result."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from scripnet.node import events
+from scripnet.node.messaging.cheats import Cheats
+from scripnet.node.errors import Cheated, HomeError, Pending, Refused, Unreachable
+from scripnet.node.buying.parcel import MemoryParcel, Parcel
+from scripnet.node.buying.payments import Payments
+from scripnet.node.messaging.post import Post
+from scripnet.node.buying.token_keeper import TokenKeeper
+from scripnet.node.buying.shopping import Order, Shopper
+from scripnet.node.tasks import Clocks, log
+from scripnet.node.storage.wallet import Purchase
+from scripnet.protocol.encoding import digest
+from scripnet.protocol.errors import BadInput
+from scripnet.protocol.fraud import Proof
+from scripnet.protocol.tokens import sign_transfer
+
+UNCOLLECTED = 1024
+COPIED = "the token was spent by another copy of this home"
+
+
+@dataclass(frozen=True)
+class Uncollected:
+    """A request that was paid for. `ready` says whether `Node.collect(id)` would end at once."""
+
+    id: str
+    service: str
+    peer: str
+    ready: bool
+
+
+class Client:
+    def __init__(
+        self, post: Post, keeper: TokenKeeper, payments: Payments, shopper: Shopper, cheats: Cheats
+    ) -> None:
+        self._post = post
+        self._network = post.network
+        self._keeper = keeper
+        self._wallet = keeper.wallet
+        self._payments = payments
+        self._shopper = shopper
+        self._cheats = cheats
+        self.clocks = Clocks()
+        self._awaited: list[bytes] = []
+
+    async def request(self, order: Order, timeout: float | None) -> bytes:
+        purchase = None
+        try:
+            async with self.clocks.limit(timeout):
+                purchase = await self._buy(order)
+                saved = self._wallet.database.committed()
+                return await self._result(purchase, order.parcel, saved)
+        except TimeoutError:
+            raise (self._pending(purchase) if purchase else order.stall()) from None
+        except asyncio.CancelledError as cancelled:
+            if purchase and purchase.offer and not purchase.offer.checked:
+                cancelled.add_note(f"scripnet: {self._pending(purchase)}")
+                log.warning("cancelled after paying: %s", self._pending(purchase))
+            raise
+
+    async def collect(
+        self, key: bytes, timeout: float | None, parcel: Parcel | None = None
+    ) -> bytes:
+        purchase = self._wallet.purchases.get(key)
+        if purchase is None or purchase.offer is None or purchase.offer.checked != bool(parcel):
+            raise BadInput(f"no purchase {key.hex()} waits to be collected")
+        try:
+            async with self.clocks.limit(timeout):
+                return await self._result(purchase, parcel or MemoryParcel())
+        except TimeoutError:
+            raise self._pending(purchase) from None
+
+    def uncollected(self) -> list[Uncollected]:
+        return [
+            Uncollected(key.hex(), p.service, p.transfer.owner.hex(), p.finished)
+            for key, p in self._wallet.purchases.items()
+            if p.offer and not p.offer.checked and key not in self._awaited
+        ]
+
+    async def _buy(self, order: Order) -> Purchase:
+        purchases = self._wallet.purchases.rows.values()
+        if len(purchases) >= UNCOLLECTED and sum(bool(p.offer) for p in purchases) >= UNCOLLECTED:
+            raise Refused(
+                f"{UNCOLLECTED} results wait to be collected: see Node.uncollected", "busy"
+            )
+        order.stall = self._no_witnesses
+        token = await self._keeper.reserve(order.serial)
+        try:
+            offer, sealed = await self._shopper.shop(order, token)
+            if self._wallet.tokens.get(token.serial) != token:
+                raise HomeError(f"{COPIED}; nothing was paid")
+            me = self._post.keyring.identity
+            transfer = sign_transfer(self._network, me, token, offer.server.key, digest(offer))
+            purchase = Purchase(token, transfer, offer, order.service)
+            try:
+                self._wallet.results.put(purchase.id, sealed)
+                self._payments.begin(purchase)
+            except HomeError as error:
+                raise HomeError(f"{error}; nothing was paid") from None
+            self._post.feed.emit(
+                events.Spent(offer.server.key.hex(), order.service, self._keeper.holding)
+            )
+            return purchase
+        finally:
+            self._keeper.release(token)
+
+    async def _result(
+        self,
+        purchase: Purchase,
+        parcel: Parcel,
+        saved: asyncio.Future[HomeError | None] | None = None,
+    ) -> bytes:
+        key = purchase.id
+        self._awaited.append(key)
+        try:
+            finishing = self._payments.follow(purchase)
+            if saved and (error := await saved):
+                raise HomeError(f"{error}; nothing was paid")
+            done = await asyncio.shield(finishing)
+        finally:
+            self._awaited.remove(key)
+        sealed = self._wallet.results.get(key)
+        if done is None or done.offer is None or sealed is None:
+            raise BadInput(f"purchase {key.hex()} has been collected already")
+        result = None if done.secret is None else await parcel.open(done.offer, done.secret, sealed)
+        if isinstance(result, Proof):
+            self._cheats.add(result)
+        lazy = not done.offer.checked  # a spool is deleted next, and its purchase must go first
+        with suppress(HomeError):  # then it can be collected again, which harms nobody
+            self._wallet.purchases.delete(key, lazy)
+            self._wallet.results.delete(key, lazy)
+        if done.failure == "fraud" or isinstance(result, Proof):
+            cheat = done.offer.server
+            raise Cheated(
+                f"{cheat.name} took the token and cheated; the proof is published", cheat.key.hex()
+            )
+        if result is None:
+            raise HomeError(COPIED)
+        return result
+
+    def _pending(self, purchase: Purchase) -> Pending:
+        waiting = "the server or its escrow"
+        if self._payments.awaits_votes(purchase.token.serial):
+            committee = self._network.committee(purchase.token.serial)
+            absent = [key for key in committee if key not in self._post.online]
+            waiting = f"the votes of {self._names(absent or committee)}"
+        return Pending(
+            f"the token is spent, and the result waits for {waiting}; "
+            f"get it with `await node.collect({purchase.id.hex()!r})`",
+            purchase.id.hex(),
+        )
+
+    def _no_witnesses(self) -> Unreachable:
+        if not self._post.link.connected:
+            return Unreachable("not connected to the broker; nothing was paid")
+        if deaf := getattr(self._post.link, "deaf", None):  # only a real broker can do this
+            return Unreachable(f"cannot use the broker: {deaf}; nothing was paid")
+        names = self._names(self._keeper.absent_witnesses()) or "their answers"
+        return Unreachable(
+            f"no token has enough witnesses online: waiting for {names}; nothing was paid"
+        )
+
+    def _names(self, members: Sequence[bytes]) -> str:
+        return ", ".join(sorted(map(self._post.keyring.name, members)))

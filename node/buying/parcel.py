@@ -1,0 +1,37 @@
+"""A result on its way to the client, encrypted until it is paid for."""
+
+from typing import Protocol
+
+from scripnet.protocol import frames, limits
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import Proof
+from scripnet.protocol.offers import Offer
+
+
+class Parcel(Protocol):
+    async def expect(self, offer: Offer) -> list[bytes]:
+        """The leaves of the offer's frames that are here already. Raises Invalid for a bad kind."""
+
+    def take(self, frame: bytes) -> None: ...
+
+    async def keep(self, offer: Offer) -> bytes:
+        """All frames are in and are those signed for. Give what the wallet must store."""
+
+    async def open(self, offer: Offer, secret: bytes, kept: bytes) -> bytes | Proof: ...
+
+
+class MemoryParcel:
+    async def expect(self, offer: Offer) -> list[bytes]:
+        if offer.checked or offer.size > limits.RESULT:
+            raise Invalid("the result is too large, or is a piece of a file")
+        self._frames: list[bytes] = []
+        return []
+
+    def take(self, frame: bytes) -> None:
+        self._frames.append(frame)
+
+    async def keep(self, offer: Offer) -> bytes:
+        return b"".join(self._frames)
+
+    async def open(self, offer: Offer, secret: bytes, kept: bytes) -> bytes:
+        return frames.decrypt_all(secret, kept)

@@ -1,0 +1,151 @@
+"""Carries each signed transfer to its end, whatever times out and however often we restart."""
+
+import asyncio
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from scripnet.node.buying.ballots import certify, find_receipt
+from scripnet.node.messaging.cheats import Cheats
+from scripnet.node.errors import HomeError
+from scripnet.node.messaging.post import Post
+from scripnet.node.buying.redeeming import hand_over, redeem
+from scripnet.node.storage.database import DISK_RETRY
+from scripnet.node.tasks import Tasks
+from scripnet.node.storage.wallet import Purchase, Wallet
+from scripnet.protocol.fraud import Proof
+from scripnet.protocol.tokens import Token, Transfer
+
+
+class Payments:
+    def __init__(self, post: Post, wallet: Wallet, tasks: Tasks, cheats: Cheats) -> None:
+        self._post = post
+        self._wallet = wallet
+        self._tasks = tasks
+        self._cheats = cheats
+        self._running: dict[bytes, asyncio.Task[Purchase | None]] = {}
+        self._unvoted: dict[bytes, int] = {}  # purchase: serial
+
+    def resume(self) -> None:
+        """A wallet from an earlier release may hold many found transfers of one token."""
+        serials = set()
+        for purchase in sorted(self._wallet.purchases.rows.values(), key=_progress, reverse=True):
+            if purchase.offer is None:
+                if purchase.token.serial in serials:
+                    with suppress(HomeError):  # a rollback brings us here again
+                        self._drop(purchase)
+                    continue
+                serials.add(purchase.token.serial)
+            if not purchase.finished:
+                self.follow(purchase)
+
+    async def resume_after_rollbacks(self) -> None:
+        """A commit that fails can undo the end of a purchase whose task is over."""
+        while True:
+            await self._wallet.rolled_back.wait()
+            await asyncio.sleep(DISK_RETRY)
+            self.resume()
+
+    def begin(self, purchase: Purchase) -> None:
+        """The point of no return. No other transfer is ever signed for this token and hop."""
+        self._wallet.give_up(purchase.token.serial, purchase.token.hop)
+        self._wallet.purchases.put(purchase.id, purchase)
+        self.follow(purchase)
+
+    def follow(self, purchase: Purchase) -> asyncio.Task[Purchase | None]:
+        """The task that finishes a purchase. It gives None if the wallet has no such purchase."""
+        key = purchase.id
+        if key not in self._running:
+            if purchase.paid is None and purchase.offer:
+                self._unvoted[key] = purchase.token.serial
+            self._running[key] = self._tasks.spawn(self._finish(key))
+        return self._running[key]
+
+    def awaits_votes(self, serial: int) -> bool:
+        """If so the token is not spent again, lest a new receipt replace one that we still need."""
+        return serial in self._unvoted.values()
+
+    def incoming(self) -> bool:
+        """Whether a transfer to us, found at the witnesses, is still on its way."""
+        return any(p.transfer.owner == self._post.me for _, p in self._wallet.purchases.items())
+
+    def learn(self, token: Token, voted: Transfer | None) -> None:
+        """Bring the wallet up to date with what a witness showed. It must be valid."""
+        me = self._post.me
+        if voted is not None and me in (voted.payer, voted.owner):
+            if self._wallet.last_hop(token.serial) < voted.hop:
+                self._adopt(Purchase(token, voted))
+        elif token.owner == me:
+            self._wallet.accept(token)
+        elif token.serial in self._wallet.tokens:
+            self._wallet.give_up(token.serial, token.hop - 1)
+        self._post.changed.fire()
+
+    async def _finish(self, key: bytes) -> Purchase | None:
+        try:
+            while (purchase := self._wallet.purchases.get(key)) and not purchase.finished:
+                try:
+                    await self._advance(key, purchase)
+                except HomeError:
+                    await asyncio.sleep(DISK_RETRY)
+            return purchase
+        finally:
+            if self._running.get(key) is asyncio.current_task():  # else it was dropped
+                del self._running[key]
+            self._unvoted.pop(key, None)
+            self._post.changed.fire()
+
+    async def _advance(self, key: bytes, purchase: Purchase) -> None:
+        """One step. Each reads the wallet afresh, so a commit that failed is simply done again."""
+        purchases = self._wallet.purchases
+        if purchase.paid is None:
+            await self._gather_votes(key, purchase)
+            # Once the server has seen the token it may spend it, and this is our proof of payment.
+            if error := await self._wallet.database.committed():
+                raise error
+            self._unvoted.pop(key, None)
+            self._post.changed.fire()
+        elif purchase.offer is None:
+            await hand_over(self._post, purchase.paid)
+            purchases.delete(key)
+        elif isinstance(outcome := await redeem(self._post, purchase.paid, purchase.offer), Proof):
+            self._cheats.add(outcome)
+            purchases.put(key, replace(purchase, failure="fraud"))
+        else:
+            purchases.put(key, replace(purchase, secret=outcome), lazy=True)
+
+    async def _gather_votes(self, key: bytes, purchase: Purchase) -> None:
+        purchases, transfer = self._wallet.purchases, purchase.transfer
+        token = await certify(self._post, purchase.token, transfer)
+        if token.hop > transfer.hop and purchase.offer:
+            token = await find_receipt(self._post, purchase.token, transfer) or token
+        if token.transfer == transfer:
+            purchases.put(key, replace(purchase, paid=token))
+            return
+        if purchase.offer:
+            purchases.put(key, replace(purchase, failure="spent"))
+        else:
+            purchases.delete(key)
+        if token.hop == transfer.hop:  # another copy of the payer's home signed first
+            self._adopt(Purchase(purchase.token, token.transfer, paid=token))
+
+    def _adopt(self, found: Purchase) -> None:
+        """One for each token, as a payer can sign any number. Its votes lead to any rival."""
+        purchases = self._wallet.purchases
+        if purchases.get(found.id) is not None:
+            return
+        serial = found.token.serial
+        known = [p for p in purchases.rows.values() if not p.offer and p.token.serial == serial]
+        if all(_progress(purchase) < _progress(found) for purchase in known):
+            for purchase in known:
+                self._drop(purchase)
+            self.begin(found)
+
+    def _drop(self, found: Purchase) -> None:
+        self._wallet.purchases.delete(found.id)
+        if task := self._running.pop(found.id, None):
+            task.cancel()
+
+
+def _progress(purchase: Purchase) -> tuple[int, bool]:
+    return purchase.transfer.hop, purchase.paid is not None

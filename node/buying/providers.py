@@ -1,0 +1,78 @@
+"""Trying the providers of a service until one makes an offer, however the others behave."""
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+from scripnet.node.messaging.cheats import Cheats
+from scripnet.node.finding.directory import Directory
+from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
+from scripnet.node.messaging.post import Post
+from scripnet.node.tasks import end
+from scripnet.protocol.cache import Cache
+from scripnet.protocol.errors import ScripnetError
+from scripnet.protocol.sealing import CONTACTS
+
+T = TypeVar("T")
+
+HEDGE = 8.0  # seconds that a provider has to itself; each further one gets twice as long
+LAST = 60.0  # seconds for which one that kept us waiting in vain is tried last
+_PASSED_OVER = (Refused, UnknownService, ServiceFailed, Unreachable)
+
+
+class Providers:
+    def __init__(self, post: Post, directory: Directory, cheats: Cheats) -> None:
+        self._post = post
+        self._directory = directory
+        self._cheats = cheats
+        self._loop = asyncio.get_running_loop()
+        self._last_until: Cache[bytes, float] = Cache(CONTACTS)
+
+    async def first_willing(
+        self,
+        service: str,
+        attempt: Callable[[bytes, bool], Coroutine[Any, Any, T]],
+        moving: Callable[[], bool],
+    ) -> T:
+        """`attempt` gets a provider, and whether there are others to try.
+
+        A slow provider cannot be told from a stuck one, so it is not dropped: unless frames are
+        `moving`, the next one is asked beside it.
+        """
+        while not self._of(service):
+            await self._post.changed.wait()
+        tried: set[bytes] = set()
+        failures: list[ScripnetError] = []
+        running: dict[asyncio.Task[T], tuple[bytes, float]] = {}
+        try:
+            while (left := [key for key in self._of(service) if key not in tried]) or running:
+                if left and not (running and moving()):
+                    tried.add(server := self._choose(left))
+                    task = asyncio.create_task(attempt(server, len(left) > 1))
+                    running[task] = server, self._loop.time()
+                ended, _ = await asyncio.wait(
+                    running, timeout=HEDGE * 2 ** (len(running) - 1), return_when="FIRST_COMPLETED"
+                )
+                for task in [each for each in running if each in ended]:
+                    server, began = running.pop(task)
+                    if not isinstance(error := task.exception(), _PASSED_OVER):
+                        return task.result()
+                    failures.append(error)
+                    self._note_wait(server, began)
+        finally:
+            for server, began in running.values():
+                self._note_wait(server, began)
+            await end(running)
+        raise max(failures, key=lambda error: isinstance(error, Refused))
+
+    def _of(self, service: str) -> list[bytes]:
+        return [key for key in self._directory.providers(service) if key not in self._cheats]
+
+    def _choose(self, left: list[bytes]) -> bytes:
+        now = self._loop.time()
+        prompt = [key for key in left if self._last_until.get(key, now) <= now]
+        return self._post.random.choice(prompt or left)
+
+    def _note_wait(self, server: bytes, began: float) -> None:
+        if (now := self._loop.time()) > began + HEDGE / 8:
+            self._last_until[server] = now + LAST

@@ -1,0 +1,215 @@
+"""The part of a purchase that costs nothing: finding a server and getting a sound offer."""
+
+import asyncio
+import copy
+import dataclasses
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+from msgspec.structs import replace
+
+from scripnet.node.buying import providers
+from scripnet.node import events
+from scripnet.node.messaging.cheats import Cheats
+from scripnet.node.finding.directory import Directory
+from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
+from scripnet.node.buying.parcel import MemoryParcel, Parcel
+from scripnet.node.messaging.post import Call, Post
+from scripnet.node.messaging.streams import Streams
+from scripnet.node.tasks import first_of
+from scripnet.protocol import files, frames
+from scripnet.protocol.cache import Cache
+from scripnet.protocol.encoding import sha256
+from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
+from scripnet.protocol.messages import (
+    Here,
+    Offered,
+    Reason,
+    Refusal,
+    Request,
+    Sliced,
+    Withdraw,
+    Working,
+    subject,
+)
+from scripnet.protocol.offers import Offer, check_offer
+from scripnet.protocol.sealing import CONTACTS
+from scripnet.protocol.tokens import Token
+
+PATIENCE = 3.0  # with a silent provider, when another could be tried
+SILENCE = 20.0  # with one that was working, and so answers each retry
+NEW_TICKETS = 3  # that are tried at once; after that only with each retry
+REFUSALS: dict[Reason, str] = {
+    "declined": "is not serving just now, most likely because it is above its threshold",
+    "busy": "has too much work that is not paid for yet",
+    "size": "takes no argument that large",
+    "token": "does not accept the token: it is forged, spent, or from another network",
+    "expired": "has dropped the request",
+    "cheat": "holds a proof of fraud against this node",
+}
+
+
+@dataclass
+class Order:
+    service: str
+    argument: bytes
+    peer: str | None
+    parcel: Parcel = field(default_factory=MemoryParcel)
+    patience: float | None = None  # with a named peer that says nothing
+    # What to raise if time runs out now; it changes as the order moves along.
+    stall: Callable[[], ScripnetError] = lambda: Unreachable("timed out")
+    serial: int | None = None  # of the token to pay with, if that one is free
+    moved: float | None = None  # when part of a frame last came or went
+    arrived: int = 0  # bytes
+
+    def note_bytes(self, arrived: int = 0) -> None:
+        self.arrived += arrived
+        self.moved = asyncio.get_running_loop().time()
+
+    def subject(self, network: bytes) -> bytes:
+        return subject(network, self.service, sha256(self.argument))
+
+
+class Shopper:
+    def __init__(self, post: Post, directory: Directory, streams: Streams, cheats: Cheats) -> None:
+        self._post = post
+        self._network = post.network
+        self._directory = directory
+        self._streams = streams
+        self._cheats = cheats
+        self._providers = providers.Providers(post, directory, cheats)
+        self._tickets: Cache[bytes, bytes] = Cache(CONTACTS)
+
+    async def shop(self, order: Order, token: Token) -> tuple[Offer, bytes]:
+        """An offer and its encrypted result, from the peer named or the first provider willing."""
+        if order.peer is not None:
+            return await self._bargain(
+                order, token, await self._resolve(order, order.peer), order.patience
+            )
+        order.stall = lambda: UnknownService(f"no member online offers {order.service!r}")
+        attempts: list[Order] = []
+
+        async def attempt(server: bytes, others: bool) -> tuple[Offer, bytes]:
+            attempts.append(own := dataclasses.replace(order, parcel=copy.copy(order.parcel)))
+            order.stall = lambda: own.stall()
+            try:
+                return await self._bargain(own, token, server, PATIENCE if others else None)
+            finally:
+                own.moved = None
+
+        def moving() -> bool:
+            since = asyncio.get_running_loop().time() - providers.HEDGE
+            return any(each.moved is not None and each.moved > since for each in attempts)
+
+        return await self._providers.first_willing(order.service, attempt, moving)
+
+    async def _resolve(self, order: Order, peer: str) -> bytes:
+        own = self._post.keyring.own.card
+        if peer == own.name or peer.lower() == own.key.hex():
+            raise BadInput("a node cannot buy from itself")
+        if re.fullmatch("[0-9a-fA-F]{64}", peer):
+            return bytes.fromhex(peer)
+        order.stall = lambda: Unreachable(f"no member named {peer!r} is known; nothing was paid")
+        while (key := self._directory.named(peer)) is None:
+            await self._post.changed.wait()
+        return key
+
+    async def _bargain(
+        self, order: Order, token: Token, server: bytes, patience: float | None
+    ) -> tuple[Offer, bytes]:
+        name = partial(self._post.keyring.name, server)
+
+        def late() -> Unreachable:
+            what = "did not send the whole result" if order.arrived else "made no offer"
+            return Unreachable(f"{name()} {what} in time; nothing was paid")
+
+        order.stall = late
+        if server in self._cheats:
+            raise Refused(f"{name()} is a proven cheat; nothing was paid", "cheat")
+        argument, count = order.argument, frames.frame_count(len(order.argument))
+        ticket, inline = self._tickets.get(server, b""), argument if count == 1 else b""
+        request = Request(ticket, token, order.service, len(argument), sha256(argument), inline)
+        call = self._post.call(request, [server])
+        if order.service == files.SERVICE and not self._streams.is_fast(server):
+            call.postscript = Sliced()
+        with call:
+            frame = partial(frames.frame_of, argument)
+            self._streams.lend(server, call.ref, count, frame, order.note_bytes)
+            try:
+                answer = await self._reply(call, request, patience)
+                if isinstance(answer, Offered):
+                    self._examine(answer.offer, request, server)
+                    return answer.offer, await self._receive(call, answer, order)
+            except BaseException as error:
+                self._post.send(server, call.ref, Withdraw())
+                if isinstance(error, TimeoutError):
+                    raise order.stall() from None
+                if isinstance(error, Invalid):
+                    raise ServiceFailed(
+                        f"{name()}'s offer is bad: {error}; nothing was paid"
+                    ) from None
+                raise
+            finally:
+                self._streams.withdraw(server, call.ref)
+        self._post.feed.emit(
+            events.Refused(server.hex(), order.service, answer.reason, by_me=False)
+        )
+        if answer.reason == "service":
+            raise UnknownService(f"{name()} does not offer {order.service!r}; nothing was paid")
+        if answer.reason == "failed":
+            raise ServiceFailed(f"{order.service!r} failed at {name()}; nothing was paid")
+        raise Refused(f"{name()} {REFUSALS[answer.reason]}; nothing was paid", answer.reason)
+
+    async def _reply(
+        self, call: Call, request: Request, patience: float | None
+    ) -> Offered | Refusal:
+        tickets = 0
+        async with asyncio.timeout(patience) as first_word:
+            while True:
+                server, answer = await call.answer()
+                if isinstance(answer, Offered | Refusal):
+                    return answer
+                if isinstance(answer, Working):
+                    first_word.reschedule(patience and asyncio.get_running_loop().time() + SILENCE)
+                elif isinstance(answer, Here):
+                    self._tickets[server] = answer.ticket
+                    call.question = replace(request, ticket=answer.ticket)
+                    if (tickets := tickets + 1) <= NEW_TICKETS:
+                        call.send()
+
+    def _examine(self, offer: Offer, request: Request, server: bytes) -> None:
+        token, asked = request.token, request.subject(self._network.id)
+        terms = (offer.server.key, offer.client, offer.serial, offer.hop, offer.request)
+        if terms != (server, self._post.me, token.serial, token.hop + 1, asked):
+            raise Invalid("it answers another request")
+        check_offer(self._network, offer)
+
+    async def _receive(self, call: Call, answer: Offered, order: Order) -> bytes:
+        offer, parcel = answer.offer, order.parcel
+        leaves = await parcel.expect(offer)
+        lengths = frames.lengths(offer.size, offer.checked)
+
+        def take(frame: bytes) -> None:
+            if len(frame) != lengths[len(leaves)]:
+                raise Invalid("a frame has the wrong size")
+            leaves.append(frames.leaf(frame))
+            parcel.take(frame)
+
+        if len(lengths) == 1 and (answer.frame or not offer.size):
+            take(answer.frame)
+        else:
+            server, first = offer.server.key, len(leaves)
+            pulling = self._streams.pull(server, call.ref, lengths, take, first, order.note_bytes)
+            await first_of(pulling, self._until_dropped(call, server))
+        if frames.root(leaves) != offer.content:
+            raise Invalid("the result is not the one signed for")
+        return await parcel.keep(offer)
+
+    async def _until_dropped(self, call: Call, server: bytes) -> None:
+        """The request goes on being repeated, so a server that has forgotten it says so."""
+        while isinstance((await call.answer())[1], Offered | Working):
+            pass
+        name = self._post.keyring.name(server)
+        raise Refused(f"{name} {REFUSALS['expired']}; nothing was paid", "expired")

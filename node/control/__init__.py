@@ -1,0 +1,1 @@
+"""Lets several commands use the one node that has a home open."""

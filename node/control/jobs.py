@@ -1,0 +1,106 @@
+"""The commands' file jobs as plain records, so that one process can do them for another."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from scripnet.node import events
+from scripnet.node.files.progress import Progress
+from scripnet.node.files.fetching.fetcher import Quote
+from scripnet.node.files.fetching.searching import SharedFile
+from scripnet.node.node import Node
+from scripnet.protocol.errors import ScripnetError
+
+
+class _Tagged(msgspec.Struct, frozen=True, tag=True):
+    """Paths are absolute, and bytes because a path need not be valid text."""
+
+
+class Share(_Tagged, frozen=True):
+    """Lasts until it is cancelled."""
+
+    paths: list[bytes]
+    upload_limit: int | None
+
+
+class Search(_Tagged, frozen=True):
+    query: str
+    limit: int
+
+
+class Fetch(_Tagged, frozen=True):
+    wanted: list[str]
+    into: bytes
+    timeout: float | None
+
+
+class Moving(_Tagged, frozen=True):
+    progress: Progress
+
+
+class Sharing(_Tagged, frozen=True):
+    files: int
+    holding: int
+    unreadable: list[str]
+    logged: bool  # whether this command's own node has warned of those
+
+
+class Quoted(_Tagged, frozen=True):
+    quote: Quote
+    holding: int
+
+
+class Earned(_Tagged, frozen=True):
+    peer_name: str
+    holding: int
+
+
+class Found(_Tagged, frozen=True):
+    files: list[SharedFile]
+
+
+class Saved(_Tagged, frozen=True):
+    saved: list[tuple[bytes, int, int]]  # a path, its bytes and its files, for each one wanted
+    holding: int
+
+
+Job = Share | Search | Fetch
+News = Moving | Sharing | Quoted | Earned | Found | Saved
+
+
+async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = False) -> None:
+    def quoted(quote: Quote) -> None:
+        tell(Quoted(quote, node.holding))
+
+    def moving(progress: Progress) -> None:
+        tell(Moving(progress))
+
+    match job:
+        case Search(query, limit):
+            tell(Found(await node.search(query, limit=limit)))
+        case Fetch(wanted, into, timeout):
+            got = await node._sharing.fetch_all(wanted, _path(into), moving, timeout, quoted)
+            tell(Saved([(os.fsencode(it.path), it.size, it.files) for it in got], node.holding))
+        case Share(paths, limit):
+            heard, shared = node.events(), dict[Path, int]()
+            try:
+                for path in map(_path, paths):
+                    shared[path] = await node.share(path, progress=moving, upload_limit=limit)
+                unread = [name for path in shared for name in node._sharing.unreadable(path)]
+                names = [name.encode(errors="replace").decode() for name in unread]
+                tell(Sharing(sum(shared.values()), node.holding, names, logged=not guest))
+                async for event in heard:
+                    if isinstance(event, events.Earned):
+                        name = node._peer.post.keyring.name(bytes.fromhex(event.peer))
+                        tell(Earned(name, event.holding))
+            finally:
+                with suppress(ScripnetError):  # the node may have stopped
+                    for path in shared:
+                        node.unshare(path)
+
+
+def _path(path: bytes) -> Path:
+    return Path(os.fsdecode(path))

@@ -1,0 +1,1 @@
+"""The buyer's side: searching, downloading and saving."""

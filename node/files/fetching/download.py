@@ -1,0 +1,333 @@
+"""Buying the missing pieces of one file, from several providers at once."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from math import inf
+from pathlib import Path
+
+from scripnet.node.errors import (
+    Cheated,
+    NoTokens,
+    Refused,
+    ServiceFailed,
+    UnknownService,
+    Unreachable,
+)
+from scripnet.node.files.progress import Progress
+from scripnet.node.files.fetching.ranking import FIRST_WAIT, GAMBLE, Ranking
+from scripnet.node.files.fetching.searching import Manifest, Searcher
+from scripnet.node.files.fetching.spool import Spool
+from scripnet.node.peer import Peer
+from scripnet.node.buying.shopping import PATIENCE, Order
+from scripnet.node.tasks import in_thread, log
+from scripnet.node.storage.wallet import Purchase
+from scripnet.protocol import files
+
+PARALLEL = 4  # pieces at once
+REST = 2.0  # seconds before a provider that refused or failed is asked again
+REFRESH = 10.0  # seconds between searches for providers, unless all that is left is coming
+GIVE_UP = 120.0  # seconds with no provider at all
+STUCK = 8.0  # seconds for a payment to bring its secret, with witnesses up and the line idle
+TICK = 0.05
+LARGE = 8 << 20
+
+
+@dataclass
+class _Attempt:
+    """One try at one piece: a purchase from `provider`, or the end of an earlier run's."""
+
+    index: int
+    provider: bytes
+    spool: Spool
+    began: float
+    hopeful: float  # when a wait for the secret last had an innocent cause
+    purchase: bytes | None = None
+    order: Order | None = None
+    clock: asyncio.Timeout | None = None
+    past: deque[tuple[float, int]] = field(default_factory=deque)  # times, and bytes come by then
+
+    @property
+    def arrived(self) -> int:
+        return self.order.arrived if self.order else 0
+
+    def time_left(self, now: float) -> float:
+        """At its pace in the later half of its life: the longer it ran, the longer it may stall."""
+        if not self.past or now > self.past[-1][0] + FIRST_WAIT / 4:
+            self.past.append((now, self.arrived))
+        while len(self.past) > 1 and self.past[1][0] <= (self.began + now) / 2:
+            self.past.popleft()
+        since, before = self.past[0]
+        if self.arrived == before:
+            return inf
+        return (self.spool.size - self.spool.received) * (now - since) / (self.arrived - before)
+
+    def abandon(self) -> None:
+        if self.clock and not self.clock.expired():
+            self.clock.reschedule(0)
+
+
+class Download:
+    def __init__(
+        self, peer: Peer, searcher: Searcher, manifest: Manifest, folder: Path, target: int
+    ) -> None:
+        self._peer, self._searcher, self._manifest = peer, searcher, manifest
+        self._folder, self._target = folder, target
+        self._piece_size = peer.post.network.charter.bytes_per_token
+        self._loop = asyncio.get_running_loop()
+        self._due: deque[int] = deque()
+        self._active: dict[asyncio.Task[None], _Attempt] = {}
+        self._done = manifest.size
+        self._providers: list[bytes] = []
+        self._resting: dict[bytes, float] = {}
+        self._ranking = Ranking()
+        self._excuses: dict[bytes, str] = {}  # why each provider's last try failed
+        self._lost_tokens = 0  # paid for pieces that did not open
+        self._defaulters: set[bytes] = set()  # were paid, and no secret came
+
+    async def run(
+        self, missing: list[int], providers: list[bytes], progress: Callable[[Progress], None]
+    ) -> None:
+        self._providers = providers
+        self._done -= sum(map(self._length, missing))
+        paid, lacking = await self._paid_for(), set(missing)
+        self._due.extend(index for index in missing if index not in paid)
+        for index, attempt in paid.items():
+            self._launch(attempt)
+            if index not in lacking:  # written, and we died before the wallet heard of it
+                self._done -= self._length(index)
+                attempt.spool.written = True
+        finder = asyncio.create_task(self._find_providers())
+        shown = None
+        try:
+            while self._due or self._active:
+                self._leave_laggards()
+                self._write_off()
+                self._dispatch()
+                if (now := self._progress()) != shown:
+                    if now.waiting and (shown is None or shown.why != now.why):
+                        log.info("the download waits for %s: %r", now.waiting, now.why)
+                    progress(shown := now)
+                ended, _ = await asyncio.wait(
+                    [finder, *self._active], timeout=TICK, return_when="FIRST_COMPLETED"
+                )
+                for task in ended:
+                    self._active.pop(task, None)
+                    task.result()
+        finally:
+            for task in (tasks := [finder, *self._active]):
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+        progress(self._progress())
+
+    async def _paid_for(self) -> dict[int, _Attempt]:
+        """Purchases of our pieces that an earlier run left, by piece."""
+        wallet, network = self._peer.wallet, self._peer.post.network.id
+        left = [(p, p.offer) for _, p in wallet.purchases.items() if p.offer and p.offer.checked]
+        pieces = range(len(self._manifest.pieces) if left else 0)
+        indexes = {self._order(index).subject(network): index for index in pieces}
+        paid = {}
+        for purchase, offer in left:
+            if (index := indexes.get(offer.request)) is None:
+                continue
+            attempt = self._attempt(index, offer.server.key)
+            if await attempt.spool.resume(offer):
+                attempt.purchase, paid[index] = purchase.id, attempt
+            elif purchase.finished:  # opened already, or written off: there is nothing to open
+                wallet.purchases.delete(purchase.id)
+                wallet.results.delete(purchase.id)
+        return paid
+
+    def _dispatch(self) -> None:
+        spare, launched = self._peer.keeper.spare, 0
+        while self._due and launched < spare and self._places_taken() < PARALLEL:
+            worthy = self._ranking.worth_asking(self._ready(), self._ages())
+            if (provider := next(filter(self._keen, worthy), None)) is None:
+                break
+            self._launch(self._attempt(self._due.popleft(), provider))
+            launched += 1
+
+    def _progress(self) -> Progress:
+        spools = [attempt.spool for attempt in self._active.values()]
+        done, size = self._done + sum(spool.received for spool in spools), self._manifest.size
+        paid = files.piece_count(self._done, self._piece_size) + self._lost_tokens
+        paid += sum(self._purchase(attempt) is not None for attempt in self._active.values())
+        return Progress(min(done, size), size, *self._lack(), paid)
+
+    def _lack(self) -> tuple[str | None, str]:
+        """What holds the download up, if nothing has come for a while."""
+        peer, attempts, now = self._peer, self._active.values(), self._loop.time()
+        moved = (a.order.moved for a in attempts if a.order and a.order.moved is not None)
+        if not (self._due or attempts) or max(moved, default=-inf) > now - PATIENCE:
+            return None, ""
+        if not attempts and not peer.keeper.spare:
+            return "tokens", "this member has no token to spend, and earns one by serving"
+        if not peer.link.connected:
+            return "providers", "this member is not connected to the broker"
+        overdue = [attempt for attempt in attempts if attempt.began < now - PATIENCE]
+        if peer.keeper.stalled and (away := peer.keeper.absent_witnesses()):
+            return "witnesses", f"these witnesses are away: {self._names(away)}"
+        for purchase in filter(None, map(self._purchase, overdue)):
+            committee = peer.post.network.committee(purchase.token.serial)
+            if purchase.paid is None and (mute := set(committee) - peer.post.online):
+                return "witnesses", f"these witnesses are away: {self._names(mute)}"
+        if silent := {attempt.provider for attempt in overdue if not attempt.spool.offer}:
+            return "providers", f"nothing comes from {self._names(silent)}"
+        if any(
+            attempt.spool.offer or attempt.provider not in self._excuses for attempt in attempts
+        ):
+            return None, ""
+        excuses = [self._excuses[key] for key in self._providers if key in self._excuses]
+        return "providers", "; ".join(excuses[:3]) or "no member online shares the file"
+
+    def _names(self, members: Iterable[bytes]) -> str:
+        return ", ".join(sorted(map(self._peer.post.keyring.name, members)))
+
+    def _purchase(self, attempt: _Attempt) -> Purchase | None:
+        offer, purchases = attempt.spool.offer, self._peer.wallet.purchases.rows.values()
+        return next((each for each in purchases if each.offer == offer), None) if offer else None
+
+    def _places_taken(self) -> int:
+        """A piece whose secret is overdue waits on disk, and keeps no other from starting."""
+        overdue = self._loop.time() - STUCK
+        return sum(not a.spool.offer or a.began > overdue for a in self._active.values())
+
+    def _ready(self) -> list[bytes]:
+        now = self._loop.time()
+        return [key for key in self._trusted() if self._resting.get(key, 0) <= now]
+
+    def _trusted(self) -> list[bytes]:
+        cheats = self._peer.cheats
+        return [key for key in self._providers if key not in self._defaulters and key not in cheats]
+
+    def _ages(self) -> dict[bytes, list[float]]:
+        ages: dict[bytes, list[float]] = {}
+        for attempt in self._active.values():
+            ages.setdefault(attempt.provider, []).append(self._loop.time() - attempt.began)
+        return ages
+
+    def _keen(self, provider: bytes) -> bool:
+        """Large pieces are staggered: one is encrypted while another travels and a third opens."""
+        spools = [a.spool for a in self._active.values() if a.provider == provider]
+        coming = [s.received for s in spools if not s.offer and LARGE < s.size > s.received]
+        return len(coming) < 2 and all(coming)
+
+    def _leave_laggards(self) -> None:
+        """Take unpaid pieces, and the tokens that they reserve, from providers that are outdone."""
+        now = self._loop.time()
+        unpaid = [a for a in self._active.values() if not a.spool.offer]
+        silent = [a for a in reversed(unpaid) if not a.spool.received]
+        for attempt in silent[: self._peer.keeper.stalled]:  # these wait for witnesses instead
+            attempt.began = now
+        ready, ages = self._ready(), self._ages()
+        for attempt in unpaid:
+            if not self._peer.link.connected:  # no provider's fault
+                attempt.began += TICK
+                continue
+            age, left = now - attempt.began, attempt.time_left(now)
+            if self._ranking.outdone(attempt.provider, age, left, ready, ages):
+                attempt.abandon()
+
+    def _write_off(self) -> None:
+        """Give up on a paid piece that cannot be opened, as a last resort: it is bought anew.
+
+        The purchase stays in the wallet, where it may yet end in a proof against its server.
+        """
+        now, attempts = self._loop.time(), self._active.values()
+        idle = not self._due and all(a.spool.offer for a in attempts)
+        for attempt in attempts:
+            if not (idle and self._is_withheld(attempt)):
+                attempt.hopeful = now
+            elif now > attempt.hopeful + STUCK and (
+                attempt.spool.written or set(self._trusted()) - {attempt.provider}
+            ):
+                self._defaulters.add(attempt.provider)
+                attempt.abandon()
+
+    def _is_withheld(self, attempt: _Attempt) -> bool:
+        """Whether the secret is missing though the payment is whole and the escrow is there."""
+        post, purchase = self._peer.post, self._purchase(attempt)
+        if purchase is None or purchase.paid is None or purchase.finished:
+            return False
+        committee = post.network.committee(purchase.token.serial)
+        present = sum(map(self._peer.directory.is_online, committee))
+        return post.link.connected and present >= post.network.quorum
+
+    def _attempt(self, index: int, provider: bytes) -> _Attempt:
+        start, digest = index * self._piece_size, self._manifest.pieces[index]
+        spool = Spool(self._folder / str(index), self._target, start, self._length(index), digest)
+        return _Attempt(index, provider, spool, self._loop.time(), self._loop.time())
+
+    def _launch(self, attempt: _Attempt) -> None:
+        self._active[asyncio.create_task(self._buy(attempt))] = attempt
+
+    async def _buy(self, attempt: _Attempt) -> None:
+        index, provider, spool = attempt.index, attempt.provider, attempt.spool
+        try:
+            async with asyncio.timeout(None) as attempt.clock:
+                await self._obtain(attempt)
+        except NoTokens:
+            await asyncio.sleep(TICK)
+        except TimeoutError:
+            log.info("piece %d: left %r for another", index, self._peer.post.keyring.name(provider))
+            self._blame(attempt)
+        except (Cheated, Refused, ServiceFailed, UnknownService, Unreachable) as error:
+            log.info("piece %d: %r", index, str(error))
+            self._excuses[provider] = str(error).removesuffix("; nothing was paid")
+            self._resting[provider] = self._loop.time() + REST
+            self._blame(attempt)
+        else:
+            self._excuses.pop(provider, None)
+            if not attempt.purchase:
+                self._ranking.delivered(provider, self._loop.time() - attempt.began)
+        finally:
+            spool.close()
+        if spool.written:  # before any wait, or progress would step back
+            self._done += self._length(index)
+        if spool.offer:  # else a part of it may be taken up again
+            self._lost_tokens += not spool.written
+            await in_thread(spool.remove)
+        if not spool.written:
+            self._due.appendleft(index)
+
+    async def _obtain(self, attempt: _Attempt) -> None:
+        try:
+            if attempt.purchase:
+                await self._peer.client.collect(attempt.purchase, None, attempt.spool)
+            else:
+                order = attempt.order = self._order(attempt.index)
+                order.serial = attempt.spool.serial
+                order.peer, order.parcel = attempt.provider.hex(), attempt.spool
+                order.patience = max(PATIENCE, self._ranking.patience(attempt.provider))
+                await self._peer.client.request(order, None)
+        finally:
+            attempt.clock = None
+
+    def _blame(self, attempt: _Attempt) -> None:
+        seconds, spool = self._loop.time() - attempt.began, attempt.spool
+        self._ranking.failed(attempt.provider, seconds, spool.received / spool.size)
+
+    async def _find_providers(self) -> None:
+        searched = last_seen = self._loop.time()
+        while True:
+            await asyncio.sleep(REST)
+            coming = all(a.time_left(self._loop.time()) < GAMBLE for a in self._active.values())
+            recent = self._loop.time() < searched + REFRESH or (coming and not self._due)
+            if self._providers and not self._resting and recent:
+                continue
+            searched = self._loop.time()
+            self._resting = {key: t for key, t in self._resting.items() if t > self._loop.time()}
+            with suppress(Unreachable):
+                self._providers = await self._searcher.holders(self._manifest.id, self._providers)
+            if self._trusted() or self._active:
+                last_seen = self._loop.time()
+            elif self._loop.time() > last_seen + GIVE_UP:
+                raise Unreachable("no member online shares the file any more")
+
+    def _order(self, index: int) -> Order:
+        return Order(files.SERVICE, files.piece_argument(self._manifest.id, index), None)
+
+    def _length(self, index: int) -> int:
+        return min(self._piece_size, self._manifest.size - index * self._piece_size)

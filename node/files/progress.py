@@ -1,0 +1,56 @@
+"""Where a fetch of any number of files stands, for its progress and for its errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Bytes, and what is lacking if nothing moves: "tokens", "providers" or "witnesses"."""
+
+    done: int
+    total: int
+    waiting: str | None = None
+    why: str = ""  # the cause of the wait, in words
+    paid: int = 0  # tokens, those of earlier tries among them
+
+
+class Tally:
+    def __init__(self, progress: Callable[[Progress], None]) -> None:
+        self.now = Progress(0, 0)
+        self._progress = progress
+        self._files: dict[str, Progress] = {}
+        self._waits: dict[str, Progress] = {}
+
+    def expect(self, total: int) -> None:
+        self.now = Progress(0, total)
+        self._waits.clear()
+
+    def waiting(self, why: str) -> None:
+        """A sharer has yet to answer a question, or, if `why` is empty, all have."""
+        self.update("", Progress(0, 0, "providers" if why else None, why))
+
+    def update(self, content: str, its: Progress) -> None:
+        before, self._files[content] = self._files.get(content, Progress(0, 0)), its
+        if content and its.done > before.done:
+            self._waits.pop("", None)  # a question that another sharer has answered
+        if its.waiting:
+            self._waits[content] = its
+        else:
+            self._waits.pop(content, None)
+        wait = next(iter(self._waits.values()), its)
+        done, paid = self.now.done + its.done - before.done, self.now.paid + its.paid - before.paid
+        self.now = replace(self.now, done=done, waiting=wait.waiting, why=wait.why, paid=paid)
+        self._progress(self.now)
+
+    def cause(self) -> str:
+        if self.now.why:
+            return self.now.why
+        if self.now.total:
+            return f"{self.now.done:,} of {self.now.total:,} bytes had come"
+        return "the sharers had yet to say what they have"
+
+    def advice(self) -> str:
+        if self.now.paid:
+            return "What was paid for is kept: fetch it again to go on"
+        return "You can fetch it again"

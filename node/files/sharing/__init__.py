@@ -1,0 +1,1 @@
+"""The sharer's side: listing files, answering searches and selling pieces."""

@@ -1,0 +1,1 @@
+"""Who is online and what they sell, and being found in turn."""

@@ -1,0 +1,214 @@
+"""Who is there and what they offer.
+
+A node follows the presences of the witnesses and of a few members that it has found. An answer to
+a lookup can only add a member, as it may be a replay; a member's own topic can also remove it.
+"""
+
+import asyncio
+from collections.abc import Callable
+
+from scripnet.node.finding.beacon import REPAIR_DELAY, Beacon
+from scripnet.node.finding.claims import ONLINE, Claims
+from scripnet.node.finding.lookup import Lookup
+from scripnet.node.messaging.post import Post
+from scripnet.node.tasks import Tasks
+from scripnet.protocol.cache import Cache
+from scripnet.protocol.encoding import decode
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.keys import check_signed
+from scripnet.protocol.messages import Hello, Presence
+from scripnet.protocol.seeking import Subject
+
+LISTED = 10_000
+LOOKUPS = 128
+FOLLOWED = 24  # members that are no witnesses; some brokers allow 50 subscriptions
+SWEEP = 60.0  # seconds for which everyone is followed, after a lookup that nobody answered
+SWEPT = 1000  # members listed, beyond which only those that are sought are worth checking
+HURRY = 1.0  # seconds between the repeats of our questions that one member's presences cause
+
+
+class Directory:
+    def __init__(self, post: Post, beacon: Beacon, tasks: Tasks) -> None:
+        self._post = post
+        self._beacon = beacon
+        self._tasks = tasks
+        self._loop = asyncio.get_running_loop()
+        self._listed: Cache[bytes, Claims] = Cache(LISTED)
+        self._sound: Cache[bytes, Presence] = Cache(LISTED)  # each member's last to be checked
+        self._names: Cache[str, bytes] = Cache(LISTED)
+        self._lookups: dict[tuple[str, str], tuple[Lookup, asyncio.Task[None]]] = {}
+        self._followed: dict[bytes, None] = {}
+        self._everyone = post.topics.presences + "member/+"
+        self._sweeping: asyncio.TimerHandle | None = None
+        self._swept: set[Subject] = set()
+        self._leaving: dict[bytes, asyncio.TimerHandle] = {}  # witnesses in dispute
+        post.link.subscribe(post.topics.presences + "witness/+")
+        post.link.subscribe(post.topics.found(post.me))
+
+    def providers(self, service: str) -> list[bytes]:
+        """Those known now. Asking starts the search, and keeps it going."""
+        if service == ONLINE:
+            return []
+        found, now = self._lookup("service", service).found, self._loop.time()
+        listed = (key for key, claims in self._listed.items() if claims.holds(service, now))
+        return list(dict.fromkeys([*listed, *found]))
+
+    def named(self, name: str) -> bytes | None:
+        if name not in self._names:
+            self._lookup("name", name)
+        return self._names.get(name)
+
+    def is_online(self, witness: bytes) -> bool:
+        """By its presence if we have one, even if it leaves our questions unanswered."""
+        claims = self._listed.get(witness)
+        return claims.holds(ONLINE, self._loop.time()) if claims else witness in self._post.online
+
+    async def canvass(self, service: str) -> None:
+        """Wait until the providers have had time to answer."""
+        lookup = self._lookup("service", service)
+        while not lookup.rounds:
+            await self._post.changed.wait()
+
+    async def sweep(self, service: str) -> bool:
+        """True if providers turn up that answer no lookup. It is tried at most once in a while."""
+        known = set(self.providers(service))
+        if not self._sweep(self._lookup("service", service)):
+            return False
+        await self._post.link.subscribed()
+        self._beacon.announce_soon()  # what the broker retains comes before its echo
+        await self._beacon.announced()
+        return not known.issuperset(self.providers(service))
+
+    async def greet_witnesses(self, unretained: Callable[[], None]) -> None:
+        """On connecting. Some brokers keep no presences, or give none to a wildcard."""
+        post = self._post
+        for lookup, _ in self._lookups.values():
+            if lookup.subject.kind == "service":
+                lookup.renew()
+        await self._beacon.announced()
+        unseen = [key for key in post.network.witnesses if key not in self._listed]
+        if unseen := [key for key in unseen if key != post.me]:
+            with post.call(Hello(), unseen, patience=SWEEP):
+                await asyncio.sleep(1 + 2 * self._beacon.round_trip)
+        if any(key in post.online and key not in self._listed for key in unseen):
+            unretained()
+
+    def close(self) -> None:
+        for timer in filter(None, (self._sweeping, *self._leaving.values())):
+            timer.cancel()
+
+    def on_answer(self, topic: str, payload: bytes) -> None:
+        presence = decode(payload, Presence)
+        if presence.online and (lookups := self._seeking(presence)):
+            key = self._check(presence)
+            if any([lookup.add(key) for lookup in lookups]):  # noqa: C419
+                self._follow(key, lookups)
+                self._post.changed.fire()
+
+    def on_presence(self, topic: str, payload: bytes) -> None:
+        post, now = self._post, self._loop.time()
+        presence = decode(payload, Presence)
+        key = presence.member.card.key
+        # A member sees, and so can repair, only its own topic.
+        if topic != post.topics.presence(key, key in post.network.witnesses):
+            raise Invalid("a presence is not on its member's topic")
+        claims, lookups = self._listed.get(key), self._seeking(presence)
+        if claims is None or claims.presence != presence:
+            if not (
+                claims or lookups or key in post.network.witnesses or len(self._listed) < SWEPT
+            ):
+                return
+            self._check(presence)
+            claims = claims or Claims(presence)
+            claims.update(presence, now)
+            self._list(key, claims, now)
+            self._follow(key, lookups)
+            for lookup, _ in self._lookups.values():
+                if lookup not in lookups:
+                    lookup.found.pop(key, None)
+            post.changed.fire()
+        if presence.online:
+            if key not in post.online and now >= claims.hurried + HURRY:
+                claims.hurried = now
+                post.hurry(key)
+            post.mark_online(key)
+        elif key in post.online and key not in self._leaving:
+            self._see_off(key)
+
+    def _lookup(self, kind: str, text: str) -> Lookup:
+        if (running := self._lookups.pop((kind, text), None)) is None:
+            if len(self._lookups) >= LOOKUPS:
+                self._lookups.pop(next(iter(self._lookups)))[1].cancel()
+            subject = Subject(self._post.network.id, kind, text)
+            lookup = Lookup(self._post, subject, lambda: self._beacon.round_trip)
+            running = lookup, self._tasks.spawn(lookup.run(self._sweep))
+        self._lookups[kind, text] = running
+        running[0].use()
+        return running[0]
+
+    def _seeking(self, presence: Presence) -> list[Lookup]:
+        if presence.member.card.key == self._post.me:
+            return []
+        return [lookup for lookup, _ in self._lookups.values() if lookup.fits(presence)]
+
+    def _check(self, presence: Presence) -> bytes:
+        card = presence.member.card
+        if self._sound.get(card.key) != presence:
+            self._post.keyring.admit(presence.member)
+            check_signed(self._post.network.id, presence, card.key)
+            self._sound[card.key], self._names[card.name] = presence, card.key
+        if named := self._lookups.pop(("name", card.name), None):  # a name is for life
+            named[1].cancel()
+        return card.key
+
+    def _follow(self, key: bytes, lookups: list[Lookup]) -> None:
+        """So that its will is heard, if it provides what we seek."""
+        post, now = self._post, self._loop.time()
+        if key in post.network.witnesses or all(each.subject.kind == "name" for each in lookups):
+            return
+        if key not in self._followed and len(self._followed) >= FOLLOWED:
+            known = ((each, self._listed.get(each)) for each in self._followed)
+            gone = next((each for each, it in known if it and not it.holds(ONLINE, now)), None)
+            if gone is None:
+                return
+            del self._followed[gone], self._listed[gone]
+            post.link.unsubscribe(post.topics.presence(gone, False))
+        self._followed[key] = None
+        post.link.subscribe(post.topics.presence(key, False))
+
+    def _sweep(self, lookup: Lookup) -> bool:
+        """Members that run release 1 answer no lookup: only their retained presences show them."""
+        if lookup.subject in self._swept:
+            return False
+        self._swept.add(lookup.subject)
+        if self._sweeping is None:
+            self._sweeping = self._loop.call_later(SWEEP, self._end_sweep)
+        elif len(self._listed) >= SWEPT:  # it may have been passed over
+            self._post.link.unsubscribe(self._everyone)
+        self._post.link.subscribe(self._everyone)
+        return True
+
+    def _end_sweep(self) -> None:
+        self._sweeping = None
+        self._swept.clear()
+        self._post.link.unsubscribe(self._everyone)
+        for key in list(self._listed):
+            if key not in self._post.network.witnesses and key not in self._followed:
+                for lookup in self._seeking(self._listed.pop(key).presence):
+                    lookup.add(key)
+
+    def _list(self, key: bytes, claims: Claims, now: float) -> None:
+        """Those who are offline are the first to be forgotten, and displace nobody."""
+        if claims.holds(ONLINE, now):
+            self._listed[key] = claims
+        elif key in self._listed or len(self._listed) < LISTED:
+            self._listed[key] = claims
+            self._listed.move_to_end(key, last=False)
+
+    def _see_off(self, witness: bytes) -> None:
+        self._leaving.pop(witness, None)
+        if not self.is_online(witness):
+            self._post.online.discard(witness)
+            self._post.changed.fire()
+        elif witness in self._listed and not self._listed[witness].presence.online:
+            self._leaving[witness] = self._loop.call_later(REPAIR_DELAY, self._see_off, witness)

@@ -1,0 +1,1 @@
+"""A member's life: keys, joining, publishing passes, restoring and status."""

@@ -1,0 +1,273 @@
+"""A member's way in: make a key, then add the pass that the designer signed for it."""
+
+import asyncio
+import os
+import re
+import secrets
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import filelock
+
+from scripnet.node.finding.charters import GAP
+from scripnet.node.storage.disk import sync_folder
+from scripnet.node.errors import HomeError, Unreachable, WalletLost
+from scripnet.node.storage.home import WALLET_FILE, Home, read_document
+from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.node import Node
+from scripnet.node.peer import Peer
+from scripnet.node.membership.restore import restore
+from scripnet.node.tasks import require_timeout
+from scripnet.node.storage.wallet import BEHIND
+from scripnet.protocol import documents
+from scripnet.protocol.allotments import Allotment
+from scripnet.protocol.calls import Calls
+from scripnet.protocol.cards import PublicKeys
+from scripnet.protocol.charter import Charter, Network
+from scripnet.protocol.documents import Document, Grant, KeyDocument
+from scripnet.protocol.encoding import decode
+from scripnet.protocol.errors import BadInput, Invalid
+from scripnet.protocol.keys import Identity
+from scripnet.protocol.limits import PACKET
+from scripnet.protocol.topics import Topics
+
+UNFINISHED_FILE = "joining"  # a join put the pass in place, and has yet to ask the witnesses
+ROLL_CALL = 1.0  # the wait for witnesses' presences; at the founding none is running
+SURVEY = 10.0  # the wait for those that are present to answer
+
+
+@dataclass(frozen=True)
+class Joined:
+    name: str
+    id: str
+    network: str
+    holding: int
+    threshold: int
+    witness: bool
+    changed: bool  # False if the home had joined already
+    confirmed: bool  # the witnesses were asked just now, and all but f answered
+
+
+def keygen(path: str | os.PathLike[str]) -> tuple[PublicKeys, bool]:
+    """The home's public keys, and whether they are new. A key is never replaced."""
+    folder = Path(path)
+    if folder.exists() and not folder.is_dir():
+        raise BadInput(f"{folder} is a file: name a folder to be the member's home")
+    made = [each for each in (folder, *folder.parents) if not each.exists()]
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    key = folder / documents.KEY_FILE
+    if key.exists():
+        return _keys(folder), False
+    if (folder / documents.PASS_FILE).exists() or (folder / WALLET_FILE).exists():
+        raise HomeError(f"{folder} is a home that lacks its key: put that back, or name another")
+    with filelock.FileLock(folder / "lock", mode=0o600):
+        if new := not key.exists():
+            (folder / documents.UNUSED_FILE).touch(0o600)
+            _write(key, KeyDocument(seed=secrets.token_bytes(32)))
+    for each in made:
+        sync_folder(each.parent)
+    return _keys(folder), new
+
+
+def network_id(text: str) -> bytes | None:
+    return bytes.fromhex(text) if re.fullmatch(r"\s*[0-9a-fA-F]{64}\s*", text) else None
+
+
+async def join(
+    path: str | os.PathLike[str], source: bytes | Path, broker: str | None, timeout: float = 60
+) -> Joined:
+    """Add the pass from a file, or the one published under a network's id."""
+    require_timeout(timeout)
+    if broker is not None:
+        MqttLink(broker)  # a bad URL must fail before anything is written
+    folder = Path(path)
+    keys = _keys(folder)
+    grant, wanted = _read_grant(source, keys) if isinstance(source, Path) else (None, source)
+    changed = not (folder / documents.PASS_FILE).exists()
+    if changed:
+        if grant is None:
+            if broker is None:
+                raise BadInput("joining by a network's id needs a broker")
+            grant = await _fetch(wanted, keys, broker, timeout)
+        changed = _install(folder, grant, unfinished=broker is not None)
+    home = Home(folder)
+    if home.network.id != wanted:
+        raise BadInput(
+            f"{folder} has joined another network, {home.network.id.hex()}. "
+            "A home serves one network: `scripnet keygen` makes another."
+        )
+    if grant not in (None, home.grant):
+        raise BadInput(f"{folder} has another pass for this network already, and keeps it")
+    confirmed = False
+    if _needs_restoring(home):
+        if broker is None:
+            raise HomeError(
+                f"{folder} has its pass, but this key has been used and its wallet is missing or "
+                "behind. Join again with --broker, to rebuild it from the witnesses."
+            )
+        await restore(folder, broker, timeout)
+        changed = confirmed = True
+    elif broker is not None and (folder / UNFINISHED_FILE).exists():
+        changed, confirmed = True, await _confirm(home, broker, timeout)
+    if broker is not None:
+        (folder / UNFINISHED_FILE).unlink(missing_ok=True)
+    with home.peek() as wallet:
+        holding = len(wallet.tokens)
+    card, network = home.card, home.network
+    return Joined(
+        name=card.name,
+        id=card.key.hex(),
+        network=network.id.hex(),
+        holding=holding,
+        threshold=network.charter.threshold,
+        witness=card.key in network.witnesses,
+        changed=changed,
+        confirmed=confirmed,
+    )
+
+
+def _keys(folder: Path) -> PublicKeys:
+    if not (folder / documents.KEY_FILE).exists():
+        raise BadInput(f"{folder} has no key: name the folder that `scripnet keygen` made")
+    identity = Identity(read_document(folder / documents.KEY_FILE, KeyDocument).seed)
+    return PublicKeys(identity.key, identity.seal)
+
+
+def _read_grant(file: Path, keys: PublicKeys) -> tuple[Grant, bytes]:
+    if not file.is_file():
+        raise BadInput(f"{file} is neither a pass file nor a network's id of 64 hex digits")
+    try:
+        with file.open("rb") as opened:
+            grant = documents.read(opened, Grant)
+        network = grant.verify()
+    except Invalid as error:
+        raise BadInput(f"cannot use {file}: {error}") from None
+    card = grant.member.card
+    if (card.key, card.seal) != keys:
+        raise BadInput(f"{file} is the pass of {card.name!r}, made for another key than this one")
+    return grant, network.id
+
+
+async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -> Grant:
+    link, topics, calls = MqttLink(broker), Topics(wanted), Calls(wanted)
+    network: Network | None = None
+    grants: asyncio.Queue[Grant] = asyncio.Queue(1)
+    progress, ignored = asyncio.Event(), 0
+
+    def receive(topic: str, payload: bytes) -> None:
+        nonlocal network, ignored
+        try:
+            if len(payload) > PACKET:
+                raise Invalid("oversized packet")
+            if topic == topics.charter:
+                if (shown := Network(decode(payload, Charter))).id != wanted:
+                    raise Invalid("another network's charter")
+                if network is None:
+                    network = shown
+                    link.subscribe(topics.grant(keys.key))
+                    progress.set()
+            elif network and grants.empty():
+                allotment = decode(payload, Allotment)
+                allotment.check(network)
+                if (allotment.member.card.key, allotment.member.card.seal) != keys:
+                    raise Invalid("another member's grant")
+                grant = Grant(network.charter, allotment.member, allotment.tokens(network))
+                grant.verify()
+                grants.put_nowait(grant)
+                progress.set()
+        except Invalid:
+            ignored += 1
+
+    link.on_message = receive
+    link.subscribe(topics.charter)
+    try:
+        await link.open()
+        async with asyncio.timeout(timeout):
+            while grants.empty():
+                progress.clear()
+                await link.subscribed()
+                link.publish(*((calls.grant, keys.key) if network else (calls.charter, b"")))
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(GAP):
+                        await progress.wait()
+        return grants.get_nowait()
+    except TimeoutError:
+        missing = (
+            "the network's charter, but no grant for this key. Send the designer your card, and "
+            "ask it to run `scripnet admit` and `scripnet publish`"
+            if network
+            else "no charter for this network. Check the id and the broker, and ask the designer "
+            "to run `scripnet publish`"
+        )
+        forged = f" Messages ignored as damaged or forged: {ignored:,}." if ignored else ""
+        raise Unreachable(
+            f"after {timeout:g} s the broker has shown {missing}, with --stay if the broker keeps "
+            f"no retained messages.{forged}"
+        ) from None
+    finally:
+        await link.close()
+
+
+def _install(folder: Path, grant: Grant, unfinished: bool) -> bool:
+    """False if another join was first."""
+    file = folder / documents.PASS_FILE
+    with filelock.FileLock(folder / "pass.lock", mode=0o600):
+        if file.exists():
+            return False
+        if unfinished:
+            (folder / UNFINISHED_FILE).touch(0o600)
+        _write(file, grant)
+        try:
+            with suppress(WalletLost), Home(folder).peek():
+                pass
+        except HomeError:  # the wallet here is another network's
+            file.unlink()
+            (folder / UNFINISHED_FILE).unlink(missing_ok=True)
+            raise
+    return True
+
+
+def _needs_restoring(home: Home) -> bool:
+    try:
+        with home.peek() as wallet:
+            return wallet.meta.get(BEHIND) is not None
+    except WalletLost:
+        return True
+
+
+async def _confirm(home: Home, broker: str, timeout: float) -> bool:
+    """Ask the witnesses that are running, since a copy of a fresh home also looks unused."""
+    others = home.network.witnesses.keys() - {home.card.key}
+    async with Node(home.path, broker) as node:
+        peer = node._peer
+        await _wait(peer, lambda: others <= peer.post.online, ROLL_CALL)
+        asked = others & peer.post.online
+        peer.recovery.unheard |= asked
+        peer.recovery.resume()
+        await _wait(peer, lambda: not asked & peer.recovery.unheard, min(timeout, SURVEY))
+        unheard = others - (asked - peer.recovery.unheard)
+        granted = {token.serial: token for token in home.grant.tokens}
+        used = peer.wallet.tokens != granted
+    if used:
+        await restore(home.path, broker, timeout)
+    return used or len(unheard) <= home.network.faulty
+
+
+async def _wait(peer: Peer, condition: Callable[[], bool], seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            while not condition():
+                await peer.post.changed.wait()
+
+
+def _write(path: Path, document: Document) -> None:
+    """Whole or not at all."""
+    draft = path.with_suffix(".new")
+    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+        file.write(documents.dump(document))
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    sync_folder(path.parent)

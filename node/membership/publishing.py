@@ -1,0 +1,159 @@
+"""Leaves a network's charter and grants on a broker, as retained messages, or answers for them."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+
+from scripnet.node.finding.charters import GAP
+from scripnet.node.errors import BrokerError
+from scripnet.node.membership.network_folder import read_network, read_register
+from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.tasks import log, require_timeout
+from scripnet.protocol.calls import Calls
+from scripnet.protocol.encoding import encode
+from scripnet.protocol.errors import ScripnetError
+from scripnet.protocol.limits import PACKET
+from scripnet.protocol.topics import Topics
+
+BATCH = 48  # a subscription each, and Azure Event Grid allows a connection 50
+BATCH_BYTES = 512 * 1024  # well within what brokers queue for one client
+RESEND = 2.0
+
+
+class NotKept(BrokerError):
+    """The broker passes messages on, but does not retain them."""
+
+
+class TooBig(ScripnetError):
+    """Some grants fit in no message."""
+
+
+@dataclass(frozen=True)
+class Published:
+    network: str
+    grants: int
+
+
+async def publish(
+    path: str | os.PathLike[str],
+    broker: str,
+    timeout: float = 30,
+    progress: Callable[[int, int], None] | None = None,
+) -> Published:
+    """Returns once a new connection has been shown every message. `timeout` is for each batch."""
+    require_timeout(timeout)
+    network, packets, too_big = _packets(path)
+    done = 0
+    for batch in _batches(packets):
+        if missing := await _unseen(broker, batch, timeout, send=True):
+            raise BrokerError(
+                f"the broker did not pass on {missing:,} of {len(batch):,} messages in {timeout:g} "
+                f"s. Check that it lets this user write and read {Topics(network).root}#"
+            )
+        if missing := await _unseen(broker, batch, timeout, send=False):
+            raise _not_kept(f"{missing:,} of {len(batch):,} retained messages")
+        done += len(batch)
+        if progress:
+            progress(done, len(packets))
+    if too_big:
+        raise TooBig(f"{_too_big(too_big)} All else is published.")
+    return Published(network.hex(), len(packets) - 1)
+
+
+@asynccontextmanager
+async def answering(path: str | os.PathLike[str], broker: str) -> AsyncIterator[Published]:
+    """Answer calls for the charter and the grants, which needs no retained messages."""
+    network, packets, too_big = _packets(path)
+    if too_big:
+        log.warning("%s", _too_big(too_big))
+    link, topics, calls = MqttLink(broker), Topics(network), Calls(network)
+    due: dict[str, float] = {}
+
+    def answer(call: str, key: bytes) -> None:
+        topic = topics.charter if call == calls.charter else topics.grant(key)
+        now = asyncio.get_running_loop().time()
+        if topic in packets and now >= due.get(topic, now):
+            due[topic] = now + GAP
+            link.publish(topic, packets[topic])
+
+    link.on_message = answer
+    link.subscribe(calls.charter)
+    link.subscribe(calls.grant)
+    try:
+        await link.open()
+        yield Published(network.hex(), len(packets) - 1)
+    finally:
+        await link.close()
+
+
+def _packets(path: str | os.PathLike[str]) -> tuple[bytes, dict[str, bytes], list[str]]:
+    """The network's id, the packets by topic, and the members whose grants fit in none."""
+    network = read_network(path)
+    topics = Topics(network.id)
+    packets, too_big = {topics.charter: encode(network.charter)}, []
+    for member in read_register(path, network).members:
+        card, packet = member.allotment.member.card, encode(member.allotment)
+        if len(packet) > PACKET:
+            too_big.append(card.name)
+        else:
+            packets[topics.grant(card.key)] = packet
+    return network.id, packets, too_big
+
+
+def _too_big(names: list[str]) -> str:
+    return (
+        f"too many tokens for one message: the grants of {', '.join(names)}. "
+        "Hand these members their pass files."
+    )
+
+
+def _not_kept(what: str) -> NotKept:
+    return NotKept(
+        f"the broker did not keep {what}. Run `scripnet publish --stay` while members join, "
+        "turn retained messages on there, or hand members their pass files."
+    )
+
+
+def _batches(packets: dict[str, bytes]) -> Iterator[dict[str, bytes]]:
+    batch: dict[str, bytes] = {}
+    size = 0
+    for topic, packet in packets.items():
+        if len(batch) == BATCH or size + len(packet) > BATCH_BYTES:
+            yield batch
+            batch, size = {}, 0
+        batch[topic] = packet
+        size += len(packet)
+    yield batch
+
+
+async def _unseen(broker: str, packets: dict[str, bytes], timeout: float, send: bool) -> int:
+    """How many of the packets the broker fails to show to a new connection."""
+    link, waiting, seen_all = MqttLink(broker), dict(packets), asyncio.Event()
+
+    def receive(topic: str, payload: bytes) -> None:
+        if waiting.get(topic) == payload:
+            del waiting[topic]
+            if not waiting:
+                seen_all.set()
+
+    link.on_message = receive
+    for topic in packets:
+        link.subscribe(topic)
+    try:
+        await link.open()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while waiting and link.retains:
+                    if send:
+                        for topic, packet in waiting.items():
+                            link.publish(topic, packet, retain=True)
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(RESEND):
+                            await seen_all.wait()
+    finally:
+        await link.close()
+    if not link.retains:
+        raise _not_kept("anything: it refuses retained messages")
+    return len(waiting)

@@ -1,0 +1,75 @@
+"""What a home holds, read without opening it as a node."""
+
+import os
+from dataclasses import dataclass
+
+from scripnet.node.witnessing.doubts import Doubts
+from scripnet.node.storage.home import Home
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.tokens import check_token
+
+
+@dataclass(frozen=True)
+class Status:
+    name: str
+    id: str
+    network: str
+    threshold: int
+    witness: bool
+    granted: list[int]  # serials
+    held: list[tuple[int, int]]  # (serial, hop), as are the next two
+    paying: list[tuple[int, int]]
+    spent: list[tuple[int, int]]
+    uncollected: int
+    results: list[tuple[str, str]]  # (purchase id, service) of each that is uncollected
+    awaited: list[str]  # a restored witness votes on no token that it shares with these
+    doubtful: int | None  # tokens on whose next hop it may have voted; None if it never forgot
+
+    def to_json(self) -> dict[str, object]:
+        return {
+            "name": self.name,
+            "id": self.id,
+            "network": self.network,
+            "holding": len(self.held),
+            "threshold": self.threshold,
+            "serving": len(self.held) <= self.threshold,
+            "witness": self.witness,
+            "pending": len(self.paying),
+            "uncollected": self.uncollected,
+            "results": [{"id": key, "service": service} for key, service in self.results],
+            "awaited": self.awaited,
+            "doubtful": self.doubtful,
+        }
+
+
+def read_status(path: str | os.PathLike[str]) -> Status:
+    home = Home(path)
+    with home.peek() as wallet:
+        held = []
+        for token in wallet.tokens.values():
+            try:
+                check_token(home.network, token)
+            except Invalid:
+                continue
+            if token.owner == home.card.key:
+                held.append((token.serial, token.hop))
+        purchases = [purchase for _, purchase in wallet.purchases.items()]
+        paying = [p.transfer for p in purchases if not p.finished]
+        paying += [entry.token.transfer for _, entry in wallet.votes.items() if entry.owed]
+        results = [(p.id.hex(), p.service) for p in purchases if p.offer and p.finished]
+        doubts = Doubts(wallet, home.network, home.card.key)
+        return Status(
+            name=home.card.name,
+            id=home.card.key.hex(),
+            network=home.network.id.hex(),
+            threshold=home.network.charter.threshold,
+            witness=home.card.key in home.network.witnesses,
+            granted=[token.serial for token in home.grant.tokens],
+            held=held,
+            paying=[(transfer.serial, transfer.hop) for transfer in paying],
+            spent=list(wallet.spent.items()),
+            uncollected=len(results),
+            results=results,
+            awaited=doubts.awaited(doubts.unheard() or set()),
+            doubtful=doubts.doubtful(),
+        )

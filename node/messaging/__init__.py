@@ -1,0 +1,1 @@
+"""Sealed calls, paced streams, proofs of fraud and events."""

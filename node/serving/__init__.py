@@ -1,0 +1,1 @@
+"""Taking requests, making offers and releasing their secrets."""

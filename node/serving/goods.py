@@ -1,0 +1,35 @@
+"""A result at the server, which gives it out as encrypted frames."""
+
+import asyncio
+from typing import Protocol
+
+from scripnet.protocol import frames, limits
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import Proof
+from scripnet.protocol.offers import Offer
+
+
+class Goods:
+    """A result held in memory. Pieces of files stand in for it."""
+
+    checked = False
+
+    def __init__(self, data: bytes) -> None:
+        self.size = len(data)
+        self._data = data
+
+    def frame(self, secret: bytes, index: int) -> bytes:
+        return frames.crypt(secret, index, frames.frame_of(self._data, index))
+
+    async def root(self, secret: bytes) -> bytes:
+        leaves = []
+        for index in range(frames.frame_count(self.size)):
+            if index:
+                await asyncio.sleep(0)  # votes must not wait on a large result
+            leaves.append(frames.leaf(self.frame(secret, index)))
+        return frames.root(leaves)
+
+    def close(self) -> None:
+        """The sale is over, and nothing reads from it any more."""
+
+

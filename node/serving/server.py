@@ -1,0 +1,282 @@
+"""The server: works first, offers the result encrypted, and releases the secret once paid."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from functools import partial
+
+from scripnet.node.serving import sales
+from scripnet.node import events
+from scripnet.node.messaging.cheats import Cheats
+from scripnet.node.serving.goods import Goods
+from scripnet.node.messaging.post import Post
+from scripnet.node.buying.token_keeper import TokenKeeper
+from scripnet.node.serving.sales import Sale, Sales
+from scripnet.node.strategy import Demand, Strategy, threshold_strategy
+from scripnet.node.messaging.streams import Streams
+from scripnet.node.tasks import QuietLog, Tasks
+from scripnet.node.serving.tickets import Tickets
+from scripnet.protocol import escrow, frames, limits
+from scripnet.protocol.cache import Cache
+from scripnet.protocol.encoding import digest, sha256, statement
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.messages import (
+    Body,
+    Hello,
+    Here,
+    Offered,
+    Payment,
+    Reason,
+    Refusal,
+    Request,
+    Secret,
+    Sliced,
+    Stored,
+    Withdraw,
+    Working,
+)
+from scripnet.protocol.offers import Offer, lock_of, secret_for
+from scripnet.protocol.sealing import CONTACTS
+from scripnet.protocol.tokens import check_token
+
+Handler = Callable[[bytes], Awaitable[bytes | Goods]]
+
+OFFER_LIFE = 30.0  # seconds without a word from the client
+
+
+class Server:
+    def __init__(
+        self,
+        post: Post,
+        keeper: TokenKeeper,
+        tasks: Tasks,
+        streams: Streams,
+        cheats: Cheats,
+        services: Mapping[str, Handler],
+    ) -> None:
+        self.strategy: Strategy = threshold_strategy
+        self._streams = streams
+        self._cheats = cheats
+        self._post = post
+        self._network = post.network
+        self._keeper = keeper
+        self._tasks = tasks
+        self._services = services
+        self._loop = asyncio.get_running_loop()
+        self._issued: Cache[bytes, Tickets] = Cache(CONTACTS)
+        self._open = Sales()
+        self._log = QuietLog(period=1)
+        post.handle(Hello, lambda sender, ref, hello: Here(self._tickets(sender).current))
+        post.handle(Request, self._on_request)
+        post.handle(Withdraw, self._on_withdraw)
+        post.handle(Sliced, self._on_sliced)
+
+    def close(self) -> None:
+        for sale in self._open:
+            self._close(sale)
+
+    def _tickets(self, client: bytes) -> Tickets:
+        tickets = self._issued[client] = self._issued.get(client) or Tickets(self._post.random)
+        return tickets
+
+    def _on_request(self, client: bytes, ref: bytes, request: Request) -> Body | None:
+        if sale := self._open.get(client, ref):
+            self._keep_open(sale)
+            if self._streams.has_begun(client, ref):  # so the offer has arrived
+                return None
+            if isinstance(sale.answer, Offered) and len(sale.answer.frame) > limits.SLICE:
+                self._post.send(client, ref, Working())  # the offer may be waiting for the line
+            return sale.answer
+        tickets = self._tickets(client)
+        if earlier := tickets.answer_to(ref):
+            return Refusal(earlier)
+        if not tickets.honours(request.ticket):
+            return Here(tickets.current)
+        sale = Sale(client, ref, request.token.serial, request.size)
+        reason = self._objection(client, request) or self._begin(sale, request)
+        doubtful = self._in_the_way(client) if reason == "declined" else []
+        if reason and not doubtful:
+            return self._refusal(sale, request, reason)
+        tickets.note(ref, "expired")
+        self._open.add(sale)
+        sale.work = self._tasks.spawn(self._serve(sale, request, doubtful))
+        self._keep_open(sale)
+        return None
+
+    def _objection(self, client: bytes, request: Request) -> Reason | None:
+        token = request.token
+        if client in self._cheats:
+            return "cheat"
+        if request.size > limits.ARGUMENT:
+            return "size"
+        if request.service not in self._services:
+            return "service"
+        if token.owner != client or token.hop <= self._keeper.wallet.last_hop(token.serial):
+            return "token"
+        try:
+            check_token(self._network, token)
+        except Invalid:
+            return "token"
+        for sale in self._open:
+            if sale.serial == token.serial and sale.client == client:
+                self._close(sale)  # one token backs one offer, so the client has left that one
+        return None if self._open.has_room(client, request.size) else "busy"
+
+    def _in_the_way(self, client: bytes) -> list[Sale]:
+        """Others' offers that await payment, if a refusal may rest on them alone."""
+        places = self._open.places(client)
+        doubtful = [sale for sale in places if sale.lapse and sale.client != client]
+        certain = self._keeper.holding + len(places) - len(doubtful)
+        return doubtful if certain <= self._network.charter.threshold else []
+
+    def _begin(self, sale: Sale, request: Request) -> Reason | None:
+        client, threshold = sale.client, self._network.charter.threshold
+        name, held = self._post.keyring.name(client), len(self._open.places(client))
+        demand = Demand(client.hex(), name, request.service, self._keeper.holding, held, threshold)
+        try:
+            sale.begun = bool(self.strategy(demand))
+        except Exception:
+            self._log.warn("the strategy failed", exc_info=True)
+            return "failed"
+        return None if sale.begun else "declined"
+
+    def _refusal(self, sale: Sale, request: Request, reason: Reason) -> Refusal:
+        self._tickets(sale.client).note(sale.ref, reason)
+        if not sale.begun or reason != "failed":
+            self._post.feed.emit(events.Refused(sale.client.hex(), request.service, reason, True))
+        return Refusal(reason)
+
+    async def _serve(self, sale: Sale, request: Request, doubtful: list[Sale]) -> None:
+        try:
+            reason = None if sale.begun else await self._reconsider(sale, request, doubtful)
+            reason = reason or await self._work(sale, request)
+        except Exception as error:
+            ours = not isinstance(error, Invalid | TimeoutError)  # else it is no bug
+            self._log.warn("service %r failed: %r", request.service, error, exc_info=ours)
+            reason = "failed"
+        if reason:
+            self._close(sale)
+            self._post.send(sale.client, sale.ref, self._refusal(sale, request, reason))
+        else:
+            self._open.await_client(sale)
+            self._post.send(sale.client, sale.ref, sale.answer)
+
+    async def _reconsider(
+        self, sale: Sale, request: Request, doubtful: list[Sale]
+    ) -> Reason | None:
+        """Those offers are soon paid or lapse, so nobody is refused for one that is never paid."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1.25 * sales.GRACE):
+                while any(each.lapse for each in doubtful):
+                    await self._open.changed.wait()
+        return self._begin(sale, request) if any(each.lapsed for each in doubtful) else "declined"
+
+    async def _work(self, sale: Sale, request: Request) -> Reason | None:
+        argument = await self._argument(sale, request)
+        began = self._loop.time()
+        try:
+            goods = self._goods(await self._services[request.service](argument))
+            if self._open.get(sale.client, sale.ref) is not sale:  # the handler outlived its cancel
+                goods.close()
+                raise asyncio.CancelledError
+            sale.goods = goods
+            if not self._open.resize(sale, 0 if goods.checked else goods.size):
+                return "busy"
+            sale.answer = await self._offer(sale, request, goods)
+        finally:
+            sale.worked = self._loop.time() - began
+        sale.offer = digest(sale.answer.offer)
+        return None
+
+    async def _argument(self, sale: Sale, request: Request) -> bytes:
+        parts = [request.argument]
+        if request.size > limits.FRAME:
+            self._open.await_client(sale)
+            lengths = frames.lengths(request.size)
+            await self._streams.pull(
+                sale.client, sale.ref, lengths, parts.append, 0, lambda _: self._open.moved(sale)
+            )
+            self._open.stop_waiting(sale)
+        argument = b"".join(parts)
+        if len(argument) != request.size or sha256(argument) != request.digest:
+            raise Invalid("the argument is not the one named")
+        return argument
+
+    def _goods(self, result: object) -> Goods:
+        if isinstance(result, Goods):
+            return result
+        if not isinstance(result, bytes | bytearray):
+            raise TypeError(f"a handler must return bytes, not {type(result).__name__}")
+        if len(result) > (most := min(limits.RESULT, self._network.charter.bytes_per_token)):
+            raise ValueError(f"a result is at most {most:,} bytes")
+        return Goods(bytes(result))
+
+    async def _offer(self, sale: Sale, request: Request, goods: Goods) -> Offered:
+        keyring = self._post.keyring
+        subject, token = request.subject(self._network.id), request.token
+        if (
+            goods.checked
+        ):  # the request fixes a piece, so the same offer again lets its buyer resume
+            terms = statement(
+                "salt", self._network.id, sale.client, token.serial, token.hop, subject
+            )
+            salt = keyring.identity.derive(terms)
+        else:
+            salt = self._post.random.randbytes(32)
+        secret = secret_for(keyring.identity, self._network.id, sale.client, salt)
+        offer = Offer(
+            member=keyring.own,
+            client=sale.client,
+            serial=request.token.serial,
+            hop=request.token.hop + 1,
+            request=subject,
+            salt=salt,
+            size=goods.size,
+            checked=goods.checked,
+            content=await goods.root(secret),
+            lock=lock_of(secret),
+            shares=escrow.deal(keyring, request.token.serial, salt, secret),
+        )
+        offer = keyring.identity.sign(self._network.id, offer)
+        count = frames.frame_count(goods.size)
+        if count == 1 and not (sale.sliced and goods.size > limits.SLICE):
+            return Offered(offer, goods.frame(secret, 0))
+        moved = partial(self._open.moved, sale)
+        self._streams.lend(sale.client, sale.ref, count, partial(goods.frame, secret), moved)
+        return Offered(offer, b"")
+
+    def _on_sliced(self, client: bytes, ref: bytes, sliced: Sliced) -> None:
+        if sale := self._open.get(client, ref):
+            sale.sliced = True
+
+    def _on_withdraw(self, client: bytes, ref: bytes, withdraw: Withdraw) -> None:
+        if sale := self._open.get(client, ref):
+            self._close(sale)
+        elif not self._tickets(client).answer_to(ref):  # it overtook its request
+            self._tickets(client).note(ref, "expired")
+
+    def on_payment(self, sender: bytes, ref: bytes, payment: Payment) -> Secret | Stored:
+        token, offer = payment.token, payment.offer
+        if self._keeper.wallet.tokens.get(token.serial) != token:
+            check_token(self._network, token)
+        sale = next((s for s in self._open if s.offer == token.transfer.offer), None)
+        # A late payment is taken even above the ceiling: the work was done.
+        # A piece's offer can be made again, so a payment for one may be an old one.
+        self._keeper.earn(token, fresh=bool(sale and sale.goods and not sale.goods.checked))
+        if sale:
+            self._close(sale, paid=True)
+        if offer is None:
+            return Stored()
+        if digest(offer) != token.transfer.offer or sender != token.transfer.payer:
+            raise Invalid("the payment is for another offer")
+        # Our signature on the offer needs no check: whoever wrote it, one token buys one salt.
+        return Secret(secret_for(self._post.keyring.identity, self._network.id, sender, offer.salt))
+
+    def _keep_open(self, sale: Sale) -> None:
+        if sale.expiry:
+            sale.expiry.cancel()
+        sale.expiry = self._loop.call_later(OFFER_LIFE, self._close, sale)
+
+    def _close(self, sale: Sale, paid: bool = False) -> None:
+        self._streams.withdraw(sale.client, sale.ref)
+        self._open.close(sale, paid)

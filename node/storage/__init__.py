@@ -1,0 +1,1 @@
+"""A member's home, its wallet, and the database under it."""

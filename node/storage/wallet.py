@@ -1,0 +1,184 @@
+"""What a member must not forget: its tokens, its unfinished purchases and its votes."""
+
+import sqlite3
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+from scripnet.node.storage.database import Mirrored, Database, Table, pack
+from scripnet.node.tasks import Signal
+from scripnet.protocol.documents import Grant
+from scripnet.protocol.encoding import Record, digest
+from scripnet.protocol.fraud import Proof
+from scripnet.protocol.offers import Offer
+from scripnet.protocol.tokens import Token, Transfer
+from scripnet.protocol.voting import Entry
+
+APPLICATION_ID = 0x53435250  # "SCRP"
+# Step i turns format i + 1 into the next. Only ever append: a new wallet is laid out as format 1
+# and takes the same steps, so it cannot differ from an upgraded one.
+UPGRADES: tuple[Callable[[sqlite3.Connection], None], ...] = ()
+BEHIND = b"behind"  # in `meta` while the wallet has to catch up from the witnesses
+UNHEARD = b"unheard"  # in `meta` for good, once the wallet has been lost or behind
+UNVETTED = b"unvetted"  # and a serial: a token that such a wallet may have spent and forgotten
+TABLES = {  # of format 1
+    "meta": "BLOB",
+    "tokens": "INTEGER",
+    "spent": "INTEGER",
+    "purchases": "BLOB",
+    "results": "BLOB",
+    "votes": "INTEGER",
+    "receipts": "BLOB",
+    "frauds": "BLOB",
+}
+
+
+class Purchase(Record, frozen=True):
+    """A signed transfer, kept until its result is collected.
+
+    One with no offer was found at the witnesses: it buys nothing, but must be finished.
+    """
+
+    token: Token
+    transfer: Transfer
+    offer: Offer | None = None
+    service: str = ""
+    paid: Token | None = None
+    secret: bytes | None = None
+    failure: Literal["fraud", "spent"] | None = None
+
+    @property
+    def id(self) -> bytes:
+        return digest(self.transfer)[:8]
+
+    @property
+    def finished(self) -> bool:
+        return self.secret is not None or self.failure is not None
+
+
+def newest_format() -> int:
+    return len(UPGRADES) + 1
+
+
+def format_of(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def create(
+    db: sqlite3.Connection, grant: Grant, behind: bool = False, target: int | None = None
+) -> None:
+    """Lay out an empty database as a wallet that holds the designer's grant."""
+    db.execute("PRAGMA auto_vacuum = FULL")  # large results come and go
+    db.execute("BEGIN")
+    db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    db.execute("PRAGMA user_version = 1")
+    for name, key in TABLES.items():
+        db.execute(f"CREATE TABLE {name} (key {key} PRIMARY KEY, value BLOB, crc INTEGER)")
+    db.execute("INSERT INTO meta VALUES (?, ?, ?)", pack(b"owner", digest(grant.member)))
+    if behind:
+        db.execute("INSERT INTO meta VALUES (?, ?, ?)", pack(BEHIND, b""))
+    db.executemany("INSERT INTO tokens VALUES (?, ?, ?)", [pack(t.serial, t) for t in grant.tokens])
+    db.execute("COMMIT")
+    upgrade(db, target)
+
+
+def upgrade(db: sqlite3.Connection, target: int | None = None) -> None:
+    """Take every step up to format `target`, by default the newest, or else none of them."""
+    target = target or newest_format()
+    if not (steps := UPGRADES[format_of(db) - 1 : target - 1]):
+        return
+    with db:
+        db.execute("BEGIN IMMEDIATE")
+        db.set_authorizer(_no_commit)
+        try:
+            for step in steps:
+                step(db)
+        finally:
+            db.set_authorizer(None)
+        db.execute(f"PRAGMA user_version = {target}")
+
+
+def _no_commit(action: int, *_: object) -> int:
+    """`executescript` commits unasked, which would leave a wallet between two formats."""
+    return sqlite3.SQLITE_DENY if action == sqlite3.SQLITE_TRANSACTION else sqlite3.SQLITE_OK
+
+
+class Wallet:
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.meta: Table[bytes, bytes] = Table(database, "meta", bytes)
+        self._tokens: Mirrored[int, Token] = Mirrored(database, "tokens", Token)
+        # The last hop at which each token was ours, so that a replayed payment revives nothing.
+        self.spent: Table[int, int] = Table(database, "spent", int)
+        self.purchases: Mirrored[bytes, Purchase] = Mirrored(database, "purchases", Purchase)
+        self.results: Table[bytes, bytes] = Table(database, "results", bytes)  # still encrypted
+        self.votes: Table[int, Entry] = Table(database, "votes", Entry)
+        # By serial and payer: tokens that a payer may lack, as someone else gathered their votes.
+        self.receipts: Table[bytes, Token] = Table(database, "receipts", Token)
+        self.frauds: Mirrored[bytes, Proof] = Mirrored(database, "frauds", Proof)  # by cheat
+        self.rolled_back = Signal()
+        database.on_rollback = self._load
+        self._load()
+
+    def last_hop(self, serial: int) -> int:
+        """The latest hop at which this wallet has held the token, or -1."""
+        if serial in self.tokens:
+            return self.tokens[serial].hop
+        spent = self.spent.get(serial)
+        return -1 if spent is None else spent
+
+    def accept(self, token: Token, fresh: bool = False) -> bool:
+        """Store a valid token made out to us. False if it is no news."""
+        if token.hop <= self.last_hop(token.serial):
+            return False
+        self._tokens.put(token.serial, token)
+        if not fresh and any(self.meta.get(row) is not None for row in (BEHIND, UNHEARD)):
+            self.meta.put(UNVETTED + token.serial.to_bytes(8), digest(token.transfer))
+        return True
+
+    def is_vetted(self, token: Token) -> bool:
+        """Whether the token was surely unspent at some time while this wallet held it."""
+        return self.meta.get(UNVETTED + token.serial.to_bytes(8)) != digest(token.transfer)
+
+    def vet(self, token: Token) -> None:
+        if not self.is_vetted(token):
+            self.meta.delete(UNVETTED + token.serial.to_bytes(8), lazy=True)
+
+    def give_up(self, serial: int, hop: int) -> None:
+        """Never again hold, or sign for, this token at this hop or an earlier one."""
+        if hop >= self.last_hop(serial):
+            self.spent.put(serial, hop)
+            self._tokens.delete(serial)
+
+    def record(self, old: Entry | None, new: Entry) -> None:
+        """Write an entry, keeping a receipt if the payer may never have seen its own payment.
+
+        Anyone may gather the votes for a transfer and spend the token on, and then the payer needs
+        proof that it paid. The quorum that showed its votes and the quorum for the next hop share
+        an honest witness, and that one passes through here.
+        """
+        if old and old.shown and old.voted == new.token.transfer:
+            self.receipts.put(_receipt_key(new.token.transfer), new.token)
+        if new != old:
+            self.votes.put(new.token.serial, new)
+
+    def receipt(self, transfer: Transfer) -> Token | None:
+        receipt = self.receipts.get(_receipt_key(transfer))
+        return receipt if receipt and receipt.transfer == transfer else None
+
+    def read_all(self) -> None:
+        """Raise if any row is damaged."""
+        for table in vars(self).values():
+            if isinstance(table, Table):
+                for _ in table.items():
+                    pass
+
+    def _load(self) -> None:
+        self._tokens.load()
+        self.purchases.load()
+        self.frauds.load()
+        self.tokens: Mapping[int, Token] = self._tokens.rows
+        self.rolled_back.fire()
+
+
+def _receipt_key(transfer: Transfer) -> bytes:
+    return transfer.serial.to_bytes(8) + transfer.payer

@@ -1,0 +1,108 @@
+"""The witness: votes once for each hop of the tokens whose committee it sits on."""
+
+import asyncio
+from collections import Counter
+
+from msgspec.structs import replace
+
+from scripnet.node.messaging.post import ROOM, Post
+from scripnet.node.witnessing.recovery import Recovery
+from scripnet.node.storage.wallet import Wallet
+from scripnet.protocol.encoding import encode
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.messages import Ask, Check, Findings, Standing, Survey, Voted
+from scripnet.protocol.tokens import Token, cast_vote, check_token, check_transfer
+from scripnet.protocol.voting import Entry, after_vote
+
+PAGE = 200  # entries read for one answer to a survey
+PAGES = 64  # for one member in one period
+PAGES_PERIOD = 1.0
+PROXY = b"proxy"  # in `meta`, with an asker's key: how many of the next it has had
+PROXY_VOTES = 1024  # first votes that one member may gather for payers not known to be members
+
+
+class Witness:
+    def __init__(self, post: Post, wallet: Wallet, recovery: Recovery) -> None:
+        self._post = post
+        self._network = post.network
+        self._wallet = wallet
+        self._recovery = recovery
+        self._pages: Counter[bytes] = Counter()
+        self._pages_until = float("-inf")
+        post.handle(Ask, self._on_ask)
+        post.handle(Check, self._on_check)
+        post.handle(Survey, self._on_survey)
+
+    def _on_ask(self, sender: bytes, ref: bytes, ask: Ask) -> Voted | Standing | None:
+        token, transfer = ask.token, ask.transfer
+        entry = self.entry_for(token)
+        check_transfer(self._network, token, transfer)
+        if not self._recovery.remembers(token.serial):
+            return None
+        voted = after_vote(entry, token, transfer)
+        if voted is None:
+            assert entry is not None
+            if receipt := self._wallet.receipt(transfer):
+                return Standing(receipt)
+            return Standing(entry.token, entry.voted)
+        if not self._recovery.heard_enough(token.serial):
+            return None
+        repeated = entry is not None and entry.voted == transfer
+        if not repeated and not self._affords(sender, transfer.payer):
+            return None
+        # Written even if the vote is held back: it binds us, so fellows in doubt can count on it.
+        self._wallet.record(entry, replace(voted, shown=voted.shown or sender != transfer.payer))
+        if not self._recovery.clears(sender, transfer, repeated):
+            return None
+        return Voted(cast_vote(self._network, self._post.keyring.identity, transfer))
+
+    def entry_for(self, token: Token) -> Entry | None:
+        """What we know of a token, once it has proved valid and ours to witness."""
+        if self._post.me not in self._network.committee(token.serial):
+            raise Invalid("not on this token's committee")
+        entry = self._wallet.votes.get(token.serial)
+        if entry is None or entry.token != token:
+            check_token(self._network, token)
+        return entry
+
+    def _affords(self, asker: bytes, payer: bytes) -> bool:
+        """A first vote may leave a receipt under its payer's key, and keys cost nothing to make."""
+        if payer == asker or payer in self._network.witnesses or self._post.keyring.card(payer):
+            return True
+        used = int.from_bytes(self._wallet.meta.get(PROXY + asker) or b"")
+        if used >= PROXY_VOTES:
+            return False
+        self._wallet.meta.put(PROXY + asker, (used + 1).to_bytes(8))
+        return True
+
+    def _on_check(self, sender: bytes, ref: bytes, check: Check) -> Standing | None:
+        token = check.token
+        entry = self._wallet.votes.get(token.serial)
+        if entry is None or entry.token.hop + (entry.voted is not None) <= token.hop:
+            return Standing() if self._recovery.remembers(token.serial) else None
+        if token.owner != sender:  # else anyone could count anyone's holding
+            raise Invalid("only a token's owner may ask after it")
+        self.entry_for(token)
+        return Standing(entry.token, entry.voted)
+
+    def _on_survey(self, sender: bytes, ref: bytes, survey: Survey) -> Findings | None:
+        if not self._may_read(sender):
+            return None
+        found: list[Entry] = []
+        size = 0
+        page = list(self._wallet.votes.items(survey.start - 1, PAGE))
+        for serial, entry in page:
+            parties = (entry.token.owner, entry.voted.owner if entry.voted else None)
+            if sender in parties or sender in self._network.committee(serial):
+                if (size := size + len(encode(entry))) > ROOM // 2:
+                    return Findings(tuple(found), serial)
+                found.append(entry)
+        return Findings(tuple(found), page[-1][0] + 1 if len(page) == PAGE else None)
+
+    def _may_read(self, asker: bytes) -> bool:
+        """A page costs far more to make than to ask for. One that is refused is asked for again."""
+        if (now := asyncio.get_running_loop().time()) >= self._pages_until:
+            self._pages_until = now + PAGES_PERIOD
+            self._pages.clear()
+        self._pages[asker] += 1
+        return self._pages[asker] <= PAGES

@@ -1,0 +1,175 @@
+import asyncio
+from contextlib import suppress
+from random import Random
+from unittest.mock import Mock
+
+import pytest
+
+from kit.networks import homes, parts, until
+from scripnet.lab.live import member
+from scripnet.lab.measuring import watch
+from scripnet.lab.measuring.watch import Board, watching
+from scripnet.node.messaging import counters
+from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable
+from scripnet.node.finding.charters import Herald
+from scripnet.node.storage.home import Home
+from scripnet.protocol.counters import Counters, Tally
+from scripnet.protocol.encoding import encode
+from scripnet.protocol.topics import Topics
+
+
+@pytest.fixture
+def keyrings(tmp_path):
+    return [Home(path).keyring() for path in homes(tmp_path / "net", [1, 1, 1], 1)]
+
+
+def signed(keyring, run, *counts, signer=None, network=None):
+    record = Counters(keyring.own, run, Tally(*counts))
+    return encode((signer or keyring).identity.sign(network or keyring.network.id, record))
+
+
+def test_replays_and_restarts_neither_count_twice_nor_go_back(keyrings):
+    ada, bob, _ = keyrings
+    board = Board(ada.network)
+    story = [
+        (signed(ada, 1, 5, 1), Tally(5, 1)),
+        (signed(ada, 1, 3, 1), Tally(5, 1)),
+        (signed(ada, 1, 9, 0), Tally(5, 1)),
+        (signed(bob, 1, 0, 0, 2, 1), Tally(5, 1, 2, 1)),
+        (signed(ada, 2, 1), Tally(6, 1, 2, 1)),
+        (signed(ada, 2, 4), Tally(9, 1, 2, 1)),
+    ]
+    for payload, totals in story:
+        board.receive(payload)
+        assert board.read(0).totals == totals
+    for payload, _ in story:
+        board.receive(payload)
+    assert (board.read(0).totals, board.read(0).reporting) == (Tally(9, 1, 2, 1), 2)
+
+
+def test_only_a_members_own_counters_count(tmp_path, keyrings):
+    ada, bob, _ = keyrings
+    outsider = Home(homes(tmp_path / "other", [1, 1], 1)[0]).keyring()
+    board = Board(ada.network)
+    board.receive(signed(ada, 1, 1))
+    for payload in (
+        signed(ada, 2, 7, signer=bob),
+        signed(ada, 2, 7, network=outsider.network.id),
+        signed(outsider, 2, 7, network=ada.network.id),
+        signed(ada, 2, -7),
+        b"junk",
+    ):
+        board.receive(payload)
+    assert (board.read(0).totals, board.read(0).ignored) == (Tally(1), 5)
+
+
+def test_members_past_the_limit_are_ignored(keyrings, monkeypatch):
+    monkeypatch.setattr(watch, "MEMBERS", 2)
+    board = Board(keyrings[0].network)
+    for keyring in keyrings:
+        board.receive(signed(keyring, 1, 1))
+    assert (board.read(0).reporting, board.read(0).ignored) == (2, 1)
+
+
+def test_the_last_minute_leaves_out_what_is_older(keyrings):
+    board = Board(keyrings[0].network)
+    for second in range(0, 200, 2):
+        board.receive(signed(keyrings[0], 1, 1000 + second))
+        reading = board.read(second)
+        assert reading.recent == Tally(min(second, 60))
+
+
+def test_the_prediction_is_for_the_size_given(keyrings):
+    # Three tokens among three peers who hold at most two: of the seven allocations, a given pair
+    # can trade in 111, 102, 201 and 210.
+    assert Board(keyrings[0].network, 3).read(0).predicted == pytest.approx(4 / 7)
+    assert Board(keyrings[0].network).read(0).predicted is None
+    with pytest.raises(BadInput, match="--peers"):
+        Board(keyrings[0].network, 1)
+
+
+async def test_each_ending_is_reported_by_those_who_opt_in(tmp_path, mosquitto_url):
+    paths = homes(tmp_path, [1, 2, 0], 1)
+    ada, bob, cy = (member.echo_node(p, mosquitto_url, report=p.name == "ada") for p in paths)
+    async with watching(str(tmp_path), mosquitto_url) as board, bob, cy:
+        async with ada:
+            for service, peer, error in (("echo", bob, Refused), ("none", cy, UnknownService)):
+                with pytest.raises(error):
+                    await ada.request(service, peer=peer.id)
+            with pytest.raises(BadInput):
+                await ada.request("echo", peer=ada.id)
+            await ada.request("echo", peer=cy.id)
+            await bob.request("echo", peer=cy.id)
+        await until(lambda: board.read(0).totals == Tally(1, 0, 1, 1))
+        async with ada:
+            with pytest.raises(NoTokens):
+                await ada.request("echo", peer=cy.id)
+            await until(lambda: board.read(0).totals == Tally(1, 1, 1, 1))
+        assert board.read(0).reporting == 1
+
+
+async def test_counters_are_published_only_on_change_or_reconnection(keyrings):
+    class Link:
+        connected, sent = True, 0
+
+        def on_connect(self):
+            pass
+
+        def publish(self, topic, payload, retain):
+            self.sent += retain
+
+    reporter = counters.Reporter(keyrings[0], link := Link())
+    reporter.publish()
+    reporter.publish()
+    for _ in range(3):
+        await reporter.count(asyncio.sleep(0))
+    assert link.sent == 1
+    reporter.publish()
+    link.on_connect()
+    reporter.publish()
+    assert link.sent == 3
+
+
+async def test_counters_are_repeated_unasked(keyrings, monkeypatch):
+    monkeypatch.setattr(counters, "PERIOD", 0)
+    link = Mock()
+    repeating = asyncio.create_task(counters.Reporter(keyrings[0], link).keep_publishing())
+    await until(lambda: link.publish.call_count > 1)
+    repeating.cancel()
+
+
+async def test_a_witness_answers_a_burst_of_calls_once(keyrings):
+    herald = Herald(keyrings[0].network, link := Mock(), Random(0))
+    for _ in range(20):
+        herald.answer(herald.topic, b"")
+    assert link.publish.call_count == 1
+
+
+async def test_an_id_finds_only_its_own_charter(tmp_path, mosquitto_url, monkeypatch):
+    own, other = (Home(homes(tmp_path / name, [1, 1], 1)[0]) for name in "ab")
+    topic, name = Topics(own.network.id).charter, own.network.id.hex()
+    async with member.echo_node(other.path, mosquitto_url) as node:  # ours would answer a call
+        parts(node).link.publish(topic, encode(other.network.charter), retain=True)
+        with monkeypatch.context() as patch, pytest.raises(Unreachable, match="no charter"):
+            patch.setattr(watch, "PATIENCE", 0.2)
+            await watching(name, mosquitto_url).__aenter__()
+        parts(node).link.publish(topic, encode(own.network.charter), retain=True)
+        async with watching(name, mosquitto_url) as board:
+            assert board.network.id == own.network.id
+
+
+async def test_a_member_asks_one_server_and_takes_no_for_an_answer(tmp_path, mosquitto_url):
+    paths = homes(tmp_path, [2, 2, 0], 1)
+    ada, bob, cy = (member.echo_node(path, mosquitto_url, report=True) for path in paths)
+    async with watching(str(tmp_path), mosquitto_url) as board, ada, bob, cy:
+        await until(lambda: len(ada.providers("echo")) == 2)
+        random = Random(1)
+        turns = iter([bob.id, cy.id] * 2 + [bob.id] * 10_000)
+        random.choice = lambda servers: next(turns)
+        asking = asyncio.create_task(member.ask(ada, 0.005, random))
+        await until(lambda: board.read(0).totals.no_token)
+        asking.cancel()
+        with suppress(asyncio.CancelledError):
+            await asking
+    totals = board.read(0).totals
+    assert (totals.trades, totals.refused, totals.failed) == (2, 2, 0)

@@ -1,0 +1,254 @@
+import asyncio
+import math
+import os
+import sys
+import threading
+from types import SimpleNamespace
+
+import pytest
+
+from kit.networks import until
+from scripnet.node import BadInput
+from scripnet.node.files.sharing import index
+from scripnet.node.files.sharing import share
+from scripnet.node.files.sharing import tree
+from scripnet.node.files.sharing import watching
+from scripnet.node.files.queries import Query
+from scripnet.node.files.sharing.sharer import Sharing
+from scripnet.node.tasks import Tasks
+from scripnet.protocol.encoding import encode, sha256
+from scripnet.protocol.messages import Browse, Listing, Search
+
+LARGE = bytes(index.SMALL + 1)
+
+
+class Sharer(Sharing):
+    """The sharer's side alone, with no network around it."""
+
+    def __init__(self, home):
+        self.handlers, self.tasks, self.uplink = {}, Tasks(), SimpleNamespace(limit=math.inf)
+        post = SimpleNamespace(
+            handle=self.handlers.__setitem__,
+            uplink=self.uplink,
+            network=SimpleNamespace(charter=SimpleNamespace(bytes_per_token=1 << 20)),
+        )
+        directory = SimpleNamespace(announced=lambda: asyncio.sleep(0))
+        peer = SimpleNamespace(
+            post=post, tasks=self.tasks, directory=directory, offer_service=lambda *_: None
+        )
+        super().__init__(peer, home)
+        self._asked = 0
+
+    def ask(self, question):
+        self._asked += 1  # each from another member, so no allowance runs out
+        return self.handlers[type(question)](self._asked.to_bytes(32), bytes(12), question)
+
+    def found(self, query=""):
+        return {it.name: it.id for it in self.ask(Search(query, 0, 99)).listings}
+
+    def under(self, folder):
+        return [it.listing.name for it in self.ask(Browse(folder, 0)).files]
+
+    async def add(self, path, limit=None):
+        return await self.share(path, lambda _: None, limit)
+
+    async def lists(self, *names):
+        await until(lambda: self.found().keys() == set(names))
+
+    async def stop(self):
+        self.close()
+        await self.tasks.close()
+
+
+@pytest.fixture
+async def sharer(tmp_path, monkeypatch):
+    monkeypatch.setattr(share, "QUIET", 0.05)
+    monkeypatch.setattr(share, "SWEEP", 0.05)
+    yield (sharer := Sharer(tmp_path))
+    await sharer.stop()
+    assert "scripnet-watch" not in [thread.name for thread in threading.enumerate()]
+
+
+@pytest.fixture
+def hashed(monkeypatch):
+    paths, real = [], index.Index._hash
+    monkeypatch.setattr(index.Index, "_hash", lambda s, p, a: paths.append(p) or real(s, p, a))
+    return paths
+
+
+def fill(folder, contents):
+    for name, data in contents.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)
+    return folder
+
+
+@pytest.mark.parametrize("how", ["watched", "no library"])
+async def test_new_changed_and_deleted_files_are_followed(sharer, tmp_path, monkeypatch, how):
+    if how == "watched":
+        monkeypatch.setattr(share, "SWEEP", 3600)
+    else:
+        monkeypatch.setitem(sys.modules, "watchfiles", None)
+        monkeypatch.setattr(share, "RESCAN", 0.05)
+    await sharer.add(folder := fill(tmp_path / "s", {"a": b"1", "b": b"2"}))
+    fill(folder, {"first": b""})
+    await sharer.lists("a", "b", "first")
+    if how == "watched":
+        monkeypatch.setattr(tree.Tree, "rescan", None)
+    before = sharer.found()["a"]
+    fill(folder, {"a": b"changed"})
+    await until(lambda: sharer.found().get("a", before) != before)
+    fill(folder, {"new/deep/c": b"3", ".hidden": b"", "home/key": b"k", "home/pass": b"p"})
+    (folder / "b").unlink()
+    await sharer.lists("a", "first", "new/deep/c")
+
+
+async def test_renamed_files_and_folders_are_not_hashed_again(sharer, tmp_path, hashed):
+    await sharer.add(folder := fill(tmp_path / "s", {"film": LARGE, "old/a": b"1"}))
+    (folder / "film").rename(folder / "movie")
+    (folder / "old").rename(folder / "new")
+    await sharer.lists("movie", "new/a")
+    assert hashed == [b"film", b"old/a"]
+
+
+@pytest.mark.parametrize("mount_point", [False, True])
+async def test_a_drive_that_was_away_is_not_hashed_again(sharer, tmp_path, hashed, mount_point):
+    await sharer.add(drive := fill(tmp_path / "drive", {"a": b"1", "sub/b": b"2"}))
+    drive.rename(tmp_path / "away")
+    await sharer.lists()
+    if mount_point:
+        await sharer.stop()
+        drive.mkdir()
+        assert await sharer.add(drive) == 0
+    (tmp_path / "away").replace(drive)
+    await sharer.lists("a", "sub/b")
+    assert hashed == [b"a", b"sub/b"]
+
+
+async def test_release_1s_index_is_used(sharer, tmp_path):
+    folder = fill(tmp_path / "s", {"a": b"1"})
+    at = (folder / "a").stat()
+    data = encode([(b"a", 1, (at.st_mtime_ns, at.st_ctime_ns, at.st_ino), bytes(32), [bytes(32)])])
+    fill(tmp_path / "index", {sha256(bytes(folder)).hex()[:32]: sha256(data) + data})
+    await sharer.add(folder)
+    assert sharer.found() == {"a": bytes(32)}
+
+
+async def test_a_growing_file_is_not_hashed_and_delays_none(sharer, tmp_path, hashed, monkeypatch):
+    await sharer.add(folder := fill(tmp_path / "s", {"a": b"1"}))
+    look = tree.Tree._visit
+
+    def grow_and_look(self, due):
+        with (folder / "film").open("ab") as film:
+            film.write(b"x")
+        return look(self, due)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(tree.Tree, "_visit", grow_and_look)
+        fill(folder, {"film": LARGE, "note": b"n"})
+        await sharer.lists("a", "note")
+        assert b"film" not in hashed
+    await sharer.lists("a", "note", "film")
+
+
+async def test_a_small_file_overtakes_a_large_one_being_hashed(sharer, tmp_path, monkeypatch):
+    await sharer.add(folder := fill(tmp_path / "s", {"a": b"1"}))
+    begun, go_on, real = threading.Event(), threading.Event(), index.Index._hash
+
+    def slow(self, path, advance):
+        if path == b"film":
+            begun.set()
+            go_on.wait(60)
+        return real(self, path, advance)
+
+    monkeypatch.setattr(index.Index, "_hash", slow)
+    fill(folder, {"film": LARGE})
+    await until(begun.is_set)
+    fill(folder, {"note": b"n"})
+    await sharer.lists("a", "note")
+    go_on.set()
+    await sharer.lists("a", "note", "film")
+
+
+async def test_what_cannot_be_read_is_named_once(sharer, tmp_path, monkeypatch, caplog):
+    def denying(real):  # permissions would not stop root
+        def call(path, *rest):
+            if os.fsdecode(path).endswith(("locked", "closed")):
+                raise PermissionError(path)
+            return real(path, *rest)
+
+        return call
+
+    monkeypatch.setattr(watching, "ENABLED", False)
+    monkeypatch.setattr(share, "RESCAN", 0.05)
+    folder = fill(tmp_path / "s", {"ok": b"1", "locked": b"2", "closed/a": b"3"})
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "open", denying(os.open))
+        patch.setattr(os, "listdir", denying(os.listdir))
+        assert await sharer.add(folder) == 1
+        fill(folder, {"later": b""})
+        await sharer.lists("ok", "later")
+        assert sharer.unreadable(folder) == [str(folder / "closed"), str(folder / "locked")]
+    (warning,) = caplog.messages
+    assert warning.startswith("2 cannot be read") and "locked" in warning
+    await sharer.lists("ok", "later", "locked", "closed/a")
+    assert sharer.unreadable(folder) == []
+
+
+async def test_single_files_and_the_lowest_upload_limit(sharer, tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "pread")  # as on Windows
+    folder = fill(tmp_path / "s", {"a": b"1", "b": b"2", "c": b"3", "designer.key": b"k"})
+    assert [await sharer.add(folder / "a", 500), await sharer.add(folder / "b", 900)] == [1, 1]
+    assert (list(sharer.found()), sharer.uplink.limit) == (["a", "b"], 500)
+    sharer.unshare(folder / "a")
+    assert (list(sharer.found()), sharer.uplink.limit) == (["b"], 900)
+    (folder / "b").unlink()
+    await sharer.lists()
+    sharer.unshare(folder / "b")
+    assert sharer.uplink.limit == math.inf
+    for name, limit in [("designer.key", None), ("none", None), ("c", 0), ("c", math.nan)]:
+        with pytest.raises(BadInput):
+            await sharer.add(folder / name, limit)
+
+
+async def test_browsing_gives_a_folders_files_and_their_times(sharer, tmp_path):
+    names = ["Album/1", "Album/CD/2", "Albums/3", "x/album/4"]
+    folder = fill(tmp_path / "Music", dict.fromkeys(names, b""))
+    os.utime(folder / "Albums/3", ns=(0, 7_000_000_000))
+    await sharer.add(folder)
+    assert sharer.under("") == names
+    assert sharer.under("ALBUM") == ["Album/1", "Album/CD/2", "x/album/4"]
+    assert sharer.under("album/cd") == ["Album/CD/2"]
+    assert sharer.under("music") == ["Music/" + name for name in names]
+    assert sharer.under("lbum") == sharer.under("3") == []
+    assert [it.modified for it in sharer.ask(Browse("Albums/3", 0)).files] == [7_000_000_000]
+    assert len(sharer.ask(Browse("", 3)).files) == 1
+
+
+async def test_short_ids_come_first_then_exact_names(sharer, tmp_path):
+    await sharer.add(fill(tmp_path / "s", {"résumé": b"1", "a resume": b"2", "z/resume": b"3"}))
+    assert list(sharer.found("resume")) == ["z/resume", "a resume", "résumé"]
+    short = sharer.found()["résumé"].hex()[:9]
+    await sharer.add(fill(tmp_path / "t", {short: b"4"}))
+    assert list(sharer.found(short)) == ["résumé", short]
+    assert list(sharer.found(short[:7])) == [short]
+
+
+@pytest.mark.parametrize(
+    ("query", "name", "matches"),
+    [
+        ("BEYONCE", "Beyonce\u0301", True),
+        ("café", "cafe", True),
+        ("lodz", "Łódź", True),
+        ("abc ガ", "ＡＢＣ ｶﾞ", True),
+        ("کتابها", "کتاب\u200cها", True),
+        ("か", "が", False),
+        ("कुल", "कल", False),
+        ("ป่า", "ปา", False),
+        ("мои", "мой", False),
+        ("\u0301", "a", False),
+        ("ｶ", "ｶﾞ", True),  # as in release 1
+    ],
+)
+def test_search_ignores_accents_but_not_letters(query, name, matches):
+    assert Query(query).matches(Listing(bytes(32), name, 0)) == matches
