@@ -54,7 +54,13 @@ async def measure(folder, url, way, rate, round_trip, buyers, seconds):
         (folder / f"shared/{number}.bin").write_bytes(os.urandom(size))
     witnesses = ["sharer", "w1", "w2", "w3"]
     names = witnesses + [f"b{number}" for number in range(buyers)]
-    issue(folder / "net", names, [int(seconds), 0, 0, 0] + [-(-size // BYTES_PER_TOKEN)] * buyers, 1000, witnesses=witnesses)
+    issue(
+        folder / "net",
+        names,
+        [int(seconds), 0, 0, 0] + [-(-size // BYTES_PER_TOKEN)] * buyers,
+        1000,
+        witnesses=witnesses,
+    )
     async with AsyncExitStack() as stack:
         shape = {way: rate * 1e6, "round_trip": round_trip / 1000}
         line = await stack.enter_async_context(slow_line(url, **shape))

@@ -18,9 +18,9 @@ from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.live import process
 from scripnet.lab.live.member import SERVICE, echo_node
 from scripnet.node import NoTokens, Refused
+from scripnet.node.storage.database import Database
 from scripnet.node.storage.home import Home
 from scripnet.node.transport.mqtt import MqttLink
-from scripnet.node.storage.database import Database
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kit.brokers import mosquitto

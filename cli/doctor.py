@@ -20,8 +20,8 @@ def doctor(
 ) -> None:
     """Try a broker for all that a node needs. It needs no home and leaves nothing behind."""
     from scripnet.lab.live import process
-    from scripnet.node.transport.doctor import Finding, examine
     from scripnet.node.membership.joining import network_id
+    from scripnet.node.transport.doctor import Finding, examine
 
     wanted = None if network is None else network_id(network)
     if network is not None and wanted is None:

@@ -17,8 +17,8 @@ from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from scripnet.lab.measuring.audit import Audit
-    from scripnet.lab.scenario.matching import Scenario
     from scripnet.lab.measuring.measure import Measurement
+    from scripnet.lab.scenario.matching import Scenario
 
 
 class Starts(StrEnum):

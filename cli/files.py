@@ -197,8 +197,7 @@ def _perform(
     import asyncio
 
     from scripnet.lab.live import process
-    from scripnet.node.control import hosting
-    from scripnet.node.control import jobs
+    from scripnet.node.control import hosting, jobs
 
     advance, said = None, set[str]()
 

@@ -24,8 +24,7 @@ def run(
     """Run a member that witnesses and sells `echo`, until Ctrl-C."""
     import asyncio
 
-    from scripnet.lab.live import member
-    from scripnet.lab.live import process
+    from scripnet.lab.live import member, process
     from scripnet.node import Node
 
     def ready(node: Node) -> None:

@@ -50,8 +50,8 @@ def lab(
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.lab.live.coordinator import local_workers
     from scripnet.lab.containers.peers import container_workers
+    from scripnet.lab.live.coordinator import local_workers
     from scripnet.lab.live.rounds import Launcher, run_lab
 
     planned = experiment.prepare(context)

@@ -5,8 +5,8 @@ import secrets
 import shutil
 from pathlib import Path
 
-from scripnet.lab.reporting import report
 from scripnet.lab.measuring.result import Run
+from scripnet.lab.reporting import report
 from scripnet.protocol.errors import BadInput
 
 # What each of our files says near its start. A `peers.csv` could as well be the user's roster.

@@ -82,8 +82,7 @@ def sweep(
     With no supply, each value gets its own design. With a supply and no threshold, peers pick the
     highest threshold that is an equilibrium.
     """
-    from scripnet.lab.reporting import drawing
-    from scripnet.lab.reporting import sweep_plot
+    from scripnet.lab.reporting import drawing, sweep_plot
     from scripnet.lab.simulation import sweep as sweeping
 
     name = parameter.value

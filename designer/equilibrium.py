@@ -97,23 +97,6 @@ def efficiency(supply: float, threshold: int) -> float:
     return float(formulas.efficiency_at(formulas.tilt_at(supply, threshold + 1), threshold + 1))
 
 
-def marginal_values(environment: Environment, supply: float, threshold: int) -> Floats:
-    """M(k) = V(k+1) − V(k) for k = 0..threshold + 1, in units of the cost: system (13)."""
-    require_protocol(supply, threshold)
-    ceiling = threshold + 1
-    able, willing = formulas.able_and_willing(formulas.tilt_at(supply, ceiling), ceiling)
-    delta = formulas.impatience(environment.beta, environment.rho)
-    log_a, log_b = formulas.roots(able, willing, delta)
-    down = np.arange(1, ceiling + 1)
-    up = ceiling + 1 - down
-    spent = environment.ratio * np.exp(down * log_a) * np.expm1(up * (log_a + log_b))
-    saved = np.exp(up * log_b) * np.expm1(down * (log_a + log_b))
-    values = (spent + saved) / np.expm1((ceiling + 1) * (log_a + log_b))
-    # A token above the ceiling is of use only after the next purchase.
-    extended: Floats = np.append(values, values[-1] * willing / (willing + delta))
-    return extended / environment.beta
-
-
 def check(environment: Environment | Ranges, supply: float, threshold: int) -> Plan:
     """Judge a protocol: is it an equilibrium, over which ratios and betas, and how efficient?"""
     require_protocol(supply, threshold)

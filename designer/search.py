@@ -94,11 +94,6 @@ def for_peers(plan: Plan, peers: int | None) -> Plan:
     return replace(plan, peers=peers, tokens=tokens, predicted=predicted)
 
 
-def balanced_thresholds(environment: Environment) -> range:
-    """Every threshold whose balanced protocol is an equilibrium."""
-    return _balanced_thresholds(Goal.around(as_ranges(environment), 0))
-
-
 def whole_tokens(
     peers: int, supply: float, threshold: int, environment: Environment | Ranges | None = None
 ) -> int:

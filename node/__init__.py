@@ -15,8 +15,8 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
-from scripnet.node.files.progress import Progress
 from scripnet.node.files.fetching.searching import SharedFile
+from scripnet.node.files.progress import Progress
 from scripnet.node.node import Node
 from scripnet.node.strategy import Demand, threshold_strategy
 from scripnet.protocol.errors import BadInput, ScripnetError

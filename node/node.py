@@ -7,20 +7,20 @@ from pathlib import Path
 from random import SystemRandom
 from typing import Self, TypeVar, overload
 
-from scripnet.node.transport.address import Urls
 from scripnet.node.buying.client import Uncollected
-from scripnet.node.messaging.counters import Reporter
+from scripnet.node.buying.shopping import Order
 from scripnet.node.events import Event
-from scripnet.node.files.progress import Progress
 from scripnet.node.files.facade import Files
 from scripnet.node.files.fetching.searching import SharedFile
-from scripnet.node.storage.home import Home
-from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.files.progress import Progress
+from scripnet.node.messaging.counters import Reporter
 from scripnet.node.peer import Peer
 from scripnet.node.serving.server import Handler
-from scripnet.node.buying.shopping import Order
+from scripnet.node.storage.home import Home
 from scripnet.node.strategy import Strategy, threshold_strategy
 from scripnet.node.tasks import require_timeout
+from scripnet.node.transport.address import Urls
+from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol import files, limits
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.errors import BadInput, ScripnetError

@@ -3,23 +3,23 @@
 from collections.abc import Callable
 from random import Random
 
+from scripnet.node.buying.client import Client
+from scripnet.node.buying.payments import Payments
+from scripnet.node.buying.shopping import Shopper
+from scripnet.node.buying.token_keeper import TokenKeeper
+from scripnet.node.errors import HomeError
 from scripnet.node.finding.beacon import Beacon
 from scripnet.node.finding.charters import Herald
-from scripnet.node.messaging.cheats import Cheats
-from scripnet.node.buying.client import Client
 from scripnet.node.finding.directory import Directory
-from scripnet.node.errors import HomeError
-from scripnet.node.transport.link import Link
-from scripnet.node.buying.payments import Payments
+from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.post import Post
-from scripnet.node.buying.token_keeper import TokenKeeper
-from scripnet.node.witnessing.recovery import Recovery
-from scripnet.node.serving.server import Handler, Server
-from scripnet.node.buying.shopping import Shopper
 from scripnet.node.messaging.streams import Streams
-from scripnet.node.tasks import Tasks
-from scripnet.node.witnessing.trustee import Trustee
+from scripnet.node.serving.server import Handler, Server
 from scripnet.node.storage.wallet import Wallet
+from scripnet.node.tasks import Tasks
+from scripnet.node.transport.link import Link
+from scripnet.node.witnessing.recovery import Recovery
+from scripnet.node.witnessing.trustee import Trustee
 from scripnet.node.witnessing.witness import Witness
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import PACKET

@@ -25,11 +25,11 @@ from typer.testing import CliRunner
 from kit.networks import homes
 from scripnet.cli.app import app
 from scripnet.designer import NoEquilibrium
-from scripnet.lab.live.broker import embedded_broker
 from scripnet.lab.containers.image import base_image
+from scripnet.lab.live.broker import embedded_broker
 from scripnet.node import Node
-from scripnet.node.transport.address import brokers
 from scripnet.node.membership.status import read_status
+from scripnet.node.transport.address import brokers
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.counters import counters_topic
 from scripnet.protocol.topics import Topics

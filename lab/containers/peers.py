@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from scripnet.lab.live import process
-from scripnet.lab.live.coordinator import Station
 from scripnet.lab.containers.engine import docker
 from scripnet.lab.containers.image import USER, archive, build_image
+from scripnet.lab.live import process
+from scripnet.lab.live.coordinator import Station
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 LABEL = "scripnet.lab"

@@ -1,4 +1,4 @@
-"""A lab's workers, addressed as one. Any process that speaks `instructions` on its pipes will do."""
+"""A lab's workers, addressed as one. Any process that obeys `instructions` will do."""
 
 import os
 import subprocess
@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from scripnet.lab.live import process
 from scripnet.lab.live.broker import embedded_broker
-from scripnet.lab.scenario.matching import Ints
-from scripnet.lab.measuring.measure import Outcome
 from scripnet.lab.live.instructions import Ask, Count, Inspect, Instruction, Report, Start
+from scripnet.lab.measuring.measure import Outcome
+from scripnet.lab.scenario.matching import Ints
 from scripnet.node.membership.status import Status
 from scripnet.protocol.errors import ScripnetError
 
@@ -87,7 +87,9 @@ class Coordinator:
         return np.array([reports[w].holdings[place] for w, place in self._places], np.int64)
 
     def statuses(self) -> list[Status]:
-        return [s for report in self._tell([Inspect()] * len(self._stations)) for s in report.statuses]
+        return [
+            s for report in self._tell([Inspect()] * len(self._stations)) for s in report.statuses
+        ]
 
     def _tell(self, instructions: Sequence[Instruction]) -> list[Report]:
         for station, instruction in zip(self._stations, instructions, strict=True):

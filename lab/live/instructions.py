@@ -29,7 +29,7 @@ Instruction = Start | Ask | Count | Inspect
 
 
 class Report(msgspec.Struct, omit_defaults=True):
-    """The answer to the instructions above, in turn. An outcome is the name of a `measure.Outcome`."""
+    """The answer to an instruction. An outcome is the name of a `measure.Outcome`."""
 
     ids: list[str] = []
     outcomes: list[str] = []

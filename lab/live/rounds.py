@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.measuring.audit import Audit, audit_running
 from scripnet.lab.live.coordinator import Coordinator, Station, local_workers
-from scripnet.lab.scenario.matching import Ints, Scenario, matches, start_holdings
+from scripnet.lab.measuring.audit import Audit, audit_running
 from scripnet.lab.measuring.measure import Measurement, Outcome, Recorder
+from scripnet.lab.scenario.matching import Ints, Scenario, matches, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.node.transport.address import Broker
 from scripnet.protocol import documents

@@ -12,8 +12,8 @@ from functools import partial
 import msgspec
 
 from scripnet.lab.live import process
-from scripnet.lab.live.member import SERVICE, echo_node
 from scripnet.lab.live.instructions import Ask, Count, Inspect, Instruction, Report, Start
+from scripnet.lab.live.member import SERVICE, echo_node
 from scripnet.lab.scenario.strategies import conduct
 from scripnet.node import Node, NoTokens, Refused, ScripnetError
 from scripnet.node.membership.status import read_status
@@ -44,7 +44,9 @@ class Worker:
                     gc.enable()
                 return Report(ids=[node.id for node in self._nodes])
             case Ask():
-                asked = (self._ask(self._nodes[client], server) for client, server in instruction.matches)
+                asked = (
+                    self._ask(self._nodes[client], server) for client, server in instruction.matches
+                )
                 return Report(outcomes=await asyncio.gather(*asked))
             case Count():
                 return Report(holdings=[node.holding for node in self._nodes])

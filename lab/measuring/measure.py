@@ -12,8 +12,8 @@ from scripnet.designer.equilibrium import efficiency
 from scripnet.designer.finite import finite_efficiency, finite_steady_state
 from scripnet.lab.measuring.convergence import Settled, distance, settle
 from scripnet.lab.measuring.interval import interval
-from scripnet.lab.scenario.matching import Ints, Scenario
 from scripnet.lab.measuring.payoffs import Accounts, Group
+from scripnet.lab.scenario.matching import Ints, Scenario
 from scripnet.protocol.errors import BadInput
 
 

@@ -13,10 +13,10 @@ from msgspec.structs import asdict, astuple
 
 from scripnet.designer.equilibrium import efficiency
 from scripnet.designer.finite import finite_efficiency
-from scripnet.node.transport.address import Urls
-from scripnet.node.finding.charters import GAP
 from scripnet.node.errors import HomeError, Unreachable
+from scripnet.node.finding.charters import GAP
 from scripnet.node.storage.home import read_document
+from scripnet.node.transport.address import Urls
 from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol import documents
 from scripnet.protocol.calls import Calls

@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from scripnet.lab.measuring.measure import Round
-from scripnet.lab.reporting.page import render
 from scripnet.lab.measuring.result import Run
+from scripnet.lab.reporting.page import render
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 _RESULT, _ROUNDS, _PEERS, _PAGE = _FILES = ("result.json", "rounds.csv", "peers.csv", "report.html")

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from scripnet.lab.simulation.learning import Learners
-from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
 from scripnet.lab.measuring.measure import Measurement, Outcome, Recorder
+from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, conduct
+from scripnet.lab.simulation.learning import Learners
 
 
 def simulate(scenario: Scenario, progress: Callable[[int, int], None] | None = None) -> Measurement:

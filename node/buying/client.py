@@ -6,15 +6,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from scripnet.node import events
-from scripnet.node.messaging.cheats import Cheats
-from scripnet.node.errors import Cheated, HomeError, Pending, Refused, Unreachable
 from scripnet.node.buying.parcel import MemoryParcel, Parcel
 from scripnet.node.buying.payments import Payments
-from scripnet.node.messaging.post import Post
-from scripnet.node.buying.token_keeper import TokenKeeper
 from scripnet.node.buying.shopping import Order, Shopper
-from scripnet.node.tasks import Clocks, log
+from scripnet.node.buying.token_keeper import TokenKeeper
+from scripnet.node.errors import Cheated, HomeError, Pending, Refused, Unreachable
+from scripnet.node.messaging.cheats import Cheats
+from scripnet.node.messaging.post import Post
 from scripnet.node.storage.wallet import Purchase
+from scripnet.node.tasks import Clocks, log
 from scripnet.protocol.encoding import digest
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.fraud import Proof

@@ -6,13 +6,13 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from scripnet.node.buying.ballots import certify, find_receipt
-from scripnet.node.messaging.cheats import Cheats
-from scripnet.node.errors import HomeError
-from scripnet.node.messaging.post import Post
 from scripnet.node.buying.redeeming import hand_over, redeem
+from scripnet.node.errors import HomeError
+from scripnet.node.messaging.cheats import Cheats
+from scripnet.node.messaging.post import Post
 from scripnet.node.storage.database import DISK_RETRY
-from scripnet.node.tasks import Tasks
 from scripnet.node.storage.wallet import Purchase, Wallet
+from scripnet.node.tasks import Tasks
 from scripnet.protocol.fraud import Proof
 from scripnet.protocol.tokens import Token, Transfer
 

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
-from scripnet.node.messaging.cheats import Cheats
-from scripnet.node.finding.directory import Directory
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
+from scripnet.node.finding.directory import Directory
+from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.post import Post
 from scripnet.node.tasks import end
 from scripnet.protocol.cache import Cache

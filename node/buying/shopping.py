@@ -10,12 +10,12 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from scripnet.node.buying import providers
 from scripnet.node import events
-from scripnet.node.messaging.cheats import Cheats
-from scripnet.node.finding.directory import Directory
-from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
+from scripnet.node.buying import providers
 from scripnet.node.buying.parcel import MemoryParcel, Parcel
+from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
+from scripnet.node.finding.directory import Directory
+from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.post import Call, Post
 from scripnet.node.messaging.streams import Streams
 from scripnet.node.tasks import first_of

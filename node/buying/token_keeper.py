@@ -10,12 +10,12 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from scripnet.node import events
-from scripnet.node.errors import HomeError, NoTokens
 from scripnet.node.buying.payments import Payments
+from scripnet.node.errors import HomeError, NoTokens
 from scripnet.node.messaging.post import Post
 from scripnet.node.storage.database import DISK_RETRY
-from scripnet.node.tasks import Tasks
 from scripnet.node.storage.wallet import Wallet
+from scripnet.node.tasks import Tasks
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Check, Hello, Standing
 from scripnet.protocol.tokens import Token

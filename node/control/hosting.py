@@ -12,10 +12,9 @@ from typing import Any
 
 import msgspec
 
-from scripnet.node.errors import HomeInUse
-from scripnet.node.control import gate
-from scripnet.node.control import jobs
+from scripnet.node.control import gate, jobs
 from scripnet.node.control.jobs import Job, News
+from scripnet.node.errors import HomeInUse
 from scripnet.node.node import Node
 from scripnet.protocol.errors import BadInput, ScripnetError
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import msgspec
 
 from scripnet.node import events
-from scripnet.node.files.progress import Progress
 from scripnet.node.files.fetching.fetcher import Quote
 from scripnet.node.files.fetching.searching import SharedFile
+from scripnet.node.files.progress import Progress
 from scripnet.node.node import Node
 from scripnet.protocol.errors import ScripnetError
 

@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from scripnet.node.errors import Unreachable
-from scripnet.node.files.progress import Progress
 from scripnet.node.files.fetching.fetcher import Fetched, Fetcher, Quote
 from scripnet.node.files.fetching.searching import Searcher, SharedFile
+from scripnet.node.files.progress import Progress, Tally
 from scripnet.node.files.sharing.sharer import Sharing
-from scripnet.node.files.progress import Tally
 from scripnet.node.peer import Peer
 from scripnet.node.tasks import Clocks
 from scripnet.protocol.errors import BadInput

@@ -11,16 +11,16 @@ from pathlib import Path
 
 import filelock
 
-from scripnet.node.finding.charters import GAP
-from scripnet.node.storage.disk import sync_folder
 from scripnet.node.errors import HomeError, Unreachable, WalletLost
-from scripnet.node.storage.home import WALLET_FILE, Home, read_document
-from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.finding.charters import GAP
+from scripnet.node.membership.restore import restore
 from scripnet.node.node import Node
 from scripnet.node.peer import Peer
-from scripnet.node.membership.restore import restore
-from scripnet.node.tasks import require_timeout
+from scripnet.node.storage.disk import sync_folder
+from scripnet.node.storage.home import WALLET_FILE, Home, read_document
 from scripnet.node.storage.wallet import BEHIND
+from scripnet.node.tasks import require_timeout
+from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol import documents
 from scripnet.protocol.allotments import Allotment
 from scripnet.protocol.calls import Calls

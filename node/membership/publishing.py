@@ -6,11 +6,11 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
-from scripnet.node.finding.charters import GAP
 from scripnet.node.errors import BrokerError
+from scripnet.node.finding.charters import GAP
 from scripnet.node.membership.network_folder import read_network, read_register
-from scripnet.node.transport.mqtt import MqttLink
 from scripnet.node.tasks import log, require_timeout
+from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import ScripnetError

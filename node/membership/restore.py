@@ -5,14 +5,14 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 
-from scripnet.node.transport.address import Broker
-from scripnet.node.witnessing.doubts import Doubts
 from scripnet.node.errors import BrokerError, Unreachable
-from scripnet.node.storage.home import Home
 from scripnet.node.node import Node
 from scripnet.node.peer import Peer
-from scripnet.node.witnessing.recovery import STRAGGLERS
+from scripnet.node.storage.home import Home
 from scripnet.node.tasks import require_timeout
+from scripnet.node.transport.address import Broker
+from scripnet.node.witnessing.doubts import Doubts
+from scripnet.node.witnessing.recovery import STRAGGLERS
 
 
 @dataclass(frozen=True)

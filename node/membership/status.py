@@ -3,8 +3,8 @@
 import os
 from dataclasses import dataclass
 
-from scripnet.node.witnessing.doubts import Doubts
 from scripnet.node.storage.home import Home
+from scripnet.node.witnessing.doubts import Doubts
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.tokens import check_token
 

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 from scripnet.node import events
 from scripnet.node.messaging.post import Post
-from scripnet.node.tasks import log
 from scripnet.node.storage.wallet import Wallet
+from scripnet.node.tasks import log
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.fraud import Proof, check_proof

@@ -16,11 +16,11 @@ import msgspec
 
 from scripnet.node.errors import HomeError
 from scripnet.node.messaging.feed import Feed
-from scripnet.node.transport.link import Link
-from scripnet.node.storage.database import Database
-from scripnet.node.tasks import QuietLog, Signal
 from scripnet.node.messaging.turns import Turns
 from scripnet.node.messaging.uplink import MARK, Load, Uplink
+from scripnet.node.storage.database import Database
+from scripnet.node.tasks import QuietLog, Signal
+from scripnet.node.transport.link import Link
 from scripnet.protocol.charter import Card
 from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.errors import Invalid

@@ -12,9 +12,9 @@ from math import inf
 from random import Random
 from typing import NamedTuple
 
-from scripnet.node.transport.link import Link
-from scripnet.node.storage.database import Database
 from scripnet.node.messaging.window import Flight, Window
+from scripnet.node.storage.database import Database
+from scripnet.node.transport.link import Link
 from scripnet.protocol.limits import SLICE
 
 MARK = b"\xc1"  # the one byte that begins nothing in MessagePack
@@ -125,7 +125,9 @@ class Uplink:
                 held.append((to, name))
         self._held.update(held)
         mark = self._mark(size + OVERHEAD, held)
-        self._database.after_commit(lambda _: self._link.publish(self._inbox, mark))  # so, behind them
+        self._database.after_commit(
+            lambda _: self._link.publish(self._inbox, mark)
+        )  # so, behind them
         self._free_at = max(self._free_at, self._loop.time() - 0.1) + (size + OVERHEAD) / self.limit
         self._wake()
 

@@ -1,12 +1,8 @@
 """A result at the server, which gives it out as encrypted frames."""
 
 import asyncio
-from typing import Protocol
 
-from scripnet.protocol import frames, limits
-from scripnet.protocol.errors import Invalid
-from scripnet.protocol.fraud import Proof
-from scripnet.protocol.offers import Offer
+from scripnet.protocol import frames
 
 
 class Goods:
@@ -31,5 +27,3 @@ class Goods:
 
     def close(self) -> None:
         """The sale is over, and nothing reads from it any more."""
-
-

@@ -5,17 +5,17 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from functools import partial
 
-from scripnet.node.serving import sales
 from scripnet.node import events
-from scripnet.node.messaging.cheats import Cheats
-from scripnet.node.serving.goods import Goods
-from scripnet.node.messaging.post import Post
 from scripnet.node.buying.token_keeper import TokenKeeper
-from scripnet.node.serving.sales import Sale, Sales
-from scripnet.node.strategy import Demand, Strategy, threshold_strategy
+from scripnet.node.messaging.cheats import Cheats
+from scripnet.node.messaging.post import Post
 from scripnet.node.messaging.streams import Streams
-from scripnet.node.tasks import QuietLog, Tasks
+from scripnet.node.serving import sales
+from scripnet.node.serving.goods import Goods
+from scripnet.node.serving.sales import Sale, Sales
 from scripnet.node.serving.tickets import Tickets
+from scripnet.node.strategy import Demand, Strategy, threshold_strategy
+from scripnet.node.tasks import QuietLog, Tasks
 from scripnet.protocol import escrow, frames, limits
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import digest, sha256, statement

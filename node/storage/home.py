@@ -9,9 +9,9 @@ from pathlib import Path
 
 import filelock
 
+from scripnet.node.errors import HomeError, HomeInUse, WalletLost
 from scripnet.node.storage import disk
 from scripnet.node.storage import wallet as wallets
-from scripnet.node.errors import HomeError, HomeInUse, WalletLost
 from scripnet.node.storage.database import Database, check_rows
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol import documents

@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import Callable, Mapping
 from typing import Literal
 
-from scripnet.node.storage.database import Mirrored, Database, Table, pack
+from scripnet.node.storage.database import Database, Mirrored, Table, pack
 from scripnet.node.tasks import Signal
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import Record, digest

@@ -11,8 +11,8 @@ import aiomqtt
 
 from scripnet.node.transport import tls
 from scripnet.node.transport.address import Broker, Urls, brokers
-from scripnet.node.transport.probe import PATIENCE, probing
 from scripnet.node.transport.connection import Denied, address
+from scripnet.node.transport.probe import PATIENCE, probing
 from scripnet.protocol.limits import PACKET
 from scripnet.protocol.topics import Topics
 

@@ -8,9 +8,9 @@ import asyncio
 from contextlib import suppress
 from math import inf
 
-from scripnet.node.transport.subscriptions import Subscriptions
 from scripnet.node.tasks import Signal, log
 from scripnet.node.transport.connection import Connection
+from scripnet.node.transport.subscriptions import Subscriptions
 
 GRACE = 1.0  # seconds in each round of waiting for the echo
 QUIET, ROUNDS = 3, 15  # rounds to wait with nothing at all arriving, and at most

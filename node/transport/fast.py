@@ -15,8 +15,7 @@ from typing import Any, Self, TypeVar
 import aiomqtt
 import paho.mqtt
 
-from scripnet.node.transport import tls
-from scripnet.node.transport import connection
+from scripnet.node.transport import connection, tls
 from scripnet.node.transport.address import Broker
 from scripnet.node.transport.connection import BACKLOG, Answer, Deliver, Denied, HungUp
 from scripnet.protocol import packets

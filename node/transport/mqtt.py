@@ -9,16 +9,15 @@ from contextlib import AsyncExitStack, suppress
 
 import aiomqtt
 
-from scripnet.node.transport import fast
-from scripnet.node.transport import tls
-from scripnet.node.transport.address import Broker, Urls, brokers
-from scripnet.node.transport.echo import Echo
 from scripnet.node.errors import BrokerError
-from scripnet.node.transport.plain import PlainConnection
-from scripnet.node.transport.packet_limit import PacketLimit
-from scripnet.node.transport.subscriptions import Subscriptions, not_allowed
 from scripnet.node.tasks import QuietLog, Tasks, first_of, log
-from scripnet.node.transport.connection import Denied, HungUp, Connection
+from scripnet.node.transport import fast, tls
+from scripnet.node.transport.address import Broker, Urls, brokers
+from scripnet.node.transport.connection import Connection, Denied, HungUp
+from scripnet.node.transport.echo import Echo
+from scripnet.node.transport.packet_limit import PacketLimit
+from scripnet.node.transport.plain import PlainConnection
+from scripnet.node.transport.subscriptions import Subscriptions, not_allowed
 
 KEEPALIVE = 20
 RETRY = (0.1, 5.0)

@@ -15,10 +15,9 @@ from typing import Any, Self
 
 import aiomqtt
 
-from scripnet.node.transport import tls
-from scripnet.node.transport import connection
-from scripnet.node.transport.address import Broker
 from scripnet.node.tasks import Tasks, first_of
+from scripnet.node.transport import connection, tls
+from scripnet.node.transport.address import Broker
 from scripnet.node.transport.connection import BACKLOG, Answer, Deliver, Denied, HungUp
 
 OVERHEAD = 500  # bytes that a queued message costs beside its topic and payload

@@ -7,10 +7,10 @@ from contextlib import asynccontextmanager, suppress
 
 import aiomqtt
 
+from scripnet.node.tasks import Signal, first_of
 from scripnet.node.transport import tls
 from scripnet.node.transport.address import Broker
 from scripnet.node.transport.plain import PlainConnection
-from scripnet.node.tasks import Signal, first_of
 
 PATIENCE = 5.0  # seconds for a message that should come
 

@@ -3,13 +3,13 @@
 import asyncio
 from functools import partial
 
-from scripnet.node.witnessing.doubts import Doubts
 from scripnet.node.buying.payments import Payments
-from scripnet.node.messaging.post import Post
 from scripnet.node.buying.token_keeper import TokenKeeper
-from scripnet.node.tasks import Tasks, log
-from scripnet.node.witnessing.vouching import Vouching, page_of
+from scripnet.node.messaging.post import Post
 from scripnet.node.storage.wallet import BEHIND
+from scripnet.node.tasks import Tasks, log
+from scripnet.node.witnessing.doubts import Doubts
+from scripnet.node.witnessing.vouching import Vouching, page_of
 from scripnet.protocol.doubt import given, heard_enough, may_vote, vouched, widened
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.tokens import Transfer

@@ -4,10 +4,10 @@ import asyncio
 
 from msgspec.structs import replace
 
-from scripnet.node.messaging.post import Post
 from scripnet.node.buying.redeeming import hand_over
-from scripnet.node.tasks import Tasks
+from scripnet.node.messaging.post import Post
 from scripnet.node.storage.wallet import Wallet
+from scripnet.node.tasks import Tasks
 from scripnet.node.witnessing.witness import Witness
 from scripnet.protocol import escrow
 from scripnet.protocol.encoding import digest

@@ -7,11 +7,11 @@ in between: each would wait for a quorum to form without it.
 import asyncio
 from contextlib import suppress
 
-from scripnet.node.witnessing.doubts import Doubts
 from scripnet.node.errors import HomeError
 from scripnet.node.messaging.post import Post
-from scripnet.node.tasks import Tasks
 from scripnet.node.storage.wallet import Wallet
+from scripnet.node.tasks import Tasks
+from scripnet.node.witnessing.doubts import Doubts
 from scripnet.protocol.doubt import vouched
 from scripnet.protocol.messages import Findings, Survey
 from scripnet.protocol.voting import Entry

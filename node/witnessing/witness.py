@@ -6,8 +6,8 @@ from collections import Counter
 from msgspec.structs import replace
 
 from scripnet.node.messaging.post import ROOM, Post
-from scripnet.node.witnessing.recovery import Recovery
 from scripnet.node.storage.wallet import Wallet
+from scripnet.node.witnessing.recovery import Recovery
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Ask, Check, Findings, Standing, Survey, Voted

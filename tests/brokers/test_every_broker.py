@@ -12,9 +12,9 @@ from kit.networks import homes, running, shout, until
 from scripnet.designer.issuing import issue
 from scripnet.lab.measuring.watch import watching
 from scripnet.node import Node
-from scripnet.node.storage.home import Home
 from scripnet.node.membership.joining import join, keygen
 from scripnet.node.membership.publishing import NotKept, answering, publish
+from scripnet.node.storage.home import Home
 
 
 @pytest.fixture

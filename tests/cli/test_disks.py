@@ -51,7 +51,9 @@ def test_a_read_only_copy_is_read_with_its_log_and_left_as_it_is(tmp_path):
         pass
     with Home(members[1]).open() as one, Home(members[2]).open() as other:
         for wallet in (one, other):  # a change that is in the log alone
-            wallet.database.db.execute("DELETE FROM tokens WHERE key = (SELECT min(key) FROM tokens)")
+            wallet.database.db.execute(
+                "DELETE FROM tokens WHERE key = (SELECT min(key) FROM tokens)"
+            )
         shutil.copytree(tmp_path / "net", copy)
     copies = [copy / "peers" / home.name for home in members]
     (copies[2] / "wallet.db-shm").unlink()

@@ -8,9 +8,9 @@ import pytest
 
 from scripnet.cli.app import main
 from scripnet.lab.measuring.audit import Audit
-from scripnet.lab.scenario.matching import Scenario
-from scripnet.lab.reporting.page import render
 from scripnet.lab.measuring.result import Run
+from scripnet.lab.reporting.page import render
+from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.simulation.engine import simulate
 
 PROTOCOL = "-r 5 --beta 0.95 --supply 3 --threshold 5"

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from kit.closed_forms import marginal_values
 from scripnet.designer import Environment, NoEquilibrium, check, design, formulas
-from scripnet.designer.equilibrium import efficiency, marginal_values, steady_state
+from scripnet.designer.equilibrium import efficiency, steady_state
 from scripnet.designer.finite import finite_efficiency, finite_steady_state
 from scripnet.designer.search import whole_tokens
 from scripnet.protocol.errors import BadInput

@@ -2,9 +2,9 @@
 
 import pytest
 
+from kit.closed_forms import balanced_thresholds
 from scripnet.designer import Environment, NoEquilibrium, check, design
 from scripnet.designer.finite import finite_efficiency
-from scripnet.designer.search import balanced_thresholds
 
 # supply, threshold, mu, nu, efficiency
 STEADY = [

@@ -12,9 +12,9 @@ import pytest
 
 from kit.brokers import free_port, need
 from scripnet.designer import Environment
-from scripnet.lab.measuring.audit import tally
 from scripnet.lab.containers.designer import distribute
 from scripnet.lab.containers.engine import docker
+from scripnet.lab.measuring.audit import tally
 from scripnet.node.membership.status import Status, read_status
 from scripnet.protocol.errors import BadInput, ScripnetError
 

@@ -12,10 +12,10 @@ import msgspec
 import pytest
 
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.measuring.audit import Audit, tally
-from scripnet.lab.containers.peers import LABEL, Fleet
 from scripnet.lab.containers.engine import docker
+from scripnet.lab.containers.peers import LABEL, Fleet
 from scripnet.lab.live.instructions import Ask, Inspect, Report, Start
+from scripnet.lab.measuring.audit import Audit, tally
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
 

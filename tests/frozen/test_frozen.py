@@ -16,8 +16,8 @@ from kit.networks import running, until
 from scripnet.designer.admission import admit
 from scripnet.designer.members import Member
 from scripnet.lab.measuring.audit import audit
-from scripnet.node.storage.home import Home
 from scripnet.node.membership.status import read_status
+from scripnet.node.storage.home import Home
 from scripnet.protocol import documents
 from scripnet.protocol.encoding import Record, decode, encode
 

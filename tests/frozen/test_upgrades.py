@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from scripnet.node.storage import wallet as wallets
 from scripnet.node.errors import HomeError, WalletLost
-from scripnet.node.storage.home import Home
+from scripnet.node.storage import wallet as wallets
 from scripnet.node.storage.database import pack
+from scripnet.node.storage.home import Home
 
 ADA = Path(__file__).parent / "v1" / "net" / "peers" / "ada"
 

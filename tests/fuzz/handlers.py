@@ -16,9 +16,9 @@ import atheris
 import msgspec
 from harness import BODIES, NETWORK, OWN, PUBLIC, PURCHASE, SENDER, TARGET, THIRD, TICKET, fuzz
 
-from scripnet.node.storage import wallet
-from scripnet.node.peer import Peer
 from scripnet.node.buying.shopping import Order
+from scripnet.node.peer import Peer
+from scripnet.node.storage import wallet
 from scripnet.node.storage.database import Database
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import decode, encode

@@ -12,13 +12,13 @@ from scripnet.node.peer import Peer
 from scripnet.node.strategy import threshold_strategy
 
 try:
-    from scripnet.node.membership import restore as restoring
-    from scripnet.node.storage import wallet as wallets
     from scripnet.node.buying.ballots import certify
     from scripnet.node.buying.client import Client
-    from scripnet.node.messaging.post import Post
     from scripnet.node.buying.redeeming import hand_over
     from scripnet.node.buying.shopping import Order
+    from scripnet.node.membership import restore as restoring
+    from scripnet.node.messaging.post import Post
+    from scripnet.node.storage import wallet as wallets
     from scripnet.node.storage.database import Database
 except ImportError:  # as release 1 laid them out
     from scripnet.node import restore as restoring
@@ -32,13 +32,13 @@ except ImportError:  # as release 1 laid them out
 
 __all__ = [
     "Client",
+    "Database",
     "Files",
     "NoTokens",
     "Order",
     "Peer",
     "Post",
     "Refused",
-    "Database",
     "certify",
     "hand_over",
     "threshold_strategy",

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
 
+from scripnet.node.buying.shopping import PATIENCE, Order
 from scripnet.node.errors import (
     Cheated,
     NoTokens,
@@ -16,14 +17,13 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
-from scripnet.node.files.progress import Progress
 from scripnet.node.files.fetching.ranking import FIRST_WAIT, GAMBLE, Ranking
 from scripnet.node.files.fetching.searching import Manifest, Searcher
 from scripnet.node.files.fetching.spool import Spool
+from scripnet.node.files.progress import Progress
 from scripnet.node.peer import Peer
-from scripnet.node.buying.shopping import PATIENCE, Order
-from scripnet.node.tasks import in_thread, log
 from scripnet.node.storage.wallet import Purchase
+from scripnet.node.tasks import in_thread, log
 from scripnet.protocol import files
 
 PARALLEL = 4  # pieces at once

@@ -14,18 +14,15 @@ from pathlib import Path
 from weakref import WeakValueDictionary
 
 from scripnet.node.errors import NotFound
-from scripnet.node.files.fetching import folders
-from scripnet.node.files.fetching import disk_space
-from scripnet.node.files.fetching import saving
-from scripnet.node.files.fetching.download import PARALLEL, Download, Progress
+from scripnet.node.files.fetching import disk_space, folders, saving
+from scripnet.node.files.fetching.download import PARALLEL, Download
 from scripnet.node.files.fetching.folders import Entry
-from scripnet.node.files.offsets import frame_digests
-from scripnet.node.files.queries import Query
 from scripnet.node.files.fetching.searching import Manifest, Searcher, SharedFile, quoted
-from scripnet.node.files.progress import Tally
+from scripnet.node.files.offsets import frame_digests
+from scripnet.node.files.progress import Progress, Tally
+from scripnet.node.files.queries import Query
 from scripnet.node.peer import Peer
-from scripnet.node.tasks import in_thread
-from scripnet.node.tasks import all_of, beside, end
+from scripnet.node.tasks import all_of, beside, end, in_thread
 from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput, ScripnetError
 

@@ -4,8 +4,8 @@ import asyncio
 from bisect import bisect_left, insort
 from typing import NamedTuple
 
-from scripnet.node.files.sharing.index import Indexed
 from scripnet.node.files.queries import Query, plain
+from scripnet.node.files.sharing.index import Indexed
 from scripnet.node.messaging.post import ROOM
 from scripnet.protocol import files
 from scripnet.protocol.cache import Cache

@@ -3,7 +3,7 @@
 import errno
 import os
 import threading
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,7 +13,6 @@ from scripnet.node.tasks import in_thread
 from scripnet.protocol import files
 from scripnet.protocol.encoding import Record, decode, encode, sha256
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.limits import FRAME
 
 SMALL = 4 << 20  # bytes that are hashed in no time
 SPARE = 200_000  # files remembered though they are gone, since their drive may come back
@@ -28,9 +27,6 @@ class Indexed(Record, frozen=True):
 
 
 Outcome = Indexed | OSError | None  # None if the file changed while it was read
-
-
-
 
 
 class Index:

@@ -1,15 +1,13 @@
 """One piece of a shared file, read from the disk as it is sold."""
 
 import os
-import threading
 import weakref
 from collections.abc import Callable
 from functools import partial
 
 from scripnet.node.files.offsets import read_at
 from scripnet.node.serving.goods import Goods
-from scripnet.node.tasks import in_thread
-from scripnet.node.tasks import all_of
+from scripnet.node.tasks import all_of, in_thread
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import Invalid
@@ -17,6 +15,7 @@ from scripnet.protocol.limits import FRAME, WINDOW
 
 SLICE = 64  # frames hashed in one turn in the thread pool, which all members' pieces share
 THREADS = 2  # for one piece: nothing can be sent until all of it is hashed
+
 
 class Piece(Goods):
     checked = True

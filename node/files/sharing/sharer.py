@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from scripnet.node.files.sharing.catalogue import Catalogue, Source
 from scripnet.node.files.progress import Progress
+from scripnet.node.files.sharing.catalogue import Catalogue, Source
 from scripnet.node.files.sharing.index import Indexed
 from scripnet.node.files.sharing.piece import Piece
 from scripnet.node.files.sharing.share import Share

@@ -1,10 +1,10 @@
 import pytest
 
 from scripnet.designer import Environment
-from scripnet.lab.measuring.audit import Audit
 from scripnet.lab.live.rounds import run_lab
-from scripnet.lab.scenario.matching import Scenario
+from scripnet.lab.measuring.audit import Audit
 from scripnet.lab.measuring.result import Run
+from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.simulation.engine import simulate
 
 

@@ -5,7 +5,7 @@ from scripnet.node.membership.status import Status
 
 
 def wallet(granted=(), held=(), paying=(), spent=()):
-    return Status("a", "", "", 3, True, [*granted], [*held], [*paying], [*spent], 0, [])
+    return Status("a", "", "", 3, True, [*granted], [*held], [*paying], [*spent], 0, [], [], 0)
 
 
 PAID = wallet([0], spent=[(0, 1)])

@@ -9,9 +9,9 @@ from kit.networks import homes, parts, until
 from scripnet.lab.live import member
 from scripnet.lab.measuring import watch
 from scripnet.lab.measuring.watch import Board, watching
-from scripnet.node.messaging import counters
 from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable
 from scripnet.node.finding.charters import Herald
+from scripnet.node.messaging import counters
 from scripnet.node.storage.home import Home
 from scripnet.protocol.counters import Counters, Tally
 from scripnet.protocol.encoding import encode

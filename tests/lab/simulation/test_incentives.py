@@ -3,14 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from kit.closed_forms import marginal_values
 from scripnet.designer import Environment, check
-from scripnet.designer.equilibrium import marginal_values, steady_state
+from scripnet.designer.equilibrium import steady_state
+from scripnet.lab.measuring.payoffs import lone_value
 from scripnet.lab.reporting import wording
-from scripnet.lab.simulation.learning import Learners
 from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
 from scripnet.lab.scenario.mix import parse_mix
-from scripnet.lab.measuring.payoffs import lone_value
 from scripnet.lab.simulation.engine import simulate
+from scripnet.lab.simulation.learning import Learners
 from scripnet.protocol.errors import BadInput
 
 PATIENT, HASTY = Environment(5, 0.95), Environment(2, 0.9)

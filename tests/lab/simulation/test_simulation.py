@@ -7,8 +7,8 @@ from scipy.stats import chisquare
 
 from scripnet.designer import Environment
 from scripnet.designer.finite import draw_holdings
-from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
 from scripnet.lab.measuring.measure import Outcome, Recorder, Round
+from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
 from scripnet.lab.simulation.engine import simulate
 from scripnet.protocol.errors import BadInput
 

@@ -9,10 +9,10 @@ from kit.brokers import mosquitto
 from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
 from scripnet.designer import issuing
-from scripnet.node.messaging import cheats
-from scripnet.node.buying import redeeming
 from scripnet.node import BadInput, Cheated, Pending, Refused, ServiceFailed, Unreachable
+from scripnet.node.buying import redeeming
 from scripnet.node.membership.status import read_status
+from scripnet.node.messaging import cheats
 from scripnet.protocol import escrow
 from scripnet.protocol.encoding import digest, encode
 from scripnet.protocol.errors import Invalid

@@ -10,11 +10,8 @@ from kit.losses import losing
 from kit.networks import ask, key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable
-from scripnet.node.files.sharing import catalogue
-from scripnet.node.files.fetching import download
-from scripnet.node.files.fetching import ranking
-from scripnet.node.files.fetching import searching
-from scripnet.node.files.sharing import sharer
+from scripnet.node.files.fetching import download, ranking, searching
+from scripnet.node.files.sharing import catalogue, sharer
 from scripnet.protocol import files
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.limits import FRAME

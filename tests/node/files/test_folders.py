@@ -13,10 +13,7 @@ import pytest
 from kit.networks import parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, ScripnetError, Unreachable
-from scripnet.node.files.fetching import download
-from scripnet.node.files.fetching import folders
-from scripnet.node.files.fetching import saving
-from scripnet.node.files.fetching import searching
+from scripnet.node.files.fetching import download, folders, saving, searching
 from scripnet.protocol import files
 from scripnet.protocol.messages import Browse, Contents, Dated, Listing, Matches, Search
 

@@ -9,11 +9,8 @@ import pytest
 
 from kit.networks import until
 from scripnet.node import BadInput
-from scripnet.node.files.sharing import index
-from scripnet.node.files.sharing import share
-from scripnet.node.files.sharing import tree
-from scripnet.node.files.sharing import watching
 from scripnet.node.files.queries import Query
+from scripnet.node.files.sharing import index, share, tree, watching
 from scripnet.node.files.sharing.sharer import Sharing
 from scripnet.node.tasks import Tasks
 from scripnet.protocol.encoding import encode, sha256

@@ -5,9 +5,7 @@ import asyncio
 import pytest
 
 from kit.networks import homes, key, parts, running, until
-from scripnet.node.finding import beacon
-from scripnet.node.finding import directory
-from scripnet.node.finding import lookup
+from scripnet.node.finding import beacon, directory, lookup
 from scripnet.protocol.seeking import Subject
 
 EVERYONE = "presence/member/+"

@@ -9,12 +9,8 @@ import pytest
 from kit.lines import slow_line
 from kit.losses import losing
 from kit.networks import ask, homes, key, parts, running, until
-from scripnet.node.messaging import inflow
-from scripnet.node.messaging import post
-from scripnet.node.messaging import streams
-from scripnet.node.messaging import uplink
-from scripnet.node.messaging import window
 from scripnet.node.files.fetching import download
+from scripnet.node.messaging import inflow, post, streams, uplink, window
 from scripnet.protocol.limits import FRAME, SLICE
 from scripnet.protocol.messages import Frame, Hello, Pull, Slice, Want
 

@@ -7,13 +7,10 @@ import pytest
 
 from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
-from scripnet.node.messaging import post
-from scripnet.node.buying import providers
-from scripnet.node.serving import sales
-from scripnet.node.messaging import streams
-from scripnet.node.serving import tickets
-from scripnet.node.messaging import turns
 from scripnet.node import Refused
+from scripnet.node.buying import providers
+from scripnet.node.messaging import post, streams, turns
+from scripnet.node.serving import sales, tickets
 from scripnet.protocol import limits
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.messages import (

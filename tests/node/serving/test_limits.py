@@ -7,10 +7,9 @@ import pytest
 
 from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
-from scripnet.node.buying import client
-from scripnet.node.serving import sales
-from scripnet.node.serving import tickets
 from scripnet.node import BadInput, Refused, ServiceFailed
+from scripnet.node.buying import client
+from scripnet.node.serving import sales, tickets
 from scripnet.protocol import limits
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.messages import Ask, Hello, Offered, Refusal, Request

@@ -15,8 +15,8 @@ from kit.processes import processes
 from scripnet.lab.measuring.audit import Audit, audit
 from scripnet.node import Node, Pending
 from scripnet.node.errors import HomeError, WalletLost
-from scripnet.node.storage.home import Home
 from scripnet.node.membership.status import read_status
+from scripnet.node.storage.home import Home
 from scripnet.node.storage.wallet import TABLES
 from scripnet.protocol.encoding import encode
 

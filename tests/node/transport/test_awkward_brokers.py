@@ -10,10 +10,8 @@ import pytest
 from kit.brokers import mosquitto
 from kit.connections import either_connection  # noqa: F401
 from kit.networks import homes, parts, running, until
-from scripnet.node.transport import fast
-from scripnet.node.transport import echo
-from scripnet.node.transport import mqtt
 from scripnet.node import BrokerError, Node, Unreachable
+from scripnet.node.transport import echo, fast, mqtt
 from scripnet.node.transport.plain import PlainConnection
 
 OPEN = f"allow_anonymous true\nuser {getpass.getuser()}\n"

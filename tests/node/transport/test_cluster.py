@@ -9,8 +9,8 @@ import pytest
 from kit.brokers import nats
 from kit.networks import homes, parts, running, until
 from scripnet.lab.measuring.audit import audit
-from scripnet.node.transport import mqtt
 from scripnet.node import BrokerError, NoTokens, Refused
+from scripnet.node.transport import mqtt
 
 
 async def formed(servers):

@@ -4,10 +4,9 @@ from contextlib import ExitStack
 
 from kit.networks import a_token, ask, homes, key, parts, running, until
 from scripnet.node.buying import client
-from scripnet.node.witnessing import recovery
-from scripnet.node.witnessing import witness
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.wallet import Purchase
+from scripnet.node.witnessing import recovery, witness
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.messages import Ask, Check, Findings, Hello, Standing, Survey, Voted
 from scripnet.protocol.tokens import Token, Vote, cast_vote, sign_transfer
