@@ -3,19 +3,19 @@
 import math
 from collections.abc import Iterable, Sequence
 from html import escape
+from importlib.resources import files
 from itertools import islice
+from string import Template
 
 import numpy as np
 
-from scripnet.lab.reporting import charts
-from scripnet.lab.reporting import wording
-from scripnet.lab.reporting.charts import Line
 from scripnet.lab.measuring.convergence import noise
 from scripnet.lab.measuring.measure import Measurement
 from scripnet.lab.measuring.payoffs import Estimate, lone_value
 from scripnet.lab.measuring.result import Run
+from scripnet.lab.reporting import charts, wording
+from scripnet.lab.reporting.charts import Line
 from scripnet.lab.scenario.strategies import COMPLIANT, DEVIANTS
-from scripnet.lab.reporting.style import CSS
 
 _MOST_POINTS, _FEWEST_POINTS = 200, 20
 _MATCHES_PER_POINT = 80
@@ -24,8 +24,6 @@ _MOST_MEMBERS = 200
 
 def render(run: Run) -> str:
     measured = run.measurement
-    kind = "scripnet lab: real nodes" if run.audit else "scripnet simulate"
-    alarm = "" if not run.audit or run.audit.clean else '<p class="alarm">The audit failed.</p>'
     sections = [
         _section("Efficiency over time", _efficiency(measured)),
         _section("Holdings against the steady state", _holdings(measured), half=True),
@@ -36,21 +34,16 @@ def render(run: Run) -> str:
         _section("Repeat this run", _command(run.command), half=True),
         _section("Members", _members(run)),
     ]
-    return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>{kind}</title>
-<style>{CSS}</style>
-</head>
-<body><main>
-<header><p class="kind">{kind}</p><h1>{escape(wording.verdict(measured))}</h1>
-{alarm}{_notes(_setting(measured))}</header>
-{"".join(sections)}</main></body>
-</html>
-"""
+    page = _fill(
+        "report",
+        kind="scripnet lab: real nodes" if run.audit else "scripnet simulate",
+        css=_read("report.css"),
+        verdict=escape(wording.verdict(measured)),
+        alarm=_fill("alarm", text="The audit failed.") if run.audit and not run.audit.clean else "",
+        setting=escape(_setting(measured)),
+        sections="".join(sections),
+    )
+    return page + "\n"
 
 
 def _setting(run: Measurement) -> str:
@@ -168,7 +161,7 @@ def _audit(run: Run) -> str:
     counts = {name: f"{n:,}" for name, n in run.audit.to_json().items() if isinstance(n, int)}
     if run.audit.clean:
         return _figures(counts) + _notes("No token was duplicated or lost.")
-    return _figures(counts) + '<p class="alarm">Tokens were duplicated or lost.</p>'
+    return _figures(counts) + _fill("alarm", text="Tokens were duplicated or lost.")
 
 
 def _command(command: str) -> str:
@@ -189,8 +182,7 @@ def _members(run: Run) -> str:
 
 
 def _section(title: str, body: str, half: bool = False) -> str:
-    style = ' class="half"' * half
-    return body and f"<section{style}><h2>{title}</h2>\n{body}</section>\n"
+    return body and _fill("section", style=' class="half"' * half, title=title, body=body) + "\n"
 
 
 def _notes(*notes: str) -> str:
@@ -203,10 +195,7 @@ def _figures(figures: dict[str, str]) -> str:
 
 
 def _row(label: str, aside: str, value: str, chart: str) -> str:
-    return (
-        f'<div class="row"><div><span>{escape(label)} <small>{escape(aside)}</small></span>'
-        f"<span>{escape(value)}</span></div>{chart}</div>"
-    )
+    return _fill("row", label=escape(label), aside=escape(aside), value=escape(value), chart=chart)
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -218,4 +207,13 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
         + "</tr>\n"
         for name, *cells in rows
     )
-    return f'<div class="scroll"><table><tr>{head}</tr>\n{body}</table></div>'
+    return _fill("table", head=head, body=body)
+
+
+def _fill(template: str, **markup: str) -> str:
+    """Values go in as they are, so the caller escapes any text."""
+    return Template(_read(f"{template}.html").rstrip()).substitute(markup)
+
+
+def _read(name: str) -> str:
+    return (files("scripnet.lab.reporting") / "templates" / name).read_text(encoding="utf-8")
