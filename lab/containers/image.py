@@ -13,6 +13,7 @@ from importlib import metadata, util
 from pathlib import Path
 
 from scripnet.lab.containers.engine import docker, last_words, require_engine
+from scripnet.lab.live.broker import WHEEL
 from scripnet.protocol.errors import ScripnetError
 
 USER = 10001  # as in the Dockerfile
@@ -42,7 +43,11 @@ def build_image(tell: Callable[[str], None] = lambda news: None) -> str:
 def _runtime(recipe: str, tell: Callable[[str], None]) -> str:
     """The tag of an image with everything but the source."""
     base = base_image()
-    needs = sorted(need for need in metadata.requires("scripnet") or () if "extra ==" not in need)
+    needs = sorted(
+        need
+        for need in metadata.requires("scripnet") or ()
+        if "extra ==" not in need and not need.startswith(WHEEL)  # the image has Mosquitto
+    )
     files = {
         "Dockerfile": recipe.encode(),
         "pyproject.toml": f"[project]\ndependencies = {json.dumps(needs)}\n".encode(),

@@ -4,13 +4,14 @@ import os
 import shutil
 import socket
 import subprocess
-import sysconfig
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
+
+from scripnet.lab.live.broker import nats_program
 
 
 def need(found, what):
@@ -81,8 +82,7 @@ def free_ports(count):
 
 class Nats:
     def __init__(self, folder, name, port, settings):
-        search = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
-        program = need(shutil.which("nats-server", path=search), "NATS")
+        program = need(nats_program() or shutil.which("nats-server"), "NATS")
         self.port, self.url = port, f"mqtt://127.0.0.1:{port}"
         self.log, config = Path(folder, f"{name}.log"), Path(folder, f"{name}.conf")
         config.write_text(

@@ -1,13 +1,17 @@
 import asyncio
+import os
 import socket
-from contextlib import AsyncExitStack
+import subprocess
+import sys
+from contextlib import AsyncExitStack, suppress
 from urllib.parse import urlsplit
 
 import aiomqtt
+import psutil
 import pytest
 
 from scripnet.lab.live.broker import embedded_broker
-from scripnet.lab.live.relay import BACKLOG
+from scripnet.lab.live.nats_server import BACKLOG
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -97,9 +101,10 @@ async def test_what_is_unsubscribed_or_no_longer_retained_is_not_heard(broker):
         await one.publish("ended/b", b"b", retain=True)
         await one.publish("ended/b", b"", retain=True)
         await one.subscribe("ended/+")
-        for word in (b"once", b"only"):  # although two filters match
+        for word in (b"first", b"second"):
             await one.publish("ended/last", word)
-        assert [await heard(one), await heard(one)] == [b"once", b"only"]
+        # MQTT allows a copy for each filter that matches, and NATS sends one.
+        assert [await heard(one) for _ in range(4)] == [b"first"] * 2 + [b"second"] * 2
 
 
 async def test_a_client_that_waits_for_no_answer_is_heard_in_order_and_leaves_no_will(broker):
@@ -145,15 +150,53 @@ async def test_nothing_is_relayed_before_connect(broker):
 
 
 async def test_a_client_that_stops_reading_is_not_buffered_for_without_end(broker):
-    async with client(broker) as slow, client(broker) as sender:
-        await slow.subscribe("heap/+")
-        await sender.subscribe("heap/end")
-        socket_number, loop = slow._client.socket().fileno(), asyncio.get_running_loop()
-        loop.remove_reader(socket_number)
-        for _ in range(sent := 3 * BACKLOG >> 20):
-            await sender.publish("heap/big", bytes(1 << 20))
-        await sender.publish("heap/end")
-        await heard(sender)
-        loop.add_reader(socket_number, slow._client.loop_read)
-        await slow.subscribe("heap/none")  # its answer comes after all that was kept
-        assert BACKLOG >> 20 <= len(slow.messages) < sent
+    async with client(broker) as sender:
+        await sender.subscribe("heap/will")
+        with dial(broker) as slow, slow.makefile("rb") as answers:
+            subscribe = packet(0x82, b"\x00\x01" + text(b"heap/big") + b"\x00")
+            slow.sendall(connect(b"slow", b"heap/will") + subscribe)
+            assert answers.read(9)[4] == 0x90  # CONNACK, then SUBACK
+            for _ in range(3 * BACKLOG >> 20):
+                await sender.publish("heap/big", bytes(1 << 20))
+            assert len(answers.read()) < 2 * BACKLOG  # to the end: it was disconnected
+            assert await heard(sender) == b"gone"
+
+
+@pytest.mark.parametrize("victim", ["nobody", "parent", "keeper", "server"])
+async def test_it_stays_on_loopback_and_in_memory_and_leaves_nothing(tmp_path, victim):
+    if victim == "keeper" and sys.platform != "linux":
+        pytest.skip("only Linux ends a process with its parent")
+    command = [sys.executable, "-m", "scripnet.cli", "broker", "--port", "0"]
+    env = os.environ | {"TMPDIR": str(tmp_path), "PATH": ""}
+    with psutil.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as parent:
+        try:
+            async with client(parent.stdout.readline().split()[2]) as one:
+                await one.publish("kept", b"a retained payload", qos=1, retain=True)
+            (keeper,) = parent.children()
+            (server,) = keeper.children()
+            assert {each.laddr.ip for each in server.net_connections()} == {"127.0.0.1"}
+            assert not [*tmp_path.rglob("$MQTT_sess"), *tmp_path.rglob("$MQTT_rmsgs")]
+            if victim == "nobody":
+                parent.terminate()
+            else:
+                {"parent": parent, "keeper": keeper, "server": server}[victim].kill()
+            assert parent.wait(20) == {"nobody": 0, "parent": -9}.get(victim, 1)
+        finally:
+            with suppress(psutil.NoSuchProcess):
+                parent.kill()
+    async with asyncio.timeout(20):
+        while running(keeper) or running(server):
+            await asyncio.sleep(0.01)
+    assert not list(tmp_path.iterdir())
+
+
+def running(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def test_without_the_wheel_the_error_says_what_to_do(monkeypatch):
+    monkeypatch.setattr("scripnet.lab.live.broker.WHEEL", "not-installed")
+    with pytest.raises(ScripnetError, match="--broker"), embedded_broker():
+        pass

@@ -1,0 +1,113 @@
+"""A NATS server's keeper: a child process that starts it, and ends it when the parent is gone.
+
+NATS cannot watch its parent, and only Linux would do that for it.
+"""
+
+import ctypes
+import json
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+HOST = "127.0.0.1"
+BACKLOG = 32 << 20  # bytes kept for a client that does not read, before it is disconnected
+
+# The timeouts are long because a large lab keeps every core busy, above all while it connects.
+_SETTINGS = """
+server_name: scripnet
+listen: "{host}:-1"
+max_payload: 8MB
+max_pending: {backlog}
+write_deadline: "60s"
+jetstream {{ store_dir: "." }}
+mqtt {{ listen: "{host}:{port}", js_api_timeout: "60s" }}
+"""
+_PR_SET_PDEATHSIG = 1
+
+
+def _keep(program: str, folder: Path, port: int) -> int:
+    if port:  # NATS's own complaint differs from one platform to the next
+        try:
+            socket.create_server((HOST, port)).close()
+        except OSError as error:
+            cause = os.strerror(error.errno or 0).lower()
+            raise OSError(f"{cause}. Choose another with --port.") from None
+    (folder / "nats.conf").write_text(_SETTINGS.format(host=HOST, port=port or -1, backlog=BACKLOG))
+    with subprocess.Popen(
+        [program, "-c", "nats.conf"],
+        cwd=folder,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        preexec_fn=_die_with_keeper if sys.platform == "linux" else None,
+    ) as server:
+        assert server.stdout
+        try:  # Always by kill: it keeps nothing, and an orderly shutdown would wait for clients.
+            signal.signal(signal.SIGTERM, lambda *_: server.kill())
+            threading.Thread(target=_kill_when_dismissed, args=[server], daemon=True).start()
+            ports = _ports(server.stdout)
+            _store_in_memory(ports["client connections"])
+            _answer(url=f"mqtt://{HOST}:{ports['MQTT clients']}")
+            for _ in server.stdout:  # a full pipe would block it
+                pass
+            return server.wait()
+        finally:
+            server.kill()
+
+
+def _die_with_keeper() -> None:
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, 9)
+
+
+def _kill_when_dismissed(server: subprocess.Popen[bytes]) -> None:
+    with suppress(OSError):
+        os.read(0, 1)  # the parent writes nothing, so this returns when its end closes
+    server.kill()
+
+
+def _ports(log: Iterable[bytes]) -> dict[str, int]:
+    ports, line = {}, "it exited"
+    for line in (raw.decode(errors="replace").strip() for raw in log):
+        if found := re.search(r"Listening for (client connections|MQTT clients) .*:(\d+)$", line):
+            ports[found[1]] = int(found[2])
+        if len(ports) == 2:
+            return ports
+    raise OSError(line)
+
+
+def _store_in_memory(port: int) -> None:
+    """NATS has no setting for it, but keeps sessions and retained messages in streams it finds."""
+    with socket.create_connection((HOST, port), timeout=60) as link, link.makefile("rb") as replies:
+        link.sendall(b'CONNECT {"verbose":false}\r\nSUB made 1\r\n')
+        for kind in ("sess", "rmsgs"):
+            name = f"$MQTT_{kind}"
+            stream = {"name": name, "subjects": [f"$MQTT.{kind}.>"], "max_msgs_per_subject": 1}
+            body = json.dumps(stream | {"storage": "memory"})
+            link.sendall(
+                f"PUB $JS.API.STREAM.CREATE.{name} made {len(body)}\r\n{body}\r\n".encode()
+            )
+            # After a refusal NATS makes its own stream, in the folder, which serves as well.
+            next((line for line in replies if line.startswith(b"{")), None)
+
+
+def _answer(**fields: str) -> None:
+    with suppress(OSError):  # the parent may be gone
+        os.write(1, json.dumps(fields).encode() + b"\n")
+
+
+if __name__ == "__main__":
+    try:
+        code = _keep(sys.argv[1], Path(sys.argv[2]), int(sys.argv[3]))
+        sys.exit(code if code >= 0 else 128 - code)
+    except OSError as error:
+        _answer(error=str(error))
+    finally:
+        shutil.rmtree(sys.argv[2], ignore_errors=True)  # a killed parent cannot
