@@ -84,13 +84,13 @@ class PlainConnection:
             if not self._accepted.is_set():
                 raise self._failure
         except BaseException:
-            await self._end(0)
+            await self.end(0)
             raise
         return self
 
     async def __aexit__(self, *failure: Any) -> None:
         self._post(None)
-        await self._end(GOODBYE)
+        await self.end(GOODBYE)
 
     def send(self, topic: str, payload: bytes, retain: bool) -> None:
         size = len(topic) + len(payload) + OVERHEAD
@@ -134,7 +134,7 @@ class PlainConnection:
         with suppress(RuntimeError):
             self._host.call_soon_threadsafe(call, *args)
 
-    async def _end(self, patience: float) -> None:
+    async def end(self, patience: float) -> None:
         """Outlasts a cancellation, so that the thread never outlives the connection."""
         with suppress(RuntimeError):
             self._loop.call_soon_threadsafe(self._loop.call_later, patience, self._stop.set)

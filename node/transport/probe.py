@@ -50,7 +50,7 @@ class Probe:
 
     async def vanish(self) -> None:
         """Close the socket with no farewell, as a crash does."""
-        await self.connection._end(0)
+        await self.connection.end(0)
 
     async def _until(self, condition: Callable[[], bool], patience: float) -> bool:
         """False after a silence, or as soon as the broker hangs up."""
@@ -64,7 +64,7 @@ class Probe:
                 await first_of(met(), self.connection.lost())
         return condition()
 
-    def _hear(self, topic: str, payload: bytes) -> None:
+    def _hear(self, topic: str, payload: bytes, kept: bool) -> None:
         self.heard.add((topic, payload))
         self._news.fire()
 
