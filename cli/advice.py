@@ -165,7 +165,7 @@ def _describe(advice: Advice) -> None:
         _cliff(advice.collapse_ratio, ranges.low),
         ("no token", f"{plan.mu:.1%}", "of peers cannot pay"),
         ("full", f"{plan.nu:.1%}", f"of peers hold {plan.ceiling}, the ceiling, and refuse"),
-        ("cap", f"{cap:.1%}", "served is the most that Theorem 8 allows this supply and ceiling"),
+        ("cap", f"{cap:.1%}", "no protocol with this supply and ceiling can serve more"),
     ]
     table(rows)
     described = plan.threshold if plan.equilibrium else None

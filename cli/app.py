@@ -33,7 +33,7 @@ _COMMANDS: dict[Callable[..., None], str] = {
     networks.lab: "Run a trial network of real nodes, and measure it.",
     design.design: "Find the best token supply and serving threshold.",
     design.check: "Say whether selfish peers would follow a protocol.",
-    simulate.simulate: "Measure a protocol with no network, at any size.",
+    simulate.simulate: "Simulate a network of any size, and measure it.",
     community.issue: "Make a network: its charter, passes and tokens.",
     networks.broker: "Run an MQTT broker for this machine.",
     doctor.doctor: "Say whether a broker will do, and what to change.",

@@ -39,7 +39,7 @@ def issue(
     cheats: Annotated[
         float,
         typer.Option(
-            metavar="NUMBER", help="The share of witnesses that cheat, for the risk shown."
+            metavar="NUMBER", help="The share of witnesses assumed to cheat, to show the risk."
         ),
     ] = 0.1,
     bytes_per_token: Annotated[
@@ -132,14 +132,14 @@ def admit(
         typer.Option(
             "--card",
             metavar="CARD",
-            help="Its card, or a file that holds it. Without one, a key and a home are made here.",
+            help="The card from `keygen`, or a file with it. By default a key and home are made.",
         ),
     ] = None,
     roster: RosterFile = None,
     encoding: Encoding = None,
     json: Json = False,
 ) -> None:
-    """Add members, with tokens that keep the supply a peer on target."""
+    """Add members, with enough tokens to keep the average holding at the supply."""
     from scripnet.cli.cards import given_card
     from scripnet.designer.admission import admit
     from scripnet.designer.members import Member

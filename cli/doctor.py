@@ -14,7 +14,7 @@ def doctor(
     broker: Broker = None,
     network: Annotated[
         str | None,
-        typer.Option(metavar="ID", help="Try this network's topics, if access rules name it."),
+        typer.Option(metavar="ID", help="The network to test, if access rules name one."),
     ] = None,
     json: Json = False,
 ) -> None:

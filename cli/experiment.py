@@ -45,8 +45,8 @@ Start = Annotated[
     typer.Option(
         "--start",
         metavar="START",
-        help="How tokens begin: steady (the steady state), even, or lopsided (with as few peers "
-        "as the ceiling allows).",
+        help="How tokens begin: steady (the steady state), even, or lopsided (held by as few "
+        "peers as the ceiling allows).",
     ),
 ]
 Out = Annotated[

@@ -45,7 +45,7 @@ def share(
         str | None,
         typer.Option(
             metavar="SIZE",
-            help="The most to send a second, in bytes, not bits: 125kB fills a line of 1 Mbit/s.",
+            help="The upload limit in bytes a second, not bits: 125kB fills a 1 Mbit/s line.",
         ),
     ] = None,
     json: Json = False,
@@ -79,7 +79,7 @@ def search(
     home: Home,
     query: Annotated[
         str,
-        typer.Argument(metavar="QUERY", help="Words that the name holds. Without it, all files."),
+        typer.Argument(metavar="QUERY", help="Words to find in file paths. By default, all files."),
     ] = "",
     broker: Broker = None,
     limit: Annotated[int, typer.Option(metavar="N", help="The most files to list.")] = 100,
@@ -111,7 +111,7 @@ def get(
         list[str],
         typer.Argument(
             metavar="NAME_OR_ID",
-            help="As `search` shows it, or 8 or more digits of an id. A folder ends in /.",
+            help="A name from `search`, 8 or more digits of an id, or a folder ending in /.",
         ),
     ],
     into: Annotated[Path, typer.Option(metavar="DIR", help="Where to save it.")] = Path(),
@@ -119,7 +119,7 @@ def get(
     timeout: Annotated[float | None, options.TIMEOUT] = None,
     json: Json = False,
 ) -> None:
-    """Buy files and folders. Run again, it goes on where it stopped."""
+    """Buy files and folders. If it is interrupted, run it again to resume."""
     from scripnet.node.control import jobs
 
     price = paid = 0

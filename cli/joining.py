@@ -37,12 +37,12 @@ def publish(
     stay: Annotated[
         bool,
         typer.Option(
-            "--stay", help="Keep running to answer joiners, for a broker that retains nothing."
+            "--stay", help="Keep answering joiners, if the broker keeps no retained messages."
         ),
     ] = False,
     json: Json = False,
 ) -> None:
-    """Leave the charter and every member's grant on a broker."""
+    """Leave the charter and every member's pass and tokens on a broker."""
     import asyncio
 
     from scripnet.lab.live import process

@@ -99,7 +99,7 @@ Ratio = Annotated[
         "--ratio",
         "-r",
         metavar="NUMBER",
-        help="A service's benefit over its cost: above 1. Or a range, as in 4..6.",
+        help="A service's benefit divided by its cost: above 1. Or a range, as in 4..6.",
     ),
 ]
 Beta = Annotated[
@@ -141,7 +141,7 @@ Margin = Annotated[
 Supply = Annotated[
     float | None,
     typer.Option(
-        "--supply", parser=parser("supply"), metavar="NUMBER", help="Tokens a peer, on average."
+        "--supply", parser=parser("supply"), metavar="NUMBER", help="Tokens per peer, on average."
     ),
 ]
 Threshold = Annotated[

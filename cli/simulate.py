@@ -27,7 +27,7 @@ def simulate(
     force: experiment.Force = False,
     json: Json = False,
 ) -> None:
-    """Play random matching on arrays, with no network.
+    """Simulate rounds of random matching, without starting any nodes.
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """

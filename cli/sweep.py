@@ -40,7 +40,7 @@ def _number(name: str, *flags: str, help: str) -> Any:
 
 
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
-_RATIO = _number("ratio", "-r", help="A service's benefit over its cost: above 1.")
+_RATIO = _number("ratio", "-r", help="A service's benefit divided by its cost: above 1.")
 
 
 def sweep(
@@ -62,7 +62,7 @@ def sweep(
     supply: options.Supply = None,
     threshold: options.Threshold = None,
     peers: Annotated[
-        int | None, typer.Option(metavar="N", help="Use whole tokens, and predict for this many.")
+        int | None, typer.Option(metavar="N", help="Predict for this many peers, in whole tokens.")
     ] = None,
     rounds: Annotated[
         int | None, typer.Option(metavar="N", help="Simulate this many rounds at each value.")

@@ -83,7 +83,7 @@ class Node:
 
     @property
     def threshold(self) -> int:
-        """The charter's K: the node serves while its holding, with open offers, is at most this."""
+        """The node serves while its holding plus its open offers is at most this."""
         return self._home.network.charter.threshold
 
     @property
@@ -158,7 +158,7 @@ class Node:
     ) -> int:
         """Sell a file, or the files under a folder as it changes, until `unshare`.
 
-        Gives their number. `upload_limit` is in bytes a second.
+        Returns the number of files. `upload_limit` is in bytes a second.
         """
         return await self._sharing.share(Path(folder), progress or _ignore, upload_limit)
 
@@ -166,7 +166,7 @@ class Node:
         self._sharing.unshare(Path(folder))
 
     async def search(self, query: str = "", *, limit: int = 100) -> list[SharedFile]:
-        """Others' files whose names hold every word of `query`, or whose id it is. Free."""
+        """Others' files with every word of `query` in their path, or with that id. It is free."""
         return await self._sharing.search(query, limit)
 
     @overload
@@ -199,7 +199,7 @@ class Node:
     ) -> Path | list[Path]:
         """Buy a file by name or id, a folder (`Album/`), or a list of them, into a folder.
 
-        Called again, it goes on where it stopped.
+        After an interruption, call it again to resume.
         """
         _check_timeout(timeout)
         if not isinstance(file, list | tuple):

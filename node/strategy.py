@@ -8,17 +8,17 @@ from dataclasses import dataclass
 class Demand:
     """A request from a member with a valid token, as a strategy sees it."""
 
-    peer: str  # its id
+    peer: str  # the id of the member that asks
     peer_name: str
     service: str
-    holding: int
+    holding: int  # the tokens that this node holds
     open_offers: int  # work begun or offered that is likely to be paid for, and all of this peer's
-    threshold: int  # the charter's
+    threshold: int  # the threshold in the charter
 
 
 Strategy = Callable[[Demand], bool]
 
 
 def threshold_strategy(demand: Demand) -> bool:
-    """The paper's σ_K, equation (1). Open offers count, as each may soon be a token."""
+    """Serve up to the threshold, as in equation (1). Open offers count: each may earn a token."""
     return demand.holding + demand.open_offers <= demand.threshold

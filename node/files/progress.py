@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class Progress:
-    """Bytes, and what is lacking if nothing moves: "tokens", "providers" or "witnesses"."""
+    """How far a fetch or a share has got, in bytes."""
 
     done: int
     total: int
-    waiting: str | None = None
+    waiting: str | None = None  # what is lacking, if anything: "tokens", "providers" or "witnesses"
     why: str = ""  # the cause of the wait, in words
-    paid: int = 0  # tokens, those of earlier tries among them
+    paid: int = 0  # the tokens paid so far, including those of earlier tries
 
 
 class Tally:
