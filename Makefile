@@ -4,11 +4,14 @@ BIN := $(VENV)/bin
 FOLDERS := protocol designer node lab cli
 FUZZ_SECONDS ?= 300
 
-.PHONY: demo test test-long bench soak fuzz lint clean
+.PHONY: demo docs test test-long bench soak fuzz lint clean
 
 demo: $(VENV)/.run  ## Run a small network and write its report
 	rm -rf build/demo
 	$(BIN)/scripnet lab --peers 16 --rounds 200 --seed 2 -r 5 --beta 0.95 --out build/demo
+
+docs: $(VENV)/.run  ## Write docs/api.md from the code
+	$(BIN)/python docs/generate_api.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m compileall -q $(FOLDERS)  # once, rather than in each of hundreds of processes

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import signal
 import subprocess
 import sys
@@ -68,3 +69,17 @@ def test_no_command_escapes_by_having_no_language(page):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+def api_page():
+    return runpy.run_path(str(ROOT / "docs/generate_api.py"))["render"]()
+
+
+def test_the_api_page_is_up_to_date():
+    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == api_page(), "run `make docs`"
+
+
+def test_the_api_page_picks_up_a_new_public_name(monkeypatch):
+    monkeypatch.setattr("scripnet.designer.blocks", blocks, raising=False)
+    monkeypatch.setattr("scripnet.designer.__all__", ["blocks"])
+    assert "blocks(page, *languages)" in api_page()
