@@ -100,6 +100,6 @@ def test_a_stopped_lab_leaves_no_process(tmp_path, victim, blow, code):
         os.kill({"group": -lab.pid, "lab": lab.pid, "worker": worker.pid}[victim], blow)
         _, errors = lab.communicate(timeout=30)
     assert lab.returncode == code and "Traceback" not in errors, errors
-    assert len(children) == 2
+    assert len(children) == 3
     until(lambda: all(map(gone, children)))
     assert code == -9 or not list(tmp_path.iterdir())
