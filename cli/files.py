@@ -34,6 +34,10 @@ if TYPE_CHECKING:
     from scripnet.node import Progress
     from scripnet.node.control.jobs import Job, News, Quoted
 
+Report = Annotated[
+    bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
+]
+
 
 def share(
     home: Home,
@@ -48,6 +52,7 @@ def share(
             help="The upload limit in bytes a second, not bits: 125kB fills a 1 Mbit/s line.",
         ),
     ] = None,
+    report: Report = False,
     json: Json = False,
 ) -> None:
     """Sell files and folders, until Ctrl-C."""
@@ -71,7 +76,7 @@ def share(
                 holding = count(news.holding, "token")
                 say(f"Sharing {count(news.files, 'file')}, holding {holding}. Ctrl-C stops it.")
 
-    job = jobs.Share([os.fsencode(path.absolute()) for path in dict.fromkeys(paths)], limit)
+    job = jobs.Share([os.fsencode(path.absolute()) for path in dict.fromkeys(paths)], limit, report)
     _perform(home, broker, job, show, "Hashing")
 
 
@@ -117,6 +122,7 @@ def get(
     into: Annotated[Path, typer.Option(metavar="DIR", help="Where to save it.")] = Path(),
     broker: Broker = None,
     timeout: Annotated[float | None, options.TIMEOUT] = None,
+    report: Report = False,
     json: Json = False,
 ) -> None:
     """Buy files and folders. If it is interrupted, run it again to resume."""
@@ -156,7 +162,7 @@ def get(
             lines.append(f"Saved {_decoded(place)} ({inside}{count(size, 'byte')})")
         say("\n".join(lines) + f"; holding {count(news.holding, 'token')}.")
 
-    job = jobs.Fetch(list(map(_text, wanted)), os.fsencode(into.absolute()), timeout)
+    job = jobs.Fetch(list(map(_text, wanted)), os.fsencode(into.absolute()), timeout, report)
     if not _perform(home, broker, job, show, "Fetching", moved):
         note("Interrupted." + " What was paid for is kept: run it again to go on." * bool(paid))
         raise KeyboardInterrupt

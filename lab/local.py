@@ -20,10 +20,12 @@ async def local_network(
     threshold: int = 5,
     bytes_per_token: int = limits.BYTES_PER_TOKEN,
     broker: str | None = None,
+    report: bool = False,
 ) -> AsyncIterator[list[Node]]:
     """Connected nodes of a throwaway network, on an embedded broker unless `broker` names one.
 
     `peers` is a number or a list of names. `tokens` is what each starts with, or a list of that.
+    With `report`, the nodes publish how their requests end.
     """
     names = peer_names(peers) if isinstance(peers, int) else list(peers)
     holdings = [tokens] * len(names) if isinstance(tokens, int) else list(tokens)
@@ -33,7 +35,7 @@ async def local_network(
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="scripnet-")), "net")
         issue(folder, names, holdings, threshold, bytes_per_token=bytes_per_token)
         url = broker or await in_thread(lambda: stack.enter_context(embedded_broker()))
-        nodes = [Node(folder / documents.HOMES / name, url) for name in names]
+        nodes = [Node(folder / documents.HOMES / name, url, report=report) for name in names]
         for node in nodes:
             await stack.enter_async_context(node)
         yield nodes

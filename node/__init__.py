@@ -17,6 +17,7 @@ from scripnet.node.errors import (
 )
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.progress import Progress
+from scripnet.node.messaging.counts import Stats
 from scripnet.node.node import Node
 from scripnet.node.strategy import Demand, threshold_strategy
 from scripnet.protocol.errors import BadInput, ScripnetError
@@ -37,6 +38,7 @@ __all__ = [
     "ScripnetError",
     "ServiceFailed",
     "SharedFile",
+    "Stats",
     "Uncollected",
     "UnknownService",
     "Unreachable",

@@ -14,7 +14,8 @@ from scripnet.node.files.facade import Files
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.progress import Progress
 from scripnet.node.messaging.counters import Reporter
-from scripnet.node.peer import Peer
+from scripnet.node.messaging.counts import Stats
+from scripnet.node.peer import Lasting, Peer
 from scripnet.node.serving.server import Handler
 from scripnet.node.storage.home import Home
 from scripnet.node.strategy import Strategy, threshold_strategy
@@ -46,6 +47,7 @@ class Node:
         self._broker = broker
         self._report = report
         self._reporter: Reporter | None = None
+        self._lasting = Lasting()
         self._services: dict[str, Handler] = {}
         self._running: Peer | None = None
         self._exit = AsyncExitStack()
@@ -54,18 +56,18 @@ class Node:
         async with AsyncExitStack() as stack:
             link, keyring = MqttLink(self._broker), self._home.keyring()
             wallet = stack.enter_context(self._home.open())
-            peer = Peer(keyring, wallet, link, SystemRandom(), self._services)
+            self._lasting, self._reporter = Lasting(), None
+            stack.callback(self._lasting.audience.close)
+            peer = Peer(keyring, wallet, link, SystemRandom(), self._services, self._lasting)
             stack.push_async_callback(peer.stop)
             peer.server.strategy = lambda demand: self.strategy(demand)
+            stack.push_async_callback(self._last_report, peer)
             self._files = Files(peer, self._home.path)
             stack.push_async_callback(self._files.close)
             await peer.start()
-            if self._report:
-                self._reporter = Reporter(keyring, link)
-                peer.listen(Calls(keyring.network.id).counters, self._reporter.called)
-                peer.tasks.spawn(self._reporter.keep_publishing())
-                stack.callback(self._reporter.publish)
             self._running, self._exit = peer, stack.pop_all()
+        if self._report:
+            self._start_reporting()
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -125,8 +127,13 @@ class Node:
             raise BadInput(f"the argument must be bytes, not {type(argument).__name__}")
         if len(argument := bytes(argument)) > limits.ARGUMENT:
             raise BadInput(f"an argument is at most {limits.ARGUMENT:,} bytes")
-        request = self._peer.client.request(Order(service, argument, peer), timeout)
-        return await (self._reporter.count(request) if self._reporter else request)
+        order = Order(service, argument, peer)
+        request = self._peer.client.request(order, timeout)
+        return await self._peer.counts.count(request, lambda: order.paid_to is not None)
+
+    def stats(self) -> Stats:
+        """The counts since the node last started. They can still be read once it has stopped."""
+        return self._lasting.audience.counts.stats()
 
     def providers(self, service: str) -> list[str]:
         """The ids of the others known to offer `service` now. The first call starts the search."""
@@ -147,7 +154,8 @@ class Node:
 
     def events(self) -> AsyncIterator[Event]:
         """Everything that happens from this call until the node stops."""
-        return self._peer.post.feed.listen()
+        _ = self._peer  # raises unless running
+        return self._lasting.audience.listen()
 
     async def share(
         self,
@@ -206,6 +214,18 @@ class Node:
             return await self._sharing.fetch(file, Path(into), progress or _ignore, timeout)
         fetched = await self._sharing.fetch_all(file, Path(into), progress or _ignore, timeout)
         return [each.path for each in fetched]
+
+    def _start_reporting(self) -> None:
+        if self._reporter is None:
+            peer = self._peer
+            self._reporter = Reporter(peer.post.keyring, peer.link, peer.counts)
+            peer.listen(Calls(peer.post.network.id).counters, self._reporter.called)
+            peer.tasks.spawn(self._reporter.keep_publishing())
+
+    async def _last_report(self, peer: Peer) -> None:
+        if self._reporter:
+            await peer.client.clocks.close()  # so that the requests that this cuts short are in it
+            self._reporter.publish()
 
     @property
     def _sharing(self) -> Files:

@@ -1,6 +1,7 @@
 """The parts of a node, wired together. Link, wallet and randomness are passed in."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from random import Random
 
 from scripnet.node.buying.client import Client
@@ -12,6 +13,7 @@ from scripnet.node.finding.beacon import Beacon
 from scripnet.node.finding.charters import Herald
 from scripnet.node.finding.directory import Directory
 from scripnet.node.messaging.cheats import Cheats
+from scripnet.node.messaging.feed import Audience
 from scripnet.node.messaging.post import Post
 from scripnet.node.messaging.streams import Streams
 from scripnet.node.serving.server import Handler, Server
@@ -27,6 +29,14 @@ from scripnet.protocol.messages import Body, Payment
 from scripnet.protocol.sealing import Keyring
 
 
+@dataclass(frozen=True)
+class Lasting:
+    """What a running node keeps when it replaces its Peer."""
+
+    audience: Audience = field(default_factory=Audience)
+    distrusted: set[bytes] = field(default_factory=set)  # providers that failed a check
+
+
 class Peer:
     def __init__(
         self,
@@ -35,12 +45,15 @@ class Peer:
         link: Link,
         random: Random,
         services: dict[str, Handler],
+        lasting: Lasting | None = None,
     ) -> None:
+        lasting = lasting or Lasting()
+        self.counts = lasting.audience.counts
         self.wallet = wallet
         self.link = link
         self._services = services
         self.tasks = Tasks()
-        self.post = Post(keyring, link, wallet.database, random)
+        self.post = Post(keyring, link, wallet.database, random, lasting.audience)
         self._inbox = self.post.topics.inbox(self.post.me)
         self._stopped = False
         self._hearers: dict[str, Callable[[str, bytes], None]] = {}
@@ -87,7 +100,6 @@ class Peer:
             self.directory.close()
             self.beacon.leave()
         finally:
-            self.post.feed.close()
             await self.link.close()
 
     def offer_service(self, name: str, handler: Handler | None) -> None:

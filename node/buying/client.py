@@ -102,6 +102,7 @@ class Client:
                 self._payments.begin(purchase)
             except HomeError as error:
                 raise HomeError(f"{error}; nothing was paid") from None
+            order.paid_to = offer.server.key
             self._post.feed.emit(
                 events.Spent(offer.server.key.hex(), order.service, self._keeper.holding)
             )

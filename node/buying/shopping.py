@@ -63,6 +63,7 @@ class Order:
     serial: int | None = None  # of the token to pay with, if that one is free
     moved: float | None = None  # when part of a frame last came or went
     arrived: int = 0  # bytes
+    paid_to: bytes | None = None  # the server, once the token is signed over
 
     def note_bytes(self, arrived: int = 0) -> None:
         self.arrived += arrived

@@ -24,6 +24,7 @@ class Share(_Tagged, frozen=True):
 
     paths: list[bytes]
     upload_limit: int | None
+    report: bool = False
 
 
 class Search(_Tagged, frozen=True):
@@ -35,6 +36,7 @@ class Fetch(_Tagged, frozen=True):
     wanted: list[str]
     into: bytes
     timeout: float | None
+    report: bool = False
 
 
 class Moving(_Tagged, frozen=True):
@@ -78,6 +80,8 @@ async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = F
     def moving(progress: Progress) -> None:
         tell(Moving(progress))
 
+    if not isinstance(job, Search) and job.report:
+        node._start_reporting()
     match job:
         case Search(query, limit):
             tell(Found(await node.search(query, limit=limit)))
@@ -94,8 +98,7 @@ async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = F
                 tell(Sharing(sum(shared.values()), node.holding, names, logged=not guest))
                 async for event in heard:
                     if isinstance(event, events.Earned):
-                        name = node._peer.post.keyring.name(bytes.fromhex(event.peer))
-                        tell(Earned(name, event.holding))
+                        tell(Earned(event.peer_name, event.holding))
             finally:
                 with suppress(ScripnetError):  # the node may have stopped
                     for path in shared:

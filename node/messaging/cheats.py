@@ -81,7 +81,7 @@ class Cheats:
         cheat = proof.offer.server
         if cheat.key not in self:
             self._wallet.frauds.put(cheat.key, proof)
-            self._post.feed.emit(events.Fraud(cheat.key.hex()))
+            self._post.feed.emit(events.Fraud(cheat.key.hex(), peer_name=cheat.name))
             log.warning("%r has provably cheated; no more trade with it", cheat.name)
 
     def _publish(self, cheat: bytes, then: tuple[float, float]) -> None:

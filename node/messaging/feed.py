@@ -1,58 +1,95 @@
 """Hands events to whoever listens, once what they tell of is on disk."""
 
 import asyncio
+import threading
+import time
 from collections import deque
+from contextlib import suppress
+from dataclasses import replace
 from typing import Self
 from weakref import WeakSet
 
 from scripnet.node.errors import HomeError
 from scripnet.node.events import Event
+from scripnet.node.messaging.counts import Counts
 from scripnet.node.storage.database import Database
+from scripnet.protocol.sealing import Keyring
 
 UNREAD = 4096  # a listener that falls further behind loses the oldest
 
 
 class Listener:
+    """It may be read on any thread's loop."""
+
     def __init__(self) -> None:
         self._unread: deque[Event | None] = deque(maxlen=UNREAD)
-        self._arrived = asyncio.Event()
+        self._waiting: dict[asyncio.Event, asyncio.AbstractEventLoop] = {}
 
     def put(self, event: Event | None) -> None:
         """None ends the stream."""
         self._unread.append(event)
-        self._arrived.set()
+        for arrived, loop in self._waiting.copy().items():
+            with suppress(RuntimeError):  # the reader's loop has closed
+                loop.call_soon_threadsafe(arrived.set)
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> Event:
-        while not self._unread:
-            self._arrived.clear()
-            await self._arrived.wait()
-        if (event := self._unread[0]) is None:
+        self._waiting[arrived := asyncio.Event()] = asyncio.get_running_loop()
+        try:
+            while not self._unread:
+                await arrived.wait()
+                arrived.clear()
+        finally:
+            del self._waiting[arrived]
+        if (event := self._unread.popleft()) is None:
+            self.put(None)
             raise StopAsyncIteration
-        self._unread.popleft()
         return event
 
 
-class Feed:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+class Audience:
+    """The listeners and the counts of one run of a node."""
+
+    def __init__(self) -> None:
+        self.counts = Counts()
         self._listeners: WeakSet[Listener] = WeakSet()
+        self._lock = threading.Lock()
+        self._closed = False
 
     def listen(self) -> Listener:
-        self._listeners.add(listener := Listener())
+        with self._lock:
+            self._listeners.add(listener := Listener())
+            if self._closed:
+                listener.put(None)
         return listener
 
-    def emit(self, event: Event) -> None:
-        def tell(error: HomeError | None) -> None:
-            if error is None:
-                for listener in self._listeners:
-                    listener.put(event)
-
-        if self._listeners:
-            self._database.after_commit(tell)
+    def tell(self, event: Event) -> None:
+        self.counts.note(event)
+        with self._lock:
+            for listener in self._listeners:
+                listener.put(event)
 
     def close(self) -> None:
-        for listener in self._listeners:
-            listener.put(None)
+        with self._lock:
+            self._closed = True
+            for listener in self._listeners:
+                listener.put(None)
+
+
+class Feed:
+    def __init__(self, database: Database, keyring: Keyring, audience: Audience) -> None:
+        self._database = database
+        self._keyring = keyring
+        self._audience = audience
+
+    def emit(self, event: Event) -> None:
+        name = event.peer_name or self._keyring.name(bytes.fromhex(event.peer))
+        stamped = replace(event, peer_name=name, time=time.time())
+
+        def tell(error: HomeError | None) -> None:
+            if error is None:
+                self._audience.tell(stamped)
+
+        self._database.after_commit(tell)

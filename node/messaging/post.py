@@ -15,7 +15,7 @@ from typing import Any, Self, TypeVar
 import msgspec
 
 from scripnet.node.errors import HomeError
-from scripnet.node.messaging.feed import Feed
+from scripnet.node.messaging.feed import Audience, Feed
 from scripnet.node.messaging.turns import Turns
 from scripnet.node.messaging.uplink import MARK, Load, Uplink
 from scripnet.node.storage.database import Database
@@ -38,7 +38,14 @@ UNREAD = 128  # answers a call
 
 
 class Post:
-    def __init__(self, keyring: Keyring, link: Link, database: Database, random: Random) -> None:
+    def __init__(
+        self,
+        keyring: Keyring,
+        link: Link,
+        database: Database,
+        random: Random,
+        audience: Audience | None = None,
+    ) -> None:
         self.keyring = keyring
         self.network = keyring.network
         self.me = keyring.identity.key
@@ -46,7 +53,7 @@ class Post:
         self.random = random
         self.topics = Topics(self.network.id)
         self.changed = Signal()
-        self.feed = Feed(database)
+        self.feed = Feed(database, keyring, audience or Audience())
         self.online = {self.me}  # the witnesses that we have reason to think are up
         self.round_trip = 0.0  # seconds that a question has lately waited for its first answer
         self.calls: dict[bytes, Call] = {}

@@ -21,6 +21,7 @@ from scripnet.node.files.fetching.ranking import FIRST_WAIT, GAMBLE, Ranking
 from scripnet.node.files.fetching.searching import Manifest, Searcher
 from scripnet.node.files.fetching.spool import Spool
 from scripnet.node.files.progress import Progress
+from scripnet.node.messaging.counts import Ending, ending_of
 from scripnet.node.peer import Peer
 from scripnet.node.storage.wallet import Purchase
 from scripnet.node.tasks import in_thread, log
@@ -86,6 +87,8 @@ class Download:
         self._excuses: dict[bytes, str] = {}  # why each provider's last try failed
         self._lost_tokens = 0  # paid for pieces that did not open
         self._defaulters: set[bytes] = set()  # were paid, and no secret came
+        self._uncounted: dict[int, Ending | None] = {}  # by piece: why its last try failed
+        self._setback: Ending | None = None  # the same, for the last try at any piece
 
     async def run(
         self, missing: list[int], providers: list[bytes], progress: Callable[[Progress], None]
@@ -94,6 +97,7 @@ class Download:
         self._done -= sum(map(self._length, missing))
         paid, lacking = await self._paid_for(), set(missing)
         self._due.extend(index for index in missing if index not in paid)
+        self._uncounted = dict.fromkeys(self._due)  # the others counted when they were paid for
         for index, attempt in paid.items():
             self._launch(attempt)
             if index not in lacking:  # written, and we died before the wallet heard of it
@@ -117,10 +121,34 @@ class Download:
                     self._active.pop(task, None)
                     task.result()
         finally:
+            self._count_the_rest()
             for task in (tasks := [finder, *self._active]):
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
         progress(self._progress())
+
+    def _count(self, index: int, ending: Ending | None) -> None:
+        if ending and index in self._uncounted:
+            del self._uncounted[index]
+            self._peer.counts.add(ending)
+
+    def _count_the_rest(self) -> None:
+        """A piece that was never tried counts only if the download as a whole was held up."""
+        for attempt in self._active.values():
+            if attempt.order and attempt.order.paid_to:
+                self._count(attempt.index, "trades")
+        lack, _ = self._lack()
+        starved = not self._active and not self._peer.keeper.spare
+        held_up = self._setback if not self._active else None
+        if lack:
+            held_up = self._setback or "failed"
+        for index, cause in list(self._uncounted.items()):
+            self._count(index, "no_token" if starved else cause or held_up)
+
+    def _note_setback(self, index: int, cause: Ending) -> None:
+        self._setback = cause
+        if index in self._uncounted:
+            self._uncounted[index] = cause
 
     async def _paid_for(self) -> dict[int, _Attempt]:
         """Purchases of our pieces that an earlier run left, by piece."""
@@ -269,16 +297,21 @@ class Download:
             async with asyncio.timeout(None) as attempt.clock:
                 await self._obtain(attempt)
         except NoTokens:
+            self._note_setback(index, "no_token")
             await asyncio.sleep(TICK)
         except TimeoutError:
             log.info("piece %d: left %r for another", index, self._peer.post.keyring.name(provider))
+            self._note_setback(index, "failed")
             self._blame(attempt)
         except (Cheated, Refused, ServiceFailed, UnknownService, Unreachable) as error:
             log.info("piece %d: %r", index, str(error))
+            self._note_setback(index, ending_of(error))
             self._excuses[provider] = str(error).removesuffix("; nothing was paid")
             self._resting[provider] = self._loop.time() + REST
             self._blame(attempt)
         else:
+            self._count(index, "trades")
+            self._setback = None
             self._excuses.pop(provider, None)
             if not attempt.purchase:
                 self._ranking.delivered(provider, self._loop.time() - attempt.began)
