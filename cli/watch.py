@@ -12,6 +12,7 @@ from scripnet.cli import options
 from scripnet.cli.measurement import show_endings
 from scripnet.cli.options import Broker
 from scripnet.cli.output import Json, count, emit, log_warnings, note, say, table
+from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from scripnet.lab.measuring.watch import Reading
@@ -42,6 +43,16 @@ def watch(
         int | None,
         typer.Option(metavar="N", help="How many members trade. By default, as many as report."),
     ] = None,
+    serve: Annotated[
+        int | None,
+        typer.Option(
+            metavar="PORT", help="Serve a live page and Prometheus metrics. 0 picks a free port."
+        ),
+    ] = None,
+    host: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Where --serve listens. By default, on loopback."),
+    ] = None,
     json: Json = False,
 ) -> None:
     """Show a running network's efficiency, as its members report it. It needs no key."""
@@ -50,6 +61,8 @@ def watch(
     from scripnet.lab.live import process
     from scripnet.lab.measuring.watch import readings, watching
 
+    if host is not None and serve is None:
+        raise BadInput("--host says where the live page is served: give --serve PORT too")
     period = _EVERY if seconds is None else seconds
 
     async def work() -> None:
@@ -70,9 +83,22 @@ def watch(
             else:
                 _report(reading, gap=live)
 
+    async def work_serving(port: int) -> None:
+        from scripnet.lab.watching.serving import serving
+
+        async with serving(network, broker, port, host, peers) as (url, board):
+            (note if json else say)(f"The live page is at {url} and its metrics at {url}metrics")
+            with suppress(asyncio.CancelledError):
+                await (asyncio.Event().wait() if seconds is None else asyncio.sleep(seconds))
+            reading = board.read(asyncio.get_running_loop().time())
+            if json:
+                emit(reading.to_json())
+            else:
+                _report(reading, gap=True)
+
     log_warnings()
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
-        process.run(process.until_signal(work()))
+        process.run(process.until_signal(work() if serve is None else work_serving(serve)))
 
 
 def _percent(share: float | None) -> str:

@@ -17,6 +17,7 @@ from scripnet.node.errors import HomeError, Unreachable
 from scripnet.node.finding.charters import GAP
 from scripnet.node.storage.home import read_document
 from scripnet.node.transport.address import Urls
+from scripnet.node.transport.link import Link
 from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol import documents
 from scripnet.protocol.calls import Calls
@@ -81,6 +82,12 @@ class Board:
         if peers is not None and self._predict(peers) is None:
             raise BadInput(f"no network of {peers:,} peers has this charter: correct --peers")
 
+    def follow(self, link: Link) -> None:
+        self.connected = lambda: link.connected
+        link.on_message = lambda topic, payload: self.receive(payload, topic)
+        link.on_connect = lambda: link.publish(Calls(self.network.id).counters, b"")
+        link.subscribe(counters_topic(self.network.id))
+
     def receive(self, payload: bytes, topic: str | None = None) -> None:
         """What was published on a `topic` counts only if that is its member's own."""
         try:
@@ -140,20 +147,19 @@ class Board:
 @asynccontextmanager
 async def watching(network: str, broker: Urls, peers: int | None = None) -> AsyncIterator[Board]:
     """Follow a network, given its id, charter file or folder."""
-    if re.fullmatch("[0-9a-fA-F]{64}", network.strip()):
-        found = await _fetch_charter(bytes.fromhex(network), broker)
-    else:
-        found = _read_charter(network)
-    board, link = Board(found, peers), MqttLink(broker)
-    board.connected = lambda: link.connected
-    link.on_message = lambda topic, payload: board.receive(payload, topic)
-    link.on_connect = lambda: link.publish(Calls(found.id).counters, b"")
-    link.subscribe(counters_topic(found.id))
+    board, link = Board(await find_network(network, broker), peers), MqttLink(broker)
+    board.follow(link)
     try:
         await link.open()
         yield board
     finally:
         await link.close()
+
+
+async def find_network(name: str, broker: Urls) -> Network:
+    if re.fullmatch("[0-9a-fA-F]{64}", name.strip()):
+        return await _fetch_charter(bytes.fromhex(name), broker)
+    return _read_charter(name)
 
 
 async def readings(board: Board, every: float) -> AsyncIterator[Reading]:

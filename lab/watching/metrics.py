@@ -1,0 +1,61 @@
+"""A view as Prometheus metrics."""
+
+from collections.abc import Iterator
+
+from msgspec.structs import asdict
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from scripnet.lab.watching.view import View
+
+
+class Metrics(Collector):
+    def __init__(self, view: View) -> None:
+        self._view = view
+
+    def collect(self) -> Iterator[Metric]:
+        for family in (_watcher, _requests, _members):
+            yield from family(self._view)
+
+
+def _watcher(view: View) -> Iterator[Metric]:
+    yield InfoMetricFamily("scripnet_network", "The network watched.", {"id": view.reading.network})
+    yield from _gauge("broker_connected", "1 if the watcher has a broker.", view.reading.connected)
+    yield CounterMetricFamily(
+        "scripnet_ignored_messages", "Messages damaged, forged or past the limit.", view.ignored
+    )
+
+
+def _requests(view: View) -> Iterator[Metric]:
+    reading = view.reading
+    requests = CounterMetricFamily(
+        "scripnet_requests", "Requests that members report, by how they ended.", labels=["outcome"]
+    )
+    for outcome, number in asdict(reading.totals).items():
+        requests.add_metric([outcome], number)
+    yield requests
+    for name, meaning, share in (
+        ("efficiency", "The share of requests that ended in trade.", reading.efficiency),
+        ("recent_efficiency", "Efficiency over the last minute.", reading.recent_efficiency),
+        ("predicted_efficiency", "The prediction for this many peers.", reading.predicted),
+        ("continuum_efficiency", "The prediction for very many peers.", reading.continuum),
+    ):
+        yield from _gauge(f"{name}_ratio", meaning, share)
+
+
+def _members(view: View) -> Iterator[Metric]:
+    yield from _gauge("members_reporting", "Members that have reported.", view.reading.reporting)
+    known = view.online.members if view.reading.connected else None
+    yield from _gauge("members_online", "Members online, by their presences.", known)
+    named = GaugeMetricFamily(
+        "scripnet_member_online", "1 for each member that the page lists.", labels=["id", "name"]
+    )
+    for member in view.online.listed:
+        named.add_metric([member.id, member.name], 1)
+    yield named
+
+
+def _gauge(name: str, meaning: str, value: float | None) -> Iterator[Metric]:
+    """What is unknown is left out, since a zero would set off alerts."""
+    if value is not None:
+        yield GaugeMetricFamily(f"scripnet_{name}", meaning, value)

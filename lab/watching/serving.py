@@ -1,0 +1,73 @@
+"""Follows a network, and hands the server a new view of it every second."""
+
+import asyncio
+import threading
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from scripnet.lab.measuring.watch import Board, find_network
+from scripnet.lab.watching.roll import Roll
+from scripnet.lab.watching.server import Server
+from scripnet.lab.watching.view import History, View
+from scripnet.node.transport.address import Urls
+from scripnet.node.transport.link import Link
+from scripnet.node.transport.mqtt import MqttLink
+
+EVERY = 1.0
+
+
+@asynccontextmanager
+async def serving(
+    network: str, broker: Urls, port: int, host: str | None = None, peers: int | None = None
+) -> AsyncIterator[tuple[str, Board]]:
+    """Gives the page's URL, and the board behind it."""
+    async with AsyncExitStack() as stack:
+        server = stack.enter_context(Server(host or "127.0.0.1", port))
+        board, link = Board(await find_network(network, broker), peers), MqttLink(broker)
+        roll, history = _follow(board, link), History()
+        stack.push_async_callback(link.close)
+        await link.open()
+        now = asyncio.get_running_loop().time
+        began = now()
+
+        def refresh() -> None:
+            roll.call(now())
+            reading = board.read(now())
+            points, ignored = history.add(now() - began, reading), reading.ignored + roll.ignored
+            server.view = View(board.network.charter, reading, roll.read(), points, ignored)
+
+        async def keep_refreshing() -> None:
+            while True:
+                await asyncio.sleep(EVERY)
+                refresh()
+
+        refresh()
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        stack.callback(server.shutdown)
+        # If refreshing fails, the watch ends: a page that stood still would pass for a live one.
+        try:
+            async with asyncio.TaskGroup() as group:
+                refreshing = group.create_task(keep_refreshing())
+                yield server.url, board
+                refreshing.cancel()
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+
+
+def _follow(board: Board, link: Link) -> Roll:
+    """The board and the roll share one connection, so they agree on whether there is one."""
+    roll = Roll(board.network, link)
+    board.follow(link)
+    count, call_counters = link.on_message, link.on_connect
+
+    def on_message(topic: str, payload: bytes) -> None:
+        (roll.receive if roll.hears(topic) else count)(topic, payload)
+
+    def on_connect() -> None:
+        roll.restart()
+        call_counters()
+
+    link.on_message, link.on_connect = on_message, on_connect
+    for topic in roll.topics:
+        link.subscribe(topic)
+    return roll

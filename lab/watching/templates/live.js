@@ -1,0 +1,23 @@
+const main = document.querySelector("main");
+const gone = document.getElementById("gone");
+
+async function refresh() {
+  try {
+    const answer = await fetch("parts", { signal: AbortSignal.timeout(5000) });
+    if (!answer.ok) throw new Error(answer.statusText);
+    const fresh = document.createElement("template");
+    fresh.innerHTML = await answer.text();
+    // A part that has not changed stays, and so does text selected in it.
+    [...fresh.content.children].forEach((part, place) => {
+      const old = main.children[place];
+      if (!old) main.append(part);
+      else if (!old.isEqualNode(part)) old.replaceWith(part);
+    });
+    gone.hidden = true;
+  } catch {
+    gone.hidden = false;
+  }
+  setTimeout(refresh, 1000);
+}
+
+refresh();
