@@ -3,13 +3,13 @@
 import shlex
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from scripnet.cli import options, rosters
 from scripnet.cli.options import Net
-from scripnet.cli.output import NAMES_SHOWN, Json, count, emit, progress, say, table, warn
+from scripnet.cli.output import NAMES_SHOWN, Json, count, emit, progress, say, table
 from scripnet.cli.rosters import Encoding
 from scripnet.cli.sizes import parse_size
 from scripnet.cli.stopping import interruptible
@@ -21,18 +21,12 @@ RosterFile = Annotated[
 ]
 
 
+@options.takes(options.protocol_options)
 def issue(
     net: Net,
     peers: rosters.Peers = None,
     roster: RosterFile = None,
     encoding: Encoding = None,
-    ratio: options.Ratio = None,
-    beta: options.Beta = None,
-    rho: options.Rho = 0.5,
-    method: options.Method = None,
-    margin: options.Margin = None,
-    supply: options.Supply = None,
-    threshold: options.Threshold = None,
     committee: Annotated[
         int | None, typer.Option(metavar="N", help="Witnesses for each token. By default 4.")
     ] = None,
@@ -46,77 +40,49 @@ def issue(
         str, typer.Option(metavar="SIZE", help="How much of a file one token buys.")
     ] = "64MiB",
     json: Json = False,
+    **protocol: Any,
 ) -> None:
     """Sign a new network: its charter, and a pass and tokens for each member.
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.designer.issuing import even_holdings, issue, peer_names
-    from scripnet.designer.risk import committee_risk, require_share
+    from scripnet.designer import issue
     from scripnet.protocol.documents import HOMES, PASSES
 
-    require_share(cheats)
-    size, listed = parse_size(bytes_per_token), rosters.read(roster, encoding, peers)
-    if listed and listed.witnesses == []:
-        raise BadInput(
-            f"{roster} marks nobody as a witness: write yes for some, or drop the column"
-        )
-    peers = rosters.size(listed, peers)
-    tokens, threshold, environment, _ = options.protocol(
-        peers,
-        ratio=ratio,
-        beta=beta,
-        rho=rho,
-        method=method,
-        margin=margin,
-        supply=supply,
-        threshold=threshold,
-    )
-    names = [member.name for member in listed.members] if listed else peer_names(peers)
-    cards = {m.name: m.keys for m in listed.members if m.keys} if listed else {}
-    with interruptible(), progress("Members") as advance:
-        network = issue(
+    with options.warnings_shown(), interruptible(), progress("Members") as advance:
+        new = issue(
             net,
-            names,
-            even_holdings(peers, tokens),
-            threshold,
-            environment=environment,
-            rho=rho,
+            peers=peers,
+            roster=roster,
+            encoding=encoding,
             committee=committee,
+            cheats=cheats,
+            bytes_per_token=parse_size(bytes_per_token),
             progress=advance,
-            cards=cards,
-            witnesses=listed.witnesses if listed else None,
-            bytes_per_token=size,
-            sync=True,
+            **protocol,
         )
-    committee, pool = network.charter.committee, len(network.witnesses)
-    risk = committee_risk(committee, cheats)
-    if not network.faulty:
-        warn("with fewer than four witnesses, tokens are safe only if none cheats.")
     if json:
-        sizes = {"peers": peers, "tokens": tokens, "threshold": threshold, "bytes_per_token": size}
-        safety = {"committee": committee, "witnesses": pool, "cheats": cheats, "risk": risk}
-        emit({"network": network.id.hex(), "path": str(net), **sizes, **safety})
+        emit(new.to_json())
         return
-    say(f"Issued {count(tokens, 'token')} to {count(peers, 'member')} in {net}.")
-    say(f"Network id: {network.id.hex()}")
-    say(f"Members serve while holding {threshold} or fewer.")
+    say(f"Issued {count(new.tokens, 'token')} to {count(new.peers, 'member')} in {net}.")
+    say(f"Network id: {new.network}")
+    say(f"Members serve while holding {new.threshold} or fewer.")
     say(
-        f"A token moves when {network.quorum} of its {committee} witnesses, "
-        f"drawn from a pool of {pool}, are running."
+        f"A token moves when {new.quorum} of its {new.committee} witnesses, "
+        f"drawn from a pool of {new.witnesses}, are running."
     )
     say(
         f"If {100 * cheats:g}% of witnesses cheat, the chance that a committee holds more than "
-        f"{count(network.faulty, 'cheat')} is {100 * risk:.3g}%. --committee sets its size."
+        f"{count(new.faulty, 'cheat')} is {100 * new.risk:.3g}%. --committee sets its size."
     )
     folder = shlex.quote(str(net))
     steps = [("scripnet broker", "# unless you have an MQTT broker")]
-    if cards:
+    if len(new.homes) < new.peers:
         say(f"Each file in {net / PASSES} is the pass of a member who holds its own key.")
         steps.append((f"scripnet publish {folder}", "# or hand over the pass files"))
-    if homed := next((name for name in names if name not in cards), None):
+    if new.homes:
         say(f"Each folder in {net / HOMES} is one member's home, and holds its secret key.")
-        home = shlex.quote(str(net / HOMES / homed))
+        home = shlex.quote(str(next(iter(new.homes.values()))))
         steps.append((f"scripnet run {home}", "# and likewise each other member"))
     say("\nNext:")
     table([*steps, (f"scripnet audit {folder}", "# accounts for every token")])

@@ -1,24 +1,23 @@
-"""What `lab` and `simulate` share: their options, the checks before a run and the output after."""
+"""What `lab` and `simulate` share: their options, and the output after a run."""
 
 from __future__ import annotations
 
-import shlex
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from scripnet.cli import options, rosters
 from scripnet.cli.audit import show_audit
 from scripnet.cli.measurement import show
-from scripnet.cli.output import emit, note, say
+from scripnet.cli.output import emit, note, progress, say
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
-    from scripnet.lab.measuring.audit import Audit
-    from scripnet.lab.measuring.measure import Measurement
-    from scripnet.lab.scenario.matching import Scenario
+    from scripnet.lab import Result
 
 
 class Starts(StrEnum):
@@ -54,78 +53,65 @@ Out = Annotated[
     typer.Option("--out", metavar="DIR", help="Write JSON, CSV and an HTML report to this folder."),
 ]
 Force = Annotated[bool, typer.Option("--force", help="Replace an earlier report in --out.")]
-
-# These do not change the result, and a broker's URL may hold a password.
-_NOT_REPEATED = ("out", "force", "json", "broker")
-
-
-class Experiment(NamedTuple):
-    scenario: Scenario
-    names: list[str] | None
-    command: str
-    out: Path | None
-    force: bool
-    json: bool
-
-    def conclude(self, measurement: Measurement, audit: Audit | None = None) -> None:
-        from scripnet.cli import reports
-        from scripnet.lab.measuring.result import Run
-
-        run = Run(measurement, self.command, self.names, audit)
-        try:
-            page = self.out and reports.write(self.out, run, self.force)
-        finally:  # a full disk must not cost the result of a long run
-            if self.json:
-                emit(run.to_json())
-            else:
-                show(measurement)
-                if audit:
-                    say()
-                    show_audit(audit)
-        if page:
-            note(f"The report is in {page}")
+Requests = Annotated[
+    bool, typer.Option("--requests", help="Also write requests.csv, a row a request, in --out.")
+]
 
 
-def prepare(context: typer.Context) -> Experiment:
-    """From the command's options. Whatever is wrong with them is found here, before the run."""
-    from scripnet.cli.reports import require_room
-    from scripnet.lab.scenario.matching import Scenario
-    from scripnet.lab.scenario.mix import parse_mix
-
-    given = context.params
-    out = None if given["out"] is None else Path(given["out"])
-    if out:
-        require_room(out, given["force"])
-    elif given["force"]:
-        raise BadInput("--force replaces a report: give --out too")
-    roster = rosters.read(given["roster"], given["encoding"], given["peers"], labels=True)
-    peers = rosters.size(roster, given["peers"])
-    names = [member.name for member in roster.members] if roster else None
-    chosen = options.protocol(
-        peers,
-        method=given["method"] and options.Methods(given["method"]),
-        **{k: given[k] for k in ("ratio", "beta", "rho", "margin", "supply", "threshold")},
-    )
-    scenario = Scenario(
-        peers,
-        chosen.tokens,
-        chosen.threshold,
-        given["rounds"],
-        given["seed"],
-        given["rho"],
-        chosen.environment,
-        parse_mix(",".join(given["mix"]), peers) if given["mix"] else (),
-        str(given["start"]),
-    )
-    return Experiment(scenario, names, _command(context), out, given["force"], given["json"])
+def run_options(
+    peers: rosters.Peers = None,
+    rounds: options.Rounds = 200,
+    seed: options.Seed = 1,
+    mix: Mix = None,
+    start: Start = Starts.steady,
+    roster: Roster = None,
+    encoding: rosters.Encoding = None,
+    out: Out = None,
+    force: Force = False,
+    requests: Requests = False,
+) -> None:
+    """For `options.takes`. Each is handed on as the keyword of that name in `planning.Options`."""
 
 
-def _command(context: typer.Context) -> str:
-    words = ["scripnet", str(context.info_name)]
-    for option in context.command.params:
-        value = context.params[str(option.name)]
-        if option.name in _NOT_REPEATED or value is None or value is False:
-            continue
-        for each in value if isinstance(value, list | tuple) else [value]:
-            words += [option.opts[0]] if each is True else [option.opts[0], str(each)]
-    return shlex.join(words)
+def keywords(given: dict[str, Any]) -> dict[str, Any]:
+    """A command's options as its function takes them."""
+    if given.get("requests") and given["out"] is None:
+        raise BadInput("--requests adds a file to a report: give --out too")
+    return given | {"mix": ",".join(given["mix"]) if given["mix"] else None}
+
+
+@contextmanager
+def progress_once_begun(label: str, expected: int) -> Iterator[Callable[[int, int], None]]:
+    """A job that is refused for its options should not first be announced as a long one."""
+    with ExitStack() as stack:
+        bars: list[Callable[[int, int], None]] = []
+
+        def advance(done: int, total: int) -> None:
+            if not bars:
+                bars.append(stack.enter_context(progress(label, expected=expected)))
+            bars[0](done, total)
+
+        yield advance
+
+
+@contextmanager
+def shown_if_unsaved(show: Callable[[Any, bool], None], json: bool) -> Iterator[None]:
+    from scripnet.lab.results import Unsaved
+
+    try:
+        yield
+    except Unsaved as error:
+        show(error.result, json)
+        raise
+
+
+def conclude(result: Result, json: bool) -> None:
+    if json:
+        emit(result.to_json())
+    else:
+        show(result._run.measurement)
+        if audit := result._run.audit:
+            say()
+            show_audit(audit)
+    if result.report:
+        note(f"The report is in {result.report}")

@@ -3,36 +3,18 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli import experiment, options, rosters
+from scripnet.cli import experiment, options
 from scripnet.cli.audit import require_clean
 from scripnet.cli.output import Json, emit, note, progress, say
-from scripnet.cli.rosters import Encoding
 from scripnet.cli.stopping import interruptible
 
 
+@options.takes(options.protocol_options, experiment.run_options)
 def lab(
-    context: typer.Context,
-    peers: rosters.Peers = None,
-    rounds: options.Rounds = 200,
-    seed: options.Seed = 1,
-    ratio: options.Ratio = None,
-    beta: options.Beta = None,
-    rho: options.Rho = 0.5,
-    method: options.Method = None,
-    margin: options.Margin = None,
-    supply: options.Supply = None,
-    threshold: options.Threshold = None,
-    mix: experiment.Mix = None,
-    start: experiment.Start = experiment.Starts.steady,
-    roster: experiment.Roster = None,
-    encoding: Encoding = None,
-    out: experiment.Out = None,
-    force: experiment.Force = False,
     broker: Annotated[
         str | None,
         typer.Option(
@@ -45,21 +27,25 @@ def lab(
         bool, typer.Option("--docker", help="Run each peer in a container of its own.")
     ] = False,
     json: Json = False,
+    **given: Any,
 ) -> None:
     """Run real nodes through random matching, and measure their efficiency.
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.lab.containers.peers import container_workers
-    from scripnet.lab.live.coordinator import local_workers
-    from scripnet.lab.live.rounds import Launcher, run_lab
+    from scripnet.lab import run
 
-    planned = experiment.prepare(context)
-    launch: Launcher = partial(container_workers, tell=note) if docker else local_workers
-    with interruptible(), progress("Rounds") as advance:
-        result = run_lab(planned.scenario, broker, advance, launch)
-    planned.conclude(result.measurement, result.audit)
-    require_clean(result.audit)
+    keywords = experiment.keywords(given)
+    with (
+        experiment.shown_if_unsaved(experiment.conclude, json),
+        options.warnings_shown(),
+        interruptible(),
+        progress("Rounds") as advance,
+    ):
+        result = run(broker=broker, docker=docker, progress=advance, tell=note, **keywords)
+    experiment.conclude(result, json)
+    assert result._run.audit
+    require_clean(result._run.audit)
 
 
 def broker(

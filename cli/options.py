@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 import math
-from collections.abc import Callable
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -18,42 +20,18 @@ if TYPE_CHECKING:
     from scripnet.designer import Environment, Ranges
     from scripnet.designer.terms import Terms
 
+C = TypeVar("C", bound=Callable[..., None])
+
 
 class Methods(StrEnum):
     optimal = "optimal"
     balanced = "balanced"
 
 
-# What each option takes, for text that is no number at all. The designer judges the numbers.
-_TAKES = {
-    "ratio": "the ratio must be a number above 1, as in 5",
-    "beta": "beta must be a number above 0 and below 1, as in 0.95",
-    "rho": "rho must be a number above 0 and at most 0.5, as in 0.25",
-    "margin": "the margin must be a number of at least 0 and below 1, as in 0.02",
-    "supply": "the supply must be a number above 0 and below the ceiling, as in 2.5",
-    "threshold": "the threshold must be a whole number of 0 or more, as in 5",
-    "peers": "the number of peers must be a whole number of 2 or more, as in 16",
-}
-
-
-def number(name: str, text: str | float) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        hint = ". Write a share, with no percent sign" if "%" in str(text) else ""
-        raise BadInput(f"{_TAKES[name]}, not {text!r}{hint}") from None
-
-
-def span(name: str, text: str | float) -> tuple[float, float]:
-    """The ends of LOW..HIGH, or one number twice."""
-    ends = str(text).split("..")
-    if len(ends) > 1 and (len(ends) > 2 or "..." in str(text) or not all(ends)):
-        raise BadInput(f"a range for {name} is two numbers and two dots, LOW..HIGH, not {text!r}")
-    return number(name, ends[0]), number(name, ends[-1])
-
-
 def parser(name: str) -> Callable[[str], float]:
     def parse(text: str) -> float:
+        from scripnet.designer.options import number
+
         try:
             return number(name, text)
         except BadInput as error:
@@ -152,6 +130,57 @@ Rounds = Annotated[int, typer.Option("--rounds", metavar="N", help="How many rou
 Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gives the same run.")]
 
 
+def protocol_options(
+    ratio: Ratio = None,
+    beta: Beta = None,
+    rho: Rho = 0.5,
+    method: Method = None,
+    margin: Margin = None,
+    supply: Supply = None,
+    threshold: Threshold = None,
+) -> None:
+    """For `takes`. Each is handed on as the keyword of that name in `ProtocolOptions`."""
+
+
+def takes(*groups: Callable[..., None]) -> Callable[[C], C]:
+    """Give a command the parameters of `groups` as options, which arrive in its `**keywords`.
+
+    A parameter of the command's own replaces a group's of the same name.
+    """
+
+    def declared(function: Callable[..., None]) -> dict[str, inspect.Parameter]:
+        found = inspect.signature(function, eval_str=True).parameters.values()
+        return {p.name: p.replace(kind=p.KEYWORD_ONLY) for p in found if p.kind != p.VAR_KEYWORD}
+
+    def extend(command: C) -> C:
+        merged: dict[str, inspect.Parameter] = {}
+        for function in (*groups, command):
+            merged |= declared(function)
+        command.__signature__ = inspect.Signature([*merged.values()])  # type: ignore[attr-defined]
+        command.__annotations__ = {name: each.annotation for name, each in merged.items()}
+        return command
+
+    return extend
+
+
+@contextmanager
+def warnings_shown() -> Iterator[None]:
+    """Print the library's warnings as they come, in the commands' own form."""
+    from scripnet.designer.options import ScripnetWarning
+
+    with warnings.catch_warnings(action="always", category=ScripnetWarning):
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+            if category is ScripnetWarning:
+                warn(str(message))
+            else:
+                usual(message, category, *rest, **more)
+
+        warnings.showwarning = show
+        yield
+
+
 def broker_url(given: str | None) -> str:
     from scripnet.node.transport.address import DEFAULT_BROKER
 
@@ -161,48 +190,14 @@ def broker_url(given: str | None) -> str:
 def community(
     ratio: str | float | None, beta: str | float | None, rho: float
 ) -> Environment | Ranges:
-    from scripnet.designer import Ranges
+    from scripnet.designer import options
 
-    if ratio is None or beta is None:
-        missing = "-r" if ratio is None else "--beta"
-        raise BadInput(f"{missing} is missing. Describe the community as in: -r 5 --beta 0.95")
-    ranges = Ranges(span("ratio", ratio), span("beta", beta), rho)
-    return ranges.low if ranges.low == ranges.high else ranges
+    return options.community(ratio, beta, rho)
 
 
-def protocol(
-    peers: int,
-    *,
-    ratio: str | float | None = None,
-    beta: str | float | None = None,
-    rho: float = 0.5,
-    method: Methods | None = None,
-    margin: float | None = None,
-    supply: float | None = None,
-    threshold: int | None = None,
-) -> Terms:
-    """Design a protocol, or take the one given."""
-    from scripnet.designer.environment import require_rho
-    from scripnet.designer.terms import designed_terms, given_terms
+def protocol(peers: int, **given: Any) -> Terms:
+    """Design a protocol, or take the one that `protocol_options` name."""
+    from scripnet.designer import options
 
-    require_rho(rho)
-    known = None if ratio is None and beta is None else community(ratio, beta, rho)
-    if supply is None and threshold is None:
-        if known is None:
-            raise BadInput(
-                "no protocol is given. Have one designed, as in -r 5 --beta 0.95, "
-                "or name one, as in --supply 3 --threshold 5"
-            )
-        terms = designed_terms(peers, known, (method or Methods.optimal).value, margin)
-    elif supply is None or threshold is None:
-        raise BadInput("--supply and --threshold go together, as in: --supply 3 --threshold 5")
-    elif method is not None or margin is not None:
-        raise BadInput(
-            "--method and --margin steer a design, but --supply and --threshold leave nothing "
-            "to design. Give one pair or the other"
-        )
-    else:
-        terms = given_terms(peers, supply, threshold, known)
-    for warning in terms.warnings:
-        warn(warning)
-    return terms
+    with warnings_shown():
+        return options.protocol(peers, given)

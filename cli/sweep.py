@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli import options, pace
+from scripnet.cli import experiment, options, pace
 from scripnet.cli.output import Json, emit, note, progress, say, table
-from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
-    from scripnet.lab.simulation.sweep import Row
+    from scripnet.lab import SweepResult
 
 
 class Parameters(StrEnum):
@@ -43,6 +41,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace files that exist."
 _RATIO = _number("ratio", "-r", help="A service's benefit divided by its cost: above 1.")
 
 
+@options.takes(options.protocol_options)
 def sweep(
     parameter: Annotated[
         Parameters,
@@ -57,10 +56,6 @@ def sweep(
     rho: Annotated[
         float | None, _number("rho", help="The share of peers that ask each round. By default 0.5.")
     ] = None,
-    method: options.Method = None,
-    margin: options.Margin = None,
-    supply: options.Supply = None,
-    threshold: options.Threshold = None,
     peers: Annotated[
         int | None, typer.Option(metavar="N", help="Predict for this many peers, in whole tokens.")
     ] = None,
@@ -68,12 +63,23 @@ def sweep(
         int | None, typer.Option(metavar="N", help="Simulate this many rounds at each value.")
     ] = None,
     seed: options.Seed = 1,
+    seeds: Annotated[
+        str | None,
+        typer.Option(
+            "--seeds",
+            metavar="SEEDS",
+            help="A row for each seed: how many from --seed on, a list as in 1,4,9, or a range "
+            "as in 1..10.",
+        ),
+    ] = None,
+    mix: experiment.Mix = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table here.")] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw it here: a .png, .svg or .pdf.")
     ] = None,
     force: Force = False,
     json: Json = False,
+    **protocol: Any,
 ) -> None:
     """Vary one parameter, and tabulate or plot efficiency.
 
@@ -82,42 +88,28 @@ def sweep(
     With no supply, each value gets its own design. With a supply and no threshold, peers pick the
     highest threshold that is an equilibrium.
     """
-    from scripnet.lab.reporting import drawing, sweep_plot
-    from scripnet.lab.simulation import sweep as sweeping
+    from scripnet.lab import sweep
+    from scripnet.lab.simulation.sweep import points
+    from scripnet.lab.sweeps import read_seeds
 
     name = parameter.value
-    fixed: dict[str, Any] = {
-        "ratio": ratio, "beta": beta, "rho": rho, "margin": margin, "supply": supply,
-        "threshold": threshold, "peers": peers, "rounds": rounds, "method": method and method.value,
-    }  # fmt: skip
-    if fixed[name] is not None:
-        raise BadInput(f"{name} is swept, so it cannot be fixed too. Leave out --{name}")
-    base = sweeping.Setting(seed=seed, **{k: v for k, v in fixed.items() if v is not None})
-    if ".." in values:
-        points = sweeping.spaced(name, *options.span(name, values), steps)
-    else:
-        points = [options.number(name, value) for value in values.split(",")]
-    drawing.require_free(filter(None, (csv, plot)), force)
-    if plot:
-        if plot.suffix[1:].lower() not in tuple(Formats):
-            raise BadInput(f"the plot's name must end in .png, .svg or .pdf, unlike {plot}")
-        if csv and csv.resolve() == plot.resolve():
-            raise BadInput("--csv and --plot name the same file. Give each its own")
-        drawing.require_matplotlib()
-    sizes = [size for size in points if 0 < size < 1e18] if name == "peers" else None
-    simulated = int(sum(sizes)) if sizes else (peers or 0) * len(points)
-    with progress("Values", expected=pace.simulating(simulated, rounds or 0)) as advance:
-        rows = sweeping.sweep(base, name, points, advance)
-    if json:
-        emit({"parameter": name, "rows": [row.to_json() for row in rows]})
-    else:
-        _show(name, rows)
-    if csv:
-        sweeping.write_csv(rows, csv)
-        note(f"Wrote {csv}")
-    if plot:
-        drawing.save(sweep_plot.plot(base, name, rows), plot)
-        note(f"Wrote {plot}")
+    chosen = points(name, values, steps)
+    sizes = [size for size in chosen if 0 < size < 1e18] if name == "peers" else None
+    simulated = int(sum(sizes)) if sizes else (peers or 0) * len(chosen)
+    expected = pace.simulating(simulated * (len(read_seeds(seeds, seed)) or 1), rounds or 0)
+    with (
+        experiment.shown_if_unsaved(_show, json),
+        options.warnings_shown(),
+        experiment.progress_once_begun("Values", expected) as advance,
+    ):
+        result = sweep(
+            name, chosen, ratio=ratio, beta=beta, rho=rho, peers=peers, rounds=rounds, seed=seed,
+            seeds=seeds, mix=",".join(mix) if mix else None, csv=csv, plot=plot, force=force,
+            progress=advance, **protocol,
+        )  # fmt: skip
+    _show(result, json)
+    for path in filter(None, (csv, plot)):
+        note(f"Wrote {path}")
 
 
 def figures(
@@ -144,24 +136,11 @@ def figures(
     table([path] for path in paths)
 
 
-def _show(parameter: str, rows: Sequence[Row]) -> None:
-    share = "{:.1%}".format
-    columns: dict[str, Callable[[Any], str]] = {
-        parameter: "{:.10g}".format,
-        "supply": "{:.6g}".format,
-        "threshold": str,
-        "tokens": str,
-        "efficiency": share,
-        "equilibrium": lambda holds: "yes" if holds else "no",
-        "collapse_ratio": "{:.4g}".format,
-        "predicted": share,
-        "simulated": share,
-        "simulated_low": share,
-        "simulated_high": share,
-        "note": lambda words: words.partition(":")[0],
-    }
-    cells = [row.to_json() for row in rows]
-    used = [name for name in columns if any(row[name] not in (None, "") for row in cells)]
-    heads = [name.removeprefix("simulated_").replace("collapse_ratio", "cliff") for name in used]
-    lines = [["" if row[n] is None else columns[n](row[n]) for n in used] for row in cells]
-    table([heads, *lines], indent="")
+def _show(result: SweepResult, json: bool) -> None:
+    from scripnet.lab.reporting.wording import sweep_table
+
+    if json:
+        emit(result.to_json())
+    else:
+        headings, lines = sweep_table(result.parameter, result.rows)
+        table([headings, *lines], indent="")

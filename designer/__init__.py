@@ -5,6 +5,7 @@ Only the names listed here are public.
 
 from scripnet.designer.environment import Environment, Ranges
 from scripnet.designer.equilibrium import Plan, check
+from scripnet.designer.founding import Issued, issue
 from scripnet.designer.hedge import Hedge, hedge
 from scripnet.designer.search import NoEquilibrium, design
 from scripnet.designer.supply import Equilibrium, collapse_ratio, equilibria
@@ -15,6 +16,7 @@ __all__ = [
     "Environment",
     "Equilibrium",
     "Hedge",
+    "Issued",
     "NoEquilibrium",
     "Plan",
     "Ranges",
@@ -24,4 +26,5 @@ __all__ = [
     "design",
     "equilibria",
     "hedge",
+    "issue",
 ]

@@ -1,17 +1,32 @@
-"""Run, simulate, measure and audit networks. Only `local_network` is public."""
+"""Run, simulate, measure and audit networks. Only the names listed here are public."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from scripnet.lab.experiments import run, simulate
     from scripnet.lab.local import local_network
+    from scripnet.lab.results import Result, SweepResult
+    from scripnet.lab.sweeps import sweep
 
-__all__ = ["local_network"]
+__all__ = ["Result", "SweepResult", "local_network", "run", "simulate", "sweep"]
+
+_MODULES = {
+    "Result": "results",
+    "SweepResult": "results",
+    "local_network": "local",
+    "run": "experiments",
+    "simulate": "experiments",
+    "sweep": "sweeps",
+}
 
 
 def __getattr__(name: str) -> object:
     """Imported on first use, so that the broker and the workers start without numpy."""
-    if name in __all__:
-        from scripnet.lab.local import local_network
-
-        return local_network
+    if name in _MODULES:
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

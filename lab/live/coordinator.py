@@ -2,7 +2,7 @@
 
 import os
 import subprocess
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from queue import Empty, SimpleQueue
@@ -17,6 +17,7 @@ from scripnet.lab.live import process
 from scripnet.lab.live.broker import embedded_broker
 from scripnet.lab.live.instructions import Ask, Count, Inspect, Instruction, Report, Start
 from scripnet.lab.measuring.measure import Outcome
+from scripnet.lab.measuring.requests import Timing
 from scripnet.lab.scenario.matching import Ints
 from scripnet.node.membership.status import Status
 from scripnet.protocol.errors import ScripnetError
@@ -56,7 +57,13 @@ def local_workers(homes: Sequence[Path], broker: str | None) -> Iterator[list[St
 class Coordinator:
     """Peers are dealt to the stations in turn, like cards. Every node is up once this is built."""
 
-    def __init__(self, stations: Sequence[Station], strategies: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        stations: Sequence[Station],
+        strategies: Sequence[str] = (),
+        functions: Mapping[str, bytes] | None = None,
+        names: Sequence[str] = (),
+    ) -> None:
         self._stations = stations
         peers = sum(len(station.homes) for station in stations)
         self._places = [(peer % len(stations), peer // len(stations)) for peer in range(peers)]
@@ -68,19 +75,29 @@ class Coordinator:
             Thread(target=_listen, args=(index, pipe, self._lines.put), daemon=True).start()
         reports = self._tell(
             [
-                Start(station.homes, station.broker, list(strategies[index :: len(stations)]))
+                Start(
+                    station.homes,
+                    station.broker,
+                    list(strategies[index :: len(stations)]),
+                    dict(functions or {}),
+                    list(names) if functions else [],
+                )
                 for index, station in enumerate(stations)
             ]
         )
         self._ids = [reports[worker].ids[place] for worker, place in self._places]
 
     def ask(self, clients: Ints, servers: Ints) -> NDArray[np.int8]:
+        return self.ask_timed(clients, servers)[0]
+
+    def ask_timed(self, clients: Ints, servers: Ints) -> tuple[NDArray[np.int8], list[Timing]]:
         instructions = [Ask([]) for _ in self._stations]
         places = [self._places[client] for client in clients]
         for (worker, place), server in zip(places, servers, strict=True):
             instructions[worker].matches.append((place, self._ids[server]))
-        outcomes = [iter(report.outcomes) for report in self._tell(instructions)]
-        return np.array([Outcome[next(outcomes[worker])] for worker, _ in places], np.int8)
+        answers = [zip(r.outcomes, r.timings, strict=True) for r in self._tell(instructions)]
+        ended = [next(answers[worker]) for worker, _ in places]
+        return np.array([Outcome[name] for name, _ in ended], np.int8), [when for _, when in ended]
 
     def holdings(self) -> Ints:
         reports = self._tell([Count()] * len(self._stations))

@@ -9,6 +9,8 @@ class Start(msgspec.Struct, tag=True):
     homes: list[str]
     broker: str
     strategies: list[str] = []  # one for each home; with none, all comply
+    functions: dict[str, bytes] = {}  # the strategies that are the user's own, packed
+    names: list[str] = []  # a roster's, for those strategies to see
 
 
 class Ask(msgspec.Struct, tag=True):
@@ -33,6 +35,7 @@ class Report(msgspec.Struct, omit_defaults=True):
 
     ids: list[str] = []
     outcomes: list[str] = []
+    timings: list[tuple[float | None, float | None]] = []  # each outcome's start and length
     holdings: list[int] = []
     statuses: list[Status] = []
     error: str | None = None

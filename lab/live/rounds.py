@@ -11,6 +11,7 @@ from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.live.coordinator import Coordinator, Station, local_workers
 from scripnet.lab.measuring.audit import Audit, audit_running
 from scripnet.lab.measuring.measure import Measurement, Outcome, Recorder
+from scripnet.lab.measuring.requests import RequestLog
 from scripnet.lab.scenario.matching import Ints, Scenario, matches, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.node.transport.address import Broker
@@ -33,6 +34,7 @@ def run_lab(
     broker: str | None = None,
     progress: Callable[[int, int], None] | None = None,
     launch: Launcher = local_workers,
+    log: RequestLog | None = None,
 ) -> Result:
     """Issue a throwaway network and measure it, on `broker` or else on the launcher's own."""
     if BEST_RESPONSE in scenario.groups:
@@ -51,18 +53,25 @@ def run_lab(
             rho=scenario.rho,
         )
         homes = [folder / documents.HOMES / name for name in names]
-        coordinator = Coordinator(stack.enter_context(launch(homes, broker)), scenario.strategies)
-        return Result(_play(scenario, coordinator, progress), audit_running(coordinator.statuses))
+        stations = stack.enter_context(launch(homes, broker))
+        coordinator = Coordinator(stations, scenario.strategies, scenario.functions, scenario.names)
+        measurement = _play(scenario, coordinator, progress, log)
+        return Result(measurement, audit_running(coordinator.statuses))
 
 
 def _play(
-    scenario: Scenario, coordinator: Coordinator, progress: Callable[[int, int], None] | None
+    scenario: Scenario,
+    coordinator: Coordinator,
+    progress: Callable[[int, int], None] | None,
+    log: RequestLog | None,
 ) -> Measurement:
     recorder, barren = Recorder(scenario), 0
     if progress:
         progress(0, scenario.rounds)
     for done, (clients, servers) in enumerate(matches(scenario), 1):
-        outcomes = coordinator.ask(clients, servers)
+        outcomes, timings = coordinator.ask_timed(clients, servers)
+        if log:
+            log.add(clients, servers, outcomes, timings)
         recorder.add(clients, servers, outcomes, _settled(coordinator, scenario.tokens))
         if Outcome.TRADE in outcomes or Outcome.REFUSED in outcomes:
             barren = 0

@@ -5,7 +5,8 @@ import gc
 import logging
 import os
 import sys
-from contextlib import suppress
+import time
+from contextlib import redirect_stdout, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -14,6 +15,7 @@ import msgspec
 from scripnet.lab.live import process
 from scripnet.lab.live.instructions import Ask, Count, Inspect, Instruction, Report, Start
 from scripnet.lab.live.member import SERVICE, echo_node
+from scripnet.lab.scenario.own import Player
 from scripnet.lab.scenario.strategies import conduct
 from scripnet.node import Node, NoTokens, Refused, ScripnetError
 from scripnet.node.membership.status import read_status
@@ -31,6 +33,7 @@ class Worker:
         self._homes: list[str] = []
         self._nodes: list[Node] = []
         self._hoarders: set[Node] = set()
+        self._mistake: ScripnetError | None = None  # the first of a strategy of the user's
         self._in_flight = asyncio.Semaphore(IN_FLIGHT)
 
     async def obey(self, instruction: Instruction) -> Report:
@@ -45,10 +48,14 @@ class Worker:
                 return Report(ids=[node.id for node in self._nodes])
             case Ask():
                 asked = (
-                    self._ask(self._nodes[client], server) for client, server in instruction.matches
+                    self._timed(self._nodes[client], server)
+                    for client, server in instruction.matches
                 )
-                return Report(outcomes=await asyncio.gather(*asked))
-            case Count():
+                ended = await asyncio.gather(*asked)
+                return Report(outcomes=[e[0] for e in ended], timings=[e[1:] for e in ended])
+            case Count():  # every round ends with one, when all the servers have decided
+                if self._mistake:
+                    raise self._mistake
                 return Report(holdings=[node.holding for node in self._nodes])
             case Inspect():
                 return Report(statuses=[read_status(home) for home in self._homes])
@@ -60,6 +67,9 @@ class Worker:
         self._homes = instruction.homes
         self._nodes = [echo_node(home, instruction.broker) for home in instruction.homes]
         for node, strategy in zip(self._nodes, instruction.strategies, strict=False):
+            if packed := instruction.functions.get(strategy):
+                node.strategy = partial(self._plays, Player(strategy, packed), instruction.names)
+                continue
             node.strategy = partial(_serves, strategy)
             if not conduct(strategy, 0).spends:
                 self._hoarders.add(node)
@@ -76,12 +86,29 @@ class Worker:
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None
 
-    async def _ask(self, client: Node, server: str) -> str:
-        if client in self._hoarders:
-            return "HOARDED"
+    def _plays(self, player: Player, names: list[str], demand: Demand) -> bool:
+        client = int(demand.peer_name.removeprefix("peer")) - 1
+        name = names[client] if names else demand.peer_name
         try:
-            async with self._in_flight:
-                result = await client.request(SERVICE, _ARGUMENT, peer=server)
+            with redirect_stdout(sys.stderr):  # stdout carries the reports
+                return player.serves(
+                    client, name, demand.holding, demand.threshold, demand.open_offers
+                )
+        except ScripnetError as error:
+            self._mistake = self._mistake or error
+            return False
+
+    async def _timed(self, client: Node, server: str) -> tuple[str, float | None, float | None]:
+        if client in self._hoarders:
+            return "HOARDED", None, None
+        async with self._in_flight:
+            began, mark = time.time(), time.perf_counter()
+            outcome = await self._ask(client, server)
+            return outcome, round(began, 6), round(time.perf_counter() - mark, 6)
+
+    async def _ask(self, client: Node, server: str) -> str:
+        try:
+            result = await client.request(SERVICE, _ARGUMENT, peer=server)
         except NoTokens:
             return "NO_TOKEN"
         except ScripnetError as error:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from scripnet.designer.equilibrium import efficiency
 from scripnet.designer.finite import finite_efficiency, finite_steady_state
+from scripnet.lab.measuring import possible
 from scripnet.lab.measuring.convergence import Settled, distance, settle
 from scripnet.lab.measuring.interval import interval
 from scripnet.lab.measuring.payoffs import Accounts, Group
@@ -91,7 +92,7 @@ class Measurement:
     def to_json(self) -> dict[str, Any]:
         settled, learned = self.settled, self.learned
         return {
-            **asdict(self.scenario),
+            **{k: v for k, v in asdict(self.scenario).items() if k not in ("functions", "names")},
             "mix": dict(self.scenario.mix),
             "supply": self.scenario.supply,
             "ceiling": self.scenario.ceiling,
@@ -151,16 +152,19 @@ class Recorder:
         counts = np.array(self._rounds)
         trades, matches = counts[:, Outcome.TRADE], counts.sum(axis=1)
         low, high, needed = interval(scenario, trades, matches)
-        settled = None
+        settled, allowed = None, possible.efficiency(scenario)
         if scenario.start != "steady" and not scenario.deviants:
             settled = settle(scenario, self._steady, self._distances, trades, matches)
+        if settled:
+            later = possible.cut(settled.interval, settled.efficiency, allowed)
+            settled = settled._replace(interval=later)
         expected = np.zeros(len(self._seen))
         expected[: scenario.ceiling + 1] = self._steady
         return Measurement(
             scenario,
             by_round=tuple(self._rounds),
             totals=Round(*counts.sum(axis=0).tolist()),
-            interval=(low, high),
+            interval=possible.cut((low, high), float(trades.sum() / matches.sum()), allowed),
             rounds_needed=needed,
             holdings=self._holdings.copy(),
             distribution=tuple((self._seen / self._seen.sum()).tolist()),

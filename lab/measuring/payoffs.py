@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from scripnet.designer.equilibrium import steady_state
 from scripnet.designer.formulas import Floats
+from scripnet.lab.measuring import possible
 from scripnet.lab.scenario.matching import Ints, Scenario
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, conduct
 
@@ -67,16 +68,18 @@ class Accounts:
         self._rounds += 1
 
     def groups(self) -> tuple[Group, ...]:
-        return tuple(
-            Group(
-                strategy,
-                peers.stop - peers.start,
-                _estimate(self.bought[peers], least=0),
-                _estimate(self.served[peers], least=0),
-                None if self.payoff is None else _estimate(self.payoff[peers]),
-                lone_value(self._scenario, strategy, self._rounds),
-            )
-            for strategy, peers in self._scenario.groups.items()
+        return tuple(self._group(name, peers) for name, peers in self._scenario.groups.items())
+
+    def _group(self, strategy: str, peers: slice) -> Group:
+        run = self._scenario, strategy, self._rounds
+        bought, served = possible.trades(*run)
+        return Group(
+            strategy,
+            peers.stop - peers.start,
+            _estimate(self.bought[peers], bought),
+            _estimate(self.served[peers], served),
+            None if self.payoff is None else _estimate(self.payoff[peers], possible.payoff(*run)),
+            lone_value(*run),
         )
 
 
@@ -84,10 +87,13 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     """What one peer with `strategy` expects to earn in `rounds`, among very many compliant ones.
 
     The Bellman equations (6), stepped back from the last round and averaged over the steady state.
-    None where they do not apply: with no environment, from another start, or for a learner.
+    None where they do not apply: with no environment, from another start, or for a strategy
+    that is no fixed threshold.
     """
     environment = scenario.environment
-    if environment is None or scenario.start != "steady" or strategy == BEST_RESPONSE:
+    if environment is None or scenario.start != "steady":
+        return None
+    if strategy == BEST_RESPONSE or strategy in scenario.functions:
         return None
     threshold, spends = conduct(strategy, scenario.threshold)
     shares = steady_state(scenario.supply, scenario.threshold)
@@ -106,8 +112,8 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     return float(shares @ value[: len(shares)])
 
 
-def _estimate(values: NDArray[np.int32] | Floats, least: float = -math.inf) -> Estimate:
-    """Student's interval, with each peer as one observation."""
+def _estimate(values: NDArray[np.int32] | Floats, allowed: possible.Range) -> Estimate:
+    """Student's interval, with each peer as one observation, cut to what is `allowed`."""
     from scipy.special import stdtrit
 
     size, mean = len(values), float(values.mean())
@@ -116,4 +122,4 @@ def _estimate(values: NDArray[np.int32] | Floats, least: float = -math.inf) -> E
     scale = float(np.abs(values).max()) or 1.0  # a huge ratio would overflow when squared
     deviation = scale * float((values / scale).std(ddof=1))
     half = float(stdtrit(size - 1, 0.975)) * deviation / math.sqrt(size)
-    return Estimate(mean, (max(least, mean - half), mean + half))
+    return Estimate(mean, possible.cut((mean - half, mean + half), mean, allowed))

@@ -6,7 +6,11 @@ from typing import Any
 
 from scripnet.designer.issuing import peer_names
 from scripnet.lab.measuring.audit import Audit
-from scripnet.lab.measuring.measure import Measurement
+from scripnet.lab.measuring.measure import Measurement, Round
+from scripnet.lab.measuring.requests import RequestLog
+
+ROUND_COLUMNS = ("round", "matches", *Round._fields, "efficiency", "distance")
+PEER_COLUMNS = ("name", "strategy", "bought", "served", "holding", "payoff")
 
 
 @dataclass(frozen=True)
@@ -15,11 +19,20 @@ class Run:
     command: str
     names: Sequence[str] | None = None
     audit: Audit | None = None  # only real nodes have wallets to audit
+    requests: RequestLog | None = None
+
+    def labels(self) -> Sequence[str]:
+        return self.names or peer_names(self.measurement.scenario.peers)
+
+    def rounds(self) -> Iterator[tuple[float, ...]]:
+        run = self.measurement
+        for number, (ended, far) in enumerate(zip(run.by_round, run.distances, strict=True), 1):
+            yield number, sum(ended), *ended, ended.trades / sum(ended), round(far, 6)
 
     def members(self) -> Iterator[tuple[str, str, int, int, int, float | None]]:
         """Each peer's name, strategy, services bought and served, final holding and payoff."""
         run, accounts = self.measurement, self.measurement.accounts
-        names = self.names or peer_names(run.scenario.peers)
+        names = self.labels()
         for peer, (name, strategy) in enumerate(zip(names, run.scenario.strategies, strict=True)):
             counts = int(accounts.bought[peer]), int(accounts.served[peer]), int(run.holdings[peer])
             payoff = None if accounts.payoff is None else float(accounts.payoff[peer])

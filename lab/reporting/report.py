@@ -1,4 +1,4 @@
-"""Writes a run to a folder: JSON, two CSV tables and a page. It never overwrites a file."""
+"""Writes a run to a folder: JSON, CSV tables and a page. It never overwrites a file."""
 
 import csv
 import json
@@ -9,12 +9,12 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from scripnet.lab.measuring.measure import Round
-from scripnet.lab.measuring.result import Run
+from scripnet.lab.measuring.result import PEER_COLUMNS, ROUND_COLUMNS, Run
 from scripnet.lab.reporting.page import render
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 _RESULT, _ROUNDS, _PEERS, _PAGE = _FILES = ("result.json", "rounds.csv", "peers.csv", "report.html")
+REQUESTS = "requests.csv"
 # Where ; separates cells, a spreadsheet may start one in the middle of ours.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@＝＋－＠])')
 
@@ -42,27 +42,26 @@ def require_room(folder: Path) -> None:
 
 def write_report(folder: Path, run: Run) -> Path:
     """Gives the page's path."""
-    measured = run.measurement
-    rounds = (
-        (number, sum(ended), *ended, ended.trades / sum(ended), round(far, 6))
-        for number, (ended, far) in enumerate(
-            zip(measured.by_round, measured.distances, strict=True), 1
-        )
-    )
-    members = ((_FORMULA.sub(r"\1'", name), *rest) for name, *rest in run.members())
+    members = ((_as_text(name), *rest) for name, *rest in run.members())
     # Excel takes a file without a byte-order mark for a legacy code page.
-    marked = not all(name.isascii() for name in run.names or ())
+    plain = "".join([*(run.names or ()), *run.measurement.scenario.groups]).isascii()
+    encoding = "utf-8" if plain else "utf-8-sig"
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _text(folder / _RESULT, json.dumps(run.to_json(), allow_nan=False) + "\n")
-        headings = ("round", "matches", *Round._fields, "efficiency", "distance")
-        _csv(folder / _ROUNDS, headings, rounds)
-        columns = ("name", "strategy", "bought", "served", "holding", "payoff")
-        _csv(folder / _PEERS, columns, members, "utf-8-sig" if marked else "utf-8")
+        _csv(folder / _ROUNDS, ROUND_COLUMNS, run.rounds())
+        _csv(folder / _PEERS, PEER_COLUMNS, members, encoding)
+        if log := run.requests:
+            names = [_as_text(name) for name in run.labels()]
+            _csv(folder / REQUESTS, log.columns, log.rows(names), encoding)
         _text(folder / _PAGE, render(run))
     except OSError as error:
         raise ScripnetError(f"cannot finish the report in {folder}: {error}") from None
     return folder / _PAGE
+
+
+def _as_text(name: str) -> str:
+    return _FORMULA.sub(r"\1'", name)
 
 
 def _text(path: Path, text: str) -> None:

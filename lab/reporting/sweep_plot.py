@@ -20,8 +20,10 @@ def plot(base: Setting, parameter: str, rows: Sequence[Row]) -> Figure:
     given = {
         name: f"{value:.10g}" if isinstance(value, float) else value
         for name, value in asdict(base).items()
-        if value is not None and name != parameter and (name != "seed" or base.rounds)
+        if value is not None and name not in (parameter, "seed", "seeds", "functions")
     }
+    if base.rounds:
+        given |= {"seeds": len(base.seeds)} if base.seeds else {"seed": base.seed}
     figure, axes = drawing.canvas(
         f"Efficiency against {parameter}",
         ", ".join(f"{name} {value}" for name, value in given.items()),

@@ -1,6 +1,8 @@
 """What a measurement means, in the words that the terminal and the report share."""
 
 import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from scripnet.lab.measuring.measure import Measurement
 from scripnet.lab.measuring.payoffs import Estimate
@@ -139,3 +141,30 @@ def holding_bands(run: Measurement) -> list[tuple[str, float, float]]:
     if len(run.distribution) > levels:
         bands.append((f"{levels}+", sum(run.distribution[levels:]), 0.0))
     return bands
+
+
+def sweep_table(
+    parameter: str, rows: Sequence[Mapping[str, Any]]
+) -> tuple[list[str], list[list[str]]]:
+    """The headings and cells of those columns that say something."""
+    share = "{:.1%}".format
+    columns: dict[str, Callable[[Any], str]] = {
+        parameter: "{:.10g}".format,
+        "supply": "{:.6g}".format,
+        "threshold": str,
+        "tokens": str,
+        "efficiency": share,
+        "equilibrium": lambda holds: "yes" if holds else "no",
+        "collapse_ratio": "{:.4g}".format,
+        "predicted": share,
+        "seed": str,
+        "simulated": share,
+        "simulated_low": share,
+        "simulated_high": share,
+        "note": lambda words: words.partition(":")[0],
+    }
+    if len({row["seed"] for row in rows} - {None}) < 2:
+        del columns["seed"]
+    used = [name for name in columns if any(row[name] not in (None, "") for row in rows)]
+    heads = [name.removeprefix("simulated_").replace("collapse_ratio", "cliff") for name in used]
+    return heads, [["" if row[n] is None else columns[n](row[n]) for n in used] for row in rows]

@@ -1,7 +1,7 @@
 """Who starts with what, and who asks whom. The live lab and the simulator share both."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,10 @@ class Scenario:
     environment: Environment | None = None
     mix: Mix = ()
     start: str = "steady"
+    functions: Mapping[str, bytes] = field(default_factory=dict, repr=False, hash=False)
+    """The strategies of the mix that are the user's own, as `own.pack` gives them."""
+    names: tuple[str, ...] = field(default=(), repr=False)
+    """A roster's, which those strategies see."""
 
     def __post_init__(self) -> None:
         require_network(self.peers, self.tokens, self.threshold)
@@ -46,21 +50,7 @@ class Scenario:
             )
         if self.start not in _STARTS:
             raise BadInput(f"the start is one of {', '.join(_STARTS)}, not {self.start!r}")
-        self._require_mix()
-
-    def _require_mix(self) -> None:
-        for strategy, size in self.mix:
-            conduct(strategy, self.threshold)
-            require_whole(f"the number of {strategy} peers in the mix", size, 1)
-        sizes = dict(self.mix)
-        if len(sizes) < len(self.mix) or COMPLIANT in sizes:
-            raise BadInput(f"a mix names each strategy once, and leaves out {COMPLIANT}")
-        if (total := sum(sizes.values())) > self.peers:
-            raise BadInput(f"the mix names {total:,} peers, but there are only {self.peers:,}")
-        if BEST_RESPONSE in sizes and self.environment is None:
-            raise BadInput(
-                f"{BEST_RESPONSE} peers in the mix must know what is at stake: give -r and --beta"
-            )
+        require_mix(self.mix, self.peers, self.environment, self.functions)
 
     @property
     def groups(self) -> dict[str, slice]:
@@ -98,6 +88,22 @@ class Scenario:
     def rate(self) -> float:
         """The share of peers that ask in a round: rho, as near as whole pairs allow."""
         return self.pairs / self.peers
+
+
+def require_mix(mix: Mix, peers: int, environment: Environment | None, own: Container[str]) -> None:
+    for strategy, size in mix:
+        if strategy not in own:
+            conduct(strategy, 0)
+        require_whole(f"the number of {strategy} peers in the mix", size, 1)
+    sizes = dict(mix)
+    if len(sizes) < len(mix) or COMPLIANT in sizes:
+        raise BadInput(f"a mix names each strategy once, and leaves out {COMPLIANT}")
+    if (total := sum(sizes.values())) > peers:
+        raise BadInput(f"the mix names {total:,} peers, but there are only {peers:,}")
+    if BEST_RESPONSE in sizes and environment is None:
+        raise BadInput(
+            f"{BEST_RESPONSE} peers in the mix must know what is at stake: give -r and --beta"
+        )
 
 
 def start_holdings(scenario: Scenario) -> Ints:

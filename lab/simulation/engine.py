@@ -6,25 +6,35 @@ from dataclasses import replace
 import numpy as np
 
 from scripnet.lab.measuring.measure import Measurement, Outcome, Recorder
+from scripnet.lab.measuring.requests import RequestLog
 from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
-from scripnet.lab.scenario.strategies import BEST_RESPONSE, conduct
+from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, conduct
 from scripnet.lab.simulation.learning import Learners
+from scripnet.lab.simulation.players import Players
 
 
-def simulate(scenario: Scenario, progress: Callable[[int, int], None] | None = None) -> Measurement:
+def simulate(
+    scenario: Scenario,
+    progress: Callable[[int, int], None] | None = None,
+    log: RequestLog | None = None,
+) -> Measurement:
     """Play the scenario, calling `progress` with (rounds done, rounds in all) after each."""
     holdings = start_holdings(scenario)
     recorder = Recorder(scenario)
     groups = scenario.groups
     thresholds, spends = np.empty(scenario.peers, np.int32), np.empty(scenario.peers, np.bool_)
     for strategy, peers in groups.items():
-        thresholds[peers], spends[peers] = conduct(strategy, scenario.threshold)
+        known = COMPLIANT if strategy in scenario.functions else strategy
+        thresholds[peers], spends[peers] = conduct(known, scenario.threshold)
+    players = Players(scenario) if scenario.functions else None
     learners = Learners(scenario, groups[BEST_RESPONSE]) if BEST_RESPONSE in groups else None
     for done, (clients, servers) in enumerate(matches(scenario), 1):
         keen, asked = spends.take(clients), ((holdings > 0) & spends).take(clients)
         willing = (holdings <= thresholds).take(servers)
         if learners:
             learners.decide(servers, holdings[servers], willing)
+        if players:
+            players.decide(clients, servers, holdings, asked, willing)
         traded = asked & willing
         if learners:
             learners.observe(clients, servers, asked, traded)
@@ -38,6 +48,8 @@ def simulate(scenario: Scenario, progress: Callable[[int, int], None] | None = N
         moves[clients], moves[servers] = -traded.view(np.int8), traded
         holdings += moves
         recorder.add(clients, servers, outcomes, holdings)
+        if log:
+            log.add(clients, servers, outcomes)
         if progress:
             progress(done, scenario.rounds)
     if learners is None:

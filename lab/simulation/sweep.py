@@ -2,8 +2,8 @@
 
 import csv
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, astuple, dataclass, fields, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, astuple, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,15 @@ from scripnet.designer import Environment, NoEquilibrium
 from scripnet.designer import environment as limits
 from scripnet.designer.equilibrium import efficiency
 from scripnet.designer.finite import finite_efficiency
+from scripnet.designer.options import number, span
 from scripnet.designer.search import Method, require_margin, whole_tokens
-from scripnet.lab.scenario.matching import Scenario
+from scripnet.lab.scenario.matching import Scenario, require_mix
+from scripnet.lab.scenario.mix import Mix, parse_mix
 from scripnet.lab.simulation.engine import simulate
 from scripnet.protocol.errors import BadInput
 
 MAX_STEPS = 10_000
+PARAMETERS = ("ratio", "beta", "rho", "margin", "supply", "threshold", "peers")
 WHOLE = ("threshold", "peers")
 
 
@@ -37,6 +40,15 @@ class Setting:
     method: Method | None = None
     rounds: int | None = None
     seed: int = 1
+    seeds: tuple[int, ...] = ()  # in place of `seed`
+    mix: str | None = None  # as text, since a share is of each point's own number of peers
+    functions: Mapping[str, bytes] = field(default_factory=dict)
+
+    @property
+    def groups(self) -> Mix:
+        if self.mix is None or self.peers is None:
+            return ()
+        return parse_mix(self.mix, self.peers, self.functions)
 
     @property
     def environment(self) -> Environment | None:
@@ -66,9 +78,22 @@ class Row:
     simulated_low: float | None = None
     simulated_high: float | None = None
     note: str = ""
+    seed: int | None = None
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
+
+
+def points(parameter: str, values: str | Iterable[float], steps: int) -> list[float]:
+    """From numbers, or from text that is a range or a list."""
+    if parameter not in PARAMETERS:
+        raise BadInput(f"a sweep varies one of {', '.join(PARAMETERS)}, not {parameter!r}")
+    if isinstance(values, str) and ".." in values:
+        return spaced(parameter, *span(parameter, values), steps)
+    listed = values.split(",") if isinstance(values, str) else values
+    if not isinstance(listed, Iterable) or not (found := [number(parameter, v) for v in listed]):
+        raise BadInput("a sweep needs values: a list, as in [2, 5, 10], or a range, as in '2..10'")
+    return found
 
 
 def spaced(parameter: str, low: float, high: float, steps: int) -> list[float]:
@@ -87,18 +112,24 @@ def sweep(
     values: Sequence[float],
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Row]:
-    """A row for each value. Where there is no trade, efficiency is 0 and the note says why."""
+    """A row for each value and seed. With no trade, efficiency is 0 and the note says why."""
     settings = []
     for value in values:
         whole = parameter in WHOLE and float(value).is_integer()
         change: dict[str, Any] = {parameter: int(value) if whole else value}
         settings.append(replace(base, **change))
         _require_sense(settings[-1])
-    rows = []
-    for setting in settings:
-        rows.append(_row(setting))
+    rows: list[Row] = []
+    for done, setting in enumerate(settings):
         if progress:
-            progress(len(rows), len(settings))
+            progress(done, len(settings))
+        row = _row(setting)
+        if setting.rounds is None or row.tokens is None:
+            rows.append(row)
+        else:
+            rows += (_simulated(row, setting, seed) for seed in setting.seeds or [setting.seed])
+    if progress:
+        progress(len(settings), len(settings))
     return rows
 
 
@@ -106,7 +137,7 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(field.name for field in fields(Row))
+        writer.writerow(column.name for column in fields(Row))
         writer.writerows(astuple(row) for row in rows)
 
 
@@ -133,6 +164,9 @@ def _require_sense(setting: Setting) -> None:
         limits.require_whole("the seed", setting.seed, 0)
         if setting.peers is None:
             raise BadInput("simulated rounds need a network: add its size, as in --peers 100")
+        require_mix(setting.groups, setting.peers, setting.environment, setting.functions)
+    elif setting.mix is not None or setting.seeds:
+        raise BadInput("a mix and seeds are for a simulation: add --peers and --rounds")
 
 
 def _row(setting: Setting) -> Row:
@@ -161,20 +195,24 @@ def _row(setting: Setting) -> Row:
         return row
     tokens = round(supply * peers)
     predicted = finite_efficiency(peers, tokens, threshold)
-    row = replace(row, tokens=tokens, predicted=predicted)
-    if setting.rounds is None:
-        return row
-    run = simulate(
-        Scenario(peers, tokens, threshold, setting.rounds, setting.seed, setting.rho, environment)
-    )
+    return replace(row, tokens=tokens, predicted=predicted)
+
+
+def _simulated(row: Row, setting: Setting, seed: int) -> Row:
+    assert row.peers and row.tokens is not None and row.threshold is not None and setting.rounds
+    scenario = Scenario(
+        row.peers, row.tokens, row.threshold, setting.rounds, seed, setting.rho,
+        setting.environment, setting.groups, functions=setting.functions,
+    )  # fmt: skip
+    run = simulate(scenario)
     low, high = run.interval
-    note = f"too short to judge: it takes {run.rounds_needed} rounds"
+    note = ""
+    if run.too_short:
+        note = f"too short to judge: it takes {run.rounds_needed} rounds"
+    elif scenario.deviants:
+        note = "mixed: only the simulated figures allow for the mix"
     return replace(
-        row,
-        simulated=run.efficiency,
-        simulated_low=low,
-        simulated_high=high,
-        note=note if run.too_short else "",
+        row, simulated=run.efficiency, simulated_low=low, simulated_high=high, note=note, seed=seed
     )
 
 

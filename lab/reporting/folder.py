@@ -15,11 +15,12 @@ _MARKS = {
     "rounds.csv": b"round,matches,trades,",
     "peers.csv": b"name,strategy,bought,served,",
     "report.html": b"scripnet",
+    report.REQUESTS: b"round,client,server,outcome",
 }
 
 
-def require_room(folder: Path, force: bool) -> None:
-    if not (taken := _ours(folder)):
+def require_room(folder: Path, force: bool, requests: bool = False) -> None:
+    if not (taken := _ours(folder, requests)):
         report.require_room(folder)
     elif force:
         report.require_room(_draft(folder))
@@ -32,20 +33,25 @@ def require_room(folder: Path, force: bool) -> None:
 
 def write(folder: Path, run: Run, force: bool) -> Path:
     """Gives the page's path. An earlier report stays until the new one is whole."""
-    if not (force and _ours(folder)):
+    if not (force and (earlier := _ours(folder, run.requests is not None))):
         return report.write_report(folder, run)
     draft = _draft(folder)
     try:
         page = report.write_report(draft, run)
         for name in _MARKS:
-            (draft / name).replace(folder / name)
+            if (draft / name).exists():
+                (draft / name).replace(folder / name)
+            elif name in earlier:  # or it would pass for this run's
+                (folder / name).unlink()
     finally:
         shutil.rmtree(draft, ignore_errors=True)
     return folder / page.name
 
 
-def _ours(folder: Path) -> list[str]:
+def _ours(folder: Path, requests: bool) -> list[str]:
     taken = [name for name in _MARKS if os.path.lexists(folder / name)]
+    if not requests and report.REQUESTS in taken and not _is_ours(folder / report.REQUESTS):
+        taken.remove(report.REQUESTS)  # the user's own, and not in the way
     if foreign := [name for name in taken if not _is_ours(folder / name)]:
         raise BadInput(
             f"{folder} already holds {', '.join(foreign)}, which no report wrote and even "

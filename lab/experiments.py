@@ -1,0 +1,56 @@
+"""The public `simulate` and `run`: the same rounds, on arrays or among real nodes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Unpack
+
+from scripnet.designer.options import warn
+from scripnet.lab.containers.peers import container_workers
+from scripnet.lab.interrupting import interruptible
+from scripnet.lab.live.coordinator import local_workers
+from scripnet.lab.live.rounds import Launcher, run_lab
+from scripnet.lab.planning import Options, plan
+from scripnet.lab.results import Result
+from scripnet.lab.simulation import engine
+
+
+def simulate(
+    *, progress: Callable[[int, int], None] | None = None, **options: Unpack[Options]
+) -> Result:
+    """Play rounds of random matching on arrays, as `scripnet simulate` does.
+
+    Give `ratio` and `beta` to have a protocol designed, or `supply` and `threshold` to name one.
+    The other keywords are the command's too: `rho`, `method`, `margin`, `peers`, `rounds`, `seed`,
+    `mix`, `start`, `roster`, `encoding`, `out`, `force` and `requests`. `mix` may be a dict, in
+    which a strategy may be a function of a `Demand`. `progress` hears (rounds done, rounds).
+    """
+    with interruptible():
+        planned = plan("simulate", options)
+        if progress:
+            progress(0, planned.scenario.rounds)
+        return planned.conclude(engine.simulate(planned.scenario, progress, planned.log))
+
+
+def run(
+    *,
+    broker: str | None = None,
+    docker: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+    tell: Callable[[str], None] | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Play the rounds of `simulate` among real nodes, as `scripnet lab` does.
+
+    It takes the keywords of `simulate`, and starts its own broker unless `broker` names one.
+    With `docker` each peer has a container, and `tell` hears of slow steps such as a build.
+    """
+    with interruptible():
+        # A broker's URL may hold a password, so the report does not repeat it.
+        planned = plan("run", options, docker=docker)
+        tell = tell or (lambda news: None)
+        launch: Launcher = partial(container_workers, tell=tell) if docker else local_workers
+        measurement, audit = run_lab(planned.scenario, broker, progress, launch, planned.log)
+        result = planned.conclude(measurement, audit)
+    if not audit.clean:
+        warn(f"the audit found {audit.duplicated:,} tokens duplicated and {audit.lost:,} lost.")
+    return result

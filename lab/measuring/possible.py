@@ -1,0 +1,73 @@
+"""What the rules allow a figure to be, whatever the luck.
+
+The true mean lies in that range too, so cutting an interval to it loses no coverage.
+"""
+
+import math
+
+from scripnet.lab.scenario.matching import Scenario
+from scripnet.lab.scenario.strategies import ALWAYS, BEST_RESPONSE, NEVER, Conduct, conduct
+
+Range = tuple[float, float]
+
+
+def cut(interval: Range, estimate: float, possible: Range) -> Range:
+    """The estimate stays inside, even if rounding has put it a hair beyond the possible."""
+    low, high = max(interval[0], possible[0]), min(interval[1], possible[1])
+    return float(min(estimate, low)), float(max(estimate, high))
+
+
+def efficiency(scenario: Scenario) -> Range:
+    """Each trade of a round needs its own token, client and server."""
+    groups = [(_conduct(scenario, name), g.stop - g.start) for name, g in scenario.groups.items()]
+    spenders = sum(size for does, size in groups if does.spends)
+    servers = sum(size for does, size in groups if does.threshold != NEVER)
+    if not scenario.deviants:  # and a place below the ceiling
+        servers = min(servers, scenario.peers * scenario.ceiling - scenario.tokens)
+    return 0.0, min(scenario.pairs, scenario.tokens, spenders, servers) / scenario.pairs
+
+
+def trades(scenario: Scenario, strategy: str, rounds: int) -> tuple[Range, Range]:
+    """The mean number bought, and the mean number served, by the peers with `strategy`."""
+    start, room, cycles = _purse(scenario, strategy)
+    peers = scenario.groups[strategy]
+    most = rounds * min(1, scenario.pairs / (peers.stop - peers.start))
+    bought, served = (start + (rounds - start) // 2, room + (rounds - room) // 2)
+    if not cycles:
+        bought, served = start, room
+    return (0, min(most, bought)), (0, min(most, served))
+
+
+def payoff(scenario: Scenario, strategy: str, rounds: int) -> Range:
+    """At worst a peer serves until it is full, and never buys.
+
+    At best it spends a full wallet at once, and then serves and buys in turn, if that pays.
+    """
+    assert scenario.environment
+    ratio, beta = scenario.environment.ratio, scenario.environment.beta
+    start, room, cycles = _purse(scenario, strategy)
+    start, room = min(start, rounds), min(room, rounds)
+    best = ratio * _worth(beta, start)
+    if cycles:
+        best += max(0, beta * ratio - 1) * beta**start * _worth(beta**2, (rounds - start) // 2)
+    return 0 - _worth(beta, room), best
+
+
+def _purse(scenario: Scenario, strategy: str) -> tuple[int, int, bool]:
+    """The most it can buy without serving, and serve without buying; whether it does both."""
+    threshold, spends = _conduct(scenario, strategy)
+    start = min(scenario.ceiling, scenario.tokens) * spends
+    return start, min(threshold + 1, scenario.tokens), spends and threshold != NEVER
+
+
+def _conduct(scenario: Scenario, strategy: str) -> Conduct:
+    if strategy == BEST_RESPONSE or strategy in scenario.functions:
+        return Conduct(ALWAYS)  # it may serve at any holding
+    return conduct(strategy, scenario.threshold)
+
+
+def _worth(discount: float, rounds: int) -> float:
+    """Of one unit in each of the first `rounds`."""
+    if not (rounds and discount):
+        return float(min(rounds, 1))
+    return math.expm1(rounds * math.log(discount)) / math.expm1(math.log(discount))

@@ -1,0 +1,109 @@
+"""From the keywords of `simulate` and `run` to an experiment, with every fault found before it."""
+
+import os
+import shlex
+from collections.abc import Container, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from scripnet.designer import options
+from scripnet.designer.options import ProtocolOptions
+from scripnet.lab.measuring.audit import Audit
+from scripnet.lab.measuring.measure import Measurement
+from scripnet.lab.measuring.requests import RequestLog
+from scripnet.lab.measuring.result import Run
+from scripnet.lab.reporting import folder
+from scripnet.lab.results import Result, saving
+from scripnet.lab.scenario.matching import Scenario
+from scripnet.lab.scenario.mix import GivenMix, parse_mix, spell_mix
+from scripnet.protocol.errors import BadInput
+
+
+class Options(ProtocolOptions, total=False):
+    """Each is named as the commands' option, which `cli.experiment.run_options` declares."""
+
+    peers: int | None
+    rounds: int
+    seed: int
+    mix: GivenMix | None
+    start: str
+    roster: str | os.PathLike[str] | None
+    encoding: str | None
+    out: str | os.PathLike[str] | None
+    force: bool
+    requests: bool
+
+
+_DEFAULTS = {"rounds": 200, "seed": 1, "rho": options.RHO, "start": "steady"}
+_COMMANDS = {"simulate": "simulate", "run": "lab"}
+_NOT_REPEATED = ("out", "force", "requests")  # these do not change the result
+
+
+class Experiment(NamedTuple):
+    scenario: Scenario
+    command: str
+    out: Path | None
+    force: bool
+    log: RequestLog | None
+
+    def conclude(self, measurement: Measurement, audit: Audit | None = None) -> Result:
+        run = Run(measurement, self.command, self.scenario.names or None, audit, self.log)
+        result = Result(run)
+        if self.out:
+            with saving(result):
+                result.report = folder.write(self.out, run, self.force)
+        return result
+
+
+def plan(function: str, keywords: Mapping[str, Any], **own: object) -> Experiment:
+    """`own` is what else decides the result of `function`, for the command that repeats it."""
+    given = options.keywords(function, keywords, Options.__annotations__)
+    given |= {name: value for name, value in _DEFAULTS.items() if name not in given}
+    out = Path(given["out"]) if "out" in given else None
+    force, requests = bool(given.get("force")), bool(given.get("requests"))
+    if out:
+        folder.require_room(out, force, requests)
+    elif force:
+        raise BadInput("--force replaces a report: give --out too")
+    peers, roster = options.members(
+        given.get("peers"), given.get("roster"), given.get("encoding"), labels=True
+    )
+    terms = options.protocol(peers, given)
+    mix, functions = spell_mix(given.get("mix"))
+    scenario = Scenario(
+        peers,
+        terms.tokens,
+        terms.threshold,
+        given["rounds"],
+        given["seed"],
+        options.number("rho", given["rho"]),
+        terms.environment,
+        () if mix is None else parse_mix(mix, peers, functions),
+        str(given["start"]),
+        functions,
+        tuple(member.name for member in roster.members) if roster else (),
+    )
+    repeated = {
+        name: value
+        for name, value in (given | {"mix": mix} | own).items()
+        if name not in _NOT_REPEATED and value is not None and value is not False
+    }
+    command = _call(function, repeated, functions) if functions else _command(function, repeated)
+    return Experiment(scenario, command, out, force, RequestLog() if requests else None)
+
+
+def _command(function: str, given: Mapping[str, object]) -> str:
+    words = ["scripnet", _COMMANDS[function]]
+    for name, value in given.items():
+        text = "..".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+        words += [f"--{name.replace('_', '-')}", *([] if value is True else [text])]
+    return shlex.join(words)
+
+
+def _call(function: str, given: Mapping[str, object], own: Container[str]) -> str:
+    """No command can name a function of the user's, so such a run is repeated from Python."""
+    spelled = {k: repr(os.fspath(v) if isinstance(v, os.PathLike) else v) for k, v in given.items()}
+    parts = (part.split("=") for part in str(given["mix"]).split(","))
+    pairs = (f"{name if name in own else repr(name)}: {amount!r}" for name, amount in parts)
+    spelled["mix"] = f"{{{', '.join(pairs)}}}"
+    return f"scripnet.lab.{function}({', '.join(f'{k}={v}' for k, v in spelled.items())})"
