@@ -3,6 +3,7 @@
 from scripnet.node import events
 from scripnet.node.buying.client import Uncollected
 from scripnet.node.errors import (
+    BadResult,
     BrokerError,
     Cheated,
     HomeError,
@@ -17,18 +18,23 @@ from scripnet.node.errors import (
 )
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.progress import Progress
+from scripnet.node.finding.census import Member
 from scripnet.node.messaging.counts import Stats
 from scripnet.node.node import Node
+from scripnet.node.serving.handlers import Caller, caller
 from scripnet.node.strategy import Demand, threshold_strategy
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 __all__ = [
     "BadInput",
+    "BadResult",
     "BrokerError",
+    "Caller",
     "Cheated",
     "Demand",
     "HomeError",
     "HomeInUse",
+    "Member",
     "NoTokens",
     "Node",
     "NotFound",
@@ -42,6 +48,7 @@ __all__ = [
     "Uncollected",
     "UnknownService",
     "Unreachable",
+    "caller",
     "events",
     "threshold_strategy",
 ]

@@ -1,4 +1,4 @@
-"""What a node raises. Only `Pending` and `Cheated` come after a token was spent."""
+"""What a node raises. Only `Pending`, `Cheated` and `BadResult` come after a token was spent."""
 
 from scripnet.protocol.errors import ScripnetError
 
@@ -8,11 +8,17 @@ class NoTokens(ScripnetError):
 
 
 class Refused(ScripnetError):
-    """The server would not serve. `reason` is "declined" if that was its strategy's choice."""
+    """The server would not serve. `reason` is "declined" if that was its own choice.
 
-    def __init__(self, message: str, reason: str = "declined") -> None:
+    A handler raises `Refused("why")` to decline, and its client finds the text in `detail`.
+    """
+
+    _received = False  # from a request of our own, so not a handler's choice
+
+    def __init__(self, message: str, reason: str = "declined", detail: str = "") -> None:
         super().__init__(message)
         self.reason = reason
+        self.detail = detail
 
 
 class UnknownService(ScripnetError):
@@ -45,6 +51,15 @@ class Cheated(ScripnetError):
     def __init__(self, message: str, peer: str = "") -> None:
         super().__init__(message)
         self.peer = peer
+
+
+class BadResult(ScripnetError):
+    """The token is spent, and `result` from `peer` failed the request's `check`."""
+
+    def __init__(self, message: str, peer: str = "", result: bytes = b"") -> None:
+        super().__init__(message)
+        self.peer = peer
+        self.result = result
 
 
 class HomeError(ScripnetError):

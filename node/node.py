@@ -1,32 +1,36 @@
 """`Node`, the one class that an embedder needs."""
 
+import asyncio
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from random import SystemRandom
 from typing import Self, TypeVar, overload
 
 from scripnet.node.buying.client import Uncollected
-from scripnet.node.buying.shopping import Order
+from scripnet.node.buying.orders import Check, make_order
+from scripnet.node.errors import Unreachable
 from scripnet.node.events import Event
 from scripnet.node.files.facade import Files
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.progress import Progress
+from scripnet.node.finding.census import Member
 from scripnet.node.messaging.counters import Reporter
 from scripnet.node.messaging.counts import Stats
+from scripnet.node.messaging.handover import call_on, on_loop
 from scripnet.node.peer import Lasting, Peer
-from scripnet.node.serving.server import Handler
+from scripnet.node.serving.handlers import Function, Handler, as_handler, require_service
 from scripnet.node.storage.home import Home
 from scripnet.node.strategy import Strategy, threshold_strategy
-from scripnet.node.tasks import require_timeout
+from scripnet.node.tasks import require_plain, require_timeout
 from scripnet.node.transport.address import Urls
 from scripnet.node.transport.mqtt import MqttLink
-from scripnet.protocol import files, limits
+from scripnet.protocol import limits
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.errors import BadInput, ScripnetError
 
-H = TypeVar("H", bound=Callable[[bytes], Awaitable[bytes]])
+H = TypeVar("H", bound=Function)
 Several = list[str] | list[SharedFile] | list[str | SharedFile] | tuple[str | SharedFile, ...]
 
 
@@ -50,6 +54,7 @@ class Node:
         self._lasting = Lasting()
         self._services: dict[str, Handler] = {}
         self._running: Peer | None = None
+        self._loop: asyncio.AbstractEventLoop | None = None
         self._exit = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
@@ -66,13 +71,28 @@ class Node:
             stack.push_async_callback(self._files.close)
             await peer.start()
             self._running, self._exit = peer, stack.pop_all()
+            self._loop = asyncio.get_running_loop()
         if self._report:
             self._start_reporting()
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._running = None
+        await self._stop()
+
+    @on_loop
+    async def _stop(self) -> None:
+        self._running = self._loop = None
         await self._exit.aclose()
+
+    @property
+    def strategy(self) -> Strategy:
+        """A plain function from a `Demand` to whether to serve it."""
+        return self._strategy
+
+    @strategy.setter
+    def strategy(self, strategy: Strategy) -> None:
+        require_plain("a strategy", strategy)
+        self._strategy = strategy
 
     @property
     def id(self) -> str:
@@ -90,26 +110,33 @@ class Node:
 
     @property
     def holding(self) -> int:
-        if self._running:
-            return self._running.keeper.holding
+        if peer := self._running:
+            return peer.keeper.holding
         with self._home.peek() as wallet:
             return len(wallet.tokens)
 
     def service(self, name: str) -> Callable[[H], H]:
-        """Decorate an async function from bytes to bytes, to sell it at one token a call."""
-        _check_service(name)
+        """Decorate a function from bytes to bytes, to sell it at one token a call.
 
-        def register(handler: H) -> H:
+        A plain function runs in a thread. It may ask `caller()`, and raise `Refused` to decline.
+        """
+        require_service(name)
+
+        def offer(handler: Handler) -> None:
             if name not in self._services and len(self._services) >= limits.SERVICES - 1:
                 raise BadInput(f"a node offers at most {limits.SERVICES - 1} services")
             if self._running:
                 self._running.offer_service(name, handler)
             else:
                 self._services[name] = handler
-            return handler
+
+        def register(function: H) -> H:
+            call_on(self._loop, lambda: offer(as_handler(function)))
+            return function
 
         return register
 
+    @on_loop
     async def request(
         self,
         service: str,
@@ -117,19 +144,28 @@ class Node:
         *,
         peer: str | None = None,
         timeout: float | None = 30,
+        check: Check | None = None,
     ) -> bytes:
-        """Buy one service for one token, from `peer` (an id or a name) or from any provider."""
-        _check_service(service)
+        """Buy one service for one token, from `peer` (an id or a name) or from any provider.
+
+        If `check(result)` is false or raises, that provider is chosen no more: see `BadResult`.
+        """
+        require_service(service)
         _check_timeout(timeout)
-        if not isinstance(peer, str | None):
-            raise BadInput(f"the peer is a member's id or name, not {type(peer).__name__}")
-        if not isinstance(argument, bytes | bytearray | memoryview):
-            raise BadInput(f"the argument must be bytes, not {type(argument).__name__}")
-        if len(argument := bytes(argument)) > limits.ARGUMENT:
-            raise BadInput(f"an argument is at most {limits.ARGUMENT:,} bytes")
-        order = Order(service, argument, peer)
-        request = self._peer.client.request(order, timeout)
+        order = make_order(service, argument, peer, check)
+        request = self._peer.orders.place(order, timeout, check)
         return await self._peer.counts.count(request, lambda: order.paid_to is not None)
+
+    @on_loop
+    async def members(self) -> list[Member]:
+        """The others who are online, in order of name. Each call asks them all, for free."""
+        peer = self._peer
+        with suppress(TimeoutError):
+            async with peer.client.clocks.limit(None):  # it runs out when the node stops
+                members = await peer.census.members()
+                if peer.link.connected:
+                    return members
+        raise Unreachable("cannot list the members: not connected to the broker")
 
     def stats(self) -> Stats:
         """The counts since the node last started. They can still be read once it has stopped."""
@@ -137,12 +173,14 @@ class Node:
 
     def providers(self, service: str) -> list[str]:
         """The ids of the others known to offer `service` now. The first call starts the search."""
-        return sorted(key.hex() for key in self._peer.directory.providers(service))
+        keys = call_on(self._loop, lambda: self._peer.providers.of(service))
+        return sorted(key.hex() for key in keys)
 
     def uncollected(self) -> list[Uncollected]:
         """The requests that were paid for and whose results nobody has taken yet."""
         return self._peer.client.uncollected()
 
+    @on_loop
     async def collect(self, purchase: str, *, timeout: float | None = 30) -> bytes:
         """The result of a request that was paid for, then timed out, was cancelled or crashed."""
         _check_timeout(timeout)
@@ -157,6 +195,7 @@ class Node:
         _ = self._peer  # raises unless running
         return self._lasting.audience.listen()
 
+    @on_loop
     async def share(
         self,
         folder: str | os.PathLike[str],
@@ -168,11 +207,14 @@ class Node:
 
         Returns the number of files. `upload_limit` is in bytes a second.
         """
-        return await self._sharing.share(Path(folder), progress or _ignore, upload_limit)
+        return await self._sharing.share(
+            Path(folder), self._sharing.callback(progress), upload_limit
+        )
 
     def unshare(self, folder: str | os.PathLike[str]) -> None:
-        self._sharing.unshare(Path(folder))
+        call_on(self._loop, lambda: self._sharing.unshare(Path(folder)))
 
+    @on_loop
     async def search(self, query: str = "", *, limit: int = 100) -> list[SharedFile]:
         """Others' files with every word of `query` in their path, or with that id. It is free."""
         return await self._sharing.search(query, limit)
@@ -180,6 +222,7 @@ class Node:
     @overload
     async def fetch(
         self,
+        /,
         file: str | SharedFile,
         into: str | os.PathLike[str] = ".",
         *,
@@ -190,6 +233,7 @@ class Node:
     @overload
     async def fetch(
         self,
+        /,
         file: Several,
         into: str | os.PathLike[str] = ".",
         *,
@@ -197,6 +241,7 @@ class Node:
         timeout: float | None = None,
     ) -> list[Path]: ...
 
+    @on_loop
     async def fetch(
         self,
         file: str | SharedFile | Several,
@@ -210,9 +255,10 @@ class Node:
         After an interruption, call it again to resume.
         """
         _check_timeout(timeout)
+        tell = self._sharing.callback(progress)
         if not isinstance(file, list | tuple):
-            return await self._sharing.fetch(file, Path(into), progress or _ignore, timeout)
-        fetched = await self._sharing.fetch_all(file, Path(into), progress or _ignore, timeout)
+            return await self._sharing.fetch(file, Path(into), tell, timeout)
+        fetched = await self._sharing.fetch_all(file, Path(into), tell, timeout)
         return [each.path for each in fetched]
 
     def _start_reporting(self) -> None:
@@ -239,17 +285,6 @@ class Node:
         return self._running
 
 
-def _ignore(progress: Progress) -> None:
-    pass
-
-
 def _check_timeout(timeout: float | None) -> None:
     if timeout is not None:
         require_timeout(timeout)
-
-
-def _check_service(name: str) -> None:
-    if name == files.SERVICE:
-        raise BadInput(f"{name!r} is the service behind `share` and `fetch`")
-    if not (isinstance(name, str) and 0 < len(name) <= limits.SERVICE_NAME and name.isprintable()):
-        raise BadInput(f"a service's name is 1 to {limits.SERVICE_NAME} printable characters")

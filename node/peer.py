@@ -5,18 +5,22 @@ from dataclasses import dataclass, field
 from random import Random
 
 from scripnet.node.buying.client import Client
+from scripnet.node.buying.orders import Orders
 from scripnet.node.buying.payments import Payments
+from scripnet.node.buying.providers import Providers
 from scripnet.node.buying.shopping import Shopper
 from scripnet.node.buying.token_keeper import TokenKeeper
 from scripnet.node.errors import HomeError
 from scripnet.node.finding.beacon import Beacon
+from scripnet.node.finding.census import Census
 from scripnet.node.finding.charters import Herald
 from scripnet.node.finding.directory import Directory
 from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.feed import Audience
 from scripnet.node.messaging.post import Post
 from scripnet.node.messaging.streams import Streams
-from scripnet.node.serving.server import Handler, Server
+from scripnet.node.serving.handlers import Handler
+from scripnet.node.serving.server import Server
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.tasks import Tasks
 from scripnet.node.transport.link import Link
@@ -68,8 +72,13 @@ class Peer:
         self.keeper = TokenKeeper(self.post, wallet, self.tasks, self.payments)
         self.recovery = Recovery(self.post, self.keeper, self.payments, self.tasks)
         streams = Streams(self.post)
-        self.shopper = Shopper(self.post, self.directory, streams, self.cheats)
+        self.census = Census(self.post, self.beacon, self.directory)
+        self.providers = Providers(self.post, self.directory, self.cheats, lasting.distrusted)
+        self.shopper = Shopper(
+            self.post, self.directory, streams, self.cheats, self.census, self.providers
+        )
         self.client = Client(self.post, self.keeper, self.payments, self.shopper, self.cheats)
+        self.orders = Orders(self.post, self.client, lasting.distrusted)
         self.server = Server(self.post, self.keeper, self.tasks, streams, self.cheats, services)
         self.witness = Witness(self.post, wallet, self.recovery)
         self.trustee = Trustee(self.post, wallet, self.tasks, self.witness)

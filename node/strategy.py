@@ -1,5 +1,6 @@
 """Whether to serve: the one decision that the model leaves to each peer."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,6 +18,15 @@ class Demand:
 
 
 Strategy = Callable[[Demand], bool]
+
+
+def agrees(strategy: Strategy, demand: Demand) -> bool:
+    answer: object = strategy(demand)
+    if inspect.isawaitable(answer):  # it would pass for True, whatever it came to
+        if inspect.iscoroutine(answer):
+            answer.close()
+        raise TypeError("a strategy must return a bool, not an awaitable")
+    return bool(answer)
 
 
 def threshold_strategy(demand: Demand) -> bool:

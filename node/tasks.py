@@ -1,9 +1,12 @@
 """Small asyncio tools that the node's parts share."""
 
 import asyncio
+import inspect
 import logging
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
+from concurrent.futures import Executor
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from scripnet.protocol.errors import BadInput
@@ -37,9 +40,11 @@ class Tasks:
             log.error("background work failed", exc_info=task.exception())
 
 
-async def in_thread(work: Callable[[], T], stop: Callable[[], None] = lambda: None) -> T:
+async def in_thread(
+    work: Callable[[], T], stop: Callable[[], None] = lambda: None, executor: Executor | None = None
+) -> T:
     """Run blocking work. If cancelled, call `stop` and wait, so no thread outlives its files."""
-    future = asyncio.get_running_loop().run_in_executor(None, work)
+    future = asyncio.get_running_loop().run_in_executor(executor, work)
     try:
         return await asyncio.shield(future)
     except asyncio.CancelledError:
@@ -91,6 +96,23 @@ async def end(tasks: Iterable[asyncio.Task[Any]]) -> None:
     for task in (tasks := list(tasks)):
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def is_async(function: object) -> bool:
+    """Whether it is declared `async`. Any other function may still return an awaitable."""
+    while isinstance(function, partial):
+        function = function.func
+    return any(
+        inspect.iscoroutinefunction(each) or inspect.isasyncgenfunction(each)
+        for each in (function, type(function).__call__)
+    )
+
+
+def require_plain(what: str, function: object) -> None:
+    if not callable(function):
+        raise BadInput(f"{what} is a function, not {type(function).__name__}")
+    if is_async(function):
+        raise BadInput(f"{what} must answer at once, so it cannot be async: use a plain `def`")
 
 
 def require_timeout(seconds: object) -> None:

@@ -11,6 +11,7 @@ RESULT = 64 * 1024 * 1024  # of a service that answers from memory
 BYTES_PER_TOKEN = 64 * 1024 * 1024  # the default; a charter may say otherwise
 NAME = 64  # UTF-8 bytes in a member's name
 SERVICE_NAME = 128  # characters
+EXPLANATION = 500  # characters in which a handler says why it declines
 SERVICES = 128  # a member
 COMMITTEE = 64
 POOL = 512

@@ -70,6 +70,12 @@ class Refusal(Message, frozen=True):
     reason: Reason
 
 
+class Explanation(Message, frozen=True):
+    """Before a Refusal with the same ref: why the handler declined, in its own words."""
+
+    text: Annotated[str, msgspec.Meta(max_length=limits.EXPLANATION)]
+
+
 class Withdraw(Message, frozen=True):
     """The client walks away from the request with the same ref. Not answered."""
 
@@ -224,6 +230,7 @@ Body = (
     | Working
     | Offered
     | Refusal
+    | Explanation
     | Withdraw
     | Ask
     | Voted

@@ -15,6 +15,11 @@ def is_harmful(character: str) -> bool:
     return _HARMFUL.match(character) is not None
 
 
+def plain_text(text: str) -> str:
+    """One line that is safe to show."""
+    return _HARMFUL.sub(" ", text).strip()
+
+
 def name_fault(name: str) -> str | None:
     """Why a name cannot be used, if it cannot."""
     if not name:

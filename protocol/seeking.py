@@ -18,7 +18,7 @@ def cell_of(key: bytes) -> Area:
 
 
 class Subject:
-    """What is sought: the providers of a "service", the member with a "name", or "frauds"."""
+    """What is sought: a "service"'s providers, the member with a "name", "members" or "frauds"."""
 
     def __init__(self, network: bytes, kind: str, text: str = "") -> None:
         self.kind, self.text = kind, text

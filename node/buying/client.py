@@ -78,7 +78,7 @@ class Client:
     def uncollected(self) -> list[Uncollected]:
         return [
             Uncollected(key.hex(), p.service, p.transfer.owner.hex(), p.finished)
-            for key, p in self._wallet.purchases.items()
+            for key, p in sorted(self._wallet.purchases.rows.copy().items())  # from any thread
             if p.offer and not p.offer.checked and key not in self._awaited
         ]
 

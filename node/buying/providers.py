@@ -21,7 +21,10 @@ _PASSED_OVER = (Refused, UnknownService, ServiceFailed, Unreachable)
 
 
 class Providers:
-    def __init__(self, post: Post, directory: Directory, cheats: Cheats) -> None:
+    def __init__(
+        self, post: Post, directory: Directory, cheats: Cheats, distrusted: set[bytes]
+    ) -> None:
+        self._distrusted = distrusted
         self._post = post
         self._directory = directory
         self._cheats = cheats
@@ -39,13 +42,11 @@ class Providers:
         A slow provider cannot be told from a stuck one, so it is not dropped: unless frames are
         `moving`, the next one is asked beside it.
         """
-        while not self._of(service):
-            await self._post.changed.wait()
         tried: set[bytes] = set()
         failures: list[ScripnetError] = []
         running: dict[asyncio.Task[T], tuple[bytes, float]] = {}
         try:
-            while (left := [key for key in self._of(service) if key not in tried]) or running:
+            while (left := [key for key in self.of(service) if key not in tried]) or running:
                 if left and not (running and moving()):
                     tried.add(server := self._choose(left))
                     task = asyncio.create_task(attempt(server, len(left) > 1))
@@ -63,10 +64,16 @@ class Providers:
             for server, began in running.values():
                 self._note_wait(server, began)
             await end(running)
-        raise max(failures, key=lambda error: isinstance(error, Refused))
+        if not failures:
+            raise UnknownService(f"no member online offers {service!r} any more")
+        raise max(failures, key=_telling)
 
-    def _of(self, service: str) -> list[bytes]:
-        return [key for key in self._directory.providers(service) if key not in self._cheats]
+    def of(self, service: str) -> list[bytes]:
+        known = self._directory.providers(service)
+        return [key for key in known if key not in self._cheats and key not in self._distrusted]
+
+    def rejected(self, service: str) -> list[bytes]:
+        return [key for key in self._directory.providers(service) if key in self._distrusted]
 
     def _choose(self, left: list[bytes]) -> bytes:
         now = self._loop.time()
@@ -76,3 +83,8 @@ class Providers:
     def _note_wait(self, server: bytes, began: float) -> None:
         if (now := self._loop.time()) > began + HEDGE / 8:
             self._last_until[server] = now + LAST
+
+
+def _telling(error: ScripnetError) -> int:
+    """A refusal says more than a failure, and one in the handler's words more still."""
+    return 1 + bool(error.detail) if isinstance(error, Refused) else 0

@@ -14,7 +14,9 @@ from scripnet.node import events
 from scripnet.node.buying import providers
 from scripnet.node.buying.parcel import MemoryParcel, Parcel
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
+from scripnet.node.finding.census import Census
 from scripnet.node.finding.directory import Directory
+from scripnet.node.finding.spelling import hint
 from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.post import Call, Post
 from scripnet.node.messaging.streams import Streams
@@ -24,6 +26,7 @@ from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
 from scripnet.protocol.messages import (
+    Explanation,
     Here,
     Offered,
     Reason,
@@ -34,6 +37,7 @@ from scripnet.protocol.messages import (
     Working,
     subject,
 )
+from scripnet.protocol.names import plain_text
 from scripnet.protocol.offers import Offer, check_offer
 from scripnet.protocol.sealing import CONTACTS
 from scripnet.protocol.tokens import Token
@@ -63,6 +67,7 @@ class Order:
     serial: int | None = None  # of the token to pay with, if that one is free
     moved: float | None = None  # when part of a frame last came or went
     arrived: int = 0  # bytes
+    gives_up: bool = False  # early, on a name that looks misspelt
     paid_to: bytes | None = None  # the server, once the token is signed over
 
     def note_bytes(self, arrived: int = 0) -> None:
@@ -74,13 +79,22 @@ class Order:
 
 
 class Shopper:
-    def __init__(self, post: Post, directory: Directory, streams: Streams, cheats: Cheats) -> None:
+    def __init__(
+        self,
+        post: Post,
+        directory: Directory,
+        streams: Streams,
+        cheats: Cheats,
+        census: Census,
+        choice: providers.Providers,
+    ) -> None:
+        self._census = census
         self._post = post
         self._network = post.network
         self._directory = directory
         self._streams = streams
         self._cheats = cheats
-        self._providers = providers.Providers(post, directory, cheats)
+        self._providers = choice
         self._tickets: Cache[bytes, bytes] = Cache(CONTACTS)
 
     async def shop(self, order: Order, token: Token) -> tuple[Offer, bytes]:
@@ -89,7 +103,7 @@ class Shopper:
             return await self._bargain(
                 order, token, await self._resolve(order, order.peer), order.patience
             )
-        order.stall = lambda: UnknownService(f"no member online offers {order.service!r}")
+        await self._await_provider(order)
         attempts: list[Order] = []
 
         async def attempt(server: bytes, others: bool) -> tuple[Offer, bytes]:
@@ -106,15 +120,35 @@ class Shopper:
 
         return await self._providers.first_willing(order.service, attempt, moving)
 
+    async def _await_provider(self, order: Order) -> None:
+        service, known = order.service, self._directory.services
+
+        def nobody() -> UnknownService:
+            if rejected := self._providers.rejected(service):
+                names = ", ".join(sorted(map(self._post.keyring.name, rejected)))
+                return UnknownService(
+                    f"only members that failed a check offer {service!r}: {names}. "
+                    "Name one as `peer` to buy from it anyway"
+                )
+            return UnknownService(f"no member online offers {service!r}{hint(service, known())}")
+
+        order.stall = nobody
+        find = partial(self._providers.of, service)
+        if not await self._census.wait_for(find, service, known if order.gives_up else None):
+            raise nobody()
+
     async def _resolve(self, order: Order, peer: str) -> bytes:
         own = self._post.keyring.own.card
         if peer == own.name or peer.lower() == own.key.hex():
             raise BadInput("a node cannot buy from itself")
         if re.fullmatch("[0-9a-fA-F]{64}", peer):
             return bytes.fromhex(peer)
-        order.stall = lambda: Unreachable(f"no member named {peer!r} is known; nothing was paid")
-        while (key := self._directory.named(peer)) is None:
-            await self._post.changed.wait()
+        find, known = partial(self._directory.named, peer), self._directory.names
+        order.stall = lambda: Unreachable(
+            f"no member named {peer!r} is known{hint(peer, known())}; nothing was paid"
+        )
+        if not (key := await self._census.wait_for(find, peer, known if order.gives_up else None)):
+            raise order.stall()
         return key
 
     async def _bargain(
@@ -139,7 +173,7 @@ class Shopper:
             frame = partial(frames.frame_of, argument)
             self._streams.lend(server, call.ref, count, frame, order.note_bytes)
             try:
-                answer = await self._reply(call, request, patience)
+                answer, detail = await self._reply(call, request, patience)
                 if isinstance(answer, Offered):
                     self._examine(answer.offer, request, server)
                     return answer.offer, await self._receive(call, answer, order)
@@ -158,21 +192,28 @@ class Shopper:
             events.Refused(server.hex(), order.service, answer.reason, by_me=False)
         )
         if answer.reason == "service":
-            raise UnknownService(f"{name()} does not offer {order.service!r}; nothing was paid")
+            near = hint(order.service, self._directory.services(server))
+            raise UnknownService(
+                f"{name()} does not offer {order.service!r}{near}; nothing was paid"
+            )
         if answer.reason == "failed":
             raise ServiceFailed(f"{order.service!r} failed at {name()}; nothing was paid")
+        if answer.reason == "declined" and detail:
+            raise Refused(f"{name()} declined: {detail}; nothing was paid", detail=detail)
         raise Refused(f"{name()} {REFUSALS[answer.reason]}; nothing was paid", answer.reason)
 
     async def _reply(
         self, call: Call, request: Request, patience: float | None
-    ) -> Offered | Refusal:
-        tickets = 0
+    ) -> tuple[Offered | Refusal, str]:
+        tickets, detail = 0, ""
         async with asyncio.timeout(patience) as first_word:
             while True:
                 server, answer = await call.answer()
                 if isinstance(answer, Offered | Refusal):
-                    return answer
-                if isinstance(answer, Working):
+                    return answer, detail
+                if isinstance(answer, Explanation):
+                    detail = plain_text(answer.text)
+                elif isinstance(answer, Working):
                     first_word.reschedule(patience and asyncio.get_running_loop().time() + SILENCE)
                 elif isinstance(answer, Here):
                     self._tickets[server] = answer.ticket

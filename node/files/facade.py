@@ -1,5 +1,6 @@
 """The file operations of one running node, each of which ends when the node does."""
 
+import inspect
 from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -10,7 +11,7 @@ from scripnet.node.files.fetching.searching import Searcher, SharedFile
 from scripnet.node.files.progress import Progress, Tally
 from scripnet.node.files.sharing.sharer import Sharing
 from scripnet.node.peer import Peer
-from scripnet.node.tasks import Clocks
+from scripnet.node.tasks import Clocks, require_plain
 from scripnet.protocol.errors import BadInput
 
 T = TypeVar("T")
@@ -19,12 +20,28 @@ T = TypeVar("T")
 class Files:
     def __init__(self, peer: Peer, home: Path) -> None:
         self._clocks = Clocks()
+        self._tasks = peer.tasks
         self._sharing = Sharing(peer, home)
         self._searcher = Searcher(peer)
         self._fetcher = Fetcher(peer, self._searcher, home)
         self._closed = False
         self.unshare = self._sharing.unshare
         self.unreadable = self._sharing.unreadable
+
+    def callback(self, progress: Callable[[Progress], object] | None) -> Callable[[Progress], None]:
+        """An embedder's progress callback, in a form that drops nothing."""
+        if progress is None:
+            return lambda now: None
+        require_plain("a progress callback", progress)
+
+        async def finish(rest: Awaitable[object]) -> None:
+            await rest
+
+        def tell(now: Progress) -> None:
+            if inspect.isawaitable(rest := progress(now)):  # as from a lambda around an async one
+                self._tasks.spawn(finish(rest))
+
+        return tell
 
     async def share(
         self, path: Path, progress: Callable[[Progress], None], upload_limit: float | None = None

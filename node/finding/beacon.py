@@ -96,7 +96,7 @@ class Beacon:
     def _topics(self) -> Iterator[tuple[str, Subject]]:
         network, name = self._post.network.id, self._post.keyring.own.card.name
         services = (Subject(network, "service", service) for service in self._services)
-        for subject in (Subject(network, "name", name), *services):
+        for subject in (Subject(network, "name", name), Subject(network, "members"), *services):
             for depth in range(subject.depth + 1):
                 yield subject.seek(self._cell[:depth]), subject
 

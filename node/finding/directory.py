@@ -5,7 +5,8 @@ a lookup can only add a member, as it may be a replay; a member's own topic can 
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from scripnet.node.finding.beacon import REPAIR_DELAY, Beacon
 from scripnet.node.finding.claims import ONLINE, Claims
@@ -36,6 +37,8 @@ class Directory:
         self._listed: Cache[bytes, Claims] = Cache(LISTED)
         self._sound: Cache[bytes, Presence] = Cache(LISTED)  # each member's last to be checked
         self._names: Cache[str, bytes] = Cache(LISTED)
+        self._services: Cache[str, None] = Cache(LISTED)  # all that were ever seen on offer
+        self._roll: dict[bytes, Presence] | None = None
         self._lookups: dict[tuple[str, str], tuple[Lookup, asyncio.Task[None]]] = {}
         self._followed: dict[bytes, None] = {}
         self._everyone = post.topics.presences + "member/+"
@@ -57,6 +60,31 @@ class Directory:
         if name not in self._names:
             self._lookup("name", name)
         return self._names.get(name)
+
+    def names(self) -> set[str]:
+        """Of all members that were ever heard of, online or not."""
+        cards = self._post.keyring.own.card, *self._post.network.witnesses.values()
+        return {*self._names, *(card.name for card in cards)}
+
+    def services(self, member: bytes | None = None) -> set[str]:
+        """Those that one member last offered, or all that were ever heard of."""
+        if member is None:
+            return set(self._services)
+        return set(presence.services) if (presence := self._sound.get(member)) else set()
+
+    def presences(self) -> dict[bytes, Presence]:
+        """The latest of each member that is followed."""
+        return {key: claims.presence for key, claims in self._listed.items()}
+
+    @contextmanager
+    def roll_call(self, subject: Subject) -> Iterator[dict[bytes, Presence]]:
+        """Sweeps, and gathers everyone who is heard while the block runs."""
+        self._sweep_for(subject)
+        self._roll = {}
+        try:
+            yield self._roll
+        finally:
+            self._roll = None
 
     def is_online(self, witness: bytes) -> bool:
         """By its presence if we have one, even if it leaves our questions unanswered."""
@@ -99,6 +127,8 @@ class Directory:
 
     def on_answer(self, topic: str, payload: bytes) -> None:
         presence = decode(payload, Presence)
+        if presence.online and self._roll is not None and len(self._roll) < LISTED:
+            self._roll[self._check(presence)] = presence
         if presence.online and (lookups := self._seeking(presence)):
             key = self._check(presence)
             if any([lookup.add(key) for lookup in lookups]):  # noqa: C419
@@ -157,6 +187,8 @@ class Directory:
             self._post.keyring.admit(presence.member)
             check_signed(self._post.network.id, presence, card.key)
             self._sound[card.key], self._names[card.name] = presence, card.key
+            for service in presence.services:
+                self._services[service] = None
         if named := self._lookups.pop(("name", card.name), None):  # a name is for life
             named[1].cancel()
         return card.key
@@ -178,9 +210,12 @@ class Directory:
 
     def _sweep(self, lookup: Lookup) -> bool:
         """Members that run release 1 answer no lookup: only their retained presences show them."""
-        if lookup.subject in self._swept:
+        return self._sweep_for(lookup.subject)
+
+    def _sweep_for(self, subject: Subject) -> bool:
+        if subject in self._swept:
             return False
-        self._swept.add(lookup.subject)
+        self._swept.add(subject)
         if self._sweeping is None:
             self._sweeping = self._loop.call_later(SWEEP, self._end_sweep)
         elif len(self._listed) >= SWEPT:  # it may have been passed over

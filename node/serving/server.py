@@ -1,20 +1,22 @@
 """The server: works first, offers the result encrypted, and releases the secret once paid."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 
 from scripnet.node import events
 from scripnet.node.buying.token_keeper import TokenKeeper
+from scripnet.node.errors import Refused
 from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.post import Post
 from scripnet.node.messaging.streams import Streams
 from scripnet.node.serving import sales
 from scripnet.node.serving.goods import Goods
+from scripnet.node.serving.handlers import CALLER, Caller, Handler
 from scripnet.node.serving.sales import Sale, Sales
 from scripnet.node.serving.tickets import Tickets
-from scripnet.node.strategy import Demand, Strategy, threshold_strategy
+from scripnet.node.strategy import Demand, Strategy, agrees, threshold_strategy
 from scripnet.node.tasks import QuietLog, Tasks
 from scripnet.protocol import escrow, frames, limits
 from scripnet.protocol.cache import Cache
@@ -22,6 +24,7 @@ from scripnet.protocol.encoding import digest, sha256, statement
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import (
     Body,
+    Explanation,
     Hello,
     Here,
     Offered,
@@ -35,11 +38,10 @@ from scripnet.protocol.messages import (
     Withdraw,
     Working,
 )
+from scripnet.protocol.names import plain_text
 from scripnet.protocol.offers import Offer, lock_of, secret_for
 from scripnet.protocol.sealing import CONTACTS
 from scripnet.protocol.tokens import check_token
-
-Handler = Callable[[bytes], Awaitable[bytes | Goods]]
 
 OFFER_LIFE = 30.0  # seconds without a word from the client
 
@@ -64,6 +66,7 @@ class Server:
         self._services = services
         self._loop = asyncio.get_running_loop()
         self._issued: Cache[bytes, Tickets] = Cache(CONTACTS)
+        self._explained: Cache[bytes, Explanation] = Cache(sales.OFFERS)  # by client + ref
         self._open = Sales()
         self._log = QuietLog(period=1)
         post.handle(Hello, lambda sender, ref, hello: Here(self._tickets(sender).current))
@@ -89,6 +92,7 @@ class Server:
             return sale.answer
         tickets = self._tickets(client)
         if earlier := tickets.answer_to(ref):
+            self._explain(client, ref)
             return Refusal(earlier)
         if not tickets.honours(request.ticket):
             return Here(tickets.current)
@@ -134,7 +138,7 @@ class Server:
         name, held = self._post.keyring.name(client), len(self._open.places(client))
         demand = Demand(client.hex(), name, request.service, self._keeper.holding, held, threshold)
         try:
-            sale.begun = bool(self.strategy(demand))
+            sale.begun = agrees(self.strategy, demand)
         except Exception:
             self._log.warn("the strategy failed", exc_info=True)
             return "failed"
@@ -145,6 +149,17 @@ class Server:
         if not sale.begun or reason != "failed":
             self._post.feed.emit(events.Refused(sale.client.hex(), request.service, reason, True))
         return Refusal(reason)
+
+    def _decline(self, sale: Sale, error: Refused) -> Reason:
+        sale.lapsed = True  # so it is not held against the client as an offer left unpaid
+        if text := plain_text(str(error)[: limits.EXPLANATION]):
+            self._explained[sale.client + sale.ref] = Explanation(text)
+            self._explain(sale.client, sale.ref)
+        return "declined"
+
+    def _explain(self, client: bytes, ref: bytes) -> None:
+        if explanation := self._explained.get(client + ref):
+            self._post.send(client, ref, explanation)
 
     async def _serve(self, sale: Sale, request: Request, doubtful: list[Sale]) -> None:
         try:
@@ -174,6 +189,7 @@ class Server:
     async def _work(self, sale: Sale, request: Request) -> Reason | None:
         argument = await self._argument(sale, request)
         began = self._loop.time()
+        CALLER.set(Caller(sale.client.hex(), self._post.keyring.name(sale.client)))
         try:
             goods = self._goods(await self._services[request.service](argument))
             if self._open.get(sale.client, sale.ref) is not sale:  # the handler outlived its cancel
@@ -183,6 +199,10 @@ class Server:
             if not self._open.resize(sale, 0 if goods.checked else goods.size):
                 return "busy"
             sale.answer = await self._offer(sale, request, goods)
+        except Refused as error:
+            if error._received:
+                raise
+            return self._decline(sale, error)
         finally:
             sale.worked = self._loop.time() - began
         sale.offer = digest(sale.answer.offer)

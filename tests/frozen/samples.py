@@ -91,6 +91,7 @@ RECORDS = {
         m.Working(),
         m.Offered(offer, frame),
         m.Refusal("declined"),
+        m.Explanation("not today"),
         m.Withdraw(),
         m.Pull(REF, (0, 1)),
         m.Frame(0, frame),

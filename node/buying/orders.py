@@ -1,0 +1,64 @@
+"""An embedder's request: its arguments, and the check of its result."""
+
+import inspect
+from collections.abc import Awaitable, Callable
+
+from scripnet.node import events
+from scripnet.node.buying.client import Client
+from scripnet.node.buying.shopping import Order
+from scripnet.node.errors import BadResult, Refused
+from scripnet.node.messaging.post import Post
+from scripnet.node.tasks import log
+from scripnet.protocol import limits
+from scripnet.protocol.errors import BadInput
+
+Check = Callable[[bytes], Awaitable[bool] | bool]
+
+
+def make_order(service: str, argument: bytes, peer: str | None, check: Check | None) -> Order:
+    if not isinstance(peer, str | None):
+        raise BadInput(f"the peer is a member's id or name, not {type(peer).__name__}")
+    if not isinstance(argument, bytes | bytearray | memoryview):
+        raise BadInput(f"the argument must be bytes, not {type(argument).__name__}")
+    if len(argument := bytes(argument)) > limits.ARGUMENT:
+        raise BadInput(f"an argument is at most {limits.ARGUMENT:,} bytes")
+    if not (check is None or callable(check)):
+        raise BadInput(f"the check is a function of the result, not {type(check).__name__}")
+    return Order(service, argument, peer)
+
+
+class Orders:
+    def __init__(self, post: Post, client: Client, distrusted: set[bytes]) -> None:
+        self._post = post
+        self._client = client
+        self._distrusted = distrusted
+
+    async def place(self, order: Order, timeout: float | None, check: Check | None) -> bytes:
+        order.gives_up = timeout is not None
+        try:
+            result = await self._client.request(order, timeout)
+        except Refused as error:
+            error._received = True
+            raise
+        if check is None:
+            return result
+        try:
+            verdict = check(result)
+            passed = bool(await verdict if inspect.isawaitable(verdict) else verdict)
+        except Exception as error:  # as when the result cannot be parsed
+            raise self._reject(order, result) from error
+        if not passed:
+            raise self._reject(order, result)
+        return result
+
+    def _reject(self, order: Order, result: bytes) -> BadResult:
+        assert order.paid_to
+        server, name = order.paid_to.hex(), self._post.keyring.name(order.paid_to)
+        self._distrusted.add(order.paid_to)
+        self._post.feed.emit(events.Rejected(server, order.service))
+        message = (
+            f"{name}'s result for {order.service!r} failed the check. The token is spent, "
+            f"and this node will not choose {name} again"
+        )
+        log.warning("%s", message)
+        return BadResult(message, server, result)

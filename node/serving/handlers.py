@@ -1,0 +1,65 @@
+"""An embedder's functions as handlers, and who is calling them."""
+
+import inspect
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass
+
+from scripnet.node.serving.goods import Goods
+from scripnet.node.tasks import in_thread, is_async
+from scripnet.protocol import files, limits
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+Handler = Callable[[bytes], Awaitable[bytes | Goods]]
+Function = Callable[[bytes], Awaitable[bytes] | bytes]
+
+
+@dataclass(frozen=True)
+class Caller:
+    """The member whose request a handler is serving."""
+
+    id: str
+    name: str
+
+
+CALLER: ContextVar[Caller] = ContextVar("scripnet.caller")
+
+
+def caller() -> Caller:
+    """Inside a handler, async or plain: the member that made the request."""
+    if (found := CALLER.get(None)) is None:
+        raise ScripnetError("caller() works only inside a service's handler")
+    return found
+
+
+def as_handler(function: Function) -> Handler:
+    if not callable(function):
+        raise BadInput(f"a handler is a function, not {type(function).__name__}")
+
+    async def handle(argument: bytes) -> bytes:
+        if is_async(function):
+            result = function(argument)
+        else:
+            # A thread of its own: handlers that block must not use up the loop's few.
+            context, thread = copy_context(), ThreadPoolExecutor(1, "scripnet-handler")
+            try:
+                result = await in_thread(lambda: context.run(call, argument), executor=thread)
+            finally:
+                thread.shutdown(wait=False)
+        return await result if inspect.isawaitable(result) else result
+
+    def call(argument: bytes) -> Awaitable[bytes] | bytes:
+        try:
+            return function(argument)
+        except StopIteration as error:  # a future cannot carry it, and would never end
+            raise RuntimeError("the handler raised StopIteration") from error
+
+    return handle
+
+
+def require_service(name: str) -> None:
+    if name == files.SERVICE:
+        raise BadInput(f"{name!r} is the service behind `share` and `fetch`")
+    if not (isinstance(name, str) and 0 < len(name) <= limits.SERVICE_NAME and name.isprintable()):
+        raise BadInput(f"a service's name is 1 to {limits.SERVICE_NAME} printable characters")
