@@ -244,10 +244,11 @@ async def test_a_piece_stops_hashing_when_cancelled_and_frees_its_file(tmp_path,
     descriptor = os.open(tmp_path / "film", os.O_RDONLY)
     piece = sharer.Piece(descriptor, 0, PIECE, sha256(b""))
     hashing = asyncio.create_task(piece.root(bytes(32)))
-    await asyncio.sleep(0)
+    for _ in range(2):  # it starts, and then so do its two threads
+        await asyncio.sleep(0)
     hashing.cancel()
     await asyncio.wait([hashing])
-    assert len(piece._promises) == 2
+    assert list(map(bool, piece._promises)) == [True] * 4 + [False] * 4
     piece.close()
     with pytest.raises(OSError, match="Bad file descriptor"):
         os.fstat(descriptor)

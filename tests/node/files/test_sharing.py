@@ -29,9 +29,9 @@ class Sharer(Sharing):
             uplink=self.uplink,
             network=SimpleNamespace(charter=SimpleNamespace(bytes_per_token=1 << 20)),
         )
-        directory = SimpleNamespace(announced=lambda: asyncio.sleep(0))
+        beacon = SimpleNamespace(announced=lambda: asyncio.sleep(0))
         peer = SimpleNamespace(
-            post=post, tasks=self.tasks, directory=directory, offer_service=lambda *_: None
+            post=post, tasks=self.tasks, beacon=beacon, offer_service=lambda *_: None
         )
         super().__init__(peer, home)
         self._asked = 0

@@ -69,7 +69,7 @@ async def test_a_letter_passes_the_bulk_and_buyers_take_turns(tmp_path, broker):
             wanted = tuple((i, at, at + SLICE) for i in range(frames) for at in (0, SLICE))
             parts(node).post.send(key(bob), bytes(12), Want(bytes(12), wanted))
             await ask(node, bob, Hello())
-        await until(lambda: not echo._window.is_open)
+            await until(lambda: not echo._window.is_open)
         assert echo._window.flying <= window.FIRST + SLICE
         order, send = [], parts(bob).post.send
         parts(bob).post.send = lambda to, *letter: (order.append(to), send(to, *letter))
