@@ -46,7 +46,7 @@ PATIENCE = 3.0  # with a silent provider, when another could be tried
 SILENCE = 20.0  # with one that was working, and so answers each retry
 NEW_TICKETS = 3  # that are tried at once; after that only with each retry
 REFUSALS: dict[Reason, str] = {
-    "declined": "is not serving just now, most likely because it is above its threshold",
+    "declined": "is not serving just now",
     "busy": "has too much work that is not paid for yet",
     "size": "takes no argument that large",
     "token": "does not accept the token: it is forged, spent, or from another network",

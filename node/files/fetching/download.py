@@ -307,6 +307,8 @@ class Download:
             log.info("piece %d: %r", index, str(error))
             self._note_setback(index, ending_of(error))
             self._excuses[provider] = str(error).removesuffix("; nothing was paid")
+            if isinstance(error, Refused) and error.reason == "declined":
+                self._excuses[provider] += ", most likely because it is above its threshold"
             self._resting[provider] = self._loop.time() + REST
             self._blame(attempt)
         else:
