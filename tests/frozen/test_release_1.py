@@ -12,6 +12,7 @@ from kit.losses import losing
 from kit.networks import running, until
 from kit.releases import environment_of, old_nodes
 from scripnet.lab.measuring.audit import audit
+from scripnet.node import Refused
 from scripnet.protocol.messages import Secret
 
 
@@ -63,6 +64,20 @@ async def test_an_old_client_opens_a_silent_new_servers_result_from_the_escrow(
         with losing(new, Secret) as lost:
             assert await old.do("peer1", f"node.request('shout', b'a', peer={new.id!r})") == b"A"
         assert lost and new.holding == 5
+
+
+async def test_an_old_client_sees_a_handlers_decline_as_a_refusal(release, tmp_path, broker):
+    async with mixed(release, tmp_path, broker) as (old, new, _):
+
+        @new.service("picky")
+        def picky(request):
+            raise Refused("not today")
+
+        asked = f"node.request('picky', peer={new.id!r})"
+        gathered = f"__import__('asyncio').gather({asked}, return_exceptions=True)"
+        assert "Refused('peer3 is not serving" in str(await old.do("peer1", gathered))
+        assert new.stats().declined == 1
+        assert [member.name for member in await new.members()] == ["peer1", "peer2", "peer4"]
 
 
 async def test_files_are_bought_both_ways(release, tmp_path, broker):
