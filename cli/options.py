@@ -154,8 +154,9 @@ def takes(*groups: Callable[..., None]) -> Callable[[C], C]:
 
     def extend(command: C) -> C:
         merged: dict[str, inspect.Parameter] = {}
-        for function in (*groups, command):
-            merged |= declared(function)
+        for group in groups:
+            merged |= declared(group)
+        merged |= declared(command)
         command.__signature__ = inspect.Signature([*merged.values()])  # type: ignore[attr-defined]
         command.__annotations__ = {name: each.annotation for name, each in merged.items()}
         return command
