@@ -1,13 +1,22 @@
 """`scripnet run`, `status` and `restore`: one member at a time."""
 
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from scripnet.cli import options
 from scripnet.cli.options import Broker, Home
-from scripnet.cli.output import Json, count, emit, log_warnings, say, table
+from scripnet.cli.output import Json, count, emit, log_warnings, note, say, table
+from scripnet.protocol.errors import BadInput
+
+App = Annotated[
+    Path | None,
+    typer.Option(
+        "--app", metavar="FILE", help="Run this Python file, which has `async def main(node)`."
+    ),
+]
 
 
 def run(
@@ -19,22 +28,45 @@ def run(
     report: Annotated[
         bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
     ] = False,
+    app: App = None,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Log every trade, refusal and fraud.")
+    ] = False,
     json: Json = False,
 ) -> None:
-    """Run a member that witnesses and sells `echo`, until Ctrl-C."""
+    """Run a member that witnesses and sells `echo`, or runs an app, until Ctrl-C."""
     import asyncio
+    import time
+    from collections.abc import AsyncIterator
 
+    from scripnet.lab.apps import program
     from scripnet.lab.live import member, process
     from scripnet.node import Node
+    from scripnet.node.events import Event
+
+    if app and ask_every:
+        raise BadInput("an app makes its own requests: leave out --ask-every")
+    main = None if app is None else program.load(program.check(app))
+    loggers: list[asyncio.Task[None]] = []  # the loop alone would not keep a task alive
+
+    async def log(events: AsyncIterator[Event]) -> None:
+        async for event in events:
+            note(f"{time.strftime('%H:%M:%S')} {event}")
 
     def ready(node: Node) -> None:
+        if verbose:
+            loggers.append(asyncio.create_task(log(node.events())))
         if json:
             emit({"name": node.name, "id": node.id, "holding": node.holding})
         else:
             say(f"{node.name} is running with {count(node.holding, 'token')}. Ctrl-C stops it.")
 
     log_warnings()
-    serving = member.serve(home, broker, ready, ask_every, report)
+    if main:
+        home = home.absolute()  # the app may change the working folder
+        serving = program.serve(main, Node(home, broker, report=report), home, ready)
+    else:
+        serving = member.serve(home, broker, ready, ask_every, report)
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
         process.run(process.until_signal(serving))
 

@@ -9,8 +9,12 @@ import typer
 
 from scripnet.cli import experiment, options
 from scripnet.cli.audit import require_clean
-from scripnet.cli.output import Json, emit, note, progress, say
+from scripnet.cli.members import App
+from scripnet.cli.output import Json, count, emit, note, progress, say
 from scripnet.cli.stopping import interruptible
+from scripnet.protocol.errors import ScripnetError
+
+_ROUNDS = 200  # the default, which is all that tells that --rounds was not given
 
 
 @options.takes(options.protocol_options, experiment.run_options)
@@ -26,6 +30,10 @@ def lab(
     docker: Annotated[
         bool, typer.Option("--docker", help="Run each peer in a container of its own.")
     ] = False,
+    app: App = None,
+    seconds: Annotated[
+        float | None, options.seconds("How long the app runs. By default 20.")
+    ] = None,
     json: Json = False,
     **given: Any,
 ) -> None:
@@ -35,17 +43,21 @@ def lab(
     """
     from scripnet.lab import run
 
-    keywords = experiment.keywords(given)
+    keywords = experiment.keywords(given) | {"app": app, "seconds": seconds}
+    if app and keywords["rounds"] == _ROUNDS:
+        del keywords["rounds"]
     with (
         experiment.shown_if_unsaved(experiment.conclude, json),
         options.warnings_shown(),
         interruptible(),
-        progress("Rounds") as advance,
+        progress("Seconds" if app else "Rounds") as advance,
     ):
         result = run(broker=broker, docker=docker, progress=advance, tell=note, **keywords)
     experiment.conclude(result, json)
     assert result._run.audit
     require_clean(result._run.audit)
+    if result._run.app and (faults := result._run.app.faults):
+        raise ScripnetError(f"the app failed at {count(len(faults), 'peer')}: see above")
 
 
 def broker(

@@ -38,5 +38,6 @@ COPY --from=libraries /opt/venv /opt/venv
 # The source comes last. A lab keeps the image above and builds only from this FROM on.
 FROM runtime
 COPY . /opt/src/scripnet
-RUN python -m compileall -q /opt/src && chmod -R a+rX /opt/src
+RUN install -d -o scripnet -g scripnet -m 700 /charter /work \
+ && python -m compileall -q /opt/src/scripnet && chmod -R a+rX /opt/src
 USER 10001

@@ -1,17 +1,21 @@
 """The public `simulate` and `run`: the same rounds, on arrays or among real nodes."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Unpack
 
 from scripnet.designer.options import warn
+from scripnet.lab.apps.running import SECONDS, run_app
 from scripnet.lab.containers.peers import container_workers
 from scripnet.lab.interrupting import interruptible
 from scripnet.lab.live.coordinator import local_workers
 from scripnet.lab.live.rounds import Launcher, run_lab
+from scripnet.lab.measuring.audit import Audit
 from scripnet.lab.planning import Options, plan
 from scripnet.lab.results import Result
 from scripnet.lab.simulation import engine
+from scripnet.protocol.errors import BadInput
 
 
 def simulate(
@@ -35,6 +39,8 @@ def run(
     *,
     broker: str | None = None,
     docker: bool = False,
+    app: str | os.PathLike[str] | None = None,
+    seconds: float | None = None,
     progress: Callable[[int, int], None] | None = None,
     tell: Callable[[str], None] | None = None,
     **options: Unpack[Options],
@@ -43,7 +49,13 @@ def run(
 
     It takes the keywords of `simulate`, and starts its own broker unless `broker` names one.
     With `docker` each peer has a container, and `tell` hears of slow steps such as a build.
+    With `app`, every peer runs that file's `async def main(node)` for `seconds`, by default 20,
+    in place of the rounds. `result.app` then has the peers' `logs` and `faults`.
     """
+    if app is not None:
+        return _run_app(app, seconds, broker, docker, progress, tell, options)
+    if seconds is not None:
+        raise BadInput("--seconds is how long an app runs: give --app too, or use --rounds")
     with interruptible():
         # A broker's URL may hold a password, so the report does not repeat it.
         planned = plan("run", options, docker=docker)
@@ -51,6 +63,36 @@ def run(
         launch: Launcher = partial(container_workers, tell=tell) if docker else local_workers
         measurement, audit = run_lab(planned.scenario, broker, progress, launch, planned.log)
         result = planned.conclude(measurement, audit)
+    _warn_unless_clean(audit)
+    return result
+
+
+def _run_app(
+    app: str | os.PathLike[str],
+    seconds: float | None,
+    broker: str | None,
+    docker: bool,
+    progress: Callable[[int, int], None] | None,
+    tell: Callable[[str], None] | None,
+    options: Options,
+) -> Result:
+    if options.get("rounds") is not None:
+        raise BadInput("an app runs for a time: give --seconds in place of --rounds")
+    if options.get("requests"):
+        raise BadInput("an app's nodes keep counts, not rows: leave out --requests")
+    seconds = SECONDS if seconds is None else seconds
+    with interruptible():
+        planned = plan("run", options, app=app, seconds=seconds, docker=docker)
+        ran = run_app(
+            planned.scenario, app, seconds, broker, docker, progress, tell or (lambda news: None)
+        )
+        result = planned.conclude(*ran)
+    for name, fault in ran.app.faults.items():
+        warn(f"{name} {fault}")
+    _warn_unless_clean(ran.audit)
+    return result
+
+
+def _warn_unless_clean(audit: Audit) -> None:
     if not audit.clean:
         warn(f"the audit found {audit.duplicated:,} tokens duplicated and {audit.lost:,} lost.")
-    return result

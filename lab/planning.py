@@ -11,7 +11,7 @@ from scripnet.designer.options import ProtocolOptions
 from scripnet.lab.measuring.audit import Audit
 from scripnet.lab.measuring.measure import Measurement
 from scripnet.lab.measuring.requests import RequestLog
-from scripnet.lab.measuring.result import Run
+from scripnet.lab.measuring.result import AppRun, Run
 from scripnet.lab.reporting import folder
 from scripnet.lab.results import Result, saving
 from scripnet.lab.scenario.matching import Scenario
@@ -46,8 +46,10 @@ class Experiment(NamedTuple):
     force: bool
     log: RequestLog | None
 
-    def conclude(self, measurement: Measurement, audit: Audit | None = None) -> Result:
-        run = Run(measurement, self.command, self.scenario.names or None, audit, self.log)
+    def conclude(
+        self, measurement: Measurement, audit: Audit | None = None, app: AppRun | None = None
+    ) -> Result:
+        run = Run(measurement, self.command, self.scenario.names or None, audit, self.log, app)
         result = Result(run)
         if self.out:
             with saving(result):
@@ -62,7 +64,7 @@ def plan(function: str, keywords: Mapping[str, Any], **own: object) -> Experimen
     out = Path(given["out"]) if "out" in given else None
     force, requests = bool(given.get("force")), bool(given.get("requests"))
     if out:
-        folder.require_room(out, force, requests)
+        folder.require_room(out, force, requests, logs=bool(own.get("app")))
     elif force:
         raise BadInput("--force replaces a report: give --out too")
     peers, roster = options.members(
@@ -88,6 +90,8 @@ def plan(function: str, keywords: Mapping[str, Any], **own: object) -> Experimen
         for name, value in (given | {"mix": mix} | own).items()
         if name not in _NOT_REPEATED and value is not None and value is not False
     }
+    if own.get("app"):  # it runs for a time instead
+        del repeated["rounds"]
     command = _call(function, repeated, functions) if functions else _command(function, repeated)
     return Experiment(scenario, command, out, force, RequestLog() if requests else None)
 

@@ -1,12 +1,14 @@
-"""The Compose file's designer: it issues a network once, and moves each home to its volume."""
+"""A Compose network's designer: it issues a network once, and moves each home to its volume."""
 
 import argparse
 import shutil
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 from scripnet.designer import Environment, design
 from scripnet.designer.issuing import even_holdings, issue
+from scripnet.node.membership.network_folder import read_register
 from scripnet.node.storage.home import read_document
 from scripnet.protocol import documents
 from scripnet.protocol.charter import Network
@@ -19,26 +21,44 @@ _AFRESH = (
 )
 
 
-def distribute(desk: Path, volumes: Path, peers: int, environment: Environment) -> Network:
+class Named(NamedTuple):
+    """A protocol that `scripnet compose` has settled already."""
+
+    tokens: int
+    threshold: int
+    rho: float
+
+
+def distribute(
+    desk: Path,
+    volumes: Path,
+    peers: int,
+    environment: Environment | None,
+    named: Named | None = None,
+) -> Network:
     """Safe to repeat, and to interrupt: peers start only after it has finished."""
     slots = sorted(volumes.iterdir(), key=lambda slot: int(slot.name))
     if not 2 <= peers <= len(slots):
-        raise BadInput(
-            f"PEERS is 2 to {len(slots)}, not {peers}. `scripnet lab --docker` runs more."
-        )
+        raise BadInput(f"PEERS is 2 to {len(slots)}, not {peers}. `scripnet compose` allows more.")
     folder = desk / "net"
     if not folder.exists():
         if any(any(slot.iterdir()) for slot in slots):
             raise ScripnetError(f"the peers' volumes hold another designer's network. {_AFRESH}")
-        plan = design(environment, peers=peers)
-        assert plan.tokens is not None
+        tokens, threshold, rho = named or _designed(environment, peers)
         names = [f"peer{slot.name}" for slot in slots[:peers]]
-        holdings = even_holdings(peers, plan.tokens)
-        issue(folder, names, holdings, plan.threshold, environment=environment)
+        holdings = even_holdings(peers, tokens)
+        issue(folder, names, holdings, threshold, environment=environment, rho=rho)
 
     charter = read_document(folder / documents.CHARTER_FILE, documents.CharterDocument).charter
-    founders = len(charter.witnesses)  # in a network this small, all of them
-    if (founders, charter.ratio, charter.beta) != (peers, environment.ratio, environment.beta):
+    founders = len(read_register(folder, Network(charter)).members)
+    held = founders, round(charter.supply * founders), charter.threshold
+    if named and held != (peers, named.tokens, named.threshold):
+        raise BadInput(
+            f"the volumes hold a network of {held[0]} peers, {held[1]} tokens and threshold "
+            f"{held[2]}. Write the project for that one, or {_AFRESH}"
+        )
+    setting = founders, charter.ratio, charter.beta
+    if not named and environment and setting != (peers, environment.ratio, environment.beta):
         raise BadInput(
             f"the volumes hold a network with PEERS={founders} RATIO={charter.ratio} "
             f"BETA={charter.beta}. Set those, or {_AFRESH}"
@@ -52,6 +72,14 @@ def distribute(desk: Path, volumes: Path, peers: int, environment: Environment) 
     if sent.exists():
         shutil.rmtree(sent)
     return Network(charter)
+
+
+def _designed(environment: Environment | None, peers: int) -> Named:
+    if environment is None:
+        raise BadInput("give --ratio and --beta, or --tokens and --threshold")
+    plan = design(environment, peers=peers)
+    assert plan.tokens is not None
+    return Named(plan.tokens, plan.threshold, environment.rho)
 
 
 def _check_profile(profiles: str, peers: int) -> None:
@@ -68,14 +96,22 @@ def main() -> None:
     parser.add_argument("desk", type=Path)
     parser.add_argument("volumes", type=Path)
     parser.add_argument("--peers", type=int, required=True)
-    parser.add_argument("--ratio", type=float, required=True)
-    parser.add_argument("--beta", type=float, required=True)
-    parser.add_argument("--profiles", required=True)
+    parser.add_argument("--ratio", type=float)
+    parser.add_argument("--beta", type=float)
+    parser.add_argument("--rho", type=float, default=0.5)
+    parser.add_argument("--tokens", type=int)
+    parser.add_argument("--threshold", type=int)
+    parser.add_argument("--publish", type=Path)
+    parser.add_argument("--profiles")
     given = parser.parse_args()
     try:
-        _check_profile(given.profiles, given.peers)
-        environment = Environment(given.ratio, given.beta, 0.5)
-        network = distribute(given.desk, given.volumes, given.peers, environment)
+        if given.profiles is not None:
+            _check_profile(given.profiles, given.peers)
+        environment = Environment(given.ratio, given.beta, given.rho) if given.ratio else None
+        named = Named(given.tokens, given.threshold, given.rho) if given.tokens else None
+        network = distribute(given.desk, given.volumes, given.peers, environment, named)
+        if given.publish:  # for the watcher, which must not see the designer's key
+            shutil.copy(given.desk / "net" / documents.CHARTER_FILE, given.publish)
     except (ScripnetError, OSError) as error:
         print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, BadInput) else 1)

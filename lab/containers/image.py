@@ -12,13 +12,15 @@ from collections.abc import Callable
 from importlib import metadata, util
 from pathlib import Path
 
+from scripnet.lab.containers.bundle import FOLDER, Bundle
 from scripnet.lab.containers.engine import docker, last_words, require_engine
 from scripnet.lab.live.broker import WHEEL
 from scripnet.protocol.errors import ScripnetError
 
 USER = 10001  # as in the Dockerfile
-_ROOT = Path(__file__).parents[2]  # the same folders lie here in a checkout and once installed
+ROOT = Path(__file__).parents[2]  # the same folders lie here in a checkout and once installed
 _PACKAGES = ("protocol", "designer", "node", "lab", "cli")
+_LAST_STAGE = "\nFROM runtime\n"
 _PROBE = (
     "import platform as p; print(*p.python_version_tuple()[:2], p.machine(), *p.libc_ver()[1:])"
 )
@@ -29,36 +31,67 @@ def base_image() -> str:
     return os.environ.get("SCRIPNET_BASE_IMAGE") or f"python:3.{sys.version_info.minor}-slim"
 
 
-def build_image(tell: Callable[[str], None] = lambda news: None) -> str:
-    """The tag of an image of this very source, built unless the engine has it."""
+def build_image(tell: Callable[[str], None] = lambda news: None, app: Bundle | None = None) -> str:
+    """The tag of an image of this very source, and of the app, built unless the engine has it."""
     require_engine()
-    head, _, tail = (_ROOT / "docker" / "Dockerfile").read_text().partition("\nFROM runtime\n")
-    files = {**_sources(), "Dockerfile": f"FROM {_runtime(head, tell)}\n{tail}".encode()}
-    tag = f"scripnet:lab-{_digest(sorted(files.items()))}"
+    files = _sources(app)
+    files["Dockerfile"] = f"FROM {_runtime(_needs(app), tell)}\n{_recipe()[1]}".encode()
+    tag = f"scripnet:lab-{digest(sorted(files.items()))}"
     if not docker("images", "-q", tag):
         _build(files, f"--tag={tag}")
     return tag
 
 
-def _runtime(recipe: str, tell: Callable[[str], None]) -> str:
-    """The tag of an image with everything but the source."""
-    base = base_image()
-    needs = sorted(
+def whole_context(peers: int, app: Bundle | None, tell: Callable[[str], None]) -> dict[str, bytes]:
+    """The files from which any engine builds the image, with a folder for each peer's volume."""
+    base, needs, (head, tail) = base_image(), _needs(app), _recipe()
+    tail = tail.replace(" /work ", f" /work $(seq -f /peers/%g {peers}) ")
+    files = _runtime_files(needs) | _sources(app)
+    files["Dockerfile"] = f"{head}{_LAST_STAGE}{tail}".encode()
+    try:
+        require_engine()
+        _fetch(base, tell)
+    except ScripnetError:
+        tell(f"Docker or {base} is not at hand, so the build will fetch the libraries itself.")
+        return files
+    return files | _wheel_files(base, needs)
+
+
+def _recipe() -> tuple[str, str]:
+    """The Dockerfile up to its last stage, and that stage for a context with the code in src/."""
+    head, _, tail = (ROOT / "docker" / "Dockerfile").read_text().partition(_LAST_STAGE)
+    return head, tail.replace("COPY . /opt/src/scripnet", "COPY src /opt/src")
+
+
+def _needs(app: Bundle | None) -> list[str]:
+    ours = (
         need
         for need in metadata.requires("scripnet") or ()
         if "extra ==" not in need and not need.startswith(WHEEL)  # the image has Mosquitto
     )
-    files = {
-        "Dockerfile": recipe.encode(),
-        "pyproject.toml": f"[project]\ndependencies = {json.dumps(needs)}\n".encode(),
-        "docker/mosquitto.conf": (_ROOT / "docker" / "mosquitto.conf").read_bytes(),
-    }
-    tag = f"scripnet:runtime-{_digest(_fetch(base, tell), files)}"
+    return sorted({*ours, *(app.requirements if app else ())})
+
+
+def _runtime(needs: list[str], tell: Callable[[str], None]) -> str:
+    """The tag of an image with everything but the source."""
+    base, files = base_image(), _runtime_files(needs)
+    tag = f"scripnet:runtime-{digest(_fetch(base, tell), files)}"
     if not docker("images", "-q", tag):
         tell(f"Installing the libraries on {base}. This is done once.")
-        files |= {f"docker/wheels/{w.name}": w.read_bytes() for w in _wheels(base, needs)}
-        _build(files, f"--tag={tag}", f"--build-arg=BASE_IMAGE={base}")
+        _build(files | _wheel_files(base, needs), f"--tag={tag}", f"--build-arg=BASE_IMAGE={base}")
     return tag
+
+
+def _runtime_files(needs: list[str]) -> dict[str, bytes]:
+    return {
+        "Dockerfile": _recipe()[0].encode(),
+        "pyproject.toml": f"[project]\ndependencies = {json.dumps(needs)}\n".encode(),
+        "docker/mosquitto.conf": (ROOT / "docker" / "mosquitto.conf").read_bytes(),
+    }
+
+
+def _wheel_files(base: str, needs: list[str]) -> dict[str, bytes]:
+    return {f"docker/wheels/{wheel.name}": wheel.read_bytes() for wheel in _wheels(base, needs)}
 
 
 def _build(files: dict[str, bytes], *options: str) -> None:
@@ -86,16 +119,18 @@ def _fetch(base: str, tell: Callable[[str], None]) -> str:
     except ScripnetError as error:
         raise ScripnetError(
             f"cannot get the base image {base} ({error}). Name another in SCRIPNET_BASE_IMAGE. "
-            f"With no registry in reach, `sudo sh {_ROOT / 'docker' / 'make-base.sh'}` makes one."
+            f"With no registry in reach, `sudo sh {ROOT / 'docker' / 'make-base.sh'}` makes one."
         ) from None
     return docker("image", "inspect", "--format={{.Id}}", "--", base)
 
 
-def _sources() -> dict[str, bytes]:
+def _sources(app: Bundle | None) -> dict[str, bytes]:
     paths: list[Path] = []
     for package in _PACKAGES:
-        paths += (p for p in (_ROOT / package).rglob("*") if "__pycache__" not in p.parts)
-    return {p.relative_to(_ROOT).as_posix(): p.read_bytes() for p in paths if p.is_file()}
+        paths += (p for p in (ROOT / package).rglob("*") if "__pycache__" not in p.parts)
+    named = {path.relative_to(ROOT).as_posix(): path for path in paths if path.is_file()}
+    files = {f"src/scripnet/{name}": path.read_bytes() for name, path in named.items()}
+    return files | {f"src/{FOLDER}/{n}": data for n, data in (app.files if app else {}).items()}
 
 
 def _wheels(base: str, needs: list[str]) -> list[Path]:
@@ -107,7 +142,7 @@ def _wheels(base: str, needs: list[str]) -> list[Path]:
         return []
     target = _target(base)
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "scripnet", "wheels")
-    folder = cache / _digest(target, needs)
+    folder = cache / digest(target, needs)
     if not folder.is_dir():
         cache.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=cache) as scratch:
@@ -139,5 +174,5 @@ def _target(base: str) -> list[str]:
     return [f"--python-version={major}.{minor}", *(f"--platform={t}_{machine}" for t in tags)]
 
 
-def _digest(*parts: object) -> str:
+def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

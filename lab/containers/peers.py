@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import IO
 
 from scripnet.lab.containers.engine import docker
 from scripnet.lab.containers.image import USER, archive, build_image
@@ -14,7 +15,9 @@ from scripnet.lab.live.coordinator import Station
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 LABEL = "scripnet.lab"
-_HOME = "/data"
+HOME, WORK = "/data", "/work"
+BROKER = "mqtt://broker:1883"
+_WORKER = "scripnet.lab.live.worker"
 _AT_ONCE = 4
 _CONFINED = ("--read-only", "--cap-drop=ALL", "--security-opt=no-new-privileges")
 # Like a worker, the broker ends when its stdin closes, so nothing runs on after a killed lab.
@@ -38,7 +41,9 @@ class Fleet:
     Threads do the making and removing: Ctrl-C interrupts only the main one, so none is half done.
     """
 
-    def __init__(self, image: str) -> None:
+    def __init__(self, image: str, worker: str = _WORKER, scratch: bool = False) -> None:
+        """With `scratch`, a peer can also write to WORK and /tmp."""
+        self._worker, self._scratch = worker, scratch
         self.network = f"scripnet-{secrets.token_hex(4)}"
         self._image = image
         self._label = f"{LABEL}={self.network}"
@@ -56,6 +61,11 @@ class Fleet:
         return f"{self.network}-{home.name}"
 
     def launch(self, homes: Sequence[Path]) -> list[Station]:
+        self.prepare(homes)
+        return [self.start(home) for home in homes]
+
+    def prepare(self, homes: Sequence[Path]) -> None:
+        """Start the broker, and make the peers' containers."""
         self._makers.submit(self._make_network).result()
         log = self._attach(f"{self.network}-broker").stdout
         assert log
@@ -63,28 +73,29 @@ class Fleet:
             if not line or b"Error" in line:
                 raise ScripnetError(f"the broker's container did not start: {line.decode()}")
         list(self._makers.map(self._make_peer, homes))
-        return [self.start(home) for home in homes]
 
-    def start(self, home: Path) -> Station:
+    def start(self, home: Path, log: IO[bytes] | None = None) -> Station:
         """Start a peer's container, for the first time or after it has died."""
-        return Station(self._attach(self.container(home)), [_HOME], "mqtt://broker:1883")
+        return Station(self._attach(self.container(home), log), [HOME], BROKER)
 
-    def _attach(self, name: str) -> subprocess.Popen[bytes]:
-        return self._clients.enter_context(process.child(["docker", "start", "-ai", name]))
+    def _attach(self, name: str, log: IO[bytes] | None = None) -> subprocess.Popen[bytes]:
+        return self._clients.enter_context(process.child(["docker", "start", "-ai", name], log))
 
     def _make_network(self) -> None:
         docker("network", "create", "--internal", f"--label={self._label}", self.network)
-        self._create(f"{self.network}-broker", "--network-alias=broker", "sh", "-c", _BROKER)
+        self._create(f"{self.network}-broker", ["--network-alias=broker"], "sh", "-c", _BROKER)
 
     def _make_peer(self, home: Path) -> None:
         name = self.container(home)
-        volume = f"--mount=type=volume,dst={_HOME},volume-label={self._label}"
-        self._create(name, volume, "python", "-m", "scripnet.lab.live.worker")
+        folders = (HOME, WORK) if self._scratch else (HOME,)
+        mounts = [f"--mount=type=volume,dst={at},volume-label={self._label}" for at in folders]
+        mounts += ["--tmpfs=/tmp:mode=1777"] * self._scratch
+        self._create(name, mounts, "python", "-m", self._worker)
         files = {file.name: file.read_bytes() for file in home.iterdir()}
-        docker("cp", "-", f"{name}:{_HOME}", stdin=archive(files, 0o600, USER))
+        docker("cp", "-", f"{name}:{HOME}", stdin=archive(files, 0o600, USER))
 
-    def _create(self, name: str, option: str, *command: str) -> None:
-        options = [f"--name={name}", f"--label={self._label}", f"--network={self.network}", option]
+    def _create(self, name: str, own: list[str], *command: str) -> None:
+        options = [f"--name={name}", f"--label={self._label}", f"--network={self.network}", *own]
         docker("create", "-i", "--log-driver=none", *_CONFINED, *options, self._image, *command)
 
     def _remove(self) -> None:

@@ -63,10 +63,12 @@ class Measurement:
     """Only for compliant peers that began away from the steady state, and reached it."""
     learned: dict[int, int] | None = None
     """How many best-responding peers ended with each threshold."""
+    unlike: tuple[str, ...] | None = None
+    """Only in a lab of apps: the ways in which its demand was unlike the model's."""
 
     @property
     def prediction_applies(self) -> bool:
-        return self.scenario.start == "steady" and not self.scenario.deviants
+        return self.scenario.start == "steady" and not (self.scenario.deviants or self.unlike)
 
     @property
     def rounds(self) -> int:

@@ -70,6 +70,13 @@ class Accounts:
     def groups(self) -> tuple[Group, ...]:
         return tuple(self._group(name, peers) for name, peers in self._scenario.groups.items())
 
+    def unmatched_group(self, name: str) -> Group:
+        """All the peers, where no matching limits what one of them can trade in a round."""
+        counts, anything = (0, math.inf), (-math.inf, math.inf)
+        payoff = None if self.payoff is None else _estimate(self.payoff, anything)
+        bought, served = _estimate(self.bought, counts), _estimate(self.served, counts)
+        return Group(name, self._scenario.peers, bought, served, payoff, None)
+
     def _group(self, strategy: str, peers: slice) -> Group:
         run = self._scenario, strategy, self._rounds
         bought, served = possible.trades(*run)

@@ -1,7 +1,7 @@
 """A finished run: what its JSON, its tables and its page are all made from."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from scripnet.designer.issuing import peer_names
@@ -11,6 +11,17 @@ from scripnet.lab.measuring.requests import RequestLog
 
 ROUND_COLUMNS = ("round", "matches", *Round._fields, "efficiency", "distance")
 PEER_COLUMNS = ("name", "strategy", "bought", "served", "holding", "payoff")
+APP = "app"  # stands for the strategy of a peer that runs one
+
+
+@dataclass(frozen=True)
+class AppRun:
+    """Each peer's log, and what went wrong at those that failed, by the peer's name."""
+
+    file: str
+    seconds: float
+    logs: dict[str, str]
+    faults: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -20,6 +31,7 @@ class Run:
     names: Sequence[str] | None = None
     audit: Audit | None = None  # only real nodes have wallets to audit
     requests: RequestLog | None = None
+    app: AppRun | None = None
 
     def labels(self) -> Sequence[str]:
         return self.names or peer_names(self.measurement.scenario.peers)
@@ -36,7 +48,7 @@ class Run:
         for peer, (name, strategy) in enumerate(zip(names, run.scenario.strategies, strict=True)):
             counts = int(accounts.bought[peer]), int(accounts.served[peer]), int(run.holdings[peer])
             payoff = None if accounts.payoff is None else float(accounts.payoff[peer])
-            yield name, strategy, *counts, payoff
+            yield name, APP if self.app else strategy, *counts, payoff
 
     def to_json(self) -> dict[str, Any]:
         report = self.measurement.to_json()
@@ -44,4 +56,6 @@ class Run:
             report["names"] = list(self.names)
         if self.audit:
             report["audit"] = self.audit.to_json()
+        if self.app:
+            report["app"] = {**asdict(self.app), "unlike": list(self.measurement.unlike or ())}
         return report

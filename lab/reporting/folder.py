@@ -1,6 +1,7 @@
 """Where `--out` puts a report, and what `--force` may replace: an earlier report's files only."""
 
 import os
+import re
 import secrets
 import shutil
 from pathlib import Path
@@ -19,7 +20,12 @@ _MARKS = {
 }
 
 
-def require_room(folder: Path, force: bool, requests: bool = False) -> None:
+def require_room(folder: Path, force: bool, requests: bool = False, logs: bool = False) -> None:
+    if logs and os.path.lexists(folder / report.LOGS) and not _has_our_logs(folder):
+        raise BadInput(
+            f"{folder} already holds {report.LOGS}, which no report wrote. "
+            "Give --out another folder"
+        )
     if not (taken := _ours(folder, requests)):
         report.require_room(folder)
     elif force:
@@ -38,6 +44,10 @@ def write(folder: Path, run: Run, force: bool) -> Path:
     draft = _draft(folder)
     try:
         page = report.write_report(draft, run)
+        if _has_our_logs(folder):
+            shutil.rmtree(folder / report.LOGS)
+        if run.app:
+            (draft / report.LOGS).rename(folder / report.LOGS)
         for name in _MARKS:
             if (draft / name).exists():
                 (draft / name).replace(folder / name)
@@ -65,6 +75,14 @@ def _is_ours(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         return _MARKS[path.name] in file.read(1 << 16)
+
+
+def _has_our_logs(folder: Path) -> bool:
+    logs = folder / report.LOGS
+    if logs.is_symlink() or not (logs.is_dir() and _is_ours(folder / "result.json")):
+        return False
+    named = all(re.fullmatch(r"peer\d+\.log", file.name) for file in logs.iterdir())
+    return named and b'"app": {' in (folder / "result.json").read_bytes()
 
 
 def _draft(folder: Path) -> Path:

@@ -20,11 +20,13 @@ from scripnet.lab.scenario.strategies import COMPLIANT, DEVIANTS
 _MOST_POINTS, _FEWEST_POINTS = 200, 20
 _MATCHES_PER_POINT = 80
 _MOST_MEMBERS = 200
+_END_OF_LOG = 4000  # characters
 
 
 def render(run: Run) -> str:
     measured = run.measurement
     sections = [
+        _section("Peers that failed", _faults(run)),
         _section("Efficiency over time", _efficiency(measured)),
         _section("Holdings against the steady state", _holdings(measured), half=True),
         _section("Why matches failed", _endings(measured), half=True),
@@ -33,6 +35,7 @@ def render(run: Run) -> str:
         _section("Audit", _audit(run), half=True),
         _section("Repeat this run", _command(run.command), half=True),
         _section("Members", _members(run)),
+        _section("Logs", _logs(run)),
     ]
     page = _fill(
         "report",
@@ -57,15 +60,17 @@ def _setting(run: Measurement) -> str:
 
 def _efficiency(run: Measurement) -> str:
     trades = np.cumsum([0, *(ended.trades for ended in run.by_round)])
+    asked = np.cumsum([0, *map(sum, run.by_round)])  # an app's last round may be short
     pairs = run.scenario.pairs
     smooth = min(math.ceil(_MATCHES_PER_POINT / pairs), run.rounds // _FEWEST_POINTS)
     step = max(smooth, math.ceil(run.rounds / _MOST_POINTS))
     ends = [*range(step, run.rounds, step), run.rounds]
-    recent = [(end, (trades[end] - trades[end - step]) / (step * pairs)) for end in ends]
+    recent = [(n, (trades[n] - trades[n - step]) / (asked[n] - asked[n - step])) for n in ends]
     predicted = "predicted if all complied" if run.scenario.deviants else "predicted"
+    predicted += " for the model's demand" * bool(run.unlike)
     lines = [
         Line("each round" if step == 1 else f"last {step:,} rounds", "faint", recent),
-        Line("so far", "bold", [(end, trades[end] / (end * pairs)) for end in ends]),
+        Line("so far", "bold", [(end, trades[end] / asked[end]) for end in ends]),
         Line(predicted, "model", [(0, run.predicted), (run.rounds, run.predicted)]),
     ]
     figures = {
@@ -120,15 +125,16 @@ def _payoffs(run: Measurement) -> str:
     rows: dict[str, tuple[Estimate | None, float | None]] = {
         group.strategy: (group.payoff, group.computed) for group in run.groups
     }
+    modelled = run.scenario.start == "steady" and run.unlike is None
     for strategy in (COMPLIANT, *DEVIANTS):
-        if strategy not in rows and run.scenario.start == "steady":
+        if strategy not in rows and modelled:
             rows[strategy] = None, lone_value(run.scenario, strategy, run.rounds)
     values = [0.0, *(computed or 0.0 for _, computed in rows.values())]
     for payoff, _ in rows.values():
         values += (payoff.interval or [payoff.mean]) if payoff else []
     scale = charts.axis(min(values), max(values))
     key = [("bar", "measured"), ("range", "95% interval")]
-    body = charts.legend(key + [("mark", "computed")] * (run.scenario.start == "steady"))
+    body = charts.legend(key + [("mark", "computed")] * modelled)
     for strategy in sorted(rows, key=lambda name: name != COMPLIANT):
         payoff, computed = rows[strategy]
         mean, interval = payoff or (None, None)
@@ -179,6 +185,24 @@ def _members(run: Run) -> str:
     table = _table(("name", "strategy", "bought", "served", "holds", "payoff"), rows)
     more = _notes(f"These are the first {len(rows)} of {peers:,}. peers.csv has them all.")
     return f'<div class="members">{table}</div>{more * (peers > len(rows))}'
+
+
+def _faults(run: Run) -> str:
+    faults = islice(run.app.faults.items() if run.app else (), _MOST_MEMBERS)
+    return "".join(_folded(name, fault, shown=True) for name, fault in faults)
+
+
+def _logs(run: Run) -> str:
+    if run.app is None:
+        return ""
+    logs = islice(run.app.logs.items(), _MOST_MEMBERS)
+    ends = "".join(_folded(name, log[-_END_OF_LOG:] or "(empty)") for name, log in logs)
+    return ends + _notes(f"The end of what each peer of {run.app.file} printed. logs/ has more.")
+
+
+def _folded(name: str, text: str, shown: bool = False) -> str:
+    summary = f"<summary><bdi>{escape(name)}</bdi></summary>"
+    return f"<details{' open' * shown}>{summary}<pre>{escape(text)}</pre></details>"
 
 
 def _section(title: str, body: str, half: bool = False) -> str:

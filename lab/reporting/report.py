@@ -9,12 +9,14 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from scripnet.designer.issuing import peer_names
 from scripnet.lab.measuring.result import PEER_COLUMNS, ROUND_COLUMNS, Run
 from scripnet.lab.reporting.page import render
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 _RESULT, _ROUNDS, _PEERS, _PAGE = _FILES = ("result.json", "rounds.csv", "peers.csv", "report.html")
 REQUESTS = "requests.csv"
+LOGS = "logs"
 # Where ; separates cells, a spreadsheet may start one in the middle of ours.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@＝＋－＠])')
 
@@ -54,6 +56,11 @@ def write_report(folder: Path, run: Run) -> Path:
         if log := run.requests:
             names = [_as_text(name) for name in run.labels()]
             _csv(folder / REQUESTS, log.columns, log.rows(names), encoding)
+        if run.app:
+            (folder / LOGS).mkdir()
+            logs = run.app.logs.values()  # by number, since a roster's name may be unfit for a file
+            for name, text in zip(peer_names(len(logs)), logs, strict=True):
+                _text(folder / LOGS / f"{name}.log", text)
         _text(folder / _PAGE, render(run))
     except OSError as error:
         raise ScripnetError(f"cannot finish the report in {folder}: {error}") from None

@@ -38,6 +38,11 @@ def verdict(run: Measurement) -> str:
     """One sentence."""
     scenario, settled = run.scenario, run.settled
     seen, due = (percent(share, run.interval) for share in (run.efficiency, run.predicted))
+    if run.unlike:
+        return (
+            f"{seen} of the app's requests ended in trade. The run was unlike the model, so the "
+            f"predicted {due} does not apply."
+        )
     if scenario.deviants:
         return (
             f"With {scenario.deviants:,} of {scenario.peers:,} peers on other strategies, {seen} "
@@ -71,6 +76,8 @@ def _compare(run: Measurement, share: float, interval: tuple[float, float], shor
 
 def efficiency_note(run: Measurement) -> str:
     """How far the interval and the prediction can be trusted."""
+    if run.unlike is not None:
+        return _app_note(run)
     if run.scenario.deviants:
         return (
             "The prediction and the steady state assume that every peer complies. A mix may drift "
@@ -92,6 +99,20 @@ def efficiency_note(run: Measurement) -> str:
     if run.totals.failed:
         return "The prediction is outside the interval. It does not allow for technical failures."
     return "The prediction is outside the interval. Chance does that to about one run in 20."
+
+
+def _app_note(run: Measurement) -> str:
+    note = f"Every {run.scenario.pairs:,} of the app's requests count as a round. "
+    if run.unlike:
+        return note + (
+            f"Unlike in the model, {'; '.join(run.unlike)}. Such a run may drift, so its interval "
+            "is only a rough guide."
+        )
+    if run.too_short or not run.prediction_applies:
+        return note + "This run is too short to judge. Use more --seconds."
+    return note + (
+        "The prediction is for peers that ask at random, token or no token, and never wait."
+    )
 
 
 def payoff_notes(run: Measurement) -> list[str]:

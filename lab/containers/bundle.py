@@ -1,0 +1,83 @@
+"""What of an app goes into an image: its folder without secrets or tools, and its requirements."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from scripnet.protocol import documents
+from scripnet.protocol.errors import BadInput
+
+FOLDER = "the-app"  # beside the package, under a name that cannot be imported
+MOST = 100 << 20  # bytes
+
+_TOOLS = ("__pycache__", "node_modules")
+# A file that marks its folder as a venv, a Conda environment, a network, a home or our own output.
+_MARKS = {"pyvenv.cfg", "conda-meta", documents.DESIGNER_FILE, "wallet.db", "key", ".scripnet"}
+_SECRET = re.compile(
+    r"key|wallet\.db.*|id_(rsa|dsa|ecdsa|ed25519).*|.*\.(key|pem|p12|pfx|env)"
+    r"|(secrets?|credentials?|passwords?)(\.(?!py$).*)?",
+    re.IGNORECASE,
+)
+_PRIVATE_KEY = re.compile(rb"^-----BEGIN [A-Z ]*PRIVATE KEY", re.MULTILINE)
+_REQUIREMENT = re.compile(r"([A-Za-z0-9][\w.-]*)\s*(\[[\w\s,.-]*\])?\s*([<>=!~;(][^/\\]*)?")
+
+
+class Bundle(NamedTuple):
+    name: str
+    files: dict[str, bytes]
+    requirements: list[str]
+
+    @property
+    def path(self) -> str:
+        """The app's, in the image."""
+        return f"/opt/src/{FOLDER}/{self.name}"
+
+
+def pack(app: Path, tell: Callable[[str], None] = lambda news: None) -> Bundle:
+    root, room = app.parent, MOST
+    files, withheld = {app.name: app.read_bytes()}, []
+    for folder, folders, names in os.walk(root):
+        inside = [Path(folder, name) for name in sorted(folders + names)]
+        folders.clear()
+        for path in inside:
+            name = path.relative_to(root).as_posix()
+            if path == app or path.name.startswith(".") or path.name in _TOOLS:
+                continue
+            if path.is_symlink() or _SECRET.fullmatch(path.name) or _is_marked(path):
+                withheld.append(name)
+            elif path.is_dir():
+                folders.append(path.name)
+            elif path.is_file():
+                if (room := room - path.stat().st_size) < 0:
+                    raise BadInput(
+                        f"{root} holds over {MOST >> 20} MB, all of which would go into the image. "
+                        "Give the app a folder of its own"
+                    )
+                if _PRIVATE_KEY.search(content := path.read_bytes()):
+                    withheld.append(name)
+                else:
+                    files[name] = content
+    if withheld:
+        tell(f"Left out of the image: {', '.join(withheld[:10])}{', ...' * (len(withheld) > 10)}")
+    listed = root / "requirements.txt"
+    return Bundle(app.name, files, _requirements(listed) if listed.is_file() else [])
+
+
+def _is_marked(path: Path) -> bool:
+    return path.is_dir() and any(os.path.lexists(path / mark) for mark in _MARKS)
+
+
+def _requirements(listed: Path) -> list[str]:
+    needs = []
+    for number, line in enumerate(listed.read_text("utf-8-sig", "replace").splitlines(), 1):
+        if need := line.partition("#")[0].strip():
+            if not (found := _REQUIREMENT.fullmatch(need)):  # not quoted: a URL may hold a password
+                raise BadInput(
+                    f"line {number} of {listed} is not a package's name and version, "
+                    "as in `httpx>=0.27`. An image takes no options, paths or URLs"
+                )
+            if found[1].lower() != "scripnet":  # the image has this very one
+                needs.append(need)
+    return needs

@@ -1,0 +1,32 @@
+"""Running the `scripnet` command on apps, and what the example app says of itself."""
+
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+SCRIPNET = [sys.executable, "-m", "scripnet.cli"]
+SWARM = Path(__file__).parents[2] / "examples/apps/swarm.py"
+
+
+def scripnet(*arguments, **options):
+    command = [*SCRIPNET, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, **options)
+
+
+def check_swarm(report, riders):
+    """Each song is one piece, so a peer's purchases are the songs that it says it got."""
+    result = json.loads((report / "result.json").read_text())
+    logs = {path.stem: path.read_text() for path in (report / "logs").iterdir()}
+    with (report / "peers.csv").open() as file:
+        rows = {row["name"]: row for row in csv.DictReader(file)}
+    got = {name: log.count("got song") for name, log in logs.items()}
+    assert got == {name: int(row["bought"]) for name, row in rows.items()}
+    assert sum(got.values()) == result["trades"] > 0
+    assert sum(int(row["served"]) for row in rows.values()) == result["trades"]
+    assert sorted(name for name, log in logs.items() if "I ride free" in log) == riders
+    assert {rows[name]["served"] for name in riders} == {"0"}
+    assert result["audit"]["held"] == result["tokens"] and not result["app"]["faults"]
+    assert "got song" in (report / "report.html").read_text()
+    return result
