@@ -14,6 +14,7 @@ import typer
 from scripnet.cli import (
     audit,
     community,
+    compose,
     design,
     doctor,
     files,
@@ -35,6 +36,7 @@ _COMMANDS: dict[Callable[..., None], str] = {
     design.check: "Say whether selfish peers would follow a protocol.",
     simulate.simulate: "Simulate a network of any size, and measure it.",
     community.issue: "Make a network: its charter, passes and tokens.",
+    compose.compose: "Write a Compose project for a network of containers.",
     networks.broker: "Run an MQTT broker for this machine.",
     doctor.doctor: "Say whether a broker will do, and what to change.",
     members.run: "Run a member's node.",

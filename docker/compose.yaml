@@ -34,12 +34,13 @@ services:
       args:
         BASE_IMAGE: ${SCRIPNET_BASE_IMAGE:-python:3.13-slim}
     command: >-
-      python -m scripnet.lab.docker_designer /data /peers
+      python -m scripnet.lab.docker_designer /data /peers --publish=/charter
       --peers=${PEERS:-8} --ratio=${RATIO:-5} --beta=${BETA:-0.95}
       --profiles=${COMPOSE_PROFILES:-}
     network_mode: none
     volumes:
       - designer:/data
+      - charter:/charter
       - peer1:/peers/1
       - peer2:/peers/2
       - peer3:/peers/3
@@ -69,6 +70,17 @@ services:
       test: [CMD, grep, -q, ":075B 00000000:0000 0A ", /proc/net/tcp]
       interval: 1s
       retries: 30  # not start_period, during which newer engines check only every 5 s
+
+  watch:
+    <<: *confined
+    command: scripnet watch /charter --broker mqtt://broker:1883 --serve 8000 --host 0.0.0.0
+    networks: [inside, host-side]
+    ports: ["127.0.0.1:${WATCH_PORT:-8000}:8000"]
+    volumes: ["charter:/charter:ro"]
+    restart: on-failure:5
+    depends_on:
+      designer: {condition: service_completed_successfully}
+      broker: {condition: service_healthy}
 
   peer1:
     <<: *peer
@@ -139,6 +151,7 @@ networks:
 
 volumes:
   designer:
+  charter:
   peer1:
   peer2:
   peer3:

@@ -1,7 +1,6 @@
 import json
 import os
 import secrets
-import shutil
 import subprocess
 import sys
 import time
@@ -10,7 +9,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from kit.brokers import free_port, need
+from kit.brokers import free_port
 from scripnet.designer import Environment
 from scripnet.lab.containers.designer import distribute
 from scripnet.lab.containers.engine import docker
@@ -21,7 +20,6 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
 
 FOLDER = Path(__file__).parents[2] / "docker"
-FETCHED = FOLDER.parent / "build/docker"  # by .ci/fetch-compose
 COMMUNITY = Environment(5, 0.95, 0.5)
 READ = """
 import glob, msgspec
@@ -30,22 +28,12 @@ print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))
 """
 
 
-@pytest.fixture(params=["compose-v1", "compose-v2"])
-def program(request, monkeypatch):
-    if request.param == "compose-v1":
-        return [need(shutil.which("docker-compose"), request.param)]
-    if (FETCHED / "cli-plugins/docker-compose").exists():
-        monkeypatch.setenv("DOCKER_CONFIG", str(FETCHED))
-    found = subprocess.run(["docker", "compose", "version"], capture_output=True)
-    need(found.returncode == 0, request.param)
-    return ["docker", "compose"]
-
-
 @pytest.mark.slow
 def test_up_trades_and_down_then_up_keeps_the_wallets(image, program, leftovers, tmp_path):
     project, port = f"scripnettest{secrets.token_hex(4)}", str(free_port())
     label = f"com.docker.compose.project={project}"
     settings = {"PEERS": "3", "SCRIPNET_IMAGE": image, "BROKER_PORT": port}
+    settings["WATCH_PORT"] = str(free_port())
 
     def compose(*arguments, ask_every="0.1"):
         done = subprocess.run(
@@ -74,17 +62,23 @@ def test_up_trades_and_down_then_up_keeps_the_wallets(image, program, leftovers,
             time.sleep(0.2)
 
     def healthy():
-        states = [c["State"] for name, c in containers().items() if name != "designer"]
+        states = [
+            c["State"] for name, c in containers().items() if name not in ("designer", "watch")
+        ]
         return all(state["Health"]["Status"] == "healthy" for state in states)
 
     try:
         compose("up", "-d")
         until(lambda: all(wallet.spent for wallet in wallets()))
         running = containers()
-        assert sorted(running) == ["broker", "designer", "peer1", "peer2", "peer3"]
+        assert sorted(running) == ["broker", "designer", "peer1", "peer2", "peer3", "watch"]
         assert running.pop("designer")["State"]["Status"] == "exited"
         ports = running.pop("broker")["NetworkSettings"]["Ports"]
         assert ports == {"1883/tcp": [{"HostIp": "127.0.0.1", "HostPort": port}]}
+        page = running.pop("watch")
+        published = [{"HostIp": "127.0.0.1", "HostPort": settings["WATCH_PORT"]}]
+        assert page["NetworkSettings"]["Ports"] == {"8000/tcp": published}
+        assert [m["Name"] for m in page["Mounts"]] == [f"{project}_charter"]
         for name, peer in running.items():
             assert [m["Name"] for m in peer["Mounts"]] == [f"{project}_{name}"]
             assert peer["Config"]["User"] == "10001" and not peer["HostConfig"]["PortBindings"]

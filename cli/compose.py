@@ -1,0 +1,56 @@
+"""`scripnet compose`: a network that lasts, as a Compose project."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from scripnet.cli import options
+from scripnet.cli.members import App
+from scripnet.cli.output import Json, count, emit, note, say
+from scripnet.cli.stopping import interruptible
+
+
+def compose(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project's folder.")],
+    peers: Annotated[int, typer.Option(metavar="N", help="How many peers.")] = 8,
+    app: App = None,
+    ratio: options.Ratio = None,
+    beta: options.Beta = None,
+    rho: options.Rho = 0.5,
+    method: options.Method = None,
+    margin: options.Margin = None,
+    supply: options.Supply = None,
+    threshold: options.Threshold = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace an earlier project.")] = False,
+    json: Json = False,
+) -> None:
+    """Write a Compose project: a container for each peer, a broker and the live page.
+
+    Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
+    """
+    from scripnet.lab.apps.program import check
+    from scripnet.lab.containers import bundle, project
+
+    project.require_room(folder, force)
+    packed = None if app is None else bundle.pack(check(app), note)
+    terms = options.protocol(
+        peers,
+        ratio=ratio,
+        beta=beta,
+        rho=rho,
+        method=method,
+        margin=margin,
+        supply=supply,
+        threshold=threshold,
+    )
+    with interruptible():
+        project.write_project(folder, peers, terms, rho, packed, force, note)
+    if json:
+        size = {"peers": peers, "tokens": terms.tokens, "threshold": terms.threshold}
+        emit({"path": str(folder.absolute()), **size})
+        return
+    say(f"{count(peers, 'peer')}, {count(terms.tokens, 'token')}, threshold {terms.threshold}.")
+    say(f"Start them with: cd {shlex.quote(str(folder))} && docker compose up -d")
+    say("The live page is then at http://127.0.0.1:8000")

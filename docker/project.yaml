@@ -1,0 +1,75 @@
+# A trading network of $peers peers, written by `scripnet compose`.
+#
+#   docker compose up -d     the live page is then at http://127.0.0.1:8000
+#   docker compose down      keeps the wallets; add -v to delete them
+#
+# WATCH_PORT and BROKER_PORT, in .env or the environment, move the two published ports.
+
+x-confined: &confined
+  image: $image
+  pull_policy: never
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  init: true
+
+x-member: &member
+  <<: *confined
+  restart: on-failure:5
+  depends_on:
+    designer: {condition: service_completed_successfully}
+    broker: {condition: service_healthy}
+
+x-peer: &peer
+  <<: *member
+  command: $command
+  working_dir: /work
+  tmpfs: ["/tmp:mode=1777"]
+  networks: [inside]
+
+services:
+  designer:
+    <<: *confined
+    build:
+      context: .
+      args:
+        BASE_IMAGE: $base
+    command: >-
+      python -m scripnet.lab.docker_designer /data /peers --publish=/charter
+      $protocol
+    network_mode: none
+    volumes:
+      - designer:/data
+      - charter:/charter
+$slots
+
+  broker:
+    <<: *confined
+    command: mosquitto -c /etc/scripnet/mosquitto.conf
+    networks: [inside, host-side]
+    ports: ["127.0.0.1:$${BROKER_PORT:-1883}:1883"]
+    restart: on-failure:5
+    depends_on:
+      designer: {condition: service_completed_successfully}
+    healthcheck:  # listening on port 1883, which is 075B in hex
+      test: [CMD, grep, -q, ":075B 00000000:0000 0A ", /proc/net/tcp]
+      interval: 1s
+      retries: 30
+
+  watch:
+    <<: *member
+    command: scripnet watch /charter --broker mqtt://broker:1883 --serve 8000 --host 0.0.0.0
+    networks: [inside, host-side]
+    ports: ["127.0.0.1:$${WATCH_PORT:-8000}:8000"]
+    volumes: ["charter:/charter:ro"]
+
+$services
+
+networks:
+  inside: {internal: true}
+  host-side: {}  # an internal network cannot publish a port
+
+volumes:
+  designer:
+  charter:
+$volumes

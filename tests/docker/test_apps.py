@@ -1,0 +1,135 @@
+import json
+import os
+import secrets
+import subprocess
+import time
+from urllib.request import ProxyHandler, build_opener
+
+import msgspec
+import pytest
+
+from kit.apps import SWARM, check_swarm, scripnet
+from kit.brokers import free_port
+from scripnet.designer.issuing import issue
+from scripnet.lab.containers.bundle import pack
+from scripnet.lab.containers.designer import Named, distribute
+from scripnet.lab.containers.engine import docker
+from scripnet.lab.measuring.audit import tally
+from scripnet.node.membership.status import Status
+from scripnet.protocol.errors import BadInput
+
+pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
+
+PROTOCOL = ["-r", "5", "--beta", "0.95"]
+PEERS = int(os.environ.get("SCRIPNET_TEST_PEERS", "4"))
+REPORTING, TRADES = "scripnet_members_reporting", 'scripnet_requests_total{outcome="trades"}'
+READ = """
+import glob, msgspec
+from scripnet.node.membership.status import read_status
+print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))]).decode())
+"""
+
+
+@pytest.mark.slow
+def test_twelve_containers_count_what_the_example_saw(image, tmp_path):
+    options = ["--peers=12", "--seconds=15", "--docker", "--out", tmp_path / "out"]
+    done = scripnet("lab", "--app", SWARM, *options, *PROTOCOL)
+    assert done.returncode == 0, done.stderr
+    check_swarm(tmp_path / "out", ["peer04", "peer08"])
+
+
+@pytest.mark.slow
+def test_a_project_trades_and_keeps_its_wallets(image, program, leftovers, tmp_path):
+    done = scripnet("compose", tmp_path, "--peers", PEERS, "--app", SWARM, *PROTOCOL, "--json")
+    assert done.returncode == 0, done.stderr
+    project, port = f"scripnettest{secrets.token_hex(4)}", free_port()
+    ports = {"WATCH_PORT": str(port), "BROKER_PORT": str(free_port())}
+    # Compose 1 otherwise gives up on an engine that is busy starting many containers.
+    env = {**os.environ, **ports, "COMPOSE_HTTP_TIMEOUT": "300"}
+
+    def compose(*arguments):
+        command = [*program, "-p", project, *arguments]
+        done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+
+    def wallets():
+        mounts = [f"--volume={project}_peer{n}:/homes/{n}" for n in range(1, PEERS + 1)]
+        found = docker("run", "--rm", "--network=none", *mounts, image, "python", "-c", READ)
+        return msgspec.json.decode(found, type=list[Status])
+
+    def metrics():
+        try:
+            with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/metrics") as page:
+                lines = page.read().decode().splitlines()
+        except OSError:
+            return {}
+        samples = (line.rpartition(" ") for line in lines if not line.startswith("#"))
+        return {name: float(value) for name, _, value in samples}
+
+    def until_trading():
+        deadline = time.monotonic() + 120
+        while (seen := metrics()).get(REPORTING) != PEERS or seen[TRADES] < PEERS:
+            assert time.monotonic() < deadline, seen
+            time.sleep(0.5)
+
+    try:
+        compose("up", "-d")
+        until_trading()
+        compose("down")
+        before = wallets()
+        compose("up", "-d")
+        until_trading()
+        compose("down")
+        after = wallets()
+    finally:
+        compose("down", "-v")
+    assert tally(before).clean and tally(after).clean
+    assert tally(after).issued == json.loads(done.stdout)["tokens"]
+    assert any(wallet.spent for wallet in before)
+    for old, new in zip(before, after, strict=True):
+        assert (old.id, old.network) == (new.id, new.network)
+        assert all(dict(new.spent)[serial] >= hop for serial, hop in old.spent)
+    assert not leftovers(f"com.docker.compose.project={project}")
+
+
+@pytest.mark.slow
+def test_compose_replaces_only_its_own_project_and_only_if_forced(tmp_path):
+    def compose(*options):  # with no `docker` on the path, so no wheels are gathered
+        env = {**os.environ, "PATH": str(tmp_path)}
+        return scripnet("compose", tmp_path, "--supply=2", "--threshold=3", *options, env=env)
+
+    file = tmp_path / "compose.yaml"
+    file.write_text("mine")
+    assert compose("--force").returncode == 2 and file.read_text() == "mine"
+    file.rename(tmp_path / "notes")
+    assert compose("--peers=40").returncode == 0
+    assert compose("--peers=3").returncode == 2 and "peer40:/data" in file.read_text()
+    assert compose("--peers=3", "--force").returncode == 0 and "peer4" not in file.read_text()
+    assert (tmp_path / "notes").read_text() == "mine"
+
+
+def test_the_designer_refuses_volumes_of_another_protocol(tmp_path):
+    for number in "12":
+        (tmp_path / "volumes" / number).mkdir(parents=True)
+    distribute(tmp_path / "desk", tmp_path / "volumes", 2, None, Named(4, 3, 0.5))
+    with pytest.raises(BadInput, match="2 peers, 4 tokens and threshold 3"):
+        distribute(tmp_path / "desk", tmp_path / "volumes", 2, None, Named(4, 5, 0.5))
+
+
+def test_an_image_gets_an_apps_folder_without_its_secrets(tmp_path):
+    kept = ["app.py", "data/words.txt", "requirements.txt", "secrets.py"]
+    left = [".env", ".git/config", "env/pyvenv.cfg", "env/lib/x.py", "tls.key", "secrets.json"]
+    for name in kept + left:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    issue(tmp_path / "net", ["ada", "bob"], [1, 1], 2)
+    (tmp_path / "net/peers/ada").rename(tmp_path / "ada")
+    (tmp_path / "login").write_text("-----BEGIN OPENSSH PRIVATE KEY-----\n")
+    (tmp_path / "link").symlink_to(".env")
+    (tmp_path / "requirements.txt").write_text("# ours\nscripnet\nhttpx[http2]>=0.27  # web\n")
+    packed = pack(tmp_path / "app.py")
+    assert (sorted(packed.files), packed.requirements) == (kept, ["httpx[http2]>=0.27"])
+
+    (tmp_path / "requirements.txt").write_text("six\n-e ../mine\n")
+    with pytest.raises(BadInput, match="line 2"):
+        pack(tmp_path / "app.py")
