@@ -43,7 +43,7 @@ def lab(
     """
     from scripnet.lab import run
 
-    keywords = experiment.keywords(given) | {"app": app, "seconds": seconds}
+    keywords: dict[str, Any] = experiment.keywords(given) | {"app": app, "seconds": seconds}
     if app and keywords["rounds"] == _ROUNDS:
         del keywords["rounds"]
     with (

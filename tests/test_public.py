@@ -37,6 +37,12 @@ from scripnet.protocol.topics import Topics
 PINS = Path(__file__).with_name("public.txt")
 REFERENCE = Path(__file__).parents[1] / "docs/reference.md"
 PACKAGES = ("scripnet.designer", "scripnet.node", "scripnet.node.events", "scripnet.lab")
+APP = """
+import contextlib
+async def main(node):
+    with contextlib.suppress(Exception):
+        await node.request("none", timeout=0.01)
+"""
 KINDS = {bool: "bool", int: "number", float: "number", str: "text", list: "list", dict: "object"}
 
 
@@ -132,7 +138,7 @@ def topic():
 def _keys(path, value):
     """A null has no kind, so that a later release may fill it."""
     yield f"{path}: {KINDS.get(type(value), '')}".rstrip()
-    if isinstance(value, dict) and not path.endswith(".mix"):
+    if isinstance(value, dict) and not path.endswith((".mix", ".logs", ".faults")):
         for key, inner in value.items():
             yield from _keys(f"{path}.{key}", inner)
     elif isinstance(value, list):
@@ -171,6 +177,10 @@ def report(broker):
     ask(f"simulate {here} --roster names.csv --mix best-response=1")
     ask(f"simulate {here} --mix best-response=4 --out out")
     ask(f"lab {here} --roster names.csv --rounds 20 {on}")
+    Path("app.py").write_text(APP)
+    ask(f"lab --app app.py --seconds 0.5 --peers 2 --supply 1 --threshold 2 --start even {on}")
+    with patch.dict("os.environ", PATH=""):  # with no Docker, it gathers no wheels
+        ask(f"compose project {here}")
     ask(f"sweep margin 0,0.01 {here} --peers 8 --rounds 5 --csv out/sweep.csv")
     with patch("scripnet.lab.reporting.drawing.save"):
         ask("figures")

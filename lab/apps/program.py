@@ -87,7 +87,8 @@ class Running:
         self._stopping = True
         self._task.cancel()
         if (await asyncio.wait([self._task], timeout=GRACE))[1]:
-            frames, awaited = [], self._task.get_coro()
+            awaited: object = self._task.get_coro()
+            frames = []
             while frame := getattr(awaited, "cr_frame", None):
                 frames.append((frame, frame.f_lineno))
                 awaited = getattr(awaited, "cr_await", None)
