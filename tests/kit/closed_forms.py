@@ -24,5 +24,5 @@ def marginal_values(environment, supply, threshold):
     saved = np.exp(up * log_b) * np.expm1(down * (log_a + log_b))
     values = (spent + saved) / np.expm1((ceiling + 1) * (log_a + log_b))
     # A token above the ceiling is of use only after the next purchase.
-    extended: Floats = np.append(values, values[-1] * willing / (willing + delta))
+    extended = np.append(values, values[-1] * willing / (willing + delta))
     return extended / environment.beta
