@@ -2,10 +2,11 @@
 
 import math
 import os
+import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -159,7 +160,11 @@ class _Lab:
         return wallets
 
     def _death(self, peer: int) -> str:
-        code, log = self.crew.hosts[peer].wait(), self.log(peer)
+        host = self.crew.hosts[peer]
+        with suppress(subprocess.TimeoutExpired):  # an app can close the pipe and live on
+            host.wait(process.GRACE)
+        host.kill()
+        code, log = host.wait(), self.log(peer)
         _, blocked, stacks = log.rpartition("Timeout (0:0")  # as faulthandler words it
         if not blocked:
             return f"died with exit code {code}. Its log ends:\n{_last(log)}"
