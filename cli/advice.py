@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from scripnet.cli.output import count, say, table
 
 if TYPE_CHECKING:
-    from scripnet.designer import Environment, Hedge, Plan, Ranges
-    from scripnet.designer.advice import Advice, Outlook
+    from scripnet.designer import Environment, Hedge, Plan, Ranges, SpreadPlan
+    from scripnet.designer.advice import Advice, Outlook, SpreadAdvice
 
 
 def show_design(advice: Advice, margin: float | None, peers: int | None) -> None:
@@ -23,13 +23,7 @@ def show_design(advice: Advice, margin: float | None, peers: int | None) -> None
         say(f"In the middle of the ranges, they serve while holding {_rule(plan)}.")
         table([_cliff(advice.collapse_ratio, _lowest(plan))])
         return
-    if plan.tokens and plan.peers:
-        say(
-            f"Give out {count(plan.tokens, 'token')} among {plan.peers:,} peers "
-            f"({_supply(plan)} a peer)."
-        )
-    else:
-        say(f"Give out {_supply(plan)} token{'s' * (plan.supply != 1)} a peer.")
+    _give_out(plan, _supply(plan))
     say(f"Tell peers to serve while holding {_rule(plan)}.")
     _describe(advice)
     if most := advice.without_margin:
@@ -38,10 +32,56 @@ def show_design(advice: Advice, margin: float | None, peers: int | None) -> None
         elif most.efficiency > plan.efficiency + 0.01:
             served = most.predicted or most.efficiency
             say(f"The margin has a price: --margin 0 would serve {served:.1%}.")
-    if fallback and fallback.worst_efficiency > plan.efficiency + 0.01:
+    if fallback and fallback.beats(plan.efficiency):
         say()
         say("One threshold for all of the ranges has a price.")
         _describe_hedge(fallback, peers)
+        say("`issue`, `lab` and `simulate` take that supply with --fallback.")
+
+
+def show_spread(advice: SpreadAdvice, designed: bool) -> None:
+    plan = advice.plan
+    low, median, high = (str(k) if k >= 0 else "never serving" for k in plan.thresholds)
+    if designed:
+        _give_out(plan, f"{plan.supply:.4g}")
+        say(f"Tell peers to serve while holding {_rule(plan)}.")
+    else:
+        say(f"The supply is {plan.supply:.10g} a peer.")
+    where = " in the middle of the ranges" * bool(plan.ranges)
+    rows = [
+        ("spread", f"{plan.spread:g}", f"around a median ratio of {plan.environment.ratio:.10g}")
+    ]
+    if plan.efficiency:
+        say(f"If each keeps its own best threshold{where}, {_served(plan)}.")
+        most = "the same for" if low == high else f"from {low} to {high} for"
+        rows.append(("threshold", median, f"for the median peer; {most} four peers in five"))
+    else:
+        say(f"If each keeps its own best threshold{where}, all trade stops. Try fewer tokens.")
+    if plan.margin:
+        rows.append(("margin", f"{plan.margin * 100:.3g}%", "all ratios may be this much lower"))
+    if plan.margin or plan.ranges:
+        scope = "at the worse end of the ranges" if plan.ranges else "within that margin"
+        rows.append(("worst", f"{plan.worst_efficiency:.1%}", f"of requests get served {scope}"))
+    rows.append(_cliff(advice.collapse_ratio, _lowest(plan)))
+    if plan.efficiency:
+        rows.append(("no token", f"{plan.mu:.1%}", "of peers cannot pay"))
+        rows.append(("full", f"{plan.nu:.1%}", "of peers are at their own ceilings, and refuse"))
+    say()
+    table(rows)
+
+
+def _give_out(plan: Plan | SpreadPlan, supply: str) -> None:
+    if plan.tokens and plan.peers:
+        say(f"Give out {count(plan.tokens, 'token')} among {plan.peers:,} peers ({supply} a peer).")
+    else:
+        say(f"Give out {supply} token{'s' * (plan.supply != 1)} a peer.")
+
+
+def _served(plan: Plan | SpreadPlan) -> str:
+    served = "of requests get served" + f" within {plan.tries} tries" * (plan.tries > 1)
+    if plan.predicted is None:
+        return f"{plan.efficiency:.1%} {served}"
+    return f"{plan.predicted:.1%} {served} ({plan.efficiency:.1%} in a very large network)"
 
 
 def show_check(advice: Advice) -> None:
@@ -91,7 +131,7 @@ def _describe_hedge(hedge: Hedge, peers: int | None) -> None:
     )
 
 
-def _lowest(plan: Plan) -> Environment:
+def _lowest(plan: Plan | SpreadPlan) -> Environment:
     return plan.ranges.low if plan.ranges else plan.environment
 
 
@@ -104,7 +144,7 @@ def _cliff(collapse: float, place: Environment) -> tuple[str, str, str]:
     return "cliff", f"{collapse:.4g}" if math.isfinite(collapse) else "over 1e308", words
 
 
-def _rule(plan: Plan) -> str:
+def _rule(plan: Plan | SpreadPlan) -> str:
     return f"{plan.threshold} or fewer" if plan.threshold else "no token"
 
 
@@ -115,7 +155,9 @@ def _supply(plan: Plan) -> str:
     for digits in range(len(str(int(plan.supply))) + 2, 17):
         text = f"{plan.supply:.{digits}g}"
         if float(text) < plan.ceiling:
-            typed = check(plan.ranges or plan.environment, float(text), plan.threshold)
+            typed = check(
+                plan.ranges or plan.environment, float(text), plan.threshold, tries=plan.tries
+            )
             if typed.margin > 0.9 * plan.margin:
                 return text
     return repr(plan.supply)
@@ -136,13 +178,7 @@ def _describe(advice: Advice) -> None:
 
     plan = advice.plan
     ranges = plan.ranges or as_ranges(plan.environment)
-    if plan.predicted is None:
-        say(f"If they do, {plan.efficiency:.1%} of requests get served.")
-    else:
-        say(
-            f"If they do, {plan.predicted:.1%} of requests get served "
-            f"({plan.efficiency:.1%} in a very large network)."
-        )
+    say(f"If they do, {_served(plan)}.")
     say()
     _verdict(plan, ranges)
     holds = "holds" if plan.equilibrium else "would hold"
@@ -159,14 +195,17 @@ def _describe(advice: Advice) -> None:
     if plan.equilibrium:
         margin = f"{round(plan.margin, 9) * 100:.3g}%"
         rows.append(("margin", margin, "the ratio may be this far wrong, either way"))
-    limits = bounds(plan.environment, plan.supply, plan.threshold)
-    cap = min(limits.supply_cap, limits.ceiling_cap)
     rows += [
         _cliff(advice.collapse_ratio, ranges.low),
         ("no token", f"{plan.mu:.1%}", "of peers cannot pay"),
         ("full", f"{plan.nu:.1%}", f"of peers hold {plan.ceiling}, the ceiling, and refuse"),
-        ("cap", f"{cap:.1%}", "no protocol with this supply and ceiling can serve more"),
     ]
+    if plan.tries == 1:  # the paper's theorems are for one try
+        limits = bounds(plan.environment, plan.supply, plan.threshold)
+        cap = min(limits.supply_cap, limits.ceiling_cap)
+        rows.append(
+            ("cap", f"{cap:.1%}", "no protocol with this supply and ceiling can serve more")
+        )
     table(rows)
     described = plan.threshold if plan.equilibrium else None
     if others := [k for k in advice.pure_thresholds or () if k != described]:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from scripnet.cli.output import warn
+from scripnet.cli.output import note, warn
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
@@ -126,6 +126,32 @@ Threshold = Annotated[
     int | None,
     typer.Option("--threshold", metavar="N", help="Peers serve while holding this many or fewer."),
 ]
+Spread = Annotated[
+    float | None,
+    typer.Option(
+        "--spread",
+        parser=parser("spread"),
+        metavar="NUMBER",
+        help="How much peers' ratios differ: 0.1 is by about a tenth. "
+        "Each then keeps its own best threshold.",
+    ),
+]
+Tries = Annotated[
+    int | None,
+    typer.Option(
+        "--tries",
+        metavar="N",
+        help="How many servers a client asks before it gives up. By default 1.",
+    ),
+]
+Fallback = Annotated[
+    bool,
+    typer.Option(
+        "--fallback",
+        help="With ranges: take the supply with the best worst case, "
+        "not one threshold that holds throughout.",
+    ),
+]
 Rounds = Annotated[int, typer.Option("--rounds", metavar="N", help="How many rounds of matching.")]
 Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gives the same run.")]
 
@@ -138,6 +164,9 @@ def protocol_options(
     margin: Margin = None,
     supply: Supply = None,
     threshold: Threshold = None,
+    spread: Spread = None,
+    tries: Tries = None,
+    fallback: Fallback = False,
 ) -> None:
     """For `takes`. Each is handed on as the keyword of that name in `ProtocolOptions`."""
 
@@ -166,8 +195,8 @@ def takes(*groups: Callable[..., None]) -> Callable[[C], C]:
 
 @contextmanager
 def warnings_shown() -> Iterator[None]:
-    """Print the library's warnings as they come, in the commands' own form."""
-    from scripnet.designer.options import ScripnetWarning
+    """Print the library's warnings and remarks as they come, in the commands' own form."""
+    from scripnet.designer.options import ScripnetWarning, remarks
 
     with warnings.catch_warnings(action="always", category=ScripnetWarning):
         usual = warnings.showwarning
@@ -179,7 +208,11 @@ def warnings_shown() -> Iterator[None]:
                 usual(message, category, *rest, **more)
 
         warnings.showwarning = show
-        yield
+        before = remarks.set(note)
+        try:
+            yield
+        finally:
+            remarks.reset(before)
 
 
 def broker_url(given: str | None) -> str:

@@ -4,11 +4,13 @@ Only the names listed here are public.
 """
 
 from scripnet.designer.environment import Environment, Ranges
-from scripnet.designer.equilibrium import Plan, check
+from scripnet.designer.equilibrium import Plan
 from scripnet.designer.founding import Issued, issue
 from scripnet.designer.hedge import Hedge, hedge
-from scripnet.designer.search import NoEquilibrium, design
+from scripnet.designer.plans import check, design
+from scripnet.designer.search import NoEquilibrium
 from scripnet.designer.supply import Equilibrium, collapse_ratio, equilibria
+from scripnet.designer.unequal import SpreadPlan
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 __all__ = [
@@ -21,6 +23,7 @@ __all__ = [
     "Plan",
     "Ranges",
     "ScripnetError",
+    "SpreadPlan",
     "check",
     "collapse_ratio",
     "design",

@@ -9,6 +9,8 @@ from scripnet.protocol.errors import BadInput
 
 MAX_THRESHOLD = 100_000
 MAX_PEERS = 100_000_000
+MAX_TRIES = 100
+MAX_SPREAD = 2
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,18 @@ def require_whole(name: str, value: object, least: int, most: int | None = None)
 
 def require_peers(peers: int) -> None:
     require_whole("the number of peers", peers, 2, MAX_PEERS)
+
+
+def require_tries(tries: int) -> None:
+    require_whole("the number of tries", tries, 1, MAX_TRIES)
+
+
+def require_spread(spread: float) -> None:
+    if not 0 <= spread <= MAX_SPREAD:
+        raise BadInput(
+            f"the spread must be from 0 to {MAX_SPREAD}, as in 0.1 for ratios that differ by "
+            f"a tenth, not {spread:g}{percent_hint(spread, 100)}"
+        )
 
 
 def require_threshold(threshold: int) -> None:

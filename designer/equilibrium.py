@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from scripnet.designer import formulas
-from scripnet.designer.environment import Environment, Ranges, as_ranges, require_protocol
+from scripnet.designer.environment import (
+    Environment,
+    Ranges,
+    as_ranges,
+    require_protocol,
+    require_tries,
+)
 from scripnet.designer.formulas import Floats
 
 
@@ -35,6 +41,8 @@ class Plan:
     predicted: float | None = None
     """The exact efficiency with that many peers and tokens."""
     ranges: Ranges | None = None
+    tries: int = 1
+    """How many servers a client asks before it gives up."""
 
     @property
     def ceiling(self) -> int:
@@ -61,7 +69,9 @@ class Plan:
 
         def too_impatient(log_delta: Floats) -> formulas.Bools:
             # Element 0 seeks where the least ratio is ours, and element 1 the greatest.
-            least, most = formulas.log_ratio_bounds(able, willing, ceiling, np.exp(log_delta))
+            least, most = formulas.log_ratio_bounds(
+                able, willing, ceiling, np.exp(log_delta), self.tries
+            )
             return np.asarray(np.array([least[0], most[1]]) > log_ratios)
 
         log_delta, _ = formulas.bisect(too_impatient, np.full(2, -200.0), np.full(2, 200.0))
@@ -74,7 +84,10 @@ class Plan:
 
     def to_json(self) -> dict[str, Any]:
         """A ratio too large for a float is null, since JSON has no infinity."""
-        return {key: value for key, value in asdict(self).items() if value is not None} | {
+        report = {key: value for key, value in asdict(self).items() if value is not None}
+        if self.tries == 1:
+            del report["tries"]
+        return report | {
             "ceiling": self.ceiling,
             "equilibrium": self.equilibrium,
             "margin": self.margin,
@@ -91,29 +104,33 @@ def steady_state(supply: float, threshold: int) -> Floats:
     return np.asarray(weights / weights.sum())
 
 
-def efficiency(supply: float, threshold: int) -> float:
-    """The share of matches that end in trade, (1 − μ)(1 − ν), in the continuum."""
+def efficiency(supply: float, threshold: int, tries: int = 1) -> float:
+    """The share of requests that end in trade, (1 − μ)(1 − ν^tries), in the continuum."""
     require_protocol(supply, threshold)
-    return float(formulas.efficiency_at(formulas.tilt_at(supply, threshold + 1), threshold + 1))
+    require_tries(tries)
+    ceiling = threshold + 1
+    return float(formulas.efficiency_at(formulas.tilt_at(supply, ceiling), ceiling, tries))
 
 
-def check(environment: Environment | Ranges, supply: float, threshold: int) -> Plan:
+def check(environment: Environment | Ranges, supply: float, threshold: int, tries: int = 1) -> Plan:
     """Judge a protocol: is it an equilibrium, over which ratios and betas, and how efficient?"""
     require_protocol(supply, threshold)
+    require_tries(tries)
     ceiling = threshold + 1
     able, willing = formulas.able_and_willing(formulas.tilt_at(supply, ceiling), ceiling)
     ranges = as_ranges(environment)
-    least, _ = formulas.log_ratio_bounds(able, willing, ceiling, ranges.low.impatience)
-    _, most = formulas.log_ratio_bounds(able, willing, ceiling, ranges.high.impatience)
+    least, _ = formulas.log_ratio_bounds(able, willing, ceiling, ranges.low.impatience, tries)
+    _, most = formulas.log_ratio_bounds(able, willing, ceiling, ranges.high.impatience, tries)
     with np.errstate(over="ignore"):
         ratio_interval = float(np.exp(least)), float(np.exp(most))
     return Plan(
         ranges.middle,
         float(supply),
         int(threshold),
-        efficiency=float(able * willing),
+        efficiency=float(able * formulas.answered(willing, tries)),
         mu=float(1 - able),
         nu=float(1 - willing),
         ratio_interval=ratio_interval,
         ranges=environment if isinstance(environment, Ranges) else None,
+        tries=int(tries),
     )

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer import formulas
-from scripnet.designer.environment import require_network
+from scripnet.designer.environment import require_network, require_tries
 from scripnet.designer.equilibrium import steady_state
 from scripnet.designer.formulas import Floats
 
@@ -48,9 +48,20 @@ class _Spectrum:
         self.pick: Complexes = np.where(index, 2, 1) * np.exp(-1j * total * self.angle)
 
 
-def finite_efficiency(peers: int, tokens: int, threshold: int) -> float:
-    """The long-run chance that a client holds a token and its server is below the ceiling."""
+def finite_efficiency(peers: int, tokens: int, threshold: int, tries: int = 1) -> float:
+    """The long-run chance that a client holds a token and one of its servers is below the ceiling.
+
+    It asks up to `tries` different peers, or all the others if they are fewer.
+    """
+    require_tries(tries)
     spectrum = _Spectrum(peers, tokens, threshold)
+    if (tries := min(tries, peers - 1)) > 1:
+        able, willing, anyone = spectrum.able, spectrum.willing, spectrum.anyone
+        if spectrum.mirrored:
+            able, willing = willing, able
+        rest = spectrum.pick * anyone ** (peers - 1 - tries)
+        served = rest * able * (anyone**tries - (anyone - willing) ** tries)
+        return float(served.real.sum() / (rest * anyone ** (tries + 1)).real.sum())
     others = spectrum.pick * spectrum.anyone ** (peers - 2)
     trade = (others * spectrum.able * spectrum.willing).real.sum()
     return float(trade / (others * spectrum.anyone**2).real.sum())

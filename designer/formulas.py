@@ -51,6 +51,19 @@ def tilt_at(supply: Real, ceiling: Real) -> Floats:
     return np.asarray(tilt * np.sign(ceiling - 2 * supply))
 
 
+def mixed_tilt_at(supply: float, ceilings: Floats, shares: Floats, guess: float) -> float:
+    """The one tilt at which peers with these shares of each ceiling hold the supply."""
+    tilt, low, high, nudge = guess, -250.0, 50.0, 1e-7
+    for _ in range(100):
+        here, there = supply_at(np.array([[tilt], [tilt + nudge]]), ceilings) @ shares
+        low, high = (low, tilt) if here > supply else (tilt, high)
+        step = float(supply - here) * nudge / max(float(there - here), 1e-200)
+        if abs(step) < nudge:
+            return tilt + step
+        tilt = tilt + step if low < tilt + step < high else (low + high) / 2  # Newton, kept in
+    return tilt
+
+
 def able_and_willing(tilt: Real, ceiling: Real) -> tuple[Floats, Floats]:
     """1 − μ, the share that can pay, and 1 − ν, the share that serves."""
     s = np.maximum(np.abs(tilt), 1e-100)
@@ -58,9 +71,27 @@ def able_and_willing(tilt: Real, ceiling: Real) -> tuple[Floats, Floats]:
     return larger * np.exp(np.minimum(tilt, 0)), larger * np.exp(-np.maximum(tilt, 0))
 
 
-def efficiency_at(tilt: Real, ceiling: Real) -> Floats:
+def answered(willing: Real, tries: int) -> Real:
+    """1 − ν^m, the chance that one of m servers is willing."""
+    if tries == 1:
+        return willing
+    return np.asarray(-np.expm1(tries * np.log1p(-np.minimum(willing, 1 - 1e-16))))
+
+
+def efficiency_at(tilt: Real, ceiling: Real, tries: int = 1) -> Floats:
     able, willing = able_and_willing(tilt, ceiling)
-    return able * willing
+    return able * answered(willing, tries)
+
+
+def is_past_peak(tilt: Real, ceiling: Real, tries: int) -> Bools:
+    """Whether more tokens would serve fewer requests. With one try the peak is at tilt 0."""
+    if tries == 1:
+        return np.asarray(np.greater(tilt, 0))
+    able, willing = able_and_willing(tilt, ceiling)
+    supply = supply_at(tilt, ceiling)
+    # As the tilt rises, μ falls at the rate μ·α and ν rises at the rate ν·(C − α).
+    loss = able * tries * (1 - willing) ** tries * (ceiling - supply)
+    return np.asarray(loss >= (1 - able) * supply * answered(willing, tries))
 
 
 def impatience(beta: float, rho: float) -> float:
@@ -87,13 +118,15 @@ def roots(able: Real, willing: Real, delta: Real) -> Roots:
 
 
 def log_ratio_bounds(
-    able: Real, willing: Real, ceiling: Real, delta: Real
+    able: Real, willing: Real, ceiling: Real, delta: Real, tries: int = 1
 ) -> tuple[Floats, Floats]:
     """Logs of the ratios at which βM(K) = c and βM(K+1) = c: conditions (7) and (8).
 
     Both rise with `able`, fall with `willing` and rise with the impatience `delta`.
     docs/model.md has the proof, on which every search rests.
     """
+    if tries > 1:  # trades come (1 − ν^m) / (1 − ν) times as often, as if ρ were that much higher
+        delta = delta * willing / answered(willing, tries)
     log_a, log_b = roots(able, willing, delta)
     log_ab = log_a + log_b
     least = -np.expm1(log_b) - np.expm1(log_a) * np.exp(log_b + ceiling * log_ab)

@@ -53,7 +53,8 @@ def issue(
     """Sign a new network into the folder `path`, as `scripnet issue` does.
 
     Give `ratio` and `beta` to have a protocol designed, or `supply` and `threshold` to name one.
-    `rho`, `method` and `margin` are as in `design`. `progress` hears (members done, members).
+    `rho`, `method`, `margin`, `spread` and `tries` are as in `design`. With ranges, `fallback`
+    takes the supply of `hedge`. `progress` hears (members done, members).
     """
     given = options.keywords(
         "issue", {"peers": peers, **protocol}, ["peers", *ProtocolOptions.__annotations__]

@@ -19,14 +19,15 @@ STEEPEST = 30.0
 
 @dataclass(frozen=True)
 class Corner:
-    """One ratio and one impatience."""
+    """One ratio and one impatience, for clients that ask up to `tries` servers."""
 
     log_ratio: float
     delta: float
+    tries: int = 1
 
     def bounds(self, tilt: Real, ceiling: Real) -> tuple[formulas.Floats, formulas.Floats]:
         able, willing = formulas.able_and_willing(tilt, ceiling)
-        return formulas.log_ratio_bounds(able, willing, ceiling, self.delta)
+        return formulas.log_ratio_bounds(able, willing, ceiling, self.delta, self.tries)
 
     def is_beyond_reach(self, ceiling: int, able: float) -> bool:
         """Whether nobody serves up to this ceiling, or a higher one, if at least `able` can pay."""
@@ -51,17 +52,21 @@ class Goal:
     high: Corner
 
     @classmethod
-    def around(cls, ranges: Ranges, margin: float) -> "Goal":
+    def around(cls, ranges: Ranges, margin: float, tries: int = 1) -> "Goal":
         low, high = ranges.low, ranges.high
         return cls(
-            Corner(math.log(low.ratio) + math.log1p(-margin) - _SLACK, low.impatience),
-            Corner(math.log(high.ratio) + math.log1p(margin) + _SLACK, high.impatience),
+            Corner(math.log(low.ratio) + math.log1p(-margin) - _SLACK, low.impatience, tries),
+            Corner(math.log(high.ratio) + math.log1p(margin) + _SLACK, high.impatience, tries),
         )
+
+    @property
+    def tries(self) -> int:
+        return self.low.tries
 
     def tests(self, tilt: Real, ceiling: Real) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Whether peers serve at the threshold, and whether they stop above it."""
         able, willing = formulas.able_and_willing(tilt, ceiling)
-        least, most = formulas.log_ratio_bounds(able, willing, ceiling, self.low.delta)
+        least, most = formulas.log_ratio_bounds(able, willing, ceiling, self.low.delta, self.tries)
         if self.high.delta != self.low.delta:
-            _, most = formulas.log_ratio_bounds(able, willing, ceiling, self.high.delta)
+            _, most = formulas.log_ratio_bounds(able, willing, ceiling, self.high.delta, self.tries)
         return least <= self.low.log_ratio, most >= self.high.log_ratio

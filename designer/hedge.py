@@ -26,24 +26,33 @@ class Hedge:
     thresholds: tuple[int, int]
     """What peers pick at the lowest and at the highest corner of the ranges."""
 
+    def beats(self, efficiency: float) -> bool:
+        """Whether even its worst case serves over a point more."""
+        return self.worst_efficiency > efficiency + 0.01
 
-def hedge(ranges: Ranges, margin: float = 0.0, peers: int | None = None) -> Hedge:
+
+def hedge(
+    ranges: Ranges, margin: float = 0.0, peers: int | None = None, *, tries: int = 1
+) -> Hedge:
     """The best supply, to five digits or in whole tokens, with the ratios widened by `margin`.
 
     Raises NoEquilibrium if nothing sustains trade at the lowest corner.
     """
     require_margin(margin)
     ranges = _widened(ranges, margin)
-    goal = Goal.around(ranges, 0)
+    goal = Goal.around(ranges, 0, tries)
     # With this supply peers serve at least as far, so they do at least as well as the lesser of
     # its efficiency and that with no ceiling. Theorem 8 then rules out every smaller supply.
-    start = design(ranges.low, margin=0, peers=peers)
+    # It does not hold with more tries, where only the share that can pay is a bound.
+    start = design(ranges.low, margin=0, peers=peers, tries=tries)
     floor = min(start.efficiency, start.supply / (1 + start.supply))
-    fewest = 0.99 * max(floor, floor / (2 * (1 - floor)) - 1)
+    fewest = 0.99 * max(floor, floor / (2 * (1 - floor)) - 1 if tries == 1 else 0)
     low, high = _most_supplies((goal.low, goal.high), fewest)
 
     # While neither threshold changes, the worst case peaks at half the lower ceiling or at an end.
     supplies = np.concatenate([low, high, np.arange(1, len(low) + 1) / 2, [start.supply]])
+    if tries > 1:  # the peaks move up, and the two corners' efficiencies can cross
+        supplies = np.append(supplies, np.geomspace(fewest, max(low[0], fewest), 4000))
     supplies = supplies[(supplies >= fewest) & (supplies <= max(low[0], start.supply))]
     if peers is None:
         scale = 10.0 ** (4 - np.floor(np.log10(supplies)))
@@ -52,7 +61,9 @@ def hedge(ranges: Ranges, margin: float = 0.0, peers: int | None = None) -> Hedg
         supplies = np.concatenate([np.floor(supplies * peers), np.ceil(supplies * peers)]) / peers
     supplies = np.unique(supplies[(supplies >= fewest) & (supplies <= low[0])])
     ceilings = np.array([np.searchsorted(-most, -supplies, "right") for most in (low, high)], float)
-    worst = formulas.efficiency_at(formulas.tilt_at(supplies, ceilings), ceilings).min(axis=0)
+    worst = formulas.efficiency_at(formulas.tilt_at(supplies, ceilings), ceilings, tries).min(
+        axis=0
+    )
     i = int(worst.argmax())
     lowest, highest = ceilings[:, i]
     return Hedge(float(supplies[i]), float(worst[i]), (int(lowest) - 1, int(highest) - 1))
@@ -77,7 +88,7 @@ def _most_supplies(corners: tuple[Corner, Corner], fewest: float) -> list[Floats
 
     def refuses(tilt: Floats) -> formulas.Bools:
         able, willing = formulas.able_and_willing(tilt, ceilings)
-        least, _ = formulas.log_ratio_bounds(able, willing, ceilings, delta)
+        least, _ = formulas.log_ratio_bounds(able, willing, ceilings, delta, corners[0].tries)
         return np.asarray(least > log_ratio)
 
     tilts, _ = formulas.bisect(refuses, -STEEPEST, STEEPEST, 44)

@@ -2,14 +2,22 @@
 
 import difflib
 import inspect
+import logging
 import os
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from contextvars import ContextVar
 from typing import Any, TypedDict
 
 import numpy as np
 
-from scripnet.designer.environment import Environment, Ranges, require_rho
+from scripnet.designer.environment import (
+    Environment,
+    Ranges,
+    require_rho,
+    require_spread,
+    require_tries,
+)
 from scripnet.designer.roster import Roster, read_roster
 from scripnet.designer.search import Method
 from scripnet.designer.terms import Terms, designed_terms, given_terms
@@ -32,10 +40,19 @@ class ProtocolOptions(TypedDict, total=False):
     margin: float | None
     supply: float | None
     threshold: int | None
+    spread: float | None
+    tries: int | None
+    fallback: bool | None
 
 
 class ScripnetWarning(UserWarning):
     """The job goes on, but perhaps not as it was meant."""
+
+
+remarks: ContextVar[Callable[[str], None]] = ContextVar(
+    "remarks", default=logging.getLogger("scripnet.designer").info
+)
+"""Hears what is worth a line but no warning. The commands print it."""
 
 
 def warn(text: str) -> None:
@@ -68,6 +85,8 @@ _TAKES = {
     "margin": "the margin must be a number of at least 0 and below 1, as in 0.02",
     "supply": "the supply must be a number above 0 and below the ceiling, as in 2.5",
     "threshold": "the threshold must be a whole number of 0 or more, as in 5",
+    "spread": "the spread must be a number from 0 to 2, as in 0.1",
+    "tries": "the number of tries must be a whole number of 1 or more, as in 3",
     "peers": "the number of peers must be a whole number of 2 or more, as in 16",
 }
 
@@ -100,6 +119,15 @@ def community(ratio: Span | None, beta: Span | None, rho: float) -> Environment 
     return ranges.low if ranges.low == ranges.high else ranges
 
 
+def spread_and_tries(given: Mapping[str, Any]) -> tuple[float, int]:
+    """Those among the `ProtocolOptions`, checked: 0 and 1 where they are not given."""
+    spread = 0.0 if given.get("spread") is None else number("spread", given["spread"])
+    tries = 1 if given.get("tries") is None else given["tries"]
+    require_spread(spread)
+    require_tries(tries)
+    return spread, int(tries)
+
+
 def protocol(peers: int, given: Mapping[str, Any]) -> Terms:
     """Design a protocol, or take the one named, from the `ProtocolOptions` among `given`."""
     ratio, beta, method, threshold = map(given.get, ("ratio", "beta", "method", "threshold"))
@@ -109,13 +137,21 @@ def protocol(peers: int, given: Mapping[str, Any]) -> Terms:
     )
     require_rho(rho := number("rho", given.get("rho", RHO)))
     known = None if ratio is None and beta is None else community(ratio, beta, rho)
+    spread, tries = spread_and_tries(given)
+    if spread and known is None:
+        raise BadInput(
+            "--spread says how peers' ratios differ, so it needs their median and their patience, "
+            "as in: -r 5 --beta 0.95 --spread 0.1"
+        )
+    if fallback := bool(given.get("fallback")):
+        _require_fallback(known, given)
     if supply is None and threshold is None:
         if known is None:
             raise BadInput(
                 "no protocol is given. Have one designed, as in -r 5 --beta 0.95, "
                 "or name one, as in --supply 3 --threshold 5"
             )
-        terms = designed_terms(peers, known, method or "optimal", margin)
+        terms = designed_terms(peers, known, method or "optimal", margin, spread, tries, fallback)
     elif supply is None or threshold is None:
         raise BadInput("--supply and --threshold go together, as in: --supply 3 --threshold 5")
     elif method is not None or margin is not None:
@@ -124,10 +160,22 @@ def protocol(peers: int, given: Mapping[str, Any]) -> Terms:
             "to design. Give one pair or the other"
         )
     else:
-        terms = given_terms(peers, supply, threshold, known)
+        terms = given_terms(peers, supply, threshold, known, spread, tries)
     for warning in terms.warnings:
         warn(warning)
+    if terms.remark:
+        remarks.get()(terms.remark)
     return terms
+
+
+def _require_fallback(known: Environment | Ranges | None, given: Mapping[str, Any]) -> None:
+    if not isinstance(known, Ranges):
+        raise BadInput("--fallback is for ranges, as in: -r 4..6 --beta 0.94..0.96 --fallback")
+    for name, harmless in (("supply", None), ("threshold", None), ("method", "optimal")):
+        if given.get(name) not in (None, harmless):
+            raise BadInput(f"--fallback chooses the protocol, so leave out --{name}")
+    if given.get("spread"):
+        raise BadInput("with --spread peers pick their own thresholds already: drop --fallback")
 
 
 def members(

@@ -17,6 +17,7 @@ from scripnet.designer.environment import (
     require_peers,
     require_protocol,
     require_threshold,
+    require_tries,
 )
 from scripnet.designer.equilibrium import Plan, check
 from scripnet.designer.finite import finite_efficiency
@@ -52,14 +53,10 @@ def design(
     peers: int | None = None,
     *,
     threshold: int | None = None,
+    tries: int = 1,
 ) -> Plan:
-    """The most efficient protocol that is an equilibrium for every ratio in r·(1 ± margin).
-
-    "balanced" looks only at the paper's protocols, whose supply is half the ceiling. With `peers`,
-    only whole numbers of tokens count, and with `threshold`, only that one. With no margin, 0.02
-    is halved until a protocol keeps it; ranges, which must be met throughout, get none.
-    Raises NoEquilibrium where there is none.
-    """
+    """The design for identical peers. `plans.design` describes the arguments."""
+    require_tries(tries)
     if method not in ("optimal", "balanced"):
         raise BadInput(f"the method must be optimal or balanced, not {method!r}")
     if margin is not None:
@@ -73,9 +70,10 @@ def design(
     ranges = as_ranges(environment)
     if ranges.low.beta > ranges.low.least_beta:
         for attempt in _FALLBACK_MARGINS if margin is None else (margin,):
-            if found := _search(Goal.around(ranges, attempt), method, peers, threshold):
-                return for_peers(check(environment, found.supply, found.threshold), peers)
-    raise NoEquilibrium(_why_not(ranges, method, margin, peers, threshold), ranges.low.least_beta)
+            if found := _search(Goal.around(ranges, attempt, tries), method, peers, threshold):
+                return for_peers(check(environment, found.supply, found.threshold, tries), peers)
+    why = _why_not(ranges, method, margin, peers, threshold, tries)
+    raise NoEquilibrium(why, ranges.low.least_beta)
 
 
 def require_margin(margin: float) -> None:
@@ -90,12 +88,16 @@ def for_peers(plan: Plan, peers: int | None) -> Plan:
     if peers is None:
         return plan
     tokens = round(plan.supply * peers)
-    predicted = finite_efficiency(peers, tokens, plan.threshold)
+    predicted = finite_efficiency(peers, tokens, plan.threshold, plan.tries)
     return replace(plan, peers=peers, tokens=tokens, predicted=predicted)
 
 
 def whole_tokens(
-    peers: int, supply: float, threshold: int, environment: Environment | Ranges | None = None
+    peers: int,
+    supply: float,
+    threshold: int,
+    environment: Environment | Ranges | None = None,
+    tries: int = 1,
 ) -> int:
     """The token count just below or above supply · peers: an equilibrium first, then the nearer."""
     require_peers(peers)
@@ -104,7 +106,7 @@ def whole_tokens(
     most = peers * (threshold + 1) - 1
 
     def fault(tokens: int) -> tuple[bool, float]:
-        fails = environment and not check(environment, tokens / peers, threshold).equilibrium
+        fails = environment and not check(environment, tokens / peers, threshold, tries).equilibrium
         return bool(fails), abs(tokens - wanted)
 
     return min((min(max(1, n), most) for n in (math.floor(wanted), math.ceil(wanted))), key=fault)
@@ -114,7 +116,7 @@ def _search(goal: Goal, method: Method, peers: int | None, threshold: int | None
     if threshold is None:
         return _optimal(goal, peers) if method == "optimal" else _balanced(goal, peers)
     ceilings = np.array([threshold + 1.0])
-    tilts = _flattest_tilts(goal, ceilings) if method == "optimal" else np.zeros(1)
+    tilts = _best_tilts(goal, ceilings) if method == "optimal" else np.zeros(1)
     return _best(goal, tilts, ceilings, peers)
 
 
@@ -146,26 +148,26 @@ def _optimal(goal: Goal, peers: int | None) -> _Found | None:
             _, above = _bracket(goal, ceilings, 14)
             ceilings = ceilings[goal.tests(above, ceilings)[1]]
         if len(ceilings):
-            found = _best(goal, _flattest_tilts(goal, ceilings), ceilings, peers)
+            found = _best(goal, _best_tilts(goal, ceilings), ceilings, peers)
             if found and (best is None or found.efficiency > best.efficiency):
                 best = found
     return best
 
 
-def _flattest_tilts(goal: Goal, ceilings: Floats) -> Floats:
-    """For each ceiling, the tilt nearest 0 that meets the goal, if any does.
+def _best_tilts(goal: Goal, ceilings: Floats) -> Floats:
+    """For each ceiling, the tilt nearest the peak of efficiency that meets the goal, if any does.
 
-    Efficiency falls as the tilt leaves 0. More tokens make each worth less, so peers serve up to
+    Efficiency falls on both sides of it. More tokens make each worth less, so peers serve up to
     some tilt and stop from some tilt on: those that work are an interval.
     """
     below, above = _bracket(goal, ceilings, 48)
-    return np.where(below > 0, above, below)
+    return np.where(formulas.is_past_peak(below, ceilings, goal.tries), above, below)
 
 
 def _bracket(goal: Goal, ceilings: Floats, steps: int) -> tuple[Floats, Floats]:
     def too_high(tilt: Floats) -> formulas.Bools:
         serves, stops = goal.tests(tilt, ceilings)
-        return ~serves | (stops & (tilt > 0))
+        return ~serves | (stops & formulas.is_past_peak(tilt, ceilings, goal.tries))
 
     return formulas.bisect(too_high, -STEEPEST, STEEPEST, steps)
 
@@ -180,13 +182,18 @@ def _best(goal: Goal, tilts: Floats, ceilings: Floats, peers: int | None) -> _Fo
         tilts = formulas.tilt_at(supplies, ceilings)
     serves, stops = goal.tests(tilts, ceilings)
     works = serves & stops & (supplies < ceilings)
-    scores = np.where(works, formulas.efficiency_at(tilts, ceilings), 0)
+    scores = np.where(works, formulas.efficiency_at(tilts, ceilings, goal.tries), 0)
     i = int(scores.argmax())
     return _Found(float(scores[i]), float(supplies[i]), int(ceilings[i]) - 1) if works[i] else None
 
 
 def _why_not(
-    ranges: Ranges, method: Method, margin: float | None, peers: int | None, threshold: int | None
+    ranges: Ranges,
+    method: Method,
+    margin: float | None,
+    peers: int | None,
+    threshold: int | None,
+    tries: int,
 ) -> str:
     environment = ranges.low
     ratio, beta, rho = environment.ratio, environment.beta, environment.rho
@@ -208,7 +215,7 @@ def _why_not(
                 "Narrow them, or use the optimal method"
             )
         return "no protocol is an equilibrium throughout these ranges. Narrow them, or hedge"
-    exact = Goal.around(ranges, 0)
+    exact = Goal.around(ranges, 0, tries)
     if method == "balanced" and _balanced_thresholds(exact).start > MAX_THRESHOLD:
         return (
             f"a balanced protocol here needs a threshold above the limit of {MAX_THRESHOLD:,}. "

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scripnet.designer import formulas
-from scripnet.designer.environment import MAX_THRESHOLD, Environment, require_supply
+from scripnet.designer.environment import MAX_THRESHOLD, Environment, require_supply, require_tries
 from scripnet.designer.formulas import Floats
 from scripnet.designer.goal import STEEPEST, Corner
 from scripnet.protocol.errors import ScripnetError
@@ -27,13 +27,16 @@ class Equilibrium:
     efficiency: float
 
 
-def equilibria(environment: Environment, supply: float, mixed: bool = True) -> list[Equilibrium]:
+def equilibria(
+    environment: Environment, supply: float, mixed: bool = True, *, tries: int = 1
+) -> list[Equilibrium]:
     """Every equilibrium with trade, from the lowest threshold up. The last is always pure.
 
     That nobody serves is an equilibrium too, everywhere, and is not listed.
     """
     require_supply(supply)
-    corner = Corner(math.log(environment.ratio), environment.impatience)
+    require_tries(tries)
+    corner = Corner(math.log(environment.ratio), environment.impatience, tries)
     reach = corner.reach(supply)
     if reach > MAX_THRESHOLD + 1:
         raise BeyondLimit(
@@ -45,7 +48,7 @@ def equilibria(environment: Environment, supply: float, mixed: bool = True) -> l
     least, most = corner.bounds(tilts, ceilings)
     pure = (least <= corner.log_ratio) & (corner.log_ratio <= most)
     found = [
-        Equilibrium(int(ceiling) - 1, 0.0, float(formulas.efficiency_at(tilt, ceiling)))
+        Equilibrium(int(ceiling) - 1, 0.0, float(formulas.efficiency_at(tilt, ceiling, tries)))
         for tilt, ceiling in zip(tilts[pure], ceilings[pure], strict=True)
     ]
     # A ceiling mixes with the one below if peers would go up to it when all do, but not when
@@ -57,15 +60,16 @@ def equilibria(environment: Environment, supply: float, mixed: bool = True) -> l
     return sorted(found, key=lambda each: (each.threshold, each.share_above))
 
 
-def collapse_ratio(environment: Environment, supply: float) -> float:
+def collapse_ratio(environment: Environment, supply: float, *, tries: int = 1) -> float:
     """Below this ratio no threshold is worth serving up to, at this beta and rho: trade stops."""
     require_supply(supply)
-    best = Corner(math.inf, environment.impatience)
+    require_tries(tries)
+    best = Corner(math.inf, environment.impatience, tries)
     start, last = math.floor(supply) + 1, MAX_THRESHOLD + 1
     while start <= last and not best.is_beyond_reach(start, supply / (1 + supply)):
         ceilings = np.arange(start, min(2 * start + 128, last + 1), dtype=float)
         least, _ = best.bounds(formulas.tilt_at(supply, ceilings), ceilings)
-        best = Corner(min(best.log_ratio, float(least.min())), best.delta)
+        best = Corner(min(best.log_ratio, float(least.min())), best.delta, tries)
         start += len(ceilings)
     with np.errstate(over="ignore"):
         return float(np.exp(best.log_ratio))
@@ -90,13 +94,14 @@ def _mixed(
 
     def refuses(tilt: Floats) -> formulas.Bools:
         _, able, willing = population(tilt)
-        least, _ = formulas.log_ratio_bounds(able, willing, ceilings, corner.delta)
+        least, _ = formulas.log_ratio_bounds(able, willing, ceilings, corner.delta, corner.tries)
         return least > corner.log_ratio
 
     # At the highest ratios the first mix has almost nobody willing, so its tilt has no set end.
     steepest = np.where(steepest == STEEPEST, 200.0, steepest)
     shares, able, willing = population(formulas.bisect(refuses, flattest, steepest)[0])
+    efficiencies = able * formulas.answered(willing, corner.tries)
     return [
         Equilibrium(int(ceiling) - 2, float(share), float(served))
-        for ceiling, share, served in zip(ceilings, shares, able * willing, strict=True)
+        for ceiling, share, served in zip(ceilings, shares, efficiencies, strict=True)
     ]
