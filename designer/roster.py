@@ -82,8 +82,8 @@ def read_roster(
     With `labels`, only the names are read, and they need not be fit to name folders.
     """
     try:
-        text, guessed = _decode(_read(Path(path)), encoding)
-        header, rows = _table(text)
+        text, guessed = decode(_read(Path(path)), encoding)
+        header, body = _table(text)
     except OSError as error:
         raise BadInput(f"cannot read {path}: {error.strerror}") from None
     except BadInput as error:
@@ -97,7 +97,7 @@ def read_roster(
         if roles.count(role) > 1
     ]
     members, taken = [], _Labels() if labels else Taken()
-    for line, cells in rows:
+    for line, cells in body:
         if cells != header[1] and not cells[0].startswith("```"):  # as pasted from a chat
             member, found = _member(line, cells, roles, labels)
             members.append(member)
@@ -188,14 +188,20 @@ def _member(
     return Member(value.get("name", ""), keys, mark in _YES, line), faults
 
 
-def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess."""
+def marked_encoding(data: bytes, encoding: str | None) -> str | None:
+    """The encoding that a file's first bytes show, or else the one named."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise BadInput("it is a workbook; save the sheet as CSV")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     if encoding is None and data[:64].count(0) > 3:
         big = data[:64:2].count(0) > data[1:64:2].count(0)
         encoding = "utf-16-be" if big else "utf-16-le"
+    return encoding
+
+
+def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its code page is a guess."""
+    encoding = marked_encoding(data, encoding)
     tried = [encoding] if encoding else ["utf-8", "cp1252"]
     where = ""
     for name in tried:
@@ -241,20 +247,20 @@ def _table(text: str) -> tuple[Row, Iterator[Row]]:
     """The header and the rows below it, by the separator that shows the most known headings."""
     best, found = (0, 0), None
     for separator in ",;\t|":
-        for row in itertools.islice(_rows(text, separator, strict=False), _TITLE_ROWS):
+        for row in itertools.islice(rows(text, separator, strict=False), _TITLE_ROWS):
             roles = {_role(cell) for cell in row[1]} - {None}
             if "name" in roles and (score := (len(roles), sum(map(bool, row[1])))) > best:
                 best, found = score, (separator, row)
     if found is None:
         raise BadInput("it has no header with a 'name' column. Begin it with: name,card,witness")
     separator, header = found
-    rows = list(itertools.islice(_rows(text, separator), ROWS + _TITLE_ROWS + 1))
-    if sum(row[0] > header[0] for row in rows) > ROWS:
+    body = list(itertools.islice(rows(text, separator), ROWS + _TITLE_ROWS + 1))
+    if sum(row[0] > header[0] for row in body) > ROWS:
         raise BadInput(f"it has more than {ROWS:,} rows, the most for a roster")
-    return header, (row for row in rows if row[0] > header[0])
+    return header, (row for row in body if row[0] > header[0])
 
 
-def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
+def rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
     line = 1
 
     def lines() -> Iterator[str]:
@@ -265,7 +271,7 @@ def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
     reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True)
     try:
         for cells in reader:
-            if any(cells := [_tidy(cell) for cell in cells]):
+            if any(cells := [tidy(cell) for cell in cells]):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
@@ -273,7 +279,7 @@ def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
             raise BadInput(f"line {line}: {error}; look for a quote left open") from None
 
 
-def _tidy(cell: str) -> str:
+def tidy(cell: str) -> str:
     """Drop what pasting leaves in a cell unseen. Joiners and wide spaces are spelling, and stay."""
     return unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\xa0", " ").strip())
 

@@ -1,0 +1,197 @@
+"""Reads who asked whom. A file is streamed, and a request is kept as two numbers."""
+
+import csv
+import gzip
+import io
+import os
+import unicodedata
+import zlib
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scripnet.designer import roster
+from scripnet.designer.options import warn
+from scripnet.lab.traces.layout import COMMENTS, SPACES, Layout, find_layout
+from scripnet.lab.traces.times import Times
+from scripnet.protocol.errors import BadInput
+
+Peers = NDArray[np.intc]
+
+ANYONE = -1
+_HEAD = 200  # lines in which the header is looked for
+_GZIP = b"\x1f\x8b"
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Requests in order of time. Peers are numbered as the file first names them."""
+
+    file: str
+    names: tuple[str, ...]
+    clients: Peers
+    servers: Peers
+    """ANYONE where the file names none."""
+    skipped: int
+    """Rows whose client is their server."""
+
+    def __len__(self) -> int:
+        return len(self.clients)
+
+
+def read_trace(
+    path: str | os.PathLike[str],
+    columns: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+) -> Trace:
+    try:
+        with ExitStack() as stack:
+            text = _open(stack, Path(path), encoding)
+            head = [line.replace("\ufeff", "") for line in islice(text, _HEAD)]
+            layout = find_layout(head, columns)
+            return _requests(os.fspath(path), chain(head[layout.skip :], text), layout)
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise BadInput(f"cannot read {path}: its gzip data is damaged or cut short") from None
+    except OSError as error:
+        raise BadInput(f"cannot read {path}: {error.strerror}") from None
+    except (BadInput, UnicodeError) as error:
+        raise BadInput(f"cannot use {path}: {error}") from None
+
+
+def _open(stack: ExitStack, path: Path, encoding: str | None) -> io.TextIOWrapper:
+    """It only peeks, so that a pipe will do."""
+    file: io.BufferedReader | gzip.GzipFile = stack.enter_context(path.open("rb"))
+    if file.peek(2).startswith(_GZIP):
+        file = stack.enter_context(gzip.GzipFile(fileobj=file))
+    encoding = roster.marked_encoding(file.peek(64), encoding)
+    try:  # bytes that are not text matter only in a name, where their line is known
+        errors = "replace" if encoding else "surrogateescape"
+        return stack.enter_context(io.TextIOWrapper(file, encoding or "utf-8", errors))
+    except LookupError:
+        raise BadInput(f"{encoding!r} is not an encoding; one is named as in cp1250") from None
+
+
+class _Names:
+    def __init__(self, separator: str) -> None:
+        self.names: list[str] = []
+        self.numbers = {"-" if separator == SPACES else "": ANYONE}  # by every spelling met
+        self._guessed = False
+
+    def add(self, cell: str, line: int) -> int:
+        name = cell
+        if not (cell.isascii() and cell.isprintable()):
+            name = self._decoded(cell, line)
+        name = roster.tidy(name)
+        if not name.isprintable() and any(unicodedata.category(c) == "Cc" for c in name):
+            raise BadInput(
+                f"line {line}: the name {name[:80]!r} holds a control character; "
+                "look for a quote left open"
+            )
+        if name not in self.numbers:
+            self.numbers[name] = len(self.names)
+            self.names.append(name)
+        return self.numbers.setdefault(cell, self.numbers[name])
+
+    def _decoded(self, cell: str, line: int) -> str:
+        try:
+            name, guessed = roster.decode(cell.encode(errors="surrogateescape"), None)
+        except BadInput:
+            name, guessed = "\ufffd", False
+        if "\ufffd" in name:  # it could merge two peers into one
+            raise BadInput(
+                f"line {line}: the name {cell[:80]!r} has a stray byte; "
+                "give --encoding or save it as CSV UTF-8"
+            )
+        if guessed and not self._guessed:
+            self._guessed = True
+            warn(
+                f"the trace is not Unicode and was read as Windows-1252, so line {line} names "
+                f"{name[:80]!r}. If that is wrong, give --encoding or save it as CSV UTF-8."
+            )
+        return name
+
+
+def _requests(file: str, lines: Iterable[str], layout: Layout) -> Trace:
+    at = {role: place for place, role in enumerate(layout.roles) if role}
+    of_client, of_server = at["client"], at.get("server")
+    of_time = at.get("time", at.get("date"))
+    of_date = at.get("date") if "time" in at else None
+    names, times, clients, servers = _Names(layout.separator), Times(), array("i"), array("i")
+    known, server = names.numbers.get, ANYONE
+    for line, cells in _rows(lines, layout, max(at.values()) + 1):
+        number = known(cells[of_client], ANYONE)
+        if number == ANYONE:  # a new name, or a row that is no request
+            if _is_filler(cells, layout):
+                continue
+            if (number := names.add(cells[of_client], line)) == ANYONE:
+                raise BadInput(f"line {line}: the client is empty. Only a server may be")
+        if of_server is not None:
+            found = known(cells[of_server])
+            server = names.add(cells[of_server], line) if found is None else found
+        clients.append(number)
+        servers.append(server)
+        if of_time is not None:
+            time = cells[of_time]
+            times.add(time if of_date is None else f"{cells[of_date]} {time}", line)
+    asking, asked = np.frombuffer(clients, np.intc), np.frombuffer(servers, np.intc)
+    if not (real := int(np.count_nonzero(asking != asked))) or len(names.names) < 2:
+        raise BadInput("it has no request from one peer to another")
+    if of_time is not None:
+        order = times.order()
+        del times
+        asking[:] = asking[order]
+        asked[:] = asked[order]
+        del order
+    kept = asking != asked
+    return Trace(file, tuple(names.names), asking[kept], asked[kept], len(asking) - real)
+
+
+def _rows(lines: Iterable[str], layout: Layout, least: int) -> Iterator[roster.Row]:
+    """Those with at least `least` cells, and nothing beyond the last column."""
+    width = len(layout.roles)
+    for row in _split(lines, layout):
+        line, cells = row
+        if len(cells) == width or (least <= len(cells) and not "".join(cells[width:]).strip()):
+            yield row
+        elif not (_is_filler(cells, layout) or cells[0].startswith(COMMENTS)):
+            hint = "In columns separated by spaces, write - for any provider"
+            if layout.separator != SPACES:
+                hint = f"Put a name with {layout.separator!r} in quotes"
+            raise BadInput(
+                f"line {line}: {width} columns are expected, but it has {len(cells)}: "
+                f"{layout.separator.join(cells)[:80]!r}. {hint}"
+            )
+
+
+def _split(lines: Iterable[str], layout: Layout) -> Iterator[roster.Row]:
+    first = line = layout.skip + 1
+    if layout.separator == SPACES:
+        for line, cells in enumerate(map(str.split, lines), first):
+            if cells and cells[0][0] not in COMMENTS:
+                yield line, cells
+        return
+
+    def ended() -> Iterator[str]:
+        if first + reader.line_num > line:  # the csv module would take the rest as one cell
+            raise csv.Error("the row never ends")
+        yield from ()
+
+    reader = csv.reader(chain(lines, ended()), delimiter=layout.separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield line, cells
+            line = first + reader.line_num
+    except csv.Error as error:
+        raise BadInput(f"line {line}: {error}; look for a quote left open") from None
+
+
+def _is_filler(cells: list[str], layout: Layout) -> bool:
+    """A blank row, or the header again where files were joined."""
+    tidy = [roster.tidy(cell.strip("\ufeff\x1a")) for cell in cells]
+    return not any(tidy) or tidy == layout.header or tidy[0].startswith("```")

@@ -1,0 +1,76 @@
+"""What a replay measured. Both engines hand in how each request ended, and this does the rest."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scripnet.lab.measuring.measure import Measurement, Outcome, Recorder
+from scripnet.lab.measuring.payoffs import Estimate, Group
+from scripnet.lab.measuring.requests import RequestLog, Timing
+from scripnet.lab.scenario.matching import Ints, Scenario, start_holdings
+from scripnet.lab.traces.departure import Departure, count, departure
+from scripnet.lab.traces.reading import Peers, Trace
+
+_ROUNDS = 100
+_ABOUT_CHANCE = ("interval", "too_short", "rounds_needed")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Replayed(Measurement):
+    """Its rounds are equal parts of the trace. A trace is no sample, so it has no interval."""
+
+    trace: Departure
+
+    @property
+    def prediction_applies(self) -> bool:
+        return False
+
+    def to_json(self) -> dict[str, Any]:
+        usual = {k: v for k, v in super().to_json().items() if k not in _ABOUT_CHANCE}
+        return usual | {"trace": asdict(self.trace)}
+
+
+def measure(
+    scenario: Scenario,
+    trace: Trace,
+    servers: Peers,
+    outcomes: NDArray[np.int8],
+    holdings: Ints,
+    log: RequestLog | None,
+    timings: Sequence[Timing] = (),
+) -> Replayed:
+    """`servers` has the last that each request asked, and `holdings` is as the engine ended."""
+    rounds, start = min(_ROUNDS, len(trace)), start_holdings(scenario)
+    recorder = Recorder(replace(scenario, rounds=rounds))
+    bought, served, dry, full = np.zeros((4, scenario.peers), np.int64)
+    for first, end in pairwise(len(trace) * part // rounds for part in range(rounds + 1)):
+        asking, asked, ended = trace.clients[first:end], servers[first:end], outcomes[first:end]
+        bought += count(asking[ended == Outcome.TRADE], scenario.peers)
+        served += count(asked[ended == Outcome.TRADE], scenario.peers)
+        dry += count(asking[ended == Outcome.NO_TOKEN], scenario.peers)
+        full += count(asked[ended == Outcome.REFUSED], scenario.peers)
+        part = asking.astype(np.int64), asked.astype(np.int64), ended
+        # A request that failed may still have paid, which only the wallets know.
+        so_far = holdings if end == len(trace) else np.maximum(start + served - bought, 0)
+        recorder.add(*part, so_far)
+        if log:
+            log.add(*part, timings[first:end])
+    usual = recorder.result()
+    # In a part of a trace a peer trades many times, and there are no periods to discount by.
+    usual.accounts.bought[:], usual.accounts.served[:], usual.accounts.payoff = bought, served, None
+    groups = tuple(
+        Group(name, len(bought[peers]), _mean(bought[peers]), _mean(served[peers]), None, None)
+        for name, peers in scenario.groups.items()
+    )
+    return Replayed(
+        **vars(replace(usual, groups=groups, settled=None)),
+        trace=departure(trace, start, dry, full),
+    )
+
+
+def _mean(counts: Ints) -> Estimate:
+    return Estimate(float(counts.mean()), None)

@@ -1,0 +1,161 @@
+"""A trace's times, as numbers or dates. Only their order matters."""
+
+import math
+import re
+from array import array
+from contextlib import suppress
+from datetime import date, datetime
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scripnet.protocol.errors import BadInput
+
+Readings = tuple[float, float]
+"""With the day first or a decimal comma, and with the month first or commas between thousands.
+NaN where the text cannot be read that way."""
+
+_NUMBER, _DATE, _ZONED, _HOUR = "a number", "a date", "a date with a time zone", "a time of day"
+_MONTHS = "january february march april may june july august september october november december"
+_CLOCK = re.compile(
+    r"(\d\d?):([0-5]\d)(?::([0-6]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
+    r"\s*(z|utc|gmt)?(?:([+-]\d\d):?(\d\d)?)?"
+)
+_START_OF_CLOCK = re.compile(r"\d\d?:")
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
+_DAY = 86_400
+_EPOCH = datetime(1970, 1, 1)
+
+
+class Times:
+    """Keeps both readings of a text such as 01/02/2024, until another row rules one out."""
+
+    def __init__(self) -> None:
+        self._times = array("d")
+        self._places, self._others = array("I"), array("d")
+        self._kind, self._first = "", ""
+        self._doubt = ""
+        self._against = ["", ""]  # the first row that rules out each reading
+
+    def add(self, text: str, line: int) -> None:
+        try:  # the two forms that large files come in
+            if self._kind is _NUMBER:
+                if math.isfinite(number := float(text)):
+                    return self._times.append(number)
+            elif text[4:5] == "-":
+                moment = datetime.fromisoformat(text)
+                if self._kind is _DATE and not moment.tzinfo:
+                    return self._times.append((moment - _EPOCH).total_seconds())
+                if self._kind is _ZONED and moment.tzinfo:
+                    return self._times.append(moment.timestamp())
+        except ValueError:
+            pass
+        return self._add_any(text.strip(), line)
+
+    def order(self) -> NDArray[np.intp]:
+        """The rows by time, with ties in file order."""
+        times = np.frombuffer(self._times)
+        if not self._places or self._against[1]:
+            return times.argsort(kind="stable")
+        first = None if self._against[0] else times.argsort(kind="stable")
+        times[np.frombuffer(self._places, np.uintc)] = self._others
+        second = times.argsort(kind="stable")
+        if first is not None and not np.array_equal(first, second):
+            raise BadInput(f"{self._doubt} can be read in two ways. {self._remedy()}")
+        return second
+
+    def _add_any(self, text: str, line: int) -> None:
+        kind, (first, second) = _read(text.lower())
+        where = f"line {line}: the time {text[:40]!r}"
+        if math.isnan(first) and math.isnan(second):
+            raise BadInput(
+                f"{where} is no number or date. Write it as in 1700000000 or 2024-01-31 14:05, "
+                "or say with --columns which column is which"
+            )
+        if not self._kind:
+            self._kind, self._first = kind, f"line {line} has {kind}"
+        elif kind is not self._kind:
+            raise BadInput(f"{where} is {kind}, but {self._first}. Write them all alike")
+        if first != second:
+            self._doubt = self._doubt or where
+            if math.isnan(first) or math.isnan(second):
+                ruled_out = int(math.isnan(second))
+                if other := self._against[1 - ruled_out]:
+                    raise BadInput(f"{where} is written unlike {other}. {self._remedy()}")
+                if not self._against[ruled_out]:
+                    self._against[ruled_out] = f"{text[:40]!r} on line {line}"
+            if not self._against[1]:
+                self._places.append(len(self._times))
+                self._others.append(second)
+        self._times.append(first)
+
+    def _remedy(self) -> str:
+        if self._kind is _NUMBER:
+            return "Write numbers with no comma, as in 1234.5"
+        return "Write dates with the year first, as in 2024-01-31"
+
+
+def _read(text: str) -> tuple[str, Readings]:
+    if (found := _START_OF_CLOCK.search(text)) is None:
+        with suppress(ValueError):
+            return _DATE, _day(text)
+        return _NUMBER, _number(text)
+    with suppress(ValueError):
+        seconds, zoned = _clock(text[found.start() :])
+        if not found.start():
+            return _HOUR, (seconds, seconds)
+        first, second = _day(text[: found.start()])
+        return _ZONED if zoned else _DATE, (first + seconds, second + seconds)
+    return _DATE, (math.nan, math.nan)
+
+
+def _number(text: str) -> Readings:
+    text = re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", text).replace("−", "-")
+    with suppress(ValueError):
+        if math.isfinite(number := float(text)):
+            return number, number
+    first = second = math.nan
+    if re.fullmatch(r"[+-]?(\d+|\d{1,3}(\.\d{3})+)(,\d+)?(e[+-]?\d\d?)?", text):
+        first = float(text.replace(".", "").replace(",", "."))
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", text):
+        second = float(text.replace(",", ""))
+    return first, second
+
+
+@lru_cache(maxsize=1 << 17)
+def _clock(text: str) -> tuple[float, bool]:
+    """Seconds after midnight, in UTC if it names a zone, and whether it does."""
+    if not (found := _CLOCK.fullmatch(text)):
+        raise ValueError(text)
+    hour, minute, second, half, utc, hours, minutes = found.groups("")
+    if int(hour) > (12 if half else 24):
+        raise ValueError(text)
+    clock = 60 * (int(hour) % 12 + 12 * (half == "p") if half else int(hour)) + int(minute)
+    if hours:
+        clock -= 60 * int(hours) + int(hours[0] + (minutes or "0"))
+    return 60 * clock + float(second.replace(",", ".") or 0), bool(utc or hours)
+
+
+@lru_cache(maxsize=1 << 14)
+def _day(text: str) -> Readings:
+    parts = re.findall(r"\d+|[a-z]{3,}", _WEEKDAY.sub("", text))
+    if len(parts) != 3 or re.fullmatch(r"\d{1,3}([\s.,'’]\d{3})+([.,]\d+)?|.*\de[+-]?\d+", text):
+        raise ValueError(text)
+    if words := [part for part in parts if part.isalpha()]:
+        parts.remove(words[0])
+        (month,) = (n for n, name in enumerate(_MONTHS.split(), 1) if name.startswith(words[0]))
+        day, year = parts[::-1] if len(parts[0]) == 4 else parts
+        return (_midnight(year, month, day),) * 2
+    if len(parts[0]) == 4:
+        return (_midnight(*parts),) * 2
+    one, two, year = parts
+    return _midnight(year, two, one), _midnight(year, one, two)
+
+
+def _midnight(year: str, month: int | str, day: str) -> float:
+    century = 0 if len(year) != 2 else 1900 if int(year) >= 69 else 2000  # as POSIX has it
+    try:
+        return (date(century + int(year), int(month), int(day)) - _EPOCH.date()).days * _DAY
+    except (ValueError, OverflowError):
+        return math.nan
