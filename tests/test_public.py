@@ -177,6 +177,9 @@ def report(broker):
     ask(f"simulate {here} --roster names.csv --mix best-response=1")
     ask(f"simulate {here} --mix best-response=4 --out out")
     ask(f"lab {here} --roster names.csv --rounds 20 {on}")
+    Path("asked.csv").write_text("client,server\na,b\na,b\nc,b\n")
+    ask("simulate --trace asked.csv --supply 1 --threshold 1")
+    ask("sweep supply 1 --trace asked.csv --threshold 1")
     Path("app.py").write_text(APP)
     ask(f"lab --app app.py --seconds 0.5 --peers 2 --supply 1 --threshold 2 --start even {on}")
     with patch.dict("os.environ", PATH=""):  # with no Docker, it gathers no wheels
