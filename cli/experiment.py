@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli import options, rosters
+from scripnet.cli import options, rosters, traces
 from scripnet.cli.audit import show_audit
 from scripnet.cli.measurement import show
 from scripnet.cli.output import emit, note, progress, say
@@ -77,7 +77,7 @@ def keywords(given: dict[str, Any]) -> dict[str, Any]:
     """A command's options as its function takes them."""
     if given.get("requests") and given["out"] is None:
         raise BadInput("--requests adds a file to a report: give --out too")
-    return given | {"mix": ",".join(given["mix"]) if given["mix"] else None}
+    return traces.keywords(given) | {"mix": ",".join(given["mix"]) if given["mix"] else None}
 
 
 @contextmanager
@@ -106,10 +106,15 @@ def shown_if_unsaved(show: Callable[[Any, bool], None], json: bool) -> Iterator[
 
 
 def conclude(result: Result, json: bool) -> None:
+    from scripnet.lab.traces.result import Replayed
+
     if json:
         emit(result.to_json())
     else:
-        show(result._run.measurement)
+        if isinstance(measured := result._run.measurement, Replayed):
+            traces.show(measured)
+        else:
+            show(measured)
         if audit := result._run.audit:
             say()
             show_audit(audit)

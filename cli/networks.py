@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli import experiment, options
+from scripnet.cli import experiment, options, traces
 from scripnet.cli.audit import require_clean
 from scripnet.cli.members import App
 from scripnet.cli.output import Json, count, emit, note, progress, say
@@ -17,7 +17,7 @@ from scripnet.protocol.errors import ScripnetError
 _ROUNDS = 200  # the default, which is all that tells that --rounds was not given
 
 
-@options.takes(options.protocol_options, experiment.run_options)
+@options.takes(options.protocol_options, experiment.run_options, traces.trace_options)
 def lab(
     broker: Annotated[
         str | None,
@@ -44,13 +44,13 @@ def lab(
     from scripnet.lab import run
 
     keywords: dict[str, Any] = experiment.keywords(given) | {"app": app, "seconds": seconds}
-    if app and keywords["rounds"] == _ROUNDS:
+    if app and keywords.get("rounds") == _ROUNDS:
         del keywords["rounds"]
     with (
         experiment.shown_if_unsaved(experiment.conclude, json),
         options.warnings_shown(),
         interruptible(),
-        progress("Seconds" if app else "Rounds") as advance,
+        progress("Seconds" if app else "Requests" if given["trace"] else "Rounds") as advance,
     ):
         result = run(broker=broker, docker=docker, progress=advance, tell=note, **keywords)
     experiment.conclude(result, json)

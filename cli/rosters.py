@@ -21,9 +21,7 @@ Peers = Annotated[
 ]
 Encoding = Annotated[
     str | None,
-    typer.Option(
-        metavar="NAME", help="The roster's code page, as in cp1250, if it is not Unicode."
-    ),
+    typer.Option(metavar="NAME", help="The file's code page, as in cp1250, if it is not Unicode."),
 ]
 
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from scripnet.cli import experiment, options, pace
+from scripnet.cli import experiment, options, pace, traces
 from scripnet.cli.output import Json
 
 
-@options.takes(options.protocol_options, experiment.run_options)
+@options.takes(options.protocol_options, experiment.run_options, traces.trace_options)
 def simulate(json: Json = False, **given: Any) -> None:
     """Simulate rounds of random matching, without starting any nodes.
 
@@ -16,10 +16,11 @@ def simulate(json: Json = False, **given: Any) -> None:
     from scripnet.lab import simulate
 
     expected = pace.simulating(given["peers"] or PEERS, given["rounds"])
+    unit = "Requests" if given["trace"] else "Rounds"
     with (
         experiment.shown_if_unsaved(experiment.conclude, json),
         options.warnings_shown(),
-        experiment.progress_once_begun("Rounds", expected) as advance,
+        experiment.progress_once_begun(unit, expected) as advance,
     ):
         result = simulate(progress=advance, **experiment.keywords(given))
     experiment.conclude(result, json)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli import experiment, options, pace
+from scripnet.cli import experiment, options, pace, rosters, traces
 from scripnet.cli.output import Json, emit, note, progress, say, table
 
 if TYPE_CHECKING:
@@ -23,6 +23,8 @@ class Parameters(StrEnum):
     supply = "supply"
     threshold = "threshold"
     peers = "peers"
+    spread = "spread"
+    tries = "tries"
 
 
 class Formats(StrEnum):
@@ -73,6 +75,9 @@ def sweep(
         ),
     ] = None,
     mix: experiment.Mix = None,
+    trace: traces.Trace = None,
+    columns: traces.Columns = None,
+    encoding: rosters.Encoding = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table here.")] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw it here: a .png, .svg or .pdf.")
@@ -105,7 +110,7 @@ def sweep(
         result = sweep(
             name, chosen, ratio=ratio, beta=beta, rho=rho, peers=peers, rounds=rounds, seed=seed,
             seeds=seeds, mix=",".join(mix) if mix else None, csv=csv, plot=plot, force=force,
-            progress=advance, **protocol,
+            trace=trace, columns=columns, encoding=encoding, progress=advance, **protocol,
         )  # fmt: skip
     _show(result, json)
     for path in filter(None, (csv, plot)):
@@ -144,3 +149,5 @@ def _show(result: SweepResult, json: bool) -> None:
     else:
         headings, lines = sweep_table(result.parameter, result.rows)
         table([headings, *lines], indent="")
+        if result.trace:
+            traces.show_best(result.trace)

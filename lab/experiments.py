@@ -15,6 +15,7 @@ from scripnet.lab.measuring.audit import Audit
 from scripnet.lab.planning import Options, plan
 from scripnet.lab.results import Result
 from scripnet.lab.simulation import engine
+from scripnet.lab.traces import live, replay
 from scripnet.protocol.errors import BadInput
 
 
@@ -27,9 +28,12 @@ def simulate(
     The other keywords are the command's too: `rho`, `method`, `margin`, `peers`, `rounds`, `seed`,
     `mix`, `start`, `roster`, `encoding`, `out`, `force` and `requests`. `mix` may be a dict, in
     which a strategy may be a function of a `Demand`. `progress` hears (rounds done, rounds).
+    With `trace`, and perhaps `columns`, that file's requests are replayed in place of the rounds.
     """
     with interruptible():
         planned = plan("simulate", options)
+        if trace := planned.trace:
+            return planned.conclude(replay.replay(planned.scenario, trace, progress, planned.log))
         if progress:
             progress(0, planned.scenario.rounds)
         return planned.conclude(engine.simulate(planned.scenario, progress, planned.log))
@@ -61,7 +65,8 @@ def run(
         planned = plan("run", options, docker=docker)
         tell = tell or (lambda news: None)
         launch: Launcher = partial(container_workers, tell=tell) if docker else local_workers
-        measurement, audit = run_lab(planned.scenario, broker, progress, launch, planned.log)
+        play = partial(live.play, planned.trace) if planned.trace else None
+        measurement, audit = run_lab(planned.scenario, broker, progress, launch, planned.log, play)
         result = planned.conclude(measurement, audit)
     _warn_unless_clean(audit)
     return result

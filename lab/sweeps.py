@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Unpack
 
@@ -14,6 +14,8 @@ from scripnet.lab.reporting import drawing, sweep_plot
 from scripnet.lab.results import SweepResult, saving
 from scripnet.lab.scenario.mix import GivenMix, spell_mix
 from scripnet.lab.simulation import sweep as sweeping
+from scripnet.lab.traces.keywords import given_trace
+from scripnet.lab.traces.sweeping import summary, sweep_trace
 from scripnet.protocol.errors import BadInput
 
 
@@ -27,6 +29,9 @@ def sweep(
     seed: int = 1,
     seeds: int | str | Iterable[int] | None = None,
     mix: GivenMix | None = None,
+    trace: str | os.PathLike[str] | None = None,
+    columns: str | Sequence[str] | None = None,
+    encoding: str | None = None,
     csv: str | os.PathLike[str] | None = None,
     plot: str | os.PathLike[str] | None = None,
     force: bool = False,
@@ -38,12 +43,15 @@ def sweep(
     `values` lists numbers, or is text such as `"0.8..0.99"`, which gives `steps` of them. The
     protocol's keywords are those of `simulate`, each a single number. With `peers` and `rounds`
     each value is simulated too, under `mix`, with a row for each of `seeds`: a list, or how many
-    to take from `seed` on. `progress` hears (values done, values).
+    to take from `seed` on. `progress` hears (values done, values). With `trace`, and perhaps
+    `columns` and `encoding`, each value replays that file, and assumes that peers comply.
     """
     sizes = {"peers": peers, "rounds": rounds, "seed": seed}
     fixed = options.keywords(
         "sweep", {**sizes, **protocol}, [*sizes, *ProtocolOptions.__annotations__]
     )
+    if fixed.pop("fallback", False):
+        raise BadInput("--fallback is for ranges, and a sweep takes single numbers: leave it out")
     points = sweeping.points(parameter, values, steps)
     if parameter in fixed:
         raise BadInput(f"{parameter} is swept, so it cannot be fixed too. Leave out --{parameter}")
@@ -53,9 +61,16 @@ def sweep(
     base = sweeping.Setting(**fixed, seeds=read_seeds(seeds, seed), mix=text, functions=functions)
     table, picture = (None if path is None else Path(path) for path in (csv, plot))
     _require_room(table, picture, force)
+    if encoding is not None and trace is None:
+        raise BadInput("--encoding describes a trace: give --trace too")
     with interruptible():
-        rows = sweeping.sweep(base, parameter, points, progress)
-    result = SweepResult(parameter, [row.to_json() for row in rows])
+        read = given_trace(fixed | {"trace": trace, "columns": columns, "encoding": encoding})
+        if read:
+            rows = sweep_trace(read, base, parameter, points, progress)
+        else:
+            rows = sweeping.sweep(base, parameter, points, progress)
+    best = summary(read, rows) if read else None
+    result = SweepResult(parameter, [row.to_json() for row in rows], best)
     with saving(result):
         if table:
             sweeping.write_csv(rows, table)

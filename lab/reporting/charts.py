@@ -33,7 +33,7 @@ def axis(low: float, high: float, least_step: float = 1e-4) -> Axis:
     return Axis(ticks[0], ticks[-1], ticks)
 
 
-def over_time(title: str, rounds: int, lines: Sequence[Line]) -> str:
+def over_time(title: str, rounds: int, lines: Sequence[Line], unit: str = "round") -> str:
     """Shares by round."""
     values = [y for line in lines for _, y in line.points]
     up = axis(min(values), max(values))
@@ -45,7 +45,7 @@ def over_time(title: str, rounds: int, lines: Sequence[Line]) -> str:
     plot = f'<svg viewBox="0 0 100 100" preserveAspectRatio="none">{paths}</svg>'
     labels = _below((across.at(tick), f"{tick:,.0f}") for tick in across.ticks)
     key = [(line.style, line.label) for line in lines]
-    return _figure(title, key, _grid(up) + plot + labels, "round")
+    return _figure(title, key, _grid(up) + plot + labels, unit)
 
 
 def histogram(title: str, bands: Sequence[tuple[str, float, float]], expected: str) -> str:

@@ -42,7 +42,8 @@ def plot(base: Setting, parameter: str, rows: Sequence[Row]) -> Figure:
     if np.isfinite(simulated := column("simulated")).any():
         low, high = column("simulated_low"), column("simulated_high")
         axes.vlines(across, low, high, color=drawing.RED, lw=1.2)
-        axes.plot(across, simulated, "o", c=drawing.RED, ms=3.5, label="simulated, 95% interval")
+        label = "simulated, 95% interval" if base.rounds else "the trace, if peers comply"
+        axes.plot(across, simulated, "o", c=drawing.RED, ms=3.5, label=label)
     if (fails := column("equilibrium") == 0).any():
         axes.plot(across[fails], continuum[fails], "x", c="black", label="no equilibrium")
     if across[0] > 0 and across[-1] >= 100 * across[0] and np.median(across) < across[-1] / 4:
