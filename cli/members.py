@@ -25,6 +25,18 @@ def run(
     ask_every: Annotated[
         float | None, options.seconds("Also ask a random member for `echo`, this often.")
     ] = None,
+    tries: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="With --ask-every: ask up to this many members a request."),
+    ] = None,
+    threshold: Annotated[
+        int | None,
+        typer.Option(
+            metavar="K",
+            help="Serve while holding this many tokens or fewer, instead of the charter's "
+            "threshold. -1 never serves.",
+        ),
+    ] = None,
     report: Annotated[
         bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
     ] = False,
@@ -46,6 +58,10 @@ def run(
 
     if app and ask_every:
         raise BadInput("an app makes its own requests: leave out --ask-every")
+    if tries is not None and ask_every is None:
+        raise BadInput("--tries is for the requests that --ask-every makes: give that too")
+    if tries is not None and tries < 1:
+        raise BadInput(f"--tries is a whole number of 1 or more, not {tries}")
     main = None if app is None else program.load(program.check(app))
     loggers: list[asyncio.Task[None]] = []  # the loop alone would not keep a task alive
 
@@ -64,9 +80,11 @@ def run(
     log_warnings()
     if main:
         home = home.absolute()  # the app may change the working folder
-        serving = program.serve(main, Node(home, broker, report=report), home, ready)
+        serving = program.serve(
+            main, Node(home, broker, threshold=threshold, report=report), home, ready
+        )
     else:
-        serving = member.serve(home, broker, ready, ask_every, report)
+        serving = member.serve(home, broker, ready, ask_every, report, threshold, tries or 1)
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
         process.run(process.until_signal(serving))
 

@@ -22,7 +22,7 @@ from scripnet.node.messaging.handover import call_on, on_loop
 from scripnet.node.peer import Lasting, Peer
 from scripnet.node.serving.handlers import Function, Handler, as_handler, require_service
 from scripnet.node.storage.home import Home
-from scripnet.node.strategy import Strategy, threshold_strategy
+from scripnet.node.strategy import Strategy, require_threshold, threshold_strategy
 from scripnet.node.tasks import require_plain, require_timeout
 from scripnet.node.transport.address import Urls
 from scripnet.node.transport.mqtt import MqttLink
@@ -43,9 +43,16 @@ class Node:
         broker: Urls = None,
         *,
         strategy: Strategy = threshold_strategy,
+        threshold: int | None = None,
         report: bool = False,
     ) -> None:
-        """With `report`, the node publishes how its requests end, for `scripnet watch`."""
+        """With `report`, the node publishes how its requests end, for `scripnet watch`.
+
+        With `threshold`, it keeps its own instead of the charter's. At -1 it never serves.
+        """
+        if threshold is not None:
+            require_threshold(threshold)
+        self._threshold = threshold
         self.strategy = strategy
         self._home = Home(home)
         self._broker = broker
@@ -66,6 +73,7 @@ class Node:
             peer = Peer(keyring, wallet, link, SystemRandom(), self._services, self._lasting)
             stack.push_async_callback(peer.stop)
             peer.server.strategy = lambda demand: self.strategy(demand)
+            peer.server.threshold = self.threshold
             stack.push_async_callback(self._last_report, peer)
             self._files = Files(peer, self._home.path)
             stack.push_async_callback(self._files.close)
@@ -106,7 +114,8 @@ class Node:
     @property
     def threshold(self) -> int:
         """The node serves while its holding plus its open offers is at most this."""
-        return self._home.network.charter.threshold
+        own = self._threshold
+        return self._home.network.charter.threshold if own is None else int(own)
 
     @property
     def holding(self) -> int:
@@ -145,14 +154,16 @@ class Node:
         peer: str | None = None,
         timeout: float | None = 30,
         check: Check | None = None,
+        tries: int | None = None,
     ) -> bytes:
         """Buy one service for one token, from `peer` (an id or a name) or from any provider.
 
+        With no `peer`, providers are asked until one is willing: all of them, or at most `tries`.
         If `check(result)` is false or raises, that provider is chosen no more: see `BadResult`.
         """
         require_service(service)
         _check_timeout(timeout)
-        order = make_order(service, argument, peer, check)
+        order = make_order(service, argument, peer, check, tries)
         request = self._peer.orders.place(order, timeout, check)
         return await self._peer.counts.count(request, lambda: order.paid_to is not None)
 

@@ -3,6 +3,9 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
+
+from scripnet.protocol.errors import BadInput
 
 
 @dataclass(frozen=True)
@@ -14,7 +17,7 @@ class Demand:
     service: str
     holding: int  # the tokens that this node holds
     open_offers: int  # work begun or offered that is likely to be paid for, and all of this peer's
-    threshold: int  # the threshold in the charter
+    threshold: int  # this node's own, which by default is the charter's
 
 
 Strategy = Callable[[Demand], bool]
@@ -27,6 +30,14 @@ def agrees(strategy: Strategy, demand: Demand) -> bool:
             answer.close()
         raise TypeError("a strategy must return a bool, not an awaitable")
     return bool(answer)
+
+
+def require_threshold(threshold: object) -> None:
+    if isinstance(threshold, bool) or not isinstance(threshold, Integral) or int(threshold) < -1:
+        raise BadInput(
+            "a threshold is a whole number of 0 or more, or -1 never to serve, "
+            f"not {threshold!r:.40}"
+        )
 
 
 def threshold_strategy(demand: Demand) -> bool:

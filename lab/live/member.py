@@ -18,8 +18,13 @@ CATCH_UP = 5  # about how many overdue requests are made after a stall
 log = logging.getLogger("scripnet.lab")
 
 
-def echo_node(home: str | os.PathLike[str], broker: str | None, report: bool = False) -> Node:
-    node = Node(home, broker, report=report)
+def echo_node(
+    home: str | os.PathLike[str],
+    broker: str | None,
+    report: bool = False,
+    threshold: int | None = None,
+) -> Node:
+    node = Node(home, broker, threshold=threshold, report=report)
 
     @node.service(SERVICE)
     async def echo(argument: bytes) -> bytes:
@@ -34,15 +39,19 @@ async def serve(
     ready: Callable[[Node], None],
     ask_every: float | None = None,
     report: bool = False,
+    threshold: int | None = None,
+    tries: int = 1,
 ) -> None:
     """Run a member until cancelled, and call `ready` once it is connected."""
-    async with echo_node(home, broker, report) as node, hosting(node, Path(home)):
+    async with echo_node(home, broker, report, threshold) as node, hosting(node, Path(home)):
         ready(node)
-        await (asyncio.Event().wait() if ask_every is None else ask(node, ask_every, Random()))
+        await (
+            asyncio.Event().wait() if ask_every is None else ask(node, ask_every, Random(), tries)
+        )
 
 
-async def ask(node: Node, every: float, random: Random) -> None:
-    """The paper's matching in continuous time: one random server a request, and no second try."""
+async def ask(node: Node, every: float, random: Random, tries: int = 1) -> None:
+    """The paper's matching in continuous time: a request asks up to `tries` random servers."""
     node.providers(SERVICE)  # the first look starts following presences
     now = asyncio.get_running_loop().time
     due = now()
@@ -57,8 +66,8 @@ async def ask(node: Node, every: float, random: Random) -> None:
                     await node.collect(late.id, timeout=PATIENCE)
             if servers := node.providers(SERVICE):
                 with suppress(NoTokens):
-                    server = random.choice(servers)
-                    await node.request(SERVICE, b"ping", peer=server, timeout=PATIENCE)
+                    server = random.choice(servers) if tries == 1 else None
+                    await node.request(SERVICE, b"ping", peer=server, tries=tries, timeout=PATIENCE)
         except ScripnetError as error:
             if not (isinstance(error, Refused) and error.reason == "declined"):
                 log.warning("a request failed: %s", error)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Awaitable, Callable
+from numbers import Integral
 
 from scripnet.node import events
 from scripnet.node.buying.client import Client
@@ -15,7 +16,9 @@ from scripnet.protocol.errors import BadInput
 Check = Callable[[bytes], Awaitable[bool] | bool]
 
 
-def make_order(service: str, argument: bytes, peer: str | None, check: Check | None) -> Order:
+def make_order(
+    service: str, argument: bytes, peer: str | None, check: Check | None, tries: int | None = None
+) -> Order:
     if not isinstance(peer, str | None):
         raise BadInput(f"the peer is a member's id or name, not {type(peer).__name__}")
     if not isinstance(argument, bytes | bytearray | memoryview):
@@ -24,7 +27,12 @@ def make_order(service: str, argument: bytes, peer: str | None, check: Check | N
         raise BadInput(f"an argument is at most {limits.ARGUMENT:,} bytes")
     if not (check is None or callable(check)):
         raise BadInput(f"the check is a function of the result, not {type(check).__name__}")
-    return Order(service, argument, peer)
+    if tries is not None:
+        if isinstance(tries, bool) or not isinstance(tries, Integral) or tries < 1:
+            raise BadInput(f"tries is a whole number of 1 or more, not {tries!r:.40}")
+        if peer is not None and tries > 1:
+            raise BadInput("a request to a named peer asks no other: leave out `peer` or `tries`")
+    return Order(service, argument, peer, tries=tries)
 
 
 class Orders:

@@ -36,20 +36,27 @@ class Providers:
         service: str,
         attempt: Callable[[bytes, bool], Coroutine[Any, Any, T]],
         moving: Callable[[], bool],
+        tries: int | None = None,
     ) -> T:
         """`attempt` gets a provider, and whether there are others to try.
 
         A slow provider cannot be told from a stuck one, so it is not dropped: unless frames are
-        `moving`, the next one is asked beside it.
+        `moving`, the next one is asked beside it. At most `tries` are asked in all.
         """
         tried: set[bytes] = set()
         failures: list[ScripnetError] = []
         running: dict[asyncio.Task[T], tuple[bytes, float]] = {}
+
+        def untried() -> list[bytes]:
+            return [] if len(tried) == tries else [k for k in self.of(service) if k not in tried]
+
         try:
-            while (left := [key for key in self.of(service) if key not in tried]) or running:
+            while (left := untried()) or running:
                 if left and not (running and moving()):
                     tried.add(server := self._choose(left))
-                    task = asyncio.create_task(attempt(server, len(left) > 1))
+                    task = asyncio.create_task(
+                        attempt(server, len(left) > 1 and len(tried) != tries)
+                    )
                     running[task] = server, self._loop.time()
                 ended, _ = await asyncio.wait(
                     running, timeout=HEDGE * 2 ** (len(running) - 1), return_when="FIRST_COMPLETED"

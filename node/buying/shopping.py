@@ -62,6 +62,7 @@ class Order:
     peer: str | None
     parcel: Parcel = field(default_factory=MemoryParcel)
     patience: float | None = None  # with a named peer that says nothing
+    tries: int | None = None  # the most providers to ask; by default, all
     # What to raise if time runs out now; it changes as the order moves along.
     stall: Callable[[], ScripnetError] = lambda: Unreachable("timed out")
     serial: int | None = None  # of the token to pay with, if that one is free
@@ -118,7 +119,7 @@ class Shopper:
             since = asyncio.get_running_loop().time() - providers.HEDGE
             return any(each.moved is not None and each.moved > since for each in attempts)
 
-        return await self._providers.first_willing(order.service, attempt, moving)
+        return await self._providers.first_willing(order.service, attempt, moving, order.tries)
 
     async def _await_provider(self, order: Order) -> None:
         service, known = order.service, self._directory.services

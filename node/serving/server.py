@@ -57,6 +57,7 @@ class Server:
         services: Mapping[str, Handler],
     ) -> None:
         self.strategy: Strategy = threshold_strategy
+        self.threshold = post.network.charter.threshold
         self._streams = streams
         self._cheats = cheats
         self._post = post
@@ -131,10 +132,10 @@ class Server:
         places = self._open.places(client)
         doubtful = [sale for sale in places if sale.lapse and sale.client != client]
         certain = self._keeper.holding + len(places) - len(doubtful)
-        return doubtful if certain <= self._network.charter.threshold else []
+        return doubtful if certain <= self.threshold else []
 
     def _begin(self, sale: Sale, request: Request) -> Reason | None:
-        client, threshold = sale.client, self._network.charter.threshold
+        client, threshold = sale.client, self.threshold
         name, held = self._post.keyring.name(client), len(self._open.places(client))
         demand = Demand(client.hex(), name, request.service, self._keeper.holding, held, threshold)
         try:
