@@ -23,6 +23,9 @@ def compose(
     margin: options.Margin = None,
     supply: options.Supply = None,
     threshold: options.Threshold = None,
+    spread: options.Spread = None,
+    tries: options.Tries = None,
+    fallback: options.Fallback = False,
     force: Annotated[bool, typer.Option("--force", help="Replace an earlier project.")] = False,
     json: Json = False,
 ) -> None:
@@ -44,6 +47,9 @@ def compose(
         margin=margin,
         supply=supply,
         threshold=threshold,
+        spread=spread,
+        tries=tries,
+        fallback=fallback,
     )
     with interruptible():
         project.write_project(folder, peers, terms, rho, packed, force, note)

@@ -17,9 +17,10 @@ def show(measurement: Measurement) -> None:
     from scripnet.lab.reporting import wording
 
     scenario = measurement.scenario
+    terms = ", ".join([f"threshold {scenario.threshold}", *wording.departures(scenario)])
     say(
         f"{count(scenario.peers, 'peer')}, {count(scenario.tokens, 'token')}, "
-        f"threshold {scenario.threshold}; {count(measurement.rounds, 'round')}, "
+        f"{terms}; {count(measurement.rounds, 'round')}, "
         f"seed {scenario.seed}."
     )
     say(wording.verdict(measurement))
@@ -45,9 +46,12 @@ def _efficiency(measurement: Measurement) -> None:
     from scripnet.lab.reporting import wording
 
     say("Efficiency: the share of matches that ended in trade")
-    exact = "exact, for a network of this size" + " if all complied" * bool(
-        measurement.scenario.deviants
-    )
+    exact, limit = "exact, for a network of this size", "the paper's limit for very many peers"
+    if measurement.scenario.spread:
+        exact, limit = "exact, for the peers drawn", "the design's promise, for very many peers"
+    elif measurement.scenario.tries > 1:
+        limit = "the limit for very many peers"
+    exact += " if all complied" * bool(measurement.scenario.deviants)
     table(
         (name, wording.percent(value, measurement.interval), remark)
         for name, value, remark in (
@@ -57,7 +61,7 @@ def _efficiency(measurement: Measurement) -> None:
                 f"95% interval {wording.span(measurement.interval)}",
             ),
             ("predicted", measurement.predicted, exact),
-            ("continuum", measurement.continuum, "the paper's limit for very many peers"),
+            ("continuum", measurement.continuum, limit),
         )
     )
     say(wording.efficiency_note(measurement))

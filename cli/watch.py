@@ -43,6 +43,18 @@ def watch(
         int | None,
         typer.Option(metavar="N", help="How many members trade. By default, as many as report."),
     ] = None,
+    tries: Annotated[
+        int,
+        typer.Option(metavar="N", help="Predict for requests that ask up to this many members."),
+    ] = 1,
+    spread: Annotated[
+        float,
+        typer.Option(
+            metavar="NUMBER",
+            help="Predict for members whose ratios differ by this much, as in 0.1, and who keep "
+            "their own thresholds.",
+        ),
+    ] = 0.0,
     serve: Annotated[
         int | None,
         typer.Option(
@@ -66,7 +78,7 @@ def watch(
     period = _EVERY if seconds is None else seconds
 
     async def work() -> None:
-        async with watching(network, broker, peers) as board:
+        async with watching(network, broker, peers, tries, spread) as board:
             live = seconds is None and not json
             if live:
                 say("Efficiency, as members report it. Ctrl-C stops.")
@@ -81,12 +93,12 @@ def watch(
             if json:
                 emit(reading.to_json())
             else:
-                _report(reading, gap=live)
+                _report(reading, spread, gap=live)
 
     async def work_serving(port: int) -> None:
         from scripnet.lab.watching.serving import serving
 
-        async with serving(network, broker, port, host, peers) as (url, board):
+        async with serving(network, broker, port, host, peers, tries, spread) as (url, board):
             (note if json else say)(f"The live page is at {url} and its metrics at {url}metrics")
             with suppress(asyncio.CancelledError):
                 await (asyncio.Event().wait() if seconds is None else asyncio.sleep(seconds))
@@ -94,7 +106,7 @@ def watch(
             if json:
                 emit(reading.to_json())
             else:
-                _report(reading, gap=True)
+                _report(reading, spread, gap=True)
 
     log_warnings()
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
@@ -115,7 +127,7 @@ def _line(reading: Reading) -> None:
     say(line + (remark if reading.connected else "  not connected"))
 
 
-def _report(reading: Reading, gap: bool) -> None:
+def _report(reading: Reading, spread: float, gap: bool) -> None:
     from scripnet.lab.reporting.wording import ENDINGS
 
     totals = reading.totals
@@ -128,11 +140,13 @@ def _report(reading: Reading, gap: bool) -> None:
     say()
     say("Efficiency: the share of requests that ended in trade")
     exact = f"exact, for {count(reading.peers, 'peer')}" if reading.predicted is not None else ""
+    if spread:
+        exact = f"for very many peers with a spread of {spread:g}"
     table(
         [
             ("measured", _percent(reading.efficiency), "self-reported"),
             ("predicted", _percent(reading.predicted), exact),
-            ("continuum", _percent(reading.continuum), "the paper's limit for very many peers"),
+            ("continuum", _percent(reading.continuum), "the limit for very many peers"),
         ]
     )
     if totals.asked:

@@ -58,7 +58,7 @@ $slots
 
   watch:
     <<: *member
-    command: scripnet watch /charter --broker mqtt://broker:1883 --serve 8000 --host 0.0.0.0
+    command: scripnet watch /charter --tries ${tries} --broker mqtt://broker:1883 --serve 8000 --host 0.0.0.0
     networks: [inside, host-side]
     ports: ["127.0.0.1:$${WATCH_PORT:-8000}:8000"]
     volumes: ["charter:/charter:ro"]

@@ -2,7 +2,7 @@
 
 import os
 import shlex
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ from scripnet.lab.reporting import folder
 from scripnet.lab.results import Result, saving
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.scenario.mix import GivenMix, parse_mix, spell_mix
+from scripnet.lab.traces.keywords import given_trace, require_no_learners
+from scripnet.lab.traces.reading import Trace
 from scripnet.protocol.errors import BadInput
 
 
@@ -32,9 +34,12 @@ class Options(ProtocolOptions, total=False):
     out: str | os.PathLike[str] | None
     force: bool
     requests: bool
+    trace: str | os.PathLike[str] | None
+    columns: str | Sequence[str] | None
 
 
 _DEFAULTS = {"rounds": 200, "seed": 1, "rho": options.RHO, "start": "steady"}
+_TRACE_DEFAULTS = {"seed": 1, "rho": options.RHO, "start": "even"}
 _COMMANDS = {"simulate": "simulate", "run": "lab"}
 _NOT_REPEATED = ("out", "force", "requests")  # these do not change the result
 
@@ -45,6 +50,7 @@ class Experiment(NamedTuple):
     out: Path | None
     force: bool
     log: RequestLog | None
+    trace: Trace | None = None
 
     def conclude(
         self, measurement: Measurement, audit: Audit | None = None, app: AppRun | None = None
@@ -60,31 +66,42 @@ class Experiment(NamedTuple):
 def plan(function: str, keywords: Mapping[str, Any], **own: object) -> Experiment:
     """`own` is what else decides the result of `function`, for the command that repeats it."""
     given = options.keywords(function, keywords, Options.__annotations__)
-    given |= {name: value for name, value in _DEFAULTS.items() if name not in given}
+    defaults = _TRACE_DEFAULTS if "trace" in given else _DEFAULTS
+    given |= {name: value for name, value in defaults.items() if name not in given}
     out = Path(given["out"]) if "out" in given else None
     force, requests = bool(given.get("force")), bool(given.get("requests"))
     if out:
         folder.require_room(out, force, requests, logs=bool(own.get("app")))
     elif force:
         raise BadInput("--force replaces a report: give --out too")
-    peers, roster = options.members(
-        given.get("peers"), given.get("roster"), given.get("encoding"), labels=True
-    )
+    if isinstance(given.get("columns"), list | tuple):
+        given["columns"] = ",".join(given["columns"])
+    if trace := given_trace(given | own):
+        peers, names = len(trace.names), trace.names
+    else:
+        peers, roster = options.members(
+            given.get("peers"), given.get("roster"), given.get("encoding"), labels=True
+        )
+        names = tuple(member.name for member in roster.members) if roster else ()
     terms = options.protocol(peers, given)
     mix, functions = spell_mix(given.get("mix"))
     scenario = Scenario(
         peers,
         terms.tokens,
         terms.threshold,
-        given["rounds"],
+        given.get("rounds", 1),
         given["seed"],
         options.number("rho", given["rho"]),
         terms.environment,
         () if mix is None else parse_mix(mix, peers, functions),
         str(given["start"]),
         functions,
-        tuple(member.name for member in roster.members) if roster else (),
+        names,
+        terms.spread,
+        terms.tries,
     )
+    if trace:
+        require_no_learners(scenario.groups)
     repeated = {
         name: value
         for name, value in (given | {"mix": mix} | own).items()
@@ -93,7 +110,7 @@ def plan(function: str, keywords: Mapping[str, Any], **own: object) -> Experimen
     if own.get("app"):  # it runs for a time instead
         del repeated["rounds"]
     command = _call(function, repeated, functions) if functions else _command(function, repeated)
-    return Experiment(scenario, command, out, force, RequestLog() if requests else None)
+    return Experiment(scenario, command, out, force, RequestLog() if requests else None, trace)
 
 
 def _command(function: str, given: Mapping[str, object]) -> str:

@@ -7,8 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from scripnet.lab.measuring.result import PEER_COLUMNS, ROUND_COLUMNS, Run
+from scripnet.lab.measuring.result import ROUND_COLUMNS, Run
 from scripnet.lab.reporting import notebook, wording
+from scripnet.lab.traces.result import Replayed
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -31,7 +32,7 @@ class Result:
     @property
     def by_peer(self) -> list[dict[str, Any]]:
         """The rows of `peers.csv`."""
-        return [dict(zip(PEER_COLUMNS, row, strict=True)) for row in self._run.members()]
+        return [dict(zip(self._run.peer_columns, row, strict=True)) for row in self._run.members()]
 
     @property
     def by_request(self) -> list[dict[str, Any]]:
@@ -58,6 +59,8 @@ class Result:
 
     def __repr__(self) -> str:
         run = self._run.measurement
+        if isinstance(run, Replayed):
+            return f"<Result: a trace of {run.matches:,} requests, efficiency {run.efficiency:.1%}>"
         return (
             f"<Result: {run.scenario.peers:,} peers, {run.rounds:,} rounds, efficiency "
             f"{wording.percent(run.efficiency, run.interval)} ({wording.span(run.interval)})>"
@@ -73,10 +76,12 @@ class SweepResult:
 
     parameter: str
     rows: list[dict[str, Any]]  # the rows of its CSV, which `pandas.DataFrame` takes
+    trace: dict[str, Any] | None = None  # of a sweep on one: its `best` protocol, if peers comply
 
     def to_json(self) -> dict[str, Any]:
         """What the command prints with `--json`."""
-        return {"parameter": self.parameter, "rows": [dict(row) for row in self.rows]}
+        report = {"parameter": self.parameter, "rows": [dict(row) for row in self.rows]}
+        return {**report, "trace": dict(self.trace)} if self.trace else report
 
     def __repr__(self) -> str:
         return f"<SweepResult: {self.parameter}, {len(self.rows):,} rows>"

@@ -57,7 +57,7 @@ class Host:
             numpy.random.seed(numpy_seed)
         # After the import, so that an app's own choice of logging stands.
         logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
-        async with Node(start.home, start.broker) as node:
+        async with Node(start.home, start.broker, threshold=start.threshold) as node:
             counting = asyncio.create_task(self._keep_counting(node))
             self._send(Done())
             await self._orders.get()  # Go

@@ -16,6 +16,7 @@ class Start(msgspec.Struct, tag=True):
     app: str
     folder: str
     seed: str
+    threshold: int | None = None
 
 
 class Go(msgspec.Struct, tag=True):

@@ -107,7 +107,7 @@ class _Lab:
                 self._launch(self.crew, peer)
                 seed = f"{self._scenario.seed}/{peer}"
                 where = place.home(home), place.broker, place.app, place.folder(home)
-                orders[peer] = Start(*where, seed)
+                orders[peer] = Start(*where, seed, int(self._scenario.thresholds[peer]))
             answers = self.crew.ask(orders, 2 * messages.STARTING)
             for peer in orders:
                 if (done := answers.get(peer)) is None:

@@ -25,7 +25,8 @@ def measure(scenario: Scenario, history: History, faults: int) -> Measurement:
         nobody = np.zeros(len(outcomes), np.int64)  # counts do not say who met whom
         recorder.add(nobody, nobody, np.array(outcomes, np.int8), holdings)
         if environment and accounts.payoff is not None:
-            gain = (bought - accounts.bought) * environment.ratio - (served - accounts.served)
+            ratio = scenario.population.ratios if scenario.population else environment.ratio
+            gain = (bought - accounts.bought) * ratio - (served - accounts.served)
             accounts.payoff += environment.beta**rounds * gain
         accounts.bought[:], accounts.served[:] = bought, served
         rounds += 1
@@ -34,7 +35,7 @@ def measure(scenario: Scenario, history: History, faults: int) -> Measurement:
         scenario=replace(scenario, rounds=rounds),
         accounts=accounts,
         groups=(accounts.unmatched_group(APP),),
-        unlike=tuple(unlike(list(dict(history).values()), faults)),
+        unlike=tuple(unlike(list(dict(history).values()), faults, scenario.tries)),
     )
 
 
@@ -55,8 +56,8 @@ def _rounds(scenario: Scenario, history: History) -> Iterator[tuple[list[int], I
     yield outcomes, holdings, bought, served
 
 
-def unlike(peers: Sequence[Counts], faults: int) -> Iterator[str]:
-    """In the model all ask and are asked equally often, try once, and keep to the threshold."""
+def unlike(peers: Sequence[Counts], faults: int, tries: int = 1) -> Iterator[str]:
+    """In the model all ask and are asked equally often, have `tries`, and keep a threshold."""
     asked = [sum(peer.endings) for peer in peers]
     if _unequal(asked):
         yield f"peers asked unequally, from {min(asked):,} to {max(asked):,} times"
@@ -65,7 +66,7 @@ def unlike(peers: Sequence[Counts], faults: int) -> Iterator[str]:
         span = f"from {min(reached):,} to {max(reached):,} times"
         yield f"peers were asked to serve unequally, {span}"
     retries = sum(peer.declined - peer.refused for peer in peers)
-    if retries > _RETRIED * sum(asked):
+    if tries == 1 and retries > _RETRIED * sum(asked):
         yield f"refused requests were tried again, {retries:,} times"
     if own := sum(not peer.complies for peer in peers):
         yield f"{own:,} of {len(peers):,} peers had a strategy of their own"

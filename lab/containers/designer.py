@@ -35,6 +35,7 @@ def distribute(
     peers: int,
     environment: Environment | None,
     named: Named | None = None,
+    spread: float = 0.0,
 ) -> Network:
     """Safe to repeat, and to interrupt: peers start only after it has finished."""
     slots = sorted(volumes.iterdir(), key=lambda slot: int(slot.name))
@@ -44,7 +45,7 @@ def distribute(
     if not folder.exists():
         if any(any(slot.iterdir()) for slot in slots):
             raise ScripnetError(f"the peers' volumes hold another designer's network. {_AFRESH}")
-        tokens, threshold, rho = named or _designed(environment, peers)
+        tokens, threshold, rho = named or _designed(environment, peers, spread)
         names = [f"peer{slot.name}" for slot in slots[:peers]]
         holdings = even_holdings(peers, tokens)
         issue(folder, names, holdings, threshold, environment=environment, rho=rho)
@@ -74,10 +75,10 @@ def distribute(
     return Network(charter)
 
 
-def _designed(environment: Environment | None, peers: int) -> Named:
+def _designed(environment: Environment | None, peers: int, spread: float) -> Named:
     if environment is None:
         raise BadInput("give --ratio and --beta, or --tokens and --threshold")
-    plan = design(environment, peers=peers)
+    plan = design(environment, peers=peers, spread=spread)
     assert plan.tokens is not None
     return Named(plan.tokens, plan.threshold, environment.rho)
 
@@ -99,6 +100,7 @@ def main() -> None:
     parser.add_argument("--ratio", type=float)
     parser.add_argument("--beta", type=float)
     parser.add_argument("--rho", type=float, default=0.5)
+    parser.add_argument("--spread", type=float, default=0.0)
     parser.add_argument("--tokens", type=int)
     parser.add_argument("--threshold", type=int)
     parser.add_argument("--publish", type=Path)
@@ -109,7 +111,9 @@ def main() -> None:
             _check_profile(given.profiles, given.peers)
         environment = Environment(given.ratio, given.beta, given.rho) if given.ratio else None
         named = Named(given.tokens, given.threshold, given.rho) if given.tokens else None
-        network = distribute(given.desk, given.volumes, given.peers, environment, named)
+        network = distribute(
+            given.desk, given.volumes, given.peers, environment, named, given.spread
+        )
         if given.publish:  # for the watcher, which must not see the designer's key
             shutil.copy(given.desk / "net" / documents.CHARTER_FILE, given.publish)
     except (ScripnetError, OSError) as error:

@@ -63,12 +63,15 @@ def _compose_file(tag: str, peers: int, terms: Terms, rho: float, app: Bundle | 
     if terms.environment:
         protocol += f" --ratio={terms.environment.ratio} --beta={terms.environment.beta}"
     job = ["--app", app.path.replace("$", "$$")] if app else ["--ask-every", "${ASK_EVERY:-2}"]
+    if terms.tries > 1 and not app:
+        job += ["--tries", str(terms.tries)]
     command = ["scripnet", "run", "/data", "--broker", "mqtt://broker:1883", "--report", *job]
     numbers = range(1, peers + 1)
     return Template((image.ROOT / "docker" / "project.yaml").read_text("utf-8")).substitute(
         image=tag,
         base=image.base_image(),
         peers=peers,
+        tries=terms.tries,
         protocol=protocol,
         command=json.dumps(command, ensure_ascii=False),
         slots="\n".join(f"      - peer{n}:/peers/{n}" for n in numbers),

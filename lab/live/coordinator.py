@@ -63,6 +63,7 @@ class Coordinator:
         strategies: Sequence[str] = (),
         functions: Mapping[str, bytes] | None = None,
         names: Sequence[str] = (),
+        thresholds: Sequence[int] = (),
     ) -> None:
         self._stations = stations
         peers = sum(len(station.homes) for station in stations)
@@ -81,6 +82,7 @@ class Coordinator:
                     list(strategies[index :: len(stations)]),
                     dict(functions or {}),
                     list(names) if functions else [],
+                    list(thresholds[index :: len(stations)]),
                 )
                 for index, station in enumerate(stations)
             ]

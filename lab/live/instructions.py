@@ -11,6 +11,7 @@ class Start(msgspec.Struct, tag=True):
     strategies: list[str] = []  # one for each home; with none, all comply
     functions: dict[str, bytes] = {}  # the strategies that are the user's own, packed
     names: list[str] = []  # a roster's, for those strategies to see
+    thresholds: list[int] = []  # one for each home; with none, all keep the charter's
 
 
 class Ask(msgspec.Struct, tag=True):

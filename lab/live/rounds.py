@@ -7,12 +7,14 @@ from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.live.coordinator import Coordinator, Station, local_workers
 from scripnet.lab.measuring.audit import Audit, audit_running
 from scripnet.lab.measuring.measure import Measurement, Outcome, Recorder
-from scripnet.lab.measuring.requests import RequestLog
-from scripnet.lab.scenario.matching import Ints, Scenario, matches, start_holdings
+from scripnet.lab.measuring.requests import RequestLog, Timing
+from scripnet.lab.scenario.matching import Ints, Scenario, Wave, play_rounds, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.node.transport.address import Broker
 from scripnet.protocol import documents
@@ -35,6 +37,7 @@ def run_lab(
     progress: Callable[[int, int], None] | None = None,
     launch: Launcher = local_workers,
     log: RequestLog | None = None,
+    play: Callable[..., Measurement] | None = None,  # in place of the rounds, and called alike
 ) -> Result:
     """Issue a throwaway network and measure it, on `broker` or else on the launcher's own."""
     if BEST_RESPONSE in scenario.groups:
@@ -54,8 +57,14 @@ def run_lab(
         )
         homes = [folder / documents.HOMES / name for name in names]
         stations = stack.enter_context(launch(homes, broker))
-        coordinator = Coordinator(stations, scenario.strategies, scenario.functions, scenario.names)
-        measurement = _play(scenario, coordinator, progress, log)
+        coordinator = Coordinator(
+            stations,
+            scenario.strategies,
+            scenario.functions,
+            scenario.names,
+            scenario.thresholds.tolist(),
+        )
+        measurement = (play or _play)(scenario, coordinator, progress, log)
         return Result(measurement, audit_running(coordinator.statuses))
 
 
@@ -66,13 +75,22 @@ def _play(
     log: RequestLog | None,
 ) -> Measurement:
     recorder, barren = Recorder(scenario), 0
+    holdings = start_holdings(scenario)
+    timings: list[Timing] = []
+
+    def play(clients: Ints, choices: Ints) -> Wave:
+        wave, times = _ask_in_turn(coordinator, clients, choices)
+        timings.extend(times)
+        holdings[:] = settled(coordinator, scenario.tokens)  # the next wave may spend these
+        return wave
+
     if progress:
         progress(0, scenario.rounds)
-    for done, (clients, servers) in enumerate(matches(scenario), 1):
-        outcomes, timings = coordinator.ask_timed(clients, servers)
+    for done, (clients, servers, outcomes) in enumerate(play_rounds(scenario, play), 1):
         if log:
-            log.add(clients, servers, outcomes, timings)
-        recorder.add(clients, servers, outcomes, _settled(coordinator, scenario.tokens))
+            log.add(clients, servers, outcomes, timings.copy())
+        timings.clear()
+        recorder.add(clients, servers, outcomes, holdings)
         if Outcome.TRADE in outcomes or Outcome.REFUSED in outcomes:
             barren = 0
         elif Outcome.FAILED in outcomes:
@@ -84,7 +102,24 @@ def _play(
     return recorder.result()
 
 
-def _settled(coordinator: Coordinator, tokens: int) -> Ints:
+def _ask_in_turn(
+    coordinator: Coordinator, clients: Ints, choices: Ints
+) -> tuple[Wave, list[Timing]]:
+    """Each refused client asks its next server. A request lasts as long as its tries together."""
+    servers = choices[0].copy()
+    outcomes, timings = coordinator.ask_timed(clients, servers)
+    for others in choices[1:]:
+        if not len(again := np.flatnonzero(outcomes == Outcome.REFUSED)):
+            break
+        servers[again] = others[again]
+        outcomes[again], later = coordinator.ask_timed(clients[again], servers[again])
+        for place, (_, more) in zip(again.tolist(), later, strict=True):
+            began, took = timings[place]
+            timings[place] = began, round((took or 0) + (more or 0), 6)
+    return Wave(clients, servers, outcomes), timings
+
+
+def settled(coordinator: Coordinator, tokens: int) -> Ints:
     """The holdings once no token is under way, or as they stand when that takes too long."""
     deadline = time.monotonic() + _SETTLING
     while (holdings := coordinator.holdings()).sum() != tokens and time.monotonic() < deadline:

@@ -9,6 +9,7 @@ import time
 from contextlib import redirect_stdout, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 
 import msgspec
 
@@ -65,7 +66,10 @@ class Worker:
 
     async def _start(self, instruction: Start) -> None:
         self._homes = instruction.homes
-        self._nodes = [echo_node(home, instruction.broker) for home in instruction.homes]
+        self._nodes = [
+            echo_node(home, instruction.broker, threshold=own)
+            for home, own in zip_longest(instruction.homes, instruction.thresholds)
+        ]
         for node, strategy in zip(self._nodes, instruction.strategies, strict=False):
             if packed := instruction.functions.get(strategy):
                 node.strategy = partial(self._plays, Player(strategy, packed), instruction.names)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scripnet.designer.equilibrium import steady_state
 from scripnet.lab.scenario.matching import Ints, Scenario
 
 _MEMORIES_PER_WAVE = 4
@@ -26,9 +25,11 @@ def memory(scenario: Scenario) -> float:
     A holding is a random walk on 0..ceiling. Its slowest mode shifts the mean, which the fixed
     supply forbids, so this is the decay time of the next one.
     """
-    shares = steady_state(scenario.supply, scenario.threshold)
-    up, down = (1 - shares[[0, -1]]) * scenario.pairs / scenario.peers
-    rate = up + down - 2 * math.sqrt(up * down) * math.cos(2 * math.pi / len(shares))
+    up, down = np.array(scenario.chances()) * scenario.pairs / scenario.peers
+    levels: float = scenario.ceiling + 1
+    if (drawn := scenario.population) and not drawn.flooded:
+        levels = max(2, math.sqrt(np.mean((drawn.ceilings + 1.0) ** 2)))  # time goes as its square
+    rate = up + down - 2 * math.sqrt(up * down) * math.cos(2 * math.pi / levels)
     return max(1.0, float(1 / rate))
 
 

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer.equilibrium import efficiency
-from scripnet.designer.finite import finite_efficiency, finite_steady_state
-from scripnet.lab.measuring import possible
+from scripnet.lab.measuring import possible, prediction
 from scripnet.lab.measuring.convergence import Settled, distance, settle
 from scripnet.lab.measuring.interval import interval
 from scripnet.lab.measuring.payoffs import Accounts, Group
@@ -93,8 +91,11 @@ class Measurement:
 
     def to_json(self) -> dict[str, Any]:
         settled, learned = self.settled, self.learned
+        hidden = ["functions", "names"]
+        if not self.scenario.spread and self.scenario.tries == 1:
+            hidden += ["spread", "tries"]
         return {
-            **{k: v for k, v in asdict(self.scenario).items() if k not in ("functions", "names")},
+            **{k: v for k, v in asdict(self.scenario).items() if k not in hidden},
             "mix": dict(self.scenario.mix),
             "supply": self.scenario.supply,
             "ceiling": self.scenario.ceiling,
@@ -124,8 +125,8 @@ class Recorder:
         self._scenario = scenario
         self._rounds: list[Round] = []
         self._holdings: Ints = np.zeros(scenario.peers, np.int64)
-        self._seen: Ints = np.zeros(scenario.ceiling + 1, np.int64)
-        self._steady = finite_steady_state(scenario.peers, scenario.tokens, scenario.threshold)
+        self._steady = prediction.steady_state(scenario)
+        self._seen: Ints = np.zeros(len(self._steady), np.int64)
         self._distances: list[float] = []
         self._accounts = Accounts(scenario)
 
@@ -150,7 +151,6 @@ class Recorder:
         if not self._rounds:
             raise BadInput("there is nothing to measure before the first round has ended")
         scenario = self._scenario
-        network = scenario.peers, scenario.tokens, scenario.threshold
         counts = np.array(self._rounds)
         trades, matches = counts[:, Outcome.TRADE], counts.sum(axis=1)
         low, high, needed = interval(scenario, trades, matches)
@@ -161,7 +161,7 @@ class Recorder:
             later = possible.cut(settled.interval, settled.efficiency, allowed)
             settled = settled._replace(interval=later)
         expected = np.zeros(len(self._seen))
-        expected[: scenario.ceiling + 1] = self._steady
+        expected[: len(self._steady)] = self._steady
         return Measurement(
             scenario,
             by_round=tuple(self._rounds),
@@ -171,8 +171,8 @@ class Recorder:
             holdings=self._holdings.copy(),
             distribution=tuple((self._seen / self._seen.sum()).tolist()),
             steady_state=tuple(expected.tolist()),
-            predicted=finite_efficiency(*network),
-            continuum=efficiency(scenario.supply, scenario.threshold),
+            predicted=prediction.exact(scenario),
+            continuum=prediction.continuum(scenario),
             accounts=deepcopy(self._accounts),
             groups=self._accounts.groups(),
             distances=tuple(self._distances),

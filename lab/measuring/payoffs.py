@@ -53,17 +53,26 @@ class Accounts:
         self.payoff: Floats | None = np.zeros(scenario.peers) if scenario.environment else None
 
     def add(self, clients: Ints, servers: Ints, traded: NDArray[np.bool_]) -> None:
-        # Flags fit in the cache, so scattering them and adding in order beats adding at random.
-        buyers, sellers = np.zeros((2, self._scenario.peers), np.bool_)
-        buyers[clients], sellers[servers] = traded, traded
+        scenario = self._scenario
+        buyers: NDArray[Any]
+        sellers: NDArray[Any]
+        if scenario.reach > 1:  # a peer may trade in each wave of the round
+            buyers, sellers = (
+                np.bincount(who[traded], minlength=scenario.peers) for who in (clients, servers)
+            )
+        else:
+            # Flags fit in the cache, so scattering them and adding in order beats adding at random.
+            buyers, sellers = np.zeros((2, scenario.peers), np.bool_)
+            buyers[clients], sellers[servers] = traded, traded
         self.bought += buyers
         self.served += sellers
-        environment = self._scenario.environment
+        environment, drawn = scenario.environment, scenario.population
         if environment and self.payoff is not None:
             discount = environment.beta**self._rounds
             for first in range(0, len(self.payoff), _BLOCK):
                 block = slice(first, first + _BLOCK)
-                self.payoff[block] += buyers[block] * (discount * environment.ratio)
+                ratio = drawn.ratios[block] if drawn else environment.ratio
+                self.payoff[block] += buyers[block] * (discount * ratio)
                 self.payoff[block] -= sellers[block] * discount
         self._rounds += 1
 
@@ -94,11 +103,11 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     """What one peer with `strategy` expects to earn in `rounds`, among very many compliant ones.
 
     The Bellman equations (6), stepped back from the last round and averaged over the steady state.
-    None where they do not apply: with no environment, from another start, or for a strategy
-    that is no fixed threshold.
+    None where they do not apply: with no environment, from another start, with a spread, or for a
+    strategy that is no fixed threshold.
     """
     environment = scenario.environment
-    if environment is None or scenario.start != "steady":
+    if environment is None or scenario.start != "steady" or scenario.spread:
         return None
     if strategy == BEST_RESPONSE or strategy in scenario.functions:
         return None
@@ -107,15 +116,18 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     rounds = min(rounds, math.ceil(math.log(_NEGLIGIBLE, environment.beta)))
     # A peer that climbs higher than this has no real chance of running out again in time.
     holding = np.arange(len(shares) + 10 * math.isqrt(rounds) + 10)
-    buys = scenario.rate * (1 - shares[-1]) * (holding > 0) * spends
-    serves = scenario.rate * (1 - shares[0]) * (holding <= threshold)
+    able, willing = scenario.chances()
     below, above = np.maximum(holding - 1, 0), np.minimum(holding + 1, holding[-1])
-    now, stays = buys * environment.ratio - serves, 1 - buys - serves
+    steps: list[tuple[Floats, Floats, Floats, Floats, float]] = []
+    for size in reversed(scenario.waves):
+        buys = size / scenario.peers * willing * (holding > 0) * spends
+        serves = size / scenario.peers * able * (holding <= threshold)
+        discount = 1 if steps else environment.beta  # between rounds, not waves
+        steps.append((buys * environment.ratio - serves, buys, serves, 1 - buys - serves, discount))
     value = np.zeros(len(holding))
     for _ in range(rounds):
-        value = now + environment.beta * (
-            buys * value[below] + serves * value[above] + stays * value
-        )
+        for now, buys, serves, stays, discount in steps:
+            value = now + discount * (buys * value[below] + serves * value[above] + stays * value)
     return float(shares @ value[: len(shares)])
 
 

@@ -18,21 +18,25 @@ def cut(interval: Range, estimate: float, possible: Range) -> Range:
 
 
 def efficiency(scenario: Scenario) -> Range:
-    """Each trade of a round needs its own token, client and server."""
+    """Each trade of a wave needs its own token, client and server."""
     groups = [(_conduct(scenario, name), g.stop - g.start) for name, g in scenario.groups.items()]
     spenders = sum(size for does, size in groups if does.spends)
     servers = sum(size for does, size in groups if does.threshold != NEVER)
-    if not scenario.deviants:  # and a place below the ceiling
+    if not (scenario.deviants or scenario.spread):  # and a place below the ceiling
         servers = min(servers, scenario.peers * scenario.ceiling - scenario.tokens)
-    return 0.0, min(scenario.pairs, scenario.tokens, spenders, servers) / scenario.pairs
+    most = sum(min(size, scenario.tokens, spenders, servers) for size in scenario.waves)
+    return 0.0, most / scenario.pairs
 
 
 def trades(scenario: Scenario, strategy: str, rounds: int) -> tuple[Range, Range]:
     """The mean number bought, and the mean number served, by the peers with `strategy`."""
     start, room, cycles = _purse(scenario, strategy)
     peers = scenario.groups[strategy]
-    most = rounds * min(1, scenario.pairs / (peers.stop - peers.start))
-    bought, served = (start + (rounds - start) // 2, room + (rounds - room) // 2)
+    most = rounds * min(len(scenario.waves), scenario.pairs / (peers.stop - peers.start))
+    if scenario.spread:  # each has its own purse
+        return (0, most), (0, most)
+    turns = rounds * len(scenario.waves)
+    bought, served = (start + (turns - start) // 2, room + (turns - room) // 2)
     if not cycles:
         bought, served = start, room
     return (0, min(most, bought)), (0, min(most, served))
@@ -44,6 +48,8 @@ def payoff(scenario: Scenario, strategy: str, rounds: int) -> Range:
     At best it spends a full wallet at once, and then serves and buys in turn, if that pays.
     """
     assert scenario.environment
+    if scenario.spread or len(scenario.waves) > 1:  # this is for one ratio and one trade a round
+        return -math.inf, math.inf
     ratio, beta = scenario.environment.ratio, scenario.environment.beta
     start, room, cycles = _purse(scenario, strategy)
     start, room = min(start, rounds), min(room, rounds)

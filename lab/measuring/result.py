@@ -41,14 +41,19 @@ class Run:
         for number, (ended, far) in enumerate(zip(run.by_round, run.distances, strict=True), 1):
             yield number, sum(ended), *ended, ended.trades / sum(ended), round(far, 6)
 
-    def members(self) -> Iterator[tuple[str, str, int, int, int, float | None]]:
-        """Each peer's name, strategy, services bought and served, final holding and payoff."""
+    @property
+    def peer_columns(self) -> tuple[str, ...]:
+        return PEER_COLUMNS + ("ratio", "threshold") * bool(self.measurement.scenario.spread)
+
+    def members(self) -> Iterator[tuple[Any, ...]]:
+        """A row of `peer_columns` for each peer. The threshold is the one that suits its ratio."""
         run, accounts = self.measurement, self.measurement.accounts
-        names = self.labels()
+        names, drawn = self.labels(), run.scenario.population
         for peer, (name, strategy) in enumerate(zip(names, run.scenario.strategies, strict=True)):
             counts = int(accounts.bought[peer]), int(accounts.served[peer]), int(run.holdings[peer])
             payoff = None if accounts.payoff is None else float(accounts.payoff[peer])
-            yield name, APP if self.app else strategy, *counts, payoff
+            own = (float(drawn.ratios[peer]), int(drawn.thresholds[peer])) if drawn else ()
+            yield name, APP if self.app else strategy, *counts, payoff, *own
 
     def to_json(self) -> dict[str, Any]:
         report = self.measurement.to_json()

@@ -11,8 +11,10 @@ from typing import Any
 
 from msgspec.structs import asdict, astuple
 
+from scripnet.designer.environment import Environment
 from scripnet.designer.equilibrium import efficiency
 from scripnet.designer.finite import finite_efficiency
+from scripnet.designer.spread import outcome
 from scripnet.node.errors import HomeError, Unreachable
 from scripnet.node.finding.charters import GAP
 from scripnet.node.storage.home import read_document
@@ -44,7 +46,7 @@ class Reading:
     """What was added in about the last RECENT seconds of watching."""
     peers: int
     predicted: float | None
-    """Exact for `peers` members, if so many can hold the charter's supply."""
+    """Exact for `peers` members, if so many can hold the supply. With a spread, `continuum`."""
     continuum: float
     ignored: int
     connected: bool
@@ -70,7 +72,10 @@ class Reading:
 class Board:
     """Sums the members' counters. It keeps one small entry a member, whatever is sent."""
 
-    def __init__(self, network: Network, peers: int | None = None) -> None:
+    def __init__(
+        self, network: Network, peers: int | None = None, tries: int = 1, spread: float = 0.0
+    ) -> None:
+        self._tries, self._spread = tries, spread
         self.network = network
         self.connected: Callable[[], bool] = lambda: True
         self._peers = peers
@@ -78,7 +83,7 @@ class Board:
         self._totals = self._watched = Tally()
         self._history: deque[tuple[float, Tally]] = deque(maxlen=int(RECENT) + 1)
         self._ignored = 0
-        self._continuum = efficiency(network.charter.supply, network.charter.threshold)
+        self._continuum = _continuum(network.charter, tries, spread)
         if peers is not None and self._predict(peers) is None:
             raise BadInput(f"no network of {peers:,} peers has this charter: correct --peers")
 
@@ -137,17 +142,22 @@ class Board:
             self._watched = _sum(self._watched, gain)
 
     def _predict(self, peers: int) -> float | None:
+        if self._spread:  # members do not report their thresholds, so no figure is exact
+            return self._continuum
         charter = self.network.charter
         try:
-            return finite_efficiency(peers, round(peers * charter.supply), charter.threshold)
+            tokens, tries = round(peers * charter.supply), max(1, min(self._tries, peers - 1))
+            return finite_efficiency(peers, tokens, charter.threshold, tries=tries)
         except (BadInput, OverflowError):
             return None
 
 
 @asynccontextmanager
-async def watching(network: str, broker: Urls, peers: int | None = None) -> AsyncIterator[Board]:
+async def watching(
+    network: str, broker: Urls, peers: int | None = None, tries: int = 1, spread: float = 0.0
+) -> AsyncIterator[Board]:
     """Follow a network, given its id, charter file or folder."""
-    board, link = Board(await find_network(network, broker), peers), MqttLink(broker)
+    board, link = Board(await find_network(network, broker), peers, tries, spread), MqttLink(broker)
     board.follow(link)
     try:
         await link.open()
@@ -168,6 +178,15 @@ async def readings(board: Board, every: float) -> AsyncIterator[Reading]:
     while True:
         await asyncio.sleep(every)
         yield board.read(now())
+
+
+def _continuum(charter: Charter, tries: int, spread: float) -> float:
+    if not spread:
+        return efficiency(charter.supply, charter.threshold, tries=tries)
+    if charter.ratio is None or charter.beta is None:
+        raise BadInput("this charter names no ratio to spread around: leave out --spread")
+    environment = Environment(charter.ratio, charter.beta, charter.rho)
+    return outcome(environment, charter.supply, spread, tries).efficiency
 
 
 def _read_charter(name: str) -> Network:

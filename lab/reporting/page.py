@@ -16,6 +16,8 @@ from scripnet.lab.measuring.result import Run
 from scripnet.lab.reporting import charts, wording
 from scripnet.lab.reporting.charts import Line
 from scripnet.lab.scenario.strategies import COMPLIANT, DEVIANTS
+from scripnet.lab.traces import wording as replays
+from scripnet.lab.traces.result import Replayed
 
 _MOST_POINTS, _FEWEST_POINTS = 200, 20
 _MATCHES_PER_POINT = 80
@@ -27,11 +29,7 @@ def render(run: Run) -> str:
     measured = run.measurement
     sections = [
         _section("Peers that failed", _faults(run)),
-        _section("Efficiency over time", _efficiency(measured)),
-        _section("Holdings against the steady state", _holdings(measured), half=True),
-        _section("Why matches failed", _endings(measured), half=True),
-        _section("Distance from the steady state", _convergence(measured)),
-        _section("Payoff by strategy", _payoffs(measured) + _trades(measured)),
+        *(_of_trace(measured) if isinstance(measured, Replayed) else _of_rounds(measured)),
         _section("Audit", _audit(run), half=True),
         _section("Repeat this run", _command(run.command), half=True),
         _section("Members", _members(run)),
@@ -49,12 +47,46 @@ def render(run: Run) -> str:
     return page + "\n"
 
 
+def _of_rounds(run: Measurement) -> list[str]:
+    return [
+        _section("Efficiency over time", _efficiency(run)),
+        _section("Holdings against the steady state", _holdings(run), half=True),
+        _section("Why matches failed", _endings(run), half=True),
+        _section("Distance from the steady state", _convergence(run)),
+        _section("Payoff by strategy", _payoffs(run) + _trades(run)),
+    ]
+
+
+def _of_trace(run: Replayed) -> list[str]:
+    trades, asked = np.array([(ended.trades, sum(ended)) for ended in run.by_round]).T
+    ends = asked.cumsum()
+    lines = [
+        Line("each part", "faint", list(zip(ends, trades / asked, strict=True))),
+        Line("so far", "bold", list(zip(ends, trades.cumsum() / ends, strict=True))),
+        Line("predicted", "model", [(0, run.predicted), (run.matches, run.predicted)]),
+    ]
+    title = "The share of requests that ended in trade"
+    chart = charts.over_time(title, run.matches, lines, "request")
+    why = _table(*replays.inequality(run)) + _notes(*replays.notes(run))
+    stuck = replays.stuck(run)
+    return [
+        _section("Efficiency over time", _figures(replays.figures(run)) + chart),
+        _section("Why the trace departs from the model", why),
+        *(_section(who, _table(*table), half=len(stuck) == 2) for who, table in stuck.items()),
+        _section("Holdings against the steady state", _holdings(run), half=True),
+        _section("Why matches failed", _endings(run), half=True),
+        _section("Trades by strategy", _trades(run) if run.scenario.mix else ""),
+    ]
+
+
 def _setting(run: Measurement) -> str:
     scenario = run.scenario
     facts = [f"{name} {getattr(scenario, name):,}" for name in ("peers", "tokens", "threshold")]
     if environment := scenario.environment:
         facts += [f"r {environment.ratio:g}", f"β {environment.beta:.10g}"]
-    facts += [f"ρ {scenario.rho:g}", f"rounds {run.rounds:,}", f"seed {scenario.seed}"]
+    facts += wording.departures(scenario)
+    length = f"requests {run.matches:,}" if isinstance(run, Replayed) else f"rounds {run.rounds:,}"
+    facts += [f"ρ {scenario.rho:g}", length, f"seed {scenario.seed}"]
     return " · ".join(fact.replace(" ", "\xa0") for fact in facts)
 
 
@@ -79,7 +111,9 @@ def _efficiency(run: Measurement) -> str:
         predicted: wording.percent(run.predicted, run.interval),
     }
     if not run.scenario.deviants:
-        figures["with very many peers"] = wording.percent(run.continuum, run.interval)
+        figures["promised by the design" if run.scenario.spread else "with very many peers"] = (
+            wording.percent(run.continuum, run.interval)
+        )
     chart = charts.over_time("The share of matches that ended in trade", run.rounds, lines)
     return _figures(figures) + chart + _notes(wording.efficiency_note(run))
 
@@ -125,7 +159,7 @@ def _payoffs(run: Measurement) -> str:
     rows: dict[str, tuple[Estimate | None, float | None]] = {
         group.strategy: (group.payoff, group.computed) for group in run.groups
     }
-    modelled = run.scenario.start == "steady" and run.unlike is None
+    modelled = run.scenario.start == "steady" and run.unlike is None and not run.scenario.spread
     for strategy in (COMPLIANT, *DEVIANTS):
         if strategy not in rows and modelled:
             rows[strategy] = None, lone_value(run.scenario, strategy, run.rounds)
@@ -178,13 +212,17 @@ def _command(command: str) -> str:
 
 def _members(run: Run) -> str:
     peers = run.measurement.scenario.peers
-    rows = [
-        (name, strategy, *(f"{n:,}" for n in counts), "–" if payoff is None else f"{payoff:z,.2f}")
-        for name, strategy, *counts, payoff in islice(run.members(), _MOST_MEMBERS)
-    ]
-    table = _table(("name", "strategy", "bought", "served", "holds", "payoff"), rows)
+    headings = ["holds" if name == "holding" else name for name in run.peer_columns]
+    rows = [[_cell(value) for value in row] for row in islice(run.members(), _MOST_MEMBERS)]
+    table = _table(headings, rows)
     more = _notes(f"These are the first {len(rows)} of {peers:,}. peers.csv has them all.")
     return f'<div class="members">{table}</div>{more * (peers > len(rows))}'
+
+
+def _cell(value: str | float | None) -> str:
+    if isinstance(value, float):
+        return f"{value:z,.2f}"
+    return f"{value:,}" if isinstance(value, int) else "–" if value is None else value
 
 
 def _faults(run: Run) -> str:

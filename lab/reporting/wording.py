@@ -6,7 +6,10 @@ from typing import Any
 
 from scripnet.lab.measuring.measure import Measurement
 from scripnet.lab.measuring.payoffs import Estimate
+from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.scenario.strategies import NEVER
+from scripnet.lab.traces import wording as replays
+from scripnet.lab.traces.result import Replayed
 
 _MOST_BANDS = 16
 _MOST_CHOICES = 5
@@ -34,8 +37,16 @@ def estimate(value: Estimate, digits: int = 2) -> str:
     return f"{value.mean:z,.{digits}f}" + (f" ({ends})" if ends else "")
 
 
+def departures(scenario: Scenario) -> list[str]:
+    """The options in which the peers are not the paper's."""
+    spread, tries = scenario.spread, scenario.tries
+    return [f"spread {spread:g}"] * bool(spread) + [f"tries {tries:,}"] * (tries > 1)
+
+
 def verdict(run: Measurement) -> str:
     """One sentence."""
+    if isinstance(run, Replayed):
+        return replays.verdict(run)
     scenario, settled = run.scenario, run.settled
     seen, due = (percent(share, run.interval) for share in (run.efficiency, run.predicted))
     if run.unlike:
@@ -47,6 +58,11 @@ def verdict(run: Measurement) -> str:
         return (
             f"With {scenario.deviants:,} of {scenario.peers:,} peers on other strategies, {seen} "
             f"of matches ended in trade; the {due} predicted for compliant peers does not apply."
+        )
+    if _flooded(run):
+        return (
+            "The tokens fill every peer to the ceiling that suits its ratio, so trade stops: "
+            f"{seen} of matches ended in trade."
         )
     if settled:
         comparison = _compare(run, settled.efficiency, settled.interval, settled.too_short)
@@ -61,6 +77,10 @@ def verdict(run: Measurement) -> str:
             "does not apply yet."
         )
     return f"{_compare(run, run.efficiency, run.interval, run.too_short)}."
+
+
+def _flooded(run: Measurement) -> bool:
+    return bool(run.scenario.population and run.scenario.population.flooded)
 
 
 def _compare(run: Measurement, share: float, interval: tuple[float, float], short: bool) -> str:
@@ -83,6 +103,8 @@ def efficiency_note(run: Measurement) -> str:
             "The prediction and the steady state assume that every peer complies. A mix may drift "
             "for the whole run, so its interval is only a rough guide."
         )
+    if _flooded(run):
+        return "More rounds would change nothing. These peers need a lower supply."
     if not run.prediction_applies:
         note = "The prediction does not apply to the whole run, which began off the steady state."
         if run.settled:
@@ -149,6 +171,8 @@ def endings(run: Measurement) -> list[tuple[str, int]]:
 def holding_bands(run: Measurement) -> list[tuple[str, float, float]]:
     """A few ranges of holdings, each with its measured and its steady share of the peers."""
     levels = run.scenario.ceiling + 1
+    if run.scenario.spread:  # up to the highest of the peers' own ceilings
+        levels = max(held for held, share in enumerate(run.steady_state) if share) + 1
     step = math.ceil(levels / _MOST_BANDS)
     ranges = [(first, min(first + step, levels)) for first in range(0, levels, step)]
     bands = [

@@ -1,23 +1,43 @@
 """Who starts with what, and who asks whom. The live lab and the simulator share both."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer import Environment
-from scripnet.designer.environment import require_network, require_rho, require_whole
+from scripnet.designer.environment import (
+    require_network,
+    require_rho,
+    require_spread,
+    require_tries,
+    require_whole,
+)
+from scripnet.designer.equilibrium import steady_state
 from scripnet.designer.finite import draw_holdings
+from scripnet.designer.spread import outcome
 from scripnet.lab.scenario.mix import Mix
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, conduct
+from scripnet.lab.scenario.unequal import Population
 from scripnet.protocol.errors import BadInput
 
 Ints = NDArray[np.int64]
 
 # A stream for each use of the seed, so that drawing more from one never shifts another.
-_START, _MATCHING = range(2)
+_START, _MATCHING, _RATIOS = range(3)
 _STARTS = ("steady", "even", "lopsided")
+
+
+class Wave(NamedTuple):
+    """Requests that have ended: each one's client, the last server that it asked, and outcome."""
+
+    clients: Ints
+    servers: Ints
+    outcomes: NDArray[np.int8]
 
 
 @dataclass(frozen=True)
@@ -37,6 +57,9 @@ class Scenario:
     """The strategies of the mix that are the user's own, as `own.pack` gives them."""
     names: tuple[str, ...] = field(default=(), repr=False)
     """A roster's, which those strategies see."""
+    spread: float = 0.0
+    """The standard deviation of the log of the peers' ratios."""
+    tries: int = 1
 
     def __post_init__(self) -> None:
         require_network(self.peers, self.tokens, self.threshold)
@@ -48,9 +71,30 @@ class Scenario:
                 f"the scenario has rho {self.rho:g} but its environment has "
                 f"{self.environment.rho:g}: give both the same"
             )
+        require_tries(self.tries)
+        require_spread(self.spread)
+        if self.spread and self.environment is None:
+            raise BadInput("a spread is of the peers' ratios: give -r and --beta too")
         if self.start not in _STARTS:
             raise BadInput(f"the start is one of {', '.join(_STARTS)}, not {self.start!r}")
         require_mix(self.mix, self.peers, self.environment, self.functions)
+
+    @cached_property
+    def population(self) -> Population | None:
+        """The peers that the seed draws, if there is a spread."""
+        if not (self.spread and self.environment):
+            return None
+        random = np.random.default_rng([_RATIOS, self.seed])
+        ratios = self.environment.ratio * random.lognormal(0, self.spread, self.peers)
+        found = outcome(self.environment, self.supply, self.spread, self.tries)
+        thresholds = np.asarray(found.thresholds(ratios), np.int64)
+        return Population(ratios, thresholds, self.tokens, found.efficiency)
+
+    @property
+    def thresholds(self) -> Ints:
+        """What each peer keeps to if it complies: its own best, or else the charter's."""
+        drawn = self.population
+        return drawn.thresholds if drawn else np.full(self.peers, self.threshold)
 
     @property
     def groups(self) -> dict[str, slice]:
@@ -68,8 +112,9 @@ class Scenario:
 
     @property
     def deviants(self) -> int:
-        """How many peers are not bound to the charter's threshold."""
-        return sum(size for name, size in self.mix if name != f"threshold-{self.threshold}")
+        """How many peers are not bound to the threshold that the prediction gives them."""
+        same = None if self.spread else f"threshold-{self.threshold}"
+        return sum(size for name, size in self.mix if name != same)
 
     @property
     def supply(self) -> float:
@@ -88,6 +133,27 @@ class Scenario:
     def rate(self) -> float:
         """The share of peers that ask in a round: rho, as near as whole pairs allow."""
         return self.pairs / self.peers
+
+    @property
+    def reach(self) -> int:
+        """The most servers that a request asks: its tries, if there are so many other peers."""
+        return min(self.tries, self.peers - 1)
+
+    @property
+    def waves(self) -> list[int]:
+        """How many of a round's requests each of its waves has. With one try there is one wave."""
+        most = self.peers // (1 + self.reach)
+        return [min(most, self.pairs - first) for first in range(0, self.pairs, most)]
+
+    def chances(self) -> tuple[float, float]:
+        """Among many compliant peers: how often a server is asked by a client that can pay, for
+        each time that it is a first choice, and how often such a client is served."""
+        if self.population and not self.population.flooded:
+            able, willing = self.population.able_and_willing()
+        else:
+            able, willing = 1 - steady_state(self.supply, self.threshold)[[0, -1]]
+        asked = ((1 - willing) ** np.arange(self.reach)).sum()  # servers, for one request
+        return float(able * asked), float(willing * asked)
 
 
 def require_mix(mix: Mix, peers: int, environment: Environment | None, own: Container[str]) -> None:
@@ -109,6 +175,8 @@ def require_mix(mix: Mix, peers: int, environment: Environment | None, own: Cont
 def start_holdings(scenario: Scenario) -> Ints:
     """Each peer's holding. The usual start is a draw from the steady state: it needs no warm-up."""
     random = np.random.default_rng([_START, scenario.seed])
+    if scenario.population:
+        return scenario.population.start(scenario.start, random)
     if scenario.start == "steady":
         return draw_holdings(scenario.peers, scenario.tokens, scenario.threshold, random)
     rank = random.permutation(scenario.peers)
@@ -119,9 +187,23 @@ def start_holdings(scenario: Scenario) -> Ints:
 
 
 def matches(scenario: Scenario) -> Iterator[tuple[Ints, Ints]]:
-    """For each round, the clients and their servers. No peer appears twice in a round."""
+    """For each wave of each round, the clients and their servers: all first choices, then all
+    second choices, and so on.
+
+    No peer appears twice in a wave, so its requests may run at once. Each wave is drawn afresh, so
+    a trade is as likely as its reverse, and that is what makes the finite prediction exact.
+    """
     random = np.random.default_rng([_MATCHING, scenario.seed])
-    pairs = scenario.pairs
+    waves, reach = scenario.waves, scenario.reach
     for _ in range(scenario.rounds):
-        order = random.permutation(scenario.peers)
-        yield order[:pairs], order[pairs : 2 * pairs]
+        for size in waves:
+            order = random.permutation(scenario.peers)
+            yield order[:size], order[size : (1 + reach) * size]
+
+
+def play_rounds(scenario: Scenario, play: Callable[[Ints, Ints], Wave]) -> Iterator[Wave]:
+    """Each round's requests. `play` gets a wave's clients, and a row of servers for each try."""
+    drawn, waves = matches(scenario), len(scenario.waves)
+    for _ in range(scenario.rounds):
+        ended = [play(c, servers.reshape(-1, len(c))) for c, servers in islice(drawn, waves)]
+        yield ended[0] if waves == 1 else Wave(*map(np.concatenate, zip(*ended, strict=True)))

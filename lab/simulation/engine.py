@@ -7,9 +7,9 @@ import numpy as np
 
 from scripnet.lab.measuring.measure import Measurement, Outcome, Recorder
 from scripnet.lab.measuring.requests import RequestLog
-from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
+from scripnet.lab.scenario.matching import Ints, Scenario, Wave, play_rounds, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, conduct
-from scripnet.lab.simulation.learning import Learners
+from scripnet.lab.simulation.learning import Flags, Learners
 from scripnet.lab.simulation.players import Players
 
 
@@ -19,41 +19,62 @@ def simulate(
     log: RequestLog | None = None,
 ) -> Measurement:
     """Play the scenario, calling `progress` with (rounds done, rounds in all) after each."""
-    holdings = start_holdings(scenario)
-    recorder = Recorder(scenario)
-    groups = scenario.groups
-    thresholds, spends = np.empty(scenario.peers, np.int32), np.empty(scenario.peers, np.bool_)
-    for strategy, peers in groups.items():
-        known = COMPLIANT if strategy in scenario.functions else strategy
-        thresholds[peers], spends[peers] = conduct(known, scenario.threshold)
-    players = Players(scenario) if scenario.functions else None
-    learners = Learners(scenario, groups[BEST_RESPONSE]) if BEST_RESPONSE in groups else None
-    for done, (clients, servers) in enumerate(matches(scenario), 1):
-        keen, asked = spends.take(clients), ((holdings > 0) & spends).take(clients)
-        willing = (holdings <= thresholds).take(servers)
+    market, recorder = _Market(scenario), Recorder(scenario)
+    for done, ended in enumerate(play_rounds(scenario, market.play), 1):
+        recorder.add(*ended, market.holdings)
+        if log:
+            log.add(*ended)
+        if progress:
+            progress(done, scenario.rounds)
+    if market.learners is None:
+        return recorder.result()
+    chosen, counts = np.unique(market.learners.thresholds(), return_counts=True)
+    learned = dict(zip(chosen.tolist(), counts.tolist(), strict=True))
+    return replace(recorder.result(), learned=learned)
+
+
+class _Market:
+    def __init__(self, scenario: Scenario) -> None:
+        self.holdings = start_holdings(scenario)
+        self._thresholds = scenario.thresholds.astype(np.int32)
+        self._spends = np.ones(scenario.peers, np.bool_)
+        groups = scenario.groups
+        for strategy, peers in groups.items():
+            if strategy not in (COMPLIANT, BEST_RESPONSE, *scenario.functions):
+                self._thresholds[peers], self._spends[peers] = conduct(strategy, scenario.threshold)
+        self._players = Players(scenario) if scenario.functions else None
+        learning = groups.get(BEST_RESPONSE)
+        self.learners = Learners(scenario, learning) if learning else None
+
+    def play(self, clients: Ints, choices: Ints) -> Wave:
+        holdings, learners = self.holdings, self.learners
+        keen, asked = self._spends.take(clients), ((holdings > 0) & self._spends).take(clients)
+        below, servers = holdings <= self._thresholds, choices[0].copy()
+        traded = self._ask(clients, servers, asked, below)
+        for others in choices[1:]:
+            again = np.flatnonzero(asked & ~traded)
+            servers[again] = others[again]
+            traded[again] = self._ask(clients[again], servers[again], asked[again], below)
+            if learners:
+                learners.hear(servers[again])
         if learners:
-            learners.decide(servers, holdings[servers], willing)
-        if players:
-            players.decide(clients, servers, holdings, asked, willing)
-        traded = asked & willing
-        if learners:
-            learners.observe(clients, servers, asked, traded)
+            learners.observe(clients, choices[0], asked, traded)
         # The cases exclude each other and TRADE is 0. Sums are faster than masks this random.
         outcomes = (
-            (asked & ~willing) * np.int8(Outcome.REFUSED)
+            (asked & ~traded) * np.int8(Outcome.REFUSED)
             + (keen & ~asked) * np.int8(Outcome.NO_TOKEN)
             + ~keen * np.int8(Outcome.HOARDED)
         )
-        moves = np.zeros(scenario.peers, np.int8)
+        moves = np.zeros(len(holdings), np.int8)
         moves[clients], moves[servers] = -traded.view(np.int8), traded
         holdings += moves
-        recorder.add(clients, servers, outcomes, holdings)
-        if log:
-            log.add(clients, servers, outcomes)
-        if progress:
-            progress(done, scenario.rounds)
-    if learners is None:
-        return recorder.result()
-    chosen, counts = np.unique(learners.thresholds(), return_counts=True)
-    learned = dict(zip(chosen.tolist(), counts.tolist(), strict=True))
-    return replace(recorder.result(), learned=learned)
+        return Wave(clients, servers, outcomes)
+
+    def _ask(self, clients: Ints, servers: Ints, asked: Flags, below: Flags) -> Flags:
+        """One try: which clients are served. `below` is by peer, and the rest by request."""
+        willing = below.take(servers)
+        if self.learners:
+            self.learners.decide(servers, self.holdings[servers], willing)
+        if self._players:
+            self._players.decide(clients, servers, self.holdings, asked, willing)
+        return asked & willing

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer import formulas
-from scripnet.designer.equilibrium import steady_state
 from scripnet.lab.scenario.matching import Ints, Scenario
 
 Flags = NDArray[np.bool_]
@@ -21,9 +20,11 @@ class Learners:
     def __init__(self, scenario: Scenario, peers: slice) -> None:
         assert scenario.environment
         self._first, self._size = peers.start, peers.stop - peers.start
-        self._log_ratio = math.log(scenario.environment.ratio)
+        self._log_ratios = np.full(self._size, math.log(scenario.environment.ratio))
+        if scenario.population:
+            self._log_ratios = np.log(scenario.population.ratios[peers])
         self._delta = formulas.impatience(scenario.environment.beta, scenario.rate)
-        able, willing = 1 - steady_state(scenario.supply, scenario.threshold)[[0, -1]]
+        able, willing = scenario.chances()
         self._waited, self._asked = np.full((2, self._size), float(_TRUST))
         self._wanted = np.full(self._size, _TRUST * able)
         self._served = np.full(self._size, _TRUST * willing)
@@ -33,7 +34,12 @@ class Learners:
         places, who = self._among(servers)
         willing[places] = self._serves(who, holdings[places])
 
+    def hear(self, servers: Ints) -> None:
+        """Each was asked by a client that another had refused."""
+        self._wanted[self._among(servers)[1]] += 1
+
     def observe(self, clients: Ints, servers: Ints, asked: Flags, traded: Flags) -> None:
+        """A wave has ended, in which `servers` were the first choices."""
         places, who = self._among(servers)
         self._waited[who] += 1
         self._wanted[who] += asked[places]
@@ -54,7 +60,7 @@ class Learners:
         least, _ = formulas.log_ratio_bounds(
             able, willing, (holdings + 1).astype(float), self._delta
         )
-        return least < self._log_ratio
+        return least < self._log_ratios[who]
 
     def _among(self, peers: Ints) -> tuple[Ints, Ints]:
         places = np.flatnonzero((peers >= self._first) & (peers < self._first + self._size))

@@ -10,7 +10,7 @@ from scripnet.lab.simulation.learning import Flags
 
 class Players:
     def __init__(self, scenario: Scenario) -> None:
-        self._threshold = scenario.threshold
+        self._thresholds = scenario.thresholds
         self._names = scenario.names or peer_names(scenario.peers)
         self._players = {
             peer: Player(strategy, scenario.functions[strategy])
@@ -27,5 +27,5 @@ class Players:
         for place in np.flatnonzero(asked & self._plays[servers]):
             client, server = int(clients[place]), int(servers[place])
             willing[place] = self._players[server].serves(
-                client, self._names[client], int(holdings[server]), self._threshold
+                client, self._names[client], int(holdings[server]), int(self._thresholds[server])
             )

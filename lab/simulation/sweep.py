@@ -16,14 +16,15 @@ from scripnet.designer.equilibrium import efficiency
 from scripnet.designer.finite import finite_efficiency
 from scripnet.designer.options import number, span
 from scripnet.designer.search import Method, require_margin, whole_tokens
+from scripnet.designer.unequal import cliff, judge
 from scripnet.lab.scenario.matching import Scenario, require_mix
 from scripnet.lab.scenario.mix import Mix, parse_mix
 from scripnet.lab.simulation.engine import simulate
 from scripnet.protocol.errors import BadInput
 
 MAX_STEPS = 10_000
-PARAMETERS = ("ratio", "beta", "rho", "margin", "supply", "threshold", "peers")
-WHOLE = ("threshold", "peers")
+PARAMETERS = ("ratio", "beta", "rho", "margin", "supply", "threshold", "peers", "spread", "tries")
+WHOLE = ("threshold", "peers", "tries")
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,12 @@ class Setting:
     seeds: tuple[int, ...] = ()  # in place of `seed`
     mix: str | None = None  # as text, since a share is of each point's own number of peers
     functions: Mapping[str, bytes] = field(default_factory=dict)
+    spread: float | None = None
+    tries: int | None = None
+
+    @property
+    def asks(self) -> int:
+        return 1 if self.tries is None else self.tries
 
     @property
     def groups(self) -> Mix:
@@ -79,6 +86,8 @@ class Row:
     simulated_high: float | None = None
     note: str = ""
     seed: int | None = None
+    spread: float | None = None
+    tries: int | None = None
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -149,6 +158,10 @@ def _require_sense(setting: Setting) -> None:
             f"{'-r' if setting.ratio is None else '--beta'} is missing. Give -r and --beta, or "
             "--supply and --threshold, apart from the one that is swept"
         )
+    limits.require_tries(setting.asks)
+    limits.require_spread(setting.spread or 0)
+    if setting.spread and setting.environment is None:
+        raise BadInput("a spread is of the peers' ratios: give -r and --beta too")
     if setting.supply is not None:
         limits.require_supply(setting.supply)
         if setting.margin is not None or setting.method is not None:
@@ -170,32 +183,64 @@ def _require_sense(setting: Setting) -> None:
 
 
 def _row(setting: Setting) -> Row:
-    environment, peers = setting.environment, setting.peers
+    environment, peers, tries = setting.environment, setting.peers, setting.asks
     row = Row(
         setting.ratio, setting.beta, setting.rho, setting.margin, setting.supply,
-        setting.threshold, peers,
+        setting.threshold, peers, spread=setting.spread, tries=setting.tries,
     )  # fmt: skip
     try:
+        if setting.spread:
+            return _unequal(row, setting, setting.spread)
         supply, threshold = _protocol(setting)
     except NoEquilibrium as error:
         return replace(row, equilibrium=False, note=str(error))
     row = replace(row, supply=supply, threshold=threshold)
     if environment:
-        cliff = designer.collapse_ratio(environment, supply)
-        row = replace(row, collapse_ratio=cliff if math.isfinite(cliff) else None)
+        row = _with_cliff(row, designer.collapse_ratio(environment, supply, tries=tries))
     if threshold is None:
         return replace(row, equilibrium=False, note="no threshold is worth serving up to")
     if supply >= threshold + 1:
         return replace(row, equilibrium=False, note="the supply fills every peer: nobody serves")
-    row = replace(row, efficiency=efficiency(supply, threshold))
+    row = replace(row, efficiency=efficiency(supply, threshold, tries))
     if environment:
-        plan = designer.check(environment, supply, threshold)
+        plan = designer.check(environment, supply, threshold, tries=tries)
         row = replace(row, equilibrium=plan.equilibrium, margin_kept=plan.margin)
     if peers is None:
         return row
     tokens = round(supply * peers)
-    predicted = finite_efficiency(peers, tokens, threshold)
+    predicted = finite_efficiency(peers, tokens, threshold, tries=tries)
     return replace(row, tokens=tokens, predicted=predicted)
+
+
+def _unequal(row: Row, setting: Setting, spread: float) -> Row:
+    """Peers keep their own thresholds, so a named one is only the charter's."""
+    environment, peers, tries = setting.environment, setting.peers, setting.asks
+    assert environment
+    supply, threshold = setting.supply, setting.threshold
+    if supply is None:
+        supply = designer.design(
+            environment, setting.method or "optimal", setting.margin, peers, threshold=threshold,
+            spread=spread, tries=tries,
+        ).supply  # fmt: skip
+    elif peers:
+        supply = max(1, round(supply * peers)) / peers
+    if threshold is not None and supply >= threshold + 1:
+        return replace(row, equilibrium=False, note="the supply is above the charter's ceiling")
+    plan = judge(environment, supply, spread, tries, peers=peers)
+    return replace(
+        _with_cliff(row, cliff(environment, supply, spread, tries)),
+        supply=supply,
+        threshold=plan.threshold if threshold is None else threshold,
+        tokens=plan.tokens,
+        efficiency=plan.efficiency,
+        equilibrium=plan.equilibrium,
+        predicted=plan.predicted,
+        note="" if plan.equilibrium else "thresholds fall until trade stops",
+    )
+
+
+def _with_cliff(row: Row, ratio: float) -> Row:
+    return replace(row, collapse_ratio=ratio if math.isfinite(ratio) else None)
 
 
 def _simulated(row: Row, setting: Setting, seed: int) -> Row:
@@ -203,11 +248,14 @@ def _simulated(row: Row, setting: Setting, seed: int) -> Row:
     scenario = Scenario(
         row.peers, row.tokens, row.threshold, setting.rounds, seed, setting.rho,
         setting.environment, setting.groups, functions=setting.functions,
+        spread=setting.spread or 0.0, tries=setting.asks,
     )  # fmt: skip
     run = simulate(scenario)
     low, high = run.interval
-    note = ""
-    if run.too_short:
+    row, note = replace(row, predicted=run.predicted), ""  # with a spread, the seed draws the peers
+    if row.note:
+        note = row.note
+    elif run.too_short:
         note = f"too short to judge: it takes {run.rounds_needed} rounds"
     elif scenario.deviants:
         note = "mixed: only the simulated figures allow for the mix"
@@ -219,18 +267,20 @@ def _simulated(row: Row, setting: Setting, seed: int) -> Row:
 def _protocol(setting: Setting) -> tuple[float, int | None]:
     """The supply, in whole tokens if there are peers, and the threshold if there is trade."""
     environment, peers = setting.environment, setting.peers
-    supply, threshold = setting.supply, setting.threshold
+    supply, threshold, tries = setting.supply, setting.threshold, setting.asks
     if supply is None:
         assert environment
         method = setting.method or "optimal"
-        plan = designer.design(environment, method, setting.margin, peers, threshold=threshold)
+        plan = designer.design(
+            environment, method, setting.margin, peers, threshold=threshold, tries=tries
+        )
         return plan.supply, plan.threshold
     if threshold is not None:
         if peers and supply < threshold + 1:
-            supply = whole_tokens(peers, supply, threshold, environment) / peers
+            supply = whole_tokens(peers, supply, threshold, environment, tries) / peers
         return supply, threshold
     assert environment
     if peers:
         supply = max(1, round(supply * peers)) / peers
-    found = designer.equilibria(environment, supply, mixed=False)
+    found = designer.equilibria(environment, supply, mixed=False, tries=tries)
     return supply, found[-1].threshold if found else None

@@ -18,12 +18,21 @@ EVERY = 1.0
 
 @asynccontextmanager
 async def serving(
-    network: str, broker: Urls, port: int, host: str | None = None, peers: int | None = None
+    network: str,
+    broker: Urls,
+    port: int,
+    host: str | None = None,
+    peers: int | None = None,
+    tries: int = 1,
+    spread: float = 0.0,
 ) -> AsyncIterator[tuple[str, Board]]:
     """Gives the page's URL, and the board behind it."""
     async with AsyncExitStack() as stack:
         server = stack.enter_context(Server(host or "127.0.0.1", port))
-        board, link = Board(await find_network(network, broker), peers), MqttLink(broker)
+        board, link = (
+            Board(await find_network(network, broker), peers, tries, spread),
+            MqttLink(broker),
+        )
         roll, history = _follow(board, link), History()
         stack.push_async_callback(link.close)
         await link.open()

@@ -39,3 +39,15 @@ def test_a_long_run_agrees_with_the_finite_network_and_not_the_continuum():
     assert not live.too_short and not live.totals.failed and audit.clean
     assert low <= live.predicted <= high
     assert not low <= live.continuum <= high
+
+
+@pytest.mark.parametrize("spread, tries", [(0, 3), (0.5, 1), (0.5, 3)])
+def test_live_nodes_try_again_and_keep_their_own_thresholds(broker, spread, tries):
+    setting = {"environment": Environment(5, 0.95), "spread": spread, "tries": tries}
+    scenario = Scenario(8, 20, 2, 8, 3, mix=(("free-rider", 1),), **setting)
+    live, audit = run_lab(scenario, broker)
+    model = simulate(scenario)
+    assert live.by_round == model.by_round
+    assert list(Run(live, "").members()) == list(Run(model, "").members())
+    assert live.totals.trades and audit == Audit(20, 20, 0, 0, 0)
+    assert bool(spread) == (live.holdings.max() > scenario.ceiling)

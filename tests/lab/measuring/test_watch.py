@@ -6,6 +6,8 @@ from unittest.mock import Mock
 import pytest
 
 from kit.networks import homes, parts, until
+from scripnet.designer import Environment
+from scripnet.designer.issuing import issue
 from scripnet.lab.live import member
 from scripnet.lab.measuring import watch
 from scripnet.lab.measuring.watch import Board, watching
@@ -173,3 +175,13 @@ async def test_a_member_asks_one_server_and_takes_no_for_an_answer(tmp_path, mos
             await asking
     totals = board.read(0).totals
     assert (totals.trades, totals.refused, totals.failed) == (2, 2, 0)
+
+
+def test_the_prediction_allows_for_tries_and_a_spread(tmp_path):
+    names = [f"peer{number}" for number in range(10)]
+    named = issue(tmp_path / "named", names[:8], [3] * 8, 3)
+    assert Board(named, 8, tries=3).read(0).predicted == pytest.approx(0.90959, abs=5e-6)
+    with pytest.raises(BadInput, match="no ratio"):
+        Board(named, spread=0.1)
+    known = issue(tmp_path / "known", names, [2] * 9 + [0], 4, environment=Environment(3, 0.95))
+    assert Board(known, spread=0.1).read(0).predicted == pytest.approx(0.6549, abs=1e-4)

@@ -1,0 +1,30 @@
+"""What the model expects of a scenario's peers, if they comply."""
+
+from scripnet.designer import equilibrium, finite
+from scripnet.designer.formulas import Floats
+from scripnet.designer.spread import finite_efficiency_unequal
+from scripnet.lab.scenario.matching import Scenario
+
+
+def exact(scenario: Scenario) -> float:
+    """The long-run efficiency of these very peers."""
+    tokens, tries = scenario.tokens, scenario.reach
+    if (drawn := scenario.population) is None:
+        return finite.finite_efficiency(scenario.peers, tokens, scenario.threshold, tries=tries)
+    if (found := finite_efficiency_unequal(drawn.thresholds, tokens, tries)) is not None:
+        return found
+    able, willing = drawn.able_and_willing()  # too much to count, so take holdings as independent
+    return float(able * (1 - (1 - willing) ** tries))
+
+
+def continuum(scenario: Scenario) -> float:
+    """That of very many such peers, which is what a design promises."""
+    if scenario.population:
+        return scenario.population.promised
+    return equilibrium.efficiency(scenario.supply, scenario.threshold, tries=scenario.tries)
+
+
+def steady_state(scenario: Scenario) -> Floats:
+    if scenario.population:
+        return scenario.population.steady_state()
+    return finite.finite_steady_state(scenario.peers, scenario.tokens, scenario.threshold)
