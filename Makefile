@@ -8,7 +8,7 @@ FUZZ_SECONDS ?= 300
 
 demo: $(VENV)/.run  ## Run a small network and write its report
 	rm -rf build/demo
-	$(BIN)/scripnet lab --peers 16 --rounds 200 --seed 2 -r 5 --beta 0.95 --out build/demo
+	$(BIN)/scripnet lab --peers 16 --rounds 200 --seed 2 -r 5 --beta 0.95 --spread 0.1 --out build/demo
 
 docs: $(VENV)/.run  ## Write docs/api.md from the code
 	$(BIN)/python docs/generate_api.py

@@ -36,7 +36,7 @@ services:
     command: >-
       python -m scripnet.lab.docker_designer /data /peers --publish=/charter
       --peers=${PEERS:-8} --ratio=${RATIO:-5} --beta=${BETA:-0.95}
-      --profiles=${COMPOSE_PROFILES:-}
+      --spread=${SPREAD:-0.1} --profiles=${COMPOSE_PROFILES:-}
     network_mode: none
     volumes:
       - designer:/data
