@@ -3,7 +3,8 @@
     python benchmarks/design.py
 
 "library" is `design()` alone. "command" is the whole body of `scripnet design`, with the cliff, the
-other equilibria, the price of the margin and the printing, but without starting Python.
+other equilibria, the price of the margin, what a spread would leave and the printing, but without
+starting Python.
 Any overflow or invalid operation is an error. Exits 1 if a median misses its target.
 """
 
@@ -31,6 +32,8 @@ CASES = [
     ("4..6", "0.99999", 1000),
     ("4..6", "0.9999..0.99999", 1000),
 ]
+# Each of these has a second at beta 0.99.
+EXTENSIONS = [{"tries": 3}, {"spread": 0.1}, {"spread": 0.1, "tries": 3}]
 
 
 def medians(work):
@@ -47,15 +50,20 @@ def medians(work):
 
 def main():
     warnings.simplefilter("error")
-    print(f"{'':24}{'library':>16}{'command':>16}")
-    print(f"{'ratio':7}{'beta':17}{'wall':>8}{'CPU':>8}{'wall':>8}{'CPU':>8}{'target':>8}  (ms)")
+    print(f"{'':46}{'library':>16}{'command':>16}")
+    print(
+        f"{'ratio':7}{'beta':17}{'options':22}{'wall':>8}{'CPU':>8}{'wall':>8}{'CPU':>8}{'target':>8}  (ms)"
+    )
     missed = False
-    for ratio, beta, target in CASES:
-        library = medians(partial(design, community(ratio, beta, 0.5)))
-        command = medians(partial(cli.design, ratio, beta))
+    cases = [(*case, {}) for case in CASES]
+    cases += [(r, "0.99", 1000, more) for more in EXTENSIONS for r in ("5", "100", "4..6")]
+    for ratio, beta, target, more in cases:
+        library = medians(partial(design, community(ratio, beta, 0.5), **more))
+        command = medians(partial(cli.design, ratio, beta, **more))
         missed |= command[0] > target
         times = "".join(f"{ms:8.1f}" for ms in (*library, *command))
-        print(f"{ratio:7}{beta:17}{times}{target:8}{'  missed' * (command[0] > target)}")
+        named = ", ".join(f"{name} {value}" for name, value in more.items())
+        print(f"{ratio:7}{beta:17}{named:22}{times}{target:8}{'  missed' * (command[0] > target)}")
     return int(missed)
 
 

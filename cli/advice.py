@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def show_design(advice: Advice, margin: float | None, peers: int | None) -> None:
+    from scripnet.designer.hedge import beats
     from scripnet.designer.search import DEFAULT_MARGIN
 
     plan, fallback = advice.plan, advice.fallback
@@ -32,7 +33,7 @@ def show_design(advice: Advice, margin: float | None, peers: int | None) -> None
         elif most.efficiency > plan.efficiency + 0.01:
             served = most.predicted or most.efficiency
             say(f"The margin has a price: --margin 0 would serve {served:.1%}.")
-    if fallback and fallback.beats(plan.efficiency):
+    if fallback and beats(fallback, plan.efficiency):
         say()
         say("One threshold for all of the ranges has a price.")
         _describe_hedge(fallback, peers)

@@ -27,6 +27,22 @@ def bisect(
     return below, above
 
 
+def root(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
+    """Where each element of a rising function is 0, by false position (the Illinois kind)."""
+    at_low, at_high = np.minimum(rising(low), -1e-300), np.maximum(rising(high), 1e-300)
+    last = np.zeros_like(low)
+    for _ in range(100):
+        middle = low + (high - low) * at_low / (at_low - at_high)
+        value = rising(middle)
+        if ((np.abs(value) < 1e-7) | (high - low < 1e-9)).all():
+            break
+        over, stuck = value > 0, np.where(value * last > 0, 0.5, 1)
+        low, at_low = np.where(over, low, middle), np.where(over, at_low * stuck, value)
+        high, at_high = np.where(over, middle, high), np.where(over, value, at_high * stuck)
+        last = value
+    return middle
+
+
 def supply_at(tilt: Real, ceiling: Real) -> Floats:
     """The mean holding, equation (3)."""
     n, s = ceiling + 1.0, np.maximum(np.abs(tilt), 1e-100)

@@ -26,9 +26,10 @@ class Hedge:
     thresholds: tuple[int, int]
     """What peers pick at the lowest and at the highest corner of the ranges."""
 
-    def beats(self, efficiency: float) -> bool:
-        """Whether even its worst case serves over a point more."""
-        return self.worst_efficiency > efficiency + 0.01
+
+def beats(fallback: Hedge, efficiency: float) -> bool:
+    """Whether even its worst case serves over a point more."""
+    return fallback.worst_efficiency > efficiency + 0.01
 
 
 def hedge(

@@ -101,7 +101,7 @@ def check(
 def check(
     environment: Environment | Ranges,
     supply: float,
-    threshold: int | None = ...,
+    threshold: int | None,
     *,
     spread: float,
     tries: int = ...,
@@ -109,7 +109,7 @@ def check(
 def check(
     environment: Environment | Ranges,
     supply: float,
-    threshold: int | None = None,
+    threshold: int | None,
     *,
     spread: float = 0.0,
     tries: int = 1,
@@ -117,7 +117,7 @@ def check(
     """Judge a protocol: is it an equilibrium, over which ratios and betas, and how efficient?
 
     With a `spread`, the result is a SpreadPlan. Peers then keep their own best thresholds, so
-    `threshold` may be left out, and does not change the outcome.
+    `threshold` may be None, and does not change the outcome.
     """
     require_spread(spread)
     if spread:

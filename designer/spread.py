@@ -29,7 +29,7 @@ __all__ = ["Outcome", "Population", "finite_efficiency_unequal", "outcome"]
 # The ceilings that are told apart: every one up to 512, and then steps of a five-hundredth.
 _LADDER = np.append(np.arange(512.0), np.geomspace(512, MAX_THRESHOLD + 1, 2640).round())
 _TAIL = 7.5  # standard deviations, past which no share of peers counts
-_MOST_REPLIES = 5000  # only a supply within about a millionth of a cliff takes more
+_MOST_REPLIES = 5000  # only a supply within rounding error of a cliff takes more
 _erfc = np.frompyfunc(math.erfc, 1, 1)  # importing scipy's would take longer than a design
 
 
@@ -80,6 +80,7 @@ class Population:
         Friedman and Halpern's scrip systems.
         """
         tilt, willing = (start.tilt, start.willing) if start else (-math.log1p(1 / supply), 1.0)
+        steps: list[float] = []
         for _ in range(_MOST_REPLIES):
             ceilings, shares = replies = self.replies(tilt, willing)
             if shares @ ceilings <= supply * (1 + 1e-9):  # the tokens fill every place
@@ -87,9 +88,28 @@ class Population:
             before = tilt, willing
             tilt = formulas.mixed_tilt_at(supply, ceilings, shares, tilt)
             willing = min(float(shares @ formulas.able_and_willing(tilt, ceilings)[1]), 1.0)
-            if abs(tilt - before[0]) + abs(willing - before[1]) < 1e-10:
+            steps.append(abs(tilt - before[0]) + abs(willing - before[1]))
+            if steps[-1] < 1e-10:
                 break
+            if ahead := _safe_leap(steps, willing):
+                tilt += ahead * (tilt - before[0])
+                willing = min(willing + ahead * (willing - before[1]), 1.0)
+                steps.clear()
         return Outcome(self, supply, tilt, willing, replies)
+
+
+def _safe_leap(steps: list[float], willing: float) -> float:
+    """How many more steps like the last to take at once. Near a cliff, replies only creep.
+
+    Steps that shrink by a steady share add up to a known distance (Aitken). This goes half of it,
+    so as not to pass the equilibrium.
+    """
+    if len(steps) < 3:
+        return 0.0
+    earlier, change = 1 - steps[-2] / steps[-3], 1 - steps[-1] / steps[-2]
+    if abs(change) > 0.2 or abs(change - earlier) > 0.2 * abs(change) + 1e-3:
+        return 0.0
+    return min(0.5 / max(abs(change), 1e-3), 0.02 * willing * (1 - willing) / steps[-1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from scripnet.designer.advice import choose, hedged
 from scripnet.designer.caution import caution
 from scripnet.designer.environment import Environment, Ranges, as_ranges
 from scripnet.designer.equilibrium import check
-from scripnet.designer.hedge import hedge
+from scripnet.designer.hedge import beats, hedge
 from scripnet.designer.plans import spread_design
 from scripnet.designer.search import Method, whole_tokens
 from scripnet.designer.spread import outcome
@@ -52,7 +52,7 @@ def designed_terms(
         )
     elif not fallback and isinstance(community, Ranges):
         other = hedge(community, margin or 0, peers, tries=tries)
-        if other.beats(plan.efficiency):
+        if beats(other, plan.efficiency):
             warnings.append(
                 f"the one threshold that holds throughout these ranges serves "
                 f"{plan.efficiency:.1%}. If peers may pick their own, --fallback takes a supply "

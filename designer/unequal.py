@@ -120,7 +120,8 @@ def best_supply(
     for supply, promise in zip(supplies, promises, strict=True):
         scale = peers or 10.0 ** (3 - math.floor(math.log10(supply)))
         start = None
-        for count in (max(math.floor(supply * scale), 1), math.floor(supply * scale) + 1):
+        below = math.floor(supply * scale)
+        for count in (max(below, 1), below + 1) if peers else (below,):
             # Rounding can cross a cliff, so only what settles counts.
             if most < promise - 1e-5 and (start is None or start.willing):
                 start = population.settle(count / scale, start)
@@ -186,14 +187,16 @@ def _equilibria(population: Population, odds: Floats) -> Floats:
     """Rows of the log odds that a peer refuses, and the supply and efficiency that go with them."""
     willing = 1 / (1 + np.exp(odds[:, None]))
 
-    def too_steep(tilt: Floats) -> formulas.Bools:
+    def excess(tilt: Floats) -> Floats:
         # A steeper tilt lowers every threshold and fills more peers, so fewer are willing.
         ceilings, shares = population.replies(tilt, willing)
         found = shares * formulas.able_and_willing(tilt, ceilings)[1]
-        return np.asarray(found.sum(axis=1, keepdims=True) < willing)
+        share = np.clip(found.sum(axis=1, keepdims=True), 1e-4, 1 - 1e-7)
+        return np.asarray(np.log1p(-share) - np.log(share) - odds[:, None])
 
     # The share that can pay is willing · exp(tilt), and at most 1.
-    tilt, _ = formulas.bisect(too_steep, np.full_like(willing, -STEEPEST), -np.log(willing), 30)
+    ends = np.full_like(willing, -STEEPEST), -np.log(willing)
+    tilt = formulas.root(excess, *formulas.bisect(lambda t: excess(t) > 0, *ends, 6))
     ceilings, shares = population.replies(tilt, willing)
     supplies = (shares * formulas.supply_at(tilt, ceilings)).sum(axis=1)
     served = willing * np.exp(tilt) * formulas.answered(willing, population.tries)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtr
 
 
 def population(supply, threshold, share_above=0.0):
@@ -67,16 +68,66 @@ class Grid:
 
 def ratio_intervals(beta, rho, able, willing):
     """System (13) run backwards from βM = c, for row i's ceiling i + 1 and for the next one."""
-    delta = (1 - beta) / (beta * rho)
+    delta = np.broadcast_to((1 - beta) / (beta * rho), able.shape)
     value, step = np.ones_like(able), np.zeros_like(able)
     least, most = np.empty_like(able), np.empty_like(able)
     with np.errstate(over="ignore"):
         for done in range(len(able) + 1):
             rows = slice(max(done - 1, 0), None)
-            step[rows] = (delta * value[rows] + able[rows] * step[rows]) / willing[rows]
+            step[rows] = (delta[rows] * value[rows] + able[rows] * step[rows]) / willing[rows]
             value[rows] += step[rows]
             if done:
                 most[done - 1] = value[done - 1]
             if done < len(able):
                 least[done] = value[done]
     return least, most
+
+
+def busier(willing, tries):
+    """How many servers a client with a token asks, on average. Retries multiply rho by this."""
+    return sum((1 - willing) ** earlier for earlier in range(tries))
+
+
+def settle(ratio, beta, rho, supply, spread, tries, ceilings=80):
+    """(efficiency, median threshold) after best replies from serving always, for arrays of cases.
+
+    Peers that would go past `ceilings` are counted there. With no trade, they are 0 and -1.
+    """
+    ratio, beta, rho, supply = (a.ravel() for a in np.broadcast_arrays(ratio, beta, rho, supply))
+    able, willing = supply / (1 + supply), np.ones(len(supply))
+    tilt, median = np.log(able), np.zeros(len(supply), int)
+    live = np.arange(len(supply))
+    while len(live):
+        rate = rho[live] * busier(willing[live], tries)
+        delta = (1 - beta[live]) / (beta[live] * rate)
+        value, step, least = np.ones(len(live)), 0, []
+        for _ in range(ceilings):
+            step = (delta * value + able[live] * step) / willing[live]
+            value = np.minimum(value + step, 1e100)
+            least.append(value)
+            if (value > ratio[live] * np.exp(9 * spread)).all():
+                break
+        above = ndtr(np.log(ratio[live] / np.array(least)) / spread)
+        shares = -np.diff(above, axis=0, prepend=1, append=0)
+        median[live] = (above > 0.5).sum(axis=0) - 1
+        room = above.sum(axis=0) > supply[live] * (1 + 1e-6)
+        willing[live[~room]], median[live[~room]] = 0, -1
+        live, shares = live[room], shares[:, room]
+        before = willing[live] + able[live]
+        tilt[live], able[live], willing[live] = _share_out(supply[live], shares, tilt[live])
+        live = live[np.abs(willing[live] + able[live] - before) > 1e-10]
+    return able * willing * busier(willing, tries), median
+
+
+def _share_out(supply, shares, tilt):
+    """(tilt, able, willing) for columns of shares by ceiling, by Newton's method with short steps."""
+    held = np.arange(len(shares))[:, None]
+    for _ in range(200):
+        weights = np.exp(np.minimum(tilt * held, 600))
+        mass = np.cumsum(weights, axis=0)
+        mean, square = (np.cumsum(weights * held**n, axis=0) / mass for n in (1, 2))
+        gap = supply - (shares * mean).sum(axis=0)
+        if (np.abs(gap) < 1e-9).all():
+            break
+        tilt = tilt + np.clip(gap / (shares * (square - mean**2)).sum(axis=0), -0.3, 0.3)
+    return tilt, 1 - (shares / mass).sum(axis=0), 1 - (shares * weights / mass).sum(axis=0)
