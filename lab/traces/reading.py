@@ -26,6 +26,7 @@ Peers = NDArray[np.intc]
 
 ANYONE = -1
 _HEAD = 200  # lines in which the header is looked for
+_TOTALS = ("total", "totals", "grand total", "sum")
 _GZIP = b"\x1f\x8b"
 
 
@@ -128,6 +129,10 @@ def _requests(file: str, lines: Iterable[str], layout: Layout) -> Trace:
         number = known(cells[of_client], ANYONE)
         if number == ANYONE:  # a new name, or a row that is no request
             if _is_filler(cells, layout):
+                continue
+            unnamed = of_server is None or not cells[of_server].strip()
+            if unnamed and cells[of_client].casefold().strip(": ") in _TOTALS:
+                warn(f"line {line} of the trace looks like a row of totals, and is left out.")
                 continue
             if (number := names.add(cells[of_client], line)) == ANYONE:
                 raise BadInput(f"line {line}: the client is empty. Only a server may be")

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from array import array
 from contextlib import suppress
 from datetime import date, datetime
@@ -41,7 +42,7 @@ class Times:
     def add(self, text: str, line: int) -> None:
         try:  # the two forms that large files come in
             if self._kind is _NUMBER:
-                if math.isfinite(number := float(text)):
+                if math.isfinite(number := float(text)) and (self._against[0] or "." not in text):
                     return self._times.append(number)
             elif text[4:5] == "-":
                 moment = datetime.fromisoformat(text)
@@ -66,7 +67,7 @@ class Times:
         return second
 
     def _add_any(self, text: str, line: int) -> None:
-        kind, (first, second) = _read(text.lower())
+        kind, (first, second) = _read(unicodedata.normalize("NFKC", text).lower())
         where = f"line {line}: the time {text[:40]!r}"
         if math.isnan(first) and math.isnan(second):
             raise BadInput(
@@ -114,7 +115,7 @@ def _number(text: str) -> Readings:
     text = re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", text).replace("−", "-")
     with suppress(ValueError):
         if math.isfinite(number := float(text)):
-            return number, number
+            return math.nan if "." in text else number, number  # a point rules out a decimal comma
     first = second = math.nan
     if re.fullmatch(r"[+-]?(\d+|\d{1,3}(\.\d{3})+)(,\d+)?(e[+-]?\d\d?)?", text):
         first = float(text.replace(".", "").replace(",", "."))

@@ -61,6 +61,8 @@ def test_what_is_assumed_is_said(read):
         assert read("a b 1\n") == [("a", "b")]
     with pytest.warns(ScripnetWarning, match="Windows-1252, so line 2 names 'Zoë'"):
         assert read(CSV.encode("cp1252")) == REQUESTS
+    with pytest.warns(ScripnetWarning, match="line 6 .* totals"):
+        assert read(CSV + "Total,,65\n") == REQUESTS
     assert read("client,server\nЖ,b\n".encode("cp1251"), None, "cp1251") == [("Ж", "b")]
 
 
@@ -96,6 +98,7 @@ def test_a_date_and_a_time_in_two_columns_are_one(read):
         (timed(["13/02/2024", "02/13/2024"]), "line 3: .* unlike '13/02/2024' on line 2"),
         (timed(["1,234", "5"]), "line 2: the time '1,234' can be read in two"),
         (timed(["1", "2024-01-01"]), "line 3: .* is a date, but line 2 has a number"),
+        (timed(["90", "15.000", "1.200,25"]), "line 4: .* unlike '15.000' on line 3"),
         (timed(["1", "nan"]), "line 3: the time 'nan' is no number"),
         (timed(["1", ""]), "line 3: the time '' is no number"),
         (timed(["2024-02-30"]), "line 2: the time"),
@@ -110,7 +113,7 @@ def test_a_date_and_a_time_in_two_columns_are_one(read):
         (b"PK\x03\x04", "workbook"),
         (gzip.compress(CSV.encode(), mtime=0)[:-9], "cut short"),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_a_fault_is_named_with_its_line(read, data, fault):
     with pytest.raises(BadInput, match=fault):

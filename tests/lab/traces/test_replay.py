@@ -95,6 +95,7 @@ def test_requests_wait_only_for_those_that_share_a_peer():
     assert waves(requests, 7) == [[0, 1, 3], [2, 4], [5]]
 
 
+@pytest.mark.slow
 def test_real_nodes_replay_as_the_simulator_does(tmp_path):
     setting = {
         "trace": write(tmp_path, unequal(70, anyone=0.4)),
