@@ -8,7 +8,7 @@ import unicodedata
 import zlib
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -27,6 +27,7 @@ Peers = NDArray[np.intc]
 ANYONE = -1
 _HEAD = 200  # lines in which the header is looked for
 _TOTALS = ("total", "totals", "grand total", "sum")
+_BLOCK = 128  # rows
 _GZIP = b"\x1f\x8b"
 
 
@@ -125,7 +126,25 @@ def _requests(file: str, lines: Iterable[str], layout: Layout) -> Trace:
     of_date = at.get("date") if "time" in at else None
     names, times, clients, servers = _Names(layout.separator), Times(), array("i"), array("i")
     known, server = names.numbers.get, ANYONE
-    for line, cells in _rows(lines, layout, max(at.values()) + 1):
+
+    def unusual() -> Iterator[roster.Row]:
+        """Takes in whole blocks of known names and plain times, which is faster. Gives the rest."""
+        rows = _split(lines, layout)
+        while block := list(islice(rows, _BLOCK)):
+            with suppress(KeyError, ValueError):  # a new name, or rows of unequal length
+                columns = list(zip(*(cells for _, cells in block), strict=True))
+                if len(columns) == len(layout.roles) and of_date is None and of_server is not None:
+                    number = names.numbers.__getitem__
+                    asking, asked = (list(map(number, columns[c])) for c in (of_client, of_server))
+                    if ANYONE not in asking and (
+                        of_time is None or times.add_plain(columns[of_time])
+                    ):
+                        clients.fromlist(asking)
+                        servers.fromlist(asked)
+                        continue
+            yield from block
+
+    for line, cells in _whole(unusual(), layout, max(at.values()) + 1):
         number = known(cells[of_client], ANYONE)
         if number == ANYONE:  # a new name, or a row that is no request
             if _is_filler(cells, layout):
@@ -157,10 +176,10 @@ def _requests(file: str, lines: Iterable[str], layout: Layout) -> Trace:
     return Trace(file, tuple(names.names), asking[kept], asked[kept], len(asking) - real)
 
 
-def _rows(lines: Iterable[str], layout: Layout, least: int) -> Iterator[roster.Row]:
+def _whole(rows: Iterable[roster.Row], layout: Layout, least: int) -> Iterator[roster.Row]:
     """Those with at least `least` cells, and nothing beyond the last column."""
     width = len(layout.roles)
-    for row in _split(lines, layout):
+    for row in rows:
         line, cells = row
         if len(cells) == width or (least <= len(cells) and not "".join(cells[width:]).strip()):
             yield row

@@ -4,8 +4,9 @@ import math
 import re
 import unicodedata
 from array import array
+from collections.abc import Sequence
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from functools import lru_cache
 
 import numpy as np
@@ -40,19 +41,23 @@ class Times:
         self._against = ["", ""]  # the first row that rules out each reading
 
     def add(self, text: str, line: int) -> None:
-        try:  # the two forms that large files come in
+        if not self.add_plain([text]):
+            self._add_any(text.strip(), line)
+
+    def add_plain(self, texts: Sequence[str]) -> bool:
+        """All at once or none, for the two forms that large files come in."""
+        found: list[float] = []
+        with suppress(ValueError, TypeError):  # the latter if only some have a zone
             if self._kind is _NUMBER:
-                if math.isfinite(number := float(text)) and (self._against[0] or "." not in text):
-                    return self._times.append(number)
-            elif text[4:5] == "-":
-                moment = datetime.fromisoformat(text)
-                if self._kind is _DATE and not moment.tzinfo:
-                    return self._times.append((moment - _EPOCH).total_seconds())
-                if self._kind is _ZONED and moment.tzinfo:
-                    return self._times.append(moment.timestamp())
-        except ValueError:
-            pass
-        return self._add_any(text.strip(), line)
+                if self._against[0] or "." not in "".join(texts):
+                    found = list(map(float, texts))
+            elif self._kind in (_DATE, _ZONED) and texts[0][4:5] == "-":
+                epoch = _EPOCH.replace(tzinfo=UTC) if self._kind is _ZONED else _EPOCH
+                moments = map(datetime.fromisoformat, texts)
+                found = [(moment - epoch).total_seconds() for moment in moments]
+        if plain := bool(found) and math.isfinite(sum(found)):
+            self._times.fromlist(found)
+        return plain
 
     def order(self) -> NDArray[np.intp]:
         """The rows by time, with ties in file order."""

@@ -86,6 +86,16 @@ def test_requests_are_in_order_of_time_and_then_of_the_file(read, times):
     assert [client for client, _ in read(timed(times))] == ["1", "0", "2"]
 
 
+@pytest.mark.parametrize("form", ["{}", "{}.5", "{}-01-01 10:00", "{}-01-01T10:00+01:00"])
+def test_a_long_file_keeps_its_order_and_its_lines(read, form):
+    data = "client,server,time\n" + "".join(
+        f"{n % 7},x,{form.format(2900 - n)}\n" for n in range(600)
+    )
+    assert read(data) == [(str(n % 7), "x") for n in reversed(range(600))]
+    with pytest.raises(BadInput, match="line 602: the time 'nan'"):
+        read(data + "1,x,nan\n")
+
+
 def test_a_date_and_a_time_in_two_columns_are_one(read):
     data = "date,time,client,server\n2024-01-02,08:00,a,b\n2024-01-01,09:00,b,a\n"
     assert read(data) == [("b", "a"), ("a", "b")]
