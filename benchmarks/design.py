@@ -51,9 +51,8 @@ def medians(work):
 def main():
     warnings.simplefilter("error")
     print(f"{'':46}{'library':>16}{'command':>16}")
-    print(
-        f"{'ratio':7}{'beta':17}{'options':22}{'wall':>8}{'CPU':>8}{'wall':>8}{'CPU':>8}{'target':>8}  (ms)"
-    )
+    times = f"{'wall':>8}{'CPU':>8}" * 2
+    print(f"{'ratio':7}{'beta':17}{'options':22}{times}{'target':>8}  (ms)")
     missed = False
     cases = [(*case, {}) for case in CASES]
     cases += [(r, "0.99", 1000, more) for more in EXTENSIONS for r in ("5", "100", "4..6")]

@@ -5,15 +5,16 @@
 In each of 100 random environments, the same `best-response` peers, whose ratios have a spread of
 0.1, play two supplies: one designed for that spread, and the default design's. A design is kept if
 the last tenth of the run serves nine tenths of what it promised. Exits 1 if fewer than 95 of the
-designs with a spread are kept. Takes about five minutes.
+designs with a spread are kept. Takes several minutes.
 """
 
 import sys
 import warnings
+from contextlib import suppress
 
 import numpy as np
 
-from scripnet.designer import Environment, design
+from scripnet.designer import Environment, NoEquilibrium, design
 from scripnet.lab import simulate
 
 ENVIRONMENTS = 100
@@ -22,13 +23,13 @@ ROUNDS = 3000
 SPREAD = 0.1
 
 
-def environments():
-    """Those in which some protocol sustains trade."""
+def designs():
+    """Both, for each environment that has both."""
     random = np.random.default_rng(1)
     while True:
         place = Environment(*map(float, random.uniform((1.5, 0.8, 0.1), (20, 0.99, 0.5))))
-        if place.beta > place.least_beta:
-            yield place
+        with suppress(NoEquilibrium):
+            yield design(place, peers=PEERS, spread=SPREAD), design(place, peers=PEERS)
 
 
 def served(plan, seed):
@@ -55,8 +56,8 @@ def main():
     print(f"{'':21}{'with a spread':>18}{'default':>18}")
     print(f"{'ratio':>7}{'beta':>7}{'rho':>7}" + f"{'promised':>9}{'served':>9}" * 2)
     kept = np.zeros(2, int)
-    for seed, place in zip(range(ENVIRONMENTS), environments(), strict=False):
-        plans = design(place, peers=PEERS, spread=SPREAD), design(place, peers=PEERS)
+    for seed, plans in zip(range(ENVIRONMENTS), designs(), strict=False):
+        place = plans[0].environment
         pairs = [(plan.efficiency, served(plan, seed)) for plan in plans]
         kept += [got >= 0.9 * promised for promised, got in pairs]
         figures = "".join(f"{promised:9.3f}{got:9.3f}" for promised, got in pairs)

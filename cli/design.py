@@ -13,6 +13,7 @@ from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from scripnet.designer import Environment, Ranges, SpreadPlan
+    from scripnet.designer.search import Method
 
 
 def design(
@@ -42,7 +43,7 @@ def design(
 
     community = options.community(ratio, beta, rho)
     spread, tries = spread_and_tries({"spread": spread, "tries": tries})
-    how = (method or options.Methods.optimal).value
+    how: Method = (method or options.Methods.optimal).value
     if spread:
         _report_spread(spread_design(community, how, margin, peers, spread, tries), True, json)
         return

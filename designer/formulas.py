@@ -40,7 +40,7 @@ def root(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Float
         low, at_low = np.where(over, low, middle), np.where(over, at_low * stuck, value)
         high, at_high = np.where(over, middle, high), np.where(over, value, at_high * stuck)
         last = value
-    return middle
+    return np.asarray(middle)
 
 
 def supply_at(tilt: Real, ceiling: Real) -> Floats:

@@ -148,7 +148,8 @@ class Outcome:
     def holdings(self) -> Floats:
         """The shares of peers that hold 0, 1, ... tokens. With no trade, tokens stay even."""
         if not self.willing:
-            return np.maximum(1 - np.abs(np.arange(math.ceil(self.supply) + 1) - self.supply), 0)
+            away = np.abs(np.arange(math.ceil(self.supply) + 1) - self.supply)
+            return np.asarray(np.maximum(1 - away, 0))
         ceilings, shares = (part[self.replies.shares > 0] for part in self.replies)
         logs = self.tilt * np.arange(ceilings[-1] + 1)
         at, weights = ceilings.astype(int), np.full(len(logs), -np.inf)

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from kit import economy
 
+from kit import economy
 from scripnet.designer import (
     BadInput,
     Environment,
@@ -100,10 +100,17 @@ def test_peers_too_impatient_get_no_design():
 @pytest.mark.slow
 @pytest.mark.parametrize(("spread", "tries"), [(0.1, 1), (0.15, 3)])
 def test_another_solver_confirms_300_designs_and_its_grid_has_none_better(spread, tries):
-    drawn = np.random.default_rng(tries).uniform((1.5, 0.8, 0.1), (20, 0.99, 0.5), (400, 3))
-    drawn = drawn[[beta > Environment(r, beta, rho).least_beta for r, beta, rho in drawn]][:300]
-    plans = [design(Environment(*row), spread=spread, tries=tries) for row in drawn]
-    ratio, beta, rho = drawn.T[:, :, None]
+    random, drawn, plans = np.random.default_rng(tries), [], []
+    while len(plans) < 300:
+        r, beta, rho = row = random.uniform((1.5, 0.8, 0.1), (20, 0.99, 0.5))
+        try:
+            plans.append(design(Environment(*row), spread=spread, tries=tries))
+            drawn.append(row)
+        except NoEquilibrium as refusal:
+            if beta > refusal.least_beta:  # those who never serve make tokens worthless to the rest
+                supplies = np.geomspace(1e-3, 1, 10)
+                assert not economy.settle(r * 0.98, beta, rho, supplies, spread, tries)[0].any()
+    ratio, beta, rho = np.array(drawn).T[:, :, None]
     supply = np.array([[plan.supply] for plan in plans])
 
     served, median = economy.settle(ratio, beta, rho, supply, spread, tries)

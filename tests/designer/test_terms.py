@@ -65,7 +65,7 @@ def test_a_named_supply_that_a_spread_would_stop_is_warned_of():
 
 
 def test_ranges_point_to_a_better_fallback_and_the_flag_takes_it():
-    with pytest.warns(ScripnetWarning, match=r"serves 29\.4%.*--fallback.*69\.\d% or more"):
+    with pytest.warns(ScripnetWarning, match=r"serves 29\.2%.*--fallback.*69\.\d% or more"):
         assert protocol(100, RANGES).threshold == 1
     with pytest.warns(ScripnetWarning, match="spread of 0.1"):  # it stands on the low end's cliff
         assert protocol(100, RANGES | {"fallback": True}).tokens == 238

@@ -5,8 +5,8 @@ from math import comb
 
 import numpy as np
 import pytest
-from kit import economy
 
+from kit import economy
 from scripnet.designer import Environment, Ranges, check, collapse_ratio, design, equilibria, hedge
 from scripnet.designer.equilibrium import efficiency
 from scripnet.designer.finite import finite_efficiency

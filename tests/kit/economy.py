@@ -120,7 +120,7 @@ def settle(ratio, beta, rho, supply, spread, tries, ceilings=80):
 
 
 def _share_out(supply, shares, tilt):
-    """(tilt, able, willing) for columns of shares by ceiling, by Newton's method with short steps."""
+    """(tilt, able, willing) for columns of shares by ceiling, by short Newton steps."""
     held = np.arange(len(shares))[:, None]
     for _ in range(200):
         weights = np.exp(np.minimum(tilt * held, 600))
