@@ -118,7 +118,7 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     holding = np.arange(len(shares) + 10 * math.isqrt(rounds) + 10)
     able, willing = scenario.chances()
     below, above = np.maximum(holding - 1, 0), np.minimum(holding + 1, holding[-1])
-    steps: list[tuple[Floats, Floats, Floats, Floats, float]] = []
+    steps: list[tuple[Any, ...]] = []
     for size in reversed(scenario.waves):
         buys = size / scenario.peers * willing * (holding > 0) * spends
         serves = size / scenario.peers * able * (holding <= threshold)
