@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from scripnet.protocol import escrow
 from scripnet.protocol import messages as m
 from scripnet.protocol.encoding import digest, encode
+from scripnet.protocol.errors import Invalid
 from scripnet.protocol.fraud import Complaints, Proof, WrongShares
 from scripnet.protocol.keys import verifies
 from scripnet.protocol.offers import Offer, lock_of
@@ -58,6 +59,12 @@ class Liar:
         self.forger.spared = (m.Voted, m.Standing, m.Findings, m.Survey)
         for kind in (m.Ask, m.Check, m.Survey):
             self.post.handle(kind, self.honest[kind])
+        votes = self.peer.wallet.votes
+        for token in self.world.minted:  # its lies may have left it an entry that it cannot read
+            try:
+                votes.get(token.serial)
+            except Invalid:
+                votes.delete(token.serial)
 
     def on_ask(self, sender, ref, ask):
         self.honest[m.Ask](sender, ref, ask)  # so that it has entries to lie about
