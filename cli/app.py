@@ -21,6 +21,7 @@ from scripnet.cli import (
     joining,
     members,
     networks,
+    renew,
     simulate,
     sweep,
     watch,
@@ -51,6 +52,7 @@ _COMMANDS: dict[Callable[..., None], str] = {
     watch.watch: "Show a running network's efficiency.",
     audit.audit: "Account for every token.",
     members.restore: "Rebuild a wallet from the witnesses.",
+    renew.renew: "Change a network's witnesses, members, keys or protocol.",
     sweep.sweep: "Vary one parameter, and tabulate or plot efficiency.",
     sweep.figures: "Draw our versions of the paper's four figures.",
 }

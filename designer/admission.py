@@ -6,26 +6,19 @@ moves. So a crash at any point neither skips a serial nor issues one twice.
 """
 
 import os
-import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import filelock
-
 from scripnet.designer import disk
+from scripnet.designer.desk import STAGING, Desk, at_desk
 from scripnet.designer.members import Member, Taken, deliver, enrol, place, write
 from scripnet.designer.roster import report
 from scripnet.protocol import documents
 from scripnet.protocol.allotments import allot
 from scripnet.protocol.cards import PublicKeys
-from scripnet.protocol.charter import Network
-from scripnet.protocol.documents import CharterDocument, D, KeyDocument, Register, Registered
-from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
-from scripnet.protocol.keys import Identity
-
-STAGING = ".admitting"
-LOCK_WAIT = 60
+from scripnet.protocol.documents import Register, Registered
+from scripnet.protocol.errors import BadInput, ScripnetError
 
 
 @dataclass(frozen=True)
@@ -50,38 +43,23 @@ def admit(
     progress: Callable[[int, int], None] | None = None,
 ) -> Admission:
     """Admit all or none. A roster's line that repeats a member exactly is passed over."""
-    folder = Path(path)
-    if not (folder / documents.CHARTER_FILE).is_file():
-        raise BadInput(f"{path} is not a network: name a folder that `scripnet issue` made")
-    network = Network(_read(folder / documents.CHARTER_FILE, CharterDocument).charter)
-    designer = Identity(_read(folder / documents.DESIGNER_FILE, KeyDocument).seed)
-    if designer.key != network.charter.designer:
-        raise ScripnetError(f"{folder / documents.DESIGNER_FILE} is not this network's key")
-    try:
-        with filelock.FileLock(folder / "lock", timeout=LOCK_WAIT, mode=0o600):
-            _settle(folder)
-            try:
-                return _admit(folder, network, designer, members, progress)
-            finally:
-                _settle(folder)
-    except filelock.Timeout:
-        raise ScripnetError(f"another `scripnet admit` is at work in {path}; try later") from None
+    with at_desk(Path(path)) as desk:
+        if desk.intent():
+            raise ScripnetError(f"a renewal of {path} is unfinished: run `scripnet renew` first")
+        try:
+            return _admit(desk, members, progress)
+        finally:
+            desk.finish_admitting()
 
 
 def _admit(
-    folder: Path,
-    network: Network,
-    designer: Identity,
-    members: Sequence[Member],
-    progress: Callable[[int, int], None] | None,
+    desk: Desk, members: Sequence[Member], progress: Callable[[int, int], None] | None
 ) -> Admission:
-    register = _read(folder / documents.REGISTER_FILE, Register)
-    try:
-        register.check(network)
-    except Invalid as error:
-        raise ScripnetError(f"cannot use {folder / documents.REGISTER_FILE}: {error}") from None
+    folder, network, register = desk.folder, desk.network, desk.register
+    supply = desk.past[-1].supply if desk.past else network.charter.supply
     newcomers = _newcomers(folder, register, members)
     everyone, serial, admitted = list(register.members), register.issued, []
+    peers = sum(not member.witness_only for member in everyone)
     staging = folder / STAGING
     staging.mkdir(0o700)
     draft = staging / documents.REGISTER_FILE
@@ -89,9 +67,9 @@ def _admit(
     disk.sync(staging)
     for member in newcomers:
         # Rounding the total, not each share, keeps the supply within half a token of its target.
-        tokens = max(0, round(network.charter.supply * (len(everyone) + 1)) - serial)
+        tokens = max(0, round(supply * (peers := peers + 1)) - serial)
         card, seed = enrol(member)
-        allotment = allot(network, designer, card, serial, tokens)
+        allotment = allot(network, desk.designers[-1], card, serial, tokens)
         serial += tokens
         deliver(staging, network, allotment, seed)
         everyone.append(Registered(allotment, own_key=seed is None))
@@ -105,7 +83,7 @@ def _admit(
     draft.replace(folder / documents.REGISTER_FILE)
     disk.sync(folder)
     disk.sync(staging)
-    return Admission(network.id.hex(), admitted, len(everyone), serial)
+    return Admission(network.id.hex(), admitted, peers, serial)
 
 
 def _newcomers(folder: Path, register: Register, members: Sequence[Member]) -> list[Member]:
@@ -123,38 +101,8 @@ def _newcomers(folder: Path, register: Register, members: Sequence[Member]) -> l
         if not found and os.path.lexists(target):
             found.append(f"{target} is in the way")
         if member.witness:
-            found.append(f"{member.name!r} cannot be a witness: the charter fixed the pool")
+            found.append(f"{member.name!r} cannot be a witness: only `renew` changes the pool")
         faults += [f"line {member.line}: {fault}" if member.line else fault for fault in found]
     if faults:
         raise BadInput(report("nobody was admitted", faults))
     return newcomers
-
-
-def _settle(folder: Path) -> None:
-    """Finish an admission that was committed, or drop one that was not."""
-    staging = folder / STAGING
-    if not staging.exists():
-        return
-    void = (staging / documents.REGISTER_FILE).exists()
-    for kind in (documents.HOMES, documents.PASSES):
-        if not (staging / kind).exists():
-            continue
-        if not void:
-            (folder / kind).mkdir(exist_ok=True)
-            for entry in list((staging / kind).iterdir()):
-                entry.rename(folder / kind / entry.name)
-            disk.sync(folder / kind)
-            disk.sync(folder)
-        shutil.rmtree(staging / kind)
-    disk.sync(staging)
-    shutil.rmtree(staging)  # the void register goes last
-
-
-def _read(path: Path, kind: type[D]) -> D:
-    try:
-        with path.open("rb") as file:
-            return documents.read(file, kind)
-    except OSError as error:
-        raise ScripnetError(f"cannot read {path}: {error.strerror}") from None
-    except Invalid as error:
-        raise ScripnetError(f"cannot use {path}: {error}") from None

@@ -20,6 +20,7 @@ class Member(NamedTuple):
     keys: PublicKeys | None = None  # without them the designer makes the key
     witness: bool = False
     line: int | None = None  # in the roster
+    only: bool = False  # it witnesses, and does not trade
 
 
 class Taken:
@@ -73,8 +74,10 @@ def place(folder: Path, name: str, own_key: bool) -> Path:
     return folder / documents.HOMES / name
 
 
-def deliver(folder: Path, network: Network, allotment: Allotment, seed: bytes | None) -> None:
-    grant = Grant(network.charter, allotment.member, allotment.tokens(network))
+def deliver(
+    folder: Path, network: Network, allotment: Allotment, seed: bytes | None, only: bool = False
+) -> None:
+    grant = Grant(network.charter, allotment.member, allotment.tokens(network), only)
     target = place(folder, allotment.member.card.name, own_key=seed is None)
     target.parent.mkdir(exist_ok=True)
     if seed is None:

@@ -37,6 +37,10 @@ class Unreachable(ScripnetError):
     """The peer, or too many of a token's witnesses, did not answer in time."""
 
 
+class Unpaid(Unreachable):
+    """A renewal undid a payment that was under way."""
+
+
 class Pending(ScripnetError):
     """The token is spent and the result has not come yet: pass `purchase` to `Node.collect`."""
 

@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from pathlib import Path
 from random import SystemRandom
 from typing import Self, TypeVar, overload
@@ -16,18 +17,18 @@ from scripnet.node.files.facade import Files
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.progress import Progress
 from scripnet.node.finding.census import Member
-from scripnet.node.messaging.counters import Reporter
 from scripnet.node.messaging.counts import Stats
 from scripnet.node.messaging.handover import call_on, on_loop
 from scripnet.node.peer import Lasting, Peer
 from scripnet.node.serving.handlers import Function, Handler, as_handler, require_service
 from scripnet.node.storage.home import Home
+from scripnet.node.storage.wallet import Wallet
 from scripnet.node.strategy import Strategy, require_threshold, threshold_strategy
 from scripnet.node.tasks import require_plain, require_timeout
+from scripnet.node.tenure import Tenure
 from scripnet.node.transport.address import Urls
 from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol import limits
-from scripnet.protocol.calls import Calls
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 H = TypeVar("H", bound=Function)
@@ -57,31 +58,26 @@ class Node:
         self._home = Home(home)
         self._broker = broker
         self._report = report
-        self._reporter: Reporter | None = None
         self._lasting = Lasting()
         self._services: dict[str, Handler] = {}
-        self._running: Peer | None = None
+        self._running: Tenure | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
         self._exit = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
-            link, keyring = MqttLink(self._broker), self._home.keyring()
+            MqttLink(self._broker)  # a bad URL or key must fail before the wallet is made
+            self._home.keyring()
             wallet = stack.enter_context(self._home.open())
-            self._lasting, self._reporter = Lasting(), None
+            self._lasting = Lasting()
             stack.callback(self._lasting.audience.close)
-            peer = Peer(keyring, wallet, link, SystemRandom(), self._services, self._lasting)
-            stack.push_async_callback(peer.stop)
-            peer.server.strategy = lambda demand: self.strategy(demand)
-            peer.server.threshold = self.threshold
-            stack.push_async_callback(self._last_report, peer)
-            self._files = Files(peer, self._home.path)
-            stack.push_async_callback(self._files.close)
-            await peer.start()
-            self._running, self._exit = peer, stack.pop_all()
+            tenure = Tenure(self._home, wallet, partial(self._make_peer, wallet))
+            stack.push_async_callback(tenure.stop)
+            await tenure.start()
+            self._running, self._exit = tenure, stack.pop_all()
             self._loop = asyncio.get_running_loop()
         if self._report:
-            self._start_reporting()
+            tenure.report()
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -119,8 +115,8 @@ class Node:
 
     @property
     def holding(self) -> int:
-        if peer := self._running:
-            return peer.keeper.holding
+        if tenure := self._running:
+            return tenure.peer.keeper.holding
         with self._home.peek() as wallet:
             return len(wallet.tokens)
 
@@ -135,7 +131,7 @@ class Node:
             if name not in self._services and len(self._services) >= limits.SERVICES - 1:
                 raise BadInput(f"a node offers at most {limits.SERVICES - 1} services")
             if self._running:
-                self._running.offer_service(name, handler)
+                self._peer.offer_service(name, handler)
             else:
                 self._services[name] = handler
 
@@ -164,7 +160,7 @@ class Node:
         require_service(service)
         _check_timeout(timeout)
         order = make_order(service, argument, peer, check, tries)
-        request = self._peer.orders.place(order, timeout, check)
+        request = self._tenure.request(order, timeout, check)
         return await self._peer.counts.count(request, lambda: order.paid_to is not None)
 
     @on_loop
@@ -199,7 +195,7 @@ class Node:
             key = bytes.fromhex(purchase)
         except (ValueError, TypeError):
             raise BadInput(f"{purchase!r} is not the id of a purchase") from None
-        return await self._peer.client.collect(key, timeout)
+        return await self._tenure.across(lambda left: self._peer.client.collect(key, left), timeout)
 
     def events(self) -> AsyncIterator[Event]:
         """Everything that happens from this call until the node stops."""
@@ -218,17 +214,18 @@ class Node:
 
         Returns the number of files. `upload_limit` is in bytes a second.
         """
-        return await self._sharing.share(
-            Path(folder), self._sharing.callback(progress), upload_limit
+        path, tell = Path(folder), self._files.callback(progress)
+        return await self._tenure.across(
+            lambda _: self._files.share(path, tell, upload_limit), None
         )
 
     def unshare(self, folder: str | os.PathLike[str]) -> None:
-        call_on(self._loop, lambda: self._sharing.unshare(Path(folder)))
+        call_on(self._loop, lambda: self._files.unshare(Path(folder)))
 
     @on_loop
     async def search(self, query: str = "", *, limit: int = 100) -> list[SharedFile]:
         """Others' files with every word of `query` in their path, or with that id. It is free."""
-        return await self._sharing.search(query, limit)
+        return await self._tenure.across(lambda _: self._files.search(query, limit), None)
 
     @overload
     async def fetch(
@@ -266,31 +263,30 @@ class Node:
         After an interruption, call it again to resume.
         """
         _check_timeout(timeout)
-        tell = self._sharing.callback(progress)
-        if not isinstance(file, list | tuple):
-            return await self._sharing.fetch(file, Path(into), tell, timeout)
-        fetched = await self._sharing.fetch_all(file, Path(into), tell, timeout)
-        return [each.path for each in fetched]
+        tell = self._files.callback(progress)
+        wanted = file if isinstance(file, list | tuple) else [file]
+        fetched = await self._tenure.across(
+            lambda left: self._files.fetch_all(wanted, Path(into), tell, left), timeout
+        )
+        return [each.path for each in fetched] if wanted is file else fetched[0].path
 
-    def _start_reporting(self) -> None:
-        if self._reporter is None:
-            peer = self._peer
-            self._reporter = Reporter(peer.post.keyring, peer.link, peer.counts)
-            peer.listen(Calls(peer.post.network.id).counters, self._reporter.called)
-            peer.tasks.spawn(self._reporter.keep_publishing())
-
-    async def _last_report(self, peer: Peer) -> None:
-        if self._reporter:
-            await peer.client.clocks.close()  # so that the requests that this cuts short are in it
-            self._reporter.publish()
+    def _make_peer(self, wallet: Wallet) -> Peer:
+        link, keyring = MqttLink(self._broker), self._home.keyring()
+        peer = Peer(keyring, wallet, link, SystemRandom(), self._services, self._lasting)
+        peer.server.strategy = lambda demand: self.strategy(demand)
+        peer.server.threshold = self.threshold
+        return peer
 
     @property
-    def _sharing(self) -> Files:
-        _ = self._peer  # raises unless running
-        return self._files
+    def _files(self) -> Files:
+        return self._tenure.files
 
     @property
     def _peer(self) -> Peer:
+        return self._tenure.peer
+
+    @property
+    def _tenure(self) -> Tenure:
         if self._running is None:
             raise ScripnetError("the node is not running: use it inside `async with`")
         return self._running

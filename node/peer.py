@@ -19,6 +19,8 @@ from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.feed import Audience
 from scripnet.node.messaging.post import Post
 from scripnet.node.messaging.streams import Streams
+from scripnet.node.renewing.accounts import Accounts
+from scripnet.node.renewing.heir import Heir
 from scripnet.node.serving.handlers import Handler
 from scripnet.node.serving.server import Server
 from scripnet.node.storage.wallet import Wallet
@@ -85,6 +87,10 @@ class Peer:
         if self.post.me in keyring.network.witnesses:
             herald = Herald(keyring.network, link, random)
             self.listen(herald.topic, herald.answer)
+        self.accounts = Accounts(self.post, wallet)
+        self.heir = Heir(self.post, wallet)
+        self.listen(self.post.topics.succession, self.heir.on_succession)
+        self.listen(self.post.topics.settlement(self.post.me), self.heir.on_settlement)
         self.post.handle(Payment, self._on_payment)
         link.on_message = self._on_message
         link.on_connect = self._on_connect
@@ -95,6 +101,7 @@ class Peer:
         self.payments.resume()
         self.tasks.spawn(self.payments.resume_after_rollbacks())
         self.trustee.resume()
+        self.tasks.spawn(self.heir.keep_calling())
         self.keeper.check_all()
 
     async def stop(self) -> None:
@@ -130,6 +137,7 @@ class Peer:
         self.post.uplink.reconnected()
         if self._stopped:
             return
+        self.heir.call()
         self.beacon.announce()
         self.tasks.spawn(self.directory.greet_witnesses(unretained=self.cheats.call))
         self.cheats.remind()

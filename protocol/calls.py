@@ -11,4 +11,6 @@ class Calls:
         self.root = Topics(network).root + "call/"
         self.counters = self.root + "counters"
         self.charter = self.root + "charter"
-        self.grant = self.root + "grant"  # the payload is the member's key; the others have none
+        # The payload of these two is the member's key; the others have none.
+        self.grant = self.root + "grant"
+        self.renewal = self.root + "renewal"

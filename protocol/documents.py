@@ -6,10 +6,12 @@ from typing import Annotated, Any, BinaryIO, ClassVar, TypeVar
 import msgspec
 
 from scripnet.protocol.allotments import Allotment
-from scripnet.protocol.charter import Charter, Network, Pass
-from scripnet.protocol.encoding import Key
+from scripnet.protocol.charter import Card, Charter, Network, Pass
+from scripnet.protocol.encoding import Key, encode
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.renewal import Settlement, Succession
 from scripnet.protocol.tokens import Token, check_token
+from scripnet.protocol.topics import Topics
 
 # In a home:
 KEY_FILE = "key"
@@ -20,6 +22,8 @@ CHARTER_FILE = "charter"
 DESIGNER_FILE = "designer.key"
 REGISTER_FILE = "register"
 HOMES = "peers"
+RENEWALS = "renewals"  # 1, 2, ...
+RENEWING_FILE = "renewing"  # what a renewal that has closed the network is to do
 PASSES = "passes"  # NAME.pass for each member who holds its own key
 
 
@@ -39,7 +43,7 @@ class CharterDocument(Document, frozen=True, tag="charter"):
     charter: Charter
 
 
-class Grant(Document, frozen=True, tag="pass"):
+class Grant(Document, frozen=True, tag="pass", omit_defaults=True):
     """All that the designer gives a member. None of it is secret."""
 
     MEBIBYTES = 64
@@ -47,6 +51,7 @@ class Grant(Document, frozen=True, tag="pass"):
     charter: Charter
     member: Pass
     tokens: tuple[Token, ...]
+    witness_only: bool = False
 
     def verify(self) -> Network:
         network = Network(self.charter)
@@ -58,9 +63,10 @@ class Grant(Document, frozen=True, tag="pass"):
         return network
 
 
-class Registered(msgspec.Struct, frozen=True):
+class Registered(msgspec.Struct, frozen=True, omit_defaults=True):
     allotment: Allotment
     own_key: bool  # else the designer made the key, and a home for it
+    witness_only: bool = False
 
 
 class Register(Document, frozen=True, tag="register"):
@@ -84,6 +90,56 @@ class Register(Document, frozen=True, tag="register"):
         if not self.members:
             raise Invalid("it lists nobody")
         self.members[-1].allotment.check(network)
+
+
+class Seat(msgspec.Struct, frozen=True):
+    """A member of the successor."""
+
+    card: Card
+    former: Key | None  # its key until now; None for a newcomer
+    own_key: bool
+    witness: bool
+    only: bool
+    seed: Key | None  # of a newcomer whose key the designer made
+
+
+class Intent(Document, frozen=True, tag="renewing"):
+    """What a renewal is to do, kept from before the closing until the successor is published."""
+
+    MEBIBYTES = None
+
+    network: Key
+    seats: tuple[Seat, ...]
+    ratio: float | None
+    beta: float | None
+    rho: float
+    supply: float
+    threshold: int
+    committee: int
+
+
+class Renewal(Document, frozen=True, tag="renewal"):
+    """One succession, as the designer keeps it. Once this is on disk, there is no other."""
+
+    MEBIBYTES = None
+
+    charter: Charter  # the old one
+    succession: Succession
+    settlements: tuple[Settlement, ...]
+    register: Register  # the successor's first
+    supply: float  # the target, which the tokens kept may exceed
+    # By serial, the hop and owner that were settled on too little. Who shows better is made good.
+    unsure: dict[int, tuple[int, Key | None]]
+    repaid: tuple[tuple[Key, int], ...]  # the earlier networks' serials that were, this time
+
+    def packets(self) -> dict[str, bytes]:
+        """By topic. The old charter lets those who have only its id check the succession."""
+        topics = Topics(Network(self.charter).id)
+        return {
+            **{topics.settlement(each.member): encode(each) for each in self.settlements},
+            topics.succession: encode(self.succession),
+            topics.charter: encode(self.charter),
+        }
 
 
 class _Header(msgspec.Struct):

@@ -17,6 +17,7 @@ from scripnet.protocol.encoding import (
     statement,
 )
 from scripnet.protocol.offers import Offer
+from scripnet.protocol.renewal import Overlooked, Settlement
 from scripnet.protocol.tokens import Token, Transfer
 from scripnet.protocol.voting import Entry
 
@@ -223,6 +224,43 @@ class Described(Message, frozen=True):
     pieces: tuple[Digest, ...]
 
 
+class Inquire(Message, frozen=True):
+    """From the designer: what do you know, from this serial on? Answered by Account."""
+
+    closing: Signature | None  # None only looks ahead
+    start: Count
+
+
+class Account(Message, frozen=True):
+    entries: tuple[Entry, ...]
+    overlooked: tuple[Overlooked, ...]
+    cheats: tuple[Key, ...]
+    forgetful: bool  # its wallet was once lost or behind
+    more: Count | None
+
+
+class Prove(Message, frozen=True):
+    """From the designer, for a cheat named in an Account. Answered by Proven."""
+
+    cheat: Key
+
+
+class Proven(Message, frozen=True):
+    proof: bytes  # encoded, as on a `fraud` topic; empty if there is none
+
+
+class Claim(Message, frozen=True):
+    """To a server that was paid under an earlier charter. Answered by Secret.
+
+    The token needs no votes if the settlement lists its transfer as paid.
+    """
+
+    network: Digest
+    token: Token
+    offer: Offer
+    settlement: Settlement
+
+
 Body = (
     Hello
     | Here
@@ -254,6 +292,11 @@ Body = (
     | Contents
     | Describe
     | Described
+    | Inquire
+    | Account
+    | Prove
+    | Proven
+    | Claim
 )
 
 

@@ -8,10 +8,14 @@ class Topics:
         self.frauds = self.root + "fraud/"
         self.seeks = self.root + "seek/"
         self.news = self.root + "news/"
+        self.succession = self.root + "succession"
         self.charter = self.root + "charter"
 
     def grant(self, member: bytes) -> str:
         return f"{self.root}grant/{member.hex()}"
+
+    def settlement(self, member: bytes) -> str:
+        return f"{self.root}settlement/{member.hex()}"
 
     def inbox(self, member: bytes) -> str:
         return f"{self.root}inbox/{member.hex()}"

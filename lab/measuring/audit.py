@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from scripnet.node.membership.network_folder import read_network, read_register
+from scripnet.node.membership.network_folder import read_network, read_register, read_renewals
 from scripnet.node.membership.status import Status, read_status
 from scripnet.protocol import documents
+from scripnet.protocol.charter import Network
 from scripnet.protocol.errors import BadInput
 
 _READS = 6
@@ -44,13 +45,23 @@ def audit(path: str | os.PathLike[str], extra: Iterable[str | os.PathLike[str]] 
     inside = sorted(h for h in homes.glob("*") if h.is_dir() and not h.name.startswith("."))
     folders = list({home.resolve(): home for home in (*inside, *map(Path, extra))}.values())
     seen: set[str] = set()
+    earlier = {Network(renewal.charter).id.hex() for renewal in read_renewals(path)}
+    allotments = {m.allotment.member.card.key.hex(): m.allotment for m in register.members}
 
     def read() -> list[Status]:
-        statuses = [read_status(folder) for folder in folders]
-        for folder, status in zip(folders, statuses, strict=True):
-            if status.network != network.id.hex():
+        statuses = []
+        for folder in folders:
+            status = read_status(folder)
+            if status.network in earlier and (allotment := allotments.get(status.id)):
+                serials = range(allotment.first, allotment.first + len(allotment.mints))
+                held = [(serial, 0) for serial in serials]  # they wait for it to wake
+                status = replace(status, granted=[*serials], held=held, paying=[], spent=[])
+            elif status.network in earlier:
+                continue  # it has left, or has a new key
+            elif status.network != network.id.hex():
                 raise BadInput(f"{folder} belongs to another network: leave it out")
             seen.add(status.id)
+            statuses.append(status)
         return statuses
 
     found = audit_running(read, register.issued)

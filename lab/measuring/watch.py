@@ -15,25 +15,22 @@ from scripnet.designer.environment import Environment
 from scripnet.designer.equilibrium import efficiency
 from scripnet.designer.finite import finite_efficiency
 from scripnet.designer.spread import outcome
-from scripnet.node.errors import HomeError, Unreachable
-from scripnet.node.finding.charters import GAP
+from scripnet.node.errors import HomeError
+from scripnet.node.membership.lineage import lineage
 from scripnet.node.storage.home import read_document
 from scripnet.node.transport.address import Urls
 from scripnet.node.transport.link import Link
 from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol import documents
 from scripnet.protocol.calls import Calls
-from scripnet.protocol.charter import Charter, Network
+from scripnet.protocol.charter import Network
 from scripnet.protocol.counters import Counters, Tally, counters_topic
 from scripnet.protocol.encoding import decode, digest
 from scripnet.protocol.errors import BadInput, Invalid
 from scripnet.protocol.keys import check_signed
-from scripnet.protocol.limits import PACKET
-from scripnet.protocol.topics import Topics
 
 MEMBERS = 250_000  # beyond this, newcomers are ignored: forgetting one would count it twice
 RECENT = 60.0  # seconds
-PATIENCE = 10.0  # for the charter
 _LONGEST = 1024  # bytes of counters
 
 
@@ -167,9 +164,9 @@ async def watching(
 
 
 async def find_network(name: str, broker: Urls) -> Network:
-    if re.fullmatch("[0-9a-fA-F]{64}", name.strip()):
-        return await _fetch_charter(bytes.fromhex(name), broker)
-    return _read_charter(name)
+    """The network as it is now, after any renewals."""
+    is_id = re.fullmatch("[0-9a-fA-F]{64}", name.strip())
+    return (await lineage(bytes.fromhex(name) if is_id else _read_charter(name), broker))[-1]
 
 
 async def readings(board: Board, every: float) -> AsyncIterator[Reading]:
@@ -201,36 +198,6 @@ def _read_charter(name: str) -> Network:
         raise BadInput(str(error)) from None
     except Invalid as error:
         raise BadInput(f"cannot use {path}: {error}") from None
-
-
-async def _fetch_charter(wanted: bytes, broker: Urls) -> Network:
-    link = MqttLink(broker)
-    found: asyncio.Future[Network] = asyncio.get_running_loop().create_future()
-
-    def receive(topic: str, payload: bytes) -> None:
-        try:
-            network = Network(decode(payload[: PACKET + 1], Charter))
-        except Invalid:
-            return
-        if network.id == wanted and not found.done():
-            found.set_result(network)
-
-    link.on_message = receive
-    link.subscribe(Topics(wanted).charter)
-    try:
-        await link.open()
-        async with asyncio.timeout(PATIENCE):
-            while not found.done():
-                link.publish(Calls(wanted).charter, b"")
-                await asyncio.wait([found], timeout=GAP)
-        return found.result()
-    except TimeoutError:
-        raise Unreachable(
-            "the broker has no charter with this id, and no witness answered with it. Check the "
-            "id, name the charter file instead, or ask the designer to run `scripnet publish`"
-        ) from None
-    finally:
-        await link.close()
 
 
 def _sum(a: Tally, b: Tally, sign: int = 1) -> Tally:

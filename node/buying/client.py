@@ -10,7 +10,7 @@ from scripnet.node.buying.parcel import MemoryParcel, Parcel
 from scripnet.node.buying.payments import Payments
 from scripnet.node.buying.shopping import Order, Shopper
 from scripnet.node.buying.token_keeper import TokenKeeper
-from scripnet.node.errors import Cheated, HomeError, Pending, Refused, Unreachable
+from scripnet.node.errors import Cheated, HomeError, Pending, Refused, Unpaid, Unreachable
 from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.post import Post
 from scripnet.node.storage.wallet import Purchase
@@ -22,6 +22,9 @@ from scripnet.protocol.tokens import sign_transfer
 
 UNCOLLECTED = 1024
 COPIED = "the token was spent by another copy of this home"
+
+CLOSED = "the designer has closed the network, and its successor has not come; nothing was paid"
+UNSETTLED = "the network was renewed before this payment was settled; nothing was paid"
 
 
 @dataclass(frozen=True)
@@ -88,10 +91,12 @@ class Client:
             raise Refused(
                 f"{UNCOLLECTED} results wait to be collected: see Node.uncollected", "busy"
             )
+        await self._wait_if_closed(order)
         order.stall = self._no_witnesses
         token = await self._keeper.reserve(order.serial)
         try:
             offer, sealed = await self._shopper.shop(order, token)
+            await self._wait_if_closed(order)
             if self._wallet.tokens.get(token.serial) != token:
                 raise HomeError(f"{COPIED}; nothing was paid")
             me = self._post.keyring.identity
@@ -109,6 +114,12 @@ class Client:
             return purchase
         finally:
             self._keeper.release(token)
+
+    async def _wait_if_closed(self, order: Order) -> None:
+        """The wait ends as a timeout does, at the latest when the node moves to the successor."""
+        if self._wallet.closed:
+            order.stall = lambda: Unreachable(CLOSED)
+            await asyncio.Event().wait()
 
     async def _result(
         self,
@@ -129,7 +140,8 @@ class Client:
         if done is None or done.offer is None or sealed is None:
             raise BadInput(f"purchase {key.hex()} has been collected already")
         result = None if done.secret is None else await parcel.open(done.offer, done.secret, sealed)
-        if isinstance(result, Proof):
+        earlier = self._wallet.earlier(done)
+        if isinstance(result, Proof) and not earlier:  # else it convinces nobody any more
             self._cheats.add(result)
         lazy = not done.offer.checked  # a spool is deleted next, and its purchase must go first
         with suppress(HomeError):  # then it can be collected again, which harms nobody
@@ -141,7 +153,7 @@ class Client:
                 f"{cheat.name} took the token and cheated; the proof is published", cheat.key.hex()
             )
         if result is None:
-            raise HomeError(COPIED)
+            raise Unpaid(UNSETTLED) if earlier else HomeError(COPIED)
         return result
 
     def _pending(self, purchase: Purchase) -> Pending:

@@ -41,10 +41,20 @@ class Orders:
         self._client = client
         self._distrusted = distrusted
 
-    async def place(self, order: Order, timeout: float | None, check: Check | None) -> bytes:
+    async def place(
+        self,
+        order: Order,
+        timeout: float | None,
+        check: Check | None,
+        purchase: bytes | None = None,
+    ) -> bytes:
+        """With `purchase`, the order was paid for already."""
         order.gives_up = timeout is not None
         try:
-            result = await self._client.request(order, timeout)
+            if purchase:
+                result = await self._client.collect(purchase, timeout)
+            else:
+                result = await self._client.request(order, timeout)
         except Refused as error:
             error._received = True
             raise

@@ -6,7 +6,7 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from scripnet.node.buying.ballots import certify, find_receipt
-from scripnet.node.buying.redeeming import hand_over, redeem
+from scripnet.node.buying.redeeming import claim, hand_over, redeem
 from scripnet.node.errors import HomeError
 from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.post import Post
@@ -14,6 +14,7 @@ from scripnet.node.storage.database import DISK_RETRY
 from scripnet.node.storage.wallet import Purchase, Wallet
 from scripnet.node.tasks import Tasks
 from scripnet.protocol.fraud import Proof
+from scripnet.protocol.messages import Claim
 from scripnet.protocol.tokens import Token, Transfer
 
 
@@ -56,7 +57,7 @@ class Payments:
         """The task that finishes a purchase. It gives None if the wallet has no such purchase."""
         key = purchase.id
         if key not in self._running:
-            if purchase.paid is None and purchase.offer:
+            if purchase.paid is None and purchase.offer and not self._wallet.earlier(purchase):
                 self._unvoted[key] = purchase.token.serial
             self._running[key] = self._tasks.spawn(self._finish(key))
         return self._running[key]
@@ -98,7 +99,11 @@ class Payments:
     async def _advance(self, key: bytes, purchase: Purchase) -> None:
         """One step. Each reads the wallet afresh, so a commit that failed is simply done again."""
         purchases = self._wallet.purchases
-        if purchase.paid is None:
+        if purchase.offer and (earlier := self._wallet.earlier(purchase)):
+            token = purchase.paid or Token(purchase.transfer, ())
+            secret = await claim(self._post, Claim(earlier[0], token, purchase.offer, earlier[1]))
+            purchases.put(key, replace(purchase, secret=secret))
+        elif purchase.paid is None:
             await self._gather_votes(key, purchase)
             # Once the server has seen the token it may spend it, and this is our proof of payment.
             if error := await self._wallet.database.committed():

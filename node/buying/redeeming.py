@@ -4,7 +4,7 @@ from scripnet.node.messaging.post import Call, Post
 from scripnet.protocol import escrow
 from scripnet.protocol.fraud import Complaints, Proof, WrongShares
 from scripnet.protocol.keys import verifies
-from scripnet.protocol.messages import Complained, Payment, Released, Secret, Stored
+from scripnet.protocol.messages import Claim, Complained, Payment, Released, Secret, Stored
 from scripnet.protocol.offers import Offer, lock_of
 from scripnet.protocol.tokens import Token, Vote
 
@@ -43,6 +43,15 @@ async def _outcome(post: Post, call: Call, paid: Token, offer: Offer) -> bytes |
     if lock_of(secret) == offer.lock:
         return secret
     return Proof(offer, WrongShares(tuple(shares.items())))
+
+
+async def claim(post: Post, claimed: Claim) -> bytes:
+    """The secret of a purchase under an earlier charter, whose escrow ended with it."""
+    with post.call(claimed, [claimed.token.owner]) as call:
+        while True:
+            _, answer = await call.answer()
+            if isinstance(answer, Secret) and lock_of(answer.secret) == claimed.offer.lock:
+                return answer.secret
 
 
 async def hand_over(post: Post, token: Token) -> None:

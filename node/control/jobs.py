@@ -81,19 +81,22 @@ async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = F
         tell(Moving(progress))
 
     if not isinstance(job, Search) and job.report:
-        node._start_reporting()
+        node._tenure.report()
     match job:
         case Search(query, limit):
             tell(Found(await node.search(query, limit=limit)))
         case Fetch(wanted, into, timeout):
-            got = await node._sharing.fetch_all(wanted, _path(into), moving, timeout, quoted)
+            got = await node._tenure.across(
+                lambda left: node._files.fetch_all(wanted, _path(into), moving, left, quoted),
+                timeout,
+            )
             tell(Saved([(os.fsencode(it.path), it.size, it.files) for it in got], node.holding))
         case Share(paths, limit):
             heard, shared = node.events(), dict[Path, int]()
             try:
                 for path in map(_path, paths):
                     shared[path] = await node.share(path, progress=moving, upload_limit=limit)
-                unread = [name for path in shared for name in node._sharing.unreadable(path)]
+                unread = [name for path in shared for name in node._files.unreadable(path)]
                 names = [name.encode(errors="replace").decode() for name in unread]
                 tell(Sharing(sum(shared.values()), node.holding, names, logged=not guest))
                 async for event in heard:

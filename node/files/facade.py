@@ -11,21 +11,22 @@ from scripnet.node.files.fetching.searching import Searcher, SharedFile
 from scripnet.node.files.progress import Progress, Tally
 from scripnet.node.files.sharing.sharer import Sharing
 from scripnet.node.peer import Peer
-from scripnet.node.tasks import Clocks, require_plain
+from scripnet.node.tasks import Clocks, log, require_plain
 from scripnet.protocol.errors import BadInput
 
 T = TypeVar("T")
+Shared = dict[Path, float | None]  # each path, and its upload limit
 
 
 class Files:
-    def __init__(self, peer: Peer, home: Path) -> None:
+    def __init__(self, peer: Peer, home: Path, shared: Shared | None = None) -> None:
+        self.shared: Shared = {} if shared is None else shared  # it outlasts a renewal
         self._clocks = Clocks()
         self._tasks = peer.tasks
         self._sharing = Sharing(peer, home)
         self._searcher = Searcher(peer)
         self._fetcher = Fetcher(peer, self._searcher, home)
         self._closed = False
-        self.unshare = self._sharing.unshare
         self.unreadable = self._sharing.unreadable
 
     def callback(self, progress: Callable[[Progress], object] | None) -> Callable[[Progress], None]:
@@ -47,7 +48,25 @@ class Files:
         self, path: Path, progress: Callable[[Progress], None], upload_limit: float | None = None
     ) -> int:
         sharing = self._sharing.share(path, progress, upload_limit)
-        return await self._within(None, sharing, lambda: "the folder was read")
+        count = await self._within(None, sharing, lambda: "the folder was read")
+        self.shared[path.resolve()] = upload_limit
+        return count
+
+    def unshare(self, path: Path) -> None:
+        self.shared.pop(path.resolve(), None)
+        self._sharing.unshare(path)
+
+    def share_again(self) -> None:
+        async def again(path: Path, limit: float | None) -> None:
+            try:
+                await self._sharing.share(path, lambda now: None, limit)
+            except BadInput as error:
+                log.warning("no longer shared: %s", error)
+            if path not in self.shared:  # it was unshared meanwhile
+                self._sharing.unshare(path)
+
+        for path, limit in self.shared.items():
+            self._tasks.spawn(again(path, limit))
 
     async def search(self, query: str, limit: int) -> list[SharedFile]:
         searching = self._searcher.search(query, limit)

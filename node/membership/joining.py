@@ -13,12 +13,13 @@ import filelock
 
 from scripnet.node.errors import HomeError, Unreachable, WalletLost
 from scripnet.node.finding.charters import GAP
+from scripnet.node.membership.lineage import lineage
 from scripnet.node.membership.restore import restore
 from scripnet.node.node import Node
 from scripnet.node.peer import Peer
 from scripnet.node.storage.disk import sync_folder
-from scripnet.node.storage.home import WALLET_FILE, Home, read_document
-from scripnet.node.storage.wallet import BEHIND
+from scripnet.node.storage.home import WALLET_FILE, Home, read_document, write_document
+from scripnet.node.storage.wallet import BEHIND, PAST
 from scripnet.node.tasks import require_timeout
 from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol import documents
@@ -26,11 +27,12 @@ from scripnet.protocol.allotments import Allotment
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.cards import PublicKeys
 from scripnet.protocol.charter import Charter, Network
-from scripnet.protocol.documents import Document, Grant, KeyDocument
+from scripnet.protocol.documents import Grant, KeyDocument
 from scripnet.protocol.encoding import decode
 from scripnet.protocol.errors import BadInput, Invalid
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.limits import PACKET
+from scripnet.protocol.renewal import Succession
 from scripnet.protocol.topics import Topics
 
 UNFINISHED_FILE = "joining"  # a join put the pass in place, and has yet to ask the witnesses
@@ -65,7 +67,7 @@ def keygen(path: str | os.PathLike[str]) -> tuple[PublicKeys, bool]:
     with filelock.FileLock(folder / "lock", mode=0o600):
         if new := not key.exists():
             (folder / documents.UNUSED_FILE).touch(0o600)
-            _write(key, KeyDocument(seed=secrets.token_bytes(32)))
+            write_document(key, KeyDocument(seed=secrets.token_bytes(32)))
     for each in made:
         sync_folder(each.parent)
     return _keys(folder), new
@@ -91,14 +93,15 @@ async def join(
             if broker is None:
                 raise BadInput("joining by a network's id needs a broker")
             grant = await _fetch(wanted, keys, broker, timeout)
+            wanted = grant.verify().id  # of a successor, if the network has been renewed
         changed = _install(folder, grant, unfinished=broker is not None)
     home = Home(folder)
-    if home.network.id != wanted:
+    if home.network.id != wanted and not await _descends(home, wanted, broker):
         raise BadInput(
             f"{folder} has joined another network, {home.network.id.hex()}. "
             "A home serves one network: `scripnet keygen` makes another."
         )
-    if grant not in (None, home.grant):
+    if grant not in (None, home.grant) and home.network.id == wanted:
         raise BadInput(f"{folder} has another pass for this network already, and keeps it")
     confirmed = False
     if _needs_restoring(home):
@@ -126,6 +129,17 @@ async def join(
         changed=changed,
         confirmed=confirmed,
     )
+
+
+async def _descends(home: Home, wanted: bytes, broker: str | None) -> bool:
+    with suppress(WalletLost), home.peek() as wallet:
+        if wallet.meta.get(PAST + wanted) or home.network.id == wanted:
+            return True
+    if broker is None:
+        return False
+    with suppress(Unreachable):
+        return any(each.id == home.network.id for each in await lineage(wanted, broker))
+    return False
 
 
 def _keys(folder: Path) -> PublicKeys:
@@ -156,8 +170,16 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
     grants: asyncio.Queue[Grant] = asyncio.Queue(1)
     progress, ignored = asyncio.Event(), 0
 
+    def enter(shown: Network) -> None:
+        """A successor is asked for first, so that it comes before a grant that it has outdated."""
+        nonlocal network, topics, calls
+        network, topics, calls = shown, Topics(shown.id), Calls(shown.id)
+        link.subscribe(topics.succession)
+        link.subscribe(topics.grant(keys.key))
+        progress.set()
+
     def receive(topic: str, payload: bytes) -> None:
-        nonlocal network, ignored
+        nonlocal ignored
         try:
             if len(payload) > PACKET:
                 raise Invalid("oversized packet")
@@ -165,10 +187,10 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
                 if (shown := Network(decode(payload, Charter))).id != wanted:
                     raise Invalid("another network's charter")
                 if network is None:
-                    network = shown
-                    link.subscribe(topics.grant(keys.key))
-                    progress.set()
-            elif network and grants.empty():
+                    enter(shown)
+            elif network and topic == topics.succession:
+                enter(decode(payload, Succession).verify(network))
+            elif network and topic == topics.grant(keys.key) and grants.empty():
                 allotment = decode(payload, Allotment)
                 allotment.check(network)
                 if (allotment.member.card.key, allotment.member.card.seal) != keys:
@@ -188,6 +210,8 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
             while grants.empty():
                 progress.clear()
                 await link.subscribed()
+                if network:
+                    link.publish(calls.renewal, b"")
                 link.publish(*((calls.grant, keys.key) if network else (calls.charter, b"")))
                 with suppress(TimeoutError):
                     async with asyncio.timeout(GAP):
@@ -218,7 +242,7 @@ def _install(folder: Path, grant: Grant, unfinished: bool) -> bool:
             return False
         if unfinished:
             (folder / UNFINISHED_FILE).touch(0o600)
-        _write(file, grant)
+        write_document(file, grant)
         try:
             with suppress(WalletLost), Home(folder).peek():
                 pass
@@ -260,14 +284,3 @@ async def _wait(peer: Peer, condition: Callable[[], bool], seconds: float) -> No
         async with asyncio.timeout(seconds):
             while not condition():
                 await peer.post.changed.wait()
-
-
-def _write(path: Path, document: Document) -> None:
-    """Whole or not at all."""
-    draft = path.with_suffix(".new")
-    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-        file.write(documents.dump(document))
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
-    sync_folder(path.parent)

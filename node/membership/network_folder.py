@@ -1,6 +1,7 @@
 """Reads the public files of a network's folder."""
 
 import os
+from itertools import count, takewhile
 from pathlib import Path
 
 from scripnet.node.errors import HomeError
@@ -25,3 +26,9 @@ def read_register(path: str | os.PathLike[str], network: Network) -> documents.R
     except Invalid as error:
         raise HomeError(f"cannot use {file}: {error}") from None
     return register
+
+
+def read_renewals(path: str | os.PathLike[str]) -> list[documents.Renewal]:
+    """The oldest first."""
+    files = (Path(path, documents.RENEWALS, str(number)) for number in count(1))
+    return [read_document(file, documents.Renewal) for file in takewhile(Path.exists, files)]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from scripnet.node.errors import BrokerError
 from scripnet.node.finding.charters import GAP
-from scripnet.node.membership.network_folder import read_network, read_register
+from scripnet.node.membership.network_folder import read_network, read_register, read_renewals
 from scripnet.node.tasks import log, require_timeout
 from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol.calls import Calls
@@ -44,13 +44,13 @@ async def publish(
 ) -> Published:
     """Returns once a new connection has been shown every message. `timeout` is for each batch."""
     require_timeout(timeout)
-    network, packets, too_big = _packets(path)
+    published, packets, too_big = _packets(path)
     done = 0
     for batch in _batches(packets):
         if missing := await _unseen(broker, batch, timeout, send=True):
             raise BrokerError(
                 f"the broker did not pass on {missing:,} of {len(batch):,} messages in {timeout:g} "
-                f"s. Check that it lets this user write and read {Topics(network).root}#"
+                f"s. Check that it lets this user write and read scripnet/{published.network}/#"
             )
         if missing := await _unseen(broker, batch, timeout, send=False):
             raise _not_kept(f"{missing:,} of {len(batch):,} retained messages")
@@ -59,37 +59,43 @@ async def publish(
             progress(done, len(packets))
     if too_big:
         raise TooBig(f"{_too_big(too_big)} All else is published.")
-    return Published(network.hex(), len(packets) - 1)
+    return published
 
 
 @asynccontextmanager
 async def answering(path: str | os.PathLike[str], broker: str) -> AsyncIterator[Published]:
     """Answer calls for the charter and the grants, which needs no retained messages."""
-    network, packets, too_big = _packets(path)
+    published, packets, too_big = _packets(path)
     if too_big:
         log.warning("%s", _too_big(too_big))
-    link, topics, calls = MqttLink(broker), Topics(network), Calls(network)
+    link = MqttLink(broker)
     due: dict[str, float] = {}
 
     def answer(call: str, key: bytes) -> None:
-        topic = topics.charter if call == calls.charter else topics.grant(key)
-        now = asyncio.get_running_loop().time()
-        if topic in packets and now >= due.get(topic, now):
-            due[topic] = now + GAP
-            link.publish(topic, packets[topic])
+        _, network, _, kind = call.split("/")
+        topics, now = Topics(bytes.fromhex(network)), asyncio.get_running_loop().time()
+        wanted = {
+            "charter": [topics.charter],
+            "grant": [topics.grant(key)],
+            "renewal": [topics.settlement(key), topics.succession],
+        }
+        for topic in wanted.get(kind, ()):
+            if topic in packets and now >= due.get(topic, now):
+                due[topic] = now + GAP * (topic != topics.succession)
+                link.publish(topic, packets[topic])
 
     link.on_message = answer
-    link.subscribe(calls.charter)
-    link.subscribe(calls.grant)
+    for network in dict.fromkeys(topic.split("/")[1] for topic in packets):
+        link.subscribe(Calls(bytes.fromhex(network)).root + "+")
     try:
         await link.open()
-        yield Published(network.hex(), len(packets) - 1)
+        yield published
     finally:
         await link.close()
 
 
-def _packets(path: str | os.PathLike[str]) -> tuple[bytes, dict[str, bytes], list[str]]:
-    """The network's id, the packets by topic, and the members whose grants fit in none."""
+def _packets(path: str | os.PathLike[str]) -> tuple[Published, dict[str, bytes], list[str]]:
+    """What they come to, the packets by topic, and the members whose grants fit in none."""
     network = read_network(path)
     topics = Topics(network.id)
     packets, too_big = {topics.charter: encode(network.charter)}, []
@@ -99,7 +105,10 @@ def _packets(path: str | os.PathLike[str]) -> tuple[bytes, dict[str, bytes], lis
             too_big.append(card.name)
         else:
             packets[topics.grant(card.key)] = packet
-    return network.id, packets, too_big
+    published = Published(network.id.hex(), len(packets) - 1)
+    for renewal in reversed(read_renewals(path)):  # for those who sleep, or have an old id
+        packets |= renewal.packets()
+    return published, packets, too_big
 
 
 def _too_big(names: list[str]) -> str:

@@ -47,16 +47,17 @@ async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60
 async def _catch_up(home: Home, broker: str, timeout: float, kept: str | None) -> Restored:
     async with Node(home.path, broker) as node:
         peer = node._peer
+        faulty = peer.post.network.faulty  # the node may have followed a renewal
         peer.recovery.start()
         try:
             async with asyncio.timeout(timeout):
-                await _caught_up(peer, home.network.faulty)
+                await _caught_up(peer, faulty)
                 with suppress(TimeoutError):
                     async with asyncio.timeout(STRAGGLERS):
                         # Not for ever: a transfer to us whose payer signed twice may never end.
                         while peer.recovery.unheard or peer.payments.incoming():
                             await peer.post.changed.wait()
-                await _caught_up(peer, home.network.faulty)
+                await _caught_up(peer, faulty)
         except TimeoutError:
             raise Unreachable(
                 f"too few witnesses answered: waiting for {', '.join(_unheard(peer)) or 'votes'}. "

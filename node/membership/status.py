@@ -24,6 +24,7 @@ class Status:
     results: list[tuple[str, str]]  # (purchase id, service) of each that is uncollected
     awaited: list[str]  # a restored witness votes on no token that it shares with these
     doubtful: int | None  # tokens on whose next hop it may have voted; None if it never forgot
+    closed: bool = False  # by the designer, and this member has not moved to a successor
 
     def to_json(self) -> dict[str, object]:
         return {
@@ -32,13 +33,14 @@ class Status:
             "network": self.network,
             "holding": len(self.held),
             "threshold": self.threshold,
-            "serving": len(self.held) <= self.threshold,
+            "serving": len(self.held) <= self.threshold and not self.closed,
             "witness": self.witness,
             "pending": len(self.paying),
             "uncollected": self.uncollected,
             "results": [{"id": key, "service": service} for key, service in self.results],
             "awaited": self.awaited,
             "doubtful": self.doubtful,
+            "closed": self.closed,
         }
 
 
@@ -54,7 +56,7 @@ def read_status(path: str | os.PathLike[str]) -> Status:
             if token.owner == home.card.key:
                 held.append((token.serial, token.hop))
         purchases = [purchase for _, purchase in wallet.purchases.items()]
-        paying = [p.transfer for p in purchases if not p.finished]
+        paying = [p.transfer for p in wallet.current_purchases() if not p.finished]
         paying += [entry.token.transfer for _, entry in wallet.votes.items() if entry.owed]
         results = [(p.id.hex(), p.service) for p in purchases if p.offer and p.finished]
         doubts = Doubts(wallet, home.network, home.card.key)
@@ -72,4 +74,5 @@ def read_status(path: str | os.PathLike[str]) -> Status:
             results=results,
             awaited=doubts.awaited(doubts.unheard() or set()),
             doubtful=doubts.doubtful(),
+            closed=wallet.closed,
         )

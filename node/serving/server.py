@@ -91,6 +91,8 @@ class Server:
             if isinstance(sale.answer, Offered) and len(sale.answer.frame) > limits.SLICE:
                 self._post.send(client, ref, Working())  # the offer may be waiting for the line
             return sale.answer
+        if self._keeper.wallet.closed:
+            return None
         tickets = self._tickets(client)
         if earlier := tickets.answer_to(ref):
             self._explain(client, ref)

@@ -4,7 +4,7 @@ import os
 import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import filelock
@@ -15,8 +15,8 @@ from scripnet.node.storage import wallet as wallets
 from scripnet.node.storage.database import Database, check_rows
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol import documents
-from scripnet.protocol.documents import D, Grant, KeyDocument
-from scripnet.protocol.encoding import digest
+from scripnet.protocol.documents import D, Document, Grant, KeyDocument
+from scripnet.protocol.encoding import decode, digest
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.sealing import Keyring
@@ -35,6 +35,17 @@ def read_document(path: Path, kind: type[D]) -> D:
         raise HomeError(f"cannot read {path}: {error.strerror}") from None
     except Invalid as error:
         raise HomeError(f"cannot use {path}: {error}") from None
+
+
+def write_document(path: Path, document: Document) -> None:
+    """Whole or not at all."""
+    draft = path.with_suffix(".new")
+    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+        file.write(documents.dump(document))
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    disk.sync_folder(path.parent)
 
 
 class Home:
@@ -58,6 +69,13 @@ class Home:
         except Invalid as error:
             raise HomeError(f"cannot use {pass_file}: {error}") from None
         self.card = self.grant.member.card
+        self._pass_is_behind = False
+
+    def take(self, grant: Grant) -> None:
+        """Bring the pass up to a wallet that has moved to a successor. The wallet alone decides."""
+        self.grant, self.network, self.card = grant, grant.verify(), grant.member.card
+        with suppress(OSError):
+            write_document(self.path / documents.PASS_FILE, grant)
 
     def keyring(self) -> Keyring:
         identity = Identity(read_document(self.path / documents.KEY_FILE, KeyDocument).seed)
@@ -75,6 +93,8 @@ class Home:
             if self.wallet_file.exists():
                 with self.peek() as copy:
                     self._examine(copy)
+                if self._pass_is_behind:
+                    self.take(self.grant)
             else:
                 self._require_unused()
                 self._create()
@@ -127,6 +147,10 @@ class Home:
             wallet = Wallet(Database(db, str(self.wallet_file)))
             if (owner := wallet.meta.get(b"owner")) is None:
                 raise sqlite3.DatabaseError("it names no owner")
+            moved = wallet.meta.get(wallets.GRANT)
+            if moved and wallet.meta.get(wallets.PAST + self.network.id):
+                self.grant, self._pass_is_behind = decode(moved, Grant), True
+                self.network, self.card = self.grant.verify(), self.grant.member.card
             if owner != digest(self.grant.member):
                 raise HomeError(f"{self.wallet_file} belongs to another member or network")
             yield wallet

@@ -2,14 +2,16 @@
 
 import sqlite3
 from collections.abc import Callable, Mapping
+from itertools import takewhile
 from typing import Literal
 
 from scripnet.node.storage.database import Database, Mirrored, Table, pack
 from scripnet.node.tasks import Signal
 from scripnet.protocol.documents import Grant
-from scripnet.protocol.encoding import Record, digest
+from scripnet.protocol.encoding import Record, decode, digest
 from scripnet.protocol.fraud import Proof
 from scripnet.protocol.offers import Offer
+from scripnet.protocol.renewal import Settlement
 from scripnet.protocol.tokens import Token, Transfer
 from scripnet.protocol.voting import Entry
 
@@ -20,6 +22,12 @@ UPGRADES: tuple[Callable[[sqlite3.Connection], None], ...] = ()
 BEHIND = b"behind"  # in `meta` while the wallet has to catch up from the witnesses
 UNHEARD = b"unheard"  # in `meta` for good, once the wallet has been lost or behind
 UNVETTED = b"unvetted"  # and a serial: a token that such a wallet may have spent and forgotten
+CLOSED = b"closed"  # once the designer has closed the network
+GRANT = b"grant"  # after a renewal; the pass file may be a step behind it
+FOUNDING = b"founding"  # the id of the first network that this wallet was in
+PAST = b"past"  # and a network's id: its charter
+EARLIER = b"earlier"  # and a purchase's id: the network that it was made in, and its settlement
+OVERLOOKED = b"overlooked"  # and a network's id and a serial
 TABLES = {  # of format 1
     "meta": "BLOB",
     "tokens": "INTEGER",
@@ -116,8 +124,9 @@ class Wallet:
         self.receipts: Table[bytes, Token] = Table(database, "receipts", Token)
         self.frauds: Mirrored[bytes, Proof] = Mirrored(database, "frauds", Proof)  # by cheat
         self.rolled_back = Signal()
-        database.on_rollback = self._load
-        self._load()
+        self.closing = Signal()
+        database.on_rollback = self.reload
+        self.reload()
 
     def last_hop(self, serial: int) -> int:
         """The latest hop at which this wallet has held the token, or -1."""
@@ -165,6 +174,24 @@ class Wallet:
         receipt = self.receipts.get(_receipt_key(transfer))
         return receipt if receipt and receipt.transfer == transfer else None
 
+    def close(self, closing: bytes) -> None:
+        """Never again vote, sign a transfer or make an offer under this charter."""
+        self.meta.put(CLOSED, closing)
+        self.closed = True
+        self.closing.fire()
+
+    def earlier(self, purchase: Purchase) -> tuple[bytes, Settlement] | None:
+        """For a purchase from before a renewal, that network's id and our settlement there."""
+        row = self.meta.get(EARLIER + purchase.id) if self._renewed else None
+        return None if row is None else decode(row, tuple[bytes, Settlement])
+
+    def current_purchases(self) -> list[Purchase]:
+        return [each for each in self.purchases.rows.values() if not self.earlier(each)]
+
+    def notes(self, kind: bytes) -> list[tuple[bytes, bytes]]:
+        """The rows of `meta` whose keys begin so."""
+        return list(takewhile(lambda row: row[0].startswith(kind), self.meta.items(kind)))
+
     def read_all(self) -> None:
         """Raise if any row is damaged."""
         for table in vars(self).values():
@@ -172,10 +199,12 @@ class Wallet:
                 for _ in table.items():
                     pass
 
-    def _load(self) -> None:
+    def reload(self) -> None:
         self._tokens.load()
         self.purchases.load()
         self.frauds.load()
+        self.closed = self.meta.get(CLOSED) is not None
+        self._renewed = self.meta.get(GRANT) is not None
         self.tokens: Mapping[int, Token] = self._tokens.rows
         self.rolled_back.fire()
 

@@ -34,6 +34,8 @@ class Witness:
         post.handle(Survey, self._on_survey)
 
     def _on_ask(self, sender: bytes, ref: bytes, ask: Ask) -> Voted | Standing | None:
+        if self._wallet.closed:
+            return None
         token, transfer = ask.token, ask.transfer
         entry = self.entry_for(token)
         check_transfer(self._network, token, transfer)

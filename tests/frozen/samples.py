@@ -12,6 +12,7 @@ from scripnet.protocol.encoding import decode, digest, encode, sha256, signed_by
 from scripnet.protocol.fraud import Complaints, Proof, WrongContent, WrongShares
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.offers import Offer, lock_of, secret_for
+from scripnet.protocol.renewal import Overlooked, Settlement, Succession, closing
 from scripnet.protocol.sealing import Envelope, Keyring
 from scripnet.protocol.tokens import Token, Vote, ballot, cast_vote, mint, sign_transfer
 from scripnet.protocol.voting import Entry
@@ -61,6 +62,10 @@ tally = Tally(1, 200, 70_000, 2**32)  # an integer of each width
 piece = files.piece_digest([sha256(b"la la la")])
 listing = m.Listing(files.content_id(8, [piece]), "music/song.txt", 8)
 leaves = [frames.leaf(data) for data in (b"a", b"b", b"c")]
+settlement = designer.sign(
+    network.id,
+    Settlement(cards[0].key, "left", True, (SERIAL,), (sha256(encode(transfer)),), None, False),
+)
 
 RECORDS = {
     type(record).__name__: record
@@ -114,6 +119,14 @@ RECORDS = {
         m.Browse("music", 0),
         m.Dated(listing, 1_700_000_000 * 10**9),
         m.Contents((m.Dated(listing, 0),), False),
+        designer.sign(network.id, Succession(charter)),
+        settlement,
+        Overlooked(network.id, paid),
+        m.Inquire(designer.signature(closing(network)), 0),
+        m.Account((entry,), (Overlooked(network.id, paid),), (cards[1].key,), False, None),
+        m.Prove(cards[1].key),
+        m.Proven(encode(Proof(offer, complaints))),
+        m.Claim(network.id, paid, offer, settlement),
         m.Describe(listing.id, 0),
         m.Described(8, (piece,)),
         Purchase(token, transfer, offer, "shout", paid, secret),

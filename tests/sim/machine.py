@@ -146,7 +146,8 @@ class Link:
     def die(self):
         if self in self.relay.links:
             self.relay.links.remove(self)
-            self.relay.route(self.name, *self.will, True)
+            if self.will:
+                self.relay.route(self.name, *self.will, True)
         self.connected, self.dead = False, True
 
     def wants(self, topic):

@@ -55,7 +55,7 @@ class Member:
             self.forger.take_over(peer)
         else:
             world.oracle.committed(self, wallet)
-        if world.folder:
+        if world.errand:
             (home := world.folder / self.name).mkdir(exist_ok=True)
             self.files = adapter.Files(peer, home)
         await peer.start()
@@ -118,7 +118,7 @@ class Member:
     async def buy(self, server, timeout):
         world, peer = self.world, self.peer
         argument = world.random.randbytes(8) + bytes(FRAME * (world.random.random() < 0.02))
-        request = subject(world.network.id, "shout", sha256(argument))
+        request = subject(peer.post.network.id, "shout", sha256(argument))
         world.oracle.expected[request] = argument[:8].upper()
         order = adapter.Order("shout", argument, server and server.key.hex())
         result = await peer.client.request(order, timeout)

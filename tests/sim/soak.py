@@ -5,16 +5,18 @@ import multiprocessing
 import sys
 import traceback
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from sim.world import run
+from sim.renewal import Renewed
+from sim.world import World, run
 
 
-def attempt(seed):
+def attempt(kind, seed):
     try:
-        world = run(seed)
+        world = run(seed, kind)
     except Exception as error:
         print("".join(traceback.format_exception_only(error)), flush=True)
         return Counter(failed=1)
@@ -28,14 +30,16 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--seed", type=int)
     parser.add_argument("--jobs", type=int)
+    parser.add_argument("--renew", action="store_true", help="renew each network in mid-storm")
     options = parser.parse_args()
+    kind = Renewed if options.renew else World
     if options.seed is not None:
-        run(options.seed)
+        run(options.seed, kind)
         total = Counter(passed=1)
     else:
         seeds = range(options.first, options.first + options.seeds)
         with multiprocessing.Pool(options.jobs) as pool:
-            total = sum(pool.imap_unordered(attempt, seeds, 20), Counter())
+            total = sum(pool.imap_unordered(partial(attempt, kind), seeds, 20), Counter())
         print(f"{total['purchases']} purchases, {total['cheats']} cheats proven")
     print(f"{total['passed']} passed, {total['failed']} failed")
     sys.exit(bool(total["failed"]))

@@ -52,11 +52,13 @@ def founded(members, pool, committee):
 
 
 class World:
+    member = Member
+
     def __init__(self, seed, plan):
         self.random = random = Random(seed)
         self.network, founders = founded(*random.choice(SHAPES))
         self.relay, self.oracle = Relay(random), Oracle(self)
-        self.members = [Member(self, *founder) for founder in founders]
+        self.members = [self.member(self, *founder) for founder in founders]
         self.minted = [token for member in self.members for token in member.grant.tokens]
         witnesses = [m for m in self.members if m.key in self.network.witnesses]
         liars = random.sample(witnesses, self.network.faulty) if random.random() < 0.75 else []
@@ -73,6 +75,7 @@ class World:
             "loss": random.choices([None, "during", "after"], [5, 4, 1])[0],
             **plan,
         }
+        self.needs_folder = bool(self.plan["files"])
         self.folder = self.errand = None
         self.cheats, self.timers, self.tasks = [], [], []
         self.forgetful = False  # a witness has lost its votes
@@ -288,17 +291,17 @@ def errors_as_faults(loop, oracle):
         yield
 
 
-def run(seed, **plan):
+def run(seed, kind=World, **plan):
     """Live one seed. Raises Violation if a guarantee fails or node code raises unexpectedly.
 
     `plan` fixes what the seed would choose: `trade`, `files`, `loss` or `disk_faults`.
     """
-    world, loop = World(seed, plan), VirtualLoop()
+    world, loop = kind(seed, plan), VirtualLoop()
     with ExitStack() as stack:
         gc.disable()  # a world is garbage only once it has ended
         stack.callback(gc.enable)
         stack.enter_context(adapter.polling())
-        if world.plan["files"]:
+        if world.needs_folder:
             world.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         if any({"hash", "seal"} & set(liar.forger.kinds) for liar in world.liars.values()):
             stack.enter_context(bent_primitives())

@@ -153,7 +153,7 @@ async def test_an_id_finds_only_its_own_charter(tmp_path, mosquitto_url, monkeyp
     async with member.echo_node(other.path, mosquitto_url) as node:  # ours would answer a call
         parts(node).link.publish(topic, encode(other.network.charter), retain=True)
         with monkeypatch.context() as patch, pytest.raises(Unreachable, match="no charter"):
-            patch.setattr(watch, "PATIENCE", 0.2)
+            patch.setattr("scripnet.node.membership.lineage.PATIENCE", 0.2)
             await watching(name, mosquitto_url).__aenter__()
         parts(node).link.publish(topic, encode(own.network.charter), retain=True)
         async with watching(name, mosquitto_url) as board:

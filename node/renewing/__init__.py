@@ -1,0 +1,1 @@
+"""Closing a network, and following it into the one that succeeds it."""

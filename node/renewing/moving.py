@@ -1,0 +1,54 @@
+"""Turns a wallet of a closed network into one of its successor, in a single commit."""
+
+from msgspec.structs import replace
+
+from scripnet.node.storage import wallet as rows
+from scripnet.node.storage.database import pack
+from scripnet.node.storage.wallet import Wallet
+from scripnet.protocol.charter import Network
+from scripnet.protocol.documents import Grant
+from scripnet.protocol.encoding import digest, encode
+from scripnet.protocol.renewal import Overlooked, Settlement
+
+
+def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> None:
+    """No peer may be using the wallet. Until the commit has ended well, nothing has changed."""
+    notes = _notes(wallet, old, settlement)
+    notes |= {b"owner": digest(grant.member), rows.GRANT: encode(grant)}
+    held = list(wallet.tokens.values())
+    for purchase in wallet.current_purchases():
+        if purchase.offer is None:  # found at the witnesses, and now settled with the rest
+            wallet.purchases.delete(purchase.id)
+            continue
+        notes[rows.EARLIER + purchase.id] = encode((old.id, settlement))
+        paid = purchase.paid or digest(purchase.transfer) in settlement.paid
+        if not (paid or purchase.finished):
+            wallet.purchases.put(purchase.id, replace(purchase, failure="spent"))
+            held.append(purchase.token)
+    for token in held:
+        if token.serial not in settlement.kept:
+            place = rows.OVERLOOKED + old.id + token.serial.to_bytes(8)
+            notes[place] = encode(Overlooked(old.id, token))
+    write = wallet.database.write
+    for table in ("meta", "tokens", "spent", "votes", "receipts", "frauds"):
+        write(f"DELETE FROM {table}", (), lazy=False)
+    for key, value in notes.items():
+        wallet.meta.put(key, value)
+    for token in grant.tokens:
+        write("INSERT INTO tokens VALUES (?, ?, ?)", pack(token.serial, token), lazy=False)
+    wallet.reload()
+
+
+def _notes(wallet: Wallet, old: Network, settlement: Settlement) -> dict[bytes, bytes]:
+    """What is carried over in `meta`."""
+    notes = {rows.PAST + old.id: encode(old.charter), **dict(wallet.notes(rows.PAST))}
+    notes[rows.FOUNDING] = wallet.meta.get(rows.FOUNDING) or old.id
+    for key, row in wallet.notes(rows.EARLIER):
+        if wallet.purchases.get(key.removeprefix(rows.EARLIER)):
+            notes[key] = row
+    if not settlement.heard:
+        notes |= wallet.notes(rows.OVERLOOKED)
+    # A wallet that is being restored may have been in the successor already, and voted there.
+    if wallet.meta.get(rows.BEHIND) is not None:
+        notes[rows.BEHIND] = b""
+    return notes

@@ -1,0 +1,154 @@
+"""A running node's Peer, which it replaces each time that the network is renewed."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+from scripnet.node.buying.orders import Check
+from scripnet.node.buying.shopping import Order
+from scripnet.node.errors import BrokerError, Pending, Refused, Unpaid, Unreachable
+from scripnet.node.files.facade import Files
+from scripnet.node.messaging.counters import Reporter
+from scripnet.node.peer import Peer
+from scripnet.node.renewing.moving import move
+from scripnet.node.storage.home import Home
+from scripnet.node.storage.wallet import Wallet
+from scripnet.node.tasks import Signal, Tasks, log
+from scripnet.protocol.calls import Calls
+from scripnet.protocol.documents import Grant
+from scripnet.protocol.errors import ScripnetError
+from scripnet.protocol.renewal import Settlement
+
+T = TypeVar("T")
+
+WAKING = 10.0  # seconds for which a start waits to catch up with renewals
+RETRY = 1.0
+ENDED = {
+    "left": "the network was renewed without this member",
+    "cheated": "the network was renewed without this member, for a proof of fraud against it",
+    "replaced": "the network was renewed with a new key for this member: use the new key's home",
+}
+
+
+class Tenure:
+    def __init__(self, home: Home, wallet: Wallet, make_peer: Callable[[], Peer]) -> None:
+        self._home, self._wallet, self._make_peer = home, wallet, make_peer
+        self.peer = make_peer()
+        self.files = Files(self.peer, home.path)
+        self._reporter: Reporter | None = None
+        self._moving = False
+        self._ended: str | None = None
+        self._changed = Signal()
+        self._tasks = Tasks()
+
+    async def start(self) -> None:
+        await self.peer.start()
+        self._tasks.spawn(self._follow())
+        await asyncio.sleep(0)  # the link now hands on what the broker had retained
+        with suppress(TimeoutError):
+            async with asyncio.timeout(WAKING):
+                while (self._moving or self.peer.heir.is_due) and not self._ended:
+                    await self._changed.wait()
+
+    async def stop(self) -> None:
+        await self._tasks.close()
+        if self._moving:
+            self._moving, self._ended = False, "the node stopped"
+            self._changed.fire()
+        await self._stop_peer()
+
+    def report(self) -> None:
+        """Publish the counts from now on."""
+        if self._reporter is None:
+            peer = self.peer
+            self._reporter = Reporter(peer.post.keyring, peer.link, peer.counts)
+            peer.listen(Calls(peer.post.network.id).counters, self._reporter.called)
+            peer.tasks.spawn(self._reporter.keep_publishing())
+
+    async def across(
+        self, work: Callable[[float | None], Awaitable[T]], timeout: float | None
+    ) -> T:
+        """Do `work`, given the time left, and again if a renewal cuts it short."""
+        now = asyncio.get_running_loop().time
+        deadline = None if timeout is None else now() + timeout
+        cut: ScripnetError = Unreachable("the node was moving to the renewed network")
+        while True:
+            if self._moving:
+                try:
+                    async with asyncio.timeout_at(deadline):
+                        while self._moving:
+                            await self._changed.wait()
+                except TimeoutError:
+                    raise cut from None
+            if self._ended:
+                raise cut if isinstance(cut, Pending) else Refused(self._ended, "ended")
+            peer = self.peer
+            try:
+                return await work(None if deadline is None else max(deadline - now(), 1e-3))
+            except (Unreachable, Pending) as error:
+                if not (self._moving or self._ended or peer is not self.peer):
+                    raise
+                cut = error
+
+    async def request(self, order: Order, timeout: float | None, check: Check | None) -> bytes:
+        purchase: bytes | None = None
+
+        async def place(left: float | None) -> bytes:
+            nonlocal purchase
+            if purchase:
+                with suppress(Unpaid):  # then the token is ours again
+                    return await self.peer.orders.place(order, left, check, purchase)
+                purchase = order.paid_to = None
+            try:
+                return await self.peer.orders.place(order, left, check)
+            except Pending as pending:
+                purchase = bytes.fromhex(pending.purchase)
+                raise
+
+        return await self.across(place, timeout)
+
+    async def _follow(self) -> None:
+        while True:
+            settlement, grant = await self.peer.heir.wait()
+            if grant is None:
+                self._ended = ENDED[settlement.fate]
+                log.error("%s. It can trade no more", self._ended)
+                self._changed.fire()
+                await self.peer.client.clocks.close()
+                return
+            self._moving = True
+            await self._move(settlement, grant)
+            self._moving = False
+            self._changed.fire()
+
+    async def _move(self, settlement: Settlement, grant: Grant) -> None:
+        old, shared, reporting = self.peer.post.network, self.files.shared, bool(self._reporter)
+        await self._stop_peer()
+        await self._wallet.database.insist(partial(move, self._wallet, old, settlement, grant))
+        self._home.take(grant)
+        while True:
+            self.peer, self._reporter = self._make_peer(), None
+            self.files = Files(self.peer, self._home.path, shared)
+            try:
+                await self.peer.start()
+                break
+            except BrokerError as error:
+                log.warning("cannot follow the renewal yet: %s", error)
+                await self._stop_peer()
+                await asyncio.sleep(RETRY)
+        self.files.share_again()
+        if reporting:
+            self.report()
+        await asyncio.sleep(0)
+        log.warning("the network was renewed; this member holds %d in it", len(grant.tokens))
+
+    async def _stop_peer(self) -> None:
+        try:
+            await self.files.close()
+            if self._reporter:
+                await self.peer.client.clocks.close()  # so that what this cuts short is counted
+                self._reporter.publish()
+        finally:
+            await self.peer.stop()
