@@ -23,7 +23,7 @@ from scripnet.node.transport.link import Link
 from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol import documents
 from scripnet.protocol.calls import Calls
-from scripnet.protocol.charter import Network
+from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.counters import Counters, Tally, counters_topic
 from scripnet.protocol.encoding import decode, digest
 from scripnet.protocol.errors import BadInput, Invalid
