@@ -19,6 +19,14 @@ RosterFile = Annotated[
     Path | None,
     typer.Option("--roster", metavar="FILE", help="A CSV with columns name, card and witness."),
 ]
+Witnesses = Annotated[
+    int,
+    typer.Option(
+        metavar="N",
+        show_default=False,
+        help="Add this many members that only witness. They hold no tokens and are the whole pool.",
+    ),
+]
 
 
 @options.takes(options.protocol_options)
@@ -29,6 +37,15 @@ def issue(
     encoding: Encoding = None,
     committee: Annotated[
         int | None, typer.Option(metavar="N", help="Witnesses for each token. By default 4.")
+    ] = None,
+    witnesses: Witnesses = 0,
+    uptime: Annotated[
+        float | None,
+        typer.Option(
+            metavar="NUMBER",
+            help="The share of the time that a witness is online, to show how often a token can "
+            "move. By default 0.5, or 0.99 if all of them only witness.",
+        ),
     ] = None,
     cheats: Annotated[
         float,
@@ -56,6 +73,8 @@ def issue(
             roster=roster,
             encoding=encoding,
             committee=committee,
+            witnesses=witnesses,
+            uptime=uptime,
             cheats=cheats,
             bytes_per_token=parse_size(bytes_per_token),
             progress=advance,
@@ -75,9 +94,21 @@ def issue(
         f"If {100 * cheats:g}% of witnesses cheat, the chance that a committee holds more than "
         f"{count(new.faulty, 'cheat')} is {100 * new.risk:.3g}%. --committee sets its size."
     )
+    say(
+        f"If each witness is online {100 * new.uptime:g}% of the time, a token can move "
+        f"{100 * new.movable:.4g}% of the time. --uptime states another share."
+    )
+    if new.advice:
+        say(new.advice)
+    if new.witness_only:
+        say(
+            f"The pool has {count(len(new.witness_only), 'member')} that will only witness. "
+            "Witnesses under one operator amount to trusting that operator: it can freeze "
+            "tokens, or let them be spent twice."
+        )
     folder = shlex.quote(str(net))
     steps = [("scripnet broker", "# unless you have an MQTT broker")]
-    if len(new.homes) < new.peers:
+    if len(new.homes) < new.peers + len(new.witness_only):
         say(f"Each file in {net / PASSES} is the pass of a member who holds its own key.")
         steps.append((f"scripnet publish {folder}", "# or hand over the pass files"))
     if new.homes:
@@ -109,10 +140,13 @@ def admit(
     from scripnet.cli.cards import given_card
     from scripnet.designer.admission import admit
     from scripnet.designer.members import Member
+    from scripnet.designer.options import members as members_named
 
     if (name is None) == (roster is None) or (roster and card is not None):
         raise BadInput("say whom to admit: either NAME, with --card if it has one, or --roster")
-    if listed := rosters.read(roster, encoding):
+    with options.warnings_shown():
+        listed = members_named(None, roster, encoding)[1]
+    if listed:
         members = listed.members
     else:
         members = [Member(name or "", None if card is None else given_card(card))]

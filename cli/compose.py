@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from scripnet.cli import options
+from scripnet.cli.community import Witnesses
 from scripnet.cli.members import App
 from scripnet.cli.output import Json, count, emit, note, say
 from scripnet.cli.stopping import interruptible
@@ -15,6 +16,7 @@ from scripnet.cli.stopping import interruptible
 def compose(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project's folder.")],
     peers: Annotated[int, typer.Option(metavar="N", help="How many peers.")] = 8,
+    witnesses: Witnesses = 0,
     app: App = None,
     ratio: options.Ratio = None,
     beta: options.Beta = None,
@@ -52,11 +54,16 @@ def compose(
         fallback=fallback,
     )
     with interruptible():
-        project.write_project(folder, peers, terms, rho, packed, force, note)
+        project.write_project(folder, peers, terms, rho, packed, force, note, witnesses)
     if json:
         size = {"peers": peers, "tokens": terms.tokens, "threshold": terms.threshold}
-        emit({"path": str(folder.absolute()), **size})
+        emit({"path": str(folder.absolute()), **size, "witnesses": witnesses})
         return
     say(f"{count(peers, 'peer')}, {count(terms.tokens, 'token')}, threshold {terms.threshold}.")
+    if witnesses:
+        say(
+            f"{count(witnesses, 'more member')} will only witness. Witnesses under one operator "
+            "amount to trusting that operator."
+        )
     say(f"Start them with: cd {shlex.quote(str(folder))} && docker compose up -d")
     say("The live page is then at http://127.0.0.1:8000")

@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Unpack
 
-from scripnet.designer import issuing, options
+from scripnet.designer import issuing, options, risk
 from scripnet.designer.options import ProtocolOptions
-from scripnet.designer.risk import committee_risk, require_share
 from scripnet.protocol import documents, limits
 from scripnet.protocol.errors import BadInput
 
@@ -19,7 +18,7 @@ class Issued:
 
     network: str  # its id
     path: Path
-    peers: int
+    peers: int  # the members that trade
     tokens: int
     threshold: int
     bytes_per_token: int
@@ -29,6 +28,10 @@ class Issued:
     risk: float  # the chance that a committee holds more than `faulty` cheats
     quorum: int  # the votes that move a token
     faulty: int  # the cheats that a committee can bear
+    witness_only: list[str]  # the names of the members that only witness
+    uptime: float  # the share of the time that each witness is taken to be online
+    movable: float  # the share of the time that a token then has a quorum
+    advice: str | None  # if that is poor
     homes: dict[str, Path] = field(repr=False)
     """By name, for `Node`. A member that keeps its own key has a pass file instead."""
 
@@ -45,7 +48,9 @@ def issue(
     roster: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
     committee: int | None = None,
+    witnesses: int = 0,
     cheats: float = 0.1,
+    uptime: float | None = None,
     bytes_per_token: int = limits.BYTES_PER_TOKEN,
     progress: Callable[[int, int], None] | None = None,
     **protocol: Unpack[ProtocolOptions],
@@ -55,18 +60,26 @@ def issue(
     Give `ratio` and `beta` to have a protocol designed, or `supply` and `threshold` to name one.
     `rho`, `method`, `margin`, `spread` and `tries` are as in `design`. With ranges, `fallback`
     takes the supply of `hedge`. `progress` hears (members done, members).
+    `witnesses` adds so many members that only witness, and are the whole pool. `uptime` changes
+    only `movable` and `advice`: by default it is 0.99 for such a pool, and 0.5 for any other.
     """
     given = options.keywords(
         "issue", {"peers": peers, **protocol}, ["peers", *ProtocolOptions.__annotations__]
     )
-    require_share(cheats)
+    risk.require_share(cheats)
+    if uptime is not None:
+        risk.require_uptime(uptime)
+    extra = issuing.witness_names(witnesses)
     size, listed = options.members(given.get("peers"), roster, encoding)
-    if listed and listed.witnesses == []:
+    if listed and listed.witnesses and extra:
+        raise BadInput(f"--witnesses makes the whole pool, but {roster} marks witnesses: give one")
+    if listed and listed.witnesses == [] and not extra:
         raise BadInput(
             f"{roster} marks nobody as a witness: write yes for some, or drop the column"
         )
     terms = options.protocol(size, given)
-    names = [member.name for member in listed.members] if listed else issuing.peer_names(size)
+    names = [m.name for m in listed.members if not m.only] if listed else issuing.peer_names(size)
+    only = extra or [m.name for m in (listed.members if listed else ()) if m.only]
     cards = {m.name: m.keys for m in listed.members if m.keys} if listed else {}
     network = issuing.issue(
         path,
@@ -78,12 +91,16 @@ def issue(
         committee=committee,
         progress=progress,
         cards=cards,
-        witnesses=listed.witnesses if listed else None,
+        witnesses=extra or (listed.witnesses if listed else None),
+        only=only,
         bytes_per_token=bytes_per_token,
         sync=True,
     )
     if not network.faulty:
         options.warn("with fewer than four witnesses, tokens are safe only if none cheats.")
+    dedicated = len(only) == len(network.witnesses)
+    uptime = float(uptime or (risk.SERVER_UPTIME if dedicated else risk.PEER_UPTIME))
+    movable = risk.at_least(network.quorum, network.charter.committee, uptime)
     return Issued(
         network=network.id.hex(),
         path=Path(path),
@@ -94,8 +111,12 @@ def issue(
         committee=network.charter.committee,
         witnesses=len(network.witnesses),
         cheats=cheats,
-        risk=committee_risk(network.charter.committee, cheats),
+        risk=risk.committee_risk(network.charter.committee, cheats),
         quorum=network.quorum,
         faulty=network.faulty,
-        homes={name: Path(path, documents.HOMES, name) for name in names if name not in cards},
+        witness_only=only,
+        uptime=uptime,
+        movable=movable,
+        advice=risk.uptime_advice(movable, dedicated),
+        homes={n: Path(path, documents.HOMES, n) for n in (*names, *only) if n not in cards},
     )

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from scripnet.designer import disk
 from scripnet.designer.environment import Environment, require_network, require_whole
-from scripnet.designer.members import Member, Taken, deliver, enrol, write
+from scripnet.designer.members import Member, Taken, deliver, enrol, register_order, write
 from scripnet.protocol import documents, limits
 from scripnet.protocol.allotments import allot
 from scripnet.protocol.cards import PublicKeys
@@ -24,6 +24,11 @@ DEFAULT_COMMITTEE = 4
 
 def peer_names(peers: int) -> list[str]:
     return [f"peer{number:0{len(str(peers))}}" for number in range(1, peers + 1)]
+
+
+def witness_names(witnesses: int) -> list[str]:
+    require_whole("the number of witnesses", witnesses, 0, limits.POOL)
+    return [f"witness{number}" for number in range(1, witnesses + 1)]
 
 
 def even_holdings(peers: int, tokens: int) -> list[int]:
@@ -43,13 +48,15 @@ def issue(
     progress: Callable[[int, int], None] | None = None,
     cards: Mapping[str, PublicKeys] | None = None,
     witnesses: Sequence[str] | None = None,
+    only: Sequence[str] = (),
     bytes_per_token: int = limits.BYTES_PER_TOKEN,
     sync: bool = False,
 ) -> Network:
     """Write a new network under `path`. It appears whole or not at all.
 
     A member named in `cards` keeps its own key and gets a pass file; any other gets a whole home.
-    `witnesses` names the pool, which is otherwise the first 64.
+    `only` names further members, which only witness and hold nothing.
+    `witnesses` names the pool, which is otherwise those of `only`, or else the first 64.
     With `sync` it outlasts a power cut, which a throwaway network need not.
     """
     folder = Path(path).absolute()
@@ -57,17 +64,17 @@ def issue(
         raise ScripnetError(
             f"{path} exists already, and issuing never overwrites. Name a new folder."
         )
-    cards = cards or {}
-    if strangers := sorted({*cards, *(witnesses or ())}.difference(names)):
+    cards, everyone = cards or {}, [*names, *only]
+    if strangers := sorted({*cards, *(witnesses or ())}.difference(everyone)):
         raise BadInput(f"{strangers[0]!r} has a card or is a witness, but is not a member")
     taken = Taken()
-    for name in names:
+    for name in everyone:
         taken.require(Member(name, cards.get(name)))
     require_whole("the bytes a token buys", bytes_per_token, 1, 2**62)
     holdings = [int(holding) for holding in holdings]
     require_network(len(names), sum(holdings), threshold)
 
-    chosen = names[:DEFAULT_POOL] if witnesses is None else witnesses
+    chosen = (only or names[:DEFAULT_POOL]) if witnesses is None else witnesses
     if not 1 <= len(chosen) <= limits.POOL:
         raise BadInput(f"a network has 1 to {limits.POOL} witnesses, not {len(chosen):,}")
     enrolled = {name: enrol(Member(name, cards.get(name))) for name in chosen}
@@ -98,14 +105,17 @@ def issue(
         write(draft / documents.DESIGNER_FILE, KeyDocument(seed=designer_seed))
         (draft / documents.HOMES).mkdir()
         serial, members = 0, []
-        for name, holding in zip(names, holdings, strict=True):
+        shares = [*zip(names, holdings, strict=True), *((name, 0) for name in only)]
+        idle = [False] * len(names) + [True] * len(only)
+        for at in register_order([holding for _, holding in shares], idle):
+            name, holding = shares[at]
             card, seed = enrolled.get(name) or enrol(Member(name, cards.get(name)))
             allotment = allot(network, designer, card, serial, holding)
             serial += holding
-            deliver(draft, network, allotment, seed)
-            members.append(Registered(allotment, own_key=seed is None))
+            deliver(draft, network, allotment, seed, idle[at])
+            members.append(Registered(allotment, own_key=seed is None, witness_only=idle[at]))
             if progress:
-                progress(len(members), len(names))
+                progress(len(members), len(everyone))
         write(draft / documents.REGISTER_FILE, Register(tuple(members)))
         if sync:
             disk.sync_tree(draft)

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -65,6 +66,16 @@ def enrol(member: Member) -> tuple[Card, bytes | None]:
         return Card(member.name, *member.keys), None
     identity = Identity(seed := secrets.token_bytes(32))
     return Card(member.name, identity.key, identity.seal), seed
+
+
+def register_order(holdings: Sequence[int], only: Sequence[bool]) -> list[int]:
+    """The members' places: those that only witness, then one with tokens, then the rest.
+
+    So an allotment is empty and starts at serial 0 only if its member only witnesses. That is how
+    one who joins by the network's id learns it, under the designer's signature.
+    """
+    holder = next(at for at, holding in enumerate(holdings) if holding)
+    return sorted(range(len(holdings)), key=lambda at: (not only[at], at != holder))
 
 
 def place(folder: Path, name: str, own_key: bool) -> Path:

@@ -184,7 +184,7 @@ def members(
     encoding: str | None,
     labels: bool = False,
 ) -> tuple[int, Roster | None]:
-    """How many there are, and their roster if one is named."""
+    """How many of them trade, and their roster if one is named."""
     if roster is None:
         if encoding is not None:
             raise BadInput("--encoding describes a roster: give --roster too")
@@ -194,4 +194,4 @@ def members(
     listed = read_roster(roster, encoding, labels=labels)
     for warning in listed.warnings:
         warn(warning)
-    return len(listed.members), listed
+    return sum(not member.only for member in listed.members), listed

@@ -1,9 +1,18 @@
-"""How likely a token's committee is to hold more cheats than it tolerates."""
+"""How likely a token's committee is to hold more cheats than it tolerates, or to lack a quorum."""
 
 from math import comb
+from numbers import Real
 
 from scripnet.protocol.charter import tolerated
 from scripnet.protocol.errors import BadInput
+
+# The uptimes assumed where none is stated, and the chance of a quorum below which advice is due.
+PEER_UPTIME, SERVER_UPTIME, POOR = 0.5, 0.99, 0.99
+
+
+def require_uptime(uptime: float) -> None:
+    if not (isinstance(uptime, Real) and 0 < uptime <= 1):
+        raise BadInput(f"the uptime is above 0 and at most 1, as in 0.5 for half, not {uptime!r}")
 
 
 def require_share(cheats: float) -> None:
@@ -14,7 +23,24 @@ def require_share(cheats: float) -> None:
 def committee_risk(committee: int, cheats: float) -> float:
     """The binomial tail above f, when each witness is a cheat with chance `cheats`."""
     require_share(cheats)
+    return at_least(tolerated(committee) + 1, committee, cheats)
+
+
+def at_least(some: int, committee: int, chance: float) -> float:
+    """That `some` or more of a committee are so, when each is so independently with `chance`."""
     return sum(
-        comb(committee, k) * cheats**k * (1 - cheats) ** (committee - k)
-        for k in range(tolerated(committee) + 1, committee + 1)
+        comb(committee, k) * chance**k * (1 - chance) ** (committee - k)
+        for k in range(some, committee + 1)
+    )
+
+
+def uptime_advice(movable: float, dedicated: bool) -> str | None:
+    """`dedicated` if the whole pool only witnesses."""
+    if movable >= POOR:
+        return None
+    if dedicated:
+        return "Payments will often wait: keep the witnesses on machines that stay up."
+    return (
+        "Payments will often wait. Unless these witnesses stay online, issue with --witnesses 4 "
+        "and run those on machines that stay up."
     )

@@ -25,6 +25,7 @@ _HEADINGS = {
 # With the words that spreadsheets in other languages save for a ticked box.
 _YES = {"yes", "y", "true", "t", "1", "1.0", "x", "✓", "✔", "witness", "wahr", "vrai", "verdadero"}
 _NO = {"", "no", "n", "false", "f", "0", "0.0", "-", "falsch", "faux", "falso"}
+_ONLY = "only"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -79,7 +80,7 @@ def read_roster(
 ) -> Roster:
     """Raises BadInput that lists every fault with its line.
 
-    With `labels`, only the names are read, and they need not be fit to name folders.
+    With `labels`, only the names of those who trade are read, and they need not suit folders.
     """
     try:
         text, guessed = decode(_read(Path(path)), encoding)
@@ -90,6 +91,8 @@ def read_roster(
         raise BadInput(f"cannot use {path}: {error}") from None
     roles = [_role(cell) for cell in header[1]]
     if labels:
+        marks = [at for at, role in enumerate(roles) if role == "witness"]
+        body = (row for row in body if not _only_witnesses(row[1], marks))
         roles = [role if role == "name" else None for role in roles]
     faults = [
         f"line {header[0]}: two columns are headed {role!r}"
@@ -120,6 +123,10 @@ def read_roster(
             "If that is wrong, give --encoding or save it as CSV UTF-8."
         )
     return Roster(members, [m.name for m in witnesses] if "witness" in roles else None, warnings)
+
+
+def _only_witnesses(cells: list[str], marks: list[int]) -> bool:
+    return any(cells[at].casefold() == _ONLY for at in marks if at < len(cells))
 
 
 def _read(path: Path) -> bytes:
@@ -183,9 +190,9 @@ def _member(
         except BadInput as error:
             faults.append(str(error))
     mark = value.get("witness", "").casefold()
-    if mark not in _YES | _NO:
-        faults.append(f"under 'witness' write yes or no, not {mark[:20]!r}")
-    return Member(value.get("name", ""), keys, mark in _YES, line), faults
+    if not (only := mark == _ONLY) and mark not in _YES | _NO:
+        faults.append(f"under 'witness' write yes or no, not {mark[:20]!r} (or write only)")
+    return Member(value.get("name", ""), keys, only or mark in _YES, line, only), faults
 
 
 def marked_encoding(data: bytes, encoding: str | None) -> str | None:

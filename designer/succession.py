@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from scripnet.designer.members import register_order
 from scripnet.protocol.allotments import allot
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.documents import Intent, Register, Registered, Renewal, Seat
@@ -32,7 +33,7 @@ class Reckoning:
     unsure: dict[int, tuple[int, bytes | None]]
     repaid: list[tuple[bytes, int]]
     disputed: int  # tokens that nobody gets, until a quorum of votes for one is shown
-    dropped: int  # tokens of those who go
+    dropped: int  # tokens of those who go, or will only witness
     added: int
 
     @property
@@ -54,13 +55,13 @@ def reckon(
         else:
             fates[key] = "cheated" if key in ledger.cheats else "left"
     verdicts = {serial: ledger.verdict(serial) for serial in ledger.tokens}
-    kept: dict[bytes, list[int]] = {key: [] for key in staying}
+    kept: dict[bytes, list[int]] = {key: [] for key in staying if not staying[key].only}
     for serial, verdict in verdicts.items():
         if verdict.owner in kept:
             kept[verdict.owner].append(serial)
-    repaid = _make_good(ledger, past, [key for key in staying if fates[key] == "stays"])
+    repaid = _make_good(ledger, past, [key for key in kept if fates[key] == "stays"])
     owed = Counter(repaid.values())
-    holdings = [len(kept[s.former]) + owed[s.former] if s.former else 0 for s in seats]
+    holdings = [len(kept[s.former]) + owed[s.former] if s.former in kept else 0 for s in seats]
     disputed = sum(verdict.owner is None for verdict in verdicts.values())
     witnesses = _witnesses(intent, seats, ledger)
     return Reckoning(
@@ -92,7 +93,8 @@ def sign(intent: Intent, result: Reckoning, ledger: Ledger, designer: Identity) 
         bytes_per_token=old.charter.bytes_per_token,
     )
     network, serial, members = Network(heir.sign(b"", charter)), 0, {}
-    for seat, holding in zip(result.seats, result.holdings, strict=True):
+    for at in register_order(result.holdings, [seat.only for seat in result.seats]):
+        seat, holding = result.seats[at], result.holdings[at]
         allotment = allot(network, heir, seat.card, serial, holding)
         members[seat.card.key] = Registered(allotment, seat.own_key, seat.only)
         serial += holding

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scripnet.designer import Environment, design
-from scripnet.designer.issuing import even_holdings, issue
+from scripnet.designer.issuing import even_holdings, issue, witness_names
 from scripnet.node.membership.network_folder import read_register
 from scripnet.node.storage.home import read_document
 from scripnet.protocol import documents
@@ -36,22 +36,29 @@ def distribute(
     environment: Environment | None,
     named: Named | None = None,
     spread: float = 0.0,
+    witnesses: int = 0,
 ) -> Network:
     """Safe to repeat, and to interrupt: peers start only after it has finished."""
     slots = sorted(volumes.iterdir(), key=lambda slot: int(slot.name))
-    if not 2 <= peers <= len(slots):
-        raise BadInput(f"PEERS is 2 to {len(slots)}, not {peers}. `scripnet compose` allows more.")
+    if not 2 <= peers <= (room := len(slots) - witnesses):
+        raise BadInput(f"PEERS is 2 to {room}, not {peers}. `scripnet compose` allows more.")
     folder = desk / "net"
+    names, only = [f"peer{slot.name}" for slot in slots[:peers]], witness_names(witnesses)
     if not folder.exists():
         if any(any(slot.iterdir()) for slot in slots):
             raise ScripnetError(f"the peers' volumes hold another designer's network. {_AFRESH}")
         tokens, threshold, rho = named or _designed(environment, peers, spread)
-        names = [f"peer{slot.name}" for slot in slots[:peers]]
         holdings = even_holdings(peers, tokens)
-        issue(folder, names, holdings, threshold, environment=environment, rho=rho)
+        issue(folder, names, holdings, threshold, environment=environment, rho=rho, only=only)
 
     charter = read_document(folder / documents.CHARTER_FILE, documents.CharterDocument).charter
-    founders = len(read_register(folder, Network(charter)).members)
+    members = read_register(folder, Network(charter)).members
+    founders = sum(not member.witness_only for member in members)
+    if (issued := len(members) - founders) != witnesses:
+        raise BadInput(
+            f"the volumes hold a network with --witnesses {issued}. "
+            f"Write the project for that one, or {_AFRESH}"
+        )
     held = founders, round(charter.supply * founders), charter.threshold
     if named and held != (peers, named.tokens, named.threshold):
         raise BadInput(
@@ -66,8 +73,8 @@ def distribute(
         )
     homes, sent = folder / documents.HOMES, folder / "sent"
     if homes.exists():
-        for slot in slots[:peers]:
-            for file in (homes / f"peer{slot.name}").iterdir():
+        for slot, name in zip(slots, (*names, *only), strict=False):
+            for file in (homes / name).iterdir():
                 shutil.copy(file, slot)
         homes.rename(sent)  # in one step, or a second delivery could revive spent tokens
     if sent.exists():
@@ -97,6 +104,7 @@ def main() -> None:
     parser.add_argument("desk", type=Path)
     parser.add_argument("volumes", type=Path)
     parser.add_argument("--peers", type=int, required=True)
+    parser.add_argument("--witnesses", type=int, default=0)
     parser.add_argument("--ratio", type=float)
     parser.add_argument("--beta", type=float)
     parser.add_argument("--rho", type=float, default=0.5)
@@ -112,7 +120,13 @@ def main() -> None:
         environment = Environment(given.ratio, given.beta, given.rho) if given.ratio else None
         named = Named(given.tokens, given.threshold, given.rho) if given.tokens else None
         network = distribute(
-            given.desk, given.volumes, given.peers, environment, named, given.spread
+            given.desk,
+            given.volumes,
+            given.peers,
+            environment,
+            named,
+            given.spread,
+            given.witnesses,
         )
         if given.publish:  # for the watcher, which must not see the designer's key
             shutil.copy(given.desk / "net" / documents.CHARTER_FILE, given.publish)

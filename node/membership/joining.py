@@ -195,7 +195,8 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
                 allotment.check(network)
                 if (allotment.member.card.key, allotment.member.card.seal) != keys:
                     raise Invalid("another member's grant")
-                grant = Grant(network.charter, allotment.member, allotment.tokens(network))
+                only = not (allotment.first or allotment.mints)  # see the designer's register_order
+                grant = Grant(network.charter, allotment.member, allotment.tokens(network), only)
                 grant.verify()
                 grants.put_nowait(grant)
                 progress.set()
