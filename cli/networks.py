@@ -9,6 +9,7 @@ import typer
 
 from scripnet.cli import experiment, options, traces
 from scripnet.cli.audit import require_clean
+from scripnet.cli.community import Witnesses
 from scripnet.cli.members import App
 from scripnet.cli.output import Json, count, emit, note, progress, say
 from scripnet.cli.stopping import interruptible
@@ -34,6 +35,13 @@ def lab(
     seconds: Annotated[
         float | None, options.seconds("How long the app runs. By default 20.")
     ] = None,
+    witnesses: Witnesses = 0,
+    uptime: Annotated[
+        float | None,
+        typer.Option(
+            metavar="NUMBER", help="Stop and start peers, so that each is online for this share."
+        ),
+    ] = None,
     json: Json = False,
     **given: Any,
 ) -> None:
@@ -44,6 +52,7 @@ def lab(
     from scripnet.lab import run
 
     keywords: dict[str, Any] = experiment.keywords(given) | {"app": app, "seconds": seconds}
+    keywords |= {"witnesses": witnesses, "uptime": uptime}
     if app and keywords.get("rounds") == _ROUNDS:
         del keywords["rounds"]
     with (

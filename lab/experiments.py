@@ -45,6 +45,8 @@ def run(
     docker: bool = False,
     app: str | os.PathLike[str] | None = None,
     seconds: float | None = None,
+    witnesses: int = 0,
+    uptime: float | None = None,
     progress: Callable[[int, int], None] | None = None,
     tell: Callable[[str], None] | None = None,
     **options: Unpack[Options],
@@ -55,14 +57,18 @@ def run(
     With `docker` each peer has a container, and `tell` hears of slow steps such as a build.
     With `app`, every peer runs that file's `async def main(node)` for `seconds`, by default 20,
     in place of the rounds. `result.app` then has the peers' `logs` and `faults`.
+    `witnesses` adds so many members that only witness. With `uptime`, each peer is online for that
+    share of the rounds, and `result.absences` says what that cost.
     """
+    if uptime is not None and (app is not None or options.get("trace") is not None):
+        raise BadInput("--uptime counts its spells in rounds, which an app or a trace lacks")
     if app is not None:
-        return _run_app(app, seconds, broker, docker, progress, tell, options)
+        return _run_app(app, seconds, broker, docker, witnesses, progress, tell, options)
     if seconds is not None:
         raise BadInput("--seconds is how long an app runs: give --app too, or use --rounds")
     with interruptible():
         # A broker's URL may hold a password, so the report does not repeat it.
-        planned = plan("run", options, docker=docker)
+        planned = plan("run", options, docker=docker, witnesses=witnesses or None, uptime=uptime)
         tell = tell or (lambda news: None)
         launch: Launcher = partial(container_workers, tell=tell) if docker else local_workers
         play = partial(live.play, planned.trace) if planned.trace else None
@@ -77,6 +83,7 @@ def _run_app(
     seconds: float | None,
     broker: str | None,
     docker: bool,
+    witnesses: int,
     progress: Callable[[int, int], None] | None,
     tell: Callable[[str], None] | None,
     options: Options,
@@ -87,7 +94,9 @@ def _run_app(
         raise BadInput("an app's nodes keep counts, not rows: leave out --requests")
     seconds = SECONDS if seconds is None else seconds
     with interruptible():
-        planned = plan("run", options, app=app, seconds=seconds, docker=docker)
+        planned = plan(
+            "run", options, app=app, seconds=seconds, docker=docker, witnesses=witnesses or None
+        )
         ran = run_app(
             planned.scenario, app, seconds, broker, docker, progress, tell or (lambda news: None)
         )

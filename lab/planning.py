@@ -63,7 +63,7 @@ class Experiment(NamedTuple):
         return result
 
 
-def plan(function: str, keywords: Mapping[str, Any], **own: object) -> Experiment:
+def plan(function: str, keywords: Mapping[str, Any], **own: Any) -> Experiment:
     """`own` is what else decides the result of `function`, for the command that repeats it."""
     given = options.keywords(function, keywords, Options.__annotations__)
     defaults = _TRACE_DEFAULTS if "trace" in given else _DEFAULTS
@@ -99,6 +99,7 @@ def plan(function: str, keywords: Mapping[str, Any], **own: object) -> Experimen
         names,
         terms.spread,
         terms.tries,
+        **{name: own[name] for name in ("witnesses", "uptime") if own.get(name) is not None},
     )
     if trace:
         require_no_learners(scenario.groups)

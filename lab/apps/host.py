@@ -39,20 +39,28 @@ class Host:
         order = await self._orders.get()
         try:
             if isinstance(order, Start):
-                await self._host(order)
+                await (self._host(order, Path(order.app)) if order.app else self._witness(order))
             assert isinstance(order, Start | Leave)
             self._send(Done(wallet=read_status(order.home)))
         except (ScripnetError, OSError) as error:
             self._send(Done(_text(str(error)), isinstance(error, BadInput)))
         _exit(0)
 
-    async def _host(self, start: Start) -> None:
+    async def _witness(self, start: Start) -> None:
+        async with Node(start.home, start.broker):
+            self._send(Done())
+            await self._orders.get()  # Go
+            await self._orders.get()  # Stop
+            self._send(Done())
+            await self._orders.get()  # Leave
+
+    async def _host(self, start: Start, app: Path) -> None:
         Path(start.folder).mkdir(parents=True, exist_ok=True)
         os.chdir(start.folder)
         random.seed(start.seed)
         numpy_seed = random.getrandbits(32)
         _expect_life(messages.STARTING)
-        main = program.load(Path(start.app))
+        main = program.load(app)
         if numpy := sys.modules.get("numpy"):
             numpy.random.seed(numpy_seed)
         # After the import, so that an app's own choice of logging stands.

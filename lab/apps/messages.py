@@ -13,7 +13,7 @@ class Start(msgspec.Struct, tag=True):
 
     home: str
     broker: str
-    app: str
+    app: str | None  # None for a member that only witnesses
     folder: str
     seed: str
     threshold: int | None = None

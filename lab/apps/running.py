@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from scripnet.designer.issuing import issue, peer_names
+from scripnet.designer.issuing import issue, peer_names, witness_names
 from scripnet.lab.apps import messages, places, program, tally
 from scripnet.lab.apps.crew import Crew
 from scripnet.lab.apps.messages import Go, Leave, Start, Stop
@@ -55,9 +55,17 @@ def run_app(
         start, threshold = start_holdings(scenario).tolist(), scenario.threshold
         net = scratch / "net"
         # A roster only labels the peers, so its names need not be fit for folders.
-        members = peer_names(scenario.peers)
-        issue(net, members, start, threshold, environment=scenario.environment, rho=scenario.rho)
-        homes = [net / documents.HOMES / member for member in members]
+        members, only = peer_names(scenario.peers), witness_names(scenario.witnesses)
+        issue(
+            net,
+            members,
+            start,
+            threshold,
+            environment=scenario.environment,
+            rho=scenario.rho,
+            only=only,
+        )
+        homes = [net / documents.HOMES / member for member in (*members, *only)]
         place = stack.enter_context(
             places.in_containers(app, homes, tell) if docker else places.here(app, scratch, broker)
         )
@@ -66,7 +74,8 @@ def run_app(
         lab.play(seconds, progress or (lambda done, total: None))
         wallets = lab.end()
         logs = {name: lab.log(peer) for peer, name in enumerate(names)}
-    faults = {names[peer]: what for peer, what in sorted(lab.crew.faults.items())}
+    everyone = [*names, *only]
+    faults = {everyone[peer]: what for peer, what in sorted(lab.crew.faults.items())}
     if not any(sum(counts.endings) for counts in lab.crew.latest.values()):
         name = next(iter(faults), names[0])
         said = f"{name} {faults[name]}" if faults else f"{name} logged:\n{_last(logs[name])}"
@@ -106,8 +115,11 @@ class _Lab:
             for peer, home in enumerate(self._homes[first : first + _AT_ONCE], first):
                 self._launch(self.crew, peer)
                 seed = f"{self._scenario.seed}/{peer}"
-                where = place.home(home), place.broker, place.app, place.folder(home)
-                orders[peer] = Start(*where, seed, int(self._scenario.thresholds[peer]))
+                trades = peer < self._scenario.peers
+                app = place.app if trades else None
+                own = int(self._scenario.thresholds[peer]) if trades else None
+                where = place.home(home), place.broker, app, place.folder(home)
+                orders[peer] = Start(*where, seed, own)
             answers = self.crew.ask(orders, 2 * messages.STARTING)
             for peer in orders:
                 if (done := answers.get(peer)) is None:
@@ -118,11 +130,11 @@ class _Lab:
     def play(self, seconds: float, progress: Callable[[int, int], None]) -> None:
         crew, whole = self.crew, math.ceil(seconds)
         crew.tell((peer, Go()) for peer in crew.hosts)
-        began = time.monotonic()
+        began, peers = time.monotonic(), set(range(self._scenario.peers))
         for second in range(whole):
             progress(second, whole)
             left = began + min(second + 1, seconds) - time.monotonic()
-            crew.wait(lambda: crew.alive <= crew.faults.keys(), left)
+            crew.wait(lambda: crew.alive & peers <= crew.faults.keys(), left)
         progress(whole, whole)
 
     def end(self) -> list[Status]:

@@ -15,8 +15,17 @@ from numpy.typing import NDArray
 
 from scripnet.lab.live import process
 from scripnet.lab.live.broker import embedded_broker
-from scripnet.lab.live.instructions import Ask, Count, Inspect, Instruction, Report, Start
-from scripnet.lab.measuring.measure import Outcome
+from scripnet.lab.live.instructions import (
+    Ask,
+    Attend,
+    Count,
+    Inspect,
+    Instruction,
+    Notice,
+    Report,
+    Start,
+)
+from scripnet.lab.measuring.measure import Absence, Outcome
 from scripnet.lab.measuring.requests import Timing
 from scripnet.lab.scenario.matching import Ints
 from scripnet.node.membership.status import Status
@@ -26,6 +35,7 @@ _PEERS_PER_WORKER = 4
 _WORKERS_PER_CORE = 2  # one computes while the other waits for the disk
 _MOST_WORKERS = 8
 _SILENCE = 60.0  # seconds before a worker counts as hung, and one more for each node it hosts
+_ENDINGS = {**Outcome.__members__, **Absence.__members__}
 
 
 class Station(NamedTuple):
@@ -64,10 +74,14 @@ class Coordinator:
         functions: Mapping[str, bytes] | None = None,
         names: Sequence[str] = (),
         thresholds: Sequence[int] = (),
+        witnesses: int = 0,
     ) -> None:
+        """The last `witnesses` homes only witness."""
         self._stations = stations
         peers = sum(len(station.homes) for station in stations)
-        self._places = [(peer % len(stations), peer // len(stations)) for peer in range(peers)]
+        self._places = [
+            (peer % len(stations), peer // len(stations)) for peer in range(peers - witnesses)
+        ]
         self._patience = _SILENCE + max(len(station.homes) for station in stations)
         self._lines: SimpleQueue[tuple[int, bytes]] = SimpleQueue()
         for index, station in enumerate(stations):
@@ -99,7 +113,13 @@ class Coordinator:
             instructions[worker].matches.append((place, self._ids[server]))
         answers = [zip(r.outcomes, r.timings, strict=True) for r in self._tell(instructions)]
         ended = [next(answers[worker]) for worker, _ in places]
-        return np.array([Outcome[name] for name, _ in ended], np.int8), [when for _, when in ended]
+        return np.array([_ENDINGS[name] for name, _ in ended], np.int8), [when for _, when in ended]
+
+    def attend(self, online: NDArray[np.bool_]) -> None:
+        """Stop and start the peers' nodes, so that just these are running."""
+        away = {self._ids[peer] for peer in np.flatnonzero(~online)}
+        self._tell([Attend(away)] * len(self._stations))
+        self._tell([Notice()] * len(self._stations))
 
     def holdings(self) -> Ints:
         reports = self._tell([Count()] * len(self._stations))

@@ -20,6 +20,16 @@ class Ask(msgspec.Struct, tag=True):
     matches: list[tuple[int, str]]
 
 
+class Attend(msgspec.Struct, tag=True):
+    """Stop the nodes with these ids, and start any others that were stopped."""
+
+    away: set[str]
+
+
+class Notice(msgspec.Struct, tag=True):
+    """Answer once the running nodes have heard which witnesses came and went."""
+
+
 class Count(msgspec.Struct, tag=True):
     pass
 
@@ -28,11 +38,11 @@ class Inspect(msgspec.Struct, tag=True):
     pass
 
 
-Instruction = Start | Ask | Count | Inspect
+Instruction = Start | Ask | Attend | Notice | Count | Inspect
 
 
 class Report(msgspec.Struct, omit_defaults=True):
-    """The answer to an instruction. An outcome is the name of a `measure.Outcome`."""
+    """The answer to an instruction. An outcome is the name of an `Outcome` or an `Absence`."""
 
     ids: list[str] = []
     outcomes: list[str] = []

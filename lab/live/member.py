@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from random import Random
@@ -34,20 +34,33 @@ def echo_node(
 
 
 async def serve(
-    home: str | os.PathLike[str],
-    broker: str | None,
-    ready: Callable[[Node], None],
-    ask_every: float | None = None,
-    report: bool = False,
-    threshold: int | None = None,
-    tries: int = 1,
+    node: Node, home: Path, ready: Callable[[Node], None], ask_every: float | None, tries: int = 1
 ) -> None:
     """Run a member until cancelled, and call `ready` once it is connected."""
-    async with echo_node(home, broker, report, threshold) as node, hosting(node, Path(home)):
+    async with node, hosting(node, home):
         ready(node)
         await (
             asyncio.Event().wait() if ask_every is None else ask(node, ask_every, Random(), tries)
         )
+
+
+async def together(members: Mapping[Path, Callable[[], Awaitable[None]]]) -> None:
+    """Run each home's member. The first to fail stops them all, and is named."""
+
+    async def run(home: Path) -> None:
+        try:
+            await members[home]()
+        except ScripnetError as error:
+            if len(members) > 1 and str(home) not in str(error):
+                raise ScripnetError(f"{home}: {error}") from error
+            raise
+
+    try:
+        async with asyncio.TaskGroup() as group:
+            for home in members:
+                group.create_task(run(home))
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
 
 
 async def ask(node: Node, every: float, random: Random, tries: int = 1) -> None:

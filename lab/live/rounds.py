@@ -4,17 +4,19 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from scripnet.designer.issuing import issue, peer_names
+from scripnet.designer.issuing import issue, peer_names, witness_names
 from scripnet.lab.live.coordinator import Coordinator, Station, local_workers
 from scripnet.lab.measuring.audit import Audit, audit_running
-from scripnet.lab.measuring.measure import Measurement, Outcome, Recorder
+from scripnet.lab.measuring.measure import Absence, Absences, Measurement, Outcome, Recorder
 from scripnet.lab.measuring.requests import RequestLog, Timing
-from scripnet.lab.scenario.matching import Ints, Scenario, Wave, play_rounds, start_holdings
+from scripnet.lab.scenario.matching import Ints, Scenario, Wave, play_rounds, spells, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.node.transport.address import Broker
 from scripnet.protocol import documents
@@ -46,7 +48,7 @@ def run_lab(
         Broker.parse(broker)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="scripnet-")), "net")
-        names = peer_names(scenario.peers)
+        names, only = peer_names(scenario.peers), witness_names(scenario.witnesses)
         issue(
             folder,
             names,
@@ -54,8 +56,9 @@ def run_lab(
             scenario.threshold,
             environment=scenario.environment,
             rho=scenario.rho,
+            only=only,
         )
-        homes = [folder / documents.HOMES / name for name in names]
+        homes = [folder / documents.HOMES / name for name in (*names, *only)]
         stations = stack.enter_context(launch(homes, broker))
         coordinator = Coordinator(
             stations,
@@ -63,6 +66,7 @@ def run_lab(
             scenario.functions,
             scenario.names,
             scenario.thresholds.tolist(),
+            scenario.witnesses,
         )
         measurement = (play or _play)(scenario, coordinator, progress, log)
         return Result(measurement, audit_running(coordinator.statuses))
@@ -74,23 +78,37 @@ def _play(
     progress: Callable[[int, int], None] | None,
     log: RequestLog | None,
 ) -> Measurement:
-    recorder, barren = Recorder(scenario), 0
+    recorder, barren, played = Recorder(scenario), 0, 0
     holdings = start_holdings(scenario)
     timings: list[Timing] = []
+    online, presences = np.ones(scenario.peers, np.bool_), spells(scenario)
+    absences = np.zeros(len(Absences._fields), np.int64)
+
+    def attend() -> None:
+        if ((due := next(presences)) != online).any():
+            coordinator.attend(due)
+            online[:] = due
 
     def play(clients: Ints, choices: Ints) -> Wave:
-        wave, times = _ask_in_turn(coordinator, clients, choices)
+        asking = online[clients]
+        wave, times = _ask_in_turn(coordinator, clients[asking], choices[:, asking])
         timings.extend(times)
         holdings[:] = settled(coordinator, scenario.tokens)  # the next wave may spend these
         return wave
 
     if progress:
         progress(0, scenario.rounds)
-    for done, (clients, servers, outcomes) in enumerate(play_rounds(scenario, play), 1):
-        if log:
-            log.add(clients, servers, outcomes, timings.copy())
+    rounds = play_rounds(scenario, play)
+    for done in range(1, scenario.rounds + 1):
+        attend()
+        clients, servers, outcomes = next(rounds)
+        if len(clients):  # else every client was away
+            if log:
+                log.add(clients, servers, outcomes, timings.copy())
+            absences += _absences(outcomes, online[servers])
+            recorder.add(clients, servers, _plain(outcomes), holdings)
+            played += 1
         timings.clear()
-        recorder.add(clients, servers, outcomes, holdings)
         if Outcome.TRADE in outcomes or Outcome.REFUSED in outcomes:
             barren = 0
         elif Outcome.FAILED in outcomes:
@@ -99,17 +117,32 @@ def _play(
             raise ScripnetError(f"by round {done} every request was failing: is the broker up?")
         if progress:
             progress(done, scenario.rounds)
-    return recorder.result()
+    if scenario.uptime == 1:
+        return recorder.result()
+    if not played:
+        raise ScripnetError("no client was online in any round: raise --uptime or --rounds")
+    return replace(recorder.result(), absences=Absences(*absences.tolist()), settled=None)
+
+
+def _plain(outcomes: NDArray[np.int8]) -> NDArray[np.int8]:
+    return np.where(np.isin(outcomes, list(Absence)), Outcome.FAILED, outcomes).astype(np.int8)
+
+
+def _absences(outcomes: NDArray[np.int8], server_online: NDArray[np.bool_]) -> Absences:
+    met = _plain(outcomes[server_online & (outcomes != Outcome.HOARDED)])
+    no_server, no_witnesses = (int((outcomes == absence).sum()) for absence in Absence)
+    return Absences(no_server, no_witnesses, len(met), int((met == Outcome.FAILED).sum()))
 
 
 def _ask_in_turn(
     coordinator: Coordinator, clients: Ints, choices: Ints
 ) -> tuple[Wave, list[Timing]]:
-    """Each refused client asks its next server. A request lasts as long as its tries together."""
+    """A client whose server refuses or is away asks its next. The tries' times are added up."""
     servers = choices[0].copy()
     outcomes, timings = coordinator.ask_timed(clients, servers)
     for others in choices[1:]:
-        if not len(again := np.flatnonzero(outcomes == Outcome.REFUSED)):
+        unserved = (outcomes == Outcome.REFUSED) | (outcomes == Absence.NO_SERVER)
+        if not len(again := np.flatnonzero(unserved)):
             break
         servers[again] = others[again]
         outcomes[again], later = coordinator.ask_timed(clients[again], servers[again])

@@ -14,16 +14,28 @@ from itertools import zip_longest
 import msgspec
 
 from scripnet.lab.live import process
-from scripnet.lab.live.instructions import Ask, Count, Inspect, Instruction, Report, Start
+from scripnet.lab.live.attendance import Attendance
+from scripnet.lab.live.instructions import (
+    Ask,
+    Attend,
+    Count,
+    Inspect,
+    Instruction,
+    Notice,
+    Report,
+    Start,
+)
 from scripnet.lab.live.member import SERVICE, echo_node
 from scripnet.lab.scenario.own import Player
 from scripnet.lab.scenario.strategies import conduct
-from scripnet.node import Node, NoTokens, Refused, ScripnetError
+from scripnet.node import Node, NoTokens, Refused, ScripnetError, Unreachable
 from scripnet.node.membership.status import read_status
 from scripnet.node.strategy import Demand, threshold_strategy
 
 IN_FLIGHT = 32
 STARTING = 8
+_PATIENCE = 30.0
+_GLANCE = 0.05  # seconds for a request that absences leave no chance
 _ARGUMENT = b"ping"
 
 log = logging.getLogger("scripnet.lab")
@@ -33,6 +45,7 @@ class Worker:
     def __init__(self) -> None:
         self._homes: list[str] = []
         self._nodes: list[Node] = []
+        self._attendance = Attendance([])
         self._hoarders: set[Node] = set()
         self._mistake: ScripnetError | None = None  # the first of a strategy of the user's
         self._in_flight = asyncio.Semaphore(IN_FLIGHT)
@@ -54,10 +67,16 @@ class Worker:
                 )
                 ended = await asyncio.gather(*asked)
                 return Report(outcomes=[e[0] for e in ended], timings=[e[1:] for e in ended])
+            case Attend():
+                await self._attendance.change(instruction.away)
+                return Report()
+            case Notice():
+                await self._attendance.noticed()
+                return Report()
             case Count():  # every round ends with one, when all the servers have decided
                 if self._mistake:
                     raise self._mistake
-                return Report(holdings=[node.holding for node in self._nodes])
+                return Report(holdings=self._attendance.holdings())
             case Inspect():
                 return Report(statuses=[read_status(home) for home in self._homes])
 
@@ -77,6 +96,7 @@ class Worker:
             node.strategy = partial(_serves, strategy)
             if not conduct(strategy, 0).spends:
                 self._hoarders.add(node)
+        self._attendance = Attendance(self._nodes)
         waiting = iter(self._nodes)
 
         async def start_some() -> None:
@@ -111,13 +131,17 @@ class Worker:
             return outcome, round(began, 6), round(time.perf_counter() - mark, 6)
 
     async def _ask(self, client: Node, server: str) -> str:
+        absence = self._attendance.obstacle(client, server)
+        timeout = _PATIENCE if absence is None else _GLANCE
         try:
-            result = await client.request(SERVICE, _ARGUMENT, peer=server)
+            result = await client.request(SERVICE, _ARGUMENT, peer=server, timeout=timeout)
         except NoTokens:
             return "NO_TOKEN"
         except ScripnetError as error:
             if isinstance(error, Refused) and error.reason == "declined":
                 return "REFUSED"
+            if absence and isinstance(error, Unreachable):
+                return absence
             log.warning("%s: technical failure: %r", client.name, str(error))
             return "FAILED"
         return "TRADE" if result == _ARGUMENT else "FAILED"

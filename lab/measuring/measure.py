@@ -26,6 +26,22 @@ class Outcome(IntEnum):
     HOARDED = 4  # the client never spends, so it did not ask
 
 
+class Absence(IntEnum):
+    """The kinds of FAILED that a lab with an uptime tells apart. Its numbers follow Outcome's."""
+
+    NO_SERVER = 5
+    NO_WITNESSES = 6  # the server was online, and none of the client's tokens had a quorum
+
+
+class Absences(NamedTuple):
+    """The first two are part of `failed`."""
+
+    no_server: int
+    no_witnesses: int
+    between_online: int  # requests whose client and server were both online
+    failed_between_online: int
+
+
 class Round(NamedTuple):
     """How many matches ended each way. `failed` counts technical failures."""
 
@@ -63,10 +79,13 @@ class Measurement:
     """How many best-responding peers ended with each threshold."""
     unlike: tuple[str, ...] | None = None
     """Only in a lab of apps: the ways in which its demand was unlike the model's."""
+    absences: Absences | None = None
+    """Only in a lab whose peers come and go."""
 
     @property
     def prediction_applies(self) -> bool:
-        return self.scenario.start == "steady" and not (self.scenario.deviants or self.unlike)
+        departs = self.scenario.deviants or self.unlike or self.absences
+        return self.scenario.start == "steady" and not departs
 
     @property
     def rounds(self) -> int:
@@ -94,6 +113,7 @@ class Measurement:
         hidden = ["functions", "names"]
         if not self.scenario.spread and self.scenario.tries == 1:
             hidden += ["spread", "tries"]
+        hidden += ["witnesses"] * (not self.scenario.witnesses) + ["uptime"] * (not self.absences)
         return {
             **{k: v for k, v in asdict(self.scenario).items() if k not in hidden},
             "mix": dict(self.scenario.mix),
@@ -102,6 +122,7 @@ class Measurement:
             "rounds": self.rounds,
             "matches": self.matches,
             **self.totals._asdict(),
+            **({"absences": self.absences._asdict()} if self.absences else {}),
             "efficiency": self.efficiency,
             "interval": list(self.interval),
             "too_short": self.too_short,

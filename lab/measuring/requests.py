@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.lab.measuring.measure import Outcome
+from scripnet.lab.measuring.measure import Absence, Outcome
 from scripnet.lab.scenario.matching import Ints
 
 Timing = tuple[float | None, float | None]
@@ -30,7 +30,7 @@ class RequestLog:
         self._rounds.append((np.array([clients, servers, outcomes], np.int32), timings))
 
     def rows(self, names: Sequence[str]) -> Iterator[tuple[object, ...]]:
-        endings = [outcome.name.lower() for outcome in Outcome]
+        endings = [outcome.name.lower() for outcome in (*Outcome, *Absence)]
         for number, (matches, timings) in enumerate(self._rounds, 1):
             for place, (client, server, outcome) in enumerate(matches.T.tolist()):
                 timing = timings[place] if timings else ()

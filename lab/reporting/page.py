@@ -100,6 +100,7 @@ def _efficiency(run: Measurement) -> str:
     recent = [(n, (trades[n] - trades[n - step]) / (asked[n] - asked[n - step])) for n in ends]
     predicted = "predicted if all complied" if run.scenario.deviants else "predicted"
     predicted += " for the model's demand" * bool(run.unlike)
+    predicted += " with everyone online" * bool(run.absences)
     lines = [
         Line("each round" if step == 1 else f"last {step:,} rounds", "faint", recent),
         Line("so far", "bold", [(end, trades[end] / asked[end]) for end in ends]),

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from scripnet.lab.measuring.measure import Measurement
+from scripnet.lab.measuring.measure import Measurement, Outcome
 from scripnet.lab.measuring.payoffs import Estimate
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.scenario.strategies import NEVER
@@ -40,7 +40,12 @@ def estimate(value: Estimate, digits: int = 2) -> str:
 def departures(scenario: Scenario) -> list[str]:
     """The options in which the peers are not the paper's."""
     spread, tries = scenario.spread, scenario.tries
-    return [f"spread {spread:g}"] * bool(spread) + [f"tries {tries:,}"] * (tries > 1)
+    return (
+        [f"spread {spread:g}"] * bool(spread)
+        + [f"tries {tries:,}"] * (tries > 1)
+        + [f"witnesses {scenario.witnesses}"] * bool(scenario.witnesses)
+        + [f"uptime {scenario.uptime:g}"] * (scenario.uptime < 1)
+    )
 
 
 def verdict(run: Measurement) -> str:
@@ -49,6 +54,11 @@ def verdict(run: Measurement) -> str:
         return replays.verdict(run)
     scenario, settled = run.scenario, run.settled
     seen, due = (percent(share, run.interval) for share in (run.efficiency, run.predicted))
+    if run.absences:
+        return (
+            f"With peers online {100 * scenario.uptime:g}% of the time, {seen} of matches ended in "
+            f"trade; the predicted {due} assumes that everyone is online."
+        )
     if run.unlike:
         return (
             f"{seen} of the app's requests ended in trade. The run was unlike the model, so the "
@@ -98,6 +108,13 @@ def efficiency_note(run: Measurement) -> str:
     """How far the interval and the prediction can be trusted."""
     if run.unlike is not None:
         return _app_note(run)
+    if run.absences:
+        asked, failed = run.absences.between_online, run.absences.failed_between_online
+        return (
+            f"Of {asked:,} requests between online peers, {failed:,} failed for a technical reason "
+            f"({failed / max(asked, 1):.1%}). The prediction assumes that everyone is online, and "
+            "the interval does not allow for spells, so it is only a rough guide."
+        )
     if run.scenario.deviants:
         return (
             "The prediction and the steady state assume that every peer complies. A mix may drift "
@@ -165,6 +182,12 @@ def payoff_notes(run: Measurement) -> list[str]:
 def endings(run: Measurement) -> list[tuple[str, int]]:
     """How many matches ended each way. Hoarding is listed only where it happened."""
     rows = list(zip(ENDINGS, run.totals, strict=True))
+    if away := run.absences:
+        rows[Outcome.FAILED : Outcome.HOARDED] = [
+            ("the server was away", away.no_server),
+            ("too many witnesses were away", away.no_witnesses),
+            ("other technical failure", run.totals.failed - away.no_server - away.no_witnesses),
+        ]
     return rows if run.totals.hoarded else rows[:-1]
 
 

@@ -19,6 +19,8 @@ from scripnet.designer.environment import (
 )
 from scripnet.designer.equilibrium import steady_state
 from scripnet.designer.finite import draw_holdings
+from scripnet.designer.issuing import witness_names
+from scripnet.designer.risk import require_uptime
 from scripnet.designer.spread import outcome
 from scripnet.lab.scenario.mix import Mix
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, conduct
@@ -28,7 +30,8 @@ from scripnet.protocol.errors import BadInput
 Ints = NDArray[np.int64]
 
 # A stream for each use of the seed, so that drawing more from one never shifts another.
-_START, _MATCHING, _RATIOS = range(3)
+_START, _MATCHING, _RATIOS, _SPELLS = range(4)
+_REDRAWN = 0.2  # a round's chance that a peer's presence is drawn anew
 _STARTS = ("steady", "even", "lopsided")
 
 
@@ -60,6 +63,9 @@ class Scenario:
     spread: float = 0.0
     """The standard deviation of the log of the peers' ratios."""
     tries: int = 1
+    witnesses: int = 0
+    """Members beyond the peers, which only witness. Like `uptime`, it is for real nodes."""
+    uptime: float = 1.0
 
     def __post_init__(self) -> None:
         require_network(self.peers, self.tokens, self.threshold)
@@ -72,6 +78,8 @@ class Scenario:
                 f"{self.environment.rho:g}: give both the same"
             )
         require_tries(self.tries)
+        witness_names(self.witnesses)
+        require_uptime(self.uptime)
         require_spread(self.spread)
         if self.spread and self.environment is None:
             raise BadInput("a spread is of the peers' ratios: give -r and --beta too")
@@ -199,6 +207,16 @@ def matches(scenario: Scenario) -> Iterator[tuple[Ints, Ints]]:
         for size in waves:
             order = random.permutation(scenario.peers)
             yield order[:size], order[size : (1 + reach) * size]
+
+
+def spells(scenario: Scenario) -> Iterator[NDArray[np.bool_]]:
+    """For each round, who is online. At an uptime of 0.5 a spell lasts ten rounds on average."""
+    random, peers = np.random.default_rng([_SPELLS, scenario.seed]), scenario.peers
+    online = random.random(peers) < scenario.uptime
+    while True:
+        yield online
+        redrawn, afresh = random.random((2, peers))
+        online = np.where(redrawn < _REDRAWN, afresh < scenario.uptime, online)
 
 
 def play_rounds(scenario: Scenario, play: Callable[[Ints, Ints], Wave]) -> Iterator[Wave]:
