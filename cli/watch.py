@@ -83,11 +83,17 @@ def watch(
             if live:
                 say("Efficiency, as members report it. Ctrl-C stops.")
                 say("  ".join(_HEADINGS))
+            before = board.read(asyncio.get_running_loop().time())
+            told = None
             try:
                 async for reading in readings(board, period):
                     if not live:
                         break
-                    _line(reading)
+                    if reading.network != before.network:
+                        say(f"The network was renewed. Now watching {reading.network}.")
+                    if reading.attendance not in (None, told):
+                        say(str(told := reading.attendance))
+                    _line(before := reading)
             except asyncio.CancelledError:
                 reading = board.read(asyncio.get_running_loop().time())
             if json:
@@ -154,6 +160,13 @@ def _report(reading: Reading, spread: float, gap: bool) -> None:
         say("How they ended")
         endings = (totals.trades, totals.no_token, totals.refused, totals.failed)
         show_endings(list(zip(ENDINGS, endings, strict=False)))
+    say()
+    if reading.attendance is None:
+        say("Which witnesses are away is not known: that takes a broker, and a few seconds.")
+    else:
+        say(str(reading.attendance))
+        if reading.attendance.estimated and reading.attendance.is_alarming:
+            say("Only the register in the network's folder tells exactly which tokens there are.")
     if reading.ignored:
         note(f"Ignored {count(reading.ignored, 'message')}: damaged, forged or past the limit.")
     if not reading.connected:

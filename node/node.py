@@ -22,6 +22,7 @@ from scripnet.node.messaging.handover import call_on, on_loop
 from scripnet.node.peer import Lasting, Peer
 from scripnet.node.serving.handlers import Function, Handler, as_handler, require_service
 from scripnet.node.storage.home import Home
+from scripnet.node.storage.sighting import Sighting
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.strategy import Strategy, require_threshold, threshold_strategy
 from scripnet.node.tasks import require_plain, require_timeout
@@ -56,6 +57,7 @@ class Node:
         self._threshold = threshold
         self.strategy = strategy
         self._home = Home(home)
+        self._sighting = Sighting(self._home.path)
         self._broker = broker
         self._report = report
         self._lasting = Lasting()
@@ -69,6 +71,7 @@ class Node:
             MqttLink(self._broker)  # a bad URL or key must fail before the wallet is made
             self._home.keyring()
             wallet = stack.enter_context(self._home.open())
+            stack.callback(self._sighting.remove)
             self._lasting = Lasting()
             stack.callback(self._lasting.audience.close)
             tenure = Tenure(self._home, wallet, partial(self._make_peer, wallet))
@@ -110,7 +113,7 @@ class Node:
     @property
     def threshold(self) -> int:
         """The node serves while its holding plus its open offers is at most this."""
-        own = self._threshold
+        own = -1 if self._home.grant.witness_only else self._threshold
         return self._home.network.charter.threshold if own is None else int(own)
 
     @property
@@ -272,9 +275,12 @@ class Node:
 
     def _make_peer(self, wallet: Wallet) -> Peer:
         link, keyring = MqttLink(self._broker), self._home.keyring()
-        peer = Peer(keyring, wallet, link, SystemRandom(), self._services, self._lasting)
-        peer.server.strategy = lambda demand: self.strategy(demand)
+        trades = not self._home.grant.witness_only
+        services = self._services if trades else {}
+        peer = Peer(keyring, wallet, link, SystemRandom(), services, self._lasting)
+        peer.server.strategy = lambda demand: trades and self.strategy(demand)
         peer.server.threshold = self.threshold
+        peer.lookout.on_look = partial(self._sighting.keep, keyring.network.id)
         return peer
 
     @property

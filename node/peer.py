@@ -15,6 +15,7 @@ from scripnet.node.finding.beacon import Beacon
 from scripnet.node.finding.census import Census
 from scripnet.node.finding.charters import Herald
 from scripnet.node.finding.directory import Directory
+from scripnet.node.finding.lookout import Lookout
 from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.feed import Audience
 from scripnet.node.messaging.post import Post
@@ -66,6 +67,7 @@ class Peer:
         link.subscribe(self._inbox)
         self.beacon = Beacon(self.post, services)
         self.directory = Directory(self.post, self.beacon, self.tasks)
+        self.lookout = Lookout(self.post, self.directory, wallet)
         self._hearers[self.beacon.topic] = self.beacon.on_own_topic
         self._hearers[self.post.topics.found(self.post.me)] = self.directory.on_answer
         self.cheats = Cheats(self.post, wallet)
@@ -102,6 +104,7 @@ class Peer:
         self.tasks.spawn(self.payments.resume_after_rollbacks())
         self.trustee.resume()
         self.tasks.spawn(self.heir.keep_calling())
+        self.tasks.spawn(self.lookout.keep_looking())
         self.keeper.check_all()
 
     async def stop(self) -> None:

@@ -34,7 +34,7 @@ class Ledger:
         self.overlooked: defaultdict[bytes, list[Overlooked]] = defaultdict(list)
         self.tokens = {token.serial: token for token in minted}
         self._going = going
-        self._reliable: set[bytes] = set()
+        self.reliable: set[bytes] = set()
         self._onward: defaultdict[int, set[Transfer]] = defaultdict(set)
         self._paid: dict[tuple[int, bytes], Transfer] = {}  # by serial and payer
 
@@ -68,11 +68,11 @@ class Ledger:
     def complete(self, member: bytes, forgetful: bool) -> None:
         self.heard.add(member)
         if not forgetful:  # else it may have cast votes that it cannot report
-            self._reliable.add(member)
+            self.reliable.add(member)
 
     def verdict(self, serial: int) -> Verdict:
         token, onward = self.tokens[serial], self._onward.get(serial, ())
-        reported = sum(key in self._reliable for key in self.network.committee(serial))
+        reported = sum(key in self.reliable for key in self.network.committee(serial))
         sure = reported >= self.network.quorum
         if len(onward) > 1:
             return Verdict(token.hop, None, False)

@@ -4,8 +4,10 @@ import asyncio
 import re
 from collections import deque
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +18,12 @@ from scripnet.designer.equilibrium import efficiency
 from scripnet.designer.finite import finite_efficiency
 from scripnet.designer.spread import outcome
 from scripnet.node.errors import HomeError
+from scripnet.node.finding.attendance import Attendance, attendance
+from scripnet.node.finding.roll import AGAIN, Roll
 from scripnet.node.membership.lineage import lineage
+from scripnet.node.membership.network_folder import read_register
 from scripnet.node.storage.home import read_document
+from scripnet.node.tasks import beside
 from scripnet.node.transport.address import Urls
 from scripnet.node.transport.link import Link
 from scripnet.node.transport.mqtt import MqttLink
@@ -28,8 +34,12 @@ from scripnet.protocol.counters import Counters, Tally, counters_topic
 from scripnet.protocol.encoding import decode, digest
 from scripnet.protocol.errors import BadInput, Invalid
 from scripnet.protocol.keys import check_signed
+from scripnet.protocol.limits import PACKET
+from scripnet.protocol.renewal import Succession
+from scripnet.protocol.topics import Topics
 
 MEMBERS = 250_000  # beyond this, newcomers are ignored: forgetting one would count it twice
+COUNTED = 100_000  # tokens; of more, the share that can move is estimated
 RECENT = 60.0  # seconds
 _LONGEST = 1024  # bytes of counters
 
@@ -47,6 +57,7 @@ class Reading:
     continuum: float
     ignored: int
     connected: bool
+    attendance: Attendance | None = None
 
     @property
     def efficiency(self) -> float | None:
@@ -63,6 +74,7 @@ class Reading:
             "recent": {"asked": self.recent.asked, **asdict(self.recent)},
             "efficiency": self.efficiency,
             "recent_efficiency": self.recent_efficiency,
+            "attendance": self.attendance and self.attendance.to_json(),
         }
 
 
@@ -74,7 +86,14 @@ class Board:
     ) -> None:
         self._tries, self._spread = tries, spread
         self.network = network
-        self.connected: Callable[[], bool] = lambda: True
+        self.folder: Path | None = None  # whose register tells the serials
+        self.on_renewal: Callable[[], None] = lambda: None
+        self._link: Link | None = None
+        self._witnesses: Roll | None = None
+        self._topics: tuple[str, ...] = ()
+        self._due = -inf
+        self._attend = lru_cache(1)(self._attendance)
+        self._reporting = 0  # under this charter
         self._peers = peers
         self._latest: dict[bytes, tuple[bytes, int, Tally]] = {}  # pass's digest, run, tally
         self._totals = self._watched = Tally()
@@ -85,10 +104,17 @@ class Board:
             raise BadInput(f"no network of {peers:,} peers has this charter: correct --peers")
 
     def follow(self, link: Link) -> None:
-        self.connected = lambda: link.connected
-        link.on_message = lambda topic, payload: self.receive(payload, topic)
-        link.on_connect = lambda: link.publish(Calls(self.network.id).counters, b"")
-        link.subscribe(counters_topic(self.network.id))
+        """Listen to this network, and from each succession on to the next."""
+        self._link, link.on_message, link.on_connect = link, self._on_message, self._on_connect
+        self._listen(link)
+
+    def call(self, now: float) -> None:
+        """For what a broker may not have kept, if a call is due."""
+        if self._link and self._witnesses and self._link.connected:
+            self._witnesses.call(now)
+            if now >= self._due:
+                self._due = now + AGAIN
+                self._link.publish(Calls(self.network.id).renewal, b"")
 
     def receive(self, payload: bytes, topic: str | None = None) -> None:
         """What was published on a `topic` counts only if that is its member's own."""
@@ -106,18 +132,76 @@ class Board:
             history.append((now, self._watched))
         while len(history) > 1 and now - history[1][0] >= RECENT:
             history.popleft()
-        peers = self._peers or len(self._latest)
+        peers = self._peers or self._reporting
+        online = self._witnesses.witnesses(now) if self._witnesses else None
         return Reading(
             self.network.id.hex(),
-            len(self._latest),
+            self._reporting,
             self._totals,
             _sum(self._watched, history[0][1], -1),
             peers,
             self._predict(peers),
             self._continuum,
             self._ignored,
-            self.connected(),
+            self._link is None or self._link.connected,
+            None
+            if online is None
+            else self._attend(self.network, frozenset(online), self._stamp()),
         )
+
+    def _listen(self, link: Link) -> None:
+        for topic in self._topics:
+            link.unsubscribe(topic)
+        self._witnesses = Roll(self.network, link, witnesses_only=True)
+        succession = Topics(self.network.id).succession
+        self._topics = counters_topic(self.network.id), succession, *self._witnesses.topics
+        for topic in self._topics:
+            link.subscribe(topic)
+
+    def _on_connect(self) -> None:
+        assert self._link and self._witnesses
+        self._witnesses.restart()
+        self._due = -inf
+        self._link.publish(Calls(self.network.id).counters, b"")
+        self.call(asyncio.get_running_loop().time())
+
+    def _on_message(self, topic: str, payload: bytes) -> None:
+        assert self._witnesses
+        topics = Topics(self.network.id)
+        if topic == topics.succession:
+            with suppress(Invalid):
+                self._renew(decode(payload[: PACKET + 1], Succession).verify(self.network))
+        elif self._witnesses.hears(topic):
+            self._witnesses.receive(topic, payload)
+        elif topic.startswith(counters_topic(self.network.id).removesuffix("+")):
+            self.receive(payload, topic)
+
+    def _renew(self, successor: Network) -> None:
+        """Members' counts run on through a renewal, but each must show its new pass."""
+        assert self._link
+        self.network, self._reporting = successor, 0
+        self._latest = {key: (b"", run, tally) for key, (_, run, tally) in self._latest.items()}
+        self._continuum = _continuum(successor.charter, self._tries, self._spread)
+        self._listen(self._link)
+        self.on_renewal()
+        self._link.on_connect()
+
+    def _stamp(self) -> int | None:
+        """It changes when `admit` or `renew` issues tokens."""
+        with suppress(OSError):
+            if self.folder:
+                return (self.folder / documents.REGISTER_FILE).stat().st_mtime_ns
+        return None
+
+    def _attendance(
+        self, network: Network, online: frozenset[bytes], stamp: int | None
+    ) -> Attendance:
+        with suppress(HomeError):  # as when the folder is a copy from before a renewal
+            if self.folder and stamp is not None:
+                issued = read_register(self.folder, network).issued
+                if issued <= COUNTED:
+                    return attendance(network, online, range(issued), whole=True)
+        return attendance(network, online)
 
     def _add(self, counters: Counters, topic: str | None) -> None:
         key, shown = counters.member.card.key, digest(counters.member)
@@ -134,6 +218,7 @@ class Board:
         if counters.run < run or min(astuple(gain)) < 0:
             return  # a replay
         self._latest[key] = shown, counters.run, counters.tally
+        self._reporting += not checked
         self._totals = _sum(self._totals, gain)
         if known:  # a member's first counters may be of any age
             self._watched = _sum(self._watched, gain)
@@ -155,10 +240,18 @@ async def watching(
 ) -> AsyncIterator[Board]:
     """Follow a network, given its id, charter file or folder."""
     board, link = Board(await find_network(network, broker), peers, tries, spread), MqttLink(broker)
+    board.folder = Path(network)
     board.follow(link)
+
+    async def keep_calling() -> None:
+        while True:
+            await asyncio.sleep(AGAIN / 4)
+            board.call(asyncio.get_running_loop().time())
+
     try:
         await link.open()
-        yield board
+        async with beside(keep_calling()):
+            yield board
     finally:
         await link.close()
 

@@ -14,7 +14,7 @@ class Metrics(Collector):
         self._view = view
 
     def collect(self) -> Iterator[Metric]:
-        for family in (_watcher, _requests, _members):
+        for family in (_watcher, _requests, _members, _witnesses):
             yield from family(self._view)
 
 
@@ -52,6 +52,25 @@ def _members(view: View) -> Iterator[Metric]:
     )
     for member in view.online.listed:
         named.add_metric([member.id, member.name], 1)
+    yield named
+
+
+def _witnesses(view: View) -> Iterator[Metric]:
+    if (found := view.reading.attendance) is None:
+        return
+    for name, meaning, value in (
+        ("witnesses", "Witnesses in the charter.", found.witnesses),
+        ("witnesses_away", "Witnesses that are not online.", len(found.away)),
+        ("tokens", "Tokens issued.", found.tokens),
+        ("tokens_movable", "Tokens with a quorum of witnesses online.", found.movable),
+        ("tokens_at_risk", "Movable tokens with no witness to spare.", found.at_risk),
+        ("tokens_movable_ratio", "The share of tokens that can move.", found.movable_share),
+        ("tokens_at_risk_ratio", "The share with no witness to spare.", found.at_risk_share),
+    ):
+        yield from _gauge(name, meaning, value)
+    named = GaugeMetricFamily("scripnet_witness_away", "1 for each that is away.", labels=["name"])
+    for name in dict.fromkeys(found.away):
+        named.add_metric([name], 1)
     yield named
 
 

@@ -11,8 +11,8 @@ from msgspec.structs import astuple
 
 from scripnet.lab.reporting import charts
 from scripnet.lab.reporting.wording import ENDINGS
-from scripnet.lab.watching.roll import Member
 from scripnet.lab.watching.view import View
+from scripnet.node.finding.roll import Member
 
 _UNITS = ((3600, "hours"), (60, "minutes"), (1, "seconds"))
 
@@ -46,13 +46,16 @@ def _header(view: View) -> str:
         due = reading.predicted
         verdict += "." if due is None else f", against a predicted {due:.1%}."
     alarm = '<p class="alarm">The broker is not connected, so these figures may be old.</p>'
+    alarm = "" if reading.connected else alarm
+    if reading.attendance and reading.attendance.is_alarming:
+        alarm = f'<p class="alarm">{escape(str(reading.attendance))}</p>'
     setting = (
         f"network\xa0{reading.network[:12]} · supply\xa0{charter.supply:.4g} · "
         f"threshold\xa0{charter.threshold:,}"
     )
     return (
         f'<header><p class="kind">scripnet watch</p><h1>{verdict}</h1>'
-        f"{'' if reading.connected else alarm}{_note(setting)}</header>"
+        f"{alarm}{_note(setting)}</header>"
     )
 
 
@@ -118,7 +121,10 @@ def _online(view: View) -> str:
         ("witnesses online", f"{online.witnesses:,} of {len(view.charter.witnesses):,}"),
         ("have reported", f"{view.reading.reporting:,}"),
     )
-    body = f'{_figures(figures)}<ul class="roll">{"".join(map(_member, online.listed))}</ul>'
+    body = _figures(figures)
+    if view.reading.attendance:
+        body += _note(str(view.reading.attendance))
+    body += f'<ul class="roll">{"".join(map(_member, online.listed))}</ul>'
     if online.members > len(online.listed):
         body += _note(f"These are the first {len(online.listed)} by name.")
     return body

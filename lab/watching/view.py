@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from scripnet.lab.measuring.watch import Reading
-from scripnet.lab.watching.roll import Online
+from scripnet.node.finding.roll import Online
 from scripnet.protocol.charter import Charter
 
 POINTS = 300

@@ -127,13 +127,14 @@ class Client:
         parcel: Parcel,
         saved: asyncio.Future[HomeError | None] | None = None,
     ) -> bytes:
-        key = purchase.id
+        key, serial = purchase.id, purchase.token.serial
         self._awaited.append(key)
         try:
             finishing = self._payments.follow(purchase)
             if saved and (error := await saved):
                 raise HomeError(f"{error}; nothing was paid")
-            done = await asyncio.shield(finishing)
+            with self._keeper.waiting.on(lambda: [serial] * self._payments.awaits_votes(serial)):
+                done = await asyncio.shield(finishing)
         finally:
             self._awaited.remove(key)
         sealed = self._wallet.results.get(key)

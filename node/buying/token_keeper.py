@@ -11,6 +11,7 @@ from contextlib import suppress
 
 from scripnet.node import events
 from scripnet.node.buying.payments import Payments
+from scripnet.node.buying.waiting import Waiting
 from scripnet.node.errors import HomeError, NoTokens
 from scripnet.node.messaging.post import Post
 from scripnet.node.storage.database import DISK_RETRY
@@ -30,6 +31,7 @@ class TokenKeeper:
         self.wallet = wallet
         self.on_stale: Callable[[], None] = lambda: None
         self.stalled = 0  # requests that wait for witnesses
+        self.waiting = Waiting(post, wallet)
         self._post = post
         self._network = post.network
         self._tasks = tasks
@@ -69,7 +71,10 @@ class TokenKeeper:
             return self._take(token)
         self.stalled += 1
         try:
-            with self._post.call(Hello(), []) as probe:  # presences can be lost or stale
+            with (
+                self._post.call(Hello(), []) as probe,  # presences can be lost or stale
+                self.waiting.on(lambda: [token.serial for token in self._free()]),
+            ):
                 while (token := self._best(serial)) is None:
                     probe.waiting = self.absent_witnesses()
                     await self._post.changed.wait()

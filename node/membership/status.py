@@ -1,10 +1,14 @@
 """What a home holds, read without opening it as a node."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
+from scripnet.node.finding.attendance import Attendance, attendance
 from scripnet.node.storage.home import Home
+from scripnet.node.storage.sighting import Sighting
 from scripnet.node.witnessing.doubts import Doubts
+from scripnet.protocol.charter import Network
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.tokens import check_token
 
@@ -25,6 +29,7 @@ class Status:
     awaited: list[str]  # a restored witness votes on no token that it shares with these
     doubtful: int | None  # tokens on whose next hop it may have voted; None if it never forgot
     closed: bool = False  # by the designer, and this member has not moved to a successor
+    attendance: Attendance | None = None  # if it is known who is online
 
     def to_json(self) -> dict[str, object]:
         return {
@@ -41,11 +46,22 @@ class Status:
             "awaited": self.awaited,
             "doubtful": self.doubtful,
             "closed": self.closed,
+            "attendance": self.attendance and self.attendance.to_json(),
         }
 
 
-def read_status(path: str | os.PathLike[str]) -> Status:
-    home = Home(path)
+def read_status(
+    path: str | os.PathLike[str], ask: Callable[[Network], set[bytes]] | None = None
+) -> Status:
+    """`ask` gives the witnesses that are online. Without it the home's node tells, if it runs."""
+    found = _read_wallet(home := Home(path))
+    online = ask(home.network) if ask else Sighting(home.path).read(home.network.id)
+    if online is None:
+        return found
+    return replace(found, attendance=attendance(home.network, online, dict(found.held)))
+
+
+def _read_wallet(home: Home) -> Status:
     with home.peek() as wallet:
         held = []
         for token in wallet.tokens.values():

@@ -14,11 +14,10 @@ REPEAT = 60  # periods; a watcher's call, or the answer, may be lost
 
 
 class Reporter:
-    def __init__(self, keyring: Keyring, link: Link, counts: Counts | None = None) -> None:
+    def __init__(self, keyring: Keyring, link: Link, counts: Counts) -> None:
         self._keyring = keyring
         self._link = link
-        self._counts = counts or Counts()
-        self.count = self._counts.count
+        self._counts = counts
         self._sent = self._counts.tally
         self._unsent = True  # even an empty tally tells a watcher that this member takes part
         connected = link.on_connect

@@ -14,6 +14,7 @@ from scripnet.lab.measuring.watch import Board, watching
 from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable
 from scripnet.node.finding.charters import Herald
 from scripnet.node.messaging import counters
+from scripnet.node.messaging.counts import Counts
 from scripnet.node.storage.home import Home
 from scripnet.protocol.counters import Counters, Tally
 from scripnet.protocol.encoding import encode
@@ -120,11 +121,11 @@ async def test_counters_are_published_only_on_change_or_reconnection(keyrings):
         def publish(self, topic, payload, retain):
             self.sent += retain
 
-    reporter = counters.Reporter(keyrings[0], link := Link())
+    reporter = counters.Reporter(keyrings[0], link := Link(), counts := Counts())
     reporter.publish()
     reporter.publish()
     for _ in range(3):
-        await reporter.count(asyncio.sleep(0))
+        await counts.count(asyncio.sleep(0))
     assert link.sent == 1
     reporter.publish()
     link.on_connect()
@@ -135,7 +136,8 @@ async def test_counters_are_published_only_on_change_or_reconnection(keyrings):
 async def test_counters_are_repeated_unasked(keyrings, monkeypatch):
     monkeypatch.setattr(counters, "PERIOD", 0)
     link = Mock()
-    repeating = asyncio.create_task(counters.Reporter(keyrings[0], link).keep_publishing())
+    reporter = counters.Reporter(keyrings[0], link, Counts())
+    repeating = asyncio.create_task(reporter.keep_publishing())
     await until(lambda: link.publish.call_count > 1)
     repeating.cancel()
 

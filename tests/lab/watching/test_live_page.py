@@ -15,10 +15,11 @@ from kit.browser import chromium, resize
 from kit.networks import homes, parts, until
 from scripnet.lab.live.member import echo_node
 from scripnet.lab.measuring.watch import Board
-from scripnet.lab.watching import roll, view
+from scripnet.lab.watching import view
 from scripnet.lab.watching.server import Server
 from scripnet.lab.watching.serving import serving
 from scripnet.node import BadInput, Node
+from scripnet.node.finding import roll
 from scripnet.protocol.charter import Card, Charter, Network, Pass
 from scripnet.protocol.counters import Counters, Tally, counters_topic
 from scripnet.protocol.encoding import encode

@@ -20,6 +20,7 @@ from scripnet.protocol.topics import Topics
 FOLLOWED = 50_000  # members online; further ones are not counted
 LISTED = 200  # members named in the page and in the metrics
 SERVICES = 4  # kept of each member
+ANSWER = 2.0  # seconds after the first call, from which a silent witness counts as away
 AGAIN = 60.0  # seconds between calls: a call, or an answer, may be lost
 
 
@@ -41,7 +42,7 @@ class Online(NamedTuple):
 class Roll:
     """A broker may retain nothing, so it also calls the members."""
 
-    def __init__(self, network: Network, link: Link) -> None:
+    def __init__(self, network: Network, link: Link, witnesses_only: bool = False) -> None:
         self.ignored = 0
         self._network = network
         self._link = link
@@ -50,24 +51,29 @@ class Roll:
         self._answers = self._topics.found(self._seeker)
         self._online: dict[bytes, Member] = {}
         self._left: Cache[bytes, None] = Cache(FOLLOWED)
-        self._due = -inf
+        self._due, self._known = -inf, inf
         self._forgotten = False  # for the connection that is being made
-        self.topics = self._topics.presences + "+/+", self._answers
+        self._presences = self._topics.presences + "witness/" * witnesses_only
+        self.topics = self._presences + ("+" if witnesses_only else "+/+"), self._answers
+        self._sought = [Subject(network.id, "members")]
+        if witnesses_only:
+            self._sought = [Subject(network.id, "name", c.name) for c in network.charter.witnesses]
 
     def restart(self) -> None:
         """On connecting: whoever left while the broker was away has left no will."""
         self._forget()
         self._forgotten = False
-        self._due = -inf
+        self._due, self._known = -inf, inf
 
     def hears(self, topic: str) -> bool:
-        return topic == self._answers or topic.startswith(self._topics.presences)
+        return topic == self._answers or topic.startswith(self._presences)
 
     def call(self, now: float) -> None:
         """If a call is due, and there is room for those who would answer."""
         if self._link.connected and now >= self._due and len(self._online) < FOLLOWED:
-            self._due = now + AGAIN
-            self._link.publish(Subject(self._network.id, "members").seek(), self._seeker)
+            self._due, self._known = now + AGAIN, min(self._known, now + ANSWER)
+            for subject in self._sought:
+                self._link.publish(subject.seek(), self._seeker)
 
     def receive(self, topic: str, payload: bytes) -> None:
         if not self._link.connected:  # what is retained can come before `restart`
@@ -84,6 +90,12 @@ class Roll:
         witnesses = sum(key in online for key in self._network.witnesses)
         listed = heapq.nsmallest(LISTED, online.values())
         return Online(len(online), witnesses, listed, len(online) >= FOLLOWED)
+
+    def witnesses(self, now: float) -> set[bytes] | None:
+        """Those online. None without a broker, and until all have had time to answer."""
+        online = {key for key in self._network.witnesses if key in self._online}
+        known = now >= self._known or len(online) == len(self._network.witnesses)
+        return online if known and self._link.connected else None
 
     def _forget(self) -> None:
         if not self._forgotten:

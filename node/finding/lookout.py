@@ -1,0 +1,51 @@
+"""Keeps an eye on the witnesses for a running node, and tells its log what has changed."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from math import inf
+
+from scripnet.node.finding.attendance import attendance
+from scripnet.node.finding.directory import Directory
+from scripnet.node.messaging.post import Post
+from scripnet.node.storage.wallet import Wallet
+from scripnet.node.tasks import log
+
+EVERY = 2.0
+# Seconds that an absence must last, and between two lines. A whole network starts or stops in less.
+PATIENCE = 60.0
+
+
+class Lookout:
+    def __init__(self, post: Post, directory: Directory, wallet: Wallet) -> None:
+        self.on_look: Callable[[set[bytes] | None], None] = lambda online: None
+        self._post = post
+        self._directory = directory
+        self._wallet = wallet
+        self._since: dict[bytes, float] = {}  # of those that are away
+        self._told: set[bytes] = set()
+        self._told_at = -inf
+        self._alarmed = False
+
+    async def keep_looking(self) -> None:
+        while True:
+            await asyncio.sleep(EVERY)
+            self.look(asyncio.get_running_loop().time())
+
+    def look(self, now: float) -> None:
+        network = self._post.network
+        if not self._post.link.connected:
+            self._since = {key: at for key, at in self._since.items() if key in self._told}
+            self.on_look(None)
+            return
+        online = set(filter(self._directory.is_online, network.witnesses))
+        self.on_look(online)
+        self._since = {k: self._since.get(k, now) for k in network.witnesses if k not in online}
+        away = {key for key, since in self._since.items() if now >= since + PATIENCE}
+        if away != self._told and now >= self._told_at + PATIENCE and not self._wallet.closed:
+            found = attendance(network, online, self._wallet.tokens)
+            # The end of an alarm must reach whoever saw its start.
+            log.log(
+                logging.WARNING if found.is_alarming or self._alarmed else logging.INFO, "%s", found
+            )
+            self._told, self._told_at, self._alarmed = away, now, found.is_alarming
