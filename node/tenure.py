@@ -38,6 +38,7 @@ class Tenure:
         self.peer = make_peer()
         self.files = Files(self.peer, home.path)
         self._reporter: Reporter | None = None
+        self._reports = False
         self._moving = False
         self._ended: str | None = None
         self._changed = Signal()
@@ -60,8 +61,9 @@ class Tenure:
         await self._stop_peer()
 
     def report(self) -> None:
-        """Publish the counts from now on."""
-        if self._reporter is None:
+        """Publish the counts from now on, while this member is one that trades."""
+        self._reports = True
+        if not (self._reporter or self._moving or self._home.grant.witness_only):
             peer = self.peer
             self._reporter = Reporter(peer.post.keyring, peer.link, peer.counts)
             peer.listen(Calls(peer.post.network.id).counters, self._reporter.called)
@@ -121,10 +123,12 @@ class Tenure:
             self._moving = True
             await self._move(settlement, grant)
             self._moving = False
+            if self._reports:
+                self.report()
             self._changed.fire()
 
     async def _move(self, settlement: Settlement, grant: Grant) -> None:
-        old, shared, reporting = self.peer.post.network, self.files.shared, bool(self._reporter)
+        old, shared = self.peer.post.network, self.files.shared
         await self._stop_peer()
         await self._wallet.database.insist(partial(move, self._wallet, old, settlement, grant))
         self._home.take(grant)
@@ -139,8 +143,6 @@ class Tenure:
                 await self._stop_peer()
                 await asyncio.sleep(RETRY)
         self.files.share_again()
-        if reporting:
-            self.report()
         await asyncio.sleep(0)
         log.warning("the network was renewed; this member holds %d in it", len(grant.tokens))
 
