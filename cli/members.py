@@ -89,23 +89,40 @@ def run(
         process.run(process.until_signal(serving))
 
 
-def status(home: Home, json: Json = False) -> None:
-    """Show what a member holds. Its node may be running."""
+def status(
+    home: Home,
+    broker: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL",
+            help="Ask this broker which witnesses are away. Without it, a running node tells.",
+        ),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Show what a member holds, and which witnesses are away. Its node may be running."""
     from scripnet.node.membership.status import read_status
 
-    found = read_status(home)
+    if broker is None:
+        found = read_status(home)
+    else:
+        from scripnet.lab.live import process
+        from scripnet.node.membership.muster import muster
+
+        found = read_status(home, lambda network: process.run(muster(network, broker)))
     report = found.to_json()
     if json:
         emit(report)
         return
     serving = "yes" if report["serving"] else "no"
+    why = f"it serves while holding {found.threshold} or fewer"
     table(
         [
             ("name", found.name),
             ("id", found.id),
             ("network", found.network),
             ("holding", count(len(found.held), "token")),
-            ("serving", f"{serving}: it serves while holding {found.threshold} or fewer"),
+            ("serving", f"{serving}: {'the network is closed' if found.closed else why}"),
             ("witness", "yes" if found.witness else "no"),
             ("pending", count(len(found.paying), "payment")),
             ("uncollected", count(found.uncollected, "result")),
@@ -113,6 +130,13 @@ def status(home: Home, json: Json = False) -> None:
         indent="",
     )
     table(found.results)
+    if found.closed:
+        say("The designer has closed the network. No token moves until this member's node has")
+        say("followed it to its successor, which it does by itself while it runs.")
+    elif found.attendance:
+        say(str(found.attendance))
+    else:
+        say("Which witnesses are away is not known: run this member's node, or give --broker URL.")
     _say_votes_held_back(found.awaited, found.doubtful)
 
 
