@@ -131,6 +131,12 @@ def topic():
         calls.charter,
         calls.counters,
         calls.grant,
+        calls.renewal,
+        topics.succession,
+        topics.settlement(member),
+        topics.found(member),
+        topics.seeks + "SUBJECT/AREA",
+        topics.news + "SUBJECT/DISTRICT/CELL",
     ):
         yield "topic " + name.replace("11", "NETWORK").replace("22", "MEMBER")
 
@@ -138,7 +144,7 @@ def topic():
 def _keys(path, value):
     """A null has no kind, so that a later release may fill it."""
     yield f"{path}: {KINDS.get(type(value), '')}".rstrip()
-    if isinstance(value, dict) and not path.endswith((".mix", ".logs", ".faults")):
+    if isinstance(value, dict) and not path.endswith((".mix", ".logs", ".faults", ".holdings")):
         for key, inner in value.items():
             yield from _keys(f"{path}.{key}", inner)
     elif isinstance(value, list):
@@ -211,7 +217,12 @@ def report(broker):
             ask(f"get ada poem --timeout 60 {on}")
             while not ask(f"search ada {on}")["files"]:
                 pass
-            ask(f"watch net --seconds 0.01 {on}")
+            while not ask(f"watch net --seconds 0.01 {on}")["attendance"]:
+                pass
+        ask(f"status ada {on}")
+        ask(f"audit net {on}")
+        with patch("scripnet.cli.renew.log_warnings"):
+            ask(f"renew net --yes {on}")
     ask("status ada")
     waiting = dataclasses.replace(read_status("ada"), results=[("00", "echo")])
     heard("status", json.dumps(waiting.to_json()))
