@@ -44,6 +44,8 @@ def foresee(ahead: Prospect) -> Iterator[str]:
 def report(outcome: Outcome) -> Iterator[str]:
     found = to_json(outcome)
     members, tokens = len(outcome.renewal.register.members), outcome.renewal.register.issued
+    if not outcome.done:
+        yield "An earlier `scripnet renew` had signed this successor; new options went unused."
     yield f"\nRenewed: {count(members, 'member')} and {count(tokens, 'token')}."
     if outcome.done:
         yield from _tokens(outcome.done)

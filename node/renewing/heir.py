@@ -90,7 +90,7 @@ class Heir:
         if not self._wallet.closed:  # nothing done here counts any more
             self._wallet.close(b"")
 
-    def _on_claim(self, sender: bytes, ref: bytes, claim: Claim) -> Secret:
+    def _on_claim(self, sender: bytes, ref: bytes, claim: Claim) -> Secret | None:
         """As with any payment, one token buys the secret of one salt."""
         token, transfer, me = claim.token, claim.token.transfer, self._post.me
         if (row := self._wallet.meta.get(PAST + claim.network)) is None:
@@ -101,6 +101,8 @@ class Heir:
         check_signed(network.id, claim.settlement, network.charter.designer)
         if digest(transfer) not in claim.settlement.paid:
             check_token(network, token)
+            if self._wallet.closed:  # our last account may be given: it can claim in the successor
+                return None
             place = OVERLOOKED + network.id + token.serial.to_bytes(8)
             kept = self._wallet.meta.get(place)
             if kept is None or decode(kept, Overlooked).token.hop < token.hop:

@@ -147,6 +147,8 @@ async def inquiring(
             link.subscribe(topic)
         try:
             await link.open()
+            await link.subscribed()
+            link.publish(Calls(network.id).renewal, b"")  # a successor may not be retained
             yield inquiry
         finally:
             post.close()

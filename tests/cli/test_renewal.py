@@ -258,12 +258,14 @@ async def test_a_killed_renewal_resumes_and_a_charter_has_one_successor(tmp_path
 @pytest.mark.slow
 async def test_it_works_on_a_broker_that_retains_nothing(tmp_path):
     *paths, sleeper = homes(net := tmp_path / "net", [1, 1, 1, 1, 2], 5, witnesses=NAMES[:4])
+    copy = shutil.copytree(net, tmp_path / "copy")
     with mosquitto("allow_anonymous true\nretain_available false") as broker:
         async with running(paths, broker.url) as nodes:
             await followed(report := await renew(net, broker.url), *nodes)
             async with answering(net, broker.url), running([sleeper], broker.url) as (eve,):
                 await followed(report, eve)
                 assert await eve.request("shout", b"a", peer="ada") == b"A"
+                assert "successor already" in (await command(copy, broker.url, "--yes")).stderr
 
 
 @pytest.mark.slow
