@@ -21,6 +21,10 @@ App = Annotated[
 
 def run(
     home: Home,
+    more: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="HOME", help="Further homes, to run in the same process."),
+    ] = None,
     broker: Broker = None,
     ask_every: Annotated[
         float | None, options.seconds("Also ask a random member for `echo`, this often.")
@@ -46,10 +50,15 @@ def run(
     ] = False,
     json: Json = False,
 ) -> None:
-    """Run a member that witnesses and sells `echo`, or runs an app, until Ctrl-C."""
+    """Run members that witness and sell `echo`, or run an app, until Ctrl-C.
+
+    A member that only witnesses sells and buys nothing, whatever the options.
+    """
     import asyncio
+    import re
     import time
     from collections.abc import AsyncIterator
+    from functools import partial
 
     from scripnet.lab.apps import program
     from scripnet.lab.live import member, process
@@ -62,29 +71,44 @@ def run(
         raise BadInput("--tries is for the requests that --ask-every makes: give that too")
     if tries is not None and tries < 1:
         raise BadInput(f"--tries is a whole number of 1 or more, not {tries}")
+    if any(re.search(r"..:/|:.*@", str(each)) and not each.is_dir() for each in more or ()):
+        # Not quoted: it may hold a password.
+        raise BadInput("one of the homes looks like a broker's URL: give that with --broker")
+    homes = [each.absolute() if app else each for each in (home, *(more or ()))]  # an app may chdir
+    places = [each.resolve() for each in homes]
+    if twice := [each for at, each in enumerate(homes) if places[at] in places[:at]]:
+        raise BadInput(f"{twice[0]} is named twice, and a home has one node")
     main = None if app is None else program.load(program.check(app))
+    make = Node if main else member.echo_node
+    nodes = {each: make(each, broker, threshold=threshold, report=report) for each in homes}
+    starting = set(nodes.values())
     loggers: list[asyncio.Task[None]] = []  # the loop alone would not keep a task alive
 
-    async def log(events: AsyncIterator[Event]) -> None:
+    async def log(who: str, events: AsyncIterator[Event]) -> None:
         async for event in events:
-            note(f"{time.strftime('%H:%M:%S')} {event}")
+            note(f"{time.strftime('%H:%M:%S')} {who}{event}")
 
     def ready(node: Node) -> None:
         if verbose:
-            loggers.append(asyncio.create_task(log(node.events())))
+            loggers.append(asyncio.create_task(log(f"{node.name}: " * bool(more), node.events())))
+        starting.remove(node)
         if json:
-            emit({"name": node.name, "id": node.id, "holding": node.holding})
+            if not starting:
+                each = [{"name": n.name, "id": n.id, "holding": n.holding} for n in nodes.values()]
+                emit({"members": each} if more else each[0])
+        elif node._home.grant.witness_only:
+            say(f"{node.name} is running, and only witnesses. Ctrl-C stops it.")
         else:
             say(f"{node.name} is running with {count(node.holding, 'token')}. Ctrl-C stops it.")
 
+    async def serve(home: Path, node: Node) -> None:
+        if main and not node._home.grant.witness_only:
+            await program.serve(main, node, home, ready)
+        else:
+            await member.serve(node, home, ready, ask_every, tries or 1)
+
     log_warnings()
-    if main:
-        home = home.absolute()  # the app may change the working folder
-        serving = program.serve(
-            main, Node(home, broker, threshold=threshold, report=report), home, ready
-        )
-    else:
-        serving = member.serve(home, broker, ready, ask_every, report, threshold, tries or 1)
+    serving = member.together({each: partial(serve, each, node) for each, node in nodes.items()})
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
         process.run(process.until_signal(serving))
 
