@@ -18,7 +18,7 @@ from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.live import process
 from scripnet.lab.live.member import SERVICE, echo_node
 from scripnet.node import NoTokens, Refused
-from scripnet.node.storage.database import Database
+from scripnet.node.storage import database
 from scripnet.node.storage.home import Home
 from scripnet.node.transport.mqtt import MqttLink
 
@@ -48,7 +48,7 @@ def count_calls(counts):
 
     wrap(sodium, "crypto_sign_open", lambda *_: add("verifications"))
     wrap(sodium, "crypto_sign", lambda *_: add("signatures"))
-    wrap(Database, "commit", lambda database: add("commits", database.db.in_transaction))
+    wrap(database, "store", lambda *_: add("commits"))
     wrap(MqttLink, "publish", published)
 
 

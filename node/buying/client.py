@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 from scripnet.node import events
@@ -102,11 +101,8 @@ class Client:
             me = self._post.keyring.identity
             transfer = sign_transfer(self._network, me, token, offer.server.key, digest(offer))
             purchase = Purchase(token, transfer, offer, order.service)
-            try:
-                self._wallet.results.put(purchase.id, sealed)
-                self._payments.begin(purchase)
-            except HomeError as error:
-                raise HomeError(f"{error}; nothing was paid") from None
+            self._wallet.results.put(purchase.id, sealed)
+            self._payments.begin(purchase)
             order.paid_to = offer.server.key
             self._post.feed.emit(
                 events.Spent(offer.server.key.hex(), order.service, self._keeper.holding)
@@ -145,9 +141,8 @@ class Client:
         if isinstance(result, Proof) and not earlier:  # else it convinces nobody any more
             self._cheats.add(result)
         lazy = not done.offer.checked  # a spool is deleted next, and its purchase must go first
-        with suppress(HomeError):  # then it can be collected again, which harms nobody
-            self._wallet.purchases.delete(key, lazy)
-            self._wallet.results.delete(key, lazy)
+        self._wallet.purchases.delete(key, lazy)
+        self._wallet.results.delete(key, lazy)
         if done.failure == "fraud" or isinstance(result, Proof):
             cheat = done.offer.server
             raise Cheated(

@@ -1,7 +1,6 @@
 """Carries each signed transfer to its end, whatever times out and however often we restart."""
 
 import asyncio
-from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -33,8 +32,7 @@ class Payments:
         for purchase in sorted(self._wallet.purchases.rows.values(), key=_progress, reverse=True):
             if purchase.offer is None:
                 if purchase.token.serial in serials:
-                    with suppress(HomeError):  # a rollback brings us here again
-                        self._drop(purchase)
+                    self._drop(purchase)
                     continue
                 serials.add(purchase.token.serial)
             if not purchase.finished:

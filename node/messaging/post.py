@@ -63,6 +63,7 @@ class Post:
         self._database = database
         self._handlers: dict[type[Message], Callable[[bytes, bytes, Any], Body | None]] = {}
         self._outbox: dict[bytes, list[Letter]] = {}
+        self._batch: int | None = None  # the database's, which the outbox waits for
         self._turns = Turns(self._answer)
 
     def handle(self, kind: type[M], handler: Callable[[bytes, bytes, M], Body | None]) -> None:
@@ -73,8 +74,9 @@ class Post:
         return Call(self, question, to, max(patience, min(2 * self.round_trip, LAST_RETRY / 2)))
 
     def send(self, to: bytes, ref: bytes, body: Body) -> None:
-        if not self._outbox:
-            self._database.after_commit(self._flush)
+        if self._batch != self._database.batch:
+            self._batch, self._outbox = self._database.batch, {}
+            self._database.after_commit(partial(self._flush, self._outbox))
         self._outbox.setdefault(to, []).append(Letter(ref, body))
 
     def receive(self, packet: bytes) -> None:
@@ -124,8 +126,7 @@ class Post:
         if answer is not None:
             self.send(sender, question.ref, answer)
 
-    def _flush(self, error: HomeError | None) -> None:
-        outbox, self._outbox = self._outbox, {}
+    def _flush(self, outbox: dict[bytes, list[Letter]], error: HomeError | None) -> None:
         if error:
             return
         for to, letters in outbox.items():

@@ -3,7 +3,6 @@
 from msgspec.structs import replace
 
 from scripnet.node.storage import wallet as rows
-from scripnet.node.storage.database import pack
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol.charter import Network
 from scripnet.protocol.documents import Grant
@@ -29,13 +28,9 @@ def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> 
         if token.serial not in settlement.kept:
             place = rows.OVERLOOKED + old.id + token.serial.to_bytes(8)
             notes[place] = encode(Overlooked(old.id, token))
-    write = wallet.database.write
-    for table in ("meta", "tokens", "spent", "votes", "receipts", "frauds"):
-        write(f"DELETE FROM {table}", (), lazy=False)
+    wallet.start_afresh(grant.tokens)
     for key, value in notes.items():
         wallet.meta.put(key, value)
-    for token in grant.tokens:
-        write("INSERT INTO tokens VALUES (?, ?, ?)", pack(token.serial, token), lazy=False)
     wallet.reload()
 
 

@@ -1,48 +1,127 @@
-"""Typed tables in one SQLite file, with one synced commit for all writes of a loop turn."""
+"""One SQLite file, with one synced commit for all the writes of a turn of the event loop.
+
+Writes wait in memory, where reads see them. On a slow disk a thread commits them, and those that
+are made meanwhile share the next commit.
+"""
 
 import asyncio
 import sqlite3
-import zlib
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from contextlib import suppress
-from typing import Generic, TypeVar
+from threading import Thread
+from typing import NamedTuple
 
-from scripnet.node.errors import HomeError, WalletLost
+from scripnet.node.errors import HomeError
 from scripnet.node.tasks import QuietLog
-from scripnet.protocol.encoding import decode, encode
 
-K = TypeVar("K", bound=int | bytes)
-V = TypeVar("V")
+Key = int | bytes
+Row = tuple[bytes, int]  # a value and its checksum
+Changes = dict[str, dict[Key, Row | None]]  # by table; None deletes
 Waiter = Callable[[HomeError | None], None]
 
 LAZY_DELAY = 1.0
 DISK_RETRY = 1.0
+QUICK = 0.0015  # seconds that commits may take on the loop; a thread would cost such a one more
+
+
+def store(db: sqlite3.Connection, changes: Changes) -> float:
+    """Commit all or none. Gives the seconds that the commit itself took."""
+    try:
+        db.execute("BEGIN IMMEDIATE")
+        for table, rows in changes.items():
+            for key, row in rows.items():
+                if row is None:
+                    db.execute(f"DELETE FROM {table} WHERE key = ?", (key,))
+                else:
+                    db.execute(f"REPLACE INTO {table} VALUES (?, ?, ?)", (key, *row))
+        began = time.perf_counter()
+        db.execute("COMMIT")
+        return time.perf_counter() - began
+    finally:
+        if db.in_transaction:
+            db.execute("ROLLBACK")
+
+
+class Scribe:
+    """Commits in a thread, on a connection of its own, so that the loop can go on reading."""
+
+    def __init__(self, connect: Callable[[], sqlite3.Connection]) -> None:
+        self._connect = connect
+        self._db: sqlite3.Connection | None = None
+        self._usual = 0.0
+
+    def is_needed(self) -> bool:
+        return self._usual > QUICK
+
+    def note(self, seconds: float) -> None:
+        """One slow commit, or a process that waited for a core, does not make a slow disk."""
+        self._usual += (min(seconds, 4 * QUICK) - self._usual) / 8
+
+    def begin(self, changes: Changes) -> Future[float]:
+        """Not in the loop's own threads, which handlers may fill."""
+        outcome: Future[float] = Future()
+        try:
+            Thread(target=self._store, args=(changes, outcome), name="scripnet-wallet").start()
+        except RuntimeError:  # no thread is to be had
+            self._store(changes, outcome)
+        return outcome
+
+    def close(self) -> None:
+        if self._db:
+            self._db.close()
+
+    def _store(self, changes: Changes, outcome: Future[float]) -> None:
+        try:
+            self._db = self._db or self._connect()
+            outcome.set_result(store(self._db, changes))
+        except Exception as error:
+            self._usual = 0.0  # the next is tried on the loop, in case only this connection fails
+            outcome.set_exception(error)
+
+
+class _Commit(NamedTuple):
+    changes: Changes
+    waiters: list[Waiter]
+    outcome: Future[float]
 
 
 class Database:
-    def __init__(self, db: sqlite3.Connection, name: str) -> None:
+    def __init__(self, db: sqlite3.Connection, name: str, scribe: Scribe | None = None) -> None:
         self.db = db
         self.name = name
         self.on_rollback: Callable[[], None] = lambda: None
-        self._urgent = False
+        self.batch = 0  # waiters that come while this stays the same are called together
+        self._scribe = scribe
+        self._changes: Changes = {}
         self._waiters: list[Waiter] = []
+        self._urgent = False
+        self._under_way: _Commit | None = None
         self._soon: asyncio.Handle | None = None
         self._later: asyncio.Handle | None = None
         self._log = QuietLog()
 
-    def write(self, sql: str, values: tuple[object, ...], lazy: bool) -> None:
+    def read(self, table: str, key: Key) -> Row | None:
+        for rows in reversed(self.unsaved(table)):
+            if key in rows:
+                return rows[key]
+        query = f"SELECT value, crc FROM {table} WHERE key = ?"
+        row: Row | None = self.db.execute(query, (key,)).fetchone()
+        return row
+
+    def unsaved(self, table: str) -> list[Mapping[Key, Row | None]]:
+        """What the file may not show yet, oldest first."""
+        earlier = self._under_way.changes if self._under_way else {}
+        return [changes[table] for changes in (earlier, self._changes) if table in changes]
+
+    def write(self, table: str, key: Key, row: Row | None, lazy: bool = False) -> None:
         """A lazy write is one that a crash may lose; it rides along with the next commit."""
-        try:
-            if not self.db.in_transaction:
-                self.db.execute("BEGIN IMMEDIATE")
-            self.db.execute(sql, values)
-        except sqlite3.Error as cause:
-            raise self._fail(cause) from cause
+        self._changes.setdefault(table, {})[key] = row
         if not lazy:
-            self._urgent = True
-            self._schedule()
+            self._hurry()
         elif self._later is None:
-            self._later = asyncio.get_running_loop().call_later(LAZY_DELAY, self.commit)
+            self._later = asyncio.get_running_loop().call_later(LAZY_DELAY, self._hurry)
 
     def after_commit(self, waiter: Waiter) -> None:
         """Call back once all written so far is on disk, or with the error that undid it."""
@@ -64,22 +143,23 @@ class Database:
             await asyncio.sleep(DISK_RETRY)
 
     def commit(self) -> None:
-        if self._later is not None:
-            self._later.cancel()
-            self._later = None
-        try:
-            if self.db.in_transaction:
-                self.db.execute("COMMIT")
-        except sqlite3.Error as cause:
-            self._fail(cause)
-        else:
-            self._tell(None)
+        """Put everything on disk now, however long that holds the loop."""
+        if self._under_way:
+            self._land(self._under_way)
+        changes, waiters = self._take_changes(), self._take_waiters()
+        self._conclude(lambda: store(self.db, changes) if changes else None, waiters)
 
     def close(self) -> None:
         self.commit()
         if self._soon is not None:
             self._soon.cancel()
+        if self._scribe:
+            self._scribe.close()
         self.db.close()
+
+    def _hurry(self) -> None:
+        self._urgent = True
+        self._schedule()
 
     def _schedule(self) -> None:
         if self._soon is None:
@@ -87,94 +167,52 @@ class Database:
 
     def _end_of_turn(self) -> None:
         self._soon = None
-        if self._urgent:
-            self.commit()
+        if self._under_way:
+            if not self._urgent:
+                self._under_way.waiters.extend(self._take_waiters())
+        elif not self._urgent:
+            self._conclude(lambda: None, self._take_waiters())
+        elif self._scribe and self._scribe.is_needed():
+            changes, loop = self._take_changes(), asyncio.get_running_loop()
+            commit = _Commit(changes, self._take_waiters(), self._scribe.begin(changes))
+            self._under_way = commit
+
+            def wake(_: object) -> None:
+                with suppress(RuntimeError):  # `close` has waited for it, and the loop has gone
+                    loop.call_soon_threadsafe(self._land, commit)
+
+            commit.outcome.add_done_callback(wake)
         else:
-            self._tell(None)
+            self.commit()
 
-    def _fail(self, cause: sqlite3.Error) -> HomeError:
-        error = HomeError(f"cannot write {self.name}: {cause}")
-        self._log.warn("%s", error)
-        if self.db.in_transaction:
-            self.db.execute("ROLLBACK")
-        self.on_rollback()
-        self._tell(error)
-        return error
+    def _land(self, commit: _Commit) -> None:
+        if commit is self._under_way:
+            self._under_way = None
+            self._conclude(commit.outcome.result, commit.waiters)
+            if self._urgent:
+                self._schedule()
 
-    def _tell(self, error: HomeError | None) -> None:
-        self._urgent = False
-        waiters, self._waiters = self._waiters, []
+    def _conclude(self, outcome: Callable[[], float | None], waiters: list[Waiter]) -> None:
+        error = None
+        try:
+            if (seconds := outcome()) is not None and self._scribe:
+                self._scribe.note(seconds)
+        except Exception as cause:
+            error = HomeError(f"cannot write {self.name}: {cause}")
+            self._log.warn("%s", error)
+            self._take_changes()  # later writes may rest on those that failed
+            waiters = waiters + self._take_waiters()
+            self.on_rollback()
         for waiter in waiters:
             waiter(error)
 
+    def _take_changes(self) -> Changes:
+        if self._later is not None:
+            self._later.cancel()
+        changes, self._changes, self._urgent, self._later = self._changes, {}, False, None
+        return changes
 
-class Table(Generic[K, V]):
-    """Rows carry a checksum, since SQLite does not notice a changed byte inside a value."""
-
-    def __init__(self, database: Database, name: str, kind: type[V]) -> None:
-        self.name = name
-        self._database = database
-        self._kind = kind
-
-    def get(self, key: K) -> V | None:
-        query = f"SELECT value, crc FROM {self.name} WHERE key = ?"
-        row = self._database.db.execute(query, (key,)).fetchone()
-        return None if row is None else self._unpack(key, *row)
-
-    def items(self, after: K | None = None, limit: int = -1) -> Iterator[tuple[K, V]]:
-        query = f"SELECT key, value, crc FROM {self.name} WHERE key > ? ORDER BY key LIMIT ?"
-        # SQLite sorts every blob after every number, so -1 comes before any key.
-        for key, *row in self._database.db.execute(query, (-1 if after is None else after, limit)):
-            yield key, self._unpack(key, *row)
-
-    def put(self, key: K, value: V, lazy: bool = False) -> None:
-        self._database.write(f"REPLACE INTO {self.name} VALUES (?, ?, ?)", pack(key, value), lazy)
-
-    def delete(self, key: K, lazy: bool = False) -> None:
-        self._database.write(f"DELETE FROM {self.name} WHERE key = ?", (key,), lazy)
-
-    def __len__(self) -> int:
-        return int(self._database.db.execute(f"SELECT count(*) FROM {self.name}").fetchone()[0])
-
-    def _unpack(self, key: K, value: object, crc: int) -> V:
-        if not isinstance(value, bytes) or crc != _checksum(key, value):
-            raise WalletLost(f"{self._database.name} is damaged: a row of {self.name} has changed")
-        return decode(value, self._kind)
-
-
-class Mirrored(Table[K, V]):
-    """A small table that every trade reads, so its rows are kept in memory too."""
-
-    def load(self) -> None:
-        self.rows: dict[K, V] = dict(super().items())
-
-    def get(self, key: K) -> V | None:
-        return self.rows.get(key)
-
-    def put(self, key: K, value: V, lazy: bool = False) -> None:
-        super().put(key, value, lazy)
-        self.rows[key] = value
-
-    def delete(self, key: K, lazy: bool = False) -> None:
-        super().delete(key, lazy)
-        self.rows.pop(key, None)
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-
-def pack(key: int | bytes, value: object) -> tuple[int | bytes, bytes, int]:
-    data = encode(value)
-    return key, data, _checksum(key, data)
-
-
-def check_rows(db: sqlite3.Connection) -> None:
-    """Find a changed row in any table, without knowing what the rows mean."""
-    for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall():
-        for key, value, crc in db.execute(f"SELECT key, value, crc FROM {name}"):
-            if not isinstance(value, bytes) or crc != _checksum(key, value):
-                raise sqlite3.DatabaseError(f"a row of {name} has changed")
-
-
-def _checksum(key: int | bytes, data: bytes) -> int:
-    return zlib.crc32(data, zlib.crc32(encode(key)))
+    def _take_waiters(self) -> list[Waiter]:
+        waiters, self._waiters = self._waiters, []
+        self.batch += 1
+        return waiters

@@ -12,7 +12,8 @@ import filelock
 from scripnet.node.errors import HomeError, HomeInUse, WalletLost
 from scripnet.node.storage import disk
 from scripnet.node.storage import wallet as wallets
-from scripnet.node.storage.database import Database, check_rows
+from scripnet.node.storage.database import Database, Scribe
+from scripnet.node.storage.tables import check_rows
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol import documents
 from scripnet.protocol.documents import D, Document, Grant, KeyDocument
@@ -100,15 +101,19 @@ class Home:
                 self._create()
             with self._reporting():
                 (self.path / documents.UNUSED_FILE).unlink(missing_ok=True)
-                db = sqlite3.connect(self.wallet_file, isolation_level=None)
-                db.execute("PRAGMA journal_mode = WAL")
-                db.execute("PRAGMA synchronous = FULL")
-                db.execute("PRAGMA fullfsync = ON")  # on macOS a plain fsync stops at the cache
-                db.execute("PRAGMA wal_autocheckpoint = 200")
-                db.execute("PRAGMA journal_size_limit = 1048576")
-            with closing(Database(db, str(self.wallet_file))) as database:
+                db = self._connect()
+            with closing(Database(db, str(self.wallet_file), Scribe(self._connect))) as database:
                 self._upgrade(db)
                 yield Wallet(database)
+
+    def _connect(self) -> sqlite3.Connection:
+        db = sqlite3.connect(self.wallet_file, isolation_level=None, check_same_thread=False)
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = FULL")
+        db.execute("PRAGMA fullfsync = ON")  # on macOS a plain fsync stops at the cache
+        db.execute("PRAGMA wal_autocheckpoint = 200")
+        db.execute("PRAGMA journal_size_limit = 1048576")
+        return db
 
     def replace_lost_wallet(self) -> Path | None:
         """Start a wallet that knows it is behind, unless a sound one is there.

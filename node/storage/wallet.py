@@ -1,11 +1,12 @@
 """What a member must not forget: its tokens, its unfinished purchases and its votes."""
 
 import sqlite3
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import takewhile
 from typing import Literal
 
-from scripnet.node.storage.database import Database, Mirrored, Table, pack
+from scripnet.node.storage.database import Database
+from scripnet.node.storage.tables import Mirrored, Table, pack
 from scripnet.node.tasks import Signal
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import Record, decode, digest
@@ -191,6 +192,13 @@ class Wallet:
     def notes(self, kind: bytes) -> list[tuple[bytes, bytes]]:
         """The rows of `meta` whose keys begin so."""
         return list(takewhile(lambda row: row[0].startswith(kind), self.meta.items(kind)))
+
+    def start_afresh(self, tokens: Iterable[Token]) -> None:
+        """Forget all but the purchases and their results, and hold these."""
+        for table in (self.meta, self._tokens, self.spent, self.votes, self.receipts, self.frauds):
+            table.clear()
+        for token in tokens:
+            self._tokens.put(token.serial, token)
 
     def read_all(self) -> None:
         """Raise if any row is damaged."""

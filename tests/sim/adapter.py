@@ -10,6 +10,7 @@ from scripnet.node.errors import NoTokens, Refused
 from scripnet.node.files.facade import Files
 from scripnet.node.peer import Peer
 from scripnet.node.strategy import threshold_strategy
+from sim.machine import SlowScribe
 
 try:
     from scripnet.node.buying.ballots import certify
@@ -50,6 +51,14 @@ def polling():
     """A watcher's thread would not replay. Release 1 has none."""
     watching = sys.modules.get("scripnet.node.files.sharing.watching")
     return mock.patch.object(watching, "ENABLED", False) if watching else nullcontext()
+
+
+def database(disk, name, random):
+    """With `random`, a slow one. Release 1 always waits for its disk."""
+    module = sys.modules[Database.__module__]
+    if random and hasattr(module, "Scribe"):
+        return Database(disk, name, SlowScribe(disk, module.store, random))
+    return Database(disk, name)
 
 
 def handlers(peer):

@@ -5,6 +5,9 @@ import contextvars
 import heapq
 import itertools
 import sqlite3
+from concurrent.futures import Future
+from functools import partial
+from types import SimpleNamespace
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
@@ -45,6 +48,8 @@ class VirtualLoop(asyncio.BaseEventLoop):
         self._ready.append(handle := asyncio.Handle(callback, args, self, context))
         return handle
 
+    call_soon_threadsafe = call_soon
+
     def _run_once(self):
         ready, timers = self._ready, self._timers
         if not ready and not self._stopping:
@@ -79,6 +84,31 @@ class Disk:
 
     def execute(self, sql, values=()):
         return self._commit(self) if sql == "COMMIT" else self.db.execute(sql, values)
+
+
+class SlowScribe:
+    """A slow disk. A commit is made or fails at once, but the node hears of it only later."""
+
+    def __init__(self, disk, store, random):
+        self._disk, self._store, self._random = disk, store, random
+
+    def is_needed(self):
+        return True
+
+    def note(self, seconds):
+        pass
+
+    def close(self):
+        pass
+
+    def begin(self, changes):
+        made = Future()
+        try:
+            made.set_result(self._store(self._disk, changes))
+        except sqlite3.Error as error:
+            made.set_exception(error)
+        later = partial(asyncio.get_running_loop().call_later, self._random.uniform(0, 0.05))
+        return SimpleNamespace(result=made.result, add_done_callback=lambda it: later(it, made))
 
 
 class Relay:

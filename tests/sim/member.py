@@ -46,7 +46,7 @@ class Member:
             return
         world, acting = self.world, ACTING.set(self.forger)
         self.disk = Disk(self.image, self.commit)
-        wallet = adapter.wallets.Wallet(adapter.Database(self.disk, self.name))
+        wallet = adapter.wallets.Wallet(adapter.database(self.disk, self.name, world.slow_disks))
         keyring = self.forger.keyring if self.forger else self.keyring()
         link = Link(world.relay, self.name)
         self.peer = peer = adapter.Peer(keyring, wallet, link, world.random, {"shout": shout})

@@ -66,6 +66,7 @@ class World:
         self.liars = {member.key: member for member in liars}
         self.honest = [member for member in self.members if member not in liars]
         self.disk_faults = 0.0
+        self.slow_disks = Random(seed) if seed % 3 == 2 else None
         for liar in liars:
             liar.forger = Forger(self, liar)
         self.strategy = adapter.threshold_strategy
