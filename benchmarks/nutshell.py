@@ -1,7 +1,8 @@
 """One-token transfers in Cashu Nutshell. Run with the Python of Nutshell's own environment.
 
 The mint has the fake Lightning back end, SQLite, no fee and no rate limit. A sender picks a single
-sat and the receiver redeems it at the mint. Prints one JSON object.
+sat and the receiver redeems it at the mint. The arguments are how many
+transfers to keep under way. Prints one JSON object, with the figures for each.
 """
 
 import asyncio
@@ -16,7 +17,8 @@ import sys
 import tempfile
 import time
 
-PAIRS, TRANSFERS = 4, 25
+TRANSFERS = 48  # at least, for each figure
+
 
 
 async def transfer(sender, receiver):
@@ -26,31 +28,35 @@ async def transfer(sender, receiver):
     return time.perf_counter() - began
 
 
-async def pair(url, folder):
+async def pair(url, folder, sats):
     """The sender holds single sats, so it never has to make change: Nutshell's best case."""
     from cashu.wallet.wallet import Wallet
 
     wallets = [await Wallet.with_db(url, tempfile.mkdtemp(dir=folder)) for _ in range(2)]
     for wallet in wallets:
         await wallet.load_mint()
-    quote = await wallets[0].request_mint(TRANSFERS)
+    quote = await wallets[0].request_mint(sats)
     while (await wallets[0].get_mint_quote(quote.quote)).unpaid:
         await asyncio.sleep(0.05)
-    await wallets[0].mint(TRANSFERS, quote.quote, split=[1] * TRANSFERS)
+    await wallets[0].mint(sats, quote.quote, split=[1] * sats)
     return wallets
 
 
-async def measure(url, folder):
+async def measure(url, folder, load):
+    """A pair of wallets for each transfer under way. One that the mint fails is not counted."""
+    each, times = max(2, TRANSFERS // load), []
+
     async def series(wallets):
-        return [await transfer(*wallets) for _ in range(TRANSFERS)]
+        for _ in range(each):
+            with contextlib.suppress(Exception):
+                times.append(await transfer(*wallets))
 
     with contextlib.redirect_stdout(sys.stderr):
-        lone, *pairs = [await pair(url, folder) for _ in range(1 + PAIRS)]
-    alone = await series(lone)
+        pairs = [await pair(url, folder, each) for _ in range(load)]
     began = time.perf_counter()
     await asyncio.gather(*map(series, pairs))
-    rate = PAIRS * TRANSFERS / (time.perf_counter() - began)
-    return {"rate": rate, "median": statistics.median(alone)}
+    rate = len(times) / (time.perf_counter() - began)
+    return {"rate": rate, "median": statistics.median(times), "failed": load * each - len(times)}
 
 
 def main(folder):
@@ -79,7 +85,9 @@ def main(folder):
                     if probe.connect_ex(("127.0.0.1", port)) == 0:
                         break
                 time.sleep(0.1)
-            print(json.dumps(asyncio.run(measure(f"http://127.0.0.1:{port}", folder))), flush=True)
+            url = f"http://127.0.0.1:{port}"
+            figures = {load: asyncio.run(measure(url, folder, int(load))) for load in sys.argv[1:]}
+            print(json.dumps(figures), flush=True)
         finally:
             mint.kill()
 

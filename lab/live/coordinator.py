@@ -15,18 +15,7 @@ from numpy.typing import NDArray
 
 from scripnet.lab.live import process
 from scripnet.lab.live.broker import embedded_broker
-from scripnet.lab.live.instructions import (
-    Ask,
-    Attend,
-    Count,
-    Inspect,
-    Instruction,
-    Notice,
-    Report,
-    Start,
-)
-from scripnet.lab.measuring.measure import Absence, Outcome
-from scripnet.lab.measuring.requests import Timing
+from scripnet.lab.live.instructions import Ask, Attend, Count, Expect, Inspect, Instruction, Notice, Report, Start
 from scripnet.lab.scenario.matching import Ints
 from scripnet.node.membership.status import Status
 from scripnet.protocol.errors import ScripnetError
@@ -35,7 +24,6 @@ _PEERS_PER_WORKER = 4
 _WORKERS_PER_CORE = 2  # one computes while the other waits for the disk
 _MOST_WORKERS = 8
 _SILENCE = 60.0  # seconds before a worker counts as hung, and one more for each node it hosts
-_ENDINGS = {**Outcome.__members__, **Absence.__members__}
 
 
 class Station(NamedTuple):
@@ -84,6 +72,7 @@ class Coordinator:
         ]
         self._patience = _SILENCE + max(len(station.homes) for station in stations)
         self._lines: SimpleQueue[tuple[int, bytes]] = SimpleQueue()
+        self._unsent: dict[int, list[bytes]] = {}
         for index, station in enumerate(stations):
             assert station.process.stdout
             pipe = os.dup(station.process.stdout.fileno())
@@ -103,17 +92,18 @@ class Coordinator:
         )
         self._ids = [reports[worker].ids[place] for worker, place in self._places]
 
-    def ask(self, clients: Ints, servers: Ints) -> NDArray[np.int8]:
-        return self.ask_timed(clients, servers)[0]
+    def ask(self, client: int, server: int) -> None:
+        worker, place = self._places[client]
+        self._send(worker, Ask(place, self._ids[server]))
 
-    def ask_timed(self, clients: Ints, servers: Ints) -> tuple[NDArray[np.int8], list[Timing]]:
-        instructions = [Ask([]) for _ in self._stations]
-        places = [self._places[client] for client in clients]
-        for (worker, place), server in zip(places, servers, strict=True):
-            instructions[worker].matches.append((place, self._ids[server]))
-        answers = [zip(r.outcomes, r.timings, strict=True) for r in self._tell(instructions)]
-        ended = [next(answers[worker]) for worker, _ in places]
-        return np.array([_ENDINGS[name] for name, _ in ended], np.int8), [when for _, when in ended]
+    def expect(self, peer: int, holding: int) -> None:
+        worker, place = self._places[peer]
+        self._send(worker, Expect(place, holding))
+
+    def hear(self) -> tuple[int, Report]:
+        """The next answer to `ask` or `expect`, and the peer that it is from."""
+        worker, report = self._next()
+        return report.place * len(self._stations) + worker, report
 
     def attend(self, online: NDArray[np.bool_]) -> None:
         """Stop and start the peers' nodes, so that just these are running."""
@@ -131,26 +121,35 @@ class Coordinator:
         ]
 
     def _tell(self, instructions: Sequence[Instruction]) -> list[Report]:
-        for station, instruction in zip(self._stations, instructions, strict=True):
-            assert station.process.stdin
+        for worker, instruction in enumerate(instructions):
+            self._send(worker, instruction)
+        reports = dict(self._next() for _ in instructions)
+        return [reports[worker] for worker in range(len(instructions))]
+
+    def _send(self, worker: int, instruction: Instruction) -> None:
+        self._unsent.setdefault(worker, []).append(msgspec.json.encode(instruction) + b"\n")
+
+    def _next(self) -> tuple[int, Report]:
+        while self._unsent and self._lines.empty():
+            worker, lines = self._unsent.popitem()
+            pipe = self._stations[worker].process.stdin
+            assert pipe
             with suppress(BrokenPipeError):  # its listener reports the death
-                station.process.stdin.write(msgspec.json.encode(instruction) + b"\n")
-                station.process.stdin.flush()
-        reports: dict[int, Report] = {}
-        while len(reports) < len(instructions):
-            try:
-                index, line = self._lines.get(timeout=self._patience)
-            except Empty:
-                raise ScripnetError(
-                    f"a lab worker was silent for {self._patience:.0f} s: is the broker up?"
-                ) from None
-            if not line:
-                code = self._stations[index].process.wait()
-                raise ScripnetError(f"a lab worker died, with exit code {code}")
-            report = reports[index] = msgspec.json.decode(line, type=Report)
-            if report.error is not None:
-                raise ScripnetError(report.error)
-        return [reports[index] for index in range(len(instructions))]
+                pipe.write(b"".join(lines))
+                pipe.flush()
+        try:
+            worker, line = self._lines.get(timeout=self._patience)
+        except Empty:
+            raise ScripnetError(
+                f"a lab worker was silent for {self._patience:.0f} s: is the broker up?"
+            ) from None
+        if not line:
+            code = self._stations[worker].process.wait()
+            raise ScripnetError(f"a lab worker died, with exit code {code}")
+        report = msgspec.json.decode(line, type=Report)
+        if report.error is not None:
+            raise ScripnetError(report.error)
+        return worker, report
 
 
 def _listen(index: int, pipe: int, heard: Callable[[tuple[int, bytes]], None]) -> None:

@@ -4,6 +4,9 @@ import msgspec
 
 from scripnet.node.membership.status import Status
 
+Timing = tuple[float | None, float | None]
+SETTLING = 10.0  # seconds for a payment to reach its wallet
+
 
 class Start(msgspec.Struct, tag=True):
     homes: list[str]
@@ -15,9 +18,15 @@ class Start(msgspec.Struct, tag=True):
 
 
 class Ask(msgspec.Struct, tag=True):
-    """Each match is a client's place among this worker's homes, and its server's id."""
+    place: int  # the client's, among this worker's homes
+    server: str
 
-    matches: list[tuple[int, str]]
+
+class Expect(msgspec.Struct, tag=True):
+    """Report once a node holds so many tokens, or when that takes too long."""
+
+    place: int
+    holding: int
 
 
 class Attend(msgspec.Struct, tag=True):
@@ -38,15 +47,16 @@ class Inspect(msgspec.Struct, tag=True):
     pass
 
 
-Instruction = Start | Ask | Attend | Notice | Count | Inspect
+Instruction = Start | Ask | Expect | Attend | Notice | Count | Inspect
 
 
 class Report(msgspec.Struct, omit_defaults=True):
     """The answer to an instruction. An outcome is the name of an `Outcome` or an `Absence`."""
 
     ids: list[str] = []
-    outcomes: list[str] = []
-    timings: list[tuple[float | None, float | None]] = []  # each outcome's start and length
+    place: int = 0  # `Ask` and `Expect` are answered in any order
+    outcome: str | None = None
+    timing: Timing = (None, None)  # the request's start and length
     holdings: list[int] = []
     statuses: list[Status] = []
     error: str | None = None

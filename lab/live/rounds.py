@@ -1,10 +1,10 @@
 """The paper's matching, played by real nodes over a real broker."""
 
 import tempfile
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
+from itertools import groupby, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from scripnet.designer.issuing import issue, peer_names, witness_names
 from scripnet.lab.live.coordinator import Coordinator, Station, local_workers
+from scripnet.lab.live.pipeline import Pipeline, Request, settled
 from scripnet.lab.measuring.audit import Audit, audit_running
 from scripnet.lab.measuring.measure import Absence, Absences, Measurement, Outcome, Recorder
-from scripnet.lab.measuring.requests import RequestLog, Timing
-from scripnet.lab.scenario.matching import Ints, Scenario, Wave, play_rounds, spells, start_holdings
+from scripnet.lab.measuring.requests import RequestLog
+from scripnet.lab.scenario.matching import Scenario, matches, spells, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.node.transport.address import Broker
 from scripnet.protocol import documents
@@ -24,7 +25,6 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 
 Launcher = Callable[[Sequence[Path], str | None], AbstractContextManager[Sequence[Station]]]
 
-_SETTLING = 10.0  # seconds for a round's payments to reach their wallets
 _BARREN_ROUNDS = 2
 
 
@@ -80,35 +80,22 @@ def _play(
 ) -> Measurement:
     recorder, barren, played = Recorder(scenario), 0, 0
     holdings = start_holdings(scenario)
-    timings: list[Timing] = []
-    online, presences = np.ones(scenario.peers, np.bool_), spells(scenario)
     absences = np.zeros(len(Absences._fields), np.int64)
-
-    def attend() -> None:
-        if ((due := next(presences)) != online).any():
-            coordinator.attend(due)
-            online[:] = due
-
-    def play(clients: Ints, choices: Ints) -> Wave:
-        asking = online[clients]
-        wave, times = _ask_in_turn(coordinator, clients[asking], choices[:, asking])
-        timings.extend(times)
-        holdings[:] = settled(coordinator, scenario.tokens)  # the next wave may spend these
-        return wave
-
     if progress:
         progress(0, scenario.rounds)
-    rounds = play_rounds(scenario, play)
-    for done in range(1, scenario.rounds + 1):
-        attend()
-        clients, servers, outcomes = next(rounds)
-        if len(clients):  # else every client was away
+    for done, (online, ended) in enumerate(_rounds(scenario, coordinator), 1):
+        outcomes = np.array([each.outcome for each in ended], np.int8)
+        for each in ended:
+            holdings[list(each.holdings)] = list(each.holdings.values())
+        if done == scenario.rounds:
+            holdings = settled(coordinator, scenario.tokens)
+        if ended:  # else every client was away
+            clients, servers = np.array([(each.client, each.server) for each in ended]).T
             if log:
-                log.add(clients, servers, outcomes, timings.copy())
+                log.add(clients, servers, outcomes, [each.timing for each in ended])
             absences += _absences(outcomes, online[servers])
             recorder.add(clients, servers, _plain(outcomes), holdings)
             played += 1
-        timings.clear()
         if Outcome.TRADE in outcomes or Outcome.REFUSED in outcomes:
             barren = 0
         elif Outcome.FAILED in outcomes:
@@ -124,6 +111,29 @@ def _play(
     return replace(recorder.result(), absences=Absences(*absences.tolist()), settled=None)
 
 
+def _rounds(
+    scenario: Scenario, coordinator: Coordinator
+) -> Iterator[tuple[NDArray[np.bool_], list[Request]]]:
+    """Who was online in each round, and its requests. Rounds overlap until that changes."""
+    pipeline = Pipeline(coordinator, start_holdings(scenario))
+    drawn = (
+        match
+        for clients, servers in matches(scenario)
+        for match in zip(clients.tolist(), servers.reshape(-1, len(clients)).T.tolist(), strict=True)
+    )
+    for who, same in groupby(each.tobytes() for each in islice(spells(scenario), scenario.rounds)):
+        online, rounds = np.frombuffer(who, np.bool_), sum(1 for _ in same)
+        if scenario.uptime < 1:
+            settled(coordinator, scenario.tokens)
+            coordinator.attend(online)
+        requests = pipeline.play(
+            (client, servers if online[client] else ())
+            for client, servers in islice(drawn, rounds * scenario.pairs)
+        )
+        for _ in range(rounds):
+            yield online, [each for each in islice(requests, scenario.pairs) if each.servers]
+
+
 def _plain(outcomes: NDArray[np.int8]) -> NDArray[np.int8]:
     return np.where(np.isin(outcomes, list(Absence)), Outcome.FAILED, outcomes).astype(np.int8)
 
@@ -132,29 +142,3 @@ def _absences(outcomes: NDArray[np.int8], server_online: NDArray[np.bool_]) -> A
     met = _plain(outcomes[server_online & (outcomes != Outcome.HOARDED)])
     no_server, no_witnesses = (int((outcomes == absence).sum()) for absence in Absence)
     return Absences(no_server, no_witnesses, len(met), int((met == Outcome.FAILED).sum()))
-
-
-def _ask_in_turn(
-    coordinator: Coordinator, clients: Ints, choices: Ints
-) -> tuple[Wave, list[Timing]]:
-    """A client whose server refuses or is away asks its next. The tries' times are added up."""
-    servers = choices[0].copy()
-    outcomes, timings = coordinator.ask_timed(clients, servers)
-    for others in choices[1:]:
-        unserved = (outcomes == Outcome.REFUSED) | (outcomes == Absence.NO_SERVER)
-        if not len(again := np.flatnonzero(unserved)):
-            break
-        servers[again] = others[again]
-        outcomes[again], later = coordinator.ask_timed(clients[again], servers[again])
-        for place, (_, more) in zip(again.tolist(), later, strict=True):
-            began, took = timings[place]
-            timings[place] = began, round((took or 0) + (more or 0), 6)
-    return Wave(clients, servers, outcomes), timings
-
-
-def settled(coordinator: Coordinator, tokens: int) -> Ints:
-    """The holdings once no token is under way, or as they stand when that takes too long."""
-    deadline = time.monotonic() + _SETTLING
-    while (holdings := coordinator.holdings()).sum() != tokens and time.monotonic() < deadline:
-        time.sleep(0.002)
-    return holdings

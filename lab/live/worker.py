@@ -24,6 +24,9 @@ from scripnet.lab.live.instructions import (
     Notice,
     Report,
     Start,
+    SETTLING,
+    Expect,
+    Timing,
 )
 from scripnet.lab.live.member import SERVICE, echo_node
 from scripnet.lab.scenario.own import Player
@@ -51,6 +54,8 @@ class Worker:
         self._in_flight = asyncio.Semaphore(IN_FLIGHT)
 
     async def obey(self, instruction: Instruction) -> Report:
+        if self._mistake:
+            raise self._mistake
         match instruction:
             case Start():
                 gc.disable()  # nodes last as long as the process: searching them is wasted time
@@ -60,22 +65,24 @@ class Worker:
                     gc.freeze()
                     gc.enable()
                 return Report(ids=[node.id for node in self._nodes])
-            case Ask():
-                asked = (
-                    self._timed(self._nodes[client], server)
-                    for client, server in instruction.matches
+            case Ask(place, server):
+                client = self._nodes[place]
+                outcome, timing = await self._timed(client, server)
+                return Report(
+                    place=place, outcome=outcome, timing=timing, holdings=[client.holding]
                 )
-                ended = await asyncio.gather(*asked)
-                return Report(outcomes=[e[0] for e in ended], timings=[e[1:] for e in ended])
+            case Expect(place, holding):
+                node, deadline = self._nodes[place], time.monotonic() + SETTLING
+                while node.holding < holding and time.monotonic() < deadline:
+                    await asyncio.sleep(0.01)
+                return Report(place=place, holdings=[node.holding])
             case Attend():
                 await self._attendance.change(instruction.away)
                 return Report()
             case Notice():
                 await self._attendance.noticed()
                 return Report()
-            case Count():  # every round ends with one, when all the servers have decided
-                if self._mistake:
-                    raise self._mistake
+            case Count():  # a run ends with one, when all the servers have decided
                 return Report(holdings=self._attendance.holdings())
             case Inspect():
                 return Report(statuses=[read_status(home) for home in self._homes])
@@ -122,13 +129,13 @@ class Worker:
             self._mistake = self._mistake or error
             return False
 
-    async def _timed(self, client: Node, server: str) -> tuple[str, float | None, float | None]:
+    async def _timed(self, client: Node, server: str) -> tuple[str, Timing]:
         if client in self._hoarders:
-            return "HOARDED", None, None
+            return "HOARDED", (None, None)
         async with self._in_flight:
             began, mark = time.time(), time.perf_counter()
             outcome = await self._ask(client, server)
-            return outcome, round(began, 6), round(time.perf_counter() - mark, 6)
+            return outcome, (round(began, 6), round(time.perf_counter() - mark, 6))
 
     async def _ask(self, client: Node, server: str) -> str:
         absence = self._attendance.obstacle(client, server)
@@ -155,16 +162,24 @@ def _serves(strategy: str, demand: Demand) -> bool:
 async def _main() -> None:
     worker = Worker()
     lines: asyncio.Queue[bytes] = asyncio.Queue()
+    decoder = msgspec.json.Decoder(Instruction)
 
-    async def work() -> None:
-        while True:
-            line = await lines.get()
-            try:
-                report = await worker.obey(msgspec.json.Decoder(Instruction).decode(line))
-            except (ScripnetError, OSError, msgspec.DecodeError) as error:
-                report = Report(error=str(error))
+    async def answer(line: bytes) -> None:
+        try:
+            report = await worker.obey(decoder.decode(line))
+        except (ScripnetError, OSError, msgspec.DecodeError) as error:
+            report = Report(error=str(error))
+        try:
             sys.stdout.buffer.write(msgspec.json.encode(report) + b"\n")
             sys.stdout.buffer.flush()
+        except BrokenPipeError:
+            abandon()
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the exit would flush into it again
+
+    async def work() -> None:
+        async with asyncio.TaskGroup() as group:
+            while True:
+                group.create_task(answer(await lines.get()))
 
     def abandon() -> None:
         logging.disable(logging.WARNING)  # requests cut short by the end are no news
@@ -175,9 +190,6 @@ async def _main() -> None:
     try:
         with suppress(asyncio.CancelledError):
             await working
-    except BrokenPipeError:
-        abandon()
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the exit would flush into it again
     finally:
         await worker.stop()
 

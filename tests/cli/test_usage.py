@@ -54,7 +54,7 @@ def test_help_loads_nothing_heavy():
         f"keygen tcp://{LOGIN}",
         f"join home ws://{LOGIN}",
         f"lab --peers mqtt://{LOGIN}",
-        f"status home --broker=mqtt://{LOGIN}",
+        f"keygen home --broker=mqtt://{LOGIN}",
         f"mqtt://{LOGIN}",
     ],
 )

@@ -73,7 +73,7 @@ def test_no_token_is_lost_when_one_container_is_killed_and_another_cut_off(
         sellers = [s for s in (range(4) if client < 4 else range(4, 12)) if s != client]
         choose = random.Random(client).choice
         while not stop.wait(pause):
-            if tell(posts[client], Ask([(0, ids[choose(sellers)])])).outcomes == ["TRADE"]:
+            if tell(posts[client], Ask(0, ids[choose(sellers)])).outcome == "TRADE":
                 trades.append(client)
 
     def settled():

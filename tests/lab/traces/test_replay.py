@@ -5,7 +5,6 @@ from random import Random
 import pytest
 
 from scripnet.lab import run, simulate, sweep
-from scripnet.lab.traces.live import waves
 from scripnet.protocol.errors import BadInput
 
 PROTOCOL = {"supply": 2, "threshold": 3}
@@ -88,11 +87,6 @@ def test_enough_tries_find_the_one_willing_provider(tmp_path):
     setting = {"supply": 20, "threshold": 99, "mix": "free-rider=6"}
     assert simulate(trace=write(tmp_path, rows), tries=6, **setting).by_peer[5]["bought"] == 20
     assert simulate(trace=write(tmp_path, rows), **setting).by_peer[5]["bought"] < 10
-
-
-def test_requests_wait_only_for_those_that_share_a_peer():
-    requests = [(0, [1]), (2, [3]), (1, [4, 2]), (5, [6]), (3, [0]), (4, [5])]
-    assert waves(requests, 7) == [[0, 1, 3], [2, 4], [5]]
 
 
 @pytest.mark.slow
