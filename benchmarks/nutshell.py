@@ -20,7 +20,6 @@ import time
 TRANSFERS = 48  # at least, for each figure
 
 
-
 async def transfer(sender, receiver):
     began = time.perf_counter()
     proofs, _ = await sender.select_to_send(sender.proofs, 1, set_reserved=True, offline=True)

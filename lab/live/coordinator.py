@@ -15,7 +15,17 @@ from numpy.typing import NDArray
 
 from scripnet.lab.live import process
 from scripnet.lab.live.broker import embedded_broker
-from scripnet.lab.live.instructions import Ask, Attend, Count, Expect, Inspect, Instruction, Notice, Report, Start
+from scripnet.lab.live.instructions import (
+    Ask,
+    Attend,
+    Count,
+    Expect,
+    Inspect,
+    Instruction,
+    Notice,
+    Report,
+    Start,
+)
 from scripnet.lab.scenario.matching import Ints
 from scripnet.node.membership.status import Status
 from scripnet.protocol.errors import ScripnetError

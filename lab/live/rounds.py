@@ -119,7 +119,9 @@ def _rounds(
     drawn = (
         match
         for clients, servers in matches(scenario)
-        for match in zip(clients.tolist(), servers.reshape(-1, len(clients)).T.tolist(), strict=True)
+        for match in zip(
+            clients.tolist(), servers.reshape(-1, len(clients)).T.tolist(), strict=True
+        )
     )
     for who, same in groupby(each.tobytes() for each in islice(spells(scenario), scenario.rounds)):
         online, rounds = np.frombuffer(who, np.bool_), sum(1 for _ in same)

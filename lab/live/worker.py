@@ -16,16 +16,16 @@ import msgspec
 from scripnet.lab.live import process
 from scripnet.lab.live.attendance import Attendance
 from scripnet.lab.live.instructions import (
+    SETTLING,
     Ask,
     Attend,
     Count,
+    Expect,
     Inspect,
     Instruction,
     Notice,
     Report,
     Start,
-    SETTLING,
-    Expect,
     Timing,
 )
 from scripnet.lab.live.member import SERVICE, echo_node

@@ -109,6 +109,6 @@ def _checksum(key: Key, data: bytes) -> int:
     return zlib.crc32(data, zlib.crc32(encode(key)))
 
 
-def _rank(key: Any) -> tuple[int, Any]:
+def _rank(key: Any) -> tuple[bool, bool, Any]:
     """SQLite's order. Damage may give a key any type."""
-    return {bytes: 2, str: 1}.get(type(key), 0), key
+    return isinstance(key, bytes), isinstance(key, str), key
