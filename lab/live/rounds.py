@@ -117,11 +117,9 @@ def _rounds(
     """Who was online in each round, and its requests. Rounds overlap until that changes."""
     pipeline = Pipeline(coordinator, start_holdings(scenario))
     drawn = (
-        match
+        (client, servers[place :: len(clients)].tolist())
         for clients, servers in matches(scenario)
-        for match in zip(
-            clients.tolist(), servers.reshape(-1, len(clients)).T.tolist(), strict=True
-        )
+        for place, client in enumerate(clients.tolist())
     )
     for who, same in groupby(each.tobytes() for each in islice(spells(scenario), scenario.rounds)):
         online, rounds = np.frombuffer(who, np.bool_), sum(1 for _ in same)
