@@ -13,6 +13,7 @@ from scripnet.lab.live.instructions import SETTLING, Report
 from scripnet.lab.measuring.measure import Absence, Outcome
 from scripnet.lab.measuring.requests import Timing
 from scripnet.lab.scenario.matching import Ints
+from scripnet.node.buying.redeeming import ESCROW_AFTER
 
 _ENDINGS: dict[str, Outcome | Absence] = {**Outcome.__members__, **Absence.__members__}
 _UNSERVED = Outcome.REFUSED, Absence.NO_SERVER
@@ -26,7 +27,7 @@ class Request:
     tried: int = 0
     outcome: Outcome | Absence = Outcome.FAILED
     timing: Timing = (None, None)  # it lasts as long as its tries together
-    holdings: dict[int, int] = field(default_factory=dict)  # afterwards, as the nodes tell them
+    holdings: dict[int, int] = field(default_factory=dict)  # afterwards
     awaited: int = 0  # how many of its peers are busy with earlier requests
     ended: bool = False
 
@@ -79,8 +80,11 @@ class Pipeline:
             request.timing = first or began, took and round(took + (so_far or 0), 6)
             if request.outcome in _UNSERVED and request.tried < len(request.servers):
                 return self._ask(request)
-            if request.outcome == Outcome.TRADE:  # escrow can give a result before it pays
-                return self._coordinator.expect(request.server, self._holdings[request.server] + 1)
+            if request.outcome == Outcome.TRADE:
+                paid = self._holdings[request.server] + 1
+                if took is None or took > ESCROW_AFTER / 2:  # escrow gives a result before it pays
+                    return self._coordinator.expect(request.server, paid)
+                self._holdings[request.server] = request.holdings[request.server] = paid
         request.ended = True
         for each in (request.client, *request.servers):
             queue = self._queues[each]

@@ -8,9 +8,8 @@ import asyncio
 import sqlite3
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from threading import Thread
 from typing import NamedTuple
 
 from scripnet.node.errors import HomeError
@@ -50,6 +49,7 @@ class Scribe:
     def __init__(self, connect: Callable[[], sqlite3.Connection]) -> None:
         self._connect = connect
         self._db: sqlite3.Connection | None = None
+        self._thread: ThreadPoolExecutor | None = None  # handlers may fill the loop's own
         self._usual = 0.0
 
     def is_needed(self) -> bool:
@@ -60,25 +60,27 @@ class Scribe:
         self._usual += (min(seconds, 4 * QUICK) - self._usual) / 8
 
     def begin(self, changes: Changes) -> Future[float]:
-        """Not in the loop's own threads, which handlers may fill."""
-        outcome: Future[float] = Future()
+        self._thread = self._thread or ThreadPoolExecutor(1, "scripnet-wallet")
         try:
-            Thread(target=self._store, args=(changes, outcome), name="scripnet-wallet").start()
+            return self._thread.submit(self._store, changes)
         except RuntimeError:  # no thread is to be had
-            self._store(changes, outcome)
-        return outcome
+            self._thread.shutdown(cancel_futures=True)
+            self._thread = None
+            raise
 
     def close(self) -> None:
+        if self._thread:
+            self._thread.shutdown()
         if self._db:
             self._db.close()
 
-    def _store(self, changes: Changes, outcome: Future[float]) -> None:
+    def _store(self, changes: Changes) -> float:
         try:
             self._db = self._db or self._connect()
-            outcome.set_result(store(self._db, changes))
-        except Exception as error:
+            return store(self._db, changes)
+        except sqlite3.Error:
             self._usual = 0.0  # the next is tried on the loop, in case only this connection fails
-            outcome.set_exception(error)
+            raise
 
 
 class _Commit(NamedTuple):
@@ -172,18 +174,23 @@ class Database:
                 self._under_way.waiters.extend(self._take_waiters())
         elif not self._urgent:
             self._conclude(lambda: None, self._take_waiters())
-        elif self._scribe and self._scribe.is_needed():
-            changes, loop = self._take_changes(), asyncio.get_running_loop()
-            commit = _Commit(changes, self._take_waiters(), self._scribe.begin(changes))
-            self._under_way = commit
-
-            def wake(_: object) -> None:
-                with suppress(RuntimeError):  # `close` has waited for it, and the loop has gone
-                    loop.call_soon_threadsafe(self._land, commit)
-
-            commit.outcome.add_done_callback(wake)
-        else:
+        elif not (self._scribe and self._scribe.is_needed() and self._hand_to(self._scribe)):
             self.commit()
+
+    def _hand_to(self, scribe: Scribe) -> bool:
+        try:
+            outcome = scribe.begin(self._changes)
+        except RuntimeError:
+            return False
+        self._under_way = commit = _Commit(self._take_changes(), self._take_waiters(), outcome)
+        loop = asyncio.get_running_loop()
+
+        def wake(_: object) -> None:
+            with suppress(RuntimeError):  # `close` has waited for it, and the loop has gone
+                loop.call_soon_threadsafe(self._land, commit)
+
+        outcome.add_done_callback(wake)
+        return True
 
     def _land(self, commit: _Commit) -> None:
         if commit is self._under_way:

@@ -141,5 +141,5 @@ async def test_nodes_trade_with_every_commit_off_the_loop(tmp_path, broker, slow
                 for _ in range(2)
             ]
             assert await asyncio.gather(*asked) == [b"HELLO"] * 8
-        assert threads == {"scripnet-wallet"}
+        assert threads == {"scripnet-wallet_0"}
     assert audit(tmp_path) == Audit(12, 12, 0, 0, 0)
