@@ -113,7 +113,7 @@ Margin = Annotated[
         parser=parser("margin"),
         metavar="NUMBER",
         help="The share by which the ratio may be wrong. By default 0.02, or less if need be; "
-        "0 with a range.",
+        "0 with a range; 0.05 with a spread whose threshold is 0.",
     ),
 ]
 Supply = Annotated[

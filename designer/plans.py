@@ -1,5 +1,6 @@
 """The public `design` and `check`, for identical peers and for peers whose ratios differ."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import overload
 
@@ -17,6 +18,9 @@ from scripnet.designer.equilibrium import Plan
 from scripnet.designer.search import Method
 from scripnet.designer.unequal import SpreadPlan
 from scripnet.protocol.errors import BadInput
+
+# A peer that will not serve for its first token never buys, so its view of sellers never mends.
+_ONE_TOKEN_MARGIN = 0.05
 
 
 @overload
@@ -59,6 +63,7 @@ def design(
 
     With a `spread`, peers keep their own best thresholds, and the result is a SpreadPlan: the
     supply that serves most when all ratios are lowered by the margin, at the low end of any ranges.
+    The margin is then 0.02 unless given, or 0.05 where the threshold would be 0.
     Raises NoEquilibrium where there is none.
     """
     require_spread(spread)
@@ -84,13 +89,20 @@ def spread_design(
             f"with a spread the method must be optimal, not {method}: "
             "peers keep their own ceilings, so no one supply is half of them"
         )
-    if margin is None:
-        margin = 0.0 if isinstance(community, Ranges) else search.DEFAULT_MARGIN
-    search.require_margin(margin)
     if peers is not None:
         require_peers(peers)
-    supply = unequal.best_supply(as_ranges(community), spread, tries, margin, peers)
-    return unequal.judge(community, supply, spread, tries, margin, peers)
+
+    def best(margin: float) -> SpreadPlan:
+        search.require_margin(margin)
+        supply = unequal.best_supply(as_ranges(community), spread, tries, margin, peers)
+        return unequal.judge(community, supply, spread, tries, margin, peers)
+
+    if margin is not None or isinstance(community, Ranges):
+        return best(margin or 0.0)
+    if (plan := best(search.DEFAULT_MARGIN)).threshold == 0:
+        with suppress(search.NoEquilibrium):
+            return best(_ONE_TOKEN_MARGIN)
+    return plan
 
 
 @overload

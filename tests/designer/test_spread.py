@@ -123,3 +123,10 @@ def test_another_solver_confirms_300_designs_and_its_grid_has_none_better(spread
     worst = np.minimum(lowered[:, 0], served)
     assert [plan.worst_efficiency for plan in plans] == pytest.approx(worst, abs=1e-5)
     assert (lowered.max(axis=1) - lowered[:, 0]).max() < 1e-4
+
+
+def test_a_design_with_threshold_0_keeps_a_wider_margin():
+    scarce = Environment(3.6, 0.87, 0.14)
+    plans = [design(scarce, spread=0.1, margin=margin) for margin in (None, 0.02)]
+    assert [(plan.threshold, plan.margin) for plan in plans] == [(0, 0.05), (0, 0.02)]
+    assert plans[0].supply < plans[1].supply
