@@ -118,7 +118,9 @@ def test_another_solver_confirms_300_designs_and_its_grid_has_none_better(spread
     assert [plan.thresholds[1] for plan in plans] == list(median)
 
     steps = np.array([1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 1.01, 1.05, 1.1, 1.2, 1.5, 2])
-    lowered = economy.settle(ratio * 0.98, beta, rho, supply * steps, spread, tries)[0]
+    kept = np.array([[1 - plan.margin] for plan in plans])
+    assert all(plan.margin == 0.02 or plan.threshold == 0 for plan in plans)
+    lowered = economy.settle(ratio * kept, beta, rho, supply * steps, spread, tries)[0]
     lowered = lowered.reshape(300, -1)
     worst = np.minimum(lowered[:, 0], served)
     assert [plan.worst_efficiency for plan in plans] == pytest.approx(worst, abs=1e-5)
