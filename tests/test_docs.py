@@ -33,6 +33,7 @@ def script(page):
 
 
 @pytest.mark.timeout(300)
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(script, PAGES)], ids=lambda page: page.name)
 def test_a_page_runs_as_written(page, tmp_path, broker):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

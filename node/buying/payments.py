@@ -97,6 +97,9 @@ class Payments:
     async def _advance(self, key: bytes, purchase: Purchase) -> None:
         """One step. Each reads the wallet afresh, so a commit that failed is simply done again."""
         purchases = self._wallet.purchases
+        # A call repeats itself, and so would speak even of a transfer whose commit had failed.
+        if error := await self._wallet.database.committed():
+            raise error
         if purchase.offer and (earlier := self._wallet.earlier(purchase)):
             token = purchase.paid or Token(purchase.transfer, ())
             secret = await claim(self._post, Claim(earlier[0], token, purchase.offer, earlier[1]))

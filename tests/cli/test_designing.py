@@ -117,6 +117,7 @@ def test_every_parameter_can_be_swept(report, line, column, values):
     assert [row[column] for row in report(f"sweep {line}")["rows"]] == values
 
 
+@pytest.mark.slow
 def test_figures_state_their_setting_and_replace_nothing_unasked(run, report, tmp_path):
     files = report("figures -r 3 --rho 0.4 --format svg")["files"]
     assert len(files) == 4

@@ -40,6 +40,7 @@ def by_ceiling(supplies, ceilings):
     return np.where(supplies < levels, shares, np.nan)
 
 
+@pytest.mark.slow
 def test_on_1000_random_environments_the_design_is_an_equilibrium_and_brute_force_finds_no_better():
     random, grid = np.random.default_rng(6), Grid(44, 241)
     gaps, hopeless = [], 0

@@ -10,6 +10,7 @@ from kit.brokers import need
 
 
 @pytest.mark.parametrize(("name", "runs"), [("decoder", 20_000), ("handlers", 300)])
+@pytest.mark.slow
 def test_a_short_seeded_run_finds_nothing(tmp_path, name, runs):
     need(find_spec("atheris"), "atheris")
     script = Path(__file__).with_name(f"{name}.py")

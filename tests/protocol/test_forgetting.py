@@ -160,6 +160,7 @@ def cases():
     yield INSIDER, (HONEST, HONEST, INSIDER)
 
 
+@pytest.mark.slow
 def test_no_order_of_events_gives_a_token_two_owners():
     for liar, payers in cases():
         search = Search(liar, payers)

@@ -37,7 +37,6 @@ class Oracle:
         self._proofs = set()
         self.signed_twice = set()  # (serial, hop), by liars
         self.forgotten = set()  # (serial, hop) that had been in a wallet when it was lost
-        self.restored = set()
         self.written_off = set()  # offers whose results were in a wallet when it was lost
 
     def require(self, holds, guarantee, what):
@@ -78,7 +77,6 @@ class Oracle:
             self.offers.append(body.offer)
 
     def lost(self, member):
-        self.restored.add(member)
         self.forgotten |= {place for place, it in self.owned.items() if it.owner == member.key}
         self.written_off |= {p.offer for _, p in member.peer.wallet.purchases.items()}
         self.written_off |= {
@@ -101,10 +99,9 @@ class Oracle:
                 self.signed[purchase.transfer.serial, purchase.transfer.hop] = purchase.transfer
             if purchase.offer:
                 self.bought[purchase.offer] = member
-                # A liar may tell a restored member that a spent token is good. That pays nothing.
-                place = purchase.transfer.serial, purchase.transfer.hop
-                taken = self.owned.get(place, purchase.transfer) != purchase.transfer
-                if taken and member in self.restored:
+                # Two faults: a liar spends it on, and the witness with the receipt loses its disk.
+                lied = purchase.failure == "spent" and purchase.offer.server.key in self.world.liars
+                if lied and self.world.forgetful:
                     self.written_off.add(purchase.offer)
         if max(found.values(), default=0) > FOUND:
             self.faults.append(f"limits: {member.name} keeps many found transfers of one token")

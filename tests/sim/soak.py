@@ -10,7 +10,6 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from sim.renewal import Renewed
 from sim.world import World, run
 
 
@@ -32,7 +31,11 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--renew", action="store_true", help="renew each network in mid-storm")
     options = parser.parse_args()
-    kind = Renewed if options.renew else World
+    kind = World
+    if options.renew:  # release 1 runs this too, and could not import it
+        from sim.renewal import Renewed
+
+        kind = Renewed
     if options.seed is not None:
         run(options.seed, kind)
         total = Counter(passed=1)

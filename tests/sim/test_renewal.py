@@ -13,6 +13,7 @@ def test_a_renewal_in_mid_storm_loses_and_doubles_nothing(quorum):
     assert quorum or any(world.overlooked for world in worlds)
 
 
+@pytest.mark.slow
 def test_a_witness_that_votes_after_closing_is_caught(monkeypatch):
     honest = Witness._on_ask
 

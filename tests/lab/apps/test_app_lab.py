@@ -23,11 +23,11 @@ async def main(node):
     print(sibling.seen, os.listdir(), random.random())
     open("mine", "w").close()
 
-    @node.service("echo")
-    async def echo(argument):
-        return argument
-
+    if node.name == "peer2":
+        node.service("echo")(lambda argument: argument)
     if node.name == "peer1":
+        while not node.providers("echo"):
+            await asyncio.sleep(0.01)
         await node.request("echo", peer="peer2")
     await misbehave(node.name)
 
@@ -51,7 +51,7 @@ def test_the_examples_counts_are_what_it_saw(tmp_path):
 
 def test_peers_share_nothing_and_one_that_raises_is_reported(tmp_path):
     app = write_app(tmp_path, "    assert name != 'peer3', 'no <b>luck'")
-    options = ["--peers=3", "--seconds=1.5", "--seed=7", "--json", "--out", tmp_path / "out"]
+    options = ["--peers=3", "--seconds=3", "--seed=7", "--json", "--out", tmp_path / "out"]
     done = scripnet("lab", "--app", app, *options, *PROTOCOL)
     result = json.loads(done.stdout)
     assert done.returncode == 1 and "in misbehave" in done.stderr

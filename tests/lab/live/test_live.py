@@ -33,6 +33,7 @@ def test_live_nodes_follow_their_strategies_as_the_simulator_does(broker):
     assert audit == Audit(32, 32, 0, 0, 0)
 
 
+@pytest.mark.slow
 def test_a_long_run_agrees_with_the_finite_network_and_not_the_continuum():
     live, audit = run_lab(Scenario(peers=4, tokens=2, threshold=0, rounds=400))
     low, high = live.interval

@@ -65,6 +65,7 @@ def test_a_long_run_agrees_with_the_finite_network_and_not_the_continuum():
     assert measurement.distribution == pytest.approx(measurement.steady_state, abs=0.01)
 
 
+@pytest.mark.slow
 def test_interval_covers_the_exact_value_about_95_times_in_100():
     runs = [simulate(Scenario(16, 43, 6, seed=seed)) for seed in range(200)]
     assert not any(run.too_short for run in runs)

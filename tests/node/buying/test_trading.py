@@ -143,6 +143,7 @@ async def test_with_two_witnesses_down_the_client_names_them_and_pays_nothing(tm
         assert ada.holding == 1
 
 
+@pytest.mark.slow
 async def test_token_is_no_bigger_after_a_thousand_hops(tmp_path, broker):
     async with running(homes(tmp_path, [1, 0, 0, 0], 0), broker) as (ada, bob, *_):
         await ada.request("shout", peer=bob.id)

@@ -69,6 +69,7 @@ def garbage(rng, topics, target, recorded, offer, stranger):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads a process's memory from /proc")
+@pytest.mark.slow
 async def test_a_flood_leaves_a_node_trading_small_and_quiet(tmp_path):
     target, *others = homes(tmp_path / "net", [0, 6, 1, 1], 8)
     stranger = Home(homes(tmp_path / "elsewhere", [1, 1], 2)[0]).keyring()

@@ -224,6 +224,7 @@ async def test_a_trade_held_up_by_a_full_disk_ends_once_there_is_room(tmp_path, 
     assert audit(tmp_path / "net") == Audit(6, 6, 0, 0, 0)
 
 
+@pytest.mark.slow
 async def test_wallets_do_not_grow_with_trades(tmp_path, mosquitto_url):
     paths, sizes = homes(tmp_path, [2, 2, 1, 1], 4), []
     for rounds in (10, 150):
