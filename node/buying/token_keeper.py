@@ -30,6 +30,7 @@ class TokenKeeper:
     def __init__(self, post: Post, wallet: Wallet, tasks: Tasks, payments: Payments) -> None:
         self.wallet = wallet
         self.on_stale: Callable[[], None] = lambda: None
+        self.may_sign: Callable[[int], bool] = lambda serial: True
         self.stalled = 0  # requests that wait for witnesses
         self.waiting = Waiting(post, wallet)
         self._post = post
@@ -110,7 +111,8 @@ class TokenKeeper:
                 and not self.absent_witnesses()
             ):
                 return None  # its check will end in a moment
-            if self._is_checked(token) and not self._payments.awaits_votes(token.serial):
+            busy = self._payments.awaits_votes(token.serial)
+            if self._is_checked(token) and not busy and self.may_sign(token.serial):
                 committee = self._network.committee(token.serial)
                 online = sum(key in self._post.online for key in committee)
                 if online == len(committee):

@@ -37,6 +37,7 @@ class Recovery:
         self._started = False
         self._patient_until = float("-inf")
         keeper.on_stale = self.start
+        keeper.may_sign = self._may_sign
 
     def start(self) -> None:
         """Nothing is forgotten while a node runs, so one survey a run is enough."""
@@ -80,6 +81,10 @@ class Recovery:
         if repeated:  # most often the others make a quorum, and nobody asks twice
             self._vouching.seek(transfer.serial)
         return False
+
+    def _may_sign(self, serial: int) -> bool:
+        """A token's check counts our own word. Beside a liar's, it could hide that we spent it."""
+        return self.heard_enough(serial) or self._post.me not in self._network.committee(serial)
 
     async def _survey(self, witness: bytes) -> None:
         database = self._wallet.database

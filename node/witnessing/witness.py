@@ -81,9 +81,6 @@ class Witness:
         token = check.token
         entry = self._wallet.votes.get(token.serial)
         if entry is None or entry.token.hop + (entry.voted is not None) <= token.hop:
-            # Our own word, beside a liar's, could let us sign again for a hop that we forgot.
-            if sender == self._post.me and not self._recovery.heard_enough(token.serial):
-                return None
             return Standing() if self._recovery.remembers(token.serial) else None
         if token.owner != sender:  # else anyone could count anyone's holding
             raise Invalid("only a token's owner may ask after it")

@@ -8,10 +8,11 @@ from typer.testing import CliRunner
 
 from kit.networks import NAMES, a_token, ask, homes, key, parts, running, until
 from scripnet.cli.app import app
+from scripnet.node import Unreachable
 from scripnet.node.membership import restore as restoring
 from scripnet.node.membership.restore import restore
 from scripnet.node.membership.status import read_status
-from scripnet.protocol.messages import Ask, Check, Hello, Payment, Standing, Voted
+from scripnet.protocol.messages import Ask, Hello, Payment, Standing, Voted
 from scripnet.protocol.tokens import sign_transfer
 
 POOL = NAMES[:4]
@@ -83,17 +84,17 @@ async def test_no_vote_until_every_fellow_is_heard_and_status_says_so(tmp_path, 
     assert read_status(others[0]).doubtful is None
 
 
-async def test_a_restored_witness_does_not_vouch_for_its_own_old_token(tmp_path, broker):
+async def test_a_restored_witness_signs_nothing_until_it_has_heard_its_fellows(tmp_path, broker):
     *others, late, home = homes(tmp_path, [0, 0, 0, 1], 3)
     lose_wallet(home)
     async with running(others, broker):
         await restore(home, broker)
         async with running([home], broker) as (dee,):
-            await until(lambda: len(parts(dee).recovery.unheard) == 1)
-            assert await answer_to(dee, dee, Check(a_token(dee))) is None
+            await until(parts(dee).keeper.check_all)
+            with pytest.raises(Unreachable, match="waiting for cy; nothing was paid"):
+                await dee.request("shout", b"a", peer="ada", timeout=1)
             async with running([late], broker):
-                await caught_up(dee)
-                assert await answer_to(dee, dee, Check(a_token(dee))) == Standing()
+                assert await dee.request("shout", b"a", peer="ada") == b"A"
 
 
 async def test_outsiders_trade_after_a_restore_with_another_witness_off(tmp_path, broker):
