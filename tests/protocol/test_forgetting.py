@@ -49,15 +49,15 @@ class Search:
             setattr(self, name, cache(getattr(self, name)))
 
     def finds_two_owners(self):
-        todo = [(self.count(0), *[0] * len(self.honest))]
-        seen = set(todo)
-        while todo:
-            state = todo.pop()
+        frontier = [(self.count(0), *[0] * len(self.honest))]
+        seen = set(frontier)
+        while frontier:
+            state = frontier.pop()
             if self.forked(state[0]):
                 return True
             new = set(self.steps(*state)) - seen
             seen |= new
-            todo += new
+            frontier += new
         self.states = len(seen)
         return False
 
