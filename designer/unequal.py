@@ -121,9 +121,9 @@ def best_supply(
         scale = peers or 10.0 ** (3 - math.floor(math.log10(supply)))
         start = None
         below = math.floor(supply * scale)
-        for count in (max(below, 1), below + 1) if peers else (below,):
-            # Rounding can cross a cliff, so only what settles counts.
-            if most < promise - 1e-5 and (start is None or start.willing):
+        for count, slack in (max(below, 1), 1e-5), (below + 1, 1e-5 if peers else 5e-4):
+            # Rounding can cross a cliff, up or down, so only what settles counts.
+            if most < promise - slack and (start is None or start.willing):
                 start = population.settle(count / scale, start)
                 if start.efficiency > most:
                     best, most = count / scale, start.efficiency

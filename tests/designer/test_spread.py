@@ -132,3 +132,9 @@ def test_a_design_with_threshold_0_keeps_a_wider_margin():
     plans = [design(scarce, spread=0.1, margin=margin) for margin in (None, 0.02)]
     assert [(plan.threshold, plan.margin) for plan in plans] == [(0, 0.05), (0, 0.02)]
     assert plans[0].supply < plans[1].supply
+
+
+def test_a_peak_just_above_a_jump_is_not_lost_to_rounding():
+    ratio, beta, rho = 5.45653933, 0.96314197, 0.15070199
+    plan = design(Environment(ratio, beta, rho), spread=0.15, tries=3)
+    assert economy.settle(0.98 * ratio, beta, rho, plan.supply, 0.15, 3)[0] > 0.814
