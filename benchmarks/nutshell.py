@@ -1,8 +1,7 @@
 """One-token transfers in Cashu Nutshell. Run with the Python of Nutshell's own environment.
 
 The mint has the fake Lightning back end, SQLite, no fee and no rate limit. A sender picks a single
-sat and the receiver redeems it at the mint. The arguments are how many
-transfers to keep under way. Prints one JSON object, with the figures for each.
+sat and the receiver redeems it at the mint. Prints one JSON object.
 """
 
 import asyncio
@@ -17,7 +16,7 @@ import sys
 import tempfile
 import time
 
-TRANSFERS = 48  # at least, for each figure
+PAIRS, TRANSFERS = 4, 25
 
 
 async def transfer(sender, receiver):
@@ -27,35 +26,31 @@ async def transfer(sender, receiver):
     return time.perf_counter() - began
 
 
-async def pair(url, folder, sats):
+async def pair(url, folder):
     """The sender holds single sats, so it never has to make change: Nutshell's best case."""
     from cashu.wallet.wallet import Wallet
 
     wallets = [await Wallet.with_db(url, tempfile.mkdtemp(dir=folder)) for _ in range(2)]
     for wallet in wallets:
         await wallet.load_mint()
-    quote = await wallets[0].request_mint(sats)
+    quote = await wallets[0].request_mint(TRANSFERS)
     while (await wallets[0].get_mint_quote(quote.quote)).unpaid:
         await asyncio.sleep(0.05)
-    await wallets[0].mint(sats, quote.quote, split=[1] * sats)
+    await wallets[0].mint(TRANSFERS, quote.quote, split=[1] * TRANSFERS)
     return wallets
 
 
-async def measure(url, folder, load):
-    """A pair of wallets for each transfer under way. One that the mint fails is not counted."""
-    each, times = max(2, TRANSFERS // load), []
-
+async def measure(url, folder):
     async def series(wallets):
-        for _ in range(each):
-            with contextlib.suppress(Exception):
-                times.append(await transfer(*wallets))
+        return [await transfer(*wallets) for _ in range(TRANSFERS)]
 
     with contextlib.redirect_stdout(sys.stderr):
-        pairs = [await pair(url, folder, each) for _ in range(load)]
+        lone, *pairs = [await pair(url, folder) for _ in range(1 + PAIRS)]
+    alone = await series(lone)
     began = time.perf_counter()
     await asyncio.gather(*map(series, pairs))
-    rate = len(times) / (time.perf_counter() - began)
-    return {"rate": rate, "median": statistics.median(times), "failed": load * each - len(times)}
+    rate = PAIRS * TRANSFERS / (time.perf_counter() - began)
+    return {"rate": rate, "median": statistics.median(alone)}
 
 
 def main(folder):
@@ -84,9 +79,7 @@ def main(folder):
                     if probe.connect_ex(("127.0.0.1", port)) == 0:
                         break
                 time.sleep(0.1)
-            url = f"http://127.0.0.1:{port}"
-            figures = {load: asyncio.run(measure(url, folder, int(load))) for load in sys.argv[1:]}
-            print(json.dumps(figures), flush=True)
+            print(json.dumps(asyncio.run(measure(f"http://127.0.0.1:{port}", folder))), flush=True)
         finally:
             mint.kill()
 

@@ -12,7 +12,7 @@ from rig import rig
 from scripnet.cli.output import table
 
 PEERS, REPEATS = 8, 3
-LOADS = {1: 300, 4: 1000, 16: 2000, 128: 4000}  # trades under way at once: trades a run
+LOADS = {1: 300, 16: 2000, 128: 4000}  # trades under way at once: trades a run
 
 
 def median_of(runs):
@@ -24,11 +24,11 @@ def median_of(runs):
 
 
 def nutshell(python):
-    command = [Path(python).absolute(), Path(__file__).with_name("nutshell.py"), *map(str, LOADS)]
+    command = [Path(python).absolute(), Path(__file__).with_name("nutshell.py")]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
-    return list(json.loads(done.stdout).values())
+    return json.loads(done.stdout)
 
 
 def main(python):
@@ -38,9 +38,7 @@ def main(python):
             for load, trades in LOADS.items()
         ]
         units = median_of([unit_costs(network.broker) for _ in range(REPEATS)])
-    theirs = nutshell(python)
-    for load, same in zip(loads, theirs, strict=True):
-        load.update({f"Nutshell {key}": value for key, value in same.items()})
+    theirs = median_of([nutshell(python) for _ in range(REPEATS)])
     slower = units.pop("messages by aiomqtt")
     for load in loads:
         load["floor"] = sum(load[part] * cost for part, cost in units.items())
@@ -60,18 +58,15 @@ def main(python):
             row("the same with aiomqtt", "aiomqtt", 1000),
             row("bytes", "bytes", digits=0),
             *(row(part, part) for part in units),
-            row("Nutshell: transfers a second", "Nutshell rate"),
-            row("Nutshell: median ms", "Nutshell median", 1000, digits=0),
-            row("Nutshell: failed", "Nutshell failed", digits=0),
         ]
     )
     alone, busy = loads[0], loads[-1]
     print("\nBare µs of CPU:", ", ".join(f"{k} {1e6 * v:.0f}" for k, v in units.items()))
     print(f"A message by aiomqtt: {1e6 * slower:.0f} µs.")
-    print("Nutshell has a mint and blind signatures; we have four witnesses and a fair exchange.")
-    best, rival = (max(each["rate"] for each in side) for side in (loads, theirs))
-    print(f"Best throughput: {best / rival:.1f} times Nutshell's best.")
-    print(f"One trade alone: 1/{theirs[0]['median'] / alone['median']:.1f} of Nutshell's time.")
+    print(f"Nutshell: {theirs['rate']:.1f} a second, {1000 * theirs['median']:.0f} ms alone.")
+    print("It has a central mint and blind signatures; we have four witnesses and a fair exchange.")
+    print(f"Throughput: {busy['rate'] / theirs['rate']:.1f} times Nutshell's.")
+    print(f"One trade alone: 1/{theirs['median'] / alone['median']:.1f} of Nutshell's time.")
     print(
         f"CPU a trade, running freely: {busy['cpu'] / alone['floor']:.2f} times the floor of one "
         f"trade, {busy['cpu'] / busy['floor']:.2f} times that of the batched work."
