@@ -6,11 +6,9 @@ Each case is the whole command in a process of its own, start-up and JSON includ
 It exits 1 if the plain case takes 10 s or 300 MB.
 """
 
-import json
-import os
-import subprocess
 import sys
-import time
+
+from command import cost_of
 
 COMMAND = "simulate --peers 1000000 --rounds 100 -r 5 --beta 0.95 --json"
 CASES = {
@@ -22,16 +20,8 @@ SECONDS, MEGABYTES = 10, 300
 
 
 def measure(options):
-    line = [sys.executable, "-m", "scripnet.cli", *COMMAND.split(), *options.split()]
-    began = time.perf_counter()
-    with subprocess.Popen(line, stdout=subprocess.PIPE) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - began
-    if status:
-        sys.exit(f"{' '.join(line)} failed")
-    megabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-    return seconds, usage.ru_utime + usage.ru_stime, megabytes, json.loads(output)["efficiency"]
+    *cost, report = cost_of(*COMMAND.split(), *options.split())
+    return *cost, report["efficiency"]
 
 
 def main():

@@ -6,15 +6,12 @@ The trace is made up: 100,000 peers of very unequal activity, with times out of 
 the whole command in a process of its own. It exits 1 if one takes a minute or 500 MB.
 """
 
-import json
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
+from command import cost_of
 
 ROWS, PEERS, BLOCK = 10_000_000, 100_000, 100_000
 SECONDS, MEGABYTES = 60, 500
@@ -36,17 +33,9 @@ def write(path, rows, separator, dates):
 
 
 def measure(path):
-    line = [sys.executable, "-m", "scripnet.cli", "simulate", "--trace", str(path)]
-    line += ["--supply", "3", "--threshold", "6", "--json"]
-    began = time.perf_counter()
-    with subprocess.Popen(line, stdout=subprocess.PIPE) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - began
-    if status:
-        sys.exit(f"{' '.join(line)} failed")
-    megabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-    return seconds, usage.ru_utime + usage.ru_stime, megabytes, json.loads(output)["matches"]
+    options = "--supply", "3", "--threshold", "6", "--json"
+    *cost, report = cost_of("simulate", "--trace", str(path), *options)
+    return *cost, report["matches"]
 
 
 def main(rows=ROWS):
