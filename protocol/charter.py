@@ -21,7 +21,8 @@ from scripnet.protocol.encoding import (
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import check_signed
 
-REMEMBERED = 2048  # committees, and votes and passes that need no second check
+REMEMBERED = 2048  # committees, and passes that need no second check
+TRANSFERS = 1024  # whose signatures need none
 
 
 class Card(Record, frozen=True):
@@ -73,7 +74,7 @@ class Network:
         self.faulty = tolerated(charter.committee)
         # Any two quorums share f + 1 witnesses, so at least one honest one.
         self.quorum = (charter.committee + self.faulty) // 2 + 1
-        self.sound_votes: Cache[bytes, None] = Cache(REMEMBERED)
+        self.sound: Cache[Signed, dict[bytes, bytes]] = Cache(TRANSFERS)  # signatures, by signer
         self._sound_passes: Cache[Pass, None] = Cache(REMEMBERED)
         self._committees: Cache[int, tuple[bytes, ...]] = Cache(REMEMBERED)
 

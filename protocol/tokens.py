@@ -8,11 +8,12 @@ from scripnet.protocol.encoding import (
     Record,
     Signature,
     Signed,
-    sha256,
     statement,
 )
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity, check_signed, verifies
+
+_PAYER = b"payer"  # in `Network.sound`; the payer may also vote, under its key
 
 
 class Transfer(Signed, frozen=True):
@@ -59,7 +60,9 @@ def mint(network: Network, designer: Identity, serial: int, owner: bytes) -> Tok
 def sign_transfer(
     network: Network, me: Identity, token: Token, to: bytes, offer: bytes
 ) -> Transfer:
-    return me.sign(network.id, Transfer(token.serial, token.hop + 1, me.key, to, offer))
+    transfer = me.sign(network.id, Transfer(token.serial, token.hop + 1, me.key, to, offer))
+    _note(network, transfer, _PAYER, transfer.signature)
+    return transfer
 
 
 def ballot(network: Network, transfer: Transfer) -> bytes:
@@ -68,24 +71,24 @@ def ballot(network: Network, transfer: Transfer) -> bytes:
 
 
 def cast_vote(network: Network, me: Identity, transfer: Transfer) -> bytes:
-    message = ballot(network, transfer)
-    signature = me.signature(message)
-    network.sound_votes[_fingerprint(me.key, message, signature)] = None
+    signature = me.signature(ballot(network, transfer))
+    _note(network, transfer, me.key, signature)
     return signature
 
 
-def is_vote(network: Network, witness: bytes, message: bytes, signature: bytes) -> bool:
-    """A member meets one vote in several roles, and verifies it once."""
-    fingerprint = _fingerprint(witness, message, signature)
-    if fingerprint not in network.sound_votes:
-        if not verifies(witness, message, signature):
+def is_vote(network: Network, witness: bytes, transfer: Transfer, signature: bytes) -> bool:
+    if network.sound.get(transfer, {}).get(witness) != signature:
+        if not verifies(witness, ballot(network, transfer), signature):
             return False
-        network.sound_votes[fingerprint] = None
+        _note(network, transfer, witness, signature)
     return True
 
 
-def _fingerprint(witness: bytes, message: bytes, signature: bytes) -> bytes:
-    return sha256(witness + signature + message)  # records fix the lengths of the first two
+def _note(network: Network, transfer: Transfer, signer: bytes, signature: bytes) -> None:
+    """A member meets one signature in several roles, and verifies it at most once."""
+    if (known := network.sound.get(transfer)) is None:
+        known = network.sound[transfer] = {}
+    known[signer] = signature
 
 
 def check_transfer(network: Network, token: Token, transfer: Transfer) -> None:
@@ -96,7 +99,9 @@ def check_transfer(network: Network, token: Token, transfer: Transfer) -> None:
         token.owner,
     ):
         raise Invalid("the transfer does not follow from the token")
-    check_signed(network.id, transfer, token.owner)
+    if _PAYER not in network.sound.get(transfer, ()):
+        check_signed(network.id, transfer, token.owner)
+        _note(network, transfer, _PAYER, transfer.signature)
 
 
 def check_token(network: Network, token: Token) -> None:
@@ -110,7 +115,6 @@ def check_token(network: Network, token: Token) -> None:
     seats = {vote.seat for vote in token.votes}
     if not network.quorum == len(seats) == len(token.votes) or max(seats) >= len(committee):
         raise Invalid("the token lacks a quorum of votes")
-    message = ballot(network, token.transfer)
     for vote in token.votes:
-        if not is_vote(network, committee[vote.seat], message, vote.signature):
+        if not is_vote(network, committee[vote.seat], token.transfer, vote.signature):
             raise Invalid("a vote on the token is forged or belongs to another network")

@@ -9,7 +9,6 @@ from scripnet.protocol.tokens import (
     Token,
     Transfer,
     Vote,
-    ballot,
     check_token,
     check_transfer,
     is_vote,
@@ -24,7 +23,7 @@ async def certify(post: Post, token: Token, transfer: Transfer) -> Token:
     Never gives up: a signed transfer can only go forward.
     """
     network = post.network
-    committee, ranked = network.committee(token.serial), _likeliest_first(post, token)
+    committee, ranked = network.committee(token.serial), _cheapest_first(post, token, transfer)
     tallies: dict[Transfer, list[Vote]] = {}
     rivals: dict[bytes, Transfer] = {}
     with post.call(Ask(token, transfer), ranked[: network.quorum]) as call:
@@ -32,9 +31,7 @@ async def certify(post: Post, token: Token, transfer: Transfer) -> Token:
         while True:
             witness, answer = await call.answer()
             choice = rivals.get(witness, transfer)
-            if isinstance(answer, Voted) and is_vote(
-                network, witness, ballot(network, choice), answer.signature
-            ):
+            if isinstance(answer, Voted) and is_vote(network, witness, choice, answer.signature):
                 call.done_with(witness)
                 votes = tallies.setdefault(choice, [])
                 votes.append(Vote(committee.index(witness), answer.signature))
@@ -52,12 +49,16 @@ async def certify(post: Post, token: Token, transfer: Transfer) -> Token:
                         post.send(witness, call.ref, Ask(token, answer.voted))
 
 
-def _likeliest_first(post: Post, token: Token) -> list[bytes]:
-    """Those online; of them ourselves, then the last hop's voters, who know one vote already."""
+def _cheapest_first(post: Post, token: Token, transfer: Transfer) -> list[bytes]:
+    """Those online; of them, first those who have the fewest of the token's votes to verify.
+
+    Its last payer, its owner and the server have seen them all, and a voter knows its own.
+    """
     committee = post.network.committee(token.serial)
+    parties = post.me, token.transfer.payer, transfer.owner
     voters = [committee[vote.seat] for vote in token.votes]
     return sorted(
-        committee, key=lambda key: (key not in post.online, key != post.me, key not in voters)
+        committee, key=lambda key: (key not in post.online, key not in parties, key not in voters)
     )
 
 

@@ -13,9 +13,16 @@ class Goods:
     def __init__(self, data: bytes) -> None:
         self.size = len(data)
         self._data = data
+        self._last = b"", 0, b""  # a result of one frame is hashed, and then sent
 
     def frame(self, secret: bytes, index: int) -> bytes:
-        return frames.crypt(secret, index, frames.frame_of(self._data, index))
+        if self._last[:2] != (secret, index):
+            self._last = (
+                secret,
+                index,
+                frames.crypt(secret, index, frames.frame_of(self._data, index)),
+            )
+        return self._last[2]
 
     async def root(self, secret: bytes) -> bytes:
         leaves = []

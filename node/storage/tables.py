@@ -8,12 +8,14 @@ from typing import Any, Generic, TypeVar
 
 from scripnet.node.errors import WalletLost
 from scripnet.node.storage.database import Database, Key, Row
+from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import decode, encode
 
 K = TypeVar("K", bound=Key)
 V = TypeVar("V")
 
 _PAGE = 32  # rows read at once; a result may be large
+_CACHED = 512
 
 
 class Table(Generic[K, V]):
@@ -90,6 +92,26 @@ class Mirrored(Table[K, V]):
 
     def __len__(self) -> int:
         return len(self.rows)
+
+
+class Cached(Table[K, V]):
+    """A table that every trade reads but that may grow large, so it remembers its latest rows."""
+
+    def load(self) -> None:
+        self._latest: Cache[K, V | None] = Cache(_CACHED)
+
+    def get(self, key: K) -> V | None:
+        if key not in self._latest:
+            self._latest[key] = super().get(key)
+        return self._latest[key]
+
+    def put(self, key: K, value: V, lazy: bool = False) -> None:
+        super().put(key, value, lazy)
+        self._latest[key] = value
+
+    def delete(self, key: K, lazy: bool = False) -> None:
+        super().delete(key, lazy)
+        self._latest[key] = None
 
 
 def pack(key: Key, value: object) -> tuple[Key, bytes, int]:

@@ -2,11 +2,12 @@
 
 import sqlite3
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from itertools import takewhile
 from typing import Literal
 
 from scripnet.node.storage.database import Database
-from scripnet.node.storage.tables import Mirrored, Table, pack
+from scripnet.node.storage.tables import Cached, Mirrored, Table, pack
 from scripnet.node.tasks import Signal
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import Record, decode, digest
@@ -41,7 +42,7 @@ TABLES = {  # of format 1
 }
 
 
-class Purchase(Record, frozen=True):
+class Purchase(Record, frozen=True, dict=True):
     """A signed transfer, kept until its result is collected.
 
     One with no offer was found at the witnesses: it buys nothing, but must be finished.
@@ -55,7 +56,7 @@ class Purchase(Record, frozen=True):
     secret: bytes | None = None
     failure: Literal["fraud", "spent"] | None = None
 
-    @property
+    @cached_property
     def id(self) -> bytes:
         return digest(self.transfer)[:8]
 
@@ -117,10 +118,10 @@ class Wallet:
         self.meta: Table[bytes, bytes] = Table(database, "meta", bytes)
         self._tokens: Mirrored[int, Token] = Mirrored(database, "tokens", Token)
         # The last hop at which each token was ours, so that a replayed payment revives nothing.
-        self.spent: Table[int, int] = Table(database, "spent", int)
+        self.spent: Cached[int, int] = Cached(database, "spent", int)
         self.purchases: Mirrored[bytes, Purchase] = Mirrored(database, "purchases", Purchase)
         self.results: Table[bytes, bytes] = Table(database, "results", bytes)  # still encrypted
-        self.votes: Table[int, Entry] = Table(database, "votes", Entry)
+        self.votes: Cached[int, Entry] = Cached(database, "votes", Entry)
         # By serial and payer: tokens that a payer may lack, as someone else gathered their votes.
         self.receipts: Table[bytes, Token] = Table(database, "receipts", Token)
         self.frauds: Mirrored[bytes, Proof] = Mirrored(database, "frauds", Proof)  # by cheat
@@ -208,9 +209,8 @@ class Wallet:
                     pass
 
     def reload(self) -> None:
-        self._tokens.load()
-        self.purchases.load()
-        self.frauds.load()
+        for table in (self._tokens, self.spent, self.purchases, self.votes, self.frauds):
+            table.load()
         self.closed = self.meta.get(CLOSED) is not None
         self._renewed = self.meta.get(GRANT) is not None
         self.tokens: Mapping[int, Token] = self._tokens.rows

@@ -23,6 +23,7 @@ from scripnet.protocol import packets
 T = TypeVar("T")
 
 READ = 256 * 1024  # bytes taken from the socket in one turn of the loop
+SIP = 16 * 1024  # and after a short read: a large buffer costs three system calls to get and free
 WRITE = 127 * 1024  # bytes at most in one write, and so in one WebSocket frame
 TESTED = {("2.5.1", "2.2.0")}  # aiomqtt and paho
 
@@ -58,6 +59,7 @@ class FastConnection(aiomqtt.Client):
         self._deliver = deliver
         self._answers: dict[int, Answer] = {}
         self._receive, self._unread = paho._sock_recv, memoryview(b"")
+        self._wanted = SIP
         self._backlog = 0
         self._unsent: list[bytes] = []
         self._sending = self._watching = self._may_read = False
@@ -98,6 +100,8 @@ class FastConnection(aiomqtt.Client):
         paho: Any = self._client
         if not self._unsent or self._watching:
             return
+        if self._write_at_once():
+            return
         self._sending = True
         try:
             self._hand_over()
@@ -130,6 +134,19 @@ class FastConnection(aiomqtt.Client):
 
     _on_unsubscribe = _on_subscribe  # type: ignore[assignment]
 
+    def _write_at_once(self) -> bool:
+        """A plain socket mostly takes a small write whole, and paho's queue costs more than it."""
+        sock = self._client.socket()
+        if type(sock) is not socket.socket or self._backlog > SIP or self._client.want_write():
+            return False
+        data = b"".join(self._unsent)
+        try:
+            rest = data[sock.send(data) :]
+        except OSError:  # paho meets it again, and knows what it means
+            return False
+        self._unsent, self._backlog = [rest] if rest else [], len(rest)
+        return not rest
+
     def _hand_over(self) -> None:
         data = memoryview(b"".join(self._unsent))
         self._unsent.clear()
@@ -142,7 +159,8 @@ class FastConnection(aiomqtt.Client):
         if not self._unread:
             if not self._may_read:
                 raise BlockingIOError
-            self._unread = memoryview(self._receive(READ))
+            self._unread = memoryview(self._receive(self._wanted))
+            self._wanted = READ if len(self._unread) >= SIP else SIP
             if self._unread:  # on a slow line a ping waits behind frames, and paho would hang up
                 self._client._ping_t = 0
                 sock: Any = self._client.socket()
