@@ -30,26 +30,24 @@ HEADER = 5  # bytes that MQTT adds to a topic and a payload
 
 
 def count_calls(counts):
-    def wrap(owner, name, note):
+    def count(owner, name, key):
         original = getattr(owner, name)
 
-        def counted(*arguments, **options):
-            note(*arguments)
-            return original(*arguments, **options)
+        def counted(first, second):
+            counts[key] += 1
+            return original(first, second)
 
         setattr(owner, name, counted)
 
-    def add(key, amount=1):
-        counts[key] += amount
+    def published(link, topic, payload, retain=False):
+        counts["messages"] += 1
+        counts["bytes"] += len(topic) + len(payload) + HEADER
+        publish(link, topic, payload, retain)
 
-    def published(link, topic, payload, *_):
-        add("messages")
-        add("bytes", len(topic) + len(payload) + HEADER)
-
-    wrap(sodium, "crypto_sign_open", lambda *_: add("verifications"))
-    wrap(sodium, "crypto_sign", lambda *_: add("signatures"))
-    wrap(database, "store", lambda *_: add("commits"))
-    wrap(MqttLink, "publish", published)
+    count(sodium, "crypto_sign_open", "verifications")
+    count(sodium, "crypto_sign", "signatures")
+    count(database, "store", "commits")
+    publish, MqttLink.publish = MqttLink.publish, published
 
 
 async def trade(clients, ids, trades, in_flight, random):

@@ -144,17 +144,25 @@ class Clocks:
 
 
 class Signal:
-    """Wakes whoever waits for something to change. Waiters look again for themselves."""
+    """Wakes whoever waits for something to change. Waiters look again for themselves.
+
+    A trade fires a dozen, mostly with nobody waiting, and an `asyncio.Event` costs far more.
+    """
 
     def __init__(self) -> None:
-        self._event = asyncio.Event()
+        self._waiting: dict[asyncio.Future[None], None] = {}
 
     def fire(self) -> None:
-        self._event.set()
-        self._event.clear()
+        for waiter in self._waiting:
+            if not waiter.done():
+                waiter.set_result(None)
 
     async def wait(self) -> None:
-        await self._event.wait()
+        self._waiting[waiter := asyncio.get_running_loop().create_future()] = None
+        try:
+            await waiter
+        finally:
+            del self._waiting[waiter]
 
 
 class QuietLog:

@@ -45,6 +45,7 @@ class Directory:
         self._sweeping: asyncio.TimerHandle | None = None
         self._swept: set[Subject] = set()
         self._leaving: dict[bytes, asyncio.TimerHandle] = {}  # witnesses in dispute
+        self._unannounced = set(post.network.witnesses)  # those whose last word is not "online"
         post.link.subscribe(post.topics.presences + "witness/+")
         post.link.subscribe(post.topics.found(post.me))
 
@@ -90,6 +91,9 @@ class Directory:
         """By its presence if we have one, even if it leaves our questions unanswered."""
         claims = self._listed.get(witness)
         return claims.holds(ONLINE, self._loop.time()) if claims else witness in self._post.online
+
+    def absent_witnesses(self) -> set[bytes]:
+        return {key for key in self._unannounced if not self.is_online(key)}
 
     async def canvass(self, service: str) -> None:
         """Wait until the providers have had time to answer."""
@@ -149,14 +153,16 @@ class Directory:
             ):
                 return
             self._check(presence)
-            claims = claims or Claims(presence)
-            claims.update(presence, now)
-            self._list(key, claims, now)
+            if claims:
+                claims.update(presence, now)
+            self._list(key, claims := claims or Claims(presence), now)
             self._follow(key, lookups)
             for lookup, _ in self._lookups.values():
                 if lookup not in lookups:
                     lookup.found.pop(key, None)
             post.changed.fire()
+        if key in post.network.witnesses:
+            (self._unannounced.discard if presence.online else self._unannounced.add)(key)
         if presence.online:
             if key not in post.online and now >= claims.hurried + HURRY:
                 claims.hurried = now

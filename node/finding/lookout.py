@@ -38,9 +38,8 @@ class Lookout:
             self._since = {key: at for key, at in self._since.items() if key in self._told}
             self.on_look(None)
             return
-        online = set(filter(self._directory.is_online, network.witnesses))
-        self.on_look(online)
-        self._since = {k: self._since.get(k, now) for k in network.witnesses if k not in online}
+        self._since = {key: self._since.get(key, now) for key in self._directory.absent_witnesses()}
+        self.on_look(online := network.witnesses.keys() - self._since.keys())
         away = {key for key, since in self._since.items() if now >= since + PATIENCE}
         if away != self._told and now >= self._told_at + PATIENCE and not self._wallet.closed:
             found = attendance(network, online, self._wallet.tokens)

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Self
 from weakref import WeakSet
 
@@ -65,8 +66,11 @@ class Audience:
                 listener.put(None)
         return listener
 
+    @property
+    def is_listening(self) -> bool:
+        return bool(self._listeners)
+
     def tell(self, event: Event) -> None:
-        self.counts.note(event)
         with self._lock:
             for listener in self._listeners:
                 listener.put(event)
@@ -85,11 +89,11 @@ class Feed:
         self._audience = audience
 
     def emit(self, event: Event) -> None:
-        name = event.peer_name or self._keyring.name(bytes.fromhex(event.peer))
-        stamped = replace(event, peer_name=name, time=time.time())
+        self._database.after_commit(partial(self._tell, event, time.time()))
 
-        def tell(error: HomeError | None) -> None:
-            if error is None:
-                self._audience.tell(stamped)
-
-        self._database.after_commit(tell)
+    def _tell(self, event: Event, when: float, error: HomeError | None) -> None:
+        if error is None:
+            self._audience.counts.note(event)
+            if self._audience.is_listening:
+                name = event.peer_name or self._keyring.name(bytes.fromhex(event.peer))
+                self._audience.tell(replace(event, peer_name=name, time=when))

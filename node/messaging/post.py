@@ -51,6 +51,7 @@ class Post:
         self.me = keyring.identity.key
         self.link = link
         self.random = random
+        self.loop = asyncio.get_running_loop()
         self.topics = Topics(self.network.id)
         self.changed = Signal()
         self.feed = Feed(database, keyring, audience or Audience())
@@ -131,7 +132,7 @@ class Post:
             return
         for to, letters in outbox.items():
             if to == self.me:
-                asyncio.get_running_loop().call_soon(self._deliver, to, letters)
+                self.loop.call_soon(self._deliver, to, letters)
                 continue
             with suppress(Invalid):  # a pass may name a sealing key that nothing can be sealed to
                 for packet in self._packets(to, letters):
@@ -178,11 +179,11 @@ class Call:
         self._post = post
         self._first = self._delay = patience
         self._answers: deque[tuple[bytes, Body]] = deque()
-        self._arrived = asyncio.Event()
+        self._arrived = Signal()
         self._timer: asyncio.TimerHandle | None = None
         self._widening: asyncio.TimerHandle | None = None
         # A request's answer waits for work, so tells nothing of the line.
-        self._asked = None if isinstance(question, Request) else asyncio.get_running_loop().time()
+        self._asked = None if isinstance(question, Request) else post.loop.time()
 
     def __enter__(self) -> Self:
         self._post.calls[self.ref] = self
@@ -203,7 +204,7 @@ class Call:
                 self.waiting.append(member)
                 self._post.send(member, self.ref, self.question)
 
-        self._widening = asyncio.get_running_loop().call_later(delay, widen)
+        self._widening = self._post.loop.call_later(delay, widen)
 
     def send(self) -> None:
         for member in self.waiting:
@@ -212,8 +213,8 @@ class Call:
                 self._post.send(member, self.ref, self.postscript)
         if self._timer:
             self._timer.cancel()
-        delay = self._delay * (0.75 + self._post.random.random() / 2)
-        self._timer = asyncio.get_running_loop().call_later(delay, self._retry)
+        delay = self._delay * (0.75 + self.ref[0] / 512)  # the ref is random
+        self._timer = self._post.loop.call_later(delay, self._retry)
 
     def hurry(self) -> None:
         self._delay = self._first
@@ -225,14 +226,14 @@ class Call:
     def answered(self, member: bytes, answer: Body) -> None:
         if member in self.waiting:
             if self._asked is not None and member != self._post.me:
-                took, self._asked = asyncio.get_running_loop().time() - self._asked, None
+                took, self._asked = self._post.loop.time() - self._asked, None
                 if took < 3 * self._first:  # else the member was away
                     self._post.round_trip += (took - self._post.round_trip) / 4
             if len(self._answers) >= UNREAD:  # the one that floods loses its own
                 ((loudest, _),) = Counter(who for who, _ in self._answers).most_common(1)
                 self._answers.remove(next(each for each in self._answers if each[0] == loudest))
             self._answers.append((member, answer))
-            self._arrived.set()
+            self._arrived.fire()
 
     async def answer(self) -> tuple[bytes, Body]:
         """The next answer from a member that we still wait for."""
@@ -241,7 +242,6 @@ class Call:
                 member, answer = self._answers.popleft()
                 if member in self.waiting:
                     return member, answer
-            self._arrived.clear()
             await self._arrived.wait()
 
     def _retry(self) -> None:

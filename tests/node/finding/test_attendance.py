@@ -30,7 +30,8 @@ def test_two_of_eight_away_freeze_three_committees_in_fourteen(tmp_path):
 
 def test_the_log_speaks_of_lasting_changes_only_and_seldom(tmp_path, caplog):
     network, away = Home(homes(tmp_path, [1] * 4, 1)[0]).network, set()
-    directory = Mock(is_online=lambda key: network.witnesses[key].name not in away)
+    cards = network.witnesses.values()
+    directory = Mock(absent_witnesses=lambda: {card.key for card in cards if card.name in away})
     eye = lookout.Lookout(Mock(network=network), directory, Mock(closed=False, tokens=[0]))
     story, said = {0: {"bob", "cy"}, 50: set(), 100: {"dee"}, 170: set()}, {}
     with caplog.at_level(logging.INFO):
