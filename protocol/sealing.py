@@ -19,6 +19,7 @@ from scripnet.protocol.messages import Hello, Letter, Ref
 
 WIRE_VERSION = 1
 CONTACTS = 10_000
+CIPHERS = 128  # kept ready: one weighs as much as many keys, and costs more to make than to use
 
 
 class Envelope(Record, frozen=True):
@@ -39,8 +40,8 @@ class Keyring:
         self.identity = identity
         self.own = own
         self._cards: Cache[bytes, Card] = Cache(CONTACTS)
-        self._pairs: Cache[bytes, bytes] = Cache(CONTACTS)
-        self._ready = functools.lru_cache(16)(AESGCM)  # a cipher weighs as much as many keys
+        self._pairs: Cache[Card, bytes] = Cache(CONTACTS)
+        self._ready = functools.lru_cache(CIPHERS)(AESGCM)
 
     def card(self, key: bytes) -> Card | None:
         return self.network.witnesses.get(key) or self._cards.get(key)
@@ -91,11 +92,10 @@ class Keyring:
         return sender.key, letters
 
     def _cipher(self, other: Card) -> AESGCM:
-        key = self._pairs.get(other.key + other.seal)
-        if key is None:
+        if (key := self._pairs.get(other)) is None:
             info = statement("pair", self.network.id, *sorted((self.identity.key, other.key)))
             key = HKDF(SHA256(), 32, None, info).derive(self.identity.agree(other.seal))
-            self._pairs[other.key + other.seal] = key
+            self._pairs[other] = key
         return self._ready(key)
 
 

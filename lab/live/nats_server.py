@@ -44,6 +44,8 @@ def _keep(program: str, folder: Path, port: int) -> int:
     with subprocess.Popen(
         [program, "-c", "nats.conf"],
         cwd=folder,
+        # Go's spare threads spin while they look for work, on cores that the nodes need.
+        env={"GOMAXPROCS": str(max(1, (os.cpu_count() or 1) // 4)), **os.environ},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

@@ -22,7 +22,7 @@ Waiter = Callable[[HomeError | None], None]
 
 LAZY_DELAY = 1.0
 DISK_RETRY = 1.0
-QUICK = 0.0015  # seconds that commits may take on the loop; a thread would cost such a one more
+QUICK = 0.004  # seconds that commits may take on the loop; waiting for a busy core takes half that
 
 
 def store(db: sqlite3.Connection, changes: Changes) -> float:
