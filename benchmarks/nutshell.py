@@ -1,7 +1,10 @@
 """One-token transfers in Cashu Nutshell. Run with the Python of Nutshell's own environment.
 
-The mint has the fake Lightning back end, SQLite, no fee and no rate limit. A sender picks a single
-sat and the receiver redeems it at the mint. Prints one JSON object.
+The mint has the fake Lightning back end, SQLite, no fee and no rate limit. Each transfer under way
+has a pair of wallets to itself, which pass one sat back and forth: the sender never has to make
+change, which is Nutshell's best case.
+
+Each line of stdin is `TRANSFERS UNDER_WAY`, and is answered by one JSON object.
 """
 
 import asyncio
@@ -16,8 +19,6 @@ import sys
 import tempfile
 import time
 
-PAIRS, TRANSFERS = 4, 25
-
 
 async def transfer(sender, receiver):
     began = time.perf_counter()
@@ -27,30 +28,42 @@ async def transfer(sender, receiver):
 
 
 async def pair(url, folder):
-    """The sender holds single sats, so it never has to make change: Nutshell's best case."""
     from cashu.wallet.wallet import Wallet
 
     wallets = [await Wallet.with_db(url, tempfile.mkdtemp(dir=folder)) for _ in range(2)]
     for wallet in wallets:
         await wallet.load_mint()
-    quote = await wallets[0].request_mint(TRANSFERS)
+    quote = await wallets[0].request_mint(1)
     while (await wallets[0].get_mint_quote(quote.quote)).unpaid:
         await asyncio.sleep(0.05)
-    await wallets[0].mint(TRANSFERS, quote.quote, split=[1] * TRANSFERS)
+    await wallets[0].mint(1, quote.quote)
     return wallets
 
 
-async def measure(url, folder):
-    async def series(wallets):
-        return [await transfer(*wallets) for _ in range(TRANSFERS)]
+async def measure(pairs, transfers):
+    times, turns = [], iter(range(transfers))
 
-    with contextlib.redirect_stdout(sys.stderr):
-        lone, *pairs = [await pair(url, folder) for _ in range(1 + PAIRS)]
-    alone = await series(lone)
+    async def keep_passing(wallets):
+        for _ in turns:
+            times.append(await transfer(*wallets))
+            wallets.reverse()
+
     began = time.perf_counter()
-    await asyncio.gather(*map(series, pairs))
-    rate = PAIRS * TRANSFERS / (time.perf_counter() - began)
-    return {"rate": rate, "median": statistics.median(alone)}
+    outcomes = await asyncio.gather(*map(keep_passing, pairs), return_exceptions=True)
+    errors = [repr(each) for each in outcomes if each]
+    rate = len(times) / (time.perf_counter() - began)
+    return {"rate": rate, "median": statistics.median(times or [0]), "errors": errors}
+
+
+async def obey(url, folder):
+    pairs = []
+    for line in sys.stdin:
+        transfers, under_way = map(int, line.split())
+        with contextlib.redirect_stdout(sys.stderr):
+            while len(pairs) < under_way:
+                pairs.append(await pair(url, folder))
+            figures = await measure(pairs[:under_way], transfers)
+        print(json.dumps(figures), flush=True)
 
 
 def main(folder):
@@ -79,7 +92,7 @@ def main(folder):
                     if probe.connect_ex(("127.0.0.1", port)) == 0:
                         break
                 time.sleep(0.1)
-            print(json.dumps(asyncio.run(measure(f"http://127.0.0.1:{port}", folder))), flush=True)
+            asyncio.run(obey(f"http://127.0.0.1:{port}", folder))
         finally:
             mint.kill()
 

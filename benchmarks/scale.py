@@ -1,6 +1,6 @@
 """How scripnet grows: many peers, many trades, many members; and what doing nothing costs.
 
-    python benchmarks/scale.py [lab] [flat] [idle] [issue] [help]      # all by default
+    python benchmarks/scale.py [lab] [crowd] [flat] [idle] [issue] [help]      # all by default
 
 Memory is resident size, summed over processes, so pages that they share count more than once.
 """
@@ -15,7 +15,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from multiprocessing import get_context
 from pathlib import Path
 from threading import Event, Thread
@@ -56,18 +56,16 @@ def memory_samples():
         sampler.join()
 
 
-def one_lab(peers, rounds, embedded):
+def one_lab(peers, rounds):
     from scripnet.lab.live.rounds import run_lab
     from scripnet.lab.scenario.matching import Scenario
     from scripnet.lab.simulation.engine import simulate
 
     scenario = Scenario(peers=peers, tokens=3 * peers, threshold=5, rounds=rounds, seed=1)
     marks = []  # when the nodes were up, then when each round ended
-    with nullcontext() if embedded else mosquitto() as broker, memory_samples() as memory:
+    with memory_samples() as memory:
         began = time.perf_counter()
-        live, audit = run_lab(
-            scenario, broker and broker.url, lambda *_: marks.append(time.perf_counter())
-        )
+        live, audit = run_lab(scenario, None, lambda *_: marks.append(time.perf_counter()))
         ended = time.perf_counter()
     model = simulate(scenario)
     assert live.by_round == model.by_round and list(live.holdings) == list(model.holdings)
@@ -76,21 +74,20 @@ def one_lab(peers, rounds, embedded):
     return marks[0] - began, playing, ended - marks[-1], live.totals.trades, max(memory)
 
 
-def lab():
+def lab(sizes=((16, 200), (100, 100), (1000, 10))):
     """Each lab has a fresh process, and must end with the holdings that `simulate` gives."""
-    print("broker     peers rounds  start s  rounds s  stop s  trades  a second  peak MB")
-    for broker in ("embedded", "Mosquitto"):
-        rates = {}
-        for peers, rounds in ((16, 200), (100, 100), (1000, 10)):
-            with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-                job = fresh.submit(one_lab, peers, rounds, broker == "embedded")
-                start, playing, stop, trades, memory = job.result()
-            rates[peers] = trades / playing
-            print(
-                f"{broker:10}{peers:6}{rounds:7}{start:9.1f}{playing:10.1f}{stop:8.1f}"
-                f"{trades:8}{rates[peers]:10.0f}{memory / MB:9.0f}"
-            )
-        print(f"{broker}: 1,000 peers trade at {rates[1000] / rates[100]:.2f} of the rate of 100")
+    print(" peers rounds  start s  rounds s  stop s  trades  a second  peak MB")
+    for peers, rounds in sizes:
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+            start, playing, stop, trades, memory = fresh.submit(one_lab, peers, rounds).result()
+        print(
+            f"{peers:6}{rounds:7}{start:9.1f}{playing:10.1f}{stop:8.1f}"
+            f"{trades:8}{trades / playing:10.0f}{memory / MB:9.0f}"
+        )
+
+
+def crowd():
+    lab([(10_000, 3)])
 
 
 def flat():
@@ -175,7 +172,7 @@ def help_time(runs=21):
     print(f"median {statistics.median(times):.3f} s, slowest of {runs} {max(times):.3f} s")
 
 
-PARTS = {"help": help_time, "idle": idle, "issue": issue, "lab": lab, "flat": flat}
+PARTS = {"help": help_time, "idle": idle, "issue": issue, "lab": lab, "crowd": crowd, "flat": flat}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
