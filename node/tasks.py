@@ -164,6 +164,14 @@ class Signal:
         finally:
             del self._waiting[waiter]
 
+    async def wait_for(self, seconds: float) -> bool:
+        """False if nothing changed in that time."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self.wait()
+                return True
+        return False
+
 
 class QuietLog:
     """Warns at most once in a while, so that others cannot fill the log."""

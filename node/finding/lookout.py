@@ -12,6 +12,7 @@ from scripnet.node.storage.wallet import Wallet
 from scripnet.node.tasks import log
 
 EVERY = 2.0
+IDLE = 12.0  # between looks while nothing happens: a process may host thousands of nodes
 # Seconds that an absence must last, and between two lines. A whole network starts or stops in less.
 PATIENCE = 60.0
 
@@ -30,7 +31,9 @@ class Lookout:
     async def keep_looking(self) -> None:
         while True:
             await asyncio.sleep(EVERY)
-            self.look(asyncio.get_running_loop().time())
+            self.look(self._post.loop.time())
+            while not await self._post.changed.wait_for(IDLE):
+                self.look(self._post.loop.time())
 
     def look(self, now: float) -> None:
         network = self._post.network

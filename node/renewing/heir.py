@@ -57,11 +57,7 @@ class Heir:
             if self.is_due or self._wallet.closed:
                 await asyncio.sleep(CALL)
                 self.call()
-                continue
-            try:
-                async with asyncio.timeout(IDLE_CALL):
-                    await self._wallet.closing.wait()
-            except TimeoutError:
+            elif not await self._wallet.closing.wait_for(IDLE_CALL):
                 self.call()
 
     def on_succession(self, topic: str, payload: bytes) -> None:

@@ -10,7 +10,7 @@ from scripnet.protocol.errors import Invalid
 
 FILE = "witnesses"
 # Seconds. Age tells that a node was killed: trying its lock could keep another from starting.
-FRESH = 10.0
+FRESH = 30.0
 
 
 class Sighting:
