@@ -1,7 +1,6 @@
 """`scripnet renew` in a process of its own, beside real nodes."""
 
 import asyncio
-import json
 import shutil
 import subprocess
 import sys
@@ -14,6 +13,7 @@ from kit.losses import losing
 from kit.networks import NAMES, ask, homes, key, parts, running, until
 from kit.processes import processes
 from kit.releases import environment_of
+from kit.renewals import command, followed, renew
 from scripnet.designer.admission import admit
 from scripnet.designer.members import Member
 from scripnet.lab.measuring.audit import audit
@@ -29,41 +29,6 @@ from scripnet.protocol.cards import card_text
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.messages import Ask, Hello, Inquire, Payment
 from scripnet.protocol.renewal import Succession, closing
-
-# A member that is away is waited for briefly, as nothing here is on a slow line.
-IMPATIENT = """
-from scripnet.cli import app, renew
-from scripnet.designer.desk import Desk
-from scripnet.node.renewing import inquiry
-import os
-inquiry.SILENCE, renew.LINGER = 1.5, 3
-{}
-app.main()
-"""
-
-
-async def command(net, broker, *options, typed="", first=""):
-    words = [sys.executable, "-c", IMPATIENT.format(first), "renew", net, "--broker", broker]
-    run = subprocess.run
-    return await asyncio.to_thread(
-        run, [*words, *options], input=typed, capture_output=True, text=True
-    )
-
-
-async def renew(net, broker, *options, roster=None):
-    if roster:
-        (file := net.parent / "roster.csv").write_text(roster)
-        options = (*options, "--roster", file)
-    done = await command(net, broker, "--yes", "--json", *options)
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
-
-
-async def followed(report, *nodes):
-    def there(node):
-        return parts(node).post.network.id.hex() == report["network"] and not node._tenure._moving
-
-    await until(lambda: all(map(there, nodes)))
 
 
 @pytest.mark.slow

@@ -1,66 +1,69 @@
-"""Write a new set of samples: `python tests/frozen/freeze.py tests/frozen/v2`."""
+"""Write a new set of samples: `python tests/frozen/freeze.py tests/frozen/v3`."""
 
 import asyncio
 import hashlib
 import json
+import shutil
 import sqlite3
 import sys
-from contextlib import AsyncExitStack, closing, suppress
+import tempfile
+from contextlib import closing, suppress
 from pathlib import Path
 
-from samples import DERIVED, RECORDS
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from scripnet.designer.issuing import issue
+from frozen.samples import DERIVED, RECORDS, SONG
+
+from kit.losses import losing
+from kit.networks import homes, running
+from kit.renewals import command, followed, renew
+from scripnet.designer.issuing import witness_names
 from scripnet.lab.live.broker import embedded_broker
-from scripnet.node import Node
-from scripnet.node.errors import Pending
-from scripnet.node.membership.joining import join, keygen
+from scripnet.node import Pending, ScripnetError
+from scripnet.node.membership.restore import restore
 from scripnet.protocol.encoding import encode
-
-NAMES = ["ada", "bob", "cy", "dee", "eve"]
-
-
-async def shout(argument):
-    return argument.upper()
+from scripnet.protocol.messages import Secret
 
 
-async def trade(folder, broker):
-    net, own = folder / "net", folder / "eve"
-    issue(net, NAMES, [2] * 5, 4, cards={"eve": keygen(own)[0]}, witnesses=NAMES[:4])
-    await join(own, net / "passes" / "eve.pass", None)
-    nodes = [Node(home, broker) for home in (*(net / "peers" / n for n in NAMES[:4]), own)]
-    ada, bob, cy, dee, eve = nodes
-    async with AsyncExitStack() as staying, AsyncExitStack() as leaving:
-
-        @bob.service("last")
-        async def last(argument):
-            await leaving.aclose()  # two witnesses of four are left, so the transfer cannot finish
-            return argument.upper()
-
-        for node in nodes:
-            node.service("shout")(shout)
-            await (leaving if node in (cy, dee) else staying).enter_async_context(node)
-        for client, server in [(ada, eve), (eve, cy), (cy, dee), (bob, ada), (eve, ada)]:
-            await client.request("shout", b"hi", peer=server.id)
-        with suppress(Pending):
-            await ada.request("last", b"left pending", peer=bob.id, timeout=3)
+async def live(net, scratch, broker):
+    """A history that leaves something in every kind of file, and unfinished where it can be."""
+    only = witness_names(4)
+    ada, bob, cy, dee = homes(net, [3, 1, 2, 2], 5, only=only, bytes_per_token=len(SONG) // 3)
+    first, *others = (net / "peers" / name for name in only)
+    (scratch / "song").write_bytes(SONG)
+    async with running([*others, cy, dee], broker) as (*witnesses, sharer, buyer):
+        async with running([first], broker) as (witness,):
+            async with running([ada, bob], broker) as (client, server):
+                with losing(server, Secret), suppress(Pending):
+                    await client.request("shout", b"left pending", peer=server.id, timeout=1)
+            await followed(await renew(net, broker), witness, *witnesses, sharer, buyer)
+            await sharer.share(scratch / "song")
+            with suppress(ScripnetError):  # two tokens, and three pieces
+                await buyer.fetch("song", scratch / "got", timeout=5)
+        await restore(first, broker)
+        async with running([first, ada], broker):
+            await command(net, broker, "--yes", first="Desk.commit = lambda *_: os._exit(1)")
 
 
 def freeze(folder):
-    folder.mkdir()
-    with embedded_broker() as broker:
-        asyncio.run(trade(folder, broker))
+    folder.mkdir(exist_ok=True)
+    with embedded_broker() as broker, tempfile.TemporaryDirectory() as scratch:
+        asyncio.run(live(folder / "net", Path(scratch), broker))
     for wallet in folder.rglob("wallet.db"):
         with closing(sqlite3.connect(wallet)) as db:
             db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
     for lock in list(folder.rglob("*lock")):
         lock.unlink()
+    for cache in list(folder.rglob("index")):
+        shutil.rmtree(cache)
     for name, values in [
         ("records.json", {name: encode(record) for name, record in RECORDS.items()}),
         ("derived.json", DERIVED),
     ]:
-        text = json.dumps({name: value.hex() for name, value in values.items()}, indent=1)
-        (folder / name).write_text(text + "\n")
+        earlier = (file for file in folder.parent.glob(f"v*/{name}") if file.parent != folder)
+        known = {key for file in earlier for key in json.loads(file.read_text())}
+        if new := {key: value.hex() for key, value in values.items() if key not in known}:
+            (folder / name).write_text(json.dumps(new, indent=1) + "\n")
     sums = [
         f"{hashlib.sha256(file.read_bytes()).hexdigest()}  {file.relative_to(folder).as_posix()}\n"
         for file in sorted(folder.rglob("*"))

@@ -134,6 +134,8 @@ RECORDS = {
     )
 }
 
+SONG = b"la la la, " * 30 + b"di di di, " * 30 + b"do do do. " * 30  # the shared file of v2
+
 DERIVED = {
     "network id": network.id,
     "signed bytes of the Charter": signed_bytes(b"", charter),

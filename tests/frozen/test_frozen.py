@@ -42,9 +42,10 @@ def counts(copy):
     return found.issued, found.held, found.pending
 
 
-def test_the_samples_are_as_they_were_frozen():
-    sums = dict(line.split("  ")[::-1] for line in (V1 / "SHA256SUMS").read_text().splitlines())
-    assert {name: hashlib.sha256((V1 / name).read_bytes()).hexdigest() for name in sums} == sums
+@pytest.mark.parametrize("folder", sorted(V1.parent.glob("v[0-9]*")), ids=lambda it: it.name)
+def test_the_samples_are_as_they_were_frozen(folder):
+    sums = dict(line.split("  ")[::-1] for line in (folder / "SHA256SUMS").read_text().splitlines())
+    assert {name: hashlib.sha256((folder / name).read_bytes()).hexdigest() for name in sums} == sums
 
 
 def test_every_record_has_a_sample():

@@ -1,0 +1,43 @@
+"""`scripnet renew` in a process of its own."""
+
+import asyncio
+import json
+import subprocess
+import sys
+
+from kit.networks import parts, until
+
+# A member that is away is waited for briefly, as nothing here is on a slow line.
+IMPATIENT = """
+from scripnet.cli import app, renew
+from scripnet.designer.desk import Desk
+from scripnet.node.renewing import inquiry
+import os
+inquiry.SILENCE, renew.LINGER = 1.5, 3
+{}
+app.main()
+"""
+
+
+async def command(net, broker, *options, typed="", first=""):
+    words = [sys.executable, "-c", IMPATIENT.format(first), "renew", net, "--broker", broker]
+    run = subprocess.run
+    return await asyncio.to_thread(
+        run, [*words, *options], input=typed, capture_output=True, text=True
+    )
+
+
+async def renew(net, broker, *options, roster=None):
+    if roster:
+        (file := net.parent / "roster.csv").write_text(roster)
+        options = (*options, "--roster", file)
+    done = await command(net, broker, "--yes", "--json", *options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+async def followed(report, *nodes):
+    def there(node):
+        return parts(node).post.network.id.hex() == report["network"] and not node._tenure._moving
+
+    await until(lambda: all(map(there, nodes)))
