@@ -7,9 +7,9 @@ import sys
 import time
 
 
-def cost_of(*arguments):
+def cost_of(*arguments, python=sys.executable):
     """Its seconds, seconds of CPU, peak megabytes, and the JSON that it printed."""
-    line = [sys.executable, "-m", "scripnet.cli", *arguments]
+    line = [python, "-P", "-m", "scripnet.cli", *arguments]
     began = time.perf_counter()
     with subprocess.Popen(line, stdout=subprocess.PIPE) as process:
         output = process.stdout.read()

@@ -40,29 +40,32 @@ async def pair(url, folder):
     return wallets
 
 
-async def measure(pairs, transfers):
-    times, turns = [], iter(range(transfers))
+async def measure(pairs, under_way, transfers):
+    """A pair that fails may have lost its sat, so it is dropped."""
+    times, turns, before = [], iter(range(transfers)), len(pairs)
 
     async def keep_passing(wallets):
-        for _ in turns:
-            times.append(await transfer(*wallets))
-            wallets.reverse()
+        try:
+            for _ in turns:
+                times.append(await transfer(*wallets))
+                wallets.reverse()
+        except Exception:
+            pairs.remove(wallets)
 
     began = time.perf_counter()
-    outcomes = await asyncio.gather(*map(keep_passing, pairs), return_exceptions=True)
-    errors = [repr(each) for each in outcomes if each]
+    await asyncio.gather(*map(keep_passing, pairs[:under_way]))
     rate = len(times) / (time.perf_counter() - began)
-    return {"rate": rate, "median": statistics.median(times or [0]), "errors": errors}
+    return {"rate": rate, "median": statistics.median(times), "failed": before - len(pairs)}
 
 
 async def obey(url, folder):
     pairs = []
     for line in sys.stdin:
         transfers, under_way = map(int, line.split())
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(None):  # each new wallet says so
             while len(pairs) < under_way:
                 pairs.append(await pair(url, folder))
-            figures = await measure(pairs[:under_way], transfers)
+            figures = await measure(pairs, under_way, transfers)
         print(json.dumps(figures), flush=True)
 
 
@@ -72,7 +75,7 @@ def main(folder):
     os.chdir(folder)  # it would read a .env file from here
     os.environ.update(
         CASHU_DIR=folder,
-        LOG_LEVEL="ERROR",
+        LOG_LEVEL="CRITICAL",
         MINT_DATABASE=f"{folder}/mint",
         MINT_LISTEN_HOST="127.0.0.1",
         MINT_LISTEN_PORT=str(port),
@@ -85,7 +88,9 @@ def main(folder):
     from loguru import logger
 
     logger.remove()
-    with subprocess.Popen([sys.executable, "-m", "cashu.mint"], stdout=sys.stderr) as mint:
+    with subprocess.Popen(
+        [sys.executable, "-m", "cashu.mint"], stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL
+    ) as mint:
         try:
             while mint.poll() is None:
                 with socket.socket() as probe:

@@ -4,6 +4,7 @@ import json
 import statistics
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 from floor import unit_costs
@@ -12,7 +13,8 @@ from rig import rig
 from scripnet.cli.output import table
 
 PEERS, REPEATS = 8, 3
-LOADS = {1: 300, 16: 2000, 128: 4000}  # trades under way at once: trades a run
+# Trades under way at once: how many a run has, for us and for Nutshell.
+LOADS = {1: (300, 20), 4: (600, 40), 16: (1500, 64), 128: (3000, 128)}
 
 
 def median_of(runs):
@@ -23,28 +25,40 @@ def median_of(runs):
     }
 
 
+@contextmanager
 def nutshell(python):
+    """Gives a function like `Rig.run`."""
     command = [Path(python).absolute(), Path(__file__).with_name("nutshell.py")]
-    done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stderr)
-    return json.loads(done.stdout)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, text=True, **pipes) as process:
+
+        def run(transfers, under_way):
+            print(transfers, under_way, file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline() or sys.exit("Nutshell stopped"))
+
+        yield run
+
+
+def measure(python):
+    """The two take turns, since a machine's speed drifts."""
+    ours, theirs, units = [], [], []
+    with rig(PEERS) as network, nutshell(python) as mint:
+        for load, (trades, transfers) in LOADS.items():
+            print(f"{load} under way", file=sys.stderr)
+            runs = [(mint(transfers, load), network.run(trades, load)) for _ in range(REPEATS)]
+            theirs.append(median_of([run for run, _ in runs]))
+            ours.append(median_of([run for _, run in runs]))
+            units.append(unit_costs(network.broker))
+    return ours, theirs, median_of(units)
 
 
 def main(python):
-    with rig(PEERS) as network:
-        loads = [
-            median_of([network.run(trades, load) for _ in range(REPEATS)])
-            for load, trades in LOADS.items()
-        ]
-        units = median_of([unit_costs(network.broker) for _ in range(REPEATS)])
-    theirs = median_of([nutshell(python) for _ in range(REPEATS)])
+    ours, theirs, units = measure(python)
     slower = units.pop("messages by aiomqtt")
-    for load in loads:
+    for load in ours:
         load["floor"] = sum(load[part] * cost for part, cost in units.items())
-        load["aiomqtt"] = load["floor"] + load["messages"] * (slower - units["messages"])
 
-    def row(label, key, scale=1, digits=1):
+    def row(label, key, scale=1, digits=1, loads=ours):
         return [label, *(f"{load[key] * scale:,.{digits}f}" for load in loads)]
 
     table(
@@ -55,22 +69,20 @@ def main(python):
             row("99th percentile ms", "p99", 1000),
             row("CPU ms a trade", "cpu", 1000),
             row("floor ms for that work", "floor", 1000),
-            row("the same with aiomqtt", "aiomqtt", 1000),
             row("bytes", "bytes", digits=0),
             *(row(part, part) for part in units),
+            row("Nutshell: a second", "rate", loads=theirs),
+            row("Nutshell: median ms", "median", 1000, 0, theirs),
+            row("Nutshell: failed", "failed", digits=0, loads=theirs),
         ]
     )
-    alone, busy = loads[0], loads[-1]
+    best, their_best = (max(loads, key=lambda load: load["rate"]) for loads in (ours, theirs))
     print("\nBare µs of CPU:", ", ".join(f"{k} {1e6 * v:.0f}" for k, v in units.items()))
     print(f"A message by aiomqtt: {1e6 * slower:.0f} µs.")
-    print(f"Nutshell: {theirs['rate']:.1f} a second, {1000 * theirs['median']:.0f} ms alone.")
-    print("It has a central mint and blind signatures; we have four witnesses and a fair exchange.")
-    print(f"Throughput: {busy['rate'] / theirs['rate']:.1f} times Nutshell's.")
-    print(f"One trade alone: 1/{theirs['median'] / alone['median']:.1f} of Nutshell's time.")
-    print(
-        f"CPU a trade, running freely: {busy['cpu'] / alone['floor']:.2f} times the floor of one "
-        f"trade, {busy['cpu'] / busy['floor']:.2f} times that of the batched work."
-    )
+    print("Nutshell has a central mint and blind signatures; we, witnesses and a fair exchange.")
+    print(f"Best throughput: {best['rate'] / their_best['rate']:.1f} times Nutshell's best.")
+    print(f"One trade alone: 1/{theirs[0]['median'] / ours[0]['median']:.1f} of Nutshell's time.")
+    print(f"CPU a trade at our best: {best['cpu'] / best['floor']:.2f} times its floor.")
 
 
 if __name__ == "__main__":
