@@ -10,7 +10,7 @@ from scripnet.protocol.errors import BadInput
 
 @dataclass(frozen=True)
 class Demand:
-    """A request from a member with a valid token, as a strategy sees it."""
+    """A request from a member that shows a token, as a strategy sees it."""
 
     peer: str  # the id of the member that asks
     peer_name: str

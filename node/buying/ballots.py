@@ -50,9 +50,10 @@ async def certify(post: Post, token: Token, transfer: Transfer) -> Token:
 
 
 def _cheapest_first(post: Post, token: Token, transfer: Transfer) -> list[bytes]:
-    """Those online; of them, first those who have the fewest of the token's votes to verify.
+    """Those online; of them, first those whose votes add the fewest verifications.
 
-    Its last payer, its owner and the server have seen them all, and a voter knows its own.
+    The token's owner and its last payer have verified it, the server need not verify its own new
+    vote, and each of the last voters knows its old one.
     """
     committee = post.network.committee(token.serial)
     parties = post.me, token.transfer.payer, transfer.owner

@@ -120,10 +120,11 @@ class Server:
             return "service"
         if token.owner != client or token.hop <= self._keeper.wallet.last_hop(token.serial):
             return "token"
-        try:
-            check_token(self._network, token)
-        except Invalid:
-            return "token"
+        if not self._open.takes_on_trust(client):
+            try:
+                check_token(self._network, token)
+            except Invalid:
+                return "token"
         for sale in self._open:
             if sale.serial == token.serial and sale.client == client:
                 self._close(sale)  # one token backs one offer, so the client has left that one

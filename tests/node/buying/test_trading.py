@@ -2,6 +2,7 @@ import asyncio
 import shutil
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 from msgspec.structs import replace
@@ -21,10 +22,11 @@ from scripnet.node import (
     Unreachable,
 )
 from scripnet.node.storage.home import Home
-from scripnet.protocol.encoding import encode
+from scripnet.protocol import tokens
+from scripnet.protocol.encoding import digest, encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Ask, Offered, Payment, Refusal, Standing, Stored, Voted
-from scripnet.protocol.tokens import check_token, sign_transfer
+from scripnet.protocol.tokens import Token, check_token, sign_transfer
 
 
 async def test_one_service_moves_one_token(tmp_path, broker):
@@ -95,6 +97,58 @@ async def test_forged_borrowed_and_foreign_tokens_are_refused(tmp_path, broker):
         for token in bad:
             assert await ask_for_offer(ada, bob, token) == Refusal("token")
         assert isinstance(await ask_for_offer(ada, bob, own), Offered)
+
+
+async def test_a_payment_buys_one_request_on_trust_and_a_forgery_buys_no_result(tmp_path, broker):
+    async with running(homes(tmp_path, [2, 0, 0, 0], 3), broker) as (ada, bob, *_):
+        await ada.request("shout", peer=bob.id)
+        post, own = parts(ada).post, a_token(ada)
+        forged = replace(own, transfer=replace(own.transfer, serial=99))
+        offer = (await ask_for_offer(ada, bob, forged)).offer
+        assert await ask_for_offer(ada, bob, forged) == Refusal("token")
+        transfer = sign_transfer(
+            post.network, post.keyring.identity, forged, key(bob), digest(offer)
+        )
+        with pytest.raises(Invalid):
+            parts(bob).witness.entry_for(forged)
+        with pytest.raises(Invalid):
+            parts(bob).server.on_payment(key(ada), bytes(12), Payment(Token(transfer, ()), offer))
+        assert bob.holding == 1
+
+
+async def test_a_voter_for_the_last_hop_still_verifies_its_fellows_votes(tmp_path, broker):
+    """What it stores is the proof from which a payee is restored, and a payer gets its receipt."""
+    async with running(homes(tmp_path, [1, 0, 0, 0, 0], 3, witnesses=NAMES[:4]), broker) as nodes:
+        ada, *_, eve = nodes
+        await ada.request("shout", peer=eve.id)
+        token = a_token(eve)
+        seats = parts(eve).post.network.committee(token.serial)
+        for vote in token.votes:
+            (voter,) = (node for node in nodes if key(node) == seats[vote.seat])
+            for other in set(token.votes) - {vote}:
+                votes = [
+                    replace(v, signature=vote.signature) if v == other else v for v in token.votes
+                ]
+                with pytest.raises(Invalid, match="forged"):
+                    parts(voter).witness.entry_for(replace(token, votes=tuple(votes)))
+
+
+async def test_no_member_verifies_a_vote_that_it_knows(tmp_path, broker, monkeypatch):
+    monkeypatch.setattr("scripnet.node.buying.ballots.HEDGE", 60)
+    async with running(homes(tmp_path, [1, 0, 0, 0], 3), broker) as (ada, bob, *_):
+        await until(lambda: len(parts(ada).post.online) == len(parts(bob).post.online) == 4)
+        await ada.request("shout", peer=bob.id)
+        await bob.request("shout", peer=ada.id)
+        verified, verify = Counter(), tokens.verifies
+
+        def counted(*signed):
+            verified[signed] += 1
+            return verify(*signed)
+
+        monkeypatch.setattr(tokens, "verifies", counted)
+        await ada.request("shout", peer=bob.id)
+        # Both parties vote. Each verifies two new votes, and the third voter two old ones.
+        assert sorted(verified.values()) == [1, 1, 1, 1, 2]
 
 
 async def test_replayed_token_buys_nothing_and_revives_nothing(tmp_path, broker):
