@@ -1,6 +1,8 @@
 """A member's answer to the designer: all that it knows of the tokens, and at a closing its last."""
 
+from bisect import bisect
 from collections import defaultdict
+from itertools import accumulate
 
 from scripnet.node.messaging.post import ROOM, Post
 from scripnet.node.storage.wallet import BEHIND, OVERLOOKED, UNHEARD, Wallet
@@ -13,7 +15,6 @@ from scripnet.protocol.renewal import Overlooked, closing
 from scripnet.protocol.voting import Entry
 
 PAGE = 200  # votes read for one answer
-PER_TOKEN = 64  # entries, so that one token's always fit in a packet
 CHEATS = 256
 
 
@@ -41,10 +42,12 @@ class Accounts:
         page: list[Entry | Overlooked] = []
         size = 0
         for serial, items in sorted(known.items()):
-            if page and (size := size + len(encode(items[:PER_TOKEN]))) > ROOM // 2:
+            ends = list(accumulate(len(encode(item)) for item in items))
+            if page and size + ends[-1] > ROOM // 2:
                 more = serial
                 break
-            page += items[:PER_TOKEN]
+            page += items[: bisect(ends, ROOM // 2)]  # one token's receipts may pass a packet
+            size += ends[-1]
         return Account(
             entries=tuple(item for item in page if isinstance(item, Entry)),
             overlooked=tuple(item for item in page if isinstance(item, Overlooked)),

@@ -4,11 +4,13 @@ from contextlib import ExitStack
 
 from kit.networks import a_token, ask, homes, key, parts, running, until
 from scripnet.node.buying import client
+from scripnet.node.messaging.post import ROOM
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.wallet import Purchase
 from scripnet.node.witnessing import recovery, witness
+from scripnet.protocol.encoding import encode
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.messages import Ask, Check, Findings, Hello, Standing, Survey, Voted
+from scripnet.protocol.messages import Ask, Check, Findings, Hello, Inquire, Standing, Survey, Voted
 from scripnet.protocol.tokens import Token, Vote, cast_vote, sign_transfer
 from scripnet.protocol.voting import Entry
 
@@ -148,3 +150,17 @@ async def test_made_up_keys_leave_a_bounded_number_of_receipts(tmp_path, broker,
             assert isinstance(await ask(ada, dee, questions[3]), Voted)  # no first vote
             assert len(parts(dee).wallet.receipts) == 2
             assert isinstance(await ask(bob, dee, questions[4]), Voted)
+
+
+async def test_an_account_fits_a_packet_however_large_the_receipts(tmp_path, broker):
+    async with running(homes(tmp_path, [2, 0], 3), broker) as (ada, _):
+        wallet, designer = parts(ada).wallet, parts(ada).post.network.charter.designer
+        votes = tuple(Vote(seat, bytes(64)) for seat in range(43))  # a quorum of 64
+        for serial, token in wallet.tokens.items():
+            for payer in range(100):
+                receipt = Token(token.transfer, votes)
+                wallet.receipts.put(serial.to_bytes(8) + payer.to_bytes(32), receipt)
+        for serial, more in ((0, 1), (1, None)):
+            account = parts(ada).accounts._on_inquire(designer, bytes(12), Inquire(None, serial))
+            assert (account.entries[0], account.more) == (Entry(wallet.tokens[serial]), more)
+            assert len(encode(account)) < ROOM
