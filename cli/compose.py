@@ -2,7 +2,7 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -13,23 +13,15 @@ from scripnet.cli.output import Json, count, emit, note, say
 from scripnet.cli.stopping import interruptible
 
 
+@options.takes(options.protocol_options)
 def compose(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project's folder.")],
     peers: Annotated[int, typer.Option(metavar="N", help="How many peers.")] = 8,
     witnesses: Witnesses = 0,
     app: App = None,
-    ratio: options.Ratio = None,
-    beta: options.Beta = None,
-    rho: options.Rho = 0.5,
-    method: options.Method = None,
-    margin: options.Margin = None,
-    supply: options.Supply = None,
-    threshold: options.Threshold = None,
-    spread: options.Spread = None,
-    tries: options.Tries = None,
-    fallback: options.Fallback = False,
     force: Annotated[bool, typer.Option("--force", help="Replace an earlier project.")] = False,
     json: Json = False,
+    **protocol: Any,
 ) -> None:
     """Write a Compose project: a container for each peer, a broker and the live page.
 
@@ -40,19 +32,7 @@ def compose(
 
     project.require_room(folder, force)
     packed = None if app is None else bundle.pack(check(app), note)
-    terms = options.protocol(
-        peers,
-        ratio=ratio,
-        beta=beta,
-        rho=rho,
-        method=method,
-        margin=margin,
-        supply=supply,
-        threshold=threshold,
-        spread=spread,
-        tries=tries,
-        fallback=fallback,
-    )
+    terms, rho = options.protocol(peers, **protocol), protocol["rho"]
     with interruptible():
         project.write_project(folder, peers, terms, rho, packed, force, note, witnesses)
     if json:
