@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from scripnet.cli import (
+from scripnet.cli.commands import (
     audit,
     community,
     compose,
@@ -26,7 +26,7 @@ from scripnet.cli import (
     sweep,
     watch,
 )
-from scripnet.cli.output import complain, pipe_closed, say
+from scripnet.cli.telling.output import complain, pipe_closed, say
 from scripnet.cli.usage import Command, refuse_stray_urls
 from scripnet.protocol.errors import BadInput, ScripnetError
 

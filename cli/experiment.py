@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scripnet.cli import options, rosters, traces
-from scripnet.cli.audit import show_audit
-from scripnet.cli.measurement import show
-from scripnet.cli.output import emit, note, progress, say
+from scripnet.cli.commands.audit import show_audit
+from scripnet.cli.telling.measurement import show
+from scripnet.cli.telling.output import emit, note, progress, say
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from scripnet.cli.output import note, warn
+from scripnet.cli.telling.output import note, warn
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from scripnet.designer import Environment, Ranges
-    from scripnet.designer.terms import Terms
+    from scripnet.designer.choosing.terms import Terms
 
 C = TypeVar("C", bound=Callable[..., None])
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli.measurement import show_endings
-from scripnet.cli.output import count, say, table
+from scripnet.cli.telling.measurement import show_endings
+from scripnet.cli.telling.output import count, say, table
 
 if TYPE_CHECKING:
     from scripnet.lab.traces.result import Replayed

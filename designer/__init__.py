@@ -3,14 +3,14 @@
 Only the names listed here are public.
 """
 
-from scripnet.designer.environment import Environment, Ranges
-from scripnet.designer.equilibrium import Plan
+from scripnet.designer.choosing.hedge import Hedge, hedge
+from scripnet.designer.choosing.plans import check, design
+from scripnet.designer.choosing.search import NoEquilibrium
+from scripnet.designer.choosing.unequal import SpreadPlan
 from scripnet.designer.founding import Issued, issue
-from scripnet.designer.hedge import Hedge, hedge
-from scripnet.designer.plans import check, design
-from scripnet.designer.search import NoEquilibrium
-from scripnet.designer.supply import Equilibrium, collapse_ratio, equilibria
-from scripnet.designer.unequal import SpreadPlan
+from scripnet.designer.model.environment import Environment, Ranges
+from scripnet.designer.model.equilibrium import Plan
+from scripnet.designer.model.supply import Equilibrium, collapse_ratio, equilibria
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 __all__ = [

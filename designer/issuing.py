@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from scripnet.designer import disk
-from scripnet.designer.environment import Environment, require_network, require_whole
 from scripnet.designer.members import Member, Taken, deliver, enrol, register_order, write
+from scripnet.designer.model.environment import Environment, require_network, require_whole
 from scripnet.protocol import documents, limits
 from scripnet.protocol.allotments import allot
 from scripnet.protocol.cards import PublicKeys

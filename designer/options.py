@@ -11,7 +11,9 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from scripnet.designer.environment import (
+from scripnet.designer.choosing.search import Method
+from scripnet.designer.choosing.terms import Terms, designed_terms, given_terms
+from scripnet.designer.model.environment import (
     Environment,
     Ranges,
     require_rho,
@@ -19,8 +21,6 @@ from scripnet.designer.environment import (
     require_tries,
 )
 from scripnet.designer.roster import Roster, read_roster
-from scripnet.designer.search import Method
-from scripnet.designer.terms import Terms, designed_terms, given_terms
 from scripnet.protocol.errors import BadInput
 
 PEERS = 16

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Unpack
 
 from scripnet.designer import options
-from scripnet.designer.environment import require_whole
+from scripnet.designer.model.environment import require_whole
 from scripnet.designer.options import ProtocolOptions
 from scripnet.lab.interrupting import interruptible
 from scripnet.lab.reporting import drawing, sweep_plot

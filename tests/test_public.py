@@ -213,7 +213,10 @@ def report(broker):
         ask(f"join ada {network} {on}")
         ask(f"restore ada {on}")
         start(f"share net/peers/bob poems {on}")
-        with patch("scripnet.cli.files.log_warnings"), patch("scripnet.cli.watch.log_warnings"):
+        with (
+            patch("scripnet.cli.commands.files.log_warnings"),
+            patch("scripnet.cli.commands.watch.log_warnings"),
+        ):
             ask(f"get ada poem --timeout 60 {on}")
             while not ask(f"search ada {on}")["files"]:
                 pass
@@ -221,7 +224,7 @@ def report(broker):
                 pass
         ask(f"status ada {on}")
         ask(f"audit net {on}")
-        with patch("scripnet.cli.renew.log_warnings"):
+        with patch("scripnet.cli.commands.renew.log_warnings"):
             ask(f"renew net --yes {on}")
     ask("status ada")
     waiting = dataclasses.replace(read_status("ada"), results=[("00", "echo")])

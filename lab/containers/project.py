@@ -8,8 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from string import Template
 
+from scripnet.designer.choosing.terms import Terms
 from scripnet.designer.issuing import witness_names
-from scripnet.designer.terms import Terms
 from scripnet.lab.containers import image
 from scripnet.lab.containers.bundle import Bundle
 from scripnet.protocol.errors import BadInput

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scripnet.designer.formulas import Floats
+from scripnet.designer.model.formulas import Floats
 from scripnet.lab.measuring.interval import interval
 from scripnet.lab.scenario.matching import Ints, Scenario
 

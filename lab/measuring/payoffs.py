@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer.equilibrium import steady_state
-from scripnet.designer.formulas import Floats
+from scripnet.designer.model.equilibrium import steady_state
+from scripnet.designer.model.formulas import Floats
 from scripnet.lab.measuring import possible
 from scripnet.lab.scenario.matching import Ints, Scenario
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, conduct

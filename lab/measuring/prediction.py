@@ -1,8 +1,8 @@
 """What the model expects of a scenario's peers, if they comply."""
 
-from scripnet.designer import equilibrium, finite
-from scripnet.designer.formulas import Floats
-from scripnet.designer.spread import finite_efficiency_unequal
+from scripnet.designer.model import equilibrium, finite
+from scripnet.designer.model.formulas import Floats
+from scripnet.designer.model.spread import finite_efficiency_unequal
 from scripnet.lab.scenario.matching import Scenario
 
 

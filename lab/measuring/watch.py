@@ -13,10 +13,10 @@ from typing import Any
 
 from msgspec.structs import asdict, astuple
 
-from scripnet.designer.environment import Environment
-from scripnet.designer.equilibrium import efficiency
-from scripnet.designer.finite import finite_efficiency
-from scripnet.designer.spread import outcome
+from scripnet.designer.model.environment import Environment
+from scripnet.designer.model.equilibrium import efficiency
+from scripnet.designer.model.finite import finite_efficiency
+from scripnet.designer.model.spread import outcome
 from scripnet.node.errors import HomeError
 from scripnet.node.finding.attendance import Attendance, attendance
 from scripnet.node.finding.roll import AGAIN, Roll

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scripnet.designer import Environment, NoEquilibrium, check, design, equilibria
-from scripnet.designer.formulas import Floats
+from scripnet.designer.model.formulas import Floats
 from scripnet.lab.reporting import drawing
 from scripnet.lab.reporting.drawing import BLUE, GREY, RED
 from scripnet.protocol.errors import BadInput

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scripnet.designer.formulas import Floats
+from scripnet.designer.model.formulas import Floats
 from scripnet.lab.reporting import drawing
 from scripnet.lab.simulation.sweep import WHOLE, Row, Setting
 

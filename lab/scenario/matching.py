@@ -10,18 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer import Environment
-from scripnet.designer.environment import (
+from scripnet.designer.issuing import witness_names
+from scripnet.designer.model.environment import (
     require_network,
     require_rho,
     require_spread,
     require_tries,
     require_whole,
 )
-from scripnet.designer.equilibrium import steady_state
-from scripnet.designer.finite import draw_holdings
-from scripnet.designer.issuing import witness_names
+from scripnet.designer.model.equilibrium import steady_state
+from scripnet.designer.model.finite import draw_holdings
+from scripnet.designer.model.spread import outcome
 from scripnet.designer.risk import require_uptime
-from scripnet.designer.spread import outcome
 from scripnet.lab.scenario.mix import Mix
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, conduct
 from scripnet.lab.scenario.unequal import Population

@@ -7,8 +7,8 @@ independent holdings with one common tilt, each cut at its own ceiling, given th
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer import formulas
-from scripnet.designer.formulas import Floats
+from scripnet.designer.model import formulas
+from scripnet.designer.model.formulas import Floats
 
 Ints = NDArray[np.int64]
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer import formulas
+from scripnet.designer.model import formulas
 from scripnet.lab.scenario.matching import Ints, Scenario
 
 Flags = NDArray[np.bool_]

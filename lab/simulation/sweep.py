@@ -11,12 +11,12 @@ import numpy as np
 
 from scripnet import designer
 from scripnet.designer import Environment, NoEquilibrium
-from scripnet.designer import environment as limits
-from scripnet.designer.equilibrium import efficiency
-from scripnet.designer.finite import finite_efficiency
+from scripnet.designer.choosing.search import Method, require_margin, whole_tokens
+from scripnet.designer.choosing.unequal import cliff, judge
+from scripnet.designer.model import environment as limits
+from scripnet.designer.model.equilibrium import efficiency
+from scripnet.designer.model.finite import finite_efficiency
 from scripnet.designer.options import number, span
-from scripnet.designer.search import Method, require_margin, whole_tokens
-from scripnet.designer.unequal import cliff, judge
 from scripnet.lab.scenario.matching import Scenario, require_mix
 from scripnet.lab.scenario.mix import Mix, parse_mix
 from scripnet.lab.simulation.engine import simulate

@@ -10,8 +10,8 @@ import pytest
 
 from kit.brokers import mosquitto
 from kit.networks import homes, parts, running, until
-from scripnet.designer import renewing
-from scripnet.designer.intent import Wishes
+from scripnet.designer.renewal import renewing
+from scripnet.designer.renewal.intent import Wishes
 from scripnet.lab.live.member import echo_node
 from scripnet.lab.measuring.witnessed import Votes, audit_witnesses, tally
 from scripnet.lab.watching.serving import serving

@@ -6,7 +6,7 @@ import pytest
 from typer.main import get_command
 
 from scripnet.cli.app import app
-from scripnet.cli.pace import Pace
+from scripnet.cli.telling.pace import Pace
 
 TERMS = "--supply 2 --threshold 3"
 TYPED = [

@@ -49,6 +49,6 @@ def test_watch_shows_members_who_ask_and_report(tmp_path, mosquitto_url, monkeyp
     ],
 )
 def test_bad_input_is_named(arguments, cause, monkeypatch):
-    monkeypatch.setattr("scripnet.cli.watch.log_warnings", lambda: None)
+    monkeypatch.setattr("scripnet.cli.commands.watch.log_warnings", lambda: None)
     error = CliRunner().invoke(app, arguments).exception
     assert isinstance(error, BadInput) and cause in str(error) and "hunter" not in str(error)

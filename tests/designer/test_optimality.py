@@ -14,10 +14,10 @@ from scripnet.designer import (
     collapse_ratio,
     design,
     equilibria,
-    formulas,
     hedge,
 )
-from scripnet.designer.supply import BeyondLimit
+from scripnet.designer.model import formulas
+from scripnet.designer.model.supply import BeyondLimit
 
 pytestmark = pytest.mark.filterwarnings("error")
 

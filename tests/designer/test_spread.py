@@ -13,8 +13,8 @@ from scripnet.designer import (
     design,
     equilibria,
 )
-from scripnet.designer.spread import outcome
-from scripnet.designer.unequal import cliff
+from scripnet.designer.choosing.unequal import cliff
+from scripnet.designer.model.spread import outcome
 
 
 @pytest.mark.parametrize(

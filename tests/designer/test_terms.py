@@ -8,8 +8,8 @@ import pytest
 from typer import Typer
 from typer.testing import CliRunner
 
-from scripnet.cli import design as commands
 from scripnet.cli import options as cli
+from scripnet.cli.commands import design as commands
 from scripnet.designer import BadInput
 from scripnet.designer.options import ScripnetWarning, protocol
 

@@ -4,9 +4,9 @@ import pytest
 
 from scripnet.designer import BadInput, issue, issuing
 from scripnet.designer.desk import at_desk
-from scripnet.designer.intent import Wishes, intend, seats_for
 from scripnet.designer.members import Member
-from scripnet.designer.succession import reckon, sign
+from scripnet.designer.renewal.intent import Wishes, intend, seats_for
+from scripnet.designer.renewal.succession import reckon, sign
 from scripnet.lab import simulate
 from scripnet.lab.containers.designer import Named, distribute
 from scripnet.lab.live.member import echo_node

@@ -9,7 +9,8 @@ from kit.networks import parts, until
 
 # A member that is away is waited for briefly, as nothing here is on a slow line.
 IMPATIENT = """
-from scripnet.cli import app, renew
+from scripnet.cli import app
+from scripnet.cli.commands import renew
 from scripnet.designer.desk import Desk
 from scripnet.node.renewing import inquiry
 import os

@@ -5,10 +5,10 @@ from contextlib import asynccontextmanager, suppress
 from unittest import mock
 
 from scripnet.designer import disk
-from scripnet.designer.intent import Wishes
 from scripnet.designer.members import Member as Listed
 from scripnet.designer.members import write
-from scripnet.designer.renewing import Hands, renew
+from scripnet.designer.renewal.intent import Wishes
+from scripnet.designer.renewal.renewing import Hands, renew
 from scripnet.node.errors import Unpaid
 from scripnet.node.renewing.inquiry import inquiring
 from scripnet.node.renewing.moving import move

@@ -5,7 +5,7 @@ import pytest
 
 from kit.closed_forms import marginal_values
 from scripnet.designer import Environment, check
-from scripnet.designer.equilibrium import steady_state
+from scripnet.designer.model.equilibrium import steady_state
 from scripnet.lab.measuring.payoffs import lone_value
 from scripnet.lab.reporting import wording
 from scripnet.lab.scenario.matching import Scenario, matches, start_holdings

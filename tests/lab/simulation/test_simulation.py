@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import chisquare
 
 from scripnet.designer import Environment
-from scripnet.designer.finite import draw_holdings
+from scripnet.designer.model.finite import draw_holdings
 from scripnet.lab.measuring.measure import Outcome, Recorder, Round
 from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
 from scripnet.lab.simulation.engine import simulate

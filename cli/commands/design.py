@@ -1,0 +1,130 @@
+"""`scripnet design` and `scripnet check`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from scripnet.cli import options
+from scripnet.cli.telling.advice import show_check, show_design, show_outlooks, show_spread
+from scripnet.cli.telling.output import Json, emit, note, say, warn
+from scripnet.protocol.errors import BadInput
+
+if TYPE_CHECKING:
+    from scripnet.designer import Environment, Ranges, SpreadPlan
+    from scripnet.designer.choosing.search import Method
+
+
+def design(
+    ratio: options.Ratio = None,
+    beta: options.Beta = None,
+    rho: options.Rho = 0.5,
+    method: options.Method = None,
+    margin: options.Margin = None,
+    peers: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Find a whole number of tokens for this many peers."),
+    ] = None,
+    spread: options.Spread = None,
+    tries: options.Tries = None,
+    json: Json = False,
+) -> None:
+    """Find the best token supply and serving threshold.
+
+    Needs -r and --beta, as in: scripnet design -r 5 --beta 0.95 --spread 0.1
+
+    Either may be a range, as in: scripnet design -r 4..6 --beta 0.94..0.96
+    """
+    from scripnet.designer.choosing.advice import advise
+    from scripnet.designer.choosing.caution import caution
+    from scripnet.designer.choosing.plans import spread_design
+    from scripnet.designer.options import spread_and_tries
+
+    community = options.community(ratio, beta, rho)
+    spread, tries = spread_and_tries({"spread": spread, "tries": tries})
+    how: Method = (method or options.Methods.optimal).value
+    if spread:
+        _report_spread(spread_design(community, how, margin, peers, spread, tries), True, json)
+        return
+    advice = advise(community, how, margin, peers, tries)
+    if json:
+        emit(advice.to_json())
+    else:
+        show_design(advice, margin, peers)
+    hedged = advice.fallback if not advice.plan.equilibrium else None
+    text, much_less = caution(advice.plan, hedged.worst_efficiency if hedged else None)
+    if json:
+        (warn if much_less else note)(text)
+    else:
+        say(f"Warning: {text}" if much_less else text)
+
+
+def check(
+    ratio: options.Ratio = None,
+    beta: options.Beta = None,
+    rho: options.Rho = 0.5,
+    supply: options.Supply = None,
+    threshold: options.Threshold = None,
+    spread: options.Spread = None,
+    tries: options.Tries = None,
+    json: Json = False,
+) -> None:
+    """Say whether selfish peers would follow a protocol.
+
+    Needs -r, --beta and --supply. With no --threshold, lists every equilibrium of that supply.
+    With --spread, says where peers settle when each keeps its own best threshold.
+    Exits 0 whichever the verdict.
+    """
+    from scripnet.designer import check
+    from scripnet.designer.choosing.advice import assess
+    from scripnet.designer.choosing.plans import spread_check
+    from scripnet.designer.options import spread_and_tries
+
+    community = options.community(ratio, beta, rho)
+    if supply is None:
+        raise BadInput(
+            "name the protocol to check, as in: --supply 3 --threshold 5. "
+            "A supply alone gives all its equilibria"
+        )
+    spread, tries = spread_and_tries({"spread": spread, "tries": tries})
+    if spread:
+        _report_spread(spread_check(community, supply, threshold, spread, tries), False, json)
+        return
+    if threshold is None:
+        _check_supply(community, supply, tries, json)
+        return
+    advice = assess(check(community, supply, threshold, tries=tries))
+    if json:
+        emit(advice.to_json())
+    else:
+        show_check(advice)
+
+
+def _report_spread(plan: SpreadPlan, designed: bool, json: bool) -> None:
+    from scripnet.designer.choosing.advice import SpreadAdvice
+
+    advice = SpreadAdvice.of(plan)
+    if json:
+        emit(advice.to_json())
+    else:
+        show_spread(advice, designed)
+
+
+def _check_supply(community: Environment | Ranges, supply: float, tries: int, json: bool) -> None:
+    from scripnet.designer import Environment
+    from scripnet.designer.choosing.advice import Outlook
+
+    if isinstance(community, Environment):
+        places = [community]
+    else:
+        places = [community.low, community.middle, community.high]
+    outlooks = [Outlook.of(place, supply, tries) for place in places]
+    if json:
+        reports = [outlook.to_json() for outlook in outlooks]
+        if len(reports) == 1:
+            emit(reports[0])
+        else:
+            emit(dict(zip(("low", "middle", "high"), reports, strict=True)))
+    else:
+        show_outlooks(outlooks)

@@ -1,0 +1,242 @@
+"""`scripnet share`, `search` and `get`."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from scripnet.cli import options
+from scripnet.cli.options import Broker, Home
+from scripnet.cli.sizes import parse_size
+from scripnet.cli.telling.output import (
+    NAMES_SHOWN,
+    Json,
+    as_meant,
+    count,
+    emit,
+    log_warnings,
+    note,
+    progress,
+    say,
+    table,
+    warn,
+)
+from scripnet.protocol.errors import BadInput
+
+if TYPE_CHECKING:
+    from scripnet.node import Progress
+    from scripnet.node.control.jobs import Job, News, Quoted
+
+Report = Annotated[
+    bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
+]
+
+
+def share(
+    home: Home,
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="DIR", help="The folders, or single files, to sell.")
+    ],
+    broker: Broker = None,
+    upload_limit: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SIZE",
+            help="The upload limit in bytes a second, not bits: 125kB fills a 1 Mbit/s line.",
+        ),
+    ] = None,
+    report: Report = False,
+    json: Json = False,
+) -> None:
+    """Sell files and folders, until Ctrl-C."""
+    from scripnet.node.control import jobs
+
+    limit = None if upload_limit is None else _rate(upload_limit)
+    reported = False
+
+    def show(news: News) -> None:
+        nonlocal reported
+        if isinstance(news, jobs.Earned):
+            note(f"Earned a token from {news.peer_name}; holding {news.holding}.")
+        elif isinstance(news, jobs.Sharing) and not reported:
+            reported = True
+            if (unread := news.unreadable) and not news.logged:
+                names = ", ".join(unread[:NAMES_SHOWN]) + ", ..." * (len(unread) > NAMES_SHOWN)
+                warn(f"cannot read {count(len(unread), 'path')}, so not shared: {names}")
+            if json:
+                emit({"shared": news.files, "holding": news.holding, "unreadable": unread})
+            else:
+                holding = count(news.holding, "token")
+                say(f"Sharing {count(news.files, 'file')}, holding {holding}. Ctrl-C stops it.")
+
+    job = jobs.Share([os.fsencode(path.absolute()) for path in dict.fromkeys(paths)], limit, report)
+    _perform(home, broker, job, show, "Hashing")
+
+
+def search(
+    home: Home,
+    query: Annotated[
+        str,
+        typer.Argument(metavar="QUERY", help="Words to find in file paths. By default, all files."),
+    ] = "",
+    broker: Broker = None,
+    limit: Annotated[int, typer.Option(metavar="N", help="The most files to list.")] = 100,
+    json: Json = False,
+) -> None:
+    """List the files that other members share. It costs nothing."""
+    import msgspec
+    from rich.filesize import decimal
+
+    from scripnet.node.control import jobs
+
+    def show(news: News) -> None:
+        assert isinstance(news, jobs.Found)
+        if json:
+            emit({"files": msgspec.to_builtins(news.files)})
+        elif not news.files:
+            say("No member online shares such a file.")
+        else:
+            rows = [(f.name, decimal(f.size), f.price, len(f.providers), f.id) for f in news.files]
+            table([("name", "size", "tokens", "providers", "id"), *rows], indent="")
+
+    if not _perform(home, broker, jobs.Search(_text(query), limit), show, "Searching"):
+        raise KeyboardInterrupt
+
+
+def get(
+    home: Home,
+    wanted: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="NAME_OR_ID",
+            help="A name from `search`, 8 or more digits of an id, or a folder ending in /.",
+        ),
+    ],
+    into: Annotated[Path, typer.Option(metavar="DIR", help="Where to save it.")] = Path(),
+    broker: Broker = None,
+    timeout: Annotated[float | None, options.TIMEOUT] = None,
+    report: Report = False,
+    json: Json = False,
+) -> None:
+    """Buy files and folders. If it is interrupted, run it again to resume."""
+    from scripnet.node.control import jobs
+
+    price = paid = 0
+
+    def moved(progress: Progress) -> None:
+        nonlocal paid
+        paid = progress.paid
+
+    def show(news: News) -> None:
+        nonlocal price
+        if isinstance(news, jobs.Quoted):
+            price = news.quote.price
+            if not json:
+                note(_quote(news))
+            return
+        assert isinstance(news, jobs.Saved)
+        if json:
+            saved = [{"path": os.fsdecode(p), "size": s, "files": n} for p, s, n in news.saved]
+            path = saved[0]["path"] if len(saved) == 1 else str(into.absolute())
+            size = sum(size for _, size, _ in news.saved)
+            emit(
+                {
+                    "path": path,
+                    "size": size,
+                    "holding": news.holding,
+                    "price": price,
+                    "saved": saved,
+                }
+            )
+            return
+        lines = []
+        for name, (place, size, files) in zip(wanted, news.saved, strict=True):
+            inside = f"{count(files, 'file')}, " if name.endswith("/") else ""
+            lines.append(f"Saved {_decoded(place)} ({inside}{count(size, 'byte')})")
+        say("\n".join(lines) + f"; holding {count(news.holding, 'token')}.")
+
+    job = jobs.Fetch(list(map(_text, wanted)), os.fsencode(into.absolute()), timeout, report)
+    if not _perform(home, broker, job, show, "Fetching", moved):
+        note("Interrupted." + " What was paid for is kept: run it again to go on." * bool(paid))
+        raise KeyboardInterrupt
+
+
+def _quote(news: Quoted) -> str:
+    from rich.filesize import decimal
+
+    quote = news.quote
+    if not quote.files:
+        return "It is all there already, so there is nothing to buy."
+    price = "at most " * quote.resumed + count(quote.price, "token")
+    files = f"{count(quote.files, 'file')} ({decimal(quote.size)})"
+    return f"Fetching {files} for {price}; holding {news.holding:,}."
+
+
+def _wait(progress: Progress) -> str:
+    if progress.waiting == "tokens":
+        return "Out of tokens. The download goes on as this member earns: share something."
+    return f"Waiting: {progress.why}."
+
+
+def _rate(text: str) -> int:
+    if re.search(r"(bits?|bps|[kKMG]b)(/s)?$", text.strip()):
+        raise BadInput(f"{text!r} reads as bits. The limit is in bytes: 1 Mbit/s is 125kB")
+    return parse_size(text.strip().removesuffix("/s"))
+
+
+def _perform(
+    home: Path,
+    broker: str | None,
+    job: Job,
+    show: Callable[[News], None],
+    label: str,
+    moved: Callable[[Progress], None] = lambda progress: None,
+) -> bool:
+    """False if a signal ended it."""
+    import asyncio
+
+    from scripnet.lab.live import process
+    from scripnet.node.control import hosting, jobs
+
+    advance, said = None, set[str]()
+
+    def tell(news: News) -> None:
+        nonlocal advance
+        if not isinstance(news, jobs.Moving):
+            bar.close()
+            advance = None
+            show(news)
+            return
+        advance = advance or bar.enter_context(progress(label, in_bytes=True))
+        advance(news.progress.done, news.progress.total)
+        moved(news.progress)
+        if news.progress.waiting and (cause := _wait(news.progress)) not in said:
+            said.add(cause)
+            note(cause)
+
+    log_warnings()
+    with ExitStack() as bar:
+        try:
+            process.run(process.until_signal(hosting.perform(home, broker, job, tell)))
+        except (asyncio.CancelledError, KeyboardInterrupt):
+            return False
+    return True
+
+
+def _text(argument: str) -> str:
+    return as_meant(_decoded(os.fsencode(argument))).encode(errors="replace").decode()
+
+
+def _decoded(name: bytes) -> str:
+    """As UTF-8, else as the locale spells, else as sharers read a name that is neither."""
+    for encoding in ("utf-8", sys.getfilesystemencoding()):
+        with suppress(UnicodeDecodeError):
+            return name.decode(encoding)
+    return name.decode(errors="replace")

@@ -1,0 +1,205 @@
+"""`scripnet run`, `status` and `restore`: one member at a time."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from scripnet.cli import options
+from scripnet.cli.options import Broker, Home
+from scripnet.cli.telling.output import Json, count, emit, log_warnings, note, say, table
+from scripnet.protocol.errors import BadInput
+
+App = Annotated[
+    Path | None,
+    typer.Option(
+        "--app", metavar="FILE", help="Run this Python file, which has `async def main(node)`."
+    ),
+]
+
+
+def run(
+    home: Home,
+    more: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="HOME", help="Further homes, to run in the same process."),
+    ] = None,
+    broker: Broker = None,
+    ask_every: Annotated[
+        float | None, options.seconds("Also ask a random member for `echo`, this often.")
+    ] = None,
+    tries: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="With --ask-every: ask up to this many members a request."),
+    ] = None,
+    threshold: Annotated[
+        int | None,
+        typer.Option(
+            metavar="K",
+            help="Serve while holding this many tokens or fewer, instead of the charter's "
+            "threshold. -1 never serves.",
+        ),
+    ] = None,
+    report: Annotated[
+        bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
+    ] = False,
+    app: App = None,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Log every trade, refusal and fraud.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Run members that witness and sell `echo`, or run an app, until Ctrl-C.
+
+    A member that only witnesses sells and buys nothing, whatever the options.
+    """
+    import asyncio
+    import re
+    import time
+    from collections.abc import AsyncIterator
+    from functools import partial
+
+    from scripnet.lab.apps import program
+    from scripnet.lab.live import member, process
+    from scripnet.node import Node
+    from scripnet.node.events import Event
+
+    if app and ask_every:
+        raise BadInput("an app makes its own requests: leave out --ask-every")
+    if tries is not None and ask_every is None:
+        raise BadInput("--tries is for the requests that --ask-every makes: give that too")
+    if tries is not None and tries < 1:
+        raise BadInput(f"--tries is a whole number of 1 or more, not {tries}")
+    if any(re.search(r"..:/|:.*@", str(each)) and not each.is_dir() for each in more or ()):
+        # Not quoted: it may hold a password.
+        raise BadInput("one of the homes looks like a broker's URL: give that with --broker")
+    homes = [each.absolute() if app else each for each in (home, *(more or ()))]  # an app may chdir
+    places = [each.resolve() for each in homes]
+    if twice := [each for at, each in enumerate(homes) if places[at] in places[:at]]:
+        raise BadInput(f"{twice[0]} is named twice, and a home has one node")
+    main = None if app is None else program.load(program.check(app))
+    make = Node if main else member.echo_node
+    nodes = {each: make(each, broker, threshold=threshold, report=report) for each in homes}
+    starting = set(nodes.values())
+    loggers: list[asyncio.Task[None]] = []  # the loop alone would not keep a task alive
+
+    async def log(who: str, events: AsyncIterator[Event]) -> None:
+        async for event in events:
+            note(f"{time.strftime('%H:%M:%S')} {who}{event}")
+
+    def ready(node: Node) -> None:
+        if verbose:
+            loggers.append(asyncio.create_task(log(f"{node.name}: " * bool(more), node.events())))
+        starting.remove(node)
+        if json:
+            if not starting:
+                each = [{"name": n.name, "id": n.id, "holding": n.holding} for n in nodes.values()]
+                emit({"members": each} if more else each[0])
+        elif node._home.grant.witness_only:
+            say(f"{node.name} is running, and only witnesses. Ctrl-C stops it.")
+        else:
+            say(f"{node.name} is running with {count(node.holding, 'token')}. Ctrl-C stops it.")
+
+    async def serve(home: Path, node: Node) -> None:
+        if main and not node._home.grant.witness_only:
+            await program.serve(main, node, home, ready)
+        else:
+            await member.serve(node, home, ready, ask_every, tries or 1)
+
+    log_warnings()
+    serving = member.together({each: partial(serve, each, node) for each, node in nodes.items()})
+    with suppress(asyncio.CancelledError, KeyboardInterrupt):
+        process.run(process.until_signal(serving))
+
+
+def status(
+    home: Home,
+    broker: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL",
+            help="Ask this broker which witnesses are away. Without it, a running node tells.",
+        ),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Show what a member holds, and which witnesses are away. Its node may be running."""
+    from scripnet.node.membership.status import read_status
+
+    if broker is None:
+        found = read_status(home)
+    else:
+        from scripnet.lab.live import process
+        from scripnet.node.membership.muster import muster
+
+        found = read_status(home, lambda network: process.run(muster(network, broker)))
+    report = found.to_json()
+    if json:
+        emit(report)
+        return
+    serving = "yes" if report["serving"] else "no"
+    why = f"it serves while holding {found.threshold} or fewer"
+    table(
+        [
+            ("name", found.name),
+            ("id", found.id),
+            ("network", found.network),
+            ("holding", count(len(found.held), "token")),
+            ("serving", f"{serving}: {'the network is closed' if found.closed else why}"),
+            ("witness", "yes" if found.witness else "no"),
+            ("pending", count(len(found.paying), "payment")),
+            ("uncollected", count(found.uncollected, "result")),
+        ],
+        indent="",
+    )
+    table(found.results)
+    if found.closed:
+        say("The designer has closed the network. No token moves until this member's node has")
+        say("followed it to its successor, which it does by itself while it runs.")
+    elif found.attendance:
+        say(str(found.attendance))
+    else:
+        say("Which witnesses are away is not known: run this member's node, or give --broker URL.")
+    _say_votes_held_back(found.awaited, found.doubtful)
+
+
+def restore(
+    home: Home,
+    broker: Broker = None,
+    timeout: Annotated[float, options.TIMEOUT] = 60,
+    json: Json = False,
+) -> None:
+    """Rebuild a lost, damaged or old wallet from the witnesses. It needs only the key and pass."""
+    from dataclasses import asdict
+
+    from scripnet.lab.live import process
+    from scripnet.node.membership import restore as restoring
+
+    url = options.broker_url(broker)
+    found = process.run(restoring.restore(home, url, timeout))
+    if json:
+        emit(asdict(found))
+        return
+    votes = f", and a witness's votes on {count(found.votes, 'token')}" if found.votes else ""
+    say(f"Restored: the wallet holds {count(found.holding, 'token')}{votes}.")
+    if found.kept:
+        say(f"The damaged wallet is kept in {found.kept}.")
+    if found.unheard:
+        say(f"No answer from {', '.join(found.unheard)}. The node asks again whenever it runs.")
+    _say_votes_held_back(found.awaited, found.doubtful)
+
+
+def _say_votes_held_back(awaited: list[str], doubtful: int | None) -> None:
+    if awaited:
+        say(
+            f"This witness does not vote yet on tokens that it shares with {', '.join(awaited)}: "
+            "it may have forgotten votes, and waits to hear from them."
+        )
+    if doubtful is not None:
+        moved = f"{count(doubtful, 'token')}, and of " if doubtful else ""
+        say(
+            f"This witness may have forgotten a vote on the next transfer of {moved}any token that "
+            "has never moved. It holds such a vote back unless a second one could do no harm, so "
+            "that transfer may need all the other witnesses."
+        )

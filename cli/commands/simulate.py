@@ -1,0 +1,27 @@
+"""`scripnet simulate`."""
+
+from typing import Any
+
+from scripnet.cli import experiment, options, traces
+from scripnet.cli.telling import pace
+from scripnet.cli.telling.output import Json
+
+
+@options.takes(options.protocol_options, experiment.run_options, traces.trace_options)
+def simulate(json: Json = False, **given: Any) -> None:
+    """Simulate rounds of random matching, without starting any nodes.
+
+    Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
+    """
+    from scripnet.designer.options import PEERS
+    from scripnet.lab import simulate
+
+    expected = pace.simulating(given["peers"] or PEERS, given["rounds"])
+    unit = "Requests" if given["trace"] else "Rounds"
+    with (
+        experiment.shown_if_unsaved(experiment.conclude, json),
+        options.warnings_shown(),
+        experiment.progress_once_begun(unit, expected) as advance,
+    ):
+        result = simulate(progress=advance, **experiment.keywords(given))
+    experiment.conclude(result, json)

@@ -1,0 +1,173 @@
+"""`scripnet watch`: a running network's efficiency, beside the prediction."""
+
+from __future__ import annotations
+
+import time
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from scripnet.cli import options
+from scripnet.cli.options import Broker
+from scripnet.cli.telling.measurement import show_endings
+from scripnet.cli.telling.output import Json, count, emit, log_warnings, note, say, table
+from scripnet.protocol.errors import BadInput
+
+if TYPE_CHECKING:
+    from scripnet.lab.measuring.watch import Reading
+
+
+_EVERY = 2.0
+_HEADINGS = (
+    "time    ",
+    "reporting",
+    "     asked",
+    "    trades",
+    "measured",
+    "last minute",
+    "predicted",
+)
+_SILENT = "No member has reported. Members opt in with `scripnet run --report`."
+
+
+def watch(
+    network: Annotated[
+        str, typer.Argument(metavar="NETWORK", help="A network's id, charter file or folder.")
+    ],
+    broker: Broker = None,
+    seconds: Annotated[
+        float | None, options.seconds("Listen this long, print one report, and stop.")
+    ] = None,
+    peers: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="How many members trade. By default, as many as report."),
+    ] = None,
+    tries: Annotated[
+        int,
+        typer.Option(metavar="N", help="Predict for requests that ask up to this many members."),
+    ] = 1,
+    spread: Annotated[
+        float,
+        typer.Option(
+            metavar="NUMBER",
+            help="Predict for members whose ratios differ by this much, as in 0.1, and who keep "
+            "their own thresholds.",
+        ),
+    ] = 0.0,
+    serve: Annotated[
+        int | None,
+        typer.Option(
+            metavar="PORT", help="Serve a live page and Prometheus metrics. 0 picks a free port."
+        ),
+    ] = None,
+    host: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Where --serve listens. By default, on loopback."),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Show a running network's efficiency, as its members report it. It needs no key."""
+    import asyncio
+
+    from scripnet.lab.live import process
+    from scripnet.lab.measuring.watch import readings, watching
+
+    if host is not None and serve is None:
+        raise BadInput("--host says where the live page is served: give --serve PORT too")
+    period = _EVERY if seconds is None else seconds
+
+    async def work() -> None:
+        async with watching(network, broker, peers, tries, spread) as board:
+            live = seconds is None and not json
+            if live:
+                say("Efficiency, as members report it. Ctrl-C stops.")
+                say("  ".join(_HEADINGS))
+            before = board.read(asyncio.get_running_loop().time())
+            told = None
+            try:
+                async for reading in readings(board, period):
+                    if not live:
+                        break
+                    if reading.network != before.network:
+                        say(f"The network was renewed. Now watching {reading.network}.")
+                    if reading.attendance not in (None, told):
+                        say(str(told := reading.attendance))
+                    _line(before := reading)
+            except asyncio.CancelledError:
+                reading = board.read(asyncio.get_running_loop().time())
+            if json:
+                emit(reading.to_json())
+            else:
+                _report(reading, spread, gap=live)
+
+    async def work_serving(port: int) -> None:
+        from scripnet.lab.watching.serving import serving
+
+        async with serving(network, broker, port, host, peers, tries, spread) as (url, board):
+            (note if json else say)(f"The live page is at {url} and its metrics at {url}metrics")
+            with suppress(asyncio.CancelledError):
+                await (asyncio.Event().wait() if seconds is None else asyncio.sleep(seconds))
+            reading = board.read(asyncio.get_running_loop().time())
+            if json:
+                emit(reading.to_json())
+            else:
+                _report(reading, spread, gap=True)
+
+    log_warnings()
+    with suppress(asyncio.CancelledError, KeyboardInterrupt):
+        process.run(process.until_signal(work() if serve is None else work_serving(serve)))
+
+
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
+
+
+def _line(reading: Reading) -> None:
+    counts = (reading.reporting, reading.totals.asked, reading.totals.trades)
+    shares = (reading.efficiency, reading.recent_efficiency, reading.predicted)
+    cells = (time.strftime("%H:%M:%S"), *(f"{n:,}" for n in counts), *map(_percent, shares))
+    columns = zip(cells, _HEADINGS, strict=True)
+    remark = "" if reading.reporting else "  waiting for members run with --report"
+    line = "  ".join(cell.rjust(len(heading)) for cell, heading in columns)
+    say(line + (remark if reading.connected else "  not connected"))
+
+
+def _report(reading: Reading, spread: float, gap: bool) -> None:
+    from scripnet.lab.reporting.wording import ENDINGS
+
+    totals = reading.totals
+    if gap:
+        say()
+    if not reading.reporting:
+        say(_SILENT)
+    else:
+        say(f"{count(totals.asked, 'request')}, reported by {count(reading.reporting, 'member')}.")
+    say()
+    say("Efficiency: the share of requests that ended in trade")
+    exact = f"exact, for {count(reading.peers, 'peer')}" if reading.predicted is not None else ""
+    if spread:
+        exact = f"for very many peers with a spread of {spread:g}"
+    table(
+        [
+            ("measured", _percent(reading.efficiency), "self-reported"),
+            ("predicted", _percent(reading.predicted), exact),
+            ("continuum", _percent(reading.continuum), "the limit for very many peers"),
+        ]
+    )
+    if totals.asked:
+        say()
+        say("How they ended")
+        endings = (totals.trades, totals.no_token, totals.refused, totals.failed)
+        show_endings(list(zip(ENDINGS, endings, strict=False)))
+    say()
+    if reading.attendance is None:
+        say("Which witnesses are away is not known: that takes a broker, and a few seconds.")
+    else:
+        say(str(reading.attendance))
+        if reading.attendance.estimated and reading.attendance.is_alarming:
+            say("Only the register in the network's folder tells exactly which tokens there are.")
+    if reading.ignored:
+        note(f"Ignored {count(reading.ignored, 'message')}: damaged, forged or past the limit.")
+    if not reading.connected:
+        note("The broker is not connected, so these figures may be old.")

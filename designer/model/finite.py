@@ -1,0 +1,97 @@
+"""The exact steady state of a finite network.
+
+Matching is symmetric, so in the long run every allocation with nobody above the ceiling is equally
+likely. That is also the law of independent geometric holdings given their sum, and the chance of a
+sum is one Fourier coefficient: so the cost does not grow with the number of peers.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scripnet.designer.model import formulas
+from scripnet.designer.model.environment import require_network, require_tries
+from scripnet.designer.model.equilibrium import steady_state
+from scripnet.designer.model.formulas import Floats
+
+Complexes = NDArray[np.inexact]  # numpy types the result of `expm1` as real
+
+# From this many peers on, the spectrum of the sum is below rounding error past its first terms.
+_MANY = 32
+_TERMS = 512
+
+
+class _Spectrum:
+    """Tokens and empty places are symmetric, so this counts whichever are fewer."""
+
+    def __init__(self, peers: int, tokens: int, threshold: int) -> None:
+        require_network(peers, tokens, threshold)
+        ceiling = threshold + 1
+        total = min(tokens, peers * ceiling - tokens)
+        self.mirrored = total != tokens
+        # Any tilt gives the same answer; this one puts the sum where it is likeliest.
+        self.tilt = min(float(formulas.tilt_at(total / peers, ceiling)), -1e-12)
+        deviation = min(ceiling / 2, total / peers + 1, math.sqrt(ceiling * total / peers))
+        # Sums a whole period apart are confused, so the period spans all that can occur.
+        reach = 20 * deviation * math.sqrt(peers) + 50 * (deviation + 1)
+        self.period = max(min(peers * ceiling + 1, math.ceil(reach)), ceiling + 1) | 1
+        terms = self.period // 2 + 1
+        index = np.arange(terms if peers < _MANY else min(terms, _TERMS))
+        self.angle = 2 * np.pi * index / self.period
+        z = self.tilt + 1j * self.angle
+        mass = math.expm1((ceiling + 1) * self.tilt) / math.expm1(self.tilt)
+        self.anyone: Complexes = np.expm1((ceiling + 1) * z) / np.expm1(z) / mass
+        self.willing: Complexes = np.expm1(ceiling * z) / np.expm1(z) / mass
+        self.able: Complexes = np.exp(z) * self.willing
+        # Each term but the first stands for its conjugate too.
+        self.pick: Complexes = np.where(index, 2, 1) * np.exp(-1j * total * self.angle)
+
+
+def finite_efficiency(peers: int, tokens: int, threshold: int, tries: int = 1) -> float:
+    """The long-run chance that a client holds a token and one of its servers is below the ceiling.
+
+    It asks up to `tries` different peers, or all the others if they are fewer.
+    """
+    require_tries(tries)
+    spectrum = _Spectrum(peers, tokens, threshold)
+    if (tries := min(tries, peers - 1)) > 1:
+        able, willing, anyone = spectrum.able, spectrum.willing, spectrum.anyone
+        if spectrum.mirrored:
+            able, willing = willing, able
+        rest = spectrum.pick * anyone ** (peers - 1 - tries)
+        served = rest * able * (anyone**tries - (anyone - willing) ** tries)
+        return float(served.real.sum() / (rest * anyone ** (tries + 1)).real.sum())
+    others = spectrum.pick * spectrum.anyone ** (peers - 2)
+    trade = (others * spectrum.able * spectrum.willing).real.sum()
+    return float(trade / (others * spectrum.anyone**2).real.sum())
+
+
+def finite_steady_state(peers: int, tokens: int, threshold: int) -> Floats:
+    """The long-run share of peers that hold 0, 1, ..., threshold + 1 tokens."""
+    spectrum = _Spectrum(peers, tokens, threshold)
+    others = spectrum.pick * spectrum.anyone ** (peers - 1)
+    holding = np.arange(threshold + 2)
+    rest: NDArray[np.floating]
+    if peers < _MANY:
+        rest = np.fft.ifft(others, spectrum.period)[: threshold + 2].real
+    else:
+        rest = np.polyval(others[::-1], np.exp(2j * np.pi * holding / spectrum.period)).real
+    weights = np.maximum(rest, 0) * np.exp(spectrum.tilt * holding)
+    return np.asarray((weights[::-1] if spectrum.mirrored else weights) / weights.sum())
+
+
+def draw_holdings(
+    peers: int, tokens: int, threshold: int, random: np.random.Generator
+) -> NDArray[np.int64]:
+    """One allocation, drawn exactly from the steady state, in about √peers cheap attempts."""
+    require_network(peers, tokens, threshold)
+    shares = steady_state(tokens / peers, threshold)
+    levels = np.arange(threshold + 2)
+    while True:
+        # All but one peer draw freely. The last takes the rest, as often as it would draw that.
+        counts = random.multinomial(peers - 1, shares)
+        rest = tokens - int(counts @ levels)
+        if 0 <= rest <= threshold + 1 and random.random() * shares.max() < shares[rest]:
+            counts[rest] += 1
+            return random.permutation(np.repeat(levels, counts))

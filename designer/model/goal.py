@@ -1,0 +1,72 @@
+"""What a protocol must withstand, as tests on arrays of tilts and ceilings."""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scripnet.designer.model import formulas
+from scripnet.designer.model.environment import MAX_THRESHOLD, Ranges
+from scripnet.designer.model.formulas import Real
+
+# The best protocol is on the edge of those that work; this keeps rounding from tipping it over.
+_SLACK = 1e-10
+STEEPEST = 30.0
+"""No search looks at a tilt further than this from 0."""
+
+
+@dataclass(frozen=True)
+class Corner:
+    """One ratio and one impatience, for clients that ask up to `tries` servers."""
+
+    log_ratio: float
+    delta: float
+    tries: int = 1
+
+    def bounds(self, tilt: Real, ceiling: Real) -> tuple[formulas.Floats, formulas.Floats]:
+        able, willing = formulas.able_and_willing(tilt, ceiling)
+        return formulas.log_ratio_bounds(able, willing, ceiling, self.delta, self.tries)
+
+    def is_beyond_reach(self, ceiling: int, able: float) -> bool:
+        """Whether nobody serves up to this ceiling, or a higher one, if at least `able` can pay."""
+        least, _ = formulas.log_ratio_bounds(max(able, 1e-100), 1.0, ceiling, self.delta)
+        return bool(least > self.log_ratio)
+
+    def reach(self, supply: float) -> int:
+        """A ceiling above every equilibrium of this supply or more, or one past the limit."""
+        able = supply / (1 + supply)  # with no ceiling; any ceiling spreads the tokens wider
+        every = range(1, MAX_THRESHOLD + 2)
+        return 1 + bisect_left(every, True, key=lambda c: self.is_beyond_reach(c, able))
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A protocol must be an equilibrium everywhere between two corners.
+
+    Peers are likeliest to refuse too soon at `low`, and to serve too long at `high` (Theorem 6).
+    """
+
+    low: Corner
+    high: Corner
+
+    @classmethod
+    def around(cls, ranges: Ranges, margin: float, tries: int = 1) -> "Goal":
+        low, high = ranges.low, ranges.high
+        return cls(
+            Corner(math.log(low.ratio) + math.log1p(-margin) - _SLACK, low.impatience, tries),
+            Corner(math.log(high.ratio) + math.log1p(margin) + _SLACK, high.impatience, tries),
+        )
+
+    @property
+    def tries(self) -> int:
+        return self.low.tries
+
+    def tests(self, tilt: Real, ceiling: Real) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """Whether peers serve at the threshold, and whether they stop above it."""
+        able, willing = formulas.able_and_willing(tilt, ceiling)
+        least, most = formulas.log_ratio_bounds(able, willing, ceiling, self.low.delta, self.tries)
+        if self.high.delta != self.low.delta:
+            _, most = formulas.log_ratio_bounds(able, willing, ceiling, self.high.delta, self.tries)
+        return least <= self.low.log_ratio, most >= self.high.log_ratio

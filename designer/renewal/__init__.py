@@ -1,0 +1,1 @@
+"""Closing a network and signing its successor."""

@@ -1,0 +1,101 @@
+"""What the designer asks of a renewal, checked against the network before anything is closed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from scripnet.designer.choosing.terms import Terms
+from scripnet.designer.members import Member, Taken, enrol
+from scripnet.designer.model.environment import require_threshold
+from scripnet.designer.roster import report
+from scripnet.protocol import limits
+from scripnet.protocol.cards import PublicKeys
+from scripnet.protocol.charter import Network
+from scripnet.protocol.documents import Intent, Register, Registered, Seat
+from scripnet.protocol.errors import BadInput
+from scripnet.protocol.names import folded
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What is left out stays as it is."""
+
+    members: Sequence[Member] | None = None
+    witnesses: Sequence[str] | None = None
+    committee: int | None = None
+    threshold: int | None = None
+    supply: float | None = None
+
+
+def seats_for(wishes: Wishes, network: Network, register: Register) -> list[Seat]:
+    """A name with no card keeps its key, a new card replaces it, and a name left out leaves."""
+    known = {folded(each.allotment.member.card.name): each for each in register.members}
+    owners = {each.allotment.member.card.key: name for name, each in known.items()}
+    members = wishes.members or [Member(e.allotment.member.card.name) for e in register.members]
+    taken, faults, seats = Taken(), [], []
+    for member in members:
+        old = known.get(folded(member.name))
+        if old is None and member.keys and member.keys.key in owners:  # the same key, renamed
+            old = known[owners[member.keys.key]]
+        seats.append(seat := _seat(member, old, wishes, network))
+        found = taken.claim(member._replace(keys=PublicKeys(seat.card.key, seat.card.seal)))
+        if seat.card.key in owners and seat.card.key != seat.former:
+            found.append(f"the card of {member.name!r} is another member's")
+        faults += [f"line {member.line}: {fault}" if member.line else fault for fault in found]
+    if len(formers := [seat.former for seat in seats if seat.former]) > len(set(formers)):
+        faults.append("two lines stand for one member, by its name and by its card")
+    if faults:
+        raise BadInput(report("nothing was closed", faults))
+    if sum(not seat.only for seat in seats) < 2:
+        raise BadInput("a network needs at least two members that trade; nothing was closed")
+    return seats
+
+
+def intend(
+    wishes: Wishes, seats: list[Seat], network: Network, target: float, terms: Terms | None
+) -> Intent:
+    """`terms` are those designed or named for the new membership, if any."""
+    old, peers = network.charter, sum(not seat.only for seat in seats)
+    pool = sum(seat.witness for seat in seats)
+    if wishes.witnesses is not None and not pool:
+        raise BadInput(
+            "the roster marks nobody as a witness: write yes for some, or drop the column"
+        )
+    most = min(pool if wishes.witnesses is not None else len(seats), limits.COMMITTEE)
+    committee = min(old.committee, most) if wishes.committee is None else wishes.committee
+    if not 1 <= committee <= most:
+        raise BadInput(f"a committee of {committee} is not possible: it must be 1 to {most} here")
+    supply, threshold = wishes.supply, wishes.threshold
+    if terms:
+        supply, threshold = terms.tokens / peers, terms.threshold
+    require_threshold(threshold := old.threshold if threshold is None else threshold)
+    supply = target if supply is None else supply
+    if not 0 < supply < threshold + 1:
+        raise BadInput(
+            f"with threshold {threshold} the supply must be above 0 and below {threshold + 1}, "
+            f"not {supply:g}"
+        )
+    known = terms.environment if terms else None
+    return Intent(
+        network=network.id,
+        seats=tuple(seats),
+        ratio=float(known.ratio) if known else old.ratio,
+        beta=float(known.beta) if known else old.beta,
+        rho=float(known.rho) if known else old.rho,
+        supply=supply,
+        threshold=threshold,
+        committee=committee,
+    )
+
+
+def _seat(member: Member, old: Registered | None, wishes: Wishes, network: Network) -> Seat:
+    former = old.allotment.member.card if old else None
+    keys = member.keys or (PublicKeys(former.key, former.seal) if former else None)
+    card, seed = enrol(member._replace(keys=keys))
+    if wishes.witnesses is None:
+        witness = former is not None and former.key in network.witnesses
+        only = old is not None and old.witness_only
+    else:
+        witness, only = member.witness, member.only
+    same = old is not None and former is not None and former.key == card.key
+    own_key = old.own_key if old and same else seed is None
+    return Seat(card, former.key if former else None, own_key, witness, only, seed)
