@@ -15,7 +15,7 @@ docs: $(VENV)/.run  ## Write docs/api.md from the code
 
 test: $(VENV)/.test
 	$(BIN)/python -m compileall -q $(FOLDERS)  # once, rather than in each of hundreds of processes
-	$(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow"
+	$(BIN)/pytest -q -n 3 --dist loadgroup -m "not slow"
 
 test-long: $(VENV)/.test  ## RabbitMQ, Docker and the slowest of the rest
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow

@@ -248,6 +248,7 @@ def test_nothing_is_removed_or_renamed(facts):
     assert lost(facts(), facts.__name__) == []
 
 
+@pytest.mark.slow
 def test_reports_keep_their_keys_and_columns(broker, tmp_path):
     with chdir(tmp_path):
         facts = report(broker)

@@ -56,6 +56,7 @@ def library(folder, name, data):
     return folder
 
 
+@pytest.mark.slow
 def test_commands_share_one_home_whichever_starts_first(tmp_path, broker, start):
     ada, bob = homes(tmp_path / "net", [0, 2], 2)
     on = ("--broker", broker)

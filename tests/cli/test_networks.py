@@ -46,6 +46,7 @@ def gone(process):
         return True
 
 
+@pytest.mark.slow
 async def test_from_issue_to_a_trade_and_its_audit(tmp_path):
     net = tmp_path / "my net"
     issued = scripnet("issue", net, "--peers", "2", *PROTOCOL)

@@ -21,6 +21,7 @@ def started(*arguments):
             process.kill()
 
 
+@pytest.mark.slow
 def test_watch_shows_members_who_ask_and_report(tmp_path, mosquitto_url, monkeypatch):
     monkeypatch.setenv("SCRIPNET_BROKER", mosquitto_url)
     with ExitStack() as stack:

@@ -42,6 +42,7 @@ def buyer(tmp_path, start):
     return ada
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_a_host_and_a_guest_quietly(buyer, start, tmp_path):
     def closed(stream, *arguments):
         reading, writing = os.pipe()
@@ -56,6 +57,7 @@ def test_a_closed_pipe_ends_a_host_and_a_guest_quietly(buyer, start, tmp_path):
     closed("stderr", "get", buyer, NAMES[0], "--into", tmp_path / "in")
 
 
+@pytest.mark.slow
 def test_names_are_saved_as_they_are_in_an_ascii_locale_with_a_long_tmpdir(buyer, start, tmp_path):
     (deep := tmp_path / ("d" * 120)).mkdir()
     env = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "TMPDIR": str(deep)}

@@ -41,6 +41,7 @@ def test_a_program_shares_and_fetches(song, tmp_path):
     assert (tmp_path / "got/song").read_bytes() == song
 
 
+@pytest.mark.slow
 def test_the_commands_work_and_stop_at_ctrl_c(song, tmp_path, broker):
     ada, bob, cy = homes(tmp_path / "net", [0, 0, 3], 3, bytes_per_token=2 << 20)
 

@@ -61,6 +61,7 @@ def die_at(step, net, members):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.slow
 def test_a_crash_at_any_step_is_finished_or_undone_by_the_next_admission(net, tmp_path):
     members, outcomes = [Member("dee", line=2), Member("eve", line=3)], set()
     for step in itertools.count():

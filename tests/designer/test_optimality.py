@@ -95,6 +95,7 @@ def test_with_no_margin_given_a_design_exists_wherever_trade_can(ratio, room):
     assert plan.margin > 0
 
 
+@pytest.mark.slow
 def test_every_equilibrium_of_a_supply_is_found_and_no_other():
     random = np.random.default_rng(3)
     kinds = []

@@ -62,7 +62,7 @@ class Liar:
         votes = self.peer.wallet.votes
         for token in self.world.minted:  # its lies may have left it an entry that it cannot read
             try:
-                votes.get(token.serial)
+                list(votes.items(token.serial - 1, 1))  # from the disk, past any cache
             except Invalid:
                 votes.delete(token.serial)
 

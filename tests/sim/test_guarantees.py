@@ -11,7 +11,9 @@ from sim.oracle import Violation
 from sim.world import SHAPES, founded, run
 
 
-@pytest.mark.parametrize("first", range(0, 150, 50))
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(first, marks=pytest.mark.slow) for first in (50, 100))]
+)
 def test_guarantees_hold_through_faults_and_lies(first):
     worlds = []
     for seed in range(first, first + 50):

@@ -6,11 +6,15 @@ from sim.renewal import Renewed
 from sim.world import run
 
 
-@pytest.mark.parametrize("quorum", [True, False])
+@pytest.mark.parametrize("quorum", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_a_renewal_in_mid_storm_loses_and_doubles_nothing(quorum):
-    worlds = [run(seed, Renewed, quorum=quorum) for seed in range(25)]
-    assert any(world.oracle.bought for world in worlds) and any(world.undone for world in worlds)
-    assert quorum or any(world.overlooked for world in worlds)
+    missing = {"bought", "undone", *(() if quorum else ("overlooked",))}
+    for seed in range(200):  # at least 25, and then until the rarer cases have come up
+        world = run(seed, Renewed, quorum=quorum)
+        missing -= {it for it in missing if getattr(world.oracle if it == "bought" else world, it)}
+        if seed >= 24 and not missing:
+            break
+    assert not missing
 
 
 @pytest.mark.slow

@@ -41,6 +41,7 @@ def write_app(folder, misbehaviour):
     return folder / "app.py"
 
 
+@pytest.mark.slow
 def test_the_examples_counts_are_what_it_saw(tmp_path):
     options = ["--peers=4", "--seconds=1.5", "--out", tmp_path / "out"]
     done = scripnet("lab", "--app", SWARM, *options, *PROTOCOL)
@@ -49,6 +50,7 @@ def test_the_examples_counts_are_what_it_saw(tmp_path):
     assert len(SWARM.read_text().splitlines()) < 50
 
 
+@pytest.mark.slow
 def test_peers_share_nothing_and_one_that_raises_is_reported(tmp_path):
     app = write_app(tmp_path, "    assert name != 'peer3', 'no <b>luck'")
     options = ["--peers=3", "--seconds=3", "--seed=7", "--json", "--out", tmp_path / "out"]

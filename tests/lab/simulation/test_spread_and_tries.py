@@ -16,6 +16,7 @@ PATIENT = Environment(5, 0.95)
 UNEQUAL = Scenario(12, 24, 4, 60, environment=PATIENT, spread=0.5, tries=3)
 
 
+@pytest.mark.slow
 def test_three_tries_give_the_exact_finite_figure():
     run = simulate(Scenario(8, 24, 3, 6000, tries=3))
     assert run.predicted == pytest.approx(0.90959, abs=5e-6) and run.matches == 4 * 6000

@@ -244,6 +244,7 @@ async def test_links_leading_out_hidden_files_and_keys_are_not_served(nodes, tmp
     assert ada.holding == 6
 
 
+@pytest.mark.slow
 async def test_ten_thousand_files_are_searchable_and_hashed_once(nodes, tmp_path, monkeypatch):
     ada, bob, *_ = nodes
     shared = folder(

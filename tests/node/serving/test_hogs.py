@@ -131,6 +131,7 @@ async def test_unpaid_work_has_a_budget_that_is_the_members_own(tmp_path, broker
         assert await cy.request("shout", b"a", peer=bob.id) == b"A"
 
 
+@pytest.mark.slow
 async def test_an_honest_client_that_often_gives_up_is_never_turned_away(tmp_path, broker):
     async with running(homes(tmp_path, [1, 0, 0, 0], 9), broker) as (ada, bob, *_):
         for _ in range(50):

@@ -108,6 +108,7 @@ async def test_a_byte_changed_inside_a_value_is_noticed(used, broker):
         await refused(used[0], broker, "wallet.db", "damaged", WalletLost)
 
 
+@pytest.mark.slow
 async def test_a_flipped_byte_is_refused_or_changes_no_row(used):
     home, file, rng = used[0], used[0] / "wallet.db", random.Random(3)
     expected, sound = rows(home), file.read_bytes()
