@@ -85,6 +85,7 @@ class Peer:
         self.orders = Orders(self.post, self.client, lasting.distrusted)
         self.server = Server(self.post, self.keeper, self.tasks, streams, self.cheats, services)
         self.witness = Witness(self.post, wallet, self.recovery)
+        self.witness.on_vote = self.server.introduce
         self.trustee = Trustee(self.post, wallet, self.tasks, self.witness)
         if self.post.me in keyring.network.witnesses:
             herald = Herald(keyring.network, link, random)

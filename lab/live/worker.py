@@ -162,6 +162,7 @@ def _serves(strategy: str, demand: Demand) -> bool:
 async def _main() -> None:
     worker = Worker()
     lines: asyncio.Queue[bytes] = asyncio.Queue()
+    reports: list[bytes] = []
     decoder = msgspec.json.Decoder(Instruction)
 
     async def answer(line: bytes) -> None:
@@ -169,12 +170,18 @@ async def _main() -> None:
             report = await worker.obey(decoder.decode(line))
         except (ScripnetError, OSError, msgspec.DecodeError) as error:
             report = Report(error=str(error))
+        if not reports:  # those of one turn wake the lab once
+            asyncio.get_running_loop().call_soon(send)
+        reports.append(msgspec.json.encode(report) + b"\n")
+
+    def send() -> None:
         try:
-            sys.stdout.buffer.write(msgspec.json.encode(report) + b"\n")
+            sys.stdout.buffer.write(b"".join(reports))
             sys.stdout.buffer.flush()
         except BrokenPipeError:
             abandon()
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the exit would flush into it again
+        reports.clear()
 
     async def work() -> None:
         async with asyncio.TaskGroup() as group:

@@ -22,7 +22,6 @@ from scripnet.node.messaging.post import Call, Post
 from scripnet.node.messaging.streams import Streams
 from scripnet.node.tasks import first_of
 from scripnet.protocol import files, frames
-from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
 from scripnet.protocol.messages import (
@@ -39,7 +38,6 @@ from scripnet.protocol.messages import (
 )
 from scripnet.protocol.names import plain_text
 from scripnet.protocol.offers import Offer, check_offer
-from scripnet.protocol.sealing import CONTACTS
 from scripnet.protocol.tokens import Token
 
 PATIENCE = 3.0  # with a silent provider, when another could be tried
@@ -96,7 +94,6 @@ class Shopper:
         self._streams = streams
         self._cheats = cheats
         self._providers = choice
-        self._tickets: Cache[bytes, bytes] = Cache(CONTACTS)
 
     async def shop(self, order: Order, token: Token) -> tuple[Offer, bytes]:
         """An offer and its encrypted result, from the peer named or the first provider willing."""
@@ -165,7 +162,7 @@ class Shopper:
         if server in self._cheats:
             raise Refused(f"{name()} is a proven cheat; nothing was paid", "cheat")
         argument, count = order.argument, frames.frame_count(len(order.argument))
-        ticket, inline = self._tickets.get(server, b""), argument if count == 1 else b""
+        ticket, inline = self._post.tickets.get(server, b""), argument if count == 1 else b""
         request = Request(ticket, token, order.service, len(argument), sha256(argument), inline)
         call = self._post.call(request, [server])
         if order.service == files.SERVICE and not self._streams.is_fast(server):
@@ -209,7 +206,7 @@ class Shopper:
         tickets, detail = 0, ""
         async with asyncio.timeout(patience) as first_word:
             while True:
-                server, answer = await call.answer()
+                _, answer = await call.answer()
                 if isinstance(answer, Offered | Refusal):
                     return answer, detail
                 if isinstance(answer, Explanation):
@@ -217,7 +214,6 @@ class Shopper:
                 elif isinstance(answer, Working):
                     first_word.reschedule(patience and asyncio.get_running_loop().time() + SILENCE)
                 elif isinstance(answer, Here):
-                    self._tickets[server] = answer.ticket
                     call.question = replace(request, ticket=answer.ticket)
                     if (tickets := tickets + 1) <= NEW_TICKETS:
                         call.send()

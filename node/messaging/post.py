@@ -21,12 +21,13 @@ from scripnet.node.messaging.uplink import MARK, Load, Uplink
 from scripnet.node.storage.database import Database
 from scripnet.node.tasks import QuietLog, Signal
 from scripnet.node.transport.link import Link
+from scripnet.protocol.cache import Cache
 from scripnet.protocol.charter import Card
 from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import LETTERS, PACKET, SLICE
-from scripnet.protocol.messages import Body, Frame, Letter, Message, Request, Slice
-from scripnet.protocol.sealing import Keyring
+from scripnet.protocol.messages import Body, Frame, Here, Letter, Message, Request, Slice
+from scripnet.protocol.sealing import CONTACTS, Keyring
 from scripnet.protocol.topics import Topics
 
 M = TypeVar("M", bound=Message)
@@ -57,6 +58,7 @@ class Post:
         self.feed = Feed(database, keyring, audience or Audience())
         self.online = {self.me}  # the witnesses that we have reason to think are up
         self.round_trip = 0.0  # seconds that a question has lately waited for its first answer
+        self.tickets: Cache[bytes, bytes] = Cache(CONTACTS)  # the last from each member
         self.calls: dict[bytes, Call] = {}
         self.listeners: dict[bytes, Callable[[bytes, Body], None]] = {}  # by ref, as are calls
         self.uplink = Uplink(link, self.topics.inbox(self.me), database, random)
@@ -107,6 +109,8 @@ class Post:
 
     def _deliver(self, sender: bytes, letters: list[Letter], size: int = 0) -> None:
         for letter in letters:
+            if type(letter.body) is Here:
+                self.tickets[sender] = letter.body.ticket  # a stale one costs only a round trip
             if type(letter.body) not in self._handlers:
                 if call := self.calls.get(letter.ref):
                     self.mark_online(sender)

@@ -79,6 +79,12 @@ class Server:
         for sale in self._open:
             self._close(sale)
 
+    def introduce(self, member: bytes) -> None:
+        """Beside a letter that it gets anyway, a ticket spares a member's first request a trip."""
+        if self._services and member not in self._issued and member != self._post.me:
+            here = Here(self._tickets(member).current)
+            self._post.send(member, self._post.random.randbytes(12), here)
+
     def _tickets(self, client: bytes) -> Tickets:
         tickets = self._issued[client] = self._issued.get(client) or Tickets(self._post.random)
         return tickets

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import Counter
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -23,6 +24,7 @@ PROXY_VOTES = 1024  # first votes that one member may gather for payers not know
 
 class Witness:
     def __init__(self, post: Post, wallet: Wallet, recovery: Recovery) -> None:
+        self.on_vote: Callable[[bytes], None] = lambda asker: None
         self._post = post
         self._network = post.network
         self._wallet = wallet
@@ -56,6 +58,7 @@ class Witness:
         self._wallet.record(entry, replace(voted, shown=voted.shown or sender != transfer.payer))
         if not self._recovery.clears(sender, transfer, repeated):
             return None
+        self.on_vote(sender)
         return Voted(cast_vote(self._network, self._post.keyring.identity, transfer))
 
     def entry_for(self, token: Token) -> Entry | None:

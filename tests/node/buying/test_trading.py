@@ -151,6 +151,16 @@ async def test_no_member_verifies_a_vote_that_it_knows(tmp_path, broker, monkeyp
         assert sorted(verified.values()) == [1, 1, 1, 1, 2]
 
 
+async def test_a_first_request_to_a_voter_needs_no_trip_for_a_ticket(tmp_path, broker):
+    async with running(homes(tmp_path, [2, 0, 0], 3), broker) as (ada, bob, cy):
+        await until(lambda: len(parts(ada).post.online) == 3)
+        parts(cy).server._issued.clear()  # ada may have greeted it as they started
+        token, post = a_token(ada), parts(ada).post
+        transfer = sign_transfer(post.network, post.keyring.identity, token, key(bob), bytes(32))
+        await ask(ada, cy, Ask(token, transfer))
+        assert parts(cy).server._tickets(key(ada)).honours(post.tickets[key(cy)])
+
+
 async def test_replayed_token_buys_nothing_and_revives_nothing(tmp_path, broker):
     async with running(homes(tmp_path, [1, 0, 0, 0], 3), broker) as (ada, bob, cy, dee):
         first = a_token(ada)
