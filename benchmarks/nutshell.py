@@ -18,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 
 async def transfer(sender, receiver):
@@ -75,7 +76,7 @@ def main(folder):
     os.chdir(folder)  # it would read a .env file from here
     os.environ.update(
         CASHU_DIR=folder,
-        LOG_LEVEL="CRITICAL",
+        LOG_LEVEL="ERROR",
         MINT_DATABASE=f"{folder}/mint",
         MINT_LISTEN_HOST="127.0.0.1",
         MINT_LISTEN_PORT=str(port),
@@ -88,14 +89,19 @@ def main(folder):
     from loguru import logger
 
     logger.remove()
-    with subprocess.Popen(
-        [sys.executable, "-m", "cashu.mint"], stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL
-    ) as mint:
+    log = Path(folder, "mint.log")
+    command = [sys.executable, "-m", "cashu.mint"]
+    with (
+        log.open("w") as file,
+        subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file) as mint,
+    ):
         try:
-            while mint.poll() is None:
+            while True:
                 with socket.socket() as probe:
                     if probe.connect_ex(("127.0.0.1", port)) == 0:
                         break
+                if mint.poll() is not None:
+                    sys.exit(log.read_text())
                 time.sleep(0.1)
             asyncio.run(obey(f"http://127.0.0.1:{port}", folder))
         finally:

@@ -99,7 +99,7 @@ def flat():
 
     print("trades  ms a trade  CPU ms a trade  process MB  wallets MB  their logs MB  load")
     with rig(8, workers=1) as running:
-        for done in range(10_000, 100_001, 10_000):
+        for done in range(10_000, 50_001, 10_000):
             figures = running.run(10_000, 128)
             wallets, logs = (
                 sum((home / name).stat().st_size for home in running.homes) / MB
