@@ -17,11 +17,8 @@ class Goods:
 
     def frame(self, secret: bytes, index: int) -> bytes:
         if self._last[:2] != (secret, index):
-            self._last = (
-                secret,
-                index,
-                frames.crypt(secret, index, frames.frame_of(self._data, index)),
-            )
+            plain = frames.frame_of(self._data, index)
+            self._last = secret, index, frames.crypt(secret, index, plain)
         return self._last[2]
 
     async def root(self, secret: bytes) -> bytes:
