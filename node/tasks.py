@@ -172,6 +172,13 @@ class Signal:
                 return True
         return False
 
+    async def until(self, condition: Callable[[], object], seconds: float) -> None:
+        """Return once the condition holds, or after that time whether it does or not."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while not condition():
+                    await self.wait()
+
 
 class QuietLog:
     """Warns at most once in a while, so that others cannot fill the log."""

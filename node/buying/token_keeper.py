@@ -155,10 +155,9 @@ class TokenKeeper:
 
     async def _has_moved(self, token: Token) -> bool:
         committee = self._network.committee(token.serial)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(MUSTER):
-                while len(self._post.online.intersection(committee)) < self._network.quorum:
-                    await self._post.changed.wait()
+        await self._post.changed.until(
+            lambda: len(self._post.online.intersection(committee)) >= self._network.quorum, MUSTER
+        )
         with self._post.call(Check(token), committee) as call, suppress(TimeoutError):
             async with asyncio.timeout(None) as grace:
                 while call.waiting:

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 
 from scripnet.node.messaging.post import Post
 from scripnet.protocol.encoding import encode
@@ -52,10 +51,7 @@ class Beacon:
 
     async def announced(self) -> None:
         """Wait, briefly, until the broker has passed our latest presence on."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(2 * REPAIR_DELAY):
-                while self._due is not None:
-                    await self._post.changed.wait()
+        await self._post.changed.until(lambda: self._due is None, 2 * REPAIR_DELAY)
 
     def leave(self) -> None:
         """A broker sends no will after a clean goodbye."""

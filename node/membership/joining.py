@@ -4,7 +4,6 @@ import asyncio
 import os
 import re
 import secrets
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,6 @@ from scripnet.node.finding.charters import GAP
 from scripnet.node.membership.lineage import lineage
 from scripnet.node.membership.restore import restore
 from scripnet.node.node import Node
-from scripnet.node.peer import Peer
 from scripnet.node.storage.disk import sync_folder
 from scripnet.node.storage.home import WALLET_FILE, Home, read_document, write_document
 from scripnet.node.storage.wallet import BEHIND, PAST
@@ -267,21 +265,16 @@ async def _confirm(home: Home, broker: str, timeout: float) -> bool:
     others = home.network.witnesses.keys() - {home.card.key}
     async with Node(home.path, broker) as node:
         peer = node._peer
-        await _wait(peer, lambda: others <= peer.post.online, ROLL_CALL)
+        await peer.post.changed.until(lambda: others <= peer.post.online, ROLL_CALL)
         asked = others & peer.post.online
         peer.recovery.unheard |= asked
         peer.recovery.resume()
-        await _wait(peer, lambda: not asked & peer.recovery.unheard, min(timeout, SURVEY))
+        await peer.post.changed.until(
+            lambda: not asked & peer.recovery.unheard, min(timeout, SURVEY)
+        )
         unheard = others - (asked - peer.recovery.unheard)
         granted = {token.serial: token for token in home.grant.tokens}
         used = peer.wallet.tokens != granted
     if used:
         await restore(home.path, broker, timeout)
     return used or len(unheard) <= home.network.faulty
-
-
-async def _wait(peer: Peer, condition: Callable[[], bool], seconds: float) -> None:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            while not condition():
-                await peer.post.changed.wait()

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import partial
 
 from scripnet.node import events
@@ -190,10 +189,9 @@ class Server:
         self, sale: Sale, request: Request, doubtful: list[Sale]
     ) -> Reason | None:
         """Those offers are soon paid or lapse, so nobody is refused for one that is never paid."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(1.25 * sales.GRACE):
-                while any(each.lapse for each in doubtful):
-                    await self._open.changed.wait()
+        await self._open.changed.until(
+            lambda: not any(each.lapse for each in doubtful), 1.25 * sales.GRACE
+        )
         return self._begin(sale, request) if any(each.lapsed for each in doubtful) else "declined"
 
     async def _work(self, sale: Sale, request: Request) -> Reason | None:

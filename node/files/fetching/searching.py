@@ -233,10 +233,9 @@ class Searcher:
         peer = self._peer
         if not self._settled:
             await peer.directory.canvass(files.SERVICE)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(FIRST_WAIT):
-                    while not peer.directory.providers(files.SERVICE):
-                        await peer.post.changed.wait()
+            await peer.post.changed.until(
+                lambda: peer.directory.providers(files.SERVICE), FIRST_WAIT
+            )
             known = None
             while known != (known := len(peer.directory.providers(files.SERVICE))):
                 await asyncio.sleep(SETTLE)
