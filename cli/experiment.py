@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scripnet.cli import options, rosters, traces
-from scripnet.cli.commands.audit import show_audit
 from scripnet.cli.telling.measurement import show
-from scripnet.cli.telling.output import emit, note, progress, say
+from scripnet.cli.telling.output import emit, note, progress
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
@@ -106,17 +105,9 @@ def shown_if_unsaved(show: Callable[[Any, bool], None], json: bool) -> Iterator[
 
 
 def conclude(result: Result, json: bool) -> None:
-    from scripnet.lab.traces.result import Replayed
-
     if json:
         emit(result.to_json())
     else:
-        if isinstance(measured := result._run.measurement, Replayed):
-            traces.show(measured)
-        else:
-            show(measured)
-        if audit := result._run.audit:
-            say()
-            show_audit(audit)
+        show(result._run)
     if result.report:
         note(f"The report is in {result.report}")

@@ -9,11 +9,26 @@ from scripnet.cli.telling.output import count, say, table
 
 if TYPE_CHECKING:
     from scripnet.lab.measuring.measure import Measurement
+    from scripnet.lab.measuring.result import Run
 
 _BAR = 30
 
 
-def show(measurement: Measurement) -> None:
+def show(run: Run) -> None:
+    """Print a finished run of any workload, with its audit."""
+    from scripnet.cli import traces
+    from scripnet.lab.traces.result import Replayed
+
+    if isinstance(run.measurement, Replayed):
+        traces.show(run.measurement)
+    else:
+        _rounds(run.measurement)
+    if run.audit:
+        counts = (f"{n:,} {name}" for name, n in run.audit.to_json().items() if isinstance(n, int))
+        say(f"\nAudit: {', '.join(counts)}.")
+
+
+def _rounds(measurement: Measurement) -> None:
     from scripnet.lab.reporting import wording
 
     scenario = measurement.scenario
