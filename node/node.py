@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -14,11 +14,13 @@ from scripnet.node.buying.orders import Check, make_order
 from scripnet.node.errors import Unreachable
 from scripnet.node.events import Event
 from scripnet.node.files.facade import Files
+from scripnet.node.files.fetching.fetcher import Fetched, Quote
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.progress import Progress
 from scripnet.node.finding.census import Member
-from scripnet.node.messaging.counts import Stats
+from scripnet.node.messaging.counts import RequestRecord, Stats
 from scripnet.node.messaging.handover import call_on, on_loop
+from scripnet.node.messaging.open_requests import OpenRequests, RequestGroup
 from scripnet.node.peer import Lasting, Peer
 from scripnet.node.serving.handlers import Function, Handler, as_handler, require_service
 from scripnet.node.storage.home import Home
@@ -28,6 +30,7 @@ from scripnet.node.strategy import Strategy, require_threshold, threshold_strate
 from scripnet.node.tasks import require_plain, require_timeout
 from scripnet.node.tenure import Tenure
 from scripnet.node.transport.address import Urls
+from scripnet.node.transport.link import Link
 from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput, ScripnetError
@@ -61,6 +64,9 @@ class Node:
         self._broker = broker
         self._report = report
         self._lasting = Lasting()
+        self._requests = OpenRequests(
+            self._lasting.audience.counts, self._on_request, self._on_under_way
+        )
         self._services: dict[str, Handler] = {}
         self._running: Tenure | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -73,6 +79,7 @@ class Node:
             wallet = stack.enter_context(self._home.open())
             stack.callback(self._sighting.remove)
             self._lasting = Lasting()
+            self._requests.start_run(self._lasting.audience.counts)
             stack.callback(self._lasting.audience.close)
             tenure = Tenure(self._home, wallet, partial(self._make_peer, wallet))
             stack.push_async_callback(tenure.stop)
@@ -88,6 +95,8 @@ class Node:
 
     @on_loop
     async def _stop(self) -> None:
+        self._end_run()
+        self._requests.stopping = True
         self._running = self._loop = None
         await self._exit.aclose()
 
@@ -163,8 +172,13 @@ class Node:
         require_service(service)
         _check_timeout(timeout)
         order = make_order(service, argument, peer, check, tries)
-        request = self._tenure.request(order, timeout, check)
-        return await self._peer.counts.count(request, lambda: order.paid_to is not None)
+        tenure = self._tenure
+        with RequestGroup(self._requests) as group:
+            order.request = group.open[0][0]
+            result = await tenure.request(order, timeout, check)
+            order.request.size += len(order.argument)
+            group.traded(0)
+        return result
 
     @on_loop
     async def members(self) -> list[Member]:
@@ -266,15 +280,42 @@ class Node:
         After an interruption, call it again to resume.
         """
         _check_timeout(timeout)
-        tell = self._files.callback(progress)
         wanted = file if isinstance(file, list | tuple) else [file]
-        fetched = await self._tenure.across(
-            lambda left: self._files.fetch_all(wanted, Path(into), tell, left), timeout
-        )
+        fetched = await self._fetch(wanted, Path(into), self._files.callback(progress), timeout)
         return [each.path for each in fetched] if wanted is file else fetched[0].path
 
+    async def _fetch(
+        self,
+        wanted: Sequence[str | SharedFile],
+        into: Path,
+        progress: Callable[[Progress], None],
+        timeout: float | None,
+        quote: Callable[[Quote], None] = lambda quote: None,
+        whole_run: bool = False,
+    ) -> list[Fetched]:
+        tenure = self._tenure
+        with RequestGroup(self._requests, len(wanted), whole_run) as group:
+            return await tenure.across(
+                lambda left: tenure.files.fetch_all(wanted, into, progress, left, group, quote),
+                timeout,
+            )
+
+    def _end_run(self) -> None:
+        """Until the next start, a request that is cancelled is recorded as cut short."""
+        self._requests.run_ended = True
+
+    def _on_request(self, record: RequestRecord) -> None:
+        """For a subclass: called as each request ends, before its caller hears of that."""
+
+    def _on_under_way(self, requests: int) -> None:
+        """For a subclass: called when the number of requests begun and not recorded changes."""
+
+    def _new_link(self) -> Link:
+        """Called at each start and each renewal. A subclass may wrap or replace the link."""
+        return MqttLink(self._broker)
+
     def _make_peer(self, wallet: Wallet) -> Peer:
-        link, keyring = MqttLink(self._broker), self._home.keyring()
+        link, keyring = self._new_link(), self._home.keyring()
         trades = not self._home.grant.witness_only
         services = self._services if trades else {}
         peer = Peer(keyring, wallet, link, SystemRandom(), services, self._lasting)

@@ -4,6 +4,8 @@ from scripnet.protocol.charter import Pass
 from scripnet.protocol.encoding import Count, Record, Signature, Signed
 from scripnet.protocol.topics import Topics
 
+CUT_SHORT = "cut-short"  # the last level of a topic
+
 
 class Tally(Record, frozen=True):
     """How requests ended. `refused` is the server's strategy; `failed` is any other error."""
@@ -26,6 +28,25 @@ class Counters(Signed, frozen=True):
     run: Count
     tally: Tally
     signature: Signature = b""
+
+
+class CutShort(Signed, frozen=True):
+    """Counters again, with the number of requests that the end of the run cut short.
+
+    It is a record and a topic of its own because releases 1 and 2 reject Counters with more fields.
+    """
+
+    DOMAIN = "cut-short"
+    member: Pass
+    run: Count
+    tally: Tally
+    requests: Count
+    signature: Signature = b""
+
+
+def cut_short_topic(network: bytes, member: bytes | None = None) -> str:
+    """One member's topic, or the filter for everyone's."""
+    return f"{counters_topic(network, member)}/{CUT_SHORT}"
 
 
 def counters_topic(network: bytes, member: bytes | None = None) -> str:

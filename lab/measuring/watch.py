@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from bisect import insort
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from math import inf
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import asdict, astuple
 
@@ -30,7 +31,14 @@ from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol import documents
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.charter import Charter, Network
-from scripnet.protocol.counters import Counters, Tally, counters_topic
+from scripnet.protocol.counters import (
+    CUT_SHORT,
+    Counters,
+    CutShort,
+    Tally,
+    counters_topic,
+    cut_short_topic,
+)
 from scripnet.protocol.encoding import decode, digest
 from scripnet.protocol.errors import BadInput, Invalid
 from scripnet.protocol.keys import check_signed
@@ -40,8 +48,31 @@ from scripnet.protocol.topics import Topics
 
 MEMBERS = 250_000  # beyond this, newcomers are ignored: forgetting one would count it twice
 COUNTED = 100_000  # tokens; of more, the share that can move is estimated
+LISTED = 200  # members whose own counts a reading shows
 RECENT = 60.0  # seconds
 _LONGEST = 1024  # bytes of counters
+
+
+@dataclass(frozen=True)
+class MemberCounts:
+    """One member's requests, summed over the runs that the watcher saw."""
+
+    id: str
+    name: str
+    tally: Tally
+    cut_short: int
+
+    def to_json(self) -> dict[str, Any]:
+        return {"id": self.id, "name": self.name, **_json(self.tally), "cut_short": self.cut_short}
+
+
+class _Latest(NamedTuple):
+    """What a member last reported of its latest run."""
+
+    checked: bytes = b""  # the digest of its pass, once that is checked under this charter
+    run: int = -1
+    tally: Tally = Tally()
+    cut_short: int = 0
 
 
 @dataclass(frozen=True)
@@ -58,6 +89,13 @@ class Reading:
     ignored: int
     connected: bool
     attendance: Attendance | None = None
+    cut_short: int = 0
+    """Requests that were under way when their members' runs ended. `totals` leaves them out."""
+    tries: int = 1
+    spread: float = 0.0
+    """With `tries`, what the predictions assume."""
+    members: tuple[MemberCounts, ...] = ()
+    """The first LISTED by name, of those that have reported."""
 
     @property
     def efficiency(self) -> float | None:
@@ -70,8 +108,9 @@ class Reading:
     def to_json(self) -> dict[str, Any]:
         return {
             **vars(self),
-            "totals": {"asked": self.totals.asked, **asdict(self.totals)},
-            "recent": {"asked": self.recent.asked, **asdict(self.recent)},
+            "totals": _json(self.totals),
+            "recent": _json(self.recent),
+            "members": [member.to_json() for member in self.members],
             "efficiency": self.efficiency,
             "recent_efficiency": self.recent_efficiency,
             "attendance": self.attendance and self.attendance.to_json(),
@@ -95,7 +134,11 @@ class Board:
         self._attend = lru_cache(1)(self._attendance)
         self._reporting = 0  # under this charter
         self._peers = peers
-        self._latest: dict[bytes, tuple[bytes, int, Tally]] = {}  # pass's digest, run, tally
+        self._latest: dict[bytes, _Latest] = {}
+        # A member that is pushed off the list never returns, so only those on it need sums.
+        self._listed: dict[bytes, MemberCounts] = {}
+        self._by_name: list[tuple[str, bytes]] = []
+        self._cut_short = 0
         self._totals = self._watched = Tally()
         self._history: deque[tuple[float, Tally]] = deque(maxlen=int(RECENT) + 1)
         self._ignored = 0
@@ -122,7 +165,9 @@ class Board:
             if len(payload) > _LONGEST:
                 raise Invalid("oversized counters")
             if payload:  # an empty one only clears what the broker retains
-                self._add(decode(payload, Counters), topic)
+                is_cut_short = topic is not None and topic.endswith(f"/{CUT_SHORT}")
+                record = decode(payload, CutShort) if is_cut_short else decode(payload, Counters)
+                self._add(record, topic)
         except Invalid:
             self._ignored += 1
 
@@ -147,6 +192,10 @@ class Board:
             None
             if online is None
             else self._attend(self.network, frozenset(online), self._stamp()),
+            self._cut_short,
+            self._tries,
+            self._spread,
+            tuple(self._listed[key] for _, key in self._by_name),
         )
 
     def _listen(self, link: Link) -> None:
@@ -154,7 +203,8 @@ class Board:
             link.unsubscribe(topic)
         self._witnesses = Roll(self.network, link, witnesses_only=True)
         succession = Topics(self.network.id).succession
-        self._topics = counters_topic(self.network.id), succession, *self._witnesses.topics
+        counts = counters_topic(self.network.id), cut_short_topic(self.network.id)
+        self._topics = *counts, succession, *self._witnesses.topics
         for topic in self._topics:
             link.subscribe(topic)
 
@@ -180,7 +230,7 @@ class Board:
         """Members' counts run on through a renewal, but each must show its new pass."""
         assert self._link
         self.network, self._reporting = successor, 0
-        self._latest = {key: (b"", run, tally) for key, (_, run, tally) in self._latest.items()}
+        self._latest = {key: it._replace(checked=b"") for key, it in self._latest.items()}
         self._continuum = _continuum(successor.charter, self._tries, self._spread)
         self._listen(self._link)
         self.on_renewal()
@@ -203,25 +253,41 @@ class Board:
                     return attendance(network, online, range(issued), whole=True)
         return attendance(network, online)
 
-    def _add(self, counters: Counters, topic: str | None) -> None:
+    def _add(self, counters: Counters | CutShort, topic: str | None) -> None:
         key, shown = counters.member.card.key, digest(counters.member)
-        if topic not in (None, counters_topic(self.network.id, key)):
+        own_topic = cut_short_topic if isinstance(counters, CutShort) else counters_topic
+        if topic not in (None, own_topic(self.network.id, key)):
             raise Invalid("counters are not on their member's topic")
         known = self._latest.get(key)
-        checked, run, before = known or (b"", -1, Tally())
+        checked, run, before, cut_before = known or _Latest()
         if known is None and len(self._latest) >= MEMBERS:
             raise Invalid("too many members")
         if shown != checked:
             self.network.check_pass(counters.member)
         check_signed(self.network.id, counters, key)
-        gain = _sum(counters.tally, before, -1) if counters.run == run else counters.tally
-        if counters.run < run or min(astuple(gain)) < 0:
+        if counters.run > run:
+            before, cut_before = Tally(), 0
+        cut_short = counters.requests if isinstance(counters, CutShort) else cut_before
+        gain, cut_gain = _sum(counters.tally, before, -1), cut_short - cut_before
+        if counters.run < run or min(*astuple(gain), cut_gain) < 0:
             return  # a replay
-        self._latest[key] = shown, counters.run, counters.tally
+        self._latest[key] = _Latest(shown, counters.run, counters.tally, cut_short)
+        self._cut_short += cut_gain
+        if known is None:
+            self._list(key, counters.member.card.name)
+        if it := self._listed.get(key):
+            tally = _sum(it.tally, gain)
+            self._listed[key] = MemberCounts(it.id, it.name, tally, it.cut_short + cut_gain)
         self._reporting += not checked
         self._totals = _sum(self._totals, gain)
         if known:  # a member's first counters may be of any age
             self._watched = _sum(self._watched, gain)
+
+    def _list(self, key: bytes, name: str) -> None:
+        insort(self._by_name, (name, key))
+        self._listed[key] = MemberCounts(key.hex(), name, Tally(), 0)
+        if len(self._by_name) > LISTED:
+            del self._listed[self._by_name.pop()[1]]
 
     def _predict(self, peers: int) -> float | None:
         if self._spread:  # members do not report their thresholds, so no figure is exact
@@ -295,6 +361,10 @@ def _read_charter(name: str) -> Network:
 
 def _sum(a: Tally, b: Tally, sign: int = 1) -> Tally:
     return Tally(*(x + sign * y for x, y in zip(astuple(a), astuple(b), strict=True)))
+
+
+def _json(tally: Tally) -> dict[str, int]:
+    return {"asked": tally.asked, **asdict(tally)}
 
 
 def _share(tally: Tally) -> float | None:

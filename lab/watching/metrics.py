@@ -34,6 +34,11 @@ def _requests(view: View) -> Iterator[Metric]:
     for outcome, number in asdict(reading.totals).items():
         requests.add_metric([outcome], number)
     yield requests
+    yield CounterMetricFamily(
+        "scripnet_requests_cut_short",
+        "Requests under way when a member's run ended. They have no outcome.",
+        reading.cut_short,
+    )
     for name, meaning, share in (
         ("efficiency", "The share of requests that ended in trade.", reading.efficiency),
         ("recent_efficiency", "Efficiency over the last minute.", reading.recent_efficiency),

@@ -103,7 +103,7 @@ class Client:
             purchase = Purchase(token, transfer, offer, order.service)
             self._wallet.results.put(purchase.id, sealed)
             self._payments.begin(purchase)
-            order.paid_to = offer.server.key
+            order.paid_to = order.request.server = offer.server.key
             self._post.feed.emit(
                 events.Spent(offer.server.key.hex(), order.service, self._keeper.holding)
             )

@@ -18,12 +18,14 @@ from scripnet.node.finding.census import Census
 from scripnet.node.finding.directory import Directory
 from scripnet.node.finding.spelling import hint
 from scripnet.node.messaging.cheats import Cheats
+from scripnet.node.messaging.open_requests import OpenRequest
 from scripnet.node.messaging.post import Call, Post
 from scripnet.node.messaging.streams import Streams
 from scripnet.node.tasks import first_of
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
+from scripnet.protocol.limits import FRAME
 from scripnet.protocol.messages import (
     Explanation,
     Here,
@@ -68,6 +70,8 @@ class Order:
     arrived: int = 0  # bytes
     gives_up: bool = False  # early, on a name that looks misspelt
     paid_to: bytes | None = None  # the server, once the token is signed over
+    offered: bool = False  # whether the server has made an offer
+    request: OpenRequest = field(default_factory=OpenRequest)  # one for all providers tried
 
     def note_bytes(self, arrived: int = 0) -> None:
         self.arrived += arrived
@@ -158,7 +162,7 @@ class Shopper:
             what = "did not send the whole result" if order.arrived else "made no offer"
             return Unreachable(f"{name()} {what} in time; nothing was paid")
 
-        order.stall = late
+        order.stall, order.request.server = late, server
         if server in self._cheats:
             raise Refused(f"{name()} is a proven cheat; nothing was paid", "cheat")
         argument, count = order.argument, frames.frame_count(len(order.argument))
@@ -174,6 +178,7 @@ class Shopper:
                 answer, detail = await self._reply(call, request, patience)
                 if isinstance(answer, Offered):
                     self._examine(answer.offer, request, server)
+                    order.offered = True
                     return answer.offer, await self._receive(call, answer, order)
             except BaseException as error:
                 self._post.send(server, call.ref, Withdraw())
@@ -238,10 +243,17 @@ class Shopper:
 
         if len(lengths) == 1 and (answer.frame or not offer.size):
             take(answer.frame)
+            order.request.size += offer.size
         else:
-            server, first = offer.server.key, len(leaves)
+            server, first, before = offer.server.key, len(leaves), order.arrived
             pulling = self._streams.pull(server, call.ref, lengths, take, first, order.note_bytes)
-            await first_of(pulling, self._until_dropped(call, server))
+            try:
+                await first_of(pulling, self._until_dropped(call, server))
+            finally:
+                # Frames are a little longer than the part of the result that they carry.
+                lacked = max(0, offer.size - first * FRAME)
+                whole = len(leaves) == len(lengths)
+                order.request.size += lacked if whole else min(lacked, order.arrived - before)
         if frames.root(leaves) != offer.content:
             raise Invalid("the result is not the one signed for")
         return await parcel.keep(offer)

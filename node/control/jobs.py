@@ -86,10 +86,7 @@ async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = F
         case Search(query, limit):
             tell(Found(await node.search(query, limit=limit)))
         case Fetch(wanted, into, timeout):
-            got = await node._tenure.across(
-                lambda left: node._files.fetch_all(wanted, _path(into), moving, left, quoted),
-                timeout,
-            )
+            got = await node._fetch(wanted, _path(into), moving, timeout, quoted, whole_run=True)
             tell(Saved([(os.fsencode(it.path), it.size, it.files) for it in got], node.holding))
         case Share(paths, limit):
             heard, shared = node.events(), dict[Path, int]()

@@ -10,6 +10,7 @@ from scripnet.node.files.fetching.fetcher import Fetched, Fetcher, Quote
 from scripnet.node.files.fetching.searching import Searcher, SharedFile
 from scripnet.node.files.progress import Progress, Tally
 from scripnet.node.files.sharing.sharer import Sharing
+from scripnet.node.messaging.open_requests import OpenRequests, RequestGroup
 from scripnet.node.peer import Peer
 from scripnet.node.tasks import Clocks, log, require_plain
 from scripnet.protocol.errors import BadInput
@@ -22,7 +23,7 @@ class Files:
     def __init__(self, peer: Peer, home: Path, shared: Shared | None = None) -> None:
         self.shared: Shared = {} if shared is None else shared  # it outlasts a renewal
         self._clocks = Clocks()
-        self._tasks = peer.tasks
+        self._tasks, self._counts = peer.tasks, peer.counts
         self._sharing = Sharing(peer, home)
         self._searcher = Searcher(peer)
         self._fetcher = Fetcher(peer, self._searcher, home)
@@ -79,7 +80,9 @@ class Files:
         progress: Callable[[Progress], None],
         timeout: float | None,
     ) -> Path:
-        return (await self.fetch_all([file], into, progress, timeout))[0].path
+        """One file, for a peer that runs with no `Node` around it, as in the fault simulator."""
+        with RequestGroup(OpenRequests(self._counts)) as group:
+            return (await self.fetch_all([file], into, progress, timeout, group))[0].path
 
     async def fetch_all(
         self,
@@ -87,6 +90,7 @@ class Files:
         into: Path,
         progress: Callable[[Progress], None],
         timeout: float | None,
+        group: RequestGroup,
         quote: Callable[[Quote], None] = lambda quote: None,
     ) -> list[Fetched]:
         if not all(isinstance(each, str | SharedFile) for each in wanted):
@@ -94,7 +98,7 @@ class Files:
         tally = Tally(progress)
         return await self._within(
             timeout,
-            self._fetcher.fetch(wanted, into, tally, quote),
+            self._fetcher.fetch(wanted, into, tally, group, quote),
             lambda: f"the fetch was done: {tally.cause()}. {tally.advice()}",
         )
 

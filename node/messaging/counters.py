@@ -5,7 +5,7 @@ import itertools
 
 from scripnet.node.messaging.counts import Counts
 from scripnet.node.transport.link import Link
-from scripnet.protocol.counters import Counters, counters_topic
+from scripnet.protocol.counters import Counters, CutShort, counters_topic, cut_short_topic
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.sealing import Keyring
 
@@ -18,7 +18,7 @@ class Reporter:
         self._keyring = keyring
         self._link = link
         self._counts = counts
-        self._sent = self._counts.tally
+        self._sent = counts.tally, counts.cut_short
         self._unsent = True  # even an empty tally tells a watcher that this member takes part
         connected = link.on_connect
 
@@ -39,10 +39,12 @@ class Reporter:
         self._unsent = True
 
     def publish(self) -> None:
-        tally = self._counts.tally
-        if (self._unsent or tally != self._sent) and self._link.connected:
-            me, network = self._keyring.identity, self._keyring.network.id
-            counters = Counters(self._keyring.own, self._counts.run, tally)
-            payload = encode(me.sign(network, counters))
+        tally, cut_short, run = self._counts.tally, self._counts.cut_short, self._counts.run
+        if (self._unsent or (tally, cut_short) != self._sent) and self._link.connected:
+            me, own, network = self._keyring.identity, self._keyring.own, self._keyring.network.id
+            payload = encode(me.sign(network, Counters(own, run, tally)))
             self._link.publish(counters_topic(network, me.key), payload, retain=True)
-            self._unsent, self._sent = False, tally
+            if cut_short:
+                payload = encode(me.sign(network, CutShort(own, run, tally, cut_short)))
+                self._link.publish(cut_short_topic(network, me.key), payload, retain=True)
+            self._unsent, self._sent = False, (tally, cut_short)

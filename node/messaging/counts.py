@@ -1,18 +1,27 @@
-"""How a node's requests ended, and what it served."""
+"""The record of one request, and the counts that records add up to."""
 
-import asyncio
 import time
-from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Literal, get_args
+
+import msgspec
 
 from scripnet.node import events
-from scripnet.node.errors import NoTokens, Refused
 from scripnet.protocol.counters import Tally
-from scripnet.protocol.errors import BadInput, ScripnetError
 
-T = TypeVar("T")
-Ending = Literal["trades", "no_token", "refused", "failed"]
+Outcome = Literal["trades", "no_token", "refused", "failed"]
+
+
+class RequestRecord(msgspec.Struct, frozen=True, array_like=True):
+    """How one request, or one piece of a fetch, ended."""
+
+    began: float  # by the loop's clock; every piece begins when its fetch does
+    outcome: Outcome
+    server: str | None  # the id of who served, or else of the last one asked
+    seconds: float
+    token_wait: float  # the part of `seconds` that was spent with no token to spend
+    size: int  # bytes of result that arrived, plus the argument's for a trade of a service
+    cut_short: bool = False  # by the end of the run; `outcome` then says what it waited for
 
 
 @dataclass(frozen=True)
@@ -23,15 +32,17 @@ class Stats:
     trades: int
     no_token: int
     refused: int  # by the provider's strategy or handler
-    failed: int  # with any other error
+    failed: int  # in any other way
     served: int  # tokens earned
     declined: int  # others' requests that this node's strategy or handlers turned down
+    cut_short: int = 0  # requests under way when the run ended, which `asked` leaves out
 
 
 class Counts:
     def __init__(self) -> None:
         self.run = time.time_ns() // 1000  # tells a watcher these counts from earlier ones
-        self._of = dict.fromkeys(("trades", "no_token", "refused", "failed"), 0)
+        self.cut_short = 0
+        self._of: dict[str, int] = dict.fromkeys(get_args(Outcome), 0)
         self._served = self._declined = 0
 
     @property
@@ -40,10 +51,19 @@ class Counts:
 
     def stats(self) -> Stats:
         ended = self._of.copy()  # another thread may be asking
-        return Stats(sum(ended.values()), **ended, served=self._served, declined=self._declined)
+        return Stats(
+            sum(ended.values()),
+            **ended,
+            served=self._served,
+            declined=self._declined,
+            cut_short=self.cut_short,
+        )
 
-    def add(self, ending: Ending) -> None:
-        self._of[ending] += 1
+    def add(self, record: RequestRecord) -> None:
+        if record.cut_short:
+            self.cut_short += 1
+        else:
+            self._of[record.outcome] += 1
 
     def note(self, event: events.Event) -> None:
         match event:
@@ -51,24 +71,3 @@ class Counts:
                 self._served += 1
             case events.Refused(reason="declined", by_me=True):
                 self._declined += 1
-
-    async def count(self, request: Awaitable[T], paid: Callable[[], bool] = lambda: False) -> T:
-        try:
-            result = await request
-        except BadInput:  # it never became a request
-            raise
-        except ScripnetError as error:
-            self.add(ending_of(error))
-            raise
-        except asyncio.CancelledError:
-            if paid():
-                self.add("trades")
-            raise
-        self.add("trades")
-        return result
-
-
-def ending_of(error: ScripnetError) -> Ending:
-    if isinstance(error, NoTokens):
-        return "no_token"
-    return "refused" if isinstance(error, Refused) and error.reason == "declined" else "failed"

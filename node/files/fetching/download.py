@@ -21,7 +21,8 @@ from scripnet.node.files.fetching.ranking import FIRST_WAIT, GAMBLE, Ranking
 from scripnet.node.files.fetching.searching import Manifest, Searcher
 from scripnet.node.files.fetching.spool import Spool
 from scripnet.node.files.progress import Progress
-from scripnet.node.messaging.counts import Ending, ending_of
+from scripnet.node.messaging.counts import Outcome
+from scripnet.node.messaging.open_requests import OpenRequest, RequestGroup, outcome_of
 from scripnet.node.peer import Peer
 from scripnet.node.storage.wallet import Purchase
 from scripnet.node.tasks import in_thread, log
@@ -45,9 +46,11 @@ class _Attempt:
     spool: Spool
     began: float
     hopeful: float  # when a wait for the secret last had an innocent cause
+    request: OpenRequest
     purchase: bytes | None = None
     order: Order | None = None
     clock: asyncio.Timeout | None = None
+    over: bool = False  # the try has ended, and its task only tidies up
     past: deque[tuple[float, int]] = field(default_factory=deque)  # times, and bytes come by then
 
     @property
@@ -72,7 +75,13 @@ class _Attempt:
 
 class Download:
     def __init__(
-        self, peer: Peer, searcher: Searcher, manifest: Manifest, folder: Path, target: int
+        self,
+        peer: Peer,
+        searcher: Searcher,
+        manifest: Manifest,
+        folder: Path,
+        target: int,
+        group: RequestGroup,
     ) -> None:
         self._peer, self._searcher, self._manifest = peer, searcher, manifest
         self._folder, self._target = folder, target
@@ -87,17 +96,17 @@ class Download:
         self._excuses: dict[bytes, str] = {}  # why each provider's last try failed
         self._lost_tokens = 0  # paid for pieces that did not open
         self._defaulters: set[bytes] = set()  # were paid, and no secret came
-        self._uncounted: dict[int, Ending | None] = {}  # by piece: why its last try failed
-        self._setback: Ending | None = None  # the same, for the last try at any piece
+        self._decliners: set[bytes] = set()  # whose last answer was that they would not serve
+        self._group, self._id = group, manifest.id.hex()
 
     async def run(
         self, missing: list[int], providers: list[bytes], progress: Callable[[Progress], None]
     ) -> None:
         self._providers = providers
         self._done -= sum(map(self._length, missing))
+        self._group.expect(self._id, missing)
         paid, lacking = await self._paid_for(), set(missing)
         self._due.extend(index for index in missing if index not in paid)
-        self._uncounted = dict.fromkeys(self._due)  # the others counted when they were paid for
         for index, attempt in paid.items():
             self._launch(attempt)
             if index not in lacking:  # written, and we died before the wallet heard of it
@@ -121,34 +130,37 @@ class Download:
                     self._active.pop(task, None)
                     task.result()
         finally:
-            self._count_the_rest()
+            self._note_waits()
             for task in (tasks := [finder, *self._active]):
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
         progress(self._progress())
 
-    def _count(self, index: int, ending: Ending | None) -> None:
-        if ending and index in self._uncounted:
-            del self._uncounted[index]
-            self._peer.counts.add(ending)
-
-    def _count_the_rest(self) -> None:
-        """A piece that was never tried counts only if the download as a whole was held up."""
+    def _note_waits(self) -> None:
+        """Leave word of what each piece waits for, which is its outcome if the fetch ends now."""
+        self._group.queue_waits_for(queue := self._queue_waits_for(self._peer.keeper.spare))
+        for request in self._requests.values():
+            request.waits_for = queue
         for attempt in self._active.values():
-            if attempt.order and attempt.order.paid_to:
-                self._count(attempt.index, "trades")
-        lack, _ = self._lack()
-        starved = not self._active and not self._peer.keeper.spare
-        held_up = self._setback if not self._active else None
-        if lack:
-            held_up = self._setback or "failed"
-        for index, cause in list(self._uncounted.items()):
-            self._count(index, "no_token" if starved else cause or held_up)
+            if not attempt.over:
+                attempt.request.waits_for = "refused" if self._asks_again(attempt) else "failed"
 
-    def _note_setback(self, index: int, cause: Ending) -> None:
-        self._setback = cause
-        if index in self._uncounted:
-            self._uncounted[index] = cause
+    def _queue_waits_for(self, spare: int) -> Outcome:
+        """A token that is reserved only to ask a decliner again is not what the others lack."""
+        attempts = [a for a in self._active.values() if not a.over]
+        declined = not self._decliners.isdisjoint(self._providers)
+        if declined and (spare or attempts) and all(map(self._asks_again, attempts)):
+            return "refused"
+        return "failed" if spare else "no_token"
+
+    def _asks_again(self, attempt: _Attempt) -> bool:
+        """Whether it waits for a provider that declined to change its mind."""
+        offered = attempt.purchase or (attempt.order and attempt.order.offered)
+        return attempt.provider in self._decliners and not offered
+
+    @property
+    def _requests(self) -> dict[int, OpenRequest]:
+        return self._group.open.get(self._id, {})
 
     async def _paid_for(self) -> dict[int, _Attempt]:
         """Purchases of our pieces that an earlier run left, by piece."""
@@ -176,6 +188,7 @@ class Download:
                 break
             self._launch(self._attempt(self._due.popleft(), provider))
             launched += 1
+        self._group.queue_waits_for(self._queue_waits_for(spare - launched))
 
     def _progress(self) -> Progress:
         spools = [attempt.spool for attempt in self._active.values()]
@@ -286,7 +299,9 @@ class Download:
     def _attempt(self, index: int, provider: bytes) -> _Attempt:
         start, digest = index * self._piece_size, self._manifest.pieces[index]
         spool = Spool(self._folder / str(index), self._target, start, self._length(index), digest)
-        return _Attempt(index, provider, spool, self._loop.time(), self._loop.time())
+        # A piece that is written already, and only has its purchase left to close, is no request.
+        request = self._requests.get(index) or OpenRequest()
+        return _Attempt(index, provider, spool, self._loop.time(), self._loop.time(), request)
 
     def _launch(self, attempt: _Attempt) -> None:
         self._active[asyncio.create_task(self._buy(attempt))] = attempt
@@ -297,28 +312,29 @@ class Download:
             async with asyncio.timeout(None) as attempt.clock:
                 await self._obtain(attempt)
         except NoTokens:
-            self._note_setback(index, "no_token")
             await asyncio.sleep(TICK)
         except TimeoutError:
             log.info("piece %d: left %r for another", index, self._peer.post.keyring.name(provider))
-            self._note_setback(index, "failed")
+            self._decliners.discard(provider)
             self._blame(attempt)
         except (Cheated, Refused, ServiceFailed, UnknownService, Unreachable) as error:
             log.info("piece %d: %r", index, str(error))
-            self._note_setback(index, ending_of(error))
+            self._decliners.discard(provider)
             self._excuses[provider] = str(error).removesuffix("; nothing was paid")
-            if isinstance(error, Refused) and error.reason == "declined":
+            if outcome_of(error) == "refused":
+                self._decliners.add(provider)
                 self._excuses[provider] += ", most likely because it is above its threshold"
             self._resting[provider] = self._loop.time() + REST
             self._blame(attempt)
         else:
-            self._count(index, "trades")
-            self._setback = None
+            self._decliners.discard(provider)
             self._excuses.pop(provider, None)
             if not attempt.purchase:
                 self._ranking.delivered(provider, self._loop.time() - attempt.began)
         finally:
             spool.close()
+            if spool.written:  # even if a cancel came while it was being opened
+                self._group.traded(self._id, index)
         if spool.written:  # before any wait, or progress would step back
             self._done += self._length(index)
         if spool.offer:  # else a part of it may be taken up again
@@ -328,17 +344,20 @@ class Download:
             self._due.appendleft(index)
 
     async def _obtain(self, attempt: _Attempt) -> None:
+        request, token_wait = attempt.request, self._group.token_wait
         try:
             if attempt.purchase:
+                request.server = attempt.provider
                 await self._peer.client.collect(attempt.purchase, None, attempt.spool)
             else:
                 order = attempt.order = self._order(attempt.index)
-                order.serial = attempt.spool.serial
+                order.serial, order.request = attempt.spool.serial, request
                 order.peer, order.parcel = attempt.provider.hex(), attempt.spool
                 order.patience = max(PATIENCE, self._ranking.patience(attempt.provider))
                 await self._peer.client.request(order, None)
         finally:
-            attempt.clock = None
+            attempt.clock, attempt.over = None, True
+            request.had_token += self._group.token_wait - token_wait
 
     def _blame(self, attempt: _Attempt) -> None:
         seconds, spool = self._loop.time() - attempt.began, attempt.spool

@@ -7,13 +7,14 @@ hashing, and what it has paid for is in the wallet, so there is no third record 
 import asyncio
 import os
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
 
-from scripnet.node.errors import NotFound
+from scripnet.node.errors import NotFound, Unreachable
 from scripnet.node.files.fetching import disk_space, folders, saving
 from scripnet.node.files.fetching.download import PARALLEL, Download
 from scripnet.node.files.fetching.folders import Entry
@@ -21,6 +22,7 @@ from scripnet.node.files.fetching.searching import Manifest, Searcher, SharedFil
 from scripnet.node.files.offsets import frame_digests
 from scripnet.node.files.progress import Progress, Tally
 from scripnet.node.files.queries import Query
+from scripnet.node.messaging.open_requests import RequestGroup
 from scripnet.node.peer import Peer
 from scripnet.node.tasks import all_of, beside, end, in_thread
 from scripnet.protocol import files
@@ -28,6 +30,7 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 
 AT_ONCE = 4  # files
 TOGETHER = 64 << 20  # bytes in them; a larger file fills the line by itself
+MOST_OPEN = 250_000  # pieces; past these a file is one request until it starts, as sizes may lie
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,8 @@ class _Content:
     file: SharedFile
     located: tuple[Manifest, list[bytes]] | None = None
     places: dict[Entry, Path | None] = field(default_factory=dict)
+    # Of an earlier try's download: the stamp of its file, and the pieces that it lacked then.
+    resumed: tuple[tuple[int, ...], list[int]] | None = None
 
     @property
     def lacking(self) -> list[Entry]:
@@ -64,6 +69,17 @@ class _Content:
     @property
     def present(self) -> Path | None:
         return next(filter(None, self.places.values()), None)
+
+
+@dataclass
+class _Fetch:
+    """One fetch, as far as it has got."""
+
+    into: Path
+    tally: Tally
+    group: RequestGroup
+    contents: dict[str, _Content] = field(default_factory=dict)
+    not_found: dict[int, NotFound] = field(default_factory=dict)  # by position in the list
 
 
 class Fetcher:
@@ -79,22 +95,24 @@ class Fetcher:
         wanted: Sequence[str | SharedFile],
         into: Path,
         tally: Tally,
+        group: RequestGroup,
         quote: Callable[[Quote], None],
     ) -> list[Fetched]:
-        contents: dict[str, _Content] = {}
-        chosen = await all_of((self._choose(it, contents, tally) for it in wanted), AT_ONCE)
-        for entry in (entry for entries in chosen for entry in entries):
-            contents.setdefault(entry.file.id, _Content(entry.file)).places[entry] = None
-        disk_space.prepare(into)
+        fetch = _Fetch(into, tally, group)
         try:
             for note in self._downloads.glob(f"*/{saving.NOTE}"):
                 if note.parent.name not in self._locks:
                     saving.clear(note)
-            for content in contents.values():
-                await in_thread(partial(self._look_for, content, into))
+            chosen = await all_of((self._choose(fetch, *it) for it in enumerate(wanted)), AT_ONCE)
+            if fetch.not_found:
+                raise fetch.not_found[min(fetch.not_found)]
+            contents = {it.file.id: fetch.contents[it.file.id] for each in chosen for it in each}
+            for item in group.open.keys() - contents.keys():
+                group.expect(item, ())  # before a renewal, a name stood for another file
+            disk_space.prepare(into)
             quote(self._quote(list(contents.values()), into))
             tally.expect(sum(content.file.size for content in contents.values()))
-            await self._obtain_all(list(contents.values()), into, tally)
+            await self._obtain_all(list(contents.values()), fetch)
         except OSError as error:
             raise ScripnetError(f"cannot save into {into}: {error}. {tally.advice()}") from None
         fetched = []
@@ -106,15 +124,44 @@ class Fetcher:
             )
         return fetched
 
-    async def _choose(
-        self, wanted: str | SharedFile, contents: dict[str, _Content], tally: Tally
-    ) -> list[Entry]:
+    async def _choose(self, fetch: _Fetch, position: int, wanted: str | SharedFile) -> list[Entry]:
+        """Find what a name stands for. Its one request then gives way to the pieces it lacks."""
         try:
-            return await self._look_up(wanted, contents, tally)
+            entries = await self._look_widely(wanted, fetch)
+        except NotFound as error:  # the other names are still looked up, so that theirs count too
+            fetch.not_found[position] = error
+            return []
+        for entry in entries:
+            place = await in_thread(partial(self._find, entry, fetch.into))
+            fetch.contents.setdefault(entry.file.id, _Content(entry.file)).places[entry] = place
+        named = [fetch.contents[id_] for id_ in dict.fromkeys(it.file.id for it in entries)]
+        for content in named:
+            await self._inspect_download(content, fetch.tally)
+        for content in named:
+            fetch.group.expect(content.file.id, _lacking_pieces(content, fetch.group))
+        fetch.group.expect(position, ())
+        return entries
+
+    async def _inspect_download(self, content: _Content, tally: Tally) -> None:
+        """See which pieces an earlier try left, since this fetch does not ask for those."""
+        path = self._downloads / content.file.id / "file"
+        if content.present or not path.exists():
+            return
+        # Another fetch may finish and remove the file, and a sharer may not describe it.
+        with suppress(FileNotFoundError, Unreachable):
+            located = content.located or await self._searcher.locate(content.file, tally.waiting)
+            with path.open("rb") as file:
+                stamp, pieces = _stamp(file.fileno()), range(len(located[0].pieces))
+                missing = await in_thread(partial(self._missing, located[0], file.fileno(), pieces))
+            content.resumed = stamp, missing
+
+    async def _look_widely(self, wanted: str | SharedFile, fetch: _Fetch) -> list[Entry]:
+        try:
+            return await self._look_up(wanted, fetch.contents, fetch.tally)
         except NotFound:
             if not await self._searcher.look_further():
                 raise
-        return await self._look_up(wanted, contents, tally)
+        return await self._look_up(wanted, fetch.contents, fetch.tally)
 
     async def _look_up(
         self, wanted: str | SharedFile, contents: dict[str, _Content], tally: Tally
@@ -132,7 +179,8 @@ class Fetcher:
         if isinstance(wanted, SharedFile):
             _require_price(wanted, located[0])
         file = replace(file, size=located[0].size, price=len(located[0].pieces))
-        contents[file.id] = _Content(file, located)
+        content = contents.setdefault(file.id, _Content(file))
+        content.file, content.located = file, located
         return [Entry(file)]
 
     def _quote(self, contents: list[_Content], into: Path) -> Quote:
@@ -147,7 +195,7 @@ class Fetcher:
         disk_space.require(self._home, into, saved=saved, held=held, spooled=spooled, had=had)
         return Quote(len(lacking), saved, sum(file.price for file in bought), had > 0)
 
-    async def _obtain_all(self, contents: list[_Content], into: Path, tally: Tally) -> None:
+    async def _obtain_all(self, contents: list[_Content], fetch: _Fetch) -> None:
         running: dict[asyncio.Task[None], SharedFile] = {}
 
         async def one_ends() -> None:
@@ -160,10 +208,12 @@ class Fetcher:
             for content in contents:
                 while running and not self._go_together([*running.values(), content.file]):
                     await one_ends()
-                running[asyncio.create_task(self._obtain(content, into, tally))] = content.file
+                running[asyncio.create_task(self._obtain(content, fetch))] = content.file
             while running:
                 await one_ends()
         finally:
+            if not self._peer.keeper.holding:  # no download may be running to say so
+                fetch.group.queue_waits_for("no_token")
             await end(running)
 
     def _go_together(self, group: list[SharedFile]) -> bool:
@@ -174,27 +224,28 @@ class Fetcher:
             and sum(file.price for file in group) <= self._peer.keeper.holding
         )
 
-    async def _obtain(self, content: _Content, into: Path, tally: Tally) -> None:
-        file, folder = content.file, self._downloads / content.file.id
+    async def _obtain(self, content: _Content, fetch: _Fetch) -> None:
+        file, folder, into = content.file, self._downloads / content.file.id, fetch.into
         async with self._locks.setdefault(file.id, asyncio.Lock()):
             if content.lacking:  # another fetch may have saved it meanwhile
                 await in_thread(partial(self._look_for, content, into))
             modified = None
             if bought := not content.present:
-                modified = await self._buy(content, folder, tally)
+                modified = await self._buy(content, folder, fetch)
             else:
-                tally.update(file.id, Progress(file.size, file.size))
+                fetch.group.expect(file.id, ())
+                fetch.tally.update(file.id, Progress(file.size, file.size))
             if content.lacking:
                 await in_thread(partial(self._save, content, folder, into, modified))
             if bought or not _is_unsaved(folder):
                 shutil.rmtree(folder, ignore_errors=True)
 
-    async def _buy(self, content: _Content, folder: Path, tally: Tally) -> int | None:
+    async def _buy(self, content: _Content, folder: Path, fetch: _Fetch) -> int | None:
         """Gives a single file's modification time, if a sharer told it in the meantime."""
-        file = content.file
+        file, tally = content.file, fetch.tally
         manifest, providers = content.located or await self._searcher.locate(file, tally.waiting)
         _require_price(file, manifest)
-        download = self._download(manifest, folder, providers, partial(tally.update, file.id))
+        download = self._download(content, manifest, folder, providers, fetch)
         if not content.located:
             await download
             return None
@@ -216,10 +267,11 @@ class Fetcher:
 
     async def _download(
         self,
+        content: _Content,
         manifest: Manifest,
         folder: Path,
         providers: list[bytes],
-        progress: Callable[[Progress], None],
+        fetch: _Fetch,
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         path = folder / "file"
@@ -228,20 +280,23 @@ class Fetcher:
             (folder / "copy").replace(path)
         target = os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
         try:
-            missing = await in_thread(partial(self._missing, manifest, target))
-            download = Download(self._peer, self._searcher, manifest, folder, target)
-            await download.run(missing, providers, progress)
+            doubtful: Iterable[int] = range(len(manifest.pieces))
+            if content.resumed and content.resumed[0] == _stamp(target):
+                doubtful = content.resumed[1]  # the rest were hashed a moment ago
+            missing = await in_thread(partial(self._missing, manifest, target, doubtful))
+            download = Download(self._peer, self._searcher, manifest, folder, target, fetch.group)
+            await download.run(missing, providers, partial(fetch.tally.update, content.file.id))
             os.ftruncate(target, manifest.size)
         finally:
             os.close(target)
 
-    def _missing(self, manifest: Manifest, descriptor: int) -> list[int]:
+    def _missing(self, manifest: Manifest, descriptor: int, among: Iterable[int]) -> list[int]:
         present = os.fstat(descriptor).st_size
         return [
             index
-            for index, wanted in enumerate(manifest.pieces)
+            for index in among
             if min((index + 1) * self._piece_size, manifest.size) > present
-            or self._digest(descriptor, index, manifest.size) != wanted
+            or self._digest(descriptor, index, manifest.size) != manifest.pieces[index]
         ]
 
     def _digest(self, descriptor: int, index: int, size: int) -> bytes:
@@ -266,6 +321,21 @@ class Fetcher:
                 if files.content_id(size, pieces).hex() == entry.file.id:
                     return place
         return None
+
+
+def _lacking_pieces(content: _Content, group: RequestGroup) -> Iterable[int]:
+    if content.present:
+        return ()
+    if content.resumed:
+        return content.resumed[1]
+    price = content.file.price
+    return range(price if group.under_way + price <= MOST_OPEN else min(price, 1))
+
+
+def _stamp(descriptor: int) -> tuple[int, ...]:
+    """It changes when the file is written to or replaced."""
+    status = os.fstat(descriptor)
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _is_unsaved(download: Path) -> bool:
