@@ -1,17 +1,13 @@
-"""`--trace`: its options, and a replay in words and tables."""
+"""`--trace`: its options."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli.telling.measurement import show_endings
-from scripnet.cli.telling.output import count, say, table
-
-if TYPE_CHECKING:
-    from scripnet.lab.traces.result import Replayed
+from scripnet.cli.telling.output import say
 
 Trace = Annotated[
     Path | None,
@@ -28,7 +24,6 @@ Columns = Annotated[
         "Or their headings, as in client=Pupil,server=Tutor.",
     ),
 ]
-_NAMED = 5
 
 
 def trace_options(context: typer.Context, trace: Trace = None, columns: Columns = None) -> None:
@@ -41,35 +36,6 @@ def keywords(given: dict[str, Any]) -> dict[str, Any]:
     unused = ("rounds", "start") if given["trace"] else ()
     untyped = [name for name in unused if context.get_parameter_source(name).name == "DEFAULT"]
     return {name: value for name, value in given.items() if name not in ("context", *untyped)}
-
-
-def show(run: Replayed) -> None:
-    from scripnet.lab.reporting.wording import endings
-    from scripnet.lab.traces import wording
-
-    scenario = run.scenario
-    say(
-        f"{count(scenario.peers, 'peer')}, {count(scenario.tokens, 'token')}, "
-        f"threshold {scenario.threshold}; {count(run.matches, 'request')}, seed {scenario.seed}."
-    )
-    say(wording.verdict(run))
-    say("\nEfficiency: the share of requests that ended in trade")
-    table(wording.figures(run).items())
-    for remark in wording.notes(run):
-        say(remark)
-    say(f"\nHow {count(run.matches, 'request')} ended")
-    show_endings(endings(run))
-    tables = {"How unequal the peers are": wording.inequality(run), **wording.stuck(run)}
-    for title, (headings, rows) in tables.items():
-        say(f"\n{title}")
-        table([headings, *rows[:_NAMED]])
-    if scenario.mix:
-        say("\nBy strategy: the mean for a peer")
-        means = (
-            (g.strategy, f"{g.peers:,}", f"{g.bought.mean:,.1f}", f"{g.served.mean:,.1f}")
-            for g in run.groups
-        )
-        table([("strategy", "peers", "bought", "served"), *means])
 
 
 def show_best(trace: dict[str, Any]) -> None:

@@ -7,8 +7,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from scripnet.lab.measuring.result import ROUND_COLUMNS, Run
-from scripnet.lab.reporting import notebook, wording
+from scripnet.lab.measuring.result import Run
+from scripnet.lab.reporting import notebook, sections, wording
 from scripnet.lab.traces.result import Replayed
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -27,7 +27,7 @@ class Result:
     @property
     def by_round(self) -> list[dict[str, Any]]:
         """The rows of `rounds.csv`."""
-        return [dict(zip(ROUND_COLUMNS, row, strict=True)) for row in self._run.rounds()]
+        return [dict(zip(self._run.round_columns, row, strict=True)) for row in self._run.rounds()]
 
     @property
     def by_peer(self) -> list[dict[str, Any]]:
@@ -59,12 +59,10 @@ class Result:
 
     def __repr__(self) -> str:
         run = self._run.measurement
-        if isinstance(run, Replayed):
-            return f"<Result: a trace of {run.matches:,} requests, efficiency {run.efficiency:.1%}>"
-        return (
-            f"<Result: {run.scenario.peers:,} peers, {run.rounds:,} rounds, efficiency "
-            f"{wording.percent(run.efficiency, run.interval)} ({wording.span(run.interval)})>"
-        )
+        seen = f"{wording.percent(run.efficiency, run.interval)} ({wording.span(run.interval)})"
+        if isinstance(run, Replayed):  # a trace is no sample, so it has no interval
+            seen = wording.percent(run.efficiency)
+        return f"<Result: {run.scenario.peers:,} peers, {sections.length(run)}, efficiency {seen}>"
 
     def _repr_html_(self) -> str:
         return notebook.run(self._run)

@@ -10,8 +10,8 @@ import typer
 
 from scripnet.cli import options
 from scripnet.cli.options import Broker
-from scripnet.cli.telling.measurement import show_endings
-from scripnet.cli.telling.output import Json, count, emit, log_warnings, note, say, table
+from scripnet.cli.telling.measurement import show_summary
+from scripnet.cli.telling.output import Json, emit, log_warnings, note, say
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
@@ -28,7 +28,6 @@ _HEADINGS = (
     "last minute",
     "predicted",
 )
-_SILENT = "No member has reported. Members opt in with `scripnet run --report`."
 
 
 def watch(
@@ -96,10 +95,7 @@ def watch(
                     _line(before := reading)
             except asyncio.CancelledError:
                 reading = board.read(asyncio.get_running_loop().time())
-            if json:
-                emit(reading.to_json())
-            else:
-                _report(reading, spread, gap=live)
+            _report(reading, json, gap=live)
 
     async def work_serving(port: int) -> None:
         from scripnet.lab.watching.serving import serving
@@ -108,66 +104,31 @@ def watch(
             (note if json else say)(f"The live page is at {url} and its metrics at {url}metrics")
             with suppress(asyncio.CancelledError):
                 await (asyncio.Event().wait() if seconds is None else asyncio.sleep(seconds))
-            reading = board.read(asyncio.get_running_loop().time())
-            if json:
-                emit(reading.to_json())
-            else:
-                _report(reading, spread, gap=True)
+            _report(board.read(asyncio.get_running_loop().time()), json, gap=True)
 
     log_warnings()
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
         process.run(process.until_signal(work() if serve is None else work_serving(serve)))
 
 
-def _percent(share: float | None) -> str:
-    return "-" if share is None else f"{share:.1%}"
-
-
 def _line(reading: Reading) -> None:
+    from scripnet.lab.reporting.wording import percent
+
     counts = (reading.reporting, reading.totals.asked, reading.totals.trades)
     shares = (reading.efficiency, reading.recent_efficiency, reading.predicted)
-    cells = (time.strftime("%H:%M:%S"), *(f"{n:,}" for n in counts), *map(_percent, shares))
+    cells = (time.strftime("%H:%M:%S"), *(f"{n:,}" for n in counts), *map(percent, shares))
     columns = zip(cells, _HEADINGS, strict=True)
     remark = "" if reading.reporting else "  waiting for members run with --report"
     line = "  ".join(cell.rjust(len(heading)) for cell, heading in columns)
     say(line + (remark if reading.connected else "  not connected"))
 
 
-def _report(reading: Reading, spread: float, gap: bool) -> None:
-    from scripnet.lab.reporting.wording import ENDINGS
+def _report(reading: Reading, json: bool, gap: bool) -> None:
+    from scripnet.lab.watching.sections import summarise
 
-    totals = reading.totals
+    if json:
+        emit(reading.to_json())
+        return
     if gap:
         say()
-    if not reading.reporting:
-        say(_SILENT)
-    else:
-        say(f"{count(totals.asked, 'request')}, reported by {count(reading.reporting, 'member')}.")
-    say()
-    say("Efficiency: the share of requests that ended in trade")
-    exact = f"exact, for {count(reading.peers, 'peer')}" if reading.predicted is not None else ""
-    if spread:
-        exact = f"for very many peers with a spread of {spread:g}"
-    table(
-        [
-            ("measured", _percent(reading.efficiency), "self-reported"),
-            ("predicted", _percent(reading.predicted), exact),
-            ("continuum", _percent(reading.continuum), "the limit for very many peers"),
-        ]
-    )
-    if totals.asked:
-        say()
-        say("How they ended")
-        endings = (totals.trades, totals.no_token, totals.refused, totals.failed)
-        show_endings(list(zip(ENDINGS, endings, strict=False)))
-    say()
-    if reading.attendance is None:
-        say("Which witnesses are away is not known: that takes a broker, and a few seconds.")
-    else:
-        say(str(reading.attendance))
-        if reading.attendance.estimated and reading.attendance.is_alarming:
-            say("Only the register in the network's folder tells exactly which tokens there are.")
-    if reading.ignored:
-        note(f"Ignored {count(reading.ignored, 'message')}: damaged, forged or past the limit.")
-    if not reading.connected:
-        note("The broker is not connected, so these figures may be old.")
+    show_summary(summarise(reading))

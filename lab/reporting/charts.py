@@ -1,17 +1,13 @@
 """Inline SVG charts. Positions are percentages, so a chart fits any width at one text size."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from html import escape
 from typing import NamedTuple
 
+from scripnet.lab.reporting.blocks import Chart, Histogram
+
 _MOST_LABELS = 9
-
-
-class Line(NamedTuple):
-    label: str
-    style: str  # a class of the report's style sheet
-    points: Sequence[tuple[float, float]]
 
 
 class Axis(NamedTuple):
@@ -33,38 +29,42 @@ def axis(low: float, high: float, least_step: float = 1e-4) -> Axis:
     return Axis(ticks[0], ticks[-1], ticks)
 
 
-def over_time(title: str, rounds: int, lines: Sequence[Line], unit: str = "round") -> str:
-    """Shares by round."""
-    values = [y for line in lines for _, y in line.points]
+def over_time(chart: Chart) -> str:
+    values = [y for curve in chart.curves for _, y in curve.points]
     up = axis(min(values), max(values))
-    across = Axis(0, rounds, [t for t in axis(0, rounds, 1).ticks if t <= rounds])
+    ticks = axis(0, chart.length, 1 if isinstance(chart.length, int) else 0.01).ticks
+    across = Axis(0, chart.length, [tick for tick in ticks if tick <= chart.length])
     paths = ""
-    for line in lines:
-        points = [f"{across.at(x)},{100 - up.at(y):.2f}" for x, y in line.points]
-        paths += f'<polyline class="{line.style}" points="{points[0]} {" ".join(points)}"/>'
+    for curve in chart.curves:
+        points = [f"{across.at(x)},{100 - up.at(y):.2f}" for x, y in curve.points]
+        paths += f'<polyline class="{curve.style}" points="{points[0]} {" ".join(points)}"/>'
     plot = f'<svg viewBox="0 0 100 100" preserveAspectRatio="none">{paths}</svg>'
-    labels = _below((across.at(tick), f"{tick:,.0f}") for tick in across.ticks)
-    key = [(line.style, line.label) for line in lines]
-    return _figure(title, key, _grid(up) + plot + labels, unit)
+    labels = _below((across.at(tick), f"{tick:,.10g}") for tick in across.ticks)
+    key = [(curve.style, curve.label) for curve in chart.curves]
+    return _figure(chart.title, key, _grid(up) + plot + labels, chart.unit)
 
 
-def histogram(title: str, bands: Sequence[tuple[str, float, float]], expected: str) -> str:
+def histogram(shown: Histogram) -> str:
     """A bar for each measured share, and a mark across it for the expected one."""
-    up = axis(0, max(max(seen, due) for _, seen, due in bands))
+    bands, expected = shown
+    up = axis(0, max(max(seen, due * bool(expected)) for _, seen, due in bands))
     width, marks = 100 / len(bands), ""
     for place, (label, seen, due) in enumerate(bands):
         left, level = place * width, 100 - up.at(due)
+        against = f" against {due:.1%}" * bool(expected)
         marks += (
             f'<rect class="bar" x="{left + 0.16 * width:.2f}%" width="{0.68 * width:.2f}%" '
             f'y="{100 - up.at(seen):.2f}%" height="{up.at(seen)}%" rx="2">'
-            f"<title>{escape(label)}: {seen:.1%} against {due:.1%}</title></rect>"
+            f"<title>{escape(label)}: {seen:.1%}{against}</title></rect>"
+        ) + (
             f'<line class="mark" x1="{left + 0.08 * width:.2f}%" x2="{left + 0.92 * width:.2f}%" '
             f'y1="{level:.2f}%" y2="{level:.2f}%"/>'
-        )
+        ) * bool(expected)
     room = _MOST_LABELS if max(len(band[0]) for band in bands) < 4 else _MOST_LABELS // 2
-    shown = list(enumerate(bands))[:: -math.ceil(len(bands) / room)]
-    labels = _below(((place + 0.5) * width, band[0]) for place, band in shown)
-    key = [("bar", "measured"), ("mark", expected)]
+    named = list(enumerate(bands))[:: -math.ceil(len(bands) / room)]
+    labels = _below(((place + 0.5) * width, band[0]) for place, band in named)
+    key = [("bar", "measured"), *([("mark", expected)] if expected else [])]
+    title = "The share of peers at each holding"
     return _figure(title, key, _grid(up) + marks + labels, "tokens held")
 
 
@@ -110,7 +110,8 @@ def _strip(marks: str) -> str:
 def _figure(title: str, key: Iterable[tuple[str, str]], body: str, unit: str) -> str:
     return (
         f'<figure>{legend(key)}<div class="plot"><svg width="100%" height="200" role="img" '
-        f'aria-label="{escape(title)}">{body}</svg></div><figcaption>{unit}</figcaption></figure>'
+        f'aria-label="{escape(title)}">{body}</svg></div>'
+        f"<figcaption>{escape(unit)}</figcaption></figure>"
     )
 
 

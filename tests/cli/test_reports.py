@@ -61,7 +61,8 @@ def test_the_report_agrees_with_the_run_and_its_command_repeats_it(run):
         assert sum(int(row[key]) for row in rounds) == result[key] > 0
     assert [int(row["holding"]) for row in peers] == result["holdings"]
     (verdict,) = page.texts["h1"]
-    assert f"{result['efficiency']:.1%}" in verdict and "does not apply" in verdict
+    assert f"{result['efficiency']:.1%}" in verdict and "predicted" not in verdict
+    assert any("so they do not apply" in note for note in page.texts["p"])
     again = " ".join(page.texts["code"]).removeprefix("scripnet ")
     assert json.loads(run(f"{again} --json")[1]) == result
 
@@ -96,7 +97,8 @@ def test_unusual_runs_still_make_a_whole_report(run, options):
     code, out, _ = run(f"simulate {options} --out out")
     page = Page("out/report.html")
     assert code == 0 and page.texts["h1"][0] in out
-    assert {"Efficiency over time", "Payoff by strategy", "Audit"} <= set(page.texts["h2"])
+    efficiency = "Efficiency: the share of matches that ended in trade"
+    assert {efficiency, "Payoff by strategy", "Audit"} <= set(page.texts["h2"])
 
 
 def test_a_failed_audit_heads_the_page():

@@ -8,11 +8,17 @@ async function refresh() {
     const fresh = document.createElement("template");
     fresh.innerHTML = await answer.text();
     // A part that has not changed stays, and so does text selected in it.
-    [...fresh.content.children].forEach((part, place) => {
+    const parts = [...fresh.content.children];
+    parts.forEach((part, place) => {
       const old = main.children[place];
       if (!old) main.append(part);
-      else if (!old.isEqualNode(part)) old.replaceWith(part);
+      else if (!old.isEqualNode(part)) {
+        const scrolled = old.querySelector(".scroll")?.scrollLeft;
+        old.replaceWith(part);
+        part.querySelector(".scroll")?.scrollTo(scrolled ?? 0, 0);
+      }
     });
+    while (main.children.length > parts.length) main.lastElementChild.remove();
     gone.hidden = true;
   } catch {
     gone.hidden = false;

@@ -7,7 +7,7 @@ from kit.closed_forms import marginal_values
 from scripnet.designer import Environment, check
 from scripnet.designer.model.equilibrium import steady_state
 from scripnet.lab.measuring.payoffs import lone_value
-from scripnet.lab.reporting import wording
+from scripnet.lab.reporting.efficiency import efficiency, headline
 from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
 from scripnet.lab.scenario.mix import parse_mix
 from scripnet.lab.simulation.engine import simulate
@@ -60,7 +60,8 @@ def test_a_free_rider_and_an_altruist_each_earn_less_than_a_compliant_peer():
         assert low < deviant.computed < high < compliant.payoff.interval[0]
     # The deviants, 2% of the peers, cost the others a little that the computed value leaves out.
     assert compliant.payoff.mean == pytest.approx(compliant.computed, rel=0.01)
-    assert not run.prediction_applies and "does not apply" in wording.verdict(run)
+    assert not run.prediction_applies and "predicted" not in headline(run)
+    assert "do not apply" in efficiency(run)[-1]
 
 
 def test_a_mix_is_the_rules_played_one_match_at_a_time():
@@ -137,7 +138,7 @@ def test_holdings_converge_from_another_start(start):
     assert run.settled.efficiency == pytest.approx(run.predicted, abs=0.003)
     assert abs(run.efficiency - run.predicted) > 0.003
     brief = simulate(replace(scenario, rounds=4))
-    assert brief.settled is None and "too short to judge" in wording.verdict(brief)
+    assert brief.settled is None and "too short to judge" in headline(brief)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 from contextlib import AsyncExitStack
+from html import unescape
 from http.client import HTTPConnection
 from unittest.mock import Mock
 from urllib.parse import urlsplit
@@ -13,9 +14,11 @@ from prometheus_client.parser import text_string_to_metric_families
 from kit.brokers import mosquitto
 from kit.browser import chromium, resize
 from kit.networks import homes, parts, until
+from scripnet.cli.telling.measurement import show_summary
 from scripnet.lab.live.member import echo_node
 from scripnet.lab.measuring.watch import Board
 from scripnet.lab.watching import view
+from scripnet.lab.watching.sections import summarise
 from scripnet.lab.watching.server import Server
 from scripnet.lab.watching.serving import serving
 from scripnet.node import BadInput, Node
@@ -42,7 +45,7 @@ class Cast:
         designer = Identity(bytes(32))
         self.members = [Identity(bytes([n + 1]) * 32) for n in range(len(names))]
         cards = [Card(name, m.key, bytes(32)) for name, m in zip(names, self.members, strict=True)]
-        charter = Charter(designer.key, None, None, 0.5, 1.0, 1, (cards[0],), 1, 1)
+        charter = Charter(designer.key, 5.0, 0.95, 0.5, 1.0, 1, (cards[0],), 1, 1)
         self.network = Network(designer.sign(b"", charter))
         self.passes = [designer.sign(self.network.id, Pass(card)) for card in cards]
 
@@ -125,6 +128,33 @@ async def test_metrics_keep_names_as_text_and_never_count_down(staged):
         expected = {"trades": 6, "no_token": 3, "refused": 0, "failed": 0}
         assert samples(url, "requests_total", "outcome") == expected
         assert not names(url)
+
+
+@pytest.mark.parametrize(
+    ("options", "assumed"),
+    [
+        ({}, ["exact, for 3 peers", "one server a request", "the charter's threshold"]),
+        ({"tries": 2}, ["exact, for 3 peers", "up to 2 servers a request"]),
+        ({"tries": 9}, ["up to 2 servers a request"]),
+        ({"tries": 9, "spread": 0.1}, ["up to 9 servers a request", "a spread of 0.1"]),
+    ],
+)
+async def test_the_page_and_the_terminal_say_what_the_prediction_assumes(
+    staged, capsys, options, assumed
+):
+    cast, link = staged
+    async with serving("", None, 0, **options) as (url, board):
+        for n in range(3):
+            link.on_message(*cast.counters(n, 3, n))
+        await until(lambda: "12 requests, reported by 3 members" in get(url, "/")[1])
+        page = unescape(get(url, "/")[1])
+        show_summary(summarise(board.read(0)))
+    text = capsys.readouterr().out
+    for shown in (page, text):
+        assert all(words in shown for words in assumed)
+        assert ("exact" in shown) == ("spread" not in options)
+    assert "<h1>75.0% of requests ended in trade.</h1>" in page
+    assert ["W" * 60, "5", "60.0%", "3", "2", "0", "0", "0"] in map(str.split, text.splitlines())
 
 
 @pytest.mark.parametrize(
@@ -232,7 +262,9 @@ async def test_the_page_in_a_browser(staged):
             for n in range(3):
                 link.on_message(*cast.presence(n, services=("echo", "s" * 60)))
                 link.on_message(*cast.counters(n, 3, 1))
-            await shows("75.0% of requests ended in trade, against a predicted 57.1%")
+            await shows("75.0% of requests ended in trade.")
+            await shows("predicted\n57.1%")
+            await shows("ada\t4\t75.0%\t3\t1\t0\t0\t0")
             await shows("seconds of watching")
             await shows(HOSTILE)
             assert browser.execute_script("return document.images.length") == 0
