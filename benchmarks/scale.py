@@ -57,7 +57,8 @@ def memory_samples():
 
 
 def one_lab(peers, rounds):
-    from scripnet.lab.live.rounds import run_lab
+    from scripnet.lab.experiment import Experiment
+    from scripnet.lab.experiments import perform
     from scripnet.lab.scenario.matching import Scenario
     from scripnet.lab.simulation.engine import simulate
 
@@ -65,7 +66,9 @@ def one_lab(peers, rounds):
     marks = []  # when the nodes were up, then when each round ended
     with memory_samples() as memory:
         began = time.perf_counter()
-        live, audit = run_lab(scenario, None, lambda *_: marks.append(time.perf_counter()))
+        experiment = Experiment(scenario, place="processes")
+        finished = perform(experiment, lambda *_: marks.append(time.perf_counter()))
+        live, audit = finished.measurement, finished.audit
         ended = time.perf_counter()
     model = simulate(scenario)
     assert live.by_round == model.by_round and list(live.holdings) == list(model.holdings)

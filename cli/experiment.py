@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli import options, rosters, traces
+from scripnet.cli import options, rosters
+from scripnet.cli.commands.community import Witnesses
 from scripnet.cli.telling.measurement import show
 from scripnet.cli.telling.output import emit, note, progress
 from scripnet.protocol.errors import BadInput
@@ -57,7 +58,84 @@ Requests = Annotated[
 ]
 
 
+Trace = Annotated[
+    Path | None,
+    typer.Option(
+        "--trace", metavar="FILE", help="Replay who asked whom from this file: CSV, text or gzip."
+    ),
+]
+Columns = Annotated[
+    str | None,
+    typer.Option(
+        "--columns",
+        metavar="NAMES",
+        help="The trace's columns in order, as in server,client,time, with - for one to skip. "
+        "Or their headings, as in client=Pupil,server=Tutor.",
+    ),
+]
+App = Annotated[
+    Path | None,
+    typer.Option(
+        "--app", metavar="FILE", help="Run this Python file, which has `async def main(node)`."
+    ),
+]
+
+
+def _line(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
+def line_options(
+    latency: Annotated[
+        str | None,
+        _line(
+            "TIME",
+            "The round trip of each peer's line to the broker, as in 80ms. Or a range from which "
+            "each draws its own, as in 20ms..200ms.",
+        ),
+    ] = None,
+    uplink: Annotated[
+        str | None, _line("RATE", "What each peer can send, as in 2Mbit or 500kB. Or a range.")
+    ] = None,
+    downlink: Annotated[
+        str | None, _line("RATE", "What each peer can receive, as in 20Mbit. Or a range.")
+    ] = None,
+    uptime: Annotated[
+        float | None,
+        _line("NUMBER", "Stop and start peers, so that each is online for this share."),
+    ] = None,
+) -> None:
+    """For `options.takes`. `scenario.lines` reads them."""
+
+
+def live_options(
+    broker: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL",
+            help="The broker's URL, or a cluster's with commas between. "
+            "By default the lab starts its own, whatever SCRIPNET_BROKER says.",
+        ),
+    ] = None,
+    docker: Annotated[
+        bool, typer.Option("--docker", help="Run each peer in a container of its own.")
+    ] = False,
+    app: App = None,
+    seconds: Annotated[
+        str | None,
+        typer.Option(
+            "--seconds",
+            metavar="SECONDS",
+            help="How long the app runs, as in 90, 5m or 1h. By default 20.",
+        ),
+    ] = None,
+    witnesses: Witnesses = 0,
+) -> None:
+    """For `options.takes`: those that need real nodes."""
+
+
 def run_options(
+    context: typer.Context,
     peers: rosters.Peers = None,
     rounds: options.Rounds = 200,
     seed: options.Seed = 1,
@@ -68,15 +146,28 @@ def run_options(
     out: Out = None,
     force: Force = False,
     requests: Requests = False,
+    trace: Trace = None,
+    columns: Columns = None,
 ) -> None:
     """For `options.takes`. Each is handed on as the keyword of that name in `planning.Options`."""
 
 
 def keywords(given: dict[str, Any]) -> dict[str, Any]:
-    """A command's options as its function takes them."""
-    if given.get("requests") and given["out"] is None:
+    """The options that were typed, as a function takes them. Defaults depend on the workload."""
+    source = given["context"].get_parameter_source
+    typed = {
+        name: value
+        for name, value in given.items()
+        if name != "context" and source(name).name != "DEFAULT"
+    }
+    if typed.get("requests") and "out" not in typed:
         raise BadInput("--requests adds a file to a report: give --out too")
-    return traces.keywords(given) | {"mix": ",".join(given["mix"]) if given["mix"] else None}
+    return typed | ({"mix": ",".join(typed["mix"])} if typed.get("mix") else {})
+
+
+def unit(given: dict[str, Any]) -> str:
+    """What a run's progress is counted in."""
+    return "Seconds" if given.get("app") else "Requests" if given.get("trace") else "Rounds"
 
 
 @contextmanager

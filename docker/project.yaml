@@ -22,7 +22,6 @@ x-member: &member
 
 x-peer: &peer
   <<: *member
-  command: $command
   working_dir: /work
   tmpfs: ["/tmp:mode=1777"]
   networks: [inside]
@@ -58,7 +57,7 @@ $slots
 
   watch:
     <<: *member
-    command: scripnet watch /charter --tries ${tries} --broker mqtt://broker:1883 --serve 8000 --host 0.0.0.0
+    command: scripnet watch /charter $prediction --broker mqtt://broker:1883 --serve 8000 --host 0.0.0.0
     networks: [inside, host-side]
     ports: ["127.0.0.1:$${WATCH_PORT:-8000}:8000"]
     volumes: ["charter:/charter:ro"]

@@ -1,112 +1,135 @@
-"""The public `simulate` and `run`: the same rounds, on arrays or among real nodes."""
+"""The public `simulate` and `run`: each plans an experiment, performs it and saves the result."""
 
 import os
-from collections.abc import Callable
-from functools import partial
-from typing import Unpack
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Unpack
 
 from scripnet.designer.options import warn
-from scripnet.lab.apps.running import SECONDS, run_app
-from scripnet.lab.containers.peers import container_workers
+from scripnet.lab.experiment import Experiment
 from scripnet.lab.interrupting import interruptible
-from scripnet.lab.live.coordinator import local_workers
-from scripnet.lab.live.rounds import Launcher, run_lab
-from scripnet.lab.measuring.audit import Audit
-from scripnet.lab.planning import Options, plan
-from scripnet.lab.results import Result
+from scripnet.lab.live.program import Main
+from scripnet.lab.measuring.requests import RequestLog
+from scripnet.lab.measuring.result import Run
+from scripnet.lab.measuring.timing import Stopwatch
+from scripnet.lab.planning import Options, SharedOptions, plan
+from scripnet.lab.reporting import folder
+from scripnet.lab.results import Result, saving
 from scripnet.lab.simulation import engine
-from scripnet.lab.traces import live, replay
+from scripnet.lab.traces.reading import Trace
+from scripnet.lab.traces.replay import replay
+from scripnet.lab.workloads import network
+from scripnet.lab.workloads.apps import AppPlay
+from scripnet.lab.workloads.matches import MatchPlay, Progress
 from scripnet.protocol.errors import BadInput
 
+Tell = Callable[[str], None]
 
-def simulate(
-    *, progress: Callable[[int, int], None] | None = None, **options: Unpack[Options]
-) -> Result:
+
+def simulate(*, progress: Progress | None = None, **options: Unpack[Options]) -> Result:
     """Play rounds of random matching on arrays, as `scripnet simulate` does.
 
     Give `ratio` and `beta` to have a protocol designed, or `supply` and `threshold` to name one.
     The other keywords are the command's too: `rho`, `method`, `margin`, `peers`, `rounds`, `seed`,
     `mix`, `start`, `roster`, `encoding`, `out`, `force` and `requests`. `mix` may be a dict, in
     which a strategy may be a function of a `Demand`. `progress` hears (rounds done, rounds).
-    With `trace`, and perhaps `columns`, that file's requests are replayed in place of the rounds.
+    With `trace`, a file, rows or a DataFrame, its requests are replayed in place of the rounds.
     """
-    with interruptible():
-        planned = plan("simulate", options)
-        if trace := planned.trace:
-            return planned.conclude(replay.replay(planned.scenario, trace, progress, planned.log))
-        if progress:
-            progress(0, planned.scenario.rounds)
-        return planned.conclude(engine.simulate(planned.scenario, progress, planned.log))
+    return _conduct("simulate", options, progress, None)
 
 
 def run(
     *,
     broker: str | None = None,
     docker: bool = False,
-    app: str | os.PathLike[str] | None = None,
-    seconds: float | None = None,
+    app: str | os.PathLike[str] | Main | None = None,
+    seconds: float | str | None = None,
     witnesses: int = 0,
     uptime: float | None = None,
-    progress: Callable[[int, int], None] | None = None,
-    tell: Callable[[str], None] | None = None,
-    **options: Unpack[Options],
+    progress: Progress | None = None,
+    tell: Tell | None = None,
+    **options: Unpack[SharedOptions],
 ) -> Result:
-    """Play the rounds of `simulate` among real nodes, as `scripnet lab` does.
+    """Play the rounds or the trace of `simulate` among real nodes, as `scripnet lab` does.
 
     It takes the keywords of `simulate`, and starts its own broker unless `broker` names one.
     With `docker` each peer has a container, and `tell` hears of slow steps such as a build.
-    With `app`, every peer runs that file's `async def main(node)` for `seconds`, by default 20,
-    in place of the rounds. `result.app` then has the peers' `logs` and `faults`.
-    `witnesses` adds so many members that only witness. With `uptime`, each peer is online for that
-    share of the rounds, and `result.absences` says what that cost.
+    With `app`, an async function of a node or a file with `async def main(node)`, every peer runs
+    that for `seconds`, by default 20. `result.app` then has the peers' `logs` and `faults`.
+    `witnesses` adds so many members that only witness. `latency`, `uplink` and `downlink` give
+    each peer a line, as in "80ms" or "1Mbit..5Mbit". With `uptime`, it is online for that share.
     """
-    if uptime is not None and (app is not None or options.get("trace") is not None):
-        raise BadInput("--uptime counts its spells in rounds, which an app or a trace lacks")
-    if app is not None:
-        return _run_app(app, seconds, broker, docker, witnesses, progress, tell, options)
-    if seconds is not None:
-        raise BadInput("--seconds is how long an app runs: give --app too, or use --rounds")
-    with interruptible():
-        # A broker's URL may hold a password, so the report does not repeat it.
-        planned = plan("run", options, docker=docker, witnesses=witnesses or None, uptime=uptime)
-        tell = tell or (lambda news: None)
-        launch: Launcher = partial(container_workers, tell=tell) if docker else local_workers
-        play = partial(live.play, planned.trace) if planned.trace else None
-        measurement, audit = run_lab(planned.scenario, broker, progress, launch, planned.log, play)
-        result = planned.conclude(measurement, audit)
-    _warn_unless_clean(audit)
-    return result
+    own = {"broker": broker, "docker": docker, "app": app, "seconds": seconds}
+    own |= {"witnesses": witnesses, "uptime": uptime}
+    return _conduct("run", {**options, **own}, progress, tell)
 
 
-def _run_app(
-    app: str | os.PathLike[str],
-    seconds: float | None,
-    broker: str | None,
-    docker: bool,
-    witnesses: int,
-    progress: Callable[[int, int], None] | None,
-    tell: Callable[[str], None] | None,
-    options: Options,
+def perform(
+    experiment: Experiment, progress: Progress | None = None, tell: Tell | None = None
+) -> Run:
+    scenario, workload = experiment.scenario, experiment.workload
+    log = RequestLog() if experiment.keeps_requests else None
+    progress, tell = progress or (lambda done, total: None), tell or (lambda news: None)
+    if experiment.place != "arrays":
+        finished = _among_nodes(experiment, log, progress, tell)
+    elif isinstance(workload, Trace):
+        finished = Run(replay(scenario, workload, progress, log), experiment.command)
+    else:
+        progress(0, scenario.rounds)
+        finished = Run(engine.simulate(scenario, progress, log), experiment.command)
+    return replace(finished, names=scenario.names or None, requests=log, place=experiment.place)
+
+
+def _among_nodes(
+    experiment: Experiment, log: RequestLog | None, progress: Progress, tell: Tell
+) -> Run:
+    scenario, workload, stopwatch = experiment.scenario, experiment.workload, Stopwatch()
+    with network.running(experiment, tell) as nodes:
+        if app := experiment.app:
+            playing = AppPlay(nodes, scenario, app, stopwatch, log)
+            playing.play(progress)
+            pace = nodes.stop()
+            measured = playing.measure()
+            audit, logs = nodes.audit(), playing.logs()
+            return Run(
+                measured, experiment.command, None, audit, log, logs, stopwatch.result(), pace
+            )
+        matching = MatchPlay(nodes, scenario, stopwatch, log)
+        if isinstance(workload, Trace):
+            matched = matching.trace(workload, progress)
+        else:
+            matched = matching.rounds(progress)
+        pace, audit = nodes.stop(), nodes.audit()
+        return Run(matched, experiment.command, None, audit, log, None, stopwatch.result(), pace)
+
+
+def _conduct(
+    function: str, keywords: Mapping[str, Any], progress: Progress | None, tell: Tell | None
 ) -> Result:
-    if options.get("rounds") is not None:
-        raise BadInput("an app runs for a time: give --seconds in place of --rounds")
-    if options.get("requests"):
-        raise BadInput("an app's nodes keep counts, not rows: leave out --requests")
-    seconds = SECONDS if seconds is None else seconds
+    out, force = keywords.get("out"), bool(keywords.get("force"))
+    if out is None and force:
+        raise BadInput("--force replaces a report: give --out too")
+    if not isinstance(out, str | os.PathLike | None):
+        raise BadInput(f"--out names a folder, not {out!r:.40}")
     with interruptible():
-        planned = plan(
-            "run", options, app=app, seconds=seconds, docker=docker, witnesses=witnesses or None
-        )
-        ran = run_app(
-            planned.scenario, app, seconds, broker, docker, progress, tell or (lambda news: None)
-        )
-        result = planned.conclude(*ran)
-    for name, fault in ran.app.faults.items():
-        warn(f"{name} {fault}")
-    _warn_unless_clean(ran.audit)
+        if out is not None:
+            wanted = bool(keywords.get("requests")), keywords.get("app") is not None
+            folder.require_room(Path(out), force, *wanted)
+        result = Result(finished := perform(plan(function, keywords), progress, tell))
+        for warning in _warnings(finished):
+            warn(warning)
+        if out is not None:
+            with saving(result):
+                result.report = folder.write(Path(out), finished, force)
     return result
 
 
-def _warn_unless_clean(audit: Audit) -> None:
-    if not audit.clean:
-        warn(f"the audit found {audit.duplicated:,} tokens duplicated and {audit.lost:,} lost.")
+def _warnings(finished: Run) -> list[str]:
+    app, audit, pace = finished.app, finished.audit, finished.pace
+    found = [f"{name} {fault}" for name, fault in app.faults.items()] if app else []
+    if audit and not audit.clean:
+        found.append(
+            f"the audit found {audit.duplicated:,} tokens duplicated and {audit.lost:,} lost."
+        )
+    return found + ([pace.warning] if pace and pace.cpu_bound else [])

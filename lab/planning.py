@@ -1,28 +1,32 @@
-"""From the keywords of `simulate` and `run` to an experiment, with every fault found before it."""
+"""From the keywords of a command or a function to an experiment. Every fault is found here."""
 
+import inspect
+import math
 import os
+import re
 import shlex
-from collections.abc import Container, Mapping, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
 
 from scripnet.designer import options
 from scripnet.designer.options import ProtocolOptions
-from scripnet.lab.measuring.audit import Audit
-from scripnet.lab.measuring.measure import Measurement
-from scripnet.lab.measuring.requests import RequestLog
-from scripnet.lab.measuring.result import AppRun, Run
-from scripnet.lab.reporting import folder
-from scripnet.lab.results import Result, saving
+from scripnet.lab.experiment import App, Experiment, Place
+from scripnet.lab.live import program
+from scripnet.lab.scenario import lines
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.scenario.mix import GivenMix, parse_mix, spell_mix
-from scripnet.lab.traces.keywords import given_trace, require_no_learners
-from scripnet.lab.traces.reading import Trace
+from scripnet.lab.scenario.own import pack
+from scripnet.lab.scenario.strategies import BEST_RESPONSE
+from scripnet.lab.traces.reading import ANYONE, Trace, read_trace
+from scripnet.node.transport.address import Broker
 from scripnet.protocol.errors import BadInput
 
+Range = str | tuple[str, str] | None
 
-class Options(ProtocolOptions, total=False):
-    """Each is named as the commands' option, which `cli.experiment.run_options` declares."""
+
+class SharedOptions(ProtocolOptions, total=False):
+    """Each is named as the commands' option, which `cli.experiment` declares."""
 
     peers: int | None
     rounds: int
@@ -34,64 +38,153 @@ class Options(ProtocolOptions, total=False):
     out: str | os.PathLike[str] | None
     force: bool
     requests: bool
-    trace: str | os.PathLike[str] | None
+    trace: Any
     columns: str | Sequence[str] | None
+    latency: Range
+    uplink: Range
+    downlink: Range
 
 
-_DEFAULTS = {"rounds": 200, "seed": 1, "rho": options.RHO, "start": "steady"}
-_TRACE_DEFAULTS = {"seed": 1, "rho": options.RHO, "start": "even"}
-_COMMANDS = {"simulate": "simulate", "run": "lab"}
-_NOT_REPEATED = ("out", "force", "requests")  # these do not change the result
+class Options(SharedOptions, total=False):
+    """With those that `run` names in its signature."""
+
+    app: str | os.PathLike[str] | program.Main | None
+    seconds: float | str | None
+    witnesses: int
+    uptime: float | None
+    docker: bool
+    broker: str | None
 
 
-class Experiment(NamedTuple):
-    scenario: Scenario
-    command: str
-    out: Path | None
-    force: bool
-    log: RequestLog | None
-    trace: Trace | None = None
+SECONDS = 20
+_ROUNDS = 200
+_COMMANDS = {"simulate": "simulate", "run": "lab", "compose": "compose"}
+_NOT_REPEATED = ("out", "force", "requests", "broker")  # a broker's URL may hold a password
+_FOR_REAL_NODES = ("app", "witnesses", "docker", "broker", *lines.OPTIONS)
+_UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
-    def conclude(
-        self, measurement: Measurement, audit: Audit | None = None, app: AppRun | None = None
-    ) -> Result:
-        run = Run(measurement, self.command, self.scenario.names or None, audit, self.log, app)
-        result = Result(run)
-        if self.out:
-            with saving(result):
-                result.report = folder.write(self.out, run, self.force)
-        return result
+# An option, another that it needs, and what the first is for.
+_NEEDS = (
+    ("seconds", "app", "is how long an app runs"),
+    ("columns", "trace", "describes a trace"),
+)
+# Two options that cannot go together, and why.
+_CLASHES = (
+    ("peers", "trace", "a trace says who the members are"),
+    ("roster", "trace", "a trace says who the members are"),
+    ("rounds", "trace", "a trace is replayed once, from end to end"),
+    ("app", "trace", "an app makes its own requests, and a trace lists them"),
+    ("rounds", "app", "an app runs for a time, which --seconds gives"),
+    ("broker", "docker", "containers run their own broker on a closed network"),
+)
 
 
-def plan(function: str, keywords: Mapping[str, Any], **own: Any) -> Experiment:
-    """`own` is what else decides the result of `function`, for the command that repeats it."""
+def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
+    """`function` is `simulate`, `run` or `compose`."""
     given = options.keywords(function, keywords, Options.__annotations__)
-    defaults = _TRACE_DEFAULTS if "trace" in given else _DEFAULTS
-    given |= {name: value for name, value in defaults.items() if name not in given}
-    out = Path(given["out"]) if "out" in given else None
-    force, requests = bool(given.get("force")), bool(given.get("requests"))
-    if out:
-        folder.require_room(out, force, requests, logs=bool(own.get("app")))
-    elif force:
-        raise BadInput("--force replaces a report: give --out too")
+    for name in ("docker", "witnesses", "fallback"):  # their defaults say nothing
+        if isinstance(given.get(name), int) and not given[name]:
+            del given[name]
     if isinstance(given.get("columns"), list | tuple):
-        given["columns"] = ",".join(given["columns"])
-    if trace := given_trace(given | own):
-        peers, names = len(trace.names), trace.names
+        given["columns"] = ",".join(map(str, given["columns"]))
+    _refuse_what_cannot_apply(function, given)
+    workload = _trace(given) if "trace" in given else _app(given) if "app" in given else None
+    if workload is None:
+        given.setdefault("rounds", _ROUNDS)
+    given.setdefault("seed", 1)
+    given.setdefault("start", "even" if isinstance(workload, Trace) else "steady")
+    mix, functions = spell_mix(given.get("mix"))
+    scenario = _scenario(given, workload, mix, functions)
+    place: Place = "containers" if given.get("docker") or function == "compose" else "processes"
+    place = "arrays" if function == "simulate" else place
+    _require_strategies(scenario, workload, place)
+    if "broker" in given:
+        Broker.parse(given["broker"])
+    command = _repeat(function, given | {"mix": mix}, workload, [*functions])
+    requests = bool(given.get("requests"))
+    return Experiment(scenario, workload, place, given.get("broker"), requests, command)
+
+
+def read_seconds(given: object) -> float:
+    """A number of seconds, or text such as `90`, `5m`, `1h` or `2d`."""
+    seconds = math.nan
+    if isinstance(given, Real) and not isinstance(given, bool):
+        seconds = given if isinstance(given, int) else float(given)
+    elif isinstance(given, str) and (found := re.fullmatch(r"(.+?) *(min|[smhd])?", given.strip())):
+        try:
+            seconds = float(found[1]) * _UNITS[found[2] or "s"]
+        except ValueError:
+            seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise BadInput(
+            f"an app runs for a number of seconds above 0, as in 30, 5m or 1h, not {given!r:.40}"
+        )
+    return seconds
+
+
+def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
+    if function == "simulate" and (named := [name for name in _FOR_REAL_NODES if name in given]):
+        raise BadInput(
+            f"--{named[0]} needs real nodes, and `simulate` has none: use `scripnet lab`, "
+            "or in Python `run`"
+        )
+    for name, needed, purpose in _NEEDS:
+        if name in given and needed not in given:
+            raise BadInput(f"--{name} {purpose}: give --{needed} too")
+    for name, other, why in _CLASHES:
+        if name in given and other in given:
+            raise BadInput(f"{why}: leave out --{name} or --{other}")
+    rho = options.number("rho", given.get("rho", options.RHO))
+    steps_by_rho = "trace" in given and "uptime" in given
+    workload = {"app", "trace"} & given.keys()
+    if rho != options.RHO and workload and "ratio" not in given and not steps_by_rho:
+        raise BadInput(
+            f"with --{workload.pop()}, --rho only helps to design or judge a protocol: "
+            "give -r and --beta too, or leave it out"
+        )
+
+
+def _trace(given: Mapping[str, Any]) -> Trace:
+    trace = read_trace(given["trace"], given.get("columns"), given.get("encoding"))
+    if given.get("tries", 1) != 1 and ANYONE not in trace.servers:
+        raise BadInput(
+            f"--tries is for requests to any provider, but each row of {trace.file} names its "
+            "server. Leave out --tries, or ignore the servers, as in --columns client,-,time"
+        )
+    return trace
+
+
+def _app(given: dict[str, Any]) -> App:
+    app, seconds = given["app"], read_seconds(given.setdefault("seconds", SECONDS))
+    if isinstance(app, str | os.PathLike):
+        return App((path := program.check(app)).name, path, seconds)
+    program.check_function(app)
+    name = getattr(inspect.unwrap(getattr(app, "func", app)), "__name__", type(app).__name__)
+    return App(name, pack(f"the app {name}", app), seconds)
+
+
+def _scenario(
+    given: Mapping[str, Any],
+    workload: Trace | App | None,
+    mix: str | None,
+    functions: Mapping[str, bytes],
+) -> Scenario:
+    if isinstance(workload, Trace):
+        peers, names = len(workload.names), workload.names
     else:
         peers, roster = options.members(
             given.get("peers"), given.get("roster"), given.get("encoding"), labels=True
         )
         names = tuple(member.name for member in roster.members) if roster else ()
+    drawn = lines.Lines.from_options(given)
     terms = options.protocol(peers, given)
-    mix, functions = spell_mix(given.get("mix"))
-    scenario = Scenario(
+    return Scenario(
         peers,
         terms.tokens,
         terms.threshold,
         given.get("rounds", 1),
         given["seed"],
-        options.number("rho", given["rho"]),
+        options.number("rho", given.get("rho", options.RHO)),
         terms.environment,
         () if mix is None else parse_mix(mix, peers, functions),
         str(given["start"]),
@@ -99,33 +192,46 @@ def plan(function: str, keywords: Mapping[str, Any], **own: Any) -> Experiment:
         names,
         terms.spread,
         terms.tries,
-        **{name: own[name] for name in ("witnesses", "uptime") if own.get(name) is not None},
+        given.get("witnesses", 0),
+        drawn,
     )
-    if trace:
-        require_no_learners(scenario.groups)
-    repeated = {
-        name: value
-        for name, value in (given | {"mix": mix} | own).items()
-        if name not in _NOT_REPEATED and value is not None and value is not False
-    }
-    if own.get("app"):  # it runs for a time instead
-        del repeated["rounds"]
-    command = _call(function, repeated, functions) if functions else _command(function, repeated)
-    return Experiment(scenario, command, out, force, RequestLog() if requests else None, trace)
 
 
-def _command(function: str, given: Mapping[str, object]) -> str:
+def _require_strategies(scenario: Scenario, workload: Trace | App | None, place: Place) -> None:
+    if BEST_RESPONSE in scenario.groups and isinstance(workload, Trace):
+        raise BadInput(
+            f"{BEST_RESPONSE} peers reason about random matching, which a trace is not: "
+            "leave them out of --mix"
+        )
+    if BEST_RESPONSE in scenario.groups and place != "arrays":
+        raise BadInput(f"{BEST_RESPONSE} peers exist only in `scripnet simulate`")
+    if isinstance(workload, App) and not all(does.spends for does in scenario.conducts()):
+        raise BadInput(
+            "a hoarder never asks, but an app decides that itself: in --mix, use altruist"
+        )
+
+
+def _repeat(
+    function: str, given: Mapping[str, Any], workload: Trace | App | None, own: Sequence[str]
+) -> str:
+    """The command that repeats a run, or the call where no command can name a part of it."""
+    given = {k: v for k, v in given.items() if k not in _NOT_REPEATED and v is not None}
+    objects: dict[str, str] = {}  # by keyword, as the call writes them
+    if isinstance(workload, Trace):
+        given["trace"] = workload.file
+        objects |= {"trace": workload.file} if workload.in_memory else {}
+    elif workload and isinstance(workload.source, bytes):
+        objects["app"] = workload.name
+    if own:
+        parts = (part.split("=") for part in str(given["mix"]).split(","))
+        pairs = (f"{name if name in own else repr(name)}: {amount!r}" for name, amount in parts)
+        objects["mix"] = f"{{{', '.join(pairs)}}}"
+    if objects:
+        plain = {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in given.items()}
+        spelled = (f"{name}={objects.get(name) or repr(value)}" for name, value in plain.items())
+        return f"scripnet.lab.{function}({', '.join(spelled)})"
     words = ["scripnet", _COMMANDS[function]]
     for name, value in given.items():
         text = "..".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
         words += [f"--{name.replace('_', '-')}", *([] if value is True else [text])]
     return shlex.join(words)
-
-
-def _call(function: str, given: Mapping[str, object], own: Container[str]) -> str:
-    """No command can name a function of the user's, so such a run is repeated from Python."""
-    spelled = {k: repr(os.fspath(v) if isinstance(v, os.PathLike) else v) for k, v in given.items()}
-    parts = (part.split("=") for part in str(given["mix"]).split(","))
-    pairs = (f"{name if name in own else repr(name)}: {amount!r}" for name, amount in parts)
-    spelled["mix"] = f"{{{', '.join(pairs)}}}"
-    return f"scripnet.lab.{function}({', '.join(f'{k}={v}' for k, v in spelled.items())})"

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import settings
 
-from kit.brokers import mosquitto
+from kit.brokers import mosquitto, need
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -19,3 +19,20 @@ def broker():
 def mosquitto_url():
     with mosquitto() as server:
         yield server.url
+
+
+@pytest.fixture(scope="session")
+def image():
+    from scripnet.lab.containers.engine import docker
+    from scripnet.lab.containers.image import base_image, build_image
+    from scripnet.protocol.errors import ScripnetError
+
+    try:
+        base = docker("images", "-q", base_image())
+    except (ScripnetError, OSError):
+        base = None
+    try:
+        need(base, "Docker")
+    except pytest.skip.Exception:
+        pytest.skip(f"no Docker engine with the image {base_image()}: see docs/docker.md")
+    return build_image()

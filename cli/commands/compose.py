@@ -6,40 +6,49 @@ from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli import options
+from scripnet.cli import experiment, options
 from scripnet.cli.commands.community import Witnesses
-from scripnet.cli.commands.members import App
 from scripnet.cli.stopping import interruptible
 from scripnet.cli.telling.output import Json, count, emit, note, say
+from scripnet.protocol.errors import BadInput
 
 
-@options.takes(options.protocol_options)
+@options.takes(options.protocol_options, experiment.line_options)
 def compose(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project's folder.")],
     peers: Annotated[int, typer.Option(metavar="N", help="How many peers.")] = 8,
     witnesses: Witnesses = 0,
-    app: App = None,
+    app: experiment.App = None,
+    seed: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Decides which peer draws what, from a spread or a range."),
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an earlier project.")] = False,
     json: Json = False,
-    **protocol: Any,
+    **given: Any,
 ) -> None:
     """Write a Compose project: a container for each peer, a broker and the live page.
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.lab.apps.program import check
-    from scripnet.lab.containers import bundle, project
+    from scripnet.lab.containers import project
+    from scripnet.lab.planning import plan
 
     project.require_room(folder, force)
-    packed = None if app is None else bundle.pack(check(app), note)
-    terms, rho = options.protocol(peers, **protocol), protocol["rho"]
+    given |= {"peers": peers, "witnesses": witnesses, "app": app, "seed": seed}
+    with options.warnings_shown():
+        terms = (planned := plan("compose", given)).scenario
+    if seed is not None and not (terms.spread or terms.lines.varied):
+        raise BadInput("--seed draws from a spread or a range of lines: give one, or leave it out")
     with interruptible():
-        project.write_project(folder, peers, terms, rho, packed, force, note, witnesses)
+        project.write_project(folder, planned, force, note)
     if json:
         size = {"peers": peers, "tokens": terms.tokens, "threshold": terms.threshold}
         emit({"path": str(folder.absolute()), **size, "witnesses": witnesses})
         return
     say(f"{count(peers, 'peer')}, {count(terms.tokens, 'token')}, threshold {terms.threshold}.")
+    if described := terms.lines.describe():
+        say(f"Their lines: {', '.join(described)}.")
     if witnesses:
         say(
             f"{count(witnesses, 'more member')} will only witness. Witnesses under one operator "

@@ -2,23 +2,17 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli import options
+from scripnet.cli import experiment, options
 from scripnet.cli.options import Broker, Home
 from scripnet.cli.telling.output import Json, count, emit, log_warnings, note, say, table
 from scripnet.protocol.errors import BadInput
 
-App = Annotated[
-    Path | None,
-    typer.Option(
-        "--app", metavar="FILE", help="Run this Python file, which has `async def main(node)`."
-    ),
-]
 
-
+@options.takes(experiment.line_options)
 def run(
     home: Home,
     more: Annotated[
@@ -44,11 +38,12 @@ def run(
     report: Annotated[
         bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
     ] = False,
-    app: App = None,
+    app: experiment.App = None,
     verbose: Annotated[
         bool, typer.Option("--verbose", "-v", help="Log every trade, refusal and fraud.")
     ] = False,
     json: Json = False,
+    **line: Any,
 ) -> None:
     """Run members that witness and sell `echo`, or run an app, until Ctrl-C.
 
@@ -59,9 +54,10 @@ def run(
     import time
     from collections.abc import AsyncIterator
     from functools import partial
+    from random import Random
 
-    from scripnet.lab.apps import program
-    from scripnet.lab.live import member, process
+    from scripnet.lab.live import member, process, program
+    from scripnet.lab.scenario.lines import Lines
     from scripnet.node import Node
     from scripnet.node.events import Event
 
@@ -78,9 +74,14 @@ def run(
     places = [each.resolve() for each in homes]
     if twice := [each for at, each in enumerate(homes) if places[at] in places[:at]]:
         raise BadInput(f"{twice[0]} is named twice, and a home has one node")
+    lines, random = Lines.from_options(line), Random()
     main = None if app is None else program.load(program.check(app))
-    make = Node if main else member.echo_node
-    nodes = {each: make(each, broker, threshold=threshold, report=report) for each in homes}
+    make = partial(member.ShapedNode, threshold=threshold, report=report)
+    nodes: dict[Path, Node] = {
+        each: make(each, broker, lines.draw(random.getrandbits(32), 0)) for each in homes
+    }
+    for node in () if main else nodes.values():
+        member.sell_echo(node)
     starting = set(nodes.values())
     loggers: list[asyncio.Task[None]] = []  # the loop alone would not keep a task alive
 
@@ -91,6 +92,8 @@ def run(
     def ready(node: Node) -> None:
         if verbose:
             loggers.append(asyncio.create_task(log(f"{node.name}: " * bool(more), node.events())))
+        if node not in starting:  # it is back from a spell away
+            return
         starting.remove(node)
         if json:
             if not starting:
@@ -101,14 +104,15 @@ def run(
         else:
             say(f"{node.name} is running with {count(node.holding, 'token')}. Ctrl-C stops it.")
 
-    async def serve(home: Path, node: Node) -> None:
+    async def serve(home: Path) -> None:
+        node = nodes[home]
+        work = partial(member.serve, node, home, ready, ask_every, tries or 1)
         if main and not node._home.grant.witness_only:
-            await program.serve(main, node, home, ready)
-        else:
-            await member.serve(node, home, ready, ask_every, tries or 1)
+            work = partial(program.serve, main, node, home, ready)
+        await member.come_and_go(work, lines.uptime, random)
 
     log_warnings()
-    serving = member.together({each: partial(serve, each, node) for each, node in nodes.items()})
+    serving = member.together(nodes, serve)
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
         process.run(process.until_signal(serving))
 

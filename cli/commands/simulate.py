@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from scripnet.cli import experiment, options, traces
+from scripnet.cli import experiment, options
 from scripnet.cli.telling import pace
 from scripnet.cli.telling.output import Json
 
 
-@options.takes(options.protocol_options, experiment.run_options, traces.trace_options)
+@options.takes(options.protocol_options, experiment.run_options)
 def simulate(json: Json = False, **given: Any) -> None:
     """Simulate rounds of random matching, without starting any nodes.
 
@@ -17,11 +17,10 @@ def simulate(json: Json = False, **given: Any) -> None:
     from scripnet.lab import simulate
 
     expected = pace.simulating(given["peers"] or PEERS, given["rounds"])
-    unit = "Requests" if given["trace"] else "Rounds"
     with (
         experiment.shown_if_unsaved(experiment.conclude, json),
         options.warnings_shown(),
-        experiment.progress_once_begun(unit, expected) as advance,
+        experiment.progress_once_begun(experiment.unit(given), expected) as advance,
     ):
         result = simulate(progress=advance, **experiment.keywords(given))
     experiment.conclude(result, json)

@@ -3,11 +3,14 @@
 import argparse
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from scripnet.designer import Environment, design
-from scripnet.designer.issuing import even_holdings, issue, witness_names
+from scripnet.designer.issuing import witness_names
+from scripnet.lab.scenario.issuing import issue_network
+from scripnet.lab.scenario.matching import Scenario
 from scripnet.node.membership.network_folder import read_register
 from scripnet.node.storage.home import read_document
 from scripnet.protocol import documents
@@ -48,8 +51,8 @@ def distribute(
         if any(any(slot.iterdir()) for slot in slots):
             raise ScripnetError(f"the peers' volumes hold another designer's network. {_AFRESH}")
         tokens, threshold, rho = named or _designed(environment, peers, spread)
-        holdings = even_holdings(peers, tokens)
-        issue(folder, names, holdings, threshold, environment=environment, rho=rho, only=only)
+        setting = Scenario(peers, tokens, threshold, rho=rho, environment=environment, start="even")
+        issue_network(folder, replace(setting, witnesses=witnesses), names)
 
     charter = read_document(folder / documents.CHARTER_FILE, documents.CharterDocument).charter
     members = read_register(folder, Network(charter)).members
@@ -65,8 +68,8 @@ def distribute(
             f"the volumes hold a network of {held[0]} peers, {held[1]} tokens and threshold "
             f"{held[2]}. Write the project for that one, or {_AFRESH}"
         )
-    setting = founders, charter.ratio, charter.beta
-    if not named and environment and setting != (peers, environment.ratio, environment.beta):
+    community = founders, charter.ratio, charter.beta
+    if not named and environment and community != (peers, environment.ratio, environment.beta):
         raise BadInput(
             f"the volumes hold a network with PEERS={founders} RATIO={charter.ratio} "
             f"BETA={charter.beta}. Set those, or {_AFRESH}"

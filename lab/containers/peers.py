@@ -2,37 +2,24 @@
 
 import secrets
 import subprocess
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
 from scripnet.lab.containers.engine import docker
-from scripnet.lab.containers.image import USER, archive, build_image
+from scripnet.lab.containers.image import USER, archive
 from scripnet.lab.live import process
-from scripnet.lab.live.coordinator import Station
-from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.errors import ScripnetError
 
 LABEL = "scripnet.lab"
 HOME, WORK = "/data", "/work"
 BROKER = "mqtt://broker:1883"
-_WORKER = "scripnet.lab.live.worker"
 _AT_ONCE = 4
 _CONFINED = ("--read-only", "--cap-drop=ALL", "--security-opt=no-new-privileges")
-# Like a worker, the broker ends when its stdin closes, so nothing runs on after a killed lab.
+# Like a host, the broker ends when its stdin closes, so nothing runs on after a killed lab.
 _BROKER = "mosquitto -c /etc/scripnet/mosquitto.conf 2>&1 & cat >/dev/null"
-
-
-@contextmanager
-def container_workers(
-    homes: Sequence[Path], broker: str | None, tell: Callable[[str], None] = lambda news: None
-) -> Iterator[list[Station]]:
-    if broker is not None:
-        raise BadInput("--docker runs its own broker on a closed network: leave out --broker")
-    with Fleet(build_image(tell)) as fleet:
-        tell(f"Starting {len(homes)} containers and a broker.")
-        yield fleet.launch(homes)
 
 
 class Fleet:
@@ -41,9 +28,9 @@ class Fleet:
     Threads do the making and removing: Ctrl-C interrupts only the main one, so none is half done.
     """
 
-    def __init__(self, image: str, worker: str = _WORKER, scratch: bool = False) -> None:
+    def __init__(self, image: str, scratch: bool = False) -> None:
         """With `scratch`, a peer can also write to WORK and /tmp."""
-        self._worker, self._scratch = worker, scratch
+        self._scratch = scratch
         self.network = f"scripnet-{secrets.token_hex(4)}"
         self._image = image
         self._label = f"{LABEL}={self.network}"
@@ -60,10 +47,6 @@ class Fleet:
     def container(self, home: Path) -> str:
         return f"{self.network}-{home.name}"
 
-    def launch(self, homes: Sequence[Path]) -> list[Station]:
-        self.prepare(homes)
-        return [self.start(home) for home in homes]
-
     def prepare(self, homes: Sequence[Path]) -> None:
         """Start the broker, and make the peers' containers."""
         self._makers.submit(self._make_network).result()
@@ -74,9 +57,9 @@ class Fleet:
                 raise ScripnetError(f"the broker's container did not start: {line.decode()}")
         list(self._makers.map(self._make_peer, homes))
 
-    def start(self, home: Path, log: IO[bytes] | None = None) -> Station:
+    def start(self, home: Path, log: IO[bytes] | None = None) -> subprocess.Popen[bytes]:
         """Start a peer's container, for the first time or after it has died."""
-        return Station(self._attach(self.container(home), log), [HOME], BROKER)
+        return self._attach(self.container(home), log)
 
     def _attach(self, name: str, log: IO[bytes] | None = None) -> subprocess.Popen[bytes]:
         return self._clients.enter_context(process.child(["docker", "start", "-ai", name], log))
@@ -90,7 +73,7 @@ class Fleet:
         folders = (HOME, WORK) if self._scratch else (HOME,)
         mounts = [f"--mount=type=volume,dst={at},volume-label={self._label}" for at in folders]
         mounts += ["--tmpfs=/tmp:mode=1777"] * self._scratch
-        self._create(name, mounts, "python", "-m", self._worker)
+        self._create(name, mounts, "python", "-m", process.HOST)
         files = {file.name: file.read_bytes() for file in home.iterdir()}
         docker("cp", "-", f"{name}:{HOME}", stdin=archive(files, 0o600, USER))
 

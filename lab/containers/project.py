@@ -8,12 +8,15 @@ from collections.abc import Callable
 from pathlib import Path
 from string import Template
 
-from scripnet.designer.choosing.terms import Terms
 from scripnet.designer.issuing import witness_names
 from scripnet.lab.containers import image
-from scripnet.lab.containers.bundle import Bundle
+from scripnet.lab.containers.bundle import Bundle, pack
+from scripnet.lab.experiment import Experiment
+from scripnet.lab.scenario.lines import QUANTITIES
+from scripnet.lab.scenario.matching import Scenario
 from scripnet.protocol.errors import BadInput
 
+_RUN = ("scripnet", "run", "/data", "--broker", "mqtt://broker:1883")
 _MARK = ".scripnet"
 _OURS = (_MARK, ".dockerignore", "compose.yaml", "Dockerfile", "pyproject.toml", "docker", "src")
 _IGNORED = "# Only what the image needs.\n*\n!pyproject.toml\n!docker\n!src\n"
@@ -34,22 +37,19 @@ def require_room(folder: Path, force: bool) -> None:
 
 def write_project(
     folder: Path,
-    peers: int,
-    terms: Terms,
-    rho: float,
-    app: Bundle | None = None,
+    experiment: Experiment,
     force: bool = False,
     tell: Callable[[str], None] = lambda news: None,
-    witnesses: int = 0,
 ) -> None:
     """It holds no key: the designer's container issues the network at the first `up`."""
     require_room(folder, force)
-    only = witness_names(witnesses)
-    files = image.whole_context(peers + witnesses, app, tell)
+    scenario, source = experiment.scenario, experiment.app and experiment.app.source
+    app = pack(source, tell) if isinstance(source, Path) else None
+    files = image.whole_context(scenario.peers + scenario.witnesses, app, tell)
     files[_MARK] = b"`scripnet compose --force` may replace what it wrote in this folder.\n"
     files[".dockerignore"] = _IGNORED.encode()
     tag = f"scripnet:compose-{image.digest(image.base_image(), sorted(files.items()))}"
-    files["compose.yaml"] = _compose_file(tag, peers, terms, rho, app, only).encode()
+    files["compose.yaml"] = _compose_file(tag, scenario, app).encode()
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as draft:
         for name, content in files.items():
@@ -61,37 +61,46 @@ def write_project(
             Path(draft, name).replace(folder / name)
 
 
-def _compose_file(
-    tag: str, peers: int, terms: Terms, rho: float, app: Bundle | None, only: list[str]
-) -> str:
-    protocol = f"--peers={peers} --tokens={terms.tokens} --threshold={terms.threshold} --rho={rho}"
-    if terms.environment:
-        protocol += f" --ratio={terms.environment.ratio} --beta={terms.environment.beta}"
+def _compose_file(tag: str, scenario: Scenario, app: Bundle | None) -> str:
+    peers, only = scenario.peers, witness_names(scenario.witnesses)
+    protocol = f"--peers={peers} --tokens={scenario.tokens} --threshold={scenario.threshold}"
+    protocol += f" --rho={scenario.rho}"
+    if scenario.environment:
+        protocol += f" --ratio={scenario.environment.ratio} --beta={scenario.environment.beta}"
     if only:
         protocol += f" --witnesses={len(only)}"
-    job = ["--app", app.path.replace("$", "$$")] if app else ["--ask-every", "${ASK_EVERY:-2}"]
-    if terms.tries > 1 and not app:
-        job += ["--tries", str(terms.tries)]
-    run = ["scripnet", "run", "/data", "--broker", "mqtt://broker:1883"]
-    command = [*run, "--report", *job]
     numbers = range(1, peers + 1)
     homes = [*(f"peer{n}" for n in numbers), *only]
     services = [
-        f'  peer{n}:\n    <<: *peer\n    volumes: ["peer{n}:/data", "work{n}:/work"]'
+        f"  peer{n}:\n    <<: *peer\n    command: {_peer_command(scenario, n - 1, app)}\n"
+        f'    volumes: ["peer{n}:/data", "work{n}:/work"]'
         for n in numbers
     ] + [
-        f"  {name}:\n    <<: *member\n    command: {json.dumps(run)}\n    networks: [inside]\n"
+        f"  {name}:\n    <<: *member\n    command: {json.dumps(_RUN)}\n    networks: [inside]\n"
         f'    volumes: ["{name}:/data"]'
         for name in only
     ]
+    spread = f" --spread {scenario.spread}" * bool(scenario.spread)
     return Template((image.ROOT / "docker" / "project.yaml").read_text("utf-8")).substitute(
         image=tag,
         base=image.base_image(),
         peers=peers,
-        tries=terms.tries,
+        prediction=f"--tries {scenario.tries}{spread}",
         protocol=protocol,
-        command=json.dumps(command, ensure_ascii=False),
         slots="\n".join(f"      - {home}:/peers/{n}" for n, home in enumerate(homes, 1)),
         services="\n".join(services),
         volumes="\n".join(f"  {name}:" for name in (*homes, *(f"work{n}" for n in numbers))),
     )
+
+
+def _peer_command(scenario: Scenario, peer: int, app: Bundle | None) -> str:
+    job = ["--app", app.path.replace("$", "$$")] if app else ["--ask-every", "${ASK_EVERY:-2}"]
+    if scenario.tries > 1 and not app:
+        job += ["--tries", str(scenario.tries)]
+    if scenario.population:
+        job += [f"--threshold={scenario.population.thresholds[peer]}"]
+    for name, value in scenario.lines.draw(scenario.seed, peer).items():
+        job += [f"--{name}", QUANTITIES[name].spell(value)]
+    if scenario.lines.uptime < 1:
+        job += ["--uptime", str(scenario.lines.uptime)]
+    return json.dumps([*_RUN, "--report", *job], ensure_ascii=False)

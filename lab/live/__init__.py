@@ -1,1 +1,1 @@
-"""Real nodes in worker processes, and a broker for them."""
+"""Real nodes for a lab: their hosts, their lines and a broker."""

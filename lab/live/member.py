@@ -7,9 +7,13 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from random import Random
+from typing import Any
 
+from scripnet.lab.live.shaping import ShapedLink
+from scripnet.lab.scenario.lines import REDRAWN, STEP, Line
 from scripnet.node import Node, NoTokens, Refused, ScripnetError
 from scripnet.node.control.hosting import hosting
+from scripnet.node.transport.link import Link
 
 SERVICE = "echo"
 PATIENCE = 10.0  # seconds for one request
@@ -18,19 +22,29 @@ CATCH_UP = 5  # about how many overdue requests are made after a stall
 log = logging.getLogger("scripnet.lab")
 
 
-def echo_node(
-    home: str | os.PathLike[str],
-    broker: str | None,
-    report: bool = False,
-    threshold: int | None = None,
-) -> Node:
-    node = Node(home, broker, threshold=threshold, report=report)
+class ShapedNode(Node):
+    """A node behind a slow line."""
 
+    def __init__(
+        self, home: str | os.PathLike[str], broker: str | None, line: Line, **options: Any
+    ) -> None:
+        super().__init__(home, broker, **options)
+        self._line = line
+
+    def _new_link(self) -> Link:
+        link = super()._new_link()
+        return ShapedLink(link, self._line) if self._line else link
+
+
+def echo_node(home: str | os.PathLike[str], broker: str | None, report: bool = False) -> Node:
+    sell_echo(node := Node(home, broker, report=report))
+    return node
+
+
+def sell_echo(node: Node) -> None:
     @node.service(SERVICE)
     async def echo(argument: bytes) -> bytes:
         return argument
-
-    return node
 
 
 async def serve(
@@ -44,21 +58,38 @@ async def serve(
         )
 
 
-async def together(members: Mapping[Path, Callable[[], Awaitable[None]]]) -> None:
-    """Run each home's member. The first to fail stops them all, and is named."""
+async def come_and_go(work: Callable[[], Awaitable[None]], uptime: float, random: Random) -> None:
+    """Do the work for that share of the time, in spells as long as a lab's. It starts online."""
+
+    def spell(chance_to_stay: float) -> float:
+        return random.expovariate(REDRAWN * (1 - chance_to_stay)) * STEP
+
+    while uptime < 1:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(spell(uptime)):
+                await work()
+        await asyncio.sleep(spell(1 - uptime))
+    await work()
+
+
+async def together(nodes: Mapping[Path, Node], work: Callable[[Path], Awaitable[None]]) -> None:
+    """Do each home's work. The first to fail stops them all, and is named."""
 
     async def run(home: Path) -> None:
         try:
-            await members[home]()
+            await work(home)
         except ScripnetError as error:
-            if len(members) > 1 and str(home) not in str(error):
+            if len(nodes) > 1 and str(home) not in str(error):
                 raise ScripnetError(f"{home}: {error}") from error
             raise
 
     try:
         async with asyncio.TaskGroup() as group:
-            for home in members:
-                group.create_task(run(home))
+            try:
+                await asyncio.wait([group.create_task(run(home)) for home in nodes])
+            finally:  # before the work is cancelled, so that its requests count as cut short
+                for node in nodes.values():
+                    node._end_run()
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from None
 

@@ -1,19 +1,17 @@
 """Child processes that cannot outlive their parent: each exits when its stdin closes."""
 
 import asyncio
-import os
 import signal
 import subprocess
 import sys
-import threading
-import time
-from collections.abc import Callable, Coroutine, Iterator, Sequence
+from collections.abc import Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import IO, Any, TypeVar
 
 T = TypeVar("T")
 
+HOST = "scripnet.lab.live.host_process"
 GRACE = 5.0  # seconds for a child to stop by itself
 
 
@@ -54,22 +52,6 @@ def dismiss(process: subprocess.Popen[bytes]) -> None:
     assert process.stdin
     with suppress(OSError):
         process.stdin.close()
-
-
-def follow_stdin(on_line: Callable[[bytes], object], on_end: Callable[[], object]) -> None:
-    """Pass stdin to the running loop. At its end the process has GRACE seconds left to live."""
-    loop = asyncio.get_running_loop()
-
-    def read() -> None:
-        # Not sys.stdin: a daemon thread that holds its lock aborts the interpreter's exit.
-        with suppress(RuntimeError, OSError), os.fdopen(os.dup(0), "rb") as lines:
-            for line in lines:
-                loop.call_soon_threadsafe(on_line, line)
-            loop.call_soon_threadsafe(on_end)
-        time.sleep(GRACE)
-        os._exit(1)
-
-    threading.Thread(target=read, daemon=True).start()
 
 
 async def until_signal(work: Coroutine[Any, Any, None]) -> None:

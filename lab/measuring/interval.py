@@ -33,13 +33,16 @@ def memory(scenario: Scenario) -> float:
     return max(1.0, float(1 / rate))
 
 
-def interval(scenario: Scenario, trades: Ints, matches: Ints) -> Interval:
-    """From each round's trades and matches. The model sets the time scale and nothing else."""
+def interval(scenario: Scenario, trades: Ints, matches: Ints, length: float = 1.0) -> Interval:
+    """From the trades and matches in each part of a run, which is `length` rounds long.
+
+    The model sets the time scale and nothing else.
+    """
     from scipy.special import stdtrit
 
     rounds, total, served = len(trades), int(matches.sum()), int(trades.sum())
     share = served / total
-    span = memory(scenario)
+    span = max(1.0, memory(scenario) / length)
     rarer = min(served, total - served)
     needed = max(
         math.ceil(_FEWEST_WAVES * _MEMORIES_PER_WAVE * span),

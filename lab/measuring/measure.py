@@ -13,6 +13,7 @@ from scripnet.lab.measuring.convergence import Settled, distance, settle
 from scripnet.lab.measuring.interval import interval
 from scripnet.lab.measuring.payoffs import Accounts, Group
 from scripnet.lab.scenario.matching import Ints, Scenario
+from scripnet.node.messaging.counts import RequestRecord
 from scripnet.protocol.errors import BadInput
 
 
@@ -24,6 +25,10 @@ class Outcome(IntEnum):
     REFUSED = 2
     FAILED = 3
     HOARDED = 4  # the client never spends, so it did not ask
+
+
+def outcome_of(record: RequestRecord) -> Outcome:
+    return Outcome(Round._fields.index(record.outcome))
 
 
 class Absence(IntEnum):
@@ -40,6 +45,7 @@ class Absences(NamedTuple):
     no_witnesses: int
     between_online: int  # requests whose client and server were both online
     failed_between_online: int
+    client_away: int  # matches that never became requests, and are in no other count
 
 
 class Round(NamedTuple):
@@ -110,12 +116,13 @@ class Measurement:
 
     def to_json(self) -> dict[str, Any]:
         settled, learned = self.settled, self.learned
-        hidden = ["functions", "names"]
+        hidden, uptime = ["functions", "names", "lines"], self.scenario.lines.uptime
         if not self.scenario.spread and self.scenario.tries == 1:
             hidden += ["spread", "tries"]
-        hidden += ["witnesses"] * (not self.scenario.witnesses) + ["uptime"] * (not self.absences)
+        hidden += ["witnesses"] * (not self.scenario.witnesses)
         return {
             **{k: v for k, v in asdict(self.scenario).items() if k not in hidden},
+            **({"uptime": uptime} if uptime < 1 else {}),
             "mix": dict(self.scenario.mix),
             "supply": self.scenario.supply,
             "ceiling": self.scenario.ceiling,
@@ -152,12 +159,18 @@ class Recorder:
         self._accounts = Accounts(scenario)
 
     def add(self, clients: Ints, servers: Ints, outcomes: NDArray[np.int8], holdings: Ints) -> None:
-        """Record an Outcome for each match, and every peer's holding after the round."""
+        """Record an Outcome or Absence for each match, and every holding after the round."""
         if not len(clients) == len(servers) == len(outcomes) > 0:
             raise BadInput("a round needs matches, each with a client, a server and an outcome")
+        counts = Round(*(int(np.count_nonzero(outcomes == ending.value)) for ending in Outcome))
+        absences = len(outcomes) - sum(counts)
+        self.add_counts(counts._replace(failed=counts.failed + absences), holdings)
+        self._accounts.add(clients, servers, outcomes == Outcome.TRADE.value)
+
+    def add_counts(self, counts: Round, holdings: Ints) -> None:
+        """The same for a caller that keeps the peers' accounts itself."""
         if len(holdings) != self._scenario.peers:
             raise BadInput(f"a round needs the holdings of all {self._scenario.peers} peers")
-        counts = Round(*(int(np.count_nonzero(outcomes == ending.value)) for ending in Outcome))
         # A late payment or a strategy can lift a peer above the ceiling, so the tally may grow.
         seen = np.bincount(holdings, minlength=len(self._seen))
         self._distances.append(distance(seen, self._steady))
@@ -165,18 +178,18 @@ class Recorder:
         self._seen = seen
         self._holdings[:] = holdings
         self._rounds.append(counts)
-        self._accounts.add(clients, servers, outcomes == Outcome.TRADE.value)
 
-    def result(self) -> Measurement:
-        """The measurement of the rounds added so far."""
+    def result(self, length: float | None = None) -> Measurement:
+        """The measurement so far. `length` is for parts that were no rounds: their mean size, in
+        rounds."""
         if not self._rounds:
             raise BadInput("there is nothing to measure before the first round has ended")
         scenario = self._scenario
         counts = np.array(self._rounds)
         trades, matches = counts[:, Outcome.TRADE], counts.sum(axis=1)
-        low, high, needed = interval(scenario, trades, matches)
-        settled, allowed = None, possible.efficiency(scenario)
-        if scenario.start != "steady" and not scenario.deviants:
+        low, high, needed = interval(scenario, trades, matches, length or 1)
+        settled, allowed = None, (0.0, 1.0) if length else possible.efficiency(scenario)
+        if scenario.start != "steady" and not (scenario.deviants or length):
             settled = settle(scenario, self._steady, self._distances, trades, matches)
         if settled:
             later = possible.cut(settled.interval, settled.efficiency, allowed)

@@ -11,7 +11,7 @@ from scripnet.designer.model.equilibrium import steady_state
 from scripnet.designer.model.formulas import Floats
 from scripnet.lab.measuring import possible
 from scripnet.lab.scenario.matching import Ints, Scenario
-from scripnet.lab.scenario.strategies import BEST_RESPONSE, conduct
+from scripnet.lab.scenario.strategies import APP, BEST_RESPONSE, COMPLIANT, conduct
 
 _NEGLIGIBLE = 1e-12  # a discount below which a round adds nothing
 _BLOCK = 1 << 15  # peers whose payoffs fit in the cache
@@ -38,6 +38,10 @@ class Group:
     """Discounted to the first round, in units of the cost. It needs an environment."""
     computed: float | None
     """See `lone_value`."""
+    asked: int
+    """By all its peers together."""
+    share: float | None
+    """Of those requests, that were served."""
 
     def to_json(self) -> dict[str, Any]:
         return {k: v.to_json() if isinstance(v, Estimate) else v for k, v in vars(self).items()}
@@ -49,21 +53,24 @@ class Accounts:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._rounds = 0
-        self.bought, self.served = np.zeros((2, scenario.peers), np.int32)
+        self.asked, self.bought, self.served = np.zeros((3, scenario.peers), np.int32)
         self.payoff: Floats | None = np.zeros(scenario.peers) if scenario.environment else None
 
     def add(self, clients: Ints, servers: Ints, traded: NDArray[np.bool_]) -> None:
         scenario = self._scenario
+        askers: NDArray[Any]
         buyers: NDArray[Any]
         sellers: NDArray[Any]
         if scenario.reach > 1:  # a peer may trade in each wave of the round
-            buyers, sellers = (
-                np.bincount(who[traded], minlength=scenario.peers) for who in (clients, servers)
+            askers, buyers, sellers = (
+                np.bincount(who, minlength=scenario.peers)
+                for who in (clients, clients[traded], servers[traded])
             )
         else:
             # Flags fit in the cache, so scattering them and adding in order beats adding at random.
-            buyers, sellers = np.zeros((2, scenario.peers), np.bool_)
-            buyers[clients], sellers[servers] = traded, traded
+            askers, buyers, sellers = np.zeros((3, scenario.peers), np.bool_)
+            askers[clients], buyers[clients], sellers[servers] = True, traded, traded
+        self.asked += askers
         self.bought += buyers
         self.served += sellers
         environment, drawn = scenario.environment, scenario.population
@@ -79,12 +86,21 @@ class Accounts:
     def groups(self) -> tuple[Group, ...]:
         return tuple(self._group(name, peers) for name, peers in self._scenario.groups.items())
 
-    def unmatched_group(self, name: str) -> Group:
-        """All the peers, where no matching limits what one of them can trade in a round."""
+    def unmatched_groups(self) -> tuple[Group, ...]:
+        """An app's, where no matching limits what a peer can trade in a round."""
         counts, anything = (0, math.inf), (-math.inf, math.inf)
-        payoff = None if self.payoff is None else _estimate(self.payoff, anything)
-        bought, served = _estimate(self.bought, counts), _estimate(self.served, counts)
-        return Group(name, self._scenario.peers, bought, served, payoff, None)
+        return tuple(
+            Group(
+                APP if strategy == COMPLIANT else strategy,
+                peers.stop - peers.start,
+                _estimate(self.bought[peers], counts),
+                _estimate(self.served[peers], counts),
+                None if self.payoff is None else _estimate(self.payoff[peers], anything),
+                None,
+                *self.demand(peers),
+            )
+            for strategy, peers in self._scenario.groups.items()
+        )
 
     def _group(self, strategy: str, peers: slice) -> Group:
         run = self._scenario, strategy, self._rounds
@@ -96,7 +112,13 @@ class Accounts:
             _estimate(self.served[peers], served),
             None if self.payoff is None else _estimate(self.payoff[peers], possible.payoff(*run)),
             lone_value(*run),
+            *self.demand(peers),
         )
+
+    def demand(self, peers: slice) -> tuple[int, float | None]:
+        """How many requests these peers made, and the share of them that was served."""
+        asked = int(self.asked[peers].sum())
+        return asked, int(self.bought[peers].sum()) / asked if asked else None
 
 
 def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:

@@ -5,13 +5,15 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from scripnet.designer.issuing import peer_names
+from scripnet.lab.measuring.apps import Timed
 from scripnet.lab.measuring.audit import Audit
 from scripnet.lab.measuring.measure import Measurement, Round
 from scripnet.lab.measuring.requests import RequestLog
+from scripnet.lab.measuring.timing import Pace, Timing
+from scripnet.lab.scenario.strategies import APP, COMPLIANT
 
-ROUND_COLUMNS = ("round", "matches", *Round._fields, "efficiency", "distance")
-PEER_COLUMNS = ("name", "strategy", "bought", "served", "holding", "payoff")
-APP = "app"  # stands for the strategy of a peer that runs one
+_ROUND_COLUMNS = ("round", "matches", *Round._fields, "efficiency", "distance")
+_PEER_COLUMNS = ("name", "strategy", "bought", "served", "holding", "payoff")
 
 
 @dataclass(frozen=True)
@@ -26,34 +28,59 @@ class AppRun:
 
 @dataclass(frozen=True)
 class Run:
+    """Only real nodes have an audit, a timing and a pace."""
+
     measurement: Measurement
     command: str
     names: Sequence[str] | None = None
-    audit: Audit | None = None  # only real nodes have wallets to audit
+    audit: Audit | None = None
     requests: RequestLog | None = None
     app: AppRun | None = None
+    timing: Timing | None = None
+    pace: Pace | None = None
+    place: str = "arrays"
 
     def labels(self) -> Sequence[str]:
         return self.names or peer_names(self.measurement.scenario.peers)
 
-    def rounds(self) -> Iterator[tuple[float, ...]]:
+    @property
+    def round_columns(self) -> tuple[str, ...]:
+        return _ROUND_COLUMNS + ("seconds",) * isinstance(self.measurement, Timed)
+
+    def rounds(self) -> Iterator[tuple[float | None, ...]]:
+        """A row of `round_columns` for each round, part of a trace, or slice of an app's time."""
         run = self.measurement
         for number, (ended, far) in enumerate(zip(run.by_round, run.distances, strict=True), 1):
-            yield number, sum(ended), *ended, ended.trades / sum(ended), round(far, 6)
+            share = ended.trades / sum(ended) if any(ended) else None
+            end = [round(run.seconds * number / run.rounds, 6)] if isinstance(run, Timed) else []
+            yield number, sum(ended), *ended, share, round(far, 6), *end
 
     @property
     def peer_columns(self) -> tuple[str, ...]:
-        return PEER_COLUMNS + ("ratio", "threshold") * bool(self.measurement.scenario.spread)
+        scenario = self.measurement.scenario
+        own = ("ratio", "threshold") * bool(scenario.spread)
+        return *_PEER_COLUMNS, *own, "asked", "share", *scenario.lines.ranges
 
     def members(self) -> Iterator[tuple[Any, ...]]:
         """A row of `peer_columns` for each peer. The threshold is the one that suits its ratio."""
         run, accounts = self.measurement, self.measurement.accounts
-        names, drawn = self.labels(), run.scenario.population
-        for peer, (name, strategy) in enumerate(zip(names, run.scenario.strategies, strict=True)):
-            counts = int(accounts.bought[peer]), int(accounts.served[peer]), int(run.holdings[peer])
-            payoff = None if accounts.payoff is None else float(accounts.payoff[peer])
-            own = (float(drawn.ratios[peer]), int(drawn.thresholds[peer])) if drawn else ()
-            yield name, APP if self.app else strategy, *counts, payoff, *own
+        scenario, drawn = run.scenario, run.scenario.population
+        for peer, (name, strategy) in enumerate(
+            zip(self.labels(), scenario.strategies, strict=True)
+        ):
+            asked, bought = int(accounts.asked[peer]), int(accounts.bought[peer])
+            yield (
+                name,
+                APP if self.app and strategy == COMPLIANT else strategy,
+                bought,
+                int(accounts.served[peer]),
+                int(run.holdings[peer]),
+                None if accounts.payoff is None else float(accounts.payoff[peer]),
+                *((float(drawn.ratios[peer]), int(drawn.thresholds[peer])) if drawn else ()),
+                asked,
+                bought / asked if asked else None,
+                *scenario.lines.draw(scenario.seed, peer).values(),
+            )
 
     def to_json(self) -> dict[str, Any]:
         report = self.measurement.to_json()
@@ -61,6 +88,9 @@ class Run:
             report["names"] = list(self.names)
         if self.audit:
             report["audit"] = self.audit.to_json()
+        if self.timing:
+            report |= {"place": self.place, "lines": self.measurement.scenario.lines.to_json()}
+            report |= self.timing.to_json() | {"pace": self.pace and self.pace.to_json()}
         if self.app:
             report["app"] = {**asdict(self.app), "unlike": list(self.measurement.unlike or ())}
         return report

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from scripnet.designer.issuing import peer_names
-from scripnet.lab.measuring.result import ROUND_COLUMNS, Run
+from scripnet.lab.measuring.result import Run
 from scripnet.lab.reporting.page import render
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -51,7 +51,7 @@ def write_report(folder: Path, run: Run) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _text(folder / _RESULT, json.dumps(run.to_json(), allow_nan=False) + "\n")
-        _csv(folder / _ROUNDS, ROUND_COLUMNS, run.rounds())
+        _csv(folder / _ROUNDS, run.round_columns, run.rounds())
         _csv(folder / _PEERS, run.peer_columns, members, encoding)
         if log := run.requests:
             names = [_as_text(name) for name in run.labels()]

@@ -21,9 +21,9 @@ from scripnet.designer.model.environment import (
 from scripnet.designer.model.equilibrium import steady_state
 from scripnet.designer.model.finite import draw_holdings
 from scripnet.designer.model.spread import outcome
-from scripnet.designer.risk import require_uptime
+from scripnet.lab.scenario.lines import REDRAWN, Lines
 from scripnet.lab.scenario.mix import Mix
-from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, conduct
+from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, Conduct, conduct
 from scripnet.lab.scenario.unequal import Population
 from scripnet.protocol.errors import BadInput
 
@@ -31,7 +31,6 @@ Ints = NDArray[np.int64]
 
 # A stream for each use of the seed, so that drawing more from one never shifts another.
 _START, _MATCHING, _RATIOS, _SPELLS = range(4)
-_REDRAWN = 0.2  # a round's chance that a peer's presence is drawn anew
 _STARTS = ("steady", "even", "lopsided")
 
 
@@ -45,7 +44,7 @@ class Wave(NamedTuple):
 
 @dataclass(frozen=True)
 class Scenario:
-    """Everything that decides a run."""
+    """The peers of an experiment: their protocol, strategies, lines and seed."""
 
     peers: int
     tokens: int
@@ -64,8 +63,8 @@ class Scenario:
     """The standard deviation of the log of the peers' ratios."""
     tries: int = 1
     witnesses: int = 0
-    """Members beyond the peers, which only witness. Like `uptime`, it is for real nodes."""
-    uptime: float = 1.0
+    """Members beyond the peers, which only witness. Like `lines`, it is for real nodes."""
+    lines: Lines = field(default_factory=Lines)
 
     def __post_init__(self) -> None:
         require_network(self.peers, self.tokens, self.threshold)
@@ -79,7 +78,6 @@ class Scenario:
             )
         require_tries(self.tries)
         witness_names(self.witnesses)
-        require_uptime(self.uptime)
         require_spread(self.spread)
         if self.spread and self.environment is None:
             raise BadInput("a spread is of the peers' ratios: give -r and --beta too")
@@ -117,6 +115,11 @@ class Scenario:
     def strategies(self) -> list[str]:
         """Each peer's."""
         return [name for name, peers in self.groups.items() for _ in range(peers.start, peers.stop)]
+
+    def conducts(self) -> list[Conduct]:
+        """Each peer's. One that plays a function of the user's is given as compliant."""
+        known = (COMPLIANT if name in self.functions else name for name in self.strategies)
+        return list(map(conduct, known, self.thresholds.tolist()))
 
     @property
     def deviants(self) -> int:
@@ -210,13 +213,14 @@ def matches(scenario: Scenario) -> Iterator[tuple[Ints, Ints]]:
 
 
 def spells(scenario: Scenario) -> Iterator[NDArray[np.bool_]]:
-    """For each round, who is online. At an uptime of 0.5 a spell lasts ten rounds on average."""
+    """For each step, who is online. At an uptime of 0.5 a spell lasts ten steps on average."""
     random, peers = np.random.default_rng([_SPELLS, scenario.seed]), scenario.peers
-    online = random.random(peers) < scenario.uptime
+    uptime = scenario.lines.uptime
+    online = random.random(peers) < uptime
     while True:
         yield online
         redrawn, afresh = random.random((2, peers))
-        online = np.where(redrawn < _REDRAWN, afresh < scenario.uptime, online)
+        online = np.where(redrawn < REDRAWN, afresh < uptime, online)
 
 
 def play_rounds(scenario: Scenario, play: Callable[[Ints, Ints], Wave]) -> Iterator[Wave]:

@@ -1,5 +1,6 @@
 """Reads `--mix`: how many peers follow each strategy."""
 
+import inspect
 import re
 from collections.abc import Callable, Container, Mapping
 from decimal import Decimal
@@ -31,7 +32,11 @@ def spell_mix(given: GivenMix | None) -> tuple[str | None, dict[str, bytes]]:
             from scripnet.lab.scenario.own import pack
 
             name = _name(strategy, {*given, *functions, COMPLIANT, *DEVIANTS})
-            functions[name] = pack(name, strategy)
+            if inspect.iscoroutinefunction(strategy):
+                raise BadInput(
+                    f"the strategy {name} is async. In an experiment, make it a plain function"
+                )
+            functions[name] = pack(f"the strategy {name}", strategy)
         if callable(amount) or re.search("[,=]", f"{name}{amount}"):
             raise BadInput(
                 f"cannot read {name!r:.40} in the mix. Give each strategy, a name or a function, "

@@ -1,4 +1,4 @@
-"""A strategy that is the user's own function. Workers import this, so it has no numpy.
+"""A strategy or an app that is the user's own function. Hosts import this, so it has no numpy.
 
 Both engines play it from the same pickle, a copy for each peer, and show it the same demands.
 That is why they agree even when the function remembers.
@@ -21,11 +21,10 @@ from scripnet.node.strategy import Demand
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
-def pack(name: str, function: Callable[[Demand], object]) -> bytes:
+def pack(what: str, function: Callable[..., object]) -> bytes:
+    """`what` names it in errors, as in "the strategy wary"."""
     import cloudpickle  # type: ignore[import-untyped]
 
-    if inspect.iscoroutinefunction(function):
-        raise BadInput(f"the strategy {name} is async. In an experiment, make it a plain function")
     with ExitStack() as stack:
         for module in _own_modules(cloudpickle.list_registry_pickle_by_value()):
             cloudpickle.register_pickle_by_value(module)
@@ -34,13 +33,13 @@ def pack(name: str, function: Callable[[Demand], object]) -> bytes:
             return MAGIC_NUMBER + bytes(cloudpickle.dumps(function))
         except Exception as error:
             raise BadInput(
-                f"each peer gets a copy of the strategy {name}, but it cannot be copied ({error}). "
+                f"each peer gets a copy of {what}, but it cannot be copied ({error}). "
                 "Let it use no open file, lock or connection from outside itself"
             ) from error
 
 
 def _own_modules(skipped: set[str]) -> list[ModuleType]:
-    """Those that are not installed. A worker could not import them, so their code is sent."""
+    """Those that are not installed. A host could not import them, so their code is sent."""
     installed = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
     return [
         module
@@ -64,29 +63,38 @@ class _Copier(pickle.Unpickler):
         return found
 
 
+def unpack(what: str, packed: bytes) -> Any:
+    if not packed.startswith(MAGIC_NUMBER):
+        raise BadInput(
+            f"{what} cannot run on the peers' Python {sys.version.split()[0]}. "
+            "Set SCRIPNET_BASE_IMAGE to an image with the same Python as yours"
+        )
+    try:
+        return _Copier(io.BytesIO(packed[len(MAGIC_NUMBER) :])).load()
+    except Exception as error:
+        raise BadInput(
+            f"a peer cannot load {what} ({error!r}). "
+            "In a container it can use only the libraries that scripnet does"
+        ) from error
+
+
 class Player:
-    """One peer's copy of a packed function."""
+    """One peer's copy of a packed strategy."""
 
     def __init__(self, name: str, packed: bytes) -> None:
-        self._name = name
-        if not packed.startswith(MAGIC_NUMBER):
-            raise BadInput(
-                f"the strategy {name} cannot run on the peers' Python {sys.version.split()[0]}. "
-                "Set SCRIPNET_BASE_IMAGE to an image with the same Python as yours"
-            )
-        try:
-            self._function = _Copier(io.BytesIO(packed[len(MAGIC_NUMBER) :])).load()
-        except Exception as error:
-            raise BadInput(
-                f"a peer cannot load the strategy {name} ({error!r}). "
-                "In a container it can use only the libraries that scripnet does"
-            ) from error
+        self._name, self._function = name, unpack(f"the strategy {name}", packed)
 
     def serves(
-        self, client: int, client_name: str, holding: int, threshold: int, open_offers: int = 0
+        self,
+        client: int,
+        client_name: str,
+        holding: int,
+        threshold: int,
+        open_offers: int = 0,
+        service: str = "echo",
     ) -> bool:
         """A lab's keys are new in each run and a simulation has none, so a number is the id."""
-        demand = Demand(f"{client + 1:064x}", client_name, "echo", holding, open_offers, threshold)
+        demand = Demand(f"{client + 1:064x}", client_name, service, holding, open_offers, threshold)
         try:
             answer = self._function(demand)
             if inspect.iscoroutine(answer):

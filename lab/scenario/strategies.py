@@ -1,4 +1,4 @@
-"""The ways a peer of a lab or a simulation may behave. Workers import this, so it has no numpy."""
+"""The ways a peer of a lab or a simulation may behave. Hosts import this, so it has no numpy."""
 
 import re
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 from scripnet.protocol.errors import BadInput
 
 COMPLIANT = "compliant"
+APP = "app"  # stands for the strategy of a peer that its app leaves or sets
 BEST_RESPONSE = "best-response"
 NEVER, ALWAYS = -1, 2**31 - 1
 

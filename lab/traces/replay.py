@@ -9,7 +9,6 @@ from scripnet.lab.measuring.measure import Outcome
 from scripnet.lab.measuring.requests import RequestLog
 from scripnet.lab.scenario.matching import Scenario, start_holdings
 from scripnet.lab.scenario.own import Player
-from scripnet.lab.scenario.strategies import COMPLIANT, conduct
 from scripnet.lab.traces.reading import ANYONE, Trace
 from scripnet.lab.traces.result import Replayed, measure
 
@@ -46,7 +45,7 @@ def replay(
     log: RequestLog | None = None,
 ) -> Replayed:
     holdings: list[int] = start_holdings(scenario).tolist()
-    thresholds, spends = _conduct(scenario)
+    thresholds, spends = zip(*scenario.conducts(), strict=True)
     players = {
         peer: Player(strategy, scenario.functions[strategy])
         for peer, strategy in enumerate(scenario.strategies)
@@ -83,9 +82,3 @@ def replay(
         progress(len(trace), len(trace))
     ended = np.frombuffer(last_asked, np.intc), np.frombuffer(outcomes, np.int8)
     return measure(scenario, trace, *ended, np.array(holdings), log)
-
-
-def _conduct(scenario: Scenario) -> tuple[list[int], list[bool]]:
-    known = (COMPLIANT if name in scenario.functions else name for name in scenario.strategies)
-    each = list(map(conduct, known, scenario.thresholds.tolist()))
-    return [does.threshold for does in each], [does.spends for does in each]

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from scripnet.lab.measuring.measure import Measurement, Outcome, Recorder
 from scripnet.lab.measuring.payoffs import Estimate, Group
-from scripnet.lab.measuring.requests import RequestLog, Timing
+from scripnet.lab.measuring.requests import RequestLog
 from scripnet.lab.scenario.matching import Ints, Scenario, start_holdings
 from scripnet.lab.traces.departure import Departure, count, departure
 from scripnet.lab.traces.reading import Peers, Trace
+from scripnet.node.messaging.counts import RequestRecord
 
 _ROUNDS = 100
 _ABOUT_CHANCE = ("interval", "too_short", "rounds_needed")
@@ -41,7 +42,7 @@ def measure(
     outcomes: NDArray[np.int8],
     holdings: Ints,
     log: RequestLog | None,
-    timings: Sequence[Timing] = (),
+    records: Sequence[RequestRecord | None] = (),
 ) -> Replayed:
     """`servers` has the last that each request asked, and `holdings` is as the engine ended."""
     rounds, start = min(_ROUNDS, len(trace)), start_holdings(scenario)
@@ -58,16 +59,18 @@ def measure(
         so_far = holdings if end == len(trace) else np.maximum(start + served - bought, 0)
         recorder.add(*part, so_far)
         if log:
-            log.add(*part, timings[first:end])
+            log.add(*part, records[first:end])
     usual = recorder.result()
     # In a part of a trace a peer trades many times, and there are no periods to discount by.
-    usual.accounts.bought[:], usual.accounts.served[:], usual.accounts.payoff = bought, served, None
-    groups = tuple(
-        Group(name, len(bought[peers]), _mean(bought[peers]), _mean(served[peers]), None, None)
-        for name, peers in scenario.groups.items()
-    )
+    accounts = usual.accounts
+    accounts.asked[:], accounts.payoff = count(trace.clients, scenario.peers), None
+    accounts.bought[:], accounts.served[:] = bought, served
+    groups = []
+    for name, peers in scenario.groups.items():
+        means = _mean(bought[peers]), _mean(served[peers])
+        groups.append(Group(name, len(bought[peers]), *means, None, None, *accounts.demand(peers)))
     return Replayed(
-        **vars(replace(usual, groups=groups, settled=None)),
+        **vars(replace(usual, groups=tuple(groups), settled=None)),
         trace=departure(trace, start, dry, full),
     )
 

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
+from scripnet.lab.live.process import HOST
 from scripnet.node import Node
 
 SCRIPNET = [sys.executable, "-m", "scripnet.cli"]
@@ -97,7 +98,7 @@ def test_a_stopped_lab_leaves_no_process(tmp_path, victim, blow, code):
     with started("lab", "--peers", "4", "--rounds", "100000", *PROTOCOL, **settings) as lab:
         until(lambda: len(list(tmp_path.glob("*/net/peers/*/wallet.db"))) == 4)
         children = psutil.Process(lab.pid).children(recursive=True)
-        (worker,) = [child for child in children if "scripnet.lab.live.worker" in child.cmdline()]
+        (worker,) = [child for child in children if HOST in child.cmdline()]
         os.kill({"group": -lab.pid, "lab": lab.pid, "worker": worker.pid}[victim], blow)
         _, errors = lab.communicate(timeout=30)
     assert lab.returncode == code and "Traceback" not in errors, errors

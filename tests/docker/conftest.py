@@ -6,23 +6,8 @@ import pytest
 
 from kit.brokers import need
 from scripnet.lab.containers.engine import docker
-from scripnet.lab.containers.image import base_image, build_image
-from scripnet.protocol.errors import ScripnetError
 
 FETCHED = Path(__file__).parents[2] / "build/docker"  # by .ci/fetch-compose
-
-
-@pytest.fixture(scope="session")
-def image():
-    try:
-        base = docker("images", "-q", base_image())
-    except (ScripnetError, OSError):
-        base = None
-    try:
-        need(base, "Docker")
-    except pytest.skip.Exception:
-        pytest.skip(f"no Docker engine with the image {base_image()}: see docs/docker.md")
-    return build_image()
 
 
 @pytest.fixture(params=["compose-v1", "compose-v2"])

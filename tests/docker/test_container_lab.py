@@ -13,8 +13,8 @@ import pytest
 
 from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.containers.engine import docker
-from scripnet.lab.containers.peers import LABEL, Fleet
-from scripnet.lab.live.instructions import Ask, Inspect, Report, Start
+from scripnet.lab.containers.peers import BROKER, HOME, LABEL, Fleet
+from scripnet.lab.live.messages import Ask, Inspect, News, Setup, Start
 from scripnet.lab.measuring.audit import Audit, tally
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
@@ -36,10 +36,10 @@ def until(condition):
 
 
 def tell(post, order):
-    post.process.stdin.write(msgspec.json.encode(order) + b"\n")
-    post.process.stdin.flush()
-    report = msgspec.json.decode(post.process.stdout.readline(), type=Report)
-    assert report.error is None
+    post.stdin.write(msgspec.json.encode(order) + b"\n")
+    post.stdin.flush()
+    report = msgspec.json.decode(post.stdout.readline(), type=News)
+    assert getattr(report, "error", None) is None
     return report
 
 
@@ -66,28 +66,29 @@ def test_no_token_is_lost_when_one_container_is_killed_and_another_cut_off(
     trades, stop, pause = [], threading.Event(), 0
 
     def start(post):
-        return tell(post, Start(post.homes, post.broker)).ids[0]
+        return tell(post, Start([Setup(0, HOME)], BROKER)).ids[0]
 
     def trade(client):
         # Most keep to sellers that stay up, so that trade can go on through the faults.
         sellers = [s for s in (range(4) if client < 4 else range(4, 12)) if s != client]
         choose = random.Random(client).choice
         while not stop.wait(pause):
-            if tell(posts[client], Ask(0, ids[choose(sellers)])).outcome == "TRADE":
+            if tell(posts[client], Ask(0, ids[choose(sellers)])).record.outcome == "trades":
                 trades.append(client)
 
     def settled():
-        found = tally([tell(post, Inspect()).statuses[0] for post in posts])
+        found = tally([tell(post, Inspect([HOME])).wallets[0] for post in posts])
         return found == Audit(48, 48, 0, 0, 0)
 
     with ThreadPoolExecutor(13) as pool, Fleet(image) as fleet:
-        posts = fleet.launch(homes)
+        fleet.prepare(homes)
+        posts = [fleet.start(home) for home in homes]
         ids = list(pool.map(start, posts))
         traders = [pool.submit(trade, client) for client in range(12)]
         until(lambda: len(trades) >= 30)
 
         docker("kill", fleet.container(homes[killed]))
-        assert traders.pop(killed).exception() and posts[killed].process.wait() == 137
+        assert traders.pop(killed).exception() and posts[killed].wait() == 137
         trades.clear()
         docker("network", "disconnect", fleet.network, fleet.container(homes[cut]))
         until(lambda: len(trades) >= 5)

@@ -7,18 +7,23 @@ import os
 import sys
 import traceback
 from collections.abc import Callable, Coroutine
+from contextlib import AsyncExitStack
+from contextvars import ContextVar
 from importlib import util
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from scripnet.node import Node
 from scripnet.node.control.hosting import hosting
+from scripnet.node.tasks import is_async
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 Main = Callable[[Node], Coroutine[Any, Any, object]]
 
 GRACE = 5.0  # seconds for `main` to end once it is cancelled
 _SHAPE = "An app is a Python file with `async def main(node)`"
+_current: ContextVar["Running"] = ContextVar("current_app")
 
 
 def check(app: str | os.PathLike[str]) -> Path:
@@ -37,6 +42,16 @@ def check(app: str | os.PathLike[str]) -> Path:
         if isinstance(found, ast.FunctionDef | ast.AsyncFunctionDef) and found.name == "main":
             _check_definition(path, found)
     return path.resolve()
+
+
+def check_function(app: Any) -> None:
+    shape = "An app is an async function of a node, or a Python file with `async def main(node)`"
+    if not (callable(app) and is_async(app)):
+        raise BadInput(f"cannot run {app!r:.60}. {shape}")
+    try:
+        inspect.signature(app).bind(None)
+    except TypeError:
+        raise BadInput(f"the app must take one argument. {shape}") from None
 
 
 def _check_definition(app: Path, main: ast.FunctionDef | ast.AsyncFunctionDef) -> None:
@@ -80,13 +95,20 @@ class Running:
 
     def __init__(self, main: Main, node: Node, failed: Callable[[str], object]) -> None:
         self._failed = failed
-        self._stopping = False
+        self._stopping = self._ignored = False
+        self.tasks: WeakKeyDictionary[asyncio.Task[Any], None] = WeakKeyDictionary()
+        asyncio.get_running_loop().set_task_factory(_note_task)
         self._task = asyncio.create_task(self._run(main, node))
 
     async def stop(self) -> None:
+        """Cancel `main`, once. If it is being cancelled already, just wait with it."""
+        if self._stopping:
+            await asyncio.wait([self._task], timeout=GRACE * (not self._ignored))
+            return
         self._stopping = True
         self._task.cancel()
         if (await asyncio.wait([self._task], timeout=GRACE))[1]:
+            self._ignored = True
             awaited: object = self._task.get_coro()
             frames = []
             while frame := getattr(awaited, "cr_frame", None):
@@ -95,7 +117,13 @@ class Running:
             where = "".join(traceback.StackSummary.extract(frames[1:]).format()).rstrip()
             self._failed(f"ignored its cancellation for {GRACE:g} s, and was at:\n{where}")
 
+    async def cancel_leftovers(self) -> None:
+        """End the tasks that it started. Its node must have stopped, as some are the node's own."""
+        if left := [task for task in self.tasks if task.cancel()]:
+            await asyncio.wait(left, timeout=GRACE)
+
     async def _run(self, main: Main, node: Node) -> None:
+        _current.set(self)
         try:
             await main(node)
         except BaseException as error:  # SystemExit would otherwise take the node down too
@@ -104,12 +132,20 @@ class Running:
                 self._failed(f"{did}:\n{trace(error)}")
 
 
+def _note_task(loop: asyncio.AbstractEventLoop, work: Any, **options: Any) -> asyncio.Task[Any]:
+    task = asyncio.Task(work, loop=loop, **options)
+    if app := _current.get(None):
+        app.tasks[task] = None
+    return task
+
+
 async def serve(main: Main, node: Node, home: Path, ready: Callable[[Node], None]) -> None:
     """Run an app until it fails or this is cancelled. A `main` that returns goes on serving."""
     faults: asyncio.Queue[str] = asyncio.Queue()
-    async with node, hosting(node, home):
+    async with AsyncExitStack() as after, node, hosting(node, home):
         ready(node)
         running = Running(main, node, faults.put_nowait)
+        after.push_async_callback(running.cancel_leftovers)
         try:
             raise ScripnetError(f"the app {await faults.get()}")
         finally:

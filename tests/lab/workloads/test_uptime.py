@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from scripnet.lab import run, simulate
+from scripnet.lab.scenario.lines import Lines
 from scripnet.lab.scenario.matching import Scenario, spells
 from scripnet.node import BadInput
 
@@ -12,7 +13,9 @@ SMALL = {"peers": 4, "supply": 2, "threshold": 3, "seed": 3}
 
 def test_spells_are_seeded_last_and_add_up_to_the_uptime():
     def drawn(seed):
-        return np.array([*islice(spells(Scenario(100, 100, 2, seed=seed, uptime=0.7)), 300)])
+        return np.array(
+            [*islice(spells(Scenario(100, 100, 2, seed=seed, lines=Lines(uptime=0.7))), 300)]
+        )
 
     online = drawn(1)
     assert (online == drawn(1)).all() and (online != drawn(2)).any()
@@ -66,7 +69,6 @@ def test_an_app_runs_on_the_peers_and_not_on_the_witnesses(broker, tmp_path):
         ({"uptime": 0}, "above 0"),
         ({"uptime": 50}, "at most 1"),
         ({"witnesses": -1}, "number of witnesses"),
-        ({"uptime": 0.5, "app": "app.py"}, "spells"),
     ],
 )
 def test_bad_input_is_named(options, complaint, broker):

@@ -1,7 +1,7 @@
 import pytest
 
+from kit.labs import run_lab
 from scripnet.designer import Environment
-from scripnet.lab.live.rounds import run_lab
 from scripnet.lab.measuring.audit import Audit
 from scripnet.lab.measuring.result import Run
 from scripnet.lab.scenario.matching import Scenario

@@ -3,13 +3,14 @@ import random
 import signal
 import subprocess
 
+import numpy as np
 import pytest
 
 from kit.apps import SCRIPNET, SWARM, check_swarm, scripnet
 from scripnet.designer.issuing import issue
 from scripnet.lab import run
-from scripnet.lab.apps.messages import Counts
-from scripnet.lab.apps.tally import measure, unlike
+from scripnet.lab.measuring.apps import AppRecorder
+from scripnet.lab.measuring.measure import Outcome
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.node import BadInput, ScripnetError
 
@@ -112,22 +113,30 @@ def test_an_app_that_buys_nothing_is_not_measured(tmp_path):
         run(app=tmp_path / "app.py", seconds=1000, peers=2, supply=1, threshold=2)
 
 
+def measured(asked, served, declined=(9, 9, 9, 9), **others):
+    """Four peers, each of which was refused nine times."""
+    recorder = AppRecorder(Scenario(4, 8, 5))
+    for peer, trades in enumerate(asked):
+        for outcome in [Outcome.TRADE] * trades + [Outcome.REFUSED] * 9:
+            recorder.add(peer, None, outcome, others.get("wait", 0))
+    for _ in range(others.get("failed", 0)):
+        recorder.add(0, None, Outcome.FAILED, 0)
+    recorder.end_slice(np.array([2, 2, 2, 2]))
+    return recorder.result(1, served, declined, 0, 0)
+
+
 def test_only_demand_unlike_the_models_is_remarked():
-    def remarks(*odd):
-        usual = [Counts(2, trades=n, refused=9, served=n, declined=9) for n in (45, 50, 55)]
-        return " ".join(unlike([*usual, *odd], 0))
+    usual = 45, 50, 55, 50
 
-    assert remarks() == ""
-    assert remarks(Counts(2, trades=200, served=60)).startswith("peers asked unequally")
-    assert remarks(Counts(2, trades=60)).startswith("peers were asked to serve unequally")
-    assert remarks(Counts(2, trades=60, served=40, declined=20)).startswith("refused requests")
+    def remarks(*counts, **others):
+        return " ".join(measured(*counts, **others).unlike)
 
-
-def test_requests_are_cut_into_rounds_of_the_models_size():
-    history = [(0, Counts(0, trades=2, no_token=3)), (1, Counts(4, served=2))]
-    found = measure(Scenario(4, 8, 5, start="even"), history, 0)
-    assert [ended[:2] for ended in found.by_round] == [(2, 0), (0, 2), (0, 1)]
-    assert found.holdings.tolist() == [0, 4, 2, 2]
+    assert remarks(usual, usual) == ""
+    assert remarks((45, 50, 55, 200), usual).startswith("peers asked unequally")
+    assert remarks(usual, (45, 50, 55, 0)).startswith("peers were asked to serve unequally")
+    assert remarks(usual, usual, (9, 9, 9, 29)).startswith("refused requests")
+    assert remarks(usual, usual, wait=1).startswith("requests waited for a token")
+    assert remarks(usual, usual, failed=9) == "requests failed, 9 times"
 
 
 def test_run_hosts_an_app_logs_its_events_and_fails_with_it(tmp_path, broker):

@@ -1,0 +1,90 @@
+"""A host as a process: orders on stdin and news on stdout, a JSON line each. Its log is stderr."""
+
+import asyncio
+import faulthandler
+import os
+import sys
+import threading
+import traceback
+from contextlib import suppress
+
+import msgspec
+
+from scripnet.lab.live import process
+from scripnet.lab.live.host import Host
+from scripnet.lab.live.messages import BLOCKED, STARTING, News, Order, Start
+
+
+class _Pipes:
+    def __init__(self) -> None:
+        # The lab's two pipes are moved aside, so that `print` and `input` cannot reach them.
+        self._in, self._out = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        os.dup2(2, 1)
+        sys.stdout = sys.stderr
+        self.orders: asyncio.Queue[Order] = asyncio.Queue()
+        self.at_once = False  # else the news of one turn of the loop wakes the lab once
+        self._unsent: list[bytes] = []
+        self._loop = asyncio.get_running_loop()
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def tell(self, news: News) -> None:
+        self._unsent.append(msgspec.json.encode(news) + b"\n")
+        if self.at_once:
+            self._flush()
+        elif len(self._unsent) == 1:
+            self._loop.call_soon(self._flush)
+
+    def _flush(self) -> None:
+        lines, self._unsent = self._unsent, []
+        with suppress(OSError):  # the lab is gone, as `_listen` is about to find
+            self._out.write(b"".join(lines))
+            self._out.flush()
+
+    def _listen(self) -> None:
+        decoder = msgspec.json.Decoder(Order)
+        with suppress(RuntimeError, OSError):
+            for line in self._in:
+                self._loop.call_soon_threadsafe(self.orders.put_nowait, decoder.decode(line))
+        _exit(0)
+
+
+async def _main() -> None:
+    pipes = _Pipes()
+    host = Host(pipes.tell)
+    async with asyncio.TaskGroup() as group:
+        while True:
+            order = await pipes.orders.get()
+            if isinstance(order, Start) and order.app:
+                pipes.at_once = True  # an app may end the process at any moment
+                _expect_life(STARTING)
+                await host.obey(order)
+                group.create_task(_stay_alive())
+            else:
+                group.create_task(host.obey(order))
+
+
+async def _stay_alive() -> None:
+    while True:
+        _expect_life(BLOCKED)
+        await asyncio.sleep(0.5)
+
+
+def _expect_life(seconds: float) -> None:
+    """Unless called again in time, log every thread's stack and exit. It needs no GIL."""
+    faulthandler.dump_traceback_later(seconds, exit=True, file=2)
+
+
+def _exit(code: int) -> None:
+    """At once: the network is a throwaway, and an orderly exit would wait for an app's threads."""
+    with suppress(OSError, ValueError):
+        sys.stderr.flush()
+    os._exit(code)
+
+
+if __name__ == "__main__":
+    try:
+        process.run(_main())
+    except BaseException:  # `sys.exit` in a task or a handler of the app's would leave no trace
+        traceback.print_exc()
+        _exit(1)

@@ -1,0 +1,160 @@
+"""One member of a lab: a node that tells of its requests, runs its app, and comes and goes."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Set
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import msgspec
+
+from scripnet.lab.live import program
+from scripnet.lab.live.member import SERVICE, ShapedNode
+from scripnet.lab.live.messages import Ended, Fault, News, Setup, Standing, UnderWay
+from scripnet.lab.scenario.strategies import COMPLIANT, conduct
+from scripnet.node import NoTokens, Refused, ScripnetError
+from scripnet.node.messaging.counts import RequestRecord
+from scripnet.node.strategy import Demand, Strategy, threshold_strategy
+from scripnet.node.tasks import require_plain
+
+_PATIENCE = 30.0  # seconds for a request of a round or a trace, and `_TRIPS` round trips more
+_TRIPS = 20
+_GLANCE = 0.05  # seconds for a request that absences leave no chance
+_ARGUMENT = b"ping"
+
+log = logging.getLogger("scripnet.lab")
+
+
+class LabNode(ShapedNode):
+    def __init__(
+        self, setup: Setup, broker: str, tell: Callable[[News], None], epoch: float
+    ) -> None:
+        """`epoch` is the Unix time at which the loop's clock read zero."""
+        self._mixed: Strategy | None = None
+        super().__init__(setup.home, broker, setup.line, threshold=setup.threshold)
+        self.setup = setup
+        self.main: program.Main | None = None
+        self._tell, self._epoch = tell, epoch
+        self._app: program.Running | None = None
+        self._playing = self._over = False
+        self._wanted_online = False
+        self._moving = asyncio.Lock()
+        self._absence: str | None = None
+        self._earlier = Standing(setup.peer, 0)  # as it was when the node last stopped
+
+    @property
+    def online(self) -> bool:
+        return self._running is not None
+
+    @property
+    def strategy(self) -> Strategy:
+        return self._mixed or self._strategy
+
+    @strategy.setter
+    def strategy(self, strategy: Strategy) -> None:
+        require_plain("a strategy", strategy)
+        if self._mixed:
+            log.warning("the app's strategy is not used: the mix says %s", self.setup.strategy)
+        self._strategy = strategy
+
+    def follow_mix(self, own: Strategy | None) -> None:
+        """Take the strategy that the mix gives, or the user's `own` function for it."""
+        if self.setup.strategy != COMPLIANT:
+            self._mixed = own or partial(_serves, self.setup.strategy)
+
+    def standing(self) -> Standing:
+        return self._add_run(self._earlier) if self.online else self._earlier
+
+    async def attend(self, online: bool) -> None:
+        """Start or stop the node and its app, as a user opens and closes a program."""
+        self._wanted_online = online
+        async with self._moving:
+            if self._wanted_online and not self.online:
+                await self.__aenter__()
+                self._call_app()
+            elif self.online and not self._wanted_online:
+                await self._leave()
+
+    def go(self) -> None:
+        self._playing = True
+        self._call_app()
+
+    async def finish(self) -> None:
+        self._playing, self._over = False, True
+        self._end_run()
+        if self._app:
+            await self._app.stop()
+
+    async def ask(self, server: str, away: Set[str]) -> None:
+        """Make a request of a round or a trace."""
+        self._absence = self._obstacle(server, away)
+        patience = _PATIENCE + _TRIPS * self.setup.line.get("latency", 0)
+        timeout = _GLANCE if self._absence else patience
+        try:
+            with suppress(NoTokens):
+                await self.request(SERVICE, _ARGUMENT, peer=server, timeout=timeout)
+        except ScripnetError as error:
+            if not (self._absence or (isinstance(error, Refused) and error.reason == "declined")):
+                log.warning("%s: technical failure: %r", self.name, str(error))
+
+    def has_noticed(self, away: Set[str]) -> bool:
+        """Whether it knows which of the witnesses are away."""
+        post = self._peer.post
+        others = post.network.witnesses.keys() - {post.me}
+        return all((key in post.online) != (key.hex() in away) for key in others)
+
+    def _add_run(self, earlier: Standing) -> Standing:
+        """A node's own counts begin anew each time that it starts."""
+        stats, own = self.stats(), not self._mixed and self.strategy is not threshold_strategy
+        counts = earlier.served + stats.served, earlier.declined + stats.declined
+        return Standing(self.setup.peer, self.holding, *counts, own)
+
+    def _call_app(self) -> None:
+        if self.main and self._playing and self.online and not self._app:
+            self._app = program.Running(self.main, self, self._fail)
+
+    async def _leave(self) -> None:
+        if self._app:
+            await self._app.stop()
+        self._earlier = self._add_run(earlier := self._earlier)  # for those who ask meanwhile
+        await self.__aexit__()
+        self._earlier = self._add_run(earlier)
+        if app := self._app:
+            self._app = None
+            await app.cancel_leftovers()
+
+    def _obstacle(self, server: str, away: Set[str]) -> str | None:
+        """The name of the `Absence` that must make this request fail, if there is one."""
+        if not away:
+            return None
+        if server in away:
+            return "NO_SERVER"
+        network = self._peer.post.network
+        for token in self._peer.wallet.tokens.values():
+            committee = network.committee(token.serial)
+            if sum(key.hex() not in away for key in committee) >= network.quorum:
+                return None
+        return "NO_WITNESSES"
+
+    def _fail(self, what: str) -> None:
+        print(f"The app {what}")
+        self._tell(Fault(self.setup.peer, what.encode(errors="backslashreplace").decode()))
+
+    def _on_request(self, record: RequestRecord) -> None:
+        # A node also stops when its peer leaves, and what that cuts short is no end of the run.
+        cut_short = record.cut_short and self._over
+        told = msgspec.structs.replace(
+            record, began=record.began + self._epoch, cut_short=cut_short
+        )
+        absence = self._absence if record.outcome == "failed" else None
+        self._tell(Ended(self.setup.peer, told, self.holding if self.online else 0, absence))
+
+    def _on_under_way(self, requests: int) -> None:
+        if self.main:
+            self._tell(UnderWay(self.setup.peer, requests))
+
+
+def _serves(strategy: str, demand: Demand) -> bool:
+    own = conduct(strategy, demand.threshold).threshold
+    return threshold_strategy(replace(demand, threshold=own))

@@ -1,0 +1,136 @@
+"""What a lab and its hosts say to each other. A peer goes by its number in the scenario."""
+
+import msgspec
+
+from scripnet.lab.scenario.lines import Line
+from scripnet.lab.scenario.strategies import COMPLIANT
+from scripnet.node.membership.status import Status
+from scripnet.node.messaging.counts import RequestRecord
+
+BLOCKED = 15.0  # seconds for which an app may keep its loop from turning
+STARTING = 120.0  # seconds to import an app and connect
+SETTLING = 10.0  # seconds for a payment to reach its wallet
+
+
+class Setup(msgspec.Struct, omit_defaults=True):
+    """One member. The paths are as its host sees them."""
+
+    peer: int
+    home: str
+    threshold: int | None = None  # None for a member that only witnesses
+    strategy: str = COMPLIANT
+    line: Line = {}
+    folder: str = ""  # an app's working folder
+
+
+class _Order(msgspec.Struct, tag=True, kw_only=True, omit_defaults=True):
+    """Each but `Ask` and `Expect` is answered with a `Done` of the same `ref`."""
+
+    ref: int = 0
+
+
+class Start(_Order):
+    """Load the app, if there is one, and bring the nodes up."""
+
+    members: list[Setup]
+    broker: str
+    seed: int = 1
+    app: str | None = None  # a file's path, or a name among `functions`
+    functions: dict[str, bytes] = {}  # the user's own, as `own.pack` gives them
+    names: list[str] = []  # a roster's, for the user's strategies to see
+
+
+class Go(_Order):
+    """The run begins: call the app at each peer that is online."""
+
+
+class Ask(_Order):
+    """Have a peer ask another for `echo`. The answer is an `Ended`."""
+
+    peer: int
+    server: str
+
+
+class Expect(_Order):
+    """Send a peer's `Standing` once it holds so many tokens, or when that takes too long."""
+
+    peer: int
+    holding: int
+
+
+class Attend(_Order):
+    """Stop the members with these ids, and start any others that were stopped."""
+
+    away: set[str]
+
+
+class Notice(_Order):
+    """Answer once the running nodes have heard which witnesses came and went."""
+
+
+class Count(_Order):
+    """Answer with each peer's standing."""
+
+
+class Stop(_Order):
+    """The run is over: cancel the apps. Nodes stay up, since payments may still need them."""
+
+
+class Inspect(_Order):
+    homes: list[str]
+
+
+Order = Start | Go | Ask | Expect | Attend | Notice | Count | Stop | Inspect
+
+
+class Standing(msgspec.Struct, tag=True, omit_defaults=True):
+    peer: int
+    holding: int
+    served: int = 0
+    declined: int = 0
+    own_strategy: bool = False  # its app has set one
+
+
+class Load(msgspec.Struct):
+    """Of a host, between `Go` and `Stop`."""
+
+    busy: float  # the share of one core
+    lag: float  # the mean seconds by which a timer was late
+
+
+class Done(msgspec.Struct, tag=True, omit_defaults=True):
+    """With an error, it may come unasked, and it ends the run."""
+
+    ref: int = 0
+    ids: dict[int, str] = {}
+    standings: list[Standing] = []
+    wallets: list[Status] = []
+    load: Load | None = None
+    error: str | None = None
+    bad_input: bool = False
+
+
+class Ended(msgspec.Struct, tag=True, omit_defaults=True):
+    """A request has ended, whoever made it. The record's `began` is in Unix time."""
+
+    peer: int
+    record: RequestRecord
+    holding: int
+    absence: str | None = None  # the name of the `Absence` that made an `Ask` fail
+
+
+class UnderWay(msgspec.Struct, tag=True):
+    """How many of an app's requests have not ended, so that its death cannot hide them."""
+
+    peer: int
+    requests: int
+
+
+class Fault(msgspec.Struct, tag=True):
+    """A peer's app has failed."""
+
+    peer: int
+    what: str
+
+
+News = Done | Ended | Standing | UnderWay | Fault

@@ -1,0 +1,133 @@
+"""The peers' lines to the broker, as the options give them. Hosts import this: it has no numpy."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from random import Random
+from typing import Any, NamedTuple
+
+from scripnet.protocol.errors import BadInput
+
+REDRAWN = 0.2  # the chance, at each step of a run, that a peer's presence is drawn anew
+STEP = 1.0  # seconds in such a step, where a run has no rounds
+
+
+class Quantity(NamedTuple):
+    """A property of a line, which is always written with a unit."""
+
+    name: str
+    example: str
+    units: Mapping[str, float]
+    """What each is worth, rising. Values are written in these."""
+    other_units: Mapping[str, float]
+    least: float
+    most: float
+
+    def parse(self, text: object) -> float:
+        units = {**self.units, **self.other_units}
+        found = re.fullmatch(r"(\d{1,15}(?:\.\d{1,15})?|\.\d{1,15}) *(\S+?)(?:/s)?", _word(text))
+        # "Mb" is bits to some and bytes to others, so only a capital B is taken for bytes.
+        unit = found and next((u for u in units if _same_unit(u, found[2])), None)
+        if not (found and unit):
+            raise BadInput(
+                f"cannot read {_word(text)[:40]!r} as --{self.name}. Give a number and a unit "
+                f"({', '.join(units)}), as in {self.example}"
+            )
+        if not self.least <= (value := float(found[1]) * units[unit]) <= self.most:
+            ends = f"{self.spell(self.least)} to {self.spell(self.most)}"
+            raise BadInput(f"--{self.name} is from {ends}, not {_word(text)}")
+        return value
+
+    def parse_range(self, given: object) -> tuple[float, float]:
+        """From one value, `LOW..HIGH`, or a pair."""
+        ends = given if isinstance(given, tuple | list) else _word(given).split("..")
+        if not 1 <= len(ends) <= 2 or (low := self.parse(ends[0])) > (high := self.parse(ends[-1])):
+            raise BadInput(f"a range for --{self.name} is LOW..HIGH, not {given!r:.40}")
+        return low, high
+
+    def spell(self, value: float) -> str:
+        fitting = [unit for unit, worth in self.units.items() if worth <= value]
+        unit = fitting[-1] if fitting else next(iter(self.units))
+        return f"{value / self.units[unit]:f}".rstrip("0").rstrip(".") + unit
+
+
+def _word(text: object) -> str:
+    return str(text).strip()
+
+
+def _same_unit(unit: str, typed: str) -> bool:
+    return unit.lower() == typed.lower() and not (unit.endswith("B") and typed.endswith("b"))
+
+
+def _rate(name: str, example: str) -> Quantity:
+    bits = {"kbit": 1e3, "Mbit": 1e6, "Gbit": 1e9}
+    others = {"kbps": 1e3, "Mbps": 1e6, "Gbps": 1e9, "kB": 8e3, "MB": 8e6, "GB": 8e9}
+    return Quantity(name, example, bits, others | {"KiB": 8 << 10, "MiB": 8 << 20}, 8e3, 1e12)
+
+
+QUANTITIES = {
+    each.name: each
+    for each in (
+        Quantity("latency", "80ms", {"ms": 1e-3, "s": 1.0}, {}, 0.0, 5.0),
+        _rate("uplink", "2Mbit"),
+        _rate("downlink", "20Mbit"),
+    )
+}
+OPTIONS = (*QUANTITIES, "uptime")
+
+Line = dict[str, float]
+"""One peer's, by quantity: seconds for the round trip, and bits a second. The rest is unlimited."""
+
+
+@dataclass(frozen=True)
+class Lines:
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict, hash=False)
+    """By quantity, the least and the most that a peer may draw."""
+    uptime: float = 1.0
+
+    def __post_init__(self) -> None:
+        uptime: object = self.uptime
+        if isinstance(uptime, bool) or not (isinstance(uptime, Real) and 0 < self.uptime <= 1):
+            raise BadInput(f"the uptime is above 0 and at most 1, as in 0.5, not {uptime!r:.40}")
+
+    @classmethod
+    def from_options(cls, given: Mapping[str, Any]) -> "Lines":
+        named = (name for name in QUANTITIES if given.get(name) is not None)
+        ranges = {name: QUANTITIES[name].parse_range(given[name]) for name in named}
+        return cls(ranges, 1.0 if given.get("uptime") is None else given["uptime"])
+
+    @property
+    def slow(self) -> bool:
+        return bool(self.ranges)
+
+    @property
+    def varied(self) -> bool:
+        return any(low < high for low, high in self.ranges.values())
+
+    def draw(self, seed: int, peer: int) -> Line:
+        """Evenly from each range. No draw depends on which other options are given."""
+        return {
+            name: low if low == high else _rounded(low, high, Random(f"{name}/{seed}/{peer}"))
+            for name, (low, high) in self.ranges.items()
+        }
+
+    def describe(self) -> list[str]:
+        described = [
+            f"{name} {'..'.join(map(QUANTITIES[name].spell, dict.fromkeys(ends)))}"
+            for name, ends in self.ranges.items()
+        ]
+        return described + [f"uptime {self.uptime:g}"] * (self.uptime < 1)
+
+    def to_json(self) -> dict[str, Any]:
+        ranges = {name: self.ranges.get(name) for name in QUANTITIES}
+        return {name: ends and list(ends) for name, ends in ranges.items()} | {
+            "uptime": self.uptime
+        }
+
+
+def _rounded(low: float, high: float, random: Random) -> float:
+    """Three digits are enough for a line, and can be read in a table."""
+    value = random.uniform(low, high)
+    return min(max(round(value, 2 - math.floor(math.log10(value or 1))), low), high)

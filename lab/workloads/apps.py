@@ -1,0 +1,132 @@
+"""A lab in which every peer runs the user's app."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from scripnet.designer.issuing import peer_names, witness_names
+from scripnet.lab.experiment import App
+from scripnet.lab.live.messages import Attend, Count, Ended, Go, Standing
+from scripnet.lab.measuring.apps import AppRecorder, Timed
+from scripnet.lab.measuring.measure import Outcome, outcome_of
+from scripnet.lab.measuring.requests import NOBODY, RequestLog
+from scripnet.lab.measuring.result import AppRun
+from scripnet.lab.measuring.timing import Stopwatch
+from scripnet.lab.scenario.lines import STEP
+from scripnet.lab.scenario.matching import Scenario, spells
+from scripnet.lab.workloads.network import LabNetwork, last_lines
+from scripnet.node.messaging.counts import RequestRecord
+from scripnet.protocol.errors import ScripnetError
+
+_MOST_SLICES = 200
+_SHORTEST_SLICE = 0.25  # seconds
+_SETTLING = 3.0  # seconds for the last payments to reach their wallets
+
+
+class AppPlay:
+    """Each peer has a host of its own, with its number. One that dies does not end the run."""
+
+    def __init__(
+        self,
+        network: LabNetwork,
+        scenario: Scenario,
+        app: App,
+        stopwatch: Stopwatch,
+        log: RequestLog | None,
+    ) -> None:
+        self._network, self._pool = network, network.pool
+        self._scenario, self._app = scenario, app
+        self._stopwatch, self._log = stopwatch, log
+        self._recorder = AppRecorder(scenario)
+        self._numbers = {member: peer for peer, member in network.ids.items()}
+        self._rows: list[tuple[int, int, Outcome, RequestRecord | None]] = []  # of this slice
+        self._pool.on_news, self._pool.on_death = self._hear, self._bury
+
+    def play(self, progress: Callable[[int, int], None]) -> None:
+        network, pool, seconds = self._network, self._pool, self._app.seconds
+        presence, peers = spells(self._scenario), set(range(self._scenario.peers))
+        if churns := self._scenario.lines.uptime < 1:
+            network.ask_all(network.attendance(next(presence)))
+        network.tell_all(Go())
+        began, whole = pool.now(), math.ceil(seconds)
+        progress(0, whole)
+        for moment, ends_slice in _moments(seconds):
+            pool.wait(lambda: peers <= pool.faults.keys(), began + moment - pool.now())
+            if ends_slice:
+                self._end_slice()
+                network.tell_all(Count())
+            elif moment < seconds:
+                progress(int(moment), whole)
+                if churns:
+                    network.tell_all(network.attendance(next(presence)))
+        progress(whole, whole)
+
+    def measure(self) -> Timed:
+        """The apps have been cancelled. What their tasks still wait for ends with the nodes."""
+        network, scenario = self._network, self._scenario
+        network.settle(_SETTLING)
+        network.ask_all(Attend(set(network.ids.values())))
+        network.ask_all(Count())
+        self._end_slice()
+        if not self._recorder.requests:
+            raise self._nothing_to_measure()
+        standings = [self._pool.standings[peer] for peer in range(scenario.peers)]
+        return self._recorder.result(
+            self._app.seconds,
+            [standing.served for standing in standings],
+            [standing.declined for standing in standings],
+            sum(standing.own_strategy for standing in standings),
+            len(self._pool.faults),
+        )
+
+    def logs(self) -> AppRun:
+        names, scenario = self._names(), self._scenario
+        logs = {names[peer]: self._network.log(peer) for peer in range(scenario.peers)}
+        faults = {names[peer]: what for peer, what in sorted(self._pool.faults.items())}
+        return AppRun(self._app.name, self._app.seconds, logs, faults)
+
+    def _hear(self, news: Ended | Standing) -> None:
+        assert isinstance(news, Ended)
+        self._stopwatch.add(news.record)
+        if not news.record.cut_short:
+            self._count(news.peer, outcome_of(news.record), news.record)
+
+    def _bury(self, peer: int) -> None:
+        self._pool.faults.setdefault(peer, self._network.death(peer))
+        for _ in range(self._pool.under_way.pop(peer, 0)):
+            self._count(peer, Outcome.FAILED, None)
+
+    def _count(self, client: int, outcome: Outcome, record: RequestRecord | None) -> None:
+        server = self._numbers.get(record.server or "") if record else None
+        if server is not None and server >= self._scenario.peers:  # it only witnesses
+            server = None
+        self._recorder.add(client, server, outcome, record.token_wait if record else 0)
+        if self._log:
+            self._rows.append((client, NOBODY if server is None else server, outcome, record))
+
+    def _end_slice(self) -> None:
+        self._recorder.end_slice(self._network.holdings())
+        if self._log:
+            self._log.add(*(zip(*self._rows, strict=True) if self._rows else ((), (), (), ())))
+            self._rows = []
+
+    def _names(self) -> list[str]:
+        scenario = self._scenario
+        return [*(scenario.names or peer_names(scenario.peers)), *witness_names(scenario.witnesses)]
+
+    def _nothing_to_measure(self) -> ScripnetError:
+        ran, cut_short = self.logs(), self._stopwatch.result().cut_short
+        name = next(iter(ran.faults), self._names()[0])
+        said = ran.faults.get(name) or f"logged:\n{last_lines(ran.logs[name])}"
+        waiting = f", and {cut_short:,} were still under way" * bool(cut_short)
+        return ScripnetError(
+            f"no request ended in {ran.seconds:g} s{waiting}, so there is nothing to measure. "
+            f"{name} {said}"
+        )
+
+
+def _moments(seconds: float) -> Iterator[tuple[float, bool]]:
+    """In order: each step, the end of the run, and with True the end of each slice but the last."""
+    slices = max(1, min(_MOST_SLICES, int(seconds / _SHORTEST_SLICE)))
+    ends = [(seconds * number / slices, True) for number in range(1, slices)]
+    steps = [(STEP * number, False) for number in range(1, math.ceil(seconds / STEP))]
+    yield from sorted([*ends, *steps, (seconds, False)])

@@ -1,0 +1,107 @@
+"""Requests among real nodes, each begun once the earlier ones of the same peers have ended.
+
+Requests that share no peer cannot affect each other, so the outcome is that of one at a time.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from scripnet.lab.live.messages import Ask, Ended, Expect, Standing
+from scripnet.lab.measuring.measure import Absence, Outcome, outcome_of
+from scripnet.lab.scenario.matching import Scenario, start_holdings
+from scripnet.lab.workloads.network import LabNetwork
+from scripnet.node.buying.redeeming import ESCROW_AFTER
+from scripnet.node.messaging.counts import RequestRecord
+from scripnet.protocol.errors import ScripnetError
+
+_UNSERVED = Outcome.REFUSED, Absence.NO_SERVER
+_AHEAD = 10_000  # matches that are looked at beyond the oldest unfinished one
+
+
+@dataclass(eq=False, slots=True)
+class Match:
+    client: int
+    servers: Sequence[int]  # the next is asked if one refuses or is away
+    tried: int = 0
+    outcome: Outcome | Absence = Outcome.FAILED
+    record: RequestRecord | None = None  # it lasts as long as its tries together
+    holdings: dict[int, int] = field(default_factory=dict)  # afterwards
+    awaited: int = 0  # how many of its peers are busy with earlier matches
+    ended: bool = False
+
+    @property
+    def server(self) -> int:
+        """The last one asked."""
+        return self.servers[self.tried - 1]
+
+
+class Pipeline:
+    def __init__(self, network: LabNetwork, scenario: Scenario) -> None:
+        self._network = network
+        self._holdings: list[int] = start_holdings(scenario).tolist()
+        self._spends = [does.spends for does in scenario.conducts()]
+        self._queues: list[deque[Match]] = [deque() for _ in self._holdings]
+        self._heard: deque[Ended | Standing] = deque()
+        network.pool.on_news = self._heard.append
+
+    def play(self, drawn: Iterable[tuple[int, Sequence[int]]]) -> Iterator[Match]:
+        """The matches as they ended, in the order given. One with no server asks nobody."""
+        unfinished: deque[Match] = deque()
+        for client, servers in drawn:
+            unfinished.append(match := Match(client, servers, ended=not servers))
+            if servers and not self._spends[client]:
+                match.tried, match.outcome, match.ended = 1, Outcome.HOARDED, True
+            elif servers:
+                self._enter(match)
+            if len(unfinished) > _AHEAD:
+                yield self._finish(unfinished.popleft())
+        while unfinished:
+            yield self._finish(unfinished.popleft())
+
+    def _enter(self, match: Match) -> None:
+        for peer in (match.client, *match.servers):
+            match.awaited += bool(self._queues[peer])
+            self._queues[peer].append(match)
+        if not match.awaited:
+            self._ask(match)
+
+    def _finish(self, match: Match) -> Match:
+        pool, patience = self._network.pool, self._network.patience
+        while not match.ended:
+            if not pool.wait(lambda: self._heard, patience):
+                raise ScripnetError(f"no request ended in {patience:.0f} s: is the broker up?")
+            news = self._heard.popleft()
+            self._advance(self._queues[news.peer][0], news)
+        return match
+
+    def _ask(self, match: Match) -> None:
+        match.tried += 1
+        self._network.tell(match.client, Ask(match.client, self._network.ids[match.server]))
+
+    def _advance(self, match: Match, news: Ended | Standing) -> None:
+        self._holdings[news.peer] = match.holdings[news.peer] = news.holding
+        if isinstance(news, Ended):
+            record, first = news.record, match.record
+            match.outcome = Absence[news.absence] if news.absence else outcome_of(record)
+            if first:
+                record = replace(record, began=first.began, seconds=first.seconds + record.seconds)
+            match.record = record
+            if match.outcome in _UNSERVED and match.tried < len(match.servers):
+                return self._ask(match)
+            if match.outcome == Outcome.TRADE:
+                paid = self._holdings[match.server] + 1
+                if news.record.seconds > ESCROW_AFTER / 2:  # escrow gives a result before it pays
+                    return self._network.tell(match.server, Expect(match.server, paid))
+                self._holdings[match.server] = match.holdings[match.server] = paid
+        match.ended = True
+        for each in (match.client, *match.servers):
+            queue = self._queues[each]
+            queue.popleft()
+            if queue:
+                queue[0].awaited -= 1
+                if not queue[0].awaited:
+                    self._ask(queue[0])
+        return None

@@ -1,0 +1,70 @@
+"""Where a lab's hosts run: in processes on this machine, or in a container for each member."""
+
+import os
+import subprocess
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from scripnet.lab.containers import bundle, peers
+from scripnet.lab.containers.image import build_image
+from scripnet.lab.experiment import Experiment
+from scripnet.lab.live import process
+from scripnet.lab.live.broker import embedded_broker
+
+_PEERS_PER_HOST = 4
+_HOSTS_PER_CORE = 2  # one computes while the other waits for the disk
+_MOST_HOSTS = 8
+
+
+class Site(NamedTuple):
+    """A place that is ready for hosts. The broker and the paths are as the hosts see them."""
+
+    hosts: int
+    start: Callable[[int, IO[bytes] | None], subprocess.Popen[bytes]]
+    broker: str
+    app: str | None
+    home: Callable[[Path], str]
+    folder: Callable[[Path], str]
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def prepared(
+    experiment: Experiment, homes: Sequence[Path], scratch: Path, tell: Callable[[str], None]
+) -> Iterator[Site]:
+    app = experiment.app
+    file = app.source if app and isinstance(app.source, Path) else None
+    with ExitStack() as stack:
+        if experiment.place == "containers":
+            packed = bundle.pack(file, tell) if file else None
+            fleet = stack.enter_context(peers.Fleet(build_image(tell, packed), scratch=bool(app)))
+            tell(f"Starting {len(homes)} containers and a broker.")
+            fleet.prepare(homes)
+            yield Site(
+                len(homes),
+                lambda host, log: fleet.start(homes[host], log),
+                peers.BROKER,
+                packed.path if packed else None,
+                lambda home: peers.HOME,
+                lambda home: peers.WORK,
+            )
+            return
+
+        def start(host: int, log: IO[bytes] | None) -> subprocess.Popen[bytes]:
+            return stack.enter_context(process.child(process.module(process.HOST), log))
+
+        # An app has a process to itself, so that its module state is its own.
+        shared = min(_HOSTS_PER_CORE * cores(), _MOST_HOSTS, len(homes) // _PEERS_PER_HOST)
+        yield Site(
+            len(homes) if app else max(1, shared),
+            start,
+            experiment.broker or stack.enter_context(embedded_broker()),
+            str(file) if file else None,
+            str,
+            lambda home: str(scratch / "work" / home.name),
+        )

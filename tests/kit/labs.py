@@ -1,0 +1,9 @@
+"""A scenario's rounds among real nodes."""
+
+from scripnet.lab.experiment import Experiment
+from scripnet.lab.experiments import perform
+
+
+def run_lab(scenario, broker=None, progress=None):
+    finished = perform(Experiment(scenario, place="processes", broker=broker), progress)
+    return finished.measurement, finished.audit

@@ -1,0 +1,139 @@
+"""A lab's counts are those that the apps keep themselves, however their calls end."""
+
+import asyncio
+import contextlib
+import os
+import random
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from scripnet.lab import run
+from scripnet.node import NotFound, NoTokens, Refused, ScripnetError
+
+pytestmark = pytest.mark.filterwarnings("ignore:This machine's CPU")
+SETTING = {"peers": 4, "supply": 2, "threshold": 2, "witnesses": 1, "start": "even"}
+
+
+async def tallying(node):
+    """It prints a word as each call begins, and another as it ends."""
+    Path("shared").mkdir(exist_ok=True)
+    Path("shared", f"{node.name}.txt").write_text(node.name)
+    await node.share("shared")
+
+    @node.service("work")
+    async def work(argument):
+        await asyncio.sleep(float(argument))
+        return b"done"
+
+    async def call():
+        other = random.choice([n for n in ("peer1", "peer2", "peer3", "peer4") if n != node.name])
+        timeout, cancel = (random.choice([0.004, 0.03, 0.3, 1.5]) for _ in range(2))
+        kind, seen = random.choice(["request", "request", "fetch", "missing"]), []
+        print("@begun")
+        try:
+            async with asyncio.timeout(cancel):
+                if kind == "request":
+                    length = random.choice([b"0", b"0", b"0.1"])
+                    await node.request("work", length, peer=other, timeout=timeout)
+                else:
+                    name = f"{other}.txt" if kind == "fetch" else "nothing.txt"
+                    into = tempfile.mkdtemp(dir=".")
+                    await node.fetch(name, into, timeout=timeout, progress=seen.append)
+            print("@trade")
+        except (ScripnetError, TimeoutError, asyncio.CancelledError) as error:
+            if isinstance(error, asyncio.CancelledError):
+                print("@interrupted")
+                raise
+            if isinstance(error, NoTokens):
+                print("@no_token")
+            elif isinstance(error, Refused) and error.reason == "declined":
+                print("@refused")
+            elif kind != "fetch" or isinstance(error, NotFound):
+                print("@failed")
+            else:  # only the node knows what a piece was waiting for
+                print("@unserved")
+
+    while True:
+        await call()
+        await asyncio.sleep(random.expovariate(30))
+
+
+@pytest.mark.parametrize(
+    "seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 7))]
+)
+def test_the_labs_counts_equal_the_apps_own(seed):
+    lines = {"latency": "10ms..30ms"} if seed % 3 == 0 else {}
+    result = run(app=tallying, seconds=6, seed=seed, uptime=0.7, requests=True, **SETTING, **lines)
+    assert result.app["faults"] == {}
+    begun = 0
+    for name, log in result.app["logs"].items():
+        own = Counter(word[1:] for word in log.split() if word.startswith("@"))
+        counted = Counter(row["outcome"] for row in result.by_request if row["client"] == name)
+        begun += own["begun"]
+        assert own["begun"] - counted.total() in (0, 1)  # the last may have been cut short
+        unknown = own["unserved"] + own["interrupted"]
+        for outcome in ("no_token", "refused", "failed"):
+            assert own[outcome] <= counted[outcome] <= own[outcome] + unknown
+        # A fetch can be stopped between getting its one piece and saving the file.
+        assert own["trade"] <= counted["trade"] <= own["trade"] + unknown
+    assert result.matches + result.cut_short == begun
+    assert result.trades and result.failed
+
+
+async def stuck(node):
+    @node.service("never")
+    async def never(argument):
+        await asyncio.Future()
+
+    if node.name == "peer1":  # it dies with a request under way
+        asyncio.get_running_loop().call_later(0.5, os._exit, 3)
+    if node.name != "peer4":
+        node.stray = asyncio.create_task(node.request("never", peer="peer4", timeout=None))
+    if node.name == "peer2":
+        await node.request("never", peer="peer4", timeout=None)
+
+
+def test_only_the_end_of_the_run_cuts_a_request_short():
+    with pytest.warns(UserWarning, match="peer1 died"):
+        result = run(app=stuck, seconds=3, **SETTING | {"threshold": 9})
+    assert (result.matches, result.failed, result.cut_short) == (1, 1, 3)
+    assert [peer["asked"] for peer in result.by_peer] == [1, 0, 0, 0]
+
+
+async def stubborn(node):
+    node.strategy = lambda demand: True
+    node.service("echo")(lambda argument: argument)
+    if node.name == "peer4":
+        for other in ("peer1", "peer2", "peer3"):
+            try:
+                await node.request("echo", peer=other)
+            except ScripnetError as error:
+                print(error)
+
+
+def test_the_mix_decides_for_its_peers_whatever_the_app_sets():
+    mix = {"free-rider": 1, lambda demand: demand.service != "echo": 1}
+    result = run(app=stubborn, seconds=3, mix=mix, **SETTING)
+    assert [peer["served"] for peer in result.by_peer] == [0, 0, 1, 0]
+    assert [group["strategy"] for group in result.groups] == ["free-rider", "lambda", "app"]
+    assert (result.groups[2]["asked"], result.groups[2]["share"]) == (3, 1 / 3)
+    assert "the mix says free-rider" in result.app["logs"]["peer1"]
+
+
+async def spinning(node):
+    while True:
+        with contextlib.suppress(ScripnetError):
+            await node.request("none", timeout=0.001)
+        end = time.monotonic() + 0.2
+        while time.monotonic() < end:
+            pass
+
+
+def test_a_run_whose_pace_the_cpu_set_says_so():
+    with pytest.warns(UserWarning, match="CPU, not the lines"):
+        result = run(app=spinning, seconds=2, peers=2, supply=1, threshold=2, latency="20ms")
+    assert result.pace["cpu_bound"] and "CPU, not the lines" in result._repr_html_()
