@@ -61,7 +61,7 @@ def _block(shown: TextBlock, title: str) -> None:
             table(_aligned([("strategy", "discounted payoff", "computed"), *earned]))
         case blocks.Histogram(bands, expected):
             most = max(seen for _, seen, _ in bands)
-            cells = [("tokens", "measured", expected or "")]
+            cells = [("tokens", "share of peers", expected or "")]
             cells += [(n, f"{seen:.1%}", f"{due:.1%}" * bool(expected)) for n, seen, due in bands]
             bars = ["", *("#" * round(_BAR * seen / most) for _, seen, _ in bands)]
             table([*row, bar] for row, bar in zip(_aligned(cells), bars, strict=True))

@@ -136,7 +136,7 @@ def _round_notes(run: Measurement) -> list[str]:
 
 def _judgement(run: Measurement) -> str:
     if _flooded(run):
-        return "More rounds would change nothing. These peers need a lower supply."
+        return "A longer run would change nothing. These peers need a lower supply."
     if not run.prediction_applies:
         note = "The prediction does not apply to the whole run, which began off the steady state."
         if run.settled:

@@ -122,7 +122,7 @@ def _holdings(run: Measurement) -> Section:
     expected = "steady state" + " if all complied" * bool(run.scenario.deviants)
     modelled = run.prediction_applies or not isinstance(run, Timed)
     shown = blocks.Histogram(bands, expected if modelled else None)
-    return Section("Holdings: the share of peers, averaged over the run", [shown], half=True)
+    return Section("Holdings, averaged over the run", [shown], half=True)
 
 
 def _timing(run: Run) -> list[Block]:
@@ -130,7 +130,7 @@ def _timing(run: Run) -> list[Block]:
         return []
     times = {
         "a request's duration": timing.duration,
-        "that of one that traded": timing.trade_duration,
+        "a trade's duration": timing.trade_duration,
         "a request's wait for a token": timing.token_wait,
     }
     rows = [(name, *map(wording.duration, found)) for name, found in times.items() if found]
