@@ -9,6 +9,7 @@ from scripnet.designer.options import warn
 from scripnet.protocol.errors import BadInput
 
 SPACES = " "
+IN_MEMORY = ""  # in place of a separator, for rows that came already split
 COMMENTS = ("#", "%")
 _SEPARATORS = (";", "\t", "|", ",", SPACES)  # a comma is the likeliest to be inside a cell
 _ID = "(node|peer|user|member)?(id|name)?"
@@ -34,10 +35,39 @@ class Layout(NamedTuple):
     """The lines before the first request."""
     header: list[str] | None
 
+    @property
+    def unit(self) -> str:
+        """What an error counts to say where it is."""
+        return "row" if self.separator == IN_MEMORY else "line"
+
 
 def find_layout(lines: Sequence[str], columns: str | Sequence[str] | None) -> Layout:
     order, headings = _columns(columns)
     tables = {separator: _table(lines, separator) for separator in _SEPARATORS}
+    return _by_header(tables, order, headings) or _bare(tables, order)
+
+
+def layout_of_rows(
+    header: list[str] | None, first: list[str], columns: str | Sequence[str] | None
+) -> Layout:
+    """Where the columns have no `header` of their own, the `first` row may be one."""
+    order, headings = _columns(columns)
+    top = (0, header) if header else (1, first or [""])
+    if headed := _by_header({IN_MEMORY: [top]}, order, headings):
+        return headed
+    if order is None:
+        partly_known = any(len(cell) > 2 and _role(cell, {}) for cell in header or ())
+        if partly_known or len(first) > len(_USUAL):
+            raise BadInput(_cannot_tell(header or first))
+        order = [*_USUAL[: max(2, len(first))]]
+        if header:
+            warn(_assumed("no headings that are known", len(order)))
+    return Layout(IN_MEMORY, _padded(order, len(first)), 0, None)
+
+
+def _by_header(
+    tables: Mapping[str, list[roster.Row]], order: Roles | None, headings: Mapping[str, str]
+) -> Layout | None:
     if headed := _headed(tables, headings):
         if order is None:
             return headed
@@ -46,14 +76,15 @@ def find_layout(lines: Sequence[str], columns: str | Sequence[str] | None) -> La
         return headed._replace(roles=_padded(order, len(headed.roles)))
     if headings:
         raise BadInput(f"it has no header with {', '.join(map(repr, headings))} in its first lines")
-    return _bare(tables, order)
+    return None
 
 
 def _columns(columns: str | Sequence[str] | None) -> tuple[Roles | None, dict[str, str]]:
     """The roles in order, or else the roles of headings that the user names."""
     if columns is None:
         return None, {}
-    words = [w.strip() for w in (columns.split(",") if isinstance(columns, str) else columns)]
+    listed = columns if isinstance(columns, list | tuple) else str(columns).split(",")
+    words = [str(word).strip() for word in listed]
     pairs = [word.partition("=") for word in words]
     roles = [_role(word, {}) for word, _, _ in pairs]
     named = [role for role in roles if role]
@@ -79,7 +110,7 @@ def _headed(tables: Mapping[str, list[roster.Row]], headings: Mapping[str, str])
     found = []
     for separator, rows in tables.items():
         for place, (line, cells) in enumerate(rows):
-            comment = cells[0].startswith(COMMENTS)
+            comment = separator != IN_MEMORY and cells[0].startswith(COMMENTS)
             if separator == SPACES and cells[0] in COMMENTS:
                 cells = cells[1:]
             roles = [_role(cell, headings) for cell in cells]
@@ -98,8 +129,9 @@ def _headed(tables: Mapping[str, list[roster.Row]], headings: Mapping[str, str])
     for role in _HEADINGS:
         if best.roles.count(role) > 1 and best.header:
             rivals = [cell for cell, r in zip(best.header, best.roles, strict=True) if r == role]
+            where = f"{best.unit} {best.skip}: " if best.skip else ""
             raise BadInput(
-                f"line {best.skip}: {' and '.join(map(repr, rivals))} could each be the {role}. "
+                f"{where}{' and '.join(map(repr, rivals))} could each be the {role}. "
                 f"Rename one, or choose as in --columns {role}={rivals[0]}"
             )
     return best
@@ -119,20 +151,27 @@ def _bare(tables: Mapping[str, list[roster.Row]], order: Roles | None) -> Layout
     headed = any(len(cell) > 2 and _role(cell, {}) for cell in cells)
     if order is None:
         if headed or len(cells) > len(_USUAL):
-            raise BadInput(
-                f"line {line}: cannot tell the client and the server among "
-                f"{', '.join(map(repr, cells))[:200]}. Head them client and server, or give "
-                "their order, as in --columns server,client,-,time"
-            )
+            raise BadInput(f"line {line}: {_cannot_tell(cells)}")
         order = [*_USUAL[: max(2, len(cells))]]
-        warn(
-            f"the trace has no header, so its columns are read as {','.join(_USUAL[: len(order)])}."
-            " If that is wrong, give --columns."
-        )
+        warn(_assumed("no header", len(order)))
     elif "time" in order[: len(cells)]:
         headed = cells[order.index("time")].replace(" ", "").isalpha()
     roles = _padded(order, len(cells))
     return Layout(separator, roles, line - 1 + headed, cells if headed else None)
+
+
+def _cannot_tell(cells: list[str]) -> str:
+    return (
+        f"cannot tell the client and the server among {', '.join(map(repr, cells))[:200]}. "
+        "Head them client and server, or give their order, as in --columns server,client,-,time"
+    )
+
+
+def _assumed(lack: str, width: int) -> str:
+    return (
+        f"the trace has {lack}, so its columns are read as {','.join(_USUAL[:width])}. "
+        "If that is wrong, give --columns."
+    )
 
 
 def _padded(order: Roles, width: int) -> Roles:

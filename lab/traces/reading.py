@@ -12,17 +12,21 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer import roster
 from scripnet.designer.options import warn
-from scripnet.lab.traces.layout import COMMENTS, SPACES, Layout, find_layout
+from scripnet.lab.traces.layout import COMMENTS, IN_MEMORY, SPACES, Layout, find_layout
+from scripnet.lab.traces.rows import label, read_rows
 from scripnet.lab.traces.times import Times
 from scripnet.protocol.errors import BadInput
 
 Peers = NDArray[np.intc]
+GivenTrace = str | os.PathLike[str] | Iterable[Any]
+"""A file, or rows: tuples, dicts, an array or a DataFrame."""
 
 ANYONE = -1
 _HEAD = 200  # lines in which the header is looked for
@@ -36,28 +40,47 @@ class Trace:
     """Requests in order of time. Peers are numbered as the file first names them."""
 
     file: str
+    """Its path, or for a trace `in_memory` a word such as "rows"."""
     names: tuple[str, ...]
     clients: Peers
     servers: Peers
     """ANYONE where the file names none."""
     skipped: int
     """Rows whose client is their server."""
+    in_memory: bool = False
 
     def __len__(self) -> int:
         return len(self.clients)
 
 
 def read_trace(
-    path: str | os.PathLike[str],
+    source: GivenTrace | Trace,
     columns: str | Sequence[str] | None = None,
     encoding: str | None = None,
+) -> Trace:
+    """A trace that has been read is given back as it is."""
+    if isinstance(source, Trace):
+        return source
+    if isinstance(source, str | os.PathLike):
+        return _read_file(source, columns, encoding)
+    if encoding is not None:
+        raise BadInput("--encoding describes a file, and this trace is in memory: leave it out")
+    try:
+        return _requests(label(source), *read_rows(source, columns))
+    except (BadInput, UnicodeError) as error:
+        raise BadInput(f"cannot use the trace: {error}") from None
+
+
+def _read_file(
+    path: str | os.PathLike[str], columns: str | Sequence[str] | None, encoding: str | None
 ) -> Trace:
     try:
         with ExitStack() as stack:
             text = _open(stack, Path(path), encoding)
             head = [line.replace("\ufeff", "") for line in islice(text, _HEAD)]
             layout = find_layout(head, columns)
-            return _requests(os.fspath(path), chain(head[layout.skip :], text), layout)
+            rows = _split(chain(head[layout.skip :], text), layout)
+            return _requests(os.fspath(path), rows, layout)
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise BadInput(f"cannot read {path}: its gzip data is damaged or cut short") from None
     except OSError as error:
@@ -80,9 +103,10 @@ def _open(stack: ExitStack, path: Path, encoding: str | None) -> io.TextIOWrappe
 
 
 class _Names:
-    def __init__(self, separator: str) -> None:
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
         self.names: list[str] = []
-        self.numbers = {"-" if separator == SPACES else "": ANYONE}  # by every spelling met
+        self.numbers = {"-" if layout.separator == SPACES else "": ANYONE}  # by every spelling met
         self._guessed = False
 
     def add(self, cell: str, line: int) -> int:
@@ -91,9 +115,10 @@ class _Names:
             name = self._decoded(cell, line)
         name = roster.tidy(name)
         if not name.isprintable() and any(unicodedata.category(c) == "Cc" for c in name):
+            hint = "; look for a quote left open" * (self._layout.separator != IN_MEMORY)
             raise BadInput(
-                f"line {line}: the name {name[:80]!r} holds a control character; "
-                "look for a quote left open"
+                f"{self._layout.unit} {line}: the name {name[:80]!r} holds a control character"
+                + hint
             )
         if name not in self.numbers:
             self.numbers[name] = len(self.names)
@@ -105,6 +130,8 @@ class _Names:
             name, guessed = roster.decode(cell.encode(errors="surrogateescape"), None)
         except BadInput:
             name, guessed = "\ufffd", False
+        if self._layout.separator == IN_MEMORY and (guessed or "\ufffd" in name):
+            raise BadInput(f"row {line}: the name {cell[:80]!r} has a stray byte; decode it first")
         if "\ufffd" in name:  # it could merge two peers into one
             raise BadInput(
                 f"line {line}: the name {cell[:80]!r} has a stray byte; "
@@ -119,17 +146,17 @@ class _Names:
         return name
 
 
-def _requests(file: str, lines: Iterable[str], layout: Layout) -> Trace:
+def _requests(file: str, rows: Iterator[roster.Row], layout: Layout) -> Trace:
     at = {role: place for place, role in enumerate(layout.roles) if role}
     of_client, of_server = at["client"], at.get("server")
     of_time = at.get("time", at.get("date"))
     of_date = at.get("date") if "time" in at else None
-    names, times, clients, servers = _Names(layout.separator), Times(), array("i"), array("i")
+    unit = layout.unit
+    names, times, clients, servers = _Names(layout), Times(unit), array("i"), array("i")
     known, server = names.numbers.get, ANYONE
 
     def unusual() -> Iterator[roster.Row]:
         """Takes in whole blocks of known names and plain times, which is faster. Gives the rest."""
-        rows = _split(lines, layout)
         while block := list(islice(rows, _BLOCK)):
             with suppress(KeyError, ValueError):  # a new name, or rows of unequal length
                 columns = list(zip(*(cells for _, cells in block), strict=True))
@@ -151,10 +178,10 @@ def _requests(file: str, lines: Iterable[str], layout: Layout) -> Trace:
                 continue
             unnamed = of_server is None or not cells[of_server].strip()
             if unnamed and cells[of_client].casefold().strip(": ") in _TOTALS:
-                warn(f"line {line} of the trace looks like a row of totals, and is left out.")
+                warn(f"{unit} {line} of the trace looks like a row of totals, and is left out.")
                 continue
             if (number := names.add(cells[of_client], line)) == ANYONE:
-                raise BadInput(f"line {line}: the client is empty. Only a server may be")
+                raise BadInput(f"{unit} {line}: the client is empty. Only a server may be")
         if of_server is not None:
             found = known(cells[of_server])
             server = names.add(cells[of_server], line) if found is None else found
@@ -173,7 +200,8 @@ def _requests(file: str, lines: Iterable[str], layout: Layout) -> Trace:
         asked[:] = asked[order]
         del order
     kept = asking != asked
-    return Trace(file, tuple(names.names), asking[kept], asked[kept], len(asking) - real)
+    skipped, in_memory = len(asking) - real, layout.separator == IN_MEMORY
+    return Trace(file, tuple(names.names), asking[kept], asked[kept], skipped, in_memory)
 
 
 def _whole(rows: Iterable[roster.Row], layout: Layout, least: int) -> Iterator[roster.Row]:
@@ -183,7 +211,14 @@ def _whole(rows: Iterable[roster.Row], layout: Layout, least: int) -> Iterator[r
         line, cells = row
         if len(cells) == width or (least <= len(cells) and not "".join(cells[width:]).strip()):
             yield row
-        elif not (_is_filler(cells, layout) or cells[0].startswith(COMMENTS)):
+        elif _is_filler(cells, layout):
+            continue
+        elif layout.separator == IN_MEMORY:
+            raise BadInput(
+                f"row {line}: {width} columns are expected, but it has {len(cells)}: "
+                f"{cells!r:.80}. For any provider, give None as the server"
+            )
+        elif not cells[0].startswith(COMMENTS):
             hint = "In columns separated by spaces, write - for any provider"
             if layout.separator != SPACES:
                 hint = f"Put a name with {layout.separator!r} in quotes"

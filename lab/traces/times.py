@@ -33,7 +33,8 @@ _EPOCH = datetime(1970, 1, 1)
 class Times:
     """Keeps both readings of a text such as 01/02/2024, until another row rules one out."""
 
-    def __init__(self) -> None:
+    def __init__(self, unit: str) -> None:
+        self._unit = unit  # "line" or "row"
         self._times = array("d")
         self._places, self._others = array("I"), array("d")
         self._kind, self._first = "", ""
@@ -73,14 +74,14 @@ class Times:
 
     def _add_any(self, text: str, line: int) -> None:
         kind, (first, second) = _read(unicodedata.normalize("NFKC", text).lower())
-        where = f"line {line}: the time {text[:40]!r}"
+        where = f"{self._unit} {line}: the time {text[:40]!r}"
         if math.isnan(first) and math.isnan(second):
             raise BadInput(
                 f"{where} is no number or date. Write it as in 1700000000 or 2024-01-31 14:05, "
                 "or say with --columns which column is which"
             )
         if not self._kind:
-            self._kind, self._first = kind, f"line {line} has {kind}"
+            self._kind, self._first = kind, f"{self._unit} {line} has {kind}"
         elif kind is not self._kind:
             raise BadInput(f"{where} is {kind}, but {self._first}. Write them all alike")
         if first != second:
@@ -90,7 +91,7 @@ class Times:
                 if other := self._against[1 - ruled_out]:
                     raise BadInput(f"{where} is written unlike {other}. {self._remedy()}")
                 if not self._against[ruled_out]:
-                    self._against[ruled_out] = f"{text[:40]!r} on line {line}"
+                    self._against[ruled_out] = f"{text[:40]!r} on {self._unit} {line}"
             if not self._against[1]:
                 self._places.append(len(self._times))
                 self._others.append(second)
