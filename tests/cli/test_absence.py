@@ -129,7 +129,7 @@ async def test_a_watch_follows_a_renewal_and_sees_who_leaves(tmp_path, mosquitto
             await bob.request("echo", peer=ada.id)
             await until(lambda: board.read(0).totals.trades == 2 and board.read(0).reporting == 4)
             await dee.__aexit__()
-            await shows(url, "threshold\xa05", "away: dee (1 of 4)", "One more loss", "3 of 4")
+            await shows(url, "threshold 5", "away: dee (1 of 4)", "One more loss", "3 of 4")
             await shows(url + "metrics", 'witness_away{name="dee"} 1', "tokens_at_risk 4")
 
 
