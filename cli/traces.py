@@ -7,8 +7,6 @@ from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli.telling.output import say
-
 Trace = Annotated[
     Path | None,
     typer.Option(
@@ -36,17 +34,3 @@ def keywords(given: dict[str, Any]) -> dict[str, Any]:
     unused = ("rounds", "start") if given["trace"] else ()
     untyped = [name for name in unused if context.get_parameter_source(name).name == "DEFAULT"]
     return {name: value for name, value in given.items() if name not in ("context", *untyped)}
-
-
-def show_best(trace: dict[str, Any]) -> None:
-    """Below a sweep's table."""
-    say("\n`simulated` is the replay. The other shares are the model's, for equal peers.")
-    if best := trace["best"]:
-        say(
-            f"Of these, supply {best['supply']:.6g} with threshold {best['threshold']} serves "
-            f"the trace best: {best['efficiency']:.1%}."
-        )
-    say(
-        "This assumes compliance: peers serve up to the threshold whether or not it pays them. "
-        "`scripnet check` says whether equal peers would."
-    )

@@ -1,8 +1,7 @@
 """Numbers in words, the same wherever a result is shown."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 from scripnet.lab.measuring.payoffs import Estimate
 
@@ -41,30 +40,3 @@ def estimate(value: Estimate, digits: int = 2) -> str:
 
 def duration(seconds: float) -> str:
     return f"{round(1000 * seconds, 1):.3g} ms" if seconds < 0.999 else f"{seconds:,.2f} s"
-
-
-def sweep_table(
-    parameter: str, rows: Sequence[Mapping[str, Any]]
-) -> tuple[list[str], list[list[str]]]:
-    """The headings and cells of those columns that say something."""
-    share = "{:.1%}".format
-    columns: dict[str, Callable[[Any], str]] = {
-        parameter: "{:.10g}".format,
-        "supply": "{:.6g}".format,
-        "threshold": str,
-        "tokens": str,
-        "efficiency": share,
-        "equilibrium": lambda holds: "yes" if holds else "no",
-        "collapse_ratio": "{:.4g}".format,
-        "predicted": share,
-        "seed": str,
-        "simulated": share,
-        "simulated_low": share,
-        "simulated_high": share,
-        "note": lambda words: words.partition(":")[0],
-    }
-    if len({row["seed"] for row in rows} - {None}) < 2:
-        del columns["seed"]
-    used = [name for name in columns if any(row[name] not in (None, "") for row in rows)]
-    heads = [name.removeprefix("simulated_").replace("collapse_ratio", "cliff") for name in used]
-    return heads, [["" if row[n] is None else columns[n](row[n]) for n in used] for row in rows]
