@@ -96,7 +96,7 @@ class Download:
         self._excuses: dict[bytes, str] = {}  # why each provider's last try failed
         self._lost_tokens = 0  # paid for pieces that did not open
         self._defaulters: set[bytes] = set()  # were paid, and no secret came
-        self._decliners: set[bytes] = set()  # whose last answer was that they would not serve
+        self._decliners: dict[bytes, float] = {}  # whose last answer was to decline, and when
         self._group, self._id = group, manifest.id.hex()
 
     async def run(
@@ -148,7 +148,7 @@ class Download:
     def _queue_waits_for(self, spare: int) -> Outcome:
         """A token that is reserved only to ask a decliner again is not what the others lack."""
         attempts = [a for a in self._active.values() if not a.over]
-        declined = not self._decliners.isdisjoint(self._providers)
+        declined = self._requests and not self._decliners.keys().isdisjoint(self._providers)
         if declined and (spare or attempts) and all(map(self._asks_again, attempts)):
             return "refused"
         return "failed" if spare else "no_token"
@@ -315,19 +315,20 @@ class Download:
             await asyncio.sleep(TICK)
         except TimeoutError:
             log.info("piece %d: left %r for another", index, self._peer.post.keyring.name(provider))
-            self._decliners.discard(provider)
+            self._decliners.pop(provider, None)
             self._blame(attempt)
         except (Cheated, Refused, ServiceFailed, UnknownService, Unreachable) as error:
             log.info("piece %d: %r", index, str(error))
-            self._decliners.discard(provider)
+            self._decliners.pop(provider, None)
             self._excuses[provider] = str(error).removesuffix("; nothing was paid")
             if outcome_of(error) == "refused":
-                self._decliners.add(provider)
+                self._decliners[provider] = self._loop.time()
                 self._excuses[provider] += ", most likely because it is above its threshold"
             self._resting[provider] = self._loop.time() + REST
             self._blame(attempt)
         else:
-            self._decliners.discard(provider)
+            if self._decliners.get(provider, inf) <= attempt.began:  # else it has declined since
+                del self._decliners[provider]
             self._excuses.pop(provider, None)
             if not attempt.purchase:
                 self._ranking.delivered(provider, self._loop.time() - attempt.began)

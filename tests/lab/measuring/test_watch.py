@@ -1,4 +1,7 @@
 import asyncio
+import json
+import subprocess
+import sys
 from contextlib import suppress
 from random import Random
 from unittest.mock import Mock
@@ -6,6 +9,7 @@ from unittest.mock import Mock
 import pytest
 
 from kit.networks import homes, parts, until
+from kit.releases import environment_of
 from scripnet.designer import Environment
 from scripnet.designer.issuing import issue
 from scripnet.lab.live import member
@@ -14,9 +18,9 @@ from scripnet.lab.measuring.watch import Board, watching
 from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable
 from scripnet.node.finding.charters import Herald
 from scripnet.node.messaging import counters
-from scripnet.node.messaging.counts import Counts
+from scripnet.node.messaging.counts import Counts, RequestRecord
 from scripnet.node.storage.home import Home
-from scripnet.protocol.counters import Counters, Tally
+from scripnet.protocol.counters import Counters, CutShort, Tally, cut_short_topic
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.topics import Topics
 
@@ -48,6 +52,105 @@ def test_replays_and_restarts_neither_count_twice_nor_go_back(keyrings):
     for payload, _ in story:
         board.receive(payload)
     assert (board.read(0).totals, board.read(0).reporting) == (Tally(9, 1, 2, 1), 2)
+
+
+def cut_short(keyring, run, requests, *counts, signer=None):
+    network, record = keyring.network.id, CutShort(keyring.own, run, Tally(*counts), requests)
+    payload = encode((signer or keyring).identity.sign(network, record))
+    return payload, cut_short_topic(network, keyring.identity.key)
+
+
+def test_each_member_is_summed_over_its_runs_with_what_was_cut_short(keyrings):
+    ada, bob, _ = keyrings
+    board = Board(ada.network, tries=2)
+    story = [
+        ((signed(bob, 1, 0, 4),), 0),
+        ((signed(ada, 1, 5),), 0),
+        (cut_short(ada, 1, 2, 6), 2),  # it tells of a trade whose Counters were lost
+        ((signed(ada, 1, 6),), 2),
+        (cut_short(ada, 1, 3, 6), 3),
+        ((signed(ada, 2, 1),), 3),
+        (cut_short(ada, 2, 1, 1, 0, 0, 1), 4),
+    ]
+    for message, total in story:
+        board.receive(*message)
+        assert board.read(0).cut_short == total
+    for message, _ in story:
+        board.receive(*message)
+    board.receive(*cut_short(ada, 3, 9, signer=bob))
+    board.receive(cut_short(ada, 3, 9)[0], cut_short(bob, 3, 9)[1])
+    shown = json.loads(json.dumps(board.read(0).to_json()))
+    assert [shown[key] for key in ("cut_short", "ignored", "tries", "spread")] == [4, 2, 2, 0]
+    keys = "id", "name", "asked", "trades", "no_token", "refused", "failed", "cut_short"
+    assert shown["members"] == [
+        dict(zip(keys, (ada.identity.key.hex(), "ada", 8, 7, 0, 0, 1, 4), strict=True)),
+        dict(zip(keys, (bob.identity.key.hex(), "bob", 4, 0, 4, 0, 0, 0), strict=True)),
+    ]
+
+
+def test_only_the_first_members_by_name_are_listed_but_all_are_summed(keyrings, monkeypatch):
+    monkeypatch.setattr(watch, "LISTED", 2)
+    board = Board(keyrings[0].network)
+    for trades in (1, 2):
+        for keyring in reversed(keyrings):
+            board.receive(signed(keyring, 1, trades))
+    reading = board.read(0)
+    assert [(it.name, it.tally.trades) for it in reading.members] == [("ada", 2), ("bob", 2)]
+    assert reading.totals == Tally(6)
+
+
+async def stop_during_a_request(folder, broker):
+    """Ada trades once, and stops while Bob works on her second request."""
+    ada, bob = (
+        member.echo_node(folder / "peers" / name, broker, report=name == "ada")
+        for name in ("ada", "bob")
+    )
+    began = asyncio.Event()
+
+    @bob.service("stuck")
+    async def stuck(request):
+        began.set()
+        await asyncio.Future()
+
+    async with bob:
+        async with ada:
+            await ada.request("echo")
+            asking = asyncio.create_task(ada.request("stuck"))
+            await began.wait()
+        with pytest.raises(Unreachable):
+            await asking
+
+
+async def test_a_watcher_hears_what_a_stop_cut_short(tmp_path, broker):
+    homes(tmp_path, [2, 0], 3)
+    async with watching(str(tmp_path), broker) as board:
+        await stop_during_a_request(tmp_path, broker)
+        await until(lambda: board.read(0).cut_short)
+    assert (board.read(0).totals, board.read(0).cut_short) == (Tally(1), 1)
+
+
+OLD_WATCHER = """
+import asyncio, sys
+from scripnet.lab.watch import watching
+
+async def main():
+    async with watching(*sys.argv[1:]) as board, asyncio.timeout(30):
+        while not board.read(0).totals.asked:
+            await asyncio.sleep(0.01)
+        await asyncio.sleep(0.3)  # for anything else that the broker has retained
+        print(board.read(0).totals, board.read(0).ignored, hasattr(board.read(0), "cut_short"))
+
+asyncio.run(main())
+"""
+
+
+async def test_a_watcher_of_release_1_reads_our_counters(tmp_path, mosquitto_url):
+    homes(net := tmp_path / "net", [2, 0], 3)
+    await stop_during_a_request(net, mosquitto_url)
+    command = [sys.executable, "-P", "-c", OLD_WATCHER, net, mosquitto_url]
+    old = environment_of(1, tmp_path / "old")
+    done = await asyncio.to_thread(subprocess.run, command, env=old, capture_output=True, text=True)
+    assert done.stdout == f"{Tally(1)} 0 False\n", done.stderr
 
 
 def test_only_a_members_own_counters_count(tmp_path, keyrings):
@@ -125,12 +228,16 @@ async def test_counters_are_published_only_on_change_or_reconnection(keyrings):
     reporter.publish()
     reporter.publish()
     for _ in range(3):
-        await counts.count(asyncio.sleep(0))
+        counts.add(RequestRecord(0, "trades", None, 0, 0, 0))
     assert link.sent == 1
     reporter.publish()
     link.on_connect()
     reporter.publish()
     assert link.sent == 3
+    counts.add(RequestRecord(0, "failed", None, 0, 0, 0, cut_short=True))
+    reporter.publish()
+    reporter.publish()
+    assert link.sent == 5
 
 
 async def test_counters_are_repeated_unasked(keyrings, monkeypatch):
