@@ -12,7 +12,7 @@ from pathlib import Path
 
 from kit.brokers import need
 
-COMMITS = {1: "b6c952e"}
+COMMITS = {1: "b6c952e", 2: "c6433f3"}
 FOLDERS = ["protocol", "designer", "node", "lab", "cli"]
 
 
