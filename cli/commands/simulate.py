@@ -3,7 +3,7 @@
 from typing import Any
 
 from scripnet.cli import experiment, options
-from scripnet.cli.telling import pace
+from scripnet.cli.telling import long_jobs
 from scripnet.cli.telling.output import Json
 
 
@@ -16,7 +16,7 @@ def simulate(json: Json = False, **given: Any) -> None:
     from scripnet.designer.options import PEERS
     from scripnet.lab import simulate
 
-    expected = pace.simulating(given["peers"] or PEERS, given["rounds"])
+    expected = long_jobs.simulating(given["peers"] or PEERS, given["rounds"])
     with (
         experiment.shown_if_unsaved(experiment.conclude, json),
         options.warnings_shown(),

@@ -15,7 +15,7 @@ from typing import Annotated, TextIO
 
 import typer
 
-from scripnet.cli.telling.pace import Pace
+from scripnet.cli.telling.long_jobs import LongJobNotice
 from scripnet.protocol.names import is_harmful
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -121,7 +121,7 @@ def progress(
     from rich.markup import escape
     from rich.progress import DownloadColumn, MofNCompleteColumn, Progress
 
-    pace = Pace(note, expected)
+    notice = LongJobNotice(note, expected)
     console = Console(stderr=True)
     columns = (
         *Progress.get_default_columns(),
@@ -134,7 +134,7 @@ def progress(
 
         def advance(done: int, total: int) -> None:
             if not in_bytes:  # a download that is taken up again starts with a leap
-                pace.advance(done, total)
+                notice.advance(done, total)
             bar.update(task, completed=done, total=total)
 
         yield advance

@@ -6,7 +6,7 @@ import pytest
 from typer.main import get_command
 
 from scripnet.cli.app import app
-from scripnet.cli.telling.pace import Pace
+from scripnet.cli.telling.long_jobs import LongJobNotice
 
 TERMS = "--supply 2 --threshold 3"
 TYPED = [
@@ -69,7 +69,7 @@ def test_force_replaces_a_report_and_nothing_else(run, tmp_path):
 @pytest.mark.parametrize(("total", "told"), [(150, []), (300, ["20 minutes"])])
 def test_a_job_is_called_long_once_by_its_pace(total, told):
     said, now = [], 0
-    pace = Pace(said.append, clock=lambda: now)
+    pace = LongJobNotice(said.append, clock=lambda: now)
     for done in range(total + 1):
         now = 100 + 4 * done
         pace.advance(done, total)

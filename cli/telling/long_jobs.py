@@ -7,7 +7,7 @@ LONG = 600  # seconds
 SAMPLE = 3.0  # seconds of work from which its pace is judged
 
 
-class Pace:
+class LongJobNotice:
     """Speaks once: at once if the job is `expected` to be long, else when its pace shows it."""
 
     def __init__(
