@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from scripnet.lab.experiments import run, simulate
     from scripnet.lab.local import local_network
-    from scripnet.lab.results import Result, SweepResult
+    from scripnet.lab.results import Result
+    from scripnet.lab.sweeping.results import SweepResult
     from scripnet.lab.sweeps import sweep
 
 __all__ = ["Result", "SweepResult", "local_network", "run", "simulate", "sweep"]
 
 _MODULES = {
     "Result": "results",
-    "SweepResult": "results",
+    "SweepResult": "sweeping.results",
     "local_network": "local",
     "run": "experiments",
     "simulate": "experiments",

@@ -1,8 +1,7 @@
-"""What `simulate`, `run` and `sweep` give back."""
+"""What `simulate` and `run` give back."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -68,26 +67,6 @@ class Result:
         return notebook.run(self._run)
 
 
-@dataclass(frozen=True, repr=False)
-class SweepResult:
-    """A finished sweep. A notebook shows its table."""
-
-    parameter: str
-    rows: list[dict[str, Any]]  # the rows of its CSV, which `pandas.DataFrame` takes
-    trace: dict[str, Any] | None = None  # of a sweep on one: its `best` protocol, if peers comply
-
-    def to_json(self) -> dict[str, Any]:
-        """What the command prints with `--json`."""
-        report = {"parameter": self.parameter, "rows": [dict(row) for row in self.rows]}
-        return {**report, "trace": dict(self.trace)} if self.trace else report
-
-    def __repr__(self) -> str:
-        return f"<SweepResult: {self.parameter}, {len(self.rows):,} rows>"
-
-    def _repr_html_(self) -> str:
-        return notebook.table(*wording.sweep_table(self.parameter, self.rows))
-
-
 class Unsaved(ScripnetError):
     """The work is done but its files are not. A full disk must not cost the `result`."""
 
@@ -95,7 +74,7 @@ class Unsaved(ScripnetError):
 
 
 @contextmanager
-def saving(result: Result | SweepResult) -> Iterator[None]:
+def saving(result: object) -> Iterator[None]:
     try:
         yield
     except (ScripnetError, OSError) as cause:

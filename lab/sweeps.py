@@ -1,110 +1,181 @@
-"""The public `sweep`."""
+"""The public `sweep`: a loop over the single run that `simulate` or `run` would make."""
 
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
-from typing import Unpack
+from typing import Any
 
 from scripnet.designer import options
-from scripnet.designer.model.environment import require_whole
-from scripnet.designer.options import ProtocolOptions
 from scripnet.lab.interrupting import interruptible
-from scripnet.lab.reporting import drawing, sweep_plot
-from scripnet.lab.results import SweepResult, saving
-from scripnet.lab.scenario.mix import GivenMix, spell_mix
-from scripnet.lab.simulation import sweep as sweeping
-from scripnet.lab.traces.keywords import given_trace
-from scripnet.lab.traces.sweeping import summary, sweep_trace
+from scripnet.lab.planning import Options
+from scripnet.lab.reporting import drawing
+from scripnet.lab.results import saving
+from scripnet.lab.scenario.mix import GivenMix
+from scripnet.lab.sweeping import points, results, running
+from scripnet.lab.sweeping.plot import plot as draw
+from scripnet.lab.sweeping.results import Row, SweepResult
+from scripnet.lab.sweeping.values import (
+    OPTIONS,
+    find_varied,
+    is_range,
+    read_seeds,
+    read_values,
+    spell,
+)
+from scripnet.lab.traces.reading import GivenTrace, read_trace
 from scripnet.protocol.errors import BadInput
+
+_KEYWORDS = [name for name in Options.__annotations__ if name not in ("out", "force", "requests")]
+_NUMBERS = ("ratio", "beta", "rho", "margin", "supply", "spread")
+# Between other options' values, the run that serves most says nothing of which protocol is best.
+_PROTOCOLS = ("supply", "threshold", "ratio", "beta", "margin", "method")
+
+
+class _Default(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+_STEPS, _SEED = _Default(21), _Default(1)
 
 
 def sweep(
-    parameter: str,
-    values: str | Iterable[float],
+    parameter: str | Callable[..., object],
+    values: str | Iterable[float | str],
     *,
-    steps: int = 21,
+    steps: int = _STEPS,
     peers: int | None = None,
     rounds: int | None = None,
-    seed: int = 1,
+    seed: int = _SEED,
     seeds: int | str | Iterable[int] | None = None,
     mix: GivenMix | None = None,
-    trace: str | os.PathLike[str] | None = None,
+    trace: GivenTrace | None = None,
     columns: str | Sequence[str] | None = None,
     encoding: str | None = None,
+    live: bool = False,
     csv: str | os.PathLike[str] | None = None,
     plot: str | os.PathLike[str] | None = None,
     force: bool = False,
     progress: Callable[[int, int], None] | None = None,
-    **protocol: Unpack[ProtocolOptions],
+    tell: Callable[[str], None] | None = None,
+    **protocol: Any,
 ) -> SweepResult:
-    """Vary one parameter and tabulate efficiency, as `scripnet sweep` does.
+    """Vary one option and tabulate efficiency, as `scripnet sweep` does.
 
-    `values` lists numbers, or is text such as `"0.8..0.99"`, which gives `steps` of them. The
-    protocol's keywords are those of `simulate`, each a single number. With `peers` and `rounds`
-    each value is simulated too, under `mix`, with a row for each of `seeds`: a list, or how many
-    to take from `seed` on. `progress` hears (values done, values). With `trace`, and perhaps
-    `columns` and `encoding`, each value replays that file, and assumes that peers comply.
+    `parameter` names an option, or is a strategy whose count or share in the mix is varied.
+    `values` is a list, or text such as `"0.8..0.99"`, which gives `steps` of them. The other
+    keywords are those of `simulate`, or with `live` those of `run`. With `rounds`, `trace`, `app`
+    or `live`, each value has a run for each of `seeds`: a list, or how many to take from `seed` on.
+    `progress` hears (values done, values). A lab that fails is a warning, and a row with `failed`.
     """
-    sizes = {"peers": peers, "rounds": rounds, "seed": seed}
-    fixed = options.keywords(
-        "sweep", {**sizes, **protocol}, [*sizes, *ProtocolOptions.__annotations__]
-    )
-    if fixed.pop("fallback", False):
-        raise BadInput("--fallback is for ranges, and a sweep takes single numbers: leave it out")
-    points = sweeping.points(parameter, values, steps)
-    if parameter in fixed:
-        raise BadInput(f"{parameter} is swept, so it cannot be fixed too. Leave out --{parameter}")
-    for name in fixed.keys() & set(sweeping.PARAMETERS) - set(sweeping.WHOLE):
-        fixed[name] = options.number(name, fixed[name])
-    text, functions = spell_mix(mix)
-    base = sweeping.Setting(**fixed, seeds=read_seeds(seeds, seed), mix=text, functions=functions)
-    table, picture = (None if path is None else Path(path) for path in (csv, plot))
-    _require_room(table, picture, force)
-    if encoding is not None and trace is None:
-        raise BadInput("--encoding describes a trace: give --trace too")
+    protocol.update(peers=peers, rounds=rounds, seed=None if seed is _SEED else seed, mix=mix)
+    protocol.update(trace=trace, columns=columns, encoding=encoding)
+    fixed = _fixed(protocol)
+    varied = find_varied(parameter, fixed)
+    name = varied.name
+    if callable(parameter) and (
+        name in (*OPTIONS, *results.RESERVED) or name.startswith(results.SHARE)
+    ):
+        raise BadInput(f"the strategy {name} has the name of one of a sweep's columns: rename it")
+    if steps is not _STEPS and not is_range(values):
+        raise BadInput("--steps divides a range, as in 2..10, but these values are a list: drop it")
+    chosen = () if seeds is None else read_seeds(seeds, fixed.get("seed"))
+    if chosen and name == "seed":
+        raise BadInput("seed is swept, so it cannot be fixed too. Leave out --seeds")
+    if chosen and not points.runs({**fixed, name: None}, live):
+        raise BadInput("--seeds is for a run, and there is none: add --peers and --rounds")
+    table, picture = _places(csv, plot, force)
     with interruptible():
-        read = given_trace(fixed | {"trace": trace, "columns": columns, "encoding": encoding})
-        if read:
-            rows = sweep_trace(read, base, parameter, points, progress)
-        else:
-            rows = sweeping.sweep(base, parameter, points, progress)
-    best = summary(read, rows) if read else None
-    result = SweepResult(parameter, [row.to_json() for row in rows], best)
+        if "trace" in fixed:
+            fixed["trace"] = read_trace(fixed["trace"], columns, encoding)
+        listed = read_values(varied, values, steps, lambda: points.outline(fixed, live).peers)
+        prepared, cautions = [], list[tuple[str, str]]()
+        for value in listed:  # every fault is found before any run
+            where = f"{name} {spell(name, value.cell)}"
+            with points.warnings_heard() as heard:
+                prepared.append((where, points.prepare(varied.keywords(fixed, value.given), live)))
+            cautions += ((where, text) for text in heard)
+        _warn_once(cautions, len(listed))
+        by_value, troubles = [], list[tuple[str, str]]()
+        for done, (value, (where, choices)) in enumerate(zip(listed, prepared, strict=True)):
+            if progress:
+                progress(done, len(listed))
+            rows, warned = _rows(choices, chosen, tell)
+            by_value.append([_labelled(row, name, value.cell) for row in rows])
+            troubles += ((where, text) for text in warned)
+        if progress:
+            progress(len(listed), len(listed))
+    rows = results.aligned([row for each in by_value for row in each])
+    remaining = iter(rows)
+    by_value = [list(islice(remaining, len(each))) for each in by_value]
+    means = [results.mean_over_seeds(name, each) for each in by_value] if len(chosen) > 1 else None
+    result = SweepResult(name, rows, _about_trace(fixed, name, rows), means)
     with saving(result):
         if table:
-            sweeping.write_csv(rows, table)
+            results.write_csv(rows, table)
         if picture:
-            drawing.save(sweep_plot.plot(base, parameter, rows), picture)
+            drawing.save(draw(name, by_value, fixed), picture)
+    _warn_once(troubles, len(listed))
     return result
 
 
-def read_seeds(seeds: int | str | Iterable[int] | None, first: int) -> tuple[int, ...]:
-    """From a count, a list, or text such as `5`, `1,4,9` or `1..10`."""
-    if seeds is None:
-        return ()
-    if isinstance(seeds, str):
-        if ends := re.fullmatch(r"(\d{1,30})\.\.(\d{1,30})", seeds):
-            first, seeds = int(ends[1]), int(ends[2]) - int(ends[1]) + 1
-        elif re.fullmatch(r"\d{1,30}(, *\d{1,30})*", seeds):
-            seeds = [int(seed) for seed in seeds.split(",")] if "," in seeds else int(seeds)
+def _fixed(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    fixed = options.keywords("sweep", keywords, _KEYWORDS)
+    if fixed.pop("fallback", False):
+        raise BadInput("--fallback is for ranges, and a sweep takes single numbers: leave it out")
+    numbers = {name: options.number(name, fixed[name]) for name in _NUMBERS if name in fixed}
+    return {name: value for name, value in fixed.items() if value is not False} | numbers
+
+
+def _rows(
+    choices: Sequence[points.Point], seeds: Sequence[int], tell: Callable[[str], None] | None
+) -> tuple[list[Row], list[str]]:
+    """Those of one value, and what went wrong in its runs."""
+    if (experiment := choices[0].experiment) is None:
+        return [choices[0].row], []
+    seeds = seeds or [experiment.scenario.seed]
+    point = running.best_of(choices, seeds)
+    measured = [running.measure(point, seed, tell) for seed in seeds]
+    remarks = [remark for _, each in measured for remark in each if remark.warned]
+    return [row for row, _ in measured], [f"{r.summary}: {r.detail}" for r in remarks]
+
+
+def _labelled(row: Row, name: str, cell: float | str) -> Row:
+    """A swept option with no column of its own gets the first after the usual ones."""
+    row = dict.fromkeys([*results.COLUMNS, name]) | row
+    return row | {name: cell} if row[name] is None else row
+
+
+def _about_trace(fixed: Mapping[str, Any], parameter: str, rows: Sequence[Row]) -> Row | None:
+    if (trace := fixed.get("trace")) is None:
+        return None
+    best = results.best_protocol(rows) if parameter in _PROTOCOLS else None
+    return {"file": trace.file, "matches": len(trace), "best": best, "assumes_compliance": True}
+
+
+def _warn_once(found: Sequence[tuple[str, str]], values: int) -> None:
+    """From (value, warning) pairs. Of warnings that differ only in numbers, the first is given."""
+    kinds: dict[str, list[tuple[str, str]]] = {}
+    for where, text in found:
+        kinds.setdefault(re.sub(r"\d[\d.,]*", "", text), []).append((where, text))
+    for alike in kinds.values():
+        (where, text), others = alike[0], len(dict(alike)) - 1
+        if others + 1 == values and all(other == text for _, other in alike):
+            options.warn(text)
         else:
-            raise BadInput(
-                "--seeds is a count, a list or a range, as in 5 or 1,4,9 or 1..10, "
-                f"not {seeds[:40]!r}"
-            )
-    if not isinstance(seeds, Iterable):
-        require_whole("the number of seeds", seeds, 1, sweeping.MAX_STEPS)
-        require_whole("the seed", first, 0)
-        seeds = range(first, first + seeds)
-    chosen = list(seeds)
-    require_whole("the number of seeds", len(chosen), 1, sweeping.MAX_STEPS)
-    for seed in chosen:
-        require_whole("a seed", seed, 0)
-    return tuple(dict.fromkeys(map(int, chosen)))
+            more = f" (and likewise at {others:,} more)" if others else ""
+            options.warn(f"at {where}{more}, {text}")
 
 
-def _require_room(table: Path | None, picture: Path | None, force: bool) -> None:
+def _places(csv: Any, plot: Any, force: bool) -> tuple[Path | None, Path | None]:
+    """Where the table and the picture go. A long sweep must not end in a refusal to write them."""
+    for flag, path in (("csv", csv), ("plot", plot)):
+        if not isinstance(path, str | os.PathLike | None):
+            raise BadInput(f"--{flag} names a file, not {path!r:.40}")
+    table, picture = (None if path is None else Path(path) for path in (csv, plot))
+    if force and not (table or picture):
+        raise BadInput("--force replaces a file: give --csv or --plot too")
     drawing.require_free(filter(None, (table, picture)), force)
     if picture:
         if picture.suffix.lower() not in (".png", ".svg", ".pdf"):
@@ -112,3 +183,4 @@ def _require_room(table: Path | None, picture: Path | None, force: bool) -> None
         if table and table.resolve() == picture.resolve():
             raise BadInput("--csv and --plot name the same file. Give each its own")
         drawing.require_matplotlib()
+    return table, picture

@@ -27,6 +27,7 @@ from scripnet.cli.app import app
 from scripnet.designer import NoEquilibrium
 from scripnet.lab.containers.image import base_image
 from scripnet.lab.live.broker import embedded_broker
+from scripnet.lab.sweeping.values import OPTIONS, find_varied
 from scripnet.node import Node
 from scripnet.node.membership.status import read_status
 from scripnet.node.transport.address import brokers
@@ -115,6 +116,7 @@ def command():
             for kind in (hint, *get_args(hint)):
                 for choice in getattr(kind, "__members__", ()):
                     yield f"command {name} {argument} may be {choice}"
+    yield from (f"command sweep parameter may be {find_varied(name, {}).name}" for name in OPTIONS)
 
 
 def topic():

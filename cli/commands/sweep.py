@@ -8,24 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli import experiment, options, rosters, traces
-from scripnet.cli.telling import pace
-from scripnet.cli.telling.output import Json, emit, note, progress, say, table
+from scripnet.cli import experiment, options, rosters
+from scripnet.cli.stopping import interruptible
+from scripnet.cli.telling import long_jobs
+from scripnet.cli.telling.output import Json, count, emit, note, progress, say, table
+from scripnet.protocol.errors import BadInput, ScripnetError
 
 if TYPE_CHECKING:
     from scripnet.lab import SweepResult
-
-
-class Parameters(StrEnum):
-    ratio = "ratio"
-    beta = "beta"
-    rho = "rho"
-    margin = "margin"
-    supply = "supply"
-    threshold = "threshold"
-    peers = "peers"
-    spread = "spread"
-    tries = "tries"
 
 
 class Formats(StrEnum):
@@ -44,15 +34,17 @@ Force = Annotated[bool, typer.Option("--force", help="Replace files that exist."
 _RATIO = _number("ratio", "-r", help="A service's benefit divided by its cost: above 1.")
 
 
-@options.takes(options.protocol_options)
-def sweep(
-    parameter: Annotated[
-        Parameters,
-        typer.Argument(metavar="PARAMETER", help=f"What to vary: {', '.join(Parameters)}."),
-    ],
-    values: Annotated[
-        str, typer.Argument(metavar="VALUES", help="A range, as in 2..10, or a list, as in 2,5,10.")
-    ],
+def _parameter(text: str) -> str:
+    from scripnet.lab.sweeping.values import find_varied
+
+    try:
+        return find_varied(text, {}).name
+    except BadInput as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def _sweep_options(
+    context: typer.Context,
     steps: Annotated[int, typer.Option(metavar="N", help="How many values a range gives.")] = 21,
     ratio: Annotated[float | None, _RATIO] = None,
     beta: Annotated[float | None, _number("beta", help="Patience, between 0 and 1.")] = None,
@@ -60,62 +52,88 @@ def sweep(
         float | None, _number("rho", help="The share of peers that ask each round. By default 0.5.")
     ] = None,
     peers: Annotated[
-        int | None, typer.Option(metavar="N", help="Predict for this many peers, in whole tokens.")
+        int | None,
+        typer.Option(metavar="N", help="Predict for this many peers, and run so many."),
     ] = None,
     rounds: Annotated[
-        int | None, typer.Option(metavar="N", help="Simulate this many rounds at each value.")
+        int | None, typer.Option(metavar="N", help="Play this many rounds at each value.")
     ] = None,
+    live: Annotated[
+        bool, typer.Option("--live", help="Run a lab of real nodes at each value.")
+    ] = False,
     seed: options.Seed = 1,
     seeds: Annotated[
         str | None,
         typer.Option(
             "--seeds",
             metavar="SEEDS",
-            help="A row for each seed: how many from --seed on, a list as in 1,4,9, or a range "
-            "as in 1..10.",
+            help="A row for each seed, and their mean: how many from --seed on, a list as in "
+            "1,4,9, or a range as in 1..10.",
         ),
     ] = None,
     mix: experiment.Mix = None,
-    trace: traces.Trace = None,
-    columns: traces.Columns = None,
+    start: experiment.Start = experiment.Starts.steady,
+    roster: experiment.Roster = None,
+    trace: experiment.Trace = None,
+    columns: experiment.Columns = None,
     encoding: rosters.Encoding = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table here.")] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw it here: a .png, .svg or .pdf.")
     ] = None,
     force: Force = False,
-    json: Json = False,
-    **protocol: Any,
 ) -> None:
-    """Vary one parameter, and tabulate or plot efficiency.
+    """For `options.takes`."""
+
+
+@options.takes(
+    options.protocol_options, _sweep_options, experiment.live_options, experiment.line_options
+)
+def sweep(
+    parameter: Annotated[
+        str,
+        typer.Argument(
+            metavar="PARAMETER",
+            parser=_parameter,
+            help="What to vary: an option that has a value, such as beta, supply or latency, "
+            "or a strategy of the mix, such as free-rider.",
+        ),
+    ],
+    values: Annotated[
+        str,
+        typer.Argument(
+            metavar="VALUES",
+            help="A range, as in 2..10 or 20ms..200ms, or a list, as in 2,5,10 or 0%,10%,30%.",
+        ),
+    ],
+    json: Json = False,
+    **given: Any,
+) -> None:
+    """Vary one option, and tabulate or plot efficiency.
 
     As in: scripnet sweep beta 0.8..0.99 -r 5 --csv beta.csv --plot beta.png
 
     With no supply, each value gets its own design. With a supply and no threshold, peers pick the
-    highest threshold that is an equilibrium.
+    highest threshold that is an equilibrium. With --rounds, --trace or --app, each row is the run
+    that `simulate` makes, or with --live the one that `lab` makes.
     """
     from scripnet.lab import sweep
-    from scripnet.lab.simulation.sweep import points
-    from scripnet.lab.sweeps import read_seeds
 
-    name = parameter.value
-    chosen = points(name, values, steps)
-    sizes = [size for size in chosen if 0 < size < 1e18] if name == "peers" else None
-    simulated = int(sum(sizes)) if sizes else (peers or 0) * len(chosen)
-    expected = pace.simulating(simulated * (len(read_seeds(seeds, seed)) or 1), rounds or 0)
+    expected = long_jobs.simulating(
+        given["peers"] or 0, given["rounds"] or 0
+    )  # at least one such run
     with (
         experiment.shown_if_unsaved(_show, json),
         options.warnings_shown(),
+        interruptible(),
         experiment.progress_once_begun("Values", expected) as advance,
     ):
-        result = sweep(
-            name, chosen, ratio=ratio, beta=beta, rho=rho, peers=peers, rounds=rounds, seed=seed,
-            seeds=seeds, mix=",".join(mix) if mix else None, csv=csv, plot=plot, force=force,
-            trace=trace, columns=columns, encoding=encoding, progress=advance, **protocol,
-        )  # fmt: skip
+        result = sweep(parameter, values, progress=advance, tell=note, **experiment.keywords(given))
     _show(result, json)
-    for path in filter(None, (csv, plot)):
+    for path in filter(None, (given["csv"], given["plot"])):
         note(f"Wrote {path}")
+    if failed := sum(bool(row.get("failed")) for row in result.rows):
+        raise ScripnetError(f"{count(failed, 'lab')} failed: see above")
 
 
 def figures(
@@ -143,12 +161,27 @@ def figures(
 
 
 def _show(result: SweepResult, json: bool) -> None:
-    from scripnet.lab.reporting.wording import sweep_table
+    from scripnet.lab.sweeping.results import tables
 
     if json:
         emit(result.to_json())
-    else:
-        headings, lines = sweep_table(result.parameter, result.rows)
+        return
+    for place, (headings, lines) in enumerate(tables(result)):
+        if place:
+            say("\nThe mean over seeds, and its 95% interval:")
         table([headings, *lines], indent="")
-        if result.trace:
-            traces.show_best(result.trace)
+    if result.trace:
+        _show_best(result.trace)
+
+
+def _show_best(trace: dict[str, Any]) -> None:
+    say("\n`efficiency` and `predicted` are the model's, for equal peers. The rest is the replay.")
+    if best := trace["best"]:
+        say(
+            f"Of these, supply {best['supply']:.6g} with threshold {best['threshold']} serves "
+            f"the trace best: {best['efficiency']:.1%}."
+        )
+    say(
+        "This assumes compliance: peers serve up to the threshold whether or not it pays them. "
+        "`scripnet check` says whether equal peers would."
+    )

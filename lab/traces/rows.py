@@ -80,14 +80,14 @@ def _cells(rows: Iterable[tuple[int, Sequence[Any]]], layout: Layout) -> Iterato
 
 def _require_name(cell: Any, number: int) -> None:
     if isinstance(cell, float | np.floating):
-        if np.isinf(cell) or np.spacing(abs(cell)) > 1:  # neighbouring ids have become one
+        if np.isinf(cell) or np.spacing(np.abs(cell)) > 1:  # neighbouring ids have become one
             raise BadInput(
                 f"row {number}: the peer {cell} is a float too large to be exact. "
                 "Keep its column as text or as whole numbers, such as pandas' Int64"
             )
     elif not (isinstance(cell, str | bytes | Number) or type(cell).__name__ in _MISSING):
-        has_no_text = type(cell).__str__ is object.__str__
-        if has_no_text or isinstance(cell, Sized):
+        has_text = any("__str__" in vars(kind) for kind in type(cell).__mro__[:-1])
+        if not has_text or isinstance(cell, Sized):
             raise BadInput(f"row {number}: a peer is text or a number, not {cell!r:.40}")
 
 

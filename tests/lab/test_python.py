@@ -237,7 +237,8 @@ def test_a_sweep_has_a_row_for_each_value_and_seed_under_its_mix():
         assert command(f"{line} --seeds {seeds}") == swept.to_json()
     assert "<th>seed</th>" in swept._repr_html_()
     own = sweep("peers", [8, 12], **fixed, seeds=[2, 3], mix={lambda demand: False: "25%"})
-    assert own.rows == swept.rows
+    renamed = pd.DataFrame(own.rows).rename(columns={"share_lambda": "share_free-rider"})
+    assert renamed.equals(table)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,131 @@
+"""A finished sweep: its rows, their means over seeds, and its tables."""
+
+import csv
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from statistics import fmean, stdev
+from typing import Any
+
+from scripnet.lab.reporting import notebook
+from scripnet.lab.sweeping.values import spell
+
+Row = dict[str, Any]
+Table = tuple[list[str], list[list[str]]]
+
+COLUMNS = (
+    "ratio", "beta", "rho", "margin", "supply", "threshold", "peers", "tokens", "efficiency",
+    "equilibrium", "margin_kept", "collapse_ratio", "predicted", "simulated", "simulated_low",
+    "simulated_high", "note", "seed", "spread", "tries",
+)  # fmt: skip
+"""Those of every sweep. The rest follow them, in the sweeps that have something to put there."""
+RESERVED = (*COLUMNS, "requests", "bytes", "failed", "seeds", "mean", "low", "high")
+SHARE = "share_"  # before a strategy, it names the column of that group's share served
+
+
+@dataclass(frozen=True, repr=False)
+class SweepResult:
+    """A finished sweep. A notebook shows its table."""
+
+    parameter: str
+    rows: list[dict[str, Any]]  # the rows of its CSV, which `pandas.DataFrame` takes
+    trace: dict[str, Any] | None = None  # of a sweep on one: its `best` protocol, if peers comply
+    means: list[dict[str, Any]] | None = None  # with several seeds, each value's mean and interval
+
+    def to_json(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+        report: Row = {"parameter": self.parameter, "rows": [dict(row) for row in self.rows]}
+        if self.means:
+            report["means"] = [dict(mean) for mean in self.means]
+        return {**report, "trace": dict(self.trace)} if self.trace else report
+
+    def __repr__(self) -> str:
+        return f"<SweepResult: {self.parameter}, {len(self.rows):,} rows>"
+
+    def _repr_html_(self) -> str:
+        return "".join(notebook.table(*table) for table in tables(self))
+
+
+def aligned(rows: Sequence[Row]) -> list[Row]:
+    """With the same columns in every row. A share served is dropped if there is only one group."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    shares = [name for name in names if name.startswith(SHARE)]
+    columns = [name for name in names if name not in shares] + shares * (len(shares) > 1)
+    return [{name: row.get(name) for name in columns} for row in rows]
+
+
+def mean_over_seeds(parameter: str, rows: Sequence[Row]) -> Row:
+    """Of one value's rows, but for those that failed. The interval is Student's, at 95%."""
+    from scipy.special import stdtrit
+
+    sound = [row for row in rows if row["simulated"] is not None and not row.get("failed")]
+    mean, low, high = average(sound, "simulated"), None, None
+    if mean is not None and len(sound) > 1:
+        error = stdev(row["simulated"] for row in sound) / math.sqrt(len(sound))
+        half = float(stdtrit(len(sound) - 1, 0.975)) * error
+        low, high = max(0.0, mean - half), min(1.0, mean + half)
+    shares = {name: average(sound, name) for name in rows[0] if name.startswith(SHARE)}
+    figures = {"seeds": len(sound), "mean": mean, "low": low, "high": high}
+    return {parameter: rows[0][parameter], **figures, **shares}
+
+
+def average(rows: Sequence[Row], column: str) -> float | None:
+    cells = [row[column] for row in rows if row[column] is not None]
+    return fmean(cells) if cells else None
+
+
+def best_protocol(rows: Sequence[Row]) -> Row | None:
+    """The one that served most, on average over its seeds."""
+    shares: dict[tuple[float, int], list[float]] = {}
+    for row in rows:
+        if row["simulated"] is not None and not row.get("failed"):
+            shares.setdefault((row["supply"], row["threshold"]), []).append(row["simulated"])
+    protocols: list[Row] = [
+        {"supply": supply, "threshold": threshold, "efficiency": fmean(each)}
+        for (supply, threshold), each in shares.items()
+    ]
+    return max(protocols, key=lambda protocol: protocol["efficiency"], default=None)
+
+
+def write_csv(rows: Sequence[Row], path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, rows[0])
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def tables(result: SweepResult) -> list[Table]:
+    """That of the rows, and with several seeds that of the means."""
+    share, name, first = "{:.1%}".format, result.parameter, result.rows[0]
+    live = "failed" in first  # only a lab has this column
+    columns: dict[str, Callable[[Any], str]] = {
+        name: partial(spell, name),
+        "supply": "{:.6g}".format,
+        "threshold": str,
+        "tokens": str,
+        "efficiency": share,
+        "equilibrium": lambda holds: "yes" if holds else "no",
+        "collapse_ratio": "{:.4g}".format,
+        "predicted": share,
+        **({"seed": str} if result.means else {}),
+        "seeds": str,
+        **({"requests": "{:,}".format} if live else {}),
+        **dict.fromkeys(("simulated", "simulated_low", "simulated_high"), share),
+        **dict.fromkeys(("mean", "low", "high"), share),
+        **{column: share for column in first if column.startswith(SHARE)},
+        **dict.fromkeys(("duration_median", "duration_p95"), lambda time: f"{1000 * time:,.0f}ms"),
+        "note": lambda words: words.partition(":")[0],
+    }
+    headings = {"collapse_ratio": "cliff", "duration_median": "median", "duration_p95": "p95"}
+    headings |= {"simulated": "measured"} if live else {}
+
+    def table(rows: Sequence[Row]) -> Table:
+        used = [c for c in columns if any(row.get(c) not in (None, "") for row in rows)]
+        heads = [headings.get(c, c.removeprefix("simulated_").removeprefix(SHARE)) for c in used]
+        heads = [f"{h} got" if c.startswith(SHARE) else h for h, c in zip(heads, used, strict=True)]
+        return heads, [["" if row[c] is None else columns[c](row[c]) for c in used] for row in rows]
+
+    return [table(rows) for rows in (result.rows, result.means) if rows]

@@ -1,0 +1,101 @@
+"""Performs a sweep's experiment at one value, once for each seed, and makes a row of each run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from scripnet.lab.experiment import Experiment
+from scripnet.lab.experiments import perform
+from scripnet.lab.measuring.result import Run
+from scripnet.lab.sweeping.points import Point
+from scripnet.lab.sweeping.results import SHARE, Row
+from scripnet.protocol.errors import ScripnetError
+
+
+class Remark(NamedTuple):
+    """Something about a run that its row's note must say."""
+
+    summary: str
+    detail: str = ""
+    warned: bool = False
+    failure: bool = False
+
+
+def best_of(points: Sequence[Point], seeds: Sequence[int]) -> Point:
+    """The one that serves most over the seeds. Even a sweep of labs chooses on arrays."""
+
+    def served(point: Point) -> float:
+        assert point.experiment
+        on_arrays = replace(point.experiment, place="arrays")
+        return sum(perform(_seeded(on_arrays, seed)).measurement.efficiency for seed in seeds)
+
+    return points[0] if len(points) == 1 else max(points, key=served)
+
+
+def measure(
+    point: Point, seed: int, tell: Callable[[str], None] | None
+) -> tuple[Row, list[Remark]]:
+    """A lab that fails costs only its own row."""
+    assert point.experiment
+    experiment = _seeded(point.experiment, seed)
+    row: Row = point.row | {"seed": seed}
+    try:
+        run = perform(experiment, tell=tell)
+    except (ScripnetError, OSError) as error:
+        if experiment.place == "arrays":
+            raise
+        remarks = [Remark("the lab failed", str(error), warned=True, failure=True)]
+    else:
+        row |= _figures(run, experiment)
+        remarks = _troubles(run)
+        if not (row["note"] or experiment.workload):
+            remarks += _caveats(run)
+    if experiment.place != "arrays":
+        row["failed"] = any(remark.failure for remark in remarks)
+    summaries = "; ".join(filter(None, [row["note"], *(remark.summary for remark in remarks)]))
+    details = "; ".join(filter(None, (remark.detail for remark in remarks)))
+    return row | {"note": f"{summaries}: {details}" if details else summaries}, remarks
+
+
+def _seeded(experiment: Experiment, seed: int) -> Experiment:
+    return replace(experiment, scenario=replace(experiment.scenario, seed=seed))
+
+
+def _figures(run: Run, experiment: Experiment) -> Row:
+    measured = run.measurement
+    row: Row = {"simulated": measured.efficiency, "requests": measured.matches}
+    if experiment.app or not experiment.workload:  # a trace is no sample, so it has no interval
+        row["simulated_low"], row["simulated_high"] = measured.interval
+    if not experiment.app:
+        row["predicted"] = measured.predicted  # with a spread, the seed draws the peers
+    if timing := run.timing:
+        for name, times in (("duration", timing.duration), ("token_wait", timing.token_wait)):
+            row[f"{name}_median"], row[f"{name}_p95"] = times or (None, None)
+        row["bytes"] = timing.bytes
+    return row | {SHARE + group.strategy: group.share for group in measured.groups}
+
+
+def _troubles(run: Run) -> list[Remark]:
+    found = []
+    if run.app and (faults := run.app.faults):
+        name, fault = next(iter(faults.items()))
+        peers = f"{len(faults):,} of {run.measurement.scenario.peers:,} peers"
+        found.append(Remark(f"the app failed at {peers}", f"{name} {fault}", True, True))
+    if (audit := run.audit) and not audit.clean:
+        counts = f"{audit.duplicated:,} tokens duplicated and {audit.lost:,} lost"
+        found.append(Remark("the audit is not clean", counts, True, True))
+    if run.pace and run.pace.cpu_bound:
+        found.append(Remark("the CPU set the pace", run.pace.warning, warned=True))
+    return found
+
+
+def _caveats(run: Run) -> list[Remark]:
+    """Why random rounds may differ from their prediction."""
+    measured = run.measurement
+    if measured.too_short:
+        return [Remark("too short to judge", f"it takes {measured.rounds_needed} rounds")]
+    if measured.scenario.deviants:
+        return [Remark("mixed", "only the simulated figures allow for the mix")]
+    if measured.absences:
+        return [Remark("peers came and went", "only the simulated figures allow for that")]
+    return []
