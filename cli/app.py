@@ -53,7 +53,7 @@ _COMMANDS: dict[Callable[..., None], str] = {
     audit.audit: "Account for every token.",
     members.restore: "Rebuild a wallet from the witnesses.",
     renew.renew: "Change a network's witnesses, members, keys or protocol.",
-    sweep.sweep: "Vary one parameter, and tabulate or plot efficiency.",
+    sweep.sweep: "Vary one option, and tabulate or plot efficiency.",
     sweep.figures: "Draw our versions of the paper's four figures.",
 }
 

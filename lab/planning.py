@@ -18,7 +18,7 @@ from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.scenario.mix import GivenMix, parse_mix, spell_mix
 from scripnet.lab.scenario.own import pack
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
-from scripnet.lab.traces.reading import ANYONE, Trace, read_trace
+from scripnet.lab.traces.reading import ANYONE, GivenTrace, Trace, read_trace
 from scripnet.node.transport.address import Broker
 from scripnet.protocol.errors import BadInput
 
@@ -38,7 +38,7 @@ class SharedOptions(ProtocolOptions, total=False):
     out: str | os.PathLike[str] | None
     force: bool
     requests: bool
-    trace: Any
+    trace: GivenTrace | None
     columns: str | Sequence[str] | None
     latency: Range
     uplink: Range

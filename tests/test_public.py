@@ -32,7 +32,7 @@ from scripnet.node import Node
 from scripnet.node.membership.status import read_status
 from scripnet.node.transport.address import brokers
 from scripnet.protocol.calls import Calls
-from scripnet.protocol.counters import counters_topic
+from scripnet.protocol.counters import counters_topic, cut_short_topic
 from scripnet.protocol.topics import Topics
 
 PINS = Path(__file__).with_name("public.txt")
@@ -130,6 +130,7 @@ def topic():
         topics.presence(member, witness=False),
         topics.frauds + member.hex(),
         counters_topic(b"\x11", member),
+        cut_short_topic(b"\x11", member),
         calls.charter,
         calls.counters,
         calls.grant,

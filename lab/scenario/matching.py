@@ -83,7 +83,7 @@ class Scenario:
             raise BadInput("a spread is of the peers' ratios: give -r and --beta too")
         if self.start not in _STARTS:
             raise BadInput(f"the start is one of {', '.join(_STARTS)}, not {self.start!r}")
-        require_mix(self.mix, self.peers, self.environment, self.functions)
+        _require_mix(self.mix, self.peers, self.environment, self.functions)
 
     @cached_property
     def population(self) -> Population | None:
@@ -167,7 +167,9 @@ class Scenario:
         return float(able * asked), float(willing * asked)
 
 
-def require_mix(mix: Mix, peers: int, environment: Environment | None, own: Container[str]) -> None:
+def _require_mix(
+    mix: Mix, peers: int, environment: Environment | None, own: Container[str]
+) -> None:
     for strategy, size in mix:
         if strategy not in own:
             conduct(strategy, 0)

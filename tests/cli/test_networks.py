@@ -81,6 +81,9 @@ def test_the_lab_reports_what_simulate_does_and_an_audit(tmp_path):
     assert live["names"] == ["<script>", "=1+1", "../up", "ada", "Ada"]
     assert "No token was duplicated or lost" in (out / "report.html").read_text()
     assert live.pop("audit") == {"issued": 10, "held": 10, "pending": 0, "duplicated": 0, "lost": 0}
+    for key in ("place", "lines", "duration", "trade_duration", "token_wait", "bytes", "pace"):
+        del live[key]  # only real nodes have these
+    assert live.pop("cut_short") == 0
     assert live == json.loads(scripnet("simulate", *run).stdout)
 
 

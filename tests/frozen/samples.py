@@ -7,7 +7,7 @@ from scripnet.protocol import messages as m
 from scripnet.protocol.allotments import allot
 from scripnet.protocol.cards import PublicKeys, card_text
 from scripnet.protocol.charter import Card, Charter, Network, Pass
-from scripnet.protocol.counters import Counters, Tally
+from scripnet.protocol.counters import Counters, CutShort, Tally
 from scripnet.protocol.encoding import decode, digest, encode, sha256, signed_bytes
 from scripnet.protocol.fraud import Complaints, Proof, WrongContent, WrongShares
 from scripnet.protocol.keys import Identity
@@ -84,6 +84,7 @@ RECORDS = {
         allot(network, designer, cards[0], SERIAL, 2),
         tally,
         ada.identity.sign(network.id, Counters(ada.own, 7, tally)),
+        ada.identity.sign(network.id, CutShort(ada.own, 7, tally, 3)),
         complaints,
         WrongShares(shares),
         WrongContent(secret, 2, b"c", frames.path(leaves, 2)),

@@ -147,7 +147,9 @@ def test_the_lab_equals_the_simulator_with_a_function_that_remembers(tmp_path):
     live, model = run(**given, requests=True), simulate(**given, requests=True)
     assert live.by_peer == model.by_peer and live.by_peer[0]["served"] > 0
     timed, untimed = pd.DataFrame(live.by_request), pd.DataFrame(model.by_request)
-    pd.testing.assert_frame_equal(timed.drop(columns=["time", "latency", "token_wait", "bytes"]), untimed)
+    pd.testing.assert_frame_equal(
+        timed.drop(columns=["time", "latency", "token_wait", "bytes"]), untimed
+    )
     assert (timed.latency.isna() == (timed.outcome == "hoarded")).all()
     assert timed.groupby("round").time.min().is_monotonic_increasing
     assert timed.query("outcome == 'trade'").latency.min() > 0
