@@ -51,6 +51,7 @@ class Host:
         self._away: set[str] = set()  # the ids of all absent members, other hosts' too
         self._in_flight = asyncio.Semaphore(_IN_FLIGHT)
         self._meter: _LoadMeter | None = None
+        self._trip = 0.0
 
     async def obey(self, order: Order) -> None:
         """Orders are carried out side by side, so the caller gives each a task."""
@@ -73,10 +74,11 @@ class Host:
                     node.go()
             case Ask(peer, server):
                 async with self._in_flight:
-                    await self._nodes[peer].ask(server, self._away)
+                    await self._nodes[peer].ask(server, self._away, self._trip)
                 return None
             case Expect(peer, holding):
-                await _until(lambda: self._nodes[peer].holding >= holding, SETTLING)
+                patience = SETTLING + 10 * self._trip
+                await _until(lambda: self._nodes[peer].holding >= holding, patience)
                 self._tell(self._nodes[peer].standing())
                 return None
             case Attend(away):
@@ -84,7 +86,8 @@ class Host:
                 await asyncio.gather(*(node.attend(node.id not in away) for node in nodes))
             case Notice():
                 online = [node for node in nodes if node.online]
-                await _until(lambda: all(n.has_noticed(self._away) for n in online), _NOTICING)
+                patience = _NOTICING + 2 * self._trip
+                await _until(lambda: all(n.has_noticed(self._away) for n in online), patience)
             case Count():
                 return Done(standings=[node.standing() for node in nodes])
             case Stop():
@@ -96,6 +99,7 @@ class Host:
         return Done()
 
     async def _start(self, start: Start) -> None:
+        self._trip = start.trip
         epoch = time.time() - asyncio.get_running_loop().time()
         if any(setup.line for setup in start.members):  # the lines are to set the pace
             self._in_flight = asyncio.Semaphore(len(start.members))

@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Set
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Set
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import msgspec
 
@@ -14,7 +15,9 @@ from scripnet.lab.live.member import SERVICE, ShapedNode
 from scripnet.lab.live.messages import Ended, Fault, News, Setup, Standing, UnderWay
 from scripnet.lab.scenario.strategies import COMPLIANT, conduct
 from scripnet.node import NoTokens, Refused, ScripnetError
+from scripnet.node.files.fetching.fetcher import Fetched
 from scripnet.node.messaging.counts import RequestRecord
+from scripnet.node.messaging.handover import on_loop
 from scripnet.node.strategy import Demand, Strategy, threshold_strategy
 from scripnet.node.tasks import require_plain
 
@@ -37,7 +40,8 @@ class LabNode(ShapedNode):
         self.main: program.Main | None = None
         self._tell, self._epoch = tell, epoch
         self._app: program.Running | None = None
-        self._playing = self._over = False
+        self._playing = self._over = self._closed = False
+        self._callers: list[asyncio.Task[Any]] = []  # those with a request or a fetch under way
         self._wanted_online = False
         self._moving = asyncio.Lock()
         self._absence: str | None = None
@@ -81,16 +85,40 @@ class LabNode(ShapedNode):
         self._call_app()
 
     async def finish(self) -> None:
+        """The node stays up for payments, but the tasks that outlive `main` may buy no more."""
         self._playing, self._over = False, True
         self._end_run()
         if self._app:
             await self._app.stop()
+        self._closed = True
+        for task in self._callers:
+            task.cancel()
 
-    async def ask(self, server: str, away: Set[str]) -> None:
+    @on_loop
+    async def request(self, *arguments: Any, **options: Any) -> bytes:
+        async with self._within_run():
+            return await super().request(*arguments, **options)
+
+    async def _fetch(self, *arguments: Any, **options: Any) -> list[Fetched]:
+        async with self._within_run():
+            return await super()._fetch(*arguments, **options)
+
+    @asynccontextmanager
+    async def _within_run(self) -> AsyncIterator[None]:
+        if self._closed:
+            await asyncio.Future()  # an error would only have the caller try again
+        task = asyncio.current_task()
+        assert task
+        self._callers.append(task)
+        try:
+            yield
+        finally:
+            self._callers.remove(task)
+
+    async def ask(self, server: str, away: Set[str], trip: float) -> None:
         """Make a request of a round or a trace."""
         self._absence = self._obstacle(server, away)
-        patience = _PATIENCE + _TRIPS * self.setup.line.get("latency", 0)
-        timeout = _GLANCE if self._absence else patience
+        timeout = _GLANCE if self._absence else _PATIENCE + _TRIPS * trip
         try:
             with suppress(NoTokens):
                 await self.request(SERVICE, _ARGUMENT, peer=server, timeout=timeout)

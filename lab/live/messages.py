@@ -38,6 +38,7 @@ class Start(_Order):
     app: str | None = None  # a file's path, or a name among `functions`
     functions: dict[str, bytes] = {}  # the user's own, as `own.pack` gives them
     names: list[str] = []  # a roster's, for the user's strategies to see
+    trip: float = 0.0  # seconds on the slowest line of any host, as a trade may have to cross it
 
 
 class Go(_Order):

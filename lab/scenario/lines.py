@@ -12,6 +12,7 @@ from scripnet.protocol.errors import BadInput
 
 REDRAWN = 0.2  # the chance, at each step of a run, that a peer's presence is drawn anew
 STEP = 1.0  # seconds in such a step, where a run has no rounds
+_BURST = 128_000  # bits that may queue on a line ahead of one message of a trade
 
 
 class Quantity(NamedTuple):
@@ -105,6 +106,12 @@ class Lines:
     @property
     def varied(self) -> bool:
         return any(low < high for low, high in self.ranges.values())
+
+    @property
+    def trip(self) -> float:
+        """Seconds to allow for a round trip on the slowest line that a peer may draw."""
+        rates = [low for name, (low, _) in self.ranges.items() if name != "latency"]
+        return self.ranges.get("latency", (0, 0))[1] + _BURST / min(rates, default=math.inf)
 
     def draw(self, seed: int, peer: int) -> Line:
         """Evenly from each range. No draw depends on which other options are given."""

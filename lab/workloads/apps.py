@@ -1,5 +1,6 @@
 """A lab in which every peer runs the user's app."""
 
+import heapq
 import math
 from collections.abc import Callable, Iterator
 
@@ -61,7 +62,7 @@ class AppPlay:
         progress(whole, whole)
 
     def measure(self) -> Timed:
-        """The apps have been cancelled. What their tasks still wait for ends with the nodes."""
+        """The apps, and the requests of their other tasks, have been cancelled."""
         network, scenario = self._network, self._scenario
         network.settle(_SETTLING)
         network.ask_all(Attend(set(network.ids.values())))
@@ -128,5 +129,5 @@ def _moments(seconds: float) -> Iterator[tuple[float, bool]]:
     """In order: each step, the end of the run, and with True the end of each slice but the last."""
     slices = max(1, min(_MOST_SLICES, int(seconds / _SHORTEST_SLICE)))
     ends = [(seconds * number / slices, True) for number in range(1, slices)]
-    steps = [(STEP * number, False) for number in range(1, math.ceil(seconds / STEP))]
-    yield from sorted([*ends, *steps, (seconds, False)])
+    steps = ((STEP * number, False) for number in range(1, math.ceil(seconds / STEP)))
+    yield from heapq.merge(ends, steps, [(seconds, False)])

@@ -52,7 +52,7 @@ class LabNetwork:
         self.ids: dict[int, str] = {}
         self._experiment, self._site, self._homes = experiment, site, homes
         self._scenario, self._scratch = experiment.scenario, scratch
-        slowest = self._scenario.lines.ranges.get("latency", (0, 0))[1]
+        slowest = self._scenario.lines.trip
         self.patience = _SILENCE + len(homes) / site.hosts + 20 * slowest
         self._settling = messages.SETTLING + 10 * slowest
 
@@ -63,13 +63,15 @@ class LabNetwork:
             functions[f"<{APP}>"] = app.source
         source = (site.app or f"<{APP}>") if app else None
         names = list(scenario.names) if scenario.functions else []
-        setups = list(self._setups())
+        setups, trip = list(self._setups()), scenario.lines.trip
         for first in range(0, site.hosts, _AT_ONCE):
             orders: dict[int, Order] = {}
             for host in range(site.hosts)[first : first + _AT_ONCE]:
                 self._launch(self.pool, host)
                 members = setups[host :: site.hosts]
-                orders[host] = Start(members, site.broker, scenario.seed, source, functions, names)
+                orders[host] = Start(
+                    members, site.broker, scenario.seed, source, functions, names, trip
+                )
             for done in self.pool.ask(orders, 2 * messages.STARTING + self.patience).values():
                 self.ids |= done.ids
         self.pool.standings = {

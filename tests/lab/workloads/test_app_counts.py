@@ -6,12 +6,14 @@ import os
 import random
 import tempfile
 import time
+import tracemalloc
 from collections import Counter
 from pathlib import Path
 
 import pytest
 
 from scripnet.lab import run
+from scripnet.lab.workloads.apps import _moments
 from scripnet.node import NotFound, NoTokens, Refused, ScripnetError
 
 pytestmark = pytest.mark.filterwarnings("ignore:This machine's CPU")
@@ -21,7 +23,10 @@ SETTING = {"peers": 4, "supply": 2, "threshold": 2, "witnesses": 1, "start": "ev
 async def tallying(node):
     """It prints a word as each call begins, and another as it ends."""
     Path("shared").mkdir(exist_ok=True)
-    Path("shared", f"{node.name}.txt").write_text(node.name)
+    for name in (f"{node.name}-{number:02}.txt" for number in range(50)):
+        Path("shared", name).write_text(name)
+    # No file is fetched twice, since a piece that an earlier fetch left is no request.
+    node.fetched = getattr(node, "fetched", Counter())
     await node.share("shared")
 
     @node.service("work")
@@ -40,7 +45,9 @@ async def tallying(node):
                     length = random.choice([b"0", b"0", b"0.1"])
                     await node.request("work", length, peer=other, timeout=timeout)
                 else:
-                    name = f"{other}.txt" if kind == "fetch" else "nothing.txt"
+                    number = node.fetched[other]
+                    node.fetched[other] += kind == "fetch"
+                    name = f"{other}-{number:02}.txt" if kind == "fetch" else "nothing.txt"
                     into = tempfile.mkdtemp(dir=".")
                     await node.fetch(name, into, timeout=timeout, progress=seen.append)
             print("@trade")
@@ -102,6 +109,42 @@ def test_only_the_end_of_the_run_cuts_a_request_short():
         result = run(app=stuck, seconds=3, **SETTING | {"threshold": 9})
     assert (result.matches, result.failed, result.cut_short) == (1, 1, 3)
     assert [peer["asked"] for peer in result.by_peer] == [1, 0, 0, 0]
+
+
+async def outliving(node):
+    """Its tasks go on asking after `main` is cancelled, which takes peer4 a while."""
+
+    async def keep_asking(call):
+        while True:
+            with contextlib.suppress(ScripnetError):
+                await call()
+            await asyncio.sleep(0.05)
+
+    node.service("echo")(lambda argument: argument)
+    calls = (lambda: node.request("echo", timeout=0.5), lambda: node.fetch("none", timeout=0.1))
+    node.strays = [asyncio.create_task(keep_asking(call)) for call in calls if node.name != "peer4"]
+    try:
+        await asyncio.Future()
+    finally:
+        print(time.time())
+        await asyncio.sleep(2 * (node.name == "peer4"))
+
+
+def test_tasks_that_outlive_main_add_nothing_after_the_end():
+    result = run(app=outliving, seconds=2, requests=True, **SETTING)
+    assert result.trades and result.failed
+    ended = {name: float(log.split()[0]) for name, log in result.app["logs"].items()}
+    for row in result.by_request:
+        assert row["time"] + row["latency"] < ended[row["client"]] + 0.5
+
+
+def test_a_long_run_does_not_list_its_seconds_beforehand():
+    tracemalloc.start()
+    try:
+        assert next(_moments(500_000)) == (1, False)
+        assert tracemalloc.get_traced_memory()[1] < 1 << 20
+    finally:
+        tracemalloc.stop()
 
 
 async def stubborn(node):
