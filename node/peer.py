@@ -21,6 +21,7 @@ from scripnet.node.messaging.feed import Audience
 from scripnet.node.messaging.post import Post
 from scripnet.node.messaging.streams import Streams
 from scripnet.node.renewing.accounts import Accounts
+from scripnet.node.renewing.archivist import Archivist
 from scripnet.node.renewing.heir import Heir
 from scripnet.node.serving.handlers import Handler
 from scripnet.node.serving.server import Server
@@ -91,6 +92,7 @@ class Peer:
             herald = Herald(keyring.network, link, random)
             self.listen(herald.topic, herald.answer)
         self.accounts = Accounts(self.post, wallet)
+        self.archivist = Archivist(self.post, wallet, self.tasks)
         self.heir = Heir(self.post, wallet)
         self.listen(self.post.topics.succession, self.heir.on_succession)
         self.listen(self.post.topics.settlement(self.post.me), self.heir.on_settlement)
@@ -105,6 +107,7 @@ class Peer:
         self.tasks.spawn(self.payments.resume_after_rollbacks())
         self.trustee.resume()
         self.tasks.spawn(self.heir.keep_calling())
+        self.tasks.spawn(self.archivist.keep_collecting())
         self.tasks.spawn(self.lookout.keep_looking())
         self.keeper.check_all()
 
@@ -142,6 +145,7 @@ class Peer:
         if self._stopped:
             return
         self.heir.call()
+        self.archivist.call()
         self.beacon.announce()
         self.tasks.spawn(self.directory.greet_witnesses(unretained=self.cheats.call))
         self.cheats.remind()
@@ -159,7 +163,9 @@ class Peer:
                 raise Invalid("oversized packet")
             if topic == self._inbox:
                 self.post.receive(payload)
-            elif hearer := self._hearers.get(topic):
+                return
+            self.archivist.receive(topic, payload)
+            if hearer := self._hearers.get(topic):
                 hearer(topic, payload)
             elif topic.startswith(self.post.topics.presences):
                 self.directory.on_presence(topic, payload)

@@ -94,6 +94,13 @@ class Tenure:
                     raise
                 cut = error
 
+    async def outlast(self, peer: Peer) -> None:
+        """Return once a renewal has replaced this peer. Raises if it left this member out."""
+        while (self.peer is peer or self._moving) and not self._ended:
+            await self._changed.wait()
+        if self._ended:
+            raise Refused(self._ended, "ended")
+
     async def request(self, order: Order, timeout: float | None, check: Check | None) -> bytes:
         purchase: bytes | None = None
 

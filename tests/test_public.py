@@ -31,6 +31,7 @@ from scripnet.lab.sweeping.values import OPTIONS, find_varied
 from scripnet.node import Node
 from scripnet.node.membership.status import read_status
 from scripnet.node.transport.address import brokers
+from scripnet.protocol.archive import index_topic
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.counters import counters_topic, cut_short_topic
 from scripnet.protocol.topics import Topics
@@ -131,6 +132,9 @@ def topic():
         topics.frauds + member.hex(),
         counters_topic(b"\x11", member),
         cut_short_topic(b"\x11", member),
+        index_topic(b"\x11"),
+        index_topic(b"\x11") + "/DIGEST",
+        calls.archive,
         calls.charter,
         calls.counters,
         calls.grant,
@@ -214,7 +218,7 @@ def report(broker):
         ask(f"publish net {on}")
         start(f"run net/peers/bob {on}")
         ask(f"join ada {network} {on}")
-        ask(f"restore ada {on}")
+        ask(f"restore ada --yes {on}")
         start(f"share net/peers/bob poems {on}")
         with (
             patch("scripnet.cli.commands.files.log_warnings"),

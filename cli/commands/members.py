@@ -1,5 +1,6 @@
 """`scripnet run`, `status` and `restore`: one member at a time."""
 
+import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,7 +10,7 @@ import typer
 from scripnet.cli import experiment, options
 from scripnet.cli.options import Broker, Home
 from scripnet.cli.telling.output import Json, count, emit, log_warnings, note, say, table
-from scripnet.protocol.errors import BadInput
+from scripnet.protocol.errors import BadInput, ScripnetError
 
 
 @options.takes(experiment.line_options)
@@ -172,15 +173,25 @@ def restore(
     home: Home,
     broker: Broker = None,
     timeout: Annotated[float, options.TIMEOUT] = 60,
+    yes: Annotated[
+        bool, typer.Option("--yes", help="Restore a wallet that is sound, without asking.")
+    ] = False,
     json: Json = False,
 ) -> None:
-    """Rebuild a lost, damaged or old wallet from the witnesses. It needs only the key and pass."""
+    """Rebuild a lost, damaged or old wallet from the witnesses. It needs only the key and pass.
+
+    If the wallet is sound it asks first: a restored witness can freeze trade while one is away.
+    """
     from dataclasses import asdict
 
     from scripnet.lab.live import process
     from scripnet.node.membership import restore as restoring
 
     url = options.broker_url(broker)
+    if warning := process.run(restoring.warning(home, url)):
+        note(warning)
+        if not yes:
+            _ask_to_restore()
     found = process.run(restoring.restore(home, url, timeout))
     if json:
         emit(asdict(found))
@@ -192,6 +203,14 @@ def restore(
     if found.unheard:
         say(f"No answer from {', '.join(found.unheard)}. The node asks again whenever it runs.")
     _say_votes_held_back(found.awaited, found.doubtful)
+
+
+def _ask_to_restore() -> None:
+    if not (sys.stdin and sys.stdin.isatty()):
+        raise ScripnetError("nothing was changed: there is no terminal to ask. Give --yes to go on")
+    note("This cannot be undone. Restore it all the same? [y/N]")
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise ScripnetError("nothing was changed. Answer yes, or give --yes, to restore")
 
 
 def _say_votes_held_back(awaited: list[str], doubtful: int | None) -> None:

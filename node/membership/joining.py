@@ -12,7 +12,7 @@ import filelock
 
 from scripnet.node.errors import HomeError, Unreachable, WalletLost
 from scripnet.node.finding.charters import GAP
-from scripnet.node.membership.lineage import lineage
+from scripnet.node.membership.lineage import ANSWER, TRIES, lineage
 from scripnet.node.membership.restore import restore
 from scripnet.node.node import Node
 from scripnet.node.storage.disk import sync_folder
@@ -169,9 +169,11 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
     progress, ignored = asyncio.Event(), 0
 
     def enter(shown: Network) -> None:
-        """A successor is asked for first, so that it comes before a grant that it has outdated."""
+        """A successor outdates any grant that was shown before it."""
         nonlocal network, topics, calls
         network, topics, calls = shown, Topics(shown.id), Calls(shown.id)
+        if grants.full():
+            grants.get_nowait()
         link.subscribe(topics.succession)
         link.subscribe(topics.grant(keys.key))
         progress.set()
@@ -206,17 +208,22 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
     try:
         await link.open()
         async with asyncio.timeout(timeout):
-            while grants.empty():
+            unanswered = 0  # calls for a successor since the grant came
+            while grants.empty() or unanswered < TRIES:
                 progress.clear()
                 await link.subscribed()
                 if network:
                     link.publish(calls.renewal, b"")
-                link.publish(*((calls.grant, keys.key) if network else (calls.charter, b"")))
+                if grants.empty():
+                    link.publish(*((calls.grant, keys.key) if network else (calls.charter, b"")))
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(GAP):
+                    async with asyncio.timeout(GAP if grants.empty() else ANSWER):
                         await progress.wait()
+                unanswered = 0 if progress.is_set() or grants.empty() else unanswered + 1
         return grants.get_nowait()
     except TimeoutError:
+        if grants.full():
+            return grants.get_nowait()
         missing = (
             "the network's charter, but no grant for this key. Send the designer your card, and "
             "ask it to run `scripnet admit` and `scripnet publish`"

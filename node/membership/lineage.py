@@ -17,6 +17,7 @@ from scripnet.protocol.topics import Topics
 
 PATIENCE = 10.0  # seconds for the first charter
 ANSWER = 0.2  # for a successor, beyond twice the round trip
+TRIES = 2  # calls for a successor: each witness leaves some calls to the others
 
 
 async def lineage(first: bytes | Network, broker: Urls) -> list[Network]:
@@ -51,8 +52,11 @@ async def lineage(first: bytes | Network, broker: Urls) -> list[Network]:
         async with asyncio.timeout(PATIENCE):
             while not chain:
                 await ask(Topics(wanted).charter, Calls(wanted).charter, GAP)
-        while await ask(Topics(chain[-1].id).succession, Calls(chain[-1].id).renewal, ANSWER):
-            pass
+        unanswered = 0
+        while unanswered < TRIES:
+            last = chain[-1].id
+            found = await ask(Topics(last).succession, Calls(last).renewal, ANSWER)
+            unanswered = 0 if found else unanswered + 1
         return chain
     except TimeoutError:
         raise Unreachable(

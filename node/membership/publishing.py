@@ -2,16 +2,18 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Collection, Iterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
 from scripnet.node.errors import BrokerError
 from scripnet.node.finding.charters import GAP
+from scripnet.node.membership.archiving import archive_packets
 from scripnet.node.membership.network_folder import read_network, read_register, read_renewals
 from scripnet.node.tasks import log, require_timeout
 from scripnet.node.transport.mqtt import MqttLink
-from scripnet.protocol.calls import Calls
+from scripnet.protocol.archive import index_topic
+from scripnet.protocol.calls import Calls, called_for
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.limits import PACKET
@@ -20,6 +22,7 @@ from scripnet.protocol.topics import Topics
 BATCH = 48  # a subscription each, and Azure Event Grid allows a connection 50
 BATCH_BYTES = 512 * 1024  # well within what brokers queue for one client
 RESEND = 2.0
+QUIET = 2.5  # seconds in which no new page is called for, after which the witnesses have them all
 
 
 class NotKept(BrokerError):
@@ -45,6 +48,24 @@ async def publish(
     """Returns once a new connection has been shown every message. `timeout` is for each batch."""
     require_timeout(timeout)
     published, packets, too_big = _packets(path)
+    try:
+        await _retain(published, packets, broker, timeout, progress)
+    except NotKept:
+        if index_topic(bytes.fromhex(published.network)) in packets:
+            await _hand_over(published, packets, broker)
+        raise
+    if too_big:
+        raise TooBig(f"{_too_big(too_big)} All else is published.")
+    return published
+
+
+async def _retain(
+    published: Published,
+    packets: dict[str, bytes],
+    broker: str,
+    timeout: float,
+    progress: Callable[[int, int], None] | None,
+) -> None:
     done = 0
     for batch in _batches(packets):
         if missing := await _unseen(broker, batch, timeout, send=True):
@@ -57,39 +78,54 @@ async def publish(
         done += len(batch)
         if progress:
             progress(done, len(packets))
-    if too_big:
-        raise TooBig(f"{_too_big(too_big)} All else is published.")
-    return published
+
+
+async def _hand_over(published: Published, packets: dict[str, bytes], broker: str) -> None:
+    """The broker keeps nothing, so stay while the running witnesses fetch their archive."""
+    archive = index_topic(bytes.fromhex(published.network))
+    async with _answering(published, packets, broker) as answered:
+        before = -1
+        while (sent := sum(topic.startswith(archive) for topic in answered)) > before:
+            before = sent
+            await asyncio.sleep(QUIET)
 
 
 @asynccontextmanager
 async def answering(path: str | os.PathLike[str], broker: str) -> AsyncIterator[Published]:
-    """Answer calls for the charter and the grants, which needs no retained messages."""
+    """Answer calls for all that `publish` sends, which needs no retained messages."""
     published, packets, too_big = _packets(path)
     if too_big:
         log.warning("%s", _too_big(too_big))
+    async with _answering(published, packets, broker):
+        yield published
+
+
+@asynccontextmanager
+async def _answering(
+    published: Published, packets: dict[str, bytes], broker: str
+) -> AsyncIterator[Collection[str]]:
+    """Gives the topics on which it has answered so far."""
     link = MqttLink(broker)
     due: dict[str, float] = {}
 
     def answer(call: str, key: bytes) -> None:
-        _, network, _, kind = call.split("/")
-        topics, now = Topics(bytes.fromhex(network)), asyncio.get_running_loop().time()
-        wanted = {
-            "charter": [topics.charter],
-            "grant": [topics.grant(key)],
-            "renewal": [topics.settlement(key), topics.succession],
-        }
-        for topic in wanted.get(kind, ()):
+        now = asyncio.get_running_loop().time()
+        for topic in called_for(call, key):
             if topic in packets and now >= due.get(topic, now):
-                due[topic] = now + GAP * (topic != topics.succession)
+                due[topic] = now + GAP * (not topic.endswith("/succession"))
                 link.publish(topic, packets[topic])
 
-    link.on_message = answer
+    def show_index() -> None:
+        """Witnesses that have an earlier edition do not call for a later one."""
+        if (topic := index_topic(bytes.fromhex(published.network))) in packets:
+            link.publish(topic, packets[topic])
+
+    link.on_message, link.on_connect = answer, show_index
     for network in dict.fromkeys(topic.split("/")[1] for topic in packets):
         link.subscribe(Calls(bytes.fromhex(network)).root + "+")
     try:
         await link.open()
-        yield published
+        yield due.keys()
     finally:
         await link.close()
 
@@ -98,17 +134,18 @@ def _packets(path: str | os.PathLike[str]) -> tuple[Published, dict[str, bytes],
     """What they come to, the packets by topic, and the members whose grants fit in none."""
     network = read_network(path)
     topics = Topics(network.id)
-    packets, too_big = {topics.charter: encode(network.charter)}, []
+    grants, too_big = {}, []
     for member in read_register(path, network).members:
         card, packet = member.allotment.member.card, encode(member.allotment)
         if len(packet) > PACKET:
             too_big.append(card.name)
         else:
-            packets[topics.grant(card.key)] = packet
-    published = Published(network.id.hex(), len(packets) - 1)
-    for renewal in reversed(read_renewals(path)):  # for those who sleep, or have an old id
+            grants[topics.grant(card.key)] = packet
+    packets, renewals = {topics.charter: encode(network.charter), **grants}, read_renewals(path)
+    for renewal in reversed(renewals):  # for those who sleep, or have an old id
         packets |= renewal.packets()
-    return published, packets, too_big
+    packets |= archive_packets(path, network, renewals, grants)
+    return Published(network.id.hex(), len(grants)), packets, too_big
 
 
 def _too_big(names: list[str]) -> str:

@@ -5,11 +5,14 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 
-from scripnet.node.errors import BrokerError, Unreachable
+from scripnet.node.errors import BrokerError, Unreachable, WalletLost
+from scripnet.node.finding.attendance import listed
+from scripnet.node.membership.muster import muster
 from scripnet.node.node import Node
 from scripnet.node.peer import Peer
 from scripnet.node.storage.home import Home
-from scripnet.node.tasks import require_timeout
+from scripnet.node.storage.wallet import BEHIND
+from scripnet.node.tasks import first_of, require_timeout
 from scripnet.node.transport.address import Broker
 from scripnet.node.witnessing.doubts import Doubts
 from scripnet.node.witnessing.recovery import STRAGGLERS
@@ -25,8 +28,36 @@ class Restored:
     doubtful: int | None
 
 
+async def warning(path: str | os.PathLike[str], broker: str) -> str | None:
+    """What a restore would risk. None if the wallet is lost, damaged or known to be behind."""
+    home = Home(path)
+    home.keyring()
+    try:
+        with home.examined() as wallet:
+            if wallet.meta.get(BEHIND) is not None:
+                return None
+    except WalletLost:
+        return None
+    me, witnesses = home.card, home.network.witnesses
+    online = await muster(home.network, broker)
+    away = [card.name for key, card in witnesses.items() if key not in online and key != me.key]
+    if me.key in witnesses:
+        risk = (
+            f"{me.name} is a witness, and once restored holds back its votes until the other "
+            "witnesses have answered it. While even one of them is away, that can freeze all "
+            "trade in the network."
+        )
+    else:
+        risk = (
+            f"Once restored, {me.name} counts as behind until the witnesses have answered it. If a "
+            "renewal makes it a witness before then, it holds back votes, which can freeze trade."
+        )
+    now = f"Witnesses away now: {listed(away)}." if away else "No other witness is away now."
+    return f"This wallet is sound, and needs restoring only if it is an old copy. {risk} {now}"
+
+
 async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60) -> Restored:
-    """Safe on any home: a sound wallet, such as an old copy, is brought up to date in place."""
+    """A sound wallet, such as an old copy, is brought up to date in place: see `warning`."""
     # A wrong argument or key must fail before anything is moved.
     require_timeout(timeout)
     Broker.parse(broker)
@@ -46,26 +77,37 @@ async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60
 
 async def _catch_up(home: Home, broker: str, timeout: float, kept: str | None) -> Restored:
     async with Node(home.path, broker) as node:
-        peer = node._peer
-        faulty = peer.post.network.faulty  # the node may have followed a renewal
-        peer.recovery.start()
+        tenure = node._tenure
         try:
             async with asyncio.timeout(timeout):
-                await _caught_up(peer, faulty)
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(STRAGGLERS):
-                        # Not for ever: a transfer to us whose payer signed twice may never end.
-                        while peer.recovery.unheard or peer.payments.incoming():
-                            await peer.post.changed.wait()
-                await _caught_up(peer, faulty)
+                # With an old pass, the node follows each renewal as soon as it learns of it.
+                while not await first_of(_survey(peer := tenure.peer), tenure.outlast(peer)):
+                    pass
         except TimeoutError:
+            awaited = ", ".join(_unheard(tenure.peer)) or "votes"
             raise Unreachable(
-                f"too few witnesses answered: waiting for {', '.join(_unheard(peer)) or 'votes'}. "
+                f"too few witnesses answered: waiting for {awaited}. "
                 "What was found is kept, and the node goes on catching up whenever it runs."
             ) from None
         doubts, votes = peer.recovery.doubts, len(peer.wallet.votes)
-        awaited = doubts.awaited(peer.recovery.unheard)
-        return Restored(node.holding, votes, _unheard(peer), kept, awaited, doubts.doubtful())
+        behind = doubts.awaited(peer.recovery.unheard)
+        return Restored(node.holding, votes, _unheard(peer), kept, behind, doubts.doubtful())
+
+
+async def _survey(peer: Peer) -> bool:
+    """Never returns in a network that has a successor, since nothing found there counts."""
+    if not peer.heir.is_due:
+        peer.recovery.start()
+        await _caught_up(peer, peer.post.network.faulty)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(STRAGGLERS):
+                # Not for ever: a transfer to us whose payer signed twice may never end.
+                while peer.recovery.unheard or peer.payments.incoming():
+                    await peer.post.changed.wait()
+        await _caught_up(peer, peer.post.network.faulty)
+    if peer.heir.is_due:
+        await asyncio.Future()
+    return True
 
 
 async def _caught_up(peer: Peer, missing: int) -> None:

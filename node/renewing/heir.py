@@ -32,7 +32,6 @@ class Heir:
         self._wallet = wallet
         self._successor: Network | None = None
         self._settlement: Settlement | None = None
-        self._called = float("-inf")
         self._news = asyncio.Event()
         post.handle(Claim, self._on_claim)
 
@@ -48,17 +47,19 @@ class Heir:
         return self.inheritance
 
     def call(self) -> None:
-        """The broker may have kept nothing, and then only the designer can answer."""
-        self._called = asyncio.get_running_loop().time()
+        """The broker may have kept nothing, and then the witnesses or the designer answer."""
         self._post.link.publish(Calls(self._post.network.id).renewal, self._post.me)
 
     async def keep_calling(self) -> None:
+        """A sleeper cannot know that it is one, so every node calls often at first."""
+        pause = CALL
         while self.inheritance is None:
             if self.is_due or self._wallet.closed:
                 await asyncio.sleep(CALL)
                 self.call()
-            elif not await self._wallet.closing.wait_for(IDLE_CALL):
+            elif not await self._wallet.closing.wait_for(pause):
                 self.call()
+                pause = min(2 * pause, IDLE_CALL)
 
     def on_succession(self, topic: str, payload: bytes) -> None:
         if self._successor is None:

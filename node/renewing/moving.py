@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from scripnet.node.storage import wallet as rows
+from scripnet.node.storage.archive import Archive
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol.charter import Network
 from scripnet.protocol.documents import Grant
@@ -29,6 +30,11 @@ def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> 
             place = rows.OVERLOOKED + old.id + token.serial.to_bytes(8)
             notes[place] = encode(Overlooked(old.id, token))
     wallet.start_afresh(grant.tokens)
+    # One who stops being a witness keeps the archive for one more charter: the new ones may be off.
+    if settlement.member in old.witnesses or grant.member.card in grant.charter.witnesses:
+        Archive(wallet).forget_current()
+    else:
+        Archive(wallet).clear()
     for key, value in notes.items():
         wallet.meta.put(key, value)
     wallet.reload()

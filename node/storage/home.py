@@ -135,6 +135,13 @@ class Home:
             return kept
 
     @contextmanager
+    def examined(self) -> Iterator[Wallet]:
+        """A snapshot of a wallet that no node has open, and in which no row is damaged."""
+        with self._locked(), self.peek() as copy:
+            self._examine(copy)
+            yield copy
+
+    @contextmanager
     def peek(self) -> Iterator[Wallet]:
         """A read-only snapshot of the wallet, whether or not a node has it open."""
         with self._reporting(), ExitStack() as stack:

@@ -30,6 +30,7 @@ FOUNDING = b"founding"  # the id of the first network that this wallet was in
 PAST = b"past"  # and a network's id: its charter
 EARLIER = b"earlier"  # and a purchase's id: the network that it was made in, and its settlement
 OVERLOOKED = b"overlooked"  # and a network's id and a serial
+ARCHIVE = b"archive/"  # and more: what is kept for members who were away, through every renewal
 TABLES = {  # of format 1
     "meta": "BLOB",
     "tokens": "INTEGER",
@@ -195,8 +196,10 @@ class Wallet:
         return list(takewhile(lambda row: row[0].startswith(kind), self.meta.items(kind)))
 
     def start_afresh(self, tokens: Iterable[Token]) -> None:
-        """Forget all but the purchases and their results, and hold these."""
-        for table in (self.meta, self._tokens, self.spent, self.votes, self.receipts, self.frauds):
+        """Forget all but the purchases, their results and the archive, and hold these."""
+        for key in [key for key, _ in self.meta.items() if not key.startswith(ARCHIVE)]:
+            self.meta.delete(key)
+        for table in (self._tokens, self.spent, self.votes, self.receipts, self.frauds):
             table.clear()
         for token in tokens:
             self._tokens.put(token.serial, token)

@@ -5,6 +5,7 @@ from scripnet.node.storage.wallet import Purchase
 from scripnet.protocol import escrow, files, frames
 from scripnet.protocol import messages as m
 from scripnet.protocol.allotments import allot
+from scripnet.protocol.archive import ArchiveIndex, paged
 from scripnet.protocol.cards import PublicKeys, card_text
 from scripnet.protocol.charter import Card, Charter, Network, Pass
 from scripnet.protocol.counters import Counters, CutShort, Tally
@@ -15,6 +16,7 @@ from scripnet.protocol.offers import Offer, lock_of, secret_for
 from scripnet.protocol.renewal import Overlooked, Settlement, Succession, closing
 from scripnet.protocol.sealing import Envelope, Keyring
 from scripnet.protocol.tokens import Token, Vote, ballot, cast_vote, mint, sign_transfer
+from scripnet.protocol.topics import Topics
 from scripnet.protocol.voting import Entry
 
 SERIAL, REF, NONCE, TICKET, SALT = 300, b"r" * 12, b"n" * 12, b"t" * 16, b"s" * 32
@@ -66,6 +68,7 @@ settlement = designer.sign(
     network.id,
     Settlement(cards[0].key, "left", True, (SERIAL,), (sha256(encode(transfer)),), None, False),
 )
+(archive_page,) = paged({Topics(network.id).settlement(cards[0].key): encode(settlement)})
 
 RECORDS = {
     type(record).__name__: record
@@ -122,6 +125,7 @@ RECORDS = {
         m.Contents((m.Dated(listing, 0),), False),
         designer.sign(network.id, Succession(charter)),
         settlement,
+        designer.sign(network.id, ArchiveIndex(5, (sha256(archive_page),))),
         Overlooked(network.id, paid),
         m.Inquire(designer.signature(closing(network)), 0),
         m.Account((entry,), (Overlooked(network.id, paid),), (cards[1].key,), False, None),

@@ -20,19 +20,19 @@ app.main()
 """
 
 
-async def command(net, broker, *options, typed="", first=""):
-    words = [sys.executable, "-c", IMPATIENT.format(first), "renew", net, "--broker", broker]
-    run = subprocess.run
+async def command(net, broker, *options, typed="", first="", release=None):
+    """`release` is the environment of an earlier release, whose `renew` then runs."""
+    words = [sys.executable, "-P", "-c", IMPATIENT.format(first), "renew", net, "--broker", broker]
     return await asyncio.to_thread(
-        run, [*words, *options], input=typed, capture_output=True, text=True
+        subprocess.run, [*words, *options], input=typed, capture_output=True, text=True, env=release
     )
 
 
-async def renew(net, broker, *options, roster=None):
+async def renew(net, broker, *options, roster=None, release=None):
     if roster:
         (file := net.parent / "roster.csv").write_text(roster)
         options = (*options, "--roster", file)
-    done = await command(net, broker, "--yes", "--json", *options)
+    done = await command(net, broker, "--yes", "--json", *options, release=release)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
@@ -42,3 +42,7 @@ async def followed(report, *nodes):
         return parts(node).post.network.id.hex() == report["network"] and not node._tenure._moving
 
     await until(lambda: all(map(there, nodes)))
+
+
+async def archived(*witnesses):
+    await until(lambda: all(parts(node).archivist.is_complete for node in witnesses))

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -26,9 +27,11 @@ def lose_all_but_key_and_pass(home):
             file.unlink()
 
 
-async def scripnet(*arguments):
+async def scripnet(*arguments, stdin=subprocess.DEVNULL):
     command = [sys.executable, "-m", "scripnet.cli", *arguments]
-    return await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True)
+    return await asyncio.to_thread(
+        subprocess.run, command, stdin=stdin, capture_output=True, text=True
+    )
 
 
 async def test_old_copy_drops_what_was_spent_and_finds_what_was_earned(tmp_path, broker):
@@ -168,5 +171,39 @@ async def test_command_rebuilds_a_damaged_wallet_and_keeps_it_aside(tmp_path, br
         report = json.loads(done.stdout)
         assert Path(report.pop("kept"), "wallet.db").read_bytes() == damaged
         assert report == {"holding": 2, "votes": 1, "unheard": [], "awaited": [], "doubtful": 1}
-        again = await scripnet("restore", home, "--broker", broker)
+        again = await scripnet("restore", home, "--broker", broker, "--yes")
         assert again.stdout.startswith("Restored: the wallet holds 2 tokens")
+
+
+@pytest.mark.slow
+async def test_command_warns_and_asks_before_it_restores_a_sound_wallet(tmp_path, broker):
+    home, *others, _ = homes(tmp_path, [1, 1, 0, 0], 3)
+
+    async def answer(typed):
+        keyboard, terminal = os.openpty()
+        with open(keyboard, "wb", buffering=0) as keys, open(terminal) as stdin:
+            keys.write(typed)
+            return await scripnet("restore", home, "--broker", broker, stdin=stdin)
+
+    async with running(others, broker) as (bob, _):
+        async with running([home], broker) as (ada,):
+            await bob.request("shout", peer=ada.id)
+        before = (home / "wallet.db").read_bytes()
+        unasked = await scripnet("restore", home, "--broker", broker, "--json")
+        assert "--yes" in unasked.stderr and "[y/N]" not in unasked.stderr
+        for done in (unasked, await answer(b"\n")):
+            assert done.returncode == 1 and "nothing was changed" in done.stderr
+            assert "freeze all trade" in done.stderr and "away now: dee." in done.stderr
+        assert (home / "wallet.db").read_bytes() == before
+        done = await answer(b"y\n")
+        assert done.returncode == 0 and read_status(home).awaited == ["dee"]
+
+
+async def test_a_wallet_that_is_lost_or_half_restored_needs_no_warning(tmp_path, broker):
+    home, *_ = homes(tmp_path, [1, 1, 0, 0], 3)
+    assert "ada is a witness" in await restoring.warning(home, broker)
+    lose_all_but_key_and_pass(home)
+    assert await restoring.warning(home, broker) is None
+    with pytest.raises(Unreachable):
+        await restore(home, broker, timeout=0.1)
+    assert await restoring.warning(home, broker) is None
