@@ -13,6 +13,7 @@ from pathlib import Path
 from scripnet.designer import disk
 from scripnet.designer.desk import STAGING, Desk, at_desk
 from scripnet.designer.members import Member, Taken, deliver, enrol, place, write
+from scripnet.designer.renewal.repaying import correct
 from scripnet.designer.roster import report
 from scripnet.protocol import documents
 from scripnet.protocol.allotments import allot
@@ -60,6 +61,7 @@ def _admit(
     newcomers = _newcomers(folder, register, members)
     everyone, serial, admitted = list(register.members), register.issued, []
     peers = sum(not member.witness_only for member in everyone)
+    withheld = len(correct(desk.past).withheld)  # they count in the supply
     staging = folder / STAGING
     staging.mkdir(0o700)
     draft = staging / documents.REGISTER_FILE
@@ -67,7 +69,7 @@ def _admit(
     disk.sync(staging)
     for member in newcomers:
         # Rounding the total, not each share, keeps the supply within half a token of its target.
-        tokens = max(0, round(supply * (peers := peers + 1)) - serial)
+        tokens = max(0, round(supply * (peers := peers + 1)) - serial - withheld)
         card, seed = enrol(member)
         allotment = allot(network, desk.designers[-1], card, serial, tokens)
         serial += tokens

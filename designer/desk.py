@@ -72,6 +72,12 @@ class Desk:
         self.past.append(renewal)
         self.network, self._applied = Network(renewal.succession.charter), False
 
+    def amend(self, renewal: Renewal) -> None:
+        """Store the last renewal in another form. Its successor must be the same."""
+        assert renewal.succession == self.past[-1].succession
+        self._replace(self.folder / documents.RENEWALS / str(len(self.past)), renewal)
+        self.past[-1] = renewal
+
     def apply(self, intent: Intent) -> None:
         """Bring the folder's other files up to the last renewal. The charter goes last."""
         if self._applied:
@@ -93,6 +99,7 @@ class Desk:
 
     def finish(self) -> None:
         shutil.rmtree(self.folder / ".renewing", ignore_errors=True)
+        (self.folder / documents.HEARD_FILE).unlink(missing_ok=True)
         (self.folder / documents.RENEWING_FILE).unlink()
         disk.sync(self.folder)
 

@@ -9,9 +9,11 @@ from scripnet.protocol.allotments import Allotment
 from scripnet.protocol.charter import Card, Charter, Network, Pass
 from scripnet.protocol.encoding import Key, encode
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.renewal import Settlement, Succession
+from scripnet.protocol.fraud import Proof
+from scripnet.protocol.renewal import Overlooked, Settlement, Succession
 from scripnet.protocol.tokens import Token, check_token
 from scripnet.protocol.topics import Topics
+from scripnet.protocol.voting import Entry
 
 # In a home:
 KEY_FILE = "key"
@@ -24,6 +26,7 @@ REGISTER_FILE = "register"
 HOMES = "peers"
 RENEWALS = "renewals"  # 1, 2, ...
 RENEWING_FILE = "renewing"  # what a renewal that has closed the network is to do
+HEARD_FILE = "heard"  # the accounts that it has taken, one on each line
 PASSES = "passes"  # NAME.pass for each member who holds its own key
 
 
@@ -103,7 +106,15 @@ class Seat(msgspec.Struct, frozen=True):
     seed: Key | None  # of a newcomer whose key the designer made
 
 
-class Intent(Document, frozen=True, tag="renewing"):
+class Approval(msgspec.Struct, frozen=True):
+    """The evidence on which the designer said yes."""
+
+    heard: tuple[Key, ...]
+    reliable: tuple[Key, ...]
+    forced: bool  # even for tokens of which nobody reported anything
+
+
+class Intent(Document, frozen=True, tag="renewing", omit_defaults=True):
     """What a renewal is to do, kept from before the closing until the successor is published."""
 
     MEBIBYTES = None
@@ -116,9 +127,24 @@ class Intent(Document, frozen=True, tag="renewing"):
     supply: float
     threshold: int
     committee: int
+    approval: Approval | None = None  # release 2 kept none
 
 
-class Renewal(Document, frozen=True, tag="renewal"):
+class Heard(Document, frozen=True, tag="heard"):
+    """What one member showed the designer."""
+
+    MEBIBYTES = None
+
+    network: Key
+    member: Key
+    entries: tuple[Entry, ...]
+    overlooked: tuple[Overlooked, ...]
+    proofs: tuple[Proof, ...]
+    final: bool  # it ends the account that the member gave once it had closed
+    forgetful: bool
+
+
+class Renewal(Document, frozen=True, tag="renewal", omit_defaults=True):
     """One succession, as the designer keeps it. Once this is on disk, there is no other."""
 
     MEBIBYTES = None
@@ -131,6 +157,11 @@ class Renewal(Document, frozen=True, tag="renewal"):
     # By serial, the hop and owner that were settled on too little. Who shows better is made good.
     unsure: dict[int, tuple[int, Key | None]]
     repaid: tuple[tuple[Key, int], ...]  # the earlier networks' serials that were, this time
+    # Release 2 kept none of the rest.
+    upheld: tuple[Overlooked, ...] = ()  # the best hops shown for earlier networks' serials
+    payers: dict[int, Key] = {}  # of the unsure tokens that were withheld, or moved with no votes
+    new_keys: tuple[tuple[Key, Key], ...] = ()  # each replaced key, and the one in its place
+    debts: tuple[tuple[Key, int], ...] = ()  # by new key, tokens that are yet to be given back
 
     def packets(self) -> dict[str, bytes]:
         """By topic. The old charter lets those who have only its id check the succession."""

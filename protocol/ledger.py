@@ -1,7 +1,11 @@
 """Who owns each token of a closed network, by what its witnesses and members show.
 
-A witness that has given its account votes no more. So once a quorum of a token's committee has, no
-new quorum of votes can form, and every one that did shares an honest witness with those accounts.
+A witness that has given its account votes no more. So a transfer can have a quorum of votes only if
+
+    witnesses that report it + witnesses not heard (or not reliable) + f >= quorum
+
+and one that fails this test counts for nothing, whoever shows it. Once a quorum of a committee is
+heard, every transfer that nobody reports fails it.
 """
 
 from collections import defaultdict
@@ -21,21 +25,31 @@ CLAIMS = 10_000  # overlooked tokens that one member may show
 
 class Verdict(NamedTuple):
     hop: int
-    owner: bytes | None  # None while its payer has signed two transfers and neither has a quorum
-    sure: bool
+    owner: bytes | None  # None if its payer signed two transfers, and either may have a quorum
+    sure: bool  # nobody can hold votes that contradict it
+    completed: Transfer | None = None  # it counts, though its votes were not shown
 
 
 class Ledger:
-    def __init__(self, network: Network, minted: Iterable[Token], going: Container[bytes]) -> None:
-        """Those `going` lose their keys: nobody is paid on their word alone, nor pays them so."""
+    def __init__(
+        self,
+        network: Network,
+        minted: Iterable[Token],
+        leaving: Container[bytes] = (),
+        replaced: Container[bytes] = (),
+    ) -> None:
+        """The members whose keys are `replaced` stay, but a thief may speak with those keys."""
         self.network = network
         self.heard: set[bytes] = set()  # gave their whole account
+        self.reliable: set[bytes] = set()  # of those, the ones that never forgot a vote
         self.cheats: set[bytes] = set()
-        self.overlooked: defaultdict[bytes, list[Overlooked]] = defaultdict(list)
+        self.overlooked: defaultdict[bytes, dict[Overlooked, None]] = defaultdict(dict)
         self.tokens = {token.serial: token for token in minted}
-        self._going = going
-        self.reliable: set[bytes] = set()
-        self._onward: defaultdict[int, set[Transfer]] = defaultdict(set)
+        self._leaving = leaving
+        self._replaced = replaced
+        self._reported: set[int] = set()
+        # By serial and member, the transfer above the latest hop. Only a liar knows of a second.
+        self._onward: defaultdict[int, dict[bytes, Transfer]] = defaultdict(dict)
         self._paid: dict[tuple[int, bytes], Transfer] = {}  # by serial and payer
 
     def add(self, member: bytes, entry: Entry) -> None:
@@ -50,18 +64,19 @@ class Ledger:
                 return
             self.tokens[serial] = token
             self._onward.pop(serial, None)
-        if member in self._going and member not in self.network.committee(serial):
-            return
-        if entry.voted and entry.voted not in (onward := self._onward[serial]) and len(onward) < 2:
+        self._reported.add(serial)
+        if entry.voted:
             with suppress(Invalid):  # a restored witness keeps an unsigned one, to match none
                 check_transfer(self.network, token, entry.voted)
-                onward.add(entry.voted)
+                self._onward[serial].setdefault(member, entry.voted)
 
     def add_overlooked(self, member: bytes, claims: Iterable[Overlooked]) -> None:
-        self.overlooked[member] += (claim for claim in claims if claim.token.owner == member)
-        del self.overlooked[member][CLAIMS:]
+        known = self.overlooked[member]
+        for claim in claims:
+            if len(known) < CLAIMS:
+                known[claim] = None
 
-    def add_proof(self, proof: Proof) -> None:
+    def add_proof(self, member: bytes, proof: Proof) -> None:
         check_proof(self.network, proof)
         self.cheats.add(proof.offer.server.key)
 
@@ -70,28 +85,59 @@ class Ledger:
         if not forgetful:  # else it may have cast votes that it cannot report
             self.reliable.add(member)
 
+    def outdate(self) -> None:
+        """What members showed stays true, but they may have traded since, so none is heard."""
+        self.heard, self.reliable, self._reported = set(), set(), set()
+
+    def has_quorum(self, serial: int, witnesses: Container[bytes]) -> bool:
+        seated = sum(key in witnesses for key in self.network.committee(serial))
+        return seated >= self.network.quorum
+
+    def unreported(self) -> list[int]:
+        """The tokens of which nothing is known. The silence of a quorum says that none moved."""
+        unnamed = (serial for serial in self.tokens if serial not in self._reported)
+        return [serial for serial in unnamed if not self.has_quorum(serial, self.reliable)]
+
     def verdict(self, serial: int) -> Verdict:
-        token, onward = self.tokens[serial], self._onward.get(serial, ())
-        reported = sum(key in self.reliable for key in self.network.committee(serial))
-        sure = reported >= self.network.quorum
-        if len(onward) > 1:
+        token, shown = self.tokens[serial], dict.fromkeys(self._onward.get(serial, {}).values())
+        possible = [transfer for transfer in shown if self._may_have_quorum(transfer)]
+        credible = [transfer for transfer in possible if self._is_credible(transfer)]
+        if len(credible) > 1:
             return Verdict(token.hop, None, False)
-        if last := self._completed(serial):
-            return Verdict(last.hop, last.owner, sure)
+        sure = self.has_quorum(serial, self.reliable) and credible == possible
+        for transfer in credible:
+            # A payee that goes will serve no claim, so the payer keeps a token unless it is spent.
+            if not self._goes(transfer.owner) or self.has_quorum(serial, self._showing(transfer)):
+                return Verdict(transfer.hop, transfer.owner, sure, transfer)
         return Verdict(token.hop, token.owner, sure)
 
     def payments(self) -> list[Transfer]:
         """The transfers known to count, those that their payers may still wait for first."""
-        completed = filter(None, map(self._completed, self.tokens))
+        verdicts = map(self.verdict, self._onward)
+        completed = [verdict.completed for verdict in verdicts if verdict.completed]
+        completed.sort(key=lambda it: it.payer not in self._showing(it))
         earlier = sorted(self._paid.values(), key=lambda it: self.tokens[it.serial].hop - it.hop)
         return [*completed, *earlier]
 
-    def _completed(self, serial: int) -> Transfer | None:
-        if len(onward := self._onward.get(serial, set())) == 1:
-            (transfer,) = onward
-            if transfer.owner not in self._going and transfer.owner not in self.cheats:
-                return transfer
-        return None
+    def _showing(self, transfer: Transfer) -> set[bytes]:
+        return {member for member, it in self._onward[transfer.serial].items() if it == transfer}
+
+    def _may_have_quorum(self, transfer: Transfer) -> bool:
+        network, showing = self.network, self._showing(transfer)
+        committee = network.committee(transfer.serial)
+        voters = sum(key in showing or key not in self.reliable for key in committee)
+        return voters + network.faulty >= network.quorum
+
+    def _is_credible(self, transfer: Transfer) -> bool:
+        """A key that ends here neither pays nor is paid on the payer's word alone."""
+        parties = transfer.payer, transfer.owner
+        if not any(self._goes(key) or key in self._replaced for key in parties):
+            return True
+        others = self._showing(transfer) - {transfer.payer}
+        return not others.isdisjoint(self.network.committee(transfer.serial))
+
+    def _goes(self, key: bytes) -> bool:
+        return key in self._leaving or key in self.cheats
 
     def _note_paid(self, transfer: Transfer) -> None:
         known = self._paid.get((transfer.serial, transfer.payer))

@@ -41,6 +41,9 @@ def renew(
         int | None, typer.Option(metavar="N", help="Witnesses for each token. By default as now.")
     ] = None,
     yes: Annotated[bool, typer.Option("--yes", help="Close the network without asking.")] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Settle even tokens of which nobody reports anything.")
+    ] = False,
     broker: Broker = None,
     timeout: Annotated[float, options.seconds("The longest wait for any one member.")] = 30,
     json: Json = False,
@@ -66,7 +69,7 @@ def renew(
     async def approve(ahead: renewing.Prospect) -> bool:
         for line in renewals.foresee(ahead):
             tell(line)
-        return yes or ahead.resumed or await _confirmed()
+        return yes or await _confirmed(ahead.resumed)
 
     async def publish() -> None:
         nonlocal kept
@@ -75,6 +78,8 @@ def renew(
         except publishing.NotKept:
             kept = False
             await asyncio.sleep(LINGER)
+        except publishing.TooBig as error:  # only joining by the network's id needs a grant
+            note(f"Warning: {error}")
 
     log_warnings()
     with options.warnings_shown():
@@ -86,13 +91,19 @@ def renew(
             terms,
         )
         try:
-            outcome = process.run(renewing.renew(net, wishes, hands))
+            outcome = process.run(renewing.renew(net, wishes, hands, force=force))
         except (KeyboardInterrupt, ScripnetError, OSError):
             if renewing.is_unfinished(net):
                 note("The network is closed: run `scripnet renew` again to finish.")
             raise
     if outcome is None:
-        raise ScripnetError("nothing was closed. Answer yes, or give --yes, to renew")
+        state = "the network is closed" if renewing.is_unfinished(net) else "nothing was closed"
+        raise ScripnetError(f"{state}. Answer yes, or give --yes, to renew")
+    if not outcome.done:
+        tell(
+            "An earlier `scripnet renew` had signed this successor, with the options given then. "
+            "To apply others, renew once more."
+        )
     if json:
         emit(renewals.to_json(outcome))
     else:
@@ -115,8 +126,8 @@ def _asked(
 ) -> tuple[Wishes, Callable[[int], Terms] | None]:
     """A supply or a threshold may be given alone."""
     from scripnet.designer import options as keywords
+    from scripnet.designer.desk import at_desk
     from scripnet.designer.renewal.intent import Wishes
-    from scripnet.node.membership.network_folder import read_network
 
     listed = keywords.members(None, roster, encoding)[1]
     wishes = Wishes(committee=committee)
@@ -125,11 +136,14 @@ def _asked(
     given = {name: it for name, it in protocol.items() if it is not None and it is not False}
     if rho is None and len(given) <= 1 and given.keys() <= {"supply", "threshold"}:
         return replace(wishes, **given), None
-    given["rho"] = read_network(net).charter.rho if rho is None else rho
+    if rho is None:
+        with at_desk(net) as desk:
+            rho = (desk.intent() or desk.network.charter).rho
+    given["rho"] = rho
     return wishes, lambda peers: keywords.protocol(peers, given)
 
 
-async def _confirmed() -> bool:
+async def _confirmed(closed: bool) -> bool:
     """Read in a thread that Ctrl-C need not wait for, while the link stays alive."""
     import asyncio
     import threading
@@ -144,6 +158,6 @@ async def _confirmed() -> bool:
         except OSError:
             answer.set_result("")
 
-    note("Closing cannot be undone. Renew the network? [y/N]")
+    note(f"{'Signing' if closed else 'Closing'} cannot be undone. Renew the network? [y/N]")
     threading.Thread(target=read, daemon=True).start()
     return (await asyncio.wrap_future(answer)).strip().lower() in ("y", "yes")

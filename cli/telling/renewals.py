@@ -11,14 +11,17 @@ from scripnet.cli.telling.output import NAMES_SHOWN, count
 
 if TYPE_CHECKING:
     from scripnet.designer.renewal.renewing import Outcome, Prospect
+    from scripnet.protocol.documents import Intent
 
 FATES = {"left": "Leaving", "cheated": "Dropped for proven fraud", "replaced": "With a new key"}
 
 
 def foresee(ahead: Prospect) -> Iterator[str]:
     old, result, names = ahead.network.charter, ahead.result, ahead.names
-    if ahead.resumed:
+    if ahead.first:
         yield "An earlier `scripnet renew` closed this network. Finishing that renewal."
+        if changes := list(_changes(ahead.first, ahead.intent)):
+            yield f"In place of what it was asked: {'; '.join(changes)}."
     away = [name for key, name in names.items() if key not in ahead.online]
     yield f"Online: {len(ahead.online):,} of {count(len(names), 'member')}."
     if away:
@@ -26,6 +29,13 @@ def foresee(ahead: Prospect) -> Iterator[str]:
     for fate, heading in FATES.items():
         if those := [names[key] for key, its in result.fates.items() if its == fate]:
             yield f"{heading}: {_listed(those)}."
+    seats = ahead.intent.seats
+    if barred := [
+        s.card.name
+        for s in seats
+        if s.former != s.card.key and result.fates.get(s.former or b"") == "cheated"
+    ]:
+        yield f"The fraud was signed with the old key, so no new card is taken: {_listed(barred)}."
     if joining := [seat.card.name for seat in result.seats if not seat.former]:
         yield f"Joining: {_listed(joining)}."
     yield f"Witnesses would be: {_listed(seat.card.name for seat in result.witnesses)}."
@@ -44,8 +54,6 @@ def foresee(ahead: Prospect) -> Iterator[str]:
 def report(outcome: Outcome) -> Iterator[str]:
     found = to_json(outcome)
     members, tokens = len(outcome.renewal.register.members), outcome.renewal.register.issued
-    if not outcome.done:
-        yield "An earlier `scripnet renew` had signed this successor; new options went unused."
     yield f"\nRenewed: {count(members, 'member')} and {count(tokens, 'token')}."
     if outcome.done:
         yield from _tokens(outcome.done)
@@ -69,8 +77,17 @@ def to_json(outcome: Outcome) -> dict[str, object]:
         "witnesses": len(charter.witnesses),
         "unsure": len(renewal.unsure),
         "repaid": len(renewal.repaid),
+        "disputed": sum(owner is None for _, owner in renewal.unsure.values()),
         **{fate: sum(each.fate == fate for each in renewal.settlements) for fate in FATES},
     }
+
+
+def _changes(first: Intent, second: Intent) -> Iterator[str]:
+    for term in ("threshold", "supply", "committee", "ratio", "beta", "rho"):
+        if (was := getattr(first, term)) != (now := getattr(second, term)):
+            yield f"{term} {now:g}" + ("" if was is None else f", not {was:g}")
+    if differing := set(first.seats) ^ set(second.seats):
+        yield f"the roster's lines for {_listed(sorted({seat.card.name for seat in differing}))}"
 
 
 def _tokens(prospect: Prospect) -> Iterator[str]:
@@ -80,13 +97,29 @@ def _tokens(prospect: Prospect) -> Iterator[str]:
         f"Tokens: {kept:,} kept, {result.dropped:,} dropped with those who go, "
         f"{len(result.repaid):,} made good, {result.added:,} added to the poorest."
     )
+    if taken := result.taken_back:
+        whose = _listed(prospect.names[key] for key in taken)
+        yield f"Taken back, as spent before: {count(taken.total(), 'token')}, from {whose}."
+    if debts := result.debts:
+        whose = _listed(prospect.names[key] for key in debts)
+        yield f"To be taken back at a later renewal: {count(debts.total(), 'token')}, from {whose}."
     if guessed := len(result.unsure) - result.disputed:
         yield (
             f"Settled on the best evidence, as too few witnesses reported: "
             f"{count(guessed, 'token')}. A member who shows better is made good next time."
         )
-    if result.disputed:
-        yield f"Signed over twice, and so held back until shown: {count(result.disputed, 'token')}."
+    if result.unreported:
+        yield f"Warning: nobody reported anything of {count(result.unreported, 'token')}."
+    if result.withheld:
+        yield (
+            f"Signed over twice, and so held back until shown: {count(result.withheld, 'token')}. "
+            "They count in the supply."
+        )
+    for name, extra in result.beyond_a_message(prospect.network).items():
+        yield (
+            f"Warning: {name} holds more than one message carries. {count(extra, 'token')} stay "
+            "its own, but reach its wallet only at a later renewal, when it holds fewer."
+        )
     if sum(result.holdings) > max(1, round(intent.supply * result.peers)):
         supply = sum(result.holdings) / result.peers
         yield (

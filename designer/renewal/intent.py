@@ -1,7 +1,9 @@
 """What the designer asks of a renewal, checked against the network before anything is closed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from msgspec import structs
 
 from scripnet.designer.choosing.terms import Terms
 from scripnet.designer.members import Member, Taken, enrol
@@ -26,17 +28,38 @@ class Wishes:
     supply: float | None = None
 
 
-def seats_for(wishes: Wishes, network: Network, register: Register) -> list[Seat]:
+def on_top_of(first: Intent, wishes: Wishes) -> Wishes:
+    """The wishes of a second run. What they leave out stays as the first run asked."""
+    seats = {folded(seat.card.name): seat for seat in first.seats}
+    members = []
+    for member in wishes.members or [Member(seat.card.name) for seat in first.seats]:
+        seat = seats.get(folded(member.name))
+        if seat and not member.keys and not seat.seed:
+            member = member._replace(keys=PublicKeys(seat.card.key, seat.card.seal))
+        members.append(member)
+    return replace(wishes, members=members)
+
+
+def seats_for(
+    wishes: Wishes, network: Network, register: Register, first: Intent | None = None
+) -> list[Seat]:
     """A name with no card keeps its key, a new card replaces it, and a name left out leaves."""
     known = {folded(each.allotment.member.card.name): each for each in register.members}
     owners = {each.allotment.member.card.key: name for name, each in known.items()}
     members = wishes.members or [Member(e.allotment.member.card.name) for e in register.members]
+    asked = {folded(seat.card.name): seat for seat in first.seats} if first else {}
     taken, faults, seats = Taken(), [], []
     for member in members:
         old = known.get(folded(member.name))
         if old is None and member.keys and member.keys.key in owners:  # the same key, renamed
             old = known[owners[member.keys.key]]
-        seats.append(seat := _seat(member, old, wishes, network))
+        seat = _seat(member, old, wishes, network)
+        if before := asked.get(folded(member.name)):
+            if before.seed and seat.seed:
+                seat = structs.replace(seat, card=before.card, seed=before.seed)
+            if wishes.witnesses is None:
+                seat = structs.replace(seat, witness=before.witness, only=before.only)
+        seats.append(seat)
         found = taken.claim(member._replace(keys=PublicKeys(seat.card.key, seat.card.seal)))
         if seat.card.key in owners and seat.card.key != seat.former:
             found.append(f"the card of {member.name!r} is another member's")
@@ -51,15 +74,25 @@ def seats_for(wishes: Wishes, network: Network, register: Register) -> list[Seat
 
 
 def intend(
-    wishes: Wishes, seats: list[Seat], network: Network, target: float, terms: Terms | None
+    wishes: Wishes,
+    seats: list[Seat],
+    network: Network,
+    target: float,
+    terms: Terms | None,
+    first: Intent | None = None,
 ) -> Intent:
-    """`terms` are those designed or named for the new membership, if any."""
-    old, peers = network.charter, sum(not seat.only for seat in seats)
+    """`terms` are those designed or named for the new membership, if any.
+
+    `first` is the intent of an unfinished renewal, which then stands in for the charter.
+    """
+    old, peers = first or network.charter, sum(not seat.only for seat in seats)
     pool = sum(seat.witness for seat in seats)
     if wishes.witnesses is not None and not pool:
         raise BadInput(
             "the roster marks nobody as a witness: write yes for some, or drop the column"
         )
+    if pool > limits.POOL:
+        raise BadInput(f"a network has at most {limits.POOL} witnesses, not {pool:,}")
     most = min(pool if wishes.witnesses is not None else len(seats), limits.COMMITTEE)
     committee = min(old.committee, most) if wishes.committee is None else wishes.committee
     if not 1 <= committee <= most:

@@ -3,21 +3,27 @@
 import heapq
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
 from scripnet.designer.members import register_order
+from scripnet.designer.renewal.repaying import correct
 from scripnet.protocol.allotments import allot
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.documents import Intent, Register, Registered, Renewal, Seat
-from scripnet.protocol.encoding import digest
-from scripnet.protocol.errors import Invalid, ScripnetError
+from scripnet.protocol.encoding import digest, encode
+from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.ledger import Ledger
-from scripnet.protocol.renewal import Fate, Settlement, Succession, next_designer
-from scripnet.protocol.tokens import check_token
+from scripnet.protocol.limits import PACKET
+from scripnet.protocol.renewal import Fate, Overlooked, Settlement, Succession, next_designer
 
 PAID = 1024  # transfers in one settlement
+# Bytes in a settlement: of a token's signature, of a serial that was kept, and of a payment.
+MINT, SERIAL, PAYMENT = 66, 5, 34
+FIXED = 1024  # at most, of the rest of a settlement or a charter
+CARD = 140  # at most, of a witness in a charter
 
 
 @dataclass(frozen=True)
@@ -31,8 +37,15 @@ class Reckoning:
     fates: dict[bytes, Fate]
     kept: dict[bytes, list[int]]  # serials
     unsure: dict[int, tuple[int, bytes | None]]
+    payers: dict[int, bytes]  # of the unsure tokens that are withheld, or moved with no votes
+    unreported: int  # tokens of which nobody said anything
+    paid: dict[bytes, list[bytes]]  # the digests of the transfers that count
+    upheld: list[Overlooked]
     repaid: list[tuple[bytes, int]]
+    taken_back: Counter[bytes]  # from those who had got the tokens that are made good
+    debts: Counter[bytes]  # what they hold too little to give back now
     disputed: int  # tokens that nobody gets, until a quorum of votes for one is shown
+    withheld: int  # those, and the ones that earlier renewals still withhold
     dropped: int  # tokens of those who go, or will only witness
     added: int
 
@@ -40,11 +53,26 @@ class Reckoning:
     def peers(self) -> int:
         return sum(not seat.only for seat in self.seats)
 
+    def beyond_a_message(self, old: Network) -> dict[str, int]:
+        """By name, how many tokens a member's settlement has no room for."""
+        found = {}
+        for seat, holding in zip(self.seats, self.holdings, strict=True):
+            room = _room(old, len(self.paid.get(seat.card.key, ())))
+            if seat.former == seat.card.key and holding > room:
+                found[seat.card.name] = holding - room
+        return found
+
+    def largest_message(self) -> int:
+        """An upper bound, in bytes."""
+        paid = max(map(len, self.paid.values()), default=0)
+        tokens = MINT * max(self.holdings) + SERIAL * max(map(len, self.kept.values()), default=0)
+        return min(PACKET, FIXED + max(tokens + PAYMENT * paid, CARD * len(self.witnesses)))
+
 
 def reckon(
     intent: Intent, register: Register, ledger: Ledger, past: Sequence[Renewal]
 ) -> Reckoning:
-    seats = [seat for seat in intent.seats if seat.card.key not in ledger.cheats]
+    seats = [seat for seat in intent.seats if seat.former not in ledger.cheats]
     if not any(not seat.only for seat in seats):
         raise ScripnetError("nobody would be left to trade: renew again with another roster")
     staying = {seat.former: seat for seat in seats if seat.former}
@@ -59,10 +87,25 @@ def reckon(
     for serial, verdict in verdicts.items():
         if verdict.owner in kept:
             kept[verdict.owner].append(serial)
-    repaid = _make_good(ledger, past, [key for key in kept if fates[key] == "stays"])
-    owed = Counter(repaid.values())
-    holdings = [len(kept[s.former]) + owed[s.former] if s.former in kept else 0 for s in seats]
-    disputed = sum(verdict.owner is None for verdict in verdicts.values())
+    unsure = {serial: verdict for serial, verdict in verdicts.items() if not verdict.sure}
+    payers = {s: ledger.tokens[s].owner for s, it in unsure.items() if it.completed or not it.owner}
+    disputed = [payers[serial] for serial, verdict in unsure.items() if verdict.owner is None]
+
+    earlier = correct(past, ledger, kept)
+    due = Counter({key: len(serials) for key, serials in kept.items()})
+    due.update(earlier.repaid.values())
+    taken_back = due & earlier.debts
+    debts = Counter({key: n for key, n in (earlier.debts - due).items() if key in staying})
+    holdings = [due[seat.former or b""] - taken_back[seat.former or b""] for seat in seats]
+    # Nobody looks poorer for a token that it signed over twice, or has yet to give back.
+    withheld = [*disputed, *earlier.withheld]
+    hidden = Counter(payer for payer in withheld if payer) + debts
+    added = _top_up(holdings, seats, intent, len(withheld), hidden)
+
+    paid: defaultdict[bytes, list[bytes]] = defaultdict(list)
+    for transfer in ledger.payments():
+        if len(paid[transfer.payer]) < PAID:
+            paid[transfer.payer].append(digest(transfer))
     witnesses = _witnesses(intent, seats, ledger)
     return Reckoning(
         seats=seats,
@@ -71,11 +114,18 @@ def reckon(
         committee=min(intent.committee, len(witnesses)),
         fates=fates,
         kept=kept,
-        unsure={serial: each[:2] for serial, each in verdicts.items() if not each.sure},
-        repaid=list(repaid),
-        disputed=disputed,
-        dropped=len(verdicts) - disputed - sum(map(len, kept.values())),
-        added=_top_up(holdings, seats, intent),
+        unsure={serial: (verdict.hop, verdict.owner) for serial, verdict in unsure.items()},
+        payers=payers,
+        unreported=len(ledger.unreported()),
+        paid=dict(paid),
+        upheld=earlier.shown,
+        repaid=list(earlier.repaid),
+        taken_back=taken_back,
+        debts=debts,
+        disputed=len(disputed),
+        withheld=len(withheld),
+        dropped=len(verdicts) - len(disputed) - sum(map(len, kept.values())),
+        added=added,
     )
 
 
@@ -98,15 +148,14 @@ def sign(intent: Intent, result: Reckoning, ledger: Ledger, designer: Identity) 
         allotment = allot(network, heir, seat.card, serial, holding)
         members[seat.card.key] = Registered(allotment, seat.own_key, seat.only)
         serial += holding
-    paid: defaultdict[bytes, list[bytes]] = defaultdict(list)
-    for transfer in ledger.payments():
-        paid[transfer.payer].append(digest(transfer))
+    new_keys = {seat.former: seat.card.key for seat in result.seats if seat.former}
 
     def settlement(key: bytes, fate: Fate) -> Settlement:
         new = members.get(key)
-        terms = tuple(result.kept.get(key, ())), tuple(paid[key][:PAID])
+        terms = tuple(result.kept.get(key, ())), tuple(result.paid.get(key, ()))
         place = (new.allotment, new.witness_only) if new else (None, False)
-        return designer.sign(old.id, Settlement(key, fate, key in ledger.heard, *terms, *place))
+        whole = Settlement(key, fate, key in ledger.heard, *terms, *place)
+        return _signed_to_fit(whole, old, network, designer)
 
     return Renewal(
         charter=old.charter,
@@ -116,40 +165,59 @@ def sign(intent: Intent, result: Reckoning, ledger: Ledger, designer: Identity) 
         supply=intent.supply,
         unsure=result.unsure,
         repaid=tuple(result.repaid),
+        upheld=tuple(result.upheld),
+        payers=result.payers,
+        new_keys=tuple((key, new) for key, new in new_keys.items() if key != new),
+        debts=tuple((new_keys[key], count) for key, count in result.debts.items()),
     )
 
 
-def _make_good(
-    ledger: Ledger, past: Sequence[Renewal], members: Sequence[bytes]
-) -> dict[tuple[bytes, int], bytes]:
-    """Who gets a token for each earlier serial that was settled on too little evidence."""
-    networks = [Network(renewal.charter) for renewal in past]
-    unsure = {it.id: (it, renewal.unsure) for it, renewal in zip(networks, past, strict=True)}
-    settled = {place for renewal in past for place in renewal.repaid}
-    best: dict[tuple[bytes, int], tuple[int, bytes]] = {}
-    for member in members:
-        for claim in ledger.overlooked.get(member, ()):
-            token, place = claim.token, (claim.network, claim.token.serial)
-            with suppress(KeyError, Invalid):
-                network, verdicts = unsure[claim.network]
-                hop, owner = best.get(place) or verdicts[token.serial]
-                # At the same hop, votes outweigh a transfer that was completed without them.
-                better = token.hop > hop or (token.hop == hop and owner not in (member, None))
-                if better and place not in settled:
-                    check_token(network, token)
-                    best[place] = token.hop, member
-    return {place: member for place, (_, member) in best.items()}
+def deliverable(renewal: Renewal, designer: Identity) -> Renewal:
+    """Release 2 could sign a settlement that no node takes in. Such a one is cut to fit."""
+    old, new = Network(renewal.charter), Network(renewal.succession.charter)
+    settlements = (
+        _signed_to_fit(each, old, new, designer) if len(encode(each)) > PACKET else each
+        for each in renewal.settlements
+    )
+    return replace(renewal, settlements=tuple(settlements))
 
 
-def _top_up(holdings: list[int], seats: Sequence[Seat], intent: Intent) -> int:
+def _room(old: Network, payments: int) -> int:
+    """The tokens that fit in a settlement, which a claim carries beside an offer and a token."""
+    claim = 3 * FIXED + 200 * old.charter.committee
+    return (PACKET - FIXED - claim - PAYMENT * payments) // (MINT + SERIAL)
+
+
+def _signed_to_fit(
+    settlement: Settlement, old: Network, new: Network, designer: Identity
+) -> Settlement:
+    """Tokens that are left out are minted all the same, so the next renewal finds them."""
+    room, allotment = _room(old, len(settlement.paid)), settlement.allotment
+    if allotment and len(allotment.mints) > room:
+        shorter = replace(allotment, mints=allotment.mints[:room])
+        allotment = next_designer(designer).sign(new.id, shorter)
+    return designer.sign(
+        old.id, replace(settlement, kept=settlement.kept[:room], allotment=allotment)
+    )
+
+
+def _top_up(
+    holdings: list[int],
+    seats: Sequence[Seat],
+    intent: Intent,
+    withheld: int,
+    hidden: Counter[bytes],
+) -> int:
     """Add tokens, to the poorest first, up to the target. Gives how many."""
-    poorest = [(holdings[at], at) for at, seat in enumerate(seats) if not seat.only]
-    wanted = max(0, max(1, round(intent.supply * len(poorest))) - sum(holdings))
+    trading = [(at, seat.former or b"") for at, seat in enumerate(seats) if not seat.only]
+    poorest = [(holdings[at] + hidden[key], at) for at, key in trading]
+    target = max(1, round(intent.supply * len(poorest)) - withheld)  # a network needs one token
+    wanted = max(0, target - sum(holdings))
     heapq.heapify(poorest)
     for _ in range(wanted):
-        holding, at = poorest[0]
+        wealth, at = poorest[0]
         holdings[at] += 1
-        heapq.heapreplace(poorest, (holding + 1, at))
+        heapq.heapreplace(poorest, (wealth + 1, at))
     return wanted
 
 

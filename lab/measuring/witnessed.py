@@ -60,7 +60,7 @@ class Votes(Ledger):
     """
 
     def __init__(self, network: Network, minted: Iterable[Token]) -> None:
-        super().__init__(network, minted, ())
+        super().__init__(network, minted)
         self.doubled: set[int] = set()
         self._hops: dict[tuple[int, int], Transfer] = {}
         self._votes: defaultdict[tuple[int, int], dict[bytes, Transfer]] = defaultdict(dict)

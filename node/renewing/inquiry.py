@@ -66,11 +66,11 @@ class Inquiry:
             await all_of(present, at_once)
             await asyncio.wait([hearing], timeout=GRACE)
 
-    async def reaches_new_topics(self) -> bool:
-        """A successor has a new id, and a broker's access rules may name only the old one."""
+    async def reaches_new_topics(self, size: int) -> bool:
+        """A broker's access rules may name only the old id, and it may limit a message's size."""
         self._post.link.subscribe(self._probe)
         for _ in range(3):
-            self._post.link.publish(self._probe, b"probe")
+            self._post.link.publish(self._probe, bytes(size))
             with suppress(TimeoutError):
                 async with asyncio.timeout(SILENCE):
                     return await self._echoed.wait()
@@ -111,13 +111,14 @@ class Inquiry:
             if page.more is not None and page.more <= start:
                 raise Invalid("its pages do not lead on")
             start = page.more
-        ledger.complete(member, page.forgetful)
         for cheat in page.cheats:
-            if cheat not in ledger.cheats:
+            # A key that accuses itself is a thief's, out to have the member dropped.
+            if cheat not in ledger.cheats and cheat != member:
                 shown = await self._ask(member, Prove(cheat), Proven, silence)
                 if (proof := decode(shown.proof, Proof)).offer.server.key != cheat:
-                    return
-                ledger.add_proof(proof)
+                    raise Invalid("its proof is about another member")
+                ledger.add_proof(member, proof)
+        ledger.complete(member, page.forgetful)
 
     async def _ask(self, member: bytes, question: Body, kind: type[A], silence: float) -> A:
         """While others answer, the line or the machine may just be busy."""
