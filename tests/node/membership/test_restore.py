@@ -181,7 +181,7 @@ async def test_command_warns_and_asks_before_it_restores_a_sound_wallet(tmp_path
 
     async def answer(typed):
         keyboard, terminal = os.openpty()
-        with open(keyboard, "wb", buffering=0) as keys, open(terminal) as stdin:
+        with os.fdopen(keyboard, "wb", buffering=0) as keys, os.fdopen(terminal) as stdin:
             keys.write(typed)
             return await scripnet("restore", home, "--broker", broker, stdin=stdin)
 

@@ -20,14 +20,17 @@ from scripnet.node.membership.publishing import publish
 from scripnet.node.membership.restore import restore
 from scripnet.node.renewing import answers
 from scripnet.node.storage.archive import Archive
-from scripnet.node.storage.home import Home
+from scripnet.node.storage.home import Home, read_document
 from scripnet.node.storage.wallet import ARCHIVE
 from scripnet.node.transport.address import Broker
 from scripnet.protocol.archive import PAGE, ArchiveIndex, Page, index_topic, page_topic, paged
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.cards import card_text
+from scripnet.protocol.documents import KeyDocument
 from scripnet.protocol.encoding import decode, encode, sha256
+from scripnet.protocol.keys import Identity
 from scripnet.protocol.limits import PACKET
+from scripnet.protocol.renewal import next_designer
 from scripnet.protocol.topics import Topics
 
 FORGETFUL = "allow_anonymous true\nretain_available false"
@@ -120,14 +123,14 @@ async def test_a_witness_that_was_away_or_lost_its_wallet_gets_it_all_from_anoth
 
 @pytest.mark.slow
 async def test_a_witness_stores_only_what_the_designer_signed_last(tmp_path, broker):
-    (home,) = homes(net := tmp_path / "net", [1], 5)
+    home, _ = homes(net := tmp_path / "net", [1, 1], 5, witnesses=["ada"])
     async with running([home], broker) as (ada,):
         await followed(await renew(net, broker), ada)
         await archived(ada)
         peer, archive = parts(ada), Archive(parts(ada).wallet)
         network, topics = peer.post.network.id, peer.post.topics
         first = archive.get(index_topic(network))
-        admit(net, [Member("bob", keys := keygen(tmp_path / "bob")[0])])
+        admit(net, [Member("cy", keys := keygen(tmp_path / "cy")[0])])
         await publish(net, broker)
         await until(lambda: archive.get(topics.grant(keys.key)))
         kept = peer.wallet.notes(ARCHIVE)
@@ -143,6 +146,15 @@ async def test_a_witness_stores_only_what_the_designer_signed_last(tmp_path, bro
         ]:
             peer.link.on_message(topic, payload)
         assert peer.wallet.notes(ARCHIVE) == kept
+
+        designer = next_designer(Identity(read_document(net / "designer.key", KeyDocument).seed))
+        real = encode([(topics.grant(bytes(32)), b"real")])
+        index = designer.sign(network, ArchiveIndex(99, (sha256(real),)))
+        peer.link.on_message(index_topic(network), encode(index))
+        await until(lambda: peer.archivist._awaited.get(page_topic(network, sha256(real))))
+        for shown, stored in ((page, None), (real, b"real")):
+            peer.link.on_message(page_topic(network, sha256(real)), shown)
+            assert archive.get(topics.grant(bytes(32))) == stored
 
 
 @pytest.mark.slow
