@@ -161,6 +161,7 @@ class Renewal(Document, frozen=True, tag="renewal", omit_defaults=True):
     upheld: tuple[Overlooked, ...] = ()  # the best hops shown for earlier networks' serials
     payers: dict[int, Key] = {}  # of the unsure tokens that were withheld, or moved with no votes
     new_keys: tuple[tuple[Key, Key], ...] = ()  # each replaced key, and the one in its place
+    taken_back: tuple[tuple[Key, int], ...] = ()  # by old key, for tokens that were made good
     debts: tuple[tuple[Key, int], ...] = ()  # by new key, tokens that are yet to be given back
 
     def packets(self) -> dict[str, bytes]:

@@ -77,6 +77,7 @@ def to_json(outcome: Outcome) -> dict[str, object]:
         "witnesses": len(charter.witnesses),
         "unsure": len(renewal.unsure),
         "repaid": len(renewal.repaid),
+        "taken_back": sum(tokens for _, tokens in renewal.taken_back),
         "disputed": sum(owner is None for _, owner in renewal.unsure.values()),
         **{fate: sum(each.fate == fate for each in renewal.settlements) for fate in FATES},
     }
@@ -110,11 +111,10 @@ def _tokens(prospect: Prospect) -> Iterator[str]:
         )
     if result.unreported:
         yield f"Warning: nobody reported anything of {count(result.unreported, 'token')}."
+    if result.disputed:
+        yield f"Signed over twice, and so held back until shown: {count(result.disputed, 'token')}."
     if result.withheld:
-        yield (
-            f"Signed over twice, and so held back until shown: {count(result.withheld, 'token')}. "
-            "They count in the supply."
-        )
+        yield f"The supply counts {count(result.withheld, 'token')} withheld now or earlier."
     for name, extra in result.beyond_a_message(prospect.network).items():
         yield (
             f"Warning: {name} holds more than one message carries. {count(extra, 'token')} stay "

@@ -168,6 +168,7 @@ def sign(intent: Intent, result: Reckoning, ledger: Ledger, designer: Identity) 
         upheld=tuple(result.upheld),
         payers=result.payers,
         new_keys=tuple((key, new) for key, new in new_keys.items() if key != new),
+        taken_back=tuple(result.taken_back.items()),
         debts=tuple((new_keys[key], count) for key, count in result.debts.items()),
     )
 
