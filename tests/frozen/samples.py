@@ -2,7 +2,7 @@
 
 from scripnet.node.files.sharing.index import Indexed
 from scripnet.node.storage.wallet import Purchase
-from scripnet.protocol import escrow, files, frames
+from scripnet.protocol import documents, escrow, files, frames
 from scripnet.protocol import messages as m
 from scripnet.protocol.allotments import allot
 from scripnet.protocol.archive import ArchiveIndex, paged
@@ -137,6 +137,45 @@ RECORDS = {
         Purchase(token, transfer, offer, "shout", paid, secret),
         Indexed(b"music/song.txt", 8, (1, 2, 3), listing.id, (piece,)),
     )
+}
+
+# The designer's files, with all that release 3 added to them.
+_key, _new = cards[0].key, cards[1].key
+DOCUMENTS = {
+    "heard": documents.Heard(
+        network.id,
+        _key,
+        (entry,),
+        (Overlooked(network.id, paid),),
+        (Proof(offer, complaints),),
+        True,
+        False,
+    ),
+    "renewing": documents.Intent(
+        network.id,
+        (documents.Seat(cards[1], _key, True, True, False, None),),
+        None,
+        0.95,
+        0.5,
+        2.0,
+        3,
+        4,
+        documents.Approval((_key, _new), (_key,), False),
+    ),
+    "renewal": documents.Renewal(
+        charter=charter,
+        succession=RECORDS["Succession"],
+        settlements=(settlement,),
+        register=documents.Register((documents.Registered(RECORDS["Allotment"], True),)),
+        supply=2.0,
+        unsure={SERIAL: (0, None)},
+        repaid=((network.id, SERIAL),),
+        upheld=(Overlooked(network.id, paid),),
+        payers={SERIAL: _key},
+        new_keys=((_key, _new),),
+        taken_back=((_key, 1),),
+        debts=((_new, 2),),
+    ),
 }
 
 SONG = b"la la la, " * 30 + b"di di di, " * 30 + b"do do do. " * 30  # the shared file of v2

@@ -1,0 +1,302 @@
+"""The real steps of a renewal on a real folder, with members' accounts written by each test."""
+
+import json
+import shutil
+from collections import defaultdict
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import pytest
+from frozen import samples
+
+from scripnet.designer import issuing
+from scripnet.designer.admission import admit
+from scripnet.designer.desk import at_desk
+from scripnet.designer.members import Member
+from scripnet.designer.renewal import succession
+from scripnet.designer.renewal.intent import Wishes
+from scripnet.designer.renewal.renewing import Hands, is_unfinished, renew
+from scripnet.protocol import documents
+from scripnet.protocol.cards import PublicKeys
+from scripnet.protocol.encoding import encode
+from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.keys import Identity
+from scripnet.protocol.limits import PACKET
+from scripnet.protocol.renewal import Overlooked
+from scripnet.protocol.tokens import Token, Vote, cast_vote, sign_transfer
+from scripnet.protocol.voting import Entry
+
+WITNESSES = ["w1", "w2", "w3", "w4"]
+TRADERS = ["ada", "bob", "mal"]
+EVERYONE = TRADERS + WITNESSES
+
+
+class Killed(Exception):
+    pass
+
+
+class Community:
+    """It stands in for the inquiry: `shows` is what each member will say, unless it is `away`."""
+
+    successor = None
+
+    def __init__(self, folder, holdings=(2, 2, 2), threshold=9):
+        self.folder, self.asked = folder, []
+        self.keys = {name: Identity(name.encode().ljust(32)) for name in EVERYONE}
+        cards = {name: PublicKeys(it.key, it.seal) for name, it in self.keys.items()}
+        issuing.issue(folder, TRADERS, holdings, threshold, cards=cards, only=WITNESSES)
+        self.read()
+
+    def read(self):
+        self.shows, self.away, self.at_closing = defaultdict(list), set(), lambda name: None
+        self.cheats = set()
+        with at_desk(self.folder) as desk:
+            self.network, allotments = desk.network, [m.allotment for m in desk.register.members]
+        self.tokens = {each.member.card.name: each.tokens(self.network) for each in allotments}
+
+    @property
+    def holdings(self):
+        return [len(self.tokens[name]) for name in TRADERS if name in self.tokens]
+
+    def sign(self, token, payer, payee, offer=bytes(32)):
+        return sign_transfer(self.network, self.keys[payer], token, self.keys[payee].key, offer)
+
+    def pay(self, token, payer, payee, voters=WITNESSES[:3]):
+        transfer, seats = self.sign(token, payer, payee), self.network.committee(token.serial)
+        votes = []
+        for name in voters:
+            self.shows[name].append(Entry(token, transfer))
+            voter = self.keys[name]
+            votes.append(Vote(seats.index(voter.key), cast_vote(self.network, voter, transfer)))
+        return Token(transfer, tuple(votes))
+
+    def with_new_key(self, name):
+        self.keys[name] = new = Identity(self.keys[name].key)
+        card = PublicKeys(new.key, new.seal)
+        return Wishes([Member(each, card if each == name else None) for each in EVERYONE])
+
+    async def renew(self, wishes=None, *, yes=True, force=False):
+        @asynccontextmanager
+        async def connect(network, designer):
+            yield self
+
+        async def approve(ahead):
+            self.asked.append(ahead)
+            return yes
+
+        hands = Hands(connect, approve, self.announce)
+        outcome = await renew(self.folder, wishes or Wishes(), hands, force=force)
+        if outcome:
+            self.read()
+        return outcome and outcome.renewal
+
+    async def take(self, ledger, members, awaited=None):
+        ledger.cheats |= self.cheats
+        for card in (member.card for member in members):
+            if awaited is not None:
+                self.at_closing(card.name)
+            if card.name not in self.away:
+                for item in self.shows[card.name]:
+                    if isinstance(item, Entry):
+                        ledger.add(card.key, item)
+                    else:
+                        ledger.add_overlooked(card.key, [item])
+                ledger.complete(card.key, False)
+
+    async def reaches_new_topics(self, size):
+        self.probed = size
+        return True
+
+    async def announce(self, packets=None):
+        assert all(len(packet) <= PACKET for packet in (packets or {}).values())
+
+    async def fall_silent_at_the_closing(self, wishes=None):
+        self.at_closing = self.away.add
+        with pytest.raises(ScripnetError, match="less was heard .* nothing was signed"):
+            await self.renew(wishes)
+        self.at_closing = lambda name: None
+
+
+@pytest.fixture
+def net(tmp_path):
+    return Community(tmp_path / "net")
+
+
+async def test_a_new_key_gets_what_was_paid_to_the_old_one(net):
+    net.pay(net.tokens["bob"][0], "bob", "ada")
+    net.away = {"ada"}
+    await net.renew(net.with_new_key("ada"))
+    assert net.holdings == [3, 1, 2]
+
+
+async def test_a_thief_cannot_sign_tokens_away_through_an_accomplice(net):
+    net.shows["mal"] = [Entry(it, net.sign(it, "ada", "mal")) for it in net.tokens["ada"]]
+    net.away = set(WITNESSES)
+    await net.renew(net.with_new_key("ada"), force=True)
+    assert net.holdings == [2, 2, 2]
+
+
+async def test_a_cheat_is_dropped_though_it_sends_a_new_card(net):
+    net.cheats = {net.keys["mal"].key}
+    renewal = await net.renew(net.with_new_key("mal"))
+    assert "mal" not in net.tokens and [s.fate for s in renewal.settlements].count("cheated") == 1
+
+
+async def test_a_withheld_token_counts_in_the_supply_until_it_is_shown(net):
+    old, token = net.network.id, net.tokens["mal"][0]
+    paid = net.pay(token, "mal", "ada")
+    net.shows["w3"] = net.shows["w4"] = [Entry(token, net.sign(token, "mal", "mal"))]
+    for _ in range(2):
+        await net.renew()
+        assert net.holdings == [2, 2, 1]
+    copy = shutil.copytree(net.folder, net.folder.with_name("copy"))
+    assert admit(copy, [Member("dee")]).admitted[0].tokens == 2
+    await net.renew(Wishes(supply=7 / 3))
+    assert net.holdings == [3, 2, 1]  # the one added did not go to the member that signed twice
+    net.shows["ada"] = [Overlooked(old, paid)]
+    await net.renew()
+    assert net.holdings == [4, 2, 1]
+
+
+async def overlook(net):
+    """One of bob's tokens goes to mal and on to ada, and a renewal hears nothing of it."""
+    spent = net.pay(net.tokens["bob"][0], "bob", "mal")
+    claims = [Overlooked(net.network.id, it) for it in (spent, net.pay(spent, "mal", "ada"))]
+    net.away = {"ada", *WITNESSES}
+    await net.renew(force=True)
+    return claims
+
+
+async def test_a_spent_hop_is_given_back_when_the_owner_shows_a_later_one(net):
+    spent, owned = await overlook(net)
+    net.shows["mal"] = [spent]
+    await net.renew()
+    for _ in range(2):  # showing it again changes nothing
+        net.shows.update(mal=[spent, owned], ada=[owned])
+        await net.renew()
+        assert net.holdings == [3, 1, 2]
+
+
+async def test_a_member_that_holds_nothing_gives_the_token_back_later(net):
+    _, owned = await overlook(net)
+    for token in net.tokens["bob"]:
+        net.pay(token, "bob", "mal")
+    net.shows["ada"] = [owned]
+    await net.renew()
+    assert net.holdings == [3, 0, 4]
+    net.pay(net.tokens["mal"][0], "mal", "bob")
+    await net.renew(net.with_new_key("bob"))
+    assert net.holdings == [3, 0, 3]
+
+
+async def test_a_member_is_made_good_after_its_key_was_replaced(net):
+    _, owned = await overlook(net)
+    await net.renew(net.with_new_key("ada"))
+    net.shows["ada"] = [owned]
+    await net.renew()
+    assert net.holdings == [3, 1, 2]
+
+
+async def test_a_member_is_not_made_good_for_a_token_that_it_was_given(net):
+    hidden = Overlooked(net.network.id, net.pay(net.tokens["mal"][0], "mal", "mal"))
+    net.away = set(WITNESSES)
+    await net.renew(force=True)
+    net.shows["mal"] = [hidden]
+    assert not (await net.renew()).repaid and net.holdings == [2, 2, 2]
+
+
+async def test_a_payer_that_signed_twice_gives_back_and_its_payee_does_not(net):
+    token = net.tokens["mal"][0]
+    owned = Overlooked(net.network.id, net.pay(token, "mal", "ada"))
+    net.shows["mal"], net.away = [Entry(token, net.sign(token, "mal", "bob"))], {"ada", *WITNESSES}
+    await net.renew(force=True)
+    net.shows["ada"] = [owned]
+    await net.renew()
+    assert net.holdings == [3, 3, 0]
+
+
+async def test_a_token_that_nobody_reports_needs_force(net):
+    net.away = {"ada", "w1", "w2"}
+    net.shows["bob"] = [Entry(token) for token in net.tokens["bob"] + net.tokens["mal"]]
+    with pytest.raises(ScripnetError, match="2 of 6 tokens.*nothing was closed.*--force"):
+        await net.renew()
+    assert not is_unfinished(net.folder)
+    assert len((await net.renew(force=True)).unsure) == 6
+
+
+async def test_nothing_is_signed_on_less_than_was_approved(net):
+    net.pay(net.tokens["bob"][0], "bob", "ada")
+    await net.fall_silent_at_the_closing()
+    with pytest.raises(ScripnetError, match="nothing was signed.*--force"):
+        await net.renew()
+    assert await net.renew(yes=False, force=True) is None
+    net.away.clear()
+    assert await net.renew(yes=False)  # the first yes holds again
+    assert net.holdings == [3, 1, 2]
+
+
+async def test_one_member_that_falls_silent_beside_a_quorum_stops_nothing(net):
+    net.at_closing = lambda name: net.away.add("w1")
+    assert not (await net.renew()).unsure
+
+
+async def test_accounts_outlast_a_kill_and_a_torn_line(net):
+    def trade_and_kill(name):
+        if name == "w1":  # the witnesses are asked first
+            net.pay(net.tokens["bob"][0], "bob", "ada")
+        if name == "ada":
+            raise Killed
+
+    net.at_closing = trade_and_kill
+    with pytest.raises(Killed):
+        await net.renew()
+    with (net.folder / documents.HEARD_FILE).open("ab") as file:
+        file.write(b'{"scripnet":"hea')
+    net.at_closing, net.away = lambda name: None, set(EVERYONE)
+    assert not (await net.renew(yes=False)).unsure
+    assert net.holdings == [3, 1, 2] and not (net.folder / documents.HEARD_FILE).exists()
+
+
+@pytest.mark.parametrize("roster", [None, [Member(name) for name in EVERYONE]])
+async def test_other_options_are_added_to_the_first_and_approved_anew(net, roster):
+    await net.fall_silent_at_the_closing(Wishes(net.with_new_key("ada").members, supply=3))
+    net.away.clear()
+    assert await net.renew(Wishes(roster, threshold=7), yes=False) is None
+    await net.renew(Wishes(roster, threshold=7))
+    assert (net.holdings, net.network.charter.threshold) == ([3, 3, 3], 7)
+    assert net.tokens["ada"][0].owner == net.keys["ada"].key
+
+
+async def test_too_many_witnesses_close_nothing(net):
+    members = [Member(f"m{number}", witness=True) for number in range(513)]
+    with pytest.raises(BadInput, match="at most 512"):
+        await net.renew(Wishes(members, [each.name for each in members]))
+    assert not is_unfinished(net.folder)
+
+
+async def test_a_holding_that_passes_a_message_is_kept_whole(tmp_path):
+    net = Community(tmp_path / "net", (2000, 1, 1), 2005)
+    for _ in range(2):
+        renewal = await net.renew()
+        assert net.holdings == [2000, 1, 1]
+        assert max(map(len, renewal.packets().values())) <= net.probed
+    sent = max(len(each.allotment.mints) for each in renewal.settlements)
+    assert net.asked[-1].result.beyond_a_message(net.network) == {"ada": 2000 - sent}
+
+
+async def test_a_settlement_that_release_2_signed_too_large_is_cut_to_fit(tmp_path):
+    net = Community(tmp_path / "net", (2000, 1, 1), 2005)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(AssertionError):
+        patch.setattr(succession, "_room", lambda *_: 10**6)
+        await net.renew()
+    for settlement in (await net.renew()).settlements:
+        assert len(encode(settlement)) <= PACKET
+        settlement.allotment.check(net.network)
+
+
+def test_the_documents_of_release_3_are_written_and_read_byte_for_byte():
+    frozen = json.loads((Path(samples.__file__).parent / "v3" / "documents.json").read_text())
+    assert frozen.keys() == samples.DOCUMENTS.keys()
+    for name, document in samples.DOCUMENTS.items():
+        assert documents.dump(document) == (data := frozen[name].encode())
+        assert documents.load(data, type(document)) == document
