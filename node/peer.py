@@ -70,7 +70,6 @@ class Peer:
         self.directory = Directory(self.post, self.beacon, self.tasks)
         self.lookout = Lookout(self.post, self.directory, wallet)
         self._hearers[self.beacon.topic] = self.beacon.on_own_topic
-        self._hearers[self.post.topics.found(self.post.me)] = self.directory.on_answer
         self.cheats = Cheats(self.post, wallet)
         self._hearers[self.cheats.calls] = lambda *_: self.cheats.remind()
         self.payments = Payments(self.post, wallet, self.tasks, self.cheats)
@@ -169,7 +168,7 @@ class Peer:
                 hearer(topic, payload)
             elif topic.startswith(self.post.topics.presences):
                 self.directory.on_presence(topic, payload)
-            elif topic.startswith(self.post.topics.news):
+            elif topic.startswith((self.post.topics.news, self.post.topics.answers)):
                 self.directory.on_answer(topic, payload)
             elif topic.startswith(self.post.topics.seeks):
                 self.beacon.on_seek(topic, payload)

@@ -27,7 +27,7 @@ class Subject:
         self._level = sha256(statement("subject", network, kind, text))[:16].hex()
 
     def seek(self, area: Area = ()) -> str:
-        """A call is the seeker's key. Each answer is a Presence, on that key's `found` topic."""
+        """A call is a 32-byte address. Each answer is a Presence, on its `found` topic."""
         return f"{self._root}seek/{self._level}/{'-'.join(map(str, area)) or 'all'}"
 
     def news(self, area: Area) -> str:

@@ -8,6 +8,7 @@ class Topics:
         self.frauds = self.root + "fraud/"
         self.seeks = self.root + "seek/"
         self.news = self.root + "news/"
+        self.answers = self.root + "found/"
         self.succession = self.root + "succession"
         self.charter = self.root + "charter"
 
@@ -20,8 +21,8 @@ class Topics:
     def inbox(self, member: bytes) -> str:
         return f"{self.root}inbox/{member.hex()}"
 
-    def found(self, member: bytes) -> str:
-        return f"{self.root}found/{member.hex()}"
+    def found(self, address: bytes) -> str:
+        return self.answers + address.hex()
 
     def presence(self, member: bytes, witness: bool) -> str:
         """Witnesses stand apart: every node follows them, and few need to follow everyone."""

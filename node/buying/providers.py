@@ -2,8 +2,11 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine
+from math import inf
 from typing import Any, TypeVar
 
+from scripnet.node.buying.candidates import Candidates
+from scripnet.node.buying.race import Entrant, Moved, outpaced
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
 from scripnet.node.finding.directory import Directory
 from scripnet.node.messaging.cheats import Cheats
@@ -34,62 +37,88 @@ class Providers:
     async def first_willing(
         self,
         service: str,
-        attempt: Callable[[bytes, bool], Coroutine[Any, Any, T]],
-        moving: Callable[[], bool],
+        attempt: Callable[[bytes, bool], tuple[Coroutine[Any, Any, T], Callable[[], Moved]]],
         tries: int | None = None,
     ) -> T:
         """`attempt` gets a provider, and whether there are others to try.
 
-        A slow provider cannot be told from a stuck one, so it is not dropped: unless frames are
-        `moving`, the next one is asked beside it. At most `tries` are asked in all.
+        A slow provider cannot be told from a stuck one, so it is not dropped: the next one is asked
+        beside it. At most `tries` are asked in all.
         """
-        tried: set[bytes] = set()
+        candidates = Candidates(self._post, self._directory, service, self._is_fit, self._choose)
         failures: list[ScripnetError] = []
-        running: dict[asyncio.Task[T], tuple[bytes, float]] = {}
+        running: dict[Entrant, asyncio.Task[T]] = {}
+        aside: dict[bytes, Entrant] = {}  # providers, each with the one that outpaced it
+        search: asyncio.Task[bytes | None] | None = None
+        next_at = -inf
 
-        def untried() -> list[bytes]:
-            return [] if len(tried) == tries else [k for k in self.of(service) if k not in tried]
+        def start(server: bytes) -> float:
+            """Gives the time at which to ask another."""
+            candidates.asked.add(server)
+            work, moved = attempt(
+                server, len(candidates.asked) != tries and bool(candidates.left())
+            )
+            running[Entrant(server, self._loop.time(), moved)] = asyncio.create_task(work)
+            return self._loop.time() + HEDGE * 2.0 ** (len(running) + len(aside) - 1)
 
         try:
-            while (left := untried()) or running:
-                if left and not (running and moving()):
-                    tried.add(server := self._choose(left))
-                    task = asyncio.create_task(
-                        attempt(server, len(left) > 1 and len(tried) != tries)
-                    )
-                    running[task] = server, self._loop.time()
-                ended, _ = await asyncio.wait(
-                    running, timeout=HEDGE * 2 ** (len(running) - 1), return_when="FIRST_COMPLETED"
-                )
-                for task in [each for each in running if each in ended]:
-                    server, began = running.pop(task)
+            while True:
+                now = self._loop.time()
+                for rival, leader in outpaced(list(running), now, HEDGE / 4).items():
+                    aside[rival.server] = leader
+                    await end([running.pop(rival)])
+                for each, leader in list(aside.items()):
+                    if leader not in running or now > leader.due:
+                        del aside[each]
+                        next_at = start(each)
+                if now >= next_at and not search and len(candidates.asked) != tries:
+                    candidates.wary |= bool(running)
+                    if server := candidates.at_hand():
+                        next_at = start(server)
+                    else:
+                        search = asyncio.create_task(candidates.search())
+                if not (waited := [*running.values(), *filter(None, [search])]):
+                    break
+                await asyncio.wait(waited, timeout=HEDGE / 8, return_when="FIRST_COMPLETED")
+                if search and search.done():
+                    server, search = search.result(), None
+                    next_at = start(server) if server else self._loop.time() + HEDGE
+                for entrant in [each for each, task in running.items() if task.done()]:
+                    task = running.pop(entrant)
                     if not isinstance(error := task.exception(), _PASSED_OVER):
                         return task.result()
                     failures.append(error)
-                    self._note_wait(server, began)
+                    self._note_wait(entrant)
+                    if isinstance(error, Unreachable):
+                        candidates.wary = True
+                    else:
+                        candidates.running.add(entrant.server)
+                    next_at = -inf
         finally:
-            for server, began in running.values():
-                self._note_wait(server, began)
-            await end(running)
+            for entrant in running:
+                self._note_wait(entrant)
+            await end([*running.values(), *filter(None, [search])])
         if not failures:
             raise UnknownService(f"no member online offers {service!r} any more")
         raise max(failures, key=_telling)
 
     def of(self, service: str) -> list[bytes]:
-        known = self._directory.providers(service)
-        return [key for key in known if key not in self._cheats and key not in self._distrusted]
+        return list(filter(self._is_fit, self._directory.providers(service)))
 
     def rejected(self, service: str) -> list[bytes]:
         return [key for key in self._directory.providers(service) if key in self._distrusted]
+
+    def _is_fit(self, provider: bytes) -> bool:
+        return provider not in self._cheats and provider not in self._distrusted
 
     def _choose(self, left: list[bytes]) -> bytes:
         now = self._loop.time()
         prompt = [key for key in left if self._last_until.get(key, now) <= now]
         return self._post.random.choice(prompt or left)
 
-    def _note_wait(self, server: bytes, began: float) -> None:
-        if (now := self._loop.time()) > began + HEDGE / 8:
-            self._last_until[server] = now + LAST
+    def _note_wait(self, entrant: Entrant) -> None:
+        if (now := self._loop.time()) > entrant.began + HEDGE / 8:
+            self._last_until[entrant.server] = now + LAST
 
 
 def _telling(error: ScripnetError) -> int:

@@ -4,15 +4,17 @@ import asyncio
 import copy
 import dataclasses
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 from msgspec.structs import replace
 
 from scripnet.node import events
 from scripnet.node.buying import providers
 from scripnet.node.buying.parcel import MemoryParcel, Parcel
+from scripnet.node.buying.race import Moved
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
 from scripnet.node.finding.census import Census
 from scripnet.node.finding.directory import Directory
@@ -67,15 +69,27 @@ class Order:
     stall: Callable[[], ScripnetError] = lambda: Unreachable("timed out")
     serial: int | None = None  # of the token to pay with, if that one is free
     moved: float | None = None  # when part of a frame last came or went
-    arrived: int = 0  # bytes
+    sent: int = 0  # bytes of the argument
+    arrived: int = 0  # bytes of the result
+    expected: int = 0  # of the result, once its frames are being asked for
     gives_up: bool = False  # early, on a name that looks misspelt
     paid_to: bytes | None = None  # the server, once the token is signed over
     offered: bool = False  # whether the server has made an offer
     request: OpenRequest = field(default_factory=OpenRequest)  # one for all providers tried
 
-    def note_bytes(self, arrived: int = 0) -> None:
+    def note_bytes(self, arrived: int) -> None:
         self.arrived += arrived
         self.moved = asyncio.get_running_loop().time()
+
+    def note_sent(self, size: int) -> None:
+        self.sent += size
+        self.note_bytes(0)
+
+    def progress(self) -> Moved:
+        size = len(self.argument)
+        if self.expected:
+            return Moved(size + self.arrived, size + self.expected)
+        return Moved(min(self.sent, size), size)
 
     def subject(self, network: bytes) -> bytes:
         return subject(network, self.service, sha256(self.argument))
@@ -106,21 +120,15 @@ class Shopper:
                 order, token, await self._resolve(order, order.peer), order.patience
             )
         await self._await_provider(order)
-        attempts: list[Order] = []
 
-        async def attempt(server: bytes, others: bool) -> tuple[Offer, bytes]:
-            attempts.append(own := dataclasses.replace(order, parcel=copy.copy(order.parcel)))
+        def attempt(
+            server: bytes, others: bool
+        ) -> tuple[Coroutine[Any, Any, tuple[Offer, bytes]], Callable[[], Moved]]:
+            own = dataclasses.replace(order, parcel=copy.copy(order.parcel))
             order.stall = lambda: own.stall()
-            try:
-                return await self._bargain(own, token, server, PATIENCE if others else None)
-            finally:
-                own.moved = None
+            return self._bargain(own, token, server, PATIENCE if others else None), own.progress
 
-        def moving() -> bool:
-            since = asyncio.get_running_loop().time() - providers.HEDGE
-            return any(each.moved is not None and each.moved > since for each in attempts)
-
-        return await self._providers.first_willing(order.service, attempt, moving, order.tries)
+        return await self._providers.first_willing(order.service, attempt, order.tries)
 
     async def _await_provider(self, order: Order) -> None:
         service, known = order.service, self._directory.services
@@ -173,7 +181,7 @@ class Shopper:
             call.postscript = Sliced()
         with call:
             frame = partial(frames.frame_of, argument)
-            self._streams.lend(server, call.ref, count, frame, order.note_bytes)
+            self._streams.lend(server, call.ref, count, frame, order.note_sent)
             try:
                 answer, detail = await self._reply(call, request, patience)
                 if isinstance(answer, Offered):
@@ -246,6 +254,7 @@ class Shopper:
             order.request.size += offer.size
         else:
             server, first, before = offer.server.key, len(leaves), order.arrived
+            order.expected = before + sum(lengths[first:])
             pulling = self._streams.pull(server, call.ref, lengths, take, first, order.note_bytes)
             try:
                 await first_of(pulling, self._until_dropped(call, server))

@@ -1,6 +1,7 @@
 """Lets others find this member: it keeps its presence true, and answers those who seek it."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Collection, Iterator
 
 from scripnet.node.messaging.post import Post
@@ -12,6 +13,8 @@ from scripnet.protocol.seeking import Subject, cell_of
 REPAIR_DELAY = 1.0
 UNSEEN_DELAY = 10.0
 ANSWERS = 100  # a second; further seekers share one answer, given as news
+REPEATS = 4  # of those to one address; its further calls share one answer too
+SHARED = 0.25  # seconds that a shared answer waits: the most that others' calls can delay one
 
 
 class Beacon:
@@ -26,8 +29,9 @@ class Beacon:
         self._announced, self._announced_at = b"", 0.0
         self._due: asyncio.TimerHandle | None = None
         self._repair: asyncio.TimerHandle | None = None
-        self._answered, self._until = 0, float("-inf")
-        self._owed: dict[Subject, asyncio.TimerHandle] = {}
+        self._answered: Counter[bytes] = Counter()  # in this second, by address
+        self._until = float("-inf")
+        self._owed: dict[str, asyncio.TimerHandle] = {}  # shared answers, by topic
         self.will = self.topic, self._signed(online=False)
         if post.me not in post.network.witnesses:
             post.link.subscribe(self.topic)
@@ -39,7 +43,7 @@ class Beacon:
         self._listen()
         self._announced, self._announced_at = self._signed(online=True), self._loop.time()
         for subject in dict.fromkeys(self._subjects.values()):
-            self._tell(subject)
+            self._tell(subject.news(self._cell))
         self._post.link.publish(self.topic, self._announced, retain=True)
         self.announce_soon(UNSEEN_DELAY)
 
@@ -69,17 +73,22 @@ class Beacon:
             self._post.changed.fire()
 
     def on_seek(self, topic: str, seeker: bytes) -> None:
+        """Nobody signs a call, so none is refused for what others have used up: it only waits."""
         if len(seeker) != 32:
             raise Invalid("a call for members is not a key")
-        if topic not in self._subjects or seeker == self._post.me or not self._announced:
+        if topic not in self._subjects or not self._announced:
             return
         if (now := self._loop.time()) >= self._until:
-            self._answered, self._until = 0, now + 1
-        self._answered += 1
-        if self._answered <= ANSWERS:
-            self._post.link.publish(self._post.topics.found(seeker), self._announced)
-        elif (subject := self._subjects[topic]) not in self._owed:
-            self._owed[subject] = self._loop.call_at(self._until, self._tell, subject)
+            self._answered, self._until = Counter(), now + 1
+        answer = self._post.topics.found(seeker)
+        if self._answered[seeker] < REPEATS:
+            if self._answered.total() < ANSWERS:
+                self._answered[seeker] += 1
+                self._post.link.publish(answer, self._announced)
+                return
+            answer = self._subjects[topic].news(self._cell)
+        if answer not in self._owed:
+            self._owed[answer] = self._loop.call_later(SHARED, self._tell, answer)
 
     def _listen(self) -> None:
         before, self._subjects = self._subjects, dict(self._topics())
@@ -96,9 +105,9 @@ class Beacon:
             for depth in range(subject.depth + 1):
                 yield subject.seek(self._cell[:depth]), subject
 
-    def _tell(self, subject: Subject) -> None:
-        self._owed.pop(subject, None)
-        self._post.link.publish(subject.news(self._cell), self._announced)
+    def _tell(self, topic: str) -> None:
+        self._owed.pop(topic, None)
+        self._post.link.publish(topic, self._announced)
 
     def _signed(self, online: bool) -> bytes:
         keyring = self._post.keyring

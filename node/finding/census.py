@@ -75,13 +75,14 @@ class Census:
 
     async def _take(self) -> list[Member]:
         post, news = self._post, self._subject.news(())
-        with self._directory.roll_call(self._subject) as heard:
+        directory = self._directory
+        with directory.roll_call(self._subject) as heard, directory.address.listening() as address:
             post.link.subscribe(news)
             try:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(LONGEST):
                         await post.link.subscribed()
-                        post.link.publish(self._subject.seek(), post.me)
+                        post.link.publish(self._subject.seek(), address)
                         self._beacon.announce_soon()  # what is retained comes before its echo
                         await self._beacon.announced()
                         count = -1

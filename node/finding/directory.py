@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from scripnet.node.finding.beacon import REPAIR_DELAY, Beacon
 from scripnet.node.finding.claims import ONLINE, Claims
 from scripnet.node.finding.lookup import Lookup
+from scripnet.node.finding.return_address import ReturnAddress
 from scripnet.node.messaging.post import Post
 from scripnet.node.tasks import Tasks
 from scripnet.protocol.cache import Cache
@@ -30,6 +31,7 @@ HURRY = 1.0  # seconds between the repeats of our questions that one member's pr
 
 class Directory:
     def __init__(self, post: Post, beacon: Beacon, tasks: Tasks) -> None:
+        self.address = ReturnAddress(post)
         self._post = post
         self._beacon = beacon
         self._tasks = tasks
@@ -47,7 +49,6 @@ class Directory:
         self._leaving: dict[bytes, asyncio.TimerHandle] = {}  # witnesses in dispute
         self._unannounced = set(post.network.witnesses)  # those whose last word is not "online"
         post.link.subscribe(post.topics.presences + "witness/+")
-        post.link.subscribe(post.topics.found(post.me))
 
     def providers(self, service: str) -> list[bytes]:
         """Those known now. Asking starts the search, and keeps it going."""
@@ -101,6 +102,18 @@ class Directory:
         while not lookup.rounds:
             await self._post.changed.wait()
 
+    async def settle(self, service: str) -> None:
+        """Wait until even those that are flooded with calls have had time to answer."""
+        await self._lookup("service", service).settle()
+
+    async def widen(self, service: str) -> bool:
+        """True if more providers turn up. An area is called once for as long as answers keep."""
+        return await self._lookup("service", service).widen()
+
+    def just_left(self, service: str) -> list[bytes]:
+        """Providers whose presence has just withdrawn them. It may have been a replay."""
+        return self._lookup("service", service).just_removed()
+
     async def sweep(self, service: str) -> bool:
         """True if providers turn up that answer no lookup. It is tried at most once in a while."""
         known = set(self.providers(service))
@@ -126,6 +139,7 @@ class Directory:
             unretained()
 
     def close(self) -> None:
+        self.address.close()
         for timer in filter(None, (self._sweeping, *self._leaving.values())):
             timer.cancel()
 
@@ -159,7 +173,7 @@ class Directory:
             self._follow(key, lookups)
             for lookup, _ in self._lookups.values():
                 if lookup not in lookups:
-                    lookup.found.pop(key, None)
+                    lookup.remove(key)
             post.changed.fire()
         if key in post.network.witnesses:
             (self._unannounced.discard if presence.online else self._unannounced.add)(key)
@@ -176,7 +190,7 @@ class Directory:
             if len(self._lookups) >= LOOKUPS:
                 self._lookups.pop(next(iter(self._lookups)))[1].cancel()
             subject = Subject(self._post.network.id, kind, text)
-            lookup = Lookup(self._post, subject, lambda: self._beacon.round_trip)
+            lookup = Lookup(self._post, subject, self.address, lambda: self._beacon.round_trip)
             running = lookup, self._tasks.spawn(lookup.run(self._sweep))
         self._lookups[kind, text] = running
         running[0].use()

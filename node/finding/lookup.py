@@ -5,10 +5,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from math import inf
 
+from scripnet.node.finding import beacon
+from scripnet.node.finding.claims import LINGER
+from scripnet.node.finding.return_address import ReturnAddress
 from scripnet.node.messaging.post import Post
 from scripnet.protocol.files import SERVICE
 from scripnet.protocol.messages import Presence
-from scripnet.protocol.seeking import Subject, cell_of
+from scripnet.protocol.seeking import Area, Subject, cell_of
 
 ENOUGH = 8  # answers, with fewer of which a wider area is called
 ENOUGH_SHARERS = 256  # each has other files, so a few will not do
@@ -19,11 +22,14 @@ FRESH_SHARERS = 10.0  # a search waits for each that it asks
 
 
 class Lookup:
-    def __init__(self, post: Post, subject: Subject, round_trip: Callable[[], float]) -> None:
+    def __init__(
+        self, post: Post, subject: Subject, address: ReturnAddress, round_trip: Callable[[], float]
+    ) -> None:
         self.subject = subject
         self.found: dict[bytes, int] = {}  # member: the round in which it was last heard
         self.rounds = 0  # that have ended
         self._post = post
+        self._address = address
         self._round_trip = round_trip
         self._loop = asyncio.get_running_loop()
         sharers = (subject.kind, subject.text) == ("service", SERVICE)
@@ -32,6 +38,11 @@ class Lookup:
         self._news = ""
         self._called = -inf
         self._wanted = asyncio.Event()
+        self._area: Area = ()  # the widest that the last round called
+        self._wider = False  # the next round is to go on from there
+        self._calling = False
+        self._answered_by = -inf  # when even shared answers to the last call will have come
+        self._removed: dict[bytes, float] = {}
 
     def fits(self, presence: Presence) -> bool:
         if self.subject.kind == "name":
@@ -44,6 +55,33 @@ class Lookup:
         if not new or len(self.found) < KEPT:
             self.found[member] = self.rounds
         return new
+
+    def remove(self, member: bytes) -> None:
+        if self.found.pop(member, None) is not None:
+            self._removed = {key: self._removed[key] for key in self.just_removed()}
+            self._removed[member] = self._loop.time()
+
+    def just_removed(self) -> list[bytes]:
+        """Those who may only have been hidden by a replay, which they have yet to repair."""
+        since = self._loop.time() - LINGER
+        return [key for key, at in self._removed.items() if at > since and key not in self.found]
+
+    async def settle(self) -> None:
+        """Wait for the round under way, and for the answers that others' calls have delayed."""
+        while self._calling or not self.rounds:
+            await self._post.changed.wait()
+        if (left := self._answered_by - self._loop.time()) > 0:
+            await asyncio.sleep(left)
+
+    async def widen(self) -> bool:
+        """Those found will not do. False if nobody else has turned up, and all have been called."""
+        known = set(self.found)
+        await self.settle()
+        while known.issuperset(self.found) and self._area:
+            self._wider = self._calling = True
+            self._wanted.set()
+            await self.settle()
+        return not known.issuperset(self.found)
 
     def use(self) -> None:
         """Nothing is sent for a lookup that nobody uses."""
@@ -59,7 +97,10 @@ class Lookup:
         try:
             while True:
                 await self._wanted.wait()
-                await self._call()
+                self._calling = True
+                with self._address.listening() as address:
+                    await self._call(address)
+                self._wider = self._calling = False
                 self._wanted.clear()
                 self._post.changed.fire()
                 if self.found:
@@ -71,18 +112,26 @@ class Lookup:
                     self._post.changed.fire()  # so those who still wait use it again
         finally:
             self._hear_news("")
+            # Whoever waits for a lookup that has been dropped goes on with what it has.
+            self._area, self._calling, self.rounds = (), False, self.rounds + 1
+            self._post.changed.fire()
 
-    async def _call(self) -> None:
+    async def _call(self, address: bytes) -> None:
         self._called = self._loop.time()
-        cell = cell_of(self._post.random.randbytes(32))
-        for depth in range(self.subject.depth, -1, -1):
-            self._hear_news(self.subject.news(cell[:depth]))
+        cell = cell_of(self._post.random.randbytes(32))[: self.subject.depth]
+        first = self._area[:-1] if self._wider else cell
+        for depth in range(len(first), -1, -1):
+            self._area = area = first[:depth]
+            self._hear_news(self.subject.news(area))
             with suppress(TimeoutError):
                 async with asyncio.timeout(AGAIN[1]):
                     await self._post.link.subscribed()
-            self._post.link.publish(self.subject.seek(cell[:depth]), self._post.me)
+            self._post.link.publish(self.subject.seek(area), address)
             await asyncio.sleep(0.03 + 1.5 * self._round_trip())
-            if sum(heard == self.rounds for heard in self.found.values()) >= self._enough:
+            self._answered_by = self._loop.time() + beacon.SHARED
+            # An answer from outside the area was not called for, so it may well be a replay.
+            heard = (key for key, last in self.found.items() if last == self.rounds)
+            if sum(cell_of(key)[:depth] == area for key in heard) >= self._enough:
                 break
         # Answers may be late or lost, so a member is forgotten only when it has missed two calls.
         self.found = {key: heard for key, heard in self.found.items() if heard >= self.rounds - 1}

@@ -21,7 +21,7 @@ SOURCES = 256  # members whose paths to us are remembered
 class Loan:
     count: int
     frame: Callable[[int], bytes]
-    moved: Callable[[], None]  # called when bytes leave that are further on than any before
+    moved: Callable[[int], None]  # is told how many bytes leave, if further on than any before
     kind: type[Want | Pull] | None = None  # a receiver begins with both, and the first one counts
     furthest: tuple[int, int] = (-1, 0)
     sent: int = 0
@@ -34,10 +34,10 @@ class Loan:
     def read(self, index: int, start: int, stop: int) -> bytes:
         if self.last[0] != index:
             self.last = index, self.frame(index)
+        frame = self.last[1]
         if (index, start) > self.furthest:
             self.furthest = index, start
-            self.moved()
-        frame = self.last[1]
+            self.moved(max(0, min(stop, len(frame)) - start))
         self.sent += max(stop - start, SLICE)
         return frame if start == 0 and stop >= len(frame) else frame[start:stop]
 
@@ -56,7 +56,7 @@ class Streams:
         request: bytes,
         count: int,
         frame: Callable[[int], bytes],
-        moved: Callable[[], None] = lambda: None,
+        moved: Callable[[int], None] = lambda size: None,
     ) -> None:
         self._lent[to + request] = Loan(count, frame, moved)
 

@@ -52,7 +52,6 @@ class Sale:
 @dataclass
 class Account:
     unpaid: int = 0  # offers left, less payments since
-    credit: int = 0  # payments, less requests that were taken on trust since
     clear_at: float = float("-inf")  # when its unpaid work will all have been forgiven
 
 
@@ -72,16 +71,6 @@ class Sales:
 
     def get(self, client: bytes, ref: bytes) -> Sale | None:
         return self._open.get(client + ref)
-
-    def takes_on_trust(self, client: bytes) -> bool:
-        """Each payment spares one later request the check of its token's votes.
-
-        A forged token then gains a client no more than a spent one does: an offer, left unpaid.
-        """
-        if (account := self._accounts.get(client)) is None or not account.credit:
-            return False
-        account.credit -= 1
-        return True
 
     def has_room(self, client: bytes, memory: int) -> bool:
         theirs = self._of(client)
@@ -134,7 +123,6 @@ class Sales:
         if paid:
             account = self._keep_account(sale.client)
             account.unpaid = max(0, account.unpaid - 1)
-            account.credit = min(account.credit + 1, OFFERS_PER_CLIENT)
             account.clear_at -= WASTE_REPAID / WASTE_DRAIN
         elif sale.begun:
             self._lapse(sale)
@@ -151,7 +139,7 @@ class Sales:
         if not sale.lapsed:
             sale.lapsed, sale.lapse = True, None
             account = self._keep_account(sale.client)
-            account.unpaid, account.credit = min(account.unpaid + 1, OFFERS_PER_CLIENT), 0
+            account.unpaid = min(account.unpaid + 1, OFFERS_PER_CLIENT)
             self.changed.fire()
 
     def _end(self, sale: Sale, paid: bool) -> None:

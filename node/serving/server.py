@@ -125,11 +125,10 @@ class Server:
             return "service"
         if token.owner != client or token.hop <= self._keeper.wallet.last_hop(token.serial):
             return "token"
-        if not self._open.takes_on_trust(client):
-            try:
-                check_token(self._network, token)
-            except Invalid:
-                return "token"
+        try:  # the serial picks who holds the escrow, so it must be one that was issued
+            check_token(self._network, token)
+        except Invalid:
+            return "token"
         for sale in self._open:
             if sale.serial == token.serial and sale.client == client:
                 self._close(sale)  # one token backs one offer, so the client has left that one
@@ -269,8 +268,8 @@ class Server:
         count = frames.frame_count(goods.size)
         if count == 1 and not (sale.sliced and goods.size > limits.SLICE):
             return Offered(offer, goods.frame(secret, 0))
-        moved = partial(self._open.moved, sale)
-        self._streams.lend(sale.client, sale.ref, count, partial(goods.frame, secret), moved)
+        frame = partial(goods.frame, secret)
+        self._streams.lend(sale.client, sale.ref, count, frame, lambda _: self._open.moved(sale))
         return Offered(offer, b"")
 
     def _on_sliced(self, client: bytes, ref: bytes, sliced: Sliced) -> None:

@@ -52,13 +52,18 @@ class _Attempt:
     clock: asyncio.Timeout | None = None
     over: bool = False  # the try has ended, and its task only tidies up
     past: deque[tuple[float, int]] = field(default_factory=deque)  # times, and bytes come by then
+    forecast: float = inf  # the earliest end that its pace has ever pointed to
 
     @property
     def arrived(self) -> int:
         return self.order.arrived if self.order else 0
 
     def time_left(self, now: float) -> float:
-        """At its pace in the later half of its life: the longer it ran, the longer it may stall."""
+        """At its pace in the later half of its life: the longer it ran, the longer it may stall.
+
+        A provider could slow down just so that it always seems nearly done. So one that is late by
+        some time is taken to need at least as long again.
+        """
         if not self.past or now > self.past[-1][0] + FIRST_WAIT / 4:
             self.past.append((now, self.arrived))
         while len(self.past) > 1 and self.past[1][0] <= (self.began + now) / 2:
@@ -66,7 +71,9 @@ class _Attempt:
         since, before = self.past[0]
         if self.arrived == before:
             return inf
-        return (self.spool.size - self.spool.received) * (now - since) / (self.arrived - before)
+        left = (self.spool.size - self.spool.received) * (now - since) / (self.arrived - before)
+        self.forecast = min(self.forecast, now + left)
+        return max(left, now - self.forecast)
 
     def abandon(self) -> None:
         if self.clock and not self.clock.expired():
@@ -266,6 +273,7 @@ class Download:
         for attempt in unpaid:
             if not self._peer.link.connected:  # no provider's fault
                 attempt.began += TICK
+                attempt.forecast = inf
                 continue
             age, left = now - attempt.began, attempt.time_left(now)
             if self._ranking.outdone(attempt.provider, age, left, ready, ages):

@@ -239,15 +239,21 @@ class Searcher:
             known = None
             while known != (known := len(peer.directory.providers(files.SERVICE))):
                 await asyncio.sleep(SETTLE)
+            await peer.directory.settle(files.SERVICE)
             self._settled = True
         if not peer.link.connected:
             raise Unreachable("not connected to the broker")
-        honest = [key for key in peer.directory.providers(files.SERVICE) if key not in peer.cheats]
+        # A replayed presence can withdraw a sharer for a moment, so those are asked too, briefly.
+        sharers = peer.directory.providers(files.SERVICE) + peer.directory.just_left(files.SERVICE)
+        honest = [key for key in dict.fromkeys(sharers) if key not in peer.cheats]
         return peer.post.random.sample(honest, len(honest))
 
     async def look_further(self) -> bool:
         """When nothing was found: whether there are more sharers to ask now."""
-        return await self._peer.directory.sweep(files.SERVICE)
+        directory, more = self._peer.directory, False
+        while await directory.widen(files.SERVICE):
+            more = True
+        return await directory.sweep(files.SERVICE) or more
 
     async def _survey(
         self,

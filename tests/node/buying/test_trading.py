@@ -23,7 +23,7 @@ from scripnet.node import (
 )
 from scripnet.node.storage.home import Home
 from scripnet.protocol import tokens
-from scripnet.protocol.encoding import digest, encode
+from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Ask, Offered, Payment, Refusal, Standing, Stored, Voted
 from scripnet.protocol.tokens import Token, check_token, sign_transfer
@@ -99,21 +99,20 @@ async def test_forged_borrowed_and_foreign_tokens_are_refused(tmp_path, broker):
         assert isinstance(await ask_for_offer(ada, bob, own), Offered)
 
 
-async def test_a_payment_buys_one_request_on_trust_and_a_forgery_buys_no_result(tmp_path, broker):
+@pytest.mark.parametrize("forgery", ["serial", "no votes", "votes"])
+async def test_a_client_that_has_paid_gets_no_offer_for_a_forged_token(tmp_path, broker, forgery):
+    """An offer deals its secret to the serial's committee, which a forger could choose."""
     async with running(homes(tmp_path, [2, 0, 0, 0], 3), broker) as (ada, bob, *_):
         await ada.request("shout", peer=bob.id)
-        post, own = parts(ada).post, a_token(ada)
-        forged = replace(own, transfer=replace(own.transfer, serial=99))
-        offer = (await ask_for_offer(ada, bob, forged)).offer
+        own, paid = a_token(ada), a_token(bob)
+        later = replace(paid.transfer, serial=99, owner=key(ada))
+        forged = {
+            "serial": replace(own, transfer=replace(own.transfer, serial=99)),
+            "no votes": Token(later, ()),
+            "votes": Token(later, paid.votes),
+        }[forgery]
         assert await ask_for_offer(ada, bob, forged) == Refusal("token")
-        transfer = sign_transfer(
-            post.network, post.keyring.identity, forged, key(bob), digest(offer)
-        )
-        with pytest.raises(Invalid):
-            parts(bob).witness.entry_for(forged)
-        with pytest.raises(Invalid):
-            parts(bob).server.on_payment(key(ada), bytes(12), Payment(Token(transfer, ()), offer))
-        assert bob.holding == 1
+        assert isinstance(await ask_for_offer(ada, bob, own), Offered)
 
 
 async def test_a_voter_for_the_last_hop_still_verifies_its_fellows_votes(tmp_path, broker):

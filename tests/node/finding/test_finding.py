@@ -87,8 +87,11 @@ async def test_a_flood_of_calls_gets_few_answers_and_starves_no_seeker(paths, br
         sell(cy, "rare")
         await parts(cy).beacon.announced()
         heard, post = overhear(dee), parts(dee).post
+        post.link.subscribe(answers := post.topics.found(post.me))
+        await post.link.subscribed()
+        heard.clear()
         for _ in range(200):
             post.link.publish(Subject(post.network.id, "service", "rare").seek(), post.me)
         assert await bob.request("rare") == b"cy"
         await asyncio.sleep(0)
-        assert post.topics.found(post.me) not in heard
+        assert answers not in heard
