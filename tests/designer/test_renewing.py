@@ -112,7 +112,7 @@ class Community:
 
     async def fall_silent_at_the_closing(self, wishes=None):
         self.at_closing = self.away.add
-        with pytest.raises(ScripnetError, match="less was heard .* nothing was signed"):
+        with pytest.raises(ScripnetError, match=r"less was heard .* nothing was signed"):
             await self.renew(wishes)
         self.at_closing = lambda name: None
 
@@ -218,7 +218,7 @@ async def test_a_payer_that_signed_twice_gives_back_and_its_payee_does_not(net):
 async def test_a_token_that_nobody_reports_needs_force(net):
     net.away = {"ada", "w1", "w2"}
     net.shows["bob"] = [Entry(token) for token in net.tokens["bob"] + net.tokens["mal"]]
-    with pytest.raises(ScripnetError, match="2 of 6 tokens.*nothing was closed.*--force"):
+    with pytest.raises(ScripnetError, match=r"2 of 6 tokens.*nothing was closed.*--force"):
         await net.renew()
     assert not is_unfinished(net.folder)
     assert len((await net.renew(force=True)).unsure) == 6
@@ -227,7 +227,7 @@ async def test_a_token_that_nobody_reports_needs_force(net):
 async def test_nothing_is_signed_on_less_than_was_approved(net):
     net.pay(net.tokens["bob"][0], "bob", "ada")
     await net.fall_silent_at_the_closing()
-    with pytest.raises(ScripnetError, match="nothing was signed.*--force"):
+    with pytest.raises(ScripnetError, match=r"nothing was signed.*--force"):
         await net.renew()
     assert await net.renew(yes=False, force=True) is None
     net.away.clear()
