@@ -50,7 +50,7 @@ async def renew(net, url, *nodes):
         lambda _: asyncio.sleep(0, True),
         lambda: until(lambda: all(node.threshold == 5 for node in nodes)),
     )
-    await renewing.renew(net, Wishes(threshold=5), hands)
+    await renewing.renew(net, Wishes(threshold=5), hands, force=not nodes)
 
 
 def test_the_commands_ask_a_broker_only_if_told_to(run, broker, tmp_path, impatient):

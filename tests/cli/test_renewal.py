@@ -1,6 +1,7 @@
 """`scripnet renew` in a process of its own, beside real nodes."""
 
 import asyncio
+import json
 import shutil
 import subprocess
 import sys
@@ -95,7 +96,7 @@ async def test_a_network_of_release_1_outlives_all_its_witnesses(tmp_path, broke
             await until(lambda: parts(eve).post.online == {key(eve)})
             with pytest.raises(Unreachable, match="witnesses"):
                 await eve.request("shout", peer="gus", timeout=1)
-            report = await renew(net, broker, roster="name\neve\nfay\ngus\nhal\n")
+            report = await renew(net, broker, "--force", roster="name\neve\nfay\ngus\nhal\n")
             assert (report["unsure"], report["left"], report["witnesses"]) == (16, 4, 4)
             assert await eve.request("shout", b"again", peer="gus") == b"AGAIN"
             assert [len(read_status(home).held) for home in paths[4:]] == [0, 3, 3, 2]
@@ -218,6 +219,21 @@ async def test_a_killed_renewal_resumes_and_a_charter_has_one_successor(tmp_path
         assert await nodes[0].request("shout", b"a", peer=nodes[1].id) == b"A"
     if step == "finish":
         assert "has a successor already" in (await command(copy, broker, "--yes")).stderr
+
+
+@pytest.mark.slow
+async def test_what_a_killed_renewal_heard_is_enough_once_the_members_are_off(tmp_path, broker):
+    paths = homes(net := tmp_path / "net", [2, 1, 1, 1], 5)
+    refused = await command(net, broker, "--yes", first="inquiry.SILENCE = 0.2")
+    assert refused.returncode == 1 and "--force" in refused.stderr
+    async with running(paths, broker) as (ada, bob, *_):
+        await ada.request("shout", peer=bob.id)
+        await command(net, broker, "--yes", first="Desk.commit = lambda *_: os._exit(9)")
+    done = await command(net, broker, "--json")
+    assert done.returncode == 0, done.stderr
+    async with running(paths, broker) as nodes:
+        await followed(json.loads(done.stdout), *nodes)
+        assert [node.holding for node in nodes] == [1, 2, 1, 1]
 
 
 @pytest.mark.slow
