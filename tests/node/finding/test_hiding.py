@@ -6,6 +6,7 @@ from random import Random
 import pytest
 
 from kit.networks import ask, homes, key, parts, running, shout, until
+from kit.releases import environment_of, old_nodes
 from scripnet.node import BadInput, Refused
 from scripnet.node.buying import candidates, shopping
 from scripnet.node.files.fetching import searching
@@ -209,3 +210,14 @@ async def test_an_address_gets_few_answers_however_often_it_is_named(paths, brok
         assert sent == [victim] * beacon.REPEATS + [other]
         await until(lambda: not own._owed)
         assert sent.count(victim) == beacon.REPEATS + 1  # the last call may have been its own
+
+
+@pytest.mark.slow
+async def test_release_2_answers_our_calls_and_we_answer_its(paths, broker, tmp_path, no_sweep):
+    release = environment_of(2, tmp_path / "release")
+    async with old_nodes(release, paths[1:2], broker) as old, running(paths[:1], broker) as (ada,):
+        await old.do("bob", "setattr(type(node._peer.directory), '_sweep', lambda *_: False)")
+        assert await ada.request("shout", b"a") == b"A"
+        async with running(paths[2:3], broker) as (cy,):
+            await sell(cy)
+            assert await old.do("bob", "node.request('job', b'b')") == b"B"
