@@ -111,8 +111,9 @@ def renew(
             say(line)
     if not kept:
         note(
-            "This broker keeps nothing, so members who are away can follow only while "
-            f"`scripnet publish {shlex.quote(str(net))} --stay` runs."
+            "This broker keeps nothing, so members who are away will follow from the witnesses. "
+            f"Until those have followed, keep `scripnet publish {shlex.quote(str(net))} --stay` "
+            "running."
         )
 
 

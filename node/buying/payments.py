@@ -127,6 +127,7 @@ class Payments:
             token = await find_receipt(self._post, purchase.token, transfer) or token
         if token.transfer == transfer:
             purchases.put(key, replace(purchase, paid=token))
+            self._wallet.note_paid(token)
             return
         if purchase.offer:
             purchases.put(key, replace(purchase, failure="spent"))

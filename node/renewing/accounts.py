@@ -5,13 +5,14 @@ from collections import defaultdict
 from itertools import accumulate
 
 from scripnet.node.messaging.post import ROOM, Post
-from scripnet.node.storage.wallet import BEHIND, OVERLOOKED, UNHEARD, Wallet
+from scripnet.node.storage.wallet import BEHIND, OVERLOOKED, PAID, UNHEARD, Wallet
 from scripnet.node.tasks import log
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import verifies
 from scripnet.protocol.messages import Account, Inquire, Prove, Proven
 from scripnet.protocol.renewal import Overlooked, closing
+from scripnet.protocol.tokens import Token
 from scripnet.protocol.voting import Entry
 
 PAGE = 200  # votes read for one answer
@@ -62,6 +63,7 @@ class Accounts:
         for purchase in wallet.current_purchases():
             paid = purchase.paid
             items.append(Entry(paid) if paid else Entry(purchase.token, purchase.transfer))
+        items += (Entry(decode(row, Token)) for _, row in wallet.notes(PAID))
         items += (decode(row, Overlooked) for _, row in wallet.notes(OVERLOOKED))
         return [*items, *(Entry(receipt) for _, receipt in wallet.receipts.items())]
 

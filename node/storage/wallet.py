@@ -10,7 +10,7 @@ from scripnet.node.storage.database import Database
 from scripnet.node.storage.tables import Cached, Mirrored, Table, pack
 from scripnet.node.tasks import Signal
 from scripnet.protocol.documents import Grant
-from scripnet.protocol.encoding import Record, decode, digest
+from scripnet.protocol.encoding import Record, decode, digest, encode
 from scripnet.protocol.fraud import Proof
 from scripnet.protocol.offers import Offer
 from scripnet.protocol.renewal import Settlement
@@ -30,6 +30,8 @@ FOUNDING = b"founding"  # the id of the first network that this wallet was in
 PAST = b"past"  # and a network's id: its charter
 EARLIER = b"earlier"  # and a purchase's id: the network that it was made in, and its settlement
 OVERLOOKED = b"overlooked"  # and a network's id and a serial
+PAID = b"paid/"  # and a slot: a token as we last paid it, in case its witnesses and payee go
+PAID_SLOTS = 64
 ARCHIVE = b"archive/"  # and more: what is kept for members who were away, through every renewal
 TABLES = {  # of format 1
     "meta": "BLOB",
@@ -146,6 +148,9 @@ class Wallet:
         if not fresh and any(self.meta.get(row) is not None for row in (BEHIND, UNHEARD)):
             self.meta.put(UNVETTED + token.serial.to_bytes(8), digest(token.transfer))
         return True
+
+    def note_paid(self, token: Token) -> None:
+        self.meta.put(PAID + bytes([token.serial % PAID_SLOTS]), encode(token), lazy=True)
 
     def is_vetted(self, token: Token) -> bool:
         """Whether the token was surely unspent at some time while this wallet held it."""

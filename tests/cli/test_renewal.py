@@ -256,3 +256,19 @@ async def test_a_broker_that_would_not_carry_the_successor_closes_nothing(tmp_pa
     with mosquitto(f"user root\nallow_anonymous true\nacl_file {tmp_path / 'acl'}") as broker:
         done = await command(net, broker.url, "--yes", first="inquiry.SILENCE = 0.2")
     assert "scripnet/#; nothing was closed" in done.stderr and not (net / "renewing").exists()
+
+
+@pytest.mark.slow
+async def test_a_payer_shows_what_it_paid_when_the_payee_and_the_witnesses_are_gone(
+    tmp_path, broker
+):
+    paths = homes(net := tmp_path / "net", [2, 0, 0], 5, only=["w1"])
+    async with running(paths[:2], broker) as (ada, bob):
+        async with running([paths[2], net / "peers/w1"], broker) as (cy, _):
+            await ada.request("shout", b"a", peer=cy.id)
+        roster = "name,witness\nada,yes\nbob,no\ncy,no\n"
+        await followed(await renew(net, broker, roster=roster), ada, bob)
+        async with running(paths[2:], broker) as (cy,):
+            await until(lambda: parts(cy).post.network.id == parts(ada).post.network.id)
+            assert cy.holding == 1
+        assert (ada.holding, bob.holding) == (1, 0)
