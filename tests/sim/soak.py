@@ -1,8 +1,10 @@
-"""Run many simulator seeds: `soak.py 10000 --first 500`. Replay one: `soak.py --seed 7`."""
+"""Run many seeds: `soak.py 10000 --first 500 --jobs 2`. Replay one: `soak.py --seed 7`."""
 
 import argparse
+import json
 import multiprocessing
 import sys
+import time
 import traceback
 from collections import Counter
 from functools import partial
@@ -10,17 +12,40 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from sim.world import World, run
+
+def trade(plan, seed):
+    from sim.world import run
+
+    oracle = run(seed, **plan).oracle
+    return Counter(purchases=len(oracle.bought), cheats=len(oracle.cheats))
 
 
-def attempt(kind, seed):
+def renew(plan, seed):
+    from sim.renewal.world import run  # release 1 runs this file too, and could not import it
+
+    return run(seed, **plan).oracle.seen
+
+
+def attempt(live, seed):
+    began = time.process_time()
     try:
-        world = run(seed, kind)
+        return seed, live(seed), time.process_time() - began
     except Exception as error:
         print("".join(traceback.format_exception_only(error)), flush=True)
-        return Counter(failed=1)
+        return seed, None, time.process_time() - began
 
-    return Counter(passed=1, purchases=len(world.oracle.bought), cheats=len(world.oracle.cheats))
+
+def soak(live, seeds, jobs):
+    total, failed, seconds = Counter(), [], 0
+    with multiprocessing.Pool(jobs) as pool:
+        for seed, counts, cost in pool.imap_unordered(partial(attempt, live), seeds, 10):
+            total.update(counts)
+            failed += [seed] * (counts is None)
+            seconds += cost
+    print(", ".join(f"{what} {number}" for what, number in sorted(total.items())))
+    print(f"{seconds / len(seeds):.2f} s of CPU a seed")
+    print(f"{len(seeds) - len(failed)} passed, {len(failed)} failed", *sorted(failed))
+    return failed
 
 
 if __name__ == "__main__":
@@ -28,21 +53,17 @@ if __name__ == "__main__":
     parser.add_argument("seeds", type=int, nargs="?", default=10_000)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--seed", type=int)
-    parser.add_argument("--jobs", type=int)
-    parser.add_argument("--renew", action="store_true", help="renew each network in mid-storm")
+    parser.add_argument("--jobs", type=int, help="processes; by default one a core")
+    parser.add_argument("--renew", action="store_true", help="simulate renewals")
+    parser.add_argument("--plan", type=json.loads, default={}, help="keywords of `run`, as JSON")
     options = parser.parse_args()
-    kind = World
-    if options.renew:  # release 1 runs this too, and could not import it
-        from sim.renewal import Renewed
-
-        kind = Renewed
-    if options.seed is not None:
-        run(options.seed, kind)
-        total = Counter(passed=1)
-    else:
+    live = partial(renew if options.renew else trade, options.plan)
+    if options.seed is None:
         seeds = range(options.first, options.first + options.seeds)
-        with multiprocessing.Pool(options.jobs) as pool:
-            total = sum(pool.imap_unordered(partial(attempt, kind), seeds, 20), Counter())
-        print(f"{total['purchases']} purchases, {total['cheats']} cheats proven")
-    print(f"{total['passed']} passed, {total['failed']} failed")
-    sys.exit(bool(total["failed"]))
+        sys.exit(bool(soak(live, seeds, options.jobs)))
+    try:
+        live(options.seed)
+    except Exception as error:
+        print(*getattr(error, "diary", ()), sep="\n")
+        raise
+    print("1 passed, 0 failed")

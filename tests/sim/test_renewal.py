@@ -1,24 +1,42 @@
+import os
+import subprocess
+import sys
+from collections import Counter
+
 import pytest
 
 from scripnet.node.witnessing.witness import Witness
+from scripnet.protocol.ledger import Ledger
 from sim.oracle import Violation
-from sim.renewal import Renewed
-from sim.world import run
+from sim.renewal.world import run
 
 
-@pytest.mark.parametrize("quorum", [pytest.param(True, marks=pytest.mark.slow), False])
-def test_a_renewal_in_mid_storm_loses_and_doubles_nothing(quorum):
-    missing = {"bought", "undone", *(() if quorum else ("overlooked",))}
-    for seed in range(200):  # at least 25, and then until the rarer cases have come up
-        world = run(seed, Renewed, quorum=quorum)
-        missing -= {it for it in missing if getattr(world.oracle if it == "bought" else world, it)}
-        if seed >= 24 and not missing:
-            break
-    assert not missing
+def test_renewals_among_faults_and_lies_lose_and_make_no_token():
+    seen = sum((run(seed, rich=False).oracle.seen for seed in range(12)), Counter())
+    assert {"renewals", "killed", "stopped", "forced"} <= seen.keys()
 
 
 @pytest.mark.slow
-def test_a_witness_that_votes_after_closing_is_caught(monkeypatch):
+def test_the_rarer_cases_come_up_and_end_well():
+    seen = sum((run(seed).oracle.seen for seed in range(12, 150)), Counter())
+    assert {"astray", "withheld", "repaid", "cheats", "collected"} <= seen.keys()
+
+
+@pytest.mark.slow
+def test_a_rich_holder_is_renewed():
+    assert run(0, rich=True, liar=False, mishap=None).oracle.seen["renewals"]
+
+
+@pytest.mark.slow
+def test_a_seed_replays_in_another_process():
+    code = "from sim.renewal.world import run; print([run(seed).diary for seed in range(10)])"
+    environment = {**os.environ, "PYTHONHASHSEED": "1"}
+    folder = __file__.rpartition("sim")[0]
+    other = subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=environment)
+    assert other.decode() == f"{[run(seed).diary for seed in range(10)]}\n"
+
+
+def votes_after_the_closing(monkeypatch):
     honest = Witness._on_ask
 
     def heedless(self, *question):
@@ -29,6 +47,32 @@ def test_a_witness_that_votes_after_closing_is_caught(monkeypatch):
             self._wallet.closed = closed
 
     monkeypatch.setattr(Witness, "_on_ask", heedless)
-    with pytest.raises(Violation, match="lost in the renewal"):
+
+
+def settles_unreported_tokens(monkeypatch):
+    monkeypatch.setattr(Ledger, "unreported", lambda _: [])
+
+
+def believes_any_rival(monkeypatch):
+    monkeypatch.setattr(Ledger, "_may_have_quorum", lambda *_: True)
+
+
+def hears_no_claims(monkeypatch):
+    monkeypatch.setattr(Ledger, "add_overlooked", lambda *_: None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("plant", "verdict"),
+    [
+        (votes_after_the_closing, "voted after its last account"),
+        (settles_unreported_tokens, r"token \d+ goes to m"),
+        (believes_any_rival, r"token \d+ goes to"),
+        (hears_no_claims, "never made good"),
+    ],
+)
+def test_a_planted_fault_is_caught(plant, verdict, monkeypatch):
+    plant(monkeypatch)
+    with pytest.raises(Violation, match=verdict):
         for seed in range(300):
-            run(seed, Renewed)
+            run(seed, rich=False)

@@ -52,13 +52,11 @@ def founded(members, pool, committee):
 
 
 class World:
-    member = Member
-
     def __init__(self, seed, plan):
         self.random = random = Random(seed)
         self.network, founders = founded(*random.choice(SHAPES))
         self.relay, self.oracle = Relay(random), Oracle(self)
-        self.members = [self.member(self, *founder) for founder in founders]
+        self.members = [Member(self, *founder) for founder in founders]
         self.minted = [token for member in self.members for token in member.grant.tokens]
         witnesses = [m for m in self.members if m.key in self.network.witnesses]
         liars = random.sample(witnesses, self.network.faulty) if random.random() < 0.75 else []
@@ -292,12 +290,12 @@ def errors_as_faults(loop, oracle):
         yield
 
 
-def run(seed, kind=World, **plan):
+def run(seed, **plan):
     """Live one seed. Raises Violation if a guarantee fails or node code raises unexpectedly.
 
     `plan` fixes what the seed would choose: `trade`, `files`, `loss` or `disk_faults`.
     """
-    world, loop = kind(seed, plan), VirtualLoop()
+    world, loop = World(seed, plan), VirtualLoop()
     with ExitStack() as stack:
         gc.disable()  # a world is garbage only once it has ended
         stack.callback(gc.enable)
