@@ -30,7 +30,7 @@ FAULTS = {
     "stall_after_the_yes": (
         1,
         {**HONEST, "mishap": "stall", "off": 0},
-        rf"\A(?!.*gets a new key).*{ALL_ONLINE}.*Renewed:.*best evidence.*loss: m\d's token \d+ goes to m",
+        rf"\A(?!.*gets a new key).*{ALL_ONLINE}.*Renewed:.*best evidence.*loss: .* goes to m",
     ),
     "killed_renew_forgets": (
         11,

@@ -163,8 +163,9 @@ class Oracle:
             or any(owners[it.owner] not in staying and it in hearing.tokens for it in onward)
         )
         is_right = given in rightful or is_dropped
-        withheld = given is None and not is_dropped
         is_guess = hearing.is_thin(serial) and hearing.may_guess(serial, last)
+        to_a_leaver = is_guess and any(owners[it.owner] not in staying for it in passed)
+        withheld = given is None and not (is_dropped or to_a_leaver)
         if not (is_right or (withheld and disputed) or is_guess):
             gets = given.name if given else "nobody"
             topic = "gain" if given and given.lies else "loss"

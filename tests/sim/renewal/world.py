@@ -29,7 +29,7 @@ from sim.renewal.truth import Truth
 SHAPES = [(5, 4)] * 4 + [(4, 4), (6, 4), (6, 5)]  # members, and witnesses among them
 RICH = 2000  # tokens, which fit in no one message
 CALM = 150.0  # seconds by which all must have caught up
-TROUBLED_RUNS, RUNS = 3, 6  # of `renew`, for one renewal
+TROUBLED_RUNS, RUNS = 3, 7  # of `renew`, for one renewal
 MISHAPS = {None: 10, "kill": 3, "kill at a sync": 4, "stall": 2, "outage": 1.5, "exodus": 1.5}
 
 
@@ -247,6 +247,7 @@ class World:
         random = self.random
         # It forces for certain only when nobody is left to wait for.
         force = "--force" in run.said and (was_calm or (not in_calm and random.random() < 0.5))
+        force = force or (was_calm and run.forced)
         if in_calm:
             self.calm()
         if in_calm or (run.ending == "stopped" and not force):
