@@ -1,5 +1,6 @@
 """All that the simulator takes from `scripnet.node`. It must fit this checkout and release 1."""
 
+import asyncio
 import sys
 from contextlib import asynccontextmanager, nullcontext
 from dataclasses import replace
@@ -85,7 +86,9 @@ async def restore(peer, timeout):
 
     @asynccontextmanager
     async def node(*_):
-        yield SimpleNamespace(_peer=peer, holding=len(peer.wallet.tokens))
+        # No network is renewed here, so nothing outlasts the peer.
+        tenure = SimpleNamespace(peer=peer, outlast=lambda _: asyncio.Event().wait())
+        yield SimpleNamespace(_peer=peer, _tenure=tenure, holding=len(peer.wallet.tokens))
 
     home = SimpleNamespace(
         path=None,

@@ -1,4 +1,5 @@
 import itertools
+import re
 import subprocess
 import sys
 
@@ -99,9 +100,13 @@ def test_a_planted_fault_is_caught(plant, verdict, monkeypatch):
     plan = {"trade": False, "files": None, "loss": None}
     if plant is vote_before_the_commit:
         plan["disk_faults"] = 0.3
-    with pytest.raises(Violation, match=verdict):
-        for seed in range(1000):
+    for seed in range(1000):
+        try:
             run(seed, **plan)
+        except Violation as violation:  # one fault can break several guarantees
+            if re.search(verdict, str(violation)):
+                return
+    pytest.fail(f"no seed gave the verdict {verdict!r}")
 
 
 @pytest.mark.parametrize("seed", [1068, 1159, 1165])
