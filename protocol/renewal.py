@@ -4,7 +4,16 @@ from typing import Literal
 
 from scripnet.protocol.allotments import Allotment
 from scripnet.protocol.charter import Charter, Network
-from scripnet.protocol.encoding import Count, Digest, Key, Record, Signature, Signed, statement
+from scripnet.protocol.encoding import (
+    Count,
+    Digest,
+    Key,
+    Record,
+    Signature,
+    Signed,
+    sha256,
+    statement,
+)
 from scripnet.protocol.keys import Identity, check_signed
 from scripnet.protocol.tokens import Token
 
@@ -19,6 +28,14 @@ def next_designer(designer: Identity) -> Identity:
 def closing(network: Network) -> bytes:
     """What the designer signs to end all voting under a charter."""
     return statement("closing", network.id)
+
+
+def kept_in(network: bytes) -> bytes:
+    """Stands for the id where a token is shown only so that no earlier hop takes it away.
+
+    The designer of release 2 would give a second token for it, and passes over an unknown id.
+    """
+    return sha256(statement("kept", network))
 
 
 class Succession(Signed, frozen=True):
@@ -48,7 +65,7 @@ class Settlement(Signed, frozen=True):
 
 
 class Overlooked(Record, frozen=True):
-    """A token of an earlier network, for which its owner got no new one."""
+    """A token of an earlier network, for which its owner got no new one. See also `kept_in`."""
 
     network: Digest
     token: Token

@@ -13,7 +13,7 @@ from scripnet.protocol.charter import Network
 from scripnet.protocol.documents import Renewal
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.ledger import Ledger
-from scripnet.protocol.renewal import Overlooked
+from scripnet.protocol.renewal import Overlooked, kept_in
 from scripnet.protocol.tokens import Token, check_token
 
 Place = tuple[bytes, int]  # an earlier network's id, and a serial in it
@@ -63,9 +63,11 @@ def correct(
     """Only the claims of those in `trading` are looked at."""
     networks = {(network := Network(renewal.charter)).id: network for renewal in past}
     awards, today = _awards(past), _keys_today(past)
+    ids = {kept_in(network): network for network in networks}
     best: dict[Place, tuple[Overlooked, bytes]] = {}
     for member, claims in ledger.overlooked.items() if ledger else ():
-        for claim in claims if member in trading else ():
+        for shown in claims if member in trading else ():
+            claim = Overlooked(ids.get(shown.network, shown.network), shown.token)
             token, place = claim.token, (claim.network, claim.token.serial)
             if place not in awards or today[claim.network].get(token.owner) != member:
                 continue

@@ -8,7 +8,7 @@ from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol.charter import Network
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import digest, encode
-from scripnet.protocol.renewal import Overlooked, Settlement
+from scripnet.protocol.renewal import Overlooked, Settlement, kept_in
 
 
 def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> None:
@@ -25,10 +25,13 @@ def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> 
         if not (paid or purchase.finished):
             wallet.purchases.put(purchase.id, replace(purchase, failure="spent"))
             held.append(purchase.token)
+    kept = set(settlement.kept)
     for token in held:
-        if token.serial not in settlement.kept:
-            place = rows.OVERLOOKED + old.id + token.serial.to_bytes(8)
+        place = rows.OVERLOOKED + old.id + token.serial.to_bytes(8)
+        if token.serial not in kept:
             notes[place] = encode(Overlooked(old.id, token))
+        elif token.hop > 1:  # we may have got it for an earlier hop, and another held it between
+            notes[place] = encode(Overlooked(kept_in(old.id), token))
     wallet.start_afresh(grant.tokens)
     # One who stops being a witness keeps the archive for one more charter: the new ones may be off.
     if settlement.member in old.witnesses or grant.member.card in grant.charter.witnesses:

@@ -2,8 +2,9 @@
 
 import json
 import shutil
+import sqlite3
 from collections import defaultdict
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from pathlib import Path
 
 import pytest
@@ -16,9 +17,12 @@ from scripnet.designer.members import Member
 from scripnet.designer.renewal import succession
 from scripnet.designer.renewal.intent import Wishes
 from scripnet.designer.renewal.renewing import Hands, is_unfinished, renew
+from scripnet.node.renewing.moving import move
+from scripnet.node.storage.database import Database
+from scripnet.node.storage.wallet import OVERLOOKED, Wallet, create
 from scripnet.protocol import documents
 from scripnet.protocol.cards import PublicKeys
-from scripnet.protocol.encoding import encode
+from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import BadInput, ScripnetError
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.limits import PACKET
@@ -175,6 +179,31 @@ async def test_a_spent_hop_is_given_back_when_the_owner_shows_a_later_one(net):
         net.shows.update(mal=[spent, owned], ada=[owned])
         await net.renew()
         assert net.holdings == [3, 1, 2]
+
+
+@pytest.mark.parametrize("late", [False, True])
+async def test_a_token_that_came_back_is_not_lost_to_the_hop_in_between(net, late):
+    old = net.network
+    spent = net.pay(net.tokens["ada"][0], "ada", "mal")
+    back = net.pay(spent, "mal", "ada")
+    net.away = {"ada", *WITNESSES}
+    renewal = await net.renew(force=True)
+    (hers,) = (it for it in renewal.settlements if it.member == net.keys["ada"].key)
+    grant = documents.Grant(net.network.charter, hers.allotment.member, net.tokens["ada"])
+    create(db := sqlite3.connect(":memory:", isolation_level=None), grant)
+    with closing(Database(db, "memory")) as database:
+        (wallet := Wallet(database)).start_afresh([back])
+        move(wallet, old, hers, grant)
+        claims = [decode(row, Overlooked) for _, row in wallet.notes(OVERLOOKED)]
+    # The designer of release 2 would give a second token for a claim under the old id.
+    assert old.id not in [claim.network for claim in claims]
+    for away in [{"ada"}] * late + [set()]:
+        net.shows.update(mal=[Overlooked(old.id, spent)], ada=claims)
+        net.away = away
+        await net.renew()
+    net.shows["mal"] = [Overlooked(old.id, spent)]
+    await net.renew()
+    assert net.holdings == [2, 2, 2]
 
 
 async def test_a_member_that_holds_nothing_gives_the_token_back_later(net):
