@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scripnet.cli import options, rosters
+from scripnet.cli.commands.audit import require_clean
 from scripnet.cli.commands.community import Witnesses
 from scripnet.cli.telling.measurement import show
-from scripnet.cli.telling.output import emit, note, progress
-from scripnet.protocol.errors import BadInput
+from scripnet.cli.telling.output import count, emit, note, progress
+from scripnet.protocol.errors import BadInput, ScripnetError
 
 if TYPE_CHECKING:
     from scripnet.lab import Result
@@ -120,6 +121,11 @@ def live_options(
     docker: Annotated[
         bool, typer.Option("--docker", help="Run each peer in a container of its own.")
     ] = False,
+) -> None:
+    """For `options.takes`: those of a run in real time."""
+
+
+def node_options(
     app: App = None,
     seconds: Annotated[
         str | None,
@@ -202,3 +208,11 @@ def conclude(result: Result, json: bool) -> None:
         show(result._run)
     if result.report:
         note(f"The report is in {result.report}")
+
+
+def require_sound(result: Result) -> None:
+    """A run is shown and saved first, and only then fails for what went wrong in it."""
+    if audit := result._run.audit:
+        require_clean(audit)
+    if (app := result._run.app) and app.faults:
+        raise ScripnetError(f"the app failed at {count(len(app.faults), 'peer')}: see above")

@@ -1,14 +1,13 @@
 """Signs a network into being: its charter, and a pass and tokens for each member."""
 
 import os
-import secrets
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from scripnet.designer import disk
-from scripnet.designer.members import Member, Taken, deliver, enrol, register_order, write
+from scripnet.designer.members import Member, Taken, deliver, enrol, new_seed, register_order, write
 from scripnet.designer.model.environment import Environment, require_network, require_whole
 from scripnet.protocol import documents, limits
 from scripnet.protocol.allotments import allot
@@ -51,6 +50,7 @@ def issue(
     only: Sequence[str] = (),
     bytes_per_token: int = limits.BYTES_PER_TOKEN,
     sync: bool = False,
+    new_seed: Callable[[], bytes] = new_seed,
 ) -> Network:
     """Write a new network under `path`. It appears whole or not at all.
 
@@ -77,12 +77,12 @@ def issue(
     chosen = (only or names[:DEFAULT_POOL]) if witnesses is None else witnesses
     if not 1 <= len(chosen) <= limits.POOL:
         raise BadInput(f"a network has 1 to {limits.POOL} witnesses, not {len(chosen):,}")
-    enrolled = {name: enrol(Member(name, cards.get(name))) for name in chosen}
+    enrolled = {name: enrol(Member(name, cards.get(name)), new_seed) for name in chosen}
     pool = tuple(card for card, _ in enrolled.values())
     committee = min(DEFAULT_COMMITTEE, len(pool)) if committee is None else committee
     if not 1 <= committee <= (most := min(len(pool), limits.COMMITTEE)):
         raise BadInput(f"a committee of {committee} is not possible: it must be 1 to {most} here")
-    designer_seed = secrets.token_bytes(32)
+    designer_seed = new_seed()
     designer = Identity(designer_seed)
     charter = Charter(
         designer=designer.key,
@@ -109,7 +109,7 @@ def issue(
         idle = [False] * len(names) + [True] * len(only)
         for at in register_order([holding for _, holding in shares], idle):
             name, holding = shares[at]
-            card, seed = enrolled.get(name) or enrol(Member(name, cards.get(name)))
+            card, seed = enrolled.get(name) or enrol(Member(name, cards.get(name)), new_seed)
             allotment = allot(network, designer, card, serial, holding)
             serial += holding
             deliver(draft, network, allotment, seed, idle[at])

@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,11 +60,15 @@ def _locale_fault(name: str) -> str | None:
     return None
 
 
-def enrol(member: Member) -> tuple[Card, bytes | None]:
+def new_seed() -> bytes:
+    return secrets.token_bytes(32)
+
+
+def enrol(member: Member, new_seed: Callable[[], bytes] = new_seed) -> tuple[Card, bytes | None]:
     """The member's card, and its seed if the designer had to make one."""
     if member.keys:
         return Card(member.name, *member.keys), None
-    identity = Identity(seed := secrets.token_bytes(32))
+    identity = Identity(seed := new_seed())
     return Card(member.name, identity.key, identity.seal), seed
 
 

@@ -7,7 +7,7 @@ from typing import Literal
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.traces.reading import Trace
 
-Place = Literal["arrays", "processes", "containers"]
+Place = Literal["arrays", "virtual", "processes", "containers"]
 
 
 @dataclass(frozen=True)

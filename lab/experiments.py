@@ -1,40 +1,32 @@
 """The public `simulate` and `run`: each plans an experiment, performs it and saves the result."""
 
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
 from scripnet.designer.options import warn
-from scripnet.lab.experiment import Experiment
 from scripnet.lab.interrupting import interruptible
 from scripnet.lab.live.program import Main
-from scripnet.lab.measuring.requests import RequestLog
 from scripnet.lab.measuring.result import Run
-from scripnet.lab.measuring.timing import Stopwatch
+from scripnet.lab.performing import Tell
 from scripnet.lab.planning import Options, SharedOptions, plan
 from scripnet.lab.reporting import folder
 from scripnet.lab.results import Result, saving
-from scripnet.lab.simulation import engine
-from scripnet.lab.traces.reading import Trace
-from scripnet.lab.traces.replay import replay
-from scripnet.lab.workloads import network
-from scripnet.lab.workloads.apps import AppPlay
-from scripnet.lab.workloads.matches import MatchPlay, Progress
+from scripnet.lab.workers import perform
+from scripnet.lab.workloads.matches import Progress
 from scripnet.protocol.errors import BadInput
-
-Tell = Callable[[str], None]
 
 
 def simulate(*, progress: Progress | None = None, **options: Unpack[Options]) -> Result:
-    """Play rounds of random matching on arrays, as `scripnet simulate` does.
+    """Play rounds of random matching, a trace or an app without waiting, as the command does.
 
     Give `ratio` and `beta` to have a protocol designed, or `supply` and `threshold` to name one.
     The other keywords are the command's too: `rho`, `method`, `margin`, `peers`, `rounds`, `seed`,
     `mix`, `start`, `roster`, `encoding`, `out`, `force` and `requests`. `mix` may be a dict, in
     which a strategy may be a function of a `Demand`. `progress` hears (rounds done, rounds).
     With `trace`, a file, rows or a DataFrame, its requests are replayed in place of the rounds.
+    With `app`, `witnesses` or a line's option, as in `run`, real nodes run on a virtual clock.
     """
     return _conduct("simulate", options, progress, None)
 
@@ -63,45 +55,6 @@ def run(
     own = {"broker": broker, "docker": docker, "app": app, "seconds": seconds}
     own |= {"witnesses": witnesses, "uptime": uptime}
     return _conduct("run", {**options, **own}, progress, tell)
-
-
-def perform(
-    experiment: Experiment, progress: Progress | None = None, tell: Tell | None = None
-) -> Run:
-    scenario, workload = experiment.scenario, experiment.workload
-    log = RequestLog() if experiment.keeps_requests else None
-    progress, tell = progress or (lambda done, total: None), tell or (lambda news: None)
-    if experiment.place != "arrays":
-        finished = _among_nodes(experiment, log, progress, tell)
-    elif isinstance(workload, Trace):
-        finished = Run(replay(scenario, workload, progress, log), experiment.command)
-    else:
-        progress(0, scenario.rounds)
-        finished = Run(engine.simulate(scenario, progress, log), experiment.command)
-    return replace(finished, names=scenario.names or None, requests=log, place=experiment.place)
-
-
-def _among_nodes(
-    experiment: Experiment, log: RequestLog | None, progress: Progress, tell: Tell
-) -> Run:
-    scenario, workload, stopwatch = experiment.scenario, experiment.workload, Stopwatch()
-    with network.running(experiment, tell) as nodes:
-        if app := experiment.app:
-            playing = AppPlay(nodes, scenario, app, stopwatch, log)
-            playing.play(progress)
-            pace = nodes.stop()
-            measured = playing.measure()
-            audit, logs = nodes.audit(), playing.logs()
-            return Run(
-                measured, experiment.command, None, audit, log, logs, stopwatch.result(), pace
-            )
-        matching = MatchPlay(nodes, scenario, stopwatch, log)
-        if isinstance(workload, Trace):
-            matched = matching.trace(workload, progress)
-        else:
-            matched = matching.rounds(progress)
-        pace, audit = nodes.stop(), nodes.audit()
-        return Run(matched, experiment.command, None, audit, log, None, stopwatch.result(), pace)
 
 
 def _conduct(

@@ -60,7 +60,7 @@ SECONDS = 20
 _ROUNDS = 200
 _COMMANDS = {"simulate": "simulate", "run": "lab", "compose": "compose"}
 _NOT_REPEATED = ("out", "force", "requests", "broker")  # a broker's URL may hold a password
-_FOR_REAL_NODES = ("app", "witnesses", "docker", "broker", *lines.OPTIONS)
+_FOR_REAL_NODES = {"app", "witnesses", *lines.OPTIONS}
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 # An option, another that it needs, and what the first is for.
@@ -96,7 +96,8 @@ def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     mix, functions = spell_mix(given.get("mix"))
     scenario = _scenario(given, workload, mix, functions)
     place: Place = "containers" if given.get("docker") or function == "compose" else "processes"
-    place = "arrays" if function == "simulate" else place
+    if function == "simulate":
+        place = "virtual" if given.keys() & _FOR_REAL_NODES else "arrays"
     _require_strategies(scenario, workload, place)
     if "broker" in given:
         Broker.parse(given["broker"])
@@ -123,9 +124,11 @@ def read_seconds(given: object) -> float:
 
 
 def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
-    if function == "simulate" and (named := [name for name in _FOR_REAL_NODES if name in given]):
+    if function == "simulate" and (
+        named := [name for name in ("docker", "broker") if name in given]
+    ):
         raise BadInput(
-            f"--{named[0]} needs real nodes, and `simulate` has none: use `scripnet lab`, "
+            f"--{named[0]} is for a run in real time, which `simulate` is not: use `scripnet lab`, "
             "or in Python `run`"
         )
     for name, needed, purpose in _NEEDS:
@@ -204,7 +207,7 @@ def _require_strategies(scenario: Scenario, workload: Trace | App | None, place:
             "leave them out of --mix"
         )
     if BEST_RESPONSE in scenario.groups and place != "arrays":
-        raise BadInput(f"{BEST_RESPONSE} peers exist only in `scripnet simulate`")
+        raise BadInput(f"{BEST_RESPONSE} peers exist only on arrays: use `simulate` with no lines")
     if isinstance(workload, App) and not all(does.spends for does in scenario.conducts()):
         raise BadInput(
             "a hoarder never asks, but an app decides that itself: in --mix, use altruist"

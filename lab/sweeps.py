@@ -3,11 +3,13 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from scripnet.designer import options
+from scripnet.lab.experiment import Experiment
 from scripnet.lab.interrupting import interruptible
 from scripnet.lab.planning import Options
 from scripnet.lab.reporting import drawing
@@ -25,6 +27,7 @@ from scripnet.lab.sweeping.values import (
     spell,
 )
 from scripnet.lab.traces.reading import GivenTrace, read_trace
+from scripnet.lab.workers import perform_all
 from scripnet.protocol.errors import BadInput
 
 _KEYWORDS = [name for name in Options.__annotations__ if name not in ("out", "force", "requests")]
@@ -98,14 +101,18 @@ def sweep(
             cautions += ((where, text) for text in heard)
         _warn_once(cautions, len(listed))
         by_value, troubles = [], list[tuple[str, str]]()
-        for done, (value, (where, choices)) in enumerate(zip(listed, prepared, strict=True)):
-            if progress:
-                progress(done, len(listed))
-            rows, warned = _rows(choices, chosen, tell)
-            by_value.append([_labelled(row, name, value.cell) for row in rows])
-            troubles += ((where, text) for text in warned)
-        if progress:
-            progress(len(listed), len(listed))
+        planned = [_planned(choices, chosen) for _, choices in prepared]
+        experiments = [experiment for _, each in planned for experiment in each]
+        report = progress or (lambda done, total: None)
+        report(0, len(listed))
+        with closing(perform_all(experiments, tell)) as runs:
+            for value, (where, _), (point, each) in zip(listed, prepared, planned, strict=True):
+                measured = [running.measure(point, experiment, next(runs)) for experiment in each]
+                rows = [row for row, _ in measured] or [point.row]
+                by_value.append([_labelled(row, name, value.cell) for row in rows])
+                warned = (remark for _, remarks in measured for remark in remarks if remark.warned)
+                troubles += ((where, f"{it.summary}: {it.detail}") for it in warned)
+                report(len(by_value), len(listed))
     rows = results.aligned([row for each in by_value for row in each])
     remaining = iter(rows)
     by_value = [list(islice(remaining, len(each))) for each in by_value]
@@ -128,17 +135,16 @@ def _fixed(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in fixed.items() if value is not False} | numbers
 
 
-def _rows(
-    choices: Sequence[points.Point], seeds: Sequence[int], tell: Callable[[str], None] | None
-) -> tuple[list[Row], list[str]]:
-    """Those of one value, and what went wrong in its runs."""
-    if (experiment := choices[0].experiment) is None:
-        return [choices[0].row], []
-    seeds = seeds or [experiment.scenario.seed]
+def _planned(
+    choices: Sequence[points.Point], seeds: Sequence[int]
+) -> tuple[points.Point, list[Experiment]]:
+    """The point that stands for one value, and its run for each seed."""
+    if (first := choices[0].experiment) is None:
+        return choices[0], []
+    seeds = seeds or [first.scenario.seed]
     point = running.best_of(choices, seeds)
-    measured = [running.measure(point, seed, tell) for seed in seeds]
-    remarks = [remark for _, each in measured for remark in each if remark.warned]
-    return [row for row, _ in measured], [f"{r.summary}: {r.detail}" for r in remarks]
+    assert point.experiment
+    return point, [running.seeded(point.experiment, seed) for seed in seeds]
 
 
 def _labelled(row: Row, name: str, cell: float | str) -> Row:

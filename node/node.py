@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 from pathlib import Path
-from random import SystemRandom
+from random import Random, SystemRandom
 from typing import Self, TypeVar, overload
 
 from scripnet.node.buying.client import Uncollected
@@ -63,6 +63,7 @@ class Node:
         self._sighting = Sighting(self._home.path)
         self._broker = broker
         self._report = report
+        self._random: Random = SystemRandom()
         self._lasting = Lasting()
         self._requests = OpenRequests(
             self._lasting.audience.counts, self._on_request, self._on_under_way
@@ -74,7 +75,7 @@ class Node:
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
-            MqttLink(self._broker)  # a bad URL or key must fail before the wallet is made
+            self._new_link()  # a bad URL or key must fail before the wallet is made
             self._home.keyring()
             wallet = stack.enter_context(self._home.open())
             stack.callback(self._sighting.remove)
@@ -318,7 +319,7 @@ class Node:
         link, keyring = self._new_link(), self._home.keyring()
         trades = not self._home.grant.witness_only
         services = self._services if trades else {}
-        peer = Peer(keyring, wallet, link, SystemRandom(), services, self._lasting)
+        peer = Peer(keyring, wallet, link, self._random, services, self._lasting)
         peer.server.strategy = lambda demand: trades and self.strategy(demand)
         peer.server.threshold = self.threshold
         peer.lookout.on_look = partial(self._sighting.keep, keyring.network.id)

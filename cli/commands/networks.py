@@ -8,16 +8,15 @@ from typing import Annotated, Any
 import typer
 
 from scripnet.cli import experiment, options
-from scripnet.cli.commands.audit import require_clean
 from scripnet.cli.stopping import interruptible
-from scripnet.cli.telling.output import Json, count, emit, note, progress, say
-from scripnet.protocol.errors import ScripnetError
+from scripnet.cli.telling.output import Json, emit, note, progress, say
 
 
 @options.takes(
     options.protocol_options,
     experiment.run_options,
     experiment.live_options,
+    experiment.node_options,
     experiment.line_options,
 )
 def lab(json: Json = False, **given: Any) -> None:
@@ -35,10 +34,7 @@ def lab(json: Json = False, **given: Any) -> None:
     ):
         result = run(progress=advance, tell=note, **experiment.keywords(given))
     experiment.conclude(result, json)
-    assert result._run.audit
-    require_clean(result._run.audit)
-    if result._run.app and (faults := result._run.app.faults):
-        raise ScripnetError(f"the app failed at {count(len(faults), 'peer')}: see above")
+    experiment.require_sound(result)
 
 
 def broker(

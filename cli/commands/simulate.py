@@ -3,14 +3,21 @@
 from typing import Any
 
 from scripnet.cli import experiment, options
+from scripnet.cli.stopping import interruptible
 from scripnet.cli.telling import long_jobs
 from scripnet.cli.telling.output import Json
 
 
-@options.takes(options.protocol_options, experiment.run_options)
+@options.takes(
+    options.protocol_options,
+    experiment.run_options,
+    experiment.node_options,
+    experiment.line_options,
+)
 def simulate(json: Json = False, **given: Any) -> None:
-    """Simulate rounds of random matching, without starting any nodes.
+    """Simulate random matching, a trace or an app, without waiting for real time.
 
+    With an app, witnesses or a line's option, real nodes run on a virtual clock.
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
     from scripnet.designer.options import PEERS
@@ -20,7 +27,9 @@ def simulate(json: Json = False, **given: Any) -> None:
     with (
         experiment.shown_if_unsaved(experiment.conclude, json),
         options.warnings_shown(),
+        interruptible(),
         experiment.progress_once_begun(experiment.unit(given), expected) as advance,
     ):
         result = simulate(progress=advance, **experiment.keywords(given))
     experiment.conclude(result, json)
+    experiment.require_sound(result)

@@ -87,7 +87,11 @@ def _sweep_options(
 
 
 @options.takes(
-    options.protocol_options, _sweep_options, experiment.live_options, experiment.line_options
+    options.protocol_options,
+    _sweep_options,
+    experiment.live_options,
+    experiment.node_options,
+    experiment.line_options,
 )
 def sweep(
     parameter: Annotated[

@@ -45,8 +45,13 @@ _TICK = 0.05  # seconds between looks at how late a timer is
 
 
 class Host:
-    def __init__(self, tell: Callable[[News], None]) -> None:
-        self._tell = tell
+    def __init__(
+        self,
+        tell: Callable[[News], None],
+        new_node: Callable[..., LabNode] = LabNode,
+        metered: bool = True,
+    ) -> None:
+        self._tell, self._new_node, self._metered = tell, new_node, metered
         self._nodes: dict[int, LabNode] = {}
         self._away: set[str] = set()  # the ids of all absent members, other hosts' too
         self._in_flight = asyncio.Semaphore(_IN_FLIGHT)
@@ -69,7 +74,7 @@ class Host:
                 await self._start(order)
                 return Done(ids={peer: node.id for peer, node in self._nodes.items()})
             case Go():
-                self._meter = _LoadMeter()
+                self._meter = _LoadMeter() if self._metered else None
                 for node in nodes:
                     node.go()
             case Ask(peer, server):
@@ -107,8 +112,8 @@ class Host:
         try:
             for setup in start.members:
                 main = _load_app(start, setup) if start.app and setup.folder else None
-                node = self._nodes[setup.peer] = LabNode(setup, start.broker, self._tell, epoch)
-                node.main = main
+                node = self._new_node(setup, start.broker, self._tell, epoch)
+                self._nodes[setup.peer], node.main = node, main
                 packed = start.functions.get(setup.strategy)
                 player = Player(setup.strategy, packed) if packed else None
                 node.follow_mix(partial(self._plays, player, start.names) if player else None)

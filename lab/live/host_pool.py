@@ -1,25 +1,39 @@
 """A lab's hosts, addressed as one. None of them can keep the lab waiting for long."""
 
 import itertools
-import os
-import subprocess
-import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from queue import Empty, SimpleQueue
-from threading import Thread
-
-import msgspec
+from pathlib import Path
+from typing import Protocol
 
 from scripnet.lab.live import process
 from scripnet.lab.live.messages import Done, Ended, Fault, News, Order, Standing, UnderWay
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
-class HostPool:
-    """Hosts go by number. What they say of their peers is kept here, or given to `on_news`."""
+class Hosts(Protocol):
+    """How a place reaches its hosts, which go by number."""
 
-    def __init__(self) -> None:
+    def now(self) -> float: ...
+
+    def start(self, host: int, log: Path | None) -> None:
+        """With no log, its few warnings go to the lab's own stderr."""
+
+    def send(self, host: int, order: Order) -> None: ...
+
+    def receive(self, seconds: float) -> tuple[int, News | None] | None:
+        """The next news, if any comes in that time. A host's last is None."""
+
+    def end(self, host: int) -> int:
+        """Kill it unless it is about to exit. Gives its exit code."""
+
+    def dismiss(self) -> None: ...
+
+
+class HostPool:
+    """What the hosts say of their peers is kept here, or given to `on_news`."""
+
+    def __init__(self, hosts: Hosts) -> None:
+        self.hosts, self.now, self.tell = hosts, hosts.now, hosts.send
         self.on_news: Callable[[Ended | Standing], None] = lambda news: None
         self.on_death: Callable[[int], None] = lambda host: None
         self.alive: set[int] = set()
@@ -27,39 +41,24 @@ class HostPool:
         self.standings: dict[int, Standing] = {}
         self.under_way: dict[int, int] = {}
         self.faults: dict[int, str] = {}
-        self._hosts: dict[int, subprocess.Popen[bytes]] = {}
         self._refs, self._ref = itertools.count(1), -1
+        self._awaited: set[int] = set()
         self._answers: dict[int, Done] = {}
-        self._unsent: dict[int, list[bytes]] = {}
-        self._news: SimpleQueue[tuple[int, News | None]] = SimpleQueue()
 
-    def now(self) -> float:
-        return time.monotonic()
-
-    def add(self, host: int, child: subprocess.Popen[bytes]) -> None:
-        assert child.stdout
-        self._hosts[host] = child
+    def start(self, host: int, log: Path | None) -> None:
+        self.hosts.start(host, log)
         self.alive.add(host)
-        Thread(target=self._listen, args=(host, os.dup(child.stdout.fileno())), daemon=True).start()
-
-    def tell(self, host: int, order: Order) -> None:
-        """The order leaves when the lab next waits."""
-        self._unsent.setdefault(host, []).append(msgspec.json.encode(order) + b"\n")
 
     def ask(self, orders: Mapping[int, Order], patience: float) -> dict[int, Done]:
         """The answers of those that live to give one. A host that stays silent is killed."""
-        self._answers, self._ref = {}, next(self._refs)
+        self._answers, self._ref, self._awaited = {}, next(self._refs), self.alive & orders.keys()
         for host, order in orders.items():
             order.ref = self._ref
             self.tell(host, order)
-
-        def awaited() -> set[int]:
-            return (self.alive & orders.keys()) - self._answers.keys()
-
-        self.wait(lambda: not awaited(), patience)
-        for host in awaited():
+        self.wait(lambda: not self._awaited, patience)
+        for host in sorted(self._awaited):
             self.silenced[host] = patience
-            self._hosts[host].kill()
+            self.hosts.end(host)
             self._take(host, None)
         return self._answers
 
@@ -67,37 +66,18 @@ class HostPool:
         """Take in news until the condition holds. False if the time runs out first."""
         deadline = self.now() + seconds
         while not until():
-            if self._news.empty():
-                self._send()
-            if (left := deadline - self.now()) <= 0:
-                self._send()
-                return False
-            with suppress(Empty):
-                self._take(*self._news.get(timeout=left))
+            left = max(0, deadline - self.now())
+            if heard := self.hosts.receive(left):
+                self._take(*heard)
+            if not left:
+                return bool(until())
         return True
 
     def dismiss(self) -> None:
         """End the hosts, and wait a little for the ends of their logs."""
         self.on_death = lambda host: None
-        for child in self._hosts.values():
-            process.dismiss(child)
+        self.hosts.dismiss()
         self.wait(lambda: not self.alive, process.GRACE)
-
-    def exit_code(self, host: int) -> int:
-        child = self._hosts[host]
-        with suppress(subprocess.TimeoutExpired):  # an app can close the pipe and live on
-            child.wait(process.GRACE)
-        child.kill()
-        return child.wait()
-
-    def _send(self) -> None:
-        while self._unsent:
-            host, lines = self._unsent.popitem()
-            pipe = self._hosts[host].stdin
-            assert pipe
-            with suppress(OSError, ValueError):  # its listener reports the death
-                pipe.write(b"".join(lines))
-                pipe.flush()
 
     def _take(self, host: int, news: News | None) -> None:
         match news:
@@ -109,17 +89,12 @@ class HostPool:
                 self.standings |= {standing.peer: standing for standing in news.standings}
                 if news.ref == self._ref:
                     self._answers[host] = news
+                    self._awaited.discard(host)
             case UnderWay(peer, requests):
                 self.under_way[peer] = requests
             case Fault(peer, what):
                 self.faults.setdefault(peer, what)
             case None if host in self.alive:
                 self.alive.remove(host)
+                self._awaited.discard(host)
                 self.on_death(host)
-
-    def _listen(self, host: int, pipe: int) -> None:
-        decoder = msgspec.json.Decoder(News)
-        with os.fdopen(pipe, "rb") as lines, suppress(msgspec.DecodeError):  # cut off by its death
-            for line in lines:
-                self._news.put((host, decoder.decode(line)))
-        self._news.put((host, None))

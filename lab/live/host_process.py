@@ -2,8 +2,6 @@
 
 import asyncio
 import faulthandler
-import os
-import sys
 import threading
 import traceback
 from contextlib import suppress
@@ -17,11 +15,7 @@ from scripnet.lab.live.messages import BLOCKED, STARTING, News, Order, Start
 
 class _Pipes:
     def __init__(self) -> None:
-        # The lab's two pipes are moved aside, so that `print` and `input` cannot reach them.
-        self._in, self._out = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        os.dup2(2, 1)
-        sys.stdout = sys.stderr
+        self._in, self._out = process.take_pipes()
         self.orders: asyncio.Queue[Order] = asyncio.Queue()
         self.at_once = False  # else the news of one turn of the loop wakes the lab once
         self._unsent: list[bytes] = []
@@ -46,7 +40,7 @@ class _Pipes:
         with suppress(RuntimeError, OSError):
             for line in self._in:
                 self._loop.call_soon_threadsafe(self.orders.put_nowait, decoder.decode(line))
-        _exit(0)
+        process.exit_now(0)
 
 
 async def _main() -> None:
@@ -75,16 +69,9 @@ def _expect_life(seconds: float) -> None:
     faulthandler.dump_traceback_later(seconds, exit=True, file=2)
 
 
-def _exit(code: int) -> None:
-    """At once: the network is a throwaway, and an orderly exit would wait for an app's threads."""
-    with suppress(OSError, ValueError):
-        sys.stderr.flush()
-    os._exit(code)
-
-
 if __name__ == "__main__":
     try:
         process.run(_main())
     except BaseException:  # `sys.exit` in a task or a handler of the app's would leave no trace
         traceback.print_exc()
-        _exit(1)
+        process.exit_now(1)

@@ -1,13 +1,14 @@
 """Child processes that cannot outlive their parent: each exits when its stdin closes."""
 
 import asyncio
+import os
 import signal
 import subprocess
 import sys
-from collections.abc import Coroutine, Iterator, Sequence
+from collections.abc import Coroutine, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
-from typing import IO, Any, TypeVar
+from typing import IO, Any, NoReturn, TypeVar
 
 T = TypeVar("T")
 
@@ -22,7 +23,9 @@ def module(name: str, *arguments: str) -> list[str]:
 
 @contextmanager
 def child(
-    command: Sequence[str], log: IO[bytes] | None = None
+    command: Sequence[str],
+    log: IO[bytes] | None = None,
+    environment: Mapping[str, str] | None = None,
 ) -> Iterator[subprocess.Popen[bytes]]:
     """In a session of its own, so that Ctrl-C reaches only the parent, which stops it in order."""
     process = subprocess.Popen(
@@ -30,6 +33,7 @@ def child(
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=log,
+        env=environment,
         start_new_session=True,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same, on Windows
     )
@@ -63,8 +67,23 @@ async def until_signal(work: Coroutine[Any, Any, None]) -> None:
     await task
 
 
-def run(main: Coroutine[Any, Any, T]) -> T:
-    """Run with as many open files as allowed, on the fastest loop there is."""
+def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
+    """In a child: move the parent's two pipes aside, where `print` and `input` cannot reach."""
+    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    return pipes
+
+
+def exit_now(code: int) -> NoReturn:
+    """A lab's network is a throwaway, and an orderly exit would wait for an app's threads."""
+    with suppress(OSError, ValueError, RuntimeError):
+        sys.stderr.flush()
+    os._exit(code)
+
+
+def allow_many_files() -> None:
     with suppress(ImportError):  # Windows has no such limit
         import resource
 
@@ -74,6 +93,11 @@ def run(main: Coroutine[Any, Any, T]) -> T:
                 if wanted > soft:
                     resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
                     break
+
+
+def run(main: Coroutine[Any, Any, T]) -> T:
+    """Run with as many open files as allowed, on the fastest loop there is."""
+    allow_many_files()
     try:
         factory = import_module("uvloop").new_event_loop
     except ImportError:

@@ -66,7 +66,8 @@ def _check_definition(app: Path, main: ast.FunctionDef | ast.AsyncFunctionDef) -
 
 def load(app: Path) -> Main:
     """Import the app, with its folder first on the path as for any script."""
-    sys.path.insert(0, str(app.parent))
+    if sys.path[0] != str(app.parent):
+        sys.path.insert(0, str(app.parent))
     # Under its own name, so that a sibling which imports it gets the same module.
     name = "__app__" if app.stem in sys.modules else app.stem
     spec = util.spec_from_file_location(name, app)
@@ -97,7 +98,10 @@ class Running:
         self._failed = failed
         self._stopping = self._ignored = False
         self.tasks: WeakKeyDictionary[asyncio.Task[Any], None] = WeakKeyDictionary()
-        asyncio.get_running_loop().set_task_factory(_note_task)
+        if not isinstance(
+            before := (loop := asyncio.get_running_loop()).get_task_factory(), _Noting
+        ):
+            loop.set_task_factory(_Noting(before))
         self._task = asyncio.create_task(self._run(main, node))
 
     async def stop(self) -> None:
@@ -132,11 +136,19 @@ class Running:
                 self._failed(f"{did}:\n{trace(error)}")
 
 
-def _note_task(loop: asyncio.AbstractEventLoop, work: Any, **options: Any) -> asyncio.Task[Any]:
-    task = asyncio.Task(work, loop=loop, **options)
-    if app := _current.get(None):
-        app.tasks[task] = None
-    return task
+class _Noting:
+    """A task factory that tells each app of the tasks that it starts."""
+
+    def __init__(self, factory: Callable[..., Any] | None) -> None:
+        self._factory = factory or (
+            lambda loop, work, **more: asyncio.Task(work, loop=loop, **more)
+        )
+
+    def __call__(self, loop: asyncio.AbstractEventLoop, work: Any, /, **options: Any) -> Any:
+        task = self._factory(loop, work, **options)
+        if app := _current.get(None):
+            app.tasks[task] = None
+        return task
 
 
 async def serve(main: Main, node: Node, home: Path, ready: Callable[[Node], None]) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable
+from contextvars import Context, copy_context
 from functools import partial
 from math import inf
 from typing import Any
@@ -18,8 +19,9 @@ _DRAIN = 1.0  # seconds, beyond the delay, for which a closing link waits for it
 class _Direction:
     """Packets queue for the rate, as in a router, and then travel for the delay. Order is kept."""
 
-    def __init__(self, bits_a_second: float, delay: float) -> None:
-        self.delay = delay
+    def __init__(self, bits_a_second: float, delay: float, context: Context) -> None:
+        """Packets arrive in `context`."""
+        self.delay, self._context = delay, context
         self._rate = bits_a_second / 8
         self._loop = asyncio.get_running_loop()
         self._packets: deque[tuple[float, int, Callable[[], object]]] = deque()
@@ -49,7 +51,7 @@ class _Direction:
     def _wake(self) -> None:
         if self._packets and not self._timer:
             due = self._packets[0][0]
-            self._timer = self._loop.call_at(due, self._deliver, due)
+            self._timer = self._loop.call_at(due, self._deliver, due, context=self._context)
 
     def _deliver(self, due: float) -> None:
         due = max(due, self._loop.time())
@@ -74,8 +76,8 @@ class ShapedLink:
         self.on_connect: Callable[[], None] = lambda: None
         self._link = link
         delay = line.get("latency", 0.0) / 2
-        self._up = _Direction(line.get("uplink", inf), delay)
-        self._down = _Direction(line.get("downlink", inf), delay)
+        self._up = _Direction(line.get("uplink", inf), delay, Context())
+        self._down = _Direction(line.get("downlink", inf), delay, copy_context())
         link.on_message, link.on_connect = self._receive, lambda: self.on_connect()
 
     def __getattr__(self, name: str) -> Any:

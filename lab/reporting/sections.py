@@ -26,6 +26,8 @@ _MOST_MEMBERS = 200
 _MOST_BANDS = 16
 _END_OF_LOG = 4000  # characters
 
+_KINDS = {"arrays": "scripnet simulate", "virtual": "scripnet simulate: real nodes, virtual time"}
+
 
 def summarise(run: Run) -> blocks.Summary:
     measured, app = run.measurement, run.app
@@ -50,7 +52,7 @@ def summarise(run: Run) -> blocks.Summary:
     alarms = ["The audit failed."] if run.audit and not run.audit.clean else []
     alarms += [run.pace.warning] if run.pace and run.pace.cpu_bound else []
     opening: list[Block] = [PageOnly(blocks.Alarm(text)) for text in alarms]
-    kind = "scripnet lab: real nodes" if run.audit else "scripnet simulate"
+    kind = _KINDS.get(run.place, "scripnet lab: real nodes")
     return blocks.Summary(kind, _setting(measured), headline(measured), opening, sections)
 
 
@@ -141,6 +143,7 @@ def _timing(run: Run) -> list[Block]:
         TextTable(("", "median", "95th percentile"), rows),
         f"Bytes moved: {timing.bytes:,}.",
         f"Lines: {', '.join(said)}.",
+        *["Times are on a virtual clock, where computing takes none."] * (run.place == "virtual"),
     ]
 
 

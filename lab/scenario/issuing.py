@@ -1,17 +1,23 @@
 """Issues the network of a scenario."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from random import Random
 
 from scripnet.designer.issuing import issue, peer_names, witness_names
+from scripnet.designer.members import new_seed
 from scripnet.lab.scenario.matching import Scenario, start_holdings
 from scripnet.protocol import documents
 
 
-def issue_network(folder: Path, scenario: Scenario, names: Sequence[str] = ()) -> list[Path]:
+def issue_network(
+    folder: Path, scenario: Scenario, names: Sequence[str] = (), seeded: bool = False
+) -> list[Path]:
     """Gives the homes: the peers', then those of the members that only witness.
 
     A scenario's own names only label its results, since they need not be fit for folders.
+    Anyone can work out `seeded` keys, so they are only for a network that never leaves its process.
     """
     names, only = names or peer_names(scenario.peers), witness_names(scenario.witnesses)
     issue(
@@ -22,5 +28,6 @@ def issue_network(folder: Path, scenario: Scenario, names: Sequence[str] = ()) -
         environment=scenario.environment,
         rho=scenario.rho,
         only=only,
+        new_seed=partial(Random(f"keys/{scenario.seed}").randbytes, 32) if seeded else new_seed,
     )
     return [folder / documents.HOMES / name for name in (*names, *only)]

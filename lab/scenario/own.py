@@ -6,6 +6,7 @@ That is why they agree even when the function remembers.
 
 import inspect
 import io
+import os
 import pickle
 import site
 import sys
@@ -14,11 +15,20 @@ import traceback
 from collections.abc import Callable
 from contextlib import ExitStack
 from importlib.util import MAGIC_NUMBER
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from scripnet.node.strategy import Demand
 from scripnet.protocol.errors import BadInput, ScripnetError
+
+_OURS = [str(Path(__file__).parents[2] / name) + os.sep for name in ("lab", "node", "protocol")]
+_INSTALLED = (
+    sysconfig.get_path("stdlib"),
+    *site.getsitepackages(),
+    site.getusersitepackages(),
+    *_OURS,
+)
 
 
 def pack(what: str, function: Callable[..., object]) -> bytes:
@@ -38,19 +48,22 @@ def pack(what: str, function: Callable[..., object]) -> bytes:
             ) from error
 
 
+def is_own(name: str, module: object) -> bool:
+    """Whether a module is the user's, and no library."""
+    if type(module) is not ModuleType or vars(module).get("__name__") != name:
+        return False
+    file = vars(module).get("__file__") or next(iter(vars(module).get("__path__", ())), "") + "/.py"
+    return name.partition(".")[0] != "scripnet" and file != "/.py" and is_own_file(str(file))
+
+
+def is_own_file(file: str) -> bool:
+    return file.endswith(".py") and not file.startswith(_INSTALLED)
+
+
 def _own_modules(skipped: set[str]) -> list[ModuleType]:
-    """Those that are not installed. A host could not import them, so their code is sent."""
-    installed = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-    return [
-        module
-        for name, module in list(sys.modules.items())
-        if type(module) is ModuleType
-        and vars(module).get("__name__") == name
-        and name.partition(".")[0] != "scripnet"
-        and name not in skipped
-        and (file := str(vars(module).get("__file__"))).endswith(".py")
-        and not file.startswith(installed)
-    ]
+    """A host could not import them, so their code is sent."""
+    modules = list(sys.modules.items())
+    return [module for name, module in modules if name not in skipped and is_own(name, module)]
 
 
 class _Copier(pickle.Unpickler):

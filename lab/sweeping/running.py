@@ -1,15 +1,15 @@
-"""Performs a sweep's experiment at one value, once for each seed, and makes a row of each run."""
+"""Chooses a sweep's experiment at one value, and makes a row of each of its runs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from scripnet.lab.experiment import Experiment
-from scripnet.lab.experiments import perform
 from scripnet.lab.measuring.result import Run
 from scripnet.lab.sweeping.points import Point
 from scripnet.lab.sweeping.results import SHARE, Row
-from scripnet.protocol.errors import ScripnetError
+from scripnet.lab.workers import perform
+from scripnet.protocol.errors import BadInput, ScripnetError
 
 
 class Remark(NamedTuple):
@@ -27,29 +27,25 @@ def best_of(points: Sequence[Point], seeds: Sequence[int]) -> Point:
     def served(point: Point) -> float:
         assert point.experiment
         on_arrays = replace(point.experiment, place="arrays")
-        return sum(perform(_seeded(on_arrays, seed)).measurement.efficiency for seed in seeds)
+        return sum(perform(seeded(on_arrays, seed)).measurement.efficiency for seed in seeds)
 
     return points[0] if len(points) == 1 else max(points, key=served)
 
 
 def measure(
-    point: Point, seed: int, tell: Callable[[str], None] | None
+    point: Point, experiment: Experiment, run: Run | ScripnetError | OSError
 ) -> tuple[Row, list[Remark]]:
-    """A lab that fails costs only its own row."""
-    assert point.experiment
-    experiment = _seeded(point.experiment, seed)
-    row: Row = point.row | {"seed": seed}
-    try:
-        run = perform(experiment, tell=tell)
-    except (ScripnetError, OSError) as error:
-        if experiment.place == "arrays":
-            raise
-        remarks = [Remark("the lab failed", str(error), warned=True, failure=True)]
-    else:
+    """A lab that fails costs only its own row, unless what it was given cannot be run at all."""
+    row: Row = point.row | {"seed": experiment.scenario.seed}
+    if isinstance(run, Run):
         row |= _figures(run, experiment)
         remarks = _troubles(run)
         if not (row["note"] or experiment.workload):
             remarks += _caveats(run)
+    elif experiment.place == "arrays" or isinstance(run, BadInput):
+        raise run
+    else:
+        remarks = [Remark("the lab failed", str(run), warned=True, failure=True)]
     if experiment.place != "arrays":
         row["failed"] = any(remark.failure for remark in remarks)
     summaries = "; ".join(filter(None, [row["note"], *(remark.summary for remark in remarks)]))
@@ -57,7 +53,7 @@ def measure(
     return row | {"note": f"{summaries}: {details}" if details else summaries}, remarks
 
 
-def _seeded(experiment: Experiment, seed: int) -> Experiment:
+def seeded(experiment: Experiment, seed: int) -> Experiment:
     return replace(experiment, scenario=replace(experiment.scenario, seed=seed))
 
 

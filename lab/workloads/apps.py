@@ -4,6 +4,8 @@ import heapq
 import math
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from scripnet.designer.issuing import peer_names, witness_names
 from scripnet.lab.experiment import App
 from scripnet.lab.live.messages import Attend, Count, Ended, Go, Standing
@@ -45,8 +47,9 @@ class AppPlay:
     def play(self, progress: Callable[[int, int], None]) -> None:
         network, pool, seconds = self._network, self._pool, self._app.seconds
         presence, peers = spells(self._scenario), set(range(self._scenario.peers))
+        online = next(presence)
         if churns := self._scenario.lines.uptime < 1:
-            network.ask_all(network.attendance(next(presence)))
+            network.ask_all(network.attendance(online))
         network.tell_all(Go())
         began, whole = pool.now(), math.ceil(seconds)
         progress(0, whole)
@@ -58,7 +61,10 @@ class AppPlay:
             elif moment < seconds:
                 progress(int(moment), whole)
                 if churns:
-                    network.tell_all(network.attendance(next(presence)))
+                    before, online = online, next(presence)
+                    attend = network.attendance(online)
+                    for peer in pool.alive.intersection(np.flatnonzero(before != online).tolist()):
+                        network.tell(peer, attend)
         progress(whole, whole)
 
     def measure(self) -> Timed:

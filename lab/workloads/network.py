@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.live import messages, program
-from scripnet.lab.live.host_pool import HostPool
+from scripnet.lab.live.host_pool import HostPool, Hosts
 from scripnet.lab.live.messages import Attend, Count, Done, Inspect, Order, Setup, Start, Stop
 from scripnet.lab.measuring.audit import Audit, audit_running
 from scripnet.lab.measuring.timing import Pace
@@ -30,12 +30,14 @@ _LAST_LINES = 30
 
 
 @contextmanager
-def running(experiment: Experiment, tell: Callable[[str], None]) -> Iterator["LabNetwork"]:
+def running(
+    experiment: Experiment, tell: Callable[[str], None], virtual: Hosts | None
+) -> Iterator["LabNetwork"]:
     """Every node is up, and no request has been made."""
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="scripnet-")))
-        homes = issue_network(scratch / "net", experiment.scenario)
-        site = stack.enter_context(places.prepared(experiment, homes, scratch, tell))
+        homes = issue_network(scratch / "net", experiment.scenario, seeded=bool(virtual))
+        site = stack.enter_context(places.prepared(experiment, homes, scratch, tell, virtual))
         network = LabNetwork(experiment, site, homes, scratch)
         network.start()
         yield network
@@ -47,13 +49,13 @@ class LabNetwork:
     def __init__(
         self, experiment: Experiment, site: places.Site, homes: Sequence[Path], scratch: Path
     ) -> None:
-        self.pool = HostPool()
+        self.pool = HostPool(site.hosts)
         self.pool.on_death = self._give_up
         self.ids: dict[int, str] = {}
         self._experiment, self._site, self._homes = experiment, site, homes
         self._scenario, self._scratch = experiment.scenario, scratch
         slowest = self._scenario.lines.trip
-        self.patience = _SILENCE + len(homes) / site.hosts + 20 * slowest
+        self.patience = _SILENCE + len(homes) / site.size + 20 * slowest
         self._settling = messages.SETTLING + 10 * slowest
 
     def start(self) -> None:
@@ -64,11 +66,11 @@ class LabNetwork:
         source = (site.app or f"<{APP}>") if app else None
         names = list(scenario.names) if scenario.functions else []
         setups, trip = list(self._setups()), scenario.lines.trip
-        for first in range(0, site.hosts, _AT_ONCE):
+        for first in range(0, site.size, _AT_ONCE):
             orders: dict[int, Order] = {}
-            for host in range(site.hosts)[first : first + _AT_ONCE]:
-                self._launch(self.pool, host)
-                members = setups[host :: site.hosts]
+            for host in range(site.size)[first : first + _AT_ONCE]:
+                self._launch(host)
+                members = setups[host :: site.size]
                 orders[host] = Start(
                     members, site.broker, scenario.seed, source, functions, names, trip
                 )
@@ -80,7 +82,7 @@ class LabNetwork:
         }
 
     def tell(self, peer: int, order: Order) -> None:
-        self.pool.tell(peer % self._site.hosts, order)
+        self.pool.tell(peer % self._site.size, order)
 
     def tell_all(self, order: Order) -> None:
         for host in self.pool.alive:
@@ -102,8 +104,9 @@ class LabNetwork:
         """The holdings once no token is under way, or as they stand when that takes too long."""
         deadline = self.pool.now() + (seconds or self._settling)
         self.ask_all(Count())
+        pause = 0.002
         while self.holdings().sum() != self._scenario.tokens and self.pool.now() < deadline:
-            self.pool.wait(lambda: False, 0.005)
+            self.pool.wait(lambda: False, pause := min(2 * pause, 0.25))
             self.ask_all(Count())
         return self.holdings()
 
@@ -122,17 +125,14 @@ class LabNetwork:
 
     def audit(self) -> Audit:
         """The wallets of a host that died are where only a new host can read them."""
-        readers = HostPool()
-        for host in set(range(self._site.hosts)) - self.pool.alive:
-            self._launch(readers, host)
+        hosts = range(self._site.size)
+        for host in set(hosts) - self.pool.alive:
+            self._launch(host)
 
         def read() -> list[Status]:
-            wallets = []
-            for pool in (self.pool, readers):
-                orders = {host: Inspect(self._homes_of(host)) for host in pool.alive}
-                for _, done in sorted(pool.ask(orders, self.patience).items()):
-                    wallets += done.wallets
-            return wallets
+            orders = {host: Inspect(self._homes_of(host)) for host in hosts}
+            answers = sorted(self.pool.ask(orders, self.patience).items())
+            return [wallet for _, done in answers for wallet in done.wallets]
 
         found = audit_running(read, self._scenario.tokens)
         self.pool.dismiss()
@@ -148,7 +148,7 @@ class LabNetwork:
         """How a host ended, as the rest of a sentence."""
         if silence := self.pool.silenced.get(host):
             return f"was silent for {silence:.0f} s, and was killed"
-        died = f"died with exit code {self.pool.exit_code(host)}"
+        died = f"died with exit code {self.pool.hosts.end(host)}"
         if not self._experiment.app:
             return died
         _, blocked, stacks = (log := self.log(host)).rpartition("Timeout (0:0")  # faulthandler's
@@ -174,17 +174,13 @@ class LabNetwork:
             yield Setup(peer, site.home(home), thresholds[peer], strategies[peer], line, folder)
 
     def _homes_of(self, host: int) -> list[str]:
-        return [self._site.home(home) for home in self._homes[host :: self._site.hosts]]
+        return [self._site.home(home) for home in self._homes[host :: self._site.size]]
 
     def _log_file(self, host: int) -> Path:
         return self._scratch / f"{host}.log"
 
-    def _launch(self, pool: HostPool, host: int) -> None:
-        """Without an app, a host's few warnings go to the lab's own stderr."""
-        with ExitStack() as stack:
-            keeps_log = self._experiment.app is not None
-            log = stack.enter_context(self._log_file(host).open("ab")) if keeps_log else None
-            pool.add(host, self._site.start(host, log))
+    def _launch(self, host: int) -> None:
+        self.pool.start(host, self._log_file(host) if self._experiment.app else None)
 
 
 def last_lines(log: str) -> str:

@@ -1,4 +1,4 @@
-"""Where a lab's hosts run: in processes on this machine, or in a container for each member."""
+"""Where a lab's hosts run: on the virtual clock, in processes, or in a container each."""
 
 import os
 import subprocess
@@ -12,6 +12,8 @@ from scripnet.lab.containers.image import build_image
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.live import process
 from scripnet.lab.live.broker import embedded_broker
+from scripnet.lab.live.host_pool import Hosts
+from scripnet.lab.live.process_hosts import ProcessHosts
 
 _PEERS_PER_HOST = 4
 _HOSTS_PER_CORE = 2  # one computes while the other waits for the disk
@@ -21,8 +23,8 @@ _MOST_HOSTS = 8
 class Site(NamedTuple):
     """A place that is ready for hosts. The broker and the paths are as the hosts see them."""
 
-    hosts: int
-    start: Callable[[int, IO[bytes] | None], subprocess.Popen[bytes]]
+    size: int  # how many hosts
+    hosts: Hosts
     broker: str
     app: str | None
     home: Callable[[Path], str]
@@ -35,7 +37,11 @@ def cores() -> int:
 
 @contextmanager
 def prepared(
-    experiment: Experiment, homes: Sequence[Path], scratch: Path, tell: Callable[[str], None]
+    experiment: Experiment,
+    homes: Sequence[Path],
+    scratch: Path,
+    tell: Callable[[str], None],
+    virtual: Hosts | None,
 ) -> Iterator[Site]:
     app = experiment.app
     file = app.source if app and isinstance(app.source, Path) else None
@@ -47,7 +53,7 @@ def prepared(
             fleet.prepare(homes)
             yield Site(
                 len(homes),
-                lambda host, log: fleet.start(homes[host], log),
+                ProcessHosts(lambda host, log: fleet.start(homes[host], log)),
                 peers.BROKER,
                 packed.path if packed else None,
                 lambda home: peers.HOME,
@@ -58,12 +64,12 @@ def prepared(
         def start(host: int, log: IO[bytes] | None) -> subprocess.Popen[bytes]:
             return stack.enter_context(process.child(process.module(process.HOST), log))
 
-        # An app has a process to itself, so that its module state is its own.
+        # An app has a host to itself, so that its module state is its own.
         shared = min(_HOSTS_PER_CORE * cores(), _MOST_HOSTS, len(homes) // _PEERS_PER_HOST)
         yield Site(
-            len(homes) if app else max(1, shared),
-            start,
-            experiment.broker or stack.enter_context(embedded_broker()),
+            len(homes) if app else 1 if virtual else max(1, shared),
+            virtual or ProcessHosts(start),
+            "" if virtual else experiment.broker or stack.enter_context(embedded_broker()),
             str(file) if file else None,
             str,
             lambda home: str(scratch / "work" / home.name),

@@ -70,6 +70,7 @@ class Home:
         except Invalid as error:
             raise HomeError(f"cannot use {pass_file}: {error}") from None
         self.card = self.grant.member.card
+        self.syncs = True  # only a throwaway network may do without
         self._pass_is_behind = False
 
     def take(self, grant: Grant) -> None:
@@ -109,7 +110,7 @@ class Home:
     def _connect(self) -> sqlite3.Connection:
         db = sqlite3.connect(self.wallet_file, isolation_level=None, check_same_thread=False)
         db.execute("PRAGMA journal_mode = WAL")
-        db.execute("PRAGMA synchronous = FULL")
+        db.execute(f"PRAGMA synchronous = {'FULL' if self.syncs else 'OFF'}")
         db.execute("PRAGMA fullfsync = ON")  # on macOS a plain fsync stops at the cache
         db.execute("PRAGMA wal_autocheckpoint = 200")
         db.execute("PRAGMA journal_size_limit = 1048576")

@@ -46,7 +46,7 @@ def test_what_cannot_apply_is_refused(given, complaint):
         run(**NAMED, **given)
 
 
-def test_arrays_refuse_what_needs_real_nodes():
+def test_simulate_refuses_what_needs_real_time():
     with pytest.raises(BadInput, match="--docker"):
         simulate(**NAMED, docker=True)
 

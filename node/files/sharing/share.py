@@ -11,14 +11,13 @@ from pathlib import Path
 
 from scripnet.node.files.sharing.index import SMALL, Index, Indexed, Outcome
 from scripnet.node.files.sharing.tree import Changes, State
-from scripnet.node.files.sharing.watching import Watcher
+from scripnet.node.files.sharing.watching import WATCHER
 from scripnet.node.tasks import first_of, in_thread, log
 from scripnet.protocol.cache import Cache
 
 QUIET = 1.0  # seconds that a file must stay as it is before it is hashed
 PATIENCE = 60.0  # and at most, for a large file that changes again and again
-SWEEP = 2.0  # seconds at least between looks at each folder
-RESCAN = 5.0  # and between looks at each file, without a watcher
+RESCAN = 5.0  # seconds at least between looks at each file, without a watcher
 SAFETY = 900.0  # and with one
 THRIFT = 200  # a look is followed by a pause this many times as long, so an idle sharer is idle
 SAVE = 60.0  # seconds between writes of the index
@@ -38,7 +37,7 @@ class Share:
         self._index = Index(root, home, piece_size)
         self.tree = self._index.tree
         self._loop = asyncio.get_running_loop()
-        self._watcher = Watcher(self.tree.folder, self.notice)
+        self._watcher = WATCHER.get()(self.tree.folder, self.notice)
         self._wake = asyncio.Event()
         self._noticed: set[bytes] = set()
         self._lost_track = False
@@ -118,7 +117,7 @@ class Share:
         return self._named(self._closed | self._failed.keys())
 
     async def _look(self) -> None:
-        tree, clock = self.tree, self._loop.time
+        tree, clock, sweep = self.tree, self._loop.time, self._watcher.sweep
         watched = None
         swept = scanned = clock()
         sweep_cost = scan_cost = 0.0
@@ -127,7 +126,7 @@ class Share:
                 await self._watcher.stop()
                 if watched and not tree.leads_out:  # the library would follow such links
                     self._watcher.start()
-            next_sweep = swept + max(SWEEP, THRIFT * sweep_cost)
+            next_sweep = swept + max(sweep, THRIFT * sweep_cost)
             with suppress(TimeoutError):
                 async with asyncio.timeout(QUIET / 2 if self._waiting else next_sweep - clock()):
                     await self._wake.wait()
@@ -153,7 +152,7 @@ class Share:
             elif began >= next_sweep:
                 if not await self._apply(tree.sweep):
                     # One slow look, as when a disk spins up, must not put off the next for long.
-                    sweep_cost = min(clock() - began, 2 * sweep_cost + SWEEP / THRIFT)
+                    sweep_cost = min(clock() - began, 2 * sweep_cost + sweep / THRIFT)
                 swept = clock()
 
     async def _apply(self, look: Callable[[], Changes]) -> bool:

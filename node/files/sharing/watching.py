@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from scripnet.node.tasks import in_thread, log
@@ -17,6 +18,8 @@ _REMOTE = ("nfs", "cifs", "smb", "fuse.", "9p", "afs", "ceph", "vboxsf", "virtio
 
 class Watcher:
     """Calls `on_change` on the loop, with None when anything may have changed unheard."""
+
+    sweep = 2.0  # seconds at least between looks at each folder, for what it may have missed
 
     def __init__(self, folder: Path, on_change: Callable[[list[bytes] | None], None]) -> None:
         self.working = False  # if not, the folder must be polled
@@ -69,6 +72,10 @@ class Watcher:
                 paths = [Path(path).relative_to(self._folder).parts for _, path in changes]
                 heard = [os.fsencode("/".join(parts)) for parts in paths]
                 self._loop.call_soon_threadsafe(self._on_change, heard)
+
+
+WATCHER: ContextVar[type[Watcher]] = ContextVar("scripnet.watcher", default=Watcher)
+"""The kind that a new share uses. A virtual clock has its own, since a thread would not replay."""
 
 
 def _is_remote(folder: Path) -> bool:

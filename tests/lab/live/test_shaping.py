@@ -5,11 +5,11 @@ from random import Random
 
 import pytest
 
-from scripnet.lab import run, simulate
+from scripnet.lab import simulate
 from scripnet.lab.live.member import come_and_go
 from scripnet.lab.live.shaping import ShapedLink
+from scripnet.lab.virtual.clock import VirtualLoop
 from scripnet.node.transport.mqtt import HEADER
-from sim.machine import VirtualLoop
 
 
 class Mirror:
@@ -36,7 +36,8 @@ class Mirror:
 
 
 def virtually(work):
-    return VirtualLoop().run_until_complete(work)
+    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+        return runner.run(work)
 
 
 @pytest.mark.parametrize(
@@ -92,9 +93,7 @@ def test_a_member_that_comes_and_goes_is_online_for_its_uptime():
     assert virtually(online_share()) == pytest.approx(0.6, abs=0.04)
 
 
-@pytest.mark.slow
-@pytest.mark.timeout(300)
 def test_the_slowest_rates_do_not_change_how_requests_end():
     setting = {"peers": 4, "rounds": 2, "supply": 2, "threshold": 3}
-    result = run(uplink="8kbit", downlink="8kbit", **setting)
+    result = simulate(uplink="8kbit", downlink="8kbit", **setting)
     assert (result.failed, result.holdings) == (0, simulate(**setting).holdings)

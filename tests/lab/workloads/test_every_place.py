@@ -39,12 +39,17 @@ IN_DOCKER = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.ti
 @pytest.mark.parametrize("churn", [{}, {"uptime": 0.7, "witnesses": 1}], ids=["steady", "churn"])
 @pytest.mark.parametrize("lines", [{}, LINES], ids=["fast", "slow"])
 @pytest.mark.parametrize("workload", ["rounds", "trace", pytest.param("app", marks=IN_DOCKER[0])])
-@pytest.mark.parametrize("place", ["processes", pytest.param("containers", marks=IN_DOCKER)])
+@pytest.mark.parametrize(
+    "place", ["virtual", "processes", pytest.param("containers", marks=IN_DOCKER)]
+)
 def test_a_workload_runs_in_a_place(place, workload, lines, churn, request):
     if place == "containers":
         request.getfixturevalue("image")
     given = SETTING | WORKLOADS[workload]
-    result = run(**given, **lines, **churn, docker=place == "containers")
+    if place == "virtual":  # with nothing that needs nodes, `simulate` would use arrays
+        result = simulate(**given, **lines, **(churn or {"uptime": 1}))
+    else:
+        result = run(**given, **lines, **churn, docker=place == "containers")
     rows, peers = result.by_request, result.by_peer
 
     assert (result.place, result.audit["held"], result.audit["lost"]) == (place, 8, 0)

@@ -1,0 +1,77 @@
+"""A lab's hosts as child processes, which may stand for containers."""
+
+import os
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from threading import Thread
+from typing import IO
+
+import msgspec
+
+from scripnet.lab.live import process
+from scripnet.lab.live.messages import News, Order
+
+Child = subprocess.Popen[bytes]
+
+
+class ProcessHosts:
+    def __init__(self, launch: Callable[[int, IO[bytes] | None], Child]) -> None:
+        self._launch = launch
+        self._children: dict[int, Child] = {}
+        self._unsent: dict[int, list[bytes]] = {}
+        self._news: SimpleQueue[tuple[Child, int, News | None]] = SimpleQueue()
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def start(self, host: int, log: Path | None) -> None:
+        with ExitStack() as stack:
+            file = stack.enter_context(log.open("ab")) if log else None
+            child = self._children[host] = self._launch(host, file)
+        assert child.stdout
+        pipe = os.dup(child.stdout.fileno())
+        Thread(target=self._listen, args=(child, host, pipe), daemon=True).start()
+
+    def send(self, host: int, order: Order) -> None:
+        """It leaves when the lab has no news left to take, so that orders share a write."""
+        self._unsent.setdefault(host, []).append(msgspec.json.encode(order) + b"\n")
+
+    def receive(self, seconds: float) -> tuple[int, News | None] | None:
+        if self._news.empty() or not seconds:
+            self._flush()
+        with suppress(Empty):
+            child, host, news = self._news.get(timeout=seconds)
+            if child is self._children[host]:  # else it is the last word of one that was replaced
+                return host, news
+        return None
+
+    def end(self, host: int) -> int:
+        child = self._children[host]
+        with suppress(subprocess.TimeoutExpired):  # an app can close the pipe and live on
+            child.wait(process.GRACE)
+        child.kill()
+        return child.wait()
+
+    def dismiss(self) -> None:
+        for child in self._children.values():
+            process.dismiss(child)
+
+    def _flush(self) -> None:
+        while self._unsent:
+            host, lines = self._unsent.popitem()
+            pipe = self._children[host].stdin
+            assert pipe
+            with suppress(OSError, ValueError):  # its listener reports the death
+                pipe.write(b"".join(lines))
+                pipe.flush()
+
+    def _listen(self, child: Child, host: int, pipe: int) -> None:
+        decoder = msgspec.json.Decoder(News)
+        with os.fdopen(pipe, "rb") as lines, suppress(msgspec.DecodeError):  # cut off by its death
+            for line in lines:
+                self._news.put((child, host, decoder.decode(line)))
+        self._news.put((child, host, None))

@@ -1,0 +1,125 @@
+"""An MQTT broker in memory, and a node's link to it. Like the clock, it imports no scripnet."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextvars import copy_context
+
+DELAY = 0.001  # seconds through the broker; with none, trade would never let the clock move
+
+
+class _Level:
+    """One level of the tree of topics and filters."""
+
+    def __init__(self) -> None:
+        self.below: dict[str, _Level] = {}
+        self.links: dict[MemoryLink, None] = {}
+        self.retained: tuple[str, bytes] | None = None
+
+
+class MemoryBroker:
+    """It loses nothing and keeps order. Filters may have `+`, which is all that nodes use."""
+
+    def __init__(self) -> None:
+        self._top = _Level()
+
+    def route(self, source: "MemoryLink", topic: str, payload: bytes, retain: bool) -> None:
+        if retain:
+            self._level(topic).retained = (topic, payload) if payload else None
+        levels = [self._top]
+        for word in topic.split("/"):
+            levels = [it for at in levels for key in (word, "+") if (it := at.below.get(key))]
+        for link in dict.fromkeys(link for level in levels for link in level.links):
+            self.deliver(source, link, topic, payload)
+
+    def deliver(
+        self, source: "MemoryLink | None", link: "MemoryLink", topic: str, payload: bytes
+    ) -> None:
+        """A retained message has no source."""
+        loop = asyncio.get_running_loop()
+        loop.call_later(DELAY, link.receive, topic, payload, context=link.context)
+
+    def subscribe(self, link: "MemoryLink", pattern: str) -> None:
+        self._level(pattern).links[link] = None
+        for topic, payload in self.retained(pattern):
+            self.deliver(None, link, topic, payload)
+
+    def unsubscribe(self, link: "MemoryLink", pattern: str) -> None:
+        words, path = pattern.split("/"), [self._top]
+        for word in words:
+            if (below := path[-1].below.get(word)) is None:
+                return
+            path.append(below)
+        path[-1].links.pop(link, None)
+        while words and not (path[-1].links or path[-1].below or path[-1].retained):
+            path.pop()
+            del path[-1].below[words.pop()]
+
+    def retained(self, pattern: str) -> Iterator[tuple[str, bytes]]:
+        levels = [self._top]
+        for word in pattern.split("/"):
+            if word == "+":
+                levels = [it for at in levels for it in at.below.values()]
+            else:
+                levels = [it for at in levels if (it := at.below.get(word))]
+        return (level.retained for level in levels if level.retained)
+
+    def _level(self, topic: str) -> _Level:
+        level = self._top
+        for word in topic.split("/"):
+            if word not in level.below:
+                level.below[word] = _Level()
+            level = level.below[word]
+        return level
+
+
+class MemoryLink:
+    def __init__(self, broker: MemoryBroker) -> None:
+        self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
+        self.on_connect: Callable[[], None] = lambda: None
+        self.connected, self.retains = False, True
+        self.will: tuple[str, bytes] | None = None
+        self.context = copy_context()  # its node's, whoever sends to it
+        self._broker = broker
+        self._topics: dict[str, None] = {}
+
+    async def open(self, will: tuple[str, bytes] | None = None) -> None:
+        self.will = will
+        self.connect()
+
+    async def close(self) -> None:
+        self.disconnect()
+
+    def connect(self) -> None:
+        self.connected = True
+        for topic in self._topics:
+            self._broker.subscribe(self, topic)
+        self.on_connect()
+
+    def disconnect(self) -> None:
+        self.connected = False
+        for topic in self._topics:
+            self._broker.unsubscribe(self, topic)
+
+    def subscribe(self, topic: str) -> None:
+        if topic not in self._topics:
+            self._topics[topic] = None
+            if self.connected:
+                self._broker.subscribe(self, topic)
+
+    def unsubscribe(self, topic: str) -> None:
+        self._topics.pop(topic, None)
+        self._broker.unsubscribe(self, topic)
+
+    async def subscribed(self) -> None:
+        await asyncio.sleep(DELAY)
+
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
+        if self.connected:
+            self._broker.route(self, topic, payload, retain)
+
+    def flush(self) -> None:
+        """Nothing is held back."""
+
+    def receive(self, topic: str, payload: bytes) -> None:
+        if self.connected:
+            self.on_message(topic, payload)

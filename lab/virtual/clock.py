@@ -1,0 +1,207 @@
+"""An event loop whose clock jumps to the next timer, so that waiting and computing take no time.
+
+It overrides only public methods of asyncio's own loop. It imports nothing of scripnet, so that the
+fault simulator can also run an earlier release on it.
+"""
+
+import asyncio
+import heapq
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable
+from contextvars import Context, ContextVar, copy_context
+from typing import Any
+
+SPIN = 50_000  # turns of the loop in one instant, beyond which it will never end
+
+
+class Stuck(Exception):
+    """The clock cannot move on."""
+
+
+class Owner:
+    """One of the programs that share the loop. Its callbacks are those of its context."""
+
+    blocked_until = -math.inf
+
+    def enter(self) -> None:
+        """Its callbacks are about to run."""
+
+    def leave(self) -> None:
+        """Another's are about to."""
+
+
+OWNER: ContextVar[Owner] = ContextVar("owner")
+
+
+class Call:
+    """What `call_soon` and `call_at` give. A heap of tuples is much faster than asyncio's own."""
+
+    __slots__ = ("_when", "args", "callback", "context")
+
+    def __init__(
+        self, when: float, callback: Any, args: tuple[Any, ...], context: Context | None
+    ) -> None:
+        self._when, self.callback, self.args = when, callback, args
+        self.context = copy_context() if context is None else context
+
+    def when(self) -> float:
+        return self._when
+
+    def cancel(self) -> None:
+        self.callback, self.args = None, ()
+
+    def cancelled(self) -> bool:
+        return self.callback is None
+
+
+class _NumberedTask(asyncio.Task[Any]):
+    """A set of tasks is ordered by their hashes, and an address differs from run to run."""
+
+    _numbers = itertools.count()
+
+    def __init__(self, loop: asyncio.AbstractEventLoop, work: Any, **options: Any) -> None:
+        self._number = next(self._numbers)
+        super().__init__(work, loop=loop, **options)
+
+    def __hash__(self) -> int:
+        return self._number
+
+
+class VirtualLoop(asyncio.SelectorEventLoop):
+    def __init__(self) -> None:
+        self.owner: Owner | None = None
+        self.calling: Call | None = None
+        self.slept = 0.0  # by the code that is running, without yielding
+        self.in_thread = False  # whether that code stands for a thread
+        self._moment = 0.0
+        self._due: deque[Call] = deque()
+        self._timers: list[tuple[float, int, Call]] = []
+        self._order = itertools.count()
+        self._halted = False
+        self._failure: BaseException | None = None
+        super().__init__()
+        _NumberedTask._numbers = itertools.count()
+        self.set_task_factory(_NumberedTask)
+
+    def time(self) -> float:
+        return self._moment + self.slept
+
+    def call_soon(self, callback: Any, *args: Any, context: Context | None = None) -> Any:  # type: ignore[override]
+        self._due.append(call := Call(self._moment, callback, args, context))
+        return call
+
+    call_soon_threadsafe = call_soon  # type: ignore[assignment]
+
+    def call_at(  # type: ignore[override]
+        self, when: float, callback: Any, *args: Any, context: Context | None = None
+    ) -> Any:
+        call = Call(when, callback, args, context)
+        heapq.heappush(self._timers, (when, next(self._order), call))
+        return call
+
+    def call_later(  # type: ignore[override]
+        self, delay: float, callback: Any, *args: Any, context: Context | None = None
+    ) -> Any:
+        now = self.time()
+        # A delay too small to add must still move the clock, or its caller would wait for ever.
+        when = max(now + delay, math.nextafter(now, math.inf)) if delay > 0 else now
+        return self.call_at(when, callback, *args, context=context)
+
+    def run_in_executor(self, executor: Any, work: Callable[..., Any], *args: Any) -> Any:  # type: ignore[override]
+        """On the next turn, since a thread would not replay. What it sleeps delays its result."""
+        future = self.create_future()
+
+        def run() -> None:
+            if future.cancelled():
+                return
+            self.in_thread = True
+            try:
+                outcome: Any = work(*args)
+                end = future.set_result
+            except Exception as error:
+                outcome, end = error, future.set_exception
+            finally:
+                slept, self.slept, self.in_thread = self.slept, 0.0, False
+            if slept:
+                self.call_later(slept, lambda: future.cancelled() or end(outcome))
+            else:
+                end(outcome)
+
+        self.call_soon(run)
+        return future
+
+    def run_forever(self) -> None:
+        super().call_soon(self._drive)
+        super().run_forever()
+        failure, self._failure = self._failure, None
+        if failure:
+            raise failure
+
+    def stop(self) -> None:
+        self._halted = True
+
+    def _drive(self) -> None:
+        """A whole run is one callback to asyncio's own loop, which makes this the running one."""
+        try:
+            turns = 0
+            while True:
+                turns = 0 if self._advance() else turns + 1
+                if turns > SPIN:
+                    raise Stuck("runs again and again without ever waiting for anything")
+                self._turn()
+                if self._halted:
+                    return
+        except BaseException as failure:
+            self._failure = failure
+        finally:
+            self._halted = False
+            super().stop()
+            if not self._failure:
+                self.calling = None
+                self._switch(None)
+
+    def _advance(self) -> bool:
+        """Take the timers that are due. True if the clock had to move for that."""
+        timers, before = self._timers, self._moment
+        if not (self._due or self._halted):
+            while timers and timers[0][2].callback is None:
+                heapq.heappop(timers)
+            if not timers:
+                raise Stuck("waits, and no timer is set")
+            self._moment = max(before, timers[0][0])
+        while timers and timers[0][0] <= self._moment:
+            self._due.append(heapq.heappop(timers)[2])
+        return self._moment > before
+
+    def _turn(self) -> None:
+        due = self._due
+        for _ in range(len(due)):
+            if (call := due.popleft()).callback is None:
+                continue
+            owner = call.context.get(OWNER)
+            if owner and owner.blocked_until > self._moment:
+                heapq.heappush(self._timers, (owner.blocked_until, next(self._order), call))
+                continue
+            if owner and owner is not self.owner:  # a callback with none uses nothing of any
+                self.calling = None
+                self._switch(owner)
+            self.calling = call
+            try:
+                call.context.run(call.callback, *call.args)
+            except (SystemExit, KeyboardInterrupt):
+                raise
+            except BaseException as error:
+                self.call_exception_handler({"message": "a callback failed", "exception": error})
+            if self.slept:
+                if owner:
+                    owner.blocked_until = self._moment + self.slept
+                self.slept = 0.0
+
+    def _switch(self, owner: Owner | None) -> None:
+        if self.owner:
+            self.owner.leave()
+        self.owner = owner
+        if owner:
+            owner.enter()

@@ -1,0 +1,76 @@
+"""Tells a sharer of its files' changes on the virtual clock, where no thread can listen."""
+
+import asyncio
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from contextvars import copy_context
+from pathlib import Path
+from typing import Any
+
+from scripnet.node.files.sharing.watching import Watcher
+
+_RESCAN = 60.0  # seconds between looks for what no event tells, as a write to a file left open
+_TICK = 0.011  # real seconds in which the system may give two writes one time stamp
+_WRITES = os.O_WRONLY | os.O_RDWR
+# Python's audit events that change files, and how many of their arguments are paths.
+CHANGES = {"open": 1, "os.rename": 2, "os.link": 2, "os.symlink": 2} | dict.fromkeys(
+    ("os.remove", "os.rmdir", "os.mkdir", "os.truncate", "os.chmod", "os.utime"), 1
+)
+
+_real_time, _real_sleep = time.time, time.sleep
+_watching: dict[str, list["AuditWatcher"]] = {}  # by folder
+
+
+class AuditWatcher(Watcher):
+    sweep = _RESCAN
+
+    def __init__(self, folder: Path, on_change: Callable[[list[bytes] | None], None]) -> None:
+        super().__init__(folder, on_change)
+        self._context = copy_context()
+        self._timer: asyncio.TimerHandle | None = None
+
+    def start(self) -> None:
+        self.working = True
+        _watching.setdefault(str(self._folder), []).append(self)
+        self._rescan()
+
+    async def stop(self) -> None:
+        if timer := self._timer:
+            self._timer, self.working = None, False
+            timer.cancel()
+            _watching[str(self._folder)].remove(self)
+
+    def tell(self, path: str) -> None:
+        self._loop.call_soon(self._on_change, [os.fsencode(path)], context=self._context)
+
+    def _rescan(self) -> None:
+        self._on_change(None)
+        self._timer = self._loop.call_later(_RESCAN, self._rescan)
+
+
+def note_change(event: str, arguments: tuple[Any, ...]) -> None:
+    """One of CHANGES is about to happen."""
+    if not _watching or (event == "open" and not arguments[2] & _WRITES):
+        return
+    for given in arguments[: CHANGES[event]]:
+        if isinstance(given, int):
+            continue
+        folder, name = os.path.split(os.path.abspath(os.fsdecode(given)))  # noqa: PTH100 (for speed)
+        folder = os.path.realpath(folder)
+        while True:
+            for watcher in _watching.get(folder, ()):
+                _await_new_stamp(Path(folder, name))
+                watcher.tell(name)
+            folder, level = os.path.split(folder)
+            if not level:
+                break
+            name = f"{level}/{name}"
+
+
+def _await_new_stamp(file: Path) -> None:
+    """Virtual minutes can pass within one tick of the real clock, which stamps the files."""
+    with suppress(OSError):
+        if file.is_file() and (age := _real_time() - file.stat().st_ctime) < _TICK:
+            _real_sleep(_TICK - max(age, 0))

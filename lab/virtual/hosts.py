@@ -1,0 +1,89 @@
+"""A lab's hosts on the virtual clock. They are the usual hosts, with no pipe between."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from contextvars import Context, copy_context
+from functools import partial
+from pathlib import Path
+from random import Random
+from typing import Any
+
+from scripnet.lab.live.host import Host
+from scripnet.lab.live.lab_node import LabNode
+from scripnet.lab.live.messages import Go, News, Order, Setup, Start
+from scripnet.lab.virtual.broker import MemoryBroker, MemoryLink
+from scripnet.lab.virtual.clock import Stuck, VirtualLoop
+from scripnet.lab.virtual.computer import Computer
+from scripnet.lab.virtual.takeover import Takeover
+from scripnet.node.transport.link import Link
+from scripnet.protocol.errors import ScripnetError
+
+
+class VirtualNode(LabNode):
+    def __init__(self, relay: MemoryBroker, seed: int, setup: Setup, *rest: Any) -> None:
+        super().__init__(setup, *rest)
+        self._relay, self._random = relay, Random(f"node/{seed}/{setup.peer}")
+        self._home.syncs = False
+
+    def _bare_link(self) -> Link:
+        link = MemoryLink(self._relay)
+        if self.setup.line:  # a packet then only joins a queue, which needs nothing of the peer's
+            link.context = Context()
+        return link
+
+
+class VirtualHosts:
+    """The clock runs only while the lab waits for news."""
+
+    def __init__(self, loop: VirtualLoop, takeover: Takeover, seed: int) -> None:
+        self._loop, self._takeover = loop, takeover
+        self._new_node: Callable[..., LabNode] = partial(VirtualNode, MemoryBroker(), seed)
+        self._hosts: dict[int, tuple[Host, Computer | None, Context]] = {}
+        self._news: deque[tuple[int, News | None]] = deque()
+        self._obeying: set[asyncio.Task[None]] = set()  # the loop alone would not keep them alive
+
+    def now(self) -> float:
+        return self._loop.time()
+
+    def start(self, host: int, log: Path | None) -> None:
+        computer = Computer(log) if log else None
+        obeys = Host(partial(self._tell, host), self._new_node, metered=False)
+        self._hosts[host] = obeys, computer, computer.context if computer else copy_context()
+
+    def send(self, host: int, order: Order) -> None:
+        obeys, computer, context = self._hosts[host]
+        if computer and isinstance(order, Start):
+            computer.name = Path(order.members[0].home).name
+        self._takeover.playing |= isinstance(order, Go)
+        self._obeying.add(task := self._loop.create_task(obeys.obey(order), context=context.copy()))
+        task.add_done_callback(self._obeyed)
+
+    def receive(self, seconds: float) -> tuple[int, News | None] | None:
+        if not self._news:
+            timer = self._loop.call_later(seconds, self._loop.stop)
+            try:
+                self._loop.run_forever()
+            except Stuck as stuck:
+                self._takeover.refuse(str(stuck))
+            except SystemExit:
+                self._takeover.refuse("ends its process")
+            timer.cancel()
+        return self._news.popleft() if self._news else None
+
+    def end(self, host: int) -> int:
+        raise ScripnetError("a peer on the virtual clock no longer answers")
+
+    def dismiss(self) -> None:
+        for host, (_, computer, _) in self._hosts.items():
+            if computer:
+                computer.log.flush()
+            self._news.append((host, None))
+
+    def _tell(self, host: int, news: News) -> None:
+        self._news.append((host, news))
+        self._loop.stop()
+
+    def _obeyed(self, task: asyncio.Task[None]) -> None:
+        self._obeying.remove(task)
+        task.result()
