@@ -50,11 +50,11 @@ class Directory:
         self._unannounced = set(post.network.witnesses)  # those whose last word is not "online"
         post.link.subscribe(post.topics.presences + "witness/+")
 
-    def providers(self, service: str) -> list[bytes]:
-        """Those known now. Asking starts the search, and keeps it going."""
+    def providers(self, service: str, refresh: bool = True) -> list[bytes]:
+        """Those known now. Asking starts the search, and with `refresh` keeps it going."""
         if service == ONLINE:
             return []
-        found, now = self._lookup("service", service).found, self._loop.time()
+        found, now = self._lookup("service", service, refresh).found, self._loop.time()
         listed = (key for key, claims in self._listed.items() if claims.holds(service, now))
         return list(dict.fromkeys([*listed, *found]))
 
@@ -112,7 +112,7 @@ class Directory:
 
     def just_left(self, service: str) -> list[bytes]:
         """Providers whose presence has just withdrawn them. It may have been a replay."""
-        return self._lookup("service", service).just_removed()
+        return self._lookup("service", service, refresh=False).just_removed()
 
     async def sweep(self, service: str) -> bool:
         """True if providers turn up that answer no lookup. It is tried at most once in a while."""
@@ -185,7 +185,7 @@ class Directory:
         elif key in post.online and key not in self._leaving:
             self._see_off(key)
 
-    def _lookup(self, kind: str, text: str) -> Lookup:
+    def _lookup(self, kind: str, text: str, refresh: bool = True) -> Lookup:
         if (running := self._lookups.pop((kind, text), None)) is None:
             if len(self._lookups) >= LOOKUPS:
                 self._lookups.pop(next(iter(self._lookups)))[1].cancel()
@@ -193,7 +193,8 @@ class Directory:
             lookup = Lookup(self._post, subject, self.address, lambda: self._beacon.round_trip)
             running = lookup, self._tasks.spawn(lookup.run(self._sweep))
         self._lookups[kind, text] = running
-        running[0].use()
+        if refresh or not running[0].found:
+            running[0].use()
         return running[0]
 
     def _seeking(self, presence: Presence) -> list[Lookup]:

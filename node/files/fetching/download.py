@@ -33,7 +33,8 @@ REST = 2.0  # seconds before a provider that refused or failed is asked again
 REFRESH = 10.0  # seconds between searches for providers, unless all that is left is coming
 GIVE_UP = 120.0  # seconds with no provider at all
 STUCK = 8.0  # seconds for a payment to bring its secret, with witnesses up and the line idle
-TICK = 0.05
+TICK = 0.05  # seconds between looks at a download
+IDLE = 0.25  # the same while it has nothing to start, and no bytes are coming
 LARGE = 8 << 20
 
 
@@ -130,10 +131,8 @@ class Download:
                     if now.waiting and (shown is None or shown.why != now.why):
                         log.info("the download waits for %s: %r", now.waiting, now.why)
                     progress(shown := now)
-                ended, _ = await asyncio.wait(
-                    [finder, *self._active], timeout=TICK, return_when="FIRST_COMPLETED"
-                )
-                for task in ended:
+                await self._pause(finder)
+                for task in [task for task in (finder, *self._active) if task.done()]:
                     self._active.pop(task, None)
                     task.result()
         finally:
@@ -168,6 +167,16 @@ class Download:
     @property
     def _requests(self) -> dict[int, OpenRequest]:
         return self._group.open.get(self._id, {})
+
+    async def _pause(self, finder: asyncio.Task[None]) -> None:
+        peer = self._peer
+        if not (self._active or peer.keeper.spare):
+            await peer.post.changed.wait_for(2 * IDLE)
+            return
+        coming = any(a.arrived and not a.spool.offer for a in self._active.values())
+        quiet = peer.link.connected and not (self._due or coming)
+        tasks = [finder, *self._active]
+        await asyncio.wait(tasks, timeout=IDLE if quiet else TICK, return_when="FIRST_COMPLETED")
 
     async def _paid_for(self) -> dict[int, _Attempt]:
         """Purchases of our pieces that an earlier run left, by piece."""

@@ -106,7 +106,11 @@ class Searcher:
     ) -> tuple[Manifest, list[bytes]]:
         """A file's pieces and providers. Others are asked only `widely`, or if its own fail."""
         content = bytes.fromhex(file.id)
-        known = [key for key in await self.providers() if key.hex() in file.providers]
+        # Calling all the sharers again would cost more than a small file does.
+        sharers = await self.providers(refresh=widely)
+        if not any(key.hex() in file.providers for key in sharers):
+            sharers = await self.providers()
+        known = [key for key in sharers if key.hex() in file.providers]
         async with beside(self.describe(content, known, waiting)) as describing:
             if not widely:
                 await asyncio.wait([describing], timeout=WAIT)
@@ -229,7 +233,7 @@ class Searcher:
     def _price(self, size: int) -> int:
         return files.piece_count(size, self._piece_size)
 
-    async def providers(self) -> list[bytes]:
+    async def providers(self, refresh: bool = True) -> list[bytes]:
         peer = self._peer
         if not self._settled:
             await peer.directory.canvass(files.SERVICE)
@@ -244,7 +248,8 @@ class Searcher:
         if not peer.link.connected:
             raise Unreachable("not connected to the broker")
         # A replayed presence can withdraw a sharer for a moment, so those are asked too, briefly.
-        sharers = peer.directory.providers(files.SERVICE) + peer.directory.just_left(files.SERVICE)
+        sharers = peer.directory.providers(files.SERVICE, refresh)
+        sharers += peer.directory.just_left(files.SERVICE)
         honest = [key for key in dict.fromkeys(sharers) if key not in peer.cheats]
         return peer.post.random.sample(honest, len(honest))
 
