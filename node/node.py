@@ -75,7 +75,7 @@ class Node:
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
-            self._new_link()  # a bad URL or key must fail before the wallet is made
+            MqttLink(self._broker)  # a bad URL or key must fail before the wallet is made
             self._home.keyring()
             wallet = stack.enter_context(self._home.open())
             stack.callback(self._sighting.remove)

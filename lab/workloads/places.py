@@ -14,6 +14,7 @@ from scripnet.lab.live import process
 from scripnet.lab.live.broker import embedded_broker
 from scripnet.lab.live.host_pool import Hosts
 from scripnet.lab.live.process_hosts import ProcessHosts
+from scripnet.node.transport.address import DEFAULT_BROKER
 
 _PEERS_PER_HOST = 4
 _HOSTS_PER_CORE = 2  # one computes while the other waits for the disk
@@ -21,7 +22,10 @@ _MOST_HOSTS = 8
 
 
 class Site(NamedTuple):
-    """A place that is ready for hosts. The broker and the paths are as the hosts see them."""
+    """A place that is ready for hosts. The broker and the paths are as the hosts see them.
+
+    Nodes on the virtual clock need a URL, and never use it.
+    """
 
     size: int  # how many hosts
     hosts: Hosts
@@ -69,7 +73,9 @@ def prepared(
         yield Site(
             len(homes) if app else 1 if virtual else max(1, shared),
             virtual or ProcessHosts(start),
-            "" if virtual else experiment.broker or stack.enter_context(embedded_broker()),
+            DEFAULT_BROKER
+            if virtual
+            else experiment.broker or stack.enter_context(embedded_broker()),
             str(file) if file else None,
             str,
             lambda home: str(scratch / "work" / home.name),
