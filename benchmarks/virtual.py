@@ -19,9 +19,10 @@ from pathlib import Path
 from scripnet.node import ScripnetError
 
 async def main(node):
-    Path("shared").mkdir()
-    Path("shared", f"{node.name}.bin").write_bytes(random.randbytes(10_000))
-    await node.share("shared")
+    if int(node.name.removeprefix("peer")) <= 50:
+        Path("shared").mkdir()
+        Path("shared", f"{node.name}.bin").write_bytes(random.randbytes(10_000))
+        await node.share("shared")
     await asyncio.sleep(random.uniform(5, 60))
     files = []
     while True:
@@ -58,7 +59,7 @@ def long():
 
 
 def crowd():
-    timed(1000, 120)
+    timed(1000, 60)
 
 
 def agree():

@@ -15,8 +15,11 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from functools import lru_cache
 from types import FrameType
 from typing import Any, NoReturn
+
+from nacl import bindings as sodium
 
 from scripnet.lab.live.messages import BLOCKED, STARTING
 from scripnet.lab.scenario.own import is_own_file
@@ -41,6 +44,7 @@ _REFUSED_AFTER_IMPORT = {
 }
 _HEARD = frozenset([*_REFUSED, *_REFUSED_AFTER_IMPORT, *folder_watch.CHANGES, "os.chdir"])
 _SOCKET_METHODS = ("add_reader", "add_writer", "create_server", "create_connection")
+_SIGNATURES = 4096
 _LONGEST_SLEEP = 86_400  # seconds in one call to a thread, beyond which it will never end
 _real_sleep = time.sleep
 
@@ -79,6 +83,8 @@ class Takeover:
         for method in (*_SOCKET_METHODS, *(name for name in dir(loop) if name.startswith("sock_"))):
             setattr(loop, method, lambda *_, **__: self.refuse(_SOCKET))
         threading.Thread.start = lambda _: self.refuse("starts a thread")  # type: ignore[method-assign,assignment]
+        # Many peers check the same signature, and one check gives the answer for all.
+        vars(sodium).update(crypto_sign_open=lru_cache(_SIGNATURES)(sodium.crypto_sign_open))
         sys.stdout = sys.stderr = _Logs(loop)
         random.seed(seed)  # for a library that took its functions before any peer had its own
         gc.set_threshold(50_000)  # all the peers' objects are one heap, and few are in cycles
