@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 
 from scripnet.designer import disk
 from scripnet.designer.desk import Desk
@@ -14,12 +15,13 @@ from scripnet.protocol.errors import Invalid
 from scripnet.protocol.fraud import Proof
 from scripnet.protocol.ledger import Ledger
 from scripnet.protocol.renewal import Overlooked
+from scripnet.protocol.tokens import Transfer, check_transfer
 from scripnet.protocol.voting import Entry
 
 
 @dataclass
 class _Shown:
-    entries: list[Entry] = field(default_factory=list)
+    entries: dict[Transfer, Entry] = field(default_factory=dict)
     overlooked: list[Overlooked] = field(default_factory=list)
     proofs: list[Proof] = field(default_factory=list)
 
@@ -68,12 +70,21 @@ class Journal(Ledger):
         disk.sync(self._file.parent)
 
     def add(self, member: bytes, entry: Entry) -> None:
+        """A hop is kept once, with its first valid transfer, or a liar could fill the disk."""
         super().add(member, entry)
-        self._unwritten[member].entries.append(entry)
+        if (best := self.tokens.get(entry.token.serial)) is None:
+            return
+        token = best if best.transfer == entry.token.transfer else entry.token  # checked votes
+        entries = self._unwritten[member].entries
+        if not entries.setdefault(token.transfer, Entry(token)).voted and entry.voted:
+            with suppress(Invalid):
+                check_transfer(self.network, token, entry.voted)
+                entries[token.transfer] = Entry(token, entry.voted)
 
     def add_overlooked(self, member: bytes, claims: Iterable[Overlooked]) -> None:
-        super().add_overlooked(member, claims := list(claims))
-        self._unwritten[member].overlooked += claims
+        known = len(self.overlooked[member])
+        super().add_overlooked(member, claims)
+        self._unwritten[member].overlooked += islice(self.overlooked[member], known, None)
 
     def add_proof(self, member: bytes, proof: Proof) -> None:
         super().add_proof(member, proof)
@@ -97,7 +108,7 @@ class Journal(Ledger):
 
     def _line(self, member: bytes, final: bool = False, forgetful: bool = False) -> bytes:
         shown = self._unwritten.pop(member, _Shown())
-        items = tuple(shown.entries), tuple(shown.overlooked), tuple(shown.proofs)
+        items = tuple(shown.entries.values()), tuple(shown.overlooked), tuple(shown.proofs)
         return documents.dump(Heard(self.network.id, member, *items, final, forgetful))
 
     def _append(self, lines: bytes) -> None:

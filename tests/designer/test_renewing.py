@@ -9,13 +9,15 @@ from pathlib import Path
 
 import pytest
 from frozen import samples
+from msgspec.structs import replace
 
 from scripnet.designer import issuing
 from scripnet.designer.admission import admit
 from scripnet.designer.desk import at_desk
 from scripnet.designer.members import Member
 from scripnet.designer.renewal import succession
-from scripnet.designer.renewal.intent import Wishes
+from scripnet.designer.renewal.intent import Wishes, intend, seats_for
+from scripnet.designer.renewal.journal import Journal
 from scripnet.designer.renewal.renewing import Hands, is_unfinished, renew
 from scripnet.node.renewing.moving import move
 from scripnet.node.storage.database import Database
@@ -284,6 +286,34 @@ async def test_accounts_outlast_a_kill_and_a_torn_line(net):
     net.at_closing, net.away = lambda name: None, set(EVERYONE)
     assert not (await net.renew(yes=False)).unsure
     assert net.holdings == [3, 1, 2] and not (net.folder / documents.HEARD_FILE).exists()
+
+
+def test_a_vote_is_kept_though_an_account_that_is_then_lost_showed_its_outcome(net):
+    paid = net.pay(net.tokens["bob"][0], "bob", "ada")
+    with at_desk(net.folder) as desk:
+        seats = seats_for(Wishes(), net.network, desk.register)
+        intent = intend(Wishes(), seats, net.network, 2, None)
+        (killed := Journal(desk, intent)).start()
+        killed.add(net.keys["ada"].key, Entry(paid))
+        for name in WITNESSES[:3]:
+            killed.add(net.keys[name].key, *net.shows[name])
+            killed.complete(net.keys[name].key, False)
+        (resumed := Journal(desk, intent)).resume()
+    assert resumed.verdict(paid.serial).owner == net.keys["ada"].key
+
+
+async def test_padding_in_an_account_does_not_reach_the_disk(net):
+    token = net.tokens["mal"][0]
+    for number in range(500):
+        junk = replace(token.transfer, offer=number.to_bytes(32))
+        net.shows["mal"] += [
+            Entry(token, junk),
+            Entry(Token(replace(junk, serial=99), ())),
+            Entry(Token(token.transfer, (Vote(0, number.to_bytes(64)),))),
+            Overlooked(bytes(32), token),
+        ]
+    await net.fall_silent_at_the_closing()
+    assert (net.folder / documents.HEARD_FILE).stat().st_size < 2000
 
 
 @pytest.mark.parametrize("roster", [None, [Member(name) for name in EVERYONE]])
