@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 LONG = 600  # seconds
 SAMPLE = 3.0  # seconds of work from which its pace is judged
+APP_SAMPLE = 30.0  # the same for an app, whose peers have most to do in its first seconds
 
 
 class LongJobNotice:
@@ -15,15 +16,16 @@ class LongJobNotice:
         tell: Callable[[str], None],
         expected: int = 0,
         clock: Callable[[], float] = time.monotonic,
+        sample: float = SAMPLE,
     ) -> None:
-        self._tell, self._clock = tell, clock
+        self._tell, self._clock, self._sample = tell, clock, sample
         self._began, self._told = clock(), False
         self._judge(expected)
 
     def advance(self, done: int, total: int) -> None:
         if not done:  # what came before was setting up
             self._began = self._clock()
-        elif done < total and (spent := self._clock() - self._began) >= SAMPLE:
+        elif done < total and (spent := self._clock() - self._began) >= self._sample:
             self._judge(round(spent) * total // done)
 
     def _judge(self, seconds: int) -> None:

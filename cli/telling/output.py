@@ -15,7 +15,7 @@ from typing import Annotated, TextIO
 
 import typer
 
-from scripnet.cli.telling.long_jobs import LongJobNotice
+from scripnet.cli.telling.long_jobs import APP_SAMPLE, SAMPLE, LongJobNotice
 from scripnet.protocol.names import is_harmful
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -121,7 +121,7 @@ def progress(
     from rich.markup import escape
     from rich.progress import DownloadColumn, MofNCompleteColumn, Progress
 
-    notice = LongJobNotice(note, expected)
+    notice = LongJobNotice(note, expected, sample=APP_SAMPLE if label == "Seconds" else SAMPLE)
     console = Console(stderr=True)
     columns = (
         *Progress.get_default_columns(),
