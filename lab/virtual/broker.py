@@ -1,7 +1,7 @@
 """An MQTT broker in memory, and a node's link to it. Like the clock, it imports no scripnet."""
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import copy_context
 
 DELAY = 0.001  # seconds through the broker; with none, trade would never let the clock move
@@ -24,12 +24,18 @@ class MemoryBroker:
 
     def route(self, source: "MemoryLink", topic: str, payload: bytes, retain: bool) -> None:
         if retain:
-            self._level(topic).retained = (topic, payload) if payload else None
+            self.retain(topic, payload or None)
+        for link in self.listeners(topic):
+            self.deliver(source, link, topic, payload)
+
+    def retain(self, topic: str, payload: bytes | None) -> None:
+        self._level(topic).retained = None if payload is None else (topic, payload)
+
+    def listeners(self, topic: str) -> Iterable["MemoryLink"]:
         levels = [self._top]
         for word in topic.split("/"):
             levels = [it for at in levels for key in (word, "+") if (it := at.below.get(key))]
-        for link in dict.fromkeys(link for level in levels for link in level.links):
-            self.deliver(source, link, topic, payload)
+        return dict.fromkeys(link for level in levels for link in level.links)
 
     def deliver(
         self, source: "MemoryLink | None", link: "MemoryLink", topic: str, payload: bytes
@@ -38,9 +44,10 @@ class MemoryBroker:
         loop = asyncio.get_running_loop()
         loop.call_later(DELAY, link.receive, topic, payload, context=link.context)
 
-    def subscribe(self, link: "MemoryLink", pattern: str) -> None:
-        self._level(pattern).links[link] = None
-        for topic, payload in self.retained(pattern):
+    def subscribe(self, link: "MemoryLink", *patterns: str) -> None:
+        for pattern in patterns:
+            self._level(pattern).links[link] = None
+        for topic, payload in self.retained(*patterns):
             self.deliver(None, link, topic, payload)
 
     def unsubscribe(self, link: "MemoryLink", pattern: str) -> None:
@@ -54,7 +61,10 @@ class MemoryBroker:
             path.pop()
             del path[-1].below[words.pop()]
 
-    def retained(self, pattern: str) -> Iterator[tuple[str, bytes]]:
+    def retained(self, *patterns: str) -> Iterable[tuple[str, bytes]]:
+        return dict(kept for pattern in patterns for kept in self._retained(pattern)).items()
+
+    def _retained(self, pattern: str) -> Iterator[tuple[str, bytes]]:
         levels = [self._top]
         for word in pattern.split("/"):
             if word == "+":
@@ -91,8 +101,7 @@ class MemoryLink:
 
     def connect(self) -> None:
         self.connected = True
-        for topic in self._topics:
-            self._broker.subscribe(self, topic)
+        self._broker.subscribe(self, *self._topics)
         self.on_connect()
 
     def disconnect(self) -> None:

@@ -49,6 +49,9 @@ class Call:
     def when(self) -> float:
         return self._when
 
+    def get_context(self) -> Context:
+        return self.context
+
     def cancel(self) -> None:
         self.callback, self.args = None, ()
 
@@ -193,7 +196,8 @@ class VirtualLoop(asyncio.SelectorEventLoop):
             except (SystemExit, KeyboardInterrupt):
                 raise
             except BaseException as error:
-                self.call_exception_handler({"message": "a callback failed", "exception": error})
+                details = {"message": "a callback failed", "exception": error, "handle": call}
+                self.call_exception_handler(details)
             if self.slept:
                 if owner:
                     owner.blocked_until = self._moment + self.slept

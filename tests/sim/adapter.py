@@ -2,7 +2,7 @@
 
 import asyncio
 import sys
-from contextlib import asynccontextmanager, nullcontext
+from contextlib import asynccontextmanager, contextmanager, nullcontext
 from dataclasses import replace
 from types import SimpleNamespace
 from unittest import mock
@@ -48,10 +48,24 @@ __all__ = [
 ]
 
 
+@contextmanager
 def polling():
     """A watcher's thread would not replay. Release 1 has none."""
     watching = sys.modules.get("scripnet.node.files.sharing.watching")
-    return mock.patch.object(watching, "ENABLED", False) if watching else nullcontext()
+    if not hasattr(watching, "WATCHER"):  # release 2 has a switch
+        with mock.patch.object(watching, "ENABLED", False) if watching else nullcontext():
+            yield
+        return
+
+    class Deaf(watching.Watcher):
+        def start(self):
+            pass
+
+    before = watching.WATCHER.set(Deaf)
+    try:
+        yield
+    finally:
+        watching.WATCHER.reset(before)
 
 
 def database(disk, name, random):

@@ -1,68 +1,25 @@
-"""What the simulated nodes run on: a virtual clock, a disk that fails, and a broker that lies."""
+"""What the simulated nodes run on: the lab's clock, a disk that fails, and a broker that lies."""
 
 import asyncio
-import contextvars
-import heapq
+import importlib.util
 import itertools
 import sqlite3
 from concurrent.futures import Future
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 
-class VirtualLoop(asyncio.BaseEventLoop):
-    """Jumps to the next timer instead of waiting for it."""
+def _of_this_checkout(name):
+    """By its path, since `scripnet` may be an earlier release."""
+    file = Path(__file__).parents[2] / "lab" / "virtual" / f"{name}.py"
+    spec = importlib.util.spec_from_file_location(f"virtual_{name}", file)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
 
-    def __init__(self):
-        super().__init__()
-        self._now = 0.0
-        self._timers = []  # of tuples, which a heap compares much faster than handles
-        self._order = itertools.count()
 
-    def time(self):
-        return self._now
-
-    def run_in_executor(self, executor, work, *args):
-        """On the loop's next turn, since a real thread would not replay."""
-        future = self.create_future()
-
-        def run():
-            if not future.cancelled():
-                try:
-                    future.set_result(work(*args))
-                except Exception as error:
-                    future.set_exception(error)
-
-        self.call_soon(run)
-        return future
-
-    def call_at(self, when, callback, *args, context=None):
-        timer = asyncio.TimerHandle(when, callback, args, self, context)
-        heapq.heappush(self._timers, (when, next(self._order), timer))
-        return timer
-
-    def call_later(self, delay, callback, *args, context=None):
-        return self.call_at(self._now + delay, callback, *args, context=context)
-
-    def call_soon(self, callback, *args, context=None):
-        self._ready.append(handle := asyncio.Handle(callback, args, self, context))
-        return handle
-
-    call_soon_threadsafe = call_soon
-
-    def _run_once(self):
-        ready, timers = self._ready, self._timers
-        if not ready and not self._stopping:
-            assert timers, "every task waits, and no timer is set"
-            self._now = max(self._now, timers[0][0])
-        while timers and timers[0][0] <= self._now:
-            ready.append(heapq.heappop(timers)[2])
-        for _ in range(len(ready)):
-            if not (handle := ready.popleft())._cancelled:
-                handle._run()
-
-    def _write_to_self(self):
-        pass
+VirtualLoop = _of_this_checkout("clock").VirtualLoop
+memory = _of_this_checkout("broker")
 
 
 class Disk:
@@ -111,40 +68,57 @@ class SlowScribe:
         return SimpleNamespace(result=made.result, add_done_callback=lambda it: later(it, made))
 
 
-class Relay:
-    """A broker that drops, repeats, delays and partitions."""
+class Relay(memory.MemoryBroker):
+    """Drops, repeats, delays and partitions.
+
+    It draws for links and retained messages oldest first, so that a seed keeps its story when the
+    lab's broker changes its order.
+    """
 
     def __init__(self, random):
+        super().__init__()
         self.random = random
-        self.links = []
-        self.retained = {}
+        self.links = {}  # the open ones, with their ages
+        self.kept = {}  # the retained topics, with theirs
         self.loss = self.repeats = self.delay = 0.0
         self.cut_off = set()  # names; they can reach only each other
+        self._ages = itertools.count()
 
-    def route(self, source, topic, payload, retain):
-        if retain:
-            self.retained[topic] = payload
-        filters = _filters(topic)
-        for link in self.links:
-            if link.topics.isdisjoint(filters):
-                continue
-            if (source in self.cut_off) == (link.name in self.cut_off):
-                self.deliver(link, topic, payload)
+    def admit(self, link):
+        self.links[link] = next(self._ages)
 
-    def deliver(self, link, topic, payload):
+    def listeners(self, topic):
+        return sorted(super().listeners(topic), key=self.links.get)
+
+    def retained(self, *patterns):
+        return sorted(super().retained(*patterns), key=lambda it: self.kept[it[0]])
+
+    def retain(self, topic, payload):
+        """Even an empty message is kept, and repeated to those who subscribe later."""
+        self.kept.setdefault(topic, next(self._ages))
+        super().retain(topic, payload or b"")
+
+    def forget(self, *topics):
+        for topic in topics:
+            del self.kept[topic]
+            super().retain(topic, None)
+
+    def deliver(self, source, link, topic, payload):
+        if source and (source.name in self.cut_off) != (link.name in self.cut_off):
+            return
         draw = self.random.random
         if draw() < self.loss:
             return
         for _ in range(1 + (draw() < self.repeats)):
             # A sound broker keeps the order of presences, and searches rest on that.
-            jitter = 0 if topic in self.retained else draw() * 0.01
-            delay = 0.001 + jitter + self.delay * draw() ** 8
+            jitter = 0 if topic in self.kept else draw() * 0.01
+            delay = memory.DELAY + jitter + self.delay * draw() ** 8
             asyncio.get_running_loop().call_later(
                 delay, link.receive, topic, payload, context=link.context
             )
 
     def restart(self):
-        self.retained.clear()
+        self.forget(*self.kept)
         for link in self.links:
             link.connected = False
             asyncio.get_running_loop().call_later(
@@ -152,66 +126,29 @@ class Relay:
             )
 
 
-class Link:
+class MortalLink(memory.MemoryLink):
+    """It can die, and the broker then publishes its will."""
+
     def __init__(self, relay, name):
-        self.relay, self.name = relay, name
-        self.connected = self.dead = False
-        self.topics = set()
-        self.context = contextvars.copy_context()  # its node's, whoever sends to it
+        super().__init__(relay)
+        self.relay, self.name, self.dead = relay, name, False
 
     async def open(self, will=None):
-        self.will = will
-        self.relay.links.append(self)
-        self.connect()
+        self.relay.admit(self)
+        await super().open(will)
 
     async def close(self):
         self.die()
 
-    def connect(self):
-        if not self.dead and not self.connected:
-            self.connected = True
-            self._send_retained(self.wants)
-            self.on_connect()
-
-    def die(self):
-        if self in self.relay.links:
-            self.relay.links.remove(self)
-            if self.will:
-                self.relay.route(self.name, *self.will, True)
-        self.connected, self.dead = False, True
-
-    def wants(self, topic):
-        return not self.topics.isdisjoint(_filters(topic))
-
-    def unsubscribe(self, topic):
-        self.topics.discard(topic)
-
     async def subscribed(self):
         pass
 
-    def subscribe(self, topic):
-        if topic not in self.topics:
-            self.topics.add(topic)
-            if self.connected:
-                self._send_retained(lambda kept: topic in _filters(kept))
+    def connect(self):
+        if not self.dead and not self.connected:
+            super().connect()
 
-    def publish(self, topic, payload, retain=False):
-        if self.connected:
-            self.relay.route(self.name, topic, payload, retain)
-
-    def flush(self):
-        pass
-
-    def receive(self, topic, payload):
-        if self.connected:
-            self.on_message(topic, payload)
-
-    def _send_retained(self, wanted):
-        for topic, payload in self.relay.retained.items():
-            if wanted(topic):
-                self.relay.deliver(self, topic, payload)
-
-
-def _filters(topic):
-    stem = topic.rpartition("/")[0]
-    return topic, stem + "/+", stem.rpartition("/")[0] + "/+/+"
+    def die(self):
+        self.disconnect()
+        self.dead = True
+        if self.relay.links.pop(self, None) is not None and self.will:
+            self.relay.route(self, *self.will, True)

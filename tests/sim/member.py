@@ -12,7 +12,7 @@ from scripnet.protocol.messages import subject
 from scripnet.protocol.sealing import Keyring
 from sim import adapter
 from sim.forger import ACTING
-from sim.machine import Disk, Link
+from sim.machine import Disk, MortalLink
 
 
 @functools.cache
@@ -48,7 +48,7 @@ class Member:
         self.disk = Disk(self.image, self.commit)
         wallet = adapter.wallets.Wallet(adapter.database(self.disk, self.name, world.slow_disks))
         keyring = self.forger.keyring if self.forger else self.keyring()
-        link = Link(world.relay, self.name)
+        link = MortalLink(world.relay, self.name)
         self.peer = peer = adapter.Peer(keyring, wallet, link, world.random, {"shout": shout})
         peer.server.strategy = lambda demand: world.strategy(demand)
         if self.forger:

@@ -280,7 +280,7 @@ def errors_as_faults(loop, oracle):
             oracle.faults.append(handler.format(record))
 
     def uncaught(_, details):
-        lying = "handle" in details and details["handle"]._context.get(ACTING)
+        lying = "handle" in details and details["handle"].get_context().get(ACTING)
         log.error(details["message"], exc_info=details.get("exception"), extra={"lying": lying})
 
     log, handler = logging.getLogger("scripnet"), logging.Handler(logging.ERROR)

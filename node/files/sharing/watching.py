@@ -10,7 +10,6 @@ from pathlib import Path
 
 from scripnet.node.tasks import in_thread, log
 
-ENABLED = True  # the simulator polls
 FLOOD = 5000  # changes at once, after which the system may have dropped others
 
 _REMOTE = ("nfs", "cifs", "smb", "fuse.", "9p", "afs", "ceph", "vboxsf", "virtiofs")
@@ -29,11 +28,10 @@ class Watcher:
         self._thread: threading.Thread | None = None
 
     def start(self) -> None:
-        if ENABLED:
-            self._stop.clear()
-            # Not in the pool, where each shared folder would take a worker for good.
-            self._thread = threading.Thread(target=self._run, name="scripnet-watch", daemon=True)
-            self._thread.start()
+        self._stop.clear()
+        # Not in the pool, where each shared folder would take a worker for good.
+        self._thread = threading.Thread(target=self._run, name="scripnet-watch", daemon=True)
+        self._thread.start()
 
     async def stop(self) -> None:
         self._stop.set()

@@ -9,7 +9,7 @@ from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable, events
 from scripnet.node.files.fetching import download
 from scripnet.node.files.fetching.saving import safe_name
-from scripnet.node.files.sharing import index, sharer
+from scripnet.node.files.sharing import index, sharer, watching
 from scripnet.protocol import frames
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.limits import FRAME, PACKET
@@ -147,9 +147,7 @@ async def test_wrong_bytes_give_a_small_proof_and_the_fetch_goes_on(nodes, tmp_p
 async def test_a_file_changed_while_shared_costs_nothing_and_is_listed_anew(
     nodes, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(
-        "scripnet.node.files.sharing.watching.ENABLED", False
-    )  # the sale must notice
+    monkeypatch.setattr(watching.Watcher, "start", lambda _: None)  # the sale must notice
     ada, bob, *_ = nodes
     shared = folder(tmp_path / "bob", notes=b"first")
     await bob.share(shared)

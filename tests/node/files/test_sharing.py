@@ -60,7 +60,7 @@ class Sharer(Sharing):
 @pytest.fixture
 async def sharer(tmp_path, monkeypatch):
     monkeypatch.setattr(share, "QUIET", 0.05)
-    monkeypatch.setattr(share, "SWEEP", 0.05)
+    monkeypatch.setattr(watching.Watcher, "sweep", 0.05)
     yield (sharer := Sharer(tmp_path))
     await sharer.stop()
     assert "scripnet-watch" not in [thread.name for thread in threading.enumerate()]
@@ -83,7 +83,7 @@ def fill(folder, contents):
 @pytest.mark.parametrize("how", ["watched", "no library"])
 async def test_new_changed_and_deleted_files_are_followed(sharer, tmp_path, monkeypatch, how):
     if how == "watched":
-        monkeypatch.setattr(share, "SWEEP", 3600)
+        monkeypatch.setattr(watching.Watcher, "sweep", 3600)
     else:
         monkeypatch.setitem(sys.modules, "watchfiles", None)
         monkeypatch.setattr(share, "RESCAN", 0.05)
@@ -176,7 +176,7 @@ async def test_what_cannot_be_read_is_named_once(sharer, tmp_path, monkeypatch, 
 
         return call
 
-    monkeypatch.setattr(watching, "ENABLED", False)
+    monkeypatch.setattr(watching.Watcher, "start", lambda _: None)
     monkeypatch.setattr(share, "RESCAN", 0.05)
     folder = fill(tmp_path / "s", {"ok": b"1", "locked": b"2", "closed/a": b"3"})
     with monkeypatch.context() as patch:

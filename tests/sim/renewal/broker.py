@@ -4,9 +4,9 @@ import asyncio
 from contextvars import ContextVar
 
 from scripnet.node.errors import BrokerError
-from sim.machine import Link, Relay
+from sim.machine import MortalLink, Relay
 
-URL = "mqtt://127.0.0.1:1"  # never dialled: the virtual loop has no sockets
+URL = "mqtt://127.0.0.1:1"  # never dialled: `Connection` stands in for every link
 MACHINE = ContextVar("the Machine whose program is running")
 ROUND_TRIP = 0.02
 
@@ -23,10 +23,10 @@ class Broker(Relay):
         if self._held is not None:
             self._held.append((source, topic, payload, retain))
             return
-        self._on_publish(source, topic, payload)
+        self._on_publish(source.name, topic, payload)
         super().route(source, topic, payload, retain)
         if retain and not payload:
-            self.retained.pop(topic, None)
+            self.forget(topic)
 
     def stall(self, seconds):
         self.recover()
@@ -53,15 +53,12 @@ class Broker(Relay):
                 asyncio.get_running_loop().call_later(wait, link.connect, context=link.context)
 
 
-class Connection(Link):
+class Connection(MortalLink):
     """Stands in for `MqttLink`, wherever the product makes one."""
-
-    retains = True
 
     def __init__(self, broker):
         self.machine = MACHINE.get()
         super().__init__(broker, self.machine.name)
-        self.on_connect = lambda: None
 
     async def open(self, will=None):
         if self.relay.is_down or self.machine.is_dead:

@@ -96,7 +96,7 @@ class Liar(Person):
             keys = [member.key for member in self.world.members]
             if "junk" in self.lies:
                 places = [topics.succession, *map(topics.settlement, keys)]
-                kept = [it for at, it in self.world.broker.retained.items() if at in places]
+                kept = [it for _, it in self.world.broker.retained(*places)]
                 for topic in self.random.choice([places[:1], places[1:], places]):
                     link.publish(topic, self.random.choice([b"junk", b"", *kept[:2]]), True)
             if "calls" in self.lies:

@@ -290,7 +290,7 @@ class World:
             self.liar.vandalise()
         if random.random() < 0.3:
             self.note("the broker loses its retained messages")
-            self.broker.retained.clear()
+            self.broker.forget(*self.broker.kept)
         await asyncio.sleep(0.05)
         await self.wake([member for member in self.members if random.random() < 0.6])
 
