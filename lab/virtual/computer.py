@@ -31,6 +31,7 @@ class Computer(Owner):
         self._bits: np.random.BitGenerator = np.random.MT19937(0)
         self._folder: int | str = str(log.parent)
         self._modules: dict[str, ModuleType] = {}
+        self._streams = sys.stdout, sys.stderr  # an app may redirect them
         Computer.libraries = Computer.libraries or set(sys.modules)
 
     def enter(self) -> None:
@@ -38,15 +39,20 @@ class Computer(Owner):
         vars(random).update(self._draws)
         np.random.set_bit_generator(self._bits)  # type: ignore[attr-defined,unused-ignore]
         sys.modules.update(self._modules)
+        self._swap_streams()
 
     def leave(self) -> None:
+        self._swap_streams()
+        if len(sys.modules) != len(self.libraries) + len(self._modules):  # it imported something
+            # Before any is removed, since a package with no __init__.py asks its parent for a path.
+            new = {name: sys.modules[name] for name in sys.modules.keys() - self.libraries}
+            self._modules = {name: it for name, it in new.items() if is_own(name, it)}
+            Computer.libraries = sys.modules.keys() - self._modules.keys()
         for name in self._modules:
             sys.modules.pop(name, None)
-        if len(sys.modules) != len(self.libraries):  # it has imported something
-            for name in sys.modules.keys() - self.libraries:
-                if is_own(name, sys.modules[name]):
-                    self._modules[name] = sys.modules.pop(name)
-            Computer.libraries = set(sys.modules)
+
+    def _swap_streams(self) -> None:
+        self._streams, (sys.stdout, sys.stderr) = (sys.stdout, sys.stderr), self._streams
 
     def moved(self, folder: str) -> None:
         """A descriptor is quicker to enter than a path, and follows a folder that is renamed."""

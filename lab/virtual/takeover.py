@@ -46,7 +46,7 @@ _HEARD = frozenset([*_REFUSED, *_REFUSED_AFTER_IMPORT, *folder_watch.CHANGES, "o
 _SOCKET_METHODS = ("add_reader", "add_writer", "create_server", "create_connection")
 _SIGNATURES = 4096
 _LONGEST_SLEEP = 86_400  # seconds in one call to a thread, beyond which it will never end
-_real_sleep = time.sleep
+_real_sleep, _real_wait = time.sleep, threading.Condition.wait
 
 
 class _Logs(io.TextIOBase):
@@ -83,6 +83,7 @@ class Takeover:
         for method in (*_SOCKET_METHODS, *(name for name in dir(loop) if name.startswith("sock_"))):
             setattr(loop, method, lambda *_, **__: self.refuse(_SOCKET))
         threading.Thread.start = lambda _: self.refuse("starts a thread")  # type: ignore[method-assign,assignment]
+        threading.Condition.wait = lambda it, timeout=None: self._wait(it, timeout)  # type: ignore[method-assign,assignment]
         # Many peers check the same signature, and one check gives the answer for all.
         vars(sodium).update(crypto_sign_open=lru_cache(_SIGNATURES)(sodium.crypto_sign_open))
         sys.stdout = sys.stderr = _Logs(loop)
@@ -105,6 +106,12 @@ class Takeover:
         self._loop.slept += max(0, seconds)
         if self._loop.slept >= (_LONGEST_SLEEP if self._loop.in_thread else BLOCKED):
             self.refuse("blocks in time.sleep")
+
+    def _wait(self, condition: threading.Condition, timeout: float | None) -> bool:
+        """Events and queues wait here. Nothing could wake them, and the clock would miss it."""
+        if timeout and threading.get_ident() == self._main:
+            self.refuse("waits for another thread")
+        return _real_wait(condition, timeout)
 
     def _hear(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event not in _HEARD or not isinstance(owner := self._loop.owner, Computer):

@@ -133,6 +133,7 @@ if node.name == "peer3":
             marks=pytest.mark.slow,
         ),
         ("threading.Thread(target=print).start()", "starts a thread"),
+        ("await asyncio.to_thread(threading.Event().wait, 0.1)", "waits for another thread"),
         ("while True: time.sleep(1)", "blocks in time.sleep"),
         ("while True: await asyncio.sleep(0)", "without ever waiting"),
         pytest.param("threading.Event().wait()", "has blocked for 15 s", marks=pytest.mark.slow),
@@ -192,3 +193,32 @@ def test_a_long_sweep_on_arrays_fills_the_cores_with_the_same_rows(monkeypatch):
     monkeypatch.setattr("scripnet.lab.workers.cores", lambda: 2)
     monkeypatch.setattr("scripnet.lab.workers.perform_here", None)
     assert sweep("supply", [1, 2], **given).rows == alone
+
+
+def test_each_peer_has_its_own_nested_packages_that_lack_an_init(tmp_path):
+    for package in ("first", "second"):
+        (tmp_path / "outer" / package).mkdir(parents=True)
+        (tmp_path / "outer" / package / "state.py").write_text("seen = []\n")
+    more = """
+from outer.first import state as first
+await asyncio.sleep(1)
+from outer.second import state as second
+first.seen.append(node.name)
+second.seen.append(node.name)
+await asyncio.sleep(1)
+print(*first.seen, *second.seen)
+"""
+    logs = play(tmp_path, more).app["logs"]
+    assert logs == {name: f"{name} {name}\n" for name in ("peer1", "peer2", "peer3")}
+
+
+def test_a_peer_redirects_only_its_own_output(tmp_path):
+    more = """
+with open("said", "w") as file, contextlib.redirect_stdout(file):
+    await asyncio.sleep(1)
+    print(node.name)
+    await asyncio.sleep(1)
+print("said", Path("said").read_text(), end="")
+"""
+    logs = play(tmp_path, more).app["logs"]
+    assert logs == {name: f"said {name}\n" for name in ("peer1", "peer2", "peer3")}
