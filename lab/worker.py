@@ -7,6 +7,7 @@ import pickle
 import sys
 import tempfile
 import threading
+import traceback
 from contextlib import suppress
 from queue import SimpleQueue
 from typing import NoReturn
@@ -51,6 +52,8 @@ def _main() -> None:
             send(perform_here(experiment, lambda *done: send(done), lambda news: None, hosts))
         except (ScripnetError, OSError) as error:
             send(error)
+        except Exception:  # stderr may be a peer's log by now
+            give_up(ScripnetError(f"the simulation failed:\n{traceback.format_exc().rstrip()}"))
 
 
 if __name__ == "__main__":
