@@ -13,7 +13,7 @@ from contextlib import suppress
 from typing import Any, Self, TypeVar
 
 import aiomqtt
-import paho.mqtt
+import paho.mqtt.client
 
 from scripnet.node.transport import connection, tls
 from scripnet.node.transport.address import Broker
@@ -25,6 +25,7 @@ T = TypeVar("T")
 READ = 256 * 1024  # bytes taken from the socket in one turn of the loop
 SIP = 16 * 1024  # and after a short read: a large buffer costs three system calls to get and free
 WRITE = 127 * 1024  # bytes at most in one write, and so in one WebSocket frame
+PAST_DUE = 0.05  # seconds; a timer may fire a little early, and paho would have nothing to do
 TESTED = {("2.5.1", "2.2.0")}  # aiomqtt and paho
 
 # aiomqtt warns of things that the link reports better.
@@ -201,9 +202,14 @@ class FastConnection(aiomqtt.Client):
         self._loop.call_soon_threadsafe(register)
 
     async def _misc_loop(self) -> None:
-        """Pings. aiomqtt looks every second, which adds up over a thousand idle nodes."""
-        while self._client.loop_misc() == 0:
-            await asyncio.sleep(self._keepalive / 8)
+        """Pings. aiomqtt looks every second, which adds up over a thousand idle nodes.
+
+        paho neither pings nor gives up until one direction has been silent for the keepalive.
+        """
+        client: Any = self._client
+        while client.loop_misc() == 0:
+            due = min(client._last_msg_out, client._last_bytes_received) + self._keepalive
+            await asyncio.sleep(max(due - paho.mqtt.client.time_func(), 0) + PAST_DUE)
 
     async def _hang_up(self) -> None:
         self._abandoned = True

@@ -168,6 +168,36 @@ async def test_any_traffic_answers_a_ping(mosquitto_url):
 
 
 @fast_only
+async def test_an_idle_connection_wakes_once_a_ping_and_gives_up_on_an_unanswered_one():
+    now, wakes, pings = 0.0, [], []
+    ours, brokers = socket.socketpair()
+
+    async def sleep(seconds):
+        nonlocal now
+        client.loop_write()
+        with suppress(BlockingIOError):
+            assert brokers.recv(16, socket.MSG_DONTWAIT) == b"\xc0\x00"
+            pings.append(now)
+            if len(pings) < 5:
+                brokers.send(b"\xd0\x00")
+                connection._on_readable()
+        wakes.append(now := now + seconds)
+        assert len(wakes) < 100
+
+    with ours, brokers, mock.patch("paho.mqtt.client.time_func", lambda: now):
+        connection = FastConnection(Broker("127.0.0.1", 1), lambda *message: None, keepalive=20)
+        client = connection._client
+        client._sock, client._keepalive = ours, 20
+        client._state = type(client._state).MQTT_CS_CONNECTED
+        client.on_socket_register_write = None
+        with mock.patch("asyncio.sleep", sleep):
+            await connection._misc_loop()
+        assert client.socket() is None
+    assert [*pings, now] == pytest.approx([20, 40, 60, 80, 100, 120], abs=0.5)
+    assert len(wakes) == 6
+
+
+@fast_only
 async def test_a_broker_may_hang_up_just_as_connecting_is_cancelled():
     accepted = asyncio.Queue()
     server = await asyncio.start_server(lambda *ends: accepted.put_nowait(ends), "127.0.0.1", 0)
