@@ -2,6 +2,8 @@
 
 from scripnet.node import events
 from scripnet.node.buying.client import Uncollected
+from scripnet.node.buying.orders import Result
+from scripnet.node.carrying.carriers import Provider
 from scripnet.node.errors import (
     BadResult,
     BrokerError,
@@ -22,6 +24,7 @@ from scripnet.node.finding.census import Member
 from scripnet.node.messaging.counts import Stats
 from scripnet.node.node import Node
 from scripnet.node.serving.handlers import Caller, caller
+from scripnet.node.serving.paid import Paid
 from scripnet.node.strategy import Demand, threshold_strategy
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -38,9 +41,12 @@ __all__ = [
     "NoTokens",
     "Node",
     "NotFound",
+    "Paid",
     "Pending",
     "Progress",
+    "Provider",
     "Refused",
+    "Result",
     "ScripnetError",
     "ServiceFailed",
     "SharedFile",

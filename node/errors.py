@@ -26,7 +26,7 @@ class UnknownService(ScripnetError):
 
 
 class NotFound(ScripnetError):
-    """No member online shares a file of that name or id."""
+    """No member online shares a file of that name or id, or no open offer has that label."""
 
 
 class ServiceFailed(ScripnetError):
@@ -35,6 +35,10 @@ class ServiceFailed(ScripnetError):
 
 class Unreachable(ScripnetError):
     """The peer, or too many of a token's witnesses, did not answer in time."""
+
+
+class NoTokensInTime(NoTokens, Unreachable):
+    """A request's wait for a token ran out. Like any timeout, a renewal starts it again."""
 
 
 class Unpaid(Unreachable):

@@ -3,14 +3,18 @@
 import asyncio
 import os
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AsyncExitStack, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from functools import partial
 from pathlib import Path
 from random import Random, SystemRandom
 from typing import Self, TypeVar, overload
 
 from scripnet.node.buying.client import Uncollected
-from scripnet.node.buying.orders import Check, make_order
+from scripnet.node.buying.orders import Check, Result, make_order
+from scripnet.node.carrying.carriers import Via
+from scripnet.node.carrying.endpoints import Endpoint
+from scripnet.node.carrying.listener import Listener
+from scripnet.node.carrying.pickups import Pickups, require_address
 from scripnet.node.errors import Unreachable
 from scripnet.node.events import Event
 from scripnet.node.files.facade import Files
@@ -23,13 +27,14 @@ from scripnet.node.messaging.handover import call_on, on_loop
 from scripnet.node.messaging.open_requests import OpenRequests, RequestGroup
 from scripnet.node.peer import Lasting, Peer
 from scripnet.node.serving.handlers import Function, Handler, as_handler, require_service
+from scripnet.node.serving.paid import OnPaid, PaidCallbacks
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.sighting import Sighting
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.strategy import Strategy, require_threshold, threshold_strategy
 from scripnet.node.tasks import require_plain, require_timeout
 from scripnet.node.tenure import Tenure
-from scripnet.node.transport.address import Urls
+from scripnet.node.transport.address import Broker, Urls
 from scripnet.node.transport.link import Link
 from scripnet.node.transport.mqtt import MqttLink
 from scripnet.protocol import limits
@@ -50,11 +55,23 @@ class Node:
         strategy: Strategy = threshold_strategy,
         threshold: int | None = None,
         report: bool = False,
+        listen: str | None = None,
+        advertise: str | None = None,
+        direct: bool = False,
     ) -> None:
         """With `report`, the node publishes how its requests end, for `scripnet watch`.
 
         With `threshold`, it keeps its own instead of the charter's. At -1 it never serves.
+
+        With `listen`, as HOST:PORT, buyers may fetch files and large results from it without the
+        broker. They dial `advertise`, as HOST or HOST:PORT, if that differs. With `direct`, this
+        node dials the sellers that listen.
         """
+        self._endpoint = Endpoint.parse(listen, advertise)
+        self._direct = bool(direct)
+        self._pickups = Pickups()
+        self._listener = Listener(self._pickups)
+        self._callbacks = PaidCallbacks()
         if threshold is not None:
             require_threshold(threshold)
         self._threshold = threshold
@@ -79,7 +96,11 @@ class Node:
             self._home.keyring()
             wallet = stack.enter_context(self._home.open())
             stack.callback(self._sighting.remove)
-            self._lasting = Lasting()
+            self._listener = Listener(self._pickups)
+            stack.push_async_callback(self._listener.close)  # also if another command opened it
+            await stack.enter_async_context(self._listen(self._endpoint))
+            stack.push_async_callback(self._callbacks.tasks.close)
+            self._lasting = Lasting(pickups=self._pickups, callbacks=self._callbacks)
             self._requests.start_run(self._lasting.audience.counts)
             stack.callback(self._lasting.audience.close)
             tenure = Tenure(self._home, wallet, partial(self._make_peer, wallet))
@@ -121,6 +142,21 @@ class Node:
         return self._home.card.name
 
     @property
+    def address(self) -> str | None:
+        """Any short text that tells a buyer's carrier where to get this node's parcels."""
+        return self._pickups.address
+
+    @address.setter
+    def address(self, address: str | None) -> None:
+        require_address(address)
+        self._pickups.address = address
+
+    @property
+    def listening(self) -> tuple[str, int] | None:
+        """The host and port that the node has bound for direct connections, while it listens."""
+        return self._listener.bound
+
+    @property
     def threshold(self) -> int:
         """The node serves while its holding plus its open offers is at most this."""
         own = -1 if self._home.grant.witness_only else self._threshold
@@ -133,16 +169,23 @@ class Node:
         with self._home.peek() as wallet:
             return len(wallet.tokens)
 
-    def service(self, name: str) -> Callable[[H], H]:
+    def service(self, name: str, *, paid: OnPaid | None = None) -> Callable[[H], H]:
         """Decorate a function from bytes to bytes, to sell it at one token a call.
 
         A plain function runs in a thread. It may ask `caller()`, and raise `Refused` to decline.
+        `paid`, plain or async, gets a `Paid` on the node's loop once a call's token is on disk.
         """
         require_service(name)
+        if not (paid is None or callable(paid)):
+            raise BadInput(f"`paid` is a function of a Paid, not {type(paid).__name__}")
 
         def offer(handler: Handler) -> None:
             if name not in self._services and len(self._services) >= limits.SERVICES - 1:
                 raise BadInput(f"a node offers at most {limits.SERVICES - 1} services")
+            if paid is None:
+                self._callbacks.by_service.pop(name, None)
+            else:
+                self._callbacks.by_service[name] = paid
             if self._running:
                 self._peer.offer_service(name, handler)
             else:
@@ -164,22 +207,35 @@ class Node:
         timeout: float | None = 30,
         check: Check | None = None,
         tries: int | None = None,
-    ) -> bytes:
+        via: Via | None = None,
+        wait: bool = False,
+    ) -> Result:
         """Buy one service for one token, from `peer` (an id or a name) or from any provider.
 
         With no `peer`, providers are asked until one is willing: all of them, or at most `tries`.
         If `check(result)` is false or raises, that provider is chosen no more: see `BadResult`.
+        `await via(provider, label)` brings the `parcel` of a provider that has an `address`.
+        With `wait`, a node that has no token free waits for one until the timeout.
         """
         require_service(service)
         _check_timeout(timeout)
-        order = make_order(service, argument, peer, check, tries)
+        order = make_order(service, argument, peer, check, tries, via)
+        order.direct, order.wait = self._direct, wait
         tenure = self._tenure
         with RequestGroup(self._requests) as group:
             order.request = group.open[0][0]
+            order.lacks_token = lambda lacks: group.queue_waits_for(
+                "no_token" if lacks else "failed"
+            )
             result = await tenure.request(order, timeout, check)
             order.request.size += len(order.argument)
             group.traded(0)
         return result
+
+    @on_loop
+    async def parcel(self, label: str) -> bytes:
+        """The sealed bytes of an open offer, for a buyer's carrier. Otherwise raises `NotFound`."""
+        return await self._pickups.parcel(label)
 
     @on_loop
     async def members(self) -> list[Member]:
@@ -293,13 +349,19 @@ class Node:
         timeout: float | None,
         quote: Callable[[Quote], None] = lambda quote: None,
         whole_run: bool = False,
+        direct: bool = False,
     ) -> list[Fetched]:
-        tenure = self._tenure
+        tenure, direct = self._tenure, direct or self._direct
         with RequestGroup(self._requests, len(wanted), whole_run) as group:
             return await tenure.across(
-                lambda left: tenure.files.fetch_all(wanted, into, progress, left, group, quote),
+                lambda left: tenure.files.fetch_all(
+                    wanted, into, progress, left, group, quote, direct
+                ),
                 timeout,
             )
+
+    def _listen(self, endpoint: Endpoint | None) -> AbstractAsyncContextManager[None]:
+        return self._listener.listening(endpoint, Broker.parse(self._broker))
 
     def _end_run(self) -> None:
         """Until the next start, a request that is cancelled is recorded as cut short."""
@@ -321,6 +383,7 @@ class Node:
         services = self._services if trades else {}
         peer = Peer(keyring, wallet, link, self._random, services, self._lasting)
         peer.server.strategy = lambda demand: trades and self.strategy(demand)
+        peer.carriers.broker_host = Broker.parse(self._broker).host
         peer.server.threshold = self.threshold
         peer.lookout.on_look = partial(self._sighting.keep, keyring.network.id)
         return peer

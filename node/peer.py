@@ -10,6 +10,8 @@ from scripnet.node.buying.payments import Payments
 from scripnet.node.buying.providers import Providers
 from scripnet.node.buying.shopping import Shopper
 from scripnet.node.buying.token_keeper import TokenKeeper
+from scripnet.node.carrying.carriers import Carriers
+from scripnet.node.carrying.pickups import Pickups
 from scripnet.node.errors import HomeError
 from scripnet.node.finding.beacon import Beacon
 from scripnet.node.finding.census import Census
@@ -24,6 +26,7 @@ from scripnet.node.renewing.accounts import Accounts
 from scripnet.node.renewing.archivist import Archivist
 from scripnet.node.renewing.heir import Heir
 from scripnet.node.serving.handlers import Handler
+from scripnet.node.serving.paid import PaidCallbacks
 from scripnet.node.serving.server import Server
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.tasks import Tasks
@@ -43,6 +46,8 @@ class Lasting:
 
     audience: Audience = field(default_factory=Audience)
     distrusted: set[bytes] = field(default_factory=set)  # providers that failed a check
+    pickups: Pickups = field(default_factory=Pickups)
+    callbacks: PaidCallbacks = field(default_factory=PaidCallbacks)
 
 
 class Peer:
@@ -78,12 +83,28 @@ class Peer:
         streams = Streams(self.post)
         self.census = Census(self.post, self.beacon, self.directory)
         self.providers = Providers(self.post, self.directory, self.cheats, lasting.distrusted)
+        self.carriers = Carriers(self.post, streams)
         self.shopper = Shopper(
-            self.post, self.directory, streams, self.cheats, self.census, self.providers
+            self.post,
+            self.directory,
+            streams,
+            self.carriers,
+            self.cheats,
+            self.census,
+            self.providers,
         )
         self.client = Client(self.post, self.keeper, self.payments, self.shopper, self.cheats)
         self.orders = Orders(self.post, self.client, lasting.distrusted)
-        self.server = Server(self.post, self.keeper, self.tasks, streams, self.cheats, services)
+        self.server = Server(
+            self.post,
+            self.keeper,
+            self.tasks,
+            streams,
+            self.cheats,
+            services,
+            lasting.pickups,
+            lasting.callbacks,
+        )
         self.witness = Witness(self.post, wallet, self.recovery)
         self.witness.on_vote = self.server.introduce
         self.trustee = Trustee(self.post, wallet, self.tasks, self.witness)
@@ -93,6 +114,7 @@ class Peer:
         self.accounts = Accounts(self.post, wallet)
         self.archivist = Archivist(self.post, wallet, self.tasks)
         self.heir = Heir(self.post, wallet)
+        self.heir.on_claim = self.server.note_payment
         self.listen(self.post.topics.succession, self.heir.on_succession)
         self.listen(self.post.topics.settlement(self.post.me), self.heir.on_settlement)
         self.post.handle(Payment, self._on_payment)

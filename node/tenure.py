@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
-from scripnet.node.buying.orders import Check
+from scripnet.node.buying.orders import Check, Result
 from scripnet.node.buying.shopping import Order
 from scripnet.node.errors import BrokerError, Pending, Refused, Unpaid, Unreachable
 from scripnet.node.files.facade import Files
@@ -101,10 +101,10 @@ class Tenure:
         if self._ended:
             raise Refused(self._ended, "ended")
 
-    async def request(self, order: Order, timeout: float | None, check: Check | None) -> bytes:
+    async def request(self, order: Order, timeout: float | None, check: Check | None) -> Result:
         purchase: bytes | None = None
 
-        async def place(left: float | None) -> bytes:
+        async def place(left: float | None) -> Result:
             nonlocal purchase
             if purchase:
                 with suppress(Unpaid):  # then the token is ours again

@@ -12,6 +12,7 @@ BYTES_PER_TOKEN = 64 * 1024 * 1024  # the default; a charter may say otherwise
 NAME = 64  # UTF-8 bytes in a member's name
 SERVICE_NAME = 128  # characters
 EXPLANATION = 500  # characters in which a handler says why it declines
+ADDRESS = 512  # characters in which a seller says where its own carrier finds it
 SERVICES = 128  # a member
 COMMITTEE = 64
 POOL = 512

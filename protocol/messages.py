@@ -115,6 +115,22 @@ class Sliced(Message, frozen=True):
     """Behind a request with the same ref: the client will ask for even a single frame."""
 
 
+class Carry(Message, frozen=True):
+    """Before a request with the same ref: the carriers that the client has besides the broker."""
+
+    own: bool
+    direct: bool
+
+
+class Pickup(Message, frozen=True):
+    """Before an Offered with the same ref, if the client sent Carry: where else the frames are."""
+
+    label: Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]
+    address: Annotated[str, msgspec.Meta(max_length=limits.ADDRESS)]  # empty if there is none
+    host: Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9._:-]{0,253}\Z")]  # empty: the broker's
+    port: Annotated[int, msgspec.Meta(ge=0, le=65535)]  # 0 if there is no listener
+
+
 class Ask(Message, frozen=True):
     """To a witness. Answered by Voted or Standing."""
 
@@ -284,6 +300,8 @@ Body = (
     | Want
     | Slice
     | Sliced
+    | Carry
+    | Pickup
     | Survey
     | Findings
     | Search

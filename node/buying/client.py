@@ -9,7 +9,16 @@ from scripnet.node.buying.parcel import MemoryParcel, Parcel
 from scripnet.node.buying.payments import Payments
 from scripnet.node.buying.shopping import Order, Shopper
 from scripnet.node.buying.token_keeper import TokenKeeper
-from scripnet.node.errors import Cheated, HomeError, Pending, Refused, Unpaid, Unreachable
+from scripnet.node.errors import (
+    Cheated,
+    HomeError,
+    NoTokens,
+    NoTokensInTime,
+    Pending,
+    Refused,
+    Unpaid,
+    Unreachable,
+)
 from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.post import Post
 from scripnet.node.storage.wallet import Purchase
@@ -17,12 +26,13 @@ from scripnet.node.tasks import Clocks, log
 from scripnet.protocol.encoding import digest
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.fraud import Proof
-from scripnet.protocol.tokens import sign_transfer
+from scripnet.protocol.tokens import Token, sign_transfer
 
 UNCOLLECTED = 1024
 COPIED = "the token was spent by another copy of this home"
 
 CLOSED = "the designer has closed the network, and its successor has not come; nothing was paid"
+NO_TOKEN = "no token came free in time; nothing was paid. A node earns one by serving a request."
 UNSETTLED = "the network was renewed before this payment was settled; nothing was paid"
 
 
@@ -90,9 +100,7 @@ class Client:
             raise Refused(
                 f"{UNCOLLECTED} results wait to be collected: see Node.uncollected", "busy"
             )
-        await self._wait_if_closed(order)
-        order.stall = self._no_witnesses
-        token = await self._keeper.reserve(order.serial)
+        token = await self._reserve(order)
         try:
             offer, sealed = await self._shopper.shop(order, token)
             await self._wait_if_closed(order)
@@ -110,6 +118,22 @@ class Client:
             return purchase
         finally:
             self._keeper.release(token)
+
+    async def _reserve(self, order: Order) -> Token:
+        while True:
+            if order.wait and not self._keeper.spare:
+                order.stall = lambda: NoTokensInTime(NO_TOKEN)
+                order.lacks_token(True)
+                while not self._keeper.spare:
+                    await self._post.changed.wait()
+            order.lacks_token(False)
+            await self._wait_if_closed(order)
+            order.stall = self._no_witnesses
+            try:
+                return await self._keeper.reserve(order.serial)
+            except NoTokens:
+                if not order.wait:
+                    raise
 
     async def _wait_if_closed(self, order: Order) -> None:
         """The wait ends as a timeout does, at the latest when the node moves to the successor."""

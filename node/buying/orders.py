@@ -7,6 +7,7 @@ from numbers import Integral
 from scripnet.node import events
 from scripnet.node.buying.client import Client
 from scripnet.node.buying.shopping import Order
+from scripnet.node.carrying.carriers import Via
 from scripnet.node.errors import BadResult, Refused
 from scripnet.node.messaging.post import Post
 from scripnet.node.tasks import log
@@ -16,9 +17,23 @@ from scripnet.protocol.errors import BadInput
 Check = Callable[[bytes], Awaitable[bool] | bool]
 
 
+class Result(bytes):
+    """What a request bought. `peer` and `peer_name` are the id and name of who served it."""
+
+    peer: str
+    peer_name: str
+
+
 def make_order(
-    service: str, argument: bytes, peer: str | None, check: Check | None, tries: int | None = None
+    service: str,
+    argument: bytes,
+    peer: str | None,
+    check: Check | None,
+    tries: int | None = None,
+    via: Via | None = None,
 ) -> Order:
+    if not (via is None or callable(via)):
+        raise BadInput(f"a carrier is an async function of (peer, label), not {type(via).__name__}")
     if not isinstance(peer, str | None):
         raise BadInput(f"the peer is a member's id or name, not {type(peer).__name__}")
     if not isinstance(argument, bytes | bytearray | memoryview):
@@ -32,7 +47,7 @@ def make_order(
             raise BadInput(f"tries is a whole number of 1 or more, not {tries!r:.40}")
         if peer is not None and tries > 1:
             raise BadInput("a request to a named peer asks no other: leave out `peer` or `tries`")
-    return Order(service, argument, peer, tries=tries)
+    return Order(service, argument, peer, tries=tries, via=via)
 
 
 class Orders:
@@ -47,17 +62,20 @@ class Orders:
         timeout: float | None,
         check: Check | None,
         purchase: bytes | None = None,
-    ) -> bytes:
+    ) -> Result:
         """With `purchase`, the order was paid for already."""
         order.gives_up = timeout is not None
         try:
             if purchase:
-                result = await self._client.collect(purchase, timeout)
+                bought = await self._client.collect(purchase, timeout)
             else:
-                result = await self._client.request(order, timeout)
+                bought = await self._client.request(order, timeout)
         except Refused as error:
             error._received = True
             raise
+        assert order.paid_to
+        result = Result(bought)
+        result.peer, result.peer_name = order.paid_to.hex(), self._post.keyring.name(order.paid_to)
         if check is None:
             return result
         try:
@@ -69,9 +87,9 @@ class Orders:
             raise self._reject(order, result)
         return result
 
-    def _reject(self, order: Order, result: bytes) -> BadResult:
+    def _reject(self, order: Order, result: Result) -> BadResult:
         assert order.paid_to
-        server, name = order.paid_to.hex(), self._post.keyring.name(order.paid_to)
+        server, name = result.peer, result.peer_name
         self._distrusted.add(order.paid_to)
         self._post.feed.emit(events.Rejected(server, order.service))
         message = (

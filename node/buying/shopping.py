@@ -15,6 +15,8 @@ from scripnet.node import events
 from scripnet.node.buying import providers
 from scripnet.node.buying.parcel import MemoryParcel, Parcel
 from scripnet.node.buying.race import Moved
+from scripnet.node.carrying.carriers import Carriers, Via
+from scripnet.node.carrying.delivery import Delivery
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
 from scripnet.node.finding.census import Census
 from scripnet.node.finding.directory import Directory
@@ -32,6 +34,7 @@ from scripnet.protocol.messages import (
     Explanation,
     Here,
     Offered,
+    Pickup,
     Reason,
     Refusal,
     Request,
@@ -65,6 +68,10 @@ class Order:
     parcel: Parcel = field(default_factory=MemoryParcel)
     patience: float | None = None  # with a named peer that says nothing
     tries: int | None = None  # the most providers to ask; by default, all
+    via: Via | None = None  # the user's carrier, for a server that has an address
+    direct: bool = False  # whether a server that listens may be dialed
+    wait: bool = False  # for a token, if none is free
+    lacks_token: Callable[[bool], None] = lambda lacks: None  # is told as that wait begins and ends
     # What to raise if time runs out now; it changes as the order moves along.
     stall: Callable[[], ScripnetError] = lambda: Unreachable("timed out")
     serial: int | None = None  # of the token to pay with, if that one is free
@@ -101,6 +108,7 @@ class Shopper:
         post: Post,
         directory: Directory,
         streams: Streams,
+        carriers: Carriers,
         cheats: Cheats,
         census: Census,
         choice: providers.Providers,
@@ -110,6 +118,7 @@ class Shopper:
         self._network = post.network
         self._directory = directory
         self._streams = streams
+        self._carriers = carriers
         self._cheats = cheats
         self._providers = choice
 
@@ -177,17 +186,18 @@ class Shopper:
         ticket, inline = self._post.tickets.get(server, b""), argument if count == 1 else b""
         request = Request(ticket, token, order.service, len(argument), sha256(argument), inline)
         call = self._post.call(request, [server])
+        call.preface = self._carriers.wishes(server, order.via, order.direct)
         if order.service == files.SERVICE and not self._streams.is_fast(server):
             call.postscript = Sliced()
         with call:
             frame = partial(frames.frame_of, argument)
             self._streams.lend(server, call.ref, count, frame, order.note_sent)
             try:
-                answer, detail = await self._reply(call, request, patience)
+                answer, detail, pickup = await self._reply(call, request, patience)
                 if isinstance(answer, Offered):
                     self._examine(answer.offer, request, server)
                     order.offered = True
-                    return answer.offer, await self._receive(call, answer, order)
+                    return answer.offer, await self._receive(call, answer, pickup, order)
             except BaseException as error:
                 self._post.send(server, call.ref, Withdraw())
                 if isinstance(error, TimeoutError):
@@ -215,15 +225,18 @@ class Shopper:
 
     async def _reply(
         self, call: Call, request: Request, patience: float | None
-    ) -> tuple[Offered | Refusal, str]:
-        tickets, detail = 0, ""
+    ) -> tuple[Offered | Refusal, str, Pickup | None]:
+        """The server's last word, and the explanation or pickup that came before it."""
+        tickets, detail, pickup = 0, "", None
         async with asyncio.timeout(patience) as first_word:
             while True:
                 _, answer = await call.answer()
                 if isinstance(answer, Offered | Refusal):
-                    return answer, detail
+                    return answer, detail, pickup
                 if isinstance(answer, Explanation):
                     detail = plain_text(answer.text)
+                elif isinstance(answer, Pickup):
+                    pickup = answer
                 elif isinstance(answer, Working):
                     first_word.reschedule(patience and asyncio.get_running_loop().time() + SILENCE)
                 elif isinstance(answer, Here):
@@ -238,38 +251,58 @@ class Shopper:
             raise Invalid("it answers another request")
         check_offer(self._network, offer)
 
-    async def _receive(self, call: Call, answer: Offered, order: Order) -> bytes:
-        offer, parcel = answer.offer, order.parcel
-        leaves = await parcel.expect(offer)
-        lengths = frames.lengths(offer.size, offer.checked)
-
-        def take(frame: bytes) -> None:
-            if len(frame) != lengths[len(leaves)]:
-                raise Invalid("a frame has the wrong size")
-            leaves.append(frames.leaf(frame))
-            parcel.take(frame)
-
-        if len(lengths) == 1 and (answer.frame or not offer.size):
-            take(answer.frame)
+    async def _receive(
+        self, call: Call, answer: Offered, pickup: Pickup | None, order: Order
+    ) -> bytes:
+        offer, parcel, server = answer.offer, order.parcel, answer.offer.server.key
+        delivery = Delivery(offer, await parcel.expect(offer), parcel.take, order.note_bytes)
+        broker, dialed = partial(self._carriers.broker, call.ref), False
+        if pickup and pickup.address and order.via:
+            await self._carry(
+                call, delivery, order, partial(self._carriers.user, order.via, pickup)
+            )
+        elif len(delivery.lengths) == 1 and (answer.frame or not offer.size):
+            delivery.take(answer.frame)
             order.request.size += offer.size
+        elif pickup and pickup.port and order.direct and self._carriers.may_dial(server):
+            dialed = True
+            await self._carry(call, delivery, order, partial(self._carriers.direct, pickup), broker)
         else:
-            server, first, before = offer.server.key, len(leaves), order.arrived
-            order.expected = before + sum(lengths[first:])
-            pulling = self._streams.pull(server, call.ref, lengths, take, first, order.note_bytes)
-            try:
-                await first_of(pulling, self._until_dropped(call, server))
-            finally:
-                # Frames are a little longer than the part of the result that they carry.
-                lacked = max(0, offer.size - first * FRAME)
-                whole = len(leaves) == len(lengths)
-                order.request.size += lacked if whole else min(lacked, order.arrived - before)
-        if frames.root(leaves) != offer.content:
+            await self._carry(call, delivery, order, broker)
+        if delivery.matches_offer:
+            return await parcel.keep(offer)
+        if not dialed:
             raise Invalid("the result is not the one signed for")
-        return await parcel.keep(offer)
+        # Anyone on the way can change a direct connection's bytes, so the server may be honest.
+        self._carriers.stop_dialing(server, "brought other bytes than those signed for")
+        return await self._receive(call, answer, None, order)
+
+    async def _carry(
+        self,
+        call: Call,
+        delivery: Delivery,
+        order: Order,
+        *carriers: Callable[[Delivery], Coroutine[Any, Any, None]],
+    ) -> None:
+        """Each carrier goes on from where the one before it stopped."""
+        offer, first, before = delivery.offer, delivery.next, order.arrived
+
+        async def in_turn() -> None:
+            for carrier in carriers:
+                order.expected = order.arrived + sum(delivery.lengths[delivery.next :])
+                await carrier(delivery)
+
+        try:
+            await first_of(in_turn(), self._until_dropped(call, offer.server.key))
+        finally:
+            # Frames are a little longer than the part of the result that they carry.
+            lacked = max(0, offer.size - first * FRAME)
+            came = lacked if delivery.is_whole else min(lacked, order.arrived - before)
+            order.request.size += came
 
     async def _until_dropped(self, call: Call, server: bytes) -> None:
         """The request goes on being repeated, so a server that has forgotten it says so."""
-        while isinstance((await call.answer())[1], Offered | Working):
+        while isinstance((await call.answer())[1], Offered | Pickup | Working):
             pass
         name = self._post.keyring.name(server)
         raise Refused(f"{name} {REFUSALS['expired']}; nothing was paid", "expired")

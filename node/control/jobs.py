@@ -8,6 +8,7 @@ from pathlib import Path
 import msgspec
 
 from scripnet.node import events
+from scripnet.node.carrying.endpoints import Endpoint
 from scripnet.node.files.fetching.fetcher import Quote
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.progress import Progress
@@ -25,6 +26,8 @@ class Share(_Tagged, frozen=True):
     paths: list[bytes]
     upload_limit: int | None
     report: bool = False
+    listen: str | None = None
+    advertise: str | None = None
 
 
 class Search(_Tagged, frozen=True):
@@ -37,6 +40,7 @@ class Fetch(_Tagged, frozen=True):
     into: bytes
     timeout: float | None
     report: bool = False
+    direct: bool = False
 
 
 class Moving(_Tagged, frozen=True):
@@ -48,6 +52,7 @@ class Sharing(_Tagged, frozen=True):
     holding: int
     unreadable: list[str]
     logged: bool  # whether this command's own node has warned of those
+    listening: tuple[str, int] | None = None
 
 
 class Quoted(_Tagged, frozen=True):
@@ -86,23 +91,32 @@ async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = F
         case Search(query, limit):
             tell(Found(await node.search(query, limit=limit)))
         case Fetch(wanted, into, timeout):
-            got = await node._fetch(wanted, _path(into), moving, timeout, quoted, whole_run=True)
+            got = await node._fetch(
+                wanted, _path(into), moving, timeout, quoted, whole_run=True, direct=job.direct
+            )
             tell(Saved([(os.fsencode(it.path), it.size, it.files) for it in got], node.holding))
-        case Share(paths, limit):
-            heard, shared = node.events(), dict[Path, int]()
-            try:
-                for path in map(_path, paths):
-                    shared[path] = await node.share(path, progress=moving, upload_limit=limit)
-                unread = [name for path in shared for name in node._files.unreadable(path)]
-                names = [name.encode(errors="replace").decode() for name in unread]
-                tell(Sharing(sum(shared.values()), node.holding, names, logged=not guest))
-                async for event in heard:
-                    if isinstance(event, events.Earned):
-                        tell(Earned(event.peer_name, event.holding))
-            finally:
-                with suppress(ScripnetError):  # the node may have stopped
-                    for path in shared:
-                        node.unshare(path)
+        case Share():
+            async with node._listen(Endpoint.parse(job.listen, job.advertise)):
+                await _share(node, job, tell, guest)
+
+
+async def _share(node: Node, job: Share, tell: Callable[[News], None], guest: bool) -> None:
+    heard, shared = node.events(), dict[Path, int]()
+    try:
+        for path in map(_path, job.paths):
+            shared[path] = await node.share(
+                path, progress=lambda it: tell(Moving(it)), upload_limit=job.upload_limit
+            )
+        unread = [name for path in shared for name in node._files.unreadable(path)]
+        names = [name.encode(errors="replace").decode() for name in unread]
+        tell(Sharing(sum(shared.values()), node.holding, names, not guest, node.listening))
+        async for event in heard:
+            if isinstance(event, events.Earned):
+                tell(Earned(event.peer_name, event.holding))
+    finally:
+        with suppress(ScripnetError):  # the node may have stopped
+            for path in shared:
+                node.unshare(path)
 
 
 def _path(path: bytes) -> Path:

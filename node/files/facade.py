@@ -92,13 +92,14 @@ class Files:
         timeout: float | None,
         group: RequestGroup,
         quote: Callable[[Quote], None] = lambda quote: None,
+        direct: bool = False,
     ) -> list[Fetched]:
         if not all(isinstance(each, str | SharedFile) for each in wanted):
             raise BadInput("a file to fetch is a name, an id or a SharedFile")
         tally = Tally(progress)
         return await self._within(
             timeout,
-            self._fetcher.fetch(wanted, into, tally, group, quote),
+            self._fetcher.fetch(wanted, into, tally, group, quote, direct),
             lambda: f"the fetch was done: {tally.cause()}. {tally.advice()}",
         )
 

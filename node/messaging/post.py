@@ -105,7 +105,7 @@ class Post:
             if member is None:
                 call.hurry()
             elif member in call.waiting:
-                self.send(member, call.ref, call.question)
+                call.send_to(member)
 
     def _deliver(self, sender: bytes, letters: list[Letter], size: int = 0) -> None:
         for letter in letters:
@@ -177,6 +177,7 @@ class Call:
 
     def __init__(self, post: Post, question: Body, to: Iterable[bytes], patience: float) -> None:
         self.question = question
+        self.preface: Body | None = None  # sent before each repeat, with the same ref
         self.postscript: Body | None = None  # sent behind each repeat, with the same ref
         self.waiting = list(to)
         self.ref = post.random.randbytes(12)
@@ -212,13 +213,16 @@ class Call:
 
     def send(self) -> None:
         for member in self.waiting:
-            self._post.send(member, self.ref, self.question)
-            if self.postscript:
-                self._post.send(member, self.ref, self.postscript)
+            self.send_to(member)
         if self._timer:
             self._timer.cancel()
         delay = self._delay * (0.75 + self.ref[0] / 512)  # the ref is random
         self._timer = self._post.loop.call_later(delay, self._retry)
+
+    def send_to(self, member: bytes) -> None:
+        for body in (self.preface, self.question, self.postscript):
+            if body is not None:
+                self._post.send(member, self.ref, body)
 
     def hurry(self) -> None:
         self._delay = self._first

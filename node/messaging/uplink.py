@@ -68,6 +68,13 @@ class Uplink:
             lane.size += max(load.size, SLICE)
         self._wake()
 
+    def reserve(self, size: int) -> float:
+        """Count bytes against the limit, whoever carries them. Gives the seconds to their turn."""
+        now = self._loop.time()
+        turn = max(self._free_at, now - 0.1)
+        self._free_at = turn + size / self.limit
+        return max(0.0, turn - now)
+
     def discard(self, to: bytes, unwanted: Callable[[Name], bool]) -> None:
         if lane := self._lanes.get(to):
             for name in list(filter(unwanted, lane.loads)):
@@ -128,7 +135,7 @@ class Uplink:
         self._database.after_commit(
             lambda _: self._link.publish(self._inbox, mark)
         )  # so, behind them
-        self._free_at = max(self._free_at, self._loop.time() - 0.1) + (size + OVERHEAD) / self.limit
+        self.reserve(size + OVERHEAD)
         self._wake()
 
     def _pop(self, to: bytes, name: Name) -> Load:

@@ -1,6 +1,7 @@
 """Hears that the network has a successor, and honours what was paid under earlier ones."""
 
 import asyncio
+from collections.abc import Callable
 from typing import NamedTuple
 
 from scripnet.node.messaging.post import Post
@@ -33,6 +34,7 @@ class Heir:
         self._successor: Network | None = None
         self._settlement: Settlement | None = None
         self._news = asyncio.Event()
+        self.on_claim: Callable[[bytes], None] = lambda offer: None  # gets a paid offer's digest
         post.handle(Claim, self._on_claim)
 
     @property
@@ -104,4 +106,5 @@ class Heir:
             kept = self._wallet.meta.get(place)
             if kept is None or decode(kept, Overlooked).token.hop < token.hop:
                 self._wallet.meta.put(place, encode(Overlooked(network.id, token)))
+        self.on_claim(transfer.offer)
         return Secret(secret_for(self._post.keyring.identity, network.id, sender, claim.offer.salt))

@@ -12,12 +12,12 @@ class Goods:
 
     def __init__(self, data: bytes) -> None:
         self.size = len(data)
-        self._data = data
+        self.data = data
         self._last = b"", 0, b""  # a result of one frame is hashed, and then sent
 
     def frame(self, secret: bytes, index: int) -> bytes:
         if self._last[:2] != (secret, index):
-            plain = frames.frame_of(self._data, index)
+            plain = frames.frame_of(self.data, index)
             self._last = secret, index, frames.crypt(secret, index, plain)
         return self._last[2]
 

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from scripnet.node.serving.goods import Goods
+from scripnet.node.serving.paid import Paid
 from scripnet.node.tasks import Signal
 from scripnet.protocol.cache import Cache
-from scripnet.protocol.messages import Offered, Working
+from scripnet.protocol.messages import Carry, Offered, Pickup, Working
 from scripnet.protocol.sealing import CONTACTS
 
 OFFERS_PER_CLIENT = 32
@@ -41,6 +42,9 @@ class Sale:
     lapsed: bool = False  # its client was too slow: it can still be paid, but holds no place
     worked: float = 0.0  # seconds
     sliced: bool = False  # the client will ask for its result in parts, however small
+    carry: Carry | None = None  # the client's carriers, if it has any besides the broker
+    pickup: Pickup | None = None
+    paid: Paid | None = None  # what to tell the service's callback, if it has one
     offer: bytes = b""  # its digest
     goods: Goods | None = None
     work: asyncio.Task[None] | None = None

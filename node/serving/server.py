@@ -1,11 +1,12 @@
 """The server: works first, offers the result encrypted, and releases the secret once paid."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 from scripnet.node import events
 from scripnet.node.buying.token_keeper import TokenKeeper
+from scripnet.node.carrying.pickups import Pickups, Sealed
 from scripnet.node.errors import Refused
 from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.post import Post
@@ -13,6 +14,7 @@ from scripnet.node.messaging.streams import Streams
 from scripnet.node.serving import sales
 from scripnet.node.serving.goods import Goods
 from scripnet.node.serving.handlers import CALLER, Caller, Handler
+from scripnet.node.serving.paid import Paid, PaidCallbacks
 from scripnet.node.serving.sales import Sale, Sales
 from scripnet.node.serving.tickets import Tickets
 from scripnet.node.strategy import Demand, Strategy, agrees, threshold_strategy
@@ -23,11 +25,13 @@ from scripnet.protocol.encoding import digest, sha256, statement
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import (
     Body,
+    Carry,
     Explanation,
     Hello,
     Here,
     Offered,
     Payment,
+    Pickup,
     Reason,
     Refusal,
     Request,
@@ -54,6 +58,8 @@ class Server:
         streams: Streams,
         cheats: Cheats,
         services: Mapping[str, Handler],
+        pickups: Pickups,
+        callbacks: PaidCallbacks,
     ) -> None:
         self.strategy: Strategy = threshold_strategy
         self.threshold = post.network.charter.threshold
@@ -64,15 +70,21 @@ class Server:
         self._keeper = keeper
         self._tasks = tasks
         self._services = services
+        self._pickups = pickups
+        self._callbacks = callbacks
         self._loop = asyncio.get_running_loop()
         self._issued: Cache[bytes, Tickets] = Cache(CONTACTS)
         self._explained: Cache[bytes, Explanation] = Cache(sales.OFFERS)  # by client + ref
+        self._carries: Cache[bytes, Carry] = Cache(
+            sales.OFFERS
+        )  # likewise, until the request comes
         self._open = Sales()
         self._log = QuietLog(period=1)
         post.handle(Hello, lambda sender, ref, hello: Here(self._tickets(sender).current))
         post.handle(Request, self._on_request)
         post.handle(Withdraw, self._on_withdraw)
         post.handle(Sliced, self._on_sliced)
+        post.handle(Carry, self._on_carry)
 
     def close(self) -> None:
         for sale in self._open:
@@ -89,13 +101,15 @@ class Server:
         return tickets
 
     def _on_request(self, client: bytes, ref: bytes, request: Request) -> Body | None:
+        carry = self._carries.pop(client + ref, None)
         if sale := self._open.get(client, ref):
             self._keep_open(sale)
             if self._streams.has_begun(client, ref):  # so the offer has arrived
                 return None
             if isinstance(sale.answer, Offered) and len(sale.answer.frame) > limits.SLICE:
                 self._post.send(client, ref, Working())  # the offer may be waiting for the line
-            return sale.answer
+            self._answer(sale)
+            return None
         if self._keeper.wallet.closed:
             return None
         tickets = self._tickets(client)
@@ -104,7 +118,7 @@ class Server:
             return Refusal(earlier)
         if not tickets.honours(request.ticket):
             return Here(tickets.current)
-        sale = Sale(client, ref, request.token.serial, request.size)
+        sale = Sale(client, ref, request.token.serial, request.size, carry=carry)
         reason = self._objection(client, request) or self._begin(sale, request)
         doubtful = self._in_the_way(client) if reason == "declined" else []
         if reason and not doubtful:
@@ -182,7 +196,12 @@ class Server:
             self._post.send(sale.client, sale.ref, self._refusal(sale, request, reason))
         else:
             self._open.await_client(sale)
-            self._post.send(sale.client, sale.ref, sale.answer)
+            self._answer(sale)
+
+    def _answer(self, sale: Sale) -> None:
+        if sale.pickup:
+            self._post.send(sale.client, sale.ref, sale.pickup)
+        self._post.send(sale.client, sale.ref, sale.answer)
 
     async def _reconsider(
         self, sale: Sale, request: Request, doubtful: list[Sale]
@@ -196,14 +215,18 @@ class Server:
     async def _work(self, sale: Sale, request: Request) -> Reason | None:
         argument = await self._argument(sale, request)
         began = self._loop.time()
-        CALLER.set(Caller(sale.client.hex(), self._post.keyring.name(sale.client)))
+        CALLER.set(caller := Caller(sale.client.hex(), self._post.keyring.name(sale.client)))
         try:
             goods = self._goods(await self._services[request.service](argument))
             if self._open.get(sale.client, sale.ref) is not sale:  # the handler outlived its cancel
                 goods.close()
                 raise asyncio.CancelledError
             sale.goods = goods
-            if not self._open.resize(sale, 0 if goods.checked else goods.size):
+            memory = 0 if goods.checked else goods.size
+            if request.service in self._callbacks.by_service:
+                sale.paid = Paid(caller.id, caller.name, request.service, argument, goods.data)
+                memory += len(argument)
+            if not self._open.resize(sale, memory):
                 return "busy"
             sale.answer = await self._offer(sale, request, goods)
         except Refused as error:
@@ -266,11 +289,31 @@ class Server:
         )
         offer = keyring.identity.sign(self._network.id, offer)
         count = frames.frame_count(goods.size)
-        if count == 1 and not (sale.sliced and goods.size > limits.SLICE):
-            return Offered(offer, goods.frame(secret, 0))
         frame = partial(goods.frame, secret)
+        sale.pickup = self._pickup(sale, goods, frame)
+        if count == 1 and not (sale.pickup or (sale.sliced and goods.size > limits.SLICE)):
+            return Offered(offer, frame(0))
         self._streams.lend(sale.client, sale.ref, count, frame, lambda _: self._open.moved(sale))
         return Offered(offer, b"")
+
+    def _pickup(self, sale: Sale, goods: Goods, frame: Callable[[int], bytes]) -> Pickup | None:
+        """Give the frames a label, if the client has a carrier by which we can be reached."""
+        if (carry := sale.carry) is None:
+            return None
+        # A parcel is whole in memory, which a piece of a file never is.
+        address = self._pickups.address if carry.own and not goods.checked else None
+        dials = carry.direct and not address and goods.size > limits.SLICE
+        endpoint = self._pickups.endpoint if dials else None
+        if not (address or endpoint):
+            return None
+        label, count = self._post.random.randbytes(16), frames.frame_count(goods.size)
+        moved, uplink = partial(self._open.moved, sale), self._post.uplink
+        sealed = Sealed(sale.client, count, frame, moved, uplink, bool(address), bool(endpoint))
+        self._pickups.add(label.hex(), sealed)
+        return Pickup(label, address or "", *(endpoint or ("", 0)))
+
+    def _on_carry(self, client: bytes, ref: bytes, carry: Carry) -> None:
+        self._carries[client + ref] = carry
 
     def _on_sliced(self, client: bytes, ref: bytes, sliced: Sliced) -> None:
         if sale := self._open.get(client, ref):
@@ -278,6 +321,7 @@ class Server:
 
     def _on_withdraw(self, client: bytes, ref: bytes, withdraw: Withdraw) -> None:
         if sale := self._open.get(client, ref):
+            sale.paid = None  # a client that withdraws has signed nothing
             self._close(sale)
         elif not self._tickets(client).answer_to(ref):  # it overtook its request
             self._tickets(client).note(ref, "expired")
@@ -292,12 +336,18 @@ class Server:
         self._keeper.earn(token, fresh=bool(sale and sale.goods and not sale.goods.checked))
         if sale:
             self._close(sale, paid=True)
+        self.note_payment(token.transfer.offer)
         if offer is None:
             return Stored()
         if digest(offer) != token.transfer.offer or sender != token.transfer.payer:
             raise Invalid("the payment is for another offer")
         # Our signature on the offer needs no check: whoever wrote it, one token buys one salt.
         return Secret(secret_for(self._post.keyring.identity, self._network.id, sender, offer.salt))
+
+    def note_payment(self, offer: bytes) -> None:
+        """The offer with this digest is paid for, once what has been written is on disk."""
+        if self._callbacks.expects(offer):
+            self._keeper.wallet.database.after_commit(partial(self._callbacks.tell, offer))
 
     def _keep_open(self, sale: Sale) -> None:
         if sale.expiry:
@@ -306,4 +356,9 @@ class Server:
 
     def _close(self, sale: Sale, paid: bool = False) -> None:
         self._streams.withdraw(sale.client, sale.ref)
+        if sale.pickup:
+            self._pickups.remove(sale.pickup.label.hex())
+        if sale.paid and sale.offer:
+            self._callbacks.expect(sale.offer, sale.paid)
+            sale.paid = None
         self._open.close(sale, paid)

@@ -107,6 +107,8 @@ RECORDS = {
         m.Want(REF, ((0, 0, 12288), (1, 12288, 98336))),
         m.Slice(0, 12288, frame),
         m.Sliced(),
+        m.Carry(True, False),
+        m.Pickup(b"l" * 16, "http://203.0.113.7:8080", "203.0.113.7", 7000),
         m.Ask(token, transfer),
         m.Voted(votes[0].signature),
         m.Check(token),

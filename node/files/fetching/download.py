@@ -90,9 +90,10 @@ class Download:
         folder: Path,
         target: int,
         group: RequestGroup,
+        direct: bool,
     ) -> None:
         self._peer, self._searcher, self._manifest = peer, searcher, manifest
-        self._folder, self._target = folder, target
+        self._folder, self._target, self._direct = folder, target, direct
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._loop = asyncio.get_running_loop()
         self._due: deque[int] = deque()
@@ -399,7 +400,8 @@ class Download:
                 raise Unreachable("no member online shares the file any more")
 
     def _order(self, index: int) -> Order:
-        return Order(files.SERVICE, files.piece_argument(self._manifest.id, index), None)
+        argument = files.piece_argument(self._manifest.id, index)
+        return Order(files.SERVICE, argument, None, direct=self._direct)
 
     def _length(self, index: int) -> int:
         return min(self._piece_size, self._manifest.size - index * self._piece_size)

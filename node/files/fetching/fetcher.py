@@ -78,6 +78,7 @@ class _Fetch:
     into: Path
     tally: Tally
     group: RequestGroup
+    direct: bool  # whether sharers that listen may be dialed
     contents: dict[str, _Content] = field(default_factory=dict)
     not_found: dict[int, NotFound] = field(default_factory=dict)  # by position in the list
 
@@ -97,8 +98,9 @@ class Fetcher:
         tally: Tally,
         group: RequestGroup,
         quote: Callable[[Quote], None],
+        direct: bool,
     ) -> list[Fetched]:
-        fetch = _Fetch(into, tally, group)
+        fetch = _Fetch(into, tally, group, direct)
         try:
             for note in self._downloads.glob(f"*/{saving.NOTE}"):
                 if note.parent.name not in self._locks:
@@ -284,7 +286,9 @@ class Fetcher:
             if content.resumed and content.resumed[0] == _stamp(target):
                 doubtful = content.resumed[1]  # the rest were hashed a moment ago
             missing = await in_thread(partial(self._missing, manifest, target, doubtful))
-            download = Download(self._peer, self._searcher, manifest, folder, target, fetch.group)
+            download = Download(
+                self._peer, self._searcher, manifest, folder, target, fetch.group, fetch.direct
+            )
             await download.run(missing, providers, partial(fetch.tally.update, content.file.id))
             os.ftruncate(target, manifest.size)
         finally:

@@ -1,0 +1,41 @@
+"""A sealed result on its way in. Any carrier may add frames, and none is trusted."""
+
+from collections.abc import Callable
+
+from scripnet.protocol import frames
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.offers import Offer
+
+
+class Delivery:
+    def __init__(
+        self,
+        offer: Offer,
+        leaves: list[bytes],
+        store: Callable[[bytes], None],
+        arrived: Callable[[int], None],
+    ) -> None:
+        """`leaves` are those of the frames that an earlier try left."""
+        self.offer = offer
+        self.lengths = frames.lengths(offer.size, offer.checked)
+        self.arrived = arrived  # carriers tell it of each byte, also of an unfinished frame
+        self._leaves, self._store = leaves, store
+
+    @property
+    def next(self) -> int:
+        """The index of the first frame that is lacking."""
+        return len(self._leaves)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.next == len(self.lengths)
+
+    @property
+    def matches_offer(self) -> bool:
+        return self.is_whole and frames.root(self._leaves) == self.offer.content
+
+    def take(self, frame: bytes) -> None:
+        if len(frame) != self.lengths[self.next]:
+            raise Invalid("a frame has the wrong size")
+        self._leaves.append(frames.leaf(frame))
+        self._store(frame)

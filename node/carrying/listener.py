@@ -1,0 +1,130 @@
+"""The seller's end of a direct connection. It gives out only the sealed frames of open offers."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from scripnet.node.carrying.endpoints import Endpoint
+from scripnet.node.carrying.pickups import Pickups, Sealed
+from scripnet.node.messaging.streams import COPIES
+from scripnet.node.tasks import Tasks, in_thread
+from scripnet.node.transport.address import Broker
+from scripnet.protocol.direct import BANNER, GREETING, read_greeting
+from scripnet.protocol.errors import BadInput, Invalid
+
+STRANGERS = 64  # connections that have yet to greet; one more ends the oldest
+GREETING_WAIT = 2.0  # seconds
+READERS = 256  # connections that carry frames
+READERS_PER_MEMBER = 16
+FRAME_WAIT = 20.0  # seconds in which a reader must take what is left of one frame
+TURNS = 50  # a second, which the readers share under an upload limit
+LEAST_PART = 256  # bytes
+
+
+class Listener:
+    def __init__(self, pickups: Pickups) -> None:
+        self.bound: tuple[str, int] | None = None
+        self._pickups = pickups
+        self._open: tuple[Endpoint, asyncio.Server] | None = None
+        self._opening = asyncio.Lock()
+        self._users = 0
+        self._tasks = Tasks()
+        self._strangers: dict[asyncio.StreamWriter, None] = {}  # the oldest first
+        self._readers: dict[Sealed, asyncio.StreamWriter] = {}
+
+    @asynccontextmanager
+    async def listening(self, endpoint: Endpoint | None, broker: Broker) -> AsyncIterator[None]:
+        """Listen while the block runs. Several blocks may share one endpoint."""
+        if endpoint is None:
+            yield
+            return
+        async with self._opening:
+            if self._open is None:
+                await self._start(endpoint, broker)
+            elif self.bound and self._open[0] != endpoint:
+                host, port = self.bound
+                raise BadInput(f"this home's node listens already, on port {port} of {host}")
+            self._users += 1
+        try:
+            yield
+        finally:
+            self._users -= 1
+            if not self._users:
+                await self.close()
+
+    async def close(self) -> None:
+        if self._open:
+            self._open[1].close()
+            self._open = self.bound = self._pickups.endpoint = None
+            await self._tasks.close()
+
+    async def _start(self, endpoint: Endpoint, broker: Broker) -> None:
+        listening = await in_thread(endpoint.bind)
+        try:
+            bound = listening.getsockname()[:2]
+            to_dial = await in_thread(lambda: endpoint.to_dial(bound, broker))
+            server = await asyncio.start_server(self._accept, sock=listening, limit=GREETING)
+        except BaseException:
+            listening.close()
+            raise
+        self._open, self.bound, self._pickups.endpoint = (endpoint, server), bound, to_dial
+
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        def ended(_: object) -> None:
+            self._strangers.pop(writer, None)
+            writer.transport.abort()
+
+        if self._open is None:
+            writer.transport.abort()
+            return
+        if len(self._strangers) >= STRANGERS:
+            del self._strangers[oldest := next(iter(self._strangers))]
+            oldest.transport.abort()
+        self._strangers[writer] = None
+        self._tasks.spawn(self._serve(reader, writer)).add_done_callback(ended)
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with suppress(OSError, EOFError, Invalid):
+            if writer.is_closing():
+                return
+            writer.transport.set_write_buffer_limits(0)  # so at most one frame waits in memory
+            writer.write(BANNER)
+            async with asyncio.timeout(GREETING_WAIT):
+                label, first = read_greeting(await reader.readexactly(GREETING))
+            sealed = self._pickups.get(label)
+            if sealed is None or not sealed.by_listener or not self._has_room(sealed):
+                return
+            self._strangers.pop(writer, None)
+            sealed.hang_up()  # an offer has one connection, and the buyer has left the older
+            sealed.hang_up, self._readers[sealed] = writer.transport.abort, writer
+            try:
+                await _send(sealed, first, writer)
+            finally:
+                if self._readers.get(sealed) is writer:
+                    sealed.hang_up = lambda: None
+                    del self._readers[sealed]
+
+    def _has_room(self, sealed: Sealed) -> bool:
+        theirs = sum(each.client == sealed.client for each in self._readers)
+        return sealed in self._readers or (
+            len(self._readers) < READERS and theirs < READERS_PER_MEMBER
+        )
+
+
+async def _send(sealed: Sealed, first: int, writer: asyncio.StreamWriter) -> None:
+    for index in range(first, sealed.count):
+        if writer.is_closing() or sealed.sent >= COPIES * sealed.count:
+            return
+        sealed.sent += 1
+        if not (left := memoryview(sealed.read(index))):  # the file can no longer be read
+            return
+        while left:
+            size = int(min(len(left), max(LEAST_PART, sealed.uplink.limit / TURNS)))
+            await asyncio.sleep(sealed.uplink.reserve(size))  # even with no wait, others get a turn
+            if writer.is_closing():
+                return
+            writer.write(left[:size])
+            left = left[size:]
+        if writer.transport.get_write_buffer_size():
+            async with asyncio.timeout(FRAME_WAIT):
+                await writer.drain()
