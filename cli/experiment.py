@@ -80,6 +80,13 @@ App = Annotated[
         "--app", metavar="FILE", help="Run this Python file, which has `async def main(node)`."
     ),
 ]
+Direct = Annotated[
+    bool,
+    typer.Option(
+        "--direct",
+        help="Have every peer listen, and buy files and large results without the broker.",
+    ),
+]
 
 
 def _line(metavar: str, help: str) -> Any:
@@ -121,6 +128,7 @@ def live_options(
     docker: Annotated[
         bool, typer.Option("--docker", help="Run each peer in a container of its own.")
     ] = False,
+    direct: Direct = False,
 ) -> None:
     """For `options.takes`: those of a run in real time."""
 

@@ -171,6 +171,30 @@ def protocol_options(
     """For `takes`. Each is handed on as the keyword of that name in `ProtocolOptions`."""
 
 
+Listen = Annotated[
+    str | None,
+    typer.Option(
+        "--listen",
+        metavar="HOST:PORT",
+        help="Take direct connections here, as in 0.0.0.0:7000. Port 0 is any free one.",
+    ),
+]
+Advertise = Annotated[
+    str | None,
+    typer.Option(
+        "--advertise",
+        metavar="HOST[:PORT]",
+        help="With --listen: the address that buyers are told, if they reach it by another.",
+    ),
+]
+Direct = Annotated[
+    bool,
+    typer.Option(
+        "--direct", help="Connect straight to sellers that listen. They then see your IP address."
+    ),
+]
+
+
 def takes(*groups: Callable[..., None]) -> Callable[[C], C]:
     """Give a command the parameters of `groups` as options, which arrive in its `**keywords`.
 

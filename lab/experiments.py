@@ -35,6 +35,7 @@ def run(
     *,
     broker: str | None = None,
     docker: bool = False,
+    direct: bool = False,
     app: str | os.PathLike[str] | Main | None = None,
     seconds: float | str | None = None,
     witnesses: int = 0,
@@ -51,9 +52,10 @@ def run(
     that for `seconds`, by default 20. `result.app` then has the peers' `logs` and `faults`.
     `witnesses` adds so many members that only witness. `latency`, `uplink` and `downlink` give
     each peer a line, as in "80ms" or "1Mbit..5Mbit". With `uptime`, it is online for that share.
+    With `direct`, which cannot go with a line, files and large results bypass the broker.
     """
     own = {"broker": broker, "docker": docker, "app": app, "seconds": seconds}
-    own |= {"witnesses": witnesses, "uptime": uptime}
+    own |= {"witnesses": witnesses, "uptime": uptime, "direct": direct}
     return _conduct("run", {**options, **own}, progress, tell)
 
 

@@ -53,6 +53,7 @@ class Options(SharedOptions, total=False):
     witnesses: int
     uptime: float | None
     docker: bool
+    direct: bool
     broker: str | None
 
 
@@ -82,7 +83,7 @@ _CLASHES = (
 def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     """`function` is `simulate`, `run` or `compose`."""
     given = options.keywords(function, keywords, Options.__annotations__)
-    for name in ("docker", "witnesses", "fallback"):  # their defaults say nothing
+    for name in ("docker", "direct", "witnesses", "fallback"):  # their defaults say nothing
         if isinstance(given.get(name), int) and not given[name]:
             del given[name]
     if isinstance(given.get("columns"), list | tuple):
@@ -129,6 +130,11 @@ def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
     ):
         raise BadInput(
             f"--{named[0]} is for a run in real time, which `simulate` is not: use `scripnet lab`, "
+            "or in Python `run`"
+        )
+    if function == "simulate" and "direct" in given:
+        raise BadInput(
+            "--direct needs real sockets, which `simulate` does not have: use `scripnet lab`, "
             "or in Python `run`"
         )
     for name, needed, purpose in _NEEDS:

@@ -19,6 +19,7 @@ def compose(
     peers: Annotated[int, typer.Option(metavar="N", help="How many peers.")] = 8,
     witnesses: Witnesses = 0,
     app: experiment.App = None,
+    direct: experiment.Direct = False,
     seed: Annotated[
         int | None,
         typer.Option(metavar="N", help="Decides which peer draws what, from a spread or a range."),
@@ -33,9 +34,10 @@ def compose(
     """
     from scripnet.lab.containers import project
     from scripnet.lab.planning import plan
+    from scripnet.lab.scenario.lines import UNSHAPED
 
     project.require_room(folder, force)
-    given |= {"peers": peers, "witnesses": witnesses, "app": app, "seed": seed}
+    given |= {"peers": peers, "witnesses": witnesses, "app": app, "seed": seed, "direct": direct}
     with options.warnings_shown():
         terms = (planned := plan("compose", given)).scenario
     if seed is not None and not (terms.spread or terms.lines.varied):
@@ -49,6 +51,8 @@ def compose(
     say(f"{count(peers, 'peer')}, {count(terms.tokens, 'token')}, threshold {terms.threshold}.")
     if described := terms.lines.describe():
         say(f"Their lines: {', '.join(described)}.")
+    if app and terms.lines.slow:
+        say(UNSHAPED)
     if witnesses:
         say(
             f"{count(witnesses, 'more member')} will only witness. Witnesses under one operator "

@@ -21,6 +21,7 @@ from scripnet.cli.telling.output import (
     as_meant,
     count,
     emit,
+    host_and_port,
     log_warnings,
     note,
     progress,
@@ -52,12 +53,16 @@ def share(
             help="The upload limit in bytes a second, not bits: 125kB fills a 1 Mbit/s line.",
         ),
     ] = None,
+    listen: options.Listen = None,
+    advertise: options.Advertise = None,
     report: Report = False,
     json: Json = False,
 ) -> None:
     """Sell files and folders, until Ctrl-C."""
+    from scripnet.node.carrying.endpoints import Endpoint
     from scripnet.node.control import jobs
 
+    Endpoint.parse(listen, advertise)  # a bad one is refused before the broker is tried
     limit = None if upload_limit is None else _rate(upload_limit)
     reported = False
 
@@ -70,14 +75,17 @@ def share(
             if (unread := news.unreadable) and not news.logged:
                 names = ", ".join(unread[:NAMES_SHOWN]) + ", ..." * (len(unread) > NAMES_SHOWN)
                 warn(f"cannot read {count(len(unread), 'path')}, so not shared: {names}")
+            where = {"listening": host_and_port(news.listening)} if news.listening else {}
             if json:
-                emit({"shared": news.files, "holding": news.holding, "unreadable": unread})
+                emit({"shared": news.files, "holding": news.holding, "unreadable": unread} | where)
             else:
+                if where:
+                    note(f"Listening for direct connections on {where['listening']}.")
                 holding = count(news.holding, "token")
                 say(f"Sharing {count(news.files, 'file')}, holding {holding}. Ctrl-C stops it.")
 
-    job = jobs.Share([os.fsencode(path.absolute()) for path in dict.fromkeys(paths)], limit, report)
-    _perform(home, broker, job, show, "Hashing")
+    shared = [os.fsencode(path.absolute()) for path in dict.fromkeys(paths)]
+    _perform(home, broker, jobs.Share(shared, limit, report, listen, advertise), show, "Hashing")
 
 
 def search(
@@ -122,6 +130,7 @@ def get(
     into: Annotated[Path, typer.Option(metavar="DIR", help="Where to save it.")] = Path(),
     broker: Broker = None,
     timeout: Annotated[float | None, options.TIMEOUT] = None,
+    direct: options.Direct = False,
     report: Report = False,
     json: Json = False,
 ) -> None:
@@ -162,7 +171,9 @@ def get(
             lines.append(f"Saved {_decoded(place)} ({inside}{count(size, 'byte')})")
         say("\n".join(lines) + f"; holding {count(news.holding, 'token')}.")
 
-    job = jobs.Fetch(list(map(_text, wanted)), os.fsencode(into.absolute()), timeout, report)
+    job = jobs.Fetch(
+        list(map(_text, wanted)), os.fsencode(into.absolute()), timeout, report, direct
+    )
     if not _perform(home, broker, job, show, "Fetching", moved):
         note("Interrupted." + " What was paid for is kept: run it again to go on." * bool(paid))
         raise KeyboardInterrupt

@@ -9,7 +9,16 @@ import typer
 
 from scripnet.cli import experiment, options
 from scripnet.cli.options import Broker, Home
-from scripnet.cli.telling.output import Json, count, emit, log_warnings, note, say, table
+from scripnet.cli.telling.output import (
+    Json,
+    count,
+    emit,
+    host_and_port,
+    log_warnings,
+    note,
+    say,
+    table,
+)
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -40,6 +49,9 @@ def run(
         bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
     ] = False,
     app: experiment.App = None,
+    listen: options.Listen = None,
+    advertise: options.Advertise = None,
+    direct: options.Direct = False,
     verbose: Annotated[
         bool, typer.Option("--verbose", "-v", help="Log every trade, refusal and fraud.")
     ] = False,
@@ -75,9 +87,16 @@ def run(
     places = [each.resolve() for each in homes]
     if twice := [each for at, each in enumerate(homes) if places[at] in places[:at]]:
         raise BadInput(f"{twice[0]} is named twice, and a home has one node")
+    if more and listen and (advertise or not listen.endswith(":0")):
+        raise BadInput(
+            "several homes cannot share a port: give --listen HOST:0, and no --advertise"
+        )
     lines, random = Lines.from_options(line), Random()
+    if listen or direct:
+        lines.refuse_if_slow("listen" if listen else "direct")
     main = None if app is None else program.load(program.check(app))
-    make = partial(member.ShapedNode, threshold=threshold, report=report)
+    connections = {"listen": listen, "advertise": advertise, "direct": direct}
+    make = partial(member.ShapedNode, threshold=threshold, report=report, **connections)
     nodes: dict[Path, Node] = {
         each: make(each, broker, lines.draw(random.getrandbits(32), 0)) for each in homes
     }
@@ -90,15 +109,21 @@ def run(
         async for event in events:
             note(f"{time.strftime('%H:%M:%S')} {who}{event}")
 
+    def described(node: Node) -> dict[str, object]:
+        where = {"listening": host_and_port(node.listening)} if node.listening else {}
+        return {"name": node.name, "id": node.id, "holding": node.holding, **where}
+
     def ready(node: Node) -> None:
         if verbose:
             loggers.append(asyncio.create_task(log(f"{node.name}: " * bool(more), node.events())))
         if node not in starting:  # it is back from a spell away
             return
         starting.remove(node)
+        if node.listening and not json:
+            note(f"{node.name} listens for direct connections on {host_and_port(node.listening)}.")
         if json:
             if not starting:
-                each = [{"name": n.name, "id": n.id, "holding": n.holding} for n in nodes.values()]
+                each = list(map(described, nodes.values()))
                 emit({"members": each} if more else each[0])
         elif node._home.grant.witness_only:
             say(f"{node.name} is running, and only witnesses. Ctrl-C stops it.")

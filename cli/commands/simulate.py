@@ -1,6 +1,8 @@
 """`scripnet simulate`."""
 
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from scripnet.cli import experiment, options
 from scripnet.cli.stopping import interruptible
@@ -8,11 +10,18 @@ from scripnet.cli.telling import long_jobs
 from scripnet.cli.telling.output import Json
 
 
+def _refused_options(
+    direct: Annotated[bool, typer.Option("--direct", hidden=True)] = False,
+) -> None:
+    """For `options.takes`: read only so that planning can say why a simulation cannot do it."""
+
+
 @options.takes(
     options.protocol_options,
     experiment.run_options,
     experiment.node_options,
     experiment.line_options,
+    _refused_options,
 )
 def simulate(json: Json = False, **given: Any) -> None:
     """Simulate random matching, a trace or an app, without waiting for real time.

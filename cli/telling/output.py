@@ -42,6 +42,12 @@ def as_meant(shown: str) -> str:
     return re.sub(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5})", character, shown)
 
 
+def host_and_port(bound: tuple[str, int]) -> str:
+    """As --listen takes it."""
+    host, port = bound
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 def count(number: int, noun: str, plural: str = "s") -> str:
     return f"{number:,} {noun}{plural * (number != 1)}"
 

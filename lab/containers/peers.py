@@ -11,6 +11,7 @@ from typing import IO
 from scripnet.lab.containers.engine import docker
 from scripnet.lab.containers.image import USER, archive
 from scripnet.lab.live import process
+from scripnet.lab.live.messages import HOST_VARIABLE
 from scripnet.protocol.errors import ScripnetError
 
 LABEL = "scripnet.lab"
@@ -73,7 +74,8 @@ class Fleet:
         folders = (HOME, WORK) if self._scratch else (HOME,)
         mounts = [f"--mount=type=volume,dst={at},volume-label={self._label}" for at in folders]
         mounts += ["--tmpfs=/tmp:mode=1777"] * self._scratch
-        self._create(name, mounts, "python", "-m", process.HOST)
+        reached_at = f"--env={HOST_VARIABLE}={name}"  # Docker's DNS knows a container by its name
+        self._create(name, [*mounts, reached_at], "python", "-m", process.HOST)
         files = {file.name: file.read_bytes() for file in home.iterdir()}
         docker("cp", "-", f"{name}:{HOME}", stdin=archive(files, 0o600, USER))
 

@@ -12,11 +12,13 @@ from scripnet.designer.issuing import witness_names
 from scripnet.lab.containers import image
 from scripnet.lab.containers.bundle import Bundle, pack
 from scripnet.lab.experiment import Experiment
+from scripnet.lab.live.messages import HOST_VARIABLE
 from scripnet.lab.scenario.lines import QUANTITIES
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.protocol.errors import BadInput
 
 _RUN = ("scripnet", "run", "/data", "--broker", "mqtt://broker:1883")
+_DIRECT_PORT = 7000
 _MARK = ".scripnet"
 _OURS = (_MARK, ".dockerignore", "compose.yaml", "Dockerfile", "pyproject.toml", "docker", "src")
 _IGNORED = "# Only what the image needs.\n*\n!pyproject.toml\n!docker\n!src\n"
@@ -73,6 +75,7 @@ def _compose_file(tag: str, scenario: Scenario, app: Bundle | None) -> str:
     homes = [*(f"peer{n}" for n in numbers), *only]
     services = [
         f"  peer{n}:\n    <<: *peer\n    command: {_peer_command(scenario, n - 1, app)}\n"
+        f"    environment: {{{HOST_VARIABLE}: peer{n}}}\n"
         f'    volumes: ["peer{n}:/data", "work{n}:/work"]'
         for n in numbers
     ] + [
@@ -103,4 +106,6 @@ def _peer_command(scenario: Scenario, peer: int, app: Bundle | None) -> str:
         job += [f"--{name}", QUANTITIES[name].spell(value)]
     if scenario.lines.uptime < 1:
         job += ["--uptime", str(scenario.lines.uptime)]
+    if scenario.lines.direct:
+        job += ["--listen", f"peer{peer + 1}:{_DIRECT_PORT}", "--direct"]
     return json.dumps([*_RUN, "--report", *job], ensure_ascii=False)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 from collections.abc import AsyncIterator, Callable, Set
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
@@ -12,7 +13,7 @@ import msgspec
 
 from scripnet.lab.live import program
 from scripnet.lab.live.member import SERVICE, ShapedNode
-from scripnet.lab.live.messages import Ended, Fault, News, Setup, Standing, UnderWay
+from scripnet.lab.live.messages import HOST_VARIABLE, Ended, Fault, News, Setup, Standing, UnderWay
 from scripnet.lab.scenario.strategies import COMPLIANT, conduct
 from scripnet.node import NoTokens, Refused, ScripnetError
 from scripnet.node.files.fetching.fetcher import Fetched
@@ -35,7 +36,15 @@ class LabNode(ShapedNode):
     ) -> None:
         """`epoch` is the Unix time at which the loop's clock read zero."""
         self._mixed: Strategy | None = None
-        super().__init__(setup.home, broker, setup.line, threshold=setup.threshold)
+        listen = f"{os.environ[HOST_VARIABLE]}:0" if setup.direct else None
+        super().__init__(
+            setup.home,
+            broker,
+            setup.line,
+            threshold=setup.threshold,
+            listen=listen,
+            direct=setup.direct,
+        )
         self.setup = setup
         self.main: program.Main | None = None
         self._tell, self._epoch = tell, epoch

@@ -10,6 +10,7 @@ from scripnet.node.messaging.counts import RequestRecord
 BLOCKED = 15.0  # seconds for which an app may keep its loop from turning
 STARTING = 120.0  # seconds to import an app and connect
 SETTLING = 10.0  # seconds for a payment to reach its wallet
+HOST_VARIABLE = "SCRIPNET_HOST"  # in the environment: where the other peers reach this one
 
 
 class Setup(msgspec.Struct, omit_defaults=True):
@@ -21,6 +22,7 @@ class Setup(msgspec.Struct, omit_defaults=True):
     strategy: str = COMPLIANT
     line: Line = {}
     folder: str = ""  # an app's working folder
+    direct: bool = False  # it listens at the address in `HOST_VARIABLE`, and buys directly
 
 
 class _Order(msgspec.Struct, tag=True, kw_only=True, omit_defaults=True):

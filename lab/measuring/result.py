@@ -91,6 +91,8 @@ class Run:
         if self.timing:
             report |= {"place": self.place, "lines": self.measurement.scenario.lines.to_json()}
             report |= self.timing.to_json() | {"pace": self.pace and self.pace.to_json()}
+        if self.measurement.scenario.lines.direct:
+            report["direct"] = True
         if self.app:
             report["app"] = {**asdict(self.app), "unlike": list(self.measurement.unlike or ())}
         return report

@@ -16,7 +16,7 @@ from scripnet.lab.reporting.blocks import Block, PageOnly, Section, TextTable
 from scripnet.lab.reporting.efficiency import MOST_POINTS, efficiency, headline
 from scripnet.lab.reporting.groups import by_strategy
 from scripnet.lab.reporting.wording import counted
-from scripnet.lab.scenario.lines import QUANTITIES
+from scripnet.lab.scenario.lines import QUANTITIES, UNSHAPED
 from scripnet.lab.traces.result import Replayed
 
 ENDINGS = ("traded", "the client had no token", "the server refused")
@@ -143,6 +143,7 @@ def _timing(run: Run) -> list[Block]:
         TextTable(("", "median", "95th percentile"), rows),
         f"Bytes moved: {timing.bytes:,}.",
         f"Lines: {', '.join(said)}.",
+        *[UNSHAPED] * bool(run.app and lines.slow),
         *["Times are on a virtual clock, where computing takes none."] * (run.place == "virtual"),
     ]
 

@@ -12,6 +12,7 @@ from scripnet.protocol.errors import BadInput
 
 REDRAWN = 0.2  # the chance, at each step of a run, that a peer's presence is drawn anew
 STEP = 1.0  # seconds in such a step, where a run has no rounds
+UNSHAPED = "The lines lead only to the broker: an app's own transport is not shaped."
 _BURST = 128_000  # bits that may queue on a line ahead of one message of a trade
 
 
@@ -87,17 +88,32 @@ class Lines:
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict, hash=False)
     """By quantity, the least and the most that a peer may draw."""
     uptime: float = 1.0
+    direct: bool = False
+    """Whether each peer also listens for direct connections, and buys over them."""
 
     def __post_init__(self) -> None:
         uptime: object = self.uptime
         if isinstance(uptime, bool) or not (isinstance(uptime, Real) and 0 < self.uptime <= 1):
             raise BadInput(f"the uptime is above 0 and at most 1, as in 0.5, not {uptime!r:.40}")
+        if not isinstance(self.direct, bool):
+            raise BadInput(f"direct is True or False, not {self.direct!r:.40}")
+        if self.direct:
+            self.refuse_if_slow("direct")
 
     @classmethod
     def from_options(cls, given: Mapping[str, Any]) -> "Lines":
         named = (name for name in QUANTITIES if given.get(name) is not None)
         ranges = {name: QUANTITIES[name].parse_range(given[name]) for name in named}
-        return cls(ranges, 1.0 if given.get("uptime") is None else given["uptime"])
+        uptime = 1.0 if given.get("uptime") is None else given["uptime"]
+        return cls(ranges, uptime, given.get("direct", False))
+
+    def refuse_if_slow(self, option: str) -> None:
+        """For an option that opens direct connections, which no line shapes."""
+        if name := next(iter(self.ranges), None):
+            raise BadInput(
+                f"--{name} shapes only the line to the broker, which a direct connection would "
+                f"bypass at full speed: leave out --{option} or --{name}"
+            )
 
     @property
     def slow(self) -> bool:
@@ -125,7 +141,8 @@ class Lines:
             f"{name} {'..'.join(map(QUANTITIES[name].spell, dict.fromkeys(ends)))}"
             for name, ends in self.ranges.items()
         ]
-        return described + [f"uptime {self.uptime:g}"] * (self.uptime < 1)
+        described += [f"uptime {self.uptime:g}"] * (self.uptime < 1)
+        return described + ["direct connections"] * self.direct
 
     def to_json(self) -> dict[str, Any]:
         ranges = {name: self.ranges.get(name) for name in QUANTITIES}

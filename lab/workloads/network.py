@@ -171,7 +171,8 @@ class LabNetwork:
                 continue
             line = scenario.lines.draw(scenario.seed, peer)
             folder = site.folder(home) if self._experiment.app else ""
-            yield Setup(peer, site.home(home), thresholds[peer], strategies[peer], line, folder)
+            conduct = thresholds[peer], strategies[peer]
+            yield Setup(peer, site.home(home), *conduct, line, folder, scenario.lines.direct)
 
     def _homes_of(self, host: int) -> list[str]:
         return [self._site.home(home) for home in self._homes[host :: self._site.size]]

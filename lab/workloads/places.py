@@ -13,6 +13,7 @@ from scripnet.lab.experiment import Experiment
 from scripnet.lab.live import process
 from scripnet.lab.live.broker import embedded_broker
 from scripnet.lab.live.host_pool import Hosts
+from scripnet.lab.live.messages import HOST_VARIABLE
 from scripnet.lab.live.process_hosts import ProcessHosts
 from scripnet.node.transport.address import DEFAULT_BROKER
 
@@ -66,7 +67,10 @@ def prepared(
             return
 
         def start(host: int, log: IO[bytes] | None) -> subprocess.Popen[bytes]:
-            return stack.enter_context(process.child(process.module(process.HOST), log))
+            environment = {**os.environ, HOST_VARIABLE: "127.0.0.1"}
+            return stack.enter_context(
+                process.child(process.module(process.HOST), log, environment)
+            )
 
         # An app has a host to itself, so that its module state is its own.
         shared = min(_HOSTS_PER_CORE * cores(), _MOST_HOSTS, len(homes) // _PEERS_PER_HOST)

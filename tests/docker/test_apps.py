@@ -8,7 +8,7 @@ from urllib.request import ProxyHandler, build_opener
 import msgspec
 import pytest
 
-from kit.apps import SWARM, check_swarm, scripnet
+from kit.apps import HTTP_FILES, SWARM, check_http_files, check_swarm, scripnet
 from kit.brokers import free_port
 from scripnet.designer.issuing import issue
 from scripnet.lab.containers.bundle import pack
@@ -36,6 +36,15 @@ def test_twelve_containers_count_what_the_example_saw(image, tmp_path):
     done = scripnet("lab", "--app", SWARM, *options, *PROTOCOL)
     assert done.returncode == 0, done.stderr
     check_swarm(tmp_path / "out", ["peer04", "peer08"])
+
+
+@pytest.mark.slow
+def test_containers_reach_each_others_own_servers(image):
+    options = ["--peers=4", "--seconds=5", "--docker", "--direct", "--json"]
+    done = scripnet("lab", "--app", HTTP_FILES, *options, "--supply=2", "--threshold=3")
+    assert done.returncode == 0, done.stderr
+    for name, address in check_http_files(json.loads(done.stdout)).items():
+        assert address.rpartition(":")[0].endswith(f"-{name}")
 
 
 @pytest.mark.slow

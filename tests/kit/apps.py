@@ -2,17 +2,31 @@
 
 import csv
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 SCRIPNET = [sys.executable, "-m", "scripnet.cli"]
 SWARM = Path(__file__).parents[2] / "examples/apps/swarm.py"
+HTTP_FILES = SWARM.parent / "http_files/app.py"
 
 
 def scripnet(*arguments, **options):
     command = [*SCRIPNET, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, **options)
+
+
+def check_http_files(result):
+    """Every file came over HTTP, from the one address of its seller. Gives those addresses."""
+    logs = "".join(result["app"]["logs"].values())
+    got = re.findall(r"GET (\S+) 200\ngot song-\d, 200000 bytes, from (\w+)\n", logs)
+    assert len(got) == logs.count("got song") == result["trades"] > 0
+    assert result["audit"]["duplicated"] == result["audit"]["lost"] == 0
+    assert not result["app"]["faults"] and not result["failed"]
+    addresses = {name: address for address, name in got}
+    assert len(set(got)) == len(addresses) == len(set(addresses.values())) > 1
+    return addresses
 
 
 def check_swarm(report, riders):

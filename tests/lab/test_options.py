@@ -38,6 +38,9 @@ async def idle(node):
         ({"uplink": "2Mb"}, "Mbit"),
         ({"downlink": "0Mbit"}, "from 8kbit"),
         ({"uptime": "half"}, "at most 1"),
+        ({"direct": True, "latency": "80ms"}, "leave out --direct or --latency"),
+        ({"direct": True, "downlink": "2Mbit"}, "leave out --direct or --downlink"),
+        ({"direct": "no"}, "True or False"),
         ({"out": 7}, "folder"),
     ],
 )
