@@ -15,7 +15,7 @@ from scripnet.lab.live import program
 from scripnet.lab.live.member import SERVICE, ShapedNode
 from scripnet.lab.live.messages import HOST_VARIABLE, Ended, Fault, News, Setup, Standing, UnderWay
 from scripnet.lab.scenario.strategies import COMPLIANT, conduct
-from scripnet.node import NoTokens, Refused, ScripnetError
+from scripnet.node import NoTokens, Refused, Result, ScripnetError
 from scripnet.node.files.fetching.fetcher import Fetched
 from scripnet.node.messaging.counts import RequestRecord
 from scripnet.node.messaging.handover import on_loop
@@ -104,7 +104,7 @@ class LabNode(ShapedNode):
             task.cancel()
 
     @on_loop
-    async def request(self, *arguments: Any, **options: Any) -> bytes:
+    async def request(self, *arguments: Any, **options: Any) -> Result:
         async with self._within_run():
             return await super().request(*arguments, **options)
 
