@@ -95,8 +95,14 @@ def run(
     if listen or direct:
         lines.refuse_if_slow("listen" if listen else "direct")
     main = None if app is None else program.load(program.check(app))
-    connections: dict[str, Any] = {"listen": listen, "advertise": advertise, "direct": direct}
-    make = partial(member.ShapedNode, threshold=threshold, report=report, **connections)
+    make = partial(
+        member.ShapedNode,
+        threshold=threshold,
+        report=report,
+        listen=listen,
+        advertise=advertise,
+        direct=direct,
+    )
     nodes: dict[Path, Node] = {
         each: make(each, broker, lines.draw(random.getrandbits(32), 0)) for each in homes
     }
