@@ -1,5 +1,7 @@
 """A result travels as frames, encrypted under the secret that the client pays for."""
 
+import functools
+import threading
 from collections.abc import Sequence
 from typing import cast
 
@@ -46,8 +48,16 @@ def checked_frame(secret: bytes, index: int, plain: bytes, promise: bytes) -> by
 
 
 def _stream(secret: bytes, index: int) -> CipherContext:
+    stream = _keyed(secret, threading.get_ident())
+    stream.reset_nonce(index.to_bytes(8) + bytes(8))
+    return stream
+
+
+@functools.lru_cache(32)
+def _keyed(secret: bytes, thread: int) -> CipherContext:
+    """Setting a key costs half as much as a whole frame. Threads cannot share the context."""
     key = algorithms.AES(sha256(b"scripnet result" + secret))
-    return Cipher(key, modes.CTR(index.to_bytes(8) + bytes(8))).encryptor()
+    return Cipher(key, modes.CTR(bytes(16))).encryptor()
 
 
 def decrypt_all(secret: bytes, sealed: bytes) -> bytes:
@@ -55,7 +65,7 @@ def decrypt_all(secret: bytes, sealed: bytes) -> bytes:
     return b"".join(crypt(secret, index, frame_of(sealed, index)) for index in range(count))
 
 
-def leaf(frame: bytes) -> bytes:
+def leaf(frame: bytes | memoryview) -> bytes:
     return sha256(frame)
 
 

@@ -12,7 +12,7 @@ class Parcel(Protocol):
     async def expect(self, offer: Offer) -> list[bytes]:
         """The leaves of the offer's frames that are here already. Raises Invalid for a bad kind."""
 
-    def take(self, frame: bytes) -> None: ...
+    def take(self, frame: bytes | memoryview) -> None: ...
 
     async def keep(self, offer: Offer) -> bytes:
         """All frames are in and are those signed for. Give what the wallet must store."""
@@ -27,8 +27,8 @@ class MemoryParcel:
         self._frames: list[bytes] = []
         return []
 
-    def take(self, frame: bytes) -> None:
-        self._frames.append(frame)
+    def take(self, frame: bytes | memoryview) -> None:
+        self._frames.append(bytes(frame))
 
     async def keep(self, offer: Offer) -> bytes:
         return b"".join(self._frames)

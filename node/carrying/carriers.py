@@ -1,4 +1,4 @@
-"""The three carriers. Each adds what it can to a `Delivery`, and the buyer then checks the whole."""
+"""The three carriers. Each adds what it can to a `Delivery`, which the buyer then checks."""
 
 import asyncio
 from collections.abc import Awaitable, Callable

@@ -12,7 +12,7 @@ class Delivery:
         self,
         offer: Offer,
         leaves: list[bytes],
-        store: Callable[[bytes], None],
+        store: Callable[[bytes | memoryview], None],
         arrived: Callable[[int], None],
     ) -> None:
         """`leaves` are those of the frames that an earlier try left."""
@@ -34,7 +34,8 @@ class Delivery:
     def matches_offer(self) -> bool:
         return self.is_whole and frames.root(self._leaves) == self.offer.content
 
-    def take(self, frame: bytes) -> None:
+    def take(self, frame: bytes | memoryview) -> None:
+        """The carrier may write over a view once this returns."""
         if len(frame) != self.lengths[self.next]:
             raise Invalid("a frame has the wrong size")
         self._leaves.append(frames.leaf(frame))

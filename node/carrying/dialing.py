@@ -7,6 +7,7 @@ from scripnet.node.carrying.delivery import Delivery
 from scripnet.protocol.direct import BANNER, write_greeting
 
 SILENCE = 1.5  # seconds without a sealed byte, connecting included, before the broker takes over
+BATCH = 8  # frames that one read may bring
 
 
 class Failure(NamedTuple):
@@ -37,7 +38,7 @@ async def dial(host: str, port: int, label: bytes, delivery: Delivery) -> Failur
 
 
 class _Receiver(asyncio.BufferedProtocol):
-    """Reads each frame straight into a buffer of its size, so a listener cannot send too much."""
+    """Reads into one buffer, cut to the frames that are due, so nothing more is ever read."""
 
     _transport: asyncio.Transport
 
@@ -47,7 +48,8 @@ class _Receiver(asyncio.BufferedProtocol):
         self.heard = self._loop.time()
         self._label, self._delivery = label, delivery
         self._greeted = False
-        self._buffer, self._filled = bytearray(len(BANNER)), 0
+        self._buffer = memoryview(bytearray(len(BANNER)))
+        self._filled = self._taken = 0  # bytes of the buffer
 
     def end(self, why: str) -> None:
         if not self.ended.done():
@@ -60,34 +62,42 @@ class _Receiver(asyncio.BufferedProtocol):
         self.end("was closed")
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        if self.ended.done():  # the last frame now belongs to the delivery
-            return memoryview(bytearray(1))
-        return memoryview(self._buffer)[self._filled :]
+        return memoryview(bytearray(1)) if self.ended.done() else self._buffer[self._filled :]
 
     def buffer_updated(self, nbytes: int) -> None:
         if self.ended.done():
             return
         self._filled += nbytes
-        if self._greeted:
-            self.heard = self._loop.time()
-            self._delivery.arrived(nbytes)
-        if self._filled == len(self._buffer):
-            self._filled = 0
-            try:
-                self._use_buffer()
-            except Exception as error:  # the one who dials gets it, not the loop
-                self.ended.set_exception(error)
+        try:
+            if self._greeted:
+                self._take_frames(nbytes)
+            elif self._filled == len(BANNER):
+                self._greet()
+        except Exception as error:  # the one who dials gets it, not the loop
+            self.ended.set_exception(error)
 
-    def _use_buffer(self) -> None:
-        delivery = self._delivery
-        if self._greeted:
-            delivery.take(cast(bytes, self._buffer))  # it hashes and is written alike, with no copy
-        elif self._buffer == BANNER:
-            self._greeted = True
-            self._transport.write(write_greeting(self._label, delivery.next))
-        else:
+    def _greet(self) -> None:
+        if self._buffer != BANNER:
             self.end("led to something that is no listener")
-        if delivery.is_whole:
-            self.end("brought everything")
-        else:
-            self._buffer = bytearray(delivery.lengths[delivery.next])
+            return
+        self._greeted = True
+        self._transport.write(write_greeting(self._label, self._delivery.next))
+        self._buffer = memoryview(bytearray(sum(self._delivery.lengths[:BATCH])))
+        self._begin_batch()
+
+    def _take_frames(self, arrived: int) -> None:
+        delivery, self.heard = self._delivery, self._loop.time()
+        delivery.arrived(arrived)
+        while not delivery.is_whole:
+            if (stop := self._taken + delivery.lengths[delivery.next]) > self._filled:
+                return
+            delivery.take(self._buffer[self._taken : stop])
+            self._taken = stop
+            if stop == len(self._buffer):
+                self._begin_batch()
+        self.end("brought everything")
+
+    def _begin_batch(self) -> None:
+        first = self._delivery.next
+        self._buffer = self._buffer[: sum(self._delivery.lengths[first : first + BATCH])]
+        self._filled = self._taken = 0

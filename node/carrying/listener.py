@@ -19,6 +19,7 @@ READERS_PER_MEMBER = 16
 FRAME_WAIT = 20.0  # seconds in which a reader must take what is left of one frame
 TURNS = 50  # a second, which the readers share under an upload limit
 LEAST_PART = 256  # bytes
+BATCH = 8  # frames sent in one turn of the event loop
 
 
 class Listener:
@@ -120,7 +121,8 @@ async def _send(sealed: Sealed, first: int, writer: asyncio.StreamWriter) -> Non
             return
         while left:
             size = int(min(len(left), max(LEAST_PART, sealed.uplink.limit / TURNS)))
-            await asyncio.sleep(sealed.uplink.reserve(size))  # even with no wait, others get a turn
+            if wait := sealed.uplink.reserve(size):
+                await asyncio.sleep(wait)
             if writer.is_closing():
                 return
             writer.write(left[:size])
@@ -128,3 +130,5 @@ async def _send(sealed: Sealed, first: int, writer: asyncio.StreamWriter) -> Non
         if writer.transport.get_write_buffer_size():
             async with asyncio.timeout(FRAME_WAIT):
                 await writer.drain()
+        elif index % BATCH == BATCH - 1:
+            await asyncio.sleep(0)  # votes must not wait on a fast reader

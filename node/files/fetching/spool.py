@@ -15,6 +15,7 @@ from scripnet.protocol.limits import FRAME
 from scripnet.protocol.offers import Offer
 
 STRIDE = 2 << 20
+BATCH = 8  # opened frames in one write
 
 
 class Spool:
@@ -49,9 +50,9 @@ class Spool:
             self._note.write_bytes(terms)
         return leaves
 
-    def take(self, frame: bytes) -> None:
+    def take(self, frame: bytes | memoryview) -> None:
         assert self._file
-        self._promises.append(frame[: frames.PROMISE])
+        self._promises.append(bytes(frame[: frames.PROMISE]))
         _write_all(
             self._file.fileno(), frame, self.received + frames.PROMISE * (len(self._promises) - 1)
         )
@@ -100,9 +101,12 @@ class Spool:
 
     def _open(self, offer: Offer, secret: bytes) -> bytes | Proof:
         """If our own copy is damaged, `written` stays false and there is no proof."""
-        promises, room = [], memoryview(bytearray(FRAME))
+        promises, room = [], memoryview(bytearray(min(self.size, BATCH * FRAME)))
         for index, frame in enumerate(self._frames()):
-            plain = room[: len(frame) - frames.PROMISE]
+            at = index % BATCH * FRAME
+            plain = room[at : (stop := at + len(frame) - frames.PROMISE)]
+            if len(plain) != stop - at or stop <= at:
+                return b""
             frames.crypt_into(secret, index, memoryview(frame)[frames.PROMISE :], plain)
             if sha256(plain) != frame[: frames.PROMISE]:
                 leaves = [frames.leaf(each) for each in self._frames()]
@@ -110,7 +114,8 @@ class Spool:
                     return b""
                 return Proof(offer, WrongContent(secret, index, frame, frames.path(leaves, index)))
             promises.append(frame[: frames.PROMISE])
-            _write_all(self._target, plain, self._start + index * FRAME)
+            if stop == len(room) or index == frames.frame_count(self.size) - 1:
+                _write_all(self._target, room[:stop], self._start + index * FRAME - at)
         os.fsync(self._target)
         self.written |= files.piece_digest(promises) == self._digest
         return b""
