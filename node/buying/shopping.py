@@ -17,6 +17,7 @@ from scripnet.node.buying.parcel import MemoryParcel, Parcel
 from scripnet.node.buying.race import Moved
 from scripnet.node.carrying.carriers import Carriers, Via
 from scripnet.node.carrying.delivery import Delivery
+from scripnet.node.carrying.pickups import is_address
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
 from scripnet.node.finding.census import Census
 from scripnet.node.finding.directory import Directory
@@ -257,7 +258,7 @@ class Shopper:
         offer, parcel, server = answer.offer, order.parcel, answer.offer.server.key
         delivery = Delivery(offer, await parcel.expect(offer), parcel.take, order.note_bytes)
         broker, dialed = partial(self._carriers.broker, call.ref), False
-        if pickup and pickup.address and order.via:
+        if pickup and order.via and is_address(pickup.address):
             await self._carry(
                 call, delivery, order, partial(self._carriers.user, order.via, pickup)
             )

@@ -54,6 +54,11 @@ class TokenKeeper:
         """Start the checks that are due. True if none is."""
         return all([self._is_checked(token) for token in self.wallet.tokens.values()])  # noqa: C419
 
+    def skip_checks(self) -> None:
+        """Only for a lab, which knows that this wallet is no old copy."""
+        held = self.wallet.tokens.values()
+        self._checked |= {token.serial: token.hop for token in held if self.wallet.is_vetted(token)}
+
     def earn(self, token: Token, fresh: bool) -> None:
         """Take a valid token. `fresh` if it pays an offer still open, so was never ours before."""
         if self.wallet.accept(token, fresh):
@@ -79,6 +84,9 @@ class TokenKeeper:
                 while (token := self._best(serial)) is None:
                     probe.waiting = self.absent_witnesses()
                     await self._post.changed.wait()
+        except asyncio.CancelledError:
+            self._post.changed.fire()  # the token that it waited for is spare again
+            raise
         finally:
             self.stalled -= 1
         return self._take(token)

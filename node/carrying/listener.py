@@ -7,19 +7,39 @@ from contextlib import asynccontextmanager, suppress
 from scripnet.node.carrying.endpoints import Endpoint
 from scripnet.node.carrying.pickups import Pickups, Sealed
 from scripnet.node.messaging.streams import COPIES
+from scripnet.node.messaging.uplink import Uplink
 from scripnet.node.tasks import Tasks, in_thread
 from scripnet.node.transport.address import Broker
+from scripnet.protocol.cache import Cache
 from scripnet.protocol.direct import BANNER, GREETING, read_greeting
 from scripnet.protocol.errors import BadInput, Invalid
+from scripnet.protocol.sealing import CONTACTS
 
 STRANGERS = 64  # connections that have yet to greet; one more ends the oldest
 GREETING_WAIT = 2.0  # seconds
 READERS = 256  # connections that carry frames
 READERS_PER_MEMBER = 16
 FRAME_WAIT = 20.0  # seconds in which a reader must take what is left of one frame
-TURNS = 50  # a second, which the readers share under an upload limit
+TURNS = 50  # a second, which the members share under an upload limit
 LEAST_PART = 256  # bytes
 BATCH = 8  # frames sent in one turn of the event loop
+
+
+class _Share:
+    """A member's one place in the queue for the upload limit, however often it connects."""
+
+    def __init__(self) -> None:
+        self._asking = asyncio.Lock()
+        self._due = 0.0  # when its last turn comes, even if that connection has ended
+
+    async def turn(self, uplink: Uplink, size: int) -> None:
+        now = asyncio.get_running_loop().time
+        async with self._asking:
+            if self._due > now():
+                await asyncio.sleep(self._due - now())
+            if wait := uplink.reserve(size):
+                self._due = now() + wait
+                await asyncio.sleep(wait)
 
 
 class Listener:
@@ -32,6 +52,7 @@ class Listener:
         self._tasks = Tasks()
         self._strangers: dict[asyncio.StreamWriter, None] = {}  # the oldest first
         self._readers: dict[Sealed, asyncio.StreamWriter] = {}
+        self._shares: Cache[bytes, _Share] = Cache(CONTACTS)
 
     @asynccontextmanager
     async def listening(self, endpoint: Endpoint | None, broker: Broker) -> AsyncIterator[None]:
@@ -85,6 +106,13 @@ class Listener:
         self._tasks.spawn(self._serve(reader, writer)).add_done_callback(ended)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        task = asyncio.current_task()
+
+        def hang_up() -> None:
+            assert task
+            writer.transport.abort()
+            task.cancel()  # it holds a frame while it waits for its turn
+
         with suppress(OSError, EOFError, Invalid):
             if writer.is_closing():
                 return
@@ -97,9 +125,10 @@ class Listener:
                 return
             self._strangers.pop(writer, None)
             sealed.hang_up()  # an offer has one connection, and the buyer has left the older
-            sealed.hang_up, self._readers[sealed] = writer.transport.abort, writer
+            sealed.hang_up, self._readers[sealed] = hang_up, writer
+            share = self._shares[sealed.client] = self._shares.get(sealed.client) or _Share()
             try:
-                await _send(sealed, first, writer)
+                await _send(sealed, first, writer, share)
             finally:
                 if self._readers.get(sealed) is writer:
                     sealed.hang_up = lambda: None
@@ -112,7 +141,7 @@ class Listener:
         )
 
 
-async def _send(sealed: Sealed, first: int, writer: asyncio.StreamWriter) -> None:
+async def _send(sealed: Sealed, first: int, writer: asyncio.StreamWriter, share: _Share) -> None:
     for index in range(first, sealed.count):
         if writer.is_closing() or sealed.sent >= COPIES * sealed.count:
             return
@@ -121,8 +150,7 @@ async def _send(sealed: Sealed, first: int, writer: asyncio.StreamWriter) -> Non
             return
         while left:
             size = int(min(len(left), max(LEAST_PART, sealed.uplink.limit / TURNS)))
-            if wait := sealed.uplink.reserve(size):
-                await asyncio.sleep(wait)
+            await share.turn(sealed.uplink, size)
             if writer.is_closing():
                 return
             writer.write(left[:size])

@@ -69,8 +69,10 @@ class Pickups:
         return await sealed.whole()
 
 
+def is_address(text: object) -> bool:
+    return isinstance(text, str) and 0 < len(text) <= limits.ADDRESS and text.isprintable()
+
+
 def require_address(address: object) -> None:
-    if address is not None and not (
-        isinstance(address, str) and 0 < len(address) <= limits.ADDRESS and address.isprintable()
-    ):
+    if address is not None and not is_address(address):
         raise BadInput(f"an address is None, or 1 to {limits.ADDRESS} printable characters")

@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
-from kit.networks import homes, running, until
-from scripnet.node import NoTokens
+from kit.networks import homes, parts, running, until
+from scripnet.node import NoTokens, Unreachable
 
 
 async def test_requests_wait_for_tokens_and_get_them_in_order(tmp_path, broker):
@@ -33,3 +33,17 @@ async def test_a_wait_that_times_out_or_is_cancelled_counts_as_no_token(tmp_path
     with pytest.raises(NoTokens):
         await waiting
     assert records[2].cut_short
+
+
+async def test_a_wait_ends_when_the_request_ahead_gives_up_on_the_witnesses(tmp_path, broker):
+    async with running(homes(tmp_path, [1, 0], 5), broker) as (ada, _):
+        keeper = parts(ada).keeper
+        await until(keeper.check_all)
+        keeper.may_sign = lambda serial: False
+        ahead = asyncio.create_task(ada.request("shout", timeout=0.6))
+        await until(lambda: keeper.stalled)
+        with pytest.raises(Unreachable, match="witnesses"):
+            await ada.request("shout", wait=True, timeout=0.9)
+        with pytest.raises(Unreachable):
+            await ahead
+        assert (ada.stats().failed, ada.stats().no_token) == (2, 0)
