@@ -47,6 +47,8 @@ __all__ = [
     "wallets",
 ]
 
+HAS_CARRIERS = hasattr(Order, "via")  # releases 1 and 2 have none
+
 
 @contextmanager
 def polling():
@@ -84,6 +86,10 @@ def open_offers(peer, client):
     sales = peer.server._open
     sales = sales.values() if isinstance(sales, dict) else sales  # a dict in release 1
     return sum(sale.client == client for sale in sales)
+
+
+def pickups(peer):
+    return peer.server._pickups
 
 
 def running_tasks(peer):

@@ -55,6 +55,8 @@ class Member:
             self.forger.take_over(peer)
         else:
             world.oracle.committed(self, wallet)
+        if world.roads:
+            world.roads.open(self)
         if world.errand:
             (home := world.folder / self.name).mkdir(exist_ok=True)
             self.files = adapter.Files(peer, home)
@@ -121,6 +123,8 @@ class Member:
         request = subject(peer.post.network.id, "shout", sha256(argument))
         world.oracle.expected[request] = argument[:8].upper()
         order = adapter.Order("shout", argument, server and server.key.hex())
+        if world.roads:
+            order.via = world.roads.choose()
         result = await peer.client.request(order, timeout)
         if peer is self.peer:
             world.oracle.delivered[request] = result

@@ -2,11 +2,14 @@
 
 import asyncio
 from collections import Counter
+from hashlib import sha256
 
+from scripnet.protocol import frames
 from scripnet.protocol.encoding import digest
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.fraud import check_proof
 from scripnet.protocol.keys import verifies
+from scripnet.protocol.limits import FRAME
 from scripnet.protocol.messages import Offered, Secret
 from scripnet.protocol.offers import lock_of
 from scripnet.protocol.tokens import ballot
@@ -98,6 +101,8 @@ class Oracle:
             if purchase.transfer.payer == member.key:
                 self.signed[purchase.transfer.serial, purchase.transfer.hop] = purchase.transfer
             if purchase.offer:
+                if self.world.roads and purchase.offer not in self.bought:
+                    self._judge_parcel(member, purchase.offer, wallet.results.get(purchase.id))
                 self.bought[purchase.offer] = member
                 # Two faults: a liar spends it on, and the witness with the receipt loses its disk.
                 lied = purchase.failure == "spent" and purchase.offer.server.key in self.world.liars
@@ -109,6 +114,16 @@ class Oracle:
             if proof not in self._proofs:
                 self._proofs.add(proof)
                 self._judge_proof(member, proof)
+
+    def _judge_parcel(self, member, offer, sealed):
+        """The commit that signs a token over holds the very bytes that the offer signed for."""
+        if offer.checked:  # a piece is kept outside the wallet
+            return
+        starts = range(0, len(sealed or b"") or 1, FRAME)
+        matches = sealed is not None and offer.content == frames.root(
+            [sha256(sealed[start : start + FRAME]).digest() for start in starts]
+        )
+        self.require(matches, 3, f"{member.name} paid for bytes that do not match the offer")
 
     def _judge_proof(self, member, proof):
         self.require(proof.offer.server.key in self.world.liars, 3, "an honest server was framed")

@@ -16,8 +16,10 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 def trade(plan, seed):
     from sim.world import run
 
-    oracle = run(seed, **plan).oracle
-    return Counter(purchases=len(oracle.bought), cheats=len(oracle.cheats))
+    world = run(seed, **plan)
+    seen = world.roads.seen if world.roads else {}
+    carried = {f"carrier {what}": number for what, number in seen.items()}
+    return Counter(carried, purchases=len(world.oracle.bought), cheats=len(world.oracle.cheats))
 
 
 def renew(plan, seed):

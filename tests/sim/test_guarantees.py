@@ -2,13 +2,16 @@ import itertools
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
+from scripnet.node.carrying.delivery import Delivery
 from scripnet.protocol.messages import Letter, Offered, Secret, Voted
 from scripnet.protocol.offers import secret_for
 from sim.adapter import Client, Post, wallets
 from sim.oracle import Violation
+from sim.roads import LIES
 from sim.world import SHAPES, founded, run
 
 
@@ -22,6 +25,21 @@ def test_guarantees_hold_through_faults_and_lies(first):
         worlds.append(run(seed).oracle)
     assert sum(len(oracle.bought) for oracle in worlds) > 250
     assert any(oracle.cheats for oracle in worlds)
+
+
+@pytest.mark.slow
+def test_every_lie_of_a_carrier_comes_up_and_costs_nothing():
+    seen = sum((run(seed, carriers=True).roads.seen for seed in range(60)), Counter())
+    assert {*LIES, "sound", "odd address", "odd label"} <= seen.keys()
+
+
+@pytest.mark.slow
+def test_trust_in_a_carrier_is_caught(monkeypatch):
+    monkeypatch.setattr(Delivery, "matches_offer", Delivery.is_whole)
+    monkeypatch.setattr("sim.forger.SWARM", {})  # so only a carrier brings other bytes
+    with pytest.raises(Violation, match="paid for bytes that do not match"):
+        for seed in range(50):
+            run(seed, carriers=True, trade=False, files=None, loss=None)
 
 
 def test_a_seed_replays_in_another_process():
@@ -97,7 +115,7 @@ def no_receipt_for_the_payer(monkeypatch):
 def test_a_planted_fault_is_caught(plant, verdict, monkeypatch):
     plant(monkeypatch)
     # Only the storm: in the other parts the same fault would get other verdicts.
-    plan = {"trade": False, "files": None, "loss": None}
+    plan = {"trade": False, "files": None, "loss": None, "carriers": False}
     if plant is vote_before_the_commit:
         plan["disk_faults"] = 0.3
     for seed in range(1000):
@@ -111,4 +129,5 @@ def test_a_planted_fault_is_caught(plant, verdict, monkeypatch):
 
 @pytest.mark.parametrize("seed", [1068, 1159, 1165])
 def test_a_full_disk_does_not_put_a_sound_witness_in_doubt(seed):
-    assert run(seed, loss=None, files=None, trade=False, disk_faults=0.15).oracle.bought
+    plan = {"loss": None, "files": None, "trade": False, "carriers": False}
+    assert run(seed, disk_faults=0.15, **plan).oracle.bought

@@ -27,6 +27,7 @@ from sim.liar import Liar
 from sim.machine import Relay, VirtualLoop
 from sim.member import Member
 from sim.oracle import Oracle
+from sim.roads import Roads
 
 # (members, witnesses in the pool, committee)
 SHAPES = [(4, 4, 4)] * 3 + [(5, 4, 4)] * 5 + [(6, 5, 4), (6, 5, 5), (4, 3, 3), (7, 7, 7)]
@@ -68,15 +69,19 @@ class World:
         for liar in liars:
             liar.forger = Forger(self, liar)
         self.strategy = adapter.threshold_strategy
+        roads = Random(f"{seed} roads")
         self.plan = {
             "trade": random.random() < 0.3,
             "files": random.choices([None, "before", "through"], [8, 1, 1])[0],  # the storm
             "loss": random.choices([None, "during", "after"], [5, 4, 1])[0],
+            "carriers": adapter.HAS_CARRIERS and roads.random() < 0.5,
             **plan,
         }
+        self.roads = Roads(self, roads) if self.plan["carriers"] else None
         self.needs_folder = bool(self.plan["files"])
         self.folder = self.errand = None
         self.cheats, self.timers, self.tasks = [], [], []
+        self.stormy = False
         self.forgetful = False  # a witness has lost its votes
 
     def spawn(self, work):
@@ -144,7 +149,7 @@ class World:
         relay.delay = random.choice([0, 0.3, 3])
         self.disk_faults = self.plan.get("disk_faults", random.choice([0, 0.03, 0.15]))
         pace = random.choice([1, 6, 6])  # among few trades, what a liar has set up stays in place
-        end = loop.time() + STORM
+        end, self.stormy = loop.time() + STORM, True
         while loop.time() < end:
             await asyncio.sleep(random.expovariate(pace))
             member, draw = random.choice(self.honest), random.random()
@@ -169,7 +174,7 @@ class World:
     async def heal(self):
         relay = self.relay
         relay.loss = relay.repeats = relay.delay = self.disk_faults = 0
-        relay.cut_off = set()
+        relay.cut_off, self.stormy = set(), False
         for timer in self.timers:
             timer.cancel()
         # Nothing is promised to move while one witness must abstain and another will not vote.
@@ -293,7 +298,7 @@ def errors_as_faults(loop, oracle):
 def run(seed, **plan):
     """Live one seed. Raises Violation if a guarantee fails or node code raises unexpectedly.
 
-    `plan` fixes what the seed would choose: `trade`, `files`, `loss` or `disk_faults`.
+    `plan` fixes what the seed would choose: `trade`, `files`, `loss`, `carriers` or `disk_faults`.
     """
     world, loop = World(seed, plan), VirtualLoop()
     with ExitStack() as stack:
