@@ -36,6 +36,7 @@ fuzz: $(VENV)/.fuzz  ## An input that fails is kept in build/fuzz
 	mkdir -p build/fuzz
 	$(BIN)/python tests/fuzz/decoder.py build/fuzz -max_total_time=$(FUZZ_SECONDS)
 	$(BIN)/python tests/fuzz/handlers.py build/fuzz -max_total_time=$(FUZZ_SECONDS)
+	$(BIN)/python tests/fuzz/direct.py build/fuzz -max_total_time=$(FUZZ_SECONDS)
 
 lint: $(VENV)/.lint build/typing
 	$(BIN)/ruff check .

@@ -78,6 +78,7 @@ BODIES = [
     *(m.Hello(), m.Here(TICKET), m.Working(), m.Refusal("busy"), m.Withdraw(), m.Stored()),
     *(m.Pull(bytes(12), (0, 1)), m.Frame(0, b"x"), m.Survey(0), m.Standing()),
     *(m.Want(bytes(12), ((0, 0, 9), (0, 0, 0))), m.Slice(0, 0, b"x"), m.Sliced()),
+    *(m.Carry(True, True), m.Pickup(bytes(16), "here", "", 0)),
     *(m.Released(bytes(32)), m.Complained(bytes(64))),
 ]
 _offer = BODIES[0].offer

@@ -9,7 +9,9 @@ import pytest
 from kit.brokers import need
 
 
-@pytest.mark.parametrize(("name", "runs"), [("decoder", 20_000), ("handlers", 300)])
+@pytest.mark.parametrize(
+    ("name", "runs"), [("decoder", 20_000), ("handlers", 300), ("direct", 3000)]
+)
 @pytest.mark.slow
 def test_a_short_seeded_run_finds_nothing(tmp_path, name, runs):
     need(find_spec("atheris"), "atheris")
