@@ -37,7 +37,7 @@ Mix = Annotated[
         "--mix",
         metavar="STRATEGY=N,...",
         help="Peers that do not comply, as in free-rider=2,altruist=10%. Also hoarder, "
-        "threshold-K and, in the simulator, best-response.",
+        "threshold-K and best-response.",
     ),
 ]
 Start = Annotated[
@@ -59,21 +59,6 @@ Requests = Annotated[
 ]
 
 
-Trace = Annotated[
-    Path | None,
-    typer.Option(
-        "--trace", metavar="FILE", help="Replay who asked whom from this file: CSV, text or gzip."
-    ),
-]
-Columns = Annotated[
-    str | None,
-    typer.Option(
-        "--columns",
-        metavar="NAMES",
-        help="The trace's columns in order, as in server,client,time, with - for one to skip. "
-        "Or their headings, as in client=Pupil,server=Tutor.",
-    ),
-]
 App = Annotated[
     Path | None,
     typer.Option(
@@ -85,6 +70,13 @@ Direct = Annotated[
     typer.Option(
         "--direct",
         help="Have every peer listen, and buy files and large results without the broker.",
+    ),
+]
+Baseline = Annotated[
+    bool,
+    typer.Option(
+        "--baseline",
+        help="Run the same seed again with tokens that never bind, and say who gained and lost.",
     ),
 ]
 
@@ -160,8 +152,10 @@ def run_options(
     out: Out = None,
     force: Force = False,
     requests: Requests = False,
-    trace: Trace = None,
-    columns: Columns = None,
+    trace: options.Trace = None,
+    columns: options.Columns = None,
+    half_life: options.HalfLife = None,
+    baseline: Baseline = False,
 ) -> None:
     """For `options.takes`. Each is handed on as the keyword of that name in `planning.Options`."""
 
@@ -224,3 +218,5 @@ def require_sound(result: Result) -> None:
         require_clean(audit)
     if (app := result._run.app) and app.faults:
         raise ScripnetError(f"the app failed at {count(len(app.faults), 'peer')}: see above")
+    if (baseline := result._run.baseline) and baseline.failure:
+        raise ScripnetError("the baseline failed: see above")

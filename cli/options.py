@@ -152,6 +152,30 @@ Fallback = Annotated[
         "not one threshold that holds throughout.",
     ),
 ]
+Trace = Annotated[
+    Path | None,
+    typer.Option(
+        "--trace", metavar="FILE", help="Replay who asked whom from this file: CSV, text or gzip."
+    ),
+]
+Columns = Annotated[
+    str | None,
+    typer.Option(
+        "--columns",
+        metavar="NAMES",
+        help="The trace's columns in order, as in server,client,time, with - for one to skip. "
+        "Or their headings, as in client=Pupil,server=Tutor.",
+    ),
+]
+HalfLife = Annotated[
+    str | None,
+    typer.Option(
+        "--half-life",
+        metavar="TIME",
+        help="The delay that halves a gain, as in 90d or 12h, in place of --beta. A bare number is "
+        "in the unit of the trace's times, or seconds for an app.",
+    ),
+]
 Rounds = Annotated[int, typer.Option("--rounds", metavar="N", help="How many rounds of matching.")]
 Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gives the same run.")]
 

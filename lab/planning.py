@@ -1,23 +1,23 @@
 """From the keywords of a command or a function to an experiment. Every fault is found here."""
 
 import inspect
-import math
 import os
-import re
 import shlex
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 from scripnet.designer import options
+from scripnet.designer.choosing.terms import Terms
 from scripnet.designer.options import ProtocolOptions
 from scripnet.lab.experiment import App, Experiment, Place
 from scripnet.lab.live import program
 from scripnet.lab.scenario import lines
 from scripnet.lab.scenario.matching import Scenario
-from scripnet.lab.scenario.mix import GivenMix, parse_mix, spell_mix
+from scripnet.lab.scenario.mix import GivenMix, parse_mix, spell_mix, usual_name
 from scripnet.lab.scenario.own import pack
+from scripnet.lab.scenario.stakes import Stakes, duration, read_stakes
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
+from scripnet.lab.traces import clock, designing
 from scripnet.lab.traces.reading import ANYONE, GivenTrace, Trace, read_trace
 from scripnet.node.transport.address import Broker
 from scripnet.protocol.errors import BadInput
@@ -38,8 +38,10 @@ class SharedOptions(ProtocolOptions, total=False):
     out: str | os.PathLike[str] | None
     force: bool
     requests: bool
+    baseline: bool
     trace: GivenTrace | None
     columns: str | Sequence[str] | None
+    half_life: float | str | None
     latency: Range
     uplink: Range
     downlink: Range
@@ -62,7 +64,6 @@ _ROUNDS = 200
 _COMMANDS = {"simulate": "simulate", "run": "lab", "compose": "compose"}
 _NOT_REPEATED = ("out", "force", "requests", "broker")  # a broker's URL may hold a password
 _FOR_REAL_NODES = {"app", "witnesses", *lines.OPTIONS}
-_UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 # An option, another that it needs, and what the first is for.
 _NEEDS = (
@@ -83,13 +84,14 @@ _CLASHES = (
 def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     """`function` is `simulate`, `run` or `compose`."""
     given = options.keywords(function, keywords, Options.__annotations__)
-    for name in ("docker", "direct", "witnesses", "fallback"):  # their defaults say nothing
+    for name in ("docker", "direct", "witnesses", "fallback", "baseline"):  # defaults say nothing
         if isinstance(given.get(name), int) and not given[name]:
             del given[name]
     if isinstance(given.get("columns"), list | tuple):
         given["columns"] = ",".join(map(str, given["columns"]))
     _refuse_what_cannot_apply(function, given)
-    workload = _trace(given) if "trace" in given else _app(given) if "app" in given else None
+    app = _app(given) if "app" in given else None
+    workload = checked_trace(given) if "trace" in given else app
     if workload is None:
         given.setdefault("rounds", _ROUNDS)
     given.setdefault("seed", 1)
@@ -104,20 +106,14 @@ def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
         Broker.parse(given["broker"])
     command = _repeat(function, given | {"mix": mix}, workload, [*functions])
     requests = bool(given.get("requests"))
-    return Experiment(scenario, workload, place, given.get("broker"), requests, command)
+    if not isinstance(baseline := given.get("baseline", False), bool):
+        raise BadInput(f"baseline is True or False, not {baseline!r:.40}")
+    return Experiment(scenario, workload, place, given.get("broker"), requests, command, baseline)
 
 
 def read_seconds(given: object) -> float:
     """A number of seconds, or text such as `90`, `5m`, `1h` or `2d`."""
-    seconds = math.nan
-    if isinstance(given, Real) and not isinstance(given, bool):
-        seconds = given if isinstance(given, int) else float(given)
-    elif isinstance(given, str) and (found := re.fullmatch(r"(.+?) *(min|[smhd])?", given.strip())):
-        try:
-            seconds = float(found[1]) * _UNITS[found[2] or "s"]
-        except ValueError:
-            seconds = math.nan
-    if not 0 < seconds < math.inf:
+    if (seconds := duration(given)) is None:
         raise BadInput(
             f"an app runs for a number of seconds above 0, as in 30, 5m or 1h, not {given!r:.40}"
         )
@@ -143,23 +139,49 @@ def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
     for name, other, why in _CLASHES:
         if name in given and other in given:
             raise BadInput(f"{why}: leave out --{name} or --{other}")
+    _require_half_life(given)
     rho = options.number("rho", given.get("rho", options.RHO))
     steps_by_rho = "trace" in given and "uptime" in given
     workload = {"app", "trace"} & given.keys()
-    if rho != options.RHO and workload and "ratio" not in given and not steps_by_rho:
+    if rho != options.RHO and workload and "beta" not in given and not steps_by_rho:
         raise BadInput(
             f"with --{workload.pop()}, --rho only helps to design or judge a protocol: "
             "give -r and --beta too, or leave it out"
         )
 
 
-def _trace(given: Mapping[str, Any]) -> Trace:
+def _require_half_life(given: Mapping[str, Any]) -> None:
+    """It does for a trace or an app what --beta does for rounds."""
+    # The text is read, since a sweep's mix may name the group and give it no peers.
+    mix, functions = spell_mix(given.get("mix"))
+    names = {part.partition("=")[0].strip() for part in (mix or "").split(",")} - functions.keys()
+    best_responds = BEST_RESPONSE in map(usual_name, names)
+    timed = "trace" in given or "app" in given
+    if "half_life" not in given:
+        if best_responds and timed:
+            raise BadInput(
+                f"in a trace or an app, {BEST_RESPONSE} peers need -r and --half-life, as in "
+                "-r 5 --half-life 90d. --beta discounts only rounds of random matching"
+            )
+    elif not timed:
+        raise BadInput("--half-life is for --trace or --app. Rounds are discounted by --beta")
+    elif "app" in given and not best_responds:
+        raise BadInput(
+            f"with --app, --half-life is for {BEST_RESPONSE} peers: "
+            f"add them, as in --mix {BEST_RESPONSE}=100%, or leave it out"
+        )
+
+
+def checked_trace(given: Mapping[str, Any]) -> Trace:
+    """The trace that the keywords name, if it allows their tries and their half-life."""
     trace = read_trace(given["trace"], given.get("columns"), given.get("encoding"))
     if given.get("tries", 1) != 1 and ANYONE not in trace.servers:
         raise BadInput(
             f"--tries is for requests to any provider, but each row of {trace.file} names its "
             "server. Leave out --tries, or ignore the servers, as in --columns client,-,time"
         )
+    if "half_life" in given:
+        clock.require_times(trace, given["half_life"])
     return trace
 
 
@@ -186,7 +208,8 @@ def _scenario(
         )
         names = tuple(member.name for member in roster.members) if roster else ()
     drawn = lines.Lines.from_options(given)
-    terms = options.protocol(peers, given)
+    stakes = read_stakes(given.get("ratio"), given["half_life"]) if "half_life" in given else None
+    terms = _terms(peers, given, workload, stakes)
     return Scenario(
         peers,
         terms.tokens,
@@ -203,17 +226,36 @@ def _scenario(
         terms.tries,
         given.get("witnesses", 0),
         drawn,
+        stakes=stakes,
     )
 
 
-def _require_strategies(scenario: Scenario, workload: Trace | App | None, place: Place) -> None:
-    if BEST_RESPONSE in scenario.groups and isinstance(workload, Trace):
+def _terms(
+    peers: int, given: Mapping[str, Any], workload: Trace | App | None, stakes: Stakes | None
+) -> Terms:
+    """With --beta a design is for random matching. With a half-life alone it is from the trace."""
+    if stakes is None or "beta" in given:
+        return options.protocol(peers, given)
+    if "supply" in given or "threshold" in given:
+        return options.protocol(peers, {**given, "ratio": None})
+    if not isinstance(workload, Trace):
         raise BadInput(
-            f"{BEST_RESPONSE} peers reason about random matching, which a trace is not: "
-            "leave them out of --mix"
+            "an app has no log to design from. Name a protocol, as in --supply 3 --threshold 5, "
+            "or give --beta to have one designed for random matching"
         )
-    if BEST_RESPONSE in scenario.groups and place != "arrays":
-        raise BadInput(f"{BEST_RESPONSE} peers exist only on arrays: use `simulate` with no lines")
+    margin = designing.read_margin({**given, "rho": None})  # here rho only paces --uptime
+    tries = options.spread_and_tries(given)[1]
+    search = designing.SupplySearch(workload, stakes, margin, tries)
+    supply, threshold = search.protocol()
+    return Terms(search.tokens(supply), threshold, None, [], tries=tries)
+
+
+def _require_strategies(scenario: Scenario, workload: Trace | App | None, place: Place) -> None:
+    if BEST_RESPONSE in scenario.groups and workload is None and place != "arrays":
+        raise BadInput(
+            f"in rounds, {BEST_RESPONSE} peers exist only on arrays: use `simulate` with no lines. "
+            "Real nodes best-respond with --trace or --app"
+        )
     if isinstance(workload, App) and not all(does.spends for does in scenario.conducts()):
         raise BadInput(
             "a hoarder never asks, but an app decides that itself: in --mix, use altruist"

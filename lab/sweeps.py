@@ -15,7 +15,7 @@ from scripnet.lab.planning import Options
 from scripnet.lab.reporting import drawing
 from scripnet.lab.results import saving
 from scripnet.lab.scenario.mix import GivenMix
-from scripnet.lab.sweeping import points, results, running
+from scripnet.lab.sweeping import baseline, points, results, running
 from scripnet.lab.sweeping.plot import plot as draw
 from scripnet.lab.sweeping.results import Row, SweepResult
 from scripnet.lab.sweeping.values import (
@@ -78,7 +78,7 @@ def sweep(
     varied = find_varied(parameter, fixed)
     name = varied.name
     if callable(parameter) and (
-        name in (*OPTIONS, *results.RESERVED) or name.startswith(results.SHARE)
+        name in (*OPTIONS, *results.RESERVED) or name.startswith(baseline.PREFIXES)
     ):
         raise BadInput(f"the strategy {name} has the name of one of a sweep's columns: rename it")
     if steps is not _STEPS and not is_range(values):
@@ -92,7 +92,9 @@ def sweep(
     with interruptible():
         if "trace" in fixed:
             fixed["trace"] = read_trace(fixed["trace"], columns, encoding)
-        listed = read_values(varied, values, steps, lambda: points.outline(fixed, live).peers)
+        listed = read_values(
+            varied, values, steps, lambda: points.outline(varied.keywords(fixed, 0), live).peers
+        )
         prepared, cautions = [], list[tuple[str, str]]()
         for value in listed:  # every fault is found before any run
             where = f"{name} {spell(name, value.cell)}"
@@ -156,8 +158,10 @@ def _labelled(row: Row, name: str, cell: float | str) -> Row:
 def _about_trace(fixed: Mapping[str, Any], parameter: str, rows: Sequence[Row]) -> Row | None:
     if (trace := fixed.get("trace")) is None:
         return None
-    best = results.best_protocol(rows) if parameter in _PROTOCOLS else None
-    return {"file": trace.file, "matches": len(trace), "best": best, "assumes_compliance": True}
+    obedient = "half_life" not in (parameter, *fixed)
+    column = "simulated" if obedient else results.SELF_INTERESTED
+    best = results.best_protocol(rows, column) if parameter in _PROTOCOLS else None
+    return {"file": trace.file, "matches": len(trace), "best": best, "assumes_compliance": obedient}
 
 
 def _warn_once(found: Sequence[tuple[str, str]], values: int) -> None:
@@ -184,9 +188,7 @@ def _places(csv: Any, plot: Any, force: bool) -> tuple[Path | None, Path | None]
         raise BadInput("--force replaces a file: give --csv or --plot too")
     drawing.require_free(filter(None, (table, picture)), force)
     if picture:
-        if picture.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise BadInput(f"the plot's name must end in .png, .svg or .pdf, unlike {picture}")
         if table and table.resolve() == picture.resolve():
             raise BadInput("--csv and --plot name the same file. Give each its own")
-        drawing.require_matplotlib()
+        drawing.picture_path(picture, force)
     return table, picture

@@ -23,9 +23,10 @@ from scripnet.node.files.progress import Progress
 from scripnet.node.finding.census import Member
 from scripnet.node.messaging.counts import Stats
 from scripnet.node.node import Node
+from scripnet.node.self_interest import best_response
 from scripnet.node.serving.handlers import Caller, caller
 from scripnet.node.serving.paid import Paid
-from scripnet.node.strategy import Demand, threshold_strategy
+from scripnet.node.strategy import Demand, History, threshold_strategy
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "Caller",
     "Cheated",
     "Demand",
+    "History",
     "HomeError",
     "HomeInUse",
     "Member",
@@ -54,6 +56,7 @@ __all__ = [
     "Uncollected",
     "UnknownService",
     "Unreachable",
+    "best_response",
     "caller",
     "events",
     "threshold_strategy",

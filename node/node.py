@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from random import Random, SystemRandom
@@ -22,7 +23,7 @@ from scripnet.node.files.fetching.fetcher import Fetched, Quote
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.progress import Progress
 from scripnet.node.finding.census import Member
-from scripnet.node.messaging.counts import RequestRecord, Stats
+from scripnet.node.messaging.counts import HistoryKeeper, RequestRecord, Stats
 from scripnet.node.messaging.handover import call_on, on_loop
 from scripnet.node.messaging.open_requests import OpenRequests, RequestGroup
 from scripnet.node.peer import Lasting, Peer
@@ -31,7 +32,7 @@ from scripnet.node.serving.paid import OnPaid, PaidCallbacks
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.sighting import Sighting
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.strategy import Strategy, require_threshold, threshold_strategy
+from scripnet.node.strategy import Demand, History, Strategy, require_threshold, threshold_strategy
 from scripnet.node.tasks import require_plain, require_timeout
 from scripnet.node.tenure import Tenure
 from scripnet.node.transport.address import Broker, Urls
@@ -82,6 +83,7 @@ class Node:
         self._report = report
         self._random: Random = SystemRandom()
         self._lasting = Lasting()
+        self._history_keeper = HistoryKeeper(self._lasting.audience.counts)
         self._requests = OpenRequests(
             self._lasting.audience.counts, self._on_request, self._on_under_way
         )
@@ -102,6 +104,7 @@ class Node:
             stack.push_async_callback(self._callbacks.tasks.close)
             self._lasting = Lasting(pickups=self._pickups, callbacks=self._callbacks)
             self._requests.start_run(self._lasting.audience.counts)
+            self._history_keeper.start_run(self._lasting.audience.counts)
             stack.callback(self._lasting.audience.close)
             tenure = Tenure(self._home, wallet, partial(self._make_peer, wallet))
             stack.push_async_callback(tenure.stop)
@@ -373,6 +376,13 @@ class Node:
     def _on_under_way(self, requests: int) -> None:
         """For a subclass: called when the number of requests begun and not recorded changes."""
 
+    def _decide(self, demand: Demand) -> bool:
+        return self.strategy(replace(demand, history=self._history()))
+
+    def _history(self) -> History:
+        """Called for each request that the strategy judges. A subclass may keep another clock."""
+        return self._history_keeper.when_asked(asyncio.get_running_loop().time())
+
     def _new_link(self) -> Link:
         """Called at each start and each renewal. A subclass may wrap or replace the link."""
         return MqttLink(self._broker)
@@ -382,7 +392,7 @@ class Node:
         trades = not self._home.grant.witness_only
         services = self._services if trades else {}
         peer = Peer(keyring, wallet, link, self._random, services, self._lasting)
-        peer.server.strategy = lambda demand: trades and self.strategy(demand)
+        peer.server.strategy = lambda demand: trades and self._decide(demand)
         peer.carriers.broker_host = Broker.parse(self._broker).host
         peer.server.threshold = self.threshold
         peer.lookout.on_look = partial(self._sighting.keep, keyring.network.id)

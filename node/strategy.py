@@ -2,10 +2,21 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 
 from scripnet.protocol.errors import BadInput
+
+
+@dataclass(frozen=True, slots=True)
+class History:
+    """What a `Node` has seen before the request at hand. It is kept in memory, not in the home."""
+
+    age: float = 0.0  # seconds since the first request that it made or was asked to serve
+    was_asked: int = 0  # requests that it served or declined
+    asked: int = 0  # its own requests that have ended
+    could_pay: int = 0  # those of them for which it had a token
+    bought: int = 0  # those of them that were served
 
 
 @dataclass(frozen=True)
@@ -18,6 +29,7 @@ class Demand:
     holding: int  # the tokens that this node holds
     open_offers: int  # work begun or offered that is likely to be paid for, and all of this peer's
     threshold: int  # this node's own, which by default is the charter's
+    history: History = field(default=History(), compare=False)  # this node's own
 
 
 Strategy = Callable[[Demand], bool]

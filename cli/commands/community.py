@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli import options, rosters
+from scripnet.cli import options, rosters, trace_design
 from scripnet.cli.options import Net
 from scripnet.cli.rosters import Encoding
 from scripnet.cli.sizes import parse_size
@@ -56,16 +56,30 @@ def issue(
     bytes_per_token: Annotated[
         str, typer.Option(metavar="SIZE", help="How much of a file one token buys.")
     ] = "64MiB",
+    trace: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Design from this log, with -r and --half-life."),
+    ] = None,
+    columns: options.Columns = None,
+    half_life: options.HalfLife = None,
     json: Json = False,
     **protocol: Any,
 ) -> None:
     """Sign a new network: its charter, and a pass and tokens for each member.
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
+    Or give --trace, -r and --half-life to have one designed from a community's log.
     """
     from scripnet.designer import issue
     from scripnet.protocol.documents import HOMES, PASSES
 
+    if trace:
+        of_log = {"columns": columns, "encoding": encoding, "half_life": half_life}
+        plan = trace_design.designed(protocol, trace=trace, **of_log)
+        protocol = {"supply": plan.supply, "threshold": plan.threshold}
+        encoding = encoding if roster else None
+    else:
+        trace_design.refuse_without_trace(columns=columns, half_life=half_life)
     with options.warnings_shown(), interruptible(), progress("Members") as advance:
         new = issue(
             net,

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli import options
+from scripnet.cli import experiment, options, rosters, trace_design
 from scripnet.cli.telling.advice import show_check, show_design, show_outlooks, show_spread
 from scripnet.cli.telling.output import Json, emit, note, say, warn
+from scripnet.cli.telling.trace_design import show_trace_design
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from scripnet.designer import Environment, Ranges, SpreadPlan
     from scripnet.designer.choosing.search import Method
+    from scripnet.lab import TracePlan
 
 
 def design(
@@ -28,6 +31,17 @@ def design(
     ] = None,
     spread: options.Spread = None,
     tries: options.Tries = None,
+    trace: options.Trace = None,
+    columns: options.Columns = None,
+    encoding: rosters.Encoding = None,
+    half_life: options.HalfLife = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="With --trace: draw both curves in a .png, .svg or .pdf."
+        ),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file of --plot.")] = False,
     json: Json = False,
 ) -> None:
     """Find the best token supply and serving threshold.
@@ -35,7 +49,19 @@ def design(
     Needs -r and --beta, as in: scripnet design -r 5 --beta 0.95 --spread 0.1
 
     Either may be a range, as in: scripnet design -r 4..6 --beta 0.94..0.96
+
+    Or design from a community's log, as in: scripnet design --trace log.csv -r 5 --half-life 90d
     """
+    of_log: dict[str, Any] = {"columns": columns, "encoding": encoding, "half_life": half_life}
+    of_log |= {"plot": plot, "force": force}
+    if trace:
+        if peers is not None:
+            raise BadInput("a trace says who the members are: leave out --peers or --trace")
+        protocol = {"ratio": ratio, "beta": beta, "rho": rho, "method": method, "margin": margin}
+        protocol |= {"spread": spread, "tries": tries}
+        _design_from_trace(protocol, json, trace=trace, **of_log)
+        return
+    trace_design.refuse_without_trace(**of_log)
     from scripnet.designer.choosing.advice import advise
     from scripnet.designer.choosing.caution import caution
     from scripnet.designer.choosing.plans import spread_design
@@ -99,6 +125,23 @@ def check(
         emit(advice.to_json())
     else:
         show_check(advice)
+
+
+def _design_from_trace(protocol: dict[str, Any], json: bool, **keywords: Any) -> None:
+    from scripnet.lab.traces.plan import CAVEAT
+
+    def show(plan: TracePlan, json: bool) -> None:
+        if json:
+            emit(plan.to_json())
+            note(CAVEAT)
+        else:
+            show_trace_design(plan)
+
+    with experiment.shown_if_unsaved(show, json):
+        plan = trace_design.designed(protocol, **keywords)
+    show(plan, json)
+    if keywords["plot"]:
+        note(f"Wrote {keywords['plot']}")
 
 
 def _report_spread(plan: SpreadPlan, designed: bool, json: bool) -> None:

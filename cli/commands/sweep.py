@@ -74,8 +74,10 @@ def _sweep_options(
     mix: experiment.Mix = None,
     start: experiment.Start = experiment.Starts.steady,
     roster: experiment.Roster = None,
-    trace: experiment.Trace = None,
-    columns: experiment.Columns = None,
+    trace: options.Trace = None,
+    columns: options.Columns = None,
+    half_life: options.HalfLife = None,
+    baseline: experiment.Baseline = False,
     encoding: rosters.Encoding = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table here.")] = None,
     plot: Annotated[
@@ -174,18 +176,34 @@ def _show(result: SweepResult, json: bool) -> None:
         if place:
             say("\nThe mean over seeds, and its 95% interval:")
         table([headings, *lines], indent="")
+    _show_baseline(result)
     if result.trace:
         _show_best(result.trace)
 
 
+def _show_baseline(result: SweepResult) -> None:
+    from scripnet.lab.sweeping.results import beside_baseline
+
+    if compared := beside_baseline(result):
+        (headings, lines), remarks = compared
+        say("\nWith tokens, and in a baseline where they never bind:")
+        table([headings, *lines], indent="")
+        for remark in remarks:
+            say(remark)
+
+
 def _show_best(trace: dict[str, Any]) -> None:
     say("\n`efficiency` and `predicted` are the model's, for equal peers. The rest is the replay.")
-    if best := trace["best"]:
+    if trace["assumes_compliance"]:
         say(
-            f"Of these, supply {best['supply']:.6g} with threshold {best['threshold']} serves "
-            f"the trace best: {best['efficiency']:.1%}."
+            "No supply is named as best, since this assumes compliance. More tokens always look "
+            "better to peers that obey, but peers that look after themselves stop serving when "
+            "tokens are plentiful. Give -r and --half-life to see what they would do."
         )
-    say(
-        "This assumes compliance: peers serve up to the threshold whether or not it pays them. "
-        "`scripnet check` says whether equal peers would."
-    )
+    elif (best := trace["best"]) and best["efficiency"]:
+        say(
+            f"Of these, supply {best['supply']:.6g} serves self-interested peers best: "
+            f"{best['efficiency']:.1%}. `scripnet design --trace` also leaves a margin for error."
+        )
+    elif best:
+        say("Self-interested peers trade at none of these. Try `scripnet design --trace`.")

@@ -22,12 +22,14 @@ from scripnet.lab.live.messages import (
     Count,
     Done,
     Expect,
+    Forecast,
     Go,
     Inspect,
     Load,
     News,
     Notice,
     Order,
+    SetAge,
     Setup,
     Start,
     Stop,
@@ -77,13 +79,20 @@ class Host:
                 self._meter = _LoadMeter() if self._metered else None
                 for node in nodes:
                     node.go()
-            case Ask(peer, server):
+            case Ask(peer, server, again):
                 async with self._in_flight:
-                    await self._nodes[peer].ask(server, self._away, self._trip)
+                    await self._nodes[peer].ask(server, self._away, self._trip, again)
                 return None
             case Expect(peer, holding):
                 patience = SETTLING + 10 * self._trip
                 await _until(lambda: self._nodes[peer].holding >= holding, patience)
+                self._tell(self._nodes[peer].standing())
+                return None
+            case Forecast(rate):
+                for node in nodes:
+                    node.forecast(rate)
+            case SetAge(peer, age):
+                self._nodes[peer].trace_age = age
                 self._tell(self._nodes[peer].standing())
                 return None
             case Attend(away):
@@ -129,7 +138,7 @@ class Host:
         name = names[client] if names else demand.peer_name
         try:
             seen = demand.holding, demand.threshold, demand.open_offers, demand.service
-            return player.serves(client, name, *seen)
+            return player.serves(client, name, *seen, demand.history)
         except ScripnetError as error:
             self._give_up(error)
             return False

@@ -19,7 +19,10 @@ from scripnet.node import NoTokens, Refused, Result, ScripnetError
 from scripnet.node.files.fetching.fetcher import Fetched
 from scripnet.node.messaging.counts import RequestRecord
 from scripnet.node.messaging.handover import on_loop
-from scripnet.node.strategy import Demand, Strategy, threshold_strategy
+from scripnet.node.peer import Peer
+from scripnet.node.self_interest import BestResponse
+from scripnet.node.storage.wallet import Wallet
+from scripnet.node.strategy import Demand, History, Strategy, threshold_strategy
 from scripnet.node.tasks import require_plain
 
 _PATIENCE = 30.0  # seconds for a request of a round or a trace, and `_TRIPS` round trips more
@@ -47,6 +50,8 @@ class LabNode(ShapedNode):
         )
         self.setup = setup
         self.main: program.Main | None = None
+        self.trace_age: float | None = None
+        self._later_tries = 0
         self._tell, self._epoch = tell, epoch
         self._app: program.Running | None = None
         self._playing = self._over = self._closed = False
@@ -54,6 +59,7 @@ class LabNode(ShapedNode):
         self._wanted_online = False
         self._moving = asyncio.Lock()
         self._absence: str | None = None
+        self._ran_short = False
         self._earlier = Standing(setup.peer, 0)  # as it was when the node last stopped
 
     @property
@@ -76,8 +82,14 @@ class LabNode(ShapedNode):
         if self.setup.strategy != COMPLIANT:
             self._mixed = own or partial(_serves, self.setup.strategy)
 
+    def forecast(self, rate: float) -> None:
+        """A peer that is to best-respond complies until it first hears the community's rate."""
+        if self.setup.stakes:
+            self._mixed = BestResponse(*self.setup.stakes, rate)
+
     def standing(self) -> Standing:
-        return self._add_run(self._earlier) if self.online else self._earlier
+        standing = self._add_run(self._earlier) if self.online else self._earlier
+        return msgspec.structs.replace(standing, ran_short=self._ran_short)
 
     async def attend(self, online: bool) -> None:
         """Start or stop the node and its app, as a user opens and closes a program."""
@@ -124,8 +136,9 @@ class LabNode(ShapedNode):
         finally:
             self._callers.remove(task)
 
-    async def ask(self, server: str, away: Set[str], trip: float) -> None:
-        """Make a request of a round or a trace."""
+    async def ask(self, server: str, away: Set[str], trip: float, again: bool = False) -> None:
+        """Make a request of a round or a trace, or `again` try another server for the last."""
+        self._later_tries += again
         self._absence = self._obstacle(server, away)
         timeout = _GLANCE if self._absence else _PATIENCE + _TRIPS * trip
         try:
@@ -140,6 +153,36 @@ class LabNode(ShapedNode):
         post = self._peer.post
         others = post.network.witnesses.keys() - {post.me}
         return all((key in post.online) != (key.hex() in away) for key in others)
+
+    def _make_peer(self, wallet: Wallet) -> Peer:
+        peer = super()._make_peer(wallet)
+        if self.setup.unbound:
+            peer.server.strategy = self._serves_with_no_ceiling
+            peer.keeper.skip_checks()  # checking so many tokens would load the lines
+        return peer
+
+    def _serves_with_no_ceiling(self, demand: Demand) -> bool:
+        if isinstance(self.strategy, BestResponse):  # an app's choice; a token is worth nothing
+            return False
+        return self._decide(replace(demand, holding=0, open_offers=0))
+
+    def _note_shortage(self, record: RequestRecord) -> None:
+        """An empty wallet counts even if no request meets it: an app may look before it asks."""
+        lacked = record.outcome == "no_token" or record.token_wait > 0
+        self._ran_short |= lacked or (self.online and not self.holding)
+
+    def _history(self) -> History:
+        """Without an app, it is what a simulation shows: none in rounds, and a trace's own clock.
+
+        The lab makes a request for each try, where a node left to itself counts them as one.
+        """
+        own, tries = super()._history(), self._later_tries
+        if self.main:
+            return own
+        if self.trace_age is None:
+            return History()
+        asked, could_pay = own.asked - tries, max(own.could_pay - tries, own.bought)
+        return History(self.trace_age, own.was_asked, asked, could_pay, own.bought)
 
     def _add_run(self, earlier: Standing) -> Standing:
         """A node's own counts begin anew each time that it starts."""
@@ -179,6 +222,8 @@ class LabNode(ShapedNode):
         self._tell(Fault(self.setup.peer, what.encode(errors="backslashreplace").decode()))
 
     def _on_request(self, record: RequestRecord) -> None:
+        if self.setup.unbound:
+            self._note_shortage(record)
         # A node also stops when its peer leaves, and what that cuts short is no end of the run.
         cut_short = record.cut_short and self._over
         told = msgspec.structs.replace(

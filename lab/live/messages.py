@@ -23,10 +23,12 @@ class Setup(msgspec.Struct, omit_defaults=True):
     line: Line = {}
     folder: str = ""  # an app's working folder
     direct: bool = False  # it listens at the address in `HOST_VARIABLE`, and buys directly
+    unbound: bool = False  # it is part of a baseline, in which tokens must never bind
+    stakes: tuple[float, float] | None = None  # the ratio and half-life of one that best-responds
 
 
 class _Order(msgspec.Struct, tag=True, kw_only=True, omit_defaults=True):
-    """Each but `Ask` and `Expect` is answered with a `Done` of the same `ref`."""
+    """Each but `Ask`, `Expect` and `SetAge` is answered with a `Done` of the same `ref`."""
 
     ref: int = 0
 
@@ -52,6 +54,7 @@ class Ask(_Order):
 
     peer: int
     server: str
+    again: bool = False  # it is a later try of the same request
 
 
 class Expect(_Order):
@@ -59,6 +62,19 @@ class Expect(_Order):
 
     peer: int
     holding: int
+
+
+class Forecast(_Order):
+    """Tell the peers that best-respond how often the community's members ask."""
+
+    rate: float
+
+
+class SetAge(_Order):
+    """Put a peer's age by a trace's clock in place of its own, then send its `Standing`."""
+
+    peer: int
+    age: float
 
 
 class Attend(_Order):
@@ -83,7 +99,7 @@ class Inspect(_Order):
     homes: list[str]
 
 
-Order = Start | Go | Ask | Expect | Attend | Notice | Count | Stop | Inspect
+Order = Start | Go | Ask | Expect | Forecast | SetAge | Attend | Notice | Count | Stop | Inspect
 
 
 class Standing(msgspec.Struct, tag=True, omit_defaults=True):
@@ -92,6 +108,7 @@ class Standing(msgspec.Struct, tag=True, omit_defaults=True):
     served: int = 0
     declined: int = 0
     own_strategy: bool = False  # its app has set one
+    ran_short: bool = False  # in a baseline, it has been without a token to spend
 
 
 class Load(msgspec.Struct):

@@ -119,10 +119,13 @@ class Measurement:
         hidden, uptime = ["functions", "names", "lines"], self.scenario.lines.uptime
         if not self.scenario.spread and self.scenario.tries == 1:
             hidden += ["spread", "tries"]
+        hidden += ["unbound", "purses"]
+        hidden += ["stakes"]
         hidden += ["witnesses"] * (not self.scenario.witnesses)
         return {
             **{k: v for k, v in asdict(self.scenario).items() if k not in hidden},
             **({"uptime": uptime} if uptime < 1 else {}),
+            **(asdict(self.scenario.stakes) if self.scenario.stakes else {}),
             "mix": dict(self.scenario.mix),
             "supply": self.scenario.supply,
             "ceiling": self.scenario.ceiling,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
@@ -37,6 +38,17 @@ def require_free(paths: Iterable[Path], force: bool) -> None:
         for parent in path.parents:
             if parent.exists() and not parent.is_dir():
                 raise BadInput(f"{parent} is a file, so nothing can be written inside it")
+
+
+def picture_path(plot: object, force: bool) -> Path:
+    """The file that `--plot` names, once it is sure that a picture can be drawn there."""
+    if not isinstance(plot, str | os.PathLike):
+        raise BadInput(f"--plot names a file, not {plot!r:.40}")
+    require_free([picture := Path(plot)], force)
+    if picture.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise BadInput(f"the plot's name must end in .png, .svg or .pdf, unlike {picture}")
+    require_matplotlib()
+    return picture
 
 
 def canvas(title: str, setting: str, across: str, up: str) -> tuple[Figure, Axes]:

@@ -8,6 +8,7 @@ from scripnet.lab.measuring.apps import Timed
 from scripnet.lab.measuring.measure import Measurement
 from scripnet.lab.reporting.blocks import Block, Chart, Curve, Figures
 from scripnet.lab.reporting.wording import counted, percent, span
+from scripnet.lab.scenario.strategies import COMPLIANT
 from scripnet.lab.traces.result import Replayed
 
 MOST_POINTS, _FEWEST_POINTS = 200, 20
@@ -176,12 +177,16 @@ def _of_trace(run: Replayed) -> list[Block]:
         ("earned bound", trace.bound_earned, "the same, on earned tokens alone"),
         ("predicted", run.predicted, "for equal peers that meet at random, not for a trace"),
     ]
+    if run.self_interested is not None and COMPLIANT in run.scenario.groups:
+        remark = "if the compliant peers looked after themselves instead"
+        figures.insert(1, ("self-interested", run.self_interested, remark))
+    kept = "strategies" if run.scenario.deviants else "thresholds"
     shown: list[Block] = [
         Figures([(name, percent(value), remark) for name, value, remark in figures]),
         _chart(run, "predicted for equal peers"),
         "At one token a request, a peer can buy no more than it starts with and is asked to "
         f"serve. So with these starting tokens, no scheme serves more than {trace.bound:.1%}.",
-        "A replay assumes that peers keep to their thresholds, and ask as they did in the trace.",
+        f"A replay assumes that peers keep to their {kept}, and ask as they did in the trace.",
     ]
     if trace.skipped:
         shown.append(f"Rows skipped because the client is the server: {trace.skipped:,}.")

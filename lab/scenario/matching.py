@@ -23,6 +23,7 @@ from scripnet.designer.model.finite import draw_holdings
 from scripnet.designer.model.spread import outcome
 from scripnet.lab.scenario.lines import REDRAWN, Lines
 from scripnet.lab.scenario.mix import Mix
+from scripnet.lab.scenario.stakes import Stakes
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, Conduct, conduct
 from scripnet.lab.scenario.unequal import Population
 from scripnet.protocol.errors import BadInput
@@ -65,6 +66,12 @@ class Scenario:
     witnesses: int = 0
     """Members beyond the peers, which only witness. Like `lines`, it is for real nodes."""
     lines: Lines = field(default_factory=Lines)
+    stakes: Stakes | None = field(default=None, kw_only=True)
+    """What best-responding peers go by in a trace or an app. In rounds it is the environment."""
+    unbound: bool = False
+    """In a baseline tokens never bind: all can pay, and every strategy is shown an empty wallet."""
+    purses: tuple[int, ...] = field(default=(), repr=False)
+    """What each real node of a baseline is issued, in place of its part of `tokens`."""
 
     def __post_init__(self) -> None:
         require_network(self.peers, self.tokens, self.threshold)
@@ -83,7 +90,7 @@ class Scenario:
             raise BadInput("a spread is of the peers' ratios: give -r and --beta too")
         if self.start not in _STARTS:
             raise BadInput(f"the start is one of {', '.join(_STARTS)}, not {self.start!r}")
-        _require_mix(self.mix, self.peers, self.environment, self.functions)
+        _require_mix(self.mix, self.peers, self.environment or self.stakes, self.functions)
 
     @cached_property
     def population(self) -> Population | None:
@@ -100,6 +107,8 @@ class Scenario:
     def thresholds(self) -> Ints:
         """What each peer keeps to if it complies: its own best, or else the charter's."""
         drawn = self.population
+        if drawn and self.unbound:  # a ceiling of 0 is lifted like any other
+            return np.maximum(drawn.thresholds, 0)
         return drawn.thresholds if drawn else np.full(self.peers, self.threshold)
 
     @property
@@ -121,11 +130,24 @@ class Scenario:
         known = (COMPLIANT if name in self.functions else name for name in self.strategies)
         return list(map(conduct, known, self.thresholds.tolist()))
 
+    def best_responders(self) -> dict[int, tuple[float, float]]:
+        """The ratio and the half-life of each peer that best-responds in a trace or an app."""
+        if not (self.stakes and (group := self.groups.get(BEST_RESPONSE))):
+            return {}
+        drawn = self.population
+        ratios = drawn.ratios.tolist() if drawn else [self.stakes.ratio] * self.peers
+        return {peer: (ratios[peer], self.stakes.half_life) for peer in range(self.peers)[group]}
+
     @property
     def deviants(self) -> int:
         """How many peers are not bound to the threshold that the prediction gives them."""
         same = None if self.spread else f"threshold-{self.threshold}"
         return sum(size for name, size in self.mix if name != same)
+
+    @property
+    def issued(self) -> int:
+        """The tokens in real nodes' wallets."""
+        return sum(self.purses) or self.tokens
 
     @property
     def supply(self) -> float:
@@ -168,7 +190,7 @@ class Scenario:
 
 
 def _require_mix(
-    mix: Mix, peers: int, environment: Environment | None, own: Container[str]
+    mix: Mix, peers: int, at_stake: Environment | Stakes | None, own: Container[str]
 ) -> None:
     for strategy, size in mix:
         if strategy not in own:
@@ -179,7 +201,7 @@ def _require_mix(
         raise BadInput(f"a mix names each strategy once, and leaves out {COMPLIANT}")
     if (total := sum(sizes.values())) > peers:
         raise BadInput(f"the mix names {total:,} peers, but there are only {peers:,}")
-    if BEST_RESPONSE in sizes and environment is None:
+    if BEST_RESPONSE in sizes and at_stake is None:
         raise BadInput(
             f"{BEST_RESPONSE} peers in the mix must know what is at stake: give -r and --beta"
         )
@@ -187,6 +209,10 @@ def _require_mix(
 
 def start_holdings(scenario: Scenario) -> Ints:
     """Each peer's holding. The usual start is a draw from the steady state: it needs no warm-up."""
+    if scenario.purses:
+        return np.array(scenario.purses, np.int64)
+    if scenario.unbound:
+        return np.zeros(scenario.peers, np.int64)
     random = np.random.default_rng([_START, scenario.seed])
     if scenario.population:
         return scenario.population.start(scenario.start, random)

@@ -59,6 +59,12 @@ def _name(function: Callable[..., object], taken: Container[str]) -> str:
     return name
 
 
+def usual_name(typed: str) -> str:
+    """A strategy's name, from a spelling such as `Free riders`."""
+    name = re.sub(r"[ _]", "-", typed.lower()).removesuffix("s")
+    return name.replace("freerider", "free-rider")
+
+
 def parse_mix(text: str, peers: int, own: Container[str] = ()) -> Mix:
     """From, say, `free-rider=2,altruist=10%,threshold-3=0.25`: a count, a percentage, a share."""
     sizes: dict[str, int] = {}
@@ -71,9 +77,7 @@ def parse_mix(text: str, peers: int, own: Container[str] = ()) -> Mix:
                 "share, as in: --mix free-rider=2,altruist=10%"
             )
         if name not in own:
-            name = re.sub(r"[ _]", "-", name.lower()).removesuffix("s")
-            name = name.replace("freerider", "free-rider")
-            conduct(name, 0)
+            conduct(name := usual_name(name), 0)
         if name in sizes:
             raise BadInput(f"--mix names {name} twice")
         size = Fraction(number[1])

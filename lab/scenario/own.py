@@ -19,9 +19,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from scripnet.node.strategy import Demand
+from scripnet.node.strategy import Demand, History
 from scripnet.protocol.errors import BadInput, ScripnetError
 
+_NO_HISTORY = History()  # rounds of random matching have no clock, and show none
 _OURS = [str(Path(__file__).parents[2] / name) + os.sep for name in ("lab", "node", "protocol")]
 _INSTALLED = (
     sysconfig.get_path("stdlib"),
@@ -105,9 +106,11 @@ class Player:
         threshold: int,
         open_offers: int = 0,
         service: str = "echo",
+        history: History = _NO_HISTORY,
     ) -> bool:
         """A lab's keys are new in each run and a simulation has none, so a number is the id."""
-        demand = Demand(f"{client + 1:064x}", client_name, service, holding, open_offers, threshold)
+        seen = service, holding, open_offers, threshold, history
+        demand = Demand(f"{client + 1:064x}", client_name, *seen)
         try:
             answer = self._function(demand)
             if inspect.iscoroutine(answer):

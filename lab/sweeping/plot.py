@@ -12,14 +12,15 @@ import numpy as np
 from scripnet.designer.model.formulas import Floats
 from scripnet.lab.reporting import drawing
 from scripnet.lab.scenario.mix import spell_mix
-from scripnet.lab.sweeping.results import SHARE, Row, average, mean_over_seeds
+from scripnet.lab.sweeping import baseline
+from scripnet.lab.sweeping.results import SELF_INTERESTED, SHARE, Row, average, mean_over_seeds
 from scripnet.lab.sweeping.values import WORDS, spell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_NOT_SHOWN = ("broker", "docker", "columns", "encoding")  # a broker's URL may hold a password
+_NOT_SHOWN = ("broker", "docker", "columns", "encoding", "baseline")  # a URL may hold a password
 _WIDTH = 85  # letters in a line of the setting
 
 
@@ -31,6 +32,16 @@ def plot(parameter: str, by_value: Sequence[Sequence[Row]], fixed: Mapping[str, 
     if parameter not in WORDS:
         by_value = sorted(by_value, key=lambda rows: rows[0][parameter])
     across = [rows[0][parameter] for rows in by_value]
+    if any(row.get("baseline") is not None for rows in by_value for row in rows):
+        seeds = max(map(len, by_value))
+        noise = f"Means of {seeds} seeds, with 95% intervals" if seeds > 1 else None
+        figure.suptitle(f"With tokens and without, against {parameter}", fontweight="bold")
+        figure.set_figheight(8)
+        baseline.draw(
+            axes, parameter, by_value, lambda each: _label_values(each, parameter, across)
+        )
+        figure.legend(loc="outside lower center", ncols=2, frameon=False, title=noise)
+        return figure
     sound = [[row for row in rows if not row.get("failed")] for rows in by_value]
 
     def column(name: str) -> Floats:
@@ -58,6 +69,9 @@ def plot(parameter: str, by_value: Sequence[Sequence[Row]], fixed: Mapping[str, 
         axes.vlines(across, low, high, color=drawing.RED, lw=1.2)
         label += ", 95% interval"
     draw(measured, "o", "", c=drawing.RED, ms=3.5, label=label, zorder=3)
+    if SELF_INTERESTED in by_value[0][0]:
+        label = "the trace, if peers look after themselves"
+        draw(column(SELF_INTERESTED), "s", "-", c="black", ms=3.5, label=label)
     for name, marker in zip(groups, cycle("^vsD<>")):
         label = f"{name.removeprefix(SHARE)} peers"
         draw(column(name), marker, ":", c=drawing.GREY, ms=4, mfc="none", label=label)

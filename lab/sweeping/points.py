@@ -18,6 +18,7 @@ from scripnet.lab.experiment import Experiment
 from scripnet.lab.planning import plan
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.sweeping.results import COLUMNS, Row
+from scripnet.lab.traces.designing import usual_threshold
 from scripnet.protocol.errors import BadInput
 
 _FOR_THE_MODEL = (*ProtocolOptions.__annotations__, "peers", "roster", "encoding")
@@ -36,7 +37,9 @@ def prepare(given: Mapping[str, Any], live: bool) -> list[Point]:
     """The point at one value, or for a trace that leaves the supply open, nine to choose from."""
     scenario = outline(given, live)
     _require_sense(given, scenario, live)
-    if scenario.environment or "supply" in given:
+    if _follows_trace(given) and "supply" in given and "threshold" not in given:
+        given = {**given, "threshold": usual_threshold(given["supply"])}
+    if scenario.environment or "supply" in given or "threshold" not in given:
         point = _point(given, scenario, live)
         if "app" in given:  # the model is of random matching, which an app seldom resembles
             point.row.update(efficiency=None, predicted=None)
@@ -85,6 +88,11 @@ def warnings_heard() -> Iterator[list[str]]:
             remarks.reset(before)
 
 
+def _follows_trace(given: Mapping[str, Any]) -> bool:
+    """Whether the trace, and not the model, settles what is left open of the protocol."""
+    return "trace" in given and "half_life" in given and "beta" not in given
+
+
 def _refusal_of_a_lab(keywords: Mapping[str, Any]) -> str | None:
     try:
         plan("run", keywords)
@@ -105,12 +113,13 @@ def _require_sense(given: Mapping[str, Any], scenario: Scenario, live: bool) -> 
     if "rounds" in given and not (live or "peers" in given or "roster" in given):
         raise BadInput("simulated rounds need a network: add its size, as in --peers 100")
     named = "threshold" in given and ("supply" in given or "trace" in given)
-    if not (scenario.environment or named):
+    if not (scenario.environment or named or _follows_trace(given)):
         raise BadInput(
             "no protocol is given. Give -r and --beta, or --supply and --threshold, apart from "
             "the one that is swept"
         )
-    if ("supply" in given or not scenario.environment) and given.keys() & _STEERING:
+    designs = scenario.environment or (_follows_trace(given) and "threshold" not in given)
+    if ("supply" in given or not designs) and given.keys() & _STEERING:
         raise BadInput("a method or margin steers a design, but a supply leaves none to make")
     for name, require in (
         ("supply", require_supply),

@@ -9,7 +9,9 @@ from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
-from scripnet.lab.reporting import notebook
+from scripnet.lab.reporting import markup, notebook
+from scripnet.lab.reporting.baseline import GAIN, LEGEND
+from scripnet.lab.sweeping import baseline
 from scripnet.lab.sweeping.values import spell
 
 Row = dict[str, Any]
@@ -21,7 +23,9 @@ COLUMNS = (
     "simulated_high", "note", "seed", "spread", "tries",
 )  # fmt: skip
 """Those of every sweep. The rest follow them, in the sweeps that have something to put there."""
-RESERVED = (*COLUMNS, "requests", "bytes", "failed", "seeds", "mean", "low", "high")
+_OF_MEANS = ("seeds", "mean", "low", "high", "baseline_low", "baseline_high", "verdict")
+SELF_INTERESTED = "self_interested"  # the column of a trace with a half-life
+RESERVED = (*COLUMNS, SELF_INTERESTED, "requests", "bytes", "failed", "baseline", *_OF_MEANS)
 SHARE = "share_"  # before a strategy, it names the column of that group's share served
 
 
@@ -31,7 +35,7 @@ class SweepResult:
 
     parameter: str
     rows: list[dict[str, Any]]  # the rows of its CSV, which `pandas.DataFrame` takes
-    trace: dict[str, Any] | None = None  # of a sweep on one: its `best` protocol, if peers comply
+    trace: dict[str, Any] | None = None  # of a sweep on one: its `best` protocol, and for whom
     means: list[dict[str, Any]] | None = None  # with several seeds, each value's mean and interval
 
     def to_json(self) -> dict[str, Any]:
@@ -45,14 +49,18 @@ class SweepResult:
         return f"<SweepResult: {self.parameter}, {len(self.rows):,} rows>"
 
     def _repr_html_(self) -> str:
-        return "".join(notebook.table(*table) for table in tables(self))
+        shown = [notebook.table(*table) for table in tables(self)]
+        if compared := beside_baseline(self):
+            shown += [notebook.table(*compared[0]), *map(markup.block, compared[1])]
+        return "".join(shown)
 
 
 def aligned(rows: Sequence[Row]) -> list[Row]:
-    """With the same columns in every row. A share served is dropped if there is only one group."""
+    """With the same columns in every row. A share served is dropped if it says nothing new."""
     names = dict.fromkeys(name for row in rows for name in row)
     shares = [name for name in names if name.startswith(SHARE)]
-    columns = [name for name in names if name not in shares] + shares * (len(shares) > 1)
+    kept = len(shares) > 1 or "baseline" in names
+    columns = [name for name in names if name not in shares] + shares * kept
     return [{name: row.get(name) for name in columns} for row in rows]
 
 
@@ -68,7 +76,7 @@ def mean_over_seeds(parameter: str, rows: Sequence[Row]) -> Row:
         low, high = max(0.0, mean - half), min(1.0, mean + half)
     shares = {name: average(sound, name) for name in rows[0] if name.startswith(SHARE)}
     figures = {"seeds": len(sound), "mean": mean, "low": low, "high": high}
-    return {parameter: rows[0][parameter], **figures, **shares}
+    return {parameter: rows[0][parameter], **figures, **shares, **baseline.means(rows)}
 
 
 def average(rows: Sequence[Row], column: str) -> float | None:
@@ -76,12 +84,12 @@ def average(rows: Sequence[Row], column: str) -> float | None:
     return fmean(cells) if cells else None
 
 
-def best_protocol(rows: Sequence[Row]) -> Row | None:
-    """The one that served most, on average over its seeds."""
+def best_protocol(rows: Sequence[Row], column: str) -> Row | None:
+    """The one that served most by that column, on average over its seeds."""
     shares: dict[tuple[float, int], list[float]] = {}
     for row in rows:
-        if row["simulated"] is not None and not row.get("failed"):
-            shares.setdefault((row["supply"], row["threshold"]), []).append(row["simulated"])
+        if row.get(column) is not None and not row.get("failed"):
+            shares.setdefault((row["supply"], row["threshold"]), []).append(row[column])
     protocols: list[Row] = [
         {"supply": supply, "threshold": threshold, "efficiency": fmean(each)}
         for (supply, threshold), each in shares.items()
@@ -95,6 +103,19 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
         writer = csv.DictWriter(file, rows[0])
         writer.writeheader()
         writer.writerows(rows)
+
+
+def beside_baseline(result: SweepResult) -> tuple[Table, list[str]] | None:
+    """The table of groups with and without tokens, and the sentences that go under it."""
+    name = result.parameter
+    headings, lines = baseline.table(name, result.means or result.rows)
+    if not lines:
+        return None
+    remarks = [LEGEND, *[GAIN] * ("gain" in headings[1:])]
+    remarks += ["Intervals are 95%, over seeds." if result.means else "For noise, give --seeds."]
+    judged = (mean for mean in result.means or () if mean["verdict"])
+    remarks += [f"At {name} {spell(name, mean[name])}: {mean['verdict']}" for mean in judged]
+    return (headings, lines), remarks
 
 
 def tables(result: SweepResult) -> list[Table]:
@@ -114,12 +135,15 @@ def tables(result: SweepResult) -> list[Table]:
         "seeds": str,
         **({"requests": "{:,}".format} if live else {}),
         **dict.fromkeys(("simulated", "simulated_low", "simulated_high"), share),
+        SELF_INTERESTED: share,
         **dict.fromkeys(("mean", "low", "high"), share),
+        "baseline": share,
         **{column: share for column in first if column.startswith(SHARE)},
         **dict.fromkeys(("duration_median", "duration_p95"), lambda time: f"{1000 * time:,.0f}ms"),
         "note": lambda words: words.partition(":")[0],
     }
     headings = {"collapse_ratio": "cliff", "duration_median": "median", "duration_p95": "p95"}
+    headings[SELF_INTERESTED] = "self-interested"
     headings |= {"simulated": "measured"} if live else {}
 
     def table(rows: Sequence[Row]) -> Table:

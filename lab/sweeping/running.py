@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.measuring.result import Run
+from scripnet.lab.sweeping import baseline
 from scripnet.lab.sweeping.points import Point
-from scripnet.lab.sweeping.results import SHARE, Row
+from scripnet.lab.sweeping.results import SELF_INTERESTED, SHARE, Row
+from scripnet.lab.traces.result import Replayed
 from scripnet.lab.workers import perform
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -26,8 +28,9 @@ def best_of(points: Sequence[Point], seeds: Sequence[int]) -> Point:
 
     def served(point: Point) -> float:
         assert point.experiment
-        on_arrays = replace(point.experiment, place="arrays")
-        return sum(perform(seeded(on_arrays, seed)).measurement.efficiency for seed in seeds)
+        on_arrays = replace(point.experiment, place="arrays", baseline=False)
+        rows = (_figures(perform(seeded(on_arrays, seed)), on_arrays) for seed in seeds)
+        return float(sum(row.get(SELF_INTERESTED, row["simulated"]) for row in rows))
 
     return points[0] if len(points) == 1 else max(points, key=served)
 
@@ -64,11 +67,14 @@ def _figures(run: Run, experiment: Experiment) -> Row:
         row["simulated_low"], row["simulated_high"] = measured.interval
     if not experiment.app:
         row["predicted"] = measured.predicted  # with a spread, the seed draws the peers
+    if isinstance(measured, Replayed) and measured.self_interested is not None:
+        row[SELF_INTERESTED] = measured.self_interested
     if timing := run.timing:
         for name, times in (("duration", timing.duration), ("token_wait", timing.token_wait)):
             row[f"{name}_median"], row[f"{name}_p95"] = times or (None, None)
         row["bytes"] = timing.bytes
-    return row | {SHARE + group.strategy: group.share for group in measured.groups}
+    shares = {SHARE + group.strategy: group.share for group in measured.groups}
+    return row | shares | baseline.columns(run)
 
 
 def _troubles(run: Run) -> list[Remark]:
@@ -82,6 +88,10 @@ def _troubles(run: Run) -> list[Remark]:
         found.append(Remark("the audit is not clean", counts, True, True))
     if run.pace and run.pace.cpu_bound:
         found.append(Remark("the CPU set the pace", run.pace.warning, warned=True))
+    if (free := run.baseline) and free.failure:
+        found.append(Remark("the baseline failed", free.failure, True, True))
+    elif free and free.pace and free.pace.cpu_bound:
+        found.append(Remark("the CPU set the baseline's pace", free.pace.warning, warned=True))
     return found
 
 

@@ -13,6 +13,7 @@ from scripnet.designer.model.environment import require_whole
 from scripnet.lab.planning import Options, read_seconds
 from scripnet.lab.scenario.lines import QUANTITIES
 from scripnet.lab.scenario.mix import GivenMix, parse_mix, spell_mix
+from scripnet.lab.scenario.stakes import read_half_life
 from scripnet.protocol.errors import BadInput
 
 MAX_STEPS = 10_000
@@ -49,6 +50,8 @@ class Varied:
         item = item.strip() if isinstance(item, str) else item
         if self.name in QUANTITIES:
             return Value(item, QUANTITIES[self.name].parse(item))
+        if self.name == "half_life":
+            return Value(item, read_half_life(item))
         if self.name in WORDS:
             return Value(word := str(item).lower(), word)
         if self.strategy is not None:
@@ -67,8 +70,8 @@ def find_varied(parameter: Any, fixed: Mapping[str, Any]) -> Varied:
     if callable(parameter):
         *_, name = spell_mix(_amounts(fixed.get("mix")) | {parameter: 0})[1]
         varied = Varied(name, parameter)
-    elif (name := str(parameter).strip().lower()) in OPTIONS:
-        varied = Varied(name)
+    elif (name := str(parameter).strip().lower()).replace("-", "_") in OPTIONS:
+        varied = Varied(name := name.replace("-", "_"))
     else:
         try:
             ((name, _),) = parse_mix(f"{name.replace('=', '?')}=1", 2)
@@ -79,7 +82,7 @@ def find_varied(parameter: Any, fixed: Mapping[str, Any]) -> Varied:
             ) from None
         varied = Varied(name, name)
     if varied.strategy in _amounts(fixed.get("mix")) if varied.strategy else name in fixed:
-        place = "it out of --mix" if varied.strategy else f"out --{name}"
+        place = "it out of --mix" if varied.strategy else f"out --{name.replace('_', '-')}"
         raise BadInput(f"{name} is swept, so it cannot be fixed too. Leave {place}")
     return varied
 

@@ -75,8 +75,8 @@ def departure(trace: Trace, start: Ints, dry: Ints, full: Ints) -> Departure:
         trace.file,
         trace.skipped,
         anyone,
-        _inequality(asked),
-        _inequality(was_asked),
+        inequality(asked),
+        inequality(was_asked),
         bound(start),
         bound(0),
         int(np.count_nonzero(dry)),
@@ -86,7 +86,7 @@ def departure(trace: Trace, start: Ints, dry: Ints, full: Ints) -> Departure:
     )
 
 
-def _inequality(counts: Ints) -> Inequality:
+def inequality(counts: Ints) -> Inequality:
     rising, size, total = np.sort(counts), len(counts), max(1, int(counts.sum()))
     gini = float(np.arange(1.0 - size, size, 2) @ rising) / (size * total)
     top = int(rising[-max(1, round(size / 10)) :].sum())

@@ -1,4 +1,4 @@
-"""Reads who asked whom. A file is streamed, and a request is kept as two numbers."""
+"""Reads who asked whom. A file is streamed, and a request is kept as a few numbers."""
 
 import csv
 import gzip
@@ -9,7 +9,7 @@ import zlib
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -48,6 +48,11 @@ class Trace:
     skipped: int
     """Rows whose client is their server."""
     in_memory: bool = False
+    times: NDArray[np.float64] | None = None
+    """None if they are not known, and `untimed` then says why."""
+    untimed: str | None = "it has no column of times"
+    dated: bool = False
+    """Its times were dates or times of day, and so are in seconds."""
 
     def __len__(self) -> int:
         return len(self.clients)
@@ -195,13 +200,16 @@ def _requests(file: str, rows: Iterator[roster.Row], layout: Layout) -> Trace:
         raise BadInput("it has no request from one peer to another")
     if of_time is not None:
         order = times.order()
-        del times
         asking[:] = asking[order]
         asked[:] = asked[order]
         del order
     kept = asking != asked
     skipped, in_memory = len(asking) - real, layout.separator == IN_MEMORY
-    return Trace(file, tuple(names.names), asking[kept], asked[kept], skipped, in_memory)
+    trace = Trace(file, tuple(names.names), asking[kept], asked[kept], skipped, in_memory)
+    if of_time is None:
+        return trace
+    moments = None if times.doubt else times.rising()[kept]
+    return replace(trace, times=moments, untimed=times.doubt, dated=times.dated)
 
 
 def _whole(rows: Iterable[roster.Row], layout: Layout, least: int) -> Iterator[roster.Row]:

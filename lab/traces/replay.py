@@ -2,15 +2,22 @@
 
 from array import array
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scripnet.lab.measuring.measure import Outcome
 from scripnet.lab.measuring.requests import RequestLog
-from scripnet.lab.scenario.matching import Scenario, start_holdings
+from scripnet.lab.scenario.matching import Ints, Scenario, start_holdings
 from scripnet.lab.scenario.own import Player
-from scripnet.lab.traces.reading import ANYONE, Trace
+from scripnet.lab.scenario.strategies import BEST_RESPONSE
+from scripnet.lab.traces import clock
+from scripnet.lab.traces.reading import ANYONE, Peers, Trace
 from scripnet.lab.traces.result import Replayed, measure
+from scripnet.node.self_interest import BestResponse
+from scripnet.node.strategy import History
 
 Request = tuple[int, list[int]]
 """A client, and the servers that it asks in turn until one is willing."""
@@ -38,12 +45,57 @@ def batches(scenario: Scenario, trace: Trace) -> Iterator[Iterator[Request]]:
         yield zip(clients.tolist(), servers, strict=True)
 
 
+class Counts:
+    """What each peer has seen so far, as its node would count it."""
+
+    def __init__(self, peers: int) -> None:
+        self.was_asked, self.asked, self.could_pay, self.bought = ([0] * peers for _ in range(4))
+
+    def of(self, peer: int) -> tuple[int, int, int, int]:
+        """In the order of a `History`, which takes too long to build for every request."""
+        return self.was_asked[peer], self.asked[peer], self.could_pay[peer], self.bought[peer]
+
+
+class Played(NamedTuple):
+    servers: Peers
+    """The last that each request asked."""
+    outcomes: NDArray[np.int8]
+    holdings: Ints
+    counts: Counts
+
+    @property
+    def share(self) -> float:
+        return int(np.count_nonzero(self.outcomes == Outcome.TRADE)) / len(self.outcomes)
+
+
 def replay(
     scenario: Scenario,
     trace: Trace,
     progress: Callable[[int, int], None] | None = None,
     log: RequestLog | None = None,
 ) -> Replayed:
+    played = play(scenario, trace, progress)
+    measured = measure(scenario, trace, played.servers, played.outcomes, played.holdings, log)
+    return replace(measured, self_interested=self_interested_share(scenario, trace))
+
+
+def self_interested(scenario: Scenario) -> Scenario:
+    """The same scenario, in which the peers that complied best-respond instead."""
+    mix = dict(scenario.mix)
+    if rest := scenario.peers - sum(mix.values()):
+        mix[BEST_RESPONSE] = mix.get(BEST_RESPONSE, 0) + rest
+    return replace(scenario, mix=tuple(mix.items()))
+
+
+def self_interested_share(scenario: Scenario, trace: Trace) -> float | None:
+    if scenario.stakes is None or scenario.unbound:
+        return None
+    return play(self_interested(scenario), trace).share
+
+
+def play(
+    scenario: Scenario, trace: Trace, progress: Callable[[int, int], None] | None = None
+) -> Played:
     holdings: list[int] = start_holdings(scenario).tolist()
     thresholds, spends = zip(*scenario.conducts(), strict=True)
     players = {
@@ -51,34 +103,58 @@ def replay(
         for peer, strategy in enumerate(scenario.strategies)
         if strategy in scenario.functions
     }
+    learners = _learners(scenario, trace)
+    counts, ages = Counts(scenario.peers), clock.Ages(trace)
+    price = 0 if scenario.unbound else 1  # in a baseline all can pay, and wallets stay empty
     trade, no_token, refused, _, hoarded = map(int, Outcome)
     outcomes, last_asked = array("b"), array("i")
+
+    def serves(server: int, client: int) -> bool:
+        holding, age, seen = holdings[server], ages.of(server), counts.of(server)
+        counts.was_asked[server] += 1
+        if server in learners:
+            return learners[server].serves(holding, age, *seen)
+        name, history = trace.names[client], History(age, *seen)
+        return players[server].serves(client, name, holding, thresholds[server], history=history)
+
+    deciding = {*players, *learners}  # the peers that look at more than their holding
     for batch in batches(scenario, trace):
         if progress:
             progress(len(outcomes), len(trace))
         for client, servers in batch:
+            if deciding:
+                ages.next_row(client, servers)
             server, outcome = servers[0], refused
             if not spends[client]:
                 outcome = hoarded
-            elif not holdings[client]:
+            elif price > holdings[client]:
                 outcome = no_token
             else:
                 for server in servers:
-                    holding = holdings[server]
                     if (
-                        players[server].serves(
-                            client, trace.names[client], holding, thresholds[server]
-                        )
-                        if server in players
-                        else holding <= thresholds[server]
+                        serves(server, client)
+                        if server in deciding
+                        else holdings[server] <= thresholds[server]
                     ):
-                        holdings[client] -= 1
-                        holdings[server] += 1
+                        holdings[client] -= price
+                        holdings[server] += price
                         outcome = trade
                         break
+            if client in deciding:
+                counts.asked[client] += 1
+                counts.could_pay[client] += outcome != no_token
+                counts.bought[client] += outcome == trade
             outcomes.append(outcome)
             last_asked.append(server)
     if progress:
         progress(len(trace), len(trace))
     ended = np.frombuffer(last_asked, np.intc), np.frombuffer(outcomes, np.int8)
-    return measure(scenario, trace, *ended, np.array(holdings), log)
+    return Played(*ended, np.array(holdings), counts)
+
+
+def _learners(scenario: Scenario, trace: Trace) -> dict[int, BestResponse]:
+    if not (stakes := scenario.best_responders()):
+        return {}
+    rate = clock.rate(trace)
+    strategies = {own: BestResponse(*own, rate) for own in set(stakes.values())}
+    return {peer: strategies[own] for peer, own in stakes.items()}

@@ -25,6 +25,8 @@ class Replayed(Measurement):
     """Its rounds are equal parts of the trace. A trace is no sample, so it has no interval."""
 
     trace: Departure
+    self_interested: float | None = None
+    """Given what is at stake, the share served if the compliant peers best-responded instead."""
 
     @property
     def prediction_applies(self) -> bool:
@@ -32,6 +34,8 @@ class Replayed(Measurement):
 
     def to_json(self) -> dict[str, Any]:
         usual = {k: v for k, v in super().to_json().items() if k not in _ABOUT_CHANCE}
+        if self.self_interested is not None:
+            usual["self_interested"] = self.self_interested
         return usual | {"trace": asdict(self.trace)}
 
 

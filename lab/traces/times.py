@@ -1,4 +1,4 @@
-"""A trace's times, as numbers or dates. Only their order matters."""
+"""A trace's times, as numbers or dates. Dates become seconds."""
 
 import math
 import re
@@ -71,6 +71,23 @@ class Times:
         if first is not None and not np.array_equal(first, second):
             raise BadInput(f"{self._doubt} can be read in two ways. {self._remedy()}")
         return second
+
+    @property
+    def dated(self) -> bool:
+        return self._kind is not _NUMBER
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the time between rows is unknown, even where their order is known."""
+        if self._places and not any(self._against):
+            return f"{self._doubt} can be read in two ways. {self._remedy()}"
+        return None
+
+    def rising(self) -> NDArray[np.float64]:
+        """The times themselves, sorted in place. Call `order` first, which settles the reading."""
+        times = np.frombuffer(self._times)
+        times.sort()
+        return times
 
     def _add_any(self, text: str, line: int) -> None:
         kind, (first, second) = _read(unicodedata.normalize("NFKC", text).lower())

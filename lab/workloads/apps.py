@@ -8,7 +8,7 @@ import numpy as np
 
 from scripnet.designer.issuing import peer_names, witness_names
 from scripnet.lab.experiment import App
-from scripnet.lab.live.messages import Attend, Count, Ended, Go, Standing
+from scripnet.lab.live.messages import Attend, Count, Ended, Forecast, Go, Standing
 from scripnet.lab.measuring.apps import AppRecorder, Timed
 from scripnet.lab.measuring.measure import Outcome, outcome_of
 from scripnet.lab.measuring.requests import NOBODY, RequestLog
@@ -22,6 +22,8 @@ from scripnet.protocol.errors import ScripnetError
 
 _MOST_SLICES = 200
 _SHORTEST_SLICE = 0.25  # seconds
+_FIRST_FORECAST = 10  # requests, before which their rate is too uncertain to tell
+_FORECAST_GROWTH = 1.25  # the rate is told again when the requests have grown by this factor
 _SETTLING = 3.0  # seconds for the last payments to reach their wallets
 
 
@@ -42,6 +44,8 @@ class AppPlay:
         self._recorder = AppRecorder(scenario)
         self._numbers = {member: peer for peer, member in network.ids.items()}
         self._rows: list[tuple[int, int, Outcome, RequestRecord | None]] = []  # of this slice
+        self._began = 0.0
+        self._next_forecast = _FIRST_FORECAST if scenario.best_responders() else math.inf
         self._pool.on_news, self._pool.on_death = self._hear, self._bury
 
     def play(self, progress: Callable[[int, int], None]) -> None:
@@ -52,6 +56,7 @@ class AppPlay:
             network.ask_all(network.attendance(online))
         network.tell_all(Go())
         began, whole = pool.now(), math.ceil(seconds)
+        self._began = began
         progress(0, whole)
         for moment, ends_slice in _moments(seconds):
             pool.wait(lambda: peers <= pool.faults.keys(), began + moment - pool.now())
@@ -96,6 +101,15 @@ class AppPlay:
         self._stopwatch.add(news.record)
         if not news.record.cut_short:
             self._count(news.peer, outcome_of(news.record), news.record)
+        if self._recorder.requests >= self._next_forecast:
+            self._forecast()
+
+    def _forecast(self) -> None:
+        """An app's rate is not known beforehand, so best-responding peers hear the rate so far."""
+        if (elapsed := self._pool.now() - self._began) > 0:
+            requests = self._recorder.requests
+            self._next_forecast = _FORECAST_GROWTH * requests
+            self._network.tell_all(Forecast(requests / self._scenario.peers / elapsed))
 
     def _bury(self, peer: int) -> None:
         self._pool.faults.setdefault(peer, self._network.death(peer))

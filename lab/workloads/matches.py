@@ -8,14 +8,15 @@ from itertools import chain, islice
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.lab.live.messages import Go, Notice
+from scripnet.lab.live.messages import Forecast, Go, Notice
 from scripnet.lab.measuring.measure import Absence, Absences, Measurement, Outcome, Recorder
 from scripnet.lab.measuring.requests import RequestLog
 from scripnet.lab.measuring.timing import Stopwatch
 from scripnet.lab.scenario.matching import Scenario, matches, spells, start_holdings
+from scripnet.lab.traces import clock
 from scripnet.lab.traces import result as replays
 from scripnet.lab.traces.reading import Trace
-from scripnet.lab.traces.replay import batches
+from scripnet.lab.traces.replay import batches, self_interested_share
 from scripnet.lab.workloads.network import LabNetwork
 from scripnet.lab.workloads.pipeline import Match, Pipeline
 from scripnet.protocol.errors import ScripnetError
@@ -33,6 +34,7 @@ class MatchPlay:
         self._network, self._scenario = network, scenario
         self._stopwatch, self._log = stopwatch, log
         self._absences: Counter[str] = Counter()
+        self._ages: clock.Ages | None = None
 
     def rounds(self, progress: Progress) -> Measurement:
         scenario = self._scenario
@@ -63,6 +65,9 @@ class MatchPlay:
     def trace(self, trace: Trace, progress: Progress) -> Measurement:
         asked = np.zeros(len(trace), np.bool_)
         servers, outcomes, records = [], [], []
+        self._ages = clock.Ages(trace)
+        if self._scenario.stakes:
+            self._network.ask_all(Forecast(clock.rate(trace)))
         for row, each in enumerate(self._play(chain.from_iterable(batches(self._scenario, trace)))):
             if not row % _TOLD_EVERY:
                 progress(row, len(trace))
@@ -73,10 +78,13 @@ class MatchPlay:
                 records.append(each.record)
         holdings, absences = self._network.settle(), self._count_absences(len(trace))
         progress(len(trace), len(trace))
-        made = replace(trace, clients=trace.clients[asked], servers=trace.servers[asked])
+        made = replace(
+            trace, clients=trace.clients[asked], servers=trace.servers[asked], times=None
+        )
         ended = np.array(servers, np.intc), np.array(outcomes, np.int8)
         measured = replays.measure(self._scenario, made, *ended, holdings, self._log, records)
-        return replace(measured, absences=absences)
+        share = self_interested_share(self._scenario, trace)
+        return replace(measured, absences=absences, self_interested=share)
 
     def _play(self, drawn: Iterator[tuple[int, Sequence[int]]]) -> Iterator[Match]:
         """The matches as they ended, in the order drawn. An absent client's has no server."""
@@ -99,7 +107,10 @@ class MatchPlay:
     ) -> Iterator[tuple[Match, NDArray[np.bool_]]]:
         """With an uptime, who is online is drawn anew after as many matches as a round has."""
         network, scenario = self._network, self._scenario
-        pipeline, before = Pipeline(network, scenario), np.ones(scenario.peers, np.bool_)
+        pipeline, before = (
+            Pipeline(network, scenario, self._ages),
+            np.ones(scenario.peers, np.bool_),
+        )
         if scenario.lines.uptime == 1:
             yield from ((each, before) for each in pipeline.play(drawn))
             return

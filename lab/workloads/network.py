@@ -100,12 +100,16 @@ class LabNetwork:
         standings = self.pool.standings
         return np.array([standings[peer].holding for peer in range(self._scenario.peers)])
 
+    def ran_short(self) -> tuple[int, ...]:
+        """The peers of a baseline that at some time had no token to spend, as last heard."""
+        return tuple(peer for peer, standing in self.pool.standings.items() if standing.ran_short)
+
     def settle(self, seconds: float | None = None) -> Ints:
         """The holdings once no token is under way, or as they stand when that takes too long."""
         deadline = self.pool.now() + (seconds or self._settling)
         self.ask_all(Count())
         pause = 0.002
-        while self.holdings().sum() != self._scenario.tokens and self.pool.now() < deadline:
+        while self.holdings().sum() != self._scenario.issued and self.pool.now() < deadline:
             self.pool.wait(lambda: False, pause := min(2 * pause, 0.25))
             self.ask_all(Count())
         return self.holdings()
@@ -134,7 +138,7 @@ class LabNetwork:
             answers = sorted(self.pool.ask(orders, self.patience).items())
             return [wallet for _, done in answers for wallet in done.wallets]
 
-        found = audit_running(read, self._scenario.tokens)
+        found = audit_running(read, self._scenario.issued)
         self.pool.dismiss()
         return found
 
@@ -165,6 +169,7 @@ class LabNetwork:
     def _setups(self) -> Iterator[Setup]:
         scenario, site = self._scenario, self._site
         thresholds, strategies = scenario.thresholds.tolist(), scenario.strategies
+        stakes = scenario.best_responders()
         for peer, home in enumerate(self._homes):
             if peer >= scenario.peers:
                 yield Setup(peer, site.home(home))
@@ -172,7 +177,10 @@ class LabNetwork:
             line = scenario.lines.draw(scenario.seed, peer)
             folder = site.folder(home) if self._experiment.app else ""
             conduct = thresholds[peer], strategies[peer]
-            yield Setup(peer, site.home(home), *conduct, line, folder, scenario.lines.direct)
+            modes = scenario.lines.direct, scenario.unbound
+            yield Setup(
+                peer, site.home(home), *conduct, line, folder, *modes, stakes=stakes.get(peer)
+            )
 
     def _homes_of(self, host: int) -> list[str]:
         return [self._site.home(home) for home in self._homes[host :: self._site.size]]

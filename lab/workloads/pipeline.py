@@ -9,9 +9,11 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from scripnet.lab.live.messages import Ask, Ended, Expect, Standing
+from scripnet.lab.live.messages import Ask, Ended, Expect, SetAge, Standing
 from scripnet.lab.measuring.measure import Absence, Outcome, outcome_of
 from scripnet.lab.scenario.matching import Scenario, start_holdings
+from scripnet.lab.scenario.strategies import BEST_RESPONSE
+from scripnet.lab.traces.clock import Ages
 from scripnet.lab.workloads.network import LabNetwork
 from scripnet.node.buying.redeeming import ESCROW_AFTER
 from scripnet.node.messaging.counts import RequestRecord
@@ -25,7 +27,9 @@ _AHEAD = 10_000  # matches that are looked at beyond the oldest unfinished one
 class Match:
     client: int
     servers: Sequence[int]  # the next is asked if one refuses or is away
+    ages: Sequence[float] = ()  # the servers', by a trace's clock
     tried: int = 0
+    setting_age: bool = False  # the server is being told the trace's time, and is asked next
     outcome: Outcome | Absence = Outcome.FAILED
     record: RequestRecord | None = None  # it lasts as long as its tries together
     holdings: dict[int, int] = field(default_factory=dict)  # afterwards
@@ -39,8 +43,11 @@ class Match:
 
 
 class Pipeline:
-    def __init__(self, network: LabNetwork, scenario: Scenario) -> None:
-        self._network = network
+    def __init__(self, network: LabNetwork, scenario: Scenario, ages: Ages | None = None) -> None:
+        """With a trace's `ages`, a server whose strategy can see its age is told it when asked."""
+        self._network, self._ages = network, ages
+        seeing = BEST_RESPONSE, *scenario.functions
+        self._sees_age = [strategy in seeing for strategy in scenario.strategies]
         self._holdings: list[int] = start_holdings(scenario).tolist()
         self._spends = [does.spends for does in scenario.conducts()]
         self._queues: list[deque[Match]] = [deque() for _ in self._holdings]
@@ -52,6 +59,9 @@ class Pipeline:
         unfinished: deque[Match] = deque()
         for client, servers in drawn:
             unfinished.append(match := Match(client, servers, ended=not servers))
+            if self._ages:
+                self._ages.next_row(client, servers)
+                match.ages = [self._ages.of(server) for server in servers]
             if servers and not self._spends[client]:
                 match.tried, match.outcome, match.ended = 1, Outcome.HOARDED, True
             elif servers:
@@ -79,9 +89,20 @@ class Pipeline:
 
     def _ask(self, match: Match) -> None:
         match.tried += 1
-        self._network.tell(match.client, Ask(match.client, self._network.ids[match.server]))
+        if match.ages and self._sees_age[server := match.server]:
+            match.setting_age = True
+            self._network.tell(server, SetAge(server, match.ages[match.tried - 1]))
+        else:
+            self._order_request(match)
+
+    def _order_request(self, match: Match) -> None:
+        server = self._network.ids[match.server]
+        self._network.tell(match.client, Ask(match.client, server, again=match.tried > 1))
 
     def _advance(self, match: Match, news: Ended | Standing) -> None:
+        if match.setting_age:
+            match.setting_age = False
+            return self._order_request(match)
         self._holdings[news.peer] = match.holdings[news.peer] = news.holding
         if isinstance(news, Ended):
             record, first = news.record, match.record

@@ -1,5 +1,6 @@
 """The record of one request, and the counts that records add up to."""
 
+import math
 import time
 from dataclasses import dataclass
 from typing import Literal, get_args
@@ -7,6 +8,7 @@ from typing import Literal, get_args
 import msgspec
 
 from scripnet.node import events
+from scripnet.node.strategy import History
 from scripnet.protocol.counters import Tally
 
 Outcome = Literal["trades", "no_token", "refused", "failed"]
@@ -42,6 +44,7 @@ class Counts:
     def __init__(self) -> None:
         self.run = time.time_ns() // 1000  # tells a watcher these counts from earlier ones
         self.cut_short = 0
+        self.first_began = math.inf  # by the loop's clock, of the earliest request recorded
         self._of: dict[str, int] = dict.fromkeys(get_args(Outcome), 0)
         self._served = self._declined = 0
 
@@ -60,6 +63,7 @@ class Counts:
         )
 
     def add(self, record: RequestRecord) -> None:
+        self.first_began = min(self.first_began, record.began)
         if record.cut_short:
             self.cut_short += 1
         else:
@@ -71,3 +75,30 @@ class Counts:
                 self._served += 1
             case events.Refused(reason="declined", by_me=True):
                 self._declined += 1
+
+
+class HistoryKeeper:
+    """Adds up the counts of a node's runs, which each begin at zero, for its strategy to see."""
+
+    def __init__(self, counts: Counts) -> None:
+        self._counts, self._earlier = counts, History()
+        self._first_request = math.inf
+
+    def start_run(self, counts: Counts) -> None:
+        self._first_request = min(self._first_request, self._counts.first_began)
+        self._earlier, self._counts = self._total(0.0), counts
+
+    def when_asked(self, now: float) -> History:
+        """The history before a request that comes at this time of the loop's clock."""
+        self._first_request = min(self._first_request, self._counts.first_began, now)
+        return self._total(now - self._first_request)
+
+    def _total(self, age: float) -> History:
+        earlier, run = self._earlier, self._counts.stats()
+        return History(
+            age,
+            earlier.was_asked + run.served + run.declined,
+            earlier.asked + run.asked,
+            earlier.could_pay + run.asked - run.no_token,
+            earlier.bought + run.trades,
+        )

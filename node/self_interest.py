@@ -1,0 +1,68 @@
+"""The strategy of a peer that looks after itself. Nodes and replays of traces both decide here."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from scripnet.node.strategy import Demand, Strategy
+from scripnet.protocol.errors import BadInput
+
+_LN_2 = math.log(2)
+_FORECAST_WEIGHT = 10  # the community's rate counts as this many observations of a peer's own
+
+
+@dataclass(frozen=True)
+class BestResponse:
+    ratio: float
+    half_life: float
+    rate: float
+
+    def __call__(self, demand: Demand) -> bool:
+        past, holding = demand.history, demand.holding + demand.open_offers
+        return self.serves(
+            holding, past.age, past.was_asked, past.asked, past.could_pay, past.bought
+        )
+
+    def serves(
+        self, holding: int, age: float, was_asked: int, asked: int, could_pay: int, bought: int
+    ) -> bool:
+        """Whether one more token is worth a service's cost, if the rates seen so far were to last.
+
+        The least ratio at which it is comes from w = 1 and D = 0 by `holding` + 1 steps of
+        D = (discount·w + earn·D) / buy and w = w + D. The steps are linear, so that ratio is a
+        weighted sum of two powers, and a large holding takes no longer to judge than a small one.
+        """
+        weight = _FORECAST_WEIGHT
+        time = age + weight / self.rate
+        earn = (was_asked + weight) / time
+        buy = (asked + weight) / time * (bought + weight) / (could_pay + weight)
+        impatience, surplus = _LN_2 / self.half_life / buy, earn / buy
+        lean, coupling = 1 + impatience - surplus, 4 * impatience * surplus
+        try:
+            gap = math.sqrt(lean**2 + coupling)
+            larger = (1 + impatience + surplus + gap) / 2
+            # The two forms are equal. Each avoids the subtraction that would lose its digits.
+            share = (gap + lean if lean > 0 else coupling / (gap - lean)) / (2 * gap)
+            steps = holding + 1
+            least_ratio = share * larger**steps + (1 - share) * (surplus / larger) ** steps
+        except OverflowError:
+            return False
+        return least_ratio <= self.ratio
+
+
+def best_response(ratio: float, half_life: float, rate: float) -> Strategy:
+    """A strategy that serves only while the node's own history says that another token pays.
+
+    `ratio` is a service's benefit over its cost, and `half_life` the seconds of delay that halve a
+    gain. `rate` is how many requests a second the average member makes. The node starts from that
+    forecast, and its own counts soon outweigh it. The node's threshold plays no part.
+    """
+    for value, least, meaning in (
+        (ratio, 1, "the ratio of benefit to cost is a finite number above 1"),
+        (half_life, 0, "the half-life is a finite number of seconds above 0"),
+        (rate, 0, "the rate is a finite number of requests a second above 0"),
+    ):
+        is_number = isinstance(value, Real) and not isinstance(value, bool)
+        if not (is_number and least < float(value) < math.inf):
+            raise BadInput(f"{meaning}, not {value!r:.40}")
+    return BestResponse(float(ratio), float(half_life), float(rate))
