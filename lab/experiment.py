@@ -29,6 +29,8 @@ class Experiment:
     keeps_requests: bool = False
     command: str = ""
     """What repeats it."""
+    baseline: bool = False
+    """Whether to run it again with tokens that never bind."""
 
     @property
     def app(self) -> App | None:

@@ -27,6 +27,7 @@ def simulate(*, progress: Progress | None = None, **options: Unpack[Options]) ->
     which a strategy may be a function of a `Demand`. `progress` hears (rounds done, rounds).
     With `trace`, a file, rows or a DataFrame, its requests are replayed in place of the rounds.
     With `app`, `witnesses` or a line's option, as in `run`, real nodes run on a virtual clock.
+    With `baseline`, the same seed runs again with tokens that never bind: see `result.baseline`.
     """
     return _conduct("simulate", options, progress, None)
 
@@ -87,4 +88,8 @@ def _warnings(finished: Run) -> list[str]:
         found.append(
             f"the audit found {audit.duplicated:,} tokens duplicated and {audit.lost:,} lost."
         )
+    if (baseline := finished.baseline) and baseline.failure:
+        found.append(f"the baseline failed: {baseline.failure}")
+    elif baseline and baseline.pace and baseline.pace.cpu_bound:
+        found.append(f"in the baseline: {baseline.pace.warning}")
     return found + ([pace.warning] if pace and pace.cpu_bound else [])

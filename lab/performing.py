@@ -27,6 +27,7 @@ def perform_here(
     if experiment.place != "arrays":
         with network.running(experiment, tell, virtual) as nodes:
             finished = _among(nodes, experiment, log, progress)
+            finished = replace(finished, ran_short=nodes.ran_short())
     elif isinstance(workload, Trace):
         finished = Run(replay(scenario, workload, progress, log), experiment.command)
     else:

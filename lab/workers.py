@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from queue import SimpleQueue
 
+from scripnet.lab.baseline import perform_with_baseline
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.live import process
 from scripnet.lab.measuring.result import Run
@@ -25,11 +26,11 @@ _WORTH_WORKERS = 3.0  # seconds of work left on arrays; a worker takes about one
 def perform(
     experiment: Experiment, progress: Progress | None = None, tell: Tell | None = None
 ) -> Run:
-    progress = progress or (lambda done, total: None)
+    advance, say = progress or (lambda done, total: None), tell or (lambda news: None)
     if experiment.place != "virtual":
-        return perform_here(experiment, progress, tell or (lambda news: None))
+        return perform_with_baseline(experiment, lambda each: perform_here(each, advance, say))
     with _Worker() as worker:
-        return worker.perform(experiment, progress)
+        return perform_with_baseline(experiment, lambda each: worker.perform(each, advance))
 
 
 def perform_all(
@@ -58,7 +59,9 @@ def _side_by_side(experiments: Sequence[Experiment]) -> Iterator[Run | ScripnetE
     def attempt(experiment: Experiment) -> Run | ScripnetError | OSError:
         worker = idle.get()
         try:
-            return worker.perform(experiment, lambda done, total: None)
+            return perform_with_baseline(
+                experiment, lambda each: worker.perform(each, lambda done, total: None)
+            )
         except (ScripnetError, OSError) as error:
             return error
         finally:

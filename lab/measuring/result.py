@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from scripnet.designer.issuing import peer_names
+from scripnet.lab.measuring import comparison
 from scripnet.lab.measuring.apps import Timed
 from scripnet.lab.measuring.audit import Audit
 from scripnet.lab.measuring.measure import Measurement, Round
@@ -39,6 +40,9 @@ class Run:
     timing: Timing | None = None
     pace: Pace | None = None
     place: str = "arrays"
+    baseline: comparison.Baseline | None = None
+    ran_short: tuple[int, ...] = ()
+    """In a run that is meant as a baseline, the peers at which tokens did bind."""
 
     def labels(self) -> Sequence[str]:
         return self.names or peer_names(self.measurement.scenario.peers)
@@ -95,4 +99,6 @@ class Run:
             report["direct"] = True
         if self.app:
             report["app"] = {**asdict(self.app), "unlike": list(self.measurement.unlike or ())}
+        if self.baseline:
+            report["baseline"] = comparison.to_json(self.measurement, self.baseline)
         return report

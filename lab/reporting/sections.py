@@ -12,6 +12,7 @@ from scripnet.lab.measuring.convergence import noise
 from scripnet.lab.measuring.measure import Measurement
 from scripnet.lab.measuring.result import Run
 from scripnet.lab.reporting import blocks, wording
+from scripnet.lab.reporting.baseline import beside_baseline
 from scripnet.lab.reporting.blocks import Block, PageOnly, Section, TextTable
 from scripnet.lab.reporting.efficiency import MOST_POINTS, efficiency, headline
 from scripnet.lab.reporting.groups import by_strategy
@@ -43,6 +44,7 @@ def summarise(run: Run) -> blocks.Summary:
         *(_departure(measured) if isinstance(measured, Replayed) else ()),
         Section("Distance from the steady state", _convergence(measured) if in_rounds else []),
         by_strategy(measured),
+        beside_baseline(run),
         _members(run),
         _audit(run),
         Section("Repeat this run", [blocks.CommandLine(run.command)], half=True),

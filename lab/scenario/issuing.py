@@ -24,7 +24,7 @@ def issue_network(
         folder,
         names,
         start_holdings(scenario).tolist(),
-        scenario.threshold,
+        max([scenario.threshold, *scenario.purses]),  # a charter must have room for its tokens
         environment=scenario.environment,
         rho=scenario.rho,
         only=only,

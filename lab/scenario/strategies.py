@@ -8,6 +8,8 @@ from scripnet.protocol.errors import BadInput
 COMPLIANT = "compliant"
 APP = "app"  # stands for the strategy of a peer that its app leaves or sets
 BEST_RESPONSE = "best-response"
+# What those peers are in a baseline, where a token is worth nothing. No mix can spell this name.
+UNPAID_BEST_RESPONSE = "unpaid best-response"
 NEVER, ALWAYS = -1, 2**31 - 1
 
 
@@ -28,6 +30,8 @@ def conduct(strategy: str, threshold: int) -> Conduct:
     """What `strategy` does where the charter names `threshold`. A learner starts out compliant."""
     if strategy in (COMPLIANT, BEST_RESPONSE):
         return Conduct(threshold)
+    if strategy == UNPAID_BEST_RESPONSE:
+        return Conduct(NEVER)
     if strategy in DEVIANTS:
         return DEVIANTS[strategy]
     if own := re.fullmatch(r"threshold-(0|[1-9][0-9]{0,8})", strategy):

@@ -37,6 +37,7 @@ class _Market:
     def __init__(self, scenario: Scenario) -> None:
         self.holdings = start_holdings(scenario)
         self._thresholds = scenario.thresholds.astype(np.int32)
+        self._unbound = scenario.unbound
         self._spends = np.ones(scenario.peers, np.bool_)
         groups = scenario.groups
         for strategy, peers in groups.items():
@@ -48,7 +49,8 @@ class _Market:
 
     def play(self, clients: Ints, choices: Ints) -> Wave:
         holdings, learners = self.holdings, self.learners
-        keen, asked = self._spends.take(clients), ((holdings > 0) & self._spends).take(clients)
+        keen = self._spends.take(clients)
+        asked = keen if self._unbound else ((holdings > 0) & self._spends).take(clients)
         below, servers = holdings <= self._thresholds, choices[0].copy()
         traded = self._ask(clients, servers, asked, below)
         for others in choices[1:]:
@@ -65,9 +67,10 @@ class _Market:
             + (keen & ~asked) * np.int8(Outcome.NO_TOKEN)
             + ~keen * np.int8(Outcome.HOARDED)
         )
-        moves = np.zeros(len(holdings), np.int8)
-        moves[clients], moves[servers] = -traded.view(np.int8), traded
-        holdings += moves
+        if not self._unbound:
+            moves = np.zeros(len(holdings), np.int8)
+            moves[clients], moves[servers] = -traded.view(np.int8), traded
+            holdings += moves
         return Wave(clients, servers, outcomes)
 
     def _ask(self, clients: Ints, servers: Ints, asked: Flags, below: Flags) -> Flags:
