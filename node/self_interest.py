@@ -39,7 +39,7 @@ class BestResponse:
         impatience, surplus = _LN_2 / self.half_life / buy, earn / buy
         lean, coupling = 1 + impatience - surplus, 4 * impatience * surplus
         try:
-            gap = math.sqrt(lean**2 + coupling)
+            gap = math.sqrt(lean * lean + coupling)
             larger = (1 + impatience + surplus + gap) / 2
             # The two forms are equal. Each avoids the subtraction that would lose its digits.
             share = (gap + lean if lean > 0 else coupling / (gap - lean)) / (2 * gap)

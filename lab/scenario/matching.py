@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -128,7 +128,7 @@ class Scenario:
     def conducts(self) -> list[Conduct]:
         """Each peer's. One that plays a function of the user's is given as compliant."""
         known = (COMPLIANT if name in self.functions else name for name in self.strategies)
-        return list(map(conduct, known, self.thresholds.tolist()))
+        return list(map(cache(conduct), known, self.thresholds.tolist()))
 
     def best_responders(self) -> dict[int, tuple[float, float]]:
         """The ratio and the half-life of each peer that best-responds in a trace or an app."""

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from statistics import median_low
+from itertools import dropwhile, takewhile
 from typing import Any
 
 from scripnet.designer import NoEquilibrium, options
@@ -22,7 +22,7 @@ MARGIN = 0.2
 
 _SMALL_SUPPLIES = (0.25, 0.5, 0.75, 1, 1.5)
 _MOST_SUPPLY = 10_000
-_PAST_THE_PEAK = 0.5  # a search ends at a supply that serves only this part of the best share
+_PAST_THE_PEAK = 0.8  # a search ends at a supply that serves only this part of the best share
 _NOT_FOR_A_LOG = {
     "beta": "--half-life says how patient peers are",
     "rho": "the log says how often peers ask",
@@ -48,7 +48,7 @@ def usual_threshold(supply: float) -> int:
 
 
 def supplies() -> Iterator[float]:
-    """Those that are tried: a few fractions, whole numbers to 13, then steps of about a seventh."""
+    """Those that are tried: a few fractions, whole numbers to 14, then steps of about a seventh."""
     yield from _SMALL_SUPPLIES
     supply = 2
     while supply <= _MOST_SUPPLY:
@@ -88,14 +88,17 @@ class SupplySearch:
 
     def best(self) -> float | None:
         """The least supply that serves most at the margin, or None if none serves any."""
-        chosen, most = None, 0.0
-        for supply in supplies():
-            share = self.served(supply, at_margin=True)
-            if share > most:
-                chosen, most = supply, share
-            elif supply >= 1 and share <= _PAST_THE_PEAK * most:
+        shares, most = {}, 0.0
+        for supply in dropwhile(lambda supply: supply < 1, supplies()):
+            shares[supply] = self.served(supply, at_margin=True)
+            most = max(most, shares[supply])
+            if shares[supply] <= _PAST_THE_PEAK * most:
                 break
-        return chosen
+        if shares[1] == most:  # the peak may lie under one token a peer
+            for supply in takewhile(lambda supply: supply < 1, supplies()):
+                shares[supply] = self.served(supply, at_margin=True)
+        chosen = max(sorted(shares), key=shares.__getitem__)
+        return chosen if shares[chosen] else None
 
     def protocol(self) -> tuple[float, int]:
         """The best supply, and the threshold that the median peer has come to by its last request.
@@ -115,12 +118,16 @@ class SupplySearch:
         strategy = BestResponse(stakes.ratio, stakes.half_life, clock.rate(trace))
         first, last = clock.spans(trace)
 
-        def own_threshold(peer: int) -> int:
-            history = float(last[peer] - first[peer]), *counts.of(peer)
-            holdings = range(MAX_THRESHOLD + 1)
-            return bisect_left(holdings, True, key=lambda h: not strategy.serves(h, *history)) - 1
+        histories = [(age, *counts.of(peer)) for peer, age in enumerate((last - first).tolist())]
 
-        return supply, max(median_low(map(own_threshold, range(scenario.peers))), int(supply))
+        def most_refuse(holding: int) -> bool:
+            return 2 * sum(strategy.serves(holding, *each) for each in histories) <= len(histories)
+
+        threshold = int(supply)
+        while threshold < MAX_THRESHOLD and not most_refuse(2 * threshold + 1):
+            threshold = min(2 * threshold + 1, MAX_THRESHOLD)
+        higher = range(threshold + 1, min(2 * threshold + 1, MAX_THRESHOLD + 1))
+        return supply, threshold + bisect_left(higher, True, key=most_refuse)
 
     def _scenario(self, supply: float, threshold: int, ratio: float) -> Scenario:
         return Scenario(

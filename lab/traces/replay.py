@@ -52,7 +52,7 @@ class Counts:
         self.was_asked, self.asked, self.could_pay, self.bought = ([0] * peers for _ in range(4))
 
     def of(self, peer: int) -> tuple[int, int, int, int]:
-        """In the order of a `History`, which takes too long to build for every request."""
+        """In the order of a `History`."""
         return self.was_asked[peer], self.asked[peer], self.could_pay[peer], self.bought[peer]
 
 
@@ -105,16 +105,19 @@ def play(
     }
     learners = _learners(scenario, trace)
     counts, ages = Counts(scenario.peers), clock.Ages(trace)
+    was_asked, asked = counts.was_asked, counts.asked
+    could_pay, bought = counts.could_pay, counts.bought
     price = 0 if scenario.unbound else 1  # in a baseline all can pay, and wallets stay empty
     trade, no_token, refused, _, hoarded = map(int, Outcome)
     outcomes, last_asked = array("b"), array("i")
 
     def serves(server: int, client: int) -> bool:
-        holding, age, seen = holdings[server], ages.of(server), counts.of(server)
-        counts.was_asked[server] += 1
-        if server in learners:
-            return learners[server].serves(holding, age, *seen)
-        name, history = trace.names[client], History(age, *seen)
+        holding, age, before = holdings[server], ages.of(server), was_asked[server]
+        was_asked[server] = before + 1
+        if learner := learners.get(server):
+            return learner(holding, age, before, asked[server], could_pay[server], bought[server])
+        name = trace.names[client]
+        history = History(age, before, asked[server], could_pay[server], bought[server])
         return players[server].serves(client, name, holding, thresholds[server], history=history)
 
     deciding = {*players, *learners}  # the peers that look at more than their holding
@@ -141,9 +144,9 @@ def play(
                         outcome = trade
                         break
             if client in deciding:
-                counts.asked[client] += 1
-                counts.could_pay[client] += outcome != no_token
-                counts.bought[client] += outcome == trade
+                asked[client] += 1
+                could_pay[client] += outcome != no_token
+                bought[client] += outcome == trade
             outcomes.append(outcome)
             last_asked.append(server)
     if progress:
@@ -152,9 +155,9 @@ def play(
     return Played(*ended, np.array(holdings), counts)
 
 
-def _learners(scenario: Scenario, trace: Trace) -> dict[int, BestResponse]:
+def _learners(scenario: Scenario, trace: Trace) -> dict[int, Callable[..., bool]]:
     if not (stakes := scenario.best_responders()):
         return {}
     rate = clock.rate(trace)
-    strategies = {own: BestResponse(*own, rate) for own in set(stakes.values())}
+    strategies = {own: BestResponse(*own, rate).serves for own in set(stakes.values())}
     return {peer: strategies[own] for peer, own in stakes.items()}
