@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from command import cost_of
 
-ROWS, ROWS_A_PEER, MOST_GROWTH = 30_000, 30, 12
+ROWS, ROWS_A_PEER, MOST_GROWTH = 10_000, 30, 12
 
 
 def write(path, rows):

@@ -30,7 +30,9 @@ def best_of(points: Sequence[Point], seeds: Sequence[int]) -> Point:
         assert point.experiment
         on_arrays = replace(point.experiment, place="arrays", baseline=False)
         rows = (_figures(perform(seeded(on_arrays, seed)), on_arrays) for seed in seeds)
-        return float(sum(row.get(SELF_INTERESTED, row["simulated"]) for row in rows))
+        return sum(
+            float(row[SELF_INTERESTED if SELF_INTERESTED in row else "simulated"]) for row in rows
+        )
 
     return points[0] if len(points) == 1 else max(points, key=served)
 

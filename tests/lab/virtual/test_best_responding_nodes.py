@@ -18,7 +18,7 @@ HALF_LIFE = math.log(2) * COMMUNITY.beta / (1 - COMMUNITY.beta)
 
 async def poisson_requests(node):
     node.service("echo")(lambda argument: argument)
-    others = [name for n in range(1, PEERS + 1) if (name := f"peer{n}") != node.name]
+    others = [name for n in range(1, PEERS + 1) if (name := f"peer{n:02}") != node.name]
     while True:
         await asyncio.sleep(random.expovariate(RATE))
         with suppress(NoTokens, Refused):
