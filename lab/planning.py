@@ -253,8 +253,8 @@ def _terms(
 def _require_strategies(scenario: Scenario, workload: Trace | App | None, place: Place) -> None:
     if BEST_RESPONSE in scenario.groups and workload is None and place != "arrays":
         raise BadInput(
-            f"in rounds, {BEST_RESPONSE} peers exist only on arrays: use `simulate` with no lines. "
-            "Real nodes best-respond with --trace or --app"
+            f"in rounds, {BEST_RESPONSE} peers exist only on arrays: use `scripnet simulate` "
+            "with no lines. Real nodes best-respond with --trace or --app"
         )
     if isinstance(workload, App) and not all(does.spends for does in scenario.conducts()):
         raise BadInput(
