@@ -108,9 +108,13 @@ def write_file(path, mib):
     return path
 
 
+def is_copied(file, folder):
+    filecmp.clear_cache()
+    return filecmp.cmp(file, folder / file.name, shallow=False)
+
+
 def require_copy(file, folder):
-    if not filecmp.cmp(file, folder / file.name, shallow=False):
-        raise SystemExit(f"the copy of {file.name} differs")
+    assert is_copied(file, folder), f"the copy of {file.name} differs"
 
 
 async def witness(pipe, homes, url):
@@ -229,7 +233,10 @@ def torrent_rate(file):
         worker(seed, file) as seeder,
         worker(leech, *seeder.answer(), into) as leecher,
     ):
-        rate = leecher.answer()
+        rate, deadline = leecher.answer(), time.monotonic() + 60
+        # It counts a piece once it is checked, which may be before it is written.
+        while time.monotonic() < deadline and not is_copied(file, Path(into)):
+            time.sleep(0.5)
         require_copy(file, Path(into))
         return rate
 

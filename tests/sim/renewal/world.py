@@ -203,8 +203,6 @@ class World:
             if self.is_over(first):
                 break
             self.oracle.seen.update([run.ending])
-            if self.rich and run.ending == "stopped" and self.is_too_large(run):
-                return
             calm = attempt >= troubled, attempt + 1 >= troubled
             words, force = self.wait(self.go_on(run, wish, *calm))
         else:
@@ -217,9 +215,6 @@ class World:
         """It may have been killed with nothing left to do."""
         signed = any(run.signed for run in self.designer.runs[first:])
         return signed and not self.designer.is_unfinished
-
-    def is_too_large(self, run):
-        return not self.designer.is_unfinished and "rich" in run.said.splitlines()[-1]
 
     def mishap(self):
         random, broker = self.random, self.broker
