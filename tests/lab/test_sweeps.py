@@ -170,7 +170,7 @@ def test_a_warning_is_given_once_for_all_the_rows():
         ("seed", [1, 2], {"seed": 1}, "Leave out --seed$"),
         ("tries", [1, 2], {"seed": 3, "seeds": [1, 2]}, "these are listed"),
         ("tries", [1, 2], {"force": True}, "--csv or --plot"),
-        ("tries", [1, 2], {"docker": True}, "--docker needs real nodes.*add --live"),
+        ("tries", [1, 2], {"docker": True}, "--docker is for a run in real time.*add --live"),
         ("tries", [1, 0], {}, "tries(?!.*--live)"),
         ("seconds", [1, 2], {"live": True}, "give --app too"),
         ("latency", [20, 80], {"live": True}, "a number and a unit"),
