@@ -21,24 +21,28 @@ def doctor(
     """Try a broker for all that a node needs. It needs no home and leaves nothing behind."""
     from scripnet.lab.live import process
     from scripnet.node.membership.joining import network_id
-    from scripnet.node.transport.doctor import Finding, examine
+    from scripnet.node.transport.doctor import Finding, examine, examine_libraries
 
     wanted = None if network is None else network_id(network)
     if network is not None and wanted is None:
         raise BadInput("--network takes a network's id: the 64 hex digits that `issue` prints")
     findings: list[Finding] = []
 
+    def show(found: Finding) -> None:
+        if not json:
+            if not findings or findings[-1].broker != found.broker:
+                say(found.broker)
+            say(f"  {found.verdict:4}  {found.check:11}  {found.detail}")
+            if found.remedy:
+                say(" " * 21 + found.remedy)
+        findings.append(found)
+
     async def work() -> None:
         async for found in examine(broker, wanted):
-            if not json:
-                if not findings or findings[-1].broker != found.broker:
-                    say(found.broker)
-                say(f"  {found.verdict:4}  {found.check:11}  {found.detail}")
-                if found.remedy:
-                    say(" " * 21 + found.remedy)
-            findings.append(found)
+            show(found)
 
     process.run(work())
+    show(examine_libraries())
     usable = all(found.verdict != "fail" for found in findings)
     if json:
         emit({"usable": usable, "checks": [asdict(found) for found in findings]})

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from scripnet.lab.containers import requirements
 from scripnet.protocol import documents
 from scripnet.protocol.errors import BadInput
 
@@ -21,7 +22,6 @@ _SECRET = re.compile(
     re.IGNORECASE,
 )
 _PRIVATE_KEY = re.compile(rb"^-----BEGIN [A-Z ]*PRIVATE KEY", re.MULTILINE)
-_REQUIREMENT = re.compile(r"([A-Za-z0-9][\w.-]*)\s*(\[[\w\s,.-]*\])?\s*([<>=!~;(][^/\\]*)?")
 
 
 class Bundle(NamedTuple):
@@ -62,22 +62,8 @@ def pack(app: Path, tell: Callable[[str], None] = lambda news: None) -> Bundle:
     if withheld:
         tell(f"Left out of the image: {', '.join(withheld[:10])}{', ...' * (len(withheld) > 10)}")
     listed = root / "requirements.txt"
-    return Bundle(app.name, files, _requirements(listed) if listed.is_file() else [])
+    return Bundle(app.name, files, requirements.read(listed) if listed.is_file() else [])
 
 
 def _is_marked(path: Path) -> bool:
     return path.is_dir() and any(os.path.lexists(path / mark) for mark in _MARKS)
-
-
-def _requirements(listed: Path) -> list[str]:
-    needs = []
-    for number, line in enumerate(listed.read_text("utf-8-sig", "replace").splitlines(), 1):
-        if need := line.partition("#")[0].strip():
-            if not (found := _REQUIREMENT.fullmatch(need)):  # not quoted: a URL may hold a password
-                raise BadInput(
-                    f"line {number} of {listed} is not a package's name and version, "
-                    "as in `httpx>=0.27`. An image takes no options, paths or URLs"
-                )
-            if found[1].lower() != "scripnet":  # the image has this very one
-                needs.append(need)
-    return needs

@@ -1,33 +1,28 @@
 """Builds the image from the installed package."""
 
-import hashlib
 import io
 import json
 import os
-import subprocess
 import sys
 import tarfile
-import tempfile
 from collections.abc import Callable
-from importlib import metadata, util
+from importlib import metadata
 from pathlib import Path
 
+from scripnet.lab.containers import requirements, wheels
 from scripnet.lab.containers.bundle import FOLDER, Bundle
-from scripnet.lab.containers.engine import docker, last_words, require_engine
-from scripnet.lab.live.broker import WHEEL
+from scripnet.lab.containers.engine import docker, require_engine
+from scripnet.lab.containers.wheels import digest
 from scripnet.protocol.errors import ScripnetError
 
 USER = 10001  # as in the Dockerfile
 ROOT = Path(__file__).parents[2]  # the same folders lie here in a checkout and once installed
 _PACKAGES = ("protocol", "designer", "node", "lab", "cli")
 _LAST_STAGE = "\nFROM runtime\n"
-_PROBE = (
-    "import platform as p; print(*p.python_version_tuple()[:2], p.machine(), *p.libc_ver()[1:])"
-)
 
 
 def base_image() -> str:
-    # This Python's version, since pip picks conditional dependencies for the Python it runs on.
+    # This Python's version, since a function given as an app or a strategy travels as bytecode.
     return os.environ.get("SCRIPNET_BASE_IMAGE") or f"python:3.{sys.version_info.minor}-slim"
 
 
@@ -35,7 +30,7 @@ def build_image(tell: Callable[[str], None] = lambda news: None, app: Bundle | N
     """The tag of an image of this very source, and of the app, built unless the engine has it."""
     require_engine()
     files = _sources(app)
-    files["Dockerfile"] = f"FROM {_runtime(_needs(app), tell)}\n{_recipe()[1]}".encode()
+    files["Dockerfile"] = f"FROM {_runtime(_needs(app, tell), tell)}\n{_recipe()[1]}".encode()
     tag = f"scripnet:lab-{digest(sorted(files.items()))}"
     if not docker("images", "-q", tag):
         _build(files, f"--tag={tag}")
@@ -44,7 +39,7 @@ def build_image(tell: Callable[[str], None] = lambda news: None, app: Bundle | N
 
 def whole_context(peers: int, app: Bundle | None, tell: Callable[[str], None]) -> dict[str, bytes]:
     """The files from which any engine builds the image, with a folder for each peer's volume."""
-    base, needs, (head, tail) = base_image(), _needs(app), _recipe()
+    base, needs, (head, tail) = base_image(), _needs(app, tell), _recipe()
     tail = tail.replace(" /work ", f" /work $(seq -f /peers/%g {peers}) ")
     files = _runtime_files(needs) | _sources(app)
     files["Dockerfile"] = f"{head}{_LAST_STAGE}{tail}".encode()
@@ -63,13 +58,8 @@ def _recipe() -> tuple[str, str]:
     return head, tail.replace("COPY . /opt/src/scripnet", "COPY src /opt/src")
 
 
-def _needs(app: Bundle | None) -> list[str]:
-    ours = (
-        need
-        for need in metadata.requires("scripnet") or ()
-        if "extra ==" not in need and not need.startswith(WHEEL)  # the image has Mosquitto
-    )
-    return sorted({*ours, *(app.requirements if app else ())})
+def _needs(app: Bundle | None, tell: Callable[[str], None]) -> list[str]:
+    return requirements.for_image(app.requirements if app else (), tell)
 
 
 def _runtime(needs: list[str], tell: Callable[[str], None]) -> str:
@@ -91,7 +81,8 @@ def _runtime_files(needs: list[str]) -> dict[str, bytes]:
 
 
 def _wheel_files(base: str, needs: list[str]) -> dict[str, bytes]:
-    return {f"docker/wheels/{wheel.name}": wheel.read_bytes() for wheel in _wheels(base, needs)}
+    gathered = wheels.gather(wheels.target_of(base), needs)
+    return {f"docker/wheels/{wheel.name}": wheel.read_bytes() for wheel in gathered}
 
 
 def _build(files: dict[str, bytes], *options: str) -> None:
@@ -130,49 +121,7 @@ def _sources(app: Bundle | None) -> dict[str, bytes]:
         paths += (p for p in (ROOT / package).rglob("*") if "__pycache__" not in p.parts)
     named = {path.relative_to(ROOT).as_posix(): path for path in paths if path.is_file()}
     files = {f"src/scripnet/{name}": path.read_bytes() for name, path in named.items()}
+    version = metadata.version("scripnet")  # the record by which Python knows a package's version
+    record = f"Metadata-Version: 2.1\nName: scripnet\nVersion: {version}\n"
+    files[f"src/scripnet-{version}.dist-info/METADATA"] = record.encode()
     return files | {f"src/{FOLDER}/{n}": data for n, data in (app.files if app else {}).items()}
-
-
-def _wheels(base: str, needs: list[str]) -> list[Path]:
-    """Gathered here, where pip knows the user's index, proxy and certificates.
-
-    With no pip here there are none, and the build asks the index itself.
-    """
-    if not util.find_spec("pip"):
-        return []
-    target = _target(base)
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "scripnet", "wheels")
-    folder = cache / digest(target, needs)
-    if not folder.is_dir():
-        cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cache) as scratch:
-            draft = Path(scratch, "wheels")
-            pip = [sys.executable, "-P", "-m", "pip", "download", "-q", "--only-binary=:all:"]
-            done = subprocess.run([*pip, *target, f"--dest={draft}", *needs], capture_output=True)
-            if done.returncode:
-                raise ScripnetError(f"pip cannot gather wheels for {base}: {last_words(done)}")
-            if not folder.is_dir():  # another lab may have been quicker
-                draft.rename(folder)
-    return sorted(folder.glob("*.whl"))
-
-
-def _target(base: str) -> list[str]:
-    """The options that make pip choose wheels for the base's Python."""
-    try:
-        found = docker("run", "--rm", "--network=none", "--entrypoint=python3", base, "-c", _PROBE)
-        major, minor, machine, glibc = found.split()
-        newest = int(glibc.split(".")[1])
-        if (int(major), int(minor)) < (3, 11):
-            raise ScripnetError(f"it has Python {major}.{minor}")
-    except (ScripnetError, ValueError, IndexError) as error:
-        cause = error if isinstance(error, ScripnetError) else "it has no glibc"
-        raise ScripnetError(
-            f"{base} cannot be the base ({cause}). "
-            "Set SCRIPNET_BASE_IMAGE to a Debian image with Python 3.11 or later."
-        ) from None
-    tags = [*(f"manylinux_2_{n}" for n in range(newest, 16, -1)), "manylinux2014"]
-    return [f"--python-version={major}.{minor}", *(f"--platform={t}_{machine}" for t in tags)]
-
-
-def digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

@@ -11,6 +11,7 @@ from string import Template
 from scripnet.designer.issuing import witness_names
 from scripnet.lab.containers import image
 from scripnet.lab.containers.bundle import Bundle, pack
+from scripnet.lab.containers.wheels import digest
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.live.messages import HOST_VARIABLE
 from scripnet.lab.scenario.lines import QUANTITIES
@@ -50,7 +51,7 @@ def write_project(
     files = image.whole_context(scenario.peers + scenario.witnesses, app, tell)
     files[_MARK] = b"`scripnet compose --force` may replace what it wrote in this folder.\n"
     files[".dockerignore"] = _IGNORED.encode()
-    tag = f"scripnet:compose-{image.digest(image.base_image(), sorted(files.items()))}"
+    tag = f"scripnet:compose-{digest(image.base_image(), sorted(files.items()))}"
     files["compose.yaml"] = _compose_file(tag, scenario, app).encode()
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as draft:

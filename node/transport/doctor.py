@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 import aiomqtt
+import paho.mqtt
 
-from scripnet.node.transport import tls
+from scripnet.node.transport import fast, tls
 from scripnet.node.transport.address import Broker, Urls, brokers
 from scripnet.node.transport.connection import Denied, address
 from scripnet.node.transport.probe import PATIENCE, probing
@@ -19,6 +20,7 @@ from scripnet.protocol.topics import Topics
 BRANCHES = ("inbox", "presence", "seek", "found", "news", "fraud", "grant", "counters", "call")
 NEEDED = 128  # KiB in a packet
 GRACE = 0.5  # seconds by which a retained message may trail a live one
+HERE = "this machine"  # in the place of a broker, in a finding about the install
 STALL = 0.02  # half of the shortest delayed acknowledgement, Linux's
 
 
@@ -50,6 +52,23 @@ async def examine(urls: Urls, network: bytes | None = None) -> AsyncIterator[Fin
             yield finding
             if finding.verdict == "fail" and check in basics:
                 break
+
+
+def examine_libraries() -> Finding:
+    """Whether this install's MQTT libraries are those that the fast connection knows."""
+    versions = aiomqtt.__version__, paho.mqtt.__version__
+    found = "aiomqtt {} and paho-mqtt {}".format(*versions)
+    if versions in fast.TESTED:
+        return Finding(HERE, "libraries", "ok", f"{found} allow the fast connection")
+    return Finding(
+        HERE,
+        "libraries",
+        "note",
+        f"with {found}, a node takes up to three times the CPU",
+        "Nodes work. For the fast connection: pip install aiomqtt=={} paho-mqtt=={}".format(
+            *max(fast.TESTED)
+        ),
+    )
 
 
 _Outcome = tuple[Literal["ok", "note", "fail"], str, str]

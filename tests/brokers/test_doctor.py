@@ -12,6 +12,7 @@ from kit.networks import until
 from scripnet.node.transport import probe
 from scripnet.node.transport.address import Broker
 from scripnet.node.transport.doctor import examine, judge_latency
+from scripnet.node.transport.fast import TESTED
 
 OPEN = f"user {getpass.getuser()}\nallow_anonymous true\n"
 SCRIPNET = [sys.executable, "-m", "scripnet.cli"]
@@ -168,3 +169,11 @@ def test_the_exit_code_says_whether_it_will_do(forgetful_url):
     report = json.loads(done.stdout)
     failed = [(c["broker"], c["check"]) for c in report["checks"] if c["verdict"] == "fail"]
     assert (done.returncode, report["usable"], failed) == (1, False, [(server.url, "packets")])
+
+
+def test_libraries_that_cost_more_cpu_are_named_with_the_pins(broker):
+    other = "import paho.mqtt, scripnet.cli.app as a; paho.mqtt.__version__ = '2.99'; a.main()"
+    command = [sys.executable, "-c", other, "doctor", "--broker", broker]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0 and "paho-mqtt 2.99, a node takes up to three times" in done.stdout
+    assert "pip install aiomqtt=={} paho-mqtt=={}".format(*max(TESTED)) in done.stdout
