@@ -3,9 +3,10 @@
 import shutil
 import subprocess
 
-from scripnet.protocol.errors import ScripnetError
+from scripnet.protocol.errors import BadInput, ScripnetError
 
 _ANSWER = 30.0  # seconds for an engine to say that it is there
+_BRIDGE_PORTS = 1023  # Linux's limit, and a Docker network is one bridge
 
 
 def docker(*arguments: str, stdin: bytes = b"") -> str:
@@ -31,6 +32,17 @@ def require_engine() -> None:
     if cause:
         raise ScripnetError(
             f"cannot use the Docker engine ({cause}). Start it, or leave out --docker."
+        )
+
+
+def require_ports(members: int, live_page: bool) -> None:
+    """Past the limit Docker fails with "exchange full", and only after a thousand have started."""
+    if members > (room := _BRIDGE_PORTS - 1 - live_page):
+        others = "the broker and the live page" if live_page else "the broker"
+        raise BadInput(
+            f"a Docker network joins at most {_BRIDGE_PORTS:,} containers. Beside {others} that "
+            f"leaves {room:,} for peers and witnesses, not {members:,}. Ask for fewer, or use "
+            "`scripnet lab` without --docker, or `scripnet simulate`"
         )
 
 
