@@ -3,8 +3,21 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FOLDERS := protocol designer node lab cli
 FUZZ_SECONDS ?= 300
+LOWEST := build/lowest
+UV := build/uv/bin/uv
+# Between them these use every library: help, a design, a trade, files, a lab and the live page.
+TELLING := \
+	cli/test_usage.py \
+	cli/test_design_and_simulate.py::test_design_answers_in_words \
+	cli/test_design_and_simulate.py::test_the_printed_design_passes_check \
+	cli/test_networks.py::test_the_lab_reports_what_simulate_does_and_an_audit \
+	docker/test_requirements.py::test_scripnets_own_extras_are_kept \
+	examples/test_examples.py \
+	lab/watching/test_live_page.py::test_metrics_keep_names_as_text_and_never_count_down \
+	lab/watching/test_live_page.py::test_the_command_says_which_port_it_picked \
+	node/files/test_files.py::test_a_file_changed_while_shared_costs_nothing_and_is_listed_anew
 
-.PHONY: demo docs test test-long bench soak fuzz lint clean
+.PHONY: demo docs test test-long test-lowest bench soak fuzz lint clean
 
 demo: $(VENV)/.run  ## Run a small network and write its report
 	rm -rf build/demo
@@ -19,6 +32,25 @@ test: $(VENV)/.test
 
 test-long: $(VENV)/.test  ## RabbitMQ, Docker and the slowest of the rest
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow
+
+test-lowest: $(LOWEST)/.ready  ## A few telling tests, on the lowest versions that we declare
+	$(LOWEST)/bin/pytest -q $(addprefix tests/,$(TELLING))
+
+# The first step fails if a library that we need has no wheel left for glibc 2.17. The second
+# finds the lowest versions, and the third adds the newest test tools that go with them.
+$(LOWEST)/.ready: pyproject.toml | $(UV)
+	rm -rf $(LOWEST)
+	$(PYTHON) -m venv --without-pip $(LOWEST)
+	$(UV) pip compile -q -p $(LOWEST) --only-binary :all: --python-platform x86_64-manylinux2014 \
+	    pyproject.toml -o $(LOWEST)/old-glibc.txt >/dev/null
+	$(UV) pip compile -q -p $(LOWEST) --only-binary :all: --resolution lowest-direct --extra plot \
+	    pyproject.toml -o $(LOWEST)/versions.txt >/dev/null
+	$(UV) pip install -q -p $(LOWEST) -c $(LOWEST)/versions.txt -e '.[test]'
+	touch $@
+
+$(UV):
+	$(PYTHON) -m venv build/uv
+	build/uv/bin/python -m pip install -q --disable-pip-version-check uv
 
 bench: $(VENV)/.bench build/nutshell/.ready  ## Needs Mosquitto
 	$(BIN)/python benchmarks/trades.py build/nutshell/bin/python
@@ -53,11 +85,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.run: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q --disable-pip-version-check -e .
+	$(BIN)/python -m pip install -q --disable-pip-version-check --prefer-binary -e .
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.fuzz $(VENV)/.bench: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q --disable-pip-version-check -e '.[$(subst .,,$(@F))]'
+	$(BIN)/python -m pip install -q --disable-pip-version-check --prefer-binary -e '.[$(subst .,,$(@F))]'
 	touch $@
 
 clean:
