@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM both unwind a command, so that it cleans up."""
+"""Ctrl-C, SIGTERM and a hang-up all unwind a command, so that it cleans up."""
 
 import signal
 from collections.abc import Iterator
@@ -8,7 +8,9 @@ from contextlib import contextmanager
 @contextmanager
 def interruptible() -> Iterator[None]:
     """The first signal raises KeyboardInterrupt. Later ones cannot cut the clean-up short."""
-    signals = (signal.SIGINT, signal.SIGTERM)
+    signals = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+        signals.append(signal.SIGHUP)  # under nohup it is ignored, and stays so
 
     def interrupt(*_: object) -> None:
         for number in signals:
