@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from scripnet.designer import spellings
 from scripnet.designer.members import Member, Taken
 from scripnet.protocol import limits
 from scripnet.protocol.cards import PREFIX, read_card
@@ -122,6 +123,9 @@ def read_roster(
             f"{path} is not Unicode and was read as Windows-1252, so {_named(odd)}. "
             "If that is wrong, give --encoding or save it as CSV UTF-8."
         )
+    names = [member.name for member in members]
+    for doubt in spellings.doubts(names, lambda at: f"line {members[at].line}"):
+        warnings.append(f"In {path}, {doubt}")
     return Roster(members, [m.name for m in witnesses] if "witness" in roles else None, warnings)
 
 

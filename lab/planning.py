@@ -9,6 +9,7 @@ from typing import Any
 from scripnet.designer import options
 from scripnet.designer.choosing.terms import Terms
 from scripnet.designer.options import ProtocolOptions
+from scripnet.lab.containers.engine import require_ports
 from scripnet.lab.experiment import App, Experiment, Place
 from scripnet.lab.live import program
 from scripnet.lab.scenario import lines
@@ -18,7 +19,8 @@ from scripnet.lab.scenario.own import pack
 from scripnet.lab.scenario.stakes import Stakes, duration, read_stakes
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.lab.traces import clock, designing
-from scripnet.lab.traces.reading import ANYONE, GivenTrace, Trace, read_trace
+from scripnet.lab.traces.names import ANYONE
+from scripnet.lab.traces.reading import GivenTrace, Trace, read_trace
 from scripnet.node.transport.address import Broker
 from scripnet.protocol.errors import BadInput
 
@@ -102,6 +104,8 @@ def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     if function == "simulate":
         place = "virtual" if given.keys() & _FOR_REAL_NODES else "arrays"
     _require_strategies(scenario, workload, place)
+    if place == "containers":
+        require_ports(scenario.peers + scenario.witnesses, live_page=function == "compose")
     if "broker" in given:
         Broker.parse(given["broker"])
     command = _repeat(function, given | {"mix": mix}, workload, [*functions])

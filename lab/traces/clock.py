@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from scripnet.designer.options import warn
 from scripnet.lab.scenario.stakes import has_unit
-from scripnet.lab.traces.reading import ANYONE, Trace
+from scripnet.lab.traces.names import ANYONE
+from scripnet.lab.traces.reading import Trace
 from scripnet.protocol.errors import BadInput
 
 _UNIX_TIMES = 1e8, 1e10  # in seconds, from 1973 to 2286

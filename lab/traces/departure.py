@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scripnet.lab.scenario.matching import Ints
-from scripnet.lab.traces.reading import ANYONE, Peers, Trace
+from scripnet.lab.traces.names import ANYONE, Peers
+from scripnet.lab.traces.reading import Trace
 
 _NAMED = 10
 _BLOCK = 1 << 20

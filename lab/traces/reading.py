@@ -4,7 +4,6 @@ import csv
 import gzip
 import io
 import os
-import unicodedata
 import zlib
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,15 +19,14 @@ from numpy.typing import NDArray
 from scripnet.designer import roster
 from scripnet.designer.options import warn
 from scripnet.lab.traces.layout import COMMENTS, IN_MEMORY, SPACES, Layout, find_layout
+from scripnet.lab.traces.names import ANYONE, Names, Peers
 from scripnet.lab.traces.rows import label, read_rows
 from scripnet.lab.traces.times import Times
 from scripnet.protocol.errors import BadInput
 
-Peers = NDArray[np.intc]
 GivenTrace = str | os.PathLike[str] | Iterable[Any]
 """A file, or rows: tuples, dicts, an array or a DataFrame."""
 
-ANYONE = -1
 _HEAD = 200  # lines in which the header is looked for
 _TOTALS = ("total", "totals", "grand total", "sum")
 _BLOCK = 128  # rows
@@ -107,57 +105,13 @@ def _open(stack: ExitStack, path: Path, encoding: str | None) -> io.TextIOWrappe
         raise BadInput(f"{encoding!r} is not an encoding; one is named as in cp1250") from None
 
 
-class _Names:
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        self.names: list[str] = []
-        self.numbers = {"-" if layout.separator == SPACES else "": ANYONE}  # by every spelling met
-        self._guessed = False
-
-    def add(self, cell: str, line: int) -> int:
-        name = cell
-        if not (cell.isascii() and cell.isprintable()):
-            name = self._decoded(cell, line)
-        name = roster.tidy(name)
-        if not name.isprintable() and any(unicodedata.category(c) == "Cc" for c in name):
-            hint = "; look for a quote left open" * (self._layout.separator != IN_MEMORY)
-            raise BadInput(
-                f"{self._layout.unit} {line}: the name {name[:80]!r} holds a control character"
-                + hint
-            )
-        if name not in self.numbers:
-            self.numbers[name] = len(self.names)
-            self.names.append(name)
-        return self.numbers.setdefault(cell, self.numbers[name])
-
-    def _decoded(self, cell: str, line: int) -> str:
-        try:
-            name, guessed = roster.decode(cell.encode(errors="surrogateescape"), None)
-        except BadInput:
-            name, guessed = "\ufffd", False
-        if self._layout.separator == IN_MEMORY and (guessed or "\ufffd" in name):
-            raise BadInput(f"row {line}: the name {cell[:80]!r} has a stray byte; decode it first")
-        if "\ufffd" in name:  # it could merge two peers into one
-            raise BadInput(
-                f"line {line}: the name {cell[:80]!r} has a stray byte; "
-                "give --encoding or save it as CSV UTF-8"
-            )
-        if guessed and not self._guessed:
-            self._guessed = True
-            warn(
-                f"the trace is not Unicode and was read as Windows-1252, so line {line} names "
-                f"{name[:80]!r}. If that is wrong, give --encoding or save it as CSV UTF-8."
-            )
-        return name
-
-
 def _requests(file: str, rows: Iterator[roster.Row], layout: Layout) -> Trace:
     at = {role: place for place, role in enumerate(layout.roles) if role}
     of_client, of_server = at["client"], at.get("server")
     of_time = at.get("time", at.get("date"))
     of_date = at.get("date") if "time" in at else None
     unit = layout.unit
-    names, times, clients, servers = _Names(layout), Times(unit), array("i"), array("i")
+    names, times, clients, servers = Names(layout), Times(unit), array("i"), array("i")
     known, server = names.numbers.get, ANYONE
 
     def unusual() -> Iterator[roster.Row]:
@@ -196,7 +150,8 @@ def _requests(file: str, rows: Iterator[roster.Row], layout: Layout) -> Trace:
             time = cells[of_time]
             times.add(time if of_date is None else f"{cells[of_date]} {time}", line)
     asking, asked = np.frombuffer(clients, np.intc), np.frombuffer(servers, np.intc)
-    if not (real := int(np.count_nonzero(asking != asked))) or len(names.names) < 2:
+    peers = names.settle(asking, asked)
+    if not (real := int(np.count_nonzero(asking != asked))) or len(peers) < 2:
         raise BadInput("it has no request from one peer to another")
     if of_time is not None:
         order = times.order()
@@ -205,7 +160,7 @@ def _requests(file: str, rows: Iterator[roster.Row], layout: Layout) -> Trace:
         del order
     kept = asking != asked
     skipped, in_memory = len(asking) - real, layout.separator == IN_MEMORY
-    trace = Trace(file, tuple(names.names), asking[kept], asked[kept], skipped, in_memory)
+    trace = Trace(file, peers, asking[kept], asked[kept], skipped, in_memory)
     if of_time is None:
         return trace
     moments = None if times.doubt else times.rising()[kept]

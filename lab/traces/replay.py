@@ -14,7 +14,8 @@ from scripnet.lab.scenario.matching import Ints, Scenario, start_holdings
 from scripnet.lab.scenario.own import Player
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.lab.traces import clock
-from scripnet.lab.traces.reading import ANYONE, Peers, Trace
+from scripnet.lab.traces.names import ANYONE, Peers
+from scripnet.lab.traces.reading import Trace
 from scripnet.lab.traces.result import Replayed, measure
 from scripnet.node.self_interest import BestResponse
 from scripnet.node.strategy import History

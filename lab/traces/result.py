@@ -13,7 +13,8 @@ from scripnet.lab.measuring.payoffs import Estimate, Group
 from scripnet.lab.measuring.requests import RequestLog
 from scripnet.lab.scenario.matching import Ints, Scenario, start_holdings
 from scripnet.lab.traces.departure import Departure, count, departure
-from scripnet.lab.traces.reading import Peers, Trace
+from scripnet.lab.traces.names import Peers
+from scripnet.lab.traces.reading import Trace
 from scripnet.node.messaging.counts import RequestRecord
 
 _ROUNDS = 100

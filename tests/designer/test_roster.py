@@ -120,3 +120,17 @@ def test_a_card_survives_wrapping_and_no_typo_passes():
             read_card(CARD[:at] + ("b" if letter == "a" else "a") + CARD[at + 1 :])
     with pytest.raises(BadInput, match="unusable key"):
         read_card(card_text(PublicKeys(ME.key, bytes(32))))
+
+
+@pytest.mark.parametrize(
+    ("names", "doubt"),
+    [
+        ("2\n2.0", "'2' (line 2) and '2.0' (line 3)"),
+        ("Ada L\nAda  L", "look alike"),
+        ("ada\nNA", "missing value is taken for a peer's name: 'NA' (line 3)"),
+        ("ada\n1.23457E+11", "rounded"),
+    ],
+)
+def test_a_name_that_may_be_a_slip_is_pointed_out(tmp_path, names, doubt):
+    (warning,) = read(tmp_path, f"name\n{names}\n").warnings
+    assert doubt in warning

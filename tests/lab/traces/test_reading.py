@@ -9,6 +9,8 @@ from scripnet.protocol.errors import BadInput
 CSV = "client,server,time\nZoë,007,30\n007,7,10\n7,,20\n7,7,5\n"
 REQUESTS = [("007", "7"), ("7", None), ("Zoë", "007")]
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*look alike.*'007'")
+
 
 @pytest.fixture
 def read(tmp_path):
@@ -128,3 +130,53 @@ def test_a_date_and_a_time_in_two_columns_are_one(read):
 def test_a_fault_is_named_with_its_line(read, data, fault):
     with pytest.raises(BadInput, match=fault):
         read(data)
+
+
+@pytest.mark.parametrize("two", ["2.0", "2.00", '"2,0"'])
+def test_a_whole_number_is_one_peer_however_a_column_wrote_it(read, two):
+    with pytest.warns(ScripnetWarning, match=r"\(line 2\) as '2'"):
+        found = read(f"client,server\n1,{two}\n2,\n2,{two}\n2,1\n")
+    assert found == [("1", "2"), ("2", None), ("2", "1")]
+
+
+@pytest.mark.parametrize("gap", ["NA", "nan", "NaN", "NULL", "None", "#N/A", "<NA>", r"\N", "-"])
+def test_a_missing_value_is_any_provider_unless_it_asks(read, gap):
+    rows = [("a", gap), ("b", "a")]
+    for reading in (lambda: read(f"client,server\na,{gap}\nb,a\n"), lambda: read_trace(rows)):
+        with pytest.warns(ScripnetWarning, match="read as any provider"):
+            found = reading()
+    assert (found.names, found.servers.tolist()) == (("a", "b"), [-1, 0])
+    with pytest.warns(ScripnetWarning, match=r"missing value is taken for a peer.*line 2"):
+        assert read(f"client,server\na,{gap}\n{gap},a\n") == [("a", gap), (gap, "a")]
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ("Ada", "ada"),
+        ("Ada", "Ada."),
+        ("Ada L", "Ada  L"),
+        ("Ada", "Ada\u200e"),
+        ("Ada", "\uff21da"),
+        ("Zoë", "ZoÃ«"),
+        ("O'Neil", "O\u2019Neil"),
+        ("08", "8"),
+        ("'08", "08"),
+        ("1e3", "1000"),
+        ("1,000", "1000"),
+    ],
+)
+def test_names_that_look_alike_are_never_split_in_silence(read, one, other):
+    with pytest.warns(ScripnetWarning, match=r"look alike.*\(line 2\) and .*\(line 3\)"):
+        assert read(f"client;server\nx;{one}\n{other};x\n") == [("x", one), (other, "x")]
+
+
+def test_an_id_that_a_spreadsheet_rounded_is_named(read):
+    with pytest.warns(ScripnetWarning, match=r"rounded.*1.23457E\+11"):
+        read("client,server\na,1.23457E+11\n")
+
+
+@pytest.mark.filterwarnings("error")
+def test_plain_names_raise_no_doubt(read):
+    found = read("client,server\nZoë,Nan\n Zoe\u0308\xa0,Na\n1.5,15\n")
+    assert found == [("Zoë", "Nan"), ("Zoë", "Na"), ("1.5", "15")]

@@ -14,7 +14,7 @@ from scripnet.designer.options import ScripnetWarning
 from scripnet.lab.traces.reading import read_trace
 from scripnet.protocol.errors import BadInput
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*look alike.*'007'")
 
 ROWS = [("Zoë", "007", 30), ("007", 7, 10), (7, None, 20), (7, "7", 5)]
 REQUESTS = [("007", "7"), ("7", None), ("Zoë", "007")]
@@ -53,15 +53,16 @@ def test_every_form_gives_the_same_requests(source):
 
 def test_rows_give_what_their_file_gives(tmp_path):
     random = np.random.default_rng(5)
-    names = ["a,b", 'say "x"', "-", "#1", "c;d e", "None", "2.0", "2"]
+    names = ["a,b", 'say "x"', "-", "#1", "c;d e", "None", "2.5", "2"]
     rows = [
         (random.choice(names), random.choice([*names, None]), random.integers(50) / 4)
         for _ in range(1000)
     ]
     with (path := tmp_path / "asked.csv").open("w", newline="") as file:
         csv.writer(file).writerows([HEADINGS, *rows])
-    assert requests(rows) == requests(path)
-    ours, theirs = read_trace(rows), read_trace(path)
+    with pytest.warns(ScripnetWarning, match="missing value is taken for a peer"):
+        assert requests(rows) == requests(path)
+        ours, theirs = read_trace(rows), read_trace(path)
     assert (ours.names, ours.skipped) == (theirs.names, theirs.skipped)
     assert sorted(ours.names) == sorted(names)
     assert (ours.in_memory, ours.file, theirs.in_memory) == (True, "rows", False)
