@@ -1,12 +1,11 @@
 """A whole network inside one program, for trying things out and for tests."""
 
-import tempfile
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
-from pathlib import Path
 
 from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.live.broker import embedded_broker
+from scripnet.lab.live.scratch import scratch_folder
 from scripnet.node import BadInput, Node
 from scripnet.node.tasks import in_thread
 from scripnet.protocol import documents, limits
@@ -32,7 +31,7 @@ async def local_network(
     if len(holdings) != len(names):
         raise BadInput(f"{len(names)} peers need {len(names)} holdings, not {len(holdings)}")
     async with AsyncExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="scripnet-")), "net")
+        folder = stack.enter_context(scratch_folder()) / "net"
         issue(folder, names, holdings, threshold, bytes_per_token=bytes_per_token)
         url = broker or await in_thread(lambda: stack.enter_context(embedded_broker()))
         nodes = [Node(folder / documents.HOMES / name, url, report=report) for name in names]

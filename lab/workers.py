@@ -3,7 +3,6 @@
 import os
 import pickle
 import subprocess
-import tempfile
 import threading
 import time
 from collections.abc import Generator, Iterator, Sequence
@@ -14,6 +13,7 @@ from queue import SimpleQueue
 from scripnet.lab.baseline import perform_with_baseline
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.live import process
+from scripnet.lab.live.scratch import scratch_folder
 from scripnet.lab.measuring.result import Run
 from scripnet.lab.performing import Tell, perform_here
 from scripnet.lab.workloads.matches import Progress
@@ -120,10 +120,8 @@ class _Worker:
             if self._ended:
                 raise ScripnetError("the run was stopped")
             if self._child is None:
-                scratch = tempfile.TemporaryDirectory(
-                    prefix="scripnet-", ignore_cleanup_errors=True
-                )
-                command = process.module("scripnet.lab.worker", self._stack.enter_context(scratch))
+                scratch = self._stack.enter_context(scratch_folder())
+                command = process.module("scripnet.lab.worker", str(scratch))
                 # The order of a set of text depends on this, in a node and in an app alike.
                 environment = os.environ | {"PYTHONHASHSEED": "0"}
                 self._child = self._stack.enter_context(process.child(command, None, environment))

@@ -1,6 +1,7 @@
 """Child processes that cannot outlive their parent: each exits when its stdin closes."""
 
 import asyncio
+import json
 import os
 import signal
 import subprocess
@@ -8,23 +9,58 @@ import sys
 from collections.abc import Coroutine, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from pathlib import Path
 from typing import IO, Any, NoReturn, TypeVar
 
 T = TypeVar("T")
 
 HOST = "scripnet.lab.live.host_process"
 GRACE = 5.0  # seconds for a child to stop by itself
+NO_LOG = subprocess.DEVNULL
+
+_RUN_MODULE = (
+    "import json, runpy, sys; sys.path[:] = json.loads(sys.argv.pop(1)); "
+    "runpy.run_module(sys.argv.pop(1), run_name='__main__', alter_sys=True)"
+)
 
 
 def module(name: str, *arguments: str) -> list[str]:
-    # -P: a file in the user's folder must not shadow a library.
-    return [sys.executable, "-P", "-m", name, *arguments]
+    """The command that runs a module, which can import all that this process can.
+
+    PYTHONPATH would do that too, but would reach any other Python that an app starts.
+    """
+    return [sys.executable, "-P", "-c", _RUN_MODULE, json.dumps(_import_path()), name, *arguments]
+
+
+def _import_path() -> list[str]:
+    """The script's folder and the working folder come last, so that they shadow no library."""
+    script = getattr(sys.modules.get("__main__"), "__file__", None)
+    users = {str(Path(script).resolve().parent)} if script else set()
+    with suppress(FileNotFoundError):  # the working folder may have been removed
+        users.add(str(Path.cwd()))
+    users -= {_full(entry) for entry in os.getenv("PYTHONPATH", "").split(os.pathsep) if entry}
+    entries = [_full(entry) for entry in sys.path if isinstance(entry, str)]
+    return sorted(entries, key=users.__contains__)
+
+
+def _full(entry: str) -> str:
+    """An entry that is no path stays as it is, since an import hook may know it by its text."""
+    with suppress(OSError):
+        if Path(entry).exists():
+            return str(Path(entry).absolute())
+    return entry
+
+
+def reaped(command: Sequence[str]) -> list[str]:
+    """The same command, after which no process that it started lives on. Not so on Windows."""
+    reaper = [sys.executable, "-I", "-S", str(Path(__file__).with_name("reaper.py"))]
+    return [*reaper, *command] if hasattr(os, "killpg") else [*command]
 
 
 @contextmanager
 def child(
     command: Sequence[str],
-    log: IO[bytes] | None = None,
+    log: IO[bytes] | int | None = None,
     environment: Mapping[str, str] | None = None,
 ) -> Iterator[subprocess.Popen[bytes]]:
     """In a session of its own, so that Ctrl-C reaches only the parent, which stops it in order."""
@@ -43,12 +79,22 @@ def child(
     finally:
         try:
             dismiss(process)
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(GRACE)
         finally:
-            process.kill()
-            process.wait()
+            end(process)
             process.stdout.close()
+
+
+def end(process: subprocess.Popen[bytes]) -> int:
+    """Kill a child unless it is about to exit. Gives its exit code."""
+    try:
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(GRACE)
+        process.terminate()  # a reaper then kills its host, and all that the host started
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(GRACE)
+    finally:
+        process.kill()
+    return process.wait()
 
 
 def dismiss(process: subprocess.Popen[bytes]) -> None:

@@ -50,11 +50,7 @@ class ProcessHosts:
         return None
 
     def end(self, host: int) -> int:
-        child = self._children[host]
-        with suppress(subprocess.TimeoutExpired):  # an app can close the pipe and live on
-            child.wait(process.GRACE)
-        child.kill()
-        return child.wait()
+        return process.end(self._children[host])  # an app can close the pipe and live on
 
     def dismiss(self) -> None:
         for child in self._children.values():

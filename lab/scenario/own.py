@@ -4,6 +4,7 @@ Both engines play it from the same pickle, a copy for each peer, and show it the
 That is why they agree even when the function remembers.
 """
 
+import csv
 import inspect
 import io
 import os
@@ -13,7 +14,8 @@ import sys
 import sysconfig
 import traceback
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import lru_cache
 from importlib.util import MAGIC_NUMBER
 from pathlib import Path
 from types import ModuleType
@@ -23,30 +25,57 @@ from scripnet.node.strategy import Demand, History
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 _NO_HISTORY = History()  # rounds of random matching have no clock, and show none
-_OURS = [str(Path(__file__).parents[2] / name) + os.sep for name in ("lab", "node", "protocol")]
-_INSTALLED = (
-    sysconfig.get_path("stdlib"),
-    *site.getsitepackages(),
-    site.getusersitepackages(),
-    *_OURS,
+_OURS = [Path(__file__).parents[2] / name for name in ("lab", "node", "protocol")]
+_INSTALLED = tuple(
+    f"{folder}{os.sep}"
+    for folder in (sysconfig.get_path("stdlib"), *site.getsitepackages(), *_OURS)
 )
+_LIBRARY_FOLDERS = {"site-packages", "dist-packages"}  # uv, for one, joins several environments
 
 
 def pack(what: str, function: Callable[..., object]) -> bytes:
     """`what` names it in errors, as in "the strategy wary"."""
+    own = [module for name, module in list(sys.modules.items()) if is_own(name, module)]
+    with suppress(Exception):
+        return _pickled(function, own)
+    # A library on PYTHONPATH that no installer recorded looks like the user's own code. If it
+    # cannot be copied, the peers import it.
+    listed = os.getenv("PYTHONPATH", "").split(os.pathsep)
+    folders = {Path(entry).absolute() for entry in listed if entry}
+    package = str(getattr(function, "__module__", "")).partition(".")[0]
+    own = [
+        module
+        for module in own
+        if module.__name__.partition(".")[0] == package or _found_in(module) not in folders
+    ]
+    try:
+        return _pickled(function, own)
+    except Exception as error:
+        raise BadInput(
+            f"each peer gets a copy of {what}, but it cannot be copied ({error}). "
+            "Let it use no open file, lock or connection from outside itself"
+        ) from error
+
+
+def _pickled(function: Callable[..., object], copied: list[ModuleType]) -> bytes:
+    """The code of the `copied` modules goes with it. A peer imports any other module."""
     import cloudpickle  # type: ignore[import-untyped]
 
     with ExitStack() as stack:
-        for module in _own_modules(cloudpickle.list_registry_pickle_by_value()):
-            cloudpickle.register_pickle_by_value(module)
-            stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        try:
-            return MAGIC_NUMBER + bytes(cloudpickle.dumps(function))
-        except Exception as error:
-            raise BadInput(
-                f"each peer gets a copy of {what}, but it cannot be copied ({error}). "
-                "Let it use no open file, lock or connection from outside itself"
-            ) from error
+        registered = cloudpickle.list_registry_pickle_by_value()
+        for module in copied:
+            if module.__name__ not in registered:
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return MAGIC_NUMBER + bytes(cloudpickle.dumps(function))
+
+
+def _found_in(module: ModuleType) -> Path:
+    """The entry of the import path that holds it."""
+    place = Path(next(iter(vars(module).get("__path__", ())), None) or str(module.__file__))
+    for _ in module.__name__.split("."):
+        place = place.parent
+    return place
 
 
 def is_own(name: str, module: object) -> bool:
@@ -58,13 +87,23 @@ def is_own(name: str, module: object) -> bool:
 
 
 def is_own_file(file: str) -> bool:
-    return file.endswith(".py") and not file.startswith(_INSTALLED)
+    if not file.endswith(".py") or file.startswith(_INSTALLED):
+        return False
+    path = Path(file)
+    return _LIBRARY_FOLDERS.isdisjoint(path.parts) and not any(
+        path.relative_to(folder).as_posix() in _installed_in(folder) for folder in path.parents
+    )
 
 
-def _own_modules(skipped: set[str]) -> list[ModuleType]:
-    """A host could not import them, so their code is sent."""
-    modules = list(sys.modules.items())
-    return [module for name, module in modules if name not in skipped and is_own(name, module)]
+@lru_cache(maxsize=256)
+def _installed_in(folder: Path) -> frozenset[str]:
+    """The files that an installer has recorded there, as `pip install --target` does."""
+    files: set[str] = set()
+    with suppress(OSError, csv.Error):
+        for record in folder.glob("*.dist-info/RECORD"):
+            lines = record.read_text("utf-8", "replace").splitlines()
+            files.update(row[0] for row in csv.reader(lines) if row)
+    return frozenset(files)
 
 
 class _Copier(pickle.Unpickler):

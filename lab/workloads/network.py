@@ -14,6 +14,7 @@ from scripnet.lab.experiment import Experiment
 from scripnet.lab.live import messages, program
 from scripnet.lab.live.host_pool import HostPool, Hosts
 from scripnet.lab.live.messages import Attend, Count, Done, Inspect, Order, Setup, Start, Stop
+from scripnet.lab.live.scratch import scratch_folder
 from scripnet.lab.measuring.audit import Audit, audit_running
 from scripnet.lab.measuring.timing import Pace
 from scripnet.lab.scenario.issuing import issue_network
@@ -35,7 +36,8 @@ def running(
 ) -> Iterator["LabNetwork"]:
     """Every node is up, and no request has been made."""
     with ExitStack() as stack:
-        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="scripnet-")))
+        # A worker can start no process, and its parent removes all of its temporary files.
+        scratch = Path(tempfile.mkdtemp()) if virtual else stack.enter_context(scratch_folder())
         homes = issue_network(scratch / "net", experiment.scenario, seeded=bool(virtual))
         site = stack.enter_context(places.prepared(experiment, homes, scratch, tell, virtual))
         network = LabNetwork(experiment, site, homes, scratch)

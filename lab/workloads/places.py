@@ -68,9 +68,11 @@ def prepared(
 
         def start(host: int, log: IO[bytes] | None) -> subprocess.Popen[bytes]:
             environment = {**os.environ, HOST_VARIABLE: "127.0.0.1"}
-            return stack.enter_context(
-                process.child(process.module(process.HOST), log, environment)
-            )
+            command = process.module(process.HOST)
+            if app or experiment.scenario.functions:  # the user's code may leave things behind
+                (temporary := scratch / "tmp").mkdir(exist_ok=True)
+                command, environment["TMPDIR"] = process.reaped(command), str(temporary)
+            return stack.enter_context(process.child(command, log, environment))
 
         # An app has a host to itself, so that its module state is its own.
         shared = min(_HOSTS_PER_CORE * cores(), _MOST_HOSTS, len(homes) // _PEERS_PER_HOST)

@@ -92,6 +92,7 @@ def test_the_lab_reports_what_simulate_does_and_an_audit(tmp_path):
     [
         ("group", signal.SIGINT, 130),
         ("lab", signal.SIGTERM, 130),
+        ("lab", signal.SIGHUP, 130),
         ("lab", signal.SIGKILL, -9),
         ("worker", signal.SIGKILL, 1),
     ],
@@ -105,6 +106,6 @@ def test_a_stopped_lab_leaves_no_process(tmp_path, victim, blow, code):
         os.kill({"group": -lab.pid, "lab": lab.pid, "worker": worker.pid}[victim], blow)
         _, errors = lab.communicate(timeout=30)
     assert lab.returncode == code and "Traceback" not in errors, errors
-    assert len(children) == 3
+    assert len(children) == 4  # the host, the broker, its keeper and the folder's remover
     until(lambda: all(map(gone, children)))
-    assert code == -9 or not list(tmp_path.iterdir())
+    assert not list(tmp_path.iterdir())
