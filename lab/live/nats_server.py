@@ -30,6 +30,19 @@ write_deadline: "60s"
 jetstream {{ store_dir: "." }}
 mqtt {{ listen: "{host}:{port}", js_api_timeout: "60s" }}
 """
+# All the streams that NATS uses for MQTT, set as it would set them itself.
+_STREAMS: dict[str, dict[str, object]] = {
+    "sess": {"subjects": ["$MQTT.sess.>"], "max_msgs_per_subject": 1},
+    "rmsgs": {"subjects": ["$MQTT.rmsgs.>"], "max_msgs_per_subject": 1},
+    "msgs": {"subjects": ["$MQTT.msgs.>"], "retention": "interest"},
+    "out": {"subjects": ["$MQTT.out.>"], "retention": "interest"},
+    "qos2in": {
+        "subjects": ["$MQTT.qos2.in.>"],
+        "max_msgs_per_subject": 1,
+        "discard": "new",
+        "discard_new_per_subject": True,
+    },
+}
 _PR_SET_PDEATHSIG = 1
 
 
@@ -86,13 +99,15 @@ def _ports(log: Iterable[bytes]) -> dict[str, int]:
 
 
 def _store_in_memory(port: int) -> None:
-    """NATS has no setting for it, but keeps sessions and retained messages in streams it finds."""
+    """NATS has no setting for it, but uses the streams that it finds.
+
+    It then needs its folder no more, which a cleaner of temporary files may remove at any time.
+    """
     with socket.create_connection((HOST, port), timeout=60) as link, link.makefile("rb") as replies:
         link.sendall(b'CONNECT {"verbose":false}\r\nSUB made 1\r\n')
-        for kind in ("sess", "rmsgs"):
+        for kind, settings in _STREAMS.items():
             name = f"$MQTT_{kind}"
-            stream = {"name": name, "subjects": [f"$MQTT.{kind}.>"], "max_msgs_per_subject": 1}
-            body = json.dumps(stream | {"storage": "memory"})
+            body = json.dumps({"name": name, "storage": "memory", **settings})
             link.sendall(
                 f"PUB $JS.API.STREAM.CREATE.{name} made {len(body)}\r\n{body}\r\n".encode()
             )

@@ -1,5 +1,6 @@
 import asyncio
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -200,3 +201,14 @@ def test_without_the_wheel_the_error_says_what_to_do(monkeypatch):
     monkeypatch.setattr("scripnet.lab.live.broker.WHEEL", "not-installed")
     with pytest.raises(ScripnetError, match="--broker"), embedded_broker():
         pass
+
+
+@pytest.mark.parametrize("qos", [0, 1, 2])
+async def test_it_serves_on_after_its_temporary_folder_is_cleaned(tmp_path, monkeypatch, qos):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with embedded_broker() as url:
+        shutil.rmtree(*tmp_path.iterdir())
+        async with client(url) as one:
+            await one.subscribe("after", qos)
+            await one.publish("after", b"still here", qos=qos, retain=True)
+            assert await heard(one) == b"still here"
