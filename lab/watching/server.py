@@ -1,13 +1,15 @@
 """The HTTP side. It has threads of its own, so a slow reader holds up no message."""
 
 import errno
-import ipaddress
 import os
+import re
 import socket
 import socketserver
+from collections.abc import Sequence
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
+from ipaddress import ip_address
 from urllib.parse import urlsplit
 
 from prometheus_client import CollectorRegistry
@@ -30,7 +32,10 @@ class Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = os.name != "nt"  # on Windows it would share a port that is in use
     view: View
 
-    def __init__(self, host: str, port: int) -> None:
+    def __init__(self, host: str, port: int, names: Sequence[str] = ()) -> None:
+        """With `names` to answer to, it checks the Host header off loopback too."""
+        if not all(re.fullmatch(r"[\w.-]+", name, re.ASCII) for name in names):
+            raise BadInput("--allow-host takes a host's name alone, as in watch.example.org")
         if not 0 <= port <= 65535:
             raise BadInput(f"--serve takes a port from 0 to 65535, not {port}")
         if ":" in host:
@@ -44,17 +49,19 @@ class Server(socketserver.ThreadingTCPServer):
                 ) from None
             raise BadInput(f"cannot listen on port {port}: {error}. Check --host") from None
         bound, port = self.socket.getsockname()[:2]
-        self._host = host.lower()
-        self._private = ipaddress.ip_address(bound).is_loopback
+        self._names = {name.lower() for name in ("localhost", host, *names)}
+        self._private = ip_address(bound).is_loopback
+        self._checks = self._private or bool(names)
         self.url = f"http://{f'[{bound}]' if ':' in bound else bound}:{port}/"
 
     def answers_to(self, header: str) -> bool:
         """Any site can point its own name at loopback, and so read what is served there."""
-        if not self._private:
+        if not self._checks:
             return True
         try:
             name = urlsplit(f"//{header}").hostname or ""
-            return name in ("localhost", self._host) or ipaddress.ip_address(name).is_loopback
+            # Off loopback any address will do: a site can only do this with a name.
+            return name in self._names or ip_address(name).is_loopback or not self._private
         except ValueError:
             return False
 
@@ -69,7 +76,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         if not self.server.answers_to(self.headers.get("Host", "")):
-            self.send_error(HTTPStatus.FORBIDDEN, explain="Use localhost, or see --host")
+            self.send_error(HTTPStatus.FORBIDDEN, explain="Use localhost, or see --allow-host")
             return
         view = self.server.view
         match self.path.partition("?")[0]:
@@ -87,6 +94,9 @@ class _Handler(BaseHTTPRequestHandler):
             case _:
                 self.send_error(HTTPStatus.NOT_FOUND)
 
+    def do_HEAD(self) -> None:
+        self.do_GET()
+
     def log_message(self, format: str, *args: object) -> None:
         """An open page would log a line a second."""
 
@@ -98,4 +108,5 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("Content-Security-Policy", _POLICY)
         self.send_header("X-Content-Type-Options", "nosniff")
         self.end_headers()
-        self.wfile.write(body)
+        if self.command != "HEAD":
+            self.wfile.write(body)

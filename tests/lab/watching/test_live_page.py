@@ -172,6 +172,14 @@ def test_off_loopback_any_name_is_answered():
         assert server.answers_to("watch:8000")
 
 
+def test_with_names_to_allow_the_check_stays_on_off_loopback():
+    with Server("0.0.0.0", 0, ["Watch"]) as server:
+        assert all(map(server.answers_to, ("watch:8000", "localhost", "127.0.0.1:1", "192.0.2.1")))
+        assert not any(map(server.answers_to, ("site.invalid", "watch.site.invalid", "", "[")))
+    with pytest.raises(BadInput, match="name alone"):
+        Server("127.0.0.1", 0, ["http://watch:8000"])
+
+
 def test_a_port_that_cannot_be_used_is_named():
     with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(BadInput, match="in use"):
         Server("127.0.0.1", taken.getsockname()[1])
@@ -276,3 +284,13 @@ async def test_the_page_in_a_browser(staged):
             await shows("The broker is not connected")
             assert not browser.find_element("id", "gone").is_displayed()
         await shows("The watcher does not answer")
+
+
+async def test_head_is_answered_as_get_is_but_with_no_body(staged):
+    async with serving("", None, 0) as (url, _):
+        for path, status in (("/", b"200"), ("/metrics", b"200"), ("/none", b"404")):
+            with socket.create_connection(("127.0.0.1", urlsplit(url).port), 20) as link:
+                link.sendall(f"HEAD {path} HTTP/1.0\r\nHost: localhost\r\n\r\n".encode())
+                with link.makefile("rb") as answer:
+                    head, _, body = answer.read().partition(b"\r\n\r\n")
+            assert (head.split()[1], body) == (status, b"") and b"Content-Length" in head
