@@ -29,6 +29,10 @@ def renew(
     net: Net,
     roster: RosterFile = None,
     encoding: Encoding = None,
+    remove: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A member that leaves. Repeat it for several."),
+    ] = None,
     rho: Annotated[
         float | None,
         typer.Option(
@@ -52,8 +56,8 @@ def renew(
     """Replace the network with a successor: other witnesses, members, keys or protocol.
 
     Those who stay keep their holdings, and running nodes follow by themselves. In the roster, a
-    name with no card keeps its key, a new card replaces it, and a name left out leaves. What you
-    do not give stays as it is.
+    name with no card keeps its key, a new card replaces it, and a name left out leaves. --remove
+    needs no roster. What you do not give stays as it is.
     """
     import asyncio
     from random import SystemRandom
@@ -84,6 +88,7 @@ def renew(
     log_warnings()
     with options.warnings_shown():
         wishes, terms = _asked(net, roster, encoding, committee, rho, protocol)
+        wishes = replace(wishes, remove=remove or ())
         hands = renewing.Hands(
             lambda network, key: inquiring(network, key, MqttLink(url), SystemRandom(), timeout),
             approve,

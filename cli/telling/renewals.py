@@ -87,7 +87,12 @@ def _changes(first: Intent, second: Intent) -> Iterator[str]:
     for term in ("threshold", "supply", "committee", "ratio", "beta", "rho"):
         if (was := getattr(first, term)) != (now := getattr(second, term)):
             yield f"{term} {now:g}" + ("" if was is None else f", not {was:g}")
-    if differing := set(first.seats) ^ set(second.seats):
+    before, after = ({seat.former for seat in it.seats} | {None} for it in (first, second))
+    if back := [seat for seat in second.seats if seat.former not in before]:
+        yield f"no longer leaving: {_listed(seat.card.name for seat in back)}"
+    if gone := [seat for seat in first.seats if seat.former not in after]:
+        yield f"leaving too: {_listed(seat.card.name for seat in gone)}"
+    if differing := (set(first.seats) ^ set(second.seats)) - {*back, *gone}:
         yield f"the roster's lines for {_listed(sorted({seat.card.name for seat in differing}))}"
 
 

@@ -1,6 +1,7 @@
 """What the designer asks of a renewal, checked against the network before anything is closed."""
 
-from collections.abc import Sequence
+import difflib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from msgspec import structs
@@ -8,7 +9,7 @@ from msgspec import structs
 from scripnet.designer.choosing.terms import Terms
 from scripnet.designer.members import Member, Taken, enrol
 from scripnet.designer.model.environment import require_threshold
-from scripnet.designer.roster import report
+from scripnet.designer.roster import report, tidy
 from scripnet.protocol import limits
 from scripnet.protocol.cards import PublicKeys
 from scripnet.protocol.charter import Network
@@ -26,6 +27,7 @@ class Wishes:
     committee: int | None = None
     threshold: int | None = None
     supply: float | None = None
+    remove: Sequence[str] = ()  # the names of members that leave, even if `members` lists them
 
 
 def on_top_of(first: Intent, wishes: Wishes) -> Wishes:
@@ -66,11 +68,27 @@ def seats_for(
         faults += [f"line {member.line}: {fault}" if member.line else fault for fault in found]
     if len(formers := [seat.former for seat in seats if seat.former]) > len(set(formers)):
         faults.append("two lines stand for one member, by its name and by its card")
+    cards = [each.allotment.member.card for each in register.members]
+    names = {folded(card.name): card.name for card in (*cards, *(s.card for s in asked.values()))}
+    leaving = {folded(tidy(name)): name for name in wishes.remove}
+    faults += [_no_such_member(given, names) for it, given in leaving.items() if it not in names]
     if faults:
-        raise BadInput(report("nothing was closed", faults))
+        raise BadInput(report("nothing was signed" if first else "nothing was closed", faults))
+    seats = [
+        seat
+        for seat in seats
+        if leaving.keys().isdisjoint([folded(seat.card.name), owners.get(seat.former or b"")])
+    ]
     if sum(not seat.only for seat in seats) < 2:
         raise BadInput("a network needs at least two members that trade; nothing was closed")
     return seats
+
+
+def _no_such_member(given: str, names: Mapping[str, str]) -> str:
+    """`names` has the members' names, by their folded forms."""
+    near = difflib.get_close_matches(folded(given), names, 1)
+    hint = f". Did you mean {names[near[0]]!r}?" if near else ""
+    return f"--remove names {given[:80]!r}, but no member has that name{hint}"
 
 
 def intend(

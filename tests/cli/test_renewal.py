@@ -272,3 +272,15 @@ async def test_a_payer_shows_what_it_paid_when_the_payee_and_the_witnesses_are_g
             await until(lambda: parts(cy).post.network.id == parts(ada).post.network.id)
             assert cy.holding == 1
         assert (ada.holding, bob.holding) == (1, 0)
+
+
+@pytest.mark.slow
+async def test_a_member_is_removed_without_a_roster(tmp_path, broker):
+    paths = homes(net := tmp_path / "net", [1, 1, 1, 1], 5)
+    async with running(paths, broker) as (ada, bob, *_):
+        wrong = await command(net, broker, "--yes", "--remove", "dea")
+        assert wrong.returncode == 2 and "Did you mean 'dee'" in wrong.stderr
+        report = await renew(net, broker, "--remove", "dee", "--remove", "cy")
+        assert (report["left"], report["peers"]) == (2, 2)
+        await followed(report, ada, bob)
+        assert await ada.request("shout", b"a", peer=bob.id) == b"A"

@@ -11,6 +11,7 @@ import pytest
 from frozen import samples
 from msgspec.structs import replace
 
+from scripnet.cli.telling.renewals import foresee
 from scripnet.designer import issuing
 from scripnet.designer.admission import admit
 from scripnet.designer.desk import at_desk
@@ -359,3 +360,37 @@ def test_the_documents_of_release_3_are_written_and_read_byte_for_byte():
     for name, document in samples.DOCUMENTS.items():
         assert documents.dump(document) == (data := frozen[name].encode())
         assert documents.load(data, type(document)) == document
+
+
+async def test_members_are_removed_by_name_and_the_rest_stay_as_they_are(net):
+    await net.renew(Wishes(remove=[" MAL", "w4"]))
+    assert set(net.tokens) == {"ada", "bob", "w1", "w2", "w3"} and net.holdings == [2, 2]
+    assert {card.name for card in net.network.witnesses.values()} > {"w1", "w2", "w3"}
+
+
+@pytest.mark.parametrize(
+    ("names", "fault"),
+    [(["mal", "adda"], "nothing was closed.*'adda'.*mean 'ada'"), (EVERYONE, "at least two")],
+)
+async def test_a_wrong_removal_closes_nothing(net, names, fault):
+    with pytest.raises(BadInput, match=fault):
+        await net.renew(Wishes(remove=names))
+    assert not net.asked and not is_unfinished(net.folder)
+
+
+@pytest.mark.parametrize(
+    ("again", "gone", "told"),
+    [
+        (Wishes(), {"mal"}, None),
+        (Wishes(remove=["mal"]), {"mal"}, None),
+        (Wishes(remove=["w4"]), {"mal", "w4"}, "leaving too: w4"),
+        (Wishes([Member(name) for name in EVERYONE]), set(), "no longer leaving: mal"),
+    ],
+)
+async def test_a_second_run_never_drops_a_removal_in_silence(net, again, gone, told):
+    await net.fall_silent_at_the_closing(Wishes(remove=["mal"]))
+    net.away = set()
+    await net.renew(again)
+    assert set(EVERYONE) - set(net.tokens) == gone
+    assert len(net.asked) == 1 + bool(told)
+    assert not told or told in " ".join(foresee(net.asked[-1]))
