@@ -1,6 +1,7 @@
 """Carries out an experiment in this process."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 
 from scripnet.lab.experiment import Experiment
@@ -14,6 +15,7 @@ from scripnet.lab.traces.replay import replay
 from scripnet.lab.workloads import network
 from scripnet.lab.workloads.apps import AppPlay
 from scripnet.lab.workloads.matches import MatchPlay, Progress
+from scripnet.node.self_interest import worthless_tokens
 
 Tell = Callable[[str], None]
 
@@ -28,11 +30,14 @@ def perform_here(
         with network.running(experiment, tell, virtual) as nodes:
             finished = _among(nodes, experiment, log, progress)
             finished = replace(finished, ran_short=nodes.ran_short())
-    elif isinstance(workload, Trace):
-        finished = Run(replay(scenario, workload, progress, log), experiment.command)
     else:
-        progress(0, scenario.rounds)
-        finished = Run(engine.simulate(scenario, progress, log), experiment.command)
+        with worthless_tokens() if scenario.unbound else nullcontext():
+            if isinstance(workload, Trace):
+                measured = replay(scenario, workload, progress, log)
+            else:
+                progress(0, scenario.rounds)
+                measured = engine.simulate(scenario, progress, log)
+        finished = Run(measured, experiment.command)
     return replace(finished, names=scenario.names or None, requests=log, place=experiment.place)
 
 

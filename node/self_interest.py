@@ -1,6 +1,9 @@
 """The strategy of a peer that looks after itself. Nodes and replays of traces both decide here."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Real
 
@@ -9,6 +12,17 @@ from scripnet.protocol.errors import BadInput
 
 _LN_2 = math.log(2)
 _FORECAST_WEIGHT = 10  # the community's rate counts as this many observations of a peer's own
+_WORTHLESS = ContextVar("tokens_are_worthless", default=False)
+
+
+@contextmanager
+def worthless_tokens() -> Iterator[None]:
+    """For a baseline: no best response serves in this block, whatever function has wrapped it."""
+    before = _WORTHLESS.set(True)
+    try:
+        yield
+    finally:
+        _WORTHLESS.reset(before)
 
 
 @dataclass(frozen=True)
@@ -19,7 +33,7 @@ class BestResponse:
 
     def __call__(self, demand: Demand) -> bool:
         past, holding = demand.history, demand.holding + demand.open_offers
-        return self.serves(
+        return not _WORTHLESS.get() and self.serves(
             holding, past.age, past.was_asked, past.asked, past.could_pay, past.bought
         )
 

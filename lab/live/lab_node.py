@@ -20,7 +20,7 @@ from scripnet.node.files.fetching.fetcher import Fetched
 from scripnet.node.messaging.counts import RequestRecord
 from scripnet.node.messaging.handover import on_loop
 from scripnet.node.peer import Peer
-from scripnet.node.self_interest import BestResponse
+from scripnet.node.self_interest import BestResponse, worthless_tokens
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.strategy import Demand, History, Strategy, threshold_strategy
 from scripnet.node.tasks import require_plain
@@ -162,9 +162,8 @@ class LabNode(ShapedNode):
         return peer
 
     def _serves_with_no_ceiling(self, demand: Demand) -> bool:
-        if isinstance(self.strategy, BestResponse):  # an app's choice; a token is worth nothing
-            return False
-        return self._decide(replace(demand, holding=0, open_offers=0))
+        with worthless_tokens():
+            return self._decide(replace(demand, holding=0, open_offers=0))
 
     def _note_shortage(self, record: RequestRecord) -> None:
         """An empty wallet counts even if no request meets it: an app may look before it asks."""

@@ -85,9 +85,9 @@ def compare(paid: Measurement, baseline: Baseline) -> list[Compared]:
     bought = paid.accounts.bought - free.accounts.bought
     served = paid.accounts.served - free.accounts.served
     gains = None
-    if scenario.environment:
+    if known := scenario.environment or scenario.stakes:
         drawn = scenario.population
-        gains = (drawn.ratios if drawn else scenario.environment.ratio) * bought - served
+        gains = (drawn.ratios if drawn else known.ratio) * bought - served
     compared = []
     for group, peers in zip(paid.groups, scenario.groups.values(), strict=True):
         gain = None if gains is None else gains[peers]

@@ -56,6 +56,15 @@ async def selfish(node):
     await patient(node)
 
 
+def choosy(demand):
+    return demand.peer_name != "nobody" and best_response(5, 600, 5)(demand)
+
+
+async def choosy_app(node):
+    node.strategy = choosy
+    await patient(node)
+
+
 def test_each_kind_serves_as_it_would_with_no_ceiling():
     mix = {"free-rider": 3, "best-response": 3, never: 3, "hoarder": 3, "threshold-0": 3, modest: 3}
     result = simulate(peers=24, rounds=80, spread=0.5, mix=mix, requests=True, **SCARCE, **STAKES)
@@ -112,9 +121,24 @@ def test_a_run_in_which_tokens_bound_is_no_baseline(app, monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-def test_an_app_that_best_responds_serves_only_for_tokens():
-    result = simulate(app=selfish, peers=4, seconds=3, **SCARCE)
+@pytest.mark.parametrize("app", [selfish, choosy_app])
+def test_an_app_that_best_responds_serves_only_for_tokens(app):
+    result = simulate(app=app, peers=4, seconds=3, **SCARCE)
     assert result.efficiency > 0.5 and result.baseline["efficiency"] == 0
+
+
+@pytest.mark.parametrize("strategy", [choosy, best_response(5, 600, 5)])
+@pytest.mark.parametrize("workload", [{"peers": 3, "rounds": 20}, {"trace": TRACE}])
+def test_a_function_that_best_responds_serves_only_for_tokens(strategy, workload):
+    result = simulate(mix={strategy: 3}, **SCARCE, **workload)
+    assert result.efficiency > 0 and result.baseline["efficiency"] == 0
+
+
+def test_the_ratio_of_a_trace_with_a_half_life_gives_the_gain():
+    timed = [(*row, time) for time, row in enumerate(TRACE)]
+    (group,) = simulate(trace=timed, ratio=5, half_life=100, **SCARCE).baseline["groups"]
+    bought, served = group["extra_bought"]["mean"], group["extra_served"]["mean"]
+    assert group["gain"]["mean"] == pytest.approx(5 * bought - served)
 
 
 @pytest.mark.parametrize(
