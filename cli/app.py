@@ -42,6 +42,7 @@ _COMMANDS: dict[Callable[..., None], str] = {
     doctor.doctor: "Say whether a broker will do, and what to change.",
     members.run: "Run a member's node.",
     members.status: "Show what a member holds.",
+    members.members: "List the other members that are online.",
     files.share: "Sell files and folders.",
     files.search: "List the files that other members share.",
     files.get: "Buy files and folders.",

@@ -67,8 +67,12 @@ Broker = Annotated[
         metavar="URL",
         envvar="SCRIPNET_BROKER",
         help="The broker's URL, or a cluster's with commas between. "
-        "By default mqtt://127.0.0.1:1883, where `broker` listens.",
+        "By default the one that a home joined through, or mqtt://127.0.0.1:1883, "
+        "where `broker` listens.",
     ),
+]
+Wait = Annotated[
+    bool, typer.Option("--wait", help="If the broker is not up yet, keep trying until it is.")
 ]
 TIMEOUT = seconds("Give up after waiting this long.")
 Ratio = Annotated[
@@ -263,10 +267,13 @@ def warnings_shown() -> Iterator[None]:
             remarks.reset(before)
 
 
-def broker_url(given: str | None) -> str:
+def broker_url(given: str | None, home: Path | None = None) -> str:
     from scripnet.node.transport.address import DEFAULT_BROKER
+    from scripnet.node.transport.remembered import usual_broker
 
-    return DEFAULT_BROKER if given is None else given
+    if given is not None:
+        return given
+    return DEFAULT_BROKER if home is None else usual_broker(home)
 
 
 def community(

@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -21,8 +21,11 @@ from scripnet.node.events import Event
 from scripnet.node.files.facade import Files
 from scripnet.node.files.fetching.fetcher import Fetched, Quote
 from scripnet.node.files.fetching.searching import SharedFile
+from scripnet.node.files.paths import expanded
 from scripnet.node.files.progress import Progress
+from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.finding.census import Member
+from scripnet.node.finding.copies import CopyDetector
 from scripnet.node.messaging.counts import HistoryKeeper, RequestRecord, Stats
 from scripnet.node.messaging.handover import call_on, on_loop
 from scripnet.node.messaging.open_requests import OpenRequests, RequestGroup
@@ -35,9 +38,10 @@ from scripnet.node.storage.wallet import Wallet
 from scripnet.node.strategy import Demand, History, Strategy, require_threshold, threshold_strategy
 from scripnet.node.tasks import require_plain, require_timeout
 from scripnet.node.tenure import Tenure
-from scripnet.node.transport.address import Broker, Urls
+from scripnet.node.transport.address import Broker, Urls, working_folder
 from scripnet.node.transport.link import Link
 from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.transport.remembered import usual_broker
 from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -79,7 +83,8 @@ class Node:
         self.strategy = strategy
         self._home = Home(home)
         self._sighting = Sighting(self._home.path)
-        self._broker = broker
+        self._given_broker = self._broker = broker
+        self._folder = working_folder()  # where the relative paths of the broker's files start
         self._report = report
         self._random: Random = SystemRandom()
         self._lasting = Lasting()
@@ -94,7 +99,10 @@ class Node:
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
-            MqttLink(self._broker)  # a bad URL or key must fail before the wallet is made
+            if self._given_broker is None:
+                self._broker = usual_broker(self._home.path)
+            # A bad URL or key must fail before the wallet is made.
+            MqttLink(self._broker, self._folder)
             self._home.keyring()
             wallet = stack.enter_context(self._home.open())
             stack.callback(self._sighting.remove)
@@ -286,18 +294,21 @@ class Node:
         *,
         progress: Callable[[Progress], None] | None = None,
         upload_limit: float | None = None,
+        exclude: str | Iterable[str] = (),
     ) -> int:
         """Sell a file, or the files under a folder as it changes, until `unshare`.
 
-        Returns the number of files. `upload_limit` is in bytes a second.
+        Returns the number of files. `upload_limit` is in bytes a second. `exclude` has patterns
+        for the paths to leave out, written as in a .gitignore file.
         """
-        path, tell = Path(folder), self._files.callback(progress)
+        path, tell = expanded(folder).absolute(), self._files.callback(progress)
+        exclusions = Exclusions(exclude)
         return await self._tenure.across(
-            lambda _: self._files.share(path, tell, upload_limit), None
+            lambda _: self._files.share(path, tell, upload_limit, exclusions), None
         )
 
     def unshare(self, folder: str | os.PathLike[str]) -> None:
-        call_on(self._loop, lambda: self._files.unshare(Path(folder)))
+        call_on(self._loop, lambda: self._files.unshare(expanded(folder)))
 
     @on_loop
     async def search(self, query: str = "", *, limit: int = 100) -> list[SharedFile]:
@@ -341,8 +352,11 @@ class Node:
         """
         _check_timeout(timeout)
         wanted = file if isinstance(file, list | tuple) else [file]
-        fetched = await self._fetch(wanted, Path(into), self._files.callback(progress), timeout)
-        return [each.path for each in fetched] if wanted is file else fetched[0].path
+        into, here, tell = expanded(into), working_folder(), self._files.callback(progress)
+        paths = [each.path for each in await self._fetch(wanted, here / into, tell, timeout)]
+        if not into.is_absolute() and working_folder() == here:
+            paths = [path.relative_to(here) for path in paths]
+        return paths if wanted is file else paths[0]
 
     async def _fetch(
         self,
@@ -353,18 +367,19 @@ class Node:
         quote: Callable[[Quote], None] = lambda quote: None,
         whole_run: bool = False,
         direct: bool = False,
+        umask: int | None = None,
     ) -> list[Fetched]:
         tenure, direct = self._tenure, direct or self._direct
         with RequestGroup(self._requests, len(wanted), whole_run) as group:
             return await tenure.across(
                 lambda left: tenure.files.fetch_all(
-                    wanted, into, progress, left, group, quote, direct
+                    wanted, into, progress, left, group, quote, direct, umask
                 ),
                 timeout,
             )
 
     def _listen(self, endpoint: Endpoint | None) -> AbstractAsyncContextManager[None]:
-        return self._listener.listening(endpoint, Broker.parse(self._broker))
+        return self._listener.listening(endpoint, Broker.parse(self._broker, self._folder))
 
     def _end_run(self) -> None:
         """Until the next start, a request that is cancelled is recorded as cut short."""
@@ -385,7 +400,7 @@ class Node:
 
     def _new_link(self) -> Link:
         """Called at each start and each renewal. A subclass may wrap or replace the link."""
-        return MqttLink(self._broker)
+        return MqttLink(self._broker, self._folder)
 
     def _make_peer(self, wallet: Wallet) -> Peer:
         link, keyring = self._new_link(), self._home.keyring()
@@ -393,9 +408,10 @@ class Node:
         services = self._services if trades else {}
         peer = Peer(keyring, wallet, link, self._random, services, self._lasting)
         peer.server.strategy = lambda demand: trades and self._decide(demand)
-        peer.carriers.broker_host = Broker.parse(self._broker).host
+        peer.carriers.broker_host = Broker.parse(self._broker, self._folder).host
         peer.server.threshold = self.threshold
         peer.lookout.on_look = partial(self._sighting.keep, keyring.network.id)
+        peer.on_connect = CopyDetector(peer.post, peer.keeper.check_before_each_use).call
         return peer
 
     @property

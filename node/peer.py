@@ -69,6 +69,7 @@ class Peer:
         self.post = Post(keyring, link, wallet.database, random, lasting.audience)
         self._inbox = self.post.topics.inbox(self.post.me)
         self._stopped = False
+        self.on_connect: Callable[[], None] = lambda: None
         self._hearers: dict[str, Callable[[str, bytes], None]] = {}
         link.subscribe(self._inbox)
         self.beacon = Beacon(self.post, services)
@@ -165,6 +166,7 @@ class Peer:
         self.post.uplink.reconnected()
         if self._stopped:
             return
+        self.on_connect()
         self.heir.call()
         self.archivist.call()
         self.beacon.announce()

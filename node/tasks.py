@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import logging
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
-from concurrent.futures import Executor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
@@ -40,11 +40,21 @@ class Tasks:
             log.error("background work failed", exc_info=task.exception())
 
 
-async def in_thread(
-    work: Callable[[], T], stop: Callable[[], None] = lambda: None, executor: Executor | None = None
-) -> T:
+def start_thread(work: Callable[[], T]) -> asyncio.Future[T]:
+    """Begin blocking work in a thread of its own, since the host program may fill the loop's pool.
+
+    It goes through the loop, so that a loop with a virtual clock can do the work without a thread.
+    """
+    thread = ThreadPoolExecutor(1, "scripnet-work")
+    try:
+        return asyncio.get_running_loop().run_in_executor(thread, work)
+    finally:
+        thread.shutdown(wait=False)
+
+
+async def in_thread(work: Callable[[], T], stop: Callable[[], None] = lambda: None) -> T:
     """Run blocking work. If cancelled, call `stop` and wait, so no thread outlives its files."""
-    future = asyncio.get_running_loop().run_in_executor(executor, work)
+    future = start_thread(work)
     try:
         return await asyncio.shield(future)
     except asyncio.CancelledError:

@@ -8,13 +8,13 @@ from typing import TypeVar
 
 from scripnet.node.buying.orders import Check, Result
 from scripnet.node.buying.shopping import Order
-from scripnet.node.errors import BrokerError, Pending, Refused, Unpaid, Unreachable
+from scripnet.node.errors import BrokerError, HomeError, Pending, Refused, Unpaid, Unreachable
 from scripnet.node.files.facade import Files
 from scripnet.node.messaging.counters import Reporter
 from scripnet.node.peer import Peer
 from scripnet.node.renewing.moving import move
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.wallet import Wallet
+from scripnet.node.storage.wallet import DROPPED, Wallet
 from scripnet.node.tasks import Signal, Tasks, log
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.documents import Grant
@@ -32,6 +32,12 @@ ENDED = {
 }
 
 
+def why_dropped(wallet: Wallet) -> str | None:
+    """None unless the wallet's node has heard of a renewal that left its key out."""
+    fate = wallet.meta.get(DROPPED)
+    return None if fate is None else ENDED.get(fate.decode(errors="replace"), ENDED["left"])
+
+
 class Tenure:
     def __init__(self, home: Home, wallet: Wallet, make_peer: Callable[[], Peer]) -> None:
         self._home, self._wallet, self._make_peer = home, wallet, make_peer
@@ -43,6 +49,11 @@ class Tenure:
         self._ended: str | None = None
         self._changed = Signal()
         self._tasks = Tasks()
+
+    @property
+    def ended(self) -> str | None:
+        """Why the node trades no more, if so."""
+        return self._ended
 
     async def start(self) -> None:
         await self.peer.start()
@@ -119,20 +130,24 @@ class Tenure:
         return await self.across(place, timeout)
 
     async def _follow(self) -> None:
-        while True:
+        ended = why_dropped(self._wallet)
+        while not ended:
             settlement, grant = await self.peer.heir.wait()
             if grant is None:
-                self._ended = ENDED[settlement.fate]
-                log.error("%s. It can trade no more", self._ended)
-                self._changed.fire()
-                await self.peer.client.clocks.close()
-                return
+                with suppress(HomeError):  # the next run then hears it from the network again
+                    self._wallet.meta.put(DROPPED, settlement.fate.encode())
+                ended = ENDED[settlement.fate]
+                break
             self._moving = True
             await self._move(settlement, grant)
             self._moving = False
             if self._reports:
                 self.report()
             self._changed.fire()
+        self._ended = ended
+        log.error("%s. It can trade no more", ended)
+        self._changed.fire()
+        await self.peer.client.clocks.close()
 
     async def _move(self, settlement: Settlement, grant: Grant) -> None:
         old, shared = self.peer.post.network, self.files.shared

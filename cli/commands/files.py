@@ -23,6 +23,7 @@ from scripnet.cli.telling.output import (
     emit,
     host_and_port,
     log_warnings,
+    never_blocking,
     note,
     progress,
     say,
@@ -46,6 +47,7 @@ def share(
         list[Path], typer.Argument(metavar="DIR", help="The folders, or single files, to sell.")
     ],
     broker: Broker = None,
+    wait: options.Wait = False,
     upload_limit: Annotated[
         str | None,
         typer.Option(
@@ -85,7 +87,8 @@ def share(
                 say(f"Sharing {count(news.files, 'file')}, holding {holding}. Ctrl-C stops it.")
 
     shared = [os.fsencode(path.absolute()) for path in dict.fromkeys(paths)]
-    _perform(home, broker, jobs.Share(shared, limit, report, listen, advertise), show, "Hashing")
+    job = jobs.Share(shared, limit, report, listen, advertise)
+    _perform(home, broker, job, show, "Hashing", wait=wait)
 
 
 def search(
@@ -209,6 +212,7 @@ def _perform(
     show: Callable[[News], None],
     label: str,
     moved: Callable[[Progress], None] = lambda progress: None,
+    wait: bool = False,
 ) -> bool:
     """False if a signal ended it."""
     import asyncio
@@ -233,11 +237,11 @@ def _perform(
             note(cause)
 
     log_warnings()
-    with ExitStack() as bar:
-        try:
-            process.run(process.until_signal(hosting.perform(home, broker, job, tell)))
-        except (asyncio.CancelledError, KeyboardInterrupt):
-            return False
+    try:
+        with never_blocking(serving=isinstance(job, jobs.Share)), ExitStack() as bar:
+            process.run(process.until_signal(hosting.perform(home, broker, job, tell, wait)))
+    except (asyncio.CancelledError, KeyboardInterrupt):
+        return False
     return True
 
 

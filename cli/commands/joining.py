@@ -10,7 +10,16 @@ import typer
 
 from scripnet.cli import options
 from scripnet.cli.options import Broker, Home, Net
-from scripnet.cli.telling.output import Json, count, emit, log_warnings, note, progress, say
+from scripnet.cli.telling.output import (
+    Json,
+    count,
+    emit,
+    log_warnings,
+    never_blocking,
+    note,
+    progress,
+    say,
+)
 
 
 def keygen(home: Home, json: Json = False) -> None:
@@ -74,7 +83,7 @@ def publish(
 
     if stay:
         log_warnings()
-        with suppress(asyncio.CancelledError, KeyboardInterrupt):
+        with suppress(asyncio.CancelledError, KeyboardInterrupt), never_blocking(serving=True):
             process.run(process.until_signal(answer()))
     else:
         report(process.run(leave()), "Published {}, and read them back.")
@@ -89,23 +98,29 @@ def join(
     timeout: Annotated[float, options.TIMEOUT] = 60,
     json: Json = False,
 ) -> None:
-    """Fetch and verify a member's pass and tokens."""
+    """Fetch and verify a member's pass and tokens.
+
+    The home remembers the broker, without any login, so later commands need no --broker.
+    """
     from scripnet.lab.live import process
     from scripnet.node.membership import joining
+    from scripnet.node.transport.remembered import remember_broker
 
     wanted = joining.network_id(network)
-    url = options.broker_url(broker) if wanted else broker
+    url = options.broker_url(broker, home) if wanted else broker
     found = process.run(joining.join(home, wanted or Path(network), url, timeout))
+    moved = broker is not None and remember_broker(home, broker)
     if json:
         emit(asdict(found))
         return
     tokens = count(found.holding, "token")
     if not found.changed:
-        say(f"{found.name} has joined already, and holds {tokens}. Nothing was changed.")
+        change = "The home now remembers this broker." if moved else "Nothing was changed."
+        say(f"{found.name} has joined already, and holds {tokens}. {change}")
         return
     say(f"Joined network {found.network} as {found.name}, holding {tokens}.")
     if not found.confirmed:
         say("The witnesses have not confirmed that yet; the node asks them before it spends.")
     if found.witness:
         say("You are a witness: others' payments need your node to keep running.")
-    say(f"Next: scripnet run {shlex.quote(str(home))}" + (" --broker URL" if broker else ""))
+    say(f"Next: scripnet run {shlex.quote(str(home))}")

@@ -1,4 +1,4 @@
-"""`scripnet run`, `status` and `restore`: one member at a time."""
+"""`scripnet run`, `status`, `members` and `restore`: one member at a time."""
 
 import sys
 from contextlib import suppress
@@ -9,12 +9,14 @@ import typer
 
 from scripnet.cli import experiment, options
 from scripnet.cli.options import Broker, Home
+from scripnet.cli.telling.downloads import say_unfinished
 from scripnet.cli.telling.output import (
     Json,
     count,
     emit,
     host_and_port,
     log_warnings,
+    never_blocking,
     note,
     say,
     table,
@@ -22,6 +24,7 @@ from scripnet.cli.telling.output import (
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
+@never_blocking(serving=True)
 @options.takes(experiment.line_options)
 def run(
     home: Home,
@@ -30,6 +33,7 @@ def run(
         typer.Argument(metavar="HOME", help="Further homes, to run in the same process."),
     ] = None,
     broker: Broker = None,
+    wait: options.Wait = False,
     ask_every: Annotated[
         float | None, options.seconds("Also ask a random member for `echo`, this often.")
     ] = None,
@@ -73,6 +77,7 @@ def run(
     from scripnet.lab.scenario.lines import Lines
     from scripnet.node import Node
     from scripnet.node.events import Event
+    from scripnet.node.transport.retrying import wait_for_broker
 
     if app and ask_every:
         raise BadInput("an app makes its own requests: leave out --ask-every")
@@ -131,6 +136,8 @@ def run(
             if not starting:
                 each = list(map(described, nodes.values()))
                 emit({"members": each} if more else each[0])
+        elif ended := node._tenure.ended:
+            say(f"{node.name} is running, but cannot trade: {ended}. Ctrl-C stops it.")
         elif node._home.grant.witness_only:
             say(f"{node.name} is running, and only witnesses. Ctrl-C stops it.")
         else:
@@ -141,7 +148,9 @@ def run(
         work = partial(member.serve, node, home, ready, ask_every, tries or 1)
         if main and not node._home.grant.witness_only:
             work = partial(program.serve, main, node, home, ready)
-        await member.come_and_go(work, lines.uptime, random)
+        # Once it has run, a broker that is away when it returns from a spell must not end it.
+        patient = partial(wait_for_broker, work, lambda: wait or node not in starting)
+        await member.come_and_go(patient, lines.uptime, random)
 
     log_warnings()
     serving = member.together(nodes, serve)
@@ -176,13 +185,15 @@ def status(
         return
     serving = "yes" if report["serving"] else "no"
     why = f"it serves while holding {found.threshold} or fewer"
+    if found.closed:
+        why = "it is no longer a member" if found.dropped else "the network is closed"
     table(
         [
             ("name", found.name),
             ("id", found.id),
             ("network", found.network),
             ("holding", count(len(found.held), "token")),
-            ("serving", f"{serving}: {'the network is closed' if found.closed else why}"),
+            ("serving", f"{serving}: {why}"),
             ("witness", "yes" if found.witness else "no"),
             ("pending", count(len(found.paying), "payment")),
             ("uncollected", count(found.uncollected, "result")),
@@ -190,7 +201,11 @@ def status(
         indent="",
     )
     table(found.results)
-    if found.closed:
+    say_unfinished(found.downloads)
+    if found.dropped:
+        say(f"This home can trade no more: {found.dropped}.")
+        say("Its tokens are void, and waiting will not change that. The designer can say more.")
+    elif found.closed:
         say("The designer has closed the network. No token moves until this member's node has")
         say("followed it to its successor, which it does by itself while it runs.")
     elif found.attendance:
@@ -198,6 +213,36 @@ def status(
     else:
         say("Which witnesses are away is not known: run this member's node, or give --broker URL.")
     _say_votes_held_back(found.awaited, found.doubtful)
+
+
+def members(home: Home, broker: Broker = None, json: Json = False) -> None:
+    """List the other members that are online, and what they sell. It costs nothing."""
+    import asyncio
+
+    import msgspec
+
+    from scripnet.lab.live import process
+    from scripnet.node.control import hosting, jobs
+
+    def show(news: jobs.News) -> None:
+        assert isinstance(news, jobs.Online)
+        if json:
+            emit({"members": msgspec.to_builtins(news.members)})
+        elif not news.members:
+            say("No other member is online.")
+        else:
+            rows = [
+                (each.name, "yes" if each.witness else "no", ", ".join(each.services) or "nothing")
+                for each in news.members
+            ]
+            table([("name", "witness", "sells"), *rows], indent="")
+
+    log_warnings()
+    try:
+        with never_blocking():
+            process.run(process.until_signal(hosting.perform(home, broker, jobs.Members(), show)))
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None
 
 
 def restore(
@@ -218,7 +263,7 @@ def restore(
     from scripnet.lab.live import process
     from scripnet.node.membership import restore as restoring
 
-    url = options.broker_url(broker)
+    url = options.broker_url(broker, home)
     if warning := process.run(restoring.warning(home, url)):
         note(warning)
         if not yes:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,7 +12,7 @@ import typer
 from scripnet.cli import options
 from scripnet.cli.options import Broker
 from scripnet.cli.telling.measurement import show_summary
-from scripnet.cli.telling.output import Json, emit, log_warnings, note, say
+from scripnet.cli.telling.output import Json, emit, log_warnings, never_blocking, note, say
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ def watch(
         str, typer.Argument(metavar="NETWORK", help="A network's id, charter file or folder.")
     ],
     broker: Broker = None,
+    wait: options.Wait = False,
     seconds: Annotated[
         float | None, options.seconds("Listen this long, print one report, and stop.")
     ] = None,
@@ -64,6 +66,14 @@ def watch(
         str | None,
         typer.Option(metavar="ADDRESS", help="Where --serve listens. By default, on loopback."),
     ] = None,
+    allow_host: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Answer to this host name too, and to no unlisted one, whatever --host is. "
+            "It may be repeated.",
+        ),
+    ] = None,
     json: Json = False,
 ) -> None:
     """Show a running network's efficiency, as its members report it. It needs no key."""
@@ -71,9 +81,12 @@ def watch(
 
     from scripnet.lab.live import process
     from scripnet.lab.measuring.watch import readings, watching
+    from scripnet.node.transport.retrying import wait_for_broker
 
     if host is not None and serve is None:
         raise BadInput("--host says where the live page is served: give --serve PORT too")
+    if allow_host and serve is None:
+        raise BadInput("--allow-host is for the live page: give --serve PORT too")
     period = _EVERY if seconds is None else seconds
 
     async def work() -> None:
@@ -100,15 +113,17 @@ def watch(
     async def work_serving(port: int) -> None:
         from scripnet.lab.watching.serving import serving
 
-        async with serving(network, broker, port, host, peers, tries, spread) as (url, board):
+        page = serving(network, broker, port, host, peers, tries, spread, allow_host or ())
+        async with page as (url, board):
             (note if json else say)(f"The live page is at {url} and its metrics at {url}metrics")
             with suppress(asyncio.CancelledError):
                 await (asyncio.Event().wait() if seconds is None else asyncio.sleep(seconds))
             _report(board.read(asyncio.get_running_loop().time()), json, gap=True)
 
     log_warnings()
-    with suppress(asyncio.CancelledError, KeyboardInterrupt):
-        process.run(process.until_signal(work() if serve is None else work_serving(serve)))
+    watched = wait_for_broker(work if serve is None else partial(work_serving, serve), lambda: wait)
+    with suppress(asyncio.CancelledError, KeyboardInterrupt), never_blocking(serve is not None):
+        process.run(process.until_signal(watched))
 
 
 def _line(reading: Reading) -> None:

@@ -1,6 +1,7 @@
 """Everything the commands print goes through here, so that text from others stays text."""
 
 import errno
+import io
 import json
 import logging
 import os
@@ -9,12 +10,14 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated, TextIO
 
 import typer
 
+from scripnet.cli.telling.background import Stream, Writer
 from scripnet.cli.telling.long_jobs import APP_SAMPLE, SAMPLE, LongJobNotice
 from scripnet.protocol.names import is_harmful
 
@@ -22,6 +25,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 NAMES_SHOWN = 20
+LAST_WORDS = 2.0  # seconds that a command which is told to stop waits for a paused reader
 
 pipe_closed = threading.Event()
 
@@ -60,29 +64,85 @@ def note(text: str) -> None:
     _write(plain(text), sys.stderr)
 
 
-def _write(line: str, stream: TextIO) -> None:
-    """If the reader has gone, the command ends as at Ctrl-C, and says no more."""
+def _write(line: str, stream: TextIO | None) -> None:
     try:
-        print(line, file=stream, flush=True)
+        if stream is not None:  # else the command was started with it closed
+            print(line, file=stream, flush=True)
     except OSError as error:
-        if not (isinstance(error, BrokenPipeError) or _is_closed_on_windows(error)):
+        if not _is_closed_pipe(error):
             raise
-        import asyncio
-
-        pipe_closed.set()
-        with Path(os.devnull).open("wb") as nowhere:
-            for descriptor in (1, 2):
-                os.dup2(nowhere.fileno(), descriptor)
-        if threading.current_thread() is threading.main_thread():
-            try:
-                asyncio.get_running_loop()
-            except RuntimeError:
-                raise KeyboardInterrupt from None
-        signal.raise_signal(signal.SIGINT)  # an exception would be lost in a callback or a thread
+        _end_quietly()
 
 
-def _is_closed_on_windows(error: OSError) -> bool:
-    return os.name == "nt" and error.errno == errno.EINVAL
+def _is_closed_pipe(error: OSError) -> bool:
+    return isinstance(error, BrokenPipeError) or (os.name == "nt" and error.errno == errno.EINVAL)
+
+
+def _end_quietly() -> None:
+    """The reader has gone, so the command ends as at Ctrl-C, and says no more."""
+    import asyncio
+
+    pipe_closed.set()
+    with Path(os.devnull).open("wb") as nowhere:
+        for descriptor in (1, 2):
+            os.dup2(nowhere.fileno(), descriptor)
+    if threading.current_thread() is threading.main_thread():
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            raise KeyboardInterrupt from None
+    signal.raise_signal(signal.SIGINT)  # an exception would be lost in a callback or a thread
+
+
+@contextmanager
+def never_blocking(serving: bool = False) -> Iterator[None]:
+    """For a command with a node or a link: nothing that is printed in the block waits for a reader.
+
+    A command that is `serving` outlasts its terminal. It ignores a hang-up, and drops what it
+    cannot print, unless the reader of stdout has gone before its first line.
+    """
+    streams: dict[str, Stream] = {}
+    failures: list[OSError] = []
+
+    def failed(name: str, error: OSError) -> None:
+        unheard = name == "stdout" and not streams[name].has_written
+        if _is_closed_pipe(error) and (unheard or not serving):
+            _end_quietly()
+        elif name == "stdout" and not failures:
+            failures.append(error)
+            if serving:
+                warn(f"cannot write to stdout ({error.strerror}); going on without it")
+            else:
+                signal.raise_signal(signal.SIGINT)
+
+    writers = dict.fromkeys(("stdout", "stderr"), Writer())
+    with suppress(OSError):
+        if not os.path.sameopenfile(1, 2):  # then one may be read while the other is not
+            writers["stderr"] = Writer()
+    patience: float | None = LAST_WORDS
+    try:
+        with ExitStack() as stack:
+            for name in ("SIGHUP", "SIGTTOU") if serving else ():
+                if number := getattr(signal, name, None):
+                    stack.callback(signal.signal, number, signal.signal(number, signal.SIG_IGN))
+            for name, writer in writers.items():
+                if (real := getattr(sys, name)) and real is getattr(sys, f"__{name}__"):
+                    real.flush()
+                    may_drop = serving or name == "stderr"
+                    streams[name] = Stream(real, writer, may_drop, partial(failed, name))
+                    text = io.TextIOWrapper(streams[name], real.encoding, real.errors, None, True)
+                    stack.callback(setattr, sys, name, real)
+                    stack.callback(text.flush)
+                    setattr(sys, name, text)
+            yield
+        patience = LAST_WORDS if serving else None
+    finally:
+        try:
+            writers["stdout"].drain(patience)
+            writers["stderr"].drain(LAST_WORDS)
+        finally:
+            if failures and not serving:
+                raise failures[0]
 
 
 def warn(text: str) -> None:

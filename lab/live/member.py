@@ -12,7 +12,7 @@ from typing import Any
 from scripnet.lab.live.shaping import ShapedLink
 from scripnet.lab.scenario.lines import REDRAWN, STEP, Line
 from scripnet.node import Node, NoTokens, Refused, ScripnetError
-from scripnet.node.control.hosting import hosting
+from scripnet.node.control.hosting import running
 from scripnet.node.transport.link import Link
 
 SERVICE = "echo"
@@ -53,7 +53,7 @@ async def serve(
     node: Node, home: Path, ready: Callable[[Node], None], ask_every: float | None, tries: int = 1
 ) -> None:
     """Run a member until cancelled, and call `ready` once it is connected."""
-    async with node, hosting(node, home):
+    async with running(node, home):
         ready(node)
         await (
             asyncio.Event().wait() if ask_every is None else ask(node, ask_every, Random(), tries)

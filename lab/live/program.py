@@ -15,7 +15,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from scripnet.node import Node
-from scripnet.node.control.hosting import hosting
+from scripnet.node.control import hosting
 from scripnet.node.tasks import is_async
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -154,7 +154,7 @@ class _Noting:
 async def serve(main: Main, node: Node, home: Path, ready: Callable[[Node], None]) -> None:
     """Run an app until it fails or this is cancelled. A `main` that returns goes on serving."""
     faults: asyncio.Queue[str] = asyncio.Queue()
-    async with AsyncExitStack() as after, node, hosting(node, home):
+    async with AsyncExitStack() as after, hosting.running(node, home):
         ready(node)
         running = Running(main, node, faults.put_nowait)
         after.push_async_callback(running.cancel_leftovers)

@@ -40,6 +40,7 @@ class TokenKeeper:
         self._reserved: set[int] = set()
         self._checked: dict[int, int] = {}  # serial: hop
         self._checking: set[int] = set()
+        self._checks_keep = True
 
     @property
     def holding(self) -> int:
@@ -59,6 +60,10 @@ class TokenKeeper:
         held = self.wallet.tokens.values()
         self._checked |= {token.serial: token.hop for token in held if self.wallet.is_vetted(token)}
 
+    def check_before_each_use(self) -> None:
+        """For when a copy of this wallet runs elsewhere, and may spend any token at any time."""
+        self._checks_keep = False
+
     def earn(self, token: Token, fresh: bool) -> None:
         """Take a valid token. `fresh` if it pays an offer still open, so was never ours before."""
         if self.wallet.accept(token, fresh):
@@ -73,6 +78,8 @@ class TokenKeeper:
 
         The token with `serial` is taken if it will do as well as any.
         """
+        if not self._checks_keep:
+            self._checked.clear()
         if token := self._best(serial):
             return self._take(token)
         self.stalled += 1

@@ -1,9 +1,12 @@
 """The buyer's end of a direct connection."""
 
 import asyncio
+import socket
+from contextlib import suppress
 from typing import NamedTuple, cast
 
 from scripnet.node.carrying.delivery import Delivery
+from scripnet.node.tasks import start_thread
 from scripnet.protocol.direct import BANNER, write_greeting
 
 SILENCE = 1.5  # seconds without a sealed byte, connecting included, before the broker takes over
@@ -20,7 +23,7 @@ async def dial(host: str, port: int, label: bytes, delivery: Delivery) -> Failur
     loop, receiver = asyncio.get_running_loop(), _Receiver(label, delivery)
     try:
         async with asyncio.timeout(SILENCE):
-            transport, _ = await loop.create_connection(lambda: receiver, host, port)
+            transport = await _connect(host, port, receiver)
     except (OSError, ValueError) as error:  # the second is for a host that is no valid name
         receiver.end(f"could not be made ({error!r})")
     else:
@@ -35,6 +38,20 @@ async def dial(host: str, port: int, label: bytes, delivery: Delivery) -> Failur
             transport.abort()
     why = receiver.ended.result()
     return None if delivery.is_whole else Failure(why, loop.time() - receiver.heard)
+
+
+async def _connect(host: str, port: int, receiver: asyncio.BaseProtocol) -> asyncio.Transport:
+    """The loop would look a name up in its pool of threads, which the host program may fill."""
+    loop, kind = asyncio.get_running_loop(), socket.SOCK_STREAM
+    try:
+        found = socket.getaddrinfo(host, port, type=kind, flags=socket.AI_NUMERICHOST)
+    except socket.gaierror:
+        found = await start_thread(lambda: socket.getaddrinfo(host, port, type=kind))
+    *others, last = (str(each[4][0]) for each in found)
+    for address in others:
+        with suppress(OSError):
+            return (await loop.create_connection(lambda: receiver, address, port))[0]
+    return (await loop.create_connection(lambda: receiver, last, port))[0]
 
 
 class _Receiver(asyncio.BufferedProtocol):

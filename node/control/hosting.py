@@ -1,24 +1,39 @@
-"""Lets several commands use one home: the first runs the node, and does the others' jobs too.
+"""Lets several commands use one home: one of them runs the node, and does the others' jobs too.
 
-If it ends first, one of the others takes the home over and starts its job again, which is safe
-because sharing and fetching both go on from where they were.
+That is `run` if there is one, since its options shape the node, and otherwise the first to start.
+When the node passes to another command, each job starts again there, which is safe because sharing
+and fetching both go on from where they were.
 """
 
 import asyncio
-from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager, closing, suppress
+import os
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import msgspec
 
+from scripnet.node.carrying.endpoints import Endpoint
 from scripnet.node.control import gate, jobs
 from scripnet.node.control.jobs import Job, News
 from scripnet.node.errors import HomeInUse
 from scripnet.node.node import Node
+from scripnet.node.tasks import QuietLog, first_of
+from scripnet.node.transport.mqtt import REMIND
+from scripnet.node.transport.retrying import wait_for_broker
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 HANDOVER = 10.0  # seconds for the home's holder to start listening, or to let go
+RETRY = 0.1
+RESERVATION_FILE = "handover.lock"  # locked by a `run` that waits for the home, so it is next
+
+
+class _GiveWay(msgspec.Struct, tag=True):
+    """What `run` asks of the command that has the home open."""
+
+    endpoint: Endpoint | None  # where its own node will listen
 
 
 class _End(msgspec.Struct, tag=True):
@@ -26,33 +41,107 @@ class _End(msgspec.Struct, tag=True):
     bad_input: bool = False
 
 
-async def perform(home: Path, broker: str | None, job: Job, tell: Callable[[News], None]) -> None:
-    loop = asyncio.get_running_loop()
-    deadline = loop.time() + HANDOVER
-    while True:
+async def perform(
+    home: Path, broker: str | None, job: Job, tell: Callable[[News], None], wait: bool = False
+) -> None:
+    """With `wait`, keep trying while the broker is away or the home cannot be had."""
+    now, notices = asyncio.get_running_loop().time, QuietLog(REMIND)
+
+    def told(news: News) -> None:
+        nonlocal wait
+        wait = wait or isinstance(news, jobs.Sharing)  # it must outlast whichever command hosts it
+        tell(news)
+
+    async def host_or_delegate() -> None:
+        deadline = now() + HANDOVER
+        while True:
+            try:
+                if not _is_reserved(home) and await _host(Node(home, broker), home, job, told):
+                    return
+            except HomeInUse as error:
+                if line := await gate.call(home):
+                    if await _delegate(*line, job, told):
+                        return
+                    deadline = now() + HANDOVER
+                elif now() > deadline:
+                    if not wait:
+                        raise
+                    notices.warn("waiting for the home: %s", str(error))
+            else:
+                deadline = now() + HANDOVER
+            await asyncio.sleep(RETRY)
+
+    await wait_for_broker(host_or_delegate, lambda: wait)
+
+
+@asynccontextmanager
+async def running(node: Node, home: Path) -> AsyncIterator[None]:
+    """Run this very node, and take jobs. A command that has the home open hands it over."""
+    now, reservation = asyncio.get_running_loop().time, _reservation(home)
+    deadline, ask = now() + HANDOVER, _GiveWay(node._endpoint)
+    async with AsyncExitStack() as stack:
         try:
-            async with Node(home, broker) as node, hosting(node, home):
-                return await jobs.do(node, job, tell)
-        except HomeInUse:
-            line = await gate.call(home)
-            if line is None and loop.time() > deadline:
-                raise
-        if line is not None:
-            if await _delegate(*line, job, tell):
-                return None
-            deadline = loop.time() + HANDOVER
-        await asyncio.sleep(0.1)
+            while True:
+                try:
+                    await stack.enter_async_context(node)
+                    break
+                except HomeInUse:
+                    if now() > deadline:
+                        raise
+                with suppress(filelock.Timeout):
+                    reservation.acquire(blocking=False)
+                    if line := await gate.call(home):
+                        if await _delegate(*line, ask, lambda news: None):
+                            deadline = now() + HANDOVER
+                        else:  # it is stopping, or is of a release that cannot give way
+                            await asyncio.sleep(10 * RETRY)
+                await asyncio.sleep(RETRY)
+            await stack.enter_async_context(gate.listening(home, lambda it: _serve(node, *it)))
+        finally:
+            reservation.release(force=True)
+        yield
 
 
-def hosting(node: Node, home: Path) -> AbstractAsyncContextManager[None]:
-    """Take jobs from this user's other commands."""
-    return gate.listening(home, lambda line: _serve(node, *line))
+def _reservation(home: Path) -> filelock.BaseFileLock:
+    return filelock.FileLock(home / RESERVATION_FILE, mode=0o600, thread_local=False)
 
 
-async def _serve(node: Node, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-    async def work(job: Job) -> None:
+def _is_reserved(home: Path) -> bool:
+    try:
+        if (home / RESERVATION_FILE).exists():
+            with _reservation(home).acquire(blocking=False):
+                pass
+    except OSError as error:  # of any other kind, opening the home will give the cause
+        return isinstance(error, filelock.Timeout)
+    return False
+
+
+async def _host(node: Node, home: Path, job: Job, tell: Callable[[News], None]) -> bool:
+    """False if `run` asked for the home before the job was done."""
+    asked = asyncio.Event()
+    async with node, gate.listening(home, lambda line: _serve(node, *line, asked.set)):
+        return await first_of(jobs.do(node, job, tell), asked.wait()) is None
+
+
+async def _serve(
+    node: Node,
+    reader: asyncio.StreamReader,
+    writer: asyncio.StreamWriter,
+    give_way: Callable[[], None] | None = None,
+) -> None:
+    async def work(job: Job | _GiveWay) -> None:
         try:
-            await jobs.do(node, job, lambda news: _send(writer, news), guest=True)
+            if not isinstance(job, _GiveWay):
+                await jobs.do(node, job, lambda news: _send(writer, news), guest=True)
+            elif give_way is None:
+                raise HomeInUse(
+                    f"{node._home.path} is open in another node: a `scripnet run`, which is "
+                    f"process {os.getpid()}. Stop that one first, since a home has one node."
+                )
+            else:
+                # This raises if a `share` listens at another address, which it could not keep.
+                async with node._listen(job.endpoint if node.listening else None):
+                    give_way()
         except (ScripnetError, OSError) as error:
             _send(
                 writer,
@@ -61,7 +150,7 @@ async def _serve(node: Node, reader: asyncio.StreamReader, writer: asyncio.Strea
         else:
             _send(writer, _End())
 
-    job = await _receive(reader, Job)
+    job = await _receive(reader, Job | _GiveWay)
     async with asyncio.TaskGroup() as group:
         working = group.create_task(work(job))
         with suppress(ConnectionError):
@@ -72,7 +161,7 @@ async def _serve(node: Node, reader: asyncio.StreamReader, writer: asyncio.Strea
 async def _delegate(
     reader: asyncio.StreamReader,
     writer: asyncio.StreamWriter,
-    job: Job,
+    job: Job | _GiveWay,
     tell: Callable[[News], None],
 ) -> bool:
     """False if the host went away before the job was done."""
@@ -91,7 +180,7 @@ async def _delegate(
     return True
 
 
-def _send(writer: asyncio.StreamWriter, record: Job | News | _End) -> None:
+def _send(writer: asyncio.StreamWriter, record: Job | _GiveWay | News | _End) -> None:
     if not writer.is_closing():
         data = msgspec.msgpack.encode(record)
         writer.write(len(data).to_bytes(4) + data)

@@ -1,19 +1,20 @@
-"""The commands' file jobs as plain records, so that one process can do them for another."""
+"""The commands' jobs as plain records, so that one process can do them for another."""
 
 import os
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AsyncExitStack
+from functools import partial
 from pathlib import Path
 
 import msgspec
 
 from scripnet.node import events
 from scripnet.node.carrying.endpoints import Endpoint
+from scripnet.node.control.shares import sharing
 from scripnet.node.files.fetching.fetcher import Quote
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.progress import Progress
 from scripnet.node.node import Node
-from scripnet.protocol.errors import ScripnetError
 
 
 class _Tagged(msgspec.Struct, frozen=True, tag=True):
@@ -41,6 +42,21 @@ class Fetch(_Tagged, frozen=True):
     timeout: float | None
     report: bool = False
     direct: bool = False
+
+
+class Members(_Tagged, frozen=True):
+    pass
+
+
+class OnlineMember(msgspec.Struct, frozen=True):
+    id: str
+    name: str
+    services: tuple[str, ...]
+    witness: bool
+
+
+class Online(_Tagged, frozen=True):
+    members: list[OnlineMember]
 
 
 class Moving(_Tagged, frozen=True):
@@ -74,8 +90,8 @@ class Saved(_Tagged, frozen=True):
     holding: int
 
 
-Job = Share | Search | Fetch
-News = Moving | Sharing | Quoted | Earned | Found | Saved
+Job = Share | Search | Fetch | Members
+News = Moving | Sharing | Quoted | Earned | Found | Saved | Online
 
 
 async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = False) -> None:
@@ -85,7 +101,7 @@ async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = F
     def moving(progress: Progress) -> None:
         tell(Moving(progress))
 
-    if not isinstance(job, Search) and job.report:
+    if isinstance(job, Share | Fetch) and job.report:
         node._tenure.report()
     match job:
         case Search(query, limit):
@@ -95,28 +111,40 @@ async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = F
                 wanted, _path(into), moving, timeout, quoted, whole_run=True, direct=job.direct
             )
             tell(Saved([(os.fsencode(it.path), it.size, it.files) for it in got], node.holding))
+        case Members():
+            tell(Online(await _members(node)))
         case Share():
             async with node._listen(Endpoint.parse(job.listen, job.advertise)):
                 await _share(node, job, tell, guest)
 
 
+async def _members(node: Node) -> list[OnlineMember]:
+    found = await node._tenure.across(lambda _: node.members(), None)
+    witnesses = {key.hex() for key in node._home.network.witnesses}
+    return [OnlineMember(it.id, it.name, it.services, it.id in witnesses) for it in found]
+
+
 async def _share(node: Node, job: Share, tell: Callable[[News], None], guest: bool) -> None:
     heard, shared = node.events(), dict[Path, int]()
-    try:
+    options = msgspec.structs.replace(job, paths=[])
+
+    async def share(path: Path) -> int:
+        def moving(progress: Progress) -> None:
+            if path not in shared:  # else it is being shared again, after another command
+                tell(Moving(progress))
+
+        return await node.share(path, progress=moving, upload_limit=job.upload_limit)
+
+    async with AsyncExitStack() as stack:
         for path in map(_path, job.paths):
-            shared[path] = await node.share(
-                path, progress=lambda it: tell(Moving(it)), upload_limit=job.upload_limit
-            )
+            claim = sharing(node, path, partial(share, path), options)
+            shared[path] = await stack.enter_async_context(claim)
         unread = [name for path in shared for name in node._files.unreadable(path)]
         names = [name.encode(errors="replace").decode() for name in unread]
         tell(Sharing(sum(shared.values()), node.holding, names, not guest, node.listening))
         async for event in heard:
             if isinstance(event, events.Earned):
                 tell(Earned(event.peer_name, event.holding))
-    finally:
-        with suppress(ScripnetError):  # the node may have stopped
-            for path in shared:
-                node.unshare(path)
 
 
 def _path(path: bytes) -> Path:

@@ -38,10 +38,13 @@ class Attendance:
             moving = f"{_about(self.movable_share).capitalize()} of the network's tokens can move"
             moving += f", and {self.movable:,} of {self.tokens:,} here." if self.tokens else "."
             spare = _about(self.at_risk_share)
-        risk = f" One more loss would freeze some: no witness to spare for {spare} of the tokens."
+        which = "The rest" if self.movable_share else "All"
+        frozen = f" {which} are frozen until more witnesses are online." * (self.movable_share < 1)
+        more = "more" if frozen else "some"
+        risk = f" One more loss would freeze {more}: no witness to spare for {spare} of the tokens."
         return (
             f"{who if self.away else 'No witness is away.'} {moving}"
-            f"{risk if self.at_risk_share else ''}"
+            f"{frozen}{risk if self.at_risk_share else ''}"
         )
 
 

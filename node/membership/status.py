@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
+from scripnet.node.files.fetching import unfinished
 from scripnet.node.finding.attendance import Attendance, attendance
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.sighting import Sighting
+from scripnet.node.tenure import why_dropped
 from scripnet.node.witnessing.doubts import Doubts
 from scripnet.protocol.charter import Network
 from scripnet.protocol.errors import Invalid
@@ -30,6 +32,8 @@ class Status:
     doubtful: int | None  # tokens on whose next hop it may have voted; None if it never forgot
     closed: bool = False  # by the designer, and this member has not moved to a successor
     attendance: Attendance | None = None  # if it is known who is online
+    dropped: str | None = None  # why the successor has no place for this member
+    downloads: tuple[unfinished.Unfinished, ...] = ()
 
     def to_json(self) -> dict[str, object]:
         return {
@@ -43,9 +47,11 @@ class Status:
             "pending": len(self.paying),
             "uncollected": self.uncollected,
             "results": [{"id": key, "service": service} for key, service in self.results],
+            "downloads": [asdict(download) for download in self.downloads],
             "awaited": self.awaited,
             "doubtful": self.doubtful,
             "closed": self.closed,
+            "dropped": self.dropped,
             "attendance": self.attendance and self.attendance.to_json(),
         }
 
@@ -91,4 +97,6 @@ def _read_wallet(home: Home) -> Status:
             awaited=doubts.awaited(doubts.unheard() or set()),
             doubtful=doubts.doubtful(),
             closed=wallet.closed,
+            downloads=tuple(unfinished.listed(home.path)),
+            dropped=why_dropped(wallet),
         )

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 
@@ -41,12 +40,8 @@ def as_handler(function: Function) -> Handler:
         if is_async(function):
             result = function(argument)
         else:
-            # A thread of its own: handlers that block must not use up the loop's few.
-            context, thread = copy_context(), ThreadPoolExecutor(1, "scripnet-handler")
-            try:
-                result = await in_thread(lambda: context.run(call, argument), executor=thread)
-            finally:
-                thread.shutdown(wait=False)
+            context = copy_context()
+            result = await in_thread(lambda: context.run(call, argument))
         return await result if inspect.isawaitable(result) else result
 
     def call(argument: bytes) -> Awaitable[bytes] | bytes:

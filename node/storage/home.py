@@ -51,7 +51,7 @@ def write_document(path: Path, document: Document) -> None:
 
 class Home:
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = Path(path).absolute()  # the program may change its working folder
         self.wallet_file = self.path / WALLET_FILE
         pass_file = self.path / documents.PASS_FILE
         if not pass_file.is_file() and (self.path / documents.KEY_FILE).is_file():

@@ -17,7 +17,7 @@ class Sighting:
     """Only a hint, so it is never synced, and a disk that refuses it stops nothing."""
 
     def __init__(self, home: Path) -> None:
-        self._file = home.absolute() / FILE
+        self._file = home / FILE
         self._written: tuple[bytes, set[bytes]] | None = None
 
     def keep(self, network: bytes, online: set[bytes] | None) -> None:

@@ -25,6 +25,7 @@ BEHIND = b"behind"  # in `meta` while the wallet has to catch up from the witnes
 UNHEARD = b"unheard"  # in `meta` for good, once the wallet has been lost or behind
 UNVETTED = b"unvetted"  # and a serial: a token that such a wallet may have spent and forgotten
 CLOSED = b"closed"  # once the designer has closed the network
+DROPPED = b"dropped"  # why the successor has no place for this key: a settlement's fate
 GRANT = b"grant"  # after a renewal; the pass file may be a step behind it
 FOUNDING = b"founding"  # the id of the first network that this wallet was in
 PAST = b"past"  # and a network's id: its charter

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from urllib.parse import SplitResult, unquote, urlsplit
+from urllib.parse import SplitResult, quote, unquote, urlsplit
 
 from scripnet.protocol.documents import as_text
 from scripnet.protocol.errors import BadInput
@@ -35,9 +35,9 @@ class Broker:
     key: str | None = None
 
     @classmethod
-    def parse(cls, url: Urls) -> "Broker":
+    def parse(cls, url: Urls, folder: Path = Path()) -> "Broker":
         """Check every URL of a list, and give the first."""
-        return brokers(url)[0]
+        return brokers(url, folder)[0]
 
     @property
     def secure(self) -> bool:
@@ -52,17 +52,44 @@ class Broker:
         return f"{self.scheme}://{host}:{self.port}{self.path}"
 
 
-def brokers(urls: Urls) -> list[Broker]:
-    """From one URL or several. None means SCRIPNET_BROKER, or else this machine."""
+def brokers(urls: Urls, folder: Path = Path()) -> list[Broker]:
+    """From one URL or several. None means SCRIPNET_BROKER, or else this machine.
+
+    Relative paths of certificates and of the password file start at `folder`.
+    """
     if urls is None:
-        urls = _variable("BROKER") or DEFAULT_BROKER
+        urls = named_broker() or DEFAULT_BROKER
     texts = [urls] if isinstance(urls, str) else urls
     if not (isinstance(texts, Sequence) and all(isinstance(text, str) for text in texts)):
         raise BadInput("the broker is a URL or a list of URLs")
-    found = [_parse(url) for text in texts for url in _split(text)]
+    found = [_parse(url, folder) for text in texts for url in _split(text)]
     if not found:
         raise _malformed("it is empty")
     return found
+
+
+def named_broker() -> str | None:
+    return _variable("BROKER")
+
+
+def working_folder() -> Path:
+    """As an absolute path, unless it has been removed."""
+    try:
+        return Path.cwd()
+    except OSError:
+        return Path()
+
+
+def without_login(urls: str) -> str:
+    """The same URLs, fit to be stored: no username or password, and whole paths for their files."""
+    stored = []
+    for parts in map(_parts, _split(urls)):
+        files = {name: _place(path, working_folder()) for name, path in _options(parts).items()}
+        query = "&".join(f"{name}={quote(os.fsencode(path))}" for name, path in files.items())
+        stored.append(parts._replace(netloc=parts.netloc.rpartition("@")[2], query=query).geturl())
+    if not stored:
+        raise _malformed("it is empty")
+    return ",".join(stored)
 
 
 def read_file(path: str, what: str) -> bytes:
@@ -79,11 +106,11 @@ def _split(text: str) -> list[str]:
     return [url.strip() for url in re.split(comma, text) if url.strip()]
 
 
-def _parse(url: str) -> Broker:
+def _parse(url: str, folder: Path) -> Broker:
     parts = _parts(url)
     assert parts.hostname
-    files = _files(parts)
-    username, password = _login(parts)
+    files = _files(parts, folder)
+    username, password = _login(parts, folder)
     path = (parts.path or "/mqtt") if parts.scheme.startswith("ws") else ""
     port = parts.port or PORTS[parts.scheme]
     return Broker(parts.hostname, port, parts.scheme, path, username, password, **files)
@@ -106,11 +133,20 @@ def _parts(url: str) -> SplitResult:
     return parts
 
 
-def _files(parts: SplitResult) -> dict[str, str | None]:
+def _options(parts: SplitResult) -> dict[str, str]:
     pairs = [pair.partition("=") for pair in parts.query.split("&") if pair]
-    given = {name: unquote(value) for name, _, value in pairs}
+    given = {name: unquote(value, errors="surrogateescape") for name, _, value in pairs}
     if not (given.keys() <= set(FILES) and all(given.values()) and len(given) == len(pairs)):
         raise _malformed("its options are ca=FILE, cert=FILE and key=FILE, each at most once")
+    return given
+
+
+def _place(path: str, folder: Path) -> str:
+    return str(folder / os.path.expanduser(path))  # noqa: PTH111
+
+
+def _files(parts: SplitResult, folder: Path) -> dict[str, str | None]:
+    given = _options(parts)
     if parts.scheme not in ("mqtts", "wss"):
         if given:
             raise _malformed("certificates need mqtts:// or wss://")
@@ -118,14 +154,14 @@ def _files(parts: SplitResult) -> dict[str, str | None]:
     files = {name: given.get(name) or _variable(name.upper()) for name in FILES}
     if files["key"] and not files["cert"]:
         raise BadInput("a client key needs its certificate: add cert=FILE or set SCRIPNET_CERT")
-    return {name: path and os.path.expanduser(path) for name, path in files.items()}  # noqa: PTH111
+    return {name: path and _place(path, folder) for name, path in files.items()}
 
 
-def _login(parts: SplitResult) -> tuple[str | None, str | None]:
+def _login(parts: SplitResult, folder: Path) -> tuple[str | None, str | None]:
     username = unquote(parts.username or "", errors="surrogateescape") or _variable("USERNAME")
     password = unquote(parts.password or "", errors="surrogateescape") or _variable("PASSWORD")
     if not password and (path := _variable("PASSWORD_FILE")):
-        data = read_file(path, "password file")
+        data = read_file(str(folder / path), "password file")
         with suppress(UnicodeError):
             password = as_text(data).strip("\r\n")
         if not password or "\n" in password:

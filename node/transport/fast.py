@@ -15,6 +15,7 @@ from typing import Any, Self, TypeVar
 import aiomqtt
 import paho.mqtt.client
 
+from scripnet.node.tasks import start_thread
 from scripnet.node.transport import connection, tls
 from scripnet.node.transport.address import Broker
 from scripnet.node.transport.connection import BACKLOG, Answer, Deliver, Denied, HungUp
@@ -70,8 +71,14 @@ class FastConnection(aiomqtt.Client):
         self._abandoned = False
 
     async def __aenter__(self) -> Self:
+        """aiomqtt's own dials in the loop's pool of threads, which the host program may fill."""
         try:
-            return await super().__aenter__()
+            try:
+                await start_thread(self._client_connect)
+            except OSError as error:
+                raise aiomqtt.MqttError(str(error)) from None
+            await self._wait_for(self._connected, None)
+            return self
         except BaseException as error:
             await self._hang_up()
             self._denial = connection.login_denial(error, self._broker) or self._denial

@@ -6,10 +6,11 @@ import random
 import secrets
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from pathlib import Path
 
 import aiomqtt
 
-from scripnet.node.errors import BrokerError
+from scripnet.node.errors import BrokerAway, BrokerError
 from scripnet.node.tasks import QuietLog, Tasks, first_of, log
 from scripnet.node.transport import fast, tls
 from scripnet.node.transport.address import Broker, Urls, brokers
@@ -36,13 +37,13 @@ _random: random.Random = random.SystemRandom()
 class MqttLink:
     """Of several brokers, which must be one cluster, it uses a random one, then the next."""
 
-    def __init__(self, broker: Urls = None) -> None:
+    def __init__(self, broker: Urls = None, folder: Path = Path()) -> None:
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
         self.on_connect: Callable[[], None] = lambda: None
         self.connected = False
         self.retains = True
         self.broker: Broker | None = None  # the one last connected to
-        self._brokers = {each: tls.context(each) for each in brokers(broker)}
+        self._brokers = {each: tls.context(each) for each in brokers(broker, folder)}
         self._denials: dict[Broker, tuple[str, float]] = {}
         # Not the member's id: two connections with one client id evict each other for ever.
         self._client_id = "scripnet" + secrets.token_hex(7)
@@ -256,5 +257,5 @@ def _unusable(failures: dict[Broker, aiomqtt.MqttError]) -> BrokerError:
     if any(isinstance(error, Denied) for error in failures.values()):
         return BrokerError(text + ".")
     if all(isinstance(error.__context__, ConnectionRefusedError) for error in failures.values()):
-        return BrokerError(f"{text}. Is it running? `scripnet broker` starts one.")
-    return BrokerError(f"{text}. Is it running, and is that the right scheme for the port?")
+        return BrokerAway(f"{text}. Is it running? `scripnet broker` starts one.")
+    return BrokerAway(f"{text}. Is it running, and is that the right scheme for the port?")

@@ -1,0 +1,100 @@
+"""Stands in for stdout and stderr while a node runs, so that no reader can hold up its trades."""
+
+import io
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any, TextIO
+
+BACKLOG = 1 << 20  # bytes that may wait for a reader, where more can be dropped
+
+
+class Writer:
+    """Writes to one terminal, pipe or file in order, from a thread that lives while text waits."""
+
+    def __init__(self) -> None:
+        self.waiting = 0  # bytes
+        self._queue: deque[tuple[Stream, bytes]] = deque()
+        self._changed = threading.Condition()
+        self._process = os.getpid()
+
+    def add(self, stream: "Stream", data: bytes) -> None:
+        if os.getpid() != self._process:  # an app's forked child has no node, and not our thread
+            stream.deliver(data)
+            return
+        with self._changed:
+            if not self._queue:
+                threading.Thread(target=self._run, name="scripnet-output", daemon=True).start()
+            self._queue.append((stream, data))
+            self.waiting += len(data)
+
+    def drain(self, seconds: float | None) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._queue, seconds)
+
+    def _run(self) -> None:
+        with self._changed:
+            stream, data = self._queue[0]
+        while True:
+            stream.deliver(data)
+            with self._changed:
+                self._queue.popleft()
+                self.waiting -= len(data)
+                if not self._queue:
+                    self._changed.notify_all()
+                    return
+                stream, data = self._queue[0]
+
+
+class Stream(io.BufferedIOBase):
+    """The bytes under a stand-in. `on_error` is called in the writer's thread."""
+
+    def __init__(
+        self, real: TextIO, writer: Writer, may_drop: bool, on_error: Callable[[OSError], None]
+    ) -> None:
+        self.has_written = False
+        # Not the buffer: a thread that was stuck inside its lock would crash Python's exit.
+        self._raw: Any = getattr(real.buffer, "raw", real.buffer)
+        self._writer, self._may_drop, self._on_error = writer, may_drop, on_error
+        self._dropped = self._failed = 0  # lines; each count is kept by one thread
+
+    @property
+    def name(self) -> object:
+        return self._raw.name
+
+    def writable(self) -> bool:
+        return True
+
+    def fileno(self) -> int:
+        return int(self._raw.fileno())
+
+    def isatty(self) -> bool:
+        return bool(self._raw.isatty())
+
+    def write(self, data: Any) -> int:
+        data = bytes(data)
+        if self._may_drop and self._writer.waiting >= BACKLOG:
+            self._dropped += data.count(b"\n")
+        else:
+            dropped, self._dropped = self._dropped, 0
+            self._writer.add(self, _lost(dropped) + data)
+        return len(data)
+
+    def deliver(self, data: bytes) -> None:
+        left = memoryview(_lost(self._failed) + data)
+        try:
+            while left:
+                if (written := self._raw.write(left)) is None:  # it is full, and set not to block
+                    time.sleep(0.05)
+                left = left[written or 0 :]
+        except OSError as error:
+            self._failed += data.count(b"\n")
+            self._on_error(error)
+        else:
+            self.has_written, self._failed = True, 0
+
+
+def _lost(lines: int) -> bytes:
+    return f"Warning: lines of output lost here: {lines:,}.\n".encode() if lines else b""
