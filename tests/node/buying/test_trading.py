@@ -246,6 +246,7 @@ async def test_failures_before_an_offer_cost_nothing(tmp_path, broker):
         assert bob.holding == 1
 
 
+@pytest.mark.slow
 async def test_home_is_open_in_one_process_at_a_time(tmp_path, broker):
     home = homes(tmp_path, [1, 1], 1)[0]
     async with running([home], broker):

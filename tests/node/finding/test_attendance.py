@@ -69,3 +69,13 @@ async def test_a_waiting_request_names_the_witnesses(tmp_path, mosquitto_url, ca
         await until(lambda: "waits for witnesses that are away: cy, dee" in caplog.text)
         async with Node(paths[2], mosquitto_url):
             assert await asking == b"A"
+
+
+async def test_tokens_that_are_frozen_already_are_said_at_the_start(
+    tmp_path, mosquitto_url, monkeypatch, caplog
+):
+    monkeypatch.setattr(lookout, "STARTING", 0.5)
+    monkeypatch.setattr(lookout, "PATIENCE", 3600)
+    async with running(homes(tmp_path, [1] * 4, 2)[:1], mosquitto_url):
+        await until(lambda: "away: bob, cy, dee" in caplog.text)
+    assert "0 of 1 here. All are frozen" in caplog.text
