@@ -16,9 +16,10 @@ import traceback
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import lru_cache
+from importlib import import_module
 from importlib.util import MAGIC_NUMBER
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 from scripnet.node.strategy import Demand, History
@@ -61,13 +62,35 @@ def _pickled(function: Callable[..., object], copied: list[ModuleType]) -> bytes
     """The code of the `copied` modules goes with it. A peer imports any other module."""
     import cloudpickle  # type: ignore[import-untyped]
 
+    packages: set[str] = set()
+    words: set[str] = set()
+
+    class Noting(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, part: object) -> object:
+            if isinstance(part, CodeType):
+                words.update(part.co_names)
+            elif isinstance(part, ModuleType) and part not in copied:
+                packages.add(part.__name__)
+            return super().reducer_override(part)
+
     with ExitStack() as stack:
         registered = cloudpickle.list_registry_pickle_by_value()
         for module in copied:
             if module.__name__ not in registered:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return MAGIC_NUMBER + bytes(cloudpickle.dumps(function))
+        Noting(file := io.BytesIO()).dump(function)
+    return MAGIC_NUMBER + pickle.dumps((_submodules(packages, words), file.getvalue()))
+
+
+def _submodules(packages: set[str], words: set[str]) -> list[str]:
+    """Those that the code may use, as in `xml.dom`. cloudpickle misses them in inner functions."""
+    return [
+        name
+        for name in list(sys.modules)
+        for package in packages
+        if name.startswith(f"{package}.") and words.issuperset(name[len(package) + 1 :].split("."))
+    ]
 
 
 def _found_in(module: ModuleType) -> Path:
@@ -123,7 +146,11 @@ def unpack(what: str, packed: bytes) -> Any:
             "Set SCRIPNET_BASE_IMAGE to an image with the same Python as yours"
         )
     try:
-        return _Copier(io.BytesIO(packed[len(MAGIC_NUMBER) :])).load()
+        submodules, function = pickle.loads(packed[len(MAGIC_NUMBER) :])
+        for name in submodules:
+            with suppress(ImportError):  # the code may not mean it, and fails by itself if it does
+                import_module(name)
+        return _Copier(io.BytesIO(function)).load()
     except Exception as error:
         raise BadInput(
             f"a peer cannot load {what} ({error!r}). "

@@ -1,12 +1,14 @@
 """The user's code may use libraries from anywhere on the import path."""
 
 import importlib
+import subprocess
 import sys
+import xml.dom.minidom
 
 import pytest
 
 from scripnet.lab import run, simulate
-from scripnet.lab.scenario.own import is_own_file
+from scripnet.lab.scenario.own import is_own_file, pack
 
 SETTING = {"peers": 4, "rounds": 5, "supply": 1, "threshold": 2}
 LIBRARY = """
@@ -54,3 +56,9 @@ def test_hosts_and_workers_import_what_their_parent_can(library, perform, place)
     gate = library("libs", recorded=True)
     setting = {"mix": {lambda demand: gate.allows(demand.holding): 4}, **SETTING}
     assert perform(**setting, **place).efficiency == simulate(**setting).efficiency
+
+
+def test_a_submodule_that_only_an_inner_function_uses_is_imported():
+    packed = pack("the app", lambda: lambda: xml.dom.minidom.parseString("<a/>"))
+    code = "import sys, scripnet.lab.scenario.own as o; o.unpack('', sys.stdin.buffer.read())()()"
+    subprocess.run([sys.executable, "-c", code], input=packed, check=True, timeout=60)
