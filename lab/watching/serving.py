@@ -2,7 +2,7 @@
 
 import asyncio
 import threading
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
@@ -26,10 +26,11 @@ async def serving(
     peers: int | None = None,
     tries: int = 1,
     spread: float = 0.0,
+    names: Sequence[str] = (),
 ) -> AsyncIterator[tuple[str, Board]]:
     """Gives the page's URL, and the board behind it."""
     async with AsyncExitStack() as stack:
-        server = stack.enter_context(Server(host or "127.0.0.1", port))
+        server = stack.enter_context(Server(host or "127.0.0.1", port, names))
         board, link = (
             Board(await find_network(network, broker), peers, tries, spread),
             MqttLink(broker),
