@@ -3,9 +3,11 @@
 # Replicas of one service would share a named volume, or lose an anonymous one at `down`. So each
 # peer is a service with a volume of its own, and .env turns PEERS into the profile that runs the
 # first so many.
+#
+# After a reboot the engine starts again all but the designer, in no order: hence --wait.
 
 x-confined: &confined
-  image: ${SCRIPNET_IMAGE:-scripnet:compose}
+  image: ${SCRIPNET_IMAGE:-scripnet:compose-3}  # a new tag whenever a command here needs newer code
   pull_policy: never
   read_only: true
   cap_drop: [ALL]
@@ -14,9 +16,9 @@ x-confined: &confined
 
 x-peer: &peer
   <<: *confined
-  command: scripnet run /data --broker mqtt://broker:1883 --ask-every ${ASK_EVERY:-2} --report
+  command: scripnet run /data --broker mqtt://broker:1883 --wait --ask-every ${ASK_EVERY:-2} --report
   networks: [inside]
-  restart: on-failure:5
+  restart: unless-stopped
   depends_on:
     designer: {condition: service_completed_successfully}
     broker: {condition: service_healthy}
@@ -63,7 +65,7 @@ services:
     command: mosquitto -c /etc/scripnet/mosquitto.conf
     networks: [inside, host-side]
     ports: ["127.0.0.1:${BROKER_PORT:-1883}:1883"]
-    restart: on-failure:5
+    restart: unless-stopped
     depends_on:
       designer: {condition: service_completed_successfully}
     healthcheck:  # listening on port 1883
@@ -73,11 +75,13 @@ services:
 
   watch:
     <<: *confined
-    command: scripnet watch /charter --broker mqtt://broker:1883 --serve 8000 --host 0.0.0.0
+    command: >-
+      scripnet watch /charter --broker mqtt://broker:1883 --serve 8000 --host 0.0.0.0
+      --wait --allow-host watch --allow-host ${WATCH_NAME:-localhost}
     networks: [inside, host-side]
     ports: ["127.0.0.1:${WATCH_PORT:-8000}:8000"]
     volumes: ["charter:/charter:ro"]
-    restart: on-failure:5
+    restart: unless-stopped
     depends_on:
       designer: {condition: service_completed_successfully}
       broker: {condition: service_healthy}

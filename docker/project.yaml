@@ -4,6 +4,9 @@
 #   docker compose down      keeps the wallets; add -v to delete them
 #
 # WATCH_PORT and BROKER_PORT, in .env or the environment, move the two published ports.
+# WATCH_NAME is one more host name that the live page answers to.
+#
+# After a reboot the engine starts again all but the designer, in no order: hence --wait.
 
 x-confined: &confined
   image: $image
@@ -15,7 +18,7 @@ x-confined: &confined
 
 x-member: &member
   <<: *confined
-  restart: on-failure:5
+  restart: unless-stopped
   depends_on:
     designer: {condition: service_completed_successfully}
     broker: {condition: service_healthy}
@@ -47,7 +50,7 @@ $slots
     command: mosquitto -c /etc/scripnet/mosquitto.conf
     networks: [inside, host-side]
     ports: ["127.0.0.1:$${BROKER_PORT:-1883}:1883"]
-    restart: on-failure:5
+    restart: unless-stopped
     depends_on:
       designer: {condition: service_completed_successfully}
     healthcheck:  # listening on port 1883, which is 075B in hex
@@ -57,7 +60,9 @@ $slots
 
   watch:
     <<: *member
-    command: scripnet watch /charter $prediction --broker mqtt://broker:1883 --serve 8000 --host 0.0.0.0
+    command: >-
+      scripnet watch /charter $prediction --broker mqtt://broker:1883 --serve 8000 --host 0.0.0.0
+      --wait --allow-host watch --allow-host $${WATCH_NAME:-localhost}
     networks: [inside, host-side]
     ports: ["127.0.0.1:$${WATCH_PORT:-8000}:8000"]
     volumes: ["charter:/charter:ro"]

@@ -32,6 +32,7 @@ def compose(
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
+    from scripnet.designer.options import ProtocolOptions, keywords
     from scripnet.lab.containers import project
     from scripnet.lab.planning import plan
     from scripnet.lab.scenario.lines import UNSHAPED
@@ -42,8 +43,22 @@ def compose(
         terms = (planned := plan("compose", given)).scenario
     if seed is not None and not (terms.spread or terms.lines.varied):
         raise BadInput("--seed draws from a spread or a range of lines: give one, or leave it out")
+    names = ProtocolOptions.__annotations__
+    protocol = keywords("compose", {name: given[name] for name in names}, names)
+    before = project.peers_in(folder)
     with interruptible():
-        project.write_project(folder, planned, force, note)
+        project.write_project(folder, planned, protocol, force, note)
+    if before and before < peers:
+        note(
+            f"The project had {before} peers. If its volumes hold their network, `up` admits the "
+            "new peers, and the network keeps its wallets, its supply and its threshold."
+        )
+    elif before and before > peers:
+        note(
+            f"The project had {before} peers, and a network cannot shrink. If its volumes hold "
+            f"theirs, write it again with --peers {before}. From there, `docker compose down -v` "
+            "deletes every wallet and makes way for a smaller network."
+        )
     if json:
         size = {"peers": peers, "tokens": terms.tokens, "threshold": terms.threshold}
         emit({"path": str(folder.absolute()), **size, "witnesses": witnesses})

@@ -1,20 +1,23 @@
-"""A Compose network's designer: it issues a network once, and moves each home to its volume."""
+"""A Compose network's designer: it issues once, admits new peers, and hands out their homes."""
 
 import argparse
+import json
 import shutil
 import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from scripnet.designer import Environment, design
+from scripnet.designer import Environment, design, disk, options
+from scripnet.designer.admission import admit
+from scripnet.designer.desk import at_desk
 from scripnet.designer.issuing import witness_names
+from scripnet.designer.members import Member
 from scripnet.lab.scenario.issuing import issue_network
 from scripnet.lab.scenario.matching import Scenario
-from scripnet.node.membership.network_folder import read_register
-from scripnet.node.storage.home import read_document
 from scripnet.protocol import documents
-from scripnet.protocol.charter import Network
+from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 # Compose 2 takes down only the peers of the active profile, and PEERS may have been higher.
@@ -22,6 +25,7 @@ _AFRESH = (
     "`docker compose --profile n16 down -v` deletes it and every wallet, "
     "so that `up` starts afresh."
 )
+_FOUNDERS = "founders"  # a file with the number of peers at the start, once the network has grown
 
 
 class Named(NamedTuple):
@@ -30,6 +34,7 @@ class Named(NamedTuple):
     tokens: int
     threshold: int
     rho: float
+    options: Mapping[str, Any] | None = None  # the `ProtocolOptions` that it came from
 
 
 def distribute(
@@ -41,48 +46,99 @@ def distribute(
     spread: float = 0.0,
     witnesses: int = 0,
 ) -> Network:
-    """Safe to repeat, and to interrupt: peers start only after it has finished."""
+    """Safe to repeat, and to interrupt: a new peer starts only after it has finished."""
     slots = sorted(volumes.iterdir(), key=lambda slot: int(slot.name))
     if not 2 <= peers <= (room := len(slots) - witnesses):
         raise BadInput(f"PEERS is 2 to {room}, not {peers}. `scripnet compose` allows more.")
     folder = desk / "net"
-    names, only = [f"peer{slot.name}" for slot in slots[:peers]], witness_names(witnesses)
+    names = [f"peer{slot.name}" for slot in slots[:peers]]
+    volume_of = dict(zip((*names, *witness_names(witnesses)), slots, strict=False))
     if not folder.exists():
         if any(any(slot.iterdir()) for slot in slots):
             raise ScripnetError(f"the peers' volumes hold another designer's network. {_AFRESH}")
-        tokens, threshold, rho = named or _designed(environment, peers, spread)
+        tokens, threshold, rho, _ = named or _designed(environment, peers, spread)
         setting = Scenario(peers, tokens, threshold, rho=rho, environment=environment, start="even")
         issue_network(folder, replace(setting, witnesses=witnesses), names)
+        disk.sync_tree(desk)
 
-    charter = read_document(folder / documents.CHARTER_FILE, documents.CharterDocument).charter
-    members = read_register(folder, Network(charter)).members
-    founders = sum(not member.witness_only for member in members)
-    if (issued := len(members) - founders) != witnesses:
+    with at_desk(folder) as opened:  # which finishes an admission that was interrupted
+        network, members = opened.network, opened.register.members
+    present = {each.allotment.member.card.name for each in members if not each.witness_only}
+    if (issued := len(members) - len(present)) != witnesses:
         raise BadInput(
             f"the volumes hold a network with --witnesses {issued}. "
             f"Write the project for that one, or {_AFRESH}"
         )
-    held = founders, round(charter.supply * founders), charter.threshold
-    if named and held != (peers, named.tokens, named.threshold):
+    if peers < len(present):
+        setting_name = "--peers " if named else "PEERS="
         raise BadInput(
-            f"the volumes hold a network of {held[0]} peers, {held[1]} tokens and threshold "
-            f"{held[2]}. Write the project for that one, or {_AFRESH}"
+            f"the volumes hold a network of {len(present)} peers, which can grow but not shrink: "
+            f"the others' tokens and votes would be lost. Go back to {setting_name}{len(present)} "
+            f"or more, or {_AFRESH}"
         )
-    community = founders, charter.ratio, charter.beta
-    if not named and environment and community != (peers, environment.ratio, environment.beta):
-        raise BadInput(
-            f"the volumes hold a network with PEERS={founders} RATIO={charter.ratio} "
-            f"BETA={charter.beta}. Set those, or {_AFRESH}"
-        )
+    record = desk / _FOUNDERS
+    founders = int(record.read_text()) if record.exists() else len(present)
+    _require_same_protocol(network.charter, founders, peers, environment, named)
+    if newcomers := [name for name in names if name not in present]:
+        if taken := [name for name in newcomers if any(volume_of[name].iterdir())]:
+            raise ScripnetError(
+                f"the volume of {taken[0]}, which is new to this network, is not empty. "
+                "Nobody was admitted. Remove that volume with `docker volume rm`, then run `up`."
+            )
+        (draft := record.with_suffix(".new")).write_text(f"{founders}\n")
+        disk.sync(draft)
+        draft.replace(record)
+        disk.sync(desk)
+        admit(folder, [Member(name) for name in newcomers])
+    _deliver(folder, volume_of)
+    return network
+
+
+def _require_same_protocol(
+    charter: Charter,
+    founders: int,
+    peers: int,
+    environment: Environment | None,
+    named: Named | None,
+) -> None:
+    if not named:
+        if environment and (charter.ratio, charter.beta) != (environment.ratio, environment.beta):
+            raise BadInput(
+                f"the volumes hold a network with RATIO={charter.ratio} BETA={charter.beta}, "
+                f"which cannot change. Set those, or {_AFRESH}"
+            )
+        return
+    if (named.tokens, named.threshold) == (round(charter.supply * peers), charter.threshold):
+        return
+    tokens = round(charter.supply * founders)
+    if named.options and peers != founders:
+        # The same options can give another protocol for more peers, so they are tried on the
+        # number that the charter was made for.
+        first = options.protocol(founders, named.options)
+        if (first.tokens, first.threshold) == (tokens, charter.threshold):
+            return
+    raise BadInput(
+        f"the volumes hold a network issued with {founders} peers, {tokens} tokens and threshold "
+        f"{charter.threshold}, whose protocol cannot change. Write the project with --supply "
+        f"{charter.supply:.10g} --threshold {charter.threshold}, or {_AFRESH}"
+    )
+
+
+def _deliver(folder: Path, volume_of: Mapping[str, Path]) -> None:
+    """Move each home that still waits in the network's folder into its member's volume."""
     homes, sent = folder / documents.HOMES, folder / "sent"
-    if homes.exists():
-        for slot, name in zip(slots, (*names, *only), strict=False):
-            for file in (homes / name).iterdir():
-                shutil.copy(file, slot)
-        homes.rename(sent)  # in one step, or a second delivery could revive spent tokens
-    if sent.exists():
-        shutil.rmtree(sent)
-    return Network(charter)
+    for name, volume in volume_of.items():
+        if sent.exists():  # an interrupted run left it
+            shutil.rmtree(sent)
+        if (home := homes / name).exists():
+            for file in home.iterdir():
+                disk.sync(Path(shutil.copy(file, volume)))
+            disk.sync(volume)
+            home.rename(sent)  # in one step, or a second delivery could revive spent tokens
+            disk.sync(homes)
+            shutil.rmtree(sent)
+    if homes.exists() and not any(homes.iterdir()):
+        homes.rmdir()
 
 
 def _designed(environment: Environment | None, peers: int, spread: float) -> Named:
@@ -114,6 +170,7 @@ def main() -> None:
     parser.add_argument("--spread", type=float, default=0.0)
     parser.add_argument("--tokens", type=int)
     parser.add_argument("--threshold", type=int)
+    parser.add_argument("--options", type=json.loads)
     parser.add_argument("--publish", type=Path)
     parser.add_argument("--profiles")
     given = parser.parse_args()
@@ -121,7 +178,8 @@ def main() -> None:
         if given.profiles is not None:
             _check_profile(given.profiles, given.peers)
         environment = Environment(given.ratio, given.beta, given.rho) if given.ratio else None
-        named = Named(given.tokens, given.threshold, given.rho) if given.tokens else None
+        terms = given.tokens, given.threshold, given.rho, given.options
+        named = Named(*terms) if given.tokens else None
         network = distribute(
             given.desk,
             given.volumes,

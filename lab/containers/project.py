@@ -2,11 +2,14 @@
 
 import json
 import os
+import re
+import shlex
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from string import Template
+from typing import Any
 
 from scripnet.designer.issuing import witness_names
 from scripnet.lab.containers import image
@@ -18,7 +21,7 @@ from scripnet.lab.scenario.lines import QUANTITIES
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.protocol.errors import BadInput
 
-_RUN = ("scripnet", "run", "/data", "--broker", "mqtt://broker:1883")
+_RUN = ("scripnet", "run", "/data", "--broker", "mqtt://broker:1883", "--wait")
 _DIRECT_PORT = 7000
 _MARK = ".scripnet"
 _OURS = (_MARK, ".dockerignore", "compose.yaml", "Dockerfile", "pyproject.toml", "docker", "src")
@@ -38,13 +41,24 @@ def require_room(folder: Path, force: bool) -> None:
         raise BadInput(f"{folder} already holds a project. Name another folder, or give --force")
 
 
+def peers_in(folder: Path) -> int | None:
+    """The size of the project that the folder holds, if it holds one."""
+    file = folder / "compose.yaml"
+    found = file.is_file() and re.search(rb"--peers=(\d+)", file.read_bytes())
+    return int(found[1]) if found else None
+
+
 def write_project(
     folder: Path,
     experiment: Experiment,
+    options: Mapping[str, Any],
     force: bool = False,
     tell: Callable[[str], None] = lambda news: None,
 ) -> None:
-    """It holds no key: the designer's container issues the network at the first `up`."""
+    """It holds no key: the designer's container issues the network at the first `up`.
+
+    `options` are those that gave the protocol. By them the designer knows a network that grows.
+    """
     require_room(folder, force)
     scenario, source = experiment.scenario, experiment.app and experiment.app.source
     app = pack(source, tell) if isinstance(source, Path) else None
@@ -52,7 +66,7 @@ def write_project(
     files[_MARK] = b"`scripnet compose --force` may replace what it wrote in this folder.\n"
     files[".dockerignore"] = _IGNORED.encode()
     tag = f"scripnet:compose-{digest(image.base_image(), sorted(files.items()))}"
-    files["compose.yaml"] = _compose_file(tag, scenario, app).encode()
+    files["compose.yaml"] = _compose_file(tag, scenario, options, app).encode()
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as draft:
         for name, content in files.items():
@@ -64,7 +78,9 @@ def write_project(
             Path(draft, name).replace(folder / name)
 
 
-def _compose_file(tag: str, scenario: Scenario, app: Bundle | None) -> str:
+def _compose_file(
+    tag: str, scenario: Scenario, options: Mapping[str, Any], app: Bundle | None
+) -> str:
     peers, only = scenario.peers, witness_names(scenario.witnesses)
     protocol = f"--peers={peers} --tokens={scenario.tokens} --threshold={scenario.threshold}"
     protocol += f" --rho={scenario.rho}"
@@ -72,6 +88,7 @@ def _compose_file(tag: str, scenario: Scenario, app: Bundle | None) -> str:
         protocol += f" --ratio={scenario.environment.ratio} --beta={scenario.environment.beta}"
     if only:
         protocol += f" --witnesses={len(only)}"
+    protocol += f" {shlex.quote(f'--options={json.dumps(options)}')}"
     numbers = range(1, peers + 1)
     homes = [*(f"peer{n}" for n in numbers), *only]
     services = [

@@ -73,6 +73,8 @@ def test_up_trades_and_down_then_up_keeps_the_wallets(image, program, leftovers,
         running = containers()
         assert sorted(running) == ["broker", "designer", "peer1", "peer2", "peer3", "watch"]
         assert running.pop("designer")["State"]["Status"] == "exited"
+        policies = {c["HostConfig"]["RestartPolicy"]["Name"] for c in running.values()}
+        assert policies == {"unless-stopped"}
         ports = running.pop("broker")["NetworkSettings"]["Ports"]
         assert ports == {"1883/tcp": [{"HostIp": "127.0.0.1", "HostPort": port}]}
         page = running.pop("watch")
@@ -102,6 +104,12 @@ def test_up_trades_and_down_then_up_keeps_the_wallets(image, program, leftovers,
         for old, new in zip(before, after, strict=True):
             assert (old.id, old.network) == (new.id, new.network)
             assert all(dict(new.spent)[serial] >= hop for serial, hop in old.spent)
+
+        settings["PEERS"] = "4"
+        compose("up", "-d", ask_every="1000000")
+        assert "peer4" in containers()
+        until(healthy)
+        assert [wallet.id for wallet in wallets()] == [wallet.id for wallet in after]
     finally:
         compose("down", "-v")
     assert not leftovers(label)
@@ -128,8 +136,11 @@ def test_the_designer_refuses_settings_that_do_not_fit_the_volumes(tmp_path, vol
     with pytest.raises(BadInput, match="2 to 4"):
         distribute(tmp_path / "desk", volumes, 5, COMMUNITY)
     distribute(tmp_path / "desk", volumes, 3, COMMUNITY)
-    with pytest.raises(BadInput, match="PEERS=3"):
-        distribute(tmp_path / "desk", volumes, 4, COMMUNITY)
+    with pytest.raises(BadInput, match=r"not shrink.*PEERS=3"):
+        distribute(tmp_path / "desk", volumes, 2, COMMUNITY)
+    with pytest.raises(BadInput, match=r"RATIO=5\.0 BETA=0\.95"):
+        distribute(tmp_path / "desk", volumes, 4, Environment(6, 0.95, 0.5))
+    assert not list((volumes / "4").iterdir())
     with pytest.raises(ScripnetError, match="another designer"):
         distribute(tmp_path / "other", volumes, 3, COMMUNITY)
 
