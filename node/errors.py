@@ -91,6 +91,4 @@ class HomeInUse(HomeError):
 class BrokerError(ScripnetError):
     """The broker cannot be reached, or turned the node away."""
 
-
-class BrokerAway(BrokerError):
-    """The broker cannot be reached, so trying again later may succeed."""
+    _away = False  # it cannot be reached, so trying again later may succeed

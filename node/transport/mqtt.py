@@ -10,7 +10,7 @@ from pathlib import Path
 
 import aiomqtt
 
-from scripnet.node.errors import BrokerAway, BrokerError
+from scripnet.node.errors import BrokerError
 from scripnet.node.tasks import QuietLog, Tasks, first_of, log
 from scripnet.node.transport import fast, tls
 from scripnet.node.transport.address import Broker, Urls, brokers
@@ -257,5 +257,8 @@ def _unusable(failures: dict[Broker, aiomqtt.MqttError]) -> BrokerError:
     if any(isinstance(error, Denied) for error in failures.values()):
         return BrokerError(text + ".")
     if all(isinstance(error.__context__, ConnectionRefusedError) for error in failures.values()):
-        return BrokerAway(f"{text}. Is it running? `scripnet broker` starts one.")
-    return BrokerAway(f"{text}. Is it running, and is that the right scheme for the port?")
+        away = BrokerError(f"{text}. Is it running? `scripnet broker` starts one.")
+    else:
+        away = BrokerError(f"{text}. Is it running, and is that the right scheme for the port?")
+    away._away = True
+    return away

@@ -5,7 +5,7 @@ import random
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from scripnet.node.errors import BrokerAway
+from scripnet.node.errors import BrokerError
 from scripnet.node.tasks import QuietLog
 from scripnet.node.transport.mqtt import REMIND
 
@@ -27,8 +27,8 @@ async def wait_for_broker(
     while True:
         try:
             return await work()
-        except BrokerAway as error:
-            if not wanted():
+        except BrokerError as error:
+            if not (error._away and wanted()):
                 raise
             failures.warn("waiting for the broker: %s", str(error))
         await asyncio.sleep(pause * _random.uniform(0.5, 1.5))
