@@ -56,7 +56,7 @@ def test_a_result_has_the_commands_json_as_attributes():
 )
 def test_every_keyword_is_an_option_of_the_command(name, keywords):
     flags = {flag for param in get_command(app).commands[name].params for flag in param.opts}
-    assert {f"--{key}" for key in keywords.__annotations__} <= flags
+    assert {"--" + key.replace("_", "-") for key in keywords.__annotations__} <= flags
 
 
 def test_a_misspelt_keyword_is_named_with_its_near_match():

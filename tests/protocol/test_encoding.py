@@ -30,6 +30,8 @@ def values(kind):
             return st.tuples(*map(values, kind.item_types))
         case inspect.BytesType():
             return st.binary(min_size=kind.min_length or 0, max_size=kind.max_length)
+        case inspect.StrType(pattern=str(pattern)):
+            return st.from_regex(pattern)
         case inspect.StrType():
             return st.text(min_size=kind.min_length or 0, max_size=kind.max_length)
         case inspect.IntType():
