@@ -46,6 +46,7 @@ _COMMANDS: dict[Callable[..., None], str] = {
     files.share: "Sell files and folders.",
     files.search: "List the files that other members share.",
     files.get: "Buy files and folders.",
+    files.discard: "Delete unfinished downloads.",
     joining.keygen: "Make a member's own key, and print its card.",
     community.admit: "Add members to a network.",
     joining.publish: "Leave members' passes and tokens on a broker.",

@@ -1,4 +1,4 @@
-"""`scripnet share`, `search` and `get`."""
+"""`scripnet share`, `search`, `get` and `discard`."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ import typer
 from scripnet.cli import options
 from scripnet.cli.options import Broker, Home
 from scripnet.cli.sizes import parse_size
+from scripnet.cli.telling.downloads import say_discarded
 from scripnet.cli.telling.output import (
     NAMES_SHOWN,
     Json,
@@ -30,11 +31,11 @@ from scripnet.cli.telling.output import (
     table,
     warn,
 )
-from scripnet.protocol.errors import BadInput
+from scripnet.protocol.errors import BadInput, ScripnetError
 
 if TYPE_CHECKING:
     from scripnet.node import Progress
-    from scripnet.node.control.jobs import Job, News, Quoted
+    from scripnet.node.control.jobs import Full, Job, News, Quoted
 
 Report = Annotated[
     bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
@@ -55,6 +56,13 @@ def share(
             help="The upload limit in bytes a second, not bits: 125kB fills a 1 Mbit/s line.",
         ),
     ] = None,
+    exclude: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="PATTERN",
+            help="Leave out what matches, as in a .gitignore file: '*.tmp', drafts/. Repeatable.",
+        ),
+    ] = None,
     listen: options.Listen = None,
     advertise: options.Advertise = None,
     report: Report = False,
@@ -63,15 +71,27 @@ def share(
     """Sell files and folders, until Ctrl-C."""
     from scripnet.node.carrying.endpoints import Endpoint
     from scripnet.node.control import jobs
+    from scripnet.node.files.paths import expanded
+    from scripnet.node.files.sharing.excluding import Exclusions
 
     Endpoint.parse(listen, advertise)  # a bad one is refused before the broker is tried
     limit = None if upload_limit is None else _rate(upload_limit)
+    patterns = Exclusions(map(_text, exclude or ())).patterns
     reported = False
 
     def show(news: News) -> None:
         nonlocal reported
         if isinstance(news, jobs.Earned):
             note(f"Earned a token from {news.peer_name}; holding {news.holding}.")
+        elif isinstance(news, jobs.Warned):
+            warn(news.text)
+        elif isinstance(news, jobs.Full):
+            note(_fullness(news))
+        elif isinstance(news, jobs.Sharing) and news.exclude != patterns:
+            raise ScripnetError(
+                "this home's node is of an earlier release, which ignores --exclude, so sharing "
+                "was stopped again. Restart the command that runs that node"
+            )
         elif isinstance(news, jobs.Sharing) and not reported:
             reported = True
             if (unread := news.unreadable) and not news.logged:
@@ -79,24 +99,26 @@ def share(
                 warn(f"cannot read {count(len(unread), 'path')}, so not shared: {names}")
             where = {"listening": host_and_port(news.listening)} if news.listening else {}
             if json:
-                emit({"shared": news.files, "holding": news.holding, "unreadable": unread} | where)
+                found = {"shared": news.files, "holding": news.holding, "unreadable": unread}
+                emit(found | where | ({"links": news.links} if news.links else {}))
             else:
                 if where:
                     note(f"Listening for direct connections on {where['listening']}.")
                 holding = count(news.holding, "token")
                 say(f"Sharing {count(news.files, 'file')}, holding {holding}. Ctrl-C stops it.")
 
-    shared = [os.fsencode(path.absolute()) for path in dict.fromkeys(paths)]
-    job = jobs.Share(shared, limit, report, listen, advertise)
+    distinct = {os.path.realpath(path): path.absolute() for path in map(expanded, paths)}
+    shared = [os.fsencode(path) for path in distinct.values()]
+    job = jobs.Share(shared, limit, report, listen, advertise, patterns)
     _perform(home, broker, job, show, "Hashing", wait=wait)
 
 
 def search(
     home: Home,
     query: Annotated[
-        str,
+        list[str] | None,
         typer.Argument(metavar="QUERY", help="Words to find in file paths. By default, all files."),
-    ] = "",
+    ] = None,
     broker: Broker = None,
     limit: Annotated[int, typer.Option(metavar="N", help="The most files to list.")] = 100,
     json: Json = False,
@@ -117,7 +139,8 @@ def search(
             rows = [(f.name, decimal(f.size), f.price, len(f.providers), f.id) for f in news.files]
             table([("name", "size", "tokens", "providers", "id"), *rows], indent="")
 
-    if not _perform(home, broker, jobs.Search(_text(query), limit), show, "Searching"):
+    job = jobs.Search(_text(" ".join(query or ())), limit)
+    if not _perform(home, broker, job, show, "Searching"):
         raise KeyboardInterrupt
 
 
@@ -139,7 +162,10 @@ def get(
 ) -> None:
     """Buy files and folders. If it is interrupted, run it again to resume."""
     from scripnet.node.control import jobs
+    from scripnet.node.files.fetching.modes import own_umask
+    from scripnet.node.files.paths import expanded
 
+    into = expanded(into).absolute()
     price = paid = 0
 
     def moved(progress: Progress) -> None:
@@ -154,9 +180,11 @@ def get(
                 note(_quote(news))
             return
         assert isinstance(news, jobs.Saved)
+        for sent, taken in news.renamed:
+            note(f"{sent} is saved as {_decoded(taken)}, since its own name is taken or unsafe.")
         if json:
             saved = [{"path": os.fsdecode(p), "size": s, "files": n} for p, s, n in news.saved]
-            path = saved[0]["path"] if len(saved) == 1 else str(into.absolute())
+            path = saved[0]["path"] if len(saved) == 1 else str(into)
             size = sum(size for _, size, _ in news.saved)
             emit(
                 {
@@ -175,11 +203,67 @@ def get(
         say("\n".join(lines) + f"; holding {count(news.holding, 'token')}.")
 
     job = jobs.Fetch(
-        list(map(_text, wanted)), os.fsencode(into.absolute()), timeout, report, direct
+        list(map(_text, wanted)), os.fsencode(into), timeout, report, direct, own_umask()
     )
     if not _perform(home, broker, job, show, "Fetching", moved):
         note("Interrupted." + " What was paid for is kept: run it again to go on." * bool(paid))
         raise KeyboardInterrupt
+
+
+def discard(
+    home: Home,
+    wanted: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="NAME_OR_ID", help="A name from `status`, or 8 or more digits of an id."
+        ),
+    ] = None,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Discard every unfinished download.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Delete unfinished downloads, which `status` lists. The tokens paid for them are lost."""
+    import msgspec
+
+    from scripnet.lab.live import process
+    from scripnet.node.control import jobs
+    from scripnet.node.errors import HomeInUse
+    from scripnet.node.files.fetching import unfinished
+    from scripnet.node.storage.home import Home as HomeFolder
+
+    if bool(wanted) == everything:
+        raise BadInput("give either the downloads to discard, as `status` lists them, or --all")
+    job = jobs.Discard(list(map(_text, wanted)) if wanted else None)
+
+    def show(news: News) -> None:
+        assert isinstance(news, jobs.Discarded)
+        if json:
+            emit({"discarded": msgspec.to_builtins(news.downloads)})
+        else:
+            say_discarded(news.downloads)
+
+    async def without_a_node() -> list[unfinished.Unfinished]:
+        with (folder := HomeFolder(home)).open() as wallet:
+            return unfinished.discard(folder.path, job.wanted, wallet, folder.network.id)
+
+    try:
+        show(jobs.Discarded(process.run(without_a_node())))
+    except HomeInUse:
+        if not _perform(home, None, job, show, "Discarding"):
+            raise KeyboardInterrupt from None
+
+
+def _fullness(news: Full) -> str:
+    holding = count(news.holding, "token")
+    if not news.refusing:
+        return f"Selling again: this member holds {holding}."
+    if news.threshold < 0:
+        return "Warning: this member never serves, so it refuses every buyer."
+    return (
+        f"Full: this member holds {holding}, above its threshold of {news.threshold:,}, so it "
+        "refuses buyers. It sells again once it has spent some, as with `scripnet get`."
+    )
 
 
 def _quote(news: Quoted) -> str:

@@ -13,7 +13,9 @@ from scripnet.node.carrying.endpoints import Endpoint
 from scripnet.node.control.shares import sharing
 from scripnet.node.files.fetching.fetcher import Quote
 from scripnet.node.files.fetching.searching import SharedFile
+from scripnet.node.files.fetching.unfinished import Unfinished
 from scripnet.node.files.progress import Progress
+from scripnet.node.files.sharing import notices
 from scripnet.node.node import Node
 
 
@@ -29,6 +31,7 @@ class Share(_Tagged, frozen=True):
     report: bool = False
     listen: str | None = None
     advertise: str | None = None
+    exclude: tuple[str, ...] = ()
 
 
 class Search(_Tagged, frozen=True):
@@ -42,6 +45,11 @@ class Fetch(_Tagged, frozen=True):
     timeout: float | None
     report: bool = False
     direct: bool = False
+    umask: int | None = None
+
+
+class Discard(_Tagged, frozen=True):
+    wanted: list[str] | None  # None for all
 
 
 class Members(_Tagged, frozen=True):
@@ -67,8 +75,26 @@ class Sharing(_Tagged, frozen=True):
     files: int
     holding: int
     unreadable: list[str]
-    logged: bool  # whether this command's own node has warned of those
+    logged: bool  # whether this command has been warned of those
     listening: tuple[str, int] | None = None
+    links: tuple[str, ...] = ()  # that are left out
+    exclude: tuple[str, ...] = ()  # repeated, since a node of an earlier release ignores them
+
+
+class Warned(_Tagged, frozen=True):
+    text: str
+
+
+class Full(_Tagged, frozen=True):
+    """The sharer has begun to refuse buyers, or has room for a token again."""
+
+    refusing: bool
+    holding: int
+    threshold: int
+
+
+class Discarded(_Tagged, frozen=True):
+    downloads: list[Unfinished]
 
 
 class Quoted(_Tagged, frozen=True):
@@ -88,10 +114,11 @@ class Found(_Tagged, frozen=True):
 class Saved(_Tagged, frozen=True):
     saved: list[tuple[bytes, int, int]]  # a path, its bytes and its files, for each one wanted
     holding: int
+    renamed: tuple[tuple[str, bytes], ...] = ()  # inside folders: the path sent, and the one taken
 
 
-Job = Share | Search | Fetch | Members
-News = Moving | Sharing | Quoted | Earned | Found | Saved | Online
+Job = Share | Search | Fetch | Discard | Members
+News = Moving | Sharing | Warned | Full | Discarded | Quoted | Earned | Found | Saved | Online
 
 
 async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = False) -> None:
@@ -108,9 +135,20 @@ async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = F
             tell(Found(await node.search(query, limit=limit)))
         case Fetch(wanted, into, timeout):
             got = await node._fetch(
-                wanted, _path(into), moving, timeout, quoted, whole_run=True, direct=job.direct
+                wanted,
+                _path(into),
+                moving,
+                timeout,
+                quoted,
+                whole_run=True,
+                direct=job.direct,
+                umask=job.umask,
             )
-            tell(Saved([(os.fsencode(it.path), it.size, it.files) for it in got], node.holding))
+            saved = [(os.fsencode(it.path), it.size, it.files) for it in got]
+            renamed = tuple((sent, os.fsencode(path)) for it in got for sent, path in it.renamed)
+            tell(Saved(saved, node.holding, renamed))
+        case Discard(unwanted):
+            tell(Discarded(node._files.discard(unwanted)))
         case Members():
             tell(Online(await _members(node)))
         case Share():
@@ -125,7 +163,7 @@ async def _members(node: Node) -> list[OnlineMember]:
 
 
 async def _share(node: Node, job: Share, tell: Callable[[News], None], guest: bool) -> None:
-    heard, shared = node.events(), dict[Path, int]()
+    heard, shared, full = node.events(), dict[Path, int](), False
     options = msgspec.structs.replace(job, paths=[])
 
     async def share(path: Path) -> int:
@@ -133,18 +171,35 @@ async def _share(node: Node, job: Share, tell: Callable[[News], None], guest: bo
             if path not in shared:  # else it is being shared again, after another command
                 tell(Moving(progress))
 
-        return await node.share(path, progress=moving, upload_limit=job.upload_limit)
+        return await node.share(
+            path, progress=moving, upload_limit=job.upload_limit, exclude=job.exclude
+        )
+
+    def tell_if_full() -> None:
+        nonlocal full
+        if full != (full := node.holding > node.threshold):
+            tell(Full(full, node.holding, node.threshold))
 
     async with AsyncExitStack() as stack:
+        if guest:  # the node's own log goes to another command's terminal
+            roots = {_path(path).resolve() for path in job.paths}
+            stack.enter_context(notices.forwarded(roots, lambda it: tell(Warned(_sendable(it)))))
         for path in map(_path, job.paths):
             claim = sharing(node, path, partial(share, path), options)
             shared[path] = await stack.enter_async_context(claim)
-        unread = [name for path in shared for name in node._files.unreadable(path)]
-        names = [name.encode(errors="replace").decode() for name in unread]
-        tell(Sharing(sum(shared.values()), node.holding, names, not guest, node.listening))
+        unread = [_sendable(name) for path in shared for name in node._files.unreadable(path)]
+        links = tuple(_sendable(name) for path in shared for name in node._files.unfollowed(path))
+        count = sum(shared.values())
+        tell(Sharing(count, node.holding, unread, True, node.listening, links, job.exclude))
+        tell_if_full()
         async for event in heard:
             if isinstance(event, events.Earned):
                 tell(Earned(event.peer_name, event.holding))
+            tell_if_full()
+
+
+def _sendable(text: str) -> str:
+    return text.encode(errors="replace").decode()
 
 
 def _path(path: bytes) -> Path:

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import TypeVar
 
 from scripnet.node.errors import Unreachable
+from scripnet.node.files.fetching import modes
 from scripnet.node.files.fetching.fetcher import Fetched, Fetcher, Quote
 from scripnet.node.files.fetching.searching import Searcher, SharedFile
 from scripnet.node.files.progress import Progress, Tally
+from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.sharer import Sharing
 from scripnet.node.messaging.open_requests import OpenRequests, RequestGroup
 from scripnet.node.peer import Peer
@@ -16,7 +18,7 @@ from scripnet.node.tasks import Clocks, log, require_plain
 from scripnet.protocol.errors import BadInput
 
 T = TypeVar("T")
-Shared = dict[Path, float | None]  # each path, and its upload limit
+Shared = dict[Path, tuple[float | None, Exclusions | None]]  # with each path's upload limit
 
 
 class Files:
@@ -28,7 +30,8 @@ class Files:
         self._searcher = Searcher(peer)
         self._fetcher = Fetcher(peer, self._searcher, home)
         self._closed = False
-        self.unreadable = self._sharing.unreadable
+        self.unreadable, self.unfollowed = self._sharing.unreadable, self._sharing.unfollowed
+        self.discard = self._fetcher.discard
 
     def callback(self, progress: Callable[[Progress], object] | None) -> Callable[[Progress], None]:
         """An embedder's progress callback, in a form that drops nothing."""
@@ -46,11 +49,15 @@ class Files:
         return tell
 
     async def share(
-        self, path: Path, progress: Callable[[Progress], None], upload_limit: float | None = None
+        self,
+        path: Path,
+        progress: Callable[[Progress], None],
+        upload_limit: float | None = None,
+        exclusions: Exclusions | None = None,
     ) -> int:
-        sharing = self._sharing.share(path, progress, upload_limit)
+        sharing = self._sharing.share(path, progress, upload_limit, exclusions)
         count = await self._within(None, sharing, lambda: "the folder was read")
-        self.shared[path.resolve()] = upload_limit
+        self.shared[path.resolve()] = upload_limit, exclusions
         return count
 
     def unshare(self, path: Path) -> None:
@@ -58,16 +65,16 @@ class Files:
         self._sharing.unshare(path)
 
     def share_again(self) -> None:
-        async def again(path: Path, limit: float | None) -> None:
+        async def again(path: Path, limit: float | None, exclusions: Exclusions | None) -> None:
             try:
-                await self._sharing.share(path, lambda now: None, limit)
+                await self._sharing.share(path, lambda now: None, limit, exclusions)
             except BadInput as error:
                 log.warning("no longer shared: %s", error)
             if path not in self.shared:  # it was unshared meanwhile
                 self._sharing.unshare(path)
 
-        for path, limit in self.shared.items():
-            self._tasks.spawn(again(path, limit))
+        for path, terms in self.shared.items():
+            self._tasks.spawn(again(path, *terms))
 
     async def search(self, query: str, limit: int) -> list[SharedFile]:
         searching = self._searcher.search(query, limit)
@@ -93,14 +100,16 @@ class Files:
         group: RequestGroup,
         quote: Callable[[Quote], None] = lambda quote: None,
         direct: bool = False,
+        umask: int | None = None,
     ) -> list[Fetched]:
+        """`umask` is that of the command that asked, if it is another process."""
         if not all(isinstance(each, str | SharedFile) for each in wanted):
             raise BadInput("a file to fetch is a name, an id or a SharedFile")
-        tally = Tally(progress)
+        tally, umask = Tally(progress), modes.own_umask() if umask is None else umask
         return await self._within(
             timeout,
-            self._fetcher.fetch(wanted, into, tally, group, quote, direct),
-            lambda: f"the fetch was done: {tally.cause()}. {tally.advice()}",
+            self._fetcher.fetch(wanted, into, tally, group, quote, direct, umask),
+            lambda: f"the fetch was done: {tally.cause()}. {tally.advice()}{tally.report()}",
         )
 
     async def close(self) -> None:

@@ -18,6 +18,7 @@ class Progress:
 class Tally:
     def __init__(self, progress: Callable[[Progress], None]) -> None:
         self.now = Progress(0, 0)
+        self.problems: dict[str, list[str]] = {}  # by id: a line for each file that is set aside
         self._progress = progress
         self._files: dict[str, Progress] = {}
         self._waits: dict[str, Progress] = {}
@@ -42,6 +43,18 @@ class Tally:
         done, paid = self.now.done + its.done - before.done, self.now.paid + its.paid - before.paid
         self.now = replace(self.now, done=done, waiting=wait.waiting, why=wait.why, paid=paid)
         self._progress(self.now)
+
+    def paid_for(self, content: str) -> int:
+        return self._files[content].paid if content in self._files else 0
+
+    def set_aside(self, content: str, problems: list[str]) -> None:
+        self.problems[content] = problems
+        self._waits.pop(content, None)
+
+    def report(self) -> str:
+        """The files that are set aside, and why, each on a line of its own."""
+        lines = sorted(line for lines in self.problems.values() for line in lines)
+        return "".join(f"\n  {line}" for line in lines)
 
     def cause(self) -> str:
         if self.now.why:

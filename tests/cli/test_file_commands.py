@@ -13,6 +13,7 @@ import pytest
 
 from kit.networks import homes
 from scripnet.lab.measuring.audit import Audit, audit
+from scripnet.node.files.fetching import unfinished
 from scripnet.node.membership.status import read_status
 
 MIB = 1 << 20
@@ -79,6 +80,41 @@ def test_commands_share_one_home_whichever_starts_first(tmp_path, broker, start)
         sharing.send_signal(signal.SIGINT)
         assert ended(sharing) == ""
     assert (holding(ada), holding(bob)) == (0, 2)
+
+
+@pytest.mark.slow
+def test_a_share_in_another_commands_node_says_what_it_leaves_out_and_when_it_is_full(
+    tmp_path, broker, start
+):
+    ada, bob = homes(tmp_path / "net", [1, 1], 1)
+    on = ("--broker", broker)
+    assert start("run", bob, *on).stdout.readline()
+    shared = library(tmp_path / "b", "blue train", b"la")
+    (shared / "blue train.tmp").touch()
+    (shared / "elsewhere").symlink_to(tmp_path / "net")
+    bobs = start("share", bob, shared, f"{shared}/../b/", "--exclude", "*.tmp", *on, "--json")
+    said = json.loads(bobs.stdout.readline())
+    assert (said["shared"], said["links"]) == (1, [str(shared / "elsewhere")])
+    assert "elsewhere" in bobs.stderr.readline()
+    (found,) = json.loads(ended(start("search", ada, "train", "blue", *on, "--json")))["files"]
+    ended(start("get", ada, found["id"], "--into", tmp_path / "in", *on))
+    assert bobs.stderr.readline().startswith("Earned")
+    assert bobs.stderr.readline().startswith("Full: this member holds 2 tokens")
+    assert ended(start("discard", bob, "--all")) == "There is no unfinished download.\n"
+
+
+def test_an_unfinished_download_is_listed_and_discarded_with_no_broker(tmp_path, run):
+    ada, _ = homes(tmp_path / "net", [1, 1], 1)
+    for digit in "ab":
+        (download := ada / "downloads" / (digit * 64)).mkdir(parents=True)
+        (download / "file").write_bytes(b"part")
+    unfinished.describe(download, unfinished.Description("Films/one\x1b", 9000, ()))
+    assert "4 bytes of 9.0 kB  Films/one\\x1b" in run(f"status {ada}")[1]
+    assert [run(f"discard {ada} {rest}")[0] for rest in ("", "two", "one\\x1b")] == [2, 1, 0]
+    old = {"id": "a" * 64, "name": None, "size": None, "kept": 4}
+    assert json.loads(run(f"status {ada} --json")[1])["downloads"] == [old]
+    assert json.loads(run(f"discard {ada} --all --json")[1]) == {"discarded": [old]}
+    assert not any((ada / "downloads").iterdir())
 
 
 def peak_megabytes(process):

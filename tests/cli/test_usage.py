@@ -65,7 +65,7 @@ def test_a_misplaced_url_keeps_its_password(run, line, tmp_path):
 
 
 def test_an_extra_argument_is_named(run):
-    code, _, err = run("search home two words")
+    code, _, err = run("status two words")
     assert code == 2 and "'words'" in err and "quotes" in err
 
 

@@ -4,12 +4,15 @@ import os
 import shutil
 from pathlib import Path
 
+from scripnet.node.files.fetching import modes
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
-def prepare(folder: Path) -> None:
+def prepare(folder: Path, umask: int) -> None:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        modes.make_folder(folder, umask)
+    except FileExistsError as error:
+        raise BadInput(f"cannot save into {folder}: {error.filename} is not a folder") from None
     except OSError as error:
         raise BadInput(f"cannot save into {folder}: {error.strerror}") from None
     require_writable(folder)
@@ -20,13 +23,6 @@ def require_writable(folder: Path) -> None:
     there = next(each for each in (folder, *folder.parents) if each.exists())
     if not os.access(there, os.W_OK):
         raise BadInput(f"cannot save into {there}: it is read-only")
-
-
-def taken(download: Path) -> int:
-    """The bytes that an earlier try has on disk. Its file may have holes."""
-    stats = (file.stat() for file in download.glob("*"))
-    # Windows counts no blocks, and fills holes.
-    return sum(min(it.st_size, 512 * getattr(it, "st_blocks", it.st_size)) for it in stats)
 
 
 def require(home: Path, target: Path, *, saved: int, held: int, spooled: int, had: int) -> None:

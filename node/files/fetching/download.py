@@ -20,6 +20,7 @@ from scripnet.node.errors import (
 from scripnet.node.files.fetching.ranking import FIRST_WAIT, GAMBLE, Ranking
 from scripnet.node.files.fetching.searching import Manifest, Searcher
 from scripnet.node.files.fetching.spool import Spool
+from scripnet.node.files.fetching.unfinished import piece_subject
 from scripnet.node.files.progress import Progress
 from scripnet.node.messaging.counts import Outcome
 from scripnet.node.messaging.open_requests import OpenRequest, RequestGroup, outcome_of
@@ -91,7 +92,16 @@ class Download:
         target: int,
         group: RequestGroup,
         direct: bool,
+        defaulters: set[bytes],
+        elsewhere: Iterable[tuple[int, Path]],
+        gives_way: bool,
     ) -> None:
+        """`elsewhere` are pieces that other downloads hold encrypted, by our index.
+
+        With `gives_way` it raises Unreachable as soon as no provider can deliver, instead of
+        waiting for one, so that other files get their turn.
+        """
+        self._elsewhere, self._gives_way = elsewhere, gives_way
         self._peer, self._searcher, self._manifest = peer, searcher, manifest
         self._folder, self._target, self._direct = folder, target, direct
         self._piece_size = peer.post.network.charter.bytes_per_token
@@ -104,7 +114,8 @@ class Download:
         self._ranking = Ranking()
         self._excuses: dict[bytes, str] = {}  # why each provider's last try failed
         self._lost_tokens = 0  # paid for pieces that did not open
-        self._defaulters: set[bytes] = set()  # were paid, and no secret came
+        self._defaulters = defaulters  # were paid, and no secret came
+        self._unable: set[bytes] = set()  # whose last answer was that they cannot give the piece
         self._decliners: dict[bytes, float] = {}  # whose last answer was to decline, and when
         self._group, self._id = group, manifest.id.hex()
 
@@ -127,6 +138,7 @@ class Download:
             while self._due or self._active:
                 self._leave_laggards()
                 self._write_off()
+                self._give_way()
                 self._dispatch()
                 if (now := self._progress()) != shown:
                     if now.waiting and (shown is None or shown.why != now.why):
@@ -184,18 +196,31 @@ class Download:
         wallet, network = self._peer.wallet, self._peer.post.network.id
         left = [(p, p.offer) for _, p in wallet.purchases.items() if p.offer and p.offer.checked]
         pieces = range(len(self._manifest.pieces) if left else 0)
-        indexes = {self._order(index).subject(network): index for index in pieces}
+        spools: dict[bytes, tuple[int, Path | None]] = {
+            piece_subject(network, self._manifest.id, index): (index, None) for index in pieces
+        }
+        for index, path in self._elsewhere if left else ():
+            content = bytes.fromhex(path.parent.name)
+            spools.setdefault(piece_subject(network, content, int(path.name)), (index, path))
         paid = {}
         for purchase, offer in left:
-            if (index := indexes.get(offer.request)) is None:
+            if offer.request not in spools:
                 continue
-            attempt = self._attempt(index, offer.server.key)
+            index, spooled = spools[offer.request]
+            attempt = self._attempt(index, offer.server.key, spooled)
             if await attempt.spool.resume(offer):
                 attempt.purchase, paid[index] = purchase.id, attempt
             elif purchase.finished:  # opened already, or written off: there is nothing to open
                 wallet.purchases.delete(purchase.id)
                 wallet.results.delete(purchase.id)
         return paid
+
+    def _give_way(self) -> None:
+        stuck = not self._active and self._unable.issuperset(self._trusted())
+        if stuck and self._gives_way and self._peer.link.connected:
+            if unable := self._unable.intersection(self._providers):
+                raise Unreachable(f"{self._names(unable)} could not deliver it")
+            raise Unreachable("no member online shares it any more")
 
     def _dispatch(self) -> None:
         spare, launched = self._peer.keeper.spare, 0
@@ -314,9 +339,10 @@ class Download:
         present = sum(map(self._peer.directory.is_online, committee))
         return post.link.connected and present >= post.network.quorum
 
-    def _attempt(self, index: int, provider: bytes) -> _Attempt:
+    def _attempt(self, index: int, provider: bytes, path: Path | None = None) -> _Attempt:
         start, digest = index * self._piece_size, self._manifest.pieces[index]
-        spool = Spool(self._folder / str(index), self._target, start, self._length(index), digest)
+        path = path or self._folder / str(index)
+        spool = Spool(path, self._target, start, self._length(index), digest)
         # A piece that is written already, and only has its purchase left to close, is no request.
         request = self._requests.get(index) or OpenRequest()
         return _Attempt(index, provider, spool, self._loop.time(), self._loop.time(), request)
@@ -342,12 +368,15 @@ class Download:
             if outcome_of(error) == "refused":
                 self._decliners[provider] = self._loop.time()
                 self._excuses[provider] += ", most likely because it is above its threshold"
+            if isinstance(error, ServiceFailed | UnknownService):
+                self._unable.add(provider)
             self._resting[provider] = self._loop.time() + REST
             self._blame(attempt)
         else:
             if self._decliners.get(provider, inf) <= attempt.began:  # else it has declined since
                 del self._decliners[provider]
             self._excuses.pop(provider, None)
+            self._unable.discard(provider)
             if not attempt.purchase:
                 self._ranking.delivered(provider, self._loop.time() - attempt.began)
         finally:

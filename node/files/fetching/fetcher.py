@@ -5,21 +5,25 @@ hashing, and what it has paid for is in the wallet, so there is no third record 
 """
 
 import asyncio
+import errno
 import os
 import shutil
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+import threading
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
 
 from scripnet.node.errors import NotFound, Unreachable
-from scripnet.node.files.fetching import disk_space, folders, saving
+from scripnet.node.files.fetching import disk_space, folders, modes, saving, unfinished
 from scripnet.node.files.fetching.download import PARALLEL, Download
 from scripnet.node.files.fetching.folders import Entry
+from scripnet.node.files.fetching.naming import Layout
+from scripnet.node.files.fetching.retries import Retries
+from scripnet.node.files.fetching.reuse import LocalPieces
 from scripnet.node.files.fetching.searching import Manifest, Searcher, SharedFile, quoted
-from scripnet.node.files.offsets import frame_digests
 from scripnet.node.files.progress import Progress, Tally
 from scripnet.node.files.queries import Query
 from scripnet.node.messaging.open_requests import RequestGroup
@@ -31,6 +35,8 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 AT_ONCE = 4  # files
 TOGETHER = 64 << 20  # bytes in them; a larger file fills the line by itself
 MOST_OPEN = 250_000  # pieces; past these a file is one request until it starts, as sizes may lie
+RETURN = 15.0  # seconds for sharers to follow us back to the broker, before a name is not found
+_WHOLE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # no later file would fare better
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Quote:
     files: int
     size: int
     price: int
-    resumed: bool  # an earlier try may have paid some of the price
+    resumed: bool  # some of the pieces may be on disk, from an earlier try or an older version
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,7 @@ class Fetched:
     path: Path
     size: int
     files: int
+    renamed: tuple[tuple[str, Path], ...] = ()  # the path as it was sent, and where the file is
 
 
 @dataclass
@@ -61,6 +68,8 @@ class _Content:
     places: dict[Entry, Path | None] = field(default_factory=dict)
     # Of an earlier try's download: the stamp of its file, and the pieces that it lacked then.
     resumed: tuple[tuple[int, ...], list[int]] | None = None
+    namesakes: dict[Path, None] = field(default_factory=dict)  # other contents under its names
+    defaulters: set[bytes] = field(default_factory=set)  # were paid for a piece, and gave no secret
 
     @property
     def lacking(self) -> list[Entry]:
@@ -75,19 +84,28 @@ class _Content:
 class _Fetch:
     """One fetch, as far as it has got."""
 
-    into: Path
+    layout: Layout
+    umask: int
     tally: Tally
     group: RequestGroup
     direct: bool  # whether sharers that listen may be dialed
+    local: LocalPieces
+    retries: Retries
+    several: bool = False  # whether a file that cannot be had is set aside, and the rest go on
+    coming: dict[bytes, asyncio.Event] = field(default_factory=dict)  # pieces now being bought
     contents: dict[str, _Content] = field(default_factory=dict)
     not_found: dict[int, NotFound] = field(default_factory=dict)  # by position in the list
+
+
+class _NotSaved(ScripnetError):
+    """A file is whole, and its place in the user's folder would not take it."""
 
 
 class Fetcher:
     def __init__(self, peer: Peer, searcher: Searcher, home: Path) -> None:
         self._peer = peer
         self._searcher = searcher
-        self._home, self._downloads = home, home / "downloads"
+        self._home, self._downloads = home, home / unfinished.FOLDER
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
@@ -99,63 +117,94 @@ class Fetcher:
         group: RequestGroup,
         quote: Callable[[Quote], None],
         direct: bool,
+        umask: int,
     ) -> list[Fetched]:
-        fetch = _Fetch(into, tally, group, direct)
+        local, retries = LocalPieces(self._home, self._piece_size), Retries(self._peer, tally)
+        fetch = _Fetch(Layout(into), umask, tally, group, direct, local, retries)
         try:
             for note in self._downloads.glob(f"*/{saving.NOTE}"):
                 if note.parent.name not in self._locks:
                     saving.clear(note)
             chosen = await all_of((self._choose(fetch, *it) for it in enumerate(wanted)), AT_ONCE)
             if fetch.not_found:
-                raise fetch.not_found[min(fetch.not_found)]
+                raise NotFound("\n".join(str(fetch.not_found[n]) for n in sorted(fetch.not_found)))
             contents = {it.file.id: fetch.contents[it.file.id] for each in chosen for it in each}
             for item in group.open.keys() - contents.keys():
                 group.expect(item, ())  # before a renewal, a name stood for another file
-            disk_space.prepare(into)
-            quote(self._quote(list(contents.values()), into))
+            disk_space.prepare(into, umask)
+            quote(self._quote(list(contents.values()), fetch))
             tally.expect(sum(content.file.size for content in contents.values()))
+            fetch.several = len(contents) > 1 or not all(it.located for it in contents.values())
             await self._obtain_all(list(contents.values()), fetch)
+            while retries.due:
+                await retries.pause()
+                await self._obtain_all([contents[id_] for id_ in retries.due], fetch)
         except OSError as error:
             raise ScripnetError(f"cannot save into {into}: {error}. {tally.advice()}") from None
-        fetched = []
-        for entries in chosen:
-            first, size = entries[0], sum(entry.file.size for entry in entries)
-            place = None if first.levels else contents[first.file.id].places[first]
-            fetched.append(
-                Fetched(place or saving.subfolder(into, first.levels[:1]), size, len(entries))
-            )
-        return fetched
+        if retries.errors:
+            raise _incomplete(list(contents.values()), fetch)
+        return [_fetched(entries, fetch) for entries in chosen]
+
+    def discard(self, wanted: Sequence[str] | None) -> list[unfinished.Unfinished]:
+        wallet, network = self._peer.wallet, self._peer.post.network.id
+        return unfinished.discard(self._home, wanted, wallet, network, self._running())
+
+    def _running(self) -> set[str]:
+        return {id_ for id_, lock in self._locks.items() if lock.locked()}
 
     async def _choose(self, fetch: _Fetch, position: int, wanted: str | SharedFile) -> list[Entry]:
         """Find what a name stands for. Its one request then gives way to the pieces it lacks."""
         try:
-            entries = await self._look_widely(wanted, fetch)
+            entries = await self._look_patiently(wanted, fetch)
         except NotFound as error:  # the other names are still looked up, so that theirs count too
             fetch.not_found[position] = error
             return []
+        fetch.layout.reserve(entry.path for entry in entries)
         for entry in entries:
-            place = await in_thread(partial(self._find, entry, fetch.into))
-            fetch.contents.setdefault(entry.file.id, _Content(entry.file)).places[entry] = place
+            content = fetch.contents.setdefault(entry.file.id, _Content(entry.file))
+            content.places[entry] = await in_thread(partial(self._find, content, entry, fetch))
         named = [fetch.contents[id_] for id_ in dict.fromkeys(it.file.id for it in entries)]
         for content in named:
-            await self._inspect_download(content, fetch.tally)
+            await self._inspect_download(content, fetch)
         for content in named:
             fetch.group.expect(content.file.id, _lacking_pieces(content, fetch.group))
         fetch.group.expect(position, ())
         return entries
 
-    async def _inspect_download(self, content: _Content, tally: Tally) -> None:
+    async def _inspect_download(self, content: _Content, fetch: _Fetch) -> None:
         """See which pieces an earlier try left, since this fetch does not ask for those."""
         path = self._downloads / content.file.id / "file"
         if content.present or not path.exists():
             return
         # Another fetch may finish and remove the file, and a sharer may not describe it.
         with suppress(FileNotFoundError, Unreachable):
-            located = content.located or await self._searcher.locate(content.file, tally.waiting)
+            manifest, _ = content.located or await self._locate(content, fetch)
             with path.open("rb") as file:
-                stamp, pieces = _stamp(file.fileno()), range(len(located[0].pieces))
-                missing = await in_thread(partial(self._missing, located[0], file.fileno(), pieces))
+                stamp, pieces = _stamp(file.fileno()), range(len(manifest.pieces))
+                missing = await in_thread(
+                    partial(self._missing, manifest, file.fileno(), pieces, fetch)
+                )
             content.resumed = stamp, missing
+
+    async def _locate(self, content: _Content, fetch: _Fetch) -> tuple[Manifest, list[bytes]]:
+        try:
+            return await self._searcher.locate(content.file, fetch.tally.waiting)
+        except Unreachable:
+            raise Unreachable("no member online shares it any more") from None
+
+    async def _look_patiently(self, wanted: str | SharedFile, fetch: _Fetch) -> list[Entry]:
+        """What is not found during a break of the broker, or just after it, is sought again."""
+        clock, until = asyncio.get_running_loop().time, None
+        while True:
+            try:
+                return await self._look_widely(wanted, fetch)
+            except (NotFound, Unreachable):
+                if not self._peer.link.connected:
+                    await fetch.retries.connected()
+                    until = clock() + RETURN
+                elif until is None or clock() > until:
+                    raise
+            await asyncio.sleep(1)
 
     async def _look_widely(self, wanted: str | SharedFile, fetch: _Fetch) -> list[Entry]:
         try:
@@ -185,17 +234,22 @@ class Fetcher:
         content.file, content.located = file, located
         return [Entry(file)]
 
-    def _quote(self, contents: list[_Content], into: Path) -> Quote:
-        lacking = [entry for content in contents for entry in content.lacking]
+    def _quote(self, contents: list[_Content], fetch: _Fetch) -> Quote:
+        lacking, into = [it for content in contents for it in content.lacking], fetch.layout.into
         for levels in {entry.levels for entry in lacking}:
-            disk_space.require_writable(saving.subfolder(into, levels))
+            disk_space.require_writable(fetch.layout.folder(levels))
         bought = [content.file for content in contents if not content.present]
         sizes, saved = [file.size for file in bought], sum(entry.file.size for entry in lacking)
-        had = sum(disk_space.taken(self._downloads / file.id) for file in bought)
+        had = sum(unfinished.kept(self._downloads / file.id) for file in bought)
         held = max([*sizes, min(sum(sorted(sizes)[-AT_ONCE:]), TOGETHER)])
         spooled = min(held, max(TOGETHER, PARALLEL * self._piece_size))
         disk_space.require(self._home, into, saved=saved, held=held, spooled=spooled, had=had)
-        return Quote(len(lacking), saved, sum(file.price for file in bought), had > 0)
+        older = any(
+            content.namesakes or fetch.local.begun_as(content.lacking[0].path[-1])
+            for content in contents
+            if content.file.price > 1 and not content.present
+        )
+        return Quote(len(lacking), saved, sum(file.price for file in bought), had > 0 or older)
 
     async def _obtain_all(self, contents: list[_Content], fetch: _Fetch) -> None:
         running: dict[asyncio.Task[None], SharedFile] = {}
@@ -210,7 +264,7 @@ class Fetcher:
             for content in contents:
                 while running and not self._go_together([*running.values(), content.file]):
                     await one_ends()
-                running[asyncio.create_task(self._obtain(content, fetch))] = content.file
+                running[asyncio.create_task(self._try(content, fetch))] = content.file
             while running:
                 await one_ends()
         finally:
@@ -226,46 +280,93 @@ class Fetcher:
             and sum(file.price for file in group) <= self._peer.keeper.holding
         )
 
+    async def _try(self, content: _Content, fetch: _Fetch) -> None:
+        """Among several files, the trouble of one is noted and stops no other."""
+        if not fetch.several:
+            await self._obtain(content, fetch)
+            return
+        file, retries = content.file, fetch.retries
+        if not content.present:
+            await retries.connected()
+        away = retries.away(file)
+        try:
+            await self._obtain(content, fetch)
+        except Unreachable as error:
+            content.located = None
+            retries.postpone(file, _names(content), error, away)
+        except (BadInput, _NotSaved) as error:
+            retries.fail(file, _names(content), error)
+        else:
+            retries.settle(file)
+
     async def _obtain(self, content: _Content, fetch: _Fetch) -> None:
-        file, folder, into = content.file, self._downloads / content.file.id, fetch.into
+        file, folder = content.file, self._downloads / content.file.id
         async with self._locks.setdefault(file.id, asyncio.Lock()):
             if content.lacking:  # another fetch may have saved it meanwhile
-                await in_thread(partial(self._look_for, content, into))
-            modified = None
-            if bought := not content.present:
-                modified = await self._buy(content, folder, fetch)
-            else:
+                await in_thread(partial(self._look_for, content, fetch))
+            if content.present:
                 fetch.group.expect(file.id, ())
                 fetch.tally.update(file.id, Progress(file.size, file.size))
-            if content.lacking:
-                await in_thread(partial(self._save, content, folder, into, modified))
-            if bought or not _is_unsaved(folder):
+                await self._save(content, folder, fetch, None)
+                if not _is_unsaved(folder):
+                    shutil.rmtree(folder, ignore_errors=True)
+                return
+            manifest, providers = content.located or await self._locate(content, fetch)
+            _require_price(file, manifest)
+            async with _in_turn(manifest, fetch):
+                modified = await self._buy(content, manifest, folder, providers, fetch)
+                await self._save(content, folder, fetch, modified)
+                assert content.present
+                fetch.local.add(content.present, manifest.size, manifest.pieces)
                 shutil.rmtree(folder, ignore_errors=True)
+            await self._remove_superseded(content, manifest, fetch)
 
-    async def _buy(self, content: _Content, folder: Path, fetch: _Fetch) -> int | None:
+    async def _buy(
+        self,
+        content: _Content,
+        manifest: Manifest,
+        folder: Path,
+        providers: list[bytes],
+        fetch: _Fetch,
+    ) -> int | None:
         """Gives a single file's modification time, if a sharer told it in the meantime."""
-        file, tally = content.file, fetch.tally
-        manifest, providers = content.located or await self._searcher.locate(file, tally.waiting)
-        _require_price(file, manifest)
         download = self._download(content, manifest, folder, providers, fetch)
-        if not content.located:
+        if all(entry.levels for entry in content.places):
             await download
             return None
-        async with beside(folders.modified(self._searcher, file, providers[0])) as asking:
+        async with beside(folders.modified(self._searcher, content.file, providers[0])) as asking:
             await download
             return asking.result() if asking.done() else None
 
-    def _save(self, content: _Content, folder: Path, into: Path, modified: int | None) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        for entry in content.lacking:
-            (parent := saving.subfolder(into, entry.levels)).mkdir(parents=True, exist_ok=True)
-            how = parent, entry.file.name, modified if entry.modified is None else entry.modified
+    async def _save(
+        self, content: _Content, folder: Path, fetch: _Fetch, modified: int | None
+    ) -> None:
+        def save(entry: Entry) -> Path:
+            modes.make_folder(fetch.layout.folder(entry.levels), fetch.umask)
+            time = modified if entry.modified is None else entry.modified
+            how = partial(fetch.layout.places, entry.path), time, fetch.umask
             # Twins are copied, or editing one would change the other.
-            place = (
-                self._find(entry, into) if content.present else saving.link(folder / "file", *how)
-            )
-            source = content.present or folder / "file"
-            content.places[entry] = place or saving.copy(source, *how, folder / saving.NOTE)
+            if source := content.present:
+                place = self._find(content, entry, fetch)
+            else:
+                place = saving.link(source := folder / "file", *how)
+            return place or saving.copy(source, *how, folder / saving.NOTE)
+
+        def save_all() -> None:
+            folder.mkdir(parents=True, exist_ok=True)
+            problem = None
+            for entry in content.lacking:
+                try:
+                    content.places[entry] = save(entry)
+                except OSError as error:
+                    if error.errno in _WHOLE_DISK or not fetch.several:
+                        raise
+                    problem = error
+            if problem:
+                raise _NotSaved(f"cannot save it: {problem.strerror or problem}")
+
+        if content.lacking:
+            await in_thread(save_all)
 
     async def _download(
         self,
@@ -276,6 +377,8 @@ class Fetcher:
         fetch: _Fetch,
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
+        description = unfinished.Description(_names(content)[0], manifest.size, manifest.pieces)
+        unfinished.describe(folder, description)
         path = folder / "file"
         if path.exists() and path.stat().st_nlink > 1:  # saved once already: that one is the user's
             await in_thread(partial(shutil.copyfile, path, folder / "copy"))
@@ -285,46 +388,119 @@ class Fetcher:
             doubtful: Iterable[int] = range(len(manifest.pieces))
             if content.resumed and content.resumed[0] == _stamp(target):
                 doubtful = content.resumed[1]  # the rest were hashed a moment ago
-            missing = await in_thread(partial(self._missing, manifest, target, doubtful))
+            stop = threading.Event()
+
+            def gather() -> list[int]:
+                missing = self._missing(manifest, target, doubtful, fetch)
+                return fetch.local.fill(target, manifest, missing, list(content.namesakes), stop)
+
+            missing = await in_thread(gather, stop.set)
+            spooled = fetch.local.encrypted(manifest)
             download = Download(
-                self._peer, self._searcher, manifest, folder, target, fetch.group, fetch.direct
+                self._peer,
+                self._searcher,
+                manifest,
+                folder,
+                target,
+                fetch.group,
+                fetch.direct,
+                content.defaulters,
+                elsewhere=(it for it in spooled if it[1].parent.name not in self._running()),
+                gives_way=fetch.several,
             )
             await download.run(missing, providers, partial(fetch.tally.update, content.file.id))
             os.ftruncate(target, manifest.size)
         finally:
             os.close(target)
 
-    def _missing(self, manifest: Manifest, descriptor: int, among: Iterable[int]) -> list[int]:
+    async def _remove_superseded(
+        self, content: _Content, manifest: Manifest, fetch: _Fetch
+    ) -> None:
+        """An earlier download of this name goes, if all that it paid for is in the new file."""
+        wallet, network = self._peer.wallet, self._peer.post.network.id
+        for older in fetch.local.begun_as(next(iter(content.places)).path[-1]):
+            if older.name in fetch.contents or older.name in self._running():
+                continue
+            async with self._locks.setdefault(older.name, asyncio.Lock()):
+                if not (
+                    unfinished.purchases(older, wallet, network)
+                    or await in_thread(partial(fetch.local.holds_more, older, manifest))
+                ):
+                    shutil.rmtree(older, ignore_errors=True)
+
+    def _missing(
+        self, manifest: Manifest, descriptor: int, among: Iterable[int], fetch: _Fetch
+    ) -> list[int]:
         present = os.fstat(descriptor).st_size
         return [
             index
             for index in among
             if min((index + 1) * self._piece_size, manifest.size) > present
-            or self._digest(descriptor, index, manifest.size) != manifest.pieces[index]
+            or fetch.local.digest(descriptor, index, manifest.size) != manifest.pieces[index]
         ]
 
-    def _digest(self, descriptor: int, index: int, size: int) -> bytes:
-        start = index * self._piece_size
-        length = min(self._piece_size, size - start)
-        return files.piece_digest(frame_digests(descriptor, start, length))
-
-    def _look_for(self, content: _Content, into: Path) -> None:
+    def _look_for(self, content: _Content, fetch: _Fetch) -> None:
         for entry in content.lacking:
-            content.places[entry] = self._find(entry, into)
+            content.places[entry] = self._find(content, entry, fetch)
 
-    def _find(self, entry: Entry, into: Path) -> Path | None:
-        """Where the entry has been saved already, if it has."""
-        size = entry.file.size
-        for place in saving.places(saving.subfolder(into, entry.levels), entry.file.name):
+    def _find(self, content: _Content, entry: Entry, fetch: _Fetch) -> Path | None:
+        """Where the entry has been saved already, if it has. Its namesakes are noted on the way."""
+        size, local = entry.file.size, fetch.local
+        for place in fetch.layout.places(entry.path):
             if not os.path.lexists(place):
                 break
-            plain = place.is_file() and not place.is_symlink()
-            if plain and place.stat().st_size == size and os.access(place, os.R_OK):
+            if place.is_symlink() or not (place.is_file() and os.access(place, os.R_OK)):
+                continue
+            if place.stat().st_size == size:
                 with place.open("rb") as file:
-                    pieces = [self._digest(file.fileno(), n, size) for n in range(entry.file.price)]
+                    pieces = [local.digest(file.fileno(), n, size) for n in range(entry.file.price)]
                 if files.content_id(size, pieces).hex() == entry.file.id:
+                    local.add(place, size, pieces)
                     return place
+            content.namesakes[place] = None
         return None
+
+
+@asynccontextmanager
+async def _in_turn(manifest: Manifest, fetch: _Fetch) -> AsyncIterator[None]:
+    """A file that has a piece in common with one that is being bought waits, and copies it."""
+    before = [fetch.coming[digest] for digest in manifest.pieces if digest in fetch.coming]
+    fetch.coming |= dict.fromkeys(manifest.pieces, over := asyncio.Event())
+    try:
+        for other in before:
+            await other.wait()
+        yield
+    finally:
+        over.set()
+
+
+def _names(content: _Content) -> list[str]:
+    return ["/".join(entry.path) for entry in content.lacking]
+
+
+def _fetched(entries: list[Entry], fetch: _Fetch) -> Fetched:
+    renamed = []
+    for entry in entries:
+        place = fetch.contents[entry.file.id].places[entry]
+        assert place
+        saved = os.fsencode(place.relative_to(fetch.layout.into).as_posix())
+        if entry.levels and saved != (sent := "/".join(entry.path)).encode():
+            renamed.append((sent, place))
+    if top := entries[0].levels[:1]:
+        place = fetch.layout.folder(top)
+    assert place
+    return Fetched(place, sum(it.file.size for it in entries), len(entries), tuple(renamed))
+
+
+def _incomplete(contents: list[_Content], fetch: _Fetch) -> ScripnetError:
+    """Of the kind of the files' own errors, if those agree."""
+    failed, count = sum(len(it.lacking) for it in contents), sum(len(it.places) for it in contents)
+    errors = fetch.retries.errors.values()
+    kinds = (kind for kind in (Unreachable, BadInput) if all(isinstance(e, kind) for e in errors))
+    return next(kinds, ScripnetError)(
+        f"{failed:,} of {count:,} files could not be fetched into {fetch.layout.into}. "
+        f"{fetch.tally.advice()}:{fetch.tally.report()}"
+    )
 
 
 def _lacking_pieces(content: _Content, group: RequestGroup) -> Iterable[int]:

@@ -25,6 +25,11 @@ class Entry:
     levels: tuple[str, ...] = ()
     modified: int | None = None  # nanoseconds since 1970
 
+    @property
+    def path(self) -> tuple[str, ...]:
+        """The levels and the file's own name, as they were sent."""
+        return *self.levels, self.file.name.rpartition("/")[2]
+
 
 @dataclass(frozen=True)
 class _Folder:
@@ -107,7 +112,10 @@ def _folders(provider: bytes, name: str, rows: Rows) -> list[_Folder]:
         levels, ends = folded(row[0].name).split("/"), range(len(wanted), len(parts))
         if cut := next((n for n in ends if levels[n - len(wanted) : n] == wanted), None):
             path = "/".join(parts[:cut])
-            found.setdefault(path, _Folder(path, provider, {})).files["/".join(parts[cut:])] = row
+            files = found.setdefault(path, _Folder(path, provider, {})).files
+            # Names that are not UTF-8 can be listed alike, and so can the files of two shares.
+            if files.setdefault(inside := "/".join(parts[cut:]), row)[0].id != row[0].id:
+                files[f"{inside}\0{row[0].id.hex()}"] = row
     return list(found.values())
 
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from scripnet.node.files.offsets import frame_digests
+from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.tree import State, Tree, state_of
 from scripnet.node.tasks import in_thread
 from scripnet.protocol import files
@@ -32,9 +33,9 @@ Outcome = Indexed | OSError | None  # None if the file changed while it was read
 class Index:
     """Only a cache: each piece is hashed again before it is offered. `load` and `hash` block."""
 
-    def __init__(self, root: Path, home: Path, piece_size: int) -> None:
+    def __init__(self, root: Path, home: Path, piece_size: int, exclusions: Exclusions) -> None:
         self.stop = threading.Event()
-        self.tree = Tree(root, self.stop)
+        self.tree = Tree(root, self.stop, exclusions)
         self.unsaved = False
         self._piece_size = piece_size
         self._cache = home / "index" / sha256(os.fsencode(root)).hex()[:32]

@@ -9,10 +9,12 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
+from scripnet.node.files.sharing import notices
+from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.index import SMALL, Index, Indexed, Outcome
 from scripnet.node.files.sharing.tree import Changes, State
 from scripnet.node.files.sharing.watching import WATCHER
-from scripnet.node.tasks import first_of, in_thread, log
+from scripnet.node.tasks import first_of, in_thread
 from scripnet.protocol.cache import Cache
 
 QUIET = 1.0  # seconds that a file must stay as it is before it is hashed
@@ -23,18 +25,17 @@ THRIFT = 200  # a look is followed by a pause this many times as long, so an idl
 SAVE = 60.0  # seconds between writes of the index
 LANES = (SMALL, 256 << 20)  # sizes that part the queues, so no file waits for a far larger one
 BATCH = 200  # files in one turn of the loop or of a thread
-NAMED = 10  # unreadable paths in one warning
 
 
 class Share:
     """A changed file waits until it is quiet, then queues in a lane, is hashed, and is listed."""
 
-    def __init__(self, root: Path, home: Path, piece_size: int) -> None:
+    def __init__(self, root: Path, home: Path, piece_size: int, exclusions: Exclusions) -> None:
         self.root = root
         self.entries: dict[bytes, Indexed] = {}
         self.listed = asyncio.Event()  # all that `read` found
         self.on_change: Callable[[Indexed | None, Indexed | None], None] = lambda old, new: None
-        self._index = Index(root, home, piece_size)
+        self._index = Index(root, home, piece_size, exclusions)
         self.tree = self._index.tree
         self._loop = asyncio.get_running_loop()
         self._watcher = WATCHER.get()(self.tree.folder, self.notice)
@@ -47,6 +48,7 @@ class Share:
         self._restless: Cache[bytes, tuple[float, float]] = Cache(1000)  # wait, last hashed
         self._failed: dict[bytes, State] = {}
         self._closed: set[bytes] = set()
+        self._unfollowed: set[bytes] = set()
         self._warned: set[bytes] = set()
 
     async def read(self, progress: Callable[[int, int], None]) -> None:
@@ -81,7 +83,7 @@ class Share:
                 self._settle(path, state, outcome)
         finally:
             await index.save(self.entries)
-        self._closed = set(self.tree.closed)
+        self._closed, self._unfollowed = set(self.tree.closed), set(self.tree.unfollowed)
         self._warn()
 
     async def follow(self) -> None:
@@ -115,6 +117,9 @@ class Share:
 
     def unreadable(self) -> list[str]:
         return self._named(self._closed | self._failed.keys())
+
+    def unfollowed(self) -> list[str]:
+        return self._named(self._unfollowed)
 
     async def _look(self) -> None:
         tree, clock, sweep = self.tree, self._loop.time, self._watcher.sweep
@@ -169,8 +174,8 @@ class Share:
                 self._list(path, entry)
             if count % BATCH == 0:
                 await asyncio.sleep(0)
-        if changes or self._closed != self.tree.closed:
-            self._closed = set(self.tree.closed)
+        if changes or (self._closed, self._unfollowed) != (self.tree.closed, self.tree.unfollowed):
+            self._closed, self._unfollowed = set(self.tree.closed), set(self.tree.unfollowed)
             self._warn()
         return bool(changes)
 
@@ -230,10 +235,14 @@ class Share:
     def _warn(self) -> None:
         unreadable = self._closed | self._failed.keys()
         if new := self._named(unreadable - self._warned):
-            more = f" and {len(new) - NAMED:,} more" if len(new) > NAMED else ""
-            names = ", ".join(map(repr, new[:NAMED])) + more
-            log.warning("%d cannot be read, and so cannot be shared: %s", len(new), names)
-        self._warned = unreadable
+            notices.warn(self.root, f"{len(new):,} cannot be read, and so cannot be shared", new)
+        if new := self._named(self._unfollowed - self._warned):
+            links = "1 link is" if len(new) == 1 else f"{len(new):,} links are"
+            why = (
+                "only links to files inside the share are followed. Share a target by its own path"
+            )
+            notices.warn(self.root, f"{links} left out, since {why}", new)
+        self._warned = unreadable | self._unfollowed
 
     def _named(self, paths: set[bytes]) -> list[str]:
         return [str(self.tree.folder / os.fsdecode(path)) for path in sorted(paths)]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from scripnet.node.files.progress import Progress
 from scripnet.node.files.sharing.catalogue import Catalogue, Source
+from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.index import Indexed
 from scripnet.node.files.sharing.piece import Piece
 from scripnet.node.files.sharing.share import Share
@@ -39,7 +40,11 @@ class Sharing:
         peer.post.handle(Describe, self._catalogue.on_describe)
 
     async def share(
-        self, path: Path, progress: Callable[[Progress], None], upload_limit: float | None = None
+        self,
+        path: Path,
+        progress: Callable[[Progress], None],
+        upload_limit: float | None = None,
+        exclusions: Exclusions | None = None,
     ) -> int:
         """Share a folder or a file. The lowest limit of any share, in bytes a second, binds all."""
         limit = math.inf if upload_limit is None else upload_limit
@@ -48,7 +53,7 @@ class Sharing:
         root = path.resolve()
         if not (root.is_dir() or root.is_file()):
             raise BadInput(f"{path} is not a folder or a file")
-        share = Share(root, self._home, self._piece_size)
+        share = Share(root, self._home, self._piece_size, exclusions or Exclusions())
         if share.tree.single and not share.tree.may_share(root):
             raise BadInput(f"{path} is hidden, a key or part of a home, and so is never shared")
         loop = asyncio.get_running_loop()
@@ -75,6 +80,11 @@ class Sharing:
         """The files and folders under a shared path that are left out, as they cannot be read."""
         shared = self._shared.get(path.resolve())
         return shared.share.unreadable() if shared else []
+
+    def unfollowed(self, path: Path) -> list[str]:
+        """The links under a shared path that are left out."""
+        shared = self._shared.get(path.resolve())
+        return shared.share.unfollowed() if shared else []
 
     def unshare(self, path: Path) -> None:
         self._end(path.resolve())

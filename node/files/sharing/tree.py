@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.protocol import documents
 
 Stamp = tuple[int, int, int]  # modified, changed, inode
@@ -34,15 +35,16 @@ class _Folder:
 class Tree:
     """Paths are relative to `folder`, with slashes. Looks block, and are made one at a time."""
 
-    def __init__(self, root: Path, stop: threading.Event) -> None:
+    def __init__(self, root: Path, stop: threading.Event, exclusions: Exclusions) -> None:
         self.single = not root.is_dir()
         self.folder = root.parent if self.single else root
         self.top = os.fsencode(root.name) if self.single else b""
         self.closed: set[bytes] = set()  # what could not be looked at
+        self.unfollowed: set[bytes] = set()  # links that lead to no file that may be shared
         self.leads_out = False  # whether a link to a folder has been seen
         self.identity: tuple[int, int] | None = None  # of the folder; None while it is away
         self._base = os.fsencode(self.folder).rstrip(b"/") + b"/"
-        self._stop = stop
+        self._stop, self._exclusions = stop, exclusions
         self._files: dict[bytes, State] = {}
         self._folders: dict[bytes, _Folder] = {}
         self._links: set[bytes] = set()
@@ -125,6 +127,9 @@ class Tree:
     def _examine(self, path: bytes) -> list[bytes]:
         """Gives the paths to look at next."""
         status = os.lstat(self._base + path)
+        if self._is_excluded(path, status):
+            self._drop(path)
+            return []
         if stat.S_ISDIR(status.st_mode) and not self.single:
             if path == self.top:
                 self.identity = status.st_dev, status.st_ino
@@ -132,13 +137,24 @@ class Tree:
         if stat.S_ISLNK(status.st_mode):
             real = self._real(path)
             self.leads_out |= real.is_dir()
-            if real.is_file() and self.may_share(real):
+            if followed := real.is_file() and self.may_share(real) and not self._covered(real):
                 status = real.stat()
             self._note(path, status)
             self._links.add(path)
+            if not followed:
+                self.unfollowed.add(path)
         else:
             self._note(path, status)
         return []
+
+    def _is_excluded(self, path: bytes, status: os.stat_result) -> bool:
+        """A link to a folder counts as a folder, so that `name/` ends the warning about it."""
+        is_link = stat.S_ISLNK(status.st_mode)
+        is_folder = self._real(path).is_dir() if is_link else stat.S_ISDIR(status.st_mode)
+        return self._exclusions.match(path, is_folder)
+
+    def _covered(self, real: Path) -> bool:
+        return self._exclusions.cover(os.fsencode(real.relative_to(self.folder).as_posix()))
 
     def _note(self, path: bytes, status: os.stat_result) -> None:
         state = state_of(status) if stat.S_ISREG(status.st_mode) else None
@@ -168,6 +184,7 @@ class Tree:
         while due:
             self.closed.discard(path := due.pop())
             self._links.discard(path)
+            self.unfollowed.discard(path)
             if self._files.pop(path, None):
                 self._changes[path] = None
             if folder := self._folders.pop(path, None):

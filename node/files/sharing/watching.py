@@ -8,7 +8,8 @@ from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-from scripnet.node.tasks import in_thread, log
+from scripnet.node.files.sharing import notices
+from scripnet.node.tasks import in_thread
 
 FLOOD = 5000  # changes at once, after which the system may have dropped others
 
@@ -44,10 +45,23 @@ class Watcher:
             if not _is_remote(self._folder):
                 self._watch()
         except (ImportError, OSError, RuntimeError, ValueError) as error:
-            log.info("%s is polled, since it cannot be watched: %s", self._folder, error)
+            self.working = False
             self._loop.call_soon_threadsafe(self._on_change, None)
+            if os.path.lexists(self._folder):  # a drive that left is watched again when it returns
+                self._loop.call_soon_threadsafe(notices.warn, self._folder, self._excuse(error))
         finally:
             self.working = False
+
+    def _excuse(self, error: Exception) -> str:
+        cause = str(error)
+        if "watch limit" in cause:
+            cause = "the system's limit on watches is reached. Raise fs.inotify.max_user_watches"
+        elif "too many open files" in cause.lower():
+            cause += ". Raise fs.inotify.max_user_instances"
+        return (
+            f"{str(self._folder)!r} cannot be watched, so it is polled and changes take longer to "
+            f"show: {cause}"
+        )
 
     def _watch(self) -> None:
         import watchfiles
@@ -61,7 +75,7 @@ class Watcher:
             rust_timeout=1000,
             yield_on_timeout=True,  # the first yield shows that the watches are in place
             force_polling=False,
-            ignore_permission_denied=True,
+            ignore_permission_denied=False,  # True would hide every error, also a limit on watches
         ):
             if not self.working or len(changes) >= FLOOD:
                 self.working = True

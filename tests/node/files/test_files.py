@@ -8,7 +8,7 @@ from kit.networks import key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable, events
 from scripnet.node.files.fetching import download
-from scripnet.node.files.fetching.saving import safe_name
+from scripnet.node.files.fetching.naming import safe_name
 from scripnet.node.files.sharing import index, sharer, watching
 from scripnet.protocol import frames
 from scripnet.protocol.encoding import encode
@@ -193,20 +193,24 @@ async def test_a_providers_name_cannot_leave_the_target_folder(nodes, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("claimed", "safe"),
+    ("claimed", "safe", "on_windows"),
     [
-        ("/etc/passwd", "passwd"),
-        ("..", "file"),
-        ("C:\\x\\a:b.txt", "a_b.txt"),
-        ("nul.txt", "_nul.txt"),
-        ("a\x00\x1b[2J\u202e", "a__[2J_"),
-        ("-rf", "rf"),
-        ("é" * 200 + ".flac", "é" * 117 + ".flac"),
-        ("Überraschung 歌.mp3", "Überraschung 歌.mp3"),
+        ("/etc/passwd", "passwd", None),
+        ("..", "file", None),
+        ("C:\\x\\a:b.txt", "C:\\x\\a:b.txt", "C__x_a_b.txt"),
+        ("nul.txt", "nul.txt", "_nul.txt"),
+        (" why? ", " why? ", " why_"),
+        ("a\x00\x1b[2J\u202e", "a__[2J_", None),
+        ("-rf", "_-rf", None),
+        ("--exec=sh x.sh", "_--exec=sh x.sh", None),
+        ("-5.csv", "-5.csv", None),
+        ("x" * 255, "x" * 255, None),
+        ("é" * 200 + ".flac", "é" * 125 + ".flac", None),
+        ("Überraschung 歌.mp3", "Überraschung 歌.mp3", None),
     ],
 )
-def test_names_are_made_safe(claimed, safe):
-    assert safe_name(claimed) == safe
+def test_names_are_made_safe(claimed, safe, on_windows):
+    assert (safe_name(claimed), safe_name(claimed, windows=True)) == (safe, on_windows or safe)
 
 
 async def test_odd_names_are_found_and_fetched(nodes, tmp_path):

@@ -163,7 +163,7 @@ from scripnet.node.files.fetching import saving
 
 shutil.copyfileobj = lambda old, new: (new.write(old.read(1)), new.flush(), os.kill(os.getpid(), 9))
 source, into, note = map(Path, sys.argv[1:])
-saving.copy(source, into, "film", None, note)
+saving.copy(source, lambda: iter([into / "film"]), None, 0o022, note)
 """
 
 

@@ -1,16 +1,20 @@
 import asyncio
 import math
 import os
+import shutil
+import subprocess
 import sys
 import threading
 from types import SimpleNamespace
 
 import pytest
 
+from kit.brokers import need
 from kit.networks import until
 from scripnet.node import BadInput
 from scripnet.node.files.queries import Query
 from scripnet.node.files.sharing import index, share, tree, watching
+from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.sharer import Sharing
 from scripnet.node.tasks import Tasks
 from scripnet.protocol.encoding import encode, sha256
@@ -249,3 +253,85 @@ async def test_short_ids_come_first_then_exact_names(sharer, tmp_path):
 )
 def test_search_ignores_accents_but_not_letters(query, name, matches):
     assert Query(query).matches(Listing(bytes(32), name, 0)) == matches
+
+
+@pytest.mark.parametrize(
+    ("patterns", "shared"),
+    [
+        (["*.tmp", "!keep.tmp"], "a keep.tmp café/b x/café/c x/a"),
+        (["cafe\u0301/", "!b", "*.tmp"], "a x/a"),
+        (["/a", "/café", "*.tmp"], "x/café/c x/a"),
+        (["*", "!*/", "!c"], "x/café/c"),
+        (["café", "!x/", "*.tmp"], "a x/a"),
+        (["x/**", "!x/a", "/*.tmp"], "a café/b x/a"),
+    ],
+)
+async def test_what_is_excluded_is_never_read(sharer, tmp_path, hashed, patterns, shared):
+    names = ["a", "a.tmp", "keep.tmp", "café/b", "x/café/c", "x/a"]
+    folder = fill(tmp_path / "s", dict.fromkeys(names, b""))
+    await sharer.share(folder, lambda _: None, None, Exclusions(patterns))
+    assert set(sharer.found()) == set(map(os.fsdecode, hashed)) == set(shared.split())
+
+
+async def test_an_exclusion_covers_later_files_links_and_single_files(sharer, tmp_path):
+    folder, exclusions = fill(tmp_path / "s", {"drafts/a": b"1"}), Exclusions(["drafts/", "*.tmp"])
+    (folder / "link").symlink_to("drafts/a")
+    assert await sharer.share(folder, lambda _: None, None, exclusions) == 0
+    fill(folder, {"b.tmp": b"", "drafts/b": b"", "c": b""})
+    await sharer.lists("c")
+    assert await sharer.share(folder / "b.tmp", lambda _: None, None, exclusions) == 0
+
+
+@pytest.mark.parametrize("patterns", ["./drafts", ["!"], [b"a"], 5])
+def test_a_bad_pattern_is_refused(patterns):
+    with pytest.raises(BadInput, match="pattern"):
+        Exclusions(patterns)
+
+
+async def test_links_that_are_left_out_are_named_once(sharer, tmp_path, caplog):
+    folder, other = fill(tmp_path / "s", {"a": b"1"}), fill(tmp_path / "other", {"b": b"2"})
+    for name, target in [("inside", "a"), ("folder", other), ("outside", other / "b")]:
+        (folder / name).symlink_to(target)
+    assert await sharer.add(folder) == 2
+    (folder / "broken").symlink_to("nothing")
+    await until(lambda: len(caplog.messages) > 1)
+    first, second = caplog.messages
+    assert first.startswith("2 links") and "s/folder'" in first and "s/outside'" in first
+    assert second.startswith("1 link") and "s/broken'" in second
+    (folder / "outside").unlink()
+    await until(lambda: len(sharer.unfollowed(folder)) == 2)
+
+
+AT_THE_LIMIT = """
+import asyncio, logging, sys
+from pathlib import Path
+from scripnet.node.files.sharing import share
+from scripnet.node.files.sharing.excluding import Exclusions
+
+async def main(folder):
+    logging.basicConfig()
+    share.QUIET = share.RESCAN = 0.05
+    shared = share.Share(folder, folder.parent, 1 << 20, Exclusions())
+    await shared.read(lambda *_: None)
+    following = asyncio.create_task(shared.follow())
+    for text in ("edited", "edited again"):
+        for path in shared.entries.copy():
+            (folder / path.decode()).write_text(text)
+        while [entry.size for entry in shared.entries.values()] != [len(text)] * 3:
+            await asyncio.sleep(0.01)
+    following.cancel()
+
+Path("/proc/sys/user/max_inotify_watches").write_text("2")  # of this user namespace only
+asyncio.run(main(Path(sys.argv[1])))
+"""
+
+
+@pytest.mark.slow
+def test_at_the_limit_on_watches_a_sharer_says_so_and_polls(tmp_path):
+    apart = ["unshare", "--user", "--map-root-user"]
+    trial = [*apart, "sh", "-c", "echo 2 > /proc/sys/user/max_inotify_watches"]
+    need(shutil.which("unshare") and not subprocess.call(trial), "A user namespace")
+    folder = fill(tmp_path / "s", {f"{n}/file": b"" for n in range(3)})
+    command = [*apart, sys.executable, "-c", AT_THE_LIMIT, folder]
+    said = subprocess.run(command, check=True, capture_output=True, text=True, timeout=60).stderr
+    assert "is polled" in said and "max_user_watches" in said

@@ -1,0 +1,70 @@
+"""Gives what a fetch makes the group and mode that it would have if the user's shell made it.
+
+A download is born in the home, and the node that does the work may belong to another command,
+with another umask.
+"""
+
+import os
+import re
+import stat
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+
+def own_umask() -> int:
+    with suppress(OSError):
+        if told := re.search(rb"Umask:\s*([0-7]+)", Path("/proc/self/status").read_bytes()):
+            return int(told[1], 8)
+    # Only Linux tells it without setting it. Another thread's new file is private in between.
+    os.umask(umask := os.umask(0o077))
+    return umask
+
+
+def make_folder(folder: Path, umask: int) -> None:
+    """As `mkdir -p`."""
+    if folder.is_dir():
+        return
+    if folder.parent != folder:
+        make_folder(folder.parent, umask)
+    inherits = has_default_acl(folder.parent)
+    try:
+        folder.mkdir(0o777 if inherits else 0o777 & ~umask)
+    except FileExistsError:
+        if not folder.is_dir():
+            raise
+    else:
+        if not inherits:
+            set_mode(folder, 0o777 & ~umask)
+
+
+def set_mode(path: Path, mode: int) -> None:
+    """A setgid bit stays. Some drives keep no modes, and refuse."""
+    with suppress(OSError):
+        if (now := stat.S_IMODE(path.stat().st_mode)) & 0o777 != mode:
+            path.chmod(now & ~0o777 | mode)
+
+
+def make_fit(file: Path, folder: Path, umask: int) -> bool:
+    """Make `file` like one that was made in `folder`. False if only a copy can be."""
+    if sys.platform == "win32":
+        return True
+    if has_default_acl(folder) or has_default_acl(file.parent):
+        return False
+    there = folder.stat()
+    inherits = there.st_mode & stat.S_ISGID or sys.platform != "linux"  # on macOS it always does
+    if file.stat().st_gid != (group := there.st_gid if inherits else os.getegid()):
+        try:
+            os.chown(file, -1, group)
+        except OSError:  # the user is not in that group
+            return False
+    set_mode(file, 0o666 & ~umask)
+    return True
+
+
+def has_default_acl(folder: Path) -> bool:
+    """If so, that list sets the modes of what is made there, and the umask does not count."""
+    if hasattr(os, "getxattr"):
+        with suppress(OSError):
+            return bool(os.getxattr(folder, "system.posix_acl_default"))
+    return False

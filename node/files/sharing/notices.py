@@ -1,0 +1,33 @@
+"""Warnings about a shared path, which also reach a command that uses another's node."""
+
+import logging
+from collections.abc import Callable, Container, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from scripnet.node.tasks import log
+
+NAMED = 10  # paths in one warning
+
+
+def warn(root: Path, text: str, paths: list[str] | None = None) -> None:
+    if paths:
+        more = f" and {len(paths) - NAMED:,} more" if len(paths) > NAMED else ""
+        text += ": " + ", ".join(map(repr, paths[:NAMED])) + more
+    log.warning("%s", text, extra={"shared_path": root})
+
+
+@contextmanager
+def forwarded(roots: Container[Path], tell: Callable[[str], None]) -> Iterator[None]:
+    """While the block runs, `tell` also gets the warnings about these paths."""
+
+    def forward(record: logging.LogRecord) -> bool:
+        if getattr(record, "shared_path", None) in roots:
+            tell(record.getMessage())
+        return True
+
+    log.addFilter(forward)
+    try:
+        yield
+    finally:
+        log.removeFilter(forward)

@@ -1,0 +1,223 @@
+"""A fetch outlives a break and a bad file, and never buys a piece that is on disk."""
+
+import asyncio
+import errno
+from random import Random
+
+import pytest
+
+from kit.brokers import mosquitto
+from kit.networks import homes, parts, running, until
+from scripnet.lab import local_network
+from scripnet.node import NotFound, ScripnetError, Unreachable
+from scripnet.node.files.fetching import download, retries, saving, searching, unfinished
+from scripnet.node.membership.status import read_status
+from scripnet.protocol import files
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.limits import FRAME
+
+PIECE = 2 * FRAME
+LOG = Random(0).randbytes(4 * PIECE)
+ALBUM = {f"{n}.txt": b"song %d" % n for n in range(9)}
+
+
+@pytest.fixture(autouse=True)
+def quickly(monkeypatch):
+    monkeypatch.setattr(searching, "SETTLE", 0.05)
+    monkeypatch.setattr(download, "REST", 0.1)
+    monkeypatch.setattr(retries, "WITHDRAWN", 0.2)
+
+
+@pytest.fixture
+async def nodes(broker):
+    options = {"tokens": [12, 0], "threshold": 20, "bytes_per_token": PIECE}
+    async with local_network(["ada", "bob"], broker=broker, **options) as nodes:
+        yield nodes
+
+
+async def share(node, folder, contents):
+    folder.mkdir(exist_ok=True)
+    for name, data in contents.items():
+        (folder / name).write_bytes(data)
+    await node.share(folder)
+
+
+def saved(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def before_the_first_purchase(monkeypatch, happen):
+    """`happen` runs once every name has been looked up, and no download goes on until it ends."""
+    run, happening = download.Download.run, []
+
+    async def late(*arguments):
+        happening[:] = happening or [asyncio.create_task(happen())]
+        await happening[0]
+        await run(*arguments)
+
+    monkeypatch.setattr(download.Download, "run", late)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("when", ["looking up", "buying"])
+async def test_a_fetch_outlives_a_break_of_the_broker(tmp_path, monkeypatch, when):
+    paths = homes(tmp_path / "net", [12, 0], 20)
+    with mosquitto() as server:
+        async with running(paths, server.url) as (ada, bob):
+            await share(bob, tmp_path / "Album", ALBUM)
+
+            async def stop_the_broker():
+                server.kill()
+                await until(lambda: not parts(ada).link.connected)
+
+            if when == "buying":
+                before_the_first_purchase(monkeypatch, stop_the_broker)
+            else:
+                await ada.search()
+                await stop_the_broker()
+            seen = []
+            job = asyncio.create_task(ada.fetch("Album/", tmp_path / "in", progress=seen.append))
+            await until(lambda: job.done() or any("not connected" in it.why for it in seen))
+            server.start()
+            assert (saved(await job), ada.holding) == (ALBUM, 3)
+
+
+@pytest.mark.parametrize("wanted", ["Album/", list(ALBUM)], ids=["folder", "names"])
+async def test_a_fetch_waits_for_a_sharer_that_is_away(nodes, tmp_path, monkeypatch, wanted):
+    ada, bob = nodes
+    await share(bob, tmp_path / "Album", ALBUM)
+
+    async def leave():
+        bob.unshare(tmp_path / "Album")
+        await until(lambda: not ada.providers(files.SERVICE))
+
+    before_the_first_purchase(monkeypatch, leave)
+    seen, into = [], tmp_path / "in"
+    job = asyncio.create_task(ada.fetch(wanted, into, progress=seen.append))
+    await until(lambda: job.done() or sum("are away" in it.why for it in seen) > 2)
+    await bob.share(tmp_path / "Album")
+    await job
+    assert (saved(into / "Album" if wanted == "Album/" else into), ada.holding) == (ALBUM, 3)
+
+
+async def test_each_bad_file_is_named_and_stops_no_other(nodes, tmp_path, monkeypatch):
+    ada, bob = nodes
+    await share(bob, album := tmp_path / "Album", ALBUM)
+    (unsold,) = await ada.search("1.txt")
+    sell, link = parts(bob)._services[files.SERVICE], saving.link
+
+    async def delete():
+        for name in ("0.txt", "7.txt"):
+            (album / name).unlink()
+
+    async def sell_the_others(argument):
+        if argument.hex().startswith(unsold.id):
+            raise Invalid("a bad sector")
+        return await sell(argument)
+
+    def link_the_others(source, places, *more):
+        if next(places()).name == "2.txt":
+            raise OSError(errno.ENAMETOOLONG, "File name too long")
+        return link(source, places, *more)
+
+    before_the_first_purchase(monkeypatch, delete)
+    parts(bob)._services[files.SERVICE] = sell_the_others
+    monkeypatch.setattr(saving, "link", link_the_others)
+    with pytest.raises(ScripnetError, match="4 of 9 files") as error:
+        await ada.fetch("Album/", tmp_path / "in")
+    failed = [f"{n}.txt" for n in (0, 1, 2, 7)]
+    assert [name for name in ALBUM if f"'Album/{name}': " in str(error.value)] == failed
+    assert saved(tmp_path / "in/Album") == {k: v for k, v in ALBUM.items() if k not in failed}
+    monkeypatch.setattr(saving, "link", link)
+    await ada.fetch("2.txt", tmp_path / "in")  # it was paid for, and kept
+    assert ada.holding == 12 - 6
+
+
+async def test_a_timeout_names_the_files_that_were_set_aside(nodes, tmp_path, monkeypatch):
+    ada, bob = nodes
+    monkeypatch.setattr(retries, "WITHDRAWN", 3600)
+    await share(bob, album := tmp_path / "Album", {"a": b"a", "b": b"b"})
+    before_the_first_purchase(monkeypatch, lambda: asyncio.to_thread((album / "a").unlink))
+    seen = []
+    job = asyncio.create_task(ada.fetch("Album/", tmp_path / "in", progress=seen.append))
+    await until(lambda: any("cannot be had" in it.why for it in seen))
+    await ada._files._clocks.close()  # which runs out every timeout
+    with pytest.raises(Unreachable, match=r"(?s)time ran out.*'Album/a'"):
+        await job
+
+
+async def test_every_name_that_is_not_found_is_given(nodes, tmp_path):
+    ada, bob = nodes
+    await share(bob, tmp_path / "Album", ALBUM)
+    with pytest.raises(NotFound, match=r"(?s)'first'.*'second'"):
+        await ada.fetch(["first", "1.txt", "second"], tmp_path / "in")
+
+
+@pytest.mark.parametrize(
+    ("later", "price"),
+    [
+        (LOG + b"more", 1),
+        (LOG[: 2 * PIECE + 5], 0),
+        (LOG[PIECE:], 0),
+        (LOG[:PIECE] + b"!" + LOG[PIECE + 1 :], 1),
+    ],
+    ids=["grown", "cut", "beheaded", "edited"],
+)
+async def test_a_new_version_costs_only_its_new_pieces(nodes, tmp_path, later, price):
+    ada, bob = nodes
+    (into := tmp_path / "in").mkdir()
+    (into / "log").write_bytes(LOG)
+    await share(bob, tmp_path / "s", {"log": later})
+    await ada.fetch("log", into)
+    assert (saved(into), ada.holding) == ({"log": LOG, "log (2)": later}, 12 - price)
+
+
+async def test_files_of_one_fetch_pay_once_for_a_common_piece(nodes, tmp_path):
+    ada, bob = nodes
+    logs = {"monday": LOG[: 2 * PIECE], "tuesday": LOG}
+    await share(bob, tmp_path / "logs", logs)
+    assert (saved(await ada.fetch("logs/", tmp_path / "in")), ada.holding) == (logs, 8)
+
+
+async def abandon(ada, into, monkeypatch):
+    """Begin the log, and stop with two pieces opened and two that are only paid for."""
+    opened, stuck = download.Spool.open, []
+
+    async def open_half(spool, *arguments):
+        if int(spool.path.name) >= 2:
+            stuck.append(spool)
+            await asyncio.Event().wait()
+        return await opened(spool, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(download.Spool, "open", open_half)
+        job = asyncio.create_task(ada.fetch("log", into))
+        await until(lambda: len(stuck) == len(parts(ada).wallet.purchases) == 2 == ada.holding - 6)
+        with pytest.raises(ScripnetError, match="is being fetched"):
+            ada._files.discard(None)
+        job.cancel()
+        await asyncio.wait([job])
+
+
+async def test_a_file_that_grew_takes_over_its_download(nodes, tmp_path, monkeypatch):
+    ada, bob = nodes
+    await share(bob, tmp_path / "s", {"log": LOG})
+    await abandon(ada, tmp_path / "in", monkeypatch)
+    await share(bob, tmp_path / "s", {"log": LOG + b"more"})
+    assert (await ada.fetch("log", tmp_path / "in")).read_bytes() == LOG + b"more"
+    assert (ada.holding, len(parts(ada).wallet.purchases)) == (12 - 5, 0)
+    assert unfinished.listed(ada._home.path) == []
+
+
+async def test_a_download_is_listed_until_it_is_discarded(nodes, tmp_path, monkeypatch):
+    ada, bob = nodes
+    await share(bob, tmp_path / "s", {"log": LOG})
+    await abandon(ada, tmp_path / "in", monkeypatch)
+    await share(bob, tmp_path / "s", {"log": b"rotated"})
+    await ada.fetch("log", tmp_path / "in")
+    (left,) = read_status(ada._home.path).downloads
+    assert (left.name, left.size) == ("log", len(LOG)) and left.kept >= len(LOG)
+    with pytest.raises(NotFound, match="'other'"):
+        ada._files.discard(["log", "other"])
+    assert ada._files.discard(["LOG", left.id[:8]]) == [left]
+    assert (unfinished.listed(ada._home.path), len(parts(ada).wallet.purchases)) == ([], 0)
