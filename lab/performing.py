@@ -33,11 +33,10 @@ def perform_here(
     else:
         with worthless_tokens() if scenario.unbound else nullcontext():
             if isinstance(workload, Trace):
-                measured = replay(scenario, workload, progress, log)
+                finished = Run(replay(scenario, workload, progress, log), experiment.command)
             else:
                 progress(0, scenario.rounds)
-                measured = engine.simulate(scenario, progress, log)
-        finished = Run(measured, experiment.command)
+                finished = Run(engine.simulate(scenario, progress, log), experiment.command)
     return replace(finished, names=scenario.names or None, requests=log, place=experiment.place)
 
 
