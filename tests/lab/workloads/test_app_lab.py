@@ -79,8 +79,10 @@ def test_no_peer_can_hang_the_run(tmp_path):
         except asyncio.CancelledError: pass
     """
     app = write_app(tmp_path, misbehaviour)
+    # A committee drawn from the peers could hold both the dead one and the blocked one.
+    members = {"peers": 6, "witnesses": 1}
     with pytest.warns(UserWarning, match="^peer[3-6] "):
-        result = run(app=app, seconds=1, peers=6, supply=2, threshold=9, start="even").to_json()
+        result = run(app=app, seconds=1, supply=2, threshold=9, start="even", **members).to_json()
     faults = result["app"]["faults"]
     assert list(faults) == ["peer3", "peer4", "peer5", "peer6"]
     assert "SystemExit: 3" in faults["peer3"] and "exit code 4" in faults["peer4"]
