@@ -422,10 +422,8 @@ class Fetcher:
             if older.name in fetch.contents or older.name in self._running():
                 continue
             async with self._locks.setdefault(older.name, asyncio.Lock()):
-                if not (
-                    unfinished.purchases(older, wallet, network)
-                    or await in_thread(partial(fetch.local.holds_more, older, manifest))
-                ):
+                holds_more = await in_thread(partial(fetch.local.holds_more, older, manifest))
+                if not (holds_more or unfinished.purchases(older, wallet, network)):
                     shutil.rmtree(older, ignore_errors=True)
 
     def _missing(
