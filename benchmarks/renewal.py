@@ -20,6 +20,7 @@ from kit.brokers import mosquitto
 from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.live import process
 from scripnet.lab.live.member import SERVICE, echo_node
+from scripnet.node import event_loop
 from scripnet.node.tasks import all_of
 
 WORKERS = 2
@@ -46,7 +47,7 @@ def pairs(nodes):
 
 
 def work(*arguments):
-    process.run(host(*arguments))
+    event_loop.run(host(*arguments))
 
 
 def measure(members):

@@ -15,9 +15,8 @@ import psutil
 from nacl import bindings as sodium
 
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.live import process
 from scripnet.lab.live.member import SERVICE, echo_node
-from scripnet.node import NoTokens, Refused
+from scripnet.node import NoTokens, Refused, event_loop
 from scripnet.node.storage import database
 from scripnet.node.storage.home import Home
 from scripnet.node.transport.mqtt import MqttLink
@@ -88,7 +87,7 @@ async def host(homes, url, ids, pipe, seed):
 
 
 def work(*arguments):
-    process.run(host(*arguments))
+    event_loop.run(host(*arguments))
 
 
 class Rig:

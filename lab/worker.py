@@ -18,12 +18,13 @@ from scripnet.lab.performing import perform_here
 from scripnet.lab.virtual.clock import VirtualLoop
 from scripnet.lab.virtual.hosts import VirtualHosts
 from scripnet.lab.virtual.takeover import Takeover
+from scripnet.node import event_loop
 from scripnet.protocol.errors import ScripnetError
 
 
 def _main() -> None:
     tempfile.tempdir = sys.argv[1]  # the parent removes it, however this process ends
-    process.allow_many_files()
+    event_loop.allow_many_files()
     inward, outward = process.take_pipes()
     experiments: SimpleQueue[Experiment] = SimpleQueue()
 

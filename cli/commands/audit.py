@@ -48,10 +48,10 @@ def audit(
 
 
 def _ask_witnesses(net: Path, broker: str, json: bool) -> None:
-    from scripnet.lab.live import process
     from scripnet.lab.measuring.witnessed import audit_witnesses
+    from scripnet.node import event_loop
 
-    found = process.run(audit_witnesses(net, broker))
+    found = event_loop.run(audit_witnesses(net, broker))
     if json:
         emit(found.to_json())
     else:

@@ -19,7 +19,7 @@ def doctor(
     json: Json = False,
 ) -> None:
     """Try a broker for all that a node needs. It needs no home and leaves nothing behind."""
-    from scripnet.lab.live import process
+    from scripnet.node import event_loop
     from scripnet.node.membership.joining import network_id
     from scripnet.node.transport.doctor import Finding, examine, examine_libraries
 
@@ -41,7 +41,7 @@ def doctor(
         async for found in examine(broker, wanted):
             show(found)
 
-    process.run(work())
+    event_loop.run(work())
     show(examine_libraries())
     usable = all(found.verdict != "fail" for found in findings)
     if json:

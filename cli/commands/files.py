@@ -226,7 +226,7 @@ def discard(
     """Delete unfinished downloads, which `status` lists. The tokens paid for them are lost."""
     import msgspec
 
-    from scripnet.lab.live import process
+    from scripnet.node import event_loop
     from scripnet.node.control import jobs
     from scripnet.node.errors import HomeInUse
     from scripnet.node.files.fetching import unfinished
@@ -248,7 +248,7 @@ def discard(
             return unfinished.discard(folder.path, job.wanted, wallet, folder.network.id)
 
     try:
-        show(jobs.Discarded(process.run(without_a_node())))
+        show(jobs.Discarded(event_loop.run(without_a_node())))
     except HomeInUse:
         if not _perform(home, None, job, show, "Discarding"):
             raise KeyboardInterrupt from None
@@ -301,7 +301,7 @@ def _perform(
     """False if a signal ended it."""
     import asyncio
 
-    from scripnet.lab.live import process
+    from scripnet.node import event_loop
     from scripnet.node.control import hosting, jobs
 
     advance, said = None, set[str]()
@@ -323,7 +323,7 @@ def _perform(
     log_warnings()
     try:
         with never_blocking(serving=isinstance(job, jobs.Share)), ExitStack() as bar:
-            process.run(process.until_signal(hosting.perform(home, broker, job, tell, wait)))
+            event_loop.run(event_loop.until_signal(hosting.perform(home, broker, job, tell, wait)))
     except (asyncio.CancelledError, KeyboardInterrupt):
         return False
     return True

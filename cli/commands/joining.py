@@ -54,7 +54,7 @@ def publish(
     """Leave the charter and every member's pass and tokens on a broker."""
     import asyncio
 
-    from scripnet.lab.live import process
+    from scripnet.node import event_loop
     from scripnet.node.membership import publishing
 
     url = options.broker_url(broker)
@@ -84,9 +84,9 @@ def publish(
     if stay:
         log_warnings()
         with suppress(asyncio.CancelledError, KeyboardInterrupt), never_blocking(serving=True):
-            process.run(process.until_signal(answer()))
+            event_loop.run(event_loop.until_signal(answer()))
     else:
-        report(process.run(leave()), "Published {}, and read them back.")
+        report(event_loop.run(leave()), "Published {}, and read them back.")
 
 
 def join(
@@ -102,13 +102,13 @@ def join(
 
     The home remembers the broker, without any login, so later commands need no --broker.
     """
-    from scripnet.lab.live import process
+    from scripnet.node import event_loop
     from scripnet.node.membership import joining
     from scripnet.node.transport.remembered import remember_broker
 
     wanted = joining.network_id(network)
     url = options.broker_url(broker, home) if wanted else broker
-    found = process.run(joining.join(home, wanted or Path(network), url, timeout))
+    found = event_loop.run(joining.join(home, wanted or Path(network), url, timeout))
     moved = broker is not None and remember_broker(home, broker)
     if json:
         emit(asdict(found))

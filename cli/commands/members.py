@@ -73,9 +73,9 @@ def run(
     from functools import partial
     from random import Random
 
-    from scripnet.lab.live import member, process, program
+    from scripnet.lab.live import member, program
     from scripnet.lab.scenario.lines import Lines
-    from scripnet.node import Node
+    from scripnet.node import Node, event_loop
     from scripnet.node.events import Event
     from scripnet.node.transport.retrying import wait_for_broker
 
@@ -155,7 +155,7 @@ def run(
     log_warnings()
     serving = member.together(nodes, serve)
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
-        process.run(process.until_signal(serving))
+        event_loop.run(event_loop.until_signal(serving))
 
 
 def status(
@@ -175,10 +175,10 @@ def status(
     if broker is None:
         found = read_status(home)
     else:
-        from scripnet.lab.live import process
+        from scripnet.node import event_loop
         from scripnet.node.membership.muster import muster
 
-        found = read_status(home, lambda network: process.run(muster(network, broker)))
+        found = read_status(home, lambda network: event_loop.run(muster(network, broker)))
     report = found.to_json()
     if json:
         emit(report)
@@ -221,7 +221,7 @@ def members(home: Home, broker: Broker = None, json: Json = False) -> None:
 
     import msgspec
 
-    from scripnet.lab.live import process
+    from scripnet.node import event_loop
     from scripnet.node.control import hosting, jobs
 
     def show(news: jobs.News) -> None:
@@ -240,7 +240,9 @@ def members(home: Home, broker: Broker = None, json: Json = False) -> None:
     log_warnings()
     try:
         with never_blocking():
-            process.run(process.until_signal(hosting.perform(home, broker, jobs.Members(), show)))
+            event_loop.run(
+                event_loop.until_signal(hosting.perform(home, broker, jobs.Members(), show))
+            )
     except asyncio.CancelledError:
         raise KeyboardInterrupt from None
 
@@ -260,15 +262,15 @@ def restore(
     """
     from dataclasses import asdict
 
-    from scripnet.lab.live import process
+    from scripnet.node import event_loop
     from scripnet.node.membership import restore as restoring
 
     url = options.broker_url(broker, home)
-    if warning := process.run(restoring.warning(home, url)):
+    if warning := event_loop.run(restoring.warning(home, url)):
         note(warning)
         if not yes:
             _ask_to_restore()
-    found = process.run(restoring.restore(home, url, timeout))
+    found = event_loop.run(restoring.restore(home, url, timeout))
     if json:
         emit(asdict(found))
         return

@@ -63,7 +63,7 @@ def renew(
     from random import SystemRandom
 
     from scripnet.designer.renewal import renewing
-    from scripnet.lab.live import process
+    from scripnet.node import event_loop
     from scripnet.node.membership import publishing
     from scripnet.node.renewing.inquiry import inquiring
     from scripnet.node.transport.mqtt import MqttLink
@@ -96,7 +96,7 @@ def renew(
             terms,
         )
         try:
-            outcome = process.run(renewing.renew(net, wishes, hands, force=force))
+            outcome = event_loop.run(renewing.renew(net, wishes, hands, force=force))
         except (KeyboardInterrupt, ScripnetError, OSError):
             if renewing.is_unfinished(net):
                 note("The network is closed: run `scripnet renew` again to finish.")

@@ -79,8 +79,8 @@ def watch(
     """Show a running network's efficiency, as its members report it. It needs no key."""
     import asyncio
 
-    from scripnet.lab.live import process
     from scripnet.lab.measuring.watch import readings, watching
+    from scripnet.node import event_loop
     from scripnet.node.transport.retrying import wait_for_broker
 
     if host is not None and serve is None:
@@ -123,7 +123,7 @@ def watch(
     log_warnings()
     watched = wait_for_broker(work if serve is None else partial(work_serving, serve), lambda: wait)
     with suppress(asyncio.CancelledError, KeyboardInterrupt), never_blocking(serve is not None):
-        process.run(process.until_signal(watched))
+        event_loop.run(event_loop.until_signal(watched))
 
 
 def _line(reading: Reading) -> None:

@@ -11,6 +11,7 @@ import msgspec
 from scripnet.lab.live import process
 from scripnet.lab.live.host import Host
 from scripnet.lab.live.messages import BLOCKED, STARTING, News, Order, Start
+from scripnet.node import event_loop
 
 
 class _Pipes:
@@ -71,7 +72,7 @@ def _expect_life(seconds: float) -> None:
 
 if __name__ == "__main__":
     try:
-        process.run(_main())
+        event_loop.run(_main())
     except BaseException:  # `sys.exit` in a task or a handler of the app's would leave no trace
         traceback.print_exc()
         process.exit_now(1)

@@ -1,18 +1,13 @@
 """Child processes that cannot outlive their parent: each exits when its stdin closes."""
 
-import asyncio
 import json
 import os
-import signal
 import subprocess
 import sys
-from collections.abc import Coroutine, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
-from typing import IO, Any, NoReturn, TypeVar
-
-T = TypeVar("T")
+from typing import IO, NoReturn
 
 HOST = "scripnet.lab.live.host_process"
 GRACE = 5.0  # seconds for a child to stop by itself
@@ -104,15 +99,6 @@ def dismiss(process: subprocess.Popen[bytes]) -> None:
         process.stdin.close()
 
 
-async def until_signal(work: Coroutine[Any, Any, None]) -> None:
-    """Cancel `work` at the first SIGINT or SIGTERM, and let it finish stopping."""
-    loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        with suppress(NotImplementedError):  # on Windows, asyncio itself cancels at Ctrl-C
-            loop.add_signal_handler(number, lambda: task.cancelling() or task.cancel())
-    await task
-
-
 def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
     """In a child: move the parent's two pipes aside, where `print` and `input` cannot reach."""
     pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
@@ -127,26 +113,3 @@ def exit_now(code: int) -> NoReturn:
     with suppress(OSError, ValueError, RuntimeError):
         sys.stderr.flush()
     os._exit(code)
-
-
-def allow_many_files() -> None:
-    with suppress(ImportError):  # Windows has no such limit
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        for wanted in (hard, 65536, 10240):  # macOS grants less than its hard limit
-            with suppress(ValueError, OSError):
-                if wanted > soft:
-                    resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-                    break
-
-
-def run(main: Coroutine[Any, Any, T]) -> T:
-    """Run with as many open files as allowed, on the fastest loop there is."""
-    allow_many_files()
-    try:
-        factory = import_module("uvloop").new_event_loop
-    except ImportError:
-        factory = None
-    with asyncio.Runner(loop_factory=factory) as runner:
-        return runner.run(main)

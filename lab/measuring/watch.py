@@ -4,11 +4,10 @@ import asyncio
 import re
 from bisect import insort
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache
-from math import inf
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,14 +19,13 @@ from scripnet.designer.model.finite import finite_efficiency
 from scripnet.designer.model.spread import outcome
 from scripnet.node.errors import HomeError
 from scripnet.node.finding.attendance import Attendance, attendance
-from scripnet.node.finding.roll import AGAIN, Roll
-from scripnet.node.membership.lineage import lineage
+from scripnet.node.finding.roll import Roll
+from scripnet.node.membership.lineage import RenewalFollower, lineage
 from scripnet.node.membership.network_folder import read_register
 from scripnet.node.storage.home import read_document
-from scripnet.node.tasks import beside
 from scripnet.node.transport.address import Urls
-from scripnet.node.transport.link import Link
 from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.transport.observer import Observer, Subscriber
 from scripnet.protocol import documents
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.charter import Charter, Network
@@ -42,9 +40,6 @@ from scripnet.protocol.counters import (
 from scripnet.protocol.encoding import decode, digest
 from scripnet.protocol.errors import BadInput, Invalid
 from scripnet.protocol.keys import check_signed
-from scripnet.protocol.limits import PACKET
-from scripnet.protocol.renewal import Succession
-from scripnet.protocol.topics import Topics
 
 MEMBERS = 250_000  # beyond this, newcomers are ignored: forgetting one would count it twice
 COUNTED = 100_000  # tokens; of more, the share that can move is estimated
@@ -126,11 +121,10 @@ class Board:
         self._tries, self._spread = tries, spread
         self.network = network
         self.folder: Path | None = None  # whose register tells the serials
-        self.on_renewal: Callable[[], None] = lambda: None
-        self._link: Link | None = None
+        self.members: Roll | None = None  # who is online, if `follow` was asked to find that
+        self._observer: Observer | None = None
         self._witnesses: Roll | None = None
-        self._topics: tuple[str, ...] = ()
-        self._due = -inf
+        self._subscribers: list[Subscriber] = []
         self._attend = lru_cache(1)(self._attendance)
         self._reporting = 0  # under this charter
         self._peers = peers
@@ -146,18 +140,10 @@ class Board:
         if peers is not None and self._predict(peers) is None:
             raise BadInput(f"no network of {peers:,} peers has this charter: correct --peers")
 
-    def follow(self, link: Link) -> None:
+    def follow(self, observer: Observer, everyone: bool = False) -> None:
         """Listen to this network, and from each succession on to the next."""
-        self._link, link.on_message, link.on_connect = link, self._on_message, self._on_connect
-        self._listen(link)
-
-    def call(self, now: float) -> None:
-        """For what a broker may not have kept, if a call is due."""
-        if self._link and self._witnesses and self._link.connected:
-            self._witnesses.call(now)
-            if now >= self._due:
-                self._due = now + AGAIN
-                self._link.publish(Calls(self.network.id).renewal, b"")
+        self._observer = observer
+        RenewalFollower(observer, self.network, partial(self._enter, observer, everyone))
 
     def receive(self, payload: bytes, topic: str | None = None) -> None:
         """What was published on a `topic` counts only if that is its member's own."""
@@ -187,8 +173,8 @@ class Board:
             peers,
             self._predict(peers),
             self._continuum,
-            self._ignored,
-            self._link is None or self._link.connected,
+            self._ignored + (self._observer.ignored if self._observer else 0),
+            self._observer is None or self._observer.link.connected,
             None
             if online is None
             else self._attend(self.network, frozenset(online), self._stamp()),
@@ -198,43 +184,25 @@ class Board:
             tuple(self._listed[key] for _, key in self._by_name),
         )
 
-    def _listen(self, link: Link) -> None:
-        for topic in self._topics:
-            link.unsubscribe(topic)
-        self._witnesses = Roll(self.network, link, witnesses_only=True)
-        succession = Topics(self.network.id).succession
-        counts = counters_topic(self.network.id), cut_short_topic(self.network.id)
-        self._topics = *counts, succession, *self._witnesses.topics
-        for topic in self._topics:
-            link.subscribe(topic)
-
-    def _on_connect(self) -> None:
-        assert self._link and self._witnesses
-        self._witnesses.restart()
-        self._due = -inf
-        self._link.publish(Calls(self.network.id).counters, b"")
-        self.call(asyncio.get_running_loop().time())
-
-    def _on_message(self, topic: str, payload: bytes) -> None:
-        assert self._witnesses
-        topics = Topics(self.network.id)
-        if topic == topics.succession:
-            with suppress(Invalid):
-                self._renew(decode(payload[: PACKET + 1], Succession).verify(self.network))
-        elif self._witnesses.hears(topic):
-            self._witnesses.receive(topic, payload)
-        elif topic.startswith(counters_topic(self.network.id).removesuffix("+")):
-            self.receive(payload, topic)
-
-    def _renew(self, successor: Network) -> None:
+    def _enter(self, observer: Observer, everyone: bool, network: Network) -> None:
         """Members' counts run on through a renewal, but each must show its new pass."""
-        assert self._link
-        self.network, self._reporting = successor, 0
+        self.network, self._reporting = network, 0
         self._latest = {key: it._replace(checked=b"") for key, it in self._latest.items()}
-        self._continuum = _continuum(successor.charter, self._tries, self._spread)
-        self._listen(self._link)
-        self.on_renewal()
-        self._link.on_connect()
+        self._continuum = _continuum(network.charter, self._tries, self._spread)
+        for subscriber in self._subscribers:
+            observer.stop_listening(subscriber)
+        counting = observer.listen(
+            [counters_topic(network.id), cut_short_topic(network.id)],
+            lambda topic, payload: self.receive(payload, topic),
+            lambda: observer.link.publish(Calls(network.id).counters, b""),
+        )
+        self._witnesses = Roll(network, observer.link, witnesses_only=True)
+        self._subscribers = [counting, self._witnesses.listen(observer)]
+        if everyone:
+            ignored = self.members.ignored if self.members else 0
+            self.members = Roll(network, observer.link)
+            self.members.ignored = ignored
+            self._subscribers.append(self.members.listen(observer))
 
     def _stamp(self) -> int | None:
         """It changes when `admit` or `renew` issues tokens."""
@@ -302,24 +270,22 @@ class Board:
 
 @asynccontextmanager
 async def watching(
-    network: str, broker: Urls, peers: int | None = None, tries: int = 1, spread: float = 0.0
+    network: str,
+    broker: Urls,
+    peers: int | None = None,
+    tries: int = 1,
+    spread: float = 0.0,
+    everyone: bool = False,
 ) -> AsyncIterator[Board]:
-    """Follow a network, given its id, charter file or folder."""
-    board, link = Board(await find_network(network, broker), peers, tries, spread), MqttLink(broker)
+    """Follow a network, given its id, charter file or folder.
+
+    With `everyone` the board also finds which members are online, and not only which witnesses.
+    """
+    board = Board(await find_network(network, broker), peers, tries, spread)
     board.folder = Path(network)
-    board.follow(link)
-
-    async def keep_calling() -> None:
-        while True:
-            await asyncio.sleep(AGAIN / 4)
-            board.call(asyncio.get_running_loop().time())
-
-    try:
-        await link.open()
-        async with beside(keep_calling()):
-            yield board
-    finally:
-        await link.close()
+    board.follow(observer := Observer(MqttLink(broker)), everyone)
+    async with observer:
+        yield board
 
 
 async def find_network(name: str, broker: Urls) -> Network:

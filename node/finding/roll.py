@@ -6,6 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from scripnet.node.transport.link import Link
+from scripnet.node.transport.observer import Observer, Subscriber
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import decode
@@ -53,20 +54,20 @@ class Roll:
         self._left: Cache[bytes, None] = Cache(FOLLOWED)
         self._due, self._known = -inf, inf
         self._forgotten = False  # for the connection that is being made
-        self._presences = self._topics.presences + "witness/" * witnesses_only
-        self.topics = self._presences + ("+" if witnesses_only else "+/+"), self._answers
+        presences = self._topics.presences + ("witness/+" if witnesses_only else "+/+")
+        self.topics = presences, self._answers
         self._sought = [Subject(network.id, "members")]
         if witnesses_only:
             self._sought = [Subject(network.id, "name", c.name) for c in network.charter.witnesses]
+
+    def listen(self, observer: Observer) -> Subscriber:
+        return observer.listen(self.topics, self.receive, self.restart, self.call)
 
     def restart(self) -> None:
         """On connecting: whoever left while the broker was away has left no will."""
         self._forget()
         self._forgotten = False
         self._due, self._known = -inf, inf
-
-    def hears(self, topic: str) -> bool:
-        return topic == self._answers or topic.startswith(self._presences)
 
     def call(self, now: float) -> None:
         """If a call is due, and there is room for those who would answer."""

@@ -6,13 +6,14 @@ import re
 import secrets
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import filelock
 
 from scripnet.node.errors import HomeError, Unreachable, WalletLost
 from scripnet.node.finding.charters import GAP
-from scripnet.node.membership.lineage import ANSWER, TRIES, lineage
+from scripnet.node.membership.lineage import RenewalFollower, lineage
 from scripnet.node.membership.restore import restore
 from scripnet.node.node import Node
 from scripnet.node.storage.disk import sync_folder
@@ -20,17 +21,16 @@ from scripnet.node.storage.home import WALLET_FILE, Home, read_document, write_d
 from scripnet.node.storage.wallet import BEHIND, PAST
 from scripnet.node.tasks import require_timeout
 from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.transport.observer import Observer
 from scripnet.protocol import documents
 from scripnet.protocol.allotments import Allotment
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.cards import PublicKeys
-from scripnet.protocol.charter import Charter, Network
+from scripnet.protocol.charter import Network
 from scripnet.protocol.documents import Grant, KeyDocument
 from scripnet.protocol.encoding import decode
 from scripnet.protocol.errors import BadInput, Invalid
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.limits import PACKET
-from scripnet.protocol.renewal import Succession
 from scripnet.protocol.topics import Topics
 
 UNFINISHED_FILE = "joining"  # a join put the pass in place, and has yet to ask the witnesses
@@ -163,81 +163,54 @@ def _read_grant(file: Path, keys: PublicKeys) -> tuple[Grant, bytes]:
 
 
 async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -> Grant:
-    link, topics, calls = MqttLink(broker), Topics(wanted), Calls(wanted)
-    network: Network | None = None
-    grants: asyncio.Queue[Grant] = asyncio.Queue(1)
-    progress, ignored = asyncio.Event(), 0
+    observer, grants = Observer(MqttLink(broker)), dict[bytes, Grant]()
 
-    def enter(shown: Network) -> None:
-        """A successor outdates any grant that was shown before it."""
-        nonlocal network, topics, calls
-        network, topics, calls = shown, Topics(shown.id), Calls(shown.id)
-        if grants.full():
-            grants.get_nowait()
-        link.subscribe(topics.succession)
-        link.subscribe(topics.grant(keys.key))
-        progress.set()
+    def receive(network: Network, topic: str, payload: bytes) -> None:
+        allotment = decode(payload, Allotment)
+        allotment.check(network)
+        if (allotment.member.card.key, allotment.member.card.seal) != keys:
+            raise Invalid("another member's grant")
+        only = not (allotment.first or allotment.mints)  # see the designer's register_order
+        grant = Grant(network.charter, allotment.member, allotment.tokens(network), only)
+        grant.verify()
+        grants.setdefault(network.id, grant)
 
-    def receive(topic: str, payload: bytes) -> None:
-        nonlocal ignored
-        try:
-            if len(payload) > PACKET:
-                raise Invalid("oversized packet")
-            if topic == topics.charter:
-                if (shown := Network(decode(payload, Charter))).id != wanted:
-                    raise Invalid("another network's charter")
-                if network is None:
-                    enter(shown)
-            elif network and topic == topics.succession:
-                enter(decode(payload, Succession).verify(network))
-            elif network and topic == topics.grant(keys.key) and grants.empty():
-                allotment = decode(payload, Allotment)
-                allotment.check(network)
-                if (allotment.member.card.key, allotment.member.card.seal) != keys:
-                    raise Invalid("another member's grant")
-                only = not (allotment.first or allotment.mints)  # see the designer's register_order
-                grant = Grant(network.charter, allotment.member, allotment.tokens(network), only)
-                grant.verify()
-                grants.put_nowait(grant)
-                progress.set()
-        except Invalid:
-            ignored += 1
+    def enter(network: Network) -> None:
+        observer.listen([Topics(network.id).grant(keys.key)], partial(receive, network))
 
-    link.on_message = receive
-    link.subscribe(topics.charter)
-    try:
-        await link.open()
-        async with asyncio.timeout(timeout):
-            unanswered = 0  # calls for a successor since the grant came
-            while grants.empty() or unanswered < TRIES:
-                progress.clear()
-                await link.subscribed()
-                if network:
-                    link.publish(calls.renewal, b"")
-                if grants.empty():
-                    link.publish(*((calls.grant, keys.key) if network else (calls.charter, b"")))
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(GAP if grants.empty() else ANSWER):
-                        await progress.wait()
-                unanswered = 0 if progress.is_set() or grants.empty() else unanswered + 1
-        return grants.get_nowait()
-    except TimeoutError:
-        if grants.full():
-            return grants.get_nowait()
-        missing = (
-            "the network's charter, but no grant for this key. Send the designer your card, and "
-            "ask it to run `scripnet admit` and `scripnet publish`"
-            if network
-            else "no charter for this network. Check the id and the broker, and ask the designer "
-            "to run `scripnet publish`"
-        )
-        forged = f" Messages ignored as damaged or forged: {ignored:,}." if ignored else ""
-        raise Unreachable(
-            f"after {timeout:g} s the broker has shown {missing}, with --stay if the broker keeps "
-            f"no retained messages.{forged}"
-        ) from None
-    finally:
-        await link.close()
+    def latest_grant() -> Grant | None:
+        """A successor outdates any grant of the networks before it."""
+        return grants.get(follower.networks[-1].id) if follower.networks else None
+
+    follower = RenewalFollower(observer, wanted, enter)
+    async with observer:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                await follower.find_charter()
+                while True:
+                    if latest_grant():
+                        await follower.catch_up()
+                    if latest_grant():
+                        break
+                    calls = Calls(follower.networks[-1].id)
+                    await observer.ask(
+                        {calls.renewal: b"", calls.grant: keys.key}, latest_grant, GAP
+                    )
+    if grant := latest_grant():
+        return grant
+    missing = (
+        "the network's charter, but no grant for this key. Send the designer your card, and "
+        "ask it to run `scripnet admit` and `scripnet publish`"
+        if follower.networks
+        else "no charter for this network. Check the id and the broker, and ask the designer "
+        "to run `scripnet publish`"
+    )
+    ignored = observer.ignored
+    forged = f" Messages ignored as damaged or forged: {ignored:,}." if ignored else ""
+    raise Unreachable(
+        f"after {timeout:g} s the broker has shown {missing}, with --stay if the broker keeps "
+        f"no retained messages.{forged}"
+    )
 
 
 def _install(folder: Path, grant: Grant, unfinished: bool) -> bool:

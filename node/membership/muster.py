@@ -3,25 +3,20 @@
 import asyncio
 
 from scripnet.node.errors import Unreachable
-from scripnet.node.finding.roll import Roll
+from scripnet.node.finding.roll import ANSWER, Roll
 from scripnet.node.transport.address import Urls
 from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.transport.observer import Observer
 from scripnet.protocol.charter import Network
 
 
 async def muster(network: Network, broker: Urls) -> set[bytes]:
-    link, now = MqttLink(broker), asyncio.get_running_loop().time
-    roll = Roll(network, link, witnesses_only=True)
-    link.on_message, link.on_connect = roll.receive, roll.restart
-    for topic in roll.topics:
-        link.subscribe(topic)
-    try:
-        await link.open()
-        while link.connected:
-            roll.call(now())
+    observer, now = Observer(MqttLink(broker)), asyncio.get_running_loop().time
+    roll = Roll(network, observer.link, witnesses_only=True)
+    roll.listen(observer)
+    async with observer:
+        while observer.link.connected:
             if (online := roll.witnesses(now())) is not None:
                 return online
-            await asyncio.sleep(0.02)
-        raise Unreachable("lost the broker while asking it for the witnesses; try again")
-    finally:
-        await link.close()
+            await observer.until(lambda: roll.witnesses(now()) is not None, ANSWER / 10)
+    raise Unreachable("lost the broker while asking it for the witnesses; try again")

@@ -12,6 +12,7 @@ from scripnet.node.membership.archiving import archive_packets
 from scripnet.node.membership.network_folder import read_network, read_register, read_renewals
 from scripnet.node.tasks import log, require_timeout
 from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.transport.observer import Observer
 from scripnet.protocol.archive import index_topic
 from scripnet.protocol.calls import Calls, called_for
 from scripnet.protocol.encoding import encode
@@ -105,7 +106,7 @@ async def _answering(
     published: Published, packets: dict[str, bytes], broker: str
 ) -> AsyncIterator[Collection[str]]:
     """Gives the topics on which it has answered so far."""
-    link = MqttLink(broker)
+    observer = Observer(link := MqttLink(broker))
     due: dict[str, float] = {}
 
     def answer(call: str, key: bytes) -> None:
@@ -120,14 +121,10 @@ async def _answering(
         if (topic := index_topic(bytes.fromhex(published.network))) in packets:
             link.publish(topic, packets[topic])
 
-    link.on_message, link.on_connect = answer, show_index
-    for network in dict.fromkeys(topic.split("/")[1] for topic in packets):
-        link.subscribe(Calls(bytes.fromhex(network)).root + "+")
-    try:
-        await link.open()
+    networks = dict.fromkeys(bytes.fromhex(topic.split("/")[1]) for topic in packets)
+    observer.listen([Calls(network).root + "+" for network in networks], answer, show_index)
+    async with observer:
         yield due.keys()
-    finally:
-        await link.close()
 
 
 def _packets(path: str | os.PathLike[str]) -> tuple[Published, dict[str, bytes], list[str]]:
@@ -176,30 +173,21 @@ def _batches(packets: dict[str, bytes]) -> Iterator[dict[str, bytes]]:
 
 async def _unseen(broker: str, packets: dict[str, bytes], timeout: float, send: bool) -> int:
     """How many of the packets the broker fails to show to a new connection."""
-    link, waiting, seen_all = MqttLink(broker), dict(packets), asyncio.Event()
+    observer, waiting = Observer(link := MqttLink(broker)), dict(packets)
 
     def receive(topic: str, payload: bytes) -> None:
         if waiting.get(topic) == payload:
             del waiting[topic]
-            if not waiting:
-                seen_all.set()
 
-    link.on_message = receive
-    for topic in packets:
-        link.subscribe(topic)
-    try:
-        await link.open()
+    observer.listen(packets, receive)
+    async with observer:
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 while waiting and link.retains:
                     if send:
                         for topic, packet in waiting.items():
                             link.publish(topic, packet, retain=True)
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(RESEND):
-                            await seen_all.wait()
-    finally:
-        await link.close()
+                    await observer.until(lambda: not waiting, RESEND)
     if not link.retains:
         raise _not_kept("anything: it refuses retained messages")
     return len(waiting)

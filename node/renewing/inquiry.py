@@ -11,6 +11,7 @@ from scripnet.node.messaging.post import Post
 from scripnet.node.storage.database import Database
 from scripnet.node.tasks import all_of, beside
 from scripnet.node.transport.link import Link
+from scripnet.node.transport.observer import Observer
 from scripnet.protocol import renewal
 from scripnet.protocol.calls import Calls
 from scripnet.protocol.charter import Card, Network, Pass
@@ -19,7 +20,6 @@ from scripnet.protocol.errors import Invalid
 from scripnet.protocol.fraud import Proof
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.ledger import Ledger
-from scripnet.protocol.limits import PACKET
 from scripnet.protocol.messages import Account, Body, Inquire, Prove, Proven
 from scripnet.protocol.sealing import Keyring
 from scripnet.protocol.topics import Topics
@@ -33,14 +33,18 @@ BATCH = 200  # messages between two pauses, when announcing
 
 
 class Inquiry:
-    def __init__(self, post: Post, timeout: float) -> None:
+    def __init__(self, post: Post, observer: Observer, timeout: float) -> None:
         self.successor: Network | None = None  # if the broker has shown one
         self._post = post
         self._timeout = timeout
         self._loop = asyncio.get_running_loop()
         self._answered = self._loop.time()
         self._packets: Mapping[str, bytes] = {}
-        self._probe, self._echoed = Topics(post.random.randbytes(32)).charter, asyncio.Event()
+        self._observer = observer
+        topics = post.topics
+        observer.listen([topics.inbox(post.me)], lambda _, sent: post.receive(sent), post.hurry)
+        observer.listen([topics.succession], self._on_succession)
+        observer.listen([Calls(post.network.id).renewal], self._on_call)
 
     async def take(
         self, ledger: Ledger, members: Sequence[Pass], awaited: Collection[bytes] | None = None
@@ -68,12 +72,11 @@ class Inquiry:
 
     async def reaches_new_topics(self, size: int) -> bool:
         """A broker's access rules may name only the old id, and it may limit a message's size."""
-        self._post.link.subscribe(self._probe)
+        topic, echoes = Topics(self._post.random.randbytes(32)).charter, list[str]()
+        self._observer.listen([topic], lambda heard, _: echoes.append(heard))
         for _ in range(3):
-            self._post.link.publish(self._probe, bytes(size))
-            with suppress(TimeoutError):
-                async with asyncio.timeout(SILENCE):
-                    return await self._echoed.wait()
+            if await self._observer.ask({topic: bytes(size)}, lambda: echoes, SILENCE):
+                return True
         return False
 
     async def announce(self, packets: Mapping[str, bytes]) -> None:
@@ -84,20 +87,14 @@ class Inquiry:
             if number % BATCH == 0:
                 await asyncio.sleep(0.02)
 
-    def receive(self, topic: str, payload: bytes) -> None:
-        post = self._post
-        with suppress(Invalid):
-            if len(payload) > PACKET:
-                return
-            if topic == post.topics.inbox(post.me):
-                post.receive(payload)
-            elif topic == self._probe:
-                self._echoed.set()
-            elif topic == post.topics.succession:
-                self.successor = decode(payload, renewal.Succession).verify(post.network)
-            elif post.topics.settlement(payload) in self._packets:
-                for wanted in (post.topics.settlement(payload), post.topics.succession):
-                    post.link.publish(wanted, self._packets[wanted])
+    def _on_succession(self, topic: str, payload: bytes) -> None:
+        self.successor = decode(payload, renewal.Succession).verify(self._post.network)
+
+    def _on_call(self, topic: str, member: bytes) -> None:
+        topics = self._post.topics
+        if topics.settlement(member) in self._packets:
+            for wanted in (topics.settlement(member), topics.succession):
+                self._post.link.publish(wanted, self._packets[wanted])
 
     async def _account(
         self, ledger: Ledger, member: bytes, signature: bytes | None, silence: float
@@ -141,16 +138,9 @@ async def inquiring(
     own = designer.sign(network.id, Pass(Card("designer", designer.key, designer.seal)))
     with closing(Database(sqlite3.connect(":memory:"), "memory")) as nothing:
         post = Post(Keyring(network, designer, own), link, nothing, random)
-        inquiry = Inquiry(post, timeout)
-        link.on_message, link.on_connect = inquiry.receive, post.hurry
-        inbox = post.topics.inbox(post.me)
-        for topic in (inbox, post.topics.succession, Calls(network.id).renewal):
-            link.subscribe(topic)
-        try:
-            await link.open()
-            await link.subscribed()
-            link.publish(Calls(network.id).renewal, b"")  # a successor may not be retained
-            yield inquiry
-        finally:
-            post.close()
-            await link.close()
+        inquiry = Inquiry(post, observer := Observer(link), timeout)
+        async with observer:
+            with closing(post):
+                await link.subscribed()
+                link.publish(Calls(network.id).renewal, b"")  # a successor may not be retained
+                yield inquiry

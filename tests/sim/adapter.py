@@ -1,8 +1,9 @@
 """All that the simulator takes from `scripnet.node`. It must fit this checkout and release 1."""
 
 import asyncio
+import pkgutil
 import sys
-from contextlib import asynccontextmanager, contextmanager, nullcontext
+from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from types import SimpleNamespace
 from unittest import mock
@@ -48,6 +49,14 @@ __all__ = [
 ]
 
 HAS_CARRIERS = hasattr(Order, "via")  # releases 1 and 2 have none
+
+
+def first_of(*names):
+    """A module, or a "module:name", by the first of its names that this code knows."""
+    for name in names[:-1]:
+        with suppress(ImportError, AttributeError):
+            return pkgutil.resolve_name(name if ":" in name else name + ":")
+    return pkgutil.resolve_name(names[-1])
 
 
 @contextmanager

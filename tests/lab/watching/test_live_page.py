@@ -66,9 +66,9 @@ def staged(monkeypatch):
     """A cast, and a link through which the test plays the broker."""
     cast, link = Cast("ada", HOSTILE, "W" * 60), Mock(connected=True)
     link.open = link.close = lambda: asyncio.sleep(0)
-    monkeypatch.setattr("scripnet.lab.watching.serving.MqttLink", lambda broker: link)
+    monkeypatch.setattr("scripnet.lab.measuring.watch.MqttLink", lambda broker: link)
     monkeypatch.setattr(
-        "scripnet.lab.watching.serving.find_network", lambda *_: asyncio.sleep(0, cast.network)
+        "scripnet.lab.measuring.watch.find_network", lambda *_: asyncio.sleep(0, cast.network)
     )
     return cast, link
 

@@ -19,7 +19,6 @@ from nacl import bindings as sodium
 
 from scripnet.cli.telling import output
 from scripnet.designer import disk
-from scripnet.lab.live import process
 from scripnet.node.membership import joining, publishing
 from scripnet.node.storage.database import Scribe
 from scripnet.node.storage.home import Home
@@ -32,6 +31,7 @@ from scripnet.protocol.sealing import Keyring
 from sim import adapter
 from sim.renewal.broker import Connection
 
+event_loop = adapter.first_of("scripnet.node.event_loop", "scripnet.lab.live.process")
 LOADED = joining, publishing  # `renew` imports these late, and would then keep the stand-ins
 REMEMBERED = 50_000
 
@@ -133,7 +133,7 @@ def staged(world):
         (os, "fsync", lambda _: None),
         (disk, "sync", world.designer.on_sync),
         (disk, "sync_tree", world.designer.on_sync),
-        (process, "run", world.designer.carry_out),
+        (event_loop, "run", world.designer.carry_out),
         (random, "SystemRandom", seeded),
     ]
     for thing, name, stand_in in [
