@@ -21,9 +21,9 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kit.brokers import mosquitto
 from scripnet.designer.issuing import issue
 from scripnet.node import Node
-from scripnet.node.finding.beacon import Beacon
+from scripnet.node.finding.presence import PresenceAnnouncer
 from scripnet.node.storage.home import Home, read_document
-from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.protocol.charter import Card, Pass
 from scripnet.protocol.documents import DESIGNER_FILE, KeyDocument
 from scripnet.protocol.keys import Identity
@@ -46,10 +46,10 @@ async def crowd(net, url, members, ready):
         post = SimpleNamespace(
             keyring=keyring, network=network, me=who.key, topics=topics, link=shared
         )
-        (beacon := Beacon(post, ["echo"])).announce()
-        beacon._cancel_timers()  # nobody shows it its own presence
+        (announcer := PresenceAnnouncer(post, ["echo"])).announce()
+        announcer._cancel_timers()  # nobody shows it its own presence
         for topic in sought:
-            hearers[topic].append(beacon)
+            hearers[topic].append(announcer)
         await asyncio.sleep(0)
     ready.set()
     await asyncio.Event().wait()
@@ -59,7 +59,7 @@ async def find(home, url, question):
     """Seconds until the first answer, and the bytes heard until a second later."""
     async with Node(home, url) as node:
         peer, heard = node._peer, []
-        await peer.beacon.announced()
+        await peer.announcer.announced()
         receive = peer.link.on_message
         peer.link.on_message = lambda t, p: (heard.append(len(t) + len(p)), receive(t, p))
         began = time.perf_counter()

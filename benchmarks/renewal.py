@@ -18,8 +18,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from kit.brokers import mosquitto
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.live import process
-from scripnet.lab.live.member import SERVICE, echo_node
+from scripnet.lab.live import child_processes
+from scripnet.lab.live.echo_member import SERVICE, echo_node
 from scripnet.node import event_loop
 from scripnet.node.tasks import all_of
 
@@ -35,7 +35,7 @@ async def host(homes, url, pipe):
     while not any(node._peer.wallet.closed for node in nodes):
         await asyncio.sleep(0.05)
     closed = time.time()
-    while any(node._peer.post.network.id == first or node._tenure._moving for node in nodes):
+    while any(node._peer.post.network.id == first or node._running_peer._moving for node in nodes):
         await asyncio.sleep(0.05)
     await nodes[-1].request(SERVICE, peer=nodes[-2].id, timeout=120)
     pipe.send((closed, time.time()))
@@ -65,7 +65,9 @@ def measure(members):
             for pipe in pipes:
                 pipe.recv()
             before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-            renew = process.module("scripnet.cli", "renew", net, "--yes", "--broker", broker.url)
+            renew = child_processes.module(
+                "scripnet.cli", "renew", net, "--yes", "--broker", broker.url
+            )
             subprocess.run(renew, check=True, capture_output=True)
             cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
             closed, resumed = zip(*(pipe.recv() for pipe in pipes), strict=True)

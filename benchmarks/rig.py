@@ -15,11 +15,11 @@ import psutil
 from nacl import bindings as sodium
 
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.live.member import SERVICE, echo_node
+from scripnet.lab.live.echo_member import SERVICE, echo_node
 from scripnet.node import NoTokens, Refused, event_loop
 from scripnet.node.storage import database
 from scripnet.node.storage.home import Home
-from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.transport.mqtt_link import MqttLink
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kit.brokers import mosquitto

@@ -58,9 +58,9 @@ def memory_samples():
 
 def one_lab(peers, rounds):
     from scripnet.lab.experiment import Experiment
+    from scripnet.lab.running.worker_pool import perform
     from scripnet.lab.scenario.matching import Scenario
     from scripnet.lab.simulation.engine import simulate
-    from scripnet.lab.workers import perform
 
     scenario = Scenario(peers=peers, tokens=3 * peers, threshold=5, rounds=rounds, seed=1)
     marks = []  # when the nodes were up, then when each round ended

@@ -16,9 +16,9 @@ from pathlib import Path
 from random import Random
 
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.live.member import SERVICE, echo_node
+from scripnet.lab.live.echo_member import SERVICE, echo_node
 from scripnet.node import NoTokens, Refused
-from scripnet.node.storage.database import Scribe
+from scripnet.node.storage.database import CommitThread
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kit.brokers import mosquitto
@@ -60,7 +60,7 @@ async def host(homes, url, seconds):
 
 def run(homes, url, seconds, thread=True):
     if not thread:
-        Scribe.is_needed = lambda _: False
+        CommitThread.is_needed = lambda _: False
     return asyncio.run(host(homes, url, seconds))
 
 

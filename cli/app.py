@@ -13,32 +13,32 @@ import typer
 
 from scripnet.cli.commands import (
     audit,
-    community,
     compose,
     design,
     doctor,
     files,
+    issue_and_admit,
     joining,
+    lab_and_broker,
     members,
-    networks,
     renew,
     simulate,
     sweep,
     watch,
 )
-from scripnet.cli.telling.output import complain, pipe_closed, say
+from scripnet.cli.output.terminal import complain, pipe_closed, say
 from scripnet.cli.usage import Command, refuse_stray_urls
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 # In the order that a newcomer needs them.
 _COMMANDS: dict[Callable[..., None], str] = {
-    networks.lab: "Run a trial network of real nodes, and measure it.",
+    lab_and_broker.lab: "Run a trial network of real nodes, and measure it.",
     design.design: "Find the best token supply and serving threshold.",
     design.check: "Say whether selfish peers would follow a protocol.",
     simulate.simulate: "Simulate a network of any size, and measure it.",
-    community.issue: "Make a network: its charter, passes and tokens.",
+    issue_and_admit.issue: "Make a network: its charter, passes and tokens.",
     compose.compose: "Write a Compose project for a network of containers.",
-    networks.broker: "Run an MQTT broker for this machine.",
+    lab_and_broker.broker: "Run an MQTT broker for this machine.",
     doctor.doctor: "Say whether a broker will do, and what to change.",
     members.run: "Run a member's node.",
     members.status: "Show what a member holds.",
@@ -48,7 +48,7 @@ _COMMANDS: dict[Callable[..., None], str] = {
     files.get: "Buy files and folders.",
     files.discard: "Delete unfinished downloads.",
     joining.keygen: "Make a member's own key, and print its card.",
-    community.admit: "Add members to a network.",
+    issue_and_admit.admit: "Add members to a network.",
     joining.publish: "Leave members' passes and tokens on a broker.",
     joining.join: "Fetch and verify a member's pass and tokens.",
     watch.watch: "Show a running network's efficiency.",

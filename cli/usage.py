@@ -11,7 +11,7 @@ from typing import Any, get_args, get_type_hints
 import typer
 from typer.core import TyperCommand
 
-from scripnet.cli import values
+from scripnet.cli.options import numbers
 from scripnet.protocol.errors import BadInput
 
 _BROKER_OR_LOGIN = re.compile(r"\b(mqtts?|wss?)://|://.*:.*@", re.IGNORECASE | re.DOTALL)
@@ -65,9 +65,9 @@ def _reader(hint: Any) -> Callable[[str], object] | None:
         return None
     for each in (kind, *get_args(kind)):
         if isinstance(each, EnumType):
-            return partial(values.choice, list(each.__members__))
+            return partial(numbers.choice, list(each.__members__))
         if each in (int, float):
-            return values.whole if each is int else values.decimal
+            return numbers.whole if each is int else numbers.decimal
     return None
 
 

@@ -10,16 +10,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from scripnet.designer import disk
-from scripnet.designer.desk import STAGING, Desk, at_desk
-from scripnet.designer.members import Member, Taken, deliver, enrol, place, write
-from scripnet.designer.renewal.repaying import correct
+from scripnet.designer import disk_sync
+from scripnet.designer.designer_folder import STAGING, DesignerFolder, at_desk
+from scripnet.designer.member_files import NewMember, Taken, deliver, enrol, place, write
+from scripnet.designer.renewal.corrections import correct
 from scripnet.designer.roster import report
 from scripnet.protocol import documents
-from scripnet.protocol.allotments import allot
-from scripnet.protocol.cards import PublicKeys
+from scripnet.protocol.compact_grants import allot
 from scripnet.protocol.documents import Register, Registered
 from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.key_cards import PublicKeys
 
 
 @dataclass(frozen=True)
@@ -40,38 +40,44 @@ class Admission:
 
 def admit(
     path: str | os.PathLike[str],
-    members: Sequence[Member],
+    members: Sequence[NewMember],
     progress: Callable[[int, int], None] | None = None,
 ) -> Admission:
     """Admit all or none. A roster's line that repeats a member exactly is passed over."""
-    with at_desk(Path(path)) as desk:
-        if desk.intent():
+    with at_desk(Path(path)) as designer_folder:
+        if designer_folder.intent():
             raise ScripnetError(f"a renewal of {path} is unfinished: run `scripnet renew` first")
         try:
-            return _admit(desk, members, progress)
+            return _admit(designer_folder, members, progress)
         finally:
-            desk.finish_admitting()
+            designer_folder.finish_admitting()
 
 
 def _admit(
-    desk: Desk, members: Sequence[Member], progress: Callable[[int, int], None] | None
+    designer_folder: DesignerFolder,
+    members: Sequence[NewMember],
+    progress: Callable[[int, int], None] | None,
 ) -> Admission:
-    folder, network, register = desk.folder, desk.network, desk.register
-    supply = desk.past[-1].supply if desk.past else network.charter.supply
+    folder, network, register = (
+        designer_folder.folder,
+        designer_folder.network,
+        designer_folder.register,
+    )
+    supply = designer_folder.past[-1].supply if designer_folder.past else network.charter.supply
     newcomers = _newcomers(folder, register, members)
     everyone, serial, admitted = list(register.members), register.issued, []
     peers = sum(not member.witness_only for member in everyone)
-    withheld = len(correct(desk.past).withheld)  # they count in the supply
+    withheld = len(correct(designer_folder.past).withheld)  # they count in the supply
     staging = folder / STAGING
     staging.mkdir(0o700)
     draft = staging / documents.REGISTER_FILE
     write(draft, register)  # while it is there, all that is staged is void
-    disk.sync(staging)
+    disk_sync.sync(staging)
     for member in newcomers:
         # Rounding the total, not each share, keeps the supply within half a token of its target.
         tokens = max(0, round(supply * (peers := peers + 1)) - serial - withheld)
         card, seed = enrol(member)
-        allotment = allot(network, desk.designers[-1], card, serial, tokens)
+        allotment = allot(network, designer_folder.designers[-1], card, serial, tokens)
         serial += tokens
         deliver(staging, network, allotment, seed)
         everyone.append(Registered(allotment, own_key=seed is None))
@@ -80,20 +86,20 @@ def _admit(
         if progress:
             progress(len(admitted), len(newcomers))
     write(draft, Register(tuple(everyone)))
-    disk.sync_tree(staging)
-    disk.sync(folder)
+    disk_sync.sync_tree(staging)
+    disk_sync.sync(folder)
     draft.replace(folder / documents.REGISTER_FILE)
-    disk.sync(folder)
-    disk.sync(staging)
+    disk_sync.sync(folder)
+    disk_sync.sync(staging)
     return Admission(network.id.hex(), admitted, peers, serial)
 
 
-def _newcomers(folder: Path, register: Register, members: Sequence[Member]) -> list[Member]:
+def _newcomers(folder: Path, register: Register, members: Sequence[NewMember]) -> list[NewMember]:
     taken, known = Taken(), set[tuple[str, PublicKeys | None]]()
     for entry in register.members:
         card = entry.allotment.member.card
         keys = PublicKeys(card.key, card.seal)
-        taken.claim(Member(card.name, keys))
+        taken.claim(NewMember(card.name, keys))
         known.add((card.name, keys if entry.own_key else None))
     newcomers = [m for m in members if not (m.line and (m.name, m.keys) in known)]
     faults = []

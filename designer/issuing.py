@@ -6,15 +6,23 @@ import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from scripnet.designer import disk
-from scripnet.designer.members import Member, Taken, deliver, enrol, new_seed, register_order, write
+from scripnet.designer import disk_sync
+from scripnet.designer.member_files import (
+    NewMember,
+    Taken,
+    deliver,
+    enrol,
+    new_seed,
+    register_order,
+    write,
+)
 from scripnet.designer.model.environment import Environment, require_network, require_whole
 from scripnet.protocol import documents, limits
-from scripnet.protocol.allotments import allot
-from scripnet.protocol.cards import PublicKeys
 from scripnet.protocol.charter import Charter, Network
+from scripnet.protocol.compact_grants import allot
 from scripnet.protocol.documents import CharterDocument, KeyDocument, Register, Registered
 from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.key_cards import PublicKeys
 from scripnet.protocol.keys import Identity
 
 DEFAULT_POOL = 64
@@ -69,7 +77,7 @@ def issue(
         raise BadInput(f"{strangers[0]!r} has a card or is a witness, but is not a member")
     taken = Taken()
     for name in everyone:
-        taken.require(Member(name, cards.get(name)))
+        taken.require(NewMember(name, cards.get(name)))
     require_whole("the bytes a token buys", bytes_per_token, 1, 2**62)
     holdings = [int(holding) for holding in holdings]
     require_network(len(names), sum(holdings), threshold)
@@ -77,7 +85,7 @@ def issue(
     chosen = (only or names[:DEFAULT_POOL]) if witnesses is None else witnesses
     if not 1 <= len(chosen) <= limits.POOL:
         raise BadInput(f"a network has 1 to {limits.POOL} witnesses, not {len(chosen):,}")
-    enrolled = {name: enrol(Member(name, cards.get(name)), new_seed) for name in chosen}
+    enrolled = {name: enrol(NewMember(name, cards.get(name)), new_seed) for name in chosen}
     pool = tuple(card for card, _ in enrolled.values())
     committee = min(DEFAULT_COMMITTEE, len(pool)) if committee is None else committee
     if not 1 <= committee <= (most := min(len(pool), limits.COMMITTEE)):
@@ -109,7 +117,7 @@ def issue(
         idle = [False] * len(names) + [True] * len(only)
         for at in register_order([holding for _, holding in shares], idle):
             name, holding = shares[at]
-            card, seed = enrolled.get(name) or enrol(Member(name, cards.get(name)), new_seed)
+            card, seed = enrolled.get(name) or enrol(NewMember(name, cards.get(name)), new_seed)
             allotment = allot(network, designer, card, serial, holding)
             serial += holding
             deliver(draft, network, allotment, seed, idle[at])
@@ -118,7 +126,7 @@ def issue(
                 progress(len(members), len(everyone))
         write(draft / documents.REGISTER_FILE, Register(tuple(members)))
         if sync:
-            disk.sync_tree(draft)
+            disk_sync.sync_tree(draft)
         if folder.exists():
             folder.rmdir()
         draft.rename(folder)
@@ -127,5 +135,5 @@ def issue(
         raise
     if sync:
         for new in made:
-            disk.sync(new.parent)
+            disk_sync.sync(new.parent)
     return network

@@ -12,11 +12,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from scripnet.designer import spellings
-from scripnet.designer.members import Member, Taken
+from scripnet.designer import suspect_names
+from scripnet.designer.member_files import NewMember, Taken
 from scripnet.protocol import limits
-from scripnet.protocol.cards import PREFIX, read_card
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.key_cards import PREFIX, read_card
 
 _HEADINGS = {
     "name": re.compile(r"(member|members|peer|full|user)?names?|member|peer"),
@@ -48,7 +48,7 @@ Row = tuple[int, list[str]]  # its first line, and its cells
 
 @dataclass(frozen=True)
 class Roster:
-    members: list[Member]
+    members: list[NewMember]
     witnesses: list[str] | None  # None without a witness column
     warnings: list[str]
 
@@ -59,7 +59,7 @@ class _Labels:
     def __init__(self) -> None:
         self._lines: dict[str, int | None] = {}
 
-    def claim(self, member: Member) -> list[str]:
+    def claim(self, member: NewMember) -> list[str]:
         name = member.name
         if not name:
             return ["the name is empty"]
@@ -124,7 +124,7 @@ def read_roster(
             "If that is wrong, give --encoding or save it as CSV UTF-8."
         )
     names = [member.name for member in members]
-    for doubt in spellings.doubts(names, lambda at: f"line {members[at].line}"):
+    for doubt in suspect_names.doubts(names, lambda at: f"line {members[at].line}"):
         warnings.append(f"In {path}, {doubt}")
     return Roster(members, [m.name for m in witnesses] if "witness" in roles else None, warnings)
 
@@ -144,7 +144,7 @@ def _read(path: Path) -> bytes:
     )
 
 
-def _doubts(members: Sequence[Member], guessed: bool) -> str | None:
+def _doubts(members: Sequence[NewMember], guessed: bool) -> str | None:
     """A name is signed for good, so one that may be misread needs the user's word."""
     foreign = [member for member in members if not member.name.isascii()]
     if guessed and (odd := [member for member in foreign if _ODD.search(member.name)]):
@@ -170,20 +170,20 @@ def _is_garbled(name: str) -> bool:
     return True
 
 
-def _named(members: Sequence[Member]) -> str:
+def _named(members: Sequence[NewMember]) -> str:
     shown = ", ".join(f"line {it.line} names {it.name[:80]!r}" for it in members[:_SHOWN])
     return shown + f" and {len(members) - _SHOWN:,} more" * (len(members) > _SHOWN)
 
 
 def _member(
     line: int, cells: list[str], roles: list[str | None], labels: bool
-) -> tuple[Member, list[str]]:
+) -> tuple[NewMember, list[str]]:
     faults, keys = [], None
     value = dict(zip(roles, cells, strict=False))
     if any(cells[len(roles) :]):
         faults.append("it has more cells than the header; put a name with a comma in quotes")
     if labels:
-        return Member(value.get("name", ""), line=line), faults
+        return NewMember(value.get("name", ""), line=line), faults
     for role, cell in zip(roles, cells, strict=False):
         # Passing over a card would have the designer make a key for one who has its own.
         if role != "card" and len(cell) > limits.NAME and PREFIX in cell.lower():
@@ -196,7 +196,7 @@ def _member(
     mark = value.get("witness", "").casefold()
     if not (only := mark == _ONLY) and mark not in _YES | _NO:
         faults.append(f"under 'witness' write yes or no, not {mark[:20]!r} (or write only)")
-    return Member(value.get("name", ""), keys, only or mark in _YES, line, only), faults
+    return NewMember(value.get("name", ""), keys, only or mark in _YES, line, only), faults
 
 
 def marked_encoding(data: bytes, encoding: str | None) -> str | None:

@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from scripnet.lab.designs import design_from_trace
-    from scripnet.lab.experiments import run, simulate
-    from scripnet.lab.local import local_network
-    from scripnet.lab.results import Result
+    from scripnet.lab.api.local_network import local_network
+    from scripnet.lab.api.results import Result
+    from scripnet.lab.api.simulate_and_run import run, simulate
+    from scripnet.lab.api.sweeps import sweep
+    from scripnet.lab.api.trace_design import design_from_trace
     from scripnet.lab.sweeping.results import SweepResult
-    from scripnet.lab.sweeps import sweep
-    from scripnet.lab.traces.plan import TracePlan
+    from scripnet.lab.traces.design_result import TracePlan
 
 __all__ = [
     "Result",
@@ -24,14 +24,14 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Result": "results",
+    "Result": "api.results",
     "SweepResult": "sweeping.results",
-    "TracePlan": "traces.plan",
-    "design_from_trace": "designs",
-    "local_network": "local",
-    "run": "experiments",
-    "simulate": "experiments",
-    "sweep": "sweeps",
+    "TracePlan": "traces.design_result",
+    "design_from_trace": "api.trace_design",
+    "local_network": "api.local_network",
+    "run": "api.simulate_and_run",
+    "simulate": "api.simulate_and_run",
+    "sweep": "api.sweeps",
 }
 
 

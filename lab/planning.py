@@ -6,22 +6,22 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from scripnet.designer import options
-from scripnet.designer.choosing.terms import Terms
-from scripnet.designer.options import ProtocolOptions
-from scripnet.lab.containers.engine import require_ports
+from scripnet.designer import protocol_options
+from scripnet.designer.choosing.whole_tokens import Terms
+from scripnet.designer.protocol_options import ProtocolOptions
+from scripnet.lab.containers.docker_command import require_ports
 from scripnet.lab.experiment import App, Experiment, Place
-from scripnet.lab.live import program
+from scripnet.lab.live import app_loading
 from scripnet.lab.scenario import lines
 from scripnet.lab.scenario.matching import Scenario
-from scripnet.lab.scenario.mix import GivenMix, parse_mix, spell_mix, usual_name
-from scripnet.lab.scenario.own import pack
-from scripnet.lab.scenario.stakes import Stakes, duration, read_stakes
+from scripnet.lab.scenario.ratio_and_half_life import Stakes, duration, read_stakes
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
-from scripnet.lab.traces import clock, designing
-from scripnet.lab.traces.names import ANYONE
+from scripnet.lab.scenario.strategy_mix import GivenMix, parse_mix, spell_mix, usual_name
+from scripnet.lab.scenario.user_functions import pack
+from scripnet.lab.traces import best_supply, rates_and_ages
+from scripnet.lab.traces.peer_names import ANYONE
 from scripnet.lab.traces.reading import GivenTrace, Trace, read_trace
-from scripnet.node.transport.address import Broker
+from scripnet.node.transport.broker_address import Broker
 from scripnet.protocol.errors import BadInput
 
 Range = str | tuple[str, str] | None
@@ -52,7 +52,7 @@ class SharedOptions(ProtocolOptions, total=False):
 class Options(SharedOptions, total=False):
     """With those that `run` names in its signature."""
 
-    app: str | os.PathLike[str] | program.Main | None
+    app: str | os.PathLike[str] | app_loading.Main | None
     seconds: float | str | None
     witnesses: int
     uptime: float | None
@@ -85,7 +85,7 @@ _CLASHES = (
 
 def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     """`function` is `simulate`, `run` or `compose`."""
-    given = options.keywords(function, keywords, Options.__annotations__)
+    given = protocol_options.keywords(function, keywords, Options.__annotations__)
     for name in ("docker", "direct", "witnesses", "fallback", "baseline"):  # defaults say nothing
         if isinstance(given.get(name), int) and not given[name]:
             del given[name]
@@ -144,10 +144,10 @@ def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
         if name in given and other in given:
             raise BadInput(f"{why}: leave out --{name} or --{other}")
     _require_half_life(given)
-    rho = options.number("rho", given.get("rho", options.RHO))
+    rho = protocol_options.number("rho", given.get("rho", protocol_options.RHO))
     steps_by_rho = "trace" in given and "uptime" in given
     workload = {"app", "trace"} & given.keys()
-    if rho != options.RHO and workload and "beta" not in given and not steps_by_rho:
+    if rho != protocol_options.RHO and workload and "beta" not in given and not steps_by_rho:
         raise BadInput(
             f"with --{workload.pop()}, --rho only helps to design or judge a protocol: "
             "give -r and --beta too, or leave it out"
@@ -185,15 +185,15 @@ def checked_trace(given: Mapping[str, Any]) -> Trace:
             "server. Leave out --tries, or ignore the servers, as in --columns client,-,time"
         )
     if "half_life" in given:
-        clock.require_times(trace, given["half_life"])
+        rates_and_ages.require_times(trace, given["half_life"])
     return trace
 
 
 def _app(given: dict[str, Any]) -> App:
     app, seconds = given["app"], read_seconds(given.setdefault("seconds", SECONDS))
     if isinstance(app, str | os.PathLike):
-        return App((path := program.check(app)).name, path, seconds)
-    program.check_function(app)
+        return App((path := app_loading.check(app)).name, path, seconds)
+    app_loading.check_function(app)
     name = getattr(inspect.unwrap(getattr(app, "func", app)), "__name__", type(app).__name__)
     return App(name, pack(f"the app {name}", app), seconds)
 
@@ -207,7 +207,7 @@ def _scenario(
     if isinstance(workload, Trace):
         peers, names = len(workload.names), workload.names
     else:
-        peers, roster = options.members(
+        peers, roster = protocol_options.members(
             given.get("peers"), given.get("roster"), given.get("encoding"), labels=True
         )
         names = tuple(member.name for member in roster.members) if roster else ()
@@ -220,7 +220,7 @@ def _scenario(
         terms.threshold,
         given.get("rounds", 1),
         given["seed"],
-        options.number("rho", given.get("rho", options.RHO)),
+        protocol_options.number("rho", given.get("rho", protocol_options.RHO)),
         terms.environment,
         () if mix is None else parse_mix(mix, peers, functions),
         str(given["start"]),
@@ -239,17 +239,17 @@ def _terms(
 ) -> Terms:
     """With --beta a design is for random matching. With a half-life alone it is from the trace."""
     if stakes is None or "beta" in given:
-        return options.protocol(peers, given)
+        return protocol_options.protocol(peers, given)
     if "supply" in given or "threshold" in given:
-        return options.protocol(peers, {**given, "ratio": None})
+        return protocol_options.protocol(peers, {**given, "ratio": None})
     if not isinstance(workload, Trace):
         raise BadInput(
             "an app has no log to design from. Name a protocol, as in --supply 3 --threshold 5, "
             "or give --beta to have one designed for random matching"
         )
-    margin = designing.read_margin({**given, "rho": None})  # here rho only paces --uptime
-    tries = options.spread_and_tries(given)[1]
-    search = designing.SupplySearch(workload, stakes, margin, tries)
+    margin = best_supply.read_margin({**given, "rho": None})  # here rho only paces --uptime
+    tries = protocol_options.spread_and_tries(given)[1]
+    search = best_supply.SupplySearch(workload, stakes, margin, tries)
     supply, threshold = search.protocol()
     return Terms(search.tokens(supply), threshold, None, [], tries=tries)
 

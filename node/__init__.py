@@ -1,8 +1,9 @@
 """A peer: it buys, serves and witnesses. Only the names listed here are public."""
 
 from scripnet.node import events
+from scripnet.node.best_response_strategy import best_response
 from scripnet.node.buying.client import Uncollected
-from scripnet.node.buying.orders import Result
+from scripnet.node.buying.request_arguments import Bought
 from scripnet.node.carrying.carriers import Provider
 from scripnet.node.errors import (
     BadResult,
@@ -20,18 +21,18 @@ from scripnet.node.errors import (
 )
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.progress import Progress
-from scripnet.node.finding.census import Member
-from scripnet.node.messaging.counts import Stats
+from scripnet.node.finding.list_members import Member
+from scripnet.node.messaging.request_records import Stats
 from scripnet.node.node import Node
-from scripnet.node.self_interest import best_response
 from scripnet.node.serving.handlers import Caller, caller
-from scripnet.node.serving.paid import Paid
+from scripnet.node.serving.paid_callback import Paid
 from scripnet.node.strategy import Demand, History, threshold_strategy
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 __all__ = [
     "BadInput",
     "BadResult",
+    "Bought",
     "BrokerError",
     "Caller",
     "Cheated",
@@ -48,7 +49,6 @@ __all__ = [
     "Progress",
     "Provider",
     "Refused",
-    "Result",
     "ScripnetError",
     "ServiceFailed",
     "SharedFile",

@@ -11,37 +11,37 @@ from random import Random, SystemRandom
 from typing import Self, TypeVar, overload
 
 from scripnet.node.buying.client import Uncollected
-from scripnet.node.buying.orders import Check, Result, make_order
+from scripnet.node.buying.request_arguments import Bought, Check, make_order
 from scripnet.node.carrying.carriers import Via
-from scripnet.node.carrying.endpoints import Endpoint
-from scripnet.node.carrying.listener import Listener
-from scripnet.node.carrying.pickups import Pickups, require_address
+from scripnet.node.carrying.direct_listener import DirectListener
+from scripnet.node.carrying.listen_address import Endpoint
+from scripnet.node.carrying.offers_by_label import Pickups, require_address
 from scripnet.node.errors import Unreachable
 from scripnet.node.events import Event
-from scripnet.node.files.facade import Files
 from scripnet.node.files.fetching.fetcher import Fetched, Quote
 from scripnet.node.files.fetching.searching import SharedFile
-from scripnet.node.files.paths import expanded
+from scripnet.node.files.file_operations import Files
 from scripnet.node.files.progress import Progress
 from scripnet.node.files.sharing.excluding import Exclusions
-from scripnet.node.finding.census import Member
-from scripnet.node.finding.copies import CopyDetector
-from scripnet.node.messaging.counts import HistoryKeeper, RequestRecord, Stats
-from scripnet.node.messaging.handover import call_on, on_loop
+from scripnet.node.files.user_paths import expanded
+from scripnet.node.finding.duplicate_home import CopyDetector
+from scripnet.node.finding.list_members import Member
+from scripnet.node.messaging.calls_from_threads import call_on, on_loop
 from scripnet.node.messaging.open_requests import OpenRequests, RequestGroup
-from scripnet.node.peer import Lasting, Peer
+from scripnet.node.messaging.request_records import HistoryKeeper, RequestRecord, Stats
+from scripnet.node.peer import NodeState, Peer
+from scripnet.node.running_peer import RunningPeer
 from scripnet.node.serving.handlers import Function, Handler, as_handler, require_service
-from scripnet.node.serving.paid import OnPaid, PaidCallbacks
+from scripnet.node.serving.paid_callback import OnPaid, PaidCallbacks
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.sighting import Sighting
 from scripnet.node.storage.wallet import Wallet
+from scripnet.node.storage.witnesses_seen import WitnessesSeen
 from scripnet.node.strategy import Demand, History, Strategy, require_threshold, threshold_strategy
 from scripnet.node.tasks import require_plain, require_timeout
-from scripnet.node.tenure import Tenure
-from scripnet.node.transport.address import Broker, Urls, working_folder
+from scripnet.node.transport.broker_address import Broker, Urls, working_folder
 from scripnet.node.transport.link import Link
-from scripnet.node.transport.mqtt import MqttLink
-from scripnet.node.transport.remembered import usual_broker
+from scripnet.node.transport.mqtt_link import MqttLink
+from scripnet.node.transport.remembered_broker import usual_broker
 from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -75,25 +75,25 @@ class Node:
         self._endpoint = Endpoint.parse(listen, advertise)
         self._direct = bool(direct)
         self._pickups = Pickups()
-        self._listener = Listener(self._pickups)
+        self._listener = DirectListener(self._pickups)
         self._callbacks = PaidCallbacks()
         if threshold is not None:
             require_threshold(threshold)
         self._threshold = threshold
         self.strategy = strategy
         self._home = Home(home)
-        self._sighting = Sighting(self._home.path)
+        self._sighting = WitnessesSeen(self._home.path)
         self._given_broker = self._broker = broker
         self._folder = working_folder()  # where the relative paths of the broker's files start
         self._report = report
         self._random: Random = SystemRandom()
-        self._lasting = Lasting()
-        self._history_keeper = HistoryKeeper(self._lasting.audience.counts)
+        self._node_state = NodeState()
+        self._history_keeper = HistoryKeeper(self._node_state.audience.counts)
         self._requests = OpenRequests(
-            self._lasting.audience.counts, self._on_request, self._on_under_way
+            self._node_state.audience.counts, self._on_request, self._on_under_way
         )
         self._services: dict[str, Handler] = {}
-        self._running: Tenure | None = None
+        self._running: RunningPeer | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
         self._exit = AsyncExitStack()
 
@@ -106,21 +106,21 @@ class Node:
             self._home.keyring()
             wallet = stack.enter_context(self._home.open())
             stack.callback(self._sighting.remove)
-            self._listener = Listener(self._pickups)
+            self._listener = DirectListener(self._pickups)
             stack.push_async_callback(self._listener.close)  # also if another command opened it
             await stack.enter_async_context(self._listen(self._endpoint))
             stack.push_async_callback(self._callbacks.tasks.close)
-            self._lasting = Lasting(pickups=self._pickups, callbacks=self._callbacks)
-            self._requests.start_run(self._lasting.audience.counts)
-            self._history_keeper.start_run(self._lasting.audience.counts)
-            stack.callback(self._lasting.audience.close)
-            tenure = Tenure(self._home, wallet, partial(self._make_peer, wallet))
-            stack.push_async_callback(tenure.stop)
-            await tenure.start()
-            self._running, self._exit = tenure, stack.pop_all()
+            self._node_state = NodeState(pickups=self._pickups, callbacks=self._callbacks)
+            self._requests.start_run(self._node_state.audience.counts)
+            self._history_keeper.start_run(self._node_state.audience.counts)
+            stack.callback(self._node_state.audience.close)
+            running_peer = RunningPeer(self._home, wallet, partial(self._make_peer, wallet))
+            stack.push_async_callback(running_peer.stop)
+            await running_peer.start()
+            self._running, self._exit = running_peer, stack.pop_all()
             self._loop = asyncio.get_running_loop()
         if self._report:
-            tenure.report()
+            running_peer.report()
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -175,8 +175,8 @@ class Node:
 
     @property
     def holding(self) -> int:
-        if tenure := self._running:
-            return tenure.peer.keeper.holding
+        if running_peer := self._running:
+            return running_peer.peer.keeper.holding
         with self._home.peek() as wallet:
             return len(wallet.tokens)
 
@@ -220,7 +220,7 @@ class Node:
         tries: int | None = None,
         via: Via | None = None,
         wait: bool = False,
-    ) -> Result:
+    ) -> Bought:
         """Buy one service for one token, from `peer` (an id or a name) or from any provider.
 
         With no `peer`, providers are asked until one is willing: all of them, or at most `tries`.
@@ -232,13 +232,13 @@ class Node:
         _check_timeout(timeout)
         order = make_order(service, argument, peer, check, tries, via)
         order.direct, order.wait = self._direct, wait
-        tenure = self._tenure
+        running_peer = self._running_peer
         with RequestGroup(self._requests) as group:
             order.request = group.open[0][0]
             order.lacks_token = lambda lacks: group.queue_waits_for(
                 "no_token" if lacks else "failed"
             )
-            result = await tenure.request(order, timeout, check)
+            result = await running_peer.request(order, timeout, check)
             order.request.size += len(order.argument)
             group.traded(0)
         return result
@@ -254,14 +254,14 @@ class Node:
         peer = self._peer
         with suppress(TimeoutError):
             async with peer.client.clocks.limit(None):  # it runs out when the node stops
-                members = await peer.census.members()
+                members = await peer.member_lister.members()
                 if peer.link.connected:
                     return members
         raise Unreachable("cannot list the members: not connected to the broker")
 
     def stats(self) -> Stats:
         """The counts since the node last started. They can still be read once it has stopped."""
-        return self._lasting.audience.counts.stats()
+        return self._node_state.audience.counts.stats()
 
     def providers(self, service: str) -> list[str]:
         """The ids of the others known to offer `service` now. The first call starts the search."""
@@ -280,12 +280,14 @@ class Node:
             key = bytes.fromhex(purchase)
         except (ValueError, TypeError):
             raise BadInput(f"{purchase!r} is not the id of a purchase") from None
-        return await self._tenure.across(lambda left: self._peer.client.collect(key, left), timeout)
+        return await self._running_peer.across(
+            lambda left: self._peer.client.collect(key, left), timeout
+        )
 
     def events(self) -> AsyncIterator[Event]:
         """Everything that happens from this call until the node stops."""
         _ = self._peer  # raises unless running
-        return self._lasting.audience.listen()
+        return self._node_state.audience.listen()
 
     @on_loop
     async def share(
@@ -303,7 +305,7 @@ class Node:
         """
         path, tell = expanded(folder).absolute(), self._files.callback(progress)
         exclusions = Exclusions(exclude)
-        return await self._tenure.across(
+        return await self._running_peer.across(
             lambda _: self._files.share(path, tell, upload_limit, exclusions), None
         )
 
@@ -313,7 +315,7 @@ class Node:
     @on_loop
     async def search(self, query: str = "", *, limit: int = 100) -> list[SharedFile]:
         """Others' files with every word of `query` in their path, or with that id. It is free."""
-        return await self._tenure.across(lambda _: self._files.search(query, limit), None)
+        return await self._running_peer.across(lambda _: self._files.search(query, limit), None)
 
     @overload
     async def fetch(
@@ -369,10 +371,10 @@ class Node:
         direct: bool = False,
         umask: int | None = None,
     ) -> list[Fetched]:
-        tenure, direct = self._tenure, direct or self._direct
+        running_peer, direct = self._running_peer, direct or self._direct
         with RequestGroup(self._requests, len(wanted), whole_run) as group:
-            return await tenure.across(
-                lambda left: tenure.files.fetch_all(
+            return await running_peer.across(
+                lambda left: running_peer.files.fetch_all(
                     wanted, into, progress, left, group, quote, direct, umask
                 ),
                 timeout,
@@ -406,24 +408,24 @@ class Node:
         link, keyring = self._new_link(), self._home.keyring()
         trades = not self._home.grant.witness_only
         services = self._services if trades else {}
-        peer = Peer(keyring, wallet, link, self._random, services, self._lasting)
+        peer = Peer(keyring, wallet, link, self._random, services, self._node_state)
         peer.server.strategy = lambda demand: trades and self._decide(demand)
         peer.carriers.broker_host = Broker.parse(self._broker, self._folder).host
         peer.server.threshold = self.threshold
-        peer.lookout.on_look = partial(self._sighting.keep, keyring.network.id)
+        peer.witness_monitor.on_look = partial(self._sighting.keep, keyring.network.id)
         peer.on_connect = CopyDetector(peer.post, peer.keeper.check_before_each_use).call
         return peer
 
     @property
     def _files(self) -> Files:
-        return self._tenure.files
+        return self._running_peer.files
 
     @property
     def _peer(self) -> Peer:
-        return self._tenure.peer
+        return self._running_peer.peer
 
     @property
-    def _tenure(self) -> Tenure:
+    def _running_peer(self) -> RunningPeer:
         if self._running is None:
             raise ScripnetError("the node is not running: use it inside `async with`")
         return self._running

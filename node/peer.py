@@ -5,34 +5,34 @@ from dataclasses import dataclass, field
 from random import Random
 
 from scripnet.node.buying.client import Client
-from scripnet.node.buying.orders import Orders
+from scripnet.node.buying.getting_offer import OfferSeeker
 from scripnet.node.buying.payments import Payments
-from scripnet.node.buying.providers import Providers
-from scripnet.node.buying.shopping import Shopper
-from scripnet.node.buying.token_keeper import TokenKeeper
+from scripnet.node.buying.request_arguments import Orders
+from scripnet.node.buying.token_choice import TokenKeeper
+from scripnet.node.buying.trying_providers import Providers
 from scripnet.node.carrying.carriers import Carriers
-from scripnet.node.carrying.pickups import Pickups
+from scripnet.node.carrying.offers_by_label import Pickups
 from scripnet.node.errors import HomeError
-from scripnet.node.finding.beacon import Beacon
-from scripnet.node.finding.census import Census
-from scripnet.node.finding.charters import Herald
+from scripnet.node.finding.charter_responder import CharterResponder
 from scripnet.node.finding.directory import Directory
-from scripnet.node.finding.lookout import Lookout
-from scripnet.node.messaging.cheats import Cheats
-from scripnet.node.messaging.feed import Audience
-from scripnet.node.messaging.post import Post
+from scripnet.node.finding.list_members import MemberLister
+from scripnet.node.finding.presence import PresenceAnnouncer
+from scripnet.node.finding.witness_monitor import WitnessMonitor
+from scripnet.node.messaging.encrypted_calls import Post
+from scripnet.node.messaging.event_feed import Audience
+from scripnet.node.messaging.proven_cheats import Cheats
 from scripnet.node.messaging.streams import Streams
-from scripnet.node.renewing.accounts import Accounts
-from scripnet.node.renewing.archivist import Archivist
-from scripnet.node.renewing.heir import Heir
+from scripnet.node.renewing.archive_keeper import ArchiveKeeper
+from scripnet.node.renewing.successor import SuccessorWatch
+from scripnet.node.renewing.token_accounts import AccountWriter
 from scripnet.node.serving.handlers import Handler
-from scripnet.node.serving.paid import PaidCallbacks
+from scripnet.node.serving.paid_callback import PaidCallbacks
 from scripnet.node.serving.server import Server
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.tasks import Tasks
 from scripnet.node.transport.link import Link
+from scripnet.node.witnessing.escrow_release import EscrowHolder
 from scripnet.node.witnessing.recovery import Recovery
-from scripnet.node.witnessing.trustee import Trustee
 from scripnet.node.witnessing.witness import Witness
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import PACKET
@@ -41,7 +41,7 @@ from scripnet.protocol.sealing import Keyring
 
 
 @dataclass(frozen=True)
-class Lasting:
+class NodeState:
     """What a running node keeps when it replaces its Peer."""
 
     audience: Audience = field(default_factory=Audience)
@@ -58,44 +58,44 @@ class Peer:
         link: Link,
         random: Random,
         services: dict[str, Handler],
-        lasting: Lasting | None = None,
+        node_state: NodeState | None = None,
     ) -> None:
-        lasting = lasting or Lasting()
-        self.counts = lasting.audience.counts
+        node_state = node_state or NodeState()
+        self.counts = node_state.audience.counts
         self.wallet = wallet
         self.link = link
         self._services = services
         self.tasks = Tasks()
-        self.post = Post(keyring, link, wallet.database, random, lasting.audience)
+        self.post = Post(keyring, link, wallet.database, random, node_state.audience)
         self._inbox = self.post.topics.inbox(self.post.me)
         self._stopped = False
         self.on_connect: Callable[[], None] = lambda: None
         self._hearers: dict[str, Callable[[str, bytes], None]] = {}
         link.subscribe(self._inbox)
-        self.beacon = Beacon(self.post, services)
-        self.directory = Directory(self.post, self.beacon, self.tasks)
-        self.lookout = Lookout(self.post, self.directory, wallet)
-        self._hearers[self.beacon.topic] = self.beacon.on_own_topic
+        self.announcer = PresenceAnnouncer(self.post, services)
+        self.directory = Directory(self.post, self.announcer, self.tasks)
+        self.witness_monitor = WitnessMonitor(self.post, self.directory, wallet)
+        self._hearers[self.announcer.topic] = self.announcer.on_own_topic
         self.cheats = Cheats(self.post, wallet)
         self._hearers[self.cheats.calls] = lambda *_: self.cheats.remind()
         self.payments = Payments(self.post, wallet, self.tasks, self.cheats)
         self.keeper = TokenKeeper(self.post, wallet, self.tasks, self.payments)
         self.recovery = Recovery(self.post, self.keeper, self.payments, self.tasks)
         streams = Streams(self.post)
-        self.census = Census(self.post, self.beacon, self.directory)
-        self.providers = Providers(self.post, self.directory, self.cheats, lasting.distrusted)
+        self.member_lister = MemberLister(self.post, self.announcer, self.directory)
+        self.providers = Providers(self.post, self.directory, self.cheats, node_state.distrusted)
         self.carriers = Carriers(self.post, streams)
-        self.shopper = Shopper(
+        self.offer_seeker = OfferSeeker(
             self.post,
             self.directory,
             streams,
             self.carriers,
             self.cheats,
-            self.census,
+            self.member_lister,
             self.providers,
         )
-        self.client = Client(self.post, self.keeper, self.payments, self.shopper, self.cheats)
-        self.orders = Orders(self.post, self.client, lasting.distrusted)
+        self.client = Client(self.post, self.keeper, self.payments, self.offer_seeker, self.cheats)
+        self.orders = Orders(self.post, self.client, node_state.distrusted)
         self.server = Server(
             self.post,
             self.keeper,
@@ -103,34 +103,34 @@ class Peer:
             streams,
             self.cheats,
             services,
-            lasting.pickups,
-            lasting.callbacks,
+            node_state.pickups,
+            node_state.callbacks,
         )
         self.witness = Witness(self.post, wallet, self.recovery)
         self.witness.on_vote = self.server.introduce
-        self.trustee = Trustee(self.post, wallet, self.tasks, self.witness)
+        self.escrow_holder = EscrowHolder(self.post, wallet, self.tasks, self.witness)
         if self.post.me in keyring.network.witnesses:
-            herald = Herald(keyring.network, link, random)
-            self.listen(herald.topic, herald.answer)
-        self.accounts = Accounts(self.post, wallet)
-        self.archivist = Archivist(self.post, wallet, self.tasks)
-        self.heir = Heir(self.post, wallet)
-        self.heir.on_claim = self.server.note_payment
-        self.listen(self.post.topics.succession, self.heir.on_succession)
-        self.listen(self.post.topics.settlement(self.post.me), self.heir.on_settlement)
+            charter_responder = CharterResponder(keyring.network, link, random)
+            self.listen(charter_responder.topic, charter_responder.answer)
+        self.accounts = AccountWriter(self.post, wallet)
+        self.archive_keeper = ArchiveKeeper(self.post, wallet, self.tasks)
+        self.successor_watch = SuccessorWatch(self.post, wallet)
+        self.successor_watch.on_claim = self.server.note_payment
+        self.listen(self.post.topics.succession, self.successor_watch.on_succession)
+        self.listen(self.post.topics.settlement(self.post.me), self.successor_watch.on_settlement)
         self.post.handle(Payment, self._on_payment)
         link.on_message = self._on_message
         link.on_connect = self._on_connect
 
     async def start(self) -> None:
-        await self.link.open(self.beacon.will)
+        await self.link.open(self.announcer.will)
         self.recovery.resume()
         self.payments.resume()
         self.tasks.spawn(self.payments.resume_after_rollbacks())
-        self.trustee.resume()
-        self.tasks.spawn(self.heir.keep_calling())
-        self.tasks.spawn(self.archivist.keep_collecting())
-        self.tasks.spawn(self.lookout.keep_looking())
+        self.escrow_holder.resume()
+        self.tasks.spawn(self.successor_watch.keep_calling())
+        self.tasks.spawn(self.archive_keeper.keep_collecting())
+        self.tasks.spawn(self.witness_monitor.keep_looking())
         self.keeper.check_all()
 
     async def stop(self) -> None:
@@ -143,7 +143,7 @@ class Peer:
             await self.tasks.close()
             self.wallet.database.commit()
             self.directory.close()
-            self.beacon.leave()
+            self.announcer.leave()
         finally:
             await self.link.close()
 
@@ -155,7 +155,7 @@ class Peer:
         else:
             self._services[name] = handler
         if known != (handler is not None):
-            self.beacon.announce_soon()
+            self.announcer.announce_soon()
 
     def listen(self, topic: str, hearer: Callable[[str, bytes], None]) -> None:
         """Pass on what is published on one topic, which has no wildcard."""
@@ -167,15 +167,15 @@ class Peer:
         if self._stopped:
             return
         self.on_connect()
-        self.heir.call()
-        self.archivist.call()
-        self.beacon.announce()
+        self.successor_watch.call()
+        self.archive_keeper.call()
+        self.announcer.announce()
         self.tasks.spawn(self.directory.greet_witnesses(unretained=self.cheats.call))
         self.cheats.remind()
         self.post.hurry()
 
     def _on_payment(self, sender: bytes, ref: bytes, payment: Payment) -> Body:
-        role = self.server if payment.token.owner == self.post.me else self.trustee
+        role = self.server if payment.token.owner == self.post.me else self.escrow_holder
         return role.on_payment(sender, ref, payment)
 
     def _on_message(self, topic: str, payload: bytes) -> None:
@@ -187,7 +187,7 @@ class Peer:
             if topic == self._inbox:
                 self.post.receive(payload)
                 return
-            self.archivist.receive(topic, payload)
+            self.archive_keeper.receive(topic, payload)
             if hearer := self._hearers.get(topic):
                 hearer(topic, payload)
             elif topic.startswith(self.post.topics.presences):
@@ -195,7 +195,7 @@ class Peer:
             elif topic.startswith((self.post.topics.news, self.post.topics.answers)):
                 self.directory.on_answer(topic, payload)
             elif topic.startswith(self.post.topics.seeks):
-                self.beacon.on_seek(topic, payload)
+                self.announcer.on_seek(topic, payload)
             elif topic.startswith(self.post.topics.frauds):
                 self.cheats.receive(payload, topic)
         except (Invalid, HomeError) as error:

@@ -5,8 +5,8 @@ from typing import Annotated, Any, BinaryIO, ClassVar, TypeVar
 
 import msgspec
 
-from scripnet.protocol.allotments import Allotment
 from scripnet.protocol.charter import Card, Charter, Network, Pass
+from scripnet.protocol.compact_grants import Allotment
 from scripnet.protocol.encoding import Key, encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.fraud import Proof

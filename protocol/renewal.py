@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from scripnet.protocol.allotments import Allotment
 from scripnet.protocol.charter import Charter, Network
+from scripnet.protocol.compact_grants import Allotment
 from scripnet.protocol.encoding import (
     Count,
     Digest,

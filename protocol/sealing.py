@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from scripnet.protocol.cache import Cache
+from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.charter import Card, Network, Pass
 from scripnet.protocol.encoding import Record, decode, encode, require_version, statement
 from scripnet.protocol.errors import Invalid

@@ -1,15 +1,7 @@
 """Tokens, transfers and votes, and what makes each valid."""
 
 from scripnet.protocol.charter import Network
-from scripnet.protocol.encoding import (
-    Count,
-    Digest,
-    Key,
-    Record,
-    Signature,
-    Signed,
-    statement,
-)
+from scripnet.protocol.encoding import Count, Digest, Key, Record, Signature, Signed, statement
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity, check_signed, verifies
 

@@ -9,7 +9,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def broker():
-    from scripnet.lab.live.broker import embedded_broker
+    from scripnet.lab.live.embedded_broker import embedded_broker
 
     with embedded_broker() as url:
         yield url
@@ -23,7 +23,7 @@ def mosquitto_url():
 
 @pytest.fixture(scope="session")
 def image():
-    from scripnet.lab.containers.engine import docker
+    from scripnet.lab.containers.docker_command import docker
     from scripnet.lab.containers.image import base_image, build_image
     from scripnet.protocol.errors import ScripnetError
 

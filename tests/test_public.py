@@ -26,14 +26,14 @@ from kit.networks import homes
 from scripnet.cli.app import app
 from scripnet.designer import NoEquilibrium
 from scripnet.lab.containers.image import base_image
-from scripnet.lab.live.broker import embedded_broker
+from scripnet.lab.live.embedded_broker import embedded_broker
 from scripnet.lab.sweeping.values import OPTIONS, find_varied
 from scripnet.node import Node
 from scripnet.node.membership.status import read_status
-from scripnet.node.transport.address import brokers
-from scripnet.protocol.archive import index_topic
-from scripnet.protocol.calls import Calls
-from scripnet.protocol.counters import counters_topic, cut_short_topic
+from scripnet.node.transport.broker_address import brokers
+from scripnet.protocol.call_topics import Calls
+from scripnet.protocol.renewal_archive import index_topic
+from scripnet.protocol.request_counters import counters_topic, cut_short_topic
 from scripnet.protocol.topics import Topics
 
 PINS = Path(__file__).with_name("public.txt")
@@ -198,7 +198,7 @@ def report(broker):
     with patch.dict("os.environ", PATH=""):  # with no Docker, it gathers no wheels
         ask(f"compose project {here}")
     ask(f"sweep margin 0,0.01 {here} --peers 8 --rounds 5 --csv out/sweep.csv")
-    with patch("scripnet.lab.reporting.drawing.save"):
+    with patch("scripnet.lab.reporting.plot_files.save"):
         ask("figures")
     facts += [f"file {path.name}" for path in Path("out").iterdir() if path.stem != "sweep"]
     for path in Path("out").glob("*.csv"):

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli import experiment, options
-from scripnet.cli.commands.community import Witnesses
-from scripnet.cli.stopping import interruptible
-from scripnet.cli.telling.output import Json, count, emit, note, say
+from scripnet.cli.options import experiment
+from scripnet.cli.options import shared as options
+from scripnet.cli.output.terminal import Json, count, emit, note, say
+from scripnet.cli.signals import interruptible
 from scripnet.protocol.errors import BadInput
 
 
@@ -17,7 +17,7 @@ from scripnet.protocol.errors import BadInput
 def compose(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project's folder.")],
     peers: Annotated[int, typer.Option(metavar="N", help="How many peers.")] = 8,
-    witnesses: Witnesses = 0,
+    witnesses: options.Witnesses = 0,
     app: experiment.App = None,
     direct: experiment.Direct = False,
     seed: Annotated[
@@ -32,12 +32,12 @@ def compose(
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.designer.options import ProtocolOptions, keywords
-    from scripnet.lab.containers import project
+    from scripnet.designer.protocol_options import ProtocolOptions, keywords
+    from scripnet.lab.containers import compose_project
     from scripnet.lab.planning import plan
     from scripnet.lab.scenario.lines import UNSHAPED
 
-    project.require_room(folder, force)
+    compose_project.require_room(folder, force)
     given |= {"peers": peers, "witnesses": witnesses, "app": app, "seed": seed, "direct": direct}
     with options.warnings_shown():
         terms = (planned := plan("compose", given)).scenario
@@ -45,9 +45,9 @@ def compose(
         raise BadInput("--seed draws from a spread or a range of lines: give one, or leave it out")
     names = ProtocolOptions.__annotations__
     protocol = keywords("compose", {name: given[name] for name in names}, names)
-    before = project.peers_in(folder)
+    before = compose_project.peers_in(folder)
     with interruptible():
-        project.write_project(folder, planned, protocol, force, note)
+        compose_project.write_project(folder, planned, protocol, force, note)
     if before and before < peers:
         note(
             f"The project had {before} peers. If its volumes hold their network, `up` admits the "

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli import experiment, options, rosters, trace_design
-from scripnet.cli.telling.advice import show_check, show_design, show_outlooks, show_spread
-from scripnet.cli.telling.output import Json, emit, note, say, warn
-from scripnet.cli.telling.trace_design import show_trace_design
+from scripnet.cli.options import experiment, rosters, trace_design
+from scripnet.cli.options import shared as options
+from scripnet.cli.output.design_text import show_check, show_design, show_outlooks, show_spread
+from scripnet.cli.output.terminal import Json, emit, note, say, warn
+from scripnet.cli.output.trace_design_text import show_trace_design
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from scripnet.designer import Environment, Ranges, SpreadPlan
-    from scripnet.designer.choosing.search import Method
+    from scripnet.designer.choosing.best_protocol import Method
     from scripnet.lab import TracePlan
 
 
@@ -62,10 +63,10 @@ def design(
         _design_from_trace(protocol, json, trace=trace, **of_log)
         return
     trace_design.refuse_without_trace(**of_log)
-    from scripnet.designer.choosing.advice import advise
-    from scripnet.designer.choosing.caution import caution
-    from scripnet.designer.choosing.plans import spread_design
-    from scripnet.designer.options import spread_and_tries
+    from scripnet.designer.choosing.design_and_check import spread_design
+    from scripnet.designer.choosing.design_report import advise
+    from scripnet.designer.choosing.spread_warning import caution
+    from scripnet.designer.protocol_options import spread_and_tries
 
     community = options.community(ratio, beta, rho)
     spread, tries = spread_and_tries({"spread": spread, "tries": tries})
@@ -103,9 +104,9 @@ def check(
     Exits 0 whichever the verdict.
     """
     from scripnet.designer import check
-    from scripnet.designer.choosing.advice import assess
-    from scripnet.designer.choosing.plans import spread_check
-    from scripnet.designer.options import spread_and_tries
+    from scripnet.designer.choosing.design_and_check import spread_check
+    from scripnet.designer.choosing.design_report import assess
+    from scripnet.designer.protocol_options import spread_and_tries
 
     community = options.community(ratio, beta, rho)
     if supply is None:
@@ -128,7 +129,7 @@ def check(
 
 
 def _design_from_trace(protocol: dict[str, Any], json: bool, **keywords: Any) -> None:
-    from scripnet.lab.traces.plan import CAVEAT
+    from scripnet.lab.traces.design_result import CAVEAT
 
     def show(plan: TracePlan, json: bool) -> None:
         if json:
@@ -145,7 +146,7 @@ def _design_from_trace(protocol: dict[str, Any], json: bool, **keywords: Any) ->
 
 
 def _report_spread(plan: SpreadPlan, designed: bool, json: bool) -> None:
-    from scripnet.designer.choosing.advice import SpreadAdvice
+    from scripnet.designer.choosing.design_report import SpreadAdvice
 
     advice = SpreadAdvice.of(plan)
     if json:
@@ -156,7 +157,7 @@ def _report_spread(plan: SpreadPlan, designed: bool, json: bool) -> None:
 
 def _check_supply(community: Environment | Ranges, supply: float, tries: int, json: bool) -> None:
     from scripnet.designer import Environment
-    from scripnet.designer.choosing.advice import Outlook
+    from scripnet.designer.choosing.design_report import Outlook
 
     if isinstance(community, Environment):
         places = [community]

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from scripnet.cli.options import Broker
-from scripnet.cli.telling.output import Json, emit, say
+from scripnet.cli.options.shared import Broker
+from scripnet.cli.output.terminal import Json, emit, say
 from scripnet.protocol.errors import BadInput
 
 

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scripnet.cli import options
-from scripnet.cli.options import Broker, Home
-from scripnet.cli.sizes import parse_size
-from scripnet.cli.telling.downloads import say_discarded
-from scripnet.cli.telling.output import (
+from scripnet.cli.options import shared as options
+from scripnet.cli.options.shared import Broker, Home
+from scripnet.cli.options.sizes import parse_size
+from scripnet.cli.output.download_text import say_discarded
+from scripnet.cli.output.terminal import (
     NAMES_SHOWN,
     Json,
     as_meant,
@@ -35,7 +35,7 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 
 if TYPE_CHECKING:
     from scripnet.node import Progress
-    from scripnet.node.control.jobs import Full, Job, News, Quoted
+    from scripnet.node.control.jobs import FullNews, Job, News, QuotedNews
 
 Report = Annotated[
     bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
@@ -69,10 +69,10 @@ def share(
     json: Json = False,
 ) -> None:
     """Sell files and folders, until Ctrl-C."""
-    from scripnet.node.carrying.endpoints import Endpoint
+    from scripnet.node.carrying.listen_address import Endpoint
     from scripnet.node.control import jobs
-    from scripnet.node.files.paths import expanded
     from scripnet.node.files.sharing.excluding import Exclusions
+    from scripnet.node.files.user_paths import expanded
 
     Endpoint.parse(listen, advertise)  # a bad one is refused before the broker is tried
     limit = None if upload_limit is None else _rate(upload_limit)
@@ -81,18 +81,18 @@ def share(
 
     def show(news: News) -> None:
         nonlocal reported
-        if isinstance(news, jobs.Earned):
+        if isinstance(news, jobs.EarnedNews):
             note(f"Earned a token from {news.peer_name}; holding {news.holding}.")
-        elif isinstance(news, jobs.Warned):
+        elif isinstance(news, jobs.WarnedNews):
             warn(news.text)
-        elif isinstance(news, jobs.Full):
+        elif isinstance(news, jobs.FullNews):
             note(_fullness(news))
-        elif isinstance(news, jobs.Sharing) and news.exclude != patterns:
+        elif isinstance(news, jobs.SharingNews) and news.exclude != patterns:
             raise ScripnetError(
                 "this home's node is of an earlier release, which ignores --exclude, so sharing "
                 "was stopped again. Restart the command that runs that node"
             )
-        elif isinstance(news, jobs.Sharing) and not reported:
+        elif isinstance(news, jobs.SharingNews) and not reported:
             reported = True
             if (unread := news.unreadable) and not news.logged:
                 names = ", ".join(unread[:NAMES_SHOWN]) + ", ..." * (len(unread) > NAMES_SHOWN)
@@ -109,7 +109,7 @@ def share(
 
     distinct = {os.path.realpath(path): path.absolute() for path in map(expanded, paths)}
     shared = [os.fsencode(path) for path in distinct.values()]
-    job = jobs.Share(shared, limit, report, listen, advertise, patterns)
+    job = jobs.ShareJob(shared, limit, report, listen, advertise, patterns)
     _perform(home, broker, job, show, "Hashing", wait=wait)
 
 
@@ -130,7 +130,7 @@ def search(
     from scripnet.node.control import jobs
 
     def show(news: News) -> None:
-        assert isinstance(news, jobs.Found)
+        assert isinstance(news, jobs.FoundNews)
         if json:
             emit({"files": msgspec.to_builtins(news.files)})
         elif not news.files:
@@ -139,7 +139,7 @@ def search(
             rows = [(f.name, decimal(f.size), f.price, len(f.providers), f.id) for f in news.files]
             table([("name", "size", "tokens", "providers", "id"), *rows], indent="")
 
-    job = jobs.Search(_text(" ".join(query or ())), limit)
+    job = jobs.SearchJob(_text(" ".join(query or ())), limit)
     if not _perform(home, broker, job, show, "Searching"):
         raise KeyboardInterrupt
 
@@ -162,8 +162,8 @@ def get(
 ) -> None:
     """Buy files and folders. If it is interrupted, run it again to resume."""
     from scripnet.node.control import jobs
-    from scripnet.node.files.fetching.modes import own_umask
-    from scripnet.node.files.paths import expanded
+    from scripnet.node.files.fetching.file_permissions import own_umask
+    from scripnet.node.files.user_paths import expanded
 
     into = expanded(into).absolute()
     price = paid = 0
@@ -174,12 +174,12 @@ def get(
 
     def show(news: News) -> None:
         nonlocal price
-        if isinstance(news, jobs.Quoted):
+        if isinstance(news, jobs.QuotedNews):
             price = news.quote.price
             if not json:
                 note(_quote(news))
             return
-        assert isinstance(news, jobs.Saved)
+        assert isinstance(news, jobs.SavedNews)
         for sent, taken in news.renamed:
             note(f"{sent} is saved as {_decoded(taken)}, since its own name is taken or unsafe.")
         if json:
@@ -202,7 +202,7 @@ def get(
             lines.append(f"Saved {_decoded(place)} ({inside}{count(size, 'byte')})")
         say("\n".join(lines) + f"; holding {count(news.holding, 'token')}.")
 
-    job = jobs.Fetch(
+    job = jobs.FetchJob(
         list(map(_text, wanted)), os.fsencode(into), timeout, report, direct, own_umask()
     )
     if not _perform(home, broker, job, show, "Fetching", moved):
@@ -229,32 +229,32 @@ def discard(
     from scripnet.node import event_loop
     from scripnet.node.control import jobs
     from scripnet.node.errors import HomeInUse
-    from scripnet.node.files.fetching import unfinished
+    from scripnet.node.files.fetching import unfinished_downloads
     from scripnet.node.storage.home import Home as HomeFolder
 
     if bool(wanted) == everything:
         raise BadInput("give either the downloads to discard, as `status` lists them, or --all")
-    job = jobs.Discard(list(map(_text, wanted)) if wanted else None)
+    job = jobs.DiscardJob(list(map(_text, wanted)) if wanted else None)
 
     def show(news: News) -> None:
-        assert isinstance(news, jobs.Discarded)
+        assert isinstance(news, jobs.DiscardedNews)
         if json:
             emit({"discarded": msgspec.to_builtins(news.downloads)})
         else:
             say_discarded(news.downloads)
 
-    async def without_a_node() -> list[unfinished.Unfinished]:
+    async def without_a_node() -> list[unfinished_downloads.Unfinished]:
         with (folder := HomeFolder(home)).open() as wallet:
-            return unfinished.discard(folder.path, job.wanted, wallet, folder.network.id)
+            return unfinished_downloads.discard(folder.path, job.wanted, wallet, folder.network.id)
 
     try:
-        show(jobs.Discarded(event_loop.run(without_a_node())))
+        show(jobs.DiscardedNews(event_loop.run(without_a_node())))
     except HomeInUse:
         if not _perform(home, None, job, show, "Discarding"):
             raise KeyboardInterrupt from None
 
 
-def _fullness(news: Full) -> str:
+def _fullness(news: FullNews) -> str:
     holding = count(news.holding, "token")
     if not news.refusing:
         return f"Selling again: this member holds {holding}."
@@ -266,7 +266,7 @@ def _fullness(news: Full) -> str:
     )
 
 
-def _quote(news: Quoted) -> str:
+def _quote(news: QuotedNews) -> str:
     from rich.filesize import decimal
 
     quote = news.quote
@@ -302,13 +302,13 @@ def _perform(
     import asyncio
 
     from scripnet.node import event_loop
-    from scripnet.node.control import hosting, jobs
+    from scripnet.node.control import jobs, shared_node
 
     advance, said = None, set[str]()
 
     def tell(news: News) -> None:
         nonlocal advance
-        if not isinstance(news, jobs.Moving):
+        if not isinstance(news, jobs.MovingNews):
             bar.close()
             advance = None
             show(news)
@@ -322,8 +322,10 @@ def _perform(
 
     log_warnings()
     try:
-        with never_blocking(serving=isinstance(job, jobs.Share)), ExitStack() as bar:
-            event_loop.run(event_loop.until_signal(hosting.perform(home, broker, job, tell, wait)))
+        with never_blocking(serving=isinstance(job, jobs.ShareJob)), ExitStack() as bar:
+            event_loop.run(
+                event_loop.until_signal(shared_node.perform(home, broker, job, tell, wait))
+            )
     except (asyncio.CancelledError, KeyboardInterrupt):
         return False
     return True

@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
-from scripnet.cli import options
-from scripnet.cli.options import Broker, Home, Net
-from scripnet.cli.telling.output import (
+from scripnet.cli.options import shared as options
+from scripnet.cli.options.shared import Broker, Home, Net
+from scripnet.cli.output.terminal import (
     Json,
     count,
     emit,
@@ -28,7 +28,7 @@ def keygen(home: Home, json: Json = False) -> None:
     A key that is there already is kept, and its card is printed again.
     """
     from scripnet.node.membership import joining
-    from scripnet.protocol.cards import card_text
+    from scripnet.protocol.key_cards import card_text
 
     keys, new = joining.keygen(home)
     if json:
@@ -104,7 +104,7 @@ def join(
     """
     from scripnet.node import event_loop
     from scripnet.node.membership import joining
-    from scripnet.node.transport.remembered import remember_broker
+    from scripnet.node.transport.remembered_broker import remember_broker
 
     wanted = joining.network_id(network)
     url = options.broker_url(broker, home) if wanted else broker

@@ -7,10 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli import experiment, options
-from scripnet.cli.options import Broker, Home
-from scripnet.cli.telling.downloads import say_unfinished
-from scripnet.cli.telling.output import (
+from scripnet.cli.options import experiment
+from scripnet.cli.options import shared as options
+from scripnet.cli.options.shared import Broker, Home
+from scripnet.cli.output.download_text import say_unfinished
+from scripnet.cli.output.terminal import (
     Json,
     count,
     emit,
@@ -73,11 +74,11 @@ def run(
     from functools import partial
     from random import Random
 
-    from scripnet.lab.live import member, program
+    from scripnet.lab.live import app_loading, echo_member
     from scripnet.lab.scenario.lines import Lines
     from scripnet.node import Node, event_loop
     from scripnet.node.events import Event
-    from scripnet.node.transport.retrying import wait_for_broker
+    from scripnet.node.transport.wait_for_broker import wait_for_broker
 
     if app and ask_every:
         raise BadInput("an app makes its own requests: leave out --ask-every")
@@ -99,9 +100,9 @@ def run(
     lines, random = Lines.from_options(line), Random()
     if listen or direct:
         lines.refuse_if_slow("listen" if listen else "direct")
-    main = None if app is None else program.load(program.check(app))
+    main = None if app is None else app_loading.load(app_loading.check(app))
     make = partial(
-        member.ShapedNode,
+        echo_member.ShapedNode,
         threshold=threshold,
         report=report,
         listen=listen,
@@ -112,7 +113,7 @@ def run(
         each: make(each, broker, lines.draw(random.getrandbits(32), 0)) for each in homes
     }
     for node in () if main else nodes.values():
-        member.sell_echo(node)
+        echo_member.sell_echo(node)
     starting = set(nodes.values())
     loggers: list[asyncio.Task[None]] = []  # the loop alone would not keep a task alive
 
@@ -136,7 +137,7 @@ def run(
             if not starting:
                 each = list(map(described, nodes.values()))
                 emit({"members": each} if more else each[0])
-        elif ended := node._tenure.ended:
+        elif ended := node._running_peer.ended:
             say(f"{node.name} is running, but cannot trade: {ended}. Ctrl-C stops it.")
         elif node._home.grant.witness_only:
             say(f"{node.name} is running, and only witnesses. Ctrl-C stops it.")
@@ -145,15 +146,15 @@ def run(
 
     async def serve(home: Path) -> None:
         node = nodes[home]
-        work = partial(member.serve, node, home, ready, ask_every, tries or 1)
+        work = partial(echo_member.serve, node, home, ready, ask_every, tries or 1)
         if main and not node._home.grant.witness_only:
-            work = partial(program.serve, main, node, home, ready)
+            work = partial(app_loading.serve, main, node, home, ready)
         # Once it has run, a broker that is away when it returns from a spell must not end it.
         patient = partial(wait_for_broker, work, lambda: wait or node not in starting)
-        await member.come_and_go(patient, lines.uptime, random)
+        await echo_member.come_and_go(patient, lines.uptime, random)
 
     log_warnings()
-    serving = member.together(nodes, serve)
+    serving = echo_member.together(nodes, serve)
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
         event_loop.run(event_loop.until_signal(serving))
 
@@ -176,9 +177,9 @@ def status(
         found = read_status(home)
     else:
         from scripnet.node import event_loop
-        from scripnet.node.membership.muster import muster
+        from scripnet.node.membership.online_witnesses import online_witnesses
 
-        found = read_status(home, lambda network: event_loop.run(muster(network, broker)))
+        found = read_status(home, lambda network: event_loop.run(online_witnesses(network, broker)))
     report = found.to_json()
     if json:
         emit(report)
@@ -222,10 +223,10 @@ def members(home: Home, broker: Broker = None, json: Json = False) -> None:
     import msgspec
 
     from scripnet.node import event_loop
-    from scripnet.node.control import hosting, jobs
+    from scripnet.node.control import jobs, shared_node
 
     def show(news: jobs.News) -> None:
-        assert isinstance(news, jobs.Online)
+        assert isinstance(news, jobs.OnlineNews)
         if json:
             emit({"members": msgspec.to_builtins(news.members)})
         elif not news.members:
@@ -241,7 +242,7 @@ def members(home: Home, broker: Broker = None, json: Json = False) -> None:
     try:
         with never_blocking():
             event_loop.run(
-                event_loop.until_signal(hosting.perform(home, broker, jobs.Members(), show))
+                event_loop.until_signal(shared_node.perform(home, broker, jobs.MembersJob(), show))
             )
     except asyncio.CancelledError:
         raise KeyboardInterrupt from None

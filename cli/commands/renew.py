@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli import options
-from scripnet.cli.commands.community import RosterFile
-from scripnet.cli.options import Broker, Net
-from scripnet.cli.rosters import Encoding
-from scripnet.cli.telling import renewals
-from scripnet.cli.telling.output import Json, emit, log_warnings, note, say
+from scripnet.cli.commands.issue_and_admit import RosterFile
+from scripnet.cli.options import shared as options
+from scripnet.cli.options.rosters import Encoding
+from scripnet.cli.options.shared import Broker, Net
+from scripnet.cli.output import renewal_text
+from scripnet.cli.output.terminal import Json, emit, log_warnings, note, say
 from scripnet.protocol.errors import ScripnetError
 
 if TYPE_CHECKING:
-    from scripnet.designer.choosing.terms import Terms
-    from scripnet.designer.renewal.intent import Wishes
+    from scripnet.designer.choosing.whole_tokens import Terms
+    from scripnet.designer.renewal.requested_changes import RequestedChanges
 
 LINGER = 5.0  # seconds for running members to ask, where the broker keeps nothing
 
@@ -62,16 +62,16 @@ def renew(
     import asyncio
     from random import SystemRandom
 
-    from scripnet.designer.renewal import renewing
+    from scripnet.designer.renewal import steps
     from scripnet.node import event_loop
     from scripnet.node.membership import publishing
-    from scripnet.node.renewing.inquiry import inquiring
-    from scripnet.node.transport.mqtt import MqttLink
+    from scripnet.node.renewing.asking_for_accounts import inquiring
+    from scripnet.node.transport.mqtt_link import MqttLink
 
     url, tell, kept = options.broker_url(broker), note if json else say, True
 
-    async def approve(ahead: renewing.Prospect) -> bool:
-        for line in renewals.foresee(ahead):
+    async def approve(ahead: steps.RenewalPreview) -> bool:
+        for line in renewal_text.foresee(ahead):
             tell(line)
         return yes or await _confirmed(ahead.resumed)
 
@@ -87,22 +87,22 @@ def renew(
 
     log_warnings()
     with options.warnings_shown():
-        wishes, terms = _asked(net, roster, encoding, committee, rho, protocol)
-        wishes = replace(wishes, remove=remove or ())
-        hands = renewing.Hands(
+        changes, terms = _asked(net, roster, encoding, committee, rho, protocol)
+        changes = replace(changes, remove=remove or ())
+        hooks = steps.RenewalHooks(
             lambda network, key: inquiring(network, key, MqttLink(url), SystemRandom(), timeout),
             approve,
             publish,
             terms,
         )
         try:
-            outcome = event_loop.run(renewing.renew(net, wishes, hands, force=force))
+            outcome = event_loop.run(steps.renew(net, changes, hooks, force=force))
         except (KeyboardInterrupt, ScripnetError, OSError):
-            if renewing.is_unfinished(net):
+            if steps.is_unfinished(net):
                 note("The network is closed: run `scripnet renew` again to finish.")
             raise
     if outcome is None:
-        state = "the network is closed" if renewing.is_unfinished(net) else "nothing was closed"
+        state = "the network is closed" if steps.is_unfinished(net) else "nothing was closed"
         raise ScripnetError(f"{state}. Answer yes, or give --yes, to renew")
     if not outcome.done:
         tell(
@@ -110,9 +110,9 @@ def renew(
             "To apply others, renew once more."
         )
     if json:
-        emit(renewals.to_json(outcome))
+        emit(renewal_text.to_json(outcome))
     else:
-        for line in renewals.report(outcome):
+        for line in renewal_text.report(outcome):
             say(line)
     if not kept:
         note(
@@ -129,24 +129,24 @@ def _asked(
     committee: int | None,
     rho: float | None,
     protocol: dict[str, Any],
-) -> tuple[Wishes, Callable[[int], Terms] | None]:
+) -> tuple[RequestedChanges, Callable[[int], Terms] | None]:
     """A supply or a threshold may be given alone."""
-    from scripnet.designer import options as keywords
-    from scripnet.designer.desk import at_desk
-    from scripnet.designer.renewal.intent import Wishes
+    from scripnet.designer import protocol_options as keywords
+    from scripnet.designer.designer_folder import at_desk
+    from scripnet.designer.renewal.requested_changes import RequestedChanges
 
     listed = keywords.members(None, roster, encoding)[1]
-    wishes = Wishes(committee=committee)
+    changes = RequestedChanges(committee=committee)
     if listed:
-        wishes = Wishes(listed.members, listed.witnesses, committee)
+        changes = RequestedChanges(listed.members, listed.witnesses, committee)
     given = {name: it for name, it in protocol.items() if it is not None and it is not False}
     if rho is None and len(given) <= 1 and given.keys() <= {"supply", "threshold"}:
-        return replace(wishes, **given), None
+        return replace(changes, **given), None
     if rho is None:
-        with at_desk(net) as desk:
-            rho = (desk.intent() or desk.network.charter).rho
+        with at_desk(net) as designer_folder:
+            rho = (designer_folder.intent() or designer_folder.network.charter).rho
     given["rho"] = rho
-    return wishes, lambda peers: keywords.protocol(peers, given)
+    return changes, lambda peers: keywords.protocol(peers, given)
 
 
 async def _confirmed(closed: bool) -> bool:

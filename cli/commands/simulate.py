@@ -4,10 +4,11 @@ from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli import experiment, options
-from scripnet.cli.stopping import interruptible
-from scripnet.cli.telling import long_jobs
-from scripnet.cli.telling.output import Json
+from scripnet.cli.options import experiment
+from scripnet.cli.options import shared as options
+from scripnet.cli.output import long_job_notice
+from scripnet.cli.output.terminal import Json
+from scripnet.cli.signals import interruptible
 
 
 def _refused_options(
@@ -29,10 +30,10 @@ def simulate(json: Json = False, **given: Any) -> None:
     With an app, witnesses or a line's option, real nodes run on a virtual clock.
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.designer.options import PEERS
+    from scripnet.designer.protocol_options import PEERS
     from scripnet.lab import simulate
 
-    expected = long_jobs.simulating(given["peers"] or PEERS, given["rounds"])
+    expected = long_job_notice.simulating(given["peers"] or PEERS, given["rounds"])
     with (
         experiment.shown_if_unsaved(experiment.conclude, json),
         options.warnings_shown(),

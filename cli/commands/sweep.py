@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli import experiment, options, rosters
-from scripnet.cli.stopping import interruptible
-from scripnet.cli.telling import long_jobs
-from scripnet.cli.telling.output import Json, count, emit, note, progress, say, table
+from scripnet.cli.options import experiment, rosters
+from scripnet.cli.options import shared as options
+from scripnet.cli.output import long_job_notice
+from scripnet.cli.output.terminal import Json, count, emit, note, progress, say, table
+from scripnet.cli.signals import interruptible
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 if TYPE_CHECKING:
@@ -125,7 +126,7 @@ def sweep(
     """
     from scripnet.lab import sweep
 
-    expected = long_jobs.simulating(
+    expected = long_job_notice.simulating(
         given["peers"] or 0, given["rounds"] or 0
     )  # at least one such run
     with (
@@ -155,7 +156,7 @@ def figures(
     json: Json = False,
 ) -> None:
     """Draw our versions of the paper's four figures."""
-    from scripnet.lab.reporting.figures import draw_figures
+    from scripnet.lab.reporting.paper_figures import draw_figures
 
     with progress("Designs") as advance:
         paths = draw_figures(out, ratio, rho, format.value, force, advance)

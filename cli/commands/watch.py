@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scripnet.cli import options
-from scripnet.cli.options import Broker
-from scripnet.cli.telling.measurement import show_summary
-from scripnet.cli.telling.output import Json, emit, log_warnings, never_blocking, note, say
+from scripnet.cli.options import shared as options
+from scripnet.cli.options.shared import Broker
+from scripnet.cli.output.summary_text import show_summary
+from scripnet.cli.output.terminal import Json, emit, log_warnings, never_blocking, note, say
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
-    from scripnet.lab.measuring.watch import Reading
+    from scripnet.lab.measuring.running_network import Reading
 
 
 _EVERY = 2.0
@@ -79,9 +79,9 @@ def watch(
     """Show a running network's efficiency, as its members report it. It needs no key."""
     import asyncio
 
-    from scripnet.lab.measuring.watch import readings, watching
+    from scripnet.lab.measuring.running_network import readings, watching
     from scripnet.node import event_loop
-    from scripnet.node.transport.retrying import wait_for_broker
+    from scripnet.node.transport.wait_for_broker import wait_for_broker
 
     if host is not None and serve is None:
         raise BadInput("--host says where the live page is served: give --serve PORT too")
@@ -111,7 +111,7 @@ def watch(
             _report(reading, json, gap=live)
 
     async def work_serving(port: int) -> None:
-        from scripnet.lab.watching.serving import serving
+        from scripnet.lab.watching.refresh_loop import serving
 
         page = serving(network, broker, port, host, peers, tries, spread, allow_host or ())
         async with page as (url, board):
@@ -127,7 +127,7 @@ def watch(
 
 
 def _line(reading: Reading) -> None:
-    from scripnet.lab.reporting.wording import percent
+    from scripnet.lab.reporting.number_wording import percent
 
     counts = (reading.reporting, reading.totals.asked, reading.totals.trades)
     shares = (reading.efficiency, reading.recent_efficiency, reading.predicted)

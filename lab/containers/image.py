@@ -10,8 +10,8 @@ from importlib import metadata
 from pathlib import Path
 
 from scripnet.lab.containers import requirements, wheels
-from scripnet.lab.containers.bundle import FOLDER, Bundle
-from scripnet.lab.containers.engine import docker, require_engine
+from scripnet.lab.containers.app_bundle import FOLDER, Bundle
+from scripnet.lab.containers.docker_command import docker, require_engine
 from scripnet.lab.containers.wheels import digest
 from scripnet.protocol.errors import ScripnetError
 

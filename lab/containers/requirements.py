@@ -9,7 +9,7 @@ from packaging.markers import Marker
 from packaging.requirements import InvalidRequirement, Requirement
 from packaging.utils import canonicalize_name
 
-from scripnet.lab.live.broker import WHEEL
+from scripnet.lab.live.embedded_broker import WHEEL
 from scripnet.protocol.errors import BadInput
 
 _PINS = "fast"  # the extra that names the versions of aiomqtt and paho that cost the least CPU

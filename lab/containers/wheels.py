@@ -11,7 +11,7 @@ from importlib import util
 from pathlib import Path
 from typing import NamedTuple
 
-from scripnet.lab.containers.engine import docker, last_words
+from scripnet.lab.containers.docker_command import docker, last_words
 from scripnet.protocol.errors import ScripnetError
 
 # Prints the C library, and the values that a requirement's marker can ask about.

@@ -12,20 +12,19 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from scripnet.lab.live import program
-from scripnet.lab.live.lab_node import LabNode
-from scripnet.lab.live.member import sell_echo
-from scripnet.lab.live.messages import (
+from scripnet.lab.live import app_loading
+from scripnet.lab.live.echo_member import sell_echo
+from scripnet.lab.live.host_messages import (
     SETTLING,
-    Ask,
+    AskForEcho,
     Attend,
     Count,
     Done,
     Expect,
     Forecast,
     Go,
+    HostLoad,
     Inspect,
-    Load,
     News,
     Notice,
     Order,
@@ -34,7 +33,8 @@ from scripnet.lab.live.messages import (
     Start,
     Stop,
 )
-from scripnet.lab.scenario.own import Player, unpack
+from scripnet.lab.live.lab_node import LabNode
+from scripnet.lab.scenario.user_functions import Player, unpack
 from scripnet.node.membership.status import read_status
 from scripnet.node.strategy import Demand
 from scripnet.node.tasks import all_of
@@ -79,7 +79,7 @@ class Host:
                 self._meter = _LoadMeter() if self._metered else None
                 for node in nodes:
                     node.go()
-            case Ask(peer, server, again):
+            case AskForEcho(peer, server, again):
                 async with self._in_flight:
                     await self._nodes[peer].ask(server, self._away, self._trip, again)
                 return None
@@ -155,10 +155,10 @@ class _LoadMeter:
         self._late, self._ticks = 0.0, 0
         self._tick(self._began)
 
-    def stop(self) -> Load:
+    def stop(self) -> HostLoad:
         self._timer.cancel()
         seconds = max(self._loop.time() - self._began, _TICK)
-        return Load((time.process_time() - self._cpu) / seconds, self._late / self._ticks)
+        return HostLoad((time.process_time() - self._cpu) / seconds, self._late / self._ticks)
 
     def _tick(self, due: float) -> None:
         now = self._loop.time()
@@ -166,14 +166,14 @@ class _LoadMeter:
         self._timer = self._loop.call_at(now + _TICK, self._tick, now + _TICK)
 
 
-def _load_app(start: Start, setup: Setup) -> program.Main:
+def _load_app(start: Start, setup: Setup) -> app_loading.Main:
     assert start.app
     Path(setup.folder).mkdir(parents=True, exist_ok=True)
     os.chdir(setup.folder)
     random.seed(f"{start.seed}/{setup.peer}")
     numpy_seed = random.getrandbits(32)
     packed = start.functions.get(start.app)
-    main = unpack("the app", packed) if packed else program.load(Path(start.app))
+    main = unpack("the app", packed) if packed else app_loading.load(Path(start.app))
     if numpy := sys.modules.get("numpy"):
         numpy.random.seed(numpy_seed)
     # After the import, so that an app's own choice of logging stands.

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Protocol
 
-from scripnet.lab.live import process
-from scripnet.lab.live.messages import Done, Ended, Fault, News, Order, Standing, UnderWay
+from scripnet.lab.live import child_processes
+from scripnet.lab.live.host_messages import Done, Ended, Fault, News, Order, PeerState, UnderWay
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -34,11 +34,11 @@ class HostPool:
 
     def __init__(self, hosts: Hosts) -> None:
         self.hosts, self.now, self.tell = hosts, hosts.now, hosts.send
-        self.on_news: Callable[[Ended | Standing], None] = lambda news: None
+        self.on_news: Callable[[Ended | PeerState], None] = lambda news: None
         self.on_death: Callable[[int], None] = lambda host: None
         self.alive: set[int] = set()
         self.silenced: dict[int, float] = {}  # hosts that were killed, and after how long
-        self.standings: dict[int, Standing] = {}
+        self.standings: dict[int, PeerState] = {}
         self.under_way: dict[int, int] = {}
         self.faults: dict[int, str] = {}
         self._refs, self._ref = itertools.count(1), -1
@@ -77,11 +77,11 @@ class HostPool:
         """End the hosts, and wait a little for the ends of their logs."""
         self.on_death = lambda host: None
         self.hosts.dismiss()
-        self.wait(lambda: not self.alive, process.GRACE)
+        self.wait(lambda: not self.alive, child_processes.GRACE)
 
     def _take(self, host: int, news: News | None) -> None:
         match news:
-            case Ended() | Standing():
+            case Ended() | PeerState():
                 self.on_news(news)
             case Done(error=str(error)):
                 raise (BadInput if news.bad_input else ScripnetError)(error)

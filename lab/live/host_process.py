@@ -8,15 +8,15 @@ from contextlib import suppress
 
 import msgspec
 
-from scripnet.lab.live import process
+from scripnet.lab.live import child_processes
 from scripnet.lab.live.host import Host
-from scripnet.lab.live.messages import BLOCKED, STARTING, News, Order, Start
+from scripnet.lab.live.host_messages import BLOCKED, STARTING, News, Order, Start
 from scripnet.node import event_loop
 
 
 class _Pipes:
     def __init__(self) -> None:
-        self._in, self._out = process.take_pipes()
+        self._in, self._out = child_processes.take_pipes()
         self.orders: asyncio.Queue[Order] = asyncio.Queue()
         self.at_once = False  # else the news of one turn of the loop wakes the lab once
         self._unsent: list[bytes] = []
@@ -41,7 +41,7 @@ class _Pipes:
         with suppress(RuntimeError, OSError):
             for line in self._in:
                 self._loop.call_soon_threadsafe(self.orders.put_nowait, decoder.decode(line))
-        process.exit_now(0)
+        child_processes.exit_now(0)
 
 
 async def _main() -> None:
@@ -75,4 +75,4 @@ if __name__ == "__main__":
         event_loop.run(_main())
     except BaseException:  # `sys.exit` in a task or a handler of the app's would leave no trace
         traceback.print_exc()
-        process.exit_now(1)
+        child_processes.exit_now(1)

@@ -11,16 +11,24 @@ from typing import Any
 
 import msgspec
 
-from scripnet.lab.live import program
-from scripnet.lab.live.member import SERVICE, ShapedNode
-from scripnet.lab.live.messages import HOST_VARIABLE, Ended, Fault, News, Setup, Standing, UnderWay
+from scripnet.lab.live import app_loading
+from scripnet.lab.live.echo_member import SERVICE, ShapedNode
+from scripnet.lab.live.host_messages import (
+    HOST_VARIABLE,
+    Ended,
+    Fault,
+    News,
+    PeerState,
+    Setup,
+    UnderWay,
+)
 from scripnet.lab.scenario.strategies import COMPLIANT, conduct
-from scripnet.node import NoTokens, Refused, Result, ScripnetError
+from scripnet.node import Bought, NoTokens, Refused, ScripnetError
+from scripnet.node.best_response_strategy import BestResponse, worthless_tokens
 from scripnet.node.files.fetching.fetcher import Fetched
-from scripnet.node.messaging.counts import RequestRecord
-from scripnet.node.messaging.handover import on_loop
+from scripnet.node.messaging.calls_from_threads import on_loop
+from scripnet.node.messaging.request_records import RequestRecord
 from scripnet.node.peer import Peer
-from scripnet.node.self_interest import BestResponse, worthless_tokens
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.strategy import Demand, History, Strategy, threshold_strategy
 from scripnet.node.tasks import require_plain
@@ -49,18 +57,18 @@ class LabNode(ShapedNode):
             direct=setup.direct,
         )
         self.setup = setup
-        self.main: program.Main | None = None
+        self.main: app_loading.Main | None = None
         self.trace_age: float | None = None
         self._later_tries = 0
         self._tell, self._epoch = tell, epoch
-        self._app: program.Running | None = None
+        self._app: app_loading.RunningApp | None = None
         self._playing = self._over = self._closed = False
         self._callers: list[asyncio.Task[Any]] = []  # those with a request or a fetch under way
         self._wanted_online = False
         self._moving = asyncio.Lock()
         self._absence: str | None = None
         self._ran_short = False
-        self._earlier = Standing(setup.peer, 0)  # as it was when the node last stopped
+        self._earlier = PeerState(setup.peer, 0)  # as it was when the node last stopped
 
     @property
     def online(self) -> bool:
@@ -87,7 +95,7 @@ class LabNode(ShapedNode):
         if self.setup.stakes:
             self._mixed = BestResponse(*self.setup.stakes, rate)
 
-    def standing(self) -> Standing:
+    def standing(self) -> PeerState:
         standing = self._add_run(self._earlier) if self.online else self._earlier
         return msgspec.structs.replace(standing, ran_short=self._ran_short)
 
@@ -116,7 +124,7 @@ class LabNode(ShapedNode):
             task.cancel()
 
     @on_loop
-    async def request(self, *arguments: Any, **options: Any) -> Result:
+    async def request(self, *arguments: Any, **options: Any) -> Bought:
         async with self._within_run():
             return await super().request(*arguments, **options)
 
@@ -183,15 +191,15 @@ class LabNode(ShapedNode):
         asked, could_pay = own.asked - tries, max(own.could_pay - tries, own.bought)
         return History(self.trace_age, own.was_asked, asked, could_pay, own.bought)
 
-    def _add_run(self, earlier: Standing) -> Standing:
+    def _add_run(self, earlier: PeerState) -> PeerState:
         """A node's own counts begin anew each time that it starts."""
         stats, own = self.stats(), not self._mixed and self.strategy is not threshold_strategy
         counts = earlier.served + stats.served, earlier.declined + stats.declined
-        return Standing(self.setup.peer, self.holding, *counts, own)
+        return PeerState(self.setup.peer, self.holding, *counts, own)
 
     def _call_app(self) -> None:
         if self.main and self._playing and self.online and not self._app:
-            self._app = program.Running(self.main, self, self._fail)
+            self._app = app_loading.RunningApp(self.main, self, self._fail)
 
     async def _leave(self) -> None:
         if self._app:

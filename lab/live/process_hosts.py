@@ -12,8 +12,8 @@ from typing import IO
 
 import msgspec
 
-from scripnet.lab.live import process
-from scripnet.lab.live.messages import News, Order
+from scripnet.lab.live import child_processes
+from scripnet.lab.live.host_messages import News, Order
 
 Child = subprocess.Popen[bytes]
 
@@ -50,11 +50,11 @@ class ProcessHosts:
         return None
 
     def end(self, host: int) -> int:
-        return process.end(self._children[host])  # an app can close the pipe and live on
+        return child_processes.end(self._children[host])  # an app can close the pipe and live on
 
     def dismiss(self) -> None:
         for child in self._children.values():
-            process.dismiss(child)
+            child_processes.dismiss(child)
 
     def _flush(self) -> None:
         while self._unsent:

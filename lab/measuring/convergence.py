@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scripnet.designer.model.formulas import Floats
-from scripnet.lab.measuring.interval import interval
+from scripnet.lab.measuring.confidence_interval import interval
 from scripnet.lab.scenario.matching import Ints, Scenario
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from scripnet.designer.model.equilibrium import steady_state
 from scripnet.designer.model.formulas import Floats
-from scripnet.lab.measuring import possible
+from scripnet.lab.measuring import possible_range
 from scripnet.lab.scenario.matching import Ints, Scenario
 from scripnet.lab.scenario.strategies import APP, BEST_RESPONSE, COMPLIANT, conduct
 
@@ -47,7 +47,7 @@ class Group:
         return {k: v.to_json() if isinstance(v, Estimate) else v for k, v in vars(self).items()}
 
 
-class Accounts:
+class PayoffBook:
     """Each peer's trades, and its discounted payoff if the scenario has an environment."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -104,13 +104,15 @@ class Accounts:
 
     def _group(self, strategy: str, peers: slice) -> Group:
         run = self._scenario, strategy, self._rounds
-        bought, served = possible.trades(*run)
+        bought, served = possible_range.trades(*run)
         return Group(
             strategy,
             peers.stop - peers.start,
             _estimate(self.bought[peers], bought),
             _estimate(self.served[peers], served),
-            None if self.payoff is None else _estimate(self.payoff[peers], possible.payoff(*run)),
+            None
+            if self.payoff is None
+            else _estimate(self.payoff[peers], possible_range.payoff(*run)),
             lone_value(*run),
             *self.demand(peers),
         )
@@ -153,7 +155,7 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     return float(shares @ value[: len(shares)])
 
 
-def _estimate(values: NDArray[np.int32] | Floats, allowed: possible.Range) -> Estimate:
+def _estimate(values: NDArray[np.int32] | Floats, allowed: possible_range.Range) -> Estimate:
     """Student's interval, with each peer as one observation, cut to what is `allowed`."""
     from scipy.special import stdtrit
 
@@ -163,4 +165,4 @@ def _estimate(values: NDArray[np.int32] | Floats, allowed: possible.Range) -> Es
     scale = float(np.abs(values).max()) or 1.0  # a huge ratio would overflow when squared
     deviation = scale * float((values / scale).std(ddof=1))
     half = float(stdtrit(size - 1, 0.975)) * deviation / math.sqrt(size)
-    return Estimate(mean, possible.cut((mean - half, mean + half), mean, allowed))
+    return Estimate(mean, possible_range.cut((mean - half, mean + half), mean, allowed))

@@ -1,8 +1,8 @@
 """What the model expects of a scenario's peers, if they comply."""
 
-from scripnet.designer.model import equilibrium, finite
+from scripnet.designer.model import equilibrium, finite_network
 from scripnet.designer.model.formulas import Floats
-from scripnet.designer.model.spread import finite_efficiency_unequal
+from scripnet.designer.model.unequal_peers import finite_efficiency_unequal
 from scripnet.lab.scenario.matching import Scenario
 
 
@@ -10,7 +10,9 @@ def exact(scenario: Scenario) -> float:
     """The long-run efficiency of these very peers."""
     tokens, tries = scenario.tokens, scenario.reach
     if (drawn := scenario.population) is None:
-        return finite.finite_efficiency(scenario.peers, tokens, scenario.threshold, tries=tries)
+        return finite_network.finite_efficiency(
+            scenario.peers, tokens, scenario.threshold, tries=tries
+        )
     if (found := finite_efficiency_unequal(drawn.thresholds, tokens, tries)) is not None:
         return found
     able, willing = drawn.able_and_willing()  # too much to count, so take holdings as independent
@@ -27,4 +29,4 @@ def continuum(scenario: Scenario) -> float:
 def steady_state(scenario: Scenario) -> Floats:
     if scenario.population:
         return scenario.population.steady_state()
-    return finite.finite_steady_state(scenario.peers, scenario.tokens, scenario.threshold)
+    return finite_network.finite_steady_state(scenario.peers, scenario.tokens, scenario.threshold)

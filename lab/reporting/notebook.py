@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from html import escape
 
-from scripnet.lab.measuring.result import Run
-from scripnet.lab.reporting import markup, page
-from scripnet.lab.reporting.blocks import Shares, TextTable
+from scripnet.lab.measuring.finished_run import Run
+from scripnet.lab.reporting import report_page, summary_html
+from scripnet.lab.reporting.number_wording import share_rows
 from scripnet.lab.reporting.sections import summarise
-from scripnet.lab.reporting.wording import share_rows
+from scripnet.lab.reporting.summary_blocks import Shares, TextTable
 
 _MOST_ROWS = 200
 
@@ -17,14 +17,15 @@ def run(finished: Run) -> str:
     summary = summarise(finished)
     (endings,) = (b for each in summary.sections for b in each.blocks if isinstance(b, Shares))
     return (
-        "".join(map(markup.block, [summary.headline, summary.setting, *summary.opening]))
+        "".join(map(summary_html.block, [summary.headline, summary.setting, *summary.opening]))
         + table(("ending", "number", "share"), share_rows(endings.counts))
         + '<details><summary>The whole report</summary><iframe sandbox="" title="The report" '
-        + f'style="width:100%;height:40em;border:0" srcdoc="{escape(page.render(finished))}">'
+        + 'style="width:100%;height:40em;border:0" '
+        + f'srcdoc="{escape(report_page.render(finished))}">'
         + "</iframe></details>"
     )
 
 
 def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     more = f"<p>The first {_MOST_ROWS} of {len(rows):,} rows.</p>" * (len(rows) > _MOST_ROWS)
-    return markup.block(TextTable(headings, rows[:_MOST_ROWS])) + more
+    return summary_html.block(TextTable(headings, rows[:_MOST_ROWS])) + more

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from scripnet.lab.measuring.apps import Timed
+from scripnet.lab.measuring.app_measurement import Timed
 from scripnet.lab.measuring.convergence import noise
-from scripnet.lab.measuring.measure import Measurement
-from scripnet.lab.measuring.result import Run
-from scripnet.lab.reporting import blocks, wording
-from scripnet.lab.reporting.baseline import beside_baseline
-from scripnet.lab.reporting.blocks import Block, PageOnly, Section, TextTable
-from scripnet.lab.reporting.efficiency import MOST_POINTS, efficiency, headline
-from scripnet.lab.reporting.groups import by_strategy
-from scripnet.lab.reporting.wording import counted
+from scripnet.lab.measuring.finished_run import Run
+from scripnet.lab.measuring.measurement import Measurement
+from scripnet.lab.reporting import number_wording, summary_blocks
+from scripnet.lab.reporting.baseline_section import beside_baseline
+from scripnet.lab.reporting.efficiency_section import MOST_POINTS, efficiency, headline
+from scripnet.lab.reporting.number_wording import counted
+from scripnet.lab.reporting.strategies_section import by_strategy
+from scripnet.lab.reporting.summary_blocks import Block, PageOnly, Section, TextTable
 from scripnet.lab.scenario.lines import QUANTITIES, UNSHAPED
-from scripnet.lab.traces.result import Replayed
+from scripnet.lab.traces.replay_result import Replayed
 
 ENDINGS = ("traded", "the client had no token", "the server refused")
 FAILED = "failed: error, timeout, cancel or missing file"
@@ -30,13 +30,15 @@ _END_OF_LOG = 4000  # characters
 _KINDS = {"arrays": "scripnet simulate", "virtual": "scripnet simulate: real nodes, virtual time"}
 
 
-def summarise(run: Run) -> blocks.Summary:
+def summarise(run: Run) -> summary_blocks.Summary:
     measured, app = run.measurement, run.app
     in_rounds = not isinstance(measured, Timed | Replayed)
     noun, plural = ("match", "matches") if in_rounds else ("request", "requests")
     faults = islice(app.faults.items() if app else (), _MOST_MEMBERS)
     sections = [
-        Section("Peers that failed", [blocks.Folded(*fault, open=True) for fault in faults]),
+        Section(
+            "Peers that failed", [summary_blocks.Folded(*fault, open=True) for fault in faults]
+        ),
         Section(f"Efficiency: the share of {plural} that ended in trade", efficiency(measured)),
         Section(f"How {counted(measured.matches, noun)} ended", _endings(run), half=True),
         _holdings(measured),
@@ -47,15 +49,15 @@ def summarise(run: Run) -> blocks.Summary:
         beside_baseline(run),
         _members(run),
         _audit(run),
-        Section("Repeat this run", [blocks.CommandLine(run.command)], half=True),
+        Section("Repeat this run", [summary_blocks.CommandLine(run.command)], half=True),
         Section("Logs", _logs(run), page_only=True),
     ]
     # A terminal hears of these two as an error and a warning.
     alarms = ["The audit failed."] if run.audit and not run.audit.clean else []
     alarms += [run.pace.warning] if run.pace and run.pace.cpu_bound else []
-    opening: list[Block] = [PageOnly(blocks.Alarm(text)) for text in alarms]
+    opening: list[Block] = [PageOnly(summary_blocks.Alarm(text)) for text in alarms]
     kind = _KINDS.get(run.place, "scripnet lab: real nodes")
-    return blocks.Summary(kind, _setting(measured), headline(measured), opening, sections)
+    return summary_blocks.Summary(kind, _setting(measured), headline(measured), opening, sections)
 
 
 def length(run: Measurement) -> str:
@@ -104,7 +106,7 @@ def _endings(run: Run) -> list[Block]:
     rule = "A client with no token is counted so, whatever its server would have done."
     if run.app:
         rule = "A request that times out or is cancelled counts by what it was waiting for."
-    return [blocks.Shares(counts), *notes, PageOnly(rule)]
+    return [summary_blocks.Shares(counts), *notes, PageOnly(rule)]
 
 
 def _holdings(run: Measurement) -> Section:
@@ -125,7 +127,7 @@ def _holdings(run: Measurement) -> Section:
         bands.append((f"{levels}+", sum(run.distribution[levels:]), 0.0))
     expected = "steady state" + " if all complied" * bool(run.scenario.deviants)
     modelled = run.prediction_applies or not isinstance(run, Timed)
-    shown = blocks.Histogram(bands, expected if modelled else None)
+    shown = summary_blocks.Histogram(bands, expected if modelled else None)
     return Section("Holdings, averaged over the run", [shown], half=True)
 
 
@@ -137,7 +139,7 @@ def _timing(run: Run) -> list[Block]:
         "a trade's duration": timing.trade_duration,
         "a request's wait for a token": timing.token_wait,
     }
-    rows = [(name, *map(wording.duration, found)) for name, found in times.items() if found]
+    rows = [(name, *map(number_wording.duration, found)) for name, found in times.items() if found]
     lines = run.measurement.scenario.lines
     said = [*lines.describe(), *["no added latency or limit on rates"] * (not lines.slow)]
     said += ["peers always online"] * (lines.uptime == 1)
@@ -178,11 +180,11 @@ def _convergence(run: Measurement) -> list[Block]:
     floor = noise(run.scenario.peers, np.array(run.steady_state))
     points = list(enumerate(run.distances, 1))[:: math.ceil(run.rounds / MOST_POINTS)]
     curves = [
-        blocks.Curve("distance", "bold", points),
-        blocks.Curve("left by chance alone", "model", [(0, floor), (run.rounds, floor)]),
+        summary_blocks.Curve("distance", "bold", points),
+        summary_blocks.Curve("left by chance alone", "model", [(0, floor), (run.rounds, floor)]),
     ]
     title = "The share of peers whose holding would have to change to match the steady state."
-    return [blocks.Chart(title, run.rounds, "round", curves), PageOnly(title)]
+    return [summary_blocks.Chart(title, run.rounds, "round", curves), PageOnly(title)]
 
 
 def _members(run: Run) -> Section:
@@ -202,8 +204,8 @@ def _cell(column: str, value: Any) -> str:
     if column in QUANTITIES:
         return QUANTITIES[column].spell(value)
     if column == "share":
-        return wording.percent(value)
-    return value if isinstance(value, str) else wording.number(value)
+        return number_wording.percent(value)
+    return value if isinstance(value, str) else number_wording.number(value)
 
 
 def _audit(run: Run) -> Section:
@@ -213,11 +215,11 @@ def _audit(run: Run) -> Section:
         counts = {name: n for name, n in audit.to_json().items() if isinstance(n, int)}
         said = "No token was duplicated or lost."
         if not audit.clean:
-            said = blocks.Alarm("Tokens were duplicated or lost.")
+            said = summary_blocks.Alarm("Tokens were duplicated or lost.")
     else:
         counts = {"issued": measured.scenario.tokens, "held": int(measured.holdings.sum())}
         said = "A simulation only counts tokens. The lab audits each signed one in real wallets."
-    shown: list[Block] = [blocks.Totals(counts), PageOnly(said)]
+    shown: list[Block] = [summary_blocks.Totals(counts), PageOnly(said)]
     if audit and audit.unseen:
         shown.append(f"The audit is partial: it missed {counted(len(audit.unseen), 'wallet')}.")
     return Section("Audit", shown, half=True, page_only=audit is None)
@@ -227,5 +229,5 @@ def _logs(run: Run) -> list[Block]:
     if run.app is None:
         return []
     logs = islice(run.app.logs.items(), _MOST_MEMBERS)
-    ends = (blocks.Folded(name, log[-_END_OF_LOG:] or "(empty)") for name, log in logs)
+    ends = (summary_blocks.Folded(name, log[-_END_OF_LOG:] or "(empty)") for name, log in logs)
     return [*ends, f"The end of what each peer of {run.app.file} printed. logs/ has more."]

@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from scripnet.lab.reporting import drawing
-from scripnet.lab.traces.plan import TracePlan
+from scripnet.lab.reporting import plot_files
+from scripnet.lab.traces.design_result import TracePlan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,22 +16,22 @@ def draw_curves(plan: TracePlan, half_life: str) -> Figure:
     """`half_life` is as the user wrote it."""
     file = Path(plan.trace["file"]).name.replace("$", r"\$")  # or it would be maths
     setting = f"{file}, ratio {plan.ratio:g}, half-life {half_life}"
-    figure, axes = drawing.canvas(
+    figure, axes = plot_files.canvas(
         "Requests served at each supply", setting, "tokens a peer", "requests served"
     )
     supplies = [point["supply"] for point in plan.curve]
     for key, style, colour, label in (
-        ("obedient", "s--", drawing.BLUE, "obedient peers, threshold twice the supply"),
-        ("self_interested", "o-", drawing.RED, "self-interested peers"),
+        ("obedient", "s--", plot_files.BLUE, "obedient peers, threshold twice the supply"),
+        ("self_interested", "o-", plot_files.RED, "self-interested peers"),
     ):
         axes.plot(
             supplies, [point[key] for point in plan.curve], style, c=colour, ms=4, label=label
         )
-    axes.axvline(plan.supply, c=drawing.GREEN, label=f"the design: {plan.supply:g}", zorder=1)
+    axes.axvline(plan.supply, c=plot_files.GREEN, label=f"the design: {plan.supply:g}", zorder=1)
     if plan.cliff:
-        axes.axvline(plan.cliff, c=drawing.GREY, ls=":", label=f"the cliff: {plan.cliff:g}")
+        axes.axvline(plan.cliff, c=plot_files.GREY, ls=":", label=f"the cliff: {plan.cliff:g}")
     axes.set_xlim(left=0)
     axes.set_ylim(bottom=-0.01)
-    drawing.percent_axis(axes)
+    plot_files.percent_axis(axes)
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
     return figure

@@ -6,7 +6,7 @@ from pathlib import Path
 from random import Random
 
 from scripnet.designer.issuing import issue, peer_names, witness_names
-from scripnet.designer.members import new_seed
+from scripnet.designer.member_files import new_seed
 from scripnet.lab.scenario.matching import Scenario, start_holdings
 from scripnet.protocol import documents
 

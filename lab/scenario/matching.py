@@ -19,13 +19,13 @@ from scripnet.designer.model.environment import (
     require_whole,
 )
 from scripnet.designer.model.equilibrium import steady_state
-from scripnet.designer.model.finite import draw_holdings
-from scripnet.designer.model.spread import outcome
+from scripnet.designer.model.finite_network import draw_holdings
+from scripnet.designer.model.unequal_peers import outcome
 from scripnet.lab.scenario.lines import REDRAWN, Lines
-from scripnet.lab.scenario.mix import Mix
-from scripnet.lab.scenario.stakes import Stakes
+from scripnet.lab.scenario.ratio_and_half_life import Stakes
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, Conduct, conduct
-from scripnet.lab.scenario.unequal import Population
+from scripnet.lab.scenario.strategy_mix import Mix
+from scripnet.lab.scenario.unequal_peers import DrawnPeers
 from scripnet.protocol.errors import BadInput
 
 Ints = NDArray[np.int64]
@@ -93,7 +93,7 @@ class Scenario:
         _require_mix(self.mix, self.peers, self.environment or self.stakes, self.functions)
 
     @cached_property
-    def population(self) -> Population | None:
+    def population(self) -> DrawnPeers | None:
         """The peers that the seed draws, if there is a spread."""
         if not (self.spread and self.environment):
             return None
@@ -101,7 +101,7 @@ class Scenario:
         ratios = self.environment.ratio * random.lognormal(0, self.spread, self.peers)
         found = outcome(self.environment, self.supply, self.spread, self.tries)
         thresholds = np.asarray(found.thresholds(ratios), np.int64)
-        return Population(ratios, thresholds, self.tokens, found.efficiency)
+        return DrawnPeers(ratios, thresholds, self.tokens, found.efficiency)
 
     @property
     def thresholds(self) -> Ints:

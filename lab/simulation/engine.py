@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from scripnet.lab.measuring.measure import Measurement, Outcome, Recorder
-from scripnet.lab.measuring.requests import RequestLog
+from scripnet.lab.measuring.measurement import MatchOutcome, Measurement, Recorder
+from scripnet.lab.measuring.request_table import RequestLog
 from scripnet.lab.scenario.matching import Ints, Scenario, Wave, play_rounds, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, conduct
-from scripnet.lab.simulation.learning import Flags, Learners
-from scripnet.lab.simulation.players import Players
+from scripnet.lab.simulation.best_responders import Flags, Learners
+from scripnet.lab.simulation.user_strategies import Players
 
 
 def simulate(
@@ -63,9 +63,9 @@ class _Market:
             learners.observe(clients, choices[0], asked, traded)
         # The cases exclude each other and TRADE is 0. Sums are faster than masks this random.
         outcomes = (
-            (asked & ~traded) * np.int8(Outcome.REFUSED)
-            + (keen & ~asked) * np.int8(Outcome.NO_TOKEN)
-            + ~keen * np.int8(Outcome.HOARDED)
+            (asked & ~traded) * np.int8(MatchOutcome.REFUSED)
+            + (keen & ~asked) * np.int8(MatchOutcome.NO_TOKEN)
+            + ~keen * np.int8(MatchOutcome.HOARDED)
         )
         if not self._unbound:
             moves = np.zeros(len(holdings), np.int8)

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scripnet.lab.measuring.comparison import compare, judge, sentence, student
+from scripnet.lab.measuring.baseline_comparison import compare, judge, sentence, student
+from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.measuring.payoffs import Estimate
-from scripnet.lab.measuring.result import Run
-from scripnet.lab.reporting import drawing, wording
-from scripnet.lab.reporting.baseline import HEADINGS
+from scripnet.lab.reporting import number_wording, plot_files
+from scripnet.lab.reporting.baseline_section import HEADINGS
 from scripnet.lab.sweeping.values import WORDS, spell
 
 if TYPE_CHECKING:
@@ -25,7 +25,14 @@ Row = dict[str, Any]
 _SHARES, _WORK = ("share_", "baseline_share_"), ("work_", "baseline_work_")
 _GAIN, _EXTRA = "gain_", ("extra_bought_", "extra_served_")
 PREFIXES = (*_SHARES, *_WORK, _GAIN, *_EXTRA)
-_COLOURS = (drawing.BLUE, drawing.RED, drawing.GREEN, "#CC79A7", "#E69F00", drawing.GREY)
+_COLOURS = (
+    plot_files.BLUE,
+    plot_files.RED,
+    plot_files.GREEN,
+    "#CC79A7",
+    "#E69F00",
+    plot_files.GREY,
+)
 
 
 def columns(run: Run) -> Row:
@@ -75,7 +82,9 @@ def table(parameter: str, rows: Sequence[Row]) -> tuple[list[str], list[list[str
         scale, digits = (100, 0) if prefix in _SHARES else (1, 2 if prefix in _WORK else 1)
         low, high = row.get(f"{column}_low"), row.get(f"{column}_high")
         ends = None if low is None or high is None else (scale * low, scale * high)
-        figure, *interval = wording.estimate(Estimate(scale * mean, ends), digits).split(" ", 1)
+        figure, *interval = number_wording.estimate(Estimate(scale * mean, ends), digits).split(
+            " ", 1
+        )
         return " ".join([figure + "%" * (prefix in _SHARES), *interval])
 
     shown = [*_SHARES, *_WORK, *[_GAIN] * _has_gain(rows)]
@@ -129,7 +138,7 @@ def draw(
         label(axes)
         if len(across) == 1:
             axes.set_xticks(across)
-    drawing.percent_axis(first)
+    plot_files.percent_axis(first)
 
 
 def _groups(row: Row) -> list[str]:

@@ -9,8 +9,8 @@ from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
-from scripnet.lab.reporting import markup, notebook
-from scripnet.lab.reporting.baseline import GAIN, LEGEND
+from scripnet.lab.reporting import notebook, summary_html
+from scripnet.lab.reporting.baseline_section import GAIN, LEGEND
 from scripnet.lab.sweeping import baseline
 from scripnet.lab.sweeping.values import spell
 
@@ -51,7 +51,7 @@ class SweepResult:
     def _repr_html_(self) -> str:
         shown = [notebook.table(*table) for table in tables(self)]
         if compared := beside_baseline(self):
-            shown += [notebook.table(*compared[0]), *map(markup.block, compared[1])]
+            shown += [notebook.table(*compared[0]), *map(summary_html.block, compared[1])]
         return "".join(shown)
 
 

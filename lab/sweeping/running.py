@@ -5,12 +5,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from scripnet.lab.experiment import Experiment
-from scripnet.lab.measuring.result import Run
+from scripnet.lab.measuring.finished_run import Run
+from scripnet.lab.running.worker_pool import perform
 from scripnet.lab.sweeping import baseline
-from scripnet.lab.sweeping.points import Point
+from scripnet.lab.sweeping.experiment_at_value import SweepPoint
 from scripnet.lab.sweeping.results import SELF_INTERESTED, SHARE, Row
-from scripnet.lab.traces.result import Replayed
-from scripnet.lab.workers import perform
+from scripnet.lab.traces.replay_result import Replayed
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -23,10 +23,10 @@ class Remark(NamedTuple):
     failure: bool = False
 
 
-def best_of(points: Sequence[Point], seeds: Sequence[int]) -> Point:
+def best_of(points: Sequence[SweepPoint], seeds: Sequence[int]) -> SweepPoint:
     """The one that serves most over the seeds. Even a sweep of labs chooses on arrays."""
 
-    def served(point: Point) -> float:
+    def served(point: SweepPoint) -> float:
         assert point.experiment
         on_arrays = replace(point.experiment, place="arrays", baseline=False)
         rows = (_figures(perform(seeded(on_arrays, seed)), on_arrays) for seed in seeds)
@@ -38,7 +38,7 @@ def best_of(points: Sequence[Point], seeds: Sequence[int]) -> Point:
 
 
 def measure(
-    point: Point, experiment: Experiment, run: Run | ScripnetError | OSError
+    point: SweepPoint, experiment: Experiment, run: Run | ScripnetError | OSError
 ) -> tuple[Row, list[Remark]]:
     """A lab that fails costs only its own row, unless what it was given cannot be run at all."""
     row: Row = point.row | {"seed": experiment.scenario.seed}

@@ -12,8 +12,8 @@ import numpy as np
 from scripnet.designer.model.environment import require_whole
 from scripnet.lab.planning import Options, read_seconds
 from scripnet.lab.scenario.lines import QUANTITIES
-from scripnet.lab.scenario.mix import GivenMix, parse_mix, spell_mix
-from scripnet.lab.scenario.stakes import read_half_life
+from scripnet.lab.scenario.ratio_and_half_life import read_half_life
+from scripnet.lab.scenario.strategy_mix import GivenMix, parse_mix, spell_mix
 from scripnet.protocol.errors import BadInput
 
 MAX_STEPS = 10_000

@@ -17,11 +17,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer import roster
-from scripnet.designer.options import warn
-from scripnet.lab.traces.layout import COMMENTS, IN_MEMORY, SPACES, Layout, find_layout
-from scripnet.lab.traces.names import ANYONE, Names, Peers
-from scripnet.lab.traces.rows import label, read_rows
-from scripnet.lab.traces.times import Times
+from scripnet.designer.protocol_options import warn
+from scripnet.lab.traces.column_detection import (
+    COMMENTS,
+    IN_MEMORY,
+    SPACES,
+    ColumnLayout,
+    find_layout,
+)
+from scripnet.lab.traces.peer_names import ANYONE, Names, Peers
+from scripnet.lab.traces.python_input import label, read_rows
+from scripnet.lab.traces.time_parsing import Times
 from scripnet.protocol.errors import BadInput
 
 GivenTrace = str | os.PathLike[str] | Iterable[Any]
@@ -105,7 +111,7 @@ def _open(stack: ExitStack, path: Path, encoding: str | None) -> io.TextIOWrappe
         raise BadInput(f"{encoding!r} is not an encoding; one is named as in cp1250") from None
 
 
-def _requests(file: str, rows: Iterator[roster.Row], layout: Layout) -> Trace:
+def _requests(file: str, rows: Iterator[roster.Row], layout: ColumnLayout) -> Trace:
     at = {role: place for place, role in enumerate(layout.roles) if role}
     of_client, of_server = at["client"], at.get("server")
     of_time = at.get("time", at.get("date"))
@@ -167,7 +173,7 @@ def _requests(file: str, rows: Iterator[roster.Row], layout: Layout) -> Trace:
     return replace(trace, times=moments, untimed=times.doubt, dated=times.dated)
 
 
-def _whole(rows: Iterable[roster.Row], layout: Layout, least: int) -> Iterator[roster.Row]:
+def _whole(rows: Iterable[roster.Row], layout: ColumnLayout, least: int) -> Iterator[roster.Row]:
     """Those with at least `least` cells, and nothing beyond the last column."""
     width = len(layout.roles)
     for row in rows:
@@ -191,7 +197,7 @@ def _whole(rows: Iterable[roster.Row], layout: Layout, least: int) -> Iterator[r
             )
 
 
-def _split(lines: Iterable[str], layout: Layout) -> Iterator[roster.Row]:
+def _split(lines: Iterable[str], layout: ColumnLayout) -> Iterator[roster.Row]:
     first = line = layout.skip + 1
     if layout.separator == SPACES:
         for line, cells in enumerate(map(str.split, lines), first):
@@ -213,7 +219,7 @@ def _split(lines: Iterable[str], layout: Layout) -> Iterator[roster.Row]:
         raise BadInput(f"line {line}: {error}; look for a quote left open") from None
 
 
-def _is_filler(cells: list[str], layout: Layout) -> bool:
+def _is_filler(cells: list[str], layout: ColumnLayout) -> bool:
     """A blank row, or the header again where files were joined."""
     tidy = [roster.tidy(cell.strip("\ufeff\x1a")) for cell in cells]
     return not any(tidy) or tidy == layout.header or tidy[0].startswith("```")

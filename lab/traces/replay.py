@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.lab.measuring.measure import Outcome
-from scripnet.lab.measuring.requests import RequestLog
+from scripnet.lab.measuring.measurement import MatchOutcome
+from scripnet.lab.measuring.request_table import RequestLog
 from scripnet.lab.scenario.matching import Ints, Scenario, start_holdings
-from scripnet.lab.scenario.own import Player
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
-from scripnet.lab.traces import clock
-from scripnet.lab.traces.names import ANYONE, Peers
+from scripnet.lab.scenario.user_functions import Player
+from scripnet.lab.traces import rates_and_ages
+from scripnet.lab.traces.peer_names import ANYONE, Peers
 from scripnet.lab.traces.reading import Trace
-from scripnet.lab.traces.result import Replayed, measure
-from scripnet.node.self_interest import BestResponse
+from scripnet.lab.traces.replay_result import Replayed, measure
+from scripnet.node.best_response_strategy import BestResponse
 from scripnet.node.strategy import History
 
 Request = tuple[int, list[int]]
@@ -46,7 +46,7 @@ def batches(scenario: Scenario, trace: Trace) -> Iterator[Iterator[Request]]:
         yield zip(clients.tolist(), servers, strict=True)
 
 
-class Counts:
+class PeerHistories:
     """What each peer has seen so far, as its node would count it."""
 
     def __init__(self, peers: int) -> None:
@@ -62,11 +62,11 @@ class Played(NamedTuple):
     """The last that each request asked."""
     outcomes: NDArray[np.int8]
     holdings: Ints
-    counts: Counts
+    counts: PeerHistories
 
     @property
     def share(self) -> float:
-        return int(np.count_nonzero(self.outcomes == Outcome.TRADE)) / len(self.outcomes)
+        return int(np.count_nonzero(self.outcomes == MatchOutcome.TRADE)) / len(self.outcomes)
 
 
 def replay(
@@ -105,11 +105,11 @@ def play(
         if strategy in scenario.functions
     }
     learners = _learners(scenario, trace)
-    counts, ages = Counts(scenario.peers), clock.Ages(trace)
+    counts, ages = PeerHistories(scenario.peers), rates_and_ages.Ages(trace)
     was_asked, asked = counts.was_asked, counts.asked
     could_pay, bought = counts.could_pay, counts.bought
     price = 0 if scenario.unbound else 1  # in a baseline all can pay, and wallets stay empty
-    trade, no_token, refused, _, hoarded = map(int, Outcome)
+    trade, no_token, refused, _, hoarded = map(int, MatchOutcome)
     outcomes, last_asked = array("b"), array("i")
 
     def serves(server: int, client: int) -> bool:
@@ -159,6 +159,6 @@ def play(
 def _learners(scenario: Scenario, trace: Trace) -> dict[int, Callable[..., bool]]:
     if not (stakes := scenario.best_responders()):
         return {}
-    rate = clock.rate(trace)
+    rate = rates_and_ages.rate(trace)
     strategies = {own: BestResponse(*own, rate).serves for own in set(stakes.values())}
     return {peer: strategies[own] for peer, own in stakes.items()}

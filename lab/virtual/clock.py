@@ -16,7 +16,7 @@ from typing import Any
 SPIN = 50_000  # turns of the loop in one instant, beyond which it will never end
 
 
-class Stuck(Exception):
+class ClockStuck(Exception):
     """The clock cannot move on."""
 
 
@@ -35,7 +35,7 @@ class Owner:
 OWNER: ContextVar[Owner] = ContextVar("owner")
 
 
-class Call:
+class TimerHandle:
     """What `call_soon` and `call_at` give. A heap of tuples is much faster than asyncio's own."""
 
     __slots__ = ("_when", "args", "callback", "context")
@@ -75,12 +75,12 @@ class _NumberedTask(asyncio.Task[Any]):
 class VirtualLoop(asyncio.SelectorEventLoop):
     def __init__(self) -> None:
         self.owner: Owner | None = None
-        self.calling: Call | None = None
+        self.calling: TimerHandle | None = None
         self.slept = 0.0  # by the code that is running, without yielding
         self.in_thread = False  # whether that code stands for a thread
         self._moment = 0.0
-        self._due: deque[Call] = deque()
-        self._timers: list[tuple[float, int, Call]] = []
+        self._due: deque[TimerHandle] = deque()
+        self._timers: list[tuple[float, int, TimerHandle]] = []
         self._order = itertools.count()
         self._halted = False
         self._failure: BaseException | None = None
@@ -92,7 +92,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         return self._moment + self.slept
 
     def call_soon(self, callback: Any, *args: Any, context: Context | None = None) -> Any:  # type: ignore[override]
-        self._due.append(call := Call(self._moment, callback, args, context))
+        self._due.append(call := TimerHandle(self._moment, callback, args, context))
         return call
 
     call_soon_threadsafe = call_soon  # type: ignore[assignment]
@@ -100,7 +100,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def call_at(  # type: ignore[override]
         self, when: float, callback: Any, *args: Any, context: Context | None = None
     ) -> Any:
-        call = Call(when, callback, args, context)
+        call = TimerHandle(when, callback, args, context)
         heapq.heappush(self._timers, (when, next(self._order), call))
         return call
 
@@ -152,7 +152,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
             while True:
                 turns = 0 if self._advance() else turns + 1
                 if turns > SPIN:
-                    raise Stuck("runs again and again without ever waiting for anything")
+                    raise ClockStuck("runs again and again without ever waiting for anything")
                 self._turn()
                 if self._halted:
                     return
@@ -172,7 +172,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
             while timers and timers[0][2].callback is None:
                 heapq.heappop(timers)
             if not timers:
-                raise Stuck("waits, and no timer is set")
+                raise ClockStuck("waits, and no timer is set")
             self._moment = max(before, timers[0][0])
         while timers and timers[0][0] <= self._moment:
             self._due.append(heapq.heappop(timers)[2])

@@ -9,7 +9,7 @@ from contextvars import copy_context
 from pathlib import Path
 from typing import Any
 
-from scripnet.node.files.sharing.watching import Watcher
+from scripnet.node.files.sharing.folder_watch import Watcher
 
 _RESCAN = 60.0  # seconds between looks for what no event tells, as a write to a file left open
 _TICK = 0.011  # real seconds in which the system may give two writes one time stamp

@@ -10,12 +10,12 @@ from random import Random
 from typing import Any
 
 from scripnet.lab.live.host import Host
+from scripnet.lab.live.host_messages import Go, News, Order, Setup, Start
 from scripnet.lab.live.lab_node import LabNode
-from scripnet.lab.live.messages import Go, News, Order, Setup, Start
 from scripnet.lab.virtual.broker import MemoryBroker, MemoryLink
-from scripnet.lab.virtual.clock import Stuck, VirtualLoop
-from scripnet.lab.virtual.computer import Computer
-from scripnet.lab.virtual.takeover import Takeover
+from scripnet.lab.virtual.clock import ClockStuck, VirtualLoop
+from scripnet.lab.virtual.peer_isolation import PeerIsolation
+from scripnet.lab.virtual.process_patches import ProcessPatches
 from scripnet.node.transport.link import Link
 from scripnet.protocol.errors import ScripnetError
 
@@ -36,10 +36,10 @@ class VirtualNode(LabNode):
 class VirtualHosts:
     """The clock runs only while the lab waits for news."""
 
-    def __init__(self, loop: VirtualLoop, takeover: Takeover, seed: int) -> None:
+    def __init__(self, loop: VirtualLoop, takeover: ProcessPatches, seed: int) -> None:
         self._loop, self._takeover = loop, takeover
         self._new_node: Callable[..., LabNode] = partial(VirtualNode, MemoryBroker(), seed)
-        self._hosts: dict[int, tuple[Host, Computer | None, Context]] = {}
+        self._hosts: dict[int, tuple[Host, PeerIsolation | None, Context]] = {}
         self._news: deque[tuple[int, News | None]] = deque()
         self._obeying: set[asyncio.Task[None]] = set()  # the loop alone would not keep them alive
 
@@ -47,7 +47,7 @@ class VirtualHosts:
         return self._loop.time()
 
     def start(self, host: int, log: Path | None) -> None:
-        computer = Computer(log) if log else None
+        computer = PeerIsolation(log) if log else None
         obeys = Host(partial(self._tell, host), self._new_node, metered=False)
         self._hosts[host] = obeys, computer, computer.context if computer else copy_context()
 
@@ -64,7 +64,7 @@ class VirtualHosts:
             timer = self._loop.call_later(seconds, self._loop.stop)
             try:
                 self._loop.run_forever()
-            except Stuck as stuck:
+            except ClockStuck as stuck:
                 self._takeover.refuse(str(stuck))
             except SystemExit:
                 self._takeover.refuse("ends its process")

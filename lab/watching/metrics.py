@@ -6,11 +6,11 @@ from msgspec.structs import asdict
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from scripnet.lab.watching.view import View
+from scripnet.lab.watching.snapshot import Snapshot
 
 
 class Metrics(Collector):
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: Snapshot) -> None:
         self._view = view
 
     def collect(self) -> Iterator[Metric]:
@@ -18,7 +18,7 @@ class Metrics(Collector):
             yield from family(self._view)
 
 
-def _watcher(view: View) -> Iterator[Metric]:
+def _watcher(view: Snapshot) -> Iterator[Metric]:
     yield InfoMetricFamily("scripnet_network", "The network watched.", {"id": view.reading.network})
     yield from _gauge("broker_connected", "1 if the watcher has a broker.", view.reading.connected)
     yield CounterMetricFamily(
@@ -26,7 +26,7 @@ def _watcher(view: View) -> Iterator[Metric]:
     )
 
 
-def _requests(view: View) -> Iterator[Metric]:
+def _requests(view: Snapshot) -> Iterator[Metric]:
     reading = view.reading
     requests = CounterMetricFamily(
         "scripnet_requests", "Requests that members report, by how they ended.", labels=["outcome"]
@@ -48,7 +48,7 @@ def _requests(view: View) -> Iterator[Metric]:
         yield from _gauge(f"{name}_ratio", meaning, share)
 
 
-def _members(view: View) -> Iterator[Metric]:
+def _members(view: Snapshot) -> Iterator[Metric]:
     yield from _gauge("members_reporting", "Members that have reported.", view.reading.reporting)
     known = view.online.members if view.reading.connected else None
     yield from _gauge("members_online", "Members online, by their presences.", known)
@@ -60,7 +60,7 @@ def _members(view: View) -> Iterator[Metric]:
     yield named
 
 
-def _witnesses(view: View) -> Iterator[Metric]:
+def _witnesses(view: Snapshot) -> Iterator[Metric]:
     if (found := view.reading.attendance) is None:
         return
     for name, meaning, value in (

@@ -4,17 +4,17 @@ import math
 
 from msgspec.structs import astuple
 
-from scripnet.lab.measuring.watch import Reading
-from scripnet.lab.reporting import blocks
-from scripnet.lab.reporting.blocks import Alarm, Block, Figures, PageOnly, Section
+from scripnet.lab.measuring.running_network import Reading
+from scripnet.lab.reporting import summary_blocks
+from scripnet.lab.reporting.number_wording import counted, percent, share
 from scripnet.lab.reporting.sections import ENDINGS, FAILED, FEW_MEMBERS, cut_short
-from scripnet.lab.reporting.wording import counted, percent, share
-from scripnet.lab.watching.view import View
+from scripnet.lab.reporting.summary_blocks import Alarm, Block, Figures, PageOnly, Section
+from scripnet.lab.watching.snapshot import Snapshot
 
 _UNITS = ((3600, "hours"), (60, "minutes"), (1, "seconds"))
 
 
-def summarise(reading: Reading, view: View | None = None) -> blocks.Summary:
+def summarise(reading: Reading, view: Snapshot | None = None) -> summary_blocks.Summary:
     totals = reading.totals
     setting = "No member has reported. Members opt in with `scripnet run --report`."
     if reading.reporting:
@@ -33,7 +33,7 @@ def summarise(reading: Reading, view: View | None = None) -> blocks.Summary:
         opening.append(PageOnly(Alarm(str(reading.attendance))))
     if ignored := view.ignored if view else reading.ignored:
         opening.append(f"Ignored {counted(ignored, 'message')}: damaged, forged or past the limit.")
-    endings = blocks.Shares(dict(zip((*ENDINGS, FAILED), astuple(totals), strict=True)))
+    endings = summary_blocks.Shares(dict(zip((*ENDINGS, FAILED), astuple(totals), strict=True)))
     sections = [
         Section(
             "Efficiency: the share of requests that ended in trade", _efficiency(reading, view)
@@ -47,10 +47,10 @@ def summarise(reading: Reading, view: View | None = None) -> blocks.Summary:
         Section("Witnesses", _witnesses(reading)),
         Section("Who is online", _online(view) if view else []),
     ]
-    return blocks.Summary("scripnet watch", setting, headline, opening, sections)
+    return summary_blocks.Summary("scripnet watch", setting, headline, opening, sections)
 
 
-def _efficiency(reading: Reading, view: View | None) -> list[Block]:
+def _efficiency(reading: Reading, view: Snapshot | None) -> list[Block]:
     tries, spread = reading.tries, reading.spread
     size = "very many peers" if spread else counted(reading.peers, "peer")
     known = reading.predicted is not None
@@ -74,7 +74,7 @@ def _efficiency(reading: Reading, view: View | None) -> list[Block]:
     ]
 
 
-def _chart(view: View) -> blocks.Chart:
+def _chart(view: Snapshot) -> summary_blocks.Chart:
     history, span = view.history, view.history[-1].seconds
     size, unit = next((each for each in _UNITS if span >= 5 * each[0]), _UNITS[-1])
     series = (
@@ -83,12 +83,12 @@ def _chart(view: View) -> blocks.Chart:
         ("predicted", "model", [(point.seconds, point.predicted) for point in history]),
     )
     curves = [
-        blocks.Curve(label, style, known)
+        summary_blocks.Curve(label, style, known)
         for label, style, points in series
         if (known := [(x / size, y) for x, y in points if y is not None])
     ]
     length = max(1, math.ceil(span / size))
-    return blocks.Chart("Efficiency over time", length, f"{unit} of watching", curves)
+    return summary_blocks.Chart("Efficiency over time", length, f"{unit} of watching", curves)
 
 
 def _members(reading: Reading) -> list[Block]:
@@ -99,7 +99,7 @@ def _members(reading: Reading) -> list[Block]:
         for member in reading.members
     ]
     more = [f"These are the first {len(rows)} by name."] * (reading.reporting > len(rows))
-    return [blocks.TextTable(headings, rows), *more] if rows else []
+    return [summary_blocks.TextTable(headings, rows), *more] if rows else []
 
 
 def _witnesses(reading: Reading) -> list[Block]:
@@ -109,7 +109,7 @@ def _witnesses(reading: Reading) -> list[Block]:
     return [str(found), *[exact] * (found.estimated and found.is_alarming)]
 
 
-def _online(view: View) -> list[Block]:
+def _online(view: Snapshot) -> list[Block]:
     online = view.online
     if not view.reading.connected:
         return ["This is unknown until the broker is back."]
@@ -126,4 +126,4 @@ def _online(view: View) -> list[Block]:
         for member in online.listed
     ]
     more = [f"These are the first {len(names)} by name."] * (online.members > len(names))
-    return [Figures(figures), blocks.NameList(names), *more]
+    return [Figures(figures), summary_blocks.NameList(names), *more]

@@ -8,16 +8,16 @@ import numpy as np
 
 from scripnet.designer.issuing import peer_names, witness_names
 from scripnet.lab.experiment import App
-from scripnet.lab.live.messages import Attend, Count, Ended, Forecast, Go, Standing
-from scripnet.lab.measuring.apps import AppRecorder, Timed
-from scripnet.lab.measuring.measure import Outcome, outcome_of
-from scripnet.lab.measuring.requests import NOBODY, RequestLog
-from scripnet.lab.measuring.result import AppRun
+from scripnet.lab.live.host_messages import Attend, Count, Ended, Forecast, Go, PeerState
+from scripnet.lab.measuring.app_measurement import AppRecorder, Timed
+from scripnet.lab.measuring.finished_run import AppRun
+from scripnet.lab.measuring.measurement import MatchOutcome, outcome_of
+from scripnet.lab.measuring.request_table import NOBODY, RequestLog
 from scripnet.lab.measuring.timing import Stopwatch
 from scripnet.lab.scenario.lines import STEP
 from scripnet.lab.scenario.matching import Scenario, spells
-from scripnet.lab.workloads.network import LabNetwork, last_lines
-from scripnet.node.messaging.counts import RequestRecord
+from scripnet.lab.workloads.throwaway_network import LabNetwork, last_lines
+from scripnet.node.messaging.request_records import RequestRecord
 from scripnet.protocol.errors import ScripnetError
 
 _MOST_SLICES = 200
@@ -43,7 +43,7 @@ class AppPlay:
         self._stopwatch, self._log = stopwatch, log
         self._recorder = AppRecorder(scenario)
         self._numbers = {member: peer for peer, member in network.ids.items()}
-        self._rows: list[tuple[int, int, Outcome, RequestRecord | None]] = []  # of this slice
+        self._rows: list[tuple[int, int, MatchOutcome, RequestRecord | None]] = []  # of this slice
         self._began = 0.0
         self._next_forecast = _FIRST_FORECAST if scenario.best_responders() else math.inf
         self._pool.on_news, self._pool.on_death = self._hear, self._bury
@@ -96,7 +96,7 @@ class AppPlay:
         faults = {names[peer]: what for peer, what in sorted(self._pool.faults.items())}
         return AppRun(self._app.name, self._app.seconds, logs, faults)
 
-    def _hear(self, news: Ended | Standing) -> None:
+    def _hear(self, news: Ended | PeerState) -> None:
         assert isinstance(news, Ended)
         self._stopwatch.add(news.record)
         if not news.record.cut_short:
@@ -114,9 +114,9 @@ class AppPlay:
     def _bury(self, peer: int) -> None:
         self._pool.faults.setdefault(peer, self._network.death(peer))
         for _ in range(self._pool.under_way.pop(peer, 0)):
-            self._count(peer, Outcome.FAILED, None)
+            self._count(peer, MatchOutcome.FAILED, None)
 
-    def _count(self, client: int, outcome: Outcome, record: RequestRecord | None) -> None:
+    def _count(self, client: int, outcome: MatchOutcome, record: RequestRecord | None) -> None:
         server = self._numbers.get(record.server or "") if record else None
         if server is not None and server >= self._scenario.peers:  # it only witnesses
             server = None

@@ -7,15 +7,15 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from scripnet.lab.containers import bundle, peers
+from scripnet.lab.containers import app_bundle, peer_containers
 from scripnet.lab.containers.image import build_image
 from scripnet.lab.experiment import Experiment
-from scripnet.lab.live import process
-from scripnet.lab.live.broker import embedded_broker
+from scripnet.lab.live import child_processes
+from scripnet.lab.live.embedded_broker import embedded_broker
+from scripnet.lab.live.host_messages import HOST_VARIABLE
 from scripnet.lab.live.host_pool import Hosts
-from scripnet.lab.live.messages import HOST_VARIABLE
 from scripnet.lab.live.process_hosts import ProcessHosts
-from scripnet.node.transport.address import DEFAULT_BROKER
+from scripnet.node.transport.broker_address import DEFAULT_BROKER
 
 _PEERS_PER_HOST = 4
 _HOSTS_PER_CORE = 2  # one computes while the other waits for the disk
@@ -52,27 +52,29 @@ def prepared(
     file = app.source if app and isinstance(app.source, Path) else None
     with ExitStack() as stack:
         if experiment.place == "containers":
-            packed = bundle.pack(file, tell) if file else None
-            fleet = stack.enter_context(peers.Fleet(build_image(tell, packed), scratch=bool(app)))
+            packed = app_bundle.pack(file, tell) if file else None
+            fleet = stack.enter_context(
+                peer_containers.PeerContainers(build_image(tell, packed), scratch=bool(app))
+            )
             tell(f"Starting {len(homes)} containers and a broker.")
             fleet.prepare(homes)
             yield Site(
                 len(homes),
                 ProcessHosts(lambda host, log: fleet.start(homes[host], log)),
-                peers.BROKER,
+                peer_containers.BROKER,
                 packed.path if packed else None,
-                lambda home: peers.HOME,
-                lambda home: peers.WORK,
+                lambda home: peer_containers.HOME,
+                lambda home: peer_containers.WORK,
             )
             return
 
         def start(host: int, log: IO[bytes] | None) -> subprocess.Popen[bytes]:
             environment = {**os.environ, HOST_VARIABLE: "127.0.0.1"}
-            command = process.module(process.HOST)
+            command = child_processes.module(child_processes.HOST)
             if app or experiment.scenario.functions:  # the user's code may leave things behind
                 (temporary := scratch / "tmp").mkdir(exist_ok=True)
-                command, environment["TMPDIR"] = process.reaped(command), str(temporary)
-            return stack.enter_context(process.child(command, log, environment))
+                command, environment["TMPDIR"] = child_processes.reaped(command), str(temporary)
+            return stack.enter_context(child_processes.child(command, log, environment))
 
         # An app has a host to itself, so that its module state is its own.
         shared = min(_HOSTS_PER_CORE * cores(), _MOST_HOSTS, len(homes) // _PEERS_PER_HOST)

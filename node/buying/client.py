@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from scripnet.node import events
-from scripnet.node.buying.parcel import MemoryParcel, Parcel
+from scripnet.node.buying.getting_offer import OfferSeeker, Order
 from scripnet.node.buying.payments import Payments
-from scripnet.node.buying.shopping import Order, Shopper
-from scripnet.node.buying.token_keeper import TokenKeeper
+from scripnet.node.buying.sealed_result import MemoryParcel, Parcel
+from scripnet.node.buying.token_choice import TokenKeeper
 from scripnet.node.errors import (
     Cheated,
     HomeError,
@@ -19,8 +19,8 @@ from scripnet.node.errors import (
     Unpaid,
     Unreachable,
 )
-from scripnet.node.messaging.cheats import Cheats
-from scripnet.node.messaging.post import Post
+from scripnet.node.messaging.encrypted_calls import Post
+from scripnet.node.messaging.proven_cheats import Cheats
 from scripnet.node.storage.wallet import Purchase
 from scripnet.node.tasks import Clocks, log
 from scripnet.protocol.encoding import digest
@@ -48,14 +48,19 @@ class Uncollected:
 
 class Client:
     def __init__(
-        self, post: Post, keeper: TokenKeeper, payments: Payments, shopper: Shopper, cheats: Cheats
+        self,
+        post: Post,
+        keeper: TokenKeeper,
+        payments: Payments,
+        offer_seeker: OfferSeeker,
+        cheats: Cheats,
     ) -> None:
         self._post = post
         self._network = post.network
         self._keeper = keeper
         self._wallet = keeper.wallet
         self._payments = payments
-        self._shopper = shopper
+        self._offer_seeker = offer_seeker
         self._cheats = cheats
         self.clocks = Clocks()
         self._awaited: list[bytes] = []
@@ -102,7 +107,7 @@ class Client:
             )
         token = await self._reserve(order)
         try:
-            offer, sealed = await self._shopper.shop(order, token)
+            offer, sealed = await self._offer_seeker.shop(order, token)
             await self._wait_if_closed(order)
             if self._wallet.tokens.get(token.serial) != token:
                 raise HomeError(f"{COPIED}; nothing was paid")

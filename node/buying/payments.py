@@ -4,11 +4,11 @@ import asyncio
 
 from msgspec.structs import replace
 
-from scripnet.node.buying.ballots import certify, find_receipt
-from scripnet.node.buying.redeeming import claim, hand_over, redeem
+from scripnet.node.buying.getting_secret import claim, hand_over, redeem
+from scripnet.node.buying.vote_gathering import certify, find_receipt
 from scripnet.node.errors import HomeError
-from scripnet.node.messaging.cheats import Cheats
-from scripnet.node.messaging.post import Post
+from scripnet.node.messaging.encrypted_calls import Post
+from scripnet.node.messaging.proven_cheats import Cheats
 from scripnet.node.storage.database import DISK_RETRY
 from scripnet.node.storage.wallet import Purchase, Wallet
 from scripnet.node.tasks import Tasks

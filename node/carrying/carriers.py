@@ -4,14 +4,14 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from scripnet.node.carrying.delivery import Delivery
-from scripnet.node.carrying.dialing import dial
+from scripnet.node.carrying.direct_client import dial
+from scripnet.node.carrying.incoming_frames import Delivery
 from scripnet.node.errors import ServiceFailed
-from scripnet.node.messaging.post import Post
+from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.messaging.streams import Streams
 from scripnet.node.tasks import log
 from scripnet.protocol import frames
-from scripnet.protocol.cache import Cache
+from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.messages import Carry, Pickup
 from scripnet.protocol.sealing import CONTACTS
 

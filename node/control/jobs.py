@@ -9,21 +9,26 @@ from pathlib import Path
 import msgspec
 
 from scripnet.node import events
-from scripnet.node.carrying.endpoints import Endpoint
-from scripnet.node.control.shares import sharing
+from scripnet.node.carrying.listen_address import Endpoint
+from scripnet.node.control.shared_paths import sharing
 from scripnet.node.files.fetching.fetcher import Quote
 from scripnet.node.files.fetching.searching import SharedFile
-from scripnet.node.files.fetching.unfinished import Unfinished
+from scripnet.node.files.fetching.unfinished_downloads import Unfinished
 from scripnet.node.files.progress import Progress
-from scripnet.node.files.sharing import notices
+from scripnet.node.files.sharing import share_warnings
 from scripnet.node.node import Node
 
 
-class _Tagged(msgspec.Struct, frozen=True, tag=True):
+def _tag(name: str) -> str:
+    """Commands of earlier releases know each record by its name without the ending."""
+    return name.removesuffix("Job").removesuffix("News")
+
+
+class _Tagged(msgspec.Struct, frozen=True, tag=_tag):
     """Paths are absolute, and bytes because a path need not be valid text."""
 
 
-class Share(_Tagged, frozen=True):
+class ShareJob(_Tagged, frozen=True):
     """Lasts until it is cancelled."""
 
     paths: list[bytes]
@@ -34,12 +39,12 @@ class Share(_Tagged, frozen=True):
     exclude: tuple[str, ...] = ()
 
 
-class Search(_Tagged, frozen=True):
+class SearchJob(_Tagged, frozen=True):
     query: str
     limit: int
 
 
-class Fetch(_Tagged, frozen=True):
+class FetchJob(_Tagged, frozen=True):
     wanted: list[str]
     into: bytes
     timeout: float | None
@@ -48,11 +53,11 @@ class Fetch(_Tagged, frozen=True):
     umask: int | None = None
 
 
-class Discard(_Tagged, frozen=True):
+class DiscardJob(_Tagged, frozen=True):
     wanted: list[str] | None  # None for all
 
 
-class Members(_Tagged, frozen=True):
+class MembersJob(_Tagged, frozen=True):
     pass
 
 
@@ -63,15 +68,15 @@ class OnlineMember(msgspec.Struct, frozen=True):
     witness: bool
 
 
-class Online(_Tagged, frozen=True):
+class OnlineNews(_Tagged, frozen=True):
     members: list[OnlineMember]
 
 
-class Moving(_Tagged, frozen=True):
+class MovingNews(_Tagged, frozen=True):
     progress: Progress
 
 
-class Sharing(_Tagged, frozen=True):
+class SharingNews(_Tagged, frozen=True):
     files: int
     holding: int
     unreadable: list[str]
@@ -81,11 +86,11 @@ class Sharing(_Tagged, frozen=True):
     exclude: tuple[str, ...] = ()  # repeated, since a node of an earlier release ignores them
 
 
-class Warned(_Tagged, frozen=True):
+class WarnedNews(_Tagged, frozen=True):
     text: str
 
 
-class Full(_Tagged, frozen=True):
+class FullNews(_Tagged, frozen=True):
     """The sharer has begun to refuse buyers, or has room for a token again."""
 
     refusing: bool
@@ -93,47 +98,58 @@ class Full(_Tagged, frozen=True):
     threshold: int
 
 
-class Discarded(_Tagged, frozen=True):
+class DiscardedNews(_Tagged, frozen=True):
     downloads: list[Unfinished]
 
 
-class Quoted(_Tagged, frozen=True):
+class QuotedNews(_Tagged, frozen=True):
     quote: Quote
     holding: int
 
 
-class Earned(_Tagged, frozen=True):
+class EarnedNews(_Tagged, frozen=True):
     peer_name: str
     holding: int
 
 
-class Found(_Tagged, frozen=True):
+class FoundNews(_Tagged, frozen=True):
     files: list[SharedFile]
 
 
-class Saved(_Tagged, frozen=True):
+class SavedNews(_Tagged, frozen=True):
     saved: list[tuple[bytes, int, int]]  # a path, its bytes and its files, for each one wanted
     holding: int
     renamed: tuple[tuple[str, bytes], ...] = ()  # inside folders: the path sent, and the one taken
 
 
-Job = Share | Search | Fetch | Discard | Members
-News = Moving | Sharing | Warned | Full | Discarded | Quoted | Earned | Found | Saved | Online
+Job = ShareJob | SearchJob | FetchJob | DiscardJob | MembersJob
+News = (
+    MovingNews
+    | SharingNews
+    | WarnedNews
+    | FullNews
+    | DiscardedNews
+    | QuotedNews
+    | EarnedNews
+    | FoundNews
+    | SavedNews
+    | OnlineNews
+)
 
 
 async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = False) -> None:
     def quoted(quote: Quote) -> None:
-        tell(Quoted(quote, node.holding))
+        tell(QuotedNews(quote, node.holding))
 
     def moving(progress: Progress) -> None:
-        tell(Moving(progress))
+        tell(MovingNews(progress))
 
-    if isinstance(job, Share | Fetch) and job.report:
-        node._tenure.report()
+    if isinstance(job, ShareJob | FetchJob) and job.report:
+        node._running_peer.report()
     match job:
-        case Search(query, limit):
-            tell(Found(await node.search(query, limit=limit)))
-        case Fetch(wanted, into, timeout):
+        case SearchJob(query, limit):
+            tell(FoundNews(await node.search(query, limit=limit)))
+        case FetchJob(wanted, into, timeout):
             got = await node._fetch(
                 wanted,
                 _path(into),
@@ -146,30 +162,30 @@ async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = F
             )
             saved = [(os.fsencode(it.path), it.size, it.files) for it in got]
             renamed = tuple((sent, os.fsencode(path)) for it in got for sent, path in it.renamed)
-            tell(Saved(saved, node.holding, renamed))
-        case Discard(unwanted):
-            tell(Discarded(node._files.discard(unwanted)))
-        case Members():
-            tell(Online(await _members(node)))
-        case Share():
+            tell(SavedNews(saved, node.holding, renamed))
+        case DiscardJob(unwanted):
+            tell(DiscardedNews(node._files.discard(unwanted)))
+        case MembersJob():
+            tell(OnlineNews(await _members(node)))
+        case ShareJob():
             async with node._listen(Endpoint.parse(job.listen, job.advertise)):
                 await _share(node, job, tell, guest)
 
 
 async def _members(node: Node) -> list[OnlineMember]:
-    found = await node._tenure.across(lambda _: node.members(), None)
+    found = await node._running_peer.across(lambda _: node.members(), None)
     witnesses = {key.hex() for key in node._home.network.witnesses}
     return [OnlineMember(it.id, it.name, it.services, it.id in witnesses) for it in found]
 
 
-async def _share(node: Node, job: Share, tell: Callable[[News], None], guest: bool) -> None:
+async def _share(node: Node, job: ShareJob, tell: Callable[[News], None], guest: bool) -> None:
     heard, shared, full = node.events(), dict[Path, int](), False
     options = msgspec.structs.replace(job, paths=[])
 
     async def share(path: Path) -> int:
         def moving(progress: Progress) -> None:
             if path not in shared:  # else it is being shared again, after another command
-                tell(Moving(progress))
+                tell(MovingNews(progress))
 
         return await node.share(
             path, progress=moving, upload_limit=job.upload_limit, exclude=job.exclude
@@ -178,23 +194,25 @@ async def _share(node: Node, job: Share, tell: Callable[[News], None], guest: bo
     def tell_if_full() -> None:
         nonlocal full
         if full != (full := node.holding > node.threshold):
-            tell(Full(full, node.holding, node.threshold))
+            tell(FullNews(full, node.holding, node.threshold))
 
     async with AsyncExitStack() as stack:
         if guest:  # the node's own log goes to another command's terminal
             roots = {_path(path).resolve() for path in job.paths}
-            stack.enter_context(notices.forwarded(roots, lambda it: tell(Warned(_sendable(it)))))
+            stack.enter_context(
+                share_warnings.forwarded(roots, lambda it: tell(WarnedNews(_sendable(it))))
+            )
         for path in map(_path, job.paths):
             claim = sharing(node, path, partial(share, path), options)
             shared[path] = await stack.enter_async_context(claim)
         unread = [_sendable(name) for path in shared for name in node._files.unreadable(path)]
         links = tuple(_sendable(name) for path in shared for name in node._files.unfollowed(path))
         count = sum(shared.values())
-        tell(Sharing(count, node.holding, unread, True, node.listening, links, job.exclude))
+        tell(SharingNews(count, node.holding, unread, True, node.listening, links, job.exclude))
         tell_if_full()
         async for event in heard:
             if isinstance(event, events.Earned):
-                tell(Earned(event.peer_name, event.holding))
+                tell(EarnedNews(event.peer_name, event.holding))
             tell_if_full()
 
 

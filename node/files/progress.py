@@ -15,7 +15,7 @@ class Progress:
     paid: int = 0  # the tokens paid so far, including those of earlier tries
 
 
-class Tally:
+class FetchTotals:
     def __init__(self, progress: Callable[[Progress], None]) -> None:
         self.now = Progress(0, 0)
         self.problems: dict[str, list[str]] = {}  # by id: a line for each file that is set aside

@@ -8,18 +8,18 @@ import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from scripnet.node.finding.beacon import REPAIR_DELAY, Beacon
-from scripnet.node.finding.claims import ONLINE, Claims
+from scripnet.node.finding.announced_services import ONLINE, AnnouncedServices
 from scripnet.node.finding.lookup import Lookup
-from scripnet.node.finding.return_address import ReturnAddress
-from scripnet.node.messaging.post import Post
+from scripnet.node.finding.presence import REPAIR_DELAY, PresenceAnnouncer
+from scripnet.node.finding.reply_topic import ReturnAddress
+from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.tasks import Tasks
-from scripnet.protocol.cache import Cache
+from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encoding import decode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import check_signed
 from scripnet.protocol.messages import Hello, Presence
-from scripnet.protocol.seeking import Subject
+from scripnet.protocol.search_topics import Subject
 
 LISTED = 10_000
 LOOKUPS = 128
@@ -30,13 +30,13 @@ HURRY = 1.0  # seconds between the repeats of our questions that one member's pr
 
 
 class Directory:
-    def __init__(self, post: Post, beacon: Beacon, tasks: Tasks) -> None:
+    def __init__(self, post: Post, announcer: PresenceAnnouncer, tasks: Tasks) -> None:
         self.address = ReturnAddress(post)
         self._post = post
-        self._beacon = beacon
+        self._announcer = announcer
         self._tasks = tasks
         self._loop = asyncio.get_running_loop()
-        self._listed: Cache[bytes, Claims] = Cache(LISTED)
+        self._listed: Cache[bytes, AnnouncedServices] = Cache(LISTED)
         self._sound: Cache[bytes, Presence] = Cache(LISTED)  # each member's last to be checked
         self._names: Cache[str, bytes] = Cache(LISTED)
         self._services: Cache[str, None] = Cache(LISTED)  # all that were ever seen on offer
@@ -120,8 +120,8 @@ class Directory:
         if not self._sweep(self._lookup("service", service)):
             return False
         await self._post.link.subscribed()
-        self._beacon.announce_soon()  # what the broker retains comes before its echo
-        await self._beacon.announced()
+        self._announcer.announce_soon()  # what the broker retains comes before its echo
+        await self._announcer.announced()
         return not known.issuperset(self.providers(service))
 
     async def greet_witnesses(self, unretained: Callable[[], None]) -> None:
@@ -130,11 +130,11 @@ class Directory:
         for lookup, _ in self._lookups.values():
             if lookup.subject.kind == "service":
                 lookup.renew()
-        await self._beacon.announced()
+        await self._announcer.announced()
         unseen = [key for key in post.network.witnesses if key not in self._listed]
         if unseen := [key for key in unseen if key != post.me]:
             with post.call(Hello(), unseen, patience=SWEEP):
-                await asyncio.sleep(1 + 2 * self._beacon.round_trip)
+                await asyncio.sleep(1 + 2 * self._announcer.round_trip)
         if any(key in post.online and key not in self._listed for key in unseen):
             unretained()
 
@@ -169,7 +169,7 @@ class Directory:
             self._check(presence)
             if claims:
                 claims.update(presence, now)
-            self._list(key, claims := claims or Claims(presence), now)
+            self._list(key, claims := claims or AnnouncedServices(presence), now)
             self._follow(key, lookups)
             for lookup, _ in self._lookups.values():
                 if lookup not in lookups:
@@ -190,7 +190,7 @@ class Directory:
             if len(self._lookups) >= LOOKUPS:
                 self._lookups.pop(next(iter(self._lookups)))[1].cancel()
             subject = Subject(self._post.network.id, kind, text)
-            lookup = Lookup(self._post, subject, self.address, lambda: self._beacon.round_trip)
+            lookup = Lookup(self._post, subject, self.address, lambda: self._announcer.round_trip)
             running = lookup, self._tasks.spawn(lookup.run(self._sweep))
         self._lookups[kind, text] = running
         if refresh or not running[0].found:
@@ -253,7 +253,7 @@ class Directory:
                 for lookup in self._seeking(self._listed.pop(key).presence):
                     lookup.add(key)
 
-    def _list(self, key: bytes, claims: Claims, now: float) -> None:
+    def _list(self, key: bytes, claims: AnnouncedServices, now: float) -> None:
         """Those who are offline are the first to be forgotten, and displace nobody."""
         if claims.holds(ONLINE, now):
             self._listed[key] = claims

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from math import inf
 
-from scripnet.node.finding import beacon
-from scripnet.node.finding.claims import LINGER
-from scripnet.node.finding.return_address import ReturnAddress
-from scripnet.node.messaging.post import Post
+from scripnet.node.finding import presence as announcing
+from scripnet.node.finding.announced_services import LINGER
+from scripnet.node.finding.reply_topic import ReturnAddress
+from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.protocol.files import SERVICE
 from scripnet.protocol.messages import Presence
-from scripnet.protocol.seeking import Area, Subject, cell_of
+from scripnet.protocol.search_topics import Area, Subject, cell_of
 
 ENOUGH = 8  # answers, with fewer of which a wider area is called
 ENOUGH_SHARERS = 256  # each has other files, so a few will not do
@@ -128,7 +128,7 @@ class Lookup:
                     await self._post.link.subscribed()
             self._post.link.publish(self.subject.seek(area), address)
             await asyncio.sleep(0.03 + 1.5 * self._round_trip())
-            self._answered_by = self._loop.time() + beacon.SHARED
+            self._answered_by = self._loop.time() + announcing.SHARED
             # An answer from outside the area was not called for, so it may well be a replay.
             heard = (key for key, last in self.found.items() if last == self.rounds)
             if sum(cell_of(key)[:depth] == area for key in heard) >= self._enough:

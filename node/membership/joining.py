@@ -12,24 +12,24 @@ from pathlib import Path
 import filelock
 
 from scripnet.node.errors import HomeError, Unreachable, WalletLost
-from scripnet.node.finding.charters import GAP
-from scripnet.node.membership.lineage import RenewalFollower, lineage
+from scripnet.node.finding.charter_responder import GAP
+from scripnet.node.membership.latest_network import RenewalFollower, network_history
 from scripnet.node.membership.restore import restore
 from scripnet.node.node import Node
-from scripnet.node.storage.disk import sync_folder
+from scripnet.node.storage.disk_sync import sync_folder
 from scripnet.node.storage.home import WALLET_FILE, Home, read_document, write_document
 from scripnet.node.storage.wallet import BEHIND, PAST
 from scripnet.node.tasks import require_timeout
-from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.node.transport.observer import Observer
 from scripnet.protocol import documents
-from scripnet.protocol.allotments import Allotment
-from scripnet.protocol.calls import Calls
-from scripnet.protocol.cards import PublicKeys
+from scripnet.protocol.call_topics import Calls
 from scripnet.protocol.charter import Network
+from scripnet.protocol.compact_grants import Allotment
 from scripnet.protocol.documents import Grant, KeyDocument
 from scripnet.protocol.encoding import decode
 from scripnet.protocol.errors import BadInput, Invalid
+from scripnet.protocol.key_cards import PublicKeys
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.topics import Topics
 
@@ -136,7 +136,7 @@ async def _descends(home: Home, wanted: bytes, broker: str | None) -> bool:
     if broker is None:
         return False
     with suppress(Unreachable):
-        return any(each.id == home.network.id for each in await lineage(wanted, broker))
+        return any(each.id == home.network.id for each in await network_history(wanted, broker))
     return False
 
 

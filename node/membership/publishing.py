@@ -7,17 +7,17 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
 from scripnet.node.errors import BrokerError
-from scripnet.node.finding.charters import GAP
-from scripnet.node.membership.archiving import archive_packets
+from scripnet.node.finding.charter_responder import GAP
+from scripnet.node.membership.archive_packing import archive_packets
 from scripnet.node.membership.network_folder import read_network, read_register, read_renewals
 from scripnet.node.tasks import log, require_timeout
-from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.node.transport.observer import Observer
-from scripnet.protocol.archive import index_topic
-from scripnet.protocol.calls import Calls, called_for
+from scripnet.protocol.call_topics import Calls, called_for
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.limits import PACKET
+from scripnet.protocol.renewal_archive import index_topic
 from scripnet.protocol.topics import Topics
 
 BATCH = 48  # a subscription each, and Azure Event Grid allows a connection 50

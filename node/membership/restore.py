@@ -6,16 +6,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from scripnet.node.errors import BrokerError, Unreachable, WalletLost
-from scripnet.node.finding.attendance import listed
-from scripnet.node.membership.muster import muster
+from scripnet.node.finding.quorum_health import listed
+from scripnet.node.membership.online_witnesses import online_witnesses
 from scripnet.node.node import Node
 from scripnet.node.peer import Peer
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.wallet import BEHIND
 from scripnet.node.tasks import first_of, require_timeout
-from scripnet.node.transport.address import Broker
-from scripnet.node.witnessing.doubts import Doubts
+from scripnet.node.transport.broker_address import Broker
 from scripnet.node.witnessing.recovery import STRAGGLERS
+from scripnet.node.witnessing.wallet_loss_records import Doubts
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ async def warning(path: str | os.PathLike[str], broker: str) -> str | None:
     except WalletLost:
         return None
     me, witnesses = home.card, home.network.witnesses
-    online = await muster(home.network, broker)
+    online = await online_witnesses(home.network, broker)
     away = [card.name for key, card in witnesses.items() if key not in online and key != me.key]
     if me.key in witnesses:
         risk = (
@@ -77,14 +77,16 @@ async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60
 
 async def _catch_up(home: Home, broker: str, timeout: float, kept: str | None) -> Restored:
     async with Node(home.path, broker) as node:
-        tenure = node._tenure
+        running_peer = node._running_peer
         try:
             async with asyncio.timeout(timeout):
                 # With an old pass, the node follows each renewal as soon as it learns of it.
-                while not await first_of(_survey(peer := tenure.peer), tenure.outlast(peer)):
+                while not await first_of(
+                    _survey(peer := running_peer.peer), running_peer.outlast(peer)
+                ):
                     pass
         except TimeoutError:
-            awaited = ", ".join(_unheard(tenure.peer)) or "votes"
+            awaited = ", ".join(_unheard(running_peer.peer)) or "votes"
             raise Unreachable(
                 f"too few witnesses answered: waiting for {awaited}. "
                 "What was found is kept, and the node goes on catching up whenever it runs."
@@ -96,7 +98,7 @@ async def _catch_up(home: Home, broker: str, timeout: float, kept: str | None) -
 
 async def _survey(peer: Peer) -> bool:
     """Never returns in a network that has a successor, since nothing found there counts."""
-    if not peer.heir.is_due:
+    if not peer.successor_watch.is_due:
         peer.recovery.start()
         await _caught_up(peer, peer.post.network.faulty)
         with suppress(TimeoutError):
@@ -105,7 +107,7 @@ async def _survey(peer: Peer) -> bool:
                 while peer.recovery.unheard or peer.payments.incoming():
                     await peer.post.changed.wait()
         await _caught_up(peer, peer.post.network.faulty)
-    if peer.heir.is_due:
+    if peer.successor_watch.is_due:
         await asyncio.Future()
     return True
 

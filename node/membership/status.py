@@ -4,12 +4,12 @@ import os
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 
-from scripnet.node.files.fetching import unfinished
-from scripnet.node.finding.attendance import Attendance, attendance
+from scripnet.node.files.fetching import unfinished_downloads
+from scripnet.node.finding.quorum_health import QuorumHealth, attendance
+from scripnet.node.running_peer import why_dropped
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.sighting import Sighting
-from scripnet.node.tenure import why_dropped
-from scripnet.node.witnessing.doubts import Doubts
+from scripnet.node.storage.witnesses_seen import WitnessesSeen
+from scripnet.node.witnessing.wallet_loss_records import Doubts
 from scripnet.protocol.charter import Network
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.tokens import check_token
@@ -31,9 +31,9 @@ class Status:
     awaited: list[str]  # a restored witness votes on no token that it shares with these
     doubtful: int | None  # tokens on whose next hop it may have voted; None if it never forgot
     closed: bool = False  # by the designer, and this member has not moved to a successor
-    attendance: Attendance | None = None  # if it is known who is online
+    attendance: QuorumHealth | None = None  # if it is known who is online
     dropped: str | None = None  # why the successor has no place for this member
-    downloads: tuple[unfinished.Unfinished, ...] = ()
+    downloads: tuple[unfinished_downloads.Unfinished, ...] = ()
 
     def to_json(self) -> dict[str, object]:
         return {
@@ -61,7 +61,7 @@ def read_status(
 ) -> Status:
     """`ask` gives the witnesses that are online. Without it the home's node tells, if it runs."""
     found = _read_wallet(home := Home(path))
-    online = ask(home.network) if ask else Sighting(home.path).read(home.network.id)
+    online = ask(home.network) if ask else WitnessesSeen(home.path).read(home.network.id)
     if online is None:
         return found
     return replace(found, attendance=attendance(home.network, online, dict(found.held)))
@@ -97,6 +97,6 @@ def _read_wallet(home: Home) -> Status:
             awaited=doubts.awaited(doubts.unheard() or set()),
             doubtful=doubts.doubtful(),
             closed=wallet.closed,
-            downloads=tuple(unfinished.listed(home.path)),
+            downloads=tuple(unfinished_downloads.listed(home.path)),
             dropped=why_dropped(wallet),
         )

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from scripnet.node.messaging.inflow import Inflow, Source
-from scripnet.node.messaging.post import Post
-from scripnet.node.messaging.uplink import Load
-from scripnet.protocol.cache import Cache
+from scripnet.node.messaging.encrypted_calls import Post
+from scripnet.node.messaging.stream_receiver import Inflow, PathFromHolder
+from scripnet.node.messaging.upload_pacing import QueuedData
+from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.frames import PROMISE
 from scripnet.protocol.limits import FRAME, SLICE
 from scripnet.protocol.messages import Frame, Pull, Slice, Want
@@ -46,7 +46,7 @@ class Streams:
     def __init__(self, post: Post) -> None:
         self._post = post
         self._lent: dict[bytes, Loan] = {}
-        self._sources: Cache[bytes, Source] = Cache(SOURCES)
+        self._sources: Cache[bytes, PathFromHolder] = Cache(SOURCES)
         post.handle(Want, self._on_want)
         post.handle(Pull, self._on_pull)
 
@@ -84,7 +84,7 @@ class Streams:
         """Pass each frame from `first` on to `take`. Raises TimeoutError if they stop coming."""
         if first == len(lengths):
             return
-        source = self._sources[holder] = self._sources.get(holder) or Source()
+        source = self._sources[holder] = self._sources.get(holder) or PathFromHolder()
         done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         with Inflow(self._post, source, holder, request, lengths, first, take, arrived, done):
             await done
@@ -99,7 +99,7 @@ class Streams:
 
             for index, start, stop in want.parts:
                 if index < loan.count and start <= stop:
-                    load = Load(stop - start, partial(send, index, start, stop), hold=False)
+                    load = QueuedData(stop - start, partial(send, index, start, stop), hold=False)
                     self._post.uplink.add(sender, (want.request, ref, index, start), load)
 
     def _on_pull(self, sender: bytes, ref: bytes, pull: Pull) -> None:
@@ -111,7 +111,7 @@ class Streams:
 
             for index in pull.indexes:
                 if index < loan.count:
-                    load = Load(FRAME, partial(send, index), hold=True)
+                    load = QueuedData(FRAME, partial(send, index), hold=True)
                     self._post.uplink.add(sender, (pull.request, index), load)
 
     def _loan(self, sender: bytes, asked: Want | Pull) -> Loan | None:

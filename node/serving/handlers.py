@@ -5,12 +5,12 @@ from collections.abc import Awaitable, Callable
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 
-from scripnet.node.serving.goods import Goods
+from scripnet.node.serving.outgoing_result import OutgoingResult
 from scripnet.node.tasks import in_thread, is_async
 from scripnet.protocol import files, limits
 from scripnet.protocol.errors import BadInput, ScripnetError
 
-Handler = Callable[[bytes], Awaitable[bytes | Goods]]
+Handler = Callable[[bytes], Awaitable[bytes | OutgoingResult]]
 Function = Callable[[bytes], Awaitable[bytes] | bytes]
 
 

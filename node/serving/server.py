@@ -5,22 +5,22 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 from scripnet.node import events
-from scripnet.node.buying.token_keeper import TokenKeeper
-from scripnet.node.carrying.pickups import Pickups, Sealed
+from scripnet.node.buying.token_choice import TokenKeeper
+from scripnet.node.carrying.offers_by_label import Pickups, Sealed
 from scripnet.node.errors import Refused
-from scripnet.node.messaging.cheats import Cheats
-from scripnet.node.messaging.post import Post
+from scripnet.node.messaging.encrypted_calls import Post
+from scripnet.node.messaging.proven_cheats import Cheats
 from scripnet.node.messaging.streams import Streams
-from scripnet.node.serving import sales
-from scripnet.node.serving.goods import Goods
+from scripnet.node.serving import open_sales
 from scripnet.node.serving.handlers import CALLER, Caller, Handler
-from scripnet.node.serving.paid import Paid, PaidCallbacks
-from scripnet.node.serving.sales import Sale, Sales
-from scripnet.node.serving.tickets import Tickets
+from scripnet.node.serving.open_sales import Sale, Sales
+from scripnet.node.serving.outgoing_result import OutgoingResult
+from scripnet.node.serving.paid_callback import Paid, PaidCallbacks
+from scripnet.node.serving.replay_protection import Tickets
 from scripnet.node.strategy import Demand, Strategy, agrees, threshold_strategy
 from scripnet.node.tasks import QuietLog, Tasks
 from scripnet.protocol import escrow, frames, limits
-from scripnet.protocol.cache import Cache
+from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encoding import digest, sha256, statement
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import (
@@ -74,9 +74,9 @@ class Server:
         self._callbacks = callbacks
         self._loop = asyncio.get_running_loop()
         self._issued: Cache[bytes, Tickets] = Cache(CONTACTS)
-        self._explained: Cache[bytes, Explanation] = Cache(sales.OFFERS)  # by client + ref
+        self._explained: Cache[bytes, Explanation] = Cache(open_sales.OFFERS)  # by client + ref
         self._carries: Cache[bytes, Carry] = Cache(
-            sales.OFFERS
+            open_sales.OFFERS
         )  # likewise, until the request comes
         self._open = Sales()
         self._log = QuietLog(period=1)
@@ -208,7 +208,7 @@ class Server:
     ) -> Reason | None:
         """Those offers are soon paid or lapse, so nobody is refused for one that is never paid."""
         await self._open.changed.until(
-            lambda: not any(each.lapse for each in doubtful), 1.25 * sales.GRACE
+            lambda: not any(each.lapse for each in doubtful), 1.25 * open_sales.GRACE
         )
         return self._begin(sale, request) if any(each.lapsed for each in doubtful) else "declined"
 
@@ -252,16 +252,16 @@ class Server:
             raise Invalid("the argument is not the one named")
         return argument
 
-    def _goods(self, result: object) -> Goods:
-        if isinstance(result, Goods):
+    def _goods(self, result: object) -> OutgoingResult:
+        if isinstance(result, OutgoingResult):
             return result
         if not isinstance(result, bytes | bytearray):
             raise TypeError(f"a handler must return bytes, not {type(result).__name__}")
         if len(result) > (most := min(limits.RESULT, self._network.charter.bytes_per_token)):
             raise ValueError(f"a result is at most {most:,} bytes")
-        return Goods(bytes(result))
+        return OutgoingResult(bytes(result))
 
-    async def _offer(self, sale: Sale, request: Request, goods: Goods) -> Offered:
+    async def _offer(self, sale: Sale, request: Request, goods: OutgoingResult) -> Offered:
         keyring = self._post.keyring
         subject, token = request.subject(self._network.id), request.token
         if (
@@ -296,7 +296,9 @@ class Server:
         self._streams.lend(sale.client, sale.ref, count, frame, lambda _: self._open.moved(sale))
         return Offered(offer, b"")
 
-    def _pickup(self, sale: Sale, goods: Goods, frame: Callable[[int], bytes]) -> Pickup | None:
+    def _pickup(
+        self, sale: Sale, goods: OutgoingResult, frame: Callable[[int], bytes]
+    ) -> Pickup | None:
         """Give the frames a label, if the client has a carrier by which we can be reached."""
         if (carry := sale.carry) is None:
             return None

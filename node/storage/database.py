@@ -43,7 +43,7 @@ def store(db: sqlite3.Connection, changes: Changes) -> float:
             db.execute("ROLLBACK")
 
 
-class Scribe:
+class CommitThread:
     """Commits in a thread, on a connection of its own, so that the loop can go on reading."""
 
     def __init__(self, connect: Callable[[], sqlite3.Connection]) -> None:
@@ -90,12 +90,14 @@ class _Commit(NamedTuple):
 
 
 class Database:
-    def __init__(self, db: sqlite3.Connection, name: str, scribe: Scribe | None = None) -> None:
+    def __init__(
+        self, db: sqlite3.Connection, name: str, commit_thread: CommitThread | None = None
+    ) -> None:
         self.db = db
         self.name = name
         self.on_rollback: Callable[[], None] = lambda: None
         self.batch = 0  # waiters that come while this stays the same are called together
-        self._scribe = scribe
+        self._commit_thread = commit_thread
         self._changes: Changes = {}
         self._waiters: list[Waiter] = []
         self._urgent = False
@@ -155,8 +157,8 @@ class Database:
         self.commit()
         if self._soon is not None:
             self._soon.cancel()
-        if self._scribe:
-            self._scribe.close()
+        if self._commit_thread:
+            self._commit_thread.close()
         self.db.close()
 
     def _hurry(self) -> None:
@@ -174,12 +176,16 @@ class Database:
                 self._under_way.waiters.extend(self._take_waiters())
         elif not self._urgent:
             self._conclude(lambda: None, self._take_waiters())
-        elif not (self._scribe and self._scribe.is_needed() and self._hand_to(self._scribe)):
+        elif not (
+            self._commit_thread
+            and self._commit_thread.is_needed()
+            and self._hand_to(self._commit_thread)
+        ):
             self.commit()
 
-    def _hand_to(self, scribe: Scribe) -> bool:
+    def _hand_to(self, commit_thread: CommitThread) -> bool:
         try:
-            outcome = scribe.begin(self._changes)
+            outcome = commit_thread.begin(self._changes)
         except RuntimeError:
             return False
         self._under_way = commit = _Commit(self._take_changes(), self._take_waiters(), outcome)
@@ -202,8 +208,8 @@ class Database:
     def _conclude(self, outcome: Callable[[], float | None], waiters: list[Waiter]) -> None:
         error = None
         try:
-            if (seconds := outcome()) is not None and self._scribe:
-                self._scribe.note(seconds)
+            if (seconds := outcome()) is not None and self._commit_thread:
+                self._commit_thread.note(seconds)
         except Exception as cause:
             error = HomeError(f"cannot write {self.name}: {cause}")
             self._log.warn("%s", error)

@@ -10,9 +10,9 @@ from pathlib import Path
 import filelock
 
 from scripnet.node.errors import HomeError, HomeInUse, WalletLost
-from scripnet.node.storage import disk
+from scripnet.node.storage import disk_sync
 from scripnet.node.storage import wallet as wallets
-from scripnet.node.storage.database import Database, Scribe
+from scripnet.node.storage.database import CommitThread, Database
 from scripnet.node.storage.tables import check_rows
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol import documents
@@ -46,7 +46,7 @@ def write_document(path: Path, document: Document) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
-    disk.sync_folder(path.parent)
+    disk_sync.sync_folder(path.parent)
 
 
 class Home:
@@ -103,7 +103,9 @@ class Home:
             with self._reporting():
                 (self.path / documents.UNUSED_FILE).unlink(missing_ok=True)
                 db = self._connect()
-            with closing(Database(db, str(self.wallet_file), Scribe(self._connect))) as database:
+            with closing(
+                Database(db, str(self.wallet_file), CommitThread(self._connect))
+            ) as database:
                 self._upgrade(db)
                 yield Wallet(database)
 
@@ -190,7 +192,7 @@ class Home:
     def _read_only(self) -> AbstractContextManager[sqlite3.Connection]:
         if self.wallet_file.exists():
             self._require_whole_pages()
-            return disk.reading(self.wallet_file)
+            return disk_sync.reading(self.wallet_file)
         self._require_unused()
         db = sqlite3.connect(":memory:", isolation_level=None)
         wallets.create(db, self.grant)

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 from scripnet.node.errors import WalletLost
 from scripnet.node.storage.database import Database, Key, Row
-from scripnet.protocol.cache import Cache
+from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encoding import decode, encode
 
 K = TypeVar("K", bound=Key)

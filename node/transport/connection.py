@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self
 
 import aiomqtt
 
-from scripnet.node.transport.address import Broker
+from scripnet.node.transport.broker_address import Broker
 
 BACKLOG = 16 * 1024 * 1024  # bytes waiting in a queue; more is dropped
 _LOGIN_REFUSED = (134, 135)  # paho's codes for "bad user name or password" and "not authorized"

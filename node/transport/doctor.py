@@ -10,10 +10,10 @@ from typing import Literal
 import aiomqtt
 import paho.mqtt
 
-from scripnet.node.transport import fast, tls
-from scripnet.node.transport.address import Broker, Urls, brokers
+from scripnet.node.transport import fast_connection, tls
+from scripnet.node.transport.broker_address import Broker, Urls, brokers
 from scripnet.node.transport.connection import Denied, address
-from scripnet.node.transport.probe import PATIENCE, probing
+from scripnet.node.transport.doctor_connection import PATIENCE, probing
 from scripnet.protocol.limits import PACKET
 from scripnet.protocol.topics import Topics
 
@@ -58,7 +58,7 @@ def examine_libraries() -> Finding:
     """Whether this install's MQTT libraries are those that the fast connection knows."""
     versions = aiomqtt.__version__, paho.mqtt.__version__
     found = "aiomqtt {} and paho-mqtt {}".format(*versions)
-    if versions in fast.TESTED:
+    if versions in fast_connection.TESTED:
         return Finding(HERE, "libraries", "ok", f"{found} allow the fast connection")
     return Finding(
         HERE,
@@ -66,7 +66,7 @@ def examine_libraries() -> Finding:
         "note",
         f"with {found}, a node takes up to three times the CPU",
         "Nodes work. For the fast connection: pip install aiomqtt=={} paho-mqtt=={}".format(
-            *max(fast.TESTED)
+            *max(fast_connection.TESTED)
         ),
     )
 
@@ -197,12 +197,12 @@ class _Doctor:
 
     async def wills(self) -> _Outcome:
         topic = self._topic("presence")
-        async with probing(self._broker) as heir:
-            await heir.listen(topic)
+        async with probing(self._broker) as successor_watch:
+            await successor_watch.listen(topic)
             with suppress(aiomqtt.MqttError):
                 async with probing(self._broker, aiomqtt.Will(topic, b"gone")) as probe:
                     await probe.vanish()
-                if await heir.hears(topic, b"gone"):
+                if await successor_watch.hears(topic, b"gone"):
                     return "ok", "a lost connection is announced", ""
         return (
             "fail",

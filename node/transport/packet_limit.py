@@ -5,7 +5,7 @@ from collections.abc import Callable
 from math import inf
 
 from scripnet.node.tasks import log
-from scripnet.node.transport.address import Broker
+from scripnet.node.transport.broker_address import Broker
 
 ANY = 1 << 28  # MQTT's own limit
 SMALL = 4096  # bytes that every broker is taken to allow

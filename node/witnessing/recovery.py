@@ -4,16 +4,16 @@ import asyncio
 from functools import partial
 
 from scripnet.node.buying.payments import Payments
-from scripnet.node.buying.token_keeper import TokenKeeper
-from scripnet.node.messaging.post import Post
+from scripnet.node.buying.token_choice import TokenKeeper
+from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.wallet import BEHIND
 from scripnet.node.tasks import Tasks, log
-from scripnet.node.witnessing.doubts import Doubts
-from scripnet.node.witnessing.vouching import Vouching, page_of
-from scripnet.protocol.doubt import given, heard_enough, may_vote, vouched, widened
+from scripnet.node.witnessing.held_back_votes import Vouching, page_of
+from scripnet.node.witnessing.wallet_loss_records import Doubts
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.tokens import Transfer
 from scripnet.protocol.voting import Entry, merged, sound_part
+from scripnet.protocol.voting_after_loss import given, heard_enough, may_vote, vouched, widened
 
 STRAGGLERS = 3.0  # the wait for the last witnesses, once enough have answered
 EMPTY_PAGES = 1024  # in one survey of one witness; each further one is followed by a pause

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from scripnet.node.messaging.post import ROOM, Post
+from scripnet.node.messaging.encrypted_calls import ROOM, Post
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.witnessing.recovery import Recovery
 from scripnet.protocol.encoding import encode

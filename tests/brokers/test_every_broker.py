@@ -10,7 +10,7 @@ import pytest
 
 from kit.networks import homes, running, shout, until
 from scripnet.designer.issuing import issue
-from scripnet.lab.measuring.watch import watching
+from scripnet.lab.measuring.running_network import watching
 from scripnet.node import Node
 from scripnet.node.membership.joining import join, keygen
 from scripnet.node.membership.publishing import NotKept, answering, publish
@@ -69,8 +69,8 @@ async def test_joining_by_id(url, kind, tmp_path):
 
 
 async def test_a_late_watcher_gets_the_charter_and_the_counters(url, paths, monkeypatch):
-    monkeypatch.setattr("scripnet.node.messaging.counters.PERIOD", 0.02)
-    monkeypatch.setattr("scripnet.node.messaging.counters.REPEAT", 10**9)
+    monkeypatch.setattr("scripnet.node.messaging.counter_publishing.PERIOD", 0.02)
+    monkeypatch.setattr("scripnet.node.messaging.counter_publishing.REPEAT", 10**9)
     network = Home(paths[0]).network.id.hex()
     async with running(paths[1:], url) as (bob, _), Node(paths[0], url, report=True) as ada:
         await ada.request("shout", peer=bob.id)

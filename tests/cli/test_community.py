@@ -9,8 +9,8 @@ import pytest
 from typer.testing import CliRunner
 
 from scripnet.cli.app import app
-from scripnet.cli.sizes import parse_size
-from scripnet.designer.risk import committee_risk
+from scripnet.cli.options.sizes import parse_size
+from scripnet.designer.committee_risk import committee_risk
 from scripnet.node import BadInput
 from scripnet.node.membership.network_folder import read_network
 

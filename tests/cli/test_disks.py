@@ -12,14 +12,14 @@ from pathlib import PureWindowsPath
 import pytest
 
 from kit.networks import homes
-from scripnet.designer import disk
-from scripnet.node.storage.disk import read_only_uri
+from scripnet.designer import disk_sync
+from scripnet.node.storage.disk_sync import read_only_uri
 from scripnet.node.storage.home import Home
 
 ISSUE = "issue a/net --supply 2 --threshold 3 --peers 3"
 READER = """
 import json, os, sys
-from scripnet.lab.measuring.audit import audit
+from scripnet.lab.measuring.wallet_audit import audit
 from scripnet.node.membership.status import read_status
 homes = sys.argv[2:]
 assert not any(os.access(home, os.W_OK) for home in homes)
@@ -39,9 +39,9 @@ def test_all_that_is_made_is_synced_with_its_folder(run, tmp_path, monkeypatch, 
 
 
 def test_a_large_network_is_synced_with_its_disk(run, monkeypatch):
-    calls, real = [], disk._sync_disk
-    monkeypatch.setattr(disk, "FEW", 5)
-    monkeypatch.setattr(disk, "_sync_disk", lambda top: calls.append(real(top)) or calls[-1])
+    calls, real = [], disk_sync._sync_disk
+    monkeypatch.setattr(disk_sync, "FEW", 5)
+    monkeypatch.setattr(disk_sync, "_sync_disk", lambda top: calls.append(real(top)) or calls[-1])
     assert run(ISSUE)[0] == 0 and calls == [True]
 
 

@@ -6,7 +6,7 @@ import pytest
 from typer.main import get_command
 
 from scripnet.cli.app import app
-from scripnet.cli.telling.long_jobs import LongJobNotice
+from scripnet.cli.output.long_job_notice import LongJobNotice
 
 TERMS = "--supply 2 --threshold 3"
 TYPED = [

@@ -10,10 +10,10 @@ import pytest
 from kit.networks import homes, running, until
 from kit.renewals import renew
 from scripnet.node import HomeError, Node, Refused
-from scripnet.node.control import hosting
+from scripnet.node.control import shared_node
 from scripnet.node.membership.status import read_status
-from scripnet.node.transport.address import Broker
-from scripnet.node.transport.remembered import remember_broker, usual_broker
+from scripnet.node.transport.broker_address import Broker
+from scripnet.node.transport.remembered_broker import remember_broker, usual_broker
 
 
 async def command(*words):
@@ -27,7 +27,7 @@ async def test_members_lists_the_others_while_the_home_is_open(tmp_path, broker)
     async with (
         running([bob], broker) as (seller,),
         Node(cy, broker) as idle,
-        hosting.running(Node(ada, broker), ada),
+        shared_node.running(Node(ada, broker), ada),
     ):
         assert json.loads(await command("members", ada, "--json"))["members"] == [
             {"id": seller.id, "name": "bob", "services": ["shout"], "witness": True},

@@ -16,18 +16,18 @@ from kit.processes import processes
 from kit.releases import environment_of
 from kit.renewals import command, followed, renew
 from scripnet.designer.admission import admit
-from scripnet.designer.members import Member
-from scripnet.lab.measuring.audit import audit
-from scripnet.lab.measuring.watch import find_network
+from scripnet.designer.member_files import NewMember
+from scripnet.lab.measuring.running_network import find_network
+from scripnet.lab.measuring.wallet_audit import audit
 from scripnet.node import Node, Pending, Refused, Unreachable
 from scripnet.node.membership.joining import join, keygen
 from scripnet.node.membership.publishing import answering, publish
 from scripnet.node.membership.restore import restore
 from scripnet.node.membership.status import read_status
 from scripnet.node.storage.home import Home
-from scripnet.node.transport.address import Broker
-from scripnet.protocol.cards import card_text
+from scripnet.node.transport.broker_address import Broker
 from scripnet.protocol.encoding import encode
+from scripnet.protocol.key_cards import card_text
 from scripnet.protocol.messages import Ask, Hello, Inquire, Payment
 from scripnet.protocol.renewal import Succession, closing
 
@@ -118,7 +118,7 @@ async def test_a_sleeper_wakes_with_its_holding_and_the_founding_id_still_serves
             assert audit(net).held == 5
             broker.kill()  # and it forgets all that it had kept
             broker.start()
-            admit(net, [Member("fay", keygen(tmp_path / "fay")[0])])
+            admit(net, [NewMember("fay", keygen(tmp_path / "fay")[0])])
             await publish(net, url)
             async with Node(sleeper, url) as eve:
                 assert (eve.holding, eve.threshold) == (2, 8)
@@ -143,8 +143,10 @@ async def test_an_expelled_member_and_a_replaced_key_buy_nothing(tmp_path, broke
             with pytest.raises(Refused, match=why):
                 await node.request("shout", peer=ada.id)
         with pytest.MonkeyPatch.context() as patch:  # a thief pays no heed to the succession
-            patch.setattr("scripnet.node.renewing.heir.Heir._inherit", lambda self: None)
-            patch.setattr("scripnet.node.renewing.heir.Heir.is_due", False)
+            patch.setattr(
+                "scripnet.node.renewing.successor.SuccessorWatch._inherit", lambda self: None
+            )
+            patch.setattr("scripnet.node.renewing.successor.SuccessorWatch.is_due", False)
             async with Node(thief, broker) as node:
                 with pytest.raises(Unreachable):
                     await node.request("shout", peer=ada.id, timeout=1)
@@ -211,7 +213,7 @@ async def test_a_killed_renewal_resumes_and_a_charter_has_one_successor(tmp_path
     paths = homes(net := tmp_path / "net", [2, 1, 1, 1], 5)
     copy = shutil.copytree(net, tmp_path / "copy")
     async with running(paths, broker) as nodes:
-        dying = f"Desk.{step} = lambda *_: os._exit(9)"
+        dying = f"DesignerFolder.{step} = lambda *_: os._exit(9)"
         killed = await command(net, broker, "--yes", "--threshold", "6", first=dying)
         assert killed.returncode == 9
         await followed(report := await renew(net, broker), *nodes)
@@ -228,7 +230,7 @@ async def test_what_a_killed_renewal_heard_is_enough_once_the_members_are_off(tm
     assert refused.returncode == 1 and "--force" in refused.stderr
     async with running(paths, broker) as (ada, bob, *_):
         await ada.request("shout", peer=bob.id)
-        await command(net, broker, "--yes", first="Desk.commit = lambda *_: os._exit(9)")
+        await command(net, broker, "--yes", first="DesignerFolder.commit = lambda *_: os._exit(9)")
     done = await command(net, broker, "--json")
     assert done.returncode == 0, done.stderr
     async with running(paths, broker) as nodes:

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from scripnet.cli.app import main
-from scripnet.lab.measuring.audit import Audit
-from scripnet.lab.measuring.result import Run
-from scripnet.lab.reporting.page import render
+from scripnet.lab.measuring.finished_run import Run
+from scripnet.lab.measuring.wallet_audit import Audit
+from scripnet.lab.reporting.report_page import render
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.simulation.engine import simulate
 

@@ -49,13 +49,13 @@ def test_the_commands_work_and_stop_at_ctrl_c(song, tmp_path, broker):
         return [sys.executable, "-m", "scripnet.cli", *words, "--broker", broker, "--json"]
 
     with ExitStack() as stack:
-        lasting = []
+        node_state = []
         for words in (("run", ada), ("share", bob, "song")):
-            lasting.append(
+            node_state.append(
                 stack.enter_context(subprocess.Popen(line(*words), stdout=subprocess.PIPE))
             )
-            stack.callback(lasting[-1].kill)
-        assert all(process.stdout.readline() for process in lasting)
+            stack.callback(node_state[-1].kill)
+        assert all(process.stdout.readline() for process in node_state)
         found = json.loads(subprocess.check_output(line("search", cy), timeout=60))
         assert [file["name"] for file in found["files"]] == ["song"]
         begun = cy / "downloads" / found["files"][0]["id"]
@@ -63,6 +63,6 @@ def test_the_commands_work_and_stop_at_ctrl_c(song, tmp_path, broker):
         (begun / "file").write_bytes(song[: 2 << 20])
         subprocess.run(line("get", cy, "song", "--into", "got"), check=True, timeout=60)
         assert (tmp_path / "got/song").read_bytes() == song
-        for process in lasting:
+        for process in node_state:
             process.send_signal(signal.SIGINT)
-        assert [process.wait(30) for process in lasting] == [0, 0]
+        assert [process.wait(30) for process in node_state] == [0, 0]

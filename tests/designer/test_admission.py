@@ -8,11 +8,11 @@ import pytest
 
 from scripnet.designer.admission import admit
 from scripnet.designer.issuing import issue
-from scripnet.designer.members import Member
-from scripnet.lab.measuring.audit import Audit, audit
+from scripnet.designer.member_files import NewMember
+from scripnet.lab.measuring.wallet_audit import Audit, audit
 from scripnet.node import BadInput
 from scripnet.node.storage.home import Home
-from scripnet.protocol.cards import PublicKeys
+from scripnet.protocol.key_cards import PublicKeys
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def net(tmp_path):
 
 def test_admissions_at_once_keep_the_supply_on_target_and_reuse_no_serial(net):
     with ThreadPoolExecutor(3) as pool:
-        done = list(pool.map(lambda i: admit(net, [Member(f"new{i}")]), range(6)))
+        done = list(pool.map(lambda i: admit(net, [NewMember(f"new{i}")]), range(6)))
     totals = sorted((one.peers, one.tokens) for one in done)
     assert totals == [(4, 9), (5, 12), (6, 14), (7, 16), (8, 19), (9, 21)]
     assert audit(net) == Audit(21, 21, 0, 0, 0)
@@ -31,9 +31,9 @@ def test_admissions_at_once_keep_the_supply_on_target_and_reuse_no_serial(net):
 
 def test_a_fault_admits_nobody(net):
     card = Home(net / "peers/bob").card
-    members = [Member("ok"), Member("ADA", line=3), Member("w", witness=True)]
+    members = [NewMember("ok"), NewMember("ADA", line=3), NewMember("w", witness=True)]
     with pytest.raises(BadInput, match=r"(?s)line 3: the name.*witness.*also that of .*'bob'"):
-        admit(net, [*members, Member("twin", PublicKeys(card.key, card.seal))])
+        admit(net, [*members, NewMember("twin", PublicKeys(card.key, card.seal))])
     assert audit(net) == Audit(7, 7, 0, 0, 0)
 
 
@@ -41,11 +41,11 @@ def test_a_name_stays_taken_and_its_tokens_counted_when_its_home_is_gone(net):
     shutil.rmtree(net / "peers/cy")
     assert audit(net) == Audit(7, 5, 0, 0, 2, unseen=("cy",))
     with pytest.raises(BadInput, match="taken"):
-        admit(net, [Member("cy")])
+        admit(net, [NewMember("cy")])
 
 
 def test_a_grown_roster_admits_only_the_newcomers(net):
-    done = admit(net, [Member("ada", witness=True, line=2), Member("dee", line=3)])
+    done = admit(net, [NewMember("ada", witness=True, line=2), NewMember("dee", line=3)])
     assert [(new.name, new.tokens) for new in done.admitted] == [("dee", 2)]
 
 
@@ -63,7 +63,7 @@ def die_at(step, net, members):
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.slow
 def test_a_crash_at_any_step_is_finished_or_undone_by_the_next_admission(net, tmp_path):
-    members, outcomes = [Member("dee", line=2), Member("eve", line=3)], set()
+    members, outcomes = [NewMember("dee", line=2), NewMember("eve", line=3)], set()
     for step in itertools.count():
         copy = shutil.copytree(net, tmp_path / str(step))
         child = multiprocessing.get_context("fork").Process(

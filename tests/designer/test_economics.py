@@ -9,10 +9,10 @@ from scipy.optimize import brentq
 
 from kit.closed_forms import marginal_values
 from scripnet.designer import Environment, NoEquilibrium, check, design
-from scripnet.designer.choosing.search import whole_tokens
+from scripnet.designer.choosing.best_protocol import whole_tokens
 from scripnet.designer.model import formulas
 from scripnet.designer.model.equilibrium import efficiency, steady_state
-from scripnet.designer.model.finite import finite_efficiency, finite_steady_state
+from scripnet.designer.model.finite_network import finite_efficiency, finite_steady_state
 from scripnet.protocol.errors import BadInput
 
 

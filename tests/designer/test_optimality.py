@@ -17,7 +17,7 @@ from scripnet.designer import (
     hedge,
 )
 from scripnet.designer.model import formulas
-from scripnet.designer.model.supply import BeyondLimit
+from scripnet.designer.model.supply_equilibria import BeyondLimit
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -11,22 +11,22 @@ import pytest
 from frozen import samples
 from msgspec.structs import replace
 
-from scripnet.cli.telling.renewals import foresee
+from scripnet.cli.output.renewal_text import foresee
 from scripnet.designer import issuing
 from scripnet.designer.admission import admit
-from scripnet.designer.desk import at_desk
-from scripnet.designer.members import Member
-from scripnet.designer.renewal import succession
-from scripnet.designer.renewal.intent import Wishes, intend, seats_for
-from scripnet.designer.renewal.journal import Journal
-from scripnet.designer.renewal.renewing import Hands, is_unfinished, renew
-from scripnet.node.renewing.moving import move
+from scripnet.designer.designer_folder import at_desk
+from scripnet.designer.member_files import NewMember
+from scripnet.designer.renewal import successor_network
+from scripnet.designer.renewal.requested_changes import RequestedChanges, intend, seats_for
+from scripnet.designer.renewal.saved_ledger import SavedLedger
+from scripnet.designer.renewal.steps import RenewalHooks, is_unfinished, renew
+from scripnet.node.renewing.wallet_migration import move
 from scripnet.node.storage.database import Database
 from scripnet.node.storage.wallet import OVERLOOKED, Wallet, create
 from scripnet.protocol import documents
-from scripnet.protocol.cards import PublicKeys
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.key_cards import PublicKeys
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.limits import PACKET
 from scripnet.protocol.renewal import Overlooked
@@ -57,8 +57,11 @@ class Community:
     def read(self):
         self.shows, self.away, self.at_closing = defaultdict(list), set(), lambda name: None
         self.cheats = set()
-        with at_desk(self.folder) as desk:
-            self.network, allotments = desk.network, [m.allotment for m in desk.register.members]
+        with at_desk(self.folder) as designer_folder:
+            self.network, allotments = (
+                designer_folder.network,
+                [m.allotment for m in designer_folder.register.members],
+            )
         self.tokens = {each.member.card.name: each.tokens(self.network) for each in allotments}
 
     @property
@@ -80,9 +83,11 @@ class Community:
     def with_new_key(self, name):
         self.keys[name] = new = Identity(self.keys[name].key)
         card = PublicKeys(new.key, new.seal)
-        return Wishes([Member(each, card if each == name else None) for each in EVERYONE])
+        return RequestedChanges(
+            [NewMember(each, card if each == name else None) for each in EVERYONE]
+        )
 
-    async def renew(self, wishes=None, *, yes=True, force=False):
+    async def renew(self, changes=None, *, yes=True, force=False):
         @asynccontextmanager
         async def connect(network, designer):
             yield self
@@ -91,8 +96,8 @@ class Community:
             self.asked.append(ahead)
             return yes
 
-        hands = Hands(connect, approve, self.announce)
-        outcome = await renew(self.folder, wishes or Wishes(), hands, force=force)
+        hooks = RenewalHooks(connect, approve, self.announce)
+        outcome = await renew(self.folder, changes or RequestedChanges(), hooks, force=force)
         if outcome:
             self.read()
         return outcome and outcome.renewal
@@ -117,10 +122,10 @@ class Community:
     async def announce(self, packets=None):
         assert all(len(packet) <= PACKET for packet in (packets or {}).values())
 
-    async def fall_silent_at_the_closing(self, wishes=None):
+    async def fall_silent_at_the_closing(self, changes=None):
         self.at_closing = self.away.add
         with pytest.raises(ScripnetError, match=r"less was heard .* nothing was signed"):
-            await self.renew(wishes)
+            await self.renew(changes)
         self.at_closing = lambda name: None
 
 
@@ -157,8 +162,8 @@ async def test_a_withheld_token_counts_in_the_supply_until_it_is_shown(net):
         await net.renew()
         assert net.holdings == [2, 2, 1]
     copy = shutil.copytree(net.folder, net.folder.with_name("copy"))
-    assert admit(copy, [Member("dee")]).admitted[0].tokens == 2
-    await net.renew(Wishes(supply=7 / 3))
+    assert admit(copy, [NewMember("dee")]).admitted[0].tokens == 2
+    await net.renew(RequestedChanges(supply=7 / 3))
     assert net.holdings == [3, 2, 1]  # the one added did not go to the member that signed twice
     net.shows["ada"] = [Overlooked(old, paid)]
     await net.renew()
@@ -291,15 +296,15 @@ async def test_accounts_outlast_a_kill_and_a_torn_line(net):
 
 def test_a_vote_is_kept_though_an_account_that_is_then_lost_showed_its_outcome(net):
     paid = net.pay(net.tokens["bob"][0], "bob", "ada")
-    with at_desk(net.folder) as desk:
-        seats = seats_for(Wishes(), net.network, desk.register)
-        intent = intend(Wishes(), seats, net.network, 2, None)
-        (killed := Journal(desk, intent)).start()
+    with at_desk(net.folder) as designer_folder:
+        seats = seats_for(RequestedChanges(), net.network, designer_folder.register)
+        intent = intend(RequestedChanges(), seats, net.network, 2, None)
+        (killed := SavedLedger(designer_folder, intent)).start()
         killed.add(net.keys["ada"].key, Entry(paid))
         for name in WITNESSES[:3]:
             killed.add(net.keys[name].key, *net.shows[name])
             killed.complete(net.keys[name].key, False)
-        (resumed := Journal(desk, intent)).resume()
+        (resumed := SavedLedger(designer_folder, intent)).resume()
     assert resumed.verdict(paid.serial).owner == net.keys["ada"].key
 
 
@@ -317,20 +322,22 @@ async def test_padding_in_an_account_does_not_reach_the_disk(net):
     assert (net.folder / documents.HEARD_FILE).stat().st_size < 2000
 
 
-@pytest.mark.parametrize("roster", [None, [Member(name) for name in EVERYONE]])
+@pytest.mark.parametrize("roster", [None, [NewMember(name) for name in EVERYONE]])
 async def test_other_options_are_added_to_the_first_and_approved_anew(net, roster):
-    await net.fall_silent_at_the_closing(Wishes(net.with_new_key("ada").members, supply=3))
+    await net.fall_silent_at_the_closing(
+        RequestedChanges(net.with_new_key("ada").members, supply=3)
+    )
     net.away.clear()
-    assert await net.renew(Wishes(roster, threshold=7), yes=False) is None
-    await net.renew(Wishes(roster, threshold=7))
+    assert await net.renew(RequestedChanges(roster, threshold=7), yes=False) is None
+    await net.renew(RequestedChanges(roster, threshold=7))
     assert (net.holdings, net.network.charter.threshold) == ([3, 3, 3], 7)
     assert net.tokens["ada"][0].owner == net.keys["ada"].key
 
 
 async def test_too_many_witnesses_close_nothing(net):
-    members = [Member(f"m{number}", witness=True) for number in range(513)]
+    members = [NewMember(f"m{number}", witness=True) for number in range(513)]
     with pytest.raises(BadInput, match="at most 512"):
-        await net.renew(Wishes(members, [each.name for each in members]))
+        await net.renew(RequestedChanges(members, [each.name for each in members]))
     assert not is_unfinished(net.folder)
 
 
@@ -347,7 +354,7 @@ async def test_a_holding_that_passes_a_message_is_kept_whole(tmp_path):
 async def test_a_settlement_that_release_2_signed_too_large_is_cut_to_fit(tmp_path):
     net = Community(tmp_path / "net", (2000, 1, 1), 2005)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(AssertionError):
-        patch.setattr(succession, "_room", lambda *_: 10**6)
+        patch.setattr(successor_network, "_room", lambda *_: 10**6)
         await net.renew()
     for settlement in (await net.renew()).settlements:
         assert len(encode(settlement)) <= PACKET
@@ -363,7 +370,7 @@ def test_the_documents_of_release_3_are_written_and_read_byte_for_byte():
 
 
 async def test_members_are_removed_by_name_and_the_rest_stay_as_they_are(net):
-    await net.renew(Wishes(remove=[" MAL", "w4"]))
+    await net.renew(RequestedChanges(remove=[" MAL", "w4"]))
     assert set(net.tokens) == {"ada", "bob", "w1", "w2", "w3"} and net.holdings == [2, 2]
     assert {card.name for card in net.network.witnesses.values()} > {"w1", "w2", "w3"}
 
@@ -374,21 +381,21 @@ async def test_members_are_removed_by_name_and_the_rest_stay_as_they_are(net):
 )
 async def test_a_wrong_removal_closes_nothing(net, names, fault):
     with pytest.raises(BadInput, match=fault):
-        await net.renew(Wishes(remove=names))
+        await net.renew(RequestedChanges(remove=names))
     assert not net.asked and not is_unfinished(net.folder)
 
 
 @pytest.mark.parametrize(
     ("again", "gone", "told"),
     [
-        (Wishes(), {"mal"}, None),
-        (Wishes(remove=["mal"]), {"mal"}, None),
-        (Wishes(remove=["w4"]), {"mal", "w4"}, "leaving too: w4"),
-        (Wishes([Member(name) for name in EVERYONE]), set(), "no longer leaving: mal"),
+        (RequestedChanges(), {"mal"}, None),
+        (RequestedChanges(remove=["mal"]), {"mal"}, None),
+        (RequestedChanges(remove=["w4"]), {"mal", "w4"}, "leaving too: w4"),
+        (RequestedChanges([NewMember(name) for name in EVERYONE]), set(), "no longer leaving: mal"),
     ],
 )
 async def test_a_second_run_never_drops_a_removal_in_silence(net, again, gone, told):
-    await net.fall_silent_at_the_closing(Wishes(remove=["mal"]))
+    await net.fall_silent_at_the_closing(RequestedChanges(remove=["mal"]))
     net.away = set()
     await net.renew(again)
     assert set(EVERYONE) - set(net.tokens) == gone

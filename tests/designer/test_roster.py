@@ -1,8 +1,8 @@
 import pytest
 
 from scripnet.designer.roster import read_roster
-from scripnet.protocol.cards import PublicKeys, card_text, read_card
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.key_cards import PublicKeys, card_text, read_card
 from scripnet.protocol.keys import Identity
 
 ME = Identity(b"a" * 32)

@@ -8,10 +8,10 @@ import pytest
 from typer import Typer
 from typer.testing import CliRunner
 
-from scripnet.cli import options as cli
 from scripnet.cli.commands import design as commands
+from scripnet.cli.options import shared as cli
 from scripnet.designer import BadInput
-from scripnet.designer.options import ScripnetWarning, protocol
+from scripnet.designer.protocol_options import ScripnetWarning, protocol
 
 RANGES = {"ratio": "4..6", "beta": "0.94..0.96"}
 

@@ -3,13 +3,13 @@ import asyncio
 import pytest
 
 from scripnet.designer import BadInput, issue, issuing
-from scripnet.designer.desk import at_desk
-from scripnet.designer.members import Member
-from scripnet.designer.renewal.intent import Wishes, intend, seats_for
-from scripnet.designer.renewal.succession import reckon, sign
+from scripnet.designer.designer_folder import at_desk
+from scripnet.designer.member_files import NewMember
+from scripnet.designer.renewal.requested_changes import RequestedChanges, intend, seats_for
+from scripnet.designer.renewal.successor_network import reckon, sign
 from scripnet.lab import simulate
-from scripnet.lab.containers.designer import Named, distribute
-from scripnet.lab.live.member import echo_node
+from scripnet.lab.containers.compose_designer import Named, distribute
+from scripnet.lab.live.echo_member import echo_node
 from scripnet.node import UnknownService
 from scripnet.node.membership.joining import join, keygen
 from scripnet.node.membership.publishing import publish
@@ -74,14 +74,16 @@ def test_a_compose_designer_gives_witnesses_the_last_volumes(tmp_path):
 
 def test_a_peer_renewed_as_a_witness_gives_up_its_tokens_and_heads_the_register(tmp_path):
     issuing.issue(tmp_path, ["ada", "bob", "cy"], [0, 4, 2], 5)
-    members = [Member("ada"), Member("bob"), Member("cy", witness=True, only=True)]
-    wishes = Wishes(members, ["cy"])
-    with at_desk(tmp_path) as desk:
-        network, register = desk.network, desk.register
-        intent = intend(wishes, seats_for(wishes, network, register), network, 2, None)
+    members = [NewMember("ada"), NewMember("bob"), NewMember("cy", witness=True, only=True)]
+    changes = RequestedChanges(members, ["cy"])
+    with at_desk(tmp_path) as designer_folder:
+        network, register = designer_folder.network, designer_folder.register
+        intent = intend(changes, seats_for(changes, network, register), network, 2, None)
         tokens = (token for each in register.members for token in each.allotment.tokens(network))
         ledger = Ledger(network, tokens, set())
-        renewal = sign(intent, reckon(intent, register, ledger, []), ledger, desk.designers[-1])
+        renewal = sign(
+            intent, reckon(intent, register, ledger, []), ledger, designer_folder.designers[-1]
+        )
     allotments = [each.allotment for each in renewal.register.members]
     granted = [(each.member.card.name, each.first, len(each.mints)) for each in allotments]
     assert granted == [("cy", 0, 0), ("bob", 0, 4), ("ada", 4, 0)]

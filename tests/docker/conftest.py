@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from kit.brokers import need
-from scripnet.lab.containers.engine import docker
+from scripnet.lab.containers.docker_command import docker
 
 FETCHED = Path(__file__).parents[2] / "build/docker"  # by .ci/fetch-compose
 

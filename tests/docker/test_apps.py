@@ -11,10 +11,10 @@ import pytest
 from kit.apps import HTTP_FILES, SWARM, check_http_files, check_swarm, scripnet
 from kit.brokers import free_port
 from scripnet.designer.issuing import issue
-from scripnet.lab.containers.bundle import pack
-from scripnet.lab.containers.designer import Named, distribute
-from scripnet.lab.containers.engine import docker
-from scripnet.lab.measuring.audit import tally
+from scripnet.lab.containers.app_bundle import pack
+from scripnet.lab.containers.compose_designer import Named, distribute
+from scripnet.lab.containers.docker_command import docker
+from scripnet.lab.measuring.wallet_audit import tally
 from scripnet.node.membership.status import Status
 from scripnet.protocol.errors import BadInput
 

@@ -11,9 +11,9 @@ import pytest
 
 from kit.brokers import free_port
 from scripnet.designer import Environment
-from scripnet.lab.containers.designer import distribute
-from scripnet.lab.containers.engine import docker
-from scripnet.lab.measuring.audit import tally
+from scripnet.lab.containers.compose_designer import distribute
+from scripnet.lab.containers.docker_command import docker
+from scripnet.lab.measuring.wallet_audit import tally
 from scripnet.node.membership.status import Status, read_status
 from scripnet.protocol.errors import BadInput, ScripnetError
 

@@ -12,10 +12,10 @@ import msgspec
 import pytest
 
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.containers.engine import docker
-from scripnet.lab.containers.peers import BROKER, HOME, LABEL, Fleet
-from scripnet.lab.live.messages import Ask, Inspect, News, Setup, Start
-from scripnet.lab.measuring.audit import Audit, tally
+from scripnet.lab.containers.docker_command import docker
+from scripnet.lab.containers.peer_containers import BROKER, HOME, LABEL, PeerContainers
+from scripnet.lab.live.host_messages import AskForEcho, Inspect, News, Setup, Start
+from scripnet.lab.measuring.wallet_audit import Audit, tally
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
 
@@ -73,14 +73,14 @@ def test_no_token_is_lost_when_one_container_is_killed_and_another_cut_off(
         sellers = [s for s in (range(4) if client < 4 else range(4, 12)) if s != client]
         choose = random.Random(client).choice
         while not stop.wait(pause):
-            if tell(posts[client], Ask(0, ids[choose(sellers)])).record.outcome == "trades":
+            if tell(posts[client], AskForEcho(0, ids[choose(sellers)])).record.outcome == "trades":
                 trades.append(client)
 
     def settled():
         found = tally([tell(post, Inspect([HOME])).wallets[0] for post in posts])
         return found == Audit(48, 48, 0, 0, 0)
 
-    with ThreadPoolExecutor(13) as pool, Fleet(image) as fleet:
+    with ThreadPoolExecutor(13) as pool, PeerContainers(image) as fleet:
         fleet.prepare(homes)
         posts = [fleet.start(home) for home in homes]
         ids = list(pool.map(start, posts))

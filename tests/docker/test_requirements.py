@@ -10,8 +10,8 @@ from packaging.markers import default_environment
 from packaging.requirements import Requirement
 
 from scripnet.lab.containers import requirements, wheels
-from scripnet.lab.containers.engine import docker
-from scripnet.node.transport.fast import TESTED
+from scripnet.lab.containers.docker_command import docker
+from scripnet.node.transport.fast_connection import TESTED
 from scripnet.protocol.errors import BadInput
 
 PROJECT = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]

@@ -18,7 +18,7 @@ from kit.losses import losing
 from kit.networks import homes, running
 from kit.renewals import command, followed, renew
 from scripnet.designer.issuing import witness_names
-from scripnet.lab.live.broker import embedded_broker
+from scripnet.lab.live.embedded_broker import embedded_broker
 from scripnet.node import Pending, ScripnetError
 from scripnet.node.membership.restore import restore
 from scripnet.protocol.encoding import encode
@@ -42,7 +42,9 @@ async def live(net, scratch, broker):
                 await buyer.fetch("song", scratch / "got", timeout=5)
         await restore(first, broker)
         async with running([first, ada], broker):
-            await command(net, broker, "--yes", first="Desk.commit = lambda *_: os._exit(1)")
+            await command(
+                net, broker, "--yes", first="DesignerFolder.commit = lambda *_: os._exit(1)"
+            )
 
 
 def freeze(folder):

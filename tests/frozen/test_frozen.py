@@ -14,8 +14,8 @@ import scripnet.node
 import scripnet.protocol
 from kit.networks import running, until
 from scripnet.designer.admission import admit
-from scripnet.designer.members import Member
-from scripnet.lab.measuring.audit import audit
+from scripnet.designer.member_files import NewMember
+from scripnet.lab.measuring.wallet_audit import audit
 from scripnet.node.membership.status import read_status
 from scripnet.node.storage.home import Home
 from scripnet.protocol import documents
@@ -104,7 +104,7 @@ async def test_the_pending_transfer_finishes_and_trade_goes_on(copy, broker):
 
 
 def test_the_frozen_designer_admits_a_member(copy):
-    admit(copy / "net", [Member("fay")])
+    admit(copy / "net", [NewMember("fay")])
     fay = Home(copy / "net" / "peers" / "fay")
     assert fay.network.id == Home(copy / "eve").network.id
     assert [token.serial for token in fay.grant.tokens] == [10, 11]

@@ -12,7 +12,7 @@ from kit.brokers import mosquitto
 from kit.networks import running, until
 from kit.releases import environment_of, old_nodes
 from kit.renewals import archived, command, followed, renew
-from scripnet.lab.measuring.audit import audit
+from scripnet.lab.measuring.wallet_audit import audit
 from scripnet.node.membership.publishing import publish
 from scripnet.node.membership.status import read_status
 from scripnet.node.storage.home import Home
@@ -143,7 +143,7 @@ async def test_we_finish_a_renewal_in_which_it_was_killed(release, tmp_path, bro
     paths = issued(release, net := tmp_path / "net")
     async with old_nodes(release, paths[:2], broker) as old, running(paths[2:], broker) as new:
         await new[0].request("shout", peer="peer1")
-        dying = f"Desk.{step} = lambda *_: os._exit(9)"
+        dying = f"DesignerFolder.{step} = lambda *_: os._exit(9)"
         killed = await command(
             net, broker, "--yes", "--threshold", "8", first=dying, release=release
         )

@@ -16,7 +16,7 @@ import atheris
 import msgspec
 from harness import BODIES, NETWORK, OWN, PUBLIC, PURCHASE, SENDER, TARGET, THIRD, TICKET, fuzz
 
-from scripnet.node.buying.shopping import Order
+from scripnet.node.buying.getting_offer import Order
 from scripnet.node.peer import Peer
 from scripnet.node.storage import wallet
 from scripnet.node.storage.database import Database

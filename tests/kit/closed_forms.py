@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from scripnet.designer.choosing.search import _balanced_thresholds
+from scripnet.designer.choosing.best_protocol import _balanced_thresholds
 from scripnet.designer.model import formulas
 from scripnet.designer.model.environment import as_ranges
-from scripnet.designer.model.goal import Goal
+from scripnet.designer.model.robustness import Goal
 
 
 def balanced_thresholds(environment):

@@ -1,7 +1,7 @@
 """A scenario's rounds among real nodes."""
 
 from scripnet.lab.experiment import Experiment
-from scripnet.lab.workers import perform
+from scripnet.lab.running.worker_pool import perform
 
 
 def run_lab(scenario, broker=None, progress=None):

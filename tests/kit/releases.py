@@ -11,6 +11,7 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 from kit.brokers import need
+from kit.old_names import add_todays_names
 
 COMMITS = {1: "b6c952e", 2: "c6433f3"}
 FOLDERS = ["protocol", "designer", "node", "lab", "cli"]
@@ -26,6 +27,7 @@ def environment_of(release, folder):
     with tarfile.open(fileobj=io.BytesIO(need(archive, "history"))) as files:
         files.extractall(Path(folder, "scripnet"), filter="data")
     Path(folder, "scripnet/__init__.py").touch()
+    add_todays_names(Path(folder, "scripnet"))
     return {**os.environ, "PYTHONPATH": str(folder)}
 
 

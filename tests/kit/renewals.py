@@ -11,10 +11,10 @@ from kit.networks import parts, until
 IMPATIENT = """
 from scripnet.cli import app
 from scripnet.cli.commands import renew
-from scripnet.designer.desk import Desk
-from scripnet.node.renewing import inquiry
+from scripnet.designer.designer_folder import DesignerFolder
+from scripnet.node.renewing import asking_for_accounts
 import os
-inquiry.SILENCE, renew.LINGER = 1.5, 3
+asking_for_accounts.SILENCE, renew.LINGER = 1.5, 3
 {}
 app.main()
 """
@@ -39,10 +39,13 @@ async def renew(net, broker, *options, roster=None, release=None):
 
 async def followed(report, *nodes):
     def there(node):
-        return parts(node).post.network.id.hex() == report["network"] and not node._tenure._moving
+        return (
+            parts(node).post.network.id.hex() == report["network"]
+            and not node._running_peer._moving
+        )
 
     await until(lambda: all(map(there, nodes)))
 
 
 async def archived(*witnesses):
-    await until(lambda: all(parts(node).archivist.is_complete for node in witnesses))
+    await until(lambda: all(parts(node).archive_keeper.is_complete for node in witnesses))

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from scripnet.lab import baseline, run, simulate, sweep
-from scripnet.lab.measuring.comparison import judge
+from scripnet.lab import run, simulate, sweep
+from scripnet.lab.measuring.baseline_comparison import judge
+from scripnet.lab.running import baseline
 from scripnet.node import BadInput, ScripnetError, best_response
 
 pytestmark = pytest.mark.filterwarnings("ignore:this protocol is no equilibrium")

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scripnet.protocol import frames
-from scripnet.protocol.direct import GREETING, read_greeting, write_greeting
+from scripnet.protocol.direct_greeting import GREETING, read_greeting, write_greeting
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Pickup

@@ -1,37 +1,26 @@
 """All that the simulator takes from `scripnet.node`. It must fit this checkout and release 1."""
 
 import asyncio
-import pkgutil
 import sys
-from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
+from contextlib import asynccontextmanager, contextmanager, nullcontext
 from dataclasses import replace
+from importlib import import_module
 from types import SimpleNamespace
 from unittest import mock
 
+from scripnet.node.buying.client import Client
+from scripnet.node.buying.getting_offer import Order
+from scripnet.node.buying.getting_secret import hand_over
+from scripnet.node.buying.vote_gathering import certify
 from scripnet.node.errors import NoTokens, Refused
-from scripnet.node.files.facade import Files
+from scripnet.node.files.file_operations import Files
+from scripnet.node.membership import restore as restoring
+from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.peer import Peer
+from scripnet.node.storage import wallet as wallets
+from scripnet.node.storage.database import Database
 from scripnet.node.strategy import threshold_strategy
-from sim.machine import SlowScribe
-
-try:
-    from scripnet.node.buying.ballots import certify
-    from scripnet.node.buying.client import Client
-    from scripnet.node.buying.redeeming import hand_over
-    from scripnet.node.buying.shopping import Order
-    from scripnet.node.membership import restore as restoring
-    from scripnet.node.messaging.post import Post
-    from scripnet.node.storage import wallet as wallets
-    from scripnet.node.storage.database import Database
-except ImportError:  # as release 1 laid them out
-    from scripnet.node import restore as restoring
-    from scripnet.node import wallet as wallets
-    from scripnet.node.ballots import certify
-    from scripnet.node.client import Client
-    from scripnet.node.post import Post
-    from scripnet.node.redeeming import hand_over
-    from scripnet.node.shopping import Order
-    from scripnet.node.store import Store as Database
+from sim.machine import SlowCommitThread
 
 __all__ = [
     "Client",
@@ -51,18 +40,13 @@ __all__ = [
 HAS_CARRIERS = hasattr(Order, "via")  # releases 1 and 2 have none
 
 
-def first_of(*names):
-    """A module, or a "module:name", by the first of its names that this code knows."""
-    for name in names[:-1]:
-        with suppress(ImportError, AttributeError):
-            return pkgutil.resolve_name(name if ":" in name else name + ":")
-    return pkgutil.resolve_name(names[-1])
-
-
 @contextmanager
 def polling():
     """A watcher's thread would not replay. Release 1 has none."""
-    watching = sys.modules.get("scripnet.node.files.sharing.watching")
+    try:
+        watching = import_module("scripnet.node.files.sharing.folder_watch")
+    except ImportError:
+        watching = None
     if not hasattr(watching, "WATCHER"):  # release 2 has a switch
         with mock.patch.object(watching, "ENABLED", False) if watching else nullcontext():
             yield
@@ -82,8 +66,8 @@ def polling():
 def database(disk, name, random):
     """With `random`, a slow one. Release 1 always waits for its disk."""
     module = sys.modules[Database.__module__]
-    if random and hasattr(module, "Scribe"):
-        return Database(disk, name, SlowScribe(disk, module.store, random))
+    if random and hasattr(module, "CommitThread"):
+        return Database(disk, name, SlowCommitThread(disk, module.store, random))
     return Database(disk, name)
 
 
@@ -116,8 +100,10 @@ async def restore(peer, timeout):
     @asynccontextmanager
     async def node(*_):
         # No network is renewed here, so nothing outlasts the peer.
-        tenure = SimpleNamespace(peer=peer, outlast=lambda _: asyncio.Event().wait())
-        yield SimpleNamespace(_peer=peer, _tenure=tenure, holding=len(peer.wallet.tokens))
+        running_peer = SimpleNamespace(peer=peer, outlast=lambda _: asyncio.Event().wait())
+        yield SimpleNamespace(
+            _peer=peer, _running_peer=running_peer, holding=len(peer.wallet.tokens)
+        )
 
     home = SimpleNamespace(
         path=None,

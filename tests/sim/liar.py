@@ -197,7 +197,7 @@ class Liar:
         offers = []
         for _ in range(2):
             order = Order("shout", self.random.randbytes(8), server.hex())
-            offers.append((await self.peer.shopper.shop(order, token))[0])
+            offers.append((await self.peer.offer_seeker.shop(order, token))[0])
         committee = self.network.committee(token.serial)
         transfer = self.transfer(token, server, digest(offers[0]))
         forged = tuple(Vote(seat, bytes(64)) for seat in range(self.network.quorum))

@@ -43,7 +43,7 @@ class Disk:
         return self._commit(self) if sql == "COMMIT" else self.db.execute(sql, values)
 
 
-class SlowScribe:
+class SlowCommitThread:
     """A slow disk. A commit is made or fails at once, but the node hears of it only later."""
 
     def __init__(self, disk, store, random):

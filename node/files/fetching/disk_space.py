@@ -4,13 +4,13 @@ import os
 import shutil
 from pathlib import Path
 
-from scripnet.node.files.fetching import modes
+from scripnet.node.files.fetching import file_permissions
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
 def prepare(folder: Path, umask: int) -> None:
     try:
-        modes.make_folder(folder, umask)
+        file_permissions.make_folder(folder, umask)
     except FileExistsError as error:
         raise BadInput(f"cannot save into {folder}: {error.filename} is not a folder") from None
     except OSError as error:

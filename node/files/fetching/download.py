@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
 
-from scripnet.node.buying.shopping import PATIENCE, Order
+from scripnet.node.buying.getting_offer import PATIENCE, Order
 from scripnet.node.errors import (
     Cheated,
     NoTokens,
@@ -17,13 +17,13 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
-from scripnet.node.files.fetching.ranking import FIRST_WAIT, GAMBLE, Ranking
+from scripnet.node.files.fetching.piece_on_disk import Spool
+from scripnet.node.files.fetching.provider_ranking import FIRST_WAIT, GAMBLE, Ranking
 from scripnet.node.files.fetching.searching import Manifest, Searcher
-from scripnet.node.files.fetching.spool import Spool
-from scripnet.node.files.fetching.unfinished import piece_subject
+from scripnet.node.files.fetching.unfinished_downloads import piece_subject
 from scripnet.node.files.progress import Progress
-from scripnet.node.messaging.counts import Outcome
 from scripnet.node.messaging.open_requests import OpenRequest, RequestGroup, outcome_of
+from scripnet.node.messaging.request_records import Outcome
 from scripnet.node.peer import Peer
 from scripnet.node.storage.wallet import Purchase
 from scripnet.node.tasks import in_thread, log

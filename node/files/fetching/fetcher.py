@@ -17,14 +17,20 @@ from pathlib import Path
 from weakref import WeakValueDictionary
 
 from scripnet.node.errors import NotFound, Unreachable
-from scripnet.node.files.fetching import disk_space, folders, modes, saving, unfinished
+from scripnet.node.files.fetching import (
+    disk_space,
+    file_permissions,
+    folder_listing,
+    saving,
+    unfinished_downloads,
+)
 from scripnet.node.files.fetching.download import PARALLEL, Download
-from scripnet.node.files.fetching.folders import Entry
-from scripnet.node.files.fetching.naming import Layout
+from scripnet.node.files.fetching.folder_listing import FolderEntry
+from scripnet.node.files.fetching.piece_reuse import LocalPieces
 from scripnet.node.files.fetching.retries import Retries
-from scripnet.node.files.fetching.reuse import LocalPieces
 from scripnet.node.files.fetching.searching import Manifest, Searcher, SharedFile, quoted
-from scripnet.node.files.progress import Progress, Tally
+from scripnet.node.files.fetching.target_names import TargetNames
+from scripnet.node.files.progress import FetchTotals, Progress
 from scripnet.node.files.queries import Query
 from scripnet.node.messaging.open_requests import RequestGroup
 from scripnet.node.peer import Peer
@@ -65,14 +71,14 @@ class _Content:
 
     file: SharedFile
     located: tuple[Manifest, list[bytes]] | None = None
-    places: dict[Entry, Path | None] = field(default_factory=dict)
+    places: dict[FolderEntry, Path | None] = field(default_factory=dict)
     # Of an earlier try's download: the stamp of its file, and the pieces that it lacked then.
     resumed: tuple[tuple[int, ...], list[int]] | None = None
     namesakes: dict[Path, None] = field(default_factory=dict)  # other contents under its names
     defaulters: set[bytes] = field(default_factory=set)  # were paid for a piece, and gave no secret
 
     @property
-    def lacking(self) -> list[Entry]:
+    def lacking(self) -> list[FolderEntry]:
         return [entry for entry, place in self.places.items() if place is None]
 
     @property
@@ -81,12 +87,12 @@ class _Content:
 
 
 @dataclass
-class _Fetch:
+class _FetchState:
     """One fetch, as far as it has got."""
 
-    layout: Layout
+    layout: TargetNames
     umask: int
-    tally: Tally
+    tally: FetchTotals
     group: RequestGroup
     direct: bool  # whether sharers that listen may be dialed
     local: LocalPieces
@@ -105,7 +111,7 @@ class Fetcher:
     def __init__(self, peer: Peer, searcher: Searcher, home: Path) -> None:
         self._peer = peer
         self._searcher = searcher
-        self._home, self._downloads = home, home / unfinished.FOLDER
+        self._home, self._downloads = home, home / unfinished_downloads.FOLDER
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
@@ -113,14 +119,14 @@ class Fetcher:
         self,
         wanted: Sequence[str | SharedFile],
         into: Path,
-        tally: Tally,
+        tally: FetchTotals,
         group: RequestGroup,
         quote: Callable[[Quote], None],
         direct: bool,
         umask: int,
     ) -> list[Fetched]:
         local, retries = LocalPieces(self._home, self._piece_size), Retries(self._peer, tally)
-        fetch = _Fetch(Layout(into), umask, tally, group, direct, local, retries)
+        fetch = _FetchState(TargetNames(into), umask, tally, group, direct, local, retries)
         try:
             for note in self._downloads.glob(f"*/{saving.NOTE}"):
                 if note.parent.name not in self._locks:
@@ -145,14 +151,16 @@ class Fetcher:
             raise _incomplete(list(contents.values()), fetch)
         return [_fetched(entries, fetch) for entries in chosen]
 
-    def discard(self, wanted: Sequence[str] | None) -> list[unfinished.Unfinished]:
+    def discard(self, wanted: Sequence[str] | None) -> list[unfinished_downloads.Unfinished]:
         wallet, network = self._peer.wallet, self._peer.post.network.id
-        return unfinished.discard(self._home, wanted, wallet, network, self._running())
+        return unfinished_downloads.discard(self._home, wanted, wallet, network, self._running())
 
     def _running(self) -> set[str]:
         return {id_ for id_, lock in self._locks.items() if lock.locked()}
 
-    async def _choose(self, fetch: _Fetch, position: int, wanted: str | SharedFile) -> list[Entry]:
+    async def _choose(
+        self, fetch: _FetchState, position: int, wanted: str | SharedFile
+    ) -> list[FolderEntry]:
         """Find what a name stands for. Its one request then gives way to the pieces it lacks."""
         try:
             entries = await self._look_patiently(wanted, fetch)
@@ -171,7 +179,7 @@ class Fetcher:
         fetch.group.expect(position, ())
         return entries
 
-    async def _inspect_download(self, content: _Content, fetch: _Fetch) -> None:
+    async def _inspect_download(self, content: _Content, fetch: _FetchState) -> None:
         """See which pieces an earlier try left, since this fetch does not ask for those."""
         path = self._downloads / content.file.id / "file"
         if content.present or not path.exists():
@@ -186,13 +194,15 @@ class Fetcher:
                 )
             content.resumed = stamp, missing
 
-    async def _locate(self, content: _Content, fetch: _Fetch) -> tuple[Manifest, list[bytes]]:
+    async def _locate(self, content: _Content, fetch: _FetchState) -> tuple[Manifest, list[bytes]]:
         try:
             return await self._searcher.locate(content.file, fetch.tally.waiting)
         except Unreachable:
             raise Unreachable("no member online shares it any more") from None
 
-    async def _look_patiently(self, wanted: str | SharedFile, fetch: _Fetch) -> list[Entry]:
+    async def _look_patiently(
+        self, wanted: str | SharedFile, fetch: _FetchState
+    ) -> list[FolderEntry]:
         """What is not found during a break of the broker, or just after it, is sought again."""
         clock, until = asyncio.get_running_loop().time, None
         while True:
@@ -206,7 +216,7 @@ class Fetcher:
                     raise
             await asyncio.sleep(1)
 
-    async def _look_widely(self, wanted: str | SharedFile, fetch: _Fetch) -> list[Entry]:
+    async def _look_widely(self, wanted: str | SharedFile, fetch: _FetchState) -> list[FolderEntry]:
         try:
             return await self._look_up(wanted, fetch.contents, fetch.tally)
         except NotFound:
@@ -215,12 +225,12 @@ class Fetcher:
         return await self._look_up(wanted, fetch.contents, fetch.tally)
 
     async def _look_up(
-        self, wanted: str | SharedFile, contents: dict[str, _Content], tally: Tally
-    ) -> list[Entry]:
+        self, wanted: str | SharedFile, contents: dict[str, _Content], tally: FetchTotals
+    ) -> list[FolderEntry]:
         if isinstance(wanted, SharedFile):
             listed, widely = [wanted], False
         elif wanted.endswith("/"):
-            return await folders.resolve(self._searcher, wanted, tally.waiting)
+            return await folder_listing.resolve(self._searcher, wanted, tally.waiting)
         else:
             listed = await self._searcher.resolve(wanted, tally.waiting)
             # Others may have it under other names, and can each send a piece.
@@ -232,15 +242,15 @@ class Fetcher:
         file = replace(file, size=located[0].size, price=len(located[0].pieces))
         content = contents.setdefault(file.id, _Content(file))
         content.file, content.located = file, located
-        return [Entry(file)]
+        return [FolderEntry(file)]
 
-    def _quote(self, contents: list[_Content], fetch: _Fetch) -> Quote:
+    def _quote(self, contents: list[_Content], fetch: _FetchState) -> Quote:
         lacking, into = [it for content in contents for it in content.lacking], fetch.layout.into
         for levels in {entry.levels for entry in lacking}:
             disk_space.require_writable(fetch.layout.folder(levels))
         bought = [content.file for content in contents if not content.present]
         sizes, saved = [file.size for file in bought], sum(entry.file.size for entry in lacking)
-        had = sum(unfinished.kept(self._downloads / file.id) for file in bought)
+        had = sum(unfinished_downloads.kept(self._downloads / file.id) for file in bought)
         held = max([*sizes, min(sum(sorted(sizes)[-AT_ONCE:]), TOGETHER)])
         spooled = min(held, max(TOGETHER, PARALLEL * self._piece_size))
         disk_space.require(self._home, into, saved=saved, held=held, spooled=spooled, had=had)
@@ -251,7 +261,7 @@ class Fetcher:
         )
         return Quote(len(lacking), saved, sum(file.price for file in bought), had > 0 or older)
 
-    async def _obtain_all(self, contents: list[_Content], fetch: _Fetch) -> None:
+    async def _obtain_all(self, contents: list[_Content], fetch: _FetchState) -> None:
         running: dict[asyncio.Task[None], SharedFile] = {}
 
         async def one_ends() -> None:
@@ -280,7 +290,7 @@ class Fetcher:
             and sum(file.price for file in group) <= self._peer.keeper.holding
         )
 
-    async def _try(self, content: _Content, fetch: _Fetch) -> None:
+    async def _try(self, content: _Content, fetch: _FetchState) -> None:
         """Among several files, the trouble of one is noted and stops no other."""
         if not fetch.several:
             await self._obtain(content, fetch)
@@ -299,7 +309,7 @@ class Fetcher:
         else:
             retries.settle(file)
 
-    async def _obtain(self, content: _Content, fetch: _Fetch) -> None:
+    async def _obtain(self, content: _Content, fetch: _FetchState) -> None:
         file, folder = content.file, self._downloads / content.file.id
         async with self._locks.setdefault(file.id, asyncio.Lock()):
             if content.lacking:  # another fetch may have saved it meanwhile
@@ -327,22 +337,24 @@ class Fetcher:
         manifest: Manifest,
         folder: Path,
         providers: list[bytes],
-        fetch: _Fetch,
+        fetch: _FetchState,
     ) -> int | None:
         """Gives a single file's modification time, if a sharer told it in the meantime."""
         download = self._download(content, manifest, folder, providers, fetch)
         if all(entry.levels for entry in content.places):
             await download
             return None
-        async with beside(folders.modified(self._searcher, content.file, providers[0])) as asking:
+        async with beside(
+            folder_listing.modified(self._searcher, content.file, providers[0])
+        ) as asking:
             await download
             return asking.result() if asking.done() else None
 
     async def _save(
-        self, content: _Content, folder: Path, fetch: _Fetch, modified: int | None
+        self, content: _Content, folder: Path, fetch: _FetchState, modified: int | None
     ) -> None:
-        def save(entry: Entry) -> Path:
-            modes.make_folder(fetch.layout.folder(entry.levels), fetch.umask)
+        def save(entry: FolderEntry) -> Path:
+            file_permissions.make_folder(fetch.layout.folder(entry.levels), fetch.umask)
             time = modified if entry.modified is None else entry.modified
             how = partial(fetch.layout.places, entry.path), time, fetch.umask
             # Twins are copied, or editing one would change the other.
@@ -374,11 +386,13 @@ class Fetcher:
         manifest: Manifest,
         folder: Path,
         providers: list[bytes],
-        fetch: _Fetch,
+        fetch: _FetchState,
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        description = unfinished.Description(_names(content)[0], manifest.size, manifest.pieces)
-        unfinished.describe(folder, description)
+        description = unfinished_downloads.Description(
+            _names(content)[0], manifest.size, manifest.pieces
+        )
+        unfinished_downloads.describe(folder, description)
         path = folder / "file"
         if path.exists() and path.stat().st_nlink > 1:  # saved once already: that one is the user's
             await in_thread(partial(shutil.copyfile, path, folder / "copy"))
@@ -414,7 +428,7 @@ class Fetcher:
             os.close(target)
 
     async def _remove_superseded(
-        self, content: _Content, manifest: Manifest, fetch: _Fetch
+        self, content: _Content, manifest: Manifest, fetch: _FetchState
     ) -> None:
         """An earlier download of this name goes, if all that it paid for is in the new file."""
         wallet, network = self._peer.wallet, self._peer.post.network.id
@@ -423,11 +437,11 @@ class Fetcher:
                 continue
             async with self._locks.setdefault(older.name, asyncio.Lock()):
                 holds_more = await in_thread(partial(fetch.local.holds_more, older, manifest))
-                if not (holds_more or unfinished.purchases(older, wallet, network)):
+                if not (holds_more or unfinished_downloads.purchases(older, wallet, network)):
                     shutil.rmtree(older, ignore_errors=True)
 
     def _missing(
-        self, manifest: Manifest, descriptor: int, among: Iterable[int], fetch: _Fetch
+        self, manifest: Manifest, descriptor: int, among: Iterable[int], fetch: _FetchState
     ) -> list[int]:
         present = os.fstat(descriptor).st_size
         return [
@@ -437,11 +451,11 @@ class Fetcher:
             or fetch.local.digest(descriptor, index, manifest.size) != manifest.pieces[index]
         ]
 
-    def _look_for(self, content: _Content, fetch: _Fetch) -> None:
+    def _look_for(self, content: _Content, fetch: _FetchState) -> None:
         for entry in content.lacking:
             content.places[entry] = self._find(content, entry, fetch)
 
-    def _find(self, content: _Content, entry: Entry, fetch: _Fetch) -> Path | None:
+    def _find(self, content: _Content, entry: FolderEntry, fetch: _FetchState) -> Path | None:
         """Where the entry has been saved already, if it has. Its namesakes are noted on the way."""
         size, local = entry.file.size, fetch.local
         for place in fetch.layout.places(entry.path):
@@ -460,7 +474,7 @@ class Fetcher:
 
 
 @asynccontextmanager
-async def _in_turn(manifest: Manifest, fetch: _Fetch) -> AsyncIterator[None]:
+async def _in_turn(manifest: Manifest, fetch: _FetchState) -> AsyncIterator[None]:
     """A file that has a piece in common with one that is being bought waits, and copies it."""
     before = [fetch.coming[digest] for digest in manifest.pieces if digest in fetch.coming]
     fetch.coming |= dict.fromkeys(manifest.pieces, over := asyncio.Event())
@@ -476,7 +490,7 @@ def _names(content: _Content) -> list[str]:
     return ["/".join(entry.path) for entry in content.lacking]
 
 
-def _fetched(entries: list[Entry], fetch: _Fetch) -> Fetched:
+def _fetched(entries: list[FolderEntry], fetch: _FetchState) -> Fetched:
     renamed = []
     for entry in entries:
         place = fetch.contents[entry.file.id].places[entry]
@@ -490,7 +504,7 @@ def _fetched(entries: list[Entry], fetch: _Fetch) -> Fetched:
     return Fetched(place, sum(it.file.size for it in entries), len(entries), tuple(renamed))
 
 
-def _incomplete(contents: list[_Content], fetch: _Fetch) -> ScripnetError:
+def _incomplete(contents: list[_Content], fetch: _FetchState) -> ScripnetError:
     """Of the kind of the files' own errors, if those agree."""
     failed, count = sum(len(it.lacking) for it in contents), sum(len(it.places) for it in contents)
     errors = fetch.retries.errors.values()

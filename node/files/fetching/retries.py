@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scripnet.node.errors import Unreachable
 from scripnet.node.files.fetching import download
 from scripnet.node.files.fetching.searching import SharedFile, quoted
-from scripnet.node.files.progress import Tally
+from scripnet.node.files.progress import FetchTotals
 from scripnet.node.peer import Peer
 from scripnet.protocol import files
 from scripnet.protocol.errors import ScripnetError
@@ -22,7 +22,7 @@ class _Wait:
 
 
 class Retries:
-    def __init__(self, peer: Peer, tally: Tally) -> None:
+    def __init__(self, peer: Peer, tally: FetchTotals) -> None:
         self.due: dict[str, _Wait] = {}  # by id
         self.errors: dict[str, ScripnetError] = {}  # the last of each file that is not saved
         self._peer, self._tally = peer, tally

@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from scripnet.node.files.fetching import modes
+from scripnet.node.files.fetching import file_permissions
 
 Places = Callable[[], Iterator[Path]]  # the names that a file may take in one folder, best first
 
@@ -21,7 +21,7 @@ _renaming = threading.Lock()
 
 def link(source: Path, places: Places, modified: int | None, umask: int) -> Path | None:
     """Give `source` a name that nothing has, not even a dangling link. None if it cannot be."""
-    if not modes.make_fit(source, next(places()).parent, umask):
+    if not file_permissions.make_fit(source, next(places()).parent, umask):
         return None
     _date(source, modified)
     return _link(source, places)
@@ -30,7 +30,7 @@ def link(source: Path, places: Places, modified: int | None, umask: int) -> Path
 def copy(source: Path, places: Places, modified: int | None, umask: int, note: Path) -> Path:
     """The copy is hidden until it is whole, and `note` lets `clear` find it after a kill."""
     draft = next(places()).with_name(f".scripnet-{secrets.token_hex(8)}.part")
-    inherits = modes.has_default_acl(draft.parent)
+    inherits = file_permissions.has_default_acl(draft.parent)
     mode = 0o666 if inherits else 0o666 & ~umask
     note.write_bytes(os.fsencode(draft.absolute()))
     try:
@@ -39,7 +39,7 @@ def copy(source: Path, places: Places, modified: int | None, umask: int, note: P
             new.flush()
             os.fsync(new.fileno())
         if not inherits:
-            modes.set_mode(draft, mode)
+            file_permissions.set_mode(draft, mode)
         _date(draft, modified)
         if place := _link(draft, places):
             return place

@@ -5,8 +5,8 @@ import weakref
 from collections.abc import Callable
 from functools import partial
 
-from scripnet.node.files.offsets import read_at
-from scripnet.node.serving.goods import Goods
+from scripnet.node.files.positional_io import read_at
+from scripnet.node.serving.outgoing_result import OutgoingResult
 from scripnet.node.tasks import all_of, in_thread
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
@@ -17,7 +17,7 @@ SLICE = 64  # frames hashed in one turn in the thread pool, which all members' p
 THREADS = 2  # for one piece: nothing can be sent until all of it is hashed
 
 
-class Piece(Goods):
+class Piece(OutgoingResult):
     checked = True
 
     def __init__(self, descriptor: int, start: int, size: int, digest: bytes) -> None:

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scripnet.node.files.progress import Progress
-from scripnet.node.files.sharing.catalogue import Catalogue, Source
 from scripnet.node.files.sharing.excluding import Exclusions
-from scripnet.node.files.sharing.index import Indexed
+from scripnet.node.files.sharing.hash_index import Indexed
 from scripnet.node.files.sharing.piece import Piece
-from scripnet.node.files.sharing.share import Share
+from scripnet.node.files.sharing.search_answers import Catalogue, SharedRoot
+from scripnet.node.files.sharing.shared_path import SharedPath
 from scripnet.node.peer import Peer
 from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput, Invalid
@@ -21,8 +21,8 @@ from scripnet.protocol.messages import Browse, Describe, Search
 
 
 class _Shared(NamedTuple):
-    share: Share
-    source: Source
+    share: SharedPath
+    source: SharedRoot
     task: asyncio.Task[None]
     limit: float
 
@@ -34,7 +34,7 @@ class Sharing:
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._shared: dict[Path, _Shared] = {}
         self._catalogue = Catalogue()
-        self._by_id: dict[bytes, dict[tuple[Share, bytes], Indexed]] = {}
+        self._by_id: dict[bytes, dict[tuple[SharedPath, bytes], Indexed]] = {}
         peer.post.handle(Search, self._catalogue.on_search)
         peer.post.handle(Browse, self._catalogue.on_browse)
         peer.post.handle(Describe, self._catalogue.on_describe)
@@ -53,7 +53,7 @@ class Sharing:
         root = path.resolve()
         if not (root.is_dir() or root.is_file()):
             raise BadInput(f"{path} is not a folder or a file")
-        share = Share(root, self._home, self._piece_size, exclusions or Exclusions())
+        share = SharedPath(root, self._home, self._piece_size, exclusions or Exclusions())
         if share.tree.single and not share.tree.may_share(root):
             raise BadInput(f"{path} is hidden, a key or part of a home, and so is never shared")
         loop = asyncio.get_running_loop()
@@ -64,7 +64,7 @@ class Sharing:
         await share.read(report)
         self.unshare(root)
         name = "" if share.tree.single else os.fsencode(root.name).decode(errors="replace")
-        source = Source(os.fsencode(root), name)
+        source = SharedRoot(os.fsencode(root), name)
         share.on_change = partial(self._relist, share, source)
         task = self._peer.tasks.spawn(share.follow())
         task.add_done_callback(lambda _: share.listed.set())
@@ -73,7 +73,7 @@ class Sharing:
             await share.listed.wait()
         finally:
             self._announce()
-        await self._peer.beacon.announced()
+        await self._peer.announcer.announced()
         return len(share.entries)
 
     def unreadable(self, path: Path) -> list[str]:
@@ -108,7 +108,7 @@ class Sharing:
         self._peer.offer_service(files.SERVICE, self._sell if self._shared else None)
 
     def _relist(
-        self, share: Share, source: Source, old: Indexed | None, new: Indexed | None
+        self, share: SharedPath, source: SharedRoot, old: Indexed | None, new: Indexed | None
     ) -> None:
         if old:
             self._withdraw(share, old)
@@ -117,7 +117,7 @@ class Sharing:
             self._by_id.setdefault(new.id, {})[share, new.path] = new
             self._catalogue.add(source, new)
 
-    def _withdraw(self, share: Share, entry: Indexed) -> None:
+    def _withdraw(self, share: SharedPath, entry: Indexed) -> None:
         copies = self._by_id.get(entry.id, {})
         if copies.pop((share, entry.path), None) and not copies:
             del self._by_id[entry.id]

@@ -11,7 +11,7 @@ import aiomqtt
 import psutil
 import pytest
 
-from scripnet.lab.live.broker import embedded_broker
+from scripnet.lab.live.embedded_broker import embedded_broker
 from scripnet.lab.live.nats_server import BACKLOG
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -198,7 +198,7 @@ def running(process):
 
 
 def test_without_the_wheel_the_error_says_what_to_do(monkeypatch):
-    monkeypatch.setattr("scripnet.lab.live.broker.WHEEL", "not-installed")
+    monkeypatch.setattr("scripnet.lab.live.embedded_broker.WHEEL", "not-installed")
     with pytest.raises(ScripnetError, match="--broker"), embedded_broker():
         pass
 

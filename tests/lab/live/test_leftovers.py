@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from kit.networks import until
-from scripnet.lab.live import process
+from scripnet.lab.live import child_processes
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux adopts orphans")
 
@@ -69,7 +69,7 @@ async def test_a_lab_leaves_nothing_behind(tmp_path, ending):
 
 @pytest.mark.parametrize(("last", "code"), [("exit 7", 7), ("kill -9 $$", -9), ("sleep 100", -9)])
 def test_what_a_host_started_ends_whether_it_exits_dies_or_hangs(last, code):
-    with process.child(process.reaped(["sh", "-c", STUBBORN + last])) as host:
+    with child_processes.child(child_processes.reaped(["sh", "-c", STUBBORN + last])) as host:
         started = [int(host.stdout.readline()) for _ in range(2)]
         if last.startswith("sleep"):
             host.terminate()

@@ -6,10 +6,10 @@ from random import Random
 import pytest
 
 from scripnet.lab import simulate
-from scripnet.lab.live.member import come_and_go
-from scripnet.lab.live.shaping import ShapedLink
+from scripnet.lab.live.echo_member import come_and_go
+from scripnet.lab.live.line_shaping import ShapedLink
 from scripnet.lab.virtual.clock import VirtualLoop
-from scripnet.node.transport.mqtt import HEADER
+from scripnet.node.transport.mqtt_link import HEADER
 
 
 class Mirror:

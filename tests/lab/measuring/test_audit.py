@@ -1,6 +1,6 @@
 import pytest
 
-from scripnet.lab.measuring.audit import Audit, audit_running, tally
+from scripnet.lab.measuring.wallet_audit import Audit, audit_running, tally
 from scripnet.node.membership.status import Status
 
 

@@ -3,7 +3,7 @@ from itertools import product
 import pytest
 
 from scripnet.designer import Environment
-from scripnet.lab.measuring import possible
+from scripnet.lab.measuring import possible_range
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.scenario.strategies import conduct
 from scripnet.lab.simulation.engine import simulate
@@ -27,8 +27,8 @@ def test_the_limits_are_those_of_the_best_and_worst_history(strategy, rounds, en
             payoff += environment.beta**number * (buys * environment.ratio - serves)
         ends.append((bought, served, payoff))
     limits = [
-        *possible.trades(scenario, strategy, rounds),
-        possible.payoff(scenario, strategy, rounds),
+        *possible_range.trades(scenario, strategy, rounds),
+        possible_range.payoff(scenario, strategy, rounds),
     ]
     for limit, seen in zip(limits, zip(*ends, strict=True), strict=True):
         assert limit == pytest.approx((min(seen), max(seen)))
@@ -54,4 +54,4 @@ def test_efficiency_has_no_interval_above_what_the_tokens_and_servers_allow():
 
 
 def test_a_group_cannot_trade_more_often_than_there_are_matches():
-    assert possible.trades(Scenario(20, 40, 3, rho=0.1), "compliant", 10) == ((0, 1), (0, 1))
+    assert possible_range.trades(Scenario(20, 40, 3, rho=0.1), "compliant", 10) == ((0, 1), (0, 1))

@@ -12,16 +12,16 @@ from kit.networks import homes, parts, until
 from kit.releases import environment_of
 from scripnet.designer import Environment
 from scripnet.designer.issuing import issue
-from scripnet.lab.live import member
-from scripnet.lab.measuring import watch
-from scripnet.lab.measuring.watch import Board, watching
+from scripnet.lab.live import echo_member
+from scripnet.lab.measuring import running_network
+from scripnet.lab.measuring.running_network import CounterBoard, watching
 from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable
-from scripnet.node.finding.charters import Herald
-from scripnet.node.messaging import counters
-from scripnet.node.messaging.counts import Counts, RequestRecord
+from scripnet.node.finding.charter_responder import CharterResponder
+from scripnet.node.messaging import counter_publishing
+from scripnet.node.messaging.request_records import Counts, RequestRecord
 from scripnet.node.storage.home import Home
-from scripnet.protocol.counters import Counters, CutShort, Tally, cut_short_topic
 from scripnet.protocol.encoding import encode
+from scripnet.protocol.request_counters import Counters, CutShort, Tally, cut_short_topic
 from scripnet.protocol.topics import Topics
 
 
@@ -37,7 +37,7 @@ def signed(keyring, run, *counts, signer=None, network=None):
 
 def test_replays_and_restarts_neither_count_twice_nor_go_back(keyrings):
     ada, bob, _ = keyrings
-    board = Board(ada.network)
+    board = CounterBoard(ada.network)
     story = [
         (signed(ada, 1, 5, 1), Tally(5, 1)),
         (signed(ada, 1, 3, 1), Tally(5, 1)),
@@ -62,7 +62,7 @@ def cut_short(keyring, run, requests, *counts, signer=None):
 
 def test_each_member_is_summed_over_its_runs_with_what_was_cut_short(keyrings):
     ada, bob, _ = keyrings
-    board = Board(ada.network, tries=2)
+    board = CounterBoard(ada.network, tries=2)
     story = [
         ((signed(bob, 1, 0, 4),), 0),
         ((signed(ada, 1, 5),), 0),
@@ -89,8 +89,8 @@ def test_each_member_is_summed_over_its_runs_with_what_was_cut_short(keyrings):
 
 
 def test_only_the_first_members_by_name_are_listed_but_all_are_summed(keyrings, monkeypatch):
-    monkeypatch.setattr(watch, "LISTED", 2)
-    board = Board(keyrings[0].network)
+    monkeypatch.setattr(running_network, "LISTED", 2)
+    board = CounterBoard(keyrings[0].network)
     for trades in (1, 2):
         for keyring in reversed(keyrings):
             board.receive(signed(keyring, 1, trades))
@@ -102,7 +102,7 @@ def test_only_the_first_members_by_name_are_listed_but_all_are_summed(keyrings, 
 async def stop_during_a_request(folder, broker):
     """Ada trades once, and stops while Bob works on her second request."""
     ada, bob = (
-        member.echo_node(folder / "peers" / name, broker, report=name == "ada")
+        echo_member.echo_node(folder / "peers" / name, broker, report=name == "ada")
         for name in ("ada", "bob")
     )
     began = asyncio.Event()
@@ -156,7 +156,7 @@ async def test_a_watcher_of_release_1_reads_our_counters(tmp_path, mosquitto_url
 def test_only_a_members_own_counters_count(tmp_path, keyrings):
     ada, bob, _ = keyrings
     outsider = Home(homes(tmp_path / "other", [1, 1], 1)[0]).keyring()
-    board = Board(ada.network)
+    board = CounterBoard(ada.network)
     board.receive(signed(ada, 1, 1))
     for payload in (
         signed(ada, 2, 7, signer=bob),
@@ -170,15 +170,15 @@ def test_only_a_members_own_counters_count(tmp_path, keyrings):
 
 
 def test_members_past_the_limit_are_ignored(keyrings, monkeypatch):
-    monkeypatch.setattr(watch, "MEMBERS", 2)
-    board = Board(keyrings[0].network)
+    monkeypatch.setattr(running_network, "MEMBERS", 2)
+    board = CounterBoard(keyrings[0].network)
     for keyring in keyrings:
         board.receive(signed(keyring, 1, 1))
     assert (board.read(0).reporting, board.read(0).ignored) == (2, 1)
 
 
 def test_the_last_minute_leaves_out_what_is_older(keyrings):
-    board = Board(keyrings[0].network)
+    board = CounterBoard(keyrings[0].network)
     for second in range(0, 200, 2):
         board.receive(signed(keyrings[0], 1, 1000 + second))
         reading = board.read(second)
@@ -188,15 +188,15 @@ def test_the_last_minute_leaves_out_what_is_older(keyrings):
 def test_the_prediction_is_for_the_size_given(keyrings):
     # Three tokens among three peers who hold at most two: of the seven allocations, a given pair
     # can trade in 111, 102, 201 and 210.
-    assert Board(keyrings[0].network, 3).read(0).predicted == pytest.approx(4 / 7)
-    assert Board(keyrings[0].network).read(0).predicted is None
+    assert CounterBoard(keyrings[0].network, 3).read(0).predicted == pytest.approx(4 / 7)
+    assert CounterBoard(keyrings[0].network).read(0).predicted is None
     with pytest.raises(BadInput, match="--peers"):
-        Board(keyrings[0].network, 1)
+        CounterBoard(keyrings[0].network, 1)
 
 
 async def test_each_ending_is_reported_by_those_who_opt_in(tmp_path, mosquitto_url):
     paths = homes(tmp_path, [1, 2, 0], 1)
-    ada, bob, cy = (member.echo_node(p, mosquitto_url, report=p.name == "ada") for p in paths)
+    ada, bob, cy = (echo_member.echo_node(p, mosquitto_url, report=p.name == "ada") for p in paths)
     async with watching(str(tmp_path), mosquitto_url) as board, bob, cy:
         async with ada:
             for service, peer, error in (("echo", bob, Refused), ("none", cy, UnknownService)):
@@ -224,7 +224,7 @@ async def test_counters_are_published_only_on_change_or_reconnection(keyrings):
         def publish(self, topic, payload, retain):
             self.sent += retain
 
-    reporter = counters.Reporter(keyrings[0], link := Link(), counts := Counts())
+    reporter = counter_publishing.Reporter(keyrings[0], link := Link(), counts := Counts())
     reporter.publish()
     reporter.publish()
     for _ in range(3):
@@ -241,28 +241,28 @@ async def test_counters_are_published_only_on_change_or_reconnection(keyrings):
 
 
 async def test_counters_are_repeated_unasked(keyrings, monkeypatch):
-    monkeypatch.setattr(counters, "PERIOD", 0)
+    monkeypatch.setattr(counter_publishing, "PERIOD", 0)
     link = Mock()
-    reporter = counters.Reporter(keyrings[0], link, Counts())
+    reporter = counter_publishing.Reporter(keyrings[0], link, Counts())
     repeating = asyncio.create_task(reporter.keep_publishing())
     await until(lambda: link.publish.call_count > 1)
     repeating.cancel()
 
 
 async def test_a_witness_answers_a_burst_of_calls_once(keyrings):
-    herald = Herald(keyrings[0].network, link := Mock(), Random(0))
+    charter_responder = CharterResponder(keyrings[0].network, link := Mock(), Random(0))
     for _ in range(20):
-        herald.answer(herald.topic, b"")
+        charter_responder.answer(charter_responder.topic, b"")
     assert link.publish.call_count == 1
 
 
 async def test_an_id_finds_only_its_own_charter(tmp_path, mosquitto_url, monkeypatch):
     own, other = (Home(homes(tmp_path / name, [1, 1], 1)[0]) for name in "ab")
     topic, name = Topics(own.network.id).charter, own.network.id.hex()
-    async with member.echo_node(other.path, mosquitto_url) as node:  # ours would answer a call
+    async with echo_member.echo_node(other.path, mosquitto_url) as node:  # ours would answer a call
         parts(node).link.publish(topic, encode(other.network.charter), retain=True)
         with monkeypatch.context() as patch, pytest.raises(Unreachable, match="no charter"):
-            patch.setattr("scripnet.node.membership.lineage.PATIENCE", 0.2)
+            patch.setattr("scripnet.node.membership.latest_network.PATIENCE", 0.2)
             await watching(name, mosquitto_url).__aenter__()
         parts(node).link.publish(topic, encode(own.network.charter), retain=True)
         async with watching(name, mosquitto_url) as board:
@@ -271,13 +271,13 @@ async def test_an_id_finds_only_its_own_charter(tmp_path, mosquitto_url, monkeyp
 
 async def test_a_member_asks_one_server_and_takes_no_for_an_answer(tmp_path, mosquitto_url):
     paths = homes(tmp_path, [2, 2, 0], 1)
-    ada, bob, cy = (member.echo_node(path, mosquitto_url, report=True) for path in paths)
+    ada, bob, cy = (echo_member.echo_node(path, mosquitto_url, report=True) for path in paths)
     async with watching(str(tmp_path), mosquitto_url) as board, ada, bob, cy:
         await until(lambda: len(ada.providers("echo")) == 2)
         random = Random(1)
         turns = iter([bob.id, cy.id] * 2 + [bob.id] * 10_000)
         random.choice = lambda servers: next(turns)
-        asking = asyncio.create_task(member.ask(ada, 0.005, random))
+        asking = asyncio.create_task(echo_member.ask(ada, 0.005, random))
         await until(lambda: board.read(0).totals.no_token)
         asking.cancel()
         with suppress(asyncio.CancelledError):
@@ -289,8 +289,8 @@ async def test_a_member_asks_one_server_and_takes_no_for_an_answer(tmp_path, mos
 def test_the_prediction_allows_for_tries_and_a_spread(tmp_path):
     names = [f"peer{number}" for number in range(10)]
     named = issue(tmp_path / "named", names[:8], [3] * 8, 3)
-    assert Board(named, 8, tries=3).read(0).predicted == pytest.approx(0.90959, abs=5e-6)
+    assert CounterBoard(named, 8, tries=3).read(0).predicted == pytest.approx(0.90959, abs=5e-6)
     with pytest.raises(BadInput, match="no ratio"):
-        Board(named, spread=0.1)
+        CounterBoard(named, spread=0.1)
     known = issue(tmp_path / "known", names, [2] * 9 + [0], 4, environment=Environment(3, 0.95))
-    assert Board(known, spread=0.1).read(0).predicted == pytest.approx(0.6549, abs=1e-4)
+    assert CounterBoard(known, spread=0.1).read(0).predicted == pytest.approx(0.6549, abs=1e-4)

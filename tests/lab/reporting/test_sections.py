@@ -7,17 +7,17 @@ from html import unescape
 import numpy as np
 import pytest
 
-from scripnet.cli.telling.measurement import show
+from scripnet.cli.output.summary_text import show
 from scripnet.designer import Environment
 from scripnet.lab import Result
-from scripnet.lab.measuring.apps import AppRecorder
-from scripnet.lab.measuring.audit import Audit
-from scripnet.lab.measuring.measure import Absences, Outcome
-from scripnet.lab.measuring.result import AppRun, Run
+from scripnet.lab.measuring.app_measurement import AppRecorder
+from scripnet.lab.measuring.finished_run import AppRun, Run
+from scripnet.lab.measuring.measurement import Absences, MatchOutcome
 from scripnet.lab.measuring.timing import Pace, Percentiles, Timing
-from scripnet.lab.reporting.blocks import Chart
-from scripnet.lab.reporting.efficiency import efficiency, headline
-from scripnet.lab.reporting.page import render
+from scripnet.lab.measuring.wallet_audit import Audit
+from scripnet.lab.reporting.efficiency_section import efficiency, headline
+from scripnet.lab.reporting.report_page import render
+from scripnet.lab.reporting.summary_blocks import Chart
 from scripnet.lab.scenario.lines import Lines
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.simulation.engine import simulate
@@ -33,7 +33,7 @@ def app_run(endings, scenario=SCENARIO):
         for ending in endings if 1 <= part <= 4 else ():
             recorder.add(part - 1, part % 4, ending, 0)
         recorder.end_slice(np.full(4, 2))
-    measured = recorder.result(5.0, [endings.count(Outcome.TRADE)] * 4, [0] * 4, 0, 0)
+    measured = recorder.result(5.0, [endings.count(MatchOutcome.TRADE)] * 4, [0] * 4, 0, 0)
     app = AppRun("app.py", 5.0, {"peer1": "hello"}, {})
     return Run(measured, "scripnet lab", audit=Audit(8, 8, 0, 0, 0), app=app, timing=TIMING)
 
@@ -53,7 +53,7 @@ def told(capsys):
 def test_an_app_is_told_in_time_and_without_a_prediction_that_cannot_apply(told):
     lines = Lines.from_options({"latency": "80ms", "uplink": "2Mbit"})
     scenario = replace(SCENARIO, mix=(("free-rider", 1),), lines=lines)
-    run = app_run([Outcome.TRADE, *[Outcome.FAILED] * 3], scenario)
+    run = app_run([MatchOutcome.TRADE, *[MatchOutcome.FAILED] * 3], scenario)
     for text in told(run):
         for words in (
             "4 of the app's 16 requests (25.0%) ended in trade.",
@@ -73,7 +73,7 @@ def test_an_app_is_told_in_time_and_without_a_prediction_that_cannot_apply(told)
 
 
 def test_an_app_like_the_model_has_the_prediction_below_its_headline(told):
-    run = app_run([Outcome.TRADE, Outcome.NO_TOKEN])
+    run = app_run([MatchOutcome.TRADE, MatchOutcome.NO_TOKEN])
     assert "predict" not in headline(run.measurement)
     for text in told(run):
         assert f"predicted {run.measurement.predicted:.1%}" in text and "more --seconds" in text
@@ -81,12 +81,12 @@ def test_an_app_like_the_model_has_the_prediction_below_its_headline(told):
 
 
 def test_an_app_that_began_off_the_steady_state_is_told_so(told):
-    for text in told(app_run([Outcome.TRADE], replace(SCENARIO, start="even"))):
+    for text in told(app_run([MatchOutcome.TRADE], replace(SCENARIO, start="even"))):
         assert "because tokens had the even start." in text and "--seconds" not in text
 
 
 def test_an_apps_chart_is_over_seconds_and_skips_those_without_a_request():
-    shown = efficiency(app_run([Outcome.TRADE, Outcome.FAILED]).measurement)
+    shown = efficiency(app_run([MatchOutcome.TRADE, MatchOutcome.FAILED]).measurement)
     (chart,) = (block for block in shown if isinstance(block, Chart))
     recent, so_far = chart.curves
     assert (chart.length, chart.unit) == (5, "seconds")
@@ -96,7 +96,7 @@ def test_an_apps_chart_is_over_seconds_and_skips_those_without_a_request():
 
 @pytest.mark.parametrize("busy", [0.2, 0.95])
 def test_a_busy_cpu_heads_the_page_and_is_left_to_a_warning_in_the_terminal(told, busy):
-    run = replace(app_run([Outcome.TRADE]), pace=Pace.judge(busy, 0, 0))
+    run = replace(app_run([MatchOutcome.TRADE]), pace=Pace.judge(busy, 0, 0))
     assert ("set the pace" in render(run).partition("</header>")[0]) == (busy > 0.9)
     assert "set the pace" not in told(run)[0]
 

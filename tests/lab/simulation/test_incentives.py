@@ -7,11 +7,11 @@ from kit.closed_forms import marginal_values
 from scripnet.designer import Environment, check
 from scripnet.designer.model.equilibrium import steady_state
 from scripnet.lab.measuring.payoffs import lone_value
-from scripnet.lab.reporting.efficiency import efficiency, headline
+from scripnet.lab.reporting.efficiency_section import efficiency, headline
 from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
-from scripnet.lab.scenario.mix import parse_mix
+from scripnet.lab.scenario.strategy_mix import parse_mix
+from scripnet.lab.simulation.best_responders import Learners
 from scripnet.lab.simulation.engine import simulate
-from scripnet.lab.simulation.learning import Learners
 from scripnet.protocol.errors import BadInput
 
 PATIENT, HASTY = Environment(5, 0.95), Environment(2, 0.9)

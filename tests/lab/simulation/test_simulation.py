@@ -6,8 +6,8 @@ import pytest
 from scipy.stats import chisquare
 
 from scripnet.designer import Environment
-from scripnet.designer.model.finite import draw_holdings
-from scripnet.lab.measuring.measure import Outcome, Recorder, Round
+from scripnet.designer.model.finite_network import draw_holdings
+from scripnet.lab.measuring.measurement import MatchOutcome, Recorder, Round
 from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
 from scripnet.lab.simulation.engine import simulate
 from scripnet.protocol.errors import BadInput
@@ -83,7 +83,9 @@ def test_a_run_too_short_to_judge_says_so(scenario):
 def test_recorder_counts_what_it_is_told_even_where_the_model_disagrees():
     recorder = Recorder(Scenario(4, 4, 1))
     clients, servers, holdings = np.array([0, 1]), np.array([2, 3]), np.array([0, 0, 1, 3])
-    recorder.add(clients, servers, np.array([Outcome.TRADE, Outcome.FAILED], np.int8), holdings)
+    recorder.add(
+        clients, servers, np.array([MatchOutcome.TRADE, MatchOutcome.FAILED], np.int8), holdings
+    )
     holdings[:] = 1
     report = recorder.result().to_json()
     assert (report["rounds"], report["matches"], report["trades"], report["failed"]) == (1, 2, 1, 1)

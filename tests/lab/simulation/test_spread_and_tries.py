@@ -8,7 +8,7 @@ import pytest
 from scripnet import lab
 from scripnet.designer import Environment
 from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
-from scripnet.lab.scenario.unequal import Population
+from scripnet.lab.scenario.unequal_peers import DrawnPeers
 from scripnet.lab.simulation.engine import simulate
 from scripnet.protocol.errors import BadInput
 
@@ -46,7 +46,7 @@ def test_waves_are_requests_taken_one_at_a_time_and_pay_each_its_own_ratio():
 
 
 def test_the_steady_state_under_own_ceilings_is_every_allocation_alike():
-    drawn = Population(np.ones(4), np.array([2, -1, 0, 1]), 3, 0)
+    drawn = DrawnPeers(np.ones(4), np.array([2, -1, 0, 1]), 3, 0)
     allowed = [each for each in product(*map(range, drawn.ceilings + 1)) if sum(each) == 3]
     assert drawn.steady_state() == pytest.approx(np.bincount(np.ravel(allowed)) / 4 / len(allowed))
     random = np.random.default_rng(1)

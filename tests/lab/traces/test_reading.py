@@ -2,7 +2,7 @@ import gzip
 
 import pytest
 
-from scripnet.designer.options import ScripnetWarning
+from scripnet.designer.protocol_options import ScripnetWarning
 from scripnet.lab.traces.reading import read_trace
 from scripnet.protocol.errors import BadInput
 

@@ -14,20 +14,20 @@ from prometheus_client.parser import text_string_to_metric_families
 from kit.brokers import mosquitto
 from kit.browser import chromium, resize
 from kit.networks import homes, parts, until
-from scripnet.cli.telling.measurement import show_summary
-from scripnet.lab.live.member import echo_node
-from scripnet.lab.measuring.watch import Board
-from scripnet.lab.watching import view
+from scripnet.cli.output.summary_text import show_summary
+from scripnet.lab.live.echo_member import echo_node
+from scripnet.lab.measuring.running_network import CounterBoard
+from scripnet.lab.watching import snapshot
+from scripnet.lab.watching.http_server import PageServer
+from scripnet.lab.watching.refresh_loop import serving
 from scripnet.lab.watching.sections import summarise
-from scripnet.lab.watching.server import Server
-from scripnet.lab.watching.serving import serving
 from scripnet.node import BadInput, Node
-from scripnet.node.finding import roll
+from scripnet.node.finding import presence_observer
 from scripnet.protocol.charter import Card, Charter, Network, Pass
-from scripnet.protocol.counters import Counters, Tally, counters_topic
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.messages import Presence
+from scripnet.protocol.request_counters import Counters, Tally, counters_topic
 from scripnet.protocol.topics import Topics
 
 HOSTILE = '<img src=x onerror="hit=1">\\"} 1'
@@ -35,7 +35,7 @@ HOSTILE = '<img src=x onerror="hit=1">\\"} 1'
 
 @pytest.fixture(autouse=True)
 def brisk(monkeypatch):
-    monkeypatch.setattr("scripnet.lab.watching.serving.EVERY", 0.05)
+    monkeypatch.setattr("scripnet.lab.watching.refresh_loop.EVERY", 0.05)
 
 
 class Cast:
@@ -66,9 +66,10 @@ def staged(monkeypatch):
     """A cast, and a link through which the test plays the broker."""
     cast, link = Cast("ada", HOSTILE, "W" * 60), Mock(connected=True)
     link.open = link.close = lambda: asyncio.sleep(0)
-    monkeypatch.setattr("scripnet.lab.measuring.watch.MqttLink", lambda broker: link)
+    monkeypatch.setattr("scripnet.lab.measuring.running_network.MqttLink", lambda broker: link)
     monkeypatch.setattr(
-        "scripnet.lab.measuring.watch.find_network", lambda *_: asyncio.sleep(0, cast.network)
+        "scripnet.lab.measuring.running_network.find_network",
+        lambda *_: asyncio.sleep(0, cast.network),
     )
     return cast, link
 
@@ -103,7 +104,7 @@ async def test_members_are_found_on_a_broker_that_retains_nothing(tmp_path):
                 await stack.enter_async_context(node)
             async with seller:
                 for node in (witness, seller, buyer):
-                    await parts(node).beacon.announced()
+                    await parts(node).announcer.announced()
                 url, _ = await stack.enter_async_context(serving(str(tmp_path), server.url, 0))
                 await until(lambda: names(url) == {"ada", "bob", "cy"})
             await until(lambda: names(url) == {"ada", "cy"})
@@ -168,28 +169,28 @@ async def test_on_loopback_only_its_own_names_are_answered(staged, host, status)
 
 
 def test_off_loopback_any_name_is_answered():
-    with Server("0.0.0.0", 0) as server:
+    with PageServer("0.0.0.0", 0) as server:
         assert server.answers_to("watch:8000")
 
 
 def test_with_names_to_allow_the_check_stays_on_off_loopback():
-    with Server("0.0.0.0", 0, ["Watch"]) as server:
+    with PageServer("0.0.0.0", 0, ["Watch"]) as server:
         assert all(map(server.answers_to, ("watch:8000", "localhost", "127.0.0.1:1", "192.0.2.1")))
         assert not any(map(server.answers_to, ("site.invalid", "watch.site.invalid", "", "[")))
     with pytest.raises(BadInput, match="name alone"):
-        Server("127.0.0.1", 0, ["http://watch:8000"])
+        PageServer("127.0.0.1", 0, ["http://watch:8000"])
 
 
 def test_a_port_that_cannot_be_used_is_named():
     with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(BadInput, match="in use"):
-        Server("127.0.0.1", taken.getsockname()[1])
+        PageServer("127.0.0.1", taken.getsockname()[1])
     with pytest.raises(BadInput, match="65535"):
-        Server("127.0.0.1", 65536)
+        PageServer("127.0.0.1", 65536)
 
 
 def test_the_roll_takes_only_a_members_own_word():
     cast = Cast("ada", "b\nob")
-    members = roll.Roll(cast.network, Mock())
+    members = presence_observer.PresenceObserver(cast.network, Mock())
     topic, online = cast.presence(1)
     members.receive(*cast.presence(1, signer=0))
     members.receive(cast.presence(0)[0], online)
@@ -204,7 +205,7 @@ def test_the_roll_takes_only_a_members_own_word():
 
 def test_a_new_connection_keeps_only_what_came_on_it():
     cast, link = Cast("ada", "bob"), Mock(connected=True)
-    members = roll.Roll(cast.network, link)
+    members = presence_observer.PresenceObserver(cast.network, link)
     members.receive(*cast.presence(0))
     link.connected = False
     members.receive(*cast.presence(1))  # retained, and given while the link subscribes
@@ -214,7 +215,7 @@ def test_a_new_connection_keeps_only_what_came_on_it():
 
 
 def test_members_are_called_once_a_minute_and_on_a_new_connection():
-    members = roll.Roll(Cast("ada").network, link := Mock())
+    members = presence_observer.PresenceObserver(Cast("ada").network, link := Mock())
     for second in range(100):
         members.call(second)
     assert link.publish.call_count == 2
@@ -224,10 +225,10 @@ def test_members_are_called_once_a_minute_and_on_a_new_connection():
 
 
 def test_the_roll_is_bounded(monkeypatch):
-    monkeypatch.setattr(roll, "FOLLOWED", 3)
-    monkeypatch.setattr(roll, "LISTED", 2)
+    monkeypatch.setattr(presence_observer, "FOLLOWED", 3)
+    monkeypatch.setattr(presence_observer, "LISTED", 2)
     cast = Cast(*"dcba")
-    members = roll.Roll(cast.network, Mock())
+    members = presence_observer.PresenceObserver(cast.network, Mock())
     for n in range(4):
         members.receive(*cast.presence(n, services=tuple("uvwxyz")))
     online = members.read()
@@ -236,10 +237,10 @@ def test_the_roll_is_bounded(monkeypatch):
 
 
 def test_history_spans_the_whole_watch_in_few_points():
-    history, reading = view.History(), Board(Cast("ada").network).read(0)
+    history, reading = snapshot.Timeline(), CounterBoard(Cast("ada").network).read(0)
     for second in range(5000):
         points = history.add(second, reading)
-        assert len(points) <= view.POINTS and (points[0][0], points[-1][0]) == (0, second)
+        assert len(points) <= snapshot.POINTS and (points[0][0], points[-1][0]) == (0, second)
 
 
 def test_the_command_says_which_port_it_picked(tmp_path, mosquitto_url):

@@ -9,8 +9,8 @@ import pytest
 from kit.apps import SCRIPNET, SWARM, check_swarm, scripnet
 from scripnet.designer.issuing import issue
 from scripnet.lab import run
-from scripnet.lab.measuring.apps import AppRecorder
-from scripnet.lab.measuring.measure import Outcome
+from scripnet.lab.measuring.app_measurement import AppRecorder
+from scripnet.lab.measuring.measurement import MatchOutcome
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.node import BadInput, ScripnetError
 
@@ -119,10 +119,10 @@ def measured(asked, served, declined=(9, 9, 9, 9), **others):
     """Four peers, each of which was refused nine times."""
     recorder = AppRecorder(Scenario(4, 8, 5))
     for peer, trades in enumerate(asked):
-        for outcome in [Outcome.TRADE] * trades + [Outcome.REFUSED] * 9:
+        for outcome in [MatchOutcome.TRADE] * trades + [MatchOutcome.REFUSED] * 9:
             recorder.add(peer, None, outcome, others.get("wait", 0))
     for _ in range(others.get("failed", 0)):
-        recorder.add(0, None, Outcome.FAILED, 0)
+        recorder.add(0, None, MatchOutcome.FAILED, 0)
     recorder.end_slice(np.array([2, 2, 2, 2]))
     return recorder.result(1, served, declined, 0, 0)
 

@@ -2,8 +2,8 @@ import pytest
 
 from kit.labs import run_lab
 from scripnet.designer import Environment
-from scripnet.lab.measuring.audit import Audit
-from scripnet.lab.measuring.result import Run
+from scripnet.lab.measuring.finished_run import Run
+from scripnet.lab.measuring.wallet_audit import Audit
 from scripnet.lab.scenario.matching import Scenario
 from scripnet.lab.simulation.engine import simulate
 

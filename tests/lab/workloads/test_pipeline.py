@@ -2,10 +2,10 @@ from unittest.mock import patch
 
 import numpy as np
 
-from scripnet.lab.live.messages import Ask, Ended, Standing
+from scripnet.lab.live.host_messages import AskForEcho, Ended, PeerState
 from scripnet.lab.scenario.matching import Scenario
-from scripnet.lab.workloads.pipeline import Pipeline
-from scripnet.node.messaging.counts import RequestRecord
+from scripnet.lab.workloads.request_ordering import Pipeline
+from scripnet.node.messaging.request_records import RequestRecord
 
 
 class Refusing:
@@ -17,7 +17,7 @@ class Refusing:
         self.open, self.seen, self.pool = [], [], self
 
     def tell(self, peer, order):
-        self.open.append((peer, order.server if isinstance(order, Ask) else -order.holding))
+        self.open.append((peer, order.server if isinstance(order, AskForEcho) else -order.holding))
 
     def wait(self, until, seconds):
         self.seen.append(sorted(self.open))
@@ -28,7 +28,9 @@ class Refusing:
         return Ended(peer, RequestRecord(1.0, "refused", None, 0.1, 0, 0), 1)
 
     def play(self, holdings, matches):
-        with patch("scripnet.lab.workloads.pipeline.start_holdings", lambda _: np.array(holdings)):
+        with patch(
+            "scripnet.lab.workloads.request_ordering.start_holdings", lambda _: np.array(holdings)
+        ):
             return list(Pipeline(self, Scenario(len(holdings), sum(holdings), 5)).play(matches))
 
 
@@ -52,7 +54,7 @@ class Slow(Refusing):
 
     def answer(self, peer, other):
         traded = Ended(peer, RequestRecord(1.0, "trades", None, 4.0, 0, 0), 0)
-        return Standing(peer, -other) if other < 0 else traded
+        return PeerState(peer, -other) if other < 0 else traded
 
 
 def test_a_server_that_escrow_may_stand_in_for_is_paid_before_it_buys():

@@ -8,9 +8,9 @@ import pytest
 
 from kit.lines import slow_line
 from kit.networks import homes, key, parts, running, until
-from scripnet.node.buying import providers
-from scripnet.node.buying.race import Entrant, Moved, outpaced
-from scripnet.node.files.fetching import download, ranking
+from scripnet.node.buying import trying_providers
+from scripnet.node.buying.provider_race import Entrant, Moved, outpaced
+from scripnet.node.files.fetching import download, provider_ranking
 from scripnet.node.tasks import beside
 from scripnet.protocol.messages import Frame, Pull, Slice, Want
 
@@ -51,7 +51,7 @@ async def drip(node, kind):
 
 @pytest.mark.parametrize("kind", [Slice, Want], ids=["result", "argument"])
 async def test_a_provider_that_drips_is_outrun(tmp_path, broker, monkeypatch, kind):
-    monkeypatch.setattr(providers, "HEDGE", 0.8)
+    monkeypatch.setattr(trying_providers, "HEDGE", 0.8)
     async with running(homes(tmp_path, [1, 0, 0, 0], 3), broker) as (ada, bob, mal, _):
         await sell(ada, mal, bob)
         async with beside(drip(mal, kind)):
@@ -64,7 +64,7 @@ async def test_a_provider_that_drips_is_outrun(tmp_path, broker, monkeypatch, ki
 async def test_a_buyers_own_slow_line_is_not_split_among_providers(
     tmp_path, broker, monkeypatch, way
 ):
-    monkeypatch.setattr(providers, "HEDGE", 1.6)
+    monkeypatch.setattr(trying_providers, "HEDGE", 1.6)
     first, *rest = homes(tmp_path, [1, 0, 0, 0], 3)
     argument, result = (b"", LARGE) if way == "down" else (LARGE, b"")
     async with (
@@ -110,6 +110,6 @@ def test_a_piece_that_always_seems_nearly_done_is_left_for_an_untried_sharer():
     def is_left(now):
         order.arrived = spool.received = int(size * (1 - 0.97**now))
         left = attempt.time_left(now)
-        return ranking.Ranking().outdone(b"mal", now, left, [b"mal", b"bob"], {})
+        return provider_ranking.Ranking().outdone(b"mal", now, left, [b"mal", b"bob"], {})
 
     assert 60 < next(filter(is_left, range(400))) < 100

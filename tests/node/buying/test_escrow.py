@@ -10,9 +10,9 @@ from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
 from scripnet.designer import issuing
 from scripnet.node import BadInput, Cheated, Pending, Refused, ServiceFailed, Unreachable
-from scripnet.node.buying import redeeming
+from scripnet.node.buying import getting_secret
 from scripnet.node.membership.status import read_status
-from scripnet.node.messaging import cheats
+from scripnet.node.messaging import proven_cheats
 from scripnet.protocol import escrow
 from scripnet.protocol.encoding import digest, encode
 from scripnet.protocol.errors import Invalid
@@ -24,8 +24,8 @@ from scripnet.protocol.tokens import Token, Vote, sign_transfer
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr(redeeming, "ESCROW_AFTER", 0.05)
-    monkeypatch.setattr(cheats, "SOON", (0.01, 0.05))
+    monkeypatch.setattr(getting_secret, "ESCROW_AFTER", 0.05)
+    monkeypatch.setattr(proven_cheats, "SOON", (0.01, 0.05))
     monkeypatch.setattr(issuing, "DEFAULT_POOL", 4)  # ada, bob, cy and dee witness every token
 
 

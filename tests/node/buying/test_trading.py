@@ -133,7 +133,7 @@ async def test_a_voter_for_the_last_hop_still_verifies_its_fellows_votes(tmp_pat
 
 
 async def test_no_member_verifies_a_vote_that_it_knows(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr("scripnet.node.buying.ballots.HEDGE", 60)
+    monkeypatch.setattr("scripnet.node.buying.vote_gathering.HEDGE", 60)
     async with running(homes(tmp_path, [1, 0, 0, 0], 3), broker) as (ada, bob, *_):
         await until(lambda: len(parts(ada).post.online) == len(parts(bob).post.online) == 4)
         await ada.request("shout", peer=bob.id)
@@ -282,7 +282,7 @@ async def test_a_silent_witness_is_passed_over_and_then_not_asked(tmp_path, brok
             await eve.request("shout", peer=fay.id)
         assert lost and [vote.seat for vote in a_token(fay).votes] == [1, 2, 3]
 
-        monkeypatch.setattr("scripnet.node.buying.ballots.HEDGE", 3600)
+        monkeypatch.setattr("scripnet.node.buying.vote_gathering.HEDGE", 3600)
         await fay.request("shout", peer=eve.id)
         assert parts(first).wallet.votes.get(0).voted.hop == 1
 

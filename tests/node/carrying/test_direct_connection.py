@@ -12,12 +12,12 @@ from kit.networks import homes, parts, shout, until
 from kit.releases import environment_of, old_nodes
 from kit.renewals import followed, renew
 from scripnet.node import BadInput, Node, NotFound, ScripnetError
-from scripnet.node.carrying import carriers, listener
-from scripnet.node.carrying.endpoints import Endpoint
+from scripnet.node.carrying import carriers, direct_listener
+from scripnet.node.carrying.listen_address import Endpoint
 from scripnet.node.control import jobs
 from scripnet.node.tasks import beside
-from scripnet.node.transport.address import Broker
-from scripnet.protocol.direct import BANNER, GREETING, write_greeting
+from scripnet.node.transport.broker_address import Broker
+from scripnet.protocol.direct_greeting import BANNER, GREETING, write_greeting
 from scripnet.protocol.limits import FRAME
 
 PIECE = 10 * FRAME + 5
@@ -213,7 +213,7 @@ async def open_offer(buyer, seller):
 
 
 async def test_the_listener_gives_only_sealed_frames_of_an_open_offer(pair, monkeypatch):
-    monkeypatch.setattr("scripnet.node.carrying.dialing.SILENCE", 30)
+    monkeypatch.setattr("scripnet.node.carrying.direct_client.SILENCE", 30)
     ada, bob, _ = await pair()
     bob.service("large")(lambda _: bytes(2 * FRAME))
     async with open_offer(ada, bob) as (label, sealed):
@@ -230,8 +230,8 @@ async def test_the_listener_gives_only_sealed_frames_of_an_open_offer(pair, monk
 
 
 async def test_a_reader_that_takes_nothing_holds_one_frame_and_is_dropped(pair, monkeypatch):
-    monkeypatch.setattr("scripnet.node.carrying.dialing.SILENCE", 30)
-    monkeypatch.setattr(listener, "FRAME_WAIT", 0.5)
+    monkeypatch.setattr("scripnet.node.carrying.direct_client.SILENCE", 30)
+    monkeypatch.setattr(direct_listener, "FRAME_WAIT", 0.5)
     ada, bob, _ = await pair()
     bob.service("large")(lambda _: bytes(2 * FRAME))
     async with open_offer(ada, bob) as (label, sealed):
@@ -247,8 +247,8 @@ async def test_a_reader_that_takes_nothing_holds_one_frame_and_is_dropped(pair, 
 
 
 async def test_idle_strangers_are_bounded_and_keep_no_buyer_out(pair, tmp_path, monkeypatch):
-    monkeypatch.setattr(listener, "STRANGERS", 4)
-    monkeypatch.setattr(listener, "GREETING_WAIT", 1.0)
+    monkeypatch.setattr(direct_listener, "STRANGERS", 4)
+    monkeypatch.setattr(direct_listener, "GREETING_WAIT", 1.0)
     ada, bob, line = await pair()
     idle = [asyncio.create_task(greet(bob, b"")) for _ in range(12)]
     await until(lambda: sum(task.done() for task in idle) >= 8, 0.9)
@@ -257,7 +257,7 @@ async def test_idle_strangers_are_bounded_and_keep_no_buyer_out(pair, tmp_path, 
 
 
 async def test_a_member_past_its_share_of_connections_uses_the_broker(pair, tmp_path, monkeypatch):
-    monkeypatch.setattr(listener, "READERS_PER_MEMBER", 0)
+    monkeypatch.setattr(direct_listener, "READERS_PER_MEMBER", 0)
     ada, _, line = await pair()
     assert await fetch(ada, line, tmp_path / "got") > 1
 
@@ -290,14 +290,14 @@ async def test_the_listener_and_a_wait_for_a_token_outlast_a_renewal(pair, tmp_p
 
 async def test_another_commands_jobs_listen_and_dial_only_while_they_last(pair, tmp_path, film):
     ada, bob, line = await pair(direct=False, listen=None)
-    news, share = [], jobs.Share([bytes(film)], None, listen=ANY)
+    news, share = [], jobs.ShareJob([bytes(film)], None, listen=ANY)
     async with beside(jobs.do(bob, share, news.append)):
-        await until(lambda: any(isinstance(each, jobs.Sharing) for each in news))
+        await until(lambda: any(isinstance(each, jobs.SharingNews) for each in news))
         assert news[-1].listening == bob.listening is not None
         with pytest.raises(BadInput, match="listens already"):
-            await jobs.do(bob, jobs.Share([], None, listen="127.0.0.1:1"), news.append)
+            await jobs.do(bob, jobs.ShareJob([], None, listen="127.0.0.1:1"), news.append)
         await jobs.do(
-            ada, jobs.Fetch(["film"], bytes(tmp_path / "a"), 30, direct=True), news.append
+            ada, jobs.FetchJob(["film"], bytes(tmp_path / "a"), 30, direct=True), news.append
         )
         assert line.carried["down"] < len(FILM) / 10
         assert await fetch(ada, line, tmp_path / "b") > 1

@@ -7,7 +7,7 @@ import pytest
 from kit.networks import shout, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Provider, ServiceFailed, Unreachable
-from scripnet.node.buying import providers
+from scripnet.node.buying import trying_providers
 from scripnet.node.carrying import carriers
 from scripnet.protocol.limits import FRAME
 
@@ -79,7 +79,7 @@ async def test_a_faulty_carrier_costs_nothing_and_the_next_provider_is_tried(nod
 
 async def test_a_carrier_that_stalls_is_overtaken_or_timed_out(nodes, monkeypatch):
     ada, bob, cy = nodes
-    monkeypatch.setattr(providers, "HEDGE", 0.2)
+    monkeypatch.setattr(trying_providers, "HEDGE", 0.2)
     asked = []
 
     async def carry(peer, label):

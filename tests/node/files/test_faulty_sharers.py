@@ -10,8 +10,8 @@ from kit.losses import losing
 from kit.networks import ask, key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable
-from scripnet.node.files.fetching import download, ranking, searching
-from scripnet.node.files.sharing import catalogue, sharer
+from scripnet.node.files.fetching import download, provider_ranking, searching
+from scripnet.node.files.sharing import search_answers, sharer
 from scripnet.protocol import files
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.limits import FRAME
@@ -39,8 +39,8 @@ def quickly(monkeypatch):
     monkeypatch.setattr(searching, "SETTLE", 0.05)
     monkeypatch.setattr(download, "REST", 0.1)
     monkeypatch.setattr(download, "REFRESH", 0.2)
-    monkeypatch.setattr(ranking, "FIRST_WAIT", 0.3)
-    monkeypatch.setattr(ranking, "FAILURE", 0.2)
+    monkeypatch.setattr(provider_ranking, "FIRST_WAIT", 0.3)
+    monkeypatch.setattr(provider_ranking, "FAILURE", 0.2)
 
 
 @pytest.fixture
@@ -144,7 +144,7 @@ async def test_a_false_description_does_not_delay_the_true_one(nodes, share, mon
 async def test_one_members_searches_use_up_only_its_own_allowance(nodes, share, monkeypatch):
     ada, bob, mal, _ = nodes
     await share(bob, {"song": b"real"})
-    monkeypatch.setattr(catalogue, "STEPS", 1)
+    monkeypatch.setattr(search_answers, "STEPS", 1)
     answer = bob._files._sharing._catalogue.on_search
     answers = [answer(key(mal), bytes(12), Search(f"song {n}", 0, 9)) for n in range(100)]
     assert 1 <= sum(each is not None for each in answers) <= 2
@@ -194,7 +194,7 @@ async def test_a_slow_honest_sharer_gets_to_finish(nodes, share, tmp_path, rival
 
     async def slowly(argument):
         starts.append(argument)
-        await asyncio.sleep(4 * ranking.FIRST_WAIT)
+        await asyncio.sleep(4 * provider_ranking.FIRST_WAIT)
         return await sell(argument)
 
     parts(bob)._services[files.SERVICE] = slowly

@@ -8,8 +8,8 @@ from kit.networks import key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable, events
 from scripnet.node.files.fetching import download
-from scripnet.node.files.fetching.naming import safe_name
-from scripnet.node.files.sharing import index, sharer, watching
+from scripnet.node.files.fetching.target_names import safe_name
+from scripnet.node.files.sharing import folder_watch, hash_index, sharer
 from scripnet.protocol import frames
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.limits import FRAME, PACKET
@@ -147,7 +147,7 @@ async def test_wrong_bytes_give_a_small_proof_and_the_fetch_goes_on(nodes, tmp_p
 async def test_a_file_changed_while_shared_costs_nothing_and_is_listed_anew(
     nodes, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(watching.Watcher, "start", lambda _: None)  # the sale must notice
+    monkeypatch.setattr(folder_watch.Watcher, "start", lambda _: None)  # the sale must notice
     ada, bob, *_ = nodes
     shared = folder(tmp_path / "bob", notes=b"first")
     await bob.share(shared)
@@ -267,9 +267,9 @@ async def test_ten_thousand_files_are_searchable_and_hashed_once(nodes, tmp_path
 
     await bob.__aexit__()
     (shared / "0/track 1.ogg").write_bytes(b"changed")
-    hashed, original = [], index.Index._hash
+    hashed, original = [], hash_index.Index._hash
     monkeypatch.setattr(
-        index.Index, "_hash", lambda s, path, a: hashed.append(path) or original(s, path, a)
+        hash_index.Index, "_hash", lambda s, path, a: hashed.append(path) or original(s, path, a)
     )
     await bob.__aenter__()
     assert await bob.share(shared) == 10_000

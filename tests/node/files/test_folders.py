@@ -13,7 +13,7 @@ import pytest
 from kit.networks import parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, ScripnetError, Unreachable
-from scripnet.node.files.fetching import download, folders, saving, searching
+from scripnet.node.files.fetching import download, folder_listing, saving, searching
 from scripnet.protocol import files
 from scripnet.protocol.messages import Browse, Contents, Dated, Listing, Matches, Search
 
@@ -65,7 +65,7 @@ async def test_a_sharer_that_knows_no_browse_still_sells_a_folder(
     nodes, share, tmp_path, monkeypatch
 ):
     ada, bob, *_ = nodes
-    monkeypatch.setattr(folders, "GRACE", 0.05)
+    monkeypatch.setattr(folder_listing, "GRACE", 0.05)
     await share(bob, {**ALBUM, "My Album/other": b"no"})
     parts(bob).post.handle(Browse, lambda *_: None)
     await ada.fetch("Album/", tmp_path / "in")

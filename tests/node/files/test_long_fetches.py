@@ -10,7 +10,7 @@ from kit.brokers import mosquitto
 from kit.networks import homes, parts, running, until
 from scripnet.lab import local_network
 from scripnet.node import NotFound, ScripnetError, Unreachable
-from scripnet.node.files.fetching import download, retries, saving, searching, unfinished
+from scripnet.node.files.fetching import download, retries, saving, searching, unfinished_downloads
 from scripnet.node.membership.status import read_status
 from scripnet.protocol import files
 from scripnet.protocol.errors import Invalid
@@ -206,7 +206,7 @@ async def test_a_file_that_grew_takes_over_its_download(nodes, tmp_path, monkeyp
     await share(bob, tmp_path / "s", {"log": LOG + b"more"})
     assert (await ada.fetch("log", tmp_path / "in")).read_bytes() == LOG + b"more"
     assert (ada.holding, len(parts(ada).wallet.purchases)) == (12 - 5, 0)
-    assert unfinished.listed(ada._home.path) == []
+    assert unfinished_downloads.listed(ada._home.path) == []
 
 
 async def test_a_download_is_listed_until_it_is_discarded(nodes, tmp_path, monkeypatch):
@@ -220,4 +220,7 @@ async def test_a_download_is_listed_until_it_is_discarded(nodes, tmp_path, monke
     with pytest.raises(NotFound, match="'other'"):
         ada._files.discard(["log", "other"])
     assert ada._files.discard(["LOG", left.id[:8]]) == [left]
-    assert (unfinished.listed(ada._home.path), len(parts(ada).wallet.purchases)) == ([], 0)
+    assert (unfinished_downloads.listed(ada._home.path), len(parts(ada).wallet.purchases)) == (
+        [],
+        0,
+    )

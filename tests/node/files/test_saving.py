@@ -10,7 +10,7 @@ import pytest
 from scripnet.lab import local_network
 from scripnet.node.control import jobs
 from scripnet.node.files.fetching import searching
-from scripnet.node.files.fetching.naming import Layout
+from scripnet.node.files.fetching.target_names import TargetNames
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ async def test_no_name_holds_the_bytes_of_another(offer, tmp_path):
     expected = {changed.get(name, name): name.encode() for name in [*kept, *changed]}
     for _ in range(2):
         news = []
-        await jobs.do(ada, jobs.Fetch(["Runs/"], bytes(runs.parent), None), news.append)
+        await jobs.do(ada, jobs.FetchJob(["Runs/"], bytes(runs.parent), None), news.append)
         assert (tree(runs), ada.holding) == (expected | {"n": b"mine"}, 20 - len(expected))
         assert dict(news[-1].renamed) == {f"Runs/{k}": bytes(runs / v) for k, v in changed.items()}
 
@@ -54,7 +54,7 @@ async def test_files_that_are_listed_alike_both_arrive(offer, tmp_path):
 
 
 def test_a_changed_name_avoids_those_that_a_disk_may_take_for_it(tmp_path):
-    layout = Layout(tmp_path)
+    layout = TargetNames(tmp_path)
     layout._has_windows_rules = True
     layout.reserve([("d", "caf\xe9?"), ("D", "CAFE\u0301_"), ("d", "caf\xe9_ (2)")])
     assert next(layout.places(("d", "caf\xe9?"))).name == "caf\xe9_ (3)"
@@ -67,7 +67,7 @@ async def test_files_get_the_askers_umask_and_the_folders_group(offer, tmp_path,
     (team := tmp_path / "team").mkdir()
     os.chown(team, -1, group := groups[-1] if groups else os.getgid())
     team.chmod(0o2770)
-    await jobs.do(ada, jobs.Fetch(["Runs/"], bytes(team / "new"), None, umask=umask), [].append)
+    await jobs.do(ada, jobs.FetchJob(["Runs/"], bytes(team / "new"), None, umask=umask), [].append)
     for path in team.rglob("*"):
         mode = (0o2777 if path.is_dir() else 0o666) & ~umask
         assert (path.stat().st_gid, stat.S_IMODE(path.stat().st_mode)) == (group, mode)
@@ -82,7 +82,7 @@ async def test_a_folders_default_access_list_outranks_the_umask(offer, tmp_path)
         os.setxattr(team, "system.posix_acl_default", struct.pack("<I", 2) + entries)
     except (AttributeError, OSError):
         pytest.skip("this disk keeps no access lists")
-    await jobs.do(ada, jobs.Fetch(["Runs/"], bytes(team), None, umask=0o077), [].append)
+    await jobs.do(ada, jobs.FetchJob(["Runs/"], bytes(team), None, umask=0o077), [].append)
     assert [(team / it).stat().st_mode & 0o777 for it in ("Runs", "Runs/a")] == [0o770, 0o660]
 
 

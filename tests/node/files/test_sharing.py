@@ -13,14 +13,14 @@ from kit.brokers import need
 from kit.networks import until
 from scripnet.node import BadInput
 from scripnet.node.files.queries import Query
-from scripnet.node.files.sharing import index, share, tree, watching
+from scripnet.node.files.sharing import folder_scan, folder_watch, hash_index, shared_path
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.sharer import Sharing
 from scripnet.node.tasks import Tasks
 from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.messages import Browse, Listing, Search
 
-LARGE = bytes(index.SMALL + 1)
+LARGE = bytes(hash_index.SMALL + 1)
 
 
 class Sharer(Sharing):
@@ -33,9 +33,9 @@ class Sharer(Sharing):
             uplink=self.uplink,
             network=SimpleNamespace(charter=SimpleNamespace(bytes_per_token=1 << 20)),
         )
-        beacon = SimpleNamespace(announced=lambda: asyncio.sleep(0))
+        announcer = SimpleNamespace(announced=lambda: asyncio.sleep(0))
         peer = SimpleNamespace(
-            post=post, tasks=self.tasks, beacon=beacon, offer_service=lambda *_: None
+            post=post, tasks=self.tasks, announcer=announcer, offer_service=lambda *_: None
         )
         super().__init__(peer, home)
         self._asked = 0
@@ -63,8 +63,8 @@ class Sharer(Sharing):
 
 @pytest.fixture
 async def sharer(tmp_path, monkeypatch):
-    monkeypatch.setattr(share, "QUIET", 0.05)
-    monkeypatch.setattr(watching.Watcher, "sweep", 0.05)
+    monkeypatch.setattr(shared_path, "QUIET", 0.05)
+    monkeypatch.setattr(folder_watch.Watcher, "sweep", 0.05)
     yield (sharer := Sharer(tmp_path))
     await sharer.stop()
     assert "scripnet-watch" not in [thread.name for thread in threading.enumerate()]
@@ -72,8 +72,8 @@ async def sharer(tmp_path, monkeypatch):
 
 @pytest.fixture
 def hashed(monkeypatch):
-    paths, real = [], index.Index._hash
-    monkeypatch.setattr(index.Index, "_hash", lambda s, p, a: paths.append(p) or real(s, p, a))
+    paths, real = [], hash_index.Index._hash
+    monkeypatch.setattr(hash_index.Index, "_hash", lambda s, p, a: paths.append(p) or real(s, p, a))
     return paths
 
 
@@ -87,15 +87,15 @@ def fill(folder, contents):
 @pytest.mark.parametrize("how", ["watched", "no library"])
 async def test_new_changed_and_deleted_files_are_followed(sharer, tmp_path, monkeypatch, how):
     if how == "watched":
-        monkeypatch.setattr(watching.Watcher, "sweep", 3600)
+        monkeypatch.setattr(folder_watch.Watcher, "sweep", 3600)
     else:
         monkeypatch.setitem(sys.modules, "watchfiles", None)
-        monkeypatch.setattr(share, "RESCAN", 0.05)
+        monkeypatch.setattr(shared_path, "RESCAN", 0.05)
     await sharer.add(folder := fill(tmp_path / "s", {"a": b"1", "b": b"2"}))
     fill(folder, {"first": b""})
     await sharer.lists("a", "b", "first")
     if how == "watched":
-        monkeypatch.setattr(tree.Tree, "rescan", None)
+        monkeypatch.setattr(folder_scan.FolderScan, "rescan", None)
     before = sharer.found()["a"]
     fill(folder, {"a": b"changed"})
     await until(lambda: sharer.found().get("a", before) != before)
@@ -137,7 +137,7 @@ async def test_release_1s_index_is_used(sharer, tmp_path):
 
 async def test_a_growing_file_is_not_hashed_and_delays_none(sharer, tmp_path, hashed, monkeypatch):
     await sharer.add(folder := fill(tmp_path / "s", {"a": b"1"}))
-    look = tree.Tree._visit
+    look = folder_scan.FolderScan._visit
 
     def grow_and_look(self, due):
         with (folder / "film").open("ab") as film:
@@ -145,7 +145,7 @@ async def test_a_growing_file_is_not_hashed_and_delays_none(sharer, tmp_path, ha
         return look(self, due)
 
     with monkeypatch.context() as patch:
-        patch.setattr(tree.Tree, "_visit", grow_and_look)
+        patch.setattr(folder_scan.FolderScan, "_visit", grow_and_look)
         fill(folder, {"film": LARGE, "note": b"n"})
         await sharer.lists("a", "note")
         assert b"film" not in hashed
@@ -154,7 +154,7 @@ async def test_a_growing_file_is_not_hashed_and_delays_none(sharer, tmp_path, ha
 
 async def test_a_small_file_overtakes_a_large_one_being_hashed(sharer, tmp_path, monkeypatch):
     await sharer.add(folder := fill(tmp_path / "s", {"a": b"1"}))
-    begun, go_on, real = threading.Event(), threading.Event(), index.Index._hash
+    begun, go_on, real = threading.Event(), threading.Event(), hash_index.Index._hash
 
     def slow(self, path, advance):
         if path == b"film":
@@ -162,7 +162,7 @@ async def test_a_small_file_overtakes_a_large_one_being_hashed(sharer, tmp_path,
             go_on.wait(60)
         return real(self, path, advance)
 
-    monkeypatch.setattr(index.Index, "_hash", slow)
+    monkeypatch.setattr(hash_index.Index, "_hash", slow)
     fill(folder, {"film": LARGE})
     await until(begun.is_set)
     fill(folder, {"note": b"n"})
@@ -180,8 +180,8 @@ async def test_what_cannot_be_read_is_named_once(sharer, tmp_path, monkeypatch, 
 
         return call
 
-    monkeypatch.setattr(watching.Watcher, "start", lambda _: None)
-    monkeypatch.setattr(share, "RESCAN", 0.05)
+    monkeypatch.setattr(folder_watch.Watcher, "start", lambda _: None)
+    monkeypatch.setattr(shared_path, "RESCAN", 0.05)
     folder = fill(tmp_path / "s", {"ok": b"1", "locked": b"2", "closed/a": b"3"})
     with monkeypatch.context() as patch:
         patch.setattr(os, "open", denying(os.open))

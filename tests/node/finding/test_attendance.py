@@ -7,11 +7,11 @@ import pytest
 
 from kit.networks import NAMES, homes, running, until
 from scripnet.node import Node
-from scripnet.node.finding import lookout
-from scripnet.node.finding.attendance import attendance
+from scripnet.node.finding import witness_monitor
+from scripnet.node.finding.quorum_health import attendance
 from scripnet.node.membership.status import read_status
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.sighting import FILE, Sighting
+from scripnet.node.storage.witnesses_seen import FILE, WitnessesSeen
 
 
 def test_two_of_eight_away_freeze_three_committees_in_fourteen(tmp_path):
@@ -32,7 +32,9 @@ def test_the_log_speaks_of_lasting_changes_only_and_seldom(tmp_path, caplog):
     network, away = Home(homes(tmp_path, [1] * 4, 1)[0]).network, set()
     cards = network.witnesses.values()
     directory = Mock(absent_witnesses=lambda: {card.key for card in cards if card.name in away})
-    eye = lookout.Lookout(Mock(network=network), directory, Mock(closed=False, tokens=[0]))
+    eye = witness_monitor.WitnessMonitor(
+        Mock(network=network), directory, Mock(closed=False, tokens=[0])
+    )
     story, said = {0: {"bob", "cy"}, 50: set(), 100: {"dee"}, 170: set()}, {}
     with caplog.at_level(logging.INFO):
         for second in range(400):
@@ -46,7 +48,7 @@ def test_the_log_speaks_of_lasting_changes_only_and_seldom(tmp_path, caplog):
 
 
 async def test_status_tells_what_a_running_node_sees(tmp_path, mosquitto_url, monkeypatch):
-    monkeypatch.setattr(lookout, "EVERY", 0.02)
+    monkeypatch.setattr(witness_monitor, "EVERY", 0.02)
     paths = homes(tmp_path, [2, 1, 1, 1], 2)
     async with running(paths[:3], mosquitto_url):
         await until(lambda: (seen := read_status(paths[0]).attendance) and seen.away == ("dee",))
@@ -56,7 +58,7 @@ async def test_status_tells_what_a_running_node_sees(tmp_path, mosquitto_url, mo
 
 
 def test_what_a_killed_node_saw_is_not_believed(tmp_path):
-    (sighting := Sighting(tmp_path)).keep(b"net", {b"ada"})
+    (sighting := WitnessesSeen(tmp_path)).keep(b"net", {b"ada"})
     assert (sighting.read(b"net"), sighting.read(b"successor")) == ({b"ada"}, None)
     os.utime(tmp_path / FILE, (0, 0))
     assert sighting.read(b"net") is None
@@ -74,8 +76,8 @@ async def test_a_waiting_request_names_the_witnesses(tmp_path, mosquitto_url, ca
 async def test_tokens_that_are_frozen_already_are_said_at_the_start(
     tmp_path, mosquitto_url, monkeypatch, caplog
 ):
-    monkeypatch.setattr(lookout, "STARTING", 0.5)
-    monkeypatch.setattr(lookout, "PATIENCE", 3600)
+    monkeypatch.setattr(witness_monitor, "STARTING", 0.5)
+    monkeypatch.setattr(witness_monitor, "PATIENCE", 3600)
     async with running(homes(tmp_path, [1] * 4, 2)[:1], mosquitto_url):
         await until(lambda: "away: bob, cy, dee" in caplog.text)
     assert "0 of 1 here. All are frozen" in caplog.text

@@ -6,17 +6,17 @@ import pytest
 
 from kit.networks import homes, running, shout, until
 from scripnet.node import Member, UnknownService, Unreachable
-from scripnet.node.finding import beacon, census, directory, spelling
+from scripnet.node.finding import directory, list_members, name_typos, presence
 
 
 @pytest.fixture
 def paths(tmp_path, monkeypatch):
-    monkeypatch.setattr(census, "STARTING", 0)
+    monkeypatch.setattr(list_members, "STARTING", 0)
     return homes(tmp_path, [0, 4, 0, 0], 9, witnesses=["ada"])
 
 
 @pytest.mark.parametrize(
-    "without", [(directory.Directory, "_sweep_for"), (beacon.Beacon, "_topics")]
+    "without", [(directory.Directory, "_sweep_for"), (presence.PresenceAnnouncer, "_topics")]
 )
 async def test_members_are_listed_by_the_call_alone_or_the_sweep_alone(
     paths, broker, monkeypatch, without
@@ -49,4 +49,4 @@ async def test_a_service_like_no_other_is_waited_for(paths, broker, caplog):
 
 @pytest.mark.parametrize("name", ["peer7", "worker-b", "decode", "bob", "b"])
 def test_a_known_name_or_the_next_of_a_series_is_no_misspelling(name):
-    assert spelling.meant(name, ["peer1", "worker-a", "encode", "bob", "rob", "a"]) is None
+    assert name_typos.meant(name, ["peer1", "worker-a", "encode", "bob", "rob", "a"]) is None

@@ -7,10 +7,15 @@ from scripnet.node import Node
 async def test_both_copies_of_a_home_warn_and_spend_no_token_twice(tmp_path, broker, caplog):
     ada, *others = homes(tmp_path / "net", [3, 0, 0], 5, witnesses=["bob", "cy"])
     copy = shutil.copytree(ada, tmp_path / "copy")
-    async with running([*others, ada], broker) as (bob, _, desk), Node(copy, broker) as laptop:
+    async with (
+        running([*others, ada], broker) as (bob, _, designer_folder),
+        Node(copy, broker) as laptop,
+    ):
         await until(lambda: caplog.text.count("the home of ada is running twice") == 2)
-        await until(lambda: parts(desk).keeper.check_all() and parts(laptop).keeper.check_all())
-        for node in (desk, laptop, desk):
+        await until(
+            lambda: parts(designer_folder).keeper.check_all() and parts(laptop).keeper.check_all()
+        )
+        for node in (designer_folder, laptop, designer_folder):
             assert await node.request("shout", b"a", peer="bob") == b"A"
         assert bob.holding == 3 and not parts(bob).wallet.frauds.rows
 

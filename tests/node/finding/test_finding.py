@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from kit.networks import homes, key, parts, running, until
-from scripnet.node.finding import beacon, directory, lookup
-from scripnet.protocol.seeking import Subject
+from scripnet.node.finding import directory, lookup, presence
+from scripnet.protocol.search_topics import Subject
 
 EVERYONE = "presence/member/+"
 
@@ -36,7 +36,7 @@ async def test_a_provider_and_a_name_are_found_without_hearing_of_anyone_else(
     monkeypatch.setattr(directory.Directory, "_sweep", lambda *_: False)
     async with running(paths, broker) as (_, bob, cy, dee):
         sell(cy, "rare")
-        await parts(cy).beacon.announced()
+        await parts(cy).announcer.announced()
         heard = overhear(bob)
         assert await bob.request("rare") == b"cy"
         assert await bob.request("shout", b"a", peer="cy") == b"A"
@@ -69,7 +69,7 @@ async def test_a_provider_that_is_not_followed_is_forgotten_when_it_stops_answer
 async def test_members_that_answer_no_lookup_are_swept_up_and_then_not_followed(
     paths, broker, monkeypatch
 ):
-    monkeypatch.setattr(beacon.Beacon, "_topics", lambda self: [])
+    monkeypatch.setattr(presence.PresenceAnnouncer, "_topics", lambda self: [])
     async with running(paths, broker) as (_, bob, cy, dee):
         sell(cy, "old")
         assert await bob.request("old") == b"cy"
@@ -81,11 +81,11 @@ async def test_members_that_answer_no_lookup_are_swept_up_and_then_not_followed(
 
 
 async def test_a_flood_of_calls_gets_few_answers_and_starves_no_seeker(paths, broker, monkeypatch):
-    monkeypatch.setattr(beacon, "ANSWERS", 0)
+    monkeypatch.setattr(presence, "ANSWERS", 0)
     monkeypatch.setattr(directory.Directory, "_sweep", lambda *_: False)
     async with running(paths, broker) as (_, bob, cy, dee):
         sell(cy, "rare")
-        await parts(cy).beacon.announced()
+        await parts(cy).announcer.announced()
         heard, post = overhear(dee), parts(dee).post
         post.link.subscribe(answers := post.topics.found(post.me))
         await post.link.subscribed()

@@ -8,21 +8,22 @@ import pytest
 from kit.networks import ask, homes, key, parts, running, shout, until
 from kit.releases import environment_of, old_nodes
 from scripnet.node import BadInput, Refused
-from scripnet.node.buying import candidates, shopping
+from scripnet.node.buying import getting_offer, next_provider
 from scripnet.node.files.fetching import searching
-from scripnet.node.finding import beacon, directory, lookup, return_address
+from scripnet.node.finding import directory, lookup, reply_topic
+from scripnet.node.finding import presence as announcing
 from scripnet.node.storage.home import Home
 from scripnet.node.tasks import beside
 from scripnet.protocol import files
 from scripnet.protocol.messages import Hello
-from scripnet.protocol.seeking import Subject, cell_of
+from scripnet.protocol.search_topics import Subject, cell_of
 
 
 @pytest.fixture
 def paths(tmp_path, monkeypatch):
     """ada is the only witness, and sells nothing that is sought."""
-    monkeypatch.setattr(shopping, "PATIENCE", 0.3)
-    monkeypatch.setattr(candidates, "GREETING", 0.3)
+    monkeypatch.setattr(getting_offer, "PATIENCE", 0.3)
+    monkeypatch.setattr(next_provider, "GREETING", 0.3)
     return homes(tmp_path / "net", [4, 0, 0, 0, 0, 0, 0, 0], 9, witnesses=["ada"])
 
 
@@ -38,7 +39,7 @@ def place_apart(monkeypatch, far):
         return (1, 1) if member in far else (0, 0)
 
     monkeypatch.setattr(lookup, "cell_of", cell)
-    monkeypatch.setattr(beacon, "cell_of", cell)
+    monkeypatch.setattr(announcing, "cell_of", cell)
 
 
 def key_in(path):
@@ -47,8 +48,8 @@ def key_in(path):
 
 async def sell(node, service="job"):
     node.service(service)(shout)
-    await parts(node).beacon.announced()
-    return parts(node).beacon._announced
+    await parts(node).announcer.announced()
+    return parts(node).announcer._announced
 
 
 async def departed(paths, broker, service="job"):
@@ -73,7 +74,7 @@ async def share(node, folder, name, data):
     (folder / node.name).mkdir()
     (folder / node.name / name).write_bytes(data)
     await node.share(folder / node.name)
-    await parts(node).beacon.announced()
+    await parts(node).announcer.announced()
 
 
 async def test_replays_from_outside_the_area_called_do_not_end_a_lookup(
@@ -102,9 +103,9 @@ async def test_a_request_passes_any_number_of_ghosts_after_waiting_for_one(
         await answer_calls_with(mal, ghosts)
         await parts(ada).directory.settle("job")
         assert len(ada.providers("job")) == 5 and bob.id not in ada.providers("job")
-        shopper, asked = parts(ada).shopper, []
-        bargain = shopper._bargain
-        shopper._bargain = lambda *terms: asked.append(terms[2]) or bargain(*terms)
+        offer_seeker, asked = parts(ada).offer_seeker, []
+        bargain = offer_seeker._bargain
+        offer_seeker._bargain = lambda *terms: asked.append(terms[2]) or bargain(*terms)
         assert await ada.request("job", b"a") == b"A"
         assert asked[1:] == [key(bob)]
 
@@ -135,7 +136,7 @@ async def test_ghosts_do_not_hide_a_provider_that_answers_no_call(paths, broker,
     place_apart(monkeypatch, set())
     ghosts = await departed(paths[3:5], broker)
     async with running(paths[:3], broker) as (ada, bob, mal):
-        parts(bob).beacon._topics = list  # as in release 1
+        parts(bob).announcer._topics = list  # as in release 1
         await sell(bob)
         await answer_calls_with(mal, ghosts)
         assert await ada.request("job", b"a") == b"A"
@@ -160,17 +161,17 @@ async def test_a_sharer_is_not_hidden_behind_its_namesake(
     async with running(paths[1:3], broker) as (bob, mal):
         await share(bob, tmp_path, "song", b"real")
         await share(mal, tmp_path, "song", b"fake")
-        post, random, target = parts(mal).post, Random(1), parts(bob).beacon
+        post, random, target = parts(mal).post, Random(1), parts(bob).announcer
         subject = Subject(post.network.id, "service", files.SERVICE)
 
         async def flood():
             while trick == "calls":
-                for _ in range(beacon.ANSWERS):
+                for _ in range(announcing.ANSWERS):
                     post.link.publish(subject.seek(cell_of(key(bob))), random.randbytes(32))
                 await asyncio.sleep(0.02)
 
         if trick == "will":
-            monkeypatch.setattr(beacon, "REPAIR_DELAY", 30)
+            monkeypatch.setattr(announcing, "REPAIR_DELAY", 30)
             post.link.publish(*target.will, retain=True)
             await until(lambda: target._repair)
         async with beside(flood()), running(paths[:1], broker) as (ada,):
@@ -180,7 +181,7 @@ async def test_a_sharer_is_not_hidden_behind_its_namesake(
 
 
 async def test_calls_that_name_a_member_send_it_nothing(paths, broker, monkeypatch):
-    monkeypatch.setattr(return_address, "LATE", 0)
+    monkeypatch.setattr(reply_topic, "LATE", 0)
     async with running(paths[:3], broker) as (ada, bob, mal):
         post, link, heard = parts(mal).post, parts(ada).link, []
         with (address := parts(ada).directory.address).listening() as used:
@@ -193,23 +194,23 @@ async def test_calls_that_name_a_member_send_it_nothing(paths, broker, monkeypat
             post.link.publish(Subject(post.network.id, "members").seek(), named)
         await ask(mal, bob, Hello())  # so bob has answered the calls
         await ask(ada, bob, Hello())
-        assert set(parts(bob).beacon._answered) >= {key(ada), used}
+        assert set(parts(bob).announcer._answered) >= {key(ada), used}
         assert heard and not any(topic.startswith(post.topics.answers) for topic in heard)
 
 
 async def test_an_address_gets_few_answers_however_often_it_is_named(paths, broker):
     """A node of release 2 listens under its own key."""
     async with running(paths[:1], broker) as (ada,):
-        own, post, sent = parts(ada).beacon, parts(ada).post, []
+        own, post, sent = parts(ada).announcer, parts(ada).post, []
         await own.announced()
         publish, call = post.link.publish, Subject(post.network.id, "members").seek()
         post.link.publish = lambda topic, *a, **k: (sent.append(topic), publish(topic, *a, **k))
         for address in [bytes(32)] * 1000 + [b"a" * 32]:
             own.on_seek(call, address)
         victim, other = post.topics.found(bytes(32)), post.topics.found(b"a" * 32)
-        assert sent == [victim] * beacon.REPEATS + [other]
+        assert sent == [victim] * announcing.REPEATS + [other]
         await until(lambda: not own._owed)
-        assert sent.count(victim) == beacon.REPEATS + 1  # the last call may have been its own
+        assert sent.count(victim) == announcing.REPEATS + 1  # the last call may have been its own
 
 
 @pytest.mark.slow

@@ -5,14 +5,14 @@ import asyncio
 import pytest
 
 from kit.networks import a_token, ask_for_offer, homes, key, parts, running, until
-from scripnet.lab.measuring.watch import Board
+from scripnet.lab.measuring.running_network import CounterBoard
 from scripnet.node.finding import directory
 from scripnet.protocol import escrow
-from scripnet.protocol.counters import Counters, Tally, counters_topic
 from scripnet.protocol.encoding import digest, encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.fraud import Complaints, Proof
 from scripnet.protocol.messages import Presence
+from scripnet.protocol.request_counters import Counters, Tally, counters_topic
 from scripnet.protocol.tokens import Vote
 
 
@@ -28,7 +28,7 @@ def presence(node, online, *services):
 
 
 def topic_of(node):
-    return parts(node).beacon.will[0]
+    return parts(node).announcer.will[0]
 
 
 def record_publishing(node, monkeypatch):
@@ -55,7 +55,7 @@ async def test_a_presence_counts_only_on_its_members_topic(paths, broker):
 @pytest.mark.parametrize("online", [False, True])
 async def test_a_replayed_echo_does_not_call_the_repair_off(paths, broker, online):
     async with running(paths[1:], broker) as (bob, cy, _):
-        own = parts(bob).beacon
+        own = parts(bob).announcer
         await until(lambda: own._due is None and own._repair is None)
         parts(cy).link.publish(topic_of(bob), presence(bob, online), retain=True)
         parts(cy).link.publish(topic_of(bob), presence(bob, True, "shout"))
@@ -106,7 +106,7 @@ async def test_members_who_left_displace_nobody(tmp_path, broker, monkeypatch):
 
 
 async def test_a_proof_counts_on_its_own_topic_and_is_put_back_there(paths, broker, monkeypatch):
-    monkeypatch.setattr("scripnet.node.messaging.cheats.SOON", (0.1, 0.2))
+    monkeypatch.setattr("scripnet.node.messaging.proven_cheats.SOON", (0.1, 0.2))
     async with running(paths, broker) as nodes:
         ada, bob, cy, _ = nodes
         offer, post = (await ask_for_offer(ada, bob, a_token(ada))).offer, parts(ada).post
@@ -131,7 +131,7 @@ async def test_a_proof_counts_on_its_own_topic_and_is_put_back_there(paths, brok
 async def test_counters_count_only_on_their_members_topic(paths, broker):
     async with running(paths[:2], broker) as (ada, bob):
         keyring = parts(ada).post.keyring
-        network, board = keyring.network.id, Board(keyring.network)
+        network, board = keyring.network.id, CounterBoard(keyring.network)
         counters = encode(keyring.identity.sign(network, Counters(keyring.own, 1, Tally(5))))
         board.receive(counters, counters_topic(network, key(bob)))
         assert (board.read(0).totals, board.read(0).ignored) == (Tally(), 1)

@@ -12,7 +12,7 @@ from scripnet.node.membership.joining import join, keygen
 from scripnet.node.membership.network_folder import read_register
 from scripnet.node.membership.publishing import publish
 from scripnet.node.membership.status import read_status
-from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.topics import Topics
 

@@ -11,7 +11,7 @@ import pytest
 from kit.brokers import mosquitto
 from kit.networks import a_token, ask_for_offer, homes, parts, running, until
 from kit.processes import MARK, processes
-from scripnet.lab.measuring.audit import audit
+from scripnet.lab.measuring.wallet_audit import audit
 from scripnet.node.storage.home import Home
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.fraud import Complaints, Proof

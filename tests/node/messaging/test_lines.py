@@ -10,7 +10,13 @@ from kit.lines import slow_line
 from kit.losses import losing
 from kit.networks import ask, homes, key, parts, running, until
 from scripnet.node.files.fetching import download
-from scripnet.node.messaging import inflow, post, streams, uplink, window
+from scripnet.node.messaging import (
+    congestion_window,
+    encrypted_calls,
+    stream_receiver,
+    streams,
+    upload_pacing,
+)
 from scripnet.protocol.limits import FRAME, SLICE
 from scripnet.protocol.messages import Frame, Hello, Pull, Slice, Want
 
@@ -20,9 +26,9 @@ FILM = Random(1).randbytes(600_000)
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
     """Every timer runs out many times over, as on a line far slower than a test can wait for."""
-    monkeypatch.setattr(window.Window, "timeout", 0.05)
+    monkeypatch.setattr(congestion_window.Window, "timeout", 0.05)
     monkeypatch.setattr(download, "REST", 0.1)
-    monkeypatch.setattr(post, "LAST_RETRY", 1)
+    monkeypatch.setattr(encrypted_calls, "LAST_RETRY", 1)
 
 
 async def offer(sharer, folder, *buyers, films=(FILM,)):
@@ -70,7 +76,7 @@ async def test_a_letter_passes_the_bulk_and_buyers_take_turns(tmp_path, broker):
             parts(node).post.send(key(bob), bytes(12), Want(bytes(12), wanted))
             await ask(node, bob, Hello())
             await until(lambda: not echo._window.is_open)
-        assert echo._window.flying <= window.FIRST + SLICE
+        assert echo._window.flying <= congestion_window.FIRST + SLICE
         order, send = [], parts(bob).post.send
         parts(bob).post.send = lambda to, *letter: (order.append(to), send(to, *letter))
         echo.heard = heard
@@ -79,7 +85,7 @@ async def test_a_letter_passes_the_bulk_and_buyers_take_turns(tmp_path, broker):
 
 
 async def test_a_frame_pulled_again_and_again_is_sent_once(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr(uplink, "HOLD", 3600)
+    monkeypatch.setattr(upload_pacing, "HOLD", 3600)
     async with running(homes(tmp_path, [1, 0], 3), broker) as (ada, bob):
         parts(bob).server._streams.lend(key(ada), bytes(12), 100, lambda index: b"frame")
         with losing(bob, Frame) as sent:
@@ -93,7 +99,7 @@ async def test_a_frame_pulled_again_and_again_is_sent_once(tmp_path, broker, mon
 
 @pytest.mark.parametrize("kind", [Slice, Frame])
 async def test_what_is_lost_is_asked_for_again(tmp_path, broker, monkeypatch, kind):
-    monkeypatch.setattr(uplink, "HOLD", 0)
+    monkeypatch.setattr(upload_pacing, "HOLD", 0)
     if kind is Frame:
         monkeypatch.setattr(streams.Streams, "_on_want", lambda *_: None)
     large = Random(1).randbytes(3_000_001)
@@ -110,7 +116,7 @@ async def test_what_is_lost_is_asked_for_again(tmp_path, broker, monkeypatch, ki
 
 @pytest.mark.parametrize("cut", ["stall", "sharer restarts", "buyer restarts"])
 async def test_what_has_come_is_kept(tmp_path, broker, monkeypatch, cut):
-    monkeypatch.setattr(inflow, "STALL", 0.3)
+    monkeypatch.setattr(stream_receiver, "STALL", 0.3)
     film, seen = FILM * 3, []
     async with network(tmp_path, broker, ["ada"], down=16e6) as (line, ada, bob, *_):
         await offer(bob, tmp_path / "shared", ada, films=[film])

@@ -11,26 +11,33 @@ from kit.brokers import mosquitto
 from kit.networks import NAMES, homes, key, parts, running, until
 from kit.renewals import archived, followed, renew
 from scripnet.designer.admission import admit
-from scripnet.designer.members import Member
-from scripnet.lab.measuring.watch import find_network
+from scripnet.designer.member_files import NewMember
+from scripnet.lab.measuring.running_network import find_network
 from scripnet.node import Refused
 from scripnet.node.membership.joining import join, keygen
 from scripnet.node.membership.network_folder import read_renewals
 from scripnet.node.membership.publishing import publish
 from scripnet.node.membership.restore import restore
-from scripnet.node.renewing import answers
-from scripnet.node.storage.archive import Archive
+from scripnet.node.renewing import archive_answers
 from scripnet.node.storage.home import Home, read_document
+from scripnet.node.storage.renewal_archive import Archive
 from scripnet.node.storage.wallet import ARCHIVE
-from scripnet.node.transport.address import Broker
-from scripnet.protocol.archive import PAGE, ArchiveIndex, Page, index_topic, page_topic, paged
-from scripnet.protocol.calls import Calls
-from scripnet.protocol.cards import card_text
+from scripnet.node.transport.broker_address import Broker
+from scripnet.protocol.call_topics import Calls
 from scripnet.protocol.documents import KeyDocument
 from scripnet.protocol.encoding import decode, encode, sha256
+from scripnet.protocol.key_cards import card_text
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.limits import PACKET
 from scripnet.protocol.renewal import next_designer
+from scripnet.protocol.renewal_archive import (
+    PAGE,
+    ArchiveIndex,
+    Page,
+    index_topic,
+    page_topic,
+    paged,
+)
 from scripnet.protocol.topics import Topics
 
 FORGETFUL = "allow_anonymous true\nretain_available false"
@@ -130,7 +137,7 @@ async def test_a_witness_stores_only_what_the_designer_signed_last(tmp_path, bro
         peer, archive = parts(ada), Archive(parts(ada).wallet)
         network, topics = peer.post.network.id, peer.post.topics
         first = archive.get(index_topic(network))
-        admit(net, [Member("cy", keys := keygen(tmp_path / "cy")[0])])
+        admit(net, [NewMember("cy", keys := keygen(tmp_path / "cy")[0])])
         await publish(net, broker)
         await until(lambda: archive.get(topics.grant(keys.key)))
         kept = peer.wallet.notes(ARCHIVE)
@@ -151,7 +158,7 @@ async def test_a_witness_stores_only_what_the_designer_signed_last(tmp_path, bro
         real = encode([(topics.grant(bytes(32)), b"real")])
         index = designer.sign(network, ArchiveIndex(99, (sha256(real),)))
         peer.link.on_message(index_topic(network), encode(index))
-        await until(lambda: peer.archivist._awaited.get(page_topic(network, sha256(real))))
+        await until(lambda: peer.archive_keeper._awaited.get(page_topic(network, sha256(real))))
         for shown, stored in ((page, None), (real, b"real")):
             peer.link.on_message(page_topic(network, sha256(real)), shown)
             assert archive.get(topics.grant(bytes(32))) == stored
@@ -186,4 +193,4 @@ async def test_a_flood_of_calls_draws_few_answers_and_starves_nobody(tmp_path, m
             await flooding
         sizes = [len((await anext(liar.messages)).payload) for _ in range(len(liar.messages))]
         assert len(sizes) > len(keys)
-        assert sum(sizes) <= answers.LINE_RATE * (loop.time() - began) + max(sizes)
+        assert sum(sizes) <= archive_answers.LINE_RATE * (loop.time() - began) + max(sizes)

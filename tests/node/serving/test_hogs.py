@@ -8,9 +8,10 @@ import pytest
 from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
 from scripnet.node import Refused
-from scripnet.node.buying import providers
-from scripnet.node.messaging import post, streams, turns
-from scripnet.node.serving import sales, tickets
+from scripnet.node.buying import trying_providers
+from scripnet.node.messaging import encrypted_calls, fair_queue, streams
+from scripnet.node.serving import open_sales as sales
+from scripnet.node.serving import replay_protection
 from scripnet.protocol import limits
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.messages import (
@@ -196,7 +197,7 @@ async def test_frames_cannot_be_pulled_without_end(tmp_path, broker):
 
 
 async def test_a_flood_does_not_outdate_another_members_ticket(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr(tickets, "REQUESTS_PER_TICKET", 4)
+    monkeypatch.setattr(replay_protection, "REQUESTS_PER_TICKET", 4)
     async with running(homes(tmp_path, [1, 0, 1], 3), broker) as (mal, bob, cy):
         ticket = (await ask(cy, bob, Hello())).ticket
         for number in range(20):
@@ -214,32 +215,32 @@ async def test_a_flood_of_questions_waits_and_others_go_first(tmp_path, broker, 
             with monkeypatch.context() as patch:
                 if isinstance(question.body, Survey):
                     answered.append(member)
-                    patch.setattr(turns, "LEAST_COST", 3600)
+                    patch.setattr(fair_queue, "LEAST_COST", 3600)
                 real(member, question)
 
         parts(bob).post._turns._run = costly
         for number in range(2000):
             parts(mal).post.send(key(bob), number.to_bytes(12), Survey(0))
         queues = parts(bob).post._turns._queues
-        await until(lambda: key(mal) in queues and queues[key(mal)].size == turns.QUEUED)
+        await until(lambda: key(mal) in queues and queues[key(mal)].size == fair_queue.QUEUED)
         assert await cy.request("shout", b"a", peer=bob.id) == b"A"
-        assert answered == [key(mal)] and queues[key(mal)].size == turns.QUEUED
+        assert answered == [key(mal)] and queues[key(mal)].size == fair_queue.QUEUED
 
 
 async def test_a_flood_of_answers_pushes_out_only_its_own(tmp_path, broker):
     async with running(homes(tmp_path, [1, 0, 0], 3), broker) as (ada, bob, mal):
         with parts(ada).post.call(Withdraw(), [key(bob), key(mal)]) as call:
             call.answered(key(bob), Stored())
-            for _ in range(3 * post.UNREAD):
+            for _ in range(3 * encrypted_calls.UNREAD):
                 call.answered(key(mal), Here(b""))
-            assert len(call._answers) == post.UNREAD
+            assert len(call._answers) == encrypted_calls.UNREAD
             assert await call.answer() == (key(bob), Stored())
 
 
 async def test_a_provider_that_works_for_ever_is_outrun_and_then_tried_last(
     tmp_path, broker, monkeypatch
 ):
-    monkeypatch.setattr(providers, "HEDGE", 0.2)
+    monkeypatch.setattr(trying_providers, "HEDGE", 0.2)
     async with running(homes(tmp_path, [9, 0, 0, 0], 20), broker) as (ada, bob, mal, _):
         asked = []
 
@@ -257,7 +258,7 @@ async def test_a_provider_that_works_for_ever_is_outrun_and_then_tried_last(
 
         assert await job == b"done"
         await until(lambda: not open_sales(mal))
-        monkeypatch.setattr(providers, "HEDGE", 3600)
+        monkeypatch.setattr(trying_providers, "HEDGE", 3600)
         parts(ada).post.random = Random(1)
         for _ in range(8):
             assert await ada.request("job") == b"done"
@@ -265,7 +266,7 @@ async def test_a_provider_that_works_for_ever_is_outrun_and_then_tried_last(
 
 
 async def test_slow_providers_race_and_only_one_is_paid(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr(providers, "HEDGE", 0.05)
+    monkeypatch.setattr(trying_providers, "HEDGE", 0.05)
     async with running(homes(tmp_path, [2, 0, 0, 0], 3), broker) as (ada, bob, cy, _):
         asked, gate = [], asyncio.Event()
 

@@ -9,7 +9,7 @@ from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
 from scripnet.node import BadInput, Refused, ServiceFailed
 from scripnet.node.buying import client
-from scripnet.node.serving import sales, tickets
+from scripnet.node.serving import open_sales, replay_protection
 from scripnet.protocol import limits
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.messages import Ask, Hello, Offered, Refusal, Request
@@ -43,8 +43,8 @@ async def test_oversized_result_is_not_sold(tmp_path, broker, monkeypatch):
 
 
 async def test_one_client_cannot_take_all_the_open_offers(tmp_path, broker, monkeypatch):
-    most = sales.OFFERS_PER_CLIENT
-    monkeypatch.setattr(sales, "OFFERS", most + 1)
+    most = open_sales.OFFERS_PER_CLIENT
+    monkeypatch.setattr(open_sales, "OFFERS", most + 1)
     async with running(homes(tmp_path, [most + 1, 0, 2], 100), broker) as (ada, bob, cy):
         for node, allowed in [(ada, most), (cy, 1)]:
             *tokens, last = parts(node).wallet.tokens.values()
@@ -73,7 +73,7 @@ async def test_too_many_uncollected_results_stop_buying_until_one_is_taken(
 
 @pytest.mark.parametrize("since", ["nothing", "many requests", "a restart"])
 async def test_replayed_request_is_not_served_again(tmp_path, broker, monkeypatch, since):
-    monkeypatch.setattr(tickets, "REQUESTS_PER_TICKET", 4)
+    monkeypatch.setattr(replay_protection, "REQUESTS_PER_TICKET", 4)
     first, second = homes(tmp_path, [1, 0], 3)
     served, ref = [], b"same request"
 

@@ -5,7 +5,7 @@ from kit.networks import parts, shout, until
 from scripnet.lab import local_network
 from scripnet.node import Paid, Pending, ServiceFailed
 from scripnet.node.errors import HomeError
-from scripnet.node.serving import paid
+from scripnet.node.serving import paid_callback
 from scripnet.protocol.messages import Ask, Secret
 
 
@@ -58,8 +58,8 @@ async def test_an_unpaid_offer_is_not_told_and_a_failing_callback_harms_no_trade
 
 
 def test_one_members_unpaid_offers_do_not_push_out_anothers(monkeypatch):
-    monkeypatch.setattr(paid, "REMEMBERED", 4)
-    callbacks, told = paid.PaidCallbacks(), []
+    monkeypatch.setattr(paid_callback, "REMEMBERED", 4)
+    callbacks, told = paid_callback.PaidCallbacks(), []
     callbacks.by_service["s"] = told.append
     for number in range(20):
         callbacks.expect(bytes([number]), Paid("hog" if number else "ada", "", "s", b"", b""))

@@ -12,11 +12,11 @@ import pytest
 
 from kit.networks import homes, parts, running, until
 from kit.processes import processes
-from scripnet.lab.measuring.audit import Audit, audit
+from scripnet.lab.measuring.wallet_audit import Audit, audit
 from scripnet.node import Node, Pending
 from scripnet.node.errors import HomeError, WalletLost
 from scripnet.node.membership.status import read_status
-from scripnet.node.storage.database import Scribe
+from scripnet.node.storage.database import CommitThread
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.wallet import TABLES
 from scripnet.protocol.encoding import encode
@@ -181,7 +181,9 @@ async def test_a_damaged_key_or_pass_is_refused_by_name(tmp_path, broker, name):
 
 
 async def test_a_client_with_a_full_disk_pays_nothing(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr(Scribe, "is_needed", lambda _: False)  # its connection has no such limit
+    monkeypatch.setattr(
+        CommitThread, "is_needed", lambda _: False
+    )  # its connection has no such limit
     async with running(homes(tmp_path, [2, 1, 1, 1], 3), broker) as (ada, bob, *_):
         db = parts(ada).wallet.database.db
         db.execute("PRAGMA max_page_count = 1")  # SQLite raises this to the present size

@@ -5,7 +5,7 @@ import pytest
 from kit.brokers import mosquitto
 from kit.networks import homes, until
 from kit.processes import processes
-from scripnet.lab.measuring.audit import Audit, audit
+from scripnet.lab.measuring.wallet_audit import Audit, audit
 from scripnet.node.membership.status import read_status
 
 KILLS = 100

@@ -8,9 +8,9 @@ from random import Random
 import pytest
 
 from kit.networks import homes, running
-from scripnet.lab.measuring.audit import Audit, audit
+from scripnet.lab.measuring.wallet_audit import Audit, audit
 from scripnet.node.storage import database
-from scripnet.node.storage.database import QUICK, Database, Scribe
+from scripnet.node.storage.database import QUICK, CommitThread, Database
 from scripnet.node.storage.tables import Table
 
 
@@ -32,7 +32,7 @@ class Disk:
         db = self.connect()
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("CREATE TABLE notes (key INTEGER PRIMARY KEY, value BLOB, crc INTEGER)")
-        self.database = Database(db, "notes.db", Scribe(lambda: self.connect(factory=Slow)))
+        self.database = Database(db, "notes.db", CommitThread(lambda: self.connect(factory=Slow)))
         self.notes = Table(self.database, "notes", str)
 
     def connect(self, **options):
@@ -44,7 +44,7 @@ class Disk:
 
 @pytest.fixture
 def slow(monkeypatch):
-    monkeypatch.setattr(Scribe, "is_needed", lambda _: True)
+    monkeypatch.setattr(CommitThread, "is_needed", lambda _: True)
 
 
 @pytest.fixture
@@ -116,13 +116,13 @@ async def test_a_table_reads_as_a_dictionary_whatever_is_saved(disk):
 
 
 def test_a_thread_is_used_while_commits_are_slow_and_no_longer():
-    scribe = Scribe(sqlite3.connect)
-    scribe.note(5.0)
-    assert not scribe.is_needed()
+    commit_thread = CommitThread(sqlite3.connect)
+    commit_thread.note(5.0)
+    assert not commit_thread.is_needed()
     for seconds, needed in ((0.01, True), (QUICK / 10, False)):
         for _ in range(20):
-            scribe.note(seconds)
-        assert scribe.is_needed() == needed
+            commit_thread.note(seconds)
+        assert commit_thread.is_needed() == needed
 
 
 async def test_nodes_trade_with_every_commit_off_the_loop(tmp_path, broker, slow, monkeypatch):

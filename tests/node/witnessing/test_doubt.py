@@ -121,7 +121,9 @@ async def test_trade_goes_on_after_every_witness_has_been_restored(tmp_path, bro
 
 
 async def test_replayed_payment_brings_no_doubt_back(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr("scripnet.node.buying.ballots.HEDGE", 0)  # so that dee sees every hop
+    monkeypatch.setattr(
+        "scripnet.node.buying.vote_gathering.HEDGE", 0
+    )  # so that dee sees every hop
     *others, home = homes(tmp_path, [1, 0, 0, 0], 3)
     async with running(others, broker) as (ada, bob, cy):
         async with running([home], broker) as (dee,):

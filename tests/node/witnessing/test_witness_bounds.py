@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 from kit.networks import a_token, ask, homes, key, parts, running, until
 from scripnet.node.buying import client
-from scripnet.node.messaging.post import ROOM
+from scripnet.node.messaging.encrypted_calls import ROOM
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.wallet import Purchase
 from scripnet.node.witnessing import recovery, witness

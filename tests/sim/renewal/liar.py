@@ -6,7 +6,7 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from scripnet.protocol import messages as m
-from scripnet.protocol.calls import Calls
+from scripnet.protocol.call_topics import Calls
 from scripnet.protocol.offers import Share
 from scripnet.protocol.renewal import Overlooked
 from scripnet.protocol.tokens import Token, Vote, ballot, sign_transfer

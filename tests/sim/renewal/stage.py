@@ -17,13 +17,14 @@ from unittest import mock
 import filelock
 from nacl import bindings as sodium
 
-from scripnet.cli.telling import output
-from scripnet.designer import disk
+from scripnet.cli.output import terminal
+from scripnet.designer import disk_sync
+from scripnet.node import event_loop
 from scripnet.node.membership import joining, publishing
-from scripnet.node.storage.database import Scribe
+from scripnet.node.storage.database import CommitThread
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.transport.mqtt import MqttLink
+from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.protocol import escrow, keys
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.keys import Identity
@@ -31,7 +32,6 @@ from scripnet.protocol.sealing import Keyring
 from sim import adapter
 from sim.renewal.broker import Connection
 
-event_loop = adapter.first_of("scripnet.node.event_loop", "scripnet.lab.live.process")
 LOADED = joining, publishing  # `renew` imports these late, and would then keep the stand-ins
 REMEMBERED = 50_000
 
@@ -125,21 +125,21 @@ def staged(world):
         (Keyring, "unseal", _then(Keyring.unseal, truth.note_letters)),
         (Wallet, "accept", _then(Wallet.accept, truth.note_holding)),
         (escrow, "deal", functools.partial(world.deal, escrow.deal)),
-        (Scribe, "is_needed", lambda _: False),  # a thread would not replay
+        (CommitThread, "is_needed", lambda _: False),  # a thread would not replay
         (secrets, "token_bytes", lambda size: sha256(next(numbers).to_bytes(8))[:size]),
         (filelock, "FileLock", _NoLock),
         (Home, "_examine", lambda *_: None),  # slow, and no disk here is damaged
         (Home, "_connect", _then(Home._connect, _keep_the_lock)),
         (os, "fsync", lambda _: None),
-        (disk, "sync", world.designer.on_sync),
-        (disk, "sync_tree", world.designer.on_sync),
+        (disk_sync, "sync", world.designer.on_sync),
+        (disk_sync, "sync_tree", world.designer.on_sync),
         (event_loop, "run", world.designer.carry_out),
         (random, "SystemRandom", seeded),
     ]
     for thing, name, stand_in in [
         (MqttLink, "MqttLink", lambda *_, **__: Connection(world.broker)),
         (random.SystemRandom, "SystemRandom", seeded),
-        (output.log_warnings, "log_warnings", lambda: None),
+        (terminal.log_warnings, "log_warnings", lambda: None),
     ]:
         changes += [(module, name, stand_in) for module in _holders(thing, name)]
     with ExitStack() as stack:

@@ -1,0 +1,57 @@
+"""`scripnet lab` and `broker`: whole networks."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Annotated, Any
+
+import typer
+
+from scripnet.cli.options import experiment
+from scripnet.cli.options import shared as options
+from scripnet.cli.output.terminal import Json, emit, note, progress, say
+from scripnet.cli.signals import interruptible
+
+
+@options.takes(
+    options.protocol_options,
+    experiment.run_options,
+    experiment.live_options,
+    experiment.node_options,
+    experiment.line_options,
+)
+def lab(json: Json = False, **given: Any) -> None:
+    """Run real nodes through random matching, a trace or an app, and measure their efficiency.
+
+    Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
+    """
+    from scripnet.lab import run
+
+    with (
+        experiment.shown_if_unsaved(experiment.conclude, json),
+        options.warnings_shown(),
+        interruptible(),
+        progress(experiment.unit(given)) as advance,
+    ):
+        result = run(progress=advance, tell=note, **experiment.keywords(given))
+    experiment.conclude(result, json)
+    experiment.require_sound(result)
+
+
+def broker(
+    port: Annotated[
+        int, typer.Option(metavar="N", help="The port on 127.0.0.1; 0 takes any free one.")
+    ] = 1883,
+    json: Json = False,
+) -> None:
+    """Run an MQTT broker for this machine, until Ctrl-C."""
+    from scripnet.lab.live.embedded_broker import serve
+
+    def ready(url: str) -> None:
+        if json:
+            emit({"url": url})
+        else:
+            say(f"Listening on {url} (Ctrl-C stops it)")
+
+    with suppress(KeyboardInterrupt), interruptible():
+        serve(port, ready)

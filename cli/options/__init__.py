@@ -1,0 +1,1 @@
+"""The options that several commands share, and how what people type in them is read."""

@@ -1,0 +1,48 @@
+"""What `design` and `issue` share when they design from a trace."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from scripnet.cli.options import shared as options
+from scripnet.cli.output.terminal import progress
+from scripnet.cli.signals import interruptible
+from scripnet.protocol.errors import BadInput
+
+if TYPE_CHECKING:
+    from scripnet.lab import TracePlan
+
+_USUAL_REPLAYS = 60  # for the progress bar: a search cannot know how far off the cliff is
+
+
+def refuse_without_trace(**given: object) -> None:
+    for name, value in given.items():
+        if value not in (None, False):
+            flag = name.replace("_", "-")
+            raise BadInput(f"--{flag} is for a design from a log: give --trace too")
+
+
+def designed(protocol: dict[str, Any], **keywords: Any) -> TracePlan:
+    """`protocol` has those of `options.protocol_options`, and `keywords` are the function's."""
+    from scripnet.designer.protocol_options import RHO
+    from scripnet.lab import design_from_trace
+    from scripnet.lab.traces.best_supply import read_margin
+
+    given = {name: value for name, value in protocol.items() if value is not None}
+    given = {k: v for k, v in given.items() if (k, v) not in (("rho", RHO), ("fallback", False))}
+    for name in ("supply", "threshold"):
+        if name in given:
+            raise BadInput(f"a design from a trace chooses the {name}: leave out --{name}")
+    if keywords["half_life"] is None:
+        raise BadInput(
+            "a design from a trace needs the delay that halves a gain, in place of --beta. "
+            "Give it as in: -r 5 --half-life 90d"
+        )
+    keywords |= {"ratio": given.get("ratio"), "tries": given.get("tries")}
+    margin = read_margin(given)
+    with options.warnings_shown(), interruptible(), progress("Replays") as advance:
+        return design_from_trace(
+            margin=margin,
+            progress=lambda done: advance(done, max(done + 1, _USUAL_REPLAYS)),
+            **keywords,
+        )

@@ -1,0 +1,206 @@
+"""Everything the commands print goes through here, so that text from others stays text."""
+
+import errno
+import io
+import json
+import logging
+import os
+import re
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Annotated, TextIO
+
+import typer
+
+from scripnet.cli.output.background_writer import Stream, Writer
+from scripnet.cli.output.long_job_notice import APP_SAMPLE, SAMPLE, LongJobNotice
+from scripnet.protocol.names import is_harmful
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+NAMES_SHOWN = 20
+LAST_WORDS = 2.0  # seconds that a command which is told to stop waits for a paused reader
+
+pipe_closed = threading.Event()
+
+
+def plain(text: str) -> str:
+    """Spell out control characters, which a terminal would otherwise obey."""
+    return "".join(ascii(c)[1:-1] if c != "\n" and is_harmful(c) else c for c in text)
+
+
+def as_meant(shown: str) -> str:
+    """Undo the escapes that `plain` or the locale put in a name, so that it can be pasted."""
+
+    def character(escape: re.Match[str]) -> str:
+        meant = chr(int(escape[0][2:], 16))
+        unspellable = not meant.encode(sys.stdout.encoding, errors="ignore")
+        return meant if is_harmful(meant) or unspellable else escape[0]
+
+    return re.sub(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5})", character, shown)
+
+
+def host_and_port(bound: tuple[str, int]) -> str:
+    """As --listen takes it."""
+    host, port = bound
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def count(number: int, noun: str, plural: str = "s") -> str:
+    return f"{number:,} {noun}{plural * (number != 1)}"
+
+
+def say(text: str = "") -> None:
+    _write(plain(text), sys.stdout)
+
+
+def note(text: str) -> None:
+    _write(plain(text), sys.stderr)
+
+
+def _write(line: str, stream: TextIO | None) -> None:
+    try:
+        if stream is not None:  # else the command was started with it closed
+            print(line, file=stream, flush=True)
+    except OSError as error:
+        if not _is_closed_pipe(error):
+            raise
+        _end_quietly()
+
+
+def _is_closed_pipe(error: OSError) -> bool:
+    return isinstance(error, BrokenPipeError) or (os.name == "nt" and error.errno == errno.EINVAL)
+
+
+def _end_quietly() -> None:
+    """The reader has gone, so the command ends as at Ctrl-C, and says no more."""
+    import asyncio
+
+    pipe_closed.set()
+    with Path(os.devnull).open("wb") as nowhere:
+        for descriptor in (1, 2):
+            os.dup2(nowhere.fileno(), descriptor)
+    if threading.current_thread() is threading.main_thread():
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            raise KeyboardInterrupt from None
+    signal.raise_signal(signal.SIGINT)  # an exception would be lost in a callback or a thread
+
+
+@contextmanager
+def never_blocking(serving: bool = False) -> Iterator[None]:
+    """For a command with a node or a link: nothing that is printed in the block waits for a reader.
+
+    A command that is `serving` outlasts its terminal. It ignores a hang-up, and drops what it
+    cannot print, unless the reader of stdout has gone before its first line.
+    """
+    streams: dict[str, Stream] = {}
+    failures: list[OSError] = []
+
+    def failed(name: str, error: OSError) -> None:
+        unheard = name == "stdout" and not streams[name].has_written
+        if _is_closed_pipe(error) and (unheard or not serving):
+            _end_quietly()
+        elif name == "stdout" and not failures:
+            failures.append(error)
+            if serving:
+                warn(f"cannot write to stdout ({error.strerror}); going on without it")
+            else:
+                signal.raise_signal(signal.SIGINT)
+
+    writers = dict.fromkeys(("stdout", "stderr"), Writer())
+    with suppress(OSError):
+        if not os.path.sameopenfile(1, 2):  # then one may be read while the other is not
+            writers["stderr"] = Writer()
+    patience: float | None = LAST_WORDS
+    try:
+        with ExitStack() as stack:
+            for name in ("SIGHUP", "SIGTTOU") if serving else ():
+                if number := getattr(signal, name, None):
+                    stack.callback(signal.signal, number, signal.signal(number, signal.SIG_IGN))
+            for name, writer in writers.items():
+                if (real := getattr(sys, name)) and real is getattr(sys, f"__{name}__"):
+                    real.flush()
+                    may_drop = serving or name == "stderr"
+                    streams[name] = Stream(real, writer, may_drop, partial(failed, name))
+                    text = io.TextIOWrapper(streams[name], real.encoding, real.errors, None, True)
+                    stack.callback(setattr, sys, name, real)
+                    stack.callback(text.flush)
+                    setattr(sys, name, text)
+            yield
+        patience = LAST_WORDS if serving else None
+    finally:
+        try:
+            writers["stdout"].drain(patience)
+            writers["stderr"].drain(LAST_WORDS)
+        finally:
+            if failures and not serving:
+                raise failures[0]
+
+
+def warn(text: str) -> None:
+    note(f"Warning: {text}")
+
+
+def complain(text: str) -> None:
+    note(f"Error: {text}")
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(self.format(record))
+
+
+def log_warnings() -> None:
+    handler = _Notes(logging.WARNING)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%H:%M:%S"))
+    logging.getLogger("scripnet").addHandler(handler)
+
+
+def emit(report: object) -> None:
+    _write(json.dumps(report, allow_nan=False), sys.stdout)
+
+
+def table(rows: Iterable[Sequence[object]], indent: str = "  ") -> None:
+    from rich.cells import cell_len
+
+    cells = [[plain(str(cell)).replace("\n", "\\n") for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        padded = (c + " " * (w - cell_len(c)) for c, w in zip(row, widths, strict=True))
+        say((indent + "  ".join(padded)).rstrip())
+
+
+@contextmanager
+def progress(
+    label: str, in_bytes: bool = False, expected: int = 0
+) -> Iterator[Callable[[int, int], None]]:
+    """A bar on stderr; call the result with (done, total). `expected` is in seconds."""
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import DownloadColumn, MofNCompleteColumn, Progress
+
+    notice = LongJobNotice(note, expected, sample=APP_SAMPLE if label == "Seconds" else SAMPLE)
+    console = Console(stderr=True)
+    columns = (
+        *Progress.get_default_columns(),
+        DownloadColumn() if in_bytes else MofNCompleteColumn(),
+    )
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task(escape(plain(label)), total=None)
+
+        def advance(done: int, total: int) -> None:
+            if not in_bytes:  # a download that is taken up again starts with a leap
+                notice.advance(done, total)
+            bar.update(task, completed=done, total=total)
+
+        yield advance

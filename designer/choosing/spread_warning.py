@@ -1,0 +1,41 @@
+"""What a design for identical peers would leave if their ratios differed a little."""
+
+from typing import NamedTuple
+
+from scripnet.designer.model.environment import as_ranges
+from scripnet.designer.model.equilibrium import Plan
+from scripnet.designer.model.unequal_peers import outcome
+
+USUAL_SPREAD = 0.1
+_MUCH_LESS = 0.9  # of what was promised
+
+
+class SpreadWarning(NamedTuple):
+    text: str
+    much_less: bool
+
+
+def caution(plan: Plan, promised: float | None = None) -> SpreadWarning:
+    """One line. `promised` replaces the plan's efficiency, for a fallback."""
+    ranges = plan.ranges or as_ranges(plan.environment)
+    promised = plan.efficiency if promised is None else promised
+    left = outcome(ranges.low, plan.supply, USUAL_SPREAD, plan.tries).efficiency
+    text = (
+        f"if peers' ratios differ by a tenth (a spread of {USUAL_SPREAD}), this supply serves "
+        f"{left:.1%}{' at the low end' * bool(plan.ranges)}"
+    )
+    if left >= _MUCH_LESS * promised:
+        return SpreadWarning(f"{text[0].upper()}{text[1:]}.", False)
+    ratio, beta = (
+        f"{low:.15g}" if low == high else f"{low:.15g}..{high:.15g}"
+        for low, high in (ranges.ratio, ranges.beta)
+    )
+    command = f"scripnet design -r {ratio} --beta {beta}"
+    for name, value, usual in (
+        ("rho", ranges.rho, 0.5),
+        ("peers", plan.peers, None),
+        ("tries", plan.tries, 1),
+        ("spread", USUAL_SPREAD, None),
+    ):
+        command += f" --{name} {value}" * (value != usual)
+    return SpreadWarning(f"{text}, not {promised:.1%}. For a safe one: {command}", True)

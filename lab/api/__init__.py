@@ -1,0 +1,1 @@
+"""The functions and the result that `scripnet.lab` exports."""

@@ -1,0 +1,93 @@
+"""Where `--out` puts a report, and what `--force` may replace: an earlier report's files only."""
+
+import os
+import re
+import secrets
+import shutil
+from pathlib import Path
+
+from scripnet.lab.measuring.finished_run import Run
+from scripnet.lab.reporting import report_files
+from scripnet.protocol.errors import BadInput
+
+# What each of our files says near its start. A `peers.csv` could as well be the user's roster.
+_MARKS = {
+    "result.json": b'"ceiling": ',
+    "rounds.csv": b"round,matches,trades,",
+    "peers.csv": b"name,strategy,bought,served,",
+    "report.html": b"scripnet",
+    report_files.REQUESTS: b"round,client,server,outcome",
+}
+
+
+def require_room(folder: Path, force: bool, requests: bool = False, logs: bool = False) -> None:
+    if logs and os.path.lexists(folder / report_files.LOGS) and not _has_our_logs(folder):
+        raise BadInput(
+            f"{folder} already holds {report_files.LOGS}, which no report wrote. "
+            "Give --out another folder"
+        )
+    if not (taken := _ours(folder, requests)):
+        report_files.require_room(folder)
+    elif force:
+        report_files.require_room(_draft(folder))
+    else:
+        raise BadInput(
+            f"{folder} already holds {', '.join(taken)}. "
+            "Give --out another folder, or --force to replace that report"
+        )
+
+
+def write(folder: Path, run: Run, force: bool) -> Path:
+    """Gives the page's path. An earlier report stays until the new one is whole."""
+    if not (force and (earlier := _ours(folder, run.requests is not None))):
+        return report_files.write_report(folder, run)
+    draft = _draft(folder)
+    try:
+        page = report_files.write_report(draft, run)
+        if _has_our_logs(folder):
+            shutil.rmtree(folder / report_files.LOGS)
+        if run.app:
+            (draft / report_files.LOGS).rename(folder / report_files.LOGS)
+        for name in _MARKS:
+            if (draft / name).exists():
+                (draft / name).replace(folder / name)
+            elif name in earlier:  # or it would pass for this run's
+                (folder / name).unlink()
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    return folder / page.name
+
+
+def _ours(folder: Path, requests: bool) -> list[str]:
+    taken = [name for name in _MARKS if os.path.lexists(folder / name)]
+    if (
+        not requests
+        and report_files.REQUESTS in taken
+        and not _is_ours(folder / report_files.REQUESTS)
+    ):
+        taken.remove(report_files.REQUESTS)  # the user's own, and not in the way
+    if foreign := [name for name in taken if not _is_ours(folder / name)]:
+        raise BadInput(
+            f"{folder} already holds {', '.join(foreign)}, which no report wrote and even "
+            "--force leaves alone. Give --out another folder"
+        )
+    return taken
+
+
+def _is_ours(path: Path) -> bool:
+    if path.is_symlink() or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return _MARKS[path.name] in file.read(1 << 16)
+
+
+def _has_our_logs(folder: Path) -> bool:
+    logs = folder / report_files.LOGS
+    if logs.is_symlink() or not (logs.is_dir() and _is_ours(folder / "result.json")):
+        return False
+    named = all(re.fullmatch(r"peer\d+\.log", file.name) for file in logs.iterdir())
+    return named and b'"app": {' in (folder / "result.json").read_bytes()
+
+
+def _draft(folder: Path) -> Path:
+    return folder / f".report-{secrets.token_hex(8)}"

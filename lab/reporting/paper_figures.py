@@ -1,0 +1,187 @@
+"""Our versions of the paper's four figures. It gives no ratio or rho, so each states its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scripnet.designer import Environment, NoEquilibrium, check, design, equilibria
+from scripnet.designer.model.formulas import Floats
+from scripnet.lab.reporting import plot_files
+from scripnet.lab.reporting.plot_files import BLUE, GREY, RED
+from scripnet.protocol.errors import BadInput
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NAMES = ("1-pure-and-mixed", "2-equilibrium-regions", "3-balanced-and-optimal", "4-fixed-ceiling")
+_SUPPLY = 0.25
+_THRESHOLDS = range(6)
+_BETA = "β, patience"
+
+
+def draw_figures(
+    folder: Path,
+    ratio: float = 2.0,
+    rho: float = 0.5,
+    suffix: str = "png",
+    force: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> list[Path]:
+    least_beta = Environment(ratio, 0.5, rho).least_beta
+    if not (1.01 <= ratio <= 100 and rho >= 0.01):
+        raise BadInput(
+            "the figures are drawn for ratios from 1.01 to 100 and rho from 0.01 to 0.5, "
+            f"not {ratio:g} and {rho:g}"
+        )
+    paths = [folder / f"{name}.{suffix}" for name in NAMES]
+    plot_files.require_free(paths, force)
+    plot_files.require_matplotlib()
+    # Most happens near 1, so the points crowd there.
+    betas = 1 - (1 - least_beta) * np.linspace(1, 0.06, 150) ** 2
+    optimal = _efficiencies(ratio, betas, rho, progress=progress)
+    figures = (
+        pure_and_mixed(ratio, rho),
+        regions(ratio, rho),
+        balanced_and_optimal(ratio, betas, rho, optimal),
+        fixed_ceiling(ratio, betas, rho, optimal),
+    )
+    for figure, path in zip(figures, paths, strict=True):
+        plot_files.save(figure, path)
+    return paths
+
+
+def pure_and_mixed(ratio: float, rho: float) -> Figure:
+    figure, axes = plot_files.canvas(
+        "Pure and mixed equilibria", f"α = 1/4, {_setting(ratio, rho)}", _BETA, "mean threshold"
+    )
+    previous = 1.0
+    for threshold in _THRESHOLDS:
+        least, most = check(Environment(ratio, 0.5, rho), _SUPPLY, threshold).beta_interval
+        # The mixes with the threshold below lie between its last beta and this one's first.
+        betas = least + (previous - least) * np.linspace(0.02, 0.98, 4 if threshold else 24)
+        mixes = [
+            (beta, each.threshold + each.share_above)
+            for beta in betas
+            for each in equilibria(Environment(ratio, beta, rho), _SUPPLY)
+            if each.share_above and each.threshold == threshold - 1
+        ]
+        first = threshold == 0
+        axes.plot(
+            [least, most],
+            [threshold] * 2,
+            c=BLUE,
+            lw=4,
+            solid_capstyle="butt",
+            label="pure" if first else None,
+        )
+        points = [(least, threshold), *mixes, *([] if first else [(previous, threshold - 1)])]
+        axes.plot(*zip(*points, strict=True), c=RED, lw=1.2, label="mixed" if first else None)
+        previous = most
+    axes.set_yticks([-1, *_THRESHOLDS], ["never serve", *map(str, _THRESHOLDS)])
+    axes.legend(loc="upper left", title=f"thresholds up to {_THRESHOLDS[-1]}")
+    return figure
+
+
+def regions(ratio: float, rho: float) -> Figure:
+    figure, axes = plot_files.canvas(
+        "Where each threshold is an equilibrium",
+        f"α = 1/4, ρ = {rho:g}. Neighbouring regions overlap",
+        _BETA,
+        "r, benefit over cost",
+    )
+    top = 1 + 4 * (ratio - 1)
+    least_beta = Environment(top, 0.5, rho).least_beta
+    betas = 1 - (1 - least_beta) * np.linspace(1, 0.02, 50) ** 2
+    for threshold in _THRESHOLDS:
+        plans = [check(Environment(ratio, beta, rho), _SUPPLY, threshold) for beta in betas]
+        least, most = np.minimum([plan.ratio_interval for plan in plans], 2 * top).T
+        axes.fill_between(betas, least, most, alpha=0.5, lw=0, label=f"K = {threshold}")
+    axes.axhline(ratio, c=GREY, ls=":", label=f"r = {ratio:g}, the other figures")
+    axes.set(xlim=(least_beta, 1), ylim=(1, top))
+    figure.legend(
+        loc="outside lower center",
+        ncols=7,
+        frameon=False,
+        fontsize="small",
+        columnspacing=1,
+        handlelength=1.4,
+    )
+    return figure
+
+
+def balanced_and_optimal(ratio: float, betas: Floats, rho: float, optimal: Floats) -> Figure:
+    figure, axes = plot_files.canvas(
+        "Balanced against optimal protocols",
+        f"{_setting(ratio, rho)}, no margin",
+        _BETA,
+        "efficiency",
+    )
+    environment = Environment(ratio, betas[-1], rho)
+    for threshold in range(design(environment, "balanced", 0).threshold + 1):
+        plan = check(environment, (threshold + 1) / 2, threshold)
+        axes.plot(
+            np.minimum(plan.beta_interval, betas[-1]),
+            [plan.efficiency] * 2,
+            c=RED,
+            lw=3,
+            solid_capstyle="butt",
+            label=None if threshold else "balanced, where each is an equilibrium",
+        )
+    axes.plot(betas, optimal, c=BLUE, lw=1.3, label="optimal")
+    axes.set_ylim(0, 1)
+    plot_files.percent_axis(axes)
+    axes.legend(loc="upper left")
+    return figure
+
+
+def fixed_ceiling(ratio: float, betas: Floats, rho: float, optimal: Floats) -> Figure:
+    figure, axes = plot_files.canvas(
+        "The loss from a fixed ceiling of 3",
+        f"{_setting(ratio, rho)}, no margin",
+        _BETA,
+        "efficiency",
+    )
+    fixed = _efficiencies(ratio, betas, rho, threshold=2)
+    balanced = check(Environment(ratio, 0.5, rho), 1.5, 2)
+    axes.plot(betas, optimal, c=BLUE, lw=1.3, label="optimal")
+    axes.plot(
+        balanced.beta_interval,
+        [balanced.efficiency] * 2,
+        c=RED,
+        lw=4,
+        solid_capstyle="butt",
+        label="ceiling 3, supply 1.5, where it is an equilibrium",
+    )
+    axes.plot(betas, fixed, c=RED, lw=1.3, ls="--", label="ceiling 3, the best supply for each β")
+    axes.fill_between(betas, fixed, optimal, color=GREY, alpha=0.15, lw=0, label="the loss")
+    axes.set_ylim(0, 1)
+    plot_files.percent_axis(axes)
+    axes.legend(loc="upper left")
+    return figure
+
+
+def _efficiencies(
+    ratio: float,
+    betas: Floats,
+    rho: float,
+    threshold: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Floats:
+    found = np.zeros(len(betas))
+    for i, beta in enumerate(betas):
+        with suppress(NoEquilibrium):
+            found[i] = design(
+                Environment(ratio, beta, rho), margin=0, threshold=threshold
+            ).efficiency
+        if progress:
+            progress(i + 1, len(betas))
+    return found
+
+
+def _setting(ratio: float, rho: float) -> str:
+    return f"r = {ratio:g}, ρ = {rho:g}"

@@ -1,0 +1,82 @@
+"""Runs an experiment again with tokens that never bind. See docs/comparing.md.
+
+Every strategy is then shown an empty wallet, so that no ceiling is ever reached. On arrays a
+request needs no token. Real nodes still pay, so each is issued enough, and that is checked.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from scripnet.designer.model.environment import MAX_THRESHOLD
+from scripnet.lab.experiment import Experiment
+from scripnet.lab.measuring.baseline_comparison import Baseline
+from scripnet.lab.measuring.finished_run import Run
+from scripnet.lab.scenario.matching import Ints
+from scripnet.lab.scenario.strategies import BEST_RESPONSE, UNPAID_BEST_RESPONSE
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+_MOST_RUNS = 6
+_MOST_TOKENS = 500_000  # in all the wallets of one run
+_GROWTH = 4  # the factor by which a peer that ran short gets more
+
+
+def perform_with_baseline(experiment: Experiment, once: Callable[[Experiment], Run]) -> Run:
+    """The experiment's run, with its baseline if it asks for one. `once` makes a single run."""
+    run = once(experiment)
+    if not experiment.baseline:
+        return run
+    try:
+        return replace(run, baseline=_baseline(experiment, run, once))
+    except ScripnetError as error:
+        kind = BadInput if isinstance(error, BadInput) else ScripnetError
+        raise kind(f"in the baseline, {error}") from error
+
+
+def _baseline(experiment: Experiment, paid: Run, once: Callable[[Experiment], Run]) -> Baseline:
+    mix = tuple(
+        (UNPAID_BEST_RESPONSE if strategy == BEST_RESPONSE else strategy, size)
+        for strategy, size in experiment.scenario.mix
+    )
+    unbound = replace(experiment.scenario, mix=mix, unbound=True, start="steady")
+    experiment = replace(experiment, scenario=unbound, keeps_requests=False, baseline=False)
+    if experiment.place == "arrays":
+        return Baseline(once(experiment).measurement)
+    purses, runs = _within_limits(_likely_need(paid)), 0
+    while True:
+        run = once(replace(experiment, scenario=replace(unbound, purses=tuple(purses.tolist()))))
+        runs += 1
+        more = _within_limits(_raised(purses, run)) if run.ran_short else purses
+        if runs == _MOST_RUNS or more.sum() <= purses.sum():
+            counts = runs, int(purses.sum()), len(run.ran_short)
+            return Baseline(run.measurement, *counts, _troubles(run), run.pace)
+        purses = more
+
+
+def _likely_need(run: Run) -> Ints:
+    """What each peer would lack if all its requests were served, and room for a run of bad luck."""
+    accounts = run.measurement.accounts
+    lacking = np.maximum(accounts.asked - accounts.served, 0)
+    need: Ints = (lacking + 3 * np.sqrt(accounts.asked) + 8).astype(np.int64)
+    return need
+
+
+def _raised(purses: Ints, run: Run) -> Ints:
+    """An app that waits for tokens hides its demand, but the other peers' demand hints at it."""
+    raised, short = np.maximum(purses, _likely_need(run)), list(run.ran_short)
+    typical = int(np.median(run.measurement.accounts.asked))
+    raised[short] = np.maximum(raised[short], np.maximum(_GROWTH * purses[short], 2 * typical))
+    return raised
+
+
+def _within_limits(purses: Ints) -> Ints:
+    purses = np.minimum(purses, MAX_THRESHOLD)
+    return np.maximum(purses * min(1, _MOST_TOKENS / purses.sum()), 1).astype(np.int64)
+
+
+def _troubles(run: Run) -> tuple[str, ...]:
+    found = [f"{name} {fault}" for name, fault in run.app.faults.items()][:1] if run.app else []
+    if (audit := run.audit) and not audit.clean:
+        found.append(f"the audit found {audit.duplicated:,} tokens duplicated, {audit.lost:,} lost")
+    return tuple(found)

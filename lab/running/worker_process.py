@@ -1,0 +1,61 @@
+"""A process that performs experiments for its parent. They come and go as pickles.
+
+Experiments on arrays may follow each other. One on the virtual clock is the last.
+"""
+
+import pickle
+import sys
+import tempfile
+import threading
+import traceback
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import NoReturn
+
+from scripnet.lab.experiment import Experiment
+from scripnet.lab.live import child_processes
+from scripnet.lab.running.in_process import perform_here
+from scripnet.lab.virtual.clock import VirtualLoop
+from scripnet.lab.virtual.hosts import VirtualHosts
+from scripnet.lab.virtual.process_patches import ProcessPatches
+from scripnet.node import event_loop
+from scripnet.protocol.errors import ScripnetError
+
+
+def _main() -> None:
+    tempfile.tempdir = sys.argv[1]  # the parent removes it, however this process ends
+    event_loop.allow_many_files()
+    inward, outward = child_processes.take_pipes()
+    experiments: SimpleQueue[Experiment] = SimpleQueue()
+
+    def listen() -> None:
+        with suppress(EOFError, OSError, pickle.UnpicklingError):
+            while True:
+                experiments.put(pickle.load(inward))
+        child_processes.exit_now(0)
+
+    def send(message: object) -> None:
+        with suppress(OSError):  # the parent is gone, as `listen` is about to find
+            outward.write(pickle.dumps(message))
+            outward.flush()
+
+    def give_up(error: Exception) -> NoReturn:
+        send(error)
+        child_processes.exit_now(1)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        experiment, hosts = experiments.get(), None
+        if experiment.place == "virtual":
+            loop, seed = VirtualLoop(), experiment.scenario.seed
+            hosts = VirtualHosts(loop, ProcessPatches(loop, seed, give_up), seed)
+        try:
+            send(perform_here(experiment, lambda *done: send(done), lambda news: None, hosts))
+        except (ScripnetError, OSError) as error:
+            send(error)
+        except Exception:  # stderr may be a peer's log by now
+            give_up(ScripnetError(f"the simulation failed:\n{traceback.format_exc().rstrip()}"))
+
+
+if __name__ == "__main__":
+    _main()

@@ -1,0 +1,112 @@
+"""The HTTP side. It has threads of its own, so a slow reader holds up no message."""
+
+import errno
+import os
+import re
+import socket
+import socketserver
+from collections.abc import Sequence
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from ipaddress import ip_address
+from urllib.parse import urlsplit
+
+from prometheus_client import CollectorRegistry
+from prometheus_client.exposition import choose_encoder
+
+from scripnet.lab.watching import page
+from scripnet.lab.watching.metrics import Metrics
+from scripnet.lab.watching.snapshot import Snapshot
+from scripnet.protocol.errors import BadInput
+
+_HTML = "text/html; charset=utf-8"
+_POLICY = (
+    "default-src 'none'; style-src 'unsafe-inline'; script-src 'self'; connect-src 'self'; "
+    "img-src data:"
+)
+
+
+class PageServer(socketserver.ThreadingTCPServer):
+    daemon_threads = True
+    allow_reuse_address = os.name != "nt"  # on Windows it would share a port that is in use
+    view: Snapshot
+
+    def __init__(self, host: str, port: int, names: Sequence[str] = ()) -> None:
+        """With `names` to answer to, it checks the Host header off loopback too."""
+        if not all(re.fullmatch(r"[\w.-]+", name, re.ASCII) for name in names):
+            raise BadInput("--allow-host takes a host's name alone, as in watch.example.org")
+        if not 0 <= port <= 65535:
+            raise BadInput(f"--serve takes a port from 0 to 65535, not {port}")
+        if ":" in host:
+            self.address_family = socket.AF_INET6
+        try:
+            super().__init__((host, port), _Handler)
+        except (OSError, TypeError) as error:  # TypeError is for a name that cannot be encoded
+            if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
+                raise BadInput(
+                    f"port {port} is in use. Give --serve another, or 0 for any free one"
+                ) from None
+            raise BadInput(f"cannot listen on port {port}: {error}. Check --host") from None
+        bound, port = self.socket.getsockname()[:2]
+        self._names = {name.lower() for name in ("localhost", host, *names)}
+        self._private = ip_address(bound).is_loopback
+        self._checks = self._private or bool(names)
+        self.url = f"http://{f'[{bound}]' if ':' in bound else bound}:{port}/"
+
+    def answers_to(self, header: str) -> bool:
+        """Any site can point its own name at loopback, and so read what is served there."""
+        if not self._checks:
+            return True
+        try:
+            name = urlsplit(f"//{header}").hostname or ""
+            # Off loopback any address will do: a site can only do this with a name.
+            return name in self._names or ip_address(name).is_loopback or not self._private
+        except ValueError:
+            return False
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: PageServer
+    timeout = 10
+
+    def handle(self) -> None:
+        with suppress(ConnectionError):  # a closed tab is no error
+            super().handle()
+
+    def do_GET(self) -> None:
+        if not self.server.answers_to(self.headers.get("Host", "")):
+            self.send_error(HTTPStatus.FORBIDDEN, explain="Use localhost, or see --allow-host")
+            return
+        view = self.server.view
+        match self.path.partition("?")[0]:
+            case "/":
+                self._send(_HTML, page.render(view).encode())
+            case "/parts":
+                self._send(_HTML, page.parts(view).encode())
+            case "/live.js":
+                self._send("text/javascript; charset=utf-8", page.script().encode())
+            case "/metrics":
+                registry = CollectorRegistry()
+                registry.register(Metrics(view))
+                encode, kind = choose_encoder(self.headers.get("Accept", ""))
+                self._send(kind, encode(registry))
+            case _:
+                self.send_error(HTTPStatus.NOT_FOUND)
+
+    def do_HEAD(self) -> None:
+        self.do_GET()
+
+    def log_message(self, format: str, *args: object) -> None:
+        """An open page would log a line a second."""
+
+    def _send(self, kind: str, body: bytes) -> None:
+        self.send_response(HTTPStatus.OK)
+        self.send_header("Content-Type", kind)
+        self.send_header("Content-Length", str(len(body)))
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("Content-Security-Policy", _POLICY)
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(body)

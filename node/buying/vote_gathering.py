@@ -1,0 +1,72 @@
+"""Gathering a committee's votes for one transfer."""
+
+from contextlib import suppress
+
+from scripnet.node.messaging.encrypted_calls import Post
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.messages import Ask, Standing, Voted
+from scripnet.protocol.tokens import Token, Transfer, Vote, check_token, check_transfer, is_vote
+
+HEDGE = 0.3  # seconds that a bare quorum has, before the rest of the committee is asked too
+
+
+async def certify(post: Post, token: Token, transfer: Transfer) -> Token:
+    """The token after `transfer`, or a valid token that shows that it went another way or further.
+
+    Never gives up: a signed transfer can only go forward.
+    """
+    network = post.network
+    committee, ranked = network.committee(token.serial), _cheapest_first(post, token, transfer)
+    tallies: dict[Transfer, list[Vote]] = {}
+    rivals: dict[bytes, Transfer] = {}
+    with post.call(Ask(token, transfer), ranked[: network.quorum]) as call:
+        call.widen_after(HEDGE, ranked[network.quorum :])
+        while True:
+            witness, answer = await call.answer()
+            choice = rivals.get(witness, transfer)
+            if isinstance(answer, Voted) and is_vote(network, witness, choice, answer.signature):
+                call.done_with(witness)
+                votes = tallies.setdefault(choice, [])
+                votes.append(Vote(committee.index(witness), answer.signature))
+                if len(votes) == network.quorum:
+                    return Token(choice, tuple(sorted(votes, key=lambda vote: vote.seat)))
+            elif isinstance(answer, Standing) and (shown := answer.token):
+                with suppress(Invalid):
+                    if shown.serial == token.serial and shown.hop > token.hop:
+                        check_token(network, shown)
+                        return shown
+                    if answer.voted is not None and answer.voted != transfer:
+                        # Another copy of the payer's home signed first; that one may have a quorum.
+                        check_transfer(network, token, answer.voted)
+                        rivals[witness] = answer.voted
+                        post.send(witness, call.ref, Ask(token, answer.voted))
+
+
+def _cheapest_first(post: Post, token: Token, transfer: Transfer) -> list[bytes]:
+    """Those online; of them, first those whose votes add the fewest verifications.
+
+    The token's owner and its last payer have verified it, the server need not verify its own new
+    vote, and each of the last voters knows its old one.
+    """
+    committee = post.network.committee(token.serial)
+    parties = post.me, token.transfer.payer, transfer.owner
+    voters = [committee[vote.seat] for vote in token.votes]
+    return sorted(
+        committee, key=lambda key: (key not in post.online, key not in parties, key not in voters)
+    )
+
+
+async def find_receipt(post: Post, token: Token, transfer: Transfer) -> Token | None:
+    """The token as `transfer` left it, now that it has gone further.
+
+    Only one honest witness is sure to have kept it, so None takes an answer from every one.
+    """
+    with post.call(Ask(token, transfer), post.network.committee(token.serial)) as call:
+        while call.waiting:
+            witness, answer = await call.answer()
+            if isinstance(answer, Standing) and answer.token and answer.token.transfer == transfer:
+                with suppress(Invalid):
+                    check_token(post.network, answer.token)
+                    return answer.token
+            call.done_with(witness)
+    return None

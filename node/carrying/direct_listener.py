@@ -1,0 +1,164 @@
+"""The seller's end of a direct connection. It gives out only the sealed frames of open offers."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from scripnet.node.carrying.listen_address import Endpoint
+from scripnet.node.carrying.offers_by_label import Pickups, Sealed
+from scripnet.node.messaging.streams import COPIES
+from scripnet.node.messaging.upload_pacing import Uplink
+from scripnet.node.tasks import Tasks, in_thread
+from scripnet.node.transport.broker_address import Broker
+from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.direct_greeting import BANNER, GREETING, read_greeting
+from scripnet.protocol.errors import BadInput, Invalid
+from scripnet.protocol.sealing import CONTACTS
+
+STRANGERS = 64  # connections that have yet to greet; one more ends the oldest
+GREETING_WAIT = 2.0  # seconds
+READERS = 256  # connections that carry frames
+READERS_PER_MEMBER = 16
+FRAME_WAIT = 20.0  # seconds in which a reader must take what is left of one frame
+TURNS = 50  # a second, which the members share under an upload limit
+LEAST_PART = 256  # bytes
+BATCH = 8  # frames sent in one turn of the event loop
+
+
+class _UploadTurn:
+    """A member's one place in the queue for the upload limit, however often it connects."""
+
+    def __init__(self) -> None:
+        self._asking = asyncio.Lock()
+        self._due = 0.0  # when its last turn comes, even if that connection has ended
+
+    async def turn(self, uplink: Uplink, size: int) -> None:
+        now = asyncio.get_running_loop().time
+        async with self._asking:
+            if self._due > now():
+                await asyncio.sleep(self._due - now())
+            if wait := uplink.reserve(size):
+                self._due = now() + wait
+                await asyncio.sleep(wait)
+
+
+class DirectListener:
+    def __init__(self, pickups: Pickups) -> None:
+        self.bound: tuple[str, int] | None = None
+        self._pickups = pickups
+        self._open: tuple[Endpoint, asyncio.Server] | None = None
+        self._opening = asyncio.Lock()
+        self._users = 0
+        self._tasks = Tasks()
+        self._strangers: dict[asyncio.StreamWriter, None] = {}  # the oldest first
+        self._readers: dict[Sealed, asyncio.StreamWriter] = {}
+        self._shares: Cache[bytes, _UploadTurn] = Cache(CONTACTS)
+
+    @asynccontextmanager
+    async def listening(self, endpoint: Endpoint | None, broker: Broker) -> AsyncIterator[None]:
+        """Listen while the block runs. Several blocks may share one endpoint."""
+        if endpoint is None:
+            yield
+            return
+        async with self._opening:
+            if self._open is None:
+                await self._start(endpoint, broker)
+            elif self.bound and self._open[0] != endpoint:
+                host, port = self.bound
+                raise BadInput(f"this home's node listens already, on port {port} of {host}")
+            self._users += 1
+        try:
+            yield
+        finally:
+            self._users -= 1
+            if not self._users:
+                await self.close()
+
+    async def close(self) -> None:
+        if self._open:
+            self._open[1].close()
+            self._open = self.bound = self._pickups.endpoint = None
+            await self._tasks.close()
+
+    async def _start(self, endpoint: Endpoint, broker: Broker) -> None:
+        listening = await in_thread(endpoint.bind)
+        try:
+            bound = listening.getsockname()[:2]
+            to_dial = await in_thread(lambda: endpoint.to_dial(bound, broker))
+            server = await asyncio.start_server(self._accept, sock=listening, limit=GREETING)
+        except BaseException:
+            listening.close()
+            raise
+        self._open, self.bound, self._pickups.endpoint = (endpoint, server), bound, to_dial
+
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        def ended(_: object) -> None:
+            self._strangers.pop(writer, None)
+            writer.transport.abort()
+
+        if self._open is None:
+            writer.transport.abort()
+            return
+        if len(self._strangers) >= STRANGERS:
+            del self._strangers[oldest := next(iter(self._strangers))]
+            oldest.transport.abort()
+        self._strangers[writer] = None
+        self._tasks.spawn(self._serve(reader, writer)).add_done_callback(ended)
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        task = asyncio.current_task()
+
+        def hang_up() -> None:
+            assert task
+            writer.transport.abort()
+            task.cancel()  # it holds a frame while it waits for its turn
+
+        with suppress(OSError, EOFError, Invalid):
+            if writer.is_closing():
+                return
+            writer.transport.set_write_buffer_limits(0)  # so at most one frame waits in memory
+            writer.write(BANNER)
+            async with asyncio.timeout(GREETING_WAIT):
+                label, first = read_greeting(await reader.readexactly(GREETING))
+            sealed = self._pickups.get(label)
+            if sealed is None or not sealed.by_listener or not self._has_room(sealed):
+                return
+            self._strangers.pop(writer, None)
+            sealed.hang_up()  # an offer has one connection, and the buyer has left the older
+            sealed.hang_up, self._readers[sealed] = hang_up, writer
+            share = self._shares[sealed.client] = self._shares.get(sealed.client) or _UploadTurn()
+            try:
+                await _send(sealed, first, writer, share)
+            finally:
+                if self._readers.get(sealed) is writer:
+                    sealed.hang_up = lambda: None
+                    del self._readers[sealed]
+
+    def _has_room(self, sealed: Sealed) -> bool:
+        theirs = sum(each.client == sealed.client for each in self._readers)
+        return sealed in self._readers or (
+            len(self._readers) < READERS and theirs < READERS_PER_MEMBER
+        )
+
+
+async def _send(
+    sealed: Sealed, first: int, writer: asyncio.StreamWriter, share: _UploadTurn
+) -> None:
+    for index in range(first, sealed.count):
+        if writer.is_closing() or sealed.sent >= COPIES * sealed.count:
+            return
+        sealed.sent += 1
+        if not (left := memoryview(sealed.read(index))):  # the file can no longer be read
+            return
+        while left:
+            size = int(min(len(left), max(LEAST_PART, sealed.uplink.limit / TURNS)))
+            await share.turn(sealed.uplink, size)
+            if writer.is_closing():
+                return
+            writer.write(left[:size])
+            left = left[size:]
+        if writer.transport.get_write_buffer_size():
+            async with asyncio.timeout(FRAME_WAIT):
+                await writer.drain()
+        elif index % BATCH == BATCH - 1:
+            await asyncio.sleep(0)  # votes must not wait on a fast reader

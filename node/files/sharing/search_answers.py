@@ -1,0 +1,172 @@
+"""What a sharer answers for free, and how much of that work one member may ask for."""
+
+import asyncio
+from bisect import bisect_left, insort
+from typing import NamedTuple
+
+from scripnet.node.files.queries import Query, plain
+from scripnet.node.files.sharing.hash_index import Indexed
+from scripnet.node.messaging.encrypted_calls import ROOM
+from scripnet.protocol import files
+from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.messages import (
+    Browse,
+    Contents,
+    Dated,
+    Describe,
+    Described,
+    Listing,
+    Matches,
+    Search,
+)
+from scripnet.protocol.names import folded
+from scripnet.protocol.sealing import CONTACTS
+
+# Work is counted in steps, one for each name or digest looked at, so no clock need measure it.
+STEPS = 200_000  # a second, for one member
+ANSWER = 500  # steps for any answer
+LISTING = 8  # and for each listing in it
+BURST = 2.0  # seconds' worth of steps that a member may take ahead
+REMEMBERED = 8  # queries, so that a further page needs no further pass over the names
+
+
+class SharedRoot(NamedTuple):
+    """A shared folder or file."""
+
+    root: bytes
+    name: str  # the folder's own; empty for a file
+
+
+class _Row(NamedTuple):
+    key: str  # the name, folded. The first three fields order the rows, and tell them apart
+    source: SharedRoot
+    path: bytes
+    name: str
+    bare: str
+    entry: Indexed
+
+    def listing(self) -> Listing:
+        return Listing(self.entry.id, self.name, self.entry.size)
+
+
+def _row(source: SharedRoot, entry: Indexed, before: str = "") -> _Row:
+    name = (before + entry.path.decode(errors="replace"))[-files.QUERY :]
+    bare = plain(key := folded(name))
+    return _Row(key, source, entry.path, name, key if bare == key else bare, entry)
+
+
+class Catalogue:
+    """A member past its allowance gets no answer. It asks again, as after a lost letter."""
+
+    def __init__(self) -> None:
+        self._rows: list[_Row] = []  # in order
+        self._by_start: dict[bytes, list[_Row]] = {}  # by an id's first four bytes, in order
+        self._hits: Cache[tuple[type, str], list[_Row]] = Cache(REMEMBERED)
+        self._owes_until: Cache[bytes, float] = Cache(CONTACTS)
+
+    def add(self, source: SharedRoot, entry: Indexed) -> None:
+        insort(self._rows, row := _row(source, entry))
+        insort(self._by_start.setdefault(entry.id[:4], []), row)
+        self._hits.clear()
+
+    def remove(self, source: SharedRoot, entry: Indexed) -> None:
+        row = _row(source, entry)
+        del self._rows[bisect_left(self._rows, row)]
+        self._unindex(row)
+        self._hits.clear()
+
+    def drop(self, source: SharedRoot) -> None:
+        for row in reversed(self._rows):
+            if row.source == source:
+                self._unindex(row)
+        self._rows = [row for row in self._rows if row.source != source]
+        self._hits.clear()
+
+    def on_search(self, sender: bytes, ref: bytes, search: Search) -> Matches | None:
+        if not self._admits(sender):
+            return None
+        hits = self._find(sender, Query(search.query))
+        page, more = self._page(sender, hits, search.skip, search.skip + search.limit)
+        return Matches(tuple(row.listing() for row in page), more)
+
+    def on_browse(self, sender: bytes, ref: bytes, browse: Browse) -> Contents | None:
+        if not self._admits(sender):
+            return None
+        hits = self._under(sender, folded(browse.folder).strip("/"))
+        page, more = self._page(sender, hits, browse.skip, len(hits))
+        dated = (Dated(row.listing(), min(max(row.entry.stamp[0], 0), 2**62)) for row in page)
+        return Contents(tuple(dated), more)
+
+    def on_describe(self, sender: bytes, ref: bytes, describe: Describe) -> Described | None:
+        if not self._admits(sender):
+            return None
+        answer, start = Described(None, ()), describe.start
+        alike = (row.entry for row in self._by_start.get(describe.id[:4], ()))
+        if entry := next((entry for entry in alike if entry.id == describe.id), None):
+            answer = Described(entry.size, entry.pieces[start : start + files.DESCRIBED])
+        self._charge(sender, ANSWER + len(answer.pieces))
+        return answer
+
+    def _unindex(self, row: _Row) -> None:
+        alike = self._by_start[row.entry.id[:4]]
+        del alike[bisect_left(alike, row)]
+        if not alike:
+            del self._by_start[row.entry.id[:4]]
+
+    def _page(
+        self, sender: bytes, hits: list[_Row], skip: int, end: int
+    ) -> tuple[list[_Row], bool]:
+        page: list[_Row] = []
+        size, end = 0, min(len(hits), end)
+        for place in range(skip, end):
+            if (size := size + len(hits[place].name.encode()) + 64) > ROOM // 2:
+                break
+            page.append(hits[place])
+        self._charge(sender, ANSWER + LISTING * len(page))
+        return page, skip + len(page) < end
+
+    def _find(self, sender: bytes, query: Query) -> list[_Row]:
+        """Ids, then files of that very name: a buyer relies on it to know that it saw them all."""
+        if (asked := (Search, query.text)) in self._hits:
+            return self._hits[asked]
+        alike = self._by_start.get(query.id[:4] or bytes.fromhex(query.prefix[:8]), [])
+        hits, steps = [row for row in alike if query.identifies(row.entry.id)], len(alike)
+        if not (query.id and hits):
+            left = self._rows
+            for word, bare in query.forms:
+                steps += len(left)
+                left = [row for row in left if bare in row.bare or word in row.key]
+            if hits:
+                left = [row for row in left if not query.identifies(row.entry.id)]
+            # Release 1 drops what matches only without accents, so that must not take its places.
+            left = sorted(left, key=lambda r: any(word not in r.key for word in query.words))
+            hits += sorted(left, key=lambda row: not query.names(row.key))
+        self._hits[asked] = hits
+        self._charge(sender, steps + len(hits))
+        return hits
+
+    def _under(self, sender: bytes, folder: str) -> list[_Row]:
+        if not folder:
+            return self._rows
+        if (asked := (Browse, folder)) in self._hits:
+            return self._hits[asked]
+        inside, hits = f"/{folder}/", []
+        roots = {source: f"/{folded(source.name)}/" for source in {r.source for r in self._rows}}
+        for row in self._rows:
+            if row.source.name and (roots[row.source] + row.key).startswith(inside):
+                hits.append(_row(row.source, row.entry, row.source.name + "/"))
+            elif inside in "/" + row.key:
+                hits.append(row)
+        hits = sorted(hits) or [row for row in self._rows if row.key == folder]
+        # A folder may be shared both by itself and as a part of another.
+        self._hits[asked] = list({(row.name, row.entry.id): row for row in hits}.values())
+        self._charge(sender, len(self._rows) + len(hits))
+        return self._hits[asked]
+
+    def _admits(self, member: bytes) -> bool:
+        return self._owes_until.get(member, 0) <= asyncio.get_running_loop().time() + BURST
+
+    def _charge(self, member: bytes, steps: int) -> None:
+        """One question never costs more than a burst, or a huge folder could not be paged."""
+        since = max(self._owes_until.get(member, 0), asyncio.get_running_loop().time())
+        self._owes_until[member] = since + min(steps / STEPS, BURST)

@@ -1,0 +1,259 @@
+"""Sealed letters between members, repeated until they are answered.
+
+Nothing leaves before the wallet has committed what was written so far. That one rule here is what
+lets every other part write, then speak, with no thought of crashes.
+"""
+
+import asyncio
+from collections import Counter, deque
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from random import Random
+from typing import Any, Self, TypeVar
+
+import msgspec
+
+from scripnet.node.errors import HomeError
+from scripnet.node.messaging.event_feed import Audience, Feed
+from scripnet.node.messaging.fair_queue import Turns
+from scripnet.node.messaging.upload_pacing import MARK, QueuedData, Uplink
+from scripnet.node.storage.database import Database
+from scripnet.node.tasks import QuietLog, Signal
+from scripnet.node.transport.link import Link
+from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.charter import Card
+from scripnet.protocol.encoding import encode, sha256
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.limits import LETTERS, PACKET, SLICE
+from scripnet.protocol.messages import Body, Frame, Here, Letter, Message, Request, Slice
+from scripnet.protocol.sealing import CONTACTS, Keyring
+from scripnet.protocol.topics import Topics
+
+M = TypeVar("M", bound=Message)
+
+FIRST_RETRY = 1.0
+LAST_RETRY = 8.0
+ROOM = PACKET - 1024  # for letters in one envelope
+UNREAD = 128  # answers a call
+
+
+class Post:
+    def __init__(
+        self,
+        keyring: Keyring,
+        link: Link,
+        database: Database,
+        random: Random,
+        audience: Audience | None = None,
+    ) -> None:
+        self.keyring = keyring
+        self.network = keyring.network
+        self.me = keyring.identity.key
+        self.link = link
+        self.random = random
+        self.loop = asyncio.get_running_loop()
+        self.topics = Topics(self.network.id)
+        self.changed = Signal()
+        self.feed = Feed(database, keyring, audience or Audience())
+        self.online = {self.me}  # the witnesses that we have reason to think are up
+        self.round_trip = 0.0  # seconds that a question has lately waited for its first answer
+        self.tickets: Cache[bytes, bytes] = Cache(CONTACTS)  # the last from each member
+        self.calls: dict[bytes, Call] = {}
+        self.listeners: dict[bytes, Callable[[bytes, Body], None]] = {}  # by ref, as are calls
+        self.uplink = Uplink(link, self.topics.inbox(self.me), database, random)
+        self.dropped = QuietLog()
+        self._database = database
+        self._handlers: dict[type[Message], Callable[[bytes, bytes, Any], Body | None]] = {}
+        self._outbox: dict[bytes, list[Letter]] = {}
+        self._batch: int | None = None  # the database's, which the outbox waits for
+        self._turns = Turns(self._answer)
+
+    def handle(self, kind: type[M], handler: Callable[[bytes, bytes, M], Body | None]) -> None:
+        """The handler gets (sender, ref, question) and returns the answer, if it has one yet."""
+        self._handlers[kind] = handler
+
+    def call(self, question: Body, to: Iterable[bytes], patience: float = FIRST_RETRY) -> "Call":
+        return Call(self, question, to, max(patience, min(2 * self.round_trip, LAST_RETRY / 2)))
+
+    def send(self, to: bytes, ref: bytes, body: Body) -> None:
+        if self._batch != self._database.batch:
+            self._batch, self._outbox = self._database.batch, {}
+            self._database.after_commit(partial(self._flush, self._outbox))
+        self._outbox.setdefault(to, []).append(Letter(ref, body))
+
+    def receive(self, packet: bytes) -> None:
+        if packet.startswith(MARK):
+            self.uplink.heard(packet)
+        else:
+            self._deliver(*self.keyring.unseal(packet), len(packet))
+
+    def close(self) -> None:
+        """Take no more letters. Those already in the outbox still leave."""
+        self._handlers.clear()
+        self._turns.close()
+        self.uplink.close()
+
+    def mark_online(self, member: bytes) -> None:
+        if member not in self.online and member in self.network.witnesses:
+            self.online.add(member)
+            self.changed.fire()
+
+    def hurry(self, member: bytes | None = None) -> None:
+        """The link, or one member, is back: do not sit out the backoff."""
+        for call in self.calls.values():
+            if member is None:
+                call.hurry()
+            elif member in call.waiting:
+                call.send_to(member)
+
+    def _deliver(self, sender: bytes, letters: list[Letter], size: int = 0) -> None:
+        for letter in letters:
+            if type(letter.body) is Here:
+                self.tickets[sender] = letter.body.ticket  # a stale one costs only a round trip
+            if type(letter.body) not in self._handlers:
+                if call := self.calls.get(letter.ref):
+                    self.mark_online(sender)
+                    call.answered(sender, letter.body)
+                elif listener := self.listeners.get(letter.ref):
+                    listener(sender, letter.body)
+            elif sender == self.me:
+                self._answer(sender, letter)
+            else:
+                self._turns.take(sender, letter, size // len(letters))
+
+    def _answer(self, sender: bytes, question: Letter) -> None:
+        try:
+            answer = self._handlers[type(question.body)](sender, question.ref, question.body)
+        except (Invalid, HomeError) as error:
+            self.dropped.warn("dropped a message from %s: %r", sender.hex(), str(error))
+            return
+        if answer is not None:
+            self.send(sender, question.ref, answer)
+
+    def _flush(self, outbox: dict[bytes, list[Letter]], error: HomeError | None) -> None:
+        if error:
+            return
+        for to, letters in outbox.items():
+            if to == self.me:
+                self.loop.call_soon(self._deliver, to, letters)
+                continue
+            with suppress(Invalid):  # a pass may name a sealing key that nothing can be sealed to
+                for packet in self._packets(to, letters):
+                    self.link.publish(self.topics.inbox(to), packet)
+        self.link.flush()
+
+    def _packets(self, to: bytes, letters: list[Letter]) -> Iterable[bytes]:
+        card = self.keyring.card(to)
+        if card is None:  # the answer shows its pass, and our next try can be sealed
+            yield self.keyring.knock(letters[0].ref)
+            return
+        batch: list[msgspec.Raw] = []
+        size = 0
+        for letter in letters:
+            data = encode(letter)
+            if len(data) > SLICE and not isinstance(letter.body, Slice | Frame):  # those come paced
+                load = QueuedData(len(data), partial(self._post_alone, card, data), hold=True)
+                self.uplink.add(to, (sha256(data),), load)
+                continue
+            if size + len(data) > ROOM or len(batch) == LETTERS:
+                yield self._seal(card, batch)
+                batch, size = [], 0
+            batch.append(msgspec.Raw(data))
+            size += len(data)
+        if batch:
+            yield self._seal(card, batch)
+
+    def _post_alone(self, card: Card, letter: bytes) -> None:
+        with suppress(Invalid):
+            self.link.publish(self.topics.inbox(card.key), self._seal(card, [msgspec.Raw(letter)]))
+
+    def _seal(self, card: Card, letters: list[msgspec.Raw]) -> bytes:
+        return self.keyring.seal(card, self.random.randbytes(12), encode(letters))
+
+
+class Call:
+    """One question to some members, sent again with jittered backoff while the block runs."""
+
+    def __init__(self, post: Post, question: Body, to: Iterable[bytes], patience: float) -> None:
+        self.question = question
+        self.preface: Body | None = None  # sent before each repeat, with the same ref
+        self.postscript: Body | None = None  # sent behind each repeat, with the same ref
+        self.waiting = list(to)
+        self.ref = post.random.randbytes(12)
+        self._post = post
+        self._first = self._delay = patience
+        self._answers: deque[tuple[bytes, Body]] = deque()
+        self._arrived = Signal()
+        self._timer: asyncio.TimerHandle | None = None
+        self._widening: asyncio.TimerHandle | None = None
+        # A request's answer waits for work, so tells nothing of the line.
+        self._asked = None if isinstance(question, Request) else post.loop.time()
+
+    def __enter__(self) -> Self:
+        self._post.calls[self.ref] = self
+        self.send()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        del self._post.calls[self.ref]
+        for timer in (self._timer, self._widening):
+            if timer:
+                timer.cancel()
+
+    def widen_after(self, delay: float, members: Iterable[bytes]) -> None:
+        """Ask these too, if the call is still open by then."""
+
+        def widen() -> None:
+            for member in members:
+                self.waiting.append(member)
+                self._post.send(member, self.ref, self.question)
+
+        self._widening = self._post.loop.call_later(delay, widen)
+
+    def send(self) -> None:
+        for member in self.waiting:
+            self.send_to(member)
+        if self._timer:
+            self._timer.cancel()
+        delay = self._delay * (0.75 + self.ref[0] / 512)  # the ref is random
+        self._timer = self._post.loop.call_later(delay, self._retry)
+
+    def send_to(self, member: bytes) -> None:
+        for body in (self.preface, self.question, self.postscript):
+            if body is not None:
+                self._post.send(member, self.ref, body)
+
+    def hurry(self) -> None:
+        self._delay = self._first
+        self.send()
+
+    def done_with(self, member: bytes) -> None:
+        self.waiting.remove(member)
+
+    def answered(self, member: bytes, answer: Body) -> None:
+        if member in self.waiting:
+            if self._asked is not None and member != self._post.me:
+                took, self._asked = self._post.loop.time() - self._asked, None
+                if took < 3 * self._first:  # else the member was away
+                    self._post.round_trip += (took - self._post.round_trip) / 4
+            if len(self._answers) >= UNREAD:  # the one that floods loses its own
+                ((loudest, _),) = Counter(who for who, _ in self._answers).most_common(1)
+                self._answers.remove(next(each for each in self._answers if each[0] == loudest))
+            self._answers.append((member, answer))
+            self._arrived.fire()
+
+    async def answer(self) -> tuple[bytes, Body]:
+        """The next answer from a member that we still wait for."""
+        while True:
+            while self._answers:
+                member, answer = self._answers.popleft()
+                if member in self.waiting:
+                    return member, answer
+            await self._arrived.wait()
+
+    def _retry(self) -> None:
+        if self._delay > self._first:  # one lost letter says little; two say more
+            self._post.online.difference_update(m for m in self.waiting if m != self._post.me)
+        self._delay = min(2 * self._delay, max(LAST_RETRY, self._first))
+        self.send()

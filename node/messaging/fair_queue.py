@@ -1,0 +1,77 @@
+"""Shares a node's time among those who ask it things, so that a flood delays only its sender."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from scripnet.node.tasks import QuietLog
+from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.messages import Letter
+from scripnet.protocol.sealing import CONTACTS
+
+SHARE = 0.5  # of the time, at most, goes to one member's questions
+BURST = 0.05  # seconds by which a member may run ahead of that
+LEAST_COST = 0.0001  # seconds; some loops' clocks stand still within a turn
+QUEUED = 4 << 20  # bytes of one member's questions that may wait
+LEAST_SIZE = 4096
+
+
+@dataclass
+class Queue:
+    timer: asyncio.TimerHandle
+    letters: deque[tuple[Letter, int]] = field(default_factory=deque)
+    size: int = 0
+
+
+class Turns:
+    def __init__(self, answer: Callable[[bytes, Letter], None]) -> None:
+        self._answer = answer
+        self._loop = asyncio.get_running_loop()
+        self._next: Cache[bytes, float] = Cache(CONTACTS)  # when each member's turn comes
+        self._queues: dict[bytes, Queue] = {}
+        self._log = QuietLog()
+
+    def take(self, member: bytes, question: Letter, size: int) -> None:
+        """Answer now, or in the member's turn. Askers repeat, so what cannot wait is dropped."""
+        if (queue := self._queues.get(member)) is None:
+            if self._is_due(member):
+                self._run(member, question)
+                return
+            queue = self._queues[member] = Queue(self._wake(member))
+        if queue.size + (size := max(size, LEAST_SIZE)) > QUEUED:
+            self._log.warn("%s asks faster than its share allows; dropping some", member.hex())
+            return
+        queue.letters.append((question, size))
+        queue.size += size
+
+    def close(self) -> None:
+        while self._queues:
+            self._queues.popitem()[1].timer.cancel()
+
+    def _is_due(self, member: bytes) -> bool:
+        return self._next.get(member, float("-inf")) <= self._loop.time()
+
+    def _run(self, member: bytes, question: Letter) -> None:
+        began = self._loop.time()
+        self._answer(member, question)
+        cost = max(self._loop.time() - began, LEAST_COST)
+        self._next[member] = max(self._next.get(member, -BURST), began - BURST) + cost / SHARE
+
+    def _wake(self, member: bytes) -> asyncio.TimerHandle:
+        """A little late, so that several questions share a commit."""
+        due = self._next.get(member, self._loop.time()) + BURST / 10
+        return self._loop.call_at(due, self._drain, member)
+
+    def _drain(self, member: bytes) -> None:
+        queue = self._queues[member]
+        try:
+            while queue.letters and self._is_due(member):
+                question, size = queue.letters.popleft()
+                queue.size -= size
+                self._run(member, question)
+        finally:
+            if queue.letters:
+                queue.timer = self._wake(member)
+            else:
+                del self._queues[member]

@@ -1,0 +1,158 @@
+"""Lets bulk data onto the line only as fast as it leaves, so that small letters never queue long.
+
+Routers and proxies hide their queues. So each batch is followed by a mark, addressed to our own
+inbox: when the broker hands it back, all before it has left the line.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from math import inf
+from random import Random
+from typing import NamedTuple
+
+from scripnet.node.messaging.congestion_window import Flight, Window
+from scripnet.node.storage.database import Database
+from scripnet.node.transport.link import Link
+from scripnet.protocol.limits import SLICE
+
+MARK = b"\xc1"  # the one byte that begins nothing in MessagePack
+WAIT = 0.06  # seconds that a small letter should wait behind bulk data
+OVERHEAD = 550  # bytes around a batch: envelope, topics and mark
+QUEUED = 16 << 20  # bytes that may wait for one member
+HOLD = 1.5  # seconds after a letter has left, in which a repeated question may have crossed it
+
+Name = tuple[Hashable, ...]
+
+
+class QueuedData(NamedTuple):
+    size: int
+    send: Callable[[], None]
+    hold: bool
+
+
+@dataclass
+class Lane:
+    served: int  # bytes; the lane that is furthest behind goes next
+    size: int = 0
+    loads: dict[Name, QueuedData] = field(default_factory=dict)
+
+
+class Uplink:
+    def __init__(self, link: Link, inbox: str, database: Database, random: Random) -> None:
+        self.limit: float = inf  # bytes a second
+        self._link, self._inbox, self._database, self._random = link, inbox, database, random
+        self._loop = asyncio.get_running_loop()
+        self._window = Window(WAIT)
+        self._lanes: dict[bytes, Lane] = {}
+        self._marks: dict[bytes, tuple[Flight, list[Name]]] = {}  # in the order sent
+        self._held: set[Name] = set()
+        self._releases: deque[tuple[float, list[Name]]] = deque()
+        self._free_at = -inf
+        self._next: asyncio.Handle | None = None
+        self._alarm: asyncio.TimerHandle | None = None
+        self._closed = False
+
+    def add(self, to: bytes, name: Name, load: QueuedData) -> None:
+        """Queue a load, unless one of that name is queued or, with `hold`, has only just left."""
+        while self._releases and self._releases[0][0] <= self._loop.time():
+            self._held.difference_update(self._releases.popleft()[1])
+        if (to, name) in self._held or self._closed:
+            return
+        if to not in self._lanes:
+            self._lanes[to] = Lane(min((lane.served for lane in self._lanes.values()), default=0))
+        lane = self._lanes[to]
+        if name not in lane.loads and lane.size + max(load.size, SLICE) <= QUEUED:
+            lane.loads[name] = load
+            lane.size += max(load.size, SLICE)
+        self._wake()
+
+    def reserve(self, size: int) -> float:
+        """Count bytes against the limit, whoever carries them. Gives the seconds to their turn."""
+        now = self._loop.time()
+        turn = max(self._free_at, now - 0.1)
+        self._free_at = turn + size / self.limit
+        return max(0.0, turn - now)
+
+    def discard(self, to: bytes, unwanted: Callable[[Name], bool]) -> None:
+        if lane := self._lanes.get(to):
+            for name in list(filter(unwanted, lane.loads)):
+                self._pop(to, name)
+
+    def heard(self, mark: bytes) -> None:
+        """Marks before this one were lost, but their batches have left all the same."""
+        released: list[Name] = []
+        while mark in self._marks:
+            flight, names = self._marks.pop(oldest := next(iter(self._marks)))
+            (self._window.land if oldest == mark else self._window.lose)(flight)
+            released += names
+        if released:
+            self._releases.append((self._loop.time() + HOLD, released))
+        self._wake()
+
+    def reconnected(self) -> None:
+        """What was under way is lost, and the path may be another."""
+        self._window = Window(WAIT)
+        self._marks.clear()
+        self._held.clear()
+        self._wake()
+
+    def close(self) -> None:
+        self._closed = True
+        self._lanes.clear()
+        for timer in (self._next, self._alarm):
+            if timer:
+                timer.cancel()
+
+    def _wake(self) -> None:
+        if self._next is None and self._lanes:
+            self._next = self._loop.call_later(self._free_at - self._loop.time(), self._pump)
+
+    def _pump(self) -> None:
+        self._next = None
+        if not self._window.is_open:
+            if self._alarm:
+                self._alarm.cancel()
+            self._alarm = self._loop.call_later(self._window.timeout, self._mark_again)
+            return
+        if not self._marks:  # alone on the line, it measures the bare round trip
+            self._link.publish(self._inbox, self._mark(0, []))
+            self._link.flush()
+        size = 0
+        held: list[Name] = []
+        while self._lanes and size + SLICE <= max(SLICE, min(self._window.batch, self.limit / 20)):
+            to = min(self._lanes, key=lambda member: self._lanes[member].served)
+            name = next(iter(self._lanes[to].loads))
+            self._lanes[to].served += self._lanes[to].loads[name].size
+            load = self._pop(to, name)
+            load.send()
+            size += load.size
+            if load.hold:
+                held.append((to, name))
+        self._held.update(held)
+        mark = self._mark(size + OVERHEAD, held)
+        self._database.after_commit(
+            lambda _: self._link.publish(self._inbox, mark)
+        )  # so, behind them
+        self.reserve(size + OVERHEAD)
+        self._wake()
+
+    def _pop(self, to: bytes, name: Name) -> QueuedData:
+        lane = self._lanes[to]
+        load = lane.loads.pop(name)
+        lane.size -= max(load.size, SLICE)
+        if not lane.loads:
+            del self._lanes[to]
+        return load
+
+    def _mark(self, size: int, held: list[Name]) -> bytes:
+        mark = MARK + self._random.randbytes(8)
+        self._marks[mark] = self._window.send(size), held
+        return mark
+
+    def _mark_again(self) -> None:
+        """The last marks may be lost, and then only another can open the window."""
+        if self._lanes and not self._window.is_open and self._link.connected:
+            self._link.publish(self._inbox, self._mark(0, []))
+        self._wake()

@@ -1,0 +1,55 @@
+"""Answers calls from the archive, at a pace that no caller can raise.
+
+A call proves nothing about its sender, so there is no share for each caller. Instead a message
+waits in line at most once, however often it is called for, and no call is dropped. A flood can
+therefore delay an answer by one turn of the line, but cannot prevent it.
+"""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable
+
+from scripnet.node.finding.charter_responder import ANSWERS
+from scripnet.node.messaging.encrypted_calls import Post
+from scripnet.node.tasks import Tasks
+
+LINE_RATE = 16 * 1024  # bytes a second, for each line
+REPEAT_RATE = 4 * 1024  # bytes a second, for any one message
+LEAST = 512  # bytes that a message counts as
+
+
+class Answers:
+    def __init__(self, post: Post, tasks: Tasks, read: Callable[[str], bytes | None]) -> None:
+        self._post = post
+        self._tasks = tasks
+        self._read = read
+        self._lines: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._waiting: set[str] = set()
+        self._due: dict[str, float] = {}  # only for topics that are in the archive
+
+    def send(self, topic: str) -> None:
+        """Publish this message in its turn, if it is in the archive."""
+        if topic not in self._waiting and (packet := self._read(topic)):
+            self._waiting.add(topic)
+            self._tasks.spawn(self._send(topic, max(len(packet), LEAST)))
+
+    async def _send(self, topic: str, size: int) -> None:
+        post = self._post
+        try:
+            await asyncio.sleep(self._due.get(topic, 0) - post.loop.time())
+            await (line := self._lines[_line(topic)]).acquire()
+        finally:
+            self._waiting.discard(topic)
+        try:
+            self._due[topic] = post.loop.time() + size / REPEAT_RATE
+            if post.random.random() * len(post.online) < ANSWERS and (packet := self._read(topic)):
+                post.link.publish(topic, packet, retain=True)  # which mends the broker's copy
+                await asyncio.sleep(size / LINE_RATE)
+        finally:
+            line.release()
+
+
+def _line(topic: str) -> str:
+    """Pages, and members' own messages, are many. They must not hold up the few that all need."""
+    _, _, kind, *rest = topic.split("/")
+    return "common" if not rest else "pages" if kind == "archive" else "members"

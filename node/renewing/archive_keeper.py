@@ -1,0 +1,138 @@
+"""Keeps what sleepers need of past renewals, so that they rely on neither broker nor designer.
+
+A witness keeps what it hears of its own network's renewal. In the successor it calls for the
+designer's index, and then for each page that it lacks: the broker, the designer or any other
+witness may answer. So a witness that is new, was away or lost its wallet ends up with everything.
+"""
+
+from itertools import islice
+
+from scripnet.node.messaging.encrypted_calls import Post
+from scripnet.node.renewing.archive_answers import Answers
+from scripnet.node.storage.renewal_archive import Archive
+from scripnet.node.storage.wallet import Wallet
+from scripnet.node.tasks import Signal, Tasks
+from scripnet.protocol.call_topics import Calls, called_for
+from scripnet.protocol.encoding import decode, encode, sha256
+from scripnet.protocol.keys import check_signed
+from scripnet.protocol.renewal import Settlement, Succession
+from scripnet.protocol.renewal_archive import ArchiveIndex, Page, index_topic, page_topic
+
+AT_ONCE = 4  # pages that are called for; each takes a subscription
+FIRST_CALL = 1.0  # seconds until a call is repeated, doubling while nothing comes
+LAST_CALL = 60.0
+
+
+class ArchiveKeeper:
+    def __init__(self, post: Post, wallet: Wallet, tasks: Tasks) -> None:
+        self._post = post
+        self._network = post.network
+        self._archive = Archive(wallet)
+        self._answers = Answers(post, tasks, self._read)
+        self._calls = Calls(post.network.id)
+        self._index_topic = index_topic(post.network.id)
+        self._settlements = post.topics.settlement(b"")
+        self._is_witness = post.me in post.network.witnesses
+        self._answered: set[str] = set()  # the roots of the calls that we listen to
+        self._awaited: dict[str, bytes] = {}  # pages' digests, by topic
+        self._progress = Signal()
+        if self._is_witness:
+            post.link.subscribe(self._settlements + "+")
+            post.link.subscribe(self._index_topic)
+        self._listen()
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it has an index, and every page of that."""
+        return self._index() is not None and not self._missing()
+
+    def call(self) -> None:
+        """On connecting: a later edition of the index may have come out meanwhile."""
+        if self._is_witness:
+            self._post.link.publish(self._calls.archive, b"")
+
+    async def keep_collecting(self) -> None:
+        link, pause = self._post.link, FIRST_CALL
+        while self._is_witness:
+            missing = {page_topic(self._network.id, page): page for page in self._missing()}
+            for topic in self._awaited:
+                if topic not in missing:
+                    link.unsubscribe(topic)
+            self._awaited = missing
+            for topic, page in missing.items():
+                link.subscribe(topic)
+                link.publish(self._calls.archive, page)
+            if await self._progress.wait_for(pause):
+                pause = FIRST_CALL
+                continue
+            pause = min(2 * pause, LAST_CALL)
+            if self._index() is None:
+                self.call()
+
+    def receive(self, topic: str, payload: bytes) -> None:
+        """Any message of the node's but its letters. Those that are not ours are ignored."""
+        if topic.rpartition("/")[0] + "/" in self._answered:
+            for wanted in called_for(topic, payload):
+                self._answers.send(wanted)
+        elif not self._is_witness:
+            return
+        elif topic == self._index_topic:
+            self._on_index(payload)
+        elif topic in self._awaited:
+            self._on_page(self._awaited[topic], payload)
+        elif topic == self._post.topics.succession:
+            self._on_succession(payload)
+        elif topic.startswith(self._settlements):
+            self._on_settlement(payload)
+
+    def _on_succession(self, payload: bytes) -> None:
+        topics, succession = self._post.topics, decode(payload, Succession)
+        succession.verify(self._network)
+        self._archive.put(topics.succession, encode(succession))
+        self._archive.put(topics.charter, encode(self._network.charter))
+
+    def _on_settlement(self, payload: bytes) -> None:
+        settlement = decode(payload, Settlement)
+        if self._archive.get(topic := self._post.topics.settlement(settlement.member)) is None:
+            check_signed(self._network.id, settlement, self._network.charter.designer)
+            self._archive.put(topic, encode(settlement))
+
+    def _on_index(self, payload: bytes) -> None:
+        index, known = decode(payload, ArchiveIndex), self._index()
+        if known is None or index.edition > known.edition:
+            check_signed(self._network.id, index, self._network.charter.designer)
+            self._archive.put(self._index_topic, encode(index))
+            self._archive.keep_pages(set(index.pages))
+            self._listen()
+            self._progress.fire()
+
+    def _on_page(self, digest: bytes, payload: bytes) -> None:
+        if sha256(payload) == digest and not self._archive.has_page(digest):
+            self._archive.put_page(digest, decode(payload, Page))
+            self._listen()
+            self._progress.fire()
+
+    def _listen(self) -> None:
+        """To calls under each network of which we have something to tell."""
+        topics = {Calls(each).root: ["+"] for each in self._archive.renewed_networks()}
+        topics.pop(self._calls.root, None)
+        if self._index():
+            topics[self._calls.root] = ["archive", "grant"]
+        for root, kinds in topics.items():
+            self._answered.add(root)
+            for kind in kinds:
+                self._post.link.subscribe(root + kind)
+
+    def _index(self) -> ArchiveIndex | None:
+        row = self._archive.get(self._index_topic)
+        return None if row is None else decode(row, ArchiveIndex)
+
+    def _missing(self) -> list[bytes]:
+        """The next few pages to call for."""
+        pages = index.pages if (index := self._index()) else ()
+        return list(islice((page for page in pages if not self._archive.has_page(page)), AT_ONCE))
+
+    def _read(self, topic: str) -> bytes | None:
+        if topic.startswith(pages := self._index_topic + "/"):
+            return self._archive.page(bytes.fromhex(topic.removeprefix(pages)))
+        return self._archive.get(topic)

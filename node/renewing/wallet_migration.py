@@ -1,0 +1,58 @@
+"""Turns a wallet of a closed network into one of its successor, in a single commit."""
+
+from msgspec.structs import replace
+
+from scripnet.node.storage import wallet as rows
+from scripnet.node.storage.renewal_archive import Archive
+from scripnet.node.storage.wallet import Wallet
+from scripnet.protocol.charter import Network
+from scripnet.protocol.documents import Grant
+from scripnet.protocol.encoding import digest, encode
+from scripnet.protocol.renewal import Overlooked, Settlement, kept_in
+
+
+def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> None:
+    """No peer may be using the wallet. Until the commit has ended well, nothing has changed."""
+    notes = _notes(wallet, old, settlement)
+    notes |= {b"owner": digest(grant.member), rows.GRANT: encode(grant)}
+    held = list(wallet.tokens.values())
+    for purchase in wallet.current_purchases():
+        if purchase.offer is None:  # found at the witnesses, and now settled with the rest
+            wallet.purchases.delete(purchase.id)
+            continue
+        notes[rows.EARLIER + purchase.id] = encode((old.id, settlement))
+        paid = purchase.paid or digest(purchase.transfer) in settlement.paid
+        if not (paid or purchase.finished):
+            wallet.purchases.put(purchase.id, replace(purchase, failure="spent"))
+            held.append(purchase.token)
+    kept = set(settlement.kept)
+    for token in held:
+        place = rows.OVERLOOKED + old.id + token.serial.to_bytes(8)
+        if token.serial not in kept:
+            notes[place] = encode(Overlooked(old.id, token))
+        elif token.hop > 1:  # we may have got it for an earlier hop, and another held it between
+            notes[place] = encode(Overlooked(kept_in(old.id), token))
+    wallet.start_afresh(grant.tokens)
+    # One who stops being a witness keeps the archive for one more charter: the new ones may be off.
+    if settlement.member in old.witnesses or grant.member.card in grant.charter.witnesses:
+        Archive(wallet).forget_current()
+    else:
+        Archive(wallet).clear()
+    for key, value in notes.items():
+        wallet.meta.put(key, value)
+    wallet.reload()
+
+
+def _notes(wallet: Wallet, old: Network, settlement: Settlement) -> dict[bytes, bytes]:
+    """What is carried over in `meta`."""
+    notes = {rows.PAST + old.id: encode(old.charter), **dict(wallet.notes(rows.PAST))}
+    notes[rows.FOUNDING] = wallet.meta.get(rows.FOUNDING) or old.id
+    for key, row in wallet.notes(rows.EARLIER):
+        if wallet.purchases.get(key.removeprefix(rows.EARLIER)):
+            notes[key] = row
+    if not settlement.heard:
+        notes |= wallet.notes(rows.OVERLOOKED)
+    # A wallet that is being restored may have been in the successor already, and voted there.
+    if wallet.meta.get(rows.BEHIND) is not None:
+        notes[rows.BEHIND] = b""
+    return notes

@@ -1,0 +1,170 @@
+"""A server's open sales, and what each client may cost it before paying.
+
+A request costs its client nothing, and even a spent token backs one. So a sale holds a place under
+the threshold only while its client keeps up, and work that is never paid for has a budget.
+"""
+
+import asyncio
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from scripnet.node.serving.outgoing_result import OutgoingResult
+from scripnet.node.serving.paid_callback import Paid
+from scripnet.node.tasks import Signal
+from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.messages import Carry, Offered, Pickup, Working
+from scripnet.protocol.sealing import CONTACTS
+
+OFFERS_PER_CLIENT = 32
+OFFERS = 1024
+MEMORY_PER_CLIENT = 256 << 20  # bytes of arguments and results
+
+GRACE = 2.0  # seconds that a place is held for a client that neither pays nor moves a new frame
+LONGEST = 10.0  # and for one that moves frames
+EXCUSED = 1  # unpaid offers, before a client's sales hold no place at all
+
+WASTE = 20.0  # seconds of unpaid work, beyond which a client must wait
+WASTE_PER_SALE = (0.05, 0.5)  # the least and the most that one sale is counted as
+WASTE_DRAIN = 0.1  # forgiven each second
+WASTE_REPAID = 1.0  # forgiven at each payment
+
+
+@dataclass(eq=False)
+class Sale:
+    """From the moment that a request is taken until it is paid or dropped."""
+
+    client: bytes
+    ref: bytes
+    serial: int
+    memory: int  # bytes
+    answer: Working | Offered = field(default_factory=Working)
+    begun: bool = False  # the strategy has agreed to it
+    lapsed: bool = False  # its client was too slow: it can still be paid, but holds no place
+    worked: float = 0.0  # seconds
+    sliced: bool = False  # the client will ask for its result in parts, however small
+    carry: Carry | None = None  # the client's carriers, if it has any besides the broker
+    pickup: Pickup | None = None
+    paid: Paid | None = None  # what to tell the service's callback, if it has one
+    offer: bytes = b""  # its digest
+    goods: OutgoingResult | None = None
+    work: asyncio.Task[None] | None = None
+    expiry: asyncio.TimerHandle | None = None
+    lapse: asyncio.TimerHandle | None = None  # set while the next move is the client's
+    latest: float = 0.0  # when it lapses whatever the client does
+
+
+@dataclass
+class ClientCosts:
+    unpaid: int = 0  # offers left, less payments since
+    clear_at: float = float("-inf")  # when its unpaid work will all have been forgiven
+
+
+class Sales:
+    def __init__(self) -> None:
+        self.changed = Signal()
+        self._loop = asyncio.get_running_loop()
+        self._open: dict[bytes, Sale] = {}  # by client + ref
+        self._ending: list[Sale] = []  # closed, but their work has yet to stop
+        self._accounts: Cache[bytes, ClientCosts] = Cache(CONTACTS)
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    def __iter__(self) -> Iterator[Sale]:
+        return iter(list(self._open.values()))
+
+    def get(self, client: bytes, ref: bytes) -> Sale | None:
+        return self._open.get(client + ref)
+
+    def has_room(self, client: bytes, memory: int) -> bool:
+        theirs = self._of(client)
+        waste = (self._account(client).clear_at - self._loop.time()) * WASTE_DRAIN
+        return (
+            len(theirs) < OFFERS_PER_CLIENT
+            and len(self._open) < OFFERS
+            and sum(sale.memory for sale in theirs) + memory <= MEMORY_PER_CLIENT
+            and waste < WASTE
+        )
+
+    def resize(self, sale: Sale, memory: int) -> bool:
+        """False if that is more than its client has left."""
+        sale.memory = memory
+        return sum(each.memory for each in self._of(sale.client)) <= MEMORY_PER_CLIENT
+
+    def places(self, client: bytes) -> list[Sale]:
+        """The sales that count against this client."""
+        return [
+            sale
+            for sale in self._open.values()
+            if sale.begun and (sale.client == client or self._is_likely(sale))
+        ]
+
+    def add(self, sale: Sale) -> None:
+        self._open[sale.client + sale.ref] = sale
+
+    def await_client(self, sale: Sale) -> None:
+        """The next move is the client's: to send its argument, or to take the result and pay."""
+        sale.latest = self._loop.time() + LONGEST
+        self.moved(sale)
+
+    def moved(self, sale: Sale) -> None:
+        self.stop_waiting(sale)
+        if not sale.lapsed:
+            due = min(self._loop.time() + GRACE, sale.latest)
+            sale.lapse = self._loop.call_at(due, self._lapse, sale)
+
+    def stop_waiting(self, sale: Sale) -> None:
+        if sale.lapse:
+            sale.lapse.cancel()
+            sale.lapse = None
+
+    def close(self, sale: Sale, paid: bool = False) -> None:
+        if self._open.pop(sale.client + sale.ref, None) is None:
+            return
+        self.stop_waiting(sale)
+        if sale.expiry:
+            sale.expiry.cancel()
+        if paid:
+            account = self._keep_account(sale.client)
+            account.unpaid = max(0, account.unpaid - 1)
+            account.clear_at -= WASTE_REPAID / WASTE_DRAIN
+        elif sale.begun:
+            self._lapse(sale)
+        self._ending.append(sale)
+        if sale.work and not sale.work.done():
+            sale.work.add_done_callback(lambda _: self._end(sale, paid))
+            if sale.work is not asyncio.current_task():
+                sale.work.cancel()
+        else:
+            self._end(sale, paid)
+        self.changed.fire()
+
+    def _lapse(self, sale: Sale) -> None:
+        if not sale.lapsed:
+            sale.lapsed, sale.lapse = True, None
+            account = self._keep_account(sale.client)
+            account.unpaid = min(account.unpaid + 1, OFFERS_PER_CLIENT)
+            self.changed.fire()
+
+    def _end(self, sale: Sale, paid: bool) -> None:
+        self._ending.remove(sale)
+        if sale.goods:
+            sale.goods.close()
+        if sale.begun and not paid:
+            least, most = WASTE_PER_SALE
+            account, waste = self._keep_account(sale.client), min(max(sale.worked, least), most)
+            account.clear_at = max(account.clear_at, self._loop.time()) + waste / WASTE_DRAIN
+
+    def _is_likely(self, sale: Sale) -> bool:
+        account = self._accounts.get(sale.client)
+        return not sale.lapsed and (account is None or account.unpaid <= EXCUSED)
+
+    def _of(self, client: bytes) -> list[Sale]:
+        return [sale for sale in (*self._open.values(), *self._ending) if sale.client == client]
+
+    def _account(self, client: bytes) -> ClientCosts:
+        return self._accounts.get(client) or ClientCosts()
+
+    def _keep_account(self, client: bytes) -> ClientCosts:
+        account = self._accounts[client] = self._account(client)
+        return account

@@ -1,0 +1,33 @@
+"""A result at the server, which gives it out as encrypted frames."""
+
+import asyncio
+
+from scripnet.protocol import frames
+
+
+class OutgoingResult:
+    """A result held in memory. Pieces of files stand in for it."""
+
+    checked = False
+
+    def __init__(self, data: bytes) -> None:
+        self.size = len(data)
+        self.data = data
+        self._last = b"", 0, b""  # a result of one frame is hashed, and then sent
+
+    def frame(self, secret: bytes, index: int) -> bytes:
+        if self._last[:2] != (secret, index):
+            plain = frames.frame_of(self.data, index)
+            self._last = secret, index, frames.crypt(secret, index, plain)
+        return self._last[2]
+
+    async def root(self, secret: bytes) -> bytes:
+        leaves = []
+        for index in range(frames.frame_count(self.size)):
+            if index:
+                await asyncio.sleep(0)  # votes must not wait on a large result
+            leaves.append(frames.leaf(self.frame(secret, index)))
+        return frames.root(leaves)
+
+    def close(self) -> None:
+        """The sale is over, and nothing reads from it any more."""
