@@ -48,7 +48,7 @@ def _full(entry: str) -> str:
 
 def reaped(command: Sequence[str]) -> list[str]:
     """The same command, after which no process that it started lives on. Not so on Windows."""
-    reaper = [sys.executable, "-I", "-S", str(Path(__file__).with_name("reaper.py"))]
+    reaper = [sys.executable, "-I", "-S", str(Path(__file__).with_name("process_reaper.py"))]
     return [*reaper, *command] if hasattr(os, "killpg") else [*command]
 
 

@@ -1,4 +1,4 @@
-"""A buyer written from docs/internals/protocol.md and docs/internals/protocol-roles.md, sharing no code with scripnet.
+"""A buyer written from the protocol pages in docs/internals, sharing no code with scripnet.
 
 Records are plain lists. It stores nothing and is no witness, so it is a check on the
 specification and not a wallet. Where a node would drop or report a bad record, it raises.
