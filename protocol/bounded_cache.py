@@ -8,7 +8,7 @@ V = TypeVar("V")
 
 
 class Cache(OrderedDict[K, V]):
-    """Forgets what was written longest ago."""
+    """When it is full, it drops the entry that was written longest ago."""
 
     def __init__(self, limit: int) -> None:
         super().__init__()

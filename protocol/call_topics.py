@@ -1,6 +1,7 @@
-"""Calls for what a broker may not have retained. Anyone may call; the answers are signed.
+"""Topics on which to ask for a message that the broker may not have retained.
 
-An answer goes out on the record's usual topic, so a caller listens as it would for a retained one.
+Such a question is a "call". Anyone may call, because the answers are signed. An answer goes out on
+the record's usual topic, so a caller listens as it would for a retained one.
 """
 
 from scripnet.protocol.renewal_archive import index_topic, page_topic
@@ -12,7 +13,8 @@ class Calls:
         self.root = Topics(network).root + "call/"
         self.counters = self.root + "counters"
         self.charter = self.root + "charter"
-        self.archive = self.root + "archive"  # a page's digest, or nothing for the index
+        # The payload is a page's digest, or empty for the index.
+        self.archive = self.root + "archive"
         # The payload of these two is the member's key.
         self.grant = self.root + "grant"
         self.renewal = self.root + "renewal"

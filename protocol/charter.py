@@ -21,8 +21,8 @@ from scripnet.protocol.encoding import (
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import check_signed
 
-REMEMBERED = 2048  # committees, and passes that need no second check
-TRANSFERS = 1024  # whose signatures need none
+REMEMBERED = 2048  # how many committees are cached, and how many verified passes
+TRANSFERS = 1024  # how many transfers have their verified signatures cached
 
 
 class Card(Record, frozen=True):
@@ -40,7 +40,10 @@ class Pass(Signed, frozen=True):
 
 
 class Charter(Signed, frozen=True):
-    """The rules of one network. A protocol given outright has no `ratio` or `beta`."""
+    """The rules of one network.
+
+    `ratio` and `beta` are None if the designer gave the supply and threshold directly.
+    """
 
     DOMAIN = "charter"
     VERSION = CHARTER_VERSION
@@ -57,12 +60,12 @@ class Charter(Signed, frozen=True):
 
 
 def tolerated(committee: int) -> int:
-    """How many of a committee may be faulty: f."""
+    """The number f of faulty witnesses that a committee of this size tolerates."""
     return (committee - 1) // 3
 
 
 class Network:
-    """A charter whose signature holds, and what one member has worked out from it."""
+    """A charter with a valid signature, and caches of what was derived or verified under it."""
 
     def __init__(self, charter: Charter) -> None:
         check_signed(b"", charter, charter.designer)
@@ -74,7 +77,8 @@ class Network:
         self.faulty = tolerated(charter.committee)
         # Any two quorums share f + 1 witnesses, so at least one honest one.
         self.quorum = (charter.committee + self.faulty) // 2 + 1
-        self.sound: Cache[Signed, dict[bytes, bytes]] = Cache(TRANSFERS)  # signatures, by signer
+        # For each transfer, the signatures that are known to be valid, by signer.
+        self.sound: Cache[Signed, dict[bytes, bytes]] = Cache(TRANSFERS)
         self._sound_passes: Cache[Pass, None] = Cache(REMEMBERED)
         self._committees: Cache[int, tuple[bytes, ...]] = Cache(REMEMBERED)
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from scripnet.protocol.errors import Invalid
 
-# The listener speaks first, so a buyer that is sent to any other service writes nothing to it.
+# The listener sends this first, so a buyer that is pointed at some other service can tell, and
+# writes nothing to it.
 BANNER = b"scripnet sealed frames 1\n"
 GREETING = 51  # bytes
 _GREETING = re.compile(rb"scripnet ([0-9a-f]{32}) ([0-9a-f]{8})\n")
@@ -17,7 +18,7 @@ class Greeting(NamedTuple):
 
 
 def write_greeting(label: bytes, first: int) -> bytes:
-    """The seller chooses the label, so it is written as hex digits, which command nothing."""
+    """The label is written in hex, so that the seller who chose it cannot inject commands."""
     return f"scripnet {label.hex()} {first:08x}\n".encode()
 
 

@@ -15,25 +15,27 @@ from scripnet.protocol.tokens import Token, check_token
 from scripnet.protocol.topics import Topics
 from scripnet.protocol.voting import Entry
 
-# In a home:
+# Files in a member's home:
 KEY_FILE = "key"
 PASS_FILE = "pass"
-UNUSED_FILE = "unused"  # marks a key that has never traded or voted, so has no wallet to miss
+# Marks a key that has never traded or voted, so a missing wallet is not a lost one.
+UNUSED_FILE = "unused"
 # In a network's folder:
 CHARTER_FILE = "charter"
 DESIGNER_FILE = "designer.key"
 REGISTER_FILE = "register"
 HOMES = "peers"
-RENEWALS = "renewals"  # 1, 2, ...
-RENEWING_FILE = "renewing"  # what a renewal that has closed the network is to do
-HEARD_FILE = "heard"  # the accounts that it has taken, one on each line
+RENEWALS = "renewals"  # a folder with a file for each renewal, named 1, 2, ...
+RENEWING_FILE = "renewing"  # the plan of a renewal that has begun and not finished
+HEARD_FILE = "heard"  # the members' accounts that this renewal has collected, one on each line
 PASSES = "passes"  # NAME.pass for each member who holds its own key
 
 
 class Document(msgspec.Struct, frozen=True, tag_field="scripnet"):
-    """Each kind counts its own formats, so a change to one leaves the others readable by all."""
+    """A JSON file. Each kind has its own format number, so changing one affects no other."""
 
-    # Step i edits the JSON of format i + 1 into that of the next, in memory. Only ever append.
+    # Step i converts the JSON of format i + 1 to the next format, in memory. Steps may be appended,
+    # but never changed or removed.
     UPGRADES: ClassVar[tuple[Callable[[dict[str, Any]], None], ...]] = ()
     MEBIBYTES: ClassVar[int | None] = 1  # the largest file that is read
 
@@ -68,14 +70,15 @@ class Grant(Document, frozen=True, tag="pass", omit_defaults=True):
 
 class Registered(msgspec.Struct, frozen=True, omit_defaults=True):
     allotment: Allotment
-    own_key: bool  # else the designer made the key, and a home for it
+    # False if the designer made the member's key and home.
+    own_key: bool
     witness_only: bool = False
 
 
 class Register(Document, frozen=True, tag="register"):
     """Every member in order of admission. Their serials count up from 0 with no gap."""
 
-    MEBIBYTES = None  # it grows with the network, and nobody hands it over
+    MEBIBYTES = None  # no limit: it grows with the network, and never comes from someone else
 
     members: tuple[Registered, ...]
 
@@ -96,22 +99,22 @@ class Register(Document, frozen=True, tag="register"):
 
 
 class Seat(msgspec.Struct, frozen=True):
-    """A member of the successor."""
+    """One member of the successor network."""
 
     card: Card
-    former: Key | None  # its key until now; None for a newcomer
+    former: Key | None  # its key in the old network; None for a newcomer
     own_key: bool
     witness: bool
-    only: bool
+    only: bool  # whether it only witnesses, and does not trade
     seed: Key | None  # of a newcomer whose key the designer made
 
 
 class Approval(msgspec.Struct, frozen=True):
-    """The evidence on which the designer said yes."""
+    """Whose accounts had been collected when the designer approved a renewal."""
 
     heard: tuple[Key, ...]
     reliable: tuple[Key, ...]
-    forced: bool  # even for tokens of which nobody reported anything
+    forced: bool  # the designer agreed to settle even tokens that nobody had reported
 
 
 class Intent(Document, frozen=True, tag="renewing", omit_defaults=True):
@@ -127,7 +130,8 @@ class Intent(Document, frozen=True, tag="renewing", omit_defaults=True):
     supply: float
     threshold: int
     committee: int
-    approval: Approval | None = None  # release 2 kept none
+    # None in files from release 2.
+    approval: Approval | None = None
 
 
 class Heard(Document, frozen=True, tag="heard"):
@@ -140,32 +144,40 @@ class Heard(Document, frozen=True, tag="heard"):
     entries: tuple[Entry, ...]
     overlooked: tuple[Overlooked, ...]
     proofs: tuple[Proof, ...]
-    final: bool  # it ends the account that the member gave once it had closed
-    forgetful: bool
+    final: bool  # this ends the account that the member gave after it closed its wallet
+    forgetful: bool  # its wallet was once lost or out of date, so it may omit votes
 
 
 class Renewal(Document, frozen=True, tag="renewal", omit_defaults=True):
-    """One succession, as the designer keeps it. Once this is on disk, there is no other."""
+    """The designer's record of one renewal. Once it is on disk, that successor is final."""
 
     MEBIBYTES = None
 
     charter: Charter  # the old one
     succession: Succession
     settlements: tuple[Settlement, ...]
-    register: Register  # the successor's first
-    supply: float  # the target, which the tokens kept may exceed
-    # By serial, the hop and owner that were settled on too little. Who shows better is made good.
+    register: Register  # the successor's register as it was issued
+    supply: float  # the target; the tokens that members keep may exceed it
+    # By serial, the hop and owner of each token that was settled on too little evidence. A member
+    # who later shows better evidence gets a token at a later renewal.
     unsure: dict[int, tuple[int, Key | None]]
-    repaid: tuple[tuple[Key, int], ...]  # the earlier networks' serials that were, this time
-    # Release 2 kept none of the rest.
+    # Tokens of earlier networks, as (network id, serial), that this renewal gave to their rightful
+    # owners.
+    repaid: tuple[tuple[Key, int], ...]
+    # The remaining fields are missing from files of release 2.
     upheld: tuple[Overlooked, ...] = ()  # the best hops shown for earlier networks' serials
-    payers: dict[int, Key] = {}  # of the unsure tokens that were withheld, or moved with no votes
+    # By serial, the payer of each unsure token that was withheld or was moved without votes.
+    payers: dict[int, Key] = {}
     new_keys: tuple[tuple[Key, Key], ...] = ()  # each replaced key, and the one in its place
-    taken_back: tuple[tuple[Key, int], ...] = ()  # by old key, for tokens that were made good
-    debts: tuple[tuple[Key, int], ...] = ()  # by new key, tokens that are yet to be given back
+    # By old key, how many tokens were taken back because an earlier renewal gave them in error.
+    taken_back: tuple[tuple[Key, int], ...] = ()
+    debts: tuple[tuple[Key, int], ...] = ()  # by new key, tokens that are still to be taken back
 
     def packets(self) -> dict[str, bytes]:
-        """By topic. The old charter lets those who have only its id check the succession."""
+        """The messages to publish, by topic.
+
+        The old charter is among them, so that someone who has only its id can check the succession.
+        """
         topics = Topics(Network(self.charter).id)
         return {
             **{topics.settlement(each.member): encode(each) for each in self.settlements},
@@ -188,12 +200,12 @@ def dump(document: Document) -> bytes:
 
 
 def as_text(data: bytes) -> str:
-    """Editors and shells on Windows add a byte-order mark, or save as UTF-16."""
+    """Decode a file. Editors and shells on Windows may add a byte-order mark, or save UTF-16."""
     return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
 
 
 def read(file: BinaryIO, kind: type[D]) -> D:
-    """A file named by mistake may be huge, and a pipe endless."""
+    """Read no more than the limit: a file named by mistake may be huge, and a pipe endless."""
     if kind.MEBIBYTES is None:
         return load(file.read(), kind)
     if len(data := file.read((most := kind.MEBIBYTES << 20) + 1)) > most:

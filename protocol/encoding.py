@@ -9,8 +9,8 @@ import msgspec
 
 from scripnet.protocol.errors import Invalid
 
-# Of a charter and of all that is signed under it. Network ids and tokens rest on this number, so it
-# is never raised: a later version gets statements of its own, beside these.
+# The version of a charter and of everything signed under it. Network ids and tokens depend on this
+# number, so it is never raised: a later version must define new statements beside these.
 CHARTER_VERSION = 1
 
 Key = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
@@ -24,7 +24,9 @@ T = TypeVar("T")
 class Record(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
     """Encoded as the array of its fields."""
 
-    VERSION: ClassVar[int | None] = None  # if set, later versions begin with their number
+    # If this is set, every later version of the record begins with its version number, so that
+    # `decode` can tell a newer record from a malformed one.
+    VERSION: ClassVar[int | None] = None
 
 
 class Signed(Record, frozen=True):

@@ -10,7 +10,11 @@ from scripnet.protocol.sealing import Keyring
 
 
 def needed(network: Network) -> int:
-    """More than the faulty hold between them; no more than the honest can give or dispute."""
+    """How many shares rebuild a secret.
+
+    It is more than the faulty witnesses hold, yet few enough that the honest ones can always supply
+    either the shares or enough complaints.
+    """
     return network.quorum - network.faulty
 
 
@@ -40,7 +44,7 @@ def unseal_share(keyring: Keyring, offer: Offer, seat: int) -> bytes | None:
 
 
 def is_dealt(offer: Offer, seat: int, share: bytes) -> bool:
-    """Whether this is the share that the server signed for, and one that a message can carry."""
+    """Whether this is the share that the server signed for, and has the size of a valid share."""
     return (
         len(share) == 32
         and seat < len(offer.shares)

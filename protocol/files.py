@@ -6,9 +6,9 @@ from scripnet.protocol.encoding import sha256, statement
 from scripnet.protocol.errors import Invalid
 
 SERVICE = "scripnet.files"
-PIECES = 65_536  # in a file
-DESCRIBED = 2048  # pieces in one answer
-QUERY = 1024  # characters, and as many in a listed name
+PIECES = 65_536  # the most pieces in a file
+DESCRIBED = 2048  # the most piece digests in one `Described` answer
+QUERY = 1024  # the most characters in a search query or a listed name
 
 
 def piece_count(size: int, piece_size: int) -> int:

@@ -10,7 +10,9 @@ from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algori
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.limits import FRAME
 
-PROMISE = 32  # bytes at the head of a checked frame
+# A "checked" frame, as files use, begins with the hash of its plaintext, which is this many bytes
+# long.
+PROMISE = 32
 
 
 def frame_count(size: int) -> int:
@@ -29,14 +31,15 @@ def frame_of(data: bytes, index: int) -> bytes:
 def crypt(secret: bytes, index: int, data: bytes | memoryview) -> bytes:
     """Encrypt or decrypt one frame.
 
-    A stream cipher on purpose: the offer already commits to frames and secret, and with no tag to
-    fail a server cannot sell a result that the right secret does not open.
+    The cipher has no authentication tag on purpose. The offer already commits to the frames and the
+    secret, and with no tag to fail a server cannot sell a result that the right secret does not
+    open.
     """
     return _stream(secret, index).update(data)
 
 
 def crypt_into(secret: bytes, index: int, data: bytes | memoryview, out: memoryview) -> None:
-    """The same, at half the cost."""
+    """Like `crypt`, but it writes into `out`, which halves the cost."""
     _stream(secret, index).update_into(data, out)
 
 
@@ -44,7 +47,9 @@ def checked_frame(secret: bytes, index: int, plain: bytes, promise: bytes) -> by
     frame = bytearray(PROMISE + len(plain))
     frame[:PROMISE] = promise
     crypt_into(secret, index, plain, memoryview(frame)[PROMISE:])
-    return cast(bytes, frame)  # it hashes and encodes alike, and a copy costs as much as the cipher
+    # A bytearray hashes and encodes as bytes do, and copying it would cost as much as encrypting
+    # it.
+    return cast(bytes, frame)
 
 
 def _stream(secret: bytes, index: int) -> CipherContext:
@@ -55,7 +60,10 @@ def _stream(secret: bytes, index: int) -> CipherContext:
 
 @functools.lru_cache(32)
 def _keyed(secret: bytes, thread: int) -> CipherContext:
-    """Setting a key costs half as much as a whole frame. Threads cannot share the context."""
+    """Cache the cipher, since setting a key costs half as much as encrypting a frame.
+
+    `thread` is only part of the cache's key, because threads cannot share a context.
+    """
     key = algorithms.AES(sha256(b"scripnet result" + secret))
     return Cipher(key, modes.CTR(bytes(16))).encryptor()
 
@@ -86,7 +94,7 @@ def path(leaves: Sequence[bytes], index: int) -> tuple[bytes, ...]:
 
 
 def root_from(node: bytes, index: int, count: int, siblings: Sequence[bytes]) -> bytes | None:
-    """The root that a path leads to, or None if it has not the shape of a tree of `count`."""
+    """The Merkle root that a path leads to, or None if it does not fit a tree of `count` leaves."""
     if index >= count or len(siblings) != (count - 1).bit_length():
         return None
     for sibling in siblings:

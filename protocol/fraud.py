@@ -1,4 +1,4 @@
-"""Proofs that a server cheated. Anyone can check one, and none can be made against the honest."""
+"""Proofs that a server cheated. Anyone can check one, and none can frame an honest server."""
 
 from scripnet.protocol import escrow, frames
 from scripnet.protocol.charter import Network
@@ -14,7 +14,7 @@ class Evidence(Record, frozen=True, tag=str.lower):
 
 
 class Complaints(Evidence, frozen=True):
-    """More witnesses than may lie say that their shares are bad."""
+    """f + 1 witnesses, so at least one honest one, say that their shares are bad."""
 
     signed: tuple[Vote, ...]
 
@@ -26,7 +26,7 @@ class WrongShares(Evidence, frozen=True):
 
 
 class WrongContent(Evidence, frozen=True):
-    """One frame that the server signed for does not open to what it promised."""
+    """A frame that the server signed for decrypts to data that does not match the frame's hash."""
 
     secret: Key
     index: Count

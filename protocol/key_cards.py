@@ -7,7 +7,8 @@ from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput, Invalid
 from scripnet.protocol.keys import Identity
 
-# Letters first and no punctuation: never a number, date or formula, and one word to a double click.
+# A card starts with letters and has no punctuation, so that a spreadsheet never takes it for a
+# number, date or formula, and a double click selects all of it.
 PREFIX = "card1"
 _LENGTH = len(PREFIX) + 112
 _PROBE = Identity(bytes(32))
@@ -24,7 +25,7 @@ def card_text(keys: PublicKeys) -> str:
 
 
 def read_card(text: str) -> PublicKeys:
-    """Case and white space mean nothing, since mail and chat programs wrap long lines."""
+    """Case and white space are ignored, since mail and chat programs wrap long lines."""
     text = "".join(text.split()).lower()
     if not text.startswith(PREFIX):
         raise BadInput(f"a card begins with {PREFIX!r}; `scripnet keygen` prints it")

@@ -24,10 +24,13 @@ CLAIMS = 10_000  # overlooked tokens that one member may show
 
 
 class Verdict(NamedTuple):
+    """Who owns one token at the closing."""
+
     hop: int
     owner: bytes | None  # None if its payer signed two transfers, and either may have a quorum
-    sure: bool  # nobody can hold votes that contradict it
-    completed: Transfer | None = None  # it counts, though its votes were not shown
+    sure: bool  # whether it is certain that nobody holds votes that contradict this
+    # A transfer that is counted although its votes were not shown.
+    completed: Transfer | None = None
 
 
 class Ledger:
@@ -38,9 +41,9 @@ class Ledger:
         leaving: Container[bytes] = (),
         replaced: Container[bytes] = (),
     ) -> None:
-        """The members whose keys are `replaced` stay, but a thief may speak with those keys."""
+        """The members in `replaced` stay under new keys, and a thief may hold their old ones."""
         self.network = network
-        self.heard: set[bytes] = set()  # gave their whole account
+        self.heard: set[bytes] = set()  # the members that gave their whole account
         self.reliable: set[bytes] = set()  # of those, the ones that never forgot a vote
         self.cheats: set[bytes] = set()
         self.overlooked: defaultdict[bytes, dict[Overlooked, None]] = defaultdict(dict)
@@ -48,7 +51,8 @@ class Ledger:
         self._leaving = leaving
         self._replaced = replaced
         self._reported: set[int] = set()
-        # By serial and member, the transfer above the latest hop. Only a liar knows of a second.
+        # By serial and member, the transfer that the member showed for the hop after the latest
+        # known one. Only a liar would show a second.
         self._onward: defaultdict[int, dict[bytes, Transfer]] = defaultdict(dict)
         self._paid: dict[tuple[int, bytes], Transfer] = {}  # by serial and payer
 
@@ -56,7 +60,7 @@ class Ledger:
         """Raises Invalid if the token is not valid, which only a liar shows."""
         token, serial = entry.token, entry.token.serial
         if (best := self.tokens.get(serial)) is None:
-            return  # admitted by another copy of the designer's folder
+            return  # it was issued by another copy of the designer's folder
         if token.transfer != best.transfer:
             check_token(self.network, token)
             self._note_paid(token.transfer)
@@ -66,7 +70,8 @@ class Ledger:
             self._onward.pop(serial, None)
         self._reported.add(serial)
         if entry.voted:
-            with suppress(Invalid):  # a restored witness keeps an unsigned one, to match none
+            # A restored witness may hold a transfer with a blank signature: see `merged`.
+            with suppress(Invalid):
                 check_transfer(self.network, token, entry.voted)
                 self._onward[serial].setdefault(member, entry.voted)
 
@@ -86,7 +91,10 @@ class Ledger:
             self.reliable.add(member)
 
     def outdate(self) -> None:
-        """What members showed stays true, but they may have traded since, so none is heard."""
+        """Count every member as not heard, since it may have traded since it gave its account.
+
+        The tokens and transfers that members showed remain valid evidence.
+        """
         self.heard, self.reliable, self._reported = set(), set(), set()
 
     def has_quorum(self, serial: int, witnesses: Container[bytes]) -> bool:
@@ -94,7 +102,11 @@ class Ledger:
         return seated >= self.network.quorum
 
     def unreported(self) -> list[int]:
-        """The tokens of which nothing is known. The silence of a quorum says that none moved."""
+        """The serials of the tokens of which nothing is known.
+
+        If a quorum of reliable witnesses was heard and none reported a token, it is known not to
+        have moved.
+        """
         unnamed = (serial for serial in self.tokens if serial not in self._reported)
         return [serial for serial in unnamed if not self.has_quorum(serial, self.reliable)]
 
@@ -106,13 +118,14 @@ class Ledger:
             return Verdict(token.hop, None, False)
         sure = self.has_quorum(serial, self.reliable) and credible == possible
         for transfer in credible:
-            # A payee that goes will serve no claim, so the payer keeps a token unless it is spent.
+            # A payee that leaves the network will never release the result, so the payer keeps the
+            # token unless a quorum has voted for the transfer.
             if not self._goes(transfer.owner) or self.has_quorum(serial, self._showing(transfer)):
                 return Verdict(transfer.hop, transfer.owner, sure, transfer)
         return Verdict(token.hop, token.owner, sure)
 
     def payments(self) -> list[Transfer]:
-        """The transfers known to count, those that their payers may still wait for first."""
+        """The transfers that count as paid, first those whose payers may still await a result."""
         verdicts = map(self.verdict, self._onward)
         completed = [verdict.completed for verdict in verdicts if verdict.completed]
         completed.sort(key=lambda it: it.payer not in self._showing(it))
@@ -129,7 +142,7 @@ class Ledger:
         return voters + network.faulty >= network.quorum
 
     def _is_credible(self, transfer: Transfer) -> bool:
-        """A key that ends here neither pays nor is paid on the payer's word alone."""
+        """If either party's key ends here, a witness other than the payer must show it."""
         parties = transfer.payer, transfer.owner
         if not any(self._goes(key) or key in self._replaced for key in parties):
             return True

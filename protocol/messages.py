@@ -54,7 +54,7 @@ class Request(Message, frozen=True):
 
 
 def subject(network: bytes, service: str, argument_digest: bytes) -> bytes:
-    """What an offer commits to."""
+    """The hash by which an offer commits to a request's service and argument."""
     return sha256(statement("request", network, service, argument_digest))
 
 
@@ -72,7 +72,7 @@ class Refusal(Message, frozen=True):
 
 
 class Explanation(Message, frozen=True):
-    """Before a Refusal with the same ref: why the handler declined, in its own words."""
+    """Why the handler declined, in its own words. Sent before a Refusal with the same ref."""
 
     text: Annotated[str, msgspec.Meta(max_length=limits.EXPLANATION)]
 
@@ -82,7 +82,7 @@ class Withdraw(Message, frozen=True):
 
 
 class Pull(Message, frozen=True):
-    """For part of the argument or result of the request `request`. Answered by a Frame for each."""
+    """Asks for frames of the argument or result of `request`. Answered by a Frame for each."""
 
     request: Ref
     indexes: Annotated[tuple[Count, ...], msgspec.Meta(max_length=limits.WINDOW)]
@@ -112,22 +112,23 @@ class Slice(Message, frozen=True):
 
 
 class Sliced(Message, frozen=True):
-    """Behind a request with the same ref: the client will ask for even a single frame."""
+    """Sent after a request with the same ref: the client will pull even a one-frame result."""
 
 
 class Carry(Message, frozen=True):
-    """Before a request with the same ref: the carriers that the client has besides the broker."""
+    """Sent before a request with the same ref: the client's carriers besides the broker."""
 
     own: bool
     direct: bool
 
 
 class Pickup(Message, frozen=True):
-    """Before an Offered with the same ref, if the client sent Carry: where else the frames are."""
+    """Where else the frames can be fetched. Sent before an Offered, if the client sent Carry."""
 
     label: Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]
     address: Annotated[str, msgspec.Meta(max_length=limits.ADDRESS)]  # empty if there is none
-    host: Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9._:-]{0,253}\Z")]  # empty: the broker's
+    # An empty host stands for the broker's host.
+    host: Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9._:-]{0,253}\Z")]
     port: Annotated[int, msgspec.Meta(ge=0, le=65535)]  # 0 if there is no listener
 
 
@@ -182,7 +183,7 @@ class Complained(Message, frozen=True):
 
 
 class Survey(Message, frozen=True):
-    """To a witness: what concerns me, from this serial on? Answered by Findings."""
+    """Asks a witness for its entries that concern us, from `start` on. Answered by Findings."""
 
     start: Count
 
@@ -193,7 +194,7 @@ class Findings(Message, frozen=True):
 
 
 class Search(Message, frozen=True):
-    """For files whose names hold every word, or with this id in hex. Answered by Matches."""
+    """Asks for files whose names hold every word, or with this id in hex. Answered by Matches."""
 
     query: Annotated[str, msgspec.Meta(max_length=files.QUERY)]
     skip: Count
@@ -212,7 +213,7 @@ class Matches(Message, frozen=True):
 
 
 class Browse(Message, frozen=True):
-    """For the files under a folder, in order of path. Answered by Contents."""
+    """Asks for the files under a folder, in order of path. Answered by Contents."""
 
     folder: Annotated[str, msgspec.Meta(max_length=files.QUERY)]
     skip: Count
@@ -229,7 +230,7 @@ class Contents(Message, frozen=True):
 
 
 class Describe(Message, frozen=True):
-    """For a file's piece digests from `start` on. Answered by Described."""
+    """Asks for a file's piece digests from `start` on. Answered by Described."""
 
     id: Digest
     start: Count
@@ -243,7 +244,8 @@ class Described(Message, frozen=True):
 class Inquire(Message, frozen=True):
     """From the designer: what do you know, from this serial on? Answered by Account."""
 
-    closing: Signature | None  # None only looks ahead
+    # None for a preview, which does not close the member's wallet.
+    closing: Signature | None
     start: Count
 
 
@@ -256,7 +258,7 @@ class Account(Message, frozen=True):
 
 
 class Prove(Message, frozen=True):
-    """From the designer, for a cheat named in an Account. Answered by Proven."""
+    """The designer asks for the proof against a cheat named in an Account. Answered by Proven."""
 
     cheat: Key
 
@@ -319,14 +321,17 @@ Body = (
 
 
 class Letter(Record, frozen=True):
-    """An answer repeats its question's random ref, so an old answer cannot be played again."""
+    """One message. An answer repeats its question's random ref, so it cannot be replayed."""
 
     ref: Ref
     body: Body
 
 
 class Presence(Signed, frozen=True):
-    """Public and retained. Only a hint: the broker may withhold one or bring an old one back."""
+    """Says whether a member is online, and what it offers. It is public and retained.
+
+    It is only a hint, since the broker may withhold one or replay an old one.
+    """
 
     DOMAIN = "presence"
     member: Pass

@@ -1,6 +1,7 @@
-"""PUBLISH at QoS 0 (MQTT 3.1.1, section 3.3): nearly all of a node's traffic, framed in one step.
+"""Writes and parses MQTT PUBLISH packets at QoS 0 (MQTT 3.1.1, section 3.3).
 
-paho spends as long on one such packet as a signature takes to verify. It handles all the others.
+They are nearly all of a node's traffic, and paho spends as long on one as a signature takes to
+verify. paho still handles every other kind of packet.
 """
 
 PUBLISH = 0x30  # the low bit is "retain"

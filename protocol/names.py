@@ -1,4 +1,7 @@
-"""Names of files and of members. A member's also names its folder on every common file system."""
+"""Rules for the names of files and members.
+
+A member's name is also the name of its folder, so it must be valid on every common file system.
+"""
 
 import re
 import unicodedata
@@ -6,7 +9,8 @@ import unicodedata
 from scripnet.protocol import limits
 
 _RESERVED = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\..*)?", re.IGNORECASE)
-# Spelled out, not looked up, so that the rule is the same whatever Unicode this Python knows.
+# The ranges are listed here, not taken from `unicodedata`, so that the rule does not depend on
+# Python's version of Unicode.
 _HARMFUL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
@@ -49,5 +53,5 @@ def is_reserved(name: str) -> bool:
 
 
 def folded(name: str) -> str:
-    """Names that fold alike are one folder on macOS and Windows."""
+    """The name as macOS and Windows compare it. Names that fold alike would share a folder."""
     return unicodedata.normalize("NFC", name).casefold()

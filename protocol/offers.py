@@ -22,13 +22,13 @@ class Offer(Signed, frozen=True):
     member: Pass  # the server's
     client: Key
     serial: Count
-    hop: Count  # that the payment will have
+    hop: Count  # the hop that the payment will have
     request: Digest
     salt: Key
     size: Count
-    checked: bool  # each frame starts with the hash of what it opens to
+    checked: bool  # whether each frame starts with the hash of its plaintext
     content: Digest  # the Merkle root of the encrypted frames
-    lock: Digest
+    lock: Digest  # the hash of the secret
     shares: Annotated[tuple[Share, ...], msgspec.Meta(max_length=COMMITTEE)]  # in seat order
     signature: Signature = b""
 
@@ -38,13 +38,13 @@ class Offer(Signed, frozen=True):
 
 
 def check_offer(network: Network, offer: Offer) -> None:
-    """All that a proof of fraud needs of an offer, and so what a client checks before paying."""
+    """Check the signatures that a proof of fraud relies on. A client does so before it pays."""
     network.check_pass(offer.member)  # else strangers could fill everyone's list of cheats
     check_signed(network.id, offer, offer.server.key)
 
 
 def secret_for(server: Identity, network: bytes, client: bytes, salt: bytes) -> bytes:
-    """Derived, not stored: a server can release any secret at any time and keeps no list."""
+    """An offer's secret is derived, so a server can release it at any time without storing it."""
     return (int.from_bytes(server.derive(b"offer" + network + client + salt)) % PRIME).to_bytes(32)
 
 

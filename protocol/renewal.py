@@ -1,4 +1,4 @@
-"""What the designer signs to succeed a network with a new one."""
+"""The records that the designer signs to replace a network with its successor."""
 
 from typing import Literal
 
@@ -21,7 +21,7 @@ Fate = Literal["stays", "left", "cheated", "replaced"]
 
 
 def next_designer(designer: Identity) -> Identity:
-    """Each charter has a key of its own, so its id is new even if its terms are not."""
+    """The successor's designer key. It is new, so the id changes even if the terms do not."""
     return Identity(designer.derive(b"successor"))
 
 
@@ -31,15 +31,16 @@ def closing(network: Network) -> bytes:
 
 
 def kept_in(network: bytes) -> bytes:
-    """Stands for the id where a token is shown only so that no earlier hop takes it away.
+    """An alias of a network's id, under which a member shows a token that it did get a new one for.
 
-    The designer of release 2 would give a second token for it, and passes over an unknown id.
+    The member shows it only so that a claim with an earlier hop cannot take the new token away.
+    Under the real id, a designer on release 2 would issue a second token; it ignores an unknown id.
     """
     return sha256(statement("kept", network))
 
 
 class Succession(Signed, frozen=True):
-    """Signed under the old charter. The designer signs one for each."""
+    """Names a network's successor. It is signed under the old charter, and only one ever is."""
 
     DOMAIN = "succession"
     charter: Charter
@@ -51,14 +52,14 @@ class Succession(Signed, frozen=True):
 
 
 class Settlement(Signed, frozen=True):
-    """What became of one member's affairs. Signed under the old charter."""
+    """The outcome of a renewal for one member. It is signed under the old charter."""
 
     DOMAIN = "settlement"
     member: Key
     fate: Fate
-    heard: bool  # its own account was taken in
+    heard: bool  # whether the designer got this member's own account
     kept: tuple[Count, ...]  # the serials for which it has new tokens
-    paid: tuple[Digest, ...]  # of its latest transfers that count as paid
+    paid: tuple[Digest, ...]  # the digests of its latest transfers that count as paid
     allotment: Allotment | None  # under the new charter, if it stays
     witness_only: bool
     signature: Signature = b""

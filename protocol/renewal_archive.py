@@ -1,7 +1,8 @@
-"""What witnesses keep for members who slept through renewals, as the designer hands it to them.
+"""The format of the archive that witnesses keep for members who were offline during renewals.
 
-It is the designer's retained messages, packed into pages. The designer signs the pages' digests,
-so a witness can take a page from anyone, knows what it lacks, and stores nothing else.
+The archive is the designer's retained messages, packed into pages. The designer signs an index of
+the pages' digests, so a witness can take a page from anyone, knows which it lacks, and stores
+nothing else.
 """
 
 from collections.abc import Iterator, Mapping
@@ -37,7 +38,7 @@ def page_topic(network: bytes, page: bytes) -> str:
 
 
 def paged(packets: Mapping[str, bytes]) -> Iterator[bytes]:
-    """Encoded pages. A message that with its topic would pass a packet is left out."""
+    """Pack messages into encoded pages. One that is too large for a packet is left out."""
     page: Page = []
     size = 0
     for item in packets.items():

@@ -1,4 +1,4 @@
-"""What a member says of its own requests, if it chooses to. Nothing in a trade depends on it."""
+"""The counts of its own requests that a member may publish. No trade depends on them."""
 
 from scripnet.protocol.charter import Pass
 from scripnet.protocol.encoding import Count, Record, Signature, Signed

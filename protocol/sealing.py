@@ -19,11 +19,17 @@ from scripnet.protocol.messages import Hello, Letter, Ref
 
 WIRE_VERSION = 1
 CONTACTS = 10_000
-CIPHERS = 128  # kept ready: one weighs as much as many keys, and costs more to make than to use
+# How many cipher objects are cached. Each takes far more memory than its key, and costs more to
+# make than to use.
+CIPHERS = 128
 
 
 class Envelope(Record, frozen=True):
-    """With an empty box it is a knock: a Hello from one who lacks the recipient's pass."""
+    """An encrypted batch of letters.
+
+    One with an empty box is a "knock": a Hello from a sender that lacks the recipient's pass, and
+    so cannot encrypt to it yet.
+    """
 
     VERSION = WIRE_VERSION
     version: int
@@ -85,7 +91,7 @@ class Keyring:
         try:
             letters = decode(box, list[Letter])
         except Invalid:
-            if not (letters := _legible(box)):
+            if not (letters := _decodable_letters(box)):
                 raise
         if len(letters) > LETTERS:
             raise Invalid("too many letters in one envelope")
@@ -99,8 +105,8 @@ class Keyring:
         return self._ready(key)
 
 
-def _legible(box: bytes) -> list[Letter]:
-    """A later release may put a message that we do not know beside those that we do."""
+def _decodable_letters(box: bytes) -> list[Letter]:
+    """The letters that can be decoded. A later release may mix in kinds that we do not know."""
     letters = []
     if len(items := decode(box, list[msgspec.Raw])) <= LETTERS:
         for item in items:

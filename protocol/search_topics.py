@@ -18,7 +18,11 @@ def cell_of(key: bytes) -> Area:
 
 
 class Subject:
-    """What is sought: a "service"'s providers, the member with a "name", "members" or "frauds"."""
+    """The topics for one search.
+
+    `kind` is "service" for a service's providers, "name" for the member with a name, "members" for
+    all members, or "frauds" for proofs of fraud.
+    """
 
     def __init__(self, network: bytes, kind: str, text: str = "") -> None:
         self.kind, self.text = kind, text
@@ -27,10 +31,14 @@ class Subject:
         self._level = sha256(statement("subject", network, kind, text))[:16].hex()
 
     def seek(self, area: Area = ()) -> str:
-        """A call is a 32-byte address. Each answer is a Presence, on its `found` topic."""
+        """The topic on which to call an area.
+
+        The payload is a 32-byte address, and each answer is a Presence on that address's `found`
+        topic.
+        """
         return f"{self._root}seek/{self._level}/{'-'.join(map(str, area)) or 'all'}"
 
     def news(self, area: Area) -> str:
-        """Where the members of a cell say that they have come. For a wider area, a filter."""
+        """The topic on which a cell's members announce themselves, or a wider area's filter."""
         levels = [*map(str, area), *"+" * (DEPTH - len(area))]
         return f"{self._root}news/{self._level}/{'/'.join(levels)}"

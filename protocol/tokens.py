@@ -5,7 +5,9 @@ from scripnet.protocol.encoding import Count, Digest, Key, Record, Signature, Si
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity, check_signed, verifies
 
-_PAYER = b"payer"  # in `Network.sound`; the payer may also vote, under its key
+# Names the payer's signature in `Network.sound`. The payer's key cannot, because the payer may also
+# vote as a witness.
+_PAYER = b"payer"
 
 
 class Transfer(Signed, frozen=True):
@@ -77,7 +79,7 @@ def is_vote(network: Network, witness: bytes, transfer: Transfer, signature: byt
 
 
 def _note(network: Network, transfer: Transfer, signer: bytes, signature: bytes) -> None:
-    """A member meets one signature in several roles, and verifies it at most once."""
+    """Cache a valid signature, which a node may meet as client, server and witness."""
     if (known := network.sound.get(transfer)) is None:
         known = network.sound[transfer] = {}
     known[signer] = signature
@@ -102,7 +104,8 @@ def check_token(network: Network, token: Token) -> None:
             raise Invalid("the token was not issued by this network's designer")
         check_signed(network.id, token.transfer, network.charter.designer)
         return
-    # A quorum holds an honest witness, and it checked the payer's signature before it voted.
+    # The payer's signature needs no check: every quorum includes an honest witness, which checked
+    # it before it voted.
     committee = network.committee(token.serial)
     seats = {vote.seat for vote in token.votes}
     if not network.quorum == len(seats) == len(token.votes) or max(seats) >= len(committee):

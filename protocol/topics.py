@@ -1,4 +1,4 @@
-"""Where things are published. Every level is hex or a fixed word, never a member's text."""
+"""The names of a network's MQTT topics. Each level is hex or a fixed word, never a user's text."""
 
 
 class Topics:
@@ -25,5 +25,5 @@ class Topics:
         return self.answers + address.hex()
 
     def presence(self, member: bytes, witness: bool) -> str:
-        """Witnesses stand apart: every node follows them, and few need to follow everyone."""
+        """Witnesses have their own branch: every node follows them, and few follow everyone."""
         return f"{self.presences}{'witness' if witness else 'member'}/{member.hex()}"

@@ -1,4 +1,4 @@
-"""The witness's rule, which is all that stands between a token and a second owner."""
+"""The voting rule of a witness, which alone prevents a token from being spent twice."""
 
 from msgspec.structs import replace
 
@@ -13,12 +13,15 @@ class Entry(Record, frozen=True):
 
     token: Token
     voted: Transfer | None = None
-    shown: bool = False  # the vote went to someone other than the payer
-    owed: bool = False  # we gave out a share for this token, and its owner may not have it yet
+    shown: bool = False  # whether someone other than the payer asked for the vote, or may have
+    owed: bool = False  # we released a share for this token, and its owner may not have it yet
 
 
 def sound_part(network: Network, entry: Entry) -> Entry:
-    """A valid token is news even beside a `voted` that is not, such as `merged` may leave."""
+    """The entry without its `voted` if that is invalid, as `merged` may leave it.
+
+    The token itself must be valid, and is still worth learning.
+    """
     check_token(network, entry.token)
     if entry.voted is not None:
         try:
@@ -42,11 +45,12 @@ def after_vote(entry: Entry | None, token: Token, transfer: Transfer) -> Entry |
 
 
 def merged(ours: Entry | None, theirs: Entry) -> Entry:
-    """For a witness that may have forgotten votes: take a fellow's valid vote as our own."""
+    """For a witness that may have forgotten votes: adopt another witness's vote as our own."""
     entry = caught_up(ours, theirs.token)
     if entry.token.hop > theirs.token.hop or theirs.voted is None:
         return entry
     if entry.voted is None or entry.voted == theirs.voted:
         return Entry(entry.token, theirs.voted, shown=True)
-    # The owner signed two, and we may have voted for either: hold one that nobody can ask for.
+    # The owner signed two transfers, and we may have voted for either. A blank signature matches no
+    # valid transfer, so we will vote for neither.
     return Entry(entry.token, replace(entry.voted, signature=bytes(64)), shown=True)

@@ -1,7 +1,8 @@
-"""When a witness that may have forgotten votes can vote again.
+"""The rules by which a witness that may have forgotten votes can vote again.
 
-Asking its fellows is not enough: a lying payer may hold an old vote that no honest fellow saw.
-These rules keep a token to one owner while at most f members lie and one witness forgets.
+Asking its fellows, the other witnesses of a token, is not enough: a lying payer may hold an old
+vote that no honest fellow saw. These rules keep a token to one owner while at most f members lie
+and one witness forgets.
 """
 
 from collections.abc import Collection
@@ -13,19 +14,23 @@ from scripnet.protocol.voting import Entry
 
 
 class Doubt(NamedTuple):
-    """What such a witness has worked out about one token."""
+    """What a witness that lost its votes has worked out about one token."""
 
-    hop: int = 1  # the last at which it may have cast a vote that it forgot
-    transfer: Transfer | None = None  # the one in its entry, which the next two are about
-    vouchers: tuple[bytes, ...] = ()  # fellows that have it in theirs too
-    given: bool = False  # it has voted for it since, so doing so again adds nothing
+    hop: int = 1  # the last hop at which it may have cast a vote that it forgot
+    # The transfer in its entry, to which the next two fields refer.
+    transfer: Transfer | None = None
+    vouchers: tuple[bytes, ...] = ()  # the fellows whose entries hold the same transfer
+    given: bool = False  # it has voted for this transfer since the loss, so may safely repeat that
 
     def about(self, transfer: Transfer) -> "Doubt":
         return self if transfer == self.transfer else Doubt(self.hop, transfer)
 
 
 def missable(network: Network) -> int:
-    """Besides us and f liars, every quorum must hold a fellow that answered the survey."""
+    """How many witnesses of a committee may leave our survey unanswered.
+
+    Every quorum must include, besides us and f liars, a fellow that answered.
+    """
     return max(0, network.quorum - network.faulty - 2)
 
 
@@ -34,7 +39,11 @@ def heard_enough(network: Network, serial: int, unheard: Collection[bytes]) -> b
 
 
 def widened(doubt: Doubt, theirs: Entry) -> Doubt:
-    """A vote needs the token of the hop before, and an honest fellow voted for that one."""
+    """Extend the doubt to one hop past the latest that a fellow reports.
+
+    We can have voted at a hop only if the hop before had a quorum, and an honest fellow in that
+    quorum reports it.
+    """
     reported = theirs.token.hop + (theirs.voted is not None)
     return doubt._replace(hop=max(doubt.hop, reported + 1))
 
@@ -51,13 +60,18 @@ def given(doubt: Doubt, transfer: Transfer) -> Doubt:
 
 
 def may_vote(network: Network, me: bytes, asker: bytes, transfer: Transfer, doubt: Doubt) -> bool:
-    """For a witness that has heard enough, and whose entry allows the vote."""
+    """Whether a vote is safe even if we once voted for a rival transfer and forgot it.
+
+    The caller has checked `heard_enough`, and that its entry allows the vote.
+    """
     committee, payer = network.committee(transfer.serial), transfer.payer
     doubt = doubt.about(transfer)
-    if transfer.hop > doubt.hop or doubt.given or len(committee) == 1:  # one has nobody to ask
+    # A committee of one has nobody to ask, so it always votes.
+    if transfer.hop > doubt.hop or doubt.given or len(committee) == 1:
         return True
-    # A rival needs the payer's signature. So a payer that is a member is one of the f, if there
-    # is a rival at all. A made-up key is not, nor are we: we may have signed one and forgotten.
+    # A rival transfer needs the payer's signature. So if one exists and the payer is a member, the
+    # payer counts as one of the f liars. That does not hold for a made-up key, nor for us: we may
+    # have signed a rival honestly and forgotten it.
     counted = network.faulty > 0 and payer != me and (payer == asker or payer in committee)
     other_liars = network.faulty - counted
     lying_seats = other_liars + (counted and payer in committee)
