@@ -28,7 +28,7 @@ from scripnet.protocol.errors import BadInput
 from scripnet.protocol.fraud import Proof
 from scripnet.protocol.tokens import Token, sign_transfer
 
-UNCOLLECTED = 1024
+UNCOLLECTED = 1024  # the most paid results that may wait to be collected
 COPIED = "the token was spent by another copy of this home"
 
 CLOSED = "the designer has closed the network, and its successor has not come; nothing was paid"
@@ -95,7 +95,8 @@ class Client:
     def uncollected(self) -> list[Uncollected]:
         return [
             Uncollected(key.hex(), p.service, p.transfer.owner.hex(), p.finished)
-            for key, p in sorted(self._wallet.purchases.rows.copy().items())  # from any thread
+            # The rows are copied, since this may be called from another thread.
+            for key, p in sorted(self._wallet.purchases.rows.copy().items())
             if p.offer and not p.offer.checked and key not in self._awaited
         ]
 
@@ -141,7 +142,10 @@ class Client:
                     raise
 
     async def _wait_if_closed(self, order: Order) -> None:
-        """The wait ends as a timeout does, at the latest when the node moves to the successor."""
+        """If the network is closed, wait until the request times out.
+
+        Moving the node to the successor makes it time out at once.
+        """
         if self._wallet.closed:
             order.stall = lambda: Unreachable(CLOSED)
             await asyncio.Event().wait()
@@ -167,9 +171,11 @@ class Client:
             raise BadInput(f"purchase {key.hex()} has been collected already")
         result = None if done.secret is None else await parcel.open(done.offer, done.secret, sealed)
         earlier = self._wallet.earlier(done)
-        if isinstance(result, Proof) and not earlier:  # else it convinces nobody any more
+        # A proof from an earlier network would convince nobody in this one.
+        if isinstance(result, Proof) and not earlier:
             self._cheats.add(result)
-        lazy = not done.offer.checked  # a spool is deleted next, and its purchase must go first
+        # A piece's encrypted file is deleted next, so its purchase must leave the disk first.
+        lazy = not done.offer.checked
         self._wallet.purchases.delete(key, lazy)
         self._wallet.results.delete(key, lazy)
         if done.failure == "fraud" or isinstance(result, Proof):
@@ -196,7 +202,8 @@ class Client:
     def _no_witnesses(self) -> Unreachable:
         if not self._post.link.connected:
             return Unreachable("not connected to the broker; nothing was paid")
-        if deaf := getattr(self._post.link, "deaf", None):  # only a real broker can do this
+        # Only the link to a real broker has this attribute.
+        if deaf := getattr(self._post.link, "deaf", None):
             return Unreachable(f"cannot use the broker: {deaf}; nothing was paid")
         names = self._names(self._keeper.absent_witnesses()) or "their answers"
         return Unreachable(

@@ -1,4 +1,4 @@
-"""The part of a purchase that costs nothing: finding a server and getting a sound offer."""
+"""The part of a purchase that costs nothing: finding a server and getting a valid offer."""
 
 import asyncio
 import copy
@@ -48,9 +48,10 @@ from scripnet.protocol.names import plain_text
 from scripnet.protocol.offers import Offer, check_offer
 from scripnet.protocol.tokens import Token
 
-PATIENCE = 3.0  # with a silent provider, when another could be tried
-SILENCE = 20.0  # with one that was working, and so answers each retry
-NEW_TICKETS = 3  # that are tried at once; after that only with each retry
+PATIENCE = 3.0  # seconds to wait for a silent provider, when another could be tried
+SILENCE = 20.0  # the same after it has said `Working`, since it should then answer every retry
+# How often a request is sent again at once with a new ticket; later ones await a retry.
+NEW_TICKETS = 3
 REFUSALS: dict[Reason, str] = {
     "declined": "is not serving just now",
     "busy": "has too much work that is not paid for yet",
@@ -63,27 +64,31 @@ REFUSALS: dict[Reason, str] = {
 
 @dataclass
 class Order:
+    """What one request asks for, and how far it has got."""
+
     service: str
     argument: bytes
     peer: str | None
     parcel: Parcel = field(default_factory=MemoryParcel)
-    patience: float | None = None  # with a named peer that says nothing
+    patience: float | None = None  # seconds to wait for a named peer that says nothing
     tries: int | None = None  # the most providers to ask; by default, all
     via: Via | None = None  # the user's carrier, for a server that has an address
     direct: bool = False  # whether a server that listens may be dialed
-    wait: bool = False  # for a token, if none is free
-    lacks_token: Callable[[bool], None] = lambda lacks: None  # is told as that wait begins and ends
+    wait: bool = False  # whether to wait for a token if none is free
+    # Called with True when that wait begins, and with False when it ends.
+    lacks_token: Callable[[bool], None] = lambda lacks: None
     # What to raise if time runs out now; it changes as the order moves along.
     stall: Callable[[], ScripnetError] = lambda: Unreachable("timed out")
-    serial: int | None = None  # of the token to pay with, if that one is free
-    moved: float | None = None  # when part of a frame last came or went
+    serial: int | None = None  # the token to pay with, if that one is free
+    moved: float | None = None  # when bytes of the argument or result last moved
     sent: int = 0  # bytes of the argument
     arrived: int = 0  # bytes of the result
-    expected: int = 0  # of the result, once its frames are being asked for
-    gives_up: bool = False  # early, on a name that looks misspelt
+    expected: int = 0  # the result's size in bytes, once its frames are being fetched
+    gives_up: bool = False  # whether to give up early on a name that looks misspelt
     paid_to: bytes | None = None  # the server, once the token is signed over
     offered: bool = False  # whether the server has made an offer
-    request: OpenRequest = field(default_factory=OpenRequest)  # one for all providers tried
+    # The same object is shared by the attempts at all providers.
+    request: OpenRequest = field(default_factory=OpenRequest)
 
     def note_bytes(self, arrived: int) -> None:
         self.arrived += arrived
@@ -126,7 +131,7 @@ class OfferSeeker:
     async def shop(self, order: Order, token: Token) -> tuple[Offer, bytes]:
         """An offer and its encrypted result, from the peer named or the first provider willing."""
         if order.peer is not None:
-            return await self._bargain(
+            return await self._get_offer_from(
                 order, token, await self._resolve(order, order.peer), order.patience
             )
         await self._await_provider(order)
@@ -136,7 +141,9 @@ class OfferSeeker:
         ) -> tuple[Coroutine[Any, Any, tuple[Offer, bytes]], Callable[[], Moved]]:
             own = dataclasses.replace(order, parcel=copy.copy(order.parcel))
             order.stall = lambda: own.stall()
-            return self._bargain(own, token, server, PATIENCE if others else None), own.progress
+            return self._get_offer_from(
+                own, token, server, PATIENCE if others else None
+            ), own.progress
 
         return await self._providers.first_willing(order.service, attempt, order.tries)
 
@@ -173,7 +180,7 @@ class OfferSeeker:
             raise order.stall()
         return key
 
-    async def _bargain(
+    async def _get_offer_from(
         self, order: Order, token: Token, server: bytes, patience: float | None
     ) -> tuple[Offer, bytes]:
         name = partial(self._post.keyring.name, server)
@@ -189,7 +196,7 @@ class OfferSeeker:
         ticket, inline = self._post.tickets.get(server, b""), argument if count == 1 else b""
         request = Request(ticket, token, order.service, len(argument), sha256(argument), inline)
         call = self._post.call(request, [server])
-        call.preface = self._carriers.wishes(server, order.via, order.direct)
+        call.preface = self._carriers.preface_for(server, order.via, order.direct)
         if order.service == files.SERVICE and not self._streams.is_fast(server):
             call.postscript = Sliced()
         with call:
@@ -229,7 +236,7 @@ class OfferSeeker:
     async def _reply(
         self, call: Call, request: Request, patience: float | None
     ) -> tuple[Offered | Refusal, str, Pickup | None]:
-        """The server's last word, and the explanation or pickup that came before it."""
+        """The server's offer or refusal, and any explanation or pickup that came before it."""
         tickets, detail, pickup = 0, "", None
         async with asyncio.timeout(patience) as first_word:
             while True:
@@ -304,7 +311,7 @@ class OfferSeeker:
             order.request.size += came
 
     async def _until_dropped(self, call: Call, server: bytes) -> None:
-        """The request goes on being repeated, so a server that has forgotten it says so."""
+        """Raise if the server drops the sale. The request is still repeated, so it will tell us."""
         while isinstance((await call.answer())[1], Offered | Pickup | Working):
             pass
         name = self._post.keyring.name(server)

@@ -1,4 +1,4 @@
-"""Turning a paid token into the secret: from the server, or failing that from the escrow."""
+"""Getting a result's secret for a paid token: from the server, or else from the escrow."""
 
 from scripnet.node.messaging.encrypted_calls import Call, Post
 from scripnet.protocol import escrow
@@ -8,7 +8,7 @@ from scripnet.protocol.messages import Claim, Complained, Payment, Released, Sec
 from scripnet.protocol.offers import Offer, lock_of
 from scripnet.protocol.tokens import Token, Vote
 
-ESCROW_AFTER = 3.0
+ESCROW_AFTER = 3.0  # seconds that the server has, before the witnesses are asked for their shares
 
 
 async def redeem(post: Post, paid: Token, offer: Offer) -> bytes | Proof:
@@ -19,7 +19,11 @@ async def redeem(post: Post, paid: Token, offer: Offer) -> bytes | Proof:
 
 
 async def _outcome(post: Post, call: Call, paid: Token, offer: Offer) -> bytes | Proof:
-    """The honest witnesses are enough for one of the two: the shares, or f + 1 complaints."""
+    """The secret, or a proof of fraud.
+
+    Even if the server is silent, the honest witnesses supply either enough shares or f + 1
+    complaints.
+    """
     network = post.network
     shares: dict[int, bytes] = {}
     complaints: list[Vote] = []

@@ -1,7 +1,8 @@
-"""Which provider a request asks next.
+"""Chooses the provider that a request asks next.
 
-A presence may be a replay, so the providers that are known prove nothing about the rest. A request
-looks further before it gives up, and after one silence it prefers those who answer a greeting.
+A presence may be a replay, so the known providers may all be offline while unknown ones are
+running. A request therefore searches further before it gives up. Once one provider has been silent,
+it prefers those that answer a `Hello`.
 """
 
 import asyncio
@@ -12,7 +13,7 @@ from scripnet.node.finding.directory import Directory
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.protocol.messages import Hello
 
-GREETED = 256  # providers at once
+GREETED = 256  # the most providers that are sent a `Hello` at once
 GREETING = 0.5  # seconds that they have to answer, beyond three round trips
 
 
@@ -26,8 +27,9 @@ class Candidates:
         choose: Callable[[list[bytes]], bytes],
     ) -> None:
         self.asked: set[bytes] = set()
-        self.wary = False  # one that was asked has kept us waiting
-        self.running: set[bytes] = set()  # those who have answered us, as no replay can
+        self.wary = False  # whether a provider that was asked has kept us waiting
+        # The providers that answered us, which a replay cannot fake.
+        self.running: set[bytes] = set()
         self._post = post
         self._directory = directory
         self._service = service
@@ -39,13 +41,13 @@ class Candidates:
         return self._unasked(self._directory.providers(self._service))
 
     def at_hand(self) -> bytes | None:
-        """The next to ask, if that takes no search."""
+        """The next provider to ask, if one is known without a search."""
         left = [] if self.wary else self.left()
         left = left or self._unasked(sorted(self.running))
         return self._choose(left) if left else None
 
     async def search(self) -> bytes | None:
-        """The next to ask, or None if there is nobody else. The silent come last."""
+        """The next provider to ask, or None if none is left. Silent ones come last."""
         directory, service = self._directory, self._service
         while not (server := self.at_hand()):
             doubtful = [*self.left(), *self._unasked(directory.just_left(service))]
@@ -56,7 +58,7 @@ class Candidates:
         return server
 
     async def _sweep(self) -> bool:
-        """Hearing every member is costly, so it is done only if all providers may be replays."""
+        """Listen to every member's presence. That is costly, so only if no provider answers."""
         if not self.running and (unsure := sorted(self.asked - self._greeted)):
             await self._greet(unsure)
         return not self.running and await self._directory.sweep(self._service)
@@ -65,7 +67,7 @@ class Candidates:
         return [key for key in members if key not in self.asked and self._acceptable(key)]
 
     async def _greet(self, members: list[bytes]) -> None:
-        """It waits for more than the first answer, or the quickest would get all the trade."""
+        """Find out who is running. It waits for all, or the quickest would get all the trade."""
         self._greeted.update(members)
         with self._post.call(Hello(), members) as call, suppress(TimeoutError):
             async with asyncio.timeout(GREETING + 3 * self._post.round_trip):

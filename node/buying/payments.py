@@ -1,4 +1,4 @@
-"""Carries each signed transfer to its end, whatever times out and however often we restart."""
+"""Completes each payment once its transfer is signed, despite timeouts and restarts."""
 
 import asyncio
 
@@ -24,10 +24,14 @@ class Payments:
         self._tasks = tasks
         self._cheats = cheats
         self._running: dict[bytes, asyncio.Task[Purchase | None]] = {}
-        self._unvoted: dict[bytes, int] = {}  # purchase: serial
+        self._unvoted: dict[bytes, int] = {}  # the serial of each purchase that still lacks votes
 
     def resume(self) -> None:
-        """A wallet from an earlier release may hold many found transfers of one token."""
+        """Take up the unfinished purchases in the wallet.
+
+        An earlier release may have stored several transfers of one token that it found at the
+        witnesses. Only the most advanced is kept.
+        """
         serials = set()
         for purchase in sorted(self._wallet.purchases.rows.values(), key=_progress, reverse=True):
             if purchase.offer is None:
@@ -39,7 +43,7 @@ class Payments:
                 self.follow(purchase)
 
     async def resume_after_rollbacks(self) -> None:
-        """A commit that fails can undo the end of a purchase whose task is over."""
+        """A failed commit can make a purchase unfinished again after its task has ended."""
         while True:
             await self._wallet.rolled_back.wait()
             await asyncio.sleep(DISK_RETRY)
@@ -61,7 +65,11 @@ class Payments:
         return self._running[key]
 
     def awaits_votes(self, serial: int) -> bool:
-        """If so the token is not spent again, lest a new receipt replace one that we still need."""
+        """Whether a payment of ours with this token still lacks its votes.
+
+        If the token comes back meanwhile it is not spent again, because the witnesses would replace
+        the receipt that we may still need.
+        """
         return serial in self._unvoted.values()
 
     def incoming(self) -> bool:
@@ -69,7 +77,7 @@ class Payments:
         return any(p.transfer.owner == self._post.me for _, p in self._wallet.purchases.items())
 
     def learn(self, token: Token, voted: Transfer | None) -> None:
-        """Bring the wallet up to date with what a witness showed. It must be valid."""
+        """Update the wallet from what a witness showed, which the caller has verified."""
         me = self._post.me
         if voted is not None and me in (voted.payer, voted.owner):
             if self._wallet.last_hop(token.serial) < voted.hop:
@@ -95,9 +103,10 @@ class Payments:
             self._post.changed.fire()
 
     async def _advance(self, key: bytes, purchase: Purchase) -> None:
-        """One step. Each reads the wallet afresh, so a commit that failed is simply done again."""
+        """Take one step. The wallet is read again before each, so a failed commit is redone."""
         purchases = self._wallet.purchases
-        # A call repeats itself, and so would speak even of a transfer whose commit had failed.
+        # Wait for the commit first: a call retries, so it would send the transfer even if saving it
+        # had failed.
         if error := await self._wallet.database.committed():
             raise error
         if purchase.offer and (earlier := self._wallet.earlier(purchase)):
@@ -106,7 +115,8 @@ class Payments:
             purchases.put(key, replace(purchase, secret=secret))
         elif purchase.paid is None:
             await self._gather_votes(key, purchase)
-            # Once the server has seen the token it may spend it, and this is our proof of payment.
+            # Save the votes before the server sees them. It may spend the token at once, and they
+            # are our proof of payment.
             if error := await self._wallet.database.committed():
                 raise error
             self._unvoted.pop(key, None)
@@ -137,7 +147,11 @@ class Payments:
             self._adopt(Purchase(purchase.token, token.transfer, paid=token))
 
     def _adopt(self, found: Purchase) -> None:
-        """One for each token, as a payer can sign any number. Its votes lead to any rival."""
+        """Take on a transfer that was found at the witnesses, unless a later one is known.
+
+        Only one is kept for each token, since a payer can sign any number. If a rival transfer won,
+        gathering votes for this one finds it.
+        """
         purchases = self._wallet.purchases
         if purchases.get(found.id) is not None:
             return

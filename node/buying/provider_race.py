@@ -1,8 +1,8 @@
-"""The providers that work on one request side by side, and which of them only takes up the line.
+"""Compares providers that work on one request at once, to drop those that only use up bandwidth.
 
-Frames that keep coming prove nothing, since a provider may drip them. Only a second provider shows
-whether the first or our own line is slow. If the second would not finish sooner it is set aside,
-for as long as the first keeps to the pace that it showed.
+Arriving frames prove nothing, since a provider may send them very slowly. Only a second provider
+shows whether the first or our own line is slow. If the second would not finish sooner it is set
+aside, for as long as the first keeps to the pace that it showed.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-SLACK = 1.25  # times its forecast that a leader may take
+SLACK = 1.25  # a leader may take this many times as long as was forecast
 
 
 class Moved(NamedTuple):
@@ -21,6 +21,8 @@ class Moved(NamedTuple):
 
 
 class _Trial(NamedTuple):
+    """The progress of a rival and of the leader when their comparison began."""
+
     began: float
     own: Moved
     leader: "Entrant"
@@ -29,11 +31,14 @@ class _Trial(NamedTuple):
 
 @dataclass(eq=False)
 class Entrant:
+    """One provider's attempt at the request."""
+
     server: bytes
     began: float
     moved: Callable[[], Moved]
     trial: _Trial | None = None
-    due: float = inf  # when it must have moved `owed` bytes, once another was set aside for it
+    # Once a rival has been set aside for it, it must have moved `owed` bytes by this time.
+    due: float = inf
     owed: int = 0
 
     def is_late(self, now: float) -> bool:
@@ -46,7 +51,7 @@ class Entrant:
 
 
 def outpaced(entrants: list[Entrant], now: float, least: float) -> dict[Entrant, Entrant]:
-    """Those to set aside, each with the earlier one that it has trailed for `least` seconds."""
+    """The entrants to set aside, each with the earlier one that it trailed for `least` seconds."""
     moving = [each for each in entrants if each.is_moving(now)]
     behind = {}
     for place, rival in enumerate(moving[1:], 1):

@@ -1,4 +1,4 @@
-"""An embedder's request: its arguments, and the check of its result."""
+"""Validates the arguments of `Node.request`, and applies the caller's check to the result."""
 
 import inspect
 from collections.abc import Awaitable, Callable
@@ -63,7 +63,7 @@ class Orders:
         check: Check | None,
         purchase: bytes | None = None,
     ) -> Bought:
-        """With `purchase`, the order was paid for already."""
+        """Buy and check a result. With `purchase`, collect one that is already paid for instead."""
         order.gives_up = timeout is not None
         try:
             if purchase:

@@ -9,13 +9,18 @@ from scripnet.protocol.offers import Offer
 
 
 class Parcel(Protocol):
+    """Where the encrypted frames of one result are stored as they arrive."""
+
     async def expect(self, offer: Offer) -> list[bytes]:
-        """The leaves of the offer's frames that are here already. Raises Invalid for a bad kind."""
+        """Prepare for an offer's frames, and give the hashes of those that are already stored.
+
+        Raises Invalid if this parcel cannot take that kind of result.
+        """
 
     def take(self, frame: bytes | memoryview) -> None: ...
 
     async def keep(self, offer: Offer) -> bytes:
-        """All frames are in and are those signed for. Give what the wallet must store."""
+        """Give what the wallet must store. Called once all frames are in and match the offer."""
 
     async def open(self, offer: Offer, secret: bytes, kept: bytes) -> bytes | Proof: ...
 

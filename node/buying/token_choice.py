@@ -22,8 +22,8 @@ from scripnet.protocol.messages import Check, Hello, Standing
 from scripnet.protocol.tokens import Token
 from scripnet.protocol.voting import Entry, sound_part
 
-MUSTER = 10.0  # the wait for a quorum to show up, before asking regardless
-GRACE = 0.5  # after a quorum has answered, the wait for the rest
+QUORUM_WAIT = 10.0  # seconds to wait for a quorum to come online, before asking regardless
+GRACE = 0.5  # seconds to wait for the other witnesses, once a quorum has answered
 
 
 class TokenKeeper:
@@ -31,16 +31,17 @@ class TokenKeeper:
         self.wallet = wallet
         self.on_stale: Callable[[], None] = lambda: None
         self.may_sign: Callable[[int], bool] = lambda serial: True
-        self.stalled = 0  # requests that wait for witnesses
+        self.stalled = 0  # how many requests are waiting for witnesses
         self.waiting = Waiting(post, wallet)
         self._post = post
         self._network = post.network
         self._tasks = tasks
         self._payments = payments
         self._reserved: set[int] = set()
-        self._checked: dict[int, int] = {}  # serial: hop
+        # By serial, the hop at which the token was found unspent.
+        self._checked: dict[int, int] = {}
         self._checking: set[int] = set()
-        self._checks_keep = True
+        self._reuses_checks = True
 
     @property
     def holding(self) -> int:
@@ -52,7 +53,7 @@ class TokenKeeper:
         return max(0, len(self._free()) - self.stalled)
 
     def check_all(self) -> bool:
-        """Start the checks that are due. True if none is."""
+        """Start checking every unchecked token with its witnesses. True if all are checked."""
         return all([self._is_checked(token) for token in self.wallet.tokens.values()])  # noqa: C419
 
     def skip_checks(self) -> None:
@@ -62,10 +63,14 @@ class TokenKeeper:
 
     def check_before_each_use(self) -> None:
         """For when a copy of this wallet runs elsewhere, and may spend any token at any time."""
-        self._checks_keep = False
+        self._reuses_checks = False
 
     def earn(self, token: Token, fresh: bool) -> None:
-        """Take a valid token. `fresh` if it pays an offer still open, so was never ours before."""
+        """Store a valid token that was paid to us.
+
+        It is `fresh` if it pays an offer that is still open. Then it cannot be a replay, and needs
+        no check with its witnesses.
+        """
         if self.wallet.accept(token, fresh):
             self._post.feed.emit(events.Earned(token.transfer.payer.hex(), self.holding))
             if fresh:
@@ -74,25 +79,26 @@ class TokenKeeper:
             self._post.changed.fire()
 
     async def reserve(self, serial: int | None = None) -> Token:
-        """Waits only for witnesses: with no token free it raises at once.
+        """Reserve a token, waiting for its witnesses if need be. With none free it raises at once.
 
-        The token with `serial` is taken if it will do as well as any.
+        The token with `serial` is preferred if it is as usable as any other.
         """
-        if not self._checks_keep:
+        if not self._reuses_checks:
             self._checked.clear()
         if token := self._best(serial):
             return self._take(token)
         self.stalled += 1
         try:
             with (
-                self._post.call(Hello(), []) as probe,  # presences can be lost or stale
+                # Presences can be lost or stale, so the absent witnesses are also asked directly.
+                self._post.call(Hello(), []) as probe,
                 self.waiting.on(lambda: [token.serial for token in self._free()]),
             ):
                 while (token := self._best(serial)) is None:
                     probe.waiting = self.absent_witnesses()
                     await self._post.changed.wait()
         except asyncio.CancelledError:
-            self._post.changed.fire()  # the token that it waited for is spare again
+            self._post.changed.fire()  # the token that this request waited for is spare again
             raise
         finally:
             self.stalled -= 1
@@ -141,7 +147,7 @@ class TokenKeeper:
         return token
 
     def _is_checked(self, token: Token) -> bool:
-        """If not, the check is started."""
+        """Whether the witnesses have confirmed that the token is unspent. If not, start asking."""
         if self._checked.get(token.serial) == token.hop:
             return True
         if token.serial not in self._checking:
@@ -153,7 +159,8 @@ class TokenKeeper:
         try:
             vetted = self.wallet.is_vetted(token)
             if await self._has_moved(token):
-                # Neither a replayed old payment nor a commit that failed is a sign of an old copy.
+                # A token that has moved shows that this wallet is an old copy, unless it came from
+                # a replayed payment or a failed commit undid its arrival.
                 if vetted and self.wallet.last_hop(token.serial) >= token.hop:
                     self.on_stale()
                 if error := await self.wallet.database.committed():
@@ -171,7 +178,8 @@ class TokenKeeper:
     async def _has_moved(self, token: Token) -> bool:
         committee = self._network.committee(token.serial)
         await self._post.changed.until(
-            lambda: len(self._post.online.intersection(committee)) >= self._network.quorum, MUSTER
+            lambda: len(self._post.online.intersection(committee)) >= self._network.quorum,
+            QUORUM_WAIT,
         )
         with self._post.call(Check(token), committee) as call, suppress(TimeoutError):
             async with asyncio.timeout(None) as grace:

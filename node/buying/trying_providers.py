@@ -19,7 +19,7 @@ from scripnet.protocol.sealing import CONTACTS
 T = TypeVar("T")
 
 HEDGE = 8.0  # seconds that a provider has to itself; each further one gets twice as long
-LAST = 60.0  # seconds for which one that kept us waiting in vain is tried last
+LAST = 60.0  # seconds for which a provider that kept us waiting in vain is tried last
 _PASSED_OVER = (Refused, UnknownService, ServiceFailed, Unreachable)
 
 
@@ -40,10 +40,11 @@ class Providers:
         attempt: Callable[[bytes, bool], tuple[Coroutine[Any, Any, T], Callable[[], Moved]]],
         tries: int | None = None,
     ) -> T:
-        """`attempt` gets a provider, and whether there are others to try.
+        """Run `attempt` on one provider after another, and give the first result.
 
-        A slow provider cannot be told from a stuck one, so it is not dropped: the next one is asked
-        beside it. At most `tries` are asked in all.
+        `attempt` gets a provider, and whether there are others to try. A slow provider cannot be
+        told from a stuck one, so it is not dropped: the next one is asked beside it. At most
+        `tries` are asked in all.
         """
         candidates = Candidates(self._post, self._directory, service, self._is_fit, self._choose)
         failures: list[ScripnetError] = []
@@ -53,7 +54,7 @@ class Providers:
         next_at = -inf
 
         def start(server: bytes) -> float:
-            """Gives the time at which to ask another."""
+            """Ask this provider, and give the time at which to ask another."""
             candidates.asked.add(server)
             work, moved = attempt(
                 server, len(candidates.asked) != tries and bool(candidates.left())
@@ -100,7 +101,7 @@ class Providers:
             await end([*running.values(), *filter(None, [search])])
         if not failures:
             raise UnknownService(f"no member online offers {service!r} any more")
-        raise max(failures, key=_telling)
+        raise max(failures, key=_informativeness)
 
     def of(self, service: str) -> list[bytes]:
         return list(filter(self._is_fit, self._directory.providers(service)))
@@ -121,6 +122,6 @@ class Providers:
             self._last_until[entrant.server] = now + LAST
 
 
-def _telling(error: ScripnetError) -> int:
-    """A refusal says more than a failure, and one in the handler's words more still."""
+def _informativeness(error: ScripnetError) -> int:
+    """Rank errors for the user: a refusal beats a failure, and an explained one beats both."""
     return 1 + bool(error.detail) if isinstance(error, Refused) else 0

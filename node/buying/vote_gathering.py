@@ -11,9 +11,10 @@ HEDGE = 0.3  # seconds that a bare quorum has, before the rest of the committee 
 
 
 async def certify(post: Post, token: Token, transfer: Transfer) -> Token:
-    """The token after `transfer`, or a valid token that shows that it went another way or further.
+    """Gather votes, and give the token as it is after `transfer`.
 
-    Never gives up: a signed transfer can only go forward.
+    If the token has gone to someone else or moved further, a valid token that shows so is given
+    instead. This never gives up, because a signed transfer cannot be taken back.
     """
     network = post.network
     committee, ranked = network.committee(token.serial), _cheapest_first(post, token, transfer)
@@ -43,10 +44,10 @@ async def certify(post: Post, token: Token, transfer: Transfer) -> Token:
 
 
 def _cheapest_first(post: Post, token: Token, transfer: Transfer) -> list[bytes]:
-    """Those online; of them, first those whose votes add the fewest verifications.
+    """The committee in the order to ask: online first, then by the fewest signatures to verify.
 
-    The token's owner and its last payer have verified it, the server need not verify its own new
-    vote, and each of the last voters knows its old one.
+    The token's owner and its last payer have verified it already, the server need not verify its
+    own new vote, and each of the last voters knows its old one.
     """
     committee = post.network.committee(token.serial)
     parties = post.me, token.transfer.payer, transfer.owner
@@ -57,9 +58,9 @@ def _cheapest_first(post: Post, token: Token, transfer: Transfer) -> list[bytes]
 
 
 async def find_receipt(post: Post, token: Token, transfer: Transfer) -> Token | None:
-    """The token as `transfer` left it, now that it has gone further.
+    """Ask the witnesses for the votes on `transfer`, after the token has moved further.
 
-    Only one honest witness is sure to have kept it, so None takes an answer from every one.
+    Only one honest witness is sure to have kept them, so None is given only once all have answered.
     """
     with post.call(Ask(token, transfer), post.network.committee(token.serial)) as call:
         while call.waiting:

@@ -9,7 +9,9 @@ from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.tasks import QuietLog
 
-NOTICE = 0.5  # seconds; a node that has just connected has yet to hear who is there
+# Seconds before the first warning. A node that has just connected needs a moment to hear who is
+# online.
+NOTICE = 0.5
 
 
 class Waiting:
@@ -20,7 +22,7 @@ class Waiting:
 
     @contextmanager
     def on(self, serials: Callable[[], list[int]]) -> Iterator[None]:
-        """While the block runs, it needs a quorum for any one of these tokens."""
+        """Warn if the block is held up because none of these tokens has a quorum online."""
         loop = asyncio.get_running_loop()
         timer: asyncio.TimerHandle
 

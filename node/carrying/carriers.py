@@ -1,4 +1,7 @@
-"""The three carriers. Each adds what it can to a `Delivery`, which the buyer then checks."""
+"""The three ways to fetch a result: the broker, a direct connection, and a user's function.
+
+Each of these "carriers" adds what frames it can to a `Delivery`, which the buyer then checks.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -18,7 +21,7 @@ from scripnet.protocol.sealing import CONTACTS
 PATIENCE = 120.0  # seconds that a user's carrier has, and more for a large result
 SLOWEST = 10_000  # bytes a second, at which that extra time is reckoned
 REST = 60.0  # seconds without dialing a seller whose listener kept us waiting, or lied
-SHORT_REST = 5.0  # and one that failed at once, which costs nothing to find out again
+SHORT_REST = 5.0  # the same if the connection failed at once, since trying again costs little
 PROMPT = 0.125  # seconds within which a failure counts as at once
 
 
@@ -36,24 +39,29 @@ Via = Callable[[Provider, str], Awaitable[bytes]]
 
 class Carriers:
     def __init__(self, post: Post, streams: Streams) -> None:
-        self.broker_host = ""  # stands for the host of a listener that names none
+        self.broker_host = ""  # dialed when a seller's listener names no host
         self._post = post
         self._streams = streams
-        self._resting: Cache[bytes, float] = Cache(CONTACTS)  # when each may be dialed again
+        self._no_dialing_until: Cache[bytes, float] = Cache(
+            CONTACTS
+        )  # when each may be dialed again
 
-    def wishes(self, server: bytes, via: Via | None, direct: bool) -> Carry | None:
-        """What to tell a server before a request, if anything but the broker will do."""
+    def preface_for(self, server: bytes, via: Via | None, direct: bool) -> Carry | None:
+        """The `Carry` to send before a request, or None if only the broker can be used."""
         direct = direct and self.may_dial(server)
         return Carry(via is not None, direct) if via is not None or direct else None
 
     def may_dial(self, server: bytes) -> bool:
-        return server not in self._resting or self._resting[server] <= self._post.loop.time()
+        return (
+            server not in self._no_dialing_until
+            or self._no_dialing_until[server] <= self._post.loop.time()
+        )
 
     def stop_dialing(self, server: bytes, why: str, briefly: bool = False) -> None:
         name = self._post.keyring.name(server)
         log.info("going through the broker, as the direct connection to %r %s", name, why)
         until = self._post.loop.time() + (SHORT_REST if briefly else REST)
-        self._resting[server] = max(until, self._resting.get(server, until))
+        self._no_dialing_until[server] = max(until, self._no_dialing_until.get(server, until))
 
     async def broker(self, ref: bytes, delivery: Delivery) -> None:
         server, lengths = delivery.offer.server.key, delivery.lengths
@@ -62,7 +70,7 @@ class Carriers:
         )
 
     async def direct(self, pickup: Pickup, delivery: Delivery) -> None:
-        """It never fails: what it does not bring is left to the broker."""
+        """Fetch frames directly. If the connection fails, the rest are left to the broker."""
         if delivery.is_whole:
             return
         host = pickup.host or self.broker_host

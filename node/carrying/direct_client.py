@@ -19,12 +19,13 @@ class Failure(NamedTuple):
 
 
 async def dial(host: str, port: int, label: bytes, delivery: Delivery) -> Failure | None:
-    """Add frames until the delivery is whole. Only an error of our own, as a full disk, raises."""
+    """Add frames until the delivery is whole. Only a local error, such as a full disk, raises."""
     loop, receiver = asyncio.get_running_loop(), _Receiver(label, delivery)
     try:
         async with asyncio.timeout(SILENCE):
             transport = await _connect(host, port, receiver)
-    except (OSError, ValueError) as error:  # the second is for a host that is no valid name
+    # ValueError means that the host is not a valid name.
+    except (OSError, ValueError) as error:
         receiver.end(f"could not be made ({error!r})")
     else:
         try:
@@ -41,7 +42,7 @@ async def dial(host: str, port: int, label: bytes, delivery: Delivery) -> Failur
 
 
 async def _connect(host: str, port: int, receiver: asyncio.BaseProtocol) -> asyncio.Transport:
-    """The loop would look a name up in its pool of threads, which the host program may fill."""
+    """Look the name up on our own thread, since the host program may fill the loop's pool."""
     loop, kind = asyncio.get_running_loop(), socket.SOCK_STREAM
     try:
         found = socket.getaddrinfo(host, port, type=kind, flags=socket.AI_NUMERICHOST)
@@ -55,7 +56,7 @@ async def _connect(host: str, port: int, receiver: asyncio.BaseProtocol) -> asyn
 
 
 class _Receiver(asyncio.BufferedProtocol):
-    """Reads into one buffer, cut to the frames that are due, so nothing more is ever read."""
+    """Reads into one buffer that is sized to the frames due, so it never reads beyond them."""
 
     _transport: asyncio.Transport
 
@@ -90,7 +91,7 @@ class _Receiver(asyncio.BufferedProtocol):
                 self._take_frames(nbytes)
             elif self._filled == len(BANNER):
                 self._greet()
-        except Exception as error:  # the one who dials gets it, not the loop
+        except Exception as error:  # raise it in the task that dials, not in the loop
             self.ended.set_exception(error)
 
     def _greet(self) -> None:

@@ -15,12 +15,12 @@ from scripnet.protocol.direct_greeting import BANNER, GREETING, read_greeting
 from scripnet.protocol.errors import BadInput, Invalid
 from scripnet.protocol.sealing import CONTACTS
 
-STRANGERS = 64  # connections that have yet to greet; one more ends the oldest
+STRANGERS = 64  # the most connections that have yet to greet; one more closes the oldest
 GREETING_WAIT = 2.0  # seconds
-READERS = 256  # connections that carry frames
+READERS = 256  # the most connections that carry frames
 READERS_PER_MEMBER = 16
 FRAME_WAIT = 20.0  # seconds in which a reader must take what is left of one frame
-TURNS = 50  # a second, which the members share under an upload limit
+TURNS = 50  # under an upload limit, members take this many turns a second between them
 LEAST_PART = 256  # bytes
 BATCH = 8  # frames sent in one turn of the event loop
 
@@ -30,7 +30,7 @@ class _UploadTurn:
 
     def __init__(self) -> None:
         self._asking = asyncio.Lock()
-        self._due = 0.0  # when its last turn comes, even if that connection has ended
+        self._due = 0.0  # when its latest turn is due, even if that connection has ended
 
     async def turn(self, uplink: Uplink, size: int) -> None:
         now = asyncio.get_running_loop().time
@@ -52,7 +52,7 @@ class DirectListener:
         self._tasks = Tasks()
         self._strangers: dict[asyncio.StreamWriter, None] = {}  # the oldest first
         self._readers: dict[Sealed, asyncio.StreamWriter] = {}
-        self._shares: Cache[bytes, _UploadTurn] = Cache(CONTACTS)
+        self._upload_turns: Cache[bytes, _UploadTurn] = Cache(CONTACTS)
 
     @asynccontextmanager
     async def listening(self, endpoint: Endpoint | None, broker: Broker) -> AsyncIterator[None]:
@@ -111,7 +111,7 @@ class DirectListener:
         def hang_up() -> None:
             assert task
             writer.transport.abort()
-            task.cancel()  # it holds a frame while it waits for its turn
+            task.cancel()  # or it would keep a frame in memory while it waits for its turn
 
         with suppress(OSError, EOFError, Invalid):
             if writer.is_closing():
@@ -124,11 +124,14 @@ class DirectListener:
             if sealed is None or not sealed.by_listener or not self._has_room(sealed):
                 return
             self._strangers.pop(writer, None)
-            sealed.hang_up()  # an offer has one connection, and the buyer has left the older
+            # An offer has only one connection, so a new one replaces the old.
+            sealed.hang_up()
             sealed.hang_up, self._readers[sealed] = hang_up, writer
-            share = self._shares[sealed.client] = self._shares.get(sealed.client) or _UploadTurn()
+            upload = self._upload_turns[sealed.client] = (
+                self._upload_turns.get(sealed.client) or _UploadTurn()
+            )
             try:
-                await _send(sealed, first, writer, share)
+                await _send(sealed, first, writer, upload)
             finally:
                 if self._readers.get(sealed) is writer:
                     sealed.hang_up = lambda: None
@@ -142,7 +145,7 @@ class DirectListener:
 
 
 async def _send(
-    sealed: Sealed, first: int, writer: asyncio.StreamWriter, share: _UploadTurn
+    sealed: Sealed, first: int, writer: asyncio.StreamWriter, upload: _UploadTurn
 ) -> None:
     for index in range(first, sealed.count):
         if writer.is_closing() or sealed.sent >= COPIES * sealed.count:
@@ -152,7 +155,7 @@ async def _send(
             return
         while left:
             size = int(min(len(left), max(LEAST_PART, sealed.uplink.limit / TURNS)))
-            await share.turn(sealed.uplink, size)
+            await upload.turn(sealed.uplink, size)
             if writer.is_closing():
                 return
             writer.write(left[:size])

@@ -1,4 +1,4 @@
-"""A sealed result on its way in. Any carrier may add frames, and none is trusted."""
+"""Collects and checks the encrypted frames of a result, whichever carrier brings them."""
 
 from collections.abc import Callable
 
@@ -15,10 +15,10 @@ class Delivery:
         store: Callable[[bytes | memoryview], None],
         arrived: Callable[[int], None],
     ) -> None:
-        """`leaves` are those of the frames that an earlier try left."""
+        """`leaves` are the hashes of the frames that an earlier attempt stored."""
         self.offer = offer
         self.lengths = frames.lengths(offer.size, offer.checked)
-        self.arrived = arrived  # carriers tell it of each byte, also of an unfinished frame
+        self.arrived = arrived  # carriers call it as bytes arrive, even within a frame
         self._leaves, self._store = leaves, store
 
     @property
@@ -35,7 +35,7 @@ class Delivery:
         return self.is_whole and frames.root(self._leaves) == self.offer.content
 
     def take(self, frame: bytes | memoryview) -> None:
-        """The carrier may write over a view once this returns."""
+        """Store the next frame. The carrier may overwrite a memoryview once this returns."""
         if len(frame) != self.lengths[self.next]:
             raise Invalid("a frame has the wrong size")
         self._leaves.append(frames.leaf(frame))

@@ -40,7 +40,7 @@ class Endpoint:
         return cls(host or "0.0.0.0", port, told, told_port)
 
     def bind(self) -> socket.socket:
-        """It blocks while a name is looked up."""
+        """Open the listening socket. This blocks while a host name is looked up."""
         family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
         both = self.host == "::" and socket.has_dualstack_ipv6()
         try:
@@ -53,15 +53,18 @@ class Endpoint:
             ) from None
 
     def to_dial(self, bound: tuple[str, int], broker: Broker) -> tuple[str, int]:
-        """An empty host stands for the broker's. It blocks while a name is looked up."""
+        """The host and port that buyers should dial. An empty host stands for the broker's.
+
+        This blocks while a host name is looked up.
+        """
         host = self.advertised_host or bound[0]
         if _is_wildcard(host):
-            host = _facing(broker, socket.AF_UNSPEC if ":" in host else socket.AF_INET)
+            host = _own_address_towards(broker, socket.AF_UNSPEC if ":" in host else socket.AF_INET)
         return host, self.advertised_port or bound[1]
 
 
-def _facing(broker: Broker, family: socket.AddressFamily) -> str:
-    """Our address on the way to the broker, or nothing if the broker is on this machine."""
+def _own_address_towards(broker: Broker, family: socket.AddressFamily) -> str:
+    """Our address on the route to the broker, or "" if the broker is on this machine."""
     with suppress(OSError):
         kind, *_, target = socket.getaddrinfo(broker.host, broker.port, family)[0]
         with socket.socket(kind, socket.SOCK_DGRAM) as probe:

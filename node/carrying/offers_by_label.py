@@ -17,7 +17,7 @@ class Sealed:
     client: bytes
     count: int
     frame: Callable[[int], bytes]
-    moved: Callable[[], None]  # is told when a frame is read that is further on than any before
+    moved: Callable[[], None]  # called when a frame is read that is further on than any before
     uplink: Uplink
     by_address: bool  # whether the buyer was told `Node.address`
     by_listener: bool
@@ -34,7 +34,7 @@ class Sealed:
         return self.frame(index)
 
     async def whole(self) -> bytes:
-        """Made once, so that asking again costs the seller neither work nor memory."""
+        """All the frames, joined. They are cached, so asking again costs the seller nothing."""
         async with self._joining:
             if self._whole is None:
                 parts = []

@@ -1,4 +1,4 @@
-"""An embedder's functions as handlers, and who is calling them."""
+"""Wraps a user's function as a service handler, and tells it which member is calling."""
 
 import inspect
 from collections.abc import Awaitable, Callable

@@ -1,7 +1,8 @@
-"""A server's open sales, and what each client may cost it before paying.
+"""A server's open sales, and the limits on what each client may cost it before paying.
 
-A request costs its client nothing, and even a spent token backs one. So a sale holds a place under
-the threshold only while its client keeps up, and work that is never paid for has a budget.
+An open sale counts towards the server's threshold like a token that it holds: it "holds a place".
+But a request costs its client nothing, and can be made even with a spent token. So a sale holds a
+place only while its client keeps up, and each client has a budget of unpaid work.
 """
 
 import asyncio
@@ -20,18 +21,18 @@ OFFERS = 1024
 MEMORY_PER_CLIENT = 256 << 20  # bytes of arguments and results
 
 GRACE = 2.0  # seconds that a place is held for a client that neither pays nor moves a new frame
-LONGEST = 10.0  # and for one that moves frames
-EXCUSED = 1  # unpaid offers, before a client's sales hold no place at all
+LONGEST = 10.0  # seconds that it is held at most, even for a client that keeps moving frames
+EXCUSED = 1  # with more unpaid offers than this, a client's sales hold no place against others
 
 WASTE = 20.0  # seconds of unpaid work, beyond which a client must wait
 WASTE_PER_SALE = (0.05, 0.5)  # the least and the most that one sale is counted as
-WASTE_DRAIN = 0.1  # forgiven each second
-WASTE_REPAID = 1.0  # forgiven at each payment
+WASTE_DRAIN = 0.1  # seconds of unpaid work that are forgiven each second
+WASTE_REPAID = 1.0  # and that are forgiven at each payment
 
 
 @dataclass(eq=False)
 class Sale:
-    """From the moment that a request is taken until it is paid or dropped."""
+    """One request at the server, from when it is accepted until it is paid or dropped."""
 
     client: bytes
     ref: bytes
@@ -45,8 +46,8 @@ class Sale:
     carry: Carry | None = None  # the client's carriers, if it has any besides the broker
     pickup: Pickup | None = None
     paid: Paid | None = None  # what to tell the service's callback, if it has one
-    offer: bytes = b""  # its digest
-    goods: OutgoingResult | None = None
+    offer: bytes = b""  # the offer's digest, once it is made
+    outgoing: OutgoingResult | None = None
     work: asyncio.Task[None] | None = None
     expiry: asyncio.TimerHandle | None = None
     lapse: asyncio.TimerHandle | None = None  # set while the next move is the client's
@@ -55,7 +56,7 @@ class Sale:
 
 @dataclass
 class ClientCosts:
-    unpaid: int = 0  # offers left, less payments since
+    unpaid: int = 0  # how many offers it left unpaid, less its payments since
     clear_at: float = float("-inf")  # when its unpaid work will all have been forgiven
 
 
@@ -64,8 +65,8 @@ class Sales:
         self.changed = Signal()
         self._loop = asyncio.get_running_loop()
         self._open: dict[bytes, Sale] = {}  # by client + ref
-        self._ending: list[Sale] = []  # closed, but their work has yet to stop
-        self._accounts: Cache[bytes, ClientCosts] = Cache(CONTACTS)
+        self._ending: list[Sale] = []  # sales that are closed, but whose work has yet to stop
+        self._costs: Cache[bytes, ClientCosts] = Cache(CONTACTS)
 
     def __len__(self) -> int:
         return len(self._open)
@@ -78,7 +79,7 @@ class Sales:
 
     def has_room(self, client: bytes, memory: int) -> bool:
         theirs = self._of(client)
-        waste = (self._account(client).clear_at - self._loop.time()) * WASTE_DRAIN
+        waste = (self._costs_of(client).clear_at - self._loop.time()) * WASTE_DRAIN
         return (
             len(theirs) < OFFERS_PER_CLIENT
             and len(self._open) < OFFERS
@@ -87,16 +88,16 @@ class Sales:
         )
 
     def resize(self, sale: Sale, memory: int) -> bool:
-        """False if that is more than its client has left."""
+        """Set the memory that a sale uses. False if that puts its client over the limit."""
         sale.memory = memory
         return sum(each.memory for each in self._of(sale.client)) <= MEMORY_PER_CLIENT
 
     def places(self, client: bytes) -> list[Sale]:
-        """The sales that count against this client."""
+        """The sales that count towards the threshold when this client asks."""
         return [
             sale
             for sale in self._open.values()
-            if sale.begun and (sale.client == client or self._is_likely(sale))
+            if sale.begun and (sale.client == client or self._is_likely_to_be_paid(sale))
         ]
 
     def add(self, sale: Sale) -> None:
@@ -125,9 +126,9 @@ class Sales:
         if sale.expiry:
             sale.expiry.cancel()
         if paid:
-            account = self._keep_account(sale.client)
-            account.unpaid = max(0, account.unpaid - 1)
-            account.clear_at -= WASTE_REPAID / WASTE_DRAIN
+            costs = self._stored_costs_of(sale.client)
+            costs.unpaid = max(0, costs.unpaid - 1)
+            costs.clear_at -= WASTE_REPAID / WASTE_DRAIN
         elif sale.begun:
             self._lapse(sale)
         self._ending.append(sale)
@@ -142,29 +143,29 @@ class Sales:
     def _lapse(self, sale: Sale) -> None:
         if not sale.lapsed:
             sale.lapsed, sale.lapse = True, None
-            account = self._keep_account(sale.client)
-            account.unpaid = min(account.unpaid + 1, OFFERS_PER_CLIENT)
+            costs = self._stored_costs_of(sale.client)
+            costs.unpaid = min(costs.unpaid + 1, OFFERS_PER_CLIENT)
             self.changed.fire()
 
     def _end(self, sale: Sale, paid: bool) -> None:
         self._ending.remove(sale)
-        if sale.goods:
-            sale.goods.close()
+        if sale.outgoing:
+            sale.outgoing.close()
         if sale.begun and not paid:
             least, most = WASTE_PER_SALE
-            account, waste = self._keep_account(sale.client), min(max(sale.worked, least), most)
-            account.clear_at = max(account.clear_at, self._loop.time()) + waste / WASTE_DRAIN
+            costs, waste = self._stored_costs_of(sale.client), min(max(sale.worked, least), most)
+            costs.clear_at = max(costs.clear_at, self._loop.time()) + waste / WASTE_DRAIN
 
-    def _is_likely(self, sale: Sale) -> bool:
-        account = self._accounts.get(sale.client)
-        return not sale.lapsed and (account is None or account.unpaid <= EXCUSED)
+    def _is_likely_to_be_paid(self, sale: Sale) -> bool:
+        costs = self._costs.get(sale.client)
+        return not sale.lapsed and (costs is None or costs.unpaid <= EXCUSED)
 
     def _of(self, client: bytes) -> list[Sale]:
         return [sale for sale in (*self._open.values(), *self._ending) if sale.client == client]
 
-    def _account(self, client: bytes) -> ClientCosts:
-        return self._accounts.get(client) or ClientCosts()
+    def _costs_of(self, client: bytes) -> ClientCosts:
+        return self._costs.get(client) or ClientCosts()
 
-    def _keep_account(self, client: bytes) -> ClientCosts:
-        account = self._accounts[client] = self._account(client)
-        return account
+    def _stored_costs_of(self, client: bytes) -> ClientCosts:
+        costs = self._costs[client] = self._costs_of(client)
+        return costs

@@ -6,14 +6,15 @@ from scripnet.protocol import frames
 
 
 class OutgoingResult:
-    """A result held in memory. Pieces of files stand in for it."""
+    """A result held in memory. A subclass serves the pieces of files from disk."""
 
     checked = False
 
     def __init__(self, data: bytes) -> None:
         self.size = len(data)
         self.data = data
-        self._last = b"", 0, b""  # a result of one frame is hashed, and then sent
+        # The last frame is cached, since a result of one frame is first hashed and then sent.
+        self._last = b"", 0, b""
 
     def frame(self, secret: bytes, index: int) -> bytes:
         if self._last[:2] != (secret, index):
@@ -30,4 +31,4 @@ class OutgoingResult:
         return frames.root(leaves)
 
     def close(self) -> None:
-        """The sale is over, and nothing reads from it any more."""
+        """Called when the sale is over, so that a subclass can release what it holds."""

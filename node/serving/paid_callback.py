@@ -1,4 +1,4 @@
-"""Tells an embedder which request has been paid for."""
+"""Calls a service's `paid` callback once a request has been paid for."""
 
 import inspect
 from collections import Counter
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from scripnet.node.errors import HomeError
 from scripnet.node.tasks import QuietLog, Tasks
 
-REMEMBERED = 4096  # offers that are closed, and may still be paid for
+REMEMBERED = 4096  # how many offers are remembered that are closed but may still be paid for
 MEMORY = 256 << 20  # bytes of their arguments and results
 
 
@@ -27,7 +27,10 @@ OnPaid = Callable[[Paid], object]
 
 
 class PaidCallbacks:
-    """It outlasts a renewal, as a payment may come long after its offer has closed."""
+    """The callbacks, and the offers that may yet be paid for.
+
+    This object outlasts a renewal, since a payment may come long after its offer has closed.
+    """
 
     def __init__(self) -> None:
         self.by_service: dict[str, OnPaid] = {}
@@ -37,7 +40,7 @@ class PaidCallbacks:
         self._log = QuietLog(period=1)
 
     def expect(self, offer: bytes, paid: Paid) -> None:
-        """Past a limit, the member that has left the most unpaid loses its oldest."""
+        """Remember an unpaid offer. Over a limit, the member with the most loses its oldest."""
         self._expected[offer] = paid
         self._memory += _size(paid)
         while len(self._expected) > REMEMBERED or self._memory > MEMORY:

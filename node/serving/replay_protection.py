@@ -1,8 +1,8 @@
 """Keeps a replayed request from being served, with no clock and in bounded memory.
 
-A request must quote its client's ticket, a random value that changes at every start and after
-every so many requests. So the server need remember only the requests of the last two tickets. Each
-client has its own, or one that floods could outdate the others' faster than they learn them.
+A request must quote its client's ticket, a random value that changes at every start and after every
+so many requests. So the server need remember only the requests of the last two tickets. Each client
+has its own ticket, or one that floods could make the others' expire faster than they learn them.
 """
 
 from random import Random
@@ -13,7 +13,7 @@ REQUESTS_PER_TICKET = 256
 
 
 class Tickets:
-    """One client's."""
+    """One client's last two tickets, and the requests that it made with them."""
 
     def __init__(self, random: Random) -> None:
         self._random = random

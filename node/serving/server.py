@@ -75,9 +75,8 @@ class Server:
         self._loop = asyncio.get_running_loop()
         self._issued: Cache[bytes, Tickets] = Cache(CONTACTS)
         self._explained: Cache[bytes, Explanation] = Cache(open_sales.OFFERS)  # by client + ref
-        self._carries: Cache[bytes, Carry] = Cache(
-            open_sales.OFFERS
-        )  # likewise, until the request comes
+        # The carriers that a client named, by client + ref, until its request arrives.
+        self._carries: Cache[bytes, Carry] = Cache(open_sales.OFFERS)
         self._open = Sales()
         self._log = QuietLog(period=1)
         post.handle(Hello, lambda sender, ref, hello: Here(self._tickets(sender).current))
@@ -91,7 +90,10 @@ class Server:
             self._close(sale)
 
     def introduce(self, member: bytes) -> None:
-        """Beside a letter that it gets anyway, a ticket spares a member's first request a trip."""
+        """Send a ticket to a member that we are writing to anyway.
+
+        Its first request then saves a round trip.
+        """
         if self._services and member not in self._issued and member != self._post.me:
             here = Here(self._tickets(member).current)
             self._post.send(member, self._post.random.randbytes(12), here)
@@ -104,10 +106,12 @@ class Server:
         carry = self._carries.pop(client + ref, None)
         if sale := self._open.get(client, ref):
             self._keep_open(sale)
-            if self._streams.has_begun(client, ref):  # so the offer has arrived
+            # The client is pulling frames, so it has the offer.
+            if self._streams.has_begun(client, ref):
                 return None
             if isinstance(sale.answer, Offered) and len(sale.answer.frame) > limits.SLICE:
-                self._post.send(client, ref, Working())  # the offer may be waiting for the line
+                # A large offer may be queued behind other uploads, so send a sign of life first.
+                self._post.send(client, ref, Working())
             self._answer(sale)
             return None
         if self._keeper.wallet.closed:
@@ -119,8 +123,8 @@ class Server:
         if not tickets.honours(request.ticket):
             return Here(tickets.current)
         sale = Sale(client, ref, request.token.serial, request.size, carry=carry)
-        reason = self._objection(client, request) or self._begin(sale, request)
-        doubtful = self._in_the_way(client) if reason == "declined" else []
+        reason = self._reason_to_refuse(client, request) or self._begin(sale, request)
+        doubtful = self._blocking_offers(client) if reason == "declined" else []
         if reason and not doubtful:
             return self._refusal(sale, request, reason)
         tickets.note(ref, "expired")
@@ -129,7 +133,7 @@ class Server:
         self._keep_open(sale)
         return None
 
-    def _objection(self, client: bytes, request: Request) -> Reason | None:
+    def _reason_to_refuse(self, client: bytes, request: Request) -> Reason | None:
         token = request.token
         if client in self._cheats:
             return "cheat"
@@ -145,11 +149,12 @@ class Server:
             return "token"
         for sale in self._open:
             if sale.serial == token.serial and sale.client == client:
-                self._close(sale)  # one token backs one offer, so the client has left that one
+                # A token backs only one offer at a time, so the client has abandoned this one.
+                self._close(sale)
         return None if self._open.has_room(client, request.size) else "busy"
 
-    def _in_the_way(self, client: bytes) -> list[Sale]:
-        """Others' offers that await payment, if a refusal may rest on them alone."""
+    def _blocking_offers(self, client: bytes) -> list[Sale]:
+        """Other clients' unpaid offers, if they alone put this server above its threshold."""
         places = self._open.places(client)
         doubtful = [sale for sale in places if sale.lapse and sale.client != client]
         certain = self._keeper.holding + len(places) - len(doubtful)
@@ -188,7 +193,8 @@ class Server:
             reason = None if sale.begun else await self._reconsider(sale, request, doubtful)
             reason = reason or await self._work(sale, request)
         except Exception as error:
-            ours = not isinstance(error, Invalid | TimeoutError)  # else it is no bug
+            # Only our own errors merit a traceback.
+            ours = not isinstance(error, Invalid | TimeoutError)
             self._log.warn("service %r failed: %r", request.service, error, exc_info=ours)
             reason = "failed"
         if reason:
@@ -206,7 +212,10 @@ class Server:
     async def _reconsider(
         self, sale: Sale, request: Request, doubtful: list[Sale]
     ) -> Reason | None:
-        """Those offers are soon paid or lapse, so nobody is refused for one that is never paid."""
+        """Wait until the `doubtful` offers are paid or lapse. If any lapsed, decide again.
+
+        That way nobody is refused because of an offer that is never paid.
+        """
         await self._open.changed.until(
             lambda: not any(each.lapse for each in doubtful), 1.25 * open_sales.GRACE
         )
@@ -217,18 +226,19 @@ class Server:
         began = self._loop.time()
         CALLER.set(caller := Caller(sale.client.hex(), self._post.keyring.name(sale.client)))
         try:
-            goods = self._goods(await self._services[request.service](argument))
-            if self._open.get(sale.client, sale.ref) is not sale:  # the handler outlived its cancel
-                goods.close()
+            outgoing = self._as_outgoing(await self._services[request.service](argument))
+            # The handler ignored its cancellation, and the sale is closed.
+            if self._open.get(sale.client, sale.ref) is not sale:
+                outgoing.close()
                 raise asyncio.CancelledError
-            sale.goods = goods
-            memory = 0 if goods.checked else goods.size
+            sale.outgoing = outgoing
+            memory = 0 if outgoing.checked else outgoing.size
             if request.service in self._callbacks.by_service:
-                sale.paid = Paid(caller.id, caller.name, request.service, argument, goods.data)
+                sale.paid = Paid(caller.id, caller.name, request.service, argument, outgoing.data)
                 memory += len(argument)
             if not self._open.resize(sale, memory):
                 return "busy"
-            sale.answer = await self._offer(sale, request, goods)
+            sale.answer = await self._offer(sale, request, outgoing)
         except Refused as error:
             if error._received:
                 raise
@@ -252,7 +262,7 @@ class Server:
             raise Invalid("the argument is not the one named")
         return argument
 
-    def _goods(self, result: object) -> OutgoingResult:
+    def _as_outgoing(self, result: object) -> OutgoingResult:
         if isinstance(result, OutgoingResult):
             return result
         if not isinstance(result, bytes | bytearray):
@@ -261,12 +271,12 @@ class Server:
             raise ValueError(f"a result is at most {most:,} bytes")
         return OutgoingResult(bytes(result))
 
-    async def _offer(self, sale: Sale, request: Request, goods: OutgoingResult) -> Offered:
+    async def _offer(self, sale: Sale, request: Request, outgoing: OutgoingResult) -> Offered:
         keyring = self._post.keyring
         subject, token = request.subject(self._network.id), request.token
-        if (
-            goods.checked
-        ):  # the request fixes a piece, so the same offer again lets its buyer resume
+        # A piece is the same each time that it is requested, so its salt is derived. Repeating the
+        # request then gives the same offer, and the buyer can resume a download.
+        if outgoing.checked:
             terms = statement(
                 "salt", self._network.id, sale.client, token.serial, token.hop, subject
             )
@@ -281,34 +291,34 @@ class Server:
             hop=request.token.hop + 1,
             request=subject,
             salt=salt,
-            size=goods.size,
-            checked=goods.checked,
-            content=await goods.root(secret),
+            size=outgoing.size,
+            checked=outgoing.checked,
+            content=await outgoing.root(secret),
             lock=lock_of(secret),
             shares=escrow.deal(keyring, request.token.serial, salt, secret),
         )
         offer = keyring.identity.sign(self._network.id, offer)
-        count = frames.frame_count(goods.size)
-        frame = partial(goods.frame, secret)
-        sale.pickup = self._pickup(sale, goods, frame)
-        if count == 1 and not (sale.pickup or (sale.sliced and goods.size > limits.SLICE)):
+        count = frames.frame_count(outgoing.size)
+        frame = partial(outgoing.frame, secret)
+        sale.pickup = self._pickup(sale, outgoing, frame)
+        if count == 1 and not (sale.pickup or (sale.sliced and outgoing.size > limits.SLICE)):
             return Offered(offer, frame(0))
         self._streams.lend(sale.client, sale.ref, count, frame, lambda _: self._open.moved(sale))
         return Offered(offer, b"")
 
     def _pickup(
-        self, sale: Sale, goods: OutgoingResult, frame: Callable[[int], bytes]
+        self, sale: Sale, outgoing: OutgoingResult, frame: Callable[[int], bytes]
     ) -> Pickup | None:
         """Give the frames a label, if the client has a carrier by which we can be reached."""
         if (carry := sale.carry) is None:
             return None
-        # A parcel is whole in memory, which a piece of a file never is.
-        address = self._pickups.address if carry.own and not goods.checked else None
-        dials = carry.direct and not address and goods.size > limits.SLICE
+        # A user's carrier takes the whole result from memory, so it cannot carry a piece of a file.
+        address = self._pickups.address if carry.own and not outgoing.checked else None
+        dials = carry.direct and not address and outgoing.size > limits.SLICE
         endpoint = self._pickups.endpoint if dials else None
         if not (address or endpoint):
             return None
-        label, count = self._post.random.randbytes(16), frames.frame_count(goods.size)
+        label, count = self._post.random.randbytes(16), frames.frame_count(outgoing.size)
         moved, uplink = partial(self._open.moved, sale), self._post.uplink
         sealed = Sealed(sale.client, count, frame, moved, uplink, bool(address), bool(endpoint))
         self._pickups.add(label.hex(), sealed)
@@ -325,7 +335,7 @@ class Server:
         if sale := self._open.get(client, ref):
             sale.paid = None  # a client that withdraws has signed nothing
             self._close(sale)
-        elif not self._tickets(client).answer_to(ref):  # it overtook its request
+        elif not self._tickets(client).answer_to(ref):  # the withdrawal arrived before its request
             self._tickets(client).note(ref, "expired")
 
     def on_payment(self, sender: bytes, ref: bytes, payment: Payment) -> Secret | Stored:
@@ -335,7 +345,7 @@ class Server:
         sale = next((s for s in self._open if s.offer == token.transfer.offer), None)
         # A late payment is taken even above the ceiling: the work was done.
         # A piece's offer can be made again, so a payment for one may be an old one.
-        self._keeper.earn(token, fresh=bool(sale and sale.goods and not sale.goods.checked))
+        self._keeper.earn(token, fresh=bool(sale and sale.outgoing and not sale.outgoing.checked))
         if sale:
             self._close(sale, paid=True)
         self.note_payment(token.transfer.offer)
@@ -343,11 +353,12 @@ class Server:
             return Stored()
         if digest(offer) != token.transfer.offer or sender != token.transfer.payer:
             raise Invalid("the payment is for another offer")
-        # Our signature on the offer needs no check: whoever wrote it, one token buys one salt.
+        # Our signature on the offer needs no check. Whoever wrote the offer, the token pays for the
+        # secret of just one salt.
         return Secret(secret_for(self._post.keyring.identity, self._network.id, sender, offer.salt))
 
     def note_payment(self, offer: bytes) -> None:
-        """The offer with this digest is paid for, once what has been written is on disk."""
+        """Run the `paid` callback for the offer with this digest, once the token is on disk."""
         if self._callbacks.expects(offer):
             self._keeper.wallet.database.after_commit(partial(self._callbacks.tell, offer))
 

@@ -122,7 +122,7 @@ async def test_a_download_cut_short_never_pays_twice(nodes, tmp_path, monkeypatc
 async def test_wrong_bytes_give_a_small_proof_and_the_fetch_goes_on(nodes, tmp_path, monkeypatch):
     ada, bob, cy, dee = nodes
     await bob.share(folder(tmp_path / "bob", film=noise(PIECE)))
-    honest = parts(bob).server._goods
+    honest = parts(bob).server._as_outgoing
 
     def poisoned(piece):
         async def root(secret):
@@ -133,7 +133,7 @@ async def test_wrong_bytes_give_a_small_proof_and_the_fetch_goes_on(nodes, tmp_p
         piece.root = root
         return honest(piece)
 
-    monkeypatch.setattr(parts(bob).server, "_goods", poisoned)
+    monkeypatch.setattr(parts(bob).server, "_as_outgoing", poisoned)
     await offered(ada, bob)
     heard = dee.events()
     job = asyncio.create_task(ada.fetch("film", tmp_path / "in"))

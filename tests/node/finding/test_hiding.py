@@ -104,8 +104,8 @@ async def test_a_request_passes_any_number_of_ghosts_after_waiting_for_one(
         await parts(ada).directory.settle("job")
         assert len(ada.providers("job")) == 5 and bob.id not in ada.providers("job")
         offer_seeker, asked = parts(ada).offer_seeker, []
-        bargain = offer_seeker._bargain
-        offer_seeker._bargain = lambda *terms: asked.append(terms[2]) or bargain(*terms)
+        get_offer = offer_seeker._get_offer_from
+        offer_seeker._get_offer_from = lambda *terms: asked.append(terms[2]) or get_offer(*terms)
         assert await ada.request("job", b"a") == b"A"
         assert asked[1:] == [key(bob)]
 
