@@ -1,1 +1,1 @@
-"""Sealed calls, paced streams, proofs of fraud and events."""
+"""Encrypted calls between members, paced streams, proofs of fraud, events and request counts."""

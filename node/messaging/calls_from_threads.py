@@ -1,4 +1,4 @@
-"""Takes calls from other threads to the node's loop, which alone may touch its parts."""
+"""Passes calls from other threads to the node's event loop, since a node is not thread-safe."""
 
 import asyncio
 from collections.abc import Callable, Coroutine
@@ -14,7 +14,8 @@ BLOCKED = 5.0  # seconds that another thread waits for the loop to take a plain 
 
 
 class OnNodeLoop(Protocol):
-    _loop: asyncio.AbstractEventLoop | None  # None unless it is running
+    # None unless the node is running.
+    _loop: asyncio.AbstractEventLoop | None
 
 
 L = TypeVar("L", bound=OnNodeLoop)
@@ -25,7 +26,7 @@ def on_loop(
 ) -> Callable[Concatenate[L, P], Coroutine[Any, Any, T]]:
     @wraps(method)
     async def handed(self: L, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        if (loop := _foreign(self._loop)) is None:
+        if (loop := _other_loop(self._loop)) is None:
             return await method(self, *args, **kwargs)
         work = method(self, *args, **kwargs)
         return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
@@ -34,7 +35,7 @@ def on_loop(
 
 
 def call_on(loop: asyncio.AbstractEventLoop | None, work: Callable[[], T]) -> T:
-    if (loop := _foreign(loop)) is None:
+    if (loop := _other_loop(loop)) is None:
         return work()
 
     async def call() -> T:
@@ -51,8 +52,8 @@ def call_on(loop: asyncio.AbstractEventLoop | None, work: Callable[[], T]) -> T:
         ) from None
 
 
-def _foreign(loop: asyncio.AbstractEventLoop | None) -> asyncio.AbstractEventLoop | None:
-    """The loop, unless the caller is on it."""
+def _other_loop(loop: asyncio.AbstractEventLoop | None) -> asyncio.AbstractEventLoop | None:
+    """The node's loop if the caller must hand its work over to it, or else None."""
     if loop is None or loop is asyncio._get_running_loop():
         return None
     if not loop.is_running():

@@ -1,8 +1,8 @@
-"""How many bytes to keep under way on a path, so that it is full and its queue is short.
+"""A congestion window: how many bytes to keep in flight so that a path is full but barely queues.
 
-A slow line loses nothing: it queues. So the sign of too much is a round trip longer than the
-shortest seen, as in TCP Vegas. The window settles at what the path carries in that shortest time,
-plus a chosen wait.
+A slow line queues data instead of losing it. So, as in TCP Vegas, the sign of sending too much is a
+round trip longer than the shortest seen. The window settles at what the path carries in that
+shortest time, plus a chosen wait.
 """
 
 import asyncio
@@ -11,20 +11,22 @@ from typing import NamedTuple
 
 from scripnet.protocol.limits import FRAME, SLICE
 
-FIRST = 6 * SLICE
-MOST = 8 << 20
+FIRST = 6 * SLICE  # the window's initial size, in bytes
+MOST = 8 << 20  # its largest size
 SURPLUS = 2 << 20  # bytes beyond what the round trip needs; more only costs memory
 BATCH = 4 * FRAME + SLICE
-SLICE_TIME = 0.02  # seconds of the path that one slice should take at most
-REMEASURE = 15.0  # seconds at the least window, after which the path itself may be slower
-DRIFT = 1.0  # seconds by which that can lengthen the shortest round trip
+SLICE_TIME = 0.02  # seconds that one slice should take on the path, at most
+# After this many seconds with a minimal window the path itself may have become slower, so its
+# shortest round trip is measured again.
+REMEASURE = 15.0
+DRIFT = 1.0  # seconds by which that measurement may exceed the shortest round trip ever seen
 LEAST_TIMEOUT = 1.0
 
 
 class Flight(NamedTuple):
     size: int
     sent: float
-    ahead: int  # bytes under way then, itself among them
+    ahead: int  # the bytes in flight when it was sent, its own included
 
 
 class Window:
@@ -36,12 +38,12 @@ class Window:
         self._wait = wait
         self._size: float = FIRST
         self._base = self._least = inf
-        self._calm = -inf  # when something last met no queue
-        self._roomy = self._loop.time()  # when the window was last above its least
+        self._unqueued_at = -inf  # when a round trip last showed no queue
+        self._above_least_at = self._loop.time()  # when the window was last above its minimal size
 
     @property
     def is_open(self) -> bool:
-        if self.flying and self._loop.time() > self._roomy + REMEASURE:
+        if self.flying and self._loop.time() > self._above_least_at + REMEASURE:
             return False  # let the queue drain
         return self.flying < self._size
 
@@ -64,8 +66,8 @@ class Window:
 
     def send(self, size: int) -> Flight:
         now = self._loop.time()
-        if not self.flying and now > self._roomy + REMEASURE:
-            self._base, self._roomy = self._least + DRIFT, now
+        if not self.flying and now > self._above_least_at + REMEASURE:
+            self._base, self._above_least_at = self._least + DRIFT, now
         self.flying += size
         return Flight(size, now, self.flying)
 
@@ -83,9 +85,10 @@ class Window:
         rate = flight.ahead / took
         self.rate += (rate - self.rate) / 4
         if took < self._base + self._wait / 2:
-            self._calm = now
+            self._unqueued_at = now
         wanted = rate * (self._base + self._wait) + flight.size
-        if now <= self._calm + 1.5 * self._base:  # no queue stands, so the path may carry more
+        # There is no standing queue, so the path may be able to carry more.
+        if now <= self._unqueued_at + 1.5 * self._base:
             wanted = max(wanted, 3 * rate * self._base, self._size)
         if wanted > self._size:
             most = min(MOST, SURPLUS + 3 * rate * self._base)
@@ -93,4 +96,4 @@ class Window:
         else:
             self._size -= (self._size - wanted) * min(1, 2 * flight.size / self._size)
         if self._size > 3 * SLICE:
-            self._roomy = now
+            self._above_least_at = now

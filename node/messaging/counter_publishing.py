@@ -10,7 +10,7 @@ from scripnet.protocol.request_counters import Counters, CutShort, counters_topi
 from scripnet.protocol.sealing import Keyring
 
 PERIOD = 1.0
-REPEAT = 60  # periods; a watcher's call, or the answer, may be lost
+REPEAT = 60  # periods between repeats of unchanged counts, since a message may be lost
 
 
 class Reporter:
@@ -24,7 +24,8 @@ class Reporter:
 
         def on_connect() -> None:
             connected()
-            self._unsent = True  # the broker may be another, or have forgotten
+            # This may be another broker, or one that lost its retained messages.
+            self._unsent = True
 
         link.on_connect = on_connect
 
@@ -35,7 +36,7 @@ class Reporter:
             self._unsent |= period % REPEAT == 0
 
     def called(self, topic: str, payload: bytes) -> None:
-        """The answer waits for the next period, which limits the rate and spreads the members."""
+        """Answer a watcher at the next period, which limits the rate and spreads the answers."""
         self._unsent = True
 
     def publish(self) -> None:

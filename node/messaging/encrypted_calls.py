@@ -1,7 +1,8 @@
-"""Sealed letters between members, repeated until they are answered.
+"""Encrypted messages between members, and questions that are repeated until they are answered.
 
-Nothing leaves before the wallet has committed what was written so far. That one rule here is what
-lets every other part write, then speak, with no thought of crashes.
+Nothing leaves before the wallet has committed what was written so far. Because that rule is kept
+here, every other part can write to the wallet and then send, without planning for a crash in
+between.
 """
 
 import asyncio
@@ -34,11 +35,13 @@ M = TypeVar("M", bound=Message)
 
 FIRST_RETRY = 1.0
 LAST_RETRY = 8.0
-ROOM = PACKET - 1024  # for letters in one envelope
-UNREAD = 128  # answers a call
+ROOM = PACKET - 1024  # bytes for the letters in one envelope
+UNREAD = 128  # the most unread answers that one call keeps
 
 
 class Post:
+    """Sends this member's letters, and passes those that arrive to a handler or a waiting call."""
+
     def __init__(
         self,
         keyring: Keyring,
@@ -58,15 +61,16 @@ class Post:
         self.feed = Feed(database, keyring, audience or Audience())
         self.online = {self.me}  # the witnesses that we have reason to think are up
         self.round_trip = 0.0  # seconds that a question has lately waited for its first answer
-        self.tickets: Cache[bytes, bytes] = Cache(CONTACTS)  # the last from each member
+        self.tickets: Cache[bytes, bytes] = Cache(CONTACTS)  # the latest ticket from each server
         self.calls: dict[bytes, Call] = {}
-        self.listeners: dict[bytes, Callable[[bytes, Body], None]] = {}  # by ref, as are calls
+        # These take the answers to questions that are sent without a `Call`, by ref.
+        self.listeners: dict[bytes, Callable[[bytes, Body], None]] = {}
         self.uplink = Uplink(link, self.topics.inbox(self.me), database, random)
         self.dropped = QuietLog()
         self._database = database
         self._handlers: dict[type[Message], Callable[[bytes, bytes, Any], Body | None]] = {}
         self._outbox: dict[bytes, list[Letter]] = {}
-        self._batch: int | None = None  # the database's, which the outbox waits for
+        self._batch: int | None = None  # the database batch whose commit will send the outbox
         self._turns = Turns(self._answer)
 
     def handle(self, kind: type[M], handler: Callable[[bytes, bytes, M], Body | None]) -> None:
@@ -100,7 +104,7 @@ class Post:
             self.changed.fire()
 
     def hurry(self, member: bytes | None = None) -> None:
-        """The link, or one member, is back: do not sit out the backoff."""
+        """Repeat open calls now, without their backoff, because the link or one member is back."""
         for call in self.calls.values():
             if member is None:
                 call.hurry()
@@ -145,14 +149,17 @@ class Post:
 
     def _packets(self, to: bytes, letters: list[Letter]) -> Iterable[bytes]:
         card = self.keyring.card(to)
-        if card is None:  # the answer shows its pass, and our next try can be sealed
+        # We cannot encrypt without its card. The answer to a knock brings that for our next try.
+        if card is None:
             yield self.keyring.knock(letters[0].ref)
             return
         batch: list[msgspec.Raw] = []
         size = 0
         for letter in letters:
             data = encode(letter)
-            if len(data) > SLICE and not isinstance(letter.body, Slice | Frame):  # those come paced
+            # Large letters go through the upload pacing. Slices and frames have been through it
+            # already.
+            if len(data) > SLICE and not isinstance(letter.body, Slice | Frame):
                 load = QueuedData(len(data), partial(self._post_alone, card, data), hold=True)
                 self.uplink.add(to, (sha256(data),), load)
                 continue
@@ -178,7 +185,7 @@ class Call:
     def __init__(self, post: Post, question: Body, to: Iterable[bytes], patience: float) -> None:
         self.question = question
         self.preface: Body | None = None  # sent before each repeat, with the same ref
-        self.postscript: Body | None = None  # sent behind each repeat, with the same ref
+        self.postscript: Body | None = None  # sent after each repeat, with the same ref
         self.waiting = list(to)
         self.ref = post.random.randbytes(12)
         self._post = post
@@ -187,7 +194,8 @@ class Call:
         self._arrived = Signal()
         self._timer: asyncio.TimerHandle | None = None
         self._widening: asyncio.TimerHandle | None = None
-        # A request's answer waits for work, so tells nothing of the line.
+        # The answer to a request includes the server's working time, so it does not measure the
+        # round trip.
         self._asked = None if isinstance(question, Request) else post.loop.time()
 
     def __enter__(self) -> Self:
@@ -235,9 +243,9 @@ class Call:
         if member in self.waiting:
             if self._asked is not None and member != self._post.me:
                 took, self._asked = self._post.loop.time() - self._asked, None
-                if took < 3 * self._first:  # else the member was away
+                if took < 3 * self._first:  # a longer wait means that the member was away
                     self._post.round_trip += (took - self._post.round_trip) / 4
-            if len(self._answers) >= UNREAD:  # the one that floods loses its own
+            if len(self._answers) >= UNREAD:  # drop an answer of the member that sent the most
                 ((loudest, _),) = Counter(who for who, _ in self._answers).most_common(1)
                 self._answers.remove(next(each for each in self._answers if each[0] == loudest))
             self._answers.append((member, answer))
@@ -253,7 +261,8 @@ class Call:
             await self._arrived.wait()
 
     def _retry(self) -> None:
-        if self._delay > self._first:  # one lost letter says little; two say more
+        # One unanswered try may be a lost packet. After two, the witness counts as offline.
+        if self._delay > self._first:
             self._post.online.difference_update(m for m in self.waiting if m != self._post.me)
         self._delay = min(2 * self._delay, max(LAST_RETRY, self._first))
         self.send()

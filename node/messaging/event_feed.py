@@ -1,4 +1,4 @@
-"""Hands events to whoever listens, once what they tell of is on disk."""
+"""Delivers events to their readers, once the changes that they report are on disk."""
 
 import asyncio
 import threading
@@ -20,7 +20,7 @@ UNREAD = 4096  # a listener that falls further behind loses the oldest
 
 
 class EventReader:
-    """It may be read on any thread's loop."""
+    """One stream of events. It may be read from the event loop of any thread."""
 
     def __init__(self) -> None:
         self._unread: deque[Event | None] = deque(maxlen=UNREAD)

@@ -10,11 +10,13 @@ from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.messages import Letter
 from scripnet.protocol.sealing import CONTACTS
 
-SHARE = 0.5  # of the time, at most, goes to one member's questions
+SHARE = 0.5  # the largest share of the node's time that one member's questions get
 BURST = 0.05  # seconds by which a member may run ahead of that
-LEAST_COST = 0.0001  # seconds; some loops' clocks stand still within a turn
+# Each question counts as at least this many seconds, since some event loops' clocks stand still
+# within a turn.
+LEAST_COST = 0.0001
 QUEUED = 4 << 20  # bytes of one member's questions that may wait
-LEAST_SIZE = 4096
+LEAST_SIZE = 4096  # bytes that a waiting question counts as, at least
 
 
 @dataclass
@@ -33,7 +35,7 @@ class Turns:
         self._log = QuietLog()
 
     def take(self, member: bytes, question: Letter, size: int) -> None:
-        """Answer now, or in the member's turn. Askers repeat, so what cannot wait is dropped."""
+        """Answer now or in the member's turn. A full queue drops it, since askers repeat."""
         if (queue := self._queues.get(member)) is None:
             if self._is_due(member):
                 self._run(member, question)
@@ -59,7 +61,7 @@ class Turns:
         self._next[member] = max(self._next.get(member, -BURST), began - BURST) + cost / SHARE
 
     def _wake(self, member: bytes) -> asyncio.TimerHandle:
-        """A little late, so that several questions share a commit."""
+        """Schedule the member's turn a little late, so that several questions share a commit."""
         due = self._next.get(member, self._loop.time()) + BURST / 10
         return self._loop.call_at(due, self._drain, member)
 

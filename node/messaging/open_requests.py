@@ -19,13 +19,15 @@ class OpenRequest:
 
     server: bytes | None = None
     size: int = 0
-    waits_for: Outcome | None = None  # None: for the same as the rest of its group's queue
-    # Seconds in which its group lacked a token for the queue, but this request had its own.
+    # The outcome to record if it is cancelled or times out now. None means that of its group's
+    # queue.
+    waits_for: Outcome | None = None
+    # Seconds in which the group's queue waited for a token while this request already had one.
     had_token: float = 0.0
 
 
 class OpenRequests:
-    """All that one node has under way."""
+    """Counts the requests that one node has under way, and records each as it ends."""
 
     def __init__(
         self,
@@ -39,8 +41,8 @@ class OpenRequests:
 
     def start_run(self, counts: Counts) -> None:
         self._counts = counts
-        self.run_ended = False  # from now on, a request that is cancelled is cut short
-        self.stopping = False  # and so is one whose clock the node runs out
+        self.run_ended = False  # once set, a request that is cancelled counts as cut short
+        self.stopping = False  # once set, so does a request that times out
 
     def record(self, record: RequestRecord) -> None:
         self._counts.add(record)
@@ -65,7 +67,7 @@ class RequestGroup:
         self._now = asyncio.get_running_loop().time
         self._began = self._queue_since = self._now()
         self._queue_waits_for: Outcome = "failed"
-        self._token_wait = 0.0  # until `_queue_since`
+        self._token_wait = 0.0  # seconds waited for a token before `_queue_since`
         self._recorded = False
         self.open: dict[Item, dict[int, OpenRequest]] = {
             place: {0: OpenRequest()} for place in range(arguments)
@@ -102,7 +104,7 @@ class RequestGroup:
             self._queue_waits_for, self._queue_since = outcome, self._now()
 
     def expect(self, item: Item, pieces: Iterable[int]) -> None:
-        """These pieces of the item are lacking. Any others turn out not to have been requests."""
+        """Open a request for each of these pieces, and drop the item's others without a record."""
         before = self.open.pop(item, {})
         if now := {index: before.get(index) or OpenRequest() for index in pieces}:
             self.open[item] = now
@@ -130,7 +132,8 @@ class RequestGroup:
     def _is_cut_short(self, error: BaseException) -> bool:
         if not isinstance(error, Exception):
             return self._whole_run or self._node.run_ended
-        # A node stops its requests by running out their clocks, so they raise as in a timeout.
+        # A stopping node makes its requests time out at once, so they raise the errors of a
+        # timeout.
         timed_out = isinstance(error, Unreachable | Pending | UnknownService)
         ended = isinstance(error, Refused) and error.reason == "ended"
         return self._node.stopping and (timed_out or ended)

@@ -38,7 +38,7 @@ class Cheats:
         self._publish(proof.offer.server.key, SOON)
 
     def receive(self, payload: bytes, topic: str) -> None:
-        """What was published on a `topic` counts only if that is the cheat's own."""
+        """Check and keep a published proof. It counts only on the accused member's topic."""
         try:
             proof = decode(payload, Proof)
             cheat = proof.offer.server.key
@@ -54,10 +54,10 @@ class Cheats:
 
     def remind(self) -> None:
         for cheat, _ in self._wallet.frauds.items():
-            self._hasten(cheat)
+            self._publish_soon(cheat)
 
     def call(self) -> None:
-        """Ask the witnesses for their proofs, where the broker keeps none."""
+        """Ask the witnesses for their proofs, for a broker that retains no messages."""
         self._post.link.publish(self.calls, self._post.me)
 
     def close(self) -> None:
@@ -66,13 +66,13 @@ class Cheats:
             timer.cancel()
 
     def _repair(self, topic: str) -> None:
-        """Junk may have replaced a retained proof."""
+        """Publish our proof again soon, as an invalid one may have replaced the retained one."""
         with suppress(ValueError):
             if (cheat := bytes.fromhex(topic.rpartition("/")[2])) in self:
-                self._hasten(cheat)
+                self._publish_soon(cheat)
 
-    def _hasten(self, cheat: bytes) -> None:
-        """Being asked again neither hastens nor delays it further."""
+    def _publish_soon(self, cheat: bytes) -> None:
+        """Publish this proof soon. If it is already due soon, its time does not change."""
         timer = self._timers.get(cheat)
         if not timer or timer.when() > asyncio.get_running_loop().time() + SOON[1]:
             self._wait(cheat, SOON)

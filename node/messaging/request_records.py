@@ -42,7 +42,7 @@ class Stats:
 
 class Counts:
     def __init__(self) -> None:
-        self.run = time.time_ns() // 1000  # tells a watcher these counts from earlier ones
+        self.run = time.time_ns() // 1000  # lets a watcher tell this run's counts from earlier ones
         self.cut_short = 0
         self.first_began = math.inf  # by the loop's clock, of the earliest request recorded
         self._of: dict[str, int] = dict.fromkeys(get_args(Outcome), 0)

@@ -1,7 +1,8 @@
 """The receiving end of a stream: asks for parts as the window allows, and puts frames together.
 
-Nothing is asked for twice because it is late. A holder answers in order, so a part is lost only if
-something asked for after it has come. When all is quiet, that something is an empty probe.
+The member that has the frames is their "holder". Nothing is asked for twice just because it is
+late. A holder answers in order, so a part is lost only if something asked for after it has come.
+When nothing comes at all, an empty probe is sent to find that out.
 """
 
 import asyncio
@@ -15,7 +16,9 @@ from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import FRAME, PARTS, SLICE, WINDOW
 from scripnet.protocol.messages import Body, Frame, Hello, Here, Pull, Slice, Want
 
-WAIT = 0.2  # seconds of queue to allow: enough that a shared uplink always has our next slice
+# Seconds of queue to allow. It is enough that a holder who serves several members always has our
+# next slice queued.
+WAIT = 0.2
 STALL = 120.0  # seconds with nothing new, before giving up
 
 
@@ -51,7 +54,7 @@ class Inflow:
     def __init__(
         self,
         post: Post,
-        source: PathFromHolder,
+        path: PathFromHolder,
         holder: bytes,
         request: bytes,
         lengths: list[int],
@@ -60,13 +63,15 @@ class Inflow:
         arrived: Callable[[int], None],
         done: asyncio.Future[None],
     ) -> None:
-        self._post, self._source, self._window = post, source, source.window
+        self._post, self._path, self._window = post, path, path.window
         self._holder, self._request, self._lengths = holder, request, lengths
         self._take, self._arrived, self._done = take, arrived, done
         self._loop = asyncio.get_running_loop()
         self._ref, self._probe = post.random.randbytes(12), b""
-        self._sliced: bool | None = None  # release 1 gives whole frames only; the answer tells
-        self._unasked = self._taken = (first, 0)  # frame and byte
+        # Whether the holder sends slices. Release 1 sends only whole frames, so we ask in both ways
+        # until the first answer shows which.
+        self._sliced: bool | None = None
+        self._unasked = self._taken = (first, 0)  # each is a position: (frame, byte)
         self._chosen: list[Part] = []
         self._flying: dict[Part, Flight] = {}  # in the order asked
         self._probed: list[Part] = []  # those asked for before the probe
@@ -78,8 +83,8 @@ class Inflow:
 
     def __enter__(self) -> Self:
         self._post.listeners[self._ref] = self._on_data
-        self._source.inflows.append(self)
-        self._source.fill_soon()
+        self._path.inflows.append(self)
+        self._path.fill_soon()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -87,7 +92,7 @@ class Inflow:
         del self._post.listeners[self._ref]
         self._post.listeners.pop(self._probe, None)
         self._lose(list(self._flying))
-        self._source.inflows.remove(self)
+        self._path.inflows.remove(self)
 
     def choose(self) -> bool:
         """Take room in the window for one more part, if one is wanted."""
@@ -135,7 +140,7 @@ class Inflow:
                 if self._sliced is None:
                     self._want_whole_frames()
                 self._store(answer.index, 0, answer.data)
-        except Exception as error:  # the one who pulls gets it, not the link
+        except Exception as error:  # raise it in the task that pulls, not in the link
             self._done.set_exception(error)
 
     def _want_whole_frames(self) -> None:
@@ -159,7 +164,7 @@ class Inflow:
         self._arrived(len(data))
         self._early[frame, start] = data
         self._assemble()
-        self._source.fill_soon()
+        self._path.fill_soon()
 
     def _assemble(self) -> None:
         while (data := self._early.pop(self._taken, None)) is not None:
@@ -178,7 +183,7 @@ class Inflow:
             if flight := self._flying.pop(part, None):
                 self._window.lose(flight)
                 self._lost[part] = None
-        self._source.fill_soon()
+        self._path.fill_soon()
 
     def _on_silence(self) -> None:
         quiet, timeout = self._loop.time() - self._heard, self._window.timeout

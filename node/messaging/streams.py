@@ -1,4 +1,4 @@
-"""Arguments and results of many bytes. The receiver asks for each part, so it is never flooded."""
+"""Streams of large arguments and results. The receiver asks for each part, so is never flooded."""
 
 import asyncio
 from collections.abc import Callable
@@ -13,16 +13,20 @@ from scripnet.protocol.frames import PROMISE
 from scripnet.protocol.limits import FRAME, SLICE
 from scripnet.protocol.messages import Frame, Pull, Slice, Want
 
-COPIES = 8  # of a stream's bytes that its receiver may ask for
-SOURCES = 256  # members whose paths to us are remembered
+COPIES = 8  # a receiver may ask for a stream's bytes this many times over
+PATHS = 256  # how many members' paths to us are remembered
 
 
 @dataclass
-class Loan:
+class OutgoingStream:
+    """The frames that one member may pull from us for one request."""
+
     count: int
     frame: Callable[[int], bytes]
-    moved: Callable[[int], None]  # is told how many bytes leave, if further on than any before
-    kind: type[Want | Pull] | None = None  # a receiver begins with both, and the first one counts
+    # Called with the number of bytes sent, except for parts that were sent before.
+    moved: Callable[[int], None]
+    # A receiver begins by asking in both ways, and only the kind that arrives first is answered.
+    kind: type[Want | Pull] | None = None
     furthest: tuple[int, int] = (-1, 0)
     sent: int = 0
     last: tuple[int, bytes] = (-1, b"")  # the frame that is being cut into slices
@@ -45,8 +49,8 @@ class Loan:
 class Streams:
     def __init__(self, post: Post) -> None:
         self._post = post
-        self._lent: dict[bytes, Loan] = {}
-        self._sources: Cache[bytes, PathFromHolder] = Cache(SOURCES)
+        self._outgoing: dict[bytes, OutgoingStream] = {}
+        self._paths: Cache[bytes, PathFromHolder] = Cache(PATHS)
         post.handle(Want, self._on_want)
         post.handle(Pull, self._on_pull)
 
@@ -58,19 +62,19 @@ class Streams:
         frame: Callable[[int], bytes],
         moved: Callable[[int], None] = lambda size: None,
     ) -> None:
-        self._lent[to + request] = Loan(count, frame, moved)
+        self._outgoing[to + request] = OutgoingStream(count, frame, moved)
 
     def withdraw(self, to: bytes, request: bytes) -> None:
-        if (loan := self._lent.pop(to + request, None)) and loan.kind:
+        if (stream := self._outgoing.pop(to + request, None)) and stream.kind:
             self._post.uplink.discard(to, lambda name: name[0] == request)
 
     def has_begun(self, to: bytes, request: bytes) -> bool:
-        loan = self._lent.get(to + request)
-        return loan is not None and loan.kind is not None
+        stream = self._outgoing.get(to + request)
+        return stream is not None and stream.kind is not None
 
     def is_fast(self, holder: bytes) -> bool:
-        """Whether a whole frame from this member is known to hold nothing up."""
-        return holder in self._sources and self._sources[holder].window.slice == FRAME
+        """Whether the path from this member is known to be fast enough for whole frames."""
+        return holder in self._paths and self._paths[holder].window.slice == FRAME
 
     async def pull(
         self,
@@ -84,39 +88,43 @@ class Streams:
         """Pass each frame from `first` on to `take`. Raises TimeoutError if they stop coming."""
         if first == len(lengths):
             return
-        source = self._sources[holder] = self._sources.get(holder) or PathFromHolder()
+        path = self._paths[holder] = self._paths.get(holder) or PathFromHolder()
         done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        with Inflow(self._post, source, holder, request, lengths, first, take, arrived, done):
+        with Inflow(self._post, path, holder, request, lengths, first, take, arrived, done):
             await done
 
     def _on_want(self, sender: bytes, ref: bytes, want: Want) -> None:
-        if loan := self._loan(sender, want):
+        if stream := self._stream_for(sender, want):
 
             def send(index: int, start: int, stop: int) -> None:
-                if not loan.is_spent:
-                    data = loan.read(index, start, stop) if stop else b""
+                if not stream.is_spent:
+                    data = stream.read(index, start, stop) if stop else b""
                     self._post.send(sender, ref, Slice(index, start, data))
 
             for index, start, stop in want.parts:
-                if index < loan.count and start <= stop:
+                if index < stream.count and start <= stop:
                     load = QueuedData(stop - start, partial(send, index, start, stop), hold=False)
                     self._post.uplink.add(sender, (want.request, ref, index, start), load)
 
     def _on_pull(self, sender: bytes, ref: bytes, pull: Pull) -> None:
-        """Such a receiver asks again for what is only late, so a frame is held once it is sent."""
-        if loan := self._loan(sender, pull):
+        """Send whole frames.
+
+        A receiver that uses `Pull` asks again for frames that are only late, so repeats are ignored
+        for a while after a frame is sent.
+        """
+        if stream := self._stream_for(sender, pull):
 
             def send(index: int) -> None:
-                self._post.send(sender, ref, Frame(index, loan.read(index, 0, FRAME + PROMISE)))
+                self._post.send(sender, ref, Frame(index, stream.read(index, 0, FRAME + PROMISE)))
 
             for index in pull.indexes:
-                if index < loan.count:
+                if index < stream.count:
                     load = QueuedData(FRAME, partial(send, index), hold=True)
                     self._post.uplink.add(sender, (pull.request, index), load)
 
-    def _loan(self, sender: bytes, asked: Want | Pull) -> Loan | None:
-        loan = self._lent.get(sender + asked.request)
-        if loan is None or loan.is_spent:
+    def _stream_for(self, sender: bytes, asked: Want | Pull) -> OutgoingStream | None:
+        stream = self._outgoing.get(sender + asked.request)
+        if stream is None or stream.is_spent:
             return None
-        loan.kind = loan.kind or type(asked)
-        return loan if loan.kind is type(asked) else None
+        stream.kind = stream.kind or type(asked)
+        return stream if stream.kind is type(asked) else None

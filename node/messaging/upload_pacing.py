@@ -1,7 +1,7 @@
-"""Lets bulk data onto the line only as fast as it leaves, so that small letters never queue long.
+"""Sends bulk data only as fast as the line takes it, so that small letters never queue long.
 
-Routers and proxies hide their queues. So each batch is followed by a mark, addressed to our own
-inbox: when the broker hands it back, all before it has left the line.
+Routers and proxies hide their queues. So each batch is followed by a "mark", a tiny message to our
+own inbox. When the broker delivers the mark, everything before it has left the line.
 """
 
 import asyncio
@@ -17,11 +17,13 @@ from scripnet.node.storage.database import Database
 from scripnet.node.transport.link import Link
 from scripnet.protocol.limits import SLICE
 
-MARK = b"\xc1"  # the one byte that begins nothing in MessagePack
+MARK = b"\xc1"  # no MessagePack value begins with this byte, so no envelope does
 WAIT = 0.06  # seconds that a small letter should wait behind bulk data
 OVERHEAD = 550  # bytes around a batch: envelope, topics and mark
 QUEUED = 16 << 20  # bytes that may wait for one member
-HOLD = 1.5  # seconds after a letter has left, in which a repeated question may have crossed it
+# Seconds after a letter has left in which a repeat of its question is ignored, since the two may
+# have crossed.
+HOLD = 1.5
 
 Name = tuple[Hashable, ...]
 
@@ -29,12 +31,14 @@ Name = tuple[Hashable, ...]
 class QueuedData(NamedTuple):
     size: int
     send: Callable[[], None]
-    hold: bool
+    hold: bool  # whether to ignore repeats until `HOLD` seconds after it has left
 
 
 @dataclass
 class Lane:
-    served: int  # bytes; the lane that is furthest behind goes next
+    """The data that waits to be sent to one member."""
+
+    served: int  # bytes sent; the lane that has sent the fewest goes next
     size: int = 0
     loads: dict[Name, QueuedData] = field(default_factory=dict)
 
@@ -55,7 +59,7 @@ class Uplink:
         self._closed = False
 
     def add(self, to: bytes, name: Name, load: QueuedData) -> None:
-        """Queue a load, unless one of that name is queued or, with `hold`, has only just left."""
+        """Queue data, unless data of that name is queued already or, with `hold`, has just left."""
         while self._releases and self._releases[0][0] <= self._loop.time():
             self._held.difference_update(self._releases.popleft()[1])
         if (to, name) in self._held or self._closed:
@@ -69,7 +73,10 @@ class Uplink:
         self._wake()
 
     def reserve(self, size: int) -> float:
-        """Count bytes against the limit, whoever carries them. Gives the seconds to their turn."""
+        """Count bytes against the upload limit, and give the seconds to wait before sending them.
+
+        Direct connections call this too, so that one limit covers all uploads.
+        """
         now = self._loop.time()
         turn = max(self._free_at, now - 0.1)
         self._free_at = turn + size / self.limit
@@ -81,7 +88,7 @@ class Uplink:
                 self._pop(to, name)
 
     def heard(self, mark: bytes) -> None:
-        """Marks before this one were lost, but their batches have left all the same."""
+        """A mark has come back. Any earlier marks were lost, but their batches have left too."""
         released: list[Name] = []
         while mark in self._marks:
             flight, names = self._marks.pop(oldest := next(iter(self._marks)))
@@ -92,7 +99,7 @@ class Uplink:
         self._wake()
 
     def reconnected(self) -> None:
-        """What was under way is lost, and the path may be another."""
+        """Start afresh: what was in flight is lost, and the path may have changed."""
         self._window = Window(WAIT)
         self._marks.clear()
         self._held.clear()
@@ -116,7 +123,8 @@ class Uplink:
                 self._alarm.cancel()
             self._alarm = self._loop.call_later(self._window.timeout, self._mark_again)
             return
-        if not self._marks:  # alone on the line, it measures the bare round trip
+        # Nothing is in flight, so a mark sent now measures the round trip without a queue.
+        if not self._marks:
             self._link.publish(self._inbox, self._mark(0, []))
             self._link.flush()
         size = 0
@@ -132,9 +140,8 @@ class Uplink:
                 held.append((to, name))
         self._held.update(held)
         mark = self._mark(size + OVERHEAD, held)
-        self._database.after_commit(
-            lambda _: self._link.publish(self._inbox, mark)
-        )  # so, behind them
+        # The letters leave after the next commit, and the mark must follow them.
+        self._database.after_commit(lambda _: self._link.publish(self._inbox, mark))
         self.reserve(size + OVERHEAD)
         self._wake()
 
@@ -152,7 +159,7 @@ class Uplink:
         return mark
 
     def _mark_again(self) -> None:
-        """The last marks may be lost, and then only another can open the window."""
+        """Send another mark. If the last ones were lost, nothing else would reopen the window."""
         if self._lanes and not self._window.is_open and self._link.connected:
             self._link.publish(self._inbox, self._mark(0, []))
         self._wake()
