@@ -1,8 +1,8 @@
-"""Answers calls from the archive, at a pace that no caller can raise.
+"""Answers calls for archived messages, at a rate that no caller can raise.
 
-A call proves nothing about its sender, so there is no share for each caller. Instead a message
-waits in line at most once, however often it is called for, and no call is dropped. A flood can
-therefore delay an answer by one turn of the line, but cannot prevent it.
+A call does not prove who sent it, so callers cannot be given a quota each. Instead a message is
+queued at most once, however often it is called for, and no call is dropped. A flood can therefore
+delay an answer by one pass through the queue, but cannot prevent it.
 """
 
 import asyncio
@@ -13,7 +13,7 @@ from scripnet.node.finding.charter_responder import ANSWERS
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.tasks import Tasks
 
-LINE_RATE = 16 * 1024  # bytes a second, for each line
+LINE_RATE = 16 * 1024  # bytes a second, for each of the queues that `_line` names
 REPEAT_RATE = 4 * 1024  # bytes a second, for any one message
 LEAST = 512  # bytes that a message counts as
 
@@ -25,7 +25,8 @@ class Answers:
         self._read = read
         self._lines: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._waiting: set[str] = set()
-        self._due: dict[str, float] = {}  # only for topics that are in the archive
+        # When each topic may be sent again. Only archived topics get here, which bounds its size.
+        self._due: dict[str, float] = {}
 
     def send(self, topic: str) -> None:
         """Publish this message in its turn, if it is in the archive."""
@@ -43,13 +44,17 @@ class Answers:
         try:
             self._due[topic] = post.loop.time() + size / REPEAT_RATE
             if post.random.random() * len(post.online) < ANSWERS and (packet := self._read(topic)):
-                post.link.publish(topic, packet, retain=True)  # which mends the broker's copy
+                # Retaining it repairs the broker's copy.
+                post.link.publish(topic, packet, retain=True)
                 await asyncio.sleep(size / LINE_RATE)
         finally:
             line.release()
 
 
 def _line(topic: str) -> str:
-    """Pages, and members' own messages, are many. They must not hold up the few that all need."""
+    """The queue for a topic.
+
+    Pages and single members' messages are many, and must not hold up the few that everyone needs.
+    """
     _, _, kind, *rest = topic.split("/")
     return "common" if not rest else "pages" if kind == "archive" else "members"

@@ -1,8 +1,9 @@
-"""Keeps what sleepers need of past renewals, so that they rely on neither broker nor designer.
+"""Keeps the records of past renewals for members who were offline during them.
 
-A witness keeps what it hears of its own network's renewal. In the successor it calls for the
-designer's index, and then for each page that it lacks: the broker, the designer or any other
-witness may answer. So a witness that is new, was away or lost its wallet ends up with everything.
+Such members then depend on neither the broker nor the designer. A witness keeps what it hears of
+its own network's renewal. In the successor it calls for the designer's index, and then for each
+page that it lacks: the broker, the designer or any other witness may answer. So a witness that is
+new, was away or lost its wallet ends up with everything.
 """
 
 from itertools import islice
@@ -18,7 +19,7 @@ from scripnet.protocol.keys import check_signed
 from scripnet.protocol.renewal import Settlement, Succession
 from scripnet.protocol.renewal_archive import ArchiveIndex, Page, index_topic, page_topic
 
-AT_ONCE = 4  # pages that are called for; each takes a subscription
+AT_ONCE = 4  # how many pages are called for at once; each takes a subscription
 FIRST_CALL = 1.0  # seconds until a call is repeated, doubling while nothing comes
 LAST_CALL = 60.0
 
@@ -47,7 +48,7 @@ class ArchiveKeeper:
         return self._index() is not None and not self._missing()
 
     def call(self) -> None:
-        """On connecting: a later edition of the index may have come out meanwhile."""
+        """Call for the index on connecting, since a later edition may have come out meanwhile."""
         if self._is_witness:
             self._post.link.publish(self._calls.archive, b"")
 
@@ -70,7 +71,7 @@ class ArchiveKeeper:
                 self.call()
 
     def receive(self, topic: str, payload: bytes) -> None:
-        """Any message of the node's but its letters. Those that are not ours are ignored."""
+        """Takes any message that the node gets outside its inbox, and ignores unrelated ones."""
         if topic.rpartition("/")[0] + "/" in self._answered:
             for wanted in called_for(topic, payload):
                 self._answers.send(wanted)
@@ -113,7 +114,7 @@ class ArchiveKeeper:
             self._progress.fire()
 
     def _listen(self) -> None:
-        """To calls under each network of which we have something to tell."""
+        """Subscribe to the calls of each network for which the archive has answers."""
         topics = {Calls(each).root: ["+"] for each in self._archive.renewed_networks()}
         topics.pop(self._calls.root, None)
         if self._index():

@@ -1,4 +1,4 @@
-"""The designer's side of a renewal on the wire: asking members for their accounts, and closing."""
+"""The designer's side of a renewal: asks members for their accounts, and closes the network."""
 
 import asyncio
 import sqlite3
@@ -26,9 +26,9 @@ from scripnet.protocol.topics import Topics
 
 A = TypeVar("A")
 
-AT_ONCE = 500  # members; brokers queue about a thousand answers
+AT_ONCE = 500  # members asked at once; brokers queue only about a thousand answers
 SILENCE = 3.0  # seconds with no answer from anyone, after which the silent count as away
-GRACE = 0.5  # at a closing, for those who were away a moment before
+GRACE = 0.5  # extra seconds at a closing, for members that were away at the preview
 BATCH = 200  # messages between two pauses, when announcing
 
 
@@ -49,7 +49,10 @@ class Inquiry:
     async def take(
         self, ledger: Ledger, members: Sequence[Pass], awaited: Collection[bytes] | None = None
     ) -> None:
-        """Fill the ledger. With `awaited` it is the closing, and those are waited for longer."""
+        """Fill the ledger with the members' accounts.
+
+        With `awaited` this also closes the network, and waits longer for the members in it.
+        """
         signature = None
         if awaited is not None:
             signature = self._post.keyring.identity.signature(renewal.closing(ledger.network))
@@ -71,7 +74,10 @@ class Inquiry:
             await asyncio.wait([hearing], timeout=GRACE)
 
     async def reaches_new_topics(self, size: int) -> bool:
-        """A broker's access rules may name only the old id, and it may limit a message's size."""
+        """Whether the broker delivers a message of this size under a new network id.
+
+        Its access rules may name only the old id, and it may limit a message's size.
+        """
         topic, echoes = Topics(self._post.random.randbytes(32)).charter, list[str]()
         self._observer.listen([topic], lambda heard, _: echoes.append(heard))
         for _ in range(3):
@@ -109,7 +115,8 @@ class Inquiry:
                 raise Invalid("its pages do not lead on")
             start = page.more
         for cheat in page.cheats:
-            # A key that accuses itself is a thief's, out to have the member dropped.
+            # Ignore a member that accuses itself: a thief with its key could do so to have it
+            # dropped.
             if cheat not in ledger.cheats and cheat != member:
                 shown = await self._ask(member, Prove(cheat), Proven, silence)
                 if (proof := decode(shown.proof, Proof)).offer.server.key != cheat:
@@ -118,7 +125,7 @@ class Inquiry:
         ledger.complete(member, page.forgetful)
 
     async def _ask(self, member: bytes, question: Body, kind: type[A], silence: float) -> A:
-        """While others answer, the line or the machine may just be busy."""
+        """Ask one member. It times out only when all are silent, as the line may just be busy."""
         asked = self._loop.time()
         with self._post.call(question, [member]) as call:
             while (left := max(asked, self._answered) + silence - self._loop.time()) > 0:
@@ -142,5 +149,6 @@ async def inquiring(
         async with observer:
             with closing(post):
                 await link.subscribed()
-                link.publish(Calls(network.id).renewal, b"")  # a successor may not be retained
+                # Call for the successor, in case there is one that the broker has not retained.
+                link.publish(Calls(network.id).renewal, b"")
                 yield inquiry

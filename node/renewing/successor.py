@@ -1,4 +1,4 @@
-"""Hears that the network has a successor, and honours what was paid under earlier ones."""
+"""Watches for the network's successor, and honours payments made in earlier networks."""
 
 import asyncio
 from collections.abc import Callable
@@ -22,6 +22,8 @@ IDLE_CALL = 60.0
 
 
 class Inheritance(NamedTuple):
+    """What a renewal gives this member."""
+
     settlement: Settlement
     grant: Grant | None  # None if this key is no member of the successor
 
@@ -34,7 +36,8 @@ class SuccessorWatch:
         self._successor: Network | None = None
         self._settlement: Settlement | None = None
         self._news = asyncio.Event()
-        self.on_claim: Callable[[bytes], None] = lambda offer: None  # gets a paid offer's digest
+        # Called with the digest of an offer whose payment has been claimed.
+        self.on_claim: Callable[[bytes], None] = lambda offer: None
         post.handle(Claim, self._on_claim)
 
     @property
@@ -49,11 +52,11 @@ class SuccessorWatch:
         return self.inheritance
 
     def call(self) -> None:
-        """The broker may have kept nothing, and then the witnesses or the designer answer."""
+        """Ask the witnesses and the designer for the successor, which may not be retained."""
         self._post.link.publish(Calls(self._post.network.id).renewal, self._post.me)
 
     async def keep_calling(self) -> None:
-        """A sleeper cannot know that it is one, so every node calls often at first."""
+        """Call often at first, since a node cannot know whether it has missed a renewal."""
         pause = CALL
         while self.inheritance is None:
             if self.is_due or self._wallet.closed:
@@ -86,11 +89,15 @@ class SuccessorWatch:
                 grant.verify()
             self.inheritance = Inheritance(settlement, grant)
             self._news.set()
-        if not self._wallet.closed:  # nothing done here counts any more
+        # Either message shows that this network has ended, so stop trading and voting in it.
+        if not self._wallet.closed:
             self._wallet.close(b"")
 
     def _on_claim(self, sender: bytes, ref: bytes, claim: Claim) -> Secret | None:
-        """As with any payment, one token buys the secret of one salt."""
+        """Release the secret of an offer that was paid for in an earlier network.
+
+        As with any payment, one token pays for the secret of just one salt.
+        """
         token, transfer, me = claim.token, claim.token.transfer, self._post.me
         if (row := self._wallet.meta.get(PAST + claim.network)) is None:
             raise Invalid("the claim is from a network that this member was not in")
@@ -100,7 +107,9 @@ class SuccessorWatch:
         check_signed(network.id, claim.settlement, network.charter.designer)
         if digest(transfer) not in claim.settlement.paid:
             check_token(network, token)
-            if self._wallet.closed:  # our last account may be given: it can claim in the successor
+            # We may have given our final account already, and could not report this token. The
+            # client can claim again in the successor.
+            if self._wallet.closed:
                 return None
             place = OVERLOOKED + network.id + token.serial.to_bytes(8)
             kept = self._wallet.meta.get(place)

@@ -1,4 +1,4 @@
-"""A member's answer to the designer: all that it knows of the tokens, and at a closing its last."""
+"""A member's account to the designer at a renewal: all that it knows of the tokens."""
 
 from bisect import bisect
 from collections import defaultdict
@@ -16,7 +16,7 @@ from scripnet.protocol.tokens import Token
 from scripnet.protocol.voting import Entry
 
 PAGE = 200  # votes read for one answer
-CHEATS = 256
+CHEATS = 256  # the most cheats that one account names
 
 
 class AccountWriter:
@@ -47,7 +47,8 @@ class AccountWriter:
             if page and size + ends[-1] > ROOM // 2:
                 more = serial
                 break
-            page += items[: bisect(ends, ROOM // 2)]  # one token's receipts may pass a packet
+            # One token's receipts alone may exceed a packet, so they are cut off at the limit.
+            page += items[: bisect(ends, ROOM // 2)]
             size += ends[-1]
         return Account(
             entries=tuple(item for item in page if isinstance(item, Entry)),

@@ -12,12 +12,16 @@ from scripnet.protocol.renewal import Overlooked, Settlement, kept_in
 
 
 def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> None:
-    """No peer may be using the wallet. Until the commit has ended well, nothing has changed."""
+    """Rewrite the wallet for the successor. No peer may be using it.
+
+    Nothing changes on disk until the commit succeeds.
+    """
     notes = _notes(wallet, old, settlement)
     notes |= {b"owner": digest(grant.member), rows.GRANT: encode(grant)}
     held = list(wallet.tokens.values())
     for purchase in wallet.current_purchases():
-        if purchase.offer is None:  # found at the witnesses, and now settled with the rest
+        # This transfer was found at the witnesses and buys nothing. The renewal has settled it.
+        if purchase.offer is None:
             wallet.purchases.delete(purchase.id)
             continue
         notes[rows.EARLIER + purchase.id] = encode((old.id, settlement))
@@ -30,10 +34,13 @@ def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> 
         place = rows.OVERLOOKED + old.id + token.serial.to_bytes(8)
         if token.serial not in kept:
             notes[place] = encode(Overlooked(old.id, token))
-        elif token.hop > 1:  # we may have got it for an earlier hop, and another held it between
+        # Our new token may rest on an earlier hop of ours. Keep this one, so that a member who held
+        # the token in between cannot claim it.
+        elif token.hop > 1:
             notes[place] = encode(Overlooked(kept_in(old.id), token))
     wallet.start_afresh(grant.tokens)
-    # One who stops being a witness keeps the archive for one more charter: the new ones may be off.
+    # A member that stops being a witness keeps the archive for one more network, since the new
+    # witnesses may be offline.
     if settlement.member in old.witnesses or grant.member.card in grant.charter.witnesses:
         Archive(wallet).forget_current()
     else:

@@ -20,9 +20,11 @@ Row = tuple[bytes, int]  # a value and its checksum
 Changes = dict[str, dict[Key, Row | None]]  # by table; None deletes
 Waiter = Callable[[HomeError | None], None]
 
-LAZY_DELAY = 1.0
-DISK_RETRY = 1.0
-QUICK = 0.004  # seconds that commits may take on the loop; waiting for a busy core takes half that
+LAZY_DELAY = 1.0  # seconds that a lazy write waits at most for a commit
+DISK_RETRY = 1.0  # seconds between attempts to write after a commit has failed
+# Commits stay on the event loop while they take less than this many seconds. Just waiting for a
+# busy core can take half as long.
+QUICK = 0.004
 
 
 def store(db: sqlite3.Connection, changes: Changes) -> float:
@@ -49,21 +51,22 @@ class CommitThread:
     def __init__(self, connect: Callable[[], sqlite3.Connection]) -> None:
         self._connect = connect
         self._db: sqlite3.Connection | None = None
-        self._thread: ThreadPoolExecutor | None = None  # handlers may fill the loop's own
+        # Not the loop's own pool of threads, which service handlers may fill.
+        self._thread: ThreadPoolExecutor | None = None
         self._usual = 0.0
 
     def is_needed(self) -> bool:
         return self._usual > QUICK
 
     def note(self, seconds: float) -> None:
-        """One slow commit, or a process that waited for a core, does not make a slow disk."""
+        """Update the average commit time. Samples are capped, so one slow one counts little."""
         self._usual += (min(seconds, 4 * QUICK) - self._usual) / 8
 
     def begin(self, changes: Changes) -> Future[float]:
         self._thread = self._thread or ThreadPoolExecutor(1, "scripnet-wallet")
         try:
             return self._thread.submit(self._store, changes)
-        except RuntimeError:  # no thread is to be had
+        except RuntimeError:  # the system cannot start another thread
             self._thread.shutdown(cancel_futures=True)
             self._thread = None
             raise
@@ -79,7 +82,8 @@ class CommitThread:
             self._db = self._db or self._connect()
             return store(self._db, changes)
         except sqlite3.Error:
-            self._usual = 0.0  # the next is tried on the loop, in case only this connection fails
+            # Try the next commit on the loop, in case only this thread's connection fails.
+            self._usual = 0.0
             raise
 
 
@@ -96,7 +100,8 @@ class Database:
         self.db = db
         self.name = name
         self.on_rollback: Callable[[], None] = lambda: None
-        self.batch = 0  # waiters that come while this stays the same are called together
+        # Waiters that are added while this number stays the same are called together.
+        self.batch = 0
         self._commit_thread = commit_thread
         self._changes: Changes = {}
         self._waiters: list[Waiter] = []
@@ -115,7 +120,7 @@ class Database:
         return row
 
     def unsaved(self, table: str) -> list[Mapping[Key, Row | None]]:
-        """What the file may not show yet, oldest first."""
+        """The changes to a table that may not be in the file yet, oldest first."""
         earlier = self._under_way.changes if self._under_way else {}
         return [changes[table] for changes in (earlier, self._changes) if table in changes]
 
@@ -138,7 +143,7 @@ class Database:
         return future
 
     async def insist(self, writes: Callable[[], None]) -> None:
-        """Make these writes until they commit: a full disk may be freed."""
+        """Repeat these writes until they commit, since a full disk may be freed."""
         while True:
             with suppress(HomeError):
                 writes()
@@ -149,7 +154,7 @@ class Database:
     def commit(self) -> None:
         """Put everything on disk now, however long that holds the loop."""
         if self._under_way:
-            self._land(self._under_way)
+            self._finish_commit(self._under_way)
         changes, waiters = self._take_changes(), self._take_waiters()
         self._conclude(lambda: store(self.db, changes) if changes else None, waiters)
 
@@ -192,13 +197,14 @@ class Database:
         loop = asyncio.get_running_loop()
 
         def wake(_: object) -> None:
-            with suppress(RuntimeError):  # `close` has waited for it, and the loop has gone
-                loop.call_soon_threadsafe(self._land, commit)
+            # The loop may be closed by now, and then `close` has already finished this commit.
+            with suppress(RuntimeError):
+                loop.call_soon_threadsafe(self._finish_commit, commit)
 
         outcome.add_done_callback(wake)
         return True
 
-    def _land(self, commit: _Commit) -> None:
+    def _finish_commit(self, commit: _Commit) -> None:
         if commit is self._under_way:
             self._under_way = None
             self._conclude(commit.outcome.result, commit.waiters)

@@ -33,7 +33,11 @@ def read_only_uri(file: PurePath) -> str:
 
 @contextmanager
 def reading(file: Path) -> Iterator[sqlite3.Connection]:
-    """Even to read, SQLite makes a log and its index. Where it must not, a copy is read."""
+    """Open a database for reading.
+
+    Even to read, SQLite creates a log and an index beside the file. If they are missing and the
+    file or its folder is read-only, a temporary copy is read instead.
+    """
     file = file.resolve()
     log, index = Path(f"{file}-wal"), Path(f"{file}-shm")
 

@@ -39,7 +39,7 @@ def read_document(path: Path, kind: type[D]) -> D:
 
 
 def write_document(path: Path, document: Document) -> None:
-    """Whole or not at all."""
+    """Write atomically: after a crash, the file is either the old one or the new one."""
     draft = path.with_suffix(".new")
     with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
         file.write(documents.dump(document))
@@ -70,11 +70,15 @@ class Home:
         except Invalid as error:
             raise HomeError(f"cannot use {pass_file}: {error}") from None
         self.card = self.grant.member.card
-        self.syncs = True  # only a throwaway network may do without
+        self.syncs = True  # whether commits are synced; only a throwaway network turns it off
         self._pass_is_behind = False
 
     def take(self, grant: Grant) -> None:
-        """Bring the pass up to a wallet that has moved to a successor. The wallet alone decides."""
+        """Switch to the grant of a successor that the wallet has moved to.
+
+        The wallet holds the grant too and takes precedence, so failing to write the pass is
+        harmless.
+        """
         self.grant, self.network, self.card = grant, grant.verify(), grant.member.card
         with suppress(OSError):
             write_document(self.path / documents.PASS_FILE, grant)
@@ -119,9 +123,9 @@ class Home:
         return db
 
     def replace_lost_wallet(self) -> Path | None:
-        """Start a wallet that knows it is behind, unless a sound one is there.
+        """Unless the wallet is intact, create one that is marked as having to catch up.
 
-        Gives the place where a damaged one was kept.
+        Gives the folder into which a damaged wallet was moved, if there was one.
         """
         with self._locked():
             try:
@@ -172,7 +176,7 @@ class Home:
 
     @contextmanager
     def _upgraded_copy(self, old: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
-        """Damage is looked for first, as a step would give a changed row a sound checksum."""
+        """Look for damage first, since an upgrade would give a damaged row a valid checksum."""
         self._examine_layout(old)
         check_rows(old)
         with closing(sqlite3.connect("", isolation_level=None)) as copy:  # a temporary database
@@ -199,10 +203,15 @@ class Home:
         return closing(db)
 
     def _require_whole_pages(self) -> None:
-        """SQLite pads a short last page with zeros, and deletes the log of an empty database."""
+        """Detect a truncated file before SQLite hides the damage.
+
+        It would pad a short last page with zeros, and delete the log of an empty database.
+        """
         size, log = self.wallet_file.stat().st_size, Path(f"{self.wallet_file}-wal")
         try:
-            logged = log.stat().st_size  # then a full disk may have cut a page that the log has
+            # With a log, a short last page is no damage: a full disk may have cut a page that the
+            # log still has.
+            logged = log.stat().st_size
         except FileNotFoundError:
             logged = 0
         if size < _PAGE or (size % _PAGE and not logged):
@@ -213,7 +222,7 @@ class Home:
             raise WalletLost(f"{self.wallet_file} is missing")
 
     def _create(self, behind: bool = False) -> None:
-        """A draft that a crash tore is thrown away, so it needs no journal and only one sync."""
+        """Build the wallet as a draft and rename it, so it needs no journal and only one sync."""
         draft = self.wallet_file.with_suffix(".new")
         with self._reporting():
             for suffix in (".new", ".new-journal", ".new-wal", ".new-shm", ".db-wal", ".db-shm"):

@@ -1,4 +1,4 @@
-"""The designer's messages that a wallet keeps for others, as rows of its `meta` table."""
+"""Stores the archive of renewals that a witness keeps for others, in the wallet's `meta` table."""
 
 from collections.abc import Collection
 
@@ -6,7 +6,7 @@ from scripnet.node.storage.wallet import ARCHIVE, Wallet
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.renewal_archive import Page
 
-_PAGE = ARCHIVE + b"page/"  # and its digest: the topics that make it up
+_PAGE = ARCHIVE + b"page/"  # followed by a page's digest; the row lists the page's topics
 
 
 class Archive:
@@ -22,7 +22,7 @@ class Archive:
             self._meta.put(_key(topic), packet)
 
     def renewed_networks(self) -> list[bytes]:
-        """The ids of those whose succession is here."""
+        """The ids of the networks whose succession is in the archive."""
         rows = self._wallet.notes(prefix := ARCHIVE + b"succession/")
         return [bytes.fromhex(key.removeprefix(prefix).decode()) for key, _ in rows]
 
@@ -40,7 +40,7 @@ class Archive:
         self._meta.put(_PAGE + digest, encode([topic for topic, _ in page]))
 
     def keep_pages(self, digests: Collection[bytes]) -> None:
-        """Forget how other pages were made up. Their messages stay."""
+        """Drop the topic lists of all pages but these. The messages themselves stay."""
         for key, _ in self._wallet.notes(_PAGE):
             if key.removeprefix(_PAGE) not in digests:
                 self._meta.delete(key)

@@ -46,7 +46,7 @@ class Table(Generic[K, V]):
         return sum(1 for _ in self._rows(None))
 
     def _rows(self, after: Any) -> Iterator[tuple[K, Row]]:
-        """No cursor stays open: it would pin the connection to the file as it was."""
+        """Read in pages, since an open cursor would hide later commits from the connection."""
         query = f"SELECT key, value, crc FROM {self.name} WHERE key > ? ORDER BY key LIMIT {_PAGE}"
         start = None if after is None else _rank(after)
         unsaved: dict[Any, Row | None] = {}
@@ -132,5 +132,5 @@ def _checksum(key: Key, data: bytes) -> int:
 
 
 def _rank(key: Any) -> tuple[bool, bool, Any]:
-    """SQLite's order. Damage may give a key any type."""
+    """A sort key that matches SQLite's order. In a damaged table a key may have any type."""
     return isinstance(key, bytes), isinstance(key, str), key

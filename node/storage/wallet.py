@@ -18,23 +18,25 @@ from scripnet.protocol.tokens import Token, Transfer
 from scripnet.protocol.voting import Entry
 
 APPLICATION_ID = 0x53435250  # "SCRP"
-# Step i turns format i + 1 into the next. Only ever append: a new wallet is laid out as format 1
-# and takes the same steps, so it cannot differ from an upgraded one.
+# Step i upgrades format i + 1 to the next. Steps may be appended, but never changed: a new wallet
+# is laid out as format 1 and takes the same steps, so it cannot differ from an upgraded one.
 UPGRADES: tuple[Callable[[sqlite3.Connection], None], ...] = ()
-BEHIND = b"behind"  # in `meta` while the wallet has to catch up from the witnesses
-UNHEARD = b"unheard"  # in `meta` for good, once the wallet has been lost or behind
-UNVETTED = b"unvetted"  # and a serial: a token that such a wallet may have spent and forgotten
-CLOSED = b"closed"  # once the designer has closed the network
-DROPPED = b"dropped"  # why the successor has no place for this key: a settlement's fate
-GRANT = b"grant"  # after a renewal; the pass file may be a step behind it
+# The keys of the `meta` table follow. Where a comment begins with "+", the key is a prefix and the
+# comment says what is appended to it.
+BEHIND = b"behind"  # present while the wallet has to catch up from the witnesses
+UNHEARD = b"unheard"  # present for good, once the wallet has been lost or behind
+UNVETTED = b"unvetted"  # + a serial: a token that such a wallet may have spent and forgotten
+CLOSED = b"closed"  # present once the designer has closed the network
+DROPPED = b"dropped"  # the settlement's fate, if the successor has no place for this key
+GRANT = b"grant"  # the current grant after a renewal; the pass file may still hold the previous one
 FOUNDING = b"founding"  # the id of the first network that this wallet was in
-PAST = b"past"  # and a network's id: its charter
-EARLIER = b"earlier"  # and a purchase's id: the network that it was made in, and its settlement
-OVERLOOKED = b"overlooked"  # and a network's id and a serial
-PAID = b"paid/"  # and a slot: a token as we last paid it, in case its witnesses and payee go
+PAST = b"past"  # + an earlier network's id: its charter
+EARLIER = b"earlier"  # + a purchase's id: the network that it was made in, and our settlement there
+OVERLOOKED = b"overlooked"  # + a network's id and a serial: a token to show at the next renewal
+PAID = b"paid/"  # + a slot: a token that we paid, to show at a renewal if nobody else does
 PAID_SLOTS = 64
-ARCHIVE = b"archive/"  # and more: what is kept for members who were away, through every renewal
-TABLES = {  # of format 1
+ARCHIVE = b"archive/"  # + a topic: a message kept for members who were away; renewals keep these
+TABLES = {  # the tables of format 1, each with the type of its key
     "meta": "BLOB",
     "tokens": "INTEGER",
     "spent": "INTEGER",
@@ -96,7 +98,7 @@ def create(
 
 
 def upgrade(db: sqlite3.Connection, target: int | None = None) -> None:
-    """Take every step up to format `target`, by default the newest, or else none of them."""
+    """Upgrade to format `target`, by default the newest. If any step fails, nothing changes."""
     target = target or newest_format()
     if not (steps := UPGRADES[format_of(db) - 1 : target - 1]):
         return
@@ -112,7 +114,7 @@ def upgrade(db: sqlite3.Connection, target: int | None = None) -> None:
 
 
 def _no_commit(action: int, *_: object) -> int:
-    """`executescript` commits unasked, which would leave a wallet between two formats."""
+    """Forbid commits: `executescript` makes one, which would leave a wallet between two formats."""
     return sqlite3.SQLITE_DENY if action == sqlite3.SQLITE_TRANSACTION else sqlite3.SQLITE_OK
 
 
@@ -126,7 +128,8 @@ class Wallet:
         self.purchases: Mirrored[bytes, Purchase] = Mirrored(database, "purchases", Purchase)
         self.results: Table[bytes, bytes] = Table(database, "results", bytes)  # still encrypted
         self.votes: Cached[int, Entry] = Cached(database, "votes", Entry)
-        # By serial and payer: tokens that a payer may lack, as someone else gathered their votes.
+        # By serial and payer, tokens kept as proof of payment for a payer that may lack it, because
+        # someone else gathered the votes.
         self.receipts: Table[bytes, Token] = Table(database, "receipts", Token)
         self.frauds: Mirrored[bytes, Proof] = Mirrored(database, "frauds", Proof)  # by cheat
         self.rolled_back = Signal()
@@ -142,7 +145,7 @@ class Wallet:
         return -1 if spent is None else spent
 
     def accept(self, token: Token, fresh: bool = False) -> bool:
-        """Store a valid token made out to us. False if it is no news."""
+        """Store a valid token paid to us. False if we have had this hop or a later one."""
         if token.hop <= self.last_hop(token.serial):
             return False
         self._tokens.put(token.serial, token)
@@ -198,11 +201,11 @@ class Wallet:
         return [each for each in self.purchases.rows.values() if not self.earlier(each)]
 
     def notes(self, kind: bytes) -> list[tuple[bytes, bytes]]:
-        """The rows of `meta` whose keys begin so."""
+        """The rows of `meta` whose keys begin with `kind`."""
         return list(takewhile(lambda row: row[0].startswith(kind), self.meta.items(kind)))
 
     def start_afresh(self, tokens: Iterable[Token]) -> None:
-        """Forget all but the purchases, their results and the archive, and hold these."""
+        """Forget everything but the purchases, their results and the archive, and hold `tokens`."""
         for key in [key for key, _ in self.meta.items() if not key.startswith(ARCHIVE)]:
             self.meta.delete(key)
         for table in (self._tokens, self.spent, self.votes, self.receipts, self.frauds):

@@ -1,1 +1,1 @@
-"""Voting, holding shares in escrow, and catching up after a loss."""
+"""Voting, holding shares in escrow, and catching up after a wallet was lost."""

@@ -1,7 +1,8 @@
-"""Asking fellows whether they hold the transfer for which we hold back a vote.
+"""Gets the evidence that lets a restored witness cast a vote that it has held back.
 
-Without it, two witnesses that were each restored once would freeze the tokens that had not moved
-in between: each would wait for a quorum to form without it.
+It asks its fellows, the token's other witnesses, whether they hold the same transfer. Without this,
+two witnesses that were each restored once would freeze the tokens that had not moved in between:
+each would wait for a quorum to form without it.
 """
 
 import asyncio
@@ -16,7 +17,7 @@ from scripnet.protocol.messages import Findings, Survey
 from scripnet.protocol.voting import Entry
 from scripnet.protocol.voting_after_loss import vouched
 
-PAUSE = 0.25  # between two questions to one fellow, however often we are asked for votes
+PAUSE = 0.25  # seconds between two questions to one fellow, however often we are asked for votes
 
 
 class Vouching:
@@ -25,7 +26,7 @@ class Vouching:
         self._wallet = wallet
         self._doubts = doubts
         self._tasks = tasks
-        self._wanted: dict[bytes, dict[int, None]] = {}  # fellow: serials, oldest first
+        self._wanted: dict[bytes, dict[int, None]] = {}  # by fellow, the serials to ask it about
 
     def seek(self, serial: int) -> None:
         for fellow in self._post.network.committee(serial):

@@ -15,8 +15,8 @@ from scripnet.protocol.tokens import Transfer
 from scripnet.protocol.voting import Entry, merged, sound_part
 from scripnet.protocol.voting_after_loss import given, heard_enough, may_vote, vouched, widened
 
-STRAGGLERS = 3.0  # the wait for the last witnesses, once enough have answered
-EMPTY_PAGES = 1024  # in one survey of one witness; each further one is followed by a pause
+STRAGGLERS = 3.0  # seconds to wait for the last witnesses, once enough have answered
+EMPTY_PAGES = 1024  # after this many empty pages from one witness, we pause after each further one
 PAGE_PAUSE = 1.0
 
 
@@ -40,7 +40,7 @@ class Recovery:
         keeper.may_sign = self._may_sign
 
     def start(self) -> None:
-        """Nothing is forgotten while a node runs, so one survey a run is enough."""
+        """Survey the witnesses. A running node forgets nothing, so once a run is enough."""
         if not self._started:
             if not self.unheard:
                 log.warning("the wallet is behind the network; catching up from the witnesses")
@@ -59,7 +59,7 @@ class Recovery:
                 self._surveying[witness] = self._tasks.spawn(self._survey(witness))
 
     def remembers(self, serial: int) -> bool:
-        """Whether we know enough of this token to say where it stands. A vote takes more."""
+        """Whether we know enough of this token to say where it stands. Voting needs more."""
         if not self.unheard:
             return True
         missing = len(self.unheard.intersection(self._network.committee(serial)))
@@ -71,19 +71,25 @@ class Recovery:
         return not self._forgot or heard_enough(self._network, serial, self.unheard)
 
     def clears(self, asker: bytes, transfer: Transfer, repeated: bool) -> bool:
-        """Whether the vote in our entry may leave, whatever we have forgotten."""
+        """Whether the vote in our entry is safe to send, whatever we have forgotten."""
         if not self._forgot:
             return True
         doubt = self.doubts.get(transfer.serial)
         if may_vote(self._network, self._post.me, asker, transfer, doubt):
             self.doubts.put(transfer.serial, given(doubt, transfer))
             return True
-        if repeated:  # most often the others make a quorum, and nobody asks twice
+        # Usually the others make a quorum without us, so evidence is sought only when we are asked
+        # again.
+        if repeated:
             self._vouching.seek(transfer.serial)
         return False
 
     def _may_sign(self, serial: int) -> bool:
-        """A token's check counts our own word. Beside a liar's, it could hide that we spent it."""
+        """Whether this node may spend the token while it is catching up.
+
+        If we are on the token's committee, our own answer counts in the check that it is unspent.
+        Together with a liar's answer, ours could hide that we spent it and forgot.
+        """
         return self.heard_enough(serial) or self._post.me not in self._network.committee(serial)
 
     async def _survey(self, witness: bytes) -> None:
@@ -92,12 +98,13 @@ class Recovery:
         empty = 0
         while start is not None:
             page = await page_of(self._post, witness, start)
-            entries = self._sound(page.entries, start)
+            entries = self._valid_entries(page.entries, start)
             if entries:
                 await database.insist(partial(self._take, witness, entries))
             elif (empty := empty + 1) > EMPTY_PAGES:
                 await asyncio.sleep(PAGE_PAUSE)
-            # Only a liar repeats itself or forges, and nothing rests on what else it would say.
+            # A witness that repeats itself or forges an entry is a liar, so we stop reading from
+            # it. Safety does not depend on a liar's remaining pages.
             last = entries[-1][0].token.serial if entries else start
             honest = len(entries) == len(page.entries)
             start = page.more if honest and page.more is not None and page.more > last else None
@@ -111,8 +118,8 @@ class Recovery:
         if self._forgot:
             self.doubts.save_unheard(self.unheard)
 
-    def _sound(self, entries: tuple[Entry, ...], start: int) -> list[tuple[Entry, Entry]]:
-        """Each entry with its sound part, up to the first that is forged or out of order."""
+    def _valid_entries(self, entries: tuple[Entry, ...], start: int) -> list[tuple[Entry, Entry]]:
+        """Each entry paired with its valid part, up to the first that is forged or out of order."""
         sound = []
         for entry in entries:
             if entry.token.serial < start:
@@ -136,6 +143,7 @@ class Recovery:
             self._wallet.record(old, ours := merged(old, entry))
             if self._forgot and witness in committee:
                 doubt = self.doubts.get(serial)
-                if not self.heard_enough(serial):  # so a late answer brings no doubt back
+                # Once enough have answered, a late answer must not put more hops in doubt.
+                if not self.heard_enough(serial):
                     doubt = widened(doubt, shown)
                 self.doubts.put(serial, vouched(doubt, ours, witness, entry))

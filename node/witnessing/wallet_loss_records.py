@@ -1,11 +1,11 @@
-"""What a wallet keeps about having been lost or behind, as rows of its `meta` table."""
+"""What a wallet stores about having been lost or out of date, as rows of its `meta` table."""
 
 from scripnet.node.storage.wallet import BEHIND, UNHEARD, Wallet
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.voting_after_loss import Doubt, missable
 
-DOUBT = b"doubt"  # and a serial
+DOUBT = b"doubt"  # a key's prefix, followed by a serial
 
 
 class Doubts:
@@ -38,13 +38,16 @@ class Doubts:
             self._meta.put(DOUBT + serial.to_bytes(8), encode(doubt))
 
     def awaited(self, unheard: set[bytes]) -> list[str]:
-        """The names of those for lack of whose answers we may not vote on some token."""
+        """The names of the witnesses whose answers we need before we can vote on every token."""
         if self._me not in self._network.witnesses or len(unheard) <= missable(self._network):
             return []
         return sorted(self._network.witnesses[key].name for key in unheard)
 
     def doubtful(self) -> int | None:
-        """How many tokens that have moved are still at a hop in doubt. None if none ever was."""
+        """How many known tokens are still at a hop where we may have forgotten a vote.
+
+        None if this is no witness, or its wallet was never lost.
+        """
         if self._me not in self._network.witnesses or self.unheard() is None:
             return None
         return sum(

@@ -16,10 +16,11 @@ from scripnet.protocol.tokens import Token, cast_vote, check_token, check_transf
 from scripnet.protocol.voting import Entry, after_vote
 
 PAGE = 200  # entries read for one answer to a survey
-PAGES = 64  # for one member in one period
+PAGES = 64  # the most pages that one member gets in each period
 PAGES_PERIOD = 1.0
-PROXY = b"proxy"  # in `meta`, with an asker's key: how many of the next it has had
-PROXY_VOTES = 1024  # first votes that one member may gather for payers not known to be members
+# In `meta`, this prefix and an asker's key give how many of its `PROXY_VOTES` it has used.
+PROXY = b"proxy"
+PROXY_VOTES = 1024  # new votes that one member may gather for payers not known to be members
 
 
 class Witness:
@@ -52,9 +53,10 @@ class Witness:
         if not self._recovery.heard_enough(token.serial):
             return None
         repeated = entry is not None and entry.voted == transfer
-        if not repeated and not self._affords(sender, transfer.payer):
+        if not repeated and not self._take_vote_allowance(sender, transfer.payer):
             return None
-        # Written even if the vote is held back: it binds us, so fellows in doubt can count on it.
+        # The entry is written even if the vote is held back. It commits us to this transfer, so
+        # other restored witnesses can rely on it.
         self._wallet.record(entry, replace(voted, shown=voted.shown or sender != transfer.payer))
         if not self._recovery.clears(sender, transfer, repeated):
             return None
@@ -62,7 +64,7 @@ class Witness:
         return Voted(cast_vote(self._network, self._post.keyring.identity, transfer))
 
     def entry_for(self, token: Token) -> Entry | None:
-        """What we know of a token, once it has proved valid and ours to witness."""
+        """Our entry for a token, if any. Raises unless it is valid and we are on its committee."""
         if self._post.me not in self._network.committee(token.serial):
             raise Invalid("not on this token's committee")
         entry = self._wallet.votes.get(token.serial)
@@ -70,8 +72,12 @@ class Witness:
             check_token(self._network, token)
         return entry
 
-    def _affords(self, asker: bytes, payer: bytes) -> bool:
-        """A first vote may leave a receipt under its payer's key, and keys cost nothing to make."""
+    def _take_vote_allowance(self, asker: bytes, payer: bytes) -> bool:
+        """Whether the asker may have another vote for this payer. If so, the vote is counted.
+
+        A vote may leave a receipt on our disk under the payer's key, and keys cost nothing to make
+        up. So votes for payers that are not known members are limited for each asker.
+        """
         if payer == asker or payer in self._network.witnesses or self._post.keyring.card(payer):
             return True
         used = int.from_bytes(self._wallet.meta.get(PROXY + asker) or b"")
@@ -105,7 +111,10 @@ class Witness:
         return Findings(tuple(found), page[-1][0] + 1 if len(page) == PAGE else None)
 
     def _may_read(self, asker: bytes) -> bool:
-        """A page costs far more to make than to ask for. One that is refused is asked for again."""
+        """Limit each member's rate of pages, which cost far more to make than to ask for.
+
+        A refused member repeats its question later.
+        """
         if (now := asyncio.get_running_loop().time()) >= self._pages_until:
             self._pages_until = now + PAGES_PERIOD
             self._pages.clear()
