@@ -1,4 +1,4 @@
-"""A peer: it buys, serves and witnesses. Only the names listed here are public."""
+"""A member's node, which buys, serves and witnesses. Only the names listed here are public."""
 
 from scripnet.node import events
 from scripnet.node.best_response_strategy import best_response

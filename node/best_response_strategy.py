@@ -1,4 +1,4 @@
-"""The strategy of a peer that looks after itself. Nodes and replays of traces both decide here."""
+"""The strategy of a self-interested peer. Both nodes and replays of traces use it."""
 
 import math
 from collections.abc import Iterator
@@ -17,7 +17,11 @@ _WORTHLESS = ContextVar("tokens_are_worthless", default=False)
 
 @contextmanager
 def worthless_tokens() -> Iterator[None]:
-    """For a baseline: no best response serves in this block, whatever function has wrapped it."""
+    """Make every `best_response` strategy refuse to serve while the block runs.
+
+    A baseline run needs this. The context variable reaches the strategy even if a user's function
+    has wrapped it.
+    """
     before = _WORTHLESS.set(True)
     try:
         yield

@@ -13,7 +13,9 @@ class Refused(ScripnetError):
     A handler raises `Refused("why")` to decline, and its client finds the text in `detail`.
     """
 
-    _received = False  # from a request of our own, so not a handler's choice
+    # True if another server refused a request that we made. A handler that lets such an error
+    # escape has not itself chosen to decline.
+    _received = False
 
     def __init__(self, message: str, reason: str = "declined", detail: str = "") -> None:
         super().__init__(message)
@@ -91,4 +93,4 @@ class HomeInUse(HomeError):
 class BrokerError(ScripnetError):
     """The broker cannot be reached, or turned the node away."""
 
-    _away = False  # it cannot be reached, so trying again later may succeed
+    _away = False  # true if the broker cannot be reached, so trying again later may succeed

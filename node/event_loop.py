@@ -1,4 +1,4 @@
-"""Runs the event loop of a program that is all ours, as a command or a lab's host is."""
+"""Runs the event loop of a process that scripnet owns, such as a command or a lab's host."""
 
 import asyncio
 import signal

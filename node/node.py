@@ -82,7 +82,7 @@ class Node:
         self._threshold = threshold
         self.strategy = strategy
         self._home = Home(home)
-        self._sighting = WitnessesSeen(self._home.path)
+        self._witnesses_seen = WitnessesSeen(self._home.path)
         self._given_broker = self._broker = broker
         self._folder = working_folder()  # where the relative paths of the broker's files start
         self._report = report
@@ -105,9 +105,10 @@ class Node:
             MqttLink(self._broker, self._folder)
             self._home.keyring()
             wallet = stack.enter_context(self._home.open())
-            stack.callback(self._sighting.remove)
+            stack.callback(self._witnesses_seen.remove)
             self._listener = DirectListener(self._pickups)
-            stack.push_async_callback(self._listener.close)  # also if another command opened it
+            # Also needed if it was another command's job that began to listen.
+            stack.push_async_callback(self._listener.close)
             await stack.enter_async_context(self._listen(self._endpoint))
             stack.push_async_callback(self._callbacks.tasks.close)
             self._node_state = NodeState(pickups=self._pickups, callbacks=self._callbacks)
@@ -384,7 +385,7 @@ class Node:
         return self._listener.listening(endpoint, Broker.parse(self._broker, self._folder))
 
     def _end_run(self) -> None:
-        """Until the next start, a request that is cancelled is recorded as cut short."""
+        """Until the next start, record a cancelled request as cut short by the end of the run."""
         self._requests.run_ended = True
 
     def _on_request(self, record: RequestRecord) -> None:
@@ -412,7 +413,7 @@ class Node:
         peer.server.strategy = lambda demand: trades and self._decide(demand)
         peer.carriers.broker_host = Broker.parse(self._broker, self._folder).host
         peer.server.threshold = self.threshold
-        peer.witness_monitor.on_look = partial(self._sighting.keep, keyring.network.id)
+        peer.witness_monitor.on_look = partial(self._witnesses_seen.keep, keyring.network.id)
         peer.on_connect = CopyDetector(peer.post, peer.keeper.check_before_each_use).call
         return peer
 

@@ -1,4 +1,4 @@
-"""The parts of a node, wired together. Link, wallet and randomness are passed in."""
+"""Wires the parts of a node together. The link, the wallet and randomness are passed in."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -42,7 +42,7 @@ from scripnet.protocol.sealing import Keyring
 
 @dataclass(frozen=True)
 class NodeState:
-    """What a running node keeps when it replaces its Peer."""
+    """What a running node keeps when a renewal makes it replace its `Peer`."""
 
     audience: Audience = field(default_factory=Audience)
     distrusted: set[bytes] = field(default_factory=set)  # providers that failed a check
@@ -70,14 +70,14 @@ class Peer:
         self._inbox = self.post.topics.inbox(self.post.me)
         self._stopped = False
         self.on_connect: Callable[[], None] = lambda: None
-        self._hearers: dict[str, Callable[[str, bytes], None]] = {}
+        self._topic_handlers: dict[str, Callable[[str, bytes], None]] = {}
         link.subscribe(self._inbox)
         self.announcer = PresenceAnnouncer(self.post, services)
         self.directory = Directory(self.post, self.announcer, self.tasks)
         self.witness_monitor = WitnessMonitor(self.post, self.directory, wallet)
-        self._hearers[self.announcer.topic] = self.announcer.on_own_topic
+        self._topic_handlers[self.announcer.topic] = self.announcer.on_own_topic
         self.cheats = Cheats(self.post, wallet)
-        self._hearers[self.cheats.calls] = lambda *_: self.cheats.remind()
+        self._topic_handlers[self.cheats.calls] = lambda *_: self.cheats.remind()
         self.payments = Payments(self.post, wallet, self.tasks, self.cheats)
         self.keeper = TokenKeeper(self.post, wallet, self.tasks, self.payments)
         self.recovery = Recovery(self.post, self.keeper, self.payments, self.tasks)
@@ -157,9 +157,9 @@ class Peer:
         if known != (handler is not None):
             self.announcer.announce_soon()
 
-    def listen(self, topic: str, hearer: Callable[[str, bytes], None]) -> None:
+    def listen(self, topic: str, handler: Callable[[str, bytes], None]) -> None:
         """Pass on what is published on one topic, which has no wildcard."""
-        self._hearers[topic] = hearer
+        self._topic_handlers[topic] = handler
         self.link.subscribe(topic)
 
     def _on_connect(self) -> None:
@@ -188,8 +188,8 @@ class Peer:
                 self.post.receive(payload)
                 return
             self.archive_keeper.receive(topic, payload)
-            if hearer := self._hearers.get(topic):
-                hearer(topic, payload)
+            if handler := self._topic_handlers.get(topic):
+                handler(topic, payload)
             elif topic.startswith(self.post.topics.presences):
                 self.directory.on_presence(topic, payload)
             elif topic.startswith((self.post.topics.news, self.post.topics.answers)):

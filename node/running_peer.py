@@ -1,4 +1,4 @@
-"""A running node's Peer, which it replaces each time that the network is renewed."""
+"""Holds a running node's `Peer`, and replaces it each time that the network is renewed."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -23,7 +23,7 @@ from scripnet.protocol.renewal import Settlement
 
 T = TypeVar("T")
 
-WAKING = 10.0  # seconds for which a start waits to catch up with renewals
+WAKING = 10.0  # the most seconds that starting waits for the node to catch up with renewals
 RETRY = 1.0
 ENDED = {
     "left": "the network was renewed without this member",
@@ -33,7 +33,7 @@ ENDED = {
 
 
 def why_dropped(wallet: Wallet) -> str | None:
-    """None unless the wallet's node has heard of a renewal that left its key out."""
+    """Why a renewal left this member out, in words. None unless its node has heard of one."""
     fate = wallet.meta.get(DROPPED)
     return None if fate is None else ENDED.get(fate.decode(errors="replace"), ENDED["left"])
 
@@ -52,7 +52,7 @@ class RunningPeer:
 
     @property
     def ended(self) -> str | None:
-        """Why the node trades no more, if so."""
+        """Why the node can trade no more, or None while it can."""
         return self._ended
 
     async def start(self) -> None:
@@ -72,7 +72,7 @@ class RunningPeer:
         await self._stop_peer()
 
     def report(self) -> None:
-        """Publish the counts from now on, while this member is one that trades."""
+        """Publish this member's request counts from now on, unless it only witnesses."""
         self._reports = True
         if not (self._reporter or self._moving or self._home.grant.witness_only):
             peer = self.peer
@@ -83,7 +83,7 @@ class RunningPeer:
     async def across(
         self, work: Callable[[float | None], Awaitable[T]], timeout: float | None
     ) -> T:
-        """Do `work`, given the time left, and again if a renewal cuts it short."""
+        """Call `work` with the seconds left, and call it again if a renewal cuts it short."""
         now = asyncio.get_running_loop().time
         deadline = None if timeout is None else now() + timeout
         cut: ScripnetError = Unreachable("the node was moving to the renewed network")
@@ -118,7 +118,7 @@ class RunningPeer:
         async def place(left: float | None) -> Bought:
             nonlocal purchase
             if purchase:
-                with suppress(Unpaid):  # then the token is ours again
+                with suppress(Unpaid):  # the renewal undid the payment, so buy afresh
                     return await self.peer.orders.place(order, left, check, purchase)
                 purchase = order.paid_to = None
             try:
@@ -172,7 +172,8 @@ class RunningPeer:
         try:
             await self.files.close()
             if self._reporter:
-                await self.peer.client.clocks.close()  # so that what this cuts short is counted
+                # End the open requests first, so that the last report counts them.
+                await self.peer.client.clocks.close()
                 self._reporter.publish()
         finally:
             await self.peer.stop()

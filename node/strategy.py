@@ -37,7 +37,7 @@ Strategy = Callable[[Demand], bool]
 
 def agrees(strategy: Strategy, demand: Demand) -> bool:
     answer: object = strategy(demand)
-    if inspect.isawaitable(answer):  # it would pass for True, whatever it came to
+    if inspect.isawaitable(answer):  # an awaitable is always true, whatever it would return
         if inspect.iscoroutine(answer):
             answer.close()
         raise TypeError("a strategy must return a bool, not an awaitable")

@@ -62,7 +62,7 @@ async def in_thread(work: Callable[[], T], stop: Callable[[], None] = lambda: No
         while not future.done():
             with suppress(asyncio.CancelledError):
                 await asyncio.wait([future])
-        future.exception()
+        future.exception()  # marks any error as seen, or asyncio would log it
         raise
 
 
@@ -87,7 +87,10 @@ async def beside(work: Coroutine[Any, Any, T]) -> AsyncIterator[asyncio.Task[T]]
 
 
 async def all_of(works: Iterable[Coroutine[Any, Any, T]], at_once: int) -> list[T]:
-    """The results in order, or the first error. `works` is read only as places come free."""
+    """Run `at_once` of the works at a time. Gives their results in order, or the first error.
+
+    The next of `works` is taken only when one has finished.
+    """
     queue, results = enumerate(works), dict[int, T]()
 
     async def work_through() -> None:
@@ -131,7 +134,10 @@ def require_timeout(seconds: object) -> None:
 
 
 class Clocks:
-    """Timeouts that all run out when the node stops, so each job ends by saying where it stands."""
+    """Timeouts that all expire when the node stops.
+
+    Each job then ends as at any timeout, with an error that says how far it got.
+    """
 
     def __init__(self) -> None:
         self._running: list[asyncio.Timeout] = []
@@ -154,9 +160,10 @@ class Clocks:
 
 
 class Signal:
-    """Wakes whoever waits for something to change. Waiters look again for themselves.
+    """Wakes whoever waits for something to change. Each waiter then checks its own condition.
 
-    A trade fires a dozen, mostly with nobody waiting, and an `asyncio.Event` costs far more.
+    A trade fires a dozen signals, mostly with nobody waiting, and an `asyncio.Event` costs far
+    more.
     """
 
     def __init__(self) -> None:

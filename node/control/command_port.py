@@ -1,6 +1,7 @@
-"""A loopback port for one user's commands: both ends prove a secret that is kept in the home.
+"""The loopback port on which a running node takes jobs from its user's other commands.
 
-Any local user can connect to the port, or listen on it once its owner is dead.
+Any local user can connect to the port, or listen on it once its owner is dead. So both ends prove
+that they know a secret which is kept in the home.
 """
 
 import asyncio
@@ -15,16 +16,16 @@ from scripnet.node.tasks import Tasks
 
 Line = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
-ADDRESS_FILE = "control.key"  # the port, then the secret
+ADDRESS_FILE = "control.key"  # holds the port's number in two bytes, then the secret
 HOST = "127.0.0.1"
-SIZE = 32  # of the secret, a challenge and a proof
-PROVING = 5.0  # seconds
+SIZE = 32  # bytes in the secret, in a challenge and in a proof
+PROVING = 5.0  # seconds for the other end to prove that it knows the secret
 STRANGERS = 32  # callers that have yet to prove the secret; one more displaces the oldest
 
 
 @asynccontextmanager
 async def listening(home: Path, serve: Callable[[Line], Awaitable[None]]) -> AsyncIterator[None]:
-    """Only for the holder of the home's lock."""
+    """Pass each caller that proves the secret to `serve`. The home's lock must be held."""
     secret, tasks, address = secrets.token_bytes(SIZE), Tasks(), home / ADDRESS_FILE
     strangers: list[asyncio.StreamWriter] = []
 
@@ -64,7 +65,7 @@ async def listening(home: Path, serve: Callable[[Line], Awaitable[None]]) -> Asy
 
 
 async def call(home: Path) -> Line | None:
-    """None unless the home's holder answers."""
+    """Connect to the node that has this home open. None if it does not prove the secret."""
     line = writer = None
     try:
         with suppress(EOFError, OSError):

@@ -25,11 +25,11 @@ def _tag(name: str) -> str:
 
 
 class _Tagged(msgspec.Struct, frozen=True, tag=_tag):
-    """Paths are absolute, and bytes because a path need not be valid text."""
+    """The base of jobs and news. Paths are absolute, and are bytes as they need not be text."""
 
 
 class ShareJob(_Tagged, frozen=True):
-    """Lasts until it is cancelled."""
+    """Share these paths until the job is cancelled."""
 
     paths: list[bytes]
     upload_limit: int | None
@@ -54,7 +54,8 @@ class FetchJob(_Tagged, frozen=True):
 
 
 class DiscardJob(_Tagged, frozen=True):
-    wanted: list[str] | None  # None for all
+    # None discards every unfinished download.
+    wanted: list[str] | None
 
 
 class MembersJob(_Tagged, frozen=True):
@@ -80,10 +81,12 @@ class SharingNews(_Tagged, frozen=True):
     files: int
     holding: int
     unreadable: list[str]
-    logged: bool  # whether this command has been warned of those
+    logged: bool  # whether this command has already been warned of the unreadable paths
     listening: tuple[str, int] | None = None
-    links: tuple[str, ...] = ()  # that are left out
-    exclude: tuple[str, ...] = ()  # repeated, since a node of an earlier release ignores them
+    links: tuple[str, ...] = ()  # the symbolic links that are not shared
+    # The job's patterns are sent back, so that the command can tell if the node is of an earlier
+    # release and ignored them.
+    exclude: tuple[str, ...] = ()
 
 
 class WarnedNews(_Tagged, frozen=True):
@@ -119,7 +122,9 @@ class FoundNews(_Tagged, frozen=True):
 class SavedNews(_Tagged, frozen=True):
     saved: list[tuple[bytes, int, int]]  # a path, its bytes and its files, for each one wanted
     holding: int
-    renamed: tuple[tuple[str, bytes], ...] = ()  # inside folders: the path sent, and the one taken
+    # For each file in a folder that was saved under another name: the path that the sharer gave,
+    # and the path that it got.
+    renamed: tuple[tuple[str, bytes], ...] = ()
 
 
 Job = ShareJob | SearchJob | FetchJob | DiscardJob | MembersJob
@@ -184,7 +189,8 @@ async def _share(node: Node, job: ShareJob, tell: Callable[[News], None], guest:
 
     async def share(path: Path) -> int:
         def moving(progress: Progress) -> None:
-            if path not in shared:  # else it is being shared again, after another command
+            # A path that is shared anew, after another command ends, shows no progress.
+            if path not in shared:
                 tell(MovingNews(progress))
 
         return await node.share(

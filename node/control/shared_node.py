@@ -44,14 +44,16 @@ class _End(msgspec.Struct, tag=True):
 async def perform(
     home: Path, broker: str | None, job: Job, tell: Callable[[News], None], wait: bool = False
 ) -> None:
-    """With `wait`, keep trying while the broker is away or the home cannot be had."""
+    """Do a job on the home's node, and run that node here if no other command does.
+
+    With `wait`, keep trying while the broker is away or the home cannot be opened.
+    """
     now, notices = asyncio.get_running_loop().time, QuietLog(REMIND)
 
     def told(news: News) -> None:
         nonlocal wait
-        wait = wait or isinstance(
-            news, jobs.SharingNews
-        )  # it must outlast whichever command hosts it
+        # Once sharing has begun it must go on, even if the command that runs the node ends.
+        wait = wait or isinstance(news, jobs.SharingNews)
         tell(news)
 
     async def host_or_delegate() -> None:
@@ -78,7 +80,10 @@ async def perform(
 
 @asynccontextmanager
 async def running(node: Node, home: Path) -> AsyncIterator[None]:
-    """Run this very node, and take jobs. A command that has the home open hands it over."""
+    """Run the given node, and do other commands' jobs on it while the block runs.
+
+    If another command has the home open, it is asked to hand the home over.
+    """
     now, reservation = asyncio.get_running_loop().time, _reservation(home)
     deadline, ask = now() + HANDOVER, _GiveWay(node._endpoint)
     async with AsyncExitStack() as stack:
@@ -95,7 +100,7 @@ async def running(node: Node, home: Path) -> AsyncIterator[None]:
                     if line := await command_port.call(home):
                         if await _delegate(*line, ask, lambda news: None):
                             deadline = now() + HANDOVER
-                        else:  # it is stopping, or is of a release that cannot give way
+                        else:  # the other command is stopping, or its release cannot give way
                             await asyncio.sleep(10 * RETRY)
                 await asyncio.sleep(RETRY)
             await stack.enter_async_context(
@@ -115,13 +120,13 @@ def _is_reserved(home: Path) -> bool:
         if (home / RESERVATION_FILE).exists():
             with _reservation(home).acquire(blocking=False):
                 pass
-    except OSError as error:  # of any other kind, opening the home will give the cause
+    except OSError as error:  # any other error comes again, with its cause, when the home is opened
         return isinstance(error, filelock.Timeout)
     return False
 
 
 async def _host(node: Node, home: Path, job: Job, tell: Callable[[News], None]) -> bool:
-    """False if `run` asked for the home before the job was done."""
+    """Run the node and do the job. False if `run` asked for the home before it was done."""
     asked = asyncio.Event()
     async with node, command_port.listening(home, lambda line: _serve(node, *line, asked.set)):
         return await first_of(jobs.do(node, job, tell), asked.wait()) is None
@@ -168,7 +173,7 @@ async def _delegate(
     job: Job | _GiveWay,
     tell: Callable[[News], None],
 ) -> bool:
-    """False if the host went away before the job was done."""
+    """Have the command that runs the node do the job. False if it went away before the end."""
     with closing(writer):
         _send(writer, job)
         while True:
@@ -178,7 +183,7 @@ async def _delegate(
                 return False
             if isinstance(news, _End):
                 break
-            tell(news)  # a broken pipe here is our own, and no sign of the host's end
+            tell(news)  # a broken pipe here is our own output's, so it must not be caught above
     if news.error is not None:
         raise (BadInput if news.bad_input else ScripnetError)(news.error)
     return True

@@ -15,10 +15,11 @@ from scripnet.protocol.errors import ScripnetError
 class _PathUse:
     options: object
     newest_again: Signal = field(default_factory=Signal)
-    is_due: bool = False  # another's options were in force, and that command has stopped
+    # A newer command with other options has stopped, so ours must be applied again.
+    is_due: bool = False
 
 
-_claims: WeakKeyDictionary[Node, dict[Path, list[_PathUse]]] = WeakKeyDictionary()
+_uses: WeakKeyDictionary[Node, dict[Path, list[_PathUse]]] = WeakKeyDictionary()
 
 
 @asynccontextmanager
@@ -29,33 +30,34 @@ async def sharing(
 
     A node shares a path in one way at a time, so the newest command's `options` are in force.
     """
-    root, by_root = path.resolve(), _claims.setdefault(node, {})
+    root, by_root = path.resolve(), _uses.setdefault(node, {})
     if root not in by_root and root in node._files.shared:
-        by_root[root] = [_PathUse(None)]  # the node's app shares it, and keeps it afterwards
-    claims = by_root.setdefault(root, [])
-    claims.append(claim := _PathUse(options))
+        # The node's app shares this path itself, so it stays shared afterwards.
+        by_root[root] = [_PathUse(None)]
+    uses = by_root.setdefault(root, [])
+    uses.append(use := _PathUse(options))
     try:
         files = await share()
-        async with beside(_share_again(claim, share)):
+        async with beside(_share_again(use, share)):
             yield files
     finally:
-        was_newest = claims[-1] is claim
-        claims.remove(claim)
-        if not claims:
+        was_newest = uses[-1] is use
+        uses.remove(use)
+        if not uses:
             with suppress(ScripnetError):  # the node may have stopped
                 node.unshare(root)
-        elif was_newest and (claim.is_due or claims[-1].options != options):
-            claims[-1].is_due = True
-            claims[-1].newest_again.fire()
-        if all(each.options is None for each in claims):
+        elif was_newest and (use.is_due or uses[-1].options != options):
+            uses[-1].is_due = True
+            uses[-1].newest_again.fire()
+        if all(each.options is None for each in uses):
             del by_root[root]
 
 
-async def _share_again(claim: _PathUse, share: Callable[[], Awaitable[int]]) -> None:
+async def _share_again(use: _PathUse, share: Callable[[], Awaitable[int]]) -> None:
     while True:
-        while not claim.is_due:
-            await claim.newest_again.wait()
-        claim.is_due = False
+        while not use.is_due:
+            await use.newest_again.wait()
+        use.is_due = False
         try:
             await share()
         except (ScripnetError, OSError) as error:
