@@ -18,12 +18,14 @@ from scripnet.node.tasks import Clocks, log, require_plain
 from scripnet.protocol.errors import BadInput
 
 T = TypeVar("T")
-Shared = dict[Path, tuple[float | None, Exclusions | None]]  # with each path's upload limit
+# Each shared path, with its upload limit and its exclusions.
+Shared = dict[Path, tuple[float | None, Exclusions | None]]
 
 
 class Files:
     def __init__(self, peer: Peer, home: Path, shared: Shared | None = None) -> None:
-        self.shared: Shared = {} if shared is None else shared  # it outlasts a renewal
+        # Passed on to the next `Files` when the network is renewed.
+        self.shared: Shared = {} if shared is None else shared
         self._clocks = Clocks()
         self._tasks, self._counts = peer.tasks, peer.counts
         self._sharing = Sharing(peer, home)
@@ -34,7 +36,7 @@ class Files:
         self.discard = self._fetcher.discard
 
     def callback(self, progress: Callable[[Progress], object] | None) -> Callable[[Progress], None]:
-        """An embedder's progress callback, in a form that drops nothing."""
+        """Wrap a user's progress callback, so that an awaitable which it returns is still run."""
         if progress is None:
             return lambda now: None
         require_plain("a progress callback", progress)
@@ -87,7 +89,7 @@ class Files:
         progress: Callable[[Progress], None],
         timeout: float | None,
     ) -> Path:
-        """One file, for a peer that runs with no `Node` around it, as in the fault simulator."""
+        """Fetch one file for a peer that has no `Node` around it, as in the fault simulator."""
         with RequestGroup(OpenRequests(self._counts)) as group:
             return (await self.fetch_all([file], into, progress, timeout, group))[0].path
 
@@ -102,7 +104,7 @@ class Files:
         direct: bool = False,
         umask: int | None = None,
     ) -> list[Fetched]:
-        """`umask` is that of the command that asked, if it is another process."""
+        """If another process asked for the fetch, `umask` is that process's."""
         if not all(isinstance(each, str | SharedFile) for each in wanted):
             raise BadInput("a file to fetch is a name, an id or a SharedFile")
         tally, umask = (

@@ -1,4 +1,4 @@
-"""Where a fetch of any number of files stands, for its progress and for its errors."""
+"""Adds up the progress of a fetch's files, and words it for error messages."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -28,13 +28,14 @@ class FetchTotals:
         self._waits.clear()
 
     def waiting(self, why: str) -> None:
-        """A sharer has yet to answer a question, or, if `why` is empty, all have."""
+        """Report that the fetch waits for a sharer's answer. An empty `why` ends the wait."""
         self.update("", Progress(0, 0, "providers" if why else None, why))
 
     def update(self, content: str, its: Progress) -> None:
         before, self._files[content] = self._files.get(content, Progress(0, 0)), its
         if content and its.done > before.done:
-            self._waits.pop("", None)  # a question that another sharer has answered
+            # Bytes are arriving, so an unanswered question is not holding the fetch up.
+            self._waits.pop("", None)
         if its.waiting:
             self._waits[content] = its
         else:

@@ -1,4 +1,4 @@
-"""What a query asks for. The sharer answers by this rule, and the buyer checks answers by it."""
+"""Matches file names against a query. Sharers answer by it, and buyers check answers by it."""
 
 import re
 import unicodedata
@@ -9,18 +9,20 @@ from scripnet.protocol.names import folded
 
 WORDS = 16
 
-# Only marks that people leave out when they type. In Devanagari, Thai or kana they are letters.
+# The marks that people leave out when they type. Those of Devanagari, Thai and kana are not here,
+# since they are part of the letter.
 _OPTIONAL = re.compile(
     r"(?!(?<=\u0438)\u0306)"  # Cyrillic short i is a letter too
     r"[\u0300-\u036f\u1ab0-\u1aff\u1dc0-\u1dff"  # accents of Latin, Greek and Cyrillic
     r"\u0591-\u05bd\u05bf\u05c1\u05c2\u05c7\u064b-\u0652\u0670"  # Hebrew and Arabic points
     r"\xad\u200b-\u200f\u2060\ufe00-\ufe0f]"  # joiners, and other things that are not seen
 )
-_STROKED = str.maketrans("øłđħŧı", "oldhti")  # Unicode does not take these apart
+# Unicode does not decompose these into a letter and a mark.
+_STROKED = str.maketrans("øłđħŧı", "oldhti")
 
 
 def plain(text: str) -> str:
-    """Without accents, case, or differences of width and form."""
+    """The text without accents, case, or differences of width and form."""
     if text.isascii():
         return text.lower()
     apart = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", text).casefold())
@@ -31,9 +33,11 @@ class Query:
     def __init__(self, text: str) -> None:
         self.text = folded(text)
         self.words = self.text.split()[:WORDS]
-        # A word is found in either form: a part of a name may fold otherwise than the whole.
+        # Each word is sought both as typed and without accents, because part of a name may be
+        # normalised differently from the whole name.
         self.forms = [(word, plain(word).strip() or word) for word in self.words]
-        self.prefix = self.text if re.fullmatch("[0-9a-f]{8,63}", self.text) else ""  # of an id
+        # Set if the text could be the start of a content id.
+        self.prefix = self.text if re.fullmatch("[0-9a-f]{8,63}", self.text) else ""
         self.id = b""  # the content id that the text spells, if any
         with suppress(ValueError):
             if len(spelled := bytes.fromhex(self.text)) == 32:

@@ -1,4 +1,4 @@
-"""Whether the disks can take a fetch, asked before anything is paid."""
+"""Checks that a fetch can be saved, and has room on disk, before anything is paid."""
 
 import os
 import shutil
@@ -26,7 +26,12 @@ def require_writable(folder: Path) -> None:
 
 
 def require(home: Path, target: Path, *, saved: int, held: int, spooled: int, had: int) -> None:
-    """`saved` bytes end in the target. The home has `held` and `spooled` at once, `had` already."""
+    """Raise unless the target's disk and the home's have room for a fetch.
+
+    All numbers are bytes. `saved` end up in the target. At any one time the home holds up to `held`
+    of unfinished files and `spooled` of encrypted pieces. Earlier tries have left `had` there
+    already.
+    """
     if home.stat().st_dev == target.stat().st_dev:  # a file is linked into place, not copied
         needs = [(target, saved + spooled - had)]
     else:

@@ -31,40 +31,45 @@ from scripnet.protocol import files
 
 PARALLEL = 4  # pieces at once
 REST = 2.0  # seconds before a provider that refused or failed is asked again
-REFRESH = 10.0  # seconds between searches for providers, unless all that is left is coming
-GIVE_UP = 120.0  # seconds with no provider at all
-STUCK = 8.0  # seconds for a payment to bring its secret, with witnesses up and the line idle
-TICK = 0.05  # seconds between looks at a download
-IDLE = 0.25  # the same while it has nothing to start, and no bytes are coming
+REFRESH = 10.0  # seconds between searches for providers, unless every missing piece is arriving
+GIVE_UP = 120.0  # seconds without any provider, after which the download fails
+# Seconds to wait for a paid piece's secret before buying the piece elsewhere. They count only while
+# its witnesses are online and nothing else is being downloaded.
+STUCK = 8.0
+TICK = 0.05  # seconds between checks on a download
+IDLE = 0.25  # seconds between checks while there is nothing to start and no bytes are arriving
+# Pieces of more than this many bytes are staggered: see `Download._can_take_another`.
 LARGE = 8 << 20
 
 
 @dataclass
 class _Attempt:
-    """One try at one piece: a purchase from `provider`, or the end of an earlier run's."""
+    """One try at one piece: a new purchase from `provider`, or one that an earlier run began."""
 
     index: int
     provider: bytes
     spool: Spool
     began: float
-    hopeful: float  # when a wait for the secret last had an innocent cause
+    withheld_since: float  # moved up to the present while the secret is not being withheld
     request: OpenRequest
     purchase: bytes | None = None
     order: Order | None = None
     clock: asyncio.Timeout | None = None
     over: bool = False  # the try has ended, and its task only tidies up
-    past: deque[tuple[float, int]] = field(default_factory=deque)  # times, and bytes come by then
-    forecast: float = inf  # the earliest end that its pace has ever pointed to
+    # Samples of the time, and of the bytes that had arrived by then.
+    past: deque[tuple[float, int]] = field(default_factory=deque)
+    forecast: float = inf  # the earliest finishing time that its speed has ever predicted
 
     @property
     def arrived(self) -> int:
         return self.order.arrived if self.order else 0
 
     def time_left(self, now: float) -> float:
-        """At its pace in the later half of its life: the longer it ran, the longer it may stall.
+        """Estimate the seconds that the piece still needs, from its recent speed.
 
-        A provider could slow down just so that it always seems nearly done. So one that is late by
-        some time is taken to need at least as long again.
+        The speed is taken over the later half of the attempt, so the longer it has run, the longer
+        it may stall. A provider could slow down just so that it always seems nearly done. So one
+        that is late by some time is taken to need at least as long again.
         """
         if not self.past or now > self.past[-1][0] + FIRST_WAIT / 4:
             self.past.append((now, self.arrived))
@@ -96,10 +101,10 @@ class Download:
         elsewhere: Iterable[tuple[int, Path]],
         gives_way: bool,
     ) -> None:
-        """`elsewhere` are pieces that other downloads hold encrypted, by our index.
+        """`elsewhere` lists encrypted pieces in other downloads, each with its index in this file.
 
-        With `gives_way` it raises Unreachable as soon as no provider can deliver, instead of
-        waiting for one, so that other files get their turn.
+        With `gives_way` the download raises Unreachable as soon as no provider can deliver, instead
+        of waiting for one, so that other files get their turn.
         """
         self._elsewhere, self._gives_way = elsewhere, gives_way
         self._peer, self._searcher, self._manifest = peer, searcher, manifest
@@ -112,11 +117,12 @@ class Download:
         self._providers: list[bytes] = []
         self._resting: dict[bytes, float] = {}
         self._ranking = Ranking()
-        self._excuses: dict[bytes, str] = {}  # why each provider's last try failed
+        self._last_errors: dict[bytes, str] = {}  # why each provider's last try failed
         self._lost_tokens = 0  # paid for pieces that did not open
-        self._defaulters = defaulters  # were paid, and no secret came
-        self._unable: set[bytes] = set()  # whose last answer was that they cannot give the piece
-        self._decliners: dict[bytes, float] = {}  # whose last answer was to decline, and when
+        self._defaulters = defaulters  # providers that were paid and gave no secret
+        self._unable: set[bytes] = set()  # providers that last said they cannot give the piece
+        # Providers whose last answer was to decline, with the time of that answer.
+        self._decliners: dict[bytes, float] = {}
         self._group, self._id = group, manifest.id.hex()
 
     async def run(
@@ -129,14 +135,15 @@ class Download:
         self._due.extend(index for index in missing if index not in paid)
         for index, attempt in paid.items():
             self._launch(attempt)
-            if index not in lacking:  # written, and we died before the wallet heard of it
+            # An earlier run wrote the piece, but died before it closed the purchase.
+            if index not in lacking:
                 self._done -= self._length(index)
                 attempt.spool.written = True
         finder = asyncio.create_task(self._find_providers())
         shown = None
         try:
             while self._due or self._active:
-                self._leave_laggards()
+                self._abandon_slow_attempts()
                 self._write_off()
                 self._give_way()
                 self._dispatch()
@@ -156,7 +163,7 @@ class Download:
         progress(self._progress())
 
     def _note_waits(self) -> None:
-        """Leave word of what each piece waits for, which is its outcome if the fetch ends now."""
+        """Record what each piece is waiting for. That becomes its outcome if the fetch ends now."""
         self._group.queue_waits_for(queue := self._queue_waits_for(self._peer.keeper.spare))
         for request in self._requests.values():
             request.waits_for = queue
@@ -165,7 +172,11 @@ class Download:
                 attempt.request.waits_for = "refused" if self._asks_again(attempt) else "failed"
 
     def _queue_waits_for(self, spare: int) -> Outcome:
-        """A token that is reserved only to ask a decliner again is not what the others lack."""
+        """The outcome to record for the pieces that have not been started.
+
+        If tokens are reserved only to ask providers that declined once more, then those pieces are
+        held up by the refusals, and not by a lack of tokens.
+        """
         attempts = [a for a in self._active.values() if not a.over]
         declined = self._requests and not self._decliners.keys().isdisjoint(self._providers)
         if declined and (spare or attempts) and all(map(self._asks_again, attempts)):
@@ -173,7 +184,7 @@ class Download:
         return "failed" if spare else "no_token"
 
     def _asks_again(self, attempt: _Attempt) -> bool:
-        """Whether it waits for a provider that declined to change its mind."""
+        """Whether the attempt is waiting for an offer from a provider that declined last time."""
         offered = attempt.purchase or (attempt.order and attempt.order.offered)
         return attempt.provider in self._decliners and not offered
 
@@ -192,7 +203,7 @@ class Download:
         await asyncio.wait(tasks, timeout=IDLE if quiet else TICK, return_when="FIRST_COMPLETED")
 
     async def _paid_for(self) -> dict[int, _Attempt]:
-        """Purchases of our pieces that an earlier run left, by piece."""
+        """The purchases of this file's pieces that an earlier run left open, by piece index."""
         wallet, network = self._peer.wallet, self._peer.post.network.id
         left = [(p, p.offer) for _, p in wallet.purchases.items() if p.offer and p.offer.checked]
         pieces = range(len(self._manifest.pieces) if left else 0)
@@ -226,7 +237,7 @@ class Download:
         spare, launched = self._peer.keeper.spare, 0
         while self._due and launched < spare and self._places_taken() < PARALLEL:
             worthy = self._ranking.worth_asking(self._ready(), self._ages())
-            if (provider := next(filter(self._keen, worthy), None)) is None:
+            if (provider := next(filter(self._can_take_another, worthy), None)) is None:
                 break
             self._launch(self._attempt(self._due.popleft(), provider))
             launched += 1
@@ -237,10 +248,10 @@ class Download:
         done, size = self._done + sum(spool.received for spool in spools), self._manifest.size
         paid = files.piece_count(self._done, self._piece_size) + self._lost_tokens
         paid += sum(self._purchase(attempt) is not None for attempt in self._active.values())
-        return Progress(min(done, size), size, *self._lack(), paid)
+        return Progress(min(done, size), size, *self._cause_of_wait(), paid)
 
-    def _lack(self) -> tuple[str | None, str]:
-        """What holds the download up, if nothing has come for a while."""
+    def _cause_of_wait(self) -> tuple[str | None, str]:
+        """What the download is waiting for and why, if nothing has arrived for a while."""
         peer, attempts, now = self._peer, self._active.values(), self._loop.time()
         moved = (a.order.moved for a in attempts if a.order and a.order.moved is not None)
         if not (self._due or attempts) or max(moved, default=-inf) > now - PATIENCE:
@@ -259,11 +270,11 @@ class Download:
         if silent := {attempt.provider for attempt in overdue if not attempt.spool.offer}:
             return "providers", f"nothing comes from {self._names(silent)}"
         if any(
-            attempt.spool.offer or attempt.provider not in self._excuses for attempt in attempts
+            attempt.spool.offer or attempt.provider not in self._last_errors for attempt in attempts
         ):
             return None, ""
-        excuses = [self._excuses[key] for key in self._providers if key in self._excuses]
-        return "providers", "; ".join(excuses[:3]) or "no member online shares the file"
+        reasons = [self._last_errors[key] for key in self._providers if key in self._last_errors]
+        return "providers", "; ".join(reasons[:3]) or "no member online shares the file"
 
     def _names(self, members: Iterable[bytes]) -> str:
         return ", ".join(sorted(map(self._peer.post.keyring.name, members)))
@@ -273,7 +284,7 @@ class Download:
         return next((each for each in purchases if each.offer == offer), None) if offer else None
 
     def _places_taken(self) -> int:
-        """A piece whose secret is overdue waits on disk, and keeps no other from starting."""
+        """How many pieces count towards `PARALLEL`. One whose secret is overdue does not."""
         overdue = self._loop.time() - STUCK
         return sum(not a.spool.offer or a.began > overdue for a in self._active.values())
 
@@ -291,22 +302,27 @@ class Download:
             ages.setdefault(attempt.provider, []).append(self._loop.time() - attempt.began)
         return ages
 
-    def _keen(self, provider: bytes) -> bool:
-        """Large pieces are staggered: one is encrypted while another travels and a third opens."""
+    def _can_take_another(self, provider: bytes) -> bool:
+        """Whether this provider may be asked for another piece now.
+
+        Large pieces are staggered, so that one is being encrypted while another travels and a third
+        is opened.
+        """
         spools = [a.spool for a in self._active.values() if a.provider == provider]
         coming = [s.received for s in spools if not s.offer and LARGE < s.size > s.received]
         return len(coming) < 2 and all(coming)
 
-    def _leave_laggards(self) -> None:
-        """Take unpaid pieces, and the tokens that they reserve, from providers that are outdone."""
+    def _abandon_slow_attempts(self) -> None:
+        """Abandon unpaid pieces that another provider should deliver sooner."""
         now = self._loop.time()
         unpaid = [a for a in self._active.values() if not a.spool.offer]
         silent = [a for a in reversed(unpaid) if not a.spool.received]
-        for attempt in silent[: self._peer.keeper.stalled]:  # these wait for witnesses instead
+        # These wait for their tokens' witnesses, so the time is not held against the provider.
+        for attempt in silent[: self._peer.keeper.stalled]:
             attempt.began = now
         ready, ages = self._ready(), self._ages()
         for attempt in unpaid:
-            if not self._peer.link.connected:  # no provider's fault
+            if not self._peer.link.connected:  # our own outage is not held against the provider
                 attempt.began += TICK
                 attempt.forecast = inf
                 continue
@@ -315,7 +331,7 @@ class Download:
                 attempt.abandon()
 
     def _write_off(self) -> None:
-        """Give up on a paid piece that cannot be opened, as a last resort: it is bought anew.
+        """As a last resort, give up on a paid piece that cannot be opened, and buy it again.
 
         The purchase stays in the wallet, where it may yet end in a proof against its server.
         """
@@ -323,15 +339,15 @@ class Download:
         idle = not self._due and all(a.spool.offer for a in attempts)
         for attempt in attempts:
             if not (idle and self._is_withheld(attempt)):
-                attempt.hopeful = now
-            elif now > attempt.hopeful + STUCK and (
+                attempt.withheld_since = now
+            elif now > attempt.withheld_since + STUCK and (
                 attempt.spool.written or set(self._trusted()) - {attempt.provider}
             ):
                 self._defaulters.add(attempt.provider)
                 attempt.abandon()
 
     def _is_withheld(self, attempt: _Attempt) -> bool:
-        """Whether the secret is missing though the payment is whole and the escrow is there."""
+        """Whether the secret is missing though the payment is complete and a quorum is online."""
         post, purchase = self._peer.post, self._purchase(attempt)
         if purchase is None or purchase.paid is None or purchase.finished:
             return False
@@ -360,22 +376,23 @@ class Download:
         except TimeoutError:
             log.info("piece %d: left %r for another", index, self._peer.post.keyring.name(provider))
             self._decliners.pop(provider, None)
-            self._blame(attempt)
+            self._record_failure(attempt)
         except (Cheated, Refused, ServiceFailed, UnknownService, Unreachable) as error:
             log.info("piece %d: %r", index, str(error))
             self._decliners.pop(provider, None)
-            self._excuses[provider] = str(error).removesuffix("; nothing was paid")
+            self._last_errors[provider] = str(error).removesuffix("; nothing was paid")
             if outcome_of(error) == "refused":
                 self._decliners[provider] = self._loop.time()
-                self._excuses[provider] += ", most likely because it is above its threshold"
+                self._last_errors[provider] += ", most likely because it is above its threshold"
             if isinstance(error, ServiceFailed | UnknownService):
                 self._unable.add(provider)
             self._resting[provider] = self._loop.time() + REST
-            self._blame(attempt)
+            self._record_failure(attempt)
         else:
-            if self._decliners.get(provider, inf) <= attempt.began:  # else it has declined since
+            # Otherwise it has declined again since this attempt began.
+            if self._decliners.get(provider, inf) <= attempt.began:
                 del self._decliners[provider]
-            self._excuses.pop(provider, None)
+            self._last_errors.pop(provider, None)
             self._unable.discard(provider)
             if not attempt.purchase:
                 self._ranking.delivered(provider, self._loop.time() - attempt.began)
@@ -383,9 +400,9 @@ class Download:
             spool.close()
             if spool.written:  # even if a cancel came while it was being opened
                 self._group.traded(self._id, index)
-        if spool.written:  # before any wait, or progress would step back
+        if spool.written:  # counted before the next await, or the progress shown would step back
             self._done += self._length(index)
-        if spool.offer:  # else a part of it may be taken up again
+        if spool.offer:  # an incomplete piece is kept, since a later attempt may resume it
             self._lost_tokens += not spool.written
             await in_thread(spool.remove)
         if not spool.written:
@@ -407,7 +424,7 @@ class Download:
             attempt.clock, attempt.over = None, True
             request.had_token += self._group.token_wait - token_wait
 
-    def _blame(self, attempt: _Attempt) -> None:
+    def _record_failure(self, attempt: _Attempt) -> None:
         seconds, spool = self._loop.time() - attempt.began, attempt.spool
         self._ranking.failed(attempt.provider, seconds, spool.received / spool.size)
 

@@ -1,4 +1,4 @@
-"""From names, ids and folders to files in the user's folder.
+"""Fetches files and folders: looks up their names, downloads them and saves them.
 
 A download lives in `downloads/<id>/` in the home until it is whole. What it has is found again by
 hashing, and what it has paid for is in the wallet, so there is no third record to go wrong.
@@ -38,10 +38,14 @@ from scripnet.node.tasks import all_of, beside, end, in_thread
 from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput, ScripnetError
 
-AT_ONCE = 4  # files
-TOGETHER = 64 << 20  # bytes in them; a larger file fills the line by itself
-MOST_OPEN = 250_000  # pieces; past these a file is one request until it starts, as sizes may lie
-RETURN = 15.0  # seconds for sharers to follow us back to the broker, before a name is not found
+AT_ONCE = 4  # files that are downloaded at the same time
+TOGETHER = 64 << 20  # the most bytes in those files; a larger file fills the line by itself
+# The most pieces that are counted as open requests. Beyond that, a file counts as one request until
+# its download starts, because a sharer may lie about sizes.
+MOST_OPEN = 250_000
+# Seconds for sharers to reconnect after the broker was down. Until then, a name that nobody shares
+# is looked up again.
+RETURN = 15.0
 _WHOLE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # no later file would fare better
 
 
@@ -57,7 +61,7 @@ class Quote:
 
 @dataclass(frozen=True)
 class Fetched:
-    """A file or a folder."""
+    """A file or a folder that has been saved."""
 
     path: Path
     size: int
@@ -67,15 +71,18 @@ class Fetched:
 
 @dataclass
 class _Content:
-    """Bought once, however many of the entries hold it."""
+    """One file's bytes, which are bought once however many names they are saved under."""
 
     file: SharedFile
     located: tuple[Manifest, list[bytes]] | None = None
     places: dict[FolderEntry, Path | None] = field(default_factory=dict)
-    # Of an earlier try's download: the stamp of its file, and the pieces that it lacked then.
+    # If an earlier try left a download: the stamp of its file, and the pieces that it lacked.
     resumed: tuple[tuple[int, ...], list[int]] | None = None
-    namesakes: dict[Path, None] = field(default_factory=dict)  # other contents under its names
-    defaulters: set[bytes] = field(default_factory=set)  # were paid for a piece, and gave no secret
+    # Files on disk that have one of its names but other bytes. They may be older versions, with
+    # pieces to reuse.
+    namesakes: dict[Path, None] = field(default_factory=dict)
+    # Providers that were paid for a piece and gave no secret.
+    defaulters: set[bytes] = field(default_factory=set)
 
     @property
     def lacking(self) -> list[FolderEntry]:
@@ -88,7 +95,7 @@ class _Content:
 
 @dataclass
 class _FetchState:
-    """One fetch, as far as it has got."""
+    """The settings and the state of one call to `Fetcher.fetch`."""
 
     layout: TargetNames
     umask: int
@@ -98,13 +105,14 @@ class _FetchState:
     local: LocalPieces
     retries: Retries
     several: bool = False  # whether a file that cannot be had is set aside, and the rest go on
-    coming: dict[bytes, asyncio.Event] = field(default_factory=dict)  # pieces now being bought
+    # By the digest of each piece being bought: an event that is set when its file is done.
+    coming: dict[bytes, asyncio.Event] = field(default_factory=dict)
     contents: dict[str, _Content] = field(default_factory=dict)
     not_found: dict[int, NotFound] = field(default_factory=dict)  # by position in the list
 
 
 class _NotSaved(ScripnetError):
-    """A file is whole, and its place in the user's folder would not take it."""
+    """A file was downloaded in full, but could not be saved in the user's folder."""
 
 
 class Fetcher:
@@ -161,10 +169,14 @@ class Fetcher:
     async def _choose(
         self, fetch: _FetchState, position: int, wanted: str | SharedFile
     ) -> list[FolderEntry]:
-        """Find what a name stands for. Its one request then gives way to the pieces it lacks."""
+        """Find the files that a name stands for.
+
+        Until now the name has counted as one open request. From here, each missing piece does.
+        """
         try:
             entries = await self._look_patiently(wanted, fetch)
-        except NotFound as error:  # the other names are still looked up, so that theirs count too
+        # The other names are still looked up, so one error can list them all.
+        except NotFound as error:
             fetch.not_found[position] = error
             return []
         fetch.layout.reserve(entry.path for entry in entries)
@@ -203,7 +215,7 @@ class Fetcher:
     async def _look_patiently(
         self, wanted: str | SharedFile, fetch: _FetchState
     ) -> list[FolderEntry]:
-        """What is not found during a break of the broker, or just after it, is sought again."""
+        """Look a name up, and try again if it fails while the broker is down or just after."""
         clock, until = asyncio.get_running_loop().time, None
         while True:
             try:
@@ -278,12 +290,16 @@ class Fetcher:
             while running:
                 await one_ends()
         finally:
-            if not self._peer.keeper.holding:  # no download may be running to say so
+            # There may be no download running that would record this.
+            if not self._peer.keeper.holding:
                 fetch.group.queue_waits_for("no_token")
             await end(running)
 
     def _go_together(self, group: list[SharedFile]) -> bool:
-        """Tokens that are too few for all go to one file, so that it at least is finished."""
+        """Whether these files may be downloaded at the same time.
+
+        If the tokens are too few for all, they go to one file, so that it at least is finished.
+        """
         return (
             len(group) <= AT_ONCE
             and sum(file.size for file in group) <= TOGETHER
@@ -291,7 +307,7 @@ class Fetcher:
         )
 
     async def _try(self, content: _Content, fetch: _FetchState) -> None:
-        """Among several files, the trouble of one is noted and stops no other."""
+        """Fetch one file. If it is one of several, a failure is noted and the others go on."""
         if not fetch.several:
             await self._obtain(content, fetch)
             return
@@ -339,7 +355,10 @@ class Fetcher:
         providers: list[bytes],
         fetch: _FetchState,
     ) -> int | None:
-        """Gives a single file's modification time, if a sharer told it in the meantime."""
+        """Download a file. Gives its modification time, if a sharer has told it by then.
+
+        Only a file that is fetched on its own is asked about: a folder's listing has the times.
+        """
         download = self._download(content, manifest, folder, providers, fetch)
         if all(entry.levels for entry in content.places):
             await download
@@ -357,7 +376,7 @@ class Fetcher:
             file_permissions.make_folder(fetch.layout.folder(entry.levels), fetch.umask)
             time = modified if entry.modified is None else entry.modified
             how = partial(fetch.layout.places, entry.path), time, fetch.umask
-            # Twins are copied, or editing one would change the other.
+            # Files with equal bytes are copied, not linked, or editing one would change both.
             if source := content.present:
                 place = self._find(content, entry, fetch)
             else:
@@ -394,7 +413,8 @@ class Fetcher:
         )
         unfinished_downloads.describe(folder, description)
         path = folder / "file"
-        if path.exists() and path.stat().st_nlink > 1:  # saved once already: that one is the user's
+        # It is linked into the user's folder already, so we must work on a copy.
+        if path.exists() and path.stat().st_nlink > 1:
             await in_thread(partial(shutil.copyfile, path, folder / "copy"))
             (folder / "copy").replace(path)
         target = os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
@@ -430,7 +450,7 @@ class Fetcher:
     async def _remove_superseded(
         self, content: _Content, manifest: Manifest, fetch: _FetchState
     ) -> None:
-        """An earlier download of this name goes, if all that it paid for is in the new file."""
+        """Delete earlier downloads of this name, if the new file has all that they paid for."""
         wallet, network = self._peer.wallet, self._peer.post.network.id
         for older in fetch.local.begun_as(next(iter(content.places)).path[-1]):
             if older.name in fetch.contents or older.name in self._running():
@@ -456,7 +476,7 @@ class Fetcher:
             content.places[entry] = self._find(content, entry, fetch)
 
     def _find(self, content: _Content, entry: FolderEntry, fetch: _FetchState) -> Path | None:
-        """Where the entry has been saved already, if it has. Its namesakes are noted on the way."""
+        """Where this file is saved already, if it is. Other files of its name are noted too."""
         size, local = entry.file.size, fetch.local
         for place in fetch.layout.places(entry.path):
             if not os.path.lexists(place):
@@ -475,7 +495,10 @@ class Fetcher:
 
 @asynccontextmanager
 async def _in_turn(manifest: Manifest, fetch: _FetchState) -> AsyncIterator[None]:
-    """A file that has a piece in common with one that is being bought waits, and copies it."""
+    """Wait for any file being bought that has a piece in common with this one.
+
+    That piece is then copied, and not bought twice.
+    """
     before = [fetch.coming[digest] for digest in manifest.pieces if digest in fetch.coming]
     fetch.coming |= dict.fromkeys(manifest.pieces, over := asyncio.Event())
     try:
@@ -505,7 +528,7 @@ def _fetched(entries: list[FolderEntry], fetch: _FetchState) -> Fetched:
 
 
 def _incomplete(contents: list[_Content], fetch: _FetchState) -> ScripnetError:
-    """Of the kind of the files' own errors, if those agree."""
+    """The error for a fetch that left files out. If their errors have one class, it has too."""
     failed, count = sum(len(it.lacking) for it in contents), sum(len(it.places) for it in contents)
     errors = fetch.retries.errors.values()
     kinds = (kind for kind in (Unreachable, BadInput) if all(isinstance(e, kind) for e in errors))
@@ -525,13 +548,16 @@ def _lacking_pieces(content: _Content, group: RequestGroup) -> Iterable[int]:
 
 
 def _stamp(descriptor: int) -> tuple[int, ...]:
-    """It changes when the file is written to or replaced."""
+    """A value that changes when the file is written to or replaced."""
     status = os.fstat(descriptor)
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _is_unsaved(download: Path) -> bool:
-    """Whether it may hold something paid for, which a fetch into another folder will want."""
+    """Whether a download has a file that was never saved, and so may hold paid pieces.
+
+    It is kept, since a fetch into another folder will want them.
+    """
     return (file := download / "file").exists() and file.stat().st_nlink == 1
 
 

@@ -1,7 +1,7 @@
-"""Gives what a fetch makes the group and mode that it would have if the user's shell made it.
+"""Gives fetched files and folders the group and mode that the user's shell would give them.
 
-A download is born in the home, and the node that does the work may belong to another command,
-with another umask.
+That takes work, because a download is created in the home, and the node that does the work may
+belong to another command, with another umask.
 """
 
 import os
@@ -16,7 +16,8 @@ def own_umask() -> int:
     with suppress(OSError):
         if told := re.search(rb"Umask:\s*([0-7]+)", Path("/proc/self/status").read_bytes()):
             return int(told[1], 8)
-    # Only Linux tells it without setting it. Another thread's new file is private in between.
+    # Elsewhere than on Linux, the umask can be read only by setting it. It is set to 077, so that a
+    # file which another thread makes in between is at worst private.
     os.umask(umask := os.umask(0o077))
     return umask
 
@@ -39,14 +40,14 @@ def make_folder(folder: Path, umask: int) -> None:
 
 
 def set_mode(path: Path, mode: int) -> None:
-    """A setgid bit stays. Some drives keep no modes, and refuse."""
+    """Set the permission bits, and keep a setgid bit. A drive that has no modes may refuse."""
     with suppress(OSError):
         if (now := stat.S_IMODE(path.stat().st_mode)) & 0o777 != mode:
             path.chmod(now & ~0o777 | mode)
 
 
 def make_fit(file: Path, folder: Path, umask: int) -> bool:
-    """Make `file` like one that was made in `folder`. False if only a copy can be."""
+    """Give `file` the group and mode of a new file in `folder`. False if it must be copied."""
     if sys.platform == "win32":
         return True
     if has_default_acl(folder) or has_default_acl(file.parent):
@@ -63,7 +64,7 @@ def make_fit(file: Path, folder: Path, umask: int) -> bool:
 
 
 def has_default_acl(folder: Path) -> bool:
-    """If so, that list sets the modes of what is made there, and the umask does not count."""
+    """Whether an access control list, and not the umask, sets the modes of new files there."""
     if hasattr(os, "getxattr"):
         with suppress(OSError):
             return bool(os.getxattr(folder, "system.posix_acl_default"))

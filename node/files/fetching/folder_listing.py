@@ -1,4 +1,4 @@
-"""Which files a folder's name stands for, among all that the sharers list."""
+"""Finds the files that a folder's name stands for, by asking every sharer."""
 
 import asyncio
 from dataclasses import dataclass, replace
@@ -10,9 +10,12 @@ from scripnet.protocol.errors import BadInput
 from scripnet.protocol.messages import Body, Browse, Contents, Listing, Matches, Search
 from scripnet.protocol.names import folded
 
-MOST = 100_000  # files in a folder
-GRACE = 1.5  # seconds after a sharer's answer to Search, before it is taken not to know Browse
-SLOWEST = 20  # listings a second, so that a sharer cannot drip them for ever
+MOST = 100_000  # the most files in one folder
+# Seconds after a sharer has answered Search. If it has not answered Browse by then, it is taken to
+# run release 1, which does not know that question.
+GRACE = 1.5
+# A sharer must list at least this many files a second, or it could hold a fetch up for ever.
+SLOWEST = 20
 
 Rows = list[tuple[Listing, int | None]]
 
@@ -60,7 +63,8 @@ async def resolve(searcher: Searcher, wanted: str, waiting: Waiting) -> list[Fol
         its = _folders(provider, name, rows or [])
         if wanted.startswith("/"):
             its = [folder for folder in its if folder.path.count("/") == name.count("/")]
-        # As for a file, the exact path settles it among one sharer's folders only.
+        # As with files, an exact path wins over the same sharer's other folders, but not over
+        # another sharer's.
         found += [folder for folder in its if folder.path == name] or its
     if not found:
         raise NotFound(f"no member online shares a folder {quoted(wanted)}")
@@ -74,7 +78,11 @@ async def modified(searcher: Searcher, file: SharedFile, provider: bytes) -> int
 
 
 def _merge(searcher: Searcher, wanted: str, found: list[_ListedFolder]) -> list[FolderEntry]:
-    """Folders are copies of one, perhaps partial, if they share a file and none differs."""
+    """Merge the sharers' folders into one list of files, or raise if they are different folders.
+
+    Folders count as copies of one another, perhaps partial, if they have a file in common and no
+    path has different contents.
+    """
     if not all(map(found[0].is_like, found)):
         raise BadInput(
             f"different folders are called {quoted(wanted)}; give more of the path, "
@@ -124,7 +132,12 @@ def _folders(provider: bytes, name: str, rows: Rows) -> list[_ListedFolder]:
 
 
 async def _list(searcher: Searcher, provider: bytes, name: str, waiting: Waiting) -> Rows | None:
-    """Release 1 is silent to Browse. Two short answers tell that from a slow line."""
+    """One sharer's files in the folder, or None if it did not list them all.
+
+    Release 1 does not answer Browse, and is asked with Search instead. A long listing may also just
+    be slow, so a Browse and a Search that have short answers are sent beside it. If only the Search
+    is answered, the sharer runs release 1.
+    """
     browsing = asyncio.create_task(_pages(searcher, provider, name, waiting, dated=True))
     knows = asyncio.create_task(searcher.ask(provider, Browse(name, MOST), Contents, waiting))
     there = asyncio.create_task(searcher.ask(provider, Search(name, 0, 1), Matches, waiting))
@@ -144,7 +157,7 @@ async def _list(searcher: Searcher, provider: bytes, name: str, waiting: Waiting
 async def _pages(
     searcher: Searcher, provider: bytes, name: str, waiting: Waiting, dated: bool
 ) -> Rows | None:
-    """None unless the list is whole."""
+    """Read a sharer's listing page by page. None unless all of it came."""
     clock = asyncio.get_running_loop().time
     rows: Rows = []
     deadline = clock() + searcher.patience

@@ -1,4 +1,4 @@
-"""A piece on its way in: encrypted on disk until it is paid for, then opened into its file."""
+"""Keeps a piece encrypted on disk until it is paid for, then decrypts it into its file."""
 
 import os
 from collections.abc import Iterator
@@ -14,8 +14,9 @@ from scripnet.protocol.fraud import Proof, WrongContent
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.offers import Offer
 
+# Bytes after which the system is told to begin writing to the disk.
 STRIDE = 2 << 20
-BATCH = 8  # opened frames in one write
+BATCH = 8  # decrypted frames that go into one write
 
 
 class Spool:
@@ -24,16 +25,17 @@ class Spool:
     def __init__(self, path: Path, target: int, start: int, size: int, digest: bytes) -> None:
         self.path = path
         self.received = 0
-        self.offer: Offer | None = None  # once all of it is here, and so may be paid for
+        self.offer: Offer | None = None  # set once the whole piece is here, and so may be paid for
         self.written = False
         self._target, self._start, self.size, self._digest = target, start, size, digest
-        self._note = path.with_suffix(".offer")  # says what an unfinished piece is part of
+        # Names the offer that an incomplete piece belongs to.
+        self._note = path.with_suffix(".offer")
         self._file: BinaryIO | None = None
         self._promises: list[bytes] = []
 
     @property
     def serial(self) -> int | None:
-        """Of the token for which a part of this piece was offered, and came."""
+        """The serial of the token that an incomplete piece on disk was offered for, if any."""
         return int.from_bytes(begun[32:]) if (begun := self._begun()) else None
 
     async def expect(self, offer: Offer) -> list[bytes]:
@@ -70,7 +72,7 @@ class Spool:
         return await in_thread(lambda: self._open(offer, secret))
 
     async def resume(self, offer: Offer) -> bool:
-        """Take up what an earlier run left on disk, if it is what this offer signed for."""
+        """Adopt the piece that an earlier run left on disk, if it matches this offer."""
         leaves = await in_thread(lambda: [frames.leaf(frame) for frame in self._frames()])
         if leaves and frames.root(leaves) == offer.content:
             self.offer = offer
@@ -89,7 +91,10 @@ class Spool:
         return self._note.read_bytes()[:40] if self._note.exists() else b""
 
     def _take_up(self, offer: Offer) -> list[bytes]:
-        """The frames that an earlier try left whole. If they prove wrong, the next starts anew."""
+        """The leaf hashes of the complete frames that an earlier try left on disk.
+
+        If every frame is there and they do not match the offer, the piece starts again.
+        """
         lengths, leaves = frames.lengths(self.size, checked=True), []
         for length, frame in zip(lengths, self._frames(), strict=False):
             if len(frame) == length:
@@ -100,7 +105,10 @@ class Spool:
         return leaves
 
     def _open(self, offer: Offer, secret: bytes) -> bytes | Proof:
-        """If our own copy is damaged, `written` stays false and there is no proof."""
+        """Decrypt the piece into its file. Gives a proof of fraud if the server sent wrong bytes.
+
+        If our own copy is damaged, `written` stays false and there is no proof.
+        """
         promises, room = [], memoryview(bytearray(min(self.size, BATCH * FRAME)))
         for index, frame in enumerate(self._frames()):
             at = index % BATCH * FRAME
@@ -133,6 +141,7 @@ def _write_all(descriptor: int, data: bytes | memoryview, offset: int) -> None:
         written = write_at(descriptor, view, offset)
         view, offset = view[written:], offset + written
     if hasattr(os, "posix_fadvise") and offset % STRIDE < len(data) <= STRIDE <= offset:
-        # Starts the write-out now: a wallet's commit waits behind whatever one `fsync` has left.
+        # This makes the system start writing now. Otherwise one large `fsync` at the end would hold
+        # up the wallet's commits.
         start = offset - offset % STRIDE - STRIDE
         os.posix_fadvise(descriptor, start, STRIDE, os.POSIX_FADV_DONTNEED)

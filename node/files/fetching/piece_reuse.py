@@ -65,7 +65,10 @@ class LocalPieces:
         return [index for index in missing if index not in copied]
 
     def encrypted(self, manifest: Manifest) -> Iterator[tuple[int, Path]]:
-        """Pieces that another download may have paid for and not opened: our index, its file."""
+        """Encrypted pieces of this file in other downloads, which may have been paid for.
+
+        Each is given as its index in this file and its path.
+        """
         indexes = {digest: n for n, digest in enumerate(manifest.pieces if self._earlier else ())}
         for download, it in self._earlier.items():
             for number, digest in enumerate(it.pieces):

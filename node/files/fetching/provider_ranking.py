@@ -1,4 +1,4 @@
-"""Which provider of a download to ask next, and when to stop waiting for one.
+"""Decides which provider of a download to ask next, and when to stop waiting for one.
 
 No fixed timeout tells a slow provider from one that stalls. So a provider is left only for another
 that may do better, and each time that proves wrong the wait is longer.
@@ -9,20 +9,26 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 FIRST_WAIT = 3.0  # seconds that any provider gets for a piece
-SLOWER = 3  # times what another provider needs, beyond which one is not worth its place
-GAMBLE = 60.0  # seconds still to go, beyond which a provider is left for one that is unproven
+SLOWER = 3  # a provider that takes this many times as long as another is passed over
+# A provider is left for one that has yet to deliver only if its piece needs more than this many
+# seconds still.
+GAMBLE = 60.0
 FAILURE = 2.0  # seconds added to a provider's cost, so that quick refusals count too
 
 
 @dataclass
 class _Past:
     cost: float = 0  # seconds that a piece is expected to take; a newcomer is tried first
-    waited: float = 0  # for its last piece, or for the longest attempt since
-    delivered: bool = False  # in its last attempt
+    waited: float = 0  # seconds that its last piece took, or its longest failed attempt since
+    delivered: bool = False  # whether its last attempt succeeded
 
 
 class Ranking:
-    """`ages` gives, for each provider at work, the seconds that each of its pieces has taken."""
+    """How fast each provider has been.
+
+    In the methods, `ready` lists the providers that may be asked now. `ages` gives, for each
+    provider at work, the seconds that each of its pieces has taken so far.
+    """
 
     def __init__(self) -> None:
         self._past: defaultdict[bytes, _Past] = defaultdict(_Past)
@@ -42,7 +48,7 @@ class Ranking:
     def worth_asking(
         self, ready: Sequence[bytes], ages: Mapping[bytes, Sequence[float]]
     ) -> list[bytes]:
-        """The best first."""
+        """The providers that are fast enough to ask: the least busy first, then the fastest."""
         costs = {key: self._cost(key, ages) for key in ready}
         most = max(FAILURE, SLOWER * min(costs.values(), default=0))
         fit = [key for key in ready if costs[key] <= most]
@@ -56,9 +62,9 @@ class Ranking:
         ready: Sequence[bytes],
         ages: Mapping[bytes, Sequence[float]],
     ) -> bool:
-        """Whether a piece that has taken `age` seconds is better asked of another.
+        """Whether a piece that has taken `age` seconds should be asked of another provider.
 
-        It needs `left` more at its present pace. What has come is lost by leaving.
+        At its present speed it needs `left` seconds more. Changing provider loses what has arrived.
         """
         return age > FIRST_WAIT and any(
             min(age, left) > SLOWER * self._cost(rival, ages)

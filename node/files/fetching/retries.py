@@ -16,15 +16,17 @@ WITHDRAWN = 10.0  # seconds of waiting for a file whose sharers are all online, 
 
 @dataclass
 class _Wait:
-    away: set[str]  # its sharers that were offline
-    paid: int  # tokens, by which a try that got further is known
-    seconds: float = 0.0  # in pauses, so that neither other files nor our own absence count
+    away: set[str]  # the file's sharers that were offline
+    paid: int  # tokens paid for the file so far; if a try adds to them, the wait starts afresh
+    # Only pauses are counted, and not time spent on other files or without the broker.
+    seconds: float = 0.0
 
 
 class Retries:
     def __init__(self, peer: Peer, tally: FetchTotals) -> None:
-        self.due: dict[str, _Wait] = {}  # by id
-        self.errors: dict[str, ScripnetError] = {}  # the last of each file that is not saved
+        self.due: dict[str, _Wait] = {}  # the files to try again, by id
+        # By id, the last error of each file that is not saved.
+        self.errors: dict[str, ScripnetError] = {}
         self._peer, self._tally = peer, tally
         self._clock = asyncio.get_running_loop().time
         self._pause = download.REST
@@ -53,7 +55,10 @@ class Retries:
     def postpone(
         self, file: SharedFile, names: list[str], error: Unreachable, were_away: set[str]
     ) -> None:
-        """`were_away` are its sharers that were offline when the try began."""
+        """Set a file aside, and try it again later unless it has been waited for long enough.
+
+        `were_away` are its sharers that were offline when the try began.
+        """
         away, paid = were_away | self.away(file), self._tally.paid_for(file.id)
         wait = self.due.get(file.id)
         if not (wait and bool(wait.away) == bool(away) and paid <= wait.paid):
@@ -69,7 +74,7 @@ class Retries:
             wait.away, self.due[file.id] = away, wait
 
     async def pause(self) -> None:
-        """Until the next round of tries, which begins at once if a sharer comes back."""
+        """Wait for the next round of tries, which begins at once if a sharer comes back."""
         await self.connected()
         away, began = {key for wait in self.due.values() for key in wait.away}, self._clock()
         self._tally.waiting(

@@ -14,13 +14,16 @@ from scripnet.node.files.fetching import file_permissions
 
 Places = Callable[[], Iterator[Path]]  # the names that a file may take in one folder, best first
 
-NOTE = "copying"  # in a download's folder: the path of a copy that is not whole yet
+NOTE = "copying"  # a file in a download's folder that holds the path of an unfinished copy
 _DRAFT = re.compile(r"\.scripnet-[0-9a-f]{16}\.part")
 _renaming = threading.Lock()
 
 
 def link(source: Path, places: Places, modified: int | None, umask: int) -> Path | None:
-    """Give `source` a name that nothing has, not even a dangling link. None if it cannot be."""
+    """Hard-link `source` to the first free name. None if it has to be copied instead.
+
+    A name that a dangling symbolic link has is not free.
+    """
     if not file_permissions.make_fit(source, next(places()).parent, umask):
         return None
     _date(source, modified)
@@ -28,7 +31,10 @@ def link(source: Path, places: Places, modified: int | None, umask: int) -> Path
 
 
 def copy(source: Path, places: Places, modified: int | None, umask: int, note: Path) -> Path:
-    """The copy is hidden until it is whole, and `note` lets `clear` find it after a kill."""
+    """Copy `source` to the first free name.
+
+    The copy is hidden until it is whole, and `note` lets `clear` find it after a kill.
+    """
     draft = next(places()).with_name(f".scripnet-{secrets.token_hex(8)}.part")
     inherits = file_permissions.has_default_acl(draft.parent)
     mode = 0o666 if inherits else 0o666 & ~umask

@@ -17,15 +17,18 @@ from scripnet.protocol.messages import Body, Describe, Described, Listing, Match
 from scripnet.protocol.names import is_harmful
 
 A = TypeVar("A")
-Waiting = Callable[[str], None]  # is told whom a fetch waits for, and "" when that is over
+# A callback that is told whom a fetch is waiting for, and "" when the wait is over.
+Waiting = Callable[[str], None]
 
-ASKED = 256  # providers at once
+ASKED = 256  # the most providers that are asked at once
 NAMESAKES = 1000  # files of one name that are read from one provider
 HEDGE = 0.5  # seconds without a description, before more providers are asked for it
-WAIT = 5.0  # for a provider's answer, once no other's is coming in either
-PATIENCE = 9  # times as long where a fetch needs the answer: a dead sharer's will comes sooner
-FIRST_WAIT = 2.0  # in a node's first search, for the presence of any sharer
-SETTLE = 0.3  # and then for the next one
+WAIT = 5.0  # seconds to wait for a provider's answer, once no other answers are arriving
+# A fetch that needs an answer waits this many times `WAIT`. If the sharer has died, the broker
+# announces that sooner.
+PATIENCE = 9
+FIRST_WAIT = 2.0  # seconds that a node's first search waits to hear of any sharer
+SETTLE = 0.3  # seconds that it then waits for each further sharer
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ class Searcher:
         query, providers = Query(wanted), await self.providers()
         if not query.id:
             return await self._resolve_name(wanted, providers, waiting)
-        # Any holder will do, so the silent are waited for only if there is no other.
+        # Any holder will do, so slow providers are waited for only if nobody else has the file.
         answers = await self._holding(query.id, providers)
         answers = answers or await self._holding(query.id, providers, waiting)
         if not (found := self._merge(query, answers, len(answers))):
@@ -96,7 +99,10 @@ class Searcher:
         return sorted(found, key=lambda file: -len(file.providers))
 
     async def holders(self, content: bytes, known: Iterable[bytes] = ()) -> list[bytes]:
-        """Those `known` to have had the file are asked first, lest chance leave them out."""
+        """The providers that have a file.
+
+        Only so many are asked, so those `known` to have had it go first.
+        """
         first = set(known)
         providers = sorted(await self.providers(), key=lambda key: key not in first)
         return [answer.provider for answer in await self._holding(content, providers[:ASKED])]
@@ -104,7 +110,10 @@ class Searcher:
     async def locate(
         self, file: SharedFile, waiting: Waiting, widely: bool = False
     ) -> tuple[Manifest, list[bytes]]:
-        """A file's pieces and providers. Others are asked only `widely`, or if its own fail."""
+        """A file's pieces and its providers.
+
+        Sharers that `file` does not list are asked only with `widely`, or if those listed fail.
+        """
         content = bytes.fromhex(file.id)
         # Calling all the sharers again would cost more than a small file does.
         sharers = await self.providers(refresh=widely)
@@ -124,7 +133,10 @@ class Searcher:
     async def describe(
         self, content: bytes, providers: list[bytes], waiting: Waiting | None = None
     ) -> Manifest:
-        """The first true description. Ever more providers are asked, so none can hold it up."""
+        """The first description of a file that matches its id.
+
+        More providers are asked as time passes, so that no silent one can hold it up.
+        """
         asked = 0
         running: list[asyncio.Task[Manifest | None]] = []
         try:
@@ -152,7 +164,8 @@ class Searcher:
         )
         similar = self._merge(query, answers, 5)
         for answer in answers:
-            # The exact path settles it among one provider's files, but outbids no other provider.
+            # An exact path wins over the same provider's other files, but not over another
+            # provider's.
             called = [it for it in answer.listings if query.rank(it) == 1]
             spelled = [it for it in called if it.name.rpartition("/")[2] == wanted]
             exact = [it for it in called if it.name == wanted]
@@ -185,7 +198,7 @@ class Searcher:
         return sorted(named, key=lambda file: file.name != wanted)
 
     def _rows(self, query: Query, answers: list[_Answer]) -> str:
-        """The contents to choose from, each provider's among them."""
+        """Lines for an error that list the files to choose from, with one from every provider."""
         distinct = [
             _Answer(answer.provider, list({it.id: it for it in answer.listings}.values()))
             for answer in answers
@@ -195,7 +208,7 @@ class Searcher:
         return "".join(rows.values())
 
     def _merge(self, query: Query, answers: list[_Answer], limit: int) -> list[SharedFile]:
-        """Providers take turns to fill the places, so none can crowd another out."""
+        """Merge up to `limit` listings. Providers take turns, so that none is crowded out."""
         providers: dict[Listing, dict[str, None]] = {}
         for answer in answers:
             for listing in answer.listings:
@@ -212,7 +225,10 @@ class Searcher:
     async def _holding(
         self, content: bytes, providers: list[bytes], waiting: Waiting | None = None
     ) -> list[_Answer]:
-        """A provider that has the content lists it before any file that is named like it."""
+        """The answers of the providers that have this content.
+
+        One listing each is enough, since a match by id is listed before any match by name.
+        """
         answers = await self._survey(providers, content.hex(), 1, waiting)
         return [a for a in answers if a.listings and a.listings[0].id == content]
 
@@ -247,14 +263,15 @@ class Searcher:
             self._settled = True
         if not peer.link.connected:
             raise Unreachable("not connected to the broker")
-        # A replayed presence can withdraw a sharer for a moment, so those are asked too, briefly.
+        # Anyone can replay an old presence to hide a sharer for a moment. So those that have just
+        # left are asked too, though not waited for long.
         sharers = peer.directory.providers(files.SERVICE, refresh)
         sharers += peer.directory.just_left(files.SERVICE)
         honest = [key for key in dict.fromkeys(sharers) if key not in peer.cheats]
         return peer.post.random.sample(honest, len(honest))
 
     async def look_further(self) -> bool:
-        """When nothing was found: whether there are more sharers to ask now."""
+        """Look for more sharers after a search found nothing. True if any turned up."""
         directory, more = self._peer.directory, False
         while await directory.widen(files.SERVICE):
             more = True
@@ -273,12 +290,13 @@ class Searcher:
         clock, heard = asyncio.get_running_loop().time, 0.0
 
         def busy() -> bool:
-            """On a slow line, one answer queues behind the others."""
+            """Whether answers are still arriving. On a slow line, one queues behind another."""
             return clock() < heard + WAIT / 2
 
         async def read(answer: _Answer) -> None:
             nonlocal heard
-            seen = 0  # false listings too, or pages of them would never end
+            # Listings that do not match are counted too, or a provider could send them for ever.
+            seen = 0
             while seen < limit:
                 question = Search(text, seen, limit - seen)
                 page = await self.ask(answer.provider, question, Matches, waiting, busy)
@@ -313,7 +331,10 @@ class Searcher:
         waiting: Waiting | None = None,
         busy: Callable[[], bool] = lambda: False,
     ) -> A | None:
-        """With `waiting`, a silent provider is asked for as long as it may be only slow."""
+        """Ask one provider a question. None if it does not answer in time.
+
+        With `waiting`, the wait is `PATIENCE` times as long, unless the provider stops sharing.
+        """
         with self._peer.post.call(question, [provider]) as call, ExitStack() as overdue:
             for turn in range(1, 5 * PATIENCE + 1):
                 with suppress(TimeoutError):
@@ -344,7 +365,8 @@ class Searcher:
             awaited.remove(provider)
             if not awaited:
                 del self._awaited[waiting]
-        # Not when cancelled: the error of a timeout names whom it waited for.
+        # A cancellation skips this on purpose, so that the error of a timeout can still say whom
+        # the fetch was waiting for.
         if awaited:
             tell()
         else:
@@ -352,7 +374,7 @@ class Searcher:
 
 
 def quoted(name: str) -> str:
-    """Unlike `repr`, it leaves wide spaces and joiners as they are."""
+    """A name in quotes, for a message. Unlike `repr`, it keeps wide spaces and joiners."""
     return "'" + "".join(ascii(c)[1:-1] if is_harmful(c) else c for c in name) + "'"
 
 

@@ -13,11 +13,15 @@ from scripnet.protocol.names import folded, is_harmful, is_reserved
 
 NAME_BYTES = 255
 _WINDOWS_FORBIDS = '<>:"|?*\\'
-_OPTION = re.compile(r"--?([A-Za-z]|$)")  # what a command would obey if a shell's * gave it
+# A command would take such a name for an option, if a shell's * expanded to it.
+_OPTION = re.compile(r"--?([A-Za-z]|$)")
 
 
 def safe_name(claimed: str, windows: bool = False) -> str:
-    """One visible level. With `windows` it is also legal there, and on FAT drives."""
+    """The last part of a sharer's path, as a name that is neither hidden nor harmful.
+
+    With `windows` it is also legal on Windows, and on FAT drives.
+    """
     name = "".join("_" if is_harmful(c) else c for c in claimed.rpartition("/")[2]).lstrip(".")
     if windows:
         name = "".join("_" if c in _WINDOWS_FORBIDS else c for c in name).rstrip(". ")
@@ -27,7 +31,10 @@ def safe_name(claimed: str, windows: bool = False) -> str:
 
 
 class TargetNames:
-    """The places of one fetch's files. None is given a name that another of them was sent with."""
+    """Chooses the paths for one fetch's files.
+
+    A file that must be renamed never takes a name that another file of the fetch came with.
+    """
 
     def __init__(self, into: Path) -> None:
         self.into = into
@@ -36,7 +43,7 @@ class TargetNames:
         self._owners: dict[tuple[str, ...], str] = {}
 
     def reserve(self, paths: Iterable[Sequence[str]]) -> None:
-        """Names that arrive unchanged come first, and the others take what is left."""
+        """Reserve a local name for each path. Names that need no change get first choice."""
         changed = set()
         for path in paths:
             for depth, sent in enumerate(path):
@@ -63,7 +70,7 @@ class TargetNames:
         return self._places(self.folder(path[:-1]), path[:-1], path[-1])
 
     def _places(self, folder: Path, above: Sequence[str], sent: str) -> Iterator[Path]:
-        """In UTF-8 whatever the locale, as sharers read names."""
+        """The paths that a name may take. Names are UTF-8 in any locale, as sharers read them."""
         return (folder / os.fsdecode(name.encode()) for name in self._names(above, sent))
 
     def _names(self, above: Sequence[str], sent: str) -> Iterator[str]:
@@ -79,7 +86,10 @@ class TargetNames:
 
     @cached_property
     def _has_windows_rules(self) -> bool:
-        """A FAT drive has them on any system, and only trying such a name tells."""
+        """Whether the target refuses the names that Windows does.
+
+        A FAT drive does so on any system, and the only way to know is to try such a name.
+        """
         if os.name == "nt":
             return True
         with suppress(OSError):
@@ -95,7 +105,7 @@ def _key(above: Sequence[str], name: str) -> tuple[str, ...]:
 
 
 def _numbered(name: str, number: int) -> str:
-    """The stem is cut if the whole would be too long."""
+    """The name with ` (number)` before its suffix, from 2 on. The stem is cut to make it fit."""
     suffix = name[dot:] if (dot := name.rfind(".")) > 0 and len(name[dot:].encode()) <= 16 else ""
     tail = f" ({number})" * (number > 1) + suffix
     stem = name.removesuffix(suffix).encode()[: NAME_BYTES - len(tail.encode())]

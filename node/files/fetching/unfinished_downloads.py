@@ -25,7 +25,7 @@ _DESCRIPTION = "description"
 
 
 class Description(Record, frozen=True):
-    """Only a hint: what a download holds is always found by hashing."""
+    """The file that a download is for. It is only a hint: what is there is found by hashing."""
 
     name: str
     size: int
@@ -35,7 +35,8 @@ class Description(Record, frozen=True):
 @dataclass(frozen=True)
 class Unfinished:
     id: str
-    name: str | None  # an earlier release left no description
+    # None, as is the size, if an earlier release began the download and left no description.
+    name: str | None
     size: int | None
     kept: int  # bytes on disk
 
@@ -62,7 +63,10 @@ def listed(home: Path) -> list[Unfinished]:
 
 
 def kept(download: Path) -> int:
-    """The bytes that it has on disk. Its file may have holes, and a running fetch may end it."""
+    """The bytes that a download takes on disk.
+
+    Its file may have holes, and a running fetch may remove it meanwhile.
+    """
     total = 0
     for file in download.glob("*"):
         with suppress(FileNotFoundError):
@@ -78,7 +82,7 @@ def piece_subject(network: bytes, content: bytes, index: int) -> bytes:
 
 
 def purchases(download: Path, wallet: Wallet, network: bytes) -> list[Purchase]:
-    """Those of its pieces that are paid for and still encrypted."""
+    """The purchases of this download's pieces that are paid for and still encrypted."""
     numbers = (int(file.name) for file in download.glob("*") if file.name.isdecimal())
     subjects = {piece_subject(network, bytes.fromhex(download.name), n) for n in numbers}
     return [p for _, p in wallet.purchases.items() if p.offer and p.offer.request in subjects]

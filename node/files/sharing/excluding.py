@@ -16,7 +16,10 @@ class Exclusions:
         self._rules = [_Rule(line) for line in lines][::-1]  # the last that matches decides
 
     def match(self, path: bytes, is_folder: bool) -> bool:
-        """Of this path alone. As in git, what lies in an excluded folder is never looked at."""
+        """Whether this path itself is excluded.
+
+        The folders above it are not checked: as in git, a scan never enters an excluded folder.
+        """
         if not (self._rules and path):
             return False
         text = unicodedata.normalize("NFC", path.decode(errors="surrogateescape"))
@@ -30,9 +33,10 @@ class Exclusions:
 
 
 class _Rule:
-    """One pattern, which as in git fits a path itself and not what lies under it.
+    """One pattern. As in git, it matches a path itself and not what lies under that path.
 
-    In pathspec it fits that too, so `!src/` would bring back every excluded folder in `src`.
+    The pathspec library matches both, so there `!src/` would bring back every excluded folder in
+    `src`.
     """
 
     def __init__(self, pattern: str) -> None:
@@ -64,7 +68,8 @@ class _Rule:
 def _checked(pattern: object) -> str:
     if not isinstance(pattern, str):
         raise BadInput(f"a pattern to exclude is text, not {type(pattern).__name__}")
-    if pattern.startswith(("./", "../", "~/")):  # it would match nothing, and so share it all
+    # Such a pattern matches nothing, so what it meant to hide would be shared.
+    if pattern.startswith(("./", "../", "~/")):
         raise BadInput(
             f"the pattern {pattern!r} can match nothing. Give a path inside the shared folder: "
             "/drafts at its top, or drafts at any depth"

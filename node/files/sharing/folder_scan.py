@@ -1,4 +1,4 @@
-"""Which files lie under a shared path, and which of them changed since the last look."""
+"""Scans a shared path for its files, and for those that changed since the last scan."""
 
 import os
 import stat
@@ -10,15 +10,16 @@ from pathlib import Path
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.protocol import documents
 
-Stamp = tuple[int, int, int]  # modified, changed, inode
-State = tuple[int, Stamp]  # with the size
+Stamp = tuple[int, int, int]  # modification time, change time and inode number
+State = tuple[int, Stamp]  # a file's size and its stamp
 Changes = dict[bytes, State | None]  # None for a file that is gone
 
+# A folder that holds all the files of one of these sets is a home, and is never shared.
 _SECRET_FOLDERS = (
     {documents.KEY_FILE, documents.PASS_FILE},
     {documents.KEY_FILE, documents.UNUSED_FILE},
 )
-_TELLING = {os.fsencode(name) for names in _SECRET_FOLDERS for name in names}
+_HOME_FILES = {os.fsencode(name) for names in _SECRET_FOLDERS for name in names}
 _READ = os.O_RDONLY | sum(getattr(os, f, 0) for f in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
 
 
@@ -33,16 +34,20 @@ class _ScannedFolder:
 
 
 class FolderScan:
-    """Paths are relative to `folder`, with slashes. Looks block, and are made one at a time."""
+    """What is known of the files under one shared path.
+
+    Paths are relative to `folder`, with slashes. Scans block, and only one may run at a time.
+    """
 
     def __init__(self, root: Path, stop: threading.Event, exclusions: Exclusions) -> None:
         self.single = not root.is_dir()
         self.folder = root.parent if self.single else root
         self.top = os.fsencode(root.name) if self.single else b""
-        self.closed: set[bytes] = set()  # what could not be looked at
+        self.closed: set[bytes] = set()  # paths that could not be read
         self.unfollowed: set[bytes] = set()  # links that lead to no file that may be shared
-        self.leads_out = False  # whether a link to a folder has been seen
-        self.identity: tuple[int, int] | None = None  # of the folder; None while it is away
+        self.leads_out = False  # whether a symbolic link to a folder has been seen
+        # The folder's device and inode; None while it is missing.
+        self.identity: tuple[int, int] | None = None
         self._base = os.fsencode(self.folder).rstrip(b"/") + b"/"
         self._stop, self._exclusions = stop, exclusions
         self._files: dict[bytes, State] = {}
@@ -74,15 +79,19 @@ class FolderScan:
         return self._visit([self.top])
 
     def sweep(self) -> Changes:
-        """Look only into changed folders. That misses just the files rewritten in place."""
+        """Scan only the folders that changed. This misses files that were rewritten in place."""
         return self._visit([*sorted(self._links), *self._folders, self.top])
 
     def look(self, paths: Iterable[bytes], watched: bool) -> Changes:
-        """If `watched`, all else in their folders is reported too, and needs no sweep."""
+        """Scan these paths.
+
+        `watched` says that a watcher reports every change, so the next sweep may skip their
+        folders.
+        """
         due = []
         for path in sorted(paths):
             parent, _, name = path.rpartition(b"/")
-            if name in _TELLING and parent in self._folders:  # it may have become a home
+            if name in _HOME_FILES and parent in self._folders:  # it may have become a home
                 self._folders[parent].state = None
                 path = parent
             due.append(path)
@@ -108,7 +117,7 @@ class FolderScan:
                 if parent not in self._folders or _is_private(os.fsdecode(name)):
                     continue
                 if self._folders[parent].state is None and path not in self._folders[parent].inside:
-                    continue  # the folder is barred, or is about to be listed
+                    continue  # the folder is a home, or is about to be listed anyway
                 self._folders[parent].inside.add(path)
             try:
                 due += self._examine(path)
@@ -125,7 +134,7 @@ class FolderScan:
         return changes
 
     def _examine(self, path: bytes) -> list[bytes]:
-        """Gives the paths to look at next."""
+        """Record what is at one path, and give the paths to look at next."""
         status = os.lstat(self._base + path)
         if self._is_excluded(path, status):
             self._drop(path)
@@ -171,8 +180,8 @@ class FolderScan:
             return []
         names = os.listdir(self._base + path)  # noqa: PTH208 (a Path for each name is slow)
         self.closed.discard(path)
-        telling = {os.fsdecode(name) for name in _TELLING.intersection(names)}
-        barred = any(secrets <= telling for secrets in _SECRET_FOLDERS)
+        home_files = {os.fsdecode(name) for name in _HOME_FILES.intersection(names)}
+        barred = any(secrets <= home_files for secrets in _SECRET_FOLDERS)
         inside = set() if barred else {path + b"/" + name if path else name for name in names}
         for gone in sorted(folder.inside - inside):
             self._drop(gone)

@@ -11,18 +11,18 @@ from pathlib import Path
 from scripnet.node.files.sharing import share_warnings
 from scripnet.node.tasks import in_thread
 
-FLOOD = 5000  # changes at once, after which the system may have dropped others
+FLOOD = 5000  # after this many changes at once, the system may have dropped others
 
 _REMOTE = ("nfs", "cifs", "smb", "fuse.", "9p", "afs", "ceph", "vboxsf", "virtiofs")
 
 
 class Watcher:
-    """Calls `on_change` on the loop, with None when anything may have changed unheard."""
+    """Calls `on_change` on the loop with the changed paths, or None if it may have missed some."""
 
-    sweep = 2.0  # seconds at least between looks at each folder, for what it may have missed
+    sweep = 2.0  # the least seconds between sweeps of the folders, which find what was missed
 
     def __init__(self, folder: Path, on_change: Callable[[list[bytes] | None], None]) -> None:
-        self.working = False  # if not, the folder must be polled
+        self.working = False  # while this is false, the folder must be polled
         self._folder, self._on_change = folder, on_change
         self._loop = asyncio.get_running_loop()
         self._stop = threading.Event()
@@ -30,7 +30,7 @@ class Watcher:
 
     def start(self) -> None:
         self._stop.clear()
-        # Not in the pool, where each shared folder would take a worker for good.
+        # It gets its own thread, since in the pool it would occupy a worker for good.
         self._thread = threading.Thread(target=self._run, name="scripnet-watch", daemon=True)
         self._thread.start()
 
@@ -49,12 +49,12 @@ class Watcher:
             self._loop.call_soon_threadsafe(self._on_change, None)
             if os.path.lexists(self._folder):  # a drive that left is watched again when it returns
                 self._loop.call_soon_threadsafe(
-                    share_warnings.warn, self._folder, self._excuse(error)
+                    share_warnings.warn, self._folder, self._warning(error)
                 )
         finally:
             self.working = False
 
-    def _excuse(self, error: Exception) -> str:
+    def _warning(self, error: Exception) -> str:
         cause = str(error)
         if "watch limit" in cause:
             cause = "the system's limit on watches is reached. Raise fs.inotify.max_user_watches"
@@ -89,13 +89,13 @@ class Watcher:
 
 
 WATCHER: ContextVar[type[Watcher]] = ContextVar("scripnet.watcher", default=Watcher)
-"""The kind that a new share uses. A virtual clock has its own, since a thread would not replay."""
+"""The class of watcher for new shares. A virtual clock sets its own, which needs no thread."""
 
 
 def _is_remote(folder: Path) -> bool:
-    """A watch on a network drive succeeds, but misses what other machines write."""
+    """Whether a network drive is involved. A watch there misses what other machines write."""
     kinds = {}
-    with suppress(OSError):  # only Linux says
+    with suppress(OSError):  # only Linux has this file
         for line in Path("/proc/self/mounts").read_bytes().splitlines():
             _, place, kind, *_ = os.fsdecode(line).split(" ")
             kinds[Path(place.replace("\\040", " "))] = kind

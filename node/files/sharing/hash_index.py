@@ -15,8 +15,9 @@ from scripnet.protocol import files
 from scripnet.protocol.encoding import Record, decode, encode, sha256
 from scripnet.protocol.errors import Invalid
 
-SMALL = 4 << 20  # bytes that are hashed in no time
-SPARE = 200_000  # files remembered though they are gone, since their drive may come back
+SMALL = 4 << 20  # a file of up to this many bytes is quick to hash
+# The most files that are remembered after they have gone, in case their drive comes back.
+SPARE = 200_000
 
 
 class Indexed(Record, frozen=True):
@@ -31,7 +32,10 @@ Outcome = Indexed | OSError | None  # None if the file changed while it was read
 
 
 class Index:
-    """Only a cache: each piece is hashed again before it is offered. `load` and `hash` block."""
+    """A cache of file hashes. `load` and `hash` block.
+
+    A stale entry does no harm, because each piece is hashed again before it is offered.
+    """
 
     def __init__(self, root: Path, home: Path, piece_size: int, exclusions: Exclusions) -> None:
         self.stop = threading.Event()
@@ -49,7 +53,8 @@ class Index:
         if here and (here.size, here.stamp) == state:
             return here
         if known := self._by_inode.get((size, stamp[0], stamp[2])):
-            # Renaming a file moves its change time, but so does an edit that hides itself.
+            # A new change time may mean a rename, or an edit that put the modification time back.
+            # It is taken for a rename only if the path is new and the file is slow to hash.
             same = known.stamp == stamp or (known.path != path and size > SMALL)
         else:  # FAT and some network drives number their files anew at each mount
             same = (known := here) is not None and (known.size, known.stamp[:2]) == (

@@ -13,8 +13,8 @@ from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import FRAME, WINDOW
 
-SLICE = 64  # frames hashed in one turn in the thread pool, which all members' pieces share
-THREADS = 2  # for one piece: nothing can be sent until all of it is hashed
+SLICE = 64  # frames that one thread hashes at a time
+THREADS = 2  # threads that hash one piece; nothing can be sent until all of it is hashed
 
 
 class Piece(OutgoingResult):
@@ -26,7 +26,8 @@ class Piece(OutgoingResult):
         self._descriptor, self._start, self._digest = descriptor, start, digest
         self._promises: list[bytes] = []
         if size > WINDOW * FRAME:
-            # Freeing a large block makes glibc keep its heap, not fault it in for each frame.
+            # Allocating and freeing a large block makes glibc keep more of its heap. Otherwise it
+            # would give memory back, and fault it in again, for each frame.
             bytes(2 * WINDOW * FRAME)
         self._release = weakref.finalize(self, os.close, descriptor)
 
@@ -40,7 +41,11 @@ class Piece(OutgoingResult):
             return b""  # the client sees that it is not what was signed for, and pays nothing
 
     async def root(self, secret: bytes) -> bytes:
-        """Promises come from the very bytes encrypted, so a changed file cannot make us a cheat."""
+        """Hash the encrypted piece for an offer, and raise if the file has changed.
+
+        Each frame's promise is the hash of the very bytes that were encrypted. So a file that
+        changes meanwhile cannot make us sign what others would take for fraud.
+        """
         count = frames.frame_count(self.size)
         leaves, self._promises = [b""] * count, [b""] * count
 

@@ -1,4 +1,4 @@
-"""What a sharer answers for free, and how much of that work one member may ask for."""
+"""Answers searches and requests for descriptions, and limits the work that one member causes."""
 
 import asyncio
 from bisect import bisect_left, insort
@@ -23,11 +23,11 @@ from scripnet.protocol.names import folded
 from scripnet.protocol.sealing import CONTACTS
 
 # Work is counted in steps, one for each name or digest looked at, so no clock need measure it.
-STEPS = 200_000  # a second, for one member
+STEPS = 200_000  # steps a second that one member may cause
 ANSWER = 500  # steps for any answer
-LISTING = 8  # and for each listing in it
+LISTING = 8  # further steps for each listing in the answer
 BURST = 2.0  # seconds' worth of steps that a member may take ahead
-REMEMBERED = 8  # queries, so that a further page needs no further pass over the names
+REMEMBERED = 8  # recent queries whose hits are kept, so that a further page needs no new search
 
 
 class SharedRoot(NamedTuple):
@@ -38,7 +38,8 @@ class SharedRoot(NamedTuple):
 
 
 class _Row(NamedTuple):
-    key: str  # the name, folded. The first three fields order the rows, and tell them apart
+    # The name, folded. Rows sort by the first three fields, which together are unique.
+    key: str
     source: SharedRoot
     path: bytes
     name: str
@@ -56,7 +57,11 @@ def _row(source: SharedRoot, entry: Indexed, before: str = "") -> _Row:
 
 
 class Catalogue:
-    """A member past its allowance gets no answer. It asks again, as after a lost letter."""
+    """The names of all shared files, and the answers to questions about them.
+
+    A member that has used up its allowance gets no answer. It asks again, as it would after a lost
+    message.
+    """
 
     def __init__(self) -> None:
         self._rows: list[_Row] = []  # in order
@@ -126,7 +131,10 @@ class Catalogue:
         return page, skip + len(page) < end
 
     def _find(self, sender: bytes, query: Query) -> list[_Row]:
-        """Ids, then files of that very name: a buyer relies on it to know that it saw them all."""
+        """The rows that match: by id first, then those with exactly that name, then the rest.
+
+        A buyer relies on this order to know when it has seen every file of a name.
+        """
         if (asked := (Search, query.text)) in self._hits:
             return self._hits[asked]
         alike = self._by_start.get(query.id[:4] or bytes.fromhex(query.prefix[:8]), [])
@@ -138,7 +146,8 @@ class Catalogue:
                 left = [row for row in left if bare in row.bare or word in row.key]
             if hits:
                 left = [row for row in left if not query.identifies(row.entry.id)]
-            # Release 1 drops what matches only without accents, so that must not take its places.
+            # A buyer on release 1 discards names that match only without accents. So those go last,
+            # where they do not use up its limit.
             left = sorted(left, key=lambda r: any(word not in r.key for word in query.words))
             hits += sorted(left, key=lambda row: not query.names(row.key))
         self._hits[asked] = hits
@@ -167,6 +176,6 @@ class Catalogue:
         return self._owes_until.get(member, 0) <= asyncio.get_running_loop().time() + BURST
 
     def _charge(self, member: bytes, steps: int) -> None:
-        """One question never costs more than a burst, or a huge folder could not be paged."""
+        """Charge a member for work. The cap of one burst lets it page through a huge folder."""
         since = max(self._owes_until.get(member, 0), asyncio.get_running_loop().time())
         self._owes_until[member] = since + min(steps / STEPS, BURST)

@@ -1,4 +1,4 @@
-"""Warnings about a shared path, which also reach a command that uses another's node."""
+"""Logs warnings about a shared path, and forwards them to the command that shares it."""
 
 import logging
 from collections.abc import Callable, Container, Iterator

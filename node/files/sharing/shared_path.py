@@ -18,22 +18,29 @@ from scripnet.node.tasks import first_of, in_thread
 from scripnet.protocol.bounded_cache import Cache
 
 QUIET = 1.0  # seconds that a file must stay as it is before it is hashed
-PATIENCE = 60.0  # and at most, for a large file that changes again and again
-RESCAN = 5.0  # seconds at least between looks at each file, without a watcher
-SAFETY = 900.0  # and with one
-THRIFT = 200  # a look is followed by a pause this many times as long, so an idle sharer is idle
+PATIENCE = 60.0  # the longest such wait, for a large file that keeps changing
+RESCAN = 5.0  # the least seconds between full scans, without a watcher
+SAFETY = 900.0  # the least seconds between full scans, with a watcher
+# A scan is followed by a pause this many times as long, so an idle sharer uses little CPU.
+PAUSE_FACTOR = 200
 SAVE = 60.0  # seconds between writes of the index
-LANES = (SMALL, 256 << 20)  # sizes that part the queues, so no file waits for a far larger one
+# Files queue for hashing in lanes that are split at these sizes, so that no file waits for a far
+# larger one.
+LANES = (SMALL, 256 << 20)
 BATCH = 200  # files in one turn of the loop or of a thread
 
 
 class SharedPath:
-    """A changed file waits until it is quiet, then queues in a lane, is hashed, and is listed."""
+    """One shared folder or file, and the list of what it holds.
+
+    A changed file waits until it has stopped changing, queues in the lane for its size, is hashed,
+    and is then listed.
+    """
 
     def __init__(self, root: Path, home: Path, piece_size: int, exclusions: Exclusions) -> None:
         self.root = root
         self.entries: dict[bytes, Indexed] = {}
-        self.listed = asyncio.Event()  # all that `read` found
+        self.listed = asyncio.Event()  # set once `on_change` has been told of all that `read` found
         self.on_change: Callable[[Indexed | None, Indexed | None], None] = lambda old, new: None
         self._index = Index(root, home, piece_size, exclusions)
         self.tree = self._index.tree
@@ -42,10 +49,13 @@ class SharedPath:
         self._wake = asyncio.Event()
         self._noticed: set[bytes] = set()
         self._lost_track = False
-        self._waiting: dict[bytes, tuple[State, float]] = {}  # until that time
+        # Changed files, each with the time until which it must stay as it is.
+        self._waiting: dict[bytes, tuple[State, float]] = {}
         self._lanes: list[dict[bytes, State]] = [{} for _ in range(len(LANES) + 1)]
         self._queued = [asyncio.Event() for _ in self._lanes]
-        self._restless: Cache[bytes, tuple[float, float]] = Cache(1000)  # wait, last hashed
+        # For each large file hashed lately: how long it must next stay unchanged, and when it was
+        # hashed.
+        self._restless: Cache[bytes, tuple[float, float]] = Cache(1000)
         self._failed: dict[bytes, State] = {}
         self._closed: set[bytes] = set()
         self._unfollowed: set[bytes] = set()
@@ -108,7 +118,7 @@ class SharedPath:
         self._wake.set()
 
     def doubt(self, entry: Indexed) -> None:
-        """The file is not what was hashed, whatever its stamp says."""
+        """Hash a file again: its bytes differ from what was hashed, whatever its stamp says."""
         if self.entries.get(entry.path) is entry:
             self._index.forget(entry.path)
             if entry.path not in self._waiting:
@@ -127,11 +137,12 @@ class SharedPath:
         swept = scanned = clock()
         sweep_cost = scan_cost = 0.0
         while True:
-            if watched != (watched := tree.identity):  # a watch stays with the drive that left
+            # The folder was replaced or remounted, and a watch would stay on the old one.
+            if watched != (watched := tree.identity):
                 await self._watcher.stop()
-                if watched and not tree.leads_out:  # the library would follow such links
+                if watched and not tree.leads_out:  # watchfiles would follow links to folders
                     self._watcher.start()
-            next_sweep = swept + max(sweep, THRIFT * sweep_cost)
+            next_sweep = swept + max(sweep, PAUSE_FACTOR * sweep_cost)
             with suppress(TimeoutError):
                 async with asyncio.timeout(QUIET / 2 if self._waiting else next_sweep - clock()):
                     await self._wake.wait()
@@ -146,7 +157,7 @@ class SharedPath:
                     self._queue(path, self._waiting.pop(path)[0])
                 elif path in self._waiting:  # still being written
                     self._list(path, None)
-            began, pause = clock(), max(SAFETY if working else RESCAN, THRIFT * scan_cost)
+            began, pause = clock(), max(SAFETY if working else RESCAN, PAUSE_FACTOR * scan_cost)
             if self._lost_track or began >= scanned + pause:
                 self._lost_track = False
                 for path, state in self._failed.items():
@@ -157,7 +168,7 @@ class SharedPath:
             elif began >= next_sweep:
                 if not await self._apply(tree.sweep):
                     # One slow look, as when a disk spins up, must not put off the next for long.
-                    sweep_cost = min(clock() - began, 2 * sweep_cost + sweep / THRIFT)
+                    sweep_cost = min(clock() - began, 2 * sweep_cost + sweep / PAUSE_FACTOR)
                 swept = clock()
 
     async def _apply(self, look: Callable[[], Changes]) -> bool:
@@ -204,7 +215,8 @@ class SharedPath:
                     if not small:
                         wait = min(2 * self._quiet(path), PATIENCE)
                         self._restless[path] = wait, self._loop.time()
-                    if lane.get(path) is state:  # no look has overtaken it
+                    # Otherwise a scan found it changed while it was being hashed.
+                    if lane.get(path) is state:
                         self._settle(path, lane.pop(path), outcome)
             self._warn()
 
