@@ -1,1 +1,1 @@
-"""Who is online and what they sell, and being found in turn."""
+"""Finds out who is online and what they sell, and lets others find this member."""

@@ -1,7 +1,8 @@
-"""What a member says of itself: that it is running, and which services it sells.
+"""Tracks what one member has announced: that it is online, and which services it sells.
 
-A presence carries no date, so anyone can publish an old one again. Its member answers with the true
-one, and what keeps vanishing and coming back is taken to be there throughout.
+Each of those is a claim. A presence carries no date, so anyone can publish an old one again, and
+its member then answers with the true one. A member whose claim vanishes and comes straight back is
+therefore "in dispute": for a while, its claims are believed a little beyond their withdrawal.
 """
 
 from itertools import islice
@@ -11,8 +12,8 @@ from scripnet.node.finding.presence import REPAIR_DELAY
 from scripnet.protocol.limits import SERVICES
 from scripnet.protocol.messages import Presence
 
-LINGER = 3 * REPAIR_DELAY  # for which a disputed claim outlasts its withdrawal
-DISPUTE = 60.0  # for which a member is in dispute, once a claim has come back so soon
+LINGER = 3 * REPAIR_DELAY  # seconds for which a disputed member's claim outlasts its withdrawal
+DISPUTE = 60.0  # seconds for which a member stays in dispute
 ONLINE = ""  # the claim to be running; the other claims are services, whose names are not empty
 
 
@@ -21,6 +22,7 @@ class AnnouncedServices:
 
     def __init__(self, presence: Presence) -> None:
         self.presence = presence
+        # When this member's presence last made us repeat our questions to it.
         self.hurried = -inf
         self._withdrawn: dict[str, float] = {}
         self._disputed_until = -inf

@@ -1,4 +1,4 @@
-"""Witnesses show the charter to whoever has only its id, where the broker has not kept it."""
+"""Lets a witness send the charter to those who have only its id, if the broker did not keep it."""
 
 import asyncio
 from random import Random
@@ -14,7 +14,7 @@ ANSWERS = 4  # witnesses that answer one call, on average
 
 
 class CharterResponder:
-    """A witness's answer to a call for the charter."""
+    """Answers a random share of the calls, so that a large pool does not all answer at once."""
 
     def __init__(self, network: Network, link: Link, random: Random) -> None:
         self.topic = Calls(network.id).charter

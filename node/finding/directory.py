@@ -1,4 +1,4 @@
-"""Who is there and what they offer.
+"""A node's directory of the members that are online, and of the services that they offer.
 
 A node follows the presences of the witnesses and of a few members that it has found. An answer to
 a lookup can only add a member, as it may be a replay; a member's own topic can also remove it.
@@ -23,10 +23,16 @@ from scripnet.protocol.search_topics import Subject
 
 LISTED = 10_000
 LOOKUPS = 128
-FOLLOWED = 24  # members that are no witnesses; some brokers allow 50 subscriptions
-SWEEP = 60.0  # seconds for which everyone is followed, after a lookup that nobody answered
-SWEPT = 1000  # members listed, beyond which only those that are sought are worth checking
-HURRY = 1.0  # seconds between the repeats of our questions that one member's presences cause
+# The most members, besides witnesses, whose presence is subscribed to. Some brokers allow only 50
+# subscriptions.
+FOLLOWED = 24
+# Seconds that a sweep lasts. A sweep subscribes to every member's presence, as after a lookup that
+# nobody answered.
+SWEEP = 60.0
+# Once this many members are listed, a new member's presence is checked only if a lookup seeks it.
+SWEPT = 1000
+# A member's presence makes us repeat our open questions to it at most once in this many seconds.
+HURRY = 1.0
 
 
 class Directory:
@@ -37,21 +43,24 @@ class Directory:
         self._tasks = tasks
         self._loop = asyncio.get_running_loop()
         self._listed: Cache[bytes, AnnouncedServices] = Cache(LISTED)
-        self._sound: Cache[bytes, Presence] = Cache(LISTED)  # each member's last to be checked
+        # Each member's latest presence whose signature has been checked.
+        self._verified: Cache[bytes, Presence] = Cache(LISTED)
         self._names: Cache[str, bytes] = Cache(LISTED)
         self._services: Cache[str, None] = Cache(LISTED)  # all that were ever seen on offer
-        self._roll: dict[bytes, Presence] | None = None
+        self._collected: dict[bytes, Presence] | None = None
         self._lookups: dict[tuple[str, str], tuple[Lookup, asyncio.Task[None]]] = {}
         self._followed: dict[bytes, None] = {}
         self._everyone = post.topics.presences + "member/+"
         self._sweeping: asyncio.TimerHandle | None = None
         self._swept: set[Subject] = set()
-        self._leaving: dict[bytes, asyncio.TimerHandle] = {}  # witnesses in dispute
-        self._unannounced = set(post.network.witnesses)  # those whose last word is not "online"
+        # Timers for witnesses that are announced as offline, but are in dispute and so may not be.
+        self._leaving: dict[bytes, asyncio.TimerHandle] = {}
+        # Witnesses whose latest presence does not say that they are online.
+        self._unannounced = set(post.network.witnesses)
         post.link.subscribe(post.topics.presences + "witness/+")
 
     def providers(self, service: str, refresh: bool = True) -> list[bytes]:
-        """Those known now. Asking starts the search, and with `refresh` keeps it going."""
+        """The providers known now. Asking starts a lookup, and `refresh` repeats a stale one."""
         if service == ONLINE:
             return []
         found, now = self._lookup("service", service, refresh).found, self._loop.time()
@@ -64,32 +73,32 @@ class Directory:
         return self._names.get(name)
 
     def names(self) -> set[str]:
-        """Of all members that were ever heard of, online or not."""
+        """The names of all members that were ever heard of, online or not."""
         cards = self._post.keyring.own.card, *self._post.network.witnesses.values()
         return {*self._names, *(card.name for card in cards)}
 
     def services(self, member: bytes | None = None) -> set[str]:
-        """Those that one member last offered, or all that were ever heard of."""
+        """The services that one member last offered, or all that were ever heard of."""
         if member is None:
             return set(self._services)
-        return set(presence.services) if (presence := self._sound.get(member)) else set()
+        return set(presence.services) if (presence := self._verified.get(member)) else set()
 
     def presences(self) -> dict[bytes, Presence]:
-        """The latest of each member that is followed."""
+        """The latest presence of each member that is listed."""
         return {key: claims.presence for key, claims in self._listed.items()}
 
     @contextmanager
-    def roll_call(self, subject: Subject) -> Iterator[dict[bytes, Presence]]:
-        """Sweeps, and gathers everyone who is heard while the block runs."""
+    def collecting_answers(self, subject: Subject) -> Iterator[dict[bytes, Presence]]:
+        """Start a sweep, and collect the presence of everyone who answers while the block runs."""
         self._sweep_for(subject)
-        self._roll = {}
+        self._collected = {}
         try:
-            yield self._roll
+            yield self._collected
         finally:
-            self._roll = None
+            self._collected = None
 
     def is_online(self, witness: bytes) -> bool:
-        """By its presence if we have one, even if it leaves our questions unanswered."""
+        """Whether a witness is online. Its presence decides, even if it answers no questions."""
         claims = self._listed.get(witness)
         return claims.holds(ONLINE, self._loop.time()) if claims else witness in self._post.online
 
@@ -103,11 +112,14 @@ class Directory:
             await self._post.changed.wait()
 
     async def settle(self, service: str) -> None:
-        """Wait until even those that are flooded with calls have had time to answer."""
+        """Wait until even providers that are flooded with calls have had time to answer."""
         await self._lookup("service", service).settle()
 
     async def widen(self, service: str) -> bool:
-        """True if more providers turn up. An area is called once for as long as answers keep."""
+        """Call wider areas of the network for providers. True if more turn up.
+
+        An area is not called again while its answers are still fresh.
+        """
         return await self._lookup("service", service).widen()
 
     def just_left(self, service: str) -> list[bytes]:
@@ -115,17 +127,25 @@ class Directory:
         return self._lookup("service", service, refresh=False).just_removed()
 
     async def sweep(self, service: str) -> bool:
-        """True if providers turn up that answer no lookup. It is tried at most once in a while."""
+        """Look among all members' presences for providers that answer no lookup.
+
+        True if any turn up. A service is swept for at most once while a sweep lasts.
+        """
         known = set(self.providers(service))
         if not self._sweep(self._lookup("service", service)):
             return False
         await self._post.link.subscribed()
-        self._announcer.announce_soon()  # what the broker retains comes before its echo
+        # Once our own presence comes back, the broker has sent all the retained ones.
+        self._announcer.announce_soon()
         await self._announcer.announced()
         return not known.issuperset(self.providers(service))
 
     async def greet_witnesses(self, unretained: Callable[[], None]) -> None:
-        """On connecting. Some brokers keep no presences, or give none to a wildcard."""
+        """After connecting, renew the lookups and greet each witness whose presence did not come.
+
+        Some brokers retain no presences, or give none to a wildcard. `unretained` is called if this
+        seems to be one of them.
+        """
         post = self._post
         for lookup, _ in self._lookups.values():
             if lookup.subject.kind == "service":
@@ -145,8 +165,8 @@ class Directory:
 
     def on_answer(self, topic: str, payload: bytes) -> None:
         presence = decode(payload, Presence)
-        if presence.online and self._roll is not None and len(self._roll) < LISTED:
-            self._roll[self._check(presence)] = presence
+        if presence.online and self._collected is not None and len(self._collected) < LISTED:
+            self._collected[self._check(presence)] = presence
         if presence.online and (lookups := self._seeking(presence)):
             key = self._check(presence)
             if any([lookup.add(key) for lookup in lookups]):  # noqa: C419
@@ -157,7 +177,7 @@ class Directory:
         post, now = self._post, self._loop.time()
         presence = decode(payload, Presence)
         key = presence.member.card.key
-        # A member sees, and so can repair, only its own topic.
+        # A member watches only its own topic, so it could not correct a replay on another.
         if topic != post.topics.presence(key, key in post.network.witnesses):
             raise Invalid("a presence is not on its member's topic")
         claims, lookups = self._listed.get(key), self._seeking(presence)
@@ -183,7 +203,7 @@ class Directory:
                 post.hurry(key)
             post.mark_online(key)
         elif key in post.online and key not in self._leaving:
-            self._see_off(key)
+            self._mark_offline(key)
 
     def _lookup(self, kind: str, text: str, refresh: bool = True) -> Lookup:
         if (running := self._lookups.pop((kind, text), None)) is None:
@@ -204,18 +224,19 @@ class Directory:
 
     def _check(self, presence: Presence) -> bytes:
         card = presence.member.card
-        if self._sound.get(card.key) != presence:
+        if self._verified.get(card.key) != presence:
             self._post.keyring.admit(presence.member)
             check_signed(self._post.network.id, presence, card.key)
-            self._sound[card.key], self._names[card.name] = presence, card.key
+            self._verified[card.key], self._names[card.name] = presence, card.key
             for service in presence.services:
                 self._services[service] = None
-        if named := self._lookups.pop(("name", card.name), None):  # a name is for life
+        # A name never changes hands, so its lookup is done.
+        if named := self._lookups.pop(("name", card.name), None):
             named[1].cancel()
         return card.key
 
     def _follow(self, key: bytes, lookups: list[Lookup]) -> None:
-        """So that its will is heard, if it provides what we seek."""
+        """Subscribe to the presence of a provider that we seek, so as to hear when it leaves."""
         post, now = self._post, self._loop.time()
         if key in post.network.witnesses or all(each.subject.kind == "name" for each in lookups):
             return
@@ -239,7 +260,8 @@ class Directory:
         self._swept.add(subject)
         if self._sweeping is None:
             self._sweeping = self._loop.call_later(SWEEP, self._end_sweep)
-        elif len(self._listed) >= SWEPT:  # it may have been passed over
+        # A member that is sought now may have been ignored, so have all the presences sent again.
+        elif len(self._listed) >= SWEPT:
             self._post.link.unsubscribe(self._everyone)
         self._post.link.subscribe(self._everyone)
         return True
@@ -254,17 +276,19 @@ class Directory:
                     lookup.add(key)
 
     def _list(self, key: bytes, claims: AnnouncedServices, now: float) -> None:
-        """Those who are offline are the first to be forgotten, and displace nobody."""
+        """List a member. Those offline are the first to be forgotten, and displace nobody."""
         if claims.holds(ONLINE, now):
             self._listed[key] = claims
         elif key in self._listed or len(self._listed) < LISTED:
             self._listed[key] = claims
             self._listed.move_to_end(key, last=False)
 
-    def _see_off(self, witness: bytes) -> None:
+    def _mark_offline(self, witness: bytes) -> None:
         self._leaving.pop(witness, None)
         if not self.is_online(witness):
             self._post.online.discard(witness)
             self._post.changed.fire()
         elif witness in self._listed and not self._listed[witness].presence.online:
-            self._leaving[witness] = self._loop.call_later(REPAIR_DELAY, self._see_off, witness)
+            self._leaving[witness] = self._loop.call_later(
+                REPAIR_DELAY, self._mark_offline, witness
+            )

@@ -22,12 +22,15 @@ class CopyDetector:
         self._on_copy = on_copy
         self._run = secrets.token_bytes(SIZE)
         self._known: set[bytes] = set()  # the runs of other copies
-        # Secret, or a client could displace our listener by giving a request the same ref.
+        # The ref is secret, or a client could displace our listener by using it for a request.
         self._ref = sha256(b"copies" + post.keyring.identity.agree(post.keyring.own.card.seal))[:12]
         post.listeners[self._ref] = self._on_letter
 
     def call(self, other: bytes = b"") -> None:
-        """Through the broker, whereas `Post.send` would hand a letter to ourselves straight in."""
+        """Send this run's id to our own inbox, with the `other` run's id if this is an answer.
+
+        It must go through the broker, whereas `Post.send` would deliver it within this process.
+        """
         post = self._post
         letters = encode([Letter(self._ref, Here(self._run + other))])
         packet = post.keyring.seal(post.keyring.own.card, secrets.token_bytes(12), letters)

@@ -1,4 +1,8 @@
-"""Who is online: one call that every member answers, and a sweep for those of release 1."""
+"""Lists the members that are online.
+
+It makes one call that every member answers. Members on release 1 do not, and are found by their
+retained presences.
+"""
 
 import asyncio
 from collections.abc import Callable, Collection
@@ -17,9 +21,9 @@ from scripnet.protocol.search_topics import Subject
 T = TypeVar("T")
 
 QUIET = 0.3  # seconds without a new answer, after which all are taken to have come
-LONGEST = 10.0  # seconds for one census
+LONGEST = 10.0  # the most seconds that one listing takes
 STARTING = 3.0  # seconds that a name has to turn up, before it may be taken for a misspelling
-FRESH = 3.0  # seconds for which one census will do for judging that
+FRESH = 3.0  # seconds for which one listing may be reused to judge misspellings
 
 
 @dataclass(frozen=True)
@@ -39,22 +43,25 @@ class MemberLister:
         self._subject = Subject(post.network.id, "members")
         self._loop = asyncio.get_running_loop()
         self._turn = asyncio.Lock()
-        self._began = -inf  # of the last census that ran to its end
+        self._began = -inf  # when the last complete listing began
         self._members: list[Member] = []
 
     async def members(self, age: float = 0) -> list[Member]:
-        """By a census begun at most `age` seconds ago, so callers at one time share one."""
+        """The others who are online, by a listing that began at most `age` seconds ago.
+
+        Callers that wait at the same time share one listing.
+        """
         since = self._loop.time() - age
         async with self._turn:
             if self._began < since:
                 began = self._loop.time()
-                self._members, self._began = await self._take(), began
+                self._members, self._began = await self._ask_everyone(), began
         return list(self._members)
 
     async def wait_for(
         self, find: Callable[[], T | None], text: str, known: Callable[[], Collection[str]] | None
     ) -> T | None:
-        """What `find` gives, once it does; None if `text` is a misspelling of a `known` name."""
+        """Wait until `find` gives something. None if `text` is a misspelling of a `known` name."""
 
         async def arrival() -> T | None:
             while not (found := find()):
@@ -73,17 +80,22 @@ class MemberLister:
             return await arrival()
         return find() or await first_of(arrival(), misspelt(known))
 
-    async def _take(self) -> list[Member]:
+    async def _ask_everyone(self) -> list[Member]:
         post, news = self._post, self._subject.news(())
         directory = self._directory
-        with directory.roll_call(self._subject) as heard, directory.address.listening() as address:
+        with (
+            directory.collecting_answers(self._subject) as heard,
+            directory.address.listening() as address,
+        ):
             post.link.subscribe(news)
             try:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(LONGEST):
                         await post.link.subscribed()
                         post.link.publish(self._subject.seek(), address)
-                        self._announcer.announce_soon()  # what is retained comes before its echo
+                        # Once our own presence comes back, the broker has sent all the retained
+                        # ones.
+                        self._announcer.announce_soon()
                         await self._announcer.announced()
                         count = -1
                         while count < (count := len(heard)):

@@ -1,4 +1,8 @@
-"""One standing search for the providers of a service, or for the member with a name."""
+"""A continuing search for the providers of a service, or for the member with a name.
+
+Members are divided into nested areas by their keys. Each round calls a small area chosen at random,
+and then wider ones until enough members have answered.
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -13,12 +17,13 @@ from scripnet.protocol.files import SERVICE
 from scripnet.protocol.messages import Presence
 from scripnet.protocol.search_topics import Area, Subject, cell_of
 
-ENOUGH = 8  # answers, with fewer of which a wider area is called
-ENOUGH_SHARERS = 256  # each has other files, so a few will not do
+ENOUGH = 8  # with fewer answers than this, a wider area is called
+ENOUGH_SHARERS = 256  # sharers each have different files, so a few of them will not do
 KEPT = 10_000
 AGAIN = (1.0, 8.0)  # the first and the longest wait between calls that nobody answers
 FRESH = 60.0  # seconds for which answers are used without calling again
-FRESH_SHARERS = 10.0  # a search waits for each that it asks
+# Shorter for sharers, because a search waits for each one that it asks, even if it has left.
+FRESH_SHARERS = 10.0
 
 
 class Lookup:
@@ -27,7 +32,7 @@ class Lookup:
     ) -> None:
         self.subject = subject
         self.found: dict[bytes, int] = {}  # member: the round in which it was last heard
-        self.rounds = 0  # that have ended
+        self.rounds = 0  # how many rounds have ended
         self._post = post
         self._address = address
         self._round_trip = round_trip
@@ -38,10 +43,10 @@ class Lookup:
         self._news = ""
         self._called = -inf
         self._wanted = asyncio.Event()
-        self._area: Area = ()  # the widest that the last round called
-        self._wider = False  # the next round is to go on from there
+        self._area: Area = ()  # the widest area that the last round called
+        self._wider = False  # whether the next round goes on outwards from that area
         self._calling = False
-        self._answered_by = -inf  # when even shared answers to the last call will have come
+        self._answered_by = -inf  # when even the delayed answers to the last call will have come
         self._removed: dict[bytes, float] = {}
 
     def fits(self, presence: Presence) -> bool:
@@ -50,7 +55,7 @@ class Lookup:
         return presence.online and self.subject.text in presence.services
 
     def add(self, member: bytes) -> bool:
-        """True if it is news."""
+        """Note that a member has answered. True if it was not known before."""
         new = member not in self.found
         if not new or len(self.found) < KEPT:
             self.found[member] = self.rounds
@@ -62,7 +67,7 @@ class Lookup:
             self._removed[member] = self._loop.time()
 
     def just_removed(self) -> list[bytes]:
-        """Those who may only have been hidden by a replay, which they have yet to repair."""
+        """Members removed a moment ago, perhaps by a replay that they have yet to correct."""
         since = self._loop.time() - LINGER
         return [key for key, at in self._removed.items() if at > since and key not in self.found]
 
@@ -74,7 +79,7 @@ class Lookup:
             await asyncio.sleep(left)
 
     async def widen(self) -> bool:
-        """Those found will not do. False if nobody else has turned up, and all have been called."""
+        """Call wider areas until a new member turns up. False if all were called and none did."""
         known = set(self.found)
         await self.settle()
         while known.issuperset(self.found) and self._area:
@@ -84,7 +89,7 @@ class Lookup:
         return not known.issuperset(self.found)
 
     def use(self) -> None:
-        """Nothing is sent for a lookup that nobody uses."""
+        """Ask for a new round if answers are missing or stale. An unused lookup sends nothing."""
         if not self.found or self._loop.time() > self._called + self._fresh:
             self._wanted.set()
 
@@ -109,7 +114,8 @@ class Lookup:
                     unanswered(self)
                     await asyncio.sleep(wait)
                     wait = min(2 * wait, AGAIN[1])
-                    self._post.changed.fire()  # so those who still wait use it again
+                    # Wakes those who still wait, whose next use asks for another round.
+                    self._post.changed.fire()
         finally:
             self._hear_news("")
             # Whoever waits for a lookup that has been dropped goes on with what it has.

@@ -1,4 +1,4 @@
-"""Telling a slip of the finger from a name that has yet to come online."""
+"""Tells a mistyped name from the name of a member or service that is not online yet."""
 
 import re
 from collections.abc import Collection

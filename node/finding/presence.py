@@ -12,9 +12,9 @@ from scripnet.protocol.search_topics import Subject, cell_of
 
 REPAIR_DELAY = 1.0
 UNSEEN_DELAY = 10.0
-ANSWERS = 100  # a second; further seekers share one answer, given as news
-REPEATS = 4  # of those to one address; its further calls share one answer too
-SHARED = 0.25  # seconds that a shared answer waits: the most that others' calls can delay one
+ANSWERS = 100  # direct answers a second; further seekers share one answer, on the news topic
+REPEATS = 4  # direct answers a second to one address; its further calls share one answer too
+SHARED = 0.25  # seconds that a shared answer waits, and so the most that others can delay one
 
 
 class PresenceAnnouncer:
@@ -25,7 +25,8 @@ class PresenceAnnouncer:
         self._services = services
         self._loop = asyncio.get_running_loop()
         self._cell = cell_of(post.me)
-        self._subjects: dict[str, Subject] = {}  # by each topic on which it is sought
+        # What this member can be sought as, by the topic of each call.
+        self._subjects: dict[str, Subject] = {}
         self._announced, self._announced_at = b"", 0.0
         self._due: asyncio.TimerHandle | None = None
         self._repair: asyncio.TimerHandle | None = None
@@ -38,7 +39,7 @@ class PresenceAnnouncer:
         self._listen()
 
     def announce(self) -> None:
-        """Repeated until the broker shows it back to us."""
+        """Publish this member's presence, and do so again until the broker sends it back."""
         self._cancel_timers()
         self._listen()
         self._announced, self._announced_at = self._signed(online=True), self._loop.time()
@@ -58,13 +59,14 @@ class PresenceAnnouncer:
         await self._post.changed.until(lambda: self._due is None, 2 * REPAIR_DELAY)
 
     def leave(self) -> None:
-        """A broker sends no will after a clean goodbye."""
+        """Announce that this member is offline: a broker sends no will after a clean disconnect."""
         self._cancel_timers()
         self._post.link.publish(*self.will, retain=True)
 
     def on_own_topic(self, topic: str, payload: bytes) -> None:
         if payload != self._announced:  # the will of a connection we replaced, or a replay
-            # No echo calls this off: it may be a replay too, and one that is not retained.
+            # Our true presence arriving later does not cancel the repair. That too may be a replay,
+            # and one that the broker has not retained.
             if self._repair is None:
                 self._repair = self._loop.call_later(REPAIR_DELAY, self.announce)
         elif self._due is not None and payload == self._signed(online=True):
@@ -73,7 +75,11 @@ class PresenceAnnouncer:
             self._post.changed.fire()
 
     def on_seek(self, topic: str, seeker: bytes) -> None:
-        """Nobody signs a call, so none is refused for what others have used up: it only waits."""
+        """Answer a call for members.
+
+        Calls are not signed, so anyone can use up the allowance. A call beyond it is therefore
+        never refused: its answer is only delayed and shared.
+        """
         if len(seeker) != 32:
             raise Invalid("a call for members is not a key")
         if topic not in self._subjects or not self._announced:

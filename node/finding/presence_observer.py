@@ -1,4 +1,4 @@
-"""Who is online, by the presences that members publish."""
+"""Tracks who is online from members' presences, for a program that runs no node."""
 
 import heapq
 import os
@@ -20,7 +20,7 @@ from scripnet.protocol.topics import Topics
 
 FOLLOWED = 50_000  # members online; further ones are not counted
 LISTED = 200  # members named in the page and in the metrics
-SERVICES = 4  # kept of each member
+SERVICES = 4  # the most services that are kept for each member
 ANSWER = 2.0  # seconds after the first call, from which a silent witness counts as away
 AGAIN = 60.0  # seconds between calls: a call, or an answer, may be lost
 
@@ -37,11 +37,11 @@ class OnlineMembers(NamedTuple):
     members: int
     witnesses: int
     listed: list[SeenMember]
-    full: bool  # so there may be more
+    full: bool  # the limit on members followed was reached, so there may be more
 
 
 class PresenceObserver:
-    """A broker may retain nothing, so it also calls the members."""
+    """Follows presences. It also calls the members, since a broker may retain nothing."""
 
     def __init__(self, network: Network, link: Link, witnesses_only: bool = False) -> None:
         self.ignored = 0
@@ -53,7 +53,8 @@ class PresenceObserver:
         self._online: dict[bytes, SeenMember] = {}
         self._left: Cache[bytes, None] = Cache(FOLLOWED)
         self._due, self._known = -inf, inf
-        self._forgotten = False  # for the connection that is being made
+        # Whether the lists have been cleared for the connection that is being made.
+        self._forgotten = False
         presences = self._topics.presences + ("witness/+" if witnesses_only else "+/+")
         self.topics = presences, self._answers
         self._sought = [Subject(network.id, "members")]
@@ -64,13 +65,13 @@ class PresenceObserver:
         return observer.listen(self.topics, self.receive, self.restart, self.call)
 
     def restart(self) -> None:
-        """On connecting: whoever left while the broker was away has left no will."""
+        """Start afresh on connecting, since no will tells of those who left during an outage."""
         self._forget()
         self._forgotten = False
         self._due, self._known = -inf, inf
 
     def call(self, now: float) -> None:
-        """If a call is due, and there is room for those who would answer."""
+        """Call the members, if a call is due and there is room to list those who would answer."""
         if self._link.connected and now >= self._due and len(self._online) < FOLLOWED:
             self._due, self._known = now + AGAIN, min(self._known, now + ANSWER)
             for subject in self._sought:
@@ -86,14 +87,14 @@ class PresenceObserver:
             self.ignored += 1
 
     def read(self) -> OnlineMembers:
-        """Without a broker nobody is known to be online."""
+        """Who is online now. Without a broker, nobody is known to be."""
         online = self._online if self._link.connected else {}
         witnesses = sum(key in online for key in self._network.witnesses)
         listed = heapq.nsmallest(LISTED, online.values())
         return OnlineMembers(len(online), witnesses, listed, len(online) >= FOLLOWED)
 
     def witnesses(self, now: float) -> set[bytes] | None:
-        """Those online. None without a broker, and until all have had time to answer."""
+        """The witnesses online. None without a broker, and until all have had time to answer."""
         online = {key for key in self._network.witnesses if key in self._online}
         known = now >= self._known or len(online) == len(self._network.witnesses)
         return online if known and self._link.connected else None
@@ -108,7 +109,8 @@ class PresenceObserver:
         card, services = presence.member.card, presence.services
         witness = card.key in self._network.witnesses
         if topic == self._answers:
-            # It may be a replay, which its member cannot see and so cannot repair.
+            # An answer may be a replay, which its member cannot see and so cannot correct. So it
+            # counts only for a member of which nothing else is known.
             if card.key in self._online or card.key in self._left or not presence.online:
                 return
         elif topic != self._topics.presence(card.key, witness):

@@ -1,4 +1,4 @@
-"""What the witnesses that are away mean for the tokens."""
+"""Works out how many tokens can still move, given the witnesses that are away."""
 
 from collections.abc import Collection, Container
 from dataclasses import asdict, dataclass
@@ -11,14 +11,18 @@ NAMED = 10
 
 @dataclass(frozen=True)
 class QuorumHealth:
-    """A token is at risk if it can move, but its committee has no witness to spare."""
+    """How many tokens can move, and how many are at risk.
+
+    A token is at risk if it can move, but its committee has no witness to spare.
+    """
 
     witnesses: int
     away: tuple[str, ...]
-    movable_share: float  # of all the network's tokens, as is the next
+    movable_share: float  # this and the next are shares of all the network's tokens
     at_risk_share: float
     estimated: bool  # the shares are what random committees would give
-    tokens: int | None  # those counted: all, or if the shares are estimated one member's
+    # How many were counted: all the network's, or one member's if the shares are estimated.
+    tokens: int | None
     movable: int | None
     at_risk: int | None
 
@@ -54,10 +58,14 @@ def attendance(
     serials: Collection[int] | None = None,
     whole: bool = False,
 ) -> QuorumHealth:
-    """The `serials` are counted one by one. `whole` says that the network has no others."""
+    """Count which of `serials` can move, and estimate the shares for the whole network.
+
+    `whole` says that the network has no other tokens, so the shares are exact.
+    """
     away = sorted(card.name for key, card in network.witnesses.items() if key not in online)
     pool, seats, quorum = len(network.witnesses), network.charter.committee, network.quorum
-    # By the seats that are filled: of all possible committees, and then of the tokens'.
+    # `spread[n]` counts the possible committees that have n witnesses online, and `filled[n]` the
+    # tokens whose committees have.
     spread = [comb(pool - len(away), n) * comb(len(away), seats - n) for n in range(seats + 1)]
     counts: tuple[int | None, int | None, int | None] = None, None, None
     if serials is not None:

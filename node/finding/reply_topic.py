@@ -1,4 +1,4 @@
-"""Where a node's calls for members are answered.
+"""The topic on which a node's calls for members are answered.
 
 Anyone can put any address in a call. So a node does not listen under its own key, where others
 could have the whole network write to it, but under a random one, and only while it is calling.

@@ -1,4 +1,4 @@
-"""Keeps an eye on the witnesses for a running node, and tells its log what has changed."""
+"""Watches which witnesses are online for a running node, and logs what has changed."""
 
 import asyncio
 import logging
@@ -12,8 +12,11 @@ from scripnet.node.storage.wallet import Wallet
 from scripnet.node.tasks import log
 
 EVERY = 2.0
-IDLE = 12.0  # between looks while nothing happens: a process may host thousands of nodes
-# Seconds that an absence must last, and between two lines. A whole network starts or stops in less.
+# Seconds between checks while nothing happens. It is long because a process may host thousands of
+# nodes.
+IDLE = 12.0
+# Seconds that an absence must last before it is logged, and the least between two such log lines. A
+# whole network starts or stops in less, and so logs nothing.
 PATIENCE = 60.0
 STARTING = 5.0  # seconds in which a node that has started hears from the witnesses that are up
 
@@ -24,7 +27,7 @@ class WitnessMonitor:
         self._post = post
         self._directory = directory
         self._wallet = wallet
-        self._since: dict[bytes, float] = {}  # of those that are away
+        self._since: dict[bytes, float] = {}  # since when each absent witness has been away
         self._told: set[bytes] = set()
         self._told_at = -inf
         self._alarmed = False
@@ -53,7 +56,7 @@ class WitnessMonitor:
             self._tell(attendance(network, online, self._wallet.tokens), away, now)
 
     def _tell_if_frozen(self) -> None:
-        """Whoever starts a node is still there to read this, and is gone a minute later."""
+        """Warn of frozen tokens soon after the start, while the user is still there to read it."""
         self.look(now := self._post.loop.time())
         network, away = self._post.network, set(self._since)
         found = attendance(network, network.witnesses.keys() - away, self._wallet.tokens)
@@ -61,6 +64,7 @@ class WitnessMonitor:
             self._tell(found, away, now)
 
     def _tell(self, found: QuorumHealth, away: set[bytes], now: float) -> None:
-        alarming = found.is_alarming or self._alarmed  # its end must reach whoever saw its start
+        # After a warning, the recovery is logged as a warning too, so that it is seen.
+        alarming = found.is_alarming or self._alarmed
         log.log(logging.WARNING if alarming else logging.INFO, "%s", found)
         self._told, self._told_at, self._alarmed = away, now, found.is_alarming

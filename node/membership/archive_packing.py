@@ -20,7 +20,7 @@ def archive_packets(
     renewals: list[Renewal],
     grants: Mapping[str, bytes],
 ) -> dict[str, bytes]:
-    """The pages and then their index, by topic. A network that was never renewed has none."""
+    """The archive's pages and then their index, by topic. A network never renewed has none."""
     if not renewals:
         return {}
     if (designer := _designer(Path(path, DESIGNER_FILE), network, len(renewals))) is None:
@@ -31,7 +31,8 @@ def archive_packets(
             DESIGNER_FILE,
         )
         return {}
-    # Each renewal is paged alone, so a witness that stays has its pages already the next time.
+    # Each renewal gets pages of its own, so that they stay the same at later renewals and a witness
+    # need not fetch them again.
     parts = [grants, *(each.packets() for each in reversed(renewals))]
     pages = {sha256(page): page for part in parts for page in paged(part)}
     if len(pages) > PAGES:

@@ -1,4 +1,4 @@
-"""A member's way in: make a key, then add the pass that the designer signed for it."""
+"""Joining a network: making a key, then adding the pass that the designer signed for it."""
 
 import asyncio
 import os
@@ -33,9 +33,12 @@ from scripnet.protocol.key_cards import PublicKeys
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.topics import Topics
 
-UNFINISHED_FILE = "joining"  # a join put the pass in place, and has yet to ask the witnesses
-ROLL_CALL = 1.0  # the wait for witnesses' presences; at the founding none is running
-SURVEY = 10.0  # the wait for those that are present to answer
+# This file marks a join that has saved the pass, but has yet to ask the witnesses.
+UNFINISHED_FILE = "joining"
+PRESENCE_WAIT = (
+    1.0  # seconds to wait for witnesses' presences; in a new network none is running yet
+)
+ANSWER_WAIT = 10.0  # seconds to wait for the witnesses that are online to answer
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Joined:
     threshold: int
     witness: bool
     changed: bool  # False if the home had joined already
-    confirmed: bool  # the witnesses were asked just now, and all but f answered
+    confirmed: bool  # the witnesses were asked just now, and no more were silent than may be faulty
 
 
 def keygen(path: str | os.PathLike[str]) -> tuple[PublicKeys, bool]:
@@ -91,7 +94,8 @@ async def join(
             if broker is None:
                 raise BadInput("joining by a network's id needs a broker")
             grant = await _fetch(wanted, keys, broker, timeout)
-            wanted = grant.verify().id  # of a successor, if the network has been renewed
+            # If the network has been renewed, this is its successor's id.
+            wanted = grant.verify().id
         changed = _install(folder, grant, unfinished=broker is not None)
     home = Home(folder)
     if home.network.id != wanted and not await _descends(home, wanted, broker):
@@ -170,7 +174,9 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
         allotment.check(network)
         if (allotment.member.card.key, allotment.member.card.seal) != keys:
             raise Invalid("another member's grant")
-        only = not (allotment.first or allotment.mints)  # see the designer's register_order
+        # The designer orders the register so that only a member that just witnesses has an empty
+        # allotment which starts at serial 0: see `register_order`.
+        only = not (allotment.first or allotment.mints)
         grant = Grant(network.charter, allotment.member, allotment.tokens(network), only)
         grant.verify()
         grants.setdefault(network.id, grant)
@@ -179,7 +185,7 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
         observer.listen([Topics(network.id).grant(keys.key)], partial(receive, network))
 
     def latest_grant() -> Grant | None:
-        """A successor outdates any grant of the networks before it."""
+        """The grant in the newest network known. A renewal makes all earlier grants obsolete."""
         return grants.get(follower.networks[-1].id) if follower.networks else None
 
     follower = RenewalFollower(observer, wanted, enter)
@@ -214,7 +220,7 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
 
 
 def _install(folder: Path, grant: Grant, unfinished: bool) -> bool:
-    """False if another join was first."""
+    """Write the pass into the home. False if another join got there first."""
     file = folder / documents.PASS_FILE
     with filelock.FileLock(folder / "pass.lock", mode=0o600):
         if file.exists():
@@ -241,16 +247,20 @@ def _needs_restoring(home: Home) -> bool:
 
 
 async def _confirm(home: Home, broker: str, timeout: float) -> bool:
-    """Ask the witnesses that are running, since a copy of a fresh home also looks unused."""
+    """Check the new wallet with the running witnesses, and restore it if its tokens have moved.
+
+    A home that looks unused may be a copy of one that has traded. True if the wallet was restored,
+    or if enough witnesses answered.
+    """
     others = home.network.witnesses.keys() - {home.card.key}
     async with Node(home.path, broker) as node:
         peer = node._peer
-        await peer.post.changed.until(lambda: others <= peer.post.online, ROLL_CALL)
+        await peer.post.changed.until(lambda: others <= peer.post.online, PRESENCE_WAIT)
         asked = others & peer.post.online
         peer.recovery.unheard |= asked
         peer.recovery.resume()
         await peer.post.changed.until(
-            lambda: not asked & peer.recovery.unheard, min(timeout, SURVEY)
+            lambda: not asked & peer.recovery.unheard, min(timeout, ANSWER_WAIT)
         )
         unheard = others - (asked - peer.recovery.unheard)
         granted = {token.serial: token for token in home.grant.tokens}

@@ -1,4 +1,4 @@
-"""From a network's id to the network that it has become, by way of the broker."""
+"""Follows a network's renewals on the broker, from its id to its latest successor."""
 
 import asyncio
 from collections.abc import Callable
@@ -16,9 +16,9 @@ from scripnet.protocol.errors import Invalid
 from scripnet.protocol.renewal import Succession
 from scripnet.protocol.topics import Topics
 
-PATIENCE = 10.0  # seconds for the first charter
-ANSWER = 0.2  # seconds for a successor, beyond twice the round trip
-TRIES = 2  # calls for a successor: each witness leaves some calls to the others
+PATIENCE = 10.0  # seconds to wait for the first charter
+ANSWER = 0.2  # seconds to wait for a successor, on top of twice the round trip
+TRIES = 2  # calls for a successor; one is too few, as each witness answers only some calls
 AGAIN = 60.0  # seconds between later calls, in case a successor's announcement was lost
 
 
@@ -43,7 +43,7 @@ class RenewalFollower:
             self._subscriber = observer.listen([Topics(first).charter], self._on_charter)
 
     async def find_charter(self) -> None:
-        """It goes on calling until it is cancelled."""
+        """Call for the charter until it comes. This has no timeout of its own."""
         while not self.networks:
             await self._observer.ask({Calls(self._first).charter: b""}, lambda: self.networks, GAP)
 

@@ -12,11 +12,11 @@ from scripnet.protocol.charter import Network
 
 async def online_witnesses(network: Network, broker: Urls) -> set[bytes]:
     observer, now = Observer(MqttLink(broker)), asyncio.get_running_loop().time
-    roll = PresenceObserver(network, observer.link, witnesses_only=True)
-    roll.listen(observer)
+    presences = PresenceObserver(network, observer.link, witnesses_only=True)
+    presences.listen(observer)
     async with observer:
         while observer.link.connected:
-            if (online := roll.witnesses(now())) is not None:
+            if (online := presences.witnesses(now())) is not None:
                 return online
-            await observer.until(lambda: roll.witnesses(now()) is not None, ANSWER / 10)
+            await observer.until(lambda: presences.witnesses(now()) is not None, ANSWER / 10)
     raise Unreachable("lost the broker while asking it for the witnesses; try again")

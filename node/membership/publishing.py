@@ -1,4 +1,4 @@
-"""Leaves a network's charter and grants on a broker, as retained messages, or answers for them."""
+"""Publishes a network's charter and grants as retained messages, or answers calls for them."""
 
 import asyncio
 import os
@@ -20,10 +20,11 @@ from scripnet.protocol.limits import PACKET
 from scripnet.protocol.renewal_archive import index_topic
 from scripnet.protocol.topics import Topics
 
-BATCH = 48  # a subscription each, and Azure Event Grid allows a connection 50
+BATCH = 48  # messages at once; each needs a subscription, and Azure Event Grid allows only 50
 BATCH_BYTES = 512 * 1024  # well within what brokers queue for one client
 RESEND = 2.0
-QUIET = 2.5  # seconds in which no new page is called for, after which the witnesses have them all
+# Seconds without a call for a new archive page, after which the witnesses have them all.
+QUIET = 2.5
 
 
 class NotKept(BrokerError):
@@ -31,7 +32,7 @@ class NotKept(BrokerError):
 
 
 class TooBig(ScripnetError):
-    """Some grants fit in no message."""
+    """Some grants are too large for a message."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,10 @@ async def publish(
     timeout: float = 30,
     progress: Callable[[int, int], None] | None = None,
 ) -> Published:
-    """Returns once a new connection has been shown every message. `timeout` is for each batch."""
+    """Publish, and return once a new connection has received every message from the broker.
+
+    `timeout` is for each batch.
+    """
     require_timeout(timeout)
     published, packets, too_big = _packets(path)
     try:
@@ -105,7 +109,7 @@ async def answering(path: str | os.PathLike[str], broker: str) -> AsyncIterator[
 async def _answering(
     published: Published, packets: dict[str, bytes], broker: str
 ) -> AsyncIterator[Collection[str]]:
-    """Gives the topics on which it has answered so far."""
+    """Answer calls for `packets` while the block runs. Yields the topics answered so far."""
     observer = Observer(link := MqttLink(broker))
     due: dict[str, float] = {}
 
@@ -117,7 +121,7 @@ async def _answering(
                 link.publish(topic, packets[topic])
 
     def show_index() -> None:
-        """Witnesses that have an earlier edition do not call for a later one."""
+        """Send the archive's index unasked: witnesses that have an older one never call for it."""
         if (topic := index_topic(bytes.fromhex(published.network))) in packets:
             link.publish(topic, packets[topic])
 
@@ -128,7 +132,7 @@ async def _answering(
 
 
 def _packets(path: str | os.PathLike[str]) -> tuple[Published, dict[str, bytes], list[str]]:
-    """What they come to, the packets by topic, and the members whose grants fit in none."""
+    """A summary, the packets by topic, and the members whose grants are too large for a packet."""
     network = read_network(path)
     topics = Topics(network.id)
     grants, too_big = {}, []
@@ -139,7 +143,7 @@ def _packets(path: str | os.PathLike[str]) -> tuple[Published, dict[str, bytes],
         else:
             grants[topics.grant(card.key)] = packet
     packets, renewals = {topics.charter: encode(network.charter), **grants}, read_renewals(path)
-    for renewal in reversed(renewals):  # for those who sleep, or have an old id
+    for renewal in reversed(renewals):  # for members who were away, or who join by an old id
         packets |= renewal.packets()
     packets |= archive_packets(path, network, renewals, grants)
     return Published(network.id.hex(), len(grants)), packets, too_big

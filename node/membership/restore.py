@@ -22,14 +22,15 @@ from scripnet.node.witnessing.wallet_loss_records import Doubts
 class Restored:
     holding: int
     votes: int
-    unheard: list[str]  # witnesses that did not answer; few enough not to matter if all are honest
+    # Witnesses that did not answer; they are too few to matter if all are honest.
+    unheard: list[str]
     kept: str | None  # where a damaged wallet was moved
-    awaited: list[str]  # as in `Status`, and so is the next
+    awaited: list[str]  # this and `doubtful` mean what they do in `Status`
     doubtful: int | None
 
 
 async def warning(path: str | os.PathLike[str], broker: str) -> str | None:
-    """What a restore would risk. None if the wallet is lost, damaged or known to be behind."""
+    """What restoring would risk, in words. None if the wallet is lost, damaged or behind."""
     home = Home(path)
     home.keyring()
     try:
@@ -57,14 +58,18 @@ async def warning(path: str | os.PathLike[str], broker: str) -> str | None:
 
 
 async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60) -> Restored:
-    """A sound wallet, such as an old copy, is brought up to date in place: see `warning`."""
+    """Rebuild a wallet from the witnesses.
+
+    A sound wallet, such as an old copy, is brought up to date in place: see `warning`.
+    """
     # A wrong argument or key must fail before anything is moved.
     require_timeout(timeout)
     Broker.parse(broker)
     home = Home(path)
     home.keyring()
     kept = home.replace_lost_wallet()
-    with home.open() as wallet:  # before the node is up, or an old copy could vote meanwhile
+    # Mark the wallet as behind before the node starts, or an old copy could vote meanwhile.
+    with home.open() as wallet:
         doubts = Doubts(wallet, home.network, home.card.key)
         doubts.save_unheard(set(doubts.others))
     try:
@@ -97,13 +102,16 @@ async def _catch_up(home: Home, broker: str, timeout: float, kept: str | None) -
 
 
 async def _survey(peer: Peer) -> bool:
-    """Never returns in a network that has a successor, since nothing found there counts."""
+    """Catch up from the witnesses.
+
+    In a network that has a successor it never returns, since nothing found there counts.
+    """
     if not peer.successor_watch.is_due:
         peer.recovery.start()
         await _caught_up(peer, peer.post.network.faulty)
         with suppress(TimeoutError):
             async with asyncio.timeout(STRAGGLERS):
-                # Not for ever: a transfer to us whose payer signed twice may never end.
+                # This wait is limited, as a transfer to us whose payer signed twice may never end.
                 while peer.recovery.unheard or peer.payments.incoming():
                     await peer.post.changed.wait()
         await _caught_up(peer, peer.post.network.faulty)

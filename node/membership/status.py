@@ -23,15 +23,18 @@ class Status:
     threshold: int
     witness: bool
     granted: list[int]  # serials
-    held: list[tuple[int, int]]  # (serial, hop), as are the next two
+    held: list[tuple[int, int]]  # this and the next two are lists of (serial, hop)
     paying: list[tuple[int, int]]
     spent: list[tuple[int, int]]
     uncollected: int
     results: list[tuple[str, str]]  # (purchase id, service) of each that is uncollected
     awaited: list[str]  # a restored witness votes on no token that it shares with these
-    doubtful: int | None  # tokens on whose next hop it may have voted; None if it never forgot
-    closed: bool = False  # by the designer, and this member has not moved to a successor
-    attendance: QuorumHealth | None = None  # if it is known who is online
+    # How many tokens it may have voted on and forgotten; None if it never lost its wallet.
+    doubtful: int | None
+    # The designer has closed the network, and this member has not moved to a successor.
+    closed: bool = False
+    # None unless it is known which witnesses are online.
+    attendance: QuorumHealth | None = None
     dropped: str | None = None  # why the successor has no place for this member
     downloads: tuple[unfinished_downloads.Unfinished, ...] = ()
 
@@ -59,7 +62,11 @@ class Status:
 def read_status(
     path: str | os.PathLike[str], ask: Callable[[Network], set[bytes]] | None = None
 ) -> Status:
-    """`ask` gives the witnesses that are online. Without it the home's node tells, if it runs."""
+    """Read a home's status.
+
+    `ask` gives the witnesses that are online. Without it they are read from the file that the
+    home's node keeps while it runs.
+    """
     found = _read_wallet(home := Home(path))
     online = ask(home.network) if ask else WitnessesSeen(home.path).read(home.network.id)
     if online is None:
