@@ -1,4 +1,4 @@
-"""Where a broker is and how to get in, from URLs and the environment.
+"""Reads a broker's address, login and certificates from its URL and the environment.
 
 No error here quotes a URL: in a malformed one, any part may be a piece of the password.
 """
@@ -53,7 +53,7 @@ class Broker:
 
 
 def brokers(urls: Urls, folder: Path = Path()) -> list[Broker]:
-    """From one URL or several. None means SCRIPNET_BROKER, or else this machine.
+    """The brokers in one URL or several. None means SCRIPNET_BROKER, or else this machine.
 
     Relative paths of certificates and of the password file start at `folder`.
     """
@@ -73,7 +73,7 @@ def named_broker() -> str | None:
 
 
 def working_folder() -> Path:
-    """As an absolute path, unless it has been removed."""
+    """The current folder as an absolute path, or `.` if it has been removed."""
     try:
         return Path.cwd()
     except OSError:
@@ -81,7 +81,7 @@ def working_folder() -> Path:
 
 
 def without_login(urls: str) -> str:
-    """The same URLs, fit to be stored: no username or password, and whole paths for their files."""
+    """The same URLs in a form to store: with no username or password, and with absolute paths."""
     stored = []
     for parts in map(_parts, _split(urls)):
         files = {name: _place(path, working_folder()) for name, path in _options(parts).items()}

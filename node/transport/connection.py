@@ -10,7 +10,7 @@ import aiomqtt
 
 from scripnet.node.transport.broker_address import Broker
 
-BACKLOG = 16 * 1024 * 1024  # bytes waiting in a queue; more is dropped
+BACKLOG = 16 * 1024 * 1024  # the most bytes that may wait in a queue; further messages are dropped
 _LOGIN_REFUSED = (134, 135)  # paho's codes for "bad user name or password" and "not authorized"
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
@@ -47,7 +47,7 @@ class Connection(Protocol):
 
 
 def address(broker: Broker) -> dict[str, Any]:
-    """The arguments that lead aiomqtt to a broker."""
+    """The arguments with which aiomqtt connects to this broker."""
     return {
         "hostname": broker.host,
         "port": broker.port,
@@ -67,9 +67,10 @@ def login_denial(error: BaseException, broker: Broker) -> str | None:
 
 
 def acknowledge(sock: socket.socket) -> None:
-    """A broker with Nagle's algorithm holds its next packet until we acknowledge the last.
+    """Acknowledge at once what was just read from the socket.
 
-    Linux would wait 40 ms to do so, and forgets this option, so it is set after every read.
+    A broker with Nagle's algorithm holds its next packet until we acknowledge the last. Linux would
+    wait 40 ms to do so, and forgets this option, so it is set after every read.
     """
     if _QUICKACK is not None:
         with suppress(OSError):
@@ -77,7 +78,7 @@ def acknowledge(sock: socket.socket) -> None:
 
 
 def watches_sockets(loop: asyncio.AbstractEventLoop) -> bool:
-    """Windows' default loop does not."""
+    """Whether the loop supports `add_reader`. Windows' default loop does not."""
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         try:
             loop.add_reader(sock.fileno(), lambda: None)

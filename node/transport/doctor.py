@@ -1,4 +1,4 @@
-"""Tries a broker for all that a node needs, and names each fault with its remedy."""
+"""Tests a broker for all that a node needs, and names each fault with its remedy."""
 
 import asyncio
 import secrets
@@ -18,10 +18,13 @@ from scripnet.protocol.limits import PACKET
 from scripnet.protocol.topics import Topics
 
 BRANCHES = ("inbox", "presence", "seek", "found", "news", "fraud", "grant", "counters", "call")
-NEEDED = 128  # KiB in a packet
+# KiB that the broker must allow in a packet.
+NEEDED = 128
 GRACE = 0.5  # seconds by which a retained message may trail a live one
-HERE = "this machine"  # in the place of a broker, in a finding about the install
-STALL = 0.02  # half of the shortest delayed acknowledgement, Linux's
+HERE = "this machine"  # stands for the broker's name in a finding about the installed libraries
+# Seconds of extra delay that show Nagle's algorithm: half of the shortest delayed acknowledgement,
+# which is Linux's.
+STALL = 0.02
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Finding:
 
 
 async def examine(urls: Urls, network: bytes | None = None) -> AsyncIterator[Finding]:
-    """Without a `network`, it tries the topics of a made-up one."""
+    """Yield a finding for each check. Without a `network`, the topics of a made-up one are used."""
     servers = brokers(urls)
     for broker in servers:
         tls.context(broker)  # a bad file must fail before anything is reported
@@ -81,7 +84,7 @@ class _Doctor:
         self._root = Topics(network or secrets.token_bytes(32)).root
 
     def _topic(self, branch: str = "inbox") -> str:
-        """Deeper than any topic of a node's, so that a running network hears nothing."""
+        """A new topic, with more levels than a node's, so that no running node hears the test."""
         return f"{self._root}{branch}/doctor/{secrets.token_hex(8)}/probe"
 
     async def login(self) -> _Outcome:
@@ -197,12 +200,12 @@ class _Doctor:
 
     async def wills(self) -> _Outcome:
         topic = self._topic("presence")
-        async with probing(self._broker) as successor_watch:
-            await successor_watch.listen(topic)
+        async with probing(self._broker) as listener:
+            await listener.listen(topic)
             with suppress(aiomqtt.MqttError):
                 async with probing(self._broker, aiomqtt.Will(topic, b"gone")) as probe:
                     await probe.vanish()
-                if await successor_watch.hears(topic, b"gone"):
+                if await listener.hears(topic, b"gone"):
                     return "ok", "a lost connection is announced", ""
         return (
             "fail",
@@ -211,8 +214,10 @@ class _Doctor:
         )
 
     async def latency(self) -> _Outcome:
-        """Nagle's algorithm holds a second message until the first is acknowledged, and a receiver
-        that is in conversation acknowledges late. Load only adds time, so the least is taken.
+        """Time a lone message and one that follows it closely, to detect Nagle's algorithm.
+
+        That algorithm holds a second message until the first is acknowledged, and a receiver that
+        also sends delays its acknowledgements. Load only adds time, so the least times are taken.
         """
         there, back = self._topic(), self._topic()
         now = asyncio.get_running_loop().time
@@ -235,12 +240,13 @@ class _Doctor:
                     times.append(now() - start)
                 await other.publish(back, mark)
                 await one.hears(back, mark)
-        first, second = min(firsts[4:]), min(seconds[4:])  # a new connection acknowledges at once
+        # The first turns are left out, because a new connection acknowledges at once.
+        first, second = min(firsts[4:]), min(seconds[4:])
         return judge_latency(first, second)
 
 
 def judge_latency(first: float, second: float) -> _Outcome:
-    """From the seconds that a lone message takes, and one that follows it closely."""
+    """Judge the seconds that a lone message takes against those of one that follows closely."""
     if second - first < STALL:
         return "ok", f"{first * 1000:.1f} ms a message", ""
     return (

@@ -44,16 +44,19 @@ class Probe:
         return await self._until(lambda: (topic, payload) in self.heard, patience or PATIENCE)
 
     async def echoes(self, topic: str) -> bool:
-        """Order is kept on one topic, so what was sent before has by then come or been dropped."""
+        """Whether a new message on this topic comes back.
+
+        A topic keeps its order, so by then all that was sent before has come or been dropped.
+        """
         self.send(topic, mark := secrets.token_bytes(8))
         return await self.hears(topic, mark)
 
     async def vanish(self) -> None:
-        """Close the socket with no farewell, as a crash does."""
+        """Close the socket without an MQTT disconnect, as a crash does."""
         await self.connection.end(0)
 
     async def _until(self, condition: Callable[[], bool], patience: float) -> bool:
-        """False after a silence, or as soon as the broker hangs up."""
+        """Whether the condition comes to hold before time runs out or the broker hangs up."""
 
         async def met() -> None:
             while not condition():

@@ -1,7 +1,7 @@
-"""Notices a broker that takes our messages and drops them: our own presence does not come back.
+"""Notices a broker that accepts our messages and drops them: our own presence does not return.
 
-Time alone proves nothing on a slow line. So the broker is asked a question behind the presence,
-and only its answer starts the clock.
+Time alone proves nothing on a slow line. So the presence is followed by a packet that the broker
+must answer, and the wait starts only when that answer comes.
 """
 
 import asyncio
@@ -13,7 +13,8 @@ from scripnet.node.transport.connection import Connection
 from scripnet.node.transport.subscriptions import Subscriptions
 
 GRACE = 1.0  # seconds in each round of waiting for the echo
-QUIET, ROUNDS = 3, 15  # rounds to wait with nothing at all arriving, and at most
+# The rounds to wait if nothing at all arrives, and the most rounds in any case.
+QUIET, ROUNDS = 3, 15
 UNANSWERED = 3.0  # seconds of sending and hearing nothing, after which we test the broker
 RETEST = 30.0  # seconds at least between such tests
 IDLE = 300.0  # seconds of hearing nothing, after which we test it anyway
@@ -23,12 +24,14 @@ class Echo:
     def __init__(self, subscriptions: Subscriptions) -> None:
         self.topic: str | None = None
         self.deaf: str | None = None
-        self.loud = False  # at the start, an exception says it instead of the log
+        # Whether to log the fault; while the link opens, an exception reports it instead.
+        self.loud = False
         self._subscriptions = subscriptions
         self._latest: bytes | None = None
         self._awaited = self._doubted = False
         self._heard = 0
-        self._unanswered: tuple[float, int] = inf, 0  # since when, and how many messages
+        # Since when we have been sending without hearing anything, and how many messages.
+        self._unanswered: tuple[float, int] = inf, 0
         self._tested = -inf
         self._changed = Signal()
 
@@ -40,13 +43,17 @@ class Echo:
             now = asyncio.get_running_loop().time()
             since, count = self._unanswered
             self._unanswered = min(since, now), count + 1
-            # The last word of an exchange has no answer either, so a few prove nothing.
+            # The last message of an exchange gets no answer either, so a few prove nothing.
             if count >= 3 and now >= max(since + UNANSWERED, self._tested + RETEST):
                 self._doubted, self._tested = True, now
                 self._changed.fire()
 
     def heard(self, topic: str, payload: bytes, kept: bool) -> None:
-        """A retained copy is no echo: it may be from a run that the broker still let speak."""
+        """Note an incoming message.
+
+        A retained copy of our presence does not count as its echo. It may date from an earlier run,
+        when the broker still passed our messages on.
+        """
         self._heard += 1
         self._unanswered = inf, 0
         if topic == self.topic and payload == self._latest and not kept:

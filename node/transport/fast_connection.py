@@ -1,7 +1,7 @@
-"""One connection to a broker: aiomqtt, with its leaks mended and its hot paths shortened.
+"""The fast connection to a broker: aiomqtt, with its leaks mended and its hot paths shortened.
 
-This file alone reaches into aiomqtt and paho, so it is used only with the versions in `TESTED`.
-`plain.py` does the same job with any other.
+This file alone uses the private parts of aiomqtt and paho, so it is used only with the versions in
+`TESTED`. `plain_connection.py` does the same job with any other.
 """
 
 import asyncio
@@ -24,10 +24,11 @@ from scripnet.protocol import mqtt_packets
 T = TypeVar("T")
 
 READ = 256 * 1024  # bytes taken from the socket in one turn of the loop
-SIP = 16 * 1024  # and after a short read: a large buffer costs three system calls to get and free
+# Bytes taken after a short read, since a large buffer costs three system calls to get and free.
+SMALL_READ = 16 * 1024
 WRITE = 127 * 1024  # bytes at most in one write, and so in one WebSocket frame
 PAST_DUE = 0.05  # seconds; a timer may fire a little early, and paho would have nothing to do
-TESTED = {("2.5.1", "2.2.0")}  # aiomqtt and paho
+TESTED = {("2.5.1", "2.2.0")}  # pairs of versions of aiomqtt and paho
 
 # aiomqtt warns of things that the link reports better.
 _wire_log = logging.getLogger("scripnet.mqtt")
@@ -61,7 +62,7 @@ class FastConnection(aiomqtt.Client):
         self._deliver = deliver
         self._answers: dict[int, Answer] = {}
         self._receive, self._unread = paho._sock_recv, memoryview(b"")
-        self._wanted = SIP
+        self._wanted = SMALL_READ
         self._backlog = 0
         self._unsent: list[bytes] = []
         self._sending = self._watching = self._may_read = False
@@ -71,7 +72,7 @@ class FastConnection(aiomqtt.Client):
         self._abandoned = False
 
     async def __aenter__(self) -> Self:
-        """aiomqtt's own dials in the loop's pool of threads, which the host program may fill."""
+        """Connect in a thread of our own. aiomqtt uses the loop's pool, which an app may fill."""
         try:
             try:
                 await start_thread(self._client_connect)
@@ -104,7 +105,7 @@ class FastConnection(aiomqtt.Client):
         self._backlog += len(header) + len(payload)
 
     def flush(self) -> None:
-        """While the socket is full, messages gather here and `_on_room` comes for them."""
+        """Write what has gathered. While the socket is full it waits, and `_on_room` writes it."""
         paho: Any = self._client
         if not self._unsent or self._watching:
             return
@@ -143,14 +144,21 @@ class FastConnection(aiomqtt.Client):
     _on_unsubscribe = _on_subscribe  # type: ignore[assignment]
 
     def _write_at_once(self) -> bool:
-        """A plain socket mostly takes a small write whole, and paho's queue costs more than it."""
+        """Try to write straight to a plain socket. True if all was written.
+
+        Such a socket mostly takes a small write whole, and paho's queue costs more than the write.
+        """
         sock = self._client.socket()
-        if type(sock) is not socket.socket or self._backlog > SIP or self._client.want_write():
+        if (
+            type(sock) is not socket.socket
+            or self._backlog > SMALL_READ
+            or self._client.want_write()
+        ):
             return False
         data = b"".join(self._unsent)
         try:
             rest = data[sock.send(data) :]
-        except OSError:  # paho meets it again, and knows what it means
+        except OSError:  # paho will get the same error, and handles it
             return False
         self._unsent, self._backlog = [rest] if rest else [], len(rest)
         return not rest
@@ -163,13 +171,18 @@ class FastConnection(aiomqtt.Client):
             paho._packet_queue(0, data[start : start + WRITE], 0, 0)
 
     def _take(self, size: int) -> memoryview:
-        """Stands in for the socket: paho's four reads a packet become one for many packets."""
+        """Replaces paho's read of the socket, so one system call serves many packets.
+
+        paho by itself reads four times for each packet.
+        """
         if not self._unread:
             if not self._may_read:
                 raise BlockingIOError
             self._unread = memoryview(self._receive(self._wanted))
-            self._wanted = READ if len(self._unread) >= SIP else SIP
-            if self._unread:  # on a slow line a ping waits behind frames, and paho would hang up
+            self._wanted = READ if len(self._unread) >= SMALL_READ else SMALL_READ
+            # On a slow line the answer to a ping queues behind other packets, and paho would hang
+            # up. So any bytes count as that answer.
+            if self._unread:
                 self._client._ping_t = 0
                 sock: Any = self._client.socket()
                 connection.acknowledge(sock._socket if self._broker.websocket else sock)
@@ -182,7 +195,7 @@ class FastConnection(aiomqtt.Client):
         paho: Any = self._client
         self._may_read = True
         try:
-            with suppress(OSError):  # paho meets it again, and knows what it means
+            with suppress(OSError):  # paho will get the same error, and handles it
                 self._take(0)
             while paho._sock:
                 if not paho._in_packet["command"] and (
@@ -190,7 +203,8 @@ class FastConnection(aiomqtt.Client):
                 ):
                     topic, payload, length = whole
                     kept, self._unread = bool(self._unread[0] & 1), self._unread[length:]
-                    self._deliver(topic, payload, kept)  # no queue: a flood waits at the broker
+                    # There is no queue here, so a flood backs up at the broker and not in memory.
+                    self._deliver(topic, payload, kept)
                 else:
                     paho.loop_read()
                 if not self._unread and not _has_more(paho._sock):
@@ -211,9 +225,10 @@ class FastConnection(aiomqtt.Client):
         self._loop.call_soon_threadsafe(register)
 
     async def _misc_loop(self) -> None:
-        """Pings. aiomqtt looks every second, which adds up over a thousand idle nodes.
+        """Let paho send its pings, waking only when one is due.
 
-        paho neither pings nor gives up until one direction has been silent for the keepalive.
+        aiomqtt wakes every second, which adds up over a thousand idle nodes. paho neither pings nor
+        gives up until one direction has been silent for the keepalive.
         """
         client: Any = self._client
         while client.loop_misc() == 0:
@@ -226,7 +241,7 @@ class FastConnection(aiomqtt.Client):
         try:
             while self._dialling.locked():  # a thread cannot be cancelled; paho gives it 5 s
                 await asyncio.sleep(0.005)
-            await asyncio.sleep(0)  # the thread's last calls into the loop
+            await asyncio.sleep(0)  # lets the thread's last calls into the loop run
         finally:
             self._client._sock_close()
             for future in (self._connected, self._disconnected):
@@ -251,8 +266,10 @@ class FastConnection(aiomqtt.Client):
         return noted
 
     async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
-        """aiomqtt's own cancels the future, which its callbacks then trip over, and before
-        Python 3.12 can swallow a cancellation.
+        """Wait for a future without cancelling it.
+
+        aiomqtt's version cancels it, which makes its own callbacks fail, and before Python 3.12 can
+        swallow a cancellation.
         """
         try:
             async with asyncio.timeout(self.timeout if timeout is None else timeout):
@@ -296,7 +313,7 @@ class FastConnection(aiomqtt.Client):
 
 
 def _has_more(sock: Any) -> bool:
-    """TLS and WebSockets hold bytes that the loop cannot see."""
+    """Whether TLS or a WebSocket has buffered bytes, for which the loop would not wake us."""
     return hasattr(sock, "pending") and bool(sock.pending())
 
 

@@ -1,4 +1,4 @@
-"""The link over aiomqtt, which by itself neither reconnects nor resubscribes."""
+"""The link to an MQTT broker. It reconnects and resubscribes, which aiomqtt does not."""
 
 import asyncio
 import itertools
@@ -22,10 +22,10 @@ from scripnet.node.transport.subscriptions import Subscriptions, not_allowed
 
 KEEPALIVE = 20
 RETRY = (0.1, 5.0)
-STEADY = 5.0  # seconds that a connection must last for the retries to start afresh
+STEADY = 5.0  # seconds that a connection must last for the pause between retries to be reset
 ANSWER = 10.0  # seconds for the broker to answer the first subscriptions
 HEADER = 6  # bytes of a PUBLISH beside its topic and payload
-EARLY = 1000  # messages kept while `open` waits to hear itself
+EARLY = 1000  # the most messages held back while `open` waits for our own presence to return
 REMIND = 300  # seconds before the same denial is logged again
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
@@ -35,7 +35,10 @@ _random: random.Random = random.SystemRandom()
 
 
 class MqttLink:
-    """Of several brokers, which must be one cluster, it uses a random one, then the next."""
+    """A link to one broker, or to several that form one cluster.
+
+    It starts with a random one, and moves to the next when a connection fails.
+    """
 
     def __init__(self, broker: Urls = None, folder: Path = Path()) -> None:
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
@@ -65,11 +68,15 @@ class MqttLink:
 
     @property
     def largest(self) -> int:
-        """A guess at the bytes in the largest packet that the broker takes. Larger are dropped."""
+        """A guess at the broker's limit on packets, in bytes. Larger packets are not sent."""
         return self._sizes.largest
 
     async def open(self, will: Will = None) -> None:
-        """If `on_connect` publishes on the will's topic, and we follow that, it must come back."""
+        """Connect, and reconnect whenever the connection drops.
+
+        If `on_connect` publishes on the will's topic and we subscribe to that, the message must
+        come back. Otherwise the broker is dropping our messages, and this raises.
+        """
         loop = asyncio.get_running_loop()
         self._echo.topic = will[0] if will else None
         for broker in self._brokers:
@@ -96,7 +103,7 @@ class MqttLink:
         self._closing.set()
         try:
             if self._runner and self.connected:
-                await asyncio.wait([self._runner], timeout=2)  # let the last words out
+                await asyncio.wait([self._runner], timeout=2)  # lets the last messages be sent
         finally:
             await self._tasks.close()
 
@@ -132,7 +139,7 @@ class MqttLink:
             self._hand_on(topic, payload)
 
     def _release(self) -> None:
-        """Answers to `on_connect` wait until the caller of `open` has finished its own start."""
+        """Deliver the messages that were held back until the caller of `open` had started."""
         early, self._early = self._early or [], None
         for message in early:
             self._hand_on(*message)
@@ -196,7 +203,10 @@ class MqttLink:
             log.error("cannot use %s: %s", broker, error)
 
     async def _connect(self, stack: AsyncExitStack, broker: Broker, will: Will) -> Connection:
-        """MQTT 3.1.1 has no word for "no retained messages": such a broker just hangs up."""
+        """Connect, and find out if the broker refuses retained messages.
+
+        MQTT 3.1.1 has no error for that: such a broker just hangs up.
+        """
         suspect, self._retained = self._retained, None
         if will is None and suspect:
             await self._try_retaining(broker, (suspect + "/probe", b""))  # empty, so never kept
@@ -209,7 +219,10 @@ class MqttLink:
         return await stack.enter_async_context(self._client(broker, will, self.retains))
 
     async def _try_retaining(self, broker: Broker, will: Will) -> None:
-        """A broker that is starting or stopping hangs up too, but not on every other try."""
+        """Connect with and without a retained will in turn, and clear `retains` if only that fails.
+
+        A broker that is starting or stopping hangs up too, but not on exactly every second try.
+        """
         for _ in range(2):
             async with self._client(broker, will, False):
                 pass

@@ -20,7 +20,7 @@ class Subscriber:
     call: Callable[[float], None]
 
     def hears(self, topic: str) -> bool:
-        """A filter stands for every topic that begins as it does, up to its first wildcard."""
+        """Whether a topic is one of ours. A filter is compared only up to its first wildcard."""
         return topic in self.topics or any(
             "+" in each and topic.startswith(each.partition("+")[0]) for each in self.topics
         )

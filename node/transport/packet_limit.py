@@ -1,4 +1,4 @@
-"""Guesses a broker's limit on packets, which MQTT 3.1.1 tells only by hanging up."""
+"""Guesses a broker's limit on the size of packets, which MQTT 3.1.1 shows only by hanging up."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from scripnet.node.transport.broker_address import Broker
 
 ANY = 1 << 28  # MQTT's own limit
 SMALL = 4096  # bytes that every broker is taken to allow
-STRIKES = 3  # hang-ups in a row that are no coincidence
+STRIKES = 3  # hang-ups in a row after a large packet, from which a limit is inferred
 FORGET = 60.0  # seconds until larger packets are tried again: the limit may have been raised
 
 
@@ -17,7 +17,7 @@ class PacketLimit:
     def __init__(self, behind: Callable[[str, Callable[[], None]], None]) -> None:
         self._behind = behind
         self._passed = SMALL  # the largest packet that the broker is known to have read
-        self._tried = 0  # the largest that was sent on this connection
+        self._tried = 0  # the largest packet that was sent on this connection
         self._strikes: list[int] = []
         self._guess, self._until = ANY, -inf
 
@@ -36,7 +36,7 @@ class PacketLimit:
             self._behind(topic, lambda: self._on_passed(size))
 
     def outage(self) -> None:
-        """The broker was away, which explains the last hang-up, and may have a new limit."""
+        """Start afresh: an outage explains the last hang-up, and may have changed the limit."""
         self._passed, self._tried, self._strikes, self._guess = SMALL, 0, [], ANY
 
     def connected(self, broker: Broker) -> None:

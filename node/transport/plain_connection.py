@@ -1,4 +1,4 @@
-"""One connection to a broker, on aiomqtt's public API alone: slower, but it works everywhere.
+"""The plain connection to a broker, on aiomqtt's public API: slower, but it works everywhere.
 
 aiomqtt runs in a thread with a selector loop of its own. So the host's loop need not watch
 sockets, and whatever aiomqtt leaves behind ends with that loop.
@@ -27,13 +27,17 @@ Job = Callable[[aiomqtt.Client], Coroutine[Any, Any, None]]
 
 
 class _Loop(asyncio.SelectorEventLoop):
-    """aiomqtt hides its socket, but must ask the loop to watch it, and to stop when it closes."""
+    """A loop that gets hold of aiomqtt's socket, and learns when it closes.
+
+    aiomqtt hides the socket, but has to ask the loop to watch it, and to stop watching it.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.sock: socket.socket | None = None
         self.hung_up = asyncio.Event()
-        self.set_exception_handler(lambda *_: None)  # aiomqtt trips over its own closed socket
+        # Aiomqtt raises errors about its own closed socket.
+        self.set_exception_handler(lambda *_: None)
 
     def add_reader(self, fd: Any, callback: Callable[..., Any], *args: Any) -> None:  # type: ignore[override]
         self.sock = sock = socket.socket(fileno=socket.dup(fd))
@@ -51,10 +55,11 @@ class _Loop(asyncio.SelectorEventLoop):
         return super().remove_reader(fd)
 
     async def hang_up(self) -> None:
-        await self.shutdown_default_executor()  # dialling cannot be cancelled
+        await self.shutdown_default_executor()  # the thread that is connecting cannot be cancelled
         if self.sock:
             with self.sock, suppress(OSError):
-                self.sock.shutdown(socket.SHUT_RDWR)  # paho reads the end, and closes its own
+                # Paho then reads the end of the stream, and closes its own socket.
+                self.sock.shutdown(socket.SHUT_RDWR)
             with suppress(TimeoutError):
                 async with asyncio.timeout(GOODBYE):
                     await self.hung_up.wait()
@@ -66,11 +71,11 @@ class PlainConnection:
         self._host = asyncio.get_running_loop()
         self._denial: str | None = None
         self._failure: Exception = HungUp()
-        # Bytes. Each is written by one thread only, so they need no lock.
+        # Counts of bytes. Each is written by one thread only, so they need no lock.
         self._posted = self._written = self._came = self._handled = 0
-        # The host's:
+        # These belong to the caller's loop.
         self._accepted, self._ended = asyncio.Event(), asyncio.Event()
-        # The thread's:
+        # These belong to the connection's thread.
         self._jobs: asyncio.Queue[Job | None] = asyncio.Queue()
         self._stop = asyncio.Event()
         self._tasks = Tasks()
@@ -135,7 +140,10 @@ class PlainConnection:
             self._host.call_soon_threadsafe(call, *args)
 
     async def end(self, patience: float) -> None:
-        """Outlasts a cancellation, so that the thread never outlives the connection."""
+        """Stop the thread, after at most `patience` seconds.
+
+        A cancellation is put off until then, so that the thread never outlives the connection.
+        """
         with suppress(RuntimeError):
             self._loop.call_soon_threadsafe(self._loop.call_later, patience, self._stop.set)
         cancelled = None
@@ -174,7 +182,7 @@ class PlainConnection:
             self._failure = Denied(denial)
 
     async def _dropped(self) -> None:
-        """aiomqtt sits out its timeout if the broker hangs up before it has answered."""
+        """Return when the broker hangs up, which while connecting aiomqtt would not notice."""
         await self._loop.hung_up.wait()
         await asyncio.sleep(0.01)  # if it did answer, aiomqtt has the better error
 
@@ -196,7 +204,8 @@ class PlainConnection:
         self._tell(self._accepted.set)
         while job := await self._jobs.get():
             await job(client)
-        await client.__aexit__(None, None, None)  # not on a failure: the will must go out
+        # This is skipped after a failure, so that the broker sends the will.
+        await client.__aexit__(None, None, None)
 
     def _receive(self, message: aiomqtt.Message) -> None:
         topic, payload = message.topic.value, message.payload

@@ -11,7 +11,7 @@ FILE = "broker"  # one line of URLs, which never have a username or a password
 
 
 def usual_broker(home: Path) -> str:
-    """For when no URL is given: SCRIPNET_BROKER, else the home's own, else this machine's."""
+    """The broker to use when none is given: SCRIPNET_BROKER, the home's, or this machine's."""
     if named := named_broker():
         return named
     try:
@@ -26,7 +26,7 @@ def usual_broker(home: Path) -> str:
 
 
 def remember_broker(home: Path, urls: str) -> bool:
-    """True if the home knew another broker until now."""
+    """Store the URLs in the home. True if it remembered another broker until now."""
     file, line = home / FILE, f"{without_login(urls)}\n".encode()
     try:
         before = file.read_bytes() if file.exists() else None

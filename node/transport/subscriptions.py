@@ -1,4 +1,4 @@
-"""The topics that a link follows, and what its connection has yet to be told of them."""
+"""The topics that a link subscribes to, and the changes that it has yet to send the broker."""
 
 import asyncio
 from collections.abc import Callable
@@ -14,7 +14,8 @@ FILTERS = 8  # in one packet: AWS IoT takes no more
 class Subscriptions:
     def __init__(self) -> None:
         self._topics: dict[str, None] = {}
-        self._changes: dict[str, bool] = {}  # unsent: whether to follow the topic or to leave it
+        # Changes not yet sent: true to subscribe to the topic, false to unsubscribe.
+        self._changes: dict[str, bool] = {}
         self._forbidden: set[str] = set()
         self._refused: list[str] | None = None  # gathered while a connection starts
         self._wire: Connection | None = None
@@ -70,7 +71,8 @@ class Subscriptions:
     def behind(self, topic: str, then: Callable[[], None]) -> None:
         """Call back once the broker has read all that was sent so far.
 
-        It must answer an UNSUBSCRIBE, even from something under `topic` that we never followed.
+        This unsubscribes from a topic under `topic` that we never subscribed to. The broker must
+        answer even that, and reads packets in order.
         """
         if self._wire:
             self._wire.unfollow([topic + "/probe"], lambda codes: then())
@@ -87,7 +89,8 @@ class Subscriptions:
         if self._refused is not None:
             self._refused += refused
         elif refused:
-            self._forbidden.update(refused)  # the node worked without them, and still can
+            # The node worked without them, so they will not fail a reconnection.
+            self._forbidden.update(refused)
             log.error("the broker: %s", not_allowed(refused))
         self._open.discard(number)
         self._changed.fire()

@@ -27,7 +27,10 @@ class _Socket(ssl.SSLSocket):
 
 
 def context(broker: Broker) -> ssl.SSLContext | None:
-    """A private CA replaces the system's. The host name is always checked."""
+    """The TLS settings for a broker, or None if it uses no TLS.
+
+    A private CA replaces the system's. The host name is always checked.
+    """
     if not broker.secure:
         return None
     try:
@@ -44,7 +47,7 @@ def context(broker: Broker) -> ssl.SSLContext | None:
         read_file(broker.cert, "client certificate")
         read_file(key, "client key")
 
-        def locked() -> NoReturn:  # or OpenSSL would prompt on the terminal
+        def locked() -> NoReturn:  # without this callback, OpenSSL would prompt on the terminal
             raise BadInput(f"the client key {key} has a passphrase: `openssl pkey` removes it")
 
         try:
@@ -84,5 +87,5 @@ def _authorities(path: str) -> str | bytes:
     data = read_file(path, "CA file")
     if data[:2] == b"\x30\x82":  # DER
         return data
-    # Never empty, which would mean the system's authorities.
+    # The newline keeps the text from being empty, which would mean the system's authorities.
     return as_text(data).encode("ascii", "ignore").decode() + "\n"

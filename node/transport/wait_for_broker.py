@@ -11,7 +11,7 @@ from scripnet.node.transport.mqtt_link import REMIND
 
 T = TypeVar("T")
 
-PAUSE = (0.25, 2.0)  # the first and the longest, in seconds
+PAUSE = (0.25, 2.0)  # the first and the longest pause between tries, in seconds
 
 _random = random.SystemRandom()
 
