@@ -1,1 +1,1 @@
-"""The `scripnet` command: arguments in, tables out."""
+"""The `scripnet` command line."""

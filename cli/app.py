@@ -103,7 +103,8 @@ def _scripnet(
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be more than the locale can spell
+    # A name may have characters that the locale cannot encode.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         refuse_stray_urls(sys.argv[1:])

@@ -1,4 +1,4 @@
-"""Ctrl-C, SIGTERM and a hang-up all unwind a command, so that it cleans up."""
+"""Turns Ctrl-C, SIGTERM and a hang-up into KeyboardInterrupt, so that a command cleans up."""
 
 import signal
 from collections.abc import Iterator

@@ -20,7 +20,8 @@ _BROKER_OR_LOGIN = re.compile(r"\b(mqtts?|wss?)://|://.*:.*@", re.IGNORECASE | r
 class Command(TyperCommand):
     """Shows an argument as HOME, [NAME] or [HOME]..., whatever typer's release would do."""
 
-    allow_extra_args = True  # for `parse_args` to refuse, as typer would repeat a password
+    # `parse_args` refuses them itself, because typer's error could repeat a password.
+    allow_extra_args = True
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         assert self.callback
@@ -51,7 +52,10 @@ class Command(TyperCommand):
 
 
 def refuse_stray_urls(arguments: Sequence[str]) -> None:
-    """Taken for a path or a name, a URL would be repeated in an error, with its password."""
+    """Refuse a broker's URL anywhere but after --broker.
+
+    It would be taken for a path or a name, and repeated in an error with its password.
+    """
     for before, argument in pairwise(["", *arguments]):
         in_place = before == "--broker" or argument.startswith("--broker=")
         if not in_place and _BROKER_OR_LOGIN.search(argument):
@@ -59,7 +63,7 @@ def refuse_stray_urls(arguments: Sequence[str]) -> None:
 
 
 def _reader(hint: Any) -> Callable[[str], object] | None:
-    """For a number or a choice that has no parser of its own."""
+    """Our parser for an option of this type, if it is a number or a choice and has none."""
     kind, *notes = get_args(hint) or [hint]
     if any(getattr(note, "parser", None) for note in notes):
         return None
@@ -72,7 +76,7 @@ def _reader(hint: Any) -> Callable[[str], object] | None:
 
 
 def _through(read: Callable[[str], object], param: Any) -> Any:
-    """Text passes through `read` first, so that a refusal is in our words and not typer's."""
+    """Make an option's text pass through `read` first, so an error is ours and not typer's."""
     theirs = param.process_value
 
     def process(ctx: Any, value: object) -> Any:

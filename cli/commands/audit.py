@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -11,9 +11,6 @@ from scripnet.cli.options.shared import Net
 from scripnet.cli.output.audit_text import require_clean, show_audit, show_witnessed
 from scripnet.cli.output.terminal import Json, emit
 from scripnet.protocol.errors import BadInput, ScripnetError
-
-if TYPE_CHECKING:
-    pass
 
 
 def audit(

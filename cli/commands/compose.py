@@ -1,4 +1,4 @@
-"""`scripnet compose`: a network that lasts, as a Compose project."""
+"""`scripnet compose`: write a Compose project that runs a lasting network."""
 
 import shlex
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`scripnet doctor`: whether a broker will do."""
+"""`scripnet doctor`: test whether a broker has all that a node needs."""
 
 from dataclasses import asdict
 from typing import Annotated

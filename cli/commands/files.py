@@ -298,7 +298,7 @@ def _perform(
     moved: Callable[[Progress], None] = lambda progress: None,
     wait: bool = False,
 ) -> bool:
-    """False if a signal ended it."""
+    """Do a job on the home's node, and show its progress and news. False if a signal ended it."""
     import asyncio
 
     from scripnet.node import event_loop
@@ -336,7 +336,10 @@ def _text(argument: str) -> str:
 
 
 def _decoded(name: bytes) -> str:
-    """As UTF-8, else as the locale spells, else as sharers read a name that is neither."""
+    """Decode a file name as UTF-8, or else in the locale's encoding.
+
+    If neither fits, the bad bytes are replaced, as they are in a sharer's listing.
+    """
     for encoding in ("utf-8", sys.getfilesystemencoding()):
         with suppress(UnicodeDecodeError):
             return name.decode(encoding)

@@ -1,4 +1,4 @@
-"""`scripnet issue` and `admit`: the designer's side of a community."""
+"""`scripnet issue` and `admit`: make a network, and add members to it."""
 
 import shlex
 from dataclasses import asdict

@@ -1,4 +1,4 @@
-"""`scripnet lab` and `broker`: whole networks."""
+"""`scripnet lab` and `broker`: run a trial network, or a broker on this machine."""
 
 from __future__ import annotations
 

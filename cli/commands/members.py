@@ -1,4 +1,4 @@
-"""`scripnet run`, `status`, `members` and `restore`: one member at a time."""
+"""`scripnet run`, `status`, `members` and `restore`: the commands for a member's own home."""
 
 import sys
 from contextlib import suppress
@@ -87,7 +87,7 @@ def run(
     if tries is not None and tries < 1:
         raise BadInput(f"--tries is a whole number of 1 or more, not {tries}")
     if any(re.search(r"..:/|:.*@", str(each)) and not each.is_dir() for each in more or ()):
-        # Not quoted: it may hold a password.
+        # The argument is not repeated in the error, since it may hold a password.
         raise BadInput("one of the homes looks like a broker's URL: give that with --broker")
     homes = [each.absolute() if app else each for each in (home, *(more or ()))]  # an app may chdir
     places = [each.resolve() for each in homes]
@@ -128,7 +128,7 @@ def run(
     def ready(node: Node) -> None:
         if verbose:
             loggers.append(asyncio.create_task(log(f"{node.name}: " * bool(more), node.events())))
-        if node not in starting:  # it is back from a spell away
+        if node not in starting:  # it is starting again after --uptime took it offline
             return
         starting.remove(node)
         if node.listening and not json:
@@ -149,7 +149,7 @@ def run(
         work = partial(echo_member.serve, node, home, ready, ask_every, tries or 1)
         if main and not node._home.grant.witness_only:
             work = partial(app_loading.serve, main, node, home, ready)
-        # Once it has run, a broker that is away when it returns from a spell must not end it.
+        # Once a node has run, it waits for an absent broker when --uptime restarts it.
         patient = partial(wait_for_broker, work, lambda: wait or node not in starting)
         await echo_member.come_and_go(patient, lines.uptime, random)
 

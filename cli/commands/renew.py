@@ -1,4 +1,4 @@
-"""`scripnet renew`: succeed a network with a new one."""
+"""`scripnet renew`: close a network, and replace it with a successor."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from scripnet.designer.choosing.whole_tokens import Terms
     from scripnet.designer.renewal.requested_changes import RequestedChanges
 
-LINGER = 5.0  # seconds for running members to ask, where the broker keeps nothing
+LINGER = 5.0  # seconds to stay for running members' calls, if the broker retains nothing
 
 
 @options.takes(options.protocol_options)
@@ -70,10 +70,10 @@ def renew(
 
     url, tell, kept = options.broker_url(broker), note if json else say, True
 
-    async def approve(ahead: steps.RenewalPreview) -> bool:
-        for line in renewal_text.foresee(ahead):
+    async def approve(preview: steps.RenewalPreview) -> bool:
+        for line in renewal_text.foresee(preview):
             tell(line)
-        return yes or await _confirmed(ahead.resumed)
+        return yes or await _confirmed(preview.resumed)
 
     async def publish() -> None:
         nonlocal kept
@@ -130,7 +130,10 @@ def _asked(
     rho: float | None,
     protocol: dict[str, Any],
 ) -> tuple[RequestedChanges, Callable[[int], Terms] | None]:
-    """A supply or a threshold may be given alone."""
+    """The changes that the options ask for, and a function that chooses a new protocol.
+
+    There is no such function if at most a supply or a threshold is given.
+    """
     from scripnet.designer import protocol_options as keywords
     from scripnet.designer.designer_folder import at_desk
     from scripnet.designer.renewal.requested_changes import RequestedChanges
@@ -150,7 +153,10 @@ def _asked(
 
 
 async def _confirmed(closed: bool) -> bool:
-    """Read in a thread that Ctrl-C need not wait for, while the link stays alive."""
+    """Ask the user whether to go on.
+
+    A daemon thread reads the answer, so the link stays alive and Ctrl-C need not wait for it.
+    """
     import asyncio
     import threading
     from concurrent.futures import Future

@@ -1,4 +1,4 @@
-"""`scripnet simulate`."""
+"""`scripnet simulate`: measure a network without waiting for real time."""
 
 from typing import Annotated, Any
 
@@ -14,7 +14,7 @@ from scripnet.cli.signals import interruptible
 def _refused_options(
     direct: Annotated[bool, typer.Option("--direct", hidden=True)] = False,
 ) -> None:
-    """For `options.takes`: read only so that planning can say why a simulation cannot do it."""
+    """Hidden options, accepted only so that the error can say why a simulation lacks them."""
 
 
 @options.takes(

@@ -86,7 +86,7 @@ def _sweep_options(
     ] = None,
     force: Force = False,
 ) -> None:
-    """For `options.takes`."""
+    """The options of `sweep`, declared for `options.takes`."""
 
 
 @options.takes(
@@ -126,9 +126,8 @@ def sweep(
     """
     from scripnet.lab import sweep
 
-    expected = long_job_notice.simulating(
-        given["peers"] or 0, given["rounds"] or 0
-    )  # at least one such run
+    # A sweep takes at least as long as one of its runs.
+    expected = long_job_notice.simulating(given["peers"] or 0, given["rounds"] or 0)
     with (
         experiment.shown_if_unsaved(_show, json),
         options.warnings_shown(),

@@ -1,4 +1,4 @@
-"""A card as `--card` takes it: the text itself, or a file that holds it."""
+"""Reads the value of `--card`: a member's card, or a file that holds one."""
 
 import os
 import re
@@ -28,10 +28,11 @@ def given_card(given: str) -> PublicKeys:
 
 
 def _find(data: bytes) -> PublicKeys:
-    """The file may be all that `keygen` printed, or a mail that wraps and quotes it."""
+    """Find the one card in a file, which may be all that `keygen` printed, or a quoted mail."""
     if len(data) > MOST:
         raise BadInput(f"it is larger than {MOST // 1024} KiB, the most for a card's file")
-    text = re.sub(r"[\s\0>]", "", data.decode("ascii", "ignore")).lower()  # UTF-16 and -32 too
+    # Dropping NULs and other bytes that are not ASCII also reads UTF-16 and UTF-32.
+    text = re.sub(r"[\s\0>]", "", data.decode("ascii", "ignore")).lower()
     cards = set(re.findall(PREFIX + "[a-z2-7]{112}", text))
     if len(cards) > 1:
         raise BadInput(f"it holds {len(cards)} cards; admit several members with --roster")

@@ -105,7 +105,7 @@ def line_options(
         _line("NUMBER", "Stop and start peers, so that each is online for this share."),
     ] = None,
 ) -> None:
-    """For `options.takes`. `scenario.lines` reads them."""
+    """Options for peers' lines, declared for `options.takes`. `scenario.lines` reads them."""
 
 
 def live_options(
@@ -122,7 +122,7 @@ def live_options(
     ] = False,
     direct: Direct = False,
 ) -> None:
-    """For `options.takes`: those of a run in real time."""
+    """The options of a run in real time, declared for `options.takes`."""
 
 
 def node_options(
@@ -137,7 +137,7 @@ def node_options(
     ] = None,
     witnesses: options.Witnesses = 0,
 ) -> None:
-    """For `options.takes`: those that need real nodes."""
+    """The options that need real nodes, declared for `options.takes`."""
 
 
 def run_options(
@@ -157,11 +157,17 @@ def run_options(
     half_life: options.HalfLife = None,
     baseline: Baseline = False,
 ) -> None:
-    """For `options.takes`. Each is handed on as the keyword of that name in `planning.Options`."""
+    """The options of any run, declared for `options.takes`.
+
+    Each is passed on as the keyword of that name in `planning.Options`.
+    """
 
 
 def keywords(given: dict[str, Any]) -> dict[str, Any]:
-    """The options that were typed, as a function takes them. Defaults depend on the workload."""
+    """The options that the user typed, as keywords for `run`, `simulate` or `sweep`.
+
+    The others are left out, because their defaults depend on the workload.
+    """
     source = given["context"].get_parameter_source
     typed = {
         name: value
@@ -180,7 +186,10 @@ def unit(given: dict[str, Any]) -> str:
 
 @contextmanager
 def progress_once_begun(label: str, expected: int) -> Iterator[Callable[[int, int], None]]:
-    """A job that is refused for its options should not first be announced as a long one."""
+    """A progress bar that appears only at the first report of progress.
+
+    So a job that is refused for its options is not first announced as a long one.
+    """
     with ExitStack() as stack:
         bars: list[Callable[[int, int], None]] = []
 
@@ -213,7 +222,7 @@ def conclude(result: Result, json: bool) -> None:
 
 
 def require_sound(result: Result) -> None:
-    """A run is shown and saved first, and only then fails for what went wrong in it."""
+    """Raise if something went wrong in a run. Call it after the run is shown and saved."""
     if audit := result._run.audit:
         require_clean(audit)
     if (app := result._run.app) and app.faults:

@@ -1,4 +1,4 @@
-"""Numbers and choices as people type them."""
+"""Parses numbers and choices as people type them."""
 
 import re
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from scripnet.protocol.errors import BadInput
 
 
 def whole(text: str) -> int:
-    """`1000`, `1,000`, `1 000` or `1e3`. Not `1.000`, which is one or a thousand by country."""
+    """Read `1000`, `1,000`, `1 000` or `1e3`. `1.000` is refused: its value varies by country."""
     with suppress(ValueError):
         return int(text)
     if re.fullmatch(r"[1-9]\d{0,2}([,'\s]\d{3}){1,9}", bare := text.strip()):

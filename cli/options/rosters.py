@@ -1,4 +1,4 @@
-"""Who the members are: --peers, or --roster and its --encoding."""
+"""The options that say who the members are: --peers, and the --encoding of a roster."""
 
 from typing import Annotated
 

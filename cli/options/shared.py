@@ -1,4 +1,4 @@
-"""Arguments and options that several commands share, and the protocol that they name."""
+"""The arguments and options that several commands share."""
 
 from __future__ import annotations
 
@@ -18,7 +18,6 @@ from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from scripnet.designer import Environment, Ranges
-    from scripnet.designer.choosing.whole_tokens import Terms
 
 C = TypeVar("C", bound=Callable[..., None])
 
@@ -204,7 +203,10 @@ def protocol_options(
     tries: Tries = None,
     fallback: Fallback = False,
 ) -> None:
-    """For `takes`. Each is handed on as the keyword of that name in `ProtocolOptions`."""
+    """The options that design or name a protocol, declared for `takes`.
+
+    Each is passed on as the keyword of that name in `ProtocolOptions`.
+    """
 
 
 Listen = Annotated[
@@ -290,11 +292,3 @@ def community(
     from scripnet.designer import protocol_options as options
 
     return options.community(ratio, beta, rho)
-
-
-def protocol(peers: int, **given: Any) -> Terms:
-    """Design a protocol, or take the one that `protocol_options` name."""
-    from scripnet.designer import protocol_options as options
-
-    with warnings_shown():
-        return options.protocol(peers, given)

@@ -1,4 +1,4 @@
-"""Sizes as people type them."""
+"""Parses sizes in bytes as people type them."""
 
 import re
 from fractions import Fraction

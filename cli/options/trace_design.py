@@ -12,7 +12,8 @@ from scripnet.protocol.errors import BadInput
 if TYPE_CHECKING:
     from scripnet.lab import TracePlan
 
-_USUAL_REPLAYS = 60  # for the progress bar: a search cannot know how far off the cliff is
+# The progress bar's total. It is a guess, as a search cannot know how many it will need.
+_USUAL_REPLAYS = 60
 
 
 def refuse_without_trace(**given: object) -> None:
@@ -23,7 +24,11 @@ def refuse_without_trace(**given: object) -> None:
 
 
 def designed(protocol: dict[str, Any], **keywords: Any) -> TracePlan:
-    """`protocol` has those of `options.protocol_options`, and `keywords` are the function's."""
+    """Design from a trace, with a progress bar.
+
+    `protocol` holds the values of `options.protocol_options`, and `keywords` are passed on to
+    `design_from_trace`.
+    """
     from scripnet.designer.protocol_options import RHO
     from scripnet.lab import design_from_trace
     from scripnet.lab.traces.best_supply import read_margin

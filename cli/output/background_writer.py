@@ -1,4 +1,4 @@
-"""Stands in for stdout and stderr while a node runs, so that no reader can hold up its trades."""
+"""Writes stdout and stderr from a thread, so that a slow reader cannot hold up a node's trades."""
 
 import io
 import os
@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, TextIO
 
-BACKLOG = 1 << 20  # bytes that may wait for a reader, where more can be dropped
+BACKLOG = 1 << 20  # bytes that may wait for a reader; a stream that may drop output drops the rest
 
 
 class Writer:
@@ -21,7 +21,8 @@ class Writer:
         self._process = os.getpid()
 
     def add(self, stream: "Stream", data: bytes) -> None:
-        if os.getpid() != self._process:  # an app's forked child has no node, and not our thread
+        # A child that an app has forked lacks our thread, and has no node to hold up.
+        if os.getpid() != self._process:
             stream.deliver(data)
             return
         with self._changed:
@@ -49,16 +50,17 @@ class Writer:
 
 
 class Stream(io.BufferedIOBase):
-    """The bytes under a stand-in. `on_error` is called in the writer's thread."""
+    """The binary stream under a replaced stdout or stderr. `on_error` runs in the thread."""
 
     def __init__(
         self, real: TextIO, writer: Writer, may_drop: bool, on_error: Callable[[OSError], None]
     ) -> None:
         self.has_written = False
-        # Not the buffer: a thread that was stuck inside its lock would crash Python's exit.
+        # Write to the raw file and not to its buffer: a thread that was stuck holding the buffer's
+        # lock would crash Python as it exits.
         self._raw: Any = getattr(real.buffer, "raw", real.buffer)
         self._writer, self._may_drop, self._on_error = writer, may_drop, on_error
-        self._dropped = self._failed = 0  # lines; each count is kept by one thread
+        self._dropped = self._failed = 0  # counts of lost lines; each is written by one thread only
 
     @property
     def name(self) -> object:

@@ -1,4 +1,4 @@
-"""A design, a verdict or a supply's outlook, in words and tables."""
+"""Prints what `design` and `check` found, in words and tables."""
 
 from __future__ import annotations
 
@@ -150,7 +150,7 @@ def _rule(plan: Plan | SpreadPlan) -> str:
 
 
 def _supply(plan: Plan) -> str:
-    """The fewest digits that, typed back in, still keep most of the margin."""
+    """The supply in the fewest digits that, typed back in, still keep most of the margin."""
     from scripnet.designer import check
 
     for digits in range(len(str(int(plan.supply))) + 2, 17):
@@ -165,7 +165,7 @@ def _supply(plan: Plan) -> str:
 
 
 def _span(low: float, high: float, room: float) -> str:
-    """An interval, with enough digits to tell its ends apart and from `room` away."""
+    """An interval in words, with enough digits to show both its width and a gap of `room`."""
     if math.isinf(low):
         return "above 1e308"
     gap = max(min(high - low, room) / low, 1e-14) if low else 1

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 LONG = 600  # seconds
 SAMPLE = 3.0  # seconds of work from which its pace is judged
-APP_SAMPLE = 30.0  # the same for an app, whose peers have most to do in its first seconds
+APP_SAMPLE = 30.0  # longer for an app, whose peers are busiest in its first seconds
 
 
 class LongJobNotice:
-    """Speaks once: at once if the job is `expected` to be long, else when its pace shows it."""
+    """Warns of a long job once: at the start if it is `expected`, or when its pace shows it."""
 
     def __init__(
         self,
@@ -37,5 +37,5 @@ class LongJobNotice:
 
 
 def simulating(peers: int, rounds: int) -> int:
-    """Seconds, at about the pace of benchmarks/simulate.py."""
+    """Roughly the seconds that a simulation takes, at the pace of benchmarks/simulate.py."""
     return peers * rounds // 25_000_000

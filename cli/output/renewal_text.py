@@ -16,20 +16,20 @@ if TYPE_CHECKING:
 FATES = {"left": "Leaving", "cheated": "Dropped for proven fraud", "replaced": "With a new key"}
 
 
-def foresee(ahead: RenewalPreview) -> Iterator[str]:
-    old, result, names = ahead.network.charter, ahead.result, ahead.names
-    if ahead.first:
+def foresee(preview: RenewalPreview) -> Iterator[str]:
+    old, result, names = preview.network.charter, preview.result, preview.names
+    if preview.first:
         yield "An earlier `scripnet renew` closed this network. Finishing that renewal."
-        if changes := list(_changes(ahead.first, ahead.intent)):
+        if changes := list(_changes(preview.first, preview.intent)):
             yield f"In place of what it was asked: {'; '.join(changes)}."
-    away = [name for key, name in names.items() if key not in ahead.online]
-    yield f"Online: {len(ahead.online):,} of {count(len(names), 'member')}."
+    away = [name for key, name in names.items() if key not in preview.online]
+    yield f"Online: {len(preview.online):,} of {count(len(names), 'member')}."
     if away:
         yield f"Away, or running release 1: {_listed(away)}."
     for fate, heading in FATES.items():
         if those := [names[key] for key, its in result.fates.items() if its == fate]:
             yield f"{heading}: {_listed(those)}."
-    seats = ahead.intent.seats
+    seats = preview.intent.seats
     if barred := [
         s.card.name
         for s in seats
@@ -39,16 +39,16 @@ def foresee(ahead: RenewalPreview) -> Iterator[str]:
     if joining := [seat.card.name for seat in result.seats if not seat.former]:
         yield f"Joining: {_listed(joining)}."
     yield f"Witnesses would be: {_listed(seat.card.name for seat in result.witnesses)}."
-    if absent := [s.card.name for s in result.witnesses if s.card.key not in ahead.online]:
+    if absent := [s.card.name for s in result.witnesses if s.card.key not in preview.online]:
         yield f"Warning: these witnesses are not online now: {_listed(absent)}."
     if result.committee < 4:
         yield "Warning: with fewer than four witnesses, tokens are safe only if none cheats."
     yield (
         f"Committee {old.committee} -> {result.committee}, "
-        f"threshold {old.threshold} -> {ahead.intent.threshold}, "
+        f"threshold {old.threshold} -> {preview.intent.threshold}, "
         f"tokens a peer {old.supply:.3g} -> {sum(result.holdings) / result.peers:.3g}."
     )
-    yield from _tokens(ahead)
+    yield from _tokens(preview)
 
 
 def report(outcome: RenewalResult) -> Iterator[str]:
@@ -96,18 +96,18 @@ def _changes(first: Intent, second: Intent) -> Iterator[str]:
         yield f"the roster's lines for {_listed(sorted({seat.card.name for seat in differing}))}"
 
 
-def _tokens(prospect: RenewalPreview) -> Iterator[str]:
-    result, intent = prospect.result, prospect.intent
+def _tokens(preview: RenewalPreview) -> Iterator[str]:
+    result, intent = preview.result, preview.intent
     kept = sum(map(len, result.kept.values()))
     yield (
         f"Tokens: {kept:,} kept, {result.dropped:,} dropped with those who go, "
         f"{len(result.repaid):,} made good, {result.added:,} added to the poorest."
     )
     if taken := result.taken_back:
-        whose = _listed(prospect.names[key] for key in taken)
+        whose = _listed(preview.names[key] for key in taken)
         yield f"Taken back, as spent before: {count(taken.total(), 'token')}, from {whose}."
     if debts := result.debts:
-        whose = _listed(prospect.names[key] for key in debts)
+        whose = _listed(preview.names[key] for key in debts)
         yield f"To be taken back at a later renewal: {count(debts.total(), 'token')}, from {whose}."
     if guessed := len(result.unsure) - result.disputed:
         yield (
@@ -120,7 +120,7 @@ def _tokens(prospect: RenewalPreview) -> Iterator[str]:
         yield f"Signed over twice, and so held back until shown: {count(result.disputed, 'token')}."
     if result.withheld:
         yield f"The supply counts {count(result.withheld, 'token')} withheld now or earlier."
-    for name, extra in result.beyond_a_message(prospect.network).items():
+    for name, extra in result.beyond_a_message(preview.network).items():
         yield (
             f"Warning: {name} holds more than one message carries. {count(extra, 'token')} stay "
             "its own, but reach its wallet only at a later renewal, when it holds fewer."
@@ -129,15 +129,15 @@ def _tokens(prospect: RenewalPreview) -> Iterator[str]:
         supply = sum(result.holdings) / result.peers
         yield (
             f"Warning: none is taken from a member who stays, so the supply is {supply:.3g} a "
-            f"peer, above the target of {intent.supply:.3g}. {_suited(prospect, supply)}"
+            f"peer, above the target of {intent.supply:.3g}. {_suited(preview, supply)}"
         )
 
 
-def _suited(prospect: RenewalPreview, supply: float) -> str:
+def _suited(preview: RenewalPreview, supply: float) -> str:
     from scripnet.designer import Environment
     from scripnet.designer.model.supply_equilibria import BeyondLimit, equilibria
 
-    intent = prospect.intent
+    intent = preview.intent
     if intent.ratio is not None and intent.beta is not None:
         with suppress(BeyondLimit):
             found = equilibria(Environment(intent.ratio, intent.beta, intent.rho), supply, False)

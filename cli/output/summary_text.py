@@ -1,4 +1,4 @@
-"""A summary in the terminal, for `simulate`, `lab` and `watch` alike."""
+"""Prints the summary of a run or a network, for `simulate`, `lab` and `watch` alike."""
 
 from __future__ import annotations
 
@@ -70,6 +70,6 @@ def _block(shown: TextBlock, title: str) -> None:
 
 
 def _aligned(rows: Sequence[Sequence[str]], words: int = 1) -> list[list[str]]:
-    """Numbers go to the right of their columns, which are those after the first `words`."""
+    """Right-align the columns of numbers, which are all but the first `words` columns."""
     widths = [0] * words + [max(map(len, column)) for column in zip(*rows, strict=True)][words:]
     return [[cell.rjust(width) for cell, width in zip(row, widths, strict=True)] for row in rows]

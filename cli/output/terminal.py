@@ -1,4 +1,4 @@
-"""Everything the commands print goes through here, so that text from others stays text."""
+"""Prints for all commands, and escapes control characters that others may have put in a text."""
 
 import errno
 import io
@@ -47,7 +47,7 @@ def as_meant(shown: str) -> str:
 
 
 def host_and_port(bound: tuple[str, int]) -> str:
-    """As --listen takes it."""
+    """An address in the form that --listen takes."""
     host, port = bound
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
@@ -96,7 +96,7 @@ def _end_quietly() -> None:
 
 @contextmanager
 def never_blocking(serving: bool = False) -> Iterator[None]:
-    """For a command with a node or a link: nothing that is printed in the block waits for a reader.
+    """Print from a thread while the block runs, so a slow reader cannot stall a node or a link.
 
     A command that is `serving` outlasts its terminal. It ignores a hang-up, and drops what it
     cannot print, unless the reader of stdout has gone before its first line.
@@ -117,7 +117,8 @@ def never_blocking(serving: bool = False) -> Iterator[None]:
 
     writers = dict.fromkeys(("stdout", "stderr"), Writer())
     with suppress(OSError):
-        if not os.path.sameopenfile(1, 2):  # then one may be read while the other is not
+        # Separate files get a writer each, as one may be read while the other is not.
+        if not os.path.sameopenfile(1, 2):
             writers["stderr"] = Writer()
     patience: float | None = LAST_WORDS
     try:
@@ -199,7 +200,7 @@ def progress(
         task = bar.add_task(escape(plain(label)), total=None)
 
         def advance(done: int, total: int) -> None:
-            if not in_bytes:  # a download that is taken up again starts with a leap
+            if not in_bytes:  # a resumed download starts with a leap, so its pace would mislead
                 notice.advance(done, total)
             bar.update(task, completed=done, total=total)
 

@@ -30,7 +30,8 @@ def test_a_design_that_a_spread_hardly_hurts_is_a_remark_and_no_warning(caplog, 
         terms = protocol(100, {"ratio": 5, "beta": 0.95})
     assert (terms.spread, terms.tries) == (0, 1)
     assert "this supply serves 73.1%" in caplog.text
-    cli.protocol(100, ratio=5, beta=0.95)
+    with cli.warnings_shown():
+        protocol(100, {"ratio": 5, "beta": 0.95})
     assert capsys.readouterr().err == f"{terms.remark}\n"
 
 
