@@ -1,8 +1,9 @@
 """Adds members to a network that exists.
 
-Newcomers' files are staged beside a new register. Moving that register into place is the commit:
-before it no signature has left the staging folder, and after it the next admission finishes the
-moves. So a crash at any point neither skips a serial nor issues one twice.
+The newcomers' files are first written to a staging folder, with a draft of the new register. Moving
+that draft into place commits the admission. Before that, no signature has left the staging folder,
+and after it, the next command to open the designer's folder finishes moving the files. So a crash
+at any point neither skips a serial number nor issues one twice.
 """
 
 import os
@@ -58,20 +59,17 @@ def _admit(
     members: Sequence[NewMember],
     progress: Callable[[int, int], None] | None,
 ) -> Admission:
-    folder, network, register = (
-        designer_folder.folder,
-        designer_folder.network,
-        designer_folder.register,
-    )
+    folder, network = designer_folder.folder, designer_folder.network
+    register = designer_folder.register
     supply = designer_folder.past[-1].supply if designer_folder.past else network.charter.supply
     newcomers = _newcomers(folder, register, members)
     everyone, serial, admitted = list(register.members), register.issued, []
     peers = sum(not member.witness_only for member in everyone)
-    withheld = len(correct(designer_folder.past).withheld)  # they count in the supply
+    withheld = len(correct(designer_folder.past).withheld)  # withheld tokens count in the supply
     staging = folder / STAGING
     staging.mkdir(0o700)
     draft = staging / documents.REGISTER_FILE
-    write(draft, register)  # while it is there, all that is staged is void
+    write(draft, register)  # while this draft exists, the staged files count as uncommitted
     disk_sync.sync(staging)
     for member in newcomers:
         # Rounding the total, not each share, keeps the supply within half a token of its target.

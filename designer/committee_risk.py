@@ -21,13 +21,16 @@ def require_share(cheats: float) -> None:
 
 
 def committee_risk(committee: int, cheats: float) -> float:
-    """The binomial tail above f, when each witness is a cheat with chance `cheats`."""
+    """The chance that a committee holds more cheats than it tolerates.
+
+    Each witness is taken to be a cheat with the chance `cheats`.
+    """
     require_share(cheats)
     return at_least(tolerated(committee) + 1, committee, cheats)
 
 
 def at_least(some: int, committee: int, chance: float) -> float:
-    """That `some` or more of a committee are so, when each is so independently with `chance`."""
+    """The chance that at least `some` of a committee are, say, online, if each is with `chance`."""
     return sum(
         comb(committee, k) * chance**k * (1 - chance) ** (committee - k)
         for k in range(some, committee + 1)
@@ -35,7 +38,10 @@ def at_least(some: int, committee: int, chance: float) -> float:
 
 
 def uptime_advice(movable: float, dedicated: bool) -> str | None:
-    """`dedicated` if the whole pool only witnesses."""
+    """Advice for the designer, if tokens have a quorum online too seldom.
+
+    `dedicated` says that every witness of the pool only witnesses, and does not trade.
+    """
     if movable >= POOR:
         return None
     if dedicated:

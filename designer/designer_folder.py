@@ -1,4 +1,4 @@
-"""The designer's folder, locked for one command at a time, and what a renewal writes in it."""
+"""Reads and updates the designer's folder, which is locked for one command at a time."""
 
 import os
 import shutil
@@ -31,6 +31,12 @@ STAGING = ".admitting"
 
 
 class DesignerFolder:
+    """The current network and its register, with every past renewal and designer's key.
+
+    A renewal counts once its file is written. Until `apply` has brought the charter and register
+    files up to date, the network and register are read from that renewal.
+    """
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.past: list[Renewal] = []
@@ -53,7 +59,7 @@ class DesignerFolder:
             raise ScripnetError(f"cannot use {file}: {error}") from None
 
     def intent(self) -> Intent | None:
-        """Of a renewal that has begun to close the network, and has not ended."""
+        """The intent of a renewal that has begun to close the network and is not finished."""
         file = self.folder / documents.RENEWING_FILE
         return _read(file, Intent) if file.exists() else None
 
@@ -79,7 +85,10 @@ class DesignerFolder:
         self.past[-1] = renewal
 
     def apply(self, intent: Intent) -> None:
-        """Bring the folder's other files up to the last renewal. The charter goes last."""
+        """Bring the folder's other files up to date with the last renewal.
+
+        The charter is written last, since it marks the renewal as applied.
+        """
         if self._applied:
             return
         renewal, draft = self.past[-1], self.folder / ".renewing"
@@ -88,7 +97,7 @@ class DesignerFolder:
         draft.mkdir(0o700)
         for member in renewal.register.members:
             seed = seeds[member.allotment.member.card.key]
-            if seed or member.own_key:  # the homes that exist follow by themselves
+            if seed or member.own_key:  # existing homes move to the successor by themselves
                 deliver(draft, self.network, member.allotment, seed, member.witness_only)
         disk_sync.sync_tree(draft)
         shutil.rmtree(self.folder / documents.PASSES, ignore_errors=True)
@@ -112,7 +121,8 @@ class DesignerFolder:
             for kind in (documents.HOMES, documents.PASSES):
                 shutil.rmtree(staging / kind, ignore_errors=True)
             disk_sync.sync(staging)
-            shutil.rmtree(staging)  # the void register goes last
+            # An uncommitted register goes last, as it marks the rest as void.
+            shutil.rmtree(staging)
 
     def _move_in(self, staging: Path) -> None:
         for kind in (documents.HOMES, documents.PASSES):

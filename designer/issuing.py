@@ -1,4 +1,4 @@
-"""Signs a network into being: its charter, and a pass and tokens for each member."""
+"""Issues a new network: signs its charter, and a pass and tokens for each member."""
 
 import os
 import shutil

@@ -20,7 +20,7 @@ class NewMember(NamedTuple):
     name: str
     keys: PublicKeys | None = None  # without them the designer makes the key
     witness: bool = False
-    line: int | None = None  # in the roster
+    line: int | None = None  # its line in the roster, if it came from one
     only: bool = False  # it witnesses, and does not trade
 
 
@@ -32,7 +32,7 @@ class Taken:
         self._keys: dict[bytes, str] = {}
 
     def claim(self, member: NewMember) -> list[str]:
-        """Take the member's name and key. Gives what is wrong with them."""
+        """Record the member's name and key as taken, and return any faults found with them."""
         faults, name = [], member.name
         who = f"{name!r} on line {member.line}" if member.line else f"the member {name!r}"
         if fault := name_fault(name) or _locale_fault(name):
@@ -73,17 +73,19 @@ def enrol(member: NewMember, new_seed: Callable[[], bytes] = new_seed) -> tuple[
 
 
 def register_order(holdings: Sequence[int], only: Sequence[bool]) -> list[int]:
-    """The members' places: those that only witness, then one with tokens, then the rest.
+    """The order of the members in a register, as indexes.
 
-    So an allotment is empty and starts at serial 0 only if its member only witnesses. That is how
-    one who joins by the network's id learns it, under the designer's signature.
+    Those that only witness come first, then one that has tokens, and then the rest.
+
+    In this order, an allotment is empty and starts at serial 0 only if its member only witnesses. A
+    member that joins by the network's id learns its role from that, under the designer's signature.
     """
     holder = next(at for at, holding in enumerate(holdings) if holding)
     return sorted(range(len(holdings)), key=lambda at: (not only[at], at != holder))
 
 
 def place(folder: Path, name: str, own_key: bool) -> Path:
-    """Where the thing to hand to a member is: a pass file, or a whole home."""
+    """The path of what a member is given: a pass file if it has its own key, or else a home."""
     if own_key:
         return folder / documents.PASSES / f"{name}.pass"
     return folder / documents.HOMES / name

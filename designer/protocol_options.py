@@ -31,7 +31,7 @@ Span = float | tuple[float, float] | str
 
 
 class ProtocolOptions(TypedDict, total=False):
-    """Each is named as the commands' option, which `cli.options.protocol_options` declares."""
+    """Each key is named as the command-line option that `cli/options/` declares for it."""
 
     ratio: Span | None
     beta: Span | None
@@ -52,11 +52,11 @@ class ScripnetWarning(UserWarning):
 remarks: ContextVar[Callable[[str], None]] = ContextVar(
     "remarks", default=logging.getLogger("scripnet.designer").info
 )
-"""Hears what is worth a line but no warning. The commands print it."""
+"""Receives remarks that are not serious enough for a warning. The commands print them."""
 
 
 def warn(text: str) -> None:
-    """Point at the caller's own line, however deep in scripnet the cause was found."""
+    """Issue a warning that points at the user's own line, however deep in scripnet it arose."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("scripnet."):
         level, frame = level + 1, frame.f_back
@@ -64,7 +64,10 @@ def warn(text: str) -> None:
 
 
 def keywords(function: str, options: Mapping[str, Any], known: Collection[str]) -> dict[str, Any]:
-    """Those that are not None, with numpy's numbers made plain so that JSON takes them."""
+    """Refuse unknown keywords, and return those that are not None.
+
+    numpy's numbers are made plain, so that they can be written as JSON.
+    """
     for name in options:
         if name not in known:
             near = difflib.get_close_matches(name, known, 1)
@@ -120,7 +123,7 @@ def community(ratio: Span | None, beta: Span | None, rho: float) -> Environment 
 
 
 def spread_and_tries(given: Mapping[str, Any]) -> tuple[float, int]:
-    """Those among the `ProtocolOptions`, checked: 0 and 1 where they are not given."""
+    """The checked spread and tries among `ProtocolOptions`: 0 and 1 where they are not given."""
     spread = 0.0 if given.get("spread") is None else number("spread", given["spread"])
     tries = 1 if given.get("tries") is None else given["tries"]
     require_spread(spread)
@@ -184,7 +187,7 @@ def members(
     encoding: str | None,
     labels: bool = False,
 ) -> tuple[int, Roster | None]:
-    """How many of them trade, and their roster if one is named."""
+    """How many members trade, and their roster if one is named."""
     if roster is None:
         if encoding is not None:
             raise BadInput("--encoding describes a roster: give --roster too")

@@ -23,7 +23,7 @@ _HEADINGS = {
     "card": re.compile(r"(public|member|members)?cards?"),
     "witness": re.compile(r"(is)?witness(es)?(yn|yesno)?"),
 }
-# With the words that spreadsheets in other languages save for a ticked box.
+# These include the words that spreadsheets in other languages save for a ticked box.
 _YES = {"yes", "y", "true", "t", "1", "1.0", "x", "✓", "✔", "witness", "wahr", "vrai", "verdadero"}
 _NO = {"", "no", "n", "false", "f", "0", "0.0", "-", "falsch", "faux", "falso"}
 _ONLY = "only"
@@ -37,8 +37,9 @@ _MARKS = (
 _TITLE_ROWS = 20
 MEBIBYTES = 32
 ROWS = 1_000_000
-# Letters that the Windows code pages of western and central Europe spell alike. Three in a row,
-# or a capital within a word, are what another alphabet or a Mac's code page looks like.
+# These letters have the same bytes in the Windows code pages of western and central Europe, so they
+# are safe to guess. Any other letter, three of these in a row, or a capital inside a word suggests
+# that the file is in another alphabet or in a Mac's code page.
 _SMALL, _CAPITAL = "áâäçéëíîóôöúüß", "ÁÂÄÇÉËÍÎÓÔÖÚÜ"
 _ODD = re.compile(rf"[^\0-\x7f{_SMALL}{_CAPITAL}]|[^\0-\x7f]{{3}}|[a-z][{_CAPITAL}]|^[^a-zA-Z]+$")
 _SHOWN = 20
@@ -54,7 +55,7 @@ class Roster:
 
 
 class _Labels:
-    """Like `Taken`, for names that are only ever shown."""
+    """Checks names as `Taken` does, but more loosely, for names that only label a run's results."""
 
     def __init__(self) -> None:
         self._lines: dict[str, int | None] = {}
@@ -145,7 +146,10 @@ def _read(path: Path) -> bytes:
 
 
 def _doubts(members: Sequence[NewMember], guessed: bool) -> str | None:
-    """A name is signed for good, so one that may be misread needs the user's word."""
+    """Why some names may have been misread, if so.
+
+    A name cannot be changed once it is signed, so the user must confirm a doubtful one.
+    """
     foreign = [member for member in members if not member.name.isascii()]
     if guessed and (odd := [member for member in foreign if _ODD.search(member.name)]):
         return (
@@ -162,7 +166,7 @@ def _doubts(members: Sequence[NewMember], guessed: bool) -> str | None:
 
 
 def _is_garbled(name: str) -> bool:
-    """It holds the mark of a lost byte, or is UTF-8 that was once read as Windows-1252."""
+    """Whether a name holds a replacement character, or is UTF-8 once misread as Windows-1252."""
     try:
         name.encode("cp1252").decode()
     except UnicodeError:
@@ -185,7 +189,8 @@ def _member(
     if labels:
         return NewMember(value.get("name", ""), line=line), faults
     for role, cell in zip(roles, cells, strict=False):
-        # Passing over a card would have the designer make a key for one who has its own.
+        # If a misplaced card were ignored, the designer would make a key for a member that has its
+        # own.
         if role != "card" and len(cell) > limits.NAME and PREFIX in cell.lower():
             faults.append("it has a card outside the column headed 'card'")
     if card := value.get("card"):
@@ -232,7 +237,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
 def _where(data: bytes, encoding: str, error: UnicodeError) -> str:
     if not isinstance(error, UnicodeDecodeError):
         return ""
-    with suppress(UnicodeError):  # a codec that is not for files may replace nothing
+    with suppress(UnicodeError):  # some codecs, such as idna, do not support "replace"
         line = data[: error.start].decode(encoding, "replace").count("\n")
         shown = data.decode(encoding, "replace").split("\n", line + 1)[line].strip()
         return f": line {line + 1} has a stray byte, in {shown[:80]!r}"
@@ -240,7 +245,10 @@ def _where(data: bytes, encoding: str, error: UnicodeError) -> str:
 
 
 def _refuse_mixture(data: bytes) -> None:
-    """One stray byte must not turn every name of a UTF-8 file into another."""
+    """Refuse a file in which some lines are UTF-8 and others are not.
+
+    Otherwise one stray byte would have every name of a UTF-8 file read in the wrong code page.
+    """
     lines = data.splitlines()
     sound = {
         line.decode(errors="ignore").encode() == line: number
@@ -291,7 +299,10 @@ def rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
 
 
 def tidy(cell: str) -> str:
-    """Drop what pasting leaves in a cell unseen. Joiners and wide spaces are spelling, and stay."""
+    """Remove the invisible characters that pasting leaves in a cell.
+
+    Joiners and wide spaces stay, since some languages spell names with them.
+    """
     return unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\xa0", " ").strip())
 
 

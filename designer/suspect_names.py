@@ -1,4 +1,4 @@
-"""Finds the names in a table that may not mean what they say. Rosters and traces share this."""
+"""Finds names in a roster or a trace that look like duplicates, blanks or rounded numbers."""
 
 import re
 import unicodedata
@@ -57,7 +57,7 @@ def some(items: Sequence[str]) -> str:
 
 
 def _likeness(name: str) -> str | Decimal:
-    """The same for names that differ only in case, spacing, outer marks or a number's form."""
+    """A key that is equal for names differing only in case, spacing, quotes or a number's form."""
     if not name.isascii():
         with suppress(UnicodeError):  # UTF-8 that was once read as Windows-1252
             name = name.encode("cp1252").decode()

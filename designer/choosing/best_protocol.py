@@ -55,7 +55,7 @@ def design(
     threshold: int | None = None,
     tries: int = 1,
 ) -> Plan:
-    """The design for identical peers. `plans.design` describes the arguments."""
+    """The design for identical peers. `design_and_check.design` describes the arguments."""
     require_tries(tries)
     if method not in ("optimal", "balanced"):
         raise BadInput(f"the method must be optimal or balanced, not {method!r}")
@@ -99,7 +99,10 @@ def whole_tokens(
     environment: Environment | Ranges | None = None,
     tries: int = 1,
 ) -> int:
-    """The token count just below or above supply · peers: an equilibrium first, then the nearer."""
+    """Round supply · peers up or down to a whole number of tokens.
+
+    A count that is an equilibrium is preferred, and after that the nearer one.
+    """
     require_peers(peers)
     require_protocol(supply, threshold)
     wanted = round(supply * peers, 6)
@@ -141,12 +144,14 @@ def _balanced(goal: Goal, peers: int | None) -> _Candidate | None:
 def _optimal(goal: Goal, peers: int | None) -> _Candidate | None:
     best: _Candidate | None = None
     start, last = 1, MAX_THRESHOLD + 1
-    # To beat an efficiency, more than that share must be able to pay.
+    # Efficiency is at most the share of peers that can pay. So the search can stop at a ceiling
+    # that nobody would serve up to when that share is as high as the best efficiency so far.
     while start <= last and not goal.low.is_beyond_reach(start, best.efficiency if best else 0):
         ceilings = np.arange(start, min(2 * start + 128, last + 1), dtype=float)
         start += len(ceilings)
         if ceilings[0] > 1:
-            # A rough pass drops those at which peers refuse too soon before they stop in time.
+            # A coarse bisection first drops the ceilings at which no tilt makes peers both serve at
+            # the threshold and stop above it.
             _, above = _bracket(goal, ceilings, 14)
             ceilings = ceilings[goal.tests(above, ceilings)[1]]
         if len(ceilings):
@@ -159,8 +164,9 @@ def _optimal(goal: Goal, peers: int | None) -> _Candidate | None:
 def _best_tilts(goal: Goal, ceilings: Floats) -> Floats:
     """For each ceiling, the tilt nearest the peak of efficiency that meets the goal, if any does.
 
-    Efficiency falls on both sides of it. More tokens make each worth less, so peers serve up to
-    some tilt and stop from some tilt on: those that work are an interval.
+    Efficiency falls on both sides of its peak. More tokens make each worth less, so peers serve at
+    the threshold only up to some tilt, and stop above it only from some tilt on. The tilts that
+    meet the goal are therefore one interval.
     """
     below, above = _bracket(goal, ceilings, 48)
     return np.where(formulas.is_past_peak(below, ceilings, goal.tries), above, below)

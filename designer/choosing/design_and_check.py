@@ -20,7 +20,8 @@ from scripnet.designer.model.environment import (
 from scripnet.designer.model.equilibrium import Plan
 from scripnet.protocol.errors import BadInput
 
-# A peer that will not serve for its first token never buys, so its view of sellers never mends.
+# The wider margin for designs with threshold 0. There, a peer that will not serve for its first
+# token never buys, so it never learns that its estimate of the servers was too low.
 _ONE_TOKEN_MARGIN = 0.05
 
 

@@ -23,12 +23,12 @@ from scripnet.designer.model.supply_equilibria import (
 class Advice:
     plan: Plan
     collapse_ratio: float
-    """At the lowest beta."""
+    """The ratio below which all trade stops, at the lowest beta of any ranges."""
     pure_thresholds: list[int] | None
     """Every pure equilibrium of the plan's supply in its environment; None if beyond the limit."""
     fallback: Hedge | None = None
     without_margin: Plan | None = None
-    """The design with margin 0, where the margin was not chosen."""
+    """For comparison, the design with a margin of 0. It is set only if no margin was given."""
 
     def to_json(self) -> dict[str, Any]:
         plan = self.plan
@@ -71,7 +71,7 @@ class Outlook:
 class SpreadAdvice:
     plan: SpreadPlan
     collapse_ratio: float
-    """The median peer's, at the lowest beta."""
+    """The median peer's ratio below which all trade stops, at the lowest beta of any ranges."""
 
     @classmethod
     def of(cls, plan: SpreadPlan) -> "SpreadAdvice":
@@ -137,5 +137,5 @@ def advise(
 
 
 def _number(ratio: float) -> float | None:
-    """JSON has no infinity."""
+    """An infinite ratio becomes None, since JSON has no infinity."""
     return ratio if math.isfinite(ratio) else None

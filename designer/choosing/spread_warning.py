@@ -1,4 +1,4 @@
-"""What a design for identical peers would leave if their ratios differed a little."""
+"""Warns when a design for identical peers would serve much less if their ratios differed."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from scripnet.designer.model.equilibrium import Plan
 from scripnet.designer.model.unequal_peers import outcome
 
 USUAL_SPREAD = 0.1
-_MUCH_LESS = 0.9  # of what was promised
+_MUCH_LESS = 0.9  # serving less than this share of the promised efficiency is a warning
 
 
 class SpreadWarning(NamedTuple):
@@ -16,7 +16,10 @@ class SpreadWarning(NamedTuple):
 
 
 def caution(plan: Plan, promised: float | None = None) -> SpreadWarning:
-    """One line. `promised` replaces the plan's efficiency, for a fallback."""
+    """A line that says what the plan's supply serves with the usual spread.
+
+    For a fallback supply, `promised` is the efficiency to compare with, in place of the plan's.
+    """
     ranges = plan.ranges or as_ranges(plan.environment)
     promised = plan.efficiency if promised is None else promised
     left = outcome(ranges.low, plan.supply, USUAL_SPREAD, plan.tries).efficiency

@@ -13,8 +13,8 @@ from scripnet.designer.model.formulas import Floats
 from scripnet.designer.model.robustness import STEEPEST
 from scripnet.designer.model.unequal_peers import Population, finite_efficiency_unequal, outcome
 
-_MOST_PEERS = 100_000  # for an exact figure; past it, the continuum's is as good
-_TENTH = 1.2815515655446004  # a tenth of a normal lies this many deviations under its median
+_MOST_PEERS = 100_000  # above this, the continuum's figure is as good as the exact one
+_TENTH = 1.2815515655446004  # the 90th percentile of the standard normal distribution
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,8 @@ def best_supply(
         start = None
         below = math.floor(supply * scale)
         for count, slack in (max(below, 1), 1e-5), (below + 1, 1e-5 if peers else 5e-4):
-            # Rounding can cross a cliff, up or down, so only what settles counts.
+            # Rounding the supply either way can cross the point at which trade collapses, so each
+            # rounded supply is judged by where best replies settle with it.
             if most < promise - slack and (start is None or start.willing):
                 start = population.settle(count / scale, start)
                 if start.efficiency > most:
@@ -161,8 +162,9 @@ def _lowest(ranges: Ranges, spread: float, tries: int, margin: float) -> Populat
 def _peaks(population: Population) -> tuple[Floats, Floats]:
     """The supplies at which the outcome's efficiency peaks, and that efficiency; best first.
 
-    Each share of willing peers belongs to one equilibrium, so all lie on one curve. Best replies
-    come down it from everyone being willing, and stop where it first holds the supply.
+    Each share of willing peers belongs to exactly one equilibrium, so the equilibria form one
+    curve. Best replies start with everyone willing and move along that curve, and they stop at its
+    first point whose supply is the given one.
     """
     curve = _equilibria(population, np.linspace(-12, 5, 69))
     for refinements_left in range(4, -1, -1):

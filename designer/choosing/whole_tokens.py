@@ -13,16 +13,18 @@ from scripnet.designer.model.unequal_peers import outcome
 
 
 class Terms(NamedTuple):
+    """The tokens and threshold to issue a network with, and what to tell the designer of them."""
+
     tokens: int
     threshold: int
-    """With a spread, the charter's: each peer may do better with its own."""
+    """With a spread this is only what the charter names: each peer may do better with its own."""
     environment: Environment | None
-    """Given ranges, their middle. There is always one with a spread."""
+    """The middle of the ranges, if ranges were given. It is never None with a spread."""
     warnings: list[str]
     spread: float = 0.0
     tries: int = 1
     remark: str | None = None
-    """Worth a line, but no cause for a warning."""
+    """A line to show the designer that is not serious enough for a warning."""
 
 
 def designed_terms(

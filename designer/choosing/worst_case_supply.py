@@ -28,7 +28,7 @@ class Hedge:
 
 
 def beats(fallback: Hedge, efficiency: float) -> bool:
-    """Whether even its worst case serves over a point more."""
+    """Whether the fallback's worst case is over one percentage point above `efficiency`."""
     return fallback.worst_efficiency > efficiency + 0.01
 
 
@@ -42,9 +42,11 @@ def hedge(
     require_margin(margin)
     ranges = _widened(ranges, margin)
     goal = Goal.around(ranges, 0, tries)
-    # With this supply peers serve at least as far, so they do at least as well as the lesser of
-    # its efficiency and that with no ceiling. Theorem 8 then rules out every smaller supply.
-    # It does not hold with more tries, where only the share that can pay is a bound.
+    # The best design for the lowest corner bounds the search from below. With its supply, peers
+    # anywhere in the ranges keep at least its threshold, so they reach at least the lesser of its
+    # efficiency and the efficiency with no ceiling. Theorem 8 then says which supplies are too
+    # small to beat that. The theorem holds only for one try. With more, the only bound is the share
+    # of peers that can pay.
     start = design(ranges.low, margin=0, peers=peers, tries=tries)
     floor = min(start.efficiency, start.supply / (1 + start.supply))
     fewest = 0.99 * max(floor, floor / (2 * (1 - floor)) - 1 if tries == 1 else 0)

@@ -1,4 +1,4 @@
-"""What a designer is given, and the ranges in which the model means something."""
+"""The numbers that describe a community, and the checks that keep inputs within the model."""
 
 import math
 from dataclasses import dataclass

@@ -68,7 +68,8 @@ class Plan:
         log_ratios = np.log(self._ranges.ratio)
 
         def too_impatient(log_delta: Floats) -> formulas.Bools:
-            # Element 0 seeks where the least ratio is ours, and element 1 the greatest.
+            # Element 0 finds the impatience at which our ratio is the least that is an equilibrium,
+            # and element 1 that at which it is the greatest.
             least, most = formulas.log_ratio_bounds(
                 able, willing, ceiling, np.exp(log_delta), self.tries
             )

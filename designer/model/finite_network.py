@@ -1,8 +1,8 @@
 """The exact steady state of a finite network.
 
 Matching is symmetric, so in the long run every allocation with nobody above the ceiling is equally
-likely. That is also the law of independent geometric holdings given their sum, and the chance of a
-sum is one Fourier coefficient: so the cost does not grow with the number of peers.
+likely. That is also the distribution of independent geometric holdings, given their sum. The chance
+of a sum is one Fourier coefficient, so the cost does not grow with the number of peers.
 """
 
 import math
@@ -23,7 +23,12 @@ _TERMS = 512
 
 
 class _Spectrum:
-    """Tokens and empty places are symmetric, so this counts whichever are fewer."""
+    """The Fourier transforms of one peer's holding, from which chances of sums are found.
+
+    Tokens and the empty places below the ceiling are symmetric, so this counts whichever are fewer.
+    `anyone` is the transform over all holdings, `able` over those that can pay, and `willing` over
+    those that serve. Multiplying by `pick` and summing picks out the chance of the actual total.
+    """
 
     def __init__(self, peers: int, tokens: int, threshold: int) -> None:
         require_network(peers, tokens, threshold)
@@ -33,7 +38,8 @@ class _Spectrum:
         # Any tilt gives the same answer; this one puts the sum where it is likeliest.
         self.tilt = min(float(formulas.tilt_at(total / peers, ceiling)), -1e-12)
         deviation = min(ceiling / 2, total / peers + 1, math.sqrt(ceiling * total / peers))
-        # Sums a whole period apart are confused, so the period spans all that can occur.
+        # A discrete transform cannot tell apart sums that differ by its period, so the period must
+        # span every sum that has a real chance.
         reach = 20 * deviation * math.sqrt(peers) + 50 * (deviation + 1)
         self.period = max(min(peers * ceiling + 1, math.ceil(reach)), ceiling + 1) | 1
         terms = self.period // 2 + 1
@@ -89,7 +95,8 @@ def draw_holdings(
     shares = steady_state(tokens / peers, threshold)
     levels = np.arange(threshold + 2)
     while True:
-        # All but one peer draw freely. The last takes the rest, as often as it would draw that.
+        # All peers but one draw their holdings independently. The last gets the remaining tokens,
+        # and the draw is accepted in proportion to the chance of that holding.
         counts = random.multinomial(peers - 1, shares)
         rest = tokens - int(counts @ levels)
         if 0 <= rest <= threshold + 1 and random.random() * shares.max() < shares[rest]:

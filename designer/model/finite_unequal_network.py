@@ -1,7 +1,7 @@
 """The exact efficiency of a finite network whose peers keep different thresholds.
 
-As in `finite`, every allocation with nobody above its own ceiling is equally likely, and the
-chance of a sum of holdings is one Fourier coefficient.
+As in `finite_network.py`, every allocation with nobody above its own ceiling is equally likely, and
+the chance of a sum of holdings is one Fourier coefficient.
 """
 
 import math
@@ -38,7 +38,8 @@ def finite_efficiency_unequal(thresholds: ArrayLike, tokens: int, tries: int = 1
         return None
     angle = 2 * np.pi * np.arange(period // 2 + 1) / period
 
-    # Row k sums over the ways to pick k full peers: with no client yet, and with one that can pay.
+    # Row k sums over the ways to pick k peers that are at their ceilings. `clients` also picks one
+    # further peer that can pay, and `servers` does not.
     servers: Complexes = np.zeros((tries + 1, len(angle)), complex)
     clients = np.zeros_like(servers)
     servers[0] = 1
@@ -54,7 +55,8 @@ def finite_efficiency_unequal(thresholds: ArrayLike, tokens: int, tries: int = 1
             if k < count:
                 client = (count - k) * (anyone - empty) * picked * anyone ** (count - k - 1)
                 clients[k:] += before[0][:rows] * client
-    pick = np.where(angle, 2, 1) * np.exp(-1j * tokens * angle)  # each for its conjugate too
+    # Each term but the first stands for its conjugate too.
+    pick = np.where(angle, 2, 1) * np.exp(-1j * tokens * angle)
     refused = clients[tries] / (math.comb(peers - 1, tries) / peers**tries)
     return float((pick @ (clients[0] - refused)).real / (pick @ servers[0]).real / peers)
 
@@ -63,7 +65,7 @@ def _spectra(
     tilt: float, ceiling: float, angle: formulas.Floats
 ) -> tuple[Complexes, Complexes, Complexes]:
     """One peer's characteristic function, and its terms for no token and for the ceiling."""
-    # Counted from the likelier end, no weight is above 1.
+    # Holdings are counted from the likelier end, so that no weight is above 1 and none overflows.
     z, end = -abs(tilt) + 1j * angle * (1 if tilt < 0 else -1), 0 if tilt < 0 else ceiling
     scale = np.exp(1j * end * angle) * math.expm1(-abs(tilt))
     scale /= math.expm1(-(ceiling + 1) * abs(tilt))

@@ -76,7 +76,8 @@ def mixed_tilt_at(supply: float, ceilings: Floats, shares: Floats, guess: float)
         step = float(supply - here) * nudge / max(float(there - here), 1e-200)
         if abs(step) < nudge:
             return tilt + step
-        tilt = tilt + step if low < tilt + step < high else (low + high) / 2  # Newton, kept in
+        # Take Newton's step, or bisect if that would leave the bracket.
+        tilt = tilt + step if low < tilt + step < high else (low + high) / 2
     return tilt
 
 
@@ -138,8 +139,8 @@ def log_ratio_bounds(
 ) -> tuple[Floats, Floats]:
     """Logs of the ratios at which βM(K) = c and βM(K+1) = c: conditions (7) and (8).
 
-    Both rise with `able`, fall with `willing` and rise with the impatience `delta`.
-    docs/model.md has the proof, on which every search rests.
+    Both rise with `able`, fall with `willing` and rise with the impatience `delta`. Every search
+    relies on that, and docs/internals/economics.md has the proof.
     """
     if tries > 1:  # trades come (1 − ν^m) / (1 − ν) times as often, as if ρ were that much higher
         delta = delta * willing / answered(willing, tries)

@@ -1,4 +1,4 @@
-"""The paper's bounds. Its K is our ceiling in both theorems."""
+"""The bounds of the paper's Theorems 8 and 10. In both, the paper's K is our ceiling."""
 
 import math
 from dataclasses import dataclass

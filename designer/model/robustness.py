@@ -1,4 +1,4 @@
-"""What a protocol must withstand, as tests on arrays of tilts and ceilings."""
+"""Tests whether protocols are equilibria throughout a range of ratios and betas."""
 
 import math
 from bisect import bisect_left
@@ -35,8 +35,12 @@ class Corner:
         return bool(least > self.log_ratio)
 
     def reach(self, supply: float) -> int:
-        """A ceiling above every equilibrium of this supply or more, or one past the limit."""
-        able = supply / (1 + supply)  # with no ceiling; any ceiling spreads the tokens wider
+        """A ceiling that is above every equilibrium with this supply or more.
+
+        If there is none within the limit on thresholds, the result is one past that limit.
+        """
+        # The share that can pay with no ceiling; a ceiling only raises it.
+        able = supply / (1 + supply)
         every = range(1, MAX_THRESHOLD + 2)
         return 1 + bisect_left(every, True, key=lambda c: self.is_beyond_reach(c, able))
 

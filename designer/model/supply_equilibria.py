@@ -1,4 +1,4 @@
-"""One supply of tokens, when peers pick their own thresholds: what can happen, and until when."""
+"""The equilibria of one supply when peers pick their thresholds, and where trade collapses."""
 
 import math
 from dataclasses import dataclass
@@ -56,8 +56,9 @@ def equilibria(
         Equilibrium(int(ceiling) - 1, 0.0, float(formulas.efficiency_at(tilt, ceiling, tries)))
         for tilt, ceiling in zip(tilts[pure], ceilings[pure], strict=True)
     ]
-    # A ceiling mixes with the one below if peers would go up to it when all do, but not when
-    # none does. Below the first, tokens fill every place, and nobody would.
+    # There is a mixed equilibrium of a ceiling and the one below it if peers would go up to the
+    # higher when all do, but not when none does. Below the first ceiling the tokens would fill
+    # every peer, so there nobody would go higher.
     mixes = (least < corner.log_ratio) & (corner.log_ratio < np.append(np.inf, most)[:-1])
     if mixed and mixes.any():
         steepest = np.append(STEEPEST, tilts)[:-1]
@@ -102,7 +103,8 @@ def _mixed(
         least, _ = formulas.log_ratio_bounds(able, willing, ceilings, corner.delta, corner.tries)
         return least > corner.log_ratio
 
-    # At the highest ratios the first mix has almost nobody willing, so its tilt has no set end.
+    # At very high ratios almost nobody is willing in the first mix, so its tilt may lie beyond the
+    # usual bound.
     steepest = np.where(steepest == STEEPEST, 200.0, steepest)
     shares, able, willing = population(formulas.bisect(refuses, flattest, steepest)[0])
     efficiencies = able * formulas.answered(willing, corner.tries)

@@ -1,7 +1,8 @@
 """Peers whose ratios differ, each keeping the threshold that is its own best reply.
 
-The log of the ratio is normal across peers, and the spread is its standard deviation. All meet the
-same partners, so holdings have one tilt, each peer cut off at its own ceiling. See docs/model.md.
+The log of the ratio is normal across peers, and the spread is its standard deviation. All peers
+meet the same partners, so their holdings have one tilt, cut off at each peer's own ceiling. See
+docs/internals/economics.md.
 """
 
 import math
@@ -29,20 +30,20 @@ __all__ = ["Population", "SettledReplies", "finite_efficiency_unequal", "outcome
 # The ceilings that are told apart: every one up to 512, and then steps of a five-hundredth.
 _LADDER = np.append(np.arange(512.0), np.geomspace(512, MAX_THRESHOLD + 1, 2640).round())
 _TAIL = 7.5  # standard deviations, past which no share of peers counts
-_MOST_REPLIES = 5000  # only a supply within rounding error of a cliff takes more
+_MOST_REPLIES = 5000  # only a supply within rounding error of a collapse needs more
 _erfc = np.frompyfunc(math.erfc, 1, 1)  # importing scipy's would take longer than a design
 
 
 class Replies(NamedTuple):
     ceilings: Floats
     shares: Floats
-    """Of peers with each ceiling, along the last axis. A ceiling of 0 is never to serve."""
+    """The share of peers with each ceiling, along the last axis. A ceiling of 0 never serves."""
 
 
 @dataclass(frozen=True)
 class Population:
     log_ratio: float
-    """The median's."""
+    """The log of the median peer's ratio."""
     delta: float
     spread: float
     tries: int
@@ -83,7 +84,7 @@ class Population:
         steps: list[float] = []
         for _ in range(_MOST_REPLIES):
             ceilings, shares = replies = self.replies(tilt, willing)
-            if shares @ ceilings <= supply * (1 + 1e-9):  # the tokens fill every place
+            if shares @ ceilings <= supply * (1 + 1e-9):  # every peer is full, so trade stops
                 return SettledReplies(self, supply, STEEPEST, 0.0, Replies(np.zeros(1), np.ones(1)))
             before = tilt, willing
             tilt = formulas.mixed_tilt_at(supply, ceilings, shares, tilt)
@@ -99,7 +100,9 @@ class Population:
 
 
 def _safe_leap(steps: list[float], willing: float) -> float:
-    """How many more steps like the last to take at once. Near a cliff, replies only creep.
+    """How many more steps like the last one to take at once, to speed up `settle`.
+
+    Near the supply at which trade collapses, each round of best replies moves very little.
 
     Steps that shrink by a steady share add up to a known distance (Aitken). This goes half of it,
     so as not to pass the equilibrium.
@@ -132,7 +135,7 @@ class SettledReplies:
 
     @property
     def threshold(self) -> int:
-        """The median peer's."""
+        """The median peer's best threshold."""
         return int(self.thresholds([math.exp(self.population.log_ratio)])[0])
 
     def thresholds(self, ratios: ArrayLike) -> NDArray[np.int64]:
@@ -160,7 +163,7 @@ class SettledReplies:
 def outcome(
     environment: Environment, supply: float, spread: float, tries: int = 1
 ) -> SettledReplies:
-    """What a supply comes to when the environment's ratio is only the median peer's."""
+    """Where best replies settle with this supply. The environment's ratio is the median peer's."""
     require_supply(supply)
     require_spread(spread)
     require_tries(tries)

@@ -1,7 +1,9 @@
 """Corrects what earlier renewals settled on too little evidence.
 
-A member that shows a later hop gets a token, and whoever got that token in its place gives one
-back. So a correction moves a token, and showing a hop that was spent gains nothing for long.
+If a member shows that it held a token at a later hop than a renewal knew of, it gets a token, and
+whoever was given that token instead gives one back. So a correction only moves a token. A member
+that shows a hop which it had already spent gains nothing for long, since the later owner can
+correct that in turn.
 """
 
 from collections import Counter
@@ -21,21 +23,29 @@ Place = tuple[bytes, int]  # an earlier network's id, and a serial in it
 
 @dataclass(frozen=True)
 class _Award:
-    """How an earlier token stands. Members are named by their keys in that token's network."""
+    """To whom an earlier renewal gave a token that it was unsure of, and at which hop.
+
+    Members are named by their keys in that token's network.
+    """
 
     hop: int
     owner: bytes | None  # None while it is withheld
-    payer: bytes | None = None  # if it is withheld, or was handed on by a transfer with no votes
+    # Set if the token is withheld, or was awarded on a transfer that had no votes.
+    payer: bytes | None = None
     issued: bool = True  # the owner got a new token for it
 
     def yields_to(self, token: Token) -> bool:
-        """At the same hop, votes outweigh a transfer that was completed without them."""
+        """Whether a token that is shown now overrules this award.
+
+        A later hop does. At the same hop, votes outweigh a transfer that was completed without
+        them.
+        """
         if token.hop == self.hop:
             return self.owner not in (None, token.owner)
         return token.hop > self.hop
 
     def debtor(self, token: Token) -> bytes | None:
-        """Who had the use of this token twice. Nobody pays if that cannot be told."""
+        """Who benefited twice from this token, and so owes one. None if that cannot be told."""
         if not self.issued:
             return None
         if token.hop == self.hop:
@@ -49,18 +59,21 @@ class _Award:
 
 @dataclass(frozen=True)
 class Corrections:
-    """Members are named by their keys in the network that is being closed."""
+    """The corrections that are due. Members are named by their keys in the closing network."""
 
     shown: list[Overlooked]  # the claims that were upheld
     repaid: dict[Place, bytes]
-    debts: Counter[bytes]  # with those that earlier renewals could not collect
+    debts: Counter[bytes]  # includes the debts that earlier renewals could not collect
     withheld: list[bytes | None]  # for each token still withheld, its payer if that is a member
 
 
 def correct(
     past: Sequence[Renewal], ledger: Ledger | None = None, trading: Container[bytes] = ()
 ) -> Corrections:
-    """Only the claims of those in `trading` are looked at."""
+    """Judge the ledger's claims that past renewals overlooked a token.
+
+    Only the claims of the members in `trading` are considered.
+    """
     networks = {(network := Network(renewal.charter)).id: network for renewal in past}
     awards, today = _awards(past), _keys_today(past)
     ids = {kept_in(network): network for network in networks}
@@ -78,7 +91,8 @@ def correct(
                     best[place] = claim, member
     repaid, debts = {}, Counter(dict(past[-1].debts) if past else {})
     for place, (claim, member) in best.items():
-        if (award := awards.pop(place)).owner != claim.token.owner:  # else it has its token
+        # Otherwise the claimant was given this token already.
+        if (award := awards.pop(place)).owner != claim.token.owner:
             repaid[place] = member
             if debtor := today[claim.network].get(award.debtor(claim.token) or b""):
                 debts[debtor] += 1
@@ -102,7 +116,7 @@ def _awards(past: Sequence[Renewal]) -> dict[Place, _Award]:
             )
         upheld = {(claim.network, claim.token.serial): claim.token for claim in renewal.upheld}
         for place in renewal.repaid:
-            if place not in upheld:  # release 2 did not note for which hop, so it is final
+            if place not in upheld:  # release 2 recorded no hop, so its repayment is final
                 awards.pop(place, None)
         for place, token in upheld.items():
             awards[place] = _Award(token.hop, token.owner)

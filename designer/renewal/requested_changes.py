@@ -20,7 +20,7 @@ from scripnet.protocol.names import folded
 
 @dataclass(frozen=True)
 class RequestedChanges:
-    """What is left out stays as it is."""
+    """The changes that the designer asks for. Whatever is not given stays as it is."""
 
     members: Sequence[NewMember] | None = None
     witnesses: Sequence[str] | None = None
@@ -31,7 +31,10 @@ class RequestedChanges:
 
 
 def on_top_of(first: Intent, changes: RequestedChanges) -> RequestedChanges:
-    """The wishes of a second run. What they leave out stays as the first run asked."""
+    """Combine the changes of a second run with the intent of the unfinished first run.
+
+    Whatever the second run leaves out stays as the first run asked.
+    """
     seats = {folded(seat.card.name): seat for seat in first.seats}
     members = []
     for member in changes.members or [NewMember(seat.card.name) for seat in first.seats]:
@@ -45,7 +48,11 @@ def on_top_of(first: Intent, changes: RequestedChanges) -> RequestedChanges:
 def seats_for(
     changes: RequestedChanges, network: Network, register: Register, first: Intent | None = None
 ) -> list[Seat]:
-    """A name with no card keeps its key, a new card replaces it, and a name left out leaves."""
+    """The successor's members, each matched with the old member that it continues, if any.
+
+    A name with no card keeps its key, a name with a new card gets that key, and a member whose name
+    is left out leaves.
+    """
     known = {folded(each.allotment.member.card.name): each for each in register.members}
     owners = {each.allotment.member.card.key: name for name, each in known.items()}
     members = changes.members or [NewMember(e.allotment.member.card.name) for e in register.members]
@@ -85,13 +92,13 @@ def seats_for(
 
 
 def _no_such_member(given: str, names: Mapping[str, str]) -> str:
-    """`names` has the members' names, by their folded forms."""
+    """The fault for an unknown name. `names` maps folded names to the members' own spelling."""
     near = difflib.get_close_matches(folded(given), names, 1)
     hint = f". Did you mean {names[near[0]]!r}?" if near else ""
     return f"--remove names {given[:80]!r}, but no member has that name{hint}"
 
 
-def intend(
+def make_intent(
     changes: RequestedChanges,
     seats: list[Seat],
     network: Network,
@@ -99,7 +106,9 @@ def intend(
     terms: Terms | None,
     first: Intent | None = None,
 ) -> Intent:
-    """`terms` are those designed or named for the new membership, if any.
+    """Check the changes, and settle the successor's rules.
+
+    `terms` is the protocol that was designed or named for the new membership, if any.
 
     `first` is the intent of an unfinished renewal, which then stands in for the charter.
     """

@@ -1,4 +1,4 @@
-"""A ledger that keeps on disk what it hears, so that a renewal that was killed still knows it."""
+"""A ledger that saves the members' accounts to disk, so that a killed renewal can resume."""
 
 import os
 from collections import defaultdict
@@ -21,6 +21,8 @@ from scripnet.protocol.voting import Entry
 
 @dataclass
 class _Shown:
+    """What one member has reported that is not on disk yet."""
+
     entries: dict[Transfer, Entry] = field(default_factory=dict)
     overlooked: list[Overlooked] = field(default_factory=list)
     proofs: list[Proof] = field(default_factory=list)
@@ -30,10 +32,8 @@ class SavedLedger(Ledger):
     """The file has a line for each account. Nothing is written until `start` or `resume`."""
 
     def __init__(self, designer_folder: DesignerFolder, intent: Intent) -> None:
-        network, allotments = (
-            designer_folder.network,
-            [each.allotment for each in designer_folder.register.members],
-        )
+        network = designer_folder.network
+        allotments = [each.allotment for each in designer_folder.register.members]
         staying = {seat.former: seat.card.key for seat in intent.seats if seat.former}
         super().__init__(
             network,
@@ -46,14 +46,17 @@ class SavedLedger(Ledger):
         self._closed = False
 
     def start(self) -> None:
-        """Keep what was shown so far. The accounts that follow are the members' last."""
+        """Save what was reported before the closing. Accounts taken from now on are final."""
         self._file.unlink(missing_ok=True)
         self.outdate()
         self.save()
         self._closed = True
 
     def resume(self) -> None:
-        """A line that a crash cut short is passed over, so its member is asked again."""
+        """Load the saved accounts.
+
+        A line cut short by a crash is skipped, and its member asked again.
+        """
         accounts, text = [], self._file.read_bytes() if self._file.exists() else b""
         for line in text.splitlines():
             with suppress(Invalid):
@@ -67,17 +70,18 @@ class SavedLedger(Ledger):
         self._closed = True
 
     def save(self) -> None:
-        """Write the accounts that broke off as well, and make all of it outlast a power cut."""
+        """Write the incomplete accounts too, and sync the file so that it survives a power cut."""
         self._append(b"".join(self._line(member) for member in list(self._unwritten)))
         disk_sync.sync(self._file)
         disk_sync.sync(self._file.parent)
 
     def add(self, member: bytes, entry: Entry) -> None:
-        """A hop is kept once, with its first valid transfer, or a liar could fill the disk."""
+        """Save each hop once, with its first valid transfer, or a liar could fill the disk."""
         super().add(member, entry)
         if (best := self.tokens.get(entry.token.serial)) is None:
             return
-        token = best if best.transfer == entry.token.transfer else entry.token  # checked votes
+        # Prefer the copy whose votes have been checked.
+        token = best if best.transfer == entry.token.transfer else entry.token
         entries = self._unwritten[member].entries
         if not entries.setdefault(token.transfer, Entry(token)).voted and entry.voted:
             with suppress(Invalid):

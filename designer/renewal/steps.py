@@ -1,8 +1,9 @@
-"""Succeeds a network with a new one, in steps that survive being killed at any point.
+"""Renews a network, in steps that survive being killed at any point.
 
-The intent goes on disk before anything is closed, and the signed successor before any of it is
-published. A later run finds either, and goes on from there. So a charter gets one successor.
-The accounts taken in between go on disk as they come, with the evidence that was approved.
+The intent is written to disk before anything is closed, and the signed successor before any of it
+is published. A later run finds whichever exists and continues from there, so a charter never gets
+two successors. The members' accounts are saved as they arrive, and so is the list of those who had
+been heard when the designer approved.
 """
 
 import os
@@ -19,7 +20,7 @@ from scripnet.designer.designer_folder import DesignerFolder, at_desk
 from scripnet.designer.renewal import successor_network
 from scripnet.designer.renewal.requested_changes import (
     RequestedChanges,
-    intend,
+    make_intent,
     on_top_of,
     seats_for,
 )
@@ -31,7 +32,7 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.ledger import Ledger
 
-ROUNDS = 3  # of asking those who have fallen silent, before the designer is told
+ROUNDS = 3  # how often silent members are asked again before the designer is told
 NAMES_SHOWN = 10
 
 
@@ -49,14 +50,14 @@ class AccountSource(Protocol):
 
 @dataclass(frozen=True)
 class RenewalPreview:
-    """A renewal as it would be, or was."""
+    """What a renewal would come to, shown for approval, or what it came to once signed."""
 
     network: Network
-    names: dict[bytes, str]  # the old members'
+    names: dict[bytes, str]  # the old members' names, by key
     online: set[bytes]
     intent: Intent
     result: SuccessorPlan
-    first: Intent | None  # of the run that closed the network, if this is a later one
+    first: Intent | None  # the intent of the run that closed the network, if this run resumes it
 
     @property
     def resumed(self) -> bool:
@@ -69,8 +70,8 @@ class RenewalHooks:
 
     connect: Callable[[Network, Identity], AbstractAsyncContextManager[AccountSource]]
     approve: Callable[[RenewalPreview], Awaitable[bool]]
-    publish: Callable[[], Awaitable[None]]  # once the successor is announced, to have it kept
-    terms: Callable[[int], Terms] | None = None  # for so many peers
+    publish: Callable[[], Awaitable[None]]  # called after announcing, to have the successor stored
+    terms: Callable[[int], Terms] | None = None  # gives the protocol for a number of peers
 
 
 @dataclass(frozen=True)
@@ -91,33 +92,28 @@ async def renew(
     *,
     force: bool = False,
 ) -> RenewalResult | None:
-    """None if it was not approved. `force` settles even tokens of which nothing was reported."""
+    """Renew the network in the folder `path`. Returns None if the designer did not approve.
+
+    With `force`, even tokens of which nothing was reported are settled.
+    """
     with at_desk(Path(path)) as designer_folder:
         first, done = designer_folder.intent(), None
-        if (
-            first
-            and designer_folder.past
-            and first.network == Network(designer_folder.past[-1].charter).id
-        ):
-            network, designer, intent = (
-                Network(designer_folder.past[-1].charter),
-                designer_folder.designers[-2],
-                first,
-            )
-            if (
-                fitted := successor_network.deliverable(designer_folder.past[-1], designer)
-            ) != designer_folder.past[-1]:
+        last = designer_folder.past[-1] if designer_folder.past else None
+        if first and last and first.network == Network(last.charter).id:
+            # An earlier run signed the successor, so only announcing it is left.
+            network, designer, intent = Network(last.charter), designer_folder.designers[-2], first
+            if (fitted := successor_network.deliverable(last, designer)) != last:
                 designer_folder.amend(fitted)
         else:
             network, designer = designer_folder.network, designer_folder.designers[-1]
             intent = _intent(designer_folder, changes, hooks, first)
-        async with hooks.connect(network, designer) as inquiry:
+        async with hooks.connect(network, designer) as accounts:
             if network is designer_folder.network:
-                done = await _Closing(designer_folder, intent, first, inquiry, hooks, force).run()
+                done = await _Closing(designer_folder, intent, first, accounts, hooks, force).run()
                 if done is None:
                     return None
             designer_folder.apply(intent)
-            await inquiry.announce(designer_folder.past[-1].packets())
+            await accounts.announce(designer_folder.past[-1].packets())
             await hooks.publish()
         designer_folder.finish()
         return RenewalResult(
@@ -141,25 +137,25 @@ def _intent(
     seats = seats_for(changes, designer_folder.network, designer_folder.register, first)
     designer_folder.require_room(seats)
     terms = hooks.terms(sum(not seat.only for seat in seats)) if hooks.terms else None
-    return intend(changes, seats, designer_folder.network, target, terms, first)
+    return make_intent(changes, seats, designer_folder.network, target, terms, first)
 
 
 class _Closing:
-    """From the first look at a network to its signed successor."""
+    """Takes the members' accounts, gets approval, closes the network and signs its successor."""
 
     def __init__(
         self,
         designer_folder: DesignerFolder,
         intent: Intent,
         first: Intent | None,
-        inquiry: AccountSource,
+        accounts: AccountSource,
         hooks: RenewalHooks,
         force: bool,
     ) -> None:
         self._designer_folder = designer_folder
         self._intent = intent
         self._first = first
-        self._inquiry = inquiry
+        self._accounts = accounts
         self._hooks = hooks
         self._force = force
         self._members = [each.allotment.member for each in designer_folder.register.members]
@@ -176,36 +172,36 @@ class _Closing:
         return done
 
     async def _begin(self) -> RenewalPreview | None:
-        await self._inquiry.take(self._ledger, self._members)
+        await self._accounts.take(self._ledger, self._members)
         self._require_no_successor()
-        ahead = self._prospect()
-        if not await self._inquiry.reaches_new_topics(size := ahead.result.largest_message()):
+        preview = self._preview()
+        if not await self._accounts.reaches_new_topics(size := preview.result.largest_message()):
             raise ScripnetError(
                 f"the broker passes no message of {size:,} bytes under a new network's id, as a "
                 "successor needs. Let it take that size, and its access rules allow scripnet/#; "
                 "nothing was closed"
             )
-        _require_servers(ahead)
-        if not (approval := await self._approval(ahead)):
+        _require_servers(preview)
+        if not (approval := await self._approval(preview)):
             return None
         self._ledger.start()
         self._designer_folder.begin(replace(self._intent, approval=approval))
-        await self._hear(approval)
+        await self._take_final_accounts(approval)
         if self._is_worse_than(approval):
             raise ScripnetError(
                 f"less was heard after the closing than before it{self._silent(approval)}, so "
                 "nothing was signed. Run `scripnet renew` again when they are back, or to see and "
                 "approve the renewal without them"
             )
-        self._require_reports(done := self._prospect(), self._force)
+        self._require_reports(done := self._preview(), self._force)
         return done
 
     async def _resume(self, first: Intent) -> RenewalPreview | None:
         everyone = tuple(self._names)
         approval = first.approval or Approval(everyone, everyone, forced=False)
         self._ledger.resume()
-        await self._hear(approval)
-        done = self._prospect()
+        await self._take_final_accounts(approval)
+        done = self._preview()
         if changed := self._intent != replace(first, approval=None):
             _require_servers(done)
         if not changed and not self._is_worse_than(approval):
@@ -216,35 +212,38 @@ class _Closing:
             return None
         return done
 
-    async def _hear(self, approval: Approval) -> None:
+    async def _take_final_accounts(self, approval: Approval) -> None:
         """Close the network, and take the last accounts of those that have not given theirs."""
         for _ in range(ROUNDS):
             if unheard := [
                 each for each in self._members if each.card.key not in self._ledger.heard
             ]:
-                await self._inquiry.take(self._ledger, unheard, set(approval.heard))
+                await self._accounts.take(self._ledger, unheard, set(approval.heard))
                 self._ledger.save()
             self._require_no_successor()
             if not self._is_worse_than(approval):
                 return
 
-    async def _approval(self, ahead: RenewalPreview) -> Approval | None:
-        self._require_reports(ahead, self._force)
-        if not await self._hooks.approve(ahead):
+    async def _approval(self, preview: RenewalPreview) -> Approval | None:
+        self._require_reports(preview, self._force)
+        if not await self._hooks.approve(preview):
             return None
         heard, reliable = sorted(self._ledger.heard), sorted(self._ledger.reliable)
         return Approval(tuple(heard), tuple(reliable), self._force)
 
     def _is_worse_than(self, approval: Approval) -> bool:
-        """A member's silence matters only to tokens that no quorum of witnesses has reported."""
+        """Whether less is known now than when the designer approved.
+
+        A member's silence matters only to tokens that no quorum of witnesses has reported.
+        """
         ledger, relied_on = self._ledger, set(approval.reliable)
         silent = not ledger.heard.issuperset(approval.heard)
         doubtful = (s for s in ledger.tokens if not ledger.has_quorum(s, ledger.reliable))
         return any(silent or ledger.has_quorum(serial, relied_on) for serial in doubtful)
 
-    def _prospect(self) -> RenewalPreview:
+    def _preview(self) -> RenewalPreview:
         designer_folder, ledger, intent = self._designer_folder, self._ledger, self._intent
-        result = successor_network.reckon(
+        result = successor_network.plan_successor(
             intent, designer_folder.register, ledger, designer_folder.past
         )
         return RenewalPreview(
@@ -252,14 +251,14 @@ class _Closing:
         )
 
     def _require_no_successor(self) -> None:
-        if self._inquiry.successor:
+        if self._accounts.successor:
             raise ScripnetError(
                 "this network has a successor already, so this folder is an old copy of the "
                 "designer's. Use the copy that renewed it"
             )
 
-    def _require_reports(self, prospect: RenewalPreview, force: bool) -> None:
-        if (unreported := prospect.result.unreported) and not force:
+    def _require_reports(self, preview: RenewalPreview, force: bool) -> None:
+        if (unreported := preview.result.unreported) and not force:
             state = "signed" if is_unfinished(self._designer_folder.folder) else "closed"
             raise ScripnetError(
                 f"nobody reported anything of {unreported:,} of {len(self._ledger.tokens):,} "
@@ -274,11 +273,11 @@ class _Closing:
         return f" (not heard: {', '.join(names[:NAMES_SHOWN])}{more})" if names else ""
 
 
-def _require_servers(ahead: RenewalPreview) -> None:
-    result, threshold = ahead.result, ahead.intent.threshold
+def _require_servers(preview: RenewalPreview) -> None:
+    result, threshold = preview.result, preview.intent.threshold
     if (tokens := sum(result.holdings)) >= result.peers * (threshold + 1):
         raise BadInput(
             f"those who stay hold {tokens / result.peers:.3g} tokens each, so with threshold "
             f"{threshold} nobody would serve. Give a higher one; nothing was "
-            + ("signed" if ahead.resumed else "closed")
+            + ("signed" if preview.resumed else "closed")
         )

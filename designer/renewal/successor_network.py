@@ -1,4 +1,4 @@
-"""From a closed network's ledger to its successor: who stays, with what, under which charter."""
+"""Works out a closed network's successor from its ledger, and signs it."""
 
 import heapq
 from collections import Counter, defaultdict
@@ -19,11 +19,11 @@ from scripnet.protocol.ledger import Ledger
 from scripnet.protocol.limits import PACKET
 from scripnet.protocol.renewal import Fate, Overlooked, Settlement, Succession, next_designer
 
-PAID = 1024  # transfers in one settlement
-# Bytes in a settlement: of a token's signature, of a serial that was kept, and of a payment.
+PAID = 1024  # the most payments that one settlement lists
+# The bytes that a settlement takes for a token's signature, a kept serial number and a payment.
 MINT, SERIAL, PAYMENT = 66, 5, 34
-FIXED = 1024  # at most, of the rest of a settlement or a charter
-CARD = 140  # at most, of a witness in a charter
+FIXED = 1024  # the most bytes that the rest of a settlement or a charter takes
+CARD = 140  # the most bytes that a witness takes in a charter
 
 
 @dataclass(frozen=True)
@@ -35,17 +35,18 @@ class SuccessorPlan:
     witnesses: list[Seat]
     committee: int
     fates: dict[bytes, Fate]
-    kept: dict[bytes, list[int]]  # serials
+    kept: dict[bytes, list[int]]  # the serial numbers of the old tokens that each member keeps
     unsure: dict[int, tuple[int, bytes | None]]
-    payers: dict[int, bytes]  # of the unsure tokens that are withheld, or moved with no votes
+    # For each unsure token that is withheld or moved with no votes, its payer.
+    payers: dict[int, bytes]
     unreported: int  # tokens of which nobody said anything
     paid: dict[bytes, list[bytes]]  # the digests of the transfers that count
     upheld: list[Overlooked]
     repaid: list[tuple[bytes, int]]
-    taken_back: Counter[bytes]  # from those who had got the tokens that are made good
-    debts: Counter[bytes]  # what they hold too little to give back now
+    taken_back: Counter[bytes]  # tokens taken from those who had been given them wrongly
+    debts: Counter[bytes]  # tokens still owed by those who hold too few to give back
     disputed: int  # tokens that nobody gets, until a quorum of votes for one is shown
-    withheld: int  # those, and the ones that earlier renewals still withhold
+    withheld: int  # the disputed tokens, and those that earlier renewals still withhold
     dropped: int  # tokens of those who go, or will only witness
     added: int
 
@@ -63,13 +64,13 @@ class SuccessorPlan:
         return found
 
     def largest_message(self) -> int:
-        """An upper bound, in bytes."""
+        """An upper bound on the bytes in the largest message that announces the successor."""
         paid = max(map(len, self.paid.values()), default=0)
         tokens = MINT * max(self.holdings) + SERIAL * max(map(len, self.kept.values()), default=0)
         return min(PACKET, FIXED + max(tokens + PAYMENT * paid, CARD * len(self.witnesses)))
 
 
-def reckon(
+def plan_successor(
     intent: Intent, register: Register, ledger: Ledger, past: Sequence[Renewal]
 ) -> SuccessorPlan:
     seats = [seat for seat in intent.seats if seat.former not in ledger.cheats]
@@ -97,7 +98,8 @@ def reckon(
     taken_back = due & earlier.debts
     debts = Counter({key: n for key, n in (earlier.debts - due).items() if key in staying})
     holdings = [due[seat.former or b""] - taken_back[seat.former or b""] for seat in seats]
-    # Nobody looks poorer for a token that it signed over twice, or has yet to give back.
+    # When tokens are added for the poorest, a member's withheld and owed tokens count as held, so
+    # that nobody gains by having spent a token twice.
     withheld = [*disputed, *earlier.withheld]
     hidden = Counter(payer for payer in withheld if payer) + debts
     added = _top_up(holdings, seats, intent, len(withheld), hidden)
@@ -130,9 +132,9 @@ def reckon(
 
 
 def sign(intent: Intent, result: SuccessorPlan, ledger: Ledger, designer: Identity) -> Renewal:
-    old, successor_watch = ledger.network, next_designer(designer)
+    old, new_designer = ledger.network, next_designer(designer)
     charter = Charter(
-        designer=successor_watch.key,
+        designer=new_designer.key,
         ratio=intent.ratio,
         beta=intent.beta,
         rho=intent.rho,
@@ -142,10 +144,10 @@ def sign(intent: Intent, result: SuccessorPlan, ledger: Ledger, designer: Identi
         committee=result.committee,
         bytes_per_token=old.charter.bytes_per_token,
     )
-    network, serial, members = Network(successor_watch.sign(b"", charter)), 0, {}
+    network, serial, members = Network(new_designer.sign(b"", charter)), 0, {}
     for at in register_order(result.holdings, [seat.only for seat in result.seats]):
         seat, holding = result.seats[at], result.holdings[at]
-        allotment = allot(network, successor_watch, seat.card, serial, holding)
+        allotment = allot(network, new_designer, seat.card, serial, holding)
         members[seat.card.key] = Registered(allotment, seat.own_key, seat.only)
         serial += holding
     new_keys = {seat.former: seat.card.key for seat in result.seats if seat.former}
@@ -174,7 +176,7 @@ def sign(intent: Intent, result: SuccessorPlan, ledger: Ledger, designer: Identi
 
 
 def deliverable(renewal: Renewal, designer: Identity) -> Renewal:
-    """Release 2 could sign a settlement that no node takes in. Such a one is cut to fit."""
+    """Cut down any settlement that is too large for a node to accept, as release 2 could sign."""
     old, new = Network(renewal.charter), Network(renewal.succession.charter)
     settlements = (
         _signed_to_fit(each, old, new, designer) if len(encode(each)) > PACKET else each
@@ -184,7 +186,10 @@ def deliverable(renewal: Renewal, designer: Identity) -> Renewal:
 
 
 def _room(old: Network, payments: int) -> int:
-    """The tokens that fit in a settlement, which a claim carries beside an offer and a token."""
+    """How many tokens fit in one settlement.
+
+    Room is left for an offer and a token, since a claim carries all three in one message.
+    """
     claim = 3 * FIXED + 200 * old.charter.committee
     return (PACKET - FIXED - claim - PAYMENT * payments) // (MINT + SERIAL)
 
@@ -192,7 +197,10 @@ def _room(old: Network, payments: int) -> int:
 def _signed_to_fit(
     settlement: Settlement, old: Network, new: Network, designer: Identity
 ) -> Settlement:
-    """Tokens that are left out are minted all the same, so the next renewal finds them."""
+    """Sign a settlement, leaving out the tokens that do not fit in one message.
+
+    They are minted all the same, so the next renewal finds them.
+    """
     room, allotment = _room(old, len(settlement.paid)), settlement.allotment
     if allotment and len(allotment.mints) > room:
         shorter = replace(allotment, mints=allotment.mints[:room])
@@ -209,7 +217,7 @@ def _top_up(
     withheld: int,
     hidden: Counter[bytes],
 ) -> int:
-    """Add tokens, to the poorest first, up to the target. Gives how many."""
+    """Add tokens, to the poorest first, up to the target supply. Returns how many were added."""
     trading = [(at, seat.former or b"") for at, seat in enumerate(seats) if not seat.only]
     poorest = [(holdings[at] + hidden[key], at) for at, key in trading]
     target = max(1, round(intent.supply * len(poorest)) - withheld)  # a network needs one token
@@ -223,7 +231,7 @@ def _top_up(
 
 
 def _witnesses(intent: Intent, seats: Sequence[Seat], ledger: Ledger) -> list[Seat]:
-    """If too few are left, those who are online take the empty places first."""
+    """The successor's witnesses. If too few remain, other members fill in, those online first."""
     chosen = [seat for seat in seats if seat.witness]
     others = sorted((s for s in seats if not s.witness), key=lambda s: s.former not in ledger.heard)
     return chosen + others[: max(0, intent.committee - len(chosen))]

@@ -17,7 +17,7 @@ from scripnet.designer.admission import admit
 from scripnet.designer.designer_folder import at_desk
 from scripnet.designer.member_files import NewMember
 from scripnet.designer.renewal import successor_network
-from scripnet.designer.renewal.requested_changes import RequestedChanges, intend, seats_for
+from scripnet.designer.renewal.requested_changes import RequestedChanges, make_intent, seats_for
 from scripnet.designer.renewal.saved_ledger import SavedLedger
 from scripnet.designer.renewal.steps import RenewalHooks, is_unfinished, renew
 from scripnet.node.renewing.wallet_migration import move
@@ -298,7 +298,7 @@ def test_a_vote_is_kept_though_an_account_that_is_then_lost_showed_its_outcome(n
     paid = net.pay(net.tokens["bob"][0], "bob", "ada")
     with at_desk(net.folder) as designer_folder:
         seats = seats_for(RequestedChanges(), net.network, designer_folder.register)
-        intent = intend(RequestedChanges(), seats, net.network, 2, None)
+        intent = make_intent(RequestedChanges(), seats, net.network, 2, None)
         (killed := SavedLedger(designer_folder, intent)).start()
         killed.add(net.keys["ada"].key, Entry(paid))
         for name in WITNESSES[:3]:

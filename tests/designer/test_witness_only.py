@@ -5,8 +5,8 @@ import pytest
 from scripnet.designer import BadInput, issue, issuing
 from scripnet.designer.designer_folder import at_desk
 from scripnet.designer.member_files import NewMember
-from scripnet.designer.renewal.requested_changes import RequestedChanges, intend, seats_for
-from scripnet.designer.renewal.successor_network import reckon, sign
+from scripnet.designer.renewal.requested_changes import RequestedChanges, make_intent, seats_for
+from scripnet.designer.renewal.successor_network import plan_successor, sign
 from scripnet.lab import simulate
 from scripnet.lab.containers.compose_designer import Named, distribute
 from scripnet.lab.live.echo_member import echo_node
@@ -78,11 +78,14 @@ def test_a_peer_renewed_as_a_witness_gives_up_its_tokens_and_heads_the_register(
     changes = RequestedChanges(members, ["cy"])
     with at_desk(tmp_path) as designer_folder:
         network, register = designer_folder.network, designer_folder.register
-        intent = intend(changes, seats_for(changes, network, register), network, 2, None)
+        intent = make_intent(changes, seats_for(changes, network, register), network, 2, None)
         tokens = (token for each in register.members for token in each.allotment.tokens(network))
         ledger = Ledger(network, tokens, set())
         renewal = sign(
-            intent, reckon(intent, register, ledger, []), ledger, designer_folder.designers[-1]
+            intent,
+            plan_successor(intent, register, ledger, []),
+            ledger,
+            designer_folder.designers[-1],
         )
     allotments = [each.allotment for each in renewal.register.members]
     granted = [(each.member.card.name, each.first, len(each.mints)) for each in allotments]
