@@ -1,4 +1,4 @@
-"""The one record that says what a run is. Commands and functions build it, and nothing else."""
+"""`Experiment`, the record that describes a run. Every command and function plans one."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,7 @@ Place = Literal["arrays", "virtual", "processes", "containers"]
 class App:
     name: str
     source: Path | bytes = field(repr=False)
-    """Its file, or its function as `own.pack` gives it."""
+    """Its file, or its function as `user_functions.pack` gives it."""
     seconds: float
 
 
@@ -28,7 +28,7 @@ class Experiment:
     """By default the place starts its own. A URL may hold a password, so it is never shown."""
     keeps_requests: bool = False
     command: str = ""
-    """What repeats it."""
+    """The command or call that repeats this run."""
     baseline: bool = False
     """Whether to run it again with tokens that never bind."""
 

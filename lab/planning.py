@@ -1,4 +1,4 @@
-"""From the keywords of a command or a function to an experiment. Every fault is found here."""
+"""Checks the options of a command or a function, and turns them into an `Experiment`."""
 
 import inspect
 import os
@@ -28,7 +28,7 @@ Range = str | tuple[str, str] | None
 
 
 class SharedOptions(ProtocolOptions, total=False):
-    """Each is named as the commands' option, which `cli.experiment` declares."""
+    """Each key is named as the option that `cli/options/experiment.py` declares for it."""
 
     peers: int | None
     rounds: int
@@ -50,7 +50,7 @@ class SharedOptions(ProtocolOptions, total=False):
 
 
 class Options(SharedOptions, total=False):
-    """With those that `run` names in its signature."""
+    """The shared options, and those that `run` names in its signature."""
 
     app: str | os.PathLike[str] | app_loading.Main | None
     seconds: float | str | None
@@ -84,9 +84,10 @@ _CLASHES = (
 
 
 def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
-    """`function` is `simulate`, `run` or `compose`."""
+    """Plan an experiment for `function`, which is "simulate", "run" or "compose"."""
     given = protocol_options.keywords(function, keywords, Options.__annotations__)
-    for name in ("docker", "direct", "witnesses", "fallback", "baseline"):  # defaults say nothing
+    # False or 0 counts as not given.
+    for name in ("docker", "direct", "witnesses", "fallback", "baseline"):
         if isinstance(given.get(name), int) and not given[name]:
             del given[name]
     if isinstance(given.get("columns"), list | tuple):
@@ -155,8 +156,8 @@ def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
 
 
 def _require_half_life(given: Mapping[str, Any]) -> None:
-    """It does for a trace or an app what --beta does for rounds."""
-    # The text is read, since a sweep's mix may name the group and give it no peers.
+    """Check --half-life, which does for a trace or an app what --beta does for rounds."""
+    # The mix is read as text, since a sweep's mix may name the group and give it no peers.
     mix, functions = spell_mix(given.get("mix"))
     names = {part.partition("=")[0].strip() for part in (mix or "").split(",")} - functions.keys()
     best_responds = BEST_RESPONSE in map(usual_name, names)
@@ -237,7 +238,10 @@ def _scenario(
 def _terms(
     peers: int, given: Mapping[str, Any], workload: Trace | App | None, stakes: Stakes | None
 ) -> Terms:
-    """With --beta a design is for random matching. With a half-life alone it is from the trace."""
+    """The protocol to run, as named or designed.
+
+    With --beta it is designed for random matching, and with a half-life alone from the trace.
+    """
     if stakes is None or "beta" in given:
         return protocol_options.protocol(peers, given)
     if "supply" in given or "threshold" in given:

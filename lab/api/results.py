@@ -69,7 +69,10 @@ class Result:
 
 
 class Unsaved(ScripnetError):
-    """The work is done but its files are not. A full disk must not cost the `result`."""
+    """A run finished, but its files could not be written.
+
+    The error carries the `result`, so that a full disk does not lose it.
+    """
 
     result: Any
 

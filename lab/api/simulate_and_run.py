@@ -29,7 +29,7 @@ def simulate(*, progress: Progress | None = None, **options: Unpack[Options]) ->
     With `app`, `witnesses` or a line's option, as in `run`, real nodes run on a virtual clock.
     With `baseline`, the same seed runs again with tokens that never bind: see `result.baseline`.
     """
-    return _conduct("simulate", options, progress, None)
+    return _plan_run_and_save("simulate", options, progress, None)
 
 
 def run(
@@ -57,10 +57,10 @@ def run(
     """
     own = {"broker": broker, "docker": docker, "app": app, "seconds": seconds}
     own |= {"witnesses": witnesses, "uptime": uptime, "direct": direct}
-    return _conduct("run", {**options, **own}, progress, tell)
+    return _plan_run_and_save("run", {**options, **own}, progress, tell)
 
 
-def _conduct(
+def _plan_run_and_save(
     function: str, keywords: Mapping[str, Any], progress: Progress | None, tell: Tell | None
 ) -> Result:
     out, force = keywords.get("out"), bool(keywords.get("force"))

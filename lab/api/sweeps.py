@@ -32,7 +32,8 @@ from scripnet.protocol.errors import BadInput
 
 _KEYWORDS = [name for name in Options.__annotations__ if name not in ("out", "force", "requests")]
 _NUMBERS = ("ratio", "beta", "rho", "margin", "supply", "spread")
-# Between other options' values, the run that serves most says nothing of which protocol is best.
+# Only a sweep over one of these compares protocols. With any other option, the run that serves most
+# says nothing about which protocol is best.
 _PROTOCOLS = ("supply", "threshold", "ratio", "beta", "margin", "method")
 
 
@@ -88,7 +89,7 @@ def sweep(
         raise BadInput("seed is swept, so it cannot be fixed too. Leave out --seeds")
     if chosen and not experiment_at_value.runs({**fixed, name: None}, live):
         raise BadInput("--seeds is for a run, and there is none: add --peers and --rounds")
-    table, picture = _places(csv, plot, force)
+    table, picture = _output_paths(csv, plot, force)
     with interruptible():
         if "trace" in fixed:
             fixed["trace"] = read_trace(fixed["trace"], columns, encoding)
@@ -98,15 +99,15 @@ def sweep(
             steps,
             lambda: experiment_at_value.outline(varied.keywords(fixed, 0), live).peers,
         )
-        prepared, cautions = [], list[tuple[str, str]]()
+        prepared, plan_warnings = [], list[tuple[str, str]]()
         for value in listed:  # every fault is found before any run
             where = f"{name} {spell(name, value.cell)}"
             with experiment_at_value.warnings_heard() as heard:
                 prepared.append(
                     (where, experiment_at_value.prepare(varied.keywords(fixed, value.given), live))
                 )
-            cautions += ((where, text) for text in heard)
-        _warn_once(cautions, len(listed))
+            plan_warnings += ((where, text) for text in heard)
+        _warn_once(plan_warnings, len(listed))
         by_value, troubles = [], list[tuple[str, str]]()
         planned = [_planned(choices, chosen) for _, choices in prepared]
         experiments = [experiment for _, each in planned for experiment in each]
@@ -157,7 +158,7 @@ def _planned(
 
 
 def _labelled(row: Row, name: str, cell: float | str) -> Row:
-    """A swept option with no column of its own gets the first after the usual ones."""
+    """Put the swept value in its column. One that is not a usual column follows those."""
     row = dict.fromkeys([*results.COLUMNS, name]) | row
     return row | {name: cell} if row[name] is None else row
 
@@ -172,7 +173,10 @@ def _about_trace(fixed: Mapping[str, Any], parameter: str, rows: Sequence[Row]) 
 
 
 def _warn_once(found: Sequence[tuple[str, str]], values: int) -> None:
-    """From (value, warning) pairs. Of warnings that differ only in numbers, the first is given."""
+    """Issue the warnings of a list of (value, warning) pairs.
+
+    Of warnings that differ only in their numbers, only the first is issued.
+    """
     kinds: dict[str, list[tuple[str, str]]] = {}
     for where, text in found:
         kinds.setdefault(re.sub(r"\d[\d.,]*", "", text), []).append((where, text))
@@ -185,8 +189,8 @@ def _warn_once(found: Sequence[tuple[str, str]], values: int) -> None:
             protocol_options.warn(f"at {where}{more}, {text}")
 
 
-def _places(csv: Any, plot: Any, force: bool) -> tuple[Path | None, Path | None]:
-    """Where the table and the picture go. A long sweep must not end in a refusal to write them."""
+def _output_paths(csv: Any, plot: Any, force: bool) -> tuple[Path | None, Path | None]:
+    """Check the paths of the CSV and the plot now, so that a long sweep cannot end in a refusal."""
     for flag, path in (("csv", csv), ("plot", plot)):
         if not isinstance(path, str | os.PathLike | None):
             raise BadInput(f"--{flag} names a file, not {path!r:.40}")

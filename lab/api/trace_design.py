@@ -1,4 +1,4 @@
-"""The public `design_from_trace`. It replays with the node's own strategy, so it is the lab's."""
+"""The public `design_from_trace`. It is in the lab because it replays with the node's strategy."""
 
 import os
 from collections.abc import Callable, Sequence

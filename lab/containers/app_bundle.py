@@ -1,4 +1,4 @@
-"""What of an app goes into an image: its folder without secrets or tools, and its requirements."""
+"""Collects an app's files and requirements for an image, leaving out secrets and tools."""
 
 import os
 import re
@@ -31,7 +31,7 @@ class Bundle(NamedTuple):
 
     @property
     def path(self) -> str:
-        """The app's, in the image."""
+        """The path of the app's file inside the image."""
         return f"/opt/src/{FOLDER}/{self.name}"
 
 

@@ -20,7 +20,8 @@ from scripnet.protocol import documents
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.errors import BadInput, ScripnetError
 
-# Compose 2 takes down only the peers of the active profile, and PEERS may have been higher.
+# The advice names the largest profile, because Compose 2 takes down only the peers of the active
+# one, and PEERS may have been higher before.
 _AFRESH = (
     "`docker compose --profile n16 down -v` deletes it and every wallet, "
     "so that `up` starts afresh."
@@ -46,7 +47,10 @@ def distribute(
     spread: float = 0.0,
     witnesses: int = 0,
 ) -> Network:
-    """Safe to repeat, and to interrupt: a new peer starts only after it has finished."""
+    """Issue the network or admit new peers to it, and put each new home in its volume.
+
+    It is safe to repeat or interrupt, since a new peer starts only after this has finished.
+    """
     slots = sorted(volumes.iterdir(), key=lambda slot: int(slot.name))
     if not 2 <= peers <= (room := len(slots) - witnesses):
         raise BadInput(f"PEERS is 2 to {room}, not {peers}. `scripnet compose` allows more.")
@@ -61,7 +65,7 @@ def distribute(
         issue_network(folder, replace(setting, witnesses=witnesses), names)
         disk_sync.sync_tree(designer_folder)
 
-    with at_desk(folder) as opened:  # which finishes an admission that was interrupted
+    with at_desk(folder) as opened:  # opening it finishes any interrupted admission
         network, members = opened.network, opened.register.members
     present = {each.allotment.member.card.name for each in members if not each.witness_only}
     if (issued := len(members) - len(present)) != witnesses:
@@ -134,7 +138,7 @@ def _deliver(folder: Path, volume_of: Mapping[str, Path]) -> None:
             for file in home.iterdir():
                 disk_sync.sync(Path(shutil.copy(file, volume)))
             disk_sync.sync(volume)
-            home.rename(sent)  # in one step, or a second delivery could revive spent tokens
+            home.rename(sent)  # atomic, since delivering a home twice could revive spent tokens
             disk_sync.sync(homes)
             shutil.rmtree(sent)
     if homes.exists() and not any(homes.iterdir()):
@@ -150,7 +154,10 @@ def _designed(environment: Environment | None, peers: int, spread: float) -> Nam
 
 
 def _check_profile(profiles: str, peers: int) -> None:
-    """Too few peers would find no quorum, and too many no home."""
+    """Require the Compose profile to start exactly `peers` peers.
+
+    With fewer, tokens would lack a quorum, and with more, some peers would have no home.
+    """
     if f"n{peers}" not in profiles.split(","):
         raise BadInput(
             f"PEERS={peers} needs COMPOSE_PROFILES=n{peers}, not {profiles!r}. Set PEERS in "

@@ -55,9 +55,10 @@ def write_project(
     force: bool = False,
     tell: Callable[[str], None] = lambda news: None,
 ) -> None:
-    """It holds no key: the designer's container issues the network at the first `up`.
+    """Write the project. It holds no key, since the network is issued at the first `up`.
 
-    `options` are those that gave the protocol. By them the designer knows a network that grows.
+    `options` are those that gave the protocol. When the project is rewritten for more peers, the
+    designer's container uses them to recognise the network that it issued before.
     """
     require_room(folder, force)
     scenario, source = experiment.scenario, experiment.app and experiment.app.source

@@ -1,4 +1,4 @@
-"""The `docker` command, with its failures as errors."""
+"""Runs the `docker` command, and turns its failures into errors."""
 
 import shutil
 import subprocess
@@ -10,12 +10,16 @@ _BRIDGE_PORTS = 1023  # Linux's limit, and a Docker network is one bridge
 
 
 def docker(*arguments: str, stdin: bytes = b"") -> str:
-    """Out of Ctrl-C's reach, so that the engine never makes a thing after its clean-up."""
+    """Run `docker` and return its output.
+
+    It runs in its own session, out of reach of Ctrl-C. If it were interrupted, the engine might
+    still create something after the clean-up had run.
+    """
     done = subprocess.run(
         ["docker", *arguments], input=stdin, capture_output=True, start_new_session=True
     )
     if done.returncode:
-        raise ScripnetError(f"`docker {arguments[0]}` failed: {last_words(done)}")
+        raise ScripnetError(f"`docker {arguments[0]}` failed: {output_tail(done)}")
     return done.stdout.decode().strip()
 
 
@@ -26,7 +30,7 @@ def require_engine() -> None:
         )
     try:
         done = subprocess.run(["docker", "ps", "-q"], capture_output=True, timeout=_ANSWER)
-        cause = last_words(done) if done.returncode else None
+        cause = output_tail(done) if done.returncode else None
     except subprocess.TimeoutExpired:
         cause = f"no answer in {_ANSWER:.0f} s"
     if cause:
@@ -36,7 +40,10 @@ def require_engine() -> None:
 
 
 def require_ports(members: int, live_page: bool) -> None:
-    """Past the limit Docker fails with "exchange full", and only after a thousand have started."""
+    """Refuse more containers than one Docker network can join.
+
+    Docker itself fails with "exchange full", and only after a thousand have started.
+    """
     if members > (room := _BRIDGE_PORTS - 1 - live_page):
         others = "the broker and the live page" if live_page else "the broker"
         raise BadInput(
@@ -46,7 +53,7 @@ def require_ports(members: int, live_page: bool) -> None:
         )
 
 
-def last_words(done: subprocess.CompletedProcess[bytes]) -> str:
+def output_tail(done: subprocess.CompletedProcess[bytes]) -> str:
     lines = (done.stdout + done.stderr).decode(errors="replace").split("\n")
     said = [line.strip() for line in lines if line.strip()]
     return " ".join(said[-6:]) or f"exit code {done.returncode}"

@@ -1,4 +1,4 @@
-"""Builds the image from the installed package."""
+"""Builds the peers' Docker image from the installed package."""
 
 import io
 import json

@@ -24,9 +24,10 @@ _BROKER = "mosquitto -c /etc/scripnet/mosquitto.conf 2>&1 & cat >/dev/null"
 
 
 class PeerContainers:
-    """All that it makes carries its label, and is removed when its `with` block ends.
+    """The containers, volumes and network of one lab. All are removed when the `with` block ends.
 
-    Threads do the making and removing: Ctrl-C interrupts only the main one, so none is half done.
+    They are found by a common label. Other threads create and remove them, because Ctrl-C
+    interrupts only the main thread, and so no step is left half done.
     """
 
     def __init__(self, image: str, scratch: bool = False) -> None:

@@ -23,7 +23,7 @@ def read(listed: Path) -> list[str]:
             need = Requirement(line)
         except InvalidRequirement:
             need = None
-        if need is None or need.url:  # not quoted: a URL may hold a password
+        if need is None or need.url:  # the error leaves the line out, as a URL may hold a password
             raise BadInput(
                 f"line {number} of {listed} is not a package's name and version, "
                 "as in `httpx>=0.27`. An image takes no options, paths or URLs"
@@ -46,7 +46,10 @@ def read(listed: Path) -> list[str]:
 
 
 def for_image(listed: Sequence[str], tell: Callable[[str], None]) -> list[str]:
-    """Ours and the app's. Markers stay, since only the image's Python can answer them."""
+    """scripnet's requirements and the app's.
+
+    Their markers are kept, since only the image's Python can evaluate them.
+    """
     theirs, pins = [Requirement(line) for line in listed], []
     for pin in _declared(_PINS):
         [exact] = pin.specifier
@@ -59,12 +62,14 @@ def for_image(listed: Sequence[str], tell: Callable[[str], None]) -> list[str]:
         else:
             pins.append(pin)
     needs = (*_declared(), *pins, *theirs)
-    return sorted({str(need) for need in needs if _name(need) != WHEEL})  # it has Mosquitto
+    # The image has Mosquitto, so it needs no embedded broker.
+    return sorted({str(need) for need in needs if _name(need) != WHEEL})
 
 
 def _lines(content: bytes) -> Iterator[tuple[int, str]]:
     """Each line that says something, with its number. A backslash joins it to the next."""
-    # PowerShell's `pip freeze >` writes UTF-16. This knows each UTF, with or without a BOM.
+    # PowerShell's `pip freeze >` writes UTF-16. `detect_encoding` recognises each UTF, with or
+    # without a byte-order mark.
     text, begun = content.decode(json.detect_encoding(content), "replace"), ""
     for number, line in enumerate([*text.splitlines(), ""], 1):
         line = begun + line.partition("#")[0].rstrip()

@@ -11,7 +11,7 @@ from importlib import util
 from pathlib import Path
 from typing import NamedTuple
 
-from scripnet.lab.containers.docker_command import docker, last_words
+from scripnet.lab.containers.docker_command import docker, output_tail
 from scripnet.protocol.errors import ScripnetError
 
 # Prints the C library, and the values that a requirement's marker can ask about.
@@ -71,7 +71,10 @@ def target_of(base: str) -> Target:
 
 
 def gather(target: Target, needs: list[str]) -> list[Path]:
-    """With no pip here there are none, and the build asks the index itself."""
+    """Download the wheels, or find them in the cache.
+
+    Without pip this returns none, and the image's build downloads them itself.
+    """
     if not util.find_spec("pip"):
         return []
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "scripnet", "wheels")
@@ -93,7 +96,7 @@ def _download(target: Target, needs: list[str], folder: Path) -> None:
     command = [*pip, "download", "-q", "--only-binary=:all:", f"--dest={folder}", *options, *needs]
     done = subprocess.run(command, capture_output=True)
     if done.returncode:
-        raise ScripnetError(f"pip cannot gather wheels for {target.name}: {last_words(done)}")
+        raise ScripnetError(f"pip cannot gather wheels for {target.name}: {output_tail(done)}")
 
 
 def digest(*parts: object) -> str:

@@ -55,7 +55,7 @@ def check_function(app: Any) -> None:
 
 
 def _check_definition(app: Path, main: ast.FunctionDef | ast.AsyncFunctionDef) -> None:
-    if main.decorator_list:  # only importing it can tell
+    if main.decorator_list:  # a decorator may change the function, so only importing it can tell
         return
     if isinstance(main, ast.FunctionDef):
         raise BadInput(f"`main` in {app} is not async. {_SHAPE}")
@@ -92,7 +92,10 @@ def trace(error: BaseException) -> str:
 
 
 class RunningApp:
-    """One `main`, in a task of its own. `failed` is told what it did wrong, with a traceback."""
+    """An app's `main`, running in a task of its own.
+
+    If it fails, `failed` is called with a description and a traceback.
+    """
 
     def __init__(self, main: Main, node: Node, failed: Callable[[str], object]) -> None:
         self._failed = failed
@@ -122,7 +125,10 @@ class RunningApp:
             self._failed(f"ignored its cancellation for {GRACE:g} s, and was at:\n{where}")
 
     async def cancel_leftovers(self) -> None:
-        """End the tasks that it started. Its node must have stopped, as some are the node's own."""
+        """Cancel the tasks that the app started.
+
+        Call this only after the node has stopped, since some of those tasks are the node's own.
+        """
         if left := [task for task in self.tasks if task.cancel()]:
             await asyncio.wait(left, timeout=GRACE)
 
@@ -137,7 +143,7 @@ class RunningApp:
 
 
 class _TaskTracker:
-    """A task factory that tells each app of the tasks that it starts."""
+    """A task factory that records each new task with the app that started it."""
 
     def __init__(self, factory: Callable[..., Any] | None) -> None:
         self._factory = factory or (

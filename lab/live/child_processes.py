@@ -28,7 +28,10 @@ def module(name: str, *arguments: str) -> list[str]:
 
 
 def _import_path() -> list[str]:
-    """The script's folder and the working folder come last, so that they shadow no library."""
+    """This process's import path, with the script's folder and the working folder moved last.
+
+    That keeps the user's files from shadowing a library.
+    """
     script = getattr(sys.modules.get("__main__"), "__file__", None)
     users = {str(Path(script).resolve().parent)} if script else set()
     with suppress(FileNotFoundError):  # the working folder may have been removed
@@ -39,7 +42,10 @@ def _import_path() -> list[str]:
 
 
 def _full(entry: str) -> str:
-    """An entry that is no path stays as it is, since an import hook may know it by its text."""
+    """Make an entry of the import path absolute.
+
+    One that is no existing path stays as it is, since an import hook may know it by its text.
+    """
     with suppress(OSError):
         if Path(entry).exists():
             return str(Path(entry).absolute())
@@ -47,7 +53,7 @@ def _full(entry: str) -> str:
 
 
 def reaped(command: Sequence[str]) -> list[str]:
-    """The same command, after which no process that it started lives on. Not so on Windows."""
+    """Wrap a command so that every process it starts ends with it. Windows gets it unchanged."""
     reaper = [sys.executable, "-I", "-S", str(Path(__file__).with_name("process_reaper.py"))]
     return [*reaper, *command] if hasattr(os, "killpg") else [*command]
 
@@ -58,7 +64,10 @@ def child(
     log: IO[bytes] | int | None = None,
     environment: Mapping[str, str] | None = None,
 ) -> Iterator[subprocess.Popen[bytes]]:
-    """In a session of its own, so that Ctrl-C reaches only the parent, which stops it in order."""
+    """Start a child, and end it when the block ends.
+
+    It runs in its own session, so that Ctrl-C reaches only the parent, which then stops it cleanly.
+    """
     process = subprocess.Popen(
         command,
         stdin=subprocess.PIPE,
@@ -109,7 +118,10 @@ def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
 
 
 def exit_now(code: int) -> NoReturn:
-    """A lab's network is a throwaway, and an orderly exit would wait for an app's threads."""
+    """Exit at once.
+
+    An orderly exit would wait for an app's threads, and a lab has nothing to save.
+    """
     with suppress(OSError, ValueError, RuntimeError):
         sys.stderr.flush()
     os._exit(code)

@@ -98,7 +98,7 @@ async def together(nodes: Mapping[Path, Node], work: Callable[[Path], Awaitable[
 
 async def ask(node: Node, every: float, random: Random, tries: int = 1) -> None:
     """The paper's matching in continuous time: a request asks up to `tries` random servers."""
-    node.providers(SERVICE)  # the first look starts following presences
+    node.providers(SERVICE)  # the first call makes the node start tracking who is online
     now = asyncio.get_running_loop().time
     due = now()
     while True:
@@ -107,7 +107,8 @@ async def ask(node: Node, every: float, random: Random, tries: int = 1) -> None:
         due = max(due, now() - CATCH_UP * every) + random.expovariate(1 / every)
         await asyncio.sleep(due - now())
         try:
-            for late in node.uncollected():  # or they would pile up until no more can be bought
+            # Uncollected results would pile up and block further purchases.
+            for late in node.uncollected():
                 if late.ready:
                     await node.collect(late.id, timeout=PATIENCE)
             if servers := node.providers(SERVICE):

@@ -1,4 +1,4 @@
-"""Runs some of a lab's members, and obeys the lab's orders. Each node decides the rest alone."""
+"""A host runs some of a lab's nodes, and carries out the lab's orders on them."""
 
 import asyncio
 import gc
@@ -40,10 +40,10 @@ from scripnet.node.strategy import Demand
 from scripnet.node.tasks import all_of
 from scripnet.protocol.errors import BadInput, ScripnetError
 
-_IN_FLIGHT = 32  # requests of rounds and traces, on fast lines: more would only slow each other
-_STARTING = 8  # nodes at once
-_NOTICING = 10.0  # seconds, after which a node's stale view is left to cost what it costs
-_TICK = 0.05  # seconds between looks at how late a timer is
+_IN_FLIGHT = 32  # the most requests at once on unshaped lines; more only slow each other
+_STARTING = 8  # how many nodes start at once
+_NOTICING = 10.0  # seconds to wait for nodes to notice who left, before going on anyway
+_TICK = 0.05  # seconds between measurements of how late timers fire
 
 
 class Host:
@@ -61,7 +61,10 @@ class Host:
         self._trip = 0.0
 
     async def obey(self, order: Order) -> None:
-        """Orders are carried out side by side, so the caller gives each a task."""
+        """Carry out one order.
+
+        The caller gives each order a task, so that they run concurrently.
+        """
         try:
             if done := await self._carry_out(order):
                 done.ref = order.ref
@@ -115,9 +118,9 @@ class Host:
     async def _start(self, start: Start) -> None:
         self._trip = start.trip
         epoch = time.time() - asyncio.get_running_loop().time()
-        if any(setup.line for setup in start.members):  # the lines are to set the pace
+        if any(setup.line for setup in start.members):  # only the lines should limit the pace
             self._in_flight = asyncio.Semaphore(len(start.members))
-        gc.disable()  # nodes last as long as the process: searching them is wasted time
+        gc.disable()  # the nodes last as long as the process, so collecting now is wasted time
         try:
             for setup in start.members:
                 main = _load_app(start, setup) if start.app and setup.folder else None
@@ -149,6 +152,8 @@ class Host:
 
 
 class _LoadMeter:
+    """Measures this process's use of the CPU, and how late its timers fire."""
+
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._began, self._cpu = self._loop.time(), time.process_time()

@@ -1,4 +1,4 @@
-"""What a lab and its hosts say to each other. A peer goes by its number in the scenario."""
+"""The messages between a lab and its hosts. A peer is named by its number in the scenario."""
 
 import msgspec
 
@@ -7,7 +7,7 @@ from scripnet.lab.scenario.strategies import COMPLIANT
 from scripnet.node.membership.status import Status
 from scripnet.node.messaging.request_records import RequestRecord
 
-BLOCKED = 15.0  # seconds for which an app may keep its loop from turning
+BLOCKED = 15.0  # seconds for which an app may block its event loop
 STARTING = 120.0  # seconds to import an app and connect
 SETTLING = 10.0  # seconds for a payment to reach its wallet
 HOST_VARIABLE = "SCRIPNET_HOST"  # in the environment: where the other peers reach this one
@@ -40,9 +40,9 @@ class Start(_HostOrder):
     broker: str
     seed: int = 1
     app: str | None = None  # a file's path, or a name among `functions`
-    functions: dict[str, bytes] = {}  # the user's own, as `own.pack` gives them
-    names: list[str] = []  # a roster's, for the user's strategies to see
-    trip: float = 0.0  # seconds on the slowest line of any host, as a trade may have to cross it
+    functions: dict[str, bytes] = {}  # the user's, as `user_functions.pack` gives them
+    names: list[str] = []  # the names from a roster, which the user's strategies see
+    trip: float = 0.0  # seconds for a round trip on the slowest line of the whole lab
 
 
 class Go(_HostOrder):
@@ -71,7 +71,7 @@ class Forecast(_HostOrder):
 
 
 class SetAge(_HostOrder):
-    """Put a peer's age by a trace's clock in place of its own, then send its `PeerState`."""
+    """Set a peer's age to what the trace's clock says, then send its `PeerState`."""
 
     peer: int
     age: float
@@ -88,7 +88,7 @@ class Notice(_HostOrder):
 
 
 class Count(_HostOrder):
-    """Answer with each peer's standing."""
+    """Answer with each peer's `PeerState`."""
 
 
 class Stop(_HostOrder):
@@ -96,6 +96,8 @@ class Stop(_HostOrder):
 
 
 class Inspect(_HostOrder):
+    """Answer with the status of the wallet in each of these homes."""
+
     homes: list[str]
 
 
@@ -114,14 +116,14 @@ class PeerState(msgspec.Struct, tag=True, omit_defaults=True):
 
 
 class HostLoad(msgspec.Struct):
-    """Of a host, between `Go` and `Stop`."""
+    """How busy a host was between `Go` and `Stop`."""
 
     busy: float  # the share of one core
     lag: float  # the mean seconds by which a timer was late
 
 
 class Done(msgspec.Struct, tag=True, omit_defaults=True):
-    """With an error, it may come unasked, and it ends the run."""
+    """The answer to an order. One with an `error` may also come unasked, and ends the run."""
 
     ref: int = 0
     ids: dict[int, str] = {}
@@ -142,7 +144,7 @@ class Ended(msgspec.Struct, tag=True, omit_defaults=True):
 
 
 class UnderWay(msgspec.Struct, tag=True):
-    """How many of an app's requests have not ended, so that its death cannot hide them."""
+    """How many of an app's requests are open, so that they can be counted if its host dies."""
 
     peer: int
     requests: int

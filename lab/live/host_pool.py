@@ -1,4 +1,4 @@
-"""A lab's hosts, addressed as one. None of them can keep the lab waiting for long."""
+"""Sends orders to a lab's hosts and collects their answers, with a time limit on every wait."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -11,17 +11,20 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 
 
 class Hosts(Protocol):
-    """How a place reaches its hosts, which go by number."""
+    """How the lab reaches its hosts, whether processes or objects. Each has a number."""
 
     def now(self) -> float: ...
 
     def start(self, host: int, log: Path | None) -> None:
-        """With no log, its few warnings go to the lab's own stderr."""
+        """Start a host. With no `log`, its few warnings go to the lab's own stderr."""
 
     def send(self, host: int, order: Order) -> None: ...
 
     def receive(self, seconds: float) -> tuple[int, News | None] | None:
-        """The next news, if any comes in that time. A host's last is None."""
+        """The next host's number and news, or None if none comes in time.
+
+        When a host ends, its last news is None.
+        """
 
     def end(self, host: int) -> int:
         """Kill it unless it is about to exit. Gives its exit code."""
@@ -30,7 +33,10 @@ class Hosts(Protocol):
 
 
 class HostPool:
-    """What the hosts say of their peers is kept here, or given to `on_news`."""
+    """All the hosts of a lab.
+
+    What they report of their peers is kept here or given to `on_news`.
+    """
 
     def __init__(self, hosts: Hosts) -> None:
         self.hosts, self.now, self.tell = hosts, hosts.now, hosts.send
@@ -50,7 +56,10 @@ class HostPool:
         self.alive.add(host)
 
     def ask(self, orders: Mapping[int, Order], patience: float) -> dict[int, Done]:
-        """The answers of those that live to give one. A host that stays silent is killed."""
+        """Send each host its order, and return the answers of those that survive to give one.
+
+        A host that is silent for `patience` seconds is killed.
+        """
         self._answers, self._ref, self._awaited = {}, next(self._refs), self.alive & orders.keys()
         for host, order in orders.items():
             order.ref = self._ref

@@ -18,7 +18,7 @@ class _Pipes:
     def __init__(self) -> None:
         self._in, self._out = child_processes.take_pipes()
         self.orders: asyncio.Queue[Order] = asyncio.Queue()
-        self.at_once = False  # else the news of one turn of the loop wakes the lab once
+        self.at_once = False  # if False, the news of one turn of the loop is sent in one write
         self._unsent: list[bytes] = []
         self._loop = asyncio.get_running_loop()
         threading.Thread(target=self._listen, daemon=True).start()
@@ -52,21 +52,24 @@ async def _main() -> None:
             order = await pipes.orders.get()
             if isinstance(order, Start) and order.app:
                 pipes.at_once = True  # an app may end the process at any moment
-                _expect_life(STARTING)
+                _reset_watchdog(STARTING)
                 await host.obey(order)
-                group.create_task(_stay_alive())
+                group.create_task(_feed_watchdog())
             else:
                 group.create_task(host.obey(order))
 
 
-async def _stay_alive() -> None:
+async def _feed_watchdog() -> None:
     while True:
-        _expect_life(BLOCKED)
+        _reset_watchdog(BLOCKED)
         await asyncio.sleep(0.5)
 
 
-def _expect_life(seconds: float) -> None:
-    """Unless called again in time, log every thread's stack and exit. It needs no GIL."""
+def _reset_watchdog(seconds: float) -> None:
+    """Unless this is called again in time, log every thread's stack and exit.
+
+    faulthandler's timer needs no GIL, so it fires even if the app blocks in C code.
+    """
     faulthandler.dump_traceback_later(seconds, exit=True, file=2)
 
 

@@ -1,4 +1,4 @@
-"""One member of a lab: a node that tells of its requests, runs its app, and comes and goes."""
+"""A lab's node: it reports its requests, runs its app, and goes offline and online when told."""
 
 import asyncio
 import logging
@@ -35,7 +35,7 @@ from scripnet.node.tasks import require_plain
 
 _PATIENCE = 30.0  # seconds for a request of a round or a trace, and `_TRIPS` round trips more
 _TRIPS = 20
-_GLANCE = 0.05  # seconds for a request that absences leave no chance
+_HOPELESS_TIMEOUT = 0.05  # the timeout of a request that must fail because members are away
 _ARGUMENT = b"ping"
 
 log = logging.getLogger("scripnet.lab")
@@ -63,7 +63,7 @@ class LabNode(ShapedNode):
         self._tell, self._epoch = tell, epoch
         self._app: app_loading.RunningApp | None = None
         self._playing = self._over = self._closed = False
-        self._callers: list[asyncio.Task[Any]] = []  # those with a request or a fetch under way
+        self._callers: list[asyncio.Task[Any]] = []  # the tasks that are in a request or a fetch
         self._wanted_online = False
         self._moving = asyncio.Lock()
         self._absence: str | None = None
@@ -114,7 +114,10 @@ class LabNode(ShapedNode):
         self._call_app()
 
     async def finish(self) -> None:
-        """The node stays up for payments, but the tasks that outlive `main` may buy no more."""
+        """End the run by cancelling the app and its requests.
+
+        The node stays up to finish payments, but tasks that outlive `main` can buy nothing more.
+        """
         self._playing, self._over = False, True
         self._end_run()
         if self._app:
@@ -135,7 +138,7 @@ class LabNode(ShapedNode):
     @asynccontextmanager
     async def _within_run(self) -> AsyncIterator[None]:
         if self._closed:
-            await asyncio.Future()  # an error would only have the caller try again
+            await asyncio.Future()  # wait for ever, since an error would only make the caller retry
         task = asyncio.current_task()
         assert task
         self._callers.append(task)
@@ -145,10 +148,10 @@ class LabNode(ShapedNode):
             self._callers.remove(task)
 
     async def ask(self, server: str, away: Set[str], trip: float, again: bool = False) -> None:
-        """Make a request of a round or a trace, or `again` try another server for the last."""
+        """Make one request of a round or a trace. `again` marks a later try of the same request."""
         self._later_tries += again
         self._absence = self._obstacle(server, away)
-        timeout = _GLANCE if self._absence else _PATIENCE + _TRIPS * trip
+        timeout = _HOPELESS_TIMEOUT if self._absence else _PATIENCE + _TRIPS * trip
         try:
             with suppress(NoTokens):
                 await self.request(SERVICE, _ARGUMENT, peer=server, timeout=timeout)
@@ -174,14 +177,21 @@ class LabNode(ShapedNode):
             return self._decide(replace(demand, holding=0, open_offers=0))
 
     def _note_shortage(self, record: RequestRecord) -> None:
-        """An empty wallet counts even if no request meets it: an app may look before it asks."""
+        """Note whether this peer of a baseline has lacked a token.
+
+        An empty wallet counts even if no request failed, since an app may check before it asks.
+        """
         lacked = record.outcome == "no_token" or record.token_wait > 0
         self._ran_short |= lacked or (self.online and not self.holding)
 
     def _history(self) -> History:
-        """Without an app, it is what a simulation shows: none in rounds, and a trace's own clock.
+        """The history that this peer's strategy sees.
 
-        The lab makes a request for each try, where a node left to itself counts them as one.
+        Without an app it must match a simulation's, which is empty in rounds and follows the
+        trace's clock in a trace.
+
+        The lab makes a separate request for each try, so the later tries are subtracted: a node on
+        its own would count them all as one request.
         """
         own, tries = super()._history(), self._later_tries
         if self.main:
@@ -192,7 +202,7 @@ class LabNode(ShapedNode):
         return History(self.trace_age, own.was_asked, asked, could_pay, own.bought)
 
     def _add_run(self, earlier: PeerState) -> PeerState:
-        """A node's own counts begin anew each time that it starts."""
+        """Add the node's counts to the `earlier` ones, since each restart resets them."""
         stats, own = self.stats(), not self._mixed and self.strategy is not threshold_strategy
         counts = earlier.served + stats.served, earlier.declined + stats.declined
         return PeerState(self.setup.peer, self.holding, *counts, own)
@@ -204,7 +214,8 @@ class LabNode(ShapedNode):
     async def _leave(self) -> None:
         if self._app:
             await self._app.stop()
-        self._earlier = self._add_run(earlier := self._earlier)  # for those who ask meanwhile
+        # Answers any `Count` that comes while the node is stopping.
+        self._earlier = self._add_run(earlier := self._earlier)
         await self.__aexit__()
         self._earlier = self._add_run(earlier)
         if app := self._app:
@@ -231,7 +242,8 @@ class LabNode(ShapedNode):
     def _on_request(self, record: RequestRecord) -> None:
         if self.setup.unbound:
             self._note_shortage(record)
-        # A node also stops when its peer leaves, and what that cuts short is no end of the run.
+        # A node also stops when its peer goes offline. Only requests that the end of the run
+        # interrupts are reported as cut short.
         cut_short = record.cut_short and self._over
         told = msgspec.structs.replace(
             record, began=record.began + self._epoch, cut_short=cut_short

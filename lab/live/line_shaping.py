@@ -13,14 +13,14 @@ from scripnet.node.transport.connection import BACKLOG
 from scripnet.node.transport.link import Link
 from scripnet.node.transport.mqtt_link import HEADER
 
-_DRAIN = 1.0  # seconds, beyond the delay, for which a closing link waits for its last words
+_DRAIN = 1.0  # seconds, beyond the delay, that a closing link waits for queued packets
 
 
 class _Direction:
     """Packets queue for the rate, as in a router, and then travel for the delay. Order is kept."""
 
     def __init__(self, bits_a_second: float, delay: float, context: Context) -> None:
-        """Packets arrive in `context`."""
+        """Packets are delivered in the context variables of `context`."""
         self.delay, self._context = delay, context
         self._rate = bits_a_second / 8
         self._loop = asyncio.get_running_loop()
@@ -66,7 +66,10 @@ class _Direction:
 
 
 class ShapedLink:
-    """A `Link` over another. Bytes are counted as MQTT sends them, without TCP's own."""
+    """Wraps a `Link` in a slow line.
+
+    Bytes are counted as MQTT sends them, without TCP's headers.
+    """
 
     connected: bool
     retains: bool
@@ -116,7 +119,7 @@ class ShapedLink:
             self._up.send(size, partial(self._link.publish, topic, payload, retain))
 
     def flush(self) -> None:
-        """The line decides when a packet leaves."""
+        """Do nothing: packets leave when the line's rate allows."""
 
     def _receive(self, topic: str, payload: bytes) -> None:
         size = len(topic) + len(payload) + HEADER

@@ -1,6 +1,6 @@
-"""A NATS server's keeper: a child process that starts it, and ends it when the parent is gone.
+"""A child process that starts a NATS server, and kills it when its own parent is gone.
 
-NATS cannot watch its parent, and only Linux would do that for it.
+NATS cannot notice by itself that the parent has died, and only Linux can signal that to it.
 """
 
 import ctypes
@@ -46,7 +46,7 @@ _STREAMS: dict[str, dict[str, object]] = {
 _PR_SET_PDEATHSIG = 1
 
 
-def _keep(program: str, folder: Path, port: int) -> int:
+def _supervise(program: str, folder: Path, port: int) -> int:
     if port:  # NATS's own complaint differs from one platform to the next
         try:
             socket.create_server((HOST, port)).close()
@@ -62,10 +62,10 @@ def _keep(program: str, folder: Path, port: int) -> int:
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
-        preexec_fn=_die_with_keeper if sys.platform == "linux" else None,
+        preexec_fn=_die_with_parent if sys.platform == "linux" else None,
     ) as server:
         assert server.stdout
-        try:  # Always by kill: it keeps nothing, and an orderly shutdown would wait for clients.
+        try:  # it is always killed, as it stores nothing and a clean stop would wait for clients
             signal.signal(signal.SIGTERM, lambda *_: server.kill())
             threading.Thread(target=_kill_when_dismissed, args=[server], daemon=True).start()
             ports = _ports(server.stdout)
@@ -78,7 +78,7 @@ def _keep(program: str, folder: Path, port: int) -> int:
             server.kill()
 
 
-def _die_with_keeper() -> None:
+def _die_with_parent() -> None:
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, 9)
 
 
@@ -99,7 +99,7 @@ def _ports(log: Iterable[bytes]) -> dict[str, int]:
 
 
 def _store_in_memory(port: int) -> None:
-    """NATS has no setting for it, but uses the streams that it finds.
+    """Create NATS's MQTT streams in memory. It has no setting for that, but uses existing streams.
 
     It then needs its folder no more, which a cleaner of temporary files may remove at any time.
     """
@@ -122,9 +122,10 @@ def _answer(**fields: str) -> None:
 
 if __name__ == "__main__":
     try:
-        code = _keep(sys.argv[1], Path(sys.argv[2]), int(sys.argv[3]))
+        code = _supervise(sys.argv[1], Path(sys.argv[2]), int(sys.argv[3]))
         sys.exit(code if code >= 0 else 128 - code)
     except OSError as error:
         _answer(error=str(error))
     finally:
-        shutil.rmtree(sys.argv[2], ignore_errors=True)  # a killed parent cannot
+        # The parent cannot remove it if it was killed.
+        shutil.rmtree(sys.argv[2], ignore_errors=True)

@@ -1,4 +1,4 @@
-"""A lab's hosts as child processes, which may stand for containers."""
+"""Reaches a lab's hosts through the pipes of child processes, which may be Docker clients."""
 
 import os
 import subprocess
@@ -37,7 +37,10 @@ class ProcessHosts:
         Thread(target=self._listen, args=(child, host, pipe), daemon=True).start()
 
     def send(self, host: int, order: Order) -> None:
-        """It leaves when the lab has no news left to take, so that orders share a write."""
+        """Queue an order.
+
+        It is sent once no news is waiting, so that several orders share a write.
+        """
         self._unsent.setdefault(host, []).append(msgspec.json.encode(order) + b"\n")
 
     def receive(self, seconds: float) -> tuple[int, News | None] | None:
@@ -45,7 +48,7 @@ class ProcessHosts:
             self._flush()
         with suppress(Empty):
             child, host, news = self._news.get(timeout=seconds)
-            if child is self._children[host]:  # else it is the last word of one that was replaced
+            if child is self._children[host]:  # otherwise it came from a process since replaced
                 return host, news
         return None
 
@@ -67,7 +70,8 @@ class ProcessHosts:
 
     def _listen(self, child: Child, host: int, pipe: int) -> None:
         decoder = msgspec.json.Decoder(News)
-        with os.fdopen(pipe, "rb") as lines, suppress(msgspec.DecodeError):  # cut off by its death
+        # A dying host may leave half a line.
+        with os.fdopen(pipe, "rb") as lines, suppress(msgspec.DecodeError):
             for line in lines:
                 self._news.put((child, host, decoder.decode(line)))
         self._news.put((child, host, None))

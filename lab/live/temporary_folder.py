@@ -25,7 +25,8 @@ def scratch_folder() -> Iterator[Path]:
     folder = tempfile.TemporaryDirectory(prefix="scripnet-", ignore_cleanup_errors=True)
     with ExitStack() as stack, folder:
         command = [sys.executable, "-I", "-S", "-c", _REMOVER, folder.name]
-        # With no log it would hold this process's stderr open, and keep a reader of that waiting.
+        # Without NO_LOG the remover would hold this process's stderr open, and whoever reads that
+        # would keep waiting for its end.
         stack.callback(
             stack.enter_context(child_processes.child(command, child_processes.NO_LOG)).kill
         )

@@ -9,20 +9,20 @@ from scripnet.lab.measuring.measurement import MatchOutcome, Measurement, Record
 from scripnet.lab.measuring.payoffs import PayoffBook
 from scripnet.lab.scenario.matching import Ints, Scenario
 
-_CHANCE = 0.001  # that equal demand is called unequal
-_REMARKED = 0.02  # the share of requests that may depart from the model unremarked
+_CHANCE = 0.001  # the chance of wrongly reporting equal demand as unequal
+_REMARKED = 0.02  # up to this share of requests may depart from the model without a remark
 _WAITED = 0.1  # seconds of lacking a token, beyond which a request has waited for one
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Timed(Measurement):
-    """Its rounds are equal slices of `seconds`, and some may have no request."""
+    """The measurement of an app. Its rounds are equal slices of time, and some may be empty."""
 
     seconds: float
 
 
 class AppRecorder:
-    """Is told each request as it ends, and the holdings at the end of each slice of time."""
+    """Records each of an app's requests as it ends, and the holdings after each slice of time."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
@@ -41,7 +41,8 @@ class AppRecorder:
         if outcome == MatchOutcome.TRADE:
             accounts.bought[client] += 1
             if scenario.environment and accounts.payoff is not None and server is not None:
-                # The model discounts by rounds, so as many requests as it has in one stand in.
+                # The model discounts by rounds, which an app lacks. So every `pairs` requests count
+                # as one round.
                 discount = scenario.environment.beta ** (self.requests // scenario.pairs)
                 drawn = scenario.population
                 ratio = drawn.ratios[client] if drawn else scenario.environment.ratio

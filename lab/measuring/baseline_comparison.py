@@ -15,7 +15,10 @@ from scripnet.lab.measuring.timing import Pace
 
 @dataclass(frozen=True)
 class Baseline:
-    """The same seed with tokens that never bind. Only real nodes have the later fields."""
+    """A run of the same seed in which tokens never limit trade.
+
+    The fields after `measurement` are set only for real nodes.
+    """
 
     measurement: Measurement
     runs: int = 1
@@ -41,7 +44,7 @@ class Side(NamedTuple):
     asked: int
     bought: int
     served: int
-    share: float | None  # of its requests, that were served
+    share: float | None  # the share of its requests that were served
     work: float | None  # services done for each one got
 
 
@@ -53,7 +56,7 @@ class GainOrLoss(NamedTuple):
 
 
 class Compared(NamedTuple):
-    """The estimates are for one peer: its figure with tokens, less that in the baseline."""
+    """One group in both runs. Each estimate is a peer's figure with tokens minus its baseline's."""
 
     strategy: str
     peers: int
@@ -78,7 +81,10 @@ class Compared(NamedTuple):
 
 
 def compare(paid: Measurement, baseline: Baseline) -> list[Compared]:
-    """Each group's two runs, with a peer as one observation. A failed baseline gives none."""
+    """Compare each group's two runs, with each peer as one observation.
+
+    The list is empty if the baseline failed.
+    """
     if baseline.failure:
         return []
     scenario, free = paid.scenario, baseline.measurement
@@ -133,7 +139,10 @@ def student(observations: ArrayLike) -> Estimate:
 
 
 def judge(extra_bought: ArrayLike, extra_served: ArrayLike, gain: ArrayLike | None) -> GainOrLoss:
-    """From observations of what tokens changed. With no `gain`, any ratio above 1 is possible."""
+    """Whether tokens helped a group, from observations of what they changed.
+
+    With no `gain` the ratio is unknown, so the verdict may name the ratio at which it turns.
+    """
     bought, served = student(extra_bought), student(extra_served)
     if gain is not None:
         sign = _sign(student(gain))

@@ -1,4 +1,4 @@
-"""A 95% interval for efficiency when one round resembles the next. See docs/measuring.md."""
+"""A 95% interval for efficiency over correlated rounds. See docs/internals/methods.md."""
 
 import math
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Interval(NamedTuple):
 
 
 def memory(scenario: Scenario) -> float:
-    """About how many rounds it takes for the spread of holdings to forget itself.
+    """About how many rounds it takes until holdings no longer depend on how they started.
 
     A holding is a random walk on 0..ceiling. Its slowest mode shifts the mean, which the fixed
     supply forbids, so this is the decay time of the next one.
@@ -28,15 +28,17 @@ def memory(scenario: Scenario) -> float:
     up, down = np.array(scenario.chances()) * scenario.pairs / scenario.peers
     levels: float = scenario.ceiling + 1
     if (drawn := scenario.population) and not drawn.flooded:
-        levels = max(2, math.sqrt(np.mean((drawn.ceilings + 1.0) ** 2)))  # time goes as its square
+        # A root mean square, as the time grows with the square of the levels.
+        levels = max(2, math.sqrt(np.mean((drawn.ceilings + 1.0) ** 2)))
     rate = up + down - 2 * math.sqrt(up * down) * math.cos(2 * math.pi / levels)
     return max(1.0, float(1 / rate))
 
 
 def interval(scenario: Scenario, trades: Ints, matches: Ints, length: float = 1.0) -> Interval:
-    """From the trades and matches in each part of a run, which is `length` rounds long.
+    """The interval, from the trades and matches in each part of a run. A part is `length` rounds.
 
-    The model sets the time scale and nothing else.
+    The model supplies only the time over which rounds are correlated. The noise itself is measured
+    from the run.
     """
     from scipy.special import stdtrit
 
@@ -49,11 +51,13 @@ def interval(scenario: Scenario, trades: Ints, matches: Ints, length: float = 1.
         math.ceil(rounds * _FEWEST_EVENTS / max(rarer, 1)) if rarer < _FEWEST_EVENTS else 0,
     )
     if rounds < needed:
-        # Count one round in each memory span, twice over, as new evidence.
+        # The run is too short to measure its noise, so cautiously count only one round in every two
+        # memory spans as independent evidence.
         independent = total / rounds * max(1, rounds / (2 * span))
         return Interval(*_wilson(share, independent, 1.96), needed)
 
-    # Cosines much slower than the memory have independent amplitudes, each as noisy as the mean.
+    # Project the residuals on cosines that are much slower than the memory. Their amplitudes are
+    # independent and each is as noisy as the mean, so together they estimate its variance.
     waves = min(_MOST_WAVES, int(rounds / (_MEMORIES_PER_WAVE * span)))
     residual = trades - share * matches
     phase = np.pi * (np.arange(rounds) + 0.5) / rounds

@@ -1,4 +1,4 @@
-"""When holdings that began elsewhere reach the steady state, and how the network does after."""
+"""Finds when holdings reach the steady state from another start, and the efficiency after that."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from scripnet.lab.scenario.matching import Ints, Scenario
 
 
 class Settled(NamedTuple):
-    """`round` is the last of the approach. The rest describes the rounds after it."""
+    """The `round` in which holdings reached the steady state, and figures for the later rounds."""
 
     round: int
     efficiency: float

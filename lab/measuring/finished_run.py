@@ -29,7 +29,7 @@ class AppRun:
 
 @dataclass(frozen=True)
 class Run:
-    """Only real nodes have an audit, a timing and a pace."""
+    """Everything known of a finished run. Only real nodes have an audit, a timing and a pace."""
 
     measurement: Measurement
     command: str

@@ -32,14 +32,14 @@ def outcome_of(record: RequestRecord) -> MatchOutcome:
 
 
 class Absence(IntEnum):
-    """The kinds of FAILED that a lab with an uptime tells apart. Its numbers follow Outcome's."""
+    """The kinds of FAILED that a lab with an uptime tells apart, numbered after `MatchOutcome`."""
 
     NO_SERVER = 5
     NO_WITNESSES = 6  # the server was online, and none of the client's tokens had a quorum
 
 
 class Absences(NamedTuple):
-    """The first two are part of `failed`."""
+    """Counts for a lab whose peers come and go. The first two are also counted in `failed`."""
 
     no_server: int
     no_witnesses: int
@@ -64,16 +64,16 @@ class Measurement:
     by_round: tuple[Round, ...]
     totals: Round
     interval: tuple[float, float]
-    """95%, for the long-run efficiency."""
+    """The 95% interval for the long-run efficiency."""
     rounds_needed: int
     holdings: Ints
-    """Each peer's, after the last round."""
+    """Each peer's holding after the last round."""
     distribution: tuple[float, ...]
     """The share of peers with 0, 1, ... tokens, averaged over the rounds."""
     steady_state: tuple[float, ...]
     """What `distribution` tends to in a network of this size."""
     predicted: float
-    """For compliant peers in the steady state, whatever the scenario: see `prediction_applies`."""
+    """The efficiency of compliant peers in the steady state. See `prediction_applies`."""
     continuum: float
     accounts: PayoffBook
     groups: tuple[Group, ...]
@@ -150,7 +150,7 @@ class Measurement:
 
 
 class Recorder:
-    """Is told each round as it ends, and keeps a few numbers of it."""
+    """Records each round as it ends, and keeps only a few numbers of it."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
@@ -162,7 +162,7 @@ class Recorder:
         self._accounts = PayoffBook(scenario)
 
     def add(self, clients: Ints, servers: Ints, outcomes: NDArray[np.int8], holdings: Ints) -> None:
-        """Record an Outcome or Absence for each match, and every holding after the round."""
+        """Record each match's `MatchOutcome` or `Absence`, and every holding after the round."""
         if not len(clients) == len(servers) == len(outcomes) > 0:
             raise BadInput("a round needs matches, each with a client, a server and an outcome")
         counts = Round(
@@ -173,7 +173,7 @@ class Recorder:
         self._accounts.add(clients, servers, outcomes == MatchOutcome.TRADE.value)
 
     def add_counts(self, counts: Round, holdings: Ints) -> None:
-        """The same for a caller that keeps the peers' accounts itself."""
+        """Record a round's totals alone, for a caller that keeps the peers' accounts itself."""
         if len(holdings) != self._scenario.peers:
             raise BadInput(f"a round needs the holdings of all {self._scenario.peers} peers")
         # A late payment or a strategy can lift a peer above the ceiling, so the tally may grow.
@@ -185,8 +185,10 @@ class Recorder:
         self._rounds.append(counts)
 
     def result(self, length: float | None = None) -> Measurement:
-        """The measurement so far. `length` is for parts that were no rounds: their mean size, in
-        rounds."""
+        """The measurement so far.
+
+        If the recorded parts were not rounds, `length` is their mean size in rounds.
+        """
         if not self._rounds:
             raise BadInput("there is nothing to measure before the first round has ended")
         scenario = self._scenario

@@ -14,8 +14,8 @@ from scripnet.lab.scenario.matching import Ints, Scenario
 from scripnet.lab.scenario.strategies import APP, BEST_RESPONSE, COMPLIANT, conduct
 
 _NEGLIGIBLE = 1e-12  # a discount below which a round adds nothing
-_BLOCK = 1 << 15  # peers whose payoffs fit in the cache
-_CROWD = 30  # fewer peers than this may all agree by chance
+_BLOCK = 1 << 15  # how many peers' payoffs fit in the CPU's cache
+_CROWD = 30  # in a smaller group, equal values may be chance, and so give no interval
 
 
 class Estimate(NamedTuple):
@@ -37,11 +37,11 @@ class Group:
     payoff: Estimate | None
     """Discounted to the first round, in units of the cost. It needs an environment."""
     computed: float | None
-    """See `lone_value`."""
+    """The payoff that the model expects for this strategy: see `lone_value`."""
     asked: int
-    """By all its peers together."""
+    """The requests that all its peers made together."""
     share: float | None
-    """Of those requests, that were served."""
+    """The share of those requests that were served."""
 
     def to_json(self) -> dict[str, Any]:
         return {k: v.to_json() if isinstance(v, Estimate) else v for k, v in vars(self).items()}
@@ -67,7 +67,8 @@ class PayoffBook:
                 for who in (clients, clients[traded], servers[traded])
             )
         else:
-            # Flags fit in the cache, so scattering them and adding in order beats adding at random.
+            # Arrays of flags fit in the CPU's cache, so setting flags and then adding whole arrays
+            # is faster than adding at scattered indexes.
             askers, buyers, sellers = np.zeros((3, scenario.peers), np.bool_)
             askers[clients], buyers[clients], sellers[servers] = True, traded, traded
         self.asked += askers
@@ -87,7 +88,7 @@ class PayoffBook:
         return tuple(self._group(name, peers) for name, peers in self._scenario.groups.items())
 
     def unmatched_groups(self) -> tuple[Group, ...]:
-        """An app's, where no matching limits what a peer can trade in a round."""
+        """The groups of an app's run, in which no matching limits how much a peer can trade."""
         counts, anything = (0, math.inf), (-math.inf, math.inf)
         return tuple(
             Group(

@@ -1,4 +1,4 @@
-"""What the rules allow a figure to be, whatever the luck.
+"""The range in which the rules of trade confine a figure, whatever the random draws.
 
 The true mean lies in that range too, so cutting an interval to it loses no coverage.
 """
@@ -12,17 +12,20 @@ Range = tuple[float, float]
 
 
 def cut(interval: Range, estimate: float, possible: Range) -> Range:
-    """The estimate stays inside, even if rounding has put it a hair beyond the possible."""
+    """Cut an interval to the possible range.
+
+    The estimate stays inside it, even if rounding has put that just beyond the possible.
+    """
     low, high = max(interval[0], possible[0]), min(interval[1], possible[1])
     return float(min(estimate, low)), float(max(estimate, high))
 
 
 def efficiency(scenario: Scenario) -> Range:
-    """Each trade of a wave needs its own token, client and server."""
+    """The possible efficiencies. Each trade of a wave needs its own token, client and server."""
     groups = [(_conduct(scenario, name), g.stop - g.start) for name, g in scenario.groups.items()]
     spenders = sum(size for does, size in groups if does.spends)
     servers = sum(size for does, size in groups if does.threshold != NEVER)
-    if not (scenario.deviants or scenario.spread):  # and a place below the ceiling
+    if not (scenario.deviants or scenario.spread):  # each also needs room below the ceiling
         servers = min(servers, scenario.peers * scenario.ceiling - scenario.tokens)
     most = sum(min(size, scenario.tokens, spenders, servers) for size in scenario.waves)
     return 0.0, most / scenario.pairs
@@ -30,10 +33,10 @@ def efficiency(scenario: Scenario) -> Range:
 
 def trades(scenario: Scenario, strategy: str, rounds: int) -> tuple[Range, Range]:
     """The mean number bought, and the mean number served, by the peers with `strategy`."""
-    start, room, cycles = _purse(scenario, strategy)
+    start, room, cycles = _holding_limits(scenario, strategy)
     peers = scenario.groups[strategy]
     most = rounds * min(len(scenario.waves), scenario.pairs / (peers.stop - peers.start))
-    if scenario.spread:  # each has its own purse
+    if scenario.spread:  # ceilings differ, so only the number of matches is a bound
         return (0, most), (0, most)
     turns = rounds * len(scenario.waves)
     bought, served = (start + (turns - start) // 2, room + (turns - room) // 2)
@@ -43,7 +46,7 @@ def trades(scenario: Scenario, strategy: str, rounds: int) -> tuple[Range, Range
 
 
 def payoff(scenario: Scenario, strategy: str, rounds: int) -> Range:
-    """At worst a peer serves until it is full, and never buys.
+    """The possible payoffs. At worst a peer serves until it is full, and never buys.
 
     At best it spends a full wallet at once, and then serves and buys in turn, if that pays.
     """
@@ -51,7 +54,7 @@ def payoff(scenario: Scenario, strategy: str, rounds: int) -> Range:
     if scenario.spread or len(scenario.waves) > 1:  # this is for one ratio and one trade a round
         return -math.inf, math.inf
     ratio, beta = scenario.environment.ratio, scenario.environment.beta
-    start, room, cycles = _purse(scenario, strategy)
+    start, room, cycles = _holding_limits(scenario, strategy)
     start, room = min(start, rounds), min(room, rounds)
     best = ratio * _worth(beta, start)
     if cycles:
@@ -59,8 +62,11 @@ def payoff(scenario: Scenario, strategy: str, rounds: int) -> Range:
     return 0 - _worth(beta, room), best
 
 
-def _purse(scenario: Scenario, strategy: str) -> tuple[int, int, bool]:
-    """The most it can buy without serving, and serve without buying; whether it does both."""
+def _holding_limits(scenario: Scenario, strategy: str) -> tuple[int, int, bool]:
+    """The most that a peer can buy without serving, and serve without buying.
+
+    The third value says whether it both buys and serves, and so can go on trading.
+    """
     threshold, spends = _conduct(scenario, strategy)
     start = min(scenario.ceiling, scenario.tokens) * spends
     return start, min(threshold + 1, scenario.tokens), spends and threshold != NEVER
@@ -73,7 +79,7 @@ def _conduct(scenario: Scenario, strategy: str) -> Conduct:
 
 
 def _worth(discount: float, rounds: int) -> float:
-    """Of one unit in each of the first `rounds`."""
+    """The discounted value of getting one unit in each of the first `rounds`."""
     if not (rounds and discount):
         return float(min(rounds, 1))
     return math.expm1(rounds * math.log(discount)) / math.expm1(math.log(discount))

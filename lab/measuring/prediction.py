@@ -15,12 +15,13 @@ def exact(scenario: Scenario) -> float:
         )
     if (found := finite_efficiency_unequal(drawn.thresholds, tokens, tries)) is not None:
         return found
-    able, willing = drawn.able_and_willing()  # too much to count, so take holdings as independent
+    # The exact sum is too slow, so treat holdings as independent.
+    able, willing = drawn.able_and_willing()
     return float(able * (1 - (1 - willing) ** tries))
 
 
 def continuum(scenario: Scenario) -> float:
-    """That of very many such peers, which is what a design promises."""
+    """The efficiency of very many such peers, which is what a design promises."""
     if scenario.population:
         return scenario.population.promised
     return equilibrium.efficiency(scenario.supply, scenario.threshold, tries=scenario.tries)

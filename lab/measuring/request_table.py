@@ -1,4 +1,4 @@
-"""One row a request, for those who ask: a large simulation has too many to keep unasked."""
+"""A table with a row for each request. It is kept only on demand, since it can be very large."""
 
 from collections.abc import Iterator, Sequence
 

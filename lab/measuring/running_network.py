@@ -41,11 +41,11 @@ from scripnet.protocol.request_counters import (
     cut_short_topic,
 )
 
-MEMBERS = 250_000  # beyond this, newcomers are ignored: forgetting one would count it twice
-COUNTED = 100_000  # tokens; of more, the share that can move is estimated
+MEMBERS = 250_000  # more are ignored, since a forgotten member would be counted twice
+COUNTED = 100_000  # with more tokens than this, the share that can move is estimated
 LISTED = 200  # members whose own counts a reading shows
 RECENT = 60.0  # seconds
-_LONGEST = 1024  # bytes of counters
+_LONGEST = 1024  # the most bytes in a message of counters
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,10 @@ class Reading:
     """What was added in about the last RECENT seconds of watching."""
     peers: int
     predicted: float | None
-    """Exact for `peers` members, if so many can hold the supply. With a spread, `continuum`."""
+    """The exact efficiency of `peers` members, or None if so many cannot hold the supply.
+
+    With a spread it is the same as `continuum`.
+    """
     continuum: float
     ignored: int
     connected: bool
@@ -88,7 +91,7 @@ class Reading:
     """Requests that were under way when their members' runs ended. `totals` leaves them out."""
     tries: int = 1
     spread: float = 0.0
-    """With `tries`, what the predictions assume."""
+    """The predictions assume this spread, and this number of `tries`."""
     members: tuple[MemberCounts, ...] = ()
     """The first LISTED by name, of those that have reported."""
 
@@ -120,7 +123,7 @@ class CounterBoard:
     ) -> None:
         self._tries, self._spread = tries, spread
         self.network = network
-        self.folder: Path | None = None  # whose register tells the serials
+        self.folder: Path | None = None  # the network's folder, whose register lists the tokens
         self.members: PresenceObserver | None = (
             None  # who is online, if `follow` was asked to find that
         )
@@ -128,7 +131,7 @@ class CounterBoard:
         self._witnesses: PresenceObserver | None = None
         self._subscribers: list[Subscriber] = []
         self._attend = lru_cache(1)(self._attendance)
-        self._reporting = 0  # under this charter
+        self._reporting = 0  # members that have reported under the current charter
         self._peers = peers
         self._latest: dict[bytes, _Latest] = {}
         # A member that is pushed off the list never returns, so only those on it need sums.
@@ -207,7 +210,7 @@ class CounterBoard:
             self._subscribers.append(self.members.listen(observer))
 
     def _stamp(self) -> int | None:
-        """It changes when `admit` or `renew` issues tokens."""
+        """When the register last changed, as it does when `admit` or `renew` issues tokens."""
         with suppress(OSError):
             if self.folder:
                 return (self.folder / documents.REGISTER_FILE).stat().st_mtime_ns
@@ -250,7 +253,7 @@ class CounterBoard:
             self._listed[key] = MemberCounts(it.id, it.name, tally, it.cut_short + cut_gain)
         self._reporting += not checked
         self._totals = _sum(self._totals, gain)
-        if known:  # a member's first counters may be of any age
+        if known:  # first counters may be old, so they do not count as recent
             self._watched = _sum(self._watched, gain)
 
     def _list(self, key: bytes, name: str) -> None:
@@ -316,7 +319,8 @@ def _continuum(charter: Charter, tries: int, spread: float) -> float:
 
 
 def _read_charter(name: str) -> Network:
-    if "://" in name or ("@" in name and ":" in name[2:]):  # not quoted: it may hold a password
+    # The error leaves it out, as a URL may hold a password.
+    if "://" in name or ("@" in name and ":" in name[2:]):
         raise BadInput("name the network first, and give the broker's URL with --broker")
     path = Path(name, documents.CHARTER_FILE) if Path(name).is_dir() else Path(name)
     if not path.is_file():

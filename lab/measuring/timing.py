@@ -19,7 +19,7 @@ class Percentiles(NamedTuple):
 
 @dataclass(frozen=True)
 class Timing:
-    """In seconds. Each is None if no request of its kind ended."""
+    """How long requests took, in seconds. A figure is None if no request of its kind ended."""
 
     duration: Percentiles | None
     trade_duration: Percentiles | None
@@ -33,7 +33,7 @@ class Timing:
 
 
 class Stopwatch:
-    """Is shown each request's record, and keeps its times."""
+    """Collects the times from each request's record."""
 
     def __init__(self) -> None:
         self._durations, self._trades, self._waits = array("f"), array("f"), array("f")
@@ -69,7 +69,10 @@ class Pace:
 
     @classmethod
     def judge(cls, busy: float, lag: float, latency: float) -> "Pace":
-        """A message passes through a timer at each end, so lag adds to the line's own delay."""
+        """Decide whether the CPU set the pace.
+
+        A message passes through a timer at each end, so lag adds to the line's own delay.
+        """
         return cls(round(busy, 3), round(lag, 6), busy >= _BUSY or lag > max(_LAG, latency / 4))
 
     @property

@@ -54,7 +54,7 @@ def audit(path: str | os.PathLike[str], extra: Iterable[str | os.PathLike[str]] 
             status = read_status(folder)
             if status.network in earlier and (allotment := allotments.get(status.id)):
                 serials = range(allotment.first, allotment.first + len(allotment.mints))
-                held = [(serial, 0) for serial in serials]  # they wait for it to wake
+                held = [(serial, 0) for serial in serials]  # it gets these when it next starts
                 status = replace(status, granted=[*serials], held=held, paying=[], spent=[])
             elif status.network in earlier:
                 continue  # it has left, or has a new key
@@ -101,7 +101,7 @@ def audit_running(read: Callable[[], Sequence[Status]], tokens: int | None = Non
 def _serials(
     statuses: Sequence[Status], tokens: int | None
 ) -> tuple[set[int], set[int], set[int], set[int]]:
-    """Those issued, pending, duplicated and lost."""
+    """The serial numbers that are issued, pending, duplicated and lost."""
     granted = {serial for status in statuses for serial in status.granted}
     if tokens is not None:
         granted = set(range(tokens))

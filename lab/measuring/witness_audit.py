@@ -41,8 +41,8 @@ class Witnessed:
     lost: int
     unsure: int
     frozen: int
-    holdings: dict[str, int]  # of the held, by name
-    unheard: tuple[str, ...]  # witnesses
+    holdings: dict[str, int]  # the held tokens, by their owner's name
+    unheard: tuple[str, ...]  # the names of the witnesses that gave no account
 
     @property
     def clean(self) -> bool:
@@ -110,7 +110,7 @@ async def audit_witnesses(path: str | os.PathLike[str], broker: Urls) -> Witness
             "this network has been renewed since: audit the folder from which that was done"
         )
     online = set(votes.heard)
-    if len(online) < len(witnesses):  # those of release 1 vote, but give no account
+    if len(online) < len(witnesses):  # witnesses of release 1 vote, but give no account
         online |= await online_witnesses(network, broker)
     return tally(votes, online, {e.member.card.key: e.member.card.name for e in allotments})
 

@@ -16,7 +16,7 @@ _REQUESTS_PER_POINT = 80
 
 
 def headline(run: Measurement) -> str:
-    """One sentence. It names the prediction only where that applies."""
+    """The run's result in one sentence, which names the prediction only where that applies."""
     scenario, settled = run.scenario, run.settled
     if isinstance(run, Timed | Replayed):
         whose = "app's" if isinstance(run, Timed) else "trace's"
@@ -90,7 +90,7 @@ def _compare(run: Measurement, share: float, interval: tuple[float, float], shor
 
 
 def _chart(run: Measurement, predicted: str | None) -> Chart:
-    """Stretches in which nobody asked have no point."""
+    """Efficiency over time. Stretches in which nobody asked have no point."""
     trades = np.cumsum([0, *(ended.trades for ended in run.by_round)]).tolist()
     asked = np.cumsum([0, *map(sum, run.by_round)]).tolist()
     smooth = math.ceil(_REQUESTS_PER_POINT * run.rounds / run.matches)

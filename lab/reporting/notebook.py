@@ -13,7 +13,10 @@ _MOST_ROWS = 200
 
 
 def run(finished: Run) -> str:
-    """The report is framed, which keeps its styles in. Viewers that drop frames show the rest."""
+    """A summary, and the whole report in an iframe, which keeps its styles out of the notebook.
+
+    A viewer that drops iframes still shows the summary.
+    """
     summary = summarise(finished)
     (endings,) = (b for each in summary.sections for b in each.blocks if isinstance(b, Shares))
     return (

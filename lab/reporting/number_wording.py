@@ -1,4 +1,4 @@
-"""Numbers in words, the same wherever a result is shown."""
+"""Formats numbers, so that they look the same wherever a result is shown."""
 
 import math
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def percent(value: float | None, interval: tuple[float, float] = (0, 1)) -> str:
-    """With enough digits to tell the interval's ends apart."""
+    """A percentage with enough digits to tell the interval's ends apart."""
     width = max(interval[1] - interval[0], 1e-9)
     return "-" if value is None else f"{value:.{max(1, math.ceil(-math.log10(width)) - 1)}%}"
 

@@ -10,7 +10,8 @@ from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.reporting import report_files
 from scripnet.protocol.errors import BadInput
 
-# What each of our files says near its start. A `peers.csv` could as well be the user's roster.
+# Text near the start of each file of a report, by which it is recognised. The name is not enough,
+# since a `peers.csv` could be the user's roster.
 _MARKS = {
     "result.json": b'"ceiling": ',
     "rounds.csv": b"round,matches,trades,",
@@ -38,7 +39,10 @@ def require_room(folder: Path, force: bool, requests: bool = False, logs: bool =
 
 
 def write(folder: Path, run: Run, force: bool) -> Path:
-    """Gives the page's path. An earlier report stays until the new one is whole."""
+    """Write the report and return its page's path.
+
+    An earlier one stays until the new is complete.
+    """
     if not (force and (earlier := _ours(folder, run.requests is not None))):
         return report_files.write_report(folder, run)
     draft = _draft(folder)
@@ -51,7 +55,7 @@ def write(folder: Path, run: Run, force: bool) -> Path:
         for name in _MARKS:
             if (draft / name).exists():
                 (draft / name).replace(folder / name)
-            elif name in earlier:  # or it would pass for this run's
+            elif name in earlier:  # a leftover would be mistaken for part of this report
                 (folder / name).unlink()
     finally:
         shutil.rmtree(draft, ignore_errors=True)

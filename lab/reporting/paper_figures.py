@@ -1,4 +1,4 @@
-"""Our versions of the paper's four figures. It gives no ratio or rho, so each states its own."""
+"""Redraws the paper's four figures. The paper gives no ratio or rho, so each states its own."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def draw_figures(
     paths = [folder / f"{name}.{suffix}" for name in NAMES]
     plot_files.require_free(paths, force)
     plot_files.require_matplotlib()
-    # Most happens near 1, so the points crowd there.
+    # The curves change fastest near beta = 1, so the points are densest there.
     betas = 1 - (1 - least_beta) * np.linspace(1, 0.06, 150) ** 2
     optimal = _efficiencies(ratio, betas, rho, progress=progress)
     figures = (

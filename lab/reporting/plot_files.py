@@ -1,4 +1,4 @@
-"""matplotlib, which is optional, and the files that pictures and tables are written to."""
+"""Sets up figures with matplotlib, which is optional, and checks the paths to write them to."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ def require_matplotlib() -> None:
 
 
 def require_free(paths: Iterable[Path], force: bool) -> None:
-    """Called before the work, so that a long run does not end in a refusal."""
+    """Check that the paths can be written.
+
+    Call it first, so that a long run cannot end in a refusal.
+    """
     for path in paths:
         if path.is_dir():
             raise BadInput(f"{path} is a folder. Name a file")

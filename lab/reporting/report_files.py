@@ -17,7 +17,8 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 _RESULT, _ROUNDS, _PEERS, _PAGE = _FILES = ("result.json", "rounds.csv", "peers.csv", "report.html")
 REQUESTS = "requests.csv"
 LOGS = "logs"
-# Where ; separates cells, a spreadsheet may start one in the middle of ours.
+# Finds where a spreadsheet would see a formula in a name. That includes after a semicolon, since
+# some locales separate cells with one.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@＝＋－＠])')
 
 
@@ -43,7 +44,7 @@ def require_room(folder: Path) -> None:
 
 
 def write_report(folder: Path, run: Run) -> Path:
-    """Gives the page's path."""
+    """Write all the files of a report, and return the path of its page."""
     members = ((_as_text(name), *rest) for name, *rest in run.members())
     # Excel takes a file without a byte-order mark for a legacy code page.
     plain = "".join([*(run.names or ()), *run.measurement.scenario.groups]).isascii()

@@ -22,7 +22,7 @@ from scripnet.lab.traces.replay_result import Replayed
 
 ENDINGS = ("traded", "the client had no token", "the server refused")
 FAILED = "failed: error, timeout, cancel or missing file"
-FEW_MEMBERS = 20  # a terminal lists no more
+FEW_MEMBERS = 20  # a terminal lists the members only if there are at most this many
 _MOST_MEMBERS = 200
 _MOST_BANDS = 16
 _END_OF_LOG = 4000  # characters
@@ -52,7 +52,7 @@ def summarise(run: Run) -> summary_blocks.Summary:
         Section("Repeat this run", [summary_blocks.CommandLine(run.command)], half=True),
         Section("Logs", _logs(run), page_only=True),
     ]
-    # A terminal hears of these two as an error and a warning.
+    # These two are shown only on the page, since a terminal gets them as an error and a warning.
     alarms = ["The audit failed."] if run.audit and not run.audit.clean else []
     alarms += [run.pace.warning] if run.pace and run.pace.cpu_bound else []
     opening: list[Block] = [PageOnly(summary_blocks.Alarm(text)) for text in alarms]
@@ -83,7 +83,7 @@ def _setting(run: Measurement) -> str:
 
 
 def _endings(run: Run) -> list[Block]:
-    """Hoarding is listed only where it happened."""
+    """How many requests ended in each way. Hoarding is listed only where it happened."""
     totals, away = run.measurement.totals, run.measurement.absences
     counts = dict(zip(ENDINGS, totals, strict=False))
     notes: list[Block] = []

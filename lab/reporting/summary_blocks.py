@@ -1,4 +1,4 @@
-"""What a result is turned into before it is shown. Every string is plain text, never markup."""
+"""The blocks of a summary, which a terminal or a page renders. Strings are never markup."""
 
 from __future__ import annotations
 
@@ -90,11 +90,11 @@ Block = TextBlock | PageBlock
 
 
 class Section(NamedTuple):
-    """One with no blocks is not shown."""
+    """A titled part of a summary. A section with no blocks is not shown."""
 
     title: str
     blocks: Sequence[Block]
-    half: bool = False  # of a wide page
+    half: bool = False  # it takes half the width of a wide page
     page_only: bool = False
 
 

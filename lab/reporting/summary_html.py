@@ -1,4 +1,4 @@
-"""A summary as HTML, for the report and the live page. All text is escaped here or in `charts`."""
+"""Renders a summary as HTML. All text is escaped, here or in `svg_charts.py`."""
 
 from collections.abc import Iterable
 from functools import cache
@@ -67,9 +67,8 @@ def block(shown: summary_blocks.Block) -> str:
         case summary_blocks.Folded(name, text, is_open):
             label = f"<summary>{_name(name)}</summary>"
             return f"<details{' open' * is_open}>{label}<pre>{escape(text)}</pre></details>"
-        case summary_blocks.CommandLine(
-            text
-        ):  # it may break between words, not after an option's dashes
+        case summary_blocks.CommandLine(text):
+            # Each word is an element, so that a line never breaks after an option's dashes.
             return f"<pre>{' '.join(f'<code>{escape(w)}</code>' for w in text.split(' '))}</pre>"
         case _:
             assert_never(shown)

@@ -1,4 +1,4 @@
-"""A design from a trace as a picture: what each supply serves, obeyed and under self-interest."""
+"""Plots what each supply serves in a trace, with obedient and with self-interested peers."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 def draw_curves(plan: TracePlan, half_life: str) -> Figure:
     """`half_life` is as the user wrote it."""
-    file = Path(plan.trace["file"]).name.replace("$", r"\$")  # or it would be maths
+    # Matplotlib reads text between dollar signs as a formula.
+    file = Path(plan.trace["file"]).name.replace("$", r"\$")
     setting = f"{file}, ratio {plan.ratio:g}, half-life {half_life}"
     figure, axes = plot_files.canvas(
         "Requests served at each supply", setting, "tokens a peer", "requests served"

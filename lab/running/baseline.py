@@ -1,7 +1,8 @@
-"""Runs an experiment again with tokens that never bind. See docs/comparing.md.
+"""Runs an experiment again as a baseline, in which tokens never limit trade.
 
 Every strategy is then shown an empty wallet, so that no ceiling is ever reached. On arrays a
-request needs no token. Real nodes still pay, so each is issued enough, and that is checked.
+request needs no token. Real nodes still pay, so each is issued enough tokens, and the run is
+repeated with more if any ran short. See docs/internals/methods.md.
 """
 
 from collections.abc import Callable
@@ -63,7 +64,10 @@ def _likely_need(run: Run) -> Ints:
 
 
 def _raised(purses: Ints, run: Run) -> Ints:
-    """An app that waits for tokens hides its demand, but the other peers' demand hints at it."""
+    """Larger starting holdings for the next attempt, above all for the peers that ran short.
+
+    An app that waits for tokens hides its demand, so the median peer's demand is used as a hint.
+    """
     raised, short = np.maximum(purses, _likely_need(run)), list(run.ran_short)
     typical = int(np.median(run.measurement.accounts.asked))
     raised[short] = np.maximum(raised[short], np.maximum(_GROWTH * purses[short], 2 * typical))

@@ -23,12 +23,16 @@ Tell = Callable[[str], None]
 def perform_here(
     experiment: Experiment, progress: Progress, tell: Tell, virtual: Hosts | None = None
 ) -> Run:
-    """The virtual clock takes over its process, so only a worker can give those hosts."""
+    """Make one run in this process.
+
+    Only a worker passes `virtual` hosts, since the virtual clock patches its whole process for
+    good.
+    """
     scenario, workload = experiment.scenario, experiment.workload
     log = RequestLog() if experiment.keeps_requests else None
     if experiment.place != "arrays":
         with throwaway_network.running(experiment, tell, virtual) as nodes:
-            finished = _among(nodes, experiment, log, progress)
+            finished = _run_among_nodes(nodes, experiment, log, progress)
             finished = replace(finished, ran_short=nodes.ran_short())
     else:
         with worthless_tokens() if scenario.unbound else nullcontext():
@@ -40,7 +44,7 @@ def perform_here(
     return replace(finished, names=scenario.names or None, requests=log, place=experiment.place)
 
 
-def _among(
+def _run_among_nodes(
     nodes: throwaway_network.LabNetwork,
     experiment: Experiment,
     log: RequestLog | None,

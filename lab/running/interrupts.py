@@ -9,7 +9,10 @@ from contextlib import contextmanager
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """A loop's own handler only cancels a task, which would not be noticed until the run ended."""
+    """Have Ctrl-C raise KeyboardInterrupt within the block, even under a running event loop.
+
+    The loop's own handler only cancels a task, which would not be noticed until the run ended.
+    """
     before = signal.getsignal(signal.SIGINT)
     if not (callable(before) and _in_the_main_loop()):
         yield

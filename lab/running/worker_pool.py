@@ -36,7 +36,10 @@ def perform(
 def perform_all(
     experiments: Sequence[Experiment], tell: Tell | None = None
 ) -> Generator[Run | ScripnetError | OSError, None, None]:
-    """Each one's run or failure, in order. Labs in real time take turns, to keep their pace."""
+    """Yield each experiment's run or failure, in order.
+
+    Labs in real time run one at a time, since sharing the CPU would distort their timing.
+    """
     began = time.monotonic()
     for done, experiment in enumerate(experiments):
         rest = experiments[done:]
@@ -76,7 +79,7 @@ def _side_by_side(experiments: Sequence[Experiment]) -> Iterator[Run | ScripnetE
 
 
 class _Worker:
-    """It starts a process when it needs one. Another thread may end it at any time."""
+    """A worker process, started when it is first needed. Another thread may end it at any time."""
 
     def __init__(self) -> None:
         self._child: subprocess.Popen[bytes] | None = None
@@ -124,7 +127,8 @@ class _Worker:
                 command = child_processes.module(
                     "scripnet.lab.running.worker_process", str(scratch)
                 )
-                # The order of a set of text depends on this, in a node and in an app alike.
+                # A fixed hash seed fixes the order of sets of strings, so that a run can be
+                # repeated.
                 environment = os.environ | {"PYTHONHASHSEED": "0"}
                 self._child = self._stack.enter_context(
                     child_processes.child(command, None, environment)

@@ -1,6 +1,7 @@
-"""A process that performs experiments for its parent. They come and go as pickles.
+"""A worker process: it reads pickled experiments from its parent, and sends back the results.
 
-Experiments on arrays may follow each other. One on the virtual clock is the last.
+It can run many experiments on arrays, but one on the virtual clock must be its last, since that
+patches the process for good.
 """
 
 import pickle

@@ -14,7 +14,7 @@ from scripnet.protocol import documents
 def issue_network(
     folder: Path, scenario: Scenario, names: Sequence[str] = (), seeded: bool = False
 ) -> list[Path]:
-    """Gives the homes: the peers', then those of the members that only witness.
+    """Issue the network, and return the homes: first the peers', then the dedicated witnesses'.
 
     A scenario's own names only label its results, since they need not be fit for folders.
     Anyone can work out `seeded` keys, so they are only for a network that never leaves its process.

@@ -1,4 +1,4 @@
-"""The peers' lines to the broker, as the options give them. Hosts import this: it has no numpy."""
+"""Reads the options for the peers' lines to the broker. Hosts import this, so it has no numpy."""
 
 import math
 import re
@@ -22,7 +22,7 @@ class Quantity(NamedTuple):
     name: str
     example: str
     units: Mapping[str, float]
-    """What each is worth, rising. Values are written in these."""
+    """The units in which values are shown, and the size of each, from the smallest up."""
     other_units: Mapping[str, float]
     least: float
     most: float
@@ -80,7 +80,10 @@ QUANTITIES = {
 OPTIONS = (*QUANTITIES, "uptime")
 
 Line = dict[str, float]
-"""One peer's, by quantity: seconds for the round trip, and bits a second. The rest is unlimited."""
+"""One peer's line: its latency in seconds for a round trip, and its rates in bits a second.
+
+A quantity that is missing sets no limit.
+"""
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,7 @@ class Lines:
         return cls(ranges, uptime, given.get("direct", False))
 
     def refuse_if_slow(self, option: str) -> None:
-        """For an option that opens direct connections, which no line shapes."""
+        """With shaped lines, refuse an option whose direct connections would bypass them."""
         if name := next(iter(self.ranges), None):
             raise BadInput(
                 f"--{name} shapes only the line to the broker, which a direct connection would "
@@ -130,7 +133,7 @@ class Lines:
         return self.ranges.get("latency", (0, 0))[1] + _BURST / min(rates, default=math.inf)
 
     def draw(self, seed: int, peer: int) -> Line:
-        """Evenly from each range. No draw depends on which other options are given."""
+        """Draw one peer's line, uniformly from each range. No draw depends on the other options."""
         return {
             name: low if low == high else _rounded(low, high, Random(f"{name}/{seed}/{peer}"))
             for name, (low, high) in self.ranges.items()
@@ -152,6 +155,6 @@ class Lines:
 
 
 def _rounded(low: float, high: float, random: Random) -> float:
-    """Three digits are enough for a line, and can be read in a table."""
+    """A uniform draw, rounded to three digits so that it is easy to read in a table."""
     value = random.uniform(low, high)
     return min(max(round(value, 2 - math.floor(math.log10(value or 1))), low), high)

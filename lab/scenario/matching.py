@@ -57,9 +57,9 @@ class Scenario:
     mix: Mix = ()
     start: str = "steady"
     functions: Mapping[str, bytes] = field(default_factory=dict, repr=False, hash=False)
-    """The strategies of the mix that are the user's own, as `own.pack` gives them."""
+    """The user's own strategies in the mix, as `user_functions.pack` gives them."""
     names: tuple[str, ...] = field(default=(), repr=False)
-    """A roster's, which those strategies see."""
+    """The peers' names from a roster or a trace, which the user's strategies see."""
     spread: float = 0.0
     """The standard deviation of the log of the peers' ratios."""
     tries: int = 1
@@ -122,11 +122,11 @@ class Scenario:
 
     @property
     def strategies(self) -> list[str]:
-        """Each peer's."""
+        """The name of each peer's strategy."""
         return [name for name, peers in self.groups.items() for _ in range(peers.start, peers.stop)]
 
     def conducts(self) -> list[Conduct]:
-        """Each peer's. One that plays a function of the user's is given as compliant."""
+        """Each peer's conduct. A peer that plays a function of the user's is given as compliant."""
         known = (COMPLIANT if name in self.functions else name for name in self.strategies)
         return list(map(cache(conduct), known, self.thresholds.tolist()))
 
@@ -179,13 +179,17 @@ class Scenario:
         return [min(most, self.pairs - first) for first in range(0, self.pairs, most)]
 
     def chances(self) -> tuple[float, float]:
-        """Among many compliant peers: how often a server is asked by a client that can pay, for
-        each time that it is a first choice, and how often such a client is served."""
+        """Two rates that a peer meets among many compliant peers.
+
+        The first is how often it is asked by a client that can pay, for each time that it is a
+        first choice. The second is how often it is served when it can pay.
+        """
         if self.population and not self.population.flooded:
             able, willing = self.population.able_and_willing()
         else:
             able, willing = 1 - steady_state(self.supply, self.threshold)[[0, -1]]
-        asked = ((1 - willing) ** np.arange(self.reach)).sum()  # servers, for one request
+        # The mean number of servers that a request asks.
+        asked = ((1 - willing) ** np.arange(self.reach)).sum()
         return float(able * asked), float(willing * asked)
 
 

@@ -1,4 +1,4 @@
-"""What is at stake for peers that ask in real time, as in a trace or an app, and not in rounds."""
+"""Reads the ratio and the half-life, by which peers weigh gains in a trace or an app."""
 
 import math
 import re

@@ -49,7 +49,7 @@ def spell_mix(given: GivenMix | None) -> tuple[str | None, dict[str, bytes]]:
 
 
 def _name(function: Callable[..., object], taken: Container[str]) -> str:
-    """It has no hyphen, so it is never taken for threshold-K or best-response."""
+    """An unused name for a function. It has no hyphen, so it cannot be taken for threshold-K."""
     inner = getattr(function, "func", function)  # of a partial
     name = stem = re.sub(r"\W", "", getattr(inner, "__name__", type(inner).__name__)) or "own"
     number = 1
@@ -66,7 +66,10 @@ def usual_name(typed: str) -> str:
 
 
 def parse_mix(text: str, peers: int, own: Container[str] = ()) -> Mix:
-    """From, say, `free-rider=2,altruist=10%,threshold-3=0.25`: a count, a percentage, a share."""
+    """Read a mix such as `free-rider=2,altruist=10%,threshold-3=0.25`.
+
+    Each amount is a count, a percentage or a share.
+    """
     sizes: dict[str, int] = {}
     exact = Fraction(0)
     for part in text.split(","):

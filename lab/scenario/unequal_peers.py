@@ -12,7 +12,7 @@ from scripnet.designer.model.formulas import Floats
 
 Ints = NDArray[np.int64]
 
-_EXACT = 5_000_000  # the most terms to transform; so large a network is all but the continuum
+_EXACT = 5_000_000  # the most terms to transform; a larger network is close to the continuum
 
 
 class DrawnPeers:
@@ -58,7 +58,10 @@ class DrawnPeers:
         return mixed / len(self.ceilings)
 
     def start(self, start: str, random: np.random.Generator) -> Ints:
-        """Nobody begins above its ceiling, unless the ceilings cannot hold the tokens."""
+        """The starting holdings.
+
+        Nobody is above its ceiling, unless the tokens do not fit otherwise.
+        """
         if self.flooded:
             return self._overfilled()
         if start == "steady":
@@ -81,7 +84,10 @@ class DrawnPeers:
         return self.ceilings + each + (np.arange(peers) < over)
 
     def _draw(self, random: np.random.Generator) -> Ints:
-        """As `finite.draw_holdings` does. A peer with the highest ceiling takes the rest."""
+        """Draw from the steady state, as `finite_network.draw_holdings` does.
+
+        A peer with the highest ceiling takes the remaining tokens.
+        """
         sizes, last = [*self._sizes[:-1], self._sizes[-1] - 1], self._shares[-1]
         while True:
             counts = list(map(random.multinomial, sizes, self._shares))

@@ -1,7 +1,7 @@
-"""A strategy or an app that is the user's own function. Hosts import this, so it has no numpy.
+"""Copies the user's strategy or app function to the peers. Hosts import this: it has no numpy.
 
-Both engines play it from the same pickle, a copy for each peer, and show it the same demands.
-That is why they agree even when the function remembers.
+The simulation and real nodes both unpickle a separate copy for each peer, and show it the same
+demands. That is why they agree even when the function keeps state.
 """
 
 import csv
@@ -31,11 +31,11 @@ _INSTALLED = tuple(
     f"{folder}{os.sep}"
     for folder in (sysconfig.get_path("stdlib"), *site.getsitepackages(), *_OURS)
 )
-_LIBRARY_FOLDERS = {"site-packages", "dist-packages"}  # uv, for one, joins several environments
+_LIBRARY_FOLDERS = {"site-packages", "dist-packages"}  # uv can put several environments on the path
 
 
 def pack(what: str, function: Callable[..., object]) -> bytes:
-    """`what` names it in errors, as in "the strategy wary"."""
+    """Pickle a function for the peers. `what` names it in errors, as in "the strategy wary"."""
     own = [module for name, module in list(sys.modules.items()) if is_own(name, module)]
     with suppress(Exception):
         return _pickled(function, own)
@@ -59,7 +59,7 @@ def pack(what: str, function: Callable[..., object]) -> bytes:
 
 
 def _pickled(function: Callable[..., object], copied: list[ModuleType]) -> bytes:
-    """The code of the `copied` modules goes with it. A peer imports any other module."""
+    """Pickle a function with the code of the `copied` modules. A peer imports any other module."""
     import cloudpickle  # type: ignore[import-untyped]
 
     packages: set[str] = set()
@@ -84,7 +84,10 @@ def _pickled(function: Callable[..., object], copied: list[ModuleType]) -> bytes
 
 
 def _submodules(packages: set[str], words: set[str]) -> list[str]:
-    """Those that the code may use, as in `xml.dom`. cloudpickle misses them in inner functions."""
+    """The submodules that the code may use, such as `xml.dom`.
+
+    cloudpickle misses those that only inner functions use.
+    """
     return [
         name
         for name in list(sys.modules)
@@ -148,7 +151,7 @@ def unpack(what: str, packed: bytes) -> Any:
     try:
         submodules, function = pickle.loads(packed[len(MAGIC_NUMBER) :])
         for name in submodules:
-            with suppress(ImportError):  # the code may not mean it, and fails by itself if it does
+            with suppress(ImportError):  # the code may never use it, and fails by itself if it does
                 import_module(name)
         return _Copier(io.BytesIO(function)).load()
     except Exception as error:
@@ -174,7 +177,11 @@ class Player:
         service: str = "echo",
         history: History = _NO_HISTORY,
     ) -> bool:
-        """A lab's keys are new in each run and a simulation has none, so a number is the id."""
+        """Ask the strategy whether it serves.
+
+        The client's id is made from its number, since a lab's keys are new in each run and a
+        simulation has none.
+        """
         seen = service, holding, open_offers, threshold, history
         demand = Demand(f"{client + 1:064x}", client_name, *seen)
         try:

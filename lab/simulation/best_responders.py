@@ -1,4 +1,4 @@
-"""Peers that best-respond to what they have seen themselves. See docs/incentives.md."""
+"""Simulated peers that best-respond to what they have seen. See docs/internals/methods.md."""
 
 import math
 
@@ -11,11 +11,14 @@ from scripnet.lab.scenario.matching import Ints, Scenario
 Flags = NDArray[np.bool_]
 
 _TRUST = 10  # how many of its own observations the designer's forecast is worth to a peer
-_BITS = 24  # of the highest ceiling that is reported
+_BITS = 24  # thresholds are searched up to 2 to this power
 
 
 class Learners:
-    """Each keeps two tallies: how often a client could pay it, and how often it was served."""
+    """The best-responding peers.
+
+    Each counts how often a client could pay it, and how often it was served.
+    """
 
     def __init__(self, scenario: Scenario, peers: slice) -> None:
         assert scenario.environment
@@ -35,7 +38,7 @@ class Learners:
         willing[places] = self._serves(who, holdings[places])
 
     def hear(self, servers: Ints) -> None:
-        """Each was asked by a client that another had refused."""
+        """Count a request for each of these servers, from a client that another had refused."""
         self._wanted[self._among(servers)[1]] += 1
 
     def observe(self, clients: Ints, servers: Ints, asked: Flags, traded: Flags) -> None:

@@ -61,7 +61,8 @@ class _Market:
                 learners.hear(servers[again])
         if learners:
             learners.observe(clients, choices[0], asked, traded)
-        # The cases exclude each other and TRADE is 0. Sums are faster than masks this random.
+        # The cases exclude each other and TRADE is 0, so they can be summed. That is faster than
+        # assigning through masks that are this random.
         outcomes = (
             (asked & ~traded) * np.int8(MatchOutcome.REFUSED)
             + (keen & ~asked) * np.int8(MatchOutcome.NO_TOKEN)

@@ -49,7 +49,10 @@ def columns(run: Run) -> Row:
 
 
 def means(rows: Sequence[Row]) -> Row:
-    """Of one value's rows: each column's mean and interval, and who gained, a seed at a time."""
+    """The mean and interval of each baseline column over one value's rows, and who gained.
+
+    Each seed is one observation.
+    """
     if "baseline" not in rows[0]:
         return {}
     sound = [row for row in rows if row["baseline"] is not None and not row.get("failed")]

@@ -28,7 +28,7 @@ _TENTHS = range(1, 10)
 
 class SweepPoint(NamedTuple):
     row: Row
-    """With the model's columns filled in."""
+    """The value's row, with only the model's columns filled in so far."""
     experiment: Experiment | None = None
     """None if the sweep runs nothing, or no protocol allows trade."""
 
@@ -50,8 +50,11 @@ def prepare(given: Mapping[str, Any], live: bool) -> list[SweepPoint]:
 
 
 def outline(given: Mapping[str, Any], live: bool) -> Scenario:
-    """Planned with a stand-in for the protocol, so that the other options are checked even at a
-    value that has no protocol. It says how many peers there are, and what is at stake for them."""
+    """The scenario at one value, planned with a placeholder for the protocol.
+
+    This checks the other options even at a value that has no protocol, and says how many peers
+    there are and what is at stake for them.
+    """
     keywords = _with_protocol(given, 1, 1)
     with warnings_heard():
         try:
@@ -107,7 +110,7 @@ def _with_protocol(given: Mapping[str, Any], supply: float, threshold: int) -> d
 
 
 def _require_sense(given: Mapping[str, Any], scenario: Scenario, live: bool) -> None:
-    """What `outline` has not seen: the protocol, and whether there is anything to run."""
+    """Check what `outline` does not: the protocol, and whether there is anything to run."""
     if not runs(given, live) and (idle := [name for name in given if name not in _FOR_THE_MODEL]):
         raise BadInput(f"--{idle[0]} is for a run, and there is none: add --peers and --rounds")
     if "rounds" in given and not (live or "peers" in given or "roster" in given):
@@ -156,7 +159,7 @@ def _point(given: Mapping[str, Any], outlined: Scenario, live: bool) -> SweepPoi
 def _protocol(
     given: Mapping[str, Any], outlined: Scenario, peers: int | None
 ) -> tuple[float, int | None]:
-    """Works out the supply or the threshold that is not given. None is a supply with no trade."""
+    """Work out the supply or threshold that is not given. A threshold of None means no trade."""
     supply, threshold = given.get("supply"), given.get("threshold")
     if supply is not None and threshold is not None:
         return supply, threshold

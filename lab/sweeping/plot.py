@@ -109,4 +109,5 @@ def _setting(fixed: Mapping[str, Any]) -> str:
     if callable(app := shown.get("app")):
         shown["app"] = getattr(app, "__name__", type(app).__name__)
     words = (f"{n} {v:.10g}" if isinstance(v, float) else f"{n} {v}" for n, v in shown.items())
-    return textwrap.fill(", ".join(words), _WIDTH).replace("$", r"\$")  # or it would be maths
+    # Matplotlib reads text between dollar signs as a formula.
+    return textwrap.fill(", ".join(words), _WIDTH).replace("$", r"\$")

@@ -22,7 +22,7 @@ COLUMNS = (
     "equilibrium", "margin_kept", "collapse_ratio", "predicted", "simulated", "simulated_low",
     "simulated_high", "note", "seed", "spread", "tries",
 )  # fmt: skip
-"""Those of every sweep. The rest follow them, in the sweeps that have something to put there."""
+"""The columns of every sweep. Others follow them, in the sweeps that have something to add."""
 _OF_MEANS = ("seeds", "mean", "low", "high", "baseline_low", "baseline_high", "verdict")
 SELF_INTERESTED = "self_interested"  # the column of a trace with a half-life
 RESERVED = (*COLUMNS, SELF_INTERESTED, "requests", "bytes", "failed", "baseline", *_OF_MEANS)
@@ -56,7 +56,10 @@ class SweepResult:
 
 
 def aligned(rows: Sequence[Row]) -> list[Row]:
-    """With the same columns in every row. A share served is dropped if it says nothing new."""
+    """Give every row the same columns.
+
+    A single group's share is dropped, as it repeats the total.
+    """
     names = dict.fromkeys(name for row in rows for name in row)
     shares = [name for name in names if name.startswith(SHARE)]
     kept = len(shares) > 1 or "baseline" in names
@@ -65,7 +68,7 @@ def aligned(rows: Sequence[Row]) -> list[Row]:
 
 
 def mean_over_seeds(parameter: str, rows: Sequence[Row]) -> Row:
-    """Of one value's rows, but for those that failed. The interval is Student's, at 95%."""
+    """The means over one value's rows that did not fail, with Student's 95% interval."""
     from scipy.special import stdtrit
 
     sound = [row for row in rows if row["simulated"] is not None and not row.get("failed")]
@@ -85,7 +88,7 @@ def average(rows: Sequence[Row], column: str) -> float | None:
 
 
 def best_protocol(rows: Sequence[Row], column: str) -> Row | None:
-    """The one that served most by that column, on average over its seeds."""
+    """The protocol that served most by that column, on average over its seeds."""
     shares: dict[tuple[float, int], list[float]] = {}
     for row in rows:
         if row.get(column) is not None and not row.get("failed"):
@@ -119,7 +122,7 @@ def beside_baseline(result: SweepResult) -> tuple[Table, list[str]] | None:
 
 
 def tables(result: SweepResult) -> list[Table]:
-    """That of the rows, and with several seeds that of the means."""
+    """The table of the rows, and with several seeds also the table of the means."""
     share, name, first = "{:.1%}".format, result.parameter, result.rows[0]
     live = "failed" in first  # only a lab has this column
     columns: dict[str, Callable[[Any], str]] = {

@@ -24,7 +24,7 @@ class Remark(NamedTuple):
 
 
 def best_of(points: Sequence[SweepPoint], seeds: Sequence[int]) -> SweepPoint:
-    """The one that serves most over the seeds. Even a sweep of labs chooses on arrays."""
+    """The point that serves most over the seeds. Even a sweep of labs chooses it on arrays."""
 
     def served(point: SweepPoint) -> float:
         assert point.experiment
@@ -40,7 +40,10 @@ def best_of(points: Sequence[SweepPoint], seeds: Sequence[int]) -> SweepPoint:
 def measure(
     point: SweepPoint, experiment: Experiment, run: Run | ScripnetError | OSError
 ) -> tuple[Row, list[Remark]]:
-    """A lab that fails costs only its own row, unless what it was given cannot be run at all."""
+    """The row and the remarks for one run.
+
+    A lab that fails spoils only its own row, unless its input was bad, which ends the sweep.
+    """
     row: Row = point.row | {"seed": experiment.scenario.seed}
     if isinstance(run, Run):
         row |= _figures(run, experiment)

@@ -23,7 +23,7 @@ REAL = tuple(name for name, types in _TYPES.items() if float in types)
 WHOLE = tuple(name for name, types in _TYPES.items() if int in types and name not in REAL)
 WORDS = ("method", "start")
 OPTIONS = (*REAL, *WHOLE, *WORDS, *QUANTITIES)
-"""Those that a sweep can vary. It can vary a group of the mix too."""
+"""The options that a sweep can vary. It can also vary a group of the mix."""
 
 
 class Value(NamedTuple):
@@ -40,7 +40,10 @@ class Varied:
     """For a group of the mix, its name or its function."""
 
     def keywords(self, fixed: Mapping[str, Any], given: Any) -> dict[str, Any]:
-        """Those of the single run at one value. A group comes last, so the others stay put."""
+        """The keywords of the run at one value.
+
+        A swept group comes last in the mix, so that the other groups keep the same peers.
+        """
         if self.strategy is None:
             return {**fixed, self.name: given}
         return {**fixed, "mix": _amounts(fixed.get("mix")) | {self.strategy: given}}

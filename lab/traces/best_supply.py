@@ -33,7 +33,7 @@ _NOT_FOR_A_LOG = {
 
 
 def read_margin(given: Mapping[str, Any]) -> float:
-    """Also refuses the options that steer only a design for random matching."""
+    """Read the margin, and refuse the options that apply only to a design for random matching."""
     for name, why in _NOT_FOR_A_LOG.items():
         if given.get(name) is not None:
             raise BadInput(f"a design from a trace has no use for --{name}: {why}. Leave it out")
@@ -52,7 +52,7 @@ def usual_threshold(supply: float) -> int:
 
 
 def supplies() -> Iterator[float]:
-    """Those that are tried: a few fractions, whole numbers to 14, then steps of about a seventh."""
+    """The supplies to try: a few fractions, whole numbers to 14, then steps of about a seventh."""
     yield from _SMALL_SUPPLIES
     supply = 2
     while supply <= _MOST_SUPPLY:

@@ -11,7 +11,8 @@ from scripnet.protocol.errors import BadInput
 SPACES = " "
 IN_MEMORY = ""  # in place of a separator, for rows that came already split
 COMMENTS = ("#", "%")
-_SEPARATORS = (";", "\t", "|", ",", SPACES)  # a comma is the likeliest to be inside a cell
+# The comma is late, as it is the likeliest to be inside a cell.
+_SEPARATORS = (";", "\t", "|", ",", SPACES)
 _ID = "(node|peer|user|member)?(id|name)?"
 _HEADINGS = {
     "client": "(clients?|asker|askedby|requester|requestor|requestedby|buyer|consumer|customer"
@@ -37,7 +38,7 @@ class ColumnLayout(NamedTuple):
 
     @property
     def unit(self) -> str:
-        """What an error counts to say where it is."""
+        """The word with which errors give a position: "row" or "line"."""
         return "row" if self.separator == IN_MEMORY else "line"
 
 

@@ -101,7 +101,10 @@ def make_plan(
 
 
 def _halves(trace: Trace, search_of: Callable[[Trace], SupplySearch]) -> dict[str, Any] | None:
-    """Each half is replayed as a log of its own, with even tokens and no history."""
+    """Design on the trace's first half, and see how well that serves its second.
+
+    Each half is replayed as a log of its own, with even tokens and no history.
+    """
     assert trace.times is not None
     middle = len(trace) // 2
     parts = [
@@ -124,7 +127,10 @@ def _halves(trace: Trace, search_of: Callable[[Trace], SupplySearch]) -> dict[st
 
 
 def _implied(rate: float, half_life: float, in_seconds: bool) -> dict[str, Any]:
-    """The round is the longest usual length in which at most half of the peers ask."""
+    """The rho and beta that a trace implies.
+
+    The round is the longest usual length of time in which at most half of the peers ask.
+    """
     longest = 0.5 / rate
     fitting = [length for length in ROUNDS if in_seconds and length <= longest]
     length = max(fitting, default=10.0 ** math.floor(math.log10(longest)))

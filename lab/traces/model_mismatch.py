@@ -49,7 +49,10 @@ class Departure:
 
 
 def count(peers: Peers, size: int) -> Ints:
-    """How often each occurs. In blocks, since `bincount` widens all that it is given."""
+    """How often each peer occurs.
+
+    It works in blocks, since `bincount` copies its input to 64 bits.
+    """
     total = np.zeros(size + 1, np.int64)
     for first in range(0, len(peers), _BLOCK):
         total += np.bincount(peers[first : first + _BLOCK] - ANYONE, minlength=size + 1)

@@ -23,7 +23,8 @@ class Names:
         self._layout = layout
         self._names: list[str] = []
         self._lines = array("q")  # where each is first met
-        self.numbers = {"-" if layout.separator == SPACES else "": ANYONE}  # by every spelling met
+        # Each peer's number, under every spelling met so far.
+        self.numbers = {"-" if layout.separator == SPACES else "": ANYONE}
         self._guessed = False
 
     def add(self, cell: str, line: int) -> int:

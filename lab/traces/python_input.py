@@ -16,7 +16,7 @@ _MISSING = ("NoneType", "NAType", "NaTType")  # by name, so that pandas need not
 
 
 def label(source: object) -> str:
-    """What stands for the trace where a file's name would."""
+    """The word to show for a trace in memory, where a file's name would be shown."""
     if isinstance(source, np.ndarray):
         return "array"
     return "DataFrame" if hasattr(source, "itertuples") else "rows"
@@ -25,7 +25,7 @@ def label(source: object) -> str:
 def read_rows(
     source: Any, columns: str | Sequence[str] | None
 ) -> tuple[Iterator[roster.Row], ColumnLayout]:
-    """Rows are numbered from 1."""
+    """The rows as text, numbered from 1, and the layout of their columns."""
     headings, rows = _table(source)
     if (first := next(rows, None)) is None:
         raise BadInput("it has no requests")
@@ -80,7 +80,8 @@ def _cells(rows: Iterable[tuple[int, Sequence[Any]]], layout: ColumnLayout) -> I
 
 def _require_name(cell: Any, number: int) -> None:
     if isinstance(cell, float | np.floating):
-        if np.isinf(cell) or np.spacing(np.abs(cell)) > 1:  # neighbouring ids have become one
+        # So large a float may stand for several ids.
+        if np.isinf(cell) or np.spacing(np.abs(cell)) > 1:
             raise BadInput(
                 f"row {number}: the peer {cell} is a float too large to be exact. "
                 "Keep its column as text or as whole numbers, such as pandas' Int64"
@@ -92,7 +93,10 @@ def _require_name(cell: Any, number: int) -> None:
 
 
 def _text(cell: Any) -> str:
-    """A missing value is an empty cell. A gap makes a column floats, so 2.0 is written as 2."""
+    """A cell as a file would have it, where a missing value is empty.
+
+    One missing value makes pandas store a whole column as floats, so 2.0 is written as 2.
+    """
     if type(cell) is int:
         return str(cell)
     if isinstance(cell, timedelta | np.timedelta64):

@@ -16,7 +16,7 @@ _UNIX_TIMES = 1e8, 1e10  # in seconds, from 1973 to 2286
 
 
 def require_times(trace: Trace, half_life: object) -> None:
-    """`half_life` is as the user gave it."""
+    """Require the trace to have usable times. `half_life` is as the user gave it."""
     if fault := trace.untimed or (None if rate(trace) else "no time passes for any of its peers"):
         raise BadInput(
             f"cannot use --half-life with {trace.file}: {fault}. Peers that look after themselves "
@@ -70,5 +70,5 @@ class Ages:
                 arrivals[server] = self._now
 
     def of(self, peer: int) -> float:
-        """At the time of the latest row."""
+        """The peer's age at the time of the latest row."""
         return self._now - self._arrivals[peer]

@@ -99,7 +99,7 @@ def _read_file(
 
 
 def _open(stack: ExitStack, path: Path, encoding: str | None) -> io.TextIOWrapper:
-    """It only peeks, so that a pipe will do."""
+    """Open a trace as text, unzipping it if need be. It never seeks, so a pipe works too."""
     file: io.BufferedReader | gzip.GzipFile = stack.enter_context(path.open("rb"))
     if file.peek(2).startswith(_GZIP):
         file = stack.enter_context(gzip.GzipFile(fileobj=file))
@@ -121,7 +121,10 @@ def _requests(file: str, rows: Iterator[roster.Row], layout: ColumnLayout) -> Tr
     known, server = names.numbers.get, ANYONE
 
     def unusual() -> Iterator[roster.Row]:
-        """Takes in whole blocks of known names and plain times, which is faster. Gives the rest."""
+        """Yield only the rows that need a closer look.
+
+        Blocks of rows with known names and plain times are stored here directly, which is faster.
+        """
         while block := list(islice(rows, _BLOCK)):
             with suppress(KeyError, ValueError):  # a new name, or rows of unequal length
                 columns = list(zip(*(cells for _, cells in block), strict=True))
@@ -174,7 +177,7 @@ def _requests(file: str, rows: Iterator[roster.Row], layout: ColumnLayout) -> Tr
 
 
 def _whole(rows: Iterable[roster.Row], layout: ColumnLayout, least: int) -> Iterator[roster.Row]:
-    """Those with at least `least` cells, and nothing beyond the last column."""
+    """The rows that have at least `least` cells, and nothing beyond the last column."""
     width = len(layout.roles)
     for row in rows:
         line, cells = row

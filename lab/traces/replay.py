@@ -1,4 +1,4 @@
-"""A trace's requests one at a time, in memory: what a network of faultless nodes must do."""
+"""Replays a trace in memory, one request at a time, as a network of faultless nodes would."""
 
 from array import array
 from collections.abc import Callable, Iterator
@@ -28,7 +28,10 @@ _BATCH = 1 << 16
 
 
 def batches(scenario: Scenario, trace: Trace) -> Iterator[Iterator[Request]]:
-    """Providers are drawn whatever the outcomes, so both engines meet the same ones."""
+    """The trace's requests in batches, with servers drawn for those that name none.
+
+    The draws do not depend on outcomes, so a replay in memory and a lab meet the same servers.
+    """
     random = np.random.default_rng([_PROVIDERS, scenario.seed])
     tries = scenario.reach
     size = max(1, _BATCH // tries)
@@ -37,7 +40,8 @@ def batches(scenario: Scenario, trace: Trace) -> Iterator[Iterator[Request]]:
         places = np.flatnonzero(named == ANYONE)
         chosen = clients[places, None].astype(np.int64)
         for taken in range(1, tries + 1):
-            # The k-th peer not yet taken is k, plus those taken with at most k free below them.
+            # Draw without replacement: the k-th peer not yet chosen has the number k, plus one for
+            # each chosen peer that has at most k unchosen peers below it.
             rank = random.integers(scenario.peers - taken, size=(len(places), 1))
             free_below = np.sort(chosen) - np.arange(taken)
             chosen = np.hstack([chosen, rank + (free_below <= rank).sum(axis=1, keepdims=True)])
@@ -53,13 +57,13 @@ class PeerHistories:
         self.was_asked, self.asked, self.could_pay, self.bought = ([0] * peers for _ in range(4))
 
     def of(self, peer: int) -> tuple[int, int, int, int]:
-        """In the order of a `History`."""
+        """A peer's counts, in the order of the fields of a `History`."""
         return self.was_asked[peer], self.asked[peer], self.could_pay[peer], self.bought[peer]
 
 
 class Played(NamedTuple):
     servers: Peers
-    """The last that each request asked."""
+    """The last server that each request asked."""
     outcomes: NDArray[np.int8]
     holdings: Ints
     counts: PeerHistories

@@ -1,4 +1,4 @@
-"""What a replay measured. Both engines hand in how each request ended, and this does the rest."""
+"""Measures a replayed trace from how each request ended, in memory or among real nodes."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -23,7 +23,10 @@ _ABOUT_CHANCE = ("interval", "too_short", "rounds_needed")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Replayed(Measurement):
-    """Its rounds are equal parts of the trace. A trace is no sample, so it has no interval."""
+    """The measurement of a trace, whose rounds are equal parts of it.
+
+    A trace is not a random sample, so no interval is reported.
+    """
 
     trace: Departure
     self_interested: float | None = None

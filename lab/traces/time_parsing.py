@@ -15,8 +15,11 @@ from numpy.typing import NDArray
 from scripnet.protocol.errors import BadInput
 
 Readings = tuple[float, float]
-"""With the day first or a decimal comma, and with the month first or commas between thousands.
-NaN where the text cannot be read that way."""
+"""The two ways to read a time, each NaN where the text cannot be read that way.
+
+The first has the day first or a decimal comma. The second has the month first or commas between
+thousands.
+"""
 
 _NUMBER, _DATE, _ZONED, _HOUR = "a number", "a date", "a date with a time zone", "a time of day"
 _MONTHS = "january february march april may june july august september october november december"
@@ -46,9 +49,12 @@ class Times:
             self._add_any(text.strip(), line)
 
     def add_plain(self, texts: Sequence[str]) -> bool:
-        """All at once or none, for the two forms that large files come in."""
+        """Add all the times, or none and return False.
+
+        This is the fast path for plain numbers and ISO dates, the forms that large files come in.
+        """
         found: list[float] = []
-        with suppress(ValueError, TypeError):  # the latter if only some have a zone
+        with suppress(ValueError, TypeError):  # TypeError comes if only some dates have a zone
             if self._kind is _NUMBER:
                 if self._against[0] or "." not in "".join(texts):
                     found = list(map(float, texts))

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import copy_context
 
-DELAY = 0.001  # seconds through the broker; with none, trade would never let the clock move
+DELAY = 0.001  # seconds that a message takes; with no delay, trading would never let the clock move
 
 
 class _Level:
@@ -88,7 +88,7 @@ class MemoryLink:
         self.on_connect: Callable[[], None] = lambda: None
         self.connected, self.retains = False, True
         self.will: tuple[str, bytes] | None = None
-        self.context = copy_context()  # its node's, whoever sends to it
+        self.context = copy_context()  # messages are delivered in the receiving node's context
         self._broker = broker
         self._topics: dict[str, None] = {}
 
@@ -127,7 +127,7 @@ class MemoryLink:
             self._broker.route(self, topic, payload, retain)
 
     def flush(self) -> None:
-        """Nothing is held back."""
+        """Do nothing, since this link never holds a message back."""
 
     def receive(self, topic: str, payload: bytes) -> None:
         if self.connected:

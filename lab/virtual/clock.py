@@ -13,7 +13,7 @@ from collections.abc import Callable
 from contextvars import Context, ContextVar, copy_context
 from typing import Any
 
-SPIN = 50_000  # turns of the loop in one instant, beyond which it will never end
+SPIN = 50_000  # after so many turns with no time passing, the loop counts as stuck
 
 
 class ClockStuck(Exception):
@@ -26,10 +26,10 @@ class Owner:
     blocked_until = -math.inf
 
     def enter(self) -> None:
-        """Its callbacks are about to run."""
+        """Called before this owner's callbacks run."""
 
     def leave(self) -> None:
-        """Another's are about to."""
+        """Called before another owner's callbacks run."""
 
 
 OWNER: ContextVar[Owner] = ContextVar("owner")
@@ -60,7 +60,7 @@ class TimerHandle:
 
 
 class _NumberedTask(asyncio.Task[Any]):
-    """A set of tasks is ordered by their hashes, and an address differs from run to run."""
+    """A task that hashes by its number, so that sets of tasks have the same order in every run."""
 
     _numbers = itertools.count()
 
@@ -76,8 +76,8 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def __init__(self) -> None:
         self.owner: Owner | None = None
         self.calling: TimerHandle | None = None
-        self.slept = 0.0  # by the code that is running, without yielding
-        self.in_thread = False  # whether that code stands for a thread
+        self.slept = 0.0  # seconds that the running code has spent in `time.sleep`
+        self.in_thread = False  # whether that code was given to `run_in_executor`
         self._moment = 0.0
         self._due: deque[TimerHandle] = deque()
         self._timers: list[tuple[float, int, TimerHandle]] = []
@@ -113,7 +113,10 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         return self.call_at(when, callback, *args, context=context)
 
     def run_in_executor(self, executor: Any, work: Callable[..., Any], *args: Any) -> Any:  # type: ignore[override]
-        """On the next turn, since a thread would not replay. What it sleeps delays its result."""
+        """Run the work on the loop's next turn, since a real thread would make runs unrepeatable.
+
+        Any time that it sleeps delays its result.
+        """
         future = self.create_future()
 
         def run() -> None:
@@ -146,7 +149,10 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         self._halted = True
 
     def _drive(self) -> None:
-        """A whole run is one callback to asyncio's own loop, which makes this the running one."""
+        """Run the virtual loop until it is stopped.
+
+        This is a single callback of asyncio's own loop, so asyncio knows this as the running loop.
+        """
         try:
             turns = 0
             while True:
@@ -187,7 +193,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
             if owner and owner.blocked_until > self._moment:
                 heapq.heappush(self._timers, (owner.blocked_until, next(self._order), call))
                 continue
-            if owner and owner is not self.owner:  # a callback with none uses nothing of any
+            if owner and owner is not self.owner:  # a callback with no owner needs no switch
                 self.calling = None
                 self._switch(owner)
             self.calling = call

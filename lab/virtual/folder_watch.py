@@ -1,4 +1,4 @@
-"""Tells a sharer of its files' changes on the virtual clock, where no thread can listen."""
+"""Reports changes in a shared folder from Python's audit events, as no thread can watch here."""
 
 import asyncio
 import os
@@ -11,7 +11,7 @@ from typing import Any
 
 from scripnet.node.files.sharing.folder_watch import Watcher
 
-_RESCAN = 60.0  # seconds between looks for what no event tells, as a write to a file left open
+_RESCAN = 60.0  # seconds between rescans for changes with no event, such as writes to an open file
 _TICK = 0.011  # real seconds in which the system may give two writes one time stamp
 _WRITES = os.O_WRONLY | os.O_RDWR
 # Python's audit events that change files, and how many of their arguments are paths.
@@ -70,7 +70,10 @@ def note_change(event: str, arguments: tuple[Any, ...]) -> None:
 
 
 def _await_new_stamp(file: Path) -> None:
-    """Virtual minutes can pass within one tick of the real clock, which stamps the files."""
+    """Wait in real time until a write would give the file a new time stamp.
+
+    Virtual minutes can pass within one tick of the real clock, and the change would go unseen.
+    """
     with suppress(OSError):
         if file.is_file() and (age := _real_time() - file.stat().st_ctime) < _TICK:
             _real_sleep(_TICK - max(age, 0))

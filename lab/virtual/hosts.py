@@ -28,16 +28,16 @@ class VirtualNode(LabNode):
 
     def _bare_link(self) -> Link:
         link = MemoryLink(self._relay)
-        if self.setup.line:  # a packet then only joins a queue, which needs nothing of the peer's
+        if self.setup.line:  # a packet only joins the line's queue, so no switch of peer is needed
             link.context = Context()
         return link
 
 
 class VirtualHosts:
-    """The clock runs only while the lab waits for news."""
+    """Hosts that are objects in this process. The clock runs only while the lab waits for news."""
 
-    def __init__(self, loop: VirtualLoop, takeover: ProcessPatches, seed: int) -> None:
-        self._loop, self._takeover = loop, takeover
+    def __init__(self, loop: VirtualLoop, patches: ProcessPatches, seed: int) -> None:
+        self._loop, self._patches = loop, patches
         self._new_node: Callable[..., LabNode] = partial(VirtualNode, MemoryBroker(), seed)
         self._hosts: dict[int, tuple[Host, PeerIsolation | None, Context]] = {}
         self._news: deque[tuple[int, News | None]] = deque()
@@ -47,15 +47,15 @@ class VirtualHosts:
         return self._loop.time()
 
     def start(self, host: int, log: Path | None) -> None:
-        computer = PeerIsolation(log) if log else None
+        isolation = PeerIsolation(log) if log else None
         obeys = Host(partial(self._tell, host), self._new_node, metered=False)
-        self._hosts[host] = obeys, computer, computer.context if computer else copy_context()
+        self._hosts[host] = obeys, isolation, isolation.context if isolation else copy_context()
 
     def send(self, host: int, order: Order) -> None:
-        obeys, computer, context = self._hosts[host]
-        if computer and isinstance(order, Start):
-            computer.name = Path(order.members[0].home).name
-        self._takeover.playing |= isinstance(order, Go)
+        obeys, isolation, context = self._hosts[host]
+        if isolation and isinstance(order, Start):
+            isolation.name = Path(order.members[0].home).name
+        self._patches.playing |= isinstance(order, Go)
         self._obeying.add(task := self._loop.create_task(obeys.obey(order), context=context.copy()))
         task.add_done_callback(self._obeyed)
 
@@ -65,9 +65,9 @@ class VirtualHosts:
             try:
                 self._loop.run_forever()
             except ClockStuck as stuck:
-                self._takeover.refuse(str(stuck))
+                self._patches.refuse(str(stuck))
             except SystemExit:
-                self._takeover.refuse("ends its process")
+                self._patches.refuse("ends its process")
             timer.cancel()
         return self._news.popleft() if self._news else None
 
@@ -75,9 +75,9 @@ class VirtualHosts:
         raise ScripnetError("a peer on the virtual clock no longer answers")
 
     def dismiss(self) -> None:
-        for host, (_, computer, _) in self._hosts.items():
-            if computer:
-                computer.log.flush()
+        for host, (_, isolation, _) in self._hosts.items():
+            if isolation:
+                isolation.log.flush()
             self._news.append((host, None))
 
     def _tell(self, host: int, news: News) -> None:

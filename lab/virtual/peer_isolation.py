@@ -12,7 +12,8 @@ import numpy as np
 from scripnet.lab.scenario.user_functions import is_own
 from scripnet.lab.virtual.clock import OWNER, Owner
 
-# The module's functions are the methods of one hidden generator.
+# The functions of `random` are bound methods of one hidden generator, so a peer gets a generator of
+# its own by replacing them.
 _DRAWS = [name for name in random.__all__ if hasattr(getattr(random, name), "__self__")]
 
 
@@ -44,7 +45,8 @@ class PeerIsolation(Owner):
     def leave(self) -> None:
         self._swap_streams()
         if len(sys.modules) != len(self.libraries) + len(self._modules):  # it imported something
-            # Before any is removed, since a package with no __init__.py asks its parent for a path.
+            # Classify all new modules before removing any, since a package with no __init__.py asks
+            # its parent for its path.
             new = {name: sys.modules[name] for name in sys.modules.keys() - self.libraries}
             self._modules = {name: it for name, it in new.items() if is_own(name, it)}
             PeerIsolation.libraries = sys.modules.keys() - self._modules.keys()
@@ -55,7 +57,10 @@ class PeerIsolation(Owner):
         self._streams, (sys.stdout, sys.stderr) = (sys.stdout, sys.stderr), self._streams
 
     def moved(self, folder: str) -> None:
-        """A descriptor is quicker to enter than a path, and follows a folder that is renamed."""
+        """Note that the app has changed its working folder.
+
+        A descriptor is kept, since it is quicker to enter than a path and follows a renamed folder.
+        """
         if isinstance(self._folder, int):
             os.close(self._folder)
         self._folder = os.open(folder, os.O_RDONLY) if os.chdir in os.supports_fd else folder

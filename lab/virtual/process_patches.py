@@ -1,4 +1,4 @@
-"""Gives a process over to the virtual clock for good, and refuses what cannot run on it.
+"""Patches a process to run on the virtual clock for good, and refuses what cannot run on it.
 
 A refusal ends the process there and then. An exception could be caught by the app, and the run
 would go on to a wrong figure.
@@ -108,7 +108,10 @@ class ProcessPatches:
             self.refuse("blocks in time.sleep")
 
     def _wait(self, condition: threading.Condition, timeout: float | None) -> bool:
-        """Events and queues wait here. Nothing could wake them, and the clock would miss it."""
+        """Refuse a timed wait on the main thread, as `threading.Event` and `queue.Queue` make.
+
+        No other thread could wake it, and the virtual clock would not see the time pass.
+        """
         if timeout and threading.get_ident() == self._main:
             self.refuse("waits for another thread")
         return _real_wait(condition, timeout)
@@ -125,7 +128,10 @@ class ProcessPatches:
             self.refuse(what)
 
     def _watch(self) -> None:
-        """In real time. If even this thread cannot run, faulthandler ends the process."""
+        """Watch in real time for an app that blocks.
+
+        If even this thread cannot run, faulthandler ends the process.
+        """
         before, seconds = None, 0
         while True:
             patience = BLOCKED if self.playing else STARTING

@@ -1,4 +1,4 @@
-"""The HTTP side. It has threads of its own, so a slow reader holds up no message."""
+"""Serves the live page and the metrics from threads, so a slow reader delays no message."""
 
 import errno
 import os
@@ -30,10 +30,10 @@ _POLICY = (
 class PageServer(socketserver.ThreadingTCPServer):
     daemon_threads = True
     allow_reuse_address = os.name != "nt"  # on Windows it would share a port that is in use
-    view: Snapshot
+    snapshot: Snapshot
 
     def __init__(self, host: str, port: int, names: Sequence[str] = ()) -> None:
-        """With `names` to answer to, it checks the Host header off loopback too."""
+        """The Host header is checked on loopback, and on any address if `names` are given."""
         if not all(re.fullmatch(r"[\w.-]+", name, re.ASCII) for name in names):
             raise BadInput("--allow-host takes a host's name alone, as in watch.example.org")
         if not 0 <= port <= 65535:
@@ -55,12 +55,16 @@ class PageServer(socketserver.ThreadingTCPServer):
         self.url = f"http://{f'[{bound}]' if ':' in bound else bound}:{port}/"
 
     def answers_to(self, header: str) -> bool:
-        """Any site can point its own name at loopback, and so read what is served there."""
+        """Whether to answer a request with this Host header.
+
+        This guards against DNS rebinding, in which a web site points its own name at this server to
+        read it.
+        """
         if not self._checks:
             return True
         try:
             name = urlsplit(f"//{header}").hostname or ""
-            # Off loopback any address will do: a site can only do this with a name.
+            # Off loopback any IP address is accepted, since rebinding needs a name.
             return name in self._names or ip_address(name).is_loopback or not self._private
         except ValueError:
             return False
@@ -78,17 +82,17 @@ class _Handler(BaseHTTPRequestHandler):
         if not self.server.answers_to(self.headers.get("Host", "")):
             self.send_error(HTTPStatus.FORBIDDEN, explain="Use localhost, or see --allow-host")
             return
-        view = self.server.view
+        snapshot = self.server.snapshot
         match self.path.partition("?")[0]:
             case "/":
-                self._send(_HTML, page.render(view).encode())
+                self._send(_HTML, page.render(snapshot).encode())
             case "/parts":
-                self._send(_HTML, page.parts(view).encode())
+                self._send(_HTML, page.parts(snapshot).encode())
             case "/live.js":
                 self._send("text/javascript; charset=utf-8", page.script().encode())
             case "/metrics":
                 registry = CollectorRegistry()
-                registry.register(Metrics(view))
+                registry.register(Metrics(snapshot))
                 encode, kind = choose_encoder(self.headers.get("Accept", ""))
                 self._send(kind, encode(registry))
             case _:
@@ -98,7 +102,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.do_GET()
 
     def log_message(self, format: str, *args: object) -> None:
-        """An open page would log a line a second."""
+        """Log nothing, since an open page makes a request every second."""
 
     def _send(self, kind: str, body: bytes) -> None:
         self.send_response(HTTPStatus.OK)

@@ -1,4 +1,4 @@
-"""A view as Prometheus metrics."""
+"""Presents a snapshot of the network as Prometheus metrics."""
 
 from collections.abc import Iterator
 
@@ -10,24 +10,28 @@ from scripnet.lab.watching.snapshot import Snapshot
 
 
 class Metrics(Collector):
-    def __init__(self, view: Snapshot) -> None:
-        self._view = view
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
 
     def collect(self) -> Iterator[Metric]:
         for family in (_watcher, _requests, _members, _witnesses):
-            yield from family(self._view)
+            yield from family(self._snapshot)
 
 
-def _watcher(view: Snapshot) -> Iterator[Metric]:
-    yield InfoMetricFamily("scripnet_network", "The network watched.", {"id": view.reading.network})
-    yield from _gauge("broker_connected", "1 if the watcher has a broker.", view.reading.connected)
+def _watcher(snapshot: Snapshot) -> Iterator[Metric]:
+    yield InfoMetricFamily(
+        "scripnet_network", "The network watched.", {"id": snapshot.reading.network}
+    )
+    yield from _gauge(
+        "broker_connected", "1 if the watcher has a broker.", snapshot.reading.connected
+    )
     yield CounterMetricFamily(
-        "scripnet_ignored_messages", "Messages damaged, forged or past the limit.", view.ignored
+        "scripnet_ignored_messages", "Messages damaged, forged or past the limit.", snapshot.ignored
     )
 
 
-def _requests(view: Snapshot) -> Iterator[Metric]:
-    reading = view.reading
+def _requests(snapshot: Snapshot) -> Iterator[Metric]:
+    reading = snapshot.reading
     requests = CounterMetricFamily(
         "scripnet_requests", "Requests that members report, by how they ended.", labels=["outcome"]
     )
@@ -48,20 +52,22 @@ def _requests(view: Snapshot) -> Iterator[Metric]:
         yield from _gauge(f"{name}_ratio", meaning, share)
 
 
-def _members(view: Snapshot) -> Iterator[Metric]:
-    yield from _gauge("members_reporting", "Members that have reported.", view.reading.reporting)
-    known = view.online.members if view.reading.connected else None
+def _members(snapshot: Snapshot) -> Iterator[Metric]:
+    yield from _gauge(
+        "members_reporting", "Members that have reported.", snapshot.reading.reporting
+    )
+    known = snapshot.online.members if snapshot.reading.connected else None
     yield from _gauge("members_online", "Members online, by their presences.", known)
     named = GaugeMetricFamily(
         "scripnet_member_online", "1 for each member that the page lists.", labels=["id", "name"]
     )
-    for member in view.online.listed:
+    for member in snapshot.online.listed:
         named.add_metric([member.id, member.name], 1)
     yield named
 
 
-def _witnesses(view: Snapshot) -> Iterator[Metric]:
-    if (found := view.reading.attendance) is None:
+def _witnesses(snapshot: Snapshot) -> Iterator[Metric]:
+    if (found := snapshot.reading.attendance) is None:
         return
     for name, meaning, value in (
         ("witnesses", "Witnesses in the charter.", found.witnesses),

@@ -1,19 +1,19 @@
-"""A view as HTML in the report's style. The script only swaps the parts that have changed."""
+"""Renders a snapshot as the live page. Its script swaps only the parts that have changed."""
 
 from scripnet.lab.reporting import summary_html
 from scripnet.lab.watching.sections import summarise
 from scripnet.lab.watching.snapshot import Snapshot
 
 
-def render(view: Snapshot) -> str:
+def render(snapshot: Snapshot) -> str:
     template, css = (
         summary_html.read_template("watching", name) for name in ("live.html", "live.css")
     )
-    return summary_html.page(template, summarise(view.reading, view), css)
+    return summary_html.page(template, summarise(snapshot.reading, snapshot), css)
 
 
-def parts(view: Snapshot) -> str:
-    return summary_html.parts(summarise(view.reading, view))
+def parts(snapshot: Snapshot) -> str:
+    return summary_html.parts(summarise(snapshot.reading, snapshot))
 
 
 def script() -> str:

@@ -1,4 +1,4 @@
-"""Follows a network, and hands the server a new view of it every second."""
+"""Follows a network, and gives the HTTP server a new snapshot of it every second."""
 
 import asyncio
 import threading
@@ -33,11 +33,13 @@ async def serving(
         began = now()
 
         def refresh() -> None:
-            roll = board.members
-            assert roll
+            members = board.members
+            assert members
             reading = board.read(now())
-            points, ignored = history.add(now() - began, reading), reading.ignored + roll.ignored
-            server.view = Snapshot(board.network.charter, reading, roll.read(), points, ignored)
+            points, ignored = history.add(now() - began, reading), reading.ignored + members.ignored
+            server.snapshot = Snapshot(
+                board.network.charter, reading, members.read(), points, ignored
+            )
 
         async def keep_refreshing() -> None:
             while True:

@@ -1,4 +1,4 @@
-"""A reading as a summary, for `watch` and its live page. Only the page has a view."""
+"""Turns a reading into a summary for `watch`. The live page adds more from its snapshot."""
 
 import math
 
@@ -14,7 +14,7 @@ from scripnet.lab.watching.snapshot import Snapshot
 _UNITS = ((3600, "hours"), (60, "minutes"), (1, "seconds"))
 
 
-def summarise(reading: Reading, view: Snapshot | None = None) -> summary_blocks.Summary:
+def summarise(reading: Reading, snapshot: Snapshot | None = None) -> summary_blocks.Summary:
     totals = reading.totals
     setting = "No member has reported. Members opt in with `scripnet run --report`."
     if reading.reporting:
@@ -24,19 +24,19 @@ def summarise(reading: Reading, view: Snapshot | None = None) -> summary_blocks.
     if totals.asked:
         headline = f"{percent(reading.efficiency)} of requests ended in trade."
     opening: list[Block] = []
-    if view:
-        protocol = f"supply {view.charter.supply:.4g}, threshold {view.charter.threshold:,}"
+    if snapshot:
+        protocol = f"supply {snapshot.charter.supply:.4g}, threshold {snapshot.charter.threshold:,}"
         opening.append(f"Network {reading.network[:12]}, {protocol}.")
     if not reading.connected:
         opening.append(Alarm("The broker is not connected, so these figures may be old."))
     if reading.attendance and reading.attendance.is_alarming:
         opening.append(PageOnly(Alarm(str(reading.attendance))))
-    if ignored := view.ignored if view else reading.ignored:
+    if ignored := snapshot.ignored if snapshot else reading.ignored:
         opening.append(f"Ignored {counted(ignored, 'message')}: damaged, forged or past the limit.")
     endings = summary_blocks.Shares(dict(zip((*ENDINGS, FAILED), astuple(totals), strict=True)))
     sections = [
         Section(
-            "Efficiency: the share of requests that ended in trade", _efficiency(reading, view)
+            "Efficiency: the share of requests that ended in trade", _efficiency(reading, snapshot)
         ),
         Section(
             "How they ended",
@@ -45,18 +45,18 @@ def summarise(reading: Reading, view: Snapshot | None = None) -> summary_blocks.
         ),
         Section("Members", _members(reading), page_only=len(reading.members) > FEW_MEMBERS),
         Section("Witnesses", _witnesses(reading)),
-        Section("Who is online", _online(view) if view else []),
+        Section("Who is online", _online(snapshot) if snapshot else []),
     ]
     return summary_blocks.Summary("scripnet watch", setting, headline, opening, sections)
 
 
-def _efficiency(reading: Reading, view: Snapshot | None) -> list[Block]:
+def _efficiency(reading: Reading, snapshot: Snapshot | None) -> list[Block]:
     tries, spread = reading.tries, reading.spread
     size = "very many peers" if spread else counted(reading.peers, "peer")
     known = reading.predicted is not None
     figures = [
         ("measured", reading.efficiency, "self-reported"),
-        *[("last minute", reading.recent_efficiency, "")] * bool(view),
+        *[("last minute", reading.recent_efficiency, "")] * bool(snapshot),
         ("predicted", reading.predicted, f"{'exact, ' * (not spread)}for {size}" * known),
         ("continuum", reading.continuum, "the limit for very many peers"),
     ]
@@ -68,14 +68,14 @@ def _efficiency(reading: Reading, view: Snapshot | None) -> list[Block]:
         keep = f"Their ratios have a spread of {spread:g}, and each keeps its own best threshold."
     return [
         Figures([(name, percent(value), remark) for name, value, remark in figures]),
-        *([_chart(view)] if view and reading.totals.asked else []),
+        *([_chart(snapshot)] if snapshot and reading.totals.asked else []),
         "The prediction assumes that peers are all online and ask equally often, "
         f"{asks} a request. {keep}",
     ]
 
 
-def _chart(view: Snapshot) -> summary_blocks.Chart:
-    history, span = view.history, view.history[-1].seconds
+def _chart(snapshot: Snapshot) -> summary_blocks.Chart:
+    history, span = snapshot.history, snapshot.history[-1].seconds
     size, unit = next((each for each in _UNITS if span >= 5 * each[0]), _UNITS[-1])
     series = (
         ("last minute", "faint", [(point.seconds, point.recent) for point in history]),
@@ -109,13 +109,13 @@ def _witnesses(reading: Reading) -> list[Block]:
     return [str(found), *[exact] * (found.estimated and found.is_alarming)]
 
 
-def _online(view: Snapshot) -> list[Block]:
-    online = view.online
-    if not view.reading.connected:
+def _online(snapshot: Snapshot) -> list[Block]:
+    online = snapshot.online
+    if not snapshot.reading.connected:
         return ["This is unknown until the broker is back."]
     figures = (
         ("online", f"{'at least ' * online.full}{online.members:,}", ""),
-        ("witnesses online", f"{online.witnesses:,} of {len(view.charter.witnesses):,}", ""),
+        ("witnesses online", f"{online.witnesses:,} of {len(snapshot.charter.witnesses):,}", ""),
     )
     names = [
         (

@@ -1,4 +1,4 @@
-"""What the page and the metrics show. A view never changes, so the server's threads may read it."""
+"""A snapshot of a watched network. It never changes, so the server's threads can read it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Snapshot:
     reading: Reading
     online: OnlineMembers
     history: tuple[TimelinePoint, ...]
-    ignored: int  # counters and presences
+    ignored: int  # how many counters and presence messages were ignored
 
 
 class Timeline:

@@ -22,13 +22,16 @@ from scripnet.protocol.errors import ScripnetError
 
 _MOST_SLICES = 200
 _SHORTEST_SLICE = 0.25  # seconds
-_FIRST_FORECAST = 10  # requests, before which their rate is too uncertain to tell
+_FIRST_FORECAST = 10  # with fewer requests, their rate is too uncertain to forecast
 _FORECAST_GROWTH = 1.25  # the rate is told again when the requests have grown by this factor
 _SETTLING = 3.0  # seconds for the last payments to reach their wallets
 
 
 class AppPlay:
-    """Each peer has a host of its own, with its number. One that dies does not end the run."""
+    """Runs an app at every peer, and records its requests.
+
+    Each peer has a host of its own with the same number, and the run goes on if one dies.
+    """
 
     def __init__(
         self,
@@ -46,7 +49,7 @@ class AppPlay:
         self._rows: list[tuple[int, int, MatchOutcome, RequestRecord | None]] = []  # of this slice
         self._began = 0.0
         self._next_forecast = _FIRST_FORECAST if scenario.best_responders() else math.inf
-        self._pool.on_news, self._pool.on_death = self._hear, self._bury
+        self._pool.on_news, self._pool.on_death = self._hear, self._record_death
 
     def play(self, progress: Callable[[int, int], None]) -> None:
         network, pool, seconds = self._network, self._pool, self._app.seconds
@@ -73,7 +76,7 @@ class AppPlay:
         progress(whole, whole)
 
     def measure(self) -> Timed:
-        """The apps, and the requests of their other tasks, have been cancelled."""
+        """Let payments settle, and measure the run. The apps must have been stopped already."""
         network, scenario = self._network, self._scenario
         network.settle(_SETTLING)
         network.ask_all(Attend(set(network.ids.values())))
@@ -111,7 +114,7 @@ class AppPlay:
             self._next_forecast = _FORECAST_GROWTH * requests
             self._network.tell_all(Forecast(requests / self._scenario.peers / elapsed))
 
-    def _bury(self, peer: int) -> None:
+    def _record_death(self, peer: int) -> None:
         self._pool.faults.setdefault(peer, self._network.death(peer))
         for _ in range(self._pool.under_way.pop(peer, 0)):
             self._count(peer, MatchOutcome.FAILED, None)
@@ -146,7 +149,10 @@ class AppPlay:
 
 
 def _moments(seconds: float) -> Iterator[tuple[float, bool]]:
-    """In order: each step, the end of the run, and with True the end of each slice but the last."""
+    """The times at which the lab acts, in order, each with whether it ends a slice.
+
+    They are each step, the end of each slice but the last, and the end of the run.
+    """
     slices = max(1, min(_MOST_SLICES, int(seconds / _SHORTEST_SLICE)))
     ends = [(seconds * number / slices, True) for number in range(1, slices)]
     steps = ((STEP * number, False) for number in range(1, math.ceil(seconds / STEP)))

@@ -53,14 +53,14 @@ def prepared(
     with ExitStack() as stack:
         if experiment.place == "containers":
             packed = app_bundle.pack(file, tell) if file else None
-            fleet = stack.enter_context(
+            containers = stack.enter_context(
                 peer_containers.PeerContainers(build_image(tell, packed), scratch=bool(app))
             )
             tell(f"Starting {len(homes)} containers and a broker.")
-            fleet.prepare(homes)
+            containers.prepare(homes)
             yield Site(
                 len(homes),
-                ProcessHosts(lambda host, log: fleet.start(homes[host], log)),
+                ProcessHosts(lambda host, log: containers.start(homes[host], log)),
                 peer_containers.BROKER,
                 packed.path if packed else None,
                 lambda home: peer_containers.HOME,

@@ -1,6 +1,7 @@
-"""Requests among real nodes, each begun once the earlier ones of the same peers have ended.
+"""Runs requests among real nodes concurrently, but in order for each peer.
 
-Requests that share no peer cannot affect each other, so the outcome is that of one at a time.
+A request begins once the earlier ones of the same peers have ended. Requests that share no peer
+cannot affect each other, so the outcome is the same as if they ran one at a time.
 """
 
 from collections import deque
@@ -27,12 +28,12 @@ _AHEAD = 10_000  # matches that are looked at beyond the oldest unfinished one
 class Match:
     client: int
     servers: Sequence[int]  # the next is asked if one refuses or is away
-    ages: Sequence[float] = ()  # the servers', by a trace's clock
+    ages: Sequence[float] = ()  # the servers' ages by a trace's clock
     tried: int = 0
     setting_age: bool = False  # the server is being told the trace's time, and is asked next
     outcome: MatchOutcome | Absence = MatchOutcome.FAILED
-    record: RequestRecord | None = None  # it lasts as long as its tries together
-    holdings: dict[int, int] = field(default_factory=dict)  # afterwards
+    record: RequestRecord | None = None  # its duration is the sum over all its tries
+    holdings: dict[int, int] = field(default_factory=dict)  # its peers' holdings after it ended
     awaited: int = 0  # how many of its peers are busy with earlier matches
     ended: bool = False
 
@@ -114,7 +115,8 @@ class Pipeline:
                 return self._ask(match)
             if match.outcome == MatchOutcome.TRADE:
                 paid = self._holdings[match.server] + 1
-                if news.record.seconds > ESCROW_AFTER / 2:  # escrow gives a result before it pays
+                # So slow a result may have come from escrow, before the server was paid.
+                if news.record.seconds > ESCROW_AFTER / 2:
                     return self._network.tell(match.server, Expect(match.server, paid))
                 self._holdings[match.server] = match.holdings[match.server] = paid
         match.ended = True

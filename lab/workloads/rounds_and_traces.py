@@ -29,8 +29,10 @@ from scripnet.protocol.errors import ScripnetError
 
 Progress = Callable[[int, int], None]
 
-_BARREN = 3  # failures, each begun after the last had ended, with no answer between them
-_TOLD_EVERY = 16  # requests of a trace
+_MOST_FAILURES = (
+    3  # after so many failures in a row, none overlapping, the broker is taken to be down
+)
+_PROGRESS_EVERY = 16  # progress is reported after every so many requests of a trace
 
 
 class MatchPlay:
@@ -75,7 +77,7 @@ class MatchPlay:
         if self._scenario.stakes:
             self._network.ask_all(Forecast(rates_and_ages.rate(trace)))
         for row, each in enumerate(self._play(chain.from_iterable(batches(self._scenario, trace)))):
-            if not row % _TOLD_EVERY:
+            if not row % _PROGRESS_EVERY:
                 progress(row, len(trace))
             if each.servers:
                 asked[row] = True
@@ -94,17 +96,17 @@ class MatchPlay:
 
     def _play(self, drawn: Iterator[tuple[int, Sequence[int]]]) -> Iterator[Match]:
         """The matches as they ended, in the order drawn. An absent client's has no server."""
-        barren, failed_at = 0, 0.0
+        failures, failed_at = 0, 0.0
         self._network.tell_all(Go())
         for done, (each, online) in enumerate(self._attended(drawn), 1):
             self._note_absence(each, online)
             if record := each.record:
                 self._stopwatch.add(record)
                 if each.outcome in (MatchOutcome.TRADE, MatchOutcome.REFUSED):
-                    barren = 0
+                    failures = 0
                 elif each.outcome is MatchOutcome.FAILED and record.began >= failed_at:
-                    barren, failed_at = barren + 1, record.began + record.seconds
-            if barren == _BARREN:
+                    failures, failed_at = failures + 1, record.began + record.seconds
+            if failures == _MOST_FAILURES:
                 raise ScripnetError(f"by request {done:,} every one was failing: is the broker up?")
             yield each
 

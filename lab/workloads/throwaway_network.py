@@ -24,7 +24,7 @@ from scripnet.lab.workloads import places
 from scripnet.node.membership.status import Status
 from scripnet.protocol.errors import ScripnetError
 
-_AT_ONCE = 16  # hosts that start together: more would only slow each other past their patience
+_AT_ONCE = 16  # hosts that start at once; more would slow each other until they timed out
 _SILENCE = 40 + app_loading.GRACE + host_messages.BLOCKED  # seconds before a host counts as hung
 _LOG = 1 << 20  # bytes kept of the end of a log
 _LAST_LINES = 30
@@ -34,7 +34,7 @@ _LAST_LINES = 30
 def running(
     experiment: Experiment, tell: Callable[[str], None], virtual: Hosts | None
 ) -> Iterator["LabNetwork"]:
-    """Every node is up, and no request has been made."""
+    """Issue and start a lab's network. It is yielded with every node up and no request made."""
     with ExitStack() as stack:
         # A worker can start no process, and its parent removes all of its temporary files.
         scratch = Path(tempfile.mkdtemp()) if virtual else stack.enter_context(scratch_folder())
@@ -46,7 +46,10 @@ def running(
 
 
 class LabNetwork:
-    """Members are dealt to the hosts in turn, which spreads the witnesses. The peers come first."""
+    """The running members of a lab, numbered with the peers before the dedicated witnesses.
+
+    Members go to the hosts in turn, so that the witnesses are spread over all the hosts.
+    """
 
     def __init__(
         self, experiment: Experiment, site: places.Site, homes: Sequence[Path], scratch: Path
@@ -98,7 +101,7 @@ class LabNetwork:
         return Attend({self.ids[peer] for peer in np.flatnonzero(~online).tolist()})
 
     def holdings(self) -> Ints:
-        """As last heard."""
+        """Each peer's holding, as its host last reported it."""
         standings = self.pool.standings
         return np.array([standings[peer].holding for peer in range(self._scenario.peers)])
 
@@ -117,7 +120,10 @@ class LabNetwork:
         return self.holdings()
 
     def stop(self) -> Pace | None:
-        """End the run. With no lines and no app, nothing but the CPU was meant to set its pace."""
+        """End the run, and judge whether the CPU set its pace.
+
+        With no lines and no app the CPU is meant to set it, so the result is None.
+        """
         loads = [done.load for done in self.ask_all(Stop()) if done.load]
         lines = self._scenario.lines
         if not (loads and (lines.slow or self._experiment.app)):
@@ -130,7 +136,10 @@ class LabNetwork:
         )
 
     def audit(self) -> Audit:
-        """The wallets of a host that died are where only a new host can read them."""
+        """Audit every wallet, and end the hosts.
+
+        A host that died is started again first, since its wallets may be inside its container.
+        """
         hosts = range(self._site.size)
         for host in set(hosts) - self.pool.alive:
             self._launch(host)
@@ -157,7 +166,8 @@ class LabNetwork:
         died = f"died with exit code {self.pool.hosts.end(host)}"
         if not self._experiment.app:
             return died
-        _, blocked, stacks = (log := self.log(host)).rpartition("Timeout (0:0")  # faulthandler's
+        # How faulthandler begins its report.
+        _, blocked, stacks = (log := self.log(host)).rpartition("Timeout (0:0")
         if not blocked:
             return f"{died}. Its log ends:\n{last_lines(log)}"
         # The main thread is the oldest, and so is listed last.
