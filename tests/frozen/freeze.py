@@ -15,12 +15,14 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from frozen.samples import DERIVED, RECORDS, SONG
 
 from kit.losses import losing
-from kit.networks import homes, running
-from kit.renewals import command, followed, renew
+from kit.networks import homes, running, until
+from kit.renewals import archived, command, followed, renew
 from scripnet.designer.issuing import witness_names
 from scripnet.lab.live.embedded_broker import embedded_broker
-from scripnet.node import Pending, ScripnetError
+from scripnet.node import Node, Pending, ScripnetError
 from scripnet.node.membership.restore import restore
+from scripnet.node.membership.status import read_status
+from scripnet.node.transport.remembered_broker import remember_broker
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.messages import Secret
 
@@ -28,7 +30,8 @@ from scripnet.protocol.messages import Secret
 async def live(net, scratch, broker):
     """A history that leaves something in every kind of file, and unfinished where it can be."""
     only = witness_names(4)
-    ada, bob, cy, dee = homes(net, [3, 1, 2, 2], 5, only=only, bytes_per_token=len(SONG) // 3)
+    piece = len(SONG) // 3
+    ada, bob, cy, dee, eve = homes(net, [3, 1, 2, 2, 0], 5, only=only, bytes_per_token=piece)
     first, *others = (net / "peers" / name for name in only)
     (scratch / "song").write_bytes(SONG)
     async with running([*others, cy, dee], broker) as (*witnesses, sharer, buyer):
@@ -36,7 +39,13 @@ async def live(net, scratch, broker):
             async with running([ada, bob], broker) as (client, server):
                 with losing(server, Secret), suppress(Pending):
                     await client.request("shout", b"left pending", peer=server.id, timeout=1)
-            await followed(await renew(net, broker), witness, *witnesses, sharer, buyer)
+            report = await renew(net, broker, "--remove", "eve")
+            await followed(report, witness, *witnesses, sharer, buyer)
+            await archived(witness, *witnesses)
+            with suppress(ScripnetError):
+                async with Node(eve, broker):
+                    await until(lambda: read_status(eve).dropped)
+            remember_broker(cy, "mqtt://127.0.0.1:1884")
             await sharer.share(scratch / "song")
             with suppress(ScripnetError):  # two tokens, and three pieces
                 await buyer.fetch("song", scratch / "got", timeout=5)
@@ -69,7 +78,7 @@ def freeze(folder):
     sums = [
         f"{hashlib.sha256(file.read_bytes()).hexdigest()}  {file.relative_to(folder).as_posix()}\n"
         for file in sorted(folder.rglob("*"))
-        if file.is_file()
+        if file.is_file() and file.name != "SHA256SUMS"
     ]
     (folder / "SHA256SUMS").write_text("".join(sums))
 
