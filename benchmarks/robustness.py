@@ -1,4 +1,4 @@
-"""Whether peers that learn keep what a design promised: the figures of docs/designing.md.
+"""Whether peers that learn keep what a design promised: the figures of docs/internals/economics.md.
 
     python benchmarks/robustness.py
 

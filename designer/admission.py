@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from scripnet.designer import disk_sync
-from scripnet.designer.designer_folder import STAGING, DesignerFolder, at_desk
+from scripnet.designer.designer_folder import STAGING, DesignerFolder, locked_folder
 from scripnet.designer.member_files import NewMember, Taken, deliver, enrol, place, write
 from scripnet.designer.renewal.corrections import correct
 from scripnet.designer.roster import report
@@ -45,7 +45,7 @@ def admit(
     progress: Callable[[int, int], None] | None = None,
 ) -> Admission:
     """Admit all or none. A roster's line that repeats a member exactly is passed over."""
-    with at_desk(Path(path)) as designer_folder:
+    with locked_folder(Path(path)) as designer_folder:
         if designer_folder.intent():
             raise ScripnetError(f"a renewal of {path} is unfinished: run `scripnet renew` first")
         try:

@@ -145,7 +145,7 @@ class DesignerFolder:
 
 
 @contextmanager
-def at_desk(folder: Path) -> Iterator[DesignerFolder]:
+def locked_folder(folder: Path) -> Iterator[DesignerFolder]:
     if not (folder / documents.CHARTER_FILE).is_file():
         raise BadInput(f"{folder} is not a network: name a folder that `scripnet issue` made")
     lock = filelock.FileLock(folder / "lock", timeout=LOCK_WAIT, mode=0o600)

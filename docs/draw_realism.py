@@ -1,4 +1,4 @@
-"""Draws images/realism.png, and prints the table of realism.md.
+"""Draws images/realism.png, and prints the table of traces.md.
 
     python docs/draw_realism.py FOLDER
 

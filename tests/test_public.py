@@ -195,6 +195,12 @@ def report(broker):
     ask("sweep supply 1 --trace asked.csv --threshold 1")
     Path("app.py").write_text(APP)
     ask(f"lab --app app.py --seconds 0.5 --peers 2 --supply 1 --threshold 2 --start even {on}")
+    ask("simulate --app app.py --seconds 1 --peers 2 --supply 1 --threshold 2 --baseline")
+    ask(f"simulate {here} --peers 8 --rounds 20 --mix free-rider=2 --baseline")
+    ask(f"sweep tries 1 {here} --peers 8 --rounds 5 --seeds 2")
+    rows = (f"p{n % 7},p{(n * n + 1) % 7},{n}\n" for n in range(300) if n % 7 != (n * n + 1) % 7)
+    Path("log.csv").write_text("client,server,time\n" + "".join(rows))
+    ask("design --trace log.csv -r 5 --half-life 100")
     with patch.dict("os.environ", PATH=""):  # with no Docker, it gathers no wheels
         ask(f"compose project {here}")
     ask(f"sweep margin 0,0.01 {here} --peers 8 --rounds 5 --csv out/sweep.csv")
@@ -229,6 +235,9 @@ def report(broker):
                 pass
             while not ask(f"watch net --seconds 0.01 {on}")["attendance"]:
                 pass
+            while not ask(f"members ada {on}")["members"]:
+                pass
+        ask("discard ada --all")
         ask(f"status ada {on}")
         ask(f"audit net {on}")
         with patch("scripnet.cli.commands.renew.log_warnings"):

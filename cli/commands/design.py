@@ -65,7 +65,7 @@ def design(
     trace_design.refuse_without_trace(**of_log)
     from scripnet.designer.choosing.design_and_check import spread_design
     from scripnet.designer.choosing.design_report import advise
-    from scripnet.designer.choosing.spread_warning import caution
+    from scripnet.designer.choosing.spread_warning import warning_for_spread
     from scripnet.designer.protocol_options import spread_and_tries
 
     community = options.community(ratio, beta, rho)
@@ -80,7 +80,7 @@ def design(
     else:
         show_design(advice, margin, peers)
     hedged = advice.fallback if not advice.plan.equilibrium else None
-    text, much_less = caution(advice.plan, hedged.worst_efficiency if hedged else None)
+    text, much_less = warning_for_spread(advice.plan, hedged.worst_efficiency if hedged else None)
     if json:
         (warn if much_less else note)(text)
     else:

@@ -135,7 +135,7 @@ def _asked(
     There is no such function if at most a supply or a threshold is given.
     """
     from scripnet.designer import protocol_options as keywords
-    from scripnet.designer.designer_folder import at_desk
+    from scripnet.designer.designer_folder import locked_folder
     from scripnet.designer.renewal.requested_changes import RequestedChanges
 
     listed = keywords.members(None, roster, encoding)[1]
@@ -146,7 +146,7 @@ def _asked(
     if rho is None and len(given) <= 1 and given.keys() <= {"supply", "threshold"}:
         return replace(changes, **given), None
     if rho is None:
-        with at_desk(net) as designer_folder:
+        with locked_folder(net) as designer_folder:
             rho = (designer_folder.intent() or designer_folder.network.charter).rho
     given["rho"] = rho
     return changes, lambda peers: keywords.protocol(peers, given)

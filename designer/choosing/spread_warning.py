@@ -15,7 +15,7 @@ class SpreadWarning(NamedTuple):
     much_less: bool
 
 
-def caution(plan: Plan, promised: float | None = None) -> SpreadWarning:
+def warning_for_spread(plan: Plan, promised: float | None = None) -> SpreadWarning:
     """A line that says what the plan's supply serves with the usual spread.
 
     For a fallback supply, `promised` is the efficiency to compare with, in place of the plan's.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from scripnet.designer.choosing.best_protocol import Method, whole_tokens
 from scripnet.designer.choosing.design_and_check import spread_design
 from scripnet.designer.choosing.design_report import choose, hedged
-from scripnet.designer.choosing.spread_warning import caution
+from scripnet.designer.choosing.spread_warning import warning_for_spread
 from scripnet.designer.choosing.worst_case_supply import beats, hedge
 from scripnet.designer.model.environment import Environment, Ranges, as_ranges
 from scripnet.designer.model.equilibrium import check
@@ -60,7 +60,7 @@ def designed_terms(
                 f"{plan.efficiency:.1%}. If peers may pick their own, --fallback takes a supply "
                 f"that serves {other.worst_efficiency:.1%} or more."
             )
-    text, much_less = caution(plan, fallback.worst_efficiency if fallback else None)
+    text, much_less = warning_for_spread(plan, fallback.worst_efficiency if fallback else None)
     if much_less:
         warnings.append(text)
     assert plan.tokens is not None

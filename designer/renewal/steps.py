@@ -16,7 +16,7 @@ from typing import Protocol
 from msgspec.structs import replace
 
 from scripnet.designer.choosing.whole_tokens import Terms
-from scripnet.designer.designer_folder import DesignerFolder, at_desk
+from scripnet.designer.designer_folder import DesignerFolder, locked_folder
 from scripnet.designer.renewal import successor_network
 from scripnet.designer.renewal.requested_changes import (
     RequestedChanges,
@@ -96,7 +96,7 @@ async def renew(
 
     With `force`, even tokens of which nothing was reported are settled.
     """
-    with at_desk(Path(path)) as designer_folder:
+    with locked_folder(Path(path)) as designer_folder:
         first, done = designer_folder.intent(), None
         last = designer_folder.past[-1] if designer_folder.past else None
         if first and last and first.network == Network(last.charter).id:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from scripnet.designer import Environment, design, disk_sync, protocol_options
 from scripnet.designer.admission import admit
-from scripnet.designer.designer_folder import at_desk
+from scripnet.designer.designer_folder import locked_folder
 from scripnet.designer.issuing import witness_names
 from scripnet.designer.member_files import NewMember
 from scripnet.lab.scenario.issuing import issue_network
@@ -65,7 +65,7 @@ def distribute(
         issue_network(folder, replace(setting, witnesses=witnesses), names)
         disk_sync.sync_tree(designer_folder)
 
-    with at_desk(folder) as opened:  # opening it finishes any interrupted admission
+    with locked_folder(folder) as opened:  # opening it finishes any interrupted admission
         network, members = opened.network, opened.register.members
     present = {each.allotment.member.card.name for each in members if not each.witness_only}
     if (issued := len(members) - len(present)) != witnesses:

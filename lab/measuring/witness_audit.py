@@ -10,7 +10,7 @@ from pathlib import Path
 from random import SystemRandom
 from typing import Literal
 
-from scripnet.designer.designer_folder import at_desk
+from scripnet.designer.designer_folder import locked_folder
 from scripnet.node.finding.quorum_health import attendance
 from scripnet.node.membership.network_folder import read_network
 from scripnet.node.membership.online_witnesses import online_witnesses
@@ -140,7 +140,7 @@ def _read_folder(folder: Path) -> tuple[Network, Register, Identity]:
             f"{folder / DESIGNER_FILE} is missing, and witnesses give their accounts only to the "
             "designer. Use the designer's folder, or leave out --broker to read members' homes"
         )
-    with at_desk(folder) as designer_folder:
+    with locked_folder(folder) as designer_folder:
         if designer_folder.intent():
             raise ScripnetError("the network is closed: run `scripnet renew` again to finish")
         return designer_folder.network, designer_folder.register, designer_folder.designers[-1]

@@ -105,7 +105,7 @@ class Directory:
     def absent_witnesses(self) -> set[bytes]:
         return {key for key in self._unannounced if not self.is_online(key)}
 
-    async def canvass(self, service: str) -> None:
+    async def call_all_providers(self, service: str) -> None:
         """Wait until the providers have had time to answer."""
         lookup = self._lookup("service", service)
         while not lookup.rounds:

@@ -23,7 +23,7 @@ from scripnet.node.transport.connection import BACKLOG, Answer, Deliver, Denied,
 OVERHEAD = 500  # bytes that a queued message costs beside its topic and payload
 GOODBYE = 2.0  # seconds for the last messages to leave
 
-Job = Callable[[aiomqtt.Client], Coroutine[Any, Any, None]]
+ClientCall = Callable[[aiomqtt.Client], Coroutine[Any, Any, None]]
 
 
 class _Loop(asyncio.SelectorEventLoop):
@@ -76,7 +76,7 @@ class PlainConnection:
         # These belong to the caller's loop.
         self._accepted, self._ended = asyncio.Event(), asyncio.Event()
         # These belong to the connection's thread.
-        self._jobs: asyncio.Queue[Job | None] = asyncio.Queue()
+        self._jobs: asyncio.Queue[ClientCall | None] = asyncio.Queue()
         self._stop = asyncio.Event()
         self._tasks = Tasks()
 
@@ -131,7 +131,7 @@ class PlainConnection:
 
         self._post(job)
 
-    def _post(self, job: Job | None) -> None:
+    def _post(self, job: ClientCall | None) -> None:
         with suppress(RuntimeError):  # the loop has closed
             self._loop.call_soon_threadsafe(self._jobs.put_nowait, job)
 

@@ -1,4 +1,4 @@
-"""What a community does, on each broker that docs/deployment.md calls tried."""
+"""What a community does, on each broker that docs/internals/operations.md calls tried."""
 
 import asyncio
 import sys

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from scripnet.cli.output.renewal_text import foresee
 from scripnet.designer import issuing
 from scripnet.designer.admission import admit
-from scripnet.designer.designer_folder import at_desk
+from scripnet.designer.designer_folder import locked_folder
 from scripnet.designer.member_files import NewMember
 from scripnet.designer.renewal import successor_network
 from scripnet.designer.renewal.requested_changes import RequestedChanges, make_intent, seats_for
@@ -57,7 +57,7 @@ class Community:
     def read(self):
         self.shows, self.away, self.at_closing = defaultdict(list), set(), lambda name: None
         self.cheats = set()
-        with at_desk(self.folder) as designer_folder:
+        with locked_folder(self.folder) as designer_folder:
             self.network, allotments = (
                 designer_folder.network,
                 [m.allotment for m in designer_folder.register.members],
@@ -296,7 +296,7 @@ async def test_accounts_outlast_a_kill_and_a_torn_line(net):
 
 def test_a_vote_is_kept_though_an_account_that_is_then_lost_showed_its_outcome(net):
     paid = net.pay(net.tokens["bob"][0], "bob", "ada")
-    with at_desk(net.folder) as designer_folder:
+    with locked_folder(net.folder) as designer_folder:
         seats = seats_for(RequestedChanges(), net.network, designer_folder.register)
         intent = make_intent(RequestedChanges(), seats, net.network, 2, None)
         (killed := SavedLedger(designer_folder, intent)).start()

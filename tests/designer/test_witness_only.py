@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from scripnet.designer import BadInput, issue, issuing
-from scripnet.designer.designer_folder import at_desk
+from scripnet.designer.designer_folder import locked_folder
 from scripnet.designer.member_files import NewMember
 from scripnet.designer.renewal.requested_changes import RequestedChanges, make_intent, seats_for
 from scripnet.designer.renewal.successor_network import plan_successor, sign
@@ -76,7 +76,7 @@ def test_a_peer_renewed_as_a_witness_gives_up_its_tokens_and_heads_the_register(
     issuing.issue(tmp_path, ["ada", "bob", "cy"], [0, 4, 2], 5)
     members = [NewMember("ada"), NewMember("bob"), NewMember("cy", witness=True, only=True)]
     changes = RequestedChanges(members, ["cy"])
-    with at_desk(tmp_path) as designer_folder:
+    with locked_folder(tmp_path) as designer_folder:
         network, register = designer_folder.network, designer_folder.register
         intent = make_intent(changes, seats_for(changes, network, register), network, 2, None)
         tokens = (token for each in register.members for token in each.allotment.tokens(network))

@@ -81,6 +81,10 @@ def open_offers(peer, client):
     return sum(sale.client == client for sale in sales)
 
 
+def offer_seeker(peer):
+    return getattr(peer, "offer_seeker", None) or peer.shopper  # as releases 1 and 2 call it
+
+
 def pickups(peer):
     return peer.server._pickups
 

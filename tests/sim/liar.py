@@ -16,7 +16,7 @@ from scripnet.protocol.fraud import Complaints, Proof, WrongShares
 from scripnet.protocol.keys import verifies
 from scripnet.protocol.offers import Offer, lock_of
 from scripnet.protocol.tokens import Token, Vote, ballot, sign_transfer
-from sim.adapter import Order, certify, hand_over, handlers
+from sim.adapter import Order, certify, hand_over, handlers, offer_seeker
 
 
 class Liar:
@@ -197,7 +197,7 @@ class Liar:
         offers = []
         for _ in range(2):
             order = Order("shout", self.random.randbytes(8), server.hex())
-            offers.append((await self.peer.offer_seeker.shop(order, token))[0])
+            offers.append((await offer_seeker(self.peer).shop(order, token))[0])
         committee = self.network.committee(token.serial)
         transfer = self.transfer(token, server, digest(offers[0]))
         forged = tuple(Vote(seat, bytes(64)) for seat in range(self.network.quorum))

@@ -17,7 +17,7 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
-from scripnet.node.files.fetching.piece_on_disk import Spool
+from scripnet.node.files.fetching.piece_on_disk import PieceOnDisk
 from scripnet.node.files.fetching.provider_ranking import FIRST_WAIT, GAMBLE, Ranking
 from scripnet.node.files.fetching.searching import Manifest, Searcher
 from scripnet.node.files.fetching.unfinished_downloads import piece_subject
@@ -48,7 +48,7 @@ class _Attempt:
 
     index: int
     provider: bytes
-    spool: Spool
+    spool: PieceOnDisk
     began: float
     withheld_since: float  # moved up to the present while the secret is not being withheld
     request: OpenRequest
@@ -358,7 +358,7 @@ class Download:
     def _attempt(self, index: int, provider: bytes, path: Path | None = None) -> _Attempt:
         start, digest = index * self._piece_size, self._manifest.pieces[index]
         path = path or self._folder / str(index)
-        spool = Spool(path, self._target, start, self._length(index), digest)
+        spool = PieceOnDisk(path, self._target, start, self._length(index), digest)
         # A piece that is written already, and only has its purchase left to close, is no request.
         request = self._requests.get(index) or OpenRequest()
         return _Attempt(index, provider, spool, self._loop.time(), self._loop.time(), request)

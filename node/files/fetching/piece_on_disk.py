@@ -19,7 +19,7 @@ STRIDE = 2 << 20
 BATCH = 8  # decrypted frames that go into one write
 
 
-class Spool:
+class PieceOnDisk:
     """A `Parcel` kept outside the wallet, and synced before the token is signed over."""
 
     def __init__(self, path: Path, target: int, start: int, size: int, digest: bytes) -> None:

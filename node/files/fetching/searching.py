@@ -252,7 +252,7 @@ class Searcher:
     async def providers(self, refresh: bool = True) -> list[bytes]:
         peer = self._peer
         if not self._settled:
-            await peer.directory.canvass(files.SERVICE)
+            await peer.directory.call_all_providers(files.SERVICE)
             await peer.post.changed.until(
                 lambda: peer.directory.providers(files.SERVICE), FIRST_WAIT
             )

@@ -28,7 +28,7 @@ class Indexed(Record, frozen=True):
     pieces: tuple[bytes, ...]
 
 
-Outcome = Indexed | OSError | None  # None if the file changed while it was read
+HashResult = Indexed | OSError | None  # None if the file changed while it was read
 
 
 class Index:
@@ -75,7 +75,7 @@ class Index:
         if (entry := self._by_path.pop(path, None)) and self._by_inode.get(_inode(entry)) is entry:
             del self._by_inode[_inode(entry)]
 
-    def hash(self, path: bytes, advance: Callable[[int], None] = lambda _: None) -> Outcome:
+    def hash(self, path: bytes, advance: Callable[[int], None] = lambda _: None) -> HashResult:
         try:
             return None if self.stop.is_set() else self._hash(path, advance)
         except OSError as error:

@@ -56,7 +56,7 @@ def _row(source: SharedRoot, entry: Indexed, before: str = "") -> _Row:
     return _Row(key, source, entry.path, name, key if bare == key else bare, entry)
 
 
-class Catalogue:
+class SearchAnswers:
     """The names of all shared files, and the answers to questions about them.
 
     A member that has used up its allowance gets no answer. It asks again, as it would after a lost

@@ -13,7 +13,7 @@ from scripnet.node.files.sharing import share_warnings
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.folder_scan import Changes, State
 from scripnet.node.files.sharing.folder_watch import WATCHER
-from scripnet.node.files.sharing.hash_index import SMALL, Index, Indexed, Outcome
+from scripnet.node.files.sharing.hash_index import SMALL, HashResult, Index, Indexed
 from scripnet.node.tasks import first_of, in_thread
 from scripnet.protocol.bounded_cache import Cache
 
@@ -65,7 +65,7 @@ class SharedPath:
         """Hash what is there now. `progress` is called from a thread."""
         index = self._index
 
-        def read_all() -> list[tuple[bytes, State, Outcome]]:
+        def read_all() -> list[tuple[bytes, State, HashResult]]:
             index.load()
             due = {}
             for path, state in self.tree.rescan().items():
@@ -79,7 +79,7 @@ class SharedPath:
                 nonlocal done
                 progress(min(done := done + size, total), total)
 
-            left: list[tuple[bytes, State, Outcome]] = []
+            left: list[tuple[bytes, State, HashResult]] = []
             for path, state in due.items():
                 if isinstance(outcome := index.hash(path, advance), Indexed):
                     index.remember(outcome)
@@ -203,7 +203,7 @@ class SharedPath:
         self._queued[lane].set()
 
     async def _hash(self, lane: dict[bytes, State], queued: asyncio.Event) -> None:
-        def hash_all(paths: list[bytes]) -> list[Outcome]:
+        def hash_all(paths: list[bytes]) -> list[HashResult]:
             return [self._index.hash(path) for path in paths]
 
         small = lane is self._lanes[0]
@@ -220,7 +220,7 @@ class SharedPath:
                         self._settle(path, lane.pop(path), outcome)
             self._warn()
 
-    def _settle(self, path: bytes, state: State, outcome: Outcome) -> None:
+    def _settle(self, path: bytes, state: State, outcome: HashResult) -> None:
         self._failed.pop(path, None)
         if isinstance(outcome, Indexed):
             self._index.remember(outcome)

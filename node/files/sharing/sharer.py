@@ -12,7 +12,7 @@ from scripnet.node.files.progress import Progress
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.hash_index import Indexed
 from scripnet.node.files.sharing.piece import Piece
-from scripnet.node.files.sharing.search_answers import Catalogue, SharedRoot
+from scripnet.node.files.sharing.search_answers import SearchAnswers, SharedRoot
 from scripnet.node.files.sharing.shared_path import SharedPath
 from scripnet.node.peer import Peer
 from scripnet.protocol import files
@@ -33,7 +33,7 @@ class Sharing:
         self._home = home
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._shared: dict[Path, _Shared] = {}
-        self._catalogue = Catalogue()
+        self._catalogue = SearchAnswers()
         self._by_id: dict[bytes, dict[tuple[SharedPath, bytes], Indexed]] = {}
         peer.post.handle(Search, self._catalogue.on_search)
         peer.post.handle(Browse, self._catalogue.on_browse)

@@ -100,7 +100,7 @@ async def test_a_download_cut_short_never_pays_twice(nodes, tmp_path, monkeypatc
     ada, bob, *_ = nodes
     await bob.share(folder(tmp_path / "bob", film=noise(3 * PIECE)))
     await offered(ada, bob)
-    opened = download.Spool.open
+    opened = download.PieceOnDisk.open
 
     async def die(spool, *args):
         if moment == "written":
@@ -110,7 +110,7 @@ async def test_a_download_cut_short_never_pays_twice(nodes, tmp_path, monkeypatc
         await asyncio.Event().wait()
 
     with monkeypatch.context() as patch:
-        patch.setattr(download.Spool, "open", die)
+        patch.setattr(download.PieceOnDisk, "open", die)
         job = asyncio.create_task(ada.fetch("film", tmp_path / "in"))
         with pytest.raises(asyncio.CancelledError):
             await job

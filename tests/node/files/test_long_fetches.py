@@ -181,7 +181,7 @@ async def test_files_of_one_fetch_pay_once_for_a_common_piece(nodes, tmp_path):
 
 async def abandon(ada, into, monkeypatch):
     """Begin the log, and stop with two pieces opened and two that are only paid for."""
-    opened, stuck = download.Spool.open, []
+    opened, stuck = download.PieceOnDisk.open, []
 
     async def open_half(spool, *arguments):
         if int(spool.path.name) >= 2:
@@ -190,7 +190,7 @@ async def abandon(ada, into, monkeypatch):
         return await opened(spool, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(download.Spool, "open", open_half)
+        patch.setattr(download.PieceOnDisk, "open", open_half)
         job = asyncio.create_task(ada.fetch("log", into))
         await until(lambda: len(stuck) == len(parts(ada).wallet.purchases) == 2 == ada.holding - 6)
         with pytest.raises(ScripnetError, match="is being fetched"):

@@ -47,7 +47,7 @@ async def test_providers_that_come_and_go_are_noticed(paths, broker, monkeypatch
     monkeypatch.setattr(directory.Directory, "_sweep", lambda *_: False)
     monkeypatch.setattr(lookup, "AGAIN", (3600, 3600))
     async with running(paths[:2], broker) as (ada, bob):
-        await parts(bob).directory.canvass("shout")
+        await parts(bob).directory.call_all_providers("shout")
         for _ in range(2):
             async with running(paths[2:3], broker) as (cy,):
                 await until(lambda cy=cy: cy.id in bob.providers("shout"))
