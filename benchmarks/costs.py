@@ -1,4 +1,4 @@
-"""What a trade and a presence cost in messages, bytes and CPU: the inputs of docs/internals/operations.md.
+"""The cost of a trade and a presence in messages, bytes and CPU, for docs/internals/operations.md.
 
 The witnesses have a process of their own and do not trade, so their share can be told apart.
 """
