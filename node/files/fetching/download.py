@@ -20,7 +20,7 @@ from scripnet.node.errors import (
 from scripnet.node.files.fetching.piece_on_disk import PieceOnDisk
 from scripnet.node.files.fetching.provider_ranking import FIRST_WAIT, GAMBLE, Ranking
 from scripnet.node.files.fetching.searching import Manifest, Searcher
-from scripnet.node.files.fetching.unfinished_downloads import piece_subject
+from scripnet.node.files.fetching.unfinished_downloads import networks_paid_in, piece_subject
 from scripnet.node.files.progress import Progress
 from scripnet.node.messaging.open_requests import OpenRequest, RequestGroup, outcome_of
 from scripnet.node.messaging.request_records import Outcome
@@ -207,12 +207,16 @@ class Download:
         wallet, network = self._peer.wallet, self._peer.post.network.id
         left = [(p, p.offer) for _, p in wallet.purchases.items() if p.offer and p.offer.checked]
         pieces = range(len(self._manifest.pieces) if left else 0)
+        networks = networks_paid_in(wallet, network)
         spools: dict[bytes, tuple[int, Path | None]] = {
-            piece_subject(network, self._manifest.id, index): (index, None) for index in pieces
+            piece_subject(each, self._manifest.id, index): (index, None)
+            for index in pieces
+            for each in networks
         }
         for index, path in self._elsewhere if left else ():
             content = bytes.fromhex(path.parent.name)
-            spools.setdefault(piece_subject(network, content, int(path.name)), (index, path))
+            for each in networks:
+                spools.setdefault(piece_subject(each, content, int(path.name)), (index, path))
         paid = {}
         for purchase, offer in left:
             if offer.request not in spools:
@@ -349,6 +353,8 @@ class Download:
     def _is_withheld(self, attempt: _Attempt) -> bool:
         """Whether the secret is missing though the payment is complete and a quorum is online."""
         post, purchase = self._peer.post, self._purchase(attempt)
+        if purchase and not purchase.finished and self._peer.wallet.earlier(purchase):
+            return post.link.connected  # a renewal settled it, and only its server has the secret
         if purchase is None or purchase.paid is None or purchase.finished:
             return False
         committee = post.network.committee(purchase.token.serial)

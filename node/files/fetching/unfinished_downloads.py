@@ -81,10 +81,17 @@ def piece_subject(network: bytes, content: bytes, index: int) -> bytes:
     return subject(network, files.SERVICE, sha256(files.piece_argument(content, index)))
 
 
+def networks_paid_in(wallet: Wallet, network: bytes) -> set[bytes]:
+    """This network and each earlier one that a purchase is from, since a subject names its own."""
+    earlier = (wallet.earlier(purchase) for _, purchase in wallet.purchases.items())
+    return {network, *(it[0] for it in earlier if it)}
+
+
 def purchases(download: Path, wallet: Wallet, network: bytes) -> list[Purchase]:
     """The purchases of this download's pieces that are paid for and still encrypted."""
     numbers = (int(file.name) for file in download.glob("*") if file.name.isdecimal())
-    subjects = {piece_subject(network, bytes.fromhex(download.name), n) for n in numbers}
+    content, networks = bytes.fromhex(download.name), networks_paid_in(wallet, network)
+    subjects = {piece_subject(each, content, n) for n in numbers for each in networks}
     return [p for _, p in wallet.purchases.items() if p.offer and p.offer.request in subjects]
 
 

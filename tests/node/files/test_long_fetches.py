@@ -7,11 +7,14 @@ from random import Random
 import pytest
 
 from kit.brokers import mosquitto
-from kit.networks import homes, parts, running, until
+from kit.networks import homes, key, parts, running, until
+from kit.renewals import followed, renew
 from scripnet.lab import local_network
 from scripnet.node import NotFound, ScripnetError, Unreachable
+from scripnet.node.buying import payments
 from scripnet.node.files.fetching import download, retries, saving, searching, unfinished_downloads
 from scripnet.node.membership.status import read_status
+from scripnet.node.tasks import beside
 from scripnet.protocol import files
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import FRAME
@@ -207,6 +210,47 @@ async def test_a_file_that_grew_takes_over_its_download(nodes, tmp_path, monkeyp
     assert (await ada.fetch("log", tmp_path / "in")).read_bytes() == LOG + b"more"
     assert (ada.holding, len(parts(ada).wallet.purchases)) == (12 - 5, 0)
     assert unfinished_downloads.listed(ada._home.path) == []
+
+
+@pytest.mark.slow
+async def test_pieces_paid_for_before_a_renewal_are_not_bought_again(tmp_path, broker, monkeypatch):
+    paths = homes(tmp_path / "net", [12, 0], 20, bytes_per_token=PIECE)
+    async with running(paths, broker) as (ada, bob):
+        await share(bob, tmp_path / "s", {"log": LOG})
+        await abandon(ada, tmp_path / "in", monkeypatch)
+        await followed(await renew(tmp_path / "net", broker), ada, bob)
+        await until(lambda: ada.providers(files.SERVICE))
+        (left,), held = (ada._home.path / unfinished_downloads.FOLDER).iterdir(), ada.holding
+        wallet, network = parts(ada).wallet, parts(ada).post.network.id
+        found = unfinished_downloads.purchases(left, wallet, network)
+        assert (await ada.fetch("log", tmp_path / "in")).read_bytes() == LOG
+        assert (ada.holding, len(found), len(wallet.purchases)) == (held, 2, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stuck_in", ["certify", "redeem"])
+async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_from_another(
+    tmp_path, broker, monkeypatch, stuck_in
+):
+    paths, stuck = homes(tmp_path / "net", [3, 0, 0], 20), []
+    monkeypatch.setattr(download, "STUCK", 0.2)
+
+    async def never(*arguments):
+        stuck.append(arguments)
+        await asyncio.Event().wait()
+
+    async with running(paths, broker) as (ada, bob, cy):
+        await share(bob, tmp_path / "s", {"song": b"la"})
+        with monkeypatch.context() as patch:
+            patch.setattr(payments, stuck_in, never)
+            async with beside(ada.fetch("song", tmp_path / "in")):
+                await until(lambda: stuck)
+        await followed(await renew(tmp_path / "net", broker, "--remove", "bob"), ada, cy)
+        held = ada.holding
+        await cy.share(tmp_path / "s")
+        await until(lambda: key(cy) in parts(ada).directory.providers(files.SERVICE))
+        assert (await ada.fetch("song", tmp_path / "in", timeout=30)).read_bytes() == b"la"
+        assert ada.holding == held - 1
 
 
 async def test_a_download_is_listed_until_it_is_discarded(nodes, tmp_path, monkeypatch):
