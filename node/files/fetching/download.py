@@ -446,7 +446,7 @@ class Download:
             self._resting = {key: t for key, t in self._resting.items() if t > self._loop.time()}
             with suppress(Unreachable):
                 self._providers = await self._searcher.holders(self._manifest.id, self._providers)
-            if self._trusted() or self._active:
+            if self._trusted() or self._active or not self._peer.link.connected:
                 last_seen = self._loop.time()
             elif self._loop.time() > last_seen + GIVE_UP:
                 raise Unreachable("no member online shares the file any more")

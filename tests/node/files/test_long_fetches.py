@@ -85,6 +85,37 @@ async def test_a_fetch_outlives_a_break_of_the_broker(tmp_path, monkeypatch, whe
             assert (saved(await job), ada.holding) == (ALBUM, 3)
 
 
+@pytest.mark.slow
+async def test_a_sharer_is_not_given_up_while_the_broker_is_away(tmp_path, monkeypatch):
+    paths, searches = homes(tmp_path / "net", [12, 0], 20), []
+    holders, give_up = searching.Searcher.holders, download.GIVE_UP
+
+    def counted(*arguments):
+        searches.append(arguments)
+        return holders(*arguments)
+
+    with mosquitto() as server:
+        async with running(paths, server.url) as (ada, bob):
+            await share(bob, tmp_path / "s", {"song": b"la"})
+
+            async def leave():
+                bob.unshare(tmp_path / "s")
+
+            before_the_first_purchase(monkeypatch, leave)
+            seen = []
+            job = asyncio.create_task(ada.fetch("song", tmp_path / "in", progress=seen.append))
+            await until(lambda: any("no member online" in it.why for it in seen))
+            server.kill()
+            await until(lambda: not parts(ada).link.connected)
+            monkeypatch.setattr(download, "GIVE_UP", 0)
+            monkeypatch.setattr(searching.Searcher, "holders", counted)
+            await until(lambda: job.done() or len(searches) > 2)
+            monkeypatch.setattr(download, "GIVE_UP", give_up)
+            await bob.share(tmp_path / "s")
+            server.start()
+            assert (await job).read_bytes() == b"la"
+
+
 @pytest.mark.parametrize("wanted", ["Album/", list(ALBUM)], ids=["folder", "names"])
 async def test_a_fetch_waits_for_a_sharer_that_is_away(nodes, tmp_path, monkeypatch, wanted):
     ada, bob = nodes
