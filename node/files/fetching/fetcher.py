@@ -122,6 +122,7 @@ class Fetcher:
         self._home, self._downloads = home, home / unfinished_downloads.FOLDER
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._fetches: dict[int, _FetchState] = {}  # those under way, by their `id`
 
     async def fetch(
         self,
@@ -135,6 +136,7 @@ class Fetcher:
     ) -> list[Fetched]:
         local, retries = LocalPieces(self._home, self._piece_size), Retries(self._peer, tally)
         fetch = _FetchState(TargetNames(into), umask, tally, group, direct, local, retries)
+        self._fetches[id(fetch)] = fetch
         try:
             for note in self._downloads.glob(f"*/{saving.NOTE}"):
                 if note.parent.name not in self._locks:
@@ -155,13 +157,21 @@ class Fetcher:
                 await self._obtain_all([contents[id_] for id_ in retries.due], fetch)
         except OSError as error:
             raise ScripnetError(f"cannot save into {into}: {error}. {tally.advice()}") from None
+        finally:
+            del self._fetches[id(fetch)]
         if retries.errors:
             raise _incomplete(list(contents.values()), fetch)
         return [_fetched(entries, fetch) for entries in chosen]
 
     def discard(self, wanted: Sequence[str] | None) -> list[unfinished_downloads.Unfinished]:
         wallet, network = self._peer.wallet, self._peer.post.network.id
-        return unfinished_downloads.discard(self._home, wanted, wallet, network, self._running())
+        busy = self._running() | {
+            id_  # it may be waiting for its turn, or for its next try
+            for fetch in self._fetches.values()
+            for id_, content in fetch.contents.items()
+            if content.lacking
+        }
+        return unfinished_downloads.discard(self._home, wanted, wallet, network, busy)
 
     def _running(self) -> set[str]:
         return {id_ for id_, lock in self._locks.items() if lock.locked()}

@@ -299,3 +299,25 @@ async def test_a_download_is_listed_until_it_is_discarded(nodes, tmp_path, monke
         [],
         0,
     )
+
+
+async def test_a_file_that_is_set_aside_is_not_discarded(nodes, tmp_path, monkeypatch):
+    ada, bob = nodes
+    await share(bob, tmp_path / "s", {"log": LOG, "song": b"la"})
+    await abandon(ada, tmp_path / "in", monkeypatch)
+
+    async def lose_the_sharer(*arguments):
+        bob.unshare(tmp_path / "s")
+        await until(lambda: not ada.providers(files.SERVICE))
+        raise Unreachable("it left")
+
+    seen = []
+    with monkeypatch.context() as patch:
+        patch.setattr(download.Download, "run", lose_the_sharer)
+        job = asyncio.create_task(ada.fetch("s/", tmp_path / "in", progress=seen.append))
+        await until(lambda: any("are away" in it.why for it in seen))
+    with pytest.raises(ScripnetError, match="is being fetched"):
+        ada._files.discard(["log"])
+    await bob.share(tmp_path / "s")
+    assert (saved(await job), ada.holding) == ({"log": LOG, "song": b"la"}, 12 - 5)
+    assert ada._files.discard(None) == []
