@@ -183,8 +183,9 @@ class Fetcher:
 
         Until now the name has counted as one open request. From here, each missing piece does.
         """
+        renewed = position not in fetch.group.open  # it was found once, in the network before
         try:
-            entries = await self._look_patiently(wanted, fetch)
+            entries = await self._look_patiently(wanted, fetch, renewed)
         # The other names are still looked up, so one error can list them all.
         except NotFound as error:
             fetch.not_found[position] = error
@@ -223,10 +224,14 @@ class Fetcher:
             raise Unreachable("no member online shares it any more") from None
 
     async def _look_patiently(
-        self, wanted: str | SharedFile, fetch: _FetchState
+        self, wanted: str | SharedFile, fetch: _FetchState, renewed: bool
     ) -> list[FolderEntry]:
-        """Look a name up, and try again if it fails while the broker is down or just after."""
-        clock, until = asyncio.get_running_loop().time, None
+        """Look a name up, and try again if it fails while the broker is down or just after.
+
+        The same goes just after a renewal, which the sharers may follow later than we do.
+        """
+        clock = asyncio.get_running_loop().time
+        until = clock() + RETURN if renewed else None
         while True:
             try:
                 return await self._look_widely(wanted, fetch)

@@ -284,6 +284,32 @@ async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_from_another(
         assert ada.holding == held - 1
 
 
+@pytest.mark.slow
+async def test_a_fetch_waits_for_its_sharer_to_follow_a_renewal(tmp_path, broker, monkeypatch):
+    paths, missed = homes(tmp_path / "net", [3, 0], 20), []
+    look_further = searching.Searcher.look_further
+
+    async def noted(searcher):
+        missed.append(more := await look_further(searcher))
+        return more
+
+    async with running(paths, broker) as (ada, bob):
+        await share(bob, tmp_path / "s", {"song": b"la"})
+
+        async def leave():
+            bob.unshare(tmp_path / "s")
+
+        before_the_first_purchase(monkeypatch, leave)
+        seen = []
+        job = asyncio.create_task(ada.fetch("song", tmp_path / "in", progress=seen.append))
+        await until(lambda: any("no member online" in it.why for it in seen))
+        monkeypatch.setattr(searching.Searcher, "look_further", noted)
+        await followed(await renew(tmp_path / "net", broker), ada, bob)
+        await until(lambda: missed)
+        await bob.share(tmp_path / "s")
+        assert (await job).read_bytes() == b"la"
+
+
 async def test_a_download_is_listed_until_it_is_discarded(nodes, tmp_path, monkeypatch):
     ada, bob = nodes
     await share(bob, tmp_path / "s", {"log": LOG})
