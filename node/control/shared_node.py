@@ -21,7 +21,8 @@ from scripnet.node.control.jobs import Job, News
 from scripnet.node.errors import HomeInUse
 from scripnet.node.node import Node
 from scripnet.node.tasks import QuietLog, first_of
-from scripnet.node.transport.mqtt_link import REMIND
+from scripnet.node.transport.mqtt_link import REMIND, MqttLink
+from scripnet.node.transport.observer import Observer
 from scripnet.node.transport.wait_for_broker import wait_for_broker
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -86,6 +87,7 @@ async def running(node: Node, home: Path) -> AsyncIterator[None]:
     """
     now, reservation = asyncio.get_running_loop().time, _reservation(home)
     deadline, ask = now() + HANDOVER, _GiveWay(node._endpoint)
+    reached = False  # whether its broker has answered
     async with AsyncExitStack() as stack:
         try:
             while True:
@@ -95,6 +97,9 @@ async def running(node: Node, home: Path) -> AsyncIterator[None]:
                 except HomeInUse:
                     if now() > deadline:
                         raise
+                if not reached:  # else each try of `run --wait` would restart the holder's node
+                    async with Observer(MqttLink(node._broker, node._folder)):
+                        reached, deadline = True, now() + HANDOVER
                 with suppress(filelock.Timeout):
                     reservation.acquire(blocking=False)
                     if line := await command_port.call(home):

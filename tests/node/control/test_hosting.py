@@ -5,10 +5,12 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import pytest
 
-from kit.brokers import mosquitto
+from kit.brokers import free_port, mosquitto
 from kit.networks import homes, parts, running, until
 from scripnet.node import BadInput, BrokerError, Node, ScripnetError
 from scripnet.node.control import jobs, shared_node
+from scripnet.node.errors import HomeInUse
+from scripnet.node.storage.home import Home
 from scripnet.node.tasks import beside, end
 
 
@@ -56,6 +58,17 @@ async def test_run_does_not_take_a_listening_shares_address_away(tmp_path, broke
             async with shared_node.running(Node(ada, broker, listen="localhost:0"), ada):
                 pass
         assert len(starts) == 1 and not task.done()
+
+
+async def test_run_leaves_a_share_alone_while_its_own_broker_is_away(tmp_path, broker, folder):
+    ada, _ = homes(tmp_path / "net", [1, 1], 2)
+    async with share(ada, broker, folder) as (_, starts):
+        with pytest.raises(BrokerError):
+            async with shared_node.running(Node(ada, f"mqtt://127.0.0.1:{free_port()}"), ada):
+                pass
+        with pytest.raises(HomeInUse), Home(ada).open():
+            pass
+        assert len(starts) == 1
 
 
 async def test_a_path_is_shared_until_its_last_sharer_stops(tmp_path, broker, folder):
