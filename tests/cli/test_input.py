@@ -17,6 +17,7 @@ TYPED = [
 ]
 
 
+@pytest.mark.slow
 def test_no_number_or_choice_is_refused_in_a_librarys_words(run):
     assert {"lab --peers", "figures --format"} <= set(TYPED)
     for line in (*TYPED, "issue net --cheats", "sweep"):

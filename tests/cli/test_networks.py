@@ -97,6 +97,7 @@ def test_the_lab_reports_what_simulate_does_and_an_audit(tmp_path):
         ("worker", signal.SIGKILL, 1),
     ],
 )
+@pytest.mark.slow
 def test_a_stopped_lab_leaves_no_process(tmp_path, victim, blow, code):
     settings = {"env": {**os.environ, "TMPDIR": str(tmp_path)}, "start_new_session": True}
     with started("lab", "--peers", "4", "--rounds", "100000", *PROTOCOL, **settings) as lab:

@@ -131,6 +131,7 @@ async def test_a_sleeper_wakes_with_its_holding_and_the_founding_id_still_serves
             assert read_status(backup).network == report["network"]
 
 
+@pytest.mark.slow
 async def test_an_expelled_member_and_a_replaced_key_buy_nothing(tmp_path, broker):
     paths = homes(net := tmp_path / "net", [1, 1, 1, 1, 3, 2], 5, witnesses=NAMES[:4])
     founding, card = Home(paths[0]).network.id, card_text(keygen(tmp_path / "new")[0])

@@ -34,7 +34,7 @@ def test_each_command_is_listed_on_one_whole_line(run):
 def test_help_spells_values_one_way(run, command):
     code, out, _ = run(f"{command} --help")
     assert code == 0 and "--json" in out and not re.search("[<>{}]", out)
-    usage = rf"Usage: scripnet {command}( [A-Z_]+(\.\.\.)?| \[[A-Z]+\](\.\.\.)?)* \[OPTIONS\]\n"
+    usage = rf"Usage: scripnet {command}( [A-Z_]+(\.\.\.)?| \[[A-Z_]+\](\.\.\.)?)* \[OPTIONS\]\n"
     assert re.match(usage, out)
 
 

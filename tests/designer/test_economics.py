@@ -45,6 +45,7 @@ def best_threshold(environment, supply, threshold):
     return int((worth > 1).sum()) - 1
 
 
+@pytest.mark.slow
 def test_verdicts_and_marginal_values_match_value_iteration():
     random = np.random.default_rng(1)
     verdicts = []

@@ -135,6 +135,7 @@ def test_equilibria_beyond_the_threshold_limit_are_not_passed_over():
         equilibria(Environment(5, 1 - 1e-9), 3)
 
 
+@pytest.mark.slow
 def test_a_design_for_ranges_holds_throughout_and_brute_force_finds_no_better():
     random, grid = np.random.default_rng(4), Grid(30, 601)
     outcomes = set()

@@ -1,5 +1,6 @@
 """One of every record, and of every derived value, from fixed seeds. The signatures are real."""
 
+from scripnet.node.files.fetching.unfinished_downloads import Description
 from scripnet.node.files.sharing.hash_index import Indexed
 from scripnet.node.storage.wallet import Purchase
 from scripnet.protocol import documents, escrow, files, frames
@@ -138,6 +139,7 @@ RECORDS = {
         m.Described(8, (piece,)),
         Purchase(token, transfer, offer, "shout", paid, secret),
         Indexed(b"music/song.txt", 8, (1, 2, 3), listing.id, (piece,)),
+        Description("music/song.txt", 8, (piece,)),
     )
 }
 

@@ -57,6 +57,7 @@ async def test_services_are_bought_both_ways_by_id_by_name_and_from_anyone(
         assert [*holdings, new.holding, other.holding] == [2, 6, 3, 5]
 
 
+@pytest.mark.slow
 async def test_an_old_client_opens_a_silent_new_servers_result_from_the_escrow(
     release, tmp_path, broker
 ):

@@ -48,6 +48,7 @@ def test_the_wallets_say_what_they_said(net):
     assert {name: it.doubtful for name, it in found.items() if it.doubtful} == {"witness1": 2}
 
 
+@pytest.mark.slow
 async def test_the_renewal_the_purchase_and_the_download_all_finish(net, tmp_path, broker):
     (tmp_path / "song").write_bytes(SONG)
     async with running([net / "peers" / name for name in NAMES], broker) as nodes:

@@ -190,6 +190,7 @@ def test_a_run_leaves_the_users_class_as_it_was(monkeypatch):
         assert own.by_round == simulate(**SMALL, mix=f"threshold-{limit}=3").by_round
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_may_import_its_strategy(tmp_path):
     (tmp_path / "rules.py").write_text("def poor(demand): return demand.holding < 2")
     (tmp_path / "script.py").write_text(f"""

@@ -51,6 +51,7 @@ def random_setting(chance):
 
 
 @pytest.mark.parametrize("batch", range(10))
+@pytest.mark.slow
 def test_rows_equal_simulate_on_random_settings(batch):
     chance = random.Random(batch)
     for _ in range(20):

@@ -279,6 +279,7 @@ async def test_what_a_renewal_restarts_counts_once(tmp_path, broker):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 async def test_the_counts_equal_what_the_callers_saw(tmp_path, broker, seed):
     pieces = {f"file{number}": 1 + number % 3 for number in range(6)}
 

@@ -248,7 +248,9 @@ class SharedPath:
         unreadable = self._closed | self._failed.keys()
         if new := self._named(unreadable - self._warned):
             share_warnings.warn(
-                self.root, f"{len(new):,} cannot be read, and so cannot be shared", new
+                self.root,
+                f"cannot read {len(new):,} path{'s' * (len(new) > 1)}, so not shared",
+                new,
             )
         if new := self._named(self._unfollowed - self._warned):
             links = "1 link is" if len(new) == 1 else f"{len(new):,} links are"

@@ -58,6 +58,7 @@ def test_simulation_is_the_rules_played_one_match_at_a_time():
     assert simulate(replace(scenario, seed=5)).by_round != measurement.by_round
 
 
+@pytest.mark.slow
 def test_a_long_run_agrees_with_the_finite_network_and_not_the_continuum():
     measurement = simulate(Scenario(8, 16, 3, rounds=10_000))
     low, high = measurement.interval

@@ -108,6 +108,7 @@ def seen_by_its_age(demand):
 @pytest.mark.parametrize(
     "place", ["virtual", pytest.param("processes", marks=pytest.mark.slow)], ids=str
 )
+@pytest.mark.slow
 def test_real_nodes_keep_the_traces_clock(place):
     setting = {"trace": made_up_log(150, 6, anyone=0.4), "tries": 2, "ratio": 3, **NAMED}
     setting |= {"half_life": "3h", "mix": {"best-response": 5, seen_by_its_age: 1}}

@@ -105,6 +105,7 @@ if node.name == "peer3":
     assert play(tmp_path, more, seconds="5m").app["logs"]["peer3"] == "one\ntwo\n"
 
 
+@pytest.mark.slow
 def test_clocks_and_sleeps_are_virtual_and_computing_is_free(tmp_path):
     more = """
 clocks = time.time, time.monotonic, time.perf_counter, asyncio.get_running_loop().time
@@ -139,6 +140,7 @@ if node.name == "peer3":
         pytest.param("threading.Event().wait()", "has blocked for 15 s", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_what_the_clock_cannot_follow_is_named(tmp_path, more, cause):
     with pytest.raises(BadInput, match=rf"(?s)the app at peer\d .*({cause}).*`scripnet lab`"):
         play(tmp_path, more)
@@ -149,6 +151,7 @@ def test_an_app_that_ends_the_process_is_no_hang(tmp_path):
         play(tmp_path, "os._exit(4)")
 
 
+@pytest.mark.slow
 def test_an_app_that_raises_fails_as_in_a_lab(tmp_path):
     (tmp_path / "app.py").write_text(TRADER + "    assert node.name != 'peer3', 'no luck'")
     done = scripnet(
@@ -158,6 +161,7 @@ def test_an_app_that_raises_fails_as_in_a_lab(tmp_path):
 
 
 @pytest.mark.parametrize("command", [["simulate"], ["sweep", "latency", "10ms,20ms"]])
+@pytest.mark.slow
 def test_a_long_run_can_be_interrupted_and_leaves_nothing(tmp_path, command):
     (scratch := tmp_path / "scratch").mkdir()
     (app := tmp_path / "app.py").write_text(
@@ -186,6 +190,7 @@ def test_a_sweeps_rows_are_the_single_runs():
     assert rows[0]["duration_median"] < rows[1]["duration_median"] == single.duration["median"]
 
 
+@pytest.mark.slow
 def test_a_long_sweep_on_arrays_fills_the_cores_with_the_same_rows(monkeypatch):
     given = {"peers": 10, "rounds": 20, "threshold": 3, "seeds": 3, "mix": {lambda it: False: 1}}
     alone = sweep("supply", [1, 2], **given).rows

@@ -72,6 +72,7 @@ async def tallying(node):
 @pytest.mark.parametrize(
     "seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 7))]
 )
+@pytest.mark.slow
 def test_the_labs_counts_equal_the_apps_own(seed):
     lines = {"latency": "10ms..30ms"} if seed % 3 == 0 else {}
     result = run(app=tallying, seconds=6, seed=seed, uptime=0.7, requests=True, **SETTING, **lines)
@@ -104,6 +105,7 @@ async def stuck(node):
         await node.request("never", peer="peer4", timeout=None)
 
 
+@pytest.mark.slow
 def test_only_the_end_of_the_run_cuts_a_request_short():
     with pytest.warns(UserWarning, match="peer1 died"):
         result = run(app=stuck, seconds=3, **SETTING | {"threshold": 9})
@@ -130,6 +132,7 @@ async def outliving(node):
         await asyncio.sleep(2 * (node.name == "peer4"))
 
 
+@pytest.mark.slow
 def test_tasks_that_outlive_main_add_nothing_after_the_end():
     result = run(app=outliving, seconds=2, requests=True, **SETTING)
     assert result.trades and result.failed
@@ -158,6 +161,7 @@ async def stubborn(node):
                 print(error)
 
 
+@pytest.mark.slow
 def test_the_mix_decides_for_its_peers_whatever_the_app_sets():
     mix = {"free-rider": 1, lambda demand: demand.service != "echo": 1}
     result = run(app=stubborn, seconds=3, mix=mix, **SETTING)
@@ -176,6 +180,7 @@ async def spinning(node):
             pass
 
 
+@pytest.mark.slow
 def test_a_run_whose_pace_the_cpu_set_says_so():
     with pytest.warns(UserWarning, match="CPU, not the lines"):
         result = run(app=spinning, seconds=2, peers=2, supply=1, threshold=2, latency="20ms")

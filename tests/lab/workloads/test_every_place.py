@@ -42,6 +42,7 @@ IN_DOCKER = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.ti
 @pytest.mark.parametrize(
     "place", ["virtual", "processes", pytest.param("containers", marks=IN_DOCKER)]
 )
+@pytest.mark.slow
 def test_a_workload_runs_in_a_place(place, workload, lines, churn, request):
     if place == "containers":
         request.getfixturevalue("image")

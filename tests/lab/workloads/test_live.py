@@ -21,6 +21,7 @@ def test_live_nodes_do_what_the_simulator_does(fixture, request):
     assert audit == Audit(24, 24, 0, 0, 0)
 
 
+@pytest.mark.slow
 def test_live_nodes_follow_their_strategies_as_the_simulator_does(broker):
     mix = (("free-rider", 3), ("altruist", 2), ("hoarder", 1), ("threshold-0", 3))
     scenario = Scenario(16, 32, 2, 20, 3, environment=Environment(5, 0.95), mix=mix, start="even")

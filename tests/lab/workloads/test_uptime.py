@@ -29,6 +29,7 @@ def test_a_lab_with_witnesses_equals_the_simulator(broker):
     assert (live.witnesses, live.predicted, live.audit["held"]) == (4, model.predicted, 8)
 
 
+@pytest.mark.slow
 def test_with_witnesses_that_stay_up_requests_between_online_peers_succeed(broker, tmp_path):
     result = run(broker=broker, witnesses=4, uptime=0.5, rounds=40, out=tmp_path, **SMALL)
     away = result.absences

@@ -103,6 +103,7 @@ async def test_false_and_surplus_listings_count_for_nothing(nodes, share):
 
 
 @pytest.mark.parametrize("fault", ["cut", "silent"])
+@pytest.mark.slow
 async def test_a_name_is_not_bought_on_a_partial_answer(nodes, share, tmp_path, monkeypatch, fault):
     ada, bob, mal, _ = nodes
     monkeypatch.setattr(searching, "NAMESAKES", 3)

@@ -65,6 +65,7 @@ async def test_a_replayed_echo_does_not_call_the_repair_off(paths, broker, onlin
 
 
 @pytest.mark.parametrize("online", [False, True])
+@pytest.mark.slow
 async def test_a_storm_of_replays_hides_nobody_and_costs_few_repairs(
     paths, broker, monkeypatch, online
 ):

@@ -127,6 +127,7 @@ async def test_restored_witness_refuses_a_double_spend(tmp_path, broker):
             assert await ask(ada, dee, Ask(token, first)) == vote
 
 
+@pytest.mark.slow
 async def test_too_few_witnesses_are_named_and_a_second_try_succeeds(tmp_path, broker, monkeypatch):
     monkeypatch.setattr(restoring, "STRAGGLERS", 0.05)
     home, bob, cy, _ = homes(tmp_path, [1, 0, 0, 0], 3)
@@ -158,6 +159,7 @@ async def test_restore_that_cannot_start_moves_nothing_or_says_where(tmp_path, b
         await restore(home, f"mqtt://127.0.0.1:{free_port()}")
 
 
+@pytest.mark.slow
 async def test_command_rebuilds_a_damaged_wallet_and_keeps_it_aside(tmp_path, broker):
     home, *others = homes(tmp_path, [1, 1, 0, 0], 3)
     async with running(others, broker) as (bob, *_):

@@ -53,6 +53,7 @@ async def network(folder, broker, slow, **shape):
 
 
 @pytest.mark.parametrize(("way", "slow"), [("up", ["bob"]), ("down", ["ada", "cy"])])
+@pytest.mark.slow
 async def test_nothing_is_sent_twice_on_a_slow_line(tmp_path, broker, way, slow):
     films, shape = [FILM, FILM[::-1]], {way: 4e6, "round_trip": 0.1}
     async with network(tmp_path, broker, slow, **shape) as (line, ada, bob, cy, _):

@@ -110,6 +110,7 @@ async def test_outsiders_trade_after_a_restore_with_another_witness_off(tmp_path
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4])
+@pytest.mark.slow
 async def test_trade_goes_on_after_every_witness_has_been_restored(tmp_path, broker, size):
     paths = homes(tmp_path, [1, 0, 0, 0], 3, witnesses=POOL[:size], committee=size)
     for home in paths[:size]:
