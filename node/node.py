@@ -18,7 +18,7 @@ from scripnet.node.carrying.listen_address import Endpoint
 from scripnet.node.carrying.offers_by_label import Pickups, require_address
 from scripnet.node.errors import Unreachable
 from scripnet.node.events import Event
-from scripnet.node.files.fetching.fetcher import Fetched, Quote
+from scripnet.node.files.fetching.fetch_results import Fetched, Quote
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.file_operations import Files
 from scripnet.node.files.progress import Progress

@@ -25,7 +25,7 @@ from scripnet.lab.live.host_messages import (
 from scripnet.lab.scenario.strategies import COMPLIANT, conduct
 from scripnet.node import Bought, NoTokens, Refused, ScripnetError
 from scripnet.node.best_response_strategy import BestResponse, worthless_tokens
-from scripnet.node.files.fetching.fetcher import Fetched
+from scripnet.node.files.fetching.fetch_results import Fetched
 from scripnet.node.messaging.calls_from_threads import on_loop
 from scripnet.node.messaging.request_records import RequestRecord
 from scripnet.node.peer import Peer

@@ -11,7 +11,7 @@ import msgspec
 from scripnet.node import events
 from scripnet.node.carrying.listen_address import Endpoint
 from scripnet.node.control.shared_paths import sharing
-from scripnet.node.files.fetching.fetcher import Quote
+from scripnet.node.files.fetching.fetch_results import Quote
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.fetching.unfinished_downloads import Unfinished
 from scripnet.node.files.progress import Progress

@@ -7,7 +7,8 @@ from typing import TypeVar
 
 from scripnet.node.errors import Unreachable
 from scripnet.node.files.fetching import file_permissions
-from scripnet.node.files.fetching.fetcher import Fetched, Fetcher, Quote
+from scripnet.node.files.fetching.fetch_results import Fetched, Quote
+from scripnet.node.files.fetching.fetcher import Fetcher
 from scripnet.node.files.fetching.searching import Searcher, SharedFile
 from scripnet.node.files.progress import FetchTotals, Progress
 from scripnet.node.files.sharing.excluding import Exclusions

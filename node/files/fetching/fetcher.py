@@ -1,17 +1,15 @@
-"""Fetches files and folders: looks up their names, downloads them and saves them.
+"""Fetches files and folders: takes each from its name, through its download, to its place.
 
 A download lives in `downloads/<id>/` in the home until it is whole. What it has is found again by
 hashing, and what it has paid for is in the wallet, so there is no third record to go wrong.
 """
 
 import asyncio
-import errno
 import os
 import shutil
 import threading
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -19,23 +17,24 @@ from weakref import WeakValueDictionary
 from scripnet.node.errors import NotFound, Unreachable
 from scripnet.node.files.fetching import (
     disk_space,
-    file_permissions,
     folder_listing,
     saving,
     unfinished_downloads,
 )
 from scripnet.node.files.fetching.download import PARALLEL, Download
+from scripnet.node.files.fetching.fetch_results import Fetched, Quote, fetched, incomplete
+from scripnet.node.files.fetching.fetch_state import Content, FetchState, require_price
 from scripnet.node.files.fetching.folder_listing import FolderEntry
+from scripnet.node.files.fetching.name_lookup import look_up
 from scripnet.node.files.fetching.piece_reuse import LocalPieces
 from scripnet.node.files.fetching.retries import Retries
-from scripnet.node.files.fetching.searching import Manifest, Searcher, SharedFile, quoted
+from scripnet.node.files.fetching.searching import Manifest, Searcher, SharedFile
+from scripnet.node.files.fetching.target_files import NotSaved, find_saved, save_content
 from scripnet.node.files.fetching.target_names import TargetNames
 from scripnet.node.files.progress import FetchTotals, Progress
-from scripnet.node.files.queries import Query
 from scripnet.node.messaging.open_requests import RequestGroup
 from scripnet.node.peer import Peer
 from scripnet.node.tasks import all_of, beside, end, in_thread
-from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 AT_ONCE = 4  # files that are downloaded at the same time
@@ -43,76 +42,6 @@ TOGETHER = 64 << 20  # the most bytes in those files; a larger file fills the li
 # The most pieces that are counted as open requests. Beyond that, a file counts as one request until
 # its download starts, because a sharer may lie about sizes.
 MOST_OPEN = 250_000
-# Seconds for sharers to reconnect after the broker was down. Until then, a name that nobody shares
-# is looked up again.
-RETURN = 15.0
-_WHOLE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # no later file would fare better
-
-
-@dataclass(frozen=True)
-class Quote:
-    """What is left to fetch, once the files that are there already are left out."""
-
-    files: int
-    size: int
-    price: int
-    resumed: bool  # some of the pieces may be on disk, from an earlier try or an older version
-
-
-@dataclass(frozen=True)
-class Fetched:
-    """A file or a folder that has been saved."""
-
-    path: Path
-    size: int
-    files: int
-    renamed: tuple[tuple[str, Path], ...] = ()  # the path as it was sent, and where the file is
-
-
-@dataclass
-class _Content:
-    """One file's bytes, which are bought once however many names they are saved under."""
-
-    file: SharedFile
-    located: tuple[Manifest, list[bytes]] | None = None
-    places: dict[FolderEntry, Path | None] = field(default_factory=dict)
-    # If an earlier try left a download: the stamp of its file, and the pieces that it lacked.
-    resumed: tuple[tuple[int, ...], list[int]] | None = None
-    # Files on disk that have one of its names but other bytes. They may be older versions, with
-    # pieces to reuse.
-    namesakes: dict[Path, None] = field(default_factory=dict)
-    # Providers that were paid for a piece and gave no secret.
-    defaulters: set[bytes] = field(default_factory=set)
-
-    @property
-    def lacking(self) -> list[FolderEntry]:
-        return [entry for entry, place in self.places.items() if place is None]
-
-    @property
-    def present(self) -> Path | None:
-        return next(filter(None, self.places.values()), None)
-
-
-@dataclass
-class _FetchState:
-    """The settings and the state of one call to `Fetcher.fetch`."""
-
-    layout: TargetNames
-    umask: int
-    tally: FetchTotals
-    group: RequestGroup
-    direct: bool  # whether sharers that listen may be dialed
-    local: LocalPieces
-    retries: Retries
-    several: bool = False  # whether a file that cannot be had is set aside, and the rest go on
-    # By the digest of each piece being bought: an event that is set when its file is done.
-    coming: dict[bytes, asyncio.Event] = field(default_factory=dict)
-    contents: dict[str, _Content] = field(default_factory=dict)
-    not_found: dict[int, NotFound] = field(default_factory=dict)  # by position in the list
-
-
-class _NotSaved(ScripnetError):
-    """A file was downloaded in full, but could not be saved in the user's folder."""
 
 
 class Fetcher:
@@ -122,7 +51,7 @@ class Fetcher:
         self._home, self._downloads = home, home / unfinished_downloads.FOLDER
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._fetches: dict[int, _FetchState] = {}  # those under way, by their `id`
+        self._fetches: dict[int, FetchState] = {}  # those under way, by their `id`
 
     async def fetch(
         self,
@@ -135,7 +64,7 @@ class Fetcher:
         umask: int,
     ) -> list[Fetched]:
         local, retries = LocalPieces(self._home, self._piece_size), Retries(self._peer, tally)
-        fetch = _FetchState(TargetNames(into), umask, tally, group, direct, local, retries)
+        fetch = FetchState(TargetNames(into), umask, tally, group, direct, local, retries)
         self._fetches[id(fetch)] = fetch
         try:
             for note in self._downloads.glob(f"*/{saving.NOTE}"):
@@ -160,8 +89,8 @@ class Fetcher:
         finally:
             del self._fetches[id(fetch)]
         if retries.errors:
-            raise _incomplete(list(contents.values()), fetch)
-        return [_fetched(entries, fetch) for entries in chosen]
+            raise incomplete(list(contents.values()), fetch)
+        return [fetched(entries, fetch) for entries in chosen]
 
     def discard(self, wanted: Sequence[str] | None) -> list[unfinished_downloads.Unfinished]:
         wallet, network = self._peer.wallet, self._peer.post.network.id
@@ -177,7 +106,7 @@ class Fetcher:
         return {id_ for id_, lock in self._locks.items() if lock.locked()}
 
     async def _choose(
-        self, fetch: _FetchState, position: int, wanted: str | SharedFile
+        self, fetch: FetchState, position: int, wanted: str | SharedFile
     ) -> list[FolderEntry]:
         """Find the files that a name stands for.
 
@@ -185,15 +114,15 @@ class Fetcher:
         """
         renewed = position not in fetch.group.open  # it was found once, in the network before
         try:
-            entries = await self._look_patiently(wanted, fetch, renewed)
+            entries = await look_up(self._peer, self._searcher, wanted, fetch, renewed)
         # The other names are still looked up, so one error can list them all.
         except NotFound as error:
             fetch.not_found[position] = error
             return []
         fetch.layout.reserve(entry.path for entry in entries)
         for entry in entries:
-            content = fetch.contents.setdefault(entry.file.id, _Content(entry.file))
-            content.places[entry] = await in_thread(partial(self._find, content, entry, fetch))
+            content = fetch.contents.setdefault(entry.file.id, Content(entry.file))
+            content.places[entry] = await in_thread(partial(find_saved, content, entry, fetch))
         named = [fetch.contents[id_] for id_ in dict.fromkeys(it.file.id for it in entries)]
         for content in named:
             await self._inspect_download(content, fetch)
@@ -202,7 +131,7 @@ class Fetcher:
         fetch.group.expect(position, ())
         return entries
 
-    async def _inspect_download(self, content: _Content, fetch: _FetchState) -> None:
+    async def _inspect_download(self, content: Content, fetch: FetchState) -> None:
         """See which pieces an earlier try left, since this fetch does not ask for those."""
         path = self._downloads / content.file.id / "file"
         if content.present or not path.exists():
@@ -217,61 +146,13 @@ class Fetcher:
                 )
             content.resumed = stamp, missing
 
-    async def _locate(self, content: _Content, fetch: _FetchState) -> tuple[Manifest, list[bytes]]:
+    async def _locate(self, content: Content, fetch: FetchState) -> tuple[Manifest, list[bytes]]:
         try:
             return await self._searcher.locate(content.file, fetch.tally.waiting)
         except Unreachable:
             raise Unreachable("no member online shares it any more") from None
 
-    async def _look_patiently(
-        self, wanted: str | SharedFile, fetch: _FetchState, renewed: bool
-    ) -> list[FolderEntry]:
-        """Look a name up, and try again if it fails while the broker is down or just after.
-
-        The same goes just after a renewal, which the sharers may follow later than we do.
-        """
-        clock = asyncio.get_running_loop().time
-        until = clock() + RETURN if renewed else None
-        while True:
-            try:
-                return await self._look_widely(wanted, fetch)
-            except (NotFound, Unreachable):
-                if not self._peer.link.connected:
-                    await fetch.retries.connected()
-                    until = clock() + RETURN
-                elif until is None or clock() > until:
-                    raise
-            await asyncio.sleep(1)
-
-    async def _look_widely(self, wanted: str | SharedFile, fetch: _FetchState) -> list[FolderEntry]:
-        try:
-            return await self._look_up(wanted, fetch.contents, fetch.tally)
-        except NotFound:
-            if not await self._searcher.look_further():
-                raise
-        return await self._look_up(wanted, fetch.contents, fetch.tally)
-
-    async def _look_up(
-        self, wanted: str | SharedFile, contents: dict[str, _Content], tally: FetchTotals
-    ) -> list[FolderEntry]:
-        if isinstance(wanted, SharedFile):
-            listed, widely = [wanted], False
-        elif wanted.endswith("/"):
-            return await folder_listing.resolve(self._searcher, wanted, tally.waiting)
-        else:
-            listed = await self._searcher.resolve(wanted, tally.waiting)
-            # Others may have it under other names, and can each send a piece.
-            widely = listed[0].price > 1 and not Query(wanted).id
-        file = replace(listed[0], providers=tuple(who for it in listed for who in it.providers))
-        located = await self._searcher.locate(file, tally.waiting, widely)
-        if isinstance(wanted, SharedFile):
-            _require_price(wanted, located[0])
-        file = replace(file, size=located[0].size, price=len(located[0].pieces))
-        content = contents.setdefault(file.id, _Content(file))
-        content.file, content.located = file, located
-        return [FolderEntry(file)]
-
-    def _quote(self, contents: list[_Content], fetch: _FetchState) -> Quote:
+    def _quote(self, contents: list[Content], fetch: FetchState) -> Quote:
         lacking, into = [it for content in contents for it in content.lacking], fetch.layout.into
         for levels in {entry.levels for entry in lacking}:
             disk_space.require_writable(fetch.layout.folder(levels))
@@ -288,7 +169,7 @@ class Fetcher:
         )
         return Quote(len(lacking), saved, sum(file.price for file in bought), had > 0 or older)
 
-    async def _obtain_all(self, contents: list[_Content], fetch: _FetchState) -> None:
+    async def _obtain_all(self, contents: list[Content], fetch: FetchState) -> None:
         running: dict[asyncio.Task[None], SharedFile] = {}
 
         async def one_ends() -> None:
@@ -321,7 +202,7 @@ class Fetcher:
             and sum(file.price for file in group) <= self._peer.keeper.holding
         )
 
-    async def _try(self, content: _Content, fetch: _FetchState) -> None:
+    async def _try(self, content: Content, fetch: FetchState) -> None:
         """Fetch one file. If it is one of several, a failure is noted and the others go on."""
         if not fetch.several:
             await self._obtain(content, fetch)
@@ -335,12 +216,12 @@ class Fetcher:
         except Unreachable as error:
             content.located = None
             retries.postpone(file, _names(content), error, away)
-        except (BadInput, _NotSaved) as error:
+        except (BadInput, NotSaved) as error:
             retries.fail(file, _names(content), error)
         else:
             retries.settle(file)
 
-    async def _obtain(self, content: _Content, fetch: _FetchState) -> None:
+    async def _obtain(self, content: Content, fetch: FetchState) -> None:
         file, folder = content.file, self._downloads / content.file.id
         async with self._locks.setdefault(file.id, asyncio.Lock()):
             if content.lacking:  # another fetch may have saved it meanwhile
@@ -348,15 +229,15 @@ class Fetcher:
             if content.present:
                 fetch.group.expect(file.id, ())
                 fetch.tally.update(file.id, Progress(file.size, file.size))
-                await self._save(content, folder, fetch, None)
+                await save_content(content, folder, fetch, None)
                 if not _is_unsaved(folder):
                     shutil.rmtree(folder, ignore_errors=True)
                 return
             manifest, providers = content.located or await self._locate(content, fetch)
-            _require_price(file, manifest)
+            require_price(file, manifest)
             async with _in_turn(manifest, fetch):
                 modified = await self._buy(content, manifest, folder, providers, fetch)
-                await self._save(content, folder, fetch, modified)
+                await save_content(content, folder, fetch, modified)
                 assert content.present
                 fetch.local.add(content.present, manifest.size, manifest.pieces)
                 shutil.rmtree(folder, ignore_errors=True)
@@ -364,11 +245,11 @@ class Fetcher:
 
     async def _buy(
         self,
-        content: _Content,
+        content: Content,
         manifest: Manifest,
         folder: Path,
         providers: list[bytes],
-        fetch: _FetchState,
+        fetch: FetchState,
     ) -> int | None:
         """Download a file. Gives its modification time, if a sharer has told it by then.
 
@@ -384,43 +265,13 @@ class Fetcher:
             await download
             return asking.result() if asking.done() else None
 
-    async def _save(
-        self, content: _Content, folder: Path, fetch: _FetchState, modified: int | None
-    ) -> None:
-        def save(entry: FolderEntry) -> Path:
-            file_permissions.make_folder(fetch.layout.folder(entry.levels), fetch.umask)
-            time = modified if entry.modified is None else entry.modified
-            how = partial(fetch.layout.places, entry.path), time, fetch.umask
-            # Files with equal bytes are copied, not linked, or editing one would change both.
-            if source := content.present:
-                place = self._find(content, entry, fetch)
-            else:
-                place = saving.link(source := folder / "file", *how)
-            return place or saving.copy(source, *how, folder / saving.NOTE)
-
-        def save_all() -> None:
-            folder.mkdir(parents=True, exist_ok=True)
-            problem = None
-            for entry in content.lacking:
-                try:
-                    content.places[entry] = save(entry)
-                except OSError as error:
-                    if error.errno in _WHOLE_DISK or not fetch.several:
-                        raise
-                    problem = error
-            if problem:
-                raise _NotSaved(f"cannot save it: {problem.strerror or problem}")
-
-        if content.lacking:
-            await in_thread(save_all)
-
     async def _download(
         self,
-        content: _Content,
+        content: Content,
         manifest: Manifest,
         folder: Path,
         providers: list[bytes],
-        fetch: _FetchState,
+        fetch: FetchState,
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         description = unfinished_downloads.Description(
@@ -463,7 +314,7 @@ class Fetcher:
             os.close(target)
 
     async def _remove_superseded(
-        self, content: _Content, manifest: Manifest, fetch: _FetchState
+        self, content: Content, manifest: Manifest, fetch: FetchState
     ) -> None:
         """Delete earlier downloads of this name, if the new file has all that they paid for."""
         wallet, network = self._peer.wallet, self._peer.post.network.id
@@ -476,7 +327,7 @@ class Fetcher:
                     shutil.rmtree(older, ignore_errors=True)
 
     def _missing(
-        self, manifest: Manifest, descriptor: int, among: Iterable[int], fetch: _FetchState
+        self, manifest: Manifest, descriptor: int, among: Iterable[int], fetch: FetchState
     ) -> list[int]:
         present = os.fstat(descriptor).st_size
         return [
@@ -486,30 +337,13 @@ class Fetcher:
             or fetch.local.digest(descriptor, index, manifest.size) != manifest.pieces[index]
         ]
 
-    def _look_for(self, content: _Content, fetch: _FetchState) -> None:
+    def _look_for(self, content: Content, fetch: FetchState) -> None:
         for entry in content.lacking:
-            content.places[entry] = self._find(content, entry, fetch)
-
-    def _find(self, content: _Content, entry: FolderEntry, fetch: _FetchState) -> Path | None:
-        """Where this file is saved already, if it is. Other files of its name are noted too."""
-        size, local = entry.file.size, fetch.local
-        for place in fetch.layout.places(entry.path):
-            if not os.path.lexists(place):
-                break
-            if place.is_symlink() or not (place.is_file() and os.access(place, os.R_OK)):
-                continue
-            if place.stat().st_size == size:
-                with place.open("rb") as file:
-                    pieces = [local.digest(file.fileno(), n, size) for n in range(entry.file.price)]
-                if files.content_id(size, pieces).hex() == entry.file.id:
-                    local.add(place, size, pieces)
-                    return place
-            content.namesakes[place] = None
-        return None
+            content.places[entry] = find_saved(content, entry, fetch)
 
 
 @asynccontextmanager
-async def _in_turn(manifest: Manifest, fetch: _FetchState) -> AsyncIterator[None]:
+async def _in_turn(manifest: Manifest, fetch: FetchState) -> AsyncIterator[None]:
     """Wait for any file being bought that has a piece in common with this one.
 
     That piece is then copied, and not bought twice.
@@ -524,36 +358,11 @@ async def _in_turn(manifest: Manifest, fetch: _FetchState) -> AsyncIterator[None
         over.set()
 
 
-def _names(content: _Content) -> list[str]:
+def _names(content: Content) -> list[str]:
     return ["/".join(entry.path) for entry in content.lacking]
 
 
-def _fetched(entries: list[FolderEntry], fetch: _FetchState) -> Fetched:
-    renamed = []
-    for entry in entries:
-        place = fetch.contents[entry.file.id].places[entry]
-        assert place
-        saved = os.fsencode(place.relative_to(fetch.layout.into).as_posix())
-        if entry.levels and saved != (sent := "/".join(entry.path)).encode():
-            renamed.append((sent, place))
-    if top := entries[0].levels[:1]:
-        place = fetch.layout.folder(top)
-    assert place
-    return Fetched(place, sum(it.file.size for it in entries), len(entries), tuple(renamed))
-
-
-def _incomplete(contents: list[_Content], fetch: _FetchState) -> ScripnetError:
-    """The error for a fetch that left files out. If their errors have one class, it has too."""
-    failed, count = sum(len(it.lacking) for it in contents), sum(len(it.places) for it in contents)
-    errors = fetch.retries.errors.values()
-    kinds = (kind for kind in (Unreachable, BadInput) if all(isinstance(e, kind) for e in errors))
-    return next(kinds, ScripnetError)(
-        f"{failed:,} of {count:,} files could not be fetched into {fetch.layout.into}. "
-        f"{fetch.tally.advice()}:{fetch.tally.report()}"
-    )
-
-
-def _lacking_pieces(content: _Content, group: RequestGroup) -> Iterable[int]:
+def _lacking_pieces(content: Content, group: RequestGroup) -> Iterable[int]:
     if content.present:
         return ()
     if content.resumed:
@@ -574,11 +383,3 @@ def _is_unsaved(download: Path) -> bool:
     It is kept, since a fetch into another folder will want them.
     """
     return (file := download / "file").exists() and file.stat().st_nlink == 1
-
-
-def _require_price(file: SharedFile, manifest: Manifest) -> None:
-    if len(manifest.pieces) > file.price:
-        raise BadInput(
-            f"{quoted(file.name)} costs {len(manifest.pieces):,} tokens, not the {file.price:,} "
-            f"listed, and was not bought. To buy it anyway, fetch the id {file.id}"
-        )
