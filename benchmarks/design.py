@@ -16,7 +16,7 @@ from contextlib import redirect_stdout
 from functools import partial
 from statistics import median
 
-from scripnet.cli.commands import design as cli
+from scripnet.cli.commands import design_and_check as cli
 from scripnet.cli.options.shared import community
 from scripnet.designer import design
 

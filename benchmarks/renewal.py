@@ -21,7 +21,7 @@ from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.live import child_processes
 from scripnet.lab.live.echo_member import SERVICE, echo_node
 from scripnet.node import event_loop
-from scripnet.node.tasks import all_of
+from scripnet.node.asyncio_helpers import all_of
 
 WORKERS = 2
 

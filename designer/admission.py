@@ -14,13 +14,13 @@ from pathlib import Path
 from scripnet.designer import disk_sync
 from scripnet.designer.designer_folder import STAGING, DesignerFolder, locked_folder
 from scripnet.designer.member_files import NewMember, Taken, deliver, enrol, place, write
-from scripnet.designer.renewal.corrections import correct
-from scripnet.designer.roster import report
+from scripnet.designer.renewal.correcting_earlier_renewals import correct
+from scripnet.designer.roster_reading import report
 from scripnet.protocol import documents
 from scripnet.protocol.compact_grants import allot
 from scripnet.protocol.documents import Register, Registered
 from scripnet.protocol.errors import BadInput, ScripnetError
-from scripnet.protocol.key_cards import PublicKeys
+from scripnet.protocol.public_key_text import PublicKeys
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,6 @@ def uptime_advice(movable: float, dedicated: bool) -> str | None:
     if dedicated:
         return "Payments will often wait: keep the witnesses on machines that stay up."
     return (
-        "Payments will often wait. Unless these witnesses stay online, issue with --witnesses 4 "
-        "and run those on machines that stay up."
+        "Payments will often wait. Unless these witnesses stay online, issue with --witnesses 4, "
+        "which adds members that only witness, and run those on machines that stay up."
     )

@@ -16,14 +16,14 @@ from scripnet.designer.member_files import (
     register_order,
     write,
 )
-from scripnet.designer.model.environment import Environment, require_network, require_whole
+from scripnet.designer.model.community_parameters import Environment, require_network, require_whole
 from scripnet.protocol import documents, limits
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.compact_grants import allot
 from scripnet.protocol.documents import CharterDocument, KeyDocument, Register, Registered
 from scripnet.protocol.errors import BadInput, ScripnetError
-from scripnet.protocol.key_cards import PublicKeys
 from scripnet.protocol.keys import Identity
+from scripnet.protocol.public_key_text import PublicKeys
 
 DEFAULT_POOL = 64
 DEFAULT_COMMITTEE = 4

@@ -11,9 +11,9 @@ from scripnet.protocol.charter import Card, Network
 from scripnet.protocol.compact_grants import Allotment
 from scripnet.protocol.documents import Document, Grant, KeyDocument
 from scripnet.protocol.errors import BadInput
-from scripnet.protocol.key_cards import PublicKeys
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.names import folded, name_fault
+from scripnet.protocol.name_rules import folded, name_fault
+from scripnet.protocol.public_key_text import PublicKeys
 
 
 class NewMember(NamedTuple):

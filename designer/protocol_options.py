@@ -12,15 +12,15 @@ from typing import Any, TypedDict
 import numpy as np
 
 from scripnet.designer.choosing.best_protocol import Method
-from scripnet.designer.choosing.whole_tokens import Terms, designed_terms, given_terms
-from scripnet.designer.model.environment import (
+from scripnet.designer.choosing.terms_for_network_size import Terms, designed_terms, given_terms
+from scripnet.designer.model.community_parameters import (
     Environment,
     Ranges,
     require_rho,
     require_spread,
     require_tries,
 )
-from scripnet.designer.roster import Roster, read_roster
+from scripnet.designer.roster_reading import Roster, read_roster
 from scripnet.protocol.errors import BadInput
 
 PEERS = 16

@@ -3,7 +3,7 @@
 from scripnet.node import events
 from scripnet.node.best_response_strategy import best_response
 from scripnet.node.buying.client import Uncollected
-from scripnet.node.buying.request_arguments import Bought
+from scripnet.node.buying.request_validation import Bought
 from scripnet.node.carrying.carriers import Provider
 from scripnet.node.errors import (
     BadResult,
@@ -19,14 +19,14 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
+from scripnet.node.files.fetch_progress import Progress
 from scripnet.node.files.fetching.searching import SharedFile
-from scripnet.node.files.progress import Progress
 from scripnet.node.finding.list_members import Member
 from scripnet.node.messaging.request_records import Stats
 from scripnet.node.node import Node
 from scripnet.node.serving.handlers import Caller, caller
 from scripnet.node.serving.paid_callback import Paid
-from scripnet.node.strategy import Demand, History, threshold_strategy
+from scripnet.node.serving_strategy import Demand, History, threshold_strategy
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 __all__ = [

@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Real
 
-from scripnet.node.strategy import Demand, Strategy
+from scripnet.node.serving_strategy import Demand, Strategy
 from scripnet.protocol.errors import BadInput
 
 _LN_2 = math.log(2)

@@ -10,36 +10,42 @@ from pathlib import Path
 from random import Random, SystemRandom
 from typing import Self, TypeVar, overload
 
+from scripnet.node.asyncio_helpers import require_plain, require_timeout
 from scripnet.node.buying.client import Uncollected
-from scripnet.node.buying.request_arguments import Bought, Check, make_order
+from scripnet.node.buying.request_validation import Bought, Check, make_order
 from scripnet.node.carrying.carriers import Via
+from scripnet.node.carrying.direct_address import Endpoint
 from scripnet.node.carrying.direct_listener import DirectListener
-from scripnet.node.carrying.listen_address import Endpoint
 from scripnet.node.carrying.offers_by_label import Pickups, require_address
 from scripnet.node.errors import Unreachable
 from scripnet.node.events import Event
-from scripnet.node.files.fetching.fetch_results import Fetched, Quote
+from scripnet.node.files.fetch_progress import Progress
+from scripnet.node.files.fetching.quote_and_outcome import Fetched, Quote
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.file_operations import Files
-from scripnet.node.files.progress import Progress
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.user_paths import expanded
 from scripnet.node.finding.duplicate_home import CopyDetector
 from scripnet.node.finding.list_members import Member
 from scripnet.node.messaging.calls_from_threads import call_on, on_loop
-from scripnet.node.messaging.open_requests import OpenRequests, RequestGroup
+from scripnet.node.messaging.request_outcome_tracking import OpenRequests, RequestGroup
 from scripnet.node.messaging.request_records import HistoryKeeper, RequestRecord, Stats
-from scripnet.node.peer import NodeState, Peer
-from scripnet.node.running_peer import RunningPeer
+from scripnet.node.peer_across_renewals import RunningPeer
+from scripnet.node.peer_wiring import NodeState, Peer
 from scripnet.node.serving.handlers import Function, Handler, as_handler, require_service
 from scripnet.node.serving.paid_callback import OnPaid, PaidCallbacks
+from scripnet.node.serving_strategy import (
+    Demand,
+    History,
+    Strategy,
+    require_threshold,
+    threshold_strategy,
+)
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.storage.witnesses_seen import WitnessesSeen
-from scripnet.node.strategy import Demand, History, Strategy, require_threshold, threshold_strategy
-from scripnet.node.tasks import require_plain, require_timeout
 from scripnet.node.transport.broker_address import Broker, Urls, working_folder
-from scripnet.node.transport.link import Link
+from scripnet.node.transport.link_interface import Link
 from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.node.transport.remembered_broker import usual_broker
 from scripnet.protocol import limits

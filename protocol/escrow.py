@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import sha256, statement
+from scripnet.protocol.encrypted_envelopes import Keyring
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.offers import PRIME, Offer, Share
-from scripnet.protocol.sealing import Keyring
 
 
 def needed(network: Network) -> int:

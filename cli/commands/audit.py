@@ -34,7 +34,7 @@ def audit(
             raise BadInput("with --broker the witnesses are asked, and no home is read: name none")
         _ask_witnesses(net, broker, json)
         return
-    from scripnet.lab.measuring.wallet_audit import audit
+    from scripnet.lab.measuring.audit_from_wallets import audit
 
     found = audit(net, homes or ())
     if json:
@@ -45,7 +45,7 @@ def audit(
 
 
 def _ask_witnesses(net: Path, broker: str, json: bool) -> None:
-    from scripnet.lab.measuring.witness_audit import audit_witnesses
+    from scripnet.lab.measuring.audit_from_witnesses import audit_witnesses
     from scripnet.node import event_loop
 
     found = event_loop.run(audit_witnesses(net, broker))

@@ -6,20 +6,20 @@ from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli.options import experiment
+from scripnet.cli.options import lab_and_simulate
 from scripnet.cli.options import shared as options
 from scripnet.cli.output.terminal import Json, count, emit, note, say
 from scripnet.cli.signals import interruptible
 from scripnet.protocol.errors import BadInput
 
 
-@options.takes(options.protocol_options, experiment.line_options)
+@options.takes(options.protocol_options, lab_and_simulate.line_options)
 def compose(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project's folder.")],
     peers: Annotated[int, typer.Option(metavar="N", help="How many peers.")] = 8,
     witnesses: options.Witnesses = 0,
-    app: experiment.App = None,
-    direct: experiment.Direct = False,
+    app: lab_and_simulate.App = None,
+    direct: lab_and_simulate.Direct = False,
     seed: Annotated[
         int | None,
         typer.Option(metavar="N", help="Decides which peer draws what, from a spread or a range."),
@@ -34,8 +34,8 @@ def compose(
     """
     from scripnet.designer.protocol_options import ProtocolOptions, keywords
     from scripnet.lab.containers import compose_project
-    from scripnet.lab.planning import plan
-    from scripnet.lab.scenario.lines import UNSHAPED
+    from scripnet.lab.options_to_experiment import plan
+    from scripnet.lab.scenario.line_options import UNSHAPED
 
     compose_project.require_room(folder, force)
     given |= {"peers": peers, "witnesses": witnesses, "app": app, "seed": seed, "direct": direct}

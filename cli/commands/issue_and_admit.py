@@ -7,9 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli.options import rosters, trace_design
+from scripnet.cli.options import peers_and_roster, trace_design
 from scripnet.cli.options import shared as options
-from scripnet.cli.options.rosters import Encoding
+from scripnet.cli.options.peers_and_roster import Encoding
 from scripnet.cli.options.shared import Net
 from scripnet.cli.options.sizes import parse_size
 from scripnet.cli.output.terminal import NAMES_SHOWN, Json, count, emit, progress, say, table
@@ -25,7 +25,7 @@ RosterFile = Annotated[
 @options.takes(options.protocol_options)
 def issue(
     net: Net,
-    peers: rosters.Peers = None,
+    peers: peers_and_roster.Peers = None,
     roster: RosterFile = None,
     encoding: Encoding = None,
     committee: Annotated[
@@ -144,7 +144,7 @@ def admit(
     json: Json = False,
 ) -> None:
     """Add members, with enough tokens to keep the average holding at the supply."""
-    from scripnet.cli.options.cards import given_card
+    from scripnet.cli.options.card_argument import given_card
     from scripnet.designer.admission import admit
     from scripnet.designer.member_files import NewMember
     from scripnet.designer.protocol_options import members as members_named

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli.options import experiment
+from scripnet.cli.options import lab_and_simulate
 from scripnet.cli.options import shared as options
 from scripnet.cli.output.terminal import Json, emit, note, progress, say
 from scripnet.cli.signals import interruptible
@@ -15,10 +15,10 @@ from scripnet.cli.signals import interruptible
 
 @options.takes(
     options.protocol_options,
-    experiment.run_options,
-    experiment.live_options,
-    experiment.node_options,
-    experiment.line_options,
+    lab_and_simulate.run_options,
+    lab_and_simulate.live_options,
+    lab_and_simulate.node_options,
+    lab_and_simulate.line_options,
 )
 def lab(json: Json = False, **given: Any) -> None:
     """Run real nodes through random matching, a trace or an app, and measure their efficiency.
@@ -28,14 +28,14 @@ def lab(json: Json = False, **given: Any) -> None:
     from scripnet.lab import run
 
     with (
-        experiment.shown_if_unsaved(experiment.conclude, json),
+        lab_and_simulate.shown_if_unsaved(lab_and_simulate.conclude, json),
         options.warnings_shown(),
         interruptible(),
-        progress(experiment.unit(given)) as advance,
+        progress(lab_and_simulate.unit(given)) as advance,
     ):
-        result = run(progress=advance, tell=note, **experiment.keywords(given))
-    experiment.conclude(result, json)
-    experiment.require_sound(result)
+        result = run(progress=advance, tell=note, **lab_and_simulate.keywords(given))
+    lab_and_simulate.conclude(result, json)
+    lab_and_simulate.require_sound(result)
 
 
 def broker(

@@ -11,14 +11,14 @@ import typer
 
 from scripnet.cli.commands.issue_and_admit import RosterFile
 from scripnet.cli.options import shared as options
-from scripnet.cli.options.rosters import Encoding
+from scripnet.cli.options.peers_and_roster import Encoding
 from scripnet.cli.options.shared import Broker, Net
 from scripnet.cli.output import renewal_text
 from scripnet.cli.output.terminal import Json, emit, log_warnings, note, say
 from scripnet.protocol.errors import ScripnetError
 
 if TYPE_CHECKING:
-    from scripnet.designer.choosing.whole_tokens import Terms
+    from scripnet.designer.choosing.terms_for_network_size import Terms
     from scripnet.designer.renewal.requested_changes import RequestedChanges
 
 LINGER = 5.0  # seconds to stay for running members' calls, if the broker retains nothing
@@ -62,15 +62,15 @@ def renew(
     import asyncio
     from random import SystemRandom
 
-    from scripnet.designer.renewal import steps
+    from scripnet.designer.renewal import resumable_steps
     from scripnet.node import event_loop
-    from scripnet.node.membership import publishing
-    from scripnet.node.renewing.asking_for_accounts import inquiring
+    from scripnet.node.membership import charter_publishing
+    from scripnet.node.renewing.collecting_token_reports import inquiring
     from scripnet.node.transport.mqtt_link import MqttLink
 
     url, tell, kept = options.broker_url(broker), note if json else say, True
 
-    async def approve(preview: steps.RenewalPreview) -> bool:
+    async def approve(preview: resumable_steps.RenewalPreview) -> bool:
         for line in renewal_text.foresee(preview):
             tell(line)
         return yes or await _confirmed(preview.resumed)
@@ -78,31 +78,33 @@ def renew(
     async def publish() -> None:
         nonlocal kept
         try:
-            await publishing.publish(net, url, timeout)
-        except publishing.NotKept:
+            await charter_publishing.publish(net, url, timeout)
+        except charter_publishing.NotKept:
             kept = False
             await asyncio.sleep(LINGER)
-        except publishing.TooBig as error:  # only joining by the network's id needs a grant
+        except charter_publishing.TooBig as error:  # only joining by the network's id needs a grant
             note(f"Warning: {error}")
 
     log_warnings()
     with options.warnings_shown():
         changes, terms = _asked(net, roster, encoding, committee, rho, protocol)
         changes = replace(changes, remove=remove or ())
-        hooks = steps.RenewalHooks(
+        hooks = resumable_steps.RenewalHooks(
             lambda network, key: inquiring(network, key, MqttLink(url), SystemRandom(), timeout),
             approve,
             publish,
             terms,
         )
         try:
-            outcome = event_loop.run(steps.renew(net, changes, hooks, force=force))
+            outcome = event_loop.run(resumable_steps.renew(net, changes, hooks, force=force))
         except (KeyboardInterrupt, ScripnetError, OSError):
-            if steps.is_unfinished(net):
+            if resumable_steps.is_unfinished(net):
                 note("The network is closed: run `scripnet renew` again to finish.")
             raise
     if outcome is None:
-        state = "the network is closed" if steps.is_unfinished(net) else "nothing was closed"
+        state = (
+            "the network is closed" if resumable_steps.is_unfinished(net) else "nothing was closed"
+        )
         raise ScripnetError(f"{state}. Answer yes, or give --yes, to renew")
     if not outcome.done:
         tell(

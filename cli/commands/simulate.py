@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from scripnet.cli.options import experiment
+from scripnet.cli.options import lab_and_simulate
 from scripnet.cli.options import shared as options
 from scripnet.cli.output import long_job_notice
 from scripnet.cli.output.terminal import Json
@@ -19,9 +19,9 @@ def _refused_options(
 
 @options.takes(
     options.protocol_options,
-    experiment.run_options,
-    experiment.node_options,
-    experiment.line_options,
+    lab_and_simulate.run_options,
+    lab_and_simulate.node_options,
+    lab_and_simulate.line_options,
     _refused_options,
 )
 def simulate(json: Json = False, **given: Any) -> None:
@@ -35,11 +35,11 @@ def simulate(json: Json = False, **given: Any) -> None:
 
     expected = long_job_notice.simulating(given["peers"] or PEERS, given["rounds"])
     with (
-        experiment.shown_if_unsaved(experiment.conclude, json),
+        lab_and_simulate.shown_if_unsaved(lab_and_simulate.conclude, json),
         options.warnings_shown(),
         interruptible(),
-        experiment.progress_once_begun(experiment.unit(given), expected) as advance,
+        lab_and_simulate.progress_once_begun(lab_and_simulate.unit(given), expected) as advance,
     ):
-        result = simulate(progress=advance, **experiment.keywords(given))
-    experiment.conclude(result, json)
-    experiment.require_sound(result)
+        result = simulate(progress=advance, **lab_and_simulate.keywords(given))
+    lab_and_simulate.conclude(result, json)
+    lab_and_simulate.require_sound(result)

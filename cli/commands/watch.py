@@ -16,7 +16,7 @@ from scripnet.cli.output.terminal import Json, emit, log_warnings, never_blockin
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
-    from scripnet.lab.measuring.running_network import Reading
+    from scripnet.lab.measuring.efficiency_from_counters import Reading
 
 
 _EVERY = 2.0
@@ -79,7 +79,7 @@ def watch(
     """Show a running network's efficiency, as its members report it. It needs no key."""
     import asyncio
 
-    from scripnet.lab.measuring.running_network import readings, watching
+    from scripnet.lab.measuring.efficiency_from_counters import readings, watching
     from scripnet.node import event_loop
     from scripnet.node.transport.wait_for_broker import wait_for_broker
 
@@ -139,7 +139,7 @@ def _line(reading: Reading) -> None:
 
 
 def _report(reading: Reading, json: bool, gap: bool) -> None:
-    from scripnet.lab.watching.sections import summarise
+    from scripnet.lab.watching.watch_summary import summarise
 
     if json:
         emit(reading.to_json())

@@ -8,8 +8,8 @@ from scripnet.cli.output.terminal import NAMES_SHOWN, say, table
 from scripnet.protocol.errors import ScripnetError
 
 if TYPE_CHECKING:
-    from scripnet.lab.measuring.wallet_audit import Audit
-    from scripnet.lab.measuring.witness_audit import Witnessed
+    from scripnet.lab.measuring.audit_from_wallets import Audit
+    from scripnet.lab.measuring.audit_from_witnesses import Witnessed
 
 
 def show_witnessed(found: Witnessed) -> None:

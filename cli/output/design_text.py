@@ -10,7 +10,7 @@ from scripnet.cli.output.terminal import count, say, table
 
 if TYPE_CHECKING:
     from scripnet.designer import Environment, Hedge, Plan, Ranges, SpreadPlan
-    from scripnet.designer.choosing.design_report import Advice, Outlook, SpreadAdvice
+    from scripnet.designer.choosing.plan_with_risks import Advice, Outlook, SpreadAdvice
 
 
 def show_design(advice: Advice, margin: float | None, peers: int | None) -> None:
@@ -174,7 +174,7 @@ def _span(low: float, high: float, room: float) -> str:
 
 
 def _describe(advice: Advice) -> None:
-    from scripnet.designer.model.environment import as_ranges
+    from scripnet.designer.model.community_parameters import as_ranges
     from scripnet.designer.model.paper_bounds import bounds
 
     plan = advice.plan

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from scripnet.cli.output.terminal import NAMES_SHOWN, count
 
 if TYPE_CHECKING:
-    from scripnet.designer.renewal.steps import RenewalPreview, RenewalResult
+    from scripnet.designer.renewal.resumable_steps import RenewalPreview, RenewalResult
     from scripnet.protocol.documents import Intent
 
 FATES = {"left": "Leaving", "cheated": "Dropped for proven fraud", "replaced": "With a new key"}

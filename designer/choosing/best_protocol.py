@@ -7,8 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from scripnet.designer.model import formulas
-from scripnet.designer.model.environment import (
+from scripnet.designer.model import closed_forms
+from scripnet.designer.model.closed_forms import Floats
+from scripnet.designer.model.community_parameters import (
     MAX_THRESHOLD,
     Environment,
     Ranges,
@@ -19,10 +20,9 @@ from scripnet.designer.model.environment import (
     require_threshold,
     require_tries,
 )
-from scripnet.designer.model.equilibrium import Plan, check
+from scripnet.designer.model.equilibrium_over_ranges import STEEPEST, Goal
 from scripnet.designer.model.finite_network import finite_efficiency
-from scripnet.designer.model.formulas import Floats
-from scripnet.designer.model.robustness import STEEPEST, Goal
+from scripnet.designer.model.protocol_equilibrium import Plan, check
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 Method = Literal["optimal", "balanced"]
@@ -169,28 +169,28 @@ def _best_tilts(goal: Goal, ceilings: Floats) -> Floats:
     meet the goal are therefore one interval.
     """
     below, above = _bracket(goal, ceilings, 48)
-    return np.where(formulas.is_past_peak(below, ceilings, goal.tries), above, below)
+    return np.where(closed_forms.is_past_peak(below, ceilings, goal.tries), above, below)
 
 
 def _bracket(goal: Goal, ceilings: Floats, steps: int) -> tuple[Floats, Floats]:
-    def too_high(tilt: Floats) -> formulas.Bools:
+    def too_high(tilt: Floats) -> closed_forms.Bools:
         serves, stops = goal.tests(tilt, ceilings)
-        return ~serves | (stops & formulas.is_past_peak(tilt, ceilings, goal.tries))
+        return ~serves | (stops & closed_forms.is_past_peak(tilt, ceilings, goal.tries))
 
-    return formulas.bisect(too_high, -STEEPEST, STEEPEST, steps)
+    return closed_forms.bisect(too_high, -STEEPEST, STEEPEST, steps)
 
 
 def _best(goal: Goal, tilts: Floats, ceilings: Floats, peers: int | None) -> _Candidate | None:
-    supplies = formulas.supply_at(tilts, ceilings)
+    supplies = closed_forms.supply_at(tilts, ceilings)
     if peers is not None:
         # The best whole count in an interval is next to the interval's best point.
         wanted, ceilings = supplies * peers, np.tile(ceilings, 2)
         tokens = np.concatenate([np.floor(wanted), np.ceil(wanted)])
         supplies = np.clip(tokens, 1, ceilings * peers - 1) / peers
-        tilts = formulas.tilt_at(supplies, ceilings)
+        tilts = closed_forms.tilt_at(supplies, ceilings)
     serves, stops = goal.tests(tilts, ceilings)
     works = serves & stops & (supplies < ceilings)
-    scores = np.where(works, formulas.efficiency_at(tilts, ceilings, goal.tries), 0)
+    scores = np.where(works, closed_forms.efficiency_at(tilts, ceilings, goal.tries), 0)
     i = int(scores.argmax())
     return (
         _Candidate(float(scores[i]), float(supplies[i]), int(ceilings[i]) - 1) if works[i] else None

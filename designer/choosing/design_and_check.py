@@ -4,11 +4,11 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import overload
 
-from scripnet.designer.choosing import best_protocol, unequal_peers
+from scripnet.designer.choosing import best_protocol, design_for_unequal_ratios
 from scripnet.designer.choosing.best_protocol import Method
-from scripnet.designer.choosing.unequal_peers import SpreadPlan
-from scripnet.designer.model import equilibrium
-from scripnet.designer.model.environment import (
+from scripnet.designer.choosing.design_for_unequal_ratios import SpreadPlan
+from scripnet.designer.model import protocol_equilibrium
+from scripnet.designer.model.community_parameters import (
     Environment,
     Ranges,
     as_ranges,
@@ -17,7 +17,7 @@ from scripnet.designer.model.environment import (
     require_spread,
     require_tries,
 )
-from scripnet.designer.model.equilibrium import Plan
+from scripnet.designer.model.protocol_equilibrium import Plan
 from scripnet.protocol.errors import BadInput
 
 # The wider margin for designs with threshold 0. There, a peer that will not serve for its first
@@ -98,8 +98,10 @@ def spread_design(
 
     def best(margin: float) -> SpreadPlan:
         best_protocol.require_margin(margin)
-        supply = unequal_peers.best_supply(as_ranges(community), spread, tries, margin, peers)
-        return unequal_peers.judge(community, supply, spread, tries, margin, peers)
+        supply = design_for_unequal_ratios.best_supply(
+            as_ranges(community), spread, tries, margin, peers
+        )
+        return design_for_unequal_ratios.judge(community, supply, spread, tries, margin, peers)
 
     if margin is not None or isinstance(community, Ranges):
         return best(margin or 0.0)
@@ -140,7 +142,7 @@ def check(
         return spread_check(environment, supply, threshold, spread, tries)
     if threshold is None:
         raise BadInput("give a threshold to check, or a spread for peers to pick their own")
-    return equilibrium.check(environment, supply, threshold, tries)
+    return protocol_equilibrium.check(environment, supply, threshold, tries)
 
 
 def spread_check(
@@ -148,5 +150,5 @@ def spread_check(
 ) -> SpreadPlan:
     if threshold is not None:
         require_protocol(supply, threshold)
-    plan = unequal_peers.judge(community, supply, spread, tries)
+    plan = design_for_unequal_ratios.judge(community, supply, spread, tries)
     return plan if threshold is None else replace(plan, threshold=int(threshold))

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from scripnet.designer.model.environment import as_ranges
-from scripnet.designer.model.equilibrium import Plan
-from scripnet.designer.model.unequal_peers import outcome
+from scripnet.designer.model.community_parameters import as_ranges
+from scripnet.designer.model.protocol_equilibrium import Plan
+from scripnet.designer.model.unequal_ratios import outcome
 
 USUAL_SPREAD = 0.1
 _MUCH_LESS = 0.9  # serving less than this share of the promised efficiency is a warning

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from scripnet.designer.choosing.best_protocol import design, require_margin
-from scripnet.designer.model import formulas
-from scripnet.designer.model.environment import MAX_THRESHOLD, Ranges
-from scripnet.designer.model.formulas import Floats
-from scripnet.designer.model.robustness import STEEPEST, Corner, Goal
+from scripnet.designer.model import closed_forms
+from scripnet.designer.model.closed_forms import Floats
+from scripnet.designer.model.community_parameters import MAX_THRESHOLD, Ranges
+from scripnet.designer.model.equilibrium_over_ranges import STEEPEST, Corner, Goal
 from scripnet.protocol.errors import BadInput
 
 
@@ -64,9 +64,9 @@ def hedge(
         supplies = np.concatenate([np.floor(supplies * peers), np.ceil(supplies * peers)]) / peers
     supplies = np.unique(supplies[(supplies >= fewest) & (supplies <= low[0])])
     ceilings = np.array([np.searchsorted(-most, -supplies, "right") for most in (low, high)], float)
-    worst = formulas.efficiency_at(formulas.tilt_at(supplies, ceilings), ceilings, tries).min(
-        axis=0
-    )
+    worst = closed_forms.efficiency_at(
+        closed_forms.tilt_at(supplies, ceilings), ceilings, tries
+    ).min(axis=0)
     i = int(worst.argmax())
     lowest, highest = ceilings[:, i]
     return Hedge(float(supplies[i]), float(worst[i]), (int(lowest) - 1, int(highest) - 1))
@@ -89,14 +89,14 @@ def _most_supplies(corners: tuple[Corner, Corner], fewest: float) -> list[Floats
     log_ratio = np.repeat([corner.log_ratio for corner in corners], counts)
     delta = np.repeat([corner.delta for corner in corners], counts)
 
-    def refuses(tilt: Floats) -> formulas.Bools:
-        able, willing = formulas.able_and_willing(tilt, ceilings)
-        least, _ = formulas.log_ratio_bounds(able, willing, ceilings, delta, corners[0].tries)
+    def refuses(tilt: Floats) -> closed_forms.Bools:
+        able, willing = closed_forms.able_and_willing(tilt, ceilings)
+        least, _ = closed_forms.log_ratio_bounds(able, willing, ceilings, delta, corners[0].tries)
         return np.asarray(least > log_ratio)
 
-    tilts, _ = formulas.bisect(refuses, -STEEPEST, STEEPEST, 44)
+    tilts, _ = closed_forms.bisect(refuses, -STEEPEST, STEEPEST, 44)
     # A supply that rounds to its ceiling would leave nobody serving.
-    most = np.minimum(formulas.supply_at(tilts, ceilings), np.nextafter(ceilings, 0))
+    most = np.minimum(closed_forms.supply_at(tilts, ceilings), np.nextafter(ceilings, 0))
     parts = np.split(np.where(tilts > -STEEPEST, most, 0), counts[:1])
     # Peers also get that far on their way to any higher ceiling.
     return [np.maximum.accumulate(part[::-1])[::-1] for part in parts]

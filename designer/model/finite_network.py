@@ -10,10 +10,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer.model import formulas
-from scripnet.designer.model.environment import require_network, require_tries
-from scripnet.designer.model.equilibrium import steady_state
-from scripnet.designer.model.formulas import Floats
+from scripnet.designer.model import closed_forms
+from scripnet.designer.model.closed_forms import Floats
+from scripnet.designer.model.community_parameters import require_network, require_tries
+from scripnet.designer.model.protocol_equilibrium import steady_state
 
 Complexes = NDArray[np.inexact]  # numpy types the result of `expm1` as real
 
@@ -36,7 +36,7 @@ class _Spectrum:
         total = min(tokens, peers * ceiling - tokens)
         self.mirrored = total != tokens
         # Any tilt gives the same answer; this one puts the sum where it is likeliest.
-        self.tilt = min(float(formulas.tilt_at(total / peers, ceiling)), -1e-12)
+        self.tilt = min(float(closed_forms.tilt_at(total / peers, ceiling)), -1e-12)
         deviation = min(ceiling / 2, total / peers + 1, math.sqrt(ceiling * total / peers))
         # A discrete transform cannot tell apart sums that differ by its period, so the period must
         # span every sum that has a real chance.

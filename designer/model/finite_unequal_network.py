@@ -9,8 +9,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scripnet.designer.model import formulas
-from scripnet.designer.model.environment import require_peers, require_tries
+from scripnet.designer.model import closed_forms
+from scripnet.designer.model.community_parameters import require_peers, require_tries
 from scripnet.designer.model.finite_network import Complexes
 
 _MOST_WORK = 2e8  # complex products: about a second
@@ -29,7 +29,7 @@ def finite_efficiency_unequal(thresholds: ArrayLike, tokens: int, tries: int = 1
     if not 0 < tokens < places:
         return 0.0
     # Any tilt gives the same answer; this one puts the sum where it is likeliest.
-    tilt = formulas.mixed_tilt_at(tokens / peers, ceilings, counts / peers, 0.0) or 1e-12
+    tilt = closed_forms.mixed_tilt_at(tokens / peers, ceilings, counts / peers, 0.0) or 1e-12
     deviations = np.minimum(ceilings / 2, 1 / abs(tilt))
     reach = 20 * math.sqrt(counts @ deviations**2) + 50 * (deviations.max() + 1)
     period = min(places + 1, math.ceil(reach)) | 1
@@ -62,7 +62,7 @@ def finite_efficiency_unequal(thresholds: ArrayLike, tokens: int, tries: int = 1
 
 
 def _spectra(
-    tilt: float, ceiling: float, angle: formulas.Floats
+    tilt: float, ceiling: float, angle: closed_forms.Floats
 ) -> tuple[Complexes, Complexes, Complexes]:
     """One peer's characteristic function, and its terms for no token and for the ceiling."""
     # Holdings are counted from the likelier end, so that no weight is above 1 and none overflows.

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from scripnet.designer.model.environment import Environment, require_protocol
+from scripnet.designer.model.community_parameters import Environment, require_protocol
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scripnet.designer.model import formulas
-from scripnet.designer.model.environment import (
+from scripnet.designer.model import closed_forms
+from scripnet.designer.model.closed_forms import Floats
+from scripnet.designer.model.community_parameters import (
     MAX_THRESHOLD,
     Environment,
     require_supply,
     require_tries,
 )
-from scripnet.designer.model.formulas import Floats
-from scripnet.designer.model.robustness import STEEPEST, Corner
+from scripnet.designer.model.equilibrium_over_ranges import STEEPEST, Corner
 from scripnet.protocol.errors import ScripnetError
 
 
@@ -49,11 +49,11 @@ def equilibria(
             f"{MAX_THRESHOLD:,} tokens, so the equilibria cannot all be listed"
         )
     ceilings = np.arange(math.floor(supply) + 1, reach + 1, dtype=float)
-    tilts = formulas.tilt_at(supply, ceilings)
+    tilts = closed_forms.tilt_at(supply, ceilings)
     least, most = corner.bounds(tilts, ceilings)
     pure = (least <= corner.log_ratio) & (corner.log_ratio <= most)
     found = [
-        Equilibrium(int(ceiling) - 1, 0.0, float(formulas.efficiency_at(tilt, ceiling, tries)))
+        Equilibrium(int(ceiling) - 1, 0.0, float(closed_forms.efficiency_at(tilt, ceiling, tries)))
         for tilt, ceiling in zip(tilts[pure], ceilings[pure], strict=True)
     ]
     # There is a mixed equilibrium of a ceiling and the one below it if peers would go up to the
@@ -74,7 +74,7 @@ def collapse_ratio(environment: Environment, supply: float, *, tries: int = 1) -
     start, last = math.floor(supply) + 1, MAX_THRESHOLD + 1
     while start <= last and not best.is_beyond_reach(start, supply / (1 + supply)):
         ceilings = np.arange(start, min(2 * start + 128, last + 1), dtype=float)
-        least, _ = best.bounds(formulas.tilt_at(supply, ceilings), ceilings)
+        least, _ = best.bounds(closed_forms.tilt_at(supply, ceilings), ceilings)
         best = Corner(min(best.log_ratio, float(least.min())), best.delta, tries)
         start += len(ceilings)
     with np.errstate(over="ignore"):
@@ -91,23 +91,28 @@ def _mixed(
     """
 
     def population(tilt: Floats) -> tuple[Floats, Floats, Floats]:
-        lower, upper = formulas.supply_at(tilt, ceilings - 1), formulas.supply_at(tilt, ceilings)
+        lower, upper = (
+            closed_forms.supply_at(tilt, ceilings - 1),
+            closed_forms.supply_at(tilt, ceilings),
+        )
         share = np.clip((supply - lower) / np.maximum(upper - lower, 1e-300), 1e-16, 1 - 1e-16)
-        below = np.array(formulas.able_and_willing(tilt, ceilings - 1))
-        above = np.array(formulas.able_and_willing(tilt, ceilings))
+        below = np.array(closed_forms.able_and_willing(tilt, ceilings - 1))
+        above = np.array(closed_forms.able_and_willing(tilt, ceilings))
         able, willing = below + share * (above - below)
         return share, able, willing
 
-    def refuses(tilt: Floats) -> formulas.Bools:
+    def refuses(tilt: Floats) -> closed_forms.Bools:
         _, able, willing = population(tilt)
-        least, _ = formulas.log_ratio_bounds(able, willing, ceilings, corner.delta, corner.tries)
+        least, _ = closed_forms.log_ratio_bounds(
+            able, willing, ceilings, corner.delta, corner.tries
+        )
         return least > corner.log_ratio
 
     # At very high ratios almost nobody is willing in the first mix, so its tilt may lie beyond the
     # usual bound.
     steepest = np.where(steepest == STEEPEST, 200.0, steepest)
-    shares, able, willing = population(formulas.bisect(refuses, flattest, steepest)[0])
-    efficiencies = able * formulas.answered(willing, corner.tries)
+    shares, able, willing = population(closed_forms.bisect(refuses, flattest, steepest)[0])
+    efficiencies = able * closed_forms.answered(willing, corner.tries)
     return [
         Equilibrium(int(ceiling) - 2, float(share), float(served))
         for ceiling, share, served in zip(ceilings, shares, efficiencies, strict=True)

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 from msgspec import structs
 
-from scripnet.designer.choosing.whole_tokens import Terms
+from scripnet.designer.choosing.terms_for_network_size import Terms
 from scripnet.designer.member_files import NewMember, Taken, enrol
-from scripnet.designer.model.environment import require_threshold
-from scripnet.designer.roster import report, tidy
+from scripnet.designer.model.community_parameters import require_threshold
+from scripnet.designer.roster_reading import report, tidy
 from scripnet.protocol import limits
 from scripnet.protocol.charter import Network
 from scripnet.protocol.documents import Intent, Register, Registered, Seat
 from scripnet.protocol.errors import BadInput
-from scripnet.protocol.key_cards import PublicKeys
-from scripnet.protocol.names import folded
+from scripnet.protocol.name_rules import folded
+from scripnet.protocol.public_key_text import PublicKeys
 
 
 @dataclass(frozen=True)

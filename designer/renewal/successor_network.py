@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from scripnet.designer.member_files import register_order
-from scripnet.designer.renewal.corrections import correct
+from scripnet.designer.renewal.correcting_earlier_renewals import correct
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.compact_grants import allot
 from scripnet.protocol.documents import Intent, Register, Registered, Renewal, Seat
 from scripnet.protocol.encoding import digest, encode
 from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.ledger import Ledger
 from scripnet.protocol.limits import PACKET
+from scripnet.protocol.ownership_at_renewal import Ledger
 from scripnet.protocol.renewal import Fate, Overlooked, Settlement, Succession, next_designer
 
 PAID = 1024  # the most payments that one settlement lists

@@ -7,7 +7,7 @@ from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.live.embedded_broker import embedded_broker
 from scripnet.lab.live.temporary_folder import scratch_folder
 from scripnet.node import BadInput, Node
-from scripnet.node.tasks import in_thread
+from scripnet.node.asyncio_helpers import in_thread
 from scripnet.protocol import documents, limits
 
 

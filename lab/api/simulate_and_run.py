@@ -7,9 +7,9 @@ from typing import Any, Unpack
 
 from scripnet.designer.protocol_options import warn
 from scripnet.lab.api.results import Result, saving
-from scripnet.lab.live.app_loading import Main
+from scripnet.lab.live.app_runner import Main
 from scripnet.lab.measuring.finished_run import Run
-from scripnet.lab.planning import Options, SharedOptions, plan
+from scripnet.lab.options_to_experiment import Options, SharedOptions, plan
 from scripnet.lab.reporting import output_folder
 from scripnet.lab.running.in_process import Tell
 from scripnet.lab.running.interrupts import interruptible

@@ -10,16 +10,16 @@ from typing import Any
 
 from scripnet.designer import protocol_options
 from scripnet.lab.api.results import saving
-from scripnet.lab.experiment import Experiment
-from scripnet.lab.planning import Options
-from scripnet.lab.reporting import plot_files
+from scripnet.lab.experiment_record import Experiment
+from scripnet.lab.options_to_experiment import Options
+from scripnet.lab.reporting import matplotlib_setup
 from scripnet.lab.running.interrupts import interruptible
 from scripnet.lab.running.worker_pool import perform_all
 from scripnet.lab.scenario.strategy_mix import GivenMix
-from scripnet.lab.sweeping import baseline, experiment_at_value, results, running
+from scripnet.lab.sweeping import baseline, experiment_at_value, results, rows_from_runs
 from scripnet.lab.sweeping.plot import plot as draw
 from scripnet.lab.sweeping.results import Row, SweepResult
-from scripnet.lab.sweeping.values import (
+from scripnet.lab.sweeping.varied_option_values import (
     OPTIONS,
     find_varied,
     is_range,
@@ -115,7 +115,9 @@ def sweep(
         report(0, len(listed))
         with closing(perform_all(experiments, tell)) as runs:
             for value, (where, _), (point, each) in zip(listed, prepared, planned, strict=True):
-                measured = [running.measure(point, experiment, next(runs)) for experiment in each]
+                measured = [
+                    rows_from_runs.measure(point, experiment, next(runs)) for experiment in each
+                ]
                 rows = [row for row, _ in measured] or [point.row]
                 by_value.append([_labelled(row, name, value.cell) for row in rows])
                 warned = (remark for _, remarks in measured for remark in remarks if remark.warned)
@@ -130,7 +132,7 @@ def sweep(
         if table:
             results.write_csv(rows, table)
         if picture:
-            plot_files.save(draw(name, by_value, fixed), picture)
+            matplotlib_setup.save(draw(name, by_value, fixed), picture)
     _warn_once(troubles, len(listed))
     return result
 
@@ -152,9 +154,9 @@ def _planned(
     if (first := choices[0].experiment) is None:
         return choices[0], []
     seeds = seeds or [first.scenario.seed]
-    point = running.best_of(choices, seeds)
+    point = rows_from_runs.best_of(choices, seeds)
     assert point.experiment
-    return point, [running.seeded(point.experiment, seed) for seed in seeds]
+    return point, [rows_from_runs.seeded(point.experiment, seed) for seed in seeds]
 
 
 def _labelled(row: Row, name: str, cell: float | str) -> Row:
@@ -197,9 +199,9 @@ def _output_paths(csv: Any, plot: Any, force: bool) -> tuple[Path | None, Path |
     table, picture = (None if path is None else Path(path) for path in (csv, plot))
     if force and not (table or picture):
         raise BadInput("--force replaces a file: give --csv or --plot too")
-    plot_files.require_free(filter(None, (table, picture)), force)
+    matplotlib_setup.require_free(filter(None, (table, picture)), force)
     if picture:
         if table and table.resolve() == picture.resolve():
             raise BadInput("--csv and --plot name the same file. Give each its own")
-        plot_files.picture_path(picture, force)
+        matplotlib_setup.picture_path(picture, force)
     return table, picture

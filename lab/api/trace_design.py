@@ -6,9 +6,9 @@ from itertools import count
 
 from scripnet.designer import protocol_options
 from scripnet.lab.api.results import saving
-from scripnet.lab.planning import checked_trace
-from scripnet.lab.reporting import plot_files
-from scripnet.lab.reporting.supply_curves import draw_curves
+from scripnet.lab.options_to_experiment import checked_trace
+from scripnet.lab.reporting import matplotlib_setup
+from scripnet.lab.reporting.trace_supply_plot import draw_curves
 from scripnet.lab.scenario.ratio_and_half_life import has_unit, read_stakes
 from scripnet.lab.traces.best_supply import read_margin
 from scripnet.lab.traces.design_result import TracePlan, make_plan
@@ -41,7 +41,7 @@ def design_from_trace(
     stakes, margin = read_stakes(ratio, half_life), read_margin({"margin": margin})
     if force and plot is None:
         raise BadInput("--force replaces a picture: give --plot too")
-    picture = None if plot is None else plot_files.picture_path(plot, force)
+    picture = None if plot is None else matplotlib_setup.picture_path(plot, force)
     log, done = checked_trace(given), count(1)
 
     def replayed() -> None:
@@ -51,5 +51,5 @@ def design_from_trace(
     plan = make_plan(log, stakes, margin, tries, log.dated or has_unit(half_life), replayed)
     if picture:
         with saving(plan):
-            plot_files.save(draw_curves(plan, str(half_life)), picture)
+            matplotlib_setup.save(draw_curves(plan, str(half_life)), picture)
     return plan

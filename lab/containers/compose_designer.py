@@ -14,8 +14,8 @@ from scripnet.designer.admission import admit
 from scripnet.designer.designer_folder import locked_folder
 from scripnet.designer.issuing import witness_names
 from scripnet.designer.member_files import NewMember
+from scripnet.lab.scenario.holdings_and_matching import Scenario
 from scripnet.lab.scenario.issuing import issue_network
-from scripnet.lab.scenario.matching import Scenario
 from scripnet.protocol import documents
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.errors import BadInput, ScripnetError

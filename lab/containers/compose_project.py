@@ -15,10 +15,10 @@ from scripnet.designer.issuing import witness_names
 from scripnet.lab.containers import image
 from scripnet.lab.containers.app_bundle import Bundle, pack
 from scripnet.lab.containers.wheels import digest
-from scripnet.lab.experiment import Experiment
+from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.live.host_messages import HOST_VARIABLE
-from scripnet.lab.scenario.lines import QUANTITIES
-from scripnet.lab.scenario.matching import Scenario
+from scripnet.lab.scenario.holdings_and_matching import Scenario
+from scripnet.lab.scenario.line_options import QUANTITIES
 from scripnet.protocol.errors import BadInput
 
 _RUN = ("scripnet", "run", "/data", "--broker", "mqtt://broker:1883", "--wait")

@@ -10,10 +10,10 @@ from random import Random
 from typing import Any
 
 from scripnet.lab.live.line_shaping import ShapedLink
-from scripnet.lab.scenario.lines import REDRAWN, STEP, Line
+from scripnet.lab.scenario.line_options import REDRAWN, STEP, Line
 from scripnet.node import Node, NoTokens, Refused, ScripnetError
-from scripnet.node.control.shared_node import running
-from scripnet.node.transport.link import Link
+from scripnet.node.control.node_shared_by_commands import running
+from scripnet.node.transport.link_interface import Link
 
 SERVICE = "echo"
 PATIENCE = 10.0  # seconds for one request

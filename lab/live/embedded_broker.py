@@ -43,7 +43,7 @@ def _started(port: int) -> Iterator[tuple[str, subprocess.Popen[bytes]]]:
             "no wheel of it. Run an MQTT broker such as Mosquitto, and give its URL with --broker "
             "(in Python, broker=)."
         )
-    supervisor = child_processes.module("scripnet.lab.live.nats_server", str(program))
+    supervisor = child_processes.module("scripnet.lab.live.nats_supervisor", str(program))
     with (
         tempfile.TemporaryDirectory(prefix="scripnet-", ignore_cleanup_errors=True) as folder,
         child_processes.child([*supervisor, folder, str(port)]) as child,

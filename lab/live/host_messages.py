@@ -2,9 +2,9 @@
 
 import msgspec
 
-from scripnet.lab.scenario.lines import Line
+from scripnet.lab.scenario.line_options import Line
 from scripnet.lab.scenario.strategies import COMPLIANT
-from scripnet.node.membership.status import Status
+from scripnet.node.membership.home_status import Status
 from scripnet.node.messaging.request_records import RequestRecord
 
 BLOCKED = 15.0  # seconds for which an app may block its event loop

@@ -9,8 +9,8 @@ from contextlib import suppress
 import msgspec
 
 from scripnet.lab.live import child_processes
-from scripnet.lab.live.host import Host
 from scripnet.lab.live.host_messages import BLOCKED, STARTING, News, Order, Start
+from scripnet.lab.live.node_host import Host
 from scripnet.node import event_loop
 
 

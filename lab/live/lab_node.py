@@ -11,7 +11,7 @@ from typing import Any
 
 import msgspec
 
-from scripnet.lab.live import app_loading
+from scripnet.lab.live import app_runner
 from scripnet.lab.live.echo_member import SERVICE, ShapedNode
 from scripnet.lab.live.host_messages import (
     HOST_VARIABLE,
@@ -24,14 +24,14 @@ from scripnet.lab.live.host_messages import (
 )
 from scripnet.lab.scenario.strategies import COMPLIANT, conduct
 from scripnet.node import Bought, NoTokens, Refused, ScripnetError
+from scripnet.node.asyncio_helpers import require_plain
 from scripnet.node.best_response_strategy import BestResponse, worthless_tokens
-from scripnet.node.files.fetching.fetch_results import Fetched
+from scripnet.node.files.fetching.quote_and_outcome import Fetched
 from scripnet.node.messaging.calls_from_threads import on_loop
 from scripnet.node.messaging.request_records import RequestRecord
-from scripnet.node.peer import Peer
+from scripnet.node.peer_wiring import Peer
+from scripnet.node.serving_strategy import Demand, History, Strategy, threshold_strategy
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.strategy import Demand, History, Strategy, threshold_strategy
-from scripnet.node.tasks import require_plain
 
 _PATIENCE = 30.0  # seconds for a request of a round or a trace, and `_TRIPS` round trips more
 _TRIPS = 20
@@ -57,11 +57,11 @@ class LabNode(ShapedNode):
             direct=setup.direct,
         )
         self.setup = setup
-        self.main: app_loading.Main | None = None
+        self.main: app_runner.Main | None = None
         self.trace_age: float | None = None
         self._later_tries = 0
         self._tell, self._epoch = tell, epoch
-        self._app: app_loading.RunningApp | None = None
+        self._app: app_runner.RunningApp | None = None
         self._playing = self._over = self._closed = False
         self._callers: list[asyncio.Task[Any]] = []  # the tasks that are in a request or a fetch
         self._wanted_online = False
@@ -209,7 +209,7 @@ class LabNode(ShapedNode):
 
     def _call_app(self) -> None:
         if self.main and self._playing and self.online and not self._app:
-            self._app = app_loading.RunningApp(self.main, self, self._fail)
+            self._app = app_runner.RunningApp(self.main, self, self._fail)
 
     async def _leave(self) -> None:
         if self._app:

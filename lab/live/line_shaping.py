@@ -8,9 +8,9 @@ from functools import partial
 from math import inf
 from typing import Any
 
-from scripnet.lab.scenario.lines import Line
-from scripnet.node.transport.connection import BACKLOG
-from scripnet.node.transport.link import Link
+from scripnet.lab.scenario.line_options import Line
+from scripnet.node.transport.connection_interface import BACKLOG
+from scripnet.node.transport.link_interface import Link
 from scripnet.node.transport.mqtt_link import HEADER
 
 _DRAIN = 1.0  # seconds, beyond the delay, that a closing link waits for queued packets

@@ -5,9 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scripnet.lab.measuring.measurement import MatchOutcome, Measurement, Recorder, Round
+from scripnet.lab.measuring.counts_beside_prediction import (
+    MatchOutcome,
+    Measurement,
+    Recorder,
+    Round,
+)
 from scripnet.lab.measuring.payoffs import PayoffBook
-from scripnet.lab.scenario.matching import Ints, Scenario
+from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
 
 _CHANCE = 0.001  # the chance of wrongly reporting equal demand as unequal
 _REMARKED = 0.02  # up to this share of requests may depart from the model without a remark
@@ -69,15 +74,20 @@ class AppRecorder:
         reached = np.add(served, declined)
         unlike = [*_unlike_demand(accounts.asked.tolist(), reached.tolist())]
         for number, what in (
-            ((sum(declined) - usual.totals.refused) * (scenario.tries == 1), "were tried again"),
+            (
+                (sum(declined) - usual.totals.refused) * (scenario.tries == 1),
+                "went on to another provider",
+            ),
             (self._waited, "waited for a token"),
             (usual.totals.failed, "failed"),
         ):
             if number > _REMARKED * self.requests:
-                unlike.append(f"{'refused ' * ('again' in what)}requests {what}, {number:,} times")
+                unlike.append(
+                    f"{'refused ' * ('another' in what)}requests {what}, {number:,} times"
+                )
         for number, what in (
             (own_strategies, "had a strategy of their own"),
-            (scenario.deviants, "followed the mix"),
+            (scenario.deviants, "followed a strategy from --mix"),
             (faults, "failed"),
         ):
             if number:

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scripnet.lab.measuring.measurement import Measurement
+from scripnet.lab.measuring.counts_beside_prediction import Measurement
 from scripnet.lab.measuring.payoffs import Estimate
 from scripnet.lab.measuring.timing import Pace
 

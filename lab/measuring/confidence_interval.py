@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scripnet.lab.scenario.matching import Ints, Scenario
+from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
 
 _MEMORIES_PER_WAVE = 4
 _FEWEST_WAVES, _MOST_WAVES = 3, 30

@@ -7,10 +7,10 @@ from typing import Any
 from scripnet.designer.issuing import peer_names
 from scripnet.lab.measuring import baseline_comparison
 from scripnet.lab.measuring.app_measurement import Timed
-from scripnet.lab.measuring.measurement import Measurement, Round
+from scripnet.lab.measuring.audit_from_wallets import Audit
+from scripnet.lab.measuring.counts_beside_prediction import Measurement, Round
 from scripnet.lab.measuring.request_table import RequestLog
 from scripnet.lab.measuring.timing import Pace, Timing
-from scripnet.lab.measuring.wallet_audit import Audit
 from scripnet.lab.scenario.strategies import APP, COMPLIANT
 
 _ROUND_COLUMNS = ("round", "matches", *Round._fields, "efficiency", "distance")

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer.model.equilibrium import steady_state
-from scripnet.designer.model.formulas import Floats
-from scripnet.lab.measuring import possible_range
-from scripnet.lab.scenario.matching import Ints, Scenario
+from scripnet.designer.model.closed_forms import Floats
+from scripnet.designer.model.protocol_equilibrium import steady_state
+from scripnet.lab.measuring import figure_bounds
+from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
 from scripnet.lab.scenario.strategies import APP, BEST_RESPONSE, COMPLIANT, conduct
 
 _NEGLIGIBLE = 1e-12  # a discount below which a round adds nothing
@@ -105,7 +105,7 @@ class PayoffBook:
 
     def _group(self, strategy: str, peers: slice) -> Group:
         run = self._scenario, strategy, self._rounds
-        bought, served = possible_range.trades(*run)
+        bought, served = figure_bounds.trades(*run)
         return Group(
             strategy,
             peers.stop - peers.start,
@@ -113,7 +113,7 @@ class PayoffBook:
             _estimate(self.served[peers], served),
             None
             if self.payoff is None
-            else _estimate(self.payoff[peers], possible_range.payoff(*run)),
+            else _estimate(self.payoff[peers], figure_bounds.payoff(*run)),
             lone_value(*run),
             *self.demand(peers),
         )
@@ -156,7 +156,7 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     return float(shares @ value[: len(shares)])
 
 
-def _estimate(values: NDArray[np.int32] | Floats, allowed: possible_range.Range) -> Estimate:
+def _estimate(values: NDArray[np.int32] | Floats, allowed: figure_bounds.Range) -> Estimate:
     """Student's interval, with each peer as one observation, cut to what is `allowed`."""
     from scipy.special import stdtrit
 
@@ -166,4 +166,4 @@ def _estimate(values: NDArray[np.int32] | Floats, allowed: possible_range.Range)
     scale = float(np.abs(values).max()) or 1.0  # a huge ratio would overflow when squared
     deviation = scale * float((values / scale).std(ddof=1))
     half = float(stdtrit(size - 1, 0.975)) * deviation / math.sqrt(size)
-    return Estimate(mean, possible_range.cut((mean - half, mean + half), mean, allowed))
+    return Estimate(mean, figure_bounds.cut((mean - half, mean + half), mean, allowed))

@@ -1,9 +1,9 @@
 """What the model expects of a scenario's peers, if they comply."""
 
-from scripnet.designer.model import equilibrium, finite_network
-from scripnet.designer.model.formulas import Floats
-from scripnet.designer.model.unequal_peers import finite_efficiency_unequal
-from scripnet.lab.scenario.matching import Scenario
+from scripnet.designer.model import finite_network, protocol_equilibrium
+from scripnet.designer.model.closed_forms import Floats
+from scripnet.designer.model.unequal_ratios import finite_efficiency_unequal
+from scripnet.lab.scenario.holdings_and_matching import Scenario
 
 
 def exact(scenario: Scenario) -> float:
@@ -24,7 +24,9 @@ def continuum(scenario: Scenario) -> float:
     """The efficiency of very many such peers, which is what a design promises."""
     if scenario.population:
         return scenario.population.promised
-    return equilibrium.efficiency(scenario.supply, scenario.threshold, tries=scenario.tries)
+    return protocol_equilibrium.efficiency(
+        scenario.supply, scenario.threshold, tries=scenario.tries
+    )
 
 
 def steady_state(scenario: Scenario) -> Floats:

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.lab.measuring.measurement import Absence, MatchOutcome
-from scripnet.lab.scenario.matching import Ints
+from scripnet.lab.measuring.counts_beside_prediction import Absence, MatchOutcome
+from scripnet.lab.scenario.holdings_and_matching import Ints
 from scripnet.node.messaging.request_records import RequestRecord
 
 NOBODY = -1  # the server of a request that asked none

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scripnet.designer import Environment, NoEquilibrium, check, design, equilibria
-from scripnet.designer.model.formulas import Floats
-from scripnet.lab.reporting import plot_files
-from scripnet.lab.reporting.plot_files import BLUE, GREY, RED
+from scripnet.designer.model.closed_forms import Floats
+from scripnet.lab.reporting import matplotlib_setup
+from scripnet.lab.reporting.matplotlib_setup import BLUE, GREY, RED
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
@@ -39,8 +39,8 @@ def draw_figures(
             f"not {ratio:g} and {rho:g}"
         )
     paths = [folder / f"{name}.{suffix}" for name in NAMES]
-    plot_files.require_free(paths, force)
-    plot_files.require_matplotlib()
+    matplotlib_setup.require_free(paths, force)
+    matplotlib_setup.require_matplotlib()
     # The curves change fastest near beta = 1, so the points are densest there.
     betas = 1 - (1 - least_beta) * np.linspace(1, 0.06, 150) ** 2
     optimal = _efficiencies(ratio, betas, rho, progress=progress)
@@ -51,12 +51,12 @@ def draw_figures(
         fixed_ceiling(ratio, betas, rho, optimal),
     )
     for figure, path in zip(figures, paths, strict=True):
-        plot_files.save(figure, path)
+        matplotlib_setup.save(figure, path)
     return paths
 
 
 def pure_and_mixed(ratio: float, rho: float) -> Figure:
-    figure, axes = plot_files.canvas(
+    figure, axes = matplotlib_setup.canvas(
         "Pure and mixed equilibria", f"α = 1/4, {_setting(ratio, rho)}", _BETA, "mean threshold"
     )
     previous = 1.0
@@ -88,7 +88,7 @@ def pure_and_mixed(ratio: float, rho: float) -> Figure:
 
 
 def regions(ratio: float, rho: float) -> Figure:
-    figure, axes = plot_files.canvas(
+    figure, axes = matplotlib_setup.canvas(
         "Where each threshold is an equilibrium",
         f"α = 1/4, ρ = {rho:g}. Neighbouring regions overlap",
         _BETA,
@@ -115,7 +115,7 @@ def regions(ratio: float, rho: float) -> Figure:
 
 
 def balanced_and_optimal(ratio: float, betas: Floats, rho: float, optimal: Floats) -> Figure:
-    figure, axes = plot_files.canvas(
+    figure, axes = matplotlib_setup.canvas(
         "Balanced against optimal protocols",
         f"{_setting(ratio, rho)}, no margin",
         _BETA,
@@ -134,13 +134,13 @@ def balanced_and_optimal(ratio: float, betas: Floats, rho: float, optimal: Float
         )
     axes.plot(betas, optimal, c=BLUE, lw=1.3, label="optimal")
     axes.set_ylim(0, 1)
-    plot_files.percent_axis(axes)
+    matplotlib_setup.percent_axis(axes)
     axes.legend(loc="upper left")
     return figure
 
 
 def fixed_ceiling(ratio: float, betas: Floats, rho: float, optimal: Floats) -> Figure:
-    figure, axes = plot_files.canvas(
+    figure, axes = matplotlib_setup.canvas(
         "The loss from a fixed ceiling of 3",
         f"{_setting(ratio, rho)}, no margin",
         _BETA,
@@ -160,7 +160,7 @@ def fixed_ceiling(ratio: float, betas: Floats, rho: float, optimal: Floats) -> F
     axes.plot(betas, fixed, c=RED, lw=1.3, ls="--", label="ceiling 3, the best supply for each β")
     axes.fill_between(betas, fixed, optimal, color=GREY, alpha=0.15, lw=0, label="the loss")
     axes.set_ylim(0, 1)
-    plot_files.percent_axis(axes)
+    matplotlib_setup.percent_axis(axes)
     axes.legend(loc="upper left")
     return figure
 

@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from scripnet.designer.model.environment import MAX_THRESHOLD
-from scripnet.lab.experiment import Experiment
+from scripnet.designer.model.community_parameters import MAX_THRESHOLD
+from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.measuring.baseline_comparison import Baseline
 from scripnet.lab.measuring.finished_run import Run
-from scripnet.lab.scenario.matching import Ints
+from scripnet.lab.scenario.holdings_and_matching import Ints
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, UNPAID_BEST_RESPONSE
 from scripnet.protocol.errors import BadInput, ScripnetError
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 
-from scripnet.lab.experiment import Experiment
+from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.live.host_pool import Hosts
 from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.measuring.request_table import RequestLog
 from scripnet.lab.measuring.timing import Stopwatch
-from scripnet.lab.simulation import engine
+from scripnet.lab.simulation import rounds_on_arrays
 from scripnet.lab.traces.reading import Trace
 from scripnet.lab.traces.replay import replay
 from scripnet.lab.workloads import throwaway_network
@@ -40,7 +40,9 @@ def perform_here(
                 finished = Run(replay(scenario, workload, progress, log), experiment.command)
             else:
                 progress(0, scenario.rounds)
-                finished = Run(engine.simulate(scenario, progress, log), experiment.command)
+                finished = Run(
+                    rounds_on_arrays.simulate(scenario, progress, log), experiment.command
+                )
     return replace(finished, names=scenario.names or None, requests=log, place=experiment.place)
 
 

@@ -10,13 +10,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from queue import SimpleQueue
 
-from scripnet.lab.experiment import Experiment
+from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.live import child_processes
 from scripnet.lab.live.temporary_folder import scratch_folder
 from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.running.baseline import perform_with_baseline
 from scripnet.lab.running.in_process import Tell, perform_here
-from scripnet.lab.workloads.places import cores
+from scripnet.lab.workloads.choosing_where_hosts_run import cores
 from scripnet.lab.workloads.rounds_and_traces import Progress
 from scripnet.protocol.errors import ScripnetError
 

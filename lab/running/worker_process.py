@@ -13,7 +13,7 @@ from contextlib import suppress
 from queue import SimpleQueue
 from typing import NoReturn
 
-from scripnet.lab.experiment import Experiment
+from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.live import child_processes
 from scripnet.lab.running.in_process import perform_here
 from scripnet.lab.virtual.clock import VirtualLoop

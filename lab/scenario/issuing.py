@@ -7,7 +7,7 @@ from random import Random
 
 from scripnet.designer.issuing import issue, peer_names, witness_names
 from scripnet.designer.member_files import new_seed
-from scripnet.lab.scenario.matching import Scenario, start_holdings
+from scripnet.lab.scenario.holdings_and_matching import Scenario, start_holdings
 from scripnet.protocol import documents
 
 

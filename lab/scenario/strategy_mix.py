@@ -29,7 +29,7 @@ def spell_mix(given: GivenMix | None) -> tuple[str | None, dict[str, bytes]]:
     for strategy, amount in given.items():
         name = strategy
         if callable(strategy):
-            from scripnet.lab.scenario.user_functions import pack
+            from scripnet.lab.scenario.pickling_user_functions import pack
 
             name = _name(strategy, {*given, *functions, COMPLIANT, *DEVIANTS})
             if inspect.iscoroutinefunction(strategy):

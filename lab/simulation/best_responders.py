@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer.model import formulas
-from scripnet.lab.scenario.matching import Ints, Scenario
+from scripnet.designer.model import closed_forms
+from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
 
 Flags = NDArray[np.bool_]
 
@@ -26,7 +26,7 @@ class Learners:
         self._log_ratios = np.full(self._size, math.log(scenario.environment.ratio))
         if scenario.population:
             self._log_ratios = np.log(scenario.population.ratios[peers])
-        self._delta = formulas.impatience(scenario.environment.beta, scenario.rate)
+        self._delta = closed_forms.impatience(scenario.environment.beta, scenario.rate)
         able, willing = scenario.chances()
         self._waited, self._asked = np.full((2, self._size), float(_TRUST))
         self._wanted = np.full(self._size, _TRUST * able)
@@ -60,7 +60,7 @@ class Learners:
     def _serves(self, who: Ints, holdings: Ints) -> Flags:
         """Condition (7), with the peer's own estimates in place of 1 − μ and 1 − ν."""
         able, willing = self._wanted[who] / self._waited[who], self._served[who] / self._asked[who]
-        least, _ = formulas.log_ratio_bounds(
+        least, _ = closed_forms.log_ratio_bounds(
             able, willing, (holdings + 1).astype(float), self._delta
         )
         return least < self._log_ratios[who]

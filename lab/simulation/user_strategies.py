@@ -3,8 +3,8 @@
 import numpy as np
 
 from scripnet.designer.issuing import peer_names
-from scripnet.lab.scenario.matching import Ints, Scenario
-from scripnet.lab.scenario.user_functions import Player
+from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
+from scripnet.lab.scenario.pickling_user_functions import Player
 from scripnet.lab.simulation.best_responders import Flags
 
 

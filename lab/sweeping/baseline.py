@@ -12,9 +12,9 @@ import numpy as np
 from scripnet.lab.measuring.baseline_comparison import compare, judge, sentence, student
 from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.measuring.payoffs import Estimate
-from scripnet.lab.reporting import number_wording, plot_files
+from scripnet.lab.reporting import matplotlib_setup, number_wording
 from scripnet.lab.reporting.baseline_section import HEADINGS
-from scripnet.lab.sweeping.values import WORDS, spell
+from scripnet.lab.sweeping.varied_option_values import WORDS, spell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,12 +26,12 @@ _SHARES, _WORK = ("share_", "baseline_share_"), ("work_", "baseline_work_")
 _GAIN, _EXTRA = "gain_", ("extra_bought_", "extra_served_")
 PREFIXES = (*_SHARES, *_WORK, _GAIN, *_EXTRA)
 _COLOURS = (
-    plot_files.BLUE,
-    plot_files.RED,
-    plot_files.GREEN,
+    matplotlib_setup.BLUE,
+    matplotlib_setup.RED,
+    matplotlib_setup.GREEN,
     "#CC79A7",
     "#E69F00",
-    plot_files.GREY,
+    matplotlib_setup.GREY,
 )
 
 
@@ -141,7 +141,7 @@ def draw(
         label(axes)
         if len(across) == 1:
             axes.set_xticks(across)
-    plot_files.percent_axis(first)
+    matplotlib_setup.percent_axis(first)
 
 
 def _groups(row: Row) -> list[str]:

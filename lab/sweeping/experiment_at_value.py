@@ -9,14 +9,18 @@ from typing import Any, NamedTuple
 from scripnet import designer
 from scripnet.designer import NoEquilibrium
 from scripnet.designer.choosing.best_protocol import require_margin, whole_tokens
-from scripnet.designer.choosing.unequal_peers import cliff, judge
-from scripnet.designer.model.environment import MAX_THRESHOLD, require_supply, require_threshold
-from scripnet.designer.model.equilibrium import efficiency
+from scripnet.designer.choosing.design_for_unequal_ratios import cliff, judge
+from scripnet.designer.model.community_parameters import (
+    MAX_THRESHOLD,
+    require_supply,
+    require_threshold,
+)
 from scripnet.designer.model.finite_network import finite_efficiency
+from scripnet.designer.model.protocol_equilibrium import efficiency
 from scripnet.designer.protocol_options import ProtocolOptions, ScripnetWarning, remarks
-from scripnet.lab.experiment import Experiment
-from scripnet.lab.planning import plan
-from scripnet.lab.scenario.matching import Scenario
+from scripnet.lab.experiment_record import Experiment
+from scripnet.lab.options_to_experiment import plan
+from scripnet.lab.scenario.holdings_and_matching import Scenario
 from scripnet.lab.sweeping.results import COLUMNS, Row
 from scripnet.lab.traces.best_supply import usual_threshold
 from scripnet.protocol.errors import BadInput

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scripnet.designer.model.formulas import Floats
-from scripnet.lab.reporting import plot_files
+from scripnet.designer.model.closed_forms import Floats
+from scripnet.lab.reporting import matplotlib_setup
 from scripnet.lab.scenario.strategy_mix import spell_mix
 from scripnet.lab.sweeping import baseline
 from scripnet.lab.sweeping.results import SELF_INTERESTED, SHARE, Row, average, mean_over_seeds
-from scripnet.lab.sweeping.values import WORDS, spell
+from scripnet.lab.sweeping.varied_option_values import WORDS, spell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,7 @@ _WIDTH = 85  # letters in a line of the setting
 
 def plot(parameter: str, by_value: Sequence[Sequence[Row]], fixed: Mapping[str, Any]) -> Figure:
     """`by_value` has each value's rows, one for each seed."""
-    figure, axes = plot_files.canvas(
+    figure, axes = matplotlib_setup.canvas(
         f"Efficiency against {parameter}", _setting(fixed), parameter, "requests served"
     )
     if parameter not in WORDS:
@@ -56,9 +56,13 @@ def plot(parameter: str, by_value: Sequence[Sequence[Row]], fixed: Mapping[str, 
     provided = ", if all comply" if groups else ""
     provided += ", always online" if "uptime" in (parameter, *fixed) else ""
     provided += ", matched at random" if "trace" in fixed else ""
-    draw(continuum, ".", "-", c=plot_files.BLUE, label=f"very large network{provided}")
+    draw(continuum, ".", "-", c=matplotlib_setup.BLUE, label=f"very large network{provided}")
     draw(
-        column("predicted"), ".", "--", c=plot_files.GREEN, label=f"exact for these peers{provided}"
+        column("predicted"),
+        ".",
+        "--",
+        c=matplotlib_setup.GREEN,
+        label=f"exact for these peers{provided}",
     )
     label = "measured" if "failed" in by_value[0][0] else "simulated"
     label = "the trace" + ", if peers comply" * (not groups) if "trace" in fixed else label
@@ -68,22 +72,22 @@ def plot(parameter: str, by_value: Sequence[Sequence[Row]], fixed: Mapping[str, 
         low, high = (np.array([mean[end] for mean in means], float) for end in ("low", "high"))
         label += f", mean of {seeds} seeds"
     if np.isfinite(low).any():
-        axes.vlines(across, low, high, color=plot_files.RED, lw=1.2)
+        axes.vlines(across, low, high, color=matplotlib_setup.RED, lw=1.2)
         label += ", 95% interval"
-    draw(measured, "o", "", c=plot_files.RED, ms=3.5, label=label, zorder=3)
+    draw(measured, "o", "", c=matplotlib_setup.RED, ms=3.5, label=label, zorder=3)
     if SELF_INTERESTED in by_value[0][0]:
         label = "the trace, if peers look after themselves"
         draw(column(SELF_INTERESTED), "s", "-", c="black", ms=3.5, label=label)
     for name, marker in zip(groups, cycle("^vsD<>")):
         label = f"{name.removeprefix(SHARE)} peers"
-        draw(column(name), marker, ":", c=plot_files.GREY, ms=4, mfc="none", label=label)
+        draw(column(name), marker, ":", c=matplotlib_setup.GREY, ms=4, mfc="none", label=label)
     height = np.nan_to_num(np.where(np.isnan(continuum), measured, continuum))
     marks = np.where(column("equilibrium") == 0, height, np.nan)
     draw(marks, "x", "", c="black", label="no equilibrium")
     failed = np.array([np.nan if rows else 0.0 for rows in sound])
-    draw(failed, "X", "", c=plot_files.RED, label="the lab failed")
+    draw(failed, "X", "", c=matplotlib_setup.RED, label="the lab failed")
     _label_values(axes, parameter, across)
-    plot_files.percent_axis(axes)
+    matplotlib_setup.percent_axis(axes)
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
     return figure
 

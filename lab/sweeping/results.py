@@ -12,7 +12,7 @@ from typing import Any
 from scripnet.lab.reporting import notebook, summary_html
 from scripnet.lab.reporting.baseline_section import GAIN, LEGEND
 from scripnet.lab.sweeping import baseline
-from scripnet.lab.sweeping.values import spell
+from scripnet.lab.sweeping.varied_option_values import spell
 
 Row = dict[str, Any]
 Table = tuple[list[str], list[list[str]]]

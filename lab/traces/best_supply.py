@@ -9,10 +9,10 @@ from typing import Any
 
 from scripnet.designer import NoEquilibrium, protocol_options
 from scripnet.designer.choosing.best_protocol import require_margin, whole_tokens
-from scripnet.designer.model.environment import MAX_THRESHOLD, Environment
-from scripnet.lab.scenario.matching import Scenario
+from scripnet.designer.model.community_parameters import MAX_THRESHOLD, Environment
+from scripnet.lab.scenario.holdings_and_matching import Scenario
 from scripnet.lab.scenario.ratio_and_half_life import Stakes
-from scripnet.lab.traces import rates_and_ages
+from scripnet.lab.traces import request_rate_and_presence
 from scripnet.lab.traces.reading import Trace
 from scripnet.lab.traces.replay import play, self_interested
 from scripnet.node.best_response_strategy import BestResponse
@@ -119,8 +119,10 @@ class SupplySearch:
             )
         scenario = self_interested(self._scenario(supply, usual_threshold(supply), stakes.ratio))
         counts = play(scenario, trace).counts
-        strategy = BestResponse(stakes.ratio, stakes.half_life, rates_and_ages.rate(trace))
-        first, last = rates_and_ages.spans(trace)
+        strategy = BestResponse(
+            stakes.ratio, stakes.half_life, request_rate_and_presence.rate(trace)
+        )
+        first, last = request_rate_and_presence.spans(trace)
 
         histories = [(age, *counts.of(peer)) for peer, age in enumerate((last - first).tolist())]
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from scripnet.designer import roster
+from scripnet.designer import roster_reading
 from scripnet.designer.protocol_options import warn
 from scripnet.protocol.errors import BadInput
 
@@ -67,7 +67,7 @@ def layout_of_rows(
 
 
 def _by_header(
-    tables: Mapping[str, list[roster.Row]], order: Roles | None, headings: Mapping[str, str]
+    tables: Mapping[str, list[roster_reading.Row]], order: Roles | None, headings: Mapping[str, str]
 ) -> ColumnLayout | None:
     if headed := _headed(tables, headings):
         if order is None:
@@ -101,14 +101,14 @@ def _columns(columns: str | Sequence[str] | None) -> tuple[Roles | None, dict[st
     )
 
 
-def _table(lines: Sequence[str], separator: str) -> list[roster.Row]:
+def _table(lines: Sequence[str], separator: str) -> list[roster_reading.Row]:
     if separator == SPACES:
         return [(n, line.split()) for n, line in enumerate(lines, 1) if line.strip()]
-    return list(roster.rows("".join(lines), separator, strict=False))
+    return list(roster_reading.rows("".join(lines), separator, strict=False))
 
 
 def _headed(
-    tables: Mapping[str, list[roster.Row]], headings: Mapping[str, str]
+    tables: Mapping[str, list[roster_reading.Row]], headings: Mapping[str, str]
 ) -> ColumnLayout | None:
     found = []
     for separator, rows in tables.items():
@@ -140,7 +140,7 @@ def _headed(
     return best
 
 
-def _bare(tables: Mapping[str, list[roster.Row]], order: Roles | None) -> ColumnLayout:
+def _bare(tables: Mapping[str, list[roster_reading.Row]], order: Roles | None) -> ColumnLayout:
     """With no header that is known, the separator is the one that splits the most rows."""
     bodies = {
         separator: [row for row in rows if not row[1][0].startswith(COMMENTS)]

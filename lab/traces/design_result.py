@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from scripnet.lab.scenario.ratio_and_half_life import Stakes
-from scripnet.lab.traces import rates_and_ages
+from scripnet.lab.traces import request_rate_and_presence
 from scripnet.lab.traces.best_supply import SupplySearch, supplies, usual_threshold
-from scripnet.lab.traces.model_mismatch import count, inequality
+from scripnet.lab.traces.departure_from_model import count, inequality
 from scripnet.lab.traces.reading import Trace
 
 CAVEAT = (
@@ -89,7 +89,7 @@ def make_plan(
         tokens=search.tokens(supply),
         curve=curve,
         halves=_halves(trace, search_of),
-        implied=_implied(rates_and_ages.rate(trace), stakes.half_life, in_seconds),
+        implied=_implied(request_rate_and_presence.rate(trace), stakes.half_life, in_seconds),
         trace={
             "file": trace.file,
             "matches": len(trace),
@@ -111,7 +111,7 @@ def _halves(trace: Trace, search_of: Callable[[Trace], SupplySearch]) -> dict[st
         replace(trace, clients=trace.clients[at], servers=trace.servers[at], times=trace.times[at])
         for at in (slice(middle), slice(middle, None))
     ]
-    if not all(map(rates_and_ages.rate, parts)):
+    if not all(map(request_rate_and_presence.rate, parts)):
         return None
     first, second = map(search_of, parts)
     if (chosen := first.best()) is None:

@@ -7,7 +7,7 @@ from array import array
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer import roster, suspect_names
+from scripnet.designer import name_warnings, roster_reading
 from scripnet.designer.protocol_options import warn
 from scripnet.lab.traces.column_detection import IN_MEMORY, SPACES, ColumnLayout
 from scripnet.protocol.errors import BadInput
@@ -31,7 +31,7 @@ class Names:
         name = cell
         if not (cell.isascii() and cell.isprintable()):
             name = self._decoded(cell, line)
-        name = roster.tidy(name)
+        name = roster_reading.tidy(name)
         if not name.isprintable() and any(unicodedata.category(c) == "Cc" for c in name):
             hint = "; look for a quote left open" * (self._layout.separator != IN_MEMORY)
             raise BadInput(
@@ -54,7 +54,7 @@ class Names:
         peers: dict[str, int] = {}
         renumbered, firsts, joined, missing = [], [], [], []
         for number, name in enumerate(self._names):
-            if suspect_names.means_no_value(name) and not asks[number]:
+            if name_warnings.means_no_value(name) and not asks[number]:
                 missing.append(f"{name!r} ({self._where(number)})")
                 renumbered.append(ANYONE)
                 continue
@@ -68,18 +68,18 @@ class Names:
         if missing:
             warn(
                 "in the trace, a server that looks like a missing value is read as any provider: "
-                f"{suspect_names.some(missing)}. If it is a peer, rename it."
+                f"{name_warnings.some(missing)}. If it is a peer, rename it."
             )
         if joined:
             warn(
                 "in the trace, a whole number written in two ways is read as one peer: "
-                f"{suspect_names.some(joined)}. If they are two, rename one."
+                f"{name_warnings.some(joined)}. If they are two, rename one."
             )
         if missing or joined:
             table = np.array([*renumbered, ANYONE], np.intc)  # ANYONE indexes the last place
             clients[:], servers[:] = table[clients], table[servers]
         names = tuple(peers)
-        for doubt in suspect_names.doubts(names, lambda peer: self._where(firsts[peer])):
+        for doubt in name_warnings.doubts(names, lambda peer: self._where(firsts[peer])):
             warn(f"in the trace, {doubt}")
         return names
 
@@ -88,7 +88,7 @@ class Names:
 
     def _decoded(self, cell: str, line: int) -> str:
         try:
-            name, guessed = roster.decode(cell.encode(errors="surrogateescape"), None)
+            name, guessed = roster_reading.decode(cell.encode(errors="surrogateescape"), None)
         except BadInput:
             name, guessed = "\ufffd", False
         if self._layout.separator == IN_MEMORY and (guessed or "\ufffd" in name):

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer import roster
+from scripnet.designer import roster_reading
 from scripnet.designer.protocol_options import warn
 from scripnet.lab.traces.column_detection import (
     COMMENTS,
@@ -26,7 +26,7 @@ from scripnet.lab.traces.column_detection import (
     find_layout,
 )
 from scripnet.lab.traces.peer_names import ANYONE, Names, Peers
-from scripnet.lab.traces.python_input import label, read_rows
+from scripnet.lab.traces.rows_and_dataframes import label, read_rows
 from scripnet.lab.traces.time_parsing import Times
 from scripnet.protocol.errors import BadInput
 
@@ -103,7 +103,7 @@ def _open(stack: ExitStack, path: Path, encoding: str | None) -> io.TextIOWrappe
     file: io.BufferedReader | gzip.GzipFile = stack.enter_context(path.open("rb"))
     if file.peek(2).startswith(_GZIP):
         file = stack.enter_context(gzip.GzipFile(fileobj=file))
-    encoding = roster.marked_encoding(file.peek(64), encoding)
+    encoding = roster_reading.marked_encoding(file.peek(64), encoding)
     try:  # bytes that are not text matter only in a name, where their line is known
         errors = "replace" if encoding else "surrogateescape"
         return stack.enter_context(io.TextIOWrapper(file, encoding or "utf-8", errors))
@@ -111,7 +111,7 @@ def _open(stack: ExitStack, path: Path, encoding: str | None) -> io.TextIOWrappe
         raise BadInput(f"{encoding!r} is not an encoding; one is named as in cp1250") from None
 
 
-def _requests(file: str, rows: Iterator[roster.Row], layout: ColumnLayout) -> Trace:
+def _requests(file: str, rows: Iterator[roster_reading.Row], layout: ColumnLayout) -> Trace:
     at = {role: place for place, role in enumerate(layout.roles) if role}
     of_client, of_server = at["client"], at.get("server")
     of_time = at.get("time", at.get("date"))
@@ -120,7 +120,7 @@ def _requests(file: str, rows: Iterator[roster.Row], layout: ColumnLayout) -> Tr
     names, times, clients, servers = Names(layout), Times(unit), array("i"), array("i")
     known, server = names.numbers.get, ANYONE
 
-    def unusual() -> Iterator[roster.Row]:
+    def unusual() -> Iterator[roster_reading.Row]:
         """Yield only the rows that need a closer look.
 
         Blocks of rows with known names and plain times are stored here directly, which is faster.
@@ -176,7 +176,9 @@ def _requests(file: str, rows: Iterator[roster.Row], layout: ColumnLayout) -> Tr
     return replace(trace, times=moments, untimed=times.doubt, dated=times.dated)
 
 
-def _whole(rows: Iterable[roster.Row], layout: ColumnLayout, least: int) -> Iterator[roster.Row]:
+def _whole(
+    rows: Iterable[roster_reading.Row], layout: ColumnLayout, least: int
+) -> Iterator[roster_reading.Row]:
     """The rows that have at least `least` cells, and nothing beyond the last column."""
     width = len(layout.roles)
     for row in rows:
@@ -200,7 +202,7 @@ def _whole(rows: Iterable[roster.Row], layout: ColumnLayout, least: int) -> Iter
             )
 
 
-def _split(lines: Iterable[str], layout: ColumnLayout) -> Iterator[roster.Row]:
+def _split(lines: Iterable[str], layout: ColumnLayout) -> Iterator[roster_reading.Row]:
     first = line = layout.skip + 1
     if layout.separator == SPACES:
         for line, cells in enumerate(map(str.split, lines), first):
@@ -224,5 +226,5 @@ def _split(lines: Iterable[str], layout: ColumnLayout) -> Iterator[roster.Row]:
 
 def _is_filler(cells: list[str], layout: ColumnLayout) -> bool:
     """A blank row, or the header again where files were joined."""
-    tidy = [roster.tidy(cell.strip("\ufeff\x1a")) for cell in cells]
+    tidy = [roster_reading.tidy(cell.strip("\ufeff\x1a")) for cell in cells]
     return not any(tidy) or tidy == layout.header or tidy[0].startswith("```")

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.lab.measuring.measurement import MatchOutcome
+from scripnet.lab.measuring.counts_beside_prediction import MatchOutcome
 from scripnet.lab.measuring.request_table import RequestLog
-from scripnet.lab.scenario.matching import Ints, Scenario, start_holdings
+from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario, start_holdings
+from scripnet.lab.scenario.pickling_user_functions import Player
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
-from scripnet.lab.scenario.user_functions import Player
-from scripnet.lab.traces import rates_and_ages
+from scripnet.lab.traces import request_rate_and_presence
 from scripnet.lab.traces.peer_names import ANYONE, Peers
 from scripnet.lab.traces.reading import Trace
-from scripnet.lab.traces.replay_result import Replayed, measure
+from scripnet.lab.traces.replay_measurement import Replayed, measure
 from scripnet.node.best_response_strategy import BestResponse
-from scripnet.node.strategy import History
+from scripnet.node.serving_strategy import History
 
 Request = tuple[int, list[int]]
 """A client, and the servers that it asks in turn until one is willing."""
@@ -109,7 +109,7 @@ def play(
         if strategy in scenario.functions
     }
     learners = _learners(scenario, trace)
-    counts, ages = PeerHistories(scenario.peers), rates_and_ages.Ages(trace)
+    counts, ages = PeerHistories(scenario.peers), request_rate_and_presence.Ages(trace)
     was_asked, asked = counts.was_asked, counts.asked
     could_pay, bought = counts.could_pay, counts.bought
     price = 0 if scenario.unbound else 1  # in a baseline all can pay, and wallets stay empty
@@ -163,6 +163,6 @@ def play(
 def _learners(scenario: Scenario, trace: Trace) -> dict[int, Callable[..., bool]]:
     if not (stakes := scenario.best_responders()):
         return {}
-    rate = rates_and_ages.rate(trace)
+    rate = request_rate_and_presence.rate(trace)
     strategies = {own: BestResponse(*own, rate).serves for own in set(stakes.values())}
     return {peer: strategies[own] for peer, own in stakes.items()}

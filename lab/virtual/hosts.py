@@ -9,14 +9,14 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
-from scripnet.lab.live.host import Host
 from scripnet.lab.live.host_messages import Go, News, Order, Setup, Start
 from scripnet.lab.live.lab_node import LabNode
+from scripnet.lab.live.node_host import Host
 from scripnet.lab.virtual.broker import MemoryBroker, MemoryLink
 from scripnet.lab.virtual.clock import ClockStuck, VirtualLoop
 from scripnet.lab.virtual.peer_isolation import PeerIsolation
 from scripnet.lab.virtual.process_patches import ProcessPatches
-from scripnet.node.transport.link import Link
+from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.errors import ScripnetError
 
 

@@ -9,7 +9,7 @@ from types import ModuleType
 
 import numpy as np
 
-from scripnet.lab.scenario.user_functions import is_own
+from scripnet.lab.scenario.pickling_user_functions import is_own
 from scripnet.lab.virtual.clock import OWNER, Owner
 
 # The functions of `random` are bound methods of one hidden generator, so a peer gets a generator of

@@ -22,7 +22,7 @@ from typing import Any, NoReturn
 from nacl import bindings as sodium
 
 from scripnet.lab.live.host_messages import BLOCKED, STARTING
-from scripnet.lab.scenario.user_functions import is_own_file
+from scripnet.lab.scenario.pickling_user_functions import is_own_file
 from scripnet.lab.virtual import folder_watch
 from scripnet.lab.virtual.clock import VirtualLoop
 from scripnet.lab.virtual.peer_isolation import PeerIsolation

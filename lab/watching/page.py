@@ -1,8 +1,8 @@
 """Renders a snapshot as the live page. Its script swaps only the parts that have changed."""
 
 from scripnet.lab.reporting import summary_html
-from scripnet.lab.watching.sections import summarise
 from scripnet.lab.watching.snapshot import Snapshot
+from scripnet.lab.watching.watch_summary import summarise
 
 
 def render(snapshot: Snapshot) -> str:

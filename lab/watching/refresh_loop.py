@@ -5,7 +5,7 @@ import threading
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 
-from scripnet.lab.measuring.running_network import CounterBoard, watching
+from scripnet.lab.measuring.efficiency_from_counters import CounterBoard, watching
 from scripnet.lab.watching.http_server import PageServer
 from scripnet.lab.watching.snapshot import Snapshot, Timeline
 from scripnet.node.transport.broker_address import Urls

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from scripnet.lab.measuring.running_network import Reading
+from scripnet.lab.measuring.efficiency_from_counters import Reading
 from scripnet.node.finding.presence_observer import OnlineMembers
 from scripnet.protocol.charter import Charter
 

@@ -7,15 +7,15 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from scripnet.designer.issuing import peer_names, witness_names
-from scripnet.lab.experiment import App
+from scripnet.lab.experiment_record import App
 from scripnet.lab.live.host_messages import Attend, Count, Ended, Forecast, Go, PeerState
 from scripnet.lab.measuring.app_measurement import AppRecorder, Timed
+from scripnet.lab.measuring.counts_beside_prediction import MatchOutcome, outcome_of
 from scripnet.lab.measuring.finished_run import AppRun
-from scripnet.lab.measuring.measurement import MatchOutcome, outcome_of
 from scripnet.lab.measuring.request_table import NOBODY, RequestLog
 from scripnet.lab.measuring.timing import Stopwatch
-from scripnet.lab.scenario.lines import STEP
-from scripnet.lab.scenario.matching import Scenario, spells
+from scripnet.lab.scenario.holdings_and_matching import Scenario, spells
+from scripnet.lab.scenario.line_options import STEP
 from scripnet.lab.workloads.throwaway_network import LabNetwork, last_lines
 from scripnet.node.messaging.request_records import RequestRecord
 from scripnet.protocol.errors import ScripnetError

@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from scripnet.lab.live.host_messages import AskForEcho, Ended, Expect, PeerState, SetAge
-from scripnet.lab.measuring.measurement import Absence, MatchOutcome, outcome_of
-from scripnet.lab.scenario.matching import Scenario, start_holdings
+from scripnet.lab.measuring.counts_beside_prediction import Absence, MatchOutcome, outcome_of
+from scripnet.lab.scenario.holdings_and_matching import Scenario, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
-from scripnet.lab.traces.rates_and_ages import Ages
+from scripnet.lab.traces.request_rate_and_presence import Ages
 from scripnet.lab.workloads.throwaway_network import LabNetwork
-from scripnet.node.buying.getting_secret import ESCROW_AFTER
+from scripnet.node.buying.getting_result_key import ESCROW_AFTER
 from scripnet.node.messaging.request_records import RequestRecord
 from scripnet.protocol.errors import ScripnetError
 

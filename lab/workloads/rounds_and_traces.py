@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.lab.live.host_messages import Forecast, Go, Notice
-from scripnet.lab.measuring.measurement import (
+from scripnet.lab.measuring.counts_beside_prediction import (
     Absence,
     Absences,
     MatchOutcome,
@@ -18,9 +18,9 @@ from scripnet.lab.measuring.measurement import (
 )
 from scripnet.lab.measuring.request_table import RequestLog
 from scripnet.lab.measuring.timing import Stopwatch
-from scripnet.lab.scenario.matching import Scenario, matches, spells, start_holdings
-from scripnet.lab.traces import rates_and_ages
-from scripnet.lab.traces import replay_result as replays
+from scripnet.lab.scenario.holdings_and_matching import Scenario, matches, spells, start_holdings
+from scripnet.lab.traces import replay_measurement as replays
+from scripnet.lab.traces import request_rate_and_presence
 from scripnet.lab.traces.reading import Trace
 from scripnet.lab.traces.replay import batches, self_interested_share
 from scripnet.lab.workloads.request_ordering import Match, Pipeline
@@ -42,7 +42,7 @@ class MatchPlay:
         self._network, self._scenario = network, scenario
         self._stopwatch, self._log = stopwatch, log
         self._absences: Counter[str] = Counter()
-        self._ages: rates_and_ages.Ages | None = None
+        self._ages: request_rate_and_presence.Ages | None = None
 
     def rounds(self, progress: Progress) -> Measurement:
         scenario = self._scenario
@@ -73,9 +73,9 @@ class MatchPlay:
     def trace(self, trace: Trace, progress: Progress) -> Measurement:
         asked = np.zeros(len(trace), np.bool_)
         servers, outcomes, records = [], [], []
-        self._ages = rates_and_ages.Ages(trace)
+        self._ages = request_rate_and_presence.Ages(trace)
         if self._scenario.stakes:
-            self._network.ask_all(Forecast(rates_and_ages.rate(trace)))
+            self._network.ask_all(Forecast(request_rate_and_presence.rate(trace)))
         for row, each in enumerate(self._play(chain.from_iterable(batches(self._scenario, trace)))):
             if not row % _PROGRESS_EVERY:
                 progress(row, len(trace))

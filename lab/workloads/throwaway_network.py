@@ -10,22 +10,22 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.lab.experiment import Experiment
-from scripnet.lab.live import app_loading, host_messages
+from scripnet.lab.experiment_record import Experiment
+from scripnet.lab.live import app_runner, host_messages
 from scripnet.lab.live.host_messages import Attend, Count, Done, Inspect, Order, Setup, Start, Stop
 from scripnet.lab.live.host_pool import HostPool, Hosts
 from scripnet.lab.live.temporary_folder import scratch_folder
+from scripnet.lab.measuring.audit_from_wallets import Audit, audit_running
 from scripnet.lab.measuring.timing import Pace
-from scripnet.lab.measuring.wallet_audit import Audit, audit_running
+from scripnet.lab.scenario.holdings_and_matching import Ints, start_holdings
 from scripnet.lab.scenario.issuing import issue_network
-from scripnet.lab.scenario.matching import Ints, start_holdings
 from scripnet.lab.scenario.strategies import APP
-from scripnet.lab.workloads import places
-from scripnet.node.membership.status import Status
+from scripnet.lab.workloads import choosing_where_hosts_run
+from scripnet.node.membership.home_status import Status
 from scripnet.protocol.errors import ScripnetError
 
 _AT_ONCE = 16  # hosts that start at once; more would slow each other until they timed out
-_SILENCE = 40 + app_loading.GRACE + host_messages.BLOCKED  # seconds before a host counts as hung
+_SILENCE = 40 + app_runner.GRACE + host_messages.BLOCKED  # seconds before a host counts as hung
 _LOG = 1 << 20  # bytes kept of the end of a log
 _LAST_LINES = 30
 
@@ -39,7 +39,9 @@ def running(
         # A worker can start no process, and its parent removes all of its temporary files.
         scratch = Path(tempfile.mkdtemp()) if virtual else stack.enter_context(scratch_folder())
         homes = issue_network(scratch / "net", experiment.scenario, seeded=bool(virtual))
-        site = stack.enter_context(places.prepared(experiment, homes, scratch, tell, virtual))
+        site = stack.enter_context(
+            choosing_where_hosts_run.prepared(experiment, homes, scratch, tell, virtual)
+        )
         network = LabNetwork(experiment, site, homes, scratch)
         network.start()
         yield network
@@ -52,7 +54,11 @@ class LabNetwork:
     """
 
     def __init__(
-        self, experiment: Experiment, site: places.Site, homes: Sequence[Path], scratch: Path
+        self,
+        experiment: Experiment,
+        site: choosing_where_hosts_run.Site,
+        homes: Sequence[Path],
+        scratch: Path,
     ) -> None:
         self.pool = HostPool(site.hosts)
         self.pool.on_death = self._give_up
@@ -130,7 +136,7 @@ class LabNetwork:
             return None
         busy = [load.busy for load in loads]
         return Pace.judge(
-            min(1, max(*busy, sum(busy) / places.cores())),
+            min(1, max(*busy, sum(busy) / choosing_where_hosts_run.cores())),
             statistics.mean(load.lag for load in loads),
             statistics.mean(lines.ranges.get("latency", (0, 0))),
         )

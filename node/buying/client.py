@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from scripnet.node import events
+from scripnet.node.asyncio_helpers import Clocks, log
+from scripnet.node.buying.completing_payments import Payments
 from scripnet.node.buying.getting_offer import OfferSeeker, Order
-from scripnet.node.buying.payments import Payments
 from scripnet.node.buying.sealed_result import MemoryParcel, Parcel
 from scripnet.node.buying.token_choice import TokenKeeper
 from scripnet.node.errors import (
@@ -22,10 +23,9 @@ from scripnet.node.errors import (
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.messaging.proven_cheats import Cheats
 from scripnet.node.storage.wallet import Purchase
-from scripnet.node.tasks import Clocks, log
 from scripnet.protocol.encoding import digest
 from scripnet.protocol.errors import BadInput
-from scripnet.protocol.fraud import Proof
+from scripnet.protocol.server_fraud_proofs import Proof
 from scripnet.protocol.tokens import Token, sign_transfer
 
 UNCOLLECTED = 1024  # the most paid results that may wait to be collected

@@ -12,21 +12,21 @@ from typing import Any
 from msgspec.structs import replace
 
 from scripnet.node import events
+from scripnet.node.asyncio_helpers import first_of
 from scripnet.node.buying import trying_providers
-from scripnet.node.buying.provider_race import Moved
+from scripnet.node.buying.dropping_slow_providers import Moved
 from scripnet.node.buying.sealed_result import MemoryParcel, Parcel
 from scripnet.node.carrying.carriers import Carriers, Via
 from scripnet.node.carrying.incoming_frames import Delivery
 from scripnet.node.carrying.offers_by_label import is_address
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
-from scripnet.node.finding.directory import Directory
 from scripnet.node.finding.list_members import MemberLister
+from scripnet.node.finding.member_directory import Directory
 from scripnet.node.finding.name_typos import hint
 from scripnet.node.messaging.encrypted_calls import Call, Post
-from scripnet.node.messaging.open_requests import OpenRequest
+from scripnet.node.messaging.large_data_streams import Streams
 from scripnet.node.messaging.proven_cheats import Cheats
-from scripnet.node.messaging.streams import Streams
-from scripnet.node.tasks import first_of
+from scripnet.node.messaging.request_outcome_tracking import OpenRequest
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
@@ -44,7 +44,7 @@ from scripnet.protocol.messages import (
     Working,
     subject,
 )
-from scripnet.protocol.names import plain_text
+from scripnet.protocol.name_rules import plain_text
 from scripnet.protocol.offers import Offer, check_offer
 from scripnet.protocol.tokens import Token
 

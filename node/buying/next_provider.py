@@ -9,7 +9,7 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 
-from scripnet.node.finding.directory import Directory
+from scripnet.node.finding.member_directory import Directory
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.protocol.messages import Hello
 

@@ -4,8 +4,8 @@ from typing import Protocol
 
 from scripnet.protocol import frames, limits
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.fraud import Proof
 from scripnet.protocol.offers import Offer
+from scripnet.protocol.server_fraud_proofs import Proof
 
 
 class Parcel(Protocol):

@@ -10,13 +10,13 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from scripnet.node import events
-from scripnet.node.buying.payments import Payments
-from scripnet.node.buying.waiting_log import Waiting
+from scripnet.node.asyncio_helpers import Tasks
+from scripnet.node.buying.completing_payments import Payments
+from scripnet.node.buying.witness_wait_log import Waiting
 from scripnet.node.errors import HomeError, NoTokens
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.database import DISK_RETRY
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.tasks import Tasks
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Check, Hello, Standing
 from scripnet.protocol.tokens import Token

@@ -5,16 +5,16 @@ from collections.abc import Callable, Coroutine
 from math import inf
 from typing import Any, TypeVar
 
+from scripnet.node.asyncio_helpers import end
+from scripnet.node.buying.dropping_slow_providers import Entrant, Moved, outpaced
 from scripnet.node.buying.next_provider import Candidates
-from scripnet.node.buying.provider_race import Entrant, Moved, outpaced
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
-from scripnet.node.finding.directory import Directory
+from scripnet.node.finding.member_directory import Directory
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.messaging.proven_cheats import Cheats
-from scripnet.node.tasks import end
 from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.encrypted_envelopes import CONTACTS
 from scripnet.protocol.errors import ScripnetError
-from scripnet.protocol.sealing import CONTACTS
 
 T = TypeVar("T")
 

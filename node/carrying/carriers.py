@@ -7,16 +7,16 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
+from scripnet.node.asyncio_helpers import log
 from scripnet.node.carrying.direct_client import dial
 from scripnet.node.carrying.incoming_frames import Delivery
 from scripnet.node.errors import ServiceFailed
 from scripnet.node.messaging.encrypted_calls import Post
-from scripnet.node.messaging.streams import Streams
-from scripnet.node.tasks import log
+from scripnet.node.messaging.large_data_streams import Streams
 from scripnet.protocol import frames
 from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.encrypted_envelopes import CONTACTS
 from scripnet.protocol.messages import Carry, Pickup
-from scripnet.protocol.sealing import CONTACTS
 
 PATIENCE = 120.0  # seconds that a user's carrier has, and more for a large result
 SLOWEST = 10_000  # bytes a second, at which that extra time is reckoned

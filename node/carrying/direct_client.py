@@ -5,8 +5,8 @@ import socket
 from contextlib import suppress
 from typing import NamedTuple, cast
 
+from scripnet.node.asyncio_helpers import start_thread
 from scripnet.node.carrying.incoming_frames import Delivery
-from scripnet.node.tasks import start_thread
 from scripnet.protocol.direct_greeting import BANNER, write_greeting
 
 SILENCE = 1.5  # seconds without a sealed byte, connecting included, before the broker takes over

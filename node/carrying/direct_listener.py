@@ -4,16 +4,16 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
-from scripnet.node.carrying.listen_address import Endpoint
+from scripnet.node.asyncio_helpers import Tasks, in_thread
+from scripnet.node.carrying.direct_address import Endpoint
 from scripnet.node.carrying.offers_by_label import Pickups, Sealed
-from scripnet.node.messaging.streams import COPIES
+from scripnet.node.messaging.large_data_streams import COPIES
 from scripnet.node.messaging.upload_pacing import Uplink
-from scripnet.node.tasks import Tasks, in_thread
 from scripnet.node.transport.broker_address import Broker
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.direct_greeting import BANNER, GREETING, read_greeting
+from scripnet.protocol.encrypted_envelopes import CONTACTS
 from scripnet.protocol.errors import BadInput, Invalid
-from scripnet.protocol.sealing import CONTACTS
 
 STRANGERS = 64  # the most connections that have yet to greet; one more closes the oldest
 GREETING_WAIT = 2.0  # seconds

@@ -12,7 +12,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, closing, suppress
 from pathlib import Path
 
-from scripnet.node.tasks import Tasks
+from scripnet.node.asyncio_helpers import Tasks
 
 Line = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 

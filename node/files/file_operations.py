@@ -5,17 +5,17 @@ from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
+from scripnet.node.asyncio_helpers import Clocks, log, require_plain
 from scripnet.node.errors import Unreachable
+from scripnet.node.files.fetch_progress import FetchTotals, Progress
 from scripnet.node.files.fetching import file_permissions
-from scripnet.node.files.fetching.fetch_results import Fetched, Quote
 from scripnet.node.files.fetching.fetcher import Fetcher
+from scripnet.node.files.fetching.quote_and_outcome import Fetched, Quote
 from scripnet.node.files.fetching.searching import Searcher, SharedFile
-from scripnet.node.files.progress import FetchTotals, Progress
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.sharer import Sharing
-from scripnet.node.messaging.open_requests import OpenRequests, RequestGroup
-from scripnet.node.peer import Peer
-from scripnet.node.tasks import Clocks, log, require_plain
+from scripnet.node.messaging.request_outcome_tracking import OpenRequests, RequestGroup
+from scripnet.node.peer_wiring import Peer
 from scripnet.protocol.errors import BadInput
 
 T = TypeVar("T")

@@ -8,7 +8,7 @@ therefore "in dispute": for a while, its claims are believed a little beyond the
 from itertools import islice
 from math import inf
 
-from scripnet.node.finding.presence import REPAIR_DELAY
+from scripnet.node.finding.announcing_presence import REPAIR_DELAY
 from scripnet.protocol.limits import SERVICES
 from scripnet.protocol.messages import Presence
 

@@ -3,10 +3,10 @@
 import asyncio
 from random import Random
 
-from scripnet.node.transport.link import Link
-from scripnet.protocol.call_topics import Calls
+from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import encode
+from scripnet.protocol.resend_request_topics import Calls
 from scripnet.protocol.topics import Topics
 
 GAP = 1.0  # seconds at least between two answers, and between two calls

@@ -8,8 +8,8 @@ replayed one does not name this run, so nobody else can raise the alarm.
 import secrets
 from collections.abc import Callable
 
+from scripnet.node.asyncio_helpers import log
 from scripnet.node.messaging.encrypted_calls import Post
-from scripnet.node.tasks import log
 from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.messages import Body, Here, Letter
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from math import inf
 from typing import TypeVar
 
+from scripnet.node.asyncio_helpers import first_of, log
 from scripnet.node.finding import name_typos
-from scripnet.node.finding.directory import Directory
-from scripnet.node.finding.presence import PresenceAnnouncer
+from scripnet.node.finding.announcing_presence import PresenceAnnouncer
+from scripnet.node.finding.member_directory import Directory
 from scripnet.node.messaging.encrypted_calls import Post
-from scripnet.node.tasks import first_of, log
-from scripnet.protocol.search_topics import Subject
+from scripnet.protocol.member_search_topics import Subject
 
 T = TypeVar("T")
 

@@ -5,17 +5,17 @@ import os
 from math import inf
 from typing import NamedTuple
 
-from scripnet.node.transport.link import Link
-from scripnet.node.transport.observer import Observer, Subscriber
+from scripnet.node.transport.link_interface import Link
+from scripnet.node.transport.listening_without_node import Observer, Subscriber
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import decode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import check_signed
 from scripnet.protocol.limits import PACKET
+from scripnet.protocol.member_search_topics import Subject
 from scripnet.protocol.messages import Presence
-from scripnet.protocol.names import is_harmful
-from scripnet.protocol.search_topics import Subject
+from scripnet.protocol.name_rules import is_harmful
 from scripnet.protocol.topics import Topics
 
 FOLLOWED = 50_000  # members online; further ones are not counted

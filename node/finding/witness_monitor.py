@@ -5,11 +5,11 @@ import logging
 from collections.abc import Callable
 from math import inf
 
-from scripnet.node.finding.directory import Directory
-from scripnet.node.finding.quorum_health import QuorumHealth, attendance
+from scripnet.node.asyncio_helpers import log
+from scripnet.node.finding.member_directory import Directory
+from scripnet.node.finding.movable_tokens import QuorumHealth, attendance
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.tasks import log
 
 EVERY = 2.0
 # Seconds between checks while nothing happens. It is long because a process may host thousands of

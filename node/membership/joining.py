@@ -11,26 +11,26 @@ from pathlib import Path
 
 import filelock
 
+from scripnet.node.asyncio_helpers import require_timeout
 from scripnet.node.errors import HomeError, Unreachable, WalletLost
 from scripnet.node.finding.charter_responder import GAP
 from scripnet.node.membership.latest_network import RenewalFollower, network_history
-from scripnet.node.membership.restore import restore
+from scripnet.node.membership.wallet_restore import restore
 from scripnet.node.node import Node
 from scripnet.node.storage.disk_sync import sync_folder
 from scripnet.node.storage.home import WALLET_FILE, Home, read_document, write_document
 from scripnet.node.storage.wallet import BEHIND, PAST
-from scripnet.node.tasks import require_timeout
+from scripnet.node.transport.listening_without_node import Observer
 from scripnet.node.transport.mqtt_link import MqttLink
-from scripnet.node.transport.observer import Observer
 from scripnet.protocol import documents
-from scripnet.protocol.call_topics import Calls
 from scripnet.protocol.charter import Network
 from scripnet.protocol.compact_grants import Allotment
 from scripnet.protocol.documents import Grant, KeyDocument
 from scripnet.protocol.encoding import decode
 from scripnet.protocol.errors import BadInput, Invalid
-from scripnet.protocol.key_cards import PublicKeys
 from scripnet.protocol.keys import Identity
+from scripnet.protocol.public_key_text import PublicKeys
+from scripnet.protocol.resend_request_topics import Calls
 from scripnet.protocol.topics import Topics
 
 # This file marks a join that has saved the pass, but has yet to ask the witnesses.

@@ -7,13 +7,13 @@ from math import inf
 from scripnet.node.errors import Unreachable
 from scripnet.node.finding.charter_responder import GAP
 from scripnet.node.transport.broker_address import Urls
+from scripnet.node.transport.listening_without_node import Observer, Subscriber
 from scripnet.node.transport.mqtt_link import MqttLink
-from scripnet.node.transport.observer import Observer, Subscriber
-from scripnet.protocol.call_topics import Calls
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.encoding import decode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.renewal import Succession
+from scripnet.protocol.resend_request_topics import Calls
 from scripnet.protocol.topics import Topics
 
 PATIENCE = 10.0  # seconds to wait for the first charter

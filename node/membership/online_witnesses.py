@@ -5,8 +5,8 @@ import asyncio
 from scripnet.node.errors import Unreachable
 from scripnet.node.finding.presence_observer import ANSWER, PresenceObserver
 from scripnet.node.transport.broker_address import Urls
+from scripnet.node.transport.listening_without_node import Observer
 from scripnet.node.transport.mqtt_link import MqttLink
-from scripnet.node.transport.observer import Observer
 from scripnet.protocol.charter import Network
 
 

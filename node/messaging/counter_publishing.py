@@ -4,10 +4,10 @@ import asyncio
 import itertools
 
 from scripnet.node.messaging.request_records import Counts
-from scripnet.node.transport.link import Link
+from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.encoding import encode
+from scripnet.protocol.encrypted_envelopes import Keyring
 from scripnet.protocol.request_counters import Counters, CutShort, counters_topic, cut_short_topic
-from scripnet.protocol.sealing import Keyring
 
 PERIOD = 1.0
 REPEAT = 60  # periods between repeats of unchanged counts, since a message may be lost

@@ -15,20 +15,20 @@ from typing import Any, Self, TypeVar
 
 import msgspec
 
+from scripnet.node.asyncio_helpers import QuietLog, Signal
 from scripnet.node.errors import HomeError
 from scripnet.node.messaging.event_feed import Audience, Feed
 from scripnet.node.messaging.fair_queue import Turns
 from scripnet.node.messaging.upload_pacing import MARK, QueuedData, Uplink
 from scripnet.node.storage.database import Database
-from scripnet.node.tasks import QuietLog, Signal
-from scripnet.node.transport.link import Link
+from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.charter import Card
 from scripnet.protocol.encoding import encode, sha256
+from scripnet.protocol.encrypted_envelopes import CONTACTS, Keyring
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import LETTERS, PACKET, SLICE
 from scripnet.protocol.messages import Body, Frame, Here, Letter, Message, Request, Slice
-from scripnet.protocol.sealing import CONTACTS, Keyring
 from scripnet.protocol.topics import Topics
 
 M = TypeVar("M", bound=Message)

@@ -14,7 +14,7 @@ from scripnet.node.errors import HomeError
 from scripnet.node.events import Event
 from scripnet.node.messaging.request_records import Counts
 from scripnet.node.storage.database import Database
-from scripnet.protocol.sealing import Keyring
+from scripnet.protocol.encrypted_envelopes import Keyring
 
 UNREAD = 4096  # a listener that falls further behind loses the oldest
 

@@ -5,10 +5,10 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from scripnet.node.tasks import QuietLog
+from scripnet.node.asyncio_helpers import QuietLog
 from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.encrypted_envelopes import CONTACTS
 from scripnet.protocol.messages import Letter
-from scripnet.protocol.sealing import CONTACTS
 
 SHARE = 0.5  # the largest share of the node's time that one member's questions get
 BURST = 0.05  # seconds by which a member may run ahead of that

@@ -4,13 +4,13 @@ import asyncio
 from contextlib import suppress
 
 from scripnet.node import events
+from scripnet.node.asyncio_helpers import log
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.tasks import log
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.fraud import Proof, check_proof
-from scripnet.protocol.search_topics import Subject
+from scripnet.protocol.member_search_topics import Subject
+from scripnet.protocol.server_fraud_proofs import Proof, check_proof
 
 # A broker may forget or hide a retained proof, so every holder is ready to publish it again. Each
 # waits a random time and starts over on hearing it, so that about one of them does.

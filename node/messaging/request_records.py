@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import msgspec
 
 from scripnet.node import events
-from scripnet.node.strategy import History
+from scripnet.node.serving_strategy import History
 from scripnet.protocol.request_counters import Tally
 
 Outcome = Literal["trades", "no_token", "refused", "failed"]

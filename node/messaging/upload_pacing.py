@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from scripnet.node.messaging.congestion_window import Flight, Window
 from scripnet.node.storage.database import Database
-from scripnet.node.transport.link import Link
+from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.limits import SLICE
 
 MARK = b"\xc1"  # no MessagePack value begins with this byte, so no envelope does

@@ -8,16 +8,16 @@ new, was away or lost its wallet ends up with everything.
 
 from itertools import islice
 
+from scripnet.node.asyncio_helpers import Signal, Tasks
 from scripnet.node.messaging.encrypted_calls import Post
-from scripnet.node.renewing.archive_answers import Answers
+from scripnet.node.renewing.answering_archive_calls import Answers
 from scripnet.node.storage.renewal_archive import Archive
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.tasks import Signal, Tasks
-from scripnet.protocol.call_topics import Calls, called_for
 from scripnet.protocol.encoding import decode, encode, sha256
 from scripnet.protocol.keys import check_signed
 from scripnet.protocol.renewal import Settlement, Succession
 from scripnet.protocol.renewal_archive import ArchiveIndex, Page, index_topic, page_topic
+from scripnet.protocol.resend_request_topics import Calls, called_for
 
 AT_ONCE = 4  # how many pages are called for at once; each takes a subscription
 FIRST_CALL = 1.0  # seconds until a call is repeated, doubling while nothing comes

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 
+from scripnet.node.asyncio_helpers import in_thread, is_async
 from scripnet.node.serving.outgoing_result import OutgoingResult
-from scripnet.node.tasks import in_thread, is_async
 from scripnet.protocol import files, limits
 from scripnet.protocol.errors import BadInput, ScripnetError
 

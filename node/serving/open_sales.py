@@ -9,12 +9,12 @@ import asyncio
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from scripnet.node.asyncio_helpers import Signal
 from scripnet.node.serving.outgoing_result import OutgoingResult
 from scripnet.node.serving.paid_callback import Paid
-from scripnet.node.tasks import Signal
 from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.encrypted_envelopes import CONTACTS
 from scripnet.protocol.messages import Carry, Offered, Pickup, Working
-from scripnet.protocol.sealing import CONTACTS
 
 OFFERS_PER_CLIENT = 32
 OFFERS = 1024

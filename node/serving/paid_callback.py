@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
+from scripnet.node.asyncio_helpers import QuietLog, Tasks
 from scripnet.node.errors import HomeError
-from scripnet.node.tasks import QuietLog, Tasks
 
 REMEMBERED = 4096  # how many offers are remembered that are closed but may still be paid for
 MEMORY = 256 << 20  # bytes of their arguments and results

@@ -5,23 +5,24 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 from scripnet.node import events
+from scripnet.node.asyncio_helpers import QuietLog, Tasks
 from scripnet.node.buying.token_choice import TokenKeeper
 from scripnet.node.carrying.offers_by_label import Pickups, Sealed
 from scripnet.node.errors import Refused
 from scripnet.node.messaging.encrypted_calls import Post
+from scripnet.node.messaging.large_data_streams import Streams
 from scripnet.node.messaging.proven_cheats import Cheats
-from scripnet.node.messaging.streams import Streams
 from scripnet.node.serving import open_sales
 from scripnet.node.serving.handlers import CALLER, Caller, Handler
 from scripnet.node.serving.open_sales import Sale, Sales
 from scripnet.node.serving.outgoing_result import OutgoingResult
 from scripnet.node.serving.paid_callback import Paid, PaidCallbacks
 from scripnet.node.serving.replay_protection import Tickets
-from scripnet.node.strategy import Demand, Strategy, agrees, threshold_strategy
-from scripnet.node.tasks import QuietLog, Tasks
+from scripnet.node.serving_strategy import Demand, Strategy, agrees, threshold_strategy
 from scripnet.protocol import escrow, frames, limits
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encoding import digest, sha256, statement
+from scripnet.protocol.encrypted_envelopes import CONTACTS
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import (
     Body,
@@ -41,9 +42,8 @@ from scripnet.protocol.messages import (
     Withdraw,
     Working,
 )
-from scripnet.protocol.names import plain_text
+from scripnet.protocol.name_rules import plain_text
 from scripnet.protocol.offers import Offer, lock_of, secret_for
-from scripnet.protocol.sealing import CONTACTS
 from scripnet.protocol.tokens import check_token
 
 OFFER_LIFE = 30.0  # seconds without a word from the client

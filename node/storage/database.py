@@ -12,8 +12,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple
 
+from scripnet.node.asyncio_helpers import QuietLog
 from scripnet.node.errors import HomeError
-from scripnet.node.tasks import QuietLog
 
 Key = int | bytes
 Row = tuple[bytes, int]  # a value and its checksum

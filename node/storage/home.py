@@ -12,15 +12,15 @@ import filelock
 from scripnet.node.errors import HomeError, HomeInUse, WalletLost
 from scripnet.node.storage import disk_sync
 from scripnet.node.storage import wallet as wallets
+from scripnet.node.storage.checksummed_tables import check_rows
 from scripnet.node.storage.database import CommitThread, Database
-from scripnet.node.storage.tables import check_rows
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol import documents
 from scripnet.protocol.documents import D, Document, Grant, KeyDocument
 from scripnet.protocol.encoding import decode, digest
+from scripnet.protocol.encrypted_envelopes import Keyring
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.sealing import Keyring
 
 WALLET_FILE = "wallet.db"
 _PAGE = 4096  # SQLite's default, which every wallet has

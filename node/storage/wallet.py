@@ -6,14 +6,14 @@ from functools import cached_property
 from itertools import takewhile
 from typing import Literal
 
+from scripnet.node.asyncio_helpers import Signal
+from scripnet.node.storage.checksummed_tables import Cached, Mirrored, Table, pack
 from scripnet.node.storage.database import Database
-from scripnet.node.storage.tables import Cached, Mirrored, Table, pack
-from scripnet.node.tasks import Signal
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import Record, decode, digest, encode
-from scripnet.protocol.fraud import Proof
 from scripnet.protocol.offers import Offer
 from scripnet.protocol.renewal import Settlement
+from scripnet.protocol.server_fraud_proofs import Proof
 from scripnet.protocol.tokens import Token, Transfer
 from scripnet.protocol.voting import Entry
 

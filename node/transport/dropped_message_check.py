@@ -8,8 +8,8 @@ import asyncio
 from contextlib import suppress
 from math import inf
 
-from scripnet.node.tasks import Signal, log
-from scripnet.node.transport.connection import Connection
+from scripnet.node.asyncio_helpers import Signal, log
+from scripnet.node.transport.connection_interface import Connection
 from scripnet.node.transport.subscriptions import Subscriptions
 
 GRACE = 1.0  # seconds in each round of waiting for the echo

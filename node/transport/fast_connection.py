@@ -15,10 +15,10 @@ from typing import Any, Self, TypeVar
 import aiomqtt
 import paho.mqtt.client
 
-from scripnet.node.tasks import start_thread
-from scripnet.node.transport import connection, tls
+from scripnet.node.asyncio_helpers import start_thread
+from scripnet.node.transport import connection_interface, tls
 from scripnet.node.transport.broker_address import Broker
-from scripnet.node.transport.connection import BACKLOG, Answer, Deliver, Denied, HungUp
+from scripnet.node.transport.connection_interface import BACKLOG, Answer, Deliver, Denied, HungUp
 from scripnet.protocol import mqtt_packets
 
 T = TypeVar("T")
@@ -38,7 +38,7 @@ _wire_log.addHandler(logging.NullHandler())
 
 def usable() -> bool:
     versions = aiomqtt.__version__, paho.mqtt.__version__
-    return versions in TESTED and connection.watches_sockets(asyncio.get_running_loop())
+    return versions in TESTED and connection_interface.watches_sockets(asyncio.get_running_loop())
 
 
 class FastConnection(aiomqtt.Client):
@@ -49,7 +49,7 @@ class FastConnection(aiomqtt.Client):
     """
 
     def __init__(self, broker: Broker, deliver: Deliver, **options: Any) -> None:
-        super().__init__(logger=_wire_log, **connection.address(broker), **options)
+        super().__init__(logger=_wire_log, **connection_interface.address(broker), **options)
         self._broker = broker
         self._denial: str | None = None
         paho: Any = self._client
@@ -82,7 +82,7 @@ class FastConnection(aiomqtt.Client):
             return self
         except BaseException as error:
             await self._hang_up()
-            self._denial = connection.login_denial(error, self._broker) or self._denial
+            self._denial = connection_interface.login_denial(error, self._broker) or self._denial
             if self._denial and isinstance(error, aiomqtt.MqttError):
                 raise Denied(self._denial) from None
             raise
@@ -185,7 +185,7 @@ class FastConnection(aiomqtt.Client):
             if self._unread:
                 self._client._ping_t = 0
                 sock: Any = self._client.socket()
-                connection.acknowledge(sock._socket if self._broker.websocket else sock)
+                connection_interface.acknowledge(sock._socket if self._broker.websocket else sock)
             self._may_read = not self._unread or _has_more(self._client.socket())
         taken, self._unread = self._unread[:size], self._unread[size:]
         return taken

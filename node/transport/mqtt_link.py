@@ -10,13 +10,13 @@ from pathlib import Path
 
 import aiomqtt
 
+from scripnet.node.asyncio_helpers import QuietLog, Tasks, first_of, log
 from scripnet.node.errors import BrokerError
-from scripnet.node.tasks import QuietLog, Tasks, first_of, log
 from scripnet.node.transport import fast_connection, tls
 from scripnet.node.transport.broker_address import Broker, Urls, brokers
-from scripnet.node.transport.connection import Connection, Denied, HungUp
+from scripnet.node.transport.connection_interface import Connection, Denied, HungUp
 from scripnet.node.transport.dropped_message_check import Echo
-from scripnet.node.transport.packet_limit import PacketLimit
+from scripnet.node.transport.guessing_packet_limit import PacketLimit
 from scripnet.node.transport.plain_connection import PlainConnection
 from scripnet.node.transport.subscriptions import Subscriptions, not_allowed
 

@@ -15,10 +15,10 @@ from typing import Any, Self
 
 import aiomqtt
 
-from scripnet.node.tasks import Tasks, first_of
-from scripnet.node.transport import connection, tls
+from scripnet.node.asyncio_helpers import Tasks, first_of
+from scripnet.node.transport import connection_interface, tls
 from scripnet.node.transport.broker_address import Broker
-from scripnet.node.transport.connection import BACKLOG, Answer, Deliver, Denied, HungUp
+from scripnet.node.transport.connection_interface import BACKLOG, Answer, Deliver, Denied, HungUp
 
 OVERHEAD = 500  # bytes that a queued message costs beside its topic and payload
 GOODBYE = 2.0  # seconds for the last messages to leave
@@ -46,7 +46,7 @@ class _Loop(asyncio.SelectorEventLoop):
 
         def read() -> None:
             callback(*args)
-            connection.acknowledge(sock)
+            connection_interface.acknowledge(sock)
 
         super().add_reader(fd, read)
 
@@ -178,7 +178,7 @@ class PlainConnection:
         finally:
             await self._tasks.close()
             await self._loop.hang_up()
-        if denial := connection.login_denial(self._failure, self._broker) or self._denial:
+        if denial := connection_interface.login_denial(self._failure, self._broker) or self._denial:
             self._failure = Denied(denial)
 
     async def _dropped(self) -> None:
@@ -196,7 +196,7 @@ class PlainConnection:
         # paho turns an error on the socket into "connection lost", but logs it first.
         logger = logging.Logger("scripnet.mqtt", logging.ERROR)
         logger.addFilter(lambda record: any(map(self._note, record.args or ())))
-        options = connection.address(self._broker) | self._options
+        options = connection_interface.address(self._broker) | self._options
         client = aiomqtt.Client(logger=logger, queue_type=Relay, **options)
         await client.__aenter__()
         if (task := asyncio.current_task()) and task.cancelling():

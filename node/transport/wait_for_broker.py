@@ -5,8 +5,8 @@ import random
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
+from scripnet.node.asyncio_helpers import QuietLog
 from scripnet.node.errors import BrokerError
-from scripnet.node.tasks import QuietLog
 from scripnet.node.transport.mqtt_link import REMIND
 
 T = TypeVar("T")

@@ -4,10 +4,10 @@ import asyncio
 
 from msgspec.structs import replace
 
-from scripnet.node.buying.getting_secret import hand_over
+from scripnet.node.asyncio_helpers import Tasks
+from scripnet.node.buying.getting_result_key import hand_over
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.tasks import Tasks
 from scripnet.node.witnessing.witness import Witness
 from scripnet.protocol import escrow
 from scripnet.protocol.encoding import digest

@@ -10,10 +10,10 @@ import pytest
 
 from kit.networks import homes, running, shout, until
 from scripnet.designer.issuing import issue
-from scripnet.lab.measuring.running_network import watching
+from scripnet.lab.measuring.efficiency_from_counters import watching
 from scripnet.node import Node
+from scripnet.node.membership.charter_publishing import NotKept, answering, publish
 from scripnet.node.membership.joining import join, keygen
-from scripnet.node.membership.publishing import NotKept, answering, publish
 from scripnet.node.storage.home import Home
 
 

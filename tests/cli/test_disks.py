@@ -19,8 +19,8 @@ from scripnet.node.storage.home import Home
 ISSUE = "issue a/net --supply 2 --threshold 3 --peers 3"
 READER = """
 import json, os, sys
-from scripnet.lab.measuring.wallet_audit import audit
-from scripnet.node.membership.status import read_status
+from scripnet.lab.measuring.audit_from_wallets import audit
+from scripnet.node.membership.home_status import read_status
 homes = sys.argv[2:]
 assert not any(os.access(home, os.W_OK) for home in homes)
 print(json.dumps([audit(sys.argv[1]).held, *(len(read_status(home).held) for home in homes)]))

@@ -12,9 +12,9 @@ from random import Random
 import pytest
 
 from kit.networks import homes
-from scripnet.lab.measuring.wallet_audit import Audit, audit
+from scripnet.lab.measuring.audit_from_wallets import Audit, audit
 from scripnet.node.files.fetching import unfinished_downloads
-from scripnet.node.membership.status import read_status
+from scripnet.node.membership.home_status import read_status
 
 MIB = 1 << 20
 

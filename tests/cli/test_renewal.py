@@ -17,18 +17,18 @@ from kit.releases import environment_of
 from kit.renewals import command, followed, renew
 from scripnet.designer.admission import admit
 from scripnet.designer.member_files import NewMember
-from scripnet.lab.measuring.running_network import find_network
-from scripnet.lab.measuring.wallet_audit import audit
+from scripnet.lab.measuring.audit_from_wallets import audit
+from scripnet.lab.measuring.efficiency_from_counters import find_network
 from scripnet.node import Node, Pending, Refused, Unreachable
+from scripnet.node.membership.charter_publishing import answering, publish
+from scripnet.node.membership.home_status import read_status
 from scripnet.node.membership.joining import join, keygen
-from scripnet.node.membership.publishing import answering, publish
-from scripnet.node.membership.restore import restore
-from scripnet.node.membership.status import read_status
+from scripnet.node.membership.wallet_restore import restore
 from scripnet.node.storage.home import Home
 from scripnet.node.transport.broker_address import Broker
 from scripnet.protocol.encoding import encode
-from scripnet.protocol.key_cards import card_text
 from scripnet.protocol.messages import Ask, Hello, Inquire, Payment
+from scripnet.protocol.public_key_text import card_text
 from scripnet.protocol.renewal import Succession, closing
 
 
@@ -145,9 +145,10 @@ async def test_an_expelled_member_and_a_replaced_key_buy_nothing(tmp_path, broke
                 await node.request("shout", peer=ada.id)
         with pytest.MonkeyPatch.context() as patch:  # a thief pays no heed to the succession
             patch.setattr(
-                "scripnet.node.renewing.successor.SuccessorWatch._inherit", lambda self: None
+                "scripnet.node.renewing.following_successor.SuccessorWatch._inherit",
+                lambda self: None,
             )
-            patch.setattr("scripnet.node.renewing.successor.SuccessorWatch.is_due", False)
+            patch.setattr("scripnet.node.renewing.following_successor.SuccessorWatch.is_due", False)
             async with Node(thief, broker) as node:
                 with pytest.raises(Unreachable):
                     await node.request("shout", peer=ada.id, timeout=1)

@@ -9,10 +9,10 @@ import pytest
 from scripnet.designer.admission import admit
 from scripnet.designer.issuing import issue
 from scripnet.designer.member_files import NewMember
-from scripnet.lab.measuring.wallet_audit import Audit, audit
+from scripnet.lab.measuring.audit_from_wallets import Audit, audit
 from scripnet.node import BadInput
 from scripnet.node.storage.home import Home
-from scripnet.protocol.key_cards import PublicKeys
+from scripnet.protocol.public_key_text import PublicKeys
 
 
 @pytest.fixture

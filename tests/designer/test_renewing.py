@@ -17,18 +17,18 @@ from scripnet.designer.admission import admit
 from scripnet.designer.designer_folder import locked_folder
 from scripnet.designer.member_files import NewMember
 from scripnet.designer.renewal import successor_network
+from scripnet.designer.renewal.accounts_saved_for_resume import SavedLedger
 from scripnet.designer.renewal.requested_changes import RequestedChanges, make_intent, seats_for
-from scripnet.designer.renewal.saved_ledger import SavedLedger
-from scripnet.designer.renewal.steps import RenewalHooks, is_unfinished, renew
+from scripnet.designer.renewal.resumable_steps import RenewalHooks, is_unfinished, renew
 from scripnet.node.renewing.wallet_migration import move
 from scripnet.node.storage.database import Database
 from scripnet.node.storage.wallet import OVERLOOKED, Wallet, create
 from scripnet.protocol import documents
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import BadInput, ScripnetError
-from scripnet.protocol.key_cards import PublicKeys
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.limits import PACKET
+from scripnet.protocol.public_key_text import PublicKeys
 from scripnet.protocol.renewal import Overlooked
 from scripnet.protocol.tokens import Token, Vote, cast_vote, sign_transfer
 from scripnet.protocol.voting import Entry

@@ -13,8 +13,8 @@ from scripnet.designer import (
     design,
     equilibria,
 )
-from scripnet.designer.choosing.unequal_peers import cliff
-from scripnet.designer.model.unequal_peers import outcome
+from scripnet.designer.choosing.design_for_unequal_ratios import cliff
+from scripnet.designer.model.unequal_ratios import outcome
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from typer import Typer
 from typer.testing import CliRunner
 
-from scripnet.cli.commands import design as commands
+from scripnet.cli.commands import design_and_check as commands
 from scripnet.cli.options import shared as cli
 from scripnet.designer import BadInput
 from scripnet.designer.protocol_options import ScripnetWarning, protocol

@@ -11,10 +11,10 @@ from scripnet.lab import simulate
 from scripnet.lab.containers.compose_designer import Named, distribute
 from scripnet.lab.live.echo_member import echo_node
 from scripnet.node import UnknownService
+from scripnet.node.membership.charter_publishing import publish
 from scripnet.node.membership.joining import join, keygen
-from scripnet.node.membership.publishing import publish
 from scripnet.node.storage.home import Home
-from scripnet.protocol.ledger import Ledger
+from scripnet.protocol.ownership_at_renewal import Ledger
 
 PROTOCOL = {"supply": 2, "threshold": 3}
 

@@ -14,8 +14,8 @@ from scripnet.designer.issuing import issue
 from scripnet.lab.containers.app_bundle import pack
 from scripnet.lab.containers.compose_designer import Named, distribute
 from scripnet.lab.containers.docker_command import docker
-from scripnet.lab.measuring.wallet_audit import tally
-from scripnet.node.membership.status import Status
+from scripnet.lab.measuring.audit_from_wallets import tally
+from scripnet.node.membership.home_status import Status
 from scripnet.protocol.errors import BadInput
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
@@ -25,7 +25,7 @@ PEERS = int(os.environ.get("SCRIPNET_TEST_PEERS", "4"))
 REPORTING, TRADES = "scripnet_members_reporting", 'scripnet_requests_total{outcome="trades"}'
 READ = """
 import glob, msgspec
-from scripnet.node.membership.status import read_status
+from scripnet.node.membership.home_status import read_status
 print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))]).decode())
 """
 

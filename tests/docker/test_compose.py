@@ -13,8 +13,8 @@ from kit.brokers import free_port
 from scripnet.designer import Environment
 from scripnet.lab.containers.compose_designer import distribute
 from scripnet.lab.containers.docker_command import docker
-from scripnet.lab.measuring.wallet_audit import tally
-from scripnet.node.membership.status import Status, read_status
+from scripnet.lab.measuring.audit_from_wallets import tally
+from scripnet.node.membership.home_status import Status, read_status
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
@@ -23,7 +23,7 @@ FOLDER = Path(__file__).parents[2] / "docker"
 COMMUNITY = Environment(5, 0.95, 0.5)
 READ = """
 import glob, msgspec
-from scripnet.node.membership.status import read_status
+from scripnet.node.membership.home_status import read_status
 print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))]).decode())
 """
 

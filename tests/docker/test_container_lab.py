@@ -15,7 +15,7 @@ from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.containers.docker_command import docker
 from scripnet.lab.containers.peer_containers import BROKER, HOME, LABEL, PeerContainers
 from scripnet.lab.live.host_messages import AskForEcho, Inspect, News, Setup, Start
-from scripnet.lab.measuring.wallet_audit import Audit, tally
+from scripnet.lab.measuring.audit_from_wallets import Audit, tally
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
 

@@ -16,9 +16,9 @@ from kit.brokers import free_port
 from scripnet.designer import protocol_options
 from scripnet.lab.containers.compose_designer import Named, distribute
 from scripnet.lab.containers.docker_command import docker
-from scripnet.lab.measuring.wallet_audit import tally
-from scripnet.lab.planning import plan
-from scripnet.node.membership.status import Status, read_status
+from scripnet.lab.measuring.audit_from_wallets import tally
+from scripnet.lab.options_to_experiment import plan
+from scripnet.node.membership.home_status import Status, read_status
 from scripnet.protocol.documents import KEY_FILE
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -31,7 +31,7 @@ pytestmark = [
 GIVEN = {"supply": 1.5, "threshold": 3}
 READ = """
 import glob, msgspec
-from scripnet.node.membership.status import read_status
+from scripnet.node.membership.home_status import read_status
 print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))]).decode())
 """
 

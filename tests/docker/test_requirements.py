@@ -95,6 +95,8 @@ def test_an_image_knows_its_version_and_has_the_fast_connection(image):
         return docker("run", "--rm", "--network=none", image, *command)
 
     assert run("scripnet", "--version") == f"scripnet {metadata.version('scripnet')}"
-    ask = "import scripnet.node.transport.doctor as d; print(d.examine_libraries().verdict)"
+    ask = (
+        "import scripnet.node.transport.broker_diagnosis as d; print(d.examine_libraries().verdict)"
+    )
     assert run("python", "-c", ask) == "ok"
     assert wheels.target_of(image).markers.keys() == default_environment().keys()

@@ -20,8 +20,8 @@ from kit.renewals import archived, command, followed, renew
 from scripnet.designer.issuing import witness_names
 from scripnet.lab.live.embedded_broker import embedded_broker
 from scripnet.node import Node, Pending, ScripnetError
-from scripnet.node.membership.restore import restore
-from scripnet.node.membership.status import read_status
+from scripnet.node.membership.home_status import read_status
+from scripnet.node.membership.wallet_restore import restore
 from scripnet.node.transport.remembered_broker import remember_broker
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.messages import Secret

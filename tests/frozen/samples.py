@@ -8,14 +8,14 @@ from scripnet.protocol import messages as m
 from scripnet.protocol.charter import Card, Charter, Network, Pass
 from scripnet.protocol.compact_grants import allot
 from scripnet.protocol.encoding import decode, digest, encode, sha256, signed_bytes
-from scripnet.protocol.fraud import Complaints, Proof, WrongContent, WrongShares
-from scripnet.protocol.key_cards import PublicKeys, card_text
+from scripnet.protocol.encrypted_envelopes import Envelope, Keyring
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.offers import Offer, lock_of, secret_for
+from scripnet.protocol.public_key_text import PublicKeys, card_text
 from scripnet.protocol.renewal import Overlooked, Settlement, Succession, closing
 from scripnet.protocol.renewal_archive import ArchiveIndex, paged
 from scripnet.protocol.request_counters import Counters, CutShort, Tally
-from scripnet.protocol.sealing import Envelope, Keyring
+from scripnet.protocol.server_fraud_proofs import Complaints, Proof, WrongContent, WrongShares
 from scripnet.protocol.tokens import Token, Vote, ballot, cast_vote, mint, sign_transfer
 from scripnet.protocol.topics import Topics
 from scripnet.protocol.voting import Entry

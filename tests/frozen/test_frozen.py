@@ -15,8 +15,8 @@ import scripnet.protocol
 from kit.networks import running, until
 from scripnet.designer.admission import admit
 from scripnet.designer.member_files import NewMember
-from scripnet.lab.measuring.wallet_audit import audit
-from scripnet.node.membership.status import read_status
+from scripnet.lab.measuring.audit_from_wallets import audit
+from scripnet.node.membership.home_status import read_status
 from scripnet.node.storage.home import Home
 from scripnet.protocol import documents
 from scripnet.protocol.encoding import Record, decode, encode

@@ -8,8 +8,8 @@ from frozen.samples import SONG
 
 from kit.networks import running
 from kit.renewals import followed, renew
-from scripnet.lab.measuring.wallet_audit import audit
-from scripnet.node.membership.status import read_status
+from scripnet.lab.measuring.audit_from_wallets import audit
+from scripnet.node.membership.home_status import read_status
 from scripnet.node.transport.remembered_broker import usual_broker
 from scripnet.protocol import documents
 

@@ -9,8 +9,8 @@ import pytest
 
 from scripnet.node.errors import HomeError, WalletLost
 from scripnet.node.storage import wallet as wallets
+from scripnet.node.storage.checksummed_tables import pack
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.tables import pack
 
 ADA = Path(__file__).parent / "v1" / "net" / "peers" / "ada"
 

@@ -17,7 +17,7 @@ import msgspec
 from harness import BODIES, NETWORK, OWN, PUBLIC, PURCHASE, SENDER, TARGET, THIRD, TICKET, fuzz
 
 from scripnet.node.buying.getting_offer import Order
-from scripnet.node.peer import Peer
+from scripnet.node.peer_wiring import Peer
 from scripnet.node.storage import wallet
 from scripnet.node.storage.database import Database
 from scripnet.protocol.documents import Grant

@@ -3,8 +3,8 @@
 import functools
 
 from scripnet.protocol.charter import Card, Charter, Network, Pass
+from scripnet.protocol.encrypted_envelopes import Keyring
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.sealing import Keyring
 
 DESIGNER = Identity(b"designer")
 

@@ -1,6 +1,6 @@
 """A scenario's rounds among real nodes."""
 
-from scripnet.lab.experiment import Experiment
+from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.running.worker_pool import perform
 
 

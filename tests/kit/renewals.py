@@ -12,9 +12,9 @@ IMPATIENT = """
 from scripnet.cli import app
 from scripnet.cli.commands import renew
 from scripnet.designer.designer_folder import DesignerFolder
-from scripnet.node.renewing import asking_for_accounts
+from scripnet.node.renewing import collecting_token_reports
 import os
-asking_for_accounts.SILENCE, renew.LINGER = 1.5, 3
+collecting_token_reports.SILENCE, renew.LINGER = 1.5, 3
 {}
 app.main()
 """

@@ -22,7 +22,7 @@ from scripnet.cli.app import app
 from scripnet.designer import BadInput, ScripnetError, issue
 from scripnet.designer.protocol_options import ProtocolOptions
 from scripnet.lab import run, simulate, sweep
-from scripnet.lab.planning import Options
+from scripnet.lab.options_to_experiment import Options
 from scripnet.node import Node
 
 SMALL = {"peers": 6, "rounds": 20, "seed": 4, "supply": 2, "threshold": 3}

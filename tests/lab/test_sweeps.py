@@ -22,7 +22,7 @@ from scripnet.lab.measuring.timing import Pace
 from scripnet.lab.running import worker_pool
 from scripnet.lab.sweeping import plot
 from scripnet.lab.sweeping.results import COLUMNS, tables
-from scripnet.lab.sweeping.values import find_varied, read_values
+from scripnet.lab.sweeping.varied_option_values import find_varied, read_values
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 SMALL = {"peers": 8, "rounds": 30, "supply": 2, "threshold": 3}

@@ -10,16 +10,16 @@ from unittest import mock
 
 from scripnet.node.buying.client import Client
 from scripnet.node.buying.getting_offer import Order
-from scripnet.node.buying.getting_secret import hand_over
+from scripnet.node.buying.getting_result_key import hand_over
 from scripnet.node.buying.vote_gathering import certify
 from scripnet.node.errors import NoTokens, Refused
 from scripnet.node.files.file_operations import Files
-from scripnet.node.membership import restore as restoring
+from scripnet.node.membership import wallet_restore as restoring
 from scripnet.node.messaging.encrypted_calls import Post
-from scripnet.node.peer import Peer
+from scripnet.node.peer_wiring import Peer
+from scripnet.node.serving_strategy import threshold_strategy
 from scripnet.node.storage import wallet as wallets
 from scripnet.node.storage.database import Database
-from scripnet.node.strategy import threshold_strategy
 from sim.machine import SlowCommitThread
 
 __all__ = [

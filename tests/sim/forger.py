@@ -16,9 +16,9 @@ from unittest import mock
 from scripnet.protocol import encoding, frames
 from scripnet.protocol import messages as m
 from scripnet.protocol.charter import Network
+from scripnet.protocol.encrypted_envelopes import Keyring
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.fraud import Proof
-from scripnet.protocol.sealing import Keyring
+from scripnet.protocol.server_fraud_proofs import Proof
 from scripnet.protocol.tokens import Transfer
 from sim.mutation import Mutator
 

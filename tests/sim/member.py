@@ -6,10 +6,10 @@ import sqlite3
 from contextlib import suppress
 
 from scripnet.protocol.encoding import sha256
+from scripnet.protocol.encrypted_envelopes import Keyring
 from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.messages import subject
-from scripnet.protocol.sealing import Keyring
 from sim import adapter
 from sim.forger import ACTING
 from sim.machine import Disk, MortalLink

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from scripnet.node.errors import NotFound
+from scripnet.node.files.fetch_progress import FetchTotals
 from scripnet.node.files.fetching.folder_listing import FolderEntry
 from scripnet.node.files.fetching.piece_reuse import LocalPieces
 from scripnet.node.files.fetching.retries import Retries
 from scripnet.node.files.fetching.searching import Manifest, SharedFile, quoted
 from scripnet.node.files.fetching.target_names import TargetNames
-from scripnet.node.files.progress import FetchTotals
-from scripnet.node.messaging.open_requests import RequestGroup
+from scripnet.node.messaging.request_outcome_tracking import RequestGroup
 from scripnet.protocol.errors import BadInput
 
 

@@ -14,27 +14,27 @@ from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
 
+from scripnet.node.asyncio_helpers import all_of, beside, end, in_thread
 from scripnet.node.errors import NotFound, Unreachable
+from scripnet.node.files.fetch_progress import FetchTotals, Progress
 from scripnet.node.files.fetching import (
+    atomic_saving,
     disk_space,
     folder_listing,
-    saving,
     unfinished_downloads,
 )
-from scripnet.node.files.fetching.download import PARALLEL, Download
-from scripnet.node.files.fetching.fetch_results import Fetched, Quote, fetched, incomplete
+from scripnet.node.files.fetching.buying_pieces import PARALLEL, Download
 from scripnet.node.files.fetching.fetch_state import Content, FetchState, require_price
+from scripnet.node.files.fetching.finding_or_saving import NotSaved, find_saved, save_content
 from scripnet.node.files.fetching.folder_listing import FolderEntry
 from scripnet.node.files.fetching.name_lookup import look_up
 from scripnet.node.files.fetching.piece_reuse import LocalPieces
+from scripnet.node.files.fetching.quote_and_outcome import Fetched, Quote, fetched, incomplete
 from scripnet.node.files.fetching.retries import Retries
 from scripnet.node.files.fetching.searching import Manifest, Searcher, SharedFile
-from scripnet.node.files.fetching.target_files import NotSaved, find_saved, save_content
 from scripnet.node.files.fetching.target_names import TargetNames
-from scripnet.node.files.progress import FetchTotals, Progress
-from scripnet.node.messaging.open_requests import RequestGroup
-from scripnet.node.peer import Peer
-from scripnet.node.tasks import all_of, beside, end, in_thread
+from scripnet.node.messaging.request_outcome_tracking import RequestGroup
+from scripnet.node.peer_wiring import Peer
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 AT_ONCE = 4  # files that are downloaded at the same time
@@ -67,9 +67,9 @@ class Fetcher:
         fetch = FetchState(TargetNames(into), umask, tally, group, direct, local, retries)
         self._fetches[id(fetch)] = fetch
         try:
-            for note in self._downloads.glob(f"*/{saving.NOTE}"):
+            for note in self._downloads.glob(f"*/{atomic_saving.NOTE}"):
                 if note.parent.name not in self._locks:
-                    saving.clear(note)
+                    atomic_saving.clear(note)
             chosen = await all_of((self._choose(fetch, *it) for it in enumerate(wanted)), AT_ONCE)
             if fetch.not_found:
                 raise NotFound("\n".join(str(fetch.not_found[n]) for n in sorted(fetch.not_found)))

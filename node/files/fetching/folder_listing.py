@@ -3,12 +3,12 @@
 import asyncio
 from dataclasses import dataclass, replace
 
+from scripnet.node.asyncio_helpers import all_of, end
 from scripnet.node.errors import NotFound, Unreachable
 from scripnet.node.files.fetching.searching import Searcher, SharedFile, Waiting, checked, quoted
-from scripnet.node.tasks import all_of, end
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.messages import Body, Browse, Contents, Listing, Matches, Search
-from scripnet.protocol.names import folded
+from scripnet.protocol.name_rules import folded
 
 MOST = 100_000  # the most files in one folder
 # Seconds after a sharer has answered Search. If it has not answered Browse by then, it is taken to

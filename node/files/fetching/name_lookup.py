@@ -4,15 +4,13 @@ import asyncio
 from dataclasses import replace
 
 from scripnet.node.errors import NotFound, Unreachable
-from scripnet.node.files.fetching import (
-    folder_listing,
-)
+from scripnet.node.files.fetch_progress import FetchTotals
+from scripnet.node.files.fetching import folder_listing
 from scripnet.node.files.fetching.fetch_state import Content, FetchState, require_price
 from scripnet.node.files.fetching.folder_listing import FolderEntry
 from scripnet.node.files.fetching.searching import Searcher, SharedFile
-from scripnet.node.files.progress import FetchTotals
-from scripnet.node.files.queries import Query
-from scripnet.node.peer import Peer
+from scripnet.node.files.query_matching import Query
+from scripnet.node.peer_wiring import Peer
 
 # Seconds for sharers to reconnect after the broker was down. Until then, a name that nobody shares
 # is looked up again.

@@ -4,10 +4,10 @@ import asyncio
 from dataclasses import dataclass
 
 from scripnet.node.errors import Unreachable
-from scripnet.node.files.fetching import download
+from scripnet.node.files.fetch_progress import FetchTotals
+from scripnet.node.files.fetching import buying_pieces
 from scripnet.node.files.fetching.searching import SharedFile, quoted
-from scripnet.node.files.progress import FetchTotals
-from scripnet.node.peer import Peer
+from scripnet.node.peer_wiring import Peer
 from scripnet.protocol import files
 from scripnet.protocol.errors import ScripnetError
 
@@ -29,14 +29,14 @@ class Retries:
         self.errors: dict[str, ScripnetError] = {}
         self._peer, self._tally = peer, tally
         self._clock = asyncio.get_running_loop().time
-        self._pause = download.REST
+        self._pause = buying_pieces.REST
 
     async def connected(self) -> None:
         """Wait for the broker, for as long as it takes."""
         if not self._peer.link.connected:
             self._tally.waiting("this member is not connected to the broker")
             while not self._peer.link.connected:
-                await self._peer.post.changed.wait_for(download.IDLE)
+                await self._peer.post.changed.wait_for(buying_pieces.IDLE)
             self._tally.waiting("")
 
     def away(self, file: SharedFile) -> set[str]:
@@ -68,7 +68,7 @@ class Retries:
             error = Unreachable(f"its sharers are away: {', '.join(sharers)}")
         self.fail(file, names, error)
         if (
-            wait.seconds < (download.GIVE_UP if away else WITHDRAWN)
+            wait.seconds < (buying_pieces.GIVE_UP if away else WITHDRAWN)
             or not self._peer.link.connected
         ):
             wait.away, self.due[file.id] = away, wait
@@ -80,9 +80,9 @@ class Retries:
         self._tally.waiting(
             "the sharers of some files are away" if away else "some files cannot be had just now"
         )
-        await asyncio.sleep(download.IDLE)
+        await asyncio.sleep(buying_pieces.IDLE)
         await self._peer.post.changed.until(lambda: away and away & self._online(), self._pause)
-        self._pause = min(2 * self._pause, download.REFRESH)
+        self._pause = min(2 * self._pause, buying_pieces.REFRESH)
         for wait in self.due.values():
             wait.seconds += self._clock() - began
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import TypeVar
 
+from scripnet.node.asyncio_helpers import beside, end
 from scripnet.node.errors import NotFound, Unreachable
-from scripnet.node.files.queries import Query
-from scripnet.node.peer import Peer
-from scripnet.node.tasks import beside, end
+from scripnet.node.files.query_matching import Query
+from scripnet.node.peer_wiring import Peer
 from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.messages import Body, Describe, Described, Listing, Matches, Search
-from scripnet.protocol.names import is_harmful
+from scripnet.protocol.name_rules import is_harmful
 
 A = TypeVar("A")
 # A callback that is told whom a fetch is waiting for, and "" when the wait is over.

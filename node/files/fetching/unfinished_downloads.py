@@ -12,13 +12,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from scripnet.node.errors import NotFound
-from scripnet.node.files.fetching import saving
+from scripnet.node.files.fetching import atomic_saving
 from scripnet.node.storage.wallet import Purchase, Wallet
 from scripnet.protocol import files
 from scripnet.protocol.encoding import Record, decode, encode, sha256
 from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
 from scripnet.protocol.messages import subject
-from scripnet.protocol.names import folded
+from scripnet.protocol.name_rules import folded
 
 FOLDER = "downloads"
 _DESCRIPTION = "description"
@@ -116,7 +116,7 @@ def discard(
             if purchase.finished:  # a payment that is under way must go on to its end
                 wallet.purchases.delete(purchase.id)
                 wallet.results.delete(purchase.id)
-        saving.clear(download / saving.NOTE)
+        atomic_saving.clear(download / atomic_saving.NOTE)
         shutil.rmtree(download)
     return chosen
 

@@ -8,8 +8,8 @@ from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
 
+from scripnet.node.asyncio_helpers import in_thread
 from scripnet.node.files.sharing import share_warnings
-from scripnet.node.tasks import in_thread
 
 FLOOD = 5000  # after this many changes at once, the system may have dropped others
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Container
 from contextlib import suppress
 from pathlib import Path
 
+from scripnet.node.asyncio_helpers import in_thread
 from scripnet.node.files.positional_io import frame_digests
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.folder_scan import FolderScan, State, state_of
-from scripnet.node.tasks import in_thread
 from scripnet.protocol import files
 from scripnet.protocol.encoding import Record, decode, encode, sha256
 from scripnet.protocol.errors import Invalid

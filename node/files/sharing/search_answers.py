@@ -4,11 +4,12 @@ import asyncio
 from bisect import bisect_left, insort
 from typing import NamedTuple
 
-from scripnet.node.files.queries import Query, plain
+from scripnet.node.files.query_matching import Query, plain
 from scripnet.node.files.sharing.hash_index import Indexed
 from scripnet.node.messaging.encrypted_calls import ROOM
 from scripnet.protocol import files
 from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.encrypted_envelopes import CONTACTS
 from scripnet.protocol.messages import (
     Browse,
     Contents,
@@ -19,8 +20,7 @@ from scripnet.protocol.messages import (
     Matches,
     Search,
 )
-from scripnet.protocol.names import folded
-from scripnet.protocol.sealing import CONTACTS
+from scripnet.protocol.name_rules import folded
 
 # Work is counted in steps, one for each name or digest looked at, so no clock need measure it.
 STEPS = 200_000  # steps a second that one member may cause

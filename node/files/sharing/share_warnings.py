@@ -5,7 +5,7 @@ from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from scripnet.node.tasks import log
+from scripnet.node.asyncio_helpers import log
 
 NAMED = 10  # paths in one warning
 

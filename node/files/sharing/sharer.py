@@ -8,13 +8,13 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from scripnet.node.files.progress import Progress
+from scripnet.node.files.fetch_progress import Progress
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.hash_index import Indexed
-from scripnet.node.files.sharing.piece import Piece
+from scripnet.node.files.sharing.keeping_listing_current import SharedPath
+from scripnet.node.files.sharing.piece_for_sale import Piece
 from scripnet.node.files.sharing.search_answers import SearchAnswers, SharedRoot
-from scripnet.node.files.sharing.shared_path import SharedPath
-from scripnet.node.peer import Peer
+from scripnet.node.peer_wiring import Peer
 from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput, Invalid
 from scripnet.protocol.messages import Browse, Describe, Search

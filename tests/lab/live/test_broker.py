@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from scripnet.lab.live.embedded_broker import embedded_broker
-from scripnet.lab.live.nats_server import BACKLOG
+from scripnet.lab.live.nats_supervisor import BACKLOG
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from scripnet.lab.measuring.wallet_audit import Audit, audit_running, tally
-from scripnet.node.membership.status import Status
+from scripnet.lab.measuring.audit_from_wallets import Audit, audit_running, tally
+from scripnet.node.membership.home_status import Status
 
 
 def wallet(granted=(), held=(), paying=(), spent=()):

@@ -3,10 +3,10 @@ from itertools import product
 import pytest
 
 from scripnet.designer import Environment
-from scripnet.lab.measuring import possible_range
-from scripnet.lab.scenario.matching import Scenario
+from scripnet.lab.measuring import figure_bounds
+from scripnet.lab.scenario.holdings_and_matching import Scenario
 from scripnet.lab.scenario.strategies import conduct
-from scripnet.lab.simulation.engine import simulate
+from scripnet.lab.simulation.rounds_on_arrays import simulate
 
 MIX = (("free-rider", 2), ("hoarder", 2), ("altruist", 2), ("threshold-1", 2))
 
@@ -27,8 +27,8 @@ def test_the_limits_are_those_of_the_best_and_worst_history(strategy, rounds, en
             payoff += environment.beta**number * (buys * environment.ratio - serves)
         ends.append((bought, served, payoff))
     limits = [
-        *possible_range.trades(scenario, strategy, rounds),
-        possible_range.payoff(scenario, strategy, rounds),
+        *figure_bounds.trades(scenario, strategy, rounds),
+        figure_bounds.payoff(scenario, strategy, rounds),
     ]
     for limit, seen in zip(limits, zip(*ends, strict=True), strict=True):
         assert limit == pytest.approx((min(seen), max(seen)))
@@ -54,4 +54,4 @@ def test_efficiency_has_no_interval_above_what_the_tokens_and_servers_allow():
 
 
 def test_a_group_cannot_trade_more_often_than_there_are_matches():
-    assert possible_range.trades(Scenario(20, 40, 3, rho=0.1), "compliant", 10) == ((0, 1), (0, 1))
+    assert figure_bounds.trades(Scenario(20, 40, 3, rho=0.1), "compliant", 10) == ((0, 1), (0, 1))

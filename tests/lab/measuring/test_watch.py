@@ -13,8 +13,8 @@ from kit.releases import environment_of
 from scripnet.designer import Environment
 from scripnet.designer.issuing import issue
 from scripnet.lab.live import echo_member
-from scripnet.lab.measuring import running_network
-from scripnet.lab.measuring.running_network import CounterBoard, watching
+from scripnet.lab.measuring import efficiency_from_counters
+from scripnet.lab.measuring.efficiency_from_counters import CounterBoard, watching
 from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable
 from scripnet.node.finding.charter_responder import CharterResponder
 from scripnet.node.messaging import counter_publishing
@@ -89,7 +89,7 @@ def test_each_member_is_summed_over_its_runs_with_what_was_cut_short(keyrings):
 
 
 def test_only_the_first_members_by_name_are_listed_but_all_are_summed(keyrings, monkeypatch):
-    monkeypatch.setattr(running_network, "LISTED", 2)
+    monkeypatch.setattr(efficiency_from_counters, "LISTED", 2)
     board = CounterBoard(keyrings[0].network)
     for trades in (1, 2):
         for keyring in reversed(keyrings):
@@ -170,7 +170,7 @@ def test_only_a_members_own_counters_count(tmp_path, keyrings):
 
 
 def test_members_past_the_limit_are_ignored(keyrings, monkeypatch):
-    monkeypatch.setattr(running_network, "MEMBERS", 2)
+    monkeypatch.setattr(efficiency_from_counters, "MEMBERS", 2)
     board = CounterBoard(keyrings[0].network)
     for keyring in keyrings:
         board.receive(signed(keyring, 1, 1))

@@ -11,16 +11,16 @@ from scripnet.cli.output.summary_text import show
 from scripnet.designer import Environment
 from scripnet.lab import Result
 from scripnet.lab.measuring.app_measurement import AppRecorder
+from scripnet.lab.measuring.audit_from_wallets import Audit
+from scripnet.lab.measuring.counts_beside_prediction import Absences, MatchOutcome
 from scripnet.lab.measuring.finished_run import AppRun, Run
-from scripnet.lab.measuring.measurement import Absences, MatchOutcome
 from scripnet.lab.measuring.timing import Pace, Percentiles, Timing
-from scripnet.lab.measuring.wallet_audit import Audit
 from scripnet.lab.reporting.efficiency_section import efficiency, headline
 from scripnet.lab.reporting.report_page import render
 from scripnet.lab.reporting.summary_blocks import Chart
-from scripnet.lab.scenario.lines import Lines
-from scripnet.lab.scenario.matching import Scenario
-from scripnet.lab.simulation.engine import simulate
+from scripnet.lab.scenario.holdings_and_matching import Scenario
+from scripnet.lab.scenario.line_options import Lines
+from scripnet.lab.simulation.rounds_on_arrays import simulate
 
 TIMING = Timing(Percentiles(0.082, 1.5), None, Percentiles(0, 0.25), 1_234_567, 0)
 SCENARIO = Scenario(4, 8, 3, environment=Environment(5, 0.95))
@@ -57,7 +57,8 @@ def test_an_app_is_told_in_time_and_without_a_prediction_that_cannot_apply(told)
     for text in told(run):
         for words in (
             "4 of the app's 16 requests (25.0%) ended in trade.",
-            "does not apply, because requests failed, 12 times; 1 of 4 peers followed the mix.",
+            "does not apply, because requests failed, 12 times; "
+            "1 of 4 peers followed a strategy from --mix.",
             "duration 82 ms 1.50 s",
             "wait for a token 0 ms 250 ms",
             "Bytes moved: 1,234,567.",

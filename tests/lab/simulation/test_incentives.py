@@ -5,13 +5,13 @@ import pytest
 
 from kit.closed_forms import marginal_values
 from scripnet.designer import Environment, check
-from scripnet.designer.model.equilibrium import steady_state
+from scripnet.designer.model.protocol_equilibrium import steady_state
 from scripnet.lab.measuring.payoffs import lone_value
 from scripnet.lab.reporting.efficiency_section import efficiency, headline
-from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
+from scripnet.lab.scenario.holdings_and_matching import Scenario, matches, start_holdings
 from scripnet.lab.scenario.strategy_mix import parse_mix
 from scripnet.lab.simulation.best_responders import Learners
-from scripnet.lab.simulation.engine import simulate
+from scripnet.lab.simulation.rounds_on_arrays import simulate
 from scripnet.protocol.errors import BadInput
 
 PATIENT, HASTY = Environment(5, 0.95), Environment(2, 0.9)

@@ -7,9 +7,9 @@ from scipy.stats import chisquare
 
 from scripnet.designer import Environment
 from scripnet.designer.model.finite_network import draw_holdings
-from scripnet.lab.measuring.measurement import MatchOutcome, Recorder, Round
-from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
-from scripnet.lab.simulation.engine import simulate
+from scripnet.lab.measuring.counts_beside_prediction import MatchOutcome, Recorder, Round
+from scripnet.lab.scenario.holdings_and_matching import Scenario, matches, start_holdings
+from scripnet.lab.simulation.rounds_on_arrays import simulate
 from scripnet.protocol.errors import BadInput
 
 

@@ -7,9 +7,9 @@ import pytest
 
 from scripnet import lab
 from scripnet.designer import Environment
-from scripnet.lab.scenario.matching import Scenario, matches, start_holdings
-from scripnet.lab.scenario.unequal_peers import DrawnPeers
-from scripnet.lab.simulation.engine import simulate
+from scripnet.lab.scenario.drawn_ratios_and_holdings import DrawnPeers
+from scripnet.lab.scenario.holdings_and_matching import Scenario, matches, start_holdings
+from scripnet.lab.simulation.rounds_on_arrays import simulate
 from scripnet.protocol.errors import BadInput
 
 PATIENT = Environment(5, 0.95)

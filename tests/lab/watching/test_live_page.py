@@ -16,11 +16,11 @@ from kit.browser import chromium, resize
 from kit.networks import homes, parts, until
 from scripnet.cli.output.summary_text import show_summary
 from scripnet.lab.live.echo_member import echo_node
-from scripnet.lab.measuring.running_network import CounterBoard
+from scripnet.lab.measuring.efficiency_from_counters import CounterBoard
 from scripnet.lab.watching import snapshot
 from scripnet.lab.watching.http_server import PageServer
 from scripnet.lab.watching.refresh_loop import serving
-from scripnet.lab.watching.sections import summarise
+from scripnet.lab.watching.watch_summary import summarise
 from scripnet.node import BadInput, Node
 from scripnet.node.finding import presence_observer
 from scripnet.protocol.charter import Card, Charter, Network, Pass
@@ -66,9 +66,11 @@ def staged(monkeypatch):
     """A cast, and a link through which the test plays the broker."""
     cast, link = Cast("ada", HOSTILE, "W" * 60), Mock(connected=True)
     link.open = link.close = lambda: asyncio.sleep(0)
-    monkeypatch.setattr("scripnet.lab.measuring.running_network.MqttLink", lambda broker: link)
     monkeypatch.setattr(
-        "scripnet.lab.measuring.running_network.find_network",
+        "scripnet.lab.measuring.efficiency_from_counters.MqttLink", lambda broker: link
+    )
+    monkeypatch.setattr(
+        "scripnet.lab.measuring.efficiency_from_counters.find_network",
         lambda *_: asyncio.sleep(0, cast.network),
     )
     return cast, link

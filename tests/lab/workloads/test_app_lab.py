@@ -10,8 +10,8 @@ from kit.apps import SCRIPNET, SWARM, check_swarm, scripnet
 from scripnet.designer.issuing import issue
 from scripnet.lab import run
 from scripnet.lab.measuring.app_measurement import AppRecorder
-from scripnet.lab.measuring.measurement import MatchOutcome
-from scripnet.lab.scenario.matching import Scenario
+from scripnet.lab.measuring.counts_beside_prediction import MatchOutcome
+from scripnet.lab.scenario.holdings_and_matching import Scenario
 from scripnet.node import BadInput, ScripnetError
 
 PROTOCOL = ["--supply", "2", "--threshold", "9", "--start", "even"]

@@ -2,10 +2,10 @@ import pytest
 
 from kit.labs import run_lab
 from scripnet.designer import Environment
+from scripnet.lab.measuring.audit_from_wallets import Audit
 from scripnet.lab.measuring.finished_run import Run
-from scripnet.lab.measuring.wallet_audit import Audit
-from scripnet.lab.scenario.matching import Scenario
-from scripnet.lab.simulation.engine import simulate
+from scripnet.lab.scenario.holdings_and_matching import Scenario
+from scripnet.lab.simulation.rounds_on_arrays import simulate
 
 
 @pytest.mark.parametrize("fixture", ["broker", "mosquitto_url"])

@@ -3,7 +3,7 @@ from unittest.mock import patch
 import numpy as np
 
 from scripnet.lab.live.host_messages import AskForEcho, Ended, PeerState
-from scripnet.lab.scenario.matching import Scenario
+from scripnet.lab.scenario.holdings_and_matching import Scenario
 from scripnet.lab.workloads.request_ordering import Pipeline
 from scripnet.node.messaging.request_records import RequestRecord
 

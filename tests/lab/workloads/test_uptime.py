@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from scripnet.lab import run, simulate
-from scripnet.lab.scenario.lines import Lines
-from scripnet.lab.scenario.matching import Scenario, spells
+from scripnet.lab.scenario.holdings_and_matching import Scenario, spells
+from scripnet.lab.scenario.line_options import Lines
 from scripnet.node import BadInput
 
 SMALL = {"peers": 4, "supply": 2, "threshold": 3, "seed": 3}

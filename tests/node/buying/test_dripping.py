@@ -8,10 +8,10 @@ import pytest
 
 from kit.lines import slow_line
 from kit.networks import homes, key, parts, running, until
+from scripnet.node.asyncio_helpers import beside
 from scripnet.node.buying import trying_providers
-from scripnet.node.buying.provider_race import Entrant, Moved, outpaced
-from scripnet.node.files.fetching import download, provider_ranking
-from scripnet.node.tasks import beside
+from scripnet.node.buying.dropping_slow_providers import Entrant, Moved, outpaced
+from scripnet.node.files.fetching import buying_pieces, provider_ranking
 from scripnet.protocol.messages import Frame, Pull, Slice, Want
 
 LARGE = Random(1).randbytes(3_000_000)
@@ -105,7 +105,7 @@ def test_a_leader_that_always_seems_nearly_done_is_held_to_its_first_forecast():
 def test_a_piece_that_always_seems_nearly_done_is_left_for_an_untried_sharer():
     size, order = 64 << 20, SimpleNamespace(arrived=0)
     spool = SimpleNamespace(size=size, received=0)
-    attempt = download._Attempt(0, b"mal", spool, 0, 0, None, order=order)
+    attempt = buying_pieces._Attempt(0, b"mal", spool, 0, 0, None, order=order)
 
     def is_left(now):
         order.arrived = spool.received = int(size * (1 - 0.97**now))

@@ -10,21 +10,21 @@ from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
 from scripnet.designer import issuing
 from scripnet.node import BadInput, Cheated, Pending, Refused, ServiceFailed, Unreachable
-from scripnet.node.buying import getting_secret
-from scripnet.node.membership.status import read_status
+from scripnet.node.buying import getting_result_key
+from scripnet.node.membership.home_status import read_status
 from scripnet.node.messaging import proven_cheats
 from scripnet.protocol import escrow
 from scripnet.protocol.encoding import digest, encode
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.fraud import Complaints, Proof, WrongShares
 from scripnet.protocol.messages import Ask, Payment, Refusal, Released, Secret
 from scripnet.protocol.offers import Share
+from scripnet.protocol.server_fraud_proofs import Complaints, Proof, WrongShares
 from scripnet.protocol.tokens import Token, Vote, sign_transfer
 
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr(getting_secret, "ESCROW_AFTER", 0.05)
+    monkeypatch.setattr(getting_result_key, "ESCROW_AFTER", 0.05)
     monkeypatch.setattr(proven_cheats, "SOON", (0.01, 0.05))
     monkeypatch.setattr(issuing, "DEFAULT_POOL", 4)  # ada, bob, cy and dee witness every token
 

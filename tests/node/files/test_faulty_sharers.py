@@ -10,7 +10,7 @@ from kit.losses import losing
 from kit.networks import ask, key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable
-from scripnet.node.files.fetching import download, provider_ranking, searching
+from scripnet.node.files.fetching import buying_pieces, provider_ranking, searching
 from scripnet.node.files.sharing import search_answers, sharer
 from scripnet.protocol import files
 from scripnet.protocol.encoding import sha256
@@ -37,8 +37,8 @@ FILM = Random(0).randbytes(2 * PIECE)
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
     monkeypatch.setattr(searching, "SETTLE", 0.05)
-    monkeypatch.setattr(download, "REST", 0.1)
-    monkeypatch.setattr(download, "REFRESH", 0.2)
+    monkeypatch.setattr(buying_pieces, "REST", 0.1)
+    monkeypatch.setattr(buying_pieces, "REFRESH", 0.2)
     monkeypatch.setattr(provider_ranking, "FIRST_WAIT", 0.3)
     monkeypatch.setattr(provider_ranking, "FAILURE", 0.2)
 
@@ -212,7 +212,7 @@ async def test_a_purchase_that_cannot_finish_does_not_block_the_file(
     nodes, share, tmp_path, monkeypatch, restart
 ):
     ada, bob, mal, _ = nodes
-    monkeypatch.setattr(download, "STUCK", 0.5)
+    monkeypatch.setattr(buying_pieces, "STUCK", 0.5)
     await share(mal, {"song": b"real"})
     with losing(ada, Payment, lambda payment: payment.token.owner == key(mal)) as lost:
         job = asyncio.create_task(ada.fetch("song", tmp_path / "in", timeout=60))
@@ -231,7 +231,7 @@ async def test_a_late_secret_from_the_only_sharer_is_waited_for(
     nodes, share, tmp_path, monkeypatch
 ):
     ada, bob, *_ = nodes
-    monkeypatch.setattr(download, "STUCK", 0.1)
+    monkeypatch.setattr(buying_pieces, "STUCK", 0.1)
     await share(bob, {"song": b"real"})
     with losing(ada, Payment) as lost:
         job = asyncio.create_task(ada.fetch("song", tmp_path / "in", timeout=60))
@@ -240,7 +240,7 @@ async def test_a_late_secret_from_the_only_sharer_is_waited_for(
 
 
 async def test_a_piece_stops_hashing_when_cancelled_and_frees_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("scripnet.node.files.sharing.piece.SLICE", 2)
+    monkeypatch.setattr("scripnet.node.files.sharing.piece_for_sale.SLICE", 2)
     (tmp_path / "film").write_bytes(FILM)
     descriptor = os.open(tmp_path / "film", os.O_RDONLY)
     piece = sharer.Piece(descriptor, 0, PIECE, sha256(b""))

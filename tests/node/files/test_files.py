@@ -7,7 +7,7 @@ import pytest
 from kit.networks import key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable, events
-from scripnet.node.files.fetching import download
+from scripnet.node.files.fetching import buying_pieces
 from scripnet.node.files.fetching.target_names import safe_name
 from scripnet.node.files.sharing import folder_watch, hash_index, sharer
 from scripnet.protocol import frames
@@ -21,7 +21,7 @@ PIECE = 2 * FRAME + 1000
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
     monkeypatch.setattr("scripnet.node.files.fetching.searching.SETTLE", 0.05)
-    monkeypatch.setattr(download, "REST", 0.1)
+    monkeypatch.setattr(buying_pieces, "REST", 0.1)
 
 
 @pytest.fixture
@@ -100,7 +100,7 @@ async def test_a_download_cut_short_never_pays_twice(nodes, tmp_path, monkeypatc
     ada, bob, *_ = nodes
     await bob.share(folder(tmp_path / "bob", film=noise(3 * PIECE)))
     await offered(ada, bob)
-    opened = download.PieceOnDisk.open
+    opened = buying_pieces.PieceOnDisk.open
 
     async def die(spool, *args):
         if moment == "written":
@@ -110,7 +110,7 @@ async def test_a_download_cut_short_never_pays_twice(nodes, tmp_path, monkeypatc
         await asyncio.Event().wait()
 
     with monkeypatch.context() as patch:
-        patch.setattr(download.PieceOnDisk, "open", die)
+        patch.setattr(buying_pieces.PieceOnDisk, "open", die)
         job = asyncio.create_task(ada.fetch("film", tmp_path / "in"))
         with pytest.raises(asyncio.CancelledError):
             await job

@@ -13,7 +13,7 @@ import pytest
 from kit.networks import parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, ScripnetError, Unreachable
-from scripnet.node.files.fetching import download, folder_listing, saving, searching
+from scripnet.node.files.fetching import atomic_saving, buying_pieces, folder_listing, searching
 from scripnet.protocol import files
 from scripnet.protocol.messages import Browse, Contents, Dated, Listing, Matches, Search
 
@@ -76,13 +76,13 @@ async def test_a_list_is_fetched_at_once_and_gives_a_list(nodes, share, tmp_path
     ada, bob, *_ = nodes
     await share(bob, {"a": b"a", "b": b"b", "c/d": b"d"})
     (b,) = await ada.search("b")
-    run, all_begun = download.Download.run, asyncio.Barrier(3)
+    run, all_begun = buying_pieces.Download.run, asyncio.Barrier(3)
 
     async def together(*arguments):
         await all_begun.wait()
         await run(*arguments)
 
-    monkeypatch.setattr(download.Download, "run", together)
+    monkeypatch.setattr(buying_pieces.Download, "run", together)
     saved = await ada.fetch(["a", b.id[:8], "c/"], tmp_path / "in", timeout=30)
     assert saved == [tmp_path / "in" / name for name in "abc"]
 
@@ -172,7 +172,7 @@ async def test_a_killed_copy_never_has_the_real_name(nodes, share, tmp_path, mon
     await share(bob, {"film": b"whole"})
     (into := tmp_path / "in").mkdir()
     (left := ada._home.path / "downloads" / ("0" * 64)).mkdir(parents=True)
-    command = [sys.executable, "-c", KILLED, tmp_path / "bob/film", into, left / saving.NOTE]
+    command = [sys.executable, "-c", KILLED, tmp_path / "bob/film", into, left / atomic_saving.NOTE]
     await asyncio.to_thread(subprocess.run, command, check=False)
     ((name, data),) = tree(into).items()
     assert (name[0], data) == (".", b"w")

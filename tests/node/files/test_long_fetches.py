@@ -11,10 +11,16 @@ from kit.networks import homes, key, parts, running, until
 from kit.renewals import followed, renew
 from scripnet.lab import local_network
 from scripnet.node import NotFound, ScripnetError, Unreachable
-from scripnet.node.buying import payments
-from scripnet.node.files.fetching import download, retries, saving, searching, unfinished_downloads
-from scripnet.node.membership.status import read_status
-from scripnet.node.tasks import beside
+from scripnet.node.asyncio_helpers import beside
+from scripnet.node.buying import completing_payments
+from scripnet.node.files.fetching import (
+    atomic_saving,
+    buying_pieces,
+    retries,
+    searching,
+    unfinished_downloads,
+)
+from scripnet.node.membership.home_status import read_status
 from scripnet.protocol import files
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import FRAME
@@ -27,7 +33,7 @@ ALBUM = {f"{n}.txt": b"song %d" % n for n in range(9)}
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
     monkeypatch.setattr(searching, "SETTLE", 0.05)
-    monkeypatch.setattr(download, "REST", 0.1)
+    monkeypatch.setattr(buying_pieces, "REST", 0.1)
     monkeypatch.setattr(retries, "WITHDRAWN", 0.2)
 
 
@@ -51,14 +57,14 @@ def saved(folder):
 
 def before_the_first_purchase(monkeypatch, happen):
     """`happen` runs once every name has been looked up, and no download goes on until it ends."""
-    run, happening = download.Download.run, []
+    run, happening = buying_pieces.Download.run, []
 
     async def late(*arguments):
         happening[:] = happening or [asyncio.create_task(happen())]
         await happening[0]
         await run(*arguments)
 
-    monkeypatch.setattr(download.Download, "run", late)
+    monkeypatch.setattr(buying_pieces.Download, "run", late)
 
 
 @pytest.mark.slow
@@ -88,7 +94,7 @@ async def test_a_fetch_outlives_a_break_of_the_broker(tmp_path, monkeypatch, whe
 @pytest.mark.slow
 async def test_a_sharer_is_not_given_up_while_the_broker_is_away(tmp_path, monkeypatch):
     paths, searches = homes(tmp_path / "net", [12, 0], 20), []
-    holders, give_up = searching.Searcher.holders, download.GIVE_UP
+    holders, give_up = searching.Searcher.holders, buying_pieces.GIVE_UP
 
     def counted(*arguments):
         searches.append(arguments)
@@ -107,10 +113,10 @@ async def test_a_sharer_is_not_given_up_while_the_broker_is_away(tmp_path, monke
             await until(lambda: any("no member online" in it.why for it in seen))
             server.kill()
             await until(lambda: not parts(ada).link.connected)
-            monkeypatch.setattr(download, "GIVE_UP", 0)
+            monkeypatch.setattr(buying_pieces, "GIVE_UP", 0)
             monkeypatch.setattr(searching.Searcher, "holders", counted)
             await until(lambda: job.done() or len(searches) > 2)
-            monkeypatch.setattr(download, "GIVE_UP", give_up)
+            monkeypatch.setattr(buying_pieces, "GIVE_UP", give_up)
             await bob.share(tmp_path / "s")
             server.start()
             assert (await job).read_bytes() == b"la"
@@ -138,7 +144,7 @@ async def test_each_bad_file_is_named_and_stops_no_other(nodes, tmp_path, monkey
     ada, bob = nodes
     await share(bob, album := tmp_path / "Album", ALBUM)
     (unsold,) = await ada.search("1.txt")
-    sell, link = parts(bob)._services[files.SERVICE], saving.link
+    sell, link = parts(bob)._services[files.SERVICE], atomic_saving.link
 
     async def delete():
         for name in ("0.txt", "7.txt"):
@@ -156,13 +162,13 @@ async def test_each_bad_file_is_named_and_stops_no_other(nodes, tmp_path, monkey
 
     before_the_first_purchase(monkeypatch, delete)
     parts(bob)._services[files.SERVICE] = sell_the_others
-    monkeypatch.setattr(saving, "link", link_the_others)
+    monkeypatch.setattr(atomic_saving, "link", link_the_others)
     with pytest.raises(ScripnetError, match="4 of 9 files") as error:
         await ada.fetch("Album/", tmp_path / "in")
     failed = [f"{n}.txt" for n in (0, 1, 2, 7)]
     assert [name for name in ALBUM if f"'Album/{name}': " in str(error.value)] == failed
     assert saved(tmp_path / "in/Album") == {k: v for k, v in ALBUM.items() if k not in failed}
-    monkeypatch.setattr(saving, "link", link)
+    monkeypatch.setattr(atomic_saving, "link", link)
     await ada.fetch("2.txt", tmp_path / "in")  # it was paid for, and kept
     assert ada.holding == 12 - 6
 
@@ -215,7 +221,7 @@ async def test_files_of_one_fetch_pay_once_for_a_common_piece(nodes, tmp_path):
 
 async def abandon(ada, into, monkeypatch):
     """Begin the log, and stop with two pieces opened and two that are only paid for."""
-    opened, stuck = download.PieceOnDisk.open, []
+    opened, stuck = buying_pieces.PieceOnDisk.open, []
 
     async def open_half(spool, *arguments):
         if int(spool.path.name) >= 2:
@@ -224,7 +230,7 @@ async def abandon(ada, into, monkeypatch):
         return await opened(spool, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(download.PieceOnDisk, "open", open_half)
+        patch.setattr(buying_pieces.PieceOnDisk, "open", open_half)
         job = asyncio.create_task(ada.fetch("log", into))
         await until(lambda: len(stuck) == len(parts(ada).wallet.purchases) == 2 == ada.holding - 6)
         with pytest.raises(ScripnetError, match="is being fetched"):
@@ -264,7 +270,7 @@ async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_from_another(
     tmp_path, broker, monkeypatch, stuck_in
 ):
     paths, stuck = homes(tmp_path / "net", [3, 0, 0], 20), []
-    monkeypatch.setattr(download, "STUCK", 0.2)
+    monkeypatch.setattr(buying_pieces, "STUCK", 0.2)
 
     async def never(*arguments):
         stuck.append(arguments)
@@ -273,7 +279,7 @@ async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_from_another(
     async with running(paths, broker) as (ada, bob, cy):
         await share(bob, tmp_path / "s", {"song": b"la"})
         with monkeypatch.context() as patch:
-            patch.setattr(payments, stuck_in, never)
+            patch.setattr(completing_payments, stuck_in, never)
             async with beside(ada.fetch("song", tmp_path / "in")):
                 await until(lambda: stuck)
         await followed(await renew(tmp_path / "net", broker, "--remove", "bob"), ada, cy)
@@ -339,7 +345,7 @@ async def test_a_file_that_is_set_aside_is_not_discarded(nodes, tmp_path, monkey
 
     seen = []
     with monkeypatch.context() as patch:
-        patch.setattr(download.Download, "run", lose_the_sharer)
+        patch.setattr(buying_pieces.Download, "run", lose_the_sharer)
         job = asyncio.create_task(ada.fetch("s/", tmp_path / "in", progress=seen.append))
         await until(lambda: any("are away" in it.why for it in seen))
     with pytest.raises(ScripnetError, match="is being fetched"):

@@ -12,11 +12,16 @@ import pytest
 from kit.brokers import need
 from kit.networks import until
 from scripnet.node import BadInput
-from scripnet.node.files.queries import Query
-from scripnet.node.files.sharing import folder_scan, folder_watch, hash_index, shared_path
+from scripnet.node.asyncio_helpers import Tasks
+from scripnet.node.files.query_matching import Query
+from scripnet.node.files.sharing import (
+    folder_scan,
+    folder_watch,
+    hash_index,
+    keeping_listing_current,
+)
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.sharer import Sharing
-from scripnet.node.tasks import Tasks
 from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.messages import Browse, Listing, Search
 
@@ -63,7 +68,7 @@ class Sharer(Sharing):
 
 @pytest.fixture
 async def sharer(tmp_path, monkeypatch):
-    monkeypatch.setattr(shared_path, "QUIET", 0.05)
+    monkeypatch.setattr(keeping_listing_current, "QUIET", 0.05)
     monkeypatch.setattr(folder_watch.Watcher, "sweep", 0.05)
     yield (sharer := Sharer(tmp_path))
     await sharer.stop()
@@ -90,7 +95,7 @@ async def test_new_changed_and_deleted_files_are_followed(sharer, tmp_path, monk
         monkeypatch.setattr(folder_watch.Watcher, "sweep", 3600)
     else:
         monkeypatch.setitem(sys.modules, "watchfiles", None)
-        monkeypatch.setattr(shared_path, "RESCAN", 0.05)
+        monkeypatch.setattr(keeping_listing_current, "RESCAN", 0.05)
     await sharer.add(folder := fill(tmp_path / "s", {"a": b"1", "b": b"2"}))
     fill(folder, {"first": b""})
     await sharer.lists("a", "b", "first")
@@ -181,7 +186,7 @@ async def test_what_cannot_be_read_is_named_once(sharer, tmp_path, monkeypatch, 
         return call
 
     monkeypatch.setattr(folder_watch.Watcher, "start", lambda _: None)
-    monkeypatch.setattr(shared_path, "RESCAN", 0.05)
+    monkeypatch.setattr(keeping_listing_current, "RESCAN", 0.05)
     folder = fill(tmp_path / "s", {"ok": b"1", "locked": b"2", "closed/a": b"3"})
     with monkeypatch.context() as patch:
         patch.setattr(os, "open", denying(os.open))
@@ -191,7 +196,7 @@ async def test_what_cannot_be_read_is_named_once(sharer, tmp_path, monkeypatch, 
         await sharer.lists("ok", "later")
         assert sharer.unreadable(folder) == [str(folder / "closed"), str(folder / "locked")]
     (warning,) = caplog.messages
-    assert warning.startswith("2 cannot be read") and "locked" in warning
+    assert warning.startswith("cannot read 2 paths") and "locked" in warning
     await sharer.lists("ok", "later", "locked", "closed/a")
     assert sharer.unreadable(folder) == []
 

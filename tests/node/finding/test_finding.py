@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from kit.networks import homes, key, parts, running, until
-from scripnet.node.finding import directory, lookup, presence
-from scripnet.protocol.search_topics import Subject
+from scripnet.node.finding import announcing_presence, member_directory, provider_lookup
+from scripnet.protocol.member_search_topics import Subject
 
 EVERYONE = "presence/member/+"
 
@@ -33,7 +33,7 @@ def sell(node, service):
 async def test_a_provider_and_a_name_are_found_without_hearing_of_anyone_else(
     paths, broker, monkeypatch
 ):
-    monkeypatch.setattr(directory.Directory, "_sweep", lambda *_: False)
+    monkeypatch.setattr(member_directory.Directory, "_sweep", lambda *_: False)
     async with running(paths, broker) as (_, bob, cy, dee):
         sell(cy, "rare")
         await parts(cy).announcer.announced()
@@ -44,8 +44,8 @@ async def test_a_provider_and_a_name_are_found_without_hearing_of_anyone_else(
 
 
 async def test_providers_that_come_and_go_are_noticed(paths, broker, monkeypatch):
-    monkeypatch.setattr(directory.Directory, "_sweep", lambda *_: False)
-    monkeypatch.setattr(lookup, "AGAIN", (3600, 3600))
+    monkeypatch.setattr(member_directory.Directory, "_sweep", lambda *_: False)
+    monkeypatch.setattr(provider_lookup, "AGAIN", (3600, 3600))
     async with running(paths[:2], broker) as (ada, bob):
         await parts(bob).directory.call_all_providers("shout")
         for _ in range(2):
@@ -57,9 +57,9 @@ async def test_providers_that_come_and_go_are_noticed(paths, broker, monkeypatch
 async def test_a_provider_that_is_not_followed_is_forgotten_when_it_stops_answering(
     paths, broker, monkeypatch
 ):
-    monkeypatch.setattr(directory, "FOLLOWED", 0)
-    monkeypatch.setattr(lookup, "FRESH", 0)
-    monkeypatch.setattr(directory.Directory, "_sweep", lambda *_: False)
+    monkeypatch.setattr(member_directory, "FOLLOWED", 0)
+    monkeypatch.setattr(provider_lookup, "FRESH", 0)
+    monkeypatch.setattr(member_directory.Directory, "_sweep", lambda *_: False)
     async with running(paths[:2], broker) as (ada, bob):
         async with running(paths[2:3], broker) as (cy,):
             await until(lambda: cy.id in bob.providers("shout"))
@@ -69,7 +69,7 @@ async def test_a_provider_that_is_not_followed_is_forgotten_when_it_stops_answer
 async def test_members_that_answer_no_lookup_are_swept_up_and_then_not_followed(
     paths, broker, monkeypatch
 ):
-    monkeypatch.setattr(presence.PresenceAnnouncer, "_topics", lambda self: [])
+    monkeypatch.setattr(announcing_presence.PresenceAnnouncer, "_topics", lambda self: [])
     async with running(paths, broker) as (_, bob, cy, dee):
         sell(cy, "old")
         assert await bob.request("old") == b"cy"
@@ -81,8 +81,8 @@ async def test_members_that_answer_no_lookup_are_swept_up_and_then_not_followed(
 
 
 async def test_a_flood_of_calls_gets_few_answers_and_starves_no_seeker(paths, broker, monkeypatch):
-    monkeypatch.setattr(presence, "ANSWERS", 0)
-    monkeypatch.setattr(directory.Directory, "_sweep", lambda *_: False)
+    monkeypatch.setattr(announcing_presence, "ANSWERS", 0)
+    monkeypatch.setattr(member_directory.Directory, "_sweep", lambda *_: False)
     async with running(paths, broker) as (_, bob, cy, dee):
         sell(cy, "rare")
         await parts(cy).announcer.announced()

@@ -8,15 +8,15 @@ import pytest
 from kit.networks import ask, homes, key, parts, running, shout, until
 from kit.releases import environment_of, old_nodes
 from scripnet.node import BadInput, Refused
+from scripnet.node.asyncio_helpers import beside
 from scripnet.node.buying import getting_offer, next_provider
 from scripnet.node.files.fetching import searching
-from scripnet.node.finding import directory, lookup, reply_topic
-from scripnet.node.finding import presence as announcing
+from scripnet.node.finding import announcing_presence as announcing
+from scripnet.node.finding import member_directory, provider_lookup, reply_topic
 from scripnet.node.storage.home import Home
-from scripnet.node.tasks import beside
 from scripnet.protocol import files
+from scripnet.protocol.member_search_topics import Subject, cell_of
 from scripnet.protocol.messages import Hello
-from scripnet.protocol.search_topics import Subject, cell_of
 
 
 @pytest.fixture
@@ -29,7 +29,7 @@ def paths(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_sweep(monkeypatch):
-    monkeypatch.setattr(directory.Directory, "_sweep", lambda *_: False)
+    monkeypatch.setattr(member_directory.Directory, "_sweep", lambda *_: False)
 
 
 def place_apart(monkeypatch, far):
@@ -38,7 +38,7 @@ def place_apart(monkeypatch, far):
     def cell(member):
         return (1, 1) if member in far else (0, 0)
 
-    monkeypatch.setattr(lookup, "cell_of", cell)
+    monkeypatch.setattr(provider_lookup, "cell_of", cell)
     monkeypatch.setattr(announcing, "cell_of", cell)
 
 
@@ -80,10 +80,10 @@ async def share(node, folder, name, data):
 async def test_replays_from_outside_the_area_called_do_not_end_a_lookup(
     paths, broker, monkeypatch, no_sweep
 ):
-    monkeypatch.setattr(lookup, "ENOUGH", 2)
+    monkeypatch.setattr(provider_lookup, "ENOUGH", 2)
     place_apart(monkeypatch, set(map(key_in, [paths[1], *paths[3:5]])))
     ghosts = await departed(paths[3:5], broker)
-    monkeypatch.setattr(directory, "FOLLOWED", 0)
+    monkeypatch.setattr(member_directory, "FOLLOWED", 0)
     async with running(paths[:3], broker) as (ada, bob, mal):
         await sell(bob)
         await answer_calls_with(mal, ghosts)
@@ -94,8 +94,10 @@ async def test_replays_from_outside_the_area_called_do_not_end_a_lookup(
 async def test_a_request_passes_any_number_of_ghosts_after_waiting_for_one(
     paths, broker, monkeypatch, no_sweep
 ):
-    monkeypatch.setattr(lookup, "ENOUGH", 2)
-    monkeypatch.setattr(directory, "FOLLOWED", 0)  # as when their wills have been replaced too
+    monkeypatch.setattr(provider_lookup, "ENOUGH", 2)
+    monkeypatch.setattr(
+        member_directory, "FOLLOWED", 0
+    )  # as when their wills have been replaced too
     place_apart(monkeypatch, {key_in(paths[1])})
     ghosts = await departed(paths[3:], broker)
     async with running(paths[:3], broker) as (ada, bob, mal):
@@ -113,7 +115,7 @@ async def test_a_request_passes_any_number_of_ghosts_after_waiting_for_one(
 async def test_refusals_widen_a_search_once_and_never_past_its_tries(
     paths, broker, monkeypatch, no_sweep
 ):
-    monkeypatch.setattr(lookup, "ENOUGH", 1)
+    monkeypatch.setattr(provider_lookup, "ENOUGH", 1)
     place_apart(monkeypatch, {key_in(paths[1])})
     async with running(paths[:3], broker) as (ada, bob, mal):
         mal.strategy = lambda demand: False
@@ -132,7 +134,7 @@ async def test_refusals_widen_a_search_once_and_never_past_its_tries(
 
 
 async def test_ghosts_do_not_hide_a_provider_that_answers_no_call(paths, broker, monkeypatch):
-    monkeypatch.setattr(directory, "FOLLOWED", 0)
+    monkeypatch.setattr(member_directory, "FOLLOWED", 0)
     place_apart(monkeypatch, set())
     ghosts = await departed(paths[3:5], broker)
     async with running(paths[:3], broker) as (ada, bob, mal):
@@ -145,7 +147,7 @@ async def test_ghosts_do_not_hide_a_provider_that_answers_no_call(paths, broker,
 async def test_sharers_without_the_file_do_not_end_a_search(
     paths, broker, tmp_path, monkeypatch, no_sweep
 ):
-    monkeypatch.setattr(lookup, "ENOUGH_SHARERS", 1)
+    monkeypatch.setattr(provider_lookup, "ENOUGH_SHARERS", 1)
     place_apart(monkeypatch, {key_in(paths[1])})
     async with running(paths[:3], broker) as (ada, bob, mal):
         await share(bob, tmp_path, "song", b"real")

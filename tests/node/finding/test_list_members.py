@@ -6,7 +6,7 @@ import pytest
 
 from kit.networks import homes, running, shout, until
 from scripnet.node import Member, UnknownService, Unreachable
-from scripnet.node.finding import directory, list_members, name_typos, presence
+from scripnet.node.finding import announcing_presence, list_members, member_directory, name_typos
 
 
 @pytest.fixture
@@ -16,7 +16,11 @@ def paths(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "without", [(directory.Directory, "_sweep_for"), (presence.PresenceAnnouncer, "_topics")]
+    "without",
+    [
+        (member_directory.Directory, "_sweep_for"),
+        (announcing_presence.PresenceAnnouncer, "_topics"),
+    ],
 )
 async def test_members_are_listed_by_the_call_alone_or_the_sweep_alone(
     paths, broker, monkeypatch, without

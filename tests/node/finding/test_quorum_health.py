@@ -8,8 +8,8 @@ import pytest
 from kit.networks import NAMES, homes, running, until
 from scripnet.node import Node
 from scripnet.node.finding import witness_monitor
-from scripnet.node.finding.quorum_health import attendance
-from scripnet.node.membership.status import read_status
+from scripnet.node.finding.movable_tokens import attendance
+from scripnet.node.membership.home_status import read_status
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.witnesses_seen import FILE, WitnessesSeen
 

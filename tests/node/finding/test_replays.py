@@ -5,14 +5,14 @@ import asyncio
 import pytest
 
 from kit.networks import a_token, ask_for_offer, homes, key, parts, running, until
-from scripnet.lab.measuring.running_network import CounterBoard
-from scripnet.node.finding import directory
+from scripnet.lab.measuring.efficiency_from_counters import CounterBoard
+from scripnet.node.finding import member_directory
 from scripnet.protocol import escrow
 from scripnet.protocol.encoding import digest, encode
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.fraud import Complaints, Proof
 from scripnet.protocol.messages import Presence
 from scripnet.protocol.request_counters import Counters, Tally, counters_topic
+from scripnet.protocol.server_fraud_proofs import Complaints, Proof
 from scripnet.protocol.tokens import Vote
 
 
@@ -89,14 +89,14 @@ async def test_replays_do_not_multiply_our_questions(tmp_path, broker, monkeypat
     async with running(paths, broker) as (ada, bob, _):
         hurried, old = [], presence(bob, True)
         monkeypatch.setattr(parts(ada).post, "hurry", hurried.append)
-        monkeypatch.setattr(directory, "HURRY", 3600)
+        monkeypatch.setattr(member_directory, "HURRY", 3600)
         for _ in range(100):
             parts(ada).directory.on_presence(topic_of(bob), old)
         assert hurried == [key(bob)]
 
 
 async def test_members_who_left_displace_nobody(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr(directory, "LISTED", 2)
+    monkeypatch.setattr(member_directory, "LISTED", 2)
     paths = homes(tmp_path, [1, 0, 0, 0, 0], 3, witnesses=["ada"])
     async with running(paths, broker) as (ada, bob, *others):
         receive = parts(ada).directory.on_presence

@@ -14,9 +14,9 @@ from kit.brokers import free_port
 from kit.losses import losing
 from kit.networks import a_token, ask, homes, key, parts, running, until
 from scripnet.node import BadInput, BrokerError, HomeError, HomeInUse, Node, NoTokens, Unreachable
-from scripnet.node.membership import restore as restoring
-from scripnet.node.membership.restore import restore
-from scripnet.node.membership.status import read_status
+from scripnet.node.membership import wallet_restore as restoring
+from scripnet.node.membership.home_status import read_status
+from scripnet.node.membership.wallet_restore import restore
 from scripnet.protocol.messages import Ask, Standing
 from scripnet.protocol.tokens import sign_transfer
 

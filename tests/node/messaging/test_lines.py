@@ -9,12 +9,12 @@ import pytest
 from kit.lines import slow_line
 from kit.losses import losing
 from kit.networks import ask, homes, key, parts, running, until
-from scripnet.node.files.fetching import download
+from scripnet.node.files.fetching import buying_pieces
 from scripnet.node.messaging import (
     congestion_window,
     encrypted_calls,
+    large_data_streams,
     stream_receiver,
-    streams,
     upload_pacing,
 )
 from scripnet.protocol.limits import FRAME, SLICE
@@ -27,7 +27,7 @@ FILM = Random(1).randbytes(600_000)
 def impatient(monkeypatch):
     """Every timer runs out many times over, as on a line far slower than a test can wait for."""
     monkeypatch.setattr(congestion_window.Window, "timeout", 0.05)
-    monkeypatch.setattr(download, "REST", 0.1)
+    monkeypatch.setattr(buying_pieces, "REST", 0.1)
     monkeypatch.setattr(encrypted_calls, "LAST_RETRY", 1)
 
 
@@ -102,7 +102,7 @@ async def test_a_frame_pulled_again_and_again_is_sent_once(tmp_path, broker, mon
 async def test_what_is_lost_is_asked_for_again(tmp_path, broker, monkeypatch, kind):
     monkeypatch.setattr(upload_pacing, "HOLD", 0)
     if kind is Frame:
-        monkeypatch.setattr(streams.Streams, "_on_want", lambda *_: None)
+        monkeypatch.setattr(large_data_streams.Streams, "_on_want", lambda *_: None)
     large = Random(1).randbytes(3_000_001)
 
     def first_copies():

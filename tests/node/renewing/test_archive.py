@@ -12,23 +12,22 @@ from kit.networks import NAMES, homes, key, parts, running, until
 from kit.renewals import archived, followed, renew
 from scripnet.designer.admission import admit
 from scripnet.designer.member_files import NewMember
-from scripnet.lab.measuring.running_network import find_network
+from scripnet.lab.measuring.efficiency_from_counters import find_network
 from scripnet.node import Refused
+from scripnet.node.membership.charter_publishing import publish
 from scripnet.node.membership.joining import join, keygen
 from scripnet.node.membership.network_folder import read_renewals
-from scripnet.node.membership.publishing import publish
-from scripnet.node.membership.restore import restore
-from scripnet.node.renewing import archive_answers
+from scripnet.node.membership.wallet_restore import restore
+from scripnet.node.renewing import answering_archive_calls
 from scripnet.node.storage.home import Home, read_document
 from scripnet.node.storage.renewal_archive import Archive
 from scripnet.node.storage.wallet import ARCHIVE
 from scripnet.node.transport.broker_address import Broker
-from scripnet.protocol.call_topics import Calls
 from scripnet.protocol.documents import KeyDocument
 from scripnet.protocol.encoding import decode, encode, sha256
-from scripnet.protocol.key_cards import card_text
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.limits import PACKET
+from scripnet.protocol.public_key_text import card_text
 from scripnet.protocol.renewal import next_designer
 from scripnet.protocol.renewal_archive import (
     PAGE,
@@ -38,6 +37,7 @@ from scripnet.protocol.renewal_archive import (
     page_topic,
     paged,
 )
+from scripnet.protocol.resend_request_topics import Calls
 from scripnet.protocol.topics import Topics
 
 FORGETFUL = "allow_anonymous true\nretain_available false"
@@ -193,4 +193,4 @@ async def test_a_flood_of_calls_draws_few_answers_and_starves_nobody(tmp_path, m
             await flooding
         sizes = [len((await anext(liar.messages)).payload) for _ in range(len(liar.messages))]
         assert len(sizes) > len(keys)
-        assert sum(sizes) <= archive_answers.LINE_RATE * (loop.time() - began) + max(sizes)
+        assert sum(sizes) <= answering_archive_calls.LINE_RATE * (loop.time() - began) + max(sizes)

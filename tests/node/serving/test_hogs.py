@@ -9,7 +9,7 @@ from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
 from scripnet.node import Refused
 from scripnet.node.buying import trying_providers
-from scripnet.node.messaging import encrypted_calls, fair_queue, streams
+from scripnet.node.messaging import encrypted_calls, fair_queue, large_data_streams
 from scripnet.node.serving import open_sales as sales
 from scripnet.node.serving import replay_protection
 from scripnet.protocol import limits
@@ -189,11 +189,11 @@ async def test_frames_cannot_be_pulled_without_end(tmp_path, broker):
         await until(lambda: open_sales(bob)[0].offer)
         whole = Want(bytes(12), ((0, 0, limits.FRAME), (1, 0, limits.FRAME)))
         with losing(bob, Slice) as sent:
-            for number in range(5 * streams.COPIES):
+            for number in range(5 * large_data_streams.COPIES):
                 parts(mal).post.send(key(bob), number.to_bytes(12), whole)
             await ask(mal, bob, Hello())
             await until(lambda: not parts(bob).post.uplink._lanes)
-        assert len(sent) == 2 * streams.COPIES
+        assert len(sent) == 2 * large_data_streams.COPIES
 
 
 async def test_a_flood_does_not_outdate_another_members_ticket(tmp_path, broker, monkeypatch):

@@ -8,10 +8,10 @@ from random import Random
 import pytest
 
 from kit.networks import homes, running
-from scripnet.lab.measuring.wallet_audit import Audit, audit
+from scripnet.lab.measuring.audit_from_wallets import Audit, audit
 from scripnet.node.storage import database
+from scripnet.node.storage.checksummed_tables import Table
 from scripnet.node.storage.database import QUICK, CommitThread, Database
-from scripnet.node.storage.tables import Table
 
 
 class Disk:

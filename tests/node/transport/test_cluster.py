@@ -8,7 +8,7 @@ import pytest
 
 from kit.brokers import nats
 from kit.networks import homes, parts, running, until
-from scripnet.lab.measuring.wallet_audit import audit
+from scripnet.lab.measuring.audit_from_wallets import audit
 from scripnet.node import BrokerError, NoTokens, Refused
 from scripnet.node.transport import mqtt_link
 

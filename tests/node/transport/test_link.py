@@ -14,7 +14,7 @@ import pytest
 from kit.brokers import mosquitto
 from kit.connections import either_connection, fast_only  # noqa: F401
 from kit.networks import homes, parts, running, until
-from scripnet.lab.measuring.wallet_audit import Audit, audit
+from scripnet.lab.measuring.audit_from_wallets import Audit, audit
 from scripnet.node import BrokerError, Node
 from scripnet.node.transport.broker_address import Broker
 from scripnet.node.transport.fast_connection import BACKLOG, FastConnection

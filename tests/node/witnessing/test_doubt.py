@@ -9,9 +9,9 @@ from typer.testing import CliRunner
 from kit.networks import NAMES, a_token, ask, homes, key, parts, running, until
 from scripnet.cli.app import app
 from scripnet.node import Unreachable
-from scripnet.node.membership import restore as restoring
-from scripnet.node.membership.restore import restore
-from scripnet.node.membership.status import read_status
+from scripnet.node.membership import wallet_restore as restoring
+from scripnet.node.membership.home_status import read_status
+from scripnet.node.membership.wallet_restore import restore
 from scripnet.protocol.messages import Ask, Hello, Payment, Standing, Voted
 from scripnet.protocol.tokens import sign_transfer
 
@@ -21,7 +21,7 @@ POOL = NAMES[:4]
 @pytest.fixture(autouse=True)
 def short_wait_for_stragglers(monkeypatch):
     monkeypatch.setattr(restoring, "STRAGGLERS", 0.5)
-    monkeypatch.setattr("scripnet.node.witnessing.recovery.STRAGGLERS", 0)
+    monkeypatch.setattr("scripnet.node.witnessing.catching_up_lost_wallet.STRAGGLERS", 0)
 
 
 def lose_wallet(home):

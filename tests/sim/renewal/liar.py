@@ -6,9 +6,9 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from scripnet.protocol import messages as m
-from scripnet.protocol.call_topics import Calls
 from scripnet.protocol.offers import Share
 from scripnet.protocol.renewal import Overlooked
+from scripnet.protocol.resend_request_topics import Calls
 from scripnet.protocol.tokens import Token, Vote, ballot, sign_transfer
 from scripnet.protocol.topics import Topics
 from scripnet.protocol.voting import Entry

@@ -10,7 +10,7 @@ from scripnet.node.errors import BrokerError
 from scripnet.node.membership.joining import keygen
 from scripnet.protocol import documents
 from scripnet.protocol.errors import ScripnetError
-from scripnet.protocol.key_cards import card_text
+from scripnet.protocol.public_key_text import card_text
 from sim.renewal.broker import MACHINE, URL, Machine
 
 

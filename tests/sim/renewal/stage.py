@@ -20,19 +20,22 @@ from nacl import bindings as sodium
 from scripnet.cli.output import terminal
 from scripnet.designer import disk_sync
 from scripnet.node import event_loop
-from scripnet.node.membership import joining, publishing
+from scripnet.node.membership import charter_publishing, joining
 from scripnet.node.storage.database import CommitThread
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.protocol import escrow, keys
 from scripnet.protocol.encoding import sha256
+from scripnet.protocol.encrypted_envelopes import Keyring
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.sealing import Keyring
 from sim import adapter
 from sim.renewal.broker import Connection
 
-LOADED = joining, publishing  # `renew` imports these late, and would then keep the stand-ins
+LOADED = (
+    joining,
+    charter_publishing,
+)  # `renew` imports these late, and would then keep the stand-ins
 REMEMBERED = 50_000
 
 

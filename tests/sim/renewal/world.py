@@ -13,7 +13,7 @@ from unittest import mock
 
 from scripnet.designer.issuing import issue
 from scripnet.node.errors import Unpaid
-from scripnet.node.membership.publishing import publish
+from scripnet.node.membership.charter_publishing import publish
 from scripnet.protocol import documents
 from scripnet.protocol.charter import Network
 from scripnet.protocol.errors import ScripnetError

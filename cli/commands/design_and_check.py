@@ -1,0 +1,174 @@
+"""`scripnet design` and `scripnet check`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from scripnet.cli.options import lab_and_simulate, peers_and_roster, trace_design
+from scripnet.cli.options import shared as options
+from scripnet.cli.output.design_text import show_check, show_design, show_outlooks, show_spread
+from scripnet.cli.output.terminal import Json, emit, note, say, warn
+from scripnet.cli.output.trace_design_text import show_trace_design
+from scripnet.protocol.errors import BadInput
+
+if TYPE_CHECKING:
+    from scripnet.designer import Environment, Ranges, SpreadPlan
+    from scripnet.designer.choosing.best_protocol import Method
+    from scripnet.lab import TracePlan
+
+
+def design(
+    ratio: options.Ratio = None,
+    beta: options.Beta = None,
+    rho: options.Rho = 0.5,
+    method: options.Method = None,
+    margin: options.Margin = None,
+    peers: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Find a whole number of tokens for this many peers."),
+    ] = None,
+    spread: options.Spread = None,
+    tries: options.Tries = None,
+    trace: options.Trace = None,
+    columns: options.Columns = None,
+    encoding: peers_and_roster.Encoding = None,
+    half_life: options.HalfLife = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="With --trace: draw both curves in a .png, .svg or .pdf."
+        ),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file of --plot.")] = False,
+    json: Json = False,
+) -> None:
+    """Find the best token supply and serving threshold.
+
+    Needs -r and --beta, as in: scripnet design -r 5 --beta 0.95 --spread 0.1
+
+    Either may be a range, as in: scripnet design -r 4..6 --beta 0.94..0.96
+
+    Or design from a community's log, as in: scripnet design --trace log.csv -r 5 --half-life 90d
+    """
+    of_log: dict[str, Any] = {"columns": columns, "encoding": encoding, "half_life": half_life}
+    of_log |= {"plot": plot, "force": force}
+    if trace:
+        if peers is not None:
+            raise BadInput("a trace says who the members are: leave out --peers or --trace")
+        protocol = {"ratio": ratio, "beta": beta, "rho": rho, "method": method, "margin": margin}
+        protocol |= {"spread": spread, "tries": tries}
+        _design_from_trace(protocol, json, trace=trace, **of_log)
+        return
+    trace_design.refuse_without_trace(**of_log)
+    from scripnet.designer.choosing.design_and_check import spread_design
+    from scripnet.designer.choosing.plan_with_risks import advise
+    from scripnet.designer.choosing.spread_warning import warning_for_spread
+    from scripnet.designer.protocol_options import spread_and_tries
+
+    community = options.community(ratio, beta, rho)
+    spread, tries = spread_and_tries({"spread": spread, "tries": tries})
+    how: Method = (method or options.Methods.optimal).value
+    if spread:
+        _report_spread(spread_design(community, how, margin, peers, spread, tries), True, json)
+        return
+    advice = advise(community, how, margin, peers, tries)
+    if json:
+        emit(advice.to_json())
+    else:
+        show_design(advice, margin, peers)
+    hedged = advice.fallback if not advice.plan.equilibrium else None
+    text, much_less = warning_for_spread(advice.plan, hedged.worst_efficiency if hedged else None)
+    if json:
+        (warn if much_less else note)(text)
+    else:
+        say(f"Warning: {text}" if much_less else text)
+
+
+def check(
+    ratio: options.Ratio = None,
+    beta: options.Beta = None,
+    rho: options.Rho = 0.5,
+    supply: options.Supply = None,
+    threshold: options.Threshold = None,
+    spread: options.Spread = None,
+    tries: options.Tries = None,
+    json: Json = False,
+) -> None:
+    """Say whether selfish peers would follow a protocol.
+
+    Needs -r, --beta and --supply. With no --threshold, lists every equilibrium of that supply.
+    With --spread, says where peers settle when each keeps its own best threshold.
+    Exits 0 whichever the verdict.
+    """
+    from scripnet.designer import check
+    from scripnet.designer.choosing.design_and_check import spread_check
+    from scripnet.designer.choosing.plan_with_risks import assess
+    from scripnet.designer.protocol_options import spread_and_tries
+
+    community = options.community(ratio, beta, rho)
+    if supply is None:
+        raise BadInput(
+            "name the protocol to check, as in: --supply 3 --threshold 5. "
+            "A supply alone gives all its equilibria"
+        )
+    spread, tries = spread_and_tries({"spread": spread, "tries": tries})
+    if spread:
+        _report_spread(spread_check(community, supply, threshold, spread, tries), False, json)
+        return
+    if threshold is None:
+        _check_supply(community, supply, tries, json)
+        return
+    advice = assess(check(community, supply, threshold, tries=tries))
+    if json:
+        emit(advice.to_json())
+    else:
+        show_check(advice)
+
+
+def _design_from_trace(protocol: dict[str, Any], json: bool, **keywords: Any) -> None:
+    from scripnet.lab.traces.design_result import CAVEAT
+
+    def show(plan: TracePlan, json: bool) -> None:
+        if json:
+            emit(plan.to_json())
+            note(CAVEAT)
+        else:
+            show_trace_design(plan)
+
+    with lab_and_simulate.shown_if_unsaved(show, json):
+        plan = trace_design.designed(protocol, **keywords)
+    show(plan, json)
+    if keywords["plot"]:
+        note(f"Wrote {keywords['plot']}")
+
+
+def _report_spread(plan: SpreadPlan, designed: bool, json: bool) -> None:
+    from scripnet.designer.choosing.plan_with_risks import SpreadAdvice
+
+    advice = SpreadAdvice.of(plan)
+    if json:
+        emit(advice.to_json())
+    else:
+        show_spread(advice, designed)
+
+
+def _check_supply(community: Environment | Ranges, supply: float, tries: int, json: bool) -> None:
+    from scripnet.designer import Environment
+    from scripnet.designer.choosing.plan_with_risks import Outlook
+
+    if isinstance(community, Environment):
+        places = [community]
+    else:
+        places = [community.low, community.middle, community.high]
+    outlooks = [Outlook.of(place, supply, tries) for place in places]
+    if json:
+        reports = [outlook.to_json() for outlook in outlooks]
+        if len(reports) == 1:
+            emit(reports[0])
+        else:
+            emit(dict(zip(("low", "middle", "high"), reports, strict=True)))
+    else:
+        show_outlooks(outlooks)

@@ -1,0 +1,231 @@
+"""What `lab` and `simulate` share: their options, and the output after a run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from scripnet.cli.options import peers_and_roster
+from scripnet.cli.options import shared as options
+from scripnet.cli.output.audit_text import require_clean
+from scripnet.cli.output.summary_text import show
+from scripnet.cli.output.terminal import count, emit, note, progress
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+if TYPE_CHECKING:
+    from scripnet.lab import Result
+
+
+class Starts(StrEnum):
+    steady = "steady"
+    even = "even"
+    lopsided = "lopsided"
+
+
+Roster = Annotated[
+    Path | None,
+    typer.Option("--roster", metavar="FILE", help="A CSV whose name column labels the peers."),
+]
+Mix = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--mix",
+        metavar="STRATEGY=N,...",
+        help="Peers that do not comply, as in free-rider=2,altruist=10%. Also hoarder, "
+        "threshold-K and best-response.",
+    ),
+]
+Start = Annotated[
+    Starts,
+    typer.Option(
+        "--start",
+        metavar="START",
+        help="How tokens begin: steady (the steady state), even, or lopsided (held by as few "
+        "peers as the ceiling allows).",
+    ),
+]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="Write JSON, CSV and an HTML report to this folder."),
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace an earlier report in --out.")]
+Requests = Annotated[
+    bool, typer.Option("--requests", help="Also write requests.csv, a row a request, in --out.")
+]
+
+
+App = Annotated[
+    Path | None,
+    typer.Option(
+        "--app", metavar="FILE", help="Run this Python file, which has `async def main(node)`."
+    ),
+]
+Direct = Annotated[
+    bool,
+    typer.Option(
+        "--direct",
+        help="Have every peer listen, and buy files and large results without the broker.",
+    ),
+]
+Baseline = Annotated[
+    bool,
+    typer.Option(
+        "--baseline",
+        help="Run the same seed again with tokens that never bind, and say who gained and lost.",
+    ),
+]
+
+
+def _line(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
+def line_options(
+    latency: Annotated[
+        str | None,
+        _line(
+            "TIME",
+            "The round trip of each peer's line to the broker, as in 80ms. Or a range from which "
+            "each draws its own, as in 20ms..200ms.",
+        ),
+    ] = None,
+    uplink: Annotated[
+        str | None, _line("RATE", "What each peer can send, as in 2Mbit or 500kB. Or a range.")
+    ] = None,
+    downlink: Annotated[
+        str | None, _line("RATE", "What each peer can receive, as in 20Mbit. Or a range.")
+    ] = None,
+    uptime: Annotated[
+        float | None,
+        _line("NUMBER", "Stop and start peers, so that each is online for this share."),
+    ] = None,
+) -> None:
+    """Options for peers' lines, declared for `options.takes`. `scenario.lines` reads them."""
+
+
+def live_options(
+    broker: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL",
+            help="The broker's URL, or a cluster's with commas between. "
+            "By default the lab starts its own, whatever SCRIPNET_BROKER says.",
+        ),
+    ] = None,
+    docker: Annotated[
+        bool, typer.Option("--docker", help="Run each peer in a container of its own.")
+    ] = False,
+    direct: Direct = False,
+) -> None:
+    """The options of a run in real time, declared for `options.takes`."""
+
+
+def node_options(
+    app: App = None,
+    seconds: Annotated[
+        str | None,
+        typer.Option(
+            "--seconds",
+            metavar="SECONDS",
+            help="How long the app runs, as in 90, 5m or 1h. By default 20.",
+        ),
+    ] = None,
+    witnesses: options.Witnesses = 0,
+) -> None:
+    """The options that need real nodes, declared for `options.takes`."""
+
+
+def run_options(
+    context: typer.Context,
+    peers: peers_and_roster.Peers = None,
+    rounds: options.Rounds = 200,
+    seed: options.Seed = 1,
+    mix: Mix = None,
+    start: Start = Starts.steady,
+    roster: Roster = None,
+    encoding: peers_and_roster.Encoding = None,
+    out: Out = None,
+    force: Force = False,
+    requests: Requests = False,
+    trace: options.Trace = None,
+    columns: options.Columns = None,
+    half_life: options.HalfLife = None,
+    baseline: Baseline = False,
+) -> None:
+    """The options of any run, declared for `options.takes`.
+
+    Each is passed on as the keyword of that name in `planning.Options`.
+    """
+
+
+def keywords(given: dict[str, Any]) -> dict[str, Any]:
+    """The options that the user typed, as keywords for `run`, `simulate` or `sweep`.
+
+    The others are left out, because their defaults depend on the workload.
+    """
+    source = given["context"].get_parameter_source
+    typed = {
+        name: value
+        for name, value in given.items()
+        if name != "context" and source(name).name != "DEFAULT"
+    }
+    if typed.get("requests") and "out" not in typed:
+        raise BadInput("--requests adds a file to a report: give --out too")
+    return typed | ({"mix": ",".join(typed["mix"])} if typed.get("mix") else {})
+
+
+def unit(given: dict[str, Any]) -> str:
+    """What a run's progress is counted in."""
+    return "Seconds" if given.get("app") else "Requests" if given.get("trace") else "Rounds"
+
+
+@contextmanager
+def progress_once_begun(label: str, expected: int) -> Iterator[Callable[[int, int], None]]:
+    """A progress bar that appears only at the first report of progress.
+
+    So a job that is refused for its options is not first announced as a long one.
+    """
+    with ExitStack() as stack:
+        bars: list[Callable[[int, int], None]] = []
+
+        def advance(done: int, total: int) -> None:
+            if not bars:
+                bars.append(stack.enter_context(progress(label, expected=expected)))
+            bars[0](done, total)
+
+        yield advance
+
+
+@contextmanager
+def shown_if_unsaved(show: Callable[[Any, bool], None], json: bool) -> Iterator[None]:
+    from scripnet.lab.api.results import Unsaved
+
+    try:
+        yield
+    except Unsaved as error:
+        show(error.result, json)
+        raise
+
+
+def conclude(result: Result, json: bool) -> None:
+    if json:
+        emit(result.to_json())
+    else:
+        show(result._run)
+    if result.report:
+        note(f"The report is in {result.report}")
+
+
+def require_sound(result: Result) -> None:
+    """Raise if something went wrong in a run. Call it after the run is shown and saved."""
+    if audit := result._run.audit:
+        require_clean(audit)
+    if (app := result._run.app) and app.faults:
+        raise ScripnetError(f"the app failed at {count(len(app.faults), 'peer')}: see above")
+    if (baseline := result._run.baseline) and baseline.failure:
+        raise ScripnetError("the baseline failed: see above")

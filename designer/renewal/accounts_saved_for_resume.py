@@ -1,0 +1,124 @@
+"""A ledger that saves the members' accounts to disk, so that a killed renewal can resume."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import islice
+
+from scripnet.designer import disk_sync
+from scripnet.designer.designer_folder import DesignerFolder
+from scripnet.protocol import documents
+from scripnet.protocol.documents import Heard, Intent
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.ownership_at_renewal import Ledger
+from scripnet.protocol.renewal import Overlooked
+from scripnet.protocol.server_fraud_proofs import Proof
+from scripnet.protocol.tokens import Transfer, check_transfer
+from scripnet.protocol.voting import Entry
+
+
+@dataclass
+class _Shown:
+    """What one member has reported that is not on disk yet."""
+
+    entries: dict[Transfer, Entry] = field(default_factory=dict)
+    overlooked: list[Overlooked] = field(default_factory=list)
+    proofs: list[Proof] = field(default_factory=list)
+
+
+class SavedLedger(Ledger):
+    """The file has a line for each account. Nothing is written until `start` or `resume`."""
+
+    def __init__(self, designer_folder: DesignerFolder, intent: Intent) -> None:
+        network = designer_folder.network
+        allotments = [each.allotment for each in designer_folder.register.members]
+        staying = {seat.former: seat.card.key for seat in intent.seats if seat.former}
+        super().__init__(
+            network,
+            (token for each in allotments for token in each.tokens(network)),
+            leaving={each.member.card.key for each in allotments} - staying.keys(),
+            replaced={old for old, new in staying.items() if old != new},
+        )
+        self._file = designer_folder.folder / documents.HEARD_FILE
+        self._unwritten: defaultdict[bytes, _Shown] = defaultdict(_Shown)
+        self._closed = False
+
+    def start(self) -> None:
+        """Save what was reported before the closing. Accounts taken from now on are final."""
+        self._file.unlink(missing_ok=True)
+        self.outdate()
+        self.save()
+        self._closed = True
+
+    def resume(self) -> None:
+        """Load the saved accounts.
+
+        A line cut short by a crash is skipped, and its member asked again.
+        """
+        accounts, text = [], self._file.read_bytes() if self._file.exists() else b""
+        for line in text.splitlines():
+            with suppress(Invalid):
+                if (account := documents.load(line, Heard)).network == self.network.id:
+                    accounts.append(account)
+        self._replay(account for account in accounts if not account.final)
+        self.outdate()
+        self._replay(account for account in accounts if account.final)
+        self._unwritten.clear()
+        self._append(b"" if text.endswith(b"\n") or not text else b"\n")
+        self._closed = True
+
+    def save(self) -> None:
+        """Write the incomplete accounts too, and sync the file so that it survives a power cut."""
+        self._append(b"".join(self._line(member) for member in list(self._unwritten)))
+        disk_sync.sync(self._file)
+        disk_sync.sync(self._file.parent)
+
+    def add(self, member: bytes, entry: Entry) -> None:
+        """Save each hop once, with its first valid transfer, or a liar could fill the disk."""
+        super().add(member, entry)
+        if (best := self.tokens.get(entry.token.serial)) is None:
+            return
+        # Prefer the copy whose votes have been checked.
+        token = best if best.transfer == entry.token.transfer else entry.token
+        entries = self._unwritten[member].entries
+        if not entries.setdefault(token.transfer, Entry(token)).voted and entry.voted:
+            with suppress(Invalid):
+                check_transfer(self.network, token, entry.voted)
+                entries[token.transfer] = Entry(token, entry.voted)
+
+    def add_overlooked(self, member: bytes, claims: Iterable[Overlooked]) -> None:
+        known = len(self.overlooked[member])
+        super().add_overlooked(member, claims)
+        self._unwritten[member].overlooked += islice(self.overlooked[member], known, None)
+
+    def add_proof(self, member: bytes, proof: Proof) -> None:
+        super().add_proof(member, proof)
+        self._unwritten[member].proofs.append(proof)
+
+    def complete(self, member: bytes, forgetful: bool) -> None:
+        if self._closed:
+            self._append(self._line(member, final=True, forgetful=forgetful))
+        super().complete(member, forgetful)
+
+    def _replay(self, accounts: Iterable[Heard]) -> None:
+        for account in accounts:
+            with suppress(Invalid):
+                for entry in account.entries:
+                    self.add(account.member, entry)
+                self.add_overlooked(account.member, account.overlooked)
+                for proof in account.proofs:
+                    self.add_proof(account.member, proof)
+                if account.final:
+                    self.complete(account.member, account.forgetful)
+
+    def _line(self, member: bytes, final: bool = False, forgetful: bool = False) -> bytes:
+        shown = self._unwritten.pop(member, _Shown())
+        items = tuple(shown.entries.values()), tuple(shown.overlooked), tuple(shown.proofs)
+        return documents.dump(Heard(self.network.id, member, *items, final, forgetful))
+
+    def _append(self, lines: bytes) -> None:
+        flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND
+        with os.fdopen(os.open(self._file, flags, 0o600), "ab") as file:
+            file.write(lines)

@@ -1,0 +1,136 @@
+"""Corrects what earlier renewals settled on too little evidence.
+
+If a member shows that it held a token at a later hop than a renewal knew of, it gets a token, and
+whoever was given that token instead gives one back. So a correction only moves a token. A member
+that shows a hop which it had already spent gains nothing for long, since the later owner can
+correct that in turn.
+"""
+
+from collections import Counter
+from collections.abc import Container, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from scripnet.protocol.charter import Network
+from scripnet.protocol.documents import Renewal
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.ownership_at_renewal import Ledger
+from scripnet.protocol.renewal import Overlooked, kept_in
+from scripnet.protocol.tokens import Token, check_token
+
+Place = tuple[bytes, int]  # an earlier network's id, and a serial in it
+
+
+@dataclass(frozen=True)
+class _Award:
+    """To whom an earlier renewal gave a token that it was unsure of, and at which hop.
+
+    Members are named by their keys in that token's network.
+    """
+
+    hop: int
+    owner: bytes | None  # None while it is withheld
+    # Set if the token is withheld, or was awarded on a transfer that had no votes.
+    payer: bytes | None = None
+    issued: bool = True  # the owner got a new token for it
+
+    def yields_to(self, token: Token) -> bool:
+        """Whether a token that is shown now overrules this award.
+
+        A later hop does. At the same hop, votes outweigh a transfer that was completed without
+        them.
+        """
+        if token.hop == self.hop:
+            return self.owner not in (None, token.owner)
+        return token.hop > self.hop
+
+    def debtor(self, token: Token) -> bytes | None:
+        """Who benefited twice from this token, and so owes one. None if that cannot be told."""
+        if not self.issued:
+            return None
+        if token.hop == self.hop:
+            return token.transfer.payer  # it signed twice, and the payee is not to blame
+        if self.payer in (None, self.owner):
+            return self.owner
+        if token.hop == self.hop + 1:
+            return self.owner if token.transfer.payer == self.owner else self.payer
+        return None
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """The corrections that are due. Members are named by their keys in the closing network."""
+
+    shown: list[Overlooked]  # the claims that were upheld
+    repaid: dict[Place, bytes]
+    debts: Counter[bytes]  # includes the debts that earlier renewals could not collect
+    withheld: list[bytes | None]  # for each token still withheld, its payer if that is a member
+
+
+def correct(
+    past: Sequence[Renewal], ledger: Ledger | None = None, trading: Container[bytes] = ()
+) -> Corrections:
+    """Judge the ledger's claims that past renewals overlooked a token.
+
+    Only the claims of the members in `trading` are considered.
+    """
+    networks = {(network := Network(renewal.charter)).id: network for renewal in past}
+    awards, today = _awards(past), _keys_today(past)
+    ids = {kept_in(network): network for network in networks}
+    best: dict[Place, tuple[Overlooked, bytes]] = {}
+    for member, claims in ledger.overlooked.items() if ledger else ():
+        for shown in claims if member in trading else ():
+            claim = Overlooked(ids.get(shown.network, shown.network), shown.token)
+            token, place = claim.token, (claim.network, claim.token.serial)
+            if place not in awards or today[claim.network].get(token.owner) != member:
+                continue
+            latest = place not in best or token.hop > best[place][0].token.hop
+            if latest and awards[place].yields_to(token):
+                with suppress(Invalid):
+                    check_token(networks[claim.network], token)
+                    best[place] = claim, member
+    repaid, debts = {}, Counter(dict(past[-1].debts) if past else {})
+    for place, (claim, member) in best.items():
+        # Otherwise the claimant was given this token already.
+        if (award := awards.pop(place)).owner != claim.token.owner:
+            repaid[place] = member
+            if debtor := today[claim.network].get(award.debtor(claim.token) or b""):
+                debts[debtor] += 1
+    withheld = [
+        today[network].get(award.payer or b"")
+        for (network, _), award in awards.items()
+        if award.owner is None
+    ]
+    return Corrections([claim for claim, _ in best.values()], repaid, debts, withheld)
+
+
+def _awards(past: Sequence[Renewal]) -> dict[Place, _Award]:
+    awards: dict[Place, _Award] = {}
+    for renewal in past:
+        network = Network(renewal.charter).id
+        staying = (each for each in renewal.settlements if each.fate in ("stays", "replaced"))
+        issued = {each.member for each in staying if not each.witness_only}
+        for serial, (hop, owner) in renewal.unsure.items():
+            awards[network, serial] = _Award(
+                hop, owner, renewal.payers.get(serial), owner in issued
+            )
+        upheld = {(claim.network, claim.token.serial): claim.token for claim in renewal.upheld}
+        for place in renewal.repaid:
+            if place not in upheld:  # release 2 recorded no hop, so its repayment is final
+                awards.pop(place, None)
+        for place, token in upheld.items():
+            awards[place] = _Award(token.hop, token.owner)
+    return awards
+
+
+def _keys_today(past: Sequence[Renewal]) -> dict[bytes, Mapping[bytes, bytes]]:
+    """For each earlier network, the present keys of those who have been members ever since."""
+    found: dict[bytes, Mapping[bytes, bytes]] = {}
+    later: dict[bytes, bytes] | None = None
+    for renewal in reversed(past):
+        step = {each.member: each.member for each in renewal.settlements if each.fate == "stays"}
+        step |= dict(renewal.new_keys)
+        if later is not None:
+            step = {old: later[new] for old, new in step.items() if new in later}
+        found[Network(renewal.charter).id] = later = step
+    return found

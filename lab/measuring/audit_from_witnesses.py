@@ -1,0 +1,146 @@
+"""Account for every token issued, from what the witnesses have seen."""
+
+import asyncio
+import os
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from random import SystemRandom
+from typing import Literal
+
+from scripnet.designer.designer_folder import locked_folder
+from scripnet.node.finding.movable_tokens import attendance
+from scripnet.node.membership.network_folder import read_network
+from scripnet.node.membership.online_witnesses import online_witnesses
+from scripnet.node.renewing.collecting_token_reports import inquiring
+from scripnet.node.transport.broker_address import Urls
+from scripnet.node.transport.mqtt_link import MqttLink
+from scripnet.protocol.charter import Network
+from scripnet.protocol.documents import DESIGNER_FILE, Register
+from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
+from scripnet.protocol.keys import Identity
+from scripnet.protocol.ownership_at_renewal import Ledger
+from scripnet.protocol.tokens import Token, Transfer, check_transfer
+from scripnet.protocol.voting import Entry
+
+PATIENCE = 120.0  # seconds for one witness's whole account
+
+State = Literal["held", "pending", "lost", "unsure"]
+
+
+@dataclass(frozen=True)
+class Witnessed:
+    """Counts of serials. Held, pending, lost and unsure add up to issued."""
+
+    issued: int
+    held: int
+    pending: int
+    duplicated: int
+    lost: int
+    unsure: int
+    frozen: int
+    holdings: dict[str, int]  # the held tokens, by their owner's name
+    unheard: tuple[str, ...]  # the names of the witnesses that gave no account
+
+    @property
+    def clean(self) -> bool:
+        return not (self.duplicated or self.lost or self.frozen)
+
+    def to_json(self) -> dict[str, object]:
+        return asdict(self)
+
+
+class Votes(Ledger):
+    """A ledger that also notes who voted for what.
+
+    Accounts are taken at different moments while tokens move. So a fault rests only on what no
+    later trade can undo: two valid tokens for one hop, or votes cast for one hop.
+    """
+
+    def __init__(self, network: Network, minted: Iterable[Token]) -> None:
+        super().__init__(network, minted)
+        self.doubled: set[int] = set()
+        self._hops: dict[tuple[int, int], Transfer] = {}
+        self._votes: defaultdict[tuple[int, int], dict[bytes, Transfer]] = defaultdict(dict)
+
+    def add(self, member: bytes, entry: Entry) -> None:
+        super().add(member, entry)
+        token = entry.token
+        if token.serial not in self.tokens:  # admitted since the register was read
+            return
+        known = self._hops.setdefault((token.serial, token.hop), token.transfer)
+        if (known.owner, known.offer) != (token.owner, token.transfer.offer):
+            self.doubled.add(token.serial)
+        if entry.voted and member in self.network.committee(token.serial):
+            self._votes[token.serial, token.hop].setdefault(member, entry.voted)
+
+    def standing(self, serial: int) -> tuple[State, bytes | None]:
+        network, token = self.network, self.tokens[serial]
+        committee, voters = network.committee(serial), self._votes.get((serial, token.hop), {})
+        votes: Counter[Transfer] = Counter()
+        for transfer, number in Counter(voters.values()).items():
+            with suppress(Invalid):
+                check_transfer(network, token, transfer)
+                votes[transfer] = number
+        most = max(votes.values(), default=0)
+        if most + len(committee) - votes.total() < network.quorum:
+            return "lost", None
+        if sum(key in self.reliable for key in committee) < network.quorum:
+            return "unsure", None
+        if not votes:
+            return "held", token.owner
+        # A payer asks only a quorum, which may have included those who are silent now.
+        silent = sum(key not in self.reliable and key not in voters for key in committee)
+        if most >= network.quorum or (len(votes) == 1 and most + silent >= network.quorum):
+            return "held", votes.most_common(1)[0][0].owner
+        return "pending" if len(votes) == 1 else "unsure", None
+
+
+async def audit_witnesses(path: str | os.PathLike[str], broker: Urls) -> Witnessed:
+    network, register, designer = await asyncio.to_thread(_read_folder, Path(path))
+    allotments = [each.allotment for each in register.members]
+    votes = Votes(network, (token for each in allotments for token in each.tokens(network)))
+    witnesses = [each.member for each in allotments if each.member.card.key in network.witnesses]
+    async with inquiring(network, designer, MqttLink(broker), SystemRandom(), PATIENCE) as inquiry:
+        await inquiry.take(votes, witnesses)
+    if inquiry.successor:
+        raise ScripnetError(
+            "this network has been renewed since: audit the folder from which that was done"
+        )
+    online = set(votes.heard)
+    if len(online) < len(witnesses):  # witnesses of release 1 vote, but give no account
+        online |= await online_witnesses(network, broker)
+    return tally(votes, online, {e.member.card.key: e.member.card.name for e in allotments})
+
+
+def tally(votes: Votes, online: Container[bytes], names: dict[bytes, str]) -> Witnessed:
+    network, standings = votes.network, [votes.standing(serial) for serial in votes.tokens]
+    states = Counter(state for state, _ in standings)
+    holdings = dict.fromkeys(names.values(), 0)
+    holdings |= Counter(names.get(owner) or owner.hex() for _, owner in standings if owner)
+    return Witnessed(
+        issued=len(standings),
+        held=states["held"],
+        pending=states["pending"],
+        duplicated=len(votes.doubled),
+        lost=states["lost"],
+        unsure=states["unsure"],
+        frozen=len(standings) - (attendance(network, online, votes.tokens).movable or 0),
+        holdings=holdings,
+        unheard=attendance(network, votes.heard).away,
+    )
+
+
+def _read_folder(folder: Path) -> tuple[Network, Register, Identity]:
+    read_network(folder)
+    if not (folder / DESIGNER_FILE).is_file():
+        raise BadInput(
+            f"{folder / DESIGNER_FILE} is missing, and witnesses give their accounts only to the "
+            "designer. Use the designer's folder, or leave out --broker to read members' homes"
+        )
+    with locked_folder(folder) as designer_folder:
+        if designer_folder.intent():
+            raise ScripnetError("the network is closed: run `scripnet renew` again to finish")
+        return designer_folder.network, designer_folder.register, designer_folder.designers[-1]

@@ -1,0 +1,112 @@
+"""Chooses a sweep's experiment at one value, and makes a row of each of its runs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from scripnet.lab.experiment_record import Experiment
+from scripnet.lab.measuring.finished_run import Run
+from scripnet.lab.running.worker_pool import perform
+from scripnet.lab.sweeping import baseline
+from scripnet.lab.sweeping.experiment_at_value import SweepPoint
+from scripnet.lab.sweeping.results import SELF_INTERESTED, SHARE, Row
+from scripnet.lab.traces.replay_measurement import Replayed
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+
+class Remark(NamedTuple):
+    """Something about a run that its row's note must say."""
+
+    summary: str
+    detail: str = ""
+    warned: bool = False
+    failure: bool = False
+
+
+def best_of(points: Sequence[SweepPoint], seeds: Sequence[int]) -> SweepPoint:
+    """The point that serves most over the seeds. Even a sweep of labs chooses it on arrays."""
+
+    def served(point: SweepPoint) -> float:
+        assert point.experiment
+        on_arrays = replace(point.experiment, place="arrays", baseline=False)
+        rows = (_figures(perform(seeded(on_arrays, seed)), on_arrays) for seed in seeds)
+        return sum(
+            float(row[SELF_INTERESTED if SELF_INTERESTED in row else "simulated"]) for row in rows
+        )
+
+    return points[0] if len(points) == 1 else max(points, key=served)
+
+
+def measure(
+    point: SweepPoint, experiment: Experiment, run: Run | ScripnetError | OSError
+) -> tuple[Row, list[Remark]]:
+    """The row and the remarks for one run.
+
+    A lab that fails spoils only its own row, unless its input was bad, which ends the sweep.
+    """
+    row: Row = point.row | {"seed": experiment.scenario.seed}
+    if isinstance(run, Run):
+        row |= _figures(run, experiment)
+        remarks = _troubles(run)
+        if not (row["note"] or experiment.workload):
+            remarks += _caveats(run)
+    elif experiment.place == "arrays" or isinstance(run, BadInput):
+        raise run
+    else:
+        remarks = [Remark("the lab failed", str(run), warned=True, failure=True)]
+    if experiment.place != "arrays":
+        row["failed"] = any(remark.failure for remark in remarks)
+    summaries = "; ".join(filter(None, [row["note"], *(remark.summary for remark in remarks)]))
+    details = "; ".join(filter(None, (remark.detail for remark in remarks)))
+    return row | {"note": f"{summaries}: {details}" if details else summaries}, remarks
+
+
+def seeded(experiment: Experiment, seed: int) -> Experiment:
+    return replace(experiment, scenario=replace(experiment.scenario, seed=seed))
+
+
+def _figures(run: Run, experiment: Experiment) -> Row:
+    measured = run.measurement
+    row: Row = {"simulated": measured.efficiency, "requests": measured.matches}
+    if experiment.app or not experiment.workload:  # a trace is no sample, so it has no interval
+        row["simulated_low"], row["simulated_high"] = measured.interval
+    if not experiment.app:
+        row["predicted"] = measured.predicted  # with a spread, the seed draws the peers
+    if isinstance(measured, Replayed) and measured.self_interested is not None:
+        row[SELF_INTERESTED] = measured.self_interested
+    if timing := run.timing:
+        for name, times in (("duration", timing.duration), ("token_wait", timing.token_wait)):
+            row[f"{name}_median"], row[f"{name}_p95"] = times or (None, None)
+        row["bytes"] = timing.bytes
+    shares = {SHARE + group.strategy: group.share for group in measured.groups}
+    return row | shares | baseline.columns(run)
+
+
+def _troubles(run: Run) -> list[Remark]:
+    found = []
+    if run.app and (faults := run.app.faults):
+        name, fault = next(iter(faults.items()))
+        peers = f"{len(faults):,} of {run.measurement.scenario.peers:,} peers"
+        found.append(Remark(f"the app failed at {peers}", f"{name} {fault}", True, True))
+    if (audit := run.audit) and not audit.clean:
+        counts = f"{audit.duplicated:,} tokens duplicated and {audit.lost:,} lost"
+        found.append(Remark("the audit is not clean", counts, True, True))
+    if run.pace and run.pace.cpu_bound:
+        found.append(Remark("the CPU set the pace", run.pace.warning, warned=True))
+    if (free := run.baseline) and free.failure:
+        found.append(Remark("the baseline failed", free.failure, True, True))
+    elif free and free.pace and free.pace.cpu_bound:
+        found.append(Remark("the CPU set the baseline's pace", free.pace.warning, warned=True))
+    return found
+
+
+def _caveats(run: Run) -> list[Remark]:
+    """Why random rounds may differ from their prediction."""
+    measured = run.measurement
+    if measured.too_short:
+        return [Remark("too short to judge", f"it takes {measured.rounds_needed} rounds")]
+    if measured.scenario.deviants:
+        return [Remark("mixed", "only the simulated figures allow for the mix")]
+    if measured.absences:
+        return [Remark("peers came and went", "only the simulated figures allow for that")]
+    return []

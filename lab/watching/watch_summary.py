@@ -1,0 +1,129 @@
+"""Turns a reading into a summary for `watch`. The live page adds more from its snapshot."""
+
+import math
+
+from msgspec.structs import astuple
+
+from scripnet.lab.measuring.efficiency_from_counters import Reading
+from scripnet.lab.reporting import summary_blocks
+from scripnet.lab.reporting.number_wording import counted, percent, share
+from scripnet.lab.reporting.run_summary import ENDINGS, FAILED, FEW_MEMBERS, cut_short
+from scripnet.lab.reporting.summary_blocks import Alarm, Block, Figures, PageOnly, Section
+from scripnet.lab.watching.snapshot import Snapshot
+
+_UNITS = ((3600, "hours"), (60, "minutes"), (1, "seconds"))
+
+
+def summarise(reading: Reading, snapshot: Snapshot | None = None) -> summary_blocks.Summary:
+    totals = reading.totals
+    setting = "No member has reported. Members opt in with `scripnet run --report`."
+    if reading.reporting:
+        reporting = counted(reading.reporting, "member")
+        setting = f"{counted(totals.asked, 'request')}, reported by {reporting}."
+    headline = "No request has been reported yet."
+    if totals.asked:
+        headline = f"{percent(reading.efficiency)} of requests ended in trade."
+    opening: list[Block] = []
+    if snapshot:
+        protocol = f"supply {snapshot.charter.supply:.4g}, threshold {snapshot.charter.threshold:,}"
+        opening.append(f"Network {reading.network[:12]}, {protocol}.")
+    if not reading.connected:
+        opening.append(Alarm("The broker is not connected, so these figures may be old."))
+    if reading.attendance and reading.attendance.is_alarming:
+        opening.append(PageOnly(Alarm(str(reading.attendance))))
+    if ignored := snapshot.ignored if snapshot else reading.ignored:
+        opening.append(f"Ignored {counted(ignored, 'message')}: damaged, forged or past the limit.")
+    endings = summary_blocks.Shares(dict(zip((*ENDINGS, FAILED), astuple(totals), strict=True)))
+    sections = [
+        Section(
+            "Efficiency: the share of requests that ended in trade", _efficiency(reading, snapshot)
+        ),
+        Section(
+            "How they ended",
+            [endings, cut_short(reading.cut_short, "a member's stop")],
+            page_only=not (totals.asked or reading.cut_short),
+        ),
+        Section("Members", _members(reading), page_only=len(reading.members) > FEW_MEMBERS),
+        Section("Witnesses", _witnesses(reading)),
+        Section("Who is online", _online(snapshot) if snapshot else []),
+    ]
+    return summary_blocks.Summary("scripnet watch", setting, headline, opening, sections)
+
+
+def _efficiency(reading: Reading, snapshot: Snapshot | None) -> list[Block]:
+    tries, spread = reading.tries, reading.spread
+    size = "very many peers" if spread else counted(reading.peers, "peer")
+    known = reading.predicted is not None
+    figures = [
+        ("measured", reading.efficiency, "self-reported"),
+        *[("last minute", reading.recent_efficiency, "")] * bool(snapshot),
+        ("predicted", reading.predicted, f"{'exact, ' * (not spread)}for {size}" * known),
+        ("continuum", reading.continuum, "the limit for very many peers"),
+    ]
+    if known and not spread:
+        tries = min(tries, reading.peers - 1)
+    asks = f"up to {tries:,} servers" if tries > 1 else "one server"
+    keep = "All keep the charter's threshold."
+    if spread:
+        keep = f"Their ratios have a spread of {spread:g}, and each keeps its own best threshold."
+    return [
+        Figures([(name, percent(value), remark) for name, value, remark in figures]),
+        *([_chart(snapshot)] if snapshot and reading.totals.asked else []),
+        "The prediction assumes that peers are all online and ask equally often, "
+        f"{asks} a request. {keep}",
+    ]
+
+
+def _chart(snapshot: Snapshot) -> summary_blocks.Chart:
+    history, span = snapshot.history, snapshot.history[-1].seconds
+    size, unit = next((each for each in _UNITS if span >= 5 * each[0]), _UNITS[-1])
+    series = (
+        ("last minute", "faint", [(point.seconds, point.recent) for point in history]),
+        ("so far", "bold", [(point.seconds, point.efficiency) for point in history]),
+        ("predicted", "model", [(point.seconds, point.predicted) for point in history]),
+    )
+    curves = [
+        summary_blocks.Curve(label, style, known)
+        for label, style, points in series
+        if (known := [(x / size, y) for x, y in points if y is not None])
+    ]
+    length = max(1, math.ceil(span / size))
+    return summary_blocks.Chart("Efficiency over time", length, f"{unit} of watching", curves)
+
+
+def _members(reading: Reading) -> list[Block]:
+    headings = "name", "asked", "got", "traded", "no token", "refused", "failed", "cut short"
+    rows = [
+        [member.name, f"{member.tally.asked:,}", share(member.tally.trades, member.tally.asked)]
+        + [f"{number:,}" for number in (*astuple(member.tally), member.cut_short)]
+        for member in reading.members
+    ]
+    more = [f"These are the first {len(rows)} by name."] * (reading.reporting > len(rows))
+    return [summary_blocks.TextTable(headings, rows), *more] if rows else []
+
+
+def _witnesses(reading: Reading) -> list[Block]:
+    if (found := reading.attendance) is None:
+        return ["Which witnesses are away is not known: that takes a broker, and a few seconds."]
+    exact = "Only the register in the network's folder tells exactly which tokens there are."
+    return [str(found), *[exact] * (found.estimated and found.is_alarming)]
+
+
+def _online(snapshot: Snapshot) -> list[Block]:
+    online = snapshot.online
+    if not snapshot.reading.connected:
+        return ["This is unknown until the broker is back."]
+    figures = (
+        ("online", f"{'at least ' * online.full}{online.members:,}", ""),
+        ("witnesses online", f"{online.witnesses:,} of {len(snapshot.charter.witnesses):,}", ""),
+    )
+    names = [
+        (
+            member.name,
+            [*["witness"] * member.witness, *member.services]
+            + [f"{member.more_services} more"] * bool(member.more_services),
+        )
+        for member in online.listed
+    ]
+    more = [f"These are the first {len(names)} by name."] * (online.members > len(names))
+    return [Figures(figures), summary_blocks.NameList(names), *more]

@@ -1,0 +1,459 @@
+"""Buying the missing pieces of one file, from several providers at once."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from math import inf
+from pathlib import Path
+
+from scripnet.node.asyncio_helpers import in_thread, log
+from scripnet.node.buying.getting_offer import PATIENCE, Order
+from scripnet.node.errors import (
+    Cheated,
+    NoTokens,
+    Refused,
+    ServiceFailed,
+    UnknownService,
+    Unreachable,
+)
+from scripnet.node.files.fetch_progress import Progress
+from scripnet.node.files.fetching.encrypted_piece_on_disk import PieceOnDisk
+from scripnet.node.files.fetching.provider_ranking import FIRST_WAIT, GAMBLE, Ranking
+from scripnet.node.files.fetching.searching import Manifest, Searcher
+from scripnet.node.files.fetching.unfinished_downloads import networks_paid_in, piece_subject
+from scripnet.node.messaging.request_outcome_tracking import OpenRequest, RequestGroup, outcome_of
+from scripnet.node.messaging.request_records import Outcome
+from scripnet.node.peer_wiring import Peer
+from scripnet.node.storage.wallet import Purchase
+from scripnet.protocol import files
+
+PARALLEL = 4  # pieces at once
+REST = 2.0  # seconds before a provider that refused or failed is asked again
+REFRESH = 10.0  # seconds between searches for providers, unless every missing piece is arriving
+GIVE_UP = 120.0  # seconds without any provider, after which the download fails
+# Seconds to wait for a paid piece's secret before buying the piece elsewhere. They count only while
+# its witnesses are online and nothing else is being downloaded.
+STUCK = 8.0
+TICK = 0.05  # seconds between checks on a download
+IDLE = 0.25  # seconds between checks while there is nothing to start and no bytes are arriving
+# Pieces of more than this many bytes are staggered: see `Download._can_take_another`.
+LARGE = 8 << 20
+
+
+@dataclass
+class _Attempt:
+    """One try at one piece: a new purchase from `provider`, or one that an earlier run began."""
+
+    index: int
+    provider: bytes
+    spool: PieceOnDisk
+    began: float
+    withheld_since: float  # moved up to the present while the secret is not being withheld
+    request: OpenRequest
+    purchase: bytes | None = None
+    order: Order | None = None
+    clock: asyncio.Timeout | None = None
+    over: bool = False  # the try has ended, and its task only tidies up
+    # Samples of the time, and of the bytes that had arrived by then.
+    past: deque[tuple[float, int]] = field(default_factory=deque)
+    forecast: float = inf  # the earliest finishing time that its speed has ever predicted
+
+    @property
+    def arrived(self) -> int:
+        return self.order.arrived if self.order else 0
+
+    def time_left(self, now: float) -> float:
+        """Estimate the seconds that the piece still needs, from its recent speed.
+
+        The speed is taken over the later half of the attempt, so the longer it has run, the longer
+        it may stall. A provider could slow down just so that it always seems nearly done. So one
+        that is late by some time is taken to need at least as long again.
+        """
+        if not self.past or now > self.past[-1][0] + FIRST_WAIT / 4:
+            self.past.append((now, self.arrived))
+        while len(self.past) > 1 and self.past[1][0] <= (self.began + now) / 2:
+            self.past.popleft()
+        since, before = self.past[0]
+        if self.arrived == before:
+            return inf
+        left = (self.spool.size - self.spool.received) * (now - since) / (self.arrived - before)
+        self.forecast = min(self.forecast, now + left)
+        return max(left, now - self.forecast)
+
+    def abandon(self) -> None:
+        if self.clock and not self.clock.expired():
+            self.clock.reschedule(0)
+
+
+class Download:
+    def __init__(
+        self,
+        peer: Peer,
+        searcher: Searcher,
+        manifest: Manifest,
+        folder: Path,
+        target: int,
+        group: RequestGroup,
+        direct: bool,
+        defaulters: set[bytes],
+        elsewhere: Iterable[tuple[int, Path]],
+        gives_way: bool,
+    ) -> None:
+        """`elsewhere` lists encrypted pieces in other downloads, each with its index in this file.
+
+        With `gives_way` the download raises Unreachable as soon as no provider can deliver, instead
+        of waiting for one, so that other files get their turn.
+        """
+        self._elsewhere, self._gives_way = elsewhere, gives_way
+        self._peer, self._searcher, self._manifest = peer, searcher, manifest
+        self._folder, self._target, self._direct = folder, target, direct
+        self._piece_size = peer.post.network.charter.bytes_per_token
+        self._loop = asyncio.get_running_loop()
+        self._due: deque[int] = deque()
+        self._active: dict[asyncio.Task[None], _Attempt] = {}
+        self._done = manifest.size
+        self._providers: list[bytes] = []
+        self._resting: dict[bytes, float] = {}
+        self._ranking = Ranking()
+        self._last_errors: dict[bytes, str] = {}  # why each provider's last try failed
+        self._lost_tokens = 0  # paid for pieces that did not open
+        self._defaulters = defaulters  # providers that were paid and gave no secret
+        self._unable: set[bytes] = set()  # providers that last said they cannot give the piece
+        # Providers whose last answer was to decline, with the time of that answer.
+        self._decliners: dict[bytes, float] = {}
+        self._group, self._id = group, manifest.id.hex()
+
+    async def run(
+        self, missing: list[int], providers: list[bytes], progress: Callable[[Progress], None]
+    ) -> None:
+        self._providers = providers
+        self._done -= sum(map(self._length, missing))
+        self._group.expect(self._id, missing)
+        paid, lacking = await self._paid_for(), set(missing)
+        self._due.extend(index for index in missing if index not in paid)
+        for index, attempt in paid.items():
+            self._launch(attempt)
+            # An earlier run wrote the piece, but died before it closed the purchase.
+            if index not in lacking:
+                self._done -= self._length(index)
+                attempt.spool.written = True
+        finder = asyncio.create_task(self._find_providers())
+        shown = None
+        try:
+            while self._due or self._active:
+                self._abandon_slow_attempts()
+                self._write_off()
+                self._give_way()
+                self._dispatch()
+                if (now := self._progress()) != shown:
+                    if now.waiting and (shown is None or shown.why != now.why):
+                        log.info("the download waits for %s: %r", now.waiting, now.why)
+                    progress(shown := now)
+                await self._pause(finder)
+                for task in [task for task in (finder, *self._active) if task.done()]:
+                    self._active.pop(task, None)
+                    task.result()
+        finally:
+            self._note_waits()
+            for task in (tasks := [finder, *self._active]):
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+        progress(self._progress())
+
+    def _note_waits(self) -> None:
+        """Record what each piece is waiting for. That becomes its outcome if the fetch ends now."""
+        self._group.queue_waits_for(queue := self._queue_waits_for(self._peer.keeper.spare))
+        for request in self._requests.values():
+            request.waits_for = queue
+        for attempt in self._active.values():
+            if not attempt.over:
+                attempt.request.waits_for = "refused" if self._asks_again(attempt) else "failed"
+
+    def _queue_waits_for(self, spare: int) -> Outcome:
+        """The outcome to record for the pieces that have not been started.
+
+        If tokens are reserved only to ask providers that declined once more, then those pieces are
+        held up by the refusals, and not by a lack of tokens.
+        """
+        attempts = [a for a in self._active.values() if not a.over]
+        declined = self._requests and not self._decliners.keys().isdisjoint(self._providers)
+        if declined and (spare or attempts) and all(map(self._asks_again, attempts)):
+            return "refused"
+        return "failed" if spare else "no_token"
+
+    def _asks_again(self, attempt: _Attempt) -> bool:
+        """Whether the attempt is waiting for an offer from a provider that declined last time."""
+        offered = attempt.purchase or (attempt.order and attempt.order.offered)
+        return attempt.provider in self._decliners and not offered
+
+    @property
+    def _requests(self) -> dict[int, OpenRequest]:
+        return self._group.open.get(self._id, {})
+
+    async def _pause(self, finder: asyncio.Task[None]) -> None:
+        peer = self._peer
+        if not (self._active or peer.keeper.spare):
+            await peer.post.changed.wait_for(2 * IDLE)
+            return
+        coming = any(a.arrived and not a.spool.offer for a in self._active.values())
+        quiet = peer.link.connected and not (self._due or coming)
+        tasks = [finder, *self._active]
+        await asyncio.wait(tasks, timeout=IDLE if quiet else TICK, return_when="FIRST_COMPLETED")
+
+    async def _paid_for(self) -> dict[int, _Attempt]:
+        """The purchases of this file's pieces that an earlier run left open, by piece index."""
+        wallet, network = self._peer.wallet, self._peer.post.network.id
+        left = [(p, p.offer) for _, p in wallet.purchases.items() if p.offer and p.offer.checked]
+        pieces = range(len(self._manifest.pieces) if left else 0)
+        networks = networks_paid_in(wallet, network)
+        spools: dict[bytes, tuple[int, Path | None]] = {
+            piece_subject(each, self._manifest.id, index): (index, None)
+            for index in pieces
+            for each in networks
+        }
+        for index, path in self._elsewhere if left else ():
+            content = bytes.fromhex(path.parent.name)
+            for each in networks:
+                spools.setdefault(piece_subject(each, content, int(path.name)), (index, path))
+        paid = {}
+        for purchase, offer in left:
+            if offer.request not in spools:
+                continue
+            index, spooled = spools[offer.request]
+            attempt = self._attempt(index, offer.server.key, spooled)
+            if await attempt.spool.resume(offer):
+                attempt.purchase, paid[index] = purchase.id, attempt
+            elif purchase.finished:  # opened already, or written off: there is nothing to open
+                wallet.purchases.delete(purchase.id)
+                wallet.results.delete(purchase.id)
+        return paid
+
+    def _give_way(self) -> None:
+        stuck = not self._active and self._unable.issuperset(self._trusted())
+        if stuck and self._gives_way and self._peer.link.connected:
+            if unable := self._unable.intersection(self._providers):
+                raise Unreachable(f"{self._names(unable)} could not deliver it")
+            raise Unreachable("no member online shares it any more")
+
+    def _dispatch(self) -> None:
+        spare, launched = self._peer.keeper.spare, 0
+        while self._due and launched < spare and self._places_taken() < PARALLEL:
+            worthy = self._ranking.worth_asking(self._ready(), self._ages())
+            if (provider := next(filter(self._can_take_another, worthy), None)) is None:
+                break
+            self._launch(self._attempt(self._due.popleft(), provider))
+            launched += 1
+        self._group.queue_waits_for(self._queue_waits_for(spare - launched))
+
+    def _progress(self) -> Progress:
+        spools = [attempt.spool for attempt in self._active.values()]
+        done, size = self._done + sum(spool.received for spool in spools), self._manifest.size
+        paid = files.piece_count(self._done, self._piece_size) + self._lost_tokens
+        paid += sum(self._purchase(attempt) is not None for attempt in self._active.values())
+        return Progress(min(done, size), size, *self._cause_of_wait(), paid)
+
+    def _cause_of_wait(self) -> tuple[str | None, str]:
+        """What the download is waiting for and why, if nothing has arrived for a while."""
+        peer, attempts, now = self._peer, self._active.values(), self._loop.time()
+        moved = (a.order.moved for a in attempts if a.order and a.order.moved is not None)
+        if not (self._due or attempts) or max(moved, default=-inf) > now - PATIENCE:
+            return None, ""
+        if not attempts and not peer.keeper.spare:
+            return "tokens", "this member has no token to spend, and earns one by serving"
+        if not peer.link.connected:
+            return "providers", "this member is not connected to the broker"
+        overdue = [attempt for attempt in attempts if attempt.began < now - PATIENCE]
+        if peer.keeper.stalled and (away := peer.keeper.absent_witnesses()):
+            return "witnesses", f"these witnesses are away: {self._names(away)}"
+        for purchase in filter(None, map(self._purchase, overdue)):
+            committee = peer.post.network.committee(purchase.token.serial)
+            if purchase.paid is None and (mute := set(committee) - peer.post.online):
+                return "witnesses", f"these witnesses are away: {self._names(mute)}"
+        if silent := {attempt.provider for attempt in overdue if not attempt.spool.offer}:
+            return "providers", f"nothing comes from {self._names(silent)}"
+        if any(
+            attempt.spool.offer or attempt.provider not in self._last_errors for attempt in attempts
+        ):
+            return None, ""
+        reasons = [self._last_errors[key] for key in self._providers if key in self._last_errors]
+        return "providers", "; ".join(reasons[:3]) or "no member online shares the file"
+
+    def _names(self, members: Iterable[bytes]) -> str:
+        return ", ".join(sorted(map(self._peer.post.keyring.name, members)))
+
+    def _purchase(self, attempt: _Attempt) -> Purchase | None:
+        offer, purchases = attempt.spool.offer, self._peer.wallet.purchases.rows.values()
+        return next((each for each in purchases if each.offer == offer), None) if offer else None
+
+    def _places_taken(self) -> int:
+        """How many pieces count towards `PARALLEL`. One whose secret is overdue does not."""
+        overdue = self._loop.time() - STUCK
+        return sum(not a.spool.offer or a.began > overdue for a in self._active.values())
+
+    def _ready(self) -> list[bytes]:
+        now = self._loop.time()
+        return [key for key in self._trusted() if self._resting.get(key, 0) <= now]
+
+    def _trusted(self) -> list[bytes]:
+        cheats = self._peer.cheats
+        return [key for key in self._providers if key not in self._defaulters and key not in cheats]
+
+    def _ages(self) -> dict[bytes, list[float]]:
+        ages: dict[bytes, list[float]] = {}
+        for attempt in self._active.values():
+            ages.setdefault(attempt.provider, []).append(self._loop.time() - attempt.began)
+        return ages
+
+    def _can_take_another(self, provider: bytes) -> bool:
+        """Whether this provider may be asked for another piece now.
+
+        Large pieces are staggered, so that one is being encrypted while another travels and a third
+        is opened.
+        """
+        spools = [a.spool for a in self._active.values() if a.provider == provider]
+        coming = [s.received for s in spools if not s.offer and LARGE < s.size > s.received]
+        return len(coming) < 2 and all(coming)
+
+    def _abandon_slow_attempts(self) -> None:
+        """Abandon unpaid pieces that another provider should deliver sooner."""
+        now = self._loop.time()
+        unpaid = [a for a in self._active.values() if not a.spool.offer]
+        silent = [a for a in reversed(unpaid) if not a.spool.received]
+        # These wait for their tokens' witnesses, so the time is not held against the provider.
+        for attempt in silent[: self._peer.keeper.stalled]:
+            attempt.began = now
+        ready, ages = self._ready(), self._ages()
+        for attempt in unpaid:
+            if not self._peer.link.connected:  # our own outage is not held against the provider
+                attempt.began += TICK
+                attempt.forecast = inf
+                continue
+            age, left = now - attempt.began, attempt.time_left(now)
+            if self._ranking.outdone(attempt.provider, age, left, ready, ages):
+                attempt.abandon()
+
+    def _write_off(self) -> None:
+        """As a last resort, give up on a paid piece that cannot be opened, and buy it again.
+
+        The purchase stays in the wallet, where it may yet end in a proof against its server.
+        """
+        now, attempts = self._loop.time(), self._active.values()
+        idle = not self._due and all(a.spool.offer for a in attempts)
+        for attempt in attempts:
+            if not (idle and self._is_withheld(attempt)):
+                attempt.withheld_since = now
+            elif now > attempt.withheld_since + STUCK and (
+                attempt.spool.written or set(self._trusted()) - {attempt.provider}
+            ):
+                self._defaulters.add(attempt.provider)
+                attempt.abandon()
+
+    def _is_withheld(self, attempt: _Attempt) -> bool:
+        """Whether the secret is missing though the payment is complete and a quorum is online."""
+        post, purchase = self._peer.post, self._purchase(attempt)
+        if purchase and not purchase.finished and self._peer.wallet.earlier(purchase):
+            return post.link.connected  # a renewal settled it, and only its server has the secret
+        if purchase is None or purchase.paid is None or purchase.finished:
+            return False
+        committee = post.network.committee(purchase.token.serial)
+        present = sum(map(self._peer.directory.is_online, committee))
+        return post.link.connected and present >= post.network.quorum
+
+    def _attempt(self, index: int, provider: bytes, path: Path | None = None) -> _Attempt:
+        start, digest = index * self._piece_size, self._manifest.pieces[index]
+        path = path or self._folder / str(index)
+        spool = PieceOnDisk(path, self._target, start, self._length(index), digest)
+        # A piece that is written already, and only has its purchase left to close, is no request.
+        request = self._requests.get(index) or OpenRequest()
+        return _Attempt(index, provider, spool, self._loop.time(), self._loop.time(), request)
+
+    def _launch(self, attempt: _Attempt) -> None:
+        self._active[asyncio.create_task(self._buy(attempt))] = attempt
+
+    async def _buy(self, attempt: _Attempt) -> None:
+        index, provider, spool = attempt.index, attempt.provider, attempt.spool
+        try:
+            async with asyncio.timeout(None) as attempt.clock:
+                await self._obtain(attempt)
+        except NoTokens:
+            await asyncio.sleep(TICK)
+        except TimeoutError:
+            log.info("piece %d: left %r for another", index, self._peer.post.keyring.name(provider))
+            self._decliners.pop(provider, None)
+            self._record_failure(attempt)
+        except (Cheated, Refused, ServiceFailed, UnknownService, Unreachable) as error:
+            log.info("piece %d: %r", index, str(error))
+            self._decliners.pop(provider, None)
+            self._last_errors[provider] = str(error).removesuffix("; nothing was paid")
+            if outcome_of(error) == "refused":
+                self._decliners[provider] = self._loop.time()
+                self._last_errors[provider] += ", most likely because it is above its threshold"
+            if isinstance(error, ServiceFailed | UnknownService):
+                self._unable.add(provider)
+            self._resting[provider] = self._loop.time() + REST
+            self._record_failure(attempt)
+        else:
+            # Otherwise it has declined again since this attempt began.
+            if self._decliners.get(provider, inf) <= attempt.began:
+                del self._decliners[provider]
+            self._last_errors.pop(provider, None)
+            self._unable.discard(provider)
+            if not attempt.purchase:
+                self._ranking.delivered(provider, self._loop.time() - attempt.began)
+        finally:
+            spool.close()
+            if spool.written:  # even if a cancel came while it was being opened
+                self._group.traded(self._id, index)
+        if spool.written:  # counted before the next await, or the progress shown would step back
+            self._done += self._length(index)
+        if spool.offer:  # an incomplete piece is kept, since a later attempt may resume it
+            self._lost_tokens += not spool.written
+            await in_thread(spool.remove)
+        if not spool.written:
+            self._due.appendleft(index)
+
+    async def _obtain(self, attempt: _Attempt) -> None:
+        request, token_wait = attempt.request, self._group.token_wait
+        try:
+            if attempt.purchase:
+                request.server = attempt.provider
+                await self._peer.client.collect(attempt.purchase, None, attempt.spool)
+            else:
+                order = attempt.order = self._order(attempt.index)
+                order.serial, order.request = attempt.spool.serial, request
+                order.peer, order.parcel = attempt.provider.hex(), attempt.spool
+                order.patience = max(PATIENCE, self._ranking.patience(attempt.provider))
+                await self._peer.client.request(order, None)
+        finally:
+            attempt.clock, attempt.over = None, True
+            request.had_token += self._group.token_wait - token_wait
+
+    def _record_failure(self, attempt: _Attempt) -> None:
+        seconds, spool = self._loop.time() - attempt.began, attempt.spool
+        self._ranking.failed(attempt.provider, seconds, spool.received / spool.size)
+
+    async def _find_providers(self) -> None:
+        searched = last_seen = self._loop.time()
+        while True:
+            await asyncio.sleep(REST)
+            coming = all(a.time_left(self._loop.time()) < GAMBLE for a in self._active.values())
+            recent = self._loop.time() < searched + REFRESH or (coming and not self._due)
+            if self._providers and not self._resting and recent:
+                continue
+            searched = self._loop.time()
+            self._resting = {key: t for key, t in self._resting.items() if t > self._loop.time()}
+            with suppress(Unreachable):
+                self._providers = await self._searcher.holders(self._manifest.id, self._providers)
+            if self._trusted() or self._active or not self._peer.link.connected:
+                last_seen = self._loop.time()
+            elif self._loop.time() > last_seen + GIVE_UP:
+                raise Unreachable("no member online shares the file any more")
+
+    def _order(self, index: int) -> Order:
+        argument = files.piece_argument(self._manifest.id, index)
+        return Order(files.SERVICE, argument, None, direct=self._direct)
+
+    def _length(self, index: int) -> int:
+        return min(self._piece_size, self._manifest.size - index * self._piece_size)

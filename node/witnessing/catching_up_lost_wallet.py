@@ -1,0 +1,149 @@
+"""Catching up from the witnesses, for a wallet that was lost or turns out to be an old copy."""
+
+import asyncio
+from functools import partial
+
+from scripnet.node.asyncio_helpers import Tasks, log
+from scripnet.node.buying.completing_payments import Payments
+from scripnet.node.buying.token_choice import TokenKeeper
+from scripnet.node.messaging.encrypted_calls import Post
+from scripnet.node.storage.wallet import BEHIND
+from scripnet.node.witnessing.vouching_after_restore import Vouching, page_of
+from scripnet.node.witnessing.wallet_loss_records import Doubts
+from scripnet.protocol.errors import Invalid
+from scripnet.protocol.tokens import Transfer
+from scripnet.protocol.voting import Entry, merged, sound_part
+from scripnet.protocol.voting_after_loss import given, heard_enough, may_vote, vouched, widened
+
+STRAGGLERS = 3.0  # seconds to wait for the last witnesses, once enough have answered
+EMPTY_PAGES = 1024  # after this many empty pages from one witness, we pause after each further one
+PAGE_PAUSE = 1.0
+
+
+class Recovery:
+    def __init__(self, post: Post, keeper: TokenKeeper, payments: Payments, tasks: Tasks) -> None:
+        self._post = post
+        self._network = post.network
+        self._keeper = keeper
+        self._wallet = keeper.wallet
+        self._payments = payments
+        self._tasks = tasks
+        self.doubts = Doubts(self._wallet, self._network, post.me)
+        self._vouching = Vouching(post, self._wallet, self.doubts, tasks)
+        self._surveying: dict[bytes, asyncio.Task[None]] = {}
+        unheard = self.doubts.unheard()
+        self._forgot = unheard is not None
+        self.unheard = unheard or set()  # the witnesses that have yet to tell us all they know
+        self._started = False
+        self._patient_until = float("-inf")
+        keeper.on_stale = self.start
+        keeper.may_sign = self._may_sign
+
+    def start(self) -> None:
+        """Survey the witnesses. A running node forgets nothing, so once a run is enough."""
+        if not self._started:
+            if not self.unheard:
+                log.warning("the wallet is behind the network; catching up from the witnesses")
+            self._started = self._forgot = True
+            while self._surveying:
+                self._surveying.popitem()[1].cancel()
+            self.unheard = set(self.doubts.others)
+            self.resume()
+        self._save()
+
+    def resume(self) -> None:
+        if self._started or not self._forgot or self._wallet.meta.get(BEHIND) is not None:
+            self._patient_until = asyncio.get_running_loop().time() + STRAGGLERS
+        for witness in self.doubts.others:
+            if witness in self.unheard and witness not in self._surveying:
+                self._surveying[witness] = self._tasks.spawn(self._survey(witness))
+
+    def remembers(self, serial: int) -> bool:
+        """Whether we know enough of this token to say where it stands. Voting needs more."""
+        if not self.unheard:
+            return True
+        missing = len(self.unheard.intersection(self._network.committee(serial)))
+        waited = asyncio.get_running_loop().time() > self._patient_until
+        return missing <= (self._network.faulty if waited else 0)
+
+    def heard_enough(self, serial: int) -> bool:
+        """Whether we know the last hop at which we may have voted on this token."""
+        return not self._forgot or heard_enough(self._network, serial, self.unheard)
+
+    def clears(self, asker: bytes, transfer: Transfer, repeated: bool) -> bool:
+        """Whether the vote in our entry is safe to send, whatever we have forgotten."""
+        if not self._forgot:
+            return True
+        doubt = self.doubts.get(transfer.serial)
+        if may_vote(self._network, self._post.me, asker, transfer, doubt):
+            self.doubts.put(transfer.serial, given(doubt, transfer))
+            return True
+        # Usually the others make a quorum without us, so evidence is sought only when we are asked
+        # again.
+        if repeated:
+            self._vouching.seek(transfer.serial)
+        return False
+
+    def _may_sign(self, serial: int) -> bool:
+        """Whether this node may spend the token while it is catching up.
+
+        If we are on the token's committee, our own answer counts in the check that it is unspent.
+        Together with a liar's answer, ours could hide that we spent it and forgot.
+        """
+        return self.heard_enough(serial) or self._post.me not in self._network.committee(serial)
+
+    async def _survey(self, witness: bytes) -> None:
+        database = self._wallet.database
+        start: int | None = 0
+        empty = 0
+        while start is not None:
+            page = await page_of(self._post, witness, start)
+            entries = self._valid_entries(page.entries, start)
+            if entries:
+                await database.insist(partial(self._take, witness, entries))
+            elif (empty := empty + 1) > EMPTY_PAGES:
+                await asyncio.sleep(PAGE_PAUSE)
+            # A witness that repeats itself or forges an entry is a liar, so we stop reading from
+            # it. Safety does not depend on a liar's remaining pages.
+            last = entries[-1][0].token.serial if entries else start
+            honest = len(entries) == len(page.entries)
+            start = page.more if honest and page.more is not None and page.more > last else None
+        del self._surveying[witness]
+        self.unheard.discard(witness)
+        self._keeper.check_all()
+        await database.insist(self._save)
+        self._post.changed.fire()
+
+    def _save(self) -> None:
+        if self._forgot:
+            self.doubts.save_unheard(self.unheard)
+
+    def _valid_entries(self, entries: tuple[Entry, ...], start: int) -> list[tuple[Entry, Entry]]:
+        """Each entry paired with its valid part, up to the first that is forged or out of order."""
+        sound = []
+        for entry in entries:
+            if entry.token.serial < start:
+                break
+            try:
+                part = sound_part(self._network, entry)
+            except Invalid:
+                break
+            sound.append((entry, part))
+            start = entry.token.serial + 1
+        return sound
+
+    def _take(self, witness: bytes, entries: list[tuple[Entry, Entry]]) -> None:
+        for shown, entry in entries:
+            serial = entry.token.serial
+            self._payments.learn(entry.token, entry.voted)
+            committee = self._network.committee(serial)
+            if self._post.me not in committee:
+                continue
+            old = self._wallet.votes.get(serial)
+            self._wallet.record(old, ours := merged(old, entry))
+            if self._forgot and witness in committee:
+                doubt = self.doubts.get(serial)
+                # Once enough have answered, a late answer must not put more hops in doubt.
+                if not self.heard_enough(serial):
+                    doubt = widened(doubt, shown)
+                self.doubts.put(serial, vouched(doubt, ours, witness, entry))
