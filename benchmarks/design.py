@@ -17,7 +17,7 @@ from functools import partial
 from statistics import median
 
 from scripnet.cli.commands import design_and_check as cli
-from scripnet.cli.options.shared import community
+from scripnet.cli.options.common_options import community
 from scripnet.designer import design
 
 REPEATS = 15

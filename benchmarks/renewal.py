@@ -19,7 +19,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kit.brokers import mosquitto
 from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.live import child_processes
-from scripnet.lab.live.echo_member import SERVICE, echo_node
+from scripnet.lab.live.echo_service_node import SERVICE, echo_node
 from scripnet.node import event_loop
 from scripnet.node.asyncio_helpers import all_of
 

@@ -15,9 +15,9 @@ import psutil
 from nacl import bindings as sodium
 
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.live.echo_member import SERVICE, echo_node
+from scripnet.lab.live.echo_service_node import SERVICE, echo_node
 from scripnet.node import NoTokens, Refused, event_loop
-from scripnet.node.storage import database
+from scripnet.node.storage import sqlite_batched_commits
 from scripnet.node.storage.home import Home
 from scripnet.node.transport.mqtt_link import MqttLink
 
@@ -45,7 +45,7 @@ def count_calls(counts):
 
     count(sodium, "crypto_sign_open", "verifications")
     count(sodium, "crypto_sign", "signatures")
-    count(database, "store", "commits")
+    count(sqlite_batched_commits, "store", "commits")
     publish, MqttLink.publish = MqttLink.publish, published
 
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from scripnet.designer import disk_sync
+from scripnet.designer.creating_members import NewMember, Taken, deliver, enrol, place, write
 from scripnet.designer.designer_folder import STAGING, DesignerFolder, locked_folder
-from scripnet.designer.member_files import NewMember, Taken, deliver, enrol, place, write
 from scripnet.designer.renewal.correcting_earlier_renewals import correct
 from scripnet.designer.roster_reading import report
 from scripnet.protocol import documents

@@ -9,7 +9,7 @@ from pathlib import Path
 import filelock
 
 from scripnet.designer import disk_sync
-from scripnet.designer.member_files import deliver, place, write
+from scripnet.designer.creating_members import deliver, place, write
 from scripnet.protocol import documents
 from scripnet.protocol.charter import Network
 from scripnet.protocol.documents import (

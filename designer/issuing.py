@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from scripnet.designer import disk_sync
-from scripnet.designer.member_files import (
+from scripnet.designer.creating_members import (
     NewMember,
     Taken,
     deliver,

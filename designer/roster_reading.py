@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from scripnet.designer import name_warnings
-from scripnet.designer.member_files import NewMember, Taken
+from scripnet.designer.creating_members import NewMember, Taken
 from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.public_key_text import PREFIX, read_card

@@ -6,9 +6,9 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from scripnet.designer import protocol_options
+from scripnet.designer import checking_protocol_keywords
+from scripnet.designer.checking_protocol_keywords import ProtocolOptions
 from scripnet.designer.choosing.terms_for_network_size import Terms
-from scripnet.designer.protocol_options import ProtocolOptions
 from scripnet.lab.containers.docker_command import require_ports
 from scripnet.lab.experiment_record import App, Experiment, Place
 from scripnet.lab.live import app_runner
@@ -19,7 +19,7 @@ from scripnet.lab.scenario.ratio_and_half_life import Stakes, duration, read_sta
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.lab.scenario.strategy_mix import GivenMix, parse_mix, spell_mix, usual_name
 from scripnet.lab.traces import best_supply, request_rate_and_presence
-from scripnet.lab.traces.peer_names import ANYONE
+from scripnet.lab.traces.numbering_peers import ANYONE
 from scripnet.lab.traces.reading import GivenTrace, Trace, read_trace
 from scripnet.node.transport.broker_address import Broker
 from scripnet.protocol.errors import BadInput
@@ -85,7 +85,7 @@ _CLASHES = (
 
 def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     """Plan an experiment for `function`, which is "simulate", "run" or "compose"."""
-    given = protocol_options.keywords(function, keywords, Options.__annotations__)
+    given = checking_protocol_keywords.keywords(function, keywords, Options.__annotations__)
     # False or 0 counts as not given.
     for name in ("docker", "direct", "witnesses", "fallback", "baseline"):
         if isinstance(given.get(name), int) and not given[name]:
@@ -145,10 +145,15 @@ def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
         if name in given and other in given:
             raise BadInput(f"{why}: leave out --{name} or --{other}")
     _require_half_life(given)
-    rho = protocol_options.number("rho", given.get("rho", protocol_options.RHO))
+    rho = checking_protocol_keywords.number("rho", given.get("rho", checking_protocol_keywords.RHO))
     steps_by_rho = "trace" in given and "uptime" in given
     workload = {"app", "trace"} & given.keys()
-    if rho != protocol_options.RHO and workload and "beta" not in given and not steps_by_rho:
+    if (
+        rho != checking_protocol_keywords.RHO
+        and workload
+        and "beta" not in given
+        and not steps_by_rho
+    ):
         raise BadInput(
             f"with --{workload.pop()}, --rho only helps to design or judge a protocol: "
             "give -r and --beta too, or leave it out"
@@ -208,7 +213,7 @@ def _scenario(
     if isinstance(workload, Trace):
         peers, names = len(workload.names), workload.names
     else:
-        peers, roster = protocol_options.members(
+        peers, roster = checking_protocol_keywords.members(
             given.get("peers"), given.get("roster"), given.get("encoding"), labels=True
         )
         names = tuple(member.name for member in roster.members) if roster else ()
@@ -221,7 +226,7 @@ def _scenario(
         terms.threshold,
         given.get("rounds", 1),
         given["seed"],
-        protocol_options.number("rho", given.get("rho", protocol_options.RHO)),
+        checking_protocol_keywords.number("rho", given.get("rho", checking_protocol_keywords.RHO)),
         terms.environment,
         () if mix is None else parse_mix(mix, peers, functions),
         str(given["start"]),
@@ -243,16 +248,16 @@ def _terms(
     With --beta it is designed for random matching, and with a half-life alone from the trace.
     """
     if stakes is None or "beta" in given:
-        return protocol_options.protocol(peers, given)
+        return checking_protocol_keywords.protocol(peers, given)
     if "supply" in given or "threshold" in given:
-        return protocol_options.protocol(peers, {**given, "ratio": None})
+        return checking_protocol_keywords.protocol(peers, {**given, "ratio": None})
     if not isinstance(workload, Trace):
         raise BadInput(
             "an app has no log to design from. Name a protocol, as in --supply 3 --threshold 5, "
             "or give --beta to have one designed for random matching"
         )
     margin = best_supply.read_margin({**given, "rho": None})  # here rho only paces --uptime
-    tries = protocol_options.spread_and_tries(given)[1]
+    tries = checking_protocol_keywords.spread_and_tries(given)[1]
     search = best_supply.SupplySearch(workload, stakes, margin, tries)
     supply, threshold = search.protocol()
     return Terms(search.tokens(supply), threshold, None, [], tries=tries)

@@ -22,10 +22,10 @@ from scripnet.node.errors import (
 from scripnet.node.files.fetch_progress import Progress
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.finding.list_members import Member
-from scripnet.node.messaging.request_records import Stats
+from scripnet.node.messaging.request_statistics import Stats
 from scripnet.node.node import Node
-from scripnet.node.serving.handlers import Caller, caller
 from scripnet.node.serving.paid_callback import Paid
+from scripnet.node.serving.wrapping_user_handlers import Caller, caller
 from scripnet.node.serving_strategy import Demand, History, threshold_strategy
 from scripnet.protocol.errors import BadInput, ScripnetError
 

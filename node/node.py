@@ -16,7 +16,7 @@ from scripnet.node.buying.request_validation import Bought, Check, make_order
 from scripnet.node.carrying.carriers import Via
 from scripnet.node.carrying.direct_address import Endpoint
 from scripnet.node.carrying.direct_listener import DirectListener
-from scripnet.node.carrying.offers_by_label import Pickups, require_address
+from scripnet.node.carrying.results_awaiting_pickup import Pickups, require_address
 from scripnet.node.errors import Unreachable
 from scripnet.node.events import Event
 from scripnet.node.files.fetch_progress import Progress
@@ -29,11 +29,16 @@ from scripnet.node.finding.duplicate_home import CopyDetector
 from scripnet.node.finding.list_members import Member
 from scripnet.node.messaging.calls_from_threads import call_on, on_loop
 from scripnet.node.messaging.request_outcome_tracking import OpenRequests, RequestGroup
-from scripnet.node.messaging.request_records import HistoryKeeper, RequestRecord, Stats
+from scripnet.node.messaging.request_statistics import HistoryKeeper, RequestRecord, Stats
 from scripnet.node.peer_across_renewals import RunningPeer
 from scripnet.node.peer_wiring import NodeState, Peer
-from scripnet.node.serving.handlers import Function, Handler, as_handler, require_service
 from scripnet.node.serving.paid_callback import OnPaid, PaidCallbacks
+from scripnet.node.serving.wrapping_user_handlers import (
+    Function,
+    Handler,
+    as_handler,
+    require_service,
+)
 from scripnet.node.serving_strategy import (
     Demand,
     History,
@@ -42,8 +47,8 @@ from scripnet.node.serving_strategy import (
     threshold_strategy,
 )
 from scripnet.node.storage.home import Home
+from scripnet.node.storage.online_witnesses_file import WitnessesSeen
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.storage.witnesses_seen import WitnessesSeen
 from scripnet.node.transport.broker_address import Broker, Urls, working_folder
 from scripnet.node.transport.link_interface import Link
 from scripnet.node.transport.mqtt_link import MqttLink

@@ -12,10 +12,10 @@ from scripnet.node.buying.request_validation import Orders
 from scripnet.node.buying.token_choice import TokenKeeper
 from scripnet.node.buying.trying_providers import Providers
 from scripnet.node.carrying.carriers import Carriers
-from scripnet.node.carrying.offers_by_label import Pickups
+from scripnet.node.carrying.results_awaiting_pickup import Pickups
 from scripnet.node.errors import HomeError
 from scripnet.node.finding.announcing_presence import PresenceAnnouncer
-from scripnet.node.finding.charter_responder import CharterResponder
+from scripnet.node.finding.answering_charter_requests import CharterResponder
 from scripnet.node.finding.list_members import MemberLister
 from scripnet.node.finding.member_directory import Directory
 from scripnet.node.finding.witness_monitor import WitnessMonitor
@@ -26,9 +26,9 @@ from scripnet.node.messaging.proven_cheats import Cheats
 from scripnet.node.renewing.archive_keeper import ArchiveKeeper
 from scripnet.node.renewing.following_successor import SuccessorWatch
 from scripnet.node.renewing.token_report_to_designer import AccountWriter
-from scripnet.node.serving.handlers import Handler
 from scripnet.node.serving.paid_callback import PaidCallbacks
 from scripnet.node.serving.server import Server
+from scripnet.node.serving.wrapping_user_handlers import Handler
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.transport.link_interface import Link
 from scripnet.node.witnessing.catching_up_lost_wallet import Recovery

@@ -23,8 +23,8 @@ def mosquitto_url():
 
 @pytest.fixture(scope="session")
 def image():
+    from scripnet.lab.containers.building_image import base_image, build_image
     from scripnet.lab.containers.docker_command import docker
-    from scripnet.lab.containers.image import base_image, build_image
     from scripnet.protocol.errors import ScripnetError
 
     try:

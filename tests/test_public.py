@@ -25,7 +25,7 @@ from typer.testing import CliRunner
 from kit.networks import homes
 from scripnet.cli.app import app
 from scripnet.designer import NoEquilibrium
-from scripnet.lab.containers.image import base_image
+from scripnet.lab.containers.building_image import base_image
 from scripnet.lab.live.embedded_broker import embedded_broker
 from scripnet.lab.sweeping.varied_option_values import OPTIONS, find_varied
 from scripnet.node import Node

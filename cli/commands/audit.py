@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from scripnet.cli.options.shared import Net
+from scripnet.cli.options.common_options import Net
 from scripnet.cli.output.audit_text import require_clean, show_audit, show_witnessed
 from scripnet.cli.output.terminal import Json, emit
 from scripnet.protocol.errors import BadInput, ScripnetError

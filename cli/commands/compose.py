@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from scripnet.cli.options import common_options as options
 from scripnet.cli.options import lab_and_simulate
-from scripnet.cli.options import shared as options
 from scripnet.cli.output.terminal import Json, count, emit, note, say
 from scripnet.cli.signals import interruptible
 from scripnet.protocol.errors import BadInput
@@ -32,7 +32,7 @@ def compose(
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.designer.protocol_options import ProtocolOptions, keywords
+    from scripnet.designer.checking_protocol_keywords import ProtocolOptions, keywords
     from scripnet.lab.containers import compose_project
     from scripnet.lab.options_to_experiment import plan
     from scripnet.lab.scenario.line_options import UNSHAPED

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from scripnet.cli.options import common_options as options
 from scripnet.cli.options import lab_and_simulate, peers_and_roster, trace_design
-from scripnet.cli.options import shared as options
 from scripnet.cli.output.design_text import show_check, show_design, show_outlooks, show_spread
 from scripnet.cli.output.terminal import Json, emit, note, say, warn
 from scripnet.cli.output.trace_design_text import show_trace_design
@@ -63,10 +63,10 @@ def design(
         _design_from_trace(protocol, json, trace=trace, **of_log)
         return
     trace_design.refuse_without_trace(**of_log)
+    from scripnet.designer.checking_protocol_keywords import spread_and_tries
     from scripnet.designer.choosing.design_and_check import spread_design
     from scripnet.designer.choosing.plan_with_risks import advise
     from scripnet.designer.choosing.spread_warning import warning_for_spread
-    from scripnet.designer.protocol_options import spread_and_tries
 
     community = options.community(ratio, beta, rho)
     spread, tries = spread_and_tries({"spread": spread, "tries": tries})
@@ -104,9 +104,9 @@ def check(
     Exits 0 whichever the verdict.
     """
     from scripnet.designer import check
+    from scripnet.designer.checking_protocol_keywords import spread_and_tries
     from scripnet.designer.choosing.design_and_check import spread_check
     from scripnet.designer.choosing.plan_with_risks import assess
-    from scripnet.designer.protocol_options import spread_and_tries
 
     community = options.community(ratio, beta, rho)
     if supply is None:

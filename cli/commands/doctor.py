@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from scripnet.cli.options.shared import Broker
+from scripnet.cli.options.common_options import Broker
 from scripnet.cli.output.terminal import Json, emit, say
 from scripnet.protocol.errors import BadInput
 

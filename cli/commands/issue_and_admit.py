@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
+from scripnet.cli.options import common_options as options
 from scripnet.cli.options import peers_and_roster, trace_design
-from scripnet.cli.options import shared as options
+from scripnet.cli.options.common_options import Net
 from scripnet.cli.options.peers_and_roster import Encoding
-from scripnet.cli.options.shared import Net
 from scripnet.cli.options.sizes import parse_size
 from scripnet.cli.output.terminal import NAMES_SHOWN, Json, count, emit, progress, say, table
 from scripnet.cli.signals import interruptible
@@ -146,8 +146,8 @@ def admit(
     """Add members, with enough tokens to keep the average holding at the supply."""
     from scripnet.cli.options.card_argument import given_card
     from scripnet.designer.admission import admit
-    from scripnet.designer.member_files import NewMember
-    from scripnet.designer.protocol_options import members as members_named
+    from scripnet.designer.checking_protocol_keywords import members as members_named
+    from scripnet.designer.creating_members import NewMember
 
     if (name is None) == (roster is None) or (roster and card is not None):
         raise BadInput("say whom to admit: either NAME, with --card if it has one, or --roster")

@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from scripnet.cli.options import shared as options
-from scripnet.cli.options.shared import Broker, Home, Net
+from scripnet.cli.options import common_options as options
+from scripnet.cli.options.common_options import Broker, Home, Net
 from scripnet.cli.output.terminal import (
     Json,
     count,

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
+from scripnet.cli.options import common_options as options
 from scripnet.cli.options import lab_and_simulate
-from scripnet.cli.options import shared as options
 from scripnet.cli.output.terminal import Json, emit, note, progress, say
 from scripnet.cli.signals import interruptible
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scripnet.cli.commands.issue_and_admit import RosterFile
-from scripnet.cli.options import shared as options
+from scripnet.cli.options import common_options as options
+from scripnet.cli.options.common_options import Broker, Net
 from scripnet.cli.options.peers_and_roster import Encoding
-from scripnet.cli.options.shared import Broker, Net
 from scripnet.cli.output import renewal_text
 from scripnet.cli.output.terminal import Json, emit, log_warnings, note, say
 from scripnet.protocol.errors import ScripnetError
@@ -136,7 +136,7 @@ def _asked(
 
     There is no such function if at most a supply or a threshold is given.
     """
-    from scripnet.designer import protocol_options as keywords
+    from scripnet.designer import checking_protocol_keywords as keywords
     from scripnet.designer.designer_folder import locked_folder
     from scripnet.designer.renewal.requested_changes import RequestedChanges
 

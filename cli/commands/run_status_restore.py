@@ -7,9 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
+from scripnet.cli.options import common_options as options
 from scripnet.cli.options import lab_and_simulate
-from scripnet.cli.options import shared as options
-from scripnet.cli.options.shared import Broker, Home
+from scripnet.cli.options.common_options import Broker, Home
 from scripnet.cli.output.download_text import say_unfinished
 from scripnet.cli.output.terminal import (
     Json,
@@ -74,7 +74,7 @@ def run(
     from functools import partial
     from random import Random
 
-    from scripnet.lab.live import app_runner, echo_member
+    from scripnet.lab.live import app_runner, echo_service_node
     from scripnet.lab.scenario.line_options import Lines
     from scripnet.node import Node, event_loop
     from scripnet.node.events import Event
@@ -102,7 +102,7 @@ def run(
         lines.refuse_if_slow("listen" if listen else "direct")
     main = None if app is None else app_runner.load(app_runner.check(app))
     make = partial(
-        echo_member.ShapedNode,
+        echo_service_node.ShapedNode,
         threshold=threshold,
         report=report,
         listen=listen,
@@ -113,7 +113,7 @@ def run(
         each: make(each, broker, lines.draw(random.getrandbits(32), 0)) for each in homes
     }
     for node in () if main else nodes.values():
-        echo_member.sell_echo(node)
+        echo_service_node.sell_echo(node)
     starting = set(nodes.values())
     loggers: list[asyncio.Task[None]] = []  # the loop alone would not keep a task alive
 
@@ -146,15 +146,15 @@ def run(
 
     async def serve(home: Path) -> None:
         node = nodes[home]
-        work = partial(echo_member.serve, node, home, ready, ask_every, tries or 1)
+        work = partial(echo_service_node.serve, node, home, ready, ask_every, tries or 1)
         if main and not node._home.grant.witness_only:
             work = partial(app_runner.serve, main, node, home, ready)
         # Once a node has run, it waits for an absent broker when --uptime restarts it.
         patient = partial(wait_for_broker, work, lambda: wait or node not in starting)
-        await echo_member.come_and_go(patient, lines.uptime, random)
+        await echo_service_node.come_and_go(patient, lines.uptime, random)
 
     log_warnings()
-    serving = echo_member.together(nodes, serve)
+    serving = echo_service_node.together(nodes, serve)
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
         event_loop.run(event_loop.until_signal(serving))
 

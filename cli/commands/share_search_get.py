@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scripnet.cli.options import shared as options
-from scripnet.cli.options.shared import Broker, Home
+from scripnet.cli.options import common_options as options
+from scripnet.cli.options.common_options import Broker, Home
 from scripnet.cli.options.sizes import parse_size
 from scripnet.cli.output.download_text import say_discarded
 from scripnet.cli.output.terminal import (

@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 import typer
 
+from scripnet.cli.options import common_options as options
 from scripnet.cli.options import lab_and_simulate
-from scripnet.cli.options import shared as options
 from scripnet.cli.output import long_job_notice
 from scripnet.cli.output.terminal import Json
 from scripnet.cli.signals import interruptible
@@ -30,7 +30,7 @@ def simulate(json: Json = False, **given: Any) -> None:
     With an app, witnesses or a line's option, real nodes run on a virtual clock.
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.designer.protocol_options import PEERS
+    from scripnet.designer.checking_protocol_keywords import PEERS
     from scripnet.lab import simulate
 
     expected = long_job_notice.simulating(given["peers"] or PEERS, given["rounds"])

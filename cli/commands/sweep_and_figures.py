@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from scripnet.cli.options import common_options as options
 from scripnet.cli.options import lab_and_simulate, peers_and_roster
-from scripnet.cli.options import shared as options
 from scripnet.cli.output import long_job_notice
 from scripnet.cli.output.terminal import Json, count, emit, note, progress, say, table
 from scripnet.cli.signals import interruptible

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scripnet.cli.options import shared as options
-from scripnet.cli.options.shared import Broker
+from scripnet.cli.options import common_options as options
+from scripnet.cli.options.common_options import Broker
 from scripnet.cli.output.summary_text import show_summary
 from scripnet.cli.output.terminal import Json, emit, log_warnings, never_blocking, note, say
 from scripnet.protocol.errors import BadInput

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from scripnet.cli.options import common_options as options
 from scripnet.cli.options import peers_and_roster
-from scripnet.cli.options import shared as options
 from scripnet.cli.output.audit_text import require_clean
 from scripnet.cli.output.summary_text import show
 from scripnet.cli.output.terminal import count, emit, note, progress

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from scripnet.cli.options import shared as options
+from scripnet.cli.options import common_options as options
 from scripnet.cli.output.terminal import progress
 from scripnet.cli.signals import interruptible
 from scripnet.protocol.errors import BadInput
@@ -29,7 +29,7 @@ def designed(protocol: dict[str, Any], **keywords: Any) -> TracePlan:
     `protocol` holds the values of `options.protocol_options`, and `keywords` are passed on to
     `design_from_trace`.
     """
-    from scripnet.designer.protocol_options import RHO
+    from scripnet.designer.checking_protocol_keywords import RHO
     from scripnet.lab import design_from_trace
     from scripnet.lab.traces.best_supply import read_margin
 

@@ -21,7 +21,7 @@ from scripnet.designer.model.community_parameters import (
     require_tries,
 )
 from scripnet.designer.model.equilibrium_over_ranges import STEEPEST, Goal
-from scripnet.designer.model.finite_network import finite_efficiency
+from scripnet.designer.model.finite_steady_state import finite_efficiency
 from scripnet.designer.model.protocol_equilibrium import Plan, check
 from scripnet.protocol.errors import BadInput, ScripnetError
 

@@ -23,7 +23,7 @@ from scripnet.designer.model.community_parameters import (
     require_tries,
 )
 from scripnet.designer.model.equilibrium_over_ranges import STEEPEST
-from scripnet.designer.model.finite_unequal_network import finite_efficiency_unequal
+from scripnet.designer.model.finite_unequal_thresholds import finite_efficiency_unequal
 
 __all__ = ["Population", "SettledReplies", "finite_efficiency_unequal", "outcome"]
 

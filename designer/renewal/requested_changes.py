@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from msgspec import structs
 
 from scripnet.designer.choosing.terms_for_network_size import Terms
-from scripnet.designer.member_files import NewMember, Taken, enrol
+from scripnet.designer.creating_members import NewMember, Taken, enrol
 from scripnet.designer.model.community_parameters import require_threshold
 from scripnet.designer.roster_reading import report, tidy
 from scripnet.protocol import limits

@@ -17,15 +17,15 @@ from msgspec.structs import replace
 
 from scripnet.designer.choosing.terms_for_network_size import Terms
 from scripnet.designer.designer_folder import DesignerFolder, locked_folder
-from scripnet.designer.renewal import successor_network
+from scripnet.designer.renewal import building_successor
 from scripnet.designer.renewal.accounts_saved_for_resume import SavedLedger
+from scripnet.designer.renewal.building_successor import SuccessorPlan
 from scripnet.designer.renewal.requested_changes import (
     RequestedChanges,
     make_intent,
     on_top_of,
     seats_for,
 )
-from scripnet.designer.renewal.successor_network import SuccessorPlan
 from scripnet.protocol.charter import Network, Pass
 from scripnet.protocol.documents import RENEWING_FILE, Approval, Intent, Renewal
 from scripnet.protocol.errors import BadInput, ScripnetError
@@ -102,7 +102,7 @@ async def renew(
         if first and last and first.network == Network(last.charter).id:
             # An earlier run signed the successor, so only announcing it is left.
             network, designer, intent = Network(last.charter), designer_folder.designers[-2], first
-            if (fitted := successor_network.deliverable(last, designer)) != last:
+            if (fitted := building_successor.deliverable(last, designer)) != last:
                 designer_folder.amend(fitted)
         else:
             network, designer = designer_folder.network, designer_folder.designers[-1]
@@ -167,7 +167,7 @@ class _Closing:
         if done:
             designer = self._designer_folder.designers[-1]
             self._designer_folder.commit(
-                successor_network.sign(self._intent, done.result, self._ledger, designer)
+                building_successor.sign(self._intent, done.result, self._ledger, designer)
             )
         return done
 
@@ -243,7 +243,7 @@ class _Closing:
 
     def _preview(self) -> RenewalPreview:
         designer_folder, ledger, intent = self._designer_folder, self._ledger, self._intent
-        result = successor_network.plan_successor(
+        result = building_successor.plan_successor(
             intent, designer_folder.register, ledger, designer_folder.past
         )
         return RenewalPreview(

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
-from scripnet.designer.protocol_options import warn
+from scripnet.designer.checking_protocol_keywords import warn
 from scripnet.lab.api.results import Result, saving
 from scripnet.lab.live.app_runner import Main
 from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.options_to_experiment import Options, SharedOptions, plan
-from scripnet.lab.reporting import output_folder
-from scripnet.lab.running.in_process import Tell
+from scripnet.lab.reporting import checking_output_folder
 from scripnet.lab.running.interrupts import interruptible
+from scripnet.lab.running.running_in_this_process import Tell
 from scripnet.lab.running.worker_pool import perform
 from scripnet.lab.workloads.rounds_and_traces import Progress
 from scripnet.protocol.errors import BadInput
@@ -71,13 +71,13 @@ def _plan_run_and_save(
     with interruptible():
         if out is not None:
             wanted = bool(keywords.get("requests")), keywords.get("app") is not None
-            output_folder.require_room(Path(out), force, *wanted)
+            checking_output_folder.require_room(Path(out), force, *wanted)
         result = Result(finished := perform(plan(function, keywords), progress, tell))
         for warning in _warnings(finished):
             warn(warning)
         if out is not None:
             with saving(result):
-                result.report = output_folder.write(Path(out), finished, force)
+                result.report = checking_output_folder.write(Path(out), finished, force)
     return result
 
 

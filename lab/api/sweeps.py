@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from scripnet.designer import protocol_options
+from scripnet.designer import checking_protocol_keywords
 from scripnet.lab.api.results import saving
 from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.options_to_experiment import Options
@@ -138,11 +138,13 @@ def sweep(
 
 
 def _fixed(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    fixed = protocol_options.keywords("sweep", keywords, _KEYWORDS)
+    fixed = checking_protocol_keywords.keywords("sweep", keywords, _KEYWORDS)
     if fixed.pop("fallback", False):
         raise BadInput("--fallback is for ranges, and a sweep takes single numbers: leave it out")
     numbers = {
-        name: protocol_options.number(name, fixed[name]) for name in _NUMBERS if name in fixed
+        name: checking_protocol_keywords.number(name, fixed[name])
+        for name in _NUMBERS
+        if name in fixed
     }
     return {name: value for name, value in fixed.items() if value is not False} | numbers
 
@@ -185,10 +187,10 @@ def _warn_once(found: Sequence[tuple[str, str]], values: int) -> None:
     for alike in kinds.values():
         (where, text), others = alike[0], len(dict(alike)) - 1
         if others + 1 == values and all(other == text for _, other in alike):
-            protocol_options.warn(text)
+            checking_protocol_keywords.warn(text)
         else:
             more = f" (and likewise at {others:,} more)" if others else ""
-            protocol_options.warn(f"at {where}{more}, {text}")
+            checking_protocol_keywords.warn(f"at {where}{more}, {text}")
 
 
 def _output_paths(csv: Any, plot: Any, force: bool) -> tuple[Path | None, Path | None]:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from itertools import count
 
-from scripnet.designer import protocol_options
+from scripnet.designer import checking_protocol_keywords
 from scripnet.lab.api.results import saving
 from scripnet.lab.options_to_experiment import checked_trace
 from scripnet.lab.reporting import matplotlib_setup
@@ -37,7 +37,7 @@ def design_from_trace(
     Raises NoEquilibrium where no supply sustains trade.
     """
     given = {"trace": trace, "columns": columns, "encoding": encoding, "half_life": half_life}
-    given |= {"tries": (tries := protocol_options.spread_and_tries({"tries": tries})[1])}
+    given |= {"tries": (tries := checking_protocol_keywords.spread_and_tries({"tries": tries})[1])}
     stakes, margin = read_stakes(ratio, half_life), read_margin({"margin": margin})
     if force and plot is None:
         raise BadInput("--force replaces a picture: give --plot too")

@@ -9,13 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from scripnet.designer import Environment, design, disk_sync, protocol_options
+from scripnet.designer import Environment, checking_protocol_keywords, design, disk_sync
 from scripnet.designer.admission import admit
+from scripnet.designer.creating_members import NewMember
 from scripnet.designer.designer_folder import locked_folder
 from scripnet.designer.issuing import witness_names
-from scripnet.designer.member_files import NewMember
 from scripnet.lab.scenario.holdings_and_matching import Scenario
-from scripnet.lab.scenario.issuing import issue_network
+from scripnet.lab.scenario.issuing_lab_network import issue_network
 from scripnet.protocol import documents
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.errors import BadInput, ScripnetError
@@ -118,7 +118,7 @@ def _require_same_protocol(
     if named.options and peers != founders:
         # The same options can give another protocol for more peers, so they are tried on the
         # number that the charter was made for.
-        first = protocol_options.protocol(founders, named.options)
+        first = checking_protocol_keywords.protocol(founders, named.options)
         if (first.tokens, first.threshold) == (tokens, charter.threshold):
             return
     raise BadInput(

@@ -12,7 +12,7 @@ from string import Template
 from typing import Any
 
 from scripnet.designer.issuing import witness_names
-from scripnet.lab.containers import image
+from scripnet.lab.containers import building_image
 from scripnet.lab.containers.app_bundle import Bundle, pack
 from scripnet.lab.containers.wheels import digest
 from scripnet.lab.experiment_record import Experiment
@@ -63,10 +63,10 @@ def write_project(
     require_room(folder, force)
     scenario, source = experiment.scenario, experiment.app and experiment.app.source
     app = pack(source, tell) if isinstance(source, Path) else None
-    files = image.whole_context(scenario.peers + scenario.witnesses, app, tell)
+    files = building_image.whole_context(scenario.peers + scenario.witnesses, app, tell)
     files[_MARK] = b"`scripnet compose --force` may replace what it wrote in this folder.\n"
     files[".dockerignore"] = _IGNORED.encode()
-    tag = f"scripnet:compose-{digest(image.base_image(), sorted(files.items()))}"
+    tag = f"scripnet:compose-{digest(building_image.base_image(), sorted(files.items()))}"
     files["compose.yaml"] = _compose_file(tag, scenario, options, app).encode()
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as draft:
@@ -103,9 +103,11 @@ def _compose_file(
         for name in only
     ]
     spread = f" --spread {scenario.spread}" * bool(scenario.spread)
-    return Template((image.ROOT / "docker" / "project.yaml").read_text("utf-8")).substitute(
+    return Template(
+        (building_image.ROOT / "docker" / "project.yaml").read_text("utf-8")
+    ).substitute(
         image=tag,
-        base=image.base_image(),
+        base=building_image.base_image(),
         peers=peers,
         prediction=f"--tries {scenario.tries}{spread}",
         protocol=protocol,

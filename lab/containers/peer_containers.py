@@ -8,8 +8,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
+from scripnet.lab.containers.building_image import USER, archive
 from scripnet.lab.containers.docker_command import docker
-from scripnet.lab.containers.image import USER, archive
 from scripnet.lab.live import child_processes
 from scripnet.lab.live.host_messages import HOST_VARIABLE
 from scripnet.protocol.errors import ScripnetError

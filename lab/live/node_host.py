@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from scripnet.lab.live import app_runner
-from scripnet.lab.live.echo_member import sell_echo
+from scripnet.lab.live.echo_service_node import sell_echo
 from scripnet.lab.live.host_messages import (
     SETTLING,
     AskForEcho,

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scripnet.lab.measuring.counts_beside_prediction import Measurement
+from scripnet.lab.measuring.latency_and_cpu_load import Pace
 from scripnet.lab.measuring.payoffs import Estimate
-from scripnet.lab.measuring.timing import Pace
 
 
 @dataclass(frozen=True)

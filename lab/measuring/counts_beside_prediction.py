@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.lab.measuring import figure_bounds, prediction
+from scripnet.lab.measuring import figure_bounds, model_prediction
 from scripnet.lab.measuring.confidence_interval import interval
 from scripnet.lab.measuring.payoffs import Group, PayoffBook
 from scripnet.lab.measuring.time_to_steady_state import Settled, distance, settle
 from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
-from scripnet.node.messaging.request_records import RequestRecord
+from scripnet.node.messaging.request_statistics import RequestRecord
 from scripnet.protocol.errors import BadInput
 
 
@@ -156,7 +156,7 @@ class Recorder:
         self._scenario = scenario
         self._rounds: list[Round] = []
         self._holdings: Ints = np.zeros(scenario.peers, np.int64)
-        self._steady = prediction.steady_state(scenario)
+        self._steady = model_prediction.steady_state(scenario)
         self._seen: Ints = np.zeros(len(self._steady), np.int64)
         self._distances: list[float] = []
         self._accounts = PayoffBook(scenario)
@@ -212,8 +212,8 @@ class Recorder:
             holdings=self._holdings.copy(),
             distribution=tuple((self._seen / self._seen.sum()).tolist()),
             steady_state=tuple(expected.tolist()),
-            predicted=prediction.exact(scenario),
-            continuum=prediction.continuum(scenario),
+            predicted=model_prediction.exact(scenario),
+            continuum=model_prediction.continuum(scenario),
             accounts=deepcopy(self._accounts),
             groups=self._accounts.groups(),
             distances=tuple(self._distances),

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from msgspec.structs import asdict, astuple
 
 from scripnet.designer.model.community_parameters import Environment
-from scripnet.designer.model.finite_network import finite_efficiency
+from scripnet.designer.model.finite_steady_state import finite_efficiency
 from scripnet.designer.model.protocol_equilibrium import efficiency
 from scripnet.designer.model.unequal_ratios import outcome
 from scripnet.node.errors import HomeError

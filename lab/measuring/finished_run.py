@@ -9,8 +9,8 @@ from scripnet.lab.measuring import baseline_comparison
 from scripnet.lab.measuring.app_measurement import Timed
 from scripnet.lab.measuring.audit_from_wallets import Audit
 from scripnet.lab.measuring.counts_beside_prediction import Measurement, Round
+from scripnet.lab.measuring.latency_and_cpu_load import Pace, Timing
 from scripnet.lab.measuring.request_table import RequestLog
-from scripnet.lab.measuring.timing import Pace, Timing
 from scripnet.lab.scenario.strategies import APP, COMPLIANT
 
 _ROUND_COLUMNS = ("round", "matches", *Round._fields, "efficiency", "distance")

@@ -15,7 +15,7 @@ from scripnet.lab.live import child_processes
 from scripnet.lab.live.temporary_folder import scratch_folder
 from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.running.baseline import perform_with_baseline
-from scripnet.lab.running.in_process import Tell, perform_here
+from scripnet.lab.running.running_in_this_process import Tell, perform_here
 from scripnet.lab.workloads.choosing_where_hosts_run import cores
 from scripnet.lab.workloads.rounds_and_traces import Progress
 from scripnet.protocol.errors import ScripnetError

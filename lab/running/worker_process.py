@@ -15,10 +15,10 @@ from typing import NoReturn
 
 from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.live import child_processes
-from scripnet.lab.running.in_process import perform_here
+from scripnet.lab.running.running_in_this_process import perform_here
 from scripnet.lab.virtual.clock import VirtualLoop
 from scripnet.lab.virtual.hosts import VirtualHosts
-from scripnet.lab.virtual.process_patches import ProcessPatches
+from scripnet.lab.virtual.patching_time_and_io import ProcessPatches
 from scripnet.node import event_loop
 from scripnet.protocol.errors import ScripnetError
 

@@ -18,7 +18,7 @@ from scripnet.designer.model.community_parameters import (
     require_tries,
     require_whole,
 )
-from scripnet.designer.model.finite_network import draw_holdings
+from scripnet.designer.model.finite_steady_state import draw_holdings
 from scripnet.designer.model.protocol_equilibrium import steady_state
 from scripnet.designer.model.unequal_ratios import outcome
 from scripnet.lab.scenario.drawn_ratios_and_holdings import DrawnPeers

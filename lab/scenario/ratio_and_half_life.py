@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from scripnet.designer import protocol_options
+from scripnet.designer import checking_protocol_keywords
 from scripnet.protocol.errors import BadInput
 
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -23,7 +23,7 @@ class Stakes:
 def read_stakes(ratio: Any, half_life: object) -> Stakes:
     if ratio is None:
         raise BadInput("--half-life discounts a service's benefit, so it needs -r too, as in: -r 5")
-    low, high = protocol_options.span("ratio", ratio)
+    low, high = checking_protocol_keywords.span("ratio", ratio)
     if not (1 < low < math.inf and 1 < high < math.inf):
         raise BadInput(f"the ratio of benefit to cost must be a finite number above 1, not {ratio}")
     if low != high:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from scripnet import designer
 from scripnet.designer import NoEquilibrium
+from scripnet.designer.checking_protocol_keywords import ProtocolOptions, ScripnetWarning, remarks
 from scripnet.designer.choosing.best_protocol import require_margin, whole_tokens
 from scripnet.designer.choosing.design_for_unequal_ratios import cliff, judge
 from scripnet.designer.model.community_parameters import (
@@ -15,9 +16,8 @@ from scripnet.designer.model.community_parameters import (
     require_supply,
     require_threshold,
 )
-from scripnet.designer.model.finite_network import finite_efficiency
+from scripnet.designer.model.finite_steady_state import finite_efficiency
 from scripnet.designer.model.protocol_equilibrium import efficiency
-from scripnet.designer.protocol_options import ProtocolOptions, ScripnetWarning, remarks
 from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.options_to_experiment import plan
 from scripnet.lab.scenario.holdings_and_matching import Scenario

@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import dropwhile, takewhile
 from typing import Any
 
-from scripnet.designer import NoEquilibrium, protocol_options
+from scripnet.designer import NoEquilibrium, checking_protocol_keywords
 from scripnet.designer.choosing.best_protocol import require_margin, whole_tokens
 from scripnet.designer.model.community_parameters import MAX_THRESHOLD, Environment
 from scripnet.lab.scenario.holdings_and_matching import Scenario
@@ -40,7 +40,7 @@ def read_margin(given: Mapping[str, Any]) -> float:
     margin = (
         MARGIN
         if given.get("margin") is None
-        else protocol_options.number("margin", given["margin"])
+        else checking_protocol_keywords.number("margin", given["margin"])
     )
     require_margin(margin)
     return margin

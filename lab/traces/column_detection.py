@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from scripnet.designer import roster_reading
-from scripnet.designer.protocol_options import warn
+from scripnet.designer.checking_protocol_keywords import warn
 from scripnet.protocol.errors import BadInput
 
 SPACES = " "

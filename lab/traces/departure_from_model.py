@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scripnet.lab.scenario.holdings_and_matching import Ints
-from scripnet.lab.traces.peer_names import ANYONE, Peers
+from scripnet.lab.traces.numbering_peers import ANYONE, Peers
 from scripnet.lab.traces.reading import Trace
 
 _NAMED = 10

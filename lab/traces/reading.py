@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer import roster_reading
-from scripnet.designer.protocol_options import warn
+from scripnet.designer.checking_protocol_keywords import warn
 from scripnet.lab.traces.column_detection import (
     COMMENTS,
     IN_MEMORY,
@@ -25,7 +25,7 @@ from scripnet.lab.traces.column_detection import (
     ColumnLayout,
     find_layout,
 )
-from scripnet.lab.traces.peer_names import ANYONE, Names, Peers
+from scripnet.lab.traces.numbering_peers import ANYONE, Names, Peers
 from scripnet.lab.traces.rows_and_dataframes import label, read_rows
 from scripnet.lab.traces.time_parsing import Times
 from scripnet.protocol.errors import BadInput

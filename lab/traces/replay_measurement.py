@@ -13,9 +13,9 @@ from scripnet.lab.measuring.payoffs import Estimate, Group
 from scripnet.lab.measuring.request_table import RequestLog
 from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario, start_holdings
 from scripnet.lab.traces.departure_from_model import Departure, count, departure
-from scripnet.lab.traces.peer_names import Peers
+from scripnet.lab.traces.numbering_peers import Peers
 from scripnet.lab.traces.reading import Trace
-from scripnet.node.messaging.request_records import RequestRecord
+from scripnet.node.messaging.request_statistics import RequestRecord
 
 _ROUNDS = 100
 _ABOUT_CHANCE = ("interval", "too_short", "rounds_needed")

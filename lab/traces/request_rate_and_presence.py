@@ -6,9 +6,9 @@ from itertools import repeat
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer.protocol_options import warn
+from scripnet.designer.checking_protocol_keywords import warn
 from scripnet.lab.scenario.ratio_and_half_life import has_unit
-from scripnet.lab.traces.peer_names import ANYONE
+from scripnet.lab.traces.numbering_peers import ANYONE
 from scripnet.lab.traces.reading import Trace
 from scripnet.protocol.errors import BadInput
 

@@ -14,8 +14,8 @@ from scripnet.lab.live.lab_node import LabNode
 from scripnet.lab.live.node_host import Host
 from scripnet.lab.virtual.broker import MemoryBroker, MemoryLink
 from scripnet.lab.virtual.clock import ClockStuck, VirtualLoop
+from scripnet.lab.virtual.patching_time_and_io import ProcessPatches
 from scripnet.lab.virtual.peer_isolation import PeerIsolation
-from scripnet.lab.virtual.process_patches import ProcessPatches
 from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.errors import ScripnetError
 

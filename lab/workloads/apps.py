@@ -12,12 +12,12 @@ from scripnet.lab.live.host_messages import Attend, Count, Ended, Forecast, Go, 
 from scripnet.lab.measuring.app_measurement import AppRecorder, Timed
 from scripnet.lab.measuring.counts_beside_prediction import MatchOutcome, outcome_of
 from scripnet.lab.measuring.finished_run import AppRun
+from scripnet.lab.measuring.latency_and_cpu_load import Stopwatch
 from scripnet.lab.measuring.request_table import NOBODY, RequestLog
-from scripnet.lab.measuring.timing import Stopwatch
 from scripnet.lab.scenario.holdings_and_matching import Scenario, spells
 from scripnet.lab.scenario.line_options import STEP
-from scripnet.lab.workloads.throwaway_network import LabNetwork, last_lines
-from scripnet.node.messaging.request_records import RequestRecord
+from scripnet.lab.workloads.lab_network_lifecycle import LabNetwork, last_lines
+from scripnet.node.messaging.request_statistics import RequestRecord
 from scripnet.protocol.errors import ScripnetError
 
 _MOST_SLICES = 200

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from scripnet.lab.containers import app_bundle, peer_containers
-from scripnet.lab.containers.image import build_image
+from scripnet.lab.containers.building_image import build_image
 from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.live import child_processes
 from scripnet.lab.live.embedded_broker import embedded_broker
 from scripnet.lab.live.host_messages import HOST_VARIABLE
 from scripnet.lab.live.host_pipes import ProcessHosts
-from scripnet.lab.live.host_pool import Hosts
+from scripnet.lab.live.sending_orders_to_hosts import Hosts
 from scripnet.node.transport.broker_address import DEFAULT_BROKER
 
 _PEERS_PER_HOST = 4

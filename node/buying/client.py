@@ -8,7 +8,7 @@ from scripnet.node import events
 from scripnet.node.asyncio_helpers import Clocks, log
 from scripnet.node.buying.completing_payments import Payments
 from scripnet.node.buying.getting_offer import OfferSeeker, Order
-from scripnet.node.buying.sealed_result import MemoryParcel, Parcel
+from scripnet.node.buying.result_awaiting_payment import MemoryParcel, Parcel
 from scripnet.node.buying.token_choice import TokenKeeper
 from scripnet.node.errors import (
     Cheated,

@@ -10,7 +10,7 @@ from scripnet.node.buying.vote_gathering import certify, find_receipt
 from scripnet.node.errors import HomeError
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.messaging.proven_cheats import Cheats
-from scripnet.node.storage.database import DISK_RETRY
+from scripnet.node.storage.sqlite_batched_commits import DISK_RETRY
 from scripnet.node.storage.wallet import Purchase, Wallet
 from scripnet.protocol.messages import Claim
 from scripnet.protocol.server_fraud_proofs import Proof

@@ -15,14 +15,14 @@ from scripnet.node import events
 from scripnet.node.asyncio_helpers import first_of
 from scripnet.node.buying import trying_providers
 from scripnet.node.buying.dropping_slow_providers import Moved
-from scripnet.node.buying.sealed_result import MemoryParcel, Parcel
+from scripnet.node.buying.result_awaiting_payment import MemoryParcel, Parcel
 from scripnet.node.carrying.carriers import Carriers, Via
 from scripnet.node.carrying.incoming_frames import Delivery
-from scripnet.node.carrying.offers_by_label import is_address
+from scripnet.node.carrying.results_awaiting_pickup import is_address
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
 from scripnet.node.finding.list_members import MemberLister
 from scripnet.node.finding.member_directory import Directory
-from scripnet.node.finding.name_typos import hint
+from scripnet.node.finding.spotting_name_typos import hint
 from scripnet.node.messaging.encrypted_calls import Call, Post
 from scripnet.node.messaging.large_data_streams import Streams
 from scripnet.node.messaging.proven_cheats import Cheats

@@ -15,7 +15,7 @@ from scripnet.node.buying.completing_payments import Payments
 from scripnet.node.buying.witness_wait_log import Waiting
 from scripnet.node.errors import HomeError, NoTokens
 from scripnet.node.messaging.encrypted_calls import Post
-from scripnet.node.storage.database import DISK_RETRY
+from scripnet.node.storage.sqlite_batched_commits import DISK_RETRY
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Check, Hello, Standing

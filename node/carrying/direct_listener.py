@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, suppress
 
 from scripnet.node.asyncio_helpers import Tasks, in_thread
 from scripnet.node.carrying.direct_address import Endpoint
-from scripnet.node.carrying.offers_by_label import Pickups, Sealed
+from scripnet.node.carrying.results_awaiting_pickup import Pickups, Sealed
 from scripnet.node.messaging.large_data_streams import COPIES
 from scripnet.node.messaging.upload_pacing import Uplink
 from scripnet.node.transport.broker_address import Broker

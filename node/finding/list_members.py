@@ -12,7 +12,7 @@ from math import inf
 from typing import TypeVar
 
 from scripnet.node.asyncio_helpers import first_of, log
-from scripnet.node.finding import name_typos
+from scripnet.node.finding import spotting_name_typos
 from scripnet.node.finding.announcing_presence import PresenceAnnouncer
 from scripnet.node.finding.member_directory import Directory
 from scripnet.node.messaging.encrypted_calls import Post
@@ -71,9 +71,9 @@ class MemberLister:
         async def misspelt(known: Callable[[], Collection[str]]) -> T | None:
             await asyncio.sleep(STARTING + 10 * self._announcer.round_trip)
             await self.members(FRESH)
-            if self._post.link.connected and name_typos.meant(text, known()):
+            if self._post.link.connected and spotting_name_typos.meant(text, known()):
                 return find()
-            log.info("still waiting for %r%s", text, name_typos.hint(text, known()))
+            log.info("still waiting for %r%s", text, spotting_name_typos.hint(text, known()))
             return await arrival()
 
         if known is None:

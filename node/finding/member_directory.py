@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from scripnet.node.asyncio_helpers import Tasks
-from scripnet.node.finding.announced_services import ONLINE, AnnouncedServices
 from scripnet.node.finding.announcing_presence import REPAIR_DELAY, PresenceAnnouncer
+from scripnet.node.finding.one_members_announcements import ONLINE, AnnouncedServices
 from scripnet.node.finding.provider_lookup import Lookup
 from scripnet.node.finding.reply_topic import ReturnAddress
 from scripnet.node.messaging.encrypted_calls import Post

@@ -10,7 +10,7 @@ from contextlib import suppress
 from math import inf
 
 from scripnet.node.finding import announcing_presence as announcing
-from scripnet.node.finding.announced_services import LINGER
+from scripnet.node.finding.one_members_announcements import LINGER
 from scripnet.node.finding.reply_topic import ReturnAddress
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.protocol.files import SERVICE

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from scripnet.node.asyncio_helpers import log, require_timeout
 from scripnet.node.errors import BrokerError
-from scripnet.node.finding.charter_responder import GAP
+from scripnet.node.finding.answering_charter_requests import GAP
 from scripnet.node.membership.network_folder import read_network, read_register, read_renewals
 from scripnet.node.membership.renewal_archive_packing import archive_packets
 from scripnet.node.transport.listening_without_node import Observer

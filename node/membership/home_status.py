@@ -8,7 +8,7 @@ from scripnet.node.files.fetching import unfinished_downloads
 from scripnet.node.finding.movable_tokens import QuorumHealth, attendance
 from scripnet.node.peer_across_renewals import why_dropped
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.witnesses_seen import WitnessesSeen
+from scripnet.node.storage.online_witnesses_file import WitnessesSeen
 from scripnet.node.witnessing.wallet_loss_records import Doubts
 from scripnet.protocol.charter import Network
 from scripnet.protocol.errors import Invalid

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from math import inf
 
 from scripnet.node.errors import Unreachable
-from scripnet.node.finding.charter_responder import GAP
+from scripnet.node.finding.answering_charter_requests import GAP
 from scripnet.node.transport.broker_address import Urls
 from scripnet.node.transport.listening_without_node import Observer, Subscriber
 from scripnet.node.transport.mqtt_link import MqttLink

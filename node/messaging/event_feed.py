@@ -12,8 +12,8 @@ from weakref import WeakSet
 
 from scripnet.node.errors import HomeError
 from scripnet.node.events import Event
-from scripnet.node.messaging.request_records import Counts
-from scripnet.node.storage.database import Database
+from scripnet.node.messaging.request_statistics import Counts
+from scripnet.node.storage.sqlite_batched_commits import Database
 from scripnet.protocol.encrypted_envelopes import Keyring
 
 UNREAD = 4096  # a listener that falls further behind loses the oldest

@@ -13,7 +13,7 @@ from random import Random
 from typing import NamedTuple
 
 from scripnet.node.messaging.congestion_window import Flight, Window
-from scripnet.node.storage.database import Database
+from scripnet.node.storage.sqlite_batched_commits import Database
 from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.limits import SLICE
 

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from scripnet.node.asyncio_helpers import Tasks
-from scripnet.node.finding.charter_responder import ANSWERS
+from scripnet.node.finding.answering_charter_requests import ANSWERS
 from scripnet.node.messaging.encrypted_calls import Post
 
 LINE_RATE = 16 * 1024  # bytes a second, for each of the queues that `_line` names

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from scripnet.node.asyncio_helpers import all_of, beside
 from scripnet.node.messaging.encrypted_calls import Post
-from scripnet.node.storage.database import Database
+from scripnet.node.storage.sqlite_batched_commits import Database
 from scripnet.node.transport.link_interface import Link
 from scripnet.node.transport.listening_without_node import Observer
 from scripnet.protocol import renewal

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any, Generic, TypeVar
 
 from scripnet.node.errors import WalletLost
-from scripnet.node.storage.database import Database, Key, Row
+from scripnet.node.storage.sqlite_batched_commits import Database, Key, Row
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encoding import decode, encode
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import filelock
 
 from scripnet.node.errors import HomeError, HomeInUse, WalletLost
-from scripnet.node.storage import disk_sync
+from scripnet.node.storage import platform_disk_helpers
 from scripnet.node.storage import wallet as wallets
 from scripnet.node.storage.checksummed_tables import check_rows
-from scripnet.node.storage.database import CommitThread, Database
+from scripnet.node.storage.sqlite_batched_commits import CommitThread, Database
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol import documents
 from scripnet.protocol.documents import D, Document, Grant, KeyDocument
@@ -46,7 +46,7 @@ def write_document(path: Path, document: Document) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
-    disk_sync.sync_folder(path.parent)
+    platform_disk_helpers.sync_folder(path.parent)
 
 
 class Home:
@@ -196,7 +196,7 @@ class Home:
     def _read_only(self) -> AbstractContextManager[sqlite3.Connection]:
         if self.wallet_file.exists():
             self._require_whole_pages()
-            return disk_sync.reading(self.wallet_file)
+            return platform_disk_helpers.reading(self.wallet_file)
         self._require_unused()
         db = sqlite3.connect(":memory:", isolation_level=None)
         wallets.create(db, self.grant)

@@ -8,7 +8,7 @@ from typing import Literal
 
 from scripnet.node.asyncio_helpers import Signal
 from scripnet.node.storage.checksummed_tables import Cached, Mirrored, Table, pack
-from scripnet.node.storage.database import Database
+from scripnet.node.storage.sqlite_batched_commits import Database
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import Record, decode, digest, encode
 from scripnet.protocol.offers import Offer

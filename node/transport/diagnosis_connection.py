@@ -10,7 +10,7 @@ import aiomqtt
 from scripnet.node.asyncio_helpers import Signal, first_of
 from scripnet.node.transport import tls
 from scripnet.node.transport.broker_address import Broker
-from scripnet.node.transport.plain_connection import PlainConnection
+from scripnet.node.transport.portable_mqtt_connection import PortableConnection
 
 PATIENCE = 5.0  # seconds for a message that should come
 
@@ -19,7 +19,7 @@ class Probe:
     def __init__(self, broker: Broker, will: aiomqtt.Will | None) -> None:
         self.heard: set[tuple[str, bytes]] = set()
         self._news = Signal()
-        self.connection = PlainConnection(
+        self.connection = PortableConnection(
             broker,
             self._hear,
             tls_context=tls.context(broker),

@@ -12,12 +12,12 @@ import aiomqtt
 
 from scripnet.node.asyncio_helpers import QuietLog, Tasks, first_of, log
 from scripnet.node.errors import BrokerError
-from scripnet.node.transport import fast_connection, tls
+from scripnet.node.transport import fast_mqtt_connection, tls
 from scripnet.node.transport.broker_address import Broker, Urls, brokers
 from scripnet.node.transport.connection_interface import Connection, Denied, HungUp
 from scripnet.node.transport.dropped_message_check import Echo
 from scripnet.node.transport.guessing_packet_limit import PacketLimit
-from scripnet.node.transport.plain_connection import PlainConnection
+from scripnet.node.transport.portable_mqtt_connection import PortableConnection
 from scripnet.node.transport.subscriptions import Subscriptions, not_allowed
 
 KEEPALIVE = 20
@@ -237,7 +237,11 @@ class MqttLink:
         )
 
     def _client(self, broker: Broker, will: Will, retain: bool) -> Connection:
-        kind = fast_connection.FastConnection if fast_connection.usable() else PlainConnection
+        kind = (
+            fast_mqtt_connection.FastConnection
+            if fast_mqtt_connection.usable()
+            else PortableConnection
+        )
         return kind(
             broker,
             self._receive,

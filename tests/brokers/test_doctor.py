@@ -12,7 +12,7 @@ from kit.networks import until
 from scripnet.node.transport import diagnosis_connection
 from scripnet.node.transport.broker_address import Broker
 from scripnet.node.transport.broker_diagnosis import examine, judge_latency
-from scripnet.node.transport.fast_connection import TESTED
+from scripnet.node.transport.fast_mqtt_connection import TESTED
 
 OPEN = f"user {getpass.getuser()}\nallow_anonymous true\n"
 SCRIPNET = [sys.executable, "-m", "scripnet.cli"]

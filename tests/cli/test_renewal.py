@@ -16,7 +16,7 @@ from kit.processes import processes
 from kit.releases import environment_of
 from kit.renewals import command, followed, renew
 from scripnet.designer.admission import admit
-from scripnet.designer.member_files import NewMember
+from scripnet.designer.creating_members import NewMember
 from scripnet.lab.measuring.audit_from_wallets import audit
 from scripnet.lab.measuring.efficiency_from_counters import find_network
 from scripnet.node import Node, Pending, Refused, Unreachable

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from scripnet.designer.admission import admit
+from scripnet.designer.creating_members import NewMember
 from scripnet.designer.issuing import issue
-from scripnet.designer.member_files import NewMember
 from scripnet.lab.measuring.audit_from_wallets import Audit, audit
 from scripnet.node import BadInput
 from scripnet.node.storage.home import Home

@@ -11,7 +11,7 @@ from kit.closed_forms import marginal_values
 from scripnet.designer import Environment, NoEquilibrium, check, design
 from scripnet.designer.choosing.best_protocol import whole_tokens
 from scripnet.designer.model import closed_forms
-from scripnet.designer.model.finite_network import finite_efficiency, finite_steady_state
+from scripnet.designer.model.finite_steady_state import finite_efficiency, finite_steady_state
 from scripnet.designer.model.protocol_equilibrium import efficiency, steady_state
 from scripnet.protocol.errors import BadInput
 

@@ -14,14 +14,14 @@ from msgspec.structs import replace
 from scripnet.cli.output.renewal_text import foresee
 from scripnet.designer import issuing
 from scripnet.designer.admission import admit
+from scripnet.designer.creating_members import NewMember
 from scripnet.designer.designer_folder import locked_folder
-from scripnet.designer.member_files import NewMember
-from scripnet.designer.renewal import successor_network
+from scripnet.designer.renewal import building_successor
 from scripnet.designer.renewal.accounts_saved_for_resume import SavedLedger
 from scripnet.designer.renewal.requested_changes import RequestedChanges, make_intent, seats_for
 from scripnet.designer.renewal.resumable_steps import RenewalHooks, is_unfinished, renew
 from scripnet.node.renewing.wallet_migration import move
-from scripnet.node.storage.database import Database
+from scripnet.node.storage.sqlite_batched_commits import Database
 from scripnet.node.storage.wallet import OVERLOOKED, Wallet, create
 from scripnet.protocol import documents
 from scripnet.protocol.encoding import decode, encode
@@ -354,7 +354,7 @@ async def test_a_holding_that_passes_a_message_is_kept_whole(tmp_path):
 async def test_a_settlement_that_release_2_signed_too_large_is_cut_to_fit(tmp_path):
     net = Community(tmp_path / "net", (2000, 1, 1), 2005)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(AssertionError):
-        patch.setattr(successor_network, "_room", lambda *_: 10**6)
+        patch.setattr(building_successor, "_room", lambda *_: 10**6)
         await net.renew()
     for settlement in (await net.renew()).settlements:
         assert len(encode(settlement)) <= PACKET

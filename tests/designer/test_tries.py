@@ -8,7 +8,7 @@ import pytest
 
 from kit import economy
 from scripnet.designer import Environment, Ranges, check, collapse_ratio, design, equilibria, hedge
-from scripnet.designer.model.finite_network import finite_efficiency
+from scripnet.designer.model.finite_steady_state import finite_efficiency
 from scripnet.designer.model.protocol_equilibrium import efficiency
 from scripnet.designer.model.unequal_ratios import finite_efficiency_unequal
 

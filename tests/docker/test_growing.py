@@ -13,7 +13,7 @@ import pytest
 
 from kit.apps import scripnet
 from kit.brokers import free_port
-from scripnet.designer import protocol_options
+from scripnet.designer import checking_protocol_keywords
 from scripnet.lab.containers.compose_designer import Named, distribute
 from scripnet.lab.containers.docker_command import docker
 from scripnet.lab.measuring.audit_from_wallets import tally
@@ -127,7 +127,7 @@ def start(tmp_path):
         volumes = [tmp_path / "volumes" / str(n) for n in range(1, peers + 1)]
         for volume in volumes:
             volume.mkdir(parents=True, exist_ok=True)
-        terms = protocol_options.protocol(peers, given)
+        terms = checking_protocol_keywords.protocol(peers, given)
         named = Named(terms.tokens, terms.threshold, 0.5, given)
         distribute(tmp_path / "desk", tmp_path / "volumes", peers, terms.environment, named)
         return [read_status(volume) for volume in volumes]

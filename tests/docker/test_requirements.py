@@ -11,7 +11,7 @@ from packaging.requirements import Requirement
 
 from scripnet.lab.containers import requirements, wheels
 from scripnet.lab.containers.docker_command import docker
-from scripnet.node.transport.fast_connection import TESTED
+from scripnet.node.transport.fast_mqtt_connection import TESTED
 from scripnet.protocol.errors import BadInput
 
 PROJECT = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]

@@ -14,7 +14,7 @@ import scripnet.node
 import scripnet.protocol
 from kit.networks import running, until
 from scripnet.designer.admission import admit
-from scripnet.designer.member_files import NewMember
+from scripnet.designer.creating_members import NewMember
 from scripnet.lab.measuring.audit_from_wallets import audit
 from scripnet.node.membership.home_status import read_status
 from scripnet.node.storage.home import Home

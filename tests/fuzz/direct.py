@@ -18,7 +18,7 @@ from msgspec.structs import replace
 from scripnet.node.carrying import direct_client
 from scripnet.node.carrying.direct_listener import DirectListener
 from scripnet.node.carrying.incoming_frames import Delivery
-from scripnet.node.carrying.offers_by_label import Pickups, Sealed
+from scripnet.node.carrying.results_awaiting_pickup import Pickups, Sealed
 from scripnet.protocol import frames
 
 BANNER = b"scripnet sealed frames 1\n"

@@ -18,7 +18,7 @@ MODULES = {
     "node/peer_wiring": ["node/peer"],
     "node/renewing/collecting_token_reports": ["node/renewing/inquiry"],
     "node/serving_strategy": ["node/strategy"],
-    "node/storage/database": ["node/storage/database", "node/store"],
+    "node/storage/sqlite_batched_commits": ["node/storage/database", "node/store"],
     "node/storage/wallet": ["node/wallet"],
     "node/transport/mqtt_link": ["node/transport/mqtt"],
     "protocol/encrypted_envelopes": ["protocol/sealing"],

@@ -20,7 +20,7 @@ from typer.testing import CliRunner
 
 from scripnet.cli.app import app
 from scripnet.designer import BadInput, ScripnetError, issue
-from scripnet.designer.protocol_options import ProtocolOptions
+from scripnet.designer.checking_protocol_keywords import ProtocolOptions
 from scripnet.lab import run, simulate, sweep
 from scripnet.lab.options_to_experiment import Options
 from scripnet.node import Node

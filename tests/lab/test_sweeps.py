@@ -15,10 +15,10 @@ import pytest
 from scipy import stats
 
 from scripnet.designer import NoEquilibrium
-from scripnet.designer.protocol_options import ScripnetWarning
+from scripnet.designer.checking_protocol_keywords import ScripnetWarning
 from scripnet.lab import simulate, sweep
 from scripnet.lab.api.simulate_and_run import perform
-from scripnet.lab.measuring.timing import Pace
+from scripnet.lab.measuring.latency_and_cpu_load import Pace
 from scripnet.lab.running import worker_pool
 from scripnet.lab.sweeping import plot
 from scripnet.lab.sweeping.results import COLUMNS, tables
@@ -28,7 +28,7 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 SMALL = {"peers": 8, "rounds": 30, "supply": 2, "threshold": 3}
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::scripnet.designer.protocol_options.ScripnetWarning"
+    "ignore::scripnet.designer.checking_protocol_keywords.ScripnetWarning"
 )
 
 

@@ -23,7 +23,7 @@ from scripnet.node import (
 )
 from scripnet.node.control import command_jobs
 from scripnet.node.files.fetching import fetcher
-from scripnet.node.messaging.request_records import Counts
+from scripnet.node.messaging.request_statistics import Counts
 from scripnet.protocol.messages import Describe, Payment
 
 PIECE = 200_000

@@ -19,7 +19,7 @@ from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.peer_wiring import Peer
 from scripnet.node.serving_strategy import threshold_strategy
 from scripnet.node.storage import wallet as wallets
-from scripnet.node.storage.database import Database
+from scripnet.node.storage.sqlite_batched_commits import Database
 from sim.machine import SlowCommitThread
 
 __all__ = [

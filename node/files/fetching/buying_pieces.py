@@ -24,7 +24,7 @@ from scripnet.node.files.fetching.provider_ranking import FIRST_WAIT, GAMBLE, Ra
 from scripnet.node.files.fetching.searching import Manifest, Searcher
 from scripnet.node.files.fetching.unfinished_downloads import networks_paid_in, piece_subject
 from scripnet.node.messaging.request_outcome_tracking import OpenRequest, RequestGroup, outcome_of
-from scripnet.node.messaging.request_records import Outcome
+from scripnet.node.messaging.request_statistics import Outcome
 from scripnet.node.peer_wiring import Peer
 from scripnet.node.storage.wallet import Purchase
 from scripnet.protocol import files

@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from scripnet.lab import simulate
-from scripnet.lab.live.echo_member import come_and_go
+from scripnet.lab.live.echo_service_node import come_and_go
 from scripnet.lab.live.line_shaping import ShapedLink
 from scripnet.lab.virtual.clock import VirtualLoop
 from scripnet.node.transport.mqtt_link import HEADER

@@ -12,13 +12,13 @@ from kit.networks import homes, parts, until
 from kit.releases import environment_of
 from scripnet.designer import Environment
 from scripnet.designer.issuing import issue
-from scripnet.lab.live import echo_member
+from scripnet.lab.live import echo_service_node
 from scripnet.lab.measuring import efficiency_from_counters
 from scripnet.lab.measuring.efficiency_from_counters import CounterBoard, watching
 from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable
-from scripnet.node.finding.charter_responder import CharterResponder
+from scripnet.node.finding.answering_charter_requests import CharterResponder
 from scripnet.node.messaging import counter_publishing
-from scripnet.node.messaging.request_records import Counts, RequestRecord
+from scripnet.node.messaging.request_statistics import Counts, RequestRecord
 from scripnet.node.storage.home import Home
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.request_counters import Counters, CutShort, Tally, cut_short_topic
@@ -102,7 +102,7 @@ def test_only_the_first_members_by_name_are_listed_but_all_are_summed(keyrings, 
 async def stop_during_a_request(folder, broker):
     """Ada trades once, and stops while Bob works on her second request."""
     ada, bob = (
-        echo_member.echo_node(folder / "peers" / name, broker, report=name == "ada")
+        echo_service_node.echo_node(folder / "peers" / name, broker, report=name == "ada")
         for name in ("ada", "bob")
     )
     began = asyncio.Event()
@@ -196,7 +196,9 @@ def test_the_prediction_is_for_the_size_given(keyrings):
 
 async def test_each_ending_is_reported_by_those_who_opt_in(tmp_path, mosquitto_url):
     paths = homes(tmp_path, [1, 2, 0], 1)
-    ada, bob, cy = (echo_member.echo_node(p, mosquitto_url, report=p.name == "ada") for p in paths)
+    ada, bob, cy = (
+        echo_service_node.echo_node(p, mosquitto_url, report=p.name == "ada") for p in paths
+    )
     async with watching(str(tmp_path), mosquitto_url) as board, bob, cy:
         async with ada:
             for service, peer, error in (("echo", bob, Refused), ("none", cy, UnknownService)):
@@ -259,7 +261,9 @@ async def test_a_witness_answers_a_burst_of_calls_once(keyrings):
 async def test_an_id_finds_only_its_own_charter(tmp_path, mosquitto_url, monkeypatch):
     own, other = (Home(homes(tmp_path / name, [1, 1], 1)[0]) for name in "ab")
     topic, name = Topics(own.network.id).charter, own.network.id.hex()
-    async with echo_member.echo_node(other.path, mosquitto_url) as node:  # ours would answer a call
+    async with echo_service_node.echo_node(
+        other.path, mosquitto_url
+    ) as node:  # ours would answer a call
         parts(node).link.publish(topic, encode(other.network.charter), retain=True)
         with monkeypatch.context() as patch, pytest.raises(Unreachable, match="no charter"):
             patch.setattr("scripnet.node.membership.latest_network.PATIENCE", 0.2)
@@ -271,13 +275,13 @@ async def test_an_id_finds_only_its_own_charter(tmp_path, mosquitto_url, monkeyp
 
 async def test_a_member_asks_one_server_and_takes_no_for_an_answer(tmp_path, mosquitto_url):
     paths = homes(tmp_path, [2, 2, 0], 1)
-    ada, bob, cy = (echo_member.echo_node(path, mosquitto_url, report=True) for path in paths)
+    ada, bob, cy = (echo_service_node.echo_node(path, mosquitto_url, report=True) for path in paths)
     async with watching(str(tmp_path), mosquitto_url) as board, ada, bob, cy:
         await until(lambda: len(ada.providers("echo")) == 2)
         random = Random(1)
         turns = iter([bob.id, cy.id] * 2 + [bob.id] * 10_000)
         random.choice = lambda servers: next(turns)
-        asking = asyncio.create_task(echo_member.ask(ada, 0.005, random))
+        asking = asyncio.create_task(echo_service_node.ask(ada, 0.005, random))
         await until(lambda: board.read(0).totals.no_token)
         asking.cancel()
         with suppress(asyncio.CancelledError):

@@ -14,7 +14,7 @@ from scripnet.lab.measuring.app_measurement import AppRecorder
 from scripnet.lab.measuring.audit_from_wallets import Audit
 from scripnet.lab.measuring.counts_beside_prediction import Absences, MatchOutcome
 from scripnet.lab.measuring.finished_run import AppRun, Run
-from scripnet.lab.measuring.timing import Pace, Percentiles, Timing
+from scripnet.lab.measuring.latency_and_cpu_load import Pace, Percentiles, Timing
 from scripnet.lab.reporting.efficiency_section import efficiency, headline
 from scripnet.lab.reporting.report_page import render
 from scripnet.lab.reporting.summary_blocks import Chart

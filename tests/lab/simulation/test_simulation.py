@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import chisquare
 
 from scripnet.designer import Environment
-from scripnet.designer.model.finite_network import draw_holdings
+from scripnet.designer.model.finite_steady_state import draw_holdings
 from scripnet.lab.measuring.counts_beside_prediction import MatchOutcome, Recorder, Round
 from scripnet.lab.scenario.holdings_and_matching import Scenario, matches, start_holdings
 from scripnet.lab.simulation.rounds_on_arrays import simulate

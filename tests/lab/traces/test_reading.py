@@ -2,7 +2,7 @@ import gzip
 
 import pytest
 
-from scripnet.designer.protocol_options import ScripnetWarning
+from scripnet.designer.checking_protocol_keywords import ScripnetWarning
 from scripnet.lab.traces.reading import read_trace
 from scripnet.protocol.errors import BadInput
 

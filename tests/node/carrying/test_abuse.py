@@ -8,7 +8,7 @@ import pytest
 from kit.networks import parts, shout, until
 from scripnet.lab import local_network
 from scripnet.node.carrying.direct_address import Endpoint
-from scripnet.node.carrying.offers_by_label import Sealed
+from scripnet.node.carrying.results_awaiting_pickup import Sealed
 from scripnet.protocol.direct_greeting import BANNER, write_greeting
 from scripnet.protocol.limits import FRAME
 

@@ -159,11 +159,11 @@ async def test_an_unfinished_fetch_gives_its_cause_and_no_word_of_payment(nodes,
 KILLED = """
 import os, shutil, sys
 from pathlib import Path
-from scripnet.node.files.fetching import saving
+from scripnet.node.files.fetching import atomic_saving
 
 shutil.copyfileobj = lambda old, new: (new.write(old.read(1)), new.flush(), os.kill(os.getpid(), 9))
 source, into, note = map(Path, sys.argv[1:])
-saving.copy(source, lambda: iter([into / "film"]), None, 0o022, note)
+atomic_saving.copy(source, lambda: iter([into / "film"]), None, 0o022, note)
 """
 
 

@@ -310,13 +310,13 @@ async def test_links_that_are_left_out_are_named_once(sharer, tmp_path, caplog):
 AT_THE_LIMIT = """
 import asyncio, logging, sys
 from pathlib import Path
-from scripnet.node.files.sharing import share
+from scripnet.node.files.sharing import keeping_listing_current as listing
 from scripnet.node.files.sharing.excluding import Exclusions
 
 async def main(folder):
     logging.basicConfig()
-    share.QUIET = share.RESCAN = 0.05
-    shared = share.Share(folder, folder.parent, 1 << 20, Exclusions())
+    listing.QUIET = listing.RESCAN = 0.05
+    shared = listing.SharedPath(folder, folder.parent, 1 << 20, Exclusions())
     await shared.read(lambda *_: None)
     following = asyncio.create_task(shared.follow())
     for text in ("edited", "edited again"):

@@ -6,7 +6,12 @@ import pytest
 
 from kit.networks import homes, running, shout, until
 from scripnet.node import Member, UnknownService, Unreachable
-from scripnet.node.finding import announcing_presence, list_members, member_directory, name_typos
+from scripnet.node.finding import (
+    announcing_presence,
+    list_members,
+    member_directory,
+    spotting_name_typos,
+)
 
 
 @pytest.fixture
@@ -53,4 +58,6 @@ async def test_a_service_like_no_other_is_waited_for(paths, broker, caplog):
 
 @pytest.mark.parametrize("name", ["peer7", "worker-b", "decode", "bob", "b"])
 def test_a_known_name_or_the_next_of_a_series_is_no_misspelling(name):
-    assert name_typos.meant(name, ["peer1", "worker-a", "encode", "bob", "rob", "a"]) is None
+    assert (
+        spotting_name_typos.meant(name, ["peer1", "worker-a", "encode", "bob", "rob", "a"]) is None
+    )

@@ -11,7 +11,7 @@ from scripnet.node.finding import witness_monitor
 from scripnet.node.finding.movable_tokens import attendance
 from scripnet.node.membership.home_status import read_status
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.witnesses_seen import FILE, WitnessesSeen
+from scripnet.node.storage.online_witnesses_file import FILE, WitnessesSeen
 
 
 def test_two_of_eight_away_freeze_three_committees_in_fourteen(tmp_path):

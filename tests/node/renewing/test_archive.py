@@ -11,7 +11,7 @@ from kit.brokers import mosquitto
 from kit.networks import NAMES, homes, key, parts, running, until
 from kit.renewals import archived, followed, renew
 from scripnet.designer.admission import admit
-from scripnet.designer.member_files import NewMember
+from scripnet.designer.creating_members import NewMember
 from scripnet.lab.measuring.efficiency_from_counters import find_network
 from scripnet.node import Refused
 from scripnet.node.membership.charter_publishing import publish

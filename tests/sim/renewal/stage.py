@@ -21,8 +21,8 @@ from scripnet.cli.output import terminal
 from scripnet.designer import disk_sync
 from scripnet.node import event_loop
 from scripnet.node.membership import charter_publishing, joining
-from scripnet.node.storage.database import CommitThread
 from scripnet.node.storage.home import Home
+from scripnet.node.storage.sqlite_batched_commits import CommitThread
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.protocol import escrow, keys

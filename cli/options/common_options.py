@@ -29,7 +29,7 @@ class Methods(StrEnum):
 
 def parser(name: str) -> Callable[[str], float]:
     def parse(text: str) -> float:
-        from scripnet.designer.protocol_options import number
+        from scripnet.designer.checking_protocol_keywords import number
 
         try:
             return number(name, text)
@@ -258,7 +258,7 @@ def takes(*groups: Callable[..., None]) -> Callable[[C], C]:
 @contextmanager
 def warnings_shown() -> Iterator[None]:
     """Print the library's warnings and remarks as they come, in the commands' own form."""
-    from scripnet.designer.protocol_options import ScripnetWarning, remarks
+    from scripnet.designer.checking_protocol_keywords import ScripnetWarning, remarks
 
     with warnings.catch_warnings(action="always", category=ScripnetWarning):
         usual = warnings.showwarning
@@ -289,6 +289,6 @@ def broker_url(given: str | None, home: Path | None = None) -> str:
 def community(
     ratio: str | float | None, beta: str | float | None, rho: float
 ) -> Environment | Ranges:
-    from scripnet.designer import protocol_options as options
+    from scripnet.designer import checking_protocol_keywords as options
 
     return options.community(ratio, beta, rho)

@@ -5,8 +5,8 @@ from functools import partial
 from pathlib import Path
 from random import Random
 
+from scripnet.designer.creating_members import new_seed
 from scripnet.designer.issuing import issue, peer_names, witness_names
-from scripnet.designer.member_files import new_seed
 from scripnet.lab.scenario.holdings_and_matching import Scenario, start_holdings
 from scripnet.protocol import documents
 

@@ -23,7 +23,7 @@ from nacl import bindings as sodium
 
 from scripnet.lab.live.host_messages import BLOCKED, STARTING
 from scripnet.lab.scenario.pickling_user_functions import is_own_file
-from scripnet.lab.virtual import folder_watch
+from scripnet.lab.virtual import noticing_file_changes
 from scripnet.lab.virtual.clock import VirtualLoop
 from scripnet.lab.virtual.peer_isolation import PeerIsolation
 from scripnet.node.files.sharing.folder_watch import WATCHER
@@ -42,7 +42,7 @@ _REFUSED_AFTER_IMPORT = {
     **dict.fromkeys(("socket.gethostbyname", "socket.gethostbyaddr"), _SOCKET),
     **dict.fromkeys(("subprocess.Popen", "os.system", "os.posix_spawn", "os.spawn"), _PROCESS),
 }
-_HEARD = frozenset([*_REFUSED, *_REFUSED_AFTER_IMPORT, *folder_watch.CHANGES, "os.chdir"])
+_HEARD = frozenset([*_REFUSED, *_REFUSED_AFTER_IMPORT, *noticing_file_changes.CHANGES, "os.chdir"])
 _SOCKET_METHODS = ("add_reader", "add_writer", "create_server", "create_connection")
 _SIGNATURES = 4096
 _LONGEST_SLEEP = 86_400  # seconds in one call to a thread, beyond which it will never end
@@ -89,7 +89,7 @@ class ProcessPatches:
         sys.stdout = sys.stderr = _Logs(loop)
         random.seed(seed)  # for a library that took its functions before any peer had its own
         gc.set_threshold(50_000)  # all the peers' objects are one heap, and few are in cycles
-        WATCHER.set(folder_watch.AuditWatcher)
+        WATCHER.set(noticing_file_changes.AuditWatcher)
         sys.addaudithook(self._hear)
 
     def refuse(self, what: str, frame: FrameType | None = None) -> NoReturn:
@@ -119,8 +119,8 @@ class ProcessPatches:
     def _hear(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event not in _HEARD or not isinstance(owner := self._loop.owner, PeerIsolation):
             return
-        if event in folder_watch.CHANGES:
-            folder_watch.note_change(event, arguments)
+        if event in noticing_file_changes.CHANGES:
+            noticing_file_changes.note_change(event, arguments)
         elif event == "os.chdir":
             if self._loop.calling and not isinstance(to := arguments[0], int) and os.path.isdir(to):  # noqa: PTH112
                 owner.moved(os.path.abspath(to))  # noqa: PTH100

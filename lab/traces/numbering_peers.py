@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer import name_warnings, roster_reading
-from scripnet.designer.protocol_options import warn
+from scripnet.designer.checking_protocol_keywords import warn
 from scripnet.lab.traces.column_detection import IN_MEMORY, SPACES, ColumnLayout
 from scripnet.protocol.errors import BadInput
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from scripnet.designer.member_files import register_order
+from scripnet.designer.creating_members import register_order
 from scripnet.designer.renewal.correcting_earlier_renewals import correct
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.compact_grants import allot

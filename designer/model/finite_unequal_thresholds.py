@@ -1,7 +1,7 @@
 """The exact efficiency of a finite network whose peers keep different thresholds.
 
-As in `finite_network.py`, every allocation with nobody above its own ceiling is equally likely, and
-the chance of a sum of holdings is one Fourier coefficient.
+As in `finite_steady_state.py`, every allocation with nobody above its own ceiling is equally
+likely, and the chance of a sum of holdings is one Fourier coefficient.
 """
 
 import math
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from scripnet.designer.model import closed_forms
 from scripnet.designer.model.community_parameters import require_peers, require_tries
-from scripnet.designer.model.finite_network import Complexes
+from scripnet.designer.model.finite_steady_state import Complexes
 
 _MOST_WORK = 2e8  # complex products: about a second
 _MOST_TERMS = 2e6  # in one array

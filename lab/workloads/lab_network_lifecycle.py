@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.live import app_runner, host_messages
 from scripnet.lab.live.host_messages import Attend, Count, Done, Inspect, Order, Setup, Start, Stop
-from scripnet.lab.live.host_pool import HostPool, Hosts
+from scripnet.lab.live.sending_orders_to_hosts import HostPool, Hosts
 from scripnet.lab.live.temporary_folder import scratch_folder
 from scripnet.lab.measuring.audit_from_wallets import Audit, audit_running
-from scripnet.lab.measuring.timing import Pace
+from scripnet.lab.measuring.latency_and_cpu_load import Pace
 from scripnet.lab.scenario.holdings_and_matching import Ints, start_holdings
-from scripnet.lab.scenario.issuing import issue_network
+from scripnet.lab.scenario.issuing_lab_network import issue_network
 from scripnet.lab.scenario.strategies import APP
 from scripnet.lab.workloads import choosing_where_hosts_run
 from scripnet.node.membership.home_status import Status

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Unpack
 
-from scripnet.designer import committee_risk, issuing, protocol_options
-from scripnet.designer.protocol_options import ProtocolOptions
+from scripnet.designer import checking_protocol_keywords, committee_risk, issuing
+from scripnet.designer.checking_protocol_keywords import ProtocolOptions
 from scripnet.protocol import documents, limits
 from scripnet.protocol.errors import BadInput
 
@@ -63,21 +63,21 @@ def issue(
     `witnesses` adds so many members that only witness, and are the whole pool. `uptime` changes
     only `movable` and `advice`: by default it is 0.99 for such a pool, and 0.5 for any other.
     """
-    given = protocol_options.keywords(
+    given = checking_protocol_keywords.keywords(
         "issue", {"peers": peers, **protocol}, ["peers", *ProtocolOptions.__annotations__]
     )
     committee_risk.require_share(cheats)
     if uptime is not None:
         committee_risk.require_uptime(uptime)
     extra = issuing.witness_names(witnesses)
-    size, listed = protocol_options.members(given.get("peers"), roster, encoding)
+    size, listed = checking_protocol_keywords.members(given.get("peers"), roster, encoding)
     if listed and listed.witnesses and extra:
         raise BadInput(f"--witnesses makes the whole pool, but {roster} marks witnesses: give one")
     if listed and listed.witnesses == [] and not extra:
         raise BadInput(
             f"{roster} marks nobody as a witness: write yes for some, or drop the column"
         )
-    terms = protocol_options.protocol(size, given)
+    terms = checking_protocol_keywords.protocol(size, given)
     names = [m.name for m in listed.members if not m.only] if listed else issuing.peer_names(size)
     only = extra or [m.name for m in (listed.members if listed else ()) if m.only]
     cards = {m.name: m.keys for m in listed.members if m.keys} if listed else {}
@@ -87,7 +87,7 @@ def issue(
         issuing.even_holdings(size, terms.tokens),
         terms.threshold,
         environment=terms.environment,
-        rho=given.get("rho", protocol_options.RHO),
+        rho=given.get("rho", checking_protocol_keywords.RHO),
         committee=committee,
         progress=progress,
         cards=cards,
@@ -97,7 +97,7 @@ def issue(
         sync=True,
     )
     if not network.faulty:
-        protocol_options.warn(
+        checking_protocol_keywords.warn(
             "with fewer than four witnesses, tokens are safe only if none cheats."
         )
     dedicated = len(only) == len(network.witnesses)

@@ -1,4 +1,4 @@
-"""The plain connection to a broker, on aiomqtt's public API: slower, but it works everywhere.
+"""A connection to a broker on aiomqtt's public API: slower, but it works everywhere.
 
 aiomqtt runs in a thread with a selector loop of its own. So the host's loop need not watch
 sockets, and whatever aiomqtt leaves behind ends with that loop.
@@ -65,7 +65,7 @@ class _Loop(asyncio.SelectorEventLoop):
                     await self.hung_up.wait()
 
 
-class PlainConnection:
+class PortableConnection:
     def __init__(self, broker: Broker, deliver: Deliver, **options: Any) -> None:
         self._broker, self._deliver, self._options = broker, deliver, options
         self._host = asyncio.get_running_loop()

@@ -5,14 +5,14 @@ from contextlib import nullcontext
 from dataclasses import replace
 
 from scripnet.lab.experiment_record import Experiment
-from scripnet.lab.live.host_pool import Hosts
+from scripnet.lab.live.sending_orders_to_hosts import Hosts
 from scripnet.lab.measuring.finished_run import Run
+from scripnet.lab.measuring.latency_and_cpu_load import Stopwatch
 from scripnet.lab.measuring.request_table import RequestLog
-from scripnet.lab.measuring.timing import Stopwatch
 from scripnet.lab.simulation import rounds_on_arrays
 from scripnet.lab.traces.reading import Trace
 from scripnet.lab.traces.replay import replay
-from scripnet.lab.workloads import throwaway_network
+from scripnet.lab.workloads import lab_network_lifecycle
 from scripnet.lab.workloads.apps import AppPlay
 from scripnet.lab.workloads.rounds_and_traces import MatchPlay, Progress
 from scripnet.node.best_response_strategy import worthless_tokens
@@ -31,7 +31,7 @@ def perform_here(
     scenario, workload = experiment.scenario, experiment.workload
     log = RequestLog() if experiment.keeps_requests else None
     if experiment.place != "arrays":
-        with throwaway_network.running(experiment, tell, virtual) as nodes:
+        with lab_network_lifecycle.running(experiment, tell, virtual) as nodes:
             finished = _run_among_nodes(nodes, experiment, log, progress)
             finished = replace(finished, ran_short=nodes.ran_short())
     else:
@@ -47,7 +47,7 @@ def perform_here(
 
 
 def _run_among_nodes(
-    nodes: throwaway_network.LabNetwork,
+    nodes: lab_network_lifecycle.LabNetwork,
     experiment: Experiment,
     log: RequestLog | None,
     progress: Progress,

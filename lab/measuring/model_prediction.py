@@ -1,6 +1,6 @@
 """What the model expects of a scenario's peers, if they comply."""
 
-from scripnet.designer.model import finite_network, protocol_equilibrium
+from scripnet.designer.model import finite_steady_state, protocol_equilibrium
 from scripnet.designer.model.closed_forms import Floats
 from scripnet.designer.model.unequal_ratios import finite_efficiency_unequal
 from scripnet.lab.scenario.holdings_and_matching import Scenario
@@ -10,7 +10,7 @@ def exact(scenario: Scenario) -> float:
     """The long-run efficiency of these very peers."""
     tokens, tries = scenario.tokens, scenario.reach
     if (drawn := scenario.population) is None:
-        return finite_network.finite_efficiency(
+        return finite_steady_state.finite_efficiency(
             scenario.peers, tokens, scenario.threshold, tries=tries
         )
     if (found := finite_efficiency_unequal(drawn.thresholds, tokens, tries)) is not None:
@@ -32,4 +32,6 @@ def continuum(scenario: Scenario) -> float:
 def steady_state(scenario: Scenario) -> Floats:
     if scenario.population:
         return scenario.population.steady_state()
-    return finite_network.finite_steady_state(scenario.peers, scenario.tokens, scenario.threshold)
+    return finite_steady_state.finite_steady_state(
+        scenario.peers, scenario.tokens, scenario.threshold
+    )

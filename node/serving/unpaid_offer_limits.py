@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from scripnet.node.asyncio_helpers import Signal
-from scripnet.node.serving.outgoing_result import OutgoingResult
+from scripnet.node.serving.encrypting_result import OutgoingResult
 from scripnet.node.serving.paid_callback import Paid
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encrypted_envelopes import CONTACTS

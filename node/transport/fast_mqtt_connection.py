@@ -1,7 +1,7 @@
 """The fast connection to a broker: aiomqtt, with its leaks mended and its hot paths shortened.
 
 This file alone uses the private parts of aiomqtt and paho, so it is used only with the versions in
-`TESTED`. `plain_connection.py` does the same job with any other.
+`TESTED`. `portable_mqtt_connection.py` does the same job with any other.
 """
 
 import asyncio

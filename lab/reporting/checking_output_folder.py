@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 
 from scripnet.lab.measuring.finished_run import Run
-from scripnet.lab.reporting import report_files
+from scripnet.lab.reporting import writing_report_files
 from scripnet.protocol.errors import BadInput
 
 # Text near the start of each file of a report, by which it is recognised. The name is not enough,
@@ -17,20 +17,20 @@ _MARKS = {
     "rounds.csv": b"round,matches,trades,",
     "peers.csv": b"name,strategy,bought,served,",
     "report.html": b"scripnet",
-    report_files.REQUESTS: b"round,client,server,outcome",
+    writing_report_files.REQUESTS: b"round,client,server,outcome",
 }
 
 
 def require_room(folder: Path, force: bool, requests: bool = False, logs: bool = False) -> None:
-    if logs and os.path.lexists(folder / report_files.LOGS) and not _has_our_logs(folder):
+    if logs and os.path.lexists(folder / writing_report_files.LOGS) and not _has_our_logs(folder):
         raise BadInput(
-            f"{folder} already holds {report_files.LOGS}, which no report wrote. "
+            f"{folder} already holds {writing_report_files.LOGS}, which no report wrote. "
             "Give --out another folder"
         )
     if not (taken := _ours(folder, requests)):
-        report_files.require_room(folder)
+        writing_report_files.require_room(folder)
     elif force:
-        report_files.require_room(_draft(folder))
+        writing_report_files.require_room(_draft(folder))
     else:
         raise BadInput(
             f"{folder} already holds {', '.join(taken)}. "
@@ -44,14 +44,14 @@ def write(folder: Path, run: Run, force: bool) -> Path:
     An earlier one stays until the new is complete.
     """
     if not (force and (earlier := _ours(folder, run.requests is not None))):
-        return report_files.write_report(folder, run)
+        return writing_report_files.write_report(folder, run)
     draft = _draft(folder)
     try:
-        page = report_files.write_report(draft, run)
+        page = writing_report_files.write_report(draft, run)
         if _has_our_logs(folder):
-            shutil.rmtree(folder / report_files.LOGS)
+            shutil.rmtree(folder / writing_report_files.LOGS)
         if run.app:
-            (draft / report_files.LOGS).rename(folder / report_files.LOGS)
+            (draft / writing_report_files.LOGS).rename(folder / writing_report_files.LOGS)
         for name in _MARKS:
             if (draft / name).exists():
                 (draft / name).replace(folder / name)
@@ -66,10 +66,10 @@ def _ours(folder: Path, requests: bool) -> list[str]:
     taken = [name for name in _MARKS if os.path.lexists(folder / name)]
     if (
         not requests
-        and report_files.REQUESTS in taken
-        and not _is_ours(folder / report_files.REQUESTS)
+        and writing_report_files.REQUESTS in taken
+        and not _is_ours(folder / writing_report_files.REQUESTS)
     ):
-        taken.remove(report_files.REQUESTS)  # the user's own, and not in the way
+        taken.remove(writing_report_files.REQUESTS)  # the user's own, and not in the way
     if foreign := [name for name in taken if not _is_ours(folder / name)]:
         raise BadInput(
             f"{folder} already holds {', '.join(foreign)}, which no report wrote and even "
@@ -86,7 +86,7 @@ def _is_ours(path: Path) -> bool:
 
 
 def _has_our_logs(folder: Path) -> bool:
-    logs = folder / report_files.LOGS
+    logs = folder / writing_report_files.LOGS
     if logs.is_symlink() or not (logs.is_dir() and _is_ours(folder / "result.json")):
         return False
     named = all(re.fullmatch(r"peer\d+\.log", file.name) for file in logs.iterdir())
