@@ -30,14 +30,19 @@ def check_http_files(result):
 
 
 def check_swarm(report, riders):
-    """Each song is one piece, so a peer's purchases are the songs that it says it got."""
+    """Each song is one piece, so a peer's purchases are the songs that it says it got.
+
+    The exception is a song whose time ran out between paying and saving, as its error then says.
+    """
     result = json.loads((report / "result.json").read_text())
     logs = {path.stem: path.read_text() for path in (report / "logs").iterdir()}
     with (report / "peers.csv").open() as file:
         rows = {row["name"]: row for row in csv.DictReader(file)}
-    got = {name: log.count("got song") for name, log in logs.items()}
-    assert got == {name: int(row["bought"]) for name, row in rows.items()}
-    assert sum(got.values()) == result["trades"] > 0
+    assert logs.keys() == rows.keys()
+    for name, log in logs.items():
+        not_saved = int(rows[name]["bought"]) - log.count("got song")
+        assert 0 <= not_saved <= log.count("What was paid for is kept"), name
+    assert sum(int(row["bought"]) for row in rows.values()) == result["trades"] > 0
     assert sum(int(row["served"]) for row in rows.values()) == result["trades"]
     assert sorted(name for name, log in logs.items() if "I ride free" in log) == riders
     assert {rows[name]["served"] for name in riders} == {"0"}
