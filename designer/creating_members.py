@@ -11,8 +11,8 @@ from scripnet.protocol.charter import Card, Network
 from scripnet.protocol.compact_grants import Allotment
 from scripnet.protocol.documents import Document, Grant, KeyDocument
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.file_and_member_name_rules import folded, name_fault
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.name_rules import folded, name_fault
 from scripnet.protocol.public_key_text import PublicKeys
 
 

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from scripnet.designer import name_warnings
+from scripnet.designer import duplicate_or_garbled_names
 from scripnet.designer.creating_members import NewMember, Taken
 from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput
@@ -125,7 +125,7 @@ def read_roster(
             "If that is wrong, give --encoding or save it as CSV UTF-8."
         )
     names = [member.name for member in members]
-    for doubt in name_warnings.doubts(names, lambda at: f"line {members[at].line}"):
+    for doubt in duplicate_or_garbled_names.doubts(names, lambda at: f"line {members[at].line}"):
         warnings.append(f"In {path}, {doubt}")
     return Roster(members, [m.name for m in witnesses] if "witness" in roles else None, warnings)
 

@@ -2,8 +2,8 @@
 
 from scripnet.node import events
 from scripnet.node.best_response_strategy import best_response
+from scripnet.node.buying.checking_arguments_and_result import Bought
 from scripnet.node.buying.client import Uncollected
-from scripnet.node.buying.request_validation import Bought
 from scripnet.node.carrying.carriers import Provider
 from scripnet.node.errors import (
     BadResult,
@@ -19,9 +19,9 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
-from scripnet.node.files.fetch_progress import Progress
+from scripnet.node.files.adding_up_fetch_progress import Progress
 from scripnet.node.files.fetching.searching import SharedFile
-from scripnet.node.finding.list_members import Member
+from scripnet.node.finding.listing_online_members import Member
 from scripnet.node.messaging.request_statistics import Stats
 from scripnet.node.node import Node
 from scripnet.node.serving.paid_callback import Paid

@@ -11,22 +11,22 @@ from random import Random, SystemRandom
 from typing import Self, TypeVar, overload
 
 from scripnet.node.asyncio_helpers import require_plain, require_timeout
+from scripnet.node.buying.checking_arguments_and_result import Bought, Check, make_order
 from scripnet.node.buying.client import Uncollected
-from scripnet.node.buying.request_validation import Bought, Check, make_order
 from scripnet.node.carrying.carriers import Via
 from scripnet.node.carrying.direct_address import Endpoint
 from scripnet.node.carrying.direct_listener import DirectListener
 from scripnet.node.carrying.results_awaiting_pickup import Pickups, require_address
 from scripnet.node.errors import Unreachable
 from scripnet.node.events import Event
-from scripnet.node.files.fetch_progress import Progress
+from scripnet.node.files.adding_up_fetch_progress import Progress
 from scripnet.node.files.fetching.quote_and_outcome import Fetched, Quote
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.file_operations import Files
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.user_paths import expanded
 from scripnet.node.finding.duplicate_home import CopyDetector
-from scripnet.node.finding.list_members import Member
+from scripnet.node.finding.listing_online_members import Member
 from scripnet.node.messaging.calls_from_threads import call_on, on_loop
 from scripnet.node.messaging.request_outcome_tracking import OpenRequests, RequestGroup
 from scripnet.node.messaging.request_statistics import HistoryKeeper, RequestRecord, Stats
@@ -47,7 +47,7 @@ from scripnet.node.serving_strategy import (
     threshold_strategy,
 )
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.online_witnesses_file import WitnessesSeen
+from scripnet.node.storage.online_witnesses_for_status import WitnessesSeen
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.transport.broker_address import Broker, Urls, working_folder
 from scripnet.node.transport.link_interface import Link

@@ -7,8 +7,8 @@ from functools import partial
 from typing import TypeVar
 
 from scripnet.node.asyncio_helpers import Signal, Tasks, log
+from scripnet.node.buying.checking_arguments_and_result import Bought, Check
 from scripnet.node.buying.getting_offer import Order
-from scripnet.node.buying.request_validation import Bought, Check
 from scripnet.node.errors import BrokerError, HomeError, Pending, Refused, Unpaid, Unreachable
 from scripnet.node.files.file_operations import Files
 from scripnet.node.messaging.counter_publishing import Reporter

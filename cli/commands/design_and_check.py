@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scripnet.cli.options import common_options as options
-from scripnet.cli.options import lab_and_simulate, peers_and_roster, trace_design
+from scripnet.cli.options import lab_and_simulate, peers_and_roster_encoding, trace_design
 from scripnet.cli.output.design_text import show_check, show_design, show_outlooks, show_spread
 from scripnet.cli.output.terminal import Json, emit, note, say, warn
 from scripnet.cli.output.trace_design_text import show_trace_design
@@ -34,7 +34,7 @@ def design(
     tries: options.Tries = None,
     trace: options.Trace = None,
     columns: options.Columns = None,
-    encoding: peers_and_roster.Encoding = None,
+    encoding: peers_and_roster_encoding.Encoding = None,
     half_life: options.HalfLife = None,
     plot: Annotated[
         Path | None,

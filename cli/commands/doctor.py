@@ -21,7 +21,11 @@ def doctor(
     """Try a broker for all that a node needs. It needs no home and leaves nothing behind."""
     from scripnet.node import event_loop
     from scripnet.node.membership.joining import network_id
-    from scripnet.node.transport.broker_diagnosis import Finding, examine, examine_libraries
+    from scripnet.node.transport.checking_broker_requirements import (
+        Finding,
+        examine,
+        examine_libraries,
+    )
 
     wanted = None if network is None else network_id(network)
     if network is not None and wanted is None:

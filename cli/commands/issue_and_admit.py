@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 
 from scripnet.cli.options import common_options as options
-from scripnet.cli.options import peers_and_roster, trace_design
+from scripnet.cli.options import peers_and_roster_encoding, trace_design
 from scripnet.cli.options.common_options import Net
-from scripnet.cli.options.peers_and_roster import Encoding
+from scripnet.cli.options.peers_and_roster_encoding import Encoding
 from scripnet.cli.options.sizes import parse_size
 from scripnet.cli.output.terminal import NAMES_SHOWN, Json, count, emit, progress, say, table
 from scripnet.cli.signals import interruptible
@@ -25,7 +25,7 @@ RosterFile = Annotated[
 @options.takes(options.protocol_options)
 def issue(
     net: Net,
-    peers: peers_and_roster.Peers = None,
+    peers: peers_and_roster_encoding.Peers = None,
     roster: RosterFile = None,
     encoding: Encoding = None,
     committee: Annotated[

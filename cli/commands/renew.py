@@ -12,7 +12,7 @@ import typer
 from scripnet.cli.commands.issue_and_admit import RosterFile
 from scripnet.cli.options import common_options as options
 from scripnet.cli.options.common_options import Broker, Net
-from scripnet.cli.options.peers_and_roster import Encoding
+from scripnet.cli.options.peers_and_roster_encoding import Encoding
 from scripnet.cli.output import renewal_text
 from scripnet.cli.output.terminal import Json, emit, log_warnings, note, say
 from scripnet.protocol.errors import ScripnetError
@@ -65,7 +65,7 @@ def renew(
     from scripnet.designer.renewal import resumable_steps
     from scripnet.node import event_loop
     from scripnet.node.membership import charter_publishing
-    from scripnet.node.renewing.collecting_token_reports import inquiring
+    from scripnet.node.renewing.gathering_accounts_and_closing import inquiring
     from scripnet.node.transport.mqtt_link import MqttLink
 
     url, tell, kept = options.broker_url(broker), note if json else say, True

@@ -10,7 +10,6 @@ import typer
 from scripnet.cli.options import common_options as options
 from scripnet.cli.options import lab_and_simulate
 from scripnet.cli.options.common_options import Broker, Home
-from scripnet.cli.output.download_text import say_unfinished
 from scripnet.cli.output.terminal import (
     Json,
     count,
@@ -22,6 +21,7 @@ from scripnet.cli.output.terminal import (
     say,
     table,
 )
+from scripnet.cli.output.unfinished_downloads_text import say_unfinished
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -223,10 +223,11 @@ def members(home: Home, broker: Broker = None, json: Json = False) -> None:
     import msgspec
 
     from scripnet.node import event_loop
-    from scripnet.node.control import command_jobs, node_shared_by_commands
+    from scripnet.node.control import jobs_done_for_other_commands as jobs
+    from scripnet.node.control import node_shared_by_commands
 
-    def show(news: command_jobs.News) -> None:
-        assert isinstance(news, command_jobs.OnlineNews)
+    def show(news: jobs.News) -> None:
+        assert isinstance(news, jobs.OnlineNews)
         if json:
             emit({"members": msgspec.to_builtins(news.members)})
         elif not news.members:
@@ -243,7 +244,7 @@ def members(home: Home, broker: Broker = None, json: Json = False) -> None:
         with never_blocking():
             event_loop.run(
                 event_loop.until_signal(
-                    node_shared_by_commands.perform(home, broker, command_jobs.MembersJob(), show)
+                    node_shared_by_commands.perform(home, broker, jobs.MembersJob(), show)
                 )
             )
     except asyncio.CancelledError:

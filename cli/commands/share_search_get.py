@@ -15,7 +15,6 @@ import typer
 from scripnet.cli.options import common_options as options
 from scripnet.cli.options.common_options import Broker, Home
 from scripnet.cli.options.sizes import parse_size
-from scripnet.cli.output.download_text import say_discarded
 from scripnet.cli.output.terminal import (
     NAMES_SHOWN,
     Json,
@@ -31,11 +30,12 @@ from scripnet.cli.output.terminal import (
     table,
     warn,
 )
+from scripnet.cli.output.unfinished_downloads_text import say_discarded
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 if TYPE_CHECKING:
     from scripnet.node import Progress
-    from scripnet.node.control.command_jobs import FullNews, Job, News, QuotedNews
+    from scripnet.node.control.jobs_done_for_other_commands import FullNews, Job, News, QuotedNews
 
 Report = Annotated[
     bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
@@ -70,7 +70,7 @@ def share(
 ) -> None:
     """Sell files and folders, until Ctrl-C."""
     from scripnet.node.carrying.direct_address import Endpoint
-    from scripnet.node.control import command_jobs
+    from scripnet.node.control import jobs_done_for_other_commands as jobs
     from scripnet.node.files.sharing.excluding import Exclusions
     from scripnet.node.files.user_paths import expanded
 
@@ -81,18 +81,18 @@ def share(
 
     def show(news: News) -> None:
         nonlocal reported
-        if isinstance(news, command_jobs.EarnedNews):
+        if isinstance(news, jobs.EarnedNews):
             note(f"Earned a token from {news.peer_name}; holding {news.holding}.")
-        elif isinstance(news, command_jobs.WarnedNews):
+        elif isinstance(news, jobs.WarnedNews):
             warn(news.text)
-        elif isinstance(news, command_jobs.FullNews):
+        elif isinstance(news, jobs.FullNews):
             note(_fullness(news))
-        elif isinstance(news, command_jobs.SharingNews) and news.exclude != patterns:
+        elif isinstance(news, jobs.SharingNews) and news.exclude != patterns:
             raise ScripnetError(
                 "this home's node is of an earlier release, which ignores --exclude, so sharing "
                 "was stopped again. Restart the command that runs that node"
             )
-        elif isinstance(news, command_jobs.SharingNews) and not reported:
+        elif isinstance(news, jobs.SharingNews) and not reported:
             reported = True
             if (unread := news.unreadable) and not news.logged:
                 names = ", ".join(unread[:NAMES_SHOWN]) + ", ..." * (len(unread) > NAMES_SHOWN)
@@ -109,7 +109,7 @@ def share(
 
     distinct = {os.path.realpath(path): path.absolute() for path in map(expanded, paths)}
     shared = [os.fsencode(path) for path in distinct.values()]
-    job = command_jobs.ShareJob(shared, limit, report, listen, advertise, patterns)
+    job = jobs.ShareJob(shared, limit, report, listen, advertise, patterns)
     _perform(home, broker, job, show, "Hashing", wait=wait)
 
 
@@ -127,10 +127,10 @@ def search(
     import msgspec
     from rich.filesize import decimal
 
-    from scripnet.node.control import command_jobs
+    from scripnet.node.control import jobs_done_for_other_commands as jobs
 
     def show(news: News) -> None:
-        assert isinstance(news, command_jobs.FoundNews)
+        assert isinstance(news, jobs.FoundNews)
         if json:
             emit({"files": msgspec.to_builtins(news.files)})
         elif not news.files:
@@ -139,7 +139,7 @@ def search(
             rows = [(f.name, decimal(f.size), f.price, len(f.providers), f.id) for f in news.files]
             table([("name", "size", "tokens", "providers", "id"), *rows], indent="")
 
-    job = command_jobs.SearchJob(_text(" ".join(query or ())), limit)
+    job = jobs.SearchJob(_text(" ".join(query or ())), limit)
     if not _perform(home, broker, job, show, "Searching"):
         raise KeyboardInterrupt
 
@@ -161,7 +161,7 @@ def get(
     json: Json = False,
 ) -> None:
     """Buy files and folders. If it is interrupted, run it again to resume."""
-    from scripnet.node.control import command_jobs
+    from scripnet.node.control import jobs_done_for_other_commands as jobs
     from scripnet.node.files.fetching.file_permissions import own_umask
     from scripnet.node.files.user_paths import expanded
 
@@ -174,12 +174,12 @@ def get(
 
     def show(news: News) -> None:
         nonlocal price
-        if isinstance(news, command_jobs.QuotedNews):
+        if isinstance(news, jobs.QuotedNews):
             price = news.quote.price
             if not json:
                 note(_quote(news))
             return
-        assert isinstance(news, command_jobs.SavedNews)
+        assert isinstance(news, jobs.SavedNews)
         for sent, taken in news.renamed:
             note(f"{sent} is saved as {_decoded(taken)}, since its own name is taken or unsafe.")
         if json:
@@ -202,7 +202,7 @@ def get(
             lines.append(f"Saved {_decoded(place)} ({inside}{count(size, 'byte')})")
         say("\n".join(lines) + f"; holding {count(news.holding, 'token')}.")
 
-    job = command_jobs.FetchJob(
+    job = jobs.FetchJob(
         list(map(_text, wanted)), os.fsencode(into), timeout, report, direct, own_umask()
     )
     if not _perform(home, broker, job, show, "Fetching", moved):
@@ -227,17 +227,17 @@ def discard(
     import msgspec
 
     from scripnet.node import event_loop
-    from scripnet.node.control import command_jobs
+    from scripnet.node.control import jobs_done_for_other_commands as jobs
     from scripnet.node.errors import HomeInUse
     from scripnet.node.files.fetching import unfinished_downloads
     from scripnet.node.storage.home import Home as HomeFolder
 
     if bool(wanted) == everything:
         raise BadInput("give either the downloads to discard, as `status` lists them, or --all")
-    job = command_jobs.DiscardJob(list(map(_text, wanted)) if wanted else None)
+    job = jobs.DiscardJob(list(map(_text, wanted)) if wanted else None)
 
     def show(news: News) -> None:
-        assert isinstance(news, command_jobs.DiscardedNews)
+        assert isinstance(news, jobs.DiscardedNews)
         if json:
             emit({"discarded": msgspec.to_builtins(news.downloads)})
         else:
@@ -248,7 +248,7 @@ def discard(
             return unfinished_downloads.discard(folder.path, job.wanted, wallet, folder.network.id)
 
     try:
-        show(command_jobs.DiscardedNews(event_loop.run(without_a_node())))
+        show(jobs.DiscardedNews(event_loop.run(without_a_node())))
     except HomeInUse:
         if not _perform(home, None, job, show, "Discarding"):
             raise KeyboardInterrupt from None
@@ -302,13 +302,14 @@ def _perform(
     import asyncio
 
     from scripnet.node import event_loop
-    from scripnet.node.control import command_jobs, node_shared_by_commands
+    from scripnet.node.control import jobs_done_for_other_commands as jobs
+    from scripnet.node.control import node_shared_by_commands
 
     advance, said = None, set[str]()
 
     def tell(news: News) -> None:
         nonlocal advance
-        if not isinstance(news, command_jobs.MovingNews):
+        if not isinstance(news, jobs.MovingNews):
             bar.close()
             advance = None
             show(news)
@@ -322,7 +323,10 @@ def _perform(
 
     log_warnings()
     try:
-        with never_blocking(serving=isinstance(job, command_jobs.ShareJob)), ExitStack() as bar:
+        with (
+            never_blocking(serving=isinstance(job, jobs.ShareJob)),
+            ExitStack() as bar,
+        ):
             event_loop.run(
                 event_loop.until_signal(
                     node_shared_by_commands.perform(home, broker, job, tell, wait)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scripnet.cli.options import common_options as options
-from scripnet.cli.options import lab_and_simulate, peers_and_roster
+from scripnet.cli.options import lab_and_simulate, peers_and_roster_encoding
 from scripnet.cli.output import long_job_notice
 from scripnet.cli.output.terminal import Json, count, emit, note, progress, say, table
 from scripnet.cli.signals import interruptible
@@ -79,7 +79,7 @@ def _sweep_options(
     columns: options.Columns = None,
     half_life: options.HalfLife = None,
     baseline: lab_and_simulate.Baseline = False,
-    encoding: peers_and_roster.Encoding = None,
+    encoding: peers_and_roster_encoding.Encoding = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table here.")] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw it here: a .png, .svg or .pdf.")

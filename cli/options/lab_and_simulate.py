@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scripnet.cli.options import common_options as options
-from scripnet.cli.options import peers_and_roster
+from scripnet.cli.options import peers_and_roster_encoding
 from scripnet.cli.output.audit_text import require_clean
 from scripnet.cli.output.summary_text import show
 from scripnet.cli.output.terminal import count, emit, note, progress
@@ -142,13 +142,13 @@ def node_options(
 
 def run_options(
     context: typer.Context,
-    peers: peers_and_roster.Peers = None,
+    peers: peers_and_roster_encoding.Peers = None,
     rounds: options.Rounds = 200,
     seed: options.Seed = 1,
     mix: Mix = None,
     start: Start = Starts.steady,
     roster: Roster = None,
-    encoding: peers_and_roster.Encoding = None,
+    encoding: peers_and_roster_encoding.Encoding = None,
     out: Out = None,
     force: Force = False,
     requests: Requests = False,

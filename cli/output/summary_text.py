@@ -16,7 +16,7 @@ _BAR = 30
 
 def show(run: Run) -> None:
     """Print a finished run of any workload, with its audit."""
-    from scripnet.lab.reporting.run_summary import summarise
+    from scripnet.lab.reporting.content_of_every_report import summarise
 
     show_summary(summarise(run))
 

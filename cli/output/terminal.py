@@ -19,7 +19,7 @@ import typer
 
 from scripnet.cli.output.background_writer import Stream, Writer
 from scripnet.cli.output.long_job_notice import APP_SAMPLE, SAMPLE, LongJobNotice
-from scripnet.protocol.name_rules import is_harmful
+from scripnet.protocol.file_and_member_name_rules import is_harmful
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 

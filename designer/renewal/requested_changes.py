@@ -14,7 +14,7 @@ from scripnet.protocol import limits
 from scripnet.protocol.charter import Network
 from scripnet.protocol.documents import Intent, Register, Registered, Seat
 from scripnet.protocol.errors import BadInput
-from scripnet.protocol.name_rules import folded
+from scripnet.protocol.file_and_member_name_rules import folded
 from scripnet.protocol.public_key_text import PublicKeys
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from scripnet.lab.measuring.finished_run import Run
-from scripnet.lab.reporting import notebook, number_wording, run_summary
-from scripnet.lab.traces.replay_measurement import Replayed
+from scripnet.lab.reporting import content_of_every_report, notebook, number_wording
+from scripnet.lab.traces.measuring_replay_outcomes import Replayed
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -62,9 +62,8 @@ class Result:
         seen = f"{share} ({number_wording.span(run.interval)})"
         if isinstance(run, Replayed):  # a trace is no sample, so it has no interval
             seen = number_wording.percent(run.efficiency)
-        return (
-            f"<Result: {run.scenario.peers:,} peers, {run_summary.length(run)}, efficiency {seen}>"
-        )
+        length = content_of_every_report.length(run)
+        return f"<Result: {run.scenario.peers:,} peers, {length}, efficiency {seen}>"
 
     def _repr_html_(self) -> str:
         return notebook.run(self._run)

@@ -10,7 +10,7 @@ from scripnet.lab.api.results import Result, saving
 from scripnet.lab.live.app_runner import Main
 from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.options_to_experiment import Options, SharedOptions, plan
-from scripnet.lab.reporting import checking_output_folder
+from scripnet.lab.reporting import output_folder_overwrite_rules
 from scripnet.lab.running.interrupts import interruptible
 from scripnet.lab.running.running_in_this_process import Tell
 from scripnet.lab.running.worker_pool import perform
@@ -71,13 +71,13 @@ def _plan_run_and_save(
     with interruptible():
         if out is not None:
             wanted = bool(keywords.get("requests")), keywords.get("app") is not None
-            checking_output_folder.require_room(Path(out), force, *wanted)
+            output_folder_overwrite_rules.require_room(Path(out), force, *wanted)
         result = Result(finished := perform(plan(function, keywords), progress, tell))
         for warning in _warnings(finished):
             warn(warning)
         if out is not None:
             with saving(result):
-                result.report = checking_output_folder.write(Path(out), finished, force)
+                result.report = output_folder_overwrite_rules.write(Path(out), finished, force)
     return result
 
 

@@ -16,7 +16,12 @@ from scripnet.lab.reporting import matplotlib_setup
 from scripnet.lab.running.interrupts import interruptible
 from scripnet.lab.running.worker_pool import perform_all
 from scripnet.lab.scenario.strategy_mix import GivenMix
-from scripnet.lab.sweeping import baseline, experiment_at_value, results, rows_from_runs
+from scripnet.lab.sweeping import (
+    baseline_table_and_plot,
+    best_experiment_and_its_rows,
+    experiment_at_value,
+    results,
+)
 from scripnet.lab.sweeping.plot import plot as draw
 from scripnet.lab.sweeping.results import Row, SweepResult
 from scripnet.lab.sweeping.varied_option_values import (
@@ -79,7 +84,7 @@ def sweep(
     varied = find_varied(parameter, fixed)
     name = varied.name
     if callable(parameter) and (
-        name in (*OPTIONS, *results.RESERVED) or name.startswith(baseline.PREFIXES)
+        name in (*OPTIONS, *results.RESERVED) or name.startswith(baseline_table_and_plot.PREFIXES)
     ):
         raise BadInput(f"the strategy {name} has the name of one of a sweep's columns: rename it")
     if steps is not _STEPS and not is_range(values):
@@ -116,7 +121,8 @@ def sweep(
         with closing(perform_all(experiments, tell)) as runs:
             for value, (where, _), (point, each) in zip(listed, prepared, planned, strict=True):
                 measured = [
-                    rows_from_runs.measure(point, experiment, next(runs)) for experiment in each
+                    best_experiment_and_its_rows.measure(point, experiment, next(runs))
+                    for experiment in each
                 ]
                 rows = [row for row, _ in measured] or [point.row]
                 by_value.append([_labelled(row, name, value.cell) for row in rows])
@@ -156,9 +162,9 @@ def _planned(
     if (first := choices[0].experiment) is None:
         return choices[0], []
     seeds = seeds or [first.scenario.seed]
-    point = rows_from_runs.best_of(choices, seeds)
+    point = best_experiment_and_its_rows.best_of(choices, seeds)
     assert point.experiment
-    return point, [rows_from_runs.seeded(point.experiment, seed) for seed in seeds]
+    return point, [best_experiment_and_its_rows.seeded(point.experiment, seed) for seed in seeds]
 
 
 def _labelled(row: Row, name: str, cell: float | str) -> Row:

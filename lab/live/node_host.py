@@ -33,7 +33,7 @@ from scripnet.lab.live.host_messages import (
     Start,
     Stop,
 )
-from scripnet.lab.live.lab_node import LabNode
+from scripnet.lab.live.node_controlled_by_lab import LabNode
 from scripnet.lab.scenario.pickling_user_functions import Player, unpack
 from scripnet.node.asyncio_helpers import all_of
 from scripnet.node.membership.home_status import read_status

@@ -11,10 +11,10 @@ from random import SystemRandom
 from typing import Literal
 
 from scripnet.designer.designer_folder import locked_folder
-from scripnet.node.finding.movable_tokens import attendance
+from scripnet.node.finding.counting_movable_tokens import attendance
 from scripnet.node.membership.network_folder import read_network
 from scripnet.node.membership.online_witnesses import online_witnesses
-from scripnet.node.renewing.collecting_token_reports import inquiring
+from scripnet.node.renewing.gathering_accounts_and_closing import inquiring
 from scripnet.node.transport.broker_address import Urls
 from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.protocol.charter import Network

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.lab.measuring import figure_bounds, model_prediction
+from scripnet.lab.measuring import model_prediction, possible_range_of_results
 from scripnet.lab.measuring.confidence_interval import interval
 from scripnet.lab.measuring.payoffs import Group, PayoffBook
 from scripnet.lab.measuring.time_to_steady_state import Settled, distance, settle
@@ -195,11 +195,14 @@ class Recorder:
         counts = np.array(self._rounds)
         trades, matches = counts[:, MatchOutcome.TRADE], counts.sum(axis=1)
         low, high, needed = interval(scenario, trades, matches, length or 1)
-        settled, allowed = None, (0.0, 1.0) if length else figure_bounds.efficiency(scenario)
+        settled, allowed = (
+            None,
+            (0.0, 1.0) if length else possible_range_of_results.efficiency(scenario),
+        )
         if scenario.start != "steady" and not (scenario.deviants or length):
             settled = settle(scenario, self._steady, self._distances, trades, matches)
         if settled:
-            later = figure_bounds.cut(settled.interval, settled.efficiency, allowed)
+            later = possible_range_of_results.cut(settled.interval, settled.efficiency, allowed)
             settled = settled._replace(interval=later)
         expected = np.zeros(len(self._seen))
         expected[: len(self._steady)] = self._steady
@@ -207,7 +210,9 @@ class Recorder:
             scenario,
             by_round=tuple(self._rounds),
             totals=Round(*counts.sum(axis=0).tolist()),
-            interval=figure_bounds.cut((low, high), float(trades.sum() / matches.sum()), allowed),
+            interval=possible_range_of_results.cut(
+                (low, high), float(trades.sum() / matches.sum()), allowed
+            ),
             rounds_needed=needed,
             holdings=self._holdings.copy(),
             distribution=tuple((self._seen / self._seen.sum()).tolist()),

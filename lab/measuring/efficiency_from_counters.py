@@ -18,7 +18,7 @@ from scripnet.designer.model.finite_steady_state import finite_efficiency
 from scripnet.designer.model.protocol_equilibrium import efficiency
 from scripnet.designer.model.unequal_ratios import outcome
 from scripnet.node.errors import HomeError
-from scripnet.node.finding.movable_tokens import QuorumHealth, attendance
+from scripnet.node.finding.counting_movable_tokens import QuorumHealth, attendance
 from scripnet.node.finding.presence_observer import PresenceObserver
 from scripnet.node.membership.latest_network import RenewalFollower, network_history
 from scripnet.node.membership.network_folder import read_register

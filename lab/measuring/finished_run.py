@@ -6,7 +6,7 @@ from typing import Any
 
 from scripnet.designer.issuing import peer_names
 from scripnet.lab.measuring import baseline_comparison
-from scripnet.lab.measuring.app_measurement import Timed
+from scripnet.lab.measuring.app_requests_over_time import Timed
 from scripnet.lab.measuring.audit_from_wallets import Audit
 from scripnet.lab.measuring.counts_beside_prediction import Measurement, Round
 from scripnet.lab.measuring.latency_and_cpu_load import Pace, Timing

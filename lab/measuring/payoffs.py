@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from scripnet.designer.model.closed_forms import Floats
 from scripnet.designer.model.protocol_equilibrium import steady_state
-from scripnet.lab.measuring import figure_bounds
+from scripnet.lab.measuring import possible_range_of_results
 from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
 from scripnet.lab.scenario.strategies import APP, BEST_RESPONSE, COMPLIANT, conduct
 
@@ -105,7 +105,7 @@ class PayoffBook:
 
     def _group(self, strategy: str, peers: slice) -> Group:
         run = self._scenario, strategy, self._rounds
-        bought, served = figure_bounds.trades(*run)
+        bought, served = possible_range_of_results.trades(*run)
         return Group(
             strategy,
             peers.stop - peers.start,
@@ -113,7 +113,7 @@ class PayoffBook:
             _estimate(self.served[peers], served),
             None
             if self.payoff is None
-            else _estimate(self.payoff[peers], figure_bounds.payoff(*run)),
+            else _estimate(self.payoff[peers], possible_range_of_results.payoff(*run)),
             lone_value(*run),
             *self.demand(peers),
         )
@@ -156,7 +156,9 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     return float(shares @ value[: len(shares)])
 
 
-def _estimate(values: NDArray[np.int32] | Floats, allowed: figure_bounds.Range) -> Estimate:
+def _estimate(
+    values: NDArray[np.int32] | Floats, allowed: possible_range_of_results.Range
+) -> Estimate:
     """Student's interval, with each peer as one observation, cut to what is `allowed`."""
     from scipy.special import stdtrit
 
@@ -166,4 +168,4 @@ def _estimate(values: NDArray[np.int32] | Floats, allowed: figure_bounds.Range) 
     scale = float(np.abs(values).max()) or 1.0  # a huge ratio would overflow when squared
     deviation = scale * float((values / scale).std(ddof=1))
     half = float(stdtrit(size - 1, 0.975)) * deviation / math.sqrt(size)
-    return Estimate(mean, figure_bounds.cut((mean - half, mean + half), mean, allowed))
+    return Estimate(mean, possible_range_of_results.cut((mean - half, mean + half), mean, allowed))

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from scripnet.lab.measuring.app_measurement import Timed
+from scripnet.lab.measuring.app_requests_over_time import Timed
 from scripnet.lab.measuring.counts_beside_prediction import Measurement
 from scripnet.lab.reporting.number_wording import counted, percent, span
 from scripnet.lab.reporting.summary_blocks import Block, Chart, Curve, Figures
 from scripnet.lab.scenario.strategies import COMPLIANT
-from scripnet.lab.traces.replay_measurement import Replayed
+from scripnet.lab.traces.measuring_replay_outcomes import Replayed
 
 MOST_POINTS, _FEWEST_POINTS = 200, 20
 _REQUESTS_PER_POINT = 80

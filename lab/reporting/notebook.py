@@ -5,8 +5,8 @@ from html import escape
 
 from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.reporting import report_page, summary_html
+from scripnet.lab.reporting.content_of_every_report import summarise
 from scripnet.lab.reporting.number_wording import share_rows
-from scripnet.lab.reporting.run_summary import summarise
 from scripnet.lab.reporting.summary_blocks import Shares, TextTable
 
 _MOST_ROWS = 200

@@ -2,7 +2,7 @@
 
 from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.reporting import summary_html
-from scripnet.lab.reporting.run_summary import summarise
+from scripnet.lab.reporting.content_of_every_report import summarise
 
 
 def render(run: Run) -> str:

@@ -1,12 +1,12 @@
 """The section on strategies: what each group asked for and got, and in rounds what it earned."""
 
-from scripnet.lab.measuring.app_measurement import Timed
+from scripnet.lab.measuring.app_requests_over_time import Timed
 from scripnet.lab.measuring.counts_beside_prediction import Measurement
 from scripnet.lab.measuring.payoffs import lone_value
 from scripnet.lab.reporting.number_wording import estimate, percent
 from scripnet.lab.reporting.summary_blocks import Block, Payoff, Payoffs, Section, TextTable
 from scripnet.lab.scenario.strategies import COMPLIANT, DEVIANTS, NEVER
-from scripnet.lab.traces.replay_measurement import Replayed
+from scripnet.lab.traces.measuring_replay_outcomes import Replayed
 
 _MOST_CHOICES = 5
 

@@ -125,7 +125,7 @@ class _Worker:
             if self._child is None:
                 scratch = self._stack.enter_context(scratch_folder())
                 command = child_processes.module(
-                    "scripnet.lab.running.worker_process", str(scratch)
+                    "scripnet.lab.running.experiment_worker_process", str(scratch)
                 )
                 # A fixed hash seed fixes the order of sets of strings, so that a run can be
                 # repeated.

@@ -12,7 +12,7 @@ import numpy as np
 from scripnet.designer.model.closed_forms import Floats
 from scripnet.lab.reporting import matplotlib_setup
 from scripnet.lab.scenario.strategy_mix import spell_mix
-from scripnet.lab.sweeping import baseline
+from scripnet.lab.sweeping import baseline_table_and_plot
 from scripnet.lab.sweeping.results import SELF_INTERESTED, SHARE, Row, average, mean_over_seeds
 from scripnet.lab.sweeping.varied_option_values import WORDS, spell
 
@@ -37,7 +37,7 @@ def plot(parameter: str, by_value: Sequence[Sequence[Row]], fixed: Mapping[str, 
         noise = f"Means of {seeds} seeds, with 95% intervals" if seeds > 1 else None
         figure.suptitle(f"With tokens and without, against {parameter}", fontweight="bold")
         figure.set_figheight(8)
-        baseline.draw(
+        baseline_table_and_plot.draw(
             axes, parameter, by_value, lambda each: _label_values(each, parameter, across)
         )
         figure.legend(loc="outside lower center", ncols=2, frameon=False, title=noise)

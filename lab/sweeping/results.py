@@ -11,7 +11,7 @@ from typing import Any
 
 from scripnet.lab.reporting import notebook, summary_html
 from scripnet.lab.reporting.baseline_section import GAIN, LEGEND
-from scripnet.lab.sweeping import baseline
+from scripnet.lab.sweeping import baseline_table_and_plot
 from scripnet.lab.sweeping.varied_option_values import spell
 
 Row = dict[str, Any]
@@ -79,7 +79,12 @@ def mean_over_seeds(parameter: str, rows: Sequence[Row]) -> Row:
         low, high = max(0.0, mean - half), min(1.0, mean + half)
     shares = {name: average(sound, name) for name in rows[0] if name.startswith(SHARE)}
     figures = {"seeds": len(sound), "mean": mean, "low": low, "high": high}
-    return {parameter: rows[0][parameter], **figures, **shares, **baseline.means(rows)}
+    return {
+        parameter: rows[0][parameter],
+        **figures,
+        **shares,
+        **baseline_table_and_plot.means(rows),
+    }
 
 
 def average(rows: Sequence[Row], column: str) -> float | None:
@@ -111,7 +116,7 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
 def beside_baseline(result: SweepResult) -> tuple[Table, list[str]] | None:
     """The table of groups with and without tokens, and the sentences that go under it."""
     name = result.parameter
-    headings, lines = baseline.table(name, result.means or result.rows)
+    headings, lines = baseline_table_and_plot.table(name, result.means or result.rows)
     if not lines:
         return None
     remarks = [LEGEND, *[GAIN] * ("gain" in headings[1:])]

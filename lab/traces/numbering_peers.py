@@ -7,7 +7,7 @@ from array import array
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer import name_warnings, roster_reading
+from scripnet.designer import duplicate_or_garbled_names, roster_reading
 from scripnet.designer.checking_protocol_keywords import warn
 from scripnet.lab.traces.column_detection import IN_MEMORY, SPACES, ColumnLayout
 from scripnet.protocol.errors import BadInput
@@ -54,7 +54,7 @@ class Names:
         peers: dict[str, int] = {}
         renumbered, firsts, joined, missing = [], [], [], []
         for number, name in enumerate(self._names):
-            if name_warnings.means_no_value(name) and not asks[number]:
+            if duplicate_or_garbled_names.means_no_value(name) and not asks[number]:
                 missing.append(f"{name!r} ({self._where(number)})")
                 renumbered.append(ANYONE)
                 continue
@@ -68,18 +68,20 @@ class Names:
         if missing:
             warn(
                 "in the trace, a server that looks like a missing value is read as any provider: "
-                f"{name_warnings.some(missing)}. If it is a peer, rename it."
+                f"{duplicate_or_garbled_names.some(missing)}. If it is a peer, rename it."
             )
         if joined:
             warn(
                 "in the trace, a whole number written in two ways is read as one peer: "
-                f"{name_warnings.some(joined)}. If they are two, rename one."
+                f"{duplicate_or_garbled_names.some(joined)}. If they are two, rename one."
             )
         if missing or joined:
             table = np.array([*renumbered, ANYONE], np.intc)  # ANYONE indexes the last place
             clients[:], servers[:] = table[clients], table[servers]
         names = tuple(peers)
-        for doubt in name_warnings.doubts(names, lambda peer: self._where(firsts[peer])):
+        for doubt in duplicate_or_garbled_names.doubts(
+            names, lambda peer: self._where(firsts[peer])
+        ):
             warn(f"in the trace, {doubt}")
         return names
 

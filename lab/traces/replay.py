@@ -14,9 +14,9 @@ from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario, start_ho
 from scripnet.lab.scenario.pickling_user_functions import Player
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.lab.traces import request_rate_and_presence
+from scripnet.lab.traces.measuring_replay_outcomes import Replayed, measure
 from scripnet.lab.traces.numbering_peers import ANYONE, Peers
 from scripnet.lab.traces.reading import Trace
-from scripnet.lab.traces.replay_measurement import Replayed, measure
 from scripnet.node.best_response_strategy import BestResponse
 from scripnet.node.serving_strategy import History
 

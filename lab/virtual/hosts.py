@@ -10,7 +10,7 @@ from random import Random
 from typing import Any
 
 from scripnet.lab.live.host_messages import Go, News, Order, Setup, Start
-from scripnet.lab.live.lab_node import LabNode
+from scripnet.lab.live.node_controlled_by_lab import LabNode
 from scripnet.lab.live.node_host import Host
 from scripnet.lab.virtual.broker import MemoryBroker, MemoryLink
 from scripnet.lab.virtual.clock import ClockStuck, VirtualLoop

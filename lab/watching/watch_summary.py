@@ -6,8 +6,8 @@ from msgspec.structs import astuple
 
 from scripnet.lab.measuring.efficiency_from_counters import Reading
 from scripnet.lab.reporting import summary_blocks
+from scripnet.lab.reporting.content_of_every_report import ENDINGS, FAILED, FEW_MEMBERS, cut_short
 from scripnet.lab.reporting.number_wording import counted, percent, share
-from scripnet.lab.reporting.run_summary import ENDINGS, FAILED, FEW_MEMBERS, cut_short
 from scripnet.lab.reporting.summary_blocks import Alarm, Block, Figures, PageOnly, Section
 from scripnet.lab.watching.snapshot import Snapshot
 

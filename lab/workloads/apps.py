@@ -9,7 +9,7 @@ import numpy as np
 from scripnet.designer.issuing import peer_names, witness_names
 from scripnet.lab.experiment_record import App
 from scripnet.lab.live.host_messages import Attend, Count, Ended, Forecast, Go, PeerState
-from scripnet.lab.measuring.app_measurement import AppRecorder, Timed
+from scripnet.lab.measuring.app_requests_over_time import AppRecorder, Timed
 from scripnet.lab.measuring.counts_beside_prediction import MatchOutcome, outcome_of
 from scripnet.lab.measuring.finished_run import AppRun
 from scripnet.lab.measuring.latency_and_cpu_load import Stopwatch

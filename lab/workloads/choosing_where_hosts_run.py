@@ -13,7 +13,7 @@ from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.live import child_processes
 from scripnet.lab.live.embedded_broker import embedded_broker
 from scripnet.lab.live.host_messages import HOST_VARIABLE
-from scripnet.lab.live.host_pipes import ProcessHosts
+from scripnet.lab.live.reaching_hosts_through_pipes import ProcessHosts
 from scripnet.lab.live.sending_orders_to_hosts import Hosts
 from scripnet.node.transport.broker_address import DEFAULT_BROKER
 

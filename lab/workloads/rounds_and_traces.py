@@ -19,12 +19,12 @@ from scripnet.lab.measuring.counts_beside_prediction import (
 from scripnet.lab.measuring.latency_and_cpu_load import Stopwatch
 from scripnet.lab.measuring.request_table import RequestLog
 from scripnet.lab.scenario.holdings_and_matching import Scenario, matches, spells, start_holdings
-from scripnet.lab.traces import replay_measurement as replays
+from scripnet.lab.traces import measuring_replay_outcomes as replays
 from scripnet.lab.traces import request_rate_and_presence
 from scripnet.lab.traces.reading import Trace
 from scripnet.lab.traces.replay import batches, self_interested_share
+from scripnet.lab.workloads.concurrent_requests_in_order import Match, Pipeline
 from scripnet.lab.workloads.lab_network_lifecycle import LabNetwork
-from scripnet.lab.workloads.request_ordering import Match, Pipeline
 from scripnet.protocol.errors import ScripnetError
 
 Progress = Callable[[int, int], None]

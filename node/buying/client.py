@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from scripnet.node import events
 from scripnet.node.asyncio_helpers import Clocks, log
+from scripnet.node.buying.choosing_an_unspent_token import TokenKeeper
 from scripnet.node.buying.completing_payments import Payments
 from scripnet.node.buying.getting_offer import OfferSeeker, Order
 from scripnet.node.buying.result_awaiting_payment import MemoryParcel, Parcel
-from scripnet.node.buying.token_choice import TokenKeeper
 from scripnet.node.errors import (
     Cheated,
     HomeError,

@@ -20,7 +20,7 @@ from scripnet.node.carrying.carriers import Carriers, Via
 from scripnet.node.carrying.incoming_frames import Delivery
 from scripnet.node.carrying.results_awaiting_pickup import is_address
 from scripnet.node.errors import Refused, ServiceFailed, UnknownService, Unreachable
-from scripnet.node.finding.list_members import MemberLister
+from scripnet.node.finding.listing_online_members import MemberLister
 from scripnet.node.finding.member_directory import Directory
 from scripnet.node.finding.spotting_name_typos import hint
 from scripnet.node.messaging.encrypted_calls import Call, Post
@@ -30,6 +30,7 @@ from scripnet.node.messaging.request_outcome_tracking import OpenRequest
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
+from scripnet.protocol.file_and_member_name_rules import plain_text
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.messages import (
     Explanation,
@@ -44,7 +45,6 @@ from scripnet.protocol.messages import (
     Working,
     subject,
 )
-from scripnet.protocol.name_rules import plain_text
 from scripnet.protocol.offers import Offer, check_offer
 from scripnet.protocol.tokens import Token
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from scripnet.node.asyncio_helpers import QuietLog
-from scripnet.node.finding.movable_tokens import attendance, listed
+from scripnet.node.finding.counting_movable_tokens import attendance, listed
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.wallet import Wallet
 

@@ -8,7 +8,7 @@ from scripnet.node.asyncio_helpers import Tasks, in_thread
 from scripnet.node.carrying.direct_address import Endpoint
 from scripnet.node.carrying.results_awaiting_pickup import Pickups, Sealed
 from scripnet.node.messaging.large_data_streams import COPIES
-from scripnet.node.messaging.upload_pacing import Uplink
+from scripnet.node.messaging.pacing_uploads_to_line_speed import Uplink
 from scripnet.node.transport.broker_address import Broker
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.direct_greeting import BANNER, GREETING, read_greeting

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from scripnet.node.errors import NotFound
-from scripnet.node.messaging.upload_pacing import Uplink
+from scripnet.node.messaging.pacing_uploads_to_line_speed import Uplink
 from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput
 

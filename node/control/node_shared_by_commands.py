@@ -17,8 +17,9 @@ import msgspec
 
 from scripnet.node.asyncio_helpers import QuietLog, first_of
 from scripnet.node.carrying.direct_address import Endpoint
-from scripnet.node.control import command_jobs, command_port
-from scripnet.node.control.command_jobs import Job, News
+from scripnet.node.control import command_port
+from scripnet.node.control import jobs_done_for_other_commands as jobs
+from scripnet.node.control.jobs_done_for_other_commands import Job, News
 from scripnet.node.errors import HomeInUse
 from scripnet.node.node import Node
 from scripnet.node.transport.listening_without_node import Observer
@@ -54,7 +55,7 @@ async def perform(
     def told(news: News) -> None:
         nonlocal wait
         # Once sharing has begun it must go on, even if the command that runs the node ends.
-        wait = wait or isinstance(news, command_jobs.SharingNews)
+        wait = wait or isinstance(news, jobs.SharingNews)
         tell(news)
 
     async def host_or_delegate() -> None:
@@ -134,7 +135,7 @@ async def _host(node: Node, home: Path, job: Job, tell: Callable[[News], None]) 
     """Run the node and do the job. False if `run` asked for the home before it was done."""
     asked = asyncio.Event()
     async with node, command_port.listening(home, lambda line: _serve(node, *line, asked.set)):
-        return await first_of(command_jobs.do(node, job, tell), asked.wait()) is None
+        return await first_of(jobs.do(node, job, tell), asked.wait()) is None
 
 
 async def _serve(
@@ -146,7 +147,7 @@ async def _serve(
     async def work(job: Job | _GiveWay) -> None:
         try:
             if not isinstance(job, _GiveWay):
-                await command_jobs.do(node, job, lambda news: _send(writer, news), guest=True)
+                await jobs.do(node, job, lambda news: _send(writer, news), guest=True)
             elif give_way is None:
                 raise HomeInUse(
                     f"{node._home.path} is open in another node: a `scripnet run`, which is "

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from scripnet.node.asyncio_helpers import Clocks, log, require_plain
 from scripnet.node.errors import Unreachable
-from scripnet.node.files.fetch_progress import FetchTotals, Progress
+from scripnet.node.files.adding_up_fetch_progress import FetchTotals, Progress
 from scripnet.node.files.fetching import file_permissions
 from scripnet.node.files.fetching.fetcher import Fetcher
 from scripnet.node.files.fetching.quote_and_outcome import Fetched, Quote

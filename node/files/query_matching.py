@@ -4,8 +4,8 @@ import re
 import unicodedata
 from contextlib import suppress
 
+from scripnet.protocol.file_and_member_name_rules import folded
 from scripnet.protocol.messages import Listing
-from scripnet.protocol.name_rules import folded
 
 WORDS = 16
 

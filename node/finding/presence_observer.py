@@ -11,11 +11,11 @@ from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import decode
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.file_and_member_name_rules import is_harmful
 from scripnet.protocol.keys import check_signed
 from scripnet.protocol.limits import PACKET
 from scripnet.protocol.member_search_topics import Subject
 from scripnet.protocol.messages import Presence
-from scripnet.protocol.name_rules import is_harmful
 from scripnet.protocol.topics import Topics
 
 FOLLOWED = 50_000  # members online; further ones are not counted

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from math import inf
 
 from scripnet.node.asyncio_helpers import log
+from scripnet.node.finding.counting_movable_tokens import QuorumHealth, attendance
 from scripnet.node.finding.member_directory import Directory
-from scripnet.node.finding.movable_tokens import QuorumHealth, attendance
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.wallet import Wallet
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 
 from scripnet.node.files.fetching import unfinished_downloads
-from scripnet.node.finding.movable_tokens import QuorumHealth, attendance
+from scripnet.node.finding.counting_movable_tokens import QuorumHealth, attendance
 from scripnet.node.peer_across_renewals import why_dropped
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.online_witnesses_file import WitnessesSeen
-from scripnet.node.witnessing.wallet_loss_records import Doubts
+from scripnet.node.storage.online_witnesses_for_status import WitnessesSeen
+from scripnet.node.witnessing.remembering_wallet_was_lost import Doubts
 from scripnet.protocol.charter import Network
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.tokens import check_token

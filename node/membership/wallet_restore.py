@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 from scripnet.node.asyncio_helpers import first_of, require_timeout
 from scripnet.node.errors import BrokerError, Unreachable, WalletLost
-from scripnet.node.finding.movable_tokens import listed
+from scripnet.node.finding.counting_movable_tokens import listed
 from scripnet.node.membership.online_witnesses import online_witnesses
 from scripnet.node.node import Node
 from scripnet.node.peer_wiring import Peer
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.wallet import BEHIND
 from scripnet.node.transport.broker_address import Broker
-from scripnet.node.witnessing.catching_up_lost_wallet import STRAGGLERS
-from scripnet.node.witnessing.wallet_loss_records import Doubts
+from scripnet.node.witnessing.remembering_wallet_was_lost import Doubts
+from scripnet.node.witnessing.wallet_catch_up_from_witnesses import STRAGGLERS
 
 
 @dataclass(frozen=True)

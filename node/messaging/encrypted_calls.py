@@ -19,7 +19,7 @@ from scripnet.node.asyncio_helpers import QuietLog, Signal
 from scripnet.node.errors import HomeError
 from scripnet.node.messaging.event_feed import Audience, Feed
 from scripnet.node.messaging.fair_queue import Turns
-from scripnet.node.messaging.upload_pacing import MARK, QueuedData, Uplink
+from scripnet.node.messaging.pacing_uploads_to_line_speed import MARK, QueuedData, Uplink
 from scripnet.node.storage.sqlite_batched_commits import Database
 from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.bounded_cache import Cache

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from scripnet.node.messaging.encrypted_calls import Post
+from scripnet.node.messaging.pacing_uploads_to_line_speed import QueuedData
 from scripnet.node.messaging.stream_receiver import Inflow, PathFromHolder
-from scripnet.node.messaging.upload_pacing import QueuedData
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.frames import PROMISE
 from scripnet.protocol.limits import FRAME, SLICE

@@ -6,17 +6,17 @@ from functools import partial
 
 from scripnet.node import events
 from scripnet.node.asyncio_helpers import QuietLog, Tasks
-from scripnet.node.buying.token_choice import TokenKeeper
+from scripnet.node.buying.choosing_an_unspent_token import TokenKeeper
 from scripnet.node.carrying.results_awaiting_pickup import Pickups, Sealed
 from scripnet.node.errors import Refused
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.messaging.large_data_streams import Streams
 from scripnet.node.messaging.proven_cheats import Cheats
-from scripnet.node.serving import unpaid_offer_limits
-from scripnet.node.serving.encrypting_result import OutgoingResult
+from scripnet.node.serving import open_sales_and_unpaid_limits
+from scripnet.node.serving.open_sales_and_unpaid_limits import Sale, Sales
 from scripnet.node.serving.paid_callback import Paid, PaidCallbacks
 from scripnet.node.serving.replay_protection import Tickets
-from scripnet.node.serving.unpaid_offer_limits import Sale, Sales
+from scripnet.node.serving.result_as_encrypted_frames import OutgoingResult
 from scripnet.node.serving.wrapping_user_handlers import CALLER, Caller, Handler
 from scripnet.node.serving_strategy import Demand, Strategy, agrees, threshold_strategy
 from scripnet.protocol import escrow, frames, limits
@@ -24,6 +24,7 @@ from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encoding import digest, sha256, statement
 from scripnet.protocol.encrypted_envelopes import CONTACTS
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.file_and_member_name_rules import plain_text
 from scripnet.protocol.messages import (
     Body,
     Carry,
@@ -42,7 +43,6 @@ from scripnet.protocol.messages import (
     Withdraw,
     Working,
 )
-from scripnet.protocol.name_rules import plain_text
 from scripnet.protocol.offers import Offer, lock_of, secret_for
 from scripnet.protocol.tokens import check_token
 
@@ -75,10 +75,10 @@ class Server:
         self._loop = asyncio.get_running_loop()
         self._issued: Cache[bytes, Tickets] = Cache(CONTACTS)
         self._explained: Cache[bytes, Explanation] = Cache(
-            unpaid_offer_limits.OFFERS
+            open_sales_and_unpaid_limits.OFFERS
         )  # by client + ref
         # The carriers that a client named, by client + ref, until its request arrives.
-        self._carries: Cache[bytes, Carry] = Cache(unpaid_offer_limits.OFFERS)
+        self._carries: Cache[bytes, Carry] = Cache(open_sales_and_unpaid_limits.OFFERS)
         self._open = Sales()
         self._log = QuietLog(period=1)
         post.handle(Hello, lambda sender, ref, hello: Here(self._tickets(sender).current))
@@ -219,7 +219,8 @@ class Server:
         That way nobody is refused because of an offer that is never paid.
         """
         await self._open.changed.until(
-            lambda: not any(each.lapse for each in doubtful), 1.25 * unpaid_offer_limits.GRACE
+            lambda: not any(each.lapse for each in doubtful),
+            1.25 * open_sales_and_unpaid_limits.GRACE,
         )
         return self._begin(sale, request) if any(each.lapsed for each in doubtful) else "declined"
 

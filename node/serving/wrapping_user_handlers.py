@@ -6,7 +6,7 @@ from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 
 from scripnet.node.asyncio_helpers import in_thread, is_async
-from scripnet.node.serving.encrypting_result import OutgoingResult
+from scripnet.node.serving.result_as_encrypted_frames import OutgoingResult
 from scripnet.protocol import files, limits
 from scripnet.protocol.errors import BadInput, ScripnetError
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import filelock
 
 from scripnet.node.errors import HomeError, HomeInUse, WalletLost
-from scripnet.node.storage import platform_disk_helpers
+from scripnet.node.storage import folder_sync_and_database_reading
 from scripnet.node.storage import wallet as wallets
 from scripnet.node.storage.checksummed_tables import check_rows
 from scripnet.node.storage.sqlite_batched_commits import CommitThread, Database
@@ -46,7 +46,7 @@ def write_document(path: Path, document: Document) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
-    platform_disk_helpers.sync_folder(path.parent)
+    folder_sync_and_database_reading.sync_folder(path.parent)
 
 
 class Home:
@@ -196,7 +196,7 @@ class Home:
     def _read_only(self) -> AbstractContextManager[sqlite3.Connection]:
         if self.wallet_file.exists():
             self._require_whole_pages()
-            return platform_disk_helpers.reading(self.wallet_file)
+            return folder_sync_and_database_reading.reading(self.wallet_file)
         self._require_unused()
         db = sqlite3.connect(":memory:", isolation_level=None)
         wallets.create(db, self.grant)

@@ -12,7 +12,7 @@ import aiomqtt
 
 from scripnet.node.asyncio_helpers import QuietLog, Tasks, first_of, log
 from scripnet.node.errors import BrokerError
-from scripnet.node.transport import fast_mqtt_connection, tls
+from scripnet.node.transport import fast_patched_aiomqtt_connection, tls
 from scripnet.node.transport.broker_address import Broker, Urls, brokers
 from scripnet.node.transport.connection_interface import Connection, Denied, HungUp
 from scripnet.node.transport.dropped_message_check import Echo
@@ -238,8 +238,8 @@ class MqttLink:
 
     def _client(self, broker: Broker, will: Will, retain: bool) -> Connection:
         kind = (
-            fast_mqtt_connection.FastConnection
-            if fast_mqtt_connection.usable()
+            fast_patched_aiomqtt_connection.FastConnection
+            if fast_patched_aiomqtt_connection.usable()
             else PortableConnection
         )
         return kind(

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from scripnet.node.messaging.encrypted_calls import ROOM, Post
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.witnessing.catching_up_lost_wallet import Recovery
+from scripnet.node.witnessing.wallet_catch_up_from_witnesses import Recovery
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Ask, Check, Findings, Standing, Survey, Voted

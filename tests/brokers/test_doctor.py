@@ -11,8 +11,8 @@ from kit.certificates import certify
 from kit.networks import until
 from scripnet.node.transport import diagnosis_connection
 from scripnet.node.transport.broker_address import Broker
-from scripnet.node.transport.broker_diagnosis import examine, judge_latency
-from scripnet.node.transport.fast_mqtt_connection import TESTED
+from scripnet.node.transport.checking_broker_requirements import examine, judge_latency
+from scripnet.node.transport.fast_patched_aiomqtt_connection import TESTED
 
 OPEN = f"user {getpass.getuser()}\nallow_anonymous true\n"
 SCRIPNET = [sys.executable, "-m", "scripnet.cli"]

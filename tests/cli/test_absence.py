@@ -16,7 +16,7 @@ from scripnet.lab.live.echo_service_node import echo_node
 from scripnet.lab.measuring.audit_from_witnesses import Votes, audit_witnesses, tally
 from scripnet.lab.watching.refresh_loop import serving
 from scripnet.node import peer_across_renewals
-from scripnet.node.renewing.collecting_token_reports import inquiring
+from scripnet.node.renewing.gathering_accounts_and_closing import inquiring
 from scripnet.node.storage.home import Home
 from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.protocol.tokens import Token, Vote, cast_vote, sign_transfer
@@ -31,7 +31,7 @@ def brisk(monkeypatch):
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr("scripnet.node.finding.presence_observer.ANSWER", 0.05)
-    monkeypatch.setattr("scripnet.node.renewing.collecting_token_reports.SILENCE", 0.05)
+    monkeypatch.setattr("scripnet.node.renewing.gathering_accounts_and_closing.SILENCE", 0.05)
 
 
 def shows(url, *lines):

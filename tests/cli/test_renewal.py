@@ -145,10 +145,13 @@ async def test_an_expelled_member_and_a_replaced_key_buy_nothing(tmp_path, broke
                 await node.request("shout", peer=ada.id)
         with pytest.MonkeyPatch.context() as patch:  # a thief pays no heed to the succession
             patch.setattr(
-                "scripnet.node.renewing.following_successor.SuccessorWatch._inherit",
+                "scripnet.node.renewing.successor_watch_and_old_payments.SuccessorWatch._inherit",
                 lambda self: None,
             )
-            patch.setattr("scripnet.node.renewing.following_successor.SuccessorWatch.is_due", False)
+            patch.setattr(
+                "scripnet.node.renewing.successor_watch_and_old_payments.SuccessorWatch.is_due",
+                False,
+            )
             async with Node(thief, broker) as node:
                 with pytest.raises(Unreachable):
                     await node.request("shout", peer=ada.id, timeout=1)
@@ -228,7 +231,9 @@ async def test_a_killed_renewal_resumes_and_a_charter_has_one_successor(tmp_path
 @pytest.mark.slow
 async def test_what_a_killed_renewal_heard_is_enough_once_the_members_are_off(tmp_path, broker):
     paths = homes(net := tmp_path / "net", [2, 1, 1, 1], 5)
-    refused = await command(net, broker, "--yes", first="collecting_token_reports.SILENCE = 0.2")
+    refused = await command(
+        net, broker, "--yes", first="gathering_accounts_and_closing.SILENCE = 0.2"
+    )
     assert refused.returncode == 1 and "--force" in refused.stderr
     async with running(paths, broker) as (ada, bob, *_):
         await ada.request("shout", peer=bob.id)
@@ -259,7 +264,7 @@ async def test_a_broker_that_would_not_carry_the_successor_closes_nothing(tmp_pa
     (tmp_path / "acl").write_text(f"topic readwrite scripnet/{Home(paths[0]).network.id.hex()}/#\n")
     with mosquitto(f"user root\nallow_anonymous true\nacl_file {tmp_path / 'acl'}") as broker:
         done = await command(
-            net, broker.url, "--yes", first="collecting_token_reports.SILENCE = 0.2"
+            net, broker.url, "--yes", first="gathering_accounts_and_closing.SILENCE = 0.2"
         )
     assert "scripnet/#; nothing was closed" in done.stderr and not (net / "renewing").exists()
 

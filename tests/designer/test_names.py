@@ -1,7 +1,7 @@
 import pytest
 
 from scripnet.designer import roster_reading
-from scripnet.protocol.name_rules import is_harmful, name_fault
+from scripnet.protocol.file_and_member_name_rules import is_harmful, name_fault
 
 ORDINARY = [
     "山田\u3000太郎",

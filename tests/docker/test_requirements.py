@@ -11,7 +11,7 @@ from packaging.requirements import Requirement
 
 from scripnet.lab.containers import requirements, wheels
 from scripnet.lab.containers.docker_command import docker
-from scripnet.node.transport.fast_mqtt_connection import TESTED
+from scripnet.node.transport.fast_patched_aiomqtt_connection import TESTED
 from scripnet.protocol.errors import BadInput
 
 PROJECT = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
@@ -95,8 +95,7 @@ def test_an_image_knows_its_version_and_has_the_fast_connection(image):
         return docker("run", "--rm", "--network=none", image, *command)
 
     assert run("scripnet", "--version") == f"scripnet {metadata.version('scripnet')}"
-    ask = (
-        "import scripnet.node.transport.broker_diagnosis as d; print(d.examine_libraries().verdict)"
-    )
+    ask = "import scripnet.node.transport.checking_broker_requirements as d; "
+    ask += "print(d.examine_libraries().verdict)"
     assert run("python", "-c", ask) == "ok"
     assert wheels.target_of(image).markers.keys() == default_environment().keys()

@@ -16,7 +16,7 @@ MODULES = {
     "node/membership/wallet_restore": ["node/membership/restore", "node/restore"],
     "node/messaging/encrypted_calls": ["node/messaging/post", "node/post"],
     "node/peer_wiring": ["node/peer"],
-    "node/renewing/collecting_token_reports": ["node/renewing/inquiry"],
+    "node/renewing/gathering_accounts_and_closing": ["node/renewing/inquiry"],
     "node/serving_strategy": ["node/strategy"],
     "node/storage/sqlite_batched_commits": ["node/storage/database", "node/store"],
     "node/storage/wallet": ["node/wallet"],

@@ -12,9 +12,9 @@ IMPATIENT = """
 from scripnet.cli import app
 from scripnet.cli.commands import renew
 from scripnet.designer.designer_folder import DesignerFolder
-from scripnet.node.renewing import collecting_token_reports
+from scripnet.node.renewing import gathering_accounts_and_closing
 import os
-collecting_token_reports.SILENCE, renew.LINGER = 1.5, 3
+gathering_accounts_and_closing.SILENCE, renew.LINGER = 1.5, 3
 {}
 app.main()
 """

@@ -21,7 +21,7 @@ from scripnet.node import (
     Stats,
     Unreachable,
 )
-from scripnet.node.control import command_jobs
+from scripnet.node.control import jobs_done_for_other_commands as jobs
 from scripnet.node.files.fetching import fetcher
 from scripnet.node.messaging.request_statistics import Counts
 from scripnet.protocol.messages import Describe, Payment
@@ -177,8 +177,10 @@ async def test_a_fetch_that_ends_in_mid_transfer_counts_every_piece(tmp_path, br
         await ada.search()
         timeout, into = 2 if how == "timeout" else None, tmp_path / "got"
         if how == "interrupted command":
-            work = command_jobs.do(
-                ada, command_jobs.FetchJob(["a"], bytes(into), None), lambda news: None
+            work = jobs.do(
+                ada,
+                jobs.FetchJob(["a"], bytes(into), None),
+                lambda news: None,
             )
         else:
             work = ada.fetch("a", into, timeout=timeout)

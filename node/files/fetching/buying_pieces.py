@@ -18,7 +18,7 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
-from scripnet.node.files.fetch_progress import Progress
+from scripnet.node.files.adding_up_fetch_progress import Progress
 from scripnet.node.files.fetching.encrypted_piece_on_disk import PieceOnDisk
 from scripnet.node.files.fetching.provider_ranking import FIRST_WAIT, GAMBLE, Ranking
 from scripnet.node.files.fetching.searching import Manifest, Searcher

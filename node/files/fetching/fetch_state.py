@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from scripnet.node.errors import NotFound
-from scripnet.node.files.fetch_progress import FetchTotals
+from scripnet.node.files.adding_up_fetch_progress import FetchTotals
 from scripnet.node.files.fetching.folder_listing import FolderEntry
 from scripnet.node.files.fetching.piece_reuse import LocalPieces
 from scripnet.node.files.fetching.retries import Retries

@@ -16,7 +16,7 @@ from weakref import WeakValueDictionary
 
 from scripnet.node.asyncio_helpers import all_of, beside, end, in_thread
 from scripnet.node.errors import NotFound, Unreachable
-from scripnet.node.files.fetch_progress import FetchTotals, Progress
+from scripnet.node.files.adding_up_fetch_progress import FetchTotals, Progress
 from scripnet.node.files.fetching import (
     atomic_saving,
     disk_space,
@@ -25,12 +25,16 @@ from scripnet.node.files.fetching import (
 )
 from scripnet.node.files.fetching.buying_pieces import PARALLEL, Download
 from scripnet.node.files.fetching.fetch_state import Content, FetchState, require_price
-from scripnet.node.files.fetching.finding_or_saving import NotSaved, find_saved, save_content
 from scripnet.node.files.fetching.folder_listing import FolderEntry
 from scripnet.node.files.fetching.name_lookup import look_up
 from scripnet.node.files.fetching.piece_reuse import LocalPieces
 from scripnet.node.files.fetching.quote_and_outcome import Fetched, Quote, fetched, incomplete
 from scripnet.node.files.fetching.retries import Retries
+from scripnet.node.files.fetching.saving_unless_already_there import (
+    NotSaved,
+    find_saved,
+    save_content,
+)
 from scripnet.node.files.fetching.searching import Manifest, Searcher, SharedFile
 from scripnet.node.files.fetching.target_names import TargetNames
 from scripnet.node.messaging.request_outcome_tracking import RequestGroup

@@ -7,8 +7,8 @@ from scripnet.node.asyncio_helpers import all_of, end
 from scripnet.node.errors import NotFound, Unreachable
 from scripnet.node.files.fetching.searching import Searcher, SharedFile, Waiting, checked, quoted
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.file_and_member_name_rules import folded
 from scripnet.protocol.messages import Body, Browse, Contents, Listing, Matches, Search
-from scripnet.protocol.name_rules import folded
 
 MOST = 100_000  # the most files in one folder
 # Seconds after a sharer has answered Search. If it has not answered Browse by then, it is taken to

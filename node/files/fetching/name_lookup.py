@@ -4,7 +4,7 @@ import asyncio
 from dataclasses import replace
 
 from scripnet.node.errors import NotFound, Unreachable
-from scripnet.node.files.fetch_progress import FetchTotals
+from scripnet.node.files.adding_up_fetch_progress import FetchTotals
 from scripnet.node.files.fetching import folder_listing
 from scripnet.node.files.fetching.fetch_state import Content, FetchState, require_price
 from scripnet.node.files.fetching.folder_listing import FolderEntry

@@ -4,7 +4,7 @@ import asyncio
 from dataclasses import dataclass
 
 from scripnet.node.errors import Unreachable
-from scripnet.node.files.fetch_progress import FetchTotals
+from scripnet.node.files.adding_up_fetch_progress import FetchTotals
 from scripnet.node.files.fetching import buying_pieces
 from scripnet.node.files.fetching.searching import SharedFile, quoted
 from scripnet.node.peer_wiring import Peer

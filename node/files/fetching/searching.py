@@ -13,8 +13,8 @@ from scripnet.node.files.query_matching import Query
 from scripnet.node.peer_wiring import Peer
 from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.file_and_member_name_rules import is_harmful
 from scripnet.protocol.messages import Body, Describe, Described, Listing, Matches, Search
-from scripnet.protocol.name_rules import is_harmful
 
 A = TypeVar("A")
 # A callback that is told whom a fetch is waiting for, and "" when the wait is over.

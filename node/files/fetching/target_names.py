@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from scripnet.protocol.name_rules import folded, is_harmful, is_reserved
+from scripnet.protocol.file_and_member_name_rules import folded, is_harmful, is_reserved
 
 NAME_BYTES = 255
 _WINDOWS_FORBIDS = '<>:"|?*\\'

@@ -17,8 +17,8 @@ from scripnet.node.storage.wallet import Purchase, Wallet
 from scripnet.protocol import files
 from scripnet.protocol.encoding import Record, decode, encode, sha256
 from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
+from scripnet.protocol.file_and_member_name_rules import folded
 from scripnet.protocol.messages import subject
-from scripnet.protocol.name_rules import folded
 
 FOLDER = "downloads"
 _DESCRIPTION = "description"

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from scripnet.node.asyncio_helpers import in_thread
-from scripnet.node.files.sharing import share_warnings
+from scripnet.node.files.sharing import forwarding_warnings
 
 FLOOD = 5000  # after this many changes at once, the system may have dropped others
 
@@ -49,7 +49,7 @@ class Watcher:
             self._loop.call_soon_threadsafe(self._on_change, None)
             if os.path.lexists(self._folder):  # a drive that left is watched again when it returns
                 self._loop.call_soon_threadsafe(
-                    share_warnings.warn, self._folder, self._warning(error)
+                    forwarding_warnings.warn, self._folder, self._warning(error)
                 )
         finally:
             self.working = False

@@ -10,7 +10,7 @@ from itertools import islice
 from pathlib import Path
 
 from scripnet.node.asyncio_helpers import first_of, in_thread
-from scripnet.node.files.sharing import share_warnings
+from scripnet.node.files.sharing import forwarding_warnings
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.folder_scan import Changes, State
 from scripnet.node.files.sharing.folder_watch import WATCHER
@@ -247,7 +247,7 @@ class SharedPath:
     def _warn(self) -> None:
         unreadable = self._closed | self._failed.keys()
         if new := self._named(unreadable - self._warned):
-            share_warnings.warn(
+            forwarding_warnings.warn(
                 self.root,
                 f"cannot read {len(new):,} path{'s' * (len(new) > 1)}, so not shared",
                 new,
@@ -257,7 +257,7 @@ class SharedPath:
             why = (
                 "only links to files inside the share are followed. Share a target by its own path"
             )
-            share_warnings.warn(self.root, f"{links} left out, since {why}", new)
+            forwarding_warnings.warn(self.root, f"{links} left out, since {why}", new)
         self._warned = unreadable | self._unfollowed
 
     def _named(self, paths: set[bytes]) -> list[str]:

@@ -7,7 +7,7 @@ from functools import partial
 
 from scripnet.node.asyncio_helpers import all_of, in_thread
 from scripnet.node.files.positional_io import read_at
-from scripnet.node.serving.encrypting_result import OutgoingResult
+from scripnet.node.serving.result_as_encrypted_frames import OutgoingResult
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import Invalid

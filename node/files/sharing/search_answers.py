@@ -10,6 +10,7 @@ from scripnet.node.messaging.encrypted_calls import ROOM
 from scripnet.protocol import files
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encrypted_envelopes import CONTACTS
+from scripnet.protocol.file_and_member_name_rules import folded
 from scripnet.protocol.messages import (
     Browse,
     Contents,
@@ -20,7 +21,6 @@ from scripnet.protocol.messages import (
     Matches,
     Search,
 )
-from scripnet.protocol.name_rules import folded
 
 # Work is counted in steps, one for each name or digest looked at, so no clock need measure it.
 STEPS = 200_000  # steps a second that one member may cause

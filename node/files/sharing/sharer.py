@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from scripnet.node.files.fetch_progress import Progress
+from scripnet.node.files.adding_up_fetch_progress import Progress
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.hash_index import Indexed
 from scripnet.node.files.sharing.keeping_listing_current import SharedPath

@@ -3,7 +3,7 @@ from itertools import product
 import pytest
 
 from scripnet.designer import Environment
-from scripnet.lab.measuring import figure_bounds
+from scripnet.lab.measuring import possible_range_of_results
 from scripnet.lab.scenario.holdings_and_matching import Scenario
 from scripnet.lab.scenario.strategies import conduct
 from scripnet.lab.simulation.rounds_on_arrays import simulate
@@ -27,8 +27,8 @@ def test_the_limits_are_those_of_the_best_and_worst_history(strategy, rounds, en
             payoff += environment.beta**number * (buys * environment.ratio - serves)
         ends.append((bought, served, payoff))
     limits = [
-        *figure_bounds.trades(scenario, strategy, rounds),
-        figure_bounds.payoff(scenario, strategy, rounds),
+        *possible_range_of_results.trades(scenario, strategy, rounds),
+        possible_range_of_results.payoff(scenario, strategy, rounds),
     ]
     for limit, seen in zip(limits, zip(*ends, strict=True), strict=True):
         assert limit == pytest.approx((min(seen), max(seen)))
@@ -54,4 +54,7 @@ def test_efficiency_has_no_interval_above_what_the_tokens_and_servers_allow():
 
 
 def test_a_group_cannot_trade_more_often_than_there_are_matches():
-    assert figure_bounds.trades(Scenario(20, 40, 3, rho=0.1), "compliant", 10) == ((0, 1), (0, 1))
+    assert possible_range_of_results.trades(Scenario(20, 40, 3, rho=0.1), "compliant", 10) == (
+        (0, 1),
+        (0, 1),
+    )

@@ -10,7 +10,7 @@ import pytest
 from scripnet.cli.output.summary_text import show
 from scripnet.designer import Environment
 from scripnet.lab import Result
-from scripnet.lab.measuring.app_measurement import AppRecorder
+from scripnet.lab.measuring.app_requests_over_time import AppRecorder
 from scripnet.lab.measuring.audit_from_wallets import Audit
 from scripnet.lab.measuring.counts_beside_prediction import Absences, MatchOutcome
 from scripnet.lab.measuring.finished_run import AppRun, Run

@@ -9,7 +9,7 @@ import pytest
 from kit.apps import SCRIPNET, SWARM, check_swarm, scripnet
 from scripnet.designer.issuing import issue
 from scripnet.lab import run
-from scripnet.lab.measuring.app_measurement import AppRecorder
+from scripnet.lab.measuring.app_requests_over_time import AppRecorder
 from scripnet.lab.measuring.counts_beside_prediction import MatchOutcome
 from scripnet.lab.scenario.holdings_and_matching import Scenario
 from scripnet.node import BadInput, ScripnetError

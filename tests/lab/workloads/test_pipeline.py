@@ -4,7 +4,7 @@ import numpy as np
 
 from scripnet.lab.live.host_messages import AskForEcho, Ended, PeerState
 from scripnet.lab.scenario.holdings_and_matching import Scenario
-from scripnet.lab.workloads.request_ordering import Pipeline
+from scripnet.lab.workloads.concurrent_requests_in_order import Pipeline
 from scripnet.node.messaging.request_statistics import RequestRecord
 
 
@@ -29,7 +29,8 @@ class Refusing:
 
     def play(self, holdings, matches):
         with patch(
-            "scripnet.lab.workloads.request_ordering.start_holdings", lambda _: np.array(holdings)
+            "scripnet.lab.workloads.concurrent_requests_in_order.start_holdings",
+            lambda _: np.array(holdings),
         ):
             return list(Pipeline(self, Scenario(len(holdings), sum(holdings), 5)).play(matches))
 

@@ -15,7 +15,7 @@ from scripnet.node import BadInput, Node, NotFound, ScripnetError
 from scripnet.node.asyncio_helpers import beside
 from scripnet.node.carrying import carriers, direct_listener
 from scripnet.node.carrying.direct_address import Endpoint
-from scripnet.node.control import command_jobs
+from scripnet.node.control import jobs_done_for_other_commands as jobs
 from scripnet.node.transport.broker_address import Broker
 from scripnet.protocol.direct_greeting import BANNER, GREETING, write_greeting
 from scripnet.protocol.limits import FRAME
@@ -290,17 +290,19 @@ async def test_the_listener_and_a_wait_for_a_token_outlast_a_renewal(pair, tmp_p
 
 async def test_another_commands_jobs_listen_and_dial_only_while_they_last(pair, tmp_path, film):
     ada, bob, line = await pair(direct=False, listen=None)
-    news, share = [], command_jobs.ShareJob([bytes(film)], None, listen=ANY)
-    async with beside(command_jobs.do(bob, share, news.append)):
-        await until(lambda: any(isinstance(each, command_jobs.SharingNews) for each in news))
+    news, share = [], jobs.ShareJob([bytes(film)], None, listen=ANY)
+    async with beside(jobs.do(bob, share, news.append)):
+        await until(lambda: any(isinstance(each, jobs.SharingNews) for each in news))
         assert news[-1].listening == bob.listening is not None
         with pytest.raises(BadInput, match="listens already"):
-            await command_jobs.do(
-                bob, command_jobs.ShareJob([], None, listen="127.0.0.1:1"), news.append
+            await jobs.do(
+                bob,
+                jobs.ShareJob([], None, listen="127.0.0.1:1"),
+                news.append,
             )
-        await command_jobs.do(
+        await jobs.do(
             ada,
-            command_jobs.FetchJob(["film"], bytes(tmp_path / "a"), 30, direct=True),
+            jobs.FetchJob(["film"], bytes(tmp_path / "a"), 30, direct=True),
             news.append,
         )
         assert line.carried["down"] < len(FILM) / 10

@@ -9,7 +9,8 @@ from kit.brokers import free_port, mosquitto
 from kit.networks import homes, parts, running, until
 from scripnet.node import BadInput, BrokerError, Node, ScripnetError
 from scripnet.node.asyncio_helpers import beside, end
-from scripnet.node.control import command_jobs, node_shared_by_commands
+from scripnet.node.control import jobs_done_for_other_commands as jobs
+from scripnet.node.control import node_shared_by_commands
 from scripnet.node.errors import HomeInUse
 from scripnet.node.storage.home import Home
 
@@ -24,10 +25,10 @@ def folder(tmp_path):
 @asynccontextmanager
 async def share(home, broker, folder, limit=None, **options):
     """Gives the command's task, and a list that grows each time that it has started sharing."""
-    starts, job = [], command_jobs.ShareJob([bytes(folder)], limit, **options)
+    starts, job = [], jobs.ShareJob([bytes(folder)], limit, **options)
 
     def tell(news):
-        if isinstance(news, command_jobs.SharingNews):
+        if isinstance(news, jobs.SharingNews):
             starts.append(news)
 
     async with beside(node_shared_by_commands.perform(home, broker, job, tell)) as task:
@@ -96,7 +97,7 @@ async def test_a_path_is_shared_until_its_last_sharer_stops(tmp_path, broker, fo
 
 async def test_share_waits_for_its_broker_if_asked_to_or_left_alone(tmp_path, folder, caplog):
     ada, _ = homes(tmp_path / "net", [1, 1], 2)
-    job, news = command_jobs.ShareJob([bytes(folder)], None), []
+    job, news = jobs.ShareJob([bytes(folder)], None), []
     with mosquitto() as server:
         server.kill()
         with pytest.raises(BrokerError):
@@ -106,7 +107,7 @@ async def test_share_waits_for_its_broker_if_asked_to_or_left_alone(tmp_path, fo
         ) as host:
             await until(lambda: "waiting for the broker" in caplog.text)
             server.start()
-            await until(lambda: any(isinstance(each, command_jobs.SharingNews) for each in news))
+            await until(lambda: any(isinstance(each, jobs.SharingNews) for each in news))
             async with share(ada, server.url, folder) as (_, starts):
                 caplog.clear()
                 server.kill()
@@ -119,6 +120,4 @@ async def test_share_waits_for_its_broker_if_asked_to_or_left_alone(tmp_path, fo
 async def test_waiting_does_not_hide_a_refused_login(tmp_path, folder):
     ada, _ = homes(tmp_path / "net", [1, 1], 2)
     with mosquitto("allow_anonymous false") as server, pytest.raises(BrokerError, match="login"):
-        await node_shared_by_commands.perform(
-            ada, server.url, command_jobs.MembersJob(), print, wait=True
-        )
+        await node_shared_by_commands.perform(ada, server.url, jobs.MembersJob(), print, wait=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from scripnet.lab import local_network
-from scripnet.node.control import command_jobs
+from scripnet.node.control import jobs_done_for_other_commands as jobs
 from scripnet.node.files.fetching import searching
 from scripnet.node.files.fetching.target_names import TargetNames
 
@@ -43,8 +43,10 @@ async def test_no_name_holds_the_bytes_of_another(offer, tmp_path):
     expected = {changed.get(name, name): name.encode() for name in [*kept, *changed]}
     for _ in range(2):
         news = []
-        await command_jobs.do(
-            ada, command_jobs.FetchJob(["Runs/"], bytes(runs.parent), None), news.append
+        await jobs.do(
+            ada,
+            jobs.FetchJob(["Runs/"], bytes(runs.parent), None),
+            news.append,
         )
         assert (tree(runs), ada.holding) == (expected | {"n": b"mine"}, 20 - len(expected))
         assert dict(news[-1].renamed) == {f"Runs/{k}": bytes(runs / v) for k, v in changed.items()}
@@ -69,8 +71,10 @@ async def test_files_get_the_askers_umask_and_the_folders_group(offer, tmp_path,
     (team := tmp_path / "team").mkdir()
     os.chown(team, -1, group := groups[-1] if groups else os.getgid())
     team.chmod(0o2770)
-    await command_jobs.do(
-        ada, command_jobs.FetchJob(["Runs/"], bytes(team / "new"), None, umask=umask), [].append
+    await jobs.do(
+        ada,
+        jobs.FetchJob(["Runs/"], bytes(team / "new"), None, umask=umask),
+        [].append,
     )
     for path in team.rglob("*"):
         mode = (0o2777 if path.is_dir() else 0o666) & ~umask
@@ -86,8 +90,10 @@ async def test_a_folders_default_access_list_outranks_the_umask(offer, tmp_path)
         os.setxattr(team, "system.posix_acl_default", struct.pack("<I", 2) + entries)
     except (AttributeError, OSError):
         pytest.skip("this disk keeps no access lists")
-    await command_jobs.do(
-        ada, command_jobs.FetchJob(["Runs/"], bytes(team), None, umask=0o077), [].append
+    await jobs.do(
+        ada,
+        jobs.FetchJob(["Runs/"], bytes(team), None, umask=0o077),
+        [].append,
     )
     assert [(team / it).stat().st_mode & 0o777 for it in ("Runs", "Runs/a")] == [0o770, 0o660]
 

@@ -8,7 +8,7 @@ from kit.networks import homes, running, shout, until
 from scripnet.node import Member, UnknownService, Unreachable
 from scripnet.node.finding import (
     announcing_presence,
-    list_members,
+    listing_online_members,
     member_directory,
     spotting_name_typos,
 )
@@ -16,7 +16,7 @@ from scripnet.node.finding import (
 
 @pytest.fixture
 def paths(tmp_path, monkeypatch):
-    monkeypatch.setattr(list_members, "STARTING", 0)
+    monkeypatch.setattr(listing_online_members, "STARTING", 0)
     return homes(tmp_path, [0, 4, 0, 0], 9, witnesses=["ada"])
 
 

@@ -8,10 +8,10 @@ import pytest
 from kit.networks import NAMES, homes, running, until
 from scripnet.node import Node
 from scripnet.node.finding import witness_monitor
-from scripnet.node.finding.movable_tokens import attendance
+from scripnet.node.finding.counting_movable_tokens import attendance
 from scripnet.node.membership.home_status import read_status
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.online_witnesses_file import FILE, WitnessesSeen
+from scripnet.node.storage.online_witnesses_for_status import FILE, WitnessesSeen
 
 
 def test_two_of_eight_away_freeze_three_committees_in_fourteen(tmp_path):

@@ -14,8 +14,8 @@ from scripnet.node.messaging import (
     congestion_window,
     encrypted_calls,
     large_data_streams,
+    pacing_uploads_to_line_speed,
     stream_receiver,
-    upload_pacing,
 )
 from scripnet.protocol.limits import FRAME, SLICE
 from scripnet.protocol.messages import Frame, Hello, Pull, Slice, Want
@@ -86,7 +86,7 @@ async def test_a_letter_passes_the_bulk_and_buyers_take_turns(tmp_path, broker):
 
 
 async def test_a_frame_pulled_again_and_again_is_sent_once(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr(upload_pacing, "HOLD", 3600)
+    monkeypatch.setattr(pacing_uploads_to_line_speed, "HOLD", 3600)
     async with running(homes(tmp_path, [1, 0], 3), broker) as (ada, bob):
         parts(bob).server._streams.lend(key(ada), bytes(12), 100, lambda index: b"frame")
         with losing(bob, Frame) as sent:
@@ -100,7 +100,7 @@ async def test_a_frame_pulled_again_and_again_is_sent_once(tmp_path, broker, mon
 
 @pytest.mark.parametrize("kind", [Slice, Frame])
 async def test_what_is_lost_is_asked_for_again(tmp_path, broker, monkeypatch, kind):
-    monkeypatch.setattr(upload_pacing, "HOLD", 0)
+    monkeypatch.setattr(pacing_uploads_to_line_speed, "HOLD", 0)
     if kind is Frame:
         monkeypatch.setattr(large_data_streams.Streams, "_on_want", lambda *_: None)
     large = Random(1).randbytes(3_000_001)

@@ -10,8 +10,8 @@ from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running
 from scripnet.node import Refused
 from scripnet.node.buying import trying_providers
 from scripnet.node.messaging import encrypted_calls, fair_queue, large_data_streams
+from scripnet.node.serving import open_sales_and_unpaid_limits as sales
 from scripnet.node.serving import replay_protection
-from scripnet.node.serving import unpaid_offer_limits as sales
 from scripnet.protocol import limits
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.messages import (

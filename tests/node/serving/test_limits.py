@@ -9,7 +9,7 @@ from kit.losses import losing
 from kit.networks import a_token, ask, ask_for_offer, homes, key, parts, running, until
 from scripnet.node import BadInput, Refused, ServiceFailed
 from scripnet.node.buying import client
-from scripnet.node.serving import replay_protection, unpaid_offer_limits
+from scripnet.node.serving import open_sales_and_unpaid_limits, replay_protection
 from scripnet.protocol import limits
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.messages import Ask, Hello, Offered, Refusal, Request
@@ -43,8 +43,8 @@ async def test_oversized_result_is_not_sold(tmp_path, broker, monkeypatch):
 
 
 async def test_one_client_cannot_take_all_the_open_offers(tmp_path, broker, monkeypatch):
-    most = unpaid_offer_limits.OFFERS_PER_CLIENT
-    monkeypatch.setattr(unpaid_offer_limits, "OFFERS", most + 1)
+    most = open_sales_and_unpaid_limits.OFFERS_PER_CLIENT
+    monkeypatch.setattr(open_sales_and_unpaid_limits, "OFFERS", most + 1)
     async with running(homes(tmp_path, [most + 1, 0, 2], 100), broker) as (ada, bob, cy):
         for node, allowed in [(ada, most), (cy, 1)]:
             *tokens, last = parts(node).wallet.tokens.values()

@@ -11,7 +11,11 @@ from kit.brokers import mosquitto
 from kit.connections import either_connection  # noqa: F401
 from kit.networks import homes, parts, running, until
 from scripnet.node import BrokerError, Node, Unreachable
-from scripnet.node.transport import dropped_message_check, fast_mqtt_connection, mqtt_link
+from scripnet.node.transport import (
+    dropped_message_check,
+    fast_patched_aiomqtt_connection,
+    mqtt_link,
+)
 from scripnet.node.transport.portable_mqtt_connection import PortableConnection
 
 OPEN = f"allow_anonymous true\nuser {getpass.getuser()}\n"
@@ -59,7 +63,7 @@ async def test_many_topics_go_eight_at_a_time(mosquitto_url):
 
 
 async def test_untested_versions_get_the_plain_connection(mosquitto_url, monkeypatch):
-    monkeypatch.setattr(fast_mqtt_connection, "TESTED", set())
+    monkeypatch.setattr(fast_patched_aiomqtt_connection, "TESTED", set())
     async with linked(mosquitto_url) as (link, _):
         assert isinstance(link._connection, PortableConnection)
 

@@ -17,7 +17,7 @@ from kit.networks import homes, parts, running, until
 from scripnet.lab.measuring.audit_from_wallets import Audit, audit
 from scripnet.node import BrokerError, Node
 from scripnet.node.transport.broker_address import Broker
-from scripnet.node.transport.fast_mqtt_connection import BACKLOG, FastConnection
+from scripnet.node.transport.fast_patched_aiomqtt_connection import BACKLOG, FastConnection
 from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.protocol.messages import Ask, Payment, Request
 

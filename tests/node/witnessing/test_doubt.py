@@ -21,7 +21,7 @@ POOL = NAMES[:4]
 @pytest.fixture(autouse=True)
 def short_wait_for_stragglers(monkeypatch):
     monkeypatch.setattr(restoring, "STRAGGLERS", 0.5)
-    monkeypatch.setattr("scripnet.node.witnessing.catching_up_lost_wallet.STRAGGLERS", 0)
+    monkeypatch.setattr("scripnet.node.witnessing.wallet_catch_up_from_witnesses.STRAGGLERS", 0)
 
 
 def lose_wallet(home):

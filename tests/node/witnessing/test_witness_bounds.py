@@ -7,7 +7,7 @@ from scripnet.node.buying import client
 from scripnet.node.messaging.encrypted_calls import ROOM
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.wallet import Purchase
-from scripnet.node.witnessing import catching_up_lost_wallet, witness
+from scripnet.node.witnessing import wallet_catch_up_from_witnesses, witness
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.messages import Ask, Check, Findings, Hello, Inquire, Standing, Survey, Voted
@@ -87,8 +87,8 @@ async def test_survey_ends_at_a_repeated_serial(tmp_path, broker):
 
 
 async def test_survey_of_endless_empty_pages_is_slowed(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr(catching_up_lost_wallet, "EMPTY_PAGES", 3)
-    monkeypatch.setattr(catching_up_lost_wallet, "PAGE_PAUSE", 3600)
+    monkeypatch.setattr(wallet_catch_up_from_witnesses, "EMPTY_PAGES", 3)
+    monkeypatch.setattr(wallet_catch_up_from_witnesses, "PAGE_PAUSE", 3600)
     async with running(homes(tmp_path, [1, 0, 0, 0], 3), broker) as (ada, bob, *_):
         asked = set()
 

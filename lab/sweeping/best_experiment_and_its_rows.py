@@ -7,10 +7,10 @@ from typing import NamedTuple
 from scripnet.lab.experiment_record import Experiment
 from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.running.worker_pool import perform
-from scripnet.lab.sweeping import baseline
+from scripnet.lab.sweeping import baseline_table_and_plot
 from scripnet.lab.sweeping.experiment_at_value import SweepPoint
 from scripnet.lab.sweeping.results import SELF_INTERESTED, SHARE, Row
-from scripnet.lab.traces.replay_measurement import Replayed
+from scripnet.lab.traces.measuring_replay_outcomes import Replayed
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -79,7 +79,7 @@ def _figures(run: Run, experiment: Experiment) -> Row:
             row[f"{name}_median"], row[f"{name}_p95"] = times or (None, None)
         row["bytes"] = timing.bytes
     shares = {SHARE + group.strategy: group.share for group in measured.groups}
-    return row | shares | baseline.columns(run)
+    return row | shares | baseline_table_and_plot.columns(run)
 
 
 def _troubles(run: Run) -> list[Remark]:

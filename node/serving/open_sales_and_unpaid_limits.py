@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from scripnet.node.asyncio_helpers import Signal
-from scripnet.node.serving.encrypting_result import OutgoingResult
 from scripnet.node.serving.paid_callback import Paid
+from scripnet.node.serving.result_as_encrypted_frames import OutgoingResult
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encrypted_envelopes import CONTACTS
 from scripnet.protocol.messages import Carry, Offered, Pickup, Working

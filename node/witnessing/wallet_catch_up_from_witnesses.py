@@ -4,12 +4,12 @@ import asyncio
 from functools import partial
 
 from scripnet.node.asyncio_helpers import Tasks, log
+from scripnet.node.buying.choosing_an_unspent_token import TokenKeeper
 from scripnet.node.buying.completing_payments import Payments
-from scripnet.node.buying.token_choice import TokenKeeper
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.wallet import BEHIND
-from scripnet.node.witnessing.vouching_after_restore import Vouching, page_of
-from scripnet.node.witnessing.wallet_loss_records import Doubts
+from scripnet.node.witnessing.evidence_for_held_back_votes import Vouching, page_of
+from scripnet.node.witnessing.remembering_wallet_was_lost import Doubts
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.tokens import Transfer
 from scripnet.protocol.voting import Entry, merged, sound_part

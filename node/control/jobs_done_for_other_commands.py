@@ -10,12 +10,12 @@ import msgspec
 
 from scripnet.node import events
 from scripnet.node.carrying.direct_address import Endpoint
-from scripnet.node.control.paths_shared_by_commands import sharing
-from scripnet.node.files.fetch_progress import Progress
+from scripnet.node.control.sharing_until_last_command_ends import sharing
+from scripnet.node.files.adding_up_fetch_progress import Progress
 from scripnet.node.files.fetching.quote_and_outcome import Quote
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.files.fetching.unfinished_downloads import Unfinished
-from scripnet.node.files.sharing import share_warnings
+from scripnet.node.files.sharing import forwarding_warnings
 from scripnet.node.node import Node
 
 
@@ -206,7 +206,7 @@ async def _share(node: Node, job: ShareJob, tell: Callable[[News], None], guest:
         if guest:  # the node's own log goes to another command's terminal
             roots = {_path(path).resolve() for path in job.paths}
             stack.enter_context(
-                share_warnings.forwarded(roots, lambda it: tell(WarnedNews(_sendable(it))))
+                forwarding_warnings.forwarded(roots, lambda it: tell(WarnedNews(_sendable(it))))
             )
         for path in map(_path, job.paths):
             claim = sharing(node, path, partial(share, path), options)

@@ -12,7 +12,7 @@ from scripnet.node.asyncio_helpers import Tasks
 from scripnet.node.errors import HomeError
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.witnessing.wallet_loss_records import Doubts
+from scripnet.node.witnessing.remembering_wallet_was_lost import Doubts
 from scripnet.protocol.messages import Findings, Survey
 from scripnet.protocol.voting import Entry
 from scripnet.protocol.voting_after_loss import vouched

@@ -19,7 +19,7 @@ from scripnet.node.asyncio_helpers import start_thread
 from scripnet.node.transport import connection_interface, tls
 from scripnet.node.transport.broker_address import Broker
 from scripnet.node.transport.connection_interface import BACKLOG, Answer, Deliver, Denied, HungUp
-from scripnet.protocol import mqtt_packets
+from scripnet.protocol import mqtt_publish_packets
 
 T = TypeVar("T")
 
@@ -96,7 +96,7 @@ class FastConnection(aiomqtt.Client):
 
     def send(self, topic: str, payload: bytes, retain: bool) -> None:
         """Publish at QoS 0. What is sent in one turn of the loop leaves in one write."""
-        header = mqtt_packets.publish_header(topic, len(payload), retain)
+        header = mqtt_publish_packets.publish_header(topic, len(payload), retain)
         if self._backlog + len(header) + len(payload) > BACKLOG:
             return
         if not self._unsent:
@@ -199,7 +199,7 @@ class FastConnection(aiomqtt.Client):
                 self._take(0)
             while paho._sock:
                 if not paho._in_packet["command"] and (
-                    whole := mqtt_packets.read_publish(self._unread)
+                    whole := mqtt_publish_packets.read_publish(self._unread)
                 ):
                     topic, payload, length = whole
                     kept, self._unread = bool(self._unread[0] & 1), self._unread[length:]

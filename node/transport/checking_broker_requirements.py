@@ -10,7 +10,7 @@ from typing import Literal
 import aiomqtt
 import paho.mqtt
 
-from scripnet.node.transport import fast_mqtt_connection, tls
+from scripnet.node.transport import fast_patched_aiomqtt_connection, tls
 from scripnet.node.transport.broker_address import Broker, Urls, brokers
 from scripnet.node.transport.connection_interface import Denied, address
 from scripnet.node.transport.diagnosis_connection import PATIENCE, probing
@@ -61,7 +61,7 @@ def examine_libraries() -> Finding:
     """Whether this install's MQTT libraries are those that the fast connection knows."""
     versions = aiomqtt.__version__, paho.mqtt.__version__
     found = "aiomqtt {} and paho-mqtt {}".format(*versions)
-    if versions in fast_mqtt_connection.TESTED:
+    if versions in fast_patched_aiomqtt_connection.TESTED:
         return Finding(HERE, "libraries", "ok", f"{found} allow the fast connection")
     return Finding(
         HERE,
@@ -69,7 +69,7 @@ def examine_libraries() -> Finding:
         "note",
         f"with {found}, a node takes up to three times the CPU",
         "Nodes work. For the fast connection: pip install aiomqtt=={} paho-mqtt=={}".format(
-            *max(fast_mqtt_connection.TESTED)
+            *max(fast_patched_aiomqtt_connection.TESTED)
         ),
     )
 

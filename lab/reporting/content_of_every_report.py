@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from scripnet.lab.measuring.app_measurement import Timed
+from scripnet.lab.measuring.app_requests_over_time import Timed
 from scripnet.lab.measuring.counts_beside_prediction import Measurement
 from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.measuring.time_to_steady_state import noise
@@ -18,7 +18,7 @@ from scripnet.lab.reporting.number_wording import counted
 from scripnet.lab.reporting.strategies_section import by_strategy
 from scripnet.lab.reporting.summary_blocks import Block, PageOnly, Section, TextTable
 from scripnet.lab.scenario.line_options import QUANTITIES, UNSHAPED
-from scripnet.lab.traces.replay_measurement import Replayed
+from scripnet.lab.traces.measuring_replay_outcomes import Replayed
 
 ENDINGS = ("traded", "the client had no token", "the server refused")
 FAILED = "failed: error, timeout, cancel or missing file"
