@@ -1,6 +1,7 @@
 import json
 import random
 import re
+import re
 import socket
 import sys
 from collections import Counter
@@ -114,7 +115,11 @@ async def test_a_flood_leaves_a_node_trading_small_and_quiet(tmp_path):
             assert await bob.request("shout", b"still", peer="ada") == b"STILL"
 
     assert nodes.events("served") == ["one", "two", "three", "still"]
+    # The other witnesses are off during the flood, and the node may say so, and that they are back.
     lines = nodes.log().splitlines()
+    on_witnesses = [line for line in lines if re.match("WARNING (No witness|Witnesses)", line)]
+    assert len(on_witnesses) <= 3
+    lines = [line for line in lines if line not in on_witnesses]
     assert 1 <= len(lines) <= 4 and all(line.startswith("WARNING dropped") for line in lines)
     with Home(target).peek() as wallet:
         assert (len(wallet.tokens), len(wallet.frauds)) == (4, 0)
