@@ -1,7 +1,7 @@
 """What it costs a newcomer to find a provider or a name, as the network grows.
 
 Every member has announced itself through Mosquitto, sells the service and answers lookups. They
-are real beacons on one shared connection, with no wallets.
+are real presence announcers on one shared connection, with no wallets.
 """
 
 import argparse

@@ -1,7 +1,6 @@
 import json
 import random
 import re
-import re
 import socket
 import sys
 from collections import Counter
