@@ -124,8 +124,13 @@ class Oracle:
         return given
 
     def _can_claim(self, doubt):
-        """Only a member that still has the wallet can show what was in it."""
-        return doubt.owed in self.world.members and doubt.network.id in doubt.owed.networks
+        """Only a member that still has the wallet can show what was in it.
+
+        One that had not heard of the renewal may also have spent the token in the old network.
+        """
+        last = self.truth.story(doubt.network, doubt.minted)[0][-1]
+        has_wallet = doubt.owed in self.world.members and doubt.network.id in doubt.owed.networks
+        return has_wallet and self.world.owners[last.owner] is doubt.owed
 
     def _judge_roster(self, hearing, renewal, holdings, wish):
         owners = self.world.owners
@@ -247,7 +252,9 @@ class Hearing:
         self.heard = {key for key, page in last if page.more is None}
         whole = [page for key, page in last if key in self.heard]
         self.shown = {entry.token.transfer for page in whole for entry in page.entries}
-        self.accused = {key for page in whole for key in page.cheats}
+        # A repeated question may be answered after the signing, with a fraud proven since.
+        first = dict(reversed([(key, page) for key, page in last if key in self.heard]))
+        self.accused = {key for page in first.values() for key in page.cheats}
         entries = [entry for *_, page in pages for entry in page.entries]
         self.tokens = {entry.token.transfer for entry in entries}
         self._reported = {entry.token.serial for entry in entries}
