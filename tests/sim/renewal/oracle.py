@@ -252,6 +252,8 @@ class Hearing:
         self.heard = {key for key, page in last if page.more is None}
         whole = [page for key, page in last if key in self.heard]
         self.shown = {entry.token.transfer for page in whole for entry in page.entries}
+        # A witness records a vote before it signs, so it may report one that it never gave.
+        self._recorded = {(key, entry.voted) for key, page in last for entry in page.entries}
         # A repeated question may be answered after the signing, with a fraud proven since.
         first = dict(reversed([(key, page) for key, page in last if key in self.heard]))
         self.accused = {key for page in first.values() for key in page.cheats}
@@ -276,6 +278,7 @@ class Hearing:
         """Whether, for all that the designer can know, the transfer may have had a quorum."""
         committee = self.network.committee(transfer.serial)
         voters = self._truth.voters(self.network, transfer)
+        voters |= {key for key, voted in self._recorded if voted == transfer}
         possible = sum(key in voters or key not in self.heard for key in committee)
         return possible + self.network.faulty >= self.network.quorum
 
