@@ -90,6 +90,7 @@ async def test_connections_that_evict_each_other_are_named():
 
 
 @pytest.mark.parametrize("setting", ["max_packet_size", "message_size_limit"])
+@pytest.mark.slow
 async def test_a_packet_limit_is_found(setting):
     with mosquitto(f"{OPEN}{setting} 65536") as server:
         assert "fail: the limit is about 64 KiB" in await only_fault(server.url, "packets")
@@ -158,6 +159,7 @@ async def test_nothing_is_left_behind(monkeypatch, ending):
                 pass
 
 
+@pytest.mark.slow
 def test_the_exit_code_says_whether_it_will_do(forgetful_url):
     def doctor(*words):
         return subprocess.run([*SCRIPNET, "doctor", *words], capture_output=True, text=True)

@@ -89,6 +89,7 @@ async def test_a_joiner_may_come_before_the_designer(forgetful_url, tmp_path):
         assert (await waiting).holding == 2
 
 
+@pytest.mark.slow
 async def test_publish_stays_until_it_is_stopped(forgetful_url, tmp_path):
     net, ada = tmp_path / "net", tmp_path / "ada"
     cards = {"ada": keygen(ada)[0]}

@@ -76,6 +76,7 @@ def test_a_supply_alone_lists_its_equilibria(run):
     assert "no equilibrium with trade" in run("check -r 4 --beta 0.99 --supply 7")[1]
 
 
+@pytest.mark.slow
 def test_a_sweep_writes_what_design_and_simulate_give(run, report, tmp_path):
     line = "sweep beta 0.3,0.95 -r 5 --peers 8 --rounds 50 --csv a/b.csv --plot a/b.svg"
     assert run(line)[0] == 0
@@ -130,6 +131,7 @@ def test_figures_state_their_setting_and_replace_nothing_unasked(run, report, tm
     assert "exists" in err
 
 
+@pytest.mark.slow
 def test_the_first_figure_draws_the_computed_intervals():
     from scripnet.lab.reporting.paper_figures import pure_and_mixed
 

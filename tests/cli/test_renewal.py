@@ -46,6 +46,7 @@ async def test_it_shows_what_it_would_do_and_closes_nothing_unless_told(tmp_path
         await until(lambda: ada.threshold == 6)
 
 
+@pytest.mark.slow
 async def test_running_nodes_follow_with_their_services_files_and_requests(tmp_path, broker):
     paths = homes(net := tmp_path / "net", [4, 1, 1, 2], 9)
     (tmp_path / "song").write_text("la")

@@ -36,6 +36,7 @@ def song(tmp_path, monkeypatch):
     return data
 
 
+@pytest.mark.slow
 def test_a_program_shares_and_fetches(song, tmp_path):
     subprocess.run([sys.executable, "-c", EMBEDDED], check=True, timeout=60)
     assert (tmp_path / "got/song").read_bytes() == song

@@ -67,6 +67,7 @@ async def test_an_old_client_opens_a_silent_new_servers_result_from_the_escrow(
         assert lost and new.holding == 5
 
 
+@pytest.mark.slow
 async def test_an_old_client_sees_a_handlers_decline_as_a_refusal(release, tmp_path, broker):
     async with mixed(release, tmp_path, broker) as (old, new, _):
 

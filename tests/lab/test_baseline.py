@@ -160,6 +160,7 @@ def test_a_verdict_claims_only_what_is_beyond_noise(bought, served, gain, expect
     assert judge(bought, served, gain) == expected
 
 
+@pytest.mark.slow
 def test_a_sweep_has_the_single_runs_and_their_intervals(tmp_path):
     setting = {"peers": 20, "rounds": 60, **SCARCE, **STAKES}
     swept = sweep("free-rider", "0%,30%", seeds=4, plot=tmp_path / "plot.svg", **setting)

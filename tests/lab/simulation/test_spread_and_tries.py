@@ -24,6 +24,7 @@ def test_three_tries_give_the_exact_finite_figure():
 
 
 @pytest.mark.parametrize("tries", [1, 3])
+@pytest.mark.slow
 def test_unequal_peers_give_the_figure_for_those_drawn(tries):
     run = simulate(replace(UNEQUAL, rounds=4000, tries=tries))
     assert len(set(run.scenario.thresholds)) > 2 and not run.too_short

@@ -58,6 +58,7 @@ def test_the_example_runs_as_it_is(tmp_path):
 
 @pytest.mark.parametrize("more", [{}, {"spread": 0.5, "tries": 3}, {"mix": "hoarder=1,altruist=2"}])
 @pytest.mark.filterwarnings("ignore:this protocol is no equilibrium")
+@pytest.mark.slow
 def test_rounds_on_slow_lines_equal_the_arrays_peer_for_peer(more):
     given = {"peers": 9, "rounds": 15, "ratio": 5, "beta": 0.95, "supply": 2, "threshold": 3} | more
     live, model = simulate(**given, latency="20ms..900ms", uplink="64kbit"), simulate(**given)
@@ -87,6 +88,7 @@ for _ in range(2):
         ]
 
 
+@pytest.mark.slow
 def test_a_file_that_the_app_writes_later_is_listed_and_fetched(tmp_path):
     more = """
 if node.name == "peer2":
@@ -200,6 +202,7 @@ def test_a_long_sweep_on_arrays_fills_the_cores_with_the_same_rows(monkeypatch):
     assert sweep("supply", [1, 2], **given).rows == alone
 
 
+@pytest.mark.slow
 def test_each_peer_has_its_own_nested_packages_that_lack_an_init(tmp_path):
     for package in ("first", "second"):
         (tmp_path / "outer" / package).mkdir(parents=True)

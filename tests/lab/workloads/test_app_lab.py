@@ -141,6 +141,7 @@ def test_only_demand_unlike_the_models_is_remarked():
     assert remarks(usual, usual, failed=9) == "requests failed, 9 times"
 
 
+@pytest.mark.slow
 def test_run_hosts_an_app_logs_its_events_and_fails_with_it(tmp_path, broker):
     issue(tmp_path / "net", ["peer1", "peer2"], [2, 2], 9)
     app = write_app(tmp_path, "    assert name == 'peer2'")

@@ -44,6 +44,7 @@ def test_a_long_run_agrees_with_the_finite_network_and_not_the_continuum():
 
 
 @pytest.mark.parametrize("spread, tries", [(0, 3), (0.5, 1), (0.5, 3)])
+@pytest.mark.slow
 def test_live_nodes_try_again_and_keep_their_own_thresholds(broker, spread, tries):
     setting = {"environment": Environment(5, 0.95), "spread": spread, "tries": tries}
     scenario = Scenario(8, 20, 2, 8, 3, mix=(("free-rider", 1),), **setting)

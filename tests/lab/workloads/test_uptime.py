@@ -41,6 +41,7 @@ def test_with_witnesses_that_stay_up_requests_between_online_peers_succeed(broke
     assert "assumes that everyone is online" in page and "The server was away" in page
 
 
+@pytest.mark.slow
 def test_peers_that_witness_freeze_tokens_while_they_are_away(broker):
     # With this seed two peers meet while the other two, half of every committee, are away.
     result = run(broker=broker, uptime=0.5, rounds=9, requests=True, **SMALL | {"seed": 7})

@@ -188,6 +188,7 @@ async def test_a_staller_cannot_keep_a_buyers_only_token(nodes, share, tmp_path,
 
 
 @pytest.mark.parametrize("rival", [None, "working", "refuses"])
+@pytest.mark.slow
 async def test_a_slow_honest_sharer_gets_to_finish(nodes, share, tmp_path, rival):
     _, bob, mal, dee = nodes
     await share(bob, {"song": b"real"})

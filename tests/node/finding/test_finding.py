@@ -43,6 +43,7 @@ async def test_a_provider_and_a_name_are_found_without_hearing_of_anyone_else(
         assert not any(dee.id in topic or topic.endswith(EVERYONE) for topic in heard)
 
 
+@pytest.mark.slow
 async def test_providers_that_come_and_go_are_noticed(paths, broker, monkeypatch):
     monkeypatch.setattr(member_directory.Directory, "_sweep", lambda *_: False)
     monkeypatch.setattr(provider_lookup, "AGAIN", (3600, 3600))

@@ -78,6 +78,7 @@ async def test_a_pass_for_another_key_or_network_is_refused(tmp_path):
     assert files(tmp_path / "ada") == before
 
 
+@pytest.mark.slow
 async def test_join_ignores_what_the_designer_did_not_sign_and_waits(tmp_path, mosquitto_url):
     url, network, other = mosquitto_url, found(tmp_path), found(tmp_path, "other")
     ours, bobs = (m.allotment for m in read_register(tmp_path / "net", network).members[:2])
@@ -116,6 +117,7 @@ async def test_publish_notices_a_broker_that_keeps_nothing(tmp_path):
         await publish(tmp_path / "net", server.url, timeout=0.3)
 
 
+@pytest.mark.slow
 async def test_publish_names_a_grant_too_big_and_sends_the_rest(tmp_path, mosquitto_url):
     names = ["rich", *(f"m{i}" for i in range(250)), "ada"]
     cards = {"ada": keygen(tmp_path / "ada")[0]}

@@ -58,6 +58,7 @@ def test_a_password_file_is_read_as_editors_save_it(tmp_path, monkeypatch, encod
 
 
 @given(st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size=1))
+@pytest.mark.slow
 def test_any_password_can_be_written_in_a_url(password):
     assert Broker.parse(f"mqtts://ada:{quote(password, safe='')}@host").password == password
 

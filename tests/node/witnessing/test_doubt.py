@@ -84,6 +84,7 @@ async def test_no_vote_until_every_fellow_is_heard_and_status_says_so(tmp_path, 
     assert read_status(others[0]).doubtful is None
 
 
+@pytest.mark.slow
 async def test_a_restored_witness_signs_nothing_until_it_has_heard_its_fellows(tmp_path, broker):
     *others, late, home = homes(tmp_path, [0, 0, 0, 1], 3)
     lose_wallet(home)
