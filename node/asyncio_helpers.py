@@ -167,27 +167,27 @@ class Signal:
     """
 
     def __init__(self) -> None:
-        self._waiting: dict[asyncio.Future[None], None] = {}
+        self._waiting: dict[asyncio.Future[bool], None] = {}
 
     def fire(self) -> None:
         for waiter in self._waiting:
             if not waiter.done():
-                waiter.set_result(None)
+                waiter.set_result(True)
 
     async def wait(self) -> None:
-        self._waiting[waiter := asyncio.get_running_loop().create_future()] = None
+        await self.wait_for(None)
+
+    async def wait_for(self, seconds: float | None) -> bool:
+        """False if nothing changed in that time."""
+        loop = asyncio.get_running_loop()
+        self._waiting[waiter := loop.create_future()] = None
+        timer = None if seconds is None else loop.call_later(seconds, _time_out, waiter)
         try:
-            await waiter
+            return await waiter
         finally:
             del self._waiting[waiter]
-
-    async def wait_for(self, seconds: float) -> bool:
-        """False if nothing changed in that time."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                await self.wait()
-                return True
-        return False
+            if timer:
+                timer.cancel()
 
     async def until(self, condition: Callable[[], object], seconds: float) -> None:
         """Return once the condition holds, or after that time whether it does or not."""
@@ -195,6 +195,11 @@ class Signal:
             async with asyncio.timeout(seconds):
                 while not condition():
                     await self.wait()
+
+
+def _time_out(waiter: asyncio.Future[bool]) -> None:
+    if not waiter.done():
+        waiter.set_result(False)
 
 
 class QuietLog:

@@ -11,6 +11,7 @@ import threading
 import traceback
 from contextlib import suppress
 from queue import SimpleQueue
+from time import monotonic  # the virtual clock replaces only the name in `time`
 from typing import NoReturn
 
 from scripnet.lab.experiment_record import Experiment
@@ -22,12 +23,15 @@ from scripnet.lab.virtual.patching_time_and_io import ProcessPatches
 from scripnet.node import event_loop
 from scripnet.protocol.errors import ScripnetError
 
+_PROGRESS_EVERY = 0.05  # real seconds
+
 
 def _main() -> None:
     tempfile.tempdir = sys.argv[1]  # the parent removes it, however this process ends
     event_loop.allow_many_files()
     inward, outward = child_processes.take_pipes()
     experiments: SimpleQueue[Experiment] = SimpleQueue()
+    told = monotonic()
 
     def listen() -> None:
         with suppress(EOFError, OSError, pickle.UnpicklingError):
@@ -40,6 +44,13 @@ def _main() -> None:
             outward.write(pickle.dumps(message))
             outward.flush()
 
+    def progress(done: int, total: int) -> None:
+        """Hundreds of virtual seconds can pass in a real one, and each message wakes the parent."""
+        nonlocal told
+        if done in (0, total) or monotonic() > told + _PROGRESS_EVERY:
+            told = monotonic()
+            send((done, total))
+
     def give_up(error: Exception) -> NoReturn:
         send(error)
         child_processes.exit_now(1)
@@ -51,7 +62,7 @@ def _main() -> None:
             loop, seed = VirtualLoop(), experiment.scenario.seed
             hosts = VirtualHosts(loop, ProcessPatches(loop, seed, give_up), seed)
         try:
-            send(perform_here(experiment, lambda *done: send(done), lambda news: None, hosts))
+            send(perform_here(experiment, progress, lambda news: None, hosts))
         except (ScripnetError, OSError) as error:
             send(error)
         except Exception:  # stderr may be a peer's log by now

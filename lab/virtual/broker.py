@@ -21,6 +21,7 @@ class MemoryBroker:
 
     def __init__(self) -> None:
         self._top = _Level()
+        self._listeners: dict[str, list[MemoryLink]] = {}  # by topic, until a subscription changes
 
     def route(self, source: "MemoryLink", topic: str, payload: bytes, retain: bool) -> None:
         if retain:
@@ -32,25 +33,32 @@ class MemoryBroker:
         self._level(topic).retained = None if payload is None else (topic, payload)
 
     def listeners(self, topic: str) -> Iterable["MemoryLink"]:
-        levels = [self._top]
-        for word in topic.split("/"):
-            levels = [it for at in levels for key in (word, "+") if (it := at.below.get(key))]
-        return dict.fromkeys(link for level in levels for link in level.links)
+        if topic not in self._listeners:
+            levels = [self._top]
+            for word in topic.split("/"):
+                levels = [it for at in levels for key in (word, "+") if (it := at.below.get(key))]
+            self._listeners[topic] = [*dict.fromkeys(link for at in levels for link in at.links)]
+        return self._listeners[topic]
 
     def deliver(
         self, source: "MemoryLink | None", link: "MemoryLink", topic: str, payload: bytes
     ) -> None:
         """A retained message has no source."""
-        loop = asyncio.get_running_loop()
-        loop.call_later(DELAY, link.receive, topic, payload, context=link.context)
+        if link.has_latency:
+            link.receive(topic, payload)
+        else:
+            loop = asyncio.get_running_loop()
+            loop.call_later(DELAY, link.receive, topic, payload, context=link.context)
 
     def subscribe(self, link: "MemoryLink", *patterns: str) -> None:
+        self._listeners.clear()
         for pattern in patterns:
             self._level(pattern).links[link] = None
         for topic, payload in self.retained(*patterns):
             self.deliver(None, link, topic, payload)
 
     def unsubscribe(self, link: "MemoryLink", pattern: str) -> None:
+        self._listeners.clear()
         words, path = pattern.split("/"), [self._top]
         for word in words:
             if (below := path[-1].below.get(word)) is None:
@@ -83,7 +91,9 @@ class MemoryBroker:
 
 
 class MemoryLink:
-    def __init__(self, broker: MemoryBroker) -> None:
+    def __init__(self, broker: MemoryBroker, has_latency: bool = False) -> None:
+        """With `has_latency`, whoever takes its messages delays them, so the broker need not."""
+        self.has_latency = has_latency
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
         self.on_connect: Callable[[], None] = lambda: None
         self.connected, self.retains = False, True

@@ -107,9 +107,10 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def call_later(  # type: ignore[override]
         self, delay: float, callback: Any, *args: Any, context: Context | None = None
     ) -> Any:
-        now = self.time()
+        now = self._moment + self.slept
         # A delay too small to add must still move the clock, or its caller would wait for ever.
-        when = max(now + delay, math.nextafter(now, math.inf)) if delay > 0 else now
+        if not (when := now + delay) > now:
+            when = math.nextafter(now, math.inf) if delay > 0 else now
         return self.call_at(when, callback, *args, context=context)
 
     def run_in_executor(self, executor: Any, work: Callable[..., Any], *args: Any) -> Any:  # type: ignore[override]
@@ -173,16 +174,17 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
     def _advance(self) -> bool:
         """Take the timers that are due. True if the clock had to move for that."""
-        timers, before = self._timers, self._moment
+        timers, moved = self._timers, False
         if not (self._due or self._halted):
             while timers and timers[0][2].callback is None:
                 heapq.heappop(timers)
             if not timers:
                 raise ClockStuck("waits, and no timer is set")
-            self._moment = max(before, timers[0][0])
+            if moved := timers[0][0] > self._moment:
+                self._moment = timers[0][0]
         while timers and timers[0][0] <= self._moment:
             self._due.append(heapq.heappop(timers)[2])
-        return self._moment > before
+        return moved
 
     def _turn(self) -> None:
         due = self._due

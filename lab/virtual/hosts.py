@@ -16,6 +16,8 @@ from scripnet.lab.virtual.broker import MemoryBroker, MemoryLink
 from scripnet.lab.virtual.clock import ClockStuck, VirtualLoop
 from scripnet.lab.virtual.patching_time_and_io import ProcessPatches
 from scripnet.lab.virtual.peer_isolation import PeerIsolation
+from scripnet.node.peer_wiring import Peer
+from scripnet.node.storage.wallet import Wallet
 from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.errors import ScripnetError
 
@@ -26,11 +28,13 @@ class VirtualNode(LabNode):
         self._relay, self._random = relay, Random(f"node/{seed}/{setup.peer}")
         self._home.syncs = False
 
+    def _make_peer(self, wallet: Wallet) -> Peer:
+        peer = super()._make_peer(wallet)
+        peer.witness_monitor.on_look = lambda online: None  # no `status` will look into this home
+        return peer
+
     def _bare_link(self) -> Link:
-        link = MemoryLink(self._relay)
-        if self.setup.line:  # a packet only joins the line's queue, so no switch of peer is needed
-            link.context = Context()
-        return link
+        return MemoryLink(self._relay, bool(self.setup.line.get("latency")))
 
 
 class VirtualHosts:

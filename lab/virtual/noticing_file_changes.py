@@ -13,6 +13,7 @@ from scripnet.node.files.sharing.folder_watch import Watcher
 
 _RESCAN = 60.0  # seconds between rescans for changes with no event, such as writes to an open file
 _TICK = 0.011  # real seconds in which the system may give two writes one time stamp
+_MOST_FOLDERS = 10_000
 _WRITES = os.O_WRONLY | os.O_RDWR
 # Python's audit events that change files, and how many of their arguments are paths.
 CHANGES = {"open": 1, "os.rename": 2, "os.link": 2, "os.symlink": 2} | dict.fromkeys(
@@ -21,6 +22,7 @@ CHANGES = {"open": 1, "os.rename": 2, "os.link": 2, "os.symlink": 2} | dict.from
 
 _real_time, _real_sleep = time.time, time.sleep
 _watching: dict[str, list["AuditWatcher"]] = {}  # by folder
+_linkless: set[str] = set()  # folders whose paths were found to hold no symbolic link
 
 
 class AuditWatcher(Watcher):
@@ -52,21 +54,36 @@ class AuditWatcher(Watcher):
 
 def note_change(event: str, arguments: tuple[Any, ...]) -> None:
     """One of CHANGES is about to happen."""
-    if not _watching or (event == "open" and not arguments[2] & _WRITES):
-        return
-    for given in arguments[: CHANGES[event]]:
+    if _watching and (event != "open" or arguments[2] & _WRITES):
+        _tell_watchers(arguments[: CHANGES[event]])
+    if event in ("os.symlink", "os.rename") or len(_linkless) > _MOST_FOLDERS:
+        _linkless.clear()
+
+
+def _tell_watchers(paths: tuple[Any, ...]) -> None:
+    for given in paths:
         if isinstance(given, int):
             continue
         folder, name = os.path.split(os.path.abspath(os.fsdecode(given)))  # noqa: PTH100 (for speed)
-        folder = os.path.realpath(folder)
+        folder = _without_links(folder)
         while True:
             for watcher in _watching.get(folder, ()):
                 _await_new_stamp(Path(folder, name))
                 watcher.tell(name)
-            folder, level = os.path.split(folder)
+            above, _, level = folder.rpartition(os.sep)
             if not level:
                 break
-            name = f"{level}/{name}"
+            folder, name = above or os.sep, f"{level}/{name}"
+
+
+def _without_links(folder: str) -> str:
+    """As `os.path.realpath`, which asks the system about every level of the path each time."""
+    if folder not in _linkless:
+        above = os.path.dirname(folder)  # noqa: PTH120
+        if above != folder and (os.path.islink(folder) or _without_links(above) != above):  # noqa: PTH114
+            return os.path.realpath(folder)
+        _linkless.add(folder)
+    return folder
 
 
 def _await_new_stamp(file: Path) -> None:

@@ -198,7 +198,7 @@ class Download:
             await peer.post.changed.wait_for(2 * IDLE)
             return
         coming = any(a.arrived and not a.spool.offer for a in self._active.values())
-        quiet = peer.link.connected and not (self._due or coming)
+        quiet = peer.link.connected and not (coming or (self._due and self._ready()))
         tasks = [finder, *self._active]
         await asyncio.wait(tasks, timeout=IDLE if quiet else TICK, return_when="FIRST_COMPLETED")
 
@@ -435,14 +435,21 @@ class Download:
         self._ranking.failed(attempt.provider, seconds, spool.received / spool.size)
 
     async def _find_providers(self) -> None:
+        """Search for providers now and then, and sooner when one fails or first declines.
+
+        A search asks every sharer, so it is not repeated for a provider that only goes on
+        declining.
+        """
         searched = last_seen = self._loop.time()
+        declined: set[bytes] = set()  # before the last search
         while True:
             await asyncio.sleep(REST)
             coming = all(a.time_left(self._loop.time()) < GAMBLE for a in self._active.values())
             recent = self._loop.time() < searched + REFRESH or (coming and not self._due)
-            if self._providers and not self._resting and recent:
+            failing = self._resting.keys() - declined.intersection(self._decliners)
+            if self._providers and not failing and recent:
                 continue
-            searched = self._loop.time()
+            searched, declined = self._loop.time(), set(self._decliners)
             self._resting = {key: t for key, t in self._resting.items() if t > self._loop.time()}
             with suppress(Unreachable):
                 self._providers = await self._searcher.holders(self._manifest.id, self._providers)

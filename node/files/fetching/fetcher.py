@@ -74,7 +74,8 @@ class Fetcher:
             for note in self._downloads.glob(f"*/{atomic_saving.NOTE}"):
                 if note.parent.name not in self._locks:
                     atomic_saving.clear(note)
-            chosen = await all_of((self._choose(fetch, *it) for it in enumerate(wanted)), AT_ONCE)
+            choices = (self._choose(fetch, *it) for it in enumerate(wanted))
+            chosen = await all_of(choices, min(len(wanted), AT_ONCE))
             if fetch.not_found:
                 raise NotFound("\n".join(str(fetch.not_found[n]) for n in sorted(fetch.not_found)))
             contents = {it.file.id: fetch.contents[it.file.id] for each in chosen for it in each}
