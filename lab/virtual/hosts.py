@@ -9,7 +9,7 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
-from scripnet.lab.live.host_messages import Go, News, Order, Setup, Start
+from scripnet.lab.live.host_messages import Count, Go, News, Order, Setup, Start
 from scripnet.lab.live.node_controlled_by_lab import LabNode
 from scripnet.lab.live.node_host import Host
 from scripnet.lab.virtual.broker import MemoryBroker, MemoryLink
@@ -60,7 +60,9 @@ class VirtualHosts:
         if isolation and isinstance(order, Start):
             isolation.name = Path(order.members[0].home).name
         self._patches.playing |= isinstance(order, Go)
-        self._obeying.add(task := self._loop.create_task(obeys.obey(order), context=context.copy()))
+        # Counting runs none of the app's code, so it needs no switch to that peer.
+        context = Context() if isinstance(order, Count) else context.copy()
+        self._obeying.add(task := self._loop.create_task(obeys.obey(order), context=context))
         task.add_done_callback(self._obeyed)
 
     def receive(self, seconds: float) -> tuple[int, News | None] | None:

@@ -15,7 +15,6 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
-from functools import lru_cache
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -27,6 +26,7 @@ from scripnet.lab.virtual import noticing_file_changes
 from scripnet.lab.virtual.clock import VirtualLoop
 from scripnet.lab.virtual.peer_isolation import PeerIsolation
 from scripnet.node.files.sharing.folder_watch import WATCHER
+from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.errors import BadInput
 
 EPOCH = 946_684_800  # the Unix time at which a run begins: the first second of 2000
@@ -84,8 +84,7 @@ class ProcessPatches:
             setattr(loop, method, lambda *_, **__: self.refuse(_SOCKET))
         threading.Thread.start = lambda _: self.refuse("starts a thread")  # type: ignore[method-assign,assignment]
         threading.Condition.wait = lambda it, timeout=None: self._wait(it, timeout)  # type: ignore[method-assign,assignment]
-        # Many peers check the same signature, and one check gives the answer for all.
-        vars(sodium).update(crypto_sign_open=lru_cache(_SIGNATURES)(sodium.crypto_sign_open))
+        _remember_signatures()
         sys.stdout = sys.stderr = _Logs(loop)
         random.seed(seed)  # for a library that took its functions before any peer had its own
         gc.set_threshold(50_000)  # all the peers' objects are one heap, and few are in cycles
@@ -141,6 +140,25 @@ class ProcessPatches:
             before, seconds = calling, seconds + 1 if calling and calling is before else 0
             if seconds >= patience:
                 self.refuse(f"has blocked for {seconds} s", sys._current_frames()[self._main])
+
+
+def _remember_signatures() -> None:
+    """Spare all peers the check of a signature that one of them has lately made or checked."""
+    sound: Cache[tuple[bytes, bytes], None] = Cache(_SIGNATURES)  # each with its public key
+    real_sign, real_open = sodium.crypto_sign, sodium.crypto_sign_open
+
+    def crypto_sign(message: bytes, sk: bytes) -> bytes:
+        signed = real_sign(message, sk)
+        sound[signed, sodium.crypto_sign_ed25519_sk_to_pk(sk)] = None
+        return signed
+
+    def crypto_sign_open(signed: bytes, pk: bytes) -> bytes:
+        if (signed, pk) not in sound:
+            real_open(signed, pk)
+            sound[signed, pk] = None
+        return signed[sodium.crypto_sign_BYTES :]
+
+    vars(sodium).update(crypto_sign=crypto_sign, crypto_sign_open=crypto_sign_open)
 
 
 def _importing() -> bool:

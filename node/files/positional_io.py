@@ -4,7 +4,6 @@ import os
 import threading
 from collections.abc import Iterator
 
-from scripnet.protocol.encoding import sha256
 from scripnet.protocol.limits import FRAME
 
 _seeking = threading.Lock()
@@ -26,6 +25,6 @@ def write_at(descriptor: int, data: memoryview, offset: int) -> int:
         return os.write(descriptor, data)
 
 
-def frame_digests(descriptor: int, start: int, size: int) -> Iterator[bytes]:
+def read_frames(descriptor: int, start: int, size: int) -> Iterator[bytes]:
     for offset in range(0, size, FRAME):
-        yield sha256(read_at(descriptor, min(FRAME, size - offset), start + offset))
+        yield read_at(descriptor, min(FRAME, size - offset), start + offset)

@@ -16,6 +16,11 @@ class OutgoingResult:
         # The last frame is cached, since a result of one frame is first hashed and then sent.
         self._last = b"", 0, b""
 
+    @property
+    def is_resumable(self) -> bool:
+        """Whether a buyer may have kept some of its frames, and so needs the same offer again."""
+        return self.checked and frames.frame_count(self.size) > 1
+
     def frame(self, secret: bytes, index: int) -> bytes:
         if self._last[:2] != (secret, index):
             plain = frames.frame_of(self.data, index)

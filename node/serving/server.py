@@ -277,9 +277,8 @@ class Server:
     async def _offer(self, sale: Sale, request: Request, outgoing: OutgoingResult) -> Offered:
         keyring = self._post.keyring
         subject, token = request.subject(self._network.id), request.token
-        # A piece is the same each time that it is requested, so its salt is derived. Repeating the
-        # request then gives the same offer, and the buyer can resume a download.
-        if outgoing.checked:
+        # With a derived salt, repeating the request gives the same offer.
+        if outgoing.is_resumable:
             terms = statement(
                 "salt", self._network.id, sale.client, token.serial, token.hop, subject
             )
@@ -347,8 +346,9 @@ class Server:
             check_token(self._network, token)
         sale = next((s for s in self._open if s.offer == token.transfer.offer), None)
         # A late payment is taken even above the ceiling: the work was done.
-        # A piece's offer can be made again, so a payment for one may be an old one.
-        self._keeper.earn(token, fresh=bool(sale and sale.outgoing and not sale.outgoing.checked))
+        # A resumable offer can be made again, so a payment for one may be an old one.
+        fresh = bool(sale and sale.outgoing and not sale.outgoing.is_resumable)
+        self._keeper.earn(token, fresh)
         if sale:
             self._close(sale, paid=True)
         self.note_payment(token.transfer.offer)

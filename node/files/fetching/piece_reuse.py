@@ -8,8 +8,9 @@ from pathlib import Path
 
 from scripnet.node.files.fetching import unfinished_downloads
 from scripnet.node.files.fetching.searching import Manifest
-from scripnet.node.files.positional_io import frame_digests, read_at, write_at
+from scripnet.node.files.positional_io import read_at, read_frames, write_at
 from scripnet.protocol import files
+from scripnet.protocol.encoding import sha256
 
 BLOCK = 1 << 20  # bytes copied at once
 
@@ -32,7 +33,7 @@ class LocalPieces:
                 self._places.setdefault(digest, []).append((file, *self._span(size, index)))
 
     def digest(self, descriptor: int, index: int, size: int) -> bytes:
-        return files.piece_digest(frame_digests(descriptor, *self._span(size, index)))
+        return files.piece_digest(map(sha256, read_frames(descriptor, *self._span(size, index))))
 
     def fill(
         self,
@@ -112,7 +113,7 @@ def _digest_of(descriptor: int, start: int, length: int) -> bytes:
     """Empty if the file is too short or cannot be read."""
     with suppress(OSError):
         if start + length <= os.fstat(descriptor).st_size:
-            return files.piece_digest(frame_digests(descriptor, start, length))
+            return files.piece_digest(map(sha256, read_frames(descriptor, start, length)))
     return b""
 
 

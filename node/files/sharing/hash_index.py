@@ -8,9 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from scripnet.node.asyncio_helpers import in_thread
-from scripnet.node.files.positional_io import frame_digests
+from scripnet.node.files.positional_io import read_frames
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.folder_scan import FolderScan, State, state_of
+from scripnet.node.files.sharing.frame_hash_cache import frame_hash
 from scripnet.protocol import files
 from scripnet.protocol.encoding import Record, decode, encode, sha256
 from scripnet.protocol.errors import Invalid
@@ -114,7 +115,8 @@ class Index:
             pieces = []
             for start in range(0, size, self._piece_size):
                 length = min(self._piece_size, size - start)
-                pieces.append(files.piece_digest(frame_digests(descriptor, start, length)))
+                hashes = map(frame_hash, read_frames(descriptor, start, length))
+                pieces.append(files.piece_digest(hashes))
                 advance(length)
                 if self.stop.is_set() or state_of(os.fstat(descriptor)) != state:
                     return None

@@ -7,9 +7,9 @@ from functools import partial
 
 from scripnet.node.asyncio_helpers import all_of, in_thread
 from scripnet.node.files.positional_io import read_at
+from scripnet.node.files.sharing.frame_hash_cache import frame_hash
 from scripnet.node.serving.result_as_encrypted_frames import OutgoingResult
 from scripnet.protocol import files, frames
-from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import FRAME, WINDOW
 
@@ -52,7 +52,7 @@ class Piece(OutgoingResult):
         def digest_slice(start: int) -> None:
             for index in range(start, min(count, start + SLICE)):
                 plain = self._read(index)
-                self._promises[index] = promise = sha256(plain)
+                self._promises[index] = promise = frame_hash(plain)
                 leaves[index] = frames.leaf(frames.checked_frame(secret, index, plain, promise))
 
         slices = (partial(digest_slice, start) for start in range(0, count, SLICE))

@@ -230,3 +230,32 @@ print("said", Path("said").read_text(), end="")
 """
     logs = play(tmp_path, more).app["logs"]
     assert logs == {name: f"said {name}\n" for name in ("peer1", "peer2", "peer3")}
+
+
+def test_a_write_is_noticed_through_a_folder_that_has_become_a_link(tmp_path):
+    more = """
+if node.name == "peer2":
+    for folder in ("shared", "out"):
+        Path(folder).mkdir()
+    await node.share("shared")
+    Path("out/early.txt").touch()
+    Path("out").rename("old")
+    Path("out").symlink_to("shared")
+    await asyncio.sleep(10)
+    Path("out/late.txt").write_text("late")
+if node.name == "peer3":
+    await asyncio.sleep(11.9)
+    print([file.name for file in await node.search()])
+"""
+    assert play(tmp_path, more, seconds=20).app["logs"]["peer3"] == "['late.txt']\n"
+
+
+def test_a_signature_that_no_peer_made_is_still_refused(tmp_path):
+    more = """
+from scripnet.protocol.keys import Identity, verifies
+mine, other = Identity(bytes(32)), Identity(bytes([1]) * 32)
+signature = mine.signature(b"yes")
+tries = (mine.key, b"yes"), (other.key, b"yes"), (mine.key, b"no")
+print([verifies(key, message, signature) for key, message in tries])
+"""
+    assert play(tmp_path, more, seconds=5).app["logs"]["peer3"] == "[True, False, False]\n"

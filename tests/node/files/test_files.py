@@ -4,16 +4,19 @@ from random import Random
 
 import pytest
 
+from kit.losses import losing
 from kit.networks import key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable, events
 from scripnet.node.files.fetching import buying_pieces
+from scripnet.node.files.fetching.searching import Searcher
 from scripnet.node.files.fetching.target_names import safe_name
-from scripnet.node.files.sharing import folder_watch, hash_index, sharer
+from scripnet.node.files.sharing import folder_watch, frame_hash_cache, hash_index, sharer
 from scripnet.protocol import frames
-from scripnet.protocol.encoding import encode
+from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.limits import FRAME, PACKET
-from scripnet.protocol.messages import Listing, Matches, Search
+from scripnet.protocol.messages import Check, Listing, Matches, Offered, Search
 
 PIECE = 2 * FRAME + 1000
 
@@ -286,3 +289,63 @@ async def test_stopping_the_node_ends_a_fetch_with_a_clear_error(nodes, tmp_path
     await cy.__aexit__()
     with pytest.raises(Unreachable, match="fetch it again"):
         await job
+
+
+async def test_a_sale_reuses_the_hashes_of_frames_only_while_their_bytes_are_the_same(
+    nodes, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(folder_watch.Watcher, "start", lambda _: None)
+    ada, bob, *_ = nodes
+    film, hashed = Random(77).randbytes(2 * FRAME), []
+    monkeypatch.setattr(frame_hash_cache, "sha256", lambda it: hashed.append(it) or sha256(it))
+    monkeypatch.setattr(frame_hash_cache, "_hashes", Cache(2))
+    shared = folder(tmp_path / "bob", film=film)
+    await bob.share(shared)
+    await offered(ada, bob)
+    (found,) = await ada.search("film")
+    assert (await ada.fetch(found, tmp_path / "first")).read_bytes() == film
+    assert hashed == [film[:FRAME], film[FRAME:]]  # once, for the index
+
+    with (shared / "film").open("r+b") as file:
+        file.write(bytes([film[0] ^ 1]))
+    heard = ada.events()
+    job = asyncio.create_task(ada.fetch(found, tmp_path / "second"))
+    assert await anext(heard) == events.Refused(bob.id, "scripnet.files", "failed", by_me=False)
+    job.cancel()
+    assert (ada.holding, len(parts(ada).wallet.frauds)) == (5, 0)
+
+
+@pytest.mark.parametrize(("size", "is_checked"), [(FRAME, False), (FRAME + 1, True)])
+async def test_a_sharer_asks_the_witnesses_only_about_a_payment_that_could_be_a_replay(
+    nodes, tmp_path, size, is_checked
+):
+    ada, bob, *_ = nodes
+    await bob.share(folder(tmp_path / "bob", song=bytes(size)))
+    await offered(ada, bob)
+    salts = set()
+    for _ in range(2):  # the same token asks for the same piece, and no offer reaches the buyer
+        with losing(bob, Offered) as lost:
+            job = asyncio.create_task(ada.fetch("song", tmp_path / "in"))
+            await until(lambda lost=lost: lost)
+            job.cancel()
+            await asyncio.wait([job])
+        salts.add((lost[0].offer.serial, lost[0].offer.salt))
+    assert len({serial for serial, _ in salts}) == 1
+    assert len(salts) == (1 if is_checked else 2)
+    with losing(bob, Check) as checks:
+        await ada.fetch("song", tmp_path / "in")
+        await until(lambda: checks or not is_checked)
+        assert parts(bob).keeper.check_all() is not is_checked
+
+
+async def test_a_provider_that_goes_on_declining_causes_one_search(nodes, tmp_path, monkeypatch):
+    ada, bob, *_ = nodes
+    monkeypatch.setattr(buying_pieces, "REFRESH", 1000)
+    await bob.share(folder(tmp_path / "bob", song=b"la"))
+    await offered(ada, bob)
+    (found,) = await ada.search("song")
+    asked, searches, holders = [], [], Searcher.holders
+    monkeypatch.setattr(Searcher, "holders", lambda *it: searches.append(it) or holders(*it))
+    bob.strategy = lambda demand: asked.append(demand) or len(asked) > 8
+    assert (await ada.fetch(found, tmp_path / "in")).read_bytes() == b"la"
+    assert len(searches) == 1
