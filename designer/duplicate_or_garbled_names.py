@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
 
+from scripnet.protocol.shortened_lists import first_few
+
 # What R, pandas, databases, spreadsheets and people write in a cell that has no value.
 _NO_VALUE = re.compile(
     r"<?na>?|n/a|n\.a\.|-?nan|nat|\(?(null|none|blank)\)?|nil|undefined|\\n|[-\u2013\u2014?.]+"
@@ -53,7 +55,7 @@ def doubts(names: Sequence[str], where: Callable[[int], str]) -> Iterator[str]:
 
 
 def some(items: Sequence[str]) -> str:
-    return "; ".join(items[:_SHOWN]) + f"; and {len(items) - _SHOWN:,} more" * (len(items) > _SHOWN)
+    return first_few(items, _SHOWN, "; ")
 
 
 def _likeness(name: str) -> str | Decimal:

@@ -17,6 +17,7 @@ from scripnet.designer.creating_members import NewMember, Taken
 from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.public_key_text import PREFIX, read_card
+from scripnet.protocol.shortened_lists import first_few
 
 _HEADINGS = {
     "name": re.compile(r"(member|members|peer|full|user)?names?|member|peer"),
@@ -175,8 +176,7 @@ def _is_garbled(name: str) -> bool:
 
 
 def _named(members: Sequence[NewMember]) -> str:
-    shown = ", ".join(f"line {it.line} names {it.name[:80]!r}" for it in members[:_SHOWN])
-    return shown + f" and {len(members) - _SHOWN:,} more" * (len(members) > _SHOWN)
+    return first_few((f"line {it.line} names {it.name[:80]!r}" for it in members), _SHOWN)
 
 
 def _member(

@@ -14,8 +14,8 @@ from scripnet.lab.experiment_record import App, Experiment, Place
 from scripnet.lab.live import app_runner
 from scripnet.lab.scenario import line_options
 from scripnet.lab.scenario.holdings_and_matching import Scenario
+from scripnet.lab.scenario.parsing_ratio_and_half_life import Stakes, duration, read_stakes
 from scripnet.lab.scenario.pickling_user_functions import pack
-from scripnet.lab.scenario.ratio_and_half_life import Stakes, duration, read_stakes
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.lab.scenario.strategy_mix import GivenMix, parse_mix, spell_mix, usual_name
 from scripnet.lab.traces import best_supply, request_rate_and_presence

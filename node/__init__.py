@@ -22,7 +22,7 @@ from scripnet.node.errors import (
 from scripnet.node.files.adding_up_fetch_progress import Progress
 from scripnet.node.files.fetching.searching import SharedFile
 from scripnet.node.finding.listing_online_members import Member
-from scripnet.node.messaging.request_statistics import Stats
+from scripnet.node.messaging.request_records_and_counts import Stats
 from scripnet.node.node import Node
 from scripnet.node.serving.paid_callback import Paid
 from scripnet.node.serving.wrapping_user_handlers import Caller, caller

@@ -180,7 +180,8 @@ class Signal:
     async def wait_for(self, seconds: float | None) -> bool:
         """False if nothing changed in that time."""
         loop = asyncio.get_running_loop()
-        self._waiting[waiter := loop.create_future()] = None
+        waiter: asyncio.Future[bool] = loop.create_future()
+        self._waiting[waiter] = None
         timer = None if seconds is None else loop.call_later(seconds, _time_out, waiter)
         try:
             return await waiter

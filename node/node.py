@@ -29,7 +29,7 @@ from scripnet.node.finding.duplicate_home import CopyDetector
 from scripnet.node.finding.listing_online_members import Member
 from scripnet.node.messaging.calls_from_threads import call_on, on_loop
 from scripnet.node.messaging.request_outcome_tracking import OpenRequests, RequestGroup
-from scripnet.node.messaging.request_statistics import HistoryKeeper, RequestRecord, Stats
+from scripnet.node.messaging.request_records_and_counts import HistoryKeeper, RequestRecord, Stats
 from scripnet.node.peer_across_renewals import RunningPeer
 from scripnet.node.peer_wiring import NodeState, Peer
 from scripnet.node.serving.paid_callback import OnPaid, PaidCallbacks

@@ -50,9 +50,7 @@ def run(
             "threshold. -1 never serves.",
         ),
     ] = None,
-    report: Annotated[
-        bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
-    ] = False,
+    report: options.Report = False,
     app: lab_and_simulate.App = None,
     listen: options.Listen = None,
     advertise: options.Advertise = None,

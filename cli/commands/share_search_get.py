@@ -37,10 +37,6 @@ if TYPE_CHECKING:
     from scripnet.node import Progress
     from scripnet.node.control.jobs_done_for_other_commands import FullNews, Job, News, QuotedNews
 
-Report = Annotated[
-    bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
-]
-
 
 def share(
     home: Home,
@@ -65,7 +61,7 @@ def share(
     ] = None,
     listen: options.Listen = None,
     advertise: options.Advertise = None,
-    report: Report = False,
+    report: options.Report = False,
     json: Json = False,
 ) -> None:
     """Sell files and folders, until Ctrl-C."""
@@ -157,12 +153,12 @@ def get(
     broker: Broker = None,
     timeout: Annotated[float | None, options.TIMEOUT] = None,
     direct: options.Direct = False,
-    report: Report = False,
+    report: options.Report = False,
     json: Json = False,
 ) -> None:
     """Buy files and folders. If it is interrupted, run it again to resume."""
     from scripnet.node.control import jobs_done_for_other_commands as jobs
-    from scripnet.node.files.fetching.file_permissions import own_umask
+    from scripnet.node.files.saving.file_permissions import own_umask
     from scripnet.node.files.user_paths import expanded
 
     into = expanded(into).absolute()

@@ -209,6 +209,9 @@ def protocol_options(
     """
 
 
+Report = Annotated[
+    bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
+]
 Listen = Annotated[
     str | None,
     typer.Option(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from scripnet.cli.output.terminal import NAMES_SHOWN, say, table
+from scripnet.cli.output.terminal import listed, say, table
 from scripnet.protocol.errors import ScripnetError
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ def show_witnessed(found: Witnessed) -> None:
     _say_counts(found)
     table((name, f"{holding:,}") for name, holding in found.holdings.items())
     if found.unheard:
-        say(f"No account from these witnesses: {_some(found.unheard)}.")
+        say(f"No account from these witnesses: {listed(found.unheard)}.")
         say("They are away, or run release 1, which cannot give one.")
     if found.unsure:
         say("A token is unsure if the accounts do not settle its owner. It is in no holding above.")
@@ -27,15 +27,10 @@ def _say_counts(found: Audit | Witnessed) -> None:
     say(f"Audit: {', '.join(counts)}.")
 
 
-def _some(names: tuple[str, ...]) -> str:
-    more = len(names) - NAMES_SHOWN
-    return ", ".join(names[:NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
-
-
 def show_audit(found: Audit) -> None:
     _say_counts(found)
     if found.unseen:
-        say(f"The audit is partial. It could not see the wallets of: {_some(found.unseen)}.")
+        say(f"The audit is partial. It could not see the wallets of: {listed(found.unseen)}.")
         say("To include a home, name it: scripnet audit NET HOME...")
 
 

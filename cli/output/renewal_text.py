@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from scripnet.cli.output.terminal import NAMES_SHOWN, count
+from scripnet.cli.output.terminal import count, listed
 
 if TYPE_CHECKING:
     from scripnet.designer.renewal.resumable_steps import RenewalPreview, RenewalResult
@@ -25,22 +25,22 @@ def foresee(preview: RenewalPreview) -> Iterator[str]:
     away = [name for key, name in names.items() if key not in preview.online]
     yield f"Online: {len(preview.online):,} of {count(len(names), 'member')}."
     if away:
-        yield f"Away, or running release 1: {_listed(away)}."
+        yield f"Away, or running release 1: {listed(away)}."
     for fate, heading in FATES.items():
         if those := [names[key] for key, its in result.fates.items() if its == fate]:
-            yield f"{heading}: {_listed(those)}."
+            yield f"{heading}: {listed(those)}."
     seats = preview.intent.seats
     if barred := [
         s.card.name
         for s in seats
         if s.former != s.card.key and result.fates.get(s.former or b"") == "cheated"
     ]:
-        yield f"The fraud was signed with the old key, so no new card is taken: {_listed(barred)}."
+        yield f"The fraud was signed with the old key, so no new card is taken: {listed(barred)}."
     if joining := [seat.card.name for seat in result.seats if not seat.former]:
-        yield f"Joining: {_listed(joining)}."
-    yield f"Witnesses would be: {_listed(seat.card.name for seat in result.witnesses)}."
+        yield f"Joining: {listed(joining)}."
+    yield f"Witnesses would be: {listed(seat.card.name for seat in result.witnesses)}."
     if absent := [s.card.name for s in result.witnesses if s.card.key not in preview.online]:
-        yield f"Warning: these witnesses are not online now: {_listed(absent)}."
+        yield f"Warning: these witnesses are not online now: {listed(absent)}."
     if result.committee < 4:
         yield "Warning: with fewer than four witnesses, tokens are safe only if none cheats."
     yield (
@@ -89,11 +89,11 @@ def _changes(first: Intent, second: Intent) -> Iterator[str]:
             yield f"{term} {now:g}" + ("" if was is None else f", not {was:g}")
     before, after = ({seat.former for seat in it.seats} | {None} for it in (first, second))
     if back := [seat for seat in second.seats if seat.former not in before]:
-        yield f"no longer leaving: {_listed(seat.card.name for seat in back)}"
+        yield f"no longer leaving: {listed(seat.card.name for seat in back)}"
     if gone := [seat for seat in first.seats if seat.former not in after]:
-        yield f"leaving too: {_listed(seat.card.name for seat in gone)}"
+        yield f"leaving too: {listed(seat.card.name for seat in gone)}"
     if differing := (set(first.seats) ^ set(second.seats)) - {*back, *gone}:
-        yield f"the roster's lines for {_listed(sorted({seat.card.name for seat in differing}))}"
+        yield f"the roster's lines for {listed(sorted({seat.card.name for seat in differing}))}"
 
 
 def _tokens(preview: RenewalPreview) -> Iterator[str]:
@@ -104,10 +104,10 @@ def _tokens(preview: RenewalPreview) -> Iterator[str]:
         f"{len(result.repaid):,} made good, {result.added:,} added to the poorest."
     )
     if taken := result.taken_back:
-        whose = _listed(preview.names[key] for key in taken)
+        whose = listed(preview.names[key] for key in taken)
         yield f"Taken back, as spent before: {count(taken.total(), 'token')}, from {whose}."
     if debts := result.debts:
-        whose = _listed(preview.names[key] for key in debts)
+        whose = listed(preview.names[key] for key in debts)
         yield f"To be taken back at a later renewal: {count(debts.total(), 'token')}, from {whose}."
     if guessed := len(result.unsure) - result.disputed:
         yield (
@@ -146,9 +146,3 @@ def _suited(preview: RenewalPreview, supply: float) -> str:
             return f"Threshold {found[-1].threshold} suits it: that is its best equilibrium."
     same = math.ceil(supply * (intent.threshold + 1) / intent.supply) - 1
     return f"Threshold {same} suits it: that keeps supply and ceiling in proportion."
-
-
-def _listed(names: Iterable[str]) -> str:
-    names = list(names)
-    more = f" and {len(names) - NAMES_SHOWN:,} more" if len(names) > NAMES_SHOWN else ""
-    return ", ".join(names[:NAMES_SHOWN]) + more

@@ -20,6 +20,7 @@ import typer
 from scripnet.cli.output.background_writer import Stream, Writer
 from scripnet.cli.output.long_job_notice import APP_SAMPLE, SAMPLE, LongJobNotice
 from scripnet.protocol.file_and_member_name_rules import is_harmful
+from scripnet.protocol.shortened_lists import first_few
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
@@ -50,6 +51,10 @@ def host_and_port(bound: tuple[str, int]) -> str:
     """An address in the form that --listen takes."""
     host, port = bound
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def listed(names: Iterable[str]) -> str:
+    return first_few(names, NAMES_SHOWN)
 
 
 def count(number: int, noun: str, plural: str = "s") -> str:

@@ -31,9 +31,9 @@ from scripnet.protocol.documents import RENEWING_FILE, Approval, Intent, Renewal
 from scripnet.protocol.errors import BadInput, ScripnetError
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.ownership_at_renewal import Ledger
+from scripnet.protocol.shortened_lists import first_few
 
 ROUNDS = 3  # how often silent members are asked again before the designer is told
-NAMES_SHOWN = 10
 
 
 class AccountSource(Protocol):
@@ -269,8 +269,7 @@ class _Closing:
     def _silent(self, approval: Approval | None = None) -> str:
         awaited = set(approval.heard if approval else self._names) - self._ledger.heard
         names = [name for key, name in self._names.items() if key in awaited]
-        more = f" and {len(names) - NAMES_SHOWN:,} more" if len(names) > NAMES_SHOWN else ""
-        return f" (not heard: {', '.join(names[:NAMES_SHOWN])}{more})" if names else ""
+        return f" (not heard: {first_few(names)})" if names else ""
 
 
 def _require_servers(preview: RenewalPreview) -> None:

@@ -9,7 +9,7 @@ from scripnet.lab.api.results import saving
 from scripnet.lab.options_to_experiment import checked_trace
 from scripnet.lab.reporting import matplotlib_setup
 from scripnet.lab.reporting.trace_supply_plot import draw_curves
-from scripnet.lab.scenario.ratio_and_half_life import has_unit, read_stakes
+from scripnet.lab.scenario.parsing_ratio_and_half_life import has_unit, read_stakes
 from scripnet.lab.traces.best_supply import read_margin
 from scripnet.lab.traces.design_result import TracePlan, make_plan
 from scripnet.lab.traces.reading import GivenTrace

@@ -1,6 +1,5 @@
 """A run beside its baseline: what each group got and did in both, and whether it gained."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scripnet.lab.measuring.confidence_interval import margin_of_mean
 from scripnet.lab.measuring.counts_beside_prediction import Measurement
 from scripnet.lab.measuring.latency_and_cpu_load import Pace
 from scripnet.lab.measuring.payoffs import Estimate
@@ -126,15 +126,11 @@ def to_json(paid: Measurement, baseline: Baseline) -> dict[str, Any]:
 
 def student(observations: ArrayLike) -> Estimate:
     """The mean, with Student's 95% interval if there are two observations or more."""
-    from scipy.special import stdtrit
-
     values = np.asarray(observations, float)
-    scale = float(np.abs(values).max()) or 1.0  # a huge ratio would overflow when squared
-    size, mean = len(values), float(values.mean())
-    if size < 2:
+    mean = float(values.mean())
+    if len(values) < 2:
         return Estimate(mean, None)
-    error = scale * float((values / scale).std(ddof=1)) / math.sqrt(size)
-    half = float(stdtrit(size - 1, 0.975)) * error
+    half = margin_of_mean(values)
     return Estimate(mean, (mean - half, mean + half))
 
 

@@ -1,9 +1,13 @@
-"""A 95% interval for efficiency over correlated rounds. See docs/internals/methods.md."""
+"""95% intervals: for efficiency over correlated rounds, and for a mean of separate observations.
+
+See docs/internals/methods.md.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
 
@@ -40,8 +44,6 @@ def interval(scenario: Scenario, trades: Ints, matches: Ints, length: float = 1.
     The model supplies only the time over which rounds are correlated. The noise itself is measured
     from the run.
     """
-    from scipy.special import stdtrit
-
     rounds, total, served = len(trades), int(matches.sum()), int(trades.sum())
     share = served / total
     span = max(1.0, memory(scenario) / length)
@@ -64,7 +66,21 @@ def interval(scenario: Scenario, trades: Ints, matches: Ints, length: float = 1.
     power = sum(float(residual @ np.cos(j * phase)) ** 2 for j in range(1, waves + 1))
     variance = 2 * power / waves / total**2
     independent = share * (1 - share) / variance if variance > 1e-24 else total
-    return Interval(*_wilson(share, independent, float(stdtrit(waves, 0.975))), needed)
+    return Interval(*_wilson(share, independent, _quantile(waves)), needed)
+
+
+def margin_of_mean(observations: ArrayLike) -> float:
+    """Half the width of Student's 95% interval for the mean of two observations or more."""
+    values = np.asarray(observations, float)
+    scale = float(np.abs(values).max()) or 1.0  # a huge ratio would overflow when squared
+    error = scale * float((values / scale).std(ddof=1)) / math.sqrt(len(values))
+    return _quantile(len(values) - 1) * error
+
+
+def _quantile(degrees_of_freedom: int) -> float:
+    from scipy.special import stdtrit  # slow to import, so only when it is needed
+
+    return float(stdtrit(degrees_of_freedom, 0.975))
 
 
 def _wilson(share: float, trials: float, quantile: float) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from scripnet.lab.measuring.confidence_interval import interval
 from scripnet.lab.measuring.payoffs import Group, PayoffBook
 from scripnet.lab.measuring.time_to_steady_state import Settled, distance, settle
 from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
-from scripnet.node.messaging.request_statistics import RequestRecord
+from scripnet.node.messaging.request_records_and_counts import RequestRecord
 from scripnet.protocol.errors import BadInput
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scripnet.node.messaging.request_statistics import RequestRecord
+from scripnet.node.messaging.request_records_and_counts import RequestRecord
 
 _BUSY = 0.8  # the share of the CPU above which work queues for it
 _LAG = 0.01  # seconds by which timers may be late on any line

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scripnet.designer.model.closed_forms import Floats
 from scripnet.designer.model.protocol_equilibrium import steady_state
 from scripnet.lab.measuring import possible_range_of_results
+from scripnet.lab.measuring.confidence_interval import margin_of_mean
 from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
 from scripnet.lab.scenario.strategies import APP, BEST_RESPONSE, COMPLIANT, conduct
 
@@ -160,12 +161,8 @@ def _estimate(
     values: NDArray[np.int32] | Floats, allowed: possible_range_of_results.Range
 ) -> Estimate:
     """Student's interval, with each peer as one observation, cut to what is `allowed`."""
-    from scipy.special import stdtrit
-
     size, mean = len(values), float(values.mean())
     if size < _CROWD and values.min() == values.max():
         return Estimate(mean, None)
-    scale = float(np.abs(values).max()) or 1.0  # a huge ratio would overflow when squared
-    deviation = scale * float((values / scale).std(ddof=1))
-    half = float(stdtrit(size - 1, 0.975)) * deviation / math.sqrt(size)
+    half = margin_of_mean(values)
     return Estimate(mean, possible_range_of_results.cut((mean - half, mean + half), mean, allowed))

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from scripnet.lab.measuring.counts_beside_prediction import Absence, MatchOutcome
 from scripnet.lab.scenario.holdings_and_matching import Ints
-from scripnet.node.messaging.request_statistics import RequestRecord
+from scripnet.node.messaging.request_records_and_counts import RequestRecord
 
 NOBODY = -1  # the server of a request that asked none
 _TIMED = ("time", "latency", "token_wait", "bytes")

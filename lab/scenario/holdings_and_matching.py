@@ -23,7 +23,7 @@ from scripnet.designer.model.protocol_equilibrium import steady_state
 from scripnet.designer.model.unequal_ratios import outcome
 from scripnet.lab.scenario.drawn_ratios_and_holdings import DrawnPeers
 from scripnet.lab.scenario.line_options import REDRAWN, Lines
-from scripnet.lab.scenario.ratio_and_half_life import Stakes
+from scripnet.lab.scenario.parsing_ratio_and_half_life import Stakes
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, Conduct, conduct
 from scripnet.lab.scenario.strategy_mix import Mix
 from scripnet.protocol.errors import BadInput

@@ -1,14 +1,14 @@
 """A finished sweep: its rows, their means over seeds, and its tables."""
 
 import csv
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from statistics import fmean, stdev
+from statistics import fmean
 from typing import Any
 
+from scripnet.lab.measuring.confidence_interval import margin_of_mean
 from scripnet.lab.reporting import notebook, summary_html
 from scripnet.lab.reporting.baseline_section import GAIN, LEGEND
 from scripnet.lab.sweeping import baseline_table_and_plot
@@ -69,13 +69,10 @@ def aligned(rows: Sequence[Row]) -> list[Row]:
 
 def mean_over_seeds(parameter: str, rows: Sequence[Row]) -> Row:
     """The means over one value's rows that did not fail, with Student's 95% interval."""
-    from scipy.special import stdtrit
-
     sound = [row for row in rows if row["simulated"] is not None and not row.get("failed")]
     mean, low, high = average(sound, "simulated"), None, None
     if mean is not None and len(sound) > 1:
-        error = stdev(row["simulated"] for row in sound) / math.sqrt(len(sound))
-        half = float(stdtrit(len(sound) - 1, 0.975)) * error
+        half = margin_of_mean([row["simulated"] for row in sound])
         low, high = max(0.0, mean - half), min(1.0, mean + half)
     shares = {name: average(sound, name) for name in rows[0] if name.startswith(SHARE)}
     figures = {"seeds": len(sound), "mean": mean, "low": low, "high": high}

@@ -12,7 +12,7 @@ import numpy as np
 from scripnet.designer.model.community_parameters import require_whole
 from scripnet.lab.options_to_experiment import Options, read_seconds
 from scripnet.lab.scenario.line_options import QUANTITIES
-from scripnet.lab.scenario.ratio_and_half_life import read_half_life
+from scripnet.lab.scenario.parsing_ratio_and_half_life import read_half_life
 from scripnet.lab.scenario.strategy_mix import GivenMix, parse_mix, spell_mix
 from scripnet.protocol.errors import BadInput
 

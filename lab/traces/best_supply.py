@@ -11,7 +11,7 @@ from scripnet.designer import NoEquilibrium, checking_protocol_keywords
 from scripnet.designer.choosing.best_protocol import require_margin, whole_tokens
 from scripnet.designer.model.community_parameters import MAX_THRESHOLD, Environment
 from scripnet.lab.scenario.holdings_and_matching import Scenario
-from scripnet.lab.scenario.ratio_and_half_life import Stakes
+from scripnet.lab.scenario.parsing_ratio_and_half_life import Stakes
 from scripnet.lab.traces import request_rate_and_presence
 from scripnet.lab.traces.reading import Trace
 from scripnet.lab.traces.replay import play, self_interested

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from scripnet.lab.scenario.ratio_and_half_life import Stakes
+from scripnet.lab.scenario.parsing_ratio_and_half_life import Stakes
 from scripnet.lab.traces import request_rate_and_presence
 from scripnet.lab.traces.best_supply import SupplySearch, supplies, usual_threshold
 from scripnet.lab.traces.departure_from_model import count, inequality

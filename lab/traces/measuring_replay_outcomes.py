@@ -15,7 +15,7 @@ from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario, start_ho
 from scripnet.lab.traces.departure_from_model import Departure, count, departure
 from scripnet.lab.traces.numbering_peers import Peers
 from scripnet.lab.traces.reading import Trace
-from scripnet.node.messaging.request_statistics import RequestRecord
+from scripnet.node.messaging.request_records_and_counts import RequestRecord
 
 _ROUNDS = 100
 _ABOUT_CHANCE = ("interval", "too_short", "rounds_needed")

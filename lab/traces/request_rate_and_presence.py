@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer.checking_protocol_keywords import warn
-from scripnet.lab.scenario.ratio_and_half_life import has_unit
+from scripnet.lab.scenario.parsing_ratio_and_half_life import has_unit
 from scripnet.lab.traces.numbering_peers import ANYONE
 from scripnet.lab.traces.reading import Trace
 from scripnet.protocol.errors import BadInput

@@ -17,7 +17,7 @@ from scripnet.lab.measuring.request_table import NOBODY, RequestLog
 from scripnet.lab.scenario.holdings_and_matching import Scenario, spells
 from scripnet.lab.scenario.line_options import STEP
 from scripnet.lab.workloads.lab_network_lifecycle import LabNetwork, last_lines
-from scripnet.node.messaging.request_statistics import RequestRecord
+from scripnet.node.messaging.request_records_and_counts import RequestRecord
 from scripnet.protocol.errors import ScripnetError
 
 _MOST_SLICES = 200

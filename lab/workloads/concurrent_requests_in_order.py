@@ -17,7 +17,7 @@ from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.lab.traces.request_rate_and_presence import Ages
 from scripnet.lab.workloads.lab_network_lifecycle import LabNetwork
 from scripnet.node.buying.getting_result_key import ESCROW_AFTER
-from scripnet.node.messaging.request_statistics import RequestRecord
+from scripnet.node.messaging.request_records_and_counts import RequestRecord
 from scripnet.protocol.errors import ScripnetError
 
 _UNSERVED = MatchOutcome.REFUSED, Absence.NO_SERVER

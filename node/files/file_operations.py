@@ -8,10 +8,10 @@ from typing import TypeVar
 from scripnet.node.asyncio_helpers import Clocks, log, require_plain
 from scripnet.node.errors import Unreachable
 from scripnet.node.files.adding_up_fetch_progress import FetchTotals, Progress
-from scripnet.node.files.fetching import file_permissions
 from scripnet.node.files.fetching.fetcher import Fetcher
 from scripnet.node.files.fetching.quote_and_outcome import Fetched, Quote
 from scripnet.node.files.fetching.searching import Searcher, SharedFile
+from scripnet.node.files.saving import file_permissions
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.sharer import Sharing
 from scripnet.node.messaging.request_outcome_tracking import OpenRequests, RequestGroup

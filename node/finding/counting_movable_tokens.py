@@ -5,8 +5,7 @@ from dataclasses import asdict, dataclass
 from math import comb
 
 from scripnet.protocol.charter import Network
-
-NAMED = 10
+from scripnet.protocol.shortened_lists import first_few
 
 
 @dataclass(frozen=True)
@@ -79,8 +78,7 @@ def attendance(
 
 
 def listed(names: Collection[str]) -> str:
-    more = f" and {len(names) - NAMED} more" if len(names) > NAMED else ""
-    return ", ".join(sorted(names)[:NAMED]) + more
+    return first_few(sorted(names))
 
 
 def _about(share: float) -> str:

@@ -17,7 +17,7 @@ from scripnet.node.finding.answering_charter_requests import GAP
 from scripnet.node.membership.latest_network import RenewalFollower, network_history
 from scripnet.node.membership.wallet_restore import restore
 from scripnet.node.node import Node
-from scripnet.node.storage.folder_sync_and_database_reading import sync_folder
+from scripnet.node.storage.folder_sync import sync_folder
 from scripnet.node.storage.home import WALLET_FILE, Home, read_document, write_document
 from scripnet.node.storage.wallet import BEHIND, PAST
 from scripnet.node.transport.listening_without_node import Observer

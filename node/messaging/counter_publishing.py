@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 
-from scripnet.node.messaging.request_statistics import Counts
+from scripnet.node.messaging.request_records_and_counts import Counts
 from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.encrypted_envelopes import Keyring

@@ -12,7 +12,7 @@ from weakref import WeakSet
 
 from scripnet.node.errors import HomeError
 from scripnet.node.events import Event
-from scripnet.node.messaging.request_statistics import Counts
+from scripnet.node.messaging.request_records_and_counts import Counts
 from scripnet.node.storage.sqlite_batched_commits import Database
 from scripnet.protocol.encrypted_envelopes import Keyring
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from scripnet.node.errors import NoTokens, Pending, Refused, UnknownService, Unreachable
-from scripnet.node.messaging.request_statistics import Counts, Outcome, RequestRecord
+from scripnet.node.messaging.request_records_and_counts import Counts, Outcome, RequestRecord
 from scripnet.protocol.errors import BadInput
 
 # What a call asks for: a file, by its id, or one of the call's arguments, by its position.

@@ -10,9 +10,10 @@ from pathlib import Path
 import filelock
 
 from scripnet.node.errors import HomeError, HomeInUse, WalletLost
-from scripnet.node.storage import folder_sync_and_database_reading
 from scripnet.node.storage import wallet as wallets
 from scripnet.node.storage.checksummed_tables import check_rows
+from scripnet.node.storage.folder_sync import sync_folder
+from scripnet.node.storage.opening_database_read_only import reading
 from scripnet.node.storage.sqlite_batched_commits import CommitThread, Database
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol import documents
@@ -46,7 +47,7 @@ def write_document(path: Path, document: Document) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
-    folder_sync_and_database_reading.sync_folder(path.parent)
+    sync_folder(path.parent)
 
 
 class Home:
@@ -196,7 +197,7 @@ class Home:
     def _read_only(self) -> AbstractContextManager[sqlite3.Connection]:
         if self.wallet_file.exists():
             self._require_whole_pages()
-            return folder_sync_and_database_reading.reading(self.wallet_file)
+            return reading(self.wallet_file)
         self._require_unused()
         db = sqlite3.connect(":memory:", isolation_level=None)
         wallets.create(db, self.grant)

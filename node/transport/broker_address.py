@@ -44,6 +44,10 @@ class Broker:
         return self.scheme in ("mqtts", "wss")
 
     @property
+    def is_local(self) -> bool:
+        return self.host in ("127.0.0.1", "::1", "localhost")
+
+    @property
     def websocket(self) -> bool:
         return self.scheme in ("ws", "wss")
 

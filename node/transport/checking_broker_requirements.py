@@ -137,7 +137,7 @@ class _Doctor:
     async def tls(self) -> _Outcome:
         if self._broker.secure:
             return "ok", "the certificate and its host name are valid", ""
-        if self._broker.host in ("127.0.0.1", "::1", "localhost"):
+        if self._broker.is_local:
             return "ok", "not used, and not needed on this machine", ""
         seen = (
             "the password and who talks to whom" if self._broker.password else "who talks to whom"

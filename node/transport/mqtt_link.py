@@ -27,7 +27,6 @@ ANSWER = 10.0  # seconds for the broker to answer the first subscriptions
 HEADER = 6  # bytes of a PUBLISH beside its topic and payload
 EARLY = 1000  # the most messages held back while `open` waits for our own presence to return
 REMIND = 300  # seconds before the same denial is logged again
-_LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
 Will = tuple[str, bytes] | None
 
@@ -80,7 +79,7 @@ class MqttLink:
         loop = asyncio.get_running_loop()
         self._echo.topic = will[0] if will else None
         for broker in self._brokers:
-            if broker.password and not broker.secure and broker.host not in _LOOPBACK:
+            if broker.password and not (broker.secure or broker.is_local):
                 log.warning("the password goes to %s unencrypted: use mqtts:// or wss://", broker)
         ready: asyncio.Future[None] = loop.create_future()
         self._runner = self._tasks.spawn(self._run(will, ready))

@@ -13,8 +13,8 @@ import pytest
 
 from kit.networks import homes
 from scripnet.designer import disk_sync
-from scripnet.node.storage.folder_sync_and_database_reading import read_only_uri
 from scripnet.node.storage.home import Home
+from scripnet.node.storage.opening_database_read_only import read_only_uri
 
 ISSUE = "issue a/net --supply 2 --threshold 3 --peers 3"
 READER = """

@@ -25,7 +25,8 @@ def environment_of(release, folder):
     except FileNotFoundError:
         archive = b""
     with tarfile.open(fileobj=io.BytesIO(need(archive, "history"))) as files:
-        files.extractall(Path(folder, "scripnet"), filter="data")
+        files.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4
+        files.extractall(Path(folder, "scripnet"))
     Path(folder, "scripnet/__init__.py").touch()
     add_todays_names(Path(folder, "scripnet"))
     return {**os.environ, "PYTHONPATH": str(folder)}

@@ -23,7 +23,7 @@ from scripnet.node import (
 )
 from scripnet.node.control import jobs_done_for_other_commands as jobs
 from scripnet.node.files.fetching import fetcher
-from scripnet.node.messaging.request_statistics import Counts
+from scripnet.node.messaging.request_records_and_counts import Counts
 from scripnet.protocol.messages import Describe, Payment
 
 PIECE = 200_000

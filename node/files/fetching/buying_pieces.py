@@ -3,8 +3,6 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable, Iterable
-from contextlib import suppress
-from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
 
@@ -20,19 +18,18 @@ from scripnet.node.errors import (
 )
 from scripnet.node.files.adding_up_fetch_progress import Progress
 from scripnet.node.files.fetching.encrypted_piece_on_disk import PieceOnDisk
-from scripnet.node.files.fetching.provider_ranking import FIRST_WAIT, GAMBLE, Ranking
+from scripnet.node.files.fetching.one_try_at_a_piece import PieceAttempt
+from scripnet.node.files.fetching.provider_ranking import GAMBLE, Ranking
+from scripnet.node.files.fetching.providers_of_one_file import FileProviders
 from scripnet.node.files.fetching.searching import Manifest, Searcher
 from scripnet.node.files.fetching.unfinished_downloads import networks_paid_in, piece_subject
-from scripnet.node.messaging.request_outcome_tracking import OpenRequest, RequestGroup, outcome_of
-from scripnet.node.messaging.request_statistics import Outcome
+from scripnet.node.messaging.request_outcome_tracking import OpenRequest, RequestGroup
+from scripnet.node.messaging.request_records_and_counts import Outcome
 from scripnet.node.peer_wiring import Peer
 from scripnet.node.storage.wallet import Purchase
 from scripnet.protocol import files
 
 PARALLEL = 4  # pieces at once
-REST = 2.0  # seconds before a provider that refused or failed is asked again
-REFRESH = 10.0  # seconds between searches for providers, unless every missing piece is arriving
-GIVE_UP = 120.0  # seconds without any provider, after which the download fails
 # Seconds to wait for a paid piece's secret before buying the piece elsewhere. They count only while
 # its witnesses are online and nothing else is being downloaded.
 STUCK = 8.0
@@ -40,51 +37,6 @@ TICK = 0.05  # seconds between checks on a download
 IDLE = 0.25  # seconds between checks while there is nothing to start and no bytes are arriving
 # Pieces of more than this many bytes are staggered: see `Download._can_take_another`.
 LARGE = 8 << 20
-
-
-@dataclass
-class _Attempt:
-    """One try at one piece: a new purchase from `provider`, or one that an earlier run began."""
-
-    index: int
-    provider: bytes
-    spool: PieceOnDisk
-    began: float
-    withheld_since: float  # moved up to the present while the secret is not being withheld
-    request: OpenRequest
-    purchase: bytes | None = None
-    order: Order | None = None
-    clock: asyncio.Timeout | None = None
-    over: bool = False  # the try has ended, and its task only tidies up
-    # Samples of the time, and of the bytes that had arrived by then.
-    past: deque[tuple[float, int]] = field(default_factory=deque)
-    forecast: float = inf  # the earliest finishing time that its speed has ever predicted
-
-    @property
-    def arrived(self) -> int:
-        return self.order.arrived if self.order else 0
-
-    def time_left(self, now: float) -> float:
-        """Estimate the seconds that the piece still needs, from its recent speed.
-
-        The speed is taken over the later half of the attempt, so the longer it has run, the longer
-        it may stall. A provider could slow down just so that it always seems nearly done. So one
-        that is late by some time is taken to need at least as long again.
-        """
-        if not self.past or now > self.past[-1][0] + FIRST_WAIT / 4:
-            self.past.append((now, self.arrived))
-        while len(self.past) > 1 and self.past[1][0] <= (self.began + now) / 2:
-            self.past.popleft()
-        since, before = self.past[0]
-        if self.arrived == before:
-            return inf
-        left = (self.spool.size - self.spool.received) * (now - since) / (self.arrived - before)
-        self.forecast = min(self.forecast, now + left)
-        return max(left, now - self.forecast)
-
-    def abandon(self) -> None:
-        if self.clock and not self.clock.expired():
-            self.clock.reschedule(0)
 
 
 class Download:
@@ -107,28 +59,22 @@ class Download:
         of waiting for one, so that other files get their turn.
         """
         self._elsewhere, self._gives_way = elsewhere, gives_way
-        self._peer, self._searcher, self._manifest = peer, searcher, manifest
+        self._peer, self._manifest = peer, manifest
         self._folder, self._target, self._direct = folder, target, direct
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._loop = asyncio.get_running_loop()
         self._due: deque[int] = deque()
-        self._active: dict[asyncio.Task[None], _Attempt] = {}
+        self._active: dict[asyncio.Task[None], PieceAttempt] = {}
         self._done = manifest.size
-        self._providers: list[bytes] = []
-        self._resting: dict[bytes, float] = {}
+        self._providers = FileProviders(peer, searcher, manifest.id, defaulters)
         self._ranking = Ranking()
-        self._last_errors: dict[bytes, str] = {}  # why each provider's last try failed
         self._lost_tokens = 0  # paid for pieces that did not open
-        self._defaulters = defaulters  # providers that were paid and gave no secret
-        self._unable: set[bytes] = set()  # providers that last said they cannot give the piece
-        # Providers whose last answer was to decline, with the time of that answer.
-        self._decliners: dict[bytes, float] = {}
         self._group, self._id = group, manifest.id.hex()
 
     async def run(
         self, missing: list[int], providers: list[bytes], progress: Callable[[Progress], None]
     ) -> None:
-        self._providers = providers
+        self._providers.known = providers
         self._done -= sum(map(self._length, missing))
         self._group.expect(self._id, missing)
         paid, lacking = await self._paid_for(), set(missing)
@@ -139,7 +85,10 @@ class Download:
             if index not in lacking:
                 self._done -= self._length(index)
                 attempt.spool.written = True
-        finder = asyncio.create_task(self._find_providers())
+        searching = self._providers.keep_searching(
+            self._all_is_arriving, lambda: bool(self._active)
+        )
+        finder = asyncio.create_task(searching)
         shown = None
         try:
             while self._due or self._active:
@@ -178,15 +127,15 @@ class Download:
         held up by the refusals, and not by a lack of tokens.
         """
         attempts = [a for a in self._active.values() if not a.over]
-        declined = self._requests and not self._decliners.keys().isdisjoint(self._providers)
+        declined = self._requests and self._providers.decliners.keys() & self._providers.known
         if declined and (spare or attempts) and all(map(self._asks_again, attempts)):
             return "refused"
         return "failed" if spare else "no_token"
 
-    def _asks_again(self, attempt: _Attempt) -> bool:
+    def _asks_again(self, attempt: PieceAttempt) -> bool:
         """Whether the attempt is waiting for an offer from a provider that declined last time."""
         offered = attempt.purchase or (attempt.order and attempt.order.offered)
-        return attempt.provider in self._decliners and not offered
+        return attempt.provider in self._providers.decliners and not offered
 
     @property
     def _requests(self) -> dict[int, OpenRequest]:
@@ -198,11 +147,11 @@ class Download:
             await peer.post.changed.wait_for(2 * IDLE)
             return
         coming = any(a.arrived and not a.spool.offer for a in self._active.values())
-        quiet = peer.link.connected and not (coming or (self._due and self._ready()))
+        quiet = peer.link.connected and not (coming or (self._due and self._providers.ready()))
         tasks = [finder, *self._active]
         await asyncio.wait(tasks, timeout=IDLE if quiet else TICK, return_when="FIRST_COMPLETED")
 
-    async def _paid_for(self) -> dict[int, _Attempt]:
+    async def _paid_for(self) -> dict[int, PieceAttempt]:
         """The purchases of this file's pieces that an earlier run left open, by piece index."""
         wallet, network = self._peer.wallet, self._peer.post.network.id
         left = [(p, p.offer) for _, p in wallet.purchases.items() if p.offer and p.offer.checked]
@@ -231,16 +180,16 @@ class Download:
         return paid
 
     def _give_way(self) -> None:
-        stuck = not self._active and self._unable.issuperset(self._trusted())
+        stuck = not self._active and self._providers.unable.issuperset(self._providers.trusted())
         if stuck and self._gives_way and self._peer.link.connected:
-            if unable := self._unable.intersection(self._providers):
+            if unable := self._providers.unable.intersection(self._providers.known):
                 raise Unreachable(f"{self._names(unable)} could not deliver it")
             raise Unreachable("no member online shares it any more")
 
     def _dispatch(self) -> None:
         spare, launched = self._peer.keeper.spare, 0
         while self._due and launched < spare and self._places_taken() < PARALLEL:
-            worthy = self._ranking.worth_asking(self._ready(), self._ages())
+            worthy = self._ranking.worth_asking(self._providers.ready(), self._ages())
             if (provider := next(filter(self._can_take_another, worthy), None)) is None:
                 break
             self._launch(self._attempt(self._due.popleft(), provider))
@@ -273,17 +222,16 @@ class Download:
                 return "witnesses", f"these witnesses are away: {self._names(mute)}"
         if silent := {attempt.provider for attempt in overdue if not attempt.spool.offer}:
             return "providers", f"nothing comes from {self._names(silent)}"
-        if any(
-            attempt.spool.offer or attempt.provider not in self._last_errors for attempt in attempts
-        ):
+        errors = self._providers.last_errors
+        if any(attempt.spool.offer or attempt.provider not in errors for attempt in attempts):
             return None, ""
-        reasons = [self._last_errors[key] for key in self._providers if key in self._last_errors]
+        reasons = [errors[key] for key in self._providers.known if key in errors]
         return "providers", "; ".join(reasons[:3]) or "no member online shares the file"
 
     def _names(self, members: Iterable[bytes]) -> str:
         return ", ".join(sorted(map(self._peer.post.keyring.name, members)))
 
-    def _purchase(self, attempt: _Attempt) -> Purchase | None:
+    def _purchase(self, attempt: PieceAttempt) -> Purchase | None:
         offer, purchases = attempt.spool.offer, self._peer.wallet.purchases.rows.values()
         return next((each for each in purchases if each.offer == offer), None) if offer else None
 
@@ -291,14 +239,6 @@ class Download:
         """How many pieces count towards `PARALLEL`. One whose secret is overdue does not."""
         overdue = self._loop.time() - STUCK
         return sum(not a.spool.offer or a.began > overdue for a in self._active.values())
-
-    def _ready(self) -> list[bytes]:
-        now = self._loop.time()
-        return [key for key in self._trusted() if self._resting.get(key, 0) <= now]
-
-    def _trusted(self) -> list[bytes]:
-        cheats = self._peer.cheats
-        return [key for key in self._providers if key not in self._defaulters and key not in cheats]
 
     def _ages(self) -> dict[bytes, list[float]]:
         ages: dict[bytes, list[float]] = {}
@@ -324,7 +264,7 @@ class Download:
         # These wait for their tokens' witnesses, so the time is not held against the provider.
         for attempt in silent[: self._peer.keeper.stalled]:
             attempt.began = now
-        ready, ages = self._ready(), self._ages()
+        ready, ages = self._providers.ready(), self._ages()
         for attempt in unpaid:
             if not self._peer.link.connected:  # our own outage is not held against the provider
                 attempt.began += TICK
@@ -345,12 +285,12 @@ class Download:
             if not (idle and self._is_withheld(attempt)):
                 attempt.withheld_since = now
             elif now > attempt.withheld_since + STUCK and (
-                attempt.spool.written or set(self._trusted()) - {attempt.provider}
+                attempt.spool.written or set(self._providers.trusted()) - {attempt.provider}
             ):
-                self._defaulters.add(attempt.provider)
+                self._providers.defaulters.add(attempt.provider)
                 attempt.abandon()
 
-    def _is_withheld(self, attempt: _Attempt) -> bool:
+    def _is_withheld(self, attempt: PieceAttempt) -> bool:
         """Whether the secret is missing though the payment is complete and a quorum is online."""
         post, purchase = self._peer.post, self._purchase(attempt)
         if purchase and not purchase.finished and self._peer.wallet.earlier(purchase):
@@ -361,18 +301,18 @@ class Download:
         present = sum(map(self._peer.directory.is_online, committee))
         return post.link.connected and present >= post.network.quorum
 
-    def _attempt(self, index: int, provider: bytes, path: Path | None = None) -> _Attempt:
+    def _attempt(self, index: int, provider: bytes, path: Path | None = None) -> PieceAttempt:
         start, digest = index * self._piece_size, self._manifest.pieces[index]
         path = path or self._folder / str(index)
         spool = PieceOnDisk(path, self._target, start, self._length(index), digest)
         # A piece that is written already, and only has its purchase left to close, is no request.
         request = self._requests.get(index) or OpenRequest()
-        return _Attempt(index, provider, spool, self._loop.time(), self._loop.time(), request)
+        return PieceAttempt(index, provider, spool, self._loop.time(), self._loop.time(), request)
 
-    def _launch(self, attempt: _Attempt) -> None:
+    def _launch(self, attempt: PieceAttempt) -> None:
         self._active[asyncio.create_task(self._buy(attempt))] = attempt
 
-    async def _buy(self, attempt: _Attempt) -> None:
+    async def _buy(self, attempt: PieceAttempt) -> None:
         index, provider, spool = attempt.index, attempt.provider, attempt.spool
         try:
             async with asyncio.timeout(None) as attempt.clock:
@@ -381,25 +321,14 @@ class Download:
             await asyncio.sleep(TICK)
         except TimeoutError:
             log.info("piece %d: left %r for another", index, self._peer.post.keyring.name(provider))
-            self._decliners.pop(provider, None)
+            self._providers.decliners.pop(provider, None)
             self._record_failure(attempt)
         except (Cheated, Refused, ServiceFailed, UnknownService, Unreachable) as error:
             log.info("piece %d: %r", index, str(error))
-            self._decliners.pop(provider, None)
-            self._last_errors[provider] = str(error).removesuffix("; nothing was paid")
-            if outcome_of(error) == "refused":
-                self._decliners[provider] = self._loop.time()
-                self._last_errors[provider] += ", most likely because it is above its threshold"
-            if isinstance(error, ServiceFailed | UnknownService):
-                self._unable.add(provider)
-            self._resting[provider] = self._loop.time() + REST
+            self._providers.note_error(provider, error)
             self._record_failure(attempt)
         else:
-            # Otherwise it has declined again since this attempt began.
-            if self._decliners.get(provider, inf) <= attempt.began:
-                del self._decliners[provider]
-            self._last_errors.pop(provider, None)
-            self._unable.discard(provider)
+            self._providers.note_delivery(provider, attempt.began)
             if not attempt.purchase:
                 self._ranking.delivered(provider, self._loop.time() - attempt.began)
         finally:
@@ -414,7 +343,7 @@ class Download:
         if not spool.written:
             self._due.appendleft(index)
 
-    async def _obtain(self, attempt: _Attempt) -> None:
+    async def _obtain(self, attempt: PieceAttempt) -> None:
         request, token_wait = attempt.request, self._group.token_wait
         try:
             if attempt.purchase:
@@ -430,33 +359,13 @@ class Download:
             attempt.clock, attempt.over = None, True
             request.had_token += self._group.token_wait - token_wait
 
-    def _record_failure(self, attempt: _Attempt) -> None:
+    def _record_failure(self, attempt: PieceAttempt) -> None:
         seconds, spool = self._loop.time() - attempt.began, attempt.spool
         self._ranking.failed(attempt.provider, seconds, spool.received / spool.size)
 
-    async def _find_providers(self) -> None:
-        """Search for providers now and then, and sooner when one fails or first declines.
-
-        A search asks every sharer, so it is not repeated for a provider that only goes on
-        declining.
-        """
-        searched = last_seen = self._loop.time()
-        declined: set[bytes] = set()  # before the last search
-        while True:
-            await asyncio.sleep(REST)
-            coming = all(a.time_left(self._loop.time()) < GAMBLE for a in self._active.values())
-            recent = self._loop.time() < searched + REFRESH or (coming and not self._due)
-            failing = self._resting.keys() - declined.intersection(self._decliners)
-            if self._providers and not failing and recent:
-                continue
-            searched, declined = self._loop.time(), set(self._decliners)
-            self._resting = {key: t for key, t in self._resting.items() if t > self._loop.time()}
-            with suppress(Unreachable):
-                self._providers = await self._searcher.holders(self._manifest.id, self._providers)
-            if self._trusted() or self._active or not self._peer.link.connected:
-                last_seen = self._loop.time()
-            elif self._loop.time() > last_seen + GIVE_UP:
-                raise Unreachable("no member online shares the file any more")
+    def _all_is_arriving(self) -> bool:
+        now = self._loop.time()
+        return all(a.time_left(now) < GAMBLE for a in self._active.values()) and not self._due
 
     def _order(self, index: int) -> Order:
         argument = files.piece_argument(self._manifest.id, index)

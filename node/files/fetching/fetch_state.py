@@ -10,7 +10,7 @@ from scripnet.node.files.fetching.folder_listing import FolderEntry
 from scripnet.node.files.fetching.piece_reuse import LocalPieces
 from scripnet.node.files.fetching.retries import Retries
 from scripnet.node.files.fetching.searching import Manifest, SharedFile, quoted
-from scripnet.node.files.fetching.target_names import TargetNames
+from scripnet.node.files.saving.target_names import TargetNames
 from scripnet.node.messaging.request_outcome_tracking import RequestGroup
 from scripnet.protocol.errors import BadInput
 

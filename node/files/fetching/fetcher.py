@@ -17,12 +17,7 @@ from weakref import WeakValueDictionary
 from scripnet.node.asyncio_helpers import all_of, beside, end, in_thread
 from scripnet.node.errors import NotFound, Unreachable
 from scripnet.node.files.adding_up_fetch_progress import FetchTotals, Progress
-from scripnet.node.files.fetching import (
-    atomic_saving,
-    disk_space,
-    folder_listing,
-    unfinished_downloads,
-)
+from scripnet.node.files.fetching import folder_listing, unfinished_downloads
 from scripnet.node.files.fetching.buying_pieces import PARALLEL, Download
 from scripnet.node.files.fetching.fetch_state import Content, FetchState, require_price
 from scripnet.node.files.fetching.folder_listing import FolderEntry
@@ -36,7 +31,8 @@ from scripnet.node.files.fetching.saving_unless_already_there import (
     save_content,
 )
 from scripnet.node.files.fetching.searching import Manifest, Searcher, SharedFile
-from scripnet.node.files.fetching.target_names import TargetNames
+from scripnet.node.files.saving import atomic_saving, disk_space
+from scripnet.node.files.saving.target_names import TargetNames
 from scripnet.node.messaging.request_outcome_tracking import RequestGroup
 from scripnet.node.peer_wiring import Peer
 from scripnet.protocol.errors import BadInput, ScripnetError

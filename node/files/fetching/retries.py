@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from scripnet.node.errors import Unreachable
 from scripnet.node.files.adding_up_fetch_progress import FetchTotals
-from scripnet.node.files.fetching import buying_pieces
+from scripnet.node.files.fetching import buying_pieces, providers_of_one_file
 from scripnet.node.files.fetching.searching import SharedFile, quoted
 from scripnet.node.peer_wiring import Peer
 from scripnet.protocol import files
@@ -29,7 +29,7 @@ class Retries:
         self.errors: dict[str, ScripnetError] = {}
         self._peer, self._tally = peer, tally
         self._clock = asyncio.get_running_loop().time
-        self._pause = buying_pieces.REST
+        self._pause = providers_of_one_file.REST
 
     async def connected(self) -> None:
         """Wait for the broker, for as long as it takes."""
@@ -68,7 +68,7 @@ class Retries:
             error = Unreachable(f"its sharers are away: {', '.join(sharers)}")
         self.fail(file, names, error)
         if (
-            wait.seconds < (buying_pieces.GIVE_UP if away else WITHDRAWN)
+            wait.seconds < (providers_of_one_file.GIVE_UP if away else WITHDRAWN)
             or not self._peer.link.connected
         ):
             wait.away, self.due[file.id] = away, wait
@@ -82,7 +82,7 @@ class Retries:
         )
         await asyncio.sleep(buying_pieces.IDLE)
         await self._peer.post.changed.until(lambda: away and away & self._online(), self._pause)
-        self._pause = min(2 * self._pause, buying_pieces.REFRESH)
+        self._pause = min(2 * self._pause, providers_of_one_file.REFRESH)
         for wait in self.due.values():
             wait.seconds += self._clock() - began
 

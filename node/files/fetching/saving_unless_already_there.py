@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 
 from scripnet.node.asyncio_helpers import in_thread
-from scripnet.node.files.fetching import atomic_saving, file_permissions
 from scripnet.node.files.fetching.fetch_state import Content, FetchState
 from scripnet.node.files.fetching.folder_listing import FolderEntry
+from scripnet.node.files.saving import atomic_saving, file_permissions
 from scripnet.protocol import files
 from scripnet.protocol.errors import ScripnetError
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from scripnet.node.errors import NotFound
-from scripnet.node.files.fetching import atomic_saving
+from scripnet.node.files.saving import atomic_saving
 from scripnet.node.storage.wallet import Purchase, Wallet
 from scripnet.protocol import files
 from scripnet.protocol.encoding import Record, decode, encode, sha256

@@ -6,14 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from scripnet.node.asyncio_helpers import log
-
-NAMED = 10  # paths in one warning
+from scripnet.protocol.shortened_lists import first_few
 
 
 def warn(root: Path, text: str, paths: list[str] | None = None) -> None:
     if paths:
-        more = f" and {len(paths) - NAMED:,} more" if len(paths) > NAMED else ""
-        text += ": " + ", ".join(map(repr, paths[:NAMED])) + more
+        text += ": " + first_few(map(repr, paths))
     log.warning("%s", text, extra={"shared_path": root})
 
 

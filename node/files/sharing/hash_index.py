@@ -35,7 +35,7 @@ HashResult = Indexed | OSError | None  # None if the file changed while it was r
 class Index:
     """A cache of file hashes. `load` and `hash` block.
 
-    A stale entry does no harm, because each piece is hashed again before it is offered.
+    A stale entry does no harm, because each piece is checked again before it is offered.
     """
 
     def __init__(self, root: Path, home: Path, piece_size: int, exclusions: Exclusions) -> None:

@@ -18,7 +18,7 @@ from scripnet.lab.measuring.efficiency_from_counters import CounterBoard, watchi
 from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable
 from scripnet.node.finding.answering_charter_requests import CharterResponder
 from scripnet.node.messaging import counter_publishing
-from scripnet.node.messaging.request_statistics import Counts, RequestRecord
+from scripnet.node.messaging.request_records_and_counts import Counts, RequestRecord
 from scripnet.node.storage.home import Home
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.request_counters import Counters, CutShort, Tally, cut_short_topic

@@ -5,7 +5,7 @@ import numpy as np
 from scripnet.lab.live.host_messages import AskForEcho, Ended, PeerState
 from scripnet.lab.scenario.holdings_and_matching import Scenario
 from scripnet.lab.workloads.concurrent_requests_in_order import Pipeline
-from scripnet.node.messaging.request_statistics import RequestRecord
+from scripnet.node.messaging.request_records_and_counts import RequestRecord
 
 
 class Refusing:

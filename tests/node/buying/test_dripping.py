@@ -105,7 +105,7 @@ def test_a_leader_that_always_seems_nearly_done_is_held_to_its_first_forecast():
 def test_a_piece_that_always_seems_nearly_done_is_left_for_an_untried_sharer():
     size, order = 64 << 20, SimpleNamespace(arrived=0)
     spool = SimpleNamespace(size=size, received=0)
-    attempt = buying_pieces._Attempt(0, b"mal", spool, 0, 0, None, order=order)
+    attempt = buying_pieces.PieceAttempt(0, b"mal", spool, 0, 0, None, order=order)
 
     def is_left(now):
         order.arrived = spool.received = int(size * (1 - 0.97**now))

@@ -10,7 +10,12 @@ from kit.losses import losing
 from kit.networks import ask, key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable
-from scripnet.node.files.fetching import buying_pieces, provider_ranking, searching
+from scripnet.node.files.fetching import (
+    buying_pieces,
+    provider_ranking,
+    providers_of_one_file,
+    searching,
+)
 from scripnet.node.files.sharing import search_answers, sharer
 from scripnet.protocol import files
 from scripnet.protocol.encoding import sha256
@@ -37,8 +42,8 @@ FILM = Random(0).randbytes(2 * PIECE)
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
     monkeypatch.setattr(searching, "SETTLE", 0.05)
-    monkeypatch.setattr(buying_pieces, "REST", 0.1)
-    monkeypatch.setattr(buying_pieces, "REFRESH", 0.2)
+    monkeypatch.setattr(providers_of_one_file, "REST", 0.1)
+    monkeypatch.setattr(providers_of_one_file, "REFRESH", 0.2)
     monkeypatch.setattr(provider_ranking, "FIRST_WAIT", 0.3)
     monkeypatch.setattr(provider_ranking, "FAILURE", 0.2)
 

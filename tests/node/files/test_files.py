@@ -8,9 +8,9 @@ from kit.losses import losing
 from kit.networks import key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable, events
-from scripnet.node.files.fetching import buying_pieces
+from scripnet.node.files.fetching import buying_pieces, providers_of_one_file
 from scripnet.node.files.fetching.searching import Searcher
-from scripnet.node.files.fetching.target_names import safe_name
+from scripnet.node.files.saving.target_names import safe_name
 from scripnet.node.files.sharing import folder_watch, frame_hash_cache, hash_index, sharer
 from scripnet.protocol import frames
 from scripnet.protocol.bounded_cache import Cache
@@ -24,7 +24,7 @@ PIECE = 2 * FRAME + 1000
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
     monkeypatch.setattr("scripnet.node.files.fetching.searching.SETTLE", 0.05)
-    monkeypatch.setattr(buying_pieces, "REST", 0.1)
+    monkeypatch.setattr(providers_of_one_file, "REST", 0.1)
 
 
 @pytest.fixture
@@ -340,7 +340,7 @@ async def test_a_sharer_asks_the_witnesses_only_about_a_payment_that_could_be_a_
 
 async def test_a_provider_that_goes_on_declining_causes_one_search(nodes, tmp_path, monkeypatch):
     ada, bob, *_ = nodes
-    monkeypatch.setattr(buying_pieces, "REFRESH", 1000)
+    monkeypatch.setattr(providers_of_one_file, "REFRESH", 1000)
     await bob.share(folder(tmp_path / "bob", song=b"la"))
     await offered(ada, bob)
     (found,) = await ada.search("song")

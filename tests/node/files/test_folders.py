@@ -13,7 +13,8 @@ import pytest
 from kit.networks import parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, ScripnetError, Unreachable
-from scripnet.node.files.fetching import atomic_saving, buying_pieces, folder_listing, searching
+from scripnet.node.files.fetching import buying_pieces, folder_listing, searching
+from scripnet.node.files.saving import atomic_saving
 from scripnet.protocol import files
 from scripnet.protocol.messages import Browse, Contents, Dated, Listing, Matches, Search
 
@@ -159,7 +160,7 @@ async def test_an_unfinished_fetch_gives_its_cause_and_no_word_of_payment(nodes,
 KILLED = """
 import os, shutil, sys
 from pathlib import Path
-from scripnet.node.files.fetching import atomic_saving
+from scripnet.node.files.saving import atomic_saving
 
 shutil.copyfileobj = lambda old, new: (new.write(old.read(1)), new.flush(), os.kill(os.getpid(), 9))
 source, into, note = map(Path, sys.argv[1:])

@@ -14,12 +14,13 @@ from scripnet.node import NotFound, ScripnetError, Unreachable
 from scripnet.node.asyncio_helpers import beside
 from scripnet.node.buying import completing_payments
 from scripnet.node.files.fetching import (
-    atomic_saving,
     buying_pieces,
+    providers_of_one_file,
     retries,
     searching,
     unfinished_downloads,
 )
+from scripnet.node.files.saving import atomic_saving
 from scripnet.node.membership.home_status import read_status
 from scripnet.protocol import files
 from scripnet.protocol.errors import Invalid
@@ -33,7 +34,7 @@ ALBUM = {f"{n}.txt": b"song %d" % n for n in range(9)}
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
     monkeypatch.setattr(searching, "SETTLE", 0.05)
-    monkeypatch.setattr(buying_pieces, "REST", 0.1)
+    monkeypatch.setattr(providers_of_one_file, "REST", 0.1)
     monkeypatch.setattr(retries, "WITHDRAWN", 0.2)
 
 
@@ -94,7 +95,7 @@ async def test_a_fetch_outlives_a_break_of_the_broker(tmp_path, monkeypatch, whe
 @pytest.mark.slow
 async def test_a_sharer_is_not_given_up_while_the_broker_is_away(tmp_path, monkeypatch):
     paths, searches = homes(tmp_path / "net", [12, 0], 20), []
-    holders, give_up = searching.Searcher.holders, buying_pieces.GIVE_UP
+    holders, give_up = searching.Searcher.holders, providers_of_one_file.GIVE_UP
 
     def counted(*arguments):
         searches.append(arguments)
@@ -113,10 +114,10 @@ async def test_a_sharer_is_not_given_up_while_the_broker_is_away(tmp_path, monke
             await until(lambda: any("no member online" in it.why for it in seen))
             server.kill()
             await until(lambda: not parts(ada).link.connected)
-            monkeypatch.setattr(buying_pieces, "GIVE_UP", 0)
+            monkeypatch.setattr(providers_of_one_file, "GIVE_UP", 0)
             monkeypatch.setattr(searching.Searcher, "holders", counted)
             await until(lambda: job.done() or len(searches) > 2)
-            monkeypatch.setattr(buying_pieces, "GIVE_UP", give_up)
+            monkeypatch.setattr(providers_of_one_file, "GIVE_UP", give_up)
             await bob.share(tmp_path / "s")
             server.start()
             assert (await job).read_bytes() == b"la"

@@ -10,7 +10,7 @@ import pytest
 from scripnet.lab import local_network
 from scripnet.node.control import jobs_done_for_other_commands as jobs
 from scripnet.node.files.fetching import searching
-from scripnet.node.files.fetching.target_names import TargetNames
+from scripnet.node.files.saving.target_names import TargetNames
 
 
 @pytest.fixture

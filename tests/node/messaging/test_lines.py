@@ -9,7 +9,7 @@ import pytest
 from kit.lines import slow_line
 from kit.losses import losing
 from kit.networks import ask, homes, key, parts, running, until
-from scripnet.node.files.fetching import buying_pieces
+from scripnet.node.files.fetching import providers_of_one_file
 from scripnet.node.messaging import (
     congestion_window,
     encrypted_calls,
@@ -27,7 +27,7 @@ FILM = Random(1).randbytes(600_000)
 def impatient(monkeypatch):
     """Every timer runs out many times over, as on a line far slower than a test can wait for."""
     monkeypatch.setattr(congestion_window.Window, "timeout", 0.05)
-    monkeypatch.setattr(buying_pieces, "REST", 0.1)
+    monkeypatch.setattr(providers_of_one_file, "REST", 0.1)
     monkeypatch.setattr(encrypted_calls, "LAST_RETRY", 1)
 
 

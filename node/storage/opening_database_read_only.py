@@ -1,6 +1,5 @@
-"""What differs between disks and systems: syncing a folder, and opening a database to read."""
+"""Opens a SQLite database for reading, also on a read-only or a network drive."""
 
-import errno
 import os
 import shutil
 import sqlite3
@@ -8,21 +7,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path, PurePath
-
-
-def sync_folder(folder: Path) -> None:
-    """A new name can be lost in a power cut until its folder is synced."""
-    try:
-        handle = os.open(folder, os.O_RDONLY)
-    except PermissionError:  # Windows opens no folder
-        return
-    try:
-        os.fsync(handle)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # as some network drives answer
-            raise
-    finally:
-        os.close(handle)
 
 
 def read_only_uri(file: PurePath) -> str:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from scripnet.node.files.fetching import file_permissions
+from scripnet.node.files.saving import file_permissions
 
 Places = Callable[[], Iterator[Path]]  # the names that a file may take in one folder, best first
 

@@ -4,7 +4,7 @@ import os
 import shutil
 from pathlib import Path
 
-from scripnet.node.files.fetching import file_permissions
+from scripnet.node.files.saving import file_permissions
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
