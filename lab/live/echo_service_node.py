@@ -32,10 +32,8 @@ class ShapedNode(Node):
         self._line = line
 
     def _new_link(self) -> Link:
-        return ShapedLink(self._bare_link(), self._line) if self._line else self._bare_link()
-
-    def _bare_link(self) -> Link:
-        return super()._new_link()
+        link = super()._new_link()
+        return ShapedLink(link, self._line) if self._line else link
 
 
 def echo_node(home: str | os.PathLike[str], broker: str | None, report: bool = False) -> Node:

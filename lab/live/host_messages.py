@@ -5,7 +5,7 @@ import msgspec
 from scripnet.lab.scenario.line_options import Line
 from scripnet.lab.scenario.strategies import COMPLIANT
 from scripnet.node.membership.home_status import Status
-from scripnet.node.messaging.request_statistics import RequestRecord
+from scripnet.node.messaging.request_records_and_counts import RequestRecord
 
 BLOCKED = 15.0  # seconds for which an app may block its event loop
 STARTING = 120.0  # seconds to import an app and connect

@@ -74,13 +74,14 @@ class ShapedLink:
     connected: bool
     retains: bool
 
-    def __init__(self, link: Link, line: Line) -> None:
+    def __init__(self, link: Link, line: Line, broker_delay: float = 0.0) -> None:
+        """`broker_delay` is added to what arrives, for a broker that itself takes no time."""
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
         self.on_connect: Callable[[], None] = lambda: None
         self._link = link
         delay = line.get("latency", 0.0) / 2
         self._up = _Direction(line.get("uplink", inf), delay, Context())
-        self._down = _Direction(line.get("downlink", inf), delay, copy_context())
+        self._down = _Direction(line.get("downlink", inf), delay + broker_delay, copy_context())
         link.on_message, link.on_connect = self._receive, lambda: self.on_connect()
 
     def __getattr__(self, name: str) -> Any:

@@ -28,7 +28,7 @@ from scripnet.node.asyncio_helpers import require_plain
 from scripnet.node.best_response_strategy import BestResponse, worthless_tokens
 from scripnet.node.files.fetching.quote_and_outcome import Fetched
 from scripnet.node.messaging.calls_from_threads import on_loop
-from scripnet.node.messaging.request_statistics import RequestRecord
+from scripnet.node.messaging.request_records_and_counts import RequestRecord
 from scripnet.node.peer_wiring import Peer
 from scripnet.node.serving_strategy import Demand, History, Strategy, threshold_strategy
 from scripnet.node.storage.wallet import Wallet

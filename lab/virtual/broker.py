@@ -44,7 +44,7 @@ class MemoryBroker:
         self, source: "MemoryLink | None", link: "MemoryLink", topic: str, payload: bytes
     ) -> None:
         """A retained message has no source."""
-        if link.has_latency:
+        if link.at_once:
             link.receive(topic, payload)
         else:
             loop = asyncio.get_running_loop()
@@ -91,9 +91,9 @@ class MemoryBroker:
 
 
 class MemoryLink:
-    def __init__(self, broker: MemoryBroker, has_latency: bool = False) -> None:
-        """With `has_latency`, whoever takes its messages delays them, so the broker need not."""
-        self.has_latency = has_latency
+    def __init__(self, broker: MemoryBroker, at_once: bool = False) -> None:
+        """With `at_once` its messages come with no delay, and whoever takes them must add it."""
+        self.at_once = at_once
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
         self.on_connect: Callable[[], None] = lambda: None
         self.connected, self.retains = False, True

@@ -10,9 +10,10 @@ from random import Random
 from typing import Any
 
 from scripnet.lab.live.host_messages import Count, Go, News, Order, Setup, Start
+from scripnet.lab.live.line_shaping import ShapedLink
 from scripnet.lab.live.node_controlled_by_lab import LabNode
 from scripnet.lab.live.node_host import Host
-from scripnet.lab.virtual.broker import MemoryBroker, MemoryLink
+from scripnet.lab.virtual.broker import DELAY, MemoryBroker, MemoryLink
 from scripnet.lab.virtual.clock import ClockStuck, VirtualLoop
 from scripnet.lab.virtual.patching_time_and_io import ProcessPatches
 from scripnet.lab.virtual.peer_isolation import PeerIsolation
@@ -33,8 +34,11 @@ class VirtualNode(LabNode):
         peer.witness_monitor.on_look = lambda online: None  # no `status` will look into this home
         return peer
 
-    def _bare_link(self) -> Link:
-        return MemoryLink(self._relay, bool(self.setup.line.get("latency")))
+    def _new_link(self) -> Link:
+        if not self._line:
+            return MemoryLink(self._relay)
+        # The line adds the broker's delay to its own, which saves a timer for each message.
+        return ShapedLink(MemoryLink(self._relay, at_once=True), self._line, DELAY)
 
 
 class VirtualHosts:

@@ -259,3 +259,18 @@ tries = (mine.key, b"yes"), (other.key, b"yes"), (mine.key, b"no")
 print([verifies(key, message, signature) for key, message in tries])
 """
     assert play(tmp_path, more, seconds=5).app["logs"]["peer3"] == "[True, False, False]\n"
+
+
+@pytest.mark.parametrize(("latency", "seconds"), [("0.5ms", 0.0005), ("80ms", 0.08)])
+def test_the_brokers_delay_comes_on_top_of_a_lines(tmp_path, latency, seconds):
+    more = """
+if node.name == "peer3":
+    await asyncio.sleep(5)
+    await node.members()
+    began = time.monotonic()
+    with contextlib.suppress(ScripnetError):
+        await node.request("no such service", peer="peer2")
+    print(time.monotonic() - began)
+"""
+    took = float(play(tmp_path, more, seconds=20, latency=latency).app["logs"]["peer3"])
+    assert took == pytest.approx(4 * (seconds + 0.001))  # a ticket and a refusal: four messages
