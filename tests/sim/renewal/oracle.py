@@ -95,14 +95,14 @@ class Oracle:
         doubts, liar = self.doubts.values(), self.world.liar
         if liar in self.world.members and (liar.hidden or "claims" in liar.lies):
             return bool(doubts)
-        return any(doubt.owed not in (None, doubt.given) for doubt in doubts)
+        return any({it.owed, self._claimant(it)} - {None, it.given} for it in doubts)
 
     def judge_debts(self):
         """After a renewal that heard everyone."""
         for (_, serial), doubt in self.doubts.items():
-            if doubt.owed not in (None, doubt.given) and self._can_claim(doubt):
+            if (owed := self._claimant(doubt)) not in (None, doubt.given):
                 which = ", which the liar has" if doubt.given and doubt.given.lies else ""
-                what = f"loss: {doubt.owed.name} is never made good for token {serial}{which}"
+                what = f"loss: {owed.name} is never made good for token {serial}{which}"
                 self.require(False, what)
 
     def judge_undone(self, payer, transfer):
@@ -123,14 +123,25 @@ class Oracle:
                 given |= {last.serial: person for last in lasts if last.owner == settlement.member}
         return given
 
-    def _can_claim(self, doubt):
-        """Only a member that still has the wallet can show what was in it.
+    def _claimant(self, doubt):
+        """Who must be made good. Only a member that still has the wallet can show what was in it.
 
-        One that had not heard of the renewal may also have spent the token in the old network.
+        One that had not heard of the renewal may have spent the token in the old network, and the
+        debt is then to its next owner.
         """
-        last = self.truth.story(doubt.network, doubt.minted)[0][-1]
-        has_wallet = doubt.owed in self.world.members and doubt.network.id in doubt.owed.networks
-        return has_wallet and self.world.owners[last.owner] is doubt.owed
+        passed, onward = self.truth.story(doubt.network, doubt.minted)
+        owed = doubt.owed
+        if owed and self.world.owners[passed[-1].owner] is not owed:
+            owed = self._honest_holder(passed[-1], onward)
+            self.seen.update(debts_moved=bool(owed))
+        has_wallet = owed in self.world.members and doubt.network.id in owed.networks
+        return owed if has_wallet else None
+
+    def _honest_holder(self, last, onward):
+        """The honest person who has the token in its wallet and keeps its key, if there is one."""
+        holder = self.world.owners[last.owner]
+        has_it = last in self.truth.holdings and not onward and not holder.lies
+        return holder if has_it and not holder.card and holder.key == last.owner else None
 
     def _judge_roster(self, hearing, renewal, holdings, wish):
         owners = self.world.owners
@@ -179,9 +190,7 @@ class Oracle:
             if transfer.hop and (given is owners[transfer.payer] or withheld or is_guess):
                 self._undone.add(transfer)
         if withheld or disputed or hearing.is_thin(serial):
-            holder = owners[last.owner]
-            has_it = last in self.truth.holdings and not onward and not holder.lies
-            owed = holder if has_it and not holder.card and holder.key == last.owner else None
+            owed = self._honest_holder(last, onward)
             self.doubts[network.id, serial] = Doubt(network, minted, given, withheld, owed)
             self.seen.update(withheld=withheld, astray=not is_right and bool(given))
 
@@ -254,9 +263,11 @@ class Hearing:
         self.shown = {entry.token.transfer for page in whole for entry in page.entries}
         # A witness records a vote before it signs, so it may report one that it never gave.
         self._recorded = {(key, entry.voted) for key, page in last for entry in page.entries}
-        # A repeated question may be answered after the signing, with a fraud proven since.
-        first = dict(reversed([(key, page) for key, page in last if key in self.heard]))
-        self.accused = {key for page in first.values() for key in page.cheats}
+        # A repeated question may be answered after the signing, with a fraud proven since. So only
+        # the first answer counts, to the latest question that a member answered.
+        answers = oracle.truth.last_pages.items()
+        latest = {key: page for (where, key, _), page in answers if where == network.id}
+        self.accused = {cheat for key in self.heard for cheat in latest[key].cheats}
         entries = [entry for *_, page in pages for entry in page.entries]
         self.tokens = {entry.token.transfer for entry in entries}
         self._reported = {entry.token.serial for entry in entries}

@@ -19,6 +19,8 @@ class Truth:
         self.transfers = defaultdict(dict)  # by network and serial; the keys are an ordered set
         self.holdings = set()  # the transfers by which a token came into a wallet
         self.accounts = defaultdict(list)  # by network: who sent it, whether it was closing, a page
+        # By network, sender and ref: the first answer to a closing question, if it is a last page.
+        self.last_pages = {}
         self._statements = {}  # by signer and message, how many came before it
         self._closed = {}  # by network and member, how many came before its closing account
         self.prompt = set()  # network and member: its closing account came while it was awaited
@@ -50,6 +52,8 @@ class Truth:
         page, is_last = letter.body, letter.ref in self._closing
         self.accounts[network.id].append((sender, is_last, page))
         if is_last:
+            if page.more is None:
+                self.last_pages.setdefault((network.id, sender, letter.ref), page)
             self._closed.setdefault((network.id, sender), len(self._statements))
             asked = self._signed_at[network.charter.designer, closing(network)]
             if self._now() - asked < PROMPT and page.more is None and not page.cheats:
