@@ -20,7 +20,12 @@ from scripnet.lab.virtual.peer_isolation import PeerIsolation
 from scripnet.node.peer_wiring import Peer
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.transport.link_interface import Link
+from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.errors import ScripnetError
+
+# The transfers whose signatures each node remembers. A few will do, since the process remembers
+# signatures for all of them.
+_TRANSFERS = 16
 
 
 class VirtualNode(LabNode):
@@ -32,6 +37,7 @@ class VirtualNode(LabNode):
     def _make_peer(self, wallet: Wallet) -> Peer:
         peer = super()._make_peer(wallet)
         peer.witness_monitor.on_look = lambda online: None  # no `status` will look into this home
+        peer.post.network.sound = Cache(_TRANSFERS)
         return peer
 
     def _new_link(self) -> Link:
