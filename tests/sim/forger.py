@@ -196,6 +196,16 @@ def _bent(function, kind, position):
     return call
 
 
+class _CachesApart(dict):
+    """A liar has a process of its own, so its false hashes must reach nobody else's cache."""
+
+    def get(self, tag):
+        return super().get((ACTING.get(), tag))
+
+    def __setitem__(self, tag, found):
+        super().__setitem__((ACTING.get(), tag), found)
+
+
 @contextmanager
 def bent_primitives():
     """Let forgers at the data that goes into each hash and cipher, under whatever name."""
@@ -203,6 +213,8 @@ def bent_primitives():
     primitives.append((frames.checked_frame, "seal", 2))
     modules = [it for name, it in sys.modules.items() if name.startswith("scripnet.")]
     with ExitStack() as stack:
+        if cache := sys.modules.get("scripnet.node.files.sharing.frame_hash_cache"):
+            stack.enter_context(mock.patch.object(cache, "_hashes", _CachesApart()))
         for function, kind, position in primitives:
             bent = _bent(function, kind, position)
             for module in modules:
