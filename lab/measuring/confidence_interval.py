@@ -73,8 +73,8 @@ def margin_of_mean(observations: ArrayLike) -> float:
     """Half the width of Student's 95% interval for the mean of two observations or more."""
     values = np.asarray(observations, float)
     scale = float(np.abs(values).max()) or 1.0  # a huge ratio would overflow when squared
-    error = scale * float((values / scale).std(ddof=1)) / math.sqrt(len(values))
-    return _quantile(len(values) - 1) * error
+    deviation = scale * float((values / scale).std(ddof=1))
+    return _quantile(len(values) - 1) * deviation / math.sqrt(len(values))
 
 
 def _quantile(degrees_of_freedom: int) -> float:
