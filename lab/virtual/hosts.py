@@ -17,6 +17,7 @@ from scripnet.lab.virtual.broker import DELAY, MemoryBroker, MemoryLink
 from scripnet.lab.virtual.clock import ClockStuck, VirtualLoop
 from scripnet.lab.virtual.patching_time_and_io import ProcessPatches
 from scripnet.lab.virtual.peer_isolation import PeerIsolation
+from scripnet.node.finding import witness_monitor
 from scripnet.node.peer_wiring import Peer
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.transport.link_interface import Link
@@ -36,7 +37,9 @@ class VirtualNode(LabNode):
 
     def _make_peer(self, wallet: Wallet) -> Peer:
         peer = super()._make_peer(wallet)
-        peer.witness_monitor.on_look = lambda online: None  # no `status` will look into this home
+        # No `status` will look into this home, so witnesses are watched only for the log.
+        peer.witness_monitor.on_look = lambda online: None
+        peer.witness_monitor.idle = witness_monitor.PATIENCE
         peer.post.network.sound = Cache(_TRANSFERS)
         return peer
 

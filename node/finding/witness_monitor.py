@@ -24,6 +24,7 @@ STARTING = 5.0  # seconds in which a node that has started hears from the witnes
 class WitnessMonitor:
     def __init__(self, post: Post, directory: Directory, wallet: Wallet) -> None:
         self.on_look: Callable[[set[bytes] | None], None] = lambda online: None
+        self.idle = IDLE
         self._post = post
         self._directory = directory
         self._wallet = wallet
@@ -38,7 +39,7 @@ class WitnessMonitor:
             while True:
                 await asyncio.sleep(EVERY)
                 self.look(self._post.loop.time())
-                while not await self._post.changed.wait_for(IDLE):
+                while not await self._post.changed.wait_for(self.idle):
                     self.look(self._post.loop.time())
         finally:
             first.cancel()

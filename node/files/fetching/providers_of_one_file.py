@@ -70,10 +70,12 @@ class FileProviders:
             failing = self._resting.keys() - declined.intersection(self.decliners)
             if self.known and not failing and needless:
                 continue
+            # A sharer that declines is still there, so that is no sign that others have changed.
+            refresh = not (self.known and needless and failing <= self.decliners.keys())
             searched, declined = self._now(), set(self.decliners)
             self._resting = {key: until for key, until in self._resting.items() if until > searched}
             with suppress(Unreachable):
-                self.known = await self._searcher.holders(self._content, self.known)
+                self.known = await self._searcher.holders(self._content, self.known, refresh)
             if self.trusted() or is_buying() or not self._peer.link.connected:
                 last_seen = self._now()
             elif self._now() > last_seen + GIVE_UP:

@@ -98,13 +98,15 @@ class Searcher:
             raise NotFound(f"no member online shares a file with the id {quoted(wanted)}")
         return sorted(found, key=lambda file: -len(file.providers))
 
-    async def holders(self, content: bytes, known: Iterable[bytes] = ()) -> list[bytes]:
-        """The providers that have a file.
+    async def holders(
+        self, content: bytes, known: Iterable[bytes] = (), refresh: bool = True
+    ) -> list[bytes]:
+        """The providers that have a file. With `refresh`, all sharers are called anew if need be.
 
         Only so many are asked, so those `known` to have had it go first.
         """
         first = set(known)
-        providers = sorted(await self.providers(), key=lambda key: key not in first)
+        providers = sorted(await self.providers(refresh), key=lambda key: key not in first)
         return [answer.provider for answer in await self._holding(content, providers[:ASKED])]
 
     async def locate(

@@ -55,8 +55,8 @@ class Piece(OutgoingResult):
                 self._promises[index] = promise = frame_hash(plain)
                 leaves[index] = frames.leaf(frames.checked_frame(secret, index, plain, promise))
 
-        slices = (partial(digest_slice, start) for start in range(0, count, SLICE))
-        await all_of(map(in_thread, slices), THREADS)
+        slices = [partial(digest_slice, start) for start in range(0, count, SLICE)]
+        await all_of(map(in_thread, slices), min(len(slices), THREADS))
         if files.piece_digest(self._promises) != self._digest:
             self.on_change()
             raise Invalid("the file has changed since it was indexed")
