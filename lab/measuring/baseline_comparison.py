@@ -25,7 +25,7 @@ class Baseline:
     tokens: int | None = None
     ran_short: int = 0
     """How many peers lacked a token even in the last run."""
-    troubles: tuple[str, ...] = ()
+    failures: tuple[str, ...] = ()
     pace: Pace | None = None
 
     @property
@@ -35,7 +35,7 @@ class Baseline:
             f"tokens still bound at {self.ran_short:,} of its peers, with {self.tokens or 0:,} "
             "issued. Make the run shorter, or have the app ask less often"
         )
-        return "; ".join([*self.troubles, *[short] * bool(self.ran_short)]) or None
+        return "; ".join([*self.failures, *[short] * bool(self.ran_short)]) or None
 
 
 class Side(NamedTuple):

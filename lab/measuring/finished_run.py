@@ -48,6 +48,19 @@ class Run:
         return self.names or peer_names(self.measurement.scenario.peers)
 
     @property
+    def failures(self) -> dict[str, str]:
+        """What went so wrong that the run's figures cannot be trusted, each with its detail."""
+        found = {}
+        if self.app and (faults := self.app.faults):
+            name, fault = next(iter(faults.items()))
+            peers = f"{len(faults):,} of {self.measurement.scenario.peers:,} peers"
+            found[f"the app failed at {peers}"] = f"{name} {fault}"
+        if (audit := self.audit) and not audit.clean:
+            counts = f"{audit.duplicated:,} tokens duplicated and {audit.lost:,} lost"
+            found["the audit is not clean"] = counts
+        return found
+
+    @property
     def round_columns(self) -> tuple[str, ...]:
         return _ROUND_COLUMNS + ("seconds",) * isinstance(self.measurement, Timed)
 

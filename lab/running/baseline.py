@@ -51,7 +51,8 @@ def _baseline(experiment: Experiment, paid: Run, once: Callable[[Experiment], Ru
         more = _within_limits(_raised(purses, run)) if run.ran_short else purses
         if runs == _MOST_RUNS or more.sum() <= purses.sum():
             counts = runs, int(purses.sum()), len(run.ran_short)
-            return Baseline(run.measurement, *counts, _troubles(run), run.pace)
+            failures = tuple(f"{what}: {detail}" for what, detail in run.failures.items())
+            return Baseline(run.measurement, *counts, failures, run.pace)
         purses = more
 
 
@@ -77,10 +78,3 @@ def _raised(purses: Ints, run: Run) -> Ints:
 def _within_limits(purses: Ints) -> Ints:
     purses = np.minimum(purses, MAX_THRESHOLD)
     return np.maximum(purses * min(1, _MOST_TOKENS / purses.sum()), 1).astype(np.int64)
-
-
-def _troubles(run: Run) -> tuple[str, ...]:
-    found = [f"{name} {fault}" for name, fault in run.app.faults.items()][:1] if run.app else []
-    if (audit := run.audit) and not audit.clean:
-        found.append(f"the audit found {audit.duplicated:,} tokens duplicated, {audit.lost:,} lost")
-    return tuple(found)

@@ -83,14 +83,7 @@ def _figures(run: Run, experiment: Experiment) -> Row:
 
 
 def _troubles(run: Run) -> list[Remark]:
-    found = []
-    if run.app and (faults := run.app.faults):
-        name, fault = next(iter(faults.items()))
-        peers = f"{len(faults):,} of {run.measurement.scenario.peers:,} peers"
-        found.append(Remark(f"the app failed at {peers}", f"{name} {fault}", True, True))
-    if (audit := run.audit) and not audit.clean:
-        counts = f"{audit.duplicated:,} tokens duplicated and {audit.lost:,} lost"
-        found.append(Remark("the audit is not clean", counts, True, True))
+    found = [Remark(*each, warned=True, failure=True) for each in run.failures.items()]
     if run.pace and run.pace.cpu_bound:
         found.append(Remark("the CPU set the pace", run.pace.warning, warned=True))
     if (free := run.baseline) and free.failure:
