@@ -11,7 +11,7 @@ from itertools import islice
 from scripnet.node.asyncio_helpers import Signal, Tasks
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.renewing.answering_archive_calls import Answers
-from scripnet.node.storage.renewal_archive import Archive
+from scripnet.node.storage.renewals_kept_for_others import Archive
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol.encoding import decode, encode, sha256
 from scripnet.protocol.keys import check_signed

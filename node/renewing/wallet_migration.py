@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from scripnet.node.storage import wallet as rows
-from scripnet.node.storage.renewal_archive import Archive
+from scripnet.node.storage.renewals_kept_for_others import Archive
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol.charter import Network
 from scripnet.protocol.documents import Grant

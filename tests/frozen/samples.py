@@ -1,7 +1,7 @@
 """One of every record, and of every derived value, from fixed seeds. The signatures are real."""
 
 from scripnet.node.files.fetching.unfinished_downloads import Description
-from scripnet.node.files.sharing.hash_index import Indexed
+from scripnet.node.files.sharing.hashing_shared_files import Indexed
 from scripnet.node.storage.wallet import Purchase
 from scripnet.protocol import documents, escrow, files, frames
 from scripnet.protocol import messages as m

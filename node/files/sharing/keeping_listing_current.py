@@ -14,7 +14,7 @@ from scripnet.node.files.sharing import forwarding_warnings
 from scripnet.node.files.sharing.excluding import Exclusions
 from scripnet.node.files.sharing.folder_scan import Changes, State
 from scripnet.node.files.sharing.folder_watch import WATCHER
-from scripnet.node.files.sharing.hash_index import SMALL, HashResult, Index, Indexed
+from scripnet.node.files.sharing.hashing_shared_files import SMALL, HashResult, Index, Indexed
 from scripnet.protocol.bounded_cache import Cache
 
 QUIET = 1.0  # seconds that a file must stay as it is before it is hashed

@@ -5,7 +5,7 @@ from bisect import bisect_left, insort
 from typing import NamedTuple
 
 from scripnet.node.files.query_matching import Query, plain
-from scripnet.node.files.sharing.hash_index import Indexed
+from scripnet.node.files.sharing.hashing_shared_files import Indexed
 from scripnet.node.messaging.encrypted_calls import ROOM
 from scripnet.protocol import files
 from scripnet.protocol.bounded_cache import Cache

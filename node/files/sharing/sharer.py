@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from scripnet.node.files.adding_up_fetch_progress import Progress
 from scripnet.node.files.sharing.excluding import Exclusions
-from scripnet.node.files.sharing.hash_index import Indexed
+from scripnet.node.files.sharing.hashing_shared_files import Indexed
 from scripnet.node.files.sharing.keeping_listing_current import SharedPath
 from scripnet.node.files.sharing.piece_for_sale import Piece
 from scripnet.node.files.sharing.search_answers import SearchAnswers, SharedRoot

@@ -11,7 +11,7 @@ from scripnet.node import BadInput, NotFound, Unreachable, events
 from scripnet.node.files.fetching import buying_pieces, providers_of_one_file
 from scripnet.node.files.fetching.searching import Searcher
 from scripnet.node.files.saving.target_names import safe_name
-from scripnet.node.files.sharing import folder_watch, frame_hash_cache, hash_index, sharer
+from scripnet.node.files.sharing import folder_watch, frame_hash_cache, hashing_shared_files, sharer
 from scripnet.protocol import frames
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encoding import encode, sha256
@@ -270,9 +270,11 @@ async def test_ten_thousand_files_are_searchable_and_hashed_once(nodes, tmp_path
 
     await bob.__aexit__()
     (shared / "0/track 1.ogg").write_bytes(b"changed")
-    hashed, original = [], hash_index.Index._hash
+    hashed, original = [], hashing_shared_files.Index._hash
     monkeypatch.setattr(
-        hash_index.Index, "_hash", lambda s, path, a: hashed.append(path) or original(s, path, a)
+        hashing_shared_files.Index,
+        "_hash",
+        lambda s, path, a: hashed.append(path) or original(s, path, a),
     )
     await bob.__aenter__()
     assert await bob.share(shared) == 10_000

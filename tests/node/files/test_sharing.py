@@ -17,7 +17,7 @@ from scripnet.node.files.query_matching import Query
 from scripnet.node.files.sharing import (
     folder_scan,
     folder_watch,
-    hash_index,
+    hashing_shared_files,
     keeping_listing_current,
 )
 from scripnet.node.files.sharing.excluding import Exclusions
@@ -25,7 +25,7 @@ from scripnet.node.files.sharing.sharer import Sharing
 from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.messages import Browse, Listing, Search
 
-LARGE = bytes(hash_index.SMALL + 1)
+LARGE = bytes(hashing_shared_files.SMALL + 1)
 
 
 class Sharer(Sharing):
@@ -77,8 +77,10 @@ async def sharer(tmp_path, monkeypatch):
 
 @pytest.fixture
 def hashed(monkeypatch):
-    paths, real = [], hash_index.Index._hash
-    monkeypatch.setattr(hash_index.Index, "_hash", lambda s, p, a: paths.append(p) or real(s, p, a))
+    paths, real = [], hashing_shared_files.Index._hash
+    monkeypatch.setattr(
+        hashing_shared_files.Index, "_hash", lambda s, p, a: paths.append(p) or real(s, p, a)
+    )
     return paths
 
 
@@ -159,7 +161,7 @@ async def test_a_growing_file_is_not_hashed_and_delays_none(sharer, tmp_path, ha
 
 async def test_a_small_file_overtakes_a_large_one_being_hashed(sharer, tmp_path, monkeypatch):
     await sharer.add(folder := fill(tmp_path / "s", {"a": b"1"}))
-    begun, go_on, real = threading.Event(), threading.Event(), hash_index.Index._hash
+    begun, go_on, real = threading.Event(), threading.Event(), hashing_shared_files.Index._hash
 
     def slow(self, path, advance):
         if path == b"film":
@@ -167,7 +169,7 @@ async def test_a_small_file_overtakes_a_large_one_being_hashed(sharer, tmp_path,
             go_on.wait(60)
         return real(self, path, advance)
 
-    monkeypatch.setattr(hash_index.Index, "_hash", slow)
+    monkeypatch.setattr(hashing_shared_files.Index, "_hash", slow)
     fill(folder, {"film": LARGE})
     await until(begun.is_set)
     fill(folder, {"note": b"n"})

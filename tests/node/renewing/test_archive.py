@@ -20,7 +20,7 @@ from scripnet.node.membership.network_folder import read_renewals
 from scripnet.node.membership.wallet_restore import restore
 from scripnet.node.renewing import answering_archive_calls
 from scripnet.node.storage.home import Home, read_document
-from scripnet.node.storage.renewal_archive import Archive
+from scripnet.node.storage.renewals_kept_for_others import Archive
 from scripnet.node.storage.wallet import ARCHIVE
 from scripnet.node.transport.broker_address import Broker
 from scripnet.protocol.documents import KeyDocument
