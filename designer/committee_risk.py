@@ -6,7 +6,8 @@ from numbers import Real
 from scripnet.protocol.charter import tolerated
 from scripnet.protocol.errors import BadInput
 
-# The uptimes assumed where none is stated, and the chance of a quorum below which advice is due.
+# Where no uptime is stated, PEER_UPTIME is assumed, or SERVER_UPTIME if the whole pool only
+# witnesses. The designer gets advice if the chance that a quorum is online is below POOR.
 PEER_UPTIME, SERVER_UPTIME, POOR = 0.5, 0.99, 0.99
 
 
@@ -30,7 +31,10 @@ def committee_risk(committee: int, cheats: float) -> float:
 
 
 def at_least(some: int, committee: int, chance: float) -> float:
-    """The chance that at least `some` of a committee are, say, online, if each is with `chance`."""
+    """The chance that something, such as being online, is true of at least `some` of a committee.
+
+    It is true of each witness independently, with the probability `chance`.
+    """
     return sum(
         comb(committee, k) * chance**k * (1 - chance) ** (committee - k)
         for k in range(some, committee + 1)

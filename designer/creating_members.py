@@ -77,8 +77,9 @@ def register_order(holdings: Sequence[int], only: Sequence[bool]) -> list[int]:
 
     Those that only witness come first, then one that has tokens, and then the rest.
 
-    In this order, an allotment is empty and starts at serial 0 only if its member only witnesses. A
-    member that joins by the network's id learns its role from that, under the designer's signature.
+    Every later allotment then starts above serial 0, even an empty one. So an empty allotment that
+    starts at 0 marks a member that only witnesses. A member that joins by the network's id has no
+    pass file to state its role, and learns it from this mark, which the designer has signed.
     """
     holder = next(at for at, holding in enumerate(holdings) if holding)
     return sorted(range(len(holdings)), key=lambda at: (not only[at], at != holder))

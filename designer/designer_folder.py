@@ -97,7 +97,9 @@ class DesignerFolder:
         draft.mkdir(0o700)
         for member in renewal.register.members:
             seed = seeds[member.allotment.member.card.key]
-            if seed or member.own_key:  # existing homes move to the successor by themselves
+            # Any other member has a home that the designer made earlier. It needs no files, since
+            # its node moves that home to the successor.
+            if seed or member.own_key:
                 deliver(draft, self.network, member.allotment, seed, member.witness_only)
         disk_sync.sync_tree(draft)
         shutil.rmtree(self.folder / documents.PASSES, ignore_errors=True)
@@ -121,7 +123,8 @@ class DesignerFolder:
             for kind in (documents.HOMES, documents.PASSES):
                 shutil.rmtree(staging / kind, ignore_errors=True)
             disk_sync.sync(staging)
-            # An uncommitted register goes last, as it marks the rest as void.
+            # A draft register is removed last, since it marks the staged files as uncommitted. If
+            # it went first and we crashed, the next command would move those files in.
             shutil.rmtree(staging)
 
     def _move_in(self, staging: Path) -> None:

@@ -64,8 +64,8 @@ def issue(
 
     A member named in `cards` keeps its own key and gets a pass file; any other gets a whole home.
     `only` names further members, which only witness and hold nothing.
-    `witnesses` names the pool, which is otherwise those of `only`, or else the first 64.
-    With `sync` it outlasts a power cut, which a throwaway network need not.
+    `witnesses` names the pool. By default it is `only` if given, or else the first 64 `names`.
+    With `sync` the files are synced to survive a power cut. A throwaway network can do without.
     """
     folder = Path(path).absolute()
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):

@@ -83,7 +83,8 @@ def read_roster(
 ) -> Roster:
     """Raises BadInput that lists every fault with its line.
 
-    With `labels`, only the names of those who trade are read, and they need not suit folders.
+    With `labels`, only the names of those who trade are read. They just label a run's results, so
+    they need not be valid names for folders.
     """
     try:
         text, guessed = decode(_read(Path(path)), encoding)
@@ -104,7 +105,8 @@ def read_roster(
     ]
     members, taken = [], _Labels() if labels else Taken()
     for line, cells in body:
-        if cells != header[1] and not cells[0].startswith("```"):  # as pasted from a chat
+        # Skip a repeated header, and the code fence around a table that was pasted from a chat.
+        if cells != header[1] and not cells[0].startswith("```"):
             member, found = _member(line, cells, roles, labels)
             members.append(member)
             faults += [f"line {line}: {fault}" for fault in (*found, *taken.claim(member))]
@@ -137,7 +139,8 @@ def _only_witnesses(cells: list[str], marks: list[int]) -> bool:
 
 def _read(path: Path) -> bytes:
     most = MEBIBYTES << 20
-    with path.open("rb") as file:  # a pipe has no size to ask for
+    with path.open("rb") as file:
+        # A pipe does not report its size, so the read is limited too.
         if os.fstat(file.fileno()).st_size <= most and len(data := file.read(most + 1)) <= most:
             return data
     raise BadInput(
@@ -189,8 +192,8 @@ def _member(
     if labels:
         return NewMember(value.get("name", ""), line=line), faults
     for role, cell in zip(roles, cells, strict=False):
-        # If a misplaced card were ignored, the designer would make a key for a member that has its
-        # own.
+        # A card in the wrong column is a fault. If it were ignored, the designer would make a key
+        # for a member that already has one.
         if role != "card" and len(cell) > limits.NAME and PREFIX in cell.lower():
             faults.append("it has a card outside the column headed 'card'")
     if card := value.get("card"):
@@ -284,7 +287,9 @@ def rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
 
     def lines() -> Iterator[str]:
         yield from io.StringIO(text, newline=None)
-        if reader.line_num >= line:  # the csv module would take all that followed as one cell
+        # The text has ended inside a row, so a quote was left open. The csv module would not
+        # complain, and would take everything after that quote as one cell.
+        if reader.line_num >= line:
             raise csv.Error("the row never ends")
 
     reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True)

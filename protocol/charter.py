@@ -26,7 +26,10 @@ TRANSFERS = 1024  # how many transfers have their verified signatures cached
 
 
 class Card(Record, frozen=True):
-    """The public side of a member. Its id is `key`, in hex."""
+    """A member's name and public keys.
+
+    `key` verifies the member's signatures, and in hex is its id. `seal` is for encrypting to it.
+    """
 
     name: Annotated[str, msgspec.Meta(min_length=1, max_length=limits.NAME)]
     key: Key
@@ -75,7 +78,7 @@ class Network:
         if not charter.committee <= len(self.witnesses) == len(charter.witnesses):
             raise Invalid("the charter has too few distinct witnesses for a committee")
         self.faulty = tolerated(charter.committee)
-        # Any two quorums share f + 1 witnesses, so at least one honest one.
+        # With f = `faulty`, any two quorums share f + 1 witnesses, so at least one honest one.
         self.quorum = (charter.committee + self.faulty) // 2 + 1
         # For each transfer, the signatures that are known to be valid, by signer.
         self.sound: Cache[Signed, dict[bytes, bytes]] = Cache(TRANSFERS)

@@ -9,7 +9,7 @@ from scripnet.protocol.tokens import Token, Transfer, mint
 class Allotment(Signed, frozen=True):
     """A pass, and the signatures of the tokens from serial `first` on.
 
-    It is signed as a whole, or a relay could leave tokens out unnoticed.
+    It is signed as a whole, since otherwise whoever relays it could leave tokens out unnoticed.
     """
 
     DOMAIN = "allotment"

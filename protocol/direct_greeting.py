@@ -18,7 +18,11 @@ class Greeting(NamedTuple):
 
 
 def write_greeting(label: bytes, first: int) -> bytes:
-    """The label is written in hex, so that the seller who chose it cannot inject commands."""
+    """The line with which a buyer asks for the result named by `label`, from frame `first` on.
+
+    The seller chooses both the label and the host that the buyer dials. The label is written in
+    hex, so that a seller cannot use it to send commands to some other service.
+    """
     return f"scripnet {label.hex()} {first:08x}\n".encode()
 
 

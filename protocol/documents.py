@@ -106,14 +106,14 @@ class Seat(msgspec.Struct, frozen=True):
     own_key: bool
     witness: bool
     only: bool  # whether it only witnesses, and does not trade
-    seed: Key | None  # of a newcomer whose key the designer made
+    seed: Key | None  # its secret, if it is a newcomer whose key the designer made
 
 
 class Approval(msgspec.Struct, frozen=True):
     """Whose accounts had been collected when the designer approved a renewal."""
 
     heard: tuple[Key, ...]
-    reliable: tuple[Key, ...]
+    reliable: tuple[Key, ...]  # those of `heard` that have never forgotten a vote
     forced: bool  # the designer agreed to settle even tokens that nobody had reported
 
 
@@ -144,7 +144,7 @@ class Heard(Document, frozen=True, tag="heard"):
     entries: tuple[Entry, ...]
     overlooked: tuple[Overlooked, ...]
     proofs: tuple[Proof, ...]
-    final: bool  # this ends the account that the member gave after it closed its wallet
+    final: bool  # whether this record completes an account given after the member's wallet closed
     forgetful: bool  # its wallet was once lost or out of date, so it may omit votes
 
 
@@ -158,14 +158,15 @@ class Renewal(Document, frozen=True, tag="renewal", omit_defaults=True):
     settlements: tuple[Settlement, ...]
     register: Register  # the successor's register as it was issued
     supply: float  # the target; the tokens that members keep may exceed it
-    # By serial, the hop and owner of each token that was settled on too little evidence. A member
-    # who later shows better evidence gets a token at a later renewal.
+    # By serial, the hop and owner of each token that was settled on too little evidence. The owner
+    # is None if the token was withheld, that is, given to nobody. A member who later shows better
+    # evidence gets a token at a later renewal.
     unsure: dict[int, tuple[int, Key | None]]
-    # Tokens of earlier networks, as (network id, serial), that this renewal gave to their rightful
-    # owners.
+    # The earlier networks' tokens that this renewal gave to their rightful owners, each named by
+    # its network's id and its serial.
     repaid: tuple[tuple[Key, int], ...]
     # The remaining fields are missing from files of release 2.
-    upheld: tuple[Overlooked, ...] = ()  # the best hops shown for earlier networks' serials
+    upheld: tuple[Overlooked, ...] = ()  # the claims to earlier networks' tokens that were accepted
     # By serial, the payer of each unsure token that was withheld or was moved without votes.
     payers: dict[int, Key] = {}
     new_keys: tuple[tuple[Key, Key], ...] = ()  # each replaced key, and the one in its place

@@ -12,8 +12,9 @@ from scripnet.protocol.offers import PRIME, Offer, Share
 def needed(network: Network) -> int:
     """How many shares rebuild a secret.
 
-    It is more than the faulty witnesses hold, yet few enough that the honest ones can always supply
-    either the shares or enough complaints.
+    The number is more than the faulty witnesses hold, so they cannot open a result by themselves.
+    Yet it is small enough that the honest witnesses can always supply either that many shares, or
+    enough complaints of bad shares to prove that the server cheated.
     """
     return network.quorum - network.faulty
 

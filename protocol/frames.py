@@ -10,8 +10,8 @@ from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algori
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.limits import FRAME
 
-# A "checked" frame, as files use, begins with the hash of its plaintext, which is this many bytes
-# long.
+# The frames of a file are "checked": each begins with the hash of its plaintext. That hash is
+# called the frame's promise, and takes this many bytes.
 PROMISE = 32
 
 
@@ -32,8 +32,8 @@ def crypt(secret: bytes, index: int, data: bytes | memoryview) -> bytes:
     """Encrypt or decrypt one frame.
 
     The cipher has no authentication tag on purpose. The offer already commits to the frames and the
-    secret, and with no tag to fail a server cannot sell a result that the right secret does not
-    open.
+    secret, so a tag would add nothing. It would also let a server sell frames with a bad tag, which
+    even the right secret would not open.
     """
     return _stream(secret, index).update(data)
 
@@ -47,8 +47,8 @@ def checked_frame(secret: bytes, index: int, plain: bytes, promise: bytes) -> by
     frame = bytearray(PROMISE + len(plain))
     frame[:PROMISE] = promise
     crypt_into(secret, index, plain, memoryview(frame)[PROMISE:])
-    # A bytearray hashes and encodes as bytes do, and copying it would cost as much as encrypting
-    # it.
+    # The bytearray is not converted to bytes, since the copy would cost as much as the encryption.
+    # It gives the same SHA-256 and the same encoding as bytes would.
     return cast(bytes, frame)
 
 

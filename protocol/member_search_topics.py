@@ -1,7 +1,8 @@
 """Topics for finding members without hearing from all of them.
 
-Each member's key puts it in one of 1,024 cells, and each cell in one of 32 districts. A seeker
-calls one cell, and its district or everyone only if too few answer.
+Each member's key puts it in one of 1,024 cells, and each cell lies in one of 32 districts. A seeker
+first calls one cell, that is, asks its members to answer. Only if too few do so does it call that
+cell's district, and then everyone.
 """
 
 from scripnet.protocol.encoding import sha256, statement
@@ -10,7 +11,7 @@ from scripnet.protocol.topics import Topics
 WIDTH = 32
 DEPTH = 2
 
-Area = tuple[int, ...]  # everyone, a district or a cell, by its length
+Area = tuple[int, ...]  # () is everyone, one number is a district, and two numbers are a cell
 
 
 def cell_of(key: bytes) -> Area:
@@ -39,6 +40,9 @@ class Subject:
         return f"{self._root}seek/{self._level}/{'-'.join(map(str, area)) or 'all'}"
 
     def news(self, area: Area) -> str:
-        """The topic on which a cell's members announce themselves, or a wider area's filter."""
+        """The topic on which a cell's members announce themselves.
+
+        For a wider area, it is the MQTT filter that matches the topics of all its cells.
+        """
         levels = [*map(str, area), *"+" * (DEPTH - len(area))]
         return f"{self._root}news/{self._level}/{'/'.join(levels)}"

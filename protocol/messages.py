@@ -22,6 +22,8 @@ from scripnet.protocol.tokens import Token, Transfer
 from scripnet.protocol.voting import Entry
 
 Ref = Annotated[bytes, msgspec.Meta(min_length=12, max_length=12)]
+# A ticket is a random value that a server gives a client in `Here`, and replaces from time to time.
+# A request must quote a recent one, so an old request that is replayed is not served again.
 Ticket = Annotated[bytes, msgspec.Meta(max_length=16)]
 Service = Annotated[str, msgspec.Meta(min_length=1, max_length=limits.SERVICE_NAME)]
 Reason = Literal["declined", "busy", "size", "service", "failed", "token", "expired", "cheat"]
@@ -116,7 +118,10 @@ class Sliced(Message, frozen=True):
 
 
 class Carry(Message, frozen=True):
-    """Sent before a request with the same ref: the client's carriers besides the broker."""
+    """Sent before a request with the same ref, to name the client's carriers besides the broker.
+
+    `own` says that it has a carrier function of the user's, and `direct` that it can dial a server.
+    """
 
     own: bool
     direct: bool
@@ -150,7 +155,7 @@ class Check(Message, frozen=True):
 
 
 class Standing(Message, frozen=True):
-    """What a witness knows that the asker does not; empty if nothing."""
+    """What a witness knows of a token that the asker does not. If nothing, both fields are None."""
 
     token: Token | None = None
     voted: Transfer | None = None
@@ -183,7 +188,10 @@ class Complained(Message, frozen=True):
 
 
 class Survey(Message, frozen=True):
-    """Asks a witness for its entries that concern us, from `start` on. Answered by Findings."""
+    """Asks a witness for its entries that concern the sender, from the serial `start` on.
+
+    Answered by Findings.
+    """
 
     start: Count
 
@@ -253,7 +261,7 @@ class Account(Message, frozen=True):
     entries: tuple[Entry, ...]
     overlooked: tuple[Overlooked, ...]
     cheats: tuple[Key, ...]
-    forgetful: bool  # its wallet was once lost or behind
+    forgetful: bool  # the member's wallet was once lost or out of date, so it may omit votes
     more: Count | None
 
 

@@ -39,7 +39,9 @@ class Offer(Signed, frozen=True):
 
 def check_offer(network: Network, offer: Offer) -> None:
     """Check the signatures that a proof of fraud relies on. A client does so before it pays."""
-    network.check_pass(offer.member)  # else strangers could fill everyone's list of cheats
+    # Without the pass, anyone could make up keys and prove each a cheat, until every member's list
+    # of cheats was full.
+    network.check_pass(offer.member)
     check_signed(network.id, offer, offer.server.key)
 
 

@@ -1,11 +1,15 @@
 """Who owns each token of a closed network, by what its witnesses and members show.
 
-A witness that has given its account votes no more. So a transfer can have a quorum of votes only if
+At a renewal each member gives the designer its account: the tokens and transfers that it knows of.
+A member is "heard" once its whole account has come, and "reliable" if it also never forgot a vote.
+
+A witness casts no more votes after it has given its account, and at most f of a committee lie. So a
+transfer can have a quorum of votes only if
 
     witnesses that report it + witnesses not heard (or not reliable) + f >= quorum
 
-and one that fails this test counts for nothing, whoever shows it. Once a quorum of a committee is
-heard, every transfer that nobody reports fails it.
+A transfer that fails this test counts for nothing, whoever shows it. Once a quorum of a committee
+is heard and reliable, every transfer that nobody reports fails the test.
 """
 
 from collections import defaultdict
@@ -41,7 +45,10 @@ class Ledger:
         leaving: Container[bytes] = (),
         replaced: Container[bytes] = (),
     ) -> None:
-        """The members in `replaced` stay under new keys, and a thief may hold their old ones."""
+        """`leaving` holds the keys of the members that will not be in the successor.
+
+        `replaced` holds the old keys of those that stay under new ones. A thief may hold these.
+        """
         self.network = network
         self.heard: set[bytes] = set()  # the members that gave their whole account
         self.reliable: set[bytes] = set()  # of those, the ones that never forgot a vote
@@ -70,7 +77,7 @@ class Ledger:
             self._onward.pop(serial, None)
         self._reported.add(serial)
         if entry.voted:
-            # A restored witness may hold a transfer with a blank signature: see `merged`.
+            # A restored witness may hold a transfer with a blank signature: see `voting.merged`.
             with suppress(Invalid):
                 check_transfer(self.network, token, entry.voted)
                 self._onward[serial].setdefault(member, entry.voted)
@@ -142,7 +149,11 @@ class Ledger:
         return voters + network.faulty >= network.quorum
 
     def _is_credible(self, transfer: Transfer) -> bool:
-        """If either party's key ends here, a witness other than the payer must show it."""
+        """Whether the transfer was shown by someone whose word is enough.
+
+        Usually anyone's is. But if the payer or the payee leaves, is a proven cheat or gets a new
+        key, then one of the token's witnesses, other than the payer, must have shown the transfer.
+        """
         parties = transfer.payer, transfer.owner
         if not any(self._goes(key) or key in self._replaced for key in parties):
             return True

@@ -31,16 +31,18 @@ def closing(network: Network) -> bytes:
 
 
 def kept_in(network: bytes) -> bytes:
-    """An alias of a network's id, under which a member shows a token that it did get a new one for.
+    """An alias of a network's id, for an `Overlooked` whose token was not in fact overlooked.
 
-    The member shows it only so that a claim with an earlier hop cannot take the new token away.
-    Under the real id, a designer on release 2 would issue a second token; it ignores an unknown id.
+    A member that did get a new token for an old one may still show the old one at a later renewal,
+    so that someone who held it at an earlier hop cannot claim the new token. If it were shown under
+    the real id, a designer on release 2 would issue a second token for it. Such a designer does not
+    know the alias, and so ignores the record.
     """
     return sha256(statement("kept", network))
 
 
 class Succession(Signed, frozen=True):
-    """Names a network's successor. It is signed under the old charter, and only one ever is."""
+    """Names a network's successor. The designer signs only one, under the old charter."""
 
     DOMAIN = "succession"
     charter: Charter

@@ -8,7 +8,10 @@ CUT_SHORT = "cut-short"  # the last level of a topic
 
 
 class Tally(Record, frozen=True):
-    """How requests ended. `refused` is the server's strategy; `failed` is any other error."""
+    """How a member's requests ended.
+
+    `refused` counts those that the server chose to turn down, and `failed` any other error.
+    """
 
     trades: Count = 0
     no_token: Count = 0
@@ -21,7 +24,10 @@ class Tally(Record, frozen=True):
 
 
 class Counters(Signed, frozen=True):
-    """Public and retained. A tally only grows within a run, and a later run has a larger id."""
+    """A member's tally for one run of its node. It is public, and the broker retains it.
+
+    The tally only grows within a run, and a later run has a larger `run`.
+    """
 
     DOMAIN = "counters"
     member: Pass

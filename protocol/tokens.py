@@ -5,8 +5,9 @@ from scripnet.protocol.encoding import Count, Digest, Key, Record, Signature, Si
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity, check_signed, verifies
 
-# Names the payer's signature in `Network.sound`. The payer's key cannot, because the payer may also
-# vote as a witness.
+# `Network.sound` caches each valid vote under its witness's key, and the payer's signature under
+# this label. A payer may also be one of the token's witnesses, so if both were cached under its
+# key, its signature on the transfer and its vote would be mistaken for each other.
 _PAYER = b"payer"
 
 
@@ -79,14 +80,14 @@ def is_vote(network: Network, witness: bytes, transfer: Transfer, signature: byt
 
 
 def _note(network: Network, transfer: Transfer, signer: bytes, signature: bytes) -> None:
-    """Cache a valid signature, which a node may meet as client, server and witness."""
+    """Cache a valid signature, so that a node with several roles in a trade verifies it once."""
     if (known := network.sound.get(transfer)) is None:
         known = network.sound[transfer] = {}
     known[signer] = signature
 
 
 def check_transfer(network: Network, token: Token, transfer: Transfer) -> None:
-    """The transfer moves this token on by one hop, and its owner signed it."""
+    """Check that the transfer moves this token on by one hop, and the token's owner signed it."""
     if (transfer.serial, transfer.hop, transfer.payer) != (
         token.serial,
         token.hop + 1,

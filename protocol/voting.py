@@ -13,8 +13,12 @@ class Entry(Record, frozen=True):
 
     token: Token
     voted: Transfer | None = None
-    shown: bool = False  # whether someone other than the payer asked for the vote, or may have
-    owed: bool = False  # we released a share for this token, and its owner may not have it yet
+    # Whether someone other than the payer asked for the vote, or may have done so. The payer may
+    # then never see the paid token, so the witness keeps that token for it as a receipt.
+    shown: bool = False
+    # Whether we still have to deliver this token to its owner. We take that on when we release our
+    # escrow share to the client that paid with it.
+    owed: bool = False
 
 
 def sound_part(network: Network, entry: Entry) -> Entry:

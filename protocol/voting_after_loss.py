@@ -1,8 +1,8 @@
 """The rules by which a witness that may have forgotten votes can vote again.
 
-Asking its fellows, the other witnesses of a token, is not enough: a lying payer may hold an old
-vote that no honest fellow saw. These rules keep a token to one owner while at most f members lie
-and one witness forgets.
+Such a witness surveys its fellows, the other witnesses of a token, for what they know. That alone
+is not enough: a lying payer may hold an old vote that no honest fellow saw. These rules keep a
+token to one owner while one witness forgets and at most f members lie, where f is `Network.faulty`.
 """
 
 from collections.abc import Collection
@@ -29,7 +29,8 @@ class Doubt(NamedTuple):
 def missable(network: Network) -> int:
     """How many witnesses of a committee may leave our survey unanswered.
 
-    Every quorum must include, besides us and f liars, a fellow that answered.
+    They must be so few that every quorum includes an honest fellow that answered, even if it also
+    includes us and f liars.
     """
     return max(0, network.quorum - network.faulty - 2)
 
@@ -62,7 +63,8 @@ def given(doubt: Doubt, transfer: Transfer) -> Doubt:
 def may_vote(network: Network, me: bytes, asker: bytes, transfer: Transfer, doubt: Doubt) -> bool:
     """Whether a vote is safe even if we once voted for a rival transfer and forgot it.
 
-    The caller has checked `heard_enough`, and that its entry allows the vote.
+    A rival is another transfer of the same token at the same hop. The caller has checked
+    `heard_enough`, and that its entry allows the vote.
     """
     committee, payer = network.committee(transfer.serial), transfer.payer
     doubt = doubt.about(transfer)
@@ -70,8 +72,9 @@ def may_vote(network: Network, me: bytes, asker: bytes, transfer: Transfer, doub
     if transfer.hop > doubt.hop or doubt.given or len(committee) == 1:
         return True
     # A rival transfer needs the payer's signature. So if one exists and the payer is a member, the
-    # payer counts as one of the f liars. That does not hold for a made-up key, nor for us: we may
-    # have signed a rival honestly and forgotten it.
+    # payer counts as one of the f liars. We know that it is a member only if it is the asker or on
+    # the committee; any other payer may be a made-up key. Nor do we count ourselves as a liar when
+    # we are the payer, since we may have signed a rival honestly and forgotten it.
     counted = network.faulty > 0 and payer != me and (payer == asker or payer in committee)
     other_liars = network.faulty - counted
     lying_seats = other_liars + (counted and payer in committee)

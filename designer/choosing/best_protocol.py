@@ -84,7 +84,10 @@ def require_margin(margin: float) -> None:
 
 
 def for_peers(plan: Plan, peers: int | None) -> Plan:
-    """Add the token count and the exact efficiency to a plan whose supply suits that many."""
+    """Add the token count and the exact efficiency for a network of `peers`.
+
+    The plan's supply must come to a whole number of tokens among that many.
+    """
     if peers is None:
         return plan
     tokens = round(plan.supply * peers)
@@ -144,8 +147,10 @@ def _balanced(goal: Goal, peers: int | None) -> _Candidate | None:
 def _optimal(goal: Goal, peers: int | None) -> _Candidate | None:
     best: _Candidate | None = None
     start, last = 1, MAX_THRESHOLD + 1
-    # Efficiency is at most the share of peers that can pay. So the search can stop at a ceiling
-    # that nobody would serve up to when that share is as high as the best efficiency so far.
+    # Efficiency is at most the share of peers that can pay. So to beat the best protocol so far,
+    # another needs that share to be above the best efficiency. But the more peers can pay, the less
+    # it pays to serve up to a given ceiling. The search stops at a ceiling that nobody would serve
+    # up to with so many able to pay, since the same is then true of every higher ceiling.
     while start <= last and not goal.low.is_beyond_reach(start, best.efficiency if best else 0):
         ceilings = np.arange(start, min(2 * start + 128, last + 1), dtype=float)
         start += len(ceilings)
@@ -183,7 +188,8 @@ def _bracket(goal: Goal, ceilings: Floats, steps: int) -> tuple[Floats, Floats]:
 def _best(goal: Goal, tilts: Floats, ceilings: Floats, peers: int | None) -> _Candidate | None:
     supplies = closed_forms.supply_at(tilts, ceilings)
     if peers is not None:
-        # The best whole count in an interval is next to the interval's best point.
+        # The supplies that work with one ceiling are an interval, in which efficiency has one peak.
+        # So the best whole number of tokens is the one just below or just above the best supply.
         wanted, ceilings = supplies * peers, np.tile(ceilings, 2)
         tokens = np.concatenate([np.floor(wanted), np.ceil(wanted)])
         supplies = np.clip(tokens, 1, ceilings * peers - 1) / peers

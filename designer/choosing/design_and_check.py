@@ -20,8 +20,9 @@ from scripnet.designer.model.community_parameters import (
 from scripnet.designer.model.protocol_equilibrium import Plan
 from scripnet.protocol.errors import BadInput
 
-# The wider margin for designs with threshold 0. There, a peer that will not serve for its first
-# token never buys, so it never learns that its estimate of the servers was too low.
+# The wider margin for designs with a spread whose threshold is 0. There, a peer that underrates how
+# often others would serve it may refuse to work for even one token. With no token it never buys, so
+# it never learns that it was wrong.
 _ONE_TOKEN_MARGIN = 0.05
 
 

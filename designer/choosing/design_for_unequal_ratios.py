@@ -1,4 +1,9 @@
-"""Design and judge a supply for peers whose ratios differ."""
+"""Design and judge a supply for peers whose ratios differ.
+
+`model/unequal_ratios.py` has the model. A steady state is described by the share of peers that are
+willing to serve, and by its "tilt", which says how far holdings lean towards many tokens or few.
+`model/closed_forms.py` defines the tilt exactly.
+"""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -26,6 +31,9 @@ class SpreadPlan:
 
     environment: Environment
     supply: float
+    # Peers keep their own thresholds, so this one is only for a charter or a report to name. It is
+    # the threshold given to `check`, if any. Otherwise it is the median peer's best threshold, but
+    # at least the whole part of the supply, since the supply must be below the ceiling.
     threshold: int
     """Unless one was named, the median peer's, raised if need be to leave room for the supply."""
     spread: float
@@ -186,11 +194,16 @@ def _peaks(population: Population) -> tuple[Floats, Floats]:
 
 
 def _equilibria(population: Population, odds: Floats) -> Floats:
-    """Rows of the log odds that a peer refuses, and the supply and efficiency that go with them."""
+    """The equilibrium for each of `odds`, which are the log odds that a peer refuses.
+
+    The result has three rows: those odds, the supplies and the efficiencies.
+    """
     willing = 1 / (1 + np.exp(odds[:, None]))
 
     def excess(tilt: Floats) -> Floats:
-        # A steeper tilt lowers every threshold and fills more peers, so fewer are willing.
+        # How far the log odds of refusing, after best replies to this tilt, exceed `odds`. This
+        # rises with the tilt: more tokens lower every peer's threshold and bring more peers to
+        # their ceilings, so fewer are willing.
         ceilings, shares = population.replies(tilt, willing)
         found = shares * closed_forms.able_and_willing(tilt, ceilings)[1]
         share = np.clip(found.sum(axis=1, keepdims=True), 1e-4, 1 - 1e-7)

@@ -1,7 +1,10 @@
 """The supply whose worst case over the ranges is best, when peers pick their own thresholds.
 
-A supply has several equilibria, and no trade is always one. This assumes the one with the highest
-threshold: peers who start by serving always, and keep replying best to each other, come down to it.
+That supply is called the hedge in the Python API, and the fallback in the commands.
+
+A supply has several equilibria, and one of them is always that nobody trades. This module assumes
+the equilibrium with the highest threshold. Peers come down to that one if they start by serving
+always, and keep choosing their best replies to each other.
 
 That threshold rises with the ratio and with beta. Efficiency rises with the threshold and then
 sinks a little, so the worst case is at the lowest or the highest corner of the ranges.
@@ -45,14 +48,15 @@ def hedge(
     # The best design for the lowest corner bounds the search from below. With its supply, peers
     # anywhere in the ranges keep at least its threshold, so they reach at least the lesser of its
     # efficiency and the efficiency with no ceiling. Theorem 8 then says which supplies are too
-    # small to beat that. The theorem holds only for one try. With more, the only bound is the share
-    # of peers that can pay.
+    # small to beat that. The theorem holds only for one try. With more tries, the only bound is
+    # that efficiency is at most the share of peers that can pay, which is at most the supply.
     start = design(ranges.low, margin=0, peers=peers, tries=tries)
     floor = min(start.efficiency, start.supply / (1 + start.supply))
     fewest = 0.99 * max(floor, floor / (2 * (1 - floor)) - 1 if tries == 1 else 0)
     low, high = _most_supplies((goal.low, goal.high), fewest)
 
-    # While neither threshold changes, the worst case peaks at half the lower ceiling or at an end.
+    # Over a stretch of supplies in which neither corner's threshold changes, the worst case is best
+    # either at half the low corner's ceiling or at an end of the stretch. So only those are tried.
     supplies = np.concatenate([low, high, np.arange(1, len(low) + 1) / 2, [start.supply]])
     if tries > 1:  # the peaks move up, and the two corners' efficiencies can cross
         supplies = np.append(supplies, np.geomspace(fewest, max(low[0], fewest), 4000))
@@ -98,5 +102,6 @@ def _most_supplies(corners: tuple[Corner, Corner], fewest: float) -> list[Floats
     # A supply that rounds to its ceiling would leave nobody serving.
     most = np.minimum(closed_forms.supply_at(tilts, ceilings), np.nextafter(ceilings, 0))
     parts = np.split(np.where(tilts > -STEEPEST, most, 0), counts[:1])
-    # Peers also get that far on their way to any higher ceiling.
+    # Peers that serve up to a higher ceiling also serve up to this one, so each ceiling gets the
+    # greatest supply found for it or for any ceiling above it.
     return [np.maximum.accumulate(part[::-1])[::-1] for part in parts]

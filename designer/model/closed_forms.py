@@ -1,7 +1,13 @@
 """The model in closed form, elementwise on arrays, with no term that overflows at a high ceiling.
 
-In the steady state the share of peers holding k is proportional to exp(tilt · k) on 0..ceiling
-(Theorem 3). Tilt 0 is the balanced protocol, and the supply rises with the tilt. Cost is 1.
+In the steady state, the share of peers that hold k + 1 tokens is a fixed multiple of the share that
+hold k, up to the ceiling (Theorem 3). The "tilt" is the log of that multiple, so the share holding
+k is proportional to exp(tilt · k). At tilt 0 all holdings are equally common, which is the balanced
+protocol. The supply rises with the tilt, so a negative tilt means that tokens are scarce.
+
+Throughout the model, `able` is the share of peers that can pay, `willing` is the share that serves,
+and `delta` is the `impatience`. Serving costs 1. The numbers of equations and theorems are those of
+the paper: see docs/model.md.
 """
 
 from collections.abc import Callable

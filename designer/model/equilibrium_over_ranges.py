@@ -11,7 +11,8 @@ from scripnet.designer.model import closed_forms
 from scripnet.designer.model.closed_forms import Real
 from scripnet.designer.model.community_parameters import MAX_THRESHOLD, Ranges
 
-# The best protocol is on the edge of those that work; this keeps rounding from tipping it over.
+# The best protocol lies on the edge of the set of equilibria. A goal's range of log ratios is
+# widened by this much, so that rounding error cannot put the protocol found outside that set.
 _SLACK = 1e-10
 STEEPEST = 30.0
 """No search looks at a tilt further than this from 0."""
@@ -19,7 +20,11 @@ STEEPEST = 30.0
 
 @dataclass(frozen=True)
 class Corner:
-    """One ratio and one impatience, for clients that ask up to `tries` servers."""
+    """One ratio and one impatience, for clients that ask up to `tries` servers.
+
+    Ranges of ratio and beta form a rectangle. Its low corner has the lowest ratio and the lowest
+    beta, and its high corner the highest of both.
+    """
 
     log_ratio: float
     delta: float

@@ -35,7 +35,8 @@ class _Spectrum:
         ceiling = threshold + 1
         total = min(tokens, peers * ceiling - tokens)
         self.mirrored = total != tokens
-        # Any tilt gives the same answer; this one puts the sum where it is likeliest.
+        # Any tilt gives the same answer. This one makes the actual total the mean of the sum of
+        # holdings, so that its chance is not lost in rounding error.
         self.tilt = min(float(closed_forms.tilt_at(total / peers, ceiling)), -1e-12)
         deviation = min(ceiling / 2, total / peers + 1, math.sqrt(ceiling * total / peers))
         # A discrete transform cannot tell apart sums that differ by its period, so the period must
@@ -50,7 +51,8 @@ class _Spectrum:
         self.anyone: Complexes = np.expm1((ceiling + 1) * z) / np.expm1(z) / mass
         self.willing: Complexes = np.expm1(ceiling * z) / np.expm1(z) / mass
         self.able: Complexes = np.exp(z) * self.willing
-        # Each term but the first stands for its conjugate too.
+        # Only half the spectrum is computed, since the other half is its complex conjugate. So
+        # each term but the first counts twice.
         self.pick: Complexes = np.where(index, 2, 1) * np.exp(-1j * total * self.angle)
 
 

@@ -28,7 +28,8 @@ def finite_efficiency_unequal(thresholds: ArrayLike, tokens: int, tries: int = 1
     tries, places = min(tries, peers - 1), int(ceilings @ counts)
     if not 0 < tokens < places:
         return 0.0
-    # Any tilt gives the same answer; this one puts the sum where it is likeliest.
+    # Any tilt gives the same answer. This one makes `tokens` the mean of the sum of holdings, so
+    # that its chance is not lost in rounding error.
     tilt = closed_forms.mixed_tilt_at(tokens / peers, ceilings, counts / peers, 0.0) or 1e-12
     deviations = np.minimum(ceilings / 2, 1 / abs(tilt))
     reach = 20 * math.sqrt(counts @ deviations**2) + 50 * (deviations.max() + 1)
@@ -55,7 +56,8 @@ def finite_efficiency_unequal(thresholds: ArrayLike, tokens: int, tries: int = 1
             if k < count:
                 client = (count - k) * (anyone - empty) * picked * anyone ** (count - k - 1)
                 clients[k:] += before[0][:rows] * client
-    # Each term but the first stands for its conjugate too.
+    # Only half the spectrum is computed, since the other half is its complex conjugate. So each
+    # term but the first counts twice.
     pick = np.where(angle, 2, 1) * np.exp(-1j * tokens * angle)
     refused = clients[tries] / (math.comb(peers - 1, tries) / peers**tries)
     return float((pick @ (clients[0] - refused)).real / (pick @ servers[0]).real / peers)

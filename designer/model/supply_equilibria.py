@@ -56,9 +56,11 @@ def equilibria(
         Equilibrium(int(ceiling) - 1, 0.0, float(closed_forms.efficiency_at(tilt, ceiling, tries)))
         for tilt, ceiling in zip(tilts[pure], ceilings[pure], strict=True)
     ]
-    # There is a mixed equilibrium of a ceiling and the one below it if peers would go up to the
-    # higher when all do, but not when none does. Below the first ceiling the tokens would fill
-    # every peer, so there nobody would go higher.
+    # In a mixed equilibrium some peers keep a ceiling C and the rest keep C − 1. There is one if a
+    # peer would serve up to C when all others do, but would stop at C − 1 when all others stop
+    # there. For the first C in `ceilings`, C − 1 is no more than the supply. If all stopped there,
+    # all would be at their ceiling and a token would buy nothing. So at no ratio would a peer go
+    # higher, which is what the infinity stands for.
     mixes = (least < corner.log_ratio) & (corner.log_ratio < np.append(np.inf, most)[:-1])
     if mixed and mixes.any():
         steepest = np.append(STEEPEST, tilts)[:-1]
@@ -87,7 +89,8 @@ def _mixed(
     """For each ceiling, the mix with the one below at which peers are indifferent between them.
 
     Both groups meet the same partners, so their holdings have one tilt, and the supply fixes the
-    groups' sizes. The more peers go higher, the more a token is worth: there is one such mix.
+    groups' sizes. A token is worth more as the group with the higher ceiling grows, so there is
+    only one such mix. That is checked numerically, not proved.
     """
 
     def population(tilt: Floats) -> tuple[Floats, Floats, Floats]:
@@ -108,8 +111,8 @@ def _mixed(
         )
         return least > corner.log_ratio
 
-    # At very high ratios almost nobody is willing in the first mix, so its tilt may lie beyond the
-    # usual bound.
+    # At very high ratios almost nobody is willing in the mix of the lowest two ceilings, so its
+    # tilt may lie beyond STEEPEST.
     steepest = np.where(steepest == STEEPEST, 200.0, steepest)
     shares, able, willing = population(closed_forms.bisect(refuses, flattest, steepest)[0])
     efficiencies = able * closed_forms.answered(willing, corner.tries)

@@ -27,7 +27,7 @@ from scripnet.designer.model.finite_unequal_thresholds import finite_efficiency_
 
 __all__ = ["Population", "SettledReplies", "finite_efficiency_unequal", "outcome"]
 
-# The ceilings that are told apart: every one up to 512, and then steps of a five-hundredth.
+# Peers are grouped by these ceilings: every one up to 512, and then steps of 0.2%.
 _LADDER = np.append(np.arange(512.0), np.geomspace(512, MAX_THRESHOLD + 1, 2640).round())
 _TAIL = 7.5  # standard deviations, past which no share of peers counts
 _MOST_REPLIES = 5000  # only a supply within rounding error of a collapse needs more
@@ -50,14 +50,17 @@ class Population:
 
     def needs(self, tilt: Real, willing: Real, ceilings: Floats) -> Floats:
         """The log of the least ratio at which it pays to serve up to each ceiling."""
-        able = willing * np.exp(tilt)  # as many peers step up from each holding as step down to it
+        # A peer serves at holdings 0..C − 1 and can pay at 1..C, where C is its ceiling. Each
+        # holding is exp(tilt) times as common as the one below, so the two shares differ by that.
+        able = willing * np.exp(tilt)
         return closed_forms.log_ratio_bounds(able, willing, ceilings, self.delta, self.tries)[0]
 
     def reach(self, tilt: Real, willing: Real, log_ratio: float) -> Floats:
         """A ceiling that no peer with this ratio or less serves up to."""
         delta = self.delta * willing / closed_forms.answered(willing, self.tries)
         log_a, log_b = closed_forms.roots(willing * np.exp(tilt), willing, delta)
-        # The least ratio is above (1 − b) / (1 − ab) · a^−ceiling.
+        # The least ratio at which a peer serves up to a ceiling is above
+        # (1 − b) / (1 − ab) · a^−ceiling, with a and b as in `closed_forms.Roots`.
         room = log_ratio - np.log(np.expm1(log_b) / np.expm1(log_a + log_b))
         return np.asarray(np.clip(room / -log_a + 1, 1, MAX_THRESHOLD + 1))
 

@@ -29,7 +29,10 @@ class _Shown:
 
 
 class SavedLedger(Ledger):
-    """The file has a line for each account. Nothing is written until `start` or `resume`."""
+    """A ledger that appends each account, as a line, to a file in the designer's folder.
+
+    Nothing is written until `start` or `resume`.
+    """
 
     def __init__(self, designer_folder: DesignerFolder, intent: Intent) -> None:
         network = designer_folder.network
@@ -76,7 +79,11 @@ class SavedLedger(Ledger):
         disk_sync.sync(self._file.parent)
 
     def add(self, member: bytes, entry: Entry) -> None:
-        """Save each hop once, with its first valid transfer, or a liar could fill the disk."""
+        """Add an entry, and queue it to be saved.
+
+        Each hop of a token is queued once for a member, with the first valid onward transfer that
+        the member shows. Otherwise a liar could fill the disk.
+        """
         super().add(member, entry)
         if (best := self.tokens.get(entry.token.serial)) is None:
             return

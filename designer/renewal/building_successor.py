@@ -176,7 +176,10 @@ def sign(intent: Intent, result: SuccessorPlan, ledger: Ledger, designer: Identi
 
 
 def deliverable(renewal: Renewal, designer: Identity) -> Renewal:
-    """Cut down any settlement that is too large for a node to accept, as release 2 could sign."""
+    """Cut down any settlement that is too large for a node to accept.
+
+    Only a renewal that release 2 signed can hold one.
+    """
     old, new = Network(renewal.charter), Network(renewal.succession.charter)
     settlements = (
         _signed_to_fit(each, old, new, designer) if len(encode(each)) > PACKET else each
@@ -188,7 +191,7 @@ def deliverable(renewal: Renewal, designer: Identity) -> Renewal:
 def _room(old: Network, payments: int) -> int:
     """How many tokens fit in one settlement.
 
-    Room is left for an offer and a token, since a claim carries all three in one message.
+    Room is left for an offer and a token, since a `Claim` message carries both with the settlement.
     """
     claim = 3 * FIXED + 200 * old.charter.committee
     return (PACKET - FIXED - claim - PAYMENT * payments) // (MINT + SERIAL)

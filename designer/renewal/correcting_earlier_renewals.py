@@ -1,9 +1,9 @@
 """Corrects what earlier renewals settled on too little evidence.
 
-If a member shows that it held a token at a later hop than a renewal knew of, it gets a token, and
-whoever was given that token instead gives one back. So a correction only moves a token. A member
-that shows a hop which it had already spent gains nothing for long, since the later owner can
-correct that in turn.
+If a member shows that it held a token at a later hop than a renewal knew of, it gets a token. The
+member to whom that renewal wrongly gave the token must give one back, so a correction only moves a
+token. A member that shows a token which it went on to spend gains nothing for long, since the next
+owner can show a still later hop, and have that correction corrected.
 """
 
 from collections import Counter
@@ -37,8 +37,8 @@ class _Award:
     def yields_to(self, token: Token) -> bool:
         """Whether a token that is shown now overrules this award.
 
-        A later hop does. At the same hop, votes outweigh a transfer that was completed without
-        them.
+        A token at a later hop does. So does one at the same hop with another owner, since it has
+        a quorum of votes, and the transfer on which the award rests was counted without any.
         """
         if token.hop == self.hop:
             return self.owner not in (None, token.owner)
@@ -49,7 +49,7 @@ class _Award:
         if not self.issued:
             return None
         if token.hop == self.hop:
-            return token.transfer.payer  # it signed twice, and the payee is not to blame
+            return token.transfer.payer  # the payer signed two transfers; no payee is to blame
         if self.payer in (None, self.owner):
             return self.owner
         if token.hop == self.hop + 1:
@@ -91,7 +91,7 @@ def correct(
                     best[place] = claim, member
     repaid, debts = {}, Counter(dict(past[-1].debts) if past else {})
     for place, (claim, member) in best.items():
-        # Otherwise the claimant was given this token already.
+        # If the award went to the claimant itself, it has its token already and nothing is due.
         if (award := awards.pop(place)).owner != claim.token.owner:
             repaid[place] = member
             if debtor := today[claim.network].get(award.debtor(claim.token) or b""):

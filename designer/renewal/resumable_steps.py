@@ -33,7 +33,7 @@ from scripnet.protocol.keys import Identity
 from scripnet.protocol.ownership_at_renewal import Ledger
 from scripnet.protocol.shortened_lists import first_few
 
-ROUNDS = 3  # how often silent members are asked again before the designer is told
+ROUNDS = 3  # the most times that a silent member is asked for its final account in one run
 
 
 class AccountSource(Protocol):
