@@ -20,7 +20,7 @@ _BROKER_OR_LOGIN = re.compile(r"\b(mqtts?|wss?)://|://.*:.*@", re.IGNORECASE | r
 class Command(TyperCommand):
     """Shows an argument as HOME, [NAME] or [HOME]..., whatever typer's release would do."""
 
-    # `parse_args` refuses them itself, because typer's error could repeat a password.
+    # `parse_args` refuses extra arguments itself, because typer's error could repeat a password.
     allow_extra_args = True
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -63,7 +63,10 @@ def refuse_stray_urls(arguments: Sequence[str]) -> None:
 
 
 def _reader(hint: Any) -> Callable[[str], object] | None:
-    """Our parser for an option of this type, if it is a number or a choice and has none."""
+    """Our parser for an option with this type hint, if the option is a number or a choice.
+
+    The result is None for any other option, and for one that declares a parser of its own.
+    """
     kind, *notes = get_args(hint) or [hint]
     if any(getattr(note, "parser", None) for note in notes):
         return None

@@ -1,4 +1,7 @@
-"""`python -m scripnet.lab.docker_designer` is the designer of a Compose network."""
+"""Only an entry point: Compose files run `python -m scripnet.lab.docker_designer`.
+
+The code that issues the network and hands out its homes is in `lab/containers/compose_designer.py`.
+"""
 
 from scripnet.lab.containers.compose_designer import main
 

@@ -7,6 +7,8 @@ from typing import Literal
 from scripnet.lab.scenario.holdings_and_matching import Scenario
 from scripnet.lab.traces.reading import Trace
 
+# Where an experiment runs. "arrays" is the model alone, computed with numpy and without nodes. The
+# others run real nodes: on a virtual clock, in child processes, or in Docker containers.
 Place = Literal["arrays", "virtual", "processes", "containers"]
 
 
@@ -14,7 +16,7 @@ Place = Literal["arrays", "virtual", "processes", "containers"]
 class App:
     name: str
     source: Path | bytes = field(repr=False)
-    """Its file, or its function as `user_functions.pack` gives it."""
+    """The app's file, or its function as pickled by `pickling_user_functions.pack`."""
     seconds: float
 
 
@@ -22,10 +24,13 @@ class App:
 class Experiment:
     scenario: Scenario
     workload: Trace | App | None = None
-    """None is the scenario's rounds of random matching."""
+    """What makes the requests. None means the scenario's rounds of random matching."""
     place: Place = "arrays"
     broker: str | None = field(default=None, repr=False)
-    """By default the place starts its own. A URL may hold a password, so it is never shown."""
+    """The broker's URL, or None for a lab to start its own.
+
+    It may hold a password, so it is never shown.
+    """
     keeps_requests: bool = False
     command: str = ""
     """The command or call that repeats this run."""

@@ -278,7 +278,11 @@ def _require_strategies(scenario: Scenario, workload: Trace | App | None, place:
 def _repeat(
     function: str, given: Mapping[str, Any], workload: Trace | App | None, own: Sequence[str]
 ) -> str:
-    """The command that repeats a run, or the call where no command can name a part of it."""
+    """The command line that repeats a run.
+
+    If the run uses a function or a trace in memory, which no command line can name, the result is a
+    Python call instead.
+    """
     given = {k: v for k, v in given.items() if k not in _NOT_REPEATED and v is not None}
     objects: dict[str, str] = {}  # by keyword, as the call writes them
     if isinstance(workload, Trace):

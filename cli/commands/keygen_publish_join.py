@@ -74,7 +74,8 @@ def publish(
     async def answer() -> None:
         async with charter_publishing.answering(net, url) as done:
             try:
-                with suppress(charter_publishing.TooBig):  # `answering` has named them
+                # `answering` has already warned of the grants that are too big to send.
+                with suppress(charter_publishing.TooBig):
                     await leave()
             except charter_publishing.NotKept:
                 note("This broker keeps nothing: members can join by id only while this runs.")

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from scripnet.designer.choosing.terms_for_network_size import Terms
     from scripnet.designer.renewal.requested_changes import RequestedChanges
 
-LINGER = 5.0  # seconds to stay for running members' calls, if the broker retains nothing
+# If the broker retains nothing, running members must ask for the news of the renewal. The command
+# stays for this many seconds to answer them.
+LINGER = 5.0
 
 
 @options.takes(options.protocol_options)
@@ -82,7 +84,9 @@ def renew(
         except charter_publishing.NotKept:
             kept = False
             await asyncio.sleep(LINGER)
-        except charter_publishing.TooBig as error:  # only joining by the network's id needs a grant
+        except charter_publishing.TooBig as error:
+            # This is only a warning, since a published grant is needed only by a member that joins
+            # by the network's id.
             note(f"Warning: {error}")
 
     log_warnings()
@@ -134,7 +138,8 @@ def _asked(
 ) -> tuple[RequestedChanges, Callable[[int], Terms] | None]:
     """The changes that the options ask for, and a function that chooses a new protocol.
 
-    There is no such function if at most a supply or a threshold is given.
+    The function takes the number of peers. It is None if the options name no protocol, or only a
+    supply, or only a threshold.
     """
     from scripnet.designer import checking_protocol_keywords as keywords
     from scripnet.designer.designer_folder import locked_folder

@@ -70,7 +70,7 @@ def share(
     from scripnet.node.files.sharing.excluding import Exclusions
     from scripnet.node.files.user_paths import expanded
 
-    Endpoint.parse(listen, advertise)  # a bad one is refused before the broker is tried
+    Endpoint.parse(listen, advertise)  # refuse a bad address before the broker is tried
     limit = None if upload_limit is None else _rate(upload_limit)
     patterns = Exclusions(map(_text, exclude or ())).patterns
     reported = False

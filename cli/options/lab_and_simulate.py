@@ -105,7 +105,7 @@ def line_options(
         _line("NUMBER", "Stop and start peers, so that each is online for this share."),
     ] = None,
 ) -> None:
-    """Options for peers' lines, declared for `options.takes`. `scenario.lines` reads them."""
+    """Options for peers' lines, declared for `options.takes`. `Lines.from_options` reads them."""
 
 
 def live_options(
@@ -159,7 +159,7 @@ def run_options(
 ) -> None:
     """The options of any run, declared for `options.takes`.
 
-    Each is passed on as the keyword of that name in `planning.Options`.
+    Each is passed on as the keyword of that name in `options_to_experiment.Options`.
     """
 
 

@@ -12,7 +12,8 @@ from scripnet.protocol.errors import BadInput
 if TYPE_CHECKING:
     from scripnet.lab import TracePlan
 
-# The progress bar's total. It is a guess, as a search cannot know how many it will need.
+# The progress bar's total. It is a guess, since the search for a supply cannot know beforehand how
+# many replays of the trace it will need.
 _USUAL_REPLAYS = 60
 
 

@@ -8,7 +8,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, TextIO
 
-BACKLOG = 1 << 20  # bytes that may wait for a reader; a stream that may drop output drops the rest
+# Once this many bytes are waiting for a slow reader, a stream with `may_drop` drops further output.
+BACKLOG = 1 << 20
 
 
 class Writer:
@@ -50,7 +51,10 @@ class Writer:
 
 
 class Stream(io.BufferedIOBase):
-    """The binary stream under a replaced stdout or stderr. `on_error` runs in the thread."""
+    """The binary stream under a replaced stdout or stderr.
+
+    If a write fails, `on_error` is called in the writer's thread.
+    """
 
     def __init__(
         self, real: TextIO, writer: Writer, may_drop: bool, on_error: Callable[[OSError], None]
@@ -60,7 +64,9 @@ class Stream(io.BufferedIOBase):
         # lock would crash Python as it exits.
         self._raw: Any = getattr(real.buffer, "raw", real.buffer)
         self._writer, self._may_drop, self._on_error = writer, may_drop, on_error
-        self._dropped = self._failed = 0  # counts of lost lines; each is written by one thread only
+        # These count the lines lost to a full backlog and to failed writes. They are kept apart so
+        # that each is changed by one thread only.
+        self._dropped = self._failed = 0
 
     @property
     def name(self) -> object:

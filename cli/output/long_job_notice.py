@@ -4,12 +4,16 @@ import time
 from collections.abc import Callable
 
 LONG = 600  # seconds
-SAMPLE = 3.0  # seconds of work from which its pace is judged
+SAMPLE = 3.0  # seconds of work from which a job's pace is judged
 APP_SAMPLE = 30.0  # longer for an app, whose peers are busiest in its first seconds
 
 
 class LongJobNotice:
-    """Warns of a long job once: at the start if it is `expected`, or when its pace shows it."""
+    """Warns once that a job will be long.
+
+    It does so at the start if the `expected` seconds exceed LONG, or else as soon as the job's pace
+    shows that it will take so long.
+    """
 
     def __init__(
         self,

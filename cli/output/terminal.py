@@ -26,7 +26,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 NAMES_SHOWN = 20
-LAST_WORDS = 2.0  # seconds that a command which is told to stop waits for a paused reader
+# The seconds that an exiting command waits for a paused reader to take its remaining output. Only a
+# command that has finished its job waits longer, and only for stdout.
+LAST_WORDS = 2.0
 
 pipe_closed = threading.Event()
 
@@ -96,15 +98,18 @@ def _end_quietly() -> None:
             asyncio.get_running_loop()
         except RuntimeError:
             raise KeyboardInterrupt from None
-    signal.raise_signal(signal.SIGINT)  # an exception would be lost in a callback or a thread
+    # Here we are in a thread or in an event loop's callback, where a raised KeyboardInterrupt would
+    # be lost. A signal is sent instead.
+    signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager
 def never_blocking(serving: bool = False) -> Iterator[None]:
     """Print from a thread while the block runs, so a slow reader cannot stall a node or a link.
 
-    A command that is `serving` outlasts its terminal. It ignores a hang-up, and drops what it
-    cannot print, unless the reader of stdout has gone before its first line.
+    A command that is `serving` outlasts its terminal: it ignores a hang-up, and drops what it
+    cannot print. But if the reader of stdout has gone before the first line is written, even such a
+    command ends.
     """
     streams: dict[str, Stream] = {}
     failures: list[OSError] = []
@@ -188,7 +193,10 @@ def table(rows: Iterable[Sequence[object]], indent: str = "  ") -> None:
 def progress(
     label: str, in_bytes: bool = False, expected: int = 0
 ) -> Iterator[Callable[[int, int], None]]:
-    """A bar on stderr; call the result with (done, total). `expected` is in seconds."""
+    """Show a progress bar on stderr, and yield a function to call with (done, total).
+
+    `expected` is the number of seconds that the job is expected to take, for warning of a long one.
+    """
     from rich.console import Console
     from rich.markup import escape
     from rich.progress import DownloadColumn, MofNCompleteColumn, Progress

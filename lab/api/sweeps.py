@@ -158,7 +158,7 @@ def _fixed(keywords: Mapping[str, Any]) -> dict[str, Any]:
 def _planned(
     choices: Sequence[experiment_at_value.SweepPoint], seeds: Sequence[int]
 ) -> tuple[experiment_at_value.SweepPoint, list[Experiment]]:
-    """The point that stands for one value, and its run for each seed."""
+    """Choose the best of one swept value's `choices`, and give its experiment for each seed."""
     if (first := choices[0].experiment) is None:
         return choices[0], []
     seeds = seeds or [first.scenario.seed]
@@ -168,7 +168,7 @@ def _planned(
 
 
 def _labelled(row: Row, name: str, cell: float | str) -> Row:
-    """Put the swept value in its column. One that is not a usual column follows those."""
+    """Put the swept value in its column. If that column is new, it follows the usual ones."""
     row = dict.fromkeys([*results.COLUMNS, name]) | row
     return row | {name: cell} if row[name] is None else row
 

@@ -10,11 +10,14 @@ from scripnet.lab.containers import requirements
 from scripnet.protocol import documents
 from scripnet.protocol.errors import BadInput
 
-FOLDER = "the-app"  # beside the package, under a name that cannot be imported
+# In the image, the app's files lie in this folder beside the scripnet package. The hyphen keeps the
+# folder from being imported as a package.
+FOLDER = "the-app"
 MOST = 100 << 20  # bytes
 
 _TOOLS = ("__pycache__", "node_modules")
-# A file that marks its folder as a venv, a Conda environment, a network, a home or our own output.
+# A folder that holds one of these is a venv, a Conda environment, a network's folder, a home or a
+# Compose project that we wrote. It is left out of the image.
 _MARKS = {"pyvenv.cfg", "conda-meta", documents.DESIGNER_FILE, "wallet.db", "key", ".scripnet"}
 _SECRET = re.compile(
     r"key|wallet\.db.*|id_(rsa|dsa|ecdsa|ed25519).*|.*\.(key|pem|p12|pfx|env)"

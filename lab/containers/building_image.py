@@ -16,7 +16,8 @@ from scripnet.lab.containers.wheels import digest
 from scripnet.protocol.errors import ScripnetError
 
 USER = 10001  # as in the Dockerfile
-ROOT = Path(__file__).parents[2]  # the same folders lie here in a checkout and once installed
+# The scripnet package's folder, which has the same subfolders in a checkout and once installed.
+ROOT = Path(__file__).parents[2]
 _PACKAGES = ("protocol", "designer", "node", "lab", "cli")
 _LAST_STAGE = "\nFROM runtime\n"
 
@@ -27,7 +28,10 @@ def base_image() -> str:
 
 
 def build_image(tell: Callable[[str], None] = lambda news: None, app: Bundle | None = None) -> str:
-    """The tag of an image of this very source, and of the app, built unless the engine has it."""
+    """Return the tag of an image that holds exactly this source code and the app.
+
+    The image is built unless the Docker engine has it already.
+    """
     require_engine()
     files = _sources(app)
     files["Dockerfile"] = f"FROM {_runtime(_needs(app, tell), tell)}\n{_recipe()[1]}".encode()

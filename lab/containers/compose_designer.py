@@ -1,4 +1,9 @@
-"""A Compose network's designer: it issues once, admits new peers, and hands out their homes."""
+"""What the `designer` container of a Compose project does at each `up`.
+
+It issues the network the first time, admits any new peers later, and moves each new home into its
+member's volume. All of that code is here. The Compose files run it through
+`lab/docker_designer.py`, which is only an entry point that calls `main`.
+"""
 
 import argparse
 import json
@@ -20,13 +25,16 @@ from scripnet.protocol import documents
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.errors import BadInput, ScripnetError
 
-# The advice names the largest profile, because Compose 2 takes down only the peers of the active
-# one, and PEERS may have been higher before.
+# The advice that ends several errors. It names the largest profile, n16, because Compose 2 takes
+# down only the peers of the active profile, and an earlier `up` with a higher PEERS may have
+# started more.
 _AFRESH = (
     "`docker compose --profile n16 down -v` deletes it and every wallet, "
     "so that `up` starts afresh."
 )
-_FOUNDERS = "founders"  # a file with the number of peers at the start, once the network has grown
+# The file that records how many peers the network was issued with. It is written when new peers are
+# first admitted.
+_FOUNDERS = "founders"
 
 
 class Named(NamedTuple):
@@ -138,7 +146,9 @@ def _deliver(folder: Path, volume_of: Mapping[str, Path]) -> None:
             for file in home.iterdir():
                 disk_sync.sync(Path(shutil.copy(file, volume)))
             disk_sync.sync(volume)
-            home.rename(sent)  # atomic, since delivering a home twice could revive spent tokens
+            # One atomic rename marks the home as delivered. Copying it again later could bring back
+            # tokens that its member had spent by then.
+            home.rename(sent)
             disk_sync.sync(homes)
             shutil.rmtree(sent)
     if homes.exists() and not any(homes.iterdir()):
@@ -196,7 +206,9 @@ def main() -> None:
             given.spread,
             given.witnesses,
         )
-        if given.publish:  # for the watcher, which must not see the designer's key
+        # The container that serves the live page gets its own copy of the charter, because it must
+        # not see the folder with the designer's key.
+        if given.publish:
             shutil.copy(given.designer_folder / "net" / documents.CHARTER_FILE, given.publish)
     except (ScripnetError, OSError) as error:
         print(error, file=sys.stderr)

@@ -19,7 +19,8 @@ HOME, WORK = "/data", "/work"
 BROKER = "mqtt://broker:1883"
 _AT_ONCE = 4
 _CONFINED = ("--read-only", "--cap-drop=ALL", "--security-opt=no-new-privileges")
-# Like a host, the broker ends when its stdin closes, so nothing runs on after a killed lab.
+# The broker's container ends when its stdin closes, as each peer's does. So if the lab is killed,
+# no container keeps running.
 _BROKER = "mosquitto -c /etc/scripnet/mosquitto.conf 2>&1 & cat >/dev/null"
 
 

@@ -31,9 +31,10 @@ print(json.dumps([platform.libc_ver(), {
     "sys_platform": sys.platform,
 }]))
 """
-# pip's --platform and --python-version choose among a package's wheels, but pip still answers
-# markers for the Python that it runs on, and has no option for that (pypa/pip#11664).
-# This runs pip with the answers in its first argument.
+# pip's --platform and --python-version choose among a package's wheels. But pip still evaluates a
+# requirement's markers, such as `sys_platform == "linux"`, for the Python that it runs on, and has
+# no option to change that. This script runs pip with the markers' values for the image's Python,
+# which it takes as JSON in its first argument.
 _PIP = """
 import json, runpy, sys
 from pip._vendor.packaging.markers import Marker

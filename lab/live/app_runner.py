@@ -108,7 +108,7 @@ class RunningApp:
         self._task = asyncio.create_task(self._run(main, node))
 
     async def stop(self) -> None:
-        """Cancel `main`, once. If it is being cancelled already, just wait with it."""
+        """Cancel `main` and wait for it to end. A later call does not cancel it again."""
         if self._stopping:
             await asyncio.wait([self._task], timeout=GRACE * (not self._ignored))
             return
@@ -158,7 +158,7 @@ class _TaskTracker:
 
 
 async def serve(main: Main, node: Node, home: Path, ready: Callable[[Node], None]) -> None:
-    """Run an app until it fails or this is cancelled. A `main` that returns goes on serving."""
+    """Run an app until it fails or this is cancelled. If `main` returns, the node serves on."""
     faults: asyncio.Queue[str] = asyncio.Queue()
     async with AsyncExitStack() as after, node_shared_by_commands.running(node, home):
         ready(node)

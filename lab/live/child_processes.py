@@ -20,9 +20,10 @@ _RUN_MODULE = (
 
 
 def module(name: str, *arguments: str) -> list[str]:
-    """The command that runs a module, which can import all that this process can.
+    """The command that runs a module in a child process with this process's import path.
 
-    PYTHONPATH would do that too, but would reach any other Python that an app starts.
+    The path is passed as an argument. PYTHONPATH would work too, but any other Python that an app
+    starts would inherit it.
     """
     return [sys.executable, "-P", "-c", _RUN_MODULE, json.dumps(_import_path()), name, *arguments]
 
@@ -93,7 +94,9 @@ def end(process: subprocess.Popen[bytes]) -> int:
     try:
         with suppress(subprocess.TimeoutExpired):
             process.wait(GRACE)
-        process.terminate()  # a reaper then kills its host, and all that the host started
+        # If the child is a `process_reaper`, this makes it kill the command that it wraps, and
+        # every process which that command started.
+        process.terminate()
         with suppress(subprocess.TimeoutExpired):
             process.wait(GRACE)
     finally:

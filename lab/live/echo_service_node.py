@@ -59,7 +59,10 @@ async def serve(
 
 
 async def come_and_go(work: Callable[[], Awaitable[None]], uptime: float, random: Random) -> None:
-    """Do the work for that share of the time, in spells as long as a lab's. It starts online."""
+    """Start and cancel `work` at random, so that it runs for the share `uptime` of the time.
+
+    It begins running. The spells online and offline are about as long as those of a lab's peers.
+    """
 
     def spell(chance_to_stay: float) -> float:
         return random.expovariate(REDRAWN * (1 - chance_to_stay)) * STEP
@@ -73,7 +76,7 @@ async def come_and_go(work: Callable[[], Awaitable[None]], uptime: float, random
 
 
 async def together(nodes: Mapping[Path, Node], work: Callable[[Path], Awaitable[None]]) -> None:
-    """Do each home's work. The first to fail stops them all, and is named."""
+    """Run `work` for all homes at once. The first failure stops them all, and names its home."""
 
     async def run(home: Path) -> None:
         try:

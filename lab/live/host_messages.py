@@ -1,4 +1,7 @@
-"""The messages between a lab and its hosts. A peer is named by its number in the scenario."""
+"""The messages between a lab and its hosts, which run its nodes.
+
+The lab sends an `Order`, and a host sends `News`. A peer is named by its number in the scenario.
+"""
 
 import msgspec
 
@@ -28,7 +31,10 @@ class Setup(msgspec.Struct, omit_defaults=True):
 
 
 class _HostOrder(msgspec.Struct, tag=True, kw_only=True, omit_defaults=True):
-    """Each but `AskForEcho`, `Expect` and `SetAge` is answered with a `Done` of the same `ref`."""
+    """An order from the lab to a host.
+
+    The host answers with a `Done` of the same `ref`, except to `AskForEcho`, `Expect` and `SetAge`.
+    """
 
     ref: int = 0
 
@@ -40,7 +46,8 @@ class Start(_HostOrder):
     broker: str
     seed: int = 1
     app: str | None = None  # a file's path, or a name among `functions`
-    functions: dict[str, bytes] = {}  # the user's, as `user_functions.pack` gives them
+    # The user's strategy and app functions by name, as pickled by `pickling_user_functions.pack`.
+    functions: dict[str, bytes] = {}
     names: list[str] = []  # the names from a roster, which the user's strategies see
     trip: float = 0.0  # seconds for a round trip on the slowest line of the whole lab
 
@@ -71,7 +78,7 @@ class Forecast(_HostOrder):
 
 
 class SetAge(_HostOrder):
-    """Set a peer's age to what the trace's clock says, then send its `PeerState`."""
+    """Set a peer's `History.age` to what the trace's clock says, then send its `PeerState`."""
 
     peer: int
     age: float

@@ -76,6 +76,8 @@ def _reset_watchdog(seconds: float) -> None:
 if __name__ == "__main__":
     try:
         event_loop.run(_main())
-    except BaseException:  # `sys.exit` in a task or a handler of the app's would leave no trace
+    except BaseException:
+        # This catches SystemExit too. If one of the app's tasks or handlers called `sys.exit`, the
+        # process would otherwise end with nothing in its log.
         traceback.print_exc()
         child_processes.exit_now(1)

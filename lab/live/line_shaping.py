@@ -1,4 +1,7 @@
-"""A slow line between a node and its broker. It needs only timers, so it works in every place."""
+"""A slow line between a node and its broker.
+
+It needs only timers, so it works alike in a process, in a container and on the virtual clock.
+"""
 
 import asyncio
 from collections import deque

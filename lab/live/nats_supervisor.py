@@ -47,7 +47,8 @@ _PR_SET_PDEATHSIG = 1
 
 
 def _supervise(program: str, folder: Path, port: int) -> int:
-    if port:  # NATS's own complaint differs from one platform to the next
+    # Try the port first, since NATS's own error for a port that it cannot use varies by platform.
+    if port:
         try:
             socket.create_server((HOST, port)).close()
         except OSError as error:
@@ -65,13 +66,15 @@ def _supervise(program: str, folder: Path, port: int) -> int:
         preexec_fn=_die_with_parent if sys.platform == "linux" else None,
     ) as server:
         assert server.stdout
-        try:  # it is always killed, as it stores nothing and a clean stop would wait for clients
+        # NATS is always killed and never asked to stop. It has nothing to save, and a clean stop
+        # would wait for its clients.
+        try:
             signal.signal(signal.SIGTERM, lambda *_: server.kill())
             threading.Thread(target=_kill_when_dismissed, args=[server], daemon=True).start()
             ports = _ports(server.stdout)
             _store_in_memory(ports["client connections"])
             _answer(url=f"mqtt://{HOST}:{ports['MQTT clients']}")
-            for _ in server.stdout:  # a full pipe would block it
+            for _ in server.stdout:  # keep reading its log, or a full pipe would block NATS
                 pass
             return server.wait()
         finally:
@@ -127,5 +130,5 @@ if __name__ == "__main__":
     except OSError as error:
         _answer(error=str(error))
     finally:
-        # The parent cannot remove it if it was killed.
+        # Remove the server's folder here, since a parent that was killed cannot do so.
         shutil.rmtree(sys.argv[2], ignore_errors=True)

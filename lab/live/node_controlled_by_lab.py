@@ -33,7 +33,9 @@ from scripnet.node.peer_wiring import Peer
 from scripnet.node.serving_strategy import Demand, History, Strategy, threshold_strategy
 from scripnet.node.storage.wallet import Wallet
 
-_PATIENCE = 30.0  # seconds for a request of a round or a trace, and `_TRIPS` round trips more
+# A request in a round or a trace times out after `_PATIENCE` seconds plus `_TRIPS` round trips on
+# the slowest line.
+_PATIENCE = 30.0
 _TRIPS = 20
 _HOPELESS_TIMEOUT = 0.05  # the timeout of a request that must fail because members are away
 _ARGUMENT = b"ping"
@@ -91,7 +93,10 @@ class LabNode(ShapedNode):
             self._mixed = own or partial(_serves, self.setup.strategy)
 
     def forecast(self, rate: float) -> None:
-        """A peer that is to best-respond complies until it first hears the community's rate."""
+        """If this peer is to best-respond, have it do so at the community's `rate` of requests.
+
+        Until it first hears a rate, such a peer complies.
+        """
         if self.setup.stakes:
             self._mixed = BestResponse(*self.setup.stakes, rate)
 
@@ -214,7 +219,8 @@ class LabNode(ShapedNode):
     async def _leave(self) -> None:
         if self._app:
             await self._app.stop()
-        # Answers any `Count` that comes while the node is stopping.
+        # Save the counts before stopping as well as after, so that a `Count` order which comes
+        # while the node is stopping gets a current answer.
         self._earlier = self._add_run(earlier := self._earlier)
         await self.__aexit__()
         self._earlier = self._add_run(earlier)

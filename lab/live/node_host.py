@@ -181,7 +181,8 @@ def _load_app(start: Start, setup: Setup) -> app_runner.Main:
     main = unpack("the app", packed) if packed else app_runner.load(Path(start.app))
     if numpy := sys.modules.get("numpy"):
         numpy.random.seed(numpy_seed)
-    # After the import, so that an app's own choice of logging stands.
+    # Logging is set up after the app is imported, so that any setup of the app's own takes
+    # precedence.
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
     return main
 

@@ -53,7 +53,9 @@ class ProcessHosts:
         return None
 
     def end(self, host: int) -> int:
-        return child_processes.end(self._children[host])  # an app can close the pipe and live on
+        # A closed pipe does not prove that the host has exited, since an app can close it and live
+        # on.
+        return child_processes.end(self._children[host])
 
     def dismiss(self) -> None:
         for child in self._children.values():
@@ -64,7 +66,8 @@ class ProcessHosts:
             host, lines = self._unsent.popitem()
             pipe = self._children[host].stdin
             assert pipe
-            with suppress(OSError, ValueError):  # its listener reports the death
+            # If the host has died, `_listen` reports that.
+            with suppress(OSError, ValueError):
                 pipe.write(b"".join(lines))
                 pipe.flush()
 

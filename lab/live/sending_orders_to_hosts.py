@@ -27,7 +27,7 @@ class Hosts(Protocol):
         """
 
     def end(self, host: int) -> int:
-        """Kill it unless it is about to exit. Gives its exit code."""
+        """Kill a host unless it is about to exit, and return its exit code."""
 
     def dismiss(self) -> None: ...
 

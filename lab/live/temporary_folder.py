@@ -8,8 +8,9 @@ from pathlib import Path
 
 from scripnet.lab.live import child_processes
 
-# Its stdin closes when its parent is gone. The parent's other children may write for some seconds
-# more, so it removes the folder several times.
+# The script of a child process that removes the folder once its parent is gone, which it learns
+# when its stdin closes. The parent's other children may write there for some seconds more, so it
+# removes the folder several times.
 _REMOVER = """
 import shutil, signal, sys, time
 signal.signal(signal.SIGTERM, signal.SIG_IGN)

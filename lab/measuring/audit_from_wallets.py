@@ -24,7 +24,9 @@ class Audit:
     pending: int
     duplicated: int
     lost: int
-    unaccounted: int = 0  # in no wallet that was read, while a member's own was not
+    # Tokens found in no wallet. They are counted here, and not as lost, when the audit could not
+    # read the wallet of some member that holds its own key.
+    unaccounted: int = 0
     unseen: tuple[str, ...] = ()  # the members whose wallets were not read
 
     @property
@@ -54,7 +56,9 @@ def audit(path: str | os.PathLike[str], extra: Iterable[str | os.PathLike[str]] 
             status = read_status(folder)
             if status.network in earlier and (allotment := allotments.get(status.id)):
                 serials = range(allotment.first, allotment.first + len(allotment.mints))
-                held = [(serial, 0) for serial in serials]  # it gets these when it next starts
+                # This home has not yet followed the renewal. It gets these tokens when its node
+                # next starts, so they count as held.
+                held = [(serial, 0) for serial in serials]
                 status = replace(status, granted=[*serials], held=held, paying=[], spent=[])
             elif status.network in earlier:
                 continue  # it has left, or has a new key
@@ -80,8 +84,8 @@ def tally(statuses: Sequence[Status]) -> Audit:
 def audit_running(read: Callable[[], Sequence[Status]], tokens: int | None = None) -> Audit:
     """Audit wallets that `read` takes one after another, while tokens may move between them.
 
-    A moving token can be seen twice or not at all, so it is at fault only if every reading says so.
-    `tokens` is how many were issued; by default the wallets' grants tell.
+    A moving token can be seen twice or not at all, so a token counts as duplicated or lost only if
+    every reading says so. `tokens` is how many were issued; by default the wallets' grants tell.
     """
     statuses = read()
     issued, pending, duplicated, lost = _serials(statuses, tokens)

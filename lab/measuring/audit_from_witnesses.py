@@ -55,8 +55,10 @@ class Witnessed:
 class Votes(Ledger):
     """A ledger that also notes who voted for what.
 
-    Accounts are taken at different moments while tokens move. So a fault rests only on what no
-    later trade can undo: two valid tokens for one hop, or votes cast for one hop.
+    Each witness gives an account of the tokens that it has seen, and the accounts are taken at
+    different moments while tokens move. So a fault is reported only on evidence that no later trade
+    can undo. A token is duplicated if there are two valid versions of it for one hop, and lost if
+    the votes on its next hop are so split that no transfer can reach a quorum.
     """
 
     def __init__(self, network: Network, minted: Iterable[Token]) -> None:
@@ -68,7 +70,8 @@ class Votes(Ledger):
     def add(self, member: bytes, entry: Entry) -> None:
         super().add(member, entry)
         token = entry.token
-        if token.serial not in self.tokens:  # admitted since the register was read
+        # The token was issued to a member admitted since the register was read.
+        if token.serial not in self.tokens:
             return
         known = self._hops.setdefault((token.serial, token.hop), token.transfer)
         if (known.owner, known.offer) != (token.owner, token.transfer.offer):
@@ -91,7 +94,8 @@ class Votes(Ledger):
             return "unsure", None
         if not votes:
             return "held", token.owner
-        # A payer asks only a quorum, which may have included those who are silent now.
+        # A payer asks only a quorum of the committee to vote. Witnesses that gave no reliable
+        # account may have been among those asked, so their votes may have completed the transfer.
         silent = sum(key not in self.reliable and key not in voters for key in committee)
         if most >= network.quorum or (len(votes) == 1 and most + silent >= network.quorum):
             return "held", votes.most_common(1)[0][0].owner

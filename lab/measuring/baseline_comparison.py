@@ -30,7 +30,7 @@ class Baseline:
 
     @property
     def failure(self) -> str | None:
-        """Why nothing may be concluded from it, if that is so."""
+        """Why nothing may be concluded from this baseline, or None if it is sound."""
         short = (
             f"tokens still bound at {self.ran_short:,} of its peers, with {self.tokens or 0:,} "
             "issued. Make the run shorter, or have the app ask less often"

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
 
+# In this file a wave is one of the cosines with which `interval` estimates the variance, and not a
+# wave of requests. A run gets one cosine for every so many spans of `memory` that it lasts.
 _MEMORIES_PER_WAVE = 4
 _FEWEST_WAVES, _MOST_WAVES = 3, 30
 _FEWEST_EVENTS = 10
@@ -26,8 +28,8 @@ class Interval(NamedTuple):
 def memory(scenario: Scenario) -> float:
     """About how many rounds it takes until holdings no longer depend on how they started.
 
-    A holding is a random walk on 0..ceiling. Its slowest mode shifts the mean, which the fixed
-    supply forbids, so this is the decay time of the next one.
+    A holding is a random walk on 0..ceiling. The walk's slowest mode would shift the mean holding,
+    which the fixed supply forbids, so this is the decay time of the second slowest mode.
     """
     up, down = np.array(scenario.chances()) * scenario.pairs / scenario.peers
     levels: float = scenario.ceiling + 1

@@ -41,7 +41,9 @@ from scripnet.protocol.request_counters import (
 )
 from scripnet.protocol.resend_request_topics import Calls
 
-MEMBERS = 250_000  # more are ignored, since a forgotten member would be counted twice
+# The most members that are tracked. Further ones are ignored: an earlier member cannot be dropped
+# to make room, since its requests would be counted again at its next report.
+MEMBERS = 250_000
 COUNTED = 100_000  # with more tokens than this, the share that can move is estimated
 LISTED = 200  # members whose own counts a reading shows
 RECENT = 60.0  # seconds
@@ -124,9 +126,8 @@ class CounterBoard:
         self._tries, self._spread = tries, spread
         self.network = network
         self.folder: Path | None = None  # the network's folder, whose register lists the tokens
-        self.members: PresenceObserver | None = (
-            None  # who is online, if `follow` was asked to find that
-        )
+        # Tracks which members are online, if `follow` was called with `everyone`.
+        self.members: PresenceObserver | None = None
         self._observer: Observer | None = None
         self._witnesses: PresenceObserver | None = None
         self._subscribers: list[Subscriber] = []
@@ -134,7 +135,8 @@ class CounterBoard:
         self._reporting = 0  # members that have reported under the current charter
         self._peers = peers
         self._latest: dict[bytes, _Latest] = {}
-        # A member that is pushed off the list never returns, so only those on it need sums.
+        # The counts of the first LISTED members by name. A member that is pushed off this list
+        # never returns to it, so no sums are kept for the others.
         self._listed: dict[bytes, MemberCounts] = {}
         self._by_name: list[tuple[str, bytes]] = []
         self._cut_short = 0
@@ -146,12 +148,12 @@ class CounterBoard:
             raise BadInput(f"no network of {peers:,} peers has this charter: correct --peers")
 
     def follow(self, observer: Observer, everyone: bool = False) -> None:
-        """Listen to this network, and from each succession on to the next."""
+        """Listen to this network, and after each renewal to its successor."""
         self._observer = observer
         RenewalFollower(observer, self.network, partial(self._enter, observer, everyone))
 
     def receive(self, payload: bytes, topic: str | None = None) -> None:
-        """What was published on a `topic` counts only if that is its member's own."""
+        """Take in a message of counters. If a `topic` is given, it must be that member's own."""
         try:
             if len(payload) > _LONGEST:
                 raise Invalid("oversized counters")
@@ -190,7 +192,10 @@ class CounterBoard:
         )
 
     def _enter(self, observer: Observer, everyone: bool, network: Network) -> None:
-        """Members' counts run on through a renewal, but each must show its new pass."""
+        """Start listening to `network`, which is the first one or a successor.
+
+        Members' counts carry over a renewal, but each member's new pass must be checked.
+        """
         self.network, self._reporting = network, 0
         self._latest = {key: it._replace(checked=b"") for key, it in self._latest.items()}
         self._continuum = _continuum(network.charter, self._tries, self._spread)
@@ -253,7 +258,8 @@ class CounterBoard:
             self._listed[key] = MemberCounts(it.id, it.name, tally, it.cut_short + cut_gain)
         self._reporting += not checked
         self._totals = _sum(self._totals, gain)
-        if known:  # first counters may be old, so they do not count as recent
+        # A member's first counters may cover requests of long ago, so they do not count as recent.
+        if known:
             self._watched = _sum(self._watched, gain)
 
     def _list(self, key: bytes, name: str) -> None:
@@ -319,7 +325,7 @@ def _continuum(charter: Charter, tries: int, spread: float) -> float:
 
 
 def _read_charter(name: str) -> Network:
-    # The error leaves it out, as a URL may hold a password.
+    # The error does not repeat `name`, as a URL may hold a password.
     if "://" in name or ("@" in name and ":" in name[2:]):
         raise BadInput("name the network first, and give the broker's URL with --broker")
     path = Path(name, documents.CHARTER_FILE) if Path(name).is_dir() else Path(name)

@@ -9,7 +9,7 @@ import numpy as np
 from scripnet.node.messaging.request_records_and_counts import RequestRecord
 
 _BUSY = 0.8  # the share of the CPU above which work queues for it
-_LAG = 0.01  # seconds by which timers may be late on any line
+_LAG = 0.01  # seconds by which timers may be late, however low the lines' latency is
 
 
 class Percentiles(NamedTuple):
@@ -62,7 +62,7 @@ class Stopwatch:
 @dataclass(frozen=True)
 class Pace:
     busy: float
-    """The share of the cores that the hosts used, or of one core that the busiest used."""
+    """The hosts' share of all cores, or the busiest host's share of one core if that is more."""
     lag: float
     """The mean seconds by which the hosts' timers were late."""
     cpu_bound: bool

@@ -128,9 +128,9 @@ class PayoffBook:
 def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     """What one peer with `strategy` expects to earn in `rounds`, among very many compliant ones.
 
-    The Bellman equations (6), stepped back from the last round and averaged over the steady state.
-    None where they do not apply: with no environment, from another start, with a spread, or for a
-    strategy that is no fixed threshold.
+    It steps the paper's Bellman equations (6) back from the last round, and averages over the
+    steady state. The result is None where they do not apply: with no environment, from a start
+    other than the steady state, with a spread, or for a strategy that is no fixed threshold.
     """
     environment = scenario.environment
     if environment is None or scenario.start != "steady" or scenario.spread:
@@ -148,7 +148,7 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     for size in reversed(scenario.waves):
         buys = size / scenario.peers * willing * (holding > 0) * spends
         serves = size / scenario.peers * able * (holding <= threshold)
-        discount = 1 if steps else environment.beta  # between rounds, not waves
+        discount = 1 if steps else environment.beta  # only rounds are discounted, not waves
         steps.append((buys * environment.ratio - serves, buys, serves, 1 - buys - serves, discount))
     value = np.zeros(len(holding))
     for _ in range(rounds):

@@ -32,7 +32,7 @@ def efficiency(scenario: Scenario) -> Range:
 
 
 def trades(scenario: Scenario, strategy: str, rounds: int) -> tuple[Range, Range]:
-    """The mean number bought, and the mean number served, by the peers with `strategy`."""
+    """The possible ranges of the mean number bought, and served, by the peers with `strategy`."""
     start, room, cycles = _holding_limits(scenario, strategy)
     peers = scenario.groups[strategy]
     most = rounds * min(len(scenario.waves), scenario.pairs / (peers.stop - peers.start))
@@ -51,7 +51,8 @@ def payoff(scenario: Scenario, strategy: str, rounds: int) -> Range:
     At best it spends a full wallet at once, and then serves and buys in turn, if that pays.
     """
     assert scenario.environment
-    if scenario.spread or len(scenario.waves) > 1:  # this is for one ratio and one trade a round
+    # The bounds below hold only if all peers have one ratio, and trade at most once a round.
+    if scenario.spread or len(scenario.waves) > 1:
         return -math.inf, math.inf
     ratio, beta = scenario.environment.ratio, scenario.environment.beta
     start, room, cycles = _holding_limits(scenario, strategy)

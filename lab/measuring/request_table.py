@@ -25,7 +25,10 @@ class RequestLog:
         outcomes: NDArray[np.int8] | Sequence[int],
         records: Sequence[RequestRecord | None] = (),
     ) -> None:
-        """Record the next round. Only real nodes have records, and a hoarder has none."""
+        """Add the next round's requests.
+
+        Only real nodes have `records`. A hoarder's record is None, since it never asks.
+        """
         if records and _TIMED[0] not in self.columns:
             self.columns += _TIMED
         self._rounds.append((np.array([clients, servers, outcomes], np.int32), records))

@@ -32,7 +32,10 @@ def noise(peers: int, steady: Floats) -> float:
 def settle(
     scenario: Scenario, steady: Floats, distances: Sequence[float], trades: Ints, matches: Ints
 ) -> Settled | None:
-    """None unless the distance falls to the noise before the last round."""
+    """Find the first round after which the distance from the steady state is within `noise`.
+
+    The result is None unless that happens before the last round.
+    """
     floor = noise(scenario.peers, steady)
     done = next((n for n, far in enumerate(distances[:-1], 1) if far <= floor), None)
     if done is None:

@@ -153,7 +153,7 @@ def _timing(run: Run) -> list[Block]:
 
 
 def _departure(run: Replayed) -> Iterator[Section]:
-    """Why a trace departs from the model, and the peers that lost the most requests at each end."""
+    """Why a trace departs from the model, and the clients and servers that lost most requests."""
     trace = run.trace
     sides = [
         (side, f"{it.top_tenth:.1%}", f"{it.gini:.2f}", f"{it.never:,}")

@@ -41,7 +41,7 @@ def require_room(folder: Path, force: bool, requests: bool = False, logs: bool =
 def write(folder: Path, run: Run, force: bool) -> Path:
     """Write the report and return its page's path.
 
-    An earlier one stays until the new is complete.
+    An earlier report in the folder is replaced only once the new one is complete.
     """
     if not (force and (earlier := _ours(folder, run.requests is not None))):
         return writing_report_files.write_report(folder, run)

@@ -1,4 +1,7 @@
-"""Redraws the paper's four figures. The paper gives no ratio or rho, so each states its own."""
+"""Redraws the paper's four figures.
+
+The paper gives no ratio or rho, so each of our figures states the values that it uses.
+"""
 
 from __future__ import annotations
 
@@ -62,7 +65,8 @@ def pure_and_mixed(ratio: float, rho: float) -> Figure:
     previous = 1.0
     for threshold in _THRESHOLDS:
         least, most = check(Environment(ratio, 0.5, rho), _SUPPLY, threshold).beta_interval
-        # The mixes with the threshold below lie between its last beta and this one's first.
+        # Equilibria that mix this threshold with the one below lie between two betas: the highest
+        # at which the lower threshold is an equilibrium, and the lowest at which this one is.
         betas = least + (previous - least) * np.linspace(0.02, 0.98, 4 if threshold else 24)
         mixes = [
             (beta, each.threshold + each.share_above)

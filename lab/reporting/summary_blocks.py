@@ -21,7 +21,7 @@ class TextTable(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """How a total divides. The first part is the good one."""
+    """How a total divides. The first count is the good outcome, and a page highlights its bar."""
 
     counts: Mapping[str, int]
 
@@ -33,7 +33,9 @@ class Totals(NamedTuple):
 
 
 class Histogram(NamedTuple):
-    bands: Sequence[tuple[str, float, float]]  # some holdings, their measured and expected shares
+    # Each band has a label for a range of holdings, and the measured and the expected share of
+    # peers in that range.
+    bands: Sequence[tuple[str, float, float]]
     expected: str | None  # what to call the expected shares, or None to leave them out
 
 

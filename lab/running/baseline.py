@@ -57,7 +57,10 @@ def _baseline(experiment: Experiment, paid: Run, once: Callable[[Experiment], Ru
 
 
 def _likely_need(run: Run) -> Ints:
-    """What each peer would lack if all its requests were served, and room for a run of bad luck."""
+    """The tokens that each peer would need to pay for all its requests, with some to spare.
+
+    That is its requests less what it earned by serving. The spare tokens allow for bad luck.
+    """
     accounts = run.measurement.accounts
     lacking = np.maximum(accounts.asked - accounts.served, 0)
     need: Ints = (lacking + 3 * np.sqrt(accounts.asked) + 8).astype(np.int64)

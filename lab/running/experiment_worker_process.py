@@ -11,7 +11,7 @@ import threading
 import traceback
 from contextlib import suppress
 from queue import SimpleQueue
-from time import monotonic  # the virtual clock replaces only the name in `time`
+from time import monotonic  # this stays the real clock after `time.monotonic` is patched
 from typing import NoReturn
 
 from scripnet.lab.experiment_record import Experiment
@@ -45,7 +45,10 @@ def _main() -> None:
             outward.flush()
 
     def progress(done: int, total: int) -> None:
-        """Hundreds of virtual seconds can pass in a real one, and each message wakes the parent."""
+        """Send progress to the parent, but only now and then.
+
+        Hundreds of virtual seconds can pass in a real one, and each message wakes the parent.
+        """
         nonlocal told
         if done in (0, total) or monotonic() > told + _PROGRESS_EVERY:
             told = monotonic()
@@ -65,7 +68,7 @@ def _main() -> None:
             send(perform_here(experiment, progress, lambda news: None, hosts))
         except (ScripnetError, OSError) as error:
             send(error)
-        except Exception:  # stderr may be a peer's log by now
+        except Exception:  # send the traceback, since stderr may be a peer's log by now
             give_up(ScripnetError(f"the simulation failed:\n{traceback.format_exc().rstrip()}"))
 
 

@@ -20,7 +20,9 @@ from scripnet.lab.workloads.choosing_where_hosts_run import cores
 from scripnet.lab.workloads.rounds_and_traces import Progress
 from scripnet.protocol.errors import ScripnetError
 
-_WORTH_WORKERS = 3.0  # seconds of work left on arrays; a worker takes about one to start
+# Experiments on arrays move to worker processes if more than this many seconds of work are left. A
+# worker takes about a second to start.
+_WORTH_WORKERS = 3.0
 
 
 def perform(

@@ -1,7 +1,9 @@
 """Peers whose ratios differ, and the holdings of peers that each have their own ceiling.
 
-Every allocation under the ceilings is equally likely in the long run. That is the law of
-independent holdings with one common tilt, each cut at its own ceiling, given their sum.
+In the long run, every allocation of the tokens that respects the ceilings is equally likely. The
+same distribution results if each peer draws a holding k, from 0 to its own ceiling, with a chance
+proportional to exp(tilt * k), and only draws that add up to the number of tokens are kept. The tilt
+is the same for all peers, and is chosen so that the expected sum is that number.
 """
 
 import numpy as np
@@ -12,7 +14,9 @@ from scripnet.designer.model.closed_forms import Floats
 
 Ints = NDArray[np.int64]
 
-_EXACT = 5_000_000  # the most terms to transform; a larger network is close to the continuum
+# The most terms that `steady_state` puts through Fourier transforms to get an exact answer. A
+# larger network is close to the continuum, so its holdings are treated as independent.
+_EXACT = 5_000_000
 
 
 class DrawnPeers:
@@ -23,7 +27,8 @@ class DrawnPeers:
         self.promised = promised  # the efficiency among very many such peers
         self.ceilings = thresholds + 1
         self.flooded = int(self.ceilings.sum()) <= tokens  # everyone fills up, and trade stops
-        # Peers of one ceiling are a kind, and `_shares` has each kind's law of holdings.
+        # Peers with the same ceiling form a kind. `_shares` has each kind's distribution of
+        # holdings.
         self._kinds, self._sizes = np.unique(self.ceilings, return_counts=True)
         kinds = self._kinds.astype(float)
         _, tilt = closed_forms.bisect(
@@ -84,7 +89,7 @@ class DrawnPeers:
         return self.ceilings + each + (np.arange(peers) < over)
 
     def _draw(self, random: np.random.Generator) -> Ints:
-        """Draw from the steady state, as `finite_network.draw_holdings` does.
+        """Draw from the steady state, as `finite_steady_state.draw_holdings` does.
 
         A peer with the highest ceiling takes the remaining tokens.
         """

@@ -36,7 +36,10 @@ _STARTS = ("steady", "even", "lopsided")
 
 
 class Wave(NamedTuple):
-    """Requests that have ended: each one's client, the last server that it asked, and outcome."""
+    """How a wave of requests ended: each one's client, the last server asked, and the outcome.
+
+    A wave is a part of a round in which no peer appears twice, so its requests can run at once.
+    """
 
     clients: Ints
     servers: Ints
@@ -57,7 +60,7 @@ class Scenario:
     mix: Mix = ()
     start: str = "steady"
     functions: Mapping[str, bytes] = field(default_factory=dict, repr=False, hash=False)
-    """The user's own strategies in the mix, as `user_functions.pack` gives them."""
+    """The user's own strategies in the mix, as pickled by `pickling_user_functions.pack`."""
     names: tuple[str, ...] = field(default=(), repr=False)
     """The peers' names from a roster or a trace, which the user's strategies see."""
     spread: float = 0.0
@@ -67,7 +70,10 @@ class Scenario:
     """Members beyond the peers, which only witness. Like `lines`, it is for real nodes."""
     lines: Lines = field(default_factory=Lines)
     stakes: Stakes | None = field(default=None, kw_only=True)
-    """What best-responding peers go by in a trace or an app. In rounds it is the environment."""
+    """The ratio and half-life by which best-responding peers decide in a trace or an app.
+
+    In rounds they go by `environment` instead.
+    """
     unbound: bool = False
     """In a baseline tokens never bind: all can pay, and every strategy is shown an empty wallet."""
     purses: tuple[int, ...] = field(default=(), repr=False)
@@ -107,7 +113,9 @@ class Scenario:
     def thresholds(self) -> Ints:
         """What each peer keeps to if it complies: its own best, or else the charter's."""
         drawn = self.population
-        if drawn and self.unbound:  # a ceiling of 0 is lifted like any other
+        # A baseline lifts every ceiling by showing each strategy an empty wallet. A peer whose
+        # threshold is -1 would refuse even then, so it gets 0.
+        if drawn and self.unbound:
             return np.maximum(drawn.thresholds, 0)
         return drawn.thresholds if drawn else np.full(self.peers, self.threshold)
 
@@ -230,8 +238,9 @@ def start_holdings(scenario: Scenario) -> Ints:
 
 
 def matches(scenario: Scenario) -> Iterator[tuple[Ints, Ints]]:
-    """For each wave of each round, the clients and their servers: all first choices, then all
-    second choices, and so on.
+    """For each wave of each round, the clients and their servers.
+
+    The servers are all the first choices, then all the second choices, and so on.
 
     No peer appears twice in a wave, so its requests may run at once. Each wave is drawn afresh, so
     a trade is as likely as its reverse, and that is what makes the finite prediction exact.
@@ -245,7 +254,11 @@ def matches(scenario: Scenario) -> Iterator[tuple[Ints, Ints]]:
 
 
 def spells(scenario: Scenario) -> Iterator[NDArray[np.bool_]]:
-    """For each step, who is online. At an uptime of 0.5 a spell lasts ten steps on average."""
+    """For each step of a run, which peers are online.
+
+    A spell is a stretch in which a peer stays online, or stays offline. At an uptime of 0.5 it
+    lasts ten steps on average.
+    """
     random, peers = np.random.default_rng([_SPELLS, scenario.seed]), scenario.peers
     uptime = scenario.lines.uptime
     online = random.random(peers) < uptime

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from scripnet.protocol.errors import BadInput
 
-REDRAWN = 0.2  # the chance, at each step of a run, that a peer's presence is drawn anew
+# At each step of a run, a peer has this chance to draw anew whether it is online.
+REDRAWN = 0.2
 STEP = 1.0  # seconds in such a step, where a run has no rounds
 UNSHAPED = "The lines lead only to the broker: an app's own transport is not shaped."
 _BURST = 128_000  # bits that may queue on a line ahead of one message of a trade

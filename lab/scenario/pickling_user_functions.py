@@ -1,7 +1,9 @@
-"""Copies the user's strategy or app function to the peers. Hosts import this: it has no numpy.
+"""Copies the user's strategy or app function to the peers.
 
 The simulation and real nodes both unpickle a separate copy for each peer, and show it the same
 demands. That is why they agree even when the function keeps state.
+
+A lab's hosts import this module, so it avoids numpy.
 """
 
 import csv
@@ -25,7 +27,7 @@ from typing import Any
 from scripnet.node.serving_strategy import Demand, History
 from scripnet.protocol.errors import BadInput, ScripnetError
 
-_NO_HISTORY = History()  # rounds of random matching have no clock, and show none
+_NO_HISTORY = History()  # rounds of random matching have no clock, so a strategy sees no history
 _OURS = [Path(__file__).parents[2] / name for name in ("lab", "node", "protocol")]
 _INSTALLED = tuple(
     f"{folder}{os.sep}"
@@ -97,7 +99,7 @@ def _submodules(packages: set[str], words: set[str]) -> list[str]:
 
 
 def _found_in(module: ModuleType) -> Path:
-    """The entry of the import path that holds it."""
+    """The entry of the import path that holds the module."""
     place = Path(next(iter(vars(module).get("__path__", ())), None) or str(module.__file__))
     for _ in module.__name__.split("."):
         place = place.parent
@@ -133,7 +135,11 @@ def _installed_in(folder: Path) -> frozenset[str]:
 
 
 class _Copier(pickle.Unpickler):
-    """Makes classes anew: cloudpickle would reuse the user's own, and overwrite their methods."""
+    """An unpickler that makes a new copy of each pickled class.
+
+    In the process that pickled a class, cloudpickle would reuse the user's original, and overwrite
+    its methods.
+    """
 
     def find_class(self, module: str, name: str) -> Any:
         found = super().find_class(module, name)

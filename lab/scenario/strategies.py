@@ -6,9 +6,12 @@ from typing import NamedTuple
 from scripnet.protocol.errors import BadInput
 
 COMPLIANT = "compliant"
-APP = "app"  # stands for the strategy of a peer that its app leaves or sets
+# Reports give this as the strategy of an app's peers that are not in the mix, whether the app sets
+# a strategy or keeps the default.
+APP = "app"
 BEST_RESPONSE = "best-response"
-# What those peers are in a baseline, where a token is worth nothing. No mix can spell this name.
+# The strategy that best-responding peers get in a baseline. A token is worth nothing there, so they
+# never serve. A user cannot give this name in a mix.
 UNPAID_BEST_RESPONSE = "unpaid best-response"
 NEVER, ALWAYS = -1, 2**31 - 1
 
@@ -27,7 +30,10 @@ DEVIANTS = {
 
 
 def conduct(strategy: str, threshold: int) -> Conduct:
-    """What `strategy` does where the charter names `threshold`. A learner starts out compliant."""
+    """What `strategy` does where the charter names `threshold`.
+
+    A best-responding peer is given as compliant, since that is how it starts out.
+    """
     if strategy in (COMPLIANT, BEST_RESPONSE):
         return Conduct(threshold)
     if strategy == UNPAID_BEST_RESPONSE:

@@ -42,7 +42,7 @@ class Learners:
         self._wanted[self._among(servers)[1]] += 1
 
     def observe(self, clients: Ints, servers: Ints, asked: Flags, traded: Flags) -> None:
-        """A wave has ended, in which `servers` were the first choices."""
+        """Update the learners' counts after a wave, in which `servers` were the first choices."""
         places, who = self._among(servers)
         self._waited[who] += 1
         self._wanted[who] += asked[places]
@@ -58,7 +58,11 @@ class Learners:
         return ceilings - 1
 
     def _serves(self, who: Ints, holdings: Ints) -> Flags:
-        """Condition (7), with the peer's own estimates in place of 1 − μ and 1 − ν."""
+        """Whether each of these peers would serve at its holding, by the paper's condition (7).
+
+        The peer's own estimates stand in for 1 − μ, the share of peers that can pay, and for 1 − ν,
+        the share that serves.
+        """
         able, willing = self._wanted[who] / self._waited[who], self._served[who] / self._asked[who]
         least, _ = closed_forms.log_ratio_bounds(
             able, willing, (holdings + 1).astype(float), self._delta

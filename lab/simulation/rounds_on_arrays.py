@@ -68,7 +68,7 @@ class _Market:
         if learners:
             learners.observe(clients, choices[0], asked, traded)
         # The cases exclude each other and TRADE is 0, so they can be summed. That is faster than
-        # assigning through masks that are this random.
+        # assigning through boolean masks, which is slow when their pattern is random.
         outcomes = (
             (asked & ~traded) * np.int8(MatchOutcome.REFUSED)
             + (keen & ~asked) * np.int8(MatchOutcome.NO_TOKEN)
@@ -81,7 +81,11 @@ class _Market:
         return Wave(clients, servers, outcomes)
 
     def _ask(self, clients: Ints, servers: Ints, asked: Flags, below: Flags) -> Flags:
-        """One try: which clients are served. `below` is by peer, and the rest by request."""
+        """Make one try of each request, and return which clients are served.
+
+        `below` says for each peer whether it holds no more than its threshold. The other arrays
+        have an entry for each request.
+        """
         willing = below.take(servers)
         if self.learners:
             self.learners.decide(servers, self.holdings[servers], willing)

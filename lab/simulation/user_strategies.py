@@ -23,7 +23,10 @@ class Players:
     def decide(
         self, clients: Ints, servers: Ints, holdings: Ints, asked: Flags, willing: Flags
     ) -> None:
-        """Put their answers into `willing`. Like a node, each hears only clients that can pay."""
+        """Put the answers of the user's strategies into `willing`.
+
+        As in a real node, a strategy is asked only about clients that can pay.
+        """
         for place in np.flatnonzero(asked & self._plays[servers]):
             client, server = int(clients[place]), int(servers[place])
             willing[place] = self._players[server].serves(

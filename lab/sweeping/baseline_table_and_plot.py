@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 
-# Each of these, before a strategy, names a column of that group.
+# A group's columns are named by one of these prefixes followed by the group's strategy.
 _SHARES, _WORK = ("share_", "baseline_share_"), ("work_", "baseline_work_")
 _GAIN, _EXTRA = "gain_", ("extra_bought_", "extra_served_")
 PREFIXES = (*_SHARES, *_WORK, _GAIN, *_EXTRA)

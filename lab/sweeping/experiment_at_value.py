@@ -38,7 +38,11 @@ class SweepPoint(NamedTuple):
 
 
 def prepare(given: Mapping[str, Any], live: bool) -> list[SweepPoint]:
-    """The point at one value, or for a trace that leaves the supply open, nine to choose from."""
+    """Plan the sweep's point at one value, and return it as a list of one.
+
+    If a trace is given a threshold and nothing settles the supply, the list has nine points with
+    different supplies, from which the caller chooses the best.
+    """
     scenario = outline(given, live)
     _require_sense(given, scenario, live)
     if _follows_trace(given) and "supply" in given and "threshold" not in given:
@@ -49,7 +53,7 @@ def prepare(given: Mapping[str, Any], live: bool) -> list[SweepPoint]:
             point.row.update(efficiency=None, predicted=None)
         return [point]
     supplies = [(given["threshold"] + 1) * tenth / 10 for tenth in _TENTHS]
-    with warnings_heard():  # they would be about supplies that the user never gave
+    with warnings_heard():  # drop the warnings, which are about supplies the user never gave
         return [_point({**given, "supply": supply}, scenario, live) for supply in supplies]
 
 

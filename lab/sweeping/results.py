@@ -24,9 +24,11 @@ COLUMNS = (
 )  # fmt: skip
 """The columns of every sweep. Others follow them, in the sweeps that have something to add."""
 _OF_MEANS = ("seeds", "mean", "low", "high", "baseline_low", "baseline_high", "verdict")
-SELF_INTERESTED = "self_interested"  # the column of a trace with a half-life
+SELF_INTERESTED = "self_interested"  # a column that only a trace with a half-life has
 RESERVED = (*COLUMNS, SELF_INTERESTED, "requests", "bytes", "failed", "baseline", *_OF_MEANS)
-SHARE = "share_"  # before a strategy, it names the column of that group's share served
+# This prefix and a strategy name the column with the share of that group's requests that was
+# served.
+SHARE = "share_"
 
 
 @dataclass(frozen=True, repr=False)

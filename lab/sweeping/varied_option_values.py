@@ -28,9 +28,9 @@ OPTIONS = (*REAL, *WHOLE, *WORDS, *QUANTITIES)
 
 class Value(NamedTuple):
     given: Any
-    """As a single run takes it."""
+    """The value in the form that a single run takes as a keyword."""
     cell: float | str
-    """As a row holds it: in seconds or bits a second, and for a group a whole count or a share."""
+    """The value as a row holds it: in seconds or bits a second, or a group's count or share."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,10 @@ def is_range(values: object) -> bool:
 
 
 def read_values(varied: Varied, values: Any, steps: int, peers: Callable[[], int]) -> list[Value]:
-    """From a list, or from text that is a list or a range. Only a range of shares asks `peers`."""
+    """Read a sweep's values from a list, or from text that is a list or a range.
+
+    `peers` gives the number of peers. It is called only for a range of a group's shares.
+    """
     if is_range(values):
         return _steps(varied, values, steps, peers)
     listed = values.split(",") if isinstance(values, str) else values

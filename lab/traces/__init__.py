@@ -1,1 +1,1 @@
-"""Real demand: reading who asked whom from a file, and replaying it in either engine."""
+"""Real demand: reading who asked whom, and replaying that in memory or among real nodes."""

@@ -11,7 +11,8 @@ from scripnet.protocol.errors import BadInput
 SPACES = " "
 IN_MEMORY = ""  # in place of a separator, for rows that came already split
 COMMENTS = ("#", "%")
-# The comma is late, as it is the likeliest to be inside a cell.
+# The separators to try. An earlier one wins a tie, so the comma comes late: it is the likeliest to
+# be inside a cell.
 _SEPARATORS = (";", "\t", "|", ",", SPACES)
 _ID = "(node|peer|user|member)?(id|name)?"
 _HEADINGS = {
@@ -81,7 +82,10 @@ def _by_header(
 
 
 def _columns(columns: str | Sequence[str] | None) -> tuple[Roles | None, dict[str, str]]:
-    """The roles in order, or else the roles of headings that the user names."""
+    """Read --columns, and return either each column's role in order or the roles by heading.
+
+    A role is what a column holds: the client, the server, the time or the date.
+    """
     if columns is None:
         return None, {}
     listed = columns if isinstance(columns, list | tuple) else str(columns).split(",")

@@ -41,7 +41,7 @@ class Departure:
     bound: float
     """No threshold or conduct serves a larger share, with these starting tokens."""
     bound_earned: float
-    """The same for tokens that were earned: what is left once those of the start are spent."""
+    """The same bound if peers start with no tokens, and so can spend only what they earn."""
     dry_peers: int
     full_peers: int
     ran_dry: list[Bottleneck]
@@ -60,12 +60,17 @@ def count(peers: Peers, size: int) -> Ints:
 
 
 def departure(trace: Trace, start: Ints, dry: Ints, full: Ints) -> Departure:
-    """`dry` and `full` are each peer's requests that it could not pay for, and that it refused."""
+    """Work out how the trace departs from the model.
+
+    For each peer, `start` is its first holding, `dry` counts the requests that it could not pay
+    for, and `full` counts those that it refused.
+    """
     asked, was_asked = count(trace.clients, len(start)), count(trace.servers, len(start))
     anyone = len(trace) - int(was_asked.sum())
 
     def bound(tokens: Ints | int) -> float:
-        # A peer buys no more than it starts with and earns. Anyone may earn from an open request.
+        # A peer buys no more than it starts with and earns. A request that names no server could
+        # pay any peer, so each of those may allow one more purchase.
         return min(1.0, (int(np.minimum(asked, was_asked + tokens).sum()) + anyone) / len(trace))
 
     def worst(lost: Ints) -> list[Bottleneck]:

@@ -52,7 +52,10 @@ def measure(
     log: RequestLog | None,
     records: Sequence[RequestRecord | None] = (),
 ) -> Replayed:
-    """`servers` has the last that each request asked, and `holdings` is as the engine ended."""
+    """Measure a replay. `servers` has the last server that each request asked.
+
+    `holdings` has each peer's tokens at the end of the replay.
+    """
     rounds, start = min(_ROUNDS, len(trace)), start_holdings(scenario)
     recorder = Recorder(replace(scenario, rounds=rounds))
     bought, served, dry, full = np.zeros((4, scenario.peers), np.int64)

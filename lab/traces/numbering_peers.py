@@ -47,7 +47,8 @@ class Names:
     def settle(self, clients: Peers, servers: Peers) -> tuple[str, ...]:
         """The peers' names, once all rows are read. The requests are renumbered in place to suit.
 
-        Only the whole trace shows whether 2.0 has a twin 2, and whether NA ever asks.
+        Two things can be decided only from the whole trace. A name such as 2.0 is the same peer as
+        2 if both occur. A name such as NA stands for any provider unless it is also a client.
         """
         asks = np.zeros(len(self._names), np.bool_)
         asks[clients] = True

@@ -104,7 +104,9 @@ def _open(stack: ExitStack, path: Path, encoding: str | None) -> io.TextIOWrappe
     if file.peek(2).startswith(_GZIP):
         file = stack.enter_context(gzip.GzipFile(fileobj=file))
     encoding = roster_reading.marked_encoding(file.peek(64), encoding)
-    try:  # bytes that are not text matter only in a name, where their line is known
+    # Bytes that cannot be decoded are let through here. They matter only in a name, and `Names.add`
+    # deals with them there, where an error can give the line.
+    try:
         errors = "replace" if encoding else "surrogateescape"
         return stack.enter_context(io.TextIOWrapper(file, encoding or "utf-8", errors))
     except LookupError:

@@ -23,7 +23,9 @@ from scripnet.node.serving_strategy import History
 Request = tuple[int, list[int]]
 """A client, and the servers that it asks in turn until one is willing."""
 
-_PROVIDERS = 100  # a stream of the seed that random matching does not use
+# Servers are drawn from this stream of the seed, whose number differs from those that
+# `holdings_and_matching` uses.
+_PROVIDERS = 100
 _BATCH = 1 << 16
 
 

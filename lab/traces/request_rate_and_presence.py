@@ -45,7 +45,11 @@ def spans(trace: Trace) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
 
 
 def rate(trace: Trace) -> float:
-    """The requests that a peer makes in a unit of time while it is there, or 0 if none passes."""
+    """The mean number of requests that a peer makes in a unit of time while it is present.
+
+    A peer is present from the first row that names it to the last. The result is 0 if no time
+    passes for any peer.
+    """
     first, last = spans(trace)
     presence = float((last - first).sum())
     return len(trace) / presence if presence else 0.0

@@ -1,4 +1,8 @@
-"""An MQTT broker in memory, and a node's link to it. Like the clock, it imports no scripnet."""
+"""An MQTT broker in memory, and a node's link to it.
+
+Like `clock.py` it imports nothing of scripnet, so that the fault simulator can also run an earlier
+release on it.
+"""
 
 import asyncio
 from collections.abc import Callable, Iterable, Iterator
@@ -92,7 +96,7 @@ class MemoryBroker:
 
 class MemoryLink:
     def __init__(self, broker: MemoryBroker, at_once: bool = False) -> None:
-        """With `at_once` its messages come with no delay, and whoever takes them must add it."""
+        """With `at_once`, messages reach this link immediately, and its user must add DELAY."""
         self.at_once = at_once
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
         self.on_connect: Callable[[], None] = lambda: None

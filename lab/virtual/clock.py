@@ -21,7 +21,10 @@ class ClockStuck(Exception):
 
 
 class Owner:
-    """One of the programs that share the loop. Its callbacks are those of its context."""
+    """One of the programs that share the loop.
+
+    A callback belongs to the owner that the variable OWNER names in the callback's context.
+    """
 
     blocked_until = -math.inf
 
@@ -36,7 +39,10 @@ OWNER: ContextVar[Owner] = ContextVar("owner")
 
 
 class TimerHandle:
-    """What `call_soon` and `call_at` give. A heap of tuples is much faster than asyncio's own."""
+    """The handle that `call_soon` and `call_at` return.
+
+    The loop keeps these in a heap of tuples, which is much faster than asyncio's heap of handles.
+    """
 
     __slots__ = ("_when", "args", "callback", "context")
 

@@ -24,8 +24,8 @@ from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.errors import ScripnetError
 
-# The transfers whose signatures each node remembers. A few will do, since the process remembers
-# signatures for all of them.
+# How many transfers each node remembers the valid signatures of. A few will do, since
+# `ProcessPatches` keeps one cache of signatures for all the nodes in the process.
 _TRANSFERS = 16
 
 

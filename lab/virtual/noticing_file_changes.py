@@ -1,4 +1,8 @@
-"""Reports changes in a shared folder from Python's audit events, as no thread can watch here."""
+"""Reports changes in a shared folder to a node on the virtual clock.
+
+The usual watcher needs a thread, which cannot run on that clock. This one learns of changes from
+Python's audit events instead.
+"""
 
 import asyncio
 import os

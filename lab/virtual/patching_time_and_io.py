@@ -45,7 +45,8 @@ _REFUSED_AFTER_IMPORT = {
 _HEARD = frozenset([*_REFUSED, *_REFUSED_AFTER_IMPORT, *noticing_file_changes.CHANGES, "os.chdir"])
 _SOCKET_METHODS = ("add_reader", "add_writer", "create_server", "create_connection")
 _SIGNATURES = 4096
-_LONGEST_SLEEP = 86_400  # seconds in one call to a thread, beyond which it will never end
+# Work given to `run_in_executor` that sleeps for this many seconds in all is taken to be endless.
+_LONGEST_SLEEP = 86_400
 _real_sleep, _real_wait = time.sleep, threading.Condition.wait
 
 
@@ -70,7 +71,7 @@ class _Logs(io.TextIOBase):
 
 class ProcessPatches:
     def __init__(self, loop: VirtualLoop, seed: int, give_up: Callable[[Exception], NoReturn]):
-        self.playing = False  # until then, apps are being imported
+        self.playing = False  # False until the run begins, while the apps are being imported
         self._loop, self._give_up = loop, give_up
         self._main = threading.get_ident()
         threading.Thread(target=self._watch, daemon=True).start()
@@ -86,7 +87,9 @@ class ProcessPatches:
         threading.Condition.wait = lambda it, timeout=None: self._wait(it, timeout)  # type: ignore[method-assign,assignment]
         _remember_signatures()
         sys.stdout = sys.stderr = _Logs(loop)
-        random.seed(seed)  # for a library that took its functions before any peer had its own
+        # Each peer gets its own functions in `random`, but a library that imported them earlier
+        # still uses the shared generator. So that one is seeded too.
+        random.seed(seed)
         gc.set_threshold(50_000)  # all the peers' objects are one heap, and few are in cycles
         WATCHER.set(noticing_file_changes.AuditWatcher)
         sys.addaudithook(self._hear)
@@ -144,7 +147,8 @@ class ProcessPatches:
 
 def _remember_signatures() -> None:
     """Spare all peers the check of a signature that one of them has lately made or checked."""
-    sound: Cache[tuple[bytes, bytes], None] = Cache(_SIGNATURES)  # each with its public key
+    # Signed messages that are known to be valid, each with its signer's public key.
+    sound: Cache[tuple[bytes, bytes], None] = Cache(_SIGNATURES)
     real_sign, real_open = sodium.crypto_sign, sodium.crypto_sign_open
 
     def crypto_sign(message: bytes, sk: bytes) -> bytes:

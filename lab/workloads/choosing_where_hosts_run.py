@@ -23,9 +23,9 @@ _MOST_HOSTS = 8
 
 
 class Site(NamedTuple):
-    """A place that is ready for hosts. The broker and the paths are as the hosts see them.
+    """What a lab needs to start its hosts. The broker and the paths are as the hosts see them.
 
-    Nodes on the virtual clock need a URL, and never use it.
+    On the virtual clock `broker` is a placeholder: a node must be given a URL, but never uses it.
     """
 
     size: int  # how many hosts

@@ -45,7 +45,11 @@ class Match:
 
 class Pipeline:
     def __init__(self, network: LabNetwork, scenario: Scenario, ages: Ages | None = None) -> None:
-        """With a trace's `ages`, a server whose strategy can see its age is told it when asked."""
+        """`ages` are the peers' ages by a trace's clock.
+
+        If they are given, a server whose strategy can look at its age is told it before each
+        request.
+        """
         self._network, self._ages = network, ages
         seeing = BEST_RESPONSE, *scenario.functions
         self._sees_age = [strategy in seeing for strategy in scenario.strategies]
@@ -115,7 +119,8 @@ class Pipeline:
                 return self._ask(match)
             if match.outcome == MatchOutcome.TRADE:
                 paid = self._holdings[match.server] + 1
-                # So slow a result may have come from escrow, before the server was paid.
+                # A result this slow may have been opened with the witnesses' shares of its key,
+                # before the payment reached the server. So wait until the server holds the token.
                 if news.record.seconds > ESCROW_AFTER / 2:
                     return self._network.tell(match.server, Expect(match.server, paid))
                 self._holdings[match.server] = match.holdings[match.server] = paid

@@ -36,7 +36,8 @@ def running(
 ) -> Iterator["LabNetwork"]:
     """Issue and start a lab's network. It is yielded with every node up and no request made."""
     with ExitStack() as stack:
-        # A worker can start no process, and its parent removes all of its temporary files.
+        # A worker on the virtual clock cannot start the process that `scratch_folder` uses to clean
+        # up. It needs none, since its parent removes all of its temporary files.
         scratch = Path(tempfile.mkdtemp()) if virtual else stack.enter_context(scratch_folder())
         homes = issue_network(scratch / "net", experiment.scenario, seeded=bool(virtual))
         site = stack.enter_context(
@@ -172,7 +173,8 @@ class LabNetwork:
         died = f"died with exit code {self.pool.hosts.end(host)}"
         if not self._experiment.app:
             return died
-        # How faulthandler begins its report.
+        # If the app blocked, the host's watchdog has logged a report from faulthandler, which
+        # begins with this text.
         _, blocked, stacks = (log := self.log(host)).rpartition("Timeout (0:0")
         if not blocked:
             return f"{died}. Its log ends:\n{last_lines(log)}"

@@ -29,9 +29,9 @@ from scripnet.protocol.errors import ScripnetError
 
 Progress = Callable[[int, int], None]
 
-_MOST_FAILURES = (
-    3  # after so many failures in a row, none overlapping, the broker is taken to be down
-)
+# After this many requests have failed in a row, each begun after the one before had ended, the
+# broker is taken to be down.
+_MOST_FAILURES = 3
 _PROGRESS_EVERY = 16  # progress is reported after every so many requests of a trace
 
 
