@@ -46,9 +46,11 @@ class BestResponse:
     ) -> bool:
         """Whether one more token is worth a service's cost, if the rates seen so far were to last.
 
-        The least ratio at which it is comes from w = 1 and D = 0 by `holding` + 1 steps of
-        D = (discount·w + earn·D) / buy and w = w + D. The steps are linear, so that ratio is a
-        weighted sum of two powers, and a large holding takes no longer to judge than a small one.
+        It is worth the cost if `ratio` is at least w, which is found as follows. Start from w = 1
+        and D = 0, and take `holding` + 1 steps of D = (discount·w + earn·D) / buy and w = w + D.
+        Here discount is ln 2 over the half-life, and earn and buy are the rates at which the peer
+        can earn and spend tokens. The steps are linear, so w is a weighted sum of two powers, and a
+        large holding takes no longer to judge than a small one.
         """
         weight = _FORECAST_WEIGHT
         time = age + weight / self.rate

@@ -40,7 +40,11 @@ class Unreachable(ScripnetError):
 
 
 class NoTokensInTime(NoTokens, Unreachable):
-    """A request's wait for a token ran out. Like any timeout, a renewal starts it again."""
+    """A request's wait for a token ran out.
+
+    It is an `Unreachable` like any other timeout, so the request is repeated if it was a renewal
+    that cut the wait short.
+    """
 
 
 class Unpaid(Unreachable):

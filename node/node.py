@@ -118,7 +118,8 @@ class Node:
             wallet = stack.enter_context(self._home.open())
             stack.callback(self._witnesses_seen.remove)
             self._listener = DirectListener(self._pickups)
-            # Also needed if it was another command's job that began to listen.
+            # The listener must be closed even if this node has no `listen` address, because a job
+            # that it does for another command may have opened it.
             stack.push_async_callback(self._listener.close)
             await stack.enter_async_context(self._listen(self._endpoint))
             stack.push_async_callback(self._callbacks.tasks.close)

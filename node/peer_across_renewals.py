@@ -106,7 +106,7 @@ class RunningPeer:
                 cut = error
 
     async def outlast(self, peer: Peer) -> None:
-        """Return once a renewal has replaced this peer. Raises if it left this member out."""
+        """Return once a renewal has replaced this peer. Raises if this member was left out."""
         while (self.peer is peer or self._moving) and not self._ended:
             await self._changed.wait()
         if self._ended:
@@ -134,7 +134,8 @@ class RunningPeer:
         while not ended:
             settlement, grant = await self.peer.successor_watch.wait()
             if grant is None:
-                with suppress(HomeError):  # the next run then hears it from the network again
+                # If this write fails, the next run learns the member's fate from the network again.
+                with suppress(HomeError):
                     self._wallet.meta.put(DROPPED, settlement.fate.encode())
                 ended = ENDED[settlement.fate]
                 break

@@ -174,7 +174,8 @@ class Client:
         # A proof from an earlier network would convince nobody in this one.
         if isinstance(result, Proof) and not earlier:
             self._cheats.add(result)
-        # A piece's encrypted file is deleted next, so its purchase must leave the disk first.
+        # For a piece of a file (a `checked` offer), the caller deletes the encrypted copy next. The
+        # purchase must be gone from the disk before that, so its deletion cannot be lazy.
         lazy = not done.offer.checked
         self._wallet.purchases.delete(key, lazy)
         self._wallet.results.delete(key, lazy)

@@ -1,8 +1,9 @@
 """Compares providers that work on one request at once, to drop those that only use up bandwidth.
 
-Arriving frames prove nothing, since a provider may send them very slowly. Only a second provider
-shows whether the first or our own line is slow. If the second would not finish sooner it is set
-aside, for as long as the first keeps to the pace that it showed.
+Arriving frames prove nothing, since a provider may send them very slowly. Only asking a second
+provider shows whether the first one is slow, or our own line is. The first is the "leader", and the
+second its "rival". If the rival would not finish sooner it is set aside, for as long as the leader
+keeps to the pace that it showed.
 """
 
 from collections.abc import Callable
@@ -37,7 +38,8 @@ class Entrant:
     began: float
     moved: Callable[[], Moved]
     trial: _Trial | None = None
-    # Once a rival has been set aside for it, it must have moved `owed` bytes by this time.
+    # Once a rival has been set aside in its favour, this entrant must have moved `owed` bytes by
+    # this time.
     due: float = inf
     owed: int = 0
 

@@ -50,7 +50,8 @@ from scripnet.protocol.tokens import Token
 
 PATIENCE = 3.0  # seconds to wait for a silent provider, when another could be tried
 SILENCE = 20.0  # the same after it has said `Working`, since it should then answer every retry
-# How often a request is sent again at once with a new ticket; later ones await a retry.
+# A server answers a request that quotes a stale ticket by sending a new ticket. The request is then
+# sent again at once, up to this many times. After that it waits for its usual retry.
 NEW_TICKETS = 3
 REFUSALS: dict[Reason, str] = {
     "declined": "is not serving just now",
@@ -311,7 +312,10 @@ class OfferSeeker:
             order.request.size += came
 
     async def _until_dropped(self, call: Call, server: bytes) -> None:
-        """Raise if the server drops the sale. The request is still repeated, so it will tell us."""
+        """Raise if the server drops the sale.
+
+        The request is still being repeated, so the server's answer to a repeat tells us of that.
+        """
         while isinstance((await call.answer())[1], Offered | Pickup | Working):
             pass
         name = self._post.keyring.name(server)

@@ -21,8 +21,8 @@ async def redeem(post: Post, paid: Token, offer: Offer) -> bytes | Proof:
 async def _outcome(post: Post, call: Call, paid: Token, offer: Offer) -> bytes | Proof:
     """The secret, or a proof of fraud.
 
-    Even if the server is silent, the honest witnesses supply either enough shares or f + 1
-    complaints.
+    Even if the server is silent, the honest witnesses supply either enough shares, or more
+    complaints than the committee can have faulty members.
     """
     network = post.network
     shares: dict[int, bytes] = {}

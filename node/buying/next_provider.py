@@ -67,7 +67,10 @@ class Candidates:
         return [key for key in members if key not in self.asked and self._acceptable(key)]
 
     async def _greet(self, members: list[bytes]) -> None:
-        """Find out who is running. It waits for all, or the quickest would get all the trade."""
+        """Find out which of these members are running.
+
+        We wait for all their answers, since otherwise the quickest would get all the trade.
+        """
         self._greeted.update(members)
         with self._post.call(Hello(), members) as call, suppress(TimeoutError):
             async with asyncio.timeout(GREETING + 3 * self._post.round_trip):

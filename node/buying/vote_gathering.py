@@ -37,7 +37,8 @@ async def certify(post: Post, token: Token, transfer: Transfer) -> Token:
                         check_token(network, shown)
                         return shown
                     if answer.voted is not None and answer.voted != transfer:
-                        # Another copy of the payer's home signed first; that one may have a quorum.
+                        # Another copy of the payer's home signed a transfer first. That transfer
+                        # may have a quorum, so ask for this witness's vote on it.
                         check_transfer(network, token, answer.voted)
                         rivals[witness] = answer.voted
                         post.send(witness, call.ref, Ask(token, answer.voted))
@@ -46,8 +47,9 @@ async def certify(post: Post, token: Token, transfer: Transfer) -> Token:
 def _cheapest_first(post: Post, token: Token, transfer: Transfer) -> list[bytes]:
     """The committee in the order to ask: online first, then by the fewest signatures to verify.
 
-    The token's owner and its last payer have verified it already, the server need not verify its
-    own new vote, and each of the last voters knows its old one.
+    A witness has less to verify if it has had a part in the token. The token's owner and its last
+    payer have verified the token already. The server need not verify the vote that it casts now. A
+    witness that voted for the last hop knows its own old vote.
     """
     committee = post.network.committee(token.serial)
     parties = post.me, token.transfer.payer, transfer.owner

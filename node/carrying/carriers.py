@@ -42,9 +42,8 @@ class Carriers:
         self.broker_host = ""  # dialed when a seller's listener names no host
         self._post = post
         self._streams = streams
-        self._no_dialing_until: Cache[bytes, float] = Cache(
-            CONTACTS
-        )  # when each may be dialed again
+        # When each seller may be dialed again.
+        self._no_dialing_until: Cache[bytes, float] = Cache(CONTACTS)
 
     def preface_for(self, server: bytes, via: Via | None, direct: bool) -> Carry | None:
         """The `Carry` to send before a request, or None if only the broker can be used."""

@@ -52,7 +52,8 @@ async def listening(home: Path, serve: Callable[[Line], Awaitable[None]]) -> Asy
 
     server = await asyncio.start_server(accept, HOST, 0)
     try:
-        for stale in (address, home / "control"):  # release 1 named a Unix socket in the second
+        # The file `control` is where release 1 named its Unix socket.
+        for stale in (address, home / "control"):
             stale.unlink(missing_ok=True)
         with open(address, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             file.write(server.sockets[0].getsockname()[1].to_bytes(2) + secret)

@@ -1,8 +1,8 @@
 """Lets several commands use one home: one of them runs the node, and does the others' jobs too.
 
-That is `run` if there is one, since its options shape the node, and otherwise the first to start.
-When the node passes to another command, each job starts again there, which is safe because sharing
-and fetching both go on from where they were.
+The command that runs the node is `scripnet run` if there is one, since its options shape the node,
+and otherwise the first command to start. When the node passes to another command, each job starts
+again there, which is safe because sharing and fetching both go on from where they were.
 """
 
 import asyncio
@@ -98,7 +98,10 @@ async def running(node: Node, home: Path) -> AsyncIterator[None]:
                 except HomeInUse:
                     if now() > deadline:
                         raise
-                if not reached:  # else each try of `run --wait` would restart the holder's node
+                # Make sure that our broker answers before asking for the home. Otherwise, while the
+                # broker is away, each try of `run --wait` would take the home, fail, and leave the
+                # other command to start its node again.
+                if not reached:
                     async with Observer(MqttLink(node._broker, node._folder)):
                         reached, deadline = True, now() + HANDOVER
                 with suppress(filelock.Timeout):
@@ -154,7 +157,8 @@ async def _serve(
                     f"process {os.getpid()}. Stop that one first, since a home has one node."
                 )
             else:
-                # This raises if a `share` listens at another address, which it could not keep.
+                # This raises if a `share` is listening at another address than the one that `run`
+                # asks for, since the share could not keep its address on the new node.
                 async with node._listen(job.endpoint if node.listening else None):
                     give_way()
         except (ScripnetError, OSError) as error:

@@ -1,4 +1,9 @@
-"""Lets others find this member: it keeps its presence true, and answers those who seek it."""
+"""Lets others find this member: it keeps its presence true, and answers those who seek it.
+
+A "presence" is a member's signed statement of whether it is online and what it sells. A seeker
+publishes a "call" with an address of its own, and each member that it seeks sends its presence to
+that address. Under load, several seekers share one answer on a "news" topic that they all follow.
+"""
 
 import asyncio
 from collections import Counter
@@ -65,8 +70,9 @@ class PresenceAnnouncer:
 
     def on_own_topic(self, topic: str, payload: bytes) -> None:
         if payload != self._announced:  # the will of a connection we replaced, or a replay
-            # Our true presence arriving later does not cancel the repair. That too may be a replay,
-            # and one that the broker has not retained.
+            # Repair the topic by announcing again. That goes ahead even if our true presence
+            # arrives meanwhile, because that copy may also be a replay, and one that the broker has
+            # not retained.
             if self._repair is None:
                 self._repair = self._loop.call_later(REPAIR_DELAY, self.announce)
         elif self._due is not None and payload == self._signed(online=True):
@@ -77,8 +83,8 @@ class PresenceAnnouncer:
     def on_seek(self, topic: str, seeker: bytes) -> None:
         """Answer a call for members.
 
-        Calls are not signed, so anyone can use up the allowance. A call beyond it is therefore
-        never refused: its answer is only delayed and shared.
+        Calls are not signed, so anyone can use up the allowance of direct answers. A call beyond
+        that allowance is therefore never refused: its answer is only delayed and shared.
         """
         if len(seeker) != 32:
             raise Invalid("a call for members is not a key")

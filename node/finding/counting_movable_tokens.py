@@ -20,7 +20,7 @@ class QuorumHealth:
     movable_share: float  # this and the next are shares of all the network's tokens
     at_risk_share: float
     estimated: bool  # the shares are what random committees would give
-    # How many were counted: all the network's, or one member's if the shares are estimated.
+    # How many tokens were counted: all the network's, or one member's if the shares are estimated.
     tokens: int | None
     movable: int | None
     at_risk: int | None
@@ -63,8 +63,8 @@ def attendance(
     """
     away = sorted(card.name for key, card in network.witnesses.items() if key not in online)
     pool, seats, quorum = len(network.witnesses), network.charter.committee, network.quorum
-    # `spread[n]` counts the possible committees that have n witnesses online, and `filled[n]` the
-    # tokens whose committees have.
+    # `spread[n]` counts the possible committees that have n witnesses online, and `filled[n]`
+    # counts the tokens whose own committee has n online.
     spread = [comb(pool - len(away), n) * comb(len(away), seats - n) for n in range(seats + 1)]
     counts: tuple[int | None, int | None, int | None] = None, None, None
     if serials is not None:

@@ -53,7 +53,8 @@ class Directory:
         self._everyone = post.topics.presences + "member/+"
         self._sweeping: asyncio.TimerHandle | None = None
         self._swept: set[Subject] = set()
-        # Timers for witnesses that are announced as offline, but are in dispute and so may not be.
+        # Timers for witnesses whose presence says that they are offline, but may be a replay. Such
+        # a witness is "in dispute": see `one_members_announcements`.
         self._leaving: dict[bytes, asyncio.TimerHandle] = {}
         # Witnesses whose latest presence does not say that they are online.
         self._unannounced = set(post.network.witnesses)
@@ -251,7 +252,10 @@ class Directory:
         post.link.subscribe(post.topics.presence(key, False))
 
     def _sweep(self, lookup: Lookup) -> bool:
-        """Members that run release 1 answer no lookup: only their retained presences show them."""
+        """Start a sweep for a lookup's subject. False if the current sweep already covers it.
+
+        Members that run release 1 answer no lookup: only their retained presences show them.
+        """
         return self._sweep_for(lookup.subject)
 
     def _sweep_for(self, subject: Subject) -> bool:
@@ -260,7 +264,8 @@ class Directory:
         self._swept.add(subject)
         if self._sweeping is None:
             self._sweeping = self._loop.call_later(SWEEP, self._end_sweep)
-        # A member that is sought now may have been ignored, so have all the presences sent again.
+        # With so many members listed, we may have ignored the presence of one that is sought now.
+        # Subscribing afresh makes the broker send all the presences again.
         elif len(self._listed) >= SWEPT:
             self._post.link.unsubscribe(self._everyone)
         self._post.link.subscribe(self._everyone)

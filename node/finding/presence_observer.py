@@ -78,7 +78,9 @@ class PresenceObserver:
                 self._link.publish(subject.seek(), self._seeker)
 
     def receive(self, topic: str, payload: bytes) -> None:
-        if not self._link.connected:  # what is retained can come before `restart`
+        # Retained presences can arrive while the link is still connecting, before `restart` is
+        # called. So the lists are cleared now, and `restart` then keeps what has arrived since.
+        if not self._link.connected:
             self._forget()
         try:
             if payload:  # an empty one only clears what the broker retains

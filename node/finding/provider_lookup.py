@@ -114,7 +114,8 @@ class Lookup:
                     unanswered(self)
                     await asyncio.sleep(wait)
                     wait = min(2 * wait, AGAIN[1])
-                    # Wakes those who still wait, whose next use asks for another round.
+                    # Wake whoever still waits for a member. It calls `use` again, which asks for
+                    # another round.
                     self._post.changed.fire()
         finally:
             self._hear_news("")

@@ -23,7 +23,8 @@ from scripnet.protocol.topics import Topics
 BATCH = 48  # messages at once; each needs a subscription, and Azure Event Grid allows only 50
 BATCH_BYTES = 512 * 1024  # well within what brokers queue for one client
 RESEND = 2.0
-# Seconds without a call for a new archive page, after which the witnesses have them all.
+# Seconds without a call for a new archive page, after which the witnesses are taken to have all the
+# pages.
 QUIET = 2.5
 
 

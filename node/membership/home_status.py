@@ -28,8 +28,11 @@ class Status:
     spent: list[tuple[int, int]]
     uncollected: int
     results: list[tuple[str, str]]  # (purchase id, service) of each that is uncollected
-    awaited: list[str]  # a restored witness votes on no token that it shares with these
-    # How many tokens it may have voted on and forgotten; None if it never lost its wallet.
+    # The witnesses whose answers this member still needs, if it is a restored witness. Until then
+    # it holds back its vote on tokens for which too many of them sit on the committee.
+    awaited: list[str]
+    # How many tokens this witness may have voted on and forgotten. None if the member is no
+    # witness, or never lost its wallet.
     doubtful: int | None
     # The designer has closed the network, and this member has not moved to a successor.
     closed: bool = False

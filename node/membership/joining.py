@@ -35,9 +35,9 @@ from scripnet.protocol.topics import Topics
 
 # This file marks a join that has saved the pass, but has yet to ask the witnesses.
 UNFINISHED_FILE = "joining"
-PRESENCE_WAIT = (
-    1.0  # seconds to wait for witnesses' presences; in a new network none is running yet
-)
+# Seconds to wait for the witnesses' presences. It is short because, in a new network, no witness is
+# running yet.
+PRESENCE_WAIT = 1.0
 ANSWER_WAIT = 10.0  # seconds to wait for the witnesses that are online to answer
 
 
@@ -174,8 +174,9 @@ async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -
         allotment.check(network)
         if (allotment.member.card.key, allotment.member.card.seal) != keys:
             raise Invalid("another member's grant")
-        # The designer orders the register so that only a member that just witnesses has an empty
-        # allotment which starts at serial 0: see `register_order`.
+        # The allotment does not say whether this member only witnesses. But the designer orders the
+        # register so that an allotment is empty and starts at serial 0 only for such a member: see
+        # `register_order`.
         only = not (allotment.first or allotment.mints)
         grant = Grant(network.charter, allotment.member, allotment.tokens(network), only)
         grant.verify()

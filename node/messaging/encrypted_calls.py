@@ -1,8 +1,11 @@
 """Encrypted messages between members, and questions that are repeated until they are answered.
 
+Each message travels as a "letter", which pairs it with a random "ref". An answer repeats the ref of
+its question, and that is how the two are matched.
+
 Nothing leaves before the wallet has committed what was written so far. Because that rule is kept
-here, every other part can write to the wallet and then send, without planning for a crash in
-between.
+here, every other part of the node can write to the wallet and then send, without planning for a
+crash in between.
 """
 
 import asyncio
@@ -61,7 +64,9 @@ class Post:
         self.feed = Feed(database, keyring, audience or Audience())
         self.online = {self.me}  # the witnesses that we have reason to think are up
         self.round_trip = 0.0  # seconds that a question has lately waited for its first answer
-        self.tickets: Cache[bytes, bytes] = Cache(CONTACTS)  # the latest ticket from each server
+        # The latest ticket from each server. A ticket is a random value that the server gives us,
+        # and that our requests must quote so that they cannot be replayed: see `replay_protection`.
+        self.tickets: Cache[bytes, bytes] = Cache(CONTACTS)
         self.calls: dict[bytes, Call] = {}
         # These take the answers to questions that are sent without a `Call`, by ref.
         self.listeners: dict[bytes, Callable[[bytes, Body], None]] = {}
@@ -114,7 +119,9 @@ class Post:
     def _deliver(self, sender: bytes, letters: list[Letter], size: int = 0) -> None:
         for letter in letters:
             if type(letter.body) is Here:
-                self.tickets[sender] = letter.body.ticket  # a stale one costs only a round trip
+                # Keeping a stale ticket costs only a round trip: the server answers a request that
+                # quotes one by sending its current ticket.
+                self.tickets[sender] = letter.body.ticket
             if type(letter.body) not in self._handlers:
                 if call := self.calls.get(letter.ref):
                     self.mark_online(sender)
@@ -149,7 +156,9 @@ class Post:
 
     def _packets(self, to: bytes, letters: list[Letter]) -> Iterable[bytes]:
         card = self.keyring.card(to)
-        # We cannot encrypt without its card. The answer to a knock brings that for our next try.
+        # We cannot encrypt for a member until we have its card, so these letters are dropped and we
+        # send a "knock": an empty envelope, which the member takes for a `Hello`. Its answer
+        # carries its card, so the letters can be encrypted when they are sent again.
         if card is None:
             yield self.keyring.knock(letters[0].ref)
             return

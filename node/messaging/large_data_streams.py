@@ -25,7 +25,9 @@ class OutgoingStream:
     frame: Callable[[int], bytes]
     # Called with the number of bytes sent, except for parts that were sent before.
     moved: Callable[[int], None]
-    # A receiver begins by asking in both ways, and only the kind that arrives first is answered.
+    # How the receiver asks: with `Want` for slices of frames, or with `Pull` for whole frames. It
+    # begins by sending both, since it does not know whether we understand `Want`. We answer only
+    # the kind that arrives first, so that the data is not sent twice.
     kind: type[Want | Pull] | None = None
     furthest: tuple[int, int] = (-1, 0)
     sent: int = 0

@@ -21,8 +21,8 @@ MARK = b"\xc1"  # no MessagePack value begins with this byte, so no envelope doe
 WAIT = 0.06  # seconds that a small letter should wait behind bulk data
 OVERHEAD = 550  # bytes around a batch: envelope, topics and mark
 QUEUED = 16 << 20  # bytes that may wait for one member
-# Seconds after a letter has left in which a repeat of its question is ignored, since the two may
-# have crossed.
+# For this many seconds after a large letter has left, it is not queued again. The member may have
+# repeated its question while that letter was still on its way.
 HOLD = 1.5
 
 Name = tuple[Hashable, ...]

@@ -12,8 +12,9 @@ from scripnet.protocol.errors import Invalid
 from scripnet.protocol.member_search_topics import Subject
 from scripnet.protocol.server_fraud_proofs import Proof, check_proof
 
-# A broker may forget or hide a retained proof, so every holder is ready to publish it again. Each
-# waits a random time and starts over on hearing it, so that about one of them does.
+# A broker may forget or hide a retained proof, so every member that has the proof is ready to
+# publish it again. Each waits a random number of seconds in one of these ranges, and starts its
+# wait over when it hears the proof. So usually only one of them publishes it.
 SOON = (1.0, 10.0)
 LATER = (120.0, 240.0)
 

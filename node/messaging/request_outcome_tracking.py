@@ -19,8 +19,8 @@ class OpenRequest:
 
     server: bytes | None = None
     size: int = 0
-    # The outcome to record if it is cancelled or times out now. None means that of its group's
-    # queue.
+    # The outcome to record if the request is cancelled or times out now. With None, it gets the
+    # outcome that was last given to `RequestGroup.queue_waits_for`.
     waits_for: Outcome | None = None
     # Seconds in which the group's queue waited for a token while this request already had one.
     had_token: float = 0.0
@@ -57,8 +57,10 @@ class OpenRequests:
 class RequestGroup:
     """The requests of one call: one for a service, or one for each piece that a fetch lacks.
 
-    Each of the call's `arguments` is one request at first. Those that are still open when the
-    `with` block raises are recorded then. A group outlasts a renewal, which only repeats the work.
+    Each of the call's `arguments` is one request at first. Those that nobody is working on are the
+    group's "queue". Requests that are still open when the `with` block raises are recorded then. A
+    group outlasts a renewal: the work is repeated in the successor, but its requests are not
+    counted again.
     """
 
     def __init__(self, node: OpenRequests, arguments: int = 1, whole_run: bool = False) -> None:

@@ -2,7 +2,8 @@
 
 The member that has the frames is their "holder". Nothing is asked for twice just because it is
 late. A holder answers in order, so a part is lost only if something asked for after it has come.
-When nothing comes at all, an empty probe is sent to find that out.
+When nothing comes at all, a "probe" is sent: a question that asks for no data. Once it is answered,
+any earlier part that is still missing is known to be lost.
 """
 
 import asyncio
@@ -68,8 +69,9 @@ class Inflow:
         self._take, self._arrived, self._done = take, arrived, done
         self._loop = asyncio.get_running_loop()
         self._ref, self._probe = post.random.randbytes(12), b""
-        # Whether the holder sends slices. Release 1 sends only whole frames, so we ask in both ways
-        # until the first answer shows which.
+        # Whether the holder sends slices. Release 1 sends only whole frames, so we ask both for
+        # slices (`Want`) and for a whole frame (`Pull`) until the first answer shows which it
+        # sends.
         self._sliced: bool | None = None
         self._unasked = self._taken = (first, 0)  # each is a position: (frame, byte)
         self._chosen: list[Part] = []

@@ -25,7 +25,8 @@ class Answers:
         self._read = read
         self._lines: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._waiting: set[str] = set()
-        # When each topic may be sent again. Only archived topics get here, which bounds its size.
+        # When each topic may be sent again. Only archived topics get here, which bounds the size of
+        # this dict.
         self._due: dict[str, float] = {}
 
     def send(self, topic: str) -> None:

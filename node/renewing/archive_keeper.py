@@ -1,9 +1,10 @@
 """Keeps the records of past renewals for members who were offline during them.
 
 Such members then depend on neither the broker nor the designer. A witness keeps what it hears of
-its own network's renewal. In the successor it calls for the designer's index, and then for each
-page that it lacks: the broker, the designer or any other witness may answer. So a witness that is
-new, was away or lost its wallet ends up with everything.
+its own network's renewal. The designer packs the records into pages, and signs an index of those.
+In the successor, a witness calls for that index, and then for each page that it lacks: the broker,
+the designer or any other witness may answer. So a witness that is new, was away or lost its wallet
+ends up with everything.
 """
 
 from itertools import islice
@@ -44,7 +45,7 @@ class ArchiveKeeper:
 
     @property
     def is_complete(self) -> bool:
-        """Whether it has an index, and every page of that."""
+        """Whether the archive has an index, and every page that the index lists."""
         return self._index() is not None and not self._missing()
 
     def call(self) -> None:

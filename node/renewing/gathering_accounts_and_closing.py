@@ -1,4 +1,8 @@
-"""The designer's side of a renewal: asks members for their accounts, and closes the network."""
+"""The designer's side of a renewal: asks members for their accounts, and closes the network.
+
+A member's "account" is all that it knows of the tokens. The accounts may first be gathered as a
+"preview", which closes nothing.
+"""
 
 import asyncio
 import sqlite3
@@ -51,7 +55,8 @@ class Inquiry:
     ) -> None:
         """Fill the ledger with the members' accounts.
 
-        With `awaited` this also closes the network, and waits longer for the members in it.
+        With `awaited` this also closes the network, and waits longer for the awaited members than
+        for the rest.
         """
         signature = None
         if awaited is not None:
@@ -115,8 +120,8 @@ class Inquiry:
                 raise Invalid("its pages do not lead on")
             start = page.more
         for cheat in page.cheats:
-            # Ignore a member that accuses itself: a thief with its key could do so to have it
-            # dropped.
+            # Ignore a member that accuses itself: a thief who has the member's key could do that to
+            # get the member dropped.
             if cheat not in ledger.cheats and cheat != member:
                 shown = await self._ask(member, Prove(cheat), Proven, silence)
                 if (proof := decode(shown.proof, Proof)).offer.server.key != cheat:
@@ -125,7 +130,11 @@ class Inquiry:
         ledger.complete(member, page.forgetful)
 
     async def _ask(self, member: bytes, question: Body, kind: type[A], silence: float) -> A:
-        """Ask one member. It times out only when all are silent, as the line may just be busy."""
+        """Ask one member a question.
+
+        This times out only once no member at all has answered for `silence` seconds, since our own
+        line may just be busy with the others' answers.
+        """
         asked = self._loop.time()
         with self._post.call(question, [member]) as call:
             while (left := max(asked, self._answered) + silence - self._loop.time()) > 0:

@@ -52,7 +52,7 @@ class SuccessorWatch:
         return self.inheritance
 
     def call(self) -> None:
-        """Ask the witnesses and the designer for the successor, which may not be retained."""
+        """Ask the witnesses and the designer for the successor, in case the broker lacks it."""
         self._post.link.publish(Calls(self._post.network.id).renewal, self._post.me)
 
     async def keep_calling(self) -> None:
@@ -96,7 +96,8 @@ class SuccessorWatch:
     def _on_claim(self, sender: bytes, ref: bytes, claim: Claim) -> Secret | None:
         """Release the secret of an offer that was paid for in an earlier network.
 
-        As with any payment, one token pays for the secret of just one salt.
+        As in `Server.on_payment`, we need not check that we signed the offer: the secret is derived
+        from the offer's salt, so even with a forged offer one token buys only one secret.
         """
         token, transfer, me = claim.token, claim.token.transfer, self._post.me
         if (row := self._wallet.meta.get(PAST + claim.network)) is None:
@@ -107,8 +108,9 @@ class SuccessorWatch:
         check_signed(network.id, claim.settlement, network.charter.designer)
         if digest(transfer) not in claim.settlement.paid:
             check_token(network, token)
-            # We may have given our final account already, and could not report this token. The
-            # client can claim again in the successor.
+            # This token has to be shown to the designer at the next renewal. If the current network
+            # is closed, we may have given our final account already, and then could not show it.
+            # The client can claim again in the successor.
             if self._wallet.closed:
                 return None
             place = OVERLOOKED + network.id + token.serial.to_bytes(8)

@@ -34,8 +34,9 @@ def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> 
         place = rows.OVERLOOKED + old.id + token.serial.to_bytes(8)
         if token.serial not in kept:
             notes[place] = encode(Overlooked(old.id, token))
-        # Our new token may rest on an earlier hop of ours. Keep this one, so that a member who held
-        # the token in between cannot claim it.
+        # We did get a new token for this one, but the designer may have gone by an earlier hop at
+        # which we also held it. Keep this later hop as evidence, so that a member who held the
+        # token in between cannot claim it.
         elif token.hop > 1:
             notes[place] = encode(Overlooked(kept_in(old.id), token))
     wallet.start_afresh(grant.tokens)

@@ -27,7 +27,7 @@ EXCUSED = 1  # with more unpaid offers than this, a client's sales hold no place
 WASTE = 20.0  # seconds of unpaid work, beyond which a client must wait
 WASTE_PER_SALE = (0.05, 0.5)  # the least and the most that one sale is counted as
 WASTE_DRAIN = 0.1  # seconds of unpaid work that are forgiven each second
-WASTE_REPAID = 1.0  # and that are forgiven at each payment
+WASTE_REPAID = 1.0  # seconds of unpaid work that are forgiven at each payment
 
 
 @dataclass(eq=False)

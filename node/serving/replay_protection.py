@@ -1,8 +1,9 @@
 """Keeps a replayed request from being served, with no clock and in bounded memory.
 
-A request must quote its client's ticket, a random value that changes at every start and after every
-so many requests. So the server need remember only the requests of the last two tickets. Each client
-has its own ticket, or one that floods could make the others' expire faster than they learn them.
+A request must quote its client's ticket, a random value that the server gives out, and changes at
+every start and after every so many requests. So the server need remember only the requests of the
+last two tickets. Each client has a ticket of its own. If all shared one, a client that sent a flood
+of requests could make it change faster than the others could learn it.
 """
 
 from random import Random

@@ -8,7 +8,7 @@ from scripnet.protocol import frames
 class OutgoingResult:
     """A result held in memory. A subclass serves the pieces of files from disk."""
 
-    checked = False
+    checked = False  # true for a piece of a file, which the client can check against the file's id
 
     def __init__(self, data: bytes) -> None:
         self.size = len(data)

@@ -74,9 +74,8 @@ class Server:
         self._callbacks = callbacks
         self._loop = asyncio.get_running_loop()
         self._issued: Cache[bytes, Tickets] = Cache(CONTACTS)
-        self._explained: Cache[bytes, Explanation] = Cache(
-            open_sales_and_unpaid_limits.OFFERS
-        )  # by client + ref
+        # The reasons that handlers gave for declining, by client + ref.
+        self._explained: Cache[bytes, Explanation] = Cache(open_sales_and_unpaid_limits.OFFERS)
         # The carriers that a client named, by client + ref, until its request arrives.
         self._carries: Cache[bytes, Carry] = Cache(open_sales_and_unpaid_limits.OFFERS)
         self._open = Sales()
@@ -230,7 +229,7 @@ class Server:
         CALLER.set(caller := Caller(sale.client.hex(), self._post.keyring.name(sale.client)))
         try:
             outgoing = self._as_outgoing(await self._services[request.service](argument))
-            # The handler ignored its cancellation, and the sale is closed.
+            # If the sale was closed meanwhile, the handler has ignored its cancellation.
             if self._open.get(sale.client, sale.ref) is not sale:
                 outgoing.close()
                 raise asyncio.CancelledError
@@ -345,8 +344,9 @@ class Server:
         if self._keeper.wallet.tokens.get(token.serial) != token:
             check_token(self._network, token)
         sale = next((s for s in self._open if s.offer == token.transfer.offer), None)
-        # A late payment is taken even above the ceiling: the work was done.
-        # A resumable offer can be made again, so a payment for one may be an old one.
+        # A late payment is taken even above the ceiling: the work was done. A payment for an open
+        # offer cannot be a replay, unless the offer is resumable: the very same offer may then have
+        # been made, and paid for, before.
         fresh = bool(sale and sale.outgoing and not sale.outgoing.is_resumable)
         self._keeper.earn(token, fresh)
         if sale:
@@ -356,8 +356,9 @@ class Server:
             return Stored()
         if digest(offer) != token.transfer.offer or sender != token.transfer.payer:
             raise Invalid("the payment is for another offer")
-        # Our signature on the offer needs no check. Whoever wrote the offer, the token pays for the
-        # secret of just one salt.
+        # We need not check that we signed this offer. The secret is derived from the offer's salt,
+        # and the transfer names one offer. So even with a forged offer, one token buys only one
+        # secret.
         return Secret(secret_for(self._post.keyring.identity, self._network.id, sender, offer.salt))
 
     def note_payment(self, offer: bytes) -> None:

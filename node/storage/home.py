@@ -206,12 +206,12 @@ class Home:
     def _require_whole_pages(self) -> None:
         """Detect a truncated file before SQLite hides the damage.
 
-        It would pad a short last page with zeros, and delete the log of an empty database.
+        SQLite would pad a short last page with zeros, and delete the log of an empty database.
         """
         size, log = self.wallet_file.stat().st_size, Path(f"{self.wallet_file}-wal")
         try:
-            # With a log, a short last page is no damage: a full disk may have cut a page that the
-            # log still has.
+            # If there is a write-ahead log, a short last page is not damage: a full disk may have
+            # cut short a page that the log still has whole.
             logged = log.stat().st_size
         except FileNotFoundError:
             logged = 0

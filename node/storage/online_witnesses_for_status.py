@@ -9,12 +9,14 @@ from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid
 
 FILE = "witnesses"
-# Seconds. Age tells that a node was killed: trying its lock could keep another from starting.
+# A file that is older than this many seconds is taken to be left by a node that was killed. We go
+# by its age because testing the home's lock would hold the lock for a moment, which could keep a
+# node from starting.
 FRESH = 30.0
 
 
 class WitnessesSeen:
-    """Only a hint, so it is never synced, and a disk that refuses it stops nothing."""
+    """The file is only a hint, so it is never synced, and a failure to write it is ignored."""
 
     def __init__(self, home: Path) -> None:
         self._file = home / FILE

@@ -46,7 +46,11 @@ class Archive:
                 self._meta.delete(key)
 
     def forget_current(self) -> None:
-        """A network's index and grants are of no use once it has a successor."""
+        """Drop what the archive holds only for the network that has just been renewed.
+
+        That is the index of the archive's pages, and the grants with which members join. The
+        successor has its own of both, so nobody needs the old ones.
+        """
         self._delete(ARCHIVE + b"archive/")
         self._delete(ARCHIVE + b"grant/")
 

@@ -22,8 +22,8 @@ Waiter = Callable[[HomeError | None], None]
 
 LAZY_DELAY = 1.0  # seconds that a lazy write waits at most for a commit
 DISK_RETRY = 1.0  # seconds between attempts to write after a commit has failed
-# Commits stay on the event loop while they take less than this many seconds. Just waiting for a
-# busy core can take half as long.
+# Commits stay on the event loop while they take less than this many seconds. The limit is no lower
+# because, on a busy machine, merely waiting for a core can take half of this time.
 QUICK = 0.004
 
 

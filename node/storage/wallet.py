@@ -24,15 +24,21 @@ UPGRADES: tuple[Callable[[sqlite3.Connection], None], ...] = ()
 # The keys of the `meta` table follow. Where a comment begins with "+", the key is a prefix and the
 # comment says what is appended to it.
 BEHIND = b"behind"  # present while the wallet has to catch up from the witnesses
-UNHEARD = b"unheard"  # present for good, once the wallet has been lost or behind
-UNVETTED = b"unvetted"  # + a serial: a token that such a wallet may have spent and forgotten
+# The witnesses that have yet to answer a wallet that was lost or behind. The row stays even when
+# all have answered, as a sign that the wallet may have forgotten something in this network.
+UNHEARD = b"unheard"
+# + a serial: a token that was paid to such a wallet. The payment may be a replay, of a token that
+# the wallet has spent and forgotten.
+UNVETTED = b"unvetted"
 CLOSED = b"closed"  # present once the designer has closed the network
-DROPPED = b"dropped"  # the settlement's fate, if the successor has no place for this key
+DROPPED = b"dropped"  # why a renewal left this key out of the successor, if one did
 GRANT = b"grant"  # the current grant after a renewal; the pass file may still hold the previous one
 FOUNDING = b"founding"  # the id of the first network that this wallet was in
 PAST = b"past"  # + an earlier network's id: its charter
 EARLIER = b"earlier"  # + a purchase's id: the network that it was made in, and our settlement there
-OVERLOOKED = b"overlooked"  # + a network's id and a serial: a token to show at the next renewal
+# + a network's id and a serial: a token of that earlier network, to show the designer at the next
+# renewal. Most are tokens for which we got no new one: see `Overlooked`.
+OVERLOOKED = b"overlooked"
 PAID = b"paid/"  # + a slot: a token that we paid, to show at a renewal if nobody else does
 PAID_SLOTS = 64
 ARCHIVE = b"archive/"  # + a topic: a message kept for members who were away; renewals keep these
@@ -128,8 +134,9 @@ class Wallet:
         self.purchases: Mirrored[bytes, Purchase] = Mirrored(database, "purchases", Purchase)
         self.results: Table[bytes, bytes] = Table(database, "results", bytes)  # still encrypted
         self.votes: Cached[int, Entry] = Cached(database, "votes", Entry)
-        # By serial and payer, tokens kept as proof of payment for a payer that may lack it, because
-        # someone else gathered the votes.
+        # A "receipt" is a token as it was just after a payment, with the votes for that payment. A
+        # witness keeps one if someone other than the payer gathered the votes, since the payer may
+        # then have no proof that it paid. The key is the serial and the payer.
         self.receipts: Table[bytes, Token] = Table(database, "receipts", Token)
         self.frauds: Mirrored[bytes, Proof] = Mirrored(database, "frauds", Proof)  # by cheat
         self.rolled_back = Signal()
@@ -173,9 +180,10 @@ class Wallet:
     def record(self, old: Entry | None, new: Entry) -> None:
         """Write an entry, keeping a receipt if the payer may never have seen its own payment.
 
-        Anyone may gather the votes for a transfer and spend the token on, and then the payer needs
-        proof that it paid. The quorum that showed its votes and the quorum for the next hop share
-        an honest witness, and that one passes through here.
+        Anyone may gather the votes for a transfer, and the new owner may then spend the token
+        before the payer has seen them. The payer still needs those votes as proof that it paid. The
+        quorum that gave them and the quorum for the next hop have an honest witness in common. That
+        witness keeps the receipt here, when it records its vote for the next hop.
         """
         if old and old.shown and old.voted == new.token.transfer:
             self.receipts.put(_receipt_key(new.token.transfer), new.token)

@@ -70,7 +70,8 @@ def acknowledge(sock: socket.socket) -> None:
     """Acknowledge at once what was just read from the socket.
 
     A broker with Nagle's algorithm holds its next packet until we acknowledge the last. Linux would
-    wait 40 ms to do so, and forgets this option, so it is set after every read.
+    wait 40 ms before acknowledging, unless TCP_QUICKACK is set. It soon clears that option again,
+    so we set it after every read.
     """
     if _QUICKACK is not None:
         with suppress(OSError):

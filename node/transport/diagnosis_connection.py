@@ -1,4 +1,7 @@
-"""A bare connection for the doctor. Unlike a link, it neither retries nor works around anything."""
+"""A bare connection to a broker, for the checks of `scripnet doctor`.
+
+Unlike a link, it neither retries nor works around anything.
+"""
 
 import asyncio
 import secrets

@@ -24,7 +24,8 @@ from scripnet.protocol import mqtt_publish_packets
 T = TypeVar("T")
 
 READ = 256 * 1024  # bytes taken from the socket in one turn of the loop
-# Bytes taken after a short read, since a large buffer costs three system calls to get and free.
+# Bytes to ask the socket for if the last read brought little. A buffer of the full size costs three
+# system calls to allocate and free.
 SMALL_READ = 16 * 1024
 WRITE = 127 * 1024  # bytes at most in one write, and so in one WebSocket frame
 PAST_DUE = 0.05  # seconds; a timer may fire a little early, and paho would have nothing to do
@@ -54,7 +55,8 @@ class FastConnection(aiomqtt.Client):
         self._denial: str | None = None
         paho: Any = self._client
         dial = paho._create_socket_connection
-        # Not aiomqtt's `socket_options`, which never reach the socket under a WebSocket.
+        # TCP_NODELAY is set here and not through aiomqtt's `socket_options`, because those never
+        # reach the socket under a WebSocket.
         paho._create_socket_connection = lambda: _without_delay(dial())
         if broker.secure:  # paho turns every error on the socket into "connection lost"
             paho._sock_recv = self._noting(paho._sock_recv)

@@ -218,9 +218,10 @@ class MqttLink:
         return await stack.enter_async_context(self._client(broker, will, self.retains))
 
     async def _try_retaining(self, broker: Broker, will: Will) -> None:
-        """Connect with and without a retained will in turn, and clear `retains` if only that fails.
+        """Clear `retains` if the broker hangs up only on connections whose will is retained.
 
-        A broker that is starting or stopping hangs up too, but not on exactly every second try.
+        We connect with a plain will and with a retained one in turn, several times. A broker that
+        is starting or stopping hangs up too, but not on exactly every second try.
         """
         for _ in range(2):
             async with self._client(broker, will, False):

@@ -36,7 +36,7 @@ class _Loop(asyncio.SelectorEventLoop):
         super().__init__()
         self.sock: socket.socket | None = None
         self.hung_up = asyncio.Event()
-        # Aiomqtt raises errors about its own closed socket.
+        # aiomqtt raises errors about its own closed socket, which the loop would otherwise log.
         self.set_exception_handler(lambda *_: None)
 
     def add_reader(self, fd: Any, callback: Callable[..., Any], *args: Any) -> None:  # type: ignore[override]

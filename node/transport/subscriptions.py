@@ -89,7 +89,9 @@ class Subscriptions:
         if self._refused is not None:
             self._refused += refused
         elif refused:
-            # The node worked without them, so they will not fail a reconnection.
+            # These topics were refused after the connection had started, so the node has been
+            # working without them. Remember them, so that the same refusal does not make a
+            # reconnection fail.
             self._forbidden.update(refused)
             log.error("the broker: %s", not_allowed(refused))
         self._open.discard(number)

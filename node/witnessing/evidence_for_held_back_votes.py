@@ -1,8 +1,8 @@
 """Gets the evidence that lets a restored witness cast a vote that it has held back.
 
 It asks its fellows, the token's other witnesses, whether they hold the same transfer. Without this,
-two witnesses that were each restored once would freeze the tokens that had not moved in between:
-each would wait for a quorum to form without it.
+two witnesses that were each restored once would freeze the tokens that had not moved between the
+two restores: each of them would hold back its vote, and wait for the others to make a quorum.
 """
 
 import asyncio

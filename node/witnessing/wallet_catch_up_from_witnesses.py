@@ -40,7 +40,10 @@ class Recovery:
         keeper.may_sign = self._may_sign
 
     def start(self) -> None:
-        """Survey the witnesses. A running node forgets nothing, so once a run is enough."""
+        """Start a survey, which asks every witness for all its entries that concern us.
+
+        A node forgets nothing while it runs, so one survey in each run is enough.
+        """
         if not self._started:
             if not self.unheard:
                 log.warning("the wallet is behind the network; catching up from the witnesses")
@@ -87,8 +90,9 @@ class Recovery:
     def _may_sign(self, serial: int) -> bool:
         """Whether this node may spend the token while it is catching up.
 
-        If we are on the token's committee, our own answer counts in the check that it is unspent.
-        Together with a liar's answer, ours could hide that we spent it and forgot.
+        If we are on the token's committee, our own answer counts in the check that the token is
+        unspent. If we spent it and forgot, our answer and a liar's could together make that check
+        pass. So such a token waits until enough other witnesses have told us what they know.
         """
         return self.heard_enough(serial) or self._post.me not in self._network.committee(serial)
 

@@ -18,7 +18,8 @@ from scripnet.protocol.voting import Entry, after_vote
 PAGE = 200  # entries read for one answer to a survey
 PAGES = 64  # the most pages that one member gets in each period
 PAGES_PERIOD = 1.0
-# In `meta`, this prefix and an asker's key give how many of its `PROXY_VOTES` it has used.
+# A prefix for keys of the wallet's `meta` table. It is followed by an asker's key, and the row
+# counts how many of its `PROXY_VOTES` that asker has used.
 PROXY = b"proxy"
 PROXY_VOTES = 1024  # new votes that one member may gather for payers not known to be members
 

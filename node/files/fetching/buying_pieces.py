@@ -81,7 +81,8 @@ class Download:
         self._due.extend(index for index in missing if index not in paid)
         for index, attempt in paid.items():
             self._launch(attempt)
-            # An earlier run wrote the piece, but died before it closed the purchase.
+            # If the piece is not missing, an earlier run wrote it but died before it closed the
+            # purchase.
             if index not in lacking:
                 self._done -= self._length(index)
                 attempt.spool.written = True
@@ -123,8 +124,8 @@ class Download:
     def _queue_waits_for(self, spare: int) -> Outcome:
         """The outcome to record for the pieces that have not been started.
 
-        If tokens are reserved only to ask providers that declined once more, then those pieces are
-        held up by the refusals, and not by a lack of tokens.
+        Our tokens may be reserved only for repeating requests to providers that have declined.
+        Those pieces are then held up by the refusals, and not by a lack of tokens.
         """
         attempts = [a for a in self._active.values() if not a.over]
         declined = self._requests and self._providers.decliners.keys() & self._providers.known
@@ -261,7 +262,8 @@ class Download:
         now = self._loop.time()
         unpaid = [a for a in self._active.values() if not a.spool.offer]
         silent = [a for a in reversed(unpaid) if not a.spool.received]
-        # These wait for their tokens' witnesses, so the time is not held against the provider.
+        # `stalled` requests are waiting for their tokens' witnesses. We take those to be the newest
+        # silent attempts, and do not hold the time against their providers.
         for attempt in silent[: self._peer.keeper.stalled]:
             attempt.began = now
         ready, ages = self._providers.ready(), self._ages()

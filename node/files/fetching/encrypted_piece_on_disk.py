@@ -31,6 +31,7 @@ class PieceOnDisk:
         # Names the offer that an incomplete piece belongs to.
         self._note = path.with_suffix(".offer")
         self._file: BinaryIO | None = None
+        # Each frame begins with its "promise", the hash that it must have once it is decrypted.
         self._promises: list[bytes] = []
 
     @property

@@ -22,7 +22,8 @@ class Content:
     file: SharedFile
     located: tuple[Manifest, list[bytes]] | None = None
     places: dict[FolderEntry, Path | None] = field(default_factory=dict)
-    # If an earlier try left a download: the stamp of its file, and the pieces that it lacked.
+    # If an earlier try left a download: a stamp that shows whether its file has changed since we
+    # looked at it, and the pieces that it lacked then.
     resumed: tuple[tuple[int, ...], list[int]] | None = None
     # Files on disk that have one of its names but other bytes. They may be older versions, with
     # pieces to reuse.

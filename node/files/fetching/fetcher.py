@@ -76,7 +76,8 @@ class Fetcher:
                 raise NotFound("\n".join(str(fetch.not_found[n]) for n in sorted(fetch.not_found)))
             contents = {it.file.id: fetch.contents[it.file.id] for each in chosen for it in each}
             for item in group.open.keys() - contents.keys():
-                group.expect(item, ())  # before a renewal, a name stood for another file
+                # This request is left from before a renewal, when a name stood for another file.
+                group.expect(item, ())
             disk_space.prepare(into, umask)
             quote(self._quote(list(contents.values()), fetch))
             tally.expect(sum(content.file.size for content in contents.values()))
@@ -95,8 +96,9 @@ class Fetcher:
 
     def discard(self, wanted: Sequence[str] | None) -> list[unfinished_downloads.Unfinished]:
         wallet, network = self._peer.wallet, self._peer.post.network.id
+        # A file is also busy while it waits for its turn, or for its next try.
         busy = self._running() | {
-            id_  # it may be waiting for its turn, or for its next try
+            id_
             for fetch in self._fetches.values()
             for id_, content in fetch.contents.items()
             if content.lacking
@@ -113,7 +115,8 @@ class Fetcher:
 
         Until now the name has counted as one open request. From here, each missing piece does.
         """
-        renewed = position not in fetch.group.open  # it was found once, in the network before
+        # If the name's request is no longer open, it was found once already, before a renewal.
+        renewed = position not in fetch.group.open
         try:
             entries = await look_up(self._peer, self._searcher, wanted, fetch, renewed)
         # The other names are still looked up, so one error can list them all.
@@ -187,7 +190,7 @@ class Fetcher:
             while running:
                 await one_ends()
         finally:
-            # There may be no download running that would record this.
+            # A download records that its pieces wait for a token, but there may be none running.
             if not self._peer.keeper.holding:
                 fetch.group.queue_waits_for("no_token")
             await end(running)
@@ -280,7 +283,8 @@ class Fetcher:
         )
         unfinished_downloads.describe(folder, description)
         path = folder / "file"
-        # It is linked into the user's folder already, so we must work on a copy.
+        # A file with a second hard link has been saved into the user's folder already. We must work
+        # on a copy, or our writes would change the user's file too.
         if path.exists() and path.stat().st_nlink > 1:
             await in_thread(partial(shutil.copyfile, path, folder / "copy"))
             (folder / "copy").replace(path)

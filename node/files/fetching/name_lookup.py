@@ -1,4 +1,4 @@
-"""Finds the files that a name, an id or a folder stands for, also across a break."""
+"""Finds the files that a name, an id or a folder stands for, despite outages and renewals."""
 
 import asyncio
 from dataclasses import replace

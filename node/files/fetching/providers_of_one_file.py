@@ -38,7 +38,8 @@ class FileProviders:
         return [key for key in self.trusted() if self._resting.get(key, 0) <= now]
 
     def note_delivery(self, provider: bytes, asked_at: float) -> None:
-        # Otherwise it has declined again since it was asked for this piece.
+        # It stops counting as a decliner, unless it has declined again since it was asked for this
+        # piece.
         if self.decliners.get(provider, inf) <= asked_at:
             del self.decliners[provider]
         self.last_errors.pop(provider, None)
@@ -63,7 +64,7 @@ class FileProviders:
         declining.
         """
         searched = last_seen = self._now()
-        declined: set[bytes] = set()  # before the last search
+        declined: set[bytes] = set()  # those that had declined before the last search
         while True:
             await asyncio.sleep(REST)
             needless = all_is_arriving() or self._now() < searched + REFRESH

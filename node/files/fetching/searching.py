@@ -103,7 +103,7 @@ class Searcher:
     ) -> list[bytes]:
         """The providers that have a file. With `refresh`, all sharers are called anew if need be.
 
-        Only so many are asked, so those `known` to have had it go first.
+        At most `ASKED` sharers are asked, so those `known` to have had the file go first.
         """
         first = set(known)
         providers = sorted(await self.providers(refresh), key=lambda key: key not in first)

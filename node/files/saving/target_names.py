@@ -38,8 +38,9 @@ class TargetNames:
 
     def __init__(self, into: Path) -> None:
         self.into = into
-        # The name, as it was sent, for which each local name is kept. The keys are the levels
-        # above it and the local name, all folded, since the disk may ignore case and normal form.
+        # The reserved local names. Each maps to the name that it is reserved for, as the sharer
+        # sent it. A key is the names of the folders above, as sent, followed by the local name. All
+        # its parts are folded, since the disk may ignore case and Unicode normal form.
         self._owners: dict[tuple[str, ...], str] = {}
 
     def reserve(self, paths: Iterable[Sequence[str]]) -> None:

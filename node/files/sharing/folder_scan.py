@@ -157,7 +157,11 @@ class FolderScan:
         return []
 
     def _is_excluded(self, path: bytes, status: os.stat_result) -> bool:
-        """A link to a folder counts as a folder, so that `name/` ends the warning about it."""
+        """Whether the exclusions match this path.
+
+        A link to a folder counts as a folder. The pattern `name/` then excludes it, which ends the
+        warning that the link is not followed.
+        """
         is_link = stat.S_ISLNK(status.st_mode)
         is_folder = self._real(path).is_dir() if is_link else stat.S_ISDIR(status.st_mode)
         return self._exclusions.match(path, is_folder)

@@ -14,7 +14,7 @@ from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.limits import FRAME
 
-FRAMES = 43_690  # those of 4 GiB, which take about 10 MB
+FRAMES = 43_690  # the number of frames in 4 GiB; their hashes take about 10 MB here
 
 _gmac = AESGCM(AESGCM.generate_key(256))
 _hashes: Cache[bytes, bytes] = Cache(FRAMES)

@@ -137,7 +137,8 @@ class SharedPath:
         swept = scanned = clock()
         sweep_cost = scan_cost = 0.0
         while True:
-            # The folder was replaced or remounted, and a watch would stay on the old one.
+            # If the folder was replaced or remounted, watch it afresh, since the watch would stay
+            # on the old one.
             if watched != (watched := tree.identity):
                 await self._watcher.stop()
                 if watched and not tree.leads_out:  # watchfiles would follow links to folders
@@ -215,7 +216,7 @@ class SharedPath:
                     if not small:
                         wait = min(2 * self._quiet(path), PATIENCE)
                         self._restless[path] = wait, self._loop.time()
-                    # Otherwise a scan found it changed while it was being hashed.
+                    # Skip a file that a scan found changed while it was being hashed.
                     if lane.get(path) is state:
                         self._settle(path, lane.pop(path), outcome)
             self._warn()

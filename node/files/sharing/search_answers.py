@@ -176,6 +176,10 @@ class SearchAnswers:
         return self._owes_until.get(member, 0) <= asyncio.get_running_loop().time() + BURST
 
     def _charge(self, member: bytes, steps: int) -> None:
-        """Charge a member for work. The cap of one burst lets it page through a huge folder."""
+        """Charge a member for work.
+
+        One charge is at most `BURST` seconds. Otherwise a single search of a huge folder would keep
+        the member from asking for the next pages.
+        """
         since = max(self._owes_until.get(member, 0), asyncio.get_running_loop().time())
         self._owes_until[member] = since + min(steps / STEPS, BURST)
