@@ -17,9 +17,10 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from kit.brokers import mosquitto
+from kit.echo import echo_node
 from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.live import child_processes
-from scripnet.lab.live.echo_service_node import SERVICE, echo_node
+from scripnet.lab.live.echo_service_node import SERVICE
 from scripnet.node import event_loop
 from scripnet.node.asyncio_helpers import all_of
 

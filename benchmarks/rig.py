@@ -15,7 +15,7 @@ import psutil
 from nacl import bindings as sodium
 
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.live.echo_service_node import SERVICE, echo_node
+from scripnet.lab.live.echo_service_node import SERVICE
 from scripnet.node import NoTokens, Refused, event_loop
 from scripnet.node.storage import sqlite_batched_commits
 from scripnet.node.storage.home import Home
@@ -23,6 +23,7 @@ from scripnet.node.transport.mqtt_link import MqttLink
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kit.brokers import mosquitto
+from kit.echo import echo_node
 
 SUPPLY, THRESHOLD = 40, 79  # few requests are turned away, and those count as no trade
 HEADER = 5  # bytes that MQTT adds to a topic and a payload

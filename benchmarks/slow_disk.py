@@ -16,12 +16,13 @@ from pathlib import Path
 from random import Random
 
 from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.live.echo_service_node import SERVICE, echo_node
+from scripnet.lab.live.echo_service_node import SERVICE
 from scripnet.node import NoTokens, Refused
 from scripnet.node.storage.sqlite_batched_commits import CommitThread
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kit.brokers import mosquitto
+from kit.echo import echo_node
 
 SYNC, TICK, SECONDS = 0.010, 0.001, 10
 

@@ -30,14 +30,14 @@ class LongJobNotice:
         if not done:  # what came before was setting up
             self._began = self._clock()
         elif done < total and (spent := self._clock() - self._began) >= self._sample:
-            self._judge(round(spent) * total // done)
+            self._judge(round(spent) * total // done, " at its pace so far")
 
-    def _judge(self, seconds: int) -> None:
+    def _judge(self, seconds: int, basis: str = "") -> None:
         if seconds > LONG and not self._told:
             self._told = True
             minutes = seconds // 60
             length = f"{minutes} minutes" if minutes < 120 else f"{minutes // 60:,} hours"
-            self._tell(f"This is a long job: roughly {length}. Ctrl-C stops it.")
+            self._tell(f"This is a long job: roughly {length}{basis}. Ctrl-C stops it.")
 
 
 def simulating(peers: int, rounds: int) -> int:

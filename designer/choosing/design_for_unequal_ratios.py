@@ -31,11 +31,10 @@ class SpreadPlan:
 
     environment: Environment
     supply: float
-    # Peers keep their own thresholds, so this one is only for a charter or a report to name. It is
-    # the threshold given to `check`, if any. Otherwise it is the median peer's best threshold, but
-    # at least the whole part of the supply, since the supply must be below the ceiling.
+    # Peers keep their own thresholds, so this one is only for a charter or a report to name. The
+    # supply must be below its ceiling.
     threshold: int
-    """Unless one was named, the median peer's, raised if need be to leave room for the supply."""
+    """The one given to `check`, or else the median peer's, but at least the supply's whole part."""
     spread: float
     tries: int
     efficiency: float

@@ -36,11 +36,6 @@ class ShapedNode(Node):
         return ShapedLink(link, self._line) if self._line else link
 
 
-def echo_node(home: str | os.PathLike[str], broker: str | None, report: bool = False) -> Node:
-    sell_echo(node := Node(home, broker, report=report))
-    return node
-
-
 def sell_echo(node: Node) -> None:
     @node.service(SERVICE)
     async def echo(argument: bytes) -> bytes:

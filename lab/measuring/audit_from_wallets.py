@@ -76,11 +76,6 @@ def audit(path: str | os.PathLike[str], extra: Iterable[str | os.PathLike[str]] 
     return found
 
 
-def tally(statuses: Sequence[Status]) -> Audit:
-    """Audit wallets that are at rest."""
-    return audit_running(lambda: statuses)
-
-
 def audit_running(read: Callable[[], Sequence[Status]], tokens: int | None = None) -> Audit:
     """Audit wallets that `read` takes one after another, while tokens may move between them.
 

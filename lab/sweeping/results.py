@@ -37,7 +37,8 @@ class SweepResult:
 
     parameter: str
     rows: list[dict[str, Any]]  # the rows of its CSV, which `pandas.DataFrame` takes
-    trace: dict[str, Any] | None = None  # of a sweep on one: its `best` protocol, and for whom
+    trace: dict[str, Any] | None = None
+    """If it replayed a trace: the `best` protocol, and whether that `assumes_compliance`."""
     means: list[dict[str, Any]] | None = None  # with several seeds, each value's mean and interval
 
     def to_json(self) -> dict[str, Any]:

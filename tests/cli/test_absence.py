@@ -9,10 +9,10 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 
 from kit.brokers import mosquitto
+from kit.echo import echo_node
 from kit.networks import homes, parts, running, until
 from scripnet.designer.renewal import resumable_steps
 from scripnet.designer.renewal.requested_changes import RequestedChanges
-from scripnet.lab.live.echo_service_node import echo_node
 from scripnet.lab.measuring.audit_from_witnesses import Votes, audit_witnesses, tally
 from scripnet.lab.watching.refresh_loop import serving
 from scripnet.node import peer_across_renewals

@@ -67,7 +67,7 @@ def test_force_replaces_a_report_and_nothing_else(run, tmp_path):
     assert (out / "peers.csv").read_text() == "name\nada\n"
 
 
-@pytest.mark.parametrize(("total", "told"), [(150, []), (300, ["20 minutes"])])
+@pytest.mark.parametrize(("total", "told"), [(150, []), (300, ["20 minutes at its pace so far"])])
 def test_a_job_is_called_long_once_by_its_pace(total, told):
     said, now = [], 0
     pace = LongJobNotice(said.append, clock=lambda: now)

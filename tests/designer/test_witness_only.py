@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from kit.echo import echo_node
 from scripnet.designer import BadInput, issue, issuing
 from scripnet.designer.creating_members import NewMember
 from scripnet.designer.designer_folder import locked_folder
@@ -9,7 +10,6 @@ from scripnet.designer.renewal.building_successor import plan_successor, sign
 from scripnet.designer.renewal.requested_changes import RequestedChanges, make_intent, seats_for
 from scripnet.lab import simulate
 from scripnet.lab.containers.compose_designer import Named, distribute
-from scripnet.lab.live.echo_service_node import echo_node
 from scripnet.node import UnknownService
 from scripnet.node.membership.charter_publishing import publish
 from scripnet.node.membership.joining import join, keygen

@@ -10,11 +10,11 @@ import pytest
 
 from kit.apps import HTTP_FILES, SWARM, check_http_files, check_swarm, scripnet
 from kit.brokers import free_port
+from kit.labs import tally
 from scripnet.designer.issuing import issue
 from scripnet.lab.containers.app_bundle import pack
 from scripnet.lab.containers.compose_designer import Named, distribute
 from scripnet.lab.containers.docker_command import docker
-from scripnet.lab.measuring.audit_from_wallets import tally
 from scripnet.node.membership.home_status import Status
 from scripnet.protocol.errors import BadInput
 

@@ -10,10 +10,10 @@ import msgspec
 import pytest
 
 from kit.brokers import free_port
+from kit.labs import tally
 from scripnet.designer import Environment
 from scripnet.lab.containers.compose_designer import distribute
 from scripnet.lab.containers.docker_command import docker
-from scripnet.lab.measuring.audit_from_wallets import tally
 from scripnet.node.membership.home_status import Status, read_status
 from scripnet.protocol.errors import BadInput, ScripnetError
 

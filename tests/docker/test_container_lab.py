@@ -11,11 +11,12 @@ from concurrent.futures import ThreadPoolExecutor
 import msgspec
 import pytest
 
+from kit.labs import tally
 from scripnet.designer.issuing import issue, peer_names
 from scripnet.lab.containers.docker_command import docker
 from scripnet.lab.containers.peer_containers import BROKER, HOME, LABEL, PeerContainers
 from scripnet.lab.live.host_messages import AskForEcho, Inspect, News, Setup, Start
-from scripnet.lab.measuring.audit_from_wallets import Audit, tally
+from scripnet.lab.measuring.audit_from_wallets import Audit
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
 

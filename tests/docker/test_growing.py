@@ -13,10 +13,10 @@ import pytest
 
 from kit.apps import scripnet
 from kit.brokers import free_port
+from kit.labs import tally
 from scripnet.designer import checking_protocol_keywords
 from scripnet.lab.containers.compose_designer import Named, distribute
 from scripnet.lab.containers.docker_command import docker
-from scripnet.lab.measuring.audit_from_wallets import tally
 from scripnet.lab.options_to_experiment import plan
 from scripnet.node.membership.home_status import Status, read_status
 from scripnet.protocol.documents import KEY_FILE

@@ -1,6 +1,7 @@
 import pytest
 
-from scripnet.lab.measuring.audit_from_wallets import Audit, audit_running, tally
+from kit.labs import tally
+from scripnet.lab.measuring.audit_from_wallets import Audit, audit_running
 from scripnet.node.membership.home_status import Status
 
 

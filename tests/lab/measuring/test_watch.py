@@ -8,6 +8,7 @@ from unittest.mock import Mock
 
 import pytest
 
+from kit.echo import echo_node
 from kit.networks import homes, parts, until
 from kit.releases import environment_of
 from scripnet.designer import Environment
@@ -102,8 +103,7 @@ def test_only_the_first_members_by_name_are_listed_but_all_are_summed(keyrings, 
 async def stop_during_a_request(folder, broker):
     """Ada trades once, and stops while Bob works on her second request."""
     ada, bob = (
-        echo_service_node.echo_node(folder / "peers" / name, broker, report=name == "ada")
-        for name in ("ada", "bob")
+        echo_node(folder / "peers" / name, broker, report=name == "ada") for name in ("ada", "bob")
     )
     began = asyncio.Event()
 
@@ -196,9 +196,7 @@ def test_the_prediction_is_for_the_size_given(keyrings):
 
 async def test_each_ending_is_reported_by_those_who_opt_in(tmp_path, mosquitto_url):
     paths = homes(tmp_path, [1, 2, 0], 1)
-    ada, bob, cy = (
-        echo_service_node.echo_node(p, mosquitto_url, report=p.name == "ada") for p in paths
-    )
+    ada, bob, cy = (echo_node(p, mosquitto_url, report=p.name == "ada") for p in paths)
     async with watching(str(tmp_path), mosquitto_url) as board, bob, cy:
         async with ada:
             for service, peer, error in (("echo", bob, Refused), ("none", cy, UnknownService)):
@@ -261,9 +259,7 @@ async def test_a_witness_answers_a_burst_of_calls_once(keyrings):
 async def test_an_id_finds_only_its_own_charter(tmp_path, mosquitto_url, monkeypatch):
     own, other = (Home(homes(tmp_path / name, [1, 1], 1)[0]) for name in "ab")
     topic, name = Topics(own.network.id).charter, own.network.id.hex()
-    async with echo_service_node.echo_node(
-        other.path, mosquitto_url
-    ) as node:  # ours would answer a call
+    async with echo_node(other.path, mosquitto_url) as node:  # ours would answer a call
         parts(node).link.publish(topic, encode(other.network.charter), retain=True)
         with monkeypatch.context() as patch, pytest.raises(Unreachable, match="no charter"):
             patch.setattr("scripnet.node.membership.latest_network.PATIENCE", 0.2)
@@ -275,7 +271,7 @@ async def test_an_id_finds_only_its_own_charter(tmp_path, mosquitto_url, monkeyp
 
 async def test_a_member_asks_one_server_and_takes_no_for_an_answer(tmp_path, mosquitto_url):
     paths = homes(tmp_path, [2, 2, 0], 1)
-    ada, bob, cy = (echo_service_node.echo_node(path, mosquitto_url, report=True) for path in paths)
+    ada, bob, cy = (echo_node(path, mosquitto_url, report=True) for path in paths)
     async with watching(str(tmp_path), mosquitto_url) as board, ada, bob, cy:
         await until(lambda: len(ada.providers("echo")) == 2)
         random = Random(1)

@@ -13,9 +13,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from kit.brokers import mosquitto
 from kit.browser import chromium, resize
+from kit.echo import echo_node
 from kit.networks import homes, parts, until
 from scripnet.cli.output.summary_text import show_summary
-from scripnet.lab.live.echo_service_node import echo_node
 from scripnet.lab.measuring.efficiency_from_counters import CounterBoard
 from scripnet.lab.watching import snapshot
 from scripnet.lab.watching.http_server import PageServer

@@ -1,0 +1,9 @@
+"""A node that sells what a lab's members sell."""
+
+from scripnet.lab.live.echo_service_node import sell_echo
+from scripnet.node import Node
+
+
+def echo_node(home, broker, report=False):
+    sell_echo(node := Node(home, broker, report=report))
+    return node
