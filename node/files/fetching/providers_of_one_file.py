@@ -39,9 +39,10 @@ class FileProviders:
 
     def note_delivery(self, provider: bytes, asked_at: float) -> None:
         # It stops counting as a decliner, unless it has declined again since it was asked for this
-        # piece.
+        # piece. Its rest goes too, or `keep_searching` would take that for a failure.
         if self.decliners.get(provider, inf) <= asked_at:
             del self.decliners[provider]
+            self._resting.pop(provider, None)
         self.last_errors.pop(provider, None)
         self.unable.discard(provider)
 

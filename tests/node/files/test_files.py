@@ -1,5 +1,6 @@
 import asyncio
 import os
+import threading
 from random import Random
 
 import pytest
@@ -9,6 +10,8 @@ from kit.networks import key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable, events
 from scripnet.node.files.fetching import buying_pieces, providers_of_one_file
+from scripnet.node.files.fetching.buying_pieces import Download
+from scripnet.node.files.fetching.encrypted_piece_on_disk import PieceOnDisk
 from scripnet.node.files.fetching.searching import Searcher
 from scripnet.node.files.saving.target_names import safe_name
 from scripnet.node.files.sharing import folder_watch, frame_hash_cache, hashing_shared_files, sharer
@@ -349,5 +352,15 @@ async def test_a_provider_that_goes_on_declining_causes_one_search(nodes, tmp_pa
     asked, searches, holders = [], [], Searcher.holders
     monkeypatch.setattr(Searcher, "holders", lambda *it: searches.append(it) or holders(*it))
     bob.strategy = lambda demand: asked.append(demand) or len(asked) > 8
+    # The download lasts until it has once more considered a search, after the piece was delivered.
+    considered, arriving, remove = threading.Event(), Download._all_is_arriving, PieceOnDisk.remove
+
+    def remove_later(piece):
+        considered.clear()
+        considered.wait(30)
+        remove(piece)
+
+    monkeypatch.setattr(Download, "_all_is_arriving", lambda it: considered.set() or arriving(it))
+    monkeypatch.setattr(PieceOnDisk, "remove", remove_later)
     assert (await ada.fetch(found, tmp_path / "in")).read_bytes() == b"la"
     assert len(searches) == 1
