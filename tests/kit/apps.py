@@ -43,7 +43,9 @@ def check_swarm(report, riders):
         not_saved = int(rows[name]["bought"]) - log.count("got song")
         assert 0 <= not_saved <= log.count("What was paid for is kept"), name
     assert sum(int(row["bought"]) for row in rows.values()) == result["trades"] > 0
-    assert sum(int(row["served"]) for row in rows.values()) == result["trades"]
+    # A fetch that times out just after paying counts as failed, though its seller earns the token.
+    unclaimed = sum(int(row["served"]) for row in rows.values()) - result["trades"]
+    assert 0 <= unclaimed <= result["failed"]
     assert sorted(name for name, log in logs.items() if "I ride free" in log) == riders
     assert {rows[name]["served"] for name in riders} == {"0"}
     assert result["audit"]["held"] == result["tokens"] and not result["app"]["faults"]
