@@ -39,13 +39,14 @@ def check_swarm(report, riders):
     with (report / "peers.csv").open() as file:
         rows = {row["name"]: row for row in csv.DictReader(file)}
     assert logs.keys() == rows.keys()
+    cut_short = {name: log.count("What was paid for is kept") for name, log in logs.items()}
     for name, log in logs.items():
         not_saved = int(rows[name]["bought"]) - log.count("got song")
-        assert 0 <= not_saved <= log.count("What was paid for is kept"), name
+        assert 0 <= not_saved <= cut_short[name], name
     assert sum(int(row["bought"]) for row in rows.values()) == result["trades"] > 0
     # A fetch that times out just after paying counts as failed, though its seller earns the token.
     unclaimed = sum(int(row["served"]) for row in rows.values()) - result["trades"]
-    assert 0 <= unclaimed <= result["failed"]
+    assert 0 <= unclaimed <= min(result["failed"], sum(cut_short.values()))
     assert sorted(name for name, log in logs.items() if "I ride free" in log) == riders
     assert {rows[name]["served"] for name in riders} == {"0"}
     assert result["audit"]["held"] == result["tokens"] and not result["app"]["faults"]

@@ -103,14 +103,17 @@ class Download:
                     progress(shown := now)
                 await self._pause(finder)
                 for task in [task for task in (finder, *self._active) if task.done()]:
-                    self._active.pop(task, None)
                     task.result()
+                    self._active.pop(task, None)
         finally:
             self._note_waits()
+            last = self._progress()
             for task in (tasks := [finder, *self._active]):
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-        progress(self._progress())
+            # A download that is cut short reports too, since its error says whether it has paid.
+            if last != shown:
+                progress(last)
 
     def _note_waits(self) -> None:
         """Record what each piece is waiting for. That becomes its outcome if the fetch ends now."""

@@ -19,7 +19,7 @@ from scripnet.protocol import frames
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.limits import FRAME, PACKET
-from scripnet.protocol.messages import Check, Listing, Matches, Offered, Search
+from scripnet.protocol.messages import Check, Listing, Matches, Offered, Payment, Search
 
 PIECE = 2 * FRAME + 1000
 
@@ -294,6 +294,23 @@ async def test_stopping_the_node_ends_a_fetch_with_a_clear_error(nodes, tmp_path
     await cy.__aexit__()
     with pytest.raises(Unreachable, match="fetch it again"):
         await job
+
+
+async def test_a_fetch_that_ends_just_after_paying_says_that_it_paid(nodes, tmp_path, monkeypatch):
+    monkeypatch.setattr(buying_pieces, "TICK", 1000)  # so no regular check sees the payment
+    monkeypatch.setattr(buying_pieces, "IDLE", 1000)
+    ada, bob, *_ = nodes
+    await bob.share(folder(tmp_path / "bob", film=b"x"))
+    await offered(ada, bob)
+    seen = []
+    with losing(ada, Payment) as lost:
+        job = asyncio.create_task(ada.fetch("film", tmp_path / "in", progress=seen.append))
+        await until(lambda: lost)
+        assert seen[-1].paid == 0
+        await ada.__aexit__()
+    with pytest.raises(Unreachable, match="What was paid for is kept"):
+        await job
+    assert seen[-1].paid == 1
 
 
 async def test_a_sale_reuses_the_hashes_of_frames_only_while_their_bytes_are_the_same(
