@@ -87,6 +87,13 @@ def test_a_guest_share_names_what_it_cannot_read(start, tmp_path):
     assert sharing.stderr.readline().startswith(b"Warning: cannot read 1 path")
 
 
+@pytest.mark.slow
+def test_an_interrupt_within_an_import_still_exits_with_130(tmp_path):
+    (tmp_path / "numpy.py").write_text("exec('raise KeyboardInterrupt')")
+    command = [sys.executable, "-m", "scripnet.cli", "simulate", "-r", "5", "--beta", "0.95"]
+    assert subprocess.run(command, cwd=tmp_path, check=False).returncode == 130
+
+
 def test_an_upload_limit_in_bits_is_refused(run):
     code, _, error = run("share home folder --upload-limit 1Mb")
     assert (code, "in bytes" in error) == (2, True)
