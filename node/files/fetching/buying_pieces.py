@@ -105,15 +105,19 @@ class Download:
                 for task in [task for task in (finder, *self._active) if task.done()]:
                     task.result()
                     self._active.pop(task, None)
+        except BaseException:
+            # A download that is cut short reports too, since its error says whether it has paid.
+            try:
+                progress(self._progress())
+            except Exception:
+                log.exception("the progress callback failed as its download ended")
+            raise
         finally:
             self._note_waits()
-            last = self._progress()
             for task in (tasks := [finder, *self._active]):
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-            # A download that is cut short reports too, since its error says whether it has paid.
-            if last != shown:
-                progress(last)
+        progress(self._progress())
 
     def _note_waits(self) -> None:
         """Record what each piece is waiting for. That becomes its outcome if the fetch ends now."""
@@ -204,7 +208,7 @@ class Download:
         spools = [attempt.spool for attempt in self._active.values()]
         done, size = self._done + sum(spool.received for spool in spools), self._manifest.size
         paid = files.piece_count(self._done, self._piece_size) + self._lost_tokens
-        paid += sum(self._purchase(attempt) is not None for attempt in self._active.values())
+        paid += sum(not a.counted and self._purchase(a) is not None for a in self._active.values())
         return Progress(min(done, size), size, *self._cause_of_wait(), paid)
 
     def _cause_of_wait(self) -> tuple[str | None, str]:
@@ -340,6 +344,7 @@ class Download:
             spool.close()
             if spool.written:  # even if a cancel came while it was being opened
                 self._group.traded(self._id, index)
+        attempt.counted = True
         if spool.written:  # counted before the next await, or the progress shown would step back
             self._done += self._length(index)
         if spool.offer:  # an incomplete piece is kept, since a later attempt may resume it

@@ -25,6 +25,7 @@ class PieceAttempt:
     order: Order | None = None
     clock: asyncio.Timeout | None = None
     over: bool = False  # the try has ended, and its task only tidies up
+    counted: bool = False  # whether the download's totals include its piece and its token
     # Samples of the time, and of the bytes that had arrived by then.
     past: deque[tuple[float, int]] = field(default_factory=deque)
     forecast: float = inf  # the earliest finishing time that its speed has ever predicted

@@ -18,6 +18,7 @@ from scripnet.node.files.sharing import folder_watch, frame_hash_cache, hashing_
 from scripnet.protocol import frames
 from scripnet.protocol.bounded_cache import Cache
 from scripnet.protocol.encoding import encode, sha256
+from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.limits import FRAME, PACKET
 from scripnet.protocol.messages import Check, Listing, Matches, Offered, Payment, Search
 
@@ -381,3 +382,49 @@ async def test_a_provider_that_goes_on_declining_causes_one_search(nodes, tmp_pa
     monkeypatch.setattr(PieceOnDisk, "remove", remove_later)
     assert (await ada.fetch(found, tmp_path / "in")).read_bytes() == b"la"
     assert len(searches) == 1
+
+
+async def test_a_callback_that_raises_as_a_fetch_fails_does_not_hide_the_cause(
+    nodes, tmp_path, monkeypatch, caplog
+):
+    ada, bob, *_ = nodes
+    await bob.share(folder(tmp_path / "bob", film=b"x"))
+    await offered(ada, bob)
+    monkeypatch.setattr(buying_pieces, "TICK", 1000)  # so only the last report has the payment
+    monkeypatch.setattr(buying_pieces, "IDLE", 1000)
+
+    def full(*_):
+        raise OSError(28, "No space")
+
+    def show(progress):
+        if progress.paid:
+            raise ValueError("the bar is closed")
+
+    monkeypatch.setattr(PieceOnDisk, "_open", full)
+    with pytest.raises(ScripnetError, match=r"No space.*What was paid for is kept"):
+        await ada.fetch("film", tmp_path / "in", progress=show)
+    assert "the bar is closed" in caplog.text
+
+
+async def test_a_piece_that_is_being_written_off_counts_as_one_token(nodes, tmp_path, monkeypatch):
+    ada, bob, cy, _ = nodes
+    await bob.share(folder(tmp_path / "bob", film=b"x"))
+    await offered(ada, bob)
+    monkeypatch.setattr(buying_pieces, "STUCK", 0.1)
+    seen, removing, in_thread = [], asyncio.Event(), buying_pieces.in_thread
+
+    async def stop_at_removal(work, *arguments):
+        if work.__name__ == "remove":
+            removing.set()
+            await asyncio.Event().wait()
+        return await in_thread(work, *arguments)
+
+    monkeypatch.setattr(buying_pieces, "in_thread", stop_at_removal)
+    with losing(ada, Payment) as lost:
+        job = asyncio.create_task(ada.fetch("film", tmp_path / "in", progress=seen.append))
+        await until(lambda: lost)
+        await cy.share(tmp_path / "bob")
+        await until(removing.is_set)
+        job.cancel()
+        await asyncio.wait([job])
+    assert max(progress.paid for progress in seen) == 6 - ada.holding == 1
