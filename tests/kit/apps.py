@@ -43,6 +43,7 @@ def check_swarm(report, riders):
     for name, log in logs.items():
         not_saved = int(rows[name]["bought"]) - log.count("got song")
         assert 0 <= not_saved <= cut_short[name], name
+        cut_short[name] -= not_saved  # a fetch that counts as a trade is not also a failure
     assert sum(int(row["bought"]) for row in rows.values()) == result["trades"] > 0
     # A fetch that times out just after paying counts as failed, though its seller earns the token.
     unclaimed = sum(int(row["served"]) for row in rows.values()) - result["trades"]
