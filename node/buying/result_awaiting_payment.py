@@ -17,7 +17,8 @@ class Parcel(Protocol):
         Raises Invalid if this parcel cannot take that kind of result.
         """
 
-    def take(self, frame: bytes | memoryview) -> None: ...
+    def take(self, sealed: bytes | memoryview) -> None:
+        """Store the next frame, or several that follow each other."""
 
     async def keep(self, offer: Offer) -> bytes:
         """Give what the wallet must store. Called once all frames are in and match the offer."""
@@ -32,8 +33,8 @@ class MemoryParcel:
         self._frames: list[bytes] = []
         return []
 
-    def take(self, frame: bytes | memoryview) -> None:
-        self._frames.append(bytes(frame))
+    def take(self, sealed: bytes | memoryview) -> None:
+        self._frames.append(bytes(sealed))
 
     async def keep(self, offer: Offer) -> bytes:
         return b"".join(self._frames)

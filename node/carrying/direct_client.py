@@ -3,6 +3,7 @@
 import asyncio
 import socket
 from contextlib import suppress
+from itertools import accumulate
 from typing import NamedTuple, cast
 
 from scripnet.node.asyncio_helpers import start_thread
@@ -106,14 +107,14 @@ class _Receiver(asyncio.BufferedProtocol):
     def _take_frames(self, arrived: int) -> None:
         delivery, self.heard = self._delivery, self._loop.time()
         delivery.arrived(arrived)
-        while not delivery.is_whole:
-            if (stop := self._taken + delivery.lengths[delivery.next]) > self._filled:
-                return
-            delivery.take(self._buffer[self._taken : stop])
-            self._taken = stop
-            if stop == len(self._buffer):
-                self._begin_batch()
-        self.end("brought everything")
+        ends = accumulate(delivery.lengths[delivery.next : delivery.next + BATCH])
+        if whole := [end for end in ends if self._taken + end <= self._filled]:
+            delivery.take(self._buffer[self._taken : self._taken + whole[-1]], len(whole))
+            self._taken += whole[-1]
+        if delivery.is_whole:
+            self.end("brought everything")
+        elif self._taken == len(self._buffer):
+            self._begin_batch()
 
     def _begin_batch(self) -> None:
         first = self._delivery.next

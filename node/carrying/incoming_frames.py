@@ -34,9 +34,13 @@ class Delivery:
     def matches_offer(self) -> bool:
         return self.is_whole and frames.root(self._leaves) == self.offer.content
 
-    def take(self, frame: bytes | memoryview) -> None:
-        """Store the next frame. The carrier may overwrite a memoryview once this returns."""
-        if len(frame) != self.lengths[self.next]:
+    def take(self, sealed: bytes | memoryview, count: int = 1) -> None:
+        """Store the next `count` frames. A carrier may overwrite a memoryview once this returns."""
+        lengths = self.lengths[self.next : self.next + count]
+        if len(sealed) != sum(lengths):
             raise Invalid("a frame has the wrong size")
-        self._leaves.append(frames.leaf(frame))
-        self._store(frame)
+        left = memoryview(sealed)
+        for length in lengths:
+            self._leaves.append(frames.leaf(left[:length]))
+            left = left[length:]
+        self._store(sealed)

@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from math import inf
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from scripnet.node.errors import (
     Unreachable,
 )
 from scripnet.node.files.adding_up_fetch_progress import Progress
-from scripnet.node.files.fetching.encrypted_piece_on_disk import PieceOnDisk
+from scripnet.node.files.fetching.encrypted_piece_on_disk import PieceOnDisk, spare_files
 from scripnet.node.files.fetching.one_try_at_a_piece import PieceAttempt
 from scripnet.node.files.fetching.provider_ranking import GAMBLE, Ranking
 from scripnet.node.files.fetching.providers_of_one_file import FileProviders
@@ -117,6 +118,9 @@ class Download:
             for task in (tasks := [finder, *self._active]):
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+            for file in spare_files(self._folder):
+                with suppress(OSError):  # it must not hide why the download ended
+                    await in_thread(file.unlink)
         progress(self._progress())
 
     def _note_waits(self) -> None:
@@ -349,7 +353,8 @@ class Download:
             self._done += self._length(index)
         if spool.offer:  # an incomplete piece is kept, since a later attempt may resume it
             self._lost_tokens += not spool.written
-            await in_thread(spool.remove)
+            reusable = self._due and spool.path.parent == self._folder
+            await in_thread(spool.leave_as_spare if reusable else spool.remove)
         if not spool.written:
             self._due.appendleft(index)
 

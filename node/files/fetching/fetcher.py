@@ -31,6 +31,7 @@ from scripnet.node.files.fetching.saving_unless_already_there import (
     save_content,
 )
 from scripnet.node.files.fetching.searching import Manifest, Searcher, SharedFile
+from scripnet.node.files.positional_io import open_to_overwrite
 from scripnet.node.files.saving import atomic_saving, disk_space
 from scripnet.node.files.saving.target_names import TargetNames
 from scripnet.node.messaging.request_outcome_tracking import RequestGroup
@@ -288,8 +289,7 @@ class Fetcher:
         if path.exists() and path.stat().st_nlink > 1:
             await in_thread(partial(shutil.copyfile, path, folder / "copy"))
             (folder / "copy").replace(path)
-        target = os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
-        try:
+        with open_to_overwrite(path) as target:
             doubtful: Iterable[int] = range(len(manifest.pieces))
             if content.resumed and content.resumed[0] == _stamp(target):
                 doubtful = content.resumed[1]  # the rest were hashed a moment ago
@@ -315,8 +315,6 @@ class Fetcher:
             )
             await download.run(missing, providers, partial(fetch.tally.update, content.file.id))
             os.ftruncate(target, manifest.size)
-        finally:
-            os.close(target)
 
     async def _remove_superseded(
         self, content: Content, manifest: Manifest, fetch: FetchState

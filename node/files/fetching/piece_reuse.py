@@ -8,7 +8,7 @@ from pathlib import Path
 
 from scripnet.node.files.fetching import unfinished_downloads
 from scripnet.node.files.fetching.searching import Manifest
-from scripnet.node.files.positional_io import read_at, read_frames, write_at
+from scripnet.node.files.positional_io import read_at, read_frames, write_all
 from scripnet.protocol import files
 from scripnet.protocol.encoding import sha256
 
@@ -120,4 +120,5 @@ def _digest_of(descriptor: int, start: int, length: int) -> bytes:
 def _copy(source: int, start: int, length: int, target: int, offset: int) -> None:
     done = 0
     while done < length and (data := read_at(source, min(BLOCK, length - done), start + done)):
-        done += write_at(target, memoryview(data), offset + done)
+        write_all(target, data, offset + done)
+        done += len(data)

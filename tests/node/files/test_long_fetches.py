@@ -20,6 +20,7 @@ from scripnet.node.files.fetching import (
     searching,
     unfinished_downloads,
 )
+from scripnet.node.files.fetching.encrypted_piece_on_disk import spare_files
 from scripnet.node.files.saving import atomic_saving
 from scripnet.node.membership.home_status import read_status
 from scripnet.protocol import files
@@ -354,3 +355,14 @@ async def test_a_file_that_is_set_aside_is_not_discarded(nodes, tmp_path, monkey
     await bob.share(tmp_path / "s")
     assert (saved(await job), ada.holding) == ({"log": LOG, "song": b"la"}, 12 - 5)
     assert ada._files.discard(None) == []
+
+
+async def test_a_fetch_that_runs_out_of_tokens_leaves_no_spare_files(nodes, tmp_path):
+    ada, bob = nodes
+    await share(bob, tmp_path / "bob", {"film": Random(1).randbytes(14 * PIECE)})
+    progress = []
+    async with beside(ada.fetch("film", tmp_path / "in", progress=progress.append)):
+        await until(lambda: progress and progress[-1].waiting == "tokens")
+        (download,) = (ada._home.path / unfinished_downloads.FOLDER).iterdir()
+        assert spare_files(download)
+    assert {file.name for file in download.iterdir()} == {"description", "file"}
