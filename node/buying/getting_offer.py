@@ -268,6 +268,7 @@ class OfferSeeker:
         offer, parcel, server = answer.offer, order.parcel, answer.offer.server.key
         delivery = Delivery(offer, await parcel.expect(offer), parcel.take, order.note_bytes)
         broker, dialed = partial(self._carriers.broker, call.ref), False
+        resumed = delivery.next > 0
         if pickup and order.via and is_address(pickup.address):
             await self._carry(
                 call, delivery, order, partial(self._carriers.user, order.via, pickup)
@@ -282,6 +283,8 @@ class OfferSeeker:
             await self._carry(call, delivery, order, broker)
         if delivery.matches_offer:
             return await parcel.keep(offer)
+        if resumed:  # a power cut may have damaged the frames that we kept, so start again
+            return await self._receive(call, answer, pickup, order)
         if not dialed:
             raise Invalid("the result is not the one signed for")
         # Anyone on the way can change a direct connection's bytes, so the server may be honest.

@@ -37,6 +37,7 @@ async def dial(host: str, port: int, label: bytes, delivery: Delivery) -> Failur
                     await asyncio.wait([receiver.ended], timeout=left)
         finally:
             receiver.end("was left")
+            receiver.ended.exception()  # marks any error as seen, in case this task is cancelled
             transport.abort()
     why = receiver.ended.result()
     return None if delivery.is_whole else Failure(why, loop.time() - receiver.heard)

@@ -29,17 +29,28 @@ def check_http_files(result):
     return addresses
 
 
+def paid_but_never_got(log):
+    songs = set()
+    for verb, song, rest in re.findall(r"(got|missed) (song\S+)(.*)", log):
+        if verb == "got":
+            songs.discard(song)
+        elif "What was paid for is kept" in rest:
+            songs.add(song)
+    return songs
+
+
 def check_swarm(report, riders):
     """Each song is one piece, so a peer's purchases are the songs that it says it got.
 
     The exception is a song whose time ran out between paying and saving, as its error then says.
+    It excuses nothing once the peer has got that song, since a piece is never bought twice.
     """
     result = json.loads((report / "result.json").read_text())
     logs = {path.stem: path.read_text() for path in (report / "logs").iterdir()}
     with (report / "peers.csv").open() as file:
         rows = {row["name"]: row for row in csv.DictReader(file)}
     assert logs.keys() == rows.keys()
-    cut_short = {name: log.count("What was paid for is kept") for name, log in logs.items()}
+    cut_short = {name: len(paid_but_never_got(log)) for name, log in logs.items()}
     for name, log in logs.items():
         not_saved = int(rows[name]["bought"]) - log.count("got song")
         assert 0 <= not_saved <= cut_short[name], name

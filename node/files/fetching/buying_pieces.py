@@ -3,11 +3,10 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from math import inf
 from pathlib import Path
 
-from scripnet.node.asyncio_helpers import in_thread, log
+from scripnet.node.asyncio_helpers import end, in_thread, log
 from scripnet.node.buying.getting_offer import PATIENCE, Order
 from scripnet.node.errors import (
     Cheated,
@@ -18,7 +17,11 @@ from scripnet.node.errors import (
     Unreachable,
 )
 from scripnet.node.files.adding_up_fetch_progress import Progress
-from scripnet.node.files.fetching.encrypted_piece_on_disk import PieceOnDisk, spare_files
+from scripnet.node.files.fetching.encrypted_piece_on_disk import (
+    PieceOnDisk,
+    remove_spare_files,
+    spare_files,
+)
 from scripnet.node.files.fetching.one_try_at_a_piece import PieceAttempt
 from scripnet.node.files.fetching.provider_ranking import GAMBLE, Ranking
 from scripnet.node.files.fetching.providers_of_one_file import FileProviders
@@ -113,15 +116,14 @@ class Download:
             except Exception:
                 log.exception("the progress callback failed as its download ended")
             raise
+        else:
+            progress(self._progress())  # before the next await, where a timeout could skip it
         finally:
             self._note_waits()
-            for task in (tasks := [finder, *self._active]):
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-            for file in spare_files(self._folder):
-                with suppress(OSError):  # it must not hide why the download ended
-                    await in_thread(file.unlink)
-        progress(self._progress())
+            try:
+                await end([finder, *self._active])
+            finally:
+                await remove_spare_files(self._folder)
 
     def _note_waits(self) -> None:
         """Record what each piece is waiting for. That becomes its outcome if the fetch ends now."""
@@ -353,10 +355,17 @@ class Download:
             self._done += self._length(index)
         if spool.offer:  # an incomplete piece is kept, since a later attempt may resume it
             self._lost_tokens += not spool.written
-            reusable = self._due and spool.path.parent == self._folder
+            reusable = spool.path.parent == self._folder and self._wants_spare_file()
             await in_thread(spool.leave_as_spare if reusable else spool.remove)
         if not spool.written:
             self._due.appendleft(index)
+
+    def _wants_spare_file(self) -> bool:
+        """Whether a piece is still to start, and the pieces on disk are within the room quoted."""
+        if not self._due:
+            return False
+        in_use = sum(attempt.spool.path.exists() for attempt in self._active.values())
+        return in_use + len(spare_files(self._folder)) <= PARALLEL
 
     async def _obtain(self, attempt: PieceAttempt) -> None:
         request, token_wait = attempt.request, self._group.token_wait

@@ -28,6 +28,16 @@ def spare_files(download: Path) -> list[Path]:
     return sorted(download.glob(f"*{SPARE}"))
 
 
+async def remove_spare_files(download: Path) -> None:
+    def remove() -> None:
+        for file in spares:
+            with suppress(OSError):  # it must not hide why the download ended
+                file.unlink()
+
+    if spares := spare_files(download):
+        await in_thread(remove)
+
+
 class PieceOnDisk:
     """A `Parcel` kept outside the wallet, and synced before the token is signed over.
 

@@ -2,16 +2,18 @@
 
 import asyncio
 import errno
+from contextlib import AsyncExitStack
 from random import Random
 
 import pytest
 
 from kit.brokers import mosquitto
+from kit.losses import losing
 from kit.networks import homes, key, parts, running, until
 from kit.renewals import followed, renew
 from scripnet.lab import local_network
 from scripnet.node import NotFound, ScripnetError, Unreachable
-from scripnet.node.asyncio_helpers import beside
+from scripnet.node.asyncio_helpers import beside, end
 from scripnet.node.buying import completing_payments
 from scripnet.node.files.fetching import (
     buying_pieces,
@@ -26,6 +28,7 @@ from scripnet.node.membership.home_status import read_status
 from scripnet.protocol import files
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import FRAME
+from scripnet.protocol.messages import Payment
 
 PIECE = 2 * FRAME
 LOG = Random(0).randbytes(4 * PIECE)
@@ -366,3 +369,64 @@ async def test_a_fetch_that_runs_out_of_tokens_leaves_no_spare_files(nodes, tmp_
         (download,) = (ada._home.path / unfinished_downloads.FOLDER).iterdir()
         assert spare_files(download)
     assert {file.name for file in download.iterdir()} == {"description", "file"}
+
+
+async def test_pieces_whose_keys_came_late_leave_no_more_files_than_were_quoted(
+    nodes, tmp_path, monkeypatch
+):
+    ada, bob = nodes
+    monkeypatch.setattr(buying_pieces, "STUCK", 0.1)
+    await share(bob, tmp_path / "bob", {"film": Random(1).randbytes(14 * PIECE)})
+    progress = []
+    async with AsyncExitStack() as stack:
+        with losing(ada, Payment):
+            fetch = ada.fetch("film", tmp_path / "in", progress=progress.append)
+            await stack.enter_async_context(beside(fetch))
+            await until(lambda: ada.holding == 0)
+        await until(lambda: progress[-1].waiting == "tokens")
+        (download,) = (ada._home.path / unfinished_downloads.FOLDER).iterdir()
+        assert progress[-1].done == 12 * PIECE
+        assert len(spare_files(download)) <= buying_pieces.PARALLEL
+
+
+async def test_a_fetch_that_is_cancelled_as_it_tidies_up_has_said_that_it_paid(
+    nodes, tmp_path, monkeypatch
+):
+    ada, bob = nodes
+    await share(bob, tmp_path / "bob", {"song": b"la"})
+    monkeypatch.setattr(buying_pieces, "TICK", 1000)  # so only the last report has the payment
+    monkeypatch.setattr(buying_pieces, "IDLE", 1000)
+    monkeypatch.setattr(buying_pieces.Download, "_note_waits", lambda _: job.cancel())
+    progress = []
+
+    async def end_slowly(tasks):
+        await end(tasks)
+        await asyncio.Event().wait()
+
+    monkeypatch.setattr(buying_pieces, "end", end_slowly)
+    job = asyncio.create_task(ada.fetch("song", tmp_path / "in", progress=progress.append))
+    await asyncio.wait([job])
+    assert (job.cancelled(), progress[-1].paid, ada.holding) == (True, 1, 11)
+
+
+async def test_a_sharer_is_not_blamed_for_frames_that_a_power_cut_damaged(
+    nodes, tmp_path, monkeypatch, caplog
+):
+    ada, bob = nodes
+    await share(bob, tmp_path / "bob", {"film": LOG[:PIECE]})
+    take, pieces = buying_pieces.PieceOnDisk.take, []
+
+    def fail_at_second_frame(piece, sealed):
+        if piece.received:
+            pieces.append(piece.path)
+            raise OSError(errno.EIO, "the power is going")
+        take(piece, sealed)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(buying_pieces.PieceOnDisk, "take", fail_at_second_frame)
+        with pytest.raises(ScripnetError, match="the power is going"):
+            await ada.fetch("film", tmp_path / "in")
+    pieces[0].write_bytes(LOG[PIECE:])
+    caplog.set_level("INFO", "scripnet.node")
+    assert (await ada.fetch("film", tmp_path / "in")).read_bytes() == LOG[:PIECE]
+    assert ada.holding == 11 and "offer is bad" not in caplog.text
