@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from scripnet.node.files.fetching.encrypted_piece_on_disk import TERMS, PieceOnDisk, spare_files
+from scripnet.node.files.fetching.encrypted_piece_on_disk import PieceOnDisk, spare_files
 from scripnet.node.files.positional_io import open_to_overwrite
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
@@ -70,11 +70,14 @@ async def test_a_piece_resumes_where_it_stopped(tmp_path, after_a_long_piece, si
     assert await sold.on_disk().resume(sold.offer)
 
 
-async def test_a_piece_that_release_2_began_is_resumed(tmp_path, after_a_long_piece):
+@pytest.mark.parametrize(
+    ("count", "rest"), [(b"", 100), (b"\0\0\0\3", LONG)], ids=["release 2", "release 3"]
+)
+async def test_a_piece_that_a_release_began_is_resumed(tmp_path, after_a_long_piece, count, rest):
     sold = after_a_long_piece(LONG)
-    (tmp_path / "1").write_bytes(b"".join(sold.frames[:3]) + sold.frames[3][:100])
-    (tmp_path / "1.offer").write_bytes(note := sold.offer.content + (1).to_bytes(8))
-    assert (len(note), sold.on_disk().serial) == (TERMS, 1)
+    (tmp_path / "1").write_bytes(b"".join(sold.frames[:3]) + bytes(rest))
+    (tmp_path / "1.offer").write_bytes(sold.offer.content + (1).to_bytes(8) + count)
+    assert sold.on_disk().serial == 1
     assert (await sold.finish())[1] == 3
     assert (tmp_path / "file").read_bytes()[LONG:] == sold.plain
 
