@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
+from scripnet.designer.checking_protocol_keywords import warn
 from scripnet.lab.containers.building_image import USER, archive
 from scripnet.lab.containers.docker_command import docker
 from scripnet.lab.live import child_processes
@@ -45,7 +46,14 @@ class PeerContainers:
 
     def __exit__(self, *_: object) -> None:
         with self._clients, ThreadPoolExecutor(1) as remover:
-            remover.submit(self._remove).result()
+            try:
+                remover.submit(self._remove).result()
+            except ScripnetError as error:
+                # Raising would throw away a finished measurement, or hide why the lab failed.
+                warn(
+                    f"the lab could not clean up ({error}). What is left in Docker has the label "
+                    f"{self._label}. Remove it by hand; if the engine refuses, restart it first."
+                )
 
     def container(self, home: Path) -> str:
         return f"{self.network}-{home.name}"

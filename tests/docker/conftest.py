@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 
 from kit.brokers import need
-from scripnet.lab.containers.docker_command import docker
 
 FETCHED = Path(__file__).parents[2] / "build/docker"  # by .ci/fetch-compose
 
@@ -19,14 +18,3 @@ def program(request, monkeypatch):
     found = subprocess.run(["docker", "compose", "version"], capture_output=True)
     need(found.returncode == 0, request.param)
     return ["docker", "compose"]
-
-
-@pytest.fixture
-def leftovers():
-    """Lists the containers, volumes and networks that carry a label."""
-
-    def find(label):
-        kinds = (["ps", "-a"], ["volume", "ls"], ["network", "ls"])
-        return [x for kind in kinds for x in docker(*kind, "-q", f"--filter=label={label}").split()]
-
-    return find

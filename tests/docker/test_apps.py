@@ -1,21 +1,17 @@
 import json
 import os
-import secrets
-import subprocess
 import time
 from urllib.request import ProxyHandler, build_opener
 
-import msgspec
 import pytest
 
 from kit.apps import HTTP_FILES, SWARM, check_http_files, check_swarm, scripnet
 from kit.brokers import free_port
+from kit.containers import Project, leftovers
 from kit.labs import tally
 from scripnet.designer.issuing import issue
 from scripnet.lab.containers.app_bundle import pack
 from scripnet.lab.containers.compose_designer import Named, distribute
-from scripnet.lab.containers.docker_command import docker
-from scripnet.node.membership.home_status import Status
 from scripnet.protocol.errors import BadInput
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
@@ -23,11 +19,6 @@ pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
 PROTOCOL = ["-r", "5", "--beta", "0.95"]
 PEERS = int(os.environ.get("SCRIPNET_TEST_PEERS", "4"))
 REPORTING, TRADES = "scripnet_members_reporting", 'scripnet_requests_total{outcome="trades"}'
-READ = """
-import glob, msgspec
-from scripnet.node.membership.home_status import read_status
-print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))]).decode())
-"""
 
 
 @pytest.mark.slow
@@ -48,23 +39,11 @@ def test_containers_reach_each_others_own_servers(image):
 
 
 @pytest.mark.slow
-def test_a_project_trades_and_keeps_its_wallets(image, program, leftovers, tmp_path):
+def test_a_project_trades_and_keeps_its_wallets(image, program, tmp_path):
     done = scripnet("compose", tmp_path, "--peers", PEERS, "--app", SWARM, *PROTOCOL, "--json")
     assert done.returncode == 0, done.stderr
-    project, port = f"scripnettest{secrets.token_hex(4)}", free_port()
-    ports = {"WATCH_PORT": str(port), "BROKER_PORT": str(free_port())}
-    # Compose 1 otherwise gives up on an engine that is busy starting many containers.
-    env = {**os.environ, **ports, "COMPOSE_HTTP_TIMEOUT": "300"}
-
-    def compose(*arguments):
-        command = [*program, "-p", project, *arguments]
-        done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-
-    def wallets():
-        mounts = [f"--volume={project}_peer{n}:/homes/{n}" for n in range(1, PEERS + 1)]
-        found = docker("run", "--rm", "--network=none", *mounts, image, "python", "-c", READ)
-        return msgspec.json.decode(found, type=list[Status])
+    port = free_port()
+    project = Project(program, tmp_path, image, WATCH_PORT=port, BROKER_PORT=free_port())
 
     def metrics():
         try:
@@ -82,23 +61,23 @@ def test_a_project_trades_and_keeps_its_wallets(image, program, leftovers, tmp_p
             time.sleep(0.5)
 
     try:
-        compose("up", "-d")
+        project.compose("up", "-d")
         until_trading()
-        compose("down")
-        before = wallets()
-        compose("up", "-d")
+        project.down()
+        before = project.wallets(PEERS)
+        project.compose("up", "-d")
         until_trading()
-        compose("down")
-        after = wallets()
+        project.down()
+        after = project.wallets(PEERS)
     finally:
-        compose("down", "-v")
+        project.down(volumes=True)
     assert tally(before).clean and tally(after).clean
     assert tally(after).issued == json.loads(done.stdout)["tokens"]
     assert any(wallet.spent for wallet in before)
     for old, new in zip(before, after, strict=True):
         assert (old.id, old.network) == (new.id, new.network)
         assert all(dict(new.spent)[serial] >= hop for serial, hop in old.spent)
-    assert not leftovers(f"com.docker.compose.project={project}")
+    assert not leftovers(project.label)
 
 
 @pytest.mark.slow

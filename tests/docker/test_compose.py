@@ -1,59 +1,36 @@
 import json
-import os
-import secrets
 import subprocess
 import sys
 import time
 from pathlib import Path
 
-import msgspec
 import pytest
 
 from kit.brokers import free_port
+from kit.containers import Project, leftovers
 from kit.labs import tally
 from scripnet.designer import Environment
 from scripnet.lab.containers.compose_designer import distribute
 from scripnet.lab.containers.docker_command import docker
-from scripnet.node.membership.home_status import Status, read_status
+from scripnet.node.membership.home_status import read_status
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
 
 FOLDER = Path(__file__).parents[2] / "docker"
 COMMUNITY = Environment(5, 0.95, 0.5)
-READ = """
-import glob, msgspec
-from scripnet.node.membership.home_status import read_status
-print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))]).decode())
-"""
 
 
 @pytest.mark.slow
-def test_up_trades_and_down_then_up_keeps_the_wallets(image, program, leftovers, tmp_path):
-    project, port = f"scripnettest{secrets.token_hex(4)}", str(free_port())
-    label = f"com.docker.compose.project={project}"
-    settings = {"PEERS": "3", "SCRIPNET_IMAGE": image, "BROKER_PORT": port}
-    settings["WATCH_PORT"] = str(free_port())
-
-    def compose(*arguments, ask_every="0.1"):
-        done = subprocess.run(
-            [*program, "-p", project, *arguments],
-            cwd=FOLDER,
-            env={**os.environ, **settings, "ASK_EVERY": ask_every},
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, done.stderr
-        return done.stdout
+def test_up_trades_and_down_then_up_keeps_the_wallets(image, program, tmp_path):
+    port, page_port = str(free_port()), str(free_port())
+    project = Project(program, FOLDER, image, BROKER_PORT=port, WATCH_PORT=page_port)
+    project.settings |= {"PEERS": 3, "SCRIPNET_IMAGE": image, "ASK_EVERY": 0.1}
+    compose, label = project.compose, project.label
 
     def containers():
         found = json.loads(docker("inspect", *docker("ps", "-aq", f"-flabel={label}").split()))
         return {c["Config"]["Labels"]["com.docker.compose.service"]: c for c in found}
-
-    def wallets():
-        mounts = [f"--volume={project}_peer{n}:/homes/{n}" for n in (1, 2, 3)]
-        found = docker("run", "--rm", "--network=none", *mounts, image, "python", "-c", READ)
-        return msgspec.json.decode(found, type=list[Status])
 
     def until(condition):
         deadline = time.monotonic() + 90
@@ -69,7 +46,7 @@ def test_up_trades_and_down_then_up_keeps_the_wallets(image, program, leftovers,
 
     try:
         compose("up", "-d")
-        until(lambda: all(wallet.spent for wallet in wallets()))
+        until(lambda: all(wallet.spent for wallet in project.wallets(3)))
         running = containers()
         assert sorted(running) == ["broker", "designer", "peer1", "peer2", "peer3", "watch"]
         assert running.pop("designer")["State"]["Status"] == "exited"
@@ -78,11 +55,11 @@ def test_up_trades_and_down_then_up_keeps_the_wallets(image, program, leftovers,
         ports = running.pop("broker")["NetworkSettings"]["Ports"]
         assert ports == {"1883/tcp": [{"HostIp": "127.0.0.1", "HostPort": port}]}
         page = running.pop("watch")
-        published = [{"HostIp": "127.0.0.1", "HostPort": settings["WATCH_PORT"]}]
+        published = [{"HostIp": "127.0.0.1", "HostPort": page_port}]
         assert page["NetworkSettings"]["Ports"] == {"8000/tcp": published}
-        assert [m["Name"] for m in page["Mounts"]] == [f"{project}_charter"]
+        assert [m["Name"] for m in page["Mounts"]] == [f"{project.name}_charter"]
         for name, peer in running.items():
-            assert [m["Name"] for m in peer["Mounts"]] == [f"{project}_{name}"]
+            assert [m["Name"] for m in peer["Mounts"]] == [f"{project.name}_{name}"]
             assert peer["Config"]["User"] == "10001" and not peer["HostConfig"]["PortBindings"]
 
         charter = tmp_path / "charter"
@@ -93,25 +70,25 @@ def test_up_trades_and_down_then_up_keeps_the_wallets(image, program, leftovers,
 
         compose("stop")
         assert {c["State"]["ExitCode"] for c in containers().values()} == {0}
-        before = wallets()
+        before = project.wallets(3)
         assert tally(before).clean
-        compose("down")
+        project.down()
 
-        compose("up", "-d", ask_every="1000000")
+        compose("up", "-d", ASK_EVERY="1000000")
         until(healthy)
-        after = wallets()
+        after = project.wallets(3)
         assert tally(after).clean
         for old, new in zip(before, after, strict=True):
             assert (old.id, old.network) == (new.id, new.network)
             assert all(dict(new.spent)[serial] >= hop for serial, hop in old.spent)
 
-        settings["PEERS"] = "4"
-        compose("up", "-d", ask_every="1000000")
+        project.settings["PEERS"] = 4
+        compose("up", "-d", ASK_EVERY="1000000")
         assert "peer4" in containers()
         until(healthy)
-        assert [wallet.id for wallet in wallets()] == [wallet.id for wallet in after]
+        assert [wallet.id for wallet in project.wallets(3)] == [wallet.id for wallet in after]
     finally:
-        compose("down", "-v")
+        project.down(volumes=True)
     assert not leftovers(label)
 
 

@@ -11,8 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 import msgspec
 import pytest
 
+from kit.containers import labelled, leftovers
 from kit.labs import tally
 from scripnet.designer.issuing import issue, peer_names
+from scripnet.lab import run
 from scripnet.lab.containers.docker_command import docker
 from scripnet.lab.containers.peer_containers import BROKER, HOME, LABEL, PeerContainers
 from scripnet.lab.live.host_messages import AskForEcho, Inspect, News, Setup, Start
@@ -44,8 +46,8 @@ def tell(post, order):
     return report
 
 
-def test_twelve_containers_do_what_the_simulator_does(image, leftovers, tmp_path):
-    before = set(leftovers(LABEL))
+def test_twelve_containers_do_what_the_simulator_does(image, tmp_path):
+    before = labelled(LABEL)
     scenario = ["--peers", "12", "--rounds", "25", "--seed", "3", *PROTOCOL, "--json"]
     done = scripnet("lab", "--docker", *scenario, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -54,12 +56,10 @@ def test_twelve_containers_do_what_the_simulator_does(image, leftovers, tmp_path
         assert live[figure] == model[figure]
     assert 0 < live["trades"] < live["matches"]
     assert live["audit"] == Audit(18, 18, 0, 0, 0).to_json()
-    assert set(leftovers(LABEL)) <= before
+    assert not leftovers(LABEL, before)
 
 
-def test_no_token_is_lost_when_one_container_is_killed_and_another_cut_off(
-    image, leftovers, tmp_path
-):
+def test_no_token_is_lost_when_one_container_is_killed_and_another_cut_off(image, tmp_path):
     names = peer_names(12)
     issue(tmp_path / "net", names, [4] * 12, 9)
     homes = [tmp_path / "net" / "peers" / name for name in names]
@@ -111,17 +111,42 @@ def test_no_token_is_lost_when_one_container_is_killed_and_another_cut_off(
     assert not leftovers(f"{LABEL}={fleet.network}")
 
 
-def test_ctrl_c_while_containers_are_being_made_leaves_nothing(image, leftovers):
-    before = set(leftovers(LABEL))
+def test_ctrl_c_while_containers_are_being_made_leaves_nothing(image):
+    before = labelled(LABEL)
     command = [*SCRIPNET, "lab", "--docker", "--peers", "8", "--rounds", "100000", *PROTOCOL]
     with subprocess.Popen(command, stderr=subprocess.PIPE, start_new_session=True) as lab:
         try:
-            until(lambda: len(set(leftovers(LABEL)) - before) > 3)
+            until(lambda: len(labelled(LABEL) - before) > 3)
         finally:
             os.killpg(lab.pid, signal.SIGINT)
         assert b"Traceback" not in lab.stderr.read()
     assert lab.returncode == 130
-    assert set(leftovers(LABEL)) <= before
+    assert not leftovers(LABEL, before)
+
+
+def test_a_lab_keeps_its_result_when_its_network_cannot_be_removed(image):
+    def networks():
+        found = docker("network", "ls", "--format={{.Name}}", f"--filter=label={LABEL}")
+        return set(found.split())
+
+    def join_the_network(*_):
+        for network in networks() - before - visitors.keys():
+            visitors[network] = docker("run", "-d", f"--network={network}", image, "sleep", "400")
+
+    before, visitors = networks(), {}
+    options = {"peers": 2, "rounds": 5, "supply": 1.5, "threshold": 2}
+    try:
+        with pytest.warns(UserWarning, match="has active endpoints") as warned:
+            result = run(docker=True, progress=join_the_network, **options)
+    finally:
+        for visitor in visitors.values():
+            docker("rm", "--force", visitor)
+    (network,) = visitors
+    assert result.audit == Audit(3, 3, 0, 0, 0).to_json()
+    assert f"{LABEL}={network}" in str(warned[-1].message)
+    only_the_network = {docker("network", "ls", "-q", f"--filter=name={network}")}
+    assert labelled(f"{LABEL}={network}") == only_the_network
+    subprocess.run(["docker", "network", "rm", network], capture_output=True)
 
 
 def test_a_missing_docker_command_is_named(tmp_path):

@@ -2,23 +2,22 @@
 
 import json
 import os
-import secrets
 import shutil
 import subprocess
 import time
 from http.client import HTTPConnection, HTTPException
 
-import msgspec
 import pytest
 
 from kit.apps import scripnet
 from kit.brokers import free_port
+from kit.containers import Project, leftovers
 from kit.labs import tally
 from scripnet.designer import checking_protocol_keywords
 from scripnet.lab.containers.compose_designer import Named, distribute
 from scripnet.lab.containers.docker_command import docker
 from scripnet.lab.options_to_experiment import plan
-from scripnet.node.membership.home_status import Status, read_status
+from scripnet.node.membership.home_status import read_status
 from scripnet.protocol.documents import KEY_FILE
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -29,36 +28,22 @@ pytestmark = [
 ]
 
 GIVEN = {"supply": 1.5, "threshold": 3}
-READ = """
-import glob, msgspec
-from scripnet.node.membership.home_status import read_status
-print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))]).decode())
-"""
 
 
 @pytest.mark.slow
-def test_five_grow_to_seven_and_keep_their_holdings(image, program, leftovers, tmp_path):
-    project, port = f"scripnettest{secrets.token_hex(4)}", free_port()
-    ports = {"WATCH_PORT": str(port), "BROKER_PORT": str(free_port())}
+def test_five_grow_to_seven_and_keep_their_holdings(image, program, tmp_path):
+    port = free_port()
+    project = Project(program, tmp_path, image, WATCH_PORT=port, BROKER_PORT=free_port())
+    project.settings["ASK_EVERY"] = 0.3
+    compose, wallets = project.compose, project.wallets
 
     def write(peers):
         done = scripnet("compose", tmp_path, "--peers", peers, "-r5", "--beta=0.95", "--force")
         assert done.returncode == 0, done.stderr
         return done.stderr
 
-    def compose(*arguments, ask_every="0.3"):
-        env = {**os.environ, **ports, "COMPOSE_HTTP_TIMEOUT": "300", "ASK_EVERY": ask_every}
-        command = [*program, "-p", project, *arguments]
-        done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-
-    def wallets(peers):
-        mounts = [f"--volume={project}_peer{n}:/homes/{n}" for n in range(1, peers + 1)]
-        found = docker("run", "--rm", "--network=none", *mounts, image, "python", "-c", READ)
-        return msgspec.json.decode(found, type=list[Status])
-
     def container(service):
-        labels = {"project": project, "service": service}
+        labels = {"project": project.name, "service": service}
         return docker(
             "ps", "-aq", *(f"-flabel=com.docker.compose.{k}={v}" for k, v in labels.items())
         )
@@ -87,12 +72,12 @@ def test_five_grow_to_seven_and_keep_their_holdings(image, program, leftovers, t
         write(5)
         compose("up", "-d")
         until(lambda: all(wallet.spent for wallet in wallets(5)))
-        compose("up", "-d", ask_every="1000000000")  # so that no token moves while they grow
+        compose("up", "-d", ASK_EVERY="1000000000")  # so that no token moves while they grow
         until(lambda: tally(now := wallets(5)).clean and not any(w.paying for w in now))
         before = wallets(5)
 
         assert "admits the new peers" in write(7)
-        compose("up", "-d", ask_every="1000000000")
+        compose("up", "-d", ASK_EVERY="1000000000")
         until(lambda: reporting(7))
         after = wallets(7)
         for old, new in zip(before, after[:5], strict=True):
@@ -115,8 +100,8 @@ def test_five_grow_to_seven_and_keep_their_holdings(image, program, leftovers, t
         for found in json.loads(docker("inspect", container("broker"), *early)):
             assert found["HostConfig"]["RestartPolicy"]["Name"] == "unless-stopped"
     finally:
-        compose("down", "-v")
-    assert not leftovers(f"com.docker.compose.project={project}")
+        project.down(volumes=True)
+    assert not leftovers(project.label)
 
 
 @pytest.fixture
