@@ -48,11 +48,7 @@ async def test_a_lab_leaves_nothing_behind(tmp_path, ending):
     (temporary := tmp_path / "tmp").mkdir()
     command = [sys.executable, "-m", "scripnet.cli", "lab", "--app", tmp_path / "app.py"]
     command += ["--peers=2", "--supply=1", "--threshold=3", f"--seconds={100 if ending else 3}"]
-    with subprocess.Popen(
-        command,
-        env=os.environ | {"TMPDIR": str(temporary)},
-        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
-    ) as lab:
+    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(temporary)}) as lab:
         try:
             await until(lambda: sum(bool(f.read_text()) for f in tmp_path.glob("*.began")) == 2)
             family = psutil.Process(lab.pid).children(recursive=True)
