@@ -55,6 +55,7 @@ from scripnet.node.transport.mqtt_link import MqttLink
 from scripnet.node.transport.remembered_broker import usual_broker
 from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.request_counters import Waiting
 
 H = TypeVar("H", bound=Function)
 Several = list[str] | list[SharedFile] | list[str | SharedFile] | tuple[str | SharedFile, ...]
@@ -273,7 +274,10 @@ class Node:
         raise Unreachable("cannot list the members: not connected to the broker")
 
     def stats(self) -> Stats:
-        """The counts since the node last started. They can still be read once it has stopped."""
+        """The counts since the node last started. They can still be read once it has stopped.
+
+        A request that waits counts as not served, for as long as it waits.
+        """
         return self._node_state.audience.counts.stats()
 
     def providers(self, service: str) -> list[str]:
@@ -397,14 +401,14 @@ class Node:
         return self._listener.listening(endpoint, Broker.parse(self._broker, self._folder))
 
     def _end_run(self) -> None:
-        """Until the next start, record a cancelled request as cut short by the end of the run."""
+        """Until the next start, record a cancelled request as one that the run's end stopped."""
         self._requests.run_ended = True
 
     def _on_request(self, record: RequestRecord) -> None:
         """For a subclass: called as each request ends, before its caller hears of that."""
 
-    def _on_under_way(self, requests: int) -> None:
-        """For a subclass: called when the number of requests begun and not recorded changes."""
+    def _on_under_way(self, requests: int, waiting: Waiting) -> None:
+        """For a subclass: called when the open requests, or those of them that wait, change."""
 
     def _decide(self, demand: Demand) -> bool:
         return self.strategy(replace(demand, history=self._history()))

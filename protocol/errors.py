@@ -2,7 +2,13 @@
 
 
 class ScripnetError(Exception):
-    """Something failed for a reason that the message names."""
+    """Something failed for a reason that the message names.
+
+    From `request` or `fetch`, its `outcome` is "no_token", "refused" or "failed", as the request
+    was counted. If the pieces of a fetch ended differently, it is the outcome that most had.
+    """
+
+    outcome: str = "failed"
 
 
 class BadInput(ScripnetError, ValueError):

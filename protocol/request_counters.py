@@ -4,7 +4,9 @@ from scripnet.protocol.charter import Pass
 from scripnet.protocol.encoding import Count, Record, Signature, Signed
 from scripnet.protocol.topics import Topics
 
-CUT_SHORT = "cut-short"  # the last level of a topic
+# The last levels of two topics.
+CUT_SHORT = "cut-short"
+ACTIVITY = "activity"
 
 
 class Tally(Record, frozen=True):
@@ -21,6 +23,22 @@ class Tally(Record, frozen=True):
     @property
     def asked(self) -> int:
         return self.trades + self.no_token + self.refused + self.failed
+
+
+class Waiting(Record, frozen=True):
+    """How many of a member's requests wait, by the outcome that they get unless that changes."""
+
+    no_token: Count = 0
+    refused: Count = 0
+
+    @property
+    def total(self) -> int:
+        return self.no_token + self.refused
+
+    def added_to(self, ended: Tally) -> Tally:
+        """The tally in which the waiting requests count as not served."""
+        no_token, refused = ended.no_token + self.no_token, ended.refused + self.refused
+        return Tally(ended.trades, no_token, refused, ended.failed)
 
 
 class Counters(Signed, frozen=True):
@@ -48,6 +66,31 @@ class CutShort(Signed, frozen=True):
     tally: Tally
     requests: Count
     signature: Signature = b""
+
+
+class Activity(Signed, frozen=True):
+    """Counters again, with what shows whether trade goes on, and who holds it up.
+
+    It is a record and a topic of its own because earlier releases reject Counters with more fields.
+    Times are microseconds since 1970, as `run` is. A later record of a run has a larger `sent`.
+    """
+
+    DOMAIN = "activity"
+    member: Pass
+    run: Count
+    tally: Tally
+    sent: Count
+    waiting: Waiting
+    served: Count
+    declined: Count
+    traded: Count  # when it last bought or sold, or else when the run began
+    unserved: Count  # for how long since then its requests have waited or been turned away
+    signature: Signature = b""
+
+
+def activity_topic(network: bytes, member: bytes | None = None) -> str:
+    """One member's topic, or the filter for everyone's."""
+    return f"{counters_topic(network, member)}/{ACTIVITY}"
 
 
 def cut_short_topic(network: bytes, member: bytes | None = None) -> str:

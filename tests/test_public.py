@@ -32,7 +32,7 @@ from scripnet.node import Node
 from scripnet.node.membership.home_status import read_status
 from scripnet.node.transport.broker_address import brokers
 from scripnet.protocol.renewal_archive import index_topic
-from scripnet.protocol.request_counters import counters_topic, cut_short_topic
+from scripnet.protocol.request_counters import activity_topic, counters_topic, cut_short_topic
 from scripnet.protocol.resend_request_topics import Calls
 from scripnet.protocol.topics import Topics
 
@@ -132,6 +132,7 @@ def topic():
         topics.frauds + member.hex(),
         counters_topic(b"\x11", member),
         cut_short_topic(b"\x11", member),
+        activity_topic(b"\x11", member),
         index_topic(b"\x11"),
         index_topic(b"\x11") + "/DIGEST",
         calls.archive,

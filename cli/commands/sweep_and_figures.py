@@ -169,7 +169,7 @@ def figures(
 
 
 def _show(result: SweepResult, json: bool) -> None:
-    from scripnet.lab.sweeping.results import tables
+    from scripnet.lab.sweeping.results import has_stalled, tables
 
     if json:
         emit(result.to_json())
@@ -178,6 +178,11 @@ def _show(result: SweepResult, json: bool) -> None:
         if place:
             say("\nThe mean over seeds, and its 95% interval:")
         table([headings, *lines], indent="")
+    if stalled := sum(map(has_stalled, result.rows)):
+        say(
+            f"\nTrade stalled in {stalled:,} of {count(len(result.rows), 'run')}. An app that "
+            "waits stops asking, so do not rank those by efficiency. Run one alone to see why."
+        )
     _show_baseline(result)
     if result.trace:
         _show_best(result.trace)

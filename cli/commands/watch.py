@@ -134,6 +134,10 @@ def _line(reading: Reading) -> None:
     cells = (time.strftime("%H:%M:%S"), *(f"{n:,}" for n in counts), *map(percent, shares))
     columns = zip(cells, _HEADINGS, strict=True)
     remark = "" if reading.reporting else "  waiting for members run with --report"
+    if waiting := reading.waiting.total:
+        remark = f"  {waiting:,} waiting"
+    if reading.stalled is not None:
+        remark += "  STALLED"
     line = "  ".join(cell.rjust(len(heading)) for cell, heading in columns)
     say(line + (remark if reading.connected else "  not connected"))
 

@@ -62,6 +62,8 @@ class Result:
         seen = f"{share} ({number_wording.span(run.interval)})"
         if isinstance(run, Replayed):  # a trace is no sample, so it has no interval
             seen = number_wording.percent(run.efficiency)
+        if (stalled := self._run.stalled) is not None:
+            seen += f", stalled at second {stalled:,.0f}"
         length = content_of_every_report.length(run)
         return f"<Result: {run.scenario.peers:,} peers, {length}, efficiency {seen}>"
 

@@ -9,6 +9,7 @@ from scripnet.lab.scenario.line_options import Line
 from scripnet.lab.scenario.strategies import COMPLIANT
 from scripnet.node.membership.home_status import Status
 from scripnet.node.messaging.request_records_and_counts import RequestRecord
+from scripnet.protocol.request_counters import Waiting
 
 BLOCKED = 15.0  # seconds for which an app may block its event loop
 STARTING = 120.0  # seconds to import an app and connect
@@ -151,10 +152,14 @@ class Ended(msgspec.Struct, tag=True, omit_defaults=True):
 
 
 class UnderWay(msgspec.Struct, tag=True):
-    """How many of an app's requests are open, so that they can be counted if its host dies."""
+    """How many of an app's requests are open, and how many of those wait.
+
+    The lab times the waiting by this, and counts the requests if their host dies.
+    """
 
     peer: int
     requests: int
+    waiting: Waiting
 
 
 class Fault(msgspec.Struct, tag=True):

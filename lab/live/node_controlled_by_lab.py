@@ -32,6 +32,7 @@ from scripnet.node.messaging.request_records_and_counts import RequestRecord
 from scripnet.node.peer_wiring import Peer
 from scripnet.node.serving_strategy import Demand, History, Strategy, threshold_strategy
 from scripnet.node.storage.wallet import Wallet
+from scripnet.protocol.request_counters import Waiting
 
 # A request in a round or a trace times out after `_PATIENCE` seconds plus `_TRIPS` round trips on
 # the slowest line.
@@ -257,9 +258,9 @@ class LabNode(ShapedNode):
         absence = self._absence if record.outcome == "failed" else None
         self._tell(Ended(self.setup.peer, told, self.holding if self.online else 0, absence))
 
-    def _on_under_way(self, requests: int) -> None:
+    def _on_under_way(self, requests: int, waiting: Waiting) -> None:
         if self.main:
-            self._tell(UnderWay(self.setup.peer, requests))
+            self._tell(UnderWay(self.setup.peer, requests, waiting))
 
 
 def _serves(strategy: str, demand: Demand) -> bool:

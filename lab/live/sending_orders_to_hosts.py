@@ -41,11 +41,11 @@ class HostPool:
     def __init__(self, hosts: Hosts) -> None:
         self.hosts, self.now, self.tell = hosts, hosts.now, hosts.send
         self.on_news: Callable[[Ended | PeerState], None] = lambda news: None
+        self.on_under_way: Callable[[UnderWay], None] = lambda news: None
         self.on_death: Callable[[int], None] = lambda host: None
         self.alive: set[int] = set()
         self.silenced: dict[int, float] = {}  # hosts that were killed, and after how long
         self.standings: dict[int, PeerState] = {}
-        self.under_way: dict[int, int] = {}
         self.faults: dict[int, str] = {}
         self._refs, self._ref = itertools.count(1), -1
         self._awaited: set[int] = set()
@@ -99,8 +99,8 @@ class HostPool:
                 if news.ref == self._ref:
                     self._answers[host] = news
                     self._awaited.discard(host)
-            case UnderWay(peer, requests):
-                self.under_way[peer] = requests
+            case UnderWay():
+                self.on_under_way(news)
             case Fault(peer, what):
                 self.faults.setdefault(peer, what)
             case None if host in self.alive:

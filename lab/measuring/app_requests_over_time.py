@@ -11,8 +11,9 @@ from scripnet.lab.measuring.counts_beside_prediction import (
     Recorder,
     Round,
 )
+from scripnet.lab.measuring.diagnosis import Diagnosis, diagnose
 from scripnet.lab.measuring.payoffs import PayoffBook
-from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario
+from scripnet.lab.scenario.holdings_and_matching import Ints, Scenario, start_holdings
 
 _CHANCE = 0.001  # the chance of wrongly reporting equal demand as unequal
 _REMARKED = 0.02  # up to this share of requests may depart from the model without a remark
@@ -24,6 +25,7 @@ class Timed(Measurement):
     """The measurement of an app. Its rounds are equal slices of time, and some may be empty."""
 
     seconds: float
+    diagnosis: Diagnosis
 
 
 class AppRecorder:
@@ -34,6 +36,7 @@ class AppRecorder:
         self._recorder, self._accounts = Recorder(scenario), PayoffBook(scenario)
         self._slice = [0] * len(MatchOutcome)
         self._waited = 0
+        self._was_asked, self._dry, self._full = np.zeros((3, scenario.peers), np.int64)
         self.requests = self.slices = 0
 
     def add(
@@ -43,6 +46,10 @@ class AppRecorder:
         self._slice[outcome] += 1
         self._waited += token_wait > _WAITED
         accounts.asked[client] += 1
+        self._dry[client] += outcome == MatchOutcome.NO_TOKEN
+        if server is not None:
+            self._was_asked[server] += 1
+            self._full[server] += outcome == MatchOutcome.REFUSED
         if outcome == MatchOutcome.TRADE:
             accounts.bought[client] += 1
             if scenario.environment and accounts.payoff is not None and server is not None:
@@ -66,6 +73,7 @@ class AppRecorder:
         declined: Sequence[int],
         own_strategies: int,
         faults: int,
+        names: Sequence[str],
     ) -> Timed:
         """`served` and `declined` are each peer's own counts."""
         scenario, accounts = self._scenario, self._accounts
@@ -101,7 +109,9 @@ class AppRecorder:
             groups=accounts.unmatched_groups(),
             unlike=tuple(unlike),
         )
-        return Timed(**vars(measured), seconds=seconds)
+        demand = accounts.asked.astype(np.int64), self._was_asked, self._dry, self._full
+        found = diagnose(names, *demand, start_holdings(scenario))
+        return Timed(**vars(measured), seconds=seconds, diagnosis=found)
 
 
 def _unlike_demand(asked: Sequence[int], reached: Sequence[int]) -> Iterator[str]:

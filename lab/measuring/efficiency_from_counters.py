@@ -1,22 +1,26 @@
 """A running network's efficiency, from the counters that members choose to publish."""
 
 import asyncio
+import dataclasses
 import re
+import time
 from bisect import insort
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 from msgspec.structs import asdict, astuple
 
 from scripnet.designer.model.community_parameters import Environment
 from scripnet.designer.model.finite_steady_state import finite_efficiency
 from scripnet.designer.model.protocol_equilibrium import efficiency
 from scripnet.designer.model.unequal_ratios import outcome
+from scripnet.lab.measuring.diagnosis import SHORTEST_STALL, Diagnosis, diagnose, is_stall
 from scripnet.node.errors import HomeError
 from scripnet.node.finding.counting_movable_tokens import QuorumHealth, attendance
 from scripnet.node.finding.presence_observer import PresenceObserver
@@ -32,10 +36,14 @@ from scripnet.protocol.encoding import decode, digest
 from scripnet.protocol.errors import BadInput, Invalid
 from scripnet.protocol.keys import check_signed
 from scripnet.protocol.request_counters import (
+    ACTIVITY,
     CUT_SHORT,
+    Activity,
     Counters,
     CutShort,
     Tally,
+    Waiting,
+    activity_topic,
     counters_topic,
     cut_short_topic,
 )
@@ -47,7 +55,13 @@ MEMBERS = 250_000
 COUNTED = 100_000  # with more tokens than this, the share that can move is estimated
 LISTED = 200  # members whose own counts a reading shows
 RECENT = 60.0  # seconds
+_SILENT = 150.0  # seconds; a member that runs repeats its report every minute
 _LONGEST = 1024  # the most bytes in a message of counters
+_NOTHING, _NONE_WAITING = Tally(), Waiting()
+
+Report = Counters | CutShort | Activity
+_KINDS: dict[str, type[Report]] = {CUT_SHORT: CutShort, ACTIVITY: Activity}  # by a topic's end
+_TOPICS = {Counters: counters_topic, CutShort: cut_short_topic, Activity: activity_topic}
 
 
 @dataclass(frozen=True)
@@ -58,18 +72,64 @@ class MemberCounts:
     name: str
     tally: Tally
     cut_short: int
+    waiting: Waiting
 
     def to_json(self) -> dict[str, Any]:
-        return {"id": self.id, "name": self.name, **_json(self.tally), "cut_short": self.cut_short}
+        others = {"cut_short": self.cut_short, "waiting": asdict(self.waiting)}
+        return {"id": self.id, "name": self.name, **_json(self.tally), **others}
 
 
-class _Latest(NamedTuple):
-    """What a member last reported of its latest run."""
+@dataclass(slots=True)
+class _Run:
+    """What a member last reported of one run. Times are in seconds."""
 
-    checked: bytes = b""  # the digest of its pass, once that is checked under this charter
-    run: int = -1
-    tally: Tally = Tally()
+    number: int = -1
+    tally: Tally = _NOTHING
     cut_short: int = 0
+    waiting: Waiting = _NONE_WAITING
+    served: int = 0
+    declined: int = 0
+    sent: float = 0.0
+    traded: float = 0.0
+    unserved: float = 0.0
+
+
+@dataclass(slots=True)
+class _Member:
+    """A member's sums over the runs that the watcher saw, and its latest run."""
+
+    name: str
+    run: _Run
+    checked: bytes = b""  # the digest of its pass, once that is checked under this charter
+    ended: Tally = _NOTHING
+    cut_short: int = 0
+    served: int = 0
+    declined: int = 0
+
+    def counts(self, key: bytes) -> MemberCounts:
+        tally = self.run.waiting.added_to(self.ended)
+        return MemberCounts(key.hex(), self.name, tally, self.cut_short, self.run.waiting)
+
+    def take(self, report: Report) -> None:
+        """Add what is new in a report. A replay has nothing new."""
+        run = self.run if report.run == self.run.number else _Run(report.run)
+        gain = _sum(report.tally, run.tally, -1)
+        if report.run < self.run.number or min(astuple(gain)) < 0:
+            return
+        if run is not self.run:  # if the earlier run was killed, what waited was never served
+            self.ended, self.run = self.run.waiting.added_to(self.ended), run
+        if gain.asked:  # it may include those that waited
+            self.ended, run.tally = _sum(self.ended, gain), report.tally
+            run.waiting = _NONE_WAITING
+        if isinstance(report, CutShort):
+            self.cut_short += max(0, report.requests - run.cut_short)
+            run.cut_short = max(run.cut_short, report.requests)
+        elif isinstance(report, Activity) and report.sent / 1e6 > run.sent:
+            self.served += max(0, report.served - run.served)
+            self.declined += max(0, report.declined - run.declined)
+            run.served, run.declined, run.waiting = report.served, report.declined, report.waiting
+            run.sent, run.traded = report.sent / 1e6, report.traded / 1e6
+            run.unserved = report.unserved / 1e6
 
 
 @dataclass(frozen=True)
@@ -77,8 +137,9 @@ class Reading:
     network: str
     reporting: int
     totals: Tally
+    """The requests that have ended, and those that wait, as not served."""
     recent: Tally
-    """What was added in about the last RECENT seconds of watching."""
+    """What was added in about the last RECENT seconds of watching, and what waits."""
     peers: int
     predicted: float | None
     """The exact efficiency of `peers` members, or None if so many cannot hold the supply.
@@ -90,12 +151,22 @@ class Reading:
     connected: bool
     attendance: QuorumHealth | None = None
     cut_short: int = 0
-    """Requests that were under way when their members' runs ended. `totals` leaves them out."""
+    """Requests that were getting on when their members' runs ended. `totals` leaves them out."""
     tries: int = 1
     spread: float = 0.0
     """The predictions assume this spread, and this number of `tries`."""
     members: tuple[MemberCounts, ...] = ()
     """The first LISTED by name, of those that have reported."""
+    waiting: Waiting = _NONE_WAITING
+    """The part of `totals` that is still waiting."""
+    stalled: float | None = None
+    """The Unix time of the last trade, if requests have gone on waiting or being turned away."""
+    diagnosis: Diagnosis | None = None
+
+    @property
+    def ended(self) -> Tally:
+        """The part of `totals` that is final, and so never falls."""
+        return _sum(self.totals, self.waiting.added_to(Tally()), -1)
 
     @property
     def efficiency(self) -> float | None:
@@ -110,6 +181,8 @@ class Reading:
             **vars(self),
             "totals": _json(self.totals),
             "recent": _json(self.recent),
+            "waiting": asdict(self.waiting),
+            "diagnosis": self.diagnosis and dataclasses.asdict(self.diagnosis),
             "members": [member.to_json() for member in self.members],
             "efficiency": self.efficiency,
             "recent_efficiency": self.recent_efficiency,
@@ -134,13 +207,9 @@ class CounterBoard:
         self._attend = lru_cache(1)(self._attendance)
         self._reporting = 0  # members that have reported under the current charter
         self._peers = peers
-        self._latest: dict[bytes, _Latest] = {}
-        # The counts of the first LISTED members by name. A member that is pushed off this list
-        # never returns to it, so no sums are kept for the others.
-        self._listed: dict[bytes, MemberCounts] = {}
-        self._by_name: list[tuple[str, bytes]] = []
-        self._cut_short = 0
-        self._totals = self._watched = Tally()
+        self._reporters: dict[bytes, _Member] = {}
+        self._by_name: list[tuple[str, bytes]] = []  # the first LISTED
+        self._ended = self._watched = Tally()
         self._history: deque[tuple[float, Tally]] = deque(maxlen=int(RECENT) + 1)
         self._ignored = 0
         self._continuum = _continuum(network.charter, tries, spread)
@@ -158,9 +227,8 @@ class CounterBoard:
             if len(payload) > _LONGEST:
                 raise Invalid("oversized counters")
             if payload:  # an empty one only clears what the broker retains
-                is_cut_short = topic is not None and topic.endswith(f"/{CUT_SHORT}")
-                record = decode(payload, CutShort) if is_cut_short else decode(payload, Counters)
-                self._add(record, topic)
+                kind = _KINDS.get((topic or "").rpartition("/")[2], Counters)
+                self._add(decode(payload, kind), topic)
         except Invalid:
             self._ignored += 1
 
@@ -172,11 +240,16 @@ class CounterBoard:
             history.popleft()
         peers = self._peers or self._reporting
         online = self._witnesses.witnesses(now) if self._witnesses else None
+        members = self._reporters.values()
+        waiting = Waiting(
+            sum(it.run.waiting.no_token for it in members),
+            sum(it.run.waiting.refused for it in members),
+        )
         return Reading(
             self.network.id.hex(),
             self._reporting,
-            self._totals,
-            _sum(self._watched, history[0][1], -1),
+            waiting.added_to(self._ended),
+            waiting.added_to(_sum(self._watched, history[0][1], -1)),
             peers,
             self._predict(peers),
             self._continuum,
@@ -185,10 +258,13 @@ class CounterBoard:
             None
             if online is None
             else self._attend(self.network, frozenset(online), self._stamp()),
-            self._cut_short,
+            sum(it.cut_short for it in members),
             self._tries,
             self._spread,
-            tuple(self._listed[key] for _, key in self._by_name),
+            tuple(self._reporters[key].counts(key) for _, key in self._by_name),
+            waiting,
+            _stalled([it.run for it in members], time.time()),
+            _diagnosis(members),
         )
 
     def _enter(self, observer: Observer, everyone: bool, network: Network) -> None:
@@ -197,12 +273,13 @@ class CounterBoard:
         Members' counts carry over a renewal, but each member's new pass must be checked.
         """
         self.network, self._reporting = network, 0
-        self._latest = {key: it._replace(checked=b"") for key, it in self._latest.items()}
+        for member in self._reporters.values():
+            member.checked = b""
         self._continuum = _continuum(network.charter, self._tries, self._spread)
         for subscriber in self._subscribers:
             observer.stop_listening(subscriber)
         counting = observer.listen(
-            [counters_topic(network.id), cut_short_topic(network.id)],
+            [topic(network.id) for topic in _TOPICS.values()],
             lambda topic, payload: self.receive(payload, topic),
             lambda: observer.link.publish(Calls(network.id).counters, b""),
         )
@@ -231,42 +308,29 @@ class CounterBoard:
                     return attendance(network, online, range(issued), whole=True)
         return attendance(network, online)
 
-    def _add(self, counters: Counters | CutShort, topic: str | None) -> None:
-        key, shown = counters.member.card.key, digest(counters.member)
-        own_topic = cut_short_topic if isinstance(counters, CutShort) else counters_topic
-        if topic not in (None, own_topic(self.network.id, key)):
+    def _add(self, report: Report, topic: str | None) -> None:
+        card, shown = report.member.card, digest(report.member)
+        if topic not in (None, _TOPICS[type(report)](self.network.id, card.key)):
             raise Invalid("counters are not on their member's topic")
-        known = self._latest.get(key)
-        checked, run, before, cut_before = known or _Latest()
-        if known is None and len(self._latest) >= MEMBERS:
+        known = self._reporters.get(card.key)
+        if known is None and len(self._reporters) >= MEMBERS:
             raise Invalid("too many members")
-        if shown != checked:
-            self.network.check_pass(counters.member)
-        check_signed(self.network.id, counters, key)
-        if counters.run > run:
-            before, cut_before = Tally(), 0
-        cut_short = counters.requests if isinstance(counters, CutShort) else cut_before
-        gain, cut_gain = _sum(counters.tally, before, -1), cut_short - cut_before
-        if counters.run < run or min(*astuple(gain), cut_gain) < 0:
-            return  # a replay
-        self._latest[key] = _Latest(shown, counters.run, counters.tally, cut_short)
-        self._cut_short += cut_gain
-        if known is None:
-            self._list(key, counters.member.card.name)
-        if it := self._listed.get(key):
-            tally = _sum(it.tally, gain)
-            self._listed[key] = MemberCounts(it.id, it.name, tally, it.cut_short + cut_gain)
-        self._reporting += not checked
-        self._totals = _sum(self._totals, gain)
+        member = known or _Member(card.name, _Run())
+        if shown != member.checked:
+            self.network.check_pass(report.member)
+        check_signed(self.network.id, report, card.key)
+        self._reporting += not member.checked
+        before, member.checked = member.ended, shown
+        member.take(report)
+        gain = _sum(member.ended, before, -1)
+        self._ended = _sum(self._ended, gain)
         # A member's first counters may cover requests of long ago, so they do not count as recent.
         if known:
             self._watched = _sum(self._watched, gain)
-
-    def _list(self, key: bytes, name: str) -> None:
-        insort(self._by_name, (name, key))
-        self._listed[key] = MemberCounts(key.hex(), name, Tally(), 0)
-        if len(self._by_name) > LISTED:
-            del self._listed[self._by_name.pop()[1]]
+        else:
+            self._reporters[card.key] = member
+            insort(self._by_name, (card.name, card.key))
+            del self._by_name[LISTED:]
 
     def _predict(self, peers: int) -> float | None:
         if self._spread:  # members do not report their thresholds, so no figure is exact
@@ -313,6 +377,43 @@ async def readings(board: CounterBoard, every: float) -> AsyncIterator[Reading]:
     while True:
         await asyncio.sleep(every)
         yield board.read(now())
+
+
+def _stalled(runs: Sequence[_Run], now: float) -> float | None:
+    """When the last trade was, if the members that are running have gone unserved since."""
+    running = [run for run in runs if abs(now - run.sent) < _SILENT]
+    if not running:
+        return None
+    began = min(run.number for run in running) / 1e6
+    sold = [run.traded for run in runs if (run.served or run.tally.trades) and run.traded <= now]
+    last_trade = max([began, *sold])
+    unserved = max(
+        min(now - last_trade, run.unserved + (now - run.sent if run.waiting.total else 0.0))
+        for run in running
+    )
+    trades = max(1, sum(run.tally.trades for run in running), sum(run.served for run in running))
+    mean_gap = (last_trade - began) / trades
+    if unserved >= SHORTEST_STALL and is_stall(unserved, now - began, mean_gap, shortest=RECENT):
+        return round(last_trade, 3)
+    return None
+
+
+def _diagnosis(members: Collection[_Member]) -> Diagnosis | None:
+    rows = [
+        (
+            it.ended.asked + it.run.waiting.total,
+            it.served + it.declined,
+            it.ended.no_token + it.run.waiting.no_token,
+            it.declined,
+        )
+        for it in members
+    ]
+    # The counts are capped, so that a member's lie cannot overflow their sums.
+    counts = np.minimum(np.array(rows, float), 2**40).astype(np.int64).reshape(-1, 4)
+    asked, was_asked, dry, full = counts.T
+    if not asked.any():
+        return None
+    return diagnose([it.name for it in members], asked, was_asked, dry, full)
 
 
 def _continuum(charter: Charter, tries: int, spread: float) -> float:

@@ -48,6 +48,10 @@ class Run:
         return self.names or peer_names(self.measurement.scenario.peers)
 
     @property
+    def stalled(self) -> float | None:
+        return self.timing.stalled if self.timing else None
+
+    @property
     def failures(self) -> dict[str, str]:
         """What went so wrong that the run's figures cannot be trusted, each with its detail."""
         found = {}
@@ -112,6 +116,8 @@ class Run:
             report["direct"] = True
         if self.app:
             report["app"] = {**asdict(self.app), "unlike": list(self.measurement.unlike or ())}
+        if isinstance(self.measurement, Timed):
+            report["diagnosis"] = asdict(self.measurement.diagnosis)
         if self.baseline:
             report["baseline"] = baseline_comparison.to_json(self.measurement, self.baseline)
         return report

@@ -1,12 +1,15 @@
-"""How long real nodes took over their requests, and whether the machine kept up with them."""
+"""How long real nodes took and waited, whether trade stalled, and whether the machine kept up."""
 
+import math
 from array import array
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from scripnet.node.messaging.request_records_and_counts import RequestRecord
+from scripnet.lab.measuring.diagnosis import is_stall
+from scripnet.node.messaging.request_records_and_counts import Lull, RequestRecord
 
 _BUSY = 0.8  # the share of the CPU above which work queues for it
 _LAG = 0.01  # seconds by which timers may be late, however low the lines' latency is
@@ -26,28 +29,73 @@ class Timing:
     token_wait: Percentiles | None
     bytes: int
     cut_short: int
-    """Requests that were under way at the end of the run. They are in no other figure."""
+    """Requests that were getting on at the end of the run. They are in no other figure."""
+    cut_short_age: float | None
+    """For how long the oldest of those had been under way."""
+    waiting: float
+    """The share of the peers' online time in which they had a request that waited."""
+    stalled: float | None
+    """The second at which trade ended, if requests went on waiting or being turned away."""
 
     def to_json(self) -> dict[str, Any]:
         return {k: v._asdict() if isinstance(v, Percentiles) else v for k, v in vars(self).items()}
 
 
 class Stopwatch:
-    """Collects the times from each request's record."""
+    """Collects the times from each request's record, and follows the waiting from start to stop."""
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Callable[[], float]) -> None:
         self._durations, self._trades, self._waits = array("f"), array("f"), array("f")
         self._bytes = self._cut_short = 0
+        self._oldest_cut_short: float | None = None
+        self._bytes_were_arriving = False  # for a request that the end cut short
+        self._clock, self._began, self._stopped = clock, clock(), math.inf
+        self._lull = Lull(0.0)
+        self._longest_gap = 0.0
+        self._turned_away: object = None  # the last call to be turned away
+        self._online, self._waiting = set[int](), set[int]()
+        self._counted = self._online_seconds = self._waiting_seconds = 0.0
 
-    def add(self, record: RequestRecord) -> None:
+    def start(self) -> None:
+        self._began = self._clock()
+
+    def stop(self) -> None:
+        self._stopped = self._count_time()
+
+    def note_online(self, peers: set[int]) -> None:
+        """Say who is online from now on. A peer that leaves waits no more."""
+        now = self._count_time()
+        self._online = peers
+        self._waiting &= peers
+        self._lull.note_waiting(now, bool(self._waiting))
+
+    def note_waiting(self, peer: int, waits: bool) -> None:
+        now = self._count_time()
+        if waits and peer in self._online:
+            self._waiting.add(peer)
+        else:
+            self._waiting.discard(peer)
+        self._lull.note_waiting(now, bool(self._waiting))
+
+    def add(self, peer: int, record: RequestRecord) -> None:
         if record.cut_short:
             self._cut_short += 1
+            self._oldest_cut_short = max(self._oldest_cut_short or 0.0, round(record.seconds, 3))
+            self._bytes_were_arriving |= record.size > 0
             return
         self._durations.append(record.seconds)
         self._waits.append(record.token_wait)
         self._bytes += record.size
+        now = self._now()
         if record.outcome == "trades":
+            if self._trades:
+                self._longest_gap = max(self._longest_gap, now - self._lull.began)
             self._trades.append(record.seconds)
+            self._lull.note_trade(now)
+        elif record.outcome != "failed" and now < self._stopped:
+            if (call := (peer, record.began)) != self._turned_away:  # a fetch has many pieces
+                self._lull.note_turned_away(now)
+            self._turned_away = call
 
     def result(self) -> Timing:
         durations, trades, waits = (
@@ -56,7 +104,29 @@ class Stopwatch:
             else None
             for each in (self._durations, self._trades, self._waits)
         )
-        return Timing(durations, trades, waits, self._bytes, self._cut_short)
+        waiting = self._waiting_seconds / self._online_seconds if self._online_seconds else 0.0
+        cut_short = self._cut_short, self._oldest_cut_short
+        return Timing(
+            durations, trades, waits, self._bytes, *cut_short, round(waiting, 6), self._stalled()
+        )
+
+    def _stalled(self) -> float | None:
+        now, last_trade = self._now(), self._lull.began
+        gaps = last_trade / max(1, len(self._trades)), self._longest_gap
+        if is_stall(self._lull.unserved(now), now, *gaps) and not self._bytes_were_arriving:
+            return round(last_trade, 3)
+        return None
+
+    def _now(self) -> float:
+        """The second of the run. What is heard after the stop counts as at its last moment."""
+        return min(self._clock() - self._began, self._stopped)
+
+    def _count_time(self) -> float:
+        now = self._now()
+        self._online_seconds += len(self._online) * (now - self._counted)
+        self._waiting_seconds += len(self._waiting) * (now - self._counted)
+        self._counted = now
+        return now
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.measuring.time_to_steady_state import noise
 from scripnet.lab.reporting import number_wording, summary_blocks
 from scripnet.lab.reporting.baseline_section import beside_baseline
+from scripnet.lab.reporting.diagnosis_section import causes
 from scripnet.lab.reporting.efficiency_section import MOST_POINTS, efficiency, headline
 from scripnet.lab.reporting.number_wording import counted
 from scripnet.lab.reporting.strategies_section import by_strategy
@@ -26,6 +27,7 @@ FEW_MEMBERS = 20  # a terminal lists the members only if there are at most this 
 _MOST_MEMBERS = 200
 _MOST_BANDS = 16
 _END_OF_LOG = 4000  # characters
+_NOTABLE_WAITING = 0.05  # from this share on, a terminal tells of the waiting and its causes
 
 _KINDS = {"arrays": "scripnet simulate", "virtual": "scripnet simulate: real nodes, virtual time"}
 
@@ -35,15 +37,18 @@ def summarise(run: Run) -> summary_blocks.Summary:
     in_rounds = not isinstance(measured, Timed | Replayed)
     noun, plural = ("match", "matches") if in_rounds else ("request", "requests")
     faults = islice(app.faults.items() if app else (), _MOST_MEMBERS)
+    stalled = run.stalled is not None
     sections = [
         Section(
             "Peers that failed", [summary_blocks.Folded(*fault, open=True) for fault in faults]
         ),
+        *(_causes(run) if stalled else ()),
         Section(f"Efficiency: the share of {plural} that ended in trade", efficiency(measured)),
         Section(f"How {counted(measured.matches, noun)} ended", _endings(run), half=True),
         _holdings(measured),
         Section("Lines and timing", _timing(run)),
-        *(_departure(measured) if isinstance(measured, Replayed) else ()),
+        *([_inequality(measured)] if isinstance(measured, Replayed) else ()),
+        *(() if stalled or in_rounds else _causes(run)),
         Section("Distance from the steady state", _convergence(measured) if in_rounds else []),
         by_strategy(measured),
         beside_baseline(run),
@@ -57,7 +62,7 @@ def summarise(run: Run) -> summary_blocks.Summary:
     alarms += [run.pace.warning] if run.pace and run.pace.cpu_bound else []
     opening: list[Block] = [PageOnly(summary_blocks.Alarm(text)) for text in alarms]
     kind = _KINDS.get(run.place, "scripnet lab: real nodes")
-    return summary_blocks.Summary(kind, _setting(measured), headline(measured), opening, sections)
+    return summary_blocks.Summary(kind, _setting(measured), _headline(run), opening, sections)
 
 
 def length(run: Measurement) -> str:
@@ -69,7 +74,36 @@ def length(run: Measurement) -> str:
 
 
 def cut_short(number: int, by: str) -> str:
-    return f"Requests cut short by {by}, which are in no other count: {number:,}."
+    return f"Requests that were getting on until {by}, and are in no other count: {number:,}."
+
+
+def _headline(run: Run) -> str:
+    """The efficiency, after a stall and with whatever else would make it mislead."""
+    said, timing = [headline(run.measurement)], run.timing
+    if timing and timing.stalled is not None:
+        if run.measurement.trades:
+            when = f"Trade stalled at second {round(timing.stalled, 1):,g}"
+        else:
+            when = "Trade stalled from the start"
+        said.insert(0, f"{when}, while requests went on waiting or being turned away.")
+    if timing and timing.waiting >= _NOTABLE_WAITING:
+        said.append(f"Peers spent {timing.waiting:.0%} of their time waiting.")
+    if timing and run.app and (age := timing.cut_short_age or 0) > run.app.seconds / 4:
+        said.append(f"{timing.cut_short:,} more had not ended, after up to {age:,.3g} s.")
+    return " ".join(said)
+
+
+def _causes(run: Run) -> Iterator[Section]:
+    measured, full = run.measurement, "sat full"
+    found = measured.diagnosis if isinstance(measured, Timed) else None
+    if isinstance(measured, Replayed):
+        found = measured.trace
+    if measured.scenario.deviants or run.app:
+        full += " or declined"
+    calm = run.app and run.timing and run.stalled is None and run.timing.waiting < _NOTABLE_WAITING
+    unserved = measured.totals.no_token, measured.totals.refused
+    for section in causes(found, *unserved, measured.scenario.peers, full):
+        yield section._replace(page_only=bool(calm))
 
 
 def _setting(run: Measurement) -> str:
@@ -105,7 +139,7 @@ def _endings(run: Run) -> list[Block]:
         notes.append(cut_short(run.timing.cut_short, "the end of the run"))
     rule = "A client with no token is counted so, whatever its server would have done."
     if run.app:
-        rule = "A request that times out or is cancelled counts by what it was waiting for."
+        rule = "A request that times out, is cancelled or waits at the end counts by what it lacks."
     return [summary_blocks.Shares(counts), *notes, PageOnly(rule)]
 
 
@@ -140,11 +174,12 @@ def _timing(run: Run) -> list[Block]:
         "a request's wait for a token": timing.token_wait,
     }
     rows = [(name, *map(number_wording.duration, found)) for name, found in times.items() if found]
-    lines = run.measurement.scenario.lines
+    lines, waiting = run.measurement.scenario.lines, number_wording.percent(timing.waiting)
     said = [*lines.describe(), *["no added latency or limit on rates"] * (not lines.slow)]
     said += ["peers always online"] * (lines.uptime == 1)
     return [
         TextTable(("", "median", "95th percentile"), rows),
+        *([f"Share of the peers' online time spent waiting: {waiting}."] if run.app else []),
         f"Bytes moved: {timing.bytes:,}.",
         f"Lines: {', '.join(said)}.",
         *[UNSHAPED] * bool(run.app and lines.slow),
@@ -152,26 +187,14 @@ def _timing(run: Run) -> list[Block]:
     ]
 
 
-def _departure(run: Replayed) -> Iterator[Section]:
-    """Why a trace departs from the model, and the clients and servers that lost most requests."""
+def _inequality(run: Replayed) -> Section:
     trace = run.trace
     sides = [
         (side, f"{it.top_tenth:.1%}", f"{it.gini:.2f}", f"{it.never:,}")
         for side, it in (("asking", trace.asking), ("being asked", trace.serving))
     ]
     headings = "", "share of the busiest tenth", "Gini", "peers that never"
-    yield Section("How unequal the peers are", [TextTable(headings, sides)])
-    full = "sat full or declined" if run.scenario.deviants else "sat full"
-    for what, number, lost, peers in (
-        ("ran dry", trace.dry_peers, "no token", trace.ran_dry),
-        (full, trace.full_peers, "refused", trace.sat_full),
-    ):
-        rows = [(p.name, f"{p.lost:,}", f"{p.asked:,}", f"{p.was_asked:,}") for p in peers]
-        yield Section(
-            f"Who {what}: {number:,} of {run.scenario.peers:,} peers",
-            [TextTable(("name", lost, "asked", "was asked"), rows)] if rows else [],
-            half=bool(trace.ran_dry and trace.sat_full),
-        )
+    return Section("How unequal the peers are", [TextTable(headings, sides)])
 
 
 def _convergence(run: Measurement) -> list[Block]:

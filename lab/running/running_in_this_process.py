@@ -52,7 +52,8 @@ def _run_among_nodes(
     log: RequestLog | None,
     progress: Progress,
 ) -> Run:
-    scenario, workload, stopwatch = experiment.scenario, experiment.workload, Stopwatch()
+    scenario, workload = experiment.scenario, experiment.workload
+    stopwatch = Stopwatch(nodes.pool.now)
     if app := experiment.app:
         playing = AppPlay(nodes, scenario, app, stopwatch, log)
         playing.play(progress)
@@ -65,5 +66,6 @@ def _run_among_nodes(
         matched = matching.trace(workload, progress)
     else:
         matched = matching.rounds(progress)
+    stopwatch.stop()
     pace, audit = nodes.stop(), nodes.audit()
     return Run(matched, experiment.command, None, audit, log, None, stopwatch.result(), pace)

@@ -77,13 +77,17 @@ def _figures(run: Run, experiment: Experiment) -> Row:
     if timing := run.timing:
         for name, times in (("duration", timing.duration), ("token_wait", timing.token_wait)):
             row[f"{name}_median"], row[f"{name}_p95"] = times or (None, None)
-        row["bytes"] = timing.bytes
+        row["bytes"], row["trades"] = timing.bytes, measured.trades
+        row |= {name: getattr(timing, name) for name in ("cut_short", "waiting", "stalled")}
     shares = {SHARE + group.strategy: group.share for group in measured.groups}
     return row | shares | baseline_table_and_plot.columns(run)
 
 
 def _troubles(run: Run) -> list[Remark]:
     found = [Remark(*each, warned=True, failure=True) for each in run.failures.items()]
+    if run.stalled is not None:
+        ended = f"trade ended at second {run.stalled:,.0f}, while requests went on"
+        found.append(Remark("stalled", ended))
     if run.pace and run.pace.cpu_bound:
         found.append(Remark("the CPU set the pace", run.pace.warning, warned=True))
     if (free := run.baseline) and free.failure:

@@ -13,7 +13,14 @@ from scripnet.designer.model.closed_forms import Floats
 from scripnet.lab.reporting import matplotlib_setup
 from scripnet.lab.scenario.strategy_mix import spell_mix
 from scripnet.lab.sweeping import baseline_table_and_plot
-from scripnet.lab.sweeping.results import SELF_INTERESTED, SHARE, Row, average, mean_over_seeds
+from scripnet.lab.sweeping.results import (
+    SELF_INTERESTED,
+    SHARE,
+    Row,
+    average,
+    has_stalled,
+    mean_over_seeds,
+)
 from scripnet.lab.sweeping.varied_option_values import WORDS, spell
 
 if TYPE_CHECKING:
@@ -84,6 +91,10 @@ def plot(parameter: str, by_value: Sequence[Sequence[Row]], fixed: Mapping[str, 
     height = np.nan_to_num(np.where(np.isnan(continuum), measured, continuum))
     marks = np.where(column("equilibrium") == 0, height, np.nan)
     draw(marks, "x", "", c="black", label="no equilibrium")
+    stalled = np.where([any(map(has_stalled, rows)) for rows in sound], measured, np.nan)
+    draw(stalled, "s", "", c="black", ms=9, mfc="none", label="trade stalled")
+    if "waiting" in by_value[0][0] and np.nansum(waiting := column("waiting")):
+        draw(waiting, "+", ":", c="black", label="share of time spent waiting")
     failed = np.array([np.nan if rows else 0.0 for rows in sound])
     draw(failed, "X", "", c=matplotlib_setup.RED, label="the lab failed")
     _label_values(axes, parameter, across)

@@ -25,7 +25,8 @@ COLUMNS = (
 """The columns of every sweep. Others follow them, in the sweeps that have something to add."""
 _OF_MEANS = ("seeds", "mean", "low", "high", "baseline_low", "baseline_high", "verdict")
 SELF_INTERESTED = "self_interested"  # a column that only a trace with a half-life has
-RESERVED = (*COLUMNS, SELF_INTERESTED, "requests", "bytes", "failed", "baseline", *_OF_MEANS)
+_OF_NODES = ("bytes", "trades", "cut_short", "waiting", "stalled", "stalled_seeds", "failed")
+RESERVED = (*COLUMNS, SELF_INTERESTED, "requests", "baseline", *_OF_NODES, *_OF_MEANS)
 # This prefix and a strategy name the column with the share of that group's requests that was
 # served.
 SHARE = "share_"
@@ -79,6 +80,9 @@ def mean_over_seeds(parameter: str, rows: Sequence[Row]) -> Row:
         low, high = max(0.0, mean - half), min(1.0, mean + half)
     shares = {name: average(sound, name) for name in rows[0] if name.startswith(SHARE)}
     figures = {"seeds": len(sound), "mean": mean, "low": low, "high": high}
+    if "waiting" in rows[0]:
+        figures |= {name: average(sound, name) for name in ("trades", "waiting")}
+        figures["stalled_seeds"] = sum(map(has_stalled, sound))
     return {
         parameter: rows[0][parameter],
         **figures,
@@ -87,17 +91,26 @@ def mean_over_seeds(parameter: str, rows: Sequence[Row]) -> Row:
     }
 
 
+def has_stalled(row: Row) -> bool:
+    return row.get("stalled") is not None
+
+
 def average(rows: Sequence[Row], column: str) -> float | None:
     cells = [row[column] for row in rows if row[column] is not None]
     return fmean(cells) if cells else None
 
 
 def best_protocol(rows: Sequence[Row], column: str) -> Row | None:
-    """The protocol that served most by that column, on average over its seeds."""
+    """The protocol that served most by that column, on average over its seeds.
+
+    One that stalled at any seed is never the best.
+    """
     shares: dict[tuple[float, int], list[float]] = {}
+    stalled = {(row["supply"], row["threshold"]) for row in rows if has_stalled(row)}
     for row in rows:
-        if row.get(column) is not None and not row.get("failed"):
-            shares.setdefault((row["supply"], row["threshold"]), []).append(row[column])
+        protocol = row["supply"], row["threshold"]
+        if row.get(column) is not None and not row.get("failed") and protocol not in stalled:
+            shares.setdefault(protocol, []).append(row[column])
     protocols: list[Row] = [
         {"supply": supply, "threshold": threshold, "efficiency": fmean(each)}
         for (supply, threshold), each in shares.items()
@@ -146,12 +159,14 @@ def tables(result: SweepResult) -> list[Table]:
         SELF_INTERESTED: share,
         **dict.fromkeys(("mean", "low", "high"), share),
         "baseline": share,
+        **({"waiting": share} if any(row.get("waiting") for row in result.rows) else {}),
+        **({"stalled_seeds": str} if any(map(has_stalled, result.rows)) else {}),
         **{column: share for column in first if column.startswith(SHARE)},
         **dict.fromkeys(("duration_median", "duration_p95"), lambda time: f"{1000 * time:,.0f}ms"),
         "note": lambda words: words.partition(":")[0],
     }
     headings = {"collapse_ratio": "cliff", "duration_median": "median", "duration_p95": "p95"}
-    headings[SELF_INTERESTED] = "self-interested"
+    headings |= {SELF_INTERESTED: "self-interested", "stalled_seeds": "stalled"}
     headings |= {"simulated": "measured"} if live else {}
 
     def table(rows: Sequence[Row]) -> Table:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scripnet.lab.measuring.diagnosis import Diagnosis, diagnose
 from scripnet.lab.scenario.holdings_and_matching import Ints
 from scripnet.lab.traces.numbering_peers import ANYONE, Peers
 from scripnet.lab.traces.reading import Trace
 
-_NAMED = 10
 _BLOCK = 1 << 20
 
 
@@ -22,30 +22,12 @@ class Inequality:
 
 
 @dataclass(frozen=True)
-class Bottleneck:
-    """A peer at which requests ended without a trade: `lost` of them."""
-
-    name: str
-    lost: int
-    asked: int
-    was_asked: int
-
-
-@dataclass(frozen=True)
-class Departure:
+class Departure(Diagnosis):
     file: str
     skipped: int
     any_provider: int
     asking: Inequality
     serving: Inequality
-    bound: float
-    """No threshold or conduct serves a larger share, with these starting tokens."""
-    bound_earned: float
-    """The same bound if peers start with no tokens, and so can spend only what they earn."""
-    dry_peers: int
-    full_peers: int
-    ran_dry: list[Bottleneck]
-    sat_full: list[Bottleneck]
 
 
 def count(peers: Peers, size: int) -> Ints:
@@ -67,31 +49,13 @@ def departure(trace: Trace, start: Ints, dry: Ints, full: Ints) -> Departure:
     """
     asked, was_asked = count(trace.clients, len(start)), count(trace.servers, len(start))
     anyone = len(trace) - int(was_asked.sum())
-
-    def bound(tokens: Ints | int) -> float:
-        # A peer buys no more than it starts with and earns. A request that names no server could
-        # pay any peer, so each of those may allow one more purchase.
-        return min(1.0, (int(np.minimum(asked, was_asked + tokens).sum()) + anyone) / len(trace))
-
-    def worst(lost: Ints) -> list[Bottleneck]:
-        peers = sorted(np.flatnonzero(lost).tolist(), key=lambda p: (-lost[p], trace.names[p]))
-        return [
-            Bottleneck(trace.names[p], int(lost[p]), int(asked[p]), int(was_asked[p]))
-            for p in peers[:_NAMED]
-        ]
-
     return Departure(
-        trace.file,
-        trace.skipped,
-        anyone,
-        inequality(asked),
-        inequality(was_asked),
-        bound(start),
-        bound(0),
-        int(np.count_nonzero(dry)),
-        int(np.count_nonzero(full)),
-        worst(dry),
-        worst(full),
+        **vars(diagnose(trace.names, asked, was_asked, dry, full, start, anyone)),
+        file=trace.file,
+        skipped=trace.skipped,
+        any_provider=anyone,
+        asking=inequality(asked),
+        serving=inequality(was_asked),
     )
 
 

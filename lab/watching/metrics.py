@@ -35,12 +35,21 @@ def _requests(snapshot: Snapshot) -> Iterator[Metric]:
     requests = CounterMetricFamily(
         "scripnet_requests", "Requests that members report, by how they ended.", labels=["outcome"]
     )
-    for outcome, number in asdict(reading.totals).items():
+    for outcome, number in asdict(reading.ended).items():
         requests.add_metric([outcome], number)
     yield requests
+    waiting = GaugeMetricFamily(
+        "scripnet_requests_waiting", "Requests that wait now, by their cause.", labels=["outcome"]
+    )
+    for outcome, number in asdict(reading.waiting).items():
+        waiting.add_metric([outcome], number)
+    yield waiting
+    yield from _gauge(
+        "stalled", "1 if trade has ended while requests go on.", reading.stalled is not None
+    )
     yield CounterMetricFamily(
         "scripnet_requests_cut_short",
-        "Requests under way when a member's run ended. They have no outcome.",
+        "Requests getting on when a member's run ended. They have no outcome.",
         reading.cut_short,
     )
     for name, meaning, share in (

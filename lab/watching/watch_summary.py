@@ -1,12 +1,14 @@
 """Turns a reading into a summary for `watch`. The live page adds more from its snapshot."""
 
 import math
+import time
 
 from msgspec.structs import astuple
 
 from scripnet.lab.measuring.efficiency_from_counters import Reading
 from scripnet.lab.reporting import summary_blocks
 from scripnet.lab.reporting.content_of_every_report import ENDINGS, FAILED, FEW_MEMBERS, cut_short
+from scripnet.lab.reporting.diagnosis_section import causes
 from scripnet.lab.reporting.number_wording import counted, percent, share
 from scripnet.lab.reporting.summary_blocks import Alarm, Block, Figures, PageOnly, Section
 from scripnet.lab.watching.snapshot import Snapshot
@@ -23,6 +25,10 @@ def summarise(reading: Reading, snapshot: Snapshot | None = None) -> summary_blo
     headline = "No request has been reported yet."
     if totals.asked:
         headline = f"{percent(reading.efficiency)} of requests ended in trade."
+    if waiting := reading.waiting.total:
+        headline += f" Still waiting, and counted as not served: {waiting:,}."
+    if reading.stalled is not None:
+        headline = f"{stall(reading.stalled)} {headline}"
     opening: list[Block] = []
     if snapshot:
         protocol = f"supply {snapshot.charter.supply:.4g}, threshold {snapshot.charter.threshold:,}"
@@ -34,13 +40,17 @@ def summarise(reading: Reading, snapshot: Snapshot | None = None) -> summary_blo
     if ignored := snapshot.ignored if snapshot else reading.ignored:
         opening.append(f"Ignored {counted(ignored, 'message')}: damaged, forged or past the limit.")
     endings = summary_blocks.Shares(dict(zip((*ENDINGS, FAILED), astuple(totals), strict=True)))
+    unserved = totals.no_token, totals.refused
+    why = causes(reading.diagnosis, *unserved, reading.reporting, "sat full or declined")
+    stuck = reading.stalled is not None or reading.waiting.total
     sections = [
+        *(why if stuck else ()),
         Section(
             "Efficiency: the share of requests that ended in trade", _efficiency(reading, snapshot)
         ),
         Section(
             "How they ended",
-            [endings, cut_short(reading.cut_short, "a member's stop")],
+            [endings, *_waiting(reading), cut_short(reading.cut_short, "a member's stop")],
             page_only=not (totals.asked or reading.cut_short),
         ),
         Section("Members", _members(reading), page_only=len(reading.members) > FEW_MEMBERS),
@@ -48,6 +58,20 @@ def summarise(reading: Reading, snapshot: Snapshot | None = None) -> summary_blo
         Section("Who is online", _online(snapshot) if snapshot else []),
     ]
     return summary_blocks.Summary("scripnet watch", setting, headline, opening, sections)
+
+
+def stall(since: float) -> str:
+    when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(since))
+    return f"Trade has stalled since {when}, while requests go on waiting or being turned away."
+
+
+def _waiting(reading: Reading) -> list[Block]:
+    if not (waiting := reading.waiting).total:
+        return []
+    return [
+        f"Of these, {waiting.no_token:,} still wait for a token, and {waiting.refused:,} for a "
+        "server that has declined."
+    ]
 
 
 def _efficiency(reading: Reading, snapshot: Snapshot | None) -> list[Block]:
@@ -92,10 +116,14 @@ def _chart(snapshot: Snapshot) -> summary_blocks.Chart:
 
 
 def _members(reading: Reading) -> list[Block]:
-    headings = "name", "asked", "got", "traded", "no token", "refused", "failed", "cut short"
+    headings = ["name", "asked", "got", "traded", "no token", "refused", "failed", "cut short"]
+    headings.append("waiting")
     rows = [
         [member.name, f"{member.tally.asked:,}", share(member.tally.trades, member.tally.asked)]
-        + [f"{number:,}" for number in (*astuple(member.tally), member.cut_short)]
+        + [
+            f"{number:,}"
+            for number in (*astuple(member.tally), member.cut_short, member.waiting.total)
+        ]
         for member in reading.members
     ]
     more = [f"These are the first {len(rows)} by name."] * (reading.reporting > len(rows))

@@ -5,10 +5,11 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scripnet.designer.issuing import peer_names, witness_names
 from scripnet.lab.experiment_record import App
-from scripnet.lab.live.host_messages import Attend, Count, Ended, Forecast, Go, PeerState
+from scripnet.lab.live.host_messages import Attend, Count, Ended, Forecast, Go, PeerState, UnderWay
 from scripnet.lab.measuring.app_requests_over_time import AppRecorder, Timed
 from scripnet.lab.measuring.counts_beside_prediction import MatchOutcome, outcome_of
 from scripnet.lab.measuring.finished_run import AppRun
@@ -50,14 +51,19 @@ class AppPlay:
         self._began = 0.0
         self._next_forecast = _FIRST_FORECAST if scenario.best_responders() else math.inf
         self._pool.on_news, self._pool.on_death = self._hear, self._record_death
+        self._pool.on_under_way = self._note_under_way
+        self._under_way: dict[int, UnderWay] = {}
+        self._online = np.ones(scenario.peers, np.bool_)
 
     def play(self, progress: Callable[[int, int], None]) -> None:
         network, pool, seconds = self._network, self._pool, self._app.seconds
         presence, peers = spells(self._scenario), set(range(self._scenario.peers))
-        online = next(presence)
         if churns := self._scenario.lines.uptime < 1:
-            network.ask_all(network.attendance(online))
+            self._online = next(presence)
+            network.ask_all(network.attendance(self._online))
         network.tell_all(Go())
+        self._stopwatch.start()
+        self._note_online()
         began, whole = pool.now(), math.ceil(seconds)
         self._began = began
         progress(0, whole)
@@ -69,10 +75,8 @@ class AppPlay:
             elif moment < seconds:
                 progress(int(moment), whole)
                 if churns:
-                    before, online = online, next(presence)
-                    attend = network.attendance(online)
-                    for peer in pool.alive.intersection(np.flatnonzero(before != online).tolist()):
-                        network.tell(peer, attend)
+                    self._attend(next(presence))
+        self._stopwatch.stop()
         progress(whole, whole)
 
     def measure(self) -> Timed:
@@ -91,6 +95,7 @@ class AppPlay:
             [standing.declined for standing in standings],
             sum(standing.own_strategy for standing in standings),
             len(self._pool.faults),
+            self._names(),
         )
 
     def logs(self) -> AppRun:
@@ -99,9 +104,24 @@ class AppPlay:
         faults = {names[peer]: what for peer, what in sorted(self._pool.faults.items())}
         return AppRun(self._app.name, self._app.seconds, logs, faults)
 
+    def _attend(self, online: NDArray[np.bool_]) -> None:
+        moving = self._pool.alive.intersection(np.flatnonzero(self._online != online).tolist())
+        self._online, attend = online, self._network.attendance(online)
+        self._note_online()
+        for peer in moving:
+            self._network.tell(peer, attend)
+
+    def _note_online(self) -> None:
+        online = np.flatnonzero(self._online).tolist()
+        self._stopwatch.note_online(self._pool.alive.intersection(online))
+
+    def _note_under_way(self, news: UnderWay) -> None:
+        self._under_way[news.peer] = news
+        self._stopwatch.note_waiting(news.peer, bool(news.waiting.total))
+
     def _hear(self, news: Ended | PeerState) -> None:
         assert isinstance(news, Ended)
-        self._stopwatch.add(news.record)
+        self._stopwatch.add(news.peer, news.record)
         if not news.record.cut_short:
             self._count(news.peer, outcome_of(news.record), news.record)
         if self._recorder.requests >= self._next_forecast:
@@ -116,8 +136,15 @@ class AppPlay:
 
     def _record_death(self, peer: int) -> None:
         self._pool.faults.setdefault(peer, self._network.death(peer))
-        for _ in range(self._pool.under_way.pop(peer, 0)):
-            self._count(peer, MatchOutcome.FAILED, None)
+        self._note_online()
+        if last := self._under_way.pop(peer, None):
+            for outcome, number in (
+                (MatchOutcome.NO_TOKEN, last.waiting.no_token),
+                (MatchOutcome.REFUSED, last.waiting.refused),
+                (MatchOutcome.FAILED, last.requests - last.waiting.total),
+            ):
+                for _ in range(number):
+                    self._count(peer, outcome, None)
 
     def _count(self, client: int, outcome: MatchOutcome, record: RequestRecord | None) -> None:
         server = self._numbers.get(record.server or "") if record else None

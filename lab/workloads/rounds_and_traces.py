@@ -98,10 +98,11 @@ class MatchPlay:
         """The matches as they ended, in the order drawn. An absent client's has no server."""
         failures, failed_at = 0, 0.0
         self._network.tell_all(Go())
+        self._stopwatch.start()
         for done, (each, online) in enumerate(self._attended(drawn), 1):
             self._note_absence(each, online)
             if record := each.record:
-                self._stopwatch.add(record)
+                self._stopwatch.add(each.client, record)
                 if each.outcome in (MatchOutcome.TRADE, MatchOutcome.REFUSED):
                     failures = 0
                 elif each.outcome is MatchOutcome.FAILED and record.began >= failed_at:

@@ -2,12 +2,20 @@
 
 import asyncio
 import itertools
+import time
 
 from scripnet.node.messaging.request_records_and_counts import Counts
 from scripnet.node.transport.link_interface import Link
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.encrypted_envelopes import Keyring
-from scripnet.protocol.request_counters import Counters, CutShort, counters_topic, cut_short_topic
+from scripnet.protocol.request_counters import (
+    Activity,
+    Counters,
+    CutShort,
+    activity_topic,
+    counters_topic,
+    cut_short_topic,
+)
 
 PERIOD = 1.0
 REPEAT = 60  # periods between repeats of unchanged counts, since a message may be lost
@@ -18,7 +26,7 @@ class Reporter:
         self._keyring = keyring
         self._link = link
         self._counts = counts
-        self._sent = counts.tally, counts.cut_short
+        self._sent, self._sent_at = self._figures(), 0
         self._unsent = True  # even an empty tally tells a watcher that this member takes part
         connected = link.on_connect
 
@@ -40,12 +48,32 @@ class Reporter:
         self._unsent = True
 
     def publish(self) -> None:
-        tally, cut_short, run = self._counts.tally, self._counts.cut_short, self._counts.run
-        if (self._unsent or (tally, cut_short) != self._sent) and self._link.connected:
-            me, own, network = self._keyring.identity, self._keyring.own, self._keyring.network.id
-            payload = encode(me.sign(network, Counters(own, run, tally)))
-            self._link.publish(counters_topic(network, me.key), payload, retain=True)
-            if cut_short:
-                payload = encode(me.sign(network, CutShort(own, run, tally, cut_short)))
-                self._link.publish(cut_short_topic(network, me.key), payload, retain=True)
-            self._unsent, self._sent = False, (tally, cut_short)
+        counts, figures = self._counts, self._figures()
+        if not (self._link.connected and (self._unsent or figures != self._sent)):
+            return
+        me, own, network = self._keyring.identity, self._keyring.own, self._keyring.network.id
+        (tally, waiting), run, now = counts.requests, counts.run, time.time()
+        self._sent_at = max(self._sent_at + 1, _microseconds(now))
+        lull = _microseconds(counts.lull.began), _microseconds(counts.lull.unserved(now))
+        # This goes first, or a request that has just ended would count as waiting too.
+        records: dict[str, Activity | Counters | CutShort] = {
+            activity_topic(network, me.key): Activity(
+                own, run, tally, self._sent_at, waiting, counts.served, counts.declined, *lull
+            )
+        }
+        if self._unsent or figures[:2] != self._sent[:2]:
+            records[counters_topic(network, me.key)] = Counters(own, run, tally)
+            if cut_short := counts.cut_short:
+                records[cut_short_topic(network, me.key)] = CutShort(own, run, tally, cut_short)
+        for topic, record in records.items():
+            self._link.publish(topic, encode(me.sign(network, record)), retain=True)
+        self._unsent, self._sent = False, figures
+
+    def _figures(self) -> tuple[object, ...]:
+        counts = self._counts
+        tally, waiting = counts.requests
+        return tally, counts.cut_short, waiting, counts.served, counts.declined
+
+
+def _microseconds(seconds: float) -> int:
+    return max(0, round(seconds * 1e6))  # the clock may have been set back

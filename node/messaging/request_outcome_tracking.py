@@ -1,13 +1,15 @@
 """Follows each request from its start, so that it gives exactly one record however it ends."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 from scripnet.node.errors import NoTokens, Pending, Refused, UnknownService, Unreachable
 from scripnet.node.messaging.request_records_and_counts import Counts, Outcome, RequestRecord
-from scripnet.protocol.errors import BadInput
+from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.request_counters import Waiting
 
 # What a call asks for: a file, by its id, or one of the call's arguments, by its position.
 Item = str | int
@@ -19,11 +21,18 @@ class OpenRequest:
 
     server: bytes | None = None
     size: int = 0
-    # The outcome to record if the request is cancelled or times out now. With None, it gets the
-    # outcome that was last given to `RequestGroup.queue_waits_for`.
-    waits_for: Outcome | None = None
     # Seconds in which the group's queue waited for a token while this request already had one.
     had_token: float = 0.0
+
+
+class Hold(NamedTuple):
+    """What holds up the pieces of a file, as the outcomes that they get if their fetch ends now.
+
+    "failed" stands for a piece that is getting on.
+    """
+
+    queue: Outcome  # for the pieces that nobody is working on
+    started: Mapping[int, Outcome]
 
 
 class OpenRequests:
@@ -33,25 +42,27 @@ class OpenRequests:
         self,
         counts: Counts,
         on_record: Callable[[RequestRecord], None] = lambda record: None,
-        on_under_way: Callable[[int], None] = lambda requests: None,
+        on_change: Callable[[int, Waiting], None] = lambda requests, waiting: None,
     ) -> None:
-        self._on_record, self._on_under_way = on_record, on_under_way
-        self._under_way = 0
+        self._on_record, self._on_change = on_record, on_change
+        self._under_way, self._waiting = 0, Waiting()
         self.start_run(counts)
 
     def start_run(self, counts: Counts) -> None:
         self._counts = counts
-        self.run_ended = False  # once set, a request that is cancelled counts as cut short
-        self.stopping = False  # once set, so does a request that times out
+        self.run_ended = False  # once set, a request that is cancelled was ended by the run
+        self.stopping = False  # once set, so was a request that times out
 
-    def record(self, record: RequestRecord) -> None:
-        self._counts.add(record)
-        self._on_record(record)
-
-    def change(self, by: int) -> None:
-        if by:
-            self._under_way += by
-            self._on_under_way(self._under_way)
+    def change(
+        self, under_way: int, no_token: int, refused: int, ended: Sequence[RequestRecord]
+    ) -> None:
+        """Add to the requests that are under way and to those of them that wait."""
+        self._under_way += under_way
+        self._waiting = Waiting(self._waiting.no_token + no_token, self._waiting.refused + refused)
+        self._counts.update(self._waiting, ended)
+        for record in ended:
+            self._on_record(record)
+        self._on_change(self._under_way, self._waiting)
 
 
 class RequestGroup:
@@ -69,29 +80,40 @@ class RequestGroup:
         self._now = asyncio.get_running_loop().time
         self._began = self._queue_since = self._now()
         self._queue_waits_for: Outcome = "failed"
+        self._holds: dict[Item, Hold] = {}  # of the files that are being downloaded
         self._token_wait = 0.0  # seconds waited for a token before `_queue_since`
         self._recorded = False
+        self._told = 0, 0, 0  # the requests under way and waiting, as the node last heard
         self.open: dict[Item, dict[int, OpenRequest]] = {
             place: {0: OpenRequest()} for place in range(arguments)
         }
         self.under_way = arguments
 
     def __enter__(self) -> Self:
-        self._node.change(self.under_way)
+        self._tell()
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if not self.under_way:
             return
-        left = [request for pieces in self.open.values() for request in pieces.values()]
-        began = self._recorded or any(request.server for request in left)
+        left = [
+            (request, self._waits_for(item, piece))
+            for item, pieces in self.open.items()
+            for piece, request in pieces.items()
+        ]
+        began, records = self._recorded or any(request.server for request, _ in left), []
         if error is not None and (began or not isinstance(error, BadInput)):
-            outcome, cut_short = outcome_of(error), self._is_cut_short(error)
-            for request in left:
-                waited_for = request.waits_for or self._queue_waits_for
-                self._record(request, outcome or waited_for, cut_short)
+            run_ended = self._ends_run(error)
+            outcome = None if run_ended else outcome_of(error)
+            records = [
+                self._record(request, outcome or waited_for, run_ended and waited_for == "failed")
+                for request, waited_for in left
+            ]
+            if isinstance(error, ScripnetError):
+                error.outcome = Counter(record.outcome for record in records).most_common(1)[0][0]
         self.open.clear()
-        self._change(-len(left))
+        self.under_way = 0
+        self._tell(*records)
 
     @property
     def token_wait(self) -> float:
@@ -104,34 +126,67 @@ class RequestGroup:
         if outcome != self._queue_waits_for:
             self._token_wait = self.token_wait
             self._queue_waits_for, self._queue_since = outcome, self._now()
+        self._tell()
+
+    def hold(self, item: Item, hold: Hold | None) -> None:
+        """Say what holds up a file that is being downloaded, or with None that it no longer is.
+
+        The files that have yet to start are held up as the luckiest of these is.
+        """
+        if hold == self._holds.get(item):
+            return
+        if hold is None:
+            del self._holds[item]
+        else:
+            self._holds[item] = hold
+        causes = {each.queue for each in self._holds.values()} or {self._queue_waits_for}
+        self.queue_waits_for(min(causes, key=("failed", "no_token", "refused").index))
 
     def expect(self, item: Item, pieces: Iterable[int]) -> None:
         """Open a request for each of these pieces, and drop the item's others without a record."""
         before = self.open.pop(item, {})
         if now := {index: before.get(index) or OpenRequest() for index in pieces}:
             self.open[item] = now
-        self._change(len(now) - len(before))
+        self.under_way += len(now) - len(before)
+        self._tell()
 
     def traded(self, item: Item, piece: int = 0) -> None:
         if request := self.open.get(item, {}).pop(piece, None):
-            self._record(request, "trades")
-            self._change(-1)
+            self.under_way -= 1
+            self._tell(self._record(request, "trades"))
 
-    def _record(self, request: OpenRequest, outcome: Outcome, cut_short: bool = False) -> None:
+    def _waits_for(self, item: Item, piece: int) -> Outcome:
+        hold = self._holds.get(item)
+        return hold.started.get(piece, hold.queue) if hold else self._queue_waits_for
+
+    def _record(
+        self, request: OpenRequest, outcome: Outcome, cut_short: bool = False
+    ) -> RequestRecord:
         self._recorded = True
         token_wait, seconds = self.token_wait - request.had_token, self._now() - self._began
         server = request.server.hex() if request.server else None
-        self._node.record(
-            RequestRecord(
-                self._began, outcome, server, seconds, max(0.0, token_wait), request.size, cut_short
-            )
+        return RequestRecord(
+            self._began, outcome, server, seconds, max(0.0, token_wait), request.size, cut_short
         )
 
-    def _change(self, by: int) -> None:
-        self.under_way += by
-        self._node.change(by)
+    def _tell(self, *ended: RequestRecord) -> None:
+        """Tell the node what has changed. The work does not grow with the number of pieces."""
+        causes = dict.fromkeys(("no_token", "refused", "failed"), 0)
+        causes[self._queue_waits_for] = self.under_way
+        for item, hold in self._holds.items():
+            pieces = self.open.get(item, {})
+            causes[self._queue_waits_for] -= len(pieces)
+            causes[hold.queue] += len(pieces)
+            for piece, outcome in hold.started.items():
+                if piece in pieces:
+                    causes[hold.queue] -= 1
+                    causes[outcome] += 1
+        before, now = self._told, (self.under_way, causes["no_token"], causes["refused"])
+        if ended or now != before:
+            self._told = now
+            self._node.change(now[0] - before[0], now[1] - before[1], now[2] - before[2], ended)
 
-    def _is_cut_short(self, error: BaseException) -> bool:
+    def _ends_run(self, error: BaseException) -> bool:
         if not isinstance(error, Exception):
             return self._whole_run or self._node.run_ended
         # A stopping node makes its requests time out at once, so they raise the errors of a

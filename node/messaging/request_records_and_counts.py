@@ -2,16 +2,19 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal
 
 import msgspec
 
 from scripnet.node import events
 from scripnet.node.serving_strategy import History
-from scripnet.protocol.request_counters import Tally
+from scripnet.protocol.request_counters import Tally, Waiting
 
 Outcome = Literal["trades", "no_token", "refused", "failed"]
+
+_TURNED_AWAY = 10  # fewer calls than this in a row may have been turned away by chance
 
 
 class RequestRecord(msgspec.Struct, frozen=True, array_like=True):
@@ -23,58 +26,109 @@ class RequestRecord(msgspec.Struct, frozen=True, array_like=True):
     seconds: float
     token_wait: float  # the part of `seconds` that was spent with no token to spend
     size: int  # bytes of result that arrived, plus the argument's for a trade of a service
-    cut_short: bool = False  # by the end of the run; `outcome` then says what it waited for
+    cut_short: bool = False  # it was getting on when the run ended, and is in no other count
 
 
 @dataclass(frozen=True)
 class Stats:
     """A node's counts since it last started. A piece of a file is a request."""
 
-    asked: int  # this node's requests that have ended: the sum of the next four
+    asked: int  # this node's requests that have ended or are waiting: the sum of the next four
     trades: int
     no_token: int
     refused: int  # by the provider's strategy or handler
     failed: int  # in any other way
     served: int  # tokens earned
     declined: int  # others' requests that this node's strategy or handlers turned down
-    cut_short: int = 0  # requests under way when the run ended, which `asked` leaves out
+    cut_short: int = 0  # requests that were getting on when the run ended; `asked` leaves them out
+    waiting_no_token: int = 0  # the part of `no_token` that still waits, and may yet be served
+    waiting_refused: int = 0  # the same of `refused`: only providers that declined are left to ask
+
+
+class Lull:
+    """The time since the last trade, of one node or of a whole lab, and what was asked in it."""
+
+    def __init__(self, now: float) -> None:
+        self.began = now
+        self._waiting_since: float | None = None
+        self._waited = 0.0
+        self._calls_turned_away, self._last_turned_away = 0, now
+
+    def note_trade(self, now: float) -> None:
+        self.began, self._waited, self._calls_turned_away = now, 0.0, 0
+        if self._waiting_since is not None:
+            self._waiting_since = now
+
+    def note_turned_away(self, now: float) -> None:
+        self._calls_turned_away += 1
+        self._last_turned_away = now
+
+    def note_waiting(self, now: float, any_waits: bool) -> None:
+        if self._waiting_since is not None:
+            self._waited += now - self._waiting_since
+        self._waiting_since = now if any_waits else None
+
+    def unserved(self, now: float) -> float:
+        """For how many seconds of the lull requests went on waiting, or being turned away."""
+        waited = self._waited + (0 if self._waiting_since is None else now - self._waiting_since)
+        if self._calls_turned_away < _TURNED_AWAY:
+            return waited
+        return max(waited, self._last_turned_away - self.began)
 
 
 class Counts:
     def __init__(self) -> None:
         self.run = time.time_ns() // 1000  # lets a watcher tell this run's counts from earlier ones
-        self.cut_short = 0
+        self.cut_short = self.served = self.declined = 0
         self.first_began = math.inf  # by the loop's clock, of the earliest request recorded
-        self._of: dict[str, int] = dict.fromkeys(get_args(Outcome), 0)
-        self._served = self._declined = 0
+        self.lull = Lull(time.time())
+        # The requests that have ended, and those that wait. One assignment changes both, so that
+        # another thread never sees a request twice.
+        self.requests = Tally(), Waiting()
 
     @property
     def tally(self) -> Tally:
-        return Tally(**self._of)
+        return self.requests[0]
 
     def stats(self) -> Stats:
-        ended = self._of.copy()  # another thread may be asking
+        ended, waiting = self.requests
+        both = waiting.added_to(ended)
         return Stats(
-            sum(ended.values()),
-            **ended,
-            served=self._served,
-            declined=self._declined,
+            both.asked,
+            **msgspec.structs.asdict(both),
+            served=self.served,
+            declined=self.declined,
             cut_short=self.cut_short,
+            waiting_no_token=waiting.no_token,
+            waiting_refused=waiting.refused,
         )
 
-    def add(self, record: RequestRecord) -> None:
-        self.first_began = min(self.first_began, record.began)
-        if record.cut_short:
-            self.cut_short += 1
-        else:
-            self._of[record.outcome] += 1
+    def update(self, waiting: Waiting, ended: Sequence[RequestRecord] = ()) -> None:
+        """Take in how many requests wait now, and those of one call that have just ended."""
+        now, tally = time.time(), self.tally
+        if ended:
+            counts = msgspec.structs.asdict(tally)
+            for record in ended:
+                if record.cut_short:
+                    self.cut_short += 1
+                else:
+                    counts[record.outcome] += 1
+            before, tally = tally, Tally(**counts)
+            self.first_began = min(self.first_began, ended[0].began)
+            if tally.trades > before.trades:
+                self.lull.note_trade(now)
+            elif tally.no_token + tally.refused > before.no_token + before.refused:
+                self.lull.note_turned_away(now)
+        self.lull.note_waiting(now, bool(waiting.total))
+        self.requests = tally, waiting
 
     def note(self, event: events.Event) -> None:
         match event:
             case events.Earned():
-                self._served += 1
+                self.served += 1
+                self.lull.note_trade(time.time())
             case events.Refused(reason="declined", by_me=True):
-                self._declined += 1
+                self.declined += 1
 
 
 class HistoryKeeper:
@@ -94,10 +148,10 @@ class HistoryKeeper:
         return self._total(now - self._first_request)
 
     def _total(self, age: float) -> History:
-        earlier, run = self._earlier, self._counts.stats()
+        earlier, counts, run = self._earlier, self._counts, self._counts.tally
         return History(
             age,
-            earlier.was_asked + run.served + run.declined,
+            earlier.was_asked + counts.served + counts.declined,
             earlier.asked + run.asked,
             earlier.could_pay + run.asked - run.no_token,
             earlier.bought + run.trades,

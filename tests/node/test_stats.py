@@ -23,7 +23,6 @@ from scripnet.node import (
 )
 from scripnet.node.control import jobs_done_for_other_commands as jobs
 from scripnet.node.files.fetching import fetcher
-from scripnet.node.messaging.request_records_and_counts import Counts
 from scripnet.protocol.messages import Describe, Payment
 
 PIECE = 200_000
@@ -38,7 +37,8 @@ class Recording(Node):
         self.records.append(record)
         self.history.append(record)
 
-    def _on_under_way(self, requests):
+    def _on_under_way(self, requests, waiting):
+        assert 0 <= min(waiting.no_token, waiting.refused) <= waiting.total <= requests
         self.under_way.append(requests)
 
     def _new_link(self):
@@ -113,8 +113,9 @@ async def test_each_error_has_its_outcome_and_bad_input_has_none(tmp_path, broke
             (BadResult, "shout", {"check": lambda result: False}, [("failed", cy.id)]),
             (NoTokens, "shout", {}, [("no_token", None)]),
         ]:
-            with pytest.raises(error):
+            with pytest.raises(error) as raised:
                 await ada.request(service, **options)
+            assert raised.value.outcome == (outcomes[0][0] if outcomes else "failed")
             assert [(it.outcome, it.server) for it in ada.records] == outcomes
             ada.records.clear()
         with pytest.raises(BadInput):
@@ -196,7 +197,52 @@ async def test_a_fetch_that_ends_in_mid_transfer_counts_every_piece(tmp_path, br
     assert moving.token_wait < queued[0].token_wait <= queued[0].seconds
     assert how != "timeout" or 0 < moving.size < PIECE
     cut = "" if how in ("timeout", "cancel") else "cut "
-    assert ada.outcomes() == {f"{cut}failed": 1, f"{cut}no_token": 2}
+    assert ada.outcomes() == {f"{cut}failed": 1, "no_token": 2}
+
+
+def waits(node):
+    stats = node.stats()
+    assert stats.asked == stats.trades + stats.no_token + stats.refused + stats.failed
+    return stats.waiting_no_token, stats.waiting_refused
+
+
+@pytest.mark.parametrize(("tokens", "cause"), [(0, "no_token"), (2, "refused")])
+@pytest.mark.parametrize("how", ["timeout", "stop", "end of a lab"])
+async def test_what_waits_is_not_served_now_or_at_the_end(tmp_path, broker, tokens, cause, how):
+    async with network(tmp_path, broker, [tokens, 1]) as (ada, bob):
+        bob.strategy = lambda demand: False
+        await bob.share(album(tmp_path, a=2, b=1))
+        await ada.search()
+        timeout = 2 if how == "timeout" else None
+        # The second fetch of `a` waits behind the first, and so for the same thing.
+        fetches = [
+            asyncio.create_task(ada.fetch(name, tmp_path / "got", timeout=timeout))
+            for name in ("album/", "a")
+        ]
+        await until(lambda: waits(ada) == ((5, 0) if cause == "no_token" else (0, 5)))
+        assert (ada.stats().asked, getattr(ada.stats(), cause)) == (5, 5)
+        if how == "timeout":
+            await asyncio.wait(fetches)
+        elif how != "stop":
+            ada._end_run()
+            for fetch in fetches:
+                fetch.cancel()
+    await asyncio.wait(fetches)
+    if how != "end of a lab":
+        assert [(type(it.exception()), it.exception().outcome) for it in fetches] == [
+            (Unreachable, cause)
+        ] * 2
+    assert (ada.outcomes(), waits(ada), ada.stats().cut_short) == ({cause: 5}, (0, 0), 0)
+
+
+async def test_a_request_that_waited_and_is_served_counts_as_a_trade_alone(tmp_path, broker):
+    async with network(tmp_path, broker, [0, 1]) as (ada, bob):
+        request = asyncio.create_task(ada.request("shout", wait=True, timeout=None))
+        await until(lambda: ada.stats().asked)
+        assert ada.stats() == Stats(1, 0, 1, 0, 0, 0, 0, waiting_no_token=1)
+        await bob.request("shout")
+        await request
+        assert ada.stats() == Stats(1, 1, 0, 0, 0, 1, 0)
 
 
 async def test_a_pieces_record_has_its_bytes_and_its_wait_for_a_token(tmp_path, broker):
@@ -333,11 +379,10 @@ async def test_the_counts_equal_what_the_callers_saw(tmp_path, broker, seed):
         await sharer.share(album(tmp_path, **pieces))
         await asyncio.gather(*map(app, buyers))
     for node in buyers:
-        counts = Counts()
         for record in node.history:
-            counts.add(record)
             assert 0 <= record.token_wait <= record.seconds
         stats = node.stats()
-        assert (stats.asked, stats.trades) == (len(node.history), counts.tally.trades)
+        trades = sum(record.outcome == "trades" for record in node.history)
+        assert (stats.asked, stats.trades) == (len(node.history), trades)
         assert stats.asked >= 32 and stats.cut_short == 0
     assert sum(node.stats().trades for node in buyers) > 0

@@ -27,7 +27,7 @@ from scripnet.node.files.fetching.provider_ranking import GAMBLE, Ranking
 from scripnet.node.files.fetching.providers_of_one_file import FileProviders
 from scripnet.node.files.fetching.searching import Manifest, Searcher
 from scripnet.node.files.fetching.unfinished_downloads import networks_paid_in, piece_subject
-from scripnet.node.messaging.request_outcome_tracking import OpenRequest, RequestGroup
+from scripnet.node.messaging.request_outcome_tracking import Hold, OpenRequest, RequestGroup
 from scripnet.node.messaging.request_records_and_counts import Outcome
 from scripnet.node.peer_wiring import Peer
 from scripnet.node.storage.wallet import Purchase
@@ -52,6 +52,7 @@ class Download:
         folder: Path,
         target: int,
         group: RequestGroup,
+        on_hold: Callable[[Hold], None],
         direct: bool,
         defaulters: set[bytes],
         elsewhere: Iterable[tuple[int, Path]],
@@ -74,6 +75,7 @@ class Download:
         self._ranking = Ranking()
         self._lost_tokens = 0  # paid for pieces that did not open
         self._group, self._id = group, manifest.id.hex()
+        self._on_hold = on_hold
 
     async def run(
         self, missing: list[int], providers: list[bytes], progress: Callable[[Progress], None]
@@ -119,20 +121,20 @@ class Download:
         else:
             progress(self._progress())  # before the next await, where a timeout could skip it
         finally:
-            self._note_waits()
+            self._note_waits(self._peer.keeper.spare)
             try:
                 await end([finder, *self._active])
             finally:
                 await remove_spare_files(self._folder)
 
-    def _note_waits(self) -> None:
-        """Record what each piece is waiting for. That becomes its outcome if the fetch ends now."""
-        self._group.queue_waits_for(queue := self._queue_waits_for(self._peer.keeper.spare))
-        for request in self._requests.values():
-            request.waits_for = queue
-        for attempt in self._active.values():
-            if not attempt.over:
-                attempt.request.waits_for = "refused" if self._asks_again(attempt) else "failed"
+    def _note_waits(self, spare: int) -> None:
+        """Say what each piece is waiting for. That becomes its outcome if the fetch ends now."""
+        started: dict[int, Outcome] = {
+            attempt.index: "refused" if self._asks_again(attempt) else "failed"
+            for attempt in self._active.values()
+            if not attempt.over
+        }
+        self._on_hold(Hold(self._queue_waits_for(spare), started))
 
     def _queue_waits_for(self, spare: int) -> Outcome:
         """The outcome to record for the pieces that have not been started.
@@ -208,7 +210,7 @@ class Download:
                 break
             self._launch(self._attempt(self._due.popleft(), provider))
             launched += 1
-        self._group.queue_waits_for(self._queue_waits_for(spare - launched))
+        self._note_waits(spare - launched)
 
     def _progress(self) -> Progress:
         spools = [attempt.spool for attempt in self._active.values()]

@@ -34,7 +34,7 @@ from scripnet.node.files.fetching.searching import Manifest, Searcher, SharedFil
 from scripnet.node.files.positional_io import open_to_overwrite
 from scripnet.node.files.saving import atomic_saving, disk_space
 from scripnet.node.files.saving.target_names import TargetNames
-from scripnet.node.messaging.request_outcome_tracking import RequestGroup
+from scripnet.node.messaging.request_outcome_tracking import Hold, RequestGroup
 from scripnet.node.peer_wiring import Peer
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -53,6 +53,8 @@ class Fetcher:
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._fetches: dict[int, FetchState] = {}  # those under way, by their `id`
+        # By a file's id, the requests of the fetch that is buying it and of those that wait for it.
+        self._wanting: dict[str, list[RequestGroup]] = {}
 
     async def fetch(
         self,
@@ -228,7 +230,7 @@ class Fetcher:
 
     async def _obtain(self, content: Content, fetch: FetchState) -> None:
         file, folder = content.file, self._downloads / content.file.id
-        async with self._locks.setdefault(file.id, asyncio.Lock()):
+        async with self._turn_at(file.id, fetch.group):
             if content.lacking:  # another fetch may have saved it meanwhile
                 await in_thread(partial(self._look_for, content, fetch))
             if content.present:
@@ -247,6 +249,28 @@ class Fetcher:
                 fetch.local.add(content.present, manifest.size, manifest.pieces)
                 shutil.rmtree(folder, ignore_errors=True)
             await self._remove_superseded(content, manifest, fetch)
+
+    @asynccontextmanager
+    async def _turn_at(self, file: str, group: RequestGroup) -> AsyncIterator[None]:
+        """Wait until no other fetch is buying this file. Meanwhile, what holds it up holds us."""
+        self._wanting.setdefault(file, []).append(group)
+        cancelled = False
+        try:
+            async with self._locks.setdefault(file, asyncio.Lock()):
+                yield
+        except asyncio.CancelledError:
+            cancelled = True  # the pieces are about to be counted by what they waited for
+            raise
+        finally:
+            self._wanting[file].remove(group)
+            if not self._wanting[file]:
+                del self._wanting[file]
+            if not cancelled:
+                group.hold(file, None)
+
+    def _note_hold(self, file: str, hold: Hold) -> None:
+        for group in self._wanting[file]:
+            group.hold(file, hold)
 
     async def _buy(
         self,
@@ -308,6 +332,7 @@ class Fetcher:
                 folder,
                 target,
                 fetch.group,
+                partial(self._note_hold, content.file.id),
                 fetch.direct,
                 content.defaulters,
                 elsewhere=(it for it in spooled if it[1].parent.name not in self._running()),

@@ -2,6 +2,8 @@ import asyncio
 import json
 import subprocess
 import sys
+import time
+from collections import Counter
 from contextlib import suppress
 from random import Random
 from unittest.mock import Mock
@@ -16,13 +18,22 @@ from scripnet.designer.issuing import issue
 from scripnet.lab.live import echo_service_node
 from scripnet.lab.measuring import efficiency_from_counters
 from scripnet.lab.measuring.efficiency_from_counters import CounterBoard, watching
+from scripnet.lab.watching.watch_summary import summarise
 from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable
 from scripnet.node.finding.answering_charter_requests import CharterResponder
 from scripnet.node.messaging import counter_publishing
 from scripnet.node.messaging.request_records_and_counts import Counts, RequestRecord
 from scripnet.node.storage.home import Home
 from scripnet.protocol.encoding import encode
-from scripnet.protocol.request_counters import Counters, CutShort, Tally, cut_short_topic
+from scripnet.protocol.request_counters import (
+    Activity,
+    Counters,
+    CutShort,
+    Tally,
+    Waiting,
+    activity_topic,
+    cut_short_topic,
+)
 from scripnet.protocol.topics import Topics
 
 
@@ -83,6 +94,9 @@ def test_each_member_is_summed_over_its_runs_with_what_was_cut_short(keyrings):
     shown = json.loads(json.dumps(board.read(0).to_json()))
     assert [shown[key] for key in ("cut_short", "ignored", "tries", "spread")] == [4, 2, 2, 0]
     keys = "id", "name", "asked", "trades", "no_token", "refused", "failed", "cut_short"
+    assert [member.pop("waiting") for member in shown["members"]] == [
+        {"no_token": 0, "refused": 0}
+    ] * 2
     assert shown["members"] == [
         dict(zip(keys, (ada.identity.key.hex(), "ada", 8, 7, 0, 0, 1, 4), strict=True)),
         dict(zip(keys, (bob.identity.key.hex(), "bob", 4, 0, 4, 0, 0, 0), strict=True)),
@@ -169,6 +183,96 @@ def test_only_a_members_own_counters_count(tmp_path, keyrings):
     assert (board.read(0).totals, board.read(0).ignored) == (Tally(1), 5)
 
 
+def activity(keyring, ago, tally=(), waiting=(), sold=(0, 0), traded=600, unserved=0, began=600):
+    """A report and its topic. The times are seconds before the test's start."""
+    run, sent, traded = (int(1e6 * (START - seconds)) for seconds in (began, ago, traded))
+    figures = Tally(*tally), sent, Waiting(*waiting), *sold, traded, int(1e6 * unserved)
+    network = keyring.network.id
+    payload = encode(keyring.identity.sign(network, Activity(keyring.own, run, *figures)))
+    return payload, activity_topic(network, keyring.identity.key)
+
+
+START = 1_800_000_000
+
+
+@pytest.fixture
+def board(keyrings, monkeypatch):
+    monkeypatch.setattr(efficiency_from_counters, "time", Mock(time=lambda: START))
+    return CounterBoard(keyrings[0].network)
+
+
+def test_what_waits_counts_once_through_replays_losses_and_a_kill(keyrings, board):
+    ada = keyrings[0]
+    story = [
+        (activity(ada, 9, [1], [2, 1]), Tally(1, 2, 1), Waiting(2, 1)),
+        (activity(ada, 8, [1], [0, 1]), Tally(1, 0, 1), Waiting(0, 1)),
+        # The activity that went with these counters was lost.
+        ((signed(ada, int(1e6 * (START - 600)), 2, 0, 1),), Tally(2, 0, 1), Waiting()),
+        (activity(ada, 6, [2, 0, 1], [3]), Tally(2, 3, 1), Waiting(3)),
+        (activity(ada, 1, began=2), Tally(2, 3, 1), Waiting()),
+    ]
+    for step, (message, totals, waiting) in enumerate(story):
+        board.receive(*message)
+        for replayed, *_ in story[:step]:
+            board.receive(*replayed)
+        reading = board.read(0)
+        assert (reading.totals, reading.waiting) == (totals, waiting)
+        assert (reading.members[0].tally, reading.members[0].waiting) == (totals, waiting)
+
+
+@pytest.mark.parametrize(
+    ("buyer", "last_sale", "stalled"),
+    [
+        ({"ago": 50, "waiting": [0, 3], "unserved": 20}, 590, START - 590),
+        ({"ago": 1, "tally": [0, 0, 40], "unserved": 500}, 590, START - 590),
+        ({"ago": 1, "waiting": [0, 3], "unserved": 20}, 590, None),  # it has only begun to wait
+        ({"ago": 1, "waiting": [0, 3], "unserved": 500}, 20, None),  # others trade
+        ({"ago": 400, "waiting": [0, 3], "unserved": 100}, 590, None),  # it was killed
+        ({"ago": 1}, 590, None),  # nobody asks
+    ],
+)
+def test_a_network_has_stalled_if_running_members_go_unserved(
+    keyrings, board, buyer, last_sale, stalled
+):
+    ada, bob, _ = keyrings
+    board.receive(*activity(ada, **buyer))
+    board.receive(*activity(bob, 1, sold=(5, 3), traded=last_sale))
+    assert board.read(0).stalled == stalled
+
+
+async def test_a_stuck_club_is_shown_stuck_with_its_cause(tmp_path, mosquitto_url, monkeypatch):
+    monkeypatch.setattr(efficiency_from_counters, "SHORTEST_STALL", 0)
+    ada, bob, cy = (
+        echo_node(path, mosquitto_url, report=True)
+        for path in homes(tmp_path / "net", [3, 1, 0], 1)
+    )
+    (shared := tmp_path / "shared").mkdir()
+    for name in "abc":
+        (shared / name).write_text(name)
+    async with watching(str(tmp_path / "net"), mosquitto_url) as board, ada, bob, cy:
+        await bob.share(shared)
+        await ada.fetch("a", tmp_path / "got")
+        stuck = [
+            asyncio.create_task(node.fetch(name, tmp_path / node.name))
+            for node, name in ((ada, "b"), (cy, "c"))
+        ]
+        await until(lambda: board.read(0).waiting == Waiting(1, 1) and board.read(0).stalled)
+        await until(lambda: board.read(0).diagnosis.sat_full)
+        reading = board.read(0)
+    await asyncio.gather(*stuck, return_exceptions=True)
+    assert (reading.totals, reading.efficiency) == (Tally(1, 1, 1), 1 / 3)
+    assert reading.stalled < time.time()
+    found = reading.to_json()["diagnosis"]
+    assert [[it["name"] for it in found[key]] for key in ("ran_dry", "sat_full")] == [
+        ["cy"],
+        ["bob"],
+    ]
+    assert found["bound_earned"] == 0
+    summary = summarise(reading)
+    assert summary.headline.startswith("Trade has stalled since")
+    assert "something to sell" in summary.sections[0].blocks[-1]
+
+
 def test_members_past_the_limit_are_ignored(keyrings, monkeypatch):
     monkeypatch.setattr(efficiency_from_counters, "MEMBERS", 2)
     board = CounterBoard(keyrings[0].network)
@@ -216,28 +320,32 @@ async def test_each_ending_is_reported_by_those_who_opt_in(tmp_path, mosquitto_u
 
 async def test_counters_are_published_only_on_change_or_reconnection(keyrings):
     class Link:
-        connected, sent = True, 0
+        connected, sent = True, Counter()
 
         def on_connect(self):
             pass
 
         def publish(self, topic, payload, retain):
-            self.sent += retain
+            last = topic.rpartition("/")[2]
+            self.sent[last if last in ("activity", "cut-short") else "counters"] += retain
 
     reporter = counter_publishing.Reporter(keyrings[0], link := Link(), counts := Counts())
     reporter.publish()
     reporter.publish()
     for _ in range(3):
-        counts.add(RequestRecord(0, "trades", None, 0, 0, 0))
-    assert link.sent == 1
+        counts.update(Waiting(), [RequestRecord(0, "trades", None, 0, 0, 0)])
+    assert link.sent == {"counters": 1, "activity": 1}
     reporter.publish()
     link.on_connect()
     reporter.publish()
-    assert link.sent == 3
-    counts.add(RequestRecord(0, "failed", None, 0, 0, 0, cut_short=True))
+    assert link.sent == {"counters": 3, "activity": 3}
+    counts.update(Waiting(), [RequestRecord(0, "failed", None, 0, 0, 0, cut_short=True)])
     reporter.publish()
     reporter.publish()
-    assert link.sent == 5
+    assert link.sent == {"counters": 4, "activity": 4, "cut-short": 1}
+    counts.update(Waiting(refused=1))
+    reporter.publish()
+    assert link.sent == {"counters": 4, "activity": 5, "cut-short": 1}
 
 
 async def test_counters_are_repeated_unasked(keyrings, monkeypatch):
@@ -245,7 +353,7 @@ async def test_counters_are_repeated_unasked(keyrings, monkeypatch):
     link = Mock()
     reporter = counter_publishing.Reporter(keyrings[0], link, Counts())
     repeating = asyncio.create_task(reporter.keep_publishing())
-    await until(lambda: link.publish.call_count > 1)
+    await until(lambda: link.publish.call_count > 2)
     repeating.cancel()
 
 

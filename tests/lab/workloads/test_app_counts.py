@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import random
+import re
 import tempfile
 import time
 import tracemalloc
@@ -12,9 +13,10 @@ from pathlib import Path
 
 import pytest
 
-from scripnet.lab import run
+from scripnet.lab import run, simulate
 from scripnet.lab.workloads.apps import _moments
 from scripnet.node import NotFound, NoTokens, Refused, ScripnetError
+from scripnet.node.events import Earned
 
 pytestmark = pytest.mark.filterwarnings("ignore:This machine's CPU")
 SETTING = {"peers": 4, "supply": 2, "threshold": 2, "witnesses": 1, "start": "even"}
@@ -90,6 +92,97 @@ def test_the_labs_counts_equal_the_apps_own(seed):
         assert own["trade"] <= counted["trade"] <= own["trade"] + unknown
     assert result.matches + result.cut_short == begun
     assert result.trades and result.failed
+
+
+async def patient(node):
+    """It never times out. It prints how each call ended, and for how long it had to wait."""
+    Path("shared").mkdir(exist_ok=True)
+    for name in (f"{node.name}-{number:03}.txt" for number in range(300)):
+        Path("shared", name).write_text(name)
+    node.fetched = getattr(node, "fetched", Counter())
+    node.service("work")(lambda argument: b"done")
+    now, cause, since = asyncio.get_running_loop().time, None, 0
+    came = now()
+
+    def wait_for(what):
+        nonlocal cause, since
+        if cause:
+            print(f"waited={now() - since}")
+        cause, since = what, now()
+
+    def see(progress):
+        declined = "is not serving" in progress.why
+        wait_for("no_token" if progress.waiting == "tokens" else "refused" if declined else None)
+
+    async def see_tokens(events):
+        async for event in events:
+            if isinstance(event, Earned):
+                wait_for(None)
+
+    async def call(other):
+        if random.random() < 0.5:
+            node.fetched[other] += 1
+            await node.fetch(f"{other}-{node.fetched[other]:03}.txt", "got", progress=see)
+            return
+        wait_for(None if node.holding else "no_token")
+        earning = asyncio.create_task(see_tokens(node.events()))
+        try:
+            await node.request("work", peer=other, wait=True, timeout=None)
+        finally:
+            earning.cancel()
+
+    try:
+        await node.share("shared")
+        while True:
+            await asyncio.sleep(random.expovariate(4))
+            # peer1 is asked most and peer4 never, so the one fills up and the other runs dry.
+            other = random.choice(
+                [n for n in ("peer1", "peer1", "peer2", "peer3") if n != node.name]
+            )
+            try:
+                await call(other)
+                print("@trade")
+            except ScripnetError as error:
+                print(f"@{error.outcome}")
+            except asyncio.CancelledError:
+                print(f"@{cause or 'interrupted'}")
+                raise
+            finally:
+                wait_for(None)
+    finally:
+        print(f"online={now() - came}")
+
+
+def seconds_of(what, logs):
+    return sum(map(float, re.findall(rf"{what}=(\S+)", "".join(logs.values()))))
+
+
+@pytest.mark.parametrize(
+    ("place", "seconds", "seed", "uptime"),
+    [
+        *((simulate, 40, seed, uptime) for seed, uptime in ((1, 1), (2, 0.7))),
+        *(pytest.param(simulate, 90, seed, 0.8, marks=pytest.mark.slow) for seed in range(3, 9)),
+        *(pytest.param(run, 12, *each, marks=pytest.mark.slow) for each in ((1, 1), (2, 0.7))),
+    ],
+)
+def test_apps_that_wait_for_ever_are_counted_as_they_count_themselves(place, seconds, seed, uptime):
+    setting = SETTING | {"seed": seed, "uptime": uptime, "requests": True}
+    result = place(app=patient, seconds=seconds, **setting)
+    logs, interrupted = result.app["logs"], 0
+    assert result.app["faults"] == {}
+    for name, log in logs.items():
+        own = Counter(word[1:] for word in log.split() if word.startswith("@"))
+        counted = Counter(row["outcome"] for row in result.by_request if row["client"] == name)
+        # A call that was getting on fails if its peer left, and is cut short if the run ended.
+        unknown = own.pop("interrupted", 0)
+        assert not own - counted and (counted - own).total() <= unknown
+        assert (counted - own).keys() <= {"failed", "trade"}
+        interrupted += unknown - (counted - own).total()
+    assert result.cut_short == interrupted
+    assert result.trades and result.no_token
+    own_share = seconds_of("waited", logs) / seconds_of("online", logs)
+    assert result.waiting == pytest.approx(own_share, abs=0.002 if place is simulate else 0.03)
+    assert own_share > 0.1
 
 
 async def stuck(node):
