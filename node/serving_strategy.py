@@ -13,7 +13,7 @@ class History:
     """What a `Node` has seen before the request at hand. It is kept in memory, not in the home."""
 
     age: float = 0.0  # seconds since the first request that it made or was asked to serve
-    was_asked: int = 0  # requests that it served or declined
+    was_asked: int = 0  # requests that it served or declined, a repeated one once
     asked: int = 0  # its own requests that have ended
     could_pay: int = 0  # those of them for which it had a token
     bought: int = 0  # those of them that were served
@@ -30,6 +30,7 @@ class Demand:
     open_offers: int  # work begun or offered that is likely to be paid for, and all of this peer's
     threshold: int  # this node's own, which by default is the charter's
     history: History = field(default=History(), compare=False)  # this node's own
+    repeat: bool = field(default=False, compare=False)  # a fetch asks again for a declined piece
 
 
 Strategy = Callable[[Demand], bool]

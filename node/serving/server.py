@@ -8,13 +8,14 @@ from scripnet.node import events
 from scripnet.node.asyncio_helpers import QuietLog, Tasks
 from scripnet.node.buying.choosing_an_unspent_token import TokenKeeper
 from scripnet.node.carrying.results_awaiting_pickup import Pickups, Sealed
-from scripnet.node.errors import Refused
+from scripnet.node.errors import HomeError, Refused
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.messaging.large_data_streams import Streams
 from scripnet.node.messaging.proven_cheats import Cheats
 from scripnet.node.serving import open_sales_and_unpaid_limits
 from scripnet.node.serving.open_sales_and_unpaid_limits import Sale, Sales
 from scripnet.node.serving.paid_callback import Paid, PaidCallbacks
+from scripnet.node.serving.repeats import Repeats
 from scripnet.node.serving.replay_protection import Tickets
 from scripnet.node.serving.result_as_encrypted_frames import OutgoingResult
 from scripnet.node.serving.wrapping_user_handlers import CALLER, Caller, Handler
@@ -44,7 +45,7 @@ from scripnet.protocol.messages import (
     Working,
 )
 from scripnet.protocol.offers import Offer, lock_of, secret_for
-from scripnet.protocol.tokens import check_token
+from scripnet.protocol.tokens import Token, check_token
 
 OFFER_LIFE = 30.0  # seconds without a word from the client
 
@@ -63,6 +64,7 @@ class Server:
     ) -> None:
         self.strategy: Strategy = threshold_strategy
         self.threshold = post.network.charter.threshold
+        self.repeats = Repeats()
         self._streams = streams
         self._cheats = cheats
         self._post = post
@@ -164,7 +166,11 @@ class Server:
     def _begin(self, sale: Sale, request: Request) -> Reason | None:
         client, threshold = sale.client, self.threshold
         name, held = self._post.keyring.name(client), len(self._open.places(client))
-        demand = Demand(client.hex(), name, request.service, self._keeper.holding, held, threshold)
+        holding = self._keeper.holding
+        repeat = self.repeats.is_repeat(client, request, self._loop.time())
+        demand = Demand(
+            client.hex(), name, request.service, holding, held, threshold, repeat=repeat
+        )
         try:
             sale.begun = agrees(self.strategy, demand)
         except Exception:
@@ -174,7 +180,11 @@ class Server:
 
     def _refusal(self, sale: Sale, request: Request, reason: Reason) -> Refusal:
         self._tickets(sale.client).note(sale.ref, reason)
-        if not sale.begun or reason != "failed":
+        if reason == "declined":
+            is_news = self.repeats.decline(sale.client, request, self._loop.time())
+        else:
+            is_news = not sale.begun or reason != "failed"
+        if is_news:
             self._post.feed.emit(events.Refused(sale.client.hex(), request.service, reason, True))
         return Refusal(reason)
 
@@ -248,6 +258,7 @@ class Server:
         finally:
             sale.worked = self._loop.time() - began
         sale.offer = digest(sale.answer.offer)
+        self.repeats.offer(sale.client, request, sale.offer, self._loop.time())
         return None
 
     async def _argument(self, sale: Sale, request: Request) -> bytes:
@@ -348,7 +359,11 @@ class Server:
         # offer cannot be a replay, unless the offer is resumable: the very same offer may then have
         # been made, and paid for, before.
         fresh = bool(sale and sale.outgoing and not sale.outgoing.is_resumable)
+        wallet = self._keeper.wallet
+        last_hop = wallet.last_hop(token.serial)
         self._keeper.earn(token, fresh)
+        if wallet.last_hop(token.serial) > last_hop:
+            wallet.database.after_commit(partial(self._note_earning, token))
         if sale:
             self._close(sale, paid=True)
         self.note_payment(token.transfer.offer)
@@ -360,6 +375,10 @@ class Server:
         # and the transfer names one offer. So even with a forged offer, one token buys only one
         # secret.
         return Secret(secret_for(self._post.keyring.identity, self._network.id, sender, offer.salt))
+
+    def _note_earning(self, token: Token, error: HomeError | None) -> None:
+        if error is None:
+            self.repeats.sell(token.transfer.payer, token.transfer.offer)
 
     def note_payment(self, offer: bytes) -> None:
         """Run the `paid` callback for the offer with this digest, once the token is on disk."""
