@@ -211,7 +211,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
                 raise
             except BaseException as error:
                 details = {"message": "a callback failed", "exception": error, "handle": call}
-                self.call_exception_handler(details)
+                call.context.run(self.call_exception_handler, details)
             if self.slept:
                 if owner:
                     owner.blocked_until = self._moment + self.slept

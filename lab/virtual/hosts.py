@@ -9,6 +9,7 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
+from scripnet.lab.live import app_runner
 from scripnet.lab.live.host_messages import Count, Go, News, Order, Setup, Start
 from scripnet.lab.live.line_shaping import ShapedLink
 from scripnet.lab.live.node_controlled_by_lab import LabNode
@@ -65,6 +66,8 @@ class VirtualHosts:
 
     def start(self, host: int, log: Path | None) -> None:
         isolation = PeerIsolation(log) if log else None
+        if isolation:
+            isolation.context.run(app_runner.begin_peer)
         obeys = Host(partial(self._tell, host), self._new_node, metered=False)
         self._hosts[host] = obeys, isolation, isolation.context if isolation else copy_context()
 
