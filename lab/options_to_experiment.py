@@ -43,6 +43,7 @@ class SharedOptions(ProtocolOptions, total=False):
     baseline: bool
     trace: GivenTrace | None
     columns: str | Sequence[str] | None
+    skip_bad_rows: bool
     half_life: float | str | None
     latency: Range
     uplink: Range
@@ -71,6 +72,7 @@ _FOR_REAL_NODES = {"app", "witnesses", *line_options.OPTIONS}
 _NEEDS = (
     ("seconds", "app", "is how long an app runs"),
     ("columns", "trace", "describes a trace"),
+    ("skip_bad_rows", "trace", "is for the rows of a trace"),
 )
 # Two options that cannot go together, and why.
 _CLASHES = (
@@ -87,7 +89,7 @@ def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     """Plan an experiment for `function`, which is "simulate", "run" or "compose"."""
     given = checking_protocol_keywords.keywords(function, keywords, Options.__annotations__)
     # False or 0 counts as not given.
-    for name in ("docker", "direct", "witnesses", "fallback", "baseline"):
+    for name in ("docker", "direct", "witnesses", "fallback", "baseline", "skip_bad_rows"):
         if isinstance(given.get(name), int) and not given[name]:
             del given[name]
     if isinstance(given.get("columns"), list | tuple):
@@ -140,7 +142,7 @@ def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
         )
     for name, needed, purpose in _NEEDS:
         if name in given and needed not in given:
-            raise BadInput(f"--{name} {purpose}: give --{needed} too")
+            raise BadInput(f"--{name.replace('_', '-')} {purpose}: give --{needed} too")
     for name, other, why in _CLASHES:
         if name in given and other in given:
             raise BadInput(f"{why}: leave out --{name} or --{other}")
@@ -184,11 +186,15 @@ def _require_half_life(given: Mapping[str, Any]) -> None:
 
 def checked_trace(given: Mapping[str, Any]) -> Trace:
     """The trace that the keywords name, if it allows their tries and their half-life."""
-    trace = read_trace(given["trace"], given.get("columns"), given.get("encoding"))
+    how = given.get("columns"), given.get("encoding"), given.get("skip_bad_rows")
+    trace = read_trace(given["trace"], *how, weighs_times="half_life" in given)
     if given.get("tries", 1) != 1 and ANYONE not in trace.servers:
+        remedy = "Leave out --tries"
+        if (trace.clients != trace.clients[0]).any():  # a lone client would have nobody to ask
+            remedy += f", or ignore the servers with {trace.without_servers}"
         raise BadInput(
             f"--tries is for requests to any provider, but each row of {trace.file} names its "
-            "server. Leave out --tries, or ignore the servers, as in --columns client,-,time"
+            f"server. {remedy}"
         )
     if "half_life" in given:
         request_rate_and_presence.require_times(trace, given["half_life"])

@@ -34,6 +34,7 @@ def design(
     tries: options.Tries = None,
     trace: options.Trace = None,
     columns: options.Columns = None,
+    skip_bad_rows: options.SkipBadRows = False,
     encoding: peers_and_roster_encoding.Encoding = None,
     half_life: options.HalfLife = None,
     plot: Annotated[
@@ -54,7 +55,7 @@ def design(
     Or design from a community's log, as in: scripnet design --trace log.csv -r 5 --half-life 90d
     """
     of_log: dict[str, Any] = {"columns": columns, "encoding": encoding, "half_life": half_life}
-    of_log |= {"plot": plot, "force": force}
+    of_log |= {"skip_bad_rows": skip_bad_rows, "plot": plot, "force": force}
     if trace:
         if peers is not None:
             raise BadInput("a trace says who the members are: leave out --peers or --trace")

@@ -166,7 +166,9 @@ Fallback = Annotated[
 Trace = Annotated[
     Path | None,
     typer.Option(
-        "--trace", metavar="FILE", help="Replay who asked whom from this file: CSV, text or gzip."
+        "--trace",
+        metavar="FILE",
+        help="Replay who asked whom from this file: CSV, text or an access log, gzipped or not.",
     ),
 ]
 Columns = Annotated[
@@ -176,6 +178,14 @@ Columns = Annotated[
         metavar="NAMES",
         help="The trace's columns in order, as in server,client,time, with - for one to skip. "
         "Or their headings, as in client=Pupil,server=Tutor.",
+    ),
+]
+SkipBadRows = Annotated[
+    bool,
+    typer.Option(
+        "--skip-bad-rows",
+        help="Leave out the trace's rows that cannot be read, or whose times stand apart from the "
+        "rest, and count them.",
     ),
 ]
 HalfLife = Annotated[

@@ -154,6 +154,7 @@ def run_options(
     requests: Requests = False,
     trace: options.Trace = None,
     columns: options.Columns = None,
+    skip_bad_rows: options.SkipBadRows = False,
     half_life: options.HalfLife = None,
     baseline: Baseline = False,
 ) -> None:

@@ -36,6 +36,9 @@ def show_trace_design(plan: TracePlan) -> None:
     table(_chart(plan))
     say(f"\n{_halves(plan)}\n")
     trace = plan.trace
+    say(f"The log's times run from {trace['span']['text']}.")
+    if trace["bad_rows"]:
+        say(f"Bad rows skipped: {trace['bad_rows']:,}.")
     say(f"The log has {count(trace['matches'], 'request')} among {count(plan.peers, 'peer')}:")
     table(_implied(plan))
 

@@ -26,6 +26,7 @@ def simulate(*, progress: Progress | None = None, **options: Unpack[Options]) ->
     `mix`, `start`, `roster`, `encoding`, `out`, `force` and `requests`. `mix` may be a dict, in
     which a strategy may be a function of a `Demand`. `progress` hears (rounds done, rounds).
     With `trace`, a file, rows or a DataFrame, its requests are replayed in place of the rounds.
+    `columns` says which of its columns is which, and `skip_bad_rows` leaves out unusable rows.
     With `app`, `witnesses` or a line's option, as in `run`, real nodes run on a virtual clock.
     With `baseline`, the same seed runs again with tokens that never bind: see `result.baseline`.
     """

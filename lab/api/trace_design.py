@@ -25,6 +25,7 @@ def design_from_trace(
     tries: int | None = None,
     columns: str | Sequence[str] | None = None,
     encoding: str | None = None,
+    skip_bad_rows: bool = False,
     plot: str | os.PathLike[str] | None = None,
     force: bool = False,
     progress: Callable[[int], None] | None = None,
@@ -34,9 +35,11 @@ def design_from_trace(
     `half_life` is the delay that halves a gain: "90d", "12h", or a number in the unit of the log's
     times. The supply serves most when `ratio` is lowered by `margin`, by default 0.2. `plot` names
     a picture of the share served at each supply. `progress` hears how many replays are done.
+    `skip_bad_rows` leaves out the rows that cannot be used, and counts them.
     Raises NoEquilibrium where no supply sustains trade.
     """
     given = {"trace": trace, "columns": columns, "encoding": encoding, "half_life": half_life}
+    given |= {"skip_bad_rows": skip_bad_rows}
     given |= {"tries": (tries := checking_protocol_keywords.spread_and_tries({"tries": tries})[1])}
     stakes, margin = read_stakes(ratio, half_life), read_margin({"margin": margin})
     if force and plot is None:

@@ -44,7 +44,8 @@ class TracePlan:
     """A peer's `rate` of requests, and the `rho` and `beta` of a `round` of that length.
     `in_seconds` says whether the unit of time is known to be the second."""
     trace: dict[str, Any] = field(repr=False)
-    """Its `file`, `matches` and `skipped`, and the inequality of `asking` and `serving`."""
+    """Its `file`, `matches`, `skipped`, `bad_rows` and `span`, and the inequality of `asking` and
+    `serving`."""
 
     def to_json(self) -> dict[str, Any]:
         """What `scripnet design --trace` prints with `--json`."""
@@ -94,6 +95,8 @@ def make_plan(
             "file": trace.file,
             "matches": len(trace),
             "skipped": trace.skipped,
+            "bad_rows": trace.bad_rows,
+            "span": trace.span and asdict(trace.span),
             "asking": asdict(inequality(count(trace.clients, peers))),
             "serving": asdict(inequality(count(trace.servers, peers))),
         },

@@ -44,6 +44,18 @@ class Names:
             self._lines.append(line)
         return self.numbers.setdefault(cell, self.numbers[name])
 
+    def renumber(self, clients: Peers, servers: Peers) -> None:
+        """After rows are dropped, number the peers in place as if those had never been read."""
+        named = np.column_stack((clients, servers)).ravel()
+        peers, firsts = np.unique(named[named != ANYONE], return_index=True)
+        left = peers[firsts.argsort()].tolist()
+        table = np.full(len(self._names) + 1, ANYONE, np.intc)  # ANYONE indexes the last place
+        table[left] = range(len(left))
+        clients[:], servers[:] = table[clients], table[servers]
+        self._names = [self._names[peer] for peer in left]
+        self._lines = array("q", (self._lines[peer] for peer in left))
+        self.numbers = {name: peer for peer, name in enumerate(self._names)}
+
     def settle(self, clients: Peers, servers: Peers) -> tuple[str, ...]:
         """The peers' names, once all rows are read. The requests are renumbered in place to suit.
 
@@ -97,10 +109,10 @@ class Names:
         if self._layout.separator == IN_MEMORY and (guessed or "\ufffd" in name):
             raise BadInput(f"row {line}: the name {cell[:80]!r} has a stray byte; decode it first")
         if "\ufffd" in name:  # it could merge two peers into one
-            raise BadInput(
-                f"line {line}: the name {cell[:80]!r} has a stray byte; "
-                "give --encoding or save it as CSV UTF-8"
-            )
+            remedy = "give --encoding or save it as CSV UTF-8"
+            if "\ufffd" in cell:  # the file holds the mark itself, or its encoding is settled
+                remedy = "correct the name in the file"
+            raise BadInput(f"line {line}: the name {cell[:80]!r} has a stray byte; {remedy}")
         if guessed and not self._guessed:
             self._guessed = True
             warn(

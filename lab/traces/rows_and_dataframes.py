@@ -39,7 +39,7 @@ def _table(source: Any) -> tuple[list[str] | None, Iterator[tuple[int, Sequence[
     if hasattr(source, "itertuples"):
         headings, source = source.columns, source.itertuples(index=False, name=None)
     elif isinstance(source, np.ndarray):
-        headings, source = source.dtype.names or (), source.tolist()
+        headings, source = source.dtype.names or (), _rows_of_array(source)
     # Another library's table may give its columns when it is iterated, which would pass for rows.
     not_rows = isinstance(source, Mapping | Set) or hasattr(source, "columns")
     if not_rows or isinstance(source, bytes) or not isinstance(source, Iterable):
@@ -61,6 +61,14 @@ def _table(source: Any) -> tuple[list[str] | None, Iterator[tuple[int, Sequence[
         (n, _of_kind(row, tuple | list | np.ndarray, "(client, server, time)", n))
         for n, row in enumerate(rows, 1)
     )
+
+
+def _rows_of_array(array: Any) -> Any:
+    """`tolist` would turn some dates and durations into bare numbers, without their unit."""
+    if array.ndim != 1 or not array.dtype.names:
+        return array.tolist()
+    columns = (array[name] for name in array.dtype.names)
+    return zip(*(c if c.dtype.kind in "mM" else c.tolist() for c in columns), strict=True)
 
 
 def _of_kind(row: object, kind: Any, wanted: str, number: int) -> Any:
@@ -101,12 +109,25 @@ def _text(cell: Any) -> str:
     """
     if type(cell) is int:
         return str(cell)
+    if isinstance(cell, np.datetime64):
+        return _date(cell)
+    if isinstance(cell, np.timedelta64) and np.datetime_data(cell.dtype)[0] in ("Y", "M"):
+        cell = cell.astype("m8[s]")
     if isinstance(cell, timedelta | np.timedelta64):
         cell = cell / (
             timedelta(seconds=1) if isinstance(cell, timedelta) else np.timedelta64(1, "s")
         )
     if isinstance(cell, float | np.floating):
         return "" if cell != cell else str(int(cell)) if cell.is_integer() else str(cell)
-    if type(cell).__name__ in _MISSING or (isinstance(cell, np.datetime64) and np.isnat(cell)):
+    if type(cell).__name__ in _MISSING:
         return ""
     return cell.decode(errors="surrogateescape") if isinstance(cell, bytes) else str(cell)
+
+
+def _date(cell: np.datetime64) -> str:
+    if np.datetime_data(cell.dtype)[0] in ("Y", "M", "h"):
+        cell = cell.astype("M8[m]")
+    text = str(cell)
+    # An ISO date is read only to the microsecond, and one with slashes to its last digit.
+    finer = text.partition(".")[2][6:].strip("0")
+    return "" if text == "NaT" else text.replace("-", "/") if finer else text

@@ -6,6 +6,7 @@ import unicodedata
 from array import array
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from functools import lru_cache
 
@@ -33,6 +34,14 @@ _DAY = 86_400
 _EPOCH = datetime(1970, 1, 1)
 
 
+@dataclass
+class _Doubt:
+    """What is known of how to read the times of one kind."""
+
+    first: str = ""  # the first row that has two readings
+    against: list[str] = field(default_factory=lambda: ["", ""])  # what rules out each reading
+
+
 class Times:
     """Keeps both readings of a text such as 01/02/2024, until another row rules one out."""
 
@@ -40,13 +49,13 @@ class Times:
         self._unit = unit  # "line" or "row"
         self._times = array("d")
         self._places, self._others = array("I"), array("d")
-        self._kind, self._first = "", ""
-        self._doubt = ""
-        self._against = ["", ""]  # the first row that rules out each reading
+        self._kind, self._doubt = "", _Doubt()
+        self._doubts: dict[str, _Doubt] = {}
+        self._runs: list[tuple[int, str]] = []  # each place where the kind changes
 
-    def add(self, text: str, line: int) -> None:
-        if not self.add_plain([text]):
-            self._add_any(text.strip(), line)
+    def add(self, text: str, line: int) -> bool:
+        """Add the time, or return False if the text is none."""
+        return self.add_plain([text]) or self._add_any(text.strip(), line)
 
     def add_plain(self, texts: Sequence[str]) -> bool:
         """Add all the times, or none and return False.
@@ -56,7 +65,7 @@ class Times:
         found: list[float] = []
         with suppress(ValueError, TypeError):  # TypeError comes if only some dates have a zone
             if self._kind is _NUMBER:
-                if self._against[0] or "." not in "".join(texts):
+                if self._doubt.against[0] or "." not in "".join(texts):
                     found = list(map(float, texts))
             elif self._kind in (_DATE, _ZONED) and texts[0][4:5] == "-":
                 epoch = _EPOCH.replace(tzinfo=UTC) if self._kind is _ZONED else _EPOCH
@@ -66,27 +75,62 @@ class Times:
             self._times.fromlist(found)
         return plain
 
+    def drop_other_kinds(self) -> list[tuple[int, int, str]]:
+        """Keep the kind that has most distinct times. The others become NaN, and so sort last.
+
+        Returns each run of the others: its start, its end and its kind.
+        """
+        if len(self._runs) < 2:
+            return []
+        times = np.frombuffer(self._times)
+        ends = [place for place, _ in self._runs[1:]] + [len(times)]
+        runs = [(start, end, kind) for (start, kind), end in zip(self._runs, ends, strict=True)]
+
+        def weight(kind: str) -> tuple[int, int]:
+            own = np.concatenate([times[start:end] for start, end, of in runs if of is kind])
+            unread = int(np.isnan(own).sum())  # these have only their second reading
+            return len(np.unique(own)) + max(unread - 1, 0), len(own)
+
+        usual = self._kind = max(self._doubts, key=weight)
+        self._doubt = self._doubts[usual]
+        others = [(start, end, kind) for start, end, kind in runs if kind is not usual]
+        dropped = np.zeros(len(times), np.bool_)
+        for start, end, _ in others:
+            dropped[start:end] = True
+        times[dropped] = math.nan
+        np.frombuffer(self._others)[dropped[np.frombuffer(self._places, np.uintc)]] = math.nan
+        return others
+
     def order(self) -> NDArray[np.intp]:
         """The rows by time, with ties in file order."""
-        times = np.frombuffer(self._times)
-        if not self._places or self._against[1]:
+        times, against = np.frombuffer(self._times), self._doubt.against
+        if not self._doubt.first or against[1]:
             return times.argsort(kind="stable")
-        first = None if self._against[0] else times.argsort(kind="stable")
+        first = None if against[0] else times.argsort(kind="stable")
         times[np.frombuffer(self._places, np.uintc)] = self._others
         second = times.argsort(kind="stable")
         if first is not None and not np.array_equal(first, second):
-            raise BadInput(f"{self._doubt} can be read in two ways. {self._remedy()}")
+            raise BadInput(str(self.doubt))
         return second
+
+    @property
+    def usual(self) -> tuple[int, str]:
+        """The first place that has the kind of time which was kept, and that kind."""
+        return next(run for run in self._runs if run[1] is self._kind)
 
     @property
     def dated(self) -> bool:
         return self._kind is not _NUMBER
 
     @property
+    def on_calendar(self) -> bool:
+        return self._kind in (_DATE, _ZONED)
+
+    @property
     def doubt(self) -> str | None:
         """Why the time between rows is unknown, even where their order is known."""
-        if self._places and not any(self._against):
-            return f"{self._doubt} can be read in two ways. {self._remedy()}"
+        if self._doubt.first and not any(self._doubt.against):
+            return f"{self._doubt.first} can be read in two ways. {self._remedy()}"
         return None
 
     def rising(self) -> NDArray[np.float64]:
@@ -95,35 +139,38 @@ class Times:
         times.sort()
         return times
 
-    def _add_any(self, text: str, line: int) -> None:
+    def _add_any(self, text: str, line: int) -> bool:
         kind, (first, second) = _read(unicodedata.normalize("NFKC", text).lower())
-        where = f"{self._unit} {line}: the time {text[:40]!r}"
         if math.isnan(first) and math.isnan(second):
-            raise BadInput(
-                f"{where} is no number or date. Write it as in 1700000000 or 2024-01-31 14:05, "
-                "or say with --columns which column is which"
-            )
-        if not self._kind:
-            self._kind, self._first = kind, f"{self._unit} {line} has {kind}"
-        elif kind is not self._kind:
-            raise BadInput(f"{where} is {kind}, but {self._first}. Write them all alike")
+            return False
+        if kind is not self._kind:
+            self._kind, self._doubt = kind, self._doubts.setdefault(kind, _Doubt())
+            self._runs.append((len(self._times), kind))
         if first != second:
-            self._doubt = self._doubt or where
+            where = f"{self._unit} {line}: the time {text[:40]!r}"
+            self._doubt.first, against = self._doubt.first or where, self._doubt.against
             if math.isnan(first) or math.isnan(second):
                 ruled_out = int(math.isnan(second))
-                if other := self._against[1 - ruled_out]:
+                if other := against[1 - ruled_out]:
                     raise BadInput(f"{where} is written unlike {other}. {self._remedy()}")
-                if not self._against[ruled_out]:
-                    self._against[ruled_out] = f"{text[:40]!r} on {self._unit} {line}"
-            if not self._against[1]:
+                if not against[ruled_out]:
+                    against[ruled_out] = f"{text[:40]!r} on {self._unit} {line}"
+            if not against[1]:
                 self._places.append(len(self._times))
                 self._others.append(second)
         self._times.append(first)
+        return True
 
     def _remedy(self) -> str:
         if self._kind is _NUMBER:
             return "Write numbers with no comma, as in 1234.5"
         return "Write dates with the year first, as in 2024-01-31"
+
+
+def looks_like_time(text: str) -> bool:
+    """Whether a cell is a date, a time of day or a number as large as a Unix time."""
+    kind, readings = _read(text.lower())
+    return any(abs(reading) >= (1e8 if kind is _NUMBER else 0) for reading in readings)
 
 
 def _read(text: str) -> tuple[str, Readings]:
@@ -170,6 +217,8 @@ def _clock(text: str) -> tuple[float, bool]:
 @lru_cache(maxsize=1 << 14)
 def _day(text: str) -> Readings:
     parts = re.findall(r"\d+|[a-z]{3,}", _WEEKDAY.sub("", text))
+    if text.startswith("-"):  # a year before the first
+        raise ValueError(text)
     if len(parts) != 3 or re.fullmatch(r"\d{1,3}([\s.,'’]\d{3})+([.,]\d+)?|.*\de[+-]?\d+", text):
         raise ValueError(text)
     if words := [part for part in parts if part.isalpha()]:

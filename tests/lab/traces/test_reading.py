@@ -1,3 +1,4 @@
+import csv
 import gzip
 
 import pytest
@@ -180,3 +181,19 @@ def test_an_id_that_a_spreadsheet_rounded_is_named(read):
 def test_plain_names_raise_no_doubt(read):
     found = read("client,server\nZoë,Nan\n Zoe\u0308\xa0,Na\n1.5,15\n")
     assert found == [("Zoë", "Nan"), ("Zoë", "Na"), ("1.5", "15")]
+
+
+@pytest.mark.parametrize("before", [0, 300])
+def test_a_long_cell_in_an_unused_column_is_passed_over(read, before):
+    limit, rows = csv.field_size_limit(), "a,b,\n" * before
+    found = read(f'client,server,body\n{rows}b,a,"{"x" * 140_000}"\na,b,\n')
+    assert (found[before:], csv.field_size_limit()) == ([("b", "a"), ("a", "b")], limit)
+
+
+@pytest.mark.parametrize("columns", [None, "client,server,time"])
+@pytest.mark.parametrize("separator", [" ", ","])
+@pytest.mark.parametrize("count", ["2", "2 2", "2 rows", "2  "])
+@pytest.mark.filterwarnings("ignore:.*(no header|looks like a count)")
+def test_a_count_on_the_first_line_is_no_request(read, count, separator, columns):
+    data = f"{count}\n1 2 5\n2 1 6\n".replace(" ", separator)
+    assert read(data, columns) == [("1", "2"), ("2", "1")]
