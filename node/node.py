@@ -411,7 +411,10 @@ class Node:
         """For a subclass: called when the open requests, or those of them that wait, change."""
 
     def _decide(self, demand: Demand) -> bool:
-        return self.strategy(replace(demand, history=self._history()))
+        history = self._history()
+        if demand.repeat:  # its first refusal was counted, but is no earlier request
+            history = replace(history, was_asked=max(0, history.was_asked - 1))
+        return self.strategy(replace(demand, history=history))
 
     def _history(self) -> History:
         """Called for each request that the strategy judges. A subclass may keep another clock."""
@@ -429,6 +432,7 @@ class Node:
         peer.server.strategy = lambda demand: trades and self._decide(demand)
         peer.carriers.broker_host = Broker.parse(self._broker, self._folder).host
         peer.server.threshold = self.threshold
+        peer.server.repeats = peer.counts.repeats
         peer.witness_monitor.on_look = partial(self._witnesses_seen.keep, keyring.network.id)
         peer.on_connect = CopyDetector(peer.post, peer.keeper.check_before_each_use).call
         return peer

@@ -210,7 +210,8 @@ class LabNode(ShapedNode):
     def _add_run(self, earlier: PeerState) -> PeerState:
         """Add the node's counts to the `earlier` ones, since each restart resets them."""
         stats, own = self.stats(), not self._mixed and self.strategy is not threshold_strategy
-        counts = earlier.served + stats.served, earlier.declined + stats.declined
+        declined = stats.declined - self._node_state.audience.counts.repeats.sold_from_earlier
+        counts = earlier.served + stats.served, earlier.declined + declined
         return PeerState(self.setup.peer, self.holding, *counts, own)
 
     def _call_app(self) -> None:

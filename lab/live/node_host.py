@@ -141,7 +141,7 @@ class Host:
         name = names[client] if names else demand.peer_name
         try:
             seen = demand.holding, demand.threshold, demand.open_offers, demand.service
-            return player.serves(client, name, *seen, demand.history)
+            return player.serves(client, name, *seen, demand.history, demand.repeat)
         except ScripnetError as error:
             self._give_up(error)
             return False

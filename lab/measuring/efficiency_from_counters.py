@@ -125,8 +125,8 @@ class _Member:
             self.cut_short += max(0, report.requests - run.cut_short)
             run.cut_short = max(run.cut_short, report.requests)
         elif isinstance(report, Activity) and report.sent / 1e6 > run.sent:
-            self.served += max(0, report.served - run.served)
-            self.declined += max(0, report.declined - run.declined)
+            self.served += report.served - run.served
+            self.declined += report.declined - run.declined
             run.served, run.declined, run.waiting = report.served, report.declined, report.waiting
             run.sent, run.traded = report.sent / 1e6, report.traded / 1e6
             run.unserved = report.unserved / 1e6

@@ -182,13 +182,14 @@ class Player:
         open_offers: int = 0,
         service: str = "echo",
         history: History = _NO_HISTORY,
+        repeat: bool = False,
     ) -> bool:
         """Ask the strategy whether it serves.
 
         The client's id is made from its number, since a lab's keys are new in each run and a
         simulation has none.
         """
-        seen = service, holding, open_offers, threshold, history
+        seen = service, holding, open_offers, threshold, history, repeat
         demand = Demand(f"{client + 1:064x}", client_name, *seen)
         try:
             answer = self._function(demand)

@@ -9,6 +9,7 @@ from typing import Literal
 import msgspec
 
 from scripnet.node import events
+from scripnet.node.messaging.repeats import Repeats
 from scripnet.node.serving_strategy import History
 from scripnet.protocol.request_counters import Tally, Waiting
 
@@ -79,7 +80,8 @@ class Lull:
 class Counts:
     def __init__(self) -> None:
         self.run = time.time_ns() // 1000  # lets a watcher tell this run's counts from earlier ones
-        self.cut_short = self.served = self.declined = 0
+        self.cut_short = self.served = self._refusals = 0
+        self.repeats = Repeats()
         self.first_began = math.inf  # by the loop's clock, of the earliest request recorded
         self.lull = Lull(time.time())
         # The requests that have ended, and those that wait. One assignment changes both, so that
@@ -89,6 +91,11 @@ class Counts:
     @property
     def tally(self) -> Tally:
         return self.requests[0]
+
+    @property
+    def declined(self) -> int:
+        """A piece that was declined and later sold counts as served alone."""
+        return self._refusals - self.repeats.sold
 
     def stats(self) -> Stats:
         ended, waiting = self.requests
@@ -128,7 +135,7 @@ class Counts:
                 self.served += 1
                 self.lull.note_trade(time.time())
             case events.Refused(reason="declined", by_me=True):
-                self.declined += 1
+                self._refusals += 1
 
 
 class HistoryKeeper:
@@ -140,6 +147,7 @@ class HistoryKeeper:
 
     def start_run(self, counts: Counts) -> None:
         self._first_request = min(self._first_request, self._counts.first_began)
+        counts.repeats.continue_from(self._counts.repeats)
         self._earlier, self._counts = self._total(0.0), counts
 
     def when_asked(self, now: float) -> History:
@@ -151,7 +159,7 @@ class HistoryKeeper:
         earlier, counts, run = self._earlier, self._counts, self._counts.tally
         return History(
             age,
-            earlier.was_asked + counts.served + counts.declined,
+            earlier.was_asked + counts.served + counts.declined - counts.repeats.sold_from_earlier,
             earlier.asked + run.asked,
             earlier.could_pay + run.asked - run.no_token,
             earlier.bought + run.trades,

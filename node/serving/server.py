@@ -12,10 +12,10 @@ from scripnet.node.errors import HomeError, Refused
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.messaging.large_data_streams import Streams
 from scripnet.node.messaging.proven_cheats import Cheats
+from scripnet.node.messaging.repeats import Repeats
 from scripnet.node.serving import open_sales_and_unpaid_limits
 from scripnet.node.serving.open_sales_and_unpaid_limits import Sale, Sales
 from scripnet.node.serving.paid_callback import Paid, PaidCallbacks
-from scripnet.node.serving.repeats import Repeats
 from scripnet.node.serving.replay_protection import Tickets
 from scripnet.node.serving.result_as_encrypted_frames import OutgoingResult
 from scripnet.node.serving.wrapping_user_handlers import CALLER, Caller, Handler

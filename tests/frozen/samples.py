@@ -14,7 +14,7 @@ from scripnet.protocol.offers import Offer, lock_of, secret_for
 from scripnet.protocol.public_key_text import PublicKeys, card_text
 from scripnet.protocol.renewal import Overlooked, Settlement, Succession, closing
 from scripnet.protocol.renewal_archive import ArchiveIndex, paged
-from scripnet.protocol.request_counters import Counters, CutShort, Tally
+from scripnet.protocol.request_counters import Activity, Counters, CutShort, Tally, Waiting
 from scripnet.protocol.server_fraud_proofs import Complaints, Proof, WrongContent, WrongShares
 from scripnet.protocol.tokens import Token, Vote, ballot, cast_vote, mint, sign_transfer
 from scripnet.protocol.topics import Topics
@@ -89,6 +89,8 @@ RECORDS = {
         tally,
         ada.identity.sign(network.id, Counters(ada.own, 7, tally)),
         ada.identity.sign(network.id, CutShort(ada.own, 7, tally, 3)),
+        Waiting(1, 300),
+        ada.identity.sign(network.id, Activity(ada.own, 7, tally, 9, Waiting(1, 300), 4, 5, 8, 1)),
         complaints,
         WrongShares(shares),
         WrongContent(secret, 2, b"c", frames.path(leaves, 2)),

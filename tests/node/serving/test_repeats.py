@@ -7,7 +7,7 @@ import pytest
 from kit.networks import homes, running, until
 from scripnet.node import Refused
 from scripnet.node.files.fetching import providers_of_one_file
-from scripnet.node.serving import repeats
+from scripnet.node.messaging import repeats
 from scripnet.protocol import files
 from scripnet.protocol.messages import Request
 
