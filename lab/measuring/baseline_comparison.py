@@ -1,5 +1,6 @@
 """A run beside its baseline: what each group got and did in both, and whether it gained."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -7,10 +8,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scripnet.designer.model.closed_forms import Floats
 from scripnet.lab.measuring.confidence_interval import margin_of_mean
 from scripnet.lab.measuring.counts_beside_prediction import Measurement
 from scripnet.lab.measuring.latency_and_cpu_load import Pace
 from scripnet.lab.measuring.payoffs import Estimate
+
+Outcome = Literal[
+    "gained", "lost", "gained_below", "gained_above", "less_work", "more_work", "unclear"
+]
+_FEW = 5  # fewer observations often miss even a large difference
 
 
 @dataclass(frozen=True)
@@ -51,8 +58,14 @@ class Side(NamedTuple):
 class GainOrLoss(NamedTuple):
     """What tokens did for a group. With a `break_even`, it holds only for some ratios."""
 
-    outcome: Literal["gained", "lost", "unclear", "gained_below", "gained_above"]
+    outcome: Outcome
     break_even: float | None = None
+    break_even_interval: tuple[float, float] | None = None
+    """With no ratio given, the ratios from 1 up at which the gain would be within noise."""
+    got: int = 0
+    work: int = 0
+    """The signs of the changes in what it got and what it did, each 0 if within noise."""
+    observations: int = 0
 
 
 class Compared(NamedTuple):
@@ -76,7 +89,9 @@ class Compared(NamedTuple):
             "extra_bought": self.extra_bought.to_json(),
             "extra_served": self.extra_served.to_json(),
             "gain": self.gain and self.gain.to_json(),
-            **self.verdict._asdict(),
+            "outcome": self.verdict.outcome,
+            "break_even": self.verdict.break_even,
+            "break_even_interval": (ends := self.verdict.break_even_interval) and list(ends),
         }
 
 
@@ -97,6 +112,8 @@ def compare(paid: Measurement, baseline: Baseline) -> list[Compared]:
     compared = []
     for group, peers in zip(paid.groups, scenario.groups.values(), strict=True):
         gain = None if gains is None else gains[peers]
+        # A whole network serves just what it buys, so the gap between the two has no noise.
+        work = bought if group.peers == scenario.peers else served
         compared.append(
             Compared(
                 group.strategy,
@@ -106,10 +123,17 @@ def compare(paid: Measurement, baseline: Baseline) -> list[Compared]:
                 student(bought[peers]),
                 student(served[peers]),
                 None if gain is None else student(gain),
-                judge(bought[peers], served[peers], gain),
+                judge(bought[peers], work[peers], gain),
             )
         )
     return compared
+
+
+def of_baseline(paid: Measurement, baseline: Baseline) -> float | None:
+    """The run's trades over its baseline's, or None if the baseline failed or had none."""
+    if baseline.failure or not baseline.measurement.trades:
+        return None
+    return paid.trades / baseline.measurement.trades
 
 
 def to_json(paid: Measurement, baseline: Baseline) -> dict[str, Any]:
@@ -124,42 +148,93 @@ def to_json(paid: Measurement, baseline: Baseline) -> dict[str, Any]:
     }
 
 
-def student(observations: ArrayLike) -> Estimate:
-    """The mean, with Student's 95% interval if there are two observations or more."""
+def student(observations: ArrayLike, step: float = 1.0) -> Estimate:
+    """The mean, with Student's 95% interval if there are two observations or more.
+
+    `step` is how much one more service changes an observation.
+    """
     values = np.asarray(observations, float)
     mean = float(values.mean())
     if len(values) < 2:
         return Estimate(mean, None)
-    half = margin_of_mean(values)
+    half = margin_of_mean(values, step)
     return Estimate(mean, (mean - half, mean + half))
 
 
-def judge(extra_bought: ArrayLike, extra_served: ArrayLike, gain: ArrayLike | None) -> GainOrLoss:
+def judge(
+    extra_bought: ArrayLike, extra_served: ArrayLike, gain: ArrayLike | None, step: float = 1.0
+) -> GainOrLoss:
     """Whether tokens helped a group, from observations of what they changed.
 
-    With no `gain` the ratio is unknown, so the verdict may name the ratio at which it turns.
+    With no `gain` the ratio is unknown, so the verdict may name the ratio at which it turns, or
+    speak of the work alone.
     """
-    bought, served = student(extra_bought), student(extra_served)
+    bought, served = np.asarray(extra_bought, float), np.asarray(extra_served, float)
+    got, work = _sign(student(bought, step)), _sign(student(served, step))
+    verdict = GainOrLoss("unclear", got=got, work=work, observations=len(bought))
     if gain is not None:
-        sign = _sign(student(gain))
-    elif not np.any(extra_bought):
-        sign = -_sign(served)
-    elif (sign := _sign(bought)) and (break_even := served.mean / bought.mean) > 1:
-        return GainOrLoss("gained_above" if sign > 0 else "gained_below", break_even)
-    return GainOrLoss("gained" if sign > 0 else "lost" if sign < 0 else "unclear")
+        sign = _sign(student(gain, step))
+    elif not bought.any():
+        sign = -work
+    elif sign := got:
+        verdict = verdict._replace(break_even_interval=_doubtful_ratios(bought, served, step))
+        if (break_even := float(served.mean() / bought.mean())) > 1:
+            return verdict._replace(
+                outcome="gained_above" if got > 0 else "gained_below", break_even=break_even
+            )
+    elif work:
+        return verdict._replace(outcome="more_work" if work > 0 else "less_work")
+    return verdict._replace(outcome="gained" if sign > 0 else "lost" if sign < 0 else "unclear")
 
 
-def sentence(verdicts: Sequence[tuple[str, GainOrLoss]]) -> str:
+def sentence(verdicts: Sequence[tuple[str, GainOrLoss]], observation: str = "peer") -> str:
     """Who gained and who lost, from each group's name and verdict."""
-    clauses = []
-    for strategy, (outcome, break_even) in verdicts:
-        said: str = "showed no difference beyond noise" if outcome == "unclear" else outcome
-        if break_even:
-            side = "less" if outcome == "gained_below" else "more"
-            said = f"gained only if a service is worth {side} than about {break_even:.3g} times "
-            said += "its cost"
-        clauses.append(f"{strategy} peers {said}")
+    clauses = (f"{name} peers {_clause(verdict, observation)}" for name, verdict in verdicts)
     return f"With tokens, {'; '.join(clauses)}."
+
+
+def _clause(verdict: GainOrLoss, observation: str) -> str:
+    low, high = (f"{end:.3g}" for end in verdict.break_even_interval or (1, 1))
+    work = f"did {'more' if verdict.work > 0 else 'less'} work"
+    if verdict.break_even:
+        side = "less" if verdict.outcome == "gained_below" else "more"
+        said = f"gained only if a service is worth {side} than about {verdict.break_even:.3g} times"
+        return f"{said} its cost" + (f" ({low} to {high})" if low != high else "")
+    if verdict.outcome in ("gained", "lost"):
+        limit = f" if a service is worth more than {high} times its cost" if high != "1" else ""
+        return verdict.outcome + limit
+    if verdict.outcome != "unclear":
+        return f"{work}, with no clear change in what they got"
+    changes = [work] if verdict.work else []
+    if verdict.got:
+        changes.append(f"got {'more' if verdict.got > 0 else 'less'}")
+    if changes:
+        return f"{' and '.join(changes)}, with no clear gain or loss"
+    if verdict.observations == 1:
+        return f"cannot be judged from one {observation}"
+    if verdict.observations < _FEW:
+        return f"cannot be judged from only {verdict.observations} {observation}s"
+    return "showed no difference beyond noise"
+
+
+def _doubtful_ratios(bought: Floats, served: Floats, step: float) -> tuple[float, float] | None:
+    """Fieller's interval for the ratio at which the gain is zero, or None if all of it is below 1.
+
+    It is the ratios r at which the interval of r * bought - served holds zero. The change in
+    `bought` must be beyond noise, or else it has no upper end.
+    """
+    centre = float(served.mean() / bought.mean())
+    # With r = centre + x, the gain has the mean x * bought.mean(), and its squared margin is a
+    # quadratic in x. The ends are where the two squares meet.
+    rest = centre * bought - served
+    of_bought, of_rest = margin_of_mean(bought) ** 2, margin_of_mean(rest) ** 2
+    shared = (margin_of_mean(rest + bought) ** 2 - of_bought - of_rest) / 2
+    if not np.array_equal(bought, served):
+        of_rest = margin_of_mean(rest, step) ** 2
+    clear = float(bought.mean()) ** 2 - of_bought
+    root = math.sqrt(shared**2 + clear * of_rest)
+    low, high = centre + (shared - root) / clear, centre + (shared + root) / clear
+    return (max(1.0, low), high) if high > 1 else None
 
 
 def _sign(estimate: Estimate) -> int:

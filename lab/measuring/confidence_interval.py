@@ -71,11 +71,15 @@ def interval(scenario: Scenario, trades: Ints, matches: Ints, length: float = 1.
     return Interval(*_wilson(share, independent, _quantile(waves)), needed)
 
 
-def margin_of_mean(observations: ArrayLike) -> float:
-    """Half the width of Student's 95% interval for the mean of two observations or more."""
+def margin_of_mean(observations: ArrayLike, step: float = 0.0) -> float:
+    """Half the width of Student's 95% interval for the mean of two observations or more.
+
+    Counts can agree by chance, which does not show that they are free of noise. So the margin is
+    at least what it would be if one observation differed from the others by `step`.
+    """
     values = np.asarray(observations, float)
     scale = float(np.abs(values).max()) or 1.0  # a huge ratio would overflow when squared
-    deviation = scale * float((values / scale).std(ddof=1))
+    deviation = max(scale * float((values / scale).std(ddof=1)), step / math.sqrt(len(values)))
     return _quantile(len(values) - 1) * deviation / math.sqrt(len(values))
 
 

@@ -162,7 +162,8 @@ def _estimate(
 ) -> Estimate:
     """Student's interval, with each peer as one observation, cut to what is `allowed`."""
     size, mean = len(values), float(values.mean())
-    if size < _CROWD and values.min() == values.max():
+    agree = values.min() == values.max()
+    if agree and size < _CROWD:
         return Estimate(mean, None)
-    half = margin_of_mean(values)
+    half = margin_of_mean(values, step=1.0 if agree else 0.0)
     return Estimate(mean, possible_range_of_results.cut((mean - half, mean + half), mean, allowed))

@@ -21,8 +21,13 @@ def by_strategy(run: Measurement) -> Section:
     shown: list[Block] = [
         TextTable(("strategy", "peers", "asked", "got", "mean bought", "mean served"), rows),
         "Got is the share of a group's requests that ended in trade. Means are for one peer"
-        + (", with 95% intervals." if intervals else "."),
+        + (", with 95% intervals over this run's peers." if intervals else "."),
     ]
+    if intervals:
+        shown.append(
+            "They leave out luck that a whole group shares, so a large group's are too narrow. "
+            "A sweep with --seeds measures the noise between runs."
+        )
     page_only = not (run.scenario.mix or isinstance(run, Timed))
     if isinstance(run, Timed | Replayed):
         return Section("Trades by strategy", shown, page_only=page_only)

@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scripnet.lab.measuring.baseline_comparison import compare, judge, sentence, student
+from scripnet.lab.measuring.baseline_comparison import (
+    compare,
+    judge,
+    of_baseline,
+    sentence,
+    student,
+)
 from scripnet.lab.measuring.finished_run import Run
 from scripnet.lab.measuring.payoffs import Estimate
 from scripnet.lab.reporting import matplotlib_setup, number_wording
@@ -25,6 +31,7 @@ Row = dict[str, Any]
 _SHARES, _WORK = ("share_", "baseline_share_"), ("work_", "baseline_work_")
 _GAIN, _EXTRA = "gain_", ("extra_bought_", "extra_served_")
 PREFIXES = (*_SHARES, *_WORK, _GAIN, *_EXTRA)
+_SIZE = "group_size_"
 _COLOURS = (
     matplotlib_setup.BLUE,
     matplotlib_setup.RED,
@@ -41,10 +48,12 @@ def columns(run: Run) -> Row:
         return {}
     groups = compare(run.measurement, run.baseline)
     row: Row = {"baseline": run.baseline.measurement.efficiency if groups else None}
+    row["of_baseline"] = of_baseline(run.measurement, run.baseline)
     for g in groups:
         cells = g.tokens.share, g.baseline.share, g.tokens.work, g.baseline.work
         means = g.gain and g.gain.mean, g.extra_bought.mean, g.extra_served.mean
         row |= {p + g.strategy: cell for p, cell in zip(PREFIXES, cells + means, strict=True)}
+        row[_SIZE + g.strategy] = g.peers
     return row
 
 
@@ -60,20 +69,27 @@ def means(rows: Sequence[Row]) -> Row:
     def cells(column: str) -> list[float]:
         return [row[column] for row in sound if row[column] is not None]
 
+    def step(name: str) -> float:
+        """How much one more service changes the mean of a group's peers."""
+        return 1 / min(cells(_SIZE + name))
+
     found: Row = {}
-    for prefix, name in [("baseline", ""), *((p, g) for g in _groups(rows[0]) for p in PREFIXES)]:
-        column = prefix + name
-        mean, interval = student(cells(column)) if cells(column) else (None, None)
-        least = -math.inf if prefix in (_GAIN, *_EXTRA) else 0.0
+    of_groups = ((prefix, name) for name in _groups(rows[0]) for prefix in PREFIXES)
+    for prefix, name in [("baseline", ""), ("of_baseline", ""), *of_groups]:
+        column, counts = prefix + name, prefix in (_GAIN, *_EXTRA)
+        mean, interval = None, None
+        if cells(column):
+            mean, interval = student(cells(column), step(name) if counts else 0.0)
+        least = -math.inf if counts else 0.0
         most = 1.0 if prefix in ("baseline", *_SHARES) else math.inf
         ends = (max(least, interval[0]), min(most, interval[1])) if interval else (None, None)
         found |= {column: mean, f"{column}_low": ends[0], f"{column}_high": ends[1]}
-    verdicts = [
-        (name, judge(cells(_EXTRA[0] + name), cells(_EXTRA[1] + name), cells(_GAIN + name) or None))
-        for name in _groups(rows[0])
-        if cells(_EXTRA[0] + name)
-    ]
-    return found | {"verdict": sentence(verdicts) if verdicts else None}
+    verdicts = []
+    for name in _groups(rows[0]):
+        bought, served, gain = (cells(prefix + name) for prefix in (*_EXTRA, _GAIN))
+        if bought:
+            verdicts.append((name, judge(bought, served, gain or None, step(name))))
+    return found | {"verdict": sentence(verdicts, "seed") if verdicts else None}
 
 
 def table(parameter: str, rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
@@ -84,7 +100,7 @@ def table(parameter: str, rows: Sequence[Row]) -> tuple[list[str], list[list[str
             return "-"
         scale, digits = (100, 0) if prefix in _SHARES else (1, 2 if prefix in _WORK else 1)
         low, high = row.get(f"{column}_low"), row.get(f"{column}_high")
-        ends = None if low is None or high is None else (scale * low, scale * high)
+        ends = None if low is None or high is None or low == high else (scale * low, scale * high)
         figure, *interval = number_wording.estimate(Estimate(scale * mean, ends), digits).split(
             " ", 1
         )

@@ -157,7 +157,7 @@ def test_the_ratio_of_a_trace_with_a_half_life_gives_the_gain():
     ],
 )
 def test_a_verdict_claims_only_what_is_beyond_noise(bought, served, gain, expected):
-    assert judge(bought, served, gain) == expected
+    assert judge(bought, served, gain)[:2] == expected
 
 
 @pytest.mark.slow
