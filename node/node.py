@@ -249,9 +249,7 @@ class Node:
         running_peer = self._running_peer
         with RequestGroup(self._requests) as group:
             order.request = group.open[0][0]
-            order.lacks_token = lambda lacks: group.queue_waits_for(
-                "no_token" if lacks else "failed"
-            )
+            order.lacks_token = lambda lacks: group.queue_waits_for("no_token" if lacks else None)
             result = await running_peer.request(order, timeout, check)
             order.request.size += len(order.argument)
             group.traded(0)

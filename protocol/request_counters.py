@@ -30,15 +30,16 @@ class Waiting(Record, frozen=True):
 
     no_token: Count = 0
     refused: Count = 0
+    failed: Count = 0  # pieces of a file whose providers have all left or failed
 
     @property
     def total(self) -> int:
-        return self.no_token + self.refused
+        return self.no_token + self.refused + self.failed
 
     def added_to(self, ended: Tally) -> Tally:
         """The tally in which the waiting requests count as not served."""
         no_token, refused = ended.no_token + self.no_token, ended.refused + self.refused
-        return Tally(ended.trades, no_token, refused, ended.failed)
+        return Tally(ended.trades, no_token, refused, ended.failed + self.failed)
 
 
 class Counters(Signed, frozen=True):

@@ -54,6 +54,7 @@ def issue(
         typer.Option(metavar="FILE", help="Design from this log, with -r and --half-life."),
     ] = None,
     columns: options.Columns = None,
+    skip_bad_rows: options.SkipBadRows = False,
     half_life: options.HalfLife = None,
     json: Json = False,
     **protocol: Any,
@@ -66,13 +67,13 @@ def issue(
     from scripnet.designer import issue
     from scripnet.protocol.documents import HOMES, PASSES
 
+    of_log = {"columns": columns, "half_life": half_life, "skip_bad_rows": skip_bad_rows}
     if trace:
-        of_log = {"columns": columns, "encoding": encoding, "half_life": half_life}
-        plan = trace_design.designed(protocol, trace=trace, **of_log)
+        plan = trace_design.designed(protocol, trace=trace, encoding=encoding, **of_log)
         protocol = {"supply": plan.supply, "threshold": plan.threshold}
         encoding = encoding if roster else None
     else:
-        trace_design.refuse_without_trace(columns=columns, half_life=half_life)
+        trace_design.refuse_without_trace(**of_log)
     with options.warnings_shown(), interruptible(), progress("Members") as advance:
         new = issue(
             net,

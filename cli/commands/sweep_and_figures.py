@@ -77,6 +77,7 @@ def _sweep_options(
     roster: lab_and_simulate.Roster = None,
     trace: options.Trace = None,
     columns: options.Columns = None,
+    skip_bad_rows: options.SkipBadRows = False,
     half_life: options.HalfLife = None,
     baseline: lab_and_simulate.Baseline = False,
     encoding: peers_and_roster_encoding.Encoding = None,

@@ -62,6 +62,7 @@ def sweep(
     trace: GivenTrace | None = None,
     columns: str | Sequence[str] | None = None,
     encoding: str | None = None,
+    skip_bad_rows: bool = False,
     live: bool = False,
     csv: str | os.PathLike[str] | None = None,
     plot: str | os.PathLike[str] | None = None,
@@ -79,7 +80,7 @@ def sweep(
     `progress` hears (values done, values). A lab that fails is a warning, and a row with `failed`.
     """
     protocol.update(peers=peers, rounds=rounds, seed=None if seed is _SEED else seed, mix=mix)
-    protocol.update(trace=trace, columns=columns, encoding=encoding)
+    protocol.update(trace=trace, columns=columns, encoding=encoding, skip_bad_rows=skip_bad_rows)
     fixed = _fixed(protocol)
     varied = find_varied(parameter, fixed)
     name = varied.name
@@ -97,7 +98,8 @@ def sweep(
     table, picture = _output_paths(csv, plot, force)
     with interruptible():
         if "trace" in fixed:
-            fixed["trace"] = read_trace(fixed["trace"], columns, encoding)
+            timed = "half_life" in (*fixed, name)
+            fixed["trace"] = read_trace(fixed["trace"], columns, encoding, skip_bad_rows, timed)
         listed = read_values(
             varied,
             values,
@@ -179,7 +181,8 @@ def _about_trace(fixed: Mapping[str, Any], parameter: str, rows: Sequence[Row]) 
     obedient = "half_life" not in (parameter, *fixed)
     column = "simulated" if obedient else results.SELF_INTERESTED
     best = results.best_protocol(rows, column) if parameter in _PROTOCOLS else None
-    return {"file": trace.file, "matches": len(trace), "best": best, "assumes_compliance": obedient}
+    read = {"file": trace.file, "matches": len(trace), "bad_rows": trace.bad_rows}
+    return read | {"best": best, "assumes_compliance": obedient}
 
 
 def _warn_once(found: Sequence[tuple[str, str]], values: int) -> None:

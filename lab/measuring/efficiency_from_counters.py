@@ -81,7 +81,7 @@ class MemberCounts:
 
 @dataclass(slots=True)
 class _Run:
-    """What a member last reported of one run. Times are in seconds."""
+    """What a member last reported of one run. Times are seconds by the watcher's clock."""
 
     number: int = -1
     tally: Tally = _NOTHING
@@ -89,9 +89,14 @@ class _Run:
     waiting: Waiting = _NONE_WAITING
     served: int = 0
     declined: int = 0
-    sent: float = 0.0
+    sent: int = 0  # as in its latest Activity
+    began: float = 0.0
+    heard: float = 0.0
     traded: float = 0.0
     unserved: float = 0.0
+
+    def is_live(self, now: float) -> bool:
+        return now - self.heard < _SILENT
 
 
 @dataclass(slots=True)
@@ -106,16 +111,19 @@ class _Member:
     served: int = 0
     declined: int = 0
 
-    def counts(self, key: bytes) -> MemberCounts:
+    def counts(self, key: bytes, now: float) -> MemberCounts:
         tally = self.run.waiting.added_to(self.ended)
-        return MemberCounts(key.hex(), self.name, tally, self.cut_short, self.run.waiting)
+        waiting = self.run.waiting if self.run.is_live(now) else _NONE_WAITING
+        return MemberCounts(key.hex(), self.name, tally, self.cut_short, waiting)
 
-    def take(self, report: Report) -> None:
+    def take(self, report: Report, now: float) -> None:
         """Add what is new in a report. A replay has nothing new."""
         run = self.run if report.run == self.run.number else _Run(report.run)
         gain = _sum(report.tally, run.tally, -1)
         if report.run < self.run.number or min(astuple(gain)) < 0:
             return
+        if gain.trades and self.checked:  # members of earlier releases tell of trades only so
+            run.traded = now
         if run is not self.run:  # if the earlier run was killed, what waited was never served
             self.ended, self.run = self.run.waiting.added_to(self.ended), run
         if gain.asked:  # it may include those that waited
@@ -124,12 +132,16 @@ class _Member:
         if isinstance(report, CutShort):
             self.cut_short += max(0, report.requests - run.cut_short)
             run.cut_short = max(run.cut_short, report.requests)
-        elif isinstance(report, Activity) and report.sent / 1e6 > run.sent:
+        elif isinstance(report, Activity) and report.sent > run.sent:
             self.served += report.served - run.served
             self.declined += report.declined - run.declined
             run.served, run.declined, run.waiting = report.served, report.declined, report.waiting
-            run.sent, run.traded = report.sent / 1e6, report.traded / 1e6
-            run.unserved = report.unserved / 1e6
+            # A run's first report may be a retained one, so only the member's clock can date it.
+            run.heard = now if run.sent else min(now, report.sent / 1e6)
+            run.sent, run.unserved = report.sent, report.unserved / 1e6
+            run.began = run.heard - max(0, report.sent - report.run) / 1e6
+            if report.served or report.tally.trades:
+                run.traded = run.heard - max(0, report.sent - report.traded) / 1e6
 
 
 @dataclass(frozen=True)
@@ -162,11 +174,8 @@ class Reading:
     stalled: float | None = None
     """The Unix time of the last trade, if requests have gone on waiting or being turned away."""
     diagnosis: Diagnosis | None = None
-
-    @property
-    def ended(self) -> Tally:
-        """The part of `totals` that is final, and so never falls."""
-        return _sum(self.totals, self.waiting.added_to(Tally()), -1)
+    ended: Tally = _NOTHING
+    """The part of `totals` that is final, and so never falls."""
 
     @property
     def efficiency(self) -> float | None:
@@ -181,6 +190,7 @@ class Reading:
             **vars(self),
             "totals": _json(self.totals),
             "recent": _json(self.recent),
+            "ended": _json(self.ended),
             "waiting": asdict(self.waiting),
             "diagnosis": self.diagnosis and dataclasses.asdict(self.diagnosis),
             "members": [member.to_json() for member in self.members],
@@ -240,15 +250,13 @@ class CounterBoard:
             history.popleft()
         peers = self._peers or self._reporting
         online = self._witnesses.witnesses(now) if self._witnesses else None
-        members = self._reporters.values()
-        waiting = Waiting(
-            sum(it.run.waiting.no_token for it in members),
-            sum(it.run.waiting.refused for it in members),
-        )
+        members, today = self._reporters.values(), time.time()
+        # What a member left waiting when it fell silent is in the totals, but waits no more.
+        waiting = _waiting([it.run for it in members if it.run.is_live(today)])
         return Reading(
             self.network.id.hex(),
             self._reporting,
-            waiting.added_to(self._ended),
+            _waiting([it.run for it in members]).added_to(self._ended),
             waiting.added_to(_sum(self._watched, history[0][1], -1)),
             peers,
             self._predict(peers),
@@ -261,10 +269,11 @@ class CounterBoard:
             sum(it.cut_short for it in members),
             self._tries,
             self._spread,
-            tuple(self._reporters[key].counts(key) for _, key in self._by_name),
+            tuple(self._reporters[key].counts(key, today) for _, key in self._by_name),
             waiting,
-            _stalled([it.run for it in members], time.time()),
+            _stalled([it.run for it in members], today),
             _diagnosis(members),
+            self._ended,
         )
 
     def _enter(self, observer: Observer, everyone: bool, network: Network) -> None:
@@ -320,8 +329,9 @@ class CounterBoard:
             self.network.check_pass(report.member)
         check_signed(self.network.id, report, card.key)
         self._reporting += not member.checked
-        before, member.checked = member.ended, shown
-        member.take(report)
+        before = member.ended
+        member.take(report, time.time())
+        member.checked = shown
         gain = _sum(member.ended, before, -1)
         self._ended = _sum(self._ended, gain)
         # A member's first counters may cover requests of long ago, so they do not count as recent.
@@ -379,16 +389,19 @@ async def readings(board: CounterBoard, every: float) -> AsyncIterator[Reading]:
         yield board.read(now())
 
 
+def _waiting(runs: Sequence[_Run]) -> Waiting:
+    return Waiting(*map(sum, zip(*(astuple(run.waiting) for run in runs), strict=True)))
+
+
 def _stalled(runs: Sequence[_Run], now: float) -> float | None:
     """When the last trade was, if the members that are running have gone unserved since."""
-    running = [run for run in runs if abs(now - run.sent) < _SILENT]
+    running = [run for run in runs if run.is_live(now)]
     if not running:
         return None
-    began = min(run.number for run in running) / 1e6
-    sold = [run.traded for run in runs if (run.served or run.tally.trades) and run.traded <= now]
-    last_trade = max([began, *sold])
+    began = min(run.began for run in running)
+    last_trade = max(began, *(run.traded for run in runs))
     unserved = max(
-        min(now - last_trade, run.unserved + (now - run.sent if run.waiting.total else 0.0))
+        min(now - last_trade, run.unserved + (now - run.heard if run.waiting.total else 0.0))
         for run in running
     )
     trades = max(1, sum(run.tally.trades for run in running), sum(run.served for run in running))

@@ -119,5 +119,6 @@ class Run:
         if isinstance(self.measurement, Timed):
             report["diagnosis"] = asdict(self.measurement.diagnosis)
         if self.baseline:
+            report["of_baseline"] = baseline_comparison.of_baseline(self.measurement, self.baseline)
             report["baseline"] = baseline_comparison.to_json(self.measurement, self.baseline)
         return report

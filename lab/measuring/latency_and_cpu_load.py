@@ -48,7 +48,7 @@ class Stopwatch:
         self._durations, self._trades, self._waits = array("f"), array("f"), array("f")
         self._bytes = self._cut_short = 0
         self._oldest_cut_short: float | None = None
-        self._bytes_were_arriving = False  # for a request that the end cut short
+        self._arriving = 0.0  # the age of the oldest cut-short request that had got some bytes
         self._clock, self._began, self._stopped = clock, clock(), math.inf
         self._lull = Lull(0.0)
         self._longest_gap = 0.0
@@ -81,7 +81,8 @@ class Stopwatch:
         if record.cut_short:
             self._cut_short += 1
             self._oldest_cut_short = max(self._oldest_cut_short or 0.0, round(record.seconds, 3))
-            self._bytes_were_arriving |= record.size > 0
+            if record.size:
+                self._arriving = max(self._arriving, record.seconds)
             return
         self._durations.append(record.seconds)
         self._waits.append(record.token_wait)
@@ -92,7 +93,7 @@ class Stopwatch:
                 self._longest_gap = max(self._longest_gap, now - self._lull.began)
             self._trades.append(record.seconds)
             self._lull.note_trade(now)
-        elif record.outcome != "failed" and now < self._stopped:
+        elif now < self._stopped:
             if (call := (peer, record.began)) != self._turned_away:  # a fetch has many pieces
                 self._lull.note_turned_away(now)
             self._turned_away = call
@@ -113,7 +114,7 @@ class Stopwatch:
     def _stalled(self) -> float | None:
         now, last_trade = self._now(), self._lull.began
         gaps = last_trade / max(1, len(self._trades)), self._longest_gap
-        if is_stall(self._lull.unserved(now), now, *gaps) and not self._bytes_were_arriving:
+        if is_stall(self._lull.unserved(now) - self._arriving, now, *gaps):
             return round(last_trade, 3)
         return None
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from scripnet.lab.measuring.app_requests_over_time import Timed
 from scripnet.lab.measuring.counts_beside_prediction import Measurement
+from scripnet.lab.measuring.diagnosis import SHORTEST_STALL
 from scripnet.lab.measuring.finished_run import Run
+from scripnet.lab.measuring.latency_and_cpu_load import Timing
 from scripnet.lab.measuring.time_to_steady_state import noise
 from scripnet.lab.reporting import number_wording, summary_blocks
 from scripnet.lab.reporting.baseline_section import beside_baseline
@@ -43,7 +45,10 @@ def summarise(run: Run) -> summary_blocks.Summary:
             "Peers that failed", [summary_blocks.Folded(*fault, open=True) for fault in faults]
         ),
         *(_causes(run) if stalled else ()),
-        Section(f"Efficiency: the share of {plural} that ended in trade", efficiency(measured)),
+        Section(
+            f"Efficiency: the share of {plural} that ended in trade",
+            efficiency(measured, run.stalled),
+        ),
         Section(f"How {counted(measured.matches, noun)} ended", _endings(run), half=True),
         _holdings(measured),
         Section("Lines and timing", _timing(run)),
@@ -88,9 +93,22 @@ def _headline(run: Run) -> str:
         said.insert(0, f"{when}, while requests went on waiting or being turned away.")
     if timing and timing.waiting >= _NOTABLE_WAITING:
         said.append(f"Peers spent {timing.waiting:.0%} of their time waiting.")
-    if timing and run.app and (age := timing.cut_short_age or 0) > run.app.seconds / 4:
-        said.append(f"{timing.cut_short:,} more had not ended, after up to {age:,.3g} s.")
+    if timing and run.app and timing.stalled is None:
+        said += _signs_of_a_standstill(run.measurement, timing, run.app.seconds)
     return " ".join(said)
+
+
+def _signs_of_a_standstill(run: Measurement, timing: Timing, seconds: float) -> Iterator[str]:
+    """An app can also hang on a request that seems to get on, or not ask while it has no token."""
+    usual = timing.trade_duration.p95 if timing.trade_duration else 0.0
+    if (age := timing.cut_short_age or 0) > min(seconds / 4, max(SHORTEST_STALL, 3 * usual)):
+        yield f"{timing.cut_short:,} more had not ended, after up to {age:,.1f} s."
+    last = max((number for number, it in enumerate(run.by_round, 1) if it.trades), default=0)
+    if (dry := int(np.count_nonzero(run.holdings == 0))) and 0 < last < run.rounds / 2:
+        yield (
+            f"There was no trade after second {math.ceil(seconds * last / run.rounds):,}, and "
+            f"{dry:,} of {run.scenario.peers:,} peers were left with no token."
+        )
 
 
 def _causes(run: Run) -> Iterator[Section]:

@@ -40,18 +40,19 @@ def _why(found: Diagnosis | None, no_token: int, refused: int) -> list[Block]:
     said: list[Block] = [f"Of the requests, {', and '.join(parts)}."]
     if found:
         said.append(
-            "A peer can go on buying only as often as it is asked to serve. So in the long run no "
-            f"supply serves more than about {found.bound_earned:.0%} of this demand."
+            "A peer can go on buying only as often as it is asked to serve. So if demand goes on "
+            f"like this, no supply serves more than about {found.bound_earned:.0%} of it for long."
         )
     if found and found.bound_earned < _ONE_SIDED:
         said.append(
-            "Other rules will not mend that. Give the peers that ask something to sell, as by "
-            "sharing what they fetch, and give those that are asked something to buy."
+            "More tokens and a higher threshold only put that off. Give the peers that ask "
+            "something to sell, as by sharing what they fetch, and the others something to buy."
         )
     elif refused > no_token:
         said.append(
-            "A lower supply would leave the servers room to earn. So would a higher threshold, if "
-            "they will keep to it: `scripnet check` tells."
+            "For servers that are full, a lower supply leaves room to earn. So does a higher "
+            "threshold, if they will keep to it: `scripnet check` tells. Neither moves a server "
+            "that declines below the threshold."
         )
     else:
         said.append(

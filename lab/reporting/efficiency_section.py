@@ -49,7 +49,7 @@ def headline(run: Measurement) -> str:
     return f"{_compare(run, run.efficiency, run.interval, run.too_short)}."
 
 
-def efficiency(run: Measurement) -> list[Block]:
+def efficiency(run: Measurement, stalled: float | None = None) -> list[Block]:
     if isinstance(run, Replayed):
         return _of_trace(run)
     scenario = run.scenario
@@ -69,7 +69,7 @@ def efficiency(run: Measurement) -> list[Block]:
         predicted = "predicted" + condition
     return [
         Figures([(name, percent(value, run.interval), said) for name, value, said in figures]),
-        _chart(run, predicted),
+        _chart(run, predicted, stalled if isinstance(run, Timed) else None),
         *(_app_notes(run) if isinstance(run, Timed) else _round_notes(run)),
     ]
 
@@ -89,7 +89,7 @@ def _compare(run: Measurement, share: float, interval: tuple[float, float], shor
     return f"{seen} of matches ended in trade, {relation} the predicted {due}"
 
 
-def _chart(run: Measurement, predicted: str | None) -> Chart:
+def _chart(run: Measurement, predicted: str | None, stalled: float | None = None) -> Chart:
     """Efficiency over time. Stretches in which nobody asked have no point."""
     trades = np.cumsum([0, *(ended.trades for ended in run.by_round)]).tolist()
     asked = np.cumsum([0, *map(sum, run.by_round)]).tolist()
@@ -114,6 +114,13 @@ def _chart(run: Measurement, predicted: str | None) -> Chart:
         ]
 
     curves = [Curve(recent, "faint", points(step)), Curve("so far", "bold", points(run.rounds))]
+    if stalled is not None:  # what waits is counted only at the end, but was unserved from here on
+        curves = [
+            curve._replace(
+                points=[*(p for p in curve.points if p[0] < stalled), (stalled, y), (at[-1], y)]
+            )
+            for curve, y in zip(curves, (0.0, run.efficiency), strict=True)
+        ]
     if predicted:
         curves.append(Curve(predicted, "model", [(0, run.predicted), (at[-1], run.predicted)]))
     return Chart("Efficiency over time", at[-1], unit, curves)
@@ -156,16 +163,20 @@ def _judgement(run: Measurement) -> str:
 
 
 def _app_notes(run: Timed) -> list[str]:
+    covers = (
+        "The interval covers chance within this run, not drift or what another seed would draw. "
+        "For the mean over seeds, use a sweep with --seeds."
+    )
     if run.prediction_applies:
         assumed = (
             "The prediction is for peers that ask at random, token or no token, and never wait."
         )
-        return [assumed, _judgement(run)]
+        return [assumed, _judgement(run), covers]
     reasons = [*(run.unlike or ())]
     reasons += [f"tokens had the {run.scenario.start} start"] * (run.scenario.start != "steady")
     return [
         f"The model's prediction does not apply, because {'; '.join(reasons)}.",
-        "Such a run may drift, so its interval is only a rough guide.",
+        covers,
     ]
 
 
@@ -188,6 +199,10 @@ def _of_trace(run: Replayed) -> list[Block]:
         f"serve. So with these starting tokens, no scheme serves more than {trace.bound:.1%}.",
         f"A replay assumes that peers keep to their {kept}, and ask as they did in the trace.",
     ]
+    if trace.span:
+        shown.append(f"The trace's times run from {trace.span.text}.")
+    if trace.bad_rows:
+        shown.append(f"Bad rows skipped: {trace.bad_rows:,}.")
     if trace.skipped:
         shown.append(f"Rows skipped because the client is the server: {trace.skipped:,}.")
     if trace.any_provider:

@@ -23,10 +23,28 @@ COLUMNS = (
     "simulated_high", "note", "seed", "spread", "tries",
 )  # fmt: skip
 """The columns of every sweep. Others follow them, in the sweeps that have something to add."""
-_OF_MEANS = ("seeds", "mean", "low", "high", "baseline_low", "baseline_high", "verdict")
+_OF_MEANS = (
+    "seeds",
+    "mean",
+    "low",
+    "high",
+    "baseline_low",
+    "baseline_high",
+    "verdict",
+    "of_baseline_low",
+    "of_baseline_high",
+)
 SELF_INTERESTED = "self_interested"  # a column that only a trace with a half-life has
 _OF_NODES = ("bytes", "trades", "cut_short", "waiting", "stalled", "stalled_seeds", "failed")
-RESERVED = (*COLUMNS, SELF_INTERESTED, "requests", "baseline", *_OF_NODES, *_OF_MEANS)
+RESERVED = (
+    *COLUMNS,
+    SELF_INTERESTED,
+    "requests",
+    "baseline",
+    "of_baseline",
+    *_OF_NODES,
+    *_OF_MEANS,
+)
 # This prefix and a strategy name the column with the share of that group's requests that was
 # served.
 SHARE = "share_"
@@ -76,7 +94,7 @@ def mean_over_seeds(parameter: str, rows: Sequence[Row]) -> Row:
     sound = [row for row in rows if row["simulated"] is not None and not row.get("failed")]
     mean, low, high = average(sound, "simulated"), None, None
     if mean is not None and len(sound) > 1:
-        half = margin_of_mean([row["simulated"] for row in sound])
+        half = margin_of_mean([row["simulated"] for row in sound], 1 / sound[0]["requests"])
         low, high = max(0.0, mean - half), min(1.0, mean + half)
     shares = {name: average(sound, name) for name in rows[0] if name.startswith(SHARE)}
     figures = {"seeds": len(sound), "mean": mean, "low": low, "high": high}
@@ -159,7 +177,12 @@ def tables(result: SweepResult) -> list[Table]:
         SELF_INTERESTED: share,
         **dict.fromkeys(("mean", "low", "high"), share),
         "baseline": share,
-        **({"waiting": share} if any(row.get("waiting") for row in result.rows) else {}),
+        "of_baseline": share,
+        **(
+            {"trades": "{:,.0f}".format, "waiting": share}
+            if any(row.get("waiting") for row in result.rows)
+            else {}
+        ),
         **({"stalled_seeds": str} if any(map(has_stalled, result.rows)) else {}),
         **{column: share for column in first if column.startswith(SHARE)},
         **dict.fromkeys(("duration_median", "duration_p95"), lambda time: f"{1000 * time:,.0f}ms"),

@@ -7,7 +7,7 @@ import numpy as np
 from scripnet.lab.measuring.diagnosis import Diagnosis, diagnose
 from scripnet.lab.scenario.holdings_and_matching import Ints
 from scripnet.lab.traces.numbering_peers import ANYONE, Peers
-from scripnet.lab.traces.reading import Trace
+from scripnet.lab.traces.reading import Span, Trace
 
 _BLOCK = 1 << 20
 
@@ -25,6 +25,8 @@ class Inequality:
 class Departure(Diagnosis):
     file: str
     skipped: int
+    bad_rows: int
+    span: Span | None
     any_provider: int
     asking: Inequality
     serving: Inequality
@@ -53,6 +55,8 @@ def departure(trace: Trace, start: Ints, dry: Ints, full: Ints) -> Departure:
         **vars(diagnose(trace.names, asked, was_asked, dry, full, start, anyone)),
         file=trace.file,
         skipped=trace.skipped,
+        bad_rows=trace.bad_rows,
+        span=trace.span,
         any_provider=anyone,
         asking=inequality(asked),
         serving=inequality(was_asked),

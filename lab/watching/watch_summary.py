@@ -69,8 +69,8 @@ def _waiting(reading: Reading) -> list[Block]:
     if not (waiting := reading.waiting).total:
         return []
     return [
-        f"Of these, {waiting.no_token:,} still wait for a token, and {waiting.refused:,} for a "
-        "server that has declined."
+        f"Of these, {waiting.no_token:,} still wait for a token, {waiting.refused:,} for a server "
+        f"that has declined, and {waiting.failed:,} for any provider at all."
     ]
 
 

@@ -141,7 +141,7 @@ class AppPlay:
             for outcome, number in (
                 (MatchOutcome.NO_TOKEN, last.waiting.no_token),
                 (MatchOutcome.REFUSED, last.waiting.refused),
-                (MatchOutcome.FAILED, last.requests - last.waiting.total),
+                (MatchOutcome.FAILED, last.requests - last.waiting.no_token - last.waiting.refused),
             ):
                 for _ in range(number):
                     self._count(peer, outcome, None)

@@ -13,6 +13,9 @@ from scripnet.protocol.request_counters import Waiting
 
 # What a call asks for: a file, by its id, or one of the call's arguments, by its position.
 Item = str | int
+# What a request waits for, as the outcome that it gets if it ends now. None if it is getting on.
+Cause = Outcome | None
+_CAUSES: tuple[Cause, ...] = (None, "no_token", "refused", "failed")  # the most hopeful first
 
 
 @dataclass(slots=True)
@@ -26,13 +29,10 @@ class OpenRequest:
 
 
 class Hold(NamedTuple):
-    """What holds up the pieces of a file, as the outcomes that they get if their fetch ends now.
+    """What holds up the pieces of a file."""
 
-    "failed" stands for a piece that is getting on.
-    """
-
-    queue: Outcome  # for the pieces that nobody is working on
-    started: Mapping[int, Outcome]
+    queue: Cause  # for the pieces that nobody is working on
+    started: Mapping[int, Cause]
 
 
 class OpenRequests:
@@ -45,7 +45,7 @@ class OpenRequests:
         on_change: Callable[[int, Waiting], None] = lambda requests, waiting: None,
     ) -> None:
         self._on_record, self._on_change = on_record, on_change
-        self._under_way, self._waiting = 0, Waiting()
+        self._open = [0] * len(_CAUSES)
         self.start_run(counts)
 
     def start_run(self, counts: Counts) -> None:
@@ -53,16 +53,13 @@ class OpenRequests:
         self.run_ended = False  # once set, a request that is cancelled was ended by the run
         self.stopping = False  # once set, so was a request that times out
 
-    def change(
-        self, under_way: int, no_token: int, refused: int, ended: Sequence[RequestRecord]
-    ) -> None:
-        """Add to the requests that are under way and to those of them that wait."""
-        self._under_way += under_way
-        self._waiting = Waiting(self._waiting.no_token + no_token, self._waiting.refused + refused)
-        self._counts.update(self._waiting, ended)
+    def change(self, before: list[int], now: list[int], ended: Sequence[RequestRecord]) -> None:
+        """Take in that a call has other open requests than before, by cause."""
+        self._open = [n - old + new for n, old, new in zip(self._open, before, now, strict=True)]
+        self._counts.update(waiting := Waiting(*self._open[1:]), ended)
         for record in ended:
             self._on_record(record)
-        self._on_change(self._under_way, self._waiting)
+        self._on_change(sum(self._open), waiting)
 
 
 class RequestGroup:
@@ -79,11 +76,11 @@ class RequestGroup:
         self._node, self._whole_run = node, whole_run
         self._now = asyncio.get_running_loop().time
         self._began = self._queue_since = self._now()
-        self._queue_waits_for: Outcome = "failed"
+        self._queue_waits_for: Cause = None
         self._holds: dict[Item, Hold] = {}  # of the files that are being downloaded
         self._token_wait = 0.0  # seconds waited for a token before `_queue_since`
         self._recorded = False
-        self._told = 0, 0, 0  # the requests under way and waiting, as the node last heard
+        self._told = [0] * len(_CAUSES)  # the requests of each cause, as the node last heard
         self.open: dict[Item, dict[int, OpenRequest]] = {
             place: {0: OpenRequest()} for place in range(arguments)
         }
@@ -106,8 +103,8 @@ class RequestGroup:
             run_ended = self._ends_run(error)
             outcome = None if run_ended else outcome_of(error)
             records = [
-                self._record(request, outcome or waited_for, run_ended and waited_for == "failed")
-                for request, waited_for in left
+                self._record(request, outcome or cause or "failed", run_ended and not cause)
+                for request, cause in left
             ]
             if isinstance(error, ScripnetError):
                 error.outcome = Counter(record.outcome for record in records).most_common(1)[0][0]
@@ -121,11 +118,11 @@ class RequestGroup:
         waiting = self._queue_waits_for == "no_token"
         return self._token_wait + (self._now() - self._queue_since if waiting else 0.0)
 
-    def queue_waits_for(self, outcome: Outcome) -> None:
+    def queue_waits_for(self, cause: Cause) -> None:
         """Say what holds up the requests that nobody is working on."""
-        if outcome != self._queue_waits_for:
+        if cause != self._queue_waits_for:
             self._token_wait = self.token_wait
-            self._queue_waits_for, self._queue_since = outcome, self._now()
+            self._queue_waits_for, self._queue_since = cause, self._now()
         self._tell()
 
     def hold(self, item: Item, hold: Hold | None) -> None:
@@ -140,7 +137,7 @@ class RequestGroup:
         else:
             self._holds[item] = hold
         causes = {each.queue for each in self._holds.values()} or {self._queue_waits_for}
-        self.queue_waits_for(min(causes, key=("failed", "no_token", "refused").index))
+        self.queue_waits_for(min(causes, key=_CAUSES.index))
 
     def expect(self, item: Item, pieces: Iterable[int]) -> None:
         """Open a request for each of these pieces, and drop the item's others without a record."""
@@ -155,7 +152,7 @@ class RequestGroup:
             self.under_way -= 1
             self._tell(self._record(request, "trades"))
 
-    def _waits_for(self, item: Item, piece: int) -> Outcome:
+    def _waits_for(self, item: Item, piece: int) -> Cause:
         hold = self._holds.get(item)
         return hold.started.get(piece, hold.queue) if hold else self._queue_waits_for
 
@@ -171,20 +168,20 @@ class RequestGroup:
 
     def _tell(self, *ended: RequestRecord) -> None:
         """Tell the node what has changed. The work does not grow with the number of pieces."""
-        causes = dict.fromkeys(("no_token", "refused", "failed"), 0)
+        causes = dict.fromkeys(_CAUSES, 0)
         causes[self._queue_waits_for] = self.under_way
         for item, hold in self._holds.items():
             pieces = self.open.get(item, {})
             causes[self._queue_waits_for] -= len(pieces)
             causes[hold.queue] += len(pieces)
-            for piece, outcome in hold.started.items():
+            for piece, cause in hold.started.items():
                 if piece in pieces:
                     causes[hold.queue] -= 1
-                    causes[outcome] += 1
-        before, now = self._told, (self.under_way, causes["no_token"], causes["refused"])
+                    causes[cause] += 1
+        before, now = self._told, list(causes.values())
         if ended or now != before:
             self._told = now
-            self._node.change(now[0] - before[0], now[1] - before[1], now[2] - before[2], ended)
+            self._node.change(before, now, ended)
 
     def _ends_run(self, error: BaseException) -> bool:
         if not isinstance(error, Exception):

@@ -44,6 +44,7 @@ class Stats:
     cut_short: int = 0  # requests that were getting on when the run ended; `asked` leaves them out
     waiting_no_token: int = 0  # the part of `no_token` that still waits, and may yet be served
     waiting_refused: int = 0  # the same of `refused`: only providers that declined are left to ask
+    waiting_failed: int = 0  # the same of `failed`: a file's providers have all left or failed
 
 
 class Lull:
@@ -108,6 +109,7 @@ class Counts:
             cut_short=self.cut_short,
             waiting_no_token=waiting.no_token,
             waiting_refused=waiting.refused,
+            waiting_failed=waiting.failed,
         )
 
     def update(self, waiting: Waiting, ended: Sequence[RequestRecord] = ()) -> None:
@@ -124,7 +126,7 @@ class Counts:
             self.first_began = min(self.first_began, ended[0].began)
             if tally.trades > before.trades:
                 self.lull.note_trade(now)
-            elif tally.no_token + tally.refused > before.no_token + before.refused:
+            elif tally.asked > before.asked:
                 self.lull.note_turned_away(now)
         self.lull.note_waiting(now, bool(waiting.total))
         self.requests = tally, waiting

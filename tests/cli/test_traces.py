@@ -104,3 +104,17 @@ def test_a_design_says_what_it_read(run):
     for command in ("design -r 5 --beta 0.9", "simulate --supply 1 --threshold 2"):
         code, _, error = run(f"{command} --skip-bad-rows")
         assert code == 2 and "--skip-bad-rows is for" in error
+
+
+def test_every_command_that_takes_a_trace_skips_and_counts_bad_rows(run):
+    rows = "".join(f"{client},{server},{time}\n" for client, server, time in made_up_log(300))
+    Path("log.csv").write_text(f"client,server,time\np0,p1,0\n{rows}")
+    given = "--trace log.csv -r 5 --half-life 1d"
+    for command in ("simulate", "sweep supply 1,2", "issue net --peers 4"):
+        code, _, error = run(f"{command} {given}")
+        assert code == 2 and "line 2: the time 0" in error
+        code, out, error = run(f"{command} {given} --skip-bad-rows --json")
+        assert code == 0 and "skipped 1 bad row" in error
+        assert command.startswith("issue") or json.loads(out)["trace"]["bad_rows"] == 1
+    out = run(f"simulate {given} --skip-bad-rows")[1]
+    assert "Bad rows skipped: 1." in out and "times run from 17" in out

@@ -235,6 +235,16 @@ async def test_what_waits_is_not_served_now_or_at_the_end(tmp_path, broker, toke
     assert (ada.outcomes(), waits(ada), ada.stats().cut_short) == ({cause: 5}, (0, 0), 0)
 
 
+async def test_pieces_whose_only_sharer_has_left_are_not_getting_on(tmp_path, broker):
+    async with network(tmp_path, broker, [9, 0, 0, 0]) as (ada, bob, *_):
+        await bob.share(album(tmp_path, a=3), upload_limit=20_000)
+        fetch = await fetch_until(ada, "a", tmp_path / "got", lambda it: it.total)
+        await bob.__aexit__()
+        await until(lambda: ada.stats().waiting_failed == 3, 30)
+        assert (ada.stats().asked, ada.stats().failed) == (3, 3)
+    assert (fetch.exception().outcome, ada.outcomes()) == ("failed", {"failed": 3})
+
+
 async def test_a_request_that_waited_and_is_served_counts_as_a_trade_alone(tmp_path, broker):
     async with network(tmp_path, broker, [0, 1]) as (ada, bob):
         request = asyncio.create_task(ada.request("shout", wait=True, timeout=None))

@@ -27,8 +27,7 @@ from scripnet.node.files.fetching.provider_ranking import GAMBLE, Ranking
 from scripnet.node.files.fetching.providers_of_one_file import FileProviders
 from scripnet.node.files.fetching.searching import Manifest, Searcher
 from scripnet.node.files.fetching.unfinished_downloads import networks_paid_in, piece_subject
-from scripnet.node.messaging.request_outcome_tracking import Hold, OpenRequest, RequestGroup
-from scripnet.node.messaging.request_records_and_counts import Outcome
+from scripnet.node.messaging.request_outcome_tracking import Cause, Hold, OpenRequest, RequestGroup
 from scripnet.node.peer_wiring import Peer
 from scripnet.node.storage.wallet import Purchase
 from scripnet.protocol import files
@@ -129,29 +128,30 @@ class Download:
 
     def _note_waits(self, spare: int) -> None:
         """Say what each piece is waiting for. That becomes its outcome if the fetch ends now."""
-        started: dict[int, Outcome] = {
-            attempt.index: "refused" if self._asks_again(attempt) else "failed"
-            for attempt in self._active.values()
-            if not attempt.over
-        }
-        self._on_hold(Hold(self._queue_waits_for(spare), started))
+        started = {a.index: self._waits_for(a) for a in self._active.values() if not a.over}
+        self._on_hold(Hold(self._queue_waits_for(spare, list(started.values())), started))
 
-    def _queue_waits_for(self, spare: int) -> Outcome:
-        """The outcome to record for the pieces that have not been started.
+    def _queue_waits_for(self, spare: int, started: list[Cause]) -> Cause:
+        """What holds up the pieces that have not been started.
 
-        Our tokens may be reserved only for repeating requests to providers that have declined.
-        Those pieces are then held up by the refusals, and not by a lack of tokens.
+        Our tokens may be reserved only for repeating requests to providers that have declined or
+        failed. Those pieces are then held up by the providers, and not by a lack of tokens.
         """
-        attempts = [a for a in self._active.values() if not a.over]
-        declined = self._requests and self._providers.decliners.keys() & self._providers.known
-        if declined and (spare or attempts) and all(map(self._asks_again, attempts)):
-            return "refused"
-        return "failed" if spare else "no_token"
+        providers = self._providers
+        if self._requests and (spare or started) and all(started):
+            if providers.decliners.keys() & providers.known:
+                return "refused"
+            if providers.last_errors.keys() >= set(providers.trusted()):
+                return "failed"
+        return None if spare else "no_token"
 
-    def _asks_again(self, attempt: PieceAttempt) -> bool:
-        """Whether the attempt is waiting for an offer from a provider that declined last time."""
-        offered = attempt.purchase or (attempt.order and attempt.order.offered)
-        return attempt.provider in self._providers.decliners and not offered
+    def _waits_for(self, attempt: PieceAttempt) -> Cause:
+        """An attempt waits until it has an offer, if its provider declined or failed last time."""
+        if attempt.purchase or (attempt.order and attempt.order.offered):
+            return None
+        if attempt.provider in self._providers.decliners:
+            return "refused"
+        return "failed" if attempt.provider in self._providers.last_errors else None
 
     @property
     def _requests(self) -> dict[int, OpenRequest]:

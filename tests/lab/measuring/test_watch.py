@@ -95,7 +95,7 @@ def test_each_member_is_summed_over_its_runs_with_what_was_cut_short(keyrings):
     assert [shown[key] for key in ("cut_short", "ignored", "tries", "spread")] == [4, 2, 2, 0]
     keys = "id", "name", "asked", "trades", "no_token", "refused", "failed", "cut_short"
     assert [member.pop("waiting") for member in shown["members"]] == [
-        {"no_token": 0, "refused": 0}
+        {"no_token": 0, "refused": 0, "failed": 0}
     ] * 2
     assert shown["members"] == [
         dict(zip(keys, (ada.identity.key.hex(), "ada", 8, 7, 0, 0, 1, 4), strict=True)),
@@ -238,6 +238,33 @@ def test_a_network_has_stalled_if_running_members_go_unserved(
     board.receive(*activity(ada, **buyer))
     board.receive(*activity(bob, 1, sold=(5, 3), traded=last_sale))
     assert board.read(0).stalled == stalled
+
+
+@pytest.mark.parametrize("ahead", [-3600, 2, 3600])
+def test_a_members_wrong_clock_neither_makes_nor_hides_a_stall(keyrings, board, ahead):
+    ada, bob, _ = keyrings
+    for ago in (2 - ahead, 1 - ahead):  # what the broker retained, and the answer to the call
+        times = {"began": 600 - ahead, "traded": 600 - ahead}
+        board.receive(*activity(ada, ago, waiting=[1], unserved=598, **times))
+    assert board.read(0).stalled == START - 599
+    board.receive(*activity(bob, -2, sold=(5, 0), traded=-2))
+    assert board.read(0).stalled is None
+
+
+def test_trades_of_earlier_releases_end_a_stall(keyrings, board):
+    ada, bob, _ = keyrings
+    board.receive(*activity(ada, 1, waiting=[1], unserved=598))
+    board.receive(signed(bob, 1, 5))
+    assert board.read(0).stalled
+    board.receive(signed(bob, 1, 6))
+    assert board.read(0).stalled is None
+
+
+def test_a_silent_members_requests_stay_unserved_but_wait_no_more(keyrings, board):
+    board.receive(*activity(keyrings[0], 400, waiting=[3]))
+    reading = board.read(0)
+    assert (reading.totals, reading.recent, reading.ended) == (Tally(0, 3), Tally(), Tally())
+    assert reading.waiting == reading.members[0].waiting == Waiting()
 
 
 async def test_a_stuck_club_is_shown_stuck_with_its_cause(tmp_path, mosquitto_url, monkeypatch):

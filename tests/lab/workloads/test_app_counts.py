@@ -111,8 +111,10 @@ async def patient(node):
         cause, since = what, now()
 
     def see(progress):
-        declined = "is not serving" in progress.why
-        wait_for("no_token" if progress.waiting == "tokens" else "refused" if declined else None)
+        if progress.waiting != "providers":
+            wait_for("no_token" if progress.waiting == "tokens" else None)
+        elif "nothing comes from" not in progress.why:  # silence leaves the last answer standing
+            wait_for("refused" if "is not serving" in progress.why else "failed")
 
     async def see_tokens(events):
         async for event in events:
@@ -179,7 +181,7 @@ def test_apps_that_wait_for_ever_are_counted_as_they_count_themselves(place, sec
         assert (counted - own).keys() <= {"failed", "trade"}
         interrupted += unknown - (counted - own).total()
     assert result.cut_short == interrupted
-    assert result.trades and result.no_token
+    assert result.trades and result.no_token + result.refused
     own_share = seconds_of("waited", logs) / seconds_of("online", logs)
     assert result.waiting == pytest.approx(own_share, abs=0.002 if place is simulate else 0.03)
     assert own_share > 0.1

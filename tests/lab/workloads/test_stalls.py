@@ -68,6 +68,37 @@ def test_a_sweep_marks_its_stalled_rows_and_calls_none_of_them_best():
     assert best_protocol(one_seed_stalled, "simulated")["supply"] == 1
 
 
+async def asks_only_with_a_token(node):
+    node.service("work")(lambda argument: b"done")
+    while node.name != "peer1":
+        await asyncio.sleep(1)
+        if node.holding:
+            await node.request("work", peer="peer1")
+
+
+async def hangs_late(node):
+    began = asyncio.get_running_loop().time()
+
+    @node.service("work")
+    async def work(argument):
+        await asyncio.sleep(1000 if asyncio.get_running_loop().time() > began + 48 else 0)
+        return b"done"
+
+    while True:
+        await asyncio.sleep(1)
+        with contextlib.suppress(ScripnetError):
+            await node.request("work", timeout=None)
+
+
+@pytest.mark.parametrize(
+    ("app", "sign"),
+    [(asks_only_with_a_token, "5 of 6 peers were left with no"), (hangs_late, "had not ended")],
+)
+def test_a_standstill_in_which_nothing_waits_is_in_the_headline_too(app, sign):
+    result = simulate(app=app, supply=1, **SETTING | {"threshold": 9})
+    assert sign in summarise(result._run).headline
+
+
 def test_rounds_among_real_nodes_stall_when_nobody_serves():
     setting = {"peers": 4, "rounds": 30, "supply": 2, "threshold": 3, "latency": "20ms"}
     healthy, dead = simulate(**setting), simulate(**setting, mix="free-rider=4")
@@ -94,9 +125,9 @@ def timed(*story, seconds=100):
         if what in ("waits", "goes on"):
             watch.note_waiting(0, what == "waits")
         else:
-            arriving = what == "arriving"
+            arriving, age = what.startswith("arriving"), int(what.partition(" for ")[2] or 0)
             outcome = "failed" if arriving else what
-            watch.add(0, RequestRecord(now, outcome, None, 0, 0, int(arriving), arriving))
+            watch.add(0, RequestRecord(now, outcome, None, age, 0, int(arriving), arriving))
     now = seconds
     watch.stop()
     return watch.result()
@@ -117,7 +148,9 @@ def trades(*moments):
         ([*trades(1, 2), (60, "no_token"), (99, "refused")], None),  # too few to tell
         ([*trades(1, 2), *[(99, "no_token")] * 50], None),  # the pieces of one fetch
         ([(0, "waits"), *trades(*range(5), *range(35, 40), *range(60, 70))], None),  # bursts
-        ([(0, "waits"), *trades(1), (100, "arriving")], None),  # a piece on a slow line
+        ([(0, "waits"), *trades(1), (100, "arriving for 99")], None),  # a piece on a slow line
+        ([(0, "waits"), *trades(1), (100, "arriving for 5")], 1),
+        ([*trades(1, 2), *((moment, "failed") for moment in range(10, 100, 5))], 2),
     ],
 )
 def test_what_is_a_stall(story, stalled):

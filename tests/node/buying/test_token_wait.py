@@ -29,7 +29,7 @@ async def test_a_wait_that_times_out_or_is_cancelled_counts_as_no_token(tmp_path
         assert [record.outcome for record in records] == ["no_token"] * 2
         assert all(0.1 < record.token_wait <= record.seconds for record in records)
         waiting = asyncio.create_task(ada.request("shout", wait=True, timeout=None))
-        await until(lambda: ada._requests._under_way)
+        await until(lambda: ada.stats().waiting_no_token)
     with pytest.raises(NoTokens):
         await waiting
     assert records[2].cut_short
