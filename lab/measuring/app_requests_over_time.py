@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scripnet.designer.issuing import peer_names
 from scripnet.lab.measuring.counts_beside_prediction import (
     MatchOutcome,
     Measurement,
@@ -73,7 +74,6 @@ class AppRecorder:
         declined: Sequence[int],
         own_strategies: int,
         faults: int,
-        names: Sequence[str],
     ) -> Timed:
         """`served` and `declined` are each peer's own counts."""
         scenario, accounts = self._scenario, self._accounts
@@ -110,7 +110,9 @@ class AppRecorder:
             unlike=tuple(unlike),
         )
         demand = accounts.asked.astype(np.int64), self._was_asked, self._dry, self._full
-        found = diagnose(names, *demand, start_holdings(scenario))
+        found = diagnose(
+            scenario.names or peer_names(scenario.peers), *demand, start_holdings(scenario)
+        )
         return Timed(**vars(measured), seconds=seconds, diagnosis=found)
 
 

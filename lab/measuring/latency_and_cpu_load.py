@@ -30,11 +30,11 @@ class Timing:
     bytes: int
     cut_short: int
     """Requests that were getting on at the end of the run. They are in no other figure."""
-    cut_short_age: float | None
+    cut_short_age: float | None = None
     """For how long the oldest of those had been under way."""
-    waiting: float
+    waiting: float = 0.0
     """The share of the peers' online time in which they had a request that waited."""
-    stalled: float | None
+    stalled: float | None = None
     """The second at which trade ended, if requests went on waiting or being turned away."""
 
     def to_json(self) -> dict[str, Any]:

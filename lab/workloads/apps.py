@@ -95,7 +95,6 @@ class AppPlay:
             [standing.declined for standing in standings],
             sum(standing.own_strategy for standing in standings),
             len(self._pool.faults),
-            self._names(),
         )
 
     def logs(self) -> AppRun:
