@@ -79,7 +79,7 @@ def length(run: Measurement) -> str:
 
 
 def cut_short(number: int, by: str) -> str:
-    return f"Requests that were getting on until {by}, and are in no other count: {number:,}."
+    return f"Requests cut short by {by}, which are in no other count: {number:,}."
 
 
 def _headline(run: Run) -> str:

@@ -117,15 +117,14 @@ def _chart(snapshot: Snapshot) -> summary_blocks.Chart:
 
 def _members(reading: Reading) -> list[Block]:
     headings = ["name", "asked", "got", "traded", "no token", "refused", "failed", "cut short"]
-    headings.append("waiting")
-    rows = [
-        [member.name, f"{member.tally.asked:,}", share(member.tally.trades, member.tally.asked)]
-        + [
-            f"{number:,}"
-            for number in (*astuple(member.tally), member.cut_short, member.waiting.total)
-        ]
-        for member in reading.members
-    ]
+    if reading.waiting.total:
+        headings.append("waiting")
+    rows = []
+    for member in reading.members:
+        counts = *astuple(member.tally), member.cut_short, member.waiting.total
+        got = share(member.tally.trades, member.tally.asked)
+        row = [member.name, f"{member.tally.asked:,}", got, *(f"{n:,}" for n in counts)]
+        rows.append(row[: len(headings)])
     more = [f"These are the first {len(rows)} by name."] * (reading.reporting > len(rows))
     return [summary_blocks.TextTable(headings, rows), *more] if rows else []
 

@@ -83,7 +83,8 @@ def test_the_lab_reports_what_simulate_does_and_an_audit(tmp_path):
     assert live.pop("audit") == {"issued": 10, "held": 10, "pending": 0, "duplicated": 0, "lost": 0}
     for key in ("place", "lines", "duration", "trade_duration", "token_wait", "bytes", "pace"):
         del live[key]  # only real nodes have these
-    assert live.pop("cut_short") == 0
+    ends = [live.pop(key) for key in ("cut_short", "cut_short_age", "waiting", "stalled")]
+    assert ends == [0, None, 0, None]
     assert live == json.loads(scripnet("simulate", *run).stdout)
 
 

@@ -85,6 +85,7 @@ def test_each_kind_serves_as_it_would_with_no_ceiling():
 def test_the_run_itself_is_unchanged():
     setting = {"peers": 10, "rounds": 30, "mix": "free-rider=3", **SCARCE}
     both = simulate(**setting).to_json()
+    assert 0 < both.pop("of_baseline") < 1
     assert both.pop("baseline") and both == simulate(**setting | {"baseline": False}).to_json()
 
 

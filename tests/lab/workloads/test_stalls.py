@@ -86,8 +86,7 @@ async def hangs_late(node):
 
     while True:
         await asyncio.sleep(1)
-        with contextlib.suppress(ScripnetError):
-            await node.request("work", timeout=None)
+        await node.request("work", peer=f"peer{int(node.name[-1]) % 6 + 1}", timeout=None)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +94,7 @@ async def hangs_late(node):
     [(asks_only_with_a_token, "5 of 6 peers were left with no"), (hangs_late, "had not ended")],
 )
 def test_a_standstill_in_which_nothing_waits_is_in_the_headline_too(app, sign):
-    result = simulate(app=app, supply=1, **SETTING | {"threshold": 9})
+    result = simulate(app=app, supply=1.5, **SETTING | {"threshold": 9})
     assert sign in summarise(result._run).headline
 
 

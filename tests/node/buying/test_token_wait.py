@@ -32,7 +32,7 @@ async def test_a_wait_that_times_out_or_is_cancelled_counts_as_no_token(tmp_path
         await until(lambda: ada.stats().waiting_no_token)
     with pytest.raises(NoTokens):
         await waiting
-    assert records[2].cut_short
+    assert (records[2].outcome, records[2].cut_short) == ("no_token", False)
 
 
 async def test_a_wait_ends_when_the_request_ahead_gives_up_on_the_witnesses(tmp_path, broker):

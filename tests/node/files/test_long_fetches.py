@@ -396,10 +396,10 @@ async def test_a_fetch_that_is_cancelled_as_it_tidies_up_has_said_that_it_paid(
     await share(bob, tmp_path / "bob", {"song": b"la"})
     monkeypatch.setattr(buying_pieces, "TICK", 1000)  # so only the last report has the payment
     monkeypatch.setattr(buying_pieces, "IDLE", 1000)
-    monkeypatch.setattr(buying_pieces.Download, "_note_waits", lambda _: job.cancel())
     progress = []
 
     async def end_slowly(tasks):
+        job.cancel()
         await end(tasks)
         await asyncio.Event().wait()
 
