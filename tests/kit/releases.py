@@ -13,7 +13,7 @@ from pathlib import Path
 from kit.brokers import need
 from kit.old_names import add_todays_names
 
-COMMITS = {1: "b6c952e", 2: "c6433f3"}
+COMMITS = {1: "b6c952e", 2: "c6433f3", 3: "1c27827"}
 FOLDERS = ["protocol", "designer", "node", "lab", "cli"]
 
 
