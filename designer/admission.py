@@ -14,7 +14,7 @@ from pathlib import Path
 from scripnet.designer import disk_sync
 from scripnet.designer.creating_members import NewMember, Taken, deliver, enrol, place, write
 from scripnet.designer.designer_folder import STAGING, DesignerFolder, locked_folder
-from scripnet.designer.renewal.correcting_earlier_renewals import correct
+from scripnet.designer.renewal.correcting_earlier_renewals import Awards
 from scripnet.designer.roster_reading import report
 from scripnet.protocol import documents
 from scripnet.protocol.compact_grants import allot
@@ -65,7 +65,7 @@ def _admit(
     newcomers = _newcomers(folder, register, members)
     everyone, serial, admitted = list(register.members), register.issued, []
     peers = sum(not member.witness_only for member in everyone)
-    withheld = len(correct(designer_folder.past).withheld)  # withheld tokens count in the supply
+    withheld = Awards(designer_folder.past).corrected().withheld.total()  # part of the supply
     staging = folder / STAGING
     staging.mkdir(0o700)
     draft = staging / documents.REGISTER_FILE

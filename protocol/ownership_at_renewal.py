@@ -10,10 +10,16 @@ transfer can have a quorum of votes only if
 
 A transfer that fails this test counts for nothing, whoever shows it. Once a quorum of a committee
 is heard and reliable, every transfer that nobody reports fails the test.
+
+If two transfers pass it, the payer signed twice. The token then stays the payer's, but is withheld
+from it until a payee shows the votes.
+
+Nothing that a member shows is kept before it is checked, and then only the latest hop: one for each
+token and payer, and one for each token of an earlier network. So padding takes no room.
 """
 
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -24,14 +30,14 @@ from scripnet.protocol.server_fraud_proofs import Proof, check_proof
 from scripnet.protocol.tokens import Token, Transfer, check_token, check_transfer
 from scripnet.protocol.voting import Entry
 
-CLAIMS = 10_000  # overlooked tokens that one member may show
+Place = tuple[bytes, int]  # an earlier network's id, and a serial in it
 
 
 class Verdict(NamedTuple):
     """Who owns one token at the closing."""
 
     hop: int
-    owner: bytes | None  # None if its payer signed two transfers, and either may have a quorum
+    owner: bytes | None  # None if it is withheld from a member that signed twice
     sure: bool  # whether it is certain that nobody holds votes that contradict this
     # A transfer that is counted although its votes were not shown.
     completed: Transfer | None = None
@@ -44,19 +50,23 @@ class Ledger:
         minted: Iterable[Token],
         leaving: Container[bytes] = (),
         replaced: Container[bytes] = (),
+        is_member: Callable[[bytes], bool] = lambda key: True,
+        uphold: Callable[[Overlooked], Overlooked | None] = lambda claim: None,
     ) -> None:
         """`leaving` holds the keys of the members that will not be in the successor.
 
         `replaced` holds the old keys of those that stay under new ones. A thief may hold these.
+        `uphold` gives a claim as it is to be kept, if it is valid and corrects an earlier renewal.
         """
         self.network = network
         self.heard: set[bytes] = set()  # the members that gave their whole account
         self.reliable: set[bytes] = set()  # of those, the ones that never forgot a vote
         self.cheats: set[bytes] = set()
-        self.overlooked: defaultdict[bytes, dict[Overlooked, None]] = defaultdict(dict)
+        self.overlooked: dict[Place, Overlooked] = {}
         self.tokens = {token.serial: token for token in minted}
         self._leaving = leaving
         self._replaced = replaced
+        self._is_member, self._uphold = is_member, uphold
         self._reported: set[int] = set()
         # By serial and member, the transfer that the member showed for the hop after the latest
         # known one. Only a liar would show a second.
@@ -83,10 +93,10 @@ class Ledger:
                 self._onward[serial].setdefault(member, entry.voted)
 
     def add_overlooked(self, member: bytes, claims: Iterable[Overlooked]) -> None:
-        known = self.overlooked[member]
-        for claim in claims:
-            if len(known) < CLAIMS:
-                known[claim] = None
+        for claim in filter(None, map(self._uphold, claims)):
+            place = claim.network, claim.token.serial
+            if claim.token.hop >= self.overlooked.get(place, claim).token.hop:
+                self._keep_claim(member, place, claim)
 
     def add_proof(self, member: bytes, proof: Proof) -> None:
         check_proof(self.network, proof)
@@ -111,18 +121,25 @@ class Ledger:
     def unreported(self) -> list[int]:
         """The serials of the tokens of which nothing is known.
 
-        If a quorum of reliable witnesses was heard and none reported a token, it is known not to
-        have moved.
+        A reliable witness that leaves a token out of its whole account says that it never moved.
+        That is a report on it, if more witnesses say so than may be lying.
         """
-        unnamed = (serial for serial in self.tokens if serial not in self._reported)
-        return [serial for serial in unnamed if not self.has_quorum(serial, self.reliable)]
+        network, unnamed = self.network, (s for s in self.tokens if s not in self._reported)
+        return [
+            serial
+            for serial in unnamed
+            if len(self.reliable.intersection(network.committee(serial))) <= network.faulty
+        ]
 
     def verdict(self, serial: int) -> Verdict:
         token, shown = self.tokens[serial], dict.fromkeys(self._onward.get(serial, {}).values())
         possible = [transfer for transfer in shown if self._may_have_quorum(transfer)]
         credible = [transfer for transfer in possible if self._is_credible(transfer)]
         if len(credible) > 1:
-            return Verdict(token.hop, None, False)
+            # A key that is no member's can have bought nothing, so no payee is owed its token.
+            if not self._is_member(token.owner):
+                return Verdict(token.hop, token.owner, self.has_quorum(serial, self.reliable))
+            return Verdict(token.hop, token.owner if self._goes(token.owner) else None, False)
         sure = self.has_quorum(serial, self.reliable) and credible == possible
         for transfer in credible:
             # A payee that leaves the network will never release the result, so the payer keeps the
@@ -138,6 +155,9 @@ class Ledger:
         completed.sort(key=lambda it: it.payer not in self._showing(it))
         earlier = sorted(self._paid.values(), key=lambda it: self.tokens[it.serial].hop - it.hop)
         return [*completed, *earlier]
+
+    def _keep_claim(self, member: bytes, place: Place, claim: Overlooked) -> None:
+        self.overlooked[place] = claim
 
     def _showing(self, transfer: Transfer) -> set[bytes]:
         return {member for member, it in self._onward[transfer.serial].items() if it == transfer}
@@ -165,5 +185,5 @@ class Ledger:
 
     def _note_paid(self, transfer: Transfer) -> None:
         known = self._paid.get((transfer.serial, transfer.payer))
-        if transfer.hop > (known.hop if known else 0):
+        if self._is_member(transfer.payer) and transfer.hop > (known.hop if known else 0):
             self._paid[transfer.serial, transfer.payer] = transfer

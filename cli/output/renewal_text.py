@@ -119,7 +119,10 @@ def _tokens(preview: RenewalPreview) -> Iterator[str]:
     if result.disputed:
         yield f"Signed over twice, and so held back until shown: {count(result.disputed, 'token')}."
     if result.withheld:
-        yield f"The supply counts {count(result.withheld, 'token')} withheld now or earlier."
+        yield (
+            f"The supply counts {count(result.withheld, 'token')} withheld now or earlier, until "
+            "the members who signed twice leave."
+        )
     for name, extra in result.beyond_a_message(preview.network).items():
         yield (
             f"Warning: {name} holds more than one message carries. {count(extra, 'token')} stay "

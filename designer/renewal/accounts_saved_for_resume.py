@@ -5,17 +5,17 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice
 
 from scripnet.designer import disk_sync
 from scripnet.designer.designer_folder import DesignerFolder
+from scripnet.designer.renewal.correcting_earlier_renewals import Awards
 from scripnet.protocol import documents
 from scripnet.protocol.documents import Heard, Intent
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.ownership_at_renewal import Ledger
+from scripnet.protocol.ownership_at_renewal import Ledger, Place
 from scripnet.protocol.renewal import Overlooked
 from scripnet.protocol.server_fraud_proofs import Proof
-from scripnet.protocol.tokens import Transfer, check_transfer
+from scripnet.protocol.tokens import check_transfer
 from scripnet.protocol.voting import Entry
 
 
@@ -23,8 +23,8 @@ from scripnet.protocol.voting import Entry
 class _Shown:
     """What one member has reported that is not on disk yet."""
 
-    entries: dict[Transfer, Entry] = field(default_factory=dict)
-    overlooked: list[Overlooked] = field(default_factory=list)
+    entries: dict[tuple[int, bytes | None], Entry] = field(default_factory=dict)
+    overlooked: dict[Place, Overlooked] = field(default_factory=dict)
     proofs: list[Proof] = field(default_factory=list)
 
 
@@ -38,11 +38,14 @@ class SavedLedger(Ledger):
         network = designer_folder.network
         allotments = [each.allotment for each in designer_folder.register.members]
         staying = {seat.former: seat.card.key for seat in intent.seats if seat.former}
+        members = {each.member.card.key for each in allotments}
         super().__init__(
             network,
             (token for each in allotments for token in each.tokens(network)),
-            leaving={each.member.card.key for each in allotments} - staying.keys(),
+            leaving=members - staying.keys(),
             replaced={old for old, new in staying.items() if old != new},
+            is_member=members.__contains__,
+            uphold=Awards(designer_folder.past).uphold,
         )
         self._file = designer_folder.folder / documents.HEARD_FILE
         self._unwritten: defaultdict[bytes, _Shown] = defaultdict(_Shown)
@@ -81,24 +84,26 @@ class SavedLedger(Ledger):
     def add(self, member: bytes, entry: Entry) -> None:
         """Add an entry, and queue it to be saved.
 
-        Each hop of a token is queued once for a member, with the first valid onward transfer that
-        the member shows. Otherwise a liar could fill the disk.
+        Of a token's hops that one member paid, only the latest is queued, with the first valid
+        onward transfer that is shown. Otherwise a liar could fill the disk.
         """
         super().add(member, entry)
         if (best := self.tokens.get(entry.token.serial)) is None:
             return
         # Prefer the copy whose votes have been checked.
         token = best if best.transfer == entry.token.transfer else entry.token
-        entries = self._unwritten[member].entries
-        if not entries.setdefault(token.transfer, Entry(token)).voted and entry.voted:
+        entries, payer = self._unwritten[member].entries, token.transfer.payer
+        key = token.serial, payer if self._is_member(payer) else None
+        if key not in entries or entries[key].token.hop < token.hop:
+            entries[key] = Entry(token)
+        if entry.voted and entries[key].token.hop == token.hop and not entries[key].voted:
             with suppress(Invalid):
                 check_transfer(self.network, token, entry.voted)
-                entries[token.transfer] = Entry(token, entry.voted)
+                entries[key] = Entry(token, entry.voted)
 
-    def add_overlooked(self, member: bytes, claims: Iterable[Overlooked]) -> None:
-        known = len(self.overlooked[member])
-        super().add_overlooked(member, claims)
-        self._unwritten[member].overlooked += islice(self.overlooked[member], known, None)
+    def _keep_claim(self, member: bytes, place: Place, claim: Overlooked) -> None:
+        super()._keep_claim(member, place, claim)
+        self._unwritten[member].overlooked[place] = claim
 
     def add_proof(self, member: bytes, proof: Proof) -> None:
         super().add_proof(member, proof)
@@ -122,7 +127,7 @@ class SavedLedger(Ledger):
 
     def _line(self, member: bytes, final: bool = False, forgetful: bool = False) -> bytes:
         shown = self._unwritten.pop(member, _Shown())
-        items = tuple(shown.entries.values()), tuple(shown.overlooked), tuple(shown.proofs)
+        items = tuple(shown.entries.values()), tuple(shown.overlooked.values()), tuple(shown.proofs)
         return documents.dump(Heard(self.network.id, member, *items, final, forgetful))
 
     def _append(self, lines: bytes) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from scripnet.designer.creating_members import register_order
-from scripnet.designer.renewal.correcting_earlier_renewals import correct
+from scripnet.designer.renewal.correcting_earlier_renewals import Awards
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.compact_grants import allot
 from scripnet.protocol.documents import Intent, Register, Registered, Renewal, Seat
@@ -92,17 +92,16 @@ def plan_successor(
     payers = {s: ledger.tokens[s].owner for s, it in unsure.items() if it.completed or not it.owner}
     disputed = [payers[serial] for serial, verdict in unsure.items() if verdict.owner is None]
 
-    earlier = correct(past, ledger, kept)
+    earlier = Awards(past).corrected(ledger.overlooked.values(), kept)
     due = Counter({key: len(serials) for key, serials in kept.items()})
     due.update(earlier.repaid.values())
     taken_back = due & earlier.debts
     debts = Counter({key: n for key, n in (earlier.debts - due).items() if key in staying})
     holdings = [due[seat.former or b""] - taken_back[seat.former or b""] for seat in seats]
-    # When tokens are added for the poorest, a member's withheld and owed tokens count as held, so
-    # that nobody gains by having spent a token twice.
-    withheld = [*disputed, *earlier.withheld]
-    hidden = Counter(payer for payer in withheld if payer) + debts
-    added = _top_up(holdings, seats, intent, len(withheld), hidden)
+    # A withheld token is its payer's: it counts in the supply until the payer goes. It also counts
+    # as held, as an owed one does, so that nobody is topped up for having spent a token twice.
+    withheld = Counter(disputed) + Counter({key: earlier.withheld[key] for key in staying})
+    added = _top_up(holdings, seats, intent, withheld.total(), withheld + debts)
 
     paid: defaultdict[bytes, list[bytes]] = defaultdict(list)
     for transfer in ledger.payments():
@@ -125,7 +124,7 @@ def plan_successor(
         taken_back=taken_back,
         debts=debts,
         disputed=len(disputed),
-        withheld=len(withheld),
+        withheld=withheld.total(),
         dropped=len(verdicts) - len(disputed) - sum(map(len, kept.values())),
         added=added,
     )

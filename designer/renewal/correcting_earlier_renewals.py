@@ -1,24 +1,21 @@
 """Corrects what earlier renewals settled on too little evidence.
 
-If a member shows that it held a token at a later hop than a renewal knew of, it gets a token. The
+If anyone shows that a member held a token at a later hop than a renewal knew of, it gets one. The
 member to whom that renewal wrongly gave the token must give one back, so a correction only moves a
 token. A member that shows a token which it went on to spend gains nothing for long, since the next
 owner can show a still later hop, and have that correction corrected.
 """
 
 from collections import Counter
-from collections.abc import Container, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from scripnet.protocol.charter import Network
 from scripnet.protocol.documents import Renewal
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.ownership_at_renewal import Ledger
+from scripnet.protocol.ownership_at_renewal import Place
 from scripnet.protocol.renewal import Overlooked, kept_in
 from scripnet.protocol.tokens import Token, check_token
-
-Place = tuple[bytes, int]  # an earlier network's id, and a serial in it
 
 
 @dataclass(frozen=True)
@@ -64,44 +61,50 @@ class Corrections:
     shown: list[Overlooked]  # the claims that were upheld
     repaid: dict[Place, bytes]
     debts: Counter[bytes]  # includes the debts that earlier renewals could not collect
-    withheld: list[bytes | None]  # for each token still withheld, its payer if that is a member
+    withheld: Counter[bytes]  # the tokens that are still withheld from each member
 
 
-def correct(
-    past: Sequence[Renewal], ledger: Ledger | None = None, trading: Container[bytes] = ()
-) -> Corrections:
-    """Judge the ledger's claims that past renewals overlooked a token.
+class Awards:
+    """The tokens that earlier renewals were unsure of."""
 
-    Only the claims of the members in `trading` are considered.
-    """
-    networks = {(network := Network(renewal.charter)).id: network for renewal in past}
-    awards, today = _awards(past), _keys_today(past)
-    ids = {kept_in(network): network for network in networks}
-    best: dict[Place, tuple[Overlooked, bytes]] = {}
-    for member, claims in ledger.overlooked.items() if ledger else ():
-        for shown in claims if member in trading else ():
-            claim = Overlooked(ids.get(shown.network, shown.network), shown.token)
-            token, place = claim.token, (claim.network, claim.token.serial)
-            if place not in awards or today[claim.network].get(token.owner) != member:
-                continue
-            latest = place not in best or token.hop > best[place][0].token.hop
-            if latest and awards[place].yields_to(token):
-                with suppress(Invalid):
-                    check_token(networks[claim.network], token)
-                    best[place] = claim, member
-    repaid, debts = {}, Counter(dict(past[-1].debts) if past else {})
-    for place, (claim, member) in best.items():
-        # If the award went to the claimant itself, it has its token already and nothing is due.
-        if (award := awards.pop(place)).owner != claim.token.owner:
-            repaid[place] = member
-            if debtor := today[claim.network].get(award.debtor(claim.token) or b""):
-                debts[debtor] += 1
-    withheld = [
-        today[network].get(award.payer or b"")
-        for (network, _), award in awards.items()
-        if award.owner is None
-    ]
-    return Corrections([claim for claim, _ in best.values()], repaid, debts, withheld)
+    def __init__(self, past: Sequence[Renewal]) -> None:
+        self._networks = {(network := Network(it.charter)).id: network for it in past}
+        self._aliases = {kept_in(network): network for network in self._networks}
+        self._awards, self._today = _awards(past), _keys_today(past)
+        self._debts = dict(past[-1].debts) if past else {}
+
+    def uphold(self, shown: Overlooked) -> Overlooked | None:
+        """The claim under its network's real id, if it overrules an award in a member's favour."""
+        network, token = self._aliases.get(shown.network, shown.network), shown.token
+        award = self._awards.get((network, token.serial))
+        if not (award and award.yields_to(token) and token.owner in self._today[network]):
+            return None
+        try:
+            check_token(self._networks[network], token)
+        except Invalid:
+            return None
+        return Overlooked(network, token)
+
+    def corrected(
+        self, claims: Iterable[Overlooked] = (), trading: Container[bytes] = ()
+    ) -> Corrections:
+        """What is due for upheld claims, one for each token, whose owners are in `trading`."""
+        awards, today = dict(self._awards), self._today
+        shown = [it for it in claims if today[it.network][it.token.owner] in trading]
+        repaid, debts = {}, Counter(self._debts)
+        for claim in shown:
+            keys, place = today[claim.network], (claim.network, claim.token.serial)
+            # If the award went to the claim's owner, it has its token already and nothing is due.
+            if (award := awards.pop(place)).owner != claim.token.owner:
+                repaid[place] = keys[claim.token.owner]
+                if debtor := keys.get(award.debtor(claim.token) or b""):
+                    debts[debtor] += 1
+        payers = (
+            today[network].get(award.payer or b"")
+            for (network, _), award in awards.items()
+            if award.owner is None
+        )
+        return Corrections(shown, repaid, debts, Counter(filter(None, payers)))
 
 
 def _awards(past: Sequence[Renewal]) -> dict[Place, _Award]:

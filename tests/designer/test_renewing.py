@@ -170,6 +170,53 @@ async def test_a_withheld_token_counts_in_the_supply_until_it_is_shown(net):
     assert net.holdings == [4, 2, 1]
 
 
+def sign_twice(net, token, payer, true, rival):
+    """Either transfer may have a quorum, for all that the accounts say. Gives the one that has."""
+    paid = net.pay(token, payer, true, WITNESSES[:2])
+    seat = net.network.committee(token.serial).index(net.keys["w3"].key)
+    vote = Vote(seat, cast_vote(net.network, net.keys["w3"], paid.transfer))
+    for name in WITNESSES[2:]:
+        net.shows[name].append(Entry(token, net.sign(token, payer, rival, b"r" * 32)))
+    return Overlooked(net.network.id, Token(paid.transfer, (*paid.votes, vote)))
+
+
+@pytest.mark.parametrize("payees", [("mal", "mal"), ("ada", "bob")])
+@pytest.mark.parametrize("renewals_before", [0, 2])
+async def test_withheld_tokens_leave_the_supply_with_their_payer(net, payees, renewals_before):
+    for token in net.tokens["mal"]:
+        sign_twice(net, token, "mal", *payees)
+    for _ in range(renewals_before):
+        await net.renew()
+    await net.renew(RequestedChanges(remove=["mal"], supply=3))
+    assert net.holdings == [3, 3]
+    assert admit(net.folder, [NewMember("dee")]).admitted[0].tokens == 3
+
+
+@pytest.mark.parametrize("shower", ["ada", "w1"])
+@pytest.mark.parametrize("leaving", [[], ["mal"]])
+async def test_a_payee_is_made_good_whoever_shows_its_votes(net, shower, leaving):
+    claim = sign_twice(net, net.tokens["mal"][0], "mal", "ada", "mal")
+    await net.renew(RequestedChanges(remove=leaving))
+    for _ in range(2):
+        net.shows[shower] = [claim]
+        await net.renew()
+        assert net.holdings[:2] == [3, 2]
+
+
+@pytest.mark.parametrize("rival", ["mal", "bob", "ghost"])
+@pytest.mark.parametrize("away", [set(), {"mal"}])
+async def test_no_wealth_is_hidden_behind_a_made_up_key(tmp_path, rival, away):
+    net = Community(tmp_path / "net", (1, 1, 7))
+    net.keys["ghost"] = Identity(bytes(32))
+    hidden = [net.pay(token, "mal", "ghost") for token in net.tokens["mal"]]
+    claims = [sign_twice(net, token, "ghost", "mal", rival) for token in hidden]
+    net.away = away
+    await net.renew()
+    net.shows["mal"] = claims
+    await net.renew()
+    assert net.holdings == [3, 3, 3]
+
+
 async def overlook(net):
     """One of bob's tokens goes to mal and on to ada, and a renewal hears nothing of it."""
     spent = net.pay(net.tokens["bob"][0], "bob", "mal")
@@ -253,12 +300,17 @@ async def test_a_payer_that_signed_twice_gives_back_and_its_payee_does_not(net):
 
 
 async def test_a_token_that_nobody_reports_needs_force(net):
-    net.away = {"ada", "w1", "w2"}
+    net.away = {"ada", "w1", "w2", "w3"}
     net.shows["bob"] = [Entry(token) for token in net.tokens["bob"] + net.tokens["mal"]]
     with pytest.raises(ScripnetError, match=r"2 of 6 tokens.*nothing was closed.*--force"):
         await net.renew()
     assert not is_unfinished(net.folder)
     assert len((await net.renew(force=True)).unsure) == 6
+
+
+async def test_more_reliable_witnesses_than_may_lie_report_on_tokens_that_never_moved(net):
+    net.away = {*TRADERS, "w1", "w2"}
+    assert len((await net.renew()).unsure) == 6 and net.holdings == [2, 2, 2]
 
 
 async def test_nothing_is_signed_on_less_than_was_approved(net):
@@ -320,6 +372,25 @@ async def test_padding_in_an_account_does_not_reach_the_disk(net):
         ]
     await net.fall_silent_at_the_closing()
     assert (net.folder / documents.HEARD_FILE).stat().st_size < 2000
+
+
+async def test_only_the_best_of_what_a_member_shows_is_kept(net):
+    net.keys |= {f"ghost{number}": Identity(number.to_bytes(32)) for number in range(100)}
+    spent, owned = await overlook(net)
+    votes = tuple(Vote(0, bytes(64)) for _ in range(1700))
+    padded = Overlooked(owned.network, Token(owned.token.transfer, votes))
+    token, owner, hops = net.tokens["mal"][0], "mal", []
+    for payee in (name for name in net.keys if name.startswith("ghost")):
+        hops.append(Entry(token := net.pay(token, owner, payee), None))
+        owner = payee
+    net.shows.clear()
+    net.shows["mal"] = [padded, spent, owned, spent, *hops] * 3
+    await net.fall_silent_at_the_closing()
+    assert (net.folder / documents.HEARD_FILE).stat().st_size < 3000
+    net.shows.clear()
+    net.away.clear()
+    await net.renew()
+    assert net.holdings[0] == 3
 
 
 @pytest.mark.parametrize("roster", [None, [NewMember(name) for name in EVERYONE]])
