@@ -1,6 +1,9 @@
 """Limits that every node of a network must agree on."""
 
 PACKET = 127 * 1024  # with its topic, an MQTT packet stays under 128 KiB
+# Bytes in a proof of fraud. One that a client makes is smaller, and one of this size still fits in
+# an envelope, in which the designer asks for it at a renewal.
+PROOF = 112 * 1024
 LETTERS = 32  # the most messages in one envelope
 FRAME = 96 * 1024
 SLICE = FRAME // 8  # the smallest part of a frame that is worth an envelope of its own

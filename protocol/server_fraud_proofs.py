@@ -6,7 +6,7 @@ from scripnet.protocol.encoding import Count, Key, Record, digest, sha256
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import verifies
 from scripnet.protocol.offers import Offer, check_offer, lock_of
-from scripnet.protocol.tokens import Vote
+from scripnet.protocol.tokens import Votes
 
 
 class Evidence(Record, frozen=True, tag=str.lower):
@@ -16,7 +16,7 @@ class Evidence(Record, frozen=True, tag=str.lower):
 class Complaints(Evidence, frozen=True):
     """f + 1 witnesses, so at least one honest one, say that their shares are bad."""
 
-    signed: tuple[Vote, ...]
+    signed: Votes
 
 
 class WrongShares(Evidence, frozen=True):

@@ -1,9 +1,14 @@
 """Tokens, transfers and votes, and what makes each valid."""
 
+from typing import Annotated
+
+import msgspec
+
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import Count, Digest, Key, Record, Signature, Signed, statement
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity, check_signed, verifies
+from scripnet.protocol.limits import COMMITTEE
 
 # `Network.sound` caches each valid vote under its witness's key, and the payer's signature under
 # this label. A payer may also be one of the token's witnesses, so if both were cached under its
@@ -28,11 +33,14 @@ class Vote(Record, frozen=True):
     signature: Signature
 
 
+Votes = Annotated[tuple[Vote, ...], msgspec.Meta(max_length=COMMITTEE)]
+
+
 class Token(Record, frozen=True):
     """The last transfer with a quorum of votes. It carries no history."""
 
     transfer: Transfer
-    votes: tuple[Vote, ...]
+    votes: Votes
 
     @property
     def serial(self) -> int:

@@ -26,6 +26,9 @@ from scripnet.protocol.tokens import Token, Transfer, check_transfer
 from scripnet.protocol.voting import Entry
 
 PATIENCE = 120.0  # seconds for one witness's whole account
+# How many hops of one token are remembered on one witness's word, to compare with the others'. A
+# member can make any number of valid hops by paying itself.
+HOPS = 16
 
 State = Literal["held", "pending", "lost", "unsure"]
 
@@ -62,10 +65,13 @@ class Votes(Ledger):
     """
 
     def __init__(self, network: Network, minted: Iterable[Token]) -> None:
-        super().__init__(network, minted)
+        # The ledger keeps each member's payments, which an audit does not need.
+        super().__init__(network, minted, is_member=lambda key: False)
         self.doubled: set[int] = set()
         self._hops: dict[tuple[int, int], Transfer] = {}
-        self._votes: defaultdict[tuple[int, int], dict[bytes, Transfer]] = defaultdict(dict)
+        self._added: Counter[tuple[bytes, int]] = Counter()  # hops, by witness and serial
+        # By serial and witness, the vote at the latest hop that the witness showed.
+        self._votes: defaultdict[int, dict[bytes, tuple[int, Transfer]]] = defaultdict(dict)
 
     def add(self, member: bytes, entry: Entry) -> None:
         super().add(member, entry)
@@ -73,15 +79,21 @@ class Votes(Ledger):
         # The token was issued to a member admitted since the register was read.
         if token.serial not in self.tokens:
             return
-        known = self._hops.setdefault((token.serial, token.hop), token.transfer)
-        if (known.owner, known.offer) != (token.owner, token.transfer.offer):
-            self.doubled.add(token.serial)
+        if known := self._hops.get((token.serial, token.hop)):
+            if (known.owner, known.offer) != (token.owner, token.transfer.offer):
+                self.doubled.add(token.serial)
+        elif self._added[member, token.serial] < HOPS:
+            self._added[member, token.serial] += 1
+            self._hops[token.serial, token.hop] = token.transfer
         if entry.voted and member in self.network.committee(token.serial):
-            self._votes[token.serial, token.hop].setdefault(member, entry.voted)
+            votes = self._votes[token.serial]
+            if member not in votes or votes[member][0] < token.hop:
+                votes[member] = token.hop, entry.voted
 
     def standing(self, serial: int) -> tuple[State, bytes | None]:
         network, token = self.network, self.tokens[serial]
-        committee, voters = network.committee(serial), self._votes.get((serial, token.hop), {})
+        committee, shown = network.committee(serial), self._votes.get(serial, {})
+        voters = {key: voted for key, (hop, voted) in shown.items() if hop == token.hop}
         votes: Counter[Transfer] = Counter()
         for transfer, number in Counter(voters.values()).items():
             with suppress(Invalid):

@@ -40,6 +40,7 @@ FIRST_RETRY = 1.0
 LAST_RETRY = 8.0
 ROOM = PACKET - 1024  # bytes for the letters in one envelope
 UNREAD = 128  # the most unread answers that one call keeps
+UNREAD_BYTES = 1 << 20  # and the most bytes of them
 
 
 class Post:
@@ -95,7 +96,7 @@ class Post:
         if packet.startswith(MARK):
             self.uplink.heard(packet)
         else:
-            self._deliver(*self.keyring.unseal(packet), len(packet))
+            self._deliver(*self.keyring.unseal(packet))
 
     def close(self) -> None:
         """Take no more letters. Those already in the outbox still leave."""
@@ -116,7 +117,7 @@ class Post:
             elif member in call.waiting:
                 call.send_to(member)
 
-    def _deliver(self, sender: bytes, letters: list[Letter], size: int = 0) -> None:
+    def _deliver(self, sender: bytes, letters: list[Letter]) -> None:
         for letter in letters:
             if type(letter.body) is Here:
                 # Keeping a stale ticket costs only a round trip: the server answers a request that
@@ -131,7 +132,7 @@ class Post:
             elif sender == self.me:
                 self._answer(sender, letter)
             else:
-                self._turns.take(sender, letter, size // len(letters))
+                self._turns.take(sender, letter)
 
     def _answer(self, sender: bytes, question: Letter) -> None:
         try:
@@ -199,7 +200,8 @@ class Call:
         self.ref = post.random.randbytes(12)
         self._post = post
         self._first = self._delay = patience
-        self._answers: deque[tuple[bytes, Body]] = deque()
+        self._answers: deque[tuple[bytes, Body, int]] = deque()  # each with its sender and size
+        self._unread = 0  # the sum of those sizes
         self._arrived = Signal()
         self._timer: asyncio.TimerHandle | None = None
         self._widening: asyncio.TimerHandle | None = None
@@ -254,20 +256,32 @@ class Call:
                 took, self._asked = self._post.loop.time() - self._asked, None
                 if took < 3 * self._first:  # a longer wait means that the member was away
                     self._post.round_trip += (took - self._post.round_trip) / 4
-            if len(self._answers) >= UNREAD:  # drop an answer of the member that sent the most
-                ((loudest, _),) = Counter(who for who, _ in self._answers).most_common(1)
-                self._answers.remove(next(each for each in self._answers if each[0] == loudest))
-            self._answers.append((member, answer))
+            size = max(len(encode(answer)), UNREAD_BYTES // UNREAD)
+            self._answers.append((member, answer, size))
+            self._unread += size
+            while self._unread > UNREAD_BYTES:
+                self._drop_answer()
             self._arrived.fire()
 
     async def answer(self) -> tuple[bytes, Body]:
         """The next answer from a member that we still wait for."""
         while True:
             while self._answers:
-                member, answer = self._answers.popleft()
+                member, answer, size = self._answers.popleft()
+                self._unread -= size
                 if member in self.waiting:
                     return member, answer
             await self._arrived.wait()
+
+    def _drop_answer(self) -> None:
+        """Drop the oldest answer of the member whose answers take the most room."""
+        taken: Counter[bytes] = Counter()
+        for member, _, size in self._answers:
+            taken[member] += size
+        ((loudest, _),) = taken.most_common(1)
+        oldest = next(each for each in self._answers if each[0] == loudest)
+        self._answers.remove(oldest)
+        self._unread -= oldest[2]
 
     def _retry(self) -> None:
         # One unanswered try may be a lost packet. After two, the witness counts as offline.

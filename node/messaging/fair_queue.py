@@ -3,11 +3,14 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from scripnet.node.asyncio_helpers import QuietLog
 from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.encrypted_envelopes import CONTACTS
+from scripnet.protocol.errors import Invalid
 from scripnet.protocol.messages import Letter
 
 SHARE = 0.5  # the largest share of the node's time that one member's questions get
@@ -22,7 +25,8 @@ LEAST_SIZE = 4096  # bytes that a waiting question counts as, at least
 @dataclass
 class Queue:
     timer: asyncio.TimerHandle
-    letters: deque[tuple[Letter, int]] = field(default_factory=deque)
+    # They wait encoded, since a decoded letter can take many times its size on the wire.
+    letters: deque[bytes] = field(default_factory=deque)
     size: int = 0
 
 
@@ -34,17 +38,18 @@ class Turns:
         self._queues: dict[bytes, Queue] = {}
         self._log = QuietLog()
 
-    def take(self, member: bytes, question: Letter, size: int) -> None:
+    def take(self, member: bytes, question: Letter) -> None:
         """Answer now or in the member's turn. A full queue drops it, since askers repeat."""
         if (queue := self._queues.get(member)) is None:
             if self._is_due(member):
                 self._run(member, question)
                 return
             queue = self._queues[member] = Queue(self._wake(member))
-        if queue.size + (size := max(size, LEAST_SIZE)) > QUEUED:
+        data = encode(question)
+        if queue.size + (size := max(len(data), LEAST_SIZE)) > QUEUED:
             self._log.warn("%s asks faster than its share allows; dropping some", member.hex())
             return
-        queue.letters.append((question, size))
+        queue.letters.append(data)
         queue.size += size
 
     def close(self) -> None:
@@ -69,9 +74,11 @@ class Turns:
         queue = self._queues[member]
         try:
             while queue.letters and self._is_due(member):
-                question, size = queue.letters.popleft()
-                queue.size -= size
-                self._run(member, question)
+                data = queue.letters.popleft()
+                queue.size -= max(len(data), LEAST_SIZE)
+                # A record that came without its signature decodes once, but not a second time.
+                with suppress(Invalid):
+                    self._run(member, decode(data, Letter))
         finally:
             if queue.letters:
                 queue.timer = self._wake(member)

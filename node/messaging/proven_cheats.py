@@ -9,6 +9,7 @@ from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.limits import PROOF
 from scripnet.protocol.member_search_topics import Subject
 from scripnet.protocol.server_fraud_proofs import Proof, check_proof
 
@@ -41,6 +42,9 @@ class Cheats:
     def receive(self, payload: bytes, topic: str) -> None:
         """Check and keep a published proof. It counts only on the accused member's topic."""
         try:
+            # A cheat can pad a true proof against itself, until no envelope has room for it.
+            if len(payload) > PROOF:
+                raise Invalid("a proof is larger than any that a client makes")
             proof = decode(payload, Proof)
             cheat = proof.offer.server.key
             if topic != self._post.topics.frauds + cheat.hex():
