@@ -261,6 +261,7 @@ def restore(
     """Rebuild a lost, damaged or old wallet from the witnesses. It needs only the key and pass.
 
     If the wallet is sound it asks first: a restored witness can freeze trade while one is away.
+    With no terminal it goes ahead if the other witnesses are online.
     """
     from dataclasses import asdict
 
@@ -269,9 +270,9 @@ def restore(
 
     url = options.broker_url(broker, home)
     if warning := event_loop.run(restoring.warning(home, url)):
-        note(warning)
+        note(warning.words)
         if not yes:
-            _ask_to_restore()
+            _confirm_restoring(warning.away)
     found = event_loop.run(restoring.restore(home, url, timeout))
     if json:
         emit(asdict(found))
@@ -285,9 +286,15 @@ def restore(
     _say_votes_held_back(found.awaited, found.doubtful)
 
 
-def _ask_to_restore() -> None:
+def _confirm_restoring(away: list[str]) -> None:
+    """Ask at a terminal. Without one, go ahead unless a witness is away."""
     if not (sys.stdin and sys.stdin.isatty()):
-        raise ScripnetError("nothing was changed: there is no terminal to ask. Give --yes to go on")
+        if away:
+            raise ScripnetError(
+                "nothing was changed: a witness is away, and there is no terminal to ask. "
+                "Give --yes to go on"
+            )
+        return
     note("This cannot be undone. Restore it all the same? [y/N]")
     if sys.stdin.readline().strip().lower() not in ("y", "yes"):
         raise ScripnetError("nothing was changed. Answer yes, or give --yes, to restore")

@@ -29,8 +29,14 @@ class Restored:
     doubtful: int | None
 
 
-async def warning(path: str | os.PathLike[str], broker: str) -> str | None:
-    """What restoring would risk, in words. None if the wallet is lost, damaged or behind."""
+@dataclass(frozen=True)
+class Risk:
+    words: str
+    away: list[str]  # the other witnesses that are not online
+
+
+async def warning(path: str | os.PathLike[str], broker: str) -> Risk | None:
+    """What restoring would risk. None if the wallet is lost, damaged or behind."""
     home = Home(path)
     home.keyring()
     try:
@@ -54,7 +60,8 @@ async def warning(path: str | os.PathLike[str], broker: str) -> str | None:
             "renewal makes it a witness before then, it holds back votes, which can freeze trade."
         )
     now = f"Witnesses away now: {listed(away)}." if away else "No other witness is away now."
-    return f"This wallet is sound, and needs restoring only if it is an old copy. {risk} {now}"
+    sound = "This wallet is sound, and needs restoring only if it is an old copy."
+    return Risk(f"{sound} {risk} {now}", away)
 
 
 async def restore(path: str | os.PathLike[str], broker: str, timeout: float = 60) -> Restored:

@@ -201,9 +201,20 @@ async def test_command_warns_and_asks_before_it_restores_a_sound_wallet(tmp_path
         assert done.returncode == 0 and read_status(home).awaited == ["dee"]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("at", [0, 4], ids=["witness", "other member"])
+async def test_a_script_restores_a_sound_wallet_while_no_witness_is_away(tmp_path, broker, at):
+    paths = homes(tmp_path, [1] * 5, 3, witnesses=["ada", "bob", "cy", "dee"])
+    home = paths.pop(at)
+    async with running(paths, broker):
+        done = await scripnet("restore", home, "--broker", broker, "--json")
+    assert (done.returncode, json.loads(done.stdout)["holding"]) == (0, 1)
+    assert "No other witness is away now" in done.stderr and "[y/N]" not in done.stderr
+
+
 async def test_a_wallet_that_is_lost_or_half_restored_needs_no_warning(tmp_path, broker):
     home, *_ = homes(tmp_path, [1, 1, 0, 0], 3)
-    assert "ada is a witness" in await restoring.warning(home, broker)
+    assert "ada is a witness" in (await restoring.warning(home, broker)).words
     lose_all_but_key_and_pass(home)
     assert await restoring.warning(home, broker) is None
     with pytest.raises(Unreachable):
