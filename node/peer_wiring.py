@@ -24,7 +24,7 @@ from scripnet.node.messaging.event_feed import Audience
 from scripnet.node.messaging.large_data_streams import Streams
 from scripnet.node.messaging.proven_cheats import Cheats
 from scripnet.node.renewing.archive_keeper import ArchiveKeeper
-from scripnet.node.renewing.successor_watch_and_old_payments import SuccessorWatch
+from scripnet.node.renewing.successor_watch_and_old_payments import Claims, SuccessorWatch
 from scripnet.node.renewing.token_report_to_designer import AccountWriter
 from scripnet.node.serving.paid_callback import PaidCallbacks
 from scripnet.node.serving.server import Server
@@ -115,7 +115,8 @@ class Peer:
         self.accounts = AccountWriter(self.post, wallet)
         self.archive_keeper = ArchiveKeeper(self.post, wallet, self.tasks)
         self.successor_watch = SuccessorWatch(self.post, wallet)
-        self.successor_watch.on_claim = self.server.note_payment
+        self.claims = Claims(self.post, wallet, self.listen)
+        self.claims.on_claim = self.server.note_payment
         self.listen(self.post.topics.succession, self.successor_watch.on_succession)
         self.listen(self.post.topics.settlement(self.post.me), self.successor_watch.on_settlement)
         self.post.handle(Payment, self._on_payment)
@@ -174,7 +175,7 @@ class Peer:
         self.cheats.remind()
         self.post.hurry()
 
-    def _on_payment(self, sender: bytes, ref: bytes, payment: Payment) -> Body:
+    def _on_payment(self, sender: bytes, ref: bytes, payment: Payment) -> Body | None:
         role = self.server if payment.token.owner == self.post.me else self.escrow_holder
         return role.on_payment(sender, ref, payment)
 

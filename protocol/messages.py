@@ -276,9 +276,10 @@ class Proven(Message, frozen=True):
 
 
 class Claim(Message, frozen=True):
-    """To a server that was paid under an earlier charter. Answered by Secret.
+    """A Payment that was made under an earlier charter, and is answered like one.
 
-    The token needs no votes if the settlement lists its transfer as paid.
+    It goes to the server, and then to the token's witnesses under that charter. The token needs no
+    votes if the settlement lists its transfer as paid.
     """
 
     network: Digest

@@ -68,7 +68,10 @@ class Settlement(Signed, frozen=True):
 
 
 class Overlooked(Record, frozen=True):
-    """A token of an earlier network, for which its owner got no new one. See also `kept_in`."""
+    """A token of an earlier network, for which its owner may have got no new one.
+
+    The owner keeps it, or a witness that opened the result that it paid for. See also `kept_in`.
+    """
 
     network: Digest
     token: Token

@@ -181,9 +181,8 @@ class Client:
         self._wallet.results.delete(key, lazy)
         if done.failure == "fraud" or isinstance(result, Proof):
             cheat = done.offer.server
-            raise Cheated(
-                f"{cheat.name} took the token and cheated; the proof is published", cheat.key.hex()
-            )
+            proof = "the renewal has voided the proof" if earlier else "the proof is published"
+            raise Cheated(f"{cheat.name} took the token and cheated; {proof}", cheat.key.hex())
         if result is None:
             raise Unpaid(UNSETTLED) if earlier else HomeError(COPIED)
         return result

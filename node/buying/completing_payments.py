@@ -5,14 +5,16 @@ import asyncio
 from msgspec.structs import replace
 
 from scripnet.node.asyncio_helpers import Tasks
-from scripnet.node.buying.getting_result_key import claim, hand_over, redeem
+from scripnet.node.buying.getting_result_key import hand_over, redeem
 from scripnet.node.buying.vote_gathering import certify, find_receipt
 from scripnet.node.errors import HomeError
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.messaging.proven_cheats import Cheats
 from scripnet.node.storage.sqlite_batched_commits import DISK_RETRY
-from scripnet.node.storage.wallet import Purchase, Wallet
-from scripnet.protocol.messages import Claim
+from scripnet.node.storage.wallet import PAST, Purchase, Wallet
+from scripnet.protocol.charter import Charter, Network
+from scripnet.protocol.encoding import decode
+from scripnet.protocol.messages import Claim, Payment
 from scripnet.protocol.server_fraud_proofs import Proof
 from scripnet.protocol.tokens import Token, Transfer
 
@@ -111,8 +113,7 @@ class Payments:
             raise error
         if purchase.offer and (earlier := self._wallet.earlier(purchase)):
             token = purchase.paid or Token(purchase.transfer, ())
-            secret = await claim(self._post, Claim(earlier[0], token, purchase.offer, earlier[1]))
-            purchases.put(key, replace(purchase, secret=secret))
+            await self._redeem(purchase, Claim(earlier[0], token, purchase.offer, earlier[1]))
         elif purchase.paid is None:
             await self._gather_votes(key, purchase)
             # Save the votes before the server sees them. It may spend the token at once, and they
@@ -124,11 +125,22 @@ class Payments:
         elif purchase.offer is None:
             await hand_over(self._post, purchase.paid)
             purchases.delete(key)
-        elif isinstance(outcome := await redeem(self._post, purchase.paid, purchase.offer), Proof):
-            self._cheats.add(outcome)
-            purchases.put(key, replace(purchase, failure="fraud"))
         else:
-            purchases.put(key, replace(purchase, secret=outcome), lazy=True)
+            await self._redeem(purchase, Payment(purchase.paid, purchase.offer))
+
+    async def _redeem(self, purchase: Purchase, question: Payment | Claim) -> None:
+        purchases, network = self._wallet.purchases, self._post.network
+        if isinstance(question, Claim):
+            network = Network(
+                decode(self._wallet.meta.get(PAST + question.network) or b"", Charter)
+            )
+        if isinstance(outcome := await redeem(self._post, network, question), Proof):
+            # A proof from an earlier network would convince nobody in this one.
+            if network is self._post.network:
+                self._cheats.add(outcome)
+            purchases.put(purchase.id, replace(purchase, failure="fraud"))
+        else:
+            purchases.put(purchase.id, replace(purchase, secret=outcome), lazy=True)
 
     async def _gather_votes(self, key: bytes, purchase: Purchase) -> None:
         purchases, transfer = self._wallet.purchases, purchase.transfer

@@ -2,6 +2,7 @@
 
 from scripnet.node.messaging.encrypted_calls import Call, Post
 from scripnet.protocol import escrow
+from scripnet.protocol.charter import Network
 from scripnet.protocol.keys import verifies
 from scripnet.protocol.messages import Claim, Complained, Payment, Released, Secret, Stored
 from scripnet.protocol.offers import Offer, lock_of
@@ -11,20 +12,22 @@ from scripnet.protocol.tokens import Token, Vote
 ESCROW_AFTER = 3.0  # seconds that the server has, before the witnesses are asked for their shares
 
 
-async def redeem(post: Post, paid: Token, offer: Offer) -> bytes | Proof:
-    with post.call(Payment(paid, offer), [paid.owner]) as call:
-        committee = post.network.committee(paid.serial)
+async def redeem(post: Post, network: Network, question: Payment | Claim) -> bytes | Proof:
+    """`network` is the one in which the token was paid: an earlier one, for a claim."""
+    paid, offer = question.token, question.offer
+    assert offer is not None
+    with post.call(question, [paid.owner]) as call:
+        committee = network.committee(paid.serial)
         call.widen_after(ESCROW_AFTER, (key for key in committee if key != paid.owner))
-        return await _outcome(post, call, paid, offer)
+        return await _outcome(network, call, paid, offer)
 
 
-async def _outcome(post: Post, call: Call, paid: Token, offer: Offer) -> bytes | Proof:
+async def _outcome(network: Network, call: Call, paid: Token, offer: Offer) -> bytes | Proof:
     """The secret, or a proof of fraud.
 
     Even if the server is silent, the honest witnesses supply either enough shares, or more
     complaints than the committee can have faulty members.
     """
-    network = post.network
     shares: dict[int, bytes] = {}
     complaints: list[Vote] = []
     while len(shares) < escrow.needed(network):
@@ -47,15 +50,6 @@ async def _outcome(post: Post, call: Call, paid: Token, offer: Offer) -> bytes |
     if lock_of(secret) == offer.lock:
         return secret
     return Proof(offer, WrongShares(tuple(shares.items())))
-
-
-async def claim(post: Post, claimed: Claim) -> bytes:
-    """The secret of a purchase under an earlier charter, whose escrow ended with it."""
-    with post.call(claimed, [claimed.token.owner]) as call:
-        while True:
-            _, answer = await call.answer()
-            if isinstance(answer, Secret) and lock_of(answer.secret) == claimed.offer.lock:
-                return answer.secret
 
 
 async def hand_over(post: Post, token: Token) -> None:

@@ -2,20 +2,27 @@
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from scripnet.node.messaging.encrypted_calls import Post
-from scripnet.node.storage.wallet import OVERLOOKED, PAST, Wallet
+from scripnet.node.storage.renewals_kept_for_others import Archive
+from scripnet.node.storage.wallet import PAST, Wallet
+from scripnet.node.witnessing.escrow_release import release
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import decode, digest, encode
+from scripnet.protocol.encrypted_envelopes import Keyring
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import check_signed
-from scripnet.protocol.messages import Claim, Secret
+from scripnet.protocol.messages import Body, Claim, Secret
 from scripnet.protocol.offers import secret_for
-from scripnet.protocol.renewal import Overlooked, Settlement, Succession
+from scripnet.protocol.renewal import Settlement, Succession
 from scripnet.protocol.resend_request_topics import Calls
 from scripnet.protocol.tokens import check_token
+from scripnet.protocol.topics import Topics
+
+Listen = Callable[[str, Callable[[str, bytes], None]], None]  # takes a topic and its handler
 
 CALL = 2.0  # seconds between calls for the successor, once there is known to be one
 IDLE_CALL = 60.0
@@ -36,9 +43,6 @@ class SuccessorWatch:
         self._successor: Network | None = None
         self._settlement: Settlement | None = None
         self._news = asyncio.Event()
-        # Called with the digest of an offer whose payment has been claimed.
-        self.on_claim: Callable[[bytes], None] = lambda offer: None
-        post.handle(Claim, self._on_claim)
 
     @property
     def is_due(self) -> bool:
@@ -93,29 +97,68 @@ class SuccessorWatch:
         if not self._wallet.closed:
             self._wallet.close(b"")
 
-    def _on_claim(self, sender: bytes, ref: bytes, claim: Claim) -> Secret | None:
-        """Release the secret of an offer that was paid for in an earlier network.
 
-        As in `Server.on_payment`, we need not check that we signed the offer: the secret is derived
-        from the offer's salt, so even with a forged offer one token buys only one secret.
-        """
-        token, transfer, me = claim.token, claim.token.transfer, self._post.me
-        if (row := self._wallet.meta.get(PAST + claim.network)) is None:
-            raise Invalid("the claim is from a network that this member was not in")
-        if (transfer.payer, transfer.owner, transfer.offer) != (sender, me, digest(claim.offer)):
+class Claims:
+    """Opens results that were paid for in earlier networks, as their server or as a witness."""
+
+    def __init__(self, post: Post, wallet: Wallet, listen: Listen) -> None:
+        self._post = post
+        self._wallet = wallet
+        self._listen = listen
+        # Called with the digest of an offer of ours whose payment has been claimed.
+        self.on_claim: Callable[[bytes], None] = lambda offer: None
+        post.handle(Claim, self._on_claim)
+
+    def _on_claim(self, sender: bytes, ref: bytes, claim: Claim) -> Body | None:
+        token, offer, keyring = claim.token, claim.offer, self._post.keyring
+        serving = token.owner == self._post.me
+        if claim.network == self._post.network.id:
+            raise Invalid("the claim is from a network that has not been renewed")
+        if (token.transfer.payer, token.transfer.offer) != (sender, digest(offer)):
             raise Invalid("the payment is for another offer")
-        network = Network(decode(row, Charter))
+        if (network := self._earlier(claim.network)) is None:
+            if not serving:
+                raise Invalid("the claim is from a network that this member does not know")
+            self._call_for_charter(claim)
+            return None
         check_signed(network.id, claim.settlement, network.charter.designer)
-        if digest(transfer) not in claim.settlement.paid:
+        answer: Body
+        if serving:
+            # As in `Server.on_payment`, we need not check that we signed the offer: the secret is
+            # derived from its salt, so even with a forged offer one token buys only one secret.
+            answer = Secret(secret_for(keyring.identity, network.id, sender, offer.salt))
+        else:
+            answer = release(Keyring(network, keyring.identity, keyring.own), sender, token, offer)
+        if digest(token.transfer) not in claim.settlement.paid:
             check_token(network, token)
             # This token has to be shown to the designer at the next renewal. If the current network
             # is closed, we may have given our final account already, and then could not show it.
             # The client can claim again in the successor.
             if self._wallet.closed:
                 return None
-            place = OVERLOOKED + network.id + token.serial.to_bytes(8)
-            kept = self._wallet.meta.get(place)
-            if kept is None or decode(kept, Overlooked).token.hop < token.hop:
-                self._wallet.meta.put(place, encode(Overlooked(network.id, token)))
-        self.on_claim(transfer.offer)
-        return Secret(secret_for(self._post.keyring.identity, network.id, sender, claim.offer.salt))
+            self._wallet.keep_overlooked(network.id, token)
+        if serving:
+            self.on_claim(token.transfer.offer)
+        return answer
+
+    def _earlier(self, network: bytes) -> Network | None:
+        """An earlier network, from our own past or, if the wallet lost that, from the archive."""
+        row = self._wallet.meta.get(PAST + network)
+        row = row or Archive(self._wallet).get(Topics(network).charter)
+        return None if row is None else Network(decode(row, Charter))
+
+    def _call_for_charter(self, claim: Claim) -> None:
+        """Get back the charter that a restored server has lost. The client repeats its claim.
+
+        A succession would not show that the network came before ours, since anyone can make up a
+        network and name ours as its successor. Our own signature under that network's id does.
+        """
+        check_signed(claim.network, claim.offer, self._post.me)
+        self._listen(Topics(claim.network).charter, partial(self._on_charter, claim.network))
+        self._post.link.publish(Calls(claim.network).charter, b"")
+
+    def _on_charter(self, wanted: bytes, topic: str, payload: bytes) -> None:
+        if (network := Network(decode(payload, Charter))).id != wanted:
+            raise Invalid("another network's charter")
+        self._wallet.meta.put(PAST + wanted, encode(network.charter))
+        self._post.link.unsubscribe(topic)

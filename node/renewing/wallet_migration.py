@@ -39,6 +39,9 @@ def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> 
         # token in between cannot claim it.
         elif token.hop > 1:
             notes[place] = encode(Overlooked(kept_in(old.id), token))
+    # We opened a result for each of these. Their owners have yet to see them, and the designer may
+    # not have seen them either.
+    owed = [entry.token for _, entry in wallet.votes.items() if entry.owed]
     wallet.start_afresh(grant.tokens)
     # A member that stops being a witness keeps the archive for one more network, since the new
     # witnesses may be offline.
@@ -48,6 +51,8 @@ def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> 
         Archive(wallet).clear()
     for key, value in notes.items():
         wallet.meta.put(key, value)
+    for token in owed:
+        wallet.keep_overlooked(old.id, token)
     wallet.reload()
 
 
@@ -58,7 +63,9 @@ def _notes(wallet: Wallet, old: Network, settlement: Settlement) -> dict[bytes, 
     for key, row in wallet.notes(rows.EARLIER):
         if wallet.purchases.get(key.removeprefix(rows.EARLIER)):
             notes[key] = row
-    if not settlement.heard:
+    # A wallet without the designer's closing is not the one that was heard: it is a restored wallet
+    # or an old copy, and the designer has not seen what it took in since.
+    if not (settlement.heard and wallet.meta.get(rows.CLOSED)):
         notes |= wallet.notes(rows.OVERLOOKED)
     # A wallet that is being restored may have been in the successor already, and voted there.
     if wallet.meta.get(rows.BEHIND) is not None:

@@ -12,7 +12,7 @@ from scripnet.node.storage.sqlite_batched_commits import Database
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import Record, decode, digest, encode
 from scripnet.protocol.offers import Offer
-from scripnet.protocol.renewal import Settlement
+from scripnet.protocol.renewal import Overlooked, Settlement
 from scripnet.protocol.server_fraud_proofs import Proof
 from scripnet.protocol.tokens import Token, Transfer
 from scripnet.protocol.voting import Entry
@@ -37,7 +37,7 @@ FOUNDING = b"founding"  # the id of the first network that this wallet was in
 PAST = b"past"  # + an earlier network's id: its charter
 EARLIER = b"earlier"  # + a purchase's id: the network that it was made in, and our settlement there
 # + a network's id and a serial: a token of that earlier network, to show the designer at the next
-# renewal. Most are tokens for which we got no new one: see `Overlooked`.
+# renewal. Its owner, who may be another member, may have got no new one: see `Overlooked`.
 OVERLOOKED = b"overlooked"
 PAID = b"paid/"  # + a slot: a token that we paid, to show at a renewal if nobody else does
 PAID_SLOTS = 64
@@ -199,6 +199,13 @@ class Wallet:
         self.meta.put(CLOSED, closing)
         self.closed = True
         self.closing.fire()
+
+    def keep_overlooked(self, network: bytes, token: Token) -> None:
+        """Keep a valid token of an earlier network to show, unless we keep as late a hop of it."""
+        place = OVERLOOKED + network + token.serial.to_bytes(8)
+        kept = self.meta.get(place)
+        if kept is None or decode(kept, Overlooked).token.hop < token.hop:
+            self.meta.put(place, encode(Overlooked(network, token)))
 
     def earlier(self, purchase: Purchase) -> tuple[bytes, Settlement] | None:
         """For a purchase from before a renewal, that network's id and our settlement there."""
