@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 
 from scripnet.protocol.charter import Network
-from scripnet.protocol.encoding import sha256, statement
+from scripnet.protocol.encoding import digest, sha256, statement
 from scripnet.protocol.encrypted_envelopes import Keyring
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.keys import check_signed
+from scripnet.protocol.messages import Complained, Released
 from scripnet.protocol.offers import PRIME, Offer, Share
+from scripnet.protocol.tokens import Token
 
 
 def needed(network: Network) -> int:
@@ -68,6 +71,27 @@ def combine(shares: Mapping[int, bytes]) -> bytes:
 def complaint(network: Network, offer_digest: bytes) -> bytes:
     """What a witness signs to say that its share is bad."""
     return statement("complaint", network.id, offer_digest)
+
+
+def release(
+    keyring: Keyring, client: bytes, token: Token, offer: Offer | None
+) -> Released | Complained:
+    """A witness's answer to the client that paid for this offer, in the keyring's network.
+
+    The caller checks that the payment counts, and sees to it that the server gets the token.
+    """
+    network, me = keyring.network, keyring.identity
+    if offer is None or digest(offer) != token.transfer.offer:
+        raise Invalid("the payment is for another offer")
+    paid = token.transfer.payer, token.owner, token.serial, token.hop
+    if (offer.client, offer.server.key, offer.serial, offer.hop) != paid or client != offer.client:
+        raise Invalid("the token does not pay this offer")
+    if me.key not in (committee := network.committee(token.serial)):
+        raise Invalid("not on this token's committee")
+    check_signed(network.id, offer, offer.server.key)
+    if (share := unseal_share(keyring, offer, committee.index(me.key))) is not None:
+        return Released(share)
+    return Complained(me.signature(complaint(network, digest(offer))))
 
 
 def _commitment(seat: int, share: bytes) -> bytes:

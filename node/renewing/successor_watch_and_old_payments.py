@@ -8,12 +8,12 @@ from typing import NamedTuple
 from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.renewals_kept_for_others import Archive
 from scripnet.node.storage.wallet import PAST, Wallet
-from scripnet.node.witnessing.escrow_release import release
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import decode, digest, encode
 from scripnet.protocol.encrypted_envelopes import Keyring
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.escrow import release
 from scripnet.protocol.keys import check_signed
 from scripnet.protocol.messages import Body, Claim, Secret
 from scripnet.protocol.offers import secret_for

@@ -10,35 +10,9 @@ from scripnet.node.messaging.encrypted_calls import Post
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.witnessing.witness import Witness
 from scripnet.protocol import escrow
-from scripnet.protocol.encoding import digest
-from scripnet.protocol.encrypted_envelopes import Keyring
-from scripnet.protocol.errors import Invalid
-from scripnet.protocol.keys import check_signed
 from scripnet.protocol.messages import Complained, Payment, Released
-from scripnet.protocol.offers import Offer
 from scripnet.protocol.tokens import Token
 from scripnet.protocol.voting import caught_up
-
-
-def release(
-    keyring: Keyring, client: bytes, token: Token, offer: Offer | None
-) -> Released | Complained:
-    """A witness's answer to the client that paid for this offer, in the keyring's network.
-
-    The caller checks that the payment counts, and sees to it that the server gets the token.
-    """
-    network, me = keyring.network, keyring.identity
-    if offer is None or digest(offer) != token.transfer.offer:
-        raise Invalid("the payment is for another offer")
-    paid = token.transfer.payer, token.owner, token.serial, token.hop
-    if (offer.client, offer.server.key, offer.serial, offer.hop) != paid or client != offer.client:
-        raise Invalid("the token does not pay this offer")
-    if me.key not in (committee := network.committee(token.serial)):
-        raise Invalid("not on this token's committee")
-    check_signed(network.id, offer, offer.server.key)
-    if (share := escrow.unseal_share(keyring, offer, committee.index(me.key))) is not None:
-        return Released(share)
-    return Complained(me.signature(escrow.complaint(network, digest(offer))))
 
 
 class EscrowHolder:
@@ -59,7 +33,7 @@ class EscrowHolder:
     ) -> Released | Complained | None:
         token = payment.token
         entry = self._witness.entry_for(token)
-        answer = release(self._post.keyring, sender, token, payment.offer)
+        answer = escrow.release(self._post.keyring, sender, token, payment.offer)
         # A share is given only with the token safe on our disk, so an opened result is paid for.
         # After the closing, our account may be given already, and a token that is new to us would
         # come too late for it. The client can claim its result in the successor.
