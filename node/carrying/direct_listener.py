@@ -151,7 +151,7 @@ async def _send(
         if writer.is_closing() or sealed.sent >= COPIES * sealed.count:
             return
         sealed.sent += 1
-        if not (left := memoryview(sealed.read(index))):  # the file can no longer be read
+        if not (left := memoryview(sealed.read(index))):  # the file has changed, or is unreadable
             return
         while left:
             size = int(min(len(left), max(LEAST_PART, sealed.uplink.limit / TURNS)))

@@ -287,7 +287,8 @@ class Server:
     async def _offer(self, sale: Sale, request: Request, outgoing: OutgoingResult) -> Offered:
         keyring = self._post.keyring
         subject, token = request.subject(self._network.id), request.token
-        # With a derived salt, repeating the request gives the same offer.
+        # With a derived salt, repeating the request gives the same offer, and so the same key
+        # stream. That is safe only because the request names the bytes by their hash.
         if outgoing.is_resumable:
             terms = statement(
                 "salt", self._network.id, sale.client, token.serial, token.hop, subject
@@ -314,7 +315,9 @@ class Server:
         frame = partial(outgoing.frame, secret)
         sale.pickup = self._pickup(sale, outgoing, frame)
         if count == 1 and not (sale.pickup or (sale.sliced and outgoing.size > limits.SLICE)):
-            return Offered(offer, frame(0))
+            if not (only := frame(0)) and outgoing.size:
+                raise Invalid("the file has changed since it was hashed for the offer")
+            return Offered(offer, only)
         self._streams.lend(sale.client, sale.ref, count, frame, lambda _: self._open.moved(sale))
         return Offered(offer, b"")
 

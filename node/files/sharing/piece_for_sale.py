@@ -35,10 +35,19 @@ class Piece(OutgoingResult):
         self._release()
 
     def frame(self, secret: bytes, index: int) -> bytes:
+        """The frame that was signed for, or nothing if the file no longer has its bytes.
+
+        Other bytes must never be encrypted in its place. They would have the same key stream, so a
+        client that knows one version could read the other without paying.
+        """
         try:
-            return frames.checked_frame(secret, index, self._read(index), self._promises[index])
+            plain = self._read(index)
         except OSError:
-            return b""  # the client sees that it is not what was signed for, and pays nothing
+            return b""
+        if frame_hash(plain) != self._promises[index]:
+            self.on_change()
+            return b""
+        return frames.checked_frame(secret, index, plain, self._promises[index])
 
     async def root(self, secret: bytes) -> bytes:
         """Hash the encrypted piece for an offer, and raise if the file has changed.
