@@ -32,10 +32,9 @@ from scripnet.node.peer_wiring import Peer
 from scripnet.node.storage.wallet import Purchase
 from scripnet.protocol import files
 
-PARALLEL = 4  # pieces at once
-# Seconds to wait for a paid piece's secret before buying the piece elsewhere. They count only while
-# its witnesses are online and nothing else is being downloaded.
-STUCK = 8.0
+# Pieces at once. One that is paid for keeps its place until it ends in its bytes or in a proof of
+# fraud, which bounds both the room on disk and the tokens that a silent sharer can take.
+PARALLEL = 4
 TICK = 0.05  # seconds between checks on a download
 IDLE = 0.25  # seconds between checks while there is nothing to start and no bytes are arriving
 # Pieces of more than this many bytes are staggered: see `Download._can_take_another`.
@@ -53,7 +52,6 @@ class Download:
         group: RequestGroup,
         on_hold: Callable[[Hold], None],
         direct: bool,
-        defaulters: set[bytes],
         elsewhere: Iterable[tuple[int, Path]],
         gives_way: bool,
     ) -> None:
@@ -70,7 +68,7 @@ class Download:
         self._due: deque[int] = deque()
         self._active: dict[asyncio.Task[None], PieceAttempt] = {}
         self._done = manifest.size
-        self._providers = FileProviders(peer, searcher, manifest.id, defaulters)
+        self._providers = FileProviders(peer, searcher, manifest.id)
         self._ranking = Ranking()
         self._lost_tokens = 0  # paid for pieces that did not open
         self._group, self._id = group, manifest.id.hex()
@@ -99,7 +97,6 @@ class Download:
         try:
             while self._due or self._active:
                 self._abandon_slow_attempts()
-                self._write_off()
                 self._give_way()
                 self._dispatch()
                 if (now := self._progress()) != shown:
@@ -189,8 +186,10 @@ class Download:
             index, spooled = spools[offer.request]
             attempt = self._attempt(index, offer.server.key, spooled)
             if await attempt.spool.resume(offer):
-                attempt.purchase, paid[index] = purchase.id, attempt
-            elif purchase.finished:  # opened already, or written off: there is nothing to open
+                # Our own copy comes first, since this download's folder is deleted at its end.
+                if spooled is None or index not in paid:
+                    attempt.purchase, paid[index] = purchase.id, attempt
+            elif purchase.finished:  # opened already, or discarded: there is nothing to open
                 wallet.purchases.delete(purchase.id)
                 wallet.results.delete(purchase.id)
         return paid
@@ -204,7 +203,7 @@ class Download:
 
     def _dispatch(self) -> None:
         spare, launched = self._peer.keeper.spare, 0
-        while self._due and launched < spare and self._places_taken() < PARALLEL:
+        while self._due and launched < spare and len(self._active) < PARALLEL:
             worthy = self._ranking.worth_asking(self._providers.ready(), self._ages())
             if (provider := next(filter(self._can_take_another, worthy), None)) is None:
                 break
@@ -232,10 +231,8 @@ class Download:
         overdue = [attempt for attempt in attempts if attempt.began < now - PATIENCE]
         if peer.keeper.stalled and (away := peer.keeper.absent_witnesses()):
             return "witnesses", f"these witnesses are away: {self._names(away)}"
-        for purchase in filter(None, map(self._purchase, overdue)):
-            committee = peer.post.network.committee(purchase.token.serial)
-            if purchase.paid is None and (mute := set(committee) - peer.post.online):
-                return "witnesses", f"these witnesses are away: {self._names(mute)}"
+        if cause := next(filter(None, map(self._why_unopened, overdue)), None):
+            return cause
         if silent := {attempt.provider for attempt in overdue if not attempt.spool.offer}:
             return "providers", f"nothing comes from {self._names(silent)}"
         errors = self._providers.last_errors
@@ -244,17 +241,32 @@ class Download:
         reasons = [errors[key] for key in self._providers.known if key in errors]
         return "providers", "; ".join(reasons[:3]) or "no member online shares the file"
 
+    def _why_unopened(self, attempt: PieceAttempt) -> tuple[str, str] | None:
+        """What a paid piece waits for. It is never bought again, since its key may yet come."""
+        peer, purchase = self._peer, self._purchase(attempt)
+        if purchase is None or purchase.finished:
+            return None
+        seller = purchase.offer.server.name if purchase.offer else ""
+        if peer.wallet.earlier(purchase):
+            return "providers", (
+                f"only {seller} has the key of a piece that was paid for before a renewal; "
+                f"to pay for it anew, delete {attempt.spool.path} and fetch again"
+            )
+        committee = set(peer.post.network.committee(purchase.token.serial))
+        if purchase.paid is None:
+            mute = self._names(committee - peer.post.online)
+            return ("witnesses", f"these witnesses are away: {mute}") if mute else None
+        withheld = f"{seller} has not given the key of a paid piece"
+        if away := [key for key in committee if not peer.directory.is_online(key)]:
+            return "witnesses", f"{withheld}, and these witnesses are away: {self._names(away)}"
+        return "witnesses", f"{withheld}, nor have its witnesses"
+
     def _names(self, members: Iterable[bytes]) -> str:
         return ", ".join(sorted(map(self._peer.post.keyring.name, members)))
 
     def _purchase(self, attempt: PieceAttempt) -> Purchase | None:
         offer, purchases = attempt.spool.offer, self._peer.wallet.purchases.rows.values()
         return next((each for each in purchases if each.offer == offer), None) if offer else None
-
-    def _places_taken(self) -> int:
-        """How many pieces count towards `PARALLEL`. One whose secret is overdue does not."""
-        overdue = self._loop.time() - STUCK
-        return sum(not a.spool.offer or a.began > overdue for a in self._active.values())
 
     def _ages(self) -> dict[bytes, list[float]]:
         ages: dict[bytes, list[float]] = {}
@@ -291,40 +303,13 @@ class Download:
             if self._ranking.outdone(attempt.provider, age, left, ready, ages):
                 attempt.abandon()
 
-    def _write_off(self) -> None:
-        """As a last resort, give up on a paid piece that cannot be opened, and buy it again.
-
-        The purchase stays in the wallet, where it may yet end in a proof against its server.
-        """
-        now, attempts = self._loop.time(), self._active.values()
-        idle = not self._due and all(a.spool.offer for a in attempts)
-        for attempt in attempts:
-            if not (idle and self._is_withheld(attempt)):
-                attempt.withheld_since = now
-            elif now > attempt.withheld_since + STUCK and (
-                attempt.spool.written or set(self._providers.trusted()) - {attempt.provider}
-            ):
-                self._providers.defaulters.add(attempt.provider)
-                attempt.abandon()
-
-    def _is_withheld(self, attempt: PieceAttempt) -> bool:
-        """Whether the secret is missing though the payment is complete and a quorum is online."""
-        post, purchase = self._peer.post, self._purchase(attempt)
-        if purchase and not purchase.finished and self._peer.wallet.earlier(purchase):
-            return post.link.connected  # a renewal settled it, and only its server has the secret
-        if purchase is None or purchase.paid is None or purchase.finished:
-            return False
-        committee = post.network.committee(purchase.token.serial)
-        present = sum(map(self._peer.directory.is_online, committee))
-        return post.link.connected and present >= post.network.quorum
-
     def _attempt(self, index: int, provider: bytes, path: Path | None = None) -> PieceAttempt:
         start, digest = index * self._piece_size, self._manifest.pieces[index]
         path = path or self._folder / str(index)
         spool = PieceOnDisk(path, self._target, start, self._length(index), digest)
         # A piece that is written already, and only has its purchase left to close, is no request.
         request = self._requests.get(index) or OpenRequest()
-        return PieceAttempt(index, provider, spool, self._loop.time(), self._loop.time(), request)
+        return PieceAttempt(index, provider, spool, self._loop.time(), request)
 
     def _launch(self, attempt: PieceAttempt) -> None:
         self._active[asyncio.create_task(self._buy(attempt))] = attempt

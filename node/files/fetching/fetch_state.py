@@ -28,8 +28,6 @@ class Content:
     # Files on disk that have one of its names but other bytes. They may be older versions, with
     # pieces to reuse.
     namesakes: dict[Path, None] = field(default_factory=dict)
-    # Providers that were paid for a piece and gave no secret.
-    defaulters: set[bytes] = field(default_factory=set)
 
     @property
     def lacking(self) -> list[FolderEntry]:

@@ -334,7 +334,6 @@ class Fetcher:
                 fetch.group,
                 partial(self._note_hold, content.file.id),
                 fetch.direct,
-                content.defaulters,
                 elsewhere=(it for it in spooled if it[1].parent.name not in self._running()),
                 gives_way=fetch.several,
             )

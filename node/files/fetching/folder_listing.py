@@ -1,6 +1,7 @@
 """Finds the files that a folder's name stands for, by asking every sharer."""
 
 import asyncio
+import sys
 from dataclasses import dataclass, replace
 
 from scripnet.node.asyncio_helpers import all_of, end
@@ -11,6 +12,7 @@ from scripnet.protocol.file_and_member_name_rules import folded
 from scripnet.protocol.messages import Body, Browse, Contents, Listing, Matches, Search
 
 MOST = 100_000  # the most files in one folder
+NAMES = 64 << 20  # bytes of memory for the names that one sharer lists
 # Seconds after a sharer has answered Search. If it has not answered Browse by then, it is taken to
 # run release 1, which does not know that question.
 GRACE = 1.5
@@ -160,6 +162,7 @@ async def _pages(
     """Read a sharer's listing page by page. None unless all of it came."""
     clock = asyncio.get_running_loop().time
     rows: Rows = []
+    size = 0
     deadline = clock() + searcher.patience
     while len(rows) <= MOST and clock() < deadline + len(rows) / SLOWEST:
         skip = len(rows)
@@ -170,6 +173,8 @@ async def _pages(
         elif not dated and (page := await searcher.ask(provider, question, Matches, waiting)):
             rows += [(it, None) for it in page.listings]
         else:
+            break
+        if (size := size + sum(sys.getsizeof(it.name) for it, _ in rows[skip:])) > NAMES:
             break
         if not page.more and len(rows) <= MOST:
             return rows

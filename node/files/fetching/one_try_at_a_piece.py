@@ -19,7 +19,6 @@ class PieceAttempt:
     provider: bytes
     spool: PieceOnDisk
     began: float
-    withheld_since: float  # moved up to the present while the secret is not being withheld
     request: OpenRequest
     purchase: bytes | None = None
     order: Order | None = None

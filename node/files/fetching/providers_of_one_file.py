@@ -16,11 +16,8 @@ GIVE_UP = 120.0  # seconds without any provider, after which the download fails
 
 
 class FileProviders:
-    def __init__(
-        self, peer: Peer, searcher: Searcher, content: bytes, defaulters: set[bytes]
-    ) -> None:
+    def __init__(self, peer: Peer, searcher: Searcher, content: bytes) -> None:
         self.known: list[bytes] = []
-        self.defaulters = defaulters  # those that were paid and gave no secret
         self.last_errors: dict[bytes, str] = {}  # why each one's last try failed
         self.unable: set[bytes] = set()  # those that last said they cannot give the piece
         # Those whose last answer was to decline, with the time of that answer.
@@ -30,8 +27,7 @@ class FileProviders:
         self._now = asyncio.get_running_loop().time
 
     def trusted(self) -> list[bytes]:
-        cheats = self._peer.cheats
-        return [key for key in self.known if key not in self.defaulters and key not in cheats]
+        return [key for key in self.known if key not in self._peer.cheats]
 
     def ready(self) -> list[bytes]:
         now = self._now()

@@ -17,7 +17,7 @@ from scripnet.node.files.fetching import (
     searching,
 )
 from scripnet.node.files.sharing import search_answers, sharer
-from scripnet.protocol import files
+from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.messages import (
@@ -213,36 +213,38 @@ async def test_a_slow_honest_sharer_gets_to_finish(nodes, share, tmp_path, rival
     assert rival or len(starts) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("restart", [False, True])
-async def test_a_purchase_that_cannot_finish_does_not_block_the_file(
-    nodes, share, tmp_path, monkeypatch, restart
+@pytest.mark.parametrize("content", ["sound", "wrong"])
+async def test_a_withheld_key_is_waited_for_and_ends_in_the_piece_or_a_proof(
+    nodes, share, tmp_path, monkeypatch, restart, content
 ):
     ada, bob, mal, _ = nodes
-    monkeypatch.setattr(buying_pieces, "STUCK", 0.5)
+    monkeypatch.setattr(buying_pieces, "PATIENCE", 0.5)
     await share(mal, {"song": b"real"})
-    with losing(ada, Payment, lambda payment: payment.token.owner == key(mal)) as lost:
-        job = asyncio.create_task(ada.fetch("song", tmp_path / "in", timeout=60))
-        await until(lambda: lost)
+    seal, seen = frames.checked_frame, []
+
+    def fetch():
+        return asyncio.create_task(ada.fetch("song", tmp_path / "in", progress=seen.append))
+
+    with losing(ada, Payment) as lost:
+        with monkeypatch.context() as patch:
+            if content == "wrong":
+                patch.setattr(frames, "checked_frame", lambda s, i, _, h: seal(s, i, b"fake", h))
+            job = fetch()
+            await until(lambda: lost)
         if restart:
             job.cancel()
             await asyncio.wait([job])
         await share(bob, {"song": b"real"})
+        seen.clear()
         if restart:
-            job = asyncio.create_task(ada.fetch("song", tmp_path / "in", timeout=60))
-        assert (await job).read_bytes() == b"real"
-        assert (ada.holding, bob.holding) == (2, 1)
-
-
-async def test_a_late_secret_from_the_only_sharer_is_waited_for(
-    nodes, share, tmp_path, monkeypatch
-):
-    ada, bob, *_ = nodes
-    monkeypatch.setattr(buying_pieces, "STUCK", 0.1)
-    await share(bob, {"song": b"real"})
-    with losing(ada, Payment) as lost:
-        job = asyncio.create_task(ada.fetch("song", tmp_path / "in", timeout=60))
-        await until(lambda: len(lost) > 1)
-    assert ((await job).read_bytes(), ada.holding) == (b"real", 3)
+            job = fetch()
+        await until(lambda: any("mal has not given the key" in it.why for it in seen))
+        assert (ada.holding, len(list(ada._home.path.glob("downloads/*/0")))) == (3, 1)
+    assert (await job).read_bytes() == b"real"
+    proofs = len(parts(ada).wallet.frauds)
+    assert (seen[-1].paid, ada.holding, proofs) == ((1, 3, 0) if content == "sound" else (2, 2, 1))
 
 
 async def test_a_piece_stops_hashing_when_cancelled_and_frees_its_file(tmp_path, monkeypatch):

@@ -134,7 +134,9 @@ async def test_wrong_bytes_give_a_small_proof_and_the_fetch_goes_on(nodes, tmp_p
     def poisoned(piece):
         async def root(secret):
             await sharer.Piece.root(piece, secret)
-            piece._read = lambda index: bytes(len(sharer.Piece._read(piece, index)))
+            piece.frame = lambda secret, index: frames.checked_frame(
+                secret, index, bytes(len(piece._read(index))), piece._promises[index]
+            )
             return frames.root([frames.leaf(piece.frame(secret, index)) for index in range(3)])
 
         piece.root = root
@@ -404,27 +406,3 @@ async def test_a_callback_that_raises_as_a_fetch_fails_does_not_hide_the_cause(
     with pytest.raises(ScripnetError, match=r"No space.*What was paid for is kept"):
         await ada.fetch("film", tmp_path / "in", progress=show)
     assert "the bar is closed" in caplog.text
-
-
-async def test_a_piece_that_is_being_written_off_counts_as_one_token(nodes, tmp_path, monkeypatch):
-    ada, bob, cy, _ = nodes
-    await bob.share(folder(tmp_path / "bob", film=b"x"))
-    await offered(ada, bob)
-    monkeypatch.setattr(buying_pieces, "STUCK", 0.1)
-    seen, removing, in_thread = [], asyncio.Event(), buying_pieces.in_thread
-
-    async def stop_at_removal(work, *arguments):
-        if work.__name__ == "remove":
-            removing.set()
-            await asyncio.Event().wait()
-        return await in_thread(work, *arguments)
-
-    monkeypatch.setattr(buying_pieces, "in_thread", stop_at_removal)
-    with losing(ada, Payment) as lost:
-        job = asyncio.create_task(ada.fetch("film", tmp_path / "in", progress=seen.append))
-        await until(lambda: lost)
-        await cy.share(tmp_path / "bob")
-        await until(removing.is_set)
-        job.cancel()
-        await asyncio.wait([job])
-    assert max(progress.paid for progress in seen) == 6 - ada.holding == 1

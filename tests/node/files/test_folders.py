@@ -108,6 +108,22 @@ async def test_a_short_id_that_fits_two_files_buys_neither(nodes, share, tmp_pat
         await ada.fetch("00000000", tmp_path / "in")
 
 
+async def test_a_listing_of_long_names_is_cut_off_by_bytes(nodes, share, tmp_path, monkeypatch):
+    monkeypatch.setattr(folder_listing, "NAMES", 1 << 20)
+    ada, bob, *_ = nodes
+    await share(bob, {"x": b"x"})
+    page, asked = (Dated(Listing(bytes(32), "\U0001f600" + "x" * 1023, 1), 0),) * 100, set()
+
+    def endless(sender, ref, browse):
+        asked.add(browse.skip)
+        return Contents(page, True)
+
+    parts(bob).post.handle(Browse, endless)
+    with pytest.raises(Unreachable, match="did not list all"):
+        await ada.fetch("Album/", tmp_path / "in", timeout=5)
+    assert asked - {folder_listing.MOST} == {0, 100, 200}
+
+
 async def test_a_folder_neither_climbs_out_nor_follows_a_link(nodes, share, tmp_path):
     ada, bob, *_ = nodes
     await share(bob, {"x": b"x"})

@@ -271,11 +271,11 @@ async def test_pieces_paid_for_before_a_renewal_are_not_bought_again(tmp_path, b
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stuck_in", ["certify", "redeem"])
-async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_from_another(
+async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_again_if_unpaid_or_deleted(
     tmp_path, broker, monkeypatch, stuck_in
 ):
     paths, stuck = homes(tmp_path / "net", [3, 0, 0], 20), []
-    monkeypatch.setattr(buying_pieces, "STUCK", 0.2)
+    monkeypatch.setattr(buying_pieces, "PATIENCE", 0.2)
 
     async def never(*arguments):
         stuck.append(arguments)
@@ -291,6 +291,13 @@ async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_from_another(
         held = ada.holding
         await cy.share(tmp_path / "s")
         await until(lambda: key(cy) in parts(ada).directory.providers(files.SERVICE))
+        if stuck_in == "redeem":  # otherwise the renewal has undone the payment
+            seen = []
+            async with beside(ada.fetch("song", tmp_path / "in", progress=seen.append)):
+                await until(lambda: seen and "only bob has the key" in seen[-1].why)
+            (piece,) = ada._home.path.glob("downloads/*/0")
+            assert f"delete {piece} and fetch again" in seen[-1].why and ada.holding == held
+            piece.unlink()
         assert (await ada.fetch("song", tmp_path / "in", timeout=30)).read_bytes() == b"la"
         assert ada.holding == held - 1
 
@@ -375,14 +382,16 @@ async def test_pieces_whose_keys_came_late_leave_no_more_files_than_were_quoted(
     nodes, tmp_path, monkeypatch
 ):
     ada, bob = nodes
-    monkeypatch.setattr(buying_pieces, "STUCK", 0.1)
+    monkeypatch.setattr(buying_pieces, "PATIENCE", 0.2)
     await share(bob, tmp_path / "bob", {"film": Random(1).randbytes(14 * PIECE)})
     progress = []
     async with AsyncExitStack() as stack:
         with losing(ada, Payment):
             fetch = ada.fetch("film", tmp_path / "in", progress=progress.append)
             await stack.enter_async_context(beside(fetch))
-            await until(lambda: ada.holding == 0)
+            await until(lambda: ada.holding <= 12 - buying_pieces.PARALLEL)
+            await until(lambda: "has not given the key" in progress[-1].why)
+            assert ada.holding == 12 - buying_pieces.PARALLEL
         await until(lambda: progress[-1].waiting == "tokens")
         (download,) = (ada._home.path / unfinished_downloads.FOLDER).iterdir()
         assert progress[-1].done == 12 * PIECE
