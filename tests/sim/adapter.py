@@ -85,6 +85,10 @@ def offer_seeker(peer):
     return getattr(peer, "offer_seeker", None) or peer.shopper  # as releases 1 and 2 call it
 
 
+def streams(peer):
+    return peer.carriers._streams
+
+
 def pickups(peer):
     return peer.server._pickups
 

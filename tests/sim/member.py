@@ -57,7 +57,7 @@ class Member:
             world.oracle.committed(self, wallet)
         if world.roads:
             world.roads.open(self)
-        if world.errand:
+        if world.folder:
             (home := world.folder / self.name).mkdir(exist_ok=True)
             self.files = adapter.Files(peer, home)
         await peer.start()

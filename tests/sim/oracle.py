@@ -36,6 +36,8 @@ class Oracle:
         self.delivered = {}  # and the result that its client got
         self.offers = []  # made by honest servers to liars
         self.opened = set()  # locks that liars could open
+        self.sealed = {}  # (lock, index): the frame that an honest sharer first gave a liar
+        self.seen = Counter()  # how the tricks with pieces went
         self.cheats = []
         self._proofs = set()
         self.signed_twice = set()  # (serial, hop), by liars
@@ -78,6 +80,11 @@ class Oracle:
             self.opened.add(lock_of(body.secret))
         elif isinstance(body, Offered) and sender not in self.world.liars:
             self.offers.append(body.offer)
+
+    def frame_reached_a_liar(self, offer, index, frame):
+        """Two frames under one key stream give away the difference of their plaintexts."""
+        first = self.sealed.setdefault((offer.lock, index), frame)
+        self.require(first == frame, 3, f"{offer.server.name} used one key stream for two contents")
 
     def lost(self, member):
         self.forgotten |= {place for place, it in self.owned.items() if it.owner == member.key}
@@ -155,6 +162,7 @@ class Oracle:
         )
 
     def judge_clients(self, clients):
+        last = {(client, offer.request): offer for offer, client in self.bought.items()}
         for offer, client in self.bought.items():
             if client not in clients or offer in self.written_off:
                 continue
@@ -163,6 +171,10 @@ class Oracle:
             if offer.checked:  # the download checks the bytes
                 kept = [p for p in wallet.purchases.rows.values() if p.offer == offer]
                 got = all(purchase.secret for purchase in kept)
+                once = last[client, offer.request] == offer
+                self.demand(
+                    once or proven, 3, f"{client.name} paid twice for a piece, with no proof"
+                )
             elif offer.server.key in self.world.liars:  # nobody can check what a service returns
                 got = offer.request in self.delivered
             else:

@@ -19,7 +19,8 @@ def trade(plan, seed):
     world = run(seed, **plan)
     seen = world.roads.seen if world.roads else {}
     carried = {f"carrier {what}": number for what, number in seen.items()}
-    return Counter(carried, purchases=len(world.oracle.bought), cheats=len(world.oracle.cheats))
+    counts = Counter(carried, purchases=len(world.oracle.bought), cheats=len(world.oracle.cheats))
+    return counts + world.oracle.seen
 
 
 def renew(plan, seed):

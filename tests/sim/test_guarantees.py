@@ -11,6 +11,7 @@ from scripnet.protocol.messages import Letter, Offered, Secret, Voted
 from scripnet.protocol.offers import secret_for
 from sim.adapter import Client, Post, wallets
 from sim.oracle import Violation
+from sim.pieces import CHANGES
 from sim.roads import LIES
 from sim.world import SHAPES, founded, run
 
@@ -40,6 +41,13 @@ def test_trust_in_a_carrier_is_caught(monkeypatch):
     with pytest.raises(Violation, match="paid for bytes that do not match"):
         for seed in range(50):
             run(seed, carriers=True, trade=False, files=None, loss=None)
+
+
+@pytest.mark.slow
+def test_every_trick_with_a_piece_comes_up_and_gains_nothing():
+    plan = {"pieces": True, "trade": False, "files": None, "loss": None}
+    seen = sum((run(seed, **plan).oracle.seen for seed in range(40)), Counter())
+    assert {*(f"file {change}" for change in CHANGES), "key withheld"} <= seen.keys()
 
 
 def test_a_seed_replays_in_another_process():
@@ -115,7 +123,7 @@ def no_receipt_for_the_payer(monkeypatch):
 def test_a_planted_fault_is_caught(plant, verdict, monkeypatch):
     plant(monkeypatch)
     # Only the storm: in the other parts the same fault would get other verdicts.
-    plan = {"trade": False, "files": None, "loss": None, "carriers": False}
+    plan = {"trade": False, "files": None, "loss": None, "carriers": False, "pieces": False}
     if plant is vote_before_the_commit:
         plan["disk_faults"] = 0.3
     for seed in range(1000):
@@ -129,5 +137,5 @@ def test_a_planted_fault_is_caught(plant, verdict, monkeypatch):
 
 @pytest.mark.parametrize("seed", [1068, 1159, 1165])
 def test_a_full_disk_does_not_put_a_sound_witness_in_doubt(seed):
-    plan = {"loss": None, "files": None, "trade": False, "carriers": False}
+    plan = {"loss": None, "files": None, "trade": False, "carriers": False, "pieces": False}
     assert run(seed, disk_faults=0.15, **plan).oracle.bought

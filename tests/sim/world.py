@@ -21,7 +21,7 @@ from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.tokens import mint
-from sim import adapter, market
+from sim import adapter, market, pieces
 from sim.forger import ACTING, Forger, bent_primitives
 from sim.liar import Liar
 from sim.machine import Relay, VirtualLoop
@@ -69,16 +69,17 @@ class World:
         for liar in liars:
             liar.forger = Forger(self, liar)
         self.strategy = adapter.threshold_strategy
-        roads = Random(f"{seed} roads")
+        roads, self.piece_random = Random(f"{seed} roads"), Random(f"{seed} pieces")
         self.plan = {
             "trade": random.random() < 0.3,
             "files": random.choices([None, "before", "through"], [8, 1, 1])[0],  # the storm
             "loss": random.choices([None, "during", "after"], [5, 4, 1])[0],
             "carriers": adapter.HAS_CARRIERS and roads.random() < 0.5,
+            "pieces": adapter.HAS_CARRIERS and self.piece_random.random() < 0.2,
             **plan,
         }
         self.roads = Roads(self, roads) if self.plan["carriers"] else None
-        self.needs_folder = bool(self.plan["files"])
+        self.needs_folder = bool(self.plan["files"] or self.plan["pieces"])
         self.folder = self.errand = None
         self.cheats, self.timers, self.tasks = [], [], []
         self.stormy = False
@@ -118,6 +119,8 @@ class World:
                 await task
 
     async def go_through_the_plan(self):
+        if self.plan["pieces"]:
+            await pieces.play(self)
         self.cheats = [Liar(self, member) for member in self.liars.values()]
         for liar in self.cheats:
             liar.start()
@@ -298,7 +301,8 @@ def errors_as_faults(loop, oracle):
 def run(seed, **plan):
     """Live one seed. Raises Violation if a guarantee fails or node code raises unexpectedly.
 
-    `plan` fixes what the seed would choose: `trade`, `files`, `loss`, `carriers` or `disk_faults`.
+    `plan` fixes what the seed would choose: `trade`, `files`, `loss`, `carriers`, `disk_faults` or
+    `pieces`, which may name one trick.
     """
     world, loop = World(seed, plan), VirtualLoop()
     with ExitStack() as stack:
