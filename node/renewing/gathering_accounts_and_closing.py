@@ -123,7 +123,13 @@ class Inquiry:
             # Ignore a member that accuses itself: a thief who has the member's key could do that to
             # get the member dropped.
             if cheat not in ledger.cheats and cheat != member:
-                shown = await self._ask(member, Prove(cheat), Proven, silence)
+                try:
+                    shown = await self._ask(member, Prove(cheat), Proven, silence)
+                except TimeoutError:
+                    # An earlier release may hold a proof that its cheat padded beyond what a
+                    # letter carries. If the member is still there, its account stands without it.
+                    await self._ask(member, Inquire(signature, 0), Account, silence)
+                    continue
                 if (proof := decode(shown.proof, Proof)).offer.server.key != cheat:
                     raise Invalid("its proof is about another member")
                 ledger.add_proof(member, proof)

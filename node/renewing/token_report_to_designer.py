@@ -2,7 +2,7 @@
 
 from bisect import bisect
 from collections import defaultdict
-from itertools import accumulate
+from itertools import accumulate, islice
 
 from scripnet.node.asyncio_helpers import log
 from scripnet.node.messaging.encrypted_calls import ROOM, Post
@@ -10,6 +10,7 @@ from scripnet.node.storage.wallet import BEHIND, OVERLOOKED, PAID, UNHEARD, Wall
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import verifies
+from scripnet.protocol.limits import PROOF
 from scripnet.protocol.messages import Account, Inquire, Prove, Proven
 from scripnet.protocol.renewal import Overlooked, closing
 from scripnet.protocol.tokens import Token
@@ -50,10 +51,12 @@ class AccountWriter:
             # One token's receipts alone may exceed a packet, so they are cut off at the limit.
             page += items[: bisect(ends, ROOM // 2)]
             size += ends[-1]
+        # An earlier release may have stored a proof that is too large to send to the designer.
+        provable = (key for key, proof in wallet.frauds.rows.items() if len(encode(proof)) <= PROOF)
         return Account(
             entries=tuple(item for item in page if isinstance(item, Entry)),
             overlooked=tuple(item for item in page if isinstance(item, Overlooked)),
-            cheats=tuple(wallet.frauds.rows)[:CHEATS],
+            cheats=tuple(islice(provable, CHEATS)),
             forgetful=any(wallet.meta.get(row) is not None for row in (BEHIND, UNHEARD)),
             more=more,
         )

@@ -249,7 +249,8 @@ class Download:
         seller = purchase.offer.server.name if purchase.offer else ""
         if peer.wallet.earlier(purchase):
             return "providers", (
-                f"only {seller} has the key of a piece that was paid for before a renewal; "
+                f"neither {seller} nor the old witnesses have given the key of a piece that was "
+                "paid for before a renewal; "
                 f"to pay for it anew, delete {attempt.spool.path} and fetch again"
             )
         committee = set(peer.post.network.committee(purchase.token.serial))

@@ -294,7 +294,7 @@ async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_again_if_unpaid_
         if stuck_in == "redeem":  # otherwise the renewal has undone the payment
             seen = []
             async with beside(ada.fetch("song", tmp_path / "in", progress=seen.append)):
-                await until(lambda: seen and "only bob has the key" in seen[-1].why)
+                await until(lambda: seen and "neither bob nor" in seen[-1].why)
             (piece,) = ada._home.path.glob("downloads/*/0")
             assert f"delete {piece} and fetch again" in seen[-1].why and ada.holding == held
             piece.unlink()

@@ -1,6 +1,7 @@
 """Across a renewal, who paid gets the result, and whose result is opened gets the token."""
 
 import asyncio
+import json
 from contextlib import ExitStack
 from random import Random
 
@@ -9,7 +10,7 @@ from msgspec.structs import replace
 
 from kit.losses import losing
 from kit.networks import NAMES, a_token, ask, ask_for_offer, homes, key, parts, running, until
-from kit.renewals import archived, followed, renew
+from kit.renewals import archived, command, followed, renew
 from scripnet.node import Cheated
 from scripnet.node.buying import getting_result_key
 from scripnet.node.membership.joining import join, keygen
@@ -20,7 +21,7 @@ from scripnet.protocol import escrow
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import decode, digest, encode
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.messages import Ask, Claim, Payment, Released, Secret
+from scripnet.protocol.messages import Ask, Claim, Inquire, Payment, Prove, Released, Secret
 from scripnet.protocol.public_key_text import card_text
 from scripnet.protocol.renewal import Overlooked, Settlement
 from scripnet.protocol.tokens import Token, Vote, cast_vote, sign_transfer
@@ -248,3 +249,14 @@ async def test_a_made_up_network_makes_nobody_store_or_open_anything(net, broker
             with pytest.raises(Invalid):
                 answer(node, eve, Claim(fake.id, token, offer, settlement))
             assert not (overlooked(node) or parts(node).wallet.notes(PAST))
+
+
+async def test_an_account_stands_although_a_proof_that_it_names_never_comes(net, broker):
+    async with running(of(net, *NAMES[:6]), broker) as nodes:
+        for post in (parts(node).post for node in nodes[:4]):
+            honest, cheats = post._handlers[Inquire], (key(nodes[5]),)
+            post.handle(Inquire, lambda *letter, h=honest, c=cheats: replace(h(*letter), cheats=c))
+            post.handle(Prove, lambda *_: None)
+        quick = "gathering_accounts_and_closing.SILENCE = 1"
+        done = await command(net, broker, "--yes", "--json", first=quick)
+    assert [json.loads(done.stdout)[name] for name in ("unsure", "cheated")] == [0, 0]
