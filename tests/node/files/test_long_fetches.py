@@ -14,7 +14,7 @@ from kit.renewals import followed, renew
 from scripnet.lab import local_network
 from scripnet.node import NotFound, ScripnetError, Unreachable
 from scripnet.node.asyncio_helpers import beside, end
-from scripnet.node.buying import completing_payments
+from scripnet.node.buying import completing_payments, getting_result_key
 from scripnet.node.files.fetching import (
     buying_pieces,
     providers_of_one_file,
@@ -276,6 +276,7 @@ async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_again_if_unpaid_
 ):
     paths, stuck = homes(tmp_path / "net", [3, 0, 0], 20), []
     monkeypatch.setattr(buying_pieces, "PATIENCE", 0.2)
+    monkeypatch.setattr(getting_result_key, "ESCROW_AFTER", 1000)  # no old witness opens it either
 
     async def never(*arguments):
         stuck.append(arguments)
