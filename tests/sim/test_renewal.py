@@ -20,6 +20,14 @@ def test_renewals_among_faults_and_lies_lose_and_make_no_token():
 def test_the_rarer_cases_come_up_and_end_well():
     seen = sum((run(seed).oracle.seen for seed in range(12, 150)), Counter())
     assert {"astray", "withheld", "repaid", "cheats", "collected"} <= seen.keys()
+    assert {"opened", "restored", "void"} <= seen.keys()
+
+
+@pytest.mark.slow
+def test_a_debt_follows_a_token_that_is_spent_by_those_who_missed_the_renewal():
+    plan = {"liar": False, "rich": False, "renewals": 1, "mishap": None, "off": 9, "force": True}
+    seen = sum((run(seed, **plan).oracle.seen for seed in range(40)), Counter())
+    assert {"debts_moved", "repaid"} <= seen.keys()
 
 
 @pytest.mark.slow

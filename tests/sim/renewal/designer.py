@@ -89,6 +89,8 @@ class Designer:
     def on_sync(self, path):
         if not self._task or self._machine.is_dead:
             return
+        if path.name == "heard":
+            self.world.oracle.judge_saved_accounts(path.read_bytes())
         if self._after_yes and self.is_unfinished:
             self._after_yes, after_yes = None, self._after_yes
             contextvars.Context().run(after_yes)

@@ -10,6 +10,10 @@ from dataclasses import dataclass
 from scripnet.protocol.charter import Network
 from scripnet.protocol.tokens import Transfer
 from sim.oracle import Violation
+from sim.renewal.liar import MadeUpKey
+
+ENTRY = 1000  # bytes, more than NET/heard takes for a transfer and its votes
+PROOF = 5000
 
 
 @dataclass
@@ -21,6 +25,8 @@ class Doubt:
     given: object  # the person who last got a token for it, or None
     withheld: bool
     owed: object  # the person who had it in its wallet and must end with it, or None
+    payers: set  # the people who signed for it twice, if it has gone to nobody
+    is_void: bool  # it was dropped for good
 
 
 class Oracle:
@@ -31,6 +37,7 @@ class Oracle:
         self.doubts = {}  # by network and serial
         self._granted = {}  # by network and key
         self._arrivals = []
+        self._shortfalls = []  # told only at the end, so that they hide no later gain
         # Tokens that were given to someone who had spent them, and have been made good since.
         self._may_owe, self._must_owe = Counter(), Counter()
         self._undone = set()  # transfers whose payers kept the token, or can be made good
@@ -52,7 +59,15 @@ class Oracle:
     def judge_arrival(self, person, network, holding):
         self._arrivals.append((person.name, (network.id, person.key), holding))
 
+    def judge_saved_accounts(self, text):
+        """No account takes more room than the transfers that were really signed."""
+        size = max(map(len, text.splitlines()), default=0)
+        room = PROOF + ENTRY * sum(map(len, self.truth.transfers.values()))
+        self.require(size <= room, f"size: the designer keeps {size} bytes of one account")
+
     def judge_members(self):
+        self.faults += self._shortfalls
+        self.seen.update(opened=len(self.truth.opened))
         late = set().union(*map(self.truth.late_voters, self.world.lineage))
         for key in sorted(late - self.world.stolen):
             person = self.world.owners[key]
@@ -130,12 +145,22 @@ class Oracle:
         debt is then to its next owner.
         """
         passed, onward = self.truth.story(doubt.network, doubt.minted)
-        owed = doubt.owed
-        if owed and self.world.owners[passed[-1].owner] is not owed:
-            owed = self._honest_holder(passed[-1], onward)
+        owed, last, owners = doubt.owed, passed[-1], self.world.owners
+        if last in self.truth.opened and last not in self.truth.holdings:
+            # The seller has never seen the token, so a witness that gave a share must show it.
+            keepers = [owners[key] for key in self.truth.opened[last]]
+            is_kept = any(self._has_wallet(it, doubt.network) for it in keepers)
+            seller = owners[last.owner]
+            return seller if is_kept and seller in self.world.members else None
+        if last in self.truth.opened:
+            owed = self._honest_holder(last, onward)
+        elif owed and owners[last.owner] is not owed:
+            owed = self._honest_holder(last, onward)
             self.seen.update(debts_moved=bool(owed))
-        has_wallet = owed in self.world.members and doubt.network.id in owed.networks
-        return owed if has_wallet else None
+        return owed if self._has_wallet(owed, doubt.network) else None
+
+    def _has_wallet(self, person, network):
+        return person in self.world.members and network.id in person.networks
 
     def _honest_holder(self, last, onward):
         """The honest person who has the token in its wallet and keeps its key, if there is one."""
@@ -177,6 +202,9 @@ class Oracle:
         is_dropped = given is None and (
             owners[last.owner] not in staying
             or any(owners[it.owner] not in staying and it in hearing.tokens for it in onward)
+            or any(
+                isinstance(owners[it.owner], MadeUpKey) for it in filter(hearing.may_pass, onward)
+            )
         )
         is_right = given in rightful or is_dropped
         is_guess = hearing.is_thin(serial) and hearing.may_guess(serial, last)
@@ -191,8 +219,12 @@ class Oracle:
                 self._undone.add(transfer)
         if withheld or disputed or hearing.is_thin(serial):
             owed = self._honest_holder(last, onward)
-            self.doubts[network.id, serial] = Doubt(network, minted, given, withheld, owed)
-            self.seen.update(withheld=withheld, astray=not is_right and bool(given))
+            payers = set() if given else {owners[key] for key in hearing.double_signers(serial)}
+            is_made_up = bool(payers) and all(isinstance(it, MadeUpKey) for it in payers)
+            is_void = is_made_up and not hearing.is_thin(serial)
+            doubt = Doubt(network, minted, given, withheld, owed, payers, is_void)
+            self.doubts[network.id, serial] = doubt
+            self.seen.update(withheld=withheld, astray=not is_right and bool(given), void=is_void)
 
     def _judge_repayments(self, hearing, renewal):
         """By person, the tokens that were made good. Who had got them before now owes them."""
@@ -203,6 +235,8 @@ class Oracle:
             if claim not in passed or owners[claim.owner] is doubt.given:
                 self.require(False, f"gain: token {place[1]} is made good, and nobody was owed it")
                 continue
+            if doubt.is_void:
+                self.require(False, f"gain: token {place[1]} comes back from a made-up key")
             if doubt.given:
                 had_it = any(owners[it.owner] is doubt.given for it in passed)
                 signed = self.truth.transfers[place]
@@ -210,7 +244,7 @@ class Oracle:
                 payers = {owners[it.payer] for it in twice if owners[it.owner] is doubt.given}
                 self._may_owe.update({doubt.given, *payers})
                 self._must_owe.update([doubt.given] if had_it and not payers else [])
-            doubt.given, doubt.withheld = owners[claim.owner], False
+            doubt.given, doubt.withheld, doubt.payers = owners[claim.owner], False, set()
             repaid[doubt.given] += 1
             self.seen.update(repaid=1)
         return repaid
@@ -222,20 +256,23 @@ class Oracle:
         for person, holding in holdings.items():
             owed = least[person]
             self.require(holding >= owed, f"loss: {person.name} gets {holding} tokens of {owed}")
-        # A withheld token still exists, and is its last owner's once that one shows the votes.
-        withheld = [doubt for doubt in self.doubts.values() if doubt.withheld]
-        target = max(1, round(supply * len(holdings)) - len(withheld))
+        # A token that was signed for twice counts as its payer's, for as long as that is a member.
+        staying, wanted = set(holdings), round(supply * len(holdings))
+        perhaps_frozen = [it for it in self.doubts.values() if it.payers & staying]
+        frozen = [it for it in perhaps_frozen if it.withheld and it.payers <= staying]
+        target = max(1, wanted - len(frozen))
         total, before = sum(holdings.values()), due.total() - _figure_after(report, "Taken back")
         if report:
             self.require(least.total() <= before, "supply: renew takes back too much")
         limit = max(target, before)
         self.require(total <= limit, f"supply: there are {total} tokens, and should be {limit}")
+        if total < (floor := wanted - len(perhaps_frozen)):
+            self._shortfalls.append(f"supply: there are only {total} tokens of {floor}")
         if (liar := self.world.liar) in holdings:
             level = 0  # to which the poorest would be topped up
-            while sum(max(least[it], level) for it in holdings) < target + len(withheld):
+            while sum(max(least[it], level) for it in holdings) < target + len(frozen):
                 level += 1
-            ends = [self.truth.story(it.network, it.minted)[0][-1] for it in withheld]
-            hidden = sum(self.world.owners[it.owner] is liar for it in ends if it.owner == it.payer)
+            hidden = sum(it.payers == {liar} for it in frozen)
             fair = max(most[liar], level - hidden, total == 1)
             self.require(holdings[liar] <= fair, f"gain: the liar has {holdings[liar]}, not {fair}")
         return total - before
@@ -260,6 +297,12 @@ class Hearing:
         last = [(key, page) for key, closing, page in pages if closing and key in honest]
         self.heard = {key for key, page in last if page.more is None}
         whole = [page for key, page in last if key in self.heard]
+        # A restored witness may have forgotten votes, so its account is no sign that it cast none.
+        forgetful = {key for key, closing, page in pages if closing and page.forgetful}
+        self._reliable = self.heard - {
+            it for it in forgetful if world.owners[it] is world.to_restore
+        }
+        self._seemingly_reliable = counted - (forgetful - self._reliable)
         self.shown = {entry.token.transfer for page in whole for entry in page.entries}
         # A witness records a vote before it signs, so it may report one that it never gave.
         self._recorded = {(key, entry.voted) for key, page in last for entry in page.entries}
@@ -282,7 +325,7 @@ class Hearing:
         return max(shown, key=lambda it: it.hop, default=None)
 
     def is_thin(self, serial):
-        heard = self.heard.intersection(self.network.committee(serial))
+        heard = self._reliable.intersection(self.network.committee(serial))
         return len(heard) < self.network.quorum
 
     def may_pass(self, transfer):
@@ -290,14 +333,23 @@ class Hearing:
         committee = self.network.committee(transfer.serial)
         voters = self._truth.voters(self.network, transfer)
         voters |= {key for key, voted in self._recorded if voted == transfer}
-        possible = sum(key in voters or key not in self.heard for key in committee)
+        possible = sum(key in voters or key not in self._reliable for key in committee)
         return possible + self.network.faulty >= self.network.quorum
+
+    def double_signers(self, serial):
+        """The keys that signed two transfers at one hop, if no honest member showed that hop."""
+        known = max((it.hop for it in self.shown if it.serial == serial), default=0)
+        later = [it for it in self._truth.transfers[self.network.id, serial] if it.hop > known]
+        counts = Counter((it.payer, it.hop) for it in later if self.may_pass(it))
+        return {payer for (payer, _), count in counts.items() if count > 1}
 
     def may_guess(self, serial, last):
         """A token may go to an earlier owner only if nobody honest showed better."""
         if last in self.shown:
             return False
-        return self._warned and (self._forced or serial in self._reported)
+        witnesses = self._seemingly_reliable.intersection(self.network.committee(serial))
+        is_reported = serial in self._reported or len(witnesses) > self.network.faulty
+        return self._warned and (self._forced or is_reported)
 
 
 def _figure(text, label):

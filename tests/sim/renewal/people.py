@@ -8,10 +8,13 @@ from contextlib import suppress
 from scripnet.node import Node
 from scripnet.node.errors import BrokerError
 from scripnet.node.membership.joining import keygen
+from scripnet.node.membership.wallet_restore import restore
 from scripnet.protocol import documents
 from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.public_key_text import card_text
 from sim.renewal.broker import MACHINE, URL, Machine
+
+RESTORING = 150.0  # seconds that `restore` is given
 
 
 class Person:
@@ -25,6 +28,8 @@ class Person:
         self._life = self._context = None
         self._jobs = []
         self.is_lost = False  # its home is gone, and it waits for a new key
+        self.is_away = False  # it stays off until all renewals are over
+        self.must_restore = False  # its wallet is gone, and it still has its key and its pass
 
     def make_key(self):
         """A new home, which is not used until `join`."""
@@ -67,6 +72,11 @@ class Person:
             self.node = self.peer = self.machine = None
             self._jobs = []
 
+    def lose_wallet(self):
+        """It runs `restore` when it is next switched on."""
+        self.switch_off()
+        self.must_restore, self.networks = True, []
+
     def fill_disk(self, full):
         self.machine.disk_is_full = full
         self.peer.wallet.database.db.execute(f"PRAGMA query_only = {int(full)}")
@@ -104,6 +114,11 @@ class Person:
     async def _live(self, last_life):
         if last_life:
             await asyncio.wait([last_life])
+        if self.must_restore:
+            for file in self.home.glob("wallet.db*"):
+                file.unlink()
+            await restore(self.home, URL, RESTORING)
+            self.must_restore = False
         while True:
             with suppress(BrokerError):  # a service manager starts it again
                 async with _Node(self) as self.node:

@@ -18,6 +18,8 @@ class Truth:
         self._now = now
         self.transfers = defaultdict(dict)  # by network and serial; the keys are an ordered set
         self.holdings = set()  # the transfers by which a token came into a wallet
+        # By transfer, the witnesses whose shares let its payer open the result without the seller.
+        self.opened = {}
         self.accounts = defaultdict(list)  # by network: who sent it, whether it was closing, a page
         # By network, sender and ref: the first answer to a closing question, if it is a last page.
         self.last_pages = {}

@@ -14,7 +14,7 @@ from unittest import mock
 from scripnet.designer.issuing import issue
 from scripnet.node.errors import Unpaid
 from scripnet.node.membership.charter_publishing import publish
-from scripnet.protocol import documents
+from scripnet.protocol import documents, escrow
 from scripnet.protocol.charter import Network
 from scripnet.protocol.errors import ScripnetError
 from sim.machine import VirtualLoop
@@ -31,6 +31,7 @@ RICH = 2000  # tokens, which fit in no one message
 CALM = 150.0  # seconds by which all must have caught up
 TROUBLED_RUNS, RUNS = 3, 7  # of `renew`, for one renewal
 MISHAPS = {None: 10, "kill": 3, "kill at a sync": 4, "stall": 2, "outage": 1.5, "exodus": 1.5}
+SELLERS = {None: 8, "new key": 1, "restored": 1}
 
 
 @dataclass
@@ -58,6 +59,7 @@ class World:
         self.oracle = Oracle(self)
         self.broker = Broker(random, self.oracle.note_publish)
         self.owners, self.stolen = {}, set()  # people by every key that they have had; keys
+        self.to_restore = None  # a seller that loses its wallet after the last renewal
         self.members, self.outsiders, self.liar, self.rich = [], [], None, None
         self.lineage, self.diary, self.tasks, self.timers = [], [], [], []
         self.is_handed_over = True  # an honest witness of the newest network ran as it was signed
@@ -72,10 +74,12 @@ class World:
 
     def live(self):
         self.found()
-        for _ in range(self.plan["renewals"]):
-            self.wait(self.trade())
-            self.renew(self.wait(self.wish()), TROUBLED_RUNS)
+        for to_come in reversed(range(self.plan["renewals"])):
+            self.wait(self.trade(self.network))
+            self.renew(self.wait(self.wish(is_last=not to_come)), TROUBLED_RUNS)
             self.wait(self.aftermath())
+        if self.to_restore:
+            self.wait(self.lose_wallet(self.to_restore))
         self.wait(self.catch_up())
         self.wait(self.collect())
         if self.oracle.may_need_correcting():
@@ -110,18 +114,18 @@ class World:
             member.join()
         self.wait(self.wake(self.members))
 
-    async def trade(self):
+    async def trade(self, network):
         """The payee often passes a token on, and the liar is often between the two."""
         random, payee = self.random, None
         for _ in range(random.randint(1, 4)):
-            if len(awake := [it for it in self.members if it.is_in(self.network)]) < 2:
+            if len(awake := [it for it in self.members if it.is_in(network)]) < 2:
                 return
             payer = payee if payee in awake and random.random() < 0.7 else random.choice(awake)
             others = [member for member in awake if member is not payer]
             payee = random.choice(others + [self.liar] * 2 * (self.liar in others))
             await asyncio.wait([payer.begin(payer.buy(payee.key.hex(), 2))], timeout=0.5)
 
-    async def wish(self):
+    async def wish(self, is_last):
         """Decide what is to change, and who is off meanwhile."""
         random, members, words = self.random, list(self.members), []
         ordinary = [member for member in self.honest if member is not self.rich]
@@ -132,7 +136,14 @@ class World:
         if len(ordinary) < 4 and random.random() < 0.1:
             members.append(newcomer := Person(self, f"m{len(self.owners)}"))
             newcomer.make_key()
-        if random.random() < 0.3:
+        # What befalls the seller of a result that is paid for and not yet opened.
+        fate = self.plan.get("seller", random.choices(list(SELLERS), SELLERS.values())[0])
+        buyer, seller = await self.interrupt_a_purchase(ordinary) if fate else (None, None)
+        if seller and fate == "restored" and is_last:
+            buyer.is_away, self.to_restore = True, seller
+        elif seller and fate == "new key":
+            await self.replace_key(seller)
+        elif random.random() < 0.3:
             await self.replace_key(random.choice(ordinary))
         if self.liar in members:
             if "new card" in self.liar.lies and random.random() < 0.5:
@@ -140,6 +151,9 @@ class World:
                 self.note("the liar sends a new card")
             if self.liar.is_on:
                 await asyncio.wait([self.liar.begin(self.liar.prepare())])
+            if len(ordinary) > 2 and self.plan.get("expel", random.random() < 0.15):
+                members.remove(self.liar)
+                self.note("the liar is expelled")
         if members != self.members or any(member.card for member in members):
             rows = [f"{member.name},{member.card or ''}\n" for member in members]
             (roster := self.folder / "roster.csv").write_text("name,card\n" + "".join(rows))
@@ -151,6 +165,23 @@ class World:
             self.later(random.uniform(0, random.choice([0.05, 0.3, 4])), self.disturb)
         self.send_to_sleep(self.plan.get("off", random.choice([0, 0, 0, 1, 1, 2, 3, 9])))
         return Wish(members, self.supply, [self.threshold], words)
+
+    async def interrupt_a_purchase(self, people):
+        """A buyer has a power cut once it has the votes. Gives buyer and seller, or Nones."""
+        if len(awake := [it for it in people if it.is_in(self.network)]) < 2:
+            return None, None
+        buyer, seller = self.random.sample(awake, 2)
+        purchases, buying = (
+            buyer.peer.wallet.purchases,
+            buyer.begin(buyer.buy(seller.key.hex(), 0.3)),
+        )
+        while not buying.done():
+            if any(it.paid and not it.finished for it in purchases.rows.values()):
+                self.note(f"{buyer.name} pays {seller.name}, and has a power cut")
+                buyer.switch_off()
+                return buyer, seller
+            await asyncio.sleep(0.002)
+        return None, None
 
     async def replace_key(self, member):
         random, witnesses = self.random, self.network.witnesses
@@ -288,10 +319,18 @@ class World:
             self.broker.forget(*self.broker.kept)
         await asyncio.sleep(0.05)
         await self.wake([member for member in self.members if random.random() < 0.6])
+        await self.trade(self.lineage[-2])  # among those who have not heard of the renewal
+
+    async def lose_wallet(self, member):
+        self.note(f"{member.name} loses its wallet, and runs restore")
+        self.oracle.seen.update(restored=1)
+        member.lose_wallet()
 
     async def catch_up(self):
         """Everyone is on, and the designer away, unless no witness ran at the last renewal."""
         self.calm()
+        for member in self.members:
+            member.is_away = False
         await self.wake(self.members)
         awake = [member for member in self.honest if member is not self.rich]
 
@@ -309,14 +348,23 @@ class World:
         self.raise_faults()
 
     async def collect(self):
-        """A result that was paid for can be had from its server, if that still has its key."""
-        servers = {member.key for member in self.honest if member.node}
         for member in (it for it in self.honest if it.node):
             await member.finish_buying()
             for purchase in list(member.peer.wallet.purchases.rows.values()):
-                if purchase.offer and purchase.offer.server.key in servers:
+                if purchase.offer and self.can_be_opened(purchase.transfer):
                     await member.begin(self.claim(member, purchase))
         self.raise_faults()
+
+    def can_be_opened(self, transfer):
+        """Whether an honest seller runs with the key that was paid, or else enough witnesses do."""
+        running = {member.key for member in self.honest if member.node}
+        if transfer.owner in running:
+            return True
+        signed = self.truth.transfers
+        network = next(it for it in self.lineage if transfer in signed[it.id, transfer.serial])
+        witnesses = running.intersection(network.committee(transfer.serial))
+        is_member = self.owners[transfer.owner] in self.honest
+        return is_member and len(witnesses) >= escrow.needed(network)
 
     async def claim(self, member, purchase):
         try:
@@ -355,7 +403,8 @@ class World:
             member.switch_off()
 
     def switch_on(self, people):
-        people = [it for it in people if not (it.is_on or it.is_lost or it is self.rich)]
+        people = [it for it in people if not (it.is_on or it.is_lost or it.is_away)]
+        people = [it for it in people if it is not self.rich]
         for person in people:
             if person not in self.outsiders or isinstance(person, Thief):
                 self.note(f"on: {person.name}")
@@ -411,7 +460,7 @@ def run(seed, **plan):
     """Live one seed. Raises Violation if a promise fails or the product raises unexpectedly.
 
     `plan` fixes what the seed would choose: `renewals`, `liar`, `lies`, `rich`, `mishap`, `force`,
-    or `off`, the number who sleep through each renewal.
+    `expel`, `seller` (one of `SELLERS`), or `off`, the number who sleep through each renewal.
     """
     memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # wallets sync at every commit
     with ExitStack() as stack:
