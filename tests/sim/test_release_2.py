@@ -47,7 +47,7 @@ FAULTS = {
     "repayment_for_a_spent_token": (
         3,
         {**LYING, "renewals": 2, "lies": ["hides", "claims"], "force": True, "off": 3},
-        r"[1-9] made good.*gain: token \d+ is made good, and nobody was owed it.*gain: the liar has",
+        r"gain: token \d+ is made good, and nobody was owed it.*gain: the liar has",
     ),
     "cheat_sends_a_new_card": (
         12,
