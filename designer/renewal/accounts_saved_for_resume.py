@@ -63,16 +63,17 @@ class SavedLedger(Ledger):
 
         A line cut short by a crash is skipped, and its member asked again.
         """
-        accounts, text = [], self._file.read_bytes() if self._file.exists() else b""
-        for line in text.splitlines():
-            with suppress(Invalid):
-                if (account := documents.load(line, Heard)).network == self.network.id:
-                    accounts.append(account)
+        accounts, line = [], b"\n"
+        with suppress(FileNotFoundError), self._file.open("rb") as lines:
+            for line in lines:
+                with suppress(Invalid):
+                    if (account := documents.load(line, Heard)).network == self.network.id:
+                        accounts.append(account)
         self._replay(account for account in accounts if not account.final)
         self.outdate()
         self._replay(account for account in accounts if account.final)
         self._unwritten.clear()
-        self._append(b"" if text.endswith(b"\n") or not text else b"\n")
+        self._append(b"" if line.endswith(b"\n") else b"\n")
         self._closed = True
 
     def save(self) -> None:

@@ -100,8 +100,9 @@ def plan_successor(
     holdings = [due[seat.former or b""] - taken_back[seat.former or b""] for seat in seats]
     # A withheld token is its payer's: it counts in the supply until the payer goes. It also counts
     # as held, as an owed one does, so that nobody is topped up for having spent a token twice.
-    withheld = Counter(disputed) + Counter({key: earlier.withheld[key] for key in staying})
-    added = _top_up(holdings, seats, intent, withheld.total(), withheld + debts)
+    known = Counter(disputed) + Counter({key: earlier.withheld[key] for key in staying})
+    withheld = known.total() + earlier.withheld[None]
+    added = _top_up(holdings, seats, intent, withheld, known + debts)
 
     paid: defaultdict[bytes, list[bytes]] = defaultdict(list)
     for transfer in ledger.payments():
@@ -124,7 +125,7 @@ def plan_successor(
         taken_back=taken_back,
         debts=debts,
         disputed=len(disputed),
-        withheld=withheld.total(),
+        withheld=withheld,
         dropped=len(verdicts) - len(disputed) - sum(map(len, kept.values())),
         added=added,
     )

@@ -61,7 +61,8 @@ class Corrections:
     shown: list[Overlooked]  # the claims that were upheld
     repaid: dict[Place, bytes]
     debts: Counter[bytes]  # includes the debts that earlier renewals could not collect
-    withheld: Counter[bytes]  # the tokens that are still withheld from each member
+    # The tokens that are still withheld from each member. Release 2 did not record from whom.
+    withheld: Counter[bytes | None]
 
 
 class Awards:
@@ -99,12 +100,12 @@ class Awards:
                 repaid[place] = keys[claim.token.owner]
                 if debtor := keys.get(award.debtor(claim.token) or b""):
                     debts[debtor] += 1
-        payers = (
+        withheld = Counter(
             today[network].get(award.payer or b"")
             for (network, _), award in awards.items()
-            if award.owner is None
+            if award.owner is None and (award.payer is None or award.payer in today[network])
         )
-        return Corrections(shown, repaid, debts, Counter(filter(None, payers)))
+        return Corrections(shown, repaid, debts, withheld)
 
 
 def _awards(past: Sequence[Renewal]) -> dict[Place, _Award]:
@@ -113,10 +114,11 @@ def _awards(past: Sequence[Renewal]) -> dict[Place, _Award]:
         network = Network(renewal.charter).id
         staying = (each for each in renewal.settlements if each.fate in ("stays", "replaced"))
         issued = {each.member for each in staying if not each.witness_only}
+        members = {None, *(each.member for each in renewal.settlements)}
         for serial, (hop, owner) in renewal.unsure.items():
-            awards[network, serial] = _Award(
-                hop, owner, renewal.payers.get(serial), owner in issued
-            )
+            payer = renewal.payers.get(serial)
+            if owner or payer in members:  # release 3 also withheld tokens from made-up keys
+                awards[network, serial] = _Award(hop, owner, payer, owner in issued)
         upheld = {(claim.network, claim.token.serial): claim.token for claim in renewal.upheld}
         for place in renewal.repaid:
             if place not in upheld:  # release 2 recorded no hop, so its repayment is final

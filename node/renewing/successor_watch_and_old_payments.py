@@ -19,7 +19,7 @@ from scripnet.protocol.messages import Body, Claim, Secret
 from scripnet.protocol.offers import secret_for
 from scripnet.protocol.renewal import Settlement, Succession
 from scripnet.protocol.resend_request_topics import Calls
-from scripnet.protocol.tokens import check_token
+from scripnet.protocol.tokens import Transfer, check_token
 from scripnet.protocol.topics import Topics
 
 Listen = Callable[[str, Callable[[str, bytes], None]], None]  # takes a topic and its handler
@@ -105,8 +105,8 @@ class Claims:
         self._post = post
         self._wallet = wallet
         self._listen = listen
-        # Called with the digest of an offer of ours whose payment has been claimed.
-        self.on_claim: Callable[[bytes], None] = lambda offer: None
+        # Called with the transfer that paid for an offer of ours, when its result is claimed.
+        self.on_claim: Callable[[Transfer], None] = lambda transfer: None
         post.handle(Claim, self._on_claim)
 
     def _on_claim(self, sender: bytes, ref: bytes, claim: Claim) -> Body | None:
@@ -131,6 +131,11 @@ class Claims:
             answer = release(Keyring(network, keyring.identity, keyring.own), sender, token, offer)
         if digest(token.transfer) not in claim.settlement.paid:
             check_token(network, token)
+            # A payment to a member that leaves can be undone, and then nobody is owed the token. So
+            # a witness opens nothing for a client that the renewal left with that very token.
+            settled = claim.settlement
+            if not serving and (settled.member != sender or token.serial in settled.kept):
+                raise Invalid("the renewal gave the token back to its payer")
             # This token has to be shown to the designer at the next renewal. If the current network
             # is closed, we may have given our final account already, and then could not show it.
             # The client can claim again in the successor.
@@ -138,7 +143,7 @@ class Claims:
                 return None
             self._wallet.keep_overlooked(network.id, token)
         if serving:
-            self.on_claim(token.transfer.offer)
+            self.on_claim(token.transfer)
         return answer
 
     def _earlier(self, network: bytes) -> Network | None:

@@ -50,8 +50,8 @@ class PaidCallbacks:
             ((peer, _),) = shares.most_common(1)
             self._forget(next(key for key, each in self._expected.items() if each.peer == peer))
 
-    def expects(self, offer: bytes) -> bool:
-        return offer in self._expected
+    def expects(self, offer: bytes, payer: bytes) -> bool:
+        return offer in self._expected and self._expected[offer].peer == payer.hex()
 
     def tell(self, offer: bytes, error: HomeError | None) -> None:
         """Called after the commit that holds the token. If that failed, the payment comes again."""

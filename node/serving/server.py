@@ -45,7 +45,7 @@ from scripnet.protocol.messages import (
     Working,
 )
 from scripnet.protocol.offers import Offer, lock_of, secret_for
-from scripnet.protocol.tokens import Token, check_token
+from scripnet.protocol.tokens import Token, Transfer, check_token
 
 OFFER_LIFE = 30.0  # seconds without a word from the client
 
@@ -357,7 +357,10 @@ class Server:
         token, offer = payment.token, payment.offer
         if self._keeper.wallet.tokens.get(token.serial) != token:
             check_token(self._network, token)
-        sale = next((s for s in self._open if s.offer == token.transfer.offer), None)
+        # Only its client pays for an offer. A token from another key is a gift, and if that key is
+        # no member's, a renewal may drop it.
+        pays = token.transfer.offer, token.transfer.payer
+        sale = next((s for s in self._open if (s.offer, s.client) == pays), None)
         # A late payment is taken even above the ceiling: the work was done. A payment for an open
         # offer cannot be a replay, unless the offer is resumable: the very same offer may then have
         # been made, and paid for, before.
@@ -369,7 +372,7 @@ class Server:
             wallet.database.after_commit(partial(self._note_earning, token))
         if sale:
             self._close(sale, paid=True)
-        self.note_payment(token.transfer.offer)
+        self.note_payment(token.transfer)
         if offer is None:
             return Stored()
         if digest(offer) != token.transfer.offer or sender != token.transfer.payer:
@@ -383,9 +386,9 @@ class Server:
         if error is None:
             self.repeats.sell(token.transfer.payer, token.transfer.offer)
 
-    def note_payment(self, offer: bytes) -> None:
-        """Run the `paid` callback for the offer with this digest, once the token is on disk."""
-        if self._callbacks.expects(offer):
+    def note_payment(self, transfer: Transfer) -> None:
+        """Run the `paid` callback for the offer that this pays, once the token is on disk."""
+        if self._callbacks.expects(offer := transfer.offer, transfer.payer):
             self._keeper.wallet.database.after_commit(partial(self._callbacks.tell, offer))
 
     def _keep_open(self, sale: Sale) -> None:

@@ -217,6 +217,20 @@ async def test_no_wealth_is_hidden_behind_a_made_up_key(tmp_path, rival, away):
     assert net.holdings == [3, 3, 3]
 
 
+@pytest.mark.parametrize(("recorded", "holdings"), [("ghost", [2, 2, 2]), (None, [2, 2, 1])])
+async def test_what_earlier_releases_withheld_never_raises_the_supply(net, recorded, holdings):
+    """Release 3 also withheld a made-up key's token, and release 2 recorded no payer."""
+    claim = sign_twice(net, net.tokens["mal"][0], "mal", "mal", "bob")
+    renewal = await net.renew()
+    payers = {claim.token.serial: bytes(32)} if recorded else {}
+    (net.folder / "renewals/1").write_bytes(documents.dump(replace(renewal, payers=payers)))
+    await net.renew()
+    assert net.holdings == holdings
+    net.shows["mal"] = [claim]
+    await net.renew()
+    assert net.holdings == [2, 2, 2]
+
+
 async def overlook(net):
     """One of bob's tokens goes to mal and on to ada, and a renewal hears nothing of it."""
     spent = net.pay(net.tokens["bob"][0], "bob", "mal")

@@ -9,7 +9,18 @@ import pytest
 from msgspec.structs import replace
 
 from kit.losses import losing
-from kit.networks import NAMES, a_token, ask, ask_for_offer, homes, key, parts, running, until
+from kit.networks import (
+    NAMES,
+    a_token,
+    ask,
+    ask_for_offer,
+    homes,
+    key,
+    parts,
+    running,
+    shout,
+    until,
+)
 from kit.renewals import archived, command, followed, renew
 from scripnet.node import Cheated
 from scripnet.node.buying import getting_result_key
@@ -21,6 +32,7 @@ from scripnet.protocol import escrow
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import decode, digest, encode
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.keys import Identity
 from scripnet.protocol.messages import Ask, Claim, Inquire, Payment, Prove, Released, Secret
 from scripnet.protocol.public_key_text import card_text
 from scripnet.protocol.renewal import Overlooked, Settlement
@@ -260,3 +272,37 @@ async def test_an_account_stands_although_a_proof_that_it_names_never_comes(net,
         quick = "gathering_accounts_and_closing.SILENCE = 1"
         done = await command(net, broker, "--yes", "--json", first=quick)
     assert [json.loads(done.stdout)[name] for name in ("unsure", "cheated")] == [0, 0]
+
+
+async def test_no_witness_opens_a_leavers_result_for_a_payer_that_kept_the_token(net, broker):
+    async with running(of(net, *WITNESSES), broker) as (mal, *others):
+        post, token = parts(mal).post, a_token(mal)
+        old, me = post.network, post.keyring.identity
+        async with running(of(net, "fay"), broker) as (fay,):
+            offer = (await ask_for_offer(mal, fay, token)).offer
+        transfer = sign_transfer(old, me, token, key(fay), digest(offer))
+        seat = old.committee(token.serial).index(me.key)
+        votes = (await votes_for(mal, token, transfer, others[:2])).votes
+        paid = Token(transfer, (*votes, Vote(seat, cast_vote(old, me, transfer))))
+        await followed(await renew(net, broker, "--remove", "fay"), mal, *others)
+        await archived(*others)
+        assert mal.holding == 2
+        for whose in (mal, others[0]):
+            claim = Claim(old.id, paid, offer, settlement_of(whose, old, others[1]))
+            with pytest.raises(Invalid, match="gave the token back"):
+                answer(others[1], mal, claim)
+
+
+async def test_a_token_from_a_made_up_key_pays_for_no_offer(net, broker):
+    async with running(of(net, *WITNESSES, "eve", "fay"), broker) as (*witnesses, eve, fay):
+        told, ghost = [], Identity(bytes(32))
+        fay.service("shout", paid=told.append)(shout)
+        post, token = parts(eve).post, a_token(eve)
+        offer = (await ask_for_offer(eve, fay, token)).offer
+        for payer, payee in ((post.keyring.identity, ghost.key), (ghost, key(fay))):
+            transfer = sign_transfer(post.network, payer, token, payee, digest(offer))
+            token = await votes_for(eve, token, transfer, witnesses[:3])
+        await ask(eve, fay, Payment(token, None))
+        await witnesses[0].request("shout", b"later", peer=fay.id)
+        await until(lambda: told)
+        assert ([it.argument for it in told], fay.holding) == ([b"later"], 4)
