@@ -13,8 +13,8 @@ TELLING := \
 	cli/test_networks.py::test_the_lab_reports_what_simulate_does_and_an_audit \
 	docker/test_requirements.py::test_scripnets_own_extras_are_kept \
 	examples/test_examples.py \
-	lab/watching/test_live_page.py::test_metrics_keep_names_as_text_and_never_count_down \
-	lab/watching/test_live_page.py::test_the_command_says_which_port_it_picked \
+	lab/watch/test_live_page.py::test_metrics_keep_names_as_text_and_never_count_down \
+	lab/watch/test_live_page.py::test_the_command_says_which_port_it_picked \
 	node/files/test_files.py::test_a_file_changed_while_shared_costs_nothing_and_is_listed_anew
 
 .PHONY: demo docs test test-long test-lowest bench soak fuzz lint clean

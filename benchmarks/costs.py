@@ -9,7 +9,7 @@ import time
 from rig import HEADER, rig
 
 from scripnet.node.storage.home import Home
-from scripnet.node.transport.mqtt_link import MqttLink
+from scripnet.node.transport.link import MqttLink
 from scripnet.protocol.encoding import decode
 from scripnet.protocol.keys import check_signed
 from scripnet.protocol.messages import Presence

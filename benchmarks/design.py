@@ -16,8 +16,8 @@ from contextlib import redirect_stdout
 from functools import partial
 from statistics import median
 
-from scripnet.cli.commands import design_and_check as cli
-from scripnet.cli.options.common_options import community
+from scripnet.cli.commands import design as cli
+from scripnet.cli.options import community
 from scripnet.designer import design
 
 REPEATS = 15

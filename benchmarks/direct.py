@@ -25,8 +25,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from kit.brokers import mosquitto
 from kit.lines import slow_line
-from scripnet.designer.issuing import issue
-from scripnet.node import Node, event_loop
+from scripnet.designer.issuance import issue
+from scripnet.node import Node, tasks
 from scripnet.protocol.limits import BYTES_PER_TOKEN, FRAME
 
 MIB = 1 << 20
@@ -76,7 +76,7 @@ class Worker:
 
 def run_and_stay(work, *arguments):
     """The process stays until it is killed, so that its peak memory can still be read."""
-    event_loop.run(work(*arguments))
+    tasks.run(work(*arguments))
     time.sleep(PATIENCE)
 
 
@@ -271,7 +271,7 @@ async def receive_frames(port, size):
 def frame_rate(file):
     with mosquitto() as broker, worker(send_frames, broker.port) as sender:
         sender.answer()
-        return event_loop.run(receive_frames(broker.port, file.stat().st_size))
+        return tasks.run(receive_frames(broker.port, file.stat().st_size))
 
 
 def show(label, rates, fetches=()):

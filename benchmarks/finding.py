@@ -19,14 +19,14 @@ from types import SimpleNamespace
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from kit.brokers import mosquitto
-from scripnet.designer.issuing import issue
+from scripnet.designer.issuance import issue
 from scripnet.node import Node
-from scripnet.node.finding.announcing_presence import PresenceAnnouncer
+from scripnet.node.discovery.presence import PresenceAnnouncer
 from scripnet.node.storage.home import Home, read_document
-from scripnet.node.transport.mqtt_link import MqttLink
+from scripnet.node.transport.link import MqttLink
 from scripnet.protocol.charter import Card, Pass
 from scripnet.protocol.documents import DESIGNER_FILE, KeyDocument
-from scripnet.protocol.encrypted_envelopes import Keyring
+from scripnet.protocol.envelopes import Keyring
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.topics import Topics
 

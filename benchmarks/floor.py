@@ -12,7 +12,7 @@ import aiomqtt
 import psutil
 from nacl import bindings as sodium
 
-from scripnet.protocol.mqtt_publish_packets import publish_header
+from scripnet.node.transport.connection import publish_header
 
 SIGNED, ROW, MESSAGE = 250, 600, 700  # typical sizes, in bytes
 REPEATS = 5000

@@ -19,7 +19,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from kit.brokers import mosquitto
 from kit.lines import slow_line
-from scripnet.designer.issuing import issue
+from scripnet.designer.issuance import issue
 from scripnet.node import Node
 from scripnet.protocol.limits import BYTES_PER_TOKEN
 

@@ -18,11 +18,11 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from kit.brokers import mosquitto
 from kit.echo import echo_node
-from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.live import child_processes
-from scripnet.lab.live.echo_service_node import SERVICE
-from scripnet.node import event_loop
-from scripnet.node.asyncio_helpers import all_of
+from scripnet.designer.issuance import issue, peer_names
+from scripnet.lab.hosts import processes
+from scripnet.lab.hosts.echo import SERVICE
+from scripnet.node import tasks
+from scripnet.node.tasks import all_of
 
 WORKERS = 2
 
@@ -48,7 +48,7 @@ def pairs(nodes):
 
 
 def work(*arguments):
-    event_loop.run(host(*arguments))
+    tasks.run(host(*arguments))
 
 
 def measure(members):
@@ -66,9 +66,7 @@ def measure(members):
             for pipe in pipes:
                 pipe.recv()
             before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-            renew = child_processes.module(
-                "scripnet.cli", "renew", net, "--yes", "--broker", broker.url
-            )
+            renew = processes.module("scripnet.cli", "renew", net, "--yes", "--broker", broker.url)
             subprocess.run(renew, check=True, capture_output=True)
             cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
             closed, resumed = zip(*(pipe.recv() for pipe in pipes), strict=True)

@@ -14,12 +14,12 @@ from random import Random
 import psutil
 from nacl import bindings as sodium
 
-from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.live.echo_service_node import SERVICE
-from scripnet.node import NoTokens, Refused, event_loop
-from scripnet.node.storage import sqlite_batched_commits
+from scripnet.designer.issuance import issue, peer_names
+from scripnet.lab.hosts.echo import SERVICE
+from scripnet.node import NoTokens, Refused, tasks
+from scripnet.node.storage import database
 from scripnet.node.storage.home import Home
-from scripnet.node.transport.mqtt_link import MqttLink
+from scripnet.node.transport.link import MqttLink
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kit.brokers import mosquitto
@@ -46,7 +46,7 @@ def count_calls(counts):
 
     count(sodium, "crypto_sign_open", "verifications")
     count(sodium, "crypto_sign", "signatures")
-    count(sqlite_batched_commits, "store", "commits")
+    count(database, "store", "commits")
     publish, MqttLink.publish = MqttLink.publish, published
 
 
@@ -88,7 +88,7 @@ async def host(homes, url, ids, pipe, seed):
 
 
 def work(*arguments):
-    event_loop.run(host(*arguments))
+    tasks.run(host(*arguments))
 
 
 class Rig:

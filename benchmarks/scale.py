@@ -57,10 +57,10 @@ def memory_samples():
 
 
 def one_lab(peers, rounds):
-    from scripnet.lab.experiment_record import Experiment
-    from scripnet.lab.running.worker_pool import perform
-    from scripnet.lab.scenario.holdings_and_matching import Scenario
-    from scripnet.lab.simulation.rounds_on_arrays import simulate
+    from scripnet.lab.experiment import Experiment
+    from scripnet.lab.runners.arrays import simulate
+    from scripnet.lab.runners.workers import perform
+    from scripnet.lab.scenario.scenario import Scenario
 
     scenario = Scenario(peers=peers, tokens=3 * peers, threshold=5, rounds=rounds, seed=1)
     marks = []  # when the nodes were up, then when each round ended

@@ -8,10 +8,10 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 
 from scripnet.lab import run
-from scripnet.lab.live.embedded_broker import embedded_broker
-from scripnet.lab.live.line_shaping import ShapedLink
-from scripnet.lab.scenario.line_options import QUANTITIES
-from scripnet.node.transport.mqtt_link import MqttLink
+from scripnet.lab.hosts.broker import embedded_broker
+from scripnet.lab.hosts.shaping import ShapedLink
+from scripnet.lab.scenario.lines import QUANTITIES
+from scripnet.node.transport.link import MqttLink
 
 SECONDS = 3  # of the line, for each rate
 PINGS = 21

@@ -15,10 +15,10 @@ from functools import partial
 from pathlib import Path
 from random import Random
 
-from scripnet.designer.issuing import issue, peer_names
-from scripnet.lab.live.echo_service_node import SERVICE
+from scripnet.designer.issuance import issue, peer_names
+from scripnet.lab.hosts.echo import SERVICE
 from scripnet.node import NoTokens, Refused
-from scripnet.node.storage.sqlite_batched_commits import CommitThread
+from scripnet.node.storage.database import CommitThread
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kit.brokers import mosquitto

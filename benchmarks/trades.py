@@ -10,7 +10,7 @@ from pathlib import Path
 from floor import unit_costs
 from rig import rig
 
-from scripnet.cli.output.terminal import table
+from scripnet.cli.terminal import table
 
 PEERS, REPEATS = 8, 3
 # Trades under way at once: how many a run has, for us and for Nutshell.

@@ -15,9 +15,9 @@ import numpy as np
 
 from scripnet import lab
 from scripnet.designer import Environment
-from scripnet.lab.measuring.baseline_comparison import judge
-from scripnet.lab.scenario.holdings_and_matching import Scenario
-from scripnet.lab.simulation.rounds_on_arrays import simulate
+from scripnet.lab.measures.baseline import judge
+from scripnet.lab.runners.arrays import simulate
+from scripnet.lab.scenario.scenario import Scenario
 from scripnet.node import ScripnetError
 
 SEEDS, APP_SEEDS, SWEEPS = 300, 100, 2000

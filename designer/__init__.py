@@ -3,14 +3,14 @@
 Only the names listed here are public.
 """
 
-from scripnet.designer.choosing.best_protocol import NoEquilibrium
-from scripnet.designer.choosing.design_and_check import check, design
-from scripnet.designer.choosing.design_for_unequal_ratios import SpreadPlan
-from scripnet.designer.choosing.worst_case_supply import Hedge, hedge
-from scripnet.designer.model.community_parameters import Environment, Ranges
-from scripnet.designer.model.protocol_equilibrium import Plan
-from scripnet.designer.model.supply_equilibria import Equilibrium, collapse_ratio, equilibria
-from scripnet.designer.public_issue_function import Issued, issue
+from scripnet.designer.api import Issued, issue
+from scripnet.designer.model.continuum import Plan
+from scripnet.designer.model.environment import Environment, Ranges
+from scripnet.designer.model.equilibria import Equilibrium, collapse_ratio, equilibria
+from scripnet.designer.search.hedge import Hedge, hedge
+from scripnet.designer.search.optimal import NoEquilibrium
+from scripnet.designer.search.plans import check, design
+from scripnet.designer.search.spread import SpreadPlan
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 __all__ = [

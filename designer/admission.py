@@ -11,16 +11,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from scripnet.designer import disk_sync
-from scripnet.designer.creating_members import NewMember, Taken, deliver, enrol, place, write
-from scripnet.designer.designer_folder import STAGING, DesignerFolder, locked_folder
-from scripnet.designer.renewal.correcting_earlier_renewals import Awards
-from scripnet.designer.roster_reading import report
+from scripnet.designer.folder import STAGING, DesignerFolder, locked_folder, sync, sync_tree
+from scripnet.designer.members import NewMember, Taken, deliver, enrol, place, write
+from scripnet.designer.renewal.corrections import Awards
+from scripnet.designer.roster import report
 from scripnet.protocol import documents
-from scripnet.protocol.compact_grants import allot
+from scripnet.protocol.cards import PublicKeys
 from scripnet.protocol.documents import Register, Registered
 from scripnet.protocol.errors import BadInput, ScripnetError
-from scripnet.protocol.public_key_text import PublicKeys
+from scripnet.protocol.tokens import allot
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ def _admit(
     staging.mkdir(0o700)
     draft = staging / documents.REGISTER_FILE
     write(draft, register)  # while this draft exists, the staged files count as uncommitted
-    disk_sync.sync(staging)
+    sync(staging)
     for member in newcomers:
         # Rounding the total, not each share, keeps the supply within half a token of its target.
         tokens = max(0, round(supply * (peers := peers + 1)) - serial - withheld)
@@ -84,11 +83,11 @@ def _admit(
         if progress:
             progress(len(admitted), len(newcomers))
     write(draft, Register(tuple(everyone)))
-    disk_sync.sync_tree(staging)
-    disk_sync.sync(folder)
+    sync_tree(staging)
+    sync(folder)
     draft.replace(folder / documents.REGISTER_FILE)
-    disk_sync.sync(folder)
-    disk_sync.sync(staging)
+    sync(folder)
+    sync(staging)
     return Admission(network.id.hex(), admitted, peers, serial)
 
 

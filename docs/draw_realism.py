@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 
 from scripnet.lab import simulate
-from scripnet.lab.reporting import matplotlib_setup
+from scripnet.lab.report import figures
 
 COMMUNITY = {"ratio": 3, "beta": 0.95, "peers": 1000, "rounds": 1000}
 TRACES = {
@@ -37,13 +37,11 @@ def cases(folder):
 def main(folder):
     warnings.simplefilter("ignore")  # they warn of what the picture shows
     names, promised, runs = zip(*cases(Path(folder)), strict=True)
-    figure, axes = matplotlib_setup.canvas(
-        "Promised and realized efficiency", "", "requests served", ""
-    )
+    figure, axes = figures.canvas("Promised and realized efficiency", "", "requests served", "")
     realized = [run.efficiency for run in runs]
     for label, shares, colour, shift in (
         ("promised", promised, "#BBBBBB", -0.2),
-        ("realized", realized, matplotlib_setup.BLUE, 0.2),
+        ("realized", realized, figures.BLUE, 0.2),
     ):
         places = [place + shift for place in range(len(names))]
         axes.bar_label(axes.barh(places, shares, 0.38, color=colour, label=label), fmt=" {:.1%}")
@@ -52,7 +50,7 @@ def main(folder):
     axes.grid(axis="y", visible=False)
     axes.xaxis.set_major_formatter("{x:.0%}")
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    matplotlib_setup.save(figure, Path(__file__).with_name("images") / "realism.png")
+    figures.save(figure, Path(__file__).with_name("images") / "realism.png")
     for name, due, run in zip(names, promised, runs, strict=True):
         print(f"| {name} | {run.supply:.4g} | {run.threshold} | {due:.1%} | {run.efficiency:.1%} |")
 

@@ -4,13 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from scripnet.lab.api.local_network import local_network
-    from scripnet.lab.api.results import Result
-    from scripnet.lab.api.simulate_and_run import run, simulate
-    from scripnet.lab.api.sweeps import sweep
-    from scripnet.lab.api.trace_design import design_from_trace
-    from scripnet.lab.sweeping.results import SweepResult
-    from scripnet.lab.traces.design_result import TracePlan
+    from scripnet.lab.api import Result, design_from_trace, run, simulate
+    from scripnet.lab.local import local_network
+    from scripnet.lab.sweeps.sweep import sweep
+    from scripnet.lab.sweeps.table import SweepResult
+    from scripnet.lab.traces.design import TracePlan
 
 __all__ = [
     "Result",
@@ -24,14 +22,14 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Result": "api.results",
-    "SweepResult": "sweeping.results",
-    "TracePlan": "traces.design_result",
-    "design_from_trace": "api.trace_design",
-    "local_network": "api.local_network",
-    "run": "api.simulate_and_run",
-    "simulate": "api.simulate_and_run",
-    "sweep": "api.sweeps",
+    "Result": "api",
+    "SweepResult": "sweeps.table",
+    "TracePlan": "traces.design",
+    "design_from_trace": "api",
+    "local_network": "local",
+    "run": "api",
+    "simulate": "api",
+    "sweep": "sweeps.sweep",
 }
 
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from scripnet.lab.containers.building_image import build_image
+from scripnet.lab.containers.image import build_image
 from scripnet.protocol.errors import ScripnetError
 
 if __name__ == "__main__":

@@ -10,52 +10,41 @@ from pathlib import Path
 from random import Random, SystemRandom
 from typing import Self, TypeVar, overload
 
-from scripnet.node.asyncio_helpers import require_plain, require_timeout
-from scripnet.node.buying.checking_arguments_and_result import Bought, Check, make_order
-from scripnet.node.buying.client import Uncollected
-from scripnet.node.carrying.carriers import Via
-from scripnet.node.carrying.direct_address import Endpoint
-from scripnet.node.carrying.direct_listener import DirectListener
-from scripnet.node.carrying.results_awaiting_pickup import Pickups, require_address
+from scripnet.node.carriers.carriers import Via
+from scripnet.node.carriers.delivery import Endpoint, Pickups, require_address
+from scripnet.node.carriers.direct import DirectListener
+from scripnet.node.client.client import Bought, Check, Uncollected, make_order
+from scripnet.node.discovery.members import Member
+from scripnet.node.discovery.presence import CopyDetector
 from scripnet.node.errors import Unreachable
 from scripnet.node.events import Event
-from scripnet.node.files.adding_up_fetch_progress import Progress
-from scripnet.node.files.fetching.quote_and_outcome import Fetched, Quote
-from scripnet.node.files.fetching.searching import SharedFile
-from scripnet.node.files.file_operations import Files
-from scripnet.node.files.sharing.excluding import Exclusions
-from scripnet.node.files.user_paths import expanded
-from scripnet.node.finding.duplicate_home import CopyDetector
-from scripnet.node.finding.listing_online_members import Member
-from scripnet.node.messaging.calls_from_threads import call_on, on_loop
-from scripnet.node.messaging.request_outcome_tracking import OpenRequests, RequestGroup
-from scripnet.node.messaging.request_records_and_counts import HistoryKeeper, RequestRecord, Stats
-from scripnet.node.peer_across_renewals import RunningPeer
-from scripnet.node.peer_wiring import NodeState, Peer
-from scripnet.node.serving.paid_callback import OnPaid, PaidCallbacks
-from scripnet.node.serving.wrapping_user_handlers import (
+from scripnet.node.files.disk import expanded
+from scripnet.node.files.fetch.search import SharedFile
+from scripnet.node.files.fetch.state import Fetched, Quote
+from scripnet.node.files.operations import Files
+from scripnet.node.files.progress import Progress
+from scripnet.node.files.share.scan import Exclusions
+from scripnet.node.peer import NodeState, Peer
+from scripnet.node.requests import OpenRequests, RequestGroup
+from scripnet.node.running_peer import RunningPeer
+from scripnet.node.server.handlers import (
     Function,
     Handler,
+    OnPaid,
+    PaidCallbacks,
     as_handler,
     require_service,
 )
-from scripnet.node.serving_strategy import (
-    Demand,
-    History,
-    Strategy,
-    require_threshold,
-    threshold_strategy,
-)
-from scripnet.node.storage.home import Home
-from scripnet.node.storage.online_witnesses_for_status import WitnessesSeen
+from scripnet.node.stats import HistoryKeeper, RequestRecord, Stats
+from scripnet.node.storage.home import Home, WitnessesSeen
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.transport.broker_address import Broker, Urls, working_folder
-from scripnet.node.transport.link_interface import Link
-from scripnet.node.transport.mqtt_link import MqttLink
-from scripnet.node.transport.remembered_broker import usual_broker
+from scripnet.node.strategy import Demand, History, Strategy, require_threshold, threshold_strategy
+from scripnet.node.tasks import call_on, on_loop, require_plain, require_timeout
+from scripnet.node.transport.address import Broker, Urls, usual_broker, working_folder
+from scripnet.node.transport.link import Link, MqttLink
 from scripnet.protocol import limits
+from scripnet.protocol.counters import Waiting
 from scripnet.protocol.errors import BadInput, ScripnetError
-from scripnet.protocol.request_counters import Waiting
 
 H = TypeVar("H", bound=Function)
 Several = list[str] | list[SharedFile] | list[str | SharedFile] | tuple[str | SharedFile, ...]

@@ -6,7 +6,7 @@ from typing import Annotated
 import msgspec
 
 from scripnet.protocol import limits
-from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import (
     CHARTER_VERSION,
     Count,

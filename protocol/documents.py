@@ -6,12 +6,11 @@ from typing import Annotated, Any, BinaryIO, ClassVar, TypeVar
 import msgspec
 
 from scripnet.protocol.charter import Card, Charter, Network, Pass
-from scripnet.protocol.compact_grants import Allotment
 from scripnet.protocol.encoding import Key, encode
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import Proof
 from scripnet.protocol.renewal import Overlooked, Settlement, Succession
-from scripnet.protocol.server_fraud_proofs import Proof
-from scripnet.protocol.tokens import Token, check_token
+from scripnet.protocol.tokens import Allotment, Token, check_token
 from scripnet.protocol.topics import Topics
 from scripnet.protocol.voting import Entry
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import digest, sha256, statement
-from scripnet.protocol.encrypted_envelopes import Keyring
+from scripnet.protocol.envelopes import Keyring
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import check_signed
 from scripnet.protocol.messages import Complained, Released

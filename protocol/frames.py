@@ -1,18 +1,26 @@
-"""A result travels as frames, encrypted under the secret that the client pays for."""
+"""The encrypted frames in which a result travels, and the greeting of a direct connection."""
 
 import functools
+import re
 import threading
 from collections.abc import Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
 
 from scripnet.protocol.encoding import sha256
+from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import FRAME
 
 # The frames of a file are "checked": each begins with the hash of its plaintext. That hash is
 # called the frame's promise, and takes this many bytes.
 PROMISE = 32
+
+# The listener sends this first, so a buyer that is pointed at some other service can tell, and
+# writes nothing to it.
+BANNER = b"scripnet sealed frames 1\n"
+GREETING = 51  # bytes
+_GREETING = re.compile(rb"scripnet ([0-9a-f]{32}) ([0-9a-f]{8})\n")
 
 
 def frame_count(size: int) -> int:
@@ -107,3 +115,23 @@ def root_from(node: bytes, index: int, count: int, siblings: Sequence[bytes]) ->
 
 def _parents(level: Sequence[bytes]) -> list[bytes]:
     return [sha256(b"".join(level[i : i + 2])) for i in range(0, len(level), 2)]
+
+
+class Greeting(NamedTuple):
+    label: str
+    first: int  # the first frame that the buyer lacks
+
+
+def write_greeting(label: bytes, first: int) -> bytes:
+    """The line with which a buyer asks for the result named by `label`, from frame `first` on.
+
+    The seller chooses both the label and the host that the buyer dials. The label is written in
+    hex, so that a seller cannot use it to send commands to some other service.
+    """
+    return f"scripnet {label.hex()} {first:08x}\n".encode()
+
+
+def read_greeting(data: bytes) -> Greeting:
+    if not (found := _GREETING.fullmatch(data)):
+        raise Invalid("malformed greeting")
+    return Greeting(found[1].decode(), int(found[2], 16))

@@ -3,7 +3,6 @@
 from typing import Literal
 
 from scripnet.protocol.charter import Charter, Network
-from scripnet.protocol.compact_grants import Allotment
 from scripnet.protocol.encoding import (
     Count,
     Digest,
@@ -15,7 +14,7 @@ from scripnet.protocol.encoding import (
     statement,
 )
 from scripnet.protocol.keys import Identity, check_signed
-from scripnet.protocol.tokens import Token
+from scripnet.protocol.tokens import Allotment, Token
 
 Fate = Literal["stays", "left", "cheated", "replaced"]
 

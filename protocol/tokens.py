@@ -1,10 +1,10 @@
-"""Tokens, transfers and votes, and what makes each valid."""
+"""Tokens, transfers and votes, what makes each valid, and the allotments that mint them."""
 
 from typing import Annotated
 
 import msgspec
 
-from scripnet.protocol.charter import Network
+from scripnet.protocol.charter import Card, Network, Pass
 from scripnet.protocol.encoding import Count, Digest, Key, Record, Signature, Signed, statement
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity, check_signed, verifies
@@ -122,3 +122,32 @@ def check_token(network: Network, token: Token) -> None:
     for vote in token.votes:
         if not is_vote(network, committee[vote.seat], token.transfer, vote.signature):
             raise Invalid("a vote on the token is forged or belongs to another network")
+
+
+class Allotment(Signed, frozen=True):
+    """A pass, and the signatures of the tokens from serial `first` on.
+
+    It is signed as a whole, since otherwise whoever relays it could leave tokens out unnoticed.
+    """
+
+    DOMAIN = "allotment"
+    member: Pass
+    first: Count
+    mints: tuple[Signature, ...]
+    signature: Signature = b""
+
+    def check(self, network: Network) -> None:
+        check_signed(network.id, self, network.charter.designer)
+
+    def tokens(self, network: Network) -> tuple[Token, ...]:
+        designer, owner = network.charter.designer, self.member.card.key
+        return tuple(
+            Token(Transfer(serial, 0, designer, owner, bytes(32), signature), ())
+            for serial, signature in enumerate(self.mints, self.first)
+        )
+
+
+def allot(network: Network, designer: Identity, card: Card, first: int, count: int) -> Allotment:
+    serials = range(first, first + count)
+    mints = tuple(mint(network, designer, s, card.key).transfer.signature for s in serials)
+    return designer.sign(network.id, Allotment(designer.sign(network.id, Pass(card)), first, mints))

@@ -20,7 +20,7 @@ def pytest_configure():
 
 @pytest.fixture(scope="session")
 def broker():
-    from scripnet.lab.live.embedded_broker import embedded_broker
+    from scripnet.lab.hosts.broker import embedded_broker
 
     with embedded_broker() as url:
         yield url
@@ -34,8 +34,8 @@ def mosquitto_url():
 
 @pytest.fixture(scope="session")
 def image():
-    from scripnet.lab.containers.building_image import base_image, build_image
-    from scripnet.lab.containers.docker_command import docker
+    from scripnet.lab.containers.engine import docker
+    from scripnet.lab.containers.image import base_image, build_image
     from scripnet.protocol.errors import ScripnetError
 
     try:

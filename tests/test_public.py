@@ -25,16 +25,14 @@ from typer.testing import CliRunner
 from kit.networks import homes
 from scripnet.cli.app import app
 from scripnet.designer import NoEquilibrium
-from scripnet.lab.containers.building_image import base_image
-from scripnet.lab.live.embedded_broker import embedded_broker
-from scripnet.lab.sweeping.varied_option_values import OPTIONS, find_varied
+from scripnet.lab.containers.image import base_image
+from scripnet.lab.hosts.broker import embedded_broker
+from scripnet.lab.sweeps.values import OPTIONS, find_varied
 from scripnet.node import Node
-from scripnet.node.membership.home_status import read_status
-from scripnet.node.transport.broker_address import brokers
-from scripnet.protocol.renewal_archive import index_topic
-from scripnet.protocol.request_counters import activity_topic, counters_topic, cut_short_topic
-from scripnet.protocol.resend_request_topics import Calls
-from scripnet.protocol.topics import Topics
+from scripnet.node.membership.status import read_status
+from scripnet.node.transport.address import brokers
+from scripnet.protocol.counters import activity_topic, counters_topic, cut_short_topic
+from scripnet.protocol.topics import Calls, Topics, index_topic
 
 PINS = Path(__file__).with_name("public.txt")
 REFERENCE = Path(__file__).parents[1] / "docs/reference.md"
@@ -205,7 +203,7 @@ def report(broker):
     with patch.dict("os.environ", PATH=""):  # with no Docker, it gathers no wheels
         ask(f"compose project {here}")
     ask(f"sweep margin 0,0.01 {here} --peers 8 --rounds 5 --csv out/sweep.csv")
-    with patch("scripnet.lab.reporting.matplotlib_setup.save"):
+    with patch("scripnet.lab.report.figures.save"):
         ask("figures")
     facts += [f"file {path.name}" for path in Path("out").iterdir() if path.stem != "sweep"]
     for path in Path("out").glob("*.csv"):
@@ -228,7 +226,7 @@ def report(broker):
         ask(f"restore ada --yes {on}")
         start(f"share net/peers/bob poems {on}")
         with (
-            patch("scripnet.cli.commands.share_search_get.log_warnings"),
+            patch("scripnet.cli.commands.files.log_warnings"),
             patch("scripnet.cli.commands.watch.log_warnings"),
         ):
             ask(f"get ada poem --timeout 60 {on}")

@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from scripnet.cli.options.common_options import Net
-from scripnet.cli.output.audit_text import require_clean, show_audit, show_witnessed
-from scripnet.cli.output.terminal import Json, emit
+from scripnet.cli.options import Net
+from scripnet.cli.terminal import Json, emit
+from scripnet.cli.text.results import require_clean, show_audit, show_witnessed
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -34,7 +34,7 @@ def audit(
             raise BadInput("with --broker the witnesses are asked, and no home is read: name none")
         _ask_witnesses(net, broker, json)
         return
-    from scripnet.lab.measuring.audit_from_wallets import audit
+    from scripnet.lab.measures.audit import audit
 
     found = audit(net, homes or ())
     if json:
@@ -45,10 +45,10 @@ def audit(
 
 
 def _ask_witnesses(net: Path, broker: str, json: bool) -> None:
-    from scripnet.lab.measuring.audit_from_witnesses import audit_witnesses
-    from scripnet.node import event_loop
+    from scripnet.lab.measures.audit import audit_witnesses
+    from scripnet.node import tasks
 
-    found = event_loop.run(audit_witnesses(net, broker))
+    found = tasks.run(audit_witnesses(net, broker))
     if json:
         emit(found.to_json())
     else:

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from scripnet.cli.options.common_options import Broker
-from scripnet.cli.output.terminal import Json, emit, say
+from scripnet.cli.options import Broker
+from scripnet.cli.terminal import Json, emit, say
 from scripnet.protocol.errors import BadInput
 
 
@@ -19,13 +19,9 @@ def doctor(
     json: Json = False,
 ) -> None:
     """Try a broker for all that a node needs. It needs no home and leaves nothing behind."""
-    from scripnet.node import event_loop
-    from scripnet.node.membership.joining import network_id
-    from scripnet.node.transport.checking_broker_requirements import (
-        Finding,
-        examine,
-        examine_libraries,
-    )
+    from scripnet.node import tasks
+    from scripnet.node.membership.join import network_id
+    from scripnet.node.transport.doctor import Finding, examine, examine_libraries
 
     wanted = None if network is None else network_id(network)
     if network is not None and wanted is None:
@@ -45,7 +41,7 @@ def doctor(
         async for found in examine(broker, wanted):
             show(found)
 
-    event_loop.run(work())
+    tasks.run(work())
     show(examine_libraries())
     usable = all(found.verdict != "fail" for found in findings)
     if json:

@@ -9,17 +9,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scripnet.cli.commands.issue_and_admit import RosterFile
-from scripnet.cli.options import common_options as options
-from scripnet.cli.options.common_options import Broker, Net
-from scripnet.cli.options.peers_and_roster_encoding import Encoding
-from scripnet.cli.output import renewal_text
-from scripnet.cli.output.terminal import Json, emit, log_warnings, note, say
+from scripnet.cli import options
+from scripnet.cli.commands.issue import RosterFile
+from scripnet.cli.options import Broker, Encoding, Net
+from scripnet.cli.terminal import Json, emit, log_warnings, note, say
+from scripnet.cli.text import renewal
 from scripnet.protocol.errors import ScripnetError
 
 if TYPE_CHECKING:
-    from scripnet.designer.choosing.terms_for_network_size import Terms
-    from scripnet.designer.renewal.requested_changes import RequestedChanges
+    from scripnet.designer.renewal.changes import RequestedChanges
+    from scripnet.designer.search.terms import Terms
 
 # If the broker retains nothing, running members must ask for the news of the renewal. The command
 # stays for this many seconds to answer them.
@@ -64,27 +63,27 @@ def renew(
     import asyncio
     from random import SystemRandom
 
-    from scripnet.designer.renewal import resumable_steps
-    from scripnet.node import event_loop
-    from scripnet.node.membership import charter_publishing
-    from scripnet.node.renewing.gathering_accounts_and_closing import inquiring
-    from scripnet.node.transport.mqtt_link import MqttLink
+    from scripnet.designer.renewal import steps
+    from scripnet.node import tasks
+    from scripnet.node.membership import publish as publishing
+    from scripnet.node.renewal.inquiry import inquiring
+    from scripnet.node.transport.link import MqttLink
 
     url, tell, kept = options.broker_url(broker), note if json else say, True
 
-    async def approve(preview: resumable_steps.RenewalPreview) -> bool:
-        for line in renewal_text.foresee(preview):
+    async def approve(preview: steps.RenewalPreview) -> bool:
+        for line in renewal.foresee(preview):
             tell(line)
         return yes or await _confirmed(preview.resumed)
 
     async def publish() -> None:
         nonlocal kept
         try:
-            await charter_publishing.publish(net, url, timeout)
-        except charter_publishing.NotKept:
+            await publishing.publish(net, url, timeout)
+        except publishing.NotKept:
             kept = False
             await asyncio.sleep(LINGER)
-        except charter_publishing.TooBig as error:
+        except publishing.TooBig as error:
             # This is only a warning, since a published grant is needed only by a member that joins
             # by the network's id.
             note(f"Warning: {error}")
@@ -93,22 +92,20 @@ def renew(
     with options.warnings_shown():
         changes, terms = _asked(net, roster, encoding, committee, rho, protocol)
         changes = replace(changes, remove=remove or ())
-        hooks = resumable_steps.RenewalHooks(
+        hooks = steps.RenewalHooks(
             lambda network, key: inquiring(network, key, MqttLink(url), SystemRandom(), timeout),
             approve,
             publish,
             terms,
         )
         try:
-            outcome = event_loop.run(resumable_steps.renew(net, changes, hooks, force=force))
+            outcome = tasks.run(steps.renew(net, changes, hooks, force=force))
         except (KeyboardInterrupt, ScripnetError, OSError):
-            if resumable_steps.is_unfinished(net):
+            if steps.is_unfinished(net):
                 note("The network is closed: run `scripnet renew` again to finish.")
             raise
     if outcome is None:
-        state = (
-            "the network is closed" if resumable_steps.is_unfinished(net) else "nothing was closed"
-        )
+        state = "the network is closed" if steps.is_unfinished(net) else "nothing was closed"
         raise ScripnetError(f"{state}. Answer yes, or give --yes, to renew")
     if not outcome.done:
         tell(
@@ -116,9 +113,9 @@ def renew(
             "To apply others, renew once more."
         )
     if json:
-        emit(renewal_text.to_json(outcome))
+        emit(renewal.to_json(outcome))
     else:
-        for line in renewal_text.report(outcome):
+        for line in renewal.report(outcome):
             say(line)
     if not kept:
         note(
@@ -141,9 +138,9 @@ def _asked(
     The function takes the number of peers. It is None if the options name no protocol, or only a
     supply, or only a threshold.
     """
-    from scripnet.designer import checking_protocol_keywords as keywords
-    from scripnet.designer.designer_folder import locked_folder
-    from scripnet.designer.renewal.requested_changes import RequestedChanges
+    from scripnet.designer import options as keywords
+    from scripnet.designer.folder import locked_folder
+    from scripnet.designer.renewal.changes import RequestedChanges
 
     listed = keywords.members(None, roster, encoding)[1]
     changes = RequestedChanges(committee=committee)

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scripnet.cli.options import common_options as options
-from scripnet.cli.options.common_options import Broker
-from scripnet.cli.output.summary_text import show_summary
-from scripnet.cli.output.terminal import Json, emit, log_warnings, never_blocking, note, say
+from scripnet.cli import options
+from scripnet.cli.options import Broker
+from scripnet.cli.terminal import Json, emit, log_warnings, never_blocking, note, say
+from scripnet.cli.text.results import show_summary
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
-    from scripnet.lab.measuring.efficiency_from_counters import Reading
+    from scripnet.lab.watch.counters import Reading
 
 
 _EVERY = 2.0
@@ -79,9 +79,9 @@ def watch(
     """Show a running network's efficiency, as its members report it. It needs no key."""
     import asyncio
 
-    from scripnet.lab.measuring.efficiency_from_counters import readings, watching
-    from scripnet.node import event_loop
-    from scripnet.node.transport.wait_for_broker import wait_for_broker
+    from scripnet.lab.watch.counters import readings, watching
+    from scripnet.node import tasks
+    from scripnet.node.transport.link import wait_for_broker
 
     if host is not None and serve is None:
         raise BadInput("--host says where the live page is served: give --serve PORT too")
@@ -111,7 +111,7 @@ def watch(
             _report(reading, json, gap=live)
 
     async def work_serving(port: int) -> None:
-        from scripnet.lab.watching.refresh_loop import serving
+        from scripnet.lab.watch.server import serving
 
         page = serving(network, broker, port, host, peers, tries, spread, allow_host or ())
         async with page as (url, board):
@@ -123,11 +123,11 @@ def watch(
     log_warnings()
     watched = wait_for_broker(work if serve is None else partial(work_serving, serve), lambda: wait)
     with suppress(asyncio.CancelledError, KeyboardInterrupt), never_blocking(serve is not None):
-        event_loop.run(event_loop.until_signal(watched))
+        tasks.run(tasks.until_signal(watched))
 
 
 def _line(reading: Reading) -> None:
-    from scripnet.lab.reporting.number_wording import percent
+    from scripnet.lab.report.numbers import percent
 
     counts = (reading.reporting, reading.totals.asked, reading.totals.trades)
     shares = (reading.efficiency, reading.recent_efficiency, reading.predicted)
@@ -143,7 +143,7 @@ def _line(reading: Reading) -> None:
 
 
 def _report(reading: Reading, json: bool, gap: bool) -> None:
-    from scripnet.lab.watching.watch_summary import summarise
+    from scripnet.lab.watch.summary import summarise
 
     if json:
         emit(reading.to_json())

@@ -9,20 +9,19 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
-from scripnet.lab.live import app_runner
-from scripnet.lab.live.host_messages import Count, Go, News, Order, Setup, Start
-from scripnet.lab.live.line_shaping import ShapedLink
-from scripnet.lab.live.node_controlled_by_lab import LabNode
-from scripnet.lab.live.node_host import Host
+from scripnet.lab.hosts import app
+from scripnet.lab.hosts.host import Host
+from scripnet.lab.hosts.member import LabNode
+from scripnet.lab.hosts.orders import Count, Go, News, Order, Setup, Start
+from scripnet.lab.hosts.shaping import ShapedLink
 from scripnet.lab.virtual.broker import DELAY, MemoryBroker, MemoryLink
 from scripnet.lab.virtual.clock import ClockStuck, VirtualLoop
-from scripnet.lab.virtual.patching_time_and_io import ProcessPatches
-from scripnet.lab.virtual.peer_isolation import PeerIsolation
-from scripnet.node.finding import witness_monitor
-from scripnet.node.peer_wiring import Peer
+from scripnet.lab.virtual.sandbox import PeerIsolation, ProcessPatches
+from scripnet.node.discovery import quorum
+from scripnet.node.peer import Peer
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.transport.link_interface import Link
-from scripnet.protocol.bounded_cache import Cache
+from scripnet.node.transport.link import Link
+from scripnet.protocol.cache import Cache
 from scripnet.protocol.errors import ScripnetError
 
 # How many transfers each node remembers the valid signatures of. A few will do, since
@@ -40,7 +39,7 @@ class VirtualNode(LabNode):
         peer = super()._make_peer(wallet)
         # No `status` will look into this home, so witnesses are watched only for the log.
         peer.witness_monitor.on_look = lambda online: None
-        peer.witness_monitor.idle = witness_monitor.PATIENCE
+        peer.witness_monitor.idle = quorum.PATIENCE
         peer.post.network.sound = Cache(_TRANSFERS)
         return peer
 
@@ -67,7 +66,7 @@ class VirtualHosts:
     def start(self, host: int, log: Path | None) -> None:
         isolation = PeerIsolation(log) if log else None
         if isolation:
-            isolation.context.run(app_runner.begin_peer)
+            isolation.context.run(app.begin_peer)
         obeys = Host(partial(self._tell, host), self._new_node, metered=False)
         self._hosts[host] = obeys, isolation, isolation.context if isolation else copy_context()
 

@@ -1,8 +1,10 @@
-"""A member's folder: its key, its pass and its wallet."""
+"""A member's folder: its key, its pass, its wallet, and the notes that a node leaves there."""
 
+import errno
 import os
 import sqlite3
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -11,15 +13,12 @@ import filelock
 
 from scripnet.node.errors import HomeError, HomeInUse, WalletLost
 from scripnet.node.storage import wallet as wallets
-from scripnet.node.storage.checksummed_tables import check_rows
-from scripnet.node.storage.folder_sync import sync_folder
-from scripnet.node.storage.opening_database_read_only import reading
-from scripnet.node.storage.sqlite_batched_commits import CommitThread, Database
+from scripnet.node.storage.database import CommitThread, Database, check_rows, reading
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol import documents
 from scripnet.protocol.documents import D, Document, Grant, KeyDocument
-from scripnet.protocol.encoding import decode, digest
-from scripnet.protocol.encrypted_envelopes import Keyring
+from scripnet.protocol.encoding import decode, digest, encode
+from scripnet.protocol.envelopes import Keyring
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.keys import Identity
 
@@ -27,6 +26,27 @@ WALLET_FILE = "wallet.db"
 _PAGE = 4096  # SQLite's default, which every wallet has
 _SCHEMA = "SELECT type, name, tbl_name, sql FROM sqlite_master ORDER BY name"
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+FILE = "witnesses"
+# A file that is older than this many seconds is taken to be left by a node that was killed. We go
+# by its age because testing the home's lock would hold the lock for a moment, which could keep a
+# node from starting.
+FRESH = 30.0
+
+
+def sync_folder(folder: Path) -> None:
+    """A new name can be lost in a power cut until its folder is synced."""
+    try:
+        handle = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folder
+        return
+    try:
+        os.fsync(handle)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # as some network drives answer
+            raise
+    finally:
+        os.close(handle)
 
 
 def read_document(path: Path, kind: type[D]) -> D:
@@ -280,3 +300,36 @@ class Home:
             shared_memory = "_SHM" in getattr(error, "sqlite_errorname", "")
             advice = ". If it is on a network drive, move the home to a local disk" * shared_memory
             raise HomeError(f"cannot use {self.wallet_file}: {error}{advice}") from None
+
+
+class WitnessesSeen:
+    """The file is only a hint, so it is never synced, and a failure to write it is ignored."""
+
+    def __init__(self, home: Path) -> None:
+        self._file = home / FILE
+        self._written: tuple[bytes, set[bytes]] | None = None
+
+    def keep(self, network: bytes, online: set[bytes] | None) -> None:
+        if online is None:
+            self.remove()
+            return
+        written, self._written = self._written, None
+        with suppress(OSError):
+            if written == (network, online):
+                os.utime(self._file)
+            else:
+                self._file.touch(0o600)
+                self._file.write_bytes(encode((network, sorted(online))))
+            self._written = network, online
+
+    def remove(self) -> None:
+        self._written = None
+        with suppress(OSError):
+            self._file.unlink()
+
+    def read(self, network: bytes) -> set[bytes] | None:
+        with suppress(OSError, Invalid):
+            if abs(time.time() - self._file.stat().st_mtime) < FRESH:
+                seen_in, online = decode(self._file.read_bytes(), tuple[bytes, list[bytes]])
+                return set(online) if seen_in == network else None
+        return None

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from scripnet.node.asyncio_helpers import Signal, log
-from scripnet.node.transport.connection_interface import Connection
+from scripnet.node.tasks import Signal, log
+from scripnet.node.transport.connection import Connection
 
 FILTERS = 8  # in one packet: AWS IoT takes no more
 

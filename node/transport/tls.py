@@ -3,7 +3,7 @@
 import ssl
 from typing import Any, NoReturn
 
-from scripnet.node.transport.broker_address import Broker, read_file
+from scripnet.node.transport.address import Broker, read_file
 from scripnet.protocol.documents import as_text
 from scripnet.protocol.errors import BadInput
 

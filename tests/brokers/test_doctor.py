@@ -9,10 +9,10 @@ import pytest
 from kit.brokers import mosquitto, nats
 from kit.certificates import certify
 from kit.networks import until
-from scripnet.node.transport import diagnosis_connection
-from scripnet.node.transport.broker_address import Broker
-from scripnet.node.transport.checking_broker_requirements import examine, judge_latency
-from scripnet.node.transport.fast_patched_aiomqtt_connection import TESTED
+from scripnet.node.transport import doctor
+from scripnet.node.transport.address import Broker
+from scripnet.node.transport.doctor import examine, judge_latency
+from scripnet.node.transport.fast_connection import TESTED
 
 OPEN = f"user {getpass.getuser()}\nallow_anonymous true\n"
 SCRIPNET = [sys.executable, "-m", "scripnet.cli"]
@@ -71,7 +71,7 @@ async def test_an_unknown_authority_is_named(tmp_path):
     ],
 )
 async def test_silent_access_rules_are_named(tmp_path, monkeypatch, rules, named):
-    monkeypatch.setattr(diagnosis_connection, "PATIENCE", 1)
+    monkeypatch.setattr(doctor, "PATIENCE", 1)
     (tmp_path / "acl").write_text(rules + "\n")
     with mosquitto(f"{OPEN}acl_file {tmp_path}/acl") as server:
         assert named in await only_fault(server.url, "messages")
@@ -100,9 +100,9 @@ async def test_a_packet_limit_is_found(setting):
 
 async def test_a_will_that_never_comes_is_named(mosquitto_url, monkeypatch):
     """No broker here can turn wills off, so the will is left out on the way."""
-    make = diagnosis_connection.Probe
-    monkeypatch.setattr(diagnosis_connection, "Probe", lambda broker, will: make(broker, None))
-    monkeypatch.setattr(diagnosis_connection, "PATIENCE", 1)
+    make = doctor.Probe
+    monkeypatch.setattr(doctor, "Probe", lambda broker, will: make(broker, None))
+    monkeypatch.setattr(doctor, "PATIENCE", 1)
     assert "fail: a will" in await only_fault(mosquitto_url, "wills")
 
 
@@ -120,7 +120,7 @@ def test_a_held_message_is_told_from_a_distant_broker():
 
 
 async def retained(url):
-    async with diagnosis_connection.probing(Broker.parse(url)) as reader:
+    async with doctor.probing(Broker.parse(url)) as reader:
         await reader.listen("#")
         assert await reader.echoes("mark")
         return [topic for topic, _ in reader.heard if topic != "mark"]
@@ -128,7 +128,7 @@ async def retained(url):
 
 @pytest.mark.parametrize("ending", ["finished", "cancelled", "killed"])
 async def test_nothing_is_left_behind(monkeypatch, ending):
-    keepers, send, hears = [], diagnosis_connection.Probe.send, diagnosis_connection.Probe.hears
+    keepers, send, hears = [], doctor.Probe.send, doctor.Probe.hears
 
     def noting(self, topic, payload, retain=False):
         if retain and payload:
@@ -144,8 +144,8 @@ async def test_nothing_is_left_behind(monkeypatch, ending):
         if ending == "finished":
             await faults(server.url)
         else:
-            monkeypatch.setattr(diagnosis_connection.Probe, "send", noting)
-            monkeypatch.setattr(diagnosis_connection.Probe, "hears", stalling)
+            monkeypatch.setattr(doctor.Probe, "send", noting)
+            monkeypatch.setattr(doctor.Probe, "hears", stalling)
             work = asyncio.create_task(faults(server.url))
             await until(lambda: keepers)
             while not await retained(server.url):

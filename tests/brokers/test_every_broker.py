@@ -9,11 +9,11 @@ from subprocess import PIPE
 import pytest
 
 from kit.networks import homes, running, shout, until
-from scripnet.designer.issuing import issue
-from scripnet.lab.measuring.efficiency_from_counters import watching
+from scripnet.designer.issuance import issue
+from scripnet.lab.watch.counters import watching
 from scripnet.node import Node
-from scripnet.node.membership.charter_publishing import NotKept, answering, publish
-from scripnet.node.membership.joining import join, keygen
+from scripnet.node.membership.join import join, keygen
+from scripnet.node.membership.publish import NotKept, answering, publish
 from scripnet.node.storage.home import Home
 
 
@@ -69,8 +69,8 @@ async def test_joining_by_id(url, kind, tmp_path):
 
 
 async def test_a_late_watcher_gets_the_charter_and_the_counters(url, paths, monkeypatch):
-    monkeypatch.setattr("scripnet.node.messaging.counter_publishing.PERIOD", 0.02)
-    monkeypatch.setattr("scripnet.node.messaging.counter_publishing.REPEAT", 10**9)
+    monkeypatch.setattr("scripnet.node.stats.PERIOD", 0.02)
+    monkeypatch.setattr("scripnet.node.stats.REPEAT", 10**9)
     network = Home(paths[0]).network.id.hex()
     async with running(paths[1:], url) as (bob, _), Node(paths[0], url, report=True) as ada:
         await ada.request("shout", peer=bob.id)

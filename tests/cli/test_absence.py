@@ -11,27 +11,27 @@ import pytest
 from kit.brokers import mosquitto
 from kit.echo import echo_node
 from kit.networks import homes, parts, running, until
-from scripnet.designer.renewal import resumable_steps
-from scripnet.designer.renewal.requested_changes import RequestedChanges
-from scripnet.lab.measuring.audit_from_witnesses import Votes, audit_witnesses, tally
-from scripnet.lab.watching.refresh_loop import serving
-from scripnet.node import peer_across_renewals
-from scripnet.node.renewing.gathering_accounts_and_closing import inquiring
+from scripnet.designer.renewal import steps
+from scripnet.designer.renewal.changes import RequestedChanges
+from scripnet.lab.measures.audit import Votes, audit_witnesses, tally
+from scripnet.lab.watch.server import serving
+from scripnet.node import running_peer
+from scripnet.node.renewal.inquiry import inquiring
 from scripnet.node.storage.home import Home
-from scripnet.node.transport.mqtt_link import MqttLink
+from scripnet.node.transport.link import MqttLink
 from scripnet.protocol.tokens import Token, Vote, cast_vote, sign_transfer
 from scripnet.protocol.voting import Entry
 
 
 @pytest.fixture(autouse=True)
 def brisk(monkeypatch):
-    monkeypatch.setattr("scripnet.lab.watching.refresh_loop.EVERY", 0.05)
+    monkeypatch.setattr("scripnet.lab.watch.server.EVERY", 0.05)
 
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr("scripnet.node.finding.presence_observer.ANSWER", 0.05)
-    monkeypatch.setattr("scripnet.node.renewing.gathering_accounts_and_closing.SILENCE", 0.05)
+    monkeypatch.setattr("scripnet.node.discovery.observer.ANSWER", 0.05)
+    monkeypatch.setattr("scripnet.node.renewal.inquiry.SILENCE", 0.05)
 
 
 def shows(url, *lines):
@@ -45,12 +45,12 @@ def shows(url, *lines):
 
 async def renew(net, url, *nodes):
     """Where the broker keeps nothing, the designer must stay until the nodes have followed."""
-    hooks = resumable_steps.RenewalHooks(
+    hooks = steps.RenewalHooks(
         lambda network, key: inquiring(network, key, MqttLink(url), Random(0), 30),
         lambda _: asyncio.sleep(0, True),
         lambda: until(lambda: all(node.threshold == 5 for node in nodes)),
     )
-    await resumable_steps.renew(net, RequestedChanges(threshold=5), hooks, force=not nodes)
+    await steps.renew(net, RequestedChanges(threshold=5), hooks, force=not nodes)
 
 
 def test_the_commands_ask_a_broker_only_if_told_to(run, broker, tmp_path, impatient):
@@ -139,8 +139,8 @@ async def test_a_node_reports_though_its_start_outran_its_move(
     path = homes(tmp_path, [1] * 4, 2)[0]
     await renew(tmp_path, mosquitto_url)
     start, stop_peer = (
-        peer_across_renewals.RunningPeer.start,
-        peer_across_renewals.RunningPeer._stop_peer,
+        running_peer.RunningPeer.start,
+        running_peer.RunningPeer._stop_peer,
     )
     stopping, started = asyncio.Event(), asyncio.Event()
 
@@ -153,9 +153,9 @@ async def test_a_node_reports_though_its_start_outran_its_move(
         await start(self)
         await stopping.wait()
 
-    monkeypatch.setattr(peer_across_renewals, "WAKING", 0)
-    monkeypatch.setattr(peer_across_renewals.RunningPeer, "_stop_peer", stop_slowly)
-    monkeypatch.setattr(peer_across_renewals.RunningPeer, "start", start_in_mid_move)
+    monkeypatch.setattr(running_peer, "WAKING", 0)
+    monkeypatch.setattr(running_peer.RunningPeer, "_stop_peer", stop_slowly)
+    monkeypatch.setattr(running_peer.RunningPeer, "start", start_in_mid_move)
     async with echo_node(path, mosquitto_url, report=True) as ada:
         started.set()
         await until(lambda: not ada._running_peer._moving)

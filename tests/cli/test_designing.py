@@ -133,7 +133,7 @@ def test_figures_state_their_setting_and_replace_nothing_unasked(run, report, tm
 
 @pytest.mark.slow
 def test_the_first_figure_draws_the_computed_intervals():
-    from scripnet.lab.reporting.paper_figures import pure_and_mixed
+    from scripnet.lab.report.figures import pure_and_mixed
 
     pure, mixed, *_ = pure_and_mixed(2, 0.5).axes[0].lines
     assert list(pure.get_xdata()) == pytest.approx([0.727272727, 0.878177829])

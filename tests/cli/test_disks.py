@@ -12,15 +12,15 @@ from pathlib import PureWindowsPath
 import pytest
 
 from kit.networks import homes
-from scripnet.designer import disk_sync
+from scripnet.designer import folder
+from scripnet.node.storage.database import read_only_uri
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.opening_database_read_only import read_only_uri
 
 ISSUE = "issue a/net --supply 2 --threshold 3 --peers 3"
 READER = """
 import json, os, sys
-from scripnet.lab.measuring.audit_from_wallets import audit
-from scripnet.node.membership.home_status import read_status
+from scripnet.lab.measures.audit import audit
+from scripnet.node.membership.status import read_status
 homes = sys.argv[2:]
 assert not any(os.access(home, os.W_OK) for home in homes)
 print(json.dumps([audit(sys.argv[1]).held, *(len(read_status(home).held) for home in homes)]))
@@ -39,9 +39,9 @@ def test_all_that_is_made_is_synced_with_its_folder(run, tmp_path, monkeypatch, 
 
 
 def test_a_large_network_is_synced_with_its_disk(run, monkeypatch):
-    calls, real = [], disk_sync._sync_disk
-    monkeypatch.setattr(disk_sync, "FEW", 5)
-    monkeypatch.setattr(disk_sync, "_sync_disk", lambda top: calls.append(real(top)) or calls[-1])
+    calls, real = [], folder._sync_disk
+    monkeypatch.setattr(folder, "FEW", 5)
+    monkeypatch.setattr(folder, "_sync_disk", lambda top: calls.append(real(top)) or calls[-1])
     assert run(ISSUE)[0] == 0 and calls == [True]
 
 

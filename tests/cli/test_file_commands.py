@@ -12,9 +12,9 @@ from random import Random
 import pytest
 
 from kit.networks import homes
-from scripnet.lab.measuring.audit_from_wallets import Audit, audit
-from scripnet.node.files.fetching import unfinished_downloads
-from scripnet.node.membership.home_status import read_status
+from scripnet.lab.measures.audit import Audit, audit
+from scripnet.node.files.fetch import unfinished
+from scripnet.node.membership.status import read_status
 
 MIB = 1 << 20
 
@@ -108,9 +108,7 @@ def test_an_unfinished_download_is_listed_and_discarded_with_no_broker(tmp_path,
     for digit in "ab":
         (download := ada / "downloads" / (digit * 64)).mkdir(parents=True)
         (download / "file").write_bytes(b"part")
-    unfinished_downloads.describe(
-        download, unfinished_downloads.Description("Films/one\x1b", 9000, ())
-    )
+    unfinished.describe(download, unfinished.Description("Films/one\x1b", 9000, ()))
     assert "4 bytes of 9.0 kB  Films/one\\x1b" in run(f"status {ada}")[1]
     assert [run(f"discard {ada} {rest}")[0] for rest in ("", "two", "one\\x1b")] == [2, 1, 0]
     old = {"id": "a" * 64, "name": None, "size": None, "kept": 4}

@@ -6,7 +6,7 @@ import pytest
 from typer.main import get_command
 
 from scripnet.cli.app import app
-from scripnet.cli.output.long_job_notice import LongJobNotice
+from scripnet.cli.terminal import LongJobNotice
 
 TERMS = "--supply 2 --threshold 3"
 TYPED = [
@@ -81,6 +81,6 @@ def test_a_long_simulation_says_so_before_it_starts(run, monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("scripnet.lab.simulation.rounds_on_arrays.simulate", interrupted)
+    monkeypatch.setattr("scripnet.lab.runners.arrays.simulate", interrupted)
     assert "long job" in run(f"simulate {TERMS} --peers 1e6 --rounds 1e5")[2]
     assert "long job" not in run(f"simulate {TERMS}")[2]

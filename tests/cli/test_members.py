@@ -10,10 +10,9 @@ import pytest
 from kit.networks import homes, running, until
 from kit.renewals import renew
 from scripnet.node import HomeError, Node, Refused
-from scripnet.node.control import node_shared_by_commands
-from scripnet.node.membership.home_status import read_status
-from scripnet.node.transport.broker_address import Broker
-from scripnet.node.transport.remembered_broker import remember_broker, usual_broker
+from scripnet.node.control import handover
+from scripnet.node.membership.status import read_status
+from scripnet.node.transport.address import Broker, remember_broker, usual_broker
 
 
 async def command(*words):
@@ -27,7 +26,7 @@ async def test_members_lists_the_others_while_the_home_is_open(tmp_path, broker)
     async with (
         running([bob], broker) as (seller,),
         Node(cy, broker) as idle,
-        node_shared_by_commands.running(Node(ada, broker), ada),
+        handover.running(Node(ada, broker), ada),
     ):
         assert json.loads(await command("members", ada, "--json"))["members"] == [
             {"id": seller.id, "name": "bob", "services": ["shout"], "witness": True},
@@ -36,7 +35,7 @@ async def test_members_lists_the_others_while_the_home_is_open(tmp_path, broker)
 
 
 def test_a_home_remembers_its_broker_but_no_login(run, tmp_path, broker, monkeypatch):
-    monkeypatch.setattr("scripnet.cli.commands.run_status_restore.log_warnings", lambda: None)
+    monkeypatch.setattr("scripnet.cli.commands.member.log_warnings", lambda: None)
     ada, _ = homes(tmp_path / "net", [1, 1], 2)
     monkeypatch.delenv("SCRIPNET_BROKER")
     network, url = read_status(ada).network, broker.replace("://", "://someone:secret@")

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
-from scripnet.lab.live.child_processes import HOST
+from scripnet.lab.hosts.processes import HOST
 from scripnet.node import Node
 
 SCRIPNET = [sys.executable, "-m", "scripnet.cli"]

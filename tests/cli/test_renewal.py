@@ -16,19 +16,19 @@ from kit.processes import processes
 from kit.releases import environment_of
 from kit.renewals import command, followed, renew
 from scripnet.designer.admission import admit
-from scripnet.designer.creating_members import NewMember
-from scripnet.lab.measuring.audit_from_wallets import audit
-from scripnet.lab.measuring.efficiency_from_counters import find_network
+from scripnet.designer.members import NewMember
+from scripnet.lab.measures.audit import audit
+from scripnet.lab.watch.counters import find_network
 from scripnet.node import Node, Pending, Refused, Unreachable
-from scripnet.node.membership.charter_publishing import answering, publish
-from scripnet.node.membership.home_status import read_status
-from scripnet.node.membership.joining import join, keygen
-from scripnet.node.membership.wallet_restore import restore
+from scripnet.node.membership.join import join, keygen
+from scripnet.node.membership.publish import answering, publish
+from scripnet.node.membership.restore import restore
+from scripnet.node.membership.status import read_status
 from scripnet.node.storage.home import Home
-from scripnet.node.transport.broker_address import Broker
+from scripnet.node.transport.address import Broker
+from scripnet.protocol.cards import card_text
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.messages import Ask, Hello, Inquire, Payment
-from scripnet.protocol.public_key_text import card_text
 from scripnet.protocol.renewal import Succession, closing
 
 
@@ -146,11 +146,11 @@ async def test_an_expelled_member_and_a_replaced_key_buy_nothing(tmp_path, broke
                 await node.request("shout", peer=ada.id)
         with pytest.MonkeyPatch.context() as patch:  # a thief pays no heed to the succession
             patch.setattr(
-                "scripnet.node.renewing.successor_watch_and_old_payments.SuccessorWatch._inherit",
+                "scripnet.node.renewal.successor.SuccessorWatch._inherit",
                 lambda self: None,
             )
             patch.setattr(
-                "scripnet.node.renewing.successor_watch_and_old_payments.SuccessorWatch.is_due",
+                "scripnet.node.renewal.successor.SuccessorWatch.is_due",
                 False,
             )
             async with Node(thief, broker) as node:
@@ -232,9 +232,7 @@ async def test_a_killed_renewal_resumes_and_a_charter_has_one_successor(tmp_path
 @pytest.mark.slow
 async def test_what_a_killed_renewal_heard_is_enough_once_the_members_are_off(tmp_path, broker):
     paths = homes(net := tmp_path / "net", [2, 1, 1, 1], 5)
-    refused = await command(
-        net, broker, "--yes", first="gathering_accounts_and_closing.SILENCE = 0.2"
-    )
+    refused = await command(net, broker, "--yes", first="inquiry.SILENCE = 0.2")
     assert refused.returncode == 1 and "--force" in refused.stderr
     async with running(paths, broker) as (ada, bob, *_):
         await ada.request("shout", peer=bob.id)
@@ -264,9 +262,7 @@ async def test_a_broker_that_would_not_carry_the_successor_closes_nothing(tmp_pa
     paths = homes(net := tmp_path / "net", [1, 1], 5)
     (tmp_path / "acl").write_text(f"topic readwrite scripnet/{Home(paths[0]).network.id.hex()}/#\n")
     with mosquitto(f"user root\nallow_anonymous true\nacl_file {tmp_path / 'acl'}") as broker:
-        done = await command(
-            net, broker.url, "--yes", first="gathering_accounts_and_closing.SILENCE = 0.2"
-        )
+        done = await command(net, broker.url, "--yes", first="inquiry.SILENCE = 0.2")
     assert "scripnet/#; nothing was closed" in done.stderr and not (net / "renewing").exists()
 
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 
 from scripnet.cli.app import main
-from scripnet.lab.measuring.audit_from_wallets import Audit
-from scripnet.lab.measuring.finished_run import Run
-from scripnet.lab.reporting.report_page import render
-from scripnet.lab.scenario.holdings_and_matching import Scenario
-from scripnet.lab.simulation.rounds_on_arrays import simulate
+from scripnet.lab.measures.audit import Audit
+from scripnet.lab.measures.run import Run
+from scripnet.lab.report.output import render
+from scripnet.lab.runners.arrays import simulate
+from scripnet.lab.scenario.scenario import Scenario
 
 PROTOCOL = "-r 5 --beta 0.95 --supply 3 --threshold 5"
 

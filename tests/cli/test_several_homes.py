@@ -19,8 +19,8 @@ def test_one_process_runs_several_homes(tmp_path, broker):
 
 
 def test_the_one_bad_home_is_named(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("scripnet.cli.commands.run_status_restore.log_warnings", lambda: None)
-    monkeypatch.setattr("scripnet.node.control.node_shared_by_commands.HANDOVER", 0.2)
+    monkeypatch.setattr("scripnet.cli.commands.member.log_warnings", lambda: None)
+    monkeypatch.setattr("scripnet.node.control.handover.HANDOVER", 0.2)
     issue("net", peers=4, supply=2, threshold=3)
     for other, status in (("nowhere", 1), ("net/peers/peer2", 1), ("net/peers/../peers/peer1", 2)):
         with Home(tmp_path / "net/peers/peer2").open():

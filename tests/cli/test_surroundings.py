@@ -10,7 +10,7 @@ from contextlib import ExitStack
 import pytest
 
 from kit.networks import homes
-from scripnet.cli.output.terminal import as_meant, plain
+from scripnet.cli.terminal import as_meant, plain
 
 NAMES = ["第1話\u3000始まり.txt", "Shot 9.41\u202fAM.png", "کتاب\u200cها.txt"]
 AS_USER = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] * (os.getuid() == 0)

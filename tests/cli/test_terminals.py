@@ -12,7 +12,7 @@ import pytest
 
 from kit.brokers import mosquitto
 from kit.networks import homes, running
-from scripnet.cli.output import background_writer
+from scripnet.cli import writer as writing
 
 pty, termios = pytest.importorskip("pty"), pytest.importorskip("termios")
 
@@ -76,7 +76,7 @@ def test_commands_with_wait_start_before_their_broker(tmp_path, start):
 
 
 def test_lines_beyond_the_backlog_are_dropped_and_counted(monkeypatch):
-    monkeypatch.setattr(background_writer, "BACKLOG", 4)
+    monkeypatch.setattr(writing, "BACKLOG", 4)
     resumed, written = threading.Event(), []
 
     class Paused:
@@ -87,7 +87,7 @@ def test_lines_beyond_the_backlog_are_dropped_and_counted(monkeypatch):
             written.append(bytes(data))
             return len(data)
 
-    stream = background_writer.Stream(Paused(), writer := background_writer.Writer(), True, print)
+    stream = writing.Stream(Paused(), writer := writing.Writer(), True, print)
     for line in (b"a\n", b"b\n", b"c\n", b"d\n"):
         stream.write(line)
     resumed.set()

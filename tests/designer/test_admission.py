@@ -7,12 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from scripnet.designer.admission import admit
-from scripnet.designer.creating_members import NewMember
-from scripnet.designer.issuing import issue
-from scripnet.lab.measuring.audit_from_wallets import Audit, audit
+from scripnet.designer.issuance import issue
+from scripnet.designer.members import NewMember
+from scripnet.lab.measures.audit import Audit, audit
 from scripnet.node import BadInput
 from scripnet.node.storage.home import Home
-from scripnet.protocol.public_key_text import PublicKeys
+from scripnet.protocol.cards import PublicKeys
 
 
 @pytest.fixture

@@ -9,10 +9,10 @@ from scipy.optimize import brentq
 
 from kit.closed_forms import marginal_values
 from scripnet.designer import Environment, NoEquilibrium, check, design
-from scripnet.designer.choosing.best_protocol import whole_tokens
-from scripnet.designer.model import closed_forms
-from scripnet.designer.model.finite_steady_state import finite_efficiency, finite_steady_state
-from scripnet.designer.model.protocol_equilibrium import efficiency, steady_state
+from scripnet.designer.model import formulas
+from scripnet.designer.model.continuum import efficiency, steady_state
+from scripnet.designer.model.finite import finite_efficiency, finite_steady_state
+from scripnet.designer.search.optimal import whole_tokens
 from scripnet.protocol.errors import BadInput
 
 
@@ -64,7 +64,7 @@ def test_verdicts_and_marginal_values_match_value_iteration():
 def test_a_design_holds_across_its_margin_and_no_grid_point_beats_it():
     random = np.random.default_rng(2)
     ceilings = np.arange(1.0, 61)[:, None]
-    able, willing = closed_forms.able_and_willing(np.linspace(-6, 6, 1201), ceilings)
+    able, willing = formulas.able_and_willing(np.linspace(-6, 6, 1201), ceilings)
     for _ in range(40):
         environment = random_environment(random)
         ratio, beta, rho = environment.ratio, environment.beta, environment.rho
@@ -72,8 +72,8 @@ def test_a_design_holds_across_its_margin_and_no_grid_point_beats_it():
         for wrong in (0.99, 1.01):
             truth = Environment(ratio * wrong, beta, rho)
             assert best_threshold(truth, plan.supply, plan.threshold) == plan.threshold
-        delta = closed_forms.impatience(beta, rho)
-        least, most = np.exp(closed_forms.log_ratio_bounds(able, willing, ceilings, delta))
+        delta = formulas.impatience(beta, rho)
+        least, most = np.exp(formulas.log_ratio_bounds(able, willing, ceilings, delta))
         works = (least < 0.99 * ratio) & (most > 1.01 * ratio)
         assert (able * willing)[works].max() <= plan.efficiency + 1e-12
 
@@ -84,11 +84,9 @@ def test_whole_token_design_is_the_best_of_all_counts(ratio, beta, peers):
     environment = Environment(ratio, beta)
     plan = design(environment, margin=0.02, peers=peers)
     ceilings, tokens = np.array([(c, m) for c in range(1, 30) for m in range(1, peers * c)]).T
-    able, willing = closed_forms.able_and_willing(
-        closed_forms.tilt_at(tokens / peers, ceilings), ceilings
-    )
-    delta = closed_forms.impatience(beta, 0.5)
-    least, most = np.exp(closed_forms.log_ratio_bounds(able, willing, ceilings, delta))
+    able, willing = formulas.able_and_willing(formulas.tilt_at(tokens / peers, ceilings), ceilings)
+    delta = formulas.impatience(beta, 0.5)
+    least, most = np.exp(formulas.log_ratio_bounds(able, willing, ceilings, delta))
     works = (least < 0.98 * ratio) & (most > 1.02 * ratio)
     assert plan.efficiency == pytest.approx((able * willing)[works].max())
     assert plan.supply == plan.tokens / peers

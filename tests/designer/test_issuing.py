@@ -2,7 +2,7 @@ import stat
 
 import pytest
 
-from scripnet.designer.issuing import even_holdings, issue
+from scripnet.designer.issuance import even_holdings, issue
 from scripnet.node import BadInput, ScripnetError
 from scripnet.node.storage.home import Home
 

@@ -1,7 +1,7 @@
 import pytest
 
-from scripnet.designer import roster_reading
-from scripnet.protocol.file_and_member_name_rules import is_harmful, name_fault
+from scripnet.designer import roster
+from scripnet.protocol.names import is_harmful, name_fault
 
 ORDINARY = [
     "山田\u3000太郎",
@@ -16,7 +16,7 @@ ORDINARY = [
 @pytest.mark.parametrize("name", ORDINARY)
 def test_ordinary_names_are_kept_as_they_are(name):
     assert name_fault(name) is None
-    assert list(roster_reading.rows(name, ",")) == [(1, [name])]
+    assert list(roster.rows(name, ",")) == [(1, [name])]
 
 
 @pytest.mark.parametrize("character", "\0\n\x1b\x7f\x9b\u2028\u2029\u202a\u202e\u2066\u2069\udc80")

@@ -16,8 +16,8 @@ from scripnet.designer import (
     equilibria,
     hedge,
 )
-from scripnet.designer.model import closed_forms
-from scripnet.designer.model.supply_equilibria import BeyondLimit
+from scripnet.designer.model import formulas
+from scripnet.designer.model.equilibria import BeyondLimit
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -36,7 +36,7 @@ def random_ranges(random):
 def by_ceiling(supplies, ceilings):
     """(able, willing), a row a ceiling and a column a supply; NaN where the tokens do not fit."""
     levels = np.arange(1.0, ceilings + 1)[:, None]
-    shares = closed_forms.able_and_willing(closed_forms.tilt_at(supplies, levels), levels)
+    shares = formulas.able_and_willing(formulas.tilt_at(supplies, levels), levels)
     return np.where(supplies < levels, shares, np.nan)
 
 
@@ -221,5 +221,5 @@ def test_a_design_for_one_threshold_is_its_best_supply():
 def test_tilt_and_supply_are_inverse_at_every_scale():
     ceilings = np.geomspace(1, 100_001, 12).round()[:, None]
     shares = np.concatenate([np.geomspace(1e-30, 0.5, 200), 0.5 - np.geomspace(1e-15, 0.4, 200)])
-    back = closed_forms.supply_at(closed_forms.tilt_at(ceilings * shares, ceilings), ceilings)
+    back = formulas.supply_at(formulas.tilt_at(ceilings * shares, ceilings), ceilings)
     assert np.abs(back / (ceilings * shares) - 1).max() < 1e-12

@@ -4,7 +4,7 @@ import pytest
 
 from kit.closed_forms import balanced_thresholds
 from scripnet.designer import Environment, NoEquilibrium, check, design
-from scripnet.designer.model.finite_steady_state import finite_efficiency
+from scripnet.designer.model.finite import finite_efficiency
 
 # supply, threshold, mu, nu, efficiency
 STEADY = [

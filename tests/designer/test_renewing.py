@@ -11,24 +11,24 @@ import pytest
 from frozen import samples
 from msgspec.structs import replace
 
-from scripnet.cli.output.renewal_text import foresee
-from scripnet.designer import issuing
+from scripnet.cli.text.renewal import foresee
+from scripnet.designer import issuance
 from scripnet.designer.admission import admit
-from scripnet.designer.creating_members import NewMember
-from scripnet.designer.designer_folder import locked_folder
-from scripnet.designer.renewal import building_successor
-from scripnet.designer.renewal.accounts_saved_for_resume import SavedLedger
-from scripnet.designer.renewal.requested_changes import RequestedChanges, make_intent, seats_for
-from scripnet.designer.renewal.resumable_steps import RenewalHooks, is_unfinished, renew
-from scripnet.node.renewing.wallet_migration import move
-from scripnet.node.storage.sqlite_batched_commits import Database
+from scripnet.designer.folder import locked_folder
+from scripnet.designer.members import NewMember
+from scripnet.designer.renewal import successor
+from scripnet.designer.renewal.accounts import SavedLedger
+from scripnet.designer.renewal.changes import RequestedChanges, make_intent, seats_for
+from scripnet.designer.renewal.steps import RenewalHooks, is_unfinished, renew
+from scripnet.node.renewal.successor import move
+from scripnet.node.storage.database import Database
 from scripnet.node.storage.wallet import OVERLOOKED, Wallet, create
 from scripnet.protocol import documents
+from scripnet.protocol.cards import PublicKeys
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import BadInput, ScripnetError
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.limits import PACKET
-from scripnet.protocol.public_key_text import PublicKeys
 from scripnet.protocol.renewal import Overlooked
 from scripnet.protocol.tokens import Token, Vote, cast_vote, sign_transfer
 from scripnet.protocol.voting import Entry
@@ -51,7 +51,7 @@ class Community:
         self.folder, self.asked = folder, []
         self.keys = {name: Identity(name.encode().ljust(32)) for name in EVERYONE}
         cards = {name: PublicKeys(it.key, it.seal) for name, it in self.keys.items()}
-        issuing.issue(folder, TRADERS, holdings, threshold, cards=cards, only=WITNESSES)
+        issuance.issue(folder, TRADERS, holdings, threshold, cards=cards, only=WITNESSES)
         self.read()
 
     def read(self):
@@ -439,7 +439,7 @@ async def test_a_holding_that_passes_a_message_is_kept_whole(tmp_path):
 async def test_a_settlement_that_release_2_signed_too_large_is_cut_to_fit(tmp_path):
     net = Community(tmp_path / "net", (2000, 1, 1), 2005)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(AssertionError):
-        patch.setattr(building_successor, "_room", lambda *_: 10**6)
+        patch.setattr(successor, "_room", lambda *_: 10**6)
         await net.renew()
     for settlement in (await net.renew()).settlements:
         assert len(encode(settlement)) <= PACKET

@@ -1,9 +1,9 @@
 import pytest
 
-from scripnet.designer.roster_reading import read_roster
+from scripnet.designer.roster import read_roster
+from scripnet.protocol.cards import PublicKeys, card_text, read_card
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.public_key_text import PublicKeys, card_text, read_card
 
 ME = Identity(b"a" * 32)
 KEYS = PublicKeys(ME.key, ME.seal)
@@ -69,7 +69,7 @@ def test_a_roster_beyond_the_limits_is_refused(tmp_path, monkeypatch):
     for path in (tmp_path / "huge", "/dev/zero"):  # the second, like a pipe, has no size
         with pytest.raises(BadInput, match="larger than 32 MiB"):
             read_roster(path)
-    monkeypatch.setattr("scripnet.designer.roster_reading.ROWS", 2)
+    monkeypatch.setattr("scripnet.designer.roster.ROWS", 2)
     assert len(read(tmp_path, "name\na\nb").members) == 2
     with pytest.raises(BadInput, match="more than 2 rows"):
         read(tmp_path, "name\na\nb\nc")

@@ -13,8 +13,8 @@ from scripnet.designer import (
     design,
     equilibria,
 )
-from scripnet.designer.choosing.design_for_unequal_ratios import cliff
-from scripnet.designer.model.unequal_ratios import outcome
+from scripnet.designer.model.population import outcome
+from scripnet.designer.search.spread import cliff
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,10 @@ import pytest
 from typer import Typer
 from typer.testing import CliRunner
 
-from scripnet.cli.commands import design_and_check as commands
-from scripnet.cli.options import common_options as cli
+from scripnet.cli import options as cli
+from scripnet.cli.commands import design as commands
 from scripnet.designer import BadInput
-from scripnet.designer.checking_protocol_keywords import ScripnetWarning, protocol
+from scripnet.designer.options import ScripnetWarning, protocol
 
 RANGES = {"ratio": "4..6", "beta": "0.94..0.96"}
 

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from kit.closed_forms import balanced_thresholds
 from kit.economy import best_reply, is_best_reply, population
 from scripnet.designer import Environment, check, design, equilibria
-from scripnet.designer.model.paper_bounds import bounds
-from scripnet.designer.model.protocol_equilibrium import efficiency, steady_state
+from scripnet.designer.model.continuum import bounds, efficiency, steady_state
 
 few = settings(max_examples=25)
 ratios, betas, rhos = st.floats(1.1, 30), st.floats(0.5, 0.97), st.floats(0.05, 0.5)

@@ -3,18 +3,18 @@ import asyncio
 import pytest
 
 from kit.echo import echo_node
-from scripnet.designer import BadInput, issue, issuing
-from scripnet.designer.creating_members import NewMember
-from scripnet.designer.designer_folder import locked_folder
-from scripnet.designer.renewal.building_successor import plan_successor, sign
-from scripnet.designer.renewal.requested_changes import RequestedChanges, make_intent, seats_for
+from scripnet.designer import BadInput, issuance, issue
+from scripnet.designer.folder import locked_folder
+from scripnet.designer.members import NewMember
+from scripnet.designer.renewal.changes import RequestedChanges, make_intent, seats_for
+from scripnet.designer.renewal.successor import plan_successor, sign
 from scripnet.lab import simulate
-from scripnet.lab.containers.compose_designer import Named, distribute
+from scripnet.lab.containers.designer import Named, distribute
 from scripnet.node import UnknownService
-from scripnet.node.membership.charter_publishing import publish
-from scripnet.node.membership.joining import join, keygen
+from scripnet.node.membership.join import join, keygen
+from scripnet.node.membership.publish import publish
 from scripnet.node.storage.home import Home
-from scripnet.protocol.ownership_at_renewal import Ledger
+from scripnet.protocol.ledger import Ledger
 
 PROTOCOL = {"supply": 2, "threshold": 3}
 
@@ -46,7 +46,7 @@ def test_a_roster_marks_those_that_only_witness(tmp_path):
 
 def test_joining_by_id_tells_a_witness_from_a_peer_without_tokens(tmp_path, broker):
     net, cards = tmp_path / "net", {name: keygen(tmp_path / name)[0] for name in ("ada", "wit")}
-    network = issuing.issue(net, ["ada", "bob"], [0, 2], 3, cards=cards, only=["wit"])
+    network = issuance.issue(net, ["ada", "bob"], [0, 2], 3, cards=cards, only=["wit"])
 
     async def trade():
         await publish(net, broker)
@@ -73,7 +73,7 @@ def test_a_compose_designer_gives_witnesses_the_last_volumes(tmp_path):
 
 
 def test_a_peer_renewed_as_a_witness_gives_up_its_tokens_and_heads_the_register(tmp_path):
-    issuing.issue(tmp_path, ["ada", "bob", "cy"], [0, 4, 2], 5)
+    issuance.issue(tmp_path, ["ada", "bob", "cy"], [0, 4, 2], 5)
     members = [NewMember("ada"), NewMember("bob"), NewMember("cy", witness=True, only=True)]
     changes = RequestedChanges(members, ["cy"])
     with locked_folder(tmp_path) as designer_folder:

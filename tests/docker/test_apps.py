@@ -9,9 +9,9 @@ from kit.apps import HTTP_FILES, SWARM, check_http_files, check_swarm, scripnet
 from kit.brokers import free_port
 from kit.containers import Project, leftovers
 from kit.labs import tally
-from scripnet.designer.issuing import issue
-from scripnet.lab.containers.app_bundle import pack
-from scripnet.lab.containers.compose_designer import Named, distribute
+from scripnet.designer.issuance import issue
+from scripnet.lab.containers.designer import Named, distribute
+from scripnet.lab.containers.image import pack
 from scripnet.protocol.errors import BadInput
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]

@@ -10,9 +10,9 @@ from kit.brokers import free_port
 from kit.containers import Project, leftovers
 from kit.labs import tally
 from scripnet.designer import Environment
-from scripnet.lab.containers.compose_designer import distribute
-from scripnet.lab.containers.docker_command import docker
-from scripnet.node.membership.home_status import read_status
+from scripnet.lab.containers.designer import distribute
+from scripnet.lab.containers.engine import docker
+from scripnet.node.membership.status import read_status
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]

@@ -13,12 +13,12 @@ import pytest
 
 from kit.containers import labelled, leftovers
 from kit.labs import tally
-from scripnet.designer.issuing import issue, peer_names
+from scripnet.designer.issuance import issue, peer_names
 from scripnet.lab import run
-from scripnet.lab.containers.docker_command import docker
-from scripnet.lab.containers.peer_containers import BROKER, HOME, LABEL, PeerContainers
-from scripnet.lab.live.host_messages import AskForEcho, Inspect, News, Setup, Start
-from scripnet.lab.measuring.audit_from_wallets import Audit
+from scripnet.lab.containers.engine import docker
+from scripnet.lab.containers.peers import BROKER, HOME, LABEL, PeerContainers
+from scripnet.lab.hosts.orders import AskForEcho, Inspect, News, Setup, Start
+from scripnet.lab.measures.audit import Audit
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.timeout(400)]
 

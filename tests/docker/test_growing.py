@@ -13,11 +13,11 @@ from kit.apps import scripnet
 from kit.brokers import free_port
 from kit.containers import Project, leftovers
 from kit.labs import tally
-from scripnet.designer import checking_protocol_keywords
-from scripnet.lab.containers.compose_designer import Named, distribute
-from scripnet.lab.containers.docker_command import docker
-from scripnet.lab.options_to_experiment import plan
-from scripnet.node.membership.home_status import read_status
+from scripnet.designer import options
+from scripnet.lab.containers.designer import Named, distribute
+from scripnet.lab.containers.engine import docker
+from scripnet.lab.options import plan
+from scripnet.node.membership.status import read_status
 from scripnet.protocol.documents import KEY_FILE
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -112,7 +112,7 @@ def start(tmp_path):
         volumes = [tmp_path / "volumes" / str(n) for n in range(1, peers + 1)]
         for volume in volumes:
             volume.mkdir(parents=True, exist_ok=True)
-        terms = checking_protocol_keywords.protocol(peers, given)
+        terms = options.protocol(peers, given)
         named = Named(terms.tokens, terms.threshold, 0.5, given)
         distribute(tmp_path / "desk", tmp_path / "volumes", peers, terms.environment, named)
         return [read_status(volume) for volume in volumes]

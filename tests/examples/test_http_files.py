@@ -3,7 +3,7 @@ import json
 import pytest
 
 from kit.apps import HTTP_FILES, check_http_files, scripnet
-from scripnet.lab.scenario.line_options import UNSHAPED
+from scripnet.lab.scenario.lines import UNSHAPED
 
 
 @pytest.mark.slow

@@ -17,12 +17,12 @@ from frozen.samples import DERIVED, RECORDS, SONG
 from kit.losses import losing
 from kit.networks import homes, running, until
 from kit.renewals import archived, command, followed, renew
-from scripnet.designer.issuing import witness_names
-from scripnet.lab.live.embedded_broker import embedded_broker
+from scripnet.designer.issuance import witness_names
+from scripnet.lab.hosts.broker import embedded_broker
 from scripnet.node import Node, Pending, ScripnetError
-from scripnet.node.membership.home_status import read_status
-from scripnet.node.membership.wallet_restore import restore
-from scripnet.node.transport.remembered_broker import remember_broker
+from scripnet.node.membership.restore import restore
+from scripnet.node.membership.status import read_status
+from scripnet.node.transport.address import remember_broker
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.messages import Secret
 

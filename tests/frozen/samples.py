@@ -1,22 +1,21 @@
 """One of every record, and of every derived value, from fixed seeds. The signatures are real."""
 
-from scripnet.node.files.fetching.unfinished_downloads import Description
-from scripnet.node.files.sharing.hashing_shared_files import Indexed
+from scripnet.node.files.fetch.unfinished import Description
+from scripnet.node.files.share.index import Indexed
 from scripnet.node.storage.wallet import Purchase
 from scripnet.protocol import documents, escrow, files, frames
 from scripnet.protocol import messages as m
+from scripnet.protocol.archive import ArchiveIndex, paged
+from scripnet.protocol.cards import PublicKeys, card_text
 from scripnet.protocol.charter import Card, Charter, Network, Pass
-from scripnet.protocol.compact_grants import allot
+from scripnet.protocol.counters import Activity, Counters, CutShort, Tally, Waiting
 from scripnet.protocol.encoding import decode, digest, encode, sha256, signed_bytes
-from scripnet.protocol.encrypted_envelopes import Envelope, Keyring
+from scripnet.protocol.envelopes import Envelope, Keyring
+from scripnet.protocol.fraud import Complaints, Proof, WrongContent, WrongShares
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.offers import Offer, lock_of, secret_for
-from scripnet.protocol.public_key_text import PublicKeys, card_text
 from scripnet.protocol.renewal import Overlooked, Settlement, Succession, closing
-from scripnet.protocol.renewal_archive import ArchiveIndex, paged
-from scripnet.protocol.request_counters import Activity, Counters, CutShort, Tally, Waiting
-from scripnet.protocol.server_fraud_proofs import Complaints, Proof, WrongContent, WrongShares
-from scripnet.protocol.tokens import Token, Vote, ballot, cast_vote, mint, sign_transfer
+from scripnet.protocol.tokens import Token, Vote, allot, ballot, cast_vote, mint, sign_transfer
 from scripnet.protocol.topics import Topics
 from scripnet.protocol.voting import Entry
 

@@ -14,9 +14,9 @@ import scripnet.node
 import scripnet.protocol
 from kit.networks import running, until
 from scripnet.designer.admission import admit
-from scripnet.designer.creating_members import NewMember
-from scripnet.lab.measuring.audit_from_wallets import audit
-from scripnet.node.membership.home_status import read_status
+from scripnet.designer.members import NewMember
+from scripnet.lab.measures.audit import audit
+from scripnet.node.membership.status import read_status
 from scripnet.node.storage.home import Home
 from scripnet.protocol import documents
 from scripnet.protocol.encoding import Record, decode, encode

@@ -11,7 +11,7 @@ import pytest
 from kit.losses import losing
 from kit.networks import running, until
 from kit.releases import environment_of, old_nodes
-from scripnet.lab.measuring.audit_from_wallets import audit
+from scripnet.lab.measures.audit import audit
 from scripnet.node import Refused
 from scripnet.protocol.messages import Secret
 

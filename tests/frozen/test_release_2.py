@@ -12,9 +12,9 @@ from kit.brokers import mosquitto
 from kit.networks import running, until
 from kit.releases import environment_of, old_nodes
 from kit.renewals import archived, command, followed, renew
-from scripnet.lab.measuring.audit_from_wallets import audit
-from scripnet.node.membership.charter_publishing import publish
-from scripnet.node.membership.home_status import read_status
+from scripnet.lab.measures.audit import audit
+from scripnet.node.membership.publish import publish
+from scripnet.node.membership.status import read_status
 from scripnet.node.storage.home import Home
 from scripnet.protocol import documents
 

@@ -11,11 +11,11 @@ from msgspec.structs import replace
 from kit.networks import a_token, ask, key, parts, running
 from kit.releases import environment_of, old_nodes
 from kit.renewals import followed, renew
-from scripnet.designer.issuing import issue
-from scripnet.lab.live.embedded_broker import embedded_broker
-from scripnet.lab.measuring.audit_from_wallets import audit
-from scripnet.node.membership.home_status import read_status
-from scripnet.node.transport.remembered_broker import usual_broker
+from scripnet.designer.issuance import issue
+from scripnet.lab.hosts.broker import embedded_broker
+from scripnet.lab.measures.audit import audit
+from scripnet.node.membership.status import read_status
+from scripnet.node.transport.address import usual_broker
 from scripnet.protocol import documents
 from scripnet.protocol.charter import Network
 from scripnet.protocol.messages import Ask

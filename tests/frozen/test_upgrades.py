@@ -9,7 +9,7 @@ import pytest
 
 from scripnet.node.errors import HomeError, WalletLost
 from scripnet.node.storage import wallet as wallets
-from scripnet.node.storage.checksummed_tables import pack
+from scripnet.node.storage.database import pack
 from scripnet.node.storage.home import Home
 
 ADA = Path(__file__).parent / "v1" / "net" / "peers" / "ada"

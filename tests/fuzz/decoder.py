@@ -9,10 +9,10 @@ from harness import BODIES, PUBLIC, SENDER, TARGET, fuzz
 
 from scripnet.protocol import documents
 from scripnet.protocol.encoding import decode, encode
-from scripnet.protocol.encrypted_envelopes import Envelope
+from scripnet.protocol.envelopes import Envelope
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import Proof
 from scripnet.protocol.messages import Letter, Presence
-from scripnet.protocol.server_fraud_proofs import Proof
 
 
 def one_input(data):

@@ -15,16 +15,15 @@ from types import SimpleNamespace
 from harness import BODIES, fuzz
 from msgspec.structs import replace
 
-from scripnet.node.carrying import direct_client
-from scripnet.node.carrying.direct_listener import DirectListener
-from scripnet.node.carrying.incoming_frames import Delivery
-from scripnet.node.carrying.results_awaiting_pickup import Pickups, Sealed
+from scripnet.node.carriers import direct
+from scripnet.node.carriers.delivery import Delivery, Pickups, Sealed
+from scripnet.node.carriers.direct import DirectListener
 from scripnet.protocol import frames
 
 BANNER = b"scripnet sealed frames 1\n"
 OPEN, BY_ADDRESS, CLOSED = "a" * 32, "a" * 31 + "b", "a" * 31 + "c"
 # Tiny, so that an input can hold several of the buyer's batches.
-FRAMES = [bytes([index]) * 3 for index in range(2 * direct_client.BATCH + 2)] + [b"z"]
+FRAMES = [bytes([index]) * 3 for index in range(2 * direct.READ_BATCH + 2)] + [b"z"]
 LEAVES = [frames.leaf(frame) for frame in FRAMES]
 OFFER = replace(BODIES[0].offer, content=frames.root(LEAVES))
 UPLINK = SimpleNamespace(limit=inf, reserve=lambda size: 0.0)
@@ -86,7 +85,7 @@ async def dial(data, reads, first):
     stored, arrived, wire = [], [], Wire()
     delivery = Delivery(OFFER, LEAVES[:first], lambda it: stored.append(bytes(it)), arrived.append)
     delivery.lengths = [len(frame) for frame in FRAMES]
-    receiver = direct_client._Receiver(bytes.fromhex(OPEN), delivery)
+    receiver = direct._Receiver(bytes.fromhex(OPEN), delivery)
     receiver.connection_made(wire)
     at = 0
     while at < len(data):

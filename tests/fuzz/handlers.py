@@ -16,10 +16,10 @@ import atheris
 import msgspec
 from harness import BODIES, NETWORK, OWN, PUBLIC, PURCHASE, SENDER, TARGET, THIRD, TICKET, fuzz
 
-from scripnet.node.buying.getting_offer import Order
-from scripnet.node.peer_wiring import Peer
+from scripnet.node.client.offers import Order
+from scripnet.node.peer import Peer
 from scripnet.node.storage import wallet
-from scripnet.node.storage.sqlite_batched_commits import Database
+from scripnet.node.storage.database import Database
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid, ScripnetError

@@ -9,15 +9,15 @@ import atheris
 sys.path.append(str(Path(__file__).parents[1]))
 
 with atheris.instrument_imports(include=["scripnet"]):
-    import scripnet.node.peer_wiring  # noqa: F401
+    import scripnet.node.peer  # noqa: F401
 
 from kit.charters import DESIGNER, keyrings, seated
 from scripnet.protocol import escrow, frames
 from scripnet.protocol import messages as m
 from scripnet.protocol.encoding import digest, sha256
+from scripnet.protocol.fraud import Complaints, Proof, WrongShares
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.offers import Offer, lock_of
-from scripnet.protocol.server_fraud_proofs import Complaints, Proof, WrongShares
 from scripnet.protocol.tokens import Token, Vote, ballot, mint, sign_transfer
 from scripnet.protocol.voting import Entry
 

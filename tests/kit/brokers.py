@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from scripnet.lab.live.embedded_broker import nats_program
+from scripnet.lab.hosts.broker import nats_program
 
 
 def need(found, what):

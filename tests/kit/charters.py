@@ -3,7 +3,7 @@
 import functools
 
 from scripnet.protocol.charter import Card, Charter, Network, Pass
-from scripnet.protocol.encrypted_envelopes import Keyring
+from scripnet.protocol.envelopes import Keyring
 from scripnet.protocol.keys import Identity
 
 DESIGNER = Identity(b"designer")

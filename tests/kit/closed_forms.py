@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from scripnet.designer.choosing.best_protocol import _balanced_thresholds
-from scripnet.designer.model import closed_forms
-from scripnet.designer.model.community_parameters import as_ranges
-from scripnet.designer.model.equilibrium_over_ranges import Goal
+from scripnet.designer.model import formulas
+from scripnet.designer.model.environment import as_ranges
+from scripnet.designer.model.equilibria import Goal
+from scripnet.designer.search.optimal import _balanced_thresholds
 
 
 def balanced_thresholds(environment):
@@ -15,9 +15,9 @@ def balanced_thresholds(environment):
 def marginal_values(environment, supply, threshold):
     """M(k) = V(k+1) − V(k) for k = 0..threshold + 1, in units of the cost: system (13)."""
     ceiling = threshold + 1
-    able, willing = closed_forms.able_and_willing(closed_forms.tilt_at(supply, ceiling), ceiling)
-    delta = closed_forms.impatience(environment.beta, environment.rho)
-    log_a, log_b = closed_forms.roots(able, willing, delta)
+    able, willing = formulas.able_and_willing(formulas.tilt_at(supply, ceiling), ceiling)
+    delta = formulas.impatience(environment.beta, environment.rho)
+    log_a, log_b = formulas.roots(able, willing, delta)
     down = np.arange(1, ceiling + 1)
     up = ceiling + 1 - down
     spent = environment.ratio * np.exp(down * log_a) * np.expm1(up * (log_a + log_b))

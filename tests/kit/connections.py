@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from scripnet.node.transport import fast_patched_aiomqtt_connection
+from scripnet.node.transport import fast_connection
 
 fast_only = pytest.mark.parametrize("either_connection", ["fast"], indirect=True)
 
@@ -19,5 +19,5 @@ async def either_connection(request, monkeypatch):
     if request.param == "plain":
         for name in ("add_reader", "add_writer", "remove_reader", "remove_writer"):
             monkeypatch.setattr(asyncio.get_running_loop(), name, missing)
-    elif not fast_patched_aiomqtt_connection.usable():
+    elif not fast_connection.usable():
         pytest.skip("the fast connection is not used with these versions of aiomqtt and paho")

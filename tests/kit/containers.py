@@ -8,13 +8,13 @@ import warnings
 
 import msgspec
 
-from scripnet.lab.containers.docker_command import docker
-from scripnet.node.membership.home_status import Status
+from scripnet.lab.containers.engine import docker
+from scripnet.node.membership.status import Status
 
 _IN_USE = "has active endpoints"
 _READ = """
 import glob, msgspec
-from scripnet.node.membership.home_status import read_status
+from scripnet.node.membership.status import read_status
 print(msgspec.json.encode([read_status(h) for h in sorted(glob.glob('/homes/*'))]).decode())
 """
 

@@ -1,6 +1,6 @@
 """A node that sells what a lab's members sell."""
 
-from scripnet.lab.live.echo_service_node import sell_echo
+from scripnet.lab.hosts.echo import sell_echo
 from scripnet.node import Node
 
 

@@ -1,8 +1,8 @@
 """A scenario's rounds among real nodes, and an audit of their wallets."""
 
-from scripnet.lab.experiment_record import Experiment
-from scripnet.lab.measuring.audit_from_wallets import audit_running
-from scripnet.lab.running.worker_pool import perform
+from scripnet.lab.experiment import Experiment
+from scripnet.lab.measures.audit import audit_running
+from scripnet.lab.runners.workers import perform
 
 
 def run_lab(scenario, broker=None, progress=None):

@@ -5,7 +5,7 @@ import socket
 from contextlib import asynccontextmanager, suppress
 from math import inf
 
-from scripnet.node.transport.broker_address import Broker
+from scripnet.node.transport.address import Broker
 
 BUFFER = 1 << 20  # bytes that wait before the narrow part, unseen by the sender, as in a router
 

@@ -4,7 +4,7 @@ import asyncio
 from contextlib import AsyncExitStack, asynccontextmanager
 from contextvars import ContextVar
 
-from scripnet.designer.issuing import issue
+from scripnet.designer.issuance import issue
 from scripnet.node import Node
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.messages import Hello, Request, Working

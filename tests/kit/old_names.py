@@ -1,47 +1,74 @@
-"""Gives an earlier release's code today's private names too, so that one test can run on both."""
+"""Gives an earlier release's code today's private names too, so that one test can run on both.
 
-# Today's module, and what it was called before. Only those that such tests use are listed.
-MODULES = {
-    "cli/output/terminal": ["cli/telling/output"],
-    "designer/designer_folder": ["designer/desk"],
-    "designer/disk_sync": ["designer/disk"],
-    "node/buying/client": ["node/client"],
-    "node/buying/getting_offer": ["node/buying/shopping", "node/shopping"],
-    "node/buying/getting_result_key": ["node/buying/redeeming", "node/redeeming"],
-    "node/buying/vote_gathering": ["node/buying/ballots", "node/ballots"],
-    "node/event_loop": ["lab/live/process"],
-    "node/files/file_operations": ["node/files/facade"],
-    "node/files/sharing/folder_watch": ["node/files/sharing/watching"],
-    "node/membership/charter_publishing": ["node/membership/publishing"],
-    "node/membership/wallet_restore": ["node/membership/restore", "node/restore"],
-    "node/messaging/encrypted_calls": ["node/messaging/post", "node/post"],
-    "node/peer_wiring": ["node/peer"],
-    "node/renewing/gathering_accounts_and_closing": ["node/renewing/inquiry"],
-    "node/serving_strategy": ["node/strategy"],
-    "node/storage/sqlite_batched_commits": ["node/storage/database", "node/store"],
-    "node/storage/wallet": ["node/wallet"],
-    "node/transport/mqtt_link": ["node/transport/mqtt"],
-    "protocol/encrypted_envelopes": ["protocol/sealing"],
-    "protocol/ownership_at_renewal": ["protocol/ledger"],
-    "protocol/public_key_text": ["protocol/cards"],
-    "protocol/resend_request_topics": ["protocol/calls"],
-    "protocol/server_fraud_proofs": ["protocol/fraud"],
-}
+Each of today's modules stands for those of the release that define the same functions and classes.
+"""
+
+import ast
+from pathlib import Path
+
+CHECKOUT = Path(__file__).parents[2]
 CLASSES = {"Desk": "DesignerFolder", "Scribe": "CommitThread", "Store": "Database"}
-ALIAS = "import sys\nimport scripnet.{} as old\nsys.modules[__name__] = old\n"
+
+# This goes into the release's `scripnet/__init__.py`, followed by a call for each new module.
+VIEW = """
+import importlib, sys, types
+
+class View(types.ModuleType):
+    def __init__(self, name, sources):
+        super().__init__(name)
+        vars(self).update(_sources=sources, _homes={})
+
+    def _home(self, name):
+        if name not in self._homes and not name.startswith("__"):
+            for source in map(importlib.import_module, self._sources):
+                if name in vars(source):
+                    self._homes[name] = source
+                    break
+        if name not in self._homes:
+            raise AttributeError(name)
+        return self._homes[name]
+
+    def __getattr__(self, name):
+        return getattr(self._home(name), name)
+
+    def __setattr__(self, name, value):
+        setattr(self._home(name), name, value)
+
+    def __delattr__(self, name):
+        delattr(self._home(name), name)
+
+"""
 
 
-def add_todays_names(package):
-    for today, earlier in MODULES.items():
-        old = next((name for name in earlier if (package / f"{name}.py").exists()), None)
-        if old is None:
-            continue
-        text = (package / f"{old}.py").read_text("utf-8")
-        text += "".join(
-            f"{new} = {was}\n" for was, new in CLASSES.items() if f"class {was}:" in text
+def add_todays_names(package, folders):
+    for file in package.rglob("*.py"):
+        text = file.read_text("utf-8")
+        _append(
+            file, *(f"{new} = {was}" for was, new in CLASSES.items() if f"class {was}:" in text)
         )
-        (package / f"{old}.py").write_text(text, "utf-8")
-        if not (alias := package / f"{today}.py").exists():
-            alias.parent.mkdir(exist_ok=True)
-            (alias.parent / "__init__.py").touch()
-            alias.write_text(ALIAS.format(old.replace("/", ".")))
+    old, views = _modules(package, folders), []
+    for name, (_, defined) in _modules(CHECKOUT, folders).items():
+        shared = {other: len(defined & its) for other, (_, its) in old.items() if other != name}
+        sources = sorted((other for other in shared if shared[other]), key=lambda it: -shared[it])
+        view = f"View({name!r}, {sources!r})"
+        if name not in old:
+            views.append(f"sys.modules[{name!r}] = {view}")
+        elif sources and old[name][0].name != "__init__.py":
+            _append(old[name][0], "from scripnet import View", f"__getattr__ = {view}.__getattr__")
+    _append(package / "__init__.py", VIEW, *views)
+
+
+def _modules(root, folders):
+    """By name, each module's file and the public functions and classes that it defines."""
+    found = {}
+    for file in (file for folder in folders for file in sorted((root / folder).rglob("*.py"))):
+        name = ".".join(("scripnet", *file.relative_to(root).with_suffix("").parts))
+        defined = {getattr(node, "name", "_") for node in ast.parse(file.read_bytes()).body}
+        public = {CLASSES.get(each, each) for each in defined if not each.startswith("_")}
+        found[name.removesuffix(".__init__")] = file, public
+    return found
+
+
+def _append(file, *lines):
+    with file.open("a", encoding="utf-8") as text:
+        text.writelines(f"{line}\n" for line in lines)

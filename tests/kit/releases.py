@@ -27,8 +27,7 @@ def environment_of(release, folder):
     with tarfile.open(fileobj=io.BytesIO(need(archive, "history"))) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4
         files.extractall(Path(folder, "scripnet"))
-    Path(folder, "scripnet/__init__.py").touch()
-    add_todays_names(Path(folder, "scripnet"))
+    add_todays_names(Path(folder, "scripnet"), FOLDERS)
     return {**os.environ, "PYTHONPATH": str(folder)}
 
 

@@ -11,10 +11,10 @@ from kit.networks import parts, until
 IMPATIENT = """
 from scripnet.cli import app
 from scripnet.cli.commands import renew
-from scripnet.designer.designer_folder import DesignerFolder
-from scripnet.node.renewing import gathering_accounts_and_closing
+from scripnet.designer.folder import DesignerFolder
+from scripnet.node.renewal import inquiry
 import os
-gathering_accounts_and_closing.SILENCE, renew.LINGER = 1.5, 3
+inquiry.SILENCE, renew.LINGER = 1.5, 3
 {}
 app.main()
 """

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 from scripnet.lab import run, simulate, sweep
-from scripnet.lab.measuring.baseline_comparison import judge
-from scripnet.lab.running import baseline
+from scripnet.lab.measures.baseline import judge
+from scripnet.lab.runners import runner
 from scripnet.node import BadInput, ScripnetError, best_response
 
 pytestmark = pytest.mark.filterwarnings("ignore:this protocol is no equilibrium")
@@ -115,7 +115,7 @@ def test_an_app_that_hides_its_demand_is_run_again_with_more(app):
 @pytest.mark.slow
 @pytest.mark.parametrize("app", [patient, careful])
 def test_a_run_in_which_tokens_bound_is_no_baseline(app, monkeypatch, tmp_path):
-    monkeypatch.setattr(baseline, "_MOST_RUNS", 1)
+    monkeypatch.setattr(runner, "_MOST_RUNS", 1)
     with pytest.warns(match="tokens still bound"):
         result = simulate(app=app, peers=4, seconds=10, mix="free-rider=1", out=tmp_path, **SCARCE)
     assert result.baseline["groups"] == [] and result.baseline["verdict"] is None

@@ -8,7 +8,7 @@ import xml.dom.minidom
 import pytest
 
 from scripnet.lab import run, simulate
-from scripnet.lab.scenario.pickling_user_functions import is_own_file, pack
+from scripnet.lab.scenario.pickling import is_own_file, pack
 
 SETTING = {"peers": 4, "rounds": 5, "supply": 1, "threshold": 2}
 LIBRARY = """
@@ -60,6 +60,6 @@ def test_hosts_and_workers_import_what_their_parent_can(library, perform, place)
 
 def test_a_submodule_that_only_an_inner_function_uses_is_imported():
     packed = pack("the app", lambda: lambda: xml.dom.minidom.parseString("<a/>"))
-    code = "import sys, scripnet.lab.scenario.pickling_user_functions as o; "
+    code = "import sys, scripnet.lab.scenario.pickling as o; "
     code += "o.unpack('', sys.stdin.buffer.read())()()"
     subprocess.run([sys.executable, "-c", code], input=packed, check=True, timeout=60)

@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 
 from scripnet.cli.app import app
 from scripnet.lab import run, simulate
-from scripnet.lab.options_to_experiment import plan
-from scripnet.lab.scenario.line_options import QUANTITIES, Lines
+from scripnet.lab.options import plan
+from scripnet.lab.scenario.lines import QUANTITIES, Lines
 from scripnet.node import BadInput
 
 NAMED = {"supply": 2, "threshold": 3}

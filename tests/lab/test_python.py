@@ -20,9 +20,9 @@ from typer.testing import CliRunner
 
 from scripnet.cli.app import app
 from scripnet.designer import BadInput, ScripnetError, issue
-from scripnet.designer.checking_protocol_keywords import ProtocolOptions
+from scripnet.designer.options import ProtocolOptions
 from scripnet.lab import run, simulate, sweep
-from scripnet.lab.options_to_experiment import Options
+from scripnet.lab.options import Options
 from scripnet.node import Node
 
 SMALL = {"peers": 6, "rounds": 20, "seed": 4, "supply": 2, "threshold": 3}

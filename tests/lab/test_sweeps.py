@@ -15,21 +15,19 @@ import pytest
 from scipy import stats
 
 from scripnet.designer import NoEquilibrium
-from scripnet.designer.checking_protocol_keywords import ScripnetWarning
+from scripnet.designer.options import ScripnetWarning
 from scripnet.lab import simulate, sweep
-from scripnet.lab.api.simulate_and_run import perform
-from scripnet.lab.measuring.latency_and_cpu_load import Pace
-from scripnet.lab.running import worker_pool
-from scripnet.lab.sweeping import plot
-from scripnet.lab.sweeping.results import COLUMNS, tables
-from scripnet.lab.sweeping.varied_option_values import find_varied, read_values
+from scripnet.lab.api import perform
+from scripnet.lab.measures.timing import Pace
+from scripnet.lab.runners import workers
+from scripnet.lab.sweeps import plot
+from scripnet.lab.sweeps.table import COLUMNS, tables
+from scripnet.lab.sweeps.values import find_varied, read_values
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 SMALL = {"peers": 8, "rounds": 30, "supply": 2, "threshold": 3}
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::scripnet.designer.checking_protocol_keywords.ScripnetWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::scripnet.designer.options.ScripnetWarning")
 
 
 def random_setting(chance):
@@ -190,7 +188,7 @@ def test_a_warning_is_given_once_for_all_the_rows():
     ],
 )
 def test_what_cannot_apply_is_refused_before_any_run(monkeypatch, name, values, more, why):
-    monkeypatch.setattr(worker_pool, "perform_here", lambda *_, **__: pytest.fail("a run began"))
+    monkeypatch.setattr(workers, "perform_here", lambda *_, **__: pytest.fail("a run began"))
     with pytest.raises(BadInput, match=why):
         sweep(name, values, **SMALL | more)
 
@@ -202,7 +200,7 @@ def test_a_lab_in_trouble_is_noted_and_the_other_rows_are_kept(monkeypatch):
         run = perform(replace(experiment, place="arrays"))
         return replace(run, pace=Pace(0.95, 0.05, experiment.scenario.seed == 2))
 
-    monkeypatch.setattr(worker_pool, "perform", troubled)
+    monkeypatch.setattr(workers, "perform", troubled)
     with pytest.warns(ScripnetWarning) as caught:
         swept = sweep("tries", [1, 2], **SMALL, live=True, seeds=3)
     failed, slow, sound = swept.rows[:3]
@@ -218,7 +216,7 @@ def test_an_audit_that_is_not_clean_fails_its_row(monkeypatch):
         audit = SimpleNamespace(clean=experiment.scenario.tries == 1, duplicated=0, lost=2)
         return replace(perform(replace(experiment, place="arrays")), audit=audit)
 
-    monkeypatch.setattr(worker_pool, "perform", audited)
+    monkeypatch.setattr(workers, "perform", audited)
     with pytest.warns(ScripnetWarning, match="at tries 2, the audit is not clean: .* 2 lost"):
         rows = sweep("tries", [1, 2], **SMALL, live=True).rows
     assert [(row["failed"], "audit" in row["note"]) for row in rows] == [(0, 0), (1, 1)]

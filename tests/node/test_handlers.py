@@ -19,8 +19,8 @@ from scripnet.node import (
     UnknownService,
     caller,
     events,
+    tasks,
 )
-from scripnet.node.messaging import calls_from_threads
 
 
 @pytest.fixture
@@ -123,6 +123,6 @@ async def test_a_node_can_be_used_from_another_thread(nodes):
 
 
 async def test_a_thread_that_the_loop_waits_for_is_told_so(nodes, monkeypatch):
-    monkeypatch.setattr(calls_from_threads, "BLOCKED", 0.01)
+    monkeypatch.setattr(tasks, "BLOCKED", 0.01)
     with ThreadPoolExecutor() as pool, pytest.raises(ScripnetError, match="loop is blocked"):
         pool.submit(nodes[0].providers, "shout").result()

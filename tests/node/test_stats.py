@@ -21,8 +21,8 @@ from scripnet.node import (
     Stats,
     Unreachable,
 )
-from scripnet.node.control import jobs_done_for_other_commands as jobs
-from scripnet.node.files.fetching import fetcher
+from scripnet.node.control import jobs
+from scripnet.node.files.fetch import fetcher
 from scripnet.protocol.messages import Describe, Payment
 
 PIECE = 200_000

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scripnet.protocol import frames
-from scripnet.protocol.direct_greeting import GREETING, read_greeting, write_greeting
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.frames import GREETING, read_greeting, write_greeting
 from scripnet.protocol.messages import Pickup
 
 GOOD = write_greeting(b"\xab" * 16, 10)

@@ -9,10 +9,10 @@ from msgspec import inspect
 
 from scripnet.protocol.charter import Charter
 from scripnet.protocol.encoding import decode, encode, statement
-from scripnet.protocol.encrypted_envelopes import Envelope
+from scripnet.protocol.envelopes import Envelope
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import Proof
 from scripnet.protocol.messages import Body, Frame, Letter, Presence, Survey
-from scripnet.protocol.server_fraud_proofs import Proof
 
 KINDS = [*get_args(Body), Letter, Presence, Proof, Envelope, Charter]
 

@@ -6,8 +6,8 @@ from msgspec.structs import replace
 from kit.charters import keyrings, seated
 from scripnet.protocol import escrow
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import Proof, WrongShares, check_proof
 from scripnet.protocol.offers import PRIME, Offer, lock_of
-from scripnet.protocol.server_fraud_proofs import Proof, WrongShares, check_proof
 
 secrets = st.integers(0, PRIME - 1).map(lambda number: number.to_bytes(32))
 sizes = st.sampled_from([1, 2, 3, 4, 5, 7, 10, 64])

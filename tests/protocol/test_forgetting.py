@@ -12,16 +12,9 @@ from typing import NamedTuple
 import pytest
 
 from kit.charters import keyrings
+from scripnet.protocol.recovery import Doubt, given, heard_enough, may_vote, vouched, widened
 from scripnet.protocol.tokens import Token, Transfer
 from scripnet.protocol.voting import Entry, after_vote, caught_up, merged
-from scripnet.protocol.voting_after_loss import (
-    Doubt,
-    given,
-    heard_enough,
-    may_vote,
-    vouched,
-    widened,
-)
 
 NETWORK = keyrings(4)[0].network
 SEATS = NETWORK.committee(0)

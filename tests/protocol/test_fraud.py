@@ -10,15 +10,9 @@ from scripnet.node.storage.home import Home
 from scripnet.protocol import escrow, frames
 from scripnet.protocol.encoding import digest, sha256
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import Complaints, Proof, WrongContent, WrongShares, check_proof
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.offers import Offer, lock_of, secret_for
-from scripnet.protocol.server_fraud_proofs import (
-    Complaints,
-    Proof,
-    WrongContent,
-    WrongShares,
-    check_proof,
-)
 from scripnet.protocol.tokens import Vote
 
 

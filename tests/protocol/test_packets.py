@@ -1,7 +1,7 @@
 import paho.mqtt.client as paho
 import pytest
 
-from scripnet.protocol.mqtt_publish_packets import publish_header, read_publish
+from scripnet.node.transport.connection import publish_header, read_publish
 
 
 def by_paho(topic, payload, retain):

@@ -6,7 +6,7 @@ import pytest
 
 from scripnet.protocol.charter import Card, Charter, Network
 from scripnet.protocol.keys import Identity
-from scripnet.protocol.ownership_at_renewal import Ledger
+from scripnet.protocol.ledger import Ledger
 from scripnet.protocol.tokens import Token, Vote, cast_vote, mint, sign_transfer
 from scripnet.protocol.voting import Entry
 

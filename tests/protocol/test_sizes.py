@@ -6,18 +6,17 @@ import pytest
 from msgspec import inspect
 
 from scripnet.protocol import limits
+from scripnet.protocol.archive import ArchiveIndex
 from scripnet.protocol.charter import Charter, Pass
-from scripnet.protocol.compact_grants import Allotment
+from scripnet.protocol.counters import Activity, Counters, CutShort
 from scripnet.protocol.encoding import decode, encode
-from scripnet.protocol.encrypted_envelopes import Envelope
+from scripnet.protocol.envelopes import Envelope
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import Complaints, Proof, WrongContent
 from scripnet.protocol.messages import Body, Letter, Presence, Proven
 from scripnet.protocol.offers import Offer
 from scripnet.protocol.renewal import Overlooked, Settlement, Succession
-from scripnet.protocol.renewal_archive import ArchiveIndex
-from scripnet.protocol.request_counters import Activity, Counters, CutShort
-from scripnet.protocol.server_fraud_proofs import Complaints, Proof, WrongContent
-from scripnet.protocol.tokens import Token, Transfer, Vote
+from scripnet.protocol.tokens import Allotment, Token, Transfer, Vote
 from scripnet.protocol.voting import Entry
 
 PUBLISHED = [Presence, Proof, Charter, Succession, Settlement, Allotment, ArchiveIndex]

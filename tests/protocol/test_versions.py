@@ -1,7 +1,7 @@
 import pytest
 
 from kit.charters import keyrings
-from scripnet.protocol import documents, encrypted_envelopes
+from scripnet.protocol import documents, envelopes
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.documents import CharterDocument, KeyDocument
 from scripnet.protocol.encoding import decode, encode
@@ -41,8 +41,8 @@ def test_a_later_charter_is_named_as_such():
 
 
 def test_a_later_wire_version_keeps_network_ids_and_passes(monkeypatch):
-    monkeypatch.setattr(encrypted_envelopes, "WIRE_VERSION", 2)
-    assert decode(ada.knock(REF), encrypted_envelopes.Envelope).version == 2
+    monkeypatch.setattr(envelopes, "WIRE_VERSION", 2)
+    assert decode(ada.knock(REF), envelopes.Envelope).version == 2
     network = Network(ada.network.charter)
     network.check_pass(ada.own)
     assert network.id == ada.network.id

@@ -4,22 +4,21 @@ import asyncio
 import sys
 from contextlib import asynccontextmanager, contextmanager, nullcontext
 from dataclasses import replace
-from importlib import import_module
 from types import SimpleNamespace
 from unittest import mock
 
-from scripnet.node.buying.client import Client
-from scripnet.node.buying.getting_offer import Order
-from scripnet.node.buying.getting_result_key import hand_over
-from scripnet.node.buying.vote_gathering import certify
+from scripnet.node.client.client import Client
+from scripnet.node.client.offers import Order
+from scripnet.node.client.payments import certify, hand_over
 from scripnet.node.errors import NoTokens, Refused
-from scripnet.node.files.file_operations import Files
-from scripnet.node.membership import wallet_restore as restoring
-from scripnet.node.messaging.encrypted_calls import Post
-from scripnet.node.peer_wiring import Peer
-from scripnet.node.serving_strategy import threshold_strategy
+from scripnet.node.files.operations import Files
+from scripnet.node.files.share import watcher as watching
+from scripnet.node.membership import restore as restoring
+from scripnet.node.messaging.calls import Post
+from scripnet.node.peer import Peer
 from scripnet.node.storage import wallet as wallets
-from scripnet.node.storage.sqlite_batched_commits import Database
+from scripnet.node.storage.database import Database
+from scripnet.node.strategy import threshold_strategy
 from sim.machine import SlowCommitThread
 
 __all__ = [
@@ -43,12 +42,12 @@ HAS_CARRIERS = hasattr(Order, "via")  # releases 1 and 2 have none
 @contextmanager
 def polling():
     """A watcher's thread would not replay. Release 1 has none."""
-    try:
-        watching = import_module("scripnet.node.files.sharing.folder_watch")
-    except ImportError:
-        watching = None
     if not hasattr(watching, "WATCHER"):  # release 2 has a switch
-        with mock.patch.object(watching, "ENABLED", False) if watching else nullcontext():
+        with (
+            mock.patch.object(watching, "ENABLED", False)
+            if hasattr(watching, "ENABLED")
+            else nullcontext()
+        ):
             yield
         return
 

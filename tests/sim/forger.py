@@ -16,9 +16,9 @@ from unittest import mock
 from scripnet.protocol import encoding, frames
 from scripnet.protocol import messages as m
 from scripnet.protocol.charter import Network
-from scripnet.protocol.encrypted_envelopes import Keyring
+from scripnet.protocol.envelopes import Keyring
 from scripnet.protocol.errors import Invalid
-from scripnet.protocol.server_fraud_proofs import Proof
+from scripnet.protocol.fraud import Proof
 from scripnet.protocol.tokens import Transfer
 from sim.mutation import Mutator
 
@@ -213,7 +213,7 @@ def bent_primitives():
     primitives.append((frames.checked_frame, "seal", 2))
     modules = [it for name, it in sys.modules.items() if name.startswith("scripnet.")]
     with ExitStack() as stack:
-        if cache := sys.modules.get("scripnet.node.files.sharing.frame_hash_cache"):
+        if cache := sys.modules.get("scripnet.node.files.share.index"):
             stack.enter_context(mock.patch.object(cache, "_hashes", _CachesApart()))
         for function, kind, position in primitives:
             bent = _bent(function, kind, position)

@@ -12,9 +12,9 @@ from scripnet.protocol import escrow
 from scripnet.protocol import messages as m
 from scripnet.protocol.encoding import digest, encode
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import Complaints, Proof, WrongShares
 from scripnet.protocol.keys import verifies
 from scripnet.protocol.offers import Offer, lock_of
-from scripnet.protocol.server_fraud_proofs import Complaints, Proof, WrongShares
 from scripnet.protocol.tokens import Token, Vote, ballot, sign_transfer
 from sim.adapter import Order, certify, hand_over, handlers, offer_seeker
 

@@ -6,7 +6,7 @@ import sqlite3
 from contextlib import suppress
 
 from scripnet.protocol.encoding import sha256
-from scripnet.protocol.encrypted_envelopes import Keyring
+from scripnet.protocol.envelopes import Keyring
 from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.messages import subject

@@ -7,11 +7,11 @@ from hashlib import sha256
 from scripnet.protocol import frames
 from scripnet.protocol.encoding import digest
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import check_proof
 from scripnet.protocol.keys import verifies
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.messages import Offered, Secret
 from scripnet.protocol.offers import lock_of
-from scripnet.protocol.server_fraud_proofs import check_proof
 from scripnet.protocol.tokens import ballot
 from sim import adapter
 

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from scripnet.node.carrying.incoming_frames import Delivery
+from scripnet.node.carriers.delivery import Delivery
 from scripnet.protocol.messages import Letter, Offered, Secret, Voted
 from scripnet.protocol.offers import secret_for
 from sim.adapter import Client, Post, wallets

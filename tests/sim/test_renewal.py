@@ -5,8 +5,8 @@ from collections import Counter
 
 import pytest
 
-from scripnet.node.witnessing.witness import Witness
-from scripnet.protocol.ownership_at_renewal import Ledger
+from scripnet.node.witness.witness import Witness
+from scripnet.protocol.ledger import Ledger
 from sim.oracle import Violation
 from sim.renewal.world import run
 

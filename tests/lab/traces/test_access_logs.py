@@ -2,8 +2,8 @@ import gzip
 
 import pytest
 
-from scripnet.designer.checking_protocol_keywords import ScripnetWarning
-from scripnet.lab.traces.reading import read_trace
+from scripnet.designer.options import ScripnetWarning
+from scripnet.lab.traces.reader import read_trace
 from scripnet.protocol.errors import BadInput
 
 pytestmark = pytest.mark.filterwarnings("error")

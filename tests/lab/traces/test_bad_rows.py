@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from scripnet.designer.checking_protocol_keywords import ScripnetWarning
+from scripnet.designer.options import ScripnetWarning
 from scripnet.lab import design_from_trace, simulate
-from scripnet.lab.traces.reading import read_trace
+from scripnet.lab.traces.reader import read_trace
 from scripnet.protocol.errors import BadInput
 
 pytestmark = pytest.mark.filterwarnings("error")

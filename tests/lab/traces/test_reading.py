@@ -3,8 +3,8 @@ import gzip
 
 import pytest
 
-from scripnet.designer.checking_protocol_keywords import ScripnetWarning
-from scripnet.lab.traces.reading import read_trace
+from scripnet.designer.options import ScripnetWarning
+from scripnet.lab.traces.reader import read_trace
 from scripnet.protocol.errors import BadInput
 
 CSV = "client,server,time\nZoë,007,30\n007,7,10\n7,,20\n7,7,5\n"

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from scripnet.designer.checking_protocol_keywords import ScripnetWarning
-from scripnet.lab.traces.reading import read_trace
+from scripnet.designer.options import ScripnetWarning
+from scripnet.lab.traces.reader import read_trace
 from scripnet.protocol.errors import BadInput
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*look alike.*'007'")
@@ -137,7 +137,7 @@ def test_what_is_no_trace_is_refused_with_its_row(given, fault):
 
 def test_reading_rows_does_not_import_pandas():
     code = (
-        "import sys; from scripnet.lab.traces.reading import read_trace; "
+        "import sys; from scripnet.lab.traces.reader import read_trace; "
         "read_trace([(1, 2), (2, None)]); assert 'pandas' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

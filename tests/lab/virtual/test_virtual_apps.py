@@ -196,9 +196,9 @@ def test_a_sweeps_rows_are_the_single_runs():
 def test_a_long_sweep_on_arrays_fills_the_cores_with_the_same_rows(monkeypatch):
     given = {"peers": 10, "rounds": 20, "threshold": 3, "seeds": 3, "mix": {lambda it: False: 1}}
     alone = sweep("supply", [1, 2], **given).rows
-    monkeypatch.setattr("scripnet.lab.running.worker_pool._WORTH_WORKERS", -1)
-    monkeypatch.setattr("scripnet.lab.running.worker_pool.cores", lambda: 2)
-    monkeypatch.setattr("scripnet.lab.running.worker_pool.perform_here", None)
+    monkeypatch.setattr("scripnet.lab.runners.workers._WORTH_WORKERS", -1)
+    monkeypatch.setattr("scripnet.lab.runners.workers.cores", lambda: 2)
+    monkeypatch.setattr("scripnet.lab.runners.workers.perform_here", None)
     assert sweep("supply", [1, 2], **given).rows == alone
 
 

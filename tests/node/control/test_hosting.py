@@ -8,11 +8,10 @@ import pytest
 from kit.brokers import free_port, mosquitto
 from kit.networks import homes, parts, running, until
 from scripnet.node import BadInput, BrokerError, Node, ScripnetError
-from scripnet.node.asyncio_helpers import beside, end
-from scripnet.node.control import jobs_done_for_other_commands as jobs
-from scripnet.node.control import node_shared_by_commands
+from scripnet.node.control import handover, jobs
 from scripnet.node.errors import HomeInUse
 from scripnet.node.storage.home import Home
+from scripnet.node.tasks import beside, end
 
 
 @pytest.fixture
@@ -31,7 +30,7 @@ async def share(home, broker, folder, limit=None, **options):
         if isinstance(news, jobs.SharingNews):
             starts.append(news)
 
-    async with beside(node_shared_by_commands.perform(home, broker, job, tell)) as task:
+    async with beside(handover.perform(home, broker, job, tell)) as task:
         await until(lambda: starts or task.done())
         yield task, starts
 
@@ -43,10 +42,10 @@ async def test_run_takes_the_home_from_shares_and_gives_it_back(tmp_path, broker
         share(ada, broker, folder) as (_, host),
         share(ada, broker, folder) as (_, guest),
     ):
-        async with node_shared_by_commands.running(Node(ada, broker), ada):
+        async with handover.running(Node(ada, broker), ada):
             await until(lambda: len(host) == len(guest) == 2)
             with pytest.raises(ScripnetError, match=f"process {os.getpid()}"):
-                async with node_shared_by_commands.running(Node(ada, broker), ada):
+                async with handover.running(Node(ada, broker), ada):
                     pass
         await until(lambda: len(host) == len(guest) == 3)
         assert (await buyer.fetch("song", tmp_path / "in")).read_text() == "la"
@@ -56,9 +55,7 @@ async def test_run_does_not_take_a_listening_shares_address_away(tmp_path, broke
     ada, _ = homes(tmp_path / "net", [1, 1], 2)
     async with share(ada, broker, folder, listen="127.0.0.1:0") as (task, starts):
         with pytest.raises(BadInput, match="listens already"):
-            async with node_shared_by_commands.running(
-                Node(ada, broker, listen="localhost:0"), ada
-            ):
+            async with handover.running(Node(ada, broker, listen="localhost:0"), ada):
                 pass
         assert len(starts) == 1 and not task.done()
 
@@ -67,9 +64,7 @@ async def test_run_leaves_a_share_alone_while_its_own_broker_is_away(tmp_path, b
     ada, _ = homes(tmp_path / "net", [1, 1], 2)
     async with share(ada, broker, folder) as (_, starts):
         with pytest.raises(BrokerError):
-            async with node_shared_by_commands.running(
-                Node(ada, f"mqtt://127.0.0.1:{free_port()}"), ada
-            ):
+            async with handover.running(Node(ada, f"mqtt://127.0.0.1:{free_port()}"), ada):
                 pass
         with pytest.raises(HomeInUse), Home(ada).open():
             pass
@@ -78,7 +73,7 @@ async def test_run_leaves_a_share_alone_while_its_own_broker_is_away(tmp_path, b
 
 async def test_a_path_is_shared_until_its_last_sharer_stops(tmp_path, broker, folder):
     ada, _ = homes(tmp_path / "net", [1, 1], 2)
-    async with node_shared_by_commands.running(node := Node(ada, broker), ada):
+    async with handover.running(node := Node(ada, broker), ada):
         uplink = parts(node).post.uplink
         async with share(ada, broker, folder, 1000):
             async with share(ada, broker, folder / ".." / "shared", 2000):
@@ -101,10 +96,8 @@ async def test_share_waits_for_its_broker_if_asked_to_or_left_alone(tmp_path, fo
     with mosquitto() as server:
         server.kill()
         with pytest.raises(BrokerError):
-            await node_shared_by_commands.perform(ada, server.url, job, news.append)
-        async with beside(
-            node_shared_by_commands.perform(ada, server.url, job, news.append, wait=True)
-        ) as host:
+            await handover.perform(ada, server.url, job, news.append)
+        async with beside(handover.perform(ada, server.url, job, news.append, wait=True)) as host:
             await until(lambda: "waiting for the broker" in caplog.text)
             server.start()
             await until(lambda: any(isinstance(each, jobs.SharingNews) for each in news))
@@ -120,4 +113,4 @@ async def test_share_waits_for_its_broker_if_asked_to_or_left_alone(tmp_path, fo
 async def test_waiting_does_not_hide_a_refused_login(tmp_path, folder):
     ada, _ = homes(tmp_path / "net", [1, 1], 2)
     with mosquitto("allow_anonymous false") as server, pytest.raises(BrokerError, match="login"):
-        await node_shared_by_commands.perform(ada, server.url, jobs.MembersJob(), print, wait=True)
+        await handover.perform(ada, server.url, jobs.MembersJob(), print, wait=True)

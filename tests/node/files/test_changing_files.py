@@ -9,12 +9,12 @@ import pytest
 
 from kit.networks import ask, homes, key, parts, until
 from scripnet.node import Node, NotFound
-from scripnet.node.files.sharing import folder_watch, frame_hash_cache
-from scripnet.node.files.sharing.piece_for_sale import Piece
+from scripnet.node.files.share import index, watcher
+from scripnet.node.files.share.index import Piece
 from scripnet.protocol import files, frames
-from scripnet.protocol.direct_greeting import BANNER, write_greeting
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.frames import BANNER, write_greeting
 from scripnet.protocol.limits import FRAME
 from scripnet.protocol.messages import Carry, Hello, Offered, Pickup, Refusal, Request
 
@@ -25,7 +25,7 @@ NEW = OLD[:FRAME] + Random(2).randbytes(FRAME + 100)
 @pytest.fixture
 async def trade(tmp_path, broker, monkeypatch):
     """A buyer, and a sharer that hears of no change to its file."""
-    monkeypatch.setattr(folder_watch.Watcher, "start", lambda _: None)
+    monkeypatch.setattr(watcher.Watcher, "start", lambda _: None)
     paths = homes(tmp_path / "net", [2, 0], 9)
     async with Node(paths[0], broker) as ada, Node(paths[1], broker, listen="127.0.0.1:0") as bob:
         yield ada, bob
@@ -49,7 +49,7 @@ def change(path, how, sharer):
     if how == "unshared":
         sharer.unshare(path)
     if how == "cached":
-        frame_hash_cache.frame_hash(NEW[FRAME : 2 * FRAME])
+        index.frame_hash(NEW[FRAME : 2 * FRAME])
     changed = {"truncated": OLD[: FRAME + 1], "last byte": OLD[:-1] + bytes([OLD[-1] ^ 1])}
     path.write_bytes(changed.get(how, NEW))
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))

@@ -10,13 +10,8 @@ from kit.losses import losing
 from kit.networks import ask, key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable
-from scripnet.node.files.fetching import (
-    buying_pieces,
-    provider_ranking,
-    providers_of_one_file,
-    searching,
-)
-from scripnet.node.files.sharing import search_answers, sharer
+from scripnet.node.files.fetch import download, providers, search
+from scripnet.node.files.share import sharer
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.limits import FRAME
@@ -41,11 +36,11 @@ FILM = Random(0).randbytes(2 * PIECE)
 
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
-    monkeypatch.setattr(searching, "SETTLE", 0.05)
-    monkeypatch.setattr(providers_of_one_file, "REST", 0.1)
-    monkeypatch.setattr(providers_of_one_file, "REFRESH", 0.2)
-    monkeypatch.setattr(provider_ranking, "FIRST_WAIT", 0.3)
-    monkeypatch.setattr(provider_ranking, "FAILURE", 0.2)
+    monkeypatch.setattr(search, "SETTLE", 0.05)
+    monkeypatch.setattr(providers, "REST", 0.1)
+    monkeypatch.setattr(providers, "REFRESH", 0.2)
+    monkeypatch.setattr(providers, "FIRST_WAIT", 0.3)
+    monkeypatch.setattr(providers, "FAILURE", 0.2)
 
 
 @pytest.fixture
@@ -111,8 +106,8 @@ async def test_false_and_surplus_listings_count_for_nothing(nodes, share):
 @pytest.mark.slow
 async def test_a_name_is_not_bought_on_a_partial_answer(nodes, share, tmp_path, monkeypatch, fault):
     ada, bob, mal, _ = nodes
-    monkeypatch.setattr(searching, "NAMESAKES", 3)
-    monkeypatch.setattr(searching, "WAIT", 1.0)
+    monkeypatch.setattr(search, "NAMESAKES", 3)
+    monkeypatch.setattr(search, "WAIT", 1.0)
     await share(mal, {"song": b"fake"})
     await share(bob, {**{f"{n}/song": b"fake" for n in range(3)}, "z/song": b"real"})
     if fault == "silent":
@@ -139,7 +134,7 @@ async def test_a_false_description_does_not_delay_the_true_one(nodes, share, mon
     await share(bob, {"film": FILM})
     await share(mal, {"film": FILM})
     (film,) = await ada.search("film")
-    monkeypatch.setattr(searching, "WAIT", 3600)
+    monkeypatch.setattr(search, "WAIT", 3600)
     starts = set()
     parts(mal).post.handle(Describe, lambda _, __, asked: starts.add(asked.start) or lie)
     async with asyncio.timeout(30):
@@ -150,7 +145,7 @@ async def test_a_false_description_does_not_delay_the_true_one(nodes, share, mon
 async def test_one_members_searches_use_up_only_its_own_allowance(nodes, share, monkeypatch):
     ada, bob, mal, _ = nodes
     await share(bob, {"song": b"real"})
-    monkeypatch.setattr(search_answers, "STEPS", 1)
+    monkeypatch.setattr(sharer, "STEPS", 1)
     answer = bob._files._sharing._catalogue.on_search
     answers = [answer(key(mal), bytes(12), Search(f"song {n}", 0, 9)) for n in range(100)]
     assert 1 <= sum(each is not None for each in answers) <= 2
@@ -201,7 +196,7 @@ async def test_a_slow_honest_sharer_gets_to_finish(nodes, share, tmp_path, rival
 
     async def slowly(argument):
         starts.append(argument)
-        await asyncio.sleep(4 * provider_ranking.FIRST_WAIT)
+        await asyncio.sleep(4 * providers.FIRST_WAIT)
         return await sell(argument)
 
     parts(bob)._services[files.SERVICE] = slowly
@@ -220,7 +215,7 @@ async def test_a_withheld_key_is_waited_for_and_ends_in_the_piece_or_a_proof(
     nodes, share, tmp_path, monkeypatch, restart, content
 ):
     ada, bob, mal, _ = nodes
-    monkeypatch.setattr(buying_pieces, "PATIENCE", 0.5)
+    monkeypatch.setattr(download, "PATIENCE", 0.5)
     await share(mal, {"song": b"real"})
     seal, seen = frames.checked_frame, []
 
@@ -248,7 +243,7 @@ async def test_a_withheld_key_is_waited_for_and_ends_in_the_piece_or_a_proof(
 
 
 async def test_a_piece_stops_hashing_when_cancelled_and_frees_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("scripnet.node.files.sharing.piece_for_sale.SLICE", 2)
+    monkeypatch.setattr("scripnet.node.files.share.index.SLICE", 2)
     (tmp_path / "film").write_bytes(FILM)
     descriptor = os.open(tmp_path / "film", os.O_RDONLY)
     piece = sharer.Piece(descriptor, 0, PIECE, sha256(b""))

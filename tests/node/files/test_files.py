@@ -9,14 +9,14 @@ from kit.losses import losing
 from kit.networks import key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable, events
-from scripnet.node.files.fetching import buying_pieces, providers_of_one_file
-from scripnet.node.files.fetching.buying_pieces import Download
-from scripnet.node.files.fetching.encrypted_piece_on_disk import PieceOnDisk
-from scripnet.node.files.fetching.searching import Searcher
-from scripnet.node.files.saving.target_names import safe_name
-from scripnet.node.files.sharing import folder_watch, frame_hash_cache, hashing_shared_files, sharer
+from scripnet.node.files.fetch import download, providers
+from scripnet.node.files.fetch.download import Download
+from scripnet.node.files.fetch.pieces import PieceOnDisk
+from scripnet.node.files.fetch.search import Searcher
+from scripnet.node.files.fetch.target import safe_name
+from scripnet.node.files.share import index, sharer, watcher
 from scripnet.protocol import frames
-from scripnet.protocol.bounded_cache import Cache
+from scripnet.protocol.cache import Cache
 from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.errors import ScripnetError
 from scripnet.protocol.limits import FRAME, PACKET
@@ -27,8 +27,8 @@ PIECE = 2 * FRAME + 1000
 
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
-    monkeypatch.setattr("scripnet.node.files.fetching.searching.SETTLE", 0.05)
-    monkeypatch.setattr(providers_of_one_file, "REST", 0.1)
+    monkeypatch.setattr("scripnet.node.files.fetch.search.SETTLE", 0.05)
+    monkeypatch.setattr(providers, "REST", 0.1)
 
 
 @pytest.fixture
@@ -107,7 +107,7 @@ async def test_a_download_cut_short_never_pays_twice(nodes, tmp_path, monkeypatc
     ada, bob, *_ = nodes
     await bob.share(folder(tmp_path / "bob", film=noise(3 * PIECE)))
     await offered(ada, bob)
-    opened = buying_pieces.PieceOnDisk.open
+    opened = download.PieceOnDisk.open
 
     async def die(spool, *args):
         if moment == "written":
@@ -117,7 +117,7 @@ async def test_a_download_cut_short_never_pays_twice(nodes, tmp_path, monkeypatc
         await asyncio.Event().wait()
 
     with monkeypatch.context() as patch:
-        patch.setattr(buying_pieces.PieceOnDisk, "open", die)
+        patch.setattr(download.PieceOnDisk, "open", die)
         job = asyncio.create_task(ada.fetch("film", tmp_path / "in"))
         with pytest.raises(asyncio.CancelledError):
             await job
@@ -156,7 +156,7 @@ async def test_wrong_bytes_give_a_small_proof_and_the_fetch_goes_on(nodes, tmp_p
 async def test_a_file_changed_while_shared_costs_nothing_and_is_listed_anew(
     nodes, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(folder_watch.Watcher, "start", lambda _: None)  # the sale must notice
+    monkeypatch.setattr(watcher.Watcher, "start", lambda _: None)  # the sale must notice
     ada, bob, *_ = nodes
     shared = folder(tmp_path / "bob", notes=b"first")
     await bob.share(shared)
@@ -276,9 +276,9 @@ async def test_ten_thousand_files_are_searchable_and_hashed_once(nodes, tmp_path
 
     await bob.__aexit__()
     (shared / "0/track 1.ogg").write_bytes(b"changed")
-    hashed, original = [], hashing_shared_files.Index._hash
+    hashed, original = [], index.Index._hash
     monkeypatch.setattr(
-        hashing_shared_files.Index,
+        index.Index,
         "_hash",
         lambda s, path, a: hashed.append(path) or original(s, path, a),
     )
@@ -300,8 +300,8 @@ async def test_stopping_the_node_ends_a_fetch_with_a_clear_error(nodes, tmp_path
 
 
 async def test_a_fetch_that_ends_just_after_paying_says_that_it_paid(nodes, tmp_path, monkeypatch):
-    monkeypatch.setattr(buying_pieces, "TICK", 1000)  # so no regular check sees the payment
-    monkeypatch.setattr(buying_pieces, "IDLE", 1000)
+    monkeypatch.setattr(download, "TICK", 1000)  # so no regular check sees the payment
+    monkeypatch.setattr(download, "IDLE", 1000)
     ada, bob, *_ = nodes
     await bob.share(folder(tmp_path / "bob", film=b"x"))
     await offered(ada, bob)
@@ -319,11 +319,11 @@ async def test_a_fetch_that_ends_just_after_paying_says_that_it_paid(nodes, tmp_
 async def test_a_sale_reuses_the_hashes_of_frames_only_while_their_bytes_are_the_same(
     nodes, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(folder_watch.Watcher, "start", lambda _: None)
+    monkeypatch.setattr(watcher.Watcher, "start", lambda _: None)
     ada, bob, *_ = nodes
     film, hashed = Random(77).randbytes(2 * FRAME), []
-    monkeypatch.setattr(frame_hash_cache, "sha256", lambda it: hashed.append(it) or sha256(it))
-    monkeypatch.setattr(frame_hash_cache, "_hashes", Cache(2))
+    monkeypatch.setattr(index, "sha256", lambda it: hashed.append(it) or sha256(it))
+    monkeypatch.setattr(index, "_hashes", Cache(2))
     shared = folder(tmp_path / "bob", film=film)
     await bob.share(shared)
     await offered(ada, bob)
@@ -365,7 +365,7 @@ async def test_a_sharer_asks_the_witnesses_only_about_a_payment_that_could_be_a_
 
 async def test_a_provider_that_goes_on_declining_causes_one_search(nodes, tmp_path, monkeypatch):
     ada, bob, *_ = nodes
-    monkeypatch.setattr(providers_of_one_file, "REFRESH", 1000)
+    monkeypatch.setattr(providers, "REFRESH", 1000)
     await bob.share(folder(tmp_path / "bob", song=b"la"))
     await offered(ada, bob)
     (found,) = await ada.search("song")
@@ -392,8 +392,8 @@ async def test_a_callback_that_raises_as_a_fetch_fails_does_not_hide_the_cause(
     ada, bob, *_ = nodes
     await bob.share(folder(tmp_path / "bob", film=b"x"))
     await offered(ada, bob)
-    monkeypatch.setattr(buying_pieces, "TICK", 1000)  # so only the last report has the payment
-    monkeypatch.setattr(buying_pieces, "IDLE", 1000)
+    monkeypatch.setattr(download, "TICK", 1000)  # so only the last report has the payment
+    monkeypatch.setattr(download, "IDLE", 1000)
 
     def full(*_):
         raise OSError(28, "No space")

@@ -13,8 +13,7 @@ import pytest
 from kit.networks import parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, ScripnetError, Unreachable
-from scripnet.node.files.fetching import buying_pieces, folder_listing, searching
-from scripnet.node.files.saving import atomic_saving
+from scripnet.node.files.fetch import download, folders, search, target
 from scripnet.protocol import files
 from scripnet.protocol.messages import Browse, Contents, Dated, Listing, Matches, Search
 
@@ -24,7 +23,7 @@ LONG_AGO = 10**18
 
 @pytest.fixture
 async def nodes(broker, monkeypatch):
-    monkeypatch.setattr(searching, "SETTLE", 0.05)
+    monkeypatch.setattr(search, "SETTLE", 0.05)
     options = {"tokens": [6, 0, 0, 0], "threshold": 9}
     async with local_network(["ada", "bob", "cy", "dee"], broker=broker, **options) as nodes:
         yield nodes
@@ -66,7 +65,7 @@ async def test_a_sharer_that_knows_no_browse_still_sells_a_folder(
     nodes, share, tmp_path, monkeypatch
 ):
     ada, bob, *_ = nodes
-    monkeypatch.setattr(folder_listing, "GRACE", 0.05)
+    monkeypatch.setattr(folders, "GRACE", 0.05)
     await share(bob, {**ALBUM, "My Album/other": b"no"})
     parts(bob).post.handle(Browse, lambda *_: None)
     await ada.fetch("Album/", tmp_path / "in")
@@ -77,13 +76,13 @@ async def test_a_list_is_fetched_at_once_and_gives_a_list(nodes, share, tmp_path
     ada, bob, *_ = nodes
     await share(bob, {"a": b"a", "b": b"b", "c/d": b"d"})
     (b,) = await ada.search("b")
-    run, all_begun = buying_pieces.Download.run, asyncio.Barrier(3)
+    run, all_begun = download.Download.run, asyncio.Barrier(3)
 
     async def together(*arguments):
         await all_begun.wait()
         await run(*arguments)
 
-    monkeypatch.setattr(buying_pieces.Download, "run", together)
+    monkeypatch.setattr(download.Download, "run", together)
     saved = await ada.fetch(["a", b.id[:8], "c/"], tmp_path / "in", timeout=30)
     assert saved == [tmp_path / "in" / name for name in "abc"]
 
@@ -109,7 +108,7 @@ async def test_a_short_id_that_fits_two_files_buys_neither(nodes, share, tmp_pat
 
 
 async def test_a_listing_of_long_names_is_cut_off_by_bytes(nodes, share, tmp_path, monkeypatch):
-    monkeypatch.setattr(folder_listing, "NAMES", 1 << 20)
+    monkeypatch.setattr(folders, "NAMES", 1 << 20)
     ada, bob, *_ = nodes
     await share(bob, {"x": b"x"})
     page, asked = (Dated(Listing(bytes(32), "\U0001f600" + "x" * 1023, 1), 0),) * 100, set()
@@ -121,7 +120,7 @@ async def test_a_listing_of_long_names_is_cut_off_by_bytes(nodes, share, tmp_pat
     parts(bob).post.handle(Browse, endless)
     with pytest.raises(Unreachable, match="did not list all"):
         await ada.fetch("Album/", tmp_path / "in", timeout=5)
-    assert asked - {folder_listing.MOST} == {0, 100, 200}
+    assert asked - {folders.MOST} == {0, 100, 200}
 
 
 async def test_a_folder_neither_climbs_out_nor_follows_a_link(nodes, share, tmp_path):
@@ -149,8 +148,8 @@ async def test_nothing_is_paid_without_room(nodes, share, tmp_path, monkeypatch)
 
 async def test_a_silent_sharer_is_named_and_waited_for(nodes, share, tmp_path, monkeypatch):
     ada, bob, *_ = nodes
-    monkeypatch.setattr(searching, "WAIT", 0.1)
-    monkeypatch.setattr(searching, "PATIENCE", 600)
+    monkeypatch.setattr(search, "WAIT", 0.1)
+    monkeypatch.setattr(search, "PATIENCE", 600)
     await share(bob, {"song": b"la"})
     answer, seen = parts(bob).post._handlers[Search], []
     parts(bob).post.handle(Search, lambda *_: None)
@@ -176,11 +175,11 @@ async def test_an_unfinished_fetch_gives_its_cause_and_no_word_of_payment(nodes,
 KILLED = """
 import os, shutil, sys
 from pathlib import Path
-from scripnet.node.files.saving import atomic_saving
+from scripnet.node.files.fetch import target
 
 shutil.copyfileobj = lambda old, new: (new.write(old.read(1)), new.flush(), os.kill(os.getpid(), 9))
 source, into, note = map(Path, sys.argv[1:])
-atomic_saving.copy(source, lambda: iter([into / "film"]), None, 0o022, note)
+target.copy(source, lambda: iter([into / "film"]), None, 0o022, note)
 """
 
 
@@ -189,7 +188,7 @@ async def test_a_killed_copy_never_has_the_real_name(nodes, share, tmp_path, mon
     await share(bob, {"film": b"whole"})
     (into := tmp_path / "in").mkdir()
     (left := ada._home.path / "downloads" / ("0" * 64)).mkdir(parents=True)
-    command = [sys.executable, "-c", KILLED, tmp_path / "bob/film", into, left / atomic_saving.NOTE]
+    command = [sys.executable, "-c", KILLED, tmp_path / "bob/film", into, left / target.NOTE]
     await asyncio.to_thread(subprocess.run, command, check=False)
     ((name, data),) = tree(into).items()
     assert (name[0], data) == (".", b"w")

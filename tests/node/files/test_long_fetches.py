@@ -13,18 +13,12 @@ from kit.networks import homes, key, parts, running, until
 from kit.renewals import followed, renew
 from scripnet.lab import local_network
 from scripnet.node import NotFound, ScripnetError, Unreachable
-from scripnet.node.asyncio_helpers import beside, end
-from scripnet.node.buying import completing_payments, getting_result_key
-from scripnet.node.files.fetching import (
-    buying_pieces,
-    providers_of_one_file,
-    retries,
-    searching,
-    unfinished_downloads,
-)
-from scripnet.node.files.fetching.encrypted_piece_on_disk import spare_files
-from scripnet.node.files.saving import atomic_saving
-from scripnet.node.membership.home_status import read_status
+from scripnet.node.client import payments
+from scripnet.node.files.fetch import download as downloading
+from scripnet.node.files.fetch import providers, search, state, target, unfinished
+from scripnet.node.files.fetch.pieces import spare_files
+from scripnet.node.membership.status import read_status
+from scripnet.node.tasks import beside, end
 from scripnet.protocol import files
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.limits import FRAME
@@ -37,9 +31,9 @@ ALBUM = {f"{n}.txt": b"song %d" % n for n in range(9)}
 
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
-    monkeypatch.setattr(searching, "SETTLE", 0.05)
-    monkeypatch.setattr(providers_of_one_file, "REST", 0.1)
-    monkeypatch.setattr(retries, "WITHDRAWN", 0.2)
+    monkeypatch.setattr(search, "SETTLE", 0.05)
+    monkeypatch.setattr(providers, "REST", 0.1)
+    monkeypatch.setattr(state, "WITHDRAWN", 0.2)
 
 
 @pytest.fixture
@@ -62,14 +56,14 @@ def saved(folder):
 
 def before_the_first_purchase(monkeypatch, happen):
     """`happen` runs once every name has been looked up, and no download goes on until it ends."""
-    run, happening = buying_pieces.Download.run, []
+    run, happening = downloading.Download.run, []
 
     async def late(*arguments):
         happening[:] = happening or [asyncio.create_task(happen())]
         await happening[0]
         await run(*arguments)
 
-    monkeypatch.setattr(buying_pieces.Download, "run", late)
+    monkeypatch.setattr(downloading.Download, "run", late)
 
 
 @pytest.mark.slow
@@ -99,7 +93,7 @@ async def test_a_fetch_outlives_a_break_of_the_broker(tmp_path, monkeypatch, whe
 @pytest.mark.slow
 async def test_a_sharer_is_not_given_up_while_the_broker_is_away(tmp_path, monkeypatch):
     paths, searches = homes(tmp_path / "net", [12, 0], 20), []
-    holders, give_up = searching.Searcher.holders, providers_of_one_file.GIVE_UP
+    holders, give_up = search.Searcher.holders, providers.GIVE_UP
 
     def counted(*arguments):
         searches.append(arguments)
@@ -118,10 +112,10 @@ async def test_a_sharer_is_not_given_up_while_the_broker_is_away(tmp_path, monke
             await until(lambda: any("no member online" in it.why for it in seen))
             server.kill()
             await until(lambda: not parts(ada).link.connected)
-            monkeypatch.setattr(providers_of_one_file, "GIVE_UP", 0)
-            monkeypatch.setattr(searching.Searcher, "holders", counted)
+            monkeypatch.setattr(providers, "GIVE_UP", 0)
+            monkeypatch.setattr(search.Searcher, "holders", counted)
             await until(lambda: job.done() or len(searches) > 2)
-            monkeypatch.setattr(providers_of_one_file, "GIVE_UP", give_up)
+            monkeypatch.setattr(providers, "GIVE_UP", give_up)
             await bob.share(tmp_path / "s")
             server.start()
             assert (await job).read_bytes() == b"la"
@@ -149,7 +143,7 @@ async def test_each_bad_file_is_named_and_stops_no_other(nodes, tmp_path, monkey
     ada, bob = nodes
     await share(bob, album := tmp_path / "Album", ALBUM)
     (unsold,) = await ada.search("1.txt")
-    sell, link = parts(bob)._services[files.SERVICE], atomic_saving.link
+    sell, link = parts(bob)._services[files.SERVICE], target.link
 
     async def delete():
         for name in ("0.txt", "7.txt"):
@@ -167,20 +161,20 @@ async def test_each_bad_file_is_named_and_stops_no_other(nodes, tmp_path, monkey
 
     before_the_first_purchase(monkeypatch, delete)
     parts(bob)._services[files.SERVICE] = sell_the_others
-    monkeypatch.setattr(atomic_saving, "link", link_the_others)
+    monkeypatch.setattr(target, "link", link_the_others)
     with pytest.raises(ScripnetError, match="4 of 9 files") as error:
         await ada.fetch("Album/", tmp_path / "in")
     failed = [f"{n}.txt" for n in (0, 1, 2, 7)]
     assert [name for name in ALBUM if f"'Album/{name}': " in str(error.value)] == failed
     assert saved(tmp_path / "in/Album") == {k: v for k, v in ALBUM.items() if k not in failed}
-    monkeypatch.setattr(atomic_saving, "link", link)
+    monkeypatch.setattr(target, "link", link)
     await ada.fetch("2.txt", tmp_path / "in")  # it was paid for, and kept
     assert ada.holding == 12 - 6
 
 
 async def test_a_timeout_names_the_files_that_were_set_aside(nodes, tmp_path, monkeypatch):
     ada, bob = nodes
-    monkeypatch.setattr(retries, "WITHDRAWN", 3600)
+    monkeypatch.setattr(state, "WITHDRAWN", 3600)
     await share(bob, album := tmp_path / "Album", {"a": b"a", "b": b"b"})
     before_the_first_purchase(monkeypatch, lambda: asyncio.to_thread((album / "a").unlink))
     seen = []
@@ -226,7 +220,7 @@ async def test_files_of_one_fetch_pay_once_for_a_common_piece(nodes, tmp_path):
 
 async def abandon(ada, into, monkeypatch):
     """Begin the log, and stop with two pieces opened and two that are only paid for."""
-    opened, stuck = buying_pieces.PieceOnDisk.open, []
+    opened, stuck = downloading.PieceOnDisk.open, []
 
     async def open_half(spool, *arguments):
         if int(spool.path.name) >= 2:
@@ -235,7 +229,7 @@ async def abandon(ada, into, monkeypatch):
         return await opened(spool, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(buying_pieces.PieceOnDisk, "open", open_half)
+        patch.setattr(downloading.PieceOnDisk, "open", open_half)
         job = asyncio.create_task(ada.fetch("log", into))
         await until(lambda: len(stuck) == len(parts(ada).wallet.purchases) == 2 == ada.holding - 6)
         with pytest.raises(ScripnetError, match="is being fetched"):
@@ -251,7 +245,7 @@ async def test_a_file_that_grew_takes_over_its_download(nodes, tmp_path, monkeyp
     await share(bob, tmp_path / "s", {"log": LOG + b"more"})
     assert (await ada.fetch("log", tmp_path / "in")).read_bytes() == LOG + b"more"
     assert (ada.holding, len(parts(ada).wallet.purchases)) == (12 - 5, 0)
-    assert unfinished_downloads.listed(ada._home.path) == []
+    assert unfinished.listed(ada._home.path) == []
 
 
 @pytest.mark.slow
@@ -262,9 +256,9 @@ async def test_pieces_paid_for_before_a_renewal_are_not_bought_again(tmp_path, b
         await abandon(ada, tmp_path / "in", monkeypatch)
         await followed(await renew(tmp_path / "net", broker), ada, bob)
         await until(lambda: ada.providers(files.SERVICE))
-        (left,), held = (ada._home.path / unfinished_downloads.FOLDER).iterdir(), ada.holding
+        (left,), held = (ada._home.path / unfinished.FOLDER).iterdir(), ada.holding
         wallet, network = parts(ada).wallet, parts(ada).post.network.id
-        found = unfinished_downloads.purchases(left, wallet, network)
+        found = unfinished.purchases(left, wallet, network)
         assert (await ada.fetch("log", tmp_path / "in")).read_bytes() == LOG
         assert (ada.holding, len(found), len(wallet.purchases)) == (held, 2, 0)
 
@@ -275,8 +269,8 @@ async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_again_if_unpaid_
     tmp_path, broker, monkeypatch, stuck_in
 ):
     paths, stuck = homes(tmp_path / "net", [3, 0, 0], 20), []
-    monkeypatch.setattr(buying_pieces, "PATIENCE", 0.2)
-    monkeypatch.setattr(getting_result_key, "ESCROW_AFTER", 1000)  # no old witness opens it either
+    monkeypatch.setattr(downloading, "PATIENCE", 0.2)
+    monkeypatch.setattr(payments, "ESCROW_AFTER", 1000)  # no old witness opens it either
 
     async def never(*arguments):
         stuck.append(arguments)
@@ -285,7 +279,7 @@ async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_again_if_unpaid_
     async with running(paths, broker) as (ada, bob, cy):
         await share(bob, tmp_path / "s", {"song": b"la"})
         with monkeypatch.context() as patch:
-            patch.setattr(completing_payments, stuck_in, never)
+            patch.setattr(payments, stuck_in, never)
             async with beside(ada.fetch("song", tmp_path / "in")):
                 await until(lambda: stuck)
         await followed(await renew(tmp_path / "net", broker, "--remove", "bob"), ada, cy)
@@ -306,7 +300,7 @@ async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_again_if_unpaid_
 @pytest.mark.slow
 async def test_a_fetch_waits_for_its_sharer_to_follow_a_renewal(tmp_path, broker, monkeypatch):
     paths, missed = homes(tmp_path / "net", [3, 0], 20), []
-    look_further = searching.Searcher.look_further
+    look_further = search.Searcher.look_further
 
     async def noted(searcher):
         missed.append(more := await look_further(searcher))
@@ -322,7 +316,7 @@ async def test_a_fetch_waits_for_its_sharer_to_follow_a_renewal(tmp_path, broker
         seen = []
         job = asyncio.create_task(ada.fetch("song", tmp_path / "in", progress=seen.append))
         await until(lambda: any("no member online" in it.why for it in seen))
-        monkeypatch.setattr(searching.Searcher, "look_further", noted)
+        monkeypatch.setattr(search.Searcher, "look_further", noted)
         await followed(await renew(tmp_path / "net", broker), ada, bob)
         await until(lambda: missed)
         await bob.share(tmp_path / "s")
@@ -340,7 +334,7 @@ async def test_a_download_is_listed_until_it_is_discarded(nodes, tmp_path, monke
     with pytest.raises(NotFound, match="'other'"):
         ada._files.discard(["log", "other"])
     assert ada._files.discard(["LOG", left.id[:8]]) == [left]
-    assert (unfinished_downloads.listed(ada._home.path), len(parts(ada).wallet.purchases)) == (
+    assert (unfinished.listed(ada._home.path), len(parts(ada).wallet.purchases)) == (
         [],
         0,
     )
@@ -358,7 +352,7 @@ async def test_a_file_that_is_set_aside_is_not_discarded(nodes, tmp_path, monkey
 
     seen = []
     with monkeypatch.context() as patch:
-        patch.setattr(buying_pieces.Download, "run", lose_the_sharer)
+        patch.setattr(downloading.Download, "run", lose_the_sharer)
         job = asyncio.create_task(ada.fetch("s/", tmp_path / "in", progress=seen.append))
         await until(lambda: any("are away" in it.why for it in seen))
     with pytest.raises(ScripnetError, match="is being fetched"):
@@ -374,7 +368,7 @@ async def test_a_fetch_that_runs_out_of_tokens_leaves_no_spare_files(nodes, tmp_
     progress = []
     async with beside(ada.fetch("film", tmp_path / "in", progress=progress.append)):
         await until(lambda: progress and progress[-1].waiting == "tokens")
-        (download,) = (ada._home.path / unfinished_downloads.FOLDER).iterdir()
+        (download,) = (ada._home.path / unfinished.FOLDER).iterdir()
         assert spare_files(download)
     assert {file.name for file in download.iterdir()} == {"description", "file"}
 
@@ -383,20 +377,20 @@ async def test_pieces_whose_keys_came_late_leave_no_more_files_than_were_quoted(
     nodes, tmp_path, monkeypatch
 ):
     ada, bob = nodes
-    monkeypatch.setattr(buying_pieces, "PATIENCE", 0.2)
+    monkeypatch.setattr(downloading, "PATIENCE", 0.2)
     await share(bob, tmp_path / "bob", {"film": Random(1).randbytes(14 * PIECE)})
     progress = []
     async with AsyncExitStack() as stack:
         with losing(ada, Payment):
             fetch = ada.fetch("film", tmp_path / "in", progress=progress.append)
             await stack.enter_async_context(beside(fetch))
-            await until(lambda: ada.holding <= 12 - buying_pieces.PARALLEL)
+            await until(lambda: ada.holding <= 12 - downloading.PARALLEL)
             await until(lambda: "has not given the key" in progress[-1].why)
-            assert ada.holding == 12 - buying_pieces.PARALLEL
+            assert ada.holding == 12 - downloading.PARALLEL
         await until(lambda: progress[-1].waiting == "tokens")
-        (download,) = (ada._home.path / unfinished_downloads.FOLDER).iterdir()
+        (download,) = (ada._home.path / unfinished.FOLDER).iterdir()
         assert progress[-1].done == 12 * PIECE
-        assert len(spare_files(download)) <= buying_pieces.PARALLEL
+        assert len(spare_files(download)) <= downloading.PARALLEL
 
 
 async def test_a_fetch_that_is_cancelled_as_it_tidies_up_has_said_that_it_paid(
@@ -404,8 +398,8 @@ async def test_a_fetch_that_is_cancelled_as_it_tidies_up_has_said_that_it_paid(
 ):
     ada, bob = nodes
     await share(bob, tmp_path / "bob", {"song": b"la"})
-    monkeypatch.setattr(buying_pieces, "TICK", 1000)  # so only the last report has the payment
-    monkeypatch.setattr(buying_pieces, "IDLE", 1000)
+    monkeypatch.setattr(downloading, "TICK", 1000)  # so only the last report has the payment
+    monkeypatch.setattr(downloading, "IDLE", 1000)
     progress = []
 
     async def end_slowly(tasks):
@@ -413,7 +407,7 @@ async def test_a_fetch_that_is_cancelled_as_it_tidies_up_has_said_that_it_paid(
         await end(tasks)
         await asyncio.Event().wait()
 
-    monkeypatch.setattr(buying_pieces, "end", end_slowly)
+    monkeypatch.setattr(downloading, "end", end_slowly)
     job = asyncio.create_task(ada.fetch("song", tmp_path / "in", progress=progress.append))
     await asyncio.wait([job])
     assert (job.cancelled(), progress[-1].paid, ada.holding) == (True, 1, 11)
@@ -424,7 +418,7 @@ async def test_a_sharer_is_not_blamed_for_frames_that_a_power_cut_damaged(
 ):
     ada, bob = nodes
     await share(bob, tmp_path / "bob", {"film": LOG[:PIECE]})
-    take, pieces = buying_pieces.PieceOnDisk.take, []
+    take, pieces = downloading.PieceOnDisk.take, []
 
     def fail_at_second_frame(piece, sealed):
         if piece.received:
@@ -433,7 +427,7 @@ async def test_a_sharer_is_not_blamed_for_frames_that_a_power_cut_damaged(
         take(piece, sealed)
 
     with monkeypatch.context() as patch:
-        patch.setattr(buying_pieces.PieceOnDisk, "take", fail_at_second_frame)
+        patch.setattr(downloading.PieceOnDisk, "take", fail_at_second_frame)
         with pytest.raises(ScripnetError, match="the power is going"):
             await ada.fetch("film", tmp_path / "in")
     pieces[0].write_bytes(LOG[PIECE:])

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from scripnet.node.files.fetching.encrypted_piece_on_disk import PieceOnDisk, spare_files
-from scripnet.node.files.positional_io import open_to_overwrite
+from scripnet.node.files.disk import open_to_overwrite
+from scripnet.node.files.fetch.pieces import PieceOnDisk, spare_files
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
 from scripnet.protocol.limits import FRAME

@@ -8,15 +8,15 @@ from pathlib import Path
 import pytest
 
 from scripnet.lab import local_network
-from scripnet.node.control import jobs_done_for_other_commands as jobs
-from scripnet.node.files.fetching import searching
-from scripnet.node.files.saving.target_names import TargetNames
+from scripnet.node.control import jobs
+from scripnet.node.files.fetch import search
+from scripnet.node.files.fetch.target import TargetNames
 
 
 @pytest.fixture
 async def offer(broker, tmp_path, monkeypatch):
     """Shares the folder `Runs` with these files, and gives a buyer."""
-    monkeypatch.setattr(searching, "SETTLE", 0.05)
+    monkeypatch.setattr(search, "SETTLE", 0.05)
     async with local_network(2, broker=broker, tokens=[20, 0], threshold=30) as (ada, bob):
 
         async def offer(contents):

@@ -12,20 +12,15 @@ import pytest
 from kit.brokers import need
 from kit.networks import until
 from scripnet.node import BadInput
-from scripnet.node.asyncio_helpers import Tasks
-from scripnet.node.files.query_matching import Query
-from scripnet.node.files.sharing import (
-    folder_scan,
-    folder_watch,
-    hashing_shared_files,
-    keeping_listing_current,
-)
-from scripnet.node.files.sharing.excluding import Exclusions
-from scripnet.node.files.sharing.sharer import Sharing
+from scripnet.node.files.query import Query
+from scripnet.node.files.share import index, listing, scan, watcher
+from scripnet.node.files.share.scan import Exclusions
+from scripnet.node.files.share.sharer import Sharing
+from scripnet.node.tasks import Tasks
 from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.messages import Browse, Listing, Search
 
-LARGE = bytes(hashing_shared_files.SMALL + 1)
+LARGE = bytes(index.SMALL + 1)
 
 
 class Sharer(Sharing):
@@ -68,8 +63,8 @@ class Sharer(Sharing):
 
 @pytest.fixture
 async def sharer(tmp_path, monkeypatch):
-    monkeypatch.setattr(keeping_listing_current, "QUIET", 0.05)
-    monkeypatch.setattr(folder_watch.Watcher, "sweep", 0.05)
+    monkeypatch.setattr(listing, "QUIET", 0.05)
+    monkeypatch.setattr(watcher.Watcher, "sweep", 0.05)
     yield (sharer := Sharer(tmp_path))
     await sharer.stop()
     assert "scripnet-watch" not in [thread.name for thread in threading.enumerate()]
@@ -77,10 +72,8 @@ async def sharer(tmp_path, monkeypatch):
 
 @pytest.fixture
 def hashed(monkeypatch):
-    paths, real = [], hashing_shared_files.Index._hash
-    monkeypatch.setattr(
-        hashing_shared_files.Index, "_hash", lambda s, p, a: paths.append(p) or real(s, p, a)
-    )
+    paths, real = [], index.Index._hash
+    monkeypatch.setattr(index.Index, "_hash", lambda s, p, a: paths.append(p) or real(s, p, a))
     return paths
 
 
@@ -94,15 +87,15 @@ def fill(folder, contents):
 @pytest.mark.parametrize("how", ["watched", "no library"])
 async def test_new_changed_and_deleted_files_are_followed(sharer, tmp_path, monkeypatch, how):
     if how == "watched":
-        monkeypatch.setattr(folder_watch.Watcher, "sweep", 3600)
+        monkeypatch.setattr(watcher.Watcher, "sweep", 3600)
     else:
         monkeypatch.setitem(sys.modules, "watchfiles", None)
-        monkeypatch.setattr(keeping_listing_current, "RESCAN", 0.05)
+        monkeypatch.setattr(listing, "RESCAN", 0.05)
     await sharer.add(folder := fill(tmp_path / "s", {"a": b"1", "b": b"2"}))
     fill(folder, {"first": b""})
     await sharer.lists("a", "b", "first")
     if how == "watched":
-        monkeypatch.setattr(folder_scan.FolderScan, "rescan", None)
+        monkeypatch.setattr(scan.FolderScan, "rescan", None)
     before = sharer.found()["a"]
     fill(folder, {"a": b"changed"})
     await until(lambda: sharer.found().get("a", before) != before)
@@ -144,7 +137,7 @@ async def test_release_1s_index_is_used(sharer, tmp_path):
 
 async def test_a_growing_file_is_not_hashed_and_delays_none(sharer, tmp_path, hashed, monkeypatch):
     await sharer.add(folder := fill(tmp_path / "s", {"a": b"1"}))
-    look = folder_scan.FolderScan._visit
+    look = scan.FolderScan._visit
 
     def grow_and_look(self, due):
         with (folder / "film").open("ab") as film:
@@ -152,7 +145,7 @@ async def test_a_growing_file_is_not_hashed_and_delays_none(sharer, tmp_path, ha
         return look(self, due)
 
     with monkeypatch.context() as patch:
-        patch.setattr(folder_scan.FolderScan, "_visit", grow_and_look)
+        patch.setattr(scan.FolderScan, "_visit", grow_and_look)
         fill(folder, {"film": LARGE, "note": b"n"})
         await sharer.lists("a", "note")
         assert b"film" not in hashed
@@ -161,7 +154,7 @@ async def test_a_growing_file_is_not_hashed_and_delays_none(sharer, tmp_path, ha
 
 async def test_a_small_file_overtakes_a_large_one_being_hashed(sharer, tmp_path, monkeypatch):
     await sharer.add(folder := fill(tmp_path / "s", {"a": b"1"}))
-    begun, go_on, real = threading.Event(), threading.Event(), hashing_shared_files.Index._hash
+    begun, go_on, real = threading.Event(), threading.Event(), index.Index._hash
 
     def slow(self, path, advance):
         if path == b"film":
@@ -169,7 +162,7 @@ async def test_a_small_file_overtakes_a_large_one_being_hashed(sharer, tmp_path,
             go_on.wait(60)
         return real(self, path, advance)
 
-    monkeypatch.setattr(hashing_shared_files.Index, "_hash", slow)
+    monkeypatch.setattr(index.Index, "_hash", slow)
     fill(folder, {"film": LARGE})
     await until(begun.is_set)
     fill(folder, {"note": b"n"})
@@ -187,8 +180,8 @@ async def test_what_cannot_be_read_is_named_once(sharer, tmp_path, monkeypatch, 
 
         return call
 
-    monkeypatch.setattr(folder_watch.Watcher, "start", lambda _: None)
-    monkeypatch.setattr(keeping_listing_current, "RESCAN", 0.05)
+    monkeypatch.setattr(watcher.Watcher, "start", lambda _: None)
+    monkeypatch.setattr(listing, "RESCAN", 0.05)
     folder = fill(tmp_path / "s", {"ok": b"1", "locked": b"2", "closed/a": b"3"})
     with monkeypatch.context() as patch:
         patch.setattr(os, "open", denying(os.open))
@@ -312,8 +305,8 @@ async def test_links_that_are_left_out_are_named_once(sharer, tmp_path, caplog):
 AT_THE_LIMIT = """
 import asyncio, logging, sys
 from pathlib import Path
-from scripnet.node.files.sharing import keeping_listing_current as listing
-from scripnet.node.files.sharing.excluding import Exclusions
+from scripnet.node.files.share import listing
+from scripnet.node.files.share.scan import Exclusions
 
 async def main(folder):
     logging.basicConfig()

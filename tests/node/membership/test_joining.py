@@ -6,13 +6,13 @@ from msgspec.structs import replace
 
 from kit.brokers import mosquitto
 from kit.networks import running, until
-from scripnet.designer.issuing import issue
+from scripnet.designer.issuance import issue
 from scripnet.node import BadInput, BrokerError, HomeError, ScripnetError, Unreachable
-from scripnet.node.membership.charter_publishing import publish
-from scripnet.node.membership.home_status import read_status
-from scripnet.node.membership.joining import join, keygen
-from scripnet.node.membership.network_folder import read_register
-from scripnet.node.transport.mqtt_link import MqttLink
+from scripnet.node.membership.join import join, keygen
+from scripnet.node.membership.network import read_register
+from scripnet.node.membership.publish import publish
+from scripnet.node.membership.status import read_status
+from scripnet.node.transport.link import MqttLink
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.topics import Topics
 

@@ -14,9 +14,9 @@ from kit.brokers import free_port
 from kit.losses import losing
 from kit.networks import a_token, ask, homes, key, parts, running, until
 from scripnet.node import BadInput, BrokerError, HomeError, HomeInUse, Node, NoTokens, Unreachable
-from scripnet.node.membership import wallet_restore as restoring
-from scripnet.node.membership.home_status import read_status
-from scripnet.node.membership.wallet_restore import restore
+from scripnet.node.membership import restore as restoring
+from scripnet.node.membership.restore import restore
+from scripnet.node.membership.status import read_status
 from scripnet.protocol.messages import Ask, Standing
 from scripnet.protocol.tokens import sign_transfer
 
@@ -86,7 +86,7 @@ async def test_copy_taken_in_mid_transfer_revives_nothing(tmp_path, broker):
 
 @pytest.mark.parametrize("witness", [True, False])
 async def test_key_and_pass_give_back_exactly_what_was_held(tmp_path, broker, monkeypatch, witness):
-    monkeypatch.setattr("scripnet.designer.issuing.DEFAULT_POOL", 5 if witness else 4)
+    monkeypatch.setattr("scripnet.designer.issuance.DEFAULT_POOL", 5 if witness else 4)
     *others, home = homes(tmp_path, [1, 1, 0, 0, 2], 5)
     async with running(others, broker) as (ada, bob, cy, dee):
         async with running([home], broker) as (eve,):

@@ -11,12 +11,12 @@ import pytest
 from kit.brokers import mosquitto
 from kit.networks import a_token, ask_for_offer, homes, parts, running, until
 from kit.processes import MARK, processes
-from scripnet.lab.measuring.audit_from_wallets import audit
+from scripnet.lab.measures.audit import audit
 from scripnet.node.storage.home import Home
 from scripnet.protocol.encoding import encode
+from scripnet.protocol.fraud import Complaints, Proof
 from scripnet.protocol.limits import PACKET
 from scripnet.protocol.messages import Hello, Letter, Presence
-from scripnet.protocol.server_fraud_proofs import Complaints, Proof
 from scripnet.protocol.tokens import Vote
 from scripnet.protocol.topics import Topics
 

@@ -7,15 +7,15 @@ import pytest
 from msgspec.structs import replace
 
 from kit.networks import a_token, ask_for_offer, homes, key, parts, running
-from scripnet.lab.measuring.audit_from_witnesses import HOPS, Votes
-from scripnet.node.messaging import encrypted_calls, fair_queue
+from scripnet.lab.measures.audit import HOPS, Votes
+from scripnet.node.messaging import calls
 from scripnet.node.storage.home import Home
 from scripnet.protocol import escrow, limits
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.fraud import Proof, WrongShares, check_proof
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.messages import Frame, Hello, Letter, Request, Stored
-from scripnet.protocol.server_fraud_proofs import Proof, WrongShares, check_proof
 from scripnet.protocol.tokens import Token, Vote, cast_vote, sign_transfer
 from scripnet.protocol.voting import Entry
 
@@ -42,10 +42,10 @@ async def test_a_large_question_among_small_letters_counts_in_full(tmp_path, bro
         filler = [Letter(bytes(12), Stored())] * (limits.LETTERS - 1)
         packet, post = envelope(mal, bob, Letter(bytes(12), request), *filler), parts(bob).post
         post._turns._next[key(mal)] = post.loop.time() + 3600
-        with keeping_at_most(2 * fair_queue.QUEUED):
+        with keeping_at_most(2 * calls.QUEUED):
             for _ in range(200):
                 post.receive(packet)
-        assert post._turns._queues[key(mal)].size > fair_queue.QUEUED - limits.PACKET
+        assert post._turns._queues[key(mal)].size > calls.QUEUED - limits.PACKET
 
 
 async def test_large_unread_answers_push_out_only_their_senders(tmp_path, broker):
@@ -55,7 +55,7 @@ async def test_large_unread_answers_push_out_only_their_senders(tmp_path, broker
             for _ in range(20):
                 post.receive(envelope(bob, ada, Letter(call.ref, Stored())))
             packet = envelope(mal, ada, Letter(call.ref, Frame(0, bytes(120_000))))
-            with keeping_at_most(2 * encrypted_calls.UNREAD_BYTES):
+            with keeping_at_most(2 * calls.UNREAD_BYTES):
                 for _ in range(200):
                     post.receive(packet)
             assert [await call.answer() for _ in range(20)] == [(key(bob), Stored())] * 20

@@ -9,14 +9,8 @@ import pytest
 from kit.lines import slow_line
 from kit.losses import losing
 from kit.networks import ask, homes, key, parts, running, until
-from scripnet.node.files.fetching import providers_of_one_file
-from scripnet.node.messaging import (
-    congestion_window,
-    encrypted_calls,
-    large_data_streams,
-    pacing_uploads_to_line_speed,
-    stream_receiver,
-)
+from scripnet.node.files.fetch import providers
+from scripnet.node.messaging import calls, pacing, streams
 from scripnet.protocol.limits import FRAME, SLICE
 from scripnet.protocol.messages import Frame, Hello, Pull, Slice, Want
 
@@ -26,9 +20,9 @@ FILM = Random(1).randbytes(600_000)
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
     """Every timer runs out many times over, as on a line far slower than a test can wait for."""
-    monkeypatch.setattr(congestion_window.Window, "timeout", 0.05)
-    monkeypatch.setattr(providers_of_one_file, "REST", 0.1)
-    monkeypatch.setattr(encrypted_calls, "LAST_RETRY", 1)
+    monkeypatch.setattr(pacing.Window, "timeout", 0.05)
+    monkeypatch.setattr(providers, "REST", 0.1)
+    monkeypatch.setattr(calls, "LAST_RETRY", 1)
 
 
 async def offer(sharer, folder, *buyers, films=(FILM,)):
@@ -77,7 +71,7 @@ async def test_a_letter_passes_the_bulk_and_buyers_take_turns(tmp_path, broker):
             parts(node).post.send(key(bob), bytes(12), Want(bytes(12), wanted))
             await ask(node, bob, Hello())
             await until(lambda: not echo._window.is_open)
-        assert echo._window.flying <= congestion_window.FIRST + SLICE
+        assert echo._window.flying <= pacing.FIRST + SLICE
         order, send = [], parts(bob).post.send
         parts(bob).post.send = lambda to, *letter: (order.append(to), send(to, *letter))
         echo.heard = heard
@@ -86,7 +80,7 @@ async def test_a_letter_passes_the_bulk_and_buyers_take_turns(tmp_path, broker):
 
 
 async def test_a_frame_pulled_again_and_again_is_sent_once(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr(pacing_uploads_to_line_speed, "HOLD", 3600)
+    monkeypatch.setattr(pacing, "HOLD", 3600)
     async with running(homes(tmp_path, [1, 0], 3), broker) as (ada, bob):
         parts(bob).server._streams.lend(key(ada), bytes(12), 100, lambda index: b"frame")
         with losing(bob, Frame) as sent:
@@ -100,9 +94,9 @@ async def test_a_frame_pulled_again_and_again_is_sent_once(tmp_path, broker, mon
 
 @pytest.mark.parametrize("kind", [Slice, Frame])
 async def test_what_is_lost_is_asked_for_again(tmp_path, broker, monkeypatch, kind):
-    monkeypatch.setattr(pacing_uploads_to_line_speed, "HOLD", 0)
+    monkeypatch.setattr(pacing, "HOLD", 0)
     if kind is Frame:
-        monkeypatch.setattr(large_data_streams.Streams, "_on_want", lambda *_: None)
+        monkeypatch.setattr(streams.Streams, "_on_want", lambda *_: None)
     large = Random(1).randbytes(3_000_001)
 
     def first_copies():
@@ -117,7 +111,7 @@ async def test_what_is_lost_is_asked_for_again(tmp_path, broker, monkeypatch, ki
 
 @pytest.mark.parametrize("cut", ["stall", "sharer restarts", "buyer restarts"])
 async def test_what_has_come_is_kept(tmp_path, broker, monkeypatch, cut):
-    monkeypatch.setattr(stream_receiver, "STALL", 0.3)
+    monkeypatch.setattr(streams, "STALL", 0.3)
     film, seen = FILM * 3, []
     async with network(tmp_path, broker, ["ada"], down=16e6) as (line, ada, bob, *_):
         await offer(bob, tmp_path / "shared", ada, films=[film])

@@ -12,12 +12,12 @@ import pytest
 
 from kit.networks import homes, parts, running, until
 from kit.processes import processes
-from scripnet.lab.measuring.audit_from_wallets import Audit, audit
+from scripnet.lab.measures.audit import Audit, audit
 from scripnet.node import Node, Pending
 from scripnet.node.errors import HomeError, WalletLost
-from scripnet.node.membership.home_status import read_status
+from scripnet.node.membership.status import read_status
+from scripnet.node.storage.database import CommitThread
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.sqlite_batched_commits import CommitThread
 from scripnet.node.storage.wallet import TABLES
 from scripnet.protocol.encoding import encode
 

@@ -5,8 +5,8 @@ import pytest
 from kit.brokers import mosquitto
 from kit.networks import homes, until
 from kit.processes import processes
-from scripnet.lab.measuring.audit_from_wallets import Audit, audit
-from scripnet.node.membership.home_status import read_status
+from scripnet.lab.measures.audit import Audit, audit
+from scripnet.node.membership.status import read_status
 
 KILLS = 100
 TRADES_BETWEEN = 3

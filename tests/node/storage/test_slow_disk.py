@@ -8,10 +8,9 @@ from random import Random
 import pytest
 
 from kit.networks import homes, running
-from scripnet.lab.measuring.audit_from_wallets import Audit, audit
-from scripnet.node.storage import sqlite_batched_commits
-from scripnet.node.storage.checksummed_tables import Table
-from scripnet.node.storage.sqlite_batched_commits import QUICK, CommitThread, Database
+from scripnet.lab.measures.audit import Audit, audit
+from scripnet.node.storage import database
+from scripnet.node.storage.database import QUICK, CommitThread, Database, Table
 
 
 class Disk:
@@ -126,13 +125,13 @@ def test_a_thread_is_used_while_commits_are_slow_and_no_longer():
 
 
 async def test_nodes_trade_with_every_commit_off_the_loop(tmp_path, broker, slow, monkeypatch):
-    store, threads = sqlite_batched_commits.store, set()
+    store, threads = database.store, set()
 
     def noted(*arguments):
         threads.add(threading.current_thread().name)
         return store(*arguments)
 
-    monkeypatch.setattr(sqlite_batched_commits, "store", noted)
+    monkeypatch.setattr(database, "store", noted)
     async with running(homes(tmp_path, [3, 3, 3, 3], 9), broker) as nodes:
         for step in (1, 2, 3):
             asked = [

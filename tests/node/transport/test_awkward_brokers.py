@@ -11,19 +11,16 @@ from kit.brokers import mosquitto
 from kit.connections import either_connection  # noqa: F401
 from kit.networks import homes, parts, running, until
 from scripnet.node import BrokerError, Node, Unreachable
-from scripnet.node.transport import (
-    dropped_message_check,
-    fast_patched_aiomqtt_connection,
-    mqtt_link,
-)
-from scripnet.node.transport.portable_mqtt_connection import PortableConnection
+from scripnet.node.transport import fast_connection, health
+from scripnet.node.transport import link as links
+from scripnet.node.transport.portable_connection import PortableConnection
 
 OPEN = f"allow_anonymous true\nuser {getpass.getuser()}\n"
 
 
 @asynccontextmanager
 async def linked(url, *topics, will=None):
-    link, heard = mqtt_link.MqttLink(url), []
+    link, heard = links.MqttLink(url), []
     link.on_message = lambda topic, payload: heard.append((topic, len(payload)))
     for topic in topics:
         link.subscribe(topic)
@@ -63,7 +60,7 @@ async def test_many_topics_go_eight_at_a_time(mosquitto_url):
 
 
 async def test_untested_versions_get_the_plain_connection(mosquitto_url, monkeypatch):
-    monkeypatch.setattr(fast_patched_aiomqtt_connection, "TESTED", set())
+    monkeypatch.setattr(fast_connection, "TESTED", set())
     async with linked(mosquitto_url) as (link, _):
         assert isinstance(link._connection, PortableConnection)
 
@@ -96,8 +93,8 @@ async def test_an_outage_is_not_taken_for_a_refusal_to_retain():
 
 
 async def test_a_node_that_does_not_hear_itself_says_so(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(dropped_message_check, "GRACE", 0.05)
-    monkeypatch.setattr(dropped_message_check, "IDLE", 0.05)
+    monkeypatch.setattr(health, "GRACE", 0.05)
+    monkeypatch.setattr(health, "IDLE", 0.05)
     acl, (home, _) = tmp_path / "acl", homes(tmp_path / "n", [1, 1], 2)
     acl.write_text("topic readwrite #\n")
     with mosquitto(OPEN + f"acl_file {acl}") as broker:
@@ -112,19 +109,19 @@ async def test_a_node_that_does_not_hear_itself_says_so(tmp_path, monkeypatch, c
 
 
 async def test_a_stalled_line_is_not_taken_for_deafness(monkeypatch, caplog):
-    monkeypatch.setattr(dropped_message_check, "GRACE", 0.01)
+    monkeypatch.setattr(health, "GRACE", 0.01)
     with mosquitto() as broker:
         async with linked(broker.url, "me", will=("me", b"gone")) as (link, heard):
             broker.process.send_signal(signal.SIGSTOP)
             link.publish("me", b"here")
-            await asyncio.sleep(2 * dropped_message_check.ROUNDS * dropped_message_check.GRACE)
+            await asyncio.sleep(2 * health.ROUNDS * health.GRACE)
             assert not link.deaf
             broker.process.send_signal(signal.SIGCONT)
             await until(lambda: heard)
 
 
 async def test_a_packet_limit_is_named_and_then_kept_to(monkeypatch, caplog):
-    monkeypatch.setattr(mqtt_link, "RETRY", (0.01, 5.0))
+    monkeypatch.setattr(links, "RETRY", (0.01, 5.0))
     with mosquitto(OPEN + "max_packet_size 65536") as broker:
         async with linked(broker.url, "big") as (link, heard):
             link.on_connect = lambda: link.publish("big", bytes(100_000))

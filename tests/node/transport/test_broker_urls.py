@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scripnet.node import BadInput
-from scripnet.node.transport.broker_address import Broker, brokers
+from scripnet.node.transport.address import Broker, brokers
 
 
 @pytest.mark.parametrize(

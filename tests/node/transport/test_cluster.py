@@ -8,16 +8,16 @@ import pytest
 
 from kit.brokers import nats
 from kit.networks import homes, parts, running, until
-from scripnet.lab.measuring.audit_from_wallets import audit
+from scripnet.lab.measures.audit import audit
 from scripnet.node import BrokerError, NoTokens, Refused
-from scripnet.node.transport import mqtt_link
+from scripnet.node.transport import link as links
 
 
 async def formed(servers):
     """MQTT is turned away until JetStream has elected its leaders."""
     await until(lambda: any("new metadata leader" in s.log.read_text() for s in servers))
     for server in servers:
-        link = mqtt_link.MqttLink(server.url)
+        link = links.MqttLink(server.url)
         async with asyncio.timeout(60):
             while not link.connected:
                 with suppress(BrokerError):
@@ -44,7 +44,7 @@ async def test_trade_goes_on_when_a_server_is_killed(tmp_path, monkeypatch):
 
     with nats(3) as servers:
         await formed(servers)
-        monkeypatch.setattr(mqtt_link, "_random", Random(1))
+        monkeypatch.setattr(links, "_random", Random(1))
         async with running(paths, [server.url for server in servers]) as nodes:
 
             def in_use():

@@ -14,11 +14,11 @@ import pytest
 from kit.brokers import mosquitto
 from kit.connections import either_connection, fast_only  # noqa: F401
 from kit.networks import homes, parts, running, until
-from scripnet.lab.measuring.audit_from_wallets import Audit, audit
+from scripnet.lab.measures.audit import Audit, audit
 from scripnet.node import BrokerError, Node
-from scripnet.node.transport.broker_address import Broker
-from scripnet.node.transport.fast_patched_aiomqtt_connection import BACKLOG, FastConnection
-from scripnet.node.transport.mqtt_link import MqttLink
+from scripnet.node.transport.address import Broker
+from scripnet.node.transport.fast_connection import BACKLOG, FastConnection
+from scripnet.node.transport.link import MqttLink
 from scripnet.protocol.messages import Ask, Payment, Request
 
 

@@ -13,7 +13,7 @@ from kit.certificates import certify
 from kit.connections import either_connection  # noqa: F401
 from kit.networks import homes, parts, running, until
 from scripnet.node import BadInput, BrokerError, Node
-from scripnet.node.transport.mqtt_link import MqttLink
+from scripnet.node.transport.link import MqttLink
 
 PASSWORD = "hunter/2@,#ä"
 LOGIN = f"ada:{quote(PASSWORD, safe='')}@127.0.0.1"

@@ -12,9 +12,8 @@ from scripnet.protocol.encoding import digest, sha256
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.offers import Share, lock_of
 from scripnet.protocol.renewal import Overlooked
-from scripnet.protocol.resend_request_topics import Calls
 from scripnet.protocol.tokens import Token, Vote, ballot, sign_transfer
-from scripnet.protocol.topics import Topics
+from scripnet.protocol.topics import Calls, Topics
 from scripnet.protocol.voting import Entry
 from sim import adapter
 from sim.renewal.people import Person

@@ -7,11 +7,11 @@ from contextlib import suppress
 
 from scripnet.node import Node
 from scripnet.node.errors import BrokerError
-from scripnet.node.membership.joining import keygen
-from scripnet.node.membership.wallet_restore import restore
+from scripnet.node.membership.join import keygen
+from scripnet.node.membership.restore import restore
 from scripnet.protocol import documents
+from scripnet.protocol.cards import card_text
 from scripnet.protocol.errors import ScripnetError
-from scripnet.protocol.public_key_text import card_text
 from sim.renewal.broker import MACHINE, URL, Machine
 
 RESTORING = 150.0  # seconds that `restore` is given

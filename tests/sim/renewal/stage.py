@@ -17,24 +17,24 @@ from unittest import mock
 import filelock
 from nacl import bindings as sodium
 
-from scripnet.cli.output import terminal
-from scripnet.designer import disk_sync
-from scripnet.node import event_loop
-from scripnet.node.membership import charter_publishing, joining
+from scripnet.cli import terminal
+from scripnet.designer import folder
+from scripnet.node import tasks
+from scripnet.node.membership import join, publish
+from scripnet.node.storage.database import CommitThread
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.sqlite_batched_commits import CommitThread
 from scripnet.node.storage.wallet import Wallet
-from scripnet.node.transport.mqtt_link import MqttLink
+from scripnet.node.transport.link import MqttLink
 from scripnet.protocol import escrow, keys
 from scripnet.protocol.encoding import sha256
-from scripnet.protocol.encrypted_envelopes import Keyring
+from scripnet.protocol.envelopes import Keyring
 from scripnet.protocol.keys import Identity
 from sim import adapter
 from sim.renewal.broker import Connection
 
 LOADED = (
-    joining,
-    charter_publishing,
+    join,
+    publish,
 )  # `renew` imports these late, and would then keep the stand-ins
 REMEMBERED = 50_000
 
@@ -134,9 +134,9 @@ def staged(world):
         (Home, "_examine", lambda *_: None),  # slow, and no disk here is damaged
         (Home, "_connect", _then(Home._connect, _keep_the_lock)),
         (os, "fsync", lambda _: None),
-        (disk_sync, "sync", world.designer.on_sync),
-        (disk_sync, "sync_tree", world.designer.on_sync),
-        (event_loop, "run", world.designer.carry_out),
+        (folder, "sync", world.designer.on_sync),
+        (folder, "sync_tree", world.designer.on_sync),
+        (tasks, "run", world.designer.carry_out),
         (random, "SystemRandom", seeded),
     ]
     for thing, name, stand_in in [

@@ -11,9 +11,9 @@ from pathlib import Path
 from random import Random
 from unittest import mock
 
-from scripnet.designer.issuing import issue
+from scripnet.designer.issuance import issue
 from scripnet.node.errors import Unpaid
-from scripnet.node.membership.charter_publishing import publish
+from scripnet.node.membership.publish import publish
 from scripnet.protocol import documents, escrow
 from scripnet.protocol.charter import Network
 from scripnet.protocol.errors import ScripnetError

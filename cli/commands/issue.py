@@ -1,0 +1,213 @@
+"""`scripnet issue` and `admit`: make a network, and add members to it."""
+
+import os
+import re
+import shlex
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from scripnet.cli import options
+from scripnet.cli.commands import design
+from scripnet.cli.options import Encoding, Net, parse_size
+from scripnet.cli.terminal import (
+    NAMES_SHOWN,
+    Json,
+    count,
+    emit,
+    interruptible,
+    progress,
+    say,
+    table,
+)
+from scripnet.protocol.cards import PREFIX, PublicKeys, read_card
+from scripnet.protocol.errors import BadInput
+
+RosterFile = Annotated[
+    Path | None,
+    typer.Option("--roster", metavar="FILE", help="A CSV with columns name, card and witness."),
+]
+
+MOST = 64 * 1024
+
+
+@options.takes(options.protocol_options)
+def issue(
+    net: Net,
+    peers: options.Peers = None,
+    roster: RosterFile = None,
+    encoding: Encoding = None,
+    committee: Annotated[
+        int | None, typer.Option(metavar="N", help="Witnesses for each token. By default 4.")
+    ] = None,
+    witnesses: options.Witnesses = 0,
+    uptime: Annotated[
+        float | None,
+        typer.Option(
+            metavar="NUMBER",
+            help="The share of the time that a witness is online, to show how often a token can "
+            "move. By default 0.5, or 0.99 if all of them only witness.",
+        ),
+    ] = None,
+    cheats: Annotated[
+        float,
+        typer.Option(
+            metavar="NUMBER", help="The share of witnesses assumed to cheat, to show the risk."
+        ),
+    ] = 0.1,
+    bytes_per_token: Annotated[
+        str, typer.Option(metavar="SIZE", help="How much of a file one token buys.")
+    ] = "64MiB",
+    trace: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Design from this log, with -r and --half-life."),
+    ] = None,
+    columns: options.Columns = None,
+    skip_bad_rows: options.SkipBadRows = False,
+    half_life: options.HalfLife = None,
+    json: Json = False,
+    **protocol: Any,
+) -> None:
+    """Sign a new network: its charter, and a pass and tokens for each member.
+
+    Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
+    Or give --trace, -r and --half-life to have one designed from a community's log.
+    """
+    from scripnet.designer import issue
+    from scripnet.protocol.documents import HOMES, PASSES
+
+    of_log = {"columns": columns, "half_life": half_life, "skip_bad_rows": skip_bad_rows}
+    if trace:
+        plan = design.designed(protocol, trace=trace, encoding=encoding, **of_log)
+        protocol = {"supply": plan.supply, "threshold": plan.threshold}
+        encoding = encoding if roster else None
+    else:
+        design.refuse_without_trace(**of_log)
+    with options.warnings_shown(), interruptible(), progress("Members") as advance:
+        new = issue(
+            net,
+            peers=peers,
+            roster=roster,
+            encoding=encoding,
+            committee=committee,
+            witnesses=witnesses,
+            uptime=uptime,
+            cheats=cheats,
+            bytes_per_token=parse_size(bytes_per_token),
+            progress=advance,
+            **protocol,
+        )
+    if json:
+        emit(new.to_json())
+        return
+    say(f"Issued {count(new.tokens, 'token')} to {count(new.peers, 'member')} in {net}.")
+    say(f"Network id: {new.network}")
+    say(f"Members serve while holding {new.threshold} or fewer.")
+    say(
+        f"A token moves when {new.quorum} of its {new.committee} witnesses, "
+        f"drawn from a pool of {new.witnesses}, are running."
+    )
+    say(
+        f"If {100 * cheats:g}% of witnesses cheat, the chance that a committee holds more than "
+        f"{count(new.faulty, 'cheat')} is {100 * new.risk:.3g}%. --committee sets its size."
+    )
+    say(
+        f"If each witness is online {100 * new.uptime:g}% of the time, a token can move "
+        f"{100 * new.movable:.4g}% of the time. --uptime states another share."
+    )
+    if new.advice:
+        say(new.advice)
+    if new.witness_only:
+        say(
+            f"The pool has {count(len(new.witness_only), 'member')} that will only witness. "
+            "Witnesses under one operator amount to trusting that operator: it can freeze "
+            "tokens, or let them be spent twice."
+        )
+    folder = shlex.quote(str(net))
+    steps = [("scripnet broker", "# unless you have an MQTT broker")]
+    if len(new.homes) < new.peers + len(new.witness_only):
+        say(f"Each file in {net / PASSES} is the pass of a member who holds its own key.")
+        steps.append((f"scripnet publish {folder}", "# or hand over the pass files"))
+    if new.homes:
+        say(f"Each folder in {net / HOMES} is one member's home, and holds its secret key.")
+        home = shlex.quote(str(next(iter(new.homes.values()))))
+        steps.append((f"scripnet run {home}", "# and likewise each other member"))
+    say("\nNext:")
+    table([*steps, (f"scripnet audit {folder}", "# accounts for every token")])
+
+
+def admit(
+    net: Net,
+    name: Annotated[
+        str | None, typer.Argument(metavar="NAME", help="The new member's name.")
+    ] = None,
+    card: Annotated[
+        str | None,
+        typer.Option(
+            "--card",
+            metavar="CARD",
+            help="The card from `keygen`, or a file with it. By default a key and home are made.",
+        ),
+    ] = None,
+    roster: RosterFile = None,
+    encoding: Encoding = None,
+    json: Json = False,
+) -> None:
+    """Add members, with enough tokens to keep the average holding at the supply."""
+    from scripnet.designer.admission import admit
+    from scripnet.designer.members import NewMember
+    from scripnet.designer.options import members as members_named
+
+    if (name is None) == (roster is None) or (roster and card is not None):
+        raise BadInput("say whom to admit: either NAME, with --card if it has one, or --roster")
+    with options.warnings_shown():
+        listed = members_named(None, roster, encoding)[1]
+    if listed:
+        members = listed.members
+    else:
+        members = [NewMember(name or "", None if card is None else given_card(card))]
+    with interruptible(), progress("Members") as advance:
+        done = admit(net, members, advance)
+    if json:
+        emit(asdict(done))
+        return
+    say(f"Admitted {count(len(done.admitted), 'member')}.")
+    table((new.name, count(new.tokens, "token"), new.path) for new in done.admitted[:NAMES_SHOWN])
+    if len(done.admitted) > NAMES_SHOWN:
+        say(f"  and {len(done.admitted) - NAMES_SHOWN:,} more")
+    say(f"The network has {count(done.peers, 'member')} and {count(done.tokens, 'token')}.")
+    if done.admitted:
+        say(f"Next: hand these over, or run scripnet publish {shlex.quote(str(net))}")
+
+
+def given_card(given: str) -> PublicKeys:
+    if not os.path.lexists(given):
+        if "".join(given.split()).lower().startswith(PREFIX) and not re.search(r"[./\\]", given):
+            return read_card(given)
+        raise BadInput(
+            f"{given[:200]!r} is neither a file nor a card: a card begins with {PREFIX!r}; "
+            "`scripnet keygen` prints it"
+        )
+    try:
+        with Path(given).open("rb") as file:
+            return _find(file.read(MOST + 1))
+    except OSError as error:
+        raise BadInput(f"cannot read {given}: {error.strerror}") from None
+    except BadInput as error:
+        raise BadInput(f"cannot use {given}: {error}") from None
+
+
+def _find(data: bytes) -> PublicKeys:
+    """Find the one card in a file, which may be all that `keygen` printed, or a quoted mail."""
+    if len(data) > MOST:
+        raise BadInput(f"it is larger than {MOST // 1024} KiB, the most for a card's file")
+    # Dropping NULs and other bytes that are not ASCII also reads UTF-16 and UTF-32.
+    text = re.sub(r"[\s\0>]", "", data.decode("ascii", "ignore")).lower()
+    cards = set(re.findall(PREFIX + "[a-z2-7]{112}", text))
+    if len(cards) > 1:
+        raise BadInput(f"it holds {len(cards)} cards; admit several members with --roster")
+    if PREFIX not in text:
+        raise BadInput("it holds no card; `scripnet keygen` prints one")
+    return read_card(cards.pop() if cards else text[text.rindex(PREFIX) :])

@@ -1,0 +1,213 @@
+"""`scripnet sweep` and `scripnet figures`."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from scripnet.cli import options, terminal
+from scripnet.cli.commands import lab
+from scripnet.cli.terminal import Json, count, emit, interruptible, note, progress, say, table
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+if TYPE_CHECKING:
+    from scripnet.lab import SweepResult
+
+
+class Formats(StrEnum):
+    png = "png"
+    svg = "svg"
+    pdf = "pdf"
+
+
+def _number(name: str, *flags: str, help: str) -> Any:
+    return typer.Option(
+        f"--{name}", *flags, parser=options.parser(name), metavar="NUMBER", help=help
+    )
+
+
+Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
+_RATIO = _number("ratio", "-r", help="A service's benefit divided by its cost: above 1.")
+
+
+def _parameter(text: str) -> str:
+    from scripnet.lab.sweeps.values import find_varied
+
+    try:
+        return find_varied(text, {}).name
+    except BadInput as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def _sweep_options(
+    context: typer.Context,
+    steps: Annotated[int, typer.Option(metavar="N", help="How many values a range gives.")] = 21,
+    ratio: Annotated[float | None, _RATIO] = None,
+    beta: Annotated[float | None, _number("beta", help="Patience, between 0 and 1.")] = None,
+    rho: Annotated[
+        float | None, _number("rho", help="The share of peers that ask each round. By default 0.5.")
+    ] = None,
+    peers: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Predict for this many peers, and run so many."),
+    ] = None,
+    rounds: Annotated[
+        int | None, typer.Option(metavar="N", help="Play this many rounds at each value.")
+    ] = None,
+    live: Annotated[
+        bool, typer.Option("--live", help="Run a lab of real nodes at each value.")
+    ] = False,
+    seed: options.Seed = 1,
+    seeds: Annotated[
+        str | None,
+        typer.Option(
+            "--seeds",
+            metavar="SEEDS",
+            help="A row for each seed, and their mean: how many from --seed on, a list as in "
+            "1,4,9, or a range as in 1..10.",
+        ),
+    ] = None,
+    mix: lab.Mix = None,
+    start: lab.Start = lab.Starts.steady,
+    roster: lab.Roster = None,
+    trace: options.Trace = None,
+    columns: options.Columns = None,
+    skip_bad_rows: options.SkipBadRows = False,
+    half_life: options.HalfLife = None,
+    baseline: lab.Baseline = False,
+    encoding: options.Encoding = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table here.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw it here: a .png, .svg or .pdf.")
+    ] = None,
+    force: Force = False,
+) -> None:
+    """The options of `sweep`, declared for `options.takes`."""
+
+
+@options.takes(
+    options.protocol_options,
+    _sweep_options,
+    lab.live_options,
+    lab.node_options,
+    lab.line_options,
+)
+def sweep(
+    parameter: Annotated[
+        str,
+        typer.Argument(
+            metavar="PARAMETER",
+            parser=_parameter,
+            help="What to vary: an option that has a value, such as beta, supply or latency, "
+            "or a strategy of the mix, such as free-rider.",
+        ),
+    ],
+    values: Annotated[
+        str,
+        typer.Argument(
+            metavar="VALUES",
+            help="A range, as in 2..10 or 20ms..200ms, or a list, as in 2,5,10 or 0%,10%,30%.",
+        ),
+    ],
+    json: Json = False,
+    **given: Any,
+) -> None:
+    """Vary one option, and tabulate or plot efficiency.
+
+    As in: scripnet sweep beta 0.8..0.99 -r 5 --csv beta.csv --plot beta.png
+
+    With no supply, each value gets its own design. With a supply and no threshold, peers pick the
+    highest threshold that is an equilibrium. With --rounds, --trace or --app, each row is the run
+    that `simulate` makes, or with --live the one that `lab` makes.
+    """
+    from scripnet.lab import sweep
+
+    # A sweep takes at least as long as one of its runs.
+    expected = terminal.simulating(given["peers"] or 0, given["rounds"] or 0)
+    with (
+        lab.shown_if_unsaved(_show, json),
+        options.warnings_shown(),
+        interruptible(),
+        lab.progress_once_begun("Values", expected) as advance,
+    ):
+        result = sweep(parameter, values, progress=advance, tell=note, **lab.keywords(given))
+    _show(result, json)
+    for path in filter(None, (given["csv"], given["plot"])):
+        note(f"Wrote {path}")
+    if failed := sum(bool(row.get("failed")) for row in result.rows):
+        raise ScripnetError(f"{count(failed, 'lab')} failed: see above")
+
+
+def figures(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to draw in.")] = Path(
+        "figures"
+    ),
+    ratio: Annotated[float, _RATIO] = 2.0,
+    rho: options.Rho = 0.5,
+    format: Annotated[
+        Formats, typer.Option("--format", metavar="FORMAT", help="png, svg or pdf.")
+    ] = Formats.png,
+    force: Force = False,
+    json: Json = False,
+) -> None:
+    """Draw our versions of the paper's four figures."""
+    from scripnet.lab.report.figures import draw_figures
+
+    with progress("Designs") as advance:
+        paths = draw_figures(out, ratio, rho, format.value, force, advance)
+    if json:
+        emit({"ratio": ratio, "rho": rho, "files": list(map(str, paths))})
+        return
+    say(f"Drawn for ratio {ratio:g} and rho {rho:g}:")
+    table([path] for path in paths)
+
+
+def _show(result: SweepResult, json: bool) -> None:
+    from scripnet.lab.sweeps.table import has_stalled, tables
+
+    if json:
+        emit(result.to_json())
+        return
+    for place, (headings, lines) in enumerate(tables(result)):
+        if place:
+            say("\nThe mean over seeds, and its 95% interval:")
+        table([headings, *lines], indent="")
+    if stalled := sum(map(has_stalled, result.rows)):
+        say(
+            f"\nTrade stalled in {stalled:,} of {count(len(result.rows), 'run')}. An app that "
+            "waits stops asking, so do not rank those by efficiency. Run one alone to see why."
+        )
+    _show_baseline(result)
+    if result.trace:
+        _show_best(result.trace)
+
+
+def _show_baseline(result: SweepResult) -> None:
+    from scripnet.lab.sweeps.table import beside_baseline
+
+    if compared := beside_baseline(result):
+        (headings, lines), remarks = compared
+        say("\nWith tokens, and in a baseline where they never bind:")
+        table([headings, *lines], indent="")
+        for remark in remarks:
+            say(remark)
+
+
+def _show_best(trace: dict[str, Any]) -> None:
+    say("\n`efficiency` and `predicted` are the model's, for equal peers. The rest is the replay.")
+    if trace["assumes_compliance"]:
+        say(
+            "No supply is named as best, since this assumes compliance. More tokens always look "
+            "better to peers that obey, but peers that look after themselves stop serving when "
+            "tokens are plentiful. Give -r and --half-life to see what they would do."
+        )
+    elif (best := trace["best"]) and best["efficiency"]:
+        say(
+            f"Of these, supply {best['supply']:.6g} serves self-interested peers best: "
+            f"{best['efficiency']:.1%}. `scripnet design --trace` also leaves a margin for error."
+        )
+    elif best:
+        say("Self-interested peers trade at none of these. Try `scripnet design --trace`.")

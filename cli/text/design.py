@@ -1,0 +1,313 @@
+"""What `design` and `check` found, from the model or from a trace, in words and tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from scripnet.cli.terminal import count, say, table
+
+if TYPE_CHECKING:
+    from scripnet.designer import Environment, Hedge, Plan, Ranges, SpreadPlan
+    from scripnet.designer.search.advice import Advice, Outlook, SpreadAdvice
+    from scripnet.lab import TracePlan
+
+
+_BAR = 20  # characters, for the largest share
+
+
+def show_design(advice: Advice, margin: float | None, peers: int | None) -> None:
+    from scripnet.designer.search.hedge import beats
+    from scripnet.designer.search.optimal import DEFAULT_MARGIN
+
+    plan, fallback = advice.plan, advice.fallback
+    if fallback and not (plan.equilibrium and plan.margin >= (margin or 0)):
+        say(f"No protocol is an equilibrium throughout these ranges{' and margin' * bool(margin)}.")
+        _describe_hedge(fallback, peers)
+        say(f"In the middle of the ranges, they serve while holding {_rule(plan)}.")
+        table([_cliff(advice.collapse_ratio, _lowest(plan))])
+        return
+    _give_out(plan, _supply(plan))
+    say(f"Tell peers to serve while holding {_rule(plan)}.")
+    _describe(advice)
+    if most := advice.without_margin:
+        if plan.margin < DEFAULT_MARGIN:
+            say(f"The usual margin of {DEFAULT_MARGIN:.0%} cannot be had here.")
+        elif most.efficiency > plan.efficiency + 0.01:
+            served = most.predicted or most.efficiency
+            say(f"The margin has a price: --margin 0 would serve {served:.1%}.")
+    if fallback and beats(fallback, plan.efficiency):
+        say()
+        say("One threshold for all of the ranges has a price.")
+        _describe_hedge(fallback, peers)
+        say("`issue`, `lab` and `simulate` take that supply with --fallback.")
+
+
+def show_spread(advice: SpreadAdvice, designed: bool) -> None:
+    plan = advice.plan
+    low, median, high = (str(k) if k >= 0 else "never serving" for k in plan.thresholds)
+    if designed:
+        _give_out(plan, f"{plan.supply:.4g}")
+        say(f"Tell peers to serve while holding {_rule(plan)}.")
+    else:
+        say(f"The supply is {plan.supply:.10g} a peer.")
+    where = " in the middle of the ranges" * bool(plan.ranges)
+    rows = [
+        ("spread", f"{plan.spread:g}", f"around a median ratio of {plan.environment.ratio:.10g}")
+    ]
+    if plan.efficiency:
+        say(f"If each keeps its own best threshold{where}, {_served(plan)}.")
+        most = "the same for" if low == high else f"from {low} to {high} for"
+        rows.append(("threshold", median, f"for the median peer; {most} four peers in five"))
+    else:
+        say(f"If each keeps its own best threshold{where}, all trade stops. Try fewer tokens.")
+    if plan.margin:
+        rows.append(("margin", f"{plan.margin * 100:.3g}%", "all ratios may be this much lower"))
+    if plan.margin or plan.ranges:
+        scope = "at the worse end of the ranges" if plan.ranges else "within that margin"
+        rows.append(("worst", f"{plan.worst_efficiency:.1%}", f"of requests get served {scope}"))
+    rows.append(_cliff(advice.collapse_ratio, _lowest(plan)))
+    if plan.efficiency:
+        rows.append(("no token", f"{plan.mu:.1%}", "of peers cannot pay"))
+        rows.append(("full", f"{plan.nu:.1%}", "of peers are at their own ceilings, and refuse"))
+    say()
+    table(rows)
+
+
+def _give_out(plan: Plan | SpreadPlan, supply: str) -> None:
+    if plan.tokens and plan.peers:
+        say(f"Give out {count(plan.tokens, 'token')} among {plan.peers:,} peers ({supply} a peer).")
+    else:
+        say(f"Give out {supply} token{'s' * (plan.supply != 1)} a peer.")
+
+
+def _served(plan: Plan | SpreadPlan) -> str:
+    served = "of requests get served" + f" within {plan.tries} tries" * (plan.tries > 1)
+    if plan.predicted is None:
+        return f"{plan.efficiency:.1%} {served}"
+    return f"{plan.predicted:.1%} {served} ({plan.efficiency:.1%} in a very large network)"
+
+
+def show_check(advice: Advice) -> None:
+    plan = advice.plan
+    say(f"The supply is {plan.supply:.10g} a peer, and peers serve while holding {_rule(plan)}.")
+    _describe(advice)
+
+
+def show_outlooks(outlooks: Sequence[Outlook]) -> None:
+    for outlook in outlooks:
+        _describe_outlook(outlook)
+        say()
+    if any(each.share_above for outlook in outlooks for each in outlook.equilibria):
+        say("A mixed equilibrium is a tipping point: if a few more peers go one way, all follow.")
+    say("That nobody serves is an equilibrium at any supply.")
+
+
+def _describe_outlook(outlook: Outlook) -> None:
+    place = outlook.environment
+    where = f"At ratio {place.ratio:.10g} and beta {place.beta:.10g}"
+    has = "these equilibria with trade:" if outlook.equilibria else "no equilibrium with trade."
+    say(f"{where}, a supply of {outlook.supply:.10g} has {has}")
+    rows = [("kind", "served", "threshold")]
+    for each in outlook.equilibria:
+        rule = str(each.threshold)
+        if each.share_above:
+            rest = f"{rule} for the rest" if each.threshold >= 0 else "the rest never serve"
+            rule = f"{each.threshold + 1} for {each.share_above:.1%} of peers, {rest}"
+        rows.append(("mixed" if each.share_above else "pure", f"{each.efficiency:.1%}", rule))
+    if outlook.equilibria:
+        table(rows)
+    _, ratio, words = _cliff(outlook.collapse_ratio, place)
+    say(f"The cliff is at {ratio}: {words}.")
+
+
+def _describe_hedge(hedge: Hedge, peers: int | None) -> None:
+    tokens = f"{hedge.supply:.5g} token{'s' * (hedge.supply != 1)} a peer"
+    if peers:
+        tokens = f"{count(round(hedge.supply * peers), 'token')} among {peers:,} peers"
+    low, high = hedge.thresholds
+    say(f"If peers pick their own thresholds, {tokens} has the best worst case:")
+    large = " in a very large network" if peers else ""
+    say(f"at least {hedge.worst_efficiency:.1%} of requests get served{large}.")
+    say(
+        "That assumes the equilibrium with the highest threshold, "
+        + (f"which is {low}." if low == high else f"from {low} to {high} across the ranges.")
+    )
+
+
+def _lowest(plan: Plan | SpreadPlan) -> Environment:
+    return plan.ranges.low if plan.ranges else plan.environment
+
+
+def _cliff(collapse: float, place: Environment) -> tuple[str, str, str]:
+    if collapse > place.ratio:
+        words = f"this supply sustains trade only above that ratio, not at {place.ratio:.10g}"
+    else:
+        distance = f"{(1 - collapse / place.ratio) * 100:.3g}% under {place.ratio:.10g}"
+        words = f"below that ratio, {distance}, all trade stops"
+    return "cliff", f"{collapse:.4g}" if math.isfinite(collapse) else "over 1e308", words
+
+
+def _rule(plan: Plan | SpreadPlan) -> str:
+    return f"{plan.threshold} or fewer" if plan.threshold else "no token"
+
+
+def _supply(plan: Plan) -> str:
+    """The supply in the fewest digits that, typed back in, still keep most of the margin."""
+    from scripnet.designer import check
+
+    for digits in range(len(str(int(plan.supply))) + 2, 17):
+        text = f"{plan.supply:.{digits}g}"
+        if float(text) < plan.ceiling:
+            typed = check(
+                plan.ranges or plan.environment, float(text), plan.threshold, tries=plan.tries
+            )
+            if typed.margin > 0.9 * plan.margin:
+                return text
+    return repr(plan.supply)
+
+
+def _span(low: float, high: float, room: float) -> str:
+    """An interval in words, with enough digits to show both its width and a gap of `room`."""
+    if math.isinf(low):
+        return "above 1e308"
+    gap = max(min(high - low, room) / low, 1e-14) if low else 1
+    digits = max(3, math.ceil(-math.log10(gap)) + 2)
+    return f"from {low:.{digits}g} to {high:.{digits}g}"
+
+
+def _describe(advice: Advice) -> None:
+    from scripnet.designer.model.continuum import bounds
+    from scripnet.designer.model.environment import as_ranges
+
+    plan = advice.plan
+    ranges = plan.ranges or as_ranges(plan.environment)
+    say(f"If they do, {_served(plan)}.")
+    say()
+    _verdict(plan, ranges)
+    holds = "holds" if plan.equilibrium else "would hold"
+    rows = []
+    for name, (low, high), (least, most), room in (
+        ("ratio", ranges.ratio, plan.ratio_interval, plan.ratio_interval[0]),
+        ("beta", ranges.beta, plan.beta_interval, 1 - plan.beta_interval[1]),
+    ):
+        given = f"{low:.10g}" if low == high else f"{low:.10g}..{high:.10g}"
+        if least > most:
+            rows.append((name, given, f"no one {name} suits all of the other range"))
+        else:
+            rows.append((name, given, f"it {holds} for {name}s {_span(least, most, room)}"))
+    if plan.equilibrium:
+        margin = f"{round(plan.margin, 9) * 100:.3g}%"
+        rows.append(("margin", margin, "the ratio may be this far wrong, either way"))
+    rows += [
+        _cliff(advice.collapse_ratio, ranges.low),
+        ("no token", f"{plan.mu:.1%}", "of peers cannot pay"),
+        ("full", f"{plan.nu:.1%}", f"of peers hold {plan.ceiling}, the ceiling, and refuse"),
+    ]
+    if plan.tries == 1:  # the paper's theorems are for one try
+        limits = bounds(plan.environment, plan.supply, plan.threshold)
+        cap = min(limits.supply_cap, limits.ceiling_cap)
+        rows.append(
+            ("cap", f"{cap:.1%}", "no protocol with this supply and ceiling can serve more")
+        )
+    table(rows)
+    described = plan.threshold if plan.equilibrium else None
+    if others := [k for k in advice.pure_thresholds or () if k != described]:
+        where = "In the middle of the ranges, this" if plan.ranges else "This"
+        listed = ", ".join(
+            map(str, others if len(others) < 9 else [*others[:4], "...", others[-1]])
+        )
+        say(
+            f"{where} supply is {'also ' * plan.equilibrium}an equilibrium "
+            f"with threshold{'s' * (len(others) > 1)} {listed}."
+        )
+
+
+def _verdict(plan: Plan, ranges: Ranges) -> None:
+    scope = " throughout" if plan.ranges else ""
+    if plan.equilibrium:
+        say(f"This is an equilibrium{scope}: no peer gains by serving more or less.")
+        return
+    if ranges.low.ratio <= plan.ratio_interval[0]:
+        peer = f"{'at the low end ' * bool(scope)}a peer holding {plan.threshold}"
+        say(f"This is not an equilibrium{scope}: {peer} would rather refuse,")
+        say("since one more token is not worth the work. Try fewer tokens or a lower threshold.")
+    if ranges.high.ratio >= plan.ratio_interval[1]:
+        peer = f"{'at the high end ' * bool(scope)}a peer holding {plan.ceiling}"
+        say(f"This is not an equilibrium{scope}: {peer} would rather serve on,")
+        say("since one more token is still worth the work. Try more tokens or a higher threshold.")
+
+
+def show_trace_design(plan: TracePlan) -> None:
+    from scripnet.lab.traces.design import CAVEAT
+
+    say(f"Give out {_tokens(plan.supply)} a peer.")
+    say(f"Tell peers to serve while holding {plan.threshold} or fewer.")
+    say(
+        f"If each looks after itself, {plan.efficiency:.1%} of requests get served. "
+        f"If all obey, {plan.obedient:.1%} do.\n"
+    )
+    cliff = ("cliff", "none", f"trade goes on with as many as {_tokens(plan.curve[-1]['supply'])}")
+    if plan.cliff:
+        cliff = ("cliff", f"{plan.cliff:g}", "with this many tokens a peer, trade all but stops")
+    table(
+        [
+            ("margin", f"{100 * plan.margin:g}%", "the ratio may be this much lower"),
+            ("worst", f"{plan.worst_efficiency:.1%}", "of requests get served at that ratio"),
+            cliff,
+        ]
+    )
+    say(f"{CAVEAT}\n")
+    table(_chart(plan))
+    say(f"\n{_halves(plan)}\n")
+    trace = plan.trace
+    say(f"The log's times run from {trace['span']['text']}.")
+    if trace["bad_rows"]:
+        say(f"Bad rows skipped: {trace['bad_rows']:,}.")
+    say(f"The log has {count(trace['matches'], 'request')} among {count(plan.peers, 'peer')}:")
+    table(_implied(plan))
+
+
+def _tokens(supply: float) -> str:
+    return f"{supply:g} token{'s' * (supply != 1)}"
+
+
+def _chart(plan: TracePlan) -> Iterator[tuple[str, ...]]:
+    curves = "self_interested", "obedient"
+    largest = max(point[curve] for point in plan.curve for curve in curves)
+    marks = {plan.supply: "design", plan.cliff: "cliff"}
+    yield "tokens", "self-interested", "obedient, threshold 2 x tokens", ""
+    for point in plan.curve:
+        bars = (f"{point[c]:6.1%} {'#' * round(_BAR * point[c] / largest)}" for c in curves)
+        yield f"{point['supply']:6g}", *bars, marks.get(point["supply"], "")
+
+
+def _halves(plan: TracePlan) -> str:
+    if not (halves := plan.halves):
+        return "The log's first half allows no design, so none can be tried on the second."
+    said = (
+        f"The log's first half alone would choose {_tokens(halves['supply'])}. That serves "
+        f"{halves['first']:.1%} there, and {halves['second']:.1%} of the second half"
+    )
+    if halves["second_supply"] is None:
+        return f"{said}, which allows no design of its own."
+    if halves["second_supply"] == halves["supply"]:
+        return f"{said}, which would choose the same."
+    own, share = halves["second_supply"], halves["second_best"]
+    return f"{said}, whose own choice of {own:g} serves {share:.1%}."
+
+
+def _implied(plan: TracePlan) -> Iterator[tuple[str, str, str]]:
+    from scripnet.lab.traces.design import ROUNDS
+
+    implied = plan.implied
+    length = f"{implied['round']:g} of the log's units of time"
+    length = ROUNDS.get(implied["round"], length) if implied["in_seconds"] else length
+    yield "rho", f"{implied['rho']:.3g}", f"of peers ask in a round, if a round is {length}"
+    beta = 1 - float(f"{1 - implied['beta']:.3g}")  # what matters is how far it is from 1
+    yield "beta", f"{beta:.12g}", "is what the half-life leaves of a gain one round later"
+    for side, what in (("asking", "come from"), ("serving", "go to")):
+        unequal = plan.trace[side]
+        said = f"of requests {what} the busiest tenth of peers (Gini {unequal['gini']:.2f})"
+        yield side, f"{unequal['top_tenth']:.1%}", said

@@ -1,1 +1,0 @@
-"""The functions and the result that `scripnet.lab` exports."""

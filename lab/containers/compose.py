@@ -1,0 +1,130 @@
+"""Writes a Compose project that needs nothing outside its folder but the base image."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from string import Template
+from typing import Any
+
+from scripnet.designer.issuance import witness_names
+from scripnet.lab.containers import image
+from scripnet.lab.containers.image import Bundle, pack
+from scripnet.lab.containers.wheels import digest
+from scripnet.lab.experiment import Experiment
+from scripnet.lab.hosts.orders import HOST_VARIABLE
+from scripnet.lab.scenario.lines import QUANTITIES
+from scripnet.lab.scenario.scenario import Scenario
+from scripnet.protocol.errors import BadInput
+
+_RUN = ("scripnet", "run", "/data", "--broker", "mqtt://broker:1883", "--wait")
+_DIRECT_PORT = 7000
+_MARK = ".scripnet"
+_OURS = (_MARK, ".dockerignore", "compose.yaml", "Dockerfile", "pyproject.toml", "docker", "src")
+_IGNORED = "# Only what the image needs.\n*\n!pyproject.toml\n!docker\n!src\n"
+
+
+def require_room(folder: Path, force: bool) -> None:
+    if os.path.lexists(folder) and not folder.is_dir():
+        raise BadInput(f"{folder} is not a folder")
+    taken = [name for name in _OURS if os.path.lexists(folder / name)]
+    if taken and _MARK not in taken:
+        raise BadInput(
+            f"{folder} already holds {', '.join(taken)}, which `compose` did not write and even "
+            "--force leaves alone. Name another folder"
+        )
+    if taken and not force:
+        raise BadInput(f"{folder} already holds a project. Name another folder, or give --force")
+
+
+def peers_in(folder: Path) -> int | None:
+    """The size of the project that the folder holds, if it holds one."""
+    file = folder / "compose.yaml"
+    found = file.is_file() and re.search(rb"--peers=(\d+)", file.read_bytes())
+    return int(found[1]) if found else None
+
+
+def write_project(
+    folder: Path,
+    experiment: Experiment,
+    options: Mapping[str, Any],
+    force: bool = False,
+    tell: Callable[[str], None] = lambda news: None,
+) -> None:
+    """Write the project. It holds no key, since the network is issued at the first `up`.
+
+    `options` are those that gave the protocol. When the project is rewritten for more peers, the
+    designer's container uses them to recognise the network that it issued before.
+    """
+    require_room(folder, force)
+    scenario, source = experiment.scenario, experiment.app and experiment.app.source
+    app = pack(source, tell) if isinstance(source, Path) else None
+    files = image.whole_context(scenario.peers + scenario.witnesses, app, tell)
+    files[_MARK] = b"`scripnet compose --force` may replace what it wrote in this folder.\n"
+    files[".dockerignore"] = _IGNORED.encode()
+    tag = f"scripnet:compose-{digest(image.base_image(), sorted(files.items()))}"
+    files["compose.yaml"] = _compose_file(tag, scenario, options, app).encode()
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as draft:
+        for name, content in files.items():
+            (path := Path(draft, name)).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+        for name in _OURS:
+            if (folder / name).is_dir() and not (folder / name).is_symlink():
+                shutil.rmtree(folder / name)
+            Path(draft, name).replace(folder / name)
+
+
+def _compose_file(
+    tag: str, scenario: Scenario, options: Mapping[str, Any], app: Bundle | None
+) -> str:
+    peers, only = scenario.peers, witness_names(scenario.witnesses)
+    protocol = f"--peers={peers} --tokens={scenario.tokens} --threshold={scenario.threshold}"
+    protocol += f" --rho={scenario.rho}"
+    if scenario.environment:
+        protocol += f" --ratio={scenario.environment.ratio} --beta={scenario.environment.beta}"
+    if only:
+        protocol += f" --witnesses={len(only)}"
+    protocol += f" {shlex.quote(f'--options={json.dumps(options)}')}"
+    numbers = range(1, peers + 1)
+    homes = [*(f"peer{n}" for n in numbers), *only]
+    services = [
+        f"  peer{n}:\n    <<: *peer\n    command: {_peer_command(scenario, n - 1, app)}\n"
+        f"    environment: {{{HOST_VARIABLE}: peer{n}}}\n"
+        f'    volumes: ["peer{n}:/data", "work{n}:/work"]'
+        for n in numbers
+    ] + [
+        f"  {name}:\n    <<: *member\n    command: {json.dumps(_RUN)}\n    networks: [inside]\n"
+        f'    volumes: ["{name}:/data"]'
+        for name in only
+    ]
+    spread = f" --spread {scenario.spread}" * bool(scenario.spread)
+    return Template((image.ROOT / "docker" / "project.yaml").read_text("utf-8")).substitute(
+        image=tag,
+        base=image.base_image(),
+        peers=peers,
+        prediction=f"--tries {scenario.tries}{spread}",
+        protocol=protocol,
+        slots="\n".join(f"      - {home}:/peers/{n}" for n, home in enumerate(homes, 1)),
+        services="\n".join(services),
+        volumes="\n".join(f"  {name}:" for name in (*homes, *(f"work{n}" for n in numbers))),
+    )
+
+
+def _peer_command(scenario: Scenario, peer: int, app: Bundle | None) -> str:
+    job = ["--app", app.path.replace("$", "$$")] if app else ["--ask-every", "${ASK_EVERY:-2}"]
+    if scenario.tries > 1 and not app:
+        job += ["--tries", str(scenario.tries)]
+    if scenario.population:
+        job += [f"--threshold={scenario.population.thresholds[peer]}"]
+    for name, value in scenario.lines.draw(scenario.seed, peer).items():
+        job += [f"--{name}", QUANTITIES[name].spell(value)]
+    if scenario.lines.uptime < 1:
+        job += ["--uptime", str(scenario.lines.uptime)]
+    if scenario.lines.direct:
+        job += ["--listen", f"peer{peer + 1}:{_DIRECT_PORT}", "--direct"]
+    return json.dumps([*_RUN, "--report", *job], ensure_ascii=False)

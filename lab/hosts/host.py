@@ -1,0 +1,271 @@
+"""A host runs some of a lab's nodes on the lab's orders, as an object or as a process."""
+
+import asyncio
+import faulthandler
+import gc
+import logging
+import os
+import random
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import msgspec
+
+from scripnet.lab.hosts import app, processes
+from scripnet.lab.hosts.echo import sell_echo
+from scripnet.lab.hosts.member import LabNode
+from scripnet.lab.hosts.orders import (
+    BLOCKED,
+    SETTLING,
+    STARTING,
+    AskForEcho,
+    Attend,
+    Count,
+    Done,
+    Expect,
+    Forecast,
+    Go,
+    HostLoad,
+    Inspect,
+    News,
+    Notice,
+    Order,
+    SetAge,
+    Setup,
+    Start,
+    Stop,
+)
+from scripnet.lab.scenario.pickling import Player, unpack
+from scripnet.node import tasks
+from scripnet.node.membership.status import read_status
+from scripnet.node.strategy import Demand
+from scripnet.node.tasks import all_of
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+_IN_FLIGHT = 32  # the most requests at once on unshaped lines; more only slow each other
+_STARTING = 8  # how many nodes start at once
+_NOTICING = 10.0  # seconds to wait for nodes to notice who left, before going on anyway
+_TICK = 0.05  # seconds between measurements of how late timers fire
+
+
+class Host:
+    def __init__(
+        self,
+        tell: Callable[[News], None],
+        new_node: Callable[..., LabNode] = LabNode,
+        metered: bool = True,
+    ) -> None:
+        self._tell, self._new_node, self._metered = tell, new_node, metered
+        self._nodes: dict[int, LabNode] = {}
+        self._away: set[str] = set()  # the ids of all absent members, other hosts' too
+        self._in_flight = asyncio.Semaphore(_IN_FLIGHT)
+        self._meter: _LoadMeter | None = None
+        self._trip = 0.0
+
+    async def obey(self, order: Order) -> None:
+        """Carry out one order.
+
+        The caller gives each order a task, so that they run concurrently.
+        """
+        try:
+            if done := await self._carry_out(order):
+                done.ref = order.ref
+                self._tell(done)
+        except (ScripnetError, OSError) as error:
+            self._give_up(error)
+
+    async def _carry_out(self, order: Order) -> Done | None:
+        nodes = self._nodes.values()
+        match order:
+            case Start():
+                await self._start(order)
+                return Done(ids={peer: node.id for peer, node in self._nodes.items()})
+            case Go():
+                self._meter = _LoadMeter() if self._metered else None
+                for node in nodes:
+                    node.go()
+            case AskForEcho(peer, server, again):
+                async with self._in_flight:
+                    await self._nodes[peer].ask(server, self._away, self._trip, again)
+                return None
+            case Expect(peer, holding):
+                patience = SETTLING + 10 * self._trip
+                await _until(lambda: self._nodes[peer].holding >= holding, patience)
+                self._tell(self._nodes[peer].standing())
+                return None
+            case Forecast(rate):
+                for node in nodes:
+                    node.forecast(rate)
+            case SetAge(peer, age):
+                self._nodes[peer].trace_age = age
+                self._tell(self._nodes[peer].standing())
+                return None
+            case Attend(away):
+                self._away = away
+                await asyncio.gather(*(node.attend(node.id not in away) for node in nodes))
+            case Notice():
+                online = [node for node in nodes if node.online]
+                patience = _NOTICING + 2 * self._trip
+                await _until(lambda: all(n.has_noticed(self._away) for n in online), patience)
+            case Count():
+                return Done(standings=[node.standing() for node in nodes])
+            case Stop():
+                load = self._meter.stop() if self._meter else None
+                await asyncio.gather(*(node.finish() for node in nodes))
+                return Done(load=load)
+            case Inspect(homes):
+                return Done(wallets=[read_status(home) for home in homes])
+        return Done()
+
+    async def _start(self, start: Start) -> None:
+        self._trip = start.trip
+        epoch = time.time() - asyncio.get_running_loop().time()
+        if any(setup.line for setup in start.members):  # only the lines should limit the pace
+            self._in_flight = asyncio.Semaphore(len(start.members))
+        gc.disable()  # the nodes last as long as the process, so collecting now is wasted time
+        try:
+            for setup in start.members:
+                main = _load_app(start, setup) if start.app and setup.folder else None
+                node = self._new_node(setup, start.broker, self._tell, epoch)
+                self._nodes[setup.peer], node.main = node, main
+                packed = start.functions.get(setup.strategy)
+                player = Player(setup.strategy, packed) if packed else None
+                node.follow_mix(partial(self._plays, player, start.names) if player else None)
+                if not start.app:
+                    sell_echo(node)
+            await all_of((node.attend(True) for node in self._nodes.values()), _STARTING)
+        finally:
+            gc.freeze()
+            gc.enable()
+
+    def _plays(self, player: Player, names: list[str], demand: Demand) -> bool:
+        client = int(demand.peer_name.removeprefix("peer")) - 1
+        name = names[client] if names else demand.peer_name
+        try:
+            seen = demand.holding, demand.threshold, demand.open_offers, demand.service
+            return player.serves(client, name, *seen, demand.history, demand.repeat)
+        except ScripnetError as error:
+            self._give_up(error)
+            return False
+
+    def _give_up(self, error: Exception) -> None:
+        text = str(error).encode(errors="backslashreplace").decode()
+        self._tell(Done(error=text, bad_input=isinstance(error, BadInput)))
+
+
+class _LoadMeter:
+    """Measures this process's use of the CPU, and how late its timers fire."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._began, self._cpu = self._loop.time(), time.process_time()
+        self._late, self._ticks = 0.0, 0
+        self._tick(self._began)
+
+    def stop(self) -> HostLoad:
+        self._timer.cancel()
+        seconds = max(self._loop.time() - self._began, _TICK)
+        return HostLoad((time.process_time() - self._cpu) / seconds, self._late / self._ticks)
+
+    def _tick(self, due: float) -> None:
+        now = self._loop.time()
+        self._late, self._ticks = self._late + max(0, now - due), self._ticks + 1
+        self._timer = self._loop.call_at(now + _TICK, self._tick, now + _TICK)
+
+
+def _load_app(start: Start, setup: Setup) -> app.Main:
+    assert start.app
+    Path(setup.folder).mkdir(parents=True, exist_ok=True)
+    os.chdir(setup.folder)
+    random.seed(f"{start.seed}/{setup.peer}")
+    numpy_seed = random.getrandbits(32)
+    packed = start.functions.get(start.app)
+    main = unpack("the app", packed) if packed else app.load(Path(start.app))
+    if numpy := sys.modules.get("numpy"):
+        numpy.random.seed(numpy_seed)
+    # Logging is set up after the app is imported, so that any setup of the app's own takes
+    # precedence.
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
+    return main
+
+
+async def _until(condition: Callable[[], bool], seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            while not condition():
+                await asyncio.sleep(0.01)
+
+
+class _Pipes:
+    def __init__(self) -> None:
+        self._in, self._out = processes.take_pipes()
+        self.orders: asyncio.Queue[Order] = asyncio.Queue()
+        self.at_once = False  # if False, the news of one turn of the loop is sent in one write
+        self._unsent: list[bytes] = []
+        self._loop = asyncio.get_running_loop()
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def tell(self, news: News) -> None:
+        self._unsent.append(msgspec.json.encode(news) + b"\n")
+        if self.at_once:
+            self._flush()
+        elif len(self._unsent) == 1:
+            self._loop.call_soon(self._flush)
+
+    def _flush(self) -> None:
+        lines, self._unsent = self._unsent, []
+        with suppress(OSError):  # the lab is gone, as `_listen` is about to find
+            self._out.write(b"".join(lines))
+            self._out.flush()
+
+    def _listen(self) -> None:
+        decoder = msgspec.json.Decoder(Order)
+        with suppress(RuntimeError, OSError):
+            for line in self._in:
+                self._loop.call_soon_threadsafe(self.orders.put_nowait, decoder.decode(line))
+        processes.exit_now(0)
+
+
+async def _main() -> None:
+    pipes = _Pipes()
+    host = Host(pipes.tell)
+    async with asyncio.TaskGroup() as group:
+        while True:
+            order = await pipes.orders.get()
+            if isinstance(order, Start) and order.app:
+                pipes.at_once = True  # an app may end the process at any moment
+                _reset_watchdog(STARTING)
+                await host.obey(order)
+                group.create_task(_feed_watchdog())
+            else:
+                group.create_task(host.obey(order))
+
+
+async def _feed_watchdog() -> None:
+    while True:
+        _reset_watchdog(BLOCKED)
+        await asyncio.sleep(0.5)
+
+
+def _reset_watchdog(seconds: float) -> None:
+    """Unless this is called again in time, log every thread's stack and exit.
+
+    faulthandler's timer needs no GIL, so it fires even if the app blocks in C code.
+    """
+    faulthandler.dump_traceback_later(seconds, exit=True, file=2)
+
+
+if __name__ == "__main__":
+    try:
+        tasks.run(_main())
+    except BaseException:
+        # This catches SystemExit too. If one of the app's tasks or handlers called `sys.exit`, the
+        # process would otherwise end with nothing in its log.
+        traceback.print_exc()
+        processes.exit_now(1)

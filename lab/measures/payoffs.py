@@ -1,0 +1,165 @@
+"""What each peer and each strategy earned, and what the Bellman equations expect of it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scripnet.designer.model.continuum import steady_state
+from scripnet.designer.model.formulas import Floats
+from scripnet.lab.measures import intervals
+from scripnet.lab.measures.intervals import margin_of_mean
+from scripnet.lab.scenario.scenario import Ints, Scenario
+from scripnet.lab.scenario.strategies import APP, BEST_RESPONSE, COMPLIANT, conduct
+
+_NEGLIGIBLE = 1e-12  # a discount below which a round adds nothing
+_BLOCK = 1 << 15  # how many peers' payoffs fit in the CPU's cache
+_CROWD = 30  # in a smaller group, equal values may be chance, and so give no interval
+
+
+class Estimate(NamedTuple):
+    """A group's mean for one peer. The 95% interval is None where the group cannot give one."""
+
+    mean: float
+    interval: tuple[float, float] | None
+
+    def to_json(self) -> dict[str, Any]:
+        return {"mean": self.mean, "interval": self.interval and list(self.interval)}
+
+
+@dataclass(frozen=True)
+class Group:
+    strategy: str
+    peers: int
+    bought: Estimate
+    served: Estimate
+    payoff: Estimate | None
+    """Discounted to the first round, in units of the cost. It needs an environment."""
+    computed: float | None
+    """The payoff that the model expects for this strategy: see `lone_value`."""
+    asked: int
+    """The requests that all its peers made together."""
+    share: float | None
+    """The share of those requests that were served."""
+
+    def to_json(self) -> dict[str, Any]:
+        return {k: v.to_json() if isinstance(v, Estimate) else v for k, v in vars(self).items()}
+
+
+class PayoffBook:
+    """Each peer's trades, and its discounted payoff if the scenario has an environment."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._rounds = 0
+        self.asked, self.bought, self.served = np.zeros((3, scenario.peers), np.int32)
+        self.payoff: Floats | None = np.zeros(scenario.peers) if scenario.environment else None
+
+    def add(self, clients: Ints, servers: Ints, traded: NDArray[np.bool_]) -> None:
+        scenario = self._scenario
+        askers: NDArray[Any]
+        buyers: NDArray[Any]
+        sellers: NDArray[Any]
+        if scenario.reach > 1:  # a peer may trade in each wave of the round
+            askers, buyers, sellers = (
+                np.bincount(who, minlength=scenario.peers)
+                for who in (clients, clients[traded], servers[traded])
+            )
+        else:
+            # Arrays of flags fit in the CPU's cache, so setting flags and then adding whole arrays
+            # is faster than adding at scattered indexes.
+            askers, buyers, sellers = np.zeros((3, scenario.peers), np.bool_)
+            askers[clients], buyers[clients], sellers[servers] = True, traded, traded
+        self.asked += askers
+        self.bought += buyers
+        self.served += sellers
+        environment, drawn = scenario.environment, scenario.population
+        if environment and self.payoff is not None:
+            discount = environment.beta**self._rounds
+            for first in range(0, len(self.payoff), _BLOCK):
+                block = slice(first, first + _BLOCK)
+                ratio = drawn.ratios[block] if drawn else environment.ratio
+                self.payoff[block] += buyers[block] * (discount * ratio)
+                self.payoff[block] -= sellers[block] * discount
+        self._rounds += 1
+
+    def groups(self) -> tuple[Group, ...]:
+        return tuple(self._group(name, peers) for name, peers in self._scenario.groups.items())
+
+    def unmatched_groups(self) -> tuple[Group, ...]:
+        """The groups of an app's run, in which no matching limits how much a peer can trade."""
+        counts, anything = (0, math.inf), (-math.inf, math.inf)
+        return tuple(
+            Group(
+                APP if strategy == COMPLIANT else strategy,
+                peers.stop - peers.start,
+                _estimate(self.bought[peers], counts),
+                _estimate(self.served[peers], counts),
+                None if self.payoff is None else _estimate(self.payoff[peers], anything),
+                None,
+                *self.demand(peers),
+            )
+            for strategy, peers in self._scenario.groups.items()
+        )
+
+    def _group(self, strategy: str, peers: slice) -> Group:
+        run = self._scenario, strategy, self._rounds
+        bought, served = intervals.trades(*run)
+        return Group(
+            strategy,
+            peers.stop - peers.start,
+            _estimate(self.bought[peers], bought),
+            _estimate(self.served[peers], served),
+            None if self.payoff is None else _estimate(self.payoff[peers], intervals.payoff(*run)),
+            lone_value(*run),
+            *self.demand(peers),
+        )
+
+    def demand(self, peers: slice) -> tuple[int, float | None]:
+        """How many requests these peers made, and the share of them that was served."""
+        asked = int(self.asked[peers].sum())
+        return asked, int(self.bought[peers].sum()) / asked if asked else None
+
+
+def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
+    """What one peer with `strategy` expects to earn in `rounds`, among very many compliant ones.
+
+    It steps the paper's Bellman equations (6) back from the last round, and averages over the
+    steady state. The result is None where they do not apply: with no environment, from a start
+    other than the steady state, with a spread, or for a strategy that is no fixed threshold.
+    """
+    environment = scenario.environment
+    if environment is None or scenario.start != "steady" or scenario.spread:
+        return None
+    if strategy == BEST_RESPONSE or strategy in scenario.functions:
+        return None
+    threshold, spends = conduct(strategy, scenario.threshold)
+    shares = steady_state(scenario.supply, scenario.threshold)
+    rounds = min(rounds, math.ceil(math.log(_NEGLIGIBLE, environment.beta)))
+    # A peer that climbs higher than this has no real chance of running out again in time.
+    holding = np.arange(len(shares) + 10 * math.isqrt(rounds) + 10)
+    able, willing = scenario.chances()
+    below, above = np.maximum(holding - 1, 0), np.minimum(holding + 1, holding[-1])
+    steps: list[tuple[Any, ...]] = []
+    for size in reversed(scenario.waves):
+        buys = size / scenario.peers * willing * (holding > 0) * spends
+        serves = size / scenario.peers * able * (holding <= threshold)
+        discount = 1 if steps else environment.beta  # only rounds are discounted, not waves
+        steps.append((buys * environment.ratio - serves, buys, serves, 1 - buys - serves, discount))
+    value = np.zeros(len(holding))
+    for _ in range(rounds):
+        for now, buys, serves, stays, discount in steps:
+            value = now + discount * (buys * value[below] + serves * value[above] + stays * value)
+    return float(shares @ value[: len(shares)])
+
+
+def _estimate(values: NDArray[np.int32] | Floats, allowed: intervals.Range) -> Estimate:
+    """Student's interval, with each peer as one observation, cut to what is `allowed`."""
+    size, mean = len(values), float(values.mean())
+    agree = values.min() == values.max()
+    if agree and size < _CROWD:
+        return Estimate(mean, None)
+    half = margin_of_mean(values, step=1.0 if agree else 0.0)
+    return Estimate(mean, intervals.cut((mean - half, mean + half), mean, allowed))

@@ -1,0 +1,311 @@
+"""Checks the options of a command or a function, and turns them into an `Experiment`."""
+
+import inspect
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from scripnet.designer import options
+from scripnet.designer.options import ProtocolOptions
+from scripnet.designer.search.terms import Terms
+from scripnet.lab.containers.engine import require_ports
+from scripnet.lab.experiment import App, Experiment, Place
+from scripnet.lab.hosts.app import Main, check, check_function
+from scripnet.lab.scenario import lines
+from scripnet.lab.scenario.pickling import pack
+from scripnet.lab.scenario.population import Stakes, duration, read_stakes
+from scripnet.lab.scenario.scenario import Scenario
+from scripnet.lab.scenario.strategies import (
+    BEST_RESPONSE,
+    GivenMix,
+    parse_mix,
+    spell_mix,
+    usual_name,
+)
+from scripnet.lab.traces import design, replay
+from scripnet.lab.traces.names import ANYONE
+from scripnet.lab.traces.reader import GivenTrace, Trace, read_trace
+from scripnet.node.transport.address import Broker
+from scripnet.protocol.errors import BadInput
+
+Range = str | tuple[str, str] | None
+
+
+class SharedOptions(ProtocolOptions, total=False):
+    """Each key is named as the option that `cli/commands/lab.py` declares for it."""
+
+    peers: int | None
+    rounds: int
+    seed: int
+    mix: GivenMix | None
+    start: str
+    roster: str | os.PathLike[str] | None
+    encoding: str | None
+    out: str | os.PathLike[str] | None
+    force: bool
+    requests: bool
+    baseline: bool
+    trace: GivenTrace | None
+    columns: str | Sequence[str] | None
+    skip_bad_rows: bool
+    half_life: float | str | None
+    latency: Range
+    uplink: Range
+    downlink: Range
+
+
+class Options(SharedOptions, total=False):
+    """The shared options, and those that `run` names in its signature."""
+
+    app: str | os.PathLike[str] | Main | None
+    seconds: float | str | None
+    witnesses: int
+    uptime: float | None
+    docker: bool
+    direct: bool
+    broker: str | None
+
+
+SECONDS = 20
+_ROUNDS = 200
+_COMMANDS = {"simulate": "simulate", "run": "lab", "compose": "compose"}
+_NOT_REPEATED = ("out", "force", "requests", "broker")  # a broker's URL may hold a password
+_FOR_REAL_NODES = {"app", "witnesses", *lines.OPTIONS}
+
+# An option, another that it needs, and what the first is for.
+_NEEDS = (
+    ("seconds", "app", "is how long an app runs"),
+    ("columns", "trace", "describes a trace"),
+    ("skip_bad_rows", "trace", "is for the rows of a trace"),
+)
+# Two options that cannot go together, and why.
+_CLASHES = (
+    ("peers", "trace", "a trace says who the members are"),
+    ("roster", "trace", "a trace says who the members are"),
+    ("rounds", "trace", "a trace is replayed once, from end to end"),
+    ("app", "trace", "an app makes its own requests, and a trace lists them"),
+    ("rounds", "app", "an app runs for a time, which --seconds gives"),
+    ("broker", "docker", "containers run their own broker on a closed network"),
+)
+
+
+def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
+    """Plan an experiment for `function`, which is "simulate", "run" or "compose"."""
+    given = options.keywords(function, keywords, Options.__annotations__)
+    # False or 0 counts as not given.
+    for name in ("docker", "direct", "witnesses", "fallback", "baseline", "skip_bad_rows"):
+        if isinstance(given.get(name), int) and not given[name]:
+            del given[name]
+    if isinstance(given.get("columns"), list | tuple):
+        given["columns"] = ",".join(map(str, given["columns"]))
+    _refuse_what_cannot_apply(function, given)
+    app = _app(given) if "app" in given else None
+    workload = checked_trace(given) if "trace" in given else app
+    if workload is None:
+        given.setdefault("rounds", _ROUNDS)
+    given.setdefault("seed", 1)
+    given.setdefault("start", "even" if isinstance(workload, Trace) else "steady")
+    mix, functions = spell_mix(given.get("mix"))
+    scenario = _scenario(given, workload, mix, functions)
+    place: Place = "containers" if given.get("docker") or function == "compose" else "processes"
+    if function == "simulate":
+        place = "virtual" if given.keys() & _FOR_REAL_NODES else "arrays"
+    _require_strategies(scenario, workload, place)
+    if place == "containers":
+        require_ports(scenario.peers + scenario.witnesses, live_page=function == "compose")
+    if "broker" in given:
+        Broker.parse(given["broker"])
+    command = _repeat(function, given | {"mix": mix}, workload, [*functions])
+    requests = bool(given.get("requests"))
+    if not isinstance(baseline := given.get("baseline", False), bool):
+        raise BadInput(f"baseline is True or False, not {baseline!r:.40}")
+    return Experiment(scenario, workload, place, given.get("broker"), requests, command, baseline)
+
+
+def read_seconds(given: object) -> float:
+    """A number of seconds, or text such as `90`, `5m`, `1h` or `2d`."""
+    if (seconds := duration(given)) is None:
+        raise BadInput(
+            f"an app runs for a number of seconds above 0, as in 30, 5m or 1h, not {given!r:.40}"
+        )
+    return seconds
+
+
+def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
+    if function == "simulate" and (
+        named := [name for name in ("docker", "broker") if name in given]
+    ):
+        raise BadInput(
+            f"--{named[0]} is for a run in real time, which `simulate` is not: use `scripnet lab`, "
+            "or in Python `run`"
+        )
+    if function == "simulate" and "direct" in given:
+        raise BadInput(
+            "--direct needs real sockets, which `simulate` does not have: use `scripnet lab`, "
+            "or in Python `run`"
+        )
+    for name, needed, purpose in _NEEDS:
+        if name in given and needed not in given:
+            raise BadInput(f"--{name.replace('_', '-')} {purpose}: give --{needed} too")
+    for name, other, why in _CLASHES:
+        if name in given and other in given:
+            raise BadInput(f"{why}: leave out --{name} or --{other}")
+    _require_half_life(given)
+    rho = options.number("rho", given.get("rho", options.RHO))
+    steps_by_rho = "trace" in given and "uptime" in given
+    workload = {"app", "trace"} & given.keys()
+    if rho != options.RHO and workload and "beta" not in given and not steps_by_rho:
+        raise BadInput(
+            f"with --{workload.pop()}, --rho only helps to design or judge a protocol: "
+            "give -r and --beta too, or leave it out"
+        )
+
+
+def _require_half_life(given: Mapping[str, Any]) -> None:
+    """Check --half-life, which does for a trace or an app what --beta does for rounds."""
+    # The mix is read as text, since a sweep's mix may name the group and give it no peers.
+    mix, functions = spell_mix(given.get("mix"))
+    names = {part.partition("=")[0].strip() for part in (mix or "").split(",")} - functions.keys()
+    best_responds = BEST_RESPONSE in map(usual_name, names)
+    timed = "trace" in given or "app" in given
+    if "half_life" not in given:
+        if best_responds and timed:
+            raise BadInput(
+                f"in a trace or an app, {BEST_RESPONSE} peers need -r and --half-life, as in "
+                "-r 5 --half-life 90d. --beta discounts only rounds of random matching"
+            )
+    elif not timed:
+        raise BadInput("--half-life is for --trace or --app. Rounds are discounted by --beta")
+    elif "app" in given and not best_responds:
+        raise BadInput(
+            f"with --app, --half-life is for {BEST_RESPONSE} peers: "
+            f"add them, as in --mix {BEST_RESPONSE}=100%, or leave it out"
+        )
+
+
+def checked_trace(given: Mapping[str, Any]) -> Trace:
+    """The trace that the keywords name, if it allows their tries and their half-life."""
+    how = given.get("columns"), given.get("encoding"), given.get("skip_bad_rows")
+    trace = read_trace(given["trace"], *how, weighs_times="half_life" in given)
+    if given.get("tries", 1) != 1 and ANYONE not in trace.servers:
+        remedy = "Leave out --tries"
+        if (trace.clients != trace.clients[0]).any():  # a lone client would have nobody to ask
+            remedy += f", or ignore the servers with {trace.without_servers}"
+        raise BadInput(
+            f"--tries is for requests to any provider, but each row of {trace.file} names its "
+            f"server. {remedy}"
+        )
+    if "half_life" in given:
+        replay.require_times(trace, given["half_life"])
+    return trace
+
+
+def _app(given: dict[str, Any]) -> App:
+    app, seconds = given["app"], read_seconds(given.setdefault("seconds", SECONDS))
+    if isinstance(app, str | os.PathLike):
+        return App((path := check(app)).name, path, seconds)
+    check_function(app)
+    name = getattr(inspect.unwrap(getattr(app, "func", app)), "__name__", type(app).__name__)
+    return App(name, pack(f"the app {name}", app), seconds)
+
+
+def _scenario(
+    given: Mapping[str, Any],
+    workload: Trace | App | None,
+    mix: str | None,
+    functions: Mapping[str, bytes],
+) -> Scenario:
+    if isinstance(workload, Trace):
+        peers, names = len(workload.names), workload.names
+    else:
+        peers, roster = options.members(
+            given.get("peers"), given.get("roster"), given.get("encoding"), labels=True
+        )
+        names = tuple(member.name for member in roster.members) if roster else ()
+    drawn = lines.Lines.from_options(given)
+    stakes = read_stakes(given.get("ratio"), given["half_life"]) if "half_life" in given else None
+    terms = _terms(peers, given, workload, stakes)
+    return Scenario(
+        peers,
+        terms.tokens,
+        terms.threshold,
+        given.get("rounds", 1),
+        given["seed"],
+        options.number("rho", given.get("rho", options.RHO)),
+        terms.environment,
+        () if mix is None else parse_mix(mix, peers, functions),
+        str(given["start"]),
+        functions,
+        names,
+        terms.spread,
+        terms.tries,
+        given.get("witnesses", 0),
+        drawn,
+        stakes=stakes,
+    )
+
+
+def _terms(
+    peers: int, given: Mapping[str, Any], workload: Trace | App | None, stakes: Stakes | None
+) -> Terms:
+    """The protocol to run, as named or designed.
+
+    With --beta it is designed for random matching, and with a half-life alone from the trace.
+    """
+    if stakes is None or "beta" in given:
+        return options.protocol(peers, given)
+    if "supply" in given or "threshold" in given:
+        return options.protocol(peers, {**given, "ratio": None})
+    if not isinstance(workload, Trace):
+        raise BadInput(
+            "an app has no log to design from. Name a protocol, as in --supply 3 --threshold 5, "
+            "or give --beta to have one designed for random matching"
+        )
+    margin = design.read_margin({**given, "rho": None})  # here rho only paces --uptime
+    tries = options.spread_and_tries(given)[1]
+    search = design.SupplySearch(workload, stakes, margin, tries)
+    supply, threshold = search.protocol()
+    return Terms(search.tokens(supply), threshold, None, [], tries=tries)
+
+
+def _require_strategies(scenario: Scenario, workload: Trace | App | None, place: Place) -> None:
+    if BEST_RESPONSE in scenario.groups and workload is None and place != "arrays":
+        raise BadInput(
+            f"in rounds, {BEST_RESPONSE} peers exist only on arrays: use `scripnet simulate` "
+            "with no lines. Real nodes best-respond with --trace or --app"
+        )
+    if isinstance(workload, App) and not all(does.spends for does in scenario.conducts()):
+        raise BadInput(
+            "a hoarder never asks, but an app decides that itself: in --mix, use altruist"
+        )
+
+
+def _repeat(
+    function: str, given: Mapping[str, Any], workload: Trace | App | None, own: Sequence[str]
+) -> str:
+    """The command line that repeats a run.
+
+    If the run uses a function or a trace in memory, which no command line can name, the result is a
+    Python call instead.
+    """
+    given = {k: v for k, v in given.items() if k not in _NOT_REPEATED and v is not None}
+    objects: dict[str, str] = {}  # by keyword, as the call writes them
+    if isinstance(workload, Trace):
+        given["trace"] = workload.file
+        objects |= {"trace": workload.file} if workload.in_memory else {}
+    elif workload and isinstance(workload.source, bytes):
+        objects["app"] = workload.name
+    if own:
+        parts = (part.split("=") for part in str(given["mix"]).split(","))
+        pairs = (f"{name if name in own else repr(name)}: {amount!r}" for name, amount in parts)
+        objects["mix"] = f"{{{', '.join(pairs)}}}"
+    if objects:
+        plain = {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in given.items()}
+        spelled = (f"{name}={objects.get(name) or repr(value)}" for name, value in plain.items())
+        return f"scripnet.lab.{function}({', '.join(spelled)})"
+    words = ["scripnet", _COMMANDS[function]]
+    for name, value in given.items():
+        text = "..".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+        words += [f"--{name.replace('_', '-')}", *([] if value is True else [text])]
+    return shlex.join(words)

@@ -1,0 +1,373 @@
+"""A run as a summary: the one place that decides what the terminal, a report and a notebook say."""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from scripnet.lab.measures.baseline import Baseline, compare, of_baseline, sentence
+from scripnet.lab.measures.counts import Measurement, Timed
+from scripnet.lab.measures.diagnosis import SHORTEST_STALL
+from scripnet.lab.measures.payoffs import lone_value
+from scripnet.lab.measures.prediction import noise
+from scripnet.lab.measures.run import Run
+from scripnet.lab.measures.timing import Timing
+from scripnet.lab.report import blocks, numbers
+from scripnet.lab.report.blocks import Alarm, Block, PageOnly, Payoff, Payoffs, Section, TextTable
+from scripnet.lab.report.diagnosis import causes
+from scripnet.lab.report.efficiency import MOST_POINTS, efficiency, headline
+from scripnet.lab.report.numbers import counted, estimate, number, percent
+from scripnet.lab.scenario.lines import QUANTITIES, UNSHAPED
+from scripnet.lab.scenario.strategies import COMPLIANT, DEVIANTS, NEVER
+from scripnet.lab.traces.outcomes import Replayed
+
+HEADINGS = ("strategy", "got", "in baseline", "work", "in baseline", "gain")
+LEGEND = (
+    "Got is the share of a group's requests served. Work is the services done for each one got."
+)
+GAIN = "Gain is what tokens added for one peer over the run, in units of one service's cost."
+
+_TITLE = "With tokens, and in a baseline where they never bind"
+_NOISE = "Noise is judged at 95% over this run's peers. A sweep with --seeds judges it over runs."
+
+_MOST_CHOICES = 5
+
+ENDINGS = ("traded", "the client had no token", "the server refused")
+FAILED = "failed: error, timeout, cancel or missing file"
+FEW_MEMBERS = 20  # a terminal lists the members only if there are at most this many
+_MOST_MEMBERS = 200
+_MOST_BANDS = 16
+_END_OF_LOG = 4000  # characters
+_NOTABLE_WAITING = 0.05  # from this share on, a terminal tells of the waiting and its causes
+
+_KINDS = {"arrays": "scripnet simulate", "virtual": "scripnet simulate: real nodes, virtual time"}
+
+
+def beside_baseline(run: Run) -> Section:
+    if run.baseline is None:
+        return Section(_TITLE, [])
+    if failure := run.baseline.failure:
+        return Section(_TITLE, [Alarm(f"There is no baseline to compare with: {failure}")])
+    groups = compare(run.measurement, run.baseline)
+    rows = [
+        [g.strategy, percent(g.tokens.share), percent(g.baseline.share)]
+        + [number(g.tokens.work), number(g.baseline.work)]
+        + ([estimate(g.gain, 1)] if g.gain else [])
+        for g in groups
+    ]
+    shown: list[Block] = [
+        sentence([(group.strategy, group.verdict) for group in groups]),
+        _trades(run.measurement, run.baseline),
+        TextTable(HEADINGS[: len(rows[0])], rows),
+        LEGEND,
+    ]
+    if groups[0].gain:
+        shown.append(GAIN)
+    return Section(_TITLE, [*shown, _NOISE])
+
+
+def _trades(paid: Measurement, baseline: Baseline) -> str:
+    made = f"The run made {counted(paid.trades, 'trade')}"
+    if (share := of_baseline(paid, baseline)) is None:
+        return f"{made}, and the baseline made none."
+    return f"{made}, which is {percent(share)} of the baseline's {baseline.measurement.trades:,}."
+
+
+def by_strategy(run: Measurement) -> Section:
+    rows = [
+        [g.strategy, f"{g.peers:,}", f"{g.asked:,}", percent(g.share)]
+        + [estimate(trades, 1) for trades in (g.bought, g.served)]
+        for g in run.groups
+    ]
+    intervals = any(g.bought.interval or g.served.interval for g in run.groups)
+    shown: list[Block] = [
+        TextTable(("strategy", "peers", "asked", "got", "mean bought", "mean served"), rows),
+        "Got is the share of a group's requests that ended in trade. Means are for one peer"
+        + (", with 95% intervals over this run's peers." if intervals else "."),
+    ]
+    if intervals:
+        shown.append(
+            "They leave out luck that a whole group shares, so a large group's are too narrow. "
+            "A sweep with --seeds measures the noise between runs."
+        )
+    page_only = not (run.scenario.mix or isinstance(run, Timed))
+    if isinstance(run, Timed | Replayed):
+        return Section("Trades by strategy", shown, page_only=page_only)
+    return Section("Payoff by strategy", shown + _payoffs(run), page_only=page_only)
+
+
+def _payoffs(run: Measurement) -> list[Block]:
+    scenario = run.scenario
+    if scenario.environment is None:
+        return ["Payoffs need a benefit and a discount: give -r and --beta."]
+    rows = {
+        g.strategy: Payoff(g.strategy, estimate(g.payoff), *g.payoff, g.computed)
+        for g in run.groups
+        if g.payoff
+    }
+    for name in (COMPLIANT, *DEVIANTS):
+        if name not in rows and (value := lone_value(scenario, name, run.rounds)) is not None:
+            rows[name] = Payoff(name, "not in this run", None, None, value)
+    shown: list[Block] = [
+        Payoffs(sorted(rows.values(), key=lambda row: row.strategy != COMPLIANT)),
+        "A peer's mean payoff, discounted to the first round, in units of one service's cost.",
+    ]
+    if (left := scenario.environment.beta**run.rounds) > 0.01:
+        shown.append(
+            f"Rounds after the last would carry {left:.0%} of the weight. Tokens left over count "
+            "for nothing, which flatters peers that do not serve."
+        )
+    if any(row.computed is not None for row in rows.values()):
+        shown.append(
+            "Computed is what the Bellman equations give one such peer among very many compliant "
+            "ones. A small network, or one where many deviate, departs from it."
+        )
+    if run.learned:
+        common = sorted(run.learned.items(), key=lambda choice: -choice[1])[:_MOST_CHOICES]
+        total = sum(run.learned.values())
+        choices = ", ".join(
+            f"{'never serve' if threshold == NEVER else threshold} ({peers / total:.1%})"
+            for threshold, peers in common
+        )
+        shown.append(f"The best-responding peers' commonest final thresholds: {choices}.")
+    return shown
+
+
+def summarise(run: Run) -> blocks.Summary:
+    measured, app = run.measurement, run.app
+    in_rounds = not isinstance(measured, Timed | Replayed)
+    noun, plural = ("match", "matches") if in_rounds else ("request", "requests")
+    faults = islice(app.faults.items() if app else (), _MOST_MEMBERS)
+    stalled = run.stalled is not None
+    sections = [
+        Section("Peers that failed", [blocks.Folded(*fault, open=True) for fault in faults]),
+        *(_causes(run) if stalled else ()),
+        Section(
+            f"Efficiency: the share of {plural} that ended in trade",
+            efficiency(measured, run.stalled),
+        ),
+        Section(f"How {counted(measured.matches, noun)} ended", _endings(run), half=True),
+        _holdings(measured),
+        Section("Lines and timing", _timing(run)),
+        *([_inequality(measured)] if isinstance(measured, Replayed) else ()),
+        *(() if stalled or in_rounds else _causes(run)),
+        Section("Distance from the steady state", _convergence(measured) if in_rounds else []),
+        by_strategy(measured),
+        beside_baseline(run),
+        _members(run),
+        _audit(run),
+        Section("Repeat this run", [blocks.CommandLine(run.command)], half=True),
+        Section("Logs", _logs(run), page_only=True),
+    ]
+    # These two are shown only on the page, since a terminal gets them as an error and a warning.
+    alarms = ["The audit failed."] if run.audit and not run.audit.clean else []
+    alarms += [run.pace.warning] if run.pace and run.pace.cpu_bound else []
+    opening: list[Block] = [PageOnly(blocks.Alarm(text)) for text in alarms]
+    kind = _KINDS.get(run.place, "scripnet lab: real nodes")
+    return blocks.Summary(kind, _setting(measured), _headline(run), opening, sections)
+
+
+def length(run: Measurement) -> str:
+    if isinstance(run, Timed):
+        return f"{round(run.seconds, 1):,g} s"
+    if isinstance(run, Replayed):
+        return f"a trace of {counted(run.matches, 'request')}"
+    return counted(run.rounds, "round")
+
+
+def cut_short(number: int, by: str) -> str:
+    return f"Requests cut short by {by}, which are in no other count: {number:,}."
+
+
+def _headline(run: Run) -> str:
+    """The efficiency, after a stall and with whatever else would make it mislead."""
+    said, timing = [headline(run.measurement)], run.timing
+    if timing and timing.stalled is not None:
+        if run.measurement.trades:
+            when = f"Trade stalled at second {round(timing.stalled, 1):,g}"
+        else:
+            when = "Trade stalled from the start"
+        said.insert(0, f"{when}, while requests went on waiting or being turned away.")
+    if timing and timing.waiting >= _NOTABLE_WAITING:
+        said.append(f"Peers spent {timing.waiting:.0%} of their time waiting.")
+    if timing and run.app and timing.stalled is None:
+        said += _signs_of_a_standstill(run.measurement, timing, run.app.seconds)
+    return " ".join(said)
+
+
+def _signs_of_a_standstill(run: Measurement, timing: Timing, seconds: float) -> Iterator[str]:
+    """An app can also hang on a request that seems to get on, or not ask while it has no token."""
+    usual = timing.trade_duration.p95 if timing.trade_duration else 0.0
+    if (age := timing.cut_short_age or 0) > min(seconds / 4, max(SHORTEST_STALL, 3 * usual)):
+        yield f"{timing.cut_short:,} more had not ended, after up to {age:,.1f} s."
+    last = max((number for number, it in enumerate(run.by_round, 1) if it.trades), default=0)
+    if (dry := int(np.count_nonzero(run.holdings == 0))) and 0 < last < run.rounds / 2:
+        yield (
+            f"There was no trade after second {math.ceil(seconds * last / run.rounds):,}, and "
+            f"{dry:,} of {run.scenario.peers:,} peers were left with no token."
+        )
+
+
+def _causes(run: Run) -> Iterator[Section]:
+    measured, full = run.measurement, "sat full"
+    found = measured.diagnosis if isinstance(measured, Timed) else None
+    if isinstance(measured, Replayed):
+        found = measured.trace
+    if measured.scenario.deviants or run.app:
+        full += " or declined"
+    calm = run.app and run.timing and run.stalled is None and run.timing.waiting < _NOTABLE_WAITING
+    unserved = measured.totals.no_token, measured.totals.refused
+    for section in causes(found, *unserved, measured.scenario.peers, full):
+        yield section._replace(page_only=bool(calm))
+
+
+def _setting(run: Measurement) -> str:
+    scenario = run.scenario
+    facts = [counted(scenario.peers, "peer"), counted(scenario.tokens, "token")]
+    facts += [f"threshold {scenario.threshold}"]
+    facts += [f"spread {scenario.spread:g}"] * bool(scenario.spread)
+    facts += [f"tries {scenario.tries:,}"] * (scenario.tries > 1)
+    facts += [f"witnesses {scenario.witnesses}"] * bool(scenario.witnesses)
+    return f"{', '.join(facts + scenario.lines.describe())}; {length(run)}, seed {scenario.seed}."
+
+
+def _endings(run: Run) -> list[Block]:
+    """How many requests ended in each way. Hoarding is listed only where it happened."""
+    totals, away = run.measurement.totals, run.measurement.absences
+    counts = dict(zip(ENDINGS, totals, strict=False))
+    notes: list[Block] = []
+    if away:
+        counts["the server was away"] = away.no_server
+        counts["too many witnesses were away"] = away.no_witnesses
+        counts["other technical failure"] = totals.failed - away.no_server - away.no_witnesses
+        asked, failed = away.between_online, away.failed_between_online
+        notes += [
+            f"Of {counted(asked, 'request')} between online peers, {failed:,} failed for a "
+            f"technical reason ({failed / max(asked, 1):.1%}).",
+            f"Not asked because the client was away, and in no other count: {away.client_away:,}.",
+        ]
+    else:
+        counts[FAILED if run.app else "technical failure"] = totals.failed
+    if totals.hoarded:
+        counts["the client was hoarding"] = totals.hoarded
+    if run.timing and (run.app or run.timing.cut_short):
+        notes.append(cut_short(run.timing.cut_short, "the end of the run"))
+    rule = "A client with no token is counted so, whatever its server would have done."
+    if run.app:
+        rule = "A request that times out, is cancelled or waits at the end counts by what it lacks."
+    return [blocks.Shares(counts), *notes, PageOnly(rule)]
+
+
+def _holdings(run: Measurement) -> Section:
+    levels = run.scenario.ceiling + 1
+    if run.scenario.spread:  # up to the highest of the peers' own ceilings
+        levels = max(held for held, share in enumerate(run.steady_state) if share) + 1
+    step = math.ceil(levels / _MOST_BANDS)
+    ranges = [(first, min(first + step, levels)) for first in range(0, levels, step)]
+    bands = [
+        (
+            f"{first}" if end == first + 1 else f"{first}-{end - 1}",
+            sum(run.distribution[first:end]),
+            sum(run.steady_state[first:end]),
+        )
+        for first, end in ranges
+    ]
+    if len(run.distribution) > levels:
+        bands.append((f"{levels}+", sum(run.distribution[levels:]), 0.0))
+    expected = "steady state" + " if all complied" * bool(run.scenario.deviants)
+    modelled = run.prediction_applies or not isinstance(run, Timed)
+    shown = blocks.Histogram(bands, expected if modelled else None)
+    return Section("Holdings, averaged over the run", [shown], half=True)
+
+
+def _timing(run: Run) -> list[Block]:
+    if (timing := run.timing) is None:
+        return []
+    times = {
+        "a request's duration": timing.duration,
+        "a trade's duration": timing.trade_duration,
+        "a request's wait for a token": timing.token_wait,
+    }
+    rows = [(name, *map(numbers.duration, found)) for name, found in times.items() if found]
+    lines, waiting = run.measurement.scenario.lines, numbers.percent(timing.waiting)
+    said = [*lines.describe(), *["no added latency or limit on rates"] * (not lines.slow)]
+    said += ["peers always online"] * (lines.uptime == 1)
+    return [
+        TextTable(("", "median", "95th percentile"), rows),
+        *([f"Share of the peers' online time spent waiting: {waiting}."] if run.app else []),
+        f"Bytes moved: {timing.bytes:,}.",
+        f"Lines: {', '.join(said)}.",
+        *[UNSHAPED] * bool(run.app and lines.slow),
+        *["Times are on a virtual clock, where computing takes none."] * (run.place == "virtual"),
+    ]
+
+
+def _inequality(run: Replayed) -> Section:
+    trace = run.trace
+    sides = [
+        (side, f"{it.top_tenth:.1%}", f"{it.gini:.2f}", f"{it.never:,}")
+        for side, it in (("asking", trace.asking), ("being asked", trace.serving))
+    ]
+    headings = "", "share of the busiest tenth", "Gini", "peers that never"
+    return Section("How unequal the peers are", [TextTable(headings, sides)])
+
+
+def _convergence(run: Measurement) -> list[Block]:
+    if run.prediction_applies:
+        return []
+    floor = noise(run.scenario.peers, np.array(run.steady_state))
+    points = list(enumerate(run.distances, 1))[:: math.ceil(run.rounds / MOST_POINTS)]
+    curves = [
+        blocks.Curve("distance", "bold", points),
+        blocks.Curve("left by chance alone", "model", [(0, floor), (run.rounds, floor)]),
+    ]
+    title = "The share of peers whose holding would have to change to match the steady state."
+    return [blocks.Chart(title, run.rounds, "round", curves), PageOnly(title)]
+
+
+def _members(run: Run) -> Section:
+    peers, first = run.measurement.scenario.peers, ("name", "strategy", "asked", "bought", "share")
+    columns = [*dict.fromkeys(first + run.peer_columns)]
+    if run.app or run.measurement.accounts.payoff is None:
+        columns.remove("payoff")
+    members = (dict(zip(run.peer_columns, row, strict=True)) for row in run.members())
+    rows = [[_cell(c, member[c]) for c in columns] for member in islice(members, _MOST_MEMBERS)]
+    headings = [{"holding": "holds", "share": "got"}.get(name, name) for name in columns]
+    more = f"These are the first {len(rows)} of {peers:,}. peers.csv has them all."
+    shown: list[Block] = [TextTable(headings, rows, words=2), *[more] * (peers > len(rows))]
+    return Section("Members", shown, page_only=not run.app or peers > FEW_MEMBERS)
+
+
+def _cell(column: str, value: Any) -> str:
+    if column in QUANTITIES:
+        return QUANTITIES[column].spell(value)
+    if column == "share":
+        return numbers.percent(value)
+    return value if isinstance(value, str) else numbers.number(value)
+
+
+def _audit(run: Run) -> Section:
+    measured, audit = run.measurement, run.audit
+    said: Block
+    if audit:
+        counts = {name: n for name, n in audit.to_json().items() if isinstance(n, int)}
+        said = "No token was duplicated or lost."
+        if not audit.clean:
+            said = blocks.Alarm("Tokens were duplicated or lost.")
+    else:
+        counts = {"issued": measured.scenario.tokens, "held": int(measured.holdings.sum())}
+        said = "A simulation only counts tokens. The lab audits each signed one in real wallets."
+    shown: list[Block] = [blocks.Totals(counts), PageOnly(said)]
+    if audit and audit.unseen:
+        shown.append(f"The audit is partial: it missed {counted(len(audit.unseen), 'wallet')}.")
+    return Section("Audit", shown, half=True, page_only=audit is None)
+
+
+def _logs(run: Run) -> list[Block]:
+    if run.app is None:
+        return []
+    logs = islice(run.app.logs.items(), _MOST_MEMBERS)
+    ends = (blocks.Folded(name, log[-_END_OF_LOG:] or "(empty)") for name, log in logs)
+    return [*ends, f"The end of what each peer of {run.app.file} printed. logs/ has more."]

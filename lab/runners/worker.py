@@ -1,0 +1,76 @@
+"""A worker process: it reads pickled experiments from its parent, and sends back the results.
+
+It can run many experiments on arrays, but one on the virtual clock must be its last, since that
+patches the process for good.
+"""
+
+import pickle
+import sys
+import tempfile
+import threading
+import traceback
+from contextlib import suppress
+from queue import SimpleQueue
+from time import monotonic  # this stays the real clock after `time.monotonic` is patched
+from typing import NoReturn
+
+from scripnet.lab.experiment import Experiment
+from scripnet.lab.hosts import processes
+from scripnet.lab.runners.runner import perform_here
+from scripnet.lab.virtual.clock import VirtualLoop
+from scripnet.lab.virtual.hosts import VirtualHosts
+from scripnet.lab.virtual.sandbox import ProcessPatches
+from scripnet.node import tasks
+from scripnet.protocol.errors import ScripnetError
+
+_PROGRESS_EVERY = 0.05  # real seconds
+
+
+def _main() -> None:
+    tempfile.tempdir = sys.argv[1]  # the parent removes it, however this process ends
+    tasks.allow_many_files()
+    inward, outward = processes.take_pipes()
+    experiments: SimpleQueue[Experiment] = SimpleQueue()
+    told = monotonic()
+
+    def listen() -> None:
+        with suppress(EOFError, OSError, pickle.UnpicklingError):
+            while True:
+                experiments.put(pickle.load(inward))
+        processes.exit_now(0)
+
+    def send(message: object) -> None:
+        with suppress(OSError):  # the parent is gone, as `listen` is about to find
+            outward.write(pickle.dumps(message))
+            outward.flush()
+
+    def progress(done: int, total: int) -> None:
+        """Send progress to the parent, but only now and then.
+
+        Hundreds of virtual seconds can pass in a real one, and each message wakes the parent.
+        """
+        nonlocal told
+        if done in (0, total) or monotonic() > told + _PROGRESS_EVERY:
+            told = monotonic()
+            send((done, total))
+
+    def give_up(error: Exception) -> NoReturn:
+        send(error)
+        processes.exit_now(1)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        experiment, hosts = experiments.get(), None
+        if experiment.place == "virtual":
+            loop, seed = VirtualLoop(), experiment.scenario.seed
+            hosts = VirtualHosts(loop, ProcessPatches(loop, seed, give_up), seed)
+        try:
+            send(perform_here(experiment, progress, lambda news: None, hosts))
+        except (ScripnetError, OSError) as error:
+            send(error)
+        except Exception:  # send the traceback, since stderr may be a peer's log by now
+            give_up(ScripnetError(f"the simulation failed:\n{traceback.format_exc().rstrip()}"))
+
+
+if __name__ == "__main__":
+    _main()

@@ -1,1 +1,0 @@
-"""The model on arrays, with no network."""

@@ -1,0 +1,120 @@
+"""Chooses a sweep's experiment at one value, and makes a row of each of its runs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from scripnet.lab.experiment import Experiment
+from scripnet.lab.measures.run import Run
+from scripnet.lab.runners.workers import perform
+from scripnet.lab.sweeps.points import SweepPoint
+from scripnet.lab.sweeps.table import (
+    SELF_INTERESTED,
+    SHARE,
+    Row,
+    columns,
+)
+from scripnet.lab.traces.outcomes import Replayed
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+
+class Remark(NamedTuple):
+    """Something about a run that its row's note must say."""
+
+    summary: str
+    detail: str = ""
+    warned: bool = False
+    failure: bool = False
+
+
+def best_of(points: Sequence[SweepPoint], seeds: Sequence[int]) -> SweepPoint:
+    """The point that serves most over the seeds. Even a sweep of labs chooses it on arrays."""
+
+    def served(point: SweepPoint) -> float:
+        assert point.experiment
+        on_arrays = replace(point.experiment, place="arrays", baseline=False)
+        rows = (_figures(perform(seeded(on_arrays, seed)), on_arrays) for seed in seeds)
+        return sum(
+            float(row[SELF_INTERESTED if SELF_INTERESTED in row else "simulated"]) for row in rows
+        )
+
+    return points[0] if len(points) == 1 else max(points, key=served)
+
+
+def measure(
+    point: SweepPoint, experiment: Experiment, run: Run | ScripnetError | OSError
+) -> tuple[Row, list[Remark]]:
+    """The row and the remarks for one run.
+
+    A lab that fails spoils only its own row, unless its input was bad, which ends the sweep.
+    """
+    row: Row = point.row | {"seed": experiment.scenario.seed}
+    if isinstance(run, Run):
+        row |= _figures(run, experiment)
+        remarks = _troubles(run)
+        if not (row["note"] or experiment.workload):
+            remarks += _caveats(run)
+    elif experiment.place == "arrays" or isinstance(run, BadInput):
+        raise run
+    else:
+        remarks = [Remark("the lab failed", str(run), warned=True, failure=True)]
+    if experiment.place != "arrays":
+        row["failed"] = any(remark.failure for remark in remarks)
+    summaries = "; ".join(filter(None, [row["note"], *(remark.summary for remark in remarks)]))
+    details = "; ".join(filter(None, (remark.detail for remark in remarks)))
+    return row | {"note": f"{summaries}: {details}" if details else summaries}, remarks
+
+
+def seeded(experiment: Experiment, seed: int) -> Experiment:
+    return replace(experiment, scenario=replace(experiment.scenario, seed=seed))
+
+
+def _figures(run: Run, experiment: Experiment) -> Row:
+    measured = run.measurement
+    row: Row = {"simulated": measured.efficiency, "requests": measured.matches}
+    if experiment.app or not experiment.workload:  # a trace is no sample, so it has no interval
+        row["simulated_low"], row["simulated_high"] = measured.interval
+    if not experiment.app:
+        row["predicted"] = measured.predicted  # with a spread, the seed draws the peers
+    if isinstance(measured, Replayed) and measured.self_interested is not None:
+        row[SELF_INTERESTED] = measured.self_interested
+    if timing := run.timing:
+        for name, times in (("duration", timing.duration), ("token_wait", timing.token_wait)):
+            row[f"{name}_median"], row[f"{name}_p95"] = times or (None, None)
+        row["bytes"], row["trades"] = timing.bytes, measured.trades
+        row |= {name: getattr(timing, name) for name in ("cut_short", "waiting", "stalled")}
+    shares = {SHARE + group.strategy: group.share for group in measured.groups}
+    return row | shares | columns(run)
+
+
+def _troubles(run: Run) -> list[Remark]:
+    found = [Remark(*each, warned=True, failure=True) for each in run.failures.items()]
+    if run.stalled is not None:
+        ended = f"trade ended at second {run.stalled:,.0f}, while requests went on"
+        found.append(Remark("stalled", ended))
+    if run.pace and run.pace.cpu_bound:
+        found.append(Remark("the CPU set the pace", run.pace.warning, warned=True))
+    if (free := run.baseline) and free.failure:
+        found.append(Remark("the baseline failed", free.failure, True, True))
+    elif free and free.pace and free.pace.cpu_bound:
+        found.append(Remark("the CPU set the baseline's pace", free.pace.warning, warned=True))
+    return found
+
+
+def _caveats(run: Run) -> list[Remark]:
+    """Why random rounds may differ from their prediction."""
+    measured = run.measurement
+    if measured.too_short:
+        return [Remark("too short to judge", f"it takes {measured.rounds_needed} rounds")]
+    if measured.scenario.deviants:
+        return [Remark("mixed", "only the simulated figures allow for the mix")]
+    if measured.absences:
+        return [Remark("peers came and went", "only the simulated figures allow for that")]
+    return []
+
+
+class _Default(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+_STEPS, _SEED = _Default(21), _Default(1)

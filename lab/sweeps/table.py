@@ -1,0 +1,354 @@
+"""A finished sweep: its rows, their means over seeds, and its tables, with and without tokens."""
+
+from __future__ import annotations
+
+import csv
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import cycle
+from pathlib import Path
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from scripnet.lab.measures.baseline import compare, judge, of_baseline, sentence, student
+from scripnet.lab.measures.intervals import margin_of_mean
+from scripnet.lab.measures.payoffs import Estimate
+from scripnet.lab.measures.run import Run
+from scripnet.lab.report import figures, html, numbers, output
+from scripnet.lab.report.summary import GAIN, HEADINGS, LEGEND
+from scripnet.lab.sweeps.values import WORDS, spell
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+Row = dict[str, Any]
+
+# A group's columns are named by one of these prefixes followed by the group's strategy.
+_SHARES, _WORK = ("share_", "baseline_share_"), ("work_", "baseline_work_")
+_GAIN, _EXTRA = "gain_", ("extra_bought_", "extra_served_")
+PREFIXES = (*_SHARES, *_WORK, _GAIN, *_EXTRA)
+_SIZE = "group_size_"
+_COLOURS = (
+    figures.BLUE,
+    figures.RED,
+    figures.GREEN,
+    "#CC79A7",
+    "#E69F00",
+    figures.GREY,
+)
+
+Table = tuple[list[str], list[list[str]]]
+
+COLUMNS = (
+    "ratio", "beta", "rho", "margin", "supply", "threshold", "peers", "tokens", "efficiency",
+    "equilibrium", "margin_kept", "collapse_ratio", "predicted", "simulated", "simulated_low",
+    "simulated_high", "note", "seed", "spread", "tries",
+)  # fmt: skip
+"""The columns of every sweep. Others follow them, in the sweeps that have something to add."""
+_OF_MEANS = (
+    "seeds",
+    "mean",
+    "low",
+    "high",
+    "baseline_low",
+    "baseline_high",
+    "verdict",
+    "of_baseline_low",
+    "of_baseline_high",
+)
+SELF_INTERESTED = "self_interested"  # a column that only a trace with a half-life has
+_OF_NODES = ("bytes", "trades", "cut_short", "waiting", "stalled", "stalled_seeds", "failed")
+RESERVED = (
+    *COLUMNS,
+    SELF_INTERESTED,
+    "requests",
+    "baseline",
+    "of_baseline",
+    *_OF_NODES,
+    *_OF_MEANS,
+)
+# This prefix and a strategy name the column with the share of that group's requests that was
+# served.
+SHARE = "share_"
+
+
+def columns(run: Run) -> Row:
+    """What a run's baseline adds to its row."""
+    if run.baseline is None:
+        return {}
+    groups = compare(run.measurement, run.baseline)
+    row: Row = {"baseline": run.baseline.measurement.efficiency if groups else None}
+    row["of_baseline"] = of_baseline(run.measurement, run.baseline)
+    for g in groups:
+        cells = g.tokens.share, g.baseline.share, g.tokens.work, g.baseline.work
+        means = g.gain and g.gain.mean, g.extra_bought.mean, g.extra_served.mean
+        row |= {p + g.strategy: cell for p, cell in zip(PREFIXES, cells + means, strict=True)}
+        row[_SIZE + g.strategy] = g.peers
+    return row
+
+
+def means(rows: Sequence[Row]) -> Row:
+    """The mean and interval of each baseline column over one value's rows, and who gained.
+
+    Each seed is one observation.
+    """
+    if "baseline" not in rows[0]:
+        return {}
+    sound = [row for row in rows if row["baseline"] is not None and not row.get("failed")]
+
+    def cells(column: str) -> list[float]:
+        return [row[column] for row in sound if row[column] is not None]
+
+    def step(name: str) -> float:
+        """How much one more service changes the mean of a group's peers."""
+        return 1 / min(cells(_SIZE + name))
+
+    found: Row = {}
+    of_groups = ((prefix, name) for name in _groups(rows[0]) for prefix in PREFIXES)
+    for prefix, name in [("baseline", ""), ("of_baseline", ""), *of_groups]:
+        column, counts = prefix + name, prefix in (_GAIN, *_EXTRA)
+        mean, interval = None, None
+        if cells(column):
+            mean, interval = student(cells(column), step(name) if counts else 0.0)
+        least = -math.inf if counts else 0.0
+        most = 1.0 if prefix in ("baseline", *_SHARES) else math.inf
+        ends = (max(least, interval[0]), min(most, interval[1])) if interval else (None, None)
+        found |= {column: mean, f"{column}_low": ends[0], f"{column}_high": ends[1]}
+    verdicts = []
+    for name in _groups(rows[0]):
+        bought, served, gain = (cells(prefix + name) for prefix in (*_EXTRA, _GAIN))
+        if bought:
+            verdicts.append((name, judge(bought, served, gain or None, step(name))))
+    return found | {"verdict": sentence(verdicts, "seed") if verdicts else None}
+
+
+def table(parameter: str, rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
+    """A line for each value and group, from a sweep's means or else its rows."""
+
+    def cell(row: Row, prefix: str, name: str) -> str:
+        if (mean := row[column := prefix + name]) is None:
+            return "-"
+        scale, digits = (100, 0) if prefix in _SHARES else (1, 2 if prefix in _WORK else 1)
+        low, high = row.get(f"{column}_low"), row.get(f"{column}_high")
+        ends = None if low is None or high is None or low == high else (scale * low, scale * high)
+        figure, *interval = numbers.estimate(Estimate(scale * mean, ends), digits).split(" ", 1)
+        return " ".join([figure + "%" * (prefix in _SHARES), *interval])
+
+    shown = [*_SHARES, *_WORK, *[_GAIN] * _has_gain(rows)]
+    lines = [
+        [spell(parameter, row[parameter]), name, *(cell(row, prefix, name) for prefix in shown)]
+        for row in rows
+        for name in _groups(row)
+        if row[_EXTRA[0] + name] is not None
+    ]
+    return [parameter, *HEADINGS[: 1 + len(shown)]], lines
+
+
+def draw(
+    first: Axes, parameter: str, by_value: Sequence[Sequence[Row]], label: Callable[[Axes], None]
+) -> None:
+    """Fills `first` with the shares served, and adds panels under it for the work and the gain."""
+    points, figure = [means(rows) for rows in by_value], first.figure
+    across = [rows[0][parameter] for rows in by_value]
+    panels: list[tuple[str, Sequence[str]]] = [
+        ("requests served", _SHARES),
+        ("work for each service got", _WORK),
+    ]
+    panels += [("a peer's gain from tokens,\nin costs of a service", [_GAIN])] * _has_gain(points)
+    grid = figure.add_gridspec(len(panels), 1)
+    first.set_subplotspec(grid[0])
+    for place, (title, prefixes) in enumerate(panels):
+        axes = figure.add_subplot(grid[place], sharex=first) if place else first
+        axes.set(ylabel=title, xlabel=parameter if place == len(panels) - 1 else "")
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+        for name, colour in zip(_groups(by_value[0][0]), cycle(_COLOURS)):
+            for prefix in prefixes:
+                mean, low, high = (
+                    np.array([point[prefix + name + end] for point in points], float)
+                    for end in ("", "_low", "_high")
+                )
+                free = prefix.startswith("baseline")
+                axes.errorbar(
+                    across,
+                    mean,
+                    (mean - low, high - mean),
+                    color=colour,
+                    marker="o",
+                    mfc="white" if free else colour,
+                    ls="" if parameter in WORDS else "--" if free else "-",
+                    capsize=3,
+                    label=None if place else f"{name}, {'baseline' if free else 'with tokens'}",
+                )
+        if _GAIN in prefixes:
+            axes.axhline(0, color="black", lw=0.8)
+        label(axes)
+        if len(across) == 1:
+            axes.set_xticks(across)
+    figures.percent_axis(first)
+
+
+def _groups(row: Row) -> list[str]:
+    named = (column for column in row if column.startswith(_EXTRA[0]))
+    names = [column.removeprefix(_EXTRA[0]) for column in named]
+    return [name for name in names if not any(name in (f"{n}_low", f"{n}_high") for n in names)]
+
+
+def _has_gain(rows: Sequence[Row]) -> bool:
+    return any(row[_GAIN + name] is not None for row in rows for name in _groups(row))
+
+
+@dataclass(frozen=True, repr=False)
+class SweepResult:
+    """A finished sweep. A notebook shows its table."""
+
+    parameter: str
+    rows: list[dict[str, Any]]  # the rows of its CSV, which `pandas.DataFrame` takes
+    trace: dict[str, Any] | None = None
+    """If it replayed a trace: the `best` protocol, and whether that `assumes_compliance`."""
+    means: list[dict[str, Any]] | None = None  # with several seeds, each value's mean and interval
+
+    def to_json(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+        report: Row = {"parameter": self.parameter, "rows": [dict(row) for row in self.rows]}
+        if self.means:
+            report["means"] = [dict(mean) for mean in self.means]
+        return {**report, "trace": dict(self.trace)} if self.trace else report
+
+    def __repr__(self) -> str:
+        return f"<SweepResult: {self.parameter}, {len(self.rows):,} rows>"
+
+    def _repr_html_(self) -> str:
+        shown = [output.table(*table) for table in tables(self)]
+        if compared := beside_baseline(self):
+            shown += [output.table(*compared[0]), *map(html.block, compared[1])]
+        return "".join(shown)
+
+
+def aligned(rows: Sequence[Row]) -> list[Row]:
+    """Give every row the same columns.
+
+    A single group's share is dropped, as it repeats the total.
+    """
+    names = dict.fromkeys(name for row in rows for name in row)
+    shares = [name for name in names if name.startswith(SHARE)]
+    kept = len(shares) > 1 or "baseline" in names
+    columns = [name for name in names if name not in shares] + shares * kept
+    return [{name: row.get(name) for name in columns} for row in rows]
+
+
+def mean_over_seeds(parameter: str, rows: Sequence[Row]) -> Row:
+    """The means over one value's rows that did not fail, with Student's 95% interval."""
+    sound = [row for row in rows if row["simulated"] is not None and not row.get("failed")]
+    mean, low, high = average(sound, "simulated"), None, None
+    if mean is not None and len(sound) > 1:
+        half = margin_of_mean([row["simulated"] for row in sound], 1 / sound[0]["requests"])
+        low, high = max(0.0, mean - half), min(1.0, mean + half)
+    shares = {name: average(sound, name) for name in rows[0] if name.startswith(SHARE)}
+    figures = {"seeds": len(sound), "mean": mean, "low": low, "high": high}
+    if "waiting" in rows[0]:
+        figures |= {name: average(sound, name) for name in ("trades", "waiting")}
+        figures["stalled_seeds"] = sum(map(has_stalled, sound))
+    return {
+        parameter: rows[0][parameter],
+        **figures,
+        **shares,
+        **means(rows),
+    }
+
+
+def has_stalled(row: Row) -> bool:
+    return row.get("stalled") is not None
+
+
+def average(rows: Sequence[Row], column: str) -> float | None:
+    cells = [row[column] for row in rows if row[column] is not None]
+    return fmean(cells) if cells else None
+
+
+def best_protocol(rows: Sequence[Row], column: str) -> Row | None:
+    """The protocol that served most by that column, on average over its seeds.
+
+    One that stalled at any seed is never the best.
+    """
+    shares: dict[tuple[float, int], list[float]] = {}
+    stalled = {(row["supply"], row["threshold"]) for row in rows if has_stalled(row)}
+    for row in rows:
+        protocol = row["supply"], row["threshold"]
+        if row.get(column) is not None and not row.get("failed") and protocol not in stalled:
+            shares.setdefault(protocol, []).append(row[column])
+    protocols: list[Row] = [
+        {"supply": supply, "threshold": threshold, "efficiency": fmean(each)}
+        for (supply, threshold), each in shares.items()
+    ]
+    return max(protocols, key=lambda protocol: protocol["efficiency"], default=None)
+
+
+def write_csv(rows: Sequence[Row], path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, rows[0])
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def beside_baseline(result: SweepResult) -> tuple[Table, list[str]] | None:
+    """The table of groups with and without tokens, and the sentences that go under it."""
+    name = result.parameter
+    headings, lines = table(name, result.means or result.rows)
+    if not lines:
+        return None
+    remarks = [LEGEND, *[GAIN] * ("gain" in headings[1:])]
+    remarks += ["Intervals are 95%, over seeds." if result.means else "For noise, give --seeds."]
+    judged = (mean for mean in result.means or () if mean["verdict"])
+    remarks += [f"At {name} {spell(name, mean[name])}: {mean['verdict']}" for mean in judged]
+    return (headings, lines), remarks
+
+
+def tables(result: SweepResult) -> list[Table]:
+    """The table of the rows, and with several seeds also the table of the means."""
+    share, name, first = "{:.1%}".format, result.parameter, result.rows[0]
+    live = "failed" in first  # only a lab has this column
+    columns: dict[str, Callable[[Any], str]] = {
+        name: partial(spell, name),
+        "supply": "{:.6g}".format,
+        "threshold": str,
+        "tokens": str,
+        "efficiency": share,
+        "equilibrium": lambda holds: "yes" if holds else "no",
+        "collapse_ratio": "{:.4g}".format,
+        "predicted": share,
+        **({"seed": str} if result.means else {}),
+        "seeds": str,
+        **({"requests": "{:,}".format} if live else {}),
+        **dict.fromkeys(("simulated", "simulated_low", "simulated_high"), share),
+        SELF_INTERESTED: share,
+        **dict.fromkeys(("mean", "low", "high"), share),
+        "baseline": share,
+        "of_baseline": share,
+        **(
+            {"trades": "{:,.0f}".format, "waiting": share}
+            if any(row.get("waiting") for row in result.rows)
+            else {}
+        ),
+        **({"stalled_seeds": str} if any(map(has_stalled, result.rows)) else {}),
+        **{column: share for column in first if column.startswith(SHARE)},
+        **dict.fromkeys(("duration_median", "duration_p95"), lambda time: f"{1000 * time:,.0f}ms"),
+        "note": lambda words: words.partition(":")[0],
+    }
+    headings = {"collapse_ratio": "cliff", "duration_median": "median", "duration_p95": "p95"}
+    headings |= {SELF_INTERESTED: "self-interested", "stalled_seeds": "stalled"}
+    headings |= {"simulated": "measured"} if live else {}
+
+    def table(rows: Sequence[Row]) -> Table:
+        used = [c for c in columns if any(row.get(c) not in (None, "") for row in rows)]
+        heads = [headings.get(c, c.removeprefix("simulated_").removeprefix(SHARE)) for c in used]
+        heads = [f"{h} got" if c.startswith(SHARE) else h for h, c in zip(heads, used, strict=True)]
+        return heads, [["" if row[c] is None else columns[c](row[c]) for c in used] for row in rows]
+
+    return [table(rows) for rows in (result.rows, result.means) if rows]

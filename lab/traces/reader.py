@@ -1,0 +1,399 @@
+"""Reads who asked whom. A file is streamed, and a request is kept as a few numbers."""
+
+import csv
+import gzip
+import io
+import os
+import zlib
+from array import array
+from bisect import bisect_right, insort
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scripnet.designer import roster
+from scripnet.designer.options import warn
+from scripnet.designer.roster import Row
+from scripnet.lab.traces import columns
+from scripnet.lab.traces.columns import COMMENTS, IN_MEMORY, SPACES, ColumnLayout, find_layout
+from scripnet.lab.traces.names import ANYONE, Names, Peers
+from scripnet.lab.traces.rows import label, read_rows
+from scripnet.lab.traces.times import Times, find_outliers, moment, span_in_words
+from scripnet.protocol.errors import BadInput
+
+SKIP = "--skip-bad-rows"
+SHOWN = 5
+_ENOUGH = 100_000
+
+GivenTrace = str | os.PathLike[str] | Iterable[Any]
+"""A file, or rows: tuples, dicts, an array or a DataFrame."""
+
+_HEAD = 200  # lines in which the header is looked for
+_TOTALS = ("total", "totals", "grand total", "sum")
+_NO_TIME = "is no number or date"
+_BLOCK = 128  # rows
+_LONGEST_CELL = 2**31 - 1  # the most that the csv module allows everywhere
+_GZIP = b"\x1f\x8b"
+
+
+class BadRows:
+    """Counts them, and keeps the first few with what is wrong."""
+
+    def __init__(self, unit: str, refused: bool = False) -> None:
+        self._refused = refused
+        self._unit = unit  # "line" or "row"
+        self._first: list[tuple[int, str]] = []
+        self.count = 0
+
+    def add(self, line: int, why: str) -> None:
+        insort(self._first, (line, why))
+        del self._first[SHOWN:]
+        self.count += 1
+
+    @property
+    def enough(self) -> bool:
+        """Whether there are so many that reading on would only delay the refusal."""
+        return self._refused and self.count >= _ENOUGH
+
+    def __str__(self) -> str:
+        named = "; ".join(f"{self._unit} {line}: {why}" for line, why in self._first)
+        more = self.count - len(self._first)
+        least = "at least " if self.enough else ""
+        return f"{named}; and {least}{more:,} more" if more else named
+
+
+class Lines:
+    """The line of each request. Only the places where the numbering jumps are stored."""
+
+    def __init__(self) -> None:
+        self._places, self._lines = array("I"), array("I")
+        self._count, self._next = 0, -1
+
+    def add(self, line: int, count: int = 1) -> None:
+        if line != self._next:
+            self._places.append(self._count)
+            self._lines.append(line)
+        self._count += count
+        self._next = line + count
+
+    def extend(self, rows: Sequence[Row]) -> None:
+        if rows[-1][0] - rows[0][0] == len(rows) - 1:
+            self.add(rows[0][0], len(rows))
+        else:
+            for line, _ in rows:
+                self.add(line)
+
+    def of(self, place: int) -> int:
+        jump = bisect_right(self._places, place) - 1
+        return self._lines[jump] + place - self._places[jump]
+
+
+@dataclass(frozen=True)
+class Span:
+    """The first and the last time of a trace. A date is in seconds since 1970."""
+
+    first: float
+    last: float
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Requests in order of time. Peers are numbered as the file first names them."""
+
+    file: str
+    """Its path, or for a trace `in_memory` a word such as "rows"."""
+    names: tuple[str, ...]
+    clients: Peers
+    servers: Peers
+    """ANYONE where the file names none."""
+    skipped: int
+    """Rows whose client is their server."""
+    in_memory: bool = False
+    times: NDArray[np.float64] | None = None
+    """None if they are not known, and `untimed` then says why."""
+    untimed: str | None = "it has no column of times"
+    dated: bool = False
+    """Its times were dates or times of day, and so are in seconds."""
+    span: Span | None = None
+    bad_rows: int = 0
+    """Rows that could not be used, and were skipped at the user's wish."""
+    without_servers: str = ""
+    """The --columns that reads each of its requests as one to any provider."""
+
+    def __len__(self) -> int:
+        return len(self.clients)
+
+
+def read_trace(
+    source: GivenTrace | Trace,
+    columns: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    skip_bad_rows: bool | None = False,
+    weighs_times: bool = False,
+) -> Trace:
+    """A trace that has been read is given back as it is.
+
+    Times that cannot be right are refused if the caller `weighs_times`. Otherwise they can only
+    misplace their own rows, so they get a warning and leave the trace `untimed`.
+    """
+    if isinstance(source, Trace):
+        return source
+    if not isinstance(skip_bad_rows, bool | np.bool_ | None):
+        raise BadInput(f"skip_bad_rows is True or False, not {skip_bad_rows!r:.40}")
+    reader = partial(_trace, skip=bool(skip_bad_rows), weighs_times=weighs_times)
+    if isinstance(source, str | os.PathLike):
+        return _read_file(source, columns, encoding, reader)
+    if encoding is not None:
+        raise BadInput("--encoding describes a file, and this trace is in memory: leave it out")
+    try:
+        return reader(label(source), *read_rows(source, columns))
+    except (BadInput, UnicodeError) as error:
+        raise BadInput(f"cannot use the trace: {error}") from None
+
+
+def _read_file(
+    path: str | os.PathLike[str],
+    columns: str | Sequence[str] | None,
+    encoding: str | None,
+    reader: Callable[[str, Iterator[roster.Row], ColumnLayout], Trace],
+) -> Trace:
+    try:
+        with ExitStack() as stack:
+            stack.callback(csv.field_size_limit, csv.field_size_limit(_LONGEST_CELL))
+            text = _open(stack, Path(path), encoding)
+            head = [line.replace("\ufeff", "") for line in islice(text, _HEAD)]
+            layout = find_layout(head, columns)
+            rows = _split(chain(head[layout.skip :], text), layout)
+            return reader(os.fspath(path), rows, layout)
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise BadInput(f"cannot read {path}: its gzip data is damaged or cut short") from None
+    except OSError as error:
+        raise BadInput(f"cannot read {path}: {error.strerror}") from None
+    except (BadInput, UnicodeError) as error:
+        raise BadInput(f"cannot use {path}: {error}") from None
+
+
+def _open(stack: ExitStack, path: Path, encoding: str | None) -> io.TextIOWrapper:
+    """Open a trace as text, unzipping it if need be. It never seeks, so a pipe works too."""
+    file: io.BufferedReader | gzip.GzipFile = stack.enter_context(path.open("rb"))
+    if file.peek(2).startswith(_GZIP):
+        file = stack.enter_context(gzip.GzipFile(fileobj=file))
+    encoding = roster.marked_encoding(file.peek(64), encoding)
+    # Bytes that cannot be decoded are let through here. They matter only in a name, and `Names.add`
+    # deals with them there, where an error can give the line.
+    try:
+        errors = "replace" if encoding else "surrogateescape"
+        return stack.enter_context(io.TextIOWrapper(file, encoding or "utf-8", errors))
+    except LookupError:
+        raise BadInput(f"{encoding!r} is not an encoding; one is named as in cp1250") from None
+
+
+def _trace(
+    file: str,
+    rows: Iterator[roster.Row],
+    layout: ColumnLayout,
+    skip: bool,
+    weighs_times: bool,
+) -> Trace:
+    names, times, lines = Names(layout), Times(layout.unit), Lines()
+    bad = BadRows(layout.unit, refused=not skip)
+    asking, asked = _requests(rows, layout, names, times, lines, bad)
+    timed = bool({"time", "date"} & {*layout.roles})
+    usable = np.ones(len(asking), np.bool_)
+    for start, end, kind in times.drop_other_kinds():
+        place, usual = times.usual
+        why = f"the time is {kind}, but {layout.unit} {lines.of(place)} has {usual}"
+        usable[start:end] = False
+        for row in range(start, end):
+            bad.add(lines.of(row), why)
+    if bad.count and not (skip and usable.any()):
+        raise BadInput(f"{bad}. {_remedy(layout, bool((usable & (asking != asked)).any()), bad)}")
+    untimed = None
+    if timed:
+        order, moments = times.order(), times.rising()
+        odd, certain = bad if skip else BadRows(layout.unit), False
+        dates = times.on_calendar
+        for places, why, sure in find_outliers(moments[: usable.sum()], dates):
+            at = np.arange(places.start, places.stop)
+            at = at[asking[order[at]] != asked[order[at]]]  # the others are left out anyway
+            for place in at[order[at].argsort()[:SHOWN]]:
+                time = moment(moments[place], dates)
+                odd.add(lines.of(int(order[place])), f"the time {time} {why}")
+            odd.count += max(0, len(at) - SHOWN)
+            certain |= sure and len(at) > 0
+            usable[order[at]] = not skip
+        if odd.count and not skip:
+            fault = f"{odd}. Correct such rows, or leave them out with {SKIP}"
+            if certain and weighs_times:
+                raise BadInput(fault)
+            untimed = fault if certain else None
+            warn(f"the trace is read as it stands, but see {fault}.")
+    if not usable.all():
+        kept = usable[order]
+        order, moments = (usable.cumsum() - 1)[order[kept]], moments[kept]
+        asking, asked = asking[usable], asked[usable]
+        names.renumber(asking, asked)
+    if bad.count:
+        warn(f"skipped {bad.count:,} bad row{'' if bad.count == 1 else 's'} of the trace: {bad}.")
+    peers = names.settle(asking, asked)
+    if not (real := int(np.count_nonzero(asking != asked))) or len(peers) < 2:
+        raise BadInput("it has no request from one peer to another")
+    if timed:
+        asking[:] = asking[order]
+        asked[:] = asked[order]
+        del order, usable
+    kept = asking != asked
+    skipped, in_memory = len(asking) - real, layout.separator == IN_MEMORY
+    trace = Trace(file, peers, asking[kept], asked[kept], skipped, in_memory)
+    trace = replace(trace, bad_rows=bad.count, without_servers=layout.option("server"))
+    if not timed:
+        return trace
+    moments, untimed, span = moments[kept], times.doubt or untimed, None
+    if not times.doubt:
+        first, last = float(moments[0]), float(moments[-1])
+        span = Span(first, last, span_in_words(first, last, times.on_calendar))
+    return replace(
+        trace, times=None if untimed else moments, untimed=untimed, dated=times.dated, span=span
+    )
+
+
+def _remedy(layout: ColumnLayout, some_are_good: bool, bad: BadRows) -> str:
+    said = "Correct such rows"
+    if _NO_TIME in str(bad):
+        said = "Write times as in 1700000000 or 2024-01-31 14:05"
+        if not some_are_good:
+            return f"{said}, or take the rows in their order with {layout.option('time', 'date')}"
+    return f"{said}, or leave them out with {SKIP}" if some_are_good else said
+
+
+def _requests(
+    rows: Iterator[roster.Row],
+    layout: ColumnLayout,
+    names: Names,
+    times: Times,
+    lines: Lines,
+    bad: BadRows,
+) -> tuple[Peers, Peers]:
+    """The clients and the servers in the file's order. The last four arguments are filled in."""
+    at = {role: place for place, role in enumerate(layout.roles) if role}
+    of_client, of_server = at["client"], at.get("server")
+    of_time = at.get("time", at.get("date"))
+    of_date = at.get("date") if "time" in at else None
+    clients, servers, unit = array("i"), array("i"), layout.unit
+    known, server = names.numbers.get, ANYONE
+
+    def unusual() -> Iterator[roster.Row]:
+        """Yield only the rows that need a closer look.
+
+        Blocks of rows with known names and plain times are stored here directly, which is faster.
+        """
+        while not bad.enough and (block := list(islice(rows, _BLOCK))):
+            with suppress(KeyError, ValueError):  # a new name, or rows of unequal length
+                columns = list(zip(*(cells for _, cells in block), strict=True))
+                if len(columns) == len(layout.roles) and of_date is None:
+                    number = names.numbers.__getitem__
+                    asking, asked = list(map(number, columns[of_client])), [ANYONE] * len(block)
+                    if of_server is not None:
+                        asked = list(map(number, columns[of_server]))
+                    if ANYONE not in asking and (
+                        of_time is None or times.add_plain(columns[of_time])
+                    ):
+                        clients.fromlist(asking)
+                        servers.fromlist(asked)
+                        lines.extend(block)
+                        continue
+            yield from block
+
+    for line, cells in _whole(unusual(), layout, max(at.values()) + 1, bad):
+        number = known(cells[of_client], ANYONE)
+        if number == ANYONE:  # a new name, or a row that is no request
+            if _is_filler(cells, layout):
+                continue
+            unnamed = of_server is None or not cells[of_server].strip()
+            if unnamed and cells[of_client].casefold().strip(": ") in _TOTALS:
+                warn(f"{unit} {line} of the trace looks like a row of totals, and is left out.")
+                continue
+            if known(roster.tidy(cells[of_client])) == ANYONE:
+                bad.add(line, "the client is empty, which only a server may be")
+                continue
+        if of_time is not None:
+            time = cells[of_time] if of_date is None else f"{cells[of_date]} {cells[of_time]}"
+            if not times.add(time, line):
+                bad.add(line, f"the time {time.strip()[:40]!r} {_NO_TIME}")
+                continue
+        clients.append(names.add(cells[of_client], line) if number == ANYONE else number)
+        if of_server is not None:
+            found = known(cells[of_server])
+            server = names.add(cells[of_server], line) if found is None else found
+        servers.append(server)
+        lines.add(line)
+    return np.frombuffer(clients, np.intc), np.frombuffer(servers, np.intc)
+
+
+def _whole(
+    rows: Iterable[roster.Row], layout: ColumnLayout, least: int, bad: BadRows
+) -> Iterator[roster.Row]:
+    """The rows that have at least `least` cells, and nothing beyond the last column."""
+    width = len(layout.roles)
+    least = width if layout.access_log else least
+    for row in rows:
+        line, cells = row
+        if len(cells) == width or (least <= len(cells) and not "".join(cells[width:]).strip()):
+            yield row
+        elif not _is_filler(cells, layout) and (
+            layout.separator == IN_MEMORY or not cells[0].startswith(COMMENTS)
+        ):
+            bad.add(line, _misshapen(cells, layout))
+
+
+def _misshapen(cells: list[str], layout: ColumnLayout) -> str:
+    if layout.access_log:
+        return f"{cells[0][:80]!r} is no line of an access log"
+    width, separator = len(layout.roles), layout.separator
+    shown = f"{cells!r:.80}" if separator == IN_MEMORY else repr(separator.join(cells)[:80])
+    said = f"{width} columns are expected, but it has {len(cells)}: {shown}"
+    if len(cells) == width - 1 and "server" in layout.roles:
+        blank = {IN_MEMORY: "None", SPACES: "-"}.get(separator, "an empty cell")
+        return f"{said} (any provider is written as {blank})"
+    if len(cells) > width and separator not in (IN_MEMORY, SPACES):
+        return f"{said} (a name with {separator!r} needs quotes)"
+    return said
+
+
+def _split(lines: Iterable[str], layout: ColumnLayout) -> Iterator[roster.Row]:
+    first = line = layout.skip + 1
+    if layout.access_log:
+        yield from columns.rows(lines, first)
+        return
+    if layout.separator == SPACES:
+        for line, cells in enumerate(map(str.split, lines), first):
+            if cells and cells[0][0] not in COMMENTS:
+                yield line, cells
+        return
+
+    def ended() -> Iterator[str]:
+        if first + reader.line_num > line:  # the csv module would take the rest as one cell
+            raise csv.Error("the row never ends")
+        yield from ()
+
+    reader = csv.reader(chain(lines, ended()), delimiter=layout.separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield line, cells
+            line = first + reader.line_num
+    except csv.Error as error:
+        raise BadInput(f"line {line}: {error}; look for a quote left open") from None
+
+
+def _is_filler(cells: list[str], layout: ColumnLayout) -> bool:
+    """A blank row, or the header again where files were joined."""
+    tidy = [roster.tidy(cell.strip("\ufeff\x1a")) for cell in cells]
+    return not any(tidy) or tidy == layout.header or tidy[0].startswith("```")

@@ -1,0 +1,100 @@
+"""Presents a snapshot of the network as Prometheus metrics."""
+
+from collections.abc import Iterator
+
+from msgspec.structs import asdict
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from scripnet.lab.watch.summary import Snapshot
+
+
+class Metrics(Collector):
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+
+    def collect(self) -> Iterator[Metric]:
+        for family in (_watcher, _requests, _members, _witnesses):
+            yield from family(self._snapshot)
+
+
+def _watcher(snapshot: Snapshot) -> Iterator[Metric]:
+    yield InfoMetricFamily(
+        "scripnet_network", "The network watched.", {"id": snapshot.reading.network}
+    )
+    yield from _gauge(
+        "broker_connected", "1 if the watcher has a broker.", snapshot.reading.connected
+    )
+    yield CounterMetricFamily(
+        "scripnet_ignored_messages", "Messages damaged, forged or past the limit.", snapshot.ignored
+    )
+
+
+def _requests(snapshot: Snapshot) -> Iterator[Metric]:
+    reading = snapshot.reading
+    requests = CounterMetricFamily(
+        "scripnet_requests", "Requests that members report, by how they ended.", labels=["outcome"]
+    )
+    for outcome, number in asdict(reading.ended).items():
+        requests.add_metric([outcome], number)
+    yield requests
+    waiting = GaugeMetricFamily(
+        "scripnet_requests_waiting", "Requests that wait now, by their cause.", labels=["outcome"]
+    )
+    for outcome, number in asdict(reading.waiting).items():
+        waiting.add_metric([outcome], number)
+    yield waiting
+    yield from _gauge(
+        "stalled", "1 if trade has ended while requests go on.", reading.stalled is not None
+    )
+    yield CounterMetricFamily(
+        "scripnet_requests_cut_short",
+        "Requests getting on when a member's run ended. They have no outcome.",
+        reading.cut_short,
+    )
+    for name, meaning, share in (
+        ("efficiency", "The share of requests that ended in trade.", reading.efficiency),
+        ("recent_efficiency", "Efficiency over the last minute.", reading.recent_efficiency),
+        ("predicted_efficiency", "The prediction for this many peers.", reading.predicted),
+        ("continuum_efficiency", "The prediction for very many peers.", reading.continuum),
+    ):
+        yield from _gauge(f"{name}_ratio", meaning, share)
+
+
+def _members(snapshot: Snapshot) -> Iterator[Metric]:
+    yield from _gauge(
+        "members_reporting", "Members that have reported.", snapshot.reading.reporting
+    )
+    known = snapshot.online.members if snapshot.reading.connected else None
+    yield from _gauge("members_online", "Members online, by their presences.", known)
+    named = GaugeMetricFamily(
+        "scripnet_member_online", "1 for each member that the page lists.", labels=["id", "name"]
+    )
+    for member in snapshot.online.listed:
+        named.add_metric([member.id, member.name], 1)
+    yield named
+
+
+def _witnesses(snapshot: Snapshot) -> Iterator[Metric]:
+    if (found := snapshot.reading.attendance) is None:
+        return
+    for name, meaning, value in (
+        ("witnesses", "Witnesses in the charter.", found.witnesses),
+        ("witnesses_away", "Witnesses that are not online.", len(found.away)),
+        ("tokens", "Tokens issued.", found.tokens),
+        ("tokens_movable", "Tokens with a quorum of witnesses online.", found.movable),
+        ("tokens_at_risk", "Movable tokens with no witness to spare.", found.at_risk),
+        ("tokens_movable_ratio", "The share of tokens that can move.", found.movable_share),
+        ("tokens_at_risk_ratio", "The share with no witness to spare.", found.at_risk_share),
+    ):
+        yield from _gauge(name, meaning, value)
+    named = GaugeMetricFamily("scripnet_witness_away", "1 for each that is away.", labels=["name"])
+    for name in dict.fromkeys(found.away):
+        named.add_metric([name], 1)
+    yield named
+
+
+def _gauge(name: str, meaning: str, value: float | None) -> Iterator[Metric]:
+    """What is unknown is left out, since a zero would set off alerts."""
+    if value is not None:
+        yield GaugeMetricFamily(f"scripnet_{name}", meaning, value)

@@ -1,0 +1,524 @@
+"""Fetches files and folders: takes each from its name, through its download, to its place.
+
+A download lives in `downloads/<id>/` in the home until it is whole. What it has is found again by
+hashing, and what it has paid for is in the wallet, so there is no third record to go wrong.
+"""
+
+import asyncio
+import errno
+import os
+import shutil
+import threading
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from weakref import WeakValueDictionary
+
+from scripnet.node.errors import NotFound, Unreachable
+from scripnet.node.files.disk import open_to_overwrite
+from scripnet.node.files.fetch import folders, target, unfinished
+from scripnet.node.files.fetch.download import PARALLEL, Download
+from scripnet.node.files.fetch.folders import FolderEntry
+from scripnet.node.files.fetch.pieces import LocalPieces
+from scripnet.node.files.fetch.search import Manifest, Searcher, SharedFile
+from scripnet.node.files.fetch.state import (
+    Content,
+    Fetched,
+    FetchState,
+    Quote,
+    Retries,
+    fetched,
+    incomplete,
+    require_price,
+)
+from scripnet.node.files.fetch.target import TargetNames
+from scripnet.node.files.progress import FetchTotals, Progress
+from scripnet.node.files.query import Query
+from scripnet.node.peer import Peer
+from scripnet.node.requests import Hold, RequestGroup
+from scripnet.node.tasks import all_of, beside, end, in_thread
+from scripnet.protocol import files
+from scripnet.protocol.errors import BadInput, ScripnetError
+
+# Seconds for sharers to reconnect after the broker was down. Until then, a name that nobody shares
+# is looked up again.
+RETURN = 15.0
+
+_WHOLE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # no later file would fare better
+
+AT_ONCE = 4  # files that are downloaded at the same time
+TOGETHER = 64 << 20  # the most bytes in those files; a larger file fills the line by itself
+# The most pieces that are counted as open requests. Beyond that, a file counts as one request until
+# its download starts, because a sharer may lie about sizes.
+MOST_OPEN = 250_000
+
+
+async def look_up(
+    peer: Peer, searcher: Searcher, wanted: str | SharedFile, fetch: FetchState, renewed: bool
+) -> list[FolderEntry]:
+    """Look a name up, and try again if it fails while the broker is down or just after.
+
+    The same goes just after a renewal, which the sharers may follow later than we do.
+    """
+    clock = asyncio.get_running_loop().time
+    until = clock() + RETURN if renewed else None
+    while True:
+        try:
+            return await _look_widely(searcher, wanted, fetch)
+        except (NotFound, Unreachable):
+            if not peer.link.connected:
+                await fetch.retries.connected()
+                until = clock() + RETURN
+            elif until is None or clock() > until:
+                raise
+        await asyncio.sleep(1)
+
+
+async def _look_widely(
+    searcher: Searcher, wanted: str | SharedFile, fetch: FetchState
+) -> list[FolderEntry]:
+    try:
+        return await _look_once(searcher, wanted, fetch.contents, fetch.tally)
+    except NotFound:
+        if not await searcher.look_further():
+            raise
+    return await _look_once(searcher, wanted, fetch.contents, fetch.tally)
+
+
+async def _look_once(
+    searcher: Searcher, wanted: str | SharedFile, contents: dict[str, Content], tally: FetchTotals
+) -> list[FolderEntry]:
+    if isinstance(wanted, SharedFile):
+        listed, widely = [wanted], False
+    elif wanted.endswith("/"):
+        return await folders.resolve(searcher, wanted, tally.waiting)
+    else:
+        listed = await searcher.resolve(wanted, tally.waiting)
+        # Others may have it under other names, and can each send a piece.
+        widely = listed[0].price > 1 and not Query(wanted).id
+    file = replace(listed[0], providers=tuple(who for it in listed for who in it.providers))
+    located = await searcher.locate(file, tally.waiting, widely)
+    if isinstance(wanted, SharedFile):
+        require_price(wanted, located[0])
+    file = replace(file, size=located[0].size, price=len(located[0].pieces))
+    content = contents.setdefault(file.id, Content(file))
+    content.file, content.located = file, located
+    return [FolderEntry(file)]
+
+
+class NotSaved(ScripnetError):
+    """A file was downloaded in full, but could not be saved in the user's folder."""
+
+
+async def save_content(
+    content: Content, folder: Path, fetch: FetchState, modified: int | None
+) -> None:
+    def save(entry: FolderEntry) -> Path:
+        target.make_folder(fetch.layout.folder(entry.levels), fetch.umask)
+        time = modified if entry.modified is None else entry.modified
+        how = partial(fetch.layout.places, entry.path), time, fetch.umask
+        # Files with equal bytes are copied, not linked, or editing one would change both.
+        if source := content.present:
+            place = find_saved(content, entry, fetch)
+        else:
+            place = target.link(source := folder / "file", *how)
+        return place or target.copy(source, *how, folder / target.NOTE)
+
+    def save_all() -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        problem = None
+        for entry in content.lacking:
+            try:
+                content.places[entry] = save(entry)
+            except OSError as error:
+                if error.errno in _WHOLE_DISK or not fetch.several:
+                    raise
+                problem = error
+        if problem:
+            raise NotSaved(f"cannot save it: {problem.strerror or problem}")
+
+    if content.lacking:
+        await in_thread(save_all)
+
+
+def find_saved(content: Content, entry: FolderEntry, fetch: FetchState) -> Path | None:
+    """Where this file is saved already, if it is. Other files of its name are noted too."""
+    size, local = entry.file.size, fetch.local
+    for place in fetch.layout.places(entry.path):
+        if not os.path.lexists(place):
+            break
+        if place.is_symlink() or not (place.is_file() and os.access(place, os.R_OK)):
+            continue
+        if place.stat().st_size == size:
+            with place.open("rb") as file:
+                pieces = [local.digest(file.fileno(), n, size) for n in range(entry.file.price)]
+            if files.content_id(size, pieces).hex() == entry.file.id:
+                local.add(place, size, pieces)
+                return place
+        content.namesakes[place] = None
+    return None
+
+
+class Fetcher:
+    def __init__(self, peer: Peer, searcher: Searcher, home: Path) -> None:
+        self._peer = peer
+        self._searcher = searcher
+        self._home, self._downloads = home, home / unfinished.FOLDER
+        self._piece_size = peer.post.network.charter.bytes_per_token
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._fetches: dict[int, FetchState] = {}  # those under way, by their `id`
+        # By a file's id, the requests of the fetch that is buying it and of those that wait for it.
+        self._wanting: dict[str, list[RequestGroup]] = {}
+
+    async def fetch(
+        self,
+        wanted: Sequence[str | SharedFile],
+        into: Path,
+        tally: FetchTotals,
+        group: RequestGroup,
+        quote: Callable[[Quote], None],
+        direct: bool,
+        umask: int,
+    ) -> list[Fetched]:
+        local, retries = LocalPieces(self._home, self._piece_size), Retries(self._peer, tally)
+        fetch = FetchState(TargetNames(into), umask, tally, group, direct, local, retries)
+        self._fetches[id(fetch)] = fetch
+        try:
+            for note in self._downloads.glob(f"*/{target.NOTE}"):
+                if note.parent.name not in self._locks:
+                    target.clear(note)
+            choices = (self._choose(fetch, *it) for it in enumerate(wanted))
+            chosen = await all_of(choices, min(len(wanted), AT_ONCE))
+            if fetch.not_found:
+                raise NotFound("\n".join(str(fetch.not_found[n]) for n in sorted(fetch.not_found)))
+            contents = {it.file.id: fetch.contents[it.file.id] for each in chosen for it in each}
+            for item in group.open.keys() - contents.keys():
+                # This request is left from before a renewal, when a name stood for another file.
+                group.expect(item, ())
+            target.prepare(into, umask)
+            quote(self._quote(list(contents.values()), fetch))
+            tally.expect(sum(content.file.size for content in contents.values()))
+            fetch.several = len(contents) > 1 or not all(it.located for it in contents.values())
+            await self._obtain_all(list(contents.values()), fetch)
+            while retries.due:
+                await retries.pause()
+                await self._obtain_all([contents[id_] for id_ in retries.due], fetch)
+        except OSError as error:
+            raise ScripnetError(f"cannot save into {into}: {error}. {tally.advice()}") from None
+        finally:
+            del self._fetches[id(fetch)]
+        if retries.errors:
+            raise incomplete(list(contents.values()), fetch)
+        return [fetched(entries, fetch) for entries in chosen]
+
+    def discard(self, wanted: Sequence[str] | None) -> list[unfinished.Unfinished]:
+        wallet, network = self._peer.wallet, self._peer.post.network.id
+        # A file is also busy while it waits for its turn, or for its next try.
+        busy = self._running() | {
+            id_
+            for fetch in self._fetches.values()
+            for id_, content in fetch.contents.items()
+            if content.lacking
+        }
+        return unfinished.discard(self._home, wanted, wallet, network, busy)
+
+    def _running(self) -> set[str]:
+        return {id_ for id_, lock in self._locks.items() if lock.locked()}
+
+    async def _choose(
+        self, fetch: FetchState, position: int, wanted: str | SharedFile
+    ) -> list[FolderEntry]:
+        """Find the files that a name stands for.
+
+        Until now the name has counted as one open request. From here, each missing piece does.
+        """
+        # If the name's request is no longer open, it was found once already, before a renewal.
+        renewed = position not in fetch.group.open
+        try:
+            entries = await look_up(self._peer, self._searcher, wanted, fetch, renewed)
+        # The other names are still looked up, so one error can list them all.
+        except NotFound as error:
+            fetch.not_found[position] = error
+            return []
+        fetch.layout.reserve(entry.path for entry in entries)
+        for entry in entries:
+            content = fetch.contents.setdefault(entry.file.id, Content(entry.file))
+            content.places[entry] = await in_thread(partial(find_saved, content, entry, fetch))
+        named = [fetch.contents[id_] for id_ in dict.fromkeys(it.file.id for it in entries)]
+        for content in named:
+            await self._inspect_download(content, fetch)
+        for content in named:
+            fetch.group.expect(content.file.id, _lacking_pieces(content, fetch.group))
+        fetch.group.expect(position, ())
+        return entries
+
+    async def _inspect_download(self, content: Content, fetch: FetchState) -> None:
+        """See which pieces an earlier try left, since this fetch does not ask for those."""
+        path = self._downloads / content.file.id / "file"
+        if content.present or not path.exists():
+            return
+        # Another fetch may finish and remove the file, and a sharer may not describe it.
+        with suppress(FileNotFoundError, Unreachable):
+            manifest, _ = content.located or await self._locate(content, fetch)
+            with path.open("rb") as file:
+                stamp, pieces = _stamp(file.fileno()), range(len(manifest.pieces))
+                missing = await in_thread(
+                    partial(self._missing, manifest, file.fileno(), pieces, fetch)
+                )
+            content.resumed = stamp, missing
+
+    async def _locate(self, content: Content, fetch: FetchState) -> tuple[Manifest, list[bytes]]:
+        try:
+            return await self._searcher.locate(content.file, fetch.tally.waiting)
+        except Unreachable:
+            raise Unreachable("no member online shares it any more") from None
+
+    def _quote(self, contents: list[Content], fetch: FetchState) -> Quote:
+        lacking, into = [it for content in contents for it in content.lacking], fetch.layout.into
+        for levels in {entry.levels for entry in lacking}:
+            target.require_writable(fetch.layout.folder(levels))
+        bought = [content.file for content in contents if not content.present]
+        sizes, saved = [file.size for file in bought], sum(entry.file.size for entry in lacking)
+        had = sum(unfinished.kept(self._downloads / file.id) for file in bought)
+        held = max([*sizes, min(sum(sorted(sizes)[-AT_ONCE:]), TOGETHER)])
+        spooled = min(held, max(TOGETHER, PARALLEL * self._piece_size))
+        target.require(self._home, into, saved=saved, held=held, spooled=spooled, had=had)
+        older = any(
+            content.namesakes or fetch.local.begun_as(content.lacking[0].path[-1])
+            for content in contents
+            if content.file.price > 1 and not content.present
+        )
+        return Quote(len(lacking), saved, sum(file.price for file in bought), had > 0 or older)
+
+    async def _obtain_all(self, contents: list[Content], fetch: FetchState) -> None:
+        running: dict[asyncio.Task[None], SharedFile] = {}
+
+        async def one_ends() -> None:
+            await asyncio.wait(running, return_when="FIRST_COMPLETED")
+            for task in [task for task in running if task.done()]:
+                del running[task]
+                task.result()
+
+        try:
+            for content in contents:
+                while running and not self._go_together([*running.values(), content.file]):
+                    await one_ends()
+                running[asyncio.create_task(self._try(content, fetch))] = content.file
+            while running:
+                await one_ends()
+        finally:
+            # A download records that its pieces wait for a token, but there may be none running.
+            if not self._peer.keeper.holding:
+                fetch.group.queue_waits_for("no_token")
+            await end(running)
+
+    def _go_together(self, group: list[SharedFile]) -> bool:
+        """Whether these files may be downloaded at the same time.
+
+        If the tokens are too few for all, they go to one file, so that it at least is finished.
+        """
+        return (
+            len(group) <= AT_ONCE
+            and sum(file.size for file in group) <= TOGETHER
+            and sum(file.price for file in group) <= self._peer.keeper.holding
+        )
+
+    async def _try(self, content: Content, fetch: FetchState) -> None:
+        """Fetch one file. If it is one of several, a failure is noted and the others go on."""
+        if not fetch.several:
+            await self._obtain(content, fetch)
+            return
+        file, retries = content.file, fetch.retries
+        if not content.present:
+            await retries.connected()
+        away = retries.away(file)
+        try:
+            await self._obtain(content, fetch)
+        except Unreachable as error:
+            content.located = None
+            retries.postpone(file, _names(content), error, away)
+        except (BadInput, NotSaved) as error:
+            retries.fail(file, _names(content), error)
+        else:
+            retries.settle(file)
+
+    async def _obtain(self, content: Content, fetch: FetchState) -> None:
+        file, folder = content.file, self._downloads / content.file.id
+        async with self._turn_at(file.id, fetch.group):
+            if content.lacking:  # another fetch may have saved it meanwhile
+                await in_thread(partial(self._look_for, content, fetch))
+            if content.present:
+                fetch.group.expect(file.id, ())
+                fetch.tally.update(file.id, Progress(file.size, file.size))
+                await save_content(content, folder, fetch, None)
+                if not _is_unsaved(folder):
+                    shutil.rmtree(folder, ignore_errors=True)
+                return
+            manifest, providers = content.located or await self._locate(content, fetch)
+            require_price(file, manifest)
+            async with _in_turn(manifest, fetch):
+                modified = await self._buy(content, manifest, folder, providers, fetch)
+                await save_content(content, folder, fetch, modified)
+                assert content.present
+                fetch.local.add(content.present, manifest.size, manifest.pieces)
+                shutil.rmtree(folder, ignore_errors=True)
+            await self._remove_superseded(content, manifest, fetch)
+
+    @asynccontextmanager
+    async def _turn_at(self, file: str, group: RequestGroup) -> AsyncIterator[None]:
+        """Wait until no other fetch is buying this file. Meanwhile, what holds it up holds us."""
+        self._wanting.setdefault(file, []).append(group)
+        cancelled = False
+        try:
+            async with self._locks.setdefault(file, asyncio.Lock()):
+                yield
+        except asyncio.CancelledError:
+            cancelled = True  # the pieces are about to be counted by what they waited for
+            raise
+        finally:
+            self._wanting[file].remove(group)
+            if not self._wanting[file]:
+                del self._wanting[file]
+            if not cancelled:
+                group.hold(file, None)
+
+    def _note_hold(self, file: str, hold: Hold) -> None:
+        for group in self._wanting[file]:
+            group.hold(file, hold)
+
+    async def _buy(
+        self,
+        content: Content,
+        manifest: Manifest,
+        folder: Path,
+        providers: list[bytes],
+        fetch: FetchState,
+    ) -> int | None:
+        """Download a file. Gives its modification time, if a sharer has told it by then.
+
+        Only a file that is fetched on its own is asked about: a folder's listing has the times.
+        """
+        download = self._download(content, manifest, folder, providers, fetch)
+        if all(entry.levels for entry in content.places):
+            await download
+            return None
+        async with beside(folders.modified(self._searcher, content.file, providers[0])) as asking:
+            await download
+            return asking.result() if asking.done() else None
+
+    async def _download(
+        self,
+        content: Content,
+        manifest: Manifest,
+        folder: Path,
+        providers: list[bytes],
+        fetch: FetchState,
+    ) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        description = unfinished.Description(_names(content)[0], manifest.size, manifest.pieces)
+        unfinished.describe(folder, description)
+        path = folder / "file"
+        # A file with a second hard link has been saved into the user's folder already. We must work
+        # on a copy, or our writes would change the user's file too.
+        if path.exists() and path.stat().st_nlink > 1:
+            await in_thread(partial(shutil.copyfile, path, folder / "copy"))
+            (folder / "copy").replace(path)
+        with open_to_overwrite(path) as target:
+            doubtful: Iterable[int] = range(len(manifest.pieces))
+            if content.resumed and content.resumed[0] == _stamp(target):
+                doubtful = content.resumed[1]  # the rest were hashed a moment ago
+            stop = threading.Event()
+
+            def gather() -> list[int]:
+                missing = self._missing(manifest, target, doubtful, fetch)
+                return fetch.local.fill(target, manifest, missing, list(content.namesakes), stop)
+
+            missing = await in_thread(gather, stop.set)
+            spooled = fetch.local.encrypted(manifest)
+            download = Download(
+                self._peer,
+                self._searcher,
+                manifest,
+                folder,
+                target,
+                fetch.group,
+                partial(self._note_hold, content.file.id),
+                fetch.direct,
+                elsewhere=(it for it in spooled if it[1].parent.name not in self._running()),
+                gives_way=fetch.several,
+            )
+            await download.run(missing, providers, partial(fetch.tally.update, content.file.id))
+            os.ftruncate(target, manifest.size)
+
+    async def _remove_superseded(
+        self, content: Content, manifest: Manifest, fetch: FetchState
+    ) -> None:
+        """Delete earlier downloads of this name, if the new file has all that they paid for."""
+        wallet, network = self._peer.wallet, self._peer.post.network.id
+        for older in fetch.local.begun_as(next(iter(content.places)).path[-1]):
+            if older.name in fetch.contents or older.name in self._running():
+                continue
+            async with self._locks.setdefault(older.name, asyncio.Lock()):
+                holds_more = await in_thread(partial(fetch.local.holds_more, older, manifest))
+                if not (holds_more or unfinished.purchases(older, wallet, network)):
+                    shutil.rmtree(older, ignore_errors=True)
+
+    def _missing(
+        self, manifest: Manifest, descriptor: int, among: Iterable[int], fetch: FetchState
+    ) -> list[int]:
+        present = os.fstat(descriptor).st_size
+        return [
+            index
+            for index in among
+            if min((index + 1) * self._piece_size, manifest.size) > present
+            or fetch.local.digest(descriptor, index, manifest.size) != manifest.pieces[index]
+        ]
+
+    def _look_for(self, content: Content, fetch: FetchState) -> None:
+        for entry in content.lacking:
+            content.places[entry] = find_saved(content, entry, fetch)
+
+
+@asynccontextmanager
+async def _in_turn(manifest: Manifest, fetch: FetchState) -> AsyncIterator[None]:
+    """Wait for any file being bought that has a piece in common with this one.
+
+    That piece is then copied, and not bought twice.
+    """
+    before = [fetch.coming[digest] for digest in manifest.pieces if digest in fetch.coming]
+    fetch.coming |= dict.fromkeys(manifest.pieces, over := asyncio.Event())
+    try:
+        for other in before:
+            await other.wait()
+        yield
+    finally:
+        over.set()
+
+
+def _names(content: Content) -> list[str]:
+    return ["/".join(entry.path) for entry in content.lacking]
+
+
+def _lacking_pieces(content: Content, group: RequestGroup) -> Iterable[int]:
+    if content.present:
+        return ()
+    if content.resumed:
+        return content.resumed[1]
+    price = content.file.price
+    return range(price if group.under_way + price <= MOST_OPEN else min(price, 1))
+
+
+def _stamp(descriptor: int) -> tuple[int, ...]:
+    """A value that changes when the file is written to or replaced."""
+    status = os.fstat(descriptor)
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _is_unsaved(download: Path) -> bool:
+    """Whether a download has a file that was never saved, and so may hold paid pieces.
+
+    It is kept, since a fetch into another folder will want them.
+    """
+    return (file := download / "file").exists() and file.stat().st_nlink == 1
