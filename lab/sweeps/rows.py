@@ -111,10 +111,3 @@ def _caveats(run: Run) -> list[Remark]:
     if measured.absences:
         return [Remark("peers came and went", "only the simulated figures allow for that")]
     return []
-
-
-class _Default(int):
-    """A default that can be told from the same number given by the caller."""
-
-
-_STEPS, _SEED = _Default(21), _Default(1)

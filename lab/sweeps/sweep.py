@@ -49,6 +49,13 @@ _NUMBERS = ("ratio", "beta", "rho", "margin", "supply", "spread")
 _PROTOCOLS = ("supply", "threshold", "ratio", "beta", "margin", "method")
 
 
+class _Default(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+_STEPS, _SEED = _Default(21), _Default(1)
+
+
 def sweep(
     parameter: str | Callable[..., object],
     values: str | Iterable[float | str],
