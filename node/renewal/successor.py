@@ -132,10 +132,7 @@ class Claims:
             answer = release(Keyring(network, keyring.identity, keyring.own), sender, token, offer)
         if digest(token.transfer) not in claim.settlement.paid:
             check_token(network, token)
-            # A payment to a member that leaves can be undone, and then nobody is owed the token. So
-            # a witness opens nothing for a client that the renewal left with that very token.
-            settled = claim.settlement
-            if not serving and (settled.member != sender or token.serial in settled.kept):
+            if not serving and self._may_be_undone(claim):
                 raise Invalid("the renewal gave the token back to its payer")
             # This token has to be shown to the designer at the next renewal. If the current network
             # is closed, we may have given our final account already, and then could not show it.
@@ -146,6 +143,14 @@ class Claims:
         if serving:
             self.on_claim(token.transfer)
         return answer
+
+    def _may_be_undone(self, claim: Claim) -> bool:
+        """Whether the payer may have kept the token for good, because its payee was leaving."""
+        own, transfer = claim.settlement, claim.token.transfer
+        if own.member == transfer.payer and transfer.serial not in own.kept:
+            return False
+        row = Archive(self._wallet).get(Topics(claim.network).settlement(transfer.owner))
+        return row is None or decode(row, Settlement).fate not in ("stays", "replaced")
 
     def _earlier(self, network: bytes) -> Network | None:
         """An earlier network, from our own past or, if the wallet lost that, from the archive."""
