@@ -1,8 +1,6 @@
 """Issues a new network: signs its charter, and a pass and tokens for each member."""
 
 import os
-import shutil
-import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -17,6 +15,7 @@ from scripnet.designer.members import (
     write,
 )
 from scripnet.designer.model.environment import Environment, require_network, require_whole
+from scripnet.designer.outputs import drafted
 from scripnet.protocol import documents, limits
 from scripnet.protocol.cards import PublicKeys
 from scripnet.protocol.charter import Charter, Network
@@ -106,9 +105,8 @@ def issue(
     network = Network(designer.sign(b"", charter))
 
     made = [folder, *(parent for parent in folder.parents if not parent.exists())]
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    draft = Path(tempfile.mkdtemp(prefix=f".{folder.name}-", dir=folder.parent))
-    try:
+    with drafted(folder.parent) as aside:
+        (draft := aside / folder.name).mkdir(0o700)
         write(draft / documents.CHARTER_FILE, CharterDocument(charter=network.charter))
         write(draft / documents.DESIGNER_FILE, KeyDocument(seed=designer_seed))
         (draft / documents.HOMES).mkdir()
@@ -127,12 +125,6 @@ def issue(
         write(draft / documents.REGISTER_FILE, Register(tuple(members)))
         if sync:
             folders.sync_tree(draft)
-        if folder.exists():
-            folder.rmdir()
-        draft.rename(folder)
-    except BaseException:
-        shutil.rmtree(draft, ignore_errors=True)
-        raise
     if sync:
         for new in made:
             folders.sync(new.parent)

@@ -6,7 +6,6 @@ import os
 import re
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata, util
 from pathlib import Path
@@ -16,6 +15,7 @@ from packaging.markers import Marker
 from packaging.requirements import InvalidRequirement, Requirement
 from packaging.utils import canonicalize_name
 
+from scripnet.designer.outputs import drafted
 from scripnet.lab.containers.engine import docker, output_tail
 from scripnet.lab.hosts.broker import WHEEL
 from scripnet.protocol.errors import BadInput, ScripnetError
@@ -89,11 +89,12 @@ def gather(target: Target, needs: list[str]) -> list[Path]:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "scripnet", "wheels")
     folder = cache / digest(target.glibc, target.markers, needs)
     if not folder.is_dir():
-        cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cache) as scratch:
-            _download(target, needs, draft := Path(scratch, "wheels"))
+        try:
+            with drafted(cache) as draft:
+                _download(target, needs, draft / folder.name)
+        except OSError:
             if not folder.is_dir():  # another lab may have been quicker
-                draft.rename(folder)
+                raise
     return sorted(folder.glob("*.whl"))
 
 

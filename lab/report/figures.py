@@ -5,8 +5,7 @@ The paper gives no ratio or rho, so each of our figures states the values that i
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -16,6 +15,7 @@ import numpy as np
 
 from scripnet.designer import Environment, NoEquilibrium, check, design, equilibria
 from scripnet.designer.model.formulas import Floats
+from scripnet.designer.outputs import output_path, require_room
 from scripnet.lab.traces.design import TracePlan
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -43,26 +43,9 @@ def require_matplotlib() -> None:
         ) from None
 
 
-def require_free(paths: Iterable[Path], force: bool) -> None:
-    """Check that the paths can be written.
-
-    Call it first, so that a long run cannot end in a refusal.
-    """
-    for path in paths:
-        if path.is_dir():
-            raise BadInput(f"{path} is a folder. Name a file")
-        if path.exists() and not force:
-            raise BadInput(f"{path} exists. Name another place, or give --force to replace it")
-        for parent in path.parents:
-            if parent.exists() and not parent.is_dir():
-                raise BadInput(f"{parent} is a file, so nothing can be written inside it")
-
-
 def picture_path(plot: object, force: bool) -> Path:
     """The file that `--plot` names, once it is sure that a picture can be drawn there."""
-    if not isinstance(plot, str | os.PathLike):
-        raise BadInput(f"--plot names a file, not {plot!r:.40}")
-    require_free([picture := Path(plot)], force)
+    require_room([picture := output_path("plot", plot)], force)
     if picture.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise BadInput(f"the plot's name must end in .png, .svg or .pdf, unlike {picture}")
     require_matplotlib()
@@ -108,7 +91,7 @@ def draw_figures(
             f"not {ratio:g} and {rho:g}"
         )
     paths = [folder / f"{name}.{suffix}" for name in NAMES]
-    require_free(paths, force)
+    require_room(paths, force)
     require_matplotlib()
     # The curves change fastest near beta = 1, so the points are densest there.
     betas = 1 - (1 - least_beta) * np.linspace(1, 0.06, 150) ** 2

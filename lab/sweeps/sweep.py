@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from scripnet.designer import options
+from scripnet.designer.outputs import output_path, require_room
 from scripnet.lab.api import saving
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.options import Options
@@ -200,13 +201,11 @@ def _warn_once(found: Sequence[tuple[str, str]], values: int) -> None:
 
 def _output_paths(csv: Any, plot: Any, force: bool) -> tuple[Path | None, Path | None]:
     """Check the paths of the CSV and the plot now, so that a long sweep cannot end in a refusal."""
-    for flag, path in (("csv", csv), ("plot", plot)):
-        if not isinstance(path, str | os.PathLike | None):
-            raise BadInput(f"--{flag} names a file, not {path!r:.40}")
-    table, picture = (None if path is None else Path(path) for path in (csv, plot))
+    table = None if csv is None else output_path("csv", csv)
+    picture = None if plot is None else output_path("plot", plot)
     if force and not (table or picture):
         raise BadInput("--force replaces a file: give --csv or --plot too")
-    figures.require_free(filter(None, (table, picture)), force)
+    require_room(filter(None, (table, picture)), force)
     if picture:
         if table and table.resolve() == picture.resolve():
             raise BadInput("--csv and --plot name the same file. Give each its own")
