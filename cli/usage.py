@@ -93,4 +93,4 @@ def _through(read: Callable[[str], object], param: Any) -> Any:
 
 def _spelled(argument: Any) -> str:
     name = argument.metavar if argument.required else f"[{argument.metavar}]"
-    return f"{name}{'...' * (argument.nargs != 1)}"
+    return f"{name}{'...' if argument.nargs != 1 else ''}"

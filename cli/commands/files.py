@@ -90,7 +90,9 @@ def share(
         elif isinstance(news, jobs.SharingNews) and not reported:
             reported = True
             if (unread := news.unreadable) and not news.logged:
-                names = ", ".join(unread[:NAMES_SHOWN]) + ", ..." * (len(unread) > NAMES_SHOWN)
+                names = ", ".join(unread[:NAMES_SHOWN]) + (
+                    ", ..." if len(unread) > NAMES_SHOWN else ""
+                )
                 warn(f"cannot read {count(len(unread), 'path')}, so not shared: {names}")
             where = {"listening": host_and_port(news.listening)} if news.listening else {}
             if json:
@@ -201,7 +203,9 @@ def get(
         list(map(_text, wanted)), os.fsencode(into), timeout, report, direct, own_umask()
     )
     if not _perform(home, broker, job, show, "Fetching", moved):
-        note("Interrupted." + " What was paid for is kept: run it again to go on." * bool(paid))
+        note(
+            "Interrupted." + (" What was paid for is kept: run it again to go on." if paid else "")
+        )
         raise KeyboardInterrupt
 
 
@@ -267,7 +271,7 @@ def _quote(news: QuotedNews) -> str:
     quote = news.quote
     if not quote.files:
         return "It is all there already, so there is nothing to buy."
-    price = "at most " * quote.resumed + count(quote.price, "token")
+    price = ("at most " if quote.resumed else "") + count(quote.price, "token")
     files = f"{count(quote.files, 'file')} ({decimal(quote.size)})"
     return f"Fetching {files} for {price}; holding {news.holding:,}."
 

@@ -23,7 +23,8 @@ def show_design(advice: Advice, margin: float | None, peers: int | None) -> None
 
     plan, fallback = advice.plan, advice.fallback
     if fallback and not (plan.equilibrium and plan.margin >= (margin or 0)):
-        say(f"No protocol is an equilibrium throughout these ranges{' and margin' * bool(margin)}.")
+        scope = "these ranges and margin" if margin else "these ranges"
+        say(f"No protocol is an equilibrium throughout {scope}.")
         _describe_hedge(fallback, peers)
         say(f"In the middle of the ranges, they serve while holding {_rule(plan)}.")
         table([_cliff(advice.collapse_ratio, _lowest(plan))])
@@ -52,7 +53,7 @@ def show_spread(advice: SpreadAdvice, designed: bool) -> None:
         say(f"Tell peers to serve while holding {_rule(plan)}.")
     else:
         say(f"The supply is {plan.supply:.10g} a peer.")
-    where = " in the middle of the ranges" * bool(plan.ranges)
+    where = " in the middle of the ranges" if plan.ranges else ""
     rows = [
         ("spread", f"{plan.spread:g}", f"around a median ratio of {plan.environment.ratio:.10g}")
     ]
@@ -79,11 +80,11 @@ def _give_out(plan: Plan | SpreadPlan, supply: str) -> None:
     if plan.tokens and plan.peers:
         say(f"Give out {count(plan.tokens, 'token')} among {plan.peers:,} peers ({supply} a peer).")
     else:
-        say(f"Give out {supply} token{'s' * (plan.supply != 1)} a peer.")
+        say(f"Give out {supply} token{'s' if plan.supply != 1 else ''} a peer.")
 
 
 def _served(plan: Plan | SpreadPlan) -> str:
-    served = "of requests get served" + f" within {plan.tries} tries" * (plan.tries > 1)
+    served = "of requests get served" + (f" within {plan.tries} tries" if plan.tries > 1 else "")
     if plan.predicted is None:
         return f"{plan.efficiency:.1%} {served}"
     return f"{plan.predicted:.1%} {served} ({plan.efficiency:.1%} in a very large network)"
@@ -123,7 +124,7 @@ def _describe_outlook(outlook: Outlook) -> None:
 
 
 def _describe_hedge(hedge: Hedge, peers: int | None) -> None:
-    tokens = f"{hedge.supply:.5g} token{'s' * (hedge.supply != 1)} a peer"
+    tokens = f"{hedge.supply:.5g} token{'s' if hedge.supply != 1 else ''} a peer"
     if peers:
         tokens = f"{count(round(hedge.supply * peers), 'token')} among {peers:,} peers"
     low, high = hedge.thresholds
@@ -219,8 +220,8 @@ def _describe(advice: Advice) -> None:
             map(str, others if len(others) < 9 else [*others[:4], "...", others[-1]])
         )
         say(
-            f"{where} supply is {'also ' * plan.equilibrium}an equilibrium "
-            f"with threshold{'s' * (len(others) > 1)} {listed}."
+            f"{where} supply is {'also ' if plan.equilibrium else ''}an equilibrium "
+            f"with threshold{'s' if len(others) > 1 else ''} {listed}."
         )
 
 
@@ -230,11 +231,11 @@ def _verdict(plan: Plan, ranges: Ranges) -> None:
         say(f"This is an equilibrium{scope}: no peer gains by serving more or less.")
         return
     if ranges.low.ratio <= plan.ratio_interval[0]:
-        peer = f"{'at the low end ' * bool(scope)}a peer holding {plan.threshold}"
+        peer = f"{'at the low end ' if scope else ''}a peer holding {plan.threshold}"
         say(f"This is not an equilibrium{scope}: {peer} would rather refuse,")
         say("since one more token is not worth the work. Try fewer tokens or a lower threshold.")
     if ranges.high.ratio >= plan.ratio_interval[1]:
-        peer = f"{'at the high end ' * bool(scope)}a peer holding {plan.ceiling}"
+        peer = f"{'at the high end ' if scope else ''}a peer holding {plan.ceiling}"
         say(f"This is not an equilibrium{scope}: {peer} would rather serve on,")
         say("since one more token is still worth the work. Try more tokens or a higher threshold.")
 
@@ -270,7 +271,7 @@ def show_trace_design(plan: TracePlan) -> None:
 
 
 def _tokens(supply: float) -> str:
-    return f"{supply:g} token{'s' * (supply != 1)}"
+    return f"{supply:g} token{'s' if supply != 1 else ''}"
 
 
 def _chart(plan: TracePlan) -> Iterator[tuple[str, ...]]:

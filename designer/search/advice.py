@@ -154,7 +154,7 @@ def warning_for_spread(plan: Plan, promised: float | None = None) -> SpreadWarni
     left = outcome(ranges.low, plan.supply, USUAL_SPREAD, plan.tries).efficiency
     text = (
         f"if peers' ratios differ by a tenth (a spread of {USUAL_SPREAD}), this supply serves "
-        f"{left:.1%}{' at the low end' * bool(plan.ranges)}"
+        f"{left:.1%}{' at the low end' if plan.ranges else ''}"
     )
     if left >= _MUCH_LESS * promised:
         return SpreadWarning(f"{text[0].upper()}{text[1:]}.", False)
@@ -169,5 +169,5 @@ def warning_for_spread(plan: Plan, promised: float | None = None) -> SpreadWarni
         ("tries", plan.tries, 1),
         ("spread", USUAL_SPREAD, None),
     ):
-        command += f" --{name} {value}" * (value != usual)
+        command += f" --{name} {value}" if value != usual else ""
     return SpreadWarning(f"{text}, not {promised:.1%}. For a safe one: {command}", True)

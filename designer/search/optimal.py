@@ -239,7 +239,8 @@ def _why_not(
         )
     if margin and _search(exact, method, peers, None):
         return (
-            f"no {'balanced ' * (method == 'balanced')}protocol stays an equilibrium when the "
+            f"no {'balanced ' if method == 'balanced' else ''}protocol stays an equilibrium "
+            "when the "
             f"ratio is wrong by {margin * 100:g}% either way. Give a smaller margin, or none"
         )
     if method == "balanced" and _optimal(exact, peers):

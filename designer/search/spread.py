@@ -139,7 +139,7 @@ def best_supply(
         among = f" in whole tokens among {peers:,} peers" if peers else ""
         raise NoEquilibrium(
             f"no supply{among} sustains trade with a spread of {spread:g} and a margin of "
-            f"{margin:g}. It takes {'more peers, ' * bool(peers)}a smaller margin, "
+            f"{margin:g}. It takes {'more peers, ' if peers else ''}a smaller margin, "
             "or a higher beta or ratio",
             low.least_beta,
         )

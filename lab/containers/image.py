@@ -76,7 +76,8 @@ def pack(app: Path, tell: Callable[[str], None] = lambda news: None) -> Bundle:
                 else:
                     files[name] = content
     if withheld:
-        tell(f"Left out of the image: {', '.join(withheld[:10])}{', ...' * (len(withheld) > 10)}")
+        more = ", ..." if len(withheld) > 10 else ""
+        tell(f"Left out of the image: {', '.join(withheld[:10])}{more}")
     listed = root / "requirements.txt"
     return Bundle(app.name, files, wheels.read(listed) if listed.is_file() else [])
 

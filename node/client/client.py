@@ -168,7 +168,9 @@ class Client:
             finishing = self._payments.follow(purchase)
             if saved and (error := await saved):
                 raise HomeError(f"{error}; nothing was paid")
-            with self._keeper.waiting.on(lambda: [serial] * self._payments.awaits_votes(serial)):
+            with self._keeper.waiting.on(
+                lambda: [serial] if self._payments.awaits_votes(serial) else []
+            ):
                 done = await asyncio.shield(finishing)
         finally:
             self._awaited.remove(key)

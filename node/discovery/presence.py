@@ -183,7 +183,7 @@ class CopyDetector:
 
     def _warn(self) -> None:
         post = self._post
-        votes = ", and as a witness vote twice" * (post.me in post.network.witnesses)
+        votes = ", and as a witness vote twice" if post.me in post.network.witnesses else ""
         log.error(
             "the home of %s is running twice: a copy of it, with the same key, is online "
             "elsewhere. Stop one of them: together they can spend one token twice%s, which others "

@@ -57,7 +57,11 @@ class QuorumHealth:
             moving += f", and {self.movable:,} of {self.tokens:,} here." if self.tokens else "."
             spare = _about(self.at_risk_share)
         which = "The rest" if self.movable_share else "All"
-        frozen = f" {which} are frozen until more witnesses are online." * (self.movable_share < 1)
+        frozen = (
+            f" {which} are frozen until more witnesses are online."
+            if self.movable_share < 1
+            else ""
+        )
         more = "more" if frozen else "some"
         risk = f" One more loss would freeze {more}: no witness to spare for {spare} of the tokens."
         return (

@@ -298,7 +298,11 @@ class Home:
             if code in _DAMAGE and not isinstance(error, OSError):
                 raise WalletLost(f"{self.wallet_file} is damaged: {error}") from None
             shared_memory = "_SHM" in getattr(error, "sqlite_errorname", "")
-            advice = ". If it is on a network drive, move the home to a local disk" * shared_memory
+            advice = (
+                ". If it is on a network drive, move the home to a local disk"
+                if shared_memory
+                else ""
+            )
             raise HomeError(f"cannot use {self.wallet_file}: {error}{advice}") from None
 
 

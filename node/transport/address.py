@@ -131,7 +131,7 @@ def _parts(url: str) -> SplitResult:
         if re.fullmatch(r"[\w.:%-]+", host) and split.port != 0 and url.isprintable():
             parts = split
     if parts is None or "@" in parts.path + parts.query or "#" in url:
-        hint = "; in a password, write / ? # [ ] as %2F %3F %23 %5B %5D" * ("@" in url)
+        hint = "; in a password, write / ? # [ ] as %2F %3F %23 %5B %5D" if "@" in url else ""
         raise _malformed("its host or port cannot be read" + hint)
     if parts.scheme not in PORTS:
         raise _malformed("it must begin with mqtt://, mqtts://, ws:// or wss://")

@@ -285,6 +285,6 @@ def _key(above: Sequence[str], name: str) -> tuple[str, ...]:
 def _numbered(name: str, number: int) -> str:
     """The name with ` (number)` before its suffix, from 2 on. The stem is cut to make it fit."""
     suffix = name[dot:] if (dot := name.rfind(".")) > 0 and len(name[dot:].encode()) <= 16 else ""
-    tail = f" ({number})" * (number > 1) + suffix
+    tail = (f" ({number})" if number > 1 else "") + suffix
     stem = name.removesuffix(suffix).encode()[: NAME_BYTES - len(tail.encode())]
     return stem.decode(errors="ignore") + tail

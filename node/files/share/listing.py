@@ -249,7 +249,7 @@ class SharedPath:
         if new := self._named(unreadable - self._warned):
             watcher.warn(
                 self.root,
-                f"cannot read {len(new):,} path{'s' * (len(new) > 1)}, so not shared",
+                f"cannot read {len(new):,} path{'s' if len(new) > 1 else ''}, so not shared",
                 new,
             )
         if new := self._named(self._unfollowed - self._warned):
