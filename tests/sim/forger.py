@@ -13,6 +13,7 @@ from copy import copy
 from random import Random
 from unittest import mock
 
+from scripnet.node.files.share import index
 from scripnet.protocol import encoding, frames
 from scripnet.protocol import messages as m
 from scripnet.protocol.charter import Network
@@ -20,6 +21,7 @@ from scripnet.protocol.envelopes import Keyring
 from scripnet.protocol.errors import Invalid
 from scripnet.protocol.fraud import Proof
 from scripnet.protocol.tokens import Transfer
+from sim.adapter import HAS_CARRIERS
 from sim.mutation import Mutator
 
 ACTING = ContextVar("the forger whose node is running", default=None)
@@ -213,8 +215,8 @@ def bent_primitives():
     primitives.append((frames.checked_frame, "seal", 2))
     modules = [it for name, it in sys.modules.items() if name.startswith("scripnet.")]
     with ExitStack() as stack:
-        if cache := sys.modules.get("scripnet.node.files.share.index"):
-            stack.enter_context(mock.patch.object(cache, "_hashes", _CachesApart()))
+        if HAS_CARRIERS:  # the cache of frames' hashes came in the same release
+            stack.enter_context(mock.patch.object(index, "_hashes", _CachesApart()))
         for function, kind, position in primitives:
             bent = _bent(function, kind, position)
             for module in modules:

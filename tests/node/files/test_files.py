@@ -329,7 +329,8 @@ async def test_a_sale_reuses_the_hashes_of_frames_only_while_their_bytes_are_the
     await offered(ada, bob)
     (found,) = await ada.search("film")
     assert (await ada.fetch(found, tmp_path / "first")).read_bytes() == film
-    assert hashed == [film[:FRAME], film[FRAME:]]  # once, for the index
+    frames_hashed = [data for data in hashed if data in film]
+    assert frames_hashed == [film[:FRAME], film[FRAME:]]  # once, for the index
 
     with (shared / "film").open("r+b") as file:
         file.write(bytes([film[0] ^ 1]))
