@@ -1,7 +1,5 @@
 """`scripnet issue` and `admit`: make a network, and add members to it."""
 
-import os
-import re
 import shlex
 from dataclasses import asdict
 from pathlib import Path
@@ -22,15 +20,12 @@ from scripnet.cli.terminal import (
     say,
     table,
 )
-from scripnet.protocol.cards import PREFIX, PublicKeys, read_card
 from scripnet.protocol.errors import BadInput
 
 RosterFile = Annotated[
     Path | None,
     typer.Option("--roster", metavar="FILE", help="A CSV with columns name, card and witness."),
 ]
-
-MOST = 64 * 1024
 
 
 @options.takes(options.protocol_options)
@@ -156,6 +151,7 @@ def admit(
     json: Json = False,
 ) -> None:
     """Add members, with enough tokens to keep the average holding at the supply."""
+    from scripnet.cli.cards import given_card
     from scripnet.designer.admission import admit
     from scripnet.designer.members import NewMember
     from scripnet.designer.options import members as members_named
@@ -180,34 +176,3 @@ def admit(
     say(f"The network has {count(done.peers, 'member')} and {count(done.tokens, 'token')}.")
     if done.admitted:
         say(f"Next: hand these over, or run scripnet publish {shlex.quote(str(net))}")
-
-
-def given_card(given: str) -> PublicKeys:
-    if not os.path.lexists(given):
-        if "".join(given.split()).lower().startswith(PREFIX) and not re.search(r"[./\\]", given):
-            return read_card(given)
-        raise BadInput(
-            f"{given[:200]!r} is neither a file nor a card: a card begins with {PREFIX!r}; "
-            "`scripnet keygen` prints it"
-        )
-    try:
-        with Path(given).open("rb") as file:
-            return _find(file.read(MOST + 1))
-    except OSError as error:
-        raise BadInput(f"cannot read {given}: {error.strerror}") from None
-    except BadInput as error:
-        raise BadInput(f"cannot use {given}: {error}") from None
-
-
-def _find(data: bytes) -> PublicKeys:
-    """Find the one card in a file, which may be all that `keygen` printed, or a quoted mail."""
-    if len(data) > MOST:
-        raise BadInput(f"it is larger than {MOST // 1024} KiB, the most for a card's file")
-    # Dropping NULs and other bytes that are not ASCII also reads UTF-16 and UTF-32.
-    text = re.sub(r"[\s\0>]", "", data.decode("ascii", "ignore")).lower()
-    cards = set(re.findall(PREFIX + "[a-z2-7]{112}", text))
-    if len(cards) > 1:
-        raise BadInput(f"it holds {len(cards)} cards; admit several members with --roster")
-    if PREFIX not in text:
-        raise BadInput("it holds no card; `scripnet keygen` prints one")
-    return read_card(cards.pop() if cards else text[text.rindex(PREFIX) :])
