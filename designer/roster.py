@@ -1,19 +1,17 @@
 """Reads a table of members, as spreadsheets save it."""
 
-import codecs
-import csv
-import io
 import itertools
 import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from scripnet.designer import names as name_checks
+from scripnet.designer import tables
 from scripnet.designer.members import NewMember, Taken
+from scripnet.designer.tables import Row
 from scripnet.protocol import limits
 from scripnet.protocol.cards import PREFIX, read_card
 from scripnet.protocol.errors import BadInput
@@ -28,13 +26,6 @@ _HEADINGS = {
 _YES = {"yes", "y", "true", "t", "1", "1.0", "x", "✓", "✔", "witness", "wahr", "vrai", "verdadero"}
 _NO = {"", "no", "n", "false", "f", "0", "0.0", "-", "falsch", "faux", "falso"}
 _ONLY = "only"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 _TITLE_ROWS = 20
 MEBIBYTES = 32
 ROWS = 1_000_000
@@ -44,8 +35,6 @@ ROWS = 1_000_000
 _SMALL, _CAPITAL = "áâäçéëíîóôöúüß", "ÁÂÄÇÉËÍÎÓÔÖÚÜ"
 _ODD = re.compile(rf"[^\0-\x7f{_SMALL}{_CAPITAL}]|[^\0-\x7f]{{3}}|[a-z][{_CAPITAL}]|^[^a-zA-Z]+$")
 _SHOWN = 20
-
-Row = tuple[int, list[str]]  # its first line, and its cells
 
 
 @dataclass(frozen=True)
@@ -87,7 +76,7 @@ def read_roster(
     they need not be valid names for folders.
     """
     try:
-        text, guessed = decode(_read(Path(path)), encoding)
+        text, guessed = tables.decode(_read(Path(path)), encoding)
         header, body = _table(text)
     except OSError as error:
         raise BadInput(f"cannot read {path}: {error.strerror}") from None
@@ -207,110 +196,23 @@ def _member(
     return NewMember(value.get("name", ""), keys, only or mark in _YES, line, only), faults
 
 
-def marked_encoding(data: bytes, encoding: str | None) -> str | None:
-    """The encoding that a file's first bytes show, or else the one named."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise BadInput("it is a workbook; save the sheet as CSV")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and data[:64].count(0) > 3:
-        big = data[:64:2].count(0) > data[1:64:2].count(0)
-        encoding = "utf-16-be" if big else "utf-16-le"
-    return encoding
-
-
-def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess."""
-    encoding = marked_encoding(data, encoding)
-    tried = [encoding] if encoding else ["utf-8", "cp1252"]
-    where = ""
-    for name in tried:
-        try:
-            text = data.decode(name).replace("\ufeff", "").rstrip("\x1a")
-        except LookupError:
-            raise BadInput(f"{name!r} is not an encoding; one is named as in cp1250") from None
-        except UnicodeError as error:
-            where = where or _where(data, name, error)
-            continue
-        if guessed := name != tried[0]:
-            _refuse_mixture(data)
-        return text, guessed
-    raise BadInput(f"it is not {tried[0]} text{where}; give --encoding or save it as CSV UTF-8")
-
-
-def _where(data: bytes, encoding: str, error: UnicodeError) -> str:
-    if not isinstance(error, UnicodeDecodeError):
-        return ""
-    with suppress(UnicodeError):  # some codecs, such as idna, do not support "replace"
-        line = data[: error.start].decode(encoding, "replace").count("\n")
-        shown = data.decode(encoding, "replace").split("\n", line + 1)[line].strip()
-        return f": line {line + 1} has a stray byte, in {shown[:80]!r}"
-    return ""
-
-
-def _refuse_mixture(data: bytes) -> None:
-    """Refuse a file in which some lines are UTF-8 and others are not.
-
-    Otherwise one stray byte would have every name of a UTF-8 file read in the wrong code page.
-    """
-    lines = data.splitlines()
-    sound = {
-        line.decode(errors="ignore").encode() == line: number
-        for number, line in reversed(list(enumerate(lines, 1)))
-        if not line.isascii()
-    }
-    if len(sound) == 2:
-        raise BadInput(
-            f"line {sound[True]} is UTF-8 and line {sound[False]} is not; "
-            "type that one again, or give --encoding"
-        )
-
-
 def _table(text: str) -> tuple[Row, Iterator[Row]]:
     """The header and the rows below it, by the separator that shows the most known headings."""
     best, found = (0, 0), None
-    for separator in ",;\t|":
-        for row in itertools.islice(rows(text, separator, strict=False), _TITLE_ROWS):
+    for separator, rows in tables.readings(text, ",;\t|", _TITLE_ROWS).items():
+        for row in rows:
             roles = {_role(cell) for cell in row[1]} - {None}
             if "name" in roles and (score := (len(roles), sum(map(bool, row[1])))) > best:
                 best, found = score, (separator, row)
     if found is None:
         raise BadInput("it has no header with a 'name' column. Begin it with: name,card,witness")
     separator, header = found
-    body = list(itertools.islice(rows(text, separator), ROWS + _TITLE_ROWS + 1))
+    body = list(itertools.islice(tables.rows(text, separator), ROWS + _TITLE_ROWS + 1))
     if sum(row[0] > header[0] for row in body) > ROWS:
         raise BadInput(f"it has more than {ROWS:,} rows, the most for a roster")
     return header, (row for row in body if row[0] > header[0])
 
 
-def rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
-    line = 1
-
-    def lines() -> Iterator[str]:
-        yield from io.StringIO(text, newline=None)
-        # The text has ended inside a row, so a quote was left open. The csv module would not
-        # complain, and would take everything after that quote as one cell.
-        if reader.line_num >= line:
-            raise csv.Error("the row never ends")
-
-    reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True)
-    try:
-        for cells in reader:
-            if any(cells := [tidy(cell) for cell in cells]):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if strict:
-            raise BadInput(f"line {line}: {error}; look for a quote left open") from None
-
-
-def tidy(cell: str) -> str:
-    """Remove the invisible characters that pasting leaves in a cell.
-
-    Joiners and wide spaces stay, since some languages spell names with them.
-    """
-    return unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\xa0", " ").strip())
-
-
 def _role(heading: str) -> str | None:
-    letters = re.sub(r"[\W_]", "", heading.casefold())
+    letters = tables.letters(heading)
     return next((role for role, form in _HEADINGS.items() if form.fullmatch(letters)), None)

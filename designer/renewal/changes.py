@@ -8,8 +8,9 @@ from msgspec import structs
 
 from scripnet.designer.members import NewMember, Taken, enrol
 from scripnet.designer.model.environment import require_threshold
-from scripnet.designer.roster import report, tidy
+from scripnet.designer.roster import report
 from scripnet.designer.search.terms import Terms
+from scripnet.designer.tables import tidy
 from scripnet.protocol import limits
 from scripnet.protocol.cards import PublicKeys
 from scripnet.protocol.charter import Network

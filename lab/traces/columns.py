@@ -4,10 +4,9 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from scripnet.designer import roster
 from scripnet.designer.names import means_no_value
 from scripnet.designer.options import warn
-from scripnet.designer.roster import Row
+from scripnet.designer.tables import NO_LETTER, SPACES, Row, letters, readings
 from scripnet.lab.traces.times import looks_like_time
 from scripnet.protocol.errors import BadInput
 
@@ -24,7 +23,6 @@ _TIME = re.compile(r"(\d\d)/(\w{3})/(\d{4})[: ](\S+) ?(\S*)")
 _NAMES = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec"
 _MONTHS = {name: f"{number:02}" for number, name in enumerate(_NAMES.split(), 1)}
 
-SPACES = " "
 IN_MEMORY = ""  # in place of a separator, for rows that came already split
 COMMENTS = ("#", "%")
 # The separators to try. An earlier one wins a tie, so the comma comes late: it is the likeliest to
@@ -41,7 +39,6 @@ _HEADINGS = {
 }
 _SKIPPED = ("", "-", "_", "skip")
 _COUNT = re.compile(r"\d+( \d+| [^\W\d]+)?")  # as in "600", "12 600" or "600 rows"
-_NO_LETTER = re.compile(r"[\W_]")  # headings match without these, so advice needs no quotes
 _USUAL = ("client", "server", "time")
 
 Roles = list[str | None]
@@ -92,7 +89,8 @@ class ColumnLayout(NamedTuple):
         if not (self.named and self.header):
             return _option([role or "-" for role in roles])
         pairs = zip(roles, self.header, strict=False)
-        words = [f"{role}={_NO_LETTER.sub('', cell)}" for role, cell in pairs if role]
+        # Headings match without their punctuation, so the advice needs no quotes.
+        words = [f"{role}={NO_LETTER.sub('', cell)}" for role, cell in pairs if role]
         unused = {*ignored, "server"} - {*roles}
         return _option(words + [f"{role}=-" for role in _HEADINGS if role in unused])
 
@@ -105,7 +103,7 @@ def find_layout(lines: Sequence[str], columns: str | Sequence[str] | None) -> Co
     order, headings = _columns(columns)
     if not headings and is_access_log(lines) and (log := _access_log(order)):
         return log
-    tables = {separator: _table(lines, separator) for separator in _SEPARATORS}
+    tables = readings("".join(lines), _SEPARATORS)
     return _by_header(tables, order, headings) or _bare(tables, order)
 
 
@@ -140,7 +138,7 @@ def layout_of_rows(
 
 
 def _by_header(
-    tables: Mapping[str, list[roster.Row]], order: Roles | None, headings: Mapping[str, str]
+    tables: Mapping[str, list[Row]], order: Roles | None, headings: Mapping[str, str]
 ) -> ColumnLayout | None:
     if headed := _headed(tables, headings):
         if order is None:
@@ -174,7 +172,7 @@ def _columns(columns: str | Sequence[str] | None) -> tuple[Roles | None, dict[st
             return None, {
                 f"-{role}"
                 if heading.strip() == "-" and role != "client"
-                else _letters(heading): role
+                else letters(heading): role
                 for role, (_, _, heading) in zip(named, pairs, strict=True)
             }
         known = len(named) + sum(word in _SKIPPED for word in words) == len(words)
@@ -186,15 +184,7 @@ def _columns(columns: str | Sequence[str] | None) -> tuple[Roles | None, dict[st
     )
 
 
-def _table(lines: Sequence[str], separator: str) -> list[roster.Row]:
-    if separator == SPACES:
-        return [(n, line.split()) for n, line in enumerate(lines, 1) if line.strip()]
-    return list(roster.rows("".join(lines), separator, strict=False))
-
-
-def _headed(
-    tables: Mapping[str, list[roster.Row]], headings: Mapping[str, str]
-) -> ColumnLayout | None:
+def _headed(tables: Mapping[str, list[Row]], headings: Mapping[str, str]) -> ColumnLayout | None:
     found = []
     unused = {role for heading, role in headings.items() if heading.startswith("-")}
     needed = {"client", "server", *headings.values()} - unused
@@ -223,7 +213,7 @@ def _without_rivals(layout: ColumnLayout) -> ColumnLayout:
         if roles.count(role) > 1:
             rivals = [cell for cell, r in zip(header, roles, strict=True) if r == role]
             firsts = [r if r not in roles[:place] else None for place, r in enumerate(roles)]
-            distinct = len({_letters(c) for c, r in zip(header, roles, strict=True) if r})
+            distinct = len({letters(c) for c, r in zip(header, roles, strict=True) if r})
             named = distinct == len(roles) - roles.count(None)
             where = f"{layout.unit} {layout.skip}: " if layout.skip else ""
             raise BadInput(
@@ -233,7 +223,7 @@ def _without_rivals(layout: ColumnLayout) -> ColumnLayout:
     return layout
 
 
-def _bare(tables: Mapping[str, list[roster.Row]], order: Roles | None) -> ColumnLayout:
+def _bare(tables: Mapping[str, list[Row]], order: Roles | None) -> ColumnLayout:
     """With no header that is known, the separator is the one that splits the most rows."""
     bodies = {
         separator: [row for row in rows if not row[1][0].startswith(COMMENTS)]
@@ -256,7 +246,7 @@ def _bare(tables: Mapping[str, list[roster.Row]], order: Roles | None) -> Column
         warn(_assumed("no header", len(order)))
     elif "time" in order[: len(cells)]:
         time = cells[order.index("time")]
-        headed = _letters(time).isalpha() and (time.isalpha() or not means_no_value(time))
+        headed = letters(time).isalpha() and (time.isalpha() or not means_no_value(time))
         if headed and means_no_value(time):
             warn(f"line {line} of the trace has {time!r} for a time, and is left out as a header.")
     elif least == len(cells) == 1 and _have_columns(bodies):
@@ -278,7 +268,7 @@ def _is_count(first: list[str], second: list[str], order: Roles | None) -> bool:
     return lacking or untimed or any(second[len(roles) :])
 
 
-def _have_columns(bodies: Mapping[str, list[roster.Row]]) -> bool:
+def _have_columns(bodies: Mapping[str, list[Row]]) -> bool:
     """Whether some separator splits every line, into more parts than a name usually has."""
     return any(
         rows and all(len(cells) > (2 if separator == SPACES else 1) for _, cells in rows)
@@ -293,7 +283,7 @@ def _cannot_tell(cells: list[str], headed: bool, sample: list[str]) -> str:
     free = [
         place
         for place, role in enumerate(roles)
-        if not role and (_letters(cells[place]) or not headed)
+        if not role and (letters(cells[place]) or not headed)
     ]
     timely = [place for place in free if place < len(sample) and looks_like_time(sample[place])]
     if timely and len(free) > 2 and not {"time", "date"} & {*roles}:
@@ -325,12 +315,8 @@ def _padded(order: Roles, width: int) -> Roles:
 
 
 def _role(heading: str, named: Mapping[str, str]) -> str | None:
-    if _letters(heading) in named:
-        return named[_letters(heading)]
-    letters = _letters(re.sub(r"\(.*\)", "", heading))  # as in "Time (UTC)"
+    if letters(heading) in named:
+        return named[letters(heading)]
+    bare = letters(re.sub(r"\(.*\)", "", heading))  # as in "Time (UTC)"
     usual = (role for role in _HEADINGS if role not in named.values())
-    return next((role for role in usual if re.fullmatch(_HEADINGS[role], letters)), None)
-
-
-def _letters(heading: str) -> str:
-    return _NO_LETTER.sub("", heading.casefold())
+    return next((role for role in usual if re.fullmatch(_HEADINGS[role], bare)), None)

@@ -7,10 +7,10 @@ from array import array
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer import roster
+from scripnet.designer import tables
 from scripnet.designer.names import doubts, means_no_value, some
 from scripnet.designer.options import warn
-from scripnet.lab.traces.columns import IN_MEMORY, SPACES, ColumnLayout
+from scripnet.lab.traces.columns import IN_MEMORY, ColumnLayout
 from scripnet.protocol.errors import BadInput
 
 Peers = NDArray[np.intc]
@@ -25,16 +25,16 @@ class Names:
         self._names: list[str] = []
         self._lines = array("q")  # where each is first met
         # Each peer's number, under every spelling met so far.
-        self.numbers = {"-" if layout.separator == SPACES else "": ANYONE}
+        self.numbers = {"-" if layout.separator == tables.SPACES else "": ANYONE}
         self._guessed = False
 
     def add(self, cell: str, line: int) -> int:
         name = cell
         if not (cell.isascii() and cell.isprintable()):
             name = self._decoded(cell, line)
-        name = roster.tidy(name)
+        name = tables.tidy(name)
         if not name.isprintable() and any(unicodedata.category(c) == "Cc" for c in name):
-            hint = "; look for a quote left open" * (self._layout.separator != IN_MEMORY)
+            hint = "" if self._layout.separator == IN_MEMORY else "; look for a quote left open"
             raise BadInput(
                 f"{self._layout.unit} {line}: the name {name[:80]!r} holds a control character"
                 + hint
@@ -102,7 +102,7 @@ class Names:
 
     def _decoded(self, cell: str, line: int) -> str:
         try:
-            name, guessed = roster.decode(cell.encode(errors="surrogateescape"), None)
+            name, guessed = tables.decode(cell.encode(errors="surrogateescape"), None)
         except BadInput:
             name, guessed = "\ufffd", False
         if self._layout.separator == IN_MEMORY and (guessed or "\ufffd" in name):

@@ -1,14 +1,12 @@
 """Reads who asked whom. A file is streamed, and a request is kept as a few numbers."""
 
-import csv
 import gzip
-import io
 import os
 import zlib
 from array import array
 from bisect import bisect_right, insort
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice
@@ -18,11 +16,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scripnet.designer import roster
+from scripnet.designer import tables
 from scripnet.designer.options import warn
-from scripnet.designer.roster import Row
+from scripnet.designer.tables import SPACES, Row
 from scripnet.lab.traces import columns
-from scripnet.lab.traces.columns import COMMENTS, IN_MEMORY, SPACES, ColumnLayout, find_layout
+from scripnet.lab.traces.columns import COMMENTS, IN_MEMORY, ColumnLayout, find_layout
 from scripnet.lab.traces.names import ANYONE, Names, Peers
 from scripnet.lab.traces.rows import label, read_rows
 from scripnet.lab.traces.times import Times, find_outliers, moment, span_in_words
@@ -39,8 +37,6 @@ _HEAD = 200  # lines in which the header is looked for
 _TOTALS = ("total", "totals", "grand total", "sum")
 _NO_TIME = "is no number or date"
 _BLOCK = 128  # rows
-_LONGEST_CELL = 2**31 - 1  # the most that the csv module allows everywhere
-_GZIP = b"\x1f\x8b"
 
 
 class BadRows:
@@ -163,12 +159,10 @@ def _read_file(
     path: str | os.PathLike[str],
     columns: str | Sequence[str] | None,
     encoding: str | None,
-    reader: Callable[[str, Iterator[roster.Row], ColumnLayout], Trace],
+    reader: Callable[[str, Iterator[Row], ColumnLayout], Trace],
 ) -> Trace:
     try:
-        with ExitStack() as stack:
-            stack.callback(csv.field_size_limit, csv.field_size_limit(_LONGEST_CELL))
-            text = _open(stack, Path(path), encoding)
+        with tables.stream(Path(path), encoding) as text:
             head = [line.replace("\ufeff", "") for line in islice(text, _HEAD)]
             layout = find_layout(head, columns)
             rows = _split(chain(head[layout.skip :], text), layout)
@@ -181,24 +175,9 @@ def _read_file(
         raise BadInput(f"cannot use {path}: {error}") from None
 
 
-def _open(stack: ExitStack, path: Path, encoding: str | None) -> io.TextIOWrapper:
-    """Open a trace as text, unzipping it if need be. It never seeks, so a pipe works too."""
-    file: io.BufferedReader | gzip.GzipFile = stack.enter_context(path.open("rb"))
-    if file.peek(2).startswith(_GZIP):
-        file = stack.enter_context(gzip.GzipFile(fileobj=file))
-    encoding = roster.marked_encoding(file.peek(64), encoding)
-    # Bytes that cannot be decoded are let through here. They matter only in a name, and `Names.add`
-    # deals with them there, where an error can give the line.
-    try:
-        errors = "replace" if encoding else "surrogateescape"
-        return stack.enter_context(io.TextIOWrapper(file, encoding or "utf-8", errors))
-    except LookupError:
-        raise BadInput(f"{encoding!r} is not an encoding; one is named as in cp1250") from None
-
-
 def _trace(
     file: str,
-    rows: Iterator[roster.Row],
+    rows: Iterator[Row],
     layout: ColumnLayout,
     skip: bool,
     weighs_times: bool,
@@ -275,7 +254,7 @@ def _remedy(layout: ColumnLayout, some_are_good: bool, bad: BadRows) -> str:
 
 
 def _requests(
-    rows: Iterator[roster.Row],
+    rows: Iterator[Row],
     layout: ColumnLayout,
     names: Names,
     times: Times,
@@ -290,7 +269,7 @@ def _requests(
     clients, servers, unit = array("i"), array("i"), layout.unit
     known, server = names.numbers.get, ANYONE
 
-    def unusual() -> Iterator[roster.Row]:
+    def unusual() -> Iterator[Row]:
         """Yield only the rows that need a closer look.
 
         Blocks of rows with known names and plain times are stored here directly, which is faster.
@@ -321,7 +300,7 @@ def _requests(
             if unnamed and cells[of_client].casefold().strip(": ") in _TOTALS:
                 warn(f"{unit} {line} of the trace looks like a row of totals, and is left out.")
                 continue
-            if known(roster.tidy(cells[of_client])) == ANYONE:
+            if known(tables.tidy(cells[of_client])) == ANYONE:
                 bad.add(line, "the client is empty, which only a server may be")
                 continue
         if of_time is not None:
@@ -338,9 +317,7 @@ def _requests(
     return np.frombuffer(clients, np.intc), np.frombuffer(servers, np.intc)
 
 
-def _whole(
-    rows: Iterable[roster.Row], layout: ColumnLayout, least: int, bad: BadRows
-) -> Iterator[roster.Row]:
+def _whole(rows: Iterable[Row], layout: ColumnLayout, least: int, bad: BadRows) -> Iterator[Row]:
     """The rows that have at least `least` cells, and nothing beyond the last column."""
     width = len(layout.roles)
     least = width if layout.access_log else least
@@ -368,32 +345,16 @@ def _misshapen(cells: list[str], layout: ColumnLayout) -> str:
     return said
 
 
-def _split(lines: Iterable[str], layout: ColumnLayout) -> Iterator[roster.Row]:
-    first = line = layout.skip + 1
+def _split(lines: Iterable[str], layout: ColumnLayout) -> Iterator[Row]:
     if layout.access_log:
-        yield from columns.rows(lines, first)
-        return
+        return columns.rows(lines, layout.skip + 1)
+    rows = tables.split(lines, layout.separator, layout.skip + 1)
     if layout.separator == SPACES:
-        for line, cells in enumerate(map(str.split, lines), first):
-            if cells and cells[0][0] not in COMMENTS:
-                yield line, cells
-        return
-
-    def ended() -> Iterator[str]:
-        if first + reader.line_num > line:  # the csv module would take the rest as one cell
-            raise csv.Error("the row never ends")
-        yield from ()
-
-    reader = csv.reader(chain(lines, ended()), delimiter=layout.separator, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield line, cells
-            line = first + reader.line_num
-    except csv.Error as error:
-        raise BadInput(f"line {line}: {error}; look for a quote left open") from None
+        return (row for row in rows if row[1] and row[1][0][0] not in COMMENTS)
+    return rows
 
 
 def _is_filler(cells: list[str], layout: ColumnLayout) -> bool:
     """A blank row, or the header again where files were joined."""
-    tidy = [roster.tidy(cell.strip("\ufeff\x1a")) for cell in cells]
+    tidy = [tables.tidy(cell.strip("\ufeff\x1a")) for cell in cells]
     return not any(tidy) or tidy == layout.header or tidy[0].startswith("```")

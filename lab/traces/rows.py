@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scripnet.designer import roster
+from scripnet.designer.tables import Row
 from scripnet.lab.traces.columns import ColumnLayout, layout_of_rows
 from scripnet.protocol.errors import BadInput
 
@@ -24,7 +24,7 @@ def label(source: object) -> str:
 
 def read_rows(
     source: Any, columns: str | Sequence[str] | None
-) -> tuple[Iterator[roster.Row], ColumnLayout]:
+) -> tuple[Iterator[Row], ColumnLayout]:
     """The rows as text, numbered from 1, and the layout of their columns."""
     headings, rows = _table(source)
     if (first := next(rows, None)) is None:
@@ -77,7 +77,7 @@ def _of_kind(row: object, kind: Any, wanted: str, number: int) -> Any:
     return row
 
 
-def _cells(rows: Iterable[tuple[int, Sequence[Any]]], layout: ColumnLayout) -> Iterator[roster.Row]:
+def _cells(rows: Iterable[tuple[int, Sequence[Any]]], layout: ColumnLayout) -> Iterator[Row]:
     peers = [place for place, role in enumerate(layout.roles) if role in ("client", "server")]
     for number, row in rows:
         for place in peers:

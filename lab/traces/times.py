@@ -221,7 +221,10 @@ def _clock(text: str) -> tuple[float, bool]:
     hour, minute, second, half, utc, hours, minutes = found.groups("")
     if int(hour) > (12 if half else 24):
         raise ValueError(text)
-    clock = 60 * (int(hour) % 12 + 12 * (half == "p") if half else int(hour)) + int(minute)
+    of_day = int(hour)
+    if half:
+        of_day = of_day % 12 + (12 if half == "p" else 0)
+    clock = 60 * of_day + int(minute)
     if hours:
         clock -= 60 * int(hours) + int(hours[0] + (minutes or "0"))
     return 60 * clock + float(second.replace(",", ".") or 0), bool(utc or hours)

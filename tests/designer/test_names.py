@@ -1,6 +1,6 @@
 import pytest
 
-from scripnet.designer import roster
+from scripnet.designer import tables
 from scripnet.protocol.names import is_harmful, name_fault
 
 ORDINARY = [
@@ -16,7 +16,7 @@ ORDINARY = [
 @pytest.mark.parametrize("name", ORDINARY)
 def test_ordinary_names_are_kept_as_they_are(name):
     assert name_fault(name) is None
-    assert list(roster.rows(name, ",")) == [(1, [name])]
+    assert list(tables.rows(name, ",")) == [(1, [name])]
 
 
 @pytest.mark.parametrize("character", "\0\n\x1b\x7f\x9b\u2028\u2029\u202a\u202e\u2066\u2069\udc80")
