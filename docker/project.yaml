@@ -7,6 +7,7 @@
 # WATCH_NAME is one more host name that the live page answers to.
 #
 # After a reboot the engine starts again all but the designer, in no order: hence --wait.
+# A peer's --setup is its part of the options that wrote this file, such as its strategy and line.
 
 x-confined: &confined
   image: $image

@@ -7,7 +7,6 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from random import Random, SystemRandom
 from typing import Self, TypeVar, overload
 
 from scripnet.node.carriers.carriers import Via
@@ -24,6 +23,7 @@ from scripnet.node.files.fetch.state import Fetched, Quote
 from scripnet.node.files.operations import Files
 from scripnet.node.files.progress import Progress
 from scripnet.node.files.share.scan import Exclusions
+from scripnet.node.hooks import Hooks
 from scripnet.node.peer import NodeState, Peer
 from scripnet.node.requests import OpenRequests, RequestGroup
 from scripnet.node.running_peer import RunningPeer
@@ -35,15 +35,14 @@ from scripnet.node.server.handlers import (
     as_handler,
     require_service,
 )
-from scripnet.node.stats import HistoryKeeper, RequestRecord, Stats
+from scripnet.node.stats import HistoryKeeper, Stats
 from scripnet.node.storage.home import Home, WitnessesSeen
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.strategy import Demand, History, Strategy, require_threshold, threshold_strategy
 from scripnet.node.tasks import call_on, on_loop, require_plain, require_timeout
 from scripnet.node.transport.address import Broker, Urls, usual_broker, working_folder
-from scripnet.node.transport.link import Link, MqttLink
+from scripnet.node.transport.link import MqttLink
 from scripnet.protocol import limits
-from scripnet.protocol.counters import Waiting
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 H = TypeVar("H", bound=Function)
@@ -73,6 +72,7 @@ class Node:
         broker. They dial `advertise`, as HOST or HOST:PORT, if that differs. With `direct`, this
         node dials the sellers that listen.
         """
+        self._hooks = Hooks()
         self._endpoint = Endpoint.parse(listen, advertise)
         self._direct = bool(direct)
         self._pickups = Pickups()
@@ -87,11 +87,12 @@ class Node:
         self._given_broker = self._broker = broker
         self._folder = working_folder()  # where the relative paths of the broker's files start
         self._report = report
-        self._random: Random = SystemRandom()
         self._node_state = NodeState()
         self._history_keeper = HistoryKeeper(self._node_state.audience.counts)
         self._requests = OpenRequests(
-            self._node_state.audience.counts, self._on_request, self._on_under_way
+            self._node_state.audience.counts,
+            lambda record: self._hooks.on_request(record),
+            lambda requests, waiting: self._hooks.on_under_way(requests, waiting),
         )
         self._services: dict[str, Handler] = {}
         self._running: RunningPeer | None = None
@@ -105,6 +106,7 @@ class Node:
             # A bad URL or key must fail before the wallet is made.
             MqttLink(self._broker, self._folder)
             self._home.keyring()
+            self._home.syncs = self._hooks.durable
             wallet = stack.enter_context(self._home.open())
             stack.callback(self._witnesses_seen.remove)
             self._listener = DirectListener(self._pickups)
@@ -139,11 +141,13 @@ class Node:
     @property
     def strategy(self) -> Strategy:
         """A plain function from a `Demand` to whether to serve it."""
-        return self._strategy
+        return self._hooks.strategy or self._strategy
 
     @strategy.setter
     def strategy(self, strategy: Strategy) -> None:
         require_plain("a strategy", strategy)
+        if self._hooks.strategy:
+            self._hooks.on_overruled()
         self._strategy = strategy
 
     @property
@@ -235,13 +239,16 @@ class Node:
         _check_timeout(timeout)
         order = make_order(service, argument, peer, check, tries, via)
         order.direct, order.wait = self._direct, wait
-        running_peer = self._running_peer
-        with RequestGroup(self._requests) as group:
-            order.request = group.open[0][0]
-            order.lacks_token = lambda lacks: group.queue_waits_for("no_token" if lacks else None)
-            result = await running_peer.request(order, timeout, check)
-            order.request.size += len(order.argument)
-            group.traded(0)
+        async with self._hooks.around_request():
+            running_peer = self._running_peer
+            with RequestGroup(self._requests) as group:
+                order.request = group.open[0][0]
+                order.lacks_token = lambda lacks: group.queue_waits_for(
+                    "no_token" if lacks else None
+                )
+                result = await running_peer.request(order, timeout, check)
+                order.request.size += len(order.argument)
+                group.traded(0)
         return result
 
     @on_loop
@@ -375,14 +382,15 @@ class Node:
         direct: bool = False,
         umask: int | None = None,
     ) -> list[Fetched]:
-        running_peer, direct = self._running_peer, direct or self._direct
-        with RequestGroup(self._requests, len(wanted), whole_run) as group:
-            return await running_peer.across(
-                lambda left: running_peer.files.fetch_all(
-                    wanted, into, progress, left, group, quote, direct, umask
-                ),
-                timeout,
-            )
+        async with self._hooks.around_request():
+            running_peer, direct = self._running_peer, direct or self._direct
+            with RequestGroup(self._requests, len(wanted), whole_run) as group:
+                return await running_peer.across(
+                    lambda left: running_peer.files.fetch_all(
+                        wanted, into, progress, left, group, quote, direct, umask
+                    ),
+                    timeout,
+                )
 
     def _listen(self, endpoint: Endpoint | None) -> AbstractAsyncContextManager[None]:
         return self._listener.listening(endpoint, Broker.parse(self._broker, self._folder))
@@ -391,37 +399,31 @@ class Node:
         """Until the next start, record a cancelled request as one that the run's end stopped."""
         self._requests.run_ended = True
 
-    def _on_request(self, record: RequestRecord) -> None:
-        """For a subclass: called as each request ends, before its caller hears of that."""
-
-    def _on_under_way(self, requests: int, waiting: Waiting) -> None:
-        """For a subclass: called when the open requests, or those of them that wait, change."""
-
     def _decide(self, demand: Demand) -> bool:
         history = self._history()
         if demand.repeat:  # its first refusal was counted, but is no earlier request
             history = replace(history, was_asked=max(0, history.was_asked - 1))
-        return self.strategy(replace(demand, history=history))
+        return self._hooks.decide(self.strategy, replace(demand, history=history))
 
     def _history(self) -> History:
-        """Called for each request that the strategy judges. A subclass may keep another clock."""
         return self._history_keeper.when_asked(asyncio.get_running_loop().time())
 
-    def _new_link(self) -> Link:
-        """Called at each start and each renewal. A subclass may wrap or replace the link."""
-        return MqttLink(self._broker, self._folder)
-
     def _make_peer(self, wallet: Wallet) -> Peer:
-        link, keyring = self._new_link(), self._home.keyring()
+        hooks = self._hooks
+        link, keyring = hooks.link(MqttLink(self._broker, self._folder)), self._home.keyring()
         trades = not self._home.grant.witness_only
         services = self._services if trades else {}
-        peer = Peer(keyring, wallet, link, self._random, services, self._node_state)
+        peer = Peer(keyring, wallet, link, hooks.random, services, self._node_state)
         peer.server.strategy = lambda demand: trades and self._decide(demand)
         peer.carriers.broker_host = Broker.parse(self._broker, self._folder).host
         peer.server.threshold = self.threshold
         peer.server.repeats = peer.counts.repeats
-        peer.witness_monitor.on_look = partial(self._witnesses_seen.keep, keyring.network.id)
         peer.on_connect = CopyDetector(peer.post, peer.keeper.check_before_each_use).call
+        if hooks.durable:
+            peer.witness_monitor.on_look = partial(self._witnesses_seen.keep, keyring.network.id)
+        if hooks.trusts_wallet:
+            peer.keeper.skip_checks()
+        hooks.on_peer(peer)
         return peer
 
     @property

@@ -3,7 +3,7 @@
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -23,6 +23,10 @@ from scripnet.cli.terminal import (
 )
 from scripnet.cli.text.results import say_unfinished
 from scripnet.protocol.errors import BadInput, ScripnetError
+
+if TYPE_CHECKING:
+    from scripnet.lab.hosts.orders import Setup
+    from scripnet.lab.scenario.lines import Lines
 
 
 @never_blocking(serving=True)
@@ -59,6 +63,8 @@ def run(
         bool, typer.Option("--verbose", "-v", help="Log every trade, refusal and fraud.")
     ] = False,
     json: Json = False,
+    # A Compose project gives each peer its `Setup`, as JSON, in place of the options that make one.
+    setup: Annotated[str | None, typer.Option(hidden=True)] = None,
     **line: Any,
 ) -> None:
     """Run members that witness and sell `echo`, or run an app, until Ctrl-C.
@@ -69,12 +75,15 @@ def run(
     import re
     import time
     from collections.abc import AsyncIterator
+    from contextlib import nullcontext
     from functools import partial
     from random import Random
 
     from scripnet.lab.hosts import app as apps
     from scripnet.lab.hosts import echo
+    from scripnet.lab.hosts.member import unattended_node
     from scripnet.lab.scenario.lines import Lines
+    from scripnet.lab.scenario.strategies import conduct
     from scripnet.node import Node, tasks
     from scripnet.node.events import Event
     from scripnet.node.transport.link import wait_for_broker
@@ -96,20 +105,23 @@ def run(
         raise BadInput(
             "several homes cannot share a port: give --listen HOST:0, and no --advertise"
         )
-    lines, random = Lines.from_options(line), Random()
+    lines = Lines.from_options(line)
     if listen or direct:
         lines.refuse_if_slow("listen" if listen else "direct")
-    main = None if app is None else apps.load(apps.check(app))
-    make = partial(
-        echo.ShapedNode,
-        threshold=threshold,
-        report=report,
-        listen=listen,
-        advertise=advertise,
-        direct=direct,
-    )
-    nodes: dict[Path, Node] = {
-        each: make(each, broker, lines.draw(random.getrandbits(32), 0)) for each in homes
+    if setup is None:
+        setups = _drawn_setups(homes, lines, threshold, direct)
+    elif more or direct or threshold is not None or lines != Lines():
+        raise BadInput(
+            "--setup is for one home, and gives its threshold, line, uptime and --direct"
+        )
+    else:
+        setups = {homes[0]: _read_setup(setup, homes[0])}
+    first = setups[homes[0]]
+    with apps.seeded(first.seed, first.peer) if setup else nullcontext():
+        main = None if app is None else apps.load(apps.check(app))
+    nodes = {
+        each: unattended_node(its, broker, report=report, listen=listen, advertise=advertise)
+        for each, its in setups.items()
     }
     for node in () if main else nodes.values():
         echo.sell_echo(node)
@@ -126,7 +138,8 @@ def run(
 
     def ready(node: Node) -> None:
         if verbose:
-            loggers.append(asyncio.create_task(log(f"{node.name}: " * bool(more), node.events())))
+            who = f"{node.name}: " if more else ""
+            loggers.append(asyncio.create_task(log(who, node.events())))
         if node not in starting:  # it is starting again after --uptime took it offline
             return
         starting.remove(node)
@@ -144,18 +157,56 @@ def run(
             say(f"{node.name} is running with {count(node.holding, 'token')}. Ctrl-C stops it.")
 
     async def serve(home: Path) -> None:
-        node = nodes[home]
-        work = partial(echo.serve, node, home, ready, ask_every, tries or 1)
+        node, its, buy = nodes[home], setups[home], None
+        if ask_every and conduct(its.strategy, 0).spends:
+            buy = partial(echo.ask, node, ask_every, Random(f"{its.seed}/{its.peer}"), tries or 1)
+        work = partial(echo.serve, node, home, ready, buy)
         if main and not node._home.grant.witness_only:
             work = partial(apps.serve, main, node, home, ready)
         # Once a node has run, it waits for an absent broker when --uptime restarts it.
         patient = partial(wait_for_broker, work, lambda: wait or node not in starting)
-        await echo.come_and_go(patient, lines.uptime, random)
+        await (its.schedule.follow(its.peer, patient) if its.schedule else patient())
 
     log_warnings()
     serving = echo.together(nodes, serve)
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
         tasks.run(tasks.until_signal(serving))
+
+
+def _drawn_setups(
+    homes: list[Path], lines: "Lines", threshold: int | None, direct: bool
+) -> dict[Path, "Setup"]:
+    """The seed is new each time, or else separate commands would come and go together."""
+    from random import Random
+
+    from scripnet.lab.hosts.orders import Setup
+    from scripnet.lab.scenario.schedule import Schedule
+
+    seed = Random().getrandbits(32)
+    schedule = Schedule(seed, len(homes), lines.uptime, all_begin_online=True)
+    return {
+        home: Setup(
+            peer,
+            str(home),
+            seed,
+            threshold,
+            line=lines.draw(seed, peer),
+            schedule=schedule,
+            direct=direct,
+        )
+        for peer, home in enumerate(homes)
+    }
+
+
+def _read_setup(text: str, home: Path) -> "Setup":
+    import msgspec
+
+    from scripnet.lab.hosts.orders import Setup
+
+    try:
+        return msgspec.structs.replace(msgspec.json.decode(text, type=Setup), home=str(home))
+    except msgspec.DecodeError as error:
+        raise BadInput(f"cannot read --setup: {error}. Write the project again") from None
 
 
 def status(

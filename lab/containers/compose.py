@@ -11,14 +11,15 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
+import msgspec
+
 from scripnet.designer.issuance import witness_names
 from scripnet.lab.containers import image
 from scripnet.lab.containers.image import Bundle, pack
 from scripnet.lab.containers.wheels import digest
 from scripnet.lab.experiment import Experiment
-from scripnet.lab.hosts.orders import HOST_VARIABLE
-from scripnet.lab.scenario.lines import QUANTITIES
-from scripnet.lab.scenario.scenario import Scenario
+from scripnet.lab.hosts.orders import HOST_VARIABLE, Setup, setups
+from scripnet.lab.scenario.scenario import Scenario, start_holdings
 from scripnet.protocol.errors import BadInput
 
 _RUN = ("scripnet", "run", "/data", "--broker", "mqtt://broker:1883", "--wait")
@@ -84,7 +85,7 @@ def _compose_file(
 ) -> str:
     peers, only = scenario.peers, witness_names(scenario.witnesses)
     protocol = f"--peers={peers} --tokens={scenario.tokens} --threshold={scenario.threshold}"
-    protocol += f" --rho={scenario.rho}"
+    protocol += f" --rho={scenario.rho} --holdings={','.join(map(str, start_holdings(scenario)))}"
     if scenario.environment:
         protocol += f" --ratio={scenario.environment.ratio} --beta={scenario.environment.beta}"
     if only:
@@ -93,16 +94,16 @@ def _compose_file(
     numbers = range(1, peers + 1)
     homes = [*(f"peer{n}" for n in numbers), *only]
     services = [
-        f"  peer{n}:\n    <<: *peer\n    command: {_peer_command(scenario, n - 1, app)}\n"
+        f"  peer{n}:\n    <<: *peer\n    command: {_peer_command(setup, scenario.tries, app)}\n"
         f"    environment: {{{HOST_VARIABLE}: peer{n}}}\n"
         f'    volumes: ["peer{n}:/data", "work{n}:/work"]'
-        for n in numbers
+        for n, setup in enumerate(setups(scenario), 1)
     ] + [
         f"  {name}:\n    <<: *member\n    command: {json.dumps(_RUN)}\n    networks: [inside]\n"
         f'    volumes: ["{name}:/data"]'
         for name in only
     ]
-    spread = f" --spread {scenario.spread}" * bool(scenario.spread)
+    spread = f" --spread {scenario.spread}" if scenario.spread else ""
     return Template((image.ROOT / "docker" / "project.yaml").read_text("utf-8")).substitute(
         image=tag,
         base=image.base_image(),
@@ -115,16 +116,11 @@ def _compose_file(
     )
 
 
-def _peer_command(scenario: Scenario, peer: int, app: Bundle | None) -> str:
+def _peer_command(setup: Setup, tries: int, app: Bundle | None) -> str:
     job = ["--app", app.path.replace("$", "$$")] if app else ["--ask-every", "${ASK_EVERY:-2}"]
-    if scenario.tries > 1 and not app:
-        job += ["--tries", str(scenario.tries)]
-    if scenario.population:
-        job += [f"--threshold={scenario.population.thresholds[peer]}"]
-    for name, value in scenario.lines.draw(scenario.seed, peer).items():
-        job += [f"--{name}", QUANTITIES[name].spell(value)]
-    if scenario.lines.uptime < 1:
-        job += ["--uptime", str(scenario.lines.uptime)]
-    if scenario.lines.direct:
-        job += ["--listen", f"peer{peer + 1}:{_DIRECT_PORT}", "--direct"]
+    if tries > 1 and not app:
+        job += ["--tries", str(tries)]
+    if setup.direct:
+        job += ["--listen", f"peer{setup.peer + 1}:{_DIRECT_PORT}"]
+    job += ["--setup", msgspec.json.encode(setup).decode()]
     return json.dumps([*_RUN, "--report", *job], ensure_ascii=False)

@@ -9,7 +9,7 @@ import argparse
 import json
 import shutil
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,6 +43,7 @@ class Named(NamedTuple):
     threshold: int
     rho: float
     options: Mapping[str, Any] | None = None  # the `ProtocolOptions` that it came from
+    holdings: Sequence[int] = ()  # what each peer starts with; without them, all start evenly
 
 
 def distribute(
@@ -67,9 +68,9 @@ def distribute(
     if not folder.exists():
         if any(any(slot.iterdir()) for slot in slots):
             raise ScripnetError(f"the peers' volumes hold another designer's network. {_AFRESH}")
-        tokens, threshold, rho, _ = named or _designed(environment, peers, spread)
+        tokens, threshold, rho, _, holdings = named or _designed(environment, peers, spread)
         setting = Scenario(peers, tokens, threshold, rho=rho, environment=environment, start="even")
-        issue_network(folder, replace(setting, witnesses=witnesses), names)
+        issue_network(folder, replace(setting, witnesses=witnesses), names, holdings=holdings)
         sync_tree(designer_folder)
 
     with locked_folder(folder) as opened:  # opening it finishes any interrupted admission
@@ -186,6 +187,7 @@ def main() -> None:
     parser.add_argument("--spread", type=float, default=0.0)
     parser.add_argument("--tokens", type=int)
     parser.add_argument("--threshold", type=int)
+    parser.add_argument("--holdings", type=lambda text: [*map(int, text.split(","))], default=[])
     parser.add_argument("--options", type=json.loads)
     parser.add_argument("--publish", type=Path)
     parser.add_argument("--profiles")
@@ -194,7 +196,7 @@ def main() -> None:
         if given.profiles is not None:
             _check_profile(given.profiles, given.peers)
         environment = Environment(given.ratio, given.beta, given.rho) if given.ratio else None
-        terms = given.tokens, given.threshold, given.rho, given.options
+        terms = given.tokens, given.threshold, given.rho, given.options, given.holdings
         named = Named(*terms) if given.tokens else None
         network = distribute(
             given.designer_folder,

@@ -5,11 +5,12 @@ import asyncio
 import inspect
 import logging
 import os
+import random
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Coroutine
-from contextlib import AsyncExitStack, suppress
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import AsyncExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from importlib import util
@@ -95,6 +96,16 @@ def load(app: Path) -> Main:
     return main
 
 
+@contextmanager
+def seeded(seed: int, peer: int) -> Iterator[None]:
+    """Load a peer's app in this block, so that what it draws from `random` and numpy repeats."""
+    random.seed(f"{seed}/{peer}")
+    numpy_seed = random.getrandbits(32)
+    yield
+    if numpy := sys.modules.get("numpy"):
+        numpy.random.seed(numpy_seed)
+
+
 def trace(error: BaseException) -> str:
     """The traceback, from the app's first frame on."""
     frames, ours = error.__traceback__, (f"{__name__}.", "importlib.", *_RUNNERS)
@@ -132,7 +143,7 @@ class RunningApp:
     async def stop(self) -> None:
         """Cancel `main` and wait for it to end. A later call does not cancel it again."""
         if self._stopping:
-            await asyncio.wait([self._task], timeout=GRACE * (not self._ignored))
+            await asyncio.wait([self._task], timeout=0 if self._ignored else GRACE)
             return
         self._stopping = True
         try:

@@ -2,38 +2,19 @@
 
 import asyncio
 import logging
-import os
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from random import Random
-from typing import Any
 
-from scripnet.lab.hosts.shaping import ShapedLink
-from scripnet.lab.scenario.lines import REDRAWN, STEP, Line
 from scripnet.node import Node, NoTokens, Refused, ScripnetError
 from scripnet.node.control.handover import running
-from scripnet.node.transport.link import Link
 
 SERVICE = "echo"
 PATIENCE = 10.0  # seconds for one request
 CATCH_UP = 5  # about how many overdue requests are made after a stall
 
 log = logging.getLogger("scripnet.lab")
-
-
-class ShapedNode(Node):
-    """A node behind a slow line."""
-
-    def __init__(
-        self, home: str | os.PathLike[str], broker: str | None, line: Line, **options: Any
-    ) -> None:
-        super().__init__(home, broker, **options)
-        self._line = line
-
-    def _new_link(self) -> Link:
-        link = super()._new_link()
-        return ShapedLink(link, self._line) if self._line else link
 
 
 def sell_echo(node: Node) -> None:
@@ -43,31 +24,12 @@ def sell_echo(node: Node) -> None:
 
 
 async def serve(
-    node: Node, home: Path, ready: Callable[[Node], None], ask_every: float | None, tries: int = 1
+    node: Node, home: Path, ready: Callable[[Node], None], buy: Callable[[], Awaitable[None]] | None
 ) -> None:
-    """Run a member until cancelled, and call `ready` once it is connected."""
+    """Run a member until cancelled. Once it is connected, call `ready` and then `buy`."""
     async with running(node, home):
         ready(node)
-        await (
-            asyncio.Event().wait() if ask_every is None else ask(node, ask_every, Random(), tries)
-        )
-
-
-async def come_and_go(work: Callable[[], Awaitable[None]], uptime: float, random: Random) -> None:
-    """Start and cancel `work` at random, so that it runs for the share `uptime` of the time.
-
-    It begins running. The spells online and offline are about as long as those of a lab's peers.
-    """
-
-    def spell(chance_to_stay: float) -> float:
-        return random.expovariate(REDRAWN * (1 - chance_to_stay)) * STEP
-
-    while uptime < 1:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(spell(uptime)):
-                await work()
-        await asyncio.sleep(spell(1 - uptime))
-    await work()
+        await (buy() if buy else asyncio.Event().wait())
 
 
 async def together(nodes: Mapping[Path, Node], work: Callable[[Path], Awaitable[None]]) -> None:

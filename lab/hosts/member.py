@@ -1,4 +1,4 @@
-"""A lab's node: it reports its requests, runs its app, and goes offline and online when told."""
+"""Makes a `Node` from a `Setup`, and in a lab reports its requests and runs it as told."""
 
 import asyncio
 import logging
@@ -12,14 +12,12 @@ from typing import Any
 import msgspec
 
 from scripnet.lab.hosts import app
-from scripnet.lab.hosts.echo import SERVICE, ShapedNode
+from scripnet.lab.hosts.echo import SERVICE
 from scripnet.lab.hosts.orders import HOST_VARIABLE, Ended, Fault, News, PeerState, Setup, UnderWay
+from scripnet.lab.hosts.shaping import ShapedLink
 from scripnet.lab.scenario.strategies import COMPLIANT, conduct
-from scripnet.node import Bought, NoTokens, Refused, ScripnetError
-from scripnet.node.files.fetch.state import Fetched
-from scripnet.node.peer import Peer
+from scripnet.node import Node, NoTokens, Refused, ScripnetError
 from scripnet.node.stats import RequestRecord
-from scripnet.node.storage.wallet import Wallet
 from scripnet.node.strategy import (
     BestResponse,
     Demand,
@@ -28,7 +26,6 @@ from scripnet.node.strategy import (
     threshold_strategy,
     worthless_tokens,
 )
-from scripnet.node.tasks import on_loop, require_plain
 from scripnet.protocol.counters import Waiting
 
 # A request in a round or a trace times out after `_PATIENCE` seconds plus `_TRIPS` round trips on
@@ -37,25 +34,48 @@ _PATIENCE = 30.0
 _TRIPS = 20
 _HOPELESS_TIMEOUT = 0.05  # the timeout of a request that must fail because members are away
 _ARGUMENT = b"ping"
+_FEW_REQUESTS = 10  # with fewer, a peer cannot tell their rate
 
 log = logging.getLogger("scripnet.lab")
 
 
-class LabNode(ShapedNode):
+def new_node(setup: Setup, broker: str | None, **options: Any) -> Node:
+    """An ordinary node with the setup's threshold, line and strategy. `options` are a `Node`'s."""
+    node = Node(setup.home, broker, threshold=setup.threshold, direct=setup.direct, **options)
+    hooks = node._hooks
+    if setup.line:
+        hooks.link = lambda link: ShapedLink(link, setup.line)
+    if setup.strategy != COMPLIANT:
+        hooks.strategy = partial(_serves, setup.strategy)
+    hooks.on_overruled = partial(
+        log.warning, "the app's strategy is not used: the mix says %s", setup.strategy
+    )
+    return node
+
+
+def unattended_node(setup: Setup, broker: str | None, **options: Any) -> Node:
+    """A node for `scripnet run`, where no lab tells one that best-responds how often others ask."""
+    node = new_node(setup, broker, **options)
+    if setup.stakes:
+        node._hooks.strategy = partial(_best_responds_unaided, *setup.stakes)
+    return node
+
+
+class Member:
+    """One member of a lab. Its app gets only the `node`."""
+
     def __init__(
         self, setup: Setup, broker: str, tell: Callable[[News], None], epoch: float
     ) -> None:
         """`epoch` is the Unix time at which the loop's clock read zero."""
-        self._mixed: Strategy | None = None
         listen = f"{os.environ[HOST_VARIABLE]}:0" if setup.direct else None
-        super().__init__(
-            setup.home,
-            broker,
-            setup.line,
-            threshold=setup.threshold,
-            listen=listen,
-            direct=setup.direct,
-        )
+        self.node = new_node(setup, broker, listen=listen)
+        self.hooks = hooks = self.node._hooks
+        hooks.decide, hooks.around_request = self._decide, self._within_run
+        hooks.on_request, hooks.on_under_way = self._on_request, self._on_under_way
+        hooks.trusts_wallet = (
+            setup.unbound
+        )  # checking a baseline's many tokens would load the lines
         self.setup = setup
         self.main: app.Main | None = None
         self.trace_age: float | None = None
@@ -72,23 +92,7 @@ class LabNode(ShapedNode):
 
     @property
     def online(self) -> bool:
-        return self._running is not None
-
-    @property
-    def strategy(self) -> Strategy:
-        return self._mixed or self._strategy
-
-    @strategy.setter
-    def strategy(self, strategy: Strategy) -> None:
-        require_plain("a strategy", strategy)
-        if self._mixed:
-            log.warning("the app's strategy is not used: the mix says %s", self.setup.strategy)
-        self._strategy = strategy
-
-    def follow_mix(self, own: Strategy | None) -> None:
-        """Take the strategy that the mix gives, or the user's `own` function for it."""
-        if self.setup.strategy != COMPLIANT:
-            self._mixed = own or partial(_serves, self.setup.strategy)
+        return self.node._running is not None
 
     def forecast(self, rate: float) -> None:
         """If this peer is to best-respond, have it do so at the community's `rate` of requests.
@@ -96,7 +100,7 @@ class LabNode(ShapedNode):
         Until it first hears a rate, such a peer complies.
         """
         if self.setup.stakes:
-            self._mixed = BestResponse(*self.setup.stakes, rate)
+            self.hooks.strategy = BestResponse(*self.setup.stakes, rate)
 
     def standing(self) -> PeerState:
         standing = self._add_run(self._earlier) if self.online else self._earlier
@@ -107,7 +111,7 @@ class LabNode(ShapedNode):
         self._wanted_online = online
         async with self._moving:
             if self._wanted_online and not self.online:
-                await self.__aenter__()
+                await self.node.__aenter__()
                 self._call_app()
             elif self.online and not self._wanted_online:
                 await self._leave()
@@ -122,21 +126,12 @@ class LabNode(ShapedNode):
         The node stays up to finish payments, but tasks that outlive `main` can buy nothing more.
         """
         self._playing, self._over = False, True
-        self._end_run()
+        self.node._end_run()
         if self._app:
             await self._app.stop()
         self._closed = True
         for task in self._callers:
             task.cancel()
-
-    @on_loop
-    async def request(self, *arguments: Any, **options: Any) -> Bought:
-        async with self._within_run():
-            return await super().request(*arguments, **options)
-
-    async def _fetch(self, *arguments: Any, **options: Any) -> list[Fetched]:
-        async with self._within_run():
-            return await super()._fetch(*arguments, **options)
 
     @asynccontextmanager
     async def _within_run(self) -> AsyncIterator[None]:
@@ -157,27 +152,23 @@ class LabNode(ShapedNode):
         timeout = _HOPELESS_TIMEOUT if self._absence else _PATIENCE + _TRIPS * trip
         try:
             with suppress(NoTokens):
-                await self.request(SERVICE, _ARGUMENT, peer=server, timeout=timeout)
+                await self.node.request(SERVICE, _ARGUMENT, peer=server, timeout=timeout)
         except ScripnetError as error:
             if not (self._absence or (isinstance(error, Refused) and error.reason == "declined")):
-                log.warning("%s: technical failure: %r", self.name, str(error))
+                log.warning("%s: technical failure: %r", self.node.name, str(error))
 
     def has_noticed(self, away: Set[str]) -> bool:
         """Whether it knows which of the witnesses are away."""
-        post = self._peer.post
+        post = self.node._peer.post
         others = post.network.witnesses.keys() - {post.me}
         return all((key in post.online) != (key.hex() in away) for key in others)
 
-    def _make_peer(self, wallet: Wallet) -> Peer:
-        peer = super()._make_peer(wallet)
-        if self.setup.unbound:
-            peer.server.strategy = self._serves_with_no_ceiling
-            peer.keeper.skip_checks()  # checking so many tokens would load the lines
-        return peer
-
-    def _serves_with_no_ceiling(self, demand: Demand) -> bool:
-        with worthless_tokens():
-            return self._decide(replace(demand, holding=0, open_offers=0))
+    def _decide(self, strategy: Strategy, demand: Demand) -> bool:
+        demand = replace(demand, history=self._history(demand.history))
+        if not self.setup.unbound:
+            return strategy(demand)
+        with worthless_tokens():  # and an empty wallet is below every ceiling
+            return strategy(replace(demand, holding=0, open_offers=0))
 
     def _note_shortage(self, record: RequestRecord) -> None:
         """Note whether this peer of a baseline has lacked a token.
@@ -185,9 +176,9 @@ class LabNode(ShapedNode):
         An empty wallet counts even if no request failed, since an app may check before it asks.
         """
         lacked = record.outcome == "no_token" or record.token_wait > 0
-        self._ran_short |= lacked or (self.online and not self.holding)
+        self._ran_short |= lacked or (self.online and not self.node.holding)
 
-    def _history(self) -> History:
+    def _history(self, own: History) -> History:
         """The history that this peer's strategy sees.
 
         Without an app it must match a simulation's, which is empty in rounds and follows the
@@ -196,24 +187,25 @@ class LabNode(ShapedNode):
         The lab makes a separate request for each try, so the later tries are subtracted: a node on
         its own would count them all as one request.
         """
-        own, tries = super()._history(), self._later_tries
         if self.main:
             return own
         if self.trace_age is None:
             return History()
+        tries = self._later_tries
         asked, could_pay = own.asked - tries, max(own.could_pay - tries, own.bought)
         return History(self.trace_age, own.was_asked, asked, could_pay, own.bought)
 
     def _add_run(self, earlier: PeerState) -> PeerState:
         """Add the node's counts to the `earlier` ones, since each restart resets them."""
-        stats, own = self.stats(), not self._mixed and self.strategy is not threshold_strategy
-        declined = stats.declined - self._node_state.audience.counts.repeats.sold_from_earlier
+        stats = self.node.stats()
+        own = not self.hooks.strategy and self.node.strategy is not threshold_strategy
+        declined = stats.declined - self.node._node_state.audience.counts.repeats.sold_from_earlier
         counts = earlier.served + stats.served, earlier.declined + declined
-        return PeerState(self.setup.peer, self.holding, *counts, own)
+        return PeerState(self.setup.peer, self.node.holding, *counts, own)
 
     def _call_app(self) -> None:
         if self.main and self._playing and self.online and not self._app:
-            self._app = app.RunningApp(self.main, self, self._fail)
+            self._app = app.RunningApp(self.main, self.node, self._fail)
 
     async def _leave(self) -> None:
         if self._app:
@@ -221,7 +213,7 @@ class LabNode(ShapedNode):
         # Save the counts before stopping as well as after, so that a `Count` order which comes
         # while the node is stopping gets a current answer.
         self._earlier = self._add_run(earlier := self._earlier)
-        await self.__aexit__()
+        await self.node.__aexit__()
         self._earlier = self._add_run(earlier)
         if app := self._app:
             self._app = None
@@ -233,8 +225,8 @@ class LabNode(ShapedNode):
             return None
         if server in away:
             return "NO_SERVER"
-        network = self._peer.post.network
-        for token in self._peer.wallet.tokens.values():
+        network = self.node._peer.post.network
+        for token in self.node._peer.wallet.tokens.values():
             committee = network.committee(token.serial)
             if sum(key.hex() not in away for key in committee) >= network.quorum:
                 return None
@@ -254,7 +246,7 @@ class LabNode(ShapedNode):
             record, began=record.began + self._epoch, cut_short=cut_short
         )
         absence = self._absence if record.outcome == "failed" else None
-        self._tell(Ended(self.setup.peer, told, self.holding if self.online else 0, absence))
+        self._tell(Ended(self.setup.peer, told, self.node.holding if self.online else 0, absence))
 
     def _on_under_way(self, requests: int, waiting: Waiting) -> None:
         if self.main:
@@ -264,3 +256,15 @@ class LabNode(ShapedNode):
 def _serves(strategy: str, demand: Demand) -> bool:
     own = conduct(strategy, demand.threshold).threshold
     return threshold_strategy(replace(demand, threshold=own))
+
+
+def _best_responds_unaided(ratio: float, half_life: float, demand: Demand) -> bool:
+    """Comply at first, and then take the community's rate to be the one that this peer has seen.
+
+    Every request is made by one member and put to another, so the two counts are averaged.
+    """
+    past = demand.history
+    seen = past.asked + past.was_asked
+    if seen < _FEW_REQUESTS or not past.age:
+        return threshold_strategy(demand)
+    return BestResponse(ratio, half_life, seen / 2 / past.age)(demand)

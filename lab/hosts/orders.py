@@ -3,13 +3,19 @@
 The lab sends an `Order`, and a host sends `News`. A peer is named by its number in the scenario.
 """
 
+from typing import TYPE_CHECKING
+
 import msgspec
 
 from scripnet.lab.scenario.lines import Line
+from scripnet.lab.scenario.schedule import Schedule
 from scripnet.lab.scenario.strategies import COMPLIANT
 from scripnet.node.membership.status import Status
 from scripnet.node.stats import RequestRecord
 from scripnet.protocol.counters import Waiting
+
+if TYPE_CHECKING:  # a host must start without numpy
+    from scripnet.lab.scenario.scenario import Scenario
 
 BLOCKED = 15.0  # seconds for which an app may block its event loop
 STARTING = 120.0  # seconds to import an app and connect
@@ -18,17 +24,43 @@ HOST_VARIABLE = "SCRIPNET_HOST"  # in the environment: where the other peers rea
 
 
 class Setup(msgspec.Struct, omit_defaults=True):
-    """One member. The paths are as its host sees them."""
+    """All that one member is told about itself, in a lab, in a Compose project or by `run`.
+
+    The paths are as its host sees them.
+    """
 
     peer: int
-    home: str
-    threshold: int | None = None  # None for a member that only witnesses
+    home: str = ""
+    seed: int = 1
+    threshold: int | None = None  # None keeps to the charter's
     strategy: str = COMPLIANT
-    line: Line = {}
-    folder: str = ""  # an app's working folder
-    direct: bool = False  # it listens at the address in `HOST_VARIABLE`, and buys directly
-    unbound: bool = False  # it is part of a baseline, in which tokens must never bind
     stakes: tuple[float, float] | None = None  # the ratio and half-life of one that best-responds
+    line: Line = {}
+    schedule: Schedule | None = None  # None stays online; in a lab, `Attend` gives each step
+    folder: str = ""  # an app's working folder
+    direct: bool = False  # it buys directly from the sellers that listen
+    unbound: bool = False  # it is part of a baseline, in which tokens must never bind
+
+
+def setups(scenario: "Scenario") -> list[Setup]:
+    """Each peer's part of the scenario. The paths are left to the place where it runs."""
+    # Other peers keep to the charter, which outlasts the scenario when a Compose project grows.
+    own_thresholds = scenario.population or scenario.unbound
+    thresholds, stakes = scenario.thresholds.tolist(), scenario.best_responders()
+    return [
+        Setup(
+            peer,
+            seed=scenario.seed,
+            threshold=thresholds[peer] if own_thresholds else None,
+            strategy=strategy,
+            stakes=stakes.get(peer),
+            line=scenario.lines.draw(scenario.seed, peer),
+            schedule=scenario.schedule if scenario.schedule.changes else None,
+            direct=scenario.lines.direct,
+            unbound=scenario.unbound,
+        )
+        for peer, strategy in enumerate(scenario.strategies)
+    ]
 
 
 class _HostOrder(msgspec.Struct, tag=True, kw_only=True, omit_defaults=True):
@@ -45,7 +77,6 @@ class Start(_HostOrder):
 
     members: list[Setup]
     broker: str
-    seed: int = 1
     app: str | None = None  # a file's path, or a name among `functions`
     # The user's strategy and app functions by name, as pickled by `pickling.pack`.
     functions: dict[str, bytes] = {}

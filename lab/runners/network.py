@@ -31,6 +31,7 @@ from scripnet.lab.hosts.orders import (
     Setup,
     Start,
     Stop,
+    setups,
 )
 from scripnet.lab.hosts.pool import HostPool, Hosts, ProcessHosts
 from scripnet.lab.hosts.processes import scratch_folder
@@ -103,7 +104,7 @@ def prepared(
             command = processes.module(processes.HOST)
             if app or experiment.scenario.functions:  # the user's code may leave things behind
                 (temporary := scratch / "tmp").mkdir(exist_ok=True)
-                command, environment["TMPDIR"] = processes.reaped(command), str(temporary)
+                command, environment["TMPDIR"] = processes.guarded(command), str(temporary)
             return stack.enter_context(processes.child(command, log, environment))
 
         # An app has a host to itself, so that its module state is its own.
@@ -165,15 +166,13 @@ class LabNetwork:
             functions[f"<{APP}>"] = app.source
         source = (site.app or f"<{APP}>") if app else None
         names = list(scenario.names) if scenario.functions else []
-        setups, trip = list(self._setups()), scenario.lines.trip
+        members, trip = list(self._setups()), scenario.lines.trip
         for first in range(0, site.size, _AT_ONCE):
             orders: dict[int, Order] = {}
             for host in range(site.size)[first : first + _AT_ONCE]:
                 self._launch(host)
-                members = setups[host :: site.size]
-                orders[host] = Start(
-                    members, site.broker, scenario.seed, source, functions, names, trip
-                )
+                own = members[host :: site.size]
+                orders[host] = Start(own, site.broker, source, functions, names, trip)
             for done in self.pool.ask(orders, 2 * STARTING + self.patience).values():
                 self.ids |= done.ids
         self.pool.standings = {
@@ -252,7 +251,7 @@ class LabNetwork:
         with self._log_file(host).open("rb") as file:
             skipped = file.seek(max(0, file.seek(0, os.SEEK_END) - _LOG))
             text = file.read(_LOG).decode(errors="replace")
-        return f"[The first {skipped:,} bytes are left out.]\n" * bool(skipped) + text
+        return f"[The first {skipped:,} bytes are left out.]\n{text}" if skipped else text
 
     def death(self, host: int) -> str:
         """How a host ended, as the rest of a sentence."""
@@ -275,20 +274,13 @@ class LabNetwork:
         raise ScripnetError(f"{who} {self.death(host)}")
 
     def _setups(self) -> Iterator[Setup]:
-        scenario, site = self._scenario, self._site
-        thresholds, strategies = scenario.thresholds.tolist(), scenario.strategies
-        stakes = scenario.best_responders()
+        peers = setups(self._scenario)
         for peer, home in enumerate(self._homes):
-            if peer >= scenario.peers:
-                yield Setup(peer, site.home(home))
-                continue
-            line = scenario.lines.draw(scenario.seed, peer)
-            folder = site.folder(home) if self._experiment.app else ""
-            conduct = thresholds[peer], strategies[peer]
-            modes = scenario.lines.direct, scenario.unbound
-            yield Setup(
-                peer, site.home(home), *conduct, line, folder, *modes, stakes=stakes.get(peer)
-            )
+            setup = peers[peer] if peer < len(peers) else Setup(peer, seed=self._scenario.seed)
+            setup.home = self._site.home(home)
+            if self._experiment.app and peer < len(peers):
+                setup.folder = self._site.folder(home)
+            yield setup
 
     def _homes_of(self, host: int) -> list[str]:
         return [self._site.home(home) for home in self._homes[host :: self._site.size]]

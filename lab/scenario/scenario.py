@@ -24,16 +24,18 @@ from scripnet.designer.model.environment import (
 )
 from scripnet.designer.model.finite import draw_holdings
 from scripnet.designer.model.population import outcome
-from scripnet.lab.scenario.lines import REDRAWN, Lines
+from scripnet.lab.scenario.lines import Lines
 from scripnet.lab.scenario.population import DrawnPeers, Stakes
+from scripnet.lab.scenario.schedule import Schedule
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, Conduct, Mix, conduct
 from scripnet.protocol import documents
 from scripnet.protocol.errors import BadInput
 
 Ints = NDArray[np.int64]
 
-# A stream for each use of the seed, so that drawing more from one never shifts another.
-_START, _MATCHING, _RATIOS, _SPELLS = range(4)
+# A stream for each use of the seed, so that drawing more from one never shifts another. The
+# `Schedule` has the next one.
+_START, _MATCHING, _RATIOS = range(3)
 _STARTS = ("steady", "even", "lopsided")
 
 
@@ -120,6 +122,10 @@ class Scenario:
         if drawn and self.unbound:
             return np.maximum(drawn.thresholds, 0)
         return drawn.thresholds if drawn else np.full(self.peers, self.threshold)
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.seed, self.peers, float(self.lines.uptime))
 
     @property
     def groups(self) -> dict[str, slice]:
@@ -255,21 +261,6 @@ def matches(scenario: Scenario) -> Iterator[tuple[Ints, Ints]]:
             yield order[:size], order[size : (1 + reach) * size]
 
 
-def spells(scenario: Scenario) -> Iterator[NDArray[np.bool_]]:
-    """For each step of a run, which peers are online.
-
-    A spell is a stretch in which a peer stays online, or stays offline. At an uptime of 0.5 it
-    lasts ten steps on average.
-    """
-    random, peers = np.random.default_rng([_SPELLS, scenario.seed]), scenario.peers
-    uptime = scenario.lines.uptime
-    online = random.random(peers) < uptime
-    while True:
-        yield online
-        redrawn, afresh = random.random((2, peers))
-        online = np.where(redrawn < REDRAWN, afresh < uptime, online)
-
-
 def play_rounds(scenario: Scenario, play: Callable[[Ints, Ints], Wave]) -> Iterator[Wave]:
     """Each round's requests. `play` gets a wave's clients, and a row of servers for each try."""
     drawn, waves = matches(scenario), len(scenario.waves)
@@ -279,18 +270,23 @@ def play_rounds(scenario: Scenario, play: Callable[[Ints, Ints], Wave]) -> Itera
 
 
 def issue_network(
-    folder: Path, scenario: Scenario, names: Sequence[str] = (), seeded: bool = False
+    folder: Path,
+    scenario: Scenario,
+    names: Sequence[str] = (),
+    seeded: bool = False,
+    holdings: Sequence[int] = (),
 ) -> list[Path]:
     """Issue the network, and return the homes: first the peers', then the dedicated witnesses'.
 
     A scenario's own names only label its results, since they need not be fit for folders.
     Anyone can work out `seeded` keys, so they are only for a network that never leaves its process.
+    `holdings` replace the scenario's start.
     """
     names, only = names or peer_names(scenario.peers), witness_names(scenario.witnesses)
     issue(
         folder,
         names,
-        start_holdings(scenario).tolist(),
+        list(holdings) or start_holdings(scenario).tolist(),
         max([scenario.threshold, *scenario.purses]),  # a charter must have room for its tokens
         environment=scenario.environment,
         rho=scenario.rho,

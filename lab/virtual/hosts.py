@@ -2,7 +2,6 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
 from contextvars import Context, copy_context
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 from scripnet.lab.hosts import app
 from scripnet.lab.hosts.host import Host
-from scripnet.lab.hosts.member import LabNode
+from scripnet.lab.hosts.member import Member
 from scripnet.lab.hosts.orders import Count, Go, News, Order, Setup, Start
 from scripnet.lab.hosts.shaping import ShapedLink
 from scripnet.lab.virtual.broker import DELAY, MemoryBroker, MemoryLink
@@ -19,7 +18,6 @@ from scripnet.lab.virtual.clock import ClockStuck, VirtualLoop
 from scripnet.lab.virtual.sandbox import PeerIsolation, ProcessPatches
 from scripnet.node.discovery import quorum
 from scripnet.node.peer import Peer
-from scripnet.node.storage.wallet import Wallet
 from scripnet.node.transport.link import Link
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.errors import ScripnetError
@@ -29,33 +27,34 @@ from scripnet.protocol.errors import ScripnetError
 _TRANSFERS = 16
 
 
-class VirtualNode(LabNode):
-    def __init__(self, relay: MemoryBroker, seed: int, setup: Setup, *rest: Any) -> None:
-        super().__init__(setup, *rest)
-        self._relay, self._random = relay, Random(f"node/{seed}/{setup.peer}")
-        self._home.syncs = False
+def _virtual_member(relay: MemoryBroker, setup: Setup, *rest: Any) -> Member:
+    """A member whose node is seeded, spares the disk, and talks to the broker in memory."""
 
-    def _make_peer(self, wallet: Wallet) -> Peer:
-        peer = super()._make_peer(wallet)
-        # No `status` will look into this home, so witnesses are watched only for the log.
-        peer.witness_monitor.on_look = lambda online: None
-        peer.witness_monitor.idle = quorum.PATIENCE
-        peer.post.network.sound = Cache(_TRANSFERS)
-        return peer
-
-    def _new_link(self) -> Link:
-        if not self._line:
-            return MemoryLink(self._relay)
+    def link(_: Link) -> Link:
+        if not setup.line:
+            return MemoryLink(relay)
         # The line adds the broker's delay to its own, which saves a timer for each message.
-        return ShapedLink(MemoryLink(self._relay, at_once=True), self._line, DELAY)
+        return ShapedLink(MemoryLink(relay, at_once=True), setup.line, DELAY)
+
+    member = Member(setup, *rest)
+    hooks = member.hooks
+    hooks.random, hooks.durable = Random(f"node/{setup.seed}/{setup.peer}"), False
+    hooks.link, hooks.on_peer = link, _lighten
+    return member
+
+
+def _lighten(peer: Peer) -> None:
+    # No `status` will look into this home, so witnesses are watched only for the log.
+    peer.witness_monitor.idle = quorum.PATIENCE
+    peer.post.network.sound = Cache(_TRANSFERS)
 
 
 class VirtualHosts:
     """Hosts that are objects in this process. The clock runs only while the lab waits for news."""
 
-    def __init__(self, loop: VirtualLoop, patches: ProcessPatches, seed: int) -> None:
+    def __init__(self, loop: VirtualLoop, patches: ProcessPatches) -> None:
         self._loop, self._patches = loop, patches
-        self._new_node: Callable[..., LabNode] = partial(VirtualNode, MemoryBroker(), seed)
+        self._new_member = partial(_virtual_member, MemoryBroker())
         self._hosts: dict[int, tuple[Host, PeerIsolation | None, Context]] = {}
         self._news: deque[tuple[int, News | None]] = deque()
         self._obeying: set[asyncio.Task[None]] = set()  # the loop alone would not keep them alive
@@ -67,7 +66,7 @@ class VirtualHosts:
         isolation = PeerIsolation(log) if log else None
         if isolation:
             isolation.context.run(app.begin_peer)
-        obeys = Host(partial(self._tell, host), self._new_node, metered=False)
+        obeys = Host(partial(self._tell, host), self._new_member, metered=False)
         self._hosts[host] = obeys, isolation, isolation.context if isolation else copy_context()
 
     def send(self, host: int, order: Order) -> None:

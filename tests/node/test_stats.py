@@ -23,6 +23,7 @@ from scripnet.node import (
 )
 from scripnet.node.control import jobs
 from scripnet.node.files.fetch import fetcher
+from scripnet.node.hooks import Hooks
 from scripnet.protocol.messages import Describe, Payment
 
 PIECE = 200_000
@@ -32,18 +33,19 @@ class Recording(Node):
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.records, self.history, self.under_way, self.links = [], [], [0], 0
+        self._hooks = Hooks(link=self.count, on_request=self.record, on_under_way=self.check)
 
-    def _on_request(self, record):
+    def record(self, record):
         self.records.append(record)
         self.history.append(record)
 
-    def _on_under_way(self, requests, waiting):
+    def check(self, requests, waiting):
         assert 0 <= min(waiting.no_token, waiting.refused) <= waiting.total <= requests
         self.under_way.append(requests)
 
-    def _new_link(self):
+    def count(self, link):
         self.links += 1
-        return super()._new_link()
+        return link
 
     def outcomes(self):
         """Of the records since the last look."""

@@ -1,12 +1,10 @@
 """On a virtual clock, so that times are exact."""
 
 import asyncio
-from random import Random
 
 import pytest
 
 from scripnet.lab import simulate
-from scripnet.lab.hosts.echo import come_and_go
 from scripnet.lab.hosts.shaping import ShapedLink
 from scripnet.lab.virtual.clock import VirtualLoop
 from scripnet.node.transport.link import HEADER
@@ -73,24 +71,6 @@ def test_the_last_words_leave_before_the_link_closes():
         return broker.published[-1], asyncio.get_running_loop().time()
 
     assert virtually(say_goodbye()) == (b"goodbye", pytest.approx(1.1))
-
-
-def test_a_member_that_comes_and_goes_is_online_for_its_uptime():
-    async def online_share():
-        seconds = [0]
-
-        async def work():
-            while True:
-                await asyncio.sleep(0.25)
-                seconds[0] += 0.25
-
-        task = asyncio.create_task(come_and_go(work, 0.6, Random(1)))
-        await asyncio.sleep(20_000)
-        task.cancel()
-        await asyncio.wait([task])
-        return seconds[0] / 20_000
-
-    assert virtually(online_share()) == pytest.approx(0.6, abs=0.04)
 
 
 def test_the_slowest_rates_do_not_change_how_requests_end():

@@ -1,26 +1,9 @@
-from itertools import islice
-
-import numpy as np
 import pytest
 
 from scripnet.lab import run, simulate
-from scripnet.lab.scenario.lines import Lines
-from scripnet.lab.scenario.scenario import Scenario, spells
 from scripnet.node import BadInput
 
 SMALL = {"peers": 4, "supply": 2, "threshold": 3, "seed": 3}
-
-
-def test_spells_are_seeded_last_and_add_up_to_the_uptime():
-    def drawn(seed):
-        return np.array(
-            [*islice(spells(Scenario(100, 100, 2, seed=seed, lines=Lines(uptime=0.7))), 300)]
-        )
-
-    online = drawn(1)
-    assert (online == drawn(1)).all() and (online != drawn(2)).any()
-    assert online.mean() == pytest.approx(0.7, abs=0.03)
-    assert (online[1:] != online[:-1]).mean() == pytest.approx(0.2 * 2 * 0.7 * 0.3, abs=0.01)
 
 
 def test_a_lab_with_witnesses_equals_the_simulator(broker):
