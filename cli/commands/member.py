@@ -3,7 +3,7 @@
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -23,10 +23,6 @@ from scripnet.cli.terminal import (
 )
 from scripnet.cli.text.results import say_unfinished
 from scripnet.protocol.errors import BadInput, ScripnetError
-
-if TYPE_CHECKING:
-    from scripnet.lab.hosts.orders import Setup
-    from scripnet.lab.scenario.lines import Lines
 
 
 @never_blocking(serving=True)
@@ -80,7 +76,7 @@ def run(
     from random import Random
 
     from scripnet.lab.hosts import app as apps
-    from scripnet.lab.hosts import echo
+    from scripnet.lab.hosts import echo, orders
     from scripnet.lab.hosts.member import unattended_node
     from scripnet.lab.scenario.lines import Lines
     from scripnet.lab.scenario.strategies import conduct
@@ -109,13 +105,11 @@ def run(
     if listen or direct:
         lines.refuse_if_slow("listen" if listen else "direct")
     if setup is None:
-        setups = _drawn_setups(homes, lines, threshold, direct)
+        setups = orders.drawn_setups(homes, lines, threshold, direct)
     elif more or direct or threshold is not None or lines != Lines():
-        raise BadInput(
-            "--setup is for one home, and gives its threshold, line, uptime and --direct"
-        )
+        raise BadInput("--setup replaces --threshold, --direct and a line's options, for one home")
     else:
-        setups = {homes[0]: _read_setup(setup, homes[0])}
+        setups = {homes[0]: orders.read_setup(setup, homes[0])}
     first = setups[homes[0]]
     with apps.seeded(first.seed, first.peer) if setup else nullcontext():
         main = None if app is None else apps.load(apps.check(app))
@@ -171,42 +165,6 @@ def run(
     serving = echo.together(nodes, serve)
     with suppress(asyncio.CancelledError, KeyboardInterrupt):
         tasks.run(tasks.until_signal(serving))
-
-
-def _drawn_setups(
-    homes: list[Path], lines: "Lines", threshold: int | None, direct: bool
-) -> dict[Path, "Setup"]:
-    """The seed is new each time, or else separate commands would come and go together."""
-    from random import Random
-
-    from scripnet.lab.hosts.orders import Setup
-    from scripnet.lab.scenario.schedule import Schedule
-
-    seed = Random().getrandbits(32)
-    schedule = Schedule(seed, len(homes), lines.uptime, all_begin_online=True)
-    return {
-        home: Setup(
-            peer,
-            str(home),
-            seed,
-            threshold,
-            line=lines.draw(seed, peer),
-            schedule=schedule,
-            direct=direct,
-        )
-        for peer, home in enumerate(homes)
-    }
-
-
-def _read_setup(text: str, home: Path) -> "Setup":
-    import msgspec
-
-    from scripnet.lab.hosts.orders import Setup
-
-    try:
-        return msgspec.structs.replace(msgspec.json.decode(text, type=Setup), home=str(home))
-    except msgspec.DecodeError as error:
-        raise BadInput(f"cannot read --setup: {error}. Write the project again") from None
 
 
 def status(

@@ -3,16 +3,20 @@
 The lab sends an `Order`, and a host sends `News`. A peer is named by its number in the scenario.
 """
 
+from functools import partial
+from pathlib import Path
+from random import Random
 from typing import TYPE_CHECKING
 
 import msgspec
 
-from scripnet.lab.scenario.lines import Line
+from scripnet.lab.scenario.lines import Line, Lines
 from scripnet.lab.scenario.schedule import Schedule
 from scripnet.lab.scenario.strategies import COMPLIANT
 from scripnet.node.membership.status import Status
 from scripnet.node.stats import RequestRecord
 from scripnet.protocol.counters import Waiting
+from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:  # a host must start without numpy
     from scripnet.lab.scenario.scenario import Scenario
@@ -61,6 +65,23 @@ def setups(scenario: "Scenario") -> list[Setup]:
         )
         for peer, strategy in enumerate(scenario.strategies)
     ]
+
+
+def drawn_setups(
+    homes: list[Path], lines: Lines, threshold: int | None, direct: bool
+) -> dict[Path, Setup]:
+    """For `run`. The seed is new each time, or separate commands would come and go together."""
+    seed = Random().getrandbits(32)
+    schedule = Schedule(seed, len(homes), lines.uptime, all_begin_online=True)
+    shared = partial(Setup, seed=seed, threshold=threshold, schedule=schedule, direct=direct)
+    return {home: shared(n, str(home), line=lines.draw(seed, n)) for n, home in enumerate(homes)}
+
+
+def read_setup(text: str, home: Path) -> Setup:
+    try:
+        return msgspec.structs.replace(msgspec.json.decode(text, type=Setup), home=str(home))
+    except msgspec.DecodeError as error:
+        raise BadInput(f"cannot read --setup: {error}. Write the project again") from None
 
 
 class _HostOrder(msgspec.Struct, tag=True, kw_only=True, omit_defaults=True):

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 import msgspec
 import pytest
 
+from kit.apps import scripnet
 from kit.echo import echo_node
 from kit.networks import homes, until
 from scripnet.lab import simulate
@@ -99,3 +100,21 @@ def test_with_no_lab_a_best_responder_complies_until_it_has_seen_a_rate(
     node = unattended_node(msgspec.structs.replace(setup, stakes=(5, half_life)), None)
     assert [decides(holding, History(4, 2, 2, 2, 2)) for holding in (3, 4)] == [True, False]
     assert [decides(holding, History(100, 50, 50, 50, 50)) for holding in (3, 4)] == [serves] * 2
+
+
+async def test_without_an_uptime_run_needs_no_numpy(tmp_path, broker):
+    ada, bob = homes(tmp_path, [1, 1], 3)
+    async with Node(bob, broker) as other, running(ada, broker, "--latency=5ms..9ms"):
+        assert await other.request("echo", b"hi", peer="ada") == b"hi"
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        (["--setup", '{"peer": "one"}'], "cannot read --setup"),
+        ([*given(), "--uptime=0.5"], "--setup replaces"),
+    ],
+)
+def test_a_setup_that_cannot_be_followed_is_refused(tmp_path, options, reason):
+    done = scripnet("run", tmp_path, *options)
+    assert done.returncode == 2 and reason in done.stderr
