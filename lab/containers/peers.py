@@ -83,7 +83,8 @@ class PeerContainers:
         name = self.container(home)
         folders = (HOME, WORK) if self._scratch else (HOME,)
         mounts = [f"--mount=type=volume,dst={at},volume-label={self._label}" for at in folders]
-        mounts += ["--tmpfs=/tmp:mode=1777"] * self._scratch
+        if self._scratch:
+            mounts.append("--tmpfs=/tmp:mode=1777")
         reached_at = f"--env={HOST_VARIABLE}={name}"  # Docker's DNS knows a container by its name
         self._create(name, [*mounts, reached_at], "python", "-m", processes.HOST)
         files = {file.name: file.read_bytes() for file in home.iterdir()}

@@ -1,7 +1,14 @@
-"""Runs a command, and when that ends, ends every process that it left behind.
+"""A process that clears up after a command, a temporary folder or both, even if the lab is killed.
 
-It stands between a lab and a host that runs the user's code, and exits as the host did. On Linux
-it adopts every orphan below it. Elsewhere it reaches those that stay in the host's process group.
+Its arguments are the folder, which may be "", and then the command, if any. It exits as the command
+did, once every process that the command left behind has ended and the folder is gone. On Linux it
+adopts every orphan below it. On other POSIX systems it reaches those that stay in the command's
+process group, and on Windows only the command.
+
+The lab dismisses it by closing its stdin, as the lab's death also does. A guardian with a folder
+waits for that itself, and kills the command. One without passes stdin on to the command, which must
+then exit of its own accord, as a host does.
+
 It is run by its path and imports nothing of scripnet, so that it is small and starts at once.
 """
 
@@ -10,26 +17,70 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
 
 _GRACE = 1.5  # seconds from SIGTERM to SIGKILL, in which multiprocessing frees its shared memory
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
+_SIGKILL = 9  # Windows lacks the name, but its `os.kill` takes the number
+_POSIX = hasattr(os, "killpg")
 
 
-def _run(command: list[str]) -> int:
+def _guard(folder: str, command: list[str]) -> int:
+    if command:
+        try:
+            return _run(command, folder or None)
+        finally:
+            if folder:
+                _remove(folder)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    _await_dismissal()
+    for pause in (0, 0.5, 1.5, 3):  # the lab's other children may write for some seconds more
+        time.sleep(pause)
+        _remove(folder)
+    return 0
+
+
+def _run(command: list[str], folder: str | None) -> int:
+    def kill(*_: object) -> None:
+        _signal(child.pid, _SIGKILL)
+
+    def kill_when_dismissed() -> None:
+        _await_dismissal()
+        kill()
+
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
-    host = subprocess.Popen(
-        command, process_group=0, preexec_fn=lambda: _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    child = subprocess.Popen(
+        command,
+        cwd=folder,
+        stdin=subprocess.DEVNULL if folder else None,
+        process_group=0 if _POSIX else None,
+        preexec_fn=(lambda: _prctl(_PR_SET_PDEATHSIG, _SIGKILL)) if _POSIX else None,
     )
+    if folder:
+        threading.Thread(target=kill_when_dismissed, daemon=True).start()
+    if not _POSIX:
+        return child.wait()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        signal.signal(number, lambda *_: _signal(host.pid, signal.SIGKILL))
-    while (ended := os.wait())[0] != host.pid:
+        signal.signal(number, kill)
+    while (ended := os.wait())[0] != child.pid:
         pass
-    host.returncode = os.waitstatus_to_exitcode(ended[1])
-    _end_the_rest(host.pid)
-    return host.returncode
+    child.returncode = os.waitstatus_to_exitcode(ended[1])
+    _end_the_rest(child.pid)
+    return child.returncode
+
+
+def _await_dismissal() -> None:
+    with suppress(OSError):
+        os.read(0, 1)  # the lab writes nothing, so this returns when its end closes
+
+
+def _remove(folder: str) -> None:
+    import shutil  # here, so that a host does not wait for it to start
+
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def _prctl(option: int, value: int) -> None:
@@ -43,7 +94,7 @@ def _end_the_rest(group: int) -> None:
     began = time.monotonic()
     while _any_left(group) and (waited := time.monotonic() - began) < 2 * _GRACE:
         if waited > _GRACE:
-            _signal_all(group, signal.SIGKILL)
+            _signal_all(group, _SIGKILL)
         time.sleep(0.01)
 
 
@@ -82,7 +133,7 @@ def _descendants() -> list[int]:
 
 
 if __name__ == "__main__":
-    if (code := _run(sys.argv[1:])) < 0:  # the lab reports the signal that ended the host
+    if (code := _guard(sys.argv[1], sys.argv[2:])) < 0:  # the lab reports the signal that ended it
         with suppress(OSError):  # SIGKILL has no handler to reset
             signal.signal(-code, signal.SIG_DFL)
         os.kill(os.getpid(), -code)

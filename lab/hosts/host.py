@@ -5,9 +5,6 @@ import faulthandler
 import gc
 import logging
 import os
-import random
-import sys
-import threading
 import time
 import traceback
 from collections.abc import Callable
@@ -15,11 +12,9 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-import msgspec
-
-from scripnet.lab.hosts import app, processes
+from scripnet.lab.hosts import app, pipes, processes
 from scripnet.lab.hosts.echo import sell_echo
-from scripnet.lab.hosts.member import LabNode
+from scripnet.lab.hosts.member import Member
 from scripnet.lab.hosts.orders import (
     BLOCKED,
     SETTLING,
@@ -58,11 +53,11 @@ class Host:
     def __init__(
         self,
         tell: Callable[[News], None],
-        new_node: Callable[..., LabNode] = LabNode,
+        new_member: Callable[..., Member] = Member,
         metered: bool = True,
     ) -> None:
-        self._tell, self._new_node, self._metered = tell, new_node, metered
-        self._nodes: dict[int, LabNode] = {}
+        self._tell, self._new_member, self._metered = tell, new_member, metered
+        self._members: dict[int, Member] = {}
         self._away: set[str] = set()  # the ids of all absent members, other hosts' too
         self._in_flight = asyncio.Semaphore(_IN_FLIGHT)
         self._meter: _LoadMeter | None = None
@@ -81,43 +76,43 @@ class Host:
             self._give_up(error)
 
     async def _carry_out(self, order: Order) -> Done | None:
-        nodes = self._nodes.values()
+        members = self._members.values()
         match order:
             case Start():
                 await self._start(order)
-                return Done(ids={peer: node.id for peer, node in self._nodes.items()})
+                return Done(ids={peer: member.node.id for peer, member in self._members.items()})
             case Go():
                 self._meter = _LoadMeter() if self._metered else None
-                for node in nodes:
-                    node.go()
+                for member in members:
+                    member.go()
             case AskForEcho(peer, server, again):
                 async with self._in_flight:
-                    await self._nodes[peer].ask(server, self._away, self._trip, again)
+                    await self._members[peer].ask(server, self._away, self._trip, again)
                 return None
             case Expect(peer, holding):
                 patience = SETTLING + 10 * self._trip
-                await _until(lambda: self._nodes[peer].holding >= holding, patience)
-                self._tell(self._nodes[peer].standing())
+                await _until(lambda: self._members[peer].node.holding >= holding, patience)
+                self._tell(self._members[peer].standing())
                 return None
             case Forecast(rate):
-                for node in nodes:
-                    node.forecast(rate)
+                for member in members:
+                    member.forecast(rate)
             case SetAge(peer, age):
-                self._nodes[peer].trace_age = age
-                self._tell(self._nodes[peer].standing())
+                self._members[peer].trace_age = age
+                self._tell(self._members[peer].standing())
                 return None
             case Attend(away):
                 self._away = away
-                await asyncio.gather(*(node.attend(node.id not in away) for node in nodes))
+                await asyncio.gather(*(each.attend(each.node.id not in away) for each in members))
             case Notice():
-                online = [node for node in nodes if node.online]
+                online = [member for member in members if member.online]
                 patience = _NOTICING + 2 * self._trip
                 await _until(lambda: all(n.has_noticed(self._away) for n in online), patience)
             case Count():
-                return Done(standings=[node.standing() for node in nodes])
+                return Done(standings=[member.standing() for member in members])
             case Stop():
                 load = self._meter.stop() if self._meter else None
-                await asyncio.gather(*(node.finish() for node in nodes))
+                await asyncio.gather(*(member.finish() for member in members))
                 return Done(load=load)
             case Inspect(homes):
                 return Done(wallets=[read_status(home) for home in homes])
@@ -132,14 +127,14 @@ class Host:
         try:
             for setup in start.members:
                 main = _load_app(start, setup) if start.app and setup.folder else None
-                node = self._new_node(setup, start.broker, self._tell, epoch)
-                self._nodes[setup.peer], node.main = node, main
-                packed = start.functions.get(setup.strategy)
-                player = Player(setup.strategy, packed) if packed else None
-                node.follow_mix(partial(self._plays, player, start.names) if player else None)
+                member = self._new_member(setup, start.broker, self._tell, epoch)
+                self._members[setup.peer], member.main = member, main
+                if packed := start.functions.get(setup.strategy):
+                    player = Player(setup.strategy, packed)
+                    member.hooks.strategy = partial(self._plays, player, start.names)
                 if not start.app:
-                    sell_echo(node)
-            await all_of((node.attend(True) for node in self._nodes.values()), _STARTING)
+                    sell_echo(member.node)
+            await all_of((member.attend(True) for member in self._members.values()), _STARTING)
         finally:
             gc.freeze()
             gc.enable()
@@ -183,12 +178,9 @@ def _load_app(start: Start, setup: Setup) -> app.Main:
     assert start.app
     Path(setup.folder).mkdir(parents=True, exist_ok=True)
     os.chdir(setup.folder)
-    random.seed(f"{start.seed}/{setup.peer}")
-    numpy_seed = random.getrandbits(32)
     packed = start.functions.get(start.app)
-    main = unpack("the app", packed) if packed else app.load(Path(start.app))
-    if numpy := sys.modules.get("numpy"):
-        numpy.random.seed(numpy_seed)
+    with app.seeded(setup.seed, setup.peer):
+        main = unpack("the app", packed) if packed else app.load(Path(start.app))
     # Logging is set up after the app is imported, so that any setup of the app's own takes
     # precedence.
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
@@ -202,17 +194,20 @@ async def _until(condition: Callable[[], bool], seconds: float) -> None:
                 await asyncio.sleep(0.01)
 
 
-class _Pipes:
+class _Lab:
+    """The lab, as a host's process sees it."""
+
     def __init__(self) -> None:
-        self._in, self._out = processes.take_pipes()
         self.orders: asyncio.Queue[Order] = asyncio.Queue()
         self.at_once = False  # if False, the news of one turn of the loop is sent in one write
         self._unsent: list[bytes] = []
         self._loop = asyncio.get_running_loop()
-        threading.Thread(target=self._listen, daemon=True).start()
+        self._pipe = pipes.listen_to_parent(
+            Order, lambda order: self._loop.call_soon_threadsafe(self.orders.put_nowait, order)
+        )
 
     def tell(self, news: News) -> None:
-        self._unsent.append(msgspec.json.encode(news) + b"\n")
+        self._unsent.append(pipes.encode(news))
         if self.at_once:
             self._flush()
         elif len(self._unsent) == 1:
@@ -220,26 +215,17 @@ class _Pipes:
 
     def _flush(self) -> None:
         lines, self._unsent = self._unsent, []
-        with suppress(OSError):  # the lab is gone, as `_listen` is about to find
-            self._out.write(b"".join(lines))
-            self._out.flush()
-
-    def _listen(self) -> None:
-        decoder = msgspec.json.Decoder(Order)
-        with suppress(RuntimeError, OSError):
-            for line in self._in:
-                self._loop.call_soon_threadsafe(self.orders.put_nowait, decoder.decode(line))
-        processes.exit_now(0)
+        pipes.write(self._pipe, *lines)
 
 
 async def _main() -> None:
-    pipes = _Pipes()
-    host = Host(pipes.tell)
+    lab = _Lab()
+    host = Host(lab.tell)
     async with asyncio.TaskGroup() as group:
         while True:
-            order = await pipes.orders.get()
+            order = await lab.orders.get()
             if isinstance(order, Start) and order.app:
-                pipes.at_once = True  # an app may end the process at any moment
+                lab.at_once = True  # an app may end the process at any moment
                 _reset_watchdog(STARTING)
                 await host.obey(order)
                 group.create_task(_feed_watchdog())

@@ -13,7 +13,7 @@ from typing import IO, Protocol
 
 import msgspec
 
-from scripnet.lab.hosts import processes
+from scripnet.lab.hosts import pipes, processes
 from scripnet.lab.hosts.orders import Done, Ended, Fault, News, Order, PeerState, UnderWay
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -142,7 +142,7 @@ class ProcessHosts:
 
         It is sent once no news is waiting, so that several orders share a write.
         """
-        self._unsent.setdefault(host, []).append(msgspec.json.encode(order) + b"\n")
+        self._unsent.setdefault(host, []).append(pipes.encode(order))
 
     def receive(self, seconds: float) -> tuple[int, News | None] | None:
         if self._news.empty() or not seconds:
@@ -165,17 +165,10 @@ class ProcessHosts:
     def _flush(self) -> None:
         while self._unsent:
             host, lines = self._unsent.popitem()
-            pipe = self._children[host].stdin
-            assert pipe
-            # If the host has died, `_listen` reports that.
-            with suppress(OSError, ValueError):
-                pipe.write(b"".join(lines))
-                pipe.flush()
+            pipes.write(self._children[host].stdin, *lines)
 
     def _listen(self, child: Child, host: int, pipe: int) -> None:
-        decoder = msgspec.json.Decoder(News)
-        # A dying host may leave half a line.
         with os.fdopen(pipe, "rb") as lines, suppress(msgspec.DecodeError):
-            for line in lines:
-                self._news.put((child, host, decoder.decode(line)))
+            for news in pipes.read(lines, News):
+                self._news.put((child, host, news))
         self._news.put((child, host, None))

@@ -12,24 +12,11 @@ from typing import IO, NoReturn
 
 HOST = "scripnet.lab.hosts.host"
 GRACE = 5.0  # seconds for a child to stop by itself
-NO_LOG = subprocess.DEVNULL
 
 _RUN_MODULE = (
     "import json, runpy, sys; sys.path[:] = json.loads(sys.argv.pop(1)); "
     "runpy.run_module(sys.argv.pop(1), run_name='__main__', alter_sys=True)"
 )
-
-# The script of a child process that removes the folder once its parent is gone, which it learns
-# when its stdin closes. The parent's other children may write there for some seconds more, so it
-# removes the folder several times.
-_REMOVER = """
-import shutil, signal, sys, time
-signal.signal(signal.SIGTERM, signal.SIG_IGN)
-sys.stdin.read()
-for pause in (0, 0.5, 1.5, 3):
-    time.sleep(pause)
-    shutil.rmtree(sys.argv[1], ignore_errors=True)
-"""
 
 
 def module(name: str, *arguments: str) -> list[str]:
@@ -66,10 +53,15 @@ def _full(entry: str) -> str:
     return entry
 
 
-def reaped(command: Sequence[str]) -> list[str]:
-    """Wrap a command so that every process it starts ends with it. Windows gets it unchanged."""
-    reaper = [sys.executable, "-I", "-S", str(Path(__file__).with_name("guardian.py"))]
-    return [*reaper, *command] if hasattr(os, "killpg") else [*command]
+def guarded(command: Sequence[str] = (), folder: str = "") -> list[str]:
+    """The command that runs another under a guardian, so that all that it starts ends with it.
+
+    With a `folder` it runs there and is killed when dismissed, and the folder is then removed.
+    """
+    if not folder and not hasattr(os, "killpg"):  # on Windows a guardian would have nothing to do
+        return [*command]
+    guardian = str(Path(__file__).with_name("guardian.py"))
+    return [sys.executable, "-I", "-S", guardian, folder, *command]
 
 
 @contextmanager
@@ -124,15 +116,6 @@ def dismiss(process: subprocess.Popen[bytes]) -> None:
         process.stdin.close()
 
 
-def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
-    """In a child: move the parent's two pipes aside, where `print` and `input` cannot reach."""
-    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    sys.stdout = sys.stderr
-    return pipes
-
-
 def exit_now(code: int) -> NoReturn:
     """Exit at once.
 
@@ -143,12 +126,16 @@ def exit_now(code: int) -> NoReturn:
     os._exit(code)
 
 
+def temporary_folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="scripnet-", ignore_cleanup_errors=True)
+
+
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    folder = tempfile.TemporaryDirectory(prefix="scripnet-", ignore_cleanup_errors=True)
-    with ExitStack() as stack, folder:
-        command = [sys.executable, "-I", "-S", "-c", _REMOVER, folder.name]
-        # Without NO_LOG the remover would hold this process's stderr open, and whoever reads that
-        # would keep waiting for its end.
-        stack.callback(stack.enter_context(child(command, NO_LOG)).kill)
-        yield Path(folder.name)
+    """A folder that is removed when the block ends, or by a guardian if this process is killed."""
+    with ExitStack() as stack, temporary_folder() as folder:
+        # If the guardian held this process's stderr open, whoever reads that would keep waiting for
+        # its end.
+        guardian = stack.enter_context(child(guarded(folder=folder), subprocess.DEVNULL))
+        stack.callback(guardian.kill)
+        yield Path(folder)

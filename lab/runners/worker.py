@@ -7,15 +7,13 @@ patches the process for good.
 import pickle
 import sys
 import tempfile
-import threading
 import traceback
-from contextlib import suppress
 from queue import SimpleQueue
 from time import monotonic  # this stays the real clock after `time.monotonic` is patched
 from typing import NoReturn
 
 from scripnet.lab.experiment import Experiment
-from scripnet.lab.hosts import processes
+from scripnet.lab.hosts import pipes, processes
 from scripnet.lab.runners.runner import perform_here
 from scripnet.lab.virtual.clock import VirtualLoop
 from scripnet.lab.virtual.hosts import VirtualHosts
@@ -29,20 +27,12 @@ _PROGRESS_EVERY = 0.05  # real seconds
 def _main() -> None:
     tempfile.tempdir = sys.argv[1]  # the parent removes it, however this process ends
     tasks.allow_many_files()
-    inward, outward = processes.take_pipes()
-    experiments: SimpleQueue[Experiment] = SimpleQueue()
+    experiments: SimpleQueue[bytes] = SimpleQueue()
+    parent = pipes.listen_to_parent(bytes, experiments.put)
     told = monotonic()
 
-    def listen() -> None:
-        with suppress(EOFError, OSError, pickle.UnpicklingError):
-            while True:
-                experiments.put(pickle.load(inward))
-        processes.exit_now(0)
-
-    def send(message: object) -> None:
-        with suppress(OSError):  # the parent is gone, as `listen` is about to find
-            outward.write(pickle.dumps(message))
-            outward.flush()
+    def send(outcome: object) -> None:
+        pipes.write(parent, pipes.encode(pickle.dumps(outcome)))
 
     def progress(done: int, total: int) -> None:
         """Send progress to the parent, but only now and then.
@@ -52,18 +42,18 @@ def _main() -> None:
         nonlocal told
         if done in (0, total) or monotonic() > told + _PROGRESS_EVERY:
             told = monotonic()
-            send((done, total))
+            pipes.write(parent, pipes.encode((int(done), int(total))))  # not numpy's ints
 
     def give_up(error: Exception) -> NoReturn:
         send(error)
         processes.exit_now(1)
 
-    threading.Thread(target=listen, daemon=True).start()
     while True:
-        experiment, hosts = experiments.get(), None
+        experiment: Experiment = pickle.loads(experiments.get())
+        hosts = None
         if experiment.place == "virtual":
             loop, seed = VirtualLoop(), experiment.scenario.seed
-            hosts = VirtualHosts(loop, ProcessPatches(loop, seed, give_up), seed)
+            hosts = VirtualHosts(loop, ProcessPatches(loop, seed, give_up))
         try:
             send(perform_here(experiment, progress, lambda news: None, hosts))
         except (ScripnetError, OSError) as error:

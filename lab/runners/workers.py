@@ -10,8 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from queue import SimpleQueue
 
+import msgspec
+
 from scripnet.lab.experiment import Experiment
-from scripnet.lab.hosts import processes
+from scripnet.lab.hosts import pipes, processes
 from scripnet.lab.hosts.processes import scratch_folder
 from scripnet.lab.measures.run import Run
 from scripnet.lab.runners.matches import Progress
@@ -22,6 +24,8 @@ from scripnet.protocol.errors import ScripnetError
 # Experiments on arrays move to worker processes if more than this many seconds of work are left. A
 # worker takes about a second to start.
 _WORTH_WORKERS = 3.0
+
+_Message = tuple[int, int] | bytes  # a worker's progress, or its pickled run or failure
 
 
 def perform(
@@ -96,25 +100,24 @@ class _Worker:
 
     def perform(self, experiment: Experiment, progress: Progress) -> Run:
         child = self._start()
-        assert child.stdin and child.stdout
         try:
-            child.stdin.write(pickle.dumps(experiment))
-            child.stdin.flush()
+            pipes.write(child.stdin, pipes.encode(pickle.dumps(experiment)))
             while isinstance(message := self._hear(child), tuple):
                 progress(*message)
         finally:
             if experiment.place == "virtual" or child.poll() is not None:
                 self._dismiss()
-        if isinstance(message, Run):
-            return message
-        raise message
+        # Unlike a host, a worker is always a process of this user on this machine.
+        outcome: Run | Exception = pickle.loads(message)
+        if isinstance(outcome, Run):
+            return outcome
+        raise outcome
 
-    def _hear(self, child: subprocess.Popen[bytes]) -> tuple[int, int] | Run | Exception:
-        assert child.stdout
-        with suppress(EOFError, ValueError, pickle.UnpicklingError):
-            message: tuple[int, int] | Run | Exception = pickle.load(child.stdout)
+    def _hear(self, child: subprocess.Popen[bytes]) -> _Message:
+        with suppress(StopIteration, ValueError, msgspec.DecodeError):
+            message: _Message = next(pipes.read(child.stdout, _Message))
             return message
-        return ScripnetError(
+        raise ScripnetError(
             f"the simulation's process ended, with exit code {child.wait()}. If the app ends its "
             "process or blocks for good, run it in real time with `scripnet lab`"
         )

@@ -11,8 +11,7 @@ import aiomqtt
 import psutil
 import pytest
 
-from scripnet.lab.hosts.broker import embedded_broker
-from scripnet.lab.hosts.supervisor import BACKLOG
+from scripnet.lab.hosts.broker import BACKLOG, embedded_broker
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 

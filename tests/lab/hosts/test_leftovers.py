@@ -33,6 +33,11 @@ async def main(node):
             await node.request("echo", b"")
 """
 STUBBORN = "(trap '' TERM; setsid sleep 100 & echo $!; sleep 100 & echo $!) & wait; "
+# The guardian ignores `sitecustomize`, so this takes from it what Windows lacks.
+WITHOUT_POSIX = (
+    "import os, runpy, signal, sys; del os.killpg, os.wait, signal.SIGHUP, signal.SIGKILL; "
+    "sys.platform = 'other'; del sys.argv[0]; runpy.run_path(sys.argv[0], run_name='__main__')"
+)
 
 
 def running(pid):
@@ -65,9 +70,23 @@ async def test_a_lab_leaves_nothing_behind(tmp_path, ending):
 
 @pytest.mark.parametrize(("last", "code"), [("exit 7", 7), ("kill -9 $$", -9), ("sleep 100", -9)])
 def test_what_a_host_started_ends_whether_it_exits_dies_or_hangs(last, code):
-    with processes.child(processes.reaped(["sh", "-c", STUBBORN + last])) as host:
+    with processes.child(processes.guarded(["sh", "-c", STUBBORN + last])) as host:
         started = [int(host.stdout.readline()) for _ in range(2)]
         if last.startswith("sleep"):
             host.terminate()
         assert host.wait(30) == code
         assert not any(map(running, started))
+
+
+@pytest.mark.parametrize("posix", [True, False])
+def test_a_dismissed_guardian_kills_its_command_and_removes_its_folder(tmp_path, posix):
+    (folder := tmp_path / "scratch").mkdir()
+    command = processes.guarded(["sh", "-c", "touch made; echo $$; exec sleep 100"], str(folder))
+    if not posix:
+        command[3:3] = ["-c", WITHOUT_POSIX]
+    with processes.child(command) as guardian:
+        pid = int(guardian.stdout.readline())
+        assert (folder / "made").exists()
+        processes.dismiss(guardian)
+        assert guardian.wait(30) == -9
+        assert not running(pid) and not folder.exists()
