@@ -41,6 +41,7 @@ class Oracle:
         # Tokens that were given to someone who had spent them, and have been made good since.
         self._may_owe, self._must_owe = Counter(), Counter()
         self._undone = set()  # transfers whose payers kept the token, or can be made good
+        self._kept = defaultdict(list)  # by person, the networks and serials that it got tokens for
         self._successions = defaultdict(set)  # by topic
 
     def require(self, holds, what):
@@ -122,7 +123,9 @@ class Oracle:
 
     def judge_undone(self, payer, transfer):
         """A payer that is told that nothing was paid must have kept its token."""
-        is_kept = transfer in self._undone
+        # One that had not heard of the renewal may have signed the transfer after it.
+        kept = (self.truth.transfers[place] for place in self._kept[payer])
+        is_kept = transfer in self._undone or any(transfer in signed for signed in kept)
         self.require(is_kept, f"result: {payer.name} has neither its result nor its token")
 
     def _undelivered(self, network, minted, renewal, runs):
@@ -214,6 +217,7 @@ class Oracle:
             gets = given.name if given else "nobody"
             topic = "gain" if given and given.lies else "loss"
             self.require(False, f"{topic}: {rightful[0].name}'s token {serial} goes to {gets}")
+        self._kept[given].append((network.id, serial))
         for transfer in signed:
             if transfer.hop and (given is owners[transfer.payer] or withheld or is_guess):
                 self._undone.add(transfer)
