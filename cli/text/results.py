@@ -66,7 +66,9 @@ def _block(shown: TextBlock, title: str) -> None:
         case blocks.Histogram(bands, expected):
             most = max(seen for _, seen, _ in bands)
             cells = [("tokens", "share of peers", expected or "")]
-            cells += [(n, f"{seen:.1%}", f"{due:.1%}" * bool(expected)) for n, seen, due in bands]
+            cells += [
+                (n, f"{seen:.1%}", f"{due:.1%}" if expected else "") for n, seen, due in bands
+            ]
             bars = ["", *("#" * round(_BAR * seen / most) for _, seen, _ in bands)]
             table([*row, bar] for row, bar in zip(_aligned(cells), bars, strict=True))
         case _:

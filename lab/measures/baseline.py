@@ -38,11 +38,17 @@ class Baseline:
     @property
     def failure(self) -> str | None:
         """Why nothing may be concluded from this baseline, or None if it is sound."""
-        short = (
-            f"tokens still bound at {self.ran_short:,} of its peers, with {self.tokens or 0:,} "
-            "issued. Make the run shorter, or have the app ask less often"
-        )
-        return "; ".join([*self.failures, *[short] * bool(self.ran_short)]) or None
+        failures = list(self.failures)
+        if self.ran_short:
+            failures.append(
+                f"tokens still bound at {self.ran_short:,} of its peers, with {self.tokens or 0:,} "
+                "issued. Make the run shorter, or have the app ask less often"
+            )
+        return "; ".join(failures) or None
+
+    @property
+    def efficiency(self) -> float | None:
+        return None if self.failure else self.measurement.efficiency
 
 
 class Side(NamedTuple):
@@ -81,17 +87,10 @@ class Compared(NamedTuple):
     verdict: GainOrLoss
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            "strategy": self.strategy,
-            "peers": self.peers,
-            "tokens": self.tokens._asdict(),
-            "baseline": self.baseline._asdict(),
-            "extra_bought": self.extra_bought.to_json(),
-            "extra_served": self.extra_served.to_json(),
-            "gain": self.gain and self.gain.to_json(),
-            "outcome": self.verdict.outcome,
-            "break_even": self.verdict.break_even,
-            "break_even_interval": (ends := self.verdict.break_even_interval) and list(ends),
+        fields = "strategy", "peers", "tokens", "baseline", "extra_bought", "extra_served", "gain"
+        return {name: getattr(self, name) for name in fields} | {
+            name: getattr(self.verdict, name)
+            for name in ("outcome", "break_even", "break_even_interval")
         }
 
 
@@ -139,8 +138,8 @@ def of_baseline(paid: Measurement, baseline: Baseline) -> float | None:
 def to_json(paid: Measurement, baseline: Baseline) -> dict[str, Any]:
     groups = compare(paid, baseline)
     return {
-        "efficiency": baseline.measurement.efficiency if groups else None,
-        "groups": [group.to_json() for group in groups],
+        "efficiency": baseline.efficiency,
+        "groups": groups,
         "verdict": sentence([(g.strategy, g.verdict) for g in groups]) if groups else None,
         "runs": baseline.runs,
         "tokens": baseline.tokens,

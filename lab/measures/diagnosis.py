@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -33,6 +34,33 @@ class Diagnosis:
     full_peers: int
     ran_dry: list[Bottleneck]
     sat_full: list[Bottleneck]
+
+
+@dataclass(frozen=True)
+class Inequality:
+    gini: float
+    top_tenth: float
+    """The share of the requests that falls to the busiest tenth of the peers."""
+    never: int
+    """Peers with none."""
+
+
+class Span(Protocol):
+    @property
+    def text(self) -> str: ...
+
+
+@dataclass(frozen=True)
+class Departure:
+    """What a trace held, and how it departs from the model's equal peers."""
+
+    file: str
+    skipped: int
+    bad_rows: int
+    span: Span | None
+    any_provider: int
+    asking: Inequality
+    serving: Inequality
 
 
 def diagnose(

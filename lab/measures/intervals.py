@@ -162,7 +162,7 @@ def _holding_limits(scenario: Scenario, strategy: str) -> tuple[int, int, bool]:
     The third value says whether it both buys and serves, and so can go on trading.
     """
     threshold, spends = _conduct(scenario, strategy)
-    start = min(scenario.ceiling, scenario.tokens) * spends
+    start = min(scenario.ceiling, scenario.tokens) if spends else 0
     return start, min(threshold + 1, scenario.tokens), spends and threshold != NEVER
 
 

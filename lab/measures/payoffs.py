@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,12 @@ from scripnet.lab.measures.intervals import margin_of_mean
 from scripnet.lab.scenario.scenario import Ints, Scenario
 from scripnet.lab.scenario.strategies import APP, BEST_RESPONSE, COMPLIANT, conduct
 
+Workload = Literal["rounds", "trace", "app"]
+PeerNumbers = NDArray[np.signedinteger[Any]]  # -1 stands for no peer in particular
+
 _NEGLIGIBLE = 1e-12  # a discount below which a round adds nothing
 _BLOCK = 1 << 15  # how many peers' payoffs fit in the CPU's cache
+_COUNTED = 1 << 20  # how many requests are counted at once
 _CROWD = 30  # in a smaller group, equal values may be chance, and so give no interval
 
 
@@ -24,9 +28,6 @@ class Estimate(NamedTuple):
 
     mean: float
     interval: tuple[float, float] | None
-
-    def to_json(self) -> dict[str, Any]:
-        return {"mean": self.mean, "interval": self.interval and list(self.interval)}
 
 
 @dataclass(frozen=True)
@@ -44,76 +45,84 @@ class Group:
     share: float | None
     """The share of those requests that were served."""
 
-    def to_json(self) -> dict[str, Any]:
-        return {k: v.to_json() if isinstance(v, Estimate) else v for k, v in vars(self).items()}
+
+def count(peers: PeerNumbers, size: int) -> Ints:
+    """How often each peer occurs. It works in blocks, since `bincount` copies to 64 bits."""
+    total = np.zeros(size + 1, np.int64)
+    for first in range(0, len(peers), _COUNTED):
+        total += np.bincount(peers[first : first + _COUNTED] + 1, minlength=size + 1)
+    return total[1:]
 
 
 class PayoffBook:
-    """Each peer's trades, and its discounted payoff if the scenario has an environment."""
+    """Each peer's trades, and its discounted payoff if the scenario has an environment.
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
-        self._rounds = 0
+    A trace has no periods to discount by, and so no payoffs.
+    """
+
+    def __init__(self, scenario: Scenario, workload: Workload) -> None:
+        self._scenario, self._workload = scenario, workload
+        self._rounds = self._requests = 0
         self.asked, self.bought, self.served = np.zeros((3, scenario.peers), np.int32)
-        self.payoff: Floats | None = np.zeros(scenario.peers) if scenario.environment else None
+        discounted = scenario.environment and workload != "trace"
+        self.payoff: Floats | None = np.zeros(scenario.peers) if discounted else None
 
-    def add(self, clients: Ints, servers: Ints, traded: NDArray[np.bool_]) -> None:
+    def add(self, clients: PeerNumbers, servers: PeerNumbers, traded: NDArray[np.bool_]) -> None:
         scenario = self._scenario
         askers: NDArray[Any]
         buyers: NDArray[Any]
         sellers: NDArray[Any]
-        if scenario.reach > 1:  # a peer may trade in each wave of the round
-            askers, buyers, sellers = (
-                np.bincount(who, minlength=scenario.peers)
-                for who in (clients, clients[traded], servers[traded])
-            )
-        else:
+        if self._workload == "rounds" and scenario.reach == 1:  # no peer occurs twice
             # Arrays of flags fit in the CPU's cache, so setting flags and then adding whole arrays
             # is faster than adding at scattered indexes.
             askers, buyers, sellers = np.zeros((3, scenario.peers), np.bool_)
             askers[clients], buyers[clients], sellers[servers] = True, traded, traded
+        else:
+            askers, buyers, sellers = (
+                count(who, scenario.peers) for who in (clients, clients[traded], servers[traded])
+            )
         self.asked += askers
         self.bought += buyers
         self.served += sellers
         environment, drawn = scenario.environment, scenario.population
         if environment and self.payoff is not None:
-            discount = environment.beta**self._rounds
-            for first in range(0, len(self.payoff), _BLOCK):
-                block = slice(first, first + _BLOCK)
-                ratio = drawn.ratios[block] if drawn else environment.ratio
-                self.payoff[block] += buyers[block] * (discount * ratio)
-                self.payoff[block] -= sellers[block] * discount
+            if self._workload == "rounds":
+                discount = environment.beta**self._rounds
+                for first in range(0, len(self.payoff), _BLOCK):
+                    block = slice(first, first + _BLOCK)
+                    ratio = drawn.ratios[block] if drawn else environment.ratio
+                    self.payoff[block] += buyers[block] * (discount * ratio)
+                    self.payoff[block] -= sellers[block] * discount
+            else:  # an app has no rounds to discount by, so every `pairs` requests count as one
+                for place in np.flatnonzero(traded & (servers >= 0)).tolist():
+                    discount = environment.beta ** ((self._requests + place) // scenario.pairs)
+                    ratio = drawn.ratios[clients[place]] if drawn else environment.ratio
+                    self.payoff[clients[place]] += discount * ratio
+                    self.payoff[servers[place]] -= discount
         self._rounds += 1
+        self._requests += len(clients)
 
     def groups(self) -> tuple[Group, ...]:
         return tuple(self._group(name, peers) for name, peers in self._scenario.groups.items())
 
-    def unmatched_groups(self) -> tuple[Group, ...]:
-        """The groups of an app's run, in which no matching limits how much a peer can trade."""
-        counts, anything = (0, math.inf), (-math.inf, math.inf)
-        return tuple(
-            Group(
-                APP if strategy == COMPLIANT else strategy,
-                peers.stop - peers.start,
-                _estimate(self.bought[peers], counts),
-                _estimate(self.served[peers], counts),
-                None if self.payoff is None else _estimate(self.payoff[peers], anything),
-                None,
-                *self.demand(peers),
-            )
-            for strategy, peers in self._scenario.groups.items()
-        )
-
     def _group(self, strategy: str, peers: slice) -> Group:
-        run = self._scenario, strategy, self._rounds
-        bought, served = intervals.trades(*run)
+        # The ranges that the means can lie in. A trace is no sample, so it gets no intervals.
+        bought = served = payoff = computed = None
+        if self._workload == "rounds":
+            run = self._scenario, strategy, self._rounds
+            bought, served = intervals.trades(*run)
+            if self.payoff is not None:
+                payoff, computed = intervals.payoff(*run), lone_value(*run)
+        elif self._workload == "app":  # no matching limits how much a peer can trade
+            bought, served, payoff = (0, math.inf), (0, math.inf), (-math.inf, math.inf)
+            strategy = APP if strategy == COMPLIANT else strategy
         return Group(
             strategy,
             peers.stop - peers.start,
             _estimate(self.bought[peers], bought),
             _estimate(self.served[peers], served),
-            None if self.payoff is None else _estimate(self.payoff[peers], intervals.payoff(*run)),
-            lone_value(*run),
+            None if self.payoff is None else _estimate(self.payoff[peers], payoff),
+            computed,
             *self.demand(peers),
         )
 
@@ -144,7 +153,7 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     below, above = np.maximum(holding - 1, 0), np.minimum(holding + 1, holding[-1])
     steps: list[tuple[Any, ...]] = []
     for size in reversed(scenario.waves):
-        buys = size / scenario.peers * willing * (holding > 0) * spends
+        buys = size / scenario.peers * willing * ((holding > 0) & spends)
         serves = size / scenario.peers * able * (holding <= threshold)
         discount = 1 if steps else environment.beta  # only rounds are discounted, not waves
         steps.append((buys * environment.ratio - serves, buys, serves, 1 - buys - serves, discount))
@@ -155,11 +164,14 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     return float(shares @ value[: len(shares)])
 
 
-def _estimate(values: NDArray[np.int32] | Floats, allowed: intervals.Range) -> Estimate:
-    """Student's interval, with each peer as one observation, cut to what is `allowed`."""
+def _estimate(values: NDArray[np.int32] | Floats, allowed: intervals.Range | None) -> Estimate:
+    """Student's interval, with each peer as one observation, cut to what is `allowed`.
+
+    Without that, there is only the mean.
+    """
     size, mean = len(values), float(values.mean())
     agree = values.min() == values.max()
-    if agree and size < _CROWD:
+    if allowed is None or (agree and size < _CROWD):
         return Estimate(mean, None)
     half = margin_of_mean(values, step=1.0 if agree else 0.0)
     return Estimate(mean, intervals.cut((mean - half, mean + half), mean, allowed))

@@ -3,8 +3,8 @@
 import math
 from array import array
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,9 +36,6 @@ class Timing:
     """The share of the peers' online time in which they had a request that waited."""
     stalled: float | None = None
     """The second at which trade ended, if requests went on waiting or being turned away."""
-
-    def to_json(self) -> dict[str, Any]:
-        return {k: v._asdict() if isinstance(v, Percentiles) else v for k, v in vars(self).items()}
 
 
 class Stopwatch:
@@ -153,6 +150,3 @@ class Pace:
             f"the peers ran {1000 * self.lag:,.0f} ms late on average. Times and timeouts say more "
             "of the machine than of the network, so use fewer peers or fewer requests a second."
         )
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from scripnet.lab.measures.counts import Measurement, Timed
+from scripnet.lab.measures.counts import Measurement
+from scripnet.lab.measures.diagnosis import Departure, Diagnosis
 from scripnet.lab.report.blocks import Block, Chart, Curve, Figures
 from scripnet.lab.report.numbers import counted, percent, span
 from scripnet.lab.scenario.strategies import COMPLIANT
-from scripnet.lab.traces.outcomes import Replayed
 
 MOST_POINTS, _FEWEST_POINTS = 200, 20
 _REQUESTS_PER_POINT = 80
@@ -17,14 +17,15 @@ _REQUESTS_PER_POINT = 80
 def headline(run: Measurement) -> str:
     """The run's result in one sentence, which names the prediction only where that applies."""
     scenario, settled = run.scenario, run.settled
-    if isinstance(run, Timed | Replayed):
-        whose = "app's" if isinstance(run, Timed) else "trace's"
+    if run.workload != "rounds":
         return (
-            f"{run.trades:,} of the {whose} {counted(run.matches, 'request')} "
+            f"{run.trades:,} of the {run.workload}'s {counted(run.matches, 'request')} "
             f"({run.efficiency:.1%}) ended in trade."
         )
     seen = f"{percent(run.efficiency, run.interval)} of matches ended in trade"
-    causes = [f"peers online {100 * scenario.lines.uptime:g}% of the time"] * bool(run.absences)
+    causes = []
+    if run.absences:
+        causes.append(f"peers online {100 * scenario.lines.uptime:g}% of the time")
     if scenario.deviants:
         causes.append(f"{scenario.deviants:,} of {scenario.peers:,} peers on other strategies")
     if causes:
@@ -49,11 +50,11 @@ def headline(run: Measurement) -> str:
 
 
 def efficiency(run: Measurement, stalled: float | None = None) -> list[Block]:
-    if isinstance(run, Replayed):
-        return _of_trace(run)
-    scenario = run.scenario
+    if run.trace and run.diagnosis:
+        return _of_trace(run, run.trace, run.diagnosis)
+    scenario, app = run.scenario, run.workload == "app"
     figures = [("measured", run.efficiency, f"95% interval {span(run.interval)}")]
-    if isinstance(run, Timed) and not run.prediction_applies:
+    if app and not run.prediction_applies:
         predicted = None
     else:
         exact, limit = "exact, for a network of this size", "the paper's limit for very many peers"
@@ -61,15 +62,17 @@ def efficiency(run: Measurement, stalled: float | None = None) -> list[Block]:
             exact, limit = "exact, for the peers drawn", "the design's promise, for very many peers"
         elif scenario.tries > 1:
             limit = "the limit for very many peers"
-        unmet = ["complied"] * bool(scenario.deviants) + ["stayed online"] * bool(run.absences)
-        condition = f" if all {' and '.join(unmet)}" * bool(unmet)
+        unmet = ["complied"] if scenario.deviants else []
+        if run.absences:
+            unmet.append("stayed online")
+        condition = f" if all {' and '.join(unmet)}" if unmet else ""
         figures += [("predicted", run.predicted, exact + condition)]
         figures += [("continuum", run.continuum, limit + condition)]
         predicted = "predicted" + condition
     return [
         Figures([(name, percent(value, run.interval), said) for name, value, said in figures]),
-        _chart(run, predicted, stalled if isinstance(run, Timed) else None),
-        *(_app_notes(run) if isinstance(run, Timed) else _round_notes(run)),
+        _chart(run, predicted, stalled if app else None),
+        *(_app_notes(run) if app else _round_notes(run)),
     ]
 
 
@@ -94,10 +97,10 @@ def _chart(run: Measurement, predicted: str | None, stalled: float | None = None
     asked = np.cumsum([0, *map(sum, run.by_round)]).tolist()
     smooth = math.ceil(_REQUESTS_PER_POINT * run.rounds / run.matches)
     step = max(min(smooth, run.rounds // _FEWEST_POINTS), math.ceil(run.rounds / MOST_POINTS))
-    if isinstance(run, Timed):
+    if run.workload == "app":
         at = np.linspace(0, run.seconds, run.rounds + 1).tolist()
         unit, recent = "seconds", f"last {at[step]:,.3g} s"
-    elif isinstance(run, Replayed):
+    elif run.workload == "trace":
         at, unit, recent = asked, "request", "each part"
     else:
         at, unit = list(range(run.rounds + 1)), "round"
@@ -149,11 +152,11 @@ def _judgement(run: Measurement) -> str:
         if run.settled:
             later = f"After round {run.settled.round:,} the 95% interval is"
             note += f" {later} {span(run.settled.interval)}."
-        return note + " Use more --rounds." * (not run.settled or run.settled.too_short)
+        return note if run.settled and not run.settled.too_short else f"{note} Use more --rounds."
     if run.too_short:
         note = "This run is too short to judge, so the interval is only a cautious bound. Use "
         rounds = f"--rounds {run.rounds_needed} or more."
-        return note + ("more --seconds." if isinstance(run, Timed) else rounds)
+        return note + ("more --seconds." if run.workload == "app" else rounds)
     if run.interval[0] <= run.predicted <= run.interval[1]:
         return "The prediction is inside the interval."
     if run.totals.failed:
@@ -161,7 +164,7 @@ def _judgement(run: Measurement) -> str:
     return "The prediction is outside the interval. Chance does that to about one run in 20."
 
 
-def _app_notes(run: Timed) -> list[str]:
+def _app_notes(run: Measurement) -> list[str]:
     covers = (
         "The interval covers chance within this run, not drift or what another seed would draw. "
         "For the mean over seeds, use a sweep with --seeds."
@@ -171,20 +174,17 @@ def _app_notes(run: Timed) -> list[str]:
             "The prediction is for peers that ask at random, token or no token, and never wait."
         )
         return [assumed, _judgement(run), covers]
-    reasons = [*(run.unlike or ())]
-    reasons += [f"tokens had the {run.scenario.start} start"] * (run.scenario.start != "steady")
-    return [
-        f"The model's prediction does not apply, because {'; '.join(reasons)}.",
-        covers,
-    ]
+    reasons = list(run.unlike)
+    if run.scenario.start != "steady":
+        reasons.append(f"tokens had the {run.scenario.start} start")
+    return [f"The model's prediction does not apply, because {'; '.join(reasons)}.", covers]
 
 
-def _of_trace(run: Replayed) -> list[Block]:
-    trace = run.trace
+def _of_trace(run: Measurement, trace: Departure, found: Diagnosis) -> list[Block]:
     figures = [
         ("replayed", run.efficiency, ""),
-        ("bound", trace.bound, "the most that any scheme could serve"),
-        ("earned bound", trace.bound_earned, "the same, on earned tokens alone"),
+        ("bound", found.bound, "the most that any scheme could serve"),
+        ("earned bound", found.bound_earned, "the same, on earned tokens alone"),
         ("predicted", run.predicted, "for equal peers that meet at random, not for a trace"),
     ]
     if run.self_interested is not None and COMPLIANT in run.scenario.groups:
@@ -195,7 +195,7 @@ def _of_trace(run: Replayed) -> list[Block]:
         Figures([(name, percent(value), remark) for name, value, remark in figures]),
         _chart(run, "predicted for equal peers"),
         "At one token a request, a peer can buy no more than it starts with and is asked to "
-        f"serve. So with these starting tokens, no scheme serves more than {trace.bound:.1%}.",
+        f"serve. So with these starting tokens, no scheme serves more than {found.bound:.1%}.",
         f"A replay assumes that peers keep to their {kept}, and ask as they did in the trace.",
     ]
     if trace.span:

@@ -52,19 +52,19 @@ def over_time(chart: Chart) -> str:
 def histogram(shown: Histogram) -> str:
     """A bar for each measured share, and a mark across it for the expected one."""
     bands, expected = shown
-    up = axis(0, max(max(seen, due * bool(expected)) for _, seen, due in bands))
+    up = axis(0, max(max(seen, due) if expected else seen for _, seen, due in bands))
     width, marks = 100 / len(bands), ""
     for place, (label, seen, due) in enumerate(bands):
         left, level = place * width, 100 - up.at(due)
-        against = f" against {due:.1%}" * bool(expected)
+        against = f" against {due:.1%}" if expected else ""
         marks += (
             f'<rect class="bar" x="{left + 0.16 * width:.2f}%" width="{0.68 * width:.2f}%" '
             f'y="{100 - up.at(seen):.2f}%" height="{up.at(seen)}%" rx="2">'
             f"<title>{escape(label)}: {seen:.1%}{against}</title></rect>"
-        ) + (
-            f'<line class="mark" x1="{left + 0.08 * width:.2f}%" x2="{left + 0.92 * width:.2f}%" '
-            f'y1="{level:.2f}%" y2="{level:.2f}%"/>'
-        ) * bool(expected)
+        )
+        if expected:
+            ends = f'x1="{left + 0.08 * width:.2f}%" x2="{left + 0.92 * width:.2f}%"'
+            marks += f'<line class="mark" {ends} y1="{level:.2f}%" y2="{level:.2f}%"/>'
     room = _MOST_LABELS if max(len(band[0]) for band in bands) < 4 else _MOST_LABELS // 2
     named = list(enumerate(bands))[:: -math.ceil(len(bands) / room)]
     labels = _below(((place + 0.5) * width, band[0]) for place, band in named)
@@ -142,7 +142,7 @@ def parts(summary: blocks.Summary) -> str:
         f'<header><p class="kind">{escape(summary.kind)}</p><h1>{escape(summary.headline)}</h1>\n'
         f"{_blocks([summary.setting, *summary.opening])}</header>\n"
     ) + "".join(
-        f'<section class="{"half" * section.half}"><h2>{escape(section.title)}</h2>\n'
+        f'<section class="{"half" if section.half else ""}"><h2>{escape(section.title)}</h2>\n'
         f"{_blocks(section.blocks)}</section>\n"
         for section in summary.sections
         if section.blocks
@@ -189,7 +189,9 @@ def block(shown: blocks.Block) -> str:
             return f'<ul class="roll">{"".join(items)}</ul>'
         case blocks.Folded(name, text, is_open):
             label = f"<summary>{_name(name)}</summary>"
-            return f"<details{' open' * is_open}>{label}<pre>{escape(text)}</pre></details>"
+            return (
+                f"<details{' open' if is_open else ''}>{label}<pre>{escape(text)}</pre></details>"
+            )
         case blocks.CommandLine(text):
             # Each word is an element, so that a line never breaks after an option's dashes.
             return f"<pre>{' '.join(f'<code>{escape(w)}</code>' for w in text.split(' '))}</pre>"
@@ -232,7 +234,8 @@ def _payoffs(payoffs: blocks.Payoffs) -> str:
     values = [n or 0.0 for p in payoffs.rows for n in (0, p.mean, p.computed, *(p.interval or ()))]
     scale = axis(min(values), max(values))
     key = [("bar", "measured"), ("range", "95% interval")]
-    key += [("mark", "computed")] * any(row.computed is not None for row in payoffs.rows)
+    if any(row.computed is not None for row in payoffs.rows):
+        key.append(("mark", "computed"))
     return legend(key) + "".join(
         _row(
             row.strategy,

@@ -11,8 +11,9 @@ def number(value: float | None) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    plural = "es" if noun.endswith("ch") else "s"
-    return f"{count:,} {noun}{plural * (count != 1)}"
+    if count != 1:
+        noun += "es" if noun.endswith("ch") else "s"
+    return f"{count:,} {noun}"
 
 
 def percent(value: float | None, interval: tuple[float, float] = (0, 1)) -> str:

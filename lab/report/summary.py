@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from scripnet.lab.measures.baseline import Baseline, compare, of_baseline, sentence
-from scripnet.lab.measures.counts import Measurement, Timed
-from scripnet.lab.measures.diagnosis import SHORTEST_STALL
+from scripnet.lab.measures.counts import Measurement
+from scripnet.lab.measures.diagnosis import SHORTEST_STALL, Departure
 from scripnet.lab.measures.payoffs import lone_value
 from scripnet.lab.measures.prediction import noise
 from scripnet.lab.measures.run import Run
+from scripnet.lab.measures.table import OTHER, REPORT, TIMING, measures
 from scripnet.lab.measures.timing import Timing
 from scripnet.lab.report import blocks, numbers
 from scripnet.lab.report.blocks import Alarm, Block, PageOnly, Payoff, Payoffs, Section, TextTable
@@ -21,7 +22,6 @@ from scripnet.lab.report.efficiency import MOST_POINTS, efficiency, headline
 from scripnet.lab.report.numbers import counted, estimate, number, percent
 from scripnet.lab.scenario.lines import QUANTITIES, UNSHAPED
 from scripnet.lab.scenario.strategies import COMPLIANT, DEVIANTS, NEVER
-from scripnet.lab.traces.outcomes import Replayed
 
 HEADINGS = ("strategy", "got", "in baseline", "work", "in baseline", "gain")
 LEGEND = (
@@ -92,8 +92,8 @@ def by_strategy(run: Measurement) -> Section:
             "They leave out luck that a whole group shares, so a large group's are too narrow. "
             "A sweep with --seeds measures the noise between runs."
         )
-    page_only = not (run.scenario.mix or isinstance(run, Timed))
-    if isinstance(run, Timed | Replayed):
+    page_only = not (run.scenario.mix or run.workload == "app")
+    if run.workload != "rounds":
         return Section("Trades by strategy", shown, page_only=page_only)
     return Section("Payoff by strategy", shown + _payoffs(run), page_only=page_only)
 
@@ -137,7 +137,7 @@ def _payoffs(run: Measurement) -> list[Block]:
 
 def summarise(run: Run) -> blocks.Summary:
     measured, app = run.measurement, run.app
-    in_rounds = not isinstance(measured, Timed | Replayed)
+    in_rounds = measured.workload == "rounds"
     noun, plural = ("match", "matches") if in_rounds else ("request", "requests")
     faults = islice(app.faults.items() if app else (), _MOST_MEMBERS)
     stalled = run.stalled is not None
@@ -150,8 +150,9 @@ def summarise(run: Run) -> blocks.Summary:
         ),
         Section(f"How {counted(measured.matches, noun)} ended", _endings(run), half=True),
         _holdings(measured),
-        Section("Lines and timing", _timing(run)),
-        *([_inequality(measured)] if isinstance(measured, Replayed) else ()),
+        Section(TIMING, _timing(run)),
+        Section(OTHER, _measures(run, OTHER)),
+        *([_inequality(measured.trace)] if measured.trace else ()),
         *(() if stalled or in_rounds else _causes(run)),
         Section("Distance from the steady state", _convergence(measured) if in_rounds else []),
         by_strategy(measured),
@@ -170,9 +171,9 @@ def summarise(run: Run) -> blocks.Summary:
 
 
 def length(run: Measurement) -> str:
-    if isinstance(run, Timed):
+    if run.workload == "app":
         return f"{round(run.seconds, 1):,g} s"
-    if isinstance(run, Replayed):
+    if run.workload == "trace":
         return f"a trace of {counted(run.matches, 'request')}"
     return counted(run.rounds, "round")
 
@@ -212,24 +213,24 @@ def _signs_of_a_standstill(run: Measurement, timing: Timing, seconds: float) -> 
 
 def _causes(run: Run) -> Iterator[Section]:
     measured, full = run.measurement, "sat full"
-    found = measured.diagnosis if isinstance(measured, Timed) else None
-    if isinstance(measured, Replayed):
-        found = measured.trace
     if measured.scenario.deviants or run.app:
         full += " or declined"
     calm = run.app and run.timing and run.stalled is None and run.timing.waiting < _NOTABLE_WAITING
     unserved = measured.totals.no_token, measured.totals.refused
-    for section in causes(found, *unserved, measured.scenario.peers, full):
+    for section in causes(measured.diagnosis, *unserved, measured.scenario.peers, full):
         yield section._replace(page_only=bool(calm))
 
 
 def _setting(run: Measurement) -> str:
     scenario = run.scenario
     facts = [counted(scenario.peers, "peer"), counted(scenario.tokens, "token")]
-    facts += [f"threshold {scenario.threshold}"]
-    facts += [f"spread {scenario.spread:g}"] * bool(scenario.spread)
-    facts += [f"tries {scenario.tries:,}"] * (scenario.tries > 1)
-    facts += [f"witnesses {scenario.witnesses}"] * bool(scenario.witnesses)
+    facts.append(f"threshold {scenario.threshold}")
+    if scenario.spread:
+        facts.append(f"spread {scenario.spread:g}")
+    if scenario.tries > 1:
+        facts.append(f"tries {scenario.tries:,}")
+    if scenario.witnesses:
+        facts.append(f"witnesses {scenario.witnesses}")
     return f"{', '.join(facts + scenario.lines.describe())}; {length(run)}, seed {scenario.seed}."
 
 
@@ -276,8 +277,8 @@ def _holdings(run: Measurement) -> Section:
     ]
     if len(run.distribution) > levels:
         bands.append((f"{levels}+", sum(run.distribution[levels:]), 0.0))
-    expected = "steady state" + " if all complied" * bool(run.scenario.deviants)
-    modelled = run.prediction_applies or not isinstance(run, Timed)
+    expected = "steady state if all complied" if run.scenario.deviants else "steady state"
+    modelled = run.prediction_applies or run.workload != "app"
     shown = blocks.Histogram(bands, expected if modelled else None)
     return Section("Holdings, averaged over the run", [shown], half=True)
 
@@ -291,21 +292,31 @@ def _timing(run: Run) -> list[Block]:
         "a request's wait for a token": timing.token_wait,
     }
     rows = [(name, *map(numbers.duration, found)) for name, found in times.items() if found]
-    lines, waiting = run.measurement.scenario.lines, numbers.percent(timing.waiting)
-    said = [*lines.describe(), *["no added latency or limit on rates"] * (not lines.slow)]
-    said += ["peers always online"] * (lines.uptime == 1)
+    lines = run.scenario.lines
+    said = lines.describe()
+    if not lines.slow:
+        said.append("no added latency or limit on rates")
+    if lines.uptime == 1:
+        said.append("peers always online")
+    shown: list[Block] = [TextTable(("", "median", "95th percentile"), rows)]
+    shown += [*_measures(run, TIMING), f"Lines: {', '.join(said)}."]
+    if run.app and lines.slow:
+        shown.append(UNSHAPED)
+    if run.place == "virtual":
+        shown.append("Times are on a virtual clock, where computing takes none.")
+    return shown
+
+
+def _measures(run: Run, section: str) -> list[Block]:
+    """A line for each row of the table of measures that belongs in this section."""
     return [
-        TextTable(("", "median", "95th percentile"), rows),
-        *([f"Share of the peers' online time spent waiting: {waiting}."] if run.app else []),
-        f"Bytes moved: {timing.bytes:,}.",
-        f"Lines: {', '.join(said)}.",
-        *[UNSHAPED] * bool(run.app and lines.slow),
-        *["Times are on a virtual clock, where computing takes none."] * (run.place == "virtual"),
+        f"{measure.label or measure.name}: {(measure.spell or number)(value)}."
+        for measure in measures(REPORT, run)
+        if measure.section == section and (value := measure.read(run)) is not None
     ]
 
 
-def _inequality(run: Replayed) -> Section:
-    trace = run.trace
+def _inequality(trace: Departure) -> Section:
     sides = [
         (side, f"{it.top_tenth:.1%}", f"{it.gini:.2f}", f"{it.never:,}")
         for side, it in (("asking", trace.asking), ("being asked", trace.serving))
@@ -335,8 +346,9 @@ def _members(run: Run) -> Section:
     members = (dict(zip(run.peer_columns, row, strict=True)) for row in run.members())
     rows = [[_cell(c, member[c]) for c in columns] for member in islice(members, _MOST_MEMBERS)]
     headings = [{"holding": "holds", "share": "got"}.get(name, name) for name in columns]
-    more = f"These are the first {len(rows)} of {peers:,}. peers.csv has them all."
-    shown: list[Block] = [TextTable(headings, rows, words=2), *[more] * (peers > len(rows))]
+    shown: list[Block] = [TextTable(headings, rows, words=2)]
+    if peers > len(rows):
+        shown.append(f"These are the first {len(rows)} of {peers:,}. peers.csv has them all.")
     return Section("Members", shown, page_only=not run.app or peers > FEW_MEMBERS)
 
 

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from scripnet.designer.issuance import peer_names
 from scripnet.designer.model import formulas
-from scripnet.lab.measures.counts import MatchOutcome, Measurement, Recorder, RequestLog
+from scripnet.lab.measures.counts import MatchOutcome, Measurement, RequestLog
+from scripnet.lab.measures.recorder import Recorder
 from scripnet.lab.scenario.pickling import Player
 from scripnet.lab.scenario.scenario import Ints, Scenario, Wave, play_rounds, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, conduct
@@ -112,11 +113,9 @@ def simulate(
     log: RequestLog | None = None,
 ) -> Measurement:
     """Play the scenario, calling `progress` with (rounds done, rounds in all) after each."""
-    market, recorder = _Market(scenario), Recorder(scenario)
+    market, recorder = _Market(scenario), Recorder(scenario, log)
     for done, ended in enumerate(play_rounds(scenario, market.play), 1):
         recorder.add(*ended, market.holdings)
-        if log:
-            log.add(*ended)
         if progress:
             progress(done, scenario.rounds)
     if market.learners is None:

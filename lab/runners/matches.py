@@ -24,13 +24,13 @@ from scripnet.lab.measures.counts import (
     Absences,
     MatchOutcome,
     Measurement,
-    Recorder,
     RequestLog,
     outcome_of,
 )
+from scripnet.lab.measures.recorder import Recorder
 from scripnet.lab.measures.timing import Stopwatch
 from scripnet.lab.runners.network import LabNetwork
-from scripnet.lab.scenario.scenario import Scenario, matches, spells, start_holdings
+from scripnet.lab.scenario.scenario import Scenario, matches, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.lab.traces import outcomes as replays
 from scripnet.lab.traces import replay
@@ -181,7 +181,7 @@ class MatchPlay:
 
     def rounds(self, progress: Progress) -> Measurement:
         scenario = self._scenario
-        recorder, holdings = Recorder(scenario), start_holdings(scenario)
+        recorder, holdings = Recorder(scenario, self._log), start_holdings(scenario)
         played = self._play(
             (client, servers[place :: len(clients)].tolist())
             for clients, servers in matches(scenario)
@@ -197,9 +197,7 @@ class MatchPlay:
             if ended:  # else every client was away
                 clients, servers = np.array([(each.client, each.server) for each in ended]).T
                 outcomes = np.array([each.outcome for each in ended], np.int8)
-                recorder.add(clients, servers, outcomes, holdings)
-                if self._log:
-                    self._log.add(clients, servers, outcomes, [each.record for each in ended])
+                recorder.add(clients, servers, outcomes, holdings, [each.record for each in ended])
             progress(done, scenario.rounds)
         if absences := self._count_absences(scenario.rounds * scenario.pairs):
             return replace(recorder.result(), absences=absences, settled=None)
@@ -255,10 +253,10 @@ class MatchPlay:
             Pipeline(network, scenario, self._ages),
             np.ones(scenario.peers, np.bool_),
         )
-        if scenario.lines.uptime == 1:
+        if not scenario.schedule.changes:
             yield from ((each, before) for each in pipeline.play(drawn))
             return
-        for online in spells(scenario):
+        for online in scenario.schedule.steps():
             if not (step := list(islice(drawn, scenario.pairs))):
                 return
             if (online != before).any():

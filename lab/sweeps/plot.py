@@ -70,7 +70,8 @@ def plot(parameter: str, by_value: Sequence[Sequence[Row]], fixed: Mapping[str, 
         label=f"exact for these peers{provided}",
     )
     label = "measured" if "failed" in by_value[0][0] else "simulated"
-    label = "the trace" + ", if peers comply" * (not groups) if "trace" in fixed else label
+    if "trace" in fixed:
+        label = "the trace" if groups else "the trace, if peers comply"
     low, high = column("simulated_low"), column("simulated_high")
     if (seeds := max(map(len, by_value))) > 1:
         means = [mean_over_seeds(parameter, rows) for rows in by_value]

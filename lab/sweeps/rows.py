@@ -8,13 +8,7 @@ from scripnet.lab.experiment import Experiment
 from scripnet.lab.measures.run import Run
 from scripnet.lab.runners.workers import perform
 from scripnet.lab.sweeps.points import SweepPoint
-from scripnet.lab.sweeps.table import (
-    SELF_INTERESTED,
-    SHARE,
-    Row,
-    columns,
-)
-from scripnet.lab.traces.outcomes import Replayed
+from scripnet.lab.sweeps.table import SELF_INTERESTED, Row, columns
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -33,7 +27,7 @@ def best_of(points: Sequence[SweepPoint], seeds: Sequence[int]) -> SweepPoint:
     def served(point: SweepPoint) -> float:
         assert point.experiment
         on_arrays = replace(point.experiment, place="arrays", baseline=False)
-        rows = (_figures(perform(seeded(on_arrays, seed)), on_arrays) for seed in seeds)
+        rows = (columns(perform(seeded(on_arrays, seed))) for seed in seeds)
         return sum(
             float(row[SELF_INTERESTED if SELF_INTERESTED in row else "simulated"]) for row in rows
         )
@@ -50,7 +44,7 @@ def measure(
     """
     row: Row = point.row | {"seed": experiment.scenario.seed}
     if isinstance(run, Run):
-        row |= _figures(run, experiment)
+        row |= columns(run)
         remarks = _troubles(run)
         if not (row["note"] or experiment.workload):
             remarks += _caveats(run)
@@ -67,24 +61,6 @@ def measure(
 
 def seeded(experiment: Experiment, seed: int) -> Experiment:
     return replace(experiment, scenario=replace(experiment.scenario, seed=seed))
-
-
-def _figures(run: Run, experiment: Experiment) -> Row:
-    measured = run.measurement
-    row: Row = {"simulated": measured.efficiency, "requests": measured.matches}
-    if experiment.app or not experiment.workload:  # a trace is no sample, so it has no interval
-        row["simulated_low"], row["simulated_high"] = measured.interval
-    if not experiment.app:
-        row["predicted"] = measured.predicted  # with a spread, the seed draws the peers
-    if isinstance(measured, Replayed) and measured.self_interested is not None:
-        row[SELF_INTERESTED] = measured.self_interested
-    if timing := run.timing:
-        for name, times in (("duration", timing.duration), ("token_wait", timing.token_wait)):
-            row[f"{name}_median"], row[f"{name}_p95"] = times or (None, None)
-        row["bytes"], row["trades"] = timing.bytes, measured.trades
-        row |= {name: getattr(timing, name) for name in ("cut_short", "waiting", "stalled")}
-    shares = {SHARE + group.strategy: group.share for group in measured.groups}
-    return row | shares | columns(run)
 
 
 def _troubles(run: Run) -> list[Remark]:

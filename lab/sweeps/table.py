@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scripnet.lab.measures.baseline import compare, judge, of_baseline, sentence, student
+from scripnet.lab.measures.baseline import compare, judge, sentence, student
 from scripnet.lab.measures.intervals import margin_of_mean
 from scripnet.lab.measures.payoffs import Estimate
 from scripnet.lab.measures.run import Run
+from scripnet.lab.measures.table import MEANS, SWEEP, measures, values
 from scripnet.lab.report import figures, html, numbers, output
 from scripnet.lab.report.summary import GAIN, HEADINGS, LEGEND
 from scripnet.lab.sweeps.values import WORDS, spell
@@ -50,41 +51,26 @@ COLUMNS = (
     "simulated_high", "note", "seed", "spread", "tries",
 )  # fmt: skip
 """The columns of every sweep. Others follow them, in the sweeps that have something to add."""
+_PRINTED_FIRST = (
+    "supply", "threshold", "tokens", "efficiency", "equilibrium", "collapse_ratio", "predicted",
+    "seed", "seeds", "requests", "simulated", "simulated_low", "simulated_high", "self_interested",
+    "mean", "low", "high", "baseline", "of_baseline", "trades", "waiting", "stalled_seeds",
+)  # fmt: skip
 _OF_MEANS = (
-    "seeds",
-    "mean",
-    "low",
-    "high",
-    "baseline_low",
-    "baseline_high",
-    "verdict",
-    "of_baseline_low",
-    "of_baseline_high",
-)
+    "seeds", "mean", "low", "high", "stalled_seeds", "verdict",
+    "baseline_low", "baseline_high", "of_baseline_low", "of_baseline_high",
+)  # fmt: skip
 SELF_INTERESTED = "self_interested"  # a column that only a trace with a half-life has
-_OF_NODES = ("bytes", "trades", "cut_short", "waiting", "stalled", "stalled_seeds", "failed")
-RESERVED = (
-    *COLUMNS,
-    SELF_INTERESTED,
-    "requests",
-    "baseline",
-    "of_baseline",
-    *_OF_NODES,
-    *_OF_MEANS,
-)
+RESERVED = (*COLUMNS, *(measure.name for measure in measures(SWEEP)), "failed", *_OF_MEANS)
 # This prefix and a strategy name the column with the share of that group's requests that was
 # served.
 SHARE = "share_"
 
 
 def columns(run: Run) -> Row:
-    """What a run's baseline adds to its row."""
-    if run.baseline is None:
-        return {}
-    groups = compare(run.measurement, run.baseline)
-    row: Row = {"baseline": run.baseline.measurement.efficiency if groups else None}
-    row["of_baseline"] = of_baseline(run.measurement, run.baseline)
-    for g in groups:
+    """What a run adds to its row: the table's measures, and the figures of each group."""
+    row = values(SWEEP, run) | {SHARE + g.strategy: g.share for g in run.measurement.groups}
+    for g in compare(run.measurement, run.baseline) if run.baseline else ():
         cells = g.tokens.share, g.baseline.share, g.tokens.work, g.baseline.work
         means = g.gain and g.gain.mean, g.extra_bought.mean, g.extra_served.mean
         row |= {p + g.strategy: cell for p, cell in zip(PREFIXES, cells + means, strict=True)}
@@ -137,9 +123,9 @@ def table(parameter: str, rows: Sequence[Row]) -> tuple[list[str], list[list[str
         low, high = row.get(f"{column}_low"), row.get(f"{column}_high")
         ends = None if low is None or high is None or low == high else (scale * low, scale * high)
         figure, *interval = numbers.estimate(Estimate(scale * mean, ends), digits).split(" ", 1)
-        return " ".join([figure + "%" * (prefix in _SHARES), *interval])
+        return " ".join([f"{figure}%" if prefix in _SHARES else figure, *interval])
 
-    shown = [*_SHARES, *_WORK, *[_GAIN] * _has_gain(rows)]
+    shown = [*_SHARES, *_WORK, _GAIN] if _has_gain(rows) else [*_SHARES, *_WORK]
     lines = [
         [spell(parameter, row[parameter]), name, *(cell(row, prefix, name) for prefix in shown)]
         for row in rows
@@ -159,7 +145,8 @@ def draw(
         ("requests served", _SHARES),
         ("work for each service got", _WORK),
     ]
-    panels += [("a peer's gain from tokens,\nin costs of a service", [_GAIN])] * _has_gain(points)
+    if _has_gain(points):
+        panels.append(("a peer's gain from tokens,\nin costs of a service", [_GAIN]))
     grid = figure.add_gridspec(len(panels), 1)
     first.set_subplotspec(grid[0])
     for place, (title, prefixes) in enumerate(panels):
@@ -237,8 +224,9 @@ def aligned(rows: Sequence[Row]) -> list[Row]:
     """
     names = dict.fromkeys(name for row in rows for name in row)
     shares = [name for name in names if name.startswith(SHARE)]
-    kept = len(shares) > 1 or "baseline" in names
-    columns = [name for name in names if name not in shares] + shares * kept
+    columns = [name for name in names if name not in shares]
+    if len(shares) > 1 or "baseline" in names:
+        columns += shares
     return [{name: row.get(name) for name in columns} for row in rows]
 
 
@@ -251,8 +239,8 @@ def mean_over_seeds(parameter: str, rows: Sequence[Row]) -> Row:
         low, high = max(0.0, mean - half), min(1.0, mean + half)
     shares = {name: average(sound, name) for name in rows[0] if name.startswith(SHARE)}
     figures = {"seeds": len(sound), "mean": mean, "low": low, "high": high}
-    if "waiting" in rows[0]:
-        figures |= {name: average(sound, name) for name in ("trades", "waiting")}
+    figures |= {m.name: average(sound, m.name) for m in measures(MEANS) if m.name in rows[0]}
+    if "stalled" in rows[0]:
         figures["stalled_seeds"] = sum(map(has_stalled, sound))
     return {
         parameter: rows[0][parameter],
@@ -303,7 +291,7 @@ def beside_baseline(result: SweepResult) -> tuple[Table, list[str]] | None:
     headings, lines = table(name, result.means or result.rows)
     if not lines:
         return None
-    remarks = [LEGEND, *[GAIN] * ("gain" in headings[1:])]
+    remarks = [LEGEND, GAIN] if "gain" in headings[1:] else [LEGEND]
     remarks += ["Intervals are 95%, over seeds." if result.means else "For noise, give --seeds."]
     judged = (mean for mean in result.means or () if mean["verdict"])
     remarks += [f"At {name} {spell(name, mean[name])}: {mean['verdict']}" for mean in judged]
@@ -314,41 +302,31 @@ def tables(result: SweepResult) -> list[Table]:
     """The table of the rows, and with several seeds also the table of the means."""
     share, name, first = "{:.1%}".format, result.parameter, result.rows[0]
     live = "failed" in first  # only a lab has this column
-    columns: dict[str, Callable[[Any], str]] = {
+    shares = [column for column in first if column.startswith(SHARE)]
+    spelt = {m.name: m.spell for m in measures(SWEEP) if m.spell}
+    formats: dict[str, Callable[[Any], str]] = {
         name: partial(spell, name),
         "supply": "{:.6g}".format,
-        "threshold": str,
-        "tokens": str,
-        "efficiency": share,
         "equilibrium": lambda holds: "yes" if holds else "no",
         "collapse_ratio": "{:.4g}".format,
-        "predicted": share,
-        **({"seed": str} if result.means else {}),
-        "seeds": str,
-        **({"requests": "{:,}".format} if live else {}),
-        **dict.fromkeys(("simulated", "simulated_low", "simulated_high"), share),
-        SELF_INTERESTED: share,
-        **dict.fromkeys(("mean", "low", "high"), share),
-        "baseline": share,
-        "of_baseline": share,
-        **(
-            {"trades": "{:,.0f}".format, "waiting": share}
-            if any(row.get("waiting") for row in result.rows)
-            else {}
-        ),
-        **({"stalled_seeds": str} if any(map(has_stalled, result.rows)) else {}),
-        **{column: share for column in first if column.startswith(SHARE)},
-        **dict.fromkeys(("duration_median", "duration_p95"), lambda time: f"{1000 * time:,.0f}ms"),
         "note": lambda words: words.partition(":")[0],
+        **dict.fromkeys(("threshold", "tokens", "seed", "seeds", "stalled_seeds"), str),
+        **dict.fromkeys(("efficiency", "mean", "low", "high", *shares), share),
+        **spelt,
     }
-    headings = {"collapse_ratio": "cliff", "duration_median": "median", "duration_p95": "p95"}
-    headings |= {SELF_INTERESTED: "self-interested", "stalled_seeds": "stalled"}
+    headings = {m.name: m.label for m in measures(SWEEP) if m.label}
+    headings |= {column: f"{column.removeprefix(SHARE)} got" for column in shares}
+    headings |= {"collapse_ratio": "cliff", "stalled_seeds": "stalled"}
     headings |= {"simulated": "measured"} if live else {}
+    waited = any(row.get("waiting") for row in result.rows)
+    wanted = {"requests": live, "trades": waited, "waiting": waited}
+    wanted |= {"seed": bool(result.means), "stalled_seeds": any(map(has_stalled, result.rows))}
+    order = dict.fromkeys((name, *_PRINTED_FIRST, *shares, *spelt, "note"))
+    columns = [column for column in order if column == name or wanted.get(column, True)]
 
     def table(rows: Sequence[Row]) -> Table:
         used = [c for c in columns if any(row.get(c) not in (None, "") for row in rows)]
-        heads = [headings.get(c, c.removeprefix("simulated_").removeprefix(SHARE)) for c in used]
-        heads = [f"{h} got" if c.startswith(SHARE) else h for h, c in zip(heads, used, strict=True)]
-        return heads, [["" if row[c] is None else columns[c](row[c]) for c in used] for row in rows]
+        heads = [headings.get(column, column) for column in used]
+        return heads, [["" if row[c] is None else formats[c](row[c]) for c in used] for row in rows]
 
     return [table(rows) for rows in (result.rows, result.means) if rows]

@@ -10,10 +10,11 @@ from typing import Any
 from scripnet.designer import NoEquilibrium, options
 from scripnet.designer.model.environment import MAX_THRESHOLD, Environment
 from scripnet.designer.search.optimal import require_margin, whole_tokens
+from scripnet.lab.measures.payoffs import count
 from scripnet.lab.scenario.population import Stakes
 from scripnet.lab.scenario.scenario import Scenario
 from scripnet.lab.traces import replay
-from scripnet.lab.traces.outcomes import count, inequality
+from scripnet.lab.traces.outcomes import inequality
 from scripnet.lab.traces.reader import Trace
 from scripnet.lab.traces.replay import play, self_interested
 from scripnet.node.strategy import BestResponse

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer.options import warn
-from scripnet.lab.measures.counts import MatchOutcome, RequestLog
+from scripnet.lab.measures.counts import MatchOutcome, Measurement, RequestLog
 from scripnet.lab.scenario.pickling import Player
 from scripnet.lab.scenario.population import has_unit
 from scripnet.lab.scenario.scenario import Ints, Scenario, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.lab.traces.names import ANYONE, Peers
-from scripnet.lab.traces.outcomes import Replayed, measure
+from scripnet.lab.traces.outcomes import measure
 from scripnet.lab.traces.reader import Trace
 from scripnet.node.strategy import BestResponse, History
 from scripnet.protocol.errors import BadInput
@@ -146,7 +146,7 @@ def replay(
     trace: Trace,
     progress: Callable[[int, int], None] | None = None,
     log: RequestLog | None = None,
-) -> Replayed:
+) -> Measurement:
     played = play(scenario, trace, progress)
     measured = measure(scenario, trace, played.servers, played.outcomes, played.holdings, log)
     return replace(measured, self_interested=self_interested_share(scenario, trace))

@@ -117,14 +117,13 @@ def _waiting(reading: Reading) -> list[Block]:
 
 def _efficiency(reading: Reading, snapshot: Snapshot | None) -> list[Block]:
     tries, spread = reading.tries, reading.spread
-    size = "very many peers" if spread else counted(reading.peers, "peer")
+    basis = "for very many peers" if spread else f"exact, for {counted(reading.peers, 'peer')}"
     known = reading.predicted is not None
-    figures = [
-        ("measured", reading.efficiency, "self-reported"),
-        *[("last minute", reading.recent_efficiency, "")] * bool(snapshot),
-        ("predicted", reading.predicted, f"{'exact, ' * (not spread)}for {size}" * known),
-        ("continuum", reading.continuum, "the limit for very many peers"),
-    ]
+    figures = [("measured", reading.efficiency, "self-reported")]
+    if snapshot:
+        figures.append(("last minute", reading.recent_efficiency, ""))
+    figures.append(("predicted", reading.predicted, basis if known else ""))
+    figures.append(("continuum", reading.continuum, "the limit for very many peers"))
     if known and not spread:
         tries = min(tries, reading.peers - 1)
     asks = f"up to {tries:,} servers" if tries > 1 else "one server"
@@ -166,15 +165,19 @@ def _members(reading: Reading) -> list[Block]:
         got = share(member.tally.trades, member.tally.asked)
         row = [member.name, f"{member.tally.asked:,}", got, *(f"{n:,}" for n in counts)]
         rows.append(row[: len(headings)])
-    more = [f"These are the first {len(rows)} by name."] * (reading.reporting > len(rows))
+    more = _more(len(rows), reading.reporting)
     return [blocks.TextTable(headings, rows), *more] if rows else []
+
+
+def _more(listed: int, members: int) -> list[str]:
+    return [f"These are the first {listed} by name."] if members > listed else []
 
 
 def _witnesses(reading: Reading) -> list[Block]:
     if (found := reading.attendance) is None:
         return ["Which witnesses are away is not known: that takes a broker, and a few seconds."]
     exact = "Only the register in the network's folder tells exactly which tokens there are."
-    return [str(found), *[exact] * (found.estimated and found.is_alarming)]
+    return [str(found), exact] if found.estimated and found.is_alarming else [str(found)]
 
 
 def _online(snapshot: Snapshot) -> list[Block]:
@@ -182,19 +185,16 @@ def _online(snapshot: Snapshot) -> list[Block]:
     if not snapshot.reading.connected:
         return ["This is unknown until the broker is back."]
     figures = (
-        ("online", f"{'at least ' * online.full}{online.members:,}", ""),
+        ("online", f"at least {online.members:,}" if online.full else f"{online.members:,}", ""),
         ("witnesses online", f"{online.witnesses:,} of {len(snapshot.charter.witnesses):,}", ""),
     )
-    names = [
-        (
-            member.name,
-            [*["witness"] * member.witness, *member.services]
-            + [f"{member.more_services} more"] * bool(member.more_services),
-        )
-        for member in online.listed
-    ]
-    more = [f"These are the first {len(names)} by name."] * (online.members > len(names))
-    return [Figures(figures), blocks.NameList(names), *more]
+    names = []
+    for member in online.listed:
+        roles = ["witness", *member.services] if member.witness else [*member.services]
+        if member.more_services:
+            roles.append(f"{member.more_services} more")
+        names.append((member.name, roles))
+    return [Figures(figures), blocks.NameList(names), *_more(len(names), online.members)]
 
 
 def render(snapshot: Snapshot) -> str:

@@ -11,12 +11,15 @@ from scripnet.cli.text.results import show
 from scripnet.designer import Environment
 from scripnet.lab import Result
 from scripnet.lab.measures.audit import Audit
-from scripnet.lab.measures.counts import Absences, AppRecorder, MatchOutcome
+from scripnet.lab.measures.counts import Absences, MatchOutcome
+from scripnet.lab.measures.diagnosis import diagnose
+from scripnet.lab.measures.recorder import Recorder
 from scripnet.lab.measures.run import AppRun, Run
 from scripnet.lab.measures.timing import Pace, Percentiles, Timing
 from scripnet.lab.report.blocks import Chart
 from scripnet.lab.report.efficiency import efficiency, headline
 from scripnet.lab.report.output import render
+from scripnet.lab.runners.apps import unlike_the_model
 from scripnet.lab.runners.arrays import simulate
 from scripnet.lab.scenario.lines import Lines
 from scripnet.lab.scenario.scenario import Scenario
@@ -27,12 +30,19 @@ SCENARIO = Scenario(4, 8, 3, environment=Environment(5, 0.95))
 
 def app_run(endings, scenario=SCENARIO):
     """Each peer has one request of each ending. They fall in slices 2 to 5 of 10, over 5 s."""
-    recorder = AppRecorder(scenario)
+    recorder = Recorder(scenario, workload="app")
     for part in range(10):
-        for ending in endings if 1 <= part <= 4 else ():
-            recorder.add(part - 1, part % 4, ending, 0)
-        recorder.end_slice(np.full(4, 2))
-    measured = recorder.result(5.0, [endings.count(MatchOutcome.TRADE)] * 4, [0] * 4, 0, 0)
+        outcomes = np.array(endings if 1 <= part <= 4 else (), np.int8)
+        clients, servers = np.full(len(outcomes), part - 1), np.full(len(outcomes), part % 4)
+        recorder.add(clients, servers, outcomes, np.full(4, 2))
+    measured = recorder.result()
+    demand = measured.accounts.asked, recorder.was_asked, recorder.dry, recorder.full
+    measured = replace(
+        measured,
+        seconds=5.0,
+        unlike=tuple(unlike_the_model(measured, [0] * 4, 0, 0, 0)),
+        diagnosis=diagnose(["peer1", "peer2", "peer3", "peer4"], *demand, 2),
+    )
     app = AppRun("app.py", 5.0, {"peer1": "hello"}, {})
     return Run(measured, "scripnet lab", audit=Audit(8, 8, 0, 0, 0), app=app, timing=TIMING)
 

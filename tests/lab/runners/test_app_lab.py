@@ -9,7 +9,9 @@ import pytest
 from kit.apps import SCRIPNET, SWARM, check_swarm, scripnet
 from scripnet.designer.issuance import issue
 from scripnet.lab import run
-from scripnet.lab.measures.counts import AppRecorder, MatchOutcome
+from scripnet.lab.measures.counts import NOBODY, MatchOutcome
+from scripnet.lab.measures.recorder import Recorder
+from scripnet.lab.runners.apps import unlike_the_model
 from scripnet.lab.scenario.scenario import Scenario
 from scripnet.node import BadInput, ScripnetError
 
@@ -114,29 +116,25 @@ def test_an_app_that_buys_nothing_is_not_measured(tmp_path):
         run(app=tmp_path / "app.py", seconds=1000, peers=2, supply=1, threshold=2)
 
 
-def measured(asked, served, declined=(9, 9, 9, 9), **others):
-    """Four peers, each of which was refused nine times."""
-    recorder = AppRecorder(Scenario(4, 8, 5))
+def remarks(asked, served, declined=(9, 9, 9, 9), waited=0, failed=0):
+    """What is remarked of four peers, each of which was refused nine times."""
+    requests = [(0, MatchOutcome.FAILED)] * failed
     for peer, trades in enumerate(asked):
-        for outcome in [MatchOutcome.TRADE] * trades + [MatchOutcome.REFUSED] * 9:
-            recorder.add(peer, None, outcome, others.get("wait", 0))
-    for _ in range(others.get("failed", 0)):
-        recorder.add(0, None, MatchOutcome.FAILED, 0)
-    recorder.end_slice(np.array([2, 2, 2, 2]))
-    return recorder.result(1, served, declined, 0, 0)
+        requests += [(peer, MatchOutcome.TRADE)] * trades + [(peer, MatchOutcome.REFUSED)] * 9
+    clients, outcomes = np.array(requests).T
+    recorder = Recorder(Scenario(4, 8, 5), workload="app")
+    recorder.add(clients, np.full(len(clients), NOBODY), outcomes, np.array([2, 2, 2, 2]))
+    recorder.accounts.served[:] = served
+    return " ".join(unlike_the_model(recorder.result(), declined, waited, 0, 0))
 
 
 def test_only_demand_unlike_the_models_is_remarked():
     usual = 45, 50, 55, 50
-
-    def remarks(*counts, **others):
-        return " ".join(measured(*counts, **others).unlike)
-
     assert remarks(usual, usual) == ""
     assert remarks((45, 50, 55, 200), usual).startswith("peers asked unequally")
     assert remarks(usual, (45, 50, 55, 0)).startswith("peers were asked to serve unequally")
     assert remarks(usual, usual, (9, 9, 9, 29)).startswith("refused requests")
-    assert remarks(usual, usual, wait=1).startswith("requests waited for a token")
+    assert remarks(usual, usual, waited=9).startswith("requests waited for a token")
     assert remarks(usual, usual, failed=9) == "requests failed, 9 times"
 
 

@@ -7,7 +7,9 @@ from scipy.stats import chisquare
 
 from scripnet.designer import Environment
 from scripnet.designer.model.finite import draw_holdings
-from scripnet.lab.measures.counts import MatchOutcome, Recorder, Round
+from scripnet.lab.measures.counts import MatchOutcome, Round
+from scripnet.lab.measures.recorder import Recorder
+from scripnet.lab.measures.run import Run
 from scripnet.lab.runners.arrays import simulate
 from scripnet.lab.scenario.scenario import Scenario, matches, start_holdings
 from scripnet.protocol.errors import BadInput
@@ -88,7 +90,7 @@ def test_recorder_counts_what_it_is_told_even_where_the_model_disagrees():
         clients, servers, np.array([MatchOutcome.TRADE, MatchOutcome.FAILED], np.int8), holdings
     )
     holdings[:] = 1
-    report = recorder.result().to_json()
+    report = Run(recorder.result(), "").to_json()
     assert (report["rounds"], report["matches"], report["trades"], report["failed"]) == (1, 2, 1, 1)
     assert report["holdings"] == [0, 0, 1, 3]
     assert report["distribution"] == [0.5, 0.25, 0, 0.25]
