@@ -5,44 +5,76 @@ from __future__ import annotations
 import inspect
 import math
 import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, suppress
 from decimal import Decimal
-from enum import StrEnum
 from fractions import Fraction
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import typer
 
 from scripnet.cli.terminal import note, warn
+from scripnet.lab.option_table import NUMBER, OPTIONS, SWITCH, Option, Scope
 from scripnet.protocol.errors import BadInput
 
-if TYPE_CHECKING:
-    from scripnet.designer import Environment, Ranges
+Command = Callable[..., None]
+_BY_NAME = inspect.Parameter.KEYWORD_ONLY
 
 
-C = TypeVar("C", bound=Callable[..., None])
-
-_PEERS = 16
-
-Peers = Annotated[
-    int | None,
-    typer.Option(metavar="N", help=f"How many peers, without a roster. By default {_PEERS}."),
-]
-Encoding = Annotated[
-    str | None,
-    typer.Option(metavar="NAME", help="The file's code page, as in cp1250, if it is not Unicode."),
-]
+def flag(option: Option) -> Any:
+    """Typer's declaration of a row of the option table."""
+    is_designers = option.scope is Scope.PROTOCOL and option.kind is NUMBER
+    return typer.Option(
+        *filter(None, (option.flag, option.short)),
+        parser=_designers_number(option.name) if is_designers else None,
+        metavar=option.kind.metavar,
+        help=option.help,
+        show_default=option.default != 0,
+    )
 
 
-class Methods(StrEnum):
-    optimal = "optimal"
-    balanced = "balanced"
+def takes(*groups: Iterable[Option]) -> Callable[[Command], Command]:
+    """Give a command rows of the option table as flags.
+
+    Those that the user typed arrive in its `**keywords`. The others are left out, because their
+    defaults may depend on the workload. A later row replaces an earlier one of the same name, and
+    a parameter of the command's own replaces any row.
+    """
+
+    def extend(command: Command) -> Command:
+        declared = inspect.signature(command, eval_str=True).parameters.values()
+        own = {p.name: p.replace(kind=p.KEYWORD_ONLY) for p in declared if p.kind != p.VAR_KEYWORD}
+        rows = {row.name: row for group in groups for row in group if row.name not in own}
+        context = inspect.Parameter("context", _BY_NAME, annotation=typer.Context)
+        parameters = [context, *map(_parameter, rows.values()), *own.values()]
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {each.name: each.annotation for each in parameters}
+
+        @wraps(command)
+        def call(context: Any, **values: Any) -> None:
+            for name, row in rows.items():
+                if context.get_parameter_source(name).name == "DEFAULT":
+                    del values[name]
+                elif row.kind.gather:
+                    values[name] = row.kind.gather(values[name])
+            command(**values)
+
+        return call
+
+    return extend
 
 
-def parser(name: str) -> Callable[[str], float]:
+def _parameter(option: Option) -> inspect.Parameter:
+    kind: Any = list[str] if option.kind.gather else option.kind.type
+    hint = Annotated[kind if option.kind is SWITCH else kind | None, flag(option)]  # type: ignore[valid-type]
+    return inspect.Parameter(option.name, _BY_NAME, default=option.default, annotation=hint)
+
+
+def _designers_number(name: str) -> Callable[[str], float]:
+    """A parser whose error says which numbers the designer takes for this option."""
+
     def parse(text: str) -> float:
         from scripnet.designer.options import number
 
@@ -85,155 +117,11 @@ Broker = Annotated[
         "where `broker` listens.",
     ),
 ]
-Witnesses = Annotated[
-    int,
-    typer.Option(
-        metavar="N",
-        show_default=False,
-        help="Add this many members that only witness. They hold no tokens and are the whole pool.",
-    ),
-]
+Encoding = Annotated[str | None, flag(OPTIONS["encoding"])]
 Wait = Annotated[
     bool, typer.Option("--wait", help="If the broker is not up yet, keep trying until it is.")
 ]
 TIMEOUT = seconds("Give up after waiting this long.")
-Ratio = Annotated[
-    str | None,
-    typer.Option(
-        "--ratio",
-        "-r",
-        metavar="NUMBER",
-        help="A service's benefit divided by its cost: above 1. Or a range, as in 4..6.",
-    ),
-]
-Beta = Annotated[
-    str | None,
-    typer.Option(
-        "--beta",
-        metavar="NUMBER",
-        help="Patience: what a gain next round is worth now, between 0 and 1. "
-        "Or a range, as in 0.94..0.96.",
-    ),
-]
-Rho = Annotated[
-    float,
-    typer.Option(
-        "--rho",
-        parser=parser("rho"),
-        metavar="NUMBER",
-        help="The share of peers that ask each round: at most 0.5.",
-    ),
-]
-Method = Annotated[
-    Methods | None,
-    typer.Option(
-        "--method",
-        metavar="METHOD",
-        help="optimal (the default), or balanced: the supply is half the ceiling.",
-    ),
-]
-Margin = Annotated[
-    float | None,
-    typer.Option(
-        "--margin",
-        parser=parser("margin"),
-        metavar="NUMBER",
-        help="The share by which the ratio may be wrong. By default 0.02, or less if need be; "
-        "0 with a range; 0.05 with a spread whose threshold is 0.",
-    ),
-]
-Supply = Annotated[
-    float | None,
-    typer.Option(
-        "--supply", parser=parser("supply"), metavar="NUMBER", help="Tokens per peer, on average."
-    ),
-]
-Threshold = Annotated[
-    int | None,
-    typer.Option("--threshold", metavar="N", help="Peers serve while holding this many or fewer."),
-]
-Spread = Annotated[
-    float | None,
-    typer.Option(
-        "--spread",
-        parser=parser("spread"),
-        metavar="NUMBER",
-        help="How much peers' ratios differ: 0.1 is by about a tenth. "
-        "Each then keeps its own best threshold.",
-    ),
-]
-Tries = Annotated[
-    int | None,
-    typer.Option(
-        "--tries",
-        metavar="N",
-        help="How many servers a client asks before it gives up. By default 1.",
-    ),
-]
-Fallback = Annotated[
-    bool,
-    typer.Option(
-        "--fallback",
-        help="With ranges: take the supply with the best worst case, "
-        "not one threshold that holds throughout.",
-    ),
-]
-Trace = Annotated[
-    Path | None,
-    typer.Option(
-        "--trace",
-        metavar="FILE",
-        help="Replay who asked whom from this file: CSV, text or an access log, gzipped or not.",
-    ),
-]
-Columns = Annotated[
-    str | None,
-    typer.Option(
-        "--columns",
-        metavar="NAMES",
-        help="The trace's columns in order, as in server,client,time, with - for one to skip. "
-        "Or their headings, as in client=Pupil,server=Tutor.",
-    ),
-]
-SkipBadRows = Annotated[
-    bool,
-    typer.Option(
-        "--skip-bad-rows",
-        help="Leave out the trace's rows that cannot be read, or whose times stand apart from the "
-        "rest, and count them.",
-    ),
-]
-HalfLife = Annotated[
-    str | None,
-    typer.Option(
-        "--half-life",
-        metavar="TIME",
-        help="The delay that halves a gain, as in 90d or 12h, in place of --beta. A bare number is "
-        "in the unit of the trace's times, or seconds for an app.",
-    ),
-]
-Rounds = Annotated[int, typer.Option("--rounds", metavar="N", help="How many rounds of matching.")]
-Seed = Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gives the same run.")]
-
-
-def protocol_options(
-    ratio: Ratio = None,
-    beta: Beta = None,
-    rho: Rho = 0.5,
-    method: Method = None,
-    margin: Margin = None,
-    supply: Supply = None,
-    threshold: Threshold = None,
-    spread: Spread = None,
-    tries: Tries = None,
-    fallback: Fallback = False,
-) -> None:
-    """The options that design or name a protocol, declared for `takes`.
-
-    Each is passed on as the keyword of that name in `ProtocolOptions`.
-    """
-
-
 Report = Annotated[
     bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
 ]
@@ -261,48 +149,11 @@ Direct = Annotated[
 ]
 
 
-def takes(*groups: Callable[..., None]) -> Callable[[C], C]:
-    """Give a command the parameters of `groups` as options, which arrive in its `**keywords`.
-
-    A parameter of the command's own replaces a group's of the same name.
-    """
-
-    def declared(function: Callable[..., None]) -> dict[str, inspect.Parameter]:
-        found = inspect.signature(function, eval_str=True).parameters.values()
-        return {p.name: p.replace(kind=p.KEYWORD_ONLY) for p in found if p.kind != p.VAR_KEYWORD}
-
-    def extend(command: C) -> C:
-        merged: dict[str, inspect.Parameter] = {}
-        for group in groups:
-            merged |= declared(group)
-        merged |= declared(command)
-        command.__signature__ = inspect.Signature([*merged.values()])  # type: ignore[attr-defined]
-        command.__annotations__ = {name: each.annotation for name, each in merged.items()}
-        return command
-
-    return extend
-
-
-@contextmanager
-def warnings_shown() -> Iterator[None]:
+def warnings_shown() -> AbstractContextManager[object]:
     """Print the library's warnings and remarks as they come, in the commands' own form."""
-    from scripnet.designer.options import ScripnetWarning, remarks
+    from scripnet.designer.options import warnings_heard
 
-    with warnings.catch_warnings(action="always", category=ScripnetWarning):
-        usual = warnings.showwarning
-
-        def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
-            if category is ScripnetWarning:
-                warn(str(message))
-            else:
-                usual(message, category, *rest, **more)
-
-        warnings.showwarning = show
-        before = remarks.set(note)
-        try:
-            yield
-        finally:
-            remarks.reset(before)
+    return warnings_heard(warn, note)
 
 
 def broker_url(given: str | None, home: Path | None = None) -> str:
@@ -311,14 +162,6 @@ def broker_url(given: str | None, home: Path | None = None) -> str:
     if given is not None:
         return given
     return DEFAULT_BROKER if home is None else usual_broker(home)
-
-
-def community(
-    ratio: str | float | None, beta: str | float | None, rho: float
-) -> Environment | Ranges:
-    from scripnet.designer import options
-
-    return options.community(ratio, beta, rho)
 
 
 def whole(text: str) -> int:

@@ -5,9 +5,10 @@ import inspect
 import logging
 import os
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from scripnet.designer.roster import Roster, read_roster
 from scripnet.designer.search.optimal import Method
 from scripnet.designer.search.terms import Terms, designed_terms, given_terms
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.notation import ends
 
 PEERS = 16
 RHO = 0.5
@@ -31,7 +33,7 @@ Span = float | tuple[float, float] | str
 
 
 class ProtocolOptions(TypedDict, total=False):
-    """Each key is named as the command-line option that `cli/options/` declares for it."""
+    """The rows of `lab/option_table.py` that are about the protocol."""
 
     ratio: Span | None
     beta: Span | None
@@ -49,18 +51,47 @@ class ScripnetWarning(UserWarning):
     """The job goes on, but perhaps not as it was meant."""
 
 
-remarks: ContextVar[Callable[[str], None]] = ContextVar(
-    "remarks", default=logging.getLogger("scripnet.designer").info
-)
-"""Receives remarks that are not serious enough for a warning. The commands print them."""
+class _Listeners(NamedTuple):
+    warning: Callable[[str], None]
+    remark: Callable[[str], None]  # hears what is not serious enough for a warning
 
 
-def warn(text: str) -> None:
-    """Issue a warning that points at the user's own line, however deep in scripnet it arose."""
+def _warn_caller(text: str) -> None:
+    """Issue a Python warning that points at the user's own line, however deep it arose."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("scripnet."):
         level, frame = level + 1, frame.f_back
     warnings.warn(text, ScripnetWarning, stacklevel=level)
+
+
+_USUAL = _Listeners(_warn_caller, logging.getLogger("scripnet.designer").info)
+_listeners = ContextVar("listeners", default=_USUAL)
+
+
+def warn(text: str) -> None:
+    _listeners.get().warning(text)
+
+
+@contextmanager
+def warnings_heard(
+    warning: Callable[[str], None] = lambda text: None,
+    remark: Callable[[str], None] = lambda text: None,
+) -> Iterator[list[str]]:
+    """Collect the block's warnings in a list, instead of issuing them.
+
+    The two functions hear each warning and each remark as it comes.
+    """
+    heard: list[str] = []
+
+    def hear(text: str) -> None:
+        heard.append(text)
+        warning(text)
+
+    before = _listeners.set(_Listeners(hear, remark))
+    try:
+        yield heard
+    finally:
+        _listeners.reset(before)
 
 
 def keywords(function: str, options: Mapping[str, Any], known: Collection[str]) -> dict[str, Any]:
@@ -99,19 +130,14 @@ def number(name: str, text: str | float) -> float:
         return float(text)
     except (TypeError, ValueError):
         hint = ". Write a share, with no percent sign" if "%" in str(text) else ""
-        raise BadInput(f"{_TAKES[name]}, not {text!r}{hint}") from None
+        takes = _TAKES.get(name, f"the {name} must be a number")
+        raise BadInput(f"{takes}, not {text!r}{hint}") from None
 
 
 def span(name: str, given: Span) -> tuple[float, float]:
     """The ends of a range, or one number twice."""
-    if isinstance(given, tuple | list):
-        if len(given) != 2:
-            raise BadInput(f"a range for {name} is two numbers, (low, high), not {given!r}")
-        return number(name, given[0]), number(name, given[1])
-    ends = str(given).split("..")
-    if len(ends) > 1 and (len(ends) > 2 or "..." in str(given) or not all(ends)):
-        raise BadInput(f"a range for {name} is two numbers and two dots, LOW..HIGH, not {given!r}")
-    return number(name, ends[0]), number(name, ends[-1])
+    low, high = ends(name, given)
+    return number(name, low), number(name, high)
 
 
 def community(ratio: Span | None, beta: Span | None, rho: float) -> Environment | Ranges:
@@ -167,7 +193,7 @@ def protocol(peers: int, given: Mapping[str, Any]) -> Terms:
     for warning in terms.warnings:
         warn(warning)
     if terms.remark:
-        remarks.get()(terms.remark)
+        _listeners.get().remark(terms.remark)
     return terms
 
 

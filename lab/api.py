@@ -12,17 +12,16 @@ from scripnet.designer import options
 from scripnet.designer.options import warn
 from scripnet.lab.hosts.app import Main
 from scripnet.lab.measures.run import Run
-from scripnet.lab.options import Options, SharedOptions, checked_trace, plan
+from scripnet.lab.options import Options, SharedOptions, checked_trace, plan, read_stakes
 from scripnet.lab.report import figures, numbers, output, summary
 from scripnet.lab.report.figures import draw_curves
 from scripnet.lab.runners.matches import Progress
 from scripnet.lab.runners.runner import Tell, interruptible
 from scripnet.lab.runners.workers import perform
-from scripnet.lab.scenario.population import has_unit, read_stakes
 from scripnet.lab.traces.design import TracePlan, make_plan, read_margin
-from scripnet.lab.traces.outcomes import Replayed
 from scripnet.lab.traces.reader import GivenTrace
 from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.notation import has_unit
 
 
 class Result:
@@ -73,7 +72,7 @@ class Result:
         run = self._run.measurement
         share = numbers.percent(run.efficiency, run.interval)
         seen = f"{share} ({numbers.span(run.interval)})"
-        if isinstance(run, Replayed):  # a trace is no sample, so it has no interval
+        if run.trace:  # a trace is no sample, so it has no interval
             seen = numbers.percent(run.efficiency)
         if (stalled := self._run.stalled) is not None:
             seen += f", stalled at second {stalled:,.0f}"
@@ -150,8 +149,6 @@ def _plan_run_and_save(
     function: str, keywords: Mapping[str, Any], progress: Progress | None, tell: Tell | None
 ) -> Result:
     out, force = keywords.get("out"), bool(keywords.get("force"))
-    if out is None and force:
-        raise BadInput("--force replaces a report: give --out too")
     if not isinstance(out, str | os.PathLike | None):
         raise BadInput(f"--out names a folder, not {out!r:.40}")
     with interruptible():

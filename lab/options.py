@@ -1,6 +1,7 @@
 """Checks the options of a command or a function, and turns them into an `Experiment`."""
 
 import inspect
+import math
 import os
 import shlex
 from collections.abc import Mapping, Sequence
@@ -9,12 +10,14 @@ from typing import Any
 from scripnet.designer import options
 from scripnet.designer.options import ProtocolOptions
 from scripnet.designer.search.terms import Terms
+from scripnet.lab import option_table
 from scripnet.lab.containers.engine import require_ports
 from scripnet.lab.experiment import App, Experiment, Place
 from scripnet.lab.hosts.app import Main, check, check_function
-from scripnet.lab.scenario import lines
+from scripnet.lab.option_table import OPTIONS, Scope, read_half_life, read_seconds, within
+from scripnet.lab.scenario.lines import Lines
 from scripnet.lab.scenario.pickling import pack
-from scripnet.lab.scenario.population import Stakes, duration, read_stakes
+from scripnet.lab.scenario.population import Stakes
 from scripnet.lab.scenario.scenario import Scenario
 from scripnet.lab.scenario.strategies import (
     BEST_RESPONSE,
@@ -33,7 +36,7 @@ Range = str | tuple[str, str] | None
 
 
 class SharedOptions(ProtocolOptions, total=False):
-    """Each key is named as the option that `cli/commands/lab.py` declares for it."""
+    """The rows of `option_table.py`, written out for type checkers and editors."""
 
     peers: int | None
     rounds: int
@@ -67,50 +70,28 @@ class Options(SharedOptions, total=False):
     broker: str | None
 
 
-SECONDS = 20
-_ROUNDS = 200
-_COMMANDS = {"simulate": "simulate", "run": "lab", "compose": "compose"}
-_NOT_REPEATED = ("out", "force", "requests", "broker")  # a broker's URL may hold a password
-_FOR_REAL_NODES = {"app", "witnesses", *lines.OPTIONS}
-
-# An option, another that it needs, and what the first is for.
-_NEEDS = (
-    ("seconds", "app", "is how long an app runs"),
-    ("columns", "trace", "describes a trace"),
-    ("skip_bad_rows", "trace", "is for the rows of a trace"),
-)
-# Two options that cannot go together, and why.
-_CLASHES = (
-    ("peers", "trace", "a trace says who the members are"),
-    ("roster", "trace", "a trace says who the members are"),
-    ("rounds", "trace", "a trace is replayed once, from end to end"),
-    ("app", "trace", "an app makes its own requests, and a trace lists them"),
-    ("rounds", "app", "an app runs for a time, which --seconds gives"),
-    ("broker", "docker", "containers run their own broker on a closed network"),
-)
+def accept(function: str, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that are set. One that `function` does not know is a TypeError."""
+    known = option_table.taken_by("sweep" if function == "sweep" else "lab")
+    given = options.keywords(function, keywords, [option.name for option in known])
+    return {name: it for name, it in given.items() if not option_table.is_unset(name, it)}
 
 
 def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     """Plan an experiment for `function`, which is "simulate", "run" or "compose"."""
-    given = options.keywords(function, keywords, Options.__annotations__)
-    # False or 0 counts as not given.
-    for name in ("docker", "direct", "witnesses", "fallback", "baseline", "skip_bad_rows"):
-        if isinstance(given.get(name), int) and not given[name]:
-            del given[name]
+    given = accept(function, keywords)
     if isinstance(given.get("columns"), list | tuple):
         given["columns"] = ",".join(map(str, given["columns"]))
     _refuse_what_cannot_apply(function, given)
     app = _app(given) if "app" in given else None
     workload = checked_trace(given) if "trace" in given else app
     if workload is None:
-        given.setdefault("rounds", _ROUNDS)
-    given.setdefault("seed", 1)
-    given.setdefault("start", "even" if isinstance(workload, Trace) else "steady")
+        given.setdefault("rounds", OPTIONS["rounds"].default)
+    given.setdefault("seed", OPTIONS["seed"].default)
+    starts_even = isinstance(workload, Trace) or function == "compose"
+    given.setdefault("start", "even" if starts_even else OPTIONS["start"].default)
     mix, functions = spell_mix(given.get("mix"))
-    scenario = _scenario(given, workload, mix, functions)
-    place: Place = "containers" if given.get("docker") or function == "compose" else "processes"
-    if function == "simulate":
-        place = "virtual" if given.keys() & _FOR_REAL_NODES else "arrays"
+    scenario, place = _scenario(given, workload, mix, functions), _place(function, given)
     _require_strategies(scenario, workload, place)
     if place == "containers":
         require_ports(scenario.peers + scenario.witnesses, live_page=function == "compose")
@@ -123,35 +104,25 @@ def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     return Experiment(scenario, workload, place, given.get("broker"), requests, command, baseline)
 
 
-def read_seconds(given: object) -> float:
-    """A number of seconds, or text such as `90`, `5m`, `1h` or `2d`."""
-    if (seconds := duration(given)) is None:
-        raise BadInput(
-            f"an app runs for a number of seconds above 0, as in 30, 5m or 1h, not {given!r:.40}"
-        )
-    return seconds
+def protocol_setting(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that gave the protocol, from which a Compose project can work it out again."""
+    setting = {each.name: given.get(each.name, each.default) for each in within(Scope.PROTOCOL)}
+    if "beta" not in given:  # then a ratio is only what best-responding peers have at stake
+        del setting["ratio"]
+    return {name: value for name, value in setting.items() if value is not None}
+
+
+def _place(function: str, given: Mapping[str, Any]) -> Place:
+    if function != "simulate":
+        return "containers" if given.get("docker") or function == "compose" else "processes"
+    return "virtual" if any(option.name in given for option in within(Scope.NODES)) else "arrays"
 
 
 def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
-    if function == "simulate" and (
-        named := [name for name in ("docker", "broker") if name in given]
-    ):
-        raise BadInput(
-            f"--{named[0]} is for a run in real time, which `simulate` is not: use `scripnet lab`, "
-            "or in Python `run`"
-        )
-    if function == "simulate" and "direct" in given:
-        raise BadInput(
-            "--direct needs real sockets, which `simulate` does not have: use `scripnet lab`, "
-            "or in Python `run`"
-        )
-    for name, needed, purpose in _NEEDS:
-        if name in given and needed not in given:
-            raise BadInput(f"--{name.replace('_', '-')} {purpose}: give --{needed} too")
-    for name, other, why in _CLASHES:
-        if name in given and other in given:
-            raise BadInput(f"{why}: leave out --{name} or --{other}")
-    _require_half_life(given)
+    if function == "simulate":
+        option_table.refuse_real_time(given, "use `scripnet lab`, or in Python `run`")
+    option_table.require_compatible(given)
+    _require_half_life(function, given)
     rho = options.number("rho", given.get("rho", options.RHO))
     steps_by_rho = "trace" in given and "uptime" in given
     workload = {"app", "trace"} & given.keys()
@@ -162,26 +133,38 @@ def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
         )
 
 
-def _require_half_life(given: Mapping[str, Any]) -> None:
-    """Check --half-life, which does for a trace or an app what --beta does for rounds."""
+def _require_half_life(function: str, given: Mapping[str, Any]) -> None:
+    """Check --half-life, which does for time what --beta does for rounds."""
     # The mix is read as text, since a sweep's mix may name the group and give it no peers.
     mix, functions = spell_mix(given.get("mix"))
     names = {part.partition("=")[0].strip() for part in (mix or "").split(",")} - functions.keys()
     best_responds = BEST_RESPONSE in map(usual_name, names)
-    timed = "trace" in given or "app" in given
+    timed = "trace" in given or "app" in given or function == "compose"
     if "half_life" not in given:
         if best_responds and timed:
             raise BadInput(
-                f"in a trace or an app, {BEST_RESPONSE} peers need -r and --half-life, as in "
-                "-r 5 --half-life 90d. --beta discounts only rounds of random matching"
+                f"in a trace, an app or a Compose project, {BEST_RESPONSE} peers need -r and "
+                "--half-life, as in -r 5 --half-life 90d. "
+                "--beta discounts only rounds of random matching"
             )
     elif not timed:
         raise BadInput("--half-life is for --trace or --app. Rounds are discounted by --beta")
-    elif "app" in given and not best_responds:
+    elif "trace" not in given and not best_responds:
         raise BadInput(
-            f"with --app, --half-life is for {BEST_RESPONSE} peers: "
+            f"without a trace, --half-life is for {BEST_RESPONSE} peers: "
             f"add them, as in --mix {BEST_RESPONSE}=100%, or leave it out"
         )
+
+
+def read_stakes(ratio: Any, half_life: object) -> Stakes:
+    if ratio is None:
+        raise BadInput("--half-life discounts a service's benefit, so it needs -r too, as in: -r 5")
+    low, high = options.span("ratio", ratio)
+    if not (1 < low < math.inf and 1 < high < math.inf):
+        raise BadInput(f"the ratio of benefit to cost must be a finite number above 1, not {ratio}")
+    if low != high:
+        raise BadInput("with --half-life the ratio is one number. --margin allows for doubt in it")
+    return Stakes(low, read_half_life(half_life))
 
 
 def checked_trace(given: Mapping[str, Any]) -> Trace:
@@ -202,7 +185,7 @@ def checked_trace(given: Mapping[str, Any]) -> Trace:
 
 
 def _app(given: dict[str, Any]) -> App:
-    app, seconds = given["app"], read_seconds(given.setdefault("seconds", SECONDS))
+    app, seconds = given["app"], read_seconds(given.setdefault("seconds", option_table.APP_SECONDS))
     if isinstance(app, str | os.PathLike):
         return App((path := check(app)).name, path, seconds)
     check_function(app)
@@ -223,7 +206,7 @@ def _scenario(
             given.get("peers"), given.get("roster"), given.get("encoding"), labels=True
         )
         names = tuple(member.name for member in roster.members) if roster else ()
-    drawn = lines.Lines.from_options(given)
+    drawn = Lines.from_options(given)
     stakes = read_stakes(given.get("ratio"), given["half_life"]) if "half_life" in given else None
     terms = _terms(peers, given, workload, stakes)
     return Scenario(
@@ -259,7 +242,7 @@ def _terms(
         return options.protocol(peers, {**given, "ratio": None})
     if not isinstance(workload, Trace):
         raise BadInput(
-            "an app has no log to design from. Name a protocol, as in --supply 3 --threshold 5, "
+            "there is no log to design from. Name a protocol, as in --supply 3 --threshold 5, "
             "or give --beta to have one designed for random matching"
         )
     margin = design.read_margin({**given, "rho": None})  # here rho only paces --uptime
@@ -270,7 +253,7 @@ def _terms(
 
 
 def _require_strategies(scenario: Scenario, workload: Trace | App | None, place: Place) -> None:
-    if BEST_RESPONSE in scenario.groups and workload is None and place != "arrays":
+    if BEST_RESPONSE in scenario.groups and not scenario.stakes and place != "arrays":
         raise BadInput(
             f"in rounds, {BEST_RESPONSE} peers exist only on arrays: use `scripnet simulate` "
             "with no lines. Real nodes best-respond with --trace or --app"
@@ -289,11 +272,16 @@ def _repeat(
     If the run uses a function or a trace in memory, which no command line can name, the result is a
     Python call instead.
     """
-    given = {k: v for k, v in given.items() if k not in _NOT_REPEATED and v is not None}
+    given = {
+        option.name: given[option.name]
+        for option in option_table.named(*given)
+        if option.scope is not Scope.REPORT and not option.secret and given[option.name] is not None
+    }
     objects: dict[str, str] = {}  # by keyword, as the call writes them
     if isinstance(workload, Trace):
         given["trace"] = workload.file
-        objects |= {"trace": workload.file} if workload.in_memory else {}
+        if workload.in_memory:
+            objects["trace"] = workload.file
     elif workload and isinstance(workload.source, bytes):
         objects["app"] = workload.name
     if own:
@@ -304,8 +292,7 @@ def _repeat(
         plain = {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in given.items()}
         spelled = (f"{name}={objects.get(name) or repr(value)}" for name, value in plain.items())
         return f"scripnet.lab.{function}({', '.join(spelled)})"
-    words = ["scripnet", _COMMANDS[function]]
+    words = ["scripnet", "lab" if function == "run" else function]
     for name, value in given.items():
-        text = "..".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
-        words += [f"--{name.replace('_', '-')}", *([] if value is True else [text])]
+        words += OPTIONS[name].words(value)
     return shlex.join(words)

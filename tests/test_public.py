@@ -27,7 +27,7 @@ from scripnet.cli.app import app
 from scripnet.designer import NoEquilibrium
 from scripnet.lab.containers.image import base_image
 from scripnet.lab.hosts.broker import embedded_broker
-from scripnet.lab.sweeps.values import OPTIONS, find_varied
+from scripnet.lab.sweeps.values import AXES, find_varied
 from scripnet.node import Node
 from scripnet.node.membership.status import read_status
 from scripnet.node.transport.address import brokers
@@ -89,7 +89,7 @@ def _signature(path, function):
         if parameter.name not in ("self", "_")
     ]
     required = ", ".join(p.name for p in parameters if p.default is p.empty)
-    yield f"{path}({required}){' async' * inspect.iscoroutinefunction(function)}"
+    yield f"{path}({required}){' async' if inspect.iscoroutinefunction(function) else ''}"
     for place, parameter in enumerate(parameters, 1):
         if parameter.default is not parameter.empty:
             default = getattr(parameter.default, "__name__", repr(parameter.default))
@@ -115,7 +115,7 @@ def command():
             for kind in (hint, *get_args(hint)):
                 for choice in getattr(kind, "__members__", ()):
                     yield f"command {name} {argument} may be {choice}"
-    yield from (f"command sweep parameter may be {find_varied(name, {}).name}" for name in OPTIONS)
+    yield from (f"command sweep parameter may be {find_varied(name, {}).name}" for name in AXES)
 
 
 def topic():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,6 +18,7 @@ from scripnet.cli.text.design import (
     show_spread,
     show_trace_design,
 )
+from scripnet.lab.option_table import OPTIONS, Option, Scope, named, within
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
@@ -30,6 +32,14 @@ if TYPE_CHECKING:
 _USUAL_REPLAYS = 60
 
 
+# What a design from a log needs to know of it, beside the file.
+LOG_OPTIONS = named("columns", "skip_bad_rows", "half_life")
+
+
+def pop_options(given: dict[str, Any], rows: Iterable[Option]) -> dict[str, Any]:
+    return {row.name: given.pop(row.name) for row in rows if row.name in given}
+
+
 def refuse_without_trace(**given: object) -> None:
     for name, value in given.items():
         if value not in (None, False):
@@ -40,19 +50,18 @@ def refuse_without_trace(**given: object) -> None:
 def designed(protocol: dict[str, Any], **keywords: Any) -> TracePlan:
     """Design from a trace, with a progress bar.
 
-    `protocol` holds the values of `options.protocol_options`, and `keywords` are passed on to
+    `protocol` holds the options about the protocol that were typed, and `keywords` are passed on to
     `design_from_trace`.
     """
     from scripnet.designer.options import RHO
     from scripnet.lab import design_from_trace
     from scripnet.lab.traces.design import read_margin
 
-    given = {name: value for name, value in protocol.items() if value is not None}
-    given = {k: v for k, v in given.items() if (k, v) not in (("rho", RHO), ("fallback", False))}
+    given = {name: value for name, value in protocol.items() if (name, value) != ("rho", RHO)}
     for name in ("supply", "threshold"):
         if name in given:
             raise BadInput(f"a design from a trace chooses the {name}: leave out --{name}")
-    if keywords["half_life"] is None:
+    if "half_life" not in keywords:
         raise BadInput(
             "a design from a trace needs the delay that halves a gain, in place of --beta. "
             "Give it as in: -r 5 --half-life 90d"
@@ -67,23 +76,16 @@ def designed(protocol: dict[str, Any], **keywords: Any) -> TracePlan:
         )
 
 
+@options.takes(
+    within(Scope.PROTOCOL, without=("supply", "threshold", "fallback")),
+    named("trace", "encoding"),
+    LOG_OPTIONS,
+)
 def design(
-    ratio: options.Ratio = None,
-    beta: options.Beta = None,
-    rho: options.Rho = 0.5,
-    method: options.Method = None,
-    margin: options.Margin = None,
     peers: Annotated[
         int | None,
         typer.Option(metavar="N", help="Find a whole number of tokens for this many peers."),
     ] = None,
-    spread: options.Spread = None,
-    tries: options.Tries = None,
-    trace: options.Trace = None,
-    columns: options.Columns = None,
-    skip_bad_rows: options.SkipBadRows = False,
-    encoding: options.Encoding = None,
-    half_life: options.HalfLife = None,
     plot: Annotated[
         Path | None,
         typer.Option(
@@ -92,6 +94,7 @@ def design(
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file of --plot.")] = False,
     json: Json = False,
+    **given: Any,
 ) -> None:
     """Find the best token supply and serving threshold.
 
@@ -101,23 +104,21 @@ def design(
 
     Or design from a community's log, as in: scripnet design --trace log.csv -r 5 --half-life 90d
     """
-    of_log: dict[str, Any] = {"columns": columns, "encoding": encoding, "half_life": half_life}
-    of_log |= {"skip_bad_rows": skip_bad_rows, "plot": plot, "force": force}
-    if trace:
+    of_log = pop_options(given, [*LOG_OPTIONS, OPTIONS["encoding"]])
+    of_log |= {"plot": plot, "force": force}
+    if trace := given.pop("trace", None):
         if peers is not None:
             raise BadInput("a trace says who the members are: leave out --peers or --trace")
-        protocol = {"ratio": ratio, "beta": beta, "rho": rho, "method": method, "margin": margin}
-        protocol |= {"spread": spread, "tries": tries}
-        _design_from_trace(protocol, json, trace=trace, **of_log)
+        _design_from_trace(given, json, trace=trace, **of_log)
         return
     refuse_without_trace(**of_log)
     from scripnet.designer.options import spread_and_tries
     from scripnet.designer.search.advice import advise, warning_for_spread
     from scripnet.designer.search.plans import spread_design
 
-    community = options.community(ratio, beta, rho)
-    spread, tries = spread_and_tries({"spread": spread, "tries": tries})
-    how: Method = (method or options.Methods.optimal).value
+    community, (spread, tries) = _community(given), spread_and_tries(given)
+    how: Method = given["method"].value if "method" in given else "optimal"
+    margin = given.get("margin")
     if spread:
         _report_spread(spread_design(community, how, margin, peers, spread, tries), True, json)
         return
@@ -134,16 +135,8 @@ def design(
         say(f"Warning: {text}" if much_less else text)
 
 
-def check(
-    ratio: options.Ratio = None,
-    beta: options.Beta = None,
-    rho: options.Rho = 0.5,
-    supply: options.Supply = None,
-    threshold: options.Threshold = None,
-    spread: options.Spread = None,
-    tries: options.Tries = None,
-    json: Json = False,
-) -> None:
+@options.takes(within(Scope.PROTOCOL, without=("method", "margin", "fallback")))
+def check(json: Json = False, **given: Any) -> None:
     """Say whether selfish peers would follow a protocol.
 
     Needs -r, --beta and --supply. With no --threshold, lists every equilibrium of that supply.
@@ -155,13 +148,13 @@ def check(
     from scripnet.designer.search.advice import assess
     from scripnet.designer.search.plans import spread_check
 
-    community = options.community(ratio, beta, rho)
+    community, supply, threshold = _community(given), given.get("supply"), given.get("threshold")
     if supply is None:
         raise BadInput(
             "name the protocol to check, as in: --supply 3 --threshold 5. "
             "A supply alone gives all its equilibria"
         )
-    spread, tries = spread_and_tries({"spread": spread, "tries": tries})
+    spread, tries = spread_and_tries(given)
     if spread:
         _report_spread(spread_check(community, supply, threshold, spread, tries), False, json)
         return
@@ -173,6 +166,12 @@ def check(
         emit(advice.to_json())
     else:
         show_check(advice)
+
+
+def _community(given: dict[str, Any]) -> Environment | Ranges:
+    from scripnet.designer.options import RHO, community
+
+    return community(given.get("ratio"), given.get("beta"), given.get("rho", RHO))
 
 
 def _design_from_trace(protocol: dict[str, Any], json: bool, **keywords: Any) -> None:

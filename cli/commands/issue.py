@@ -20,6 +20,7 @@ from scripnet.cli.terminal import (
     say,
     table,
 )
+from scripnet.lab.option_table import OPTIONS, Scope, within
 from scripnet.protocol.errors import BadInput
 
 RosterFile = Annotated[
@@ -28,16 +29,16 @@ RosterFile = Annotated[
 ]
 
 
-@options.takes(options.protocol_options)
+@options.takes(within(Scope.PROTOCOL), design.LOG_OPTIONS)
 def issue(
     net: Net,
-    peers: options.Peers = None,
+    peers: Annotated[int | None, options.flag(OPTIONS["peers"])] = None,
     roster: RosterFile = None,
     encoding: Encoding = None,
     committee: Annotated[
         int | None, typer.Option(metavar="N", help="Witnesses for each token. By default 4.")
     ] = None,
-    witnesses: options.Witnesses = 0,
+    witnesses: Annotated[int, options.flag(OPTIONS["witnesses"])] = 0,
     uptime: Annotated[
         float | None,
         typer.Option(
@@ -59,9 +60,6 @@ def issue(
         Path | None,
         typer.Option(metavar="FILE", help="Design from this log, with -r and --half-life."),
     ] = None,
-    columns: options.Columns = None,
-    skip_bad_rows: options.SkipBadRows = False,
-    half_life: options.HalfLife = None,
     json: Json = False,
     **protocol: Any,
 ) -> None:
@@ -73,7 +71,7 @@ def issue(
     from scripnet.designer import issue
     from scripnet.protocol.documents import HOMES, PASSES
 
-    of_log = {"columns": columns, "half_life": half_life, "skip_bad_rows": skip_bad_rows}
+    of_log = design.pop_options(protocol, design.LOG_OPTIONS)
     if trace:
         plan = design.designed(protocol, trace=trace, encoding=encoding, **of_log)
         protocol = {"supply": plan.supply, "threshold": plan.threshold}

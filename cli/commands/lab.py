@@ -5,7 +5,7 @@ from __future__ import annotations
 import shlex
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from enum import StrEnum
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,169 +14,24 @@ import typer
 from scripnet.cli import options, terminal
 from scripnet.cli.terminal import Json, count, emit, interruptible, note, progress, say
 from scripnet.cli.text.results import require_clean, show
+from scripnet.lab.option_table import OPTIONS, named, taken_by
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 if TYPE_CHECKING:
     from scripnet.lab import Result
 
 
-class Starts(StrEnum):
-    steady = "steady"
-    even = "even"
-    lopsided = "lopsided"
+# `scripnet run` takes these too.
+App = Annotated[Path | None, options.flag(OPTIONS["app"])]
+line_options = named("latency", "uplink", "downlink", "uptime")
+
+_COMPOSED_PEERS = 8
 
 
-Roster = Annotated[
-    Path | None,
-    typer.Option("--roster", metavar="FILE", help="A CSV whose name column labels the peers."),
-]
-Mix = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--mix",
-        metavar="STRATEGY=N,...",
-        help="Peers that do not comply, as in free-rider=2,altruist=10%. Also hoarder, "
-        "threshold-K and best-response.",
-    ),
-]
-Start = Annotated[
-    Starts,
-    typer.Option(
-        "--start",
-        metavar="START",
-        help="How tokens begin: steady (the steady state), even, or lopsided (held by as few "
-        "peers as the ceiling allows).",
-    ),
-]
-Out = Annotated[
-    Path | None,
-    typer.Option("--out", metavar="DIR", help="Write JSON, CSV and an HTML report to this folder."),
-]
-Force = Annotated[bool, typer.Option("--force", help="Replace an earlier report in --out.")]
-Requests = Annotated[
-    bool, typer.Option("--requests", help="Also write requests.csv, a row a request, in --out.")
-]
-
-
-App = Annotated[
-    Path | None,
-    typer.Option(
-        "--app", metavar="FILE", help="Run this Python file, which has `async def main(node)`."
-    ),
-]
-Direct = Annotated[
-    bool,
-    typer.Option(
-        "--direct",
-        help="Have every peer listen, and buy files and large results without the broker.",
-    ),
-]
-Baseline = Annotated[
-    bool,
-    typer.Option(
-        "--baseline",
-        help="Run the same seed again with tokens that never bind, and say who gained and lost.",
-    ),
-]
-
-
-def _line(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help)
-
-
-def line_options(
-    latency: Annotated[
-        str | None,
-        _line(
-            "TIME",
-            "The round trip of each peer's line to the broker, as in 80ms. Or a range from which "
-            "each draws its own, as in 20ms..200ms.",
-        ),
-    ] = None,
-    uplink: Annotated[
-        str | None, _line("RATE", "What each peer can send, as in 2Mbit or 500kB. Or a range.")
-    ] = None,
-    downlink: Annotated[
-        str | None, _line("RATE", "What each peer can receive, as in 20Mbit. Or a range.")
-    ] = None,
-    uptime: Annotated[
-        float | None,
-        _line("NUMBER", "Stop and start peers, so that each is online for this share."),
-    ] = None,
-) -> None:
-    """Options for peers' lines, declared for `options.takes`. `Lines.from_options` reads them."""
-
-
-def live_options(
-    broker: Annotated[
-        str | None,
-        typer.Option(
-            metavar="URL",
-            help="The broker's URL, or a cluster's with commas between. "
-            "By default the lab starts its own, whatever SCRIPNET_BROKER says.",
-        ),
-    ] = None,
-    docker: Annotated[
-        bool, typer.Option("--docker", help="Run each peer in a container of its own.")
-    ] = False,
-    direct: Direct = False,
-) -> None:
-    """The options of a run in real time, declared for `options.takes`."""
-
-
-def node_options(
-    app: App = None,
-    seconds: Annotated[
-        str | None,
-        typer.Option(
-            "--seconds",
-            metavar="SECONDS",
-            help="How long the app runs, as in 90, 5m or 1h. By default 20.",
-        ),
-    ] = None,
-    witnesses: options.Witnesses = 0,
-) -> None:
-    """The options that need real nodes, declared for `options.takes`."""
-
-
-def run_options(
-    context: typer.Context,
-    peers: options.Peers = None,
-    rounds: options.Rounds = 200,
-    seed: options.Seed = 1,
-    mix: Mix = None,
-    start: Start = Starts.steady,
-    roster: Roster = None,
-    encoding: options.Encoding = None,
-    out: Out = None,
-    force: Force = False,
-    requests: Requests = False,
-    trace: options.Trace = None,
-    columns: options.Columns = None,
-    skip_bad_rows: options.SkipBadRows = False,
-    half_life: options.HalfLife = None,
-    baseline: Baseline = False,
-) -> None:
-    """The options of any run, declared for `options.takes`.
-
-    Each is passed on as the keyword of that name in `lab.options.Options`.
-    """
-
-
-def keywords(given: dict[str, Any]) -> dict[str, Any]:
-    """The options that the user typed, as keywords for `run`, `simulate` or `sweep`.
-
-    The others are left out, because their defaults depend on the workload.
-    """
-    source = given["context"].get_parameter_source
-    typed = {
-        name: value
-        for name, value in given.items()
-        if name != "context" and source(name).name != "DEFAULT"
-    }
-    if typed.get("requests") and "out" not in typed:
+def _require_out(given: dict[str, Any]) -> None:
+    """In Python a result holds its requests, but a command can only write them."""
+    if "requests" in given and "out" not in given:
         raise BadInput("--requests adds a file to a report: give --out too")
-    return typed | ({"mix": ",".join(typed["mix"])} if typed.get("mix") else {})
 
 
 def unit(given: dict[str, Any]) -> str:
@@ -231,13 +86,7 @@ def require_sound(result: Result) -> None:
         raise ScripnetError("the baseline failed: see above")
 
 
-@options.takes(
-    options.protocol_options,
-    run_options,
-    live_options,
-    node_options,
-    line_options,
-)
+@options.takes(taken_by("lab"))
 def lab(json: Json = False, **given: Any) -> None:
     """Run real nodes through random matching, a trace or an app, and measure their efficiency.
 
@@ -245,13 +94,14 @@ def lab(json: Json = False, **given: Any) -> None:
     """
     from scripnet.lab import run
 
+    _require_out(given)
     with (
         shown_if_unsaved(conclude, json),
         options.warnings_shown(),
         interruptible(),
         progress(unit(given)) as advance,
     ):
-        result = run(progress=advance, tell=note, **keywords(given))
+        result = run(progress=advance, tell=note, **given)
     conclude(result, json)
     require_sound(result)
 
@@ -275,20 +125,13 @@ def broker(
         serve(port, ready)
 
 
-def _refused_options(
+@options.takes(taken_by("simulate"))
+def simulate(
+    # This is accepted only so that the error can say why a simulation lacks it.
     direct: Annotated[bool, typer.Option("--direct", hidden=True)] = False,
+    json: Json = False,
+    **given: Any,
 ) -> None:
-    """Hidden options, accepted only so that the error can say why a simulation lacks them."""
-
-
-@options.takes(
-    options.protocol_options,
-    run_options,
-    node_options,
-    line_options,
-    _refused_options,
-)
-def simulate(json: Json = False, **given: Any) -> None:
     """Simulate random matching, a trace or an app, without waiting for real time.
 
     With an app, witnesses or a line's option, real nodes run on a virtual clock.
@@ -297,29 +140,30 @@ def simulate(json: Json = False, **given: Any) -> None:
     from scripnet.designer.options import PEERS
     from scripnet.lab import simulate
 
-    expected = terminal.simulating(given["peers"] or PEERS, given["rounds"])
+    _require_out(given)
+    rounds = given.get("rounds", OPTIONS["rounds"].default)
+    expected = terminal.simulating(given.get("peers", PEERS), rounds)
     with (
         shown_if_unsaved(conclude, json),
         options.warnings_shown(),
         interruptible(),
         progress_once_begun(unit(given), expected) as advance,
     ):
-        result = simulate(progress=advance, **keywords(given))
+        result = simulate(progress=advance, direct=direct, **given)
     conclude(result, json)
     require_sound(result)
 
 
-@options.takes(options.protocol_options, line_options)
+@options.takes(
+    taken_by("compose"),
+    [
+        replace(OPTIONS["peers"], default=_COMPOSED_PEERS, help="How many, without a roster."),
+        replace(OPTIONS["seed"], default=None, help="Decides which peer draws what. By default 1."),
+        replace(OPTIONS["start"], default="even"),
+    ],
+)
 def compose(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project's folder.")],
-    peers: Annotated[int, typer.Option(metavar="N", help="How many peers.")] = 8,
-    witnesses: options.Witnesses = 0,
-    app: App = None,
-    direct: Direct = False,
-    seed: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Decides which peer draws what, from a spread or a range."),
-    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an earlier project.")] = False,
     json: Json = False,
     **given: Any,
@@ -328,22 +172,19 @@ def compose(
 
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     """
-    from scripnet.designer.options import ProtocolOptions, keywords
     from scripnet.lab.containers.compose import peers_in, require_room, write_project
-    from scripnet.lab.options import plan
+    from scripnet.lab.options import plan, protocol_setting
     from scripnet.lab.scenario.lines import UNSHAPED
 
     require_room(folder, force)
-    given |= {"peers": peers, "witnesses": witnesses, "app": app, "seed": seed, "direct": direct}
+    if "roster" not in given:
+        given.setdefault("peers", _COMPOSED_PEERS)
     with options.warnings_shown():
         terms = (planned := plan("compose", given)).scenario
-    if seed is not None and not (terms.spread or terms.lines.varied):
-        raise BadInput("--seed draws from a spread or a range of lines: give one, or leave it out")
-    names = ProtocolOptions.__annotations__
-    protocol = keywords("compose", {name: given[name] for name in names}, names)
+    peers, witnesses = terms.peers, terms.witnesses
     before = peers_in(folder)
     with interruptible():
-        write_project(folder, planned, protocol, force, note)
+        write_project(folder, planned, protocol_setting(given), force, note)
     if before and before < peers:
         note(
             f"The project had {before} peers. If its volumes hold their network, `up` admits the "
@@ -362,7 +203,7 @@ def compose(
     say(f"{count(peers, 'peer')}, {count(terms.tokens, 'token')}, threshold {terms.threshold}.")
     if described := terms.lines.describe():
         say(f"Their lines: {', '.join(described)}.")
-    if app and terms.lines.slow:
+    if planned.app and terms.lines.slow:
         say(UNSHAPED)
     if witnesses:
         say(

@@ -14,6 +14,7 @@ from scripnet.cli.commands.issue import RosterFile
 from scripnet.cli.options import Broker, Encoding, Net
 from scripnet.cli.terminal import Json, emit, log_warnings, note, say
 from scripnet.cli.text import renewal
+from scripnet.lab.option_table import OPTIONS, Scope, within
 from scripnet.protocol.errors import ScripnetError
 
 if TYPE_CHECKING:
@@ -24,8 +25,12 @@ if TYPE_CHECKING:
 # stays for this many seconds to answer them.
 LINGER = 5.0
 
+_RHO = replace(
+    OPTIONS["rho"], default=None, help=f"{OPTIONS['rho'].help} By default the charter's."
+)
 
-@options.takes(options.protocol_options)
+
+@options.takes(within(Scope.PROTOCOL), [_RHO])
 def renew(
     net: Net,
     roster: RosterFile = None,
@@ -33,14 +38,6 @@ def renew(
     remove: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="A member that leaves. Repeat it for several."),
-    ] = None,
-    rho: Annotated[
-        float | None,
-        typer.Option(
-            parser=options.parser("rho"),
-            metavar="NUMBER",
-            help="The share of peers that ask each round. By default the charter's.",
-        ),
     ] = None,
     committee: Annotated[
         int | None, typer.Option(metavar="N", help="Witnesses for each token. By default as now.")
@@ -90,7 +87,7 @@ def renew(
 
     log_warnings()
     with options.warnings_shown():
-        changes, terms = _asked(net, roster, encoding, committee, rho, protocol)
+        changes, terms = _asked(net, roster, encoding, committee, protocol)
         changes = replace(changes, remove=remove or ())
         hooks = steps.RenewalHooks(
             lambda network, key: inquiring(network, key, MqttLink(url), SystemRandom(), timeout),
@@ -130,8 +127,7 @@ def _asked(
     roster: RosterFile,
     encoding: Encoding,
     committee: int | None,
-    rho: float | None,
-    protocol: dict[str, Any],
+    given: dict[str, Any],
 ) -> tuple[RequestedChanges, Callable[[int], Terms] | None]:
     """The changes that the options ask for, and a function that chooses a new protocol.
 
@@ -146,13 +142,11 @@ def _asked(
     changes = RequestedChanges(committee=committee)
     if listed:
         changes = RequestedChanges(listed.members, listed.witnesses, committee)
-    given = {name: it for name, it in protocol.items() if it is not None and it is not False}
-    if rho is None and len(given) <= 1 and given.keys() <= {"supply", "threshold"}:
+    if len(given) <= 1 and given.keys() <= {"supply", "threshold"}:
         return replace(changes, **given), None
-    if rho is None:
+    if "rho" not in given:
         with locked_folder(net) as designer_folder:
-            rho = (designer_folder.intent() or designer_folder.network.charter).rho
-    given["rho"] = rho
+            given["rho"] = (designer_folder.intent() or designer_folder.network.charter).rho
     return changes, lambda peers: keywords.protocol(peers, given)
 
 

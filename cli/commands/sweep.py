@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,6 +12,7 @@ import typer
 from scripnet.cli import options, terminal
 from scripnet.cli.commands import lab
 from scripnet.cli.terminal import Json, count, emit, interruptible, note, progress, say, table
+from scripnet.lab.option_table import NUMBER, OPTIONS, WHOLE, Option, Scope, taken_by
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 if TYPE_CHECKING:
@@ -23,14 +25,21 @@ class Formats(StrEnum):
     pdf = "pdf"
 
 
-def _number(name: str, *flags: str, help: str) -> Any:
-    return typer.Option(
-        f"--{name}", *flags, parser=options.parser(name), metavar="NUMBER", help=help
-    )
-
-
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
-_RATIO = _number("ratio", "-r", help="A service's benefit divided by its cost: above 1.")
+
+# A sweep takes no range for a fixed option, and runs nothing unless it is told to.
+_RATIO = replace(
+    OPTIONS["ratio"], kind=NUMBER, help="A service's benefit divided by its cost: above 1."
+)
+_REWORDED = (
+    _RATIO,
+    replace(OPTIONS["beta"], kind=NUMBER, help="Patience, between 0 and 1."),
+    replace(OPTIONS["rho"], default=None, help=f"{OPTIONS['rho'].help} By default 0.5."),
+    replace(OPTIONS["peers"], help="Predict for this many peers, and run so many."),
+    replace(OPTIONS["rounds"], default=None, help="Play this many rounds at each value."),
+)
+# This is a row so that `sweep` can tell whether it was typed.
+_STEPS = Option("steps", WHOLE, Scope.RUN, "How many values a range gives.", default=21)
 
 
 def _parameter(text: str) -> str:
@@ -42,59 +51,7 @@ def _parameter(text: str) -> str:
         raise typer.BadParameter(str(error)) from None
 
 
-def _sweep_options(
-    context: typer.Context,
-    steps: Annotated[int, typer.Option(metavar="N", help="How many values a range gives.")] = 21,
-    ratio: Annotated[float | None, _RATIO] = None,
-    beta: Annotated[float | None, _number("beta", help="Patience, between 0 and 1.")] = None,
-    rho: Annotated[
-        float | None, _number("rho", help="The share of peers that ask each round. By default 0.5.")
-    ] = None,
-    peers: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Predict for this many peers, and run so many."),
-    ] = None,
-    rounds: Annotated[
-        int | None, typer.Option(metavar="N", help="Play this many rounds at each value.")
-    ] = None,
-    live: Annotated[
-        bool, typer.Option("--live", help="Run a lab of real nodes at each value.")
-    ] = False,
-    seed: options.Seed = 1,
-    seeds: Annotated[
-        str | None,
-        typer.Option(
-            "--seeds",
-            metavar="SEEDS",
-            help="A row for each seed, and their mean: how many from --seed on, a list as in "
-            "1,4,9, or a range as in 1..10.",
-        ),
-    ] = None,
-    mix: lab.Mix = None,
-    start: lab.Start = lab.Starts.steady,
-    roster: lab.Roster = None,
-    trace: options.Trace = None,
-    columns: options.Columns = None,
-    skip_bad_rows: options.SkipBadRows = False,
-    half_life: options.HalfLife = None,
-    baseline: lab.Baseline = False,
-    encoding: options.Encoding = None,
-    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table here.")] = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw it here: a .png, .svg or .pdf.")
-    ] = None,
-    force: Force = False,
-) -> None:
-    """The options of `sweep`, declared for `options.takes`."""
-
-
-@options.takes(
-    options.protocol_options,
-    _sweep_options,
-    lab.live_options,
-    lab.node_options,
-    lab.line_options,
-)
+@options.takes(taken_by("sweep"), _REWORDED, [_STEPS])
 def sweep(
     parameter: Annotated[
         str,
@@ -112,6 +69,23 @@ def sweep(
             help="A range, as in 2..10 or 20ms..200ms, or a list, as in 2,5,10 or 0%,10%,30%.",
         ),
     ],
+    seeds: Annotated[
+        str | None,
+        typer.Option(
+            "--seeds",
+            metavar="SEEDS",
+            help="A row for each seed, and their mean: how many from --seed on, a list as in "
+            "1,4,9, or a range as in 1..10.",
+        ),
+    ] = None,
+    live: Annotated[
+        bool, typer.Option("--live", help="Run a lab of real nodes at each value.")
+    ] = False,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table here.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw it here: a .png, .svg or .pdf.")
+    ] = None,
+    force: Force = False,
     json: Json = False,
     **given: Any,
 ) -> None:
@@ -126,16 +100,17 @@ def sweep(
     from scripnet.lab import sweep
 
     # A sweep takes at least as long as one of its runs.
-    expected = terminal.simulating(given["peers"] or 0, given["rounds"] or 0)
+    expected = terminal.simulating(given.get("peers", 0), given.get("rounds", 0))
+    given |= {"seeds": seeds, "live": live, "csv": csv, "plot": plot, "force": force}
     with (
         lab.shown_if_unsaved(_show, json),
         options.warnings_shown(),
         interruptible(),
         lab.progress_once_begun("Values", expected) as advance,
     ):
-        result = sweep(parameter, values, progress=advance, tell=note, **lab.keywords(given))
+        result = sweep(parameter, values, progress=advance, tell=note, **given)
     _show(result, json)
-    for path in filter(None, (given["csv"], given["plot"])):
+    for path in filter(None, (csv, plot)):
         note(f"Wrote {path}")
     if failed := sum(bool(row.get("failed")) for row in result.rows):
         raise ScripnetError(f"{count(failed, 'lab')} failed: see above")
@@ -145,8 +120,8 @@ def figures(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to draw in.")] = Path(
         "figures"
     ),
-    ratio: Annotated[float, _RATIO] = 2.0,
-    rho: options.Rho = 0.5,
+    ratio: Annotated[float, options.flag(_RATIO)] = 2.0,
+    rho: Annotated[float, options.flag(OPTIONS["rho"])] = 0.5,
     format: Annotated[
         Formats, typer.Option("--format", metavar="FORMAT", help="png, svg or pdf.")
     ] = Formats.png,

@@ -9,6 +9,7 @@ from random import Random
 from typing import Any, NamedTuple
 
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.notation import ends
 
 # At each step of a run, a peer has this chance to draw anew whether it is online.
 REDRAWN = 0.2
@@ -39,14 +40,16 @@ class Quantity(NamedTuple):
                 f"({', '.join(units)}), as in {self.example}"
             )
         if not self.least <= (value := float(found[1]) * units[unit]) <= self.most:
-            ends = f"{self.spell(self.least)} to {self.spell(self.most)}"
-            raise BadInput(f"--{self.name} is from {ends}, not {_word(text)}")
+            limits = f"{self.spell(self.least)} to {self.spell(self.most)}"
+            raise BadInput(f"--{self.name} is from {limits}, not {_word(text)}")
         return value
 
     def parse_range(self, given: object) -> tuple[float, float]:
         """From one value, `LOW..HIGH`, or a pair."""
-        ends = given if isinstance(given, tuple | list) else _word(given).split("..")
-        if not 1 <= len(ends) <= 2 or (low := self.parse(ends[0])) > (high := self.parse(ends[-1])):
+        # After a unit, a third dot can only begin a fraction, as in 20ms...5s.
+        written = given.replace("...", "..0.") if isinstance(given, str) else given
+        low, high = map(self.parse, ends(f"--{self.name}", written))
+        if low > high:
             raise BadInput(f"a range for --{self.name} is LOW..HIGH, not {given!r:.40}")
         return low, high
 
@@ -78,7 +81,6 @@ QUANTITIES = {
         _rate("downlink", "20Mbit"),
     )
 }
-OPTIONS = (*QUANTITIES, "uptime")
 
 Line = dict[str, float]
 """One peer's line: its latency in seconds for a round trip, and its rates in bits a second.
@@ -124,10 +126,6 @@ class Lines:
         return bool(self.ranges)
 
     @property
-    def varied(self) -> bool:
-        return any(low < high for low, high in self.ranges.values())
-
-    @property
     def trip(self) -> float:
         """Seconds to allow for a round trip on the slowest line that a peer may draw."""
         rates = [low for name, (low, _) in self.ranges.items() if name != "latency"]
@@ -142,17 +140,18 @@ class Lines:
 
     def describe(self) -> list[str]:
         described = [
-            f"{name} {'..'.join(map(QUANTITIES[name].spell, dict.fromkeys(ends)))}"
-            for name, ends in self.ranges.items()
+            f"{name} {'..'.join(map(QUANTITIES[name].spell, dict.fromkeys(pair)))}"
+            for name, pair in self.ranges.items()
         ]
-        described += [f"uptime {self.uptime:g}"] * (self.uptime < 1)
-        return described + ["direct connections"] * self.direct
+        if self.uptime < 1:
+            described.append(f"uptime {self.uptime:g}")
+        if self.direct:
+            described.append("direct connections")
+        return described
 
     def to_json(self) -> dict[str, Any]:
-        ranges = {name: self.ranges.get(name) for name in QUANTITIES}
-        return {name: ends and list(ends) for name, ends in ranges.items()} | {
-            "uptime": self.uptime
-        }
+        ranges = {name: list(pair) for name, pair in self.ranges.items()}
+        return dict.fromkeys(QUANTITIES) | ranges | {"uptime": self.uptime}
 
 
 def _rounded(low: float, high: float, random: Random) -> float:

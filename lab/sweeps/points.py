@@ -1,9 +1,7 @@
 """From the keywords at one value of a sweep to its experiment, and what the model says of it."""
 
 import math
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from scripnet import designer
@@ -11,17 +9,18 @@ from scripnet.designer import NoEquilibrium
 from scripnet.designer.model.continuum import efficiency
 from scripnet.designer.model.environment import MAX_THRESHOLD, require_supply, require_threshold
 from scripnet.designer.model.finite import finite_efficiency
-from scripnet.designer.options import ProtocolOptions, ScripnetWarning, remarks
+from scripnet.designer.options import warnings_heard
 from scripnet.designer.search.optimal import require_margin, whole_tokens
 from scripnet.designer.search.spread import cliff, judge
 from scripnet.lab.experiment import Experiment
+from scripnet.lab.option_table import Scope, named, refuse_real_time
 from scripnet.lab.options import plan
 from scripnet.lab.scenario.scenario import Scenario
 from scripnet.lab.sweeps.table import COLUMNS, Row
 from scripnet.lab.traces.design import usual_threshold
 from scripnet.protocol.errors import BadInput
 
-_FOR_THE_MODEL = (*ProtocolOptions.__annotations__, "peers", "roster", "encoding")
+_FOR_THE_MODEL = (Scope.PROTOCOL, Scope.MEMBERS)
 _STEERING = ("method", "margin")
 _TENTHS = range(1, 10)
 
@@ -59,14 +58,10 @@ def outline(given: Mapping[str, Any], live: bool) -> Scenario:
     This checks the other options even at a value that has no protocol, and says how many peers
     there are and what is at stake for them.
     """
-    keywords = _with_protocol(given, 1, 1)
-    with warnings_heard():
-        try:
-            return plan("run" if live else "simulate", keywords).scenario
-        except BadInput as error:
-            if live or str(error) == _refusal_of_a_lab(keywords):
-                raise
-            raise BadInput(f"{error}. For a sweep of labs, add --live") from None
+    if not live:
+        refuse_real_time(given, "for a sweep of labs, add --live")
+    with warnings_heard():  # drop the warnings, which are about the placeholder
+        return plan("run" if live else "simulate", _with_protocol(given, 1, 1)).scenario
 
 
 def runs(given: Mapping[str, Any], live: bool) -> bool:
@@ -74,38 +69,9 @@ def runs(given: Mapping[str, Any], live: bool) -> bool:
     return live or any(name in given for name in ("rounds", "trace", "app"))
 
 
-@contextmanager
-def warnings_heard() -> Iterator[list[str]]:
-    """Collects scripnet's warnings, which are then not raised. Its remarks are dropped."""
-    heard: list[str] = []
-    with warnings.catch_warnings(action="always", category=ScripnetWarning):
-        usual = warnings.showwarning
-
-        def hear(message: Warning | str, category: type[Warning], *rest: Any) -> None:
-            if category is ScripnetWarning:
-                heard.append(str(message))
-            else:
-                usual(message, category, *rest)
-
-        warnings.showwarning = hear  # type: ignore[assignment]
-        before = remarks.set(lambda remark: None)
-        try:
-            yield heard
-        finally:
-            remarks.reset(before)
-
-
 def _follows_trace(given: Mapping[str, Any]) -> bool:
     """Whether the trace, and not the model, settles what is left open of the protocol."""
     return "trace" in given and "half_life" in given and "beta" not in given
-
-
-def _refusal_of_a_lab(keywords: Mapping[str, Any]) -> str | None:
-    try:
-        plan("run", keywords)
-    except BadInput as error:
-        return str(error)
-    return None
 
 
 def _with_protocol(given: Mapping[str, Any], supply: float, threshold: int) -> dict[str, Any]:
@@ -115,12 +81,13 @@ def _with_protocol(given: Mapping[str, Any], supply: float, threshold: int) -> d
 
 def _require_sense(given: Mapping[str, Any], scenario: Scenario, live: bool) -> None:
     """Check what `outline` does not: the protocol, and whether there is anything to run."""
-    if not runs(given, live) and (idle := [name for name in given if name not in _FOR_THE_MODEL]):
-        raise BadInput(f"--{idle[0]} is for a run, and there is none: add --peers and --rounds")
+    idle = [option.flag for option in named(*given) if option.scope not in _FOR_THE_MODEL]
+    if idle and not runs(given, live):
+        raise BadInput(f"{idle[0]} is for a run, and there is none: add --peers and --rounds")
     if "rounds" in given and not (live or "peers" in given or "roster" in given):
         raise BadInput("simulated rounds need a network: add its size, as in --peers 100")
-    named = "threshold" in given and ("supply" in given or "trace" in given)
-    if not (scenario.environment or named or _follows_trace(given)):
+    stated = "threshold" in given and ("supply" in given or "trace" in given)
+    if not (scenario.environment or stated or _follows_trace(given)):
         raise BadInput(
             "no protocol is given. Give -r and --beta, or --supply and --threshold, apart from "
             "the one that is swept"

@@ -12,7 +12,8 @@ from scripnet.designer import options
 from scripnet.designer.outputs import output_path, require_room
 from scripnet.lab.api import saving
 from scripnet.lab.experiment import Experiment
-from scripnet.lab.options import Options
+from scripnet.lab.option_table import NUMBER, Scope, within
+from scripnet.lab.options import accept
 from scripnet.lab.report import figures
 from scripnet.lab.runners.runner import interruptible
 from scripnet.lab.runners.workers import perform_all
@@ -32,19 +33,12 @@ from scripnet.lab.sweeps.table import (
     mean_over_seeds,
     write_csv,
 )
-from scripnet.lab.sweeps.values import (
-    OPTIONS,
-    find_varied,
-    is_range,
-    read_seeds,
-    read_values,
-    spell,
-)
+from scripnet.lab.sweeps.values import AXES, find_varied, read_seeds, read_values, spell
 from scripnet.lab.traces.reader import GivenTrace, read_trace
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.notation import is_range
 
-_KEYWORDS = [name for name in Options.__annotations__ if name not in ("out", "force", "requests")]
-_NUMBERS = ("ratio", "beta", "rho", "margin", "supply", "spread")
+_NUMBERS = [option.name for option in within(Scope.PROTOCOL) if option.kind.read is NUMBER.read]
 # Only a sweep over one of these compares protocols. With any other option, the run that serves most
 # says nothing about which protocol is best.
 _PROTOCOLS = ("supply", "threshold", "ratio", "beta", "margin", "method")
@@ -92,7 +86,7 @@ def sweep(
     fixed = _fixed(protocol)
     varied = find_varied(parameter, fixed)
     name = varied.name
-    if callable(parameter) and (name in (*OPTIONS, *RESERVED) or name.startswith(PREFIXES)):
+    if callable(parameter) and (name in (*AXES, *RESERVED) or name.startswith(PREFIXES)):
         raise BadInput(f"the strategy {name} has the name of one of a sweep's columns: rename it")
     if steps is not _STEPS and not is_range(values):
         raise BadInput("--steps divides a range, as in 2..10, but these values are a list: drop it")
@@ -115,7 +109,7 @@ def sweep(
         prepared, plan_warnings = [], list[tuple[str, str]]()
         for value in listed:  # every fault is found before any run
             where = f"{name} {spell(name, value.cell)}"
-            with points.warnings_heard() as heard:
+            with options.warnings_heard() as heard:
                 prepared.append((where, points.prepare(varied.keywords(fixed, value.given), live)))
             plan_warnings += ((where, text) for text in heard)
         _warn_once(plan_warnings, len(listed))
@@ -147,7 +141,7 @@ def sweep(
 
 
 def _fixed(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    fixed = options.keywords("sweep", keywords, _KEYWORDS)
+    fixed = accept("sweep", keywords)
     if fixed.pop("fallback", False):
         raise BadInput("--fallback is for ranges, and a sweep takes single numbers: leave it out")
     numbers = {name: options.number(name, fixed[name]) for name in _NUMBERS if name in fixed}

@@ -3,27 +3,23 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, get_args, get_type_hints
+from enum import Enum
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scripnet.designer.model.environment import require_whole
-from scripnet.lab.options import Options, read_seconds
-from scripnet.lab.scenario.lines import QUANTITIES
-from scripnet.lab.scenario.population import read_half_life
+from scripnet.lab.option_table import OPTIONS, read_number
 from scripnet.lab.scenario.strategies import GivenMix, parse_mix, spell_mix
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.notation import ends, is_range
 
 MAX_STEPS = 10_000
 
-_TYPES = {name: get_args(hint) or (hint,) for name, hint in get_type_hints(Options).items()}
-REAL = tuple(name for name, types in _TYPES.items() if float in types)
-WHOLE = tuple(name for name, types in _TYPES.items() if int in types and name not in REAL)
-WORDS = ("method", "start")
-OPTIONS = (*REAL, *WHOLE, *WORDS, *QUANTITIES)
-"""The options that a sweep can vary. It can also vary a group of the mix."""
+AXES = {name: option.kind for name, option in OPTIONS.items() if option.kind.read}
+"""The options that a sweep can vary, and their kinds. It can also vary a group of the mix."""
+WORDS = tuple(name for name, kind in AXES.items() if issubclass(kind.type, Enum))
 
 
 class Value(NamedTuple):
@@ -51,21 +47,13 @@ class Varied:
     def read(self, item: Any) -> Value:
         item = item.item() if isinstance(item, np.generic) else item
         item = item.strip() if isinstance(item, str) else item
-        if self.name in QUANTITIES:
-            return Value(item, QUANTITIES[self.name].parse(item))
-        if self.name == "half_life":
-            return Value(item, read_half_life(item))
-        if self.name in WORDS:
-            return Value(word := str(item).lower(), word)
         if self.strategy is not None:
-            amount = _number(self.name, str(item).removesuffix("%"), "0%,10%,30% or 0..4")
-            if str(item).endswith("%"):
-                return Value(item, amount / 100)
-            return Value(amount, amount)
-        number = read_seconds(item) if self.name == "seconds" else _number(self.name, item)
-        number = int(number) if self.name in WHOLE and number % 1 == 0 else number
-        number = float(number) if self.name in REAL else number
-        return Value(number, number)
+            amount = read_number(self.name, str(item).removesuffix("%"), "0%,10%,30% or 0..4")
+            return Value(item, amount / 100) if str(item).endswith("%") else Value(amount, amount)
+        kind = AXES[self.name]
+        assert kind.read
+        cell = kind.read(self.name, item)
+        return Value(item if kind.has_unit else cell, cell)
 
 
 def find_varied(parameter: Any, fixed: Mapping[str, Any]) -> Varied:
@@ -73,25 +61,21 @@ def find_varied(parameter: Any, fixed: Mapping[str, Any]) -> Varied:
     if callable(parameter):
         *_, name = spell_mix(_amounts(fixed.get("mix")) | {parameter: 0})[1]
         varied = Varied(name, parameter)
-    elif (name := str(parameter).strip().lower()).replace("-", "_") in OPTIONS:
+    elif (name := str(parameter).strip().lower()).replace("-", "_") in AXES:
         varied = Varied(name := name.replace("-", "_"))
     else:
         try:
             ((name, _),) = parse_mix(f"{name.replace('=', '?')}=1", 2)
         except BadInput:
             raise BadInput(
-                f"a sweep varies one of {', '.join(OPTIONS)}, or a strategy of the mix such as "
+                f"a sweep varies one of {', '.join(AXES)}, or a strategy of the mix such as "
                 f"free-rider or threshold-3, not {parameter!r:.40}"
             ) from None
         varied = Varied(name, name)
     if varied.strategy in _amounts(fixed.get("mix")) if varied.strategy else name in fixed:
-        place = "it out of --mix" if varied.strategy else f"out --{name.replace('_', '-')}"
+        place = "it out of --mix" if varied.strategy else f"out {OPTIONS[name].flag}"
         raise BadInput(f"{name} is swept, so it cannot be fixed too. Leave {place}")
     return varied
-
-
-def is_range(values: object) -> bool:
-    return isinstance(values, str) and ".." in values
 
 
 def read_values(varied: Varied, values: Any, steps: int, peers: Callable[[], int]) -> list[Value]:
@@ -109,19 +93,20 @@ def read_values(varied: Varied, values: Any, steps: int, peers: Callable[[], int
 
 def spell(name: str, cell: Any) -> str:
     """A value as the command takes it."""
-    if name in QUANTITIES:
-        return QUANTITIES[name].spell(cell)
+    if name in AXES and (with_unit := AXES[name].spell):
+        return with_unit(cell)
     if not isinstance(cell, float):
         return str(cell)
-    return f"{cell:.10g}" if name in OPTIONS else f"{100 * cell:.4g}%"
+    return f"{cell:.10g}" if name in AXES else f"{100 * cell:.4g}%"
 
 
 def read_seeds(seeds: int | str | Iterable[int], first: int | None) -> tuple[int, ...]:
     """From a count that starts at `first`, a list, or text such as `5`, `1,4,9` or `1..10`."""
     if isinstance(seeds, str):
-        if ends := re.fullmatch(r"(\d{1,30})\.\.(\d{1,30})", seeds):
-            require_whole("the number of seeds", int(ends[2]) - int(ends[1]) + 1, 1, MAX_STEPS)
-            seeds = range(int(ends[1]), int(ends[2]) + 1)
+        if re.fullmatch(r"\d{1,30}\.\.\d{1,30}", seeds):
+            low, high = map(int, ends("--seeds", seeds))
+            require_whole("the number of seeds", high - low + 1, 1, MAX_STEPS)
+            seeds = range(low, high + 1)
         elif re.fullmatch(r"\d{1,30}(, *\d{1,30})*", seeds):
             seeds = [int(seed) for seed in seeds.split(",")] if "," in seeds else int(seeds)
         else:
@@ -144,13 +129,10 @@ def read_seeds(seeds: int | str | Iterable[int], first: int | None) -> tuple[int
 
 def _steps(varied: Varied, text: str, steps: int, peers: Callable[[], int]) -> list[Value]:
     """Evenly spaced, ends included. What must be whole is rounded, and repeats are dropped."""
-    name, ends = varied.name, text.split("..")
-    if name in WORDS:
+    if (name := varied.name) in WORDS:
         raise BadInput(f"the values of {name} are words, so list them with commas: not {text!r}")
-    if len(ends) > 2 or "..." in text or not all(ends):
-        raise BadInput(f"a range for {name} is two values and two dots, LOW..HIGH, not {text!r}")
     require_whole("the number of steps", steps, 2, MAX_STEPS)
-    first, last = _all_alike(varied, [varied.read(end) for end in ends])
+    first, last = _all_alike(varied, [varied.read(end) for end in ends(name, text)])
     if not -math.inf < (low := float(first.cell)) < (high := float(last.cell)) < math.inf:
         raise BadInput(f"a range goes from a low to a higher finite number, not {text}")
     spaced = np.linspace(low, high, steps).tolist()
@@ -161,7 +143,8 @@ def _steps(varied: Varied, text: str, steps: int, peers: Callable[[], int]) -> l
         counts = dict.fromkeys(round(share * size) for share in spaced)
         return [Value(count, count / size) for count in counts]
     inner = [round(v) if isinstance(last.cell, int) else float(f"{v:.14g}") for v in spaced[1:-1]]
-    between = (varied.read(spell(name, v) if name in QUANTITIES else v) for v in inner)
+    with_unit = AXES[name].spell if name in AXES else None
+    between = (varied.read(with_unit(v) if with_unit else v) for v in inner)
     return list({value.cell: value for value in (first, *between, last)}.values())
 
 
@@ -174,17 +157,6 @@ def _all_alike(varied: Varied, values: list[Value]) -> list[Value]:
             f"give {varied.name} only counts, as in 0,2,4, or only shares, as in 0%,10%,30%"
         )
     return [Value(given, float(cell)) for given, cell in values]
-
-
-def _number(name: str, item: Any, example: str = "2,5,10 or 0.1..0.5") -> float:
-    """An int if it is written as one."""
-    with suppress(ValueError):
-        if abs(whole := int(str(item))) < 1e300:  # beyond that it cannot become a float
-            return whole
-    with suppress(ValueError):
-        return float(str(item))
-    hint = ". Write a share, with no percent sign" if "%" in str(item) else ""
-    raise BadInput(f"the values of {name} are numbers, as in {example}, not {item!r:.40}{hint}")
 
 
 def _amounts(mix: GivenMix | None) -> dict[Any, Any]:

@@ -15,14 +15,11 @@ from random import Random
 import numpy as np
 import pandas as pd
 import pytest
-from typer.main import get_command
 from typer.testing import CliRunner
 
 from scripnet.cli.app import app
 from scripnet.designer import BadInput, ScripnetError, issue
-from scripnet.designer.options import ProtocolOptions
 from scripnet.lab import run, simulate, sweep
-from scripnet.lab.options import Options
 from scripnet.node import Node
 
 SMALL = {"peers": 6, "rounds": 20, "seed": 4, "supply": 2, "threshold": 3}
@@ -43,20 +40,6 @@ def test_a_result_has_the_commands_json_as_attributes():
     assert pickle.loads(pickle.dumps(result)).holdings == printed["holdings"]
     assert len(repr(result)) < 100 and "efficiency" in dir(result)
     assert not hasattr(result, "audit")
-
-
-@pytest.mark.parametrize(
-    ("name", "keywords"),
-    [
-        ("simulate", ProtocolOptions),
-        ("lab", Options),
-        ("sweep", ProtocolOptions),
-        ("issue", ProtocolOptions),
-    ],
-)
-def test_every_keyword_is_an_option_of_the_command(name, keywords):
-    flags = {flag for param in get_command(app).commands[name].params for flag in param.opts}
-    assert {"--" + key.replace("_", "-") for key in keywords.__annotations__} <= flags
 
 
 def test_a_misspelt_keyword_is_named_with_its_near_match():
@@ -94,13 +77,13 @@ def test_force_removes_an_earlier_runs_requests_but_not_the_users(tmp_path):
     assert not (tmp_path / "requests.csv").exists()
     (tmp_path / "requests.csv").write_text("mine")
     simulate(**SMALL, out=tmp_path, force=True)
-    with pytest.raises(BadInput, match="no report wrote"):
+    with pytest.raises(BadInput, match=r"requests\.csv, which even --force leaves alone"):
         simulate(**SMALL, requests=True, out=tmp_path, force=True)
     assert (tmp_path / "requests.csv").read_text() == "mine"
 
 
 def test_a_report_that_cannot_be_written_does_not_cost_the_result(tmp_path):
-    with pytest.raises(ScripnetError, match="cannot finish") as failure:
+    with pytest.raises(ScripnetError, match="cannot write to") as failure:
         simulate(**SMALL, out=tmp_path / "out", progress=lambda *_: (tmp_path / "out").touch())
     assert failure.value.result.holdings == simulate(**SMALL).holdings
 
