@@ -17,8 +17,8 @@ from functools import partial
 from statistics import median
 
 from scripnet.cli.commands import design as cli
-from scripnet.cli.options import community
 from scripnet.designer import design
+from scripnet.designer.options import community
 
 REPEATS = 15
 # ratio, beta, target in milliseconds

@@ -4,8 +4,6 @@ import json
 import os
 import re
 import shlex
-import shutil
-import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from string import Template
@@ -13,6 +11,7 @@ from typing import Any
 
 import msgspec
 
+from scripnet.designer import outputs
 from scripnet.designer.issuance import witness_names
 from scripnet.lab.containers import image
 from scripnet.lab.containers.image import Bundle, pack
@@ -20,7 +19,6 @@ from scripnet.lab.containers.wheels import digest
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.hosts.orders import HOST_VARIABLE, Setup, setups
 from scripnet.lab.scenario.scenario import Scenario, start_holdings
-from scripnet.protocol.errors import BadInput
 
 _RUN = ("scripnet", "run", "/data", "--broker", "mqtt://broker:1883", "--wait")
 _DIRECT_PORT = 7000
@@ -29,17 +27,10 @@ _OURS = (_MARK, ".dockerignore", "compose.yaml", "Dockerfile", "pyproject.toml",
 _IGNORED = "# Only what the image needs.\n*\n!pyproject.toml\n!docker\n!src\n"
 
 
-def require_room(folder: Path, force: bool) -> None:
-    if os.path.lexists(folder) and not folder.is_dir():
-        raise BadInput(f"{folder} is not a folder")
-    taken = [name for name in _OURS if os.path.lexists(folder / name)]
-    if taken and _MARK not in taken:
-        raise BadInput(
-            f"{folder} already holds {', '.join(taken)}, which `compose` did not write and even "
-            "--force leaves alone. Name another folder"
-        )
-    if taken and not force:
-        raise BadInput(f"{folder} already holds a project. Name another folder, or give --force")
+def require_room(folder: Path, force: bool) -> list[Path]:
+    """Check that a project can be written, and give the parts of the one that it would replace."""
+    is_project = os.path.lexists(folder / _MARK)
+    return outputs.require_room((folder / name for name in _OURS), force, lambda _: is_project)
 
 
 def peers_in(folder: Path) -> int | None:
@@ -61,7 +52,7 @@ def write_project(
     `options` are those that gave the protocol. When the project is rewritten for more peers, the
     designer's container uses them to recognise the network that it issued before.
     """
-    require_room(folder, force)
+    earlier = require_room(folder, force)
     scenario, source = experiment.scenario, experiment.app and experiment.app.source
     app = pack(source, tell) if isinstance(source, Path) else None
     files = image.whole_context(scenario.peers + scenario.witnesses, app, tell)
@@ -69,15 +60,10 @@ def write_project(
     files[".dockerignore"] = _IGNORED.encode()
     tag = f"scripnet:compose-{digest(image.base_image(), sorted(files.items()))}"
     files["compose.yaml"] = _compose_file(tag, scenario, options, app).encode()
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as draft:
+    with outputs.drafted(folder, earlier) as draft:
         for name, content in files.items():
-            (path := Path(draft, name)).parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(content)
-        for name in _OURS:
-            if (folder / name).is_dir() and not (folder / name).is_symlink():
-                shutil.rmtree(folder / name)
-            Path(draft, name).replace(folder / name)
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
+            (draft / name).write_bytes(content)
 
 
 def _compose_file(

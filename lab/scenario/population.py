@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from scripnet.designer.model import formulas
 from scripnet.designer.model.formulas import Floats
-from scripnet.protocol.notation import has_unit as has_unit
 
 Ints = NDArray[np.int64]
 

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from scripnet.designer.options import warn
 from scripnet.lab.measures.counts import MatchOutcome, Measurement, RequestLog
 from scripnet.lab.scenario.pickling import Player
-from scripnet.lab.scenario.population import has_unit
 from scripnet.lab.scenario.scenario import Ints, Scenario, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE
 from scripnet.lab.traces.names import ANYONE, Peers
@@ -20,6 +19,7 @@ from scripnet.lab.traces.outcomes import measure
 from scripnet.lab.traces.reader import Trace
 from scripnet.node.strategy import BestResponse, History
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.notation import has_unit
 
 _UNIX_TIMES = 1e8, 1e10  # in seconds, from 1973 to 2286
 

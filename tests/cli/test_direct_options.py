@@ -92,7 +92,7 @@ def test_compose_gives_each_peer_its_own_address(run, tmp_path, monkeypatch):
     assert run(f"compose project --peers 3 --witnesses 4 --direct {NAMED}")[0] == 0
     text, peers = (tmp_path / "project/compose.yaml").read_text(), ["peer1", "peer2", "peer3"]
     assert re.findall(r'"--listen", "(\w+):7000"', text) == peers
-    assert text.count(r'\"direct\":true') == 3
+    assert text.count(r"\"direct\":true") == 3
     assert re.findall(r"SCRIPNET_HOST: (\w+)", text) == peers
 
 

@@ -40,7 +40,7 @@ def test_the_commands_design_from_a_log(run):
     assert "supply 2 serves self-interested peers best" in run(f"sweep supply 2,20 {given}")[1]
     for line, fault in (
         (f"design {given} --beta 0.9", "no use for --beta"),
-        (f"design {given} --plot curves.svg", "exists"),
+        (f"design {given} --plot curves.svg", "already holds"),
         (f"design {given} --columns client,server,-", "no column of times"),
         (f"issue other {given} --supply 2", "leave out --supply"),
         ("design --trace log.csv -r 5", "--half-life 90d"),
