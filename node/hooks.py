@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, nullcontext
-from dataclasses import dataclass, field
-from random import Random, SystemRandom
+from dataclasses import dataclass
+from random import Random
 
 from scripnet.node.peer import Peer
 from scripnet.node.stats import RequestRecord
@@ -19,7 +19,8 @@ class Hooks:
     The defaults make an ordinary node.
     """
 
-    random: Random = field(default_factory=SystemRandom)
+    random: Random | None = None
+    """In place of the system's source of chance."""
     durable: bool = True
     """If False, the home is not synced to disk, and gets no note of who is online for `status`."""
     trusts_wallet: bool = False

@@ -7,6 +7,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from random import SystemRandom
 from typing import Self, TypeVar, overload
 
 from scripnet.node.carriers.carriers import Via
@@ -413,7 +414,9 @@ class Node:
         link, keyring = hooks.link(MqttLink(self._broker, self._folder)), self._home.keyring()
         trades = not self._home.grant.witness_only
         services = self._services if trades else {}
-        peer = Peer(keyring, wallet, link, hooks.random, services, self._node_state)
+        peer = Peer(
+            keyring, wallet, link, hooks.random or SystemRandom(), services, self._node_state
+        )
         peer.server.strategy = lambda demand: trades and self._decide(demand)
         peer.carriers.broker_host = Broker.parse(self._broker, self._folder).host
         peer.server.threshold = self.threshold

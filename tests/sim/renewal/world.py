@@ -62,7 +62,8 @@ class World:
         self.to_restore = None  # a seller that loses its wallet after the last renewal
         self.members, self.outsiders, self.liar, self.rich = [], [], None, None
         self.lineage, self.diary, self.tasks, self.timers = [], [], [], []
-        self.is_handed_over = True  # an honest witness of the newest network ran as it was signed
+        # The honest witnesses of the newest network that ran as it was signed, with its archive.
+        self.keepers = set()
 
     @property
     def network(self):
@@ -302,7 +303,7 @@ class World:
         self.members = list(wish.members)
         await asyncio.sleep(0.2)
         witnesses = [it for it in self.honest if it.key in self.network.witnesses]
-        self.is_handed_over = any(witness.is_in(self.network) for witness in witnesses)
+        self.keepers = {witness for witness in witnesses if witness.is_in(self.network)}
         for outsider in self.outsiders:
             outsider.switch_off()
         for member in [it for it in self.members if it.card]:
@@ -324,10 +325,11 @@ class World:
     async def lose_wallet(self, member):
         self.note(f"{member.name} loses its wallet, and runs restore")
         self.oracle.seen.update(restored=1)
+        self.keepers.discard(member)
         member.lose_wallet()
 
     async def catch_up(self):
-        """Everyone is on, and the designer away, unless no witness ran at the last renewal."""
+        """Everyone is on, and the designer away, unless no witness has the last renewal."""
         self.calm()
         for member in self.members:
             member.is_away = False
@@ -337,7 +339,7 @@ class World:
         def all_there():
             return all(member.is_in(self.network) for member in awake)
 
-        if not self.is_handed_over and not await self.until(all_there, 3):
+        if not self.keepers and not await self.until(all_there, 3):
             self.note("the designer runs publish")
             self.oracle.seen.update(published=1)
             MACHINE.set(Machine("designer"))
