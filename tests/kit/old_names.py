@@ -13,29 +13,30 @@ CLASSES = {"Desk": "DesignerFolder", "Scribe": "CommitThread", "Store": "Databas
 VIEW = """
 import importlib, sys, types
 
-class View(types.ModuleType):
-    def __init__(self, name, sources):
-        super().__init__(name)
-        vars(self).update(_sources=sources, _homes={})
+def view(name, sources):
+    module, homes = sys.modules.setdefault(name, types.ModuleType(name)), {}
 
-    def _home(self, name):
-        if name not in self._homes and not name.startswith("__"):
-            for source in map(importlib.import_module, self._sources):
+    def home(name):
+        if name not in homes and name not in vars(module) and not name.startswith("__"):
+            for source in map(importlib.import_module, sources):
                 if name in vars(source):
-                    self._homes[name] = source
+                    homes[name] = source
                     break
-        if name not in self._homes:
-            raise AttributeError(name)
-        return self._homes[name]
+        return homes.get(name)
 
-    def __getattr__(self, name):
-        return getattr(self._home(name), name)
+    class View(types.ModuleType):
+        def __getattr__(self, name):
+            if not home(name):
+                raise AttributeError(name)
+            return getattr(home(name), name)
 
-    def __setattr__(self, name, value):
-        setattr(self._home(name), name, value)
+        def __setattr__(self, name, value):
+            vars(home(name) or self)[name] = value
 
-    def __delattr__(self, name):
-        delattr(self._home(name), name)
+        def __delattr__(self, name):
+            del vars(home(name) or self)[name]
+
+    module.__class__ = View
 
 """
 
@@ -50,11 +51,11 @@ def add_todays_names(package, folders):
     for name, (_, defined) in _modules(CHECKOUT, folders).items():
         shared = {other: len(defined & its) for other, (_, its) in old.items() if other != name}
         sources = sorted((other for other in shared if shared[other]), key=lambda it: -shared[it])
-        view = f"View({name!r}, {sources!r})"
+        view = f"view({name!r}, {sources!r})"
         if name not in old:
-            views.append(f"sys.modules[{name!r}] = {view}")
+            views.append(view)
         elif sources and old[name][0].name != "__init__.py":
-            _append(old[name][0], "from scripnet import View", f"__getattr__ = {view}.__getattr__")
+            _append(old[name][0], f"__import__('scripnet').{view}")
     _append(package / "__init__.py", VIEW, *views)
 
 
