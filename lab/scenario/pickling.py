@@ -9,20 +9,21 @@ A lab's hosts import this module, so it avoids numpy.
 import csv
 import inspect
 import io
+import marshal
 import os
 import pickle
 import site
 import sys
 import sysconfig
 import traceback
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from importlib import import_module
 from importlib.util import MAGIC_NUMBER
 from pathlib import Path
-from types import CodeType, ModuleType
-from typing import Any
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, ForwardRef
 
 from scripnet.node.strategy import Demand, History
 from scripnet.protocol.errors import BadInput, ScripnetError
@@ -70,8 +71,18 @@ def _pickled(function: Callable[..., object], copied: list[ModuleType]) -> bytes
     class ModuleNotingPickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, part: object) -> object:
             if isinstance(part, CodeType):
-                words.update(part.co_names)
-            elif isinstance(part, ModuleType) and part not in copied:
+                words.update(_words(part))
+                # cloudpickle would drop the file's name, and no error could then show the line.
+                return marshal.loads, (marshal.dumps(part),)
+            if isinstance(part, ForwardRef):  # from Python 3.14 it holds all of a module's globals
+                return ForwardRef, (part.__forward_arg__,)
+            if isinstance(part, FunctionType) and getattr(part, "__annotate__", None):
+                try:
+                    return super().reducer_override(part)
+                except Exception:
+                    with _annotations_as_text(part):
+                        return super().reducer_override(part)
+            if isinstance(part, ModuleType) and part not in copied:
                 packages.add(part.__name__)
             return super().reducer_override(part)
 
@@ -83,6 +94,28 @@ def _pickled(function: Callable[..., object], copied: list[ModuleType]) -> bytes
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         ModuleNotingPickler(file := io.BytesIO()).dump(function)
     return MAGIC_NUMBER + pickle.dumps((_submodules(packages, words), file.getvalue()))
+
+
+def _words(code: CodeType) -> Iterator[str]:
+    """The names that the code uses, with those of its inner functions."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _words(constant)
+
+
+@contextmanager
+def _annotations_as_text(function: Any) -> Iterator[None]:
+    """Python 3.14 evaluates annotations only when asked to, as cloudpickle does.
+
+    That fails if one names something that is imported only for a type checker, or not yet defined.
+    """
+    library, annotate = import_module("annotationlib"), function.__annotate__
+    function.__annotations__ = library.get_annotations(function, format=library.Format.STRING)
+    try:
+        yield
+    finally:
+        function.__annotate__ = annotate
 
 
 def _submodules(packages: set[str], words: set[str]) -> list[str]:
