@@ -76,7 +76,7 @@ def run(
     from random import Random
 
     from scripnet.lab.hosts import app as apps
-    from scripnet.lab.hosts import echo, orders
+    from scripnet.lab.hosts import echo, exits, orders
     from scripnet.lab.hosts.member import unattended_node
     from scripnet.lab.scenario.lines import Lines
     from scripnet.lab.scenario.strategies import conduct
@@ -111,8 +111,11 @@ def run(
     else:
         setups = {homes[0]: orders.read_setup(setup, homes[0])}
     first = setups[homes[0]]
-    with apps.seeded(first.seed, first.peer) if setup else nullcontext():
-        main = None if app is None else apps.load(apps.check(app))
+    main = None
+    if app:
+        apps.surround(str(file := apps.check(app)))
+        with apps.seeded(first.seed, first.peer) if setup else nullcontext():
+            main = apps.load(file)
     nodes = {
         each: unattended_node(its, broker, report=report, listen=listen, advertise=advertise)
         for each, its in setups.items()
@@ -163,8 +166,12 @@ def run(
 
     log_warnings()
     serving = echo.together(nodes, serve)
-    with suppress(asyncio.CancelledError, KeyboardInterrupt):
-        tasks.run(tasks.until_signal(serving))
+    try:
+        with suppress(asyncio.CancelledError, KeyboardInterrupt):
+            tasks.run(tasks.until_signal(serving))
+    finally:
+        if main:
+            exits.limit_hooks(orders.BLOCKED)
 
 
 def status(

@@ -7,13 +7,14 @@ import logging
 import os
 import random
 import sys
+import tempfile
 import threading
 import traceback
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from importlib import util
+from importlib import import_module, util
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -60,8 +61,11 @@ def check_function(app: Any) -> None:
     shape = "An app is an async function of a node, or a Python file with `async def main(node)`"
     if not (callable(app) and is_async(app)):
         raise BadInput(f"cannot run {app!r:.60}. {shape}")
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):  # an annotation may name something that was never imported
+        options["annotation_format"] = import_module("annotationlib").Format.FORWARDREF
     try:
-        inspect.signature(app).bind(None)
+        inspect.signature(app, **options).bind(None)
     except TypeError:
         raise BadInput(f"the app must take one argument. {shape}") from None
 
@@ -74,6 +78,12 @@ def _check_definition(app: Path, main: ast.FunctionDef | ast.AsyncFunctionDef) -
     places = len(main.args.posonlyargs + main.args.args)
     if not (places or main.args.vararg) or places - len(main.args.defaults) > 1:
         raise BadInput(f"`main` in {app} must take one argument. {_SHAPE}")
+
+
+def surround(app: str) -> None:
+    """Make this process look like the app's own, started with no arguments."""
+    sys.argv, sys.orig_argv = [app], [sys.executable, app]
+    os.environ.setdefault("TMPDIR", tempfile.gettempdir())
 
 
 def load(app: Path) -> Main:
@@ -119,6 +129,26 @@ def begin_peer() -> None:
     _peer.set(object())
 
 
+def tasks_of_peer() -> list[asyncio.Task[Any]]:
+    """The unfinished tasks of the app that this context belongs to."""
+    app = _running_app()
+    return [task for task in (app._task, *app.tasks) if not task.done()] if app else []
+
+
+def started_at(task: object) -> str:
+    """The file and line at which an app started this task. It is empty for any other task."""
+    origin: _Origin | None = getattr(task, _ORIGIN, None)
+    return origin.line if origin else ""
+
+
+def frames_of(task: asyncio.Task[Any]) -> Iterator[tuple[FrameType, int]]:
+    """Where a task waits, from its outermost call on."""
+    awaited: object = task.get_coro()
+    while frame := getattr(awaited, "cr_frame", None):
+        yield frame, frame.f_lineno
+        awaited = getattr(awaited, "cr_await", None)
+
+
 class RunningApp:
     """An app's `main`, running in a task of its own.
 
@@ -161,11 +191,7 @@ class RunningApp:
         self._task.cancel()
         if (await asyncio.wait([self._task], timeout=GRACE))[1]:
             self._ignored = True
-            awaited: object = self._task.get_coro()
-            frames = []
-            while frame := getattr(awaited, "cr_frame", None):
-                frames.append((frame, frame.f_lineno))
-                awaited = getattr(awaited, "cr_await", None)
+            frames = list(frames_of(self._task))
             where = "".join(traceback.StackSummary.extract(frames[1:]).format()).rstrip()
             self._fail(f"ignored its cancellation for {GRACE:g} s, and was at:\n{where}")
 
@@ -235,7 +261,7 @@ class RunningApp:
 
 _ORIGIN = "_scripnet_origin"  # the attribute of a watched future that holds its `_Origin`
 _NODE = ("scripnet.", "aiomqtt.", "paho.")  # the packages whose failures are not the app's
-_RUNNERS = ("asyncio.", "threading.", "scripnet.lab.virtual.clock.")  # they only call others' code
+_RUNNERS = ("asyncio.", "threading.", "scripnet.lab.virtual.")  # they only call others' code
 
 
 @dataclass(frozen=True, slots=True)
@@ -333,7 +359,7 @@ def _is_the_apps(error: BaseException, if_unknown: bool = True) -> bool:
 
 
 class _ThreadHook:
-    """Hears of threads that die. A thread has no context, so the fault is the first app's."""
+    """Hears of threads that die. If its context names no app, the fault is the first app's."""
 
     def __init__(self) -> None:
         self._hook = threading.excepthook
@@ -347,8 +373,8 @@ class _ThreadHook:
         error = death.exc_value
         if error and not isinstance(error, SystemExit) and _is_the_apps(error):
             what = f"raised in a thread:\n{trace(error)}"
-            if apps := list(_apps.values()):
-                apps[0].note_unhandled(what)
+            if app := _running_app() or next(iter(list(_apps.values())), None):
+                app.note_unhandled(what)
             elif not _dead_threads:
                 _dead_threads.append(what)
         self._hook(death)

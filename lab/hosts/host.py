@@ -5,14 +5,17 @@ import faulthandler
 import gc
 import logging
 import os
+import sys
+import threading
 import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import NoReturn
 
-from scripnet.lab.hosts import app, pipes, processes
+from scripnet.lab.hosts import app, exits, pipes, processes
 from scripnet.lab.hosts.echo import sell_echo
 from scripnet.lab.hosts.member import Member
 from scripnet.lab.hosts.orders import (
@@ -46,6 +49,7 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 _IN_FLIGHT = 32  # the most requests at once on unshaped lines; more only slow each other
 _STARTING = 8  # how many nodes start at once
 _NOTICING = 10.0  # seconds to wait for nodes to notice who left, before going on anyway
+_EXITING = processes.GRACE - 1  # seconds for an app's exit hooks
 _TICK = 0.05  # seconds between measurements of how late timers fire
 
 
@@ -179,6 +183,7 @@ def _load_app(start: Start, setup: Setup) -> app.Main:
     Path(setup.folder).mkdir(parents=True, exist_ok=True)
     os.chdir(setup.folder)
     packed = start.functions.get(start.app)
+    app.surround(start.app)
     with app.seeded(setup.seed, setup.peer):
         main = unpack("the app", packed) if packed else app.load(Path(start.app))
     # Logging is set up after the app is imported, so that any setup of the app's own takes
@@ -199,23 +204,44 @@ class _Lab:
 
     def __init__(self) -> None:
         self.orders: asyncio.Queue[Order] = asyncio.Queue()
-        self.at_once = False  # if False, the news of one turn of the loop is sent in one write
+        self.has_app = False
         self._unsent: list[bytes] = []
         self._loop = asyncio.get_running_loop()
         self._pipe = pipes.listen_to_parent(
-            Order, lambda order: self._loop.call_soon_threadsafe(self.orders.put_nowait, order)
+            Order,
+            lambda order: self._loop.call_soon_threadsafe(self.orders.put_nowait, order),
+            self._await_exit,
         )
 
     def tell(self, news: News) -> None:
         self._unsent.append(pipes.encode(news))
-        if self.at_once:
+        if self.has_app:  # it may end the process at any moment
             self._flush()
-        elif len(self._unsent) == 1:
+        elif len(self._unsent) == 1:  # the news of one turn of the loop is sent in one write
             self._loop.call_soon(self._flush)
 
     def _flush(self) -> None:
         lines, self._unsent = self._unsent, []
         pipes.write(self._pipe, *lines)
+
+    def _await_exit(self) -> None:
+        """The lab has gone. The app's exit hooks run in the main thread, while this one waits."""
+        if not self.has_app:
+            return
+        self._loop.call_soon_threadsafe(_exit, 0)
+        time.sleep(_EXITING)
+        stack = traceback.format_stack(sys._current_frames()[threading.main_thread().ident or 0], 5)
+        print(f"The app had not exited after {_EXITING:g} s, and was ended at:", file=sys.stderr)
+        print(*stack, sep="", end="", file=sys.stderr)
+        exits.write_out_files()
+
+
+def _exit(code: int) -> NoReturn:
+    asyncio._set_running_loop(None)  # a hook may start a loop of its own, as at any exit
+    try:
+        exits.finish()
+    finally:
+        processes.exit_now(code)
 
 
 async def _main() -> None:
@@ -225,7 +251,7 @@ async def _main() -> None:
         while True:
             order = await lab.orders.get()
             if isinstance(order, Start) and order.app:
-                lab.at_once = True  # an app may end the process at any moment
+                lab.has_app = True
                 _reset_watchdog(STARTING)
                 await host.obey(order)
                 group.create_task(_feed_watchdog())
@@ -254,4 +280,5 @@ if __name__ == "__main__":
         # This catches SystemExit too. If one of the app's tasks or handlers called `sys.exit`, the
         # process would otherwise end with nothing in its log.
         traceback.print_exc()
-        processes.exit_now(1)
+        _reset_watchdog(_EXITING)
+        _exit(1)

@@ -38,8 +38,10 @@ def read(pipe: IO[bytes] | None, kind: Any) -> Iterator[Any]:
             yield decoder.decode(line)
 
 
-def listen_to_parent(kind: Any, on_message: Callable[[Any], object]) -> IO[bytes]:
-    """In a child: take the parent's messages in a thread, and exit as soon as they end.
+def listen_to_parent(
+    kind: Any, on_message: Callable[[Any], object], on_end: Callable[[], object] = lambda: None
+) -> IO[bytes]:
+    """In a child: take the parent's messages in a thread. When they end, call `on_end` and exit.
 
     Returns the pipe to the parent. Both pipes are moved where `print` and `input` cannot reach.
     """
@@ -56,7 +58,10 @@ def listen_to_parent(kind: Any, on_message: Callable[[Any], object]) -> IO[bytes
         except msgspec.DecodeError:
             traceback.print_exc()
             exit_now(1)
-        exit_now(0)
+        try:
+            on_end()
+        finally:
+            exit_now(0)
 
     threading.Thread(target=listen, daemon=True).start()
     return outward

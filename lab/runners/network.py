@@ -43,6 +43,8 @@ from scripnet.node.membership.status import Status
 from scripnet.node.transport.address import DEFAULT_BROKER
 from scripnet.protocol.errors import ScripnetError
 
+LOOPBACK = "127.0.0.1"  # the address of a peer that has no container
+
 _PEERS_PER_HOST = 4
 _HOSTS_PER_CORE = 2  # one computes while the other waits for the disk
 _MOST_HOSTS = 8
@@ -100,7 +102,7 @@ def prepared(
             return
 
         def start(host: int, log: IO[bytes] | None) -> subprocess.Popen[bytes]:
-            environment = {**os.environ, HOST_VARIABLE: "127.0.0.1"}
+            environment = {**os.environ, HOST_VARIABLE: LOOPBACK}
             command = processes.module(processes.HOST)
             if app or experiment.scenario.functions:  # the user's code may leave things behind
                 (temporary := scratch / "tmp").mkdir(exist_ok=True)
