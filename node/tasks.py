@@ -20,6 +20,7 @@ log.addHandler(logging.NullHandler())
 P = ParamSpec("P")
 
 BLOCKED = 5.0  # seconds that another thread waits for the loop to take a plain call
+WORK_THREAD = "scripnet-work"  # how the names of the threads of `start_thread` begin
 
 
 class Tasks:
@@ -51,7 +52,7 @@ def start_thread(work: Callable[[], T]) -> asyncio.Future[T]:
 
     It goes through the loop, so that a loop with a virtual clock can do the work without a thread.
     """
-    thread = ThreadPoolExecutor(1, "scripnet-work")
+    thread = ThreadPoolExecutor(1, WORK_THREAD)
     try:
         return asyncio.get_running_loop().run_in_executor(thread, work)
     finally:
