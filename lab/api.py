@@ -167,6 +167,7 @@ def _plan_run_and_save(
 def _warnings(finished: Run) -> list[str]:
     app, audit, pace = finished.app, finished.audit, finished.pace
     found = [f"{name} {fault}" for name, fault in app.faults.items()] if app else []
+    found += finished.warnings
     if audit and not audit.clean:
         found.append(
             f"the audit found {audit.duplicated:,} tokens duplicated and {audit.lost:,} lost."

@@ -190,7 +190,7 @@ def _app(given: dict[str, Any]) -> App:
         return App((path := check(app)).name, path, seconds)
     check_function(app)
     name = getattr(inspect.unwrap(getattr(app, "func", app)), "__name__", type(app).__name__)
-    return App(name, pack(f"the app {name}", app), seconds)
+    return App(name, pack(f"the app {name}", app, seeded=True), seconds)
 
 
 def _scenario(

@@ -111,6 +111,8 @@ def seeded(seed: int, peer: int) -> Iterator[None]:
     """Load a peer's app in this block, so that what it draws from `random` and numpy repeats."""
     random.seed(f"{seed}/{peer}")
     numpy_seed = random.getrandbits(32)
+    if numpy := sys.modules.get("numpy"):  # for what the app draws while it is imported
+        numpy.random.seed([numpy_seed, 1])
     yield
     if numpy := sys.modules.get("numpy"):
         numpy.random.seed(numpy_seed)

@@ -40,6 +40,8 @@ class Run:
     baseline: Baseline | None = None
     ran_short: tuple[int, ...] = ()
     """In a run that is meant as a baseline, the peers at which tokens did bind."""
+    warnings: tuple[str, ...] = ()
+    """What the app did that the virtual clock could not follow."""
 
     @property
     def scenario(self) -> Scenario:

@@ -162,9 +162,10 @@ def summarise(run: Run) -> blocks.Summary:
         Section("Repeat this run", [blocks.CommandLine(run.command)], half=True),
         Section("Logs", _logs(run), page_only=True),
     ]
-    # These two are shown only on the page, since a terminal gets them as an error and a warning.
+    # These are shown only on the page, since a terminal gets them as an error or a warning.
     alarms = ["The audit failed."] if run.audit and not run.audit.clean else []
     alarms += [run.pace.warning] if run.pace and run.pace.cpu_bound else []
+    alarms += [text[0].upper() + text[1:] for text in run.warnings]
     opening: list[Block] = [PageOnly(blocks.Alarm(text)) for text in alarms]
     kind = _KINDS.get(run.place, "scripnet lab: real nodes")
     return blocks.Summary(kind, _setting(measured), _headline(run), opening, sections)

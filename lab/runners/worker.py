@@ -4,16 +4,20 @@ It can run many experiments on arrays, but one on the virtual clock must be its 
 patches the process for good.
 """
 
+import os
 import pickle
 import sys
 import tempfile
 import traceback
+from dataclasses import replace
 from queue import SimpleQueue
 from time import monotonic  # this stays the real clock after `time.monotonic` is patched
 from typing import NoReturn
 
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.hosts import pipes, processes
+from scripnet.lab.hosts.orders import HOST_VARIABLE
+from scripnet.lab.runners.network import LOOPBACK
 from scripnet.lab.runners.runner import perform_here
 from scripnet.lab.virtual.clock import VirtualLoop
 from scripnet.lab.virtual.hosts import VirtualHosts
@@ -25,7 +29,9 @@ _PROGRESS_EVERY = 0.05  # real seconds
 
 
 def _main() -> None:
-    tempfile.tempdir = sys.argv[1]  # the parent removes it, however this process ends
+    # The parent removes this folder, however this process ends.
+    tempfile.tempdir = os.environ["TMPDIR"] = sys.argv.pop(1)
+    os.environ[HOST_VARIABLE] = LOOPBACK
     tasks.allow_many_files()
     experiments: SimpleQueue[bytes] = SimpleQueue()
     parent = pipes.listen_to_parent(bytes, experiments.put)
@@ -50,13 +56,16 @@ def _main() -> None:
 
     while True:
         experiment: Experiment = pickle.loads(experiments.get())
-        hosts = None
+        hosts = patches = None
         if experiment.place == "virtual":
             loop, seed = VirtualLoop(), experiment.scenario.seed
-            hosts = VirtualHosts(loop, ProcessPatches(loop, seed, give_up))
+            hosts = VirtualHosts(loop, patches := ProcessPatches(loop, seed, give_up))
         try:
-            send(perform_here(experiment, progress, lambda news: None, hosts))
+            run = perform_here(experiment, progress, lambda news: None, hosts)
+            send(replace(run, warnings=tuple(patches.warnings.values())) if patches else run)
         except (ScripnetError, OSError) as error:
+            if hosts:
+                hosts.dismiss()
             send(error)
         except Exception:  # send the traceback, since stderr may be a peer's log by now
             give_up(ScripnetError(f"the simulation failed:\n{traceback.format_exc().rstrip()}"))

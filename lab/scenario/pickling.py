@@ -37,11 +37,14 @@ _INSTALLED = tuple(
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}  # uv can put several environments on the path
 
 
-def pack(what: str, function: Callable[..., object]) -> bytes:
-    """Pickle a function for the peers. `what` names it in errors, as in "the strategy wary"."""
+def pack(what: str, function: Callable[..., object], seeded: bool = False) -> bytes:
+    """Pickle a function for the peers. `what` names it in errors, as in "the strategy wary".
+
+    If each peer's generators are `seeded`, names imported from `random` or numpy draw from those.
+    """
     own = [module for name, module in list(sys.modules.items()) if is_own(name, module)]
     with suppress(Exception):
-        return _pickled(function, own)
+        return _pickled(function, own, seeded)
     # A library on PYTHONPATH that no installer recorded looks like the user's own code. If it
     # cannot be copied, the peers import it.
     listed = os.getenv("PYTHONPATH", "").split(os.pathsep)
@@ -53,7 +56,7 @@ def pack(what: str, function: Callable[..., object]) -> bytes:
         if module.__name__.partition(".")[0] == package or _found_in(module) not in folders
     ]
     try:
-        return _pickled(function, own)
+        return _pickled(function, own, seeded)
     except Exception as error:
         raise BadInput(
             f"each peer gets a copy of {what}, but it cannot be copied ({error}). "
@@ -61,7 +64,7 @@ def pack(what: str, function: Callable[..., object]) -> bytes:
         ) from error
 
 
-def _pickled(function: Callable[..., object], copied: list[ModuleType]) -> bytes:
+def _pickled(function: Callable[..., object], copied: list[ModuleType], seeded: bool) -> bytes:
     """Pickle a function with the code of the `copied` modules. A peer imports any other module."""
     import cloudpickle  # type: ignore[import-untyped]
 
@@ -70,6 +73,8 @@ def _pickled(function: Callable[..., object], copied: list[ModuleType]) -> bytes
 
     class ModuleNotingPickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, part: object) -> object:
+            if seeded and (draw := _as_draw(part)):
+                return getattr, draw
             if isinstance(part, CodeType):
                 words.update(_words(part))
                 # cloudpickle would drop the file's name, and no error could then show the line.
@@ -116,6 +121,18 @@ def _annotations_as_text(function: Any) -> Iterator[None]:
         yield
     finally:
         function.__annotate__ = annotate
+
+
+def _as_draw(part: object) -> tuple[ModuleType, str] | None:
+    """The module and name of a function such as `random.choice`.
+
+    It is a method of a hidden generator, which pickle would copy with its state to every peer.
+    """
+    if inspect.isroutine(part) and (name := getattr(part, "__name__", None)):
+        for module in filter(None, map(sys.modules.get, ("random", "numpy.random"))):
+            if vars(module).get(name) is part:
+                return module, name
+    return None
 
 
 def _submodules(packages: set[str], words: set[str]) -> list[str]:

@@ -65,6 +65,7 @@ def seeded(experiment: Experiment, seed: int) -> Experiment:
 
 def _troubles(run: Run) -> list[Remark]:
     found = [Remark(*each, warned=True, failure=True) for each in run.failures.items()]
+    found += [Remark("may differ from a lab", text, warned=True) for text in run.warnings]
     if run.stalled is not None:
         ended = f"trade ended at second {run.stalled:,.0f}, while requests went on"
         found.append(Remark("stalled", ended))

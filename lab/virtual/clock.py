@@ -27,6 +27,7 @@ class Owner:
     """
 
     blocked_until = -math.inf
+    context: Context  # what its threads start with
 
     def enter(self) -> None:
         """Called before this owner's callbacks run."""
@@ -82,8 +83,10 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def __init__(self) -> None:
         self.owner: Owner | None = None
         self.calling: TimerHandle | None = None
-        self.slept = 0.0  # seconds that the running code has spent in `time.sleep`
-        self.in_thread = False  # whether that code was given to `run_in_executor`
+        self.slept = 0.0  # seconds for which the running callback has blocked
+        # A timer that is set for less than `shortest` seconds ahead is due when `postpone` says.
+        self.shortest = -math.inf
+        self.postpone: Callable[[float], float] = float
         self._moment = 0.0
         self._due: deque[TimerHandle] = deque()
         self._timers: list[tuple[float, int, TimerHandle]] = []
@@ -106,6 +109,8 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def call_at(  # type: ignore[override]
         self, when: float, callback: Any, *args: Any, context: Context | None = None
     ) -> Any:
+        if when < self._moment + self.slept + self.shortest:
+            when = self.postpone(when)
         call = TimerHandle(when, callback, args, context)
         heapq.heappush(self._timers, (when, next(self._order), call))
         return call
@@ -120,27 +125,18 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         return self.call_at(when, callback, *args, context=context)
 
     def run_in_executor(self, executor: Any, work: Callable[..., Any], *args: Any) -> Any:  # type: ignore[override]
-        """Run the work on the loop's next turn, since a real thread would make runs unrepeatable.
-
-        Any time that it sleeps delays its result.
-        """
+        """Run the work on the loop's next turn, since a thread would make runs unrepeatable."""
         future = self.create_future()
 
         def run() -> None:
             if future.cancelled():
                 return
-            self.in_thread = True
             try:
-                outcome: Any = work(*args)
-                end = future.set_result
+                outcome = work(*args)
             except Exception as error:
-                outcome, end = error, future.set_exception
-            finally:
-                slept, self.slept, self.in_thread = self.slept, 0.0, False
-            if slept:
-                self.call_later(slept, lambda: future.cancelled() or end(outcome))
+                future.set_exception(error)
             else:
-                end(outcome)
+                future.set_result(outcome)
 
         self.call_soon(run)
         return future

@@ -1,14 +1,16 @@
 """A lab's hosts on the virtual clock. They are the usual hosts, with no pipe between."""
 
 import asyncio
+import traceback
 from collections import deque
+from collections.abc import Callable
 from contextvars import Context, copy_context
 from functools import partial
 from pathlib import Path
 from random import Random
 from typing import Any
 
-from scripnet.lab.hosts import app
+from scripnet.lab.hosts import app, exits
 from scripnet.lab.hosts.host import Host
 from scripnet.lab.hosts.member import Member
 from scripnet.lab.hosts.orders import Count, Go, News, Order, Setup, Start
@@ -82,12 +84,7 @@ class VirtualHosts:
     def receive(self, seconds: float) -> tuple[int, News | None] | None:
         if not self._news:
             timer = self._loop.call_later(seconds, self._loop.stop)
-            try:
-                self._loop.run_forever()
-            except ClockStuck as stuck:
-                self._patches.refuse(str(stuck))
-            except SystemExit:
-                self._patches.refuse("ends its process")
+            self._run()
             timer.cancel()
         return self._news.popleft() if self._news else None
 
@@ -95,10 +92,36 @@ class VirtualHosts:
         raise ScripnetError("a peer on the virtual clock no longer answers")
 
     def dismiss(self) -> None:
-        for host, (_, isolation, _) in self._hosts.items():
-            if isolation:
-                isolation.log.flush()
-            self._news.append((host, None))
+        hosts, self._hosts = self._hosts, {}
+        peers = [isolation for _, isolation, _ in hosts.values() if isolation]
+        for peer in peers:
+            self._call(peer.surroundings.exit, peer)
+        if peers:  # the hooks of the libraries that all share, and every peer's files
+            self._call(exits.finish, peers[-1])
+        self._news.extend((host, None) for host in hosts)
+
+    def _call(self, work: Callable[[], None], peer: PeerIsolation) -> None:
+        """Do the work on the loop as this peer's code, so that it cannot hang unnoticed."""
+
+        async def call() -> None:
+            try:
+                work()
+            finally:
+                self._loop.stop()
+
+        task = self._loop.create_task(call(), context=peer.context.copy())
+        while not task.done():
+            self._run()
+        task.result()
+
+    def _run(self) -> None:
+        try:
+            self._loop.run_forever()
+        except ClockStuck as stuck:
+            self._patches.refuse_next_step(str(stuck))
+        except SystemExit as error:
+            frames = list(traceback.walk_tb(error.__traceback__))
+            self._patches.refuse_at("ends its process", frames)
 
     def _tell(self, host: int, news: News) -> None:
         self._news.append((host, news))

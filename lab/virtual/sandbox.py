@@ -9,24 +9,30 @@ import faulthandler
 import gc
 import io
 import os
-import random
 import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from contextvars import copy_context
+from importlib import import_module
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any, NoReturn
 
-import numpy as np
 from nacl import bindings as sodium
 
+from scripnet.lab.hosts import app
 from scripnet.lab.hosts.orders import BLOCKED, STARTING
 from scripnet.lab.scenario.pickling import is_own, is_own_file
+from scripnet.lab.virtual.chance import Chance, seed_process
 from scripnet.lab.virtual.clock import OWNER, Owner, VirtualLoop
+from scripnet.lab.virtual.surroundings import Surroundings, keep_apart
+from scripnet.lab.virtual.threads import Threads
+from scripnet.lab.virtual.timekeeping import Clocks, real_time
 from scripnet.node.files.share.watcher import WATCHER, Watcher
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.errors import BadInput
@@ -40,20 +46,13 @@ CHANGES = {"open": 1, "os.rename": 2, "os.link": 2, "os.symlink": 2} | dict.from
     ("os.remove", "os.rmdir", "os.mkdir", "os.truncate", "os.chmod", "os.utime"), 1
 )
 
-_real_time = time.time
 _watching: dict[str, list["AuditWatcher"]] = {}  # by folder
 _linkless: set[str] = set()  # folders whose paths were found to hold no symbolic link
-
-# The functions of `random` are bound methods of one hidden generator, so a peer gets a generator of
-# its own by replacing them.
-_DRAWS = [name for name in random.__all__ if hasattr(getattr(random, name), "__self__")]
-
-EPOCH = 946_684_800  # the Unix time at which a run begins: the first second of 2000
 
 _SOCKET, _PROCESS = "opens a socket", "starts a process"
 _REFUSED = {
     **dict.fromkeys(("socket.connect", "socket.sendto", "socket.sendmsg"), _SOCKET),
-    **dict.fromkeys(("os.fork", "os.forkpty", "os.exec"), _PROCESS),
+    **dict.fromkeys(("os.fork", "os.forkpty", "os.exec", "os.startfile", "pty.spawn"), _PROCESS),
 }
 # Libraries do these as they are imported, only to learn what the system has.
 _REFUSED_AFTER_IMPORT = {
@@ -64,9 +63,8 @@ _REFUSED_AFTER_IMPORT = {
 _HEARD = frozenset([*_REFUSED, *_REFUSED_AFTER_IMPORT, *CHANGES, "os.chdir"])
 _SOCKET_METHODS = ("add_reader", "add_writer", "create_server", "create_connection")
 _SIGNATURES = 4096
-# Work given to `run_in_executor` that sleeps for this many seconds in all is taken to be endless.
-_LONGEST_SLEEP = 86_400
-_real_sleep, _real_wait = time.sleep, threading.Condition.wait
+_MOST_TASKS = 5  # whose places a refusal lists, if no line of the app is running
+_real_sleep = time.sleep
 
 
 # Reports changes in a shared folder to a node on the virtual clock.
@@ -142,7 +140,7 @@ def _await_new_stamp(file: Path) -> None:
     Virtual minutes can pass within one tick of the real clock, and the change would go unseen.
     """
     with suppress(OSError):
-        if file.is_file() and (age := _real_time() - file.stat().st_ctime) < _TICK:
+        if file.is_file() and (age := real_time() - file.stat().st_ctime) < _TICK:
             _real_sleep(_TICK - max(age, 0))
 
 
@@ -156,9 +154,8 @@ class PeerIsolation(Owner):
         self.log = log.open("a", encoding="utf-8", errors="backslashreplace", buffering=1)
         self.context = copy_context()
         self.context.run(OWNER.set, self)
-        generator = random.Random(0)
-        self._draws = {name: getattr(generator, name) for name in _DRAWS}
-        self._bits: np.random.BitGenerator = np.random.MT19937(0)
+        self.surroundings = Surroundings()
+        self._chance = Chance(log.stem)
         self._folder: int | str = str(log.parent)
         self._modules: dict[str, ModuleType] = {}
         self._streams = sys.stdout, sys.stderr  # an app may redirect them
@@ -166,9 +163,9 @@ class PeerIsolation(Owner):
 
     def enter(self) -> None:
         os.chdir(self._folder)
-        vars(random).update(self._draws)
-        np.random.set_bit_generator(self._bits)  # type: ignore[attr-defined,unused-ignore]
+        self._chance.enter()
         sys.modules.update(self._modules)
+        self.surroundings.enter()
         self._swap_streams()
 
     def leave(self) -> None:
@@ -209,6 +206,9 @@ class _Logs(io.TextIOBase):
     def write(self, text: str) -> int:
         return int(self._target().write(text))
 
+    def fileno(self) -> int:
+        return int(self._target().fileno())
+
     def _target(self) -> Any:
         owner = self._loop.owner
         return owner.log if isinstance(owner, PeerIsolation) else sys.__stderr__
@@ -218,50 +218,75 @@ class ProcessPatches:
     def __init__(self, loop: VirtualLoop, seed: int, give_up: Callable[[Exception], NoReturn]):
         self.playing = False  # False until the run begins, while the apps are being imported
         self._loop, self._give_up = loop, give_up
-        self._main = threading.get_ident()
         threading.Thread(target=self._watch, daemon=True).start()
-        for clock, start in (("time", EPOCH), ("monotonic", 0), ("perf_counter", 0)):
-            setattr(time, clock, lambda start=start: start + loop.time())
-            setattr(time, f"{clock}_ns", lambda start=start: round(1e9 * (start + loop.time())))
-        vars(time).update(sleep=self._sleep)
+        self._threads = Threads(loop, self.refuse)
+        self.warnings: dict[str, str] = {}  # the first of each kind
+        Clocks(loop, self.warn)
         vars(os).update(fsync=lambda descriptor: None)  # nothing here outlasts the run
-        vars(asyncio).update(run=lambda *_, **__: self.refuse("starts an event loop of its own"))
         for method in (*_SOCKET_METHODS, *(name for name in dir(loop) if name.startswith("sock_"))):
             setattr(loop, method, lambda *_, **__: self.refuse(_SOCKET))
-        threading.Thread.start = lambda _: self.refuse("starts a thread")  # type: ignore[method-assign,assignment]
-        threading.Condition.wait = lambda it, timeout=None: self._wait(it, timeout)  # type: ignore[method-assign,assignment]
+        self._refuse_processes()
+        keep_apart(lambda: getattr(loop.owner, "surroundings", None), _importing)
         _remember_signatures()
         sys.stdout = sys.stderr = _Logs(loop)
-        # Each peer gets its own functions in `random`, but a library that imported them earlier
-        # still uses the shared generator. So that one is seeded too.
-        random.seed(seed)
+        seed_process(seed)
         gc.set_threshold(50_000)  # all the peers' objects are one heap, and few are in cycles
         WATCHER.set(AuditWatcher)
         sys.addaudithook(self._hear)
 
+    def _refuse_processes(self) -> None:
+        """Refuse the ways to start a process that raise no audit event, or open a socket first."""
+
+        def refuse(*_: object, **__: object) -> NoReturn:
+            self.refuse(_PROCESS)
+
+        vars(self._loop).update(subprocess_exec=refuse, subprocess_shell=refuse)
+        BaseProcess.start = ProcessPoolExecutor.__init__ = refuse  # type: ignore[method-assign]
+        vars(import_module("multiprocessing.util")).update(spawnv_passfds=refuse)
+
+    def refuse_next_step(self, what: str) -> NoReturn:
+        """Refuse a loop that spins. It runs on until the app's code does, to show which line."""
+
+        def watch(frame: FrameType, event: str, _: object) -> None:
+            if event == "return" and is_own_file(frame.f_code.co_filename):
+                self.refuse(what, frame)
+
+        sys.setprofile(watch)
+        with suppress(Exception):
+            self._loop.run_forever()
+        sys.setprofile(None)
+        self.refuse(what)
+
+    def warn(self, what: str, frame: FrameType) -> None:
+        """Note that the app did something in this frame that may make the run unlike a lab."""
+        if what not in self.warnings:
+            self.warnings[what] = (
+                f"on the virtual clock the app {what}, at {frame.f_code.co_filename}, line "
+                f"{frame.f_lineno}. If it acts on that, the run may not repeat, and `scripnet lab` "
+                "may give another result."
+            )
+
     def refuse(self, what: str, frame: FrameType | None = None) -> NoReturn:
+        self.refuse_at(what, [*traceback.walk_stack(frame or sys._getframe())][::-1])
+
+    def refuse_at(self, what: str, stack: list[tuple[FrameType, int]]) -> NoReturn:
+        """The `stack` has frames and their lines, from the outermost call on."""
         owner = self._loop.owner
         who = f"the app at {owner.name}" if isinstance(owner, PeerIsolation) else "a peer"
-        stack = traceback.walk_stack(frame or sys._getframe())
-        own = [(at, line) for at, line in stack if is_own_file(at.f_code.co_filename)]
-        where = "".join(traceback.StackSummary.extract(reversed(own)).format()).rstrip()
+        where = _own_lines(stack) or self._whereabouts()
         advice = "Run it in real time with `scripnet lab`, or in Python `run`"
         text = f"{who} {what}, which the virtual clock cannot follow. {advice}"
         self._give_up(BadInput(f"{text}. It was at:\n{where}" if where else text))
 
-    def _sleep(self, seconds: float) -> None:
-        self._loop.slept += max(0, seconds)
-        if self._loop.slept >= (_LONGEST_SLEEP if self._loop.in_thread else BLOCKED):
-            self.refuse("blocks in time.sleep")
-
-    def _wait(self, condition: threading.Condition, timeout: float | None) -> bool:
-        """Refuse a timed wait on the main thread, as `threading.Event` and `queue.Queue` make.
-
-        No other thread could wake it, and the virtual clock would not see the time pass.
-        """
-        if timeout and threading.get_ident() == self._main:
-            self.refuse("waits for another thread")
-        return _real_wait(condition, timeout)
+    def _whereabouts(self) -> str:
+        """Where the app is, when only a library's code is running for it."""
+        if line := app.started_at(asyncio.current_task(self._loop)):
+            return f"  a task that it started at {line}"
+        if not isinstance(owner := self._loop.owner, PeerIsolation):
+            return ""
+        tasks = owner.context.copy().run(app.tasks_of_peer)
+        places = dict.fromkeys(_own_lines(app.frames_of(task)) for task in tasks)
+        return "\n".join([place for place in places if place][:_MOST_TASKS])
 
     def _hear(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event not in _HEARD or not isinstance(owner := self._loop.owner, PeerIsolation):
@@ -287,7 +312,8 @@ class ProcessPatches:
             calling = self._loop.calling if self._loop.owner else None
             before, seconds = calling, seconds + 1 if calling and calling is before else 0
             if seconds >= patience:
-                self.refuse(f"has blocked for {seconds} s", sys._current_frames()[self._main])
+                frame = sys._current_frames().get(self._threads.running)
+                self.refuse(f"has blocked for {seconds} s", frame)
 
 
 def _remember_signatures() -> None:
@@ -310,10 +336,16 @@ def _remember_signatures() -> None:
     vars(sodium).update(crypto_sign=crypto_sign, crypto_sign_open=crypto_sign_open)
 
 
+def _own_lines(stack: Iterable[tuple[FrameType, int]]) -> str:
+    own = ((frame, line) for frame, line in stack if is_own_file(frame.f_code.co_filename))
+    return "".join(traceback.StackSummary.extract(own).format()).rstrip()
+
+
 def _importing() -> bool:
     """Whether a library is being imported. The app's own modules do not count."""
-    stack = (frame.f_code for frame, _ in traceback.walk_stack(sys._getframe()))
-    module = next((code for code in stack if code.co_name == "<module>"), None)
-    return bool(
-        module and module.co_filename != sys.argv[0] and not is_own_file(module.co_filename)
-    )
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_code.co_name != "<module>":
+        frame = frame.f_back
+    if not frame or frame.f_globals.get("__name__") == "__main__":
+        return False
+    return not is_own_file(frame.f_code.co_filename)
