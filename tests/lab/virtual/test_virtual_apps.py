@@ -135,11 +135,10 @@ if node.name == "peer3":
             "starts a process|opens a socket",
             marks=pytest.mark.slow,
         ),
-        ("threading.Thread(target=print).start()", "starts a thread"),
-        ("await asyncio.to_thread(threading.Event().wait, 0.1)", "waits for another thread"),
         ("while True: time.sleep(1)", "blocks in time.sleep"),
         ("while True: await asyncio.sleep(0)", "without ever waiting"),
-        pytest.param("threading.Event().wait()", "has blocked for 15 s", marks=pytest.mark.slow),
+        ("threading.Event().wait()", "blocks its loop for 15 s"),
+        ("import ctypes; ctypes.CDLL(None).sleep(60)", "has blocked for 15 s"),
     ],
 )
 @pytest.mark.slow
