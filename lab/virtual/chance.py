@@ -59,10 +59,13 @@ def seed_process(seed: int) -> None:
     # Each peer gets its own functions in `random`, but a library that imported them earlier still
     # uses the shared generator. So that one is seeded too.
     random.seed(seed)
-    sources = {"urandom": _urandom, "getrandom": lambda size, flags=0: _urandom(size)}
+    sources: dict[str, Any] = {
+        "urandom": _urandom,
+        "getrandom": lambda size, flags=0: _urandom(size),
+    }
     present = sources.keys() & vars(os).keys()
     replace_everywhere(os, {name: Builtin(os, name, sources[name]) for name in present})
-    random.Random.seed = _seed  # type: ignore[method-assign,assignment]
+    random.Random.seed = _seed  # type: ignore[method-assign]
     vars(tempfile).update(_name_sequence=iter(lambda: _urandom(4).hex(), None))
     vars(uuid).update(_node=_HARDWARE_ADDRESS)
     _number_objects()

@@ -93,7 +93,7 @@ class Clocks:
         traveller.time_ns = lambda: EPOCH * 10**9 + self._read_ns()
         loop.shortest, loop.postpone = SHORTEST, self._postpone
         ctime, asctime = time.ctime, time.asctime
-        functions: dict[str, Callable[..., Any]] = {
+        functions: dict[str, Any] = {
             **dict.fromkeys(("monotonic", "perf_counter"), self._read),
             **dict.fromkeys(("monotonic_ns", "perf_counter_ns"), self._read_ns),
             "ctime": lambda at=None, /: ctime(time.time() if at is None else at),
