@@ -162,7 +162,7 @@ _ROWS = (
     Option("seed", WHOLE, Scope.RUN, "The same seed gives the same run.", default=1),
     Option("mix", Kind(str, "STRATEGY=N,...", gather=",".join), Scope.RUN,
            "Peers that do not comply, as in free-rider=2,altruist=10%. Also hoarder, "
-           "threshold-K and best-response."),
+           "threshold-K, tit-for-tat and best-response."),
     Option("start", Kind(Start, "START", _read_word), Scope.RUN,
            "How tokens begin: steady (the steady state), even, or lopsided (held by as few "
            "peers as the ceiling allows).", default="steady"),

@@ -28,6 +28,7 @@ from scripnet.node.hooks import Hooks
 from scripnet.node.peer import NodeState, Peer
 from scripnet.node.requests import OpenRequests, RequestGroup
 from scripnet.node.running_peer import RunningPeer
+from scripnet.node.server.exchanges import Exchanges
 from scripnet.node.server.handlers import (
     Function,
     Handler,
@@ -79,6 +80,7 @@ class Node:
         self._pickups = Pickups()
         self._listener = DirectListener(self._pickups)
         self._callbacks = PaidCallbacks()
+        self._exchanges = Exchanges()
         if threshold is not None:
             require_threshold(threshold)
         self._threshold = threshold
@@ -420,7 +422,7 @@ class Node:
         peer.server.strategy = lambda demand: trades and self._decide(demand)
         peer.carriers.broker_host = Broker.parse(self._broker, self._folder).host
         peer.server.threshold = self.threshold
-        peer.server.repeats = peer.counts.repeats
+        peer.server.repeats, peer.server.exchanges = peer.counts.repeats, self._exchanges
         peer.on_connect = CopyDetector(peer.post, peer.keeper.check_before_each_use).call
         if hooks.durable:
             peer.witness_monitor.on_look = partial(self._witnesses_seen.keep, keyring.network.id)

@@ -102,6 +102,7 @@ class Peer:
             node_state.pickups,
             node_state.callbacks,
         )
+        self.client.on_pay = lambda server: self.server.exchanges.note_got(server)
         self.witness = Witness(self.post, wallet, self.recovery)
         self.witness.on_vote = self.server.introduce
         self.escrow_holder = EscrowHolder(self.post, wallet, self.tasks, self.witness)
@@ -112,7 +113,7 @@ class Peer:
         self.archive_keeper = ArchiveKeeper(self.post, wallet, self.tasks)
         self.successor_watch = SuccessorWatch(self.post, wallet)
         self.claims = Claims(self.post, wallet, self.listen)
-        self.claims.on_claim = self.server.note_payment
+        self.claims.on_claim = self.server.note_claim
         self.listen(self.post.topics.succession, self.successor_watch.on_succession)
         self.listen(self.post.topics.settlement(self.post.me), self.successor_watch.on_settlement)
         self.post.handle(Payment, self._on_payment)

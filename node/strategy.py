@@ -1,4 +1,4 @@
-"""Whether to serve: the threshold rule, and the best response of a self-interested peer."""
+"""Whether to serve: the threshold rule, tit-for-tat, and a selfish peer's best response."""
 
 import inspect
 import math
@@ -38,6 +38,8 @@ class Demand:
     threshold: int  # this node's own, which by default is the charter's
     history: History = field(default=History(), compare=False)  # this node's own
     repeat: bool = field(default=False, compare=False)  # a fetch asks again for a declined piece
+    given: int = field(default=0, compare=False)  # services that this peer paid for or is offered
+    got: int = field(default=0, compare=False)  # services that this node has bought from this peer
 
 
 Strategy = Callable[[Demand], bool]
@@ -63,6 +65,11 @@ def require_threshold(threshold: object) -> None:
 def threshold_strategy(demand: Demand) -> bool:
     """Serve up to the threshold, as in equation (1). Open offers count: each may earn a token."""
     return demand.holding + demand.open_offers <= demand.threshold
+
+
+def tit_for_tat(demand: Demand) -> bool:
+    """Serve a peer unless it has been given more than it gave back, whatever this node holds."""
+    return demand.given <= demand.got
 
 
 @contextmanager

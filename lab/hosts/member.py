@@ -15,7 +15,7 @@ from scripnet.lab.hosts import app
 from scripnet.lab.hosts.echo import SERVICE
 from scripnet.lab.hosts.orders import HOST_VARIABLE, Ended, Fault, News, PeerState, Setup, UnderWay
 from scripnet.lab.hosts.shaping import ShapedLink
-from scripnet.lab.scenario.strategies import COMPLIANT, conduct
+from scripnet.lab.scenario.strategies import COMPLIANT, TIT_FOR_TAT, conduct
 from scripnet.node import Node, NoTokens, Refused, ScripnetError
 from scripnet.node.stats import RequestRecord
 from scripnet.node.strategy import (
@@ -24,6 +24,7 @@ from scripnet.node.strategy import (
     History,
     Strategy,
     threshold_strategy,
+    tit_for_tat,
     worthless_tokens,
 )
 from scripnet.protocol.counters import Waiting
@@ -254,6 +255,8 @@ class Member:
 
 
 def _serves(strategy: str, demand: Demand) -> bool:
+    if strategy == TIT_FOR_TAT:
+        return tit_for_tat(demand)
     own = conduct(strategy, demand.threshold).threshold
     return threshold_strategy(replace(demand, threshold=own))
 

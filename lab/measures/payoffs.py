@@ -12,7 +12,7 @@ from scripnet.designer.model.formulas import Floats
 from scripnet.lab.measures import intervals
 from scripnet.lab.measures.intervals import margin_of_mean
 from scripnet.lab.scenario.scenario import Ints, Scenario
-from scripnet.lab.scenario.strategies import APP, BEST_RESPONSE, COMPLIANT, conduct
+from scripnet.lab.scenario.strategies import APP, BEST_RESPONSE, COMPLIANT, TIT_FOR_TAT, conduct
 
 Workload = Literal["rounds", "trace", "app"]
 PeerNumbers = NDArray[np.signedinteger[Any]]  # -1 stands for no peer in particular
@@ -142,7 +142,7 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
     environment = scenario.environment
     if environment is None or scenario.start != "steady" or scenario.spread:
         return None
-    if strategy == BEST_RESPONSE or strategy in scenario.functions:
+    if strategy in (BEST_RESPONSE, TIT_FOR_TAT) or strategy in scenario.functions:
         return None
     threshold, spends = conduct(strategy, scenario.threshold)
     shares = steady_state(scenario.supply, scenario.threshold)

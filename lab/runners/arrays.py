@@ -11,9 +11,10 @@ from scripnet.designer.issuance import peer_names
 from scripnet.designer.model import formulas
 from scripnet.lab.measures.counts import MatchOutcome, Measurement, RequestLog
 from scripnet.lab.measures.recorder import Recorder
+from scripnet.lab.runners.exchanges import Exchanges
 from scripnet.lab.scenario.pickling import Player
 from scripnet.lab.scenario.scenario import Ints, Scenario, Wave, play_rounds, start_holdings
-from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, conduct
+from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, TIT_FOR_TAT, conduct
 
 Flags = NDArray[np.bool_]
 
@@ -94,17 +95,24 @@ class Players:
         self._plays[list(self._players)] = True
 
     def decide(
-        self, clients: Ints, servers: Ints, holdings: Ints, asked: Flags, willing: Flags
+        self,
+        clients: Ints,
+        servers: Ints,
+        holdings: Ints,
+        asked: Flags,
+        willing: Flags,
+        exchanges: Exchanges,
     ) -> None:
         """Put the answers of the user's strategies into `willing`.
 
         As in a real node, a strategy is asked only about clients that can pay.
         """
-        for place in np.flatnonzero(asked & self._plays[servers]):
+        places = np.flatnonzero(asked & self._plays[servers])
+        counts = (each.tolist() for each in exchanges.of(servers[places], clients[places]))
+        for place, given, got in zip(places.tolist(), *counts, strict=True):
             client, server = int(clients[place]), int(servers[place])
-            willing[place] = self._players[server].serves(
-                client, self._names[client], int(holdings[server]), int(self._thresholds[server])
-            )
+            seen = self._names[client], int(holdings[server]), int(self._thresholds[server])
+            willing[place] = self._players[server].serves(client, *seen, given=given, got=got)
 
 
 def simulate(
@@ -136,6 +144,8 @@ class _Market:
             if strategy not in (COMPLIANT, BEST_RESPONSE, *scenario.functions):
                 self._thresholds[peers], self._spends[peers] = conduct(strategy, scenario.threshold)
         self._players = Players(scenario) if scenario.functions else None
+        remembers = scenario.functions or TIT_FOR_TAT in dict(scenario.mix)
+        self._exchanges = Exchanges(scenario) if remembers else None
         learning = groups.get(BEST_RESPONSE)
         self.learners = Learners(scenario, learning) if learning else None
 
@@ -153,6 +163,8 @@ class _Market:
                 learners.hear(servers[again])
         if learners:
             learners.observe(clients, choices[0], asked, traded)
+        if self._exchanges:
+            self._exchanges.add(clients, servers, traded)
         # The cases exclude each other and TRADE is 0, so they can be summed. That is faster than
         # assigning through boolean masks, which is slow when their pattern is random.
         outcomes = (
@@ -175,6 +187,8 @@ class _Market:
         willing = below.take(servers)
         if self.learners:
             self.learners.decide(servers, self.holdings[servers], willing)
-        if self._players:
-            self._players.decide(clients, servers, self.holdings, asked, willing)
+        if exchanges := self._exchanges:
+            exchanges.decide(clients, servers, asked, willing)
+            if self._players:
+                self._players.decide(clients, servers, self.holdings, asked, willing, exchanges)
         return asked & willing

@@ -233,13 +233,15 @@ class Player:
         service: str = "echo",
         history: History = _NO_HISTORY,
         repeat: bool = False,
+        given: int = 0,
+        got: int = 0,
     ) -> bool:
         """Ask the strategy whether it serves.
 
         The client's id is made from its number, since a lab's keys are new in each run and a
         simulation has none.
         """
-        seen = service, holding, open_offers, threshold, history, repeat
+        seen = service, holding, open_offers, threshold, history, repeat, given, got
         demand = Demand(f"{client + 1:064x}", client_name, *seen)
         try:
             answer = self._function(demand)

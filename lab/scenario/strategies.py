@@ -13,6 +13,7 @@ COMPLIANT = "compliant"
 # Reports give this as the strategy of an app's peers that are not in the mix, whether the app sets
 # a strategy or keeps the default.
 APP = "app"
+TIT_FOR_TAT = "tit-for-tat"
 BEST_RESPONSE = "best-response"
 # The strategy that best-responding peers get in a baseline. A token is worth nothing there, so they
 # never serve. A user cannot give this name in a mix.
@@ -50,13 +51,15 @@ def conduct(strategy: str, threshold: int) -> Conduct:
         return Conduct(threshold)
     if strategy == UNPAID_BEST_RESPONSE:
         return Conduct(NEVER)
+    if strategy == TIT_FOR_TAT:  # its holding never stops it
+        return Conduct(ALWAYS)
     if strategy in DEVIANTS:
         return DEVIANTS[strategy]
     if own := re.fullmatch(r"threshold-(0|[1-9][0-9]{0,8})", strategy):
         return Conduct(int(own[1]))
     raise BadInput(
         f"{strategy[:40]!r} is not a strategy. Choose from {', '.join(DEVIANTS)}, "
-        f"{BEST_RESPONSE}, and threshold-K as in threshold-3"
+        f"{TIT_FOR_TAT}, {BEST_RESPONSE}, and threshold-K as in threshold-3"
     )
 
 
@@ -103,7 +106,7 @@ def _name(function: Callable[..., object], taken: Container[str]) -> str:
 def usual_name(typed: str) -> str:
     """A strategy's name, from a spelling such as `Free riders`."""
     name = re.sub(r"[ _]", "-", typed.lower()).removesuffix("s")
-    return name.replace("freerider", "free-rider")
+    return name.replace("freerider", "free-rider").replace("titfortat", TIT_FOR_TAT)
 
 
 def parse_mix(text: str, peers: int, own: Container[str] = ()) -> Mix:

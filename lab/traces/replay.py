@@ -13,7 +13,7 @@ from scripnet.designer.options import warn
 from scripnet.lab.measures.counts import MatchOutcome, Measurement, RequestLog
 from scripnet.lab.scenario.pickling import Player
 from scripnet.lab.scenario.scenario import Ints, Scenario, start_holdings
-from scripnet.lab.scenario.strategies import BEST_RESPONSE
+from scripnet.lab.scenario.strategies import BEST_RESPONSE, TIT_FOR_TAT
 from scripnet.lab.traces.names import ANYONE, Peers
 from scripnet.lab.traces.outcomes import measure
 from scripnet.lab.traces.reader import Trace
@@ -176,7 +176,10 @@ def play(
         for peer, strategy in enumerate(scenario.strategies)
         if strategy in scenario.functions
     }
+    reciprocating = {peer for peer, name in enumerate(scenario.strategies) if name == TIT_FOR_TAT}
     learners = _learners(scenario, trace)
+    watching, peers = {*players, *reciprocating}, scenario.peers
+    served: dict[int, int] = {}  # the trades of the watching peers, by server * peers + client
     counts, ages = PeerHistories(scenario.peers), Ages(trace)
     was_asked, asked = counts.was_asked, counts.asked
     could_pay, bought = counts.could_pay, counts.bought
@@ -189,11 +192,16 @@ def play(
         was_asked[server] = before + 1
         if learner := learners.get(server):
             return learner(holding, age, before, asked[server], could_pay[server], bought[server])
-        name = trace.names[client]
+        given, got = served.get(server * peers + client, 0), served.get(client * peers + server, 0)
+        if server in reciprocating:
+            return given <= got
+        name, threshold = trace.names[client], thresholds[server]
         history = History(age, before, asked[server], could_pay[server], bought[server])
-        return players[server].serves(client, name, holding, thresholds[server], history=history)
+        return players[server].serves(
+            client, name, holding, threshold, history=history, given=given, got=got
+        )
 
-    deciding = {*players, *learners}  # the peers that look at more than their holding
+    deciding = {*watching, *learners}  # the peers that look at more than their holding
     for batch in batches(scenario, trace):
         if progress:
             progress(len(outcomes), len(trace))
@@ -216,10 +224,14 @@ def play(
                         holdings[server] += price
                         outcome = trade
                         break
-            if client in deciding:
-                asked[client] += 1
-                could_pay[client] += outcome != no_token
-                bought[client] += outcome == trade
+            if deciding:
+                if client in deciding:
+                    asked[client] += 1
+                    could_pay[client] += outcome != no_token
+                    bought[client] += outcome == trade
+                if watching and outcome == trade and (client in watching or server in watching):
+                    pair = server * peers + client
+                    served[pair] = served.get(pair, 0) + 1
             outcomes.append(outcome)
             last_asked.append(server)
     if progress:

@@ -69,6 +69,7 @@ class Client:
         self._offer_seeker = offer_seeker
         self._cheats = cheats
         self.clocks = Clocks()
+        self.on_pay: Callable[[bytes], None] = lambda server: None
         self._awaited: list[bytes] = []
 
     async def request(self, order: Order, timeout: float | None) -> bytes:
@@ -123,6 +124,7 @@ class Client:
             purchase = Purchase(token, transfer, offer, order.service)
             self._wallet.results.put(purchase.id, sealed)
             self._payments.begin(purchase)
+            self.on_pay(offer.server.key)
             order.paid_to = order.request.server = offer.server.key
             self._post.feed.emit(
                 events.Spent(offer.server.key.hex(), order.service, self._keeper.holding)

@@ -12,6 +12,7 @@ from scripnet.node.messaging.calls import Post
 from scripnet.node.messaging.cheats import Cheats
 from scripnet.node.messaging.streams import Streams
 from scripnet.node.server import sales
+from scripnet.node.server.exchanges import Exchanges
 from scripnet.node.server.handlers import (
     CALLER,
     Caller,
@@ -69,6 +70,7 @@ class Server:
         self.strategy: Strategy = threshold_strategy
         self.threshold = post.network.charter.threshold
         self.repeats = Repeats()
+        self.exchanges = Exchanges()
         self._streams = streams
         self._cheats = cheats
         self._post = post
@@ -169,12 +171,13 @@ class Server:
 
     def _begin(self, sale: Sale, request: Request) -> Reason | None:
         client, threshold = sale.client, self.threshold
-        name, held = self._post.keyring.name(client), len(self._open.places(client))
-        holding = self._keeper.holding
+        name, places = self._post.keyring.name(client), self._open.places(client)
+        given, got = self.exchanges.of(client)
+        # Its open offers count as given, or a client could take many at once.
+        given += sum(each.client == client for each in places)
         repeat = self.repeats.is_repeat(client, request, self._loop.time())
-        demand = Demand(
-            client.hex(), name, request.service, holding, held, threshold, repeat=repeat
-        )
+        seen = request.service, self._keeper.holding, len(places), threshold
+        demand = Demand(client.hex(), name, *seen, repeat=repeat, given=given, got=got)
         try:
             sale.begun = agrees(self.strategy, demand)
         except Exception:
@@ -373,10 +376,11 @@ class Server:
         last_hop = wallet.last_hop(token.serial)
         self._keeper.earn(token, fresh)
         if wallet.last_hop(token.serial) > last_hop:
+            self.exchanges.note_given(token.transfer)
             wallet.database.after_commit(partial(self._note_earning, token))
         if sale:
             self._close(sale, paid=True)
-        self.note_payment(token.transfer)
+        self._note_payment(token.transfer)
         if offer is None:
             return Stored()
         if digest(offer) != token.transfer.offer or sender != token.transfer.payer:
@@ -390,7 +394,12 @@ class Server:
         if error is None:
             self.repeats.sell(token.transfer.payer, token.transfer.offer)
 
-    def note_payment(self, transfer: Transfer) -> None:
+    def note_claim(self, transfer: Transfer) -> None:
+        """Take in a payment of an earlier network, whose result is claimed only now."""
+        self.exchanges.note_given(transfer)
+        self._note_payment(transfer)
+
+    def _note_payment(self, transfer: Transfer) -> None:
         """Run the `paid` callback for the offer that this pays, once the token is on disk."""
         if self._callbacks.expects(offer := transfer.offer, transfer.payer):
             self._keeper.wallet.database.after_commit(partial(self._callbacks.tell, offer))
