@@ -210,7 +210,8 @@ class _Notes(logging.Handler):
 
 
 def log_warnings() -> None:
-    handler = _Notes(logging.WARNING)
+    handler = _Notes()
+    handler.addFilter(lambda it: it.levelno >= logging.WARNING or it.name == "scripnet.lab.record")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%H:%M:%S"))
     logging.getLogger("scripnet").addHandler(handler)
 

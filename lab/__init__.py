@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from scripnet.lab.api import Result, design_from_trace, run, simulate
+    from scripnet.lab.hosts.readings import record
     from scripnet.lab.local import local_network
     from scripnet.lab.sweeps.sweep import sweep
     from scripnet.lab.sweeps.table import SweepResult
@@ -16,6 +17,7 @@ __all__ = [
     "TracePlan",
     "design_from_trace",
     "local_network",
+    "record",
     "run",
     "simulate",
     "sweep",
@@ -27,6 +29,7 @@ _MODULES = {
     "TracePlan": "traces.design",
     "design_from_trace": "api",
     "local_network": "local",
+    "record": "hosts.readings",
     "run": "api",
     "simulate": "api",
     "sweep": "sweeps.sweep",

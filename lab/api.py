@@ -11,6 +11,7 @@ from typing import Any, Unpack
 from scripnet.designer import options
 from scripnet.designer.options import warn
 from scripnet.lab.hosts.app import Main
+from scripnet.lab.measures import readings
 from scripnet.lab.measures.run import Run
 from scripnet.lab.options import Options, SharedOptions, checked_trace, plan, read_stakes
 from scripnet.lab.report import figures, numbers, output, summary
@@ -51,6 +52,11 @@ class Result:
         if (log := self._run.requests) is None:
             raise BadInput("this run did not keep its requests: run it with requests=True")
         return [dict(zip(log.columns, row, strict=True)) for row in log.rows(self._run.labels())]
+
+    @property
+    def measures(self) -> list[dict[str, Any]]:
+        """The rows of `measures.csv`: one for each time that the app called `record`."""
+        return [dict(zip(readings.COLUMNS, row, strict=True)) for row in self._run.reading_rows()]
 
     def to_json(self) -> dict[str, Any]:
         """What the command prints with `--json`."""

@@ -131,6 +131,11 @@ def begin_peer() -> None:
     _peer.set(object())
 
 
+def this_peer() -> object:
+    """What stands for the peer of this context. It is None in a process that has only one."""
+    return _peer.get()
+
+
 def tasks_of_peer() -> list[asyncio.Task[Any]]:
     """The unfinished tasks of the app that this context belongs to."""
     app = _running_app()

@@ -221,4 +221,13 @@ class Fault(msgspec.Struct, tag=True):
     what: str
 
 
-News = Done | Ended | PeerState | UnderWay | Fault
+class Reading(msgspec.Struct, tag=True):
+    """A peer's app has called `record`."""
+
+    peer: int
+    time: float  # the second of the run
+    name: str
+    value: float
+
+
+News = Done | Ended | PeerState | UnderWay | Fault | Reading

@@ -14,7 +14,8 @@ from typing import IO, Protocol
 import msgspec
 
 from scripnet.lab.hosts import pipes, processes
-from scripnet.lab.hosts.orders import Done, Ended, Fault, News, Order, PeerState, UnderWay
+from scripnet.lab.hosts.orders import Done, Ended, Fault, News, Order, PeerState, Reading, UnderWay
+from scripnet.lab.measures.readings import Readings
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 Child = subprocess.Popen[bytes]
@@ -57,6 +58,7 @@ class HostPool:
         self.silenced: dict[int, float] = {}  # hosts that were killed, and after how long
         self.standings: dict[int, PeerState] = {}
         self.faults: dict[int, str] = {}
+        self.readings = Readings()
         self._refs, self._ref = itertools.count(1), -1
         self._awaited: set[int] = set()
         self._answers: dict[int, Done] = {}
@@ -111,6 +113,8 @@ class HostPool:
                     self._awaited.discard(host)
             case UnderWay():
                 self.on_under_way(news)
+            case Reading(peer, second, name, value):
+                self.readings.add(peer, second, name, value)
             case Fault(peer, what):
                 self.faults.setdefault(peer, what)
             case None if host in self.alive:

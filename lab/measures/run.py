@@ -1,7 +1,7 @@
 """A finished run: what its JSON, its tables and its page are all made from."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ from scripnet.designer.issuance import peer_names
 from scripnet.lab.measures.audit import Audit
 from scripnet.lab.measures.baseline import Baseline
 from scripnet.lab.measures.counts import Measurement, RequestLog
+from scripnet.lab.measures.readings import Readings, Recorded, group_names
 from scripnet.lab.measures.table import JSON, PEERS, ROUNDS, measures, values
 from scripnet.lab.measures.timing import Pace, Timing
 from scripnet.lab.scenario.scenario import Scenario
@@ -42,6 +43,7 @@ class Run:
     """In a run that is meant as a baseline, the peers at which tokens did bind."""
     warnings: tuple[str, ...] = ()
     """What the app did that the virtual clock could not follow."""
+    readings: Readings = field(default_factory=Readings)
 
     @property
     def scenario(self) -> Scenario:
@@ -82,6 +84,15 @@ class Run:
     def members(self) -> Iterator[tuple[Any, ...]]:
         """A row of `peer_columns` for each peer."""
         return zip(*(measure.read(self) for measure in measures(PEERS, self)), strict=True)
+
+    @cached_property
+    def recorded(self) -> dict[str, Recorded]:
+        """The app's own measures, by name."""
+        return self.readings.summary(self.scenario.groups)
+
+    def reading_rows(self) -> Iterator[tuple[Any, ...]]:
+        if self.readings:
+            yield from self.readings.rows(self.labels(), group_names(self.scenario.groups))
 
     def to_json(self) -> dict[str, Any]:
         return values(JSON, self)

@@ -46,7 +46,7 @@ def perform_here(
     if experiment.place != "arrays":
         with network.running(experiment, tell, virtual) as nodes:
             finished = _run_among_nodes(nodes, experiment, log, progress)
-            finished = replace(finished, ran_short=nodes.ran_short())
+            finished = replace(finished, ran_short=nodes.ran_short(), readings=nodes.pool.readings)
     else:
         with worthless_tokens() if scenario.unbound else nullcontext():
             if isinstance(workload, Trace):
