@@ -22,6 +22,7 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 FOLDER = "the-app"
 MOST = 100 << 20  # bytes
 
+_IMAGE = "the image"
 _TOOLS = ("__pycache__", "node_modules")
 # A folder that holds one of these is a venv, a Conda environment, a network's folder, a home or a
 # Compose project that we wrote. It is left out of the image.
@@ -51,7 +52,8 @@ class Bundle(NamedTuple):
         return f"/opt/src/{FOLDER}/{self.name}"
 
 
-def pack(app: Path, tell: Callable[[str], None] = lambda news: None) -> Bundle:
+def pack(app: Path, tell: Callable[[str], None] = lambda news: None, into: str = _IMAGE) -> Bundle:
+    """The app's folder without its secrets. Only an image installs what it requires."""
     root, room = app.parent, MOST
     files, withheld = {app.name: app.read_bytes()}, []
     for folder, folders, names in os.walk(root):
@@ -68,7 +70,7 @@ def pack(app: Path, tell: Callable[[str], None] = lambda news: None) -> Bundle:
             elif path.is_file():
                 if (room := room - path.stat().st_size) < 0:
                     raise BadInput(
-                        f"{root} holds over {MOST >> 20} MB, all of which would go into the image. "
+                        f"{root} holds over {MOST >> 20} MB, all of which would go into {into}. "
                         "Give the app a folder of its own"
                     )
                 if _PRIVATE_KEY.search(content := path.read_bytes()):
@@ -77,9 +79,10 @@ def pack(app: Path, tell: Callable[[str], None] = lambda news: None) -> Bundle:
                     files[name] = content
     if withheld:
         more = ", ..." if len(withheld) > 10 else ""
-        tell(f"Left out of the image: {', '.join(withheld[:10])}{more}")
+        tell(f"Left out of {into}: {', '.join(withheld[:10])}{more}")
     listed = root / "requirements.txt"
-    return Bundle(app.name, files, wheels.read(listed) if listed.is_file() else [])
+    needs = wheels.read(listed) if into == _IMAGE and listed.is_file() else []
+    return Bundle(app.name, files, needs)
 
 
 def _is_marked(path: Path) -> bool:

@@ -12,6 +12,7 @@ from typing import IO, NoReturn
 
 HOST = "scripnet.lab.hosts.host"
 GRACE = 5.0  # seconds for a child to stop by itself
+FORKS = sys.platform == "linux"  # Windows cannot fork, and on macOS the system's libraries may not
 
 _RUN_MODULE = (
     "import json, runpy, sys; sys.path[:] = json.loads(sys.argv.pop(1)); "

@@ -119,8 +119,16 @@ def sweep(
         report = progress or (lambda done, total: None)
         report(0, len(listed))
         with closing(perform_all(experiments, tell)) as runs:
+            ended: dict[int, Any] = {}
+
+            def run(index: int) -> Any:
+                while index not in ended:
+                    ended.update([next(runs)])
+                return ended.pop(index)
+
+            indexes = iter(range(len(experiments)))
             for value, (where, _), (point, each) in zip(listed, prepared, planned, strict=True):
-                measured = [measure(point, experiment, next(runs)) for experiment in each]
+                measured = [measure(point, one, run(next(indexes))) for one in each]
                 rows = [row for row, _ in measured] or [point.row]
                 by_value.append([_labelled(row, name, value.cell) for row in rows])
                 warned = (remark for _, remarks in measured for remark in remarks if remark.warned)
