@@ -46,6 +46,7 @@ from scripnet.node.transport.address import Broker, Urls, usual_broker, working_
 from scripnet.node.transport.link import MqttLink
 from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.files import SERVICE as FILE_SERVICE
 
 H = TypeVar("H", bound=Function)
 Several = list[str] | list[SharedFile] | list[str | SharedFile] | tuple[str | SharedFile, ...]
@@ -244,7 +245,7 @@ class Node:
         order.direct, order.wait = self._direct, wait
         async with self._hooks.around_request():
             running_peer = self._running_peer
-            with RequestGroup(self._requests) as group:
+            with RequestGroup(self._requests, service) as group:
                 order.request = group.open[0][0]
                 order.lacks_token = lambda lacks: group.queue_waits_for(
                     "no_token" if lacks else None
@@ -387,7 +388,7 @@ class Node:
     ) -> list[Fetched]:
         async with self._hooks.around_request():
             running_peer, direct = self._running_peer, direct or self._direct
-            with RequestGroup(self._requests, len(wanted), whole_run) as group:
+            with RequestGroup(self._requests, FILE_SERVICE, len(wanted), whole_run) as group:
                 return await running_peer.across(
                     lambda left: running_peer.files.fetch_all(
                         wanted, into, progress, left, group, quote, direct, umask

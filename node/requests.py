@@ -71,9 +71,12 @@ class RequestGroup:
     counted again.
     """
 
-    def __init__(self, node: OpenRequests, arguments: int = 1, whole_run: bool = False) -> None:
+    def __init__(
+        self, node: OpenRequests, service: str, arguments: int = 1, whole_run: bool = False
+    ) -> None:
         """With `whole_run` the call is all that a command does, so cancelling it ends a run."""
-        self._node, self._whole_run = node, whole_run
+        self._node, self._service, self._whole_run = node, service, whole_run
+        self.files: dict[Item, str] = {}  # a fetch names its items here, for their records
         self._now = asyncio.get_running_loop().time
         self._began = self._queue_since = self._now()
         self._queue_waits_for: Cause = None
@@ -94,17 +97,17 @@ class RequestGroup:
         if not self.under_way:
             return
         left = [
-            (request, self._waits_for(item, piece))
+            (item, request, self._waits_for(item, piece))
             for item, pieces in self.open.items()
             for piece, request in pieces.items()
         ]
-        began, records = self._recorded or any(request.server for request, _ in left), []
+        began, records = self._recorded or any(request.server for _, request, _ in left), []
         if error is not None and (began or not isinstance(error, BadInput)):
             run_ended = self._ends_run(error)
             outcome = None if run_ended else outcome_of(error)
             records = [
-                self._record(request, outcome or cause or "failed", run_ended and not cause)
-                for request, cause in left
+                self._record(item, request, outcome or cause or "failed", run_ended and not cause)
+                for item, request, cause in left
             ]
             if isinstance(error, ScripnetError):
                 error.outcome = Counter(record.outcome for record in records).most_common(1)[0][0]
@@ -150,21 +153,21 @@ class RequestGroup:
     def traded(self, item: Item, piece: int = 0) -> None:
         if request := self.open.get(item, {}).pop(piece, None):
             self.under_way -= 1
-            self._tell(self._record(request, "trades"))
+            self._tell(self._record(item, request, "trades"))
 
     def _waits_for(self, item: Item, piece: int) -> Cause:
         hold = self._holds.get(item)
         return hold.started.get(piece, hold.queue) if hold else self._queue_waits_for
 
     def _record(
-        self, request: OpenRequest, outcome: Outcome, cut_short: bool = False
+        self, item: Item, request: OpenRequest, outcome: Outcome, cut_short: bool = False
     ) -> RequestRecord:
         self._recorded = True
         token_wait, seconds = self.token_wait - request.had_token, self._now() - self._began
         server = request.server.hex() if request.server else None
-        return RequestRecord(
-            self._began, outcome, server, seconds, max(0.0, token_wait), request.size, cut_short
-        )
+        took = seconds, max(0.0, token_wait), request.size
+        asked = self._service, self.files.get(item)
+        return RequestRecord(self._began, outcome, server, *took, cut_short, *asked)
 
     def _tell(self, *ended: RequestRecord) -> None:
         """Tell the node what has changed. The work does not grow with the number of pieces."""

@@ -114,6 +114,8 @@ class RequestRecord(msgspec.Struct, frozen=True, array_like=True):
     token_wait: float  # the part of `seconds` that was spent with no token to spend
     size: int  # bytes of result that arrived, plus the argument's for a trade of a service
     cut_short: bool = False  # it was getting on when the run ended, and is in no other count
+    service: str = ""
+    file: str | None = None  # of a piece; until a file is found, the name that was asked for
 
 
 @dataclass(frozen=True)

@@ -44,10 +44,17 @@ class Run:
     warnings: tuple[str, ...] = ()
     """What the app did that the virtual clock could not follow."""
     readings: Readings = field(default_factory=Readings)
+    baseline_run: "Run | None" = None
+    """The run that `baseline` was judged from, with its own rows."""
 
     @property
     def scenario(self) -> Scenario:
         return self.measurement.scenario
+
+    @property
+    def sound_baseline(self) -> "Run | None":
+        """The baseline's run, unless nothing may be concluded from it."""
+        return None if self.baseline and self.baseline.failure else self.baseline_run
 
     def labels(self) -> Sequence[str]:
         return self.names or peer_names(self.scenario.peers)
@@ -90,9 +97,26 @@ class Run:
         """The app's own measures, by name."""
         return self.readings.summary(self.scenario.groups)
 
+    @property
+    def left_out(self) -> list[str]:
+        """Warnings of recorded values that were not kept."""
+        found = [self.readings.warning] if self.readings.warning else []
+        if (free := self.baseline_run) and not found:
+            found += [f"In the baseline: {warning}" for warning in free.left_out]
+        return found
+
     def reading_rows(self) -> Iterator[tuple[Any, ...]]:
         if self.readings:
             yield from self.readings.rows(self.labels(), group_names(self.scenario.groups))
+
+    @property
+    def holding_columns(self) -> tuple[str, ...]:
+        return "round", "peer", "group", "holding", *(["seconds"] if self.app else [])
+
+    def holding_rows(self) -> Iterator[tuple[Any, ...]]:
+        measured = self.measurement
+        for row in measured.over_time.rows(self.labels()):
+            yield (*row, round(measured.seconds * row[0] / measured.rounds, 6)) if self.app else row
 
     def to_json(self) -> dict[str, Any]:
         return values(JSON, self)

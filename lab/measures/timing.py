@@ -36,6 +36,9 @@ class Timing:
     """The share of the peers' online time in which they had a request that waited."""
     stalled: float | None = None
     """The second at which trade ended, if requests went on waiting or being turned away."""
+    centiles: tuple[float, ...] = ()
+    trade_centiles: tuple[float, ...] = ()
+    """The percentiles 0 to 99 of the durations of all requests, and of trades."""
 
 
 class Stopwatch:
@@ -104,9 +107,12 @@ class Stopwatch:
         )
         waiting = self._waiting_seconds / self._online_seconds if self._online_seconds else 0.0
         cut_short = self._cut_short, self._oldest_cut_short
-        return Timing(
-            durations, trades, waits, self._bytes, *cut_short, round(waiting, 6), self._stalled()
+        held_up = round(waiting, 6), self._stalled()
+        every, traded = (
+            tuple(np.percentile(each, np.arange(100)).tolist()) if each else ()
+            for each in (self._durations, self._trades)
         )
+        return Timing(durations, trades, waits, self._bytes, *cut_short, *held_up, every, traded)
 
     def _stalled(self) -> float | None:
         now, last_trade = self._now(), self._lull.began

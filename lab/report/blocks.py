@@ -46,12 +46,13 @@ class Curve(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """Shares over time, from 0 to `length` of `unit`."""
+    """Curves over time, from 0 to `length` of `unit`."""
 
     title: str
     length: float
     unit: str
     curves: Sequence[Curve]
+    shares: bool = True  # or else its values are amounts, which are drawn from zero
 
 
 class Payoff(NamedTuple):

@@ -36,7 +36,7 @@ def axis(low: float, high: float, least_step: float = 1e-4) -> Axis:
 
 def over_time(chart: Chart) -> str:
     values = [y for curve in chart.curves for _, y in curve.points]
-    up = axis(min(values), max(values))
+    up = axis(min(values), max(values)) if chart.shares else axis(0, max(values), 0.1)
     ticks = axis(0, chart.length, 1 if isinstance(chart.length, int) else 0.01).ticks
     across = Axis(0, chart.length, [tick for tick in ticks if tick <= chart.length])
     paths = ""
@@ -46,7 +46,7 @@ def over_time(chart: Chart) -> str:
     plot = f'<svg viewBox="0 0 100 100" preserveAspectRatio="none">{paths}</svg>'
     labels = _below((across.at(tick), f"{tick:,.10g}") for tick in across.ticks)
     key = [(curve.style, curve.label) for curve in chart.curves]
-    return _chart(chart.title, key, _grid(up) + plot + labels, chart.unit)
+    return _chart(chart.title, key, _grid(up, chart.shares) + plot + labels, chart.unit)
 
 
 def histogram(shown: Histogram) -> str:
@@ -120,13 +120,22 @@ def _chart(title: str, key: Iterable[tuple[str, str]], body: str, unit: str) -> 
     )
 
 
-def _grid(up: Axis) -> str:
+def _grid(up: Axis, shares: bool = True) -> str:
     levels = ((f"{100 - up.at(tick):.2f}%", tick) for tick in up.ticks)
     return "".join(
         f'<line class="grid" x2="100%" y1="{level}" y2="{level}"/>'
-        f'<text x="-8" y="{level}" dy="4" text-anchor="end">{100 * tick:g}%</text>'
+        f'<text x="-8" y="{level}" dy="4" text-anchor="end">'
+        f"{f'{100 * tick:g}%' if shares else _short(tick)}</text>"
         for level, tick in levels
     )
+
+
+def _short(amount: float) -> str:
+    """An amount in the few characters that fit beside a chart."""
+    for size, letter in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if amount >= size:
+            return f"{amount / size:g}{letter}"
+    return f"{amount:g}"
 
 
 def _below(labels: Iterable[tuple[float, str]]) -> str:

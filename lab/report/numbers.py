@@ -10,6 +10,11 @@ def number(value: float | None) -> str:
     return "-" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:z,.2f}"
 
 
+def significant(value: float) -> str:
+    """A number of any size, to four digits or else whole."""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:z.4g}"
+
+
 def counted(count: int, noun: str) -> str:
     if count != 1:
         noun += "es" if noun.endswith("ch") else "s"

@@ -17,6 +17,7 @@ from scripnet.node.peer import Peer
 from scripnet.node.requests import OpenRequests, RequestGroup
 from scripnet.node.tasks import Clocks, log, require_plain
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.files import SERVICE
 
 T = TypeVar("T")
 # Each shared path, with its upload limit and its exclusions.
@@ -91,7 +92,7 @@ class Files:
         timeout: float | None,
     ) -> Path:
         """Fetch one file for a peer that has no `Node` around it, as in the fault simulator."""
-        with RequestGroup(OpenRequests(self._counts)) as group:
+        with RequestGroup(OpenRequests(self._counts), SERVICE) as group:
             return (await self.fetch_all([file], into, progress, timeout, group))[0].path
 
     async def fetch_all(

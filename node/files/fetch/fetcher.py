@@ -185,6 +185,7 @@ class Fetcher:
         local, retries = LocalPieces(self._home, self._piece_size), Retries(self._peer, tally)
         fetch = FetchState(TargetNames(into), umask, tally, group, direct, local, retries)
         self._fetches[id(fetch)] = fetch
+        group.files.update(enumerate(it if isinstance(it, str) else it.name for it in wanted))
         try:
             for note in self._downloads.glob(f"*/{target.NOTE}"):
                 if note.parent.name not in self._locks:
@@ -244,6 +245,7 @@ class Fetcher:
             return []
         fetch.layout.reserve(entry.path for entry in entries)
         for entry in entries:
+            fetch.group.files.setdefault(entry.file.id, entry.file.name)
             content = fetch.contents.setdefault(entry.file.id, Content(entry.file))
             content.places[entry] = await in_thread(partial(find_saved, content, entry, fetch))
         named = [fetch.contents[id_] for id_ in dict.fromkeys(it.file.id for it in entries)]
