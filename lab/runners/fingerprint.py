@@ -116,8 +116,6 @@ class _Part:
 
     def __new__(cls, *arguments: object, **keywords: object) -> "_Part":
         part = super().__new__(cls)
-        if "._make_skeleton_" in cls.__name__:  # cloudpickle gives each class a random id
-            arguments = arguments[:-2]
         part.notes, part.number = [cls.__name__, arguments, keywords], len(cls.built)
         cls.built.append(part)
         return part
@@ -138,11 +136,17 @@ def _outline(pickled: bytes) -> str:
     """Describe what a pickle holds, without running any of it."""
     built: list[_Part] = []
 
+    def kind(name: str) -> type[_Part]:
+        return type(name, (_Part,), {"built": built})
+
+    def copied_class(*arguments: object) -> type[_Part]:
+        return kind(repr(kind("class")(*arguments[:-2])))  # without cloudpickle's random id for it
+
     class Reader(pickle.Unpickler):
         def find_class(self, module: str, name: str) -> Any:
             if (module, name) == ("marshal", "loads"):
                 return marshal.loads
-            return type(f"{module}.{name}", (_Part,), {"built": built})
+            return copied_class if name.startswith("_make_skeleton_") else kind(f"{module}.{name}")
 
     whole = Reader(io.BytesIO(pickled)).load()
     return _describe([whole, [part.notes for part in built]])

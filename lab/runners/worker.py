@@ -19,6 +19,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from queue import SimpleQueue
 from time import monotonic  # this stays the real clock after `time.monotonic` is patched
 from typing import NoReturn
@@ -78,6 +79,8 @@ def _main() -> None:
             if hosts:
                 hosts.dismiss()
             send(error)
+        except MemoryError:
+            give_up(ScripnetError("the simulation ran out of memory. Make the run smaller"))
         except Exception:  # send the traceback, since stderr may be a peer's log by now
             give_up(ScripnetError(f"the simulation failed:\n{traceback.format_exc().rstrip()}"))
 
@@ -91,6 +94,7 @@ def _main() -> None:
 
 def _in_a_copy(work: Callable[[], None]) -> int:
     """Do the work in a fork with a temporary folder of its own, and give its exit code."""
+    import_module("scipy.special")  # each copy would import it again, for its run's intervals
     scratch, (lifeline, held) = tempfile.mkdtemp(), os.pipe()
     gc.freeze()  # or the copy's collector would write to every page that the two share
     # Python warns of forking beside a thread, but ours only reads a pipe that the copy never uses.
