@@ -110,6 +110,12 @@ def main() -> None:
     except (ScripnetError, OSError) as error:
         complain(str(error))
         sys.exit(2 if isinstance(error, BadInput) else 1)
+    except (MemoryError, ImportError) as error:
+        # The second is how a library fails to load when the address space is used up.
+        if isinstance(error, ImportError) and "failed to map segment" not in str(error):
+            raise
+        complain("out of memory. Make the job smaller, or allow it more memory")
+        sys.exit(1)
     finally:
         if pipe_closed.is_set():
             sys.exit(141)  # as a shell reports a death by SIGPIPE

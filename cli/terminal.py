@@ -24,6 +24,9 @@ from scripnet.protocol.names import first_few, is_harmful
 LONG = 600  # seconds
 SAMPLE = 3.0  # seconds of work from which a job's pace is judged
 APP_SAMPLE = 30.0  # longer for an app, whose peers are busiest in its first seconds
+_STEADY = 1.3  # two paces agree if they are within this factor
+_PATIENCE = 120.0  # seconds after which even a pace that keeps changing is judged
+_FAR_OFF = 1.7  # an estimate that is off by this factor is corrected
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
@@ -37,10 +40,11 @@ pipe_closed = threading.Event()
 
 
 class LongJobNotice:
-    """Warns once that a job will be long.
+    """Warns that a job will be long, and says how long once its own pace shows that.
 
-    It does so at the start if the `expected` seconds exceed LONG, or else as soon as the job's pace
-    shows that it will take so long.
+    A job's first steps are often far slower than the rest, as when peers find each other. So its
+    pace is taken in ever longer stretches, and counts only when two in a row agree. If the estimate
+    later proves far off, it is corrected.
     """
 
     def __init__(
@@ -50,22 +54,51 @@ class LongJobNotice:
         clock: Callable[[], float] = time.monotonic,
         sample: float = SAMPLE,
     ) -> None:
+        """`expected` seconds are too rough to show, but above LONG they warn at once."""
         self._tell, self._clock, self._sample = tell, clock, sample
-        self._began, self._told = clock(), False
-        self._judge(expected)
+        self._told = 0.0  # the seconds of the latest estimate that was shown
+        self._warned = expected > LONG
+        self._begin()
+        if self._warned:
+            tell("This is a long job. Ctrl-C stops it.")
 
     def advance(self, done: int, total: int) -> None:
         if not done:  # what came before was setting up
-            self._began = self._clock()
-        elif done < total and (spent := self._clock() - self._began) >= self._sample:
-            self._judge(round(spent) * total // done, " at its pace so far")
+            return self._begin()
+        spent, (then, done_then) = self._clock() - self._began, self._stretch
+        if not done_then < done < total or spent - then < max(self._sample, then) / 2:
+            return None
+        before, self._pace = self._pace, (spent - then) / (done - done_then)
+        self._stretch = spent, done
+        if before and (_within(before, self._pace, _STEADY) or spent > _PATIENCE):
+            self._judge(spent + self._pace * (total - done))
+        return None
 
-    def _judge(self, seconds: int, basis: str = "") -> None:
-        if seconds > LONG and not self._told:
-            self._told = True
-            minutes = seconds // 60
-            length = f"{minutes} minutes" if minutes < 120 else f"{minutes // 60:,} hours"
-            self._tell(f"This is a long job: roughly {length}{basis}. Ctrl-C stops it.")
+    def _begin(self) -> None:
+        self._began = self._clock()
+        self._stretch = 0.0, 0  # the seconds spent and the steps done when this stretch began
+        self._pace = 0.0  # seconds a step in the stretch before
+
+    def _judge(self, seconds: float) -> None:
+        if self._told and _within(self._told, seconds, _FAR_OFF):
+            return
+        if self._warned:
+            self._tell(f"At its pace now, it takes roughly {_length(seconds)} in all.")
+        elif seconds > LONG:
+            length = _length(seconds)
+            self._tell(f"This is a long job: roughly {length} at its pace so far. Ctrl-C stops it.")
+        else:
+            return
+        self._warned, self._told = True, seconds
+
+
+def _within(one: float, other: float, factor: float) -> bool:
+    return max(one, other) <= factor * min(one, other)
+
+
+def _length(seconds: float) -> str:
+    minutes = max(1, round(seconds / 60))
+    return count(minutes, "minute") if minutes < 120 else f"{minutes // 60:,} hours"
 
 
 def simulating(peers: int, rounds: int) -> int:

@@ -74,7 +74,8 @@ def test_a_job_is_called_long_once_by_its_pace(total, told):
     for done in range(total + 1):
         now = 100 + 4 * done
         pace.advance(done, total)
-        assert said == [f"This is a long job: roughly {t}. Ctrl-C stops it." for t in told if done]
+        due = told if done >= 2 else []  # one step alone does not show a steady pace
+        assert said == [f"This is a long job: roughly {t}. Ctrl-C stops it." for t in due]
 
 
 def test_a_long_simulation_says_so_before_it_starts(run, monkeypatch):
