@@ -11,9 +11,10 @@ from enum import Enum, StrEnum, auto
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from scripnet.lab.scenario import groups
 from scripnet.lab.scenario.lines import QUANTITIES
 from scripnet.protocol.errors import BadInput
-from scripnet.protocol.notation import duration
+from scripnet.protocol.notation import duration, parse_size
 
 APP_SECONDS = 20
 
@@ -46,6 +47,8 @@ class Kind(NamedTuple):
     """Writes a number with its unit, if a bare number would be refused."""
     gather: Callable[[list[str]], Any] | None = None
     """For a flag that may be repeated, makes one keyword of all its values."""
+    scatter: Callable[[Any], list[str]] | None = None
+    """The reverse of `gather`, where that makes a dict."""
 
 
 @dataclass(frozen=True)
@@ -64,15 +67,19 @@ class Option:
     """Whether it can apply to a network that runs until it is stopped, as a Compose project's."""
     secret: bool = False
     """Whether a value may hold a password, and so must never be repeated."""
+    typed: str = ""
+    """The flag's name, if it is not the keyword's."""
 
     @property
     def flag(self) -> str:
-        return f"--{self.name.replace('_', '-')}"
+        return f"--{self.typed or self.name.replace('_', '-')}"
 
     def words(self, value: Any) -> list[str]:
         """The words of a command line that give this value."""
         if value is True:
             return [self.flag]
+        if self.kind.scatter:
+            return [word for each in self.kind.scatter(value) for word in (self.flag, each)]
         if not isinstance(value, tuple | list):
             return [self.flag, str(value)]
         if self.kind.gather:
@@ -126,6 +133,8 @@ WHOLE = Kind(int, "N", _read_whole)
 NUMBER = Kind(float, "NUMBER", lambda name, item: float(read_number(name, item)))
 NUMBER_OR_RANGE = NUMBER._replace(type=str)
 FILE = Kind(Path, "FILE")
+_GROUPS = Kind(str, "NAME=N,KEY=VALUE", gather=groups.read_groups, scatter=groups.spell_groups)
+_SETTINGS = Kind(str, "NAME=VALUE", gather=groups.read_settings, scatter=groups.spell_settings)
 
 _WHO = {"trace": "a trace says who the members are"}
 
@@ -163,6 +172,10 @@ _ROWS = (
     Option("mix", Kind(str, "STRATEGY=N,...", gather=",".join), Scope.RUN,
            "Peers that do not comply, as in free-rider=2,altruist=10%. Also hoarder, "
            "threshold-K, tit-for-tat and best-response."),
+    Option("groups", _GROUPS, Scope.RUN,
+           "Peers with a name and their own values, as in crowd=40%,arrive=5m..6m. The keys are "
+           f"{', '.join(groups.KEYS)} and the app's settings. Repeat it for each group.",
+           typed="group"),
     Option("start", Kind(Start, "START", _read_word), Scope.RUN,
            "How tokens begin: steady (the steady state), even, or lopsided (held by as few "
            "peers as the ceiling allows).", default="steady"),
@@ -212,6 +225,11 @@ _ROWS = (
     Option("seconds", Kind(str, "SECONDS", lambda _, item: float(read_seconds(item))), Scope.NODES,
            f"How long the app runs, as in 90, 5m or 1h. By default {APP_SECONDS}.",
            lasting=False, needs={"app": "is how long an app runs"}),
+    Option("settings", _SETTINGS, Scope.NODES,
+           "Give a keyword of the app's `main` a value, as in cache=20. Repeat it for each.",
+           needs={"app": "gives an app a setting"}, typed="set"),
+    Option("bytes_per_token", Kind(str, "SIZE", lambda _, item: parse_size(str(item))), Scope.NODES,
+           "How much of a file one token buys, as in 256KiB. By default 64MiB."),
     Option("witnesses", WHOLE, Scope.NODES,
            "Add this many members that only witness. They hold no tokens and are the whole pool.",
            default=0),

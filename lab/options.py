@@ -5,6 +5,7 @@ import math
 import os
 import shlex
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from scripnet.designer import options
@@ -14,7 +15,10 @@ from scripnet.lab import option_table
 from scripnet.lab.containers.engine import require_ports
 from scripnet.lab.experiment import App, Experiment, Place
 from scripnet.lab.hosts.app import Main, check, check_function
+from scripnet.lab.hosts.settings import require_taken
 from scripnet.lab.option_table import OPTIONS, Scope, read_half_life, read_seconds, within
+from scripnet.lab.scenario import groups
+from scripnet.lab.scenario.groups import GivenGroups, GivenSettings, Traits
 from scripnet.lab.scenario.lines import Lines
 from scripnet.lab.scenario.pickling import pack
 from scripnet.lab.scenario.population import Stakes
@@ -30,7 +34,9 @@ from scripnet.lab.traces import design, replay
 from scripnet.lab.traces.names import ANYONE
 from scripnet.lab.traces.reader import GivenTrace, Trace, read_trace
 from scripnet.node.transport.address import Broker
+from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.notation import parse_size
 
 Range = str | tuple[str, str] | None
 
@@ -42,6 +48,9 @@ class SharedOptions(ProtocolOptions, total=False):
     rounds: int
     seed: int
     mix: GivenMix | None
+    groups: GivenGroups | None
+    settings: GivenSettings | None
+    bytes_per_token: int | str | None
     start: str
     roster: str | os.PathLike[str] | None
     encoding: str | None
@@ -82,6 +91,10 @@ def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     given = accept(function, keywords)
     if isinstance(given.get("columns"), list | tuple):
         given["columns"] = ",".join(map(str, given["columns"]))
+    for name, read in (("groups", groups.read_groups), ("settings", groups.read_settings)):
+        given[name] = read(given.get(name))
+        if not given[name]:
+            del given[name]
     _refuse_what_cannot_apply(function, given)
     app = _app(given) if "app" in given else None
     workload = checked_trace(given) if "trace" in given else app
@@ -91,7 +104,9 @@ def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     starts_even = isinstance(workload, Trace) or function == "compose"
     given.setdefault("start", "even" if starts_even else OPTIONS["start"].default)
     mix, functions = spell_mix(given.get("mix"))
-    scenario, place = _scenario(given, workload, mix, functions), _place(function, given)
+    scenario = _scenario(given, workload, mix, functions, bool(app) or function == "compose")
+    place = _place(function, given, scenario)
+    _require_settings(scenario, app, given.get("app"))
     _require_strategies(scenario, workload, place)
     if place == "containers":
         require_ports(scenario.peers + scenario.witnesses, live_page=function == "compose")
@@ -101,6 +116,7 @@ def plan(function: str, keywords: Mapping[str, Any]) -> Experiment:
     requests = bool(given.get("requests"))
     if not isinstance(baseline := given.get("baseline", False), bool):
         raise BadInput(f"baseline is True or False, not {baseline!r:.40}")
+    _warn_of_absences(scenario, app.seconds if app else given.get("rounds"), function)
     return Experiment(scenario, workload, place, given.get("broker"), requests, command, baseline)
 
 
@@ -112,10 +128,12 @@ def protocol_setting(given: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in setting.items() if value is not None}
 
 
-def _place(function: str, given: Mapping[str, Any]) -> Place:
+def _place(function: str, given: Mapping[str, Any], scenario: Scenario) -> Place:
     if function != "simulate":
         return "containers" if given.get("docker") or function == "compose" else "processes"
-    return "virtual" if any(option.name in given for option in within(Scope.NODES)) else "arrays"
+    for_nodes = any(option.name in given for option in within(Scope.NODES))
+    by_group = any(own.lines or own.arrive or own.stay for own in scenario.traits.values())
+    return "virtual" if for_nodes or by_group else "arrays"
 
 
 def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
@@ -123,8 +141,13 @@ def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
         option_table.refuse_real_time(given, "use `scripnet lab`, or in Python `run`")
     option_table.require_compatible(given)
     _require_half_life(function, given)
+    if "bytes_per_token" in given and "app" not in given and function != "compose":
+        raise BadInput(
+            "--bytes-per-token prices files, and rounds and traces have none: give --app too"
+        )
     rho = options.number("rho", given.get("rho", options.RHO))
-    steps_by_rho = "trace" in given and "uptime" in given
+    keys = {*given, *(key for values in given.get("groups", {}).values() for key in values)}
+    steps_by_rho = "trace" in given and keys & {"uptime", "arrive", "stay"}
     workload = {"app", "trace"} & given.keys()
     if rho != options.RHO and workload and "beta" not in given and not steps_by_rho:
         raise BadInput(
@@ -138,7 +161,8 @@ def _require_half_life(function: str, given: Mapping[str, Any]) -> None:
     # The mix is read as text, since a sweep's mix may name the group and give it no peers.
     mix, functions = spell_mix(given.get("mix"))
     names = {part.partition("=")[0].strip() for part in (mix or "").split(",")} - functions.keys()
-    best_responds = BEST_RESPONSE in map(usual_name, names)
+    by_group = [groups.strategy_named(*group) for group in given.get("groups", {}).items()]
+    best_responds = BEST_RESPONSE in (*map(usual_name, names), *by_group)
     timed = "trace" in given or "app" in given or function == "compose"
     if "half_life" not in given:
         if best_responds and timed:
@@ -198,6 +222,7 @@ def _scenario(
     workload: Trace | App | None,
     mix: str | None,
     functions: Mapping[str, bytes],
+    in_seconds: bool,
 ) -> Scenario:
     if isinstance(workload, Trace):
         peers, names = len(workload.names), workload.names
@@ -209,6 +234,11 @@ def _scenario(
     drawn = Lines.from_options(given)
     stakes = read_stakes(given.get("ratio"), given["half_life"]) if "half_life" in given else None
     terms = _terms(peers, given, workload, stakes)
+    functions = dict(functions)
+    traits = _traits(given.get("groups", {}), functions, drawn, in_seconds)
+    amounts = spell_mix({name: own["peers"] for name, own in given.get("groups", {}).items()})[0]
+    sizes = ",".join(text for text in (amounts, mix) if text is not None)
+    flag = "--mix" if not traits else "--group" if mix is None else "--group with --mix"
     return Scenario(
         peers,
         terms.tokens,
@@ -217,7 +247,7 @@ def _scenario(
         given["seed"],
         options.number("rho", given.get("rho", options.RHO)),
         terms.environment,
-        () if mix is None else parse_mix(mix, peers, functions),
+        parse_mix(sizes, peers, {*functions, *traits}, flag) if traits or mix is not None else (),
         str(given["start"]),
         functions,
         names,
@@ -226,7 +256,51 @@ def _scenario(
         given.get("witnesses", 0),
         drawn,
         stakes=stakes,
+        traits=traits,
+        settings=given.get("settings", {}),
+        bytes_per_token=parse_size(str(given.get("bytes_per_token", limits.BYTES_PER_TOKEN))),
     )
+
+
+def _traits(
+    given: Mapping[str, Mapping[str, Any]],
+    functions: dict[str, bytes],
+    lines: Lines,
+    in_seconds: bool,
+) -> dict[str, Traits]:
+    """Each group's values. A strategy that is a function is added to `functions`."""
+    traits = {}
+    for name, values in given.items():
+        if callable(strategy := groups.strategy_named(name, values)):
+            functions |= (packed := spell_mix({**dict.fromkeys(functions, 0), strategy: 0})[1])
+            (strategy,) = packed
+        traits[name] = groups.read_traits(name, values, strategy, lines, in_seconds)
+    return traits
+
+
+def _require_settings(scenario: Scenario, app: App | None, main: Any) -> None:
+    source = app.source if app and isinstance(app.source, Path) else main
+    require_taken(source, scenario.settings)
+    for name, own in scenario.traits.items():
+        keys = f"A group's own keys are {', '.join(groups.KEYS)}"
+        if own.settings and not app:
+            key = next(iter(own.settings))
+            raise BadInput(
+                f"in the group {name}, {key[:40]!r} would be a setting, but there is no --app. "
+                f"{keys}, and each group takes a --group of its own"
+            )
+        try:
+            require_taken(source, own.settings)
+        except BadInput as error:
+            raise BadInput(f"in the group {name}, {error}. {keys}") from None
+
+
+def _warn_of_absences(scenario: Scenario, length: float | None, function: str) -> None:
+    if warning := scenario.witness_warning:
+        options.warn(warning)
+    for name in scenario.groups if length and function != "compose" else ():
+        if (arrive := scenario.traits_of(name).arrive) and length and arrive[0] >= length:
+            options.warn(f"the run ends before the group {name} arrives.")
 
 
 def _terms(
@@ -253,7 +327,7 @@ def _terms(
 
 
 def _require_strategies(scenario: Scenario, workload: Trace | App | None, place: Place) -> None:
-    if BEST_RESPONSE in scenario.groups and not scenario.stakes and place != "arrays":
+    if scenario.playing(BEST_RESPONSE) and not scenario.stakes and place != "arrays":
         raise BadInput(
             f"in rounds, {BEST_RESPONSE} peers exist only on arrays: use `scripnet simulate` "
             "with no lines. Real nodes best-respond with --trace or --app"
@@ -288,6 +362,8 @@ def _repeat(
         parts = (part.split("=") for part in str(given["mix"]).split(","))
         pairs = (f"{name if name in own else repr(name)}: {amount!r}" for name, amount in parts)
         objects["mix"] = f"{{{', '.join(pairs)}}}"
+    if not groups.can_be_typed(given.get("groups", {})):
+        objects["groups"] = _spell_object(given["groups"])
     if objects:
         plain = {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in given.items()}
         spelled = (f"{name}={objects.get(name) or repr(value)}" for name, value in plain.items())
@@ -296,3 +372,10 @@ def _repeat(
     for name, value in given.items():
         words += OPTIONS[name].words(value)
     return shlex.join(words)
+
+
+def _spell_object(value: Any) -> str:
+    """A value as Python, with each function in it by its name."""
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(f'{key!r}: {_spell_object(it)}' for key, it in value.items())}}}"
+    return next(iter(spell_mix({value: 0})[1])) if callable(value) else repr(value)

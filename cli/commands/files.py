@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from scripnet.cli import options
-from scripnet.cli.options import Broker, Home, parse_size
+from scripnet.cli.options import Broker, Home
 from scripnet.cli.terminal import (
     NAMES_SHOWN,
     Json,
@@ -31,6 +31,7 @@ from scripnet.cli.terminal import (
 )
 from scripnet.cli.text.results import say_discarded
 from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.notation import parse_size
 
 if TYPE_CHECKING:
     from scripnet.node import Progress

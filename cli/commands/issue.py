@@ -9,7 +9,7 @@ import typer
 
 from scripnet.cli import options
 from scripnet.cli.commands import design
-from scripnet.cli.options import Encoding, Net, parse_size
+from scripnet.cli.options import Encoding, Net
 from scripnet.cli.terminal import (
     NAMES_SHOWN,
     Json,
@@ -22,6 +22,7 @@ from scripnet.cli.terminal import (
 )
 from scripnet.lab.option_table import OPTIONS, Scope, within
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.notation import parse_size
 
 RosterFile = Annotated[
     Path | None,

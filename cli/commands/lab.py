@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 # `scripnet run` takes these too.
 App = Annotated[Path | None, options.flag(OPTIONS["app"])]
 line_options = named("latency", "uplink", "downlink", "uptime")
+app_options = named("settings")
 
 _COMPOSED_PEERS = 8
 
@@ -203,7 +204,10 @@ def compose(
     say(f"{count(peers, 'peer')}, {count(terms.tokens, 'token')}, threshold {terms.threshold}.")
     if described := terms.lines.describe():
         say(f"Their lines: {', '.join(described)}.")
-    if planned.app and terms.lines.slow:
+    for name, traits in terms.traits.items():
+        size = len(range(peers)[terms.groups.get(name, slice(0))])
+        say(f"{name}: {', '.join(filter(None, (count(size, 'peer'), traits.written)))}.")
+    if planned.app and terms.shaped:
         say(UNSHAPED)
     if witnesses:
         say(

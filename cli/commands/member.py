@@ -26,7 +26,7 @@ from scripnet.protocol.errors import BadInput, ScripnetError
 
 
 @never_blocking(serving=True)
-@options.takes(lab.line_options)
+@options.takes(lab.line_options, lab.app_options)
 def run(
     home: Home,
     more: Annotated[
@@ -78,12 +78,15 @@ def run(
     from scripnet.lab.hosts import app as apps
     from scripnet.lab.hosts import echo, exits, orders
     from scripnet.lab.hosts.member import unattended_node
+    from scripnet.lab.hosts.settings import configured
     from scripnet.lab.scenario.lines import Lines
     from scripnet.lab.scenario.strategies import conduct
     from scripnet.node import Node, tasks
     from scripnet.node.events import Event
     from scripnet.node.transport.link import wait_for_broker
 
+    if (settings := line.pop("settings", {})) and not app:
+        raise BadInput("--set gives an app a setting: give --app too")
     if app and ask_every:
         raise BadInput("an app makes its own requests: leave out --ask-every")
     if tries is not None and ask_every is None:
@@ -111,16 +114,18 @@ def run(
     else:
         setups = {homes[0]: orders.read_setup(setup, homes[0])}
     first = setups[homes[0]]
-    main = None
+    mains: dict[Path, apps.Main] = {}
     if app:
         apps.surround(str(file := apps.check(app)))
         with apps.seeded(first.seed, first.peer) if setup else nullcontext():
             main = apps.load(file)
+        for each, its in setups.items():
+            mains[each] = configured(main, its.settings | settings, its.group, its.seed, its.peer)
     nodes = {
         each: unattended_node(its, broker, report=report, listen=listen, advertise=advertise)
         for each, its in setups.items()
     }
-    for node in () if main else nodes.values():
+    for node in () if app else nodes.values():
         echo.sell_echo(node)
     starting = set(nodes.values())
     loggers: list[asyncio.Task[None]] = []  # the loop alone would not keep a task alive
@@ -158,8 +163,8 @@ def run(
         if ask_every and conduct(its.strategy, 0).spends:
             buy = partial(echo.ask, node, ask_every, Random(f"{its.seed}/{its.peer}"), tries or 1)
         work = partial(echo.serve, node, home, ready, buy)
-        if main and not node._home.grant.witness_only:
-            work = partial(apps.serve, main, node, home, ready)
+        if app and not node._home.grant.witness_only:
+            work = partial(apps.serve, mains[home], node, home, ready)
         # Once a node has run, it waits for an absent broker when --uptime restarts it.
         patient = partial(wait_for_broker, work, lambda: wait or node not in starting)
         await (its.schedule.follow(its.peer, patient) if its.schedule else patient())
@@ -170,7 +175,7 @@ def run(
         with suppress(asyncio.CancelledError, KeyboardInterrupt):
             tasks.run(tasks.until_signal(serving))
     finally:
-        if main:
+        if app:
             exits.limit_hooks(orders.BLOCKED)
 
 

@@ -19,6 +19,7 @@ from scripnet.lab.containers.wheels import digest
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.hosts.orders import HOST_VARIABLE, Setup, setups
 from scripnet.lab.scenario.scenario import Scenario, start_holdings
+from scripnet.protocol import limits
 
 _RUN = ("scripnet", "run", "/data", "--broker", "mqtt://broker:1883", "--wait")
 _DIRECT_PORT = 7000
@@ -74,6 +75,8 @@ def _compose_file(
     protocol += f" --rho={scenario.rho} --holdings={','.join(map(str, start_holdings(scenario)))}"
     if scenario.environment:
         protocol += f" --ratio={scenario.environment.ratio} --beta={scenario.environment.beta}"
+    if scenario.bytes_per_token != limits.BYTES_PER_TOKEN:
+        protocol += f" --bytes-per-token={scenario.bytes_per_token}"
     if only:
         protocol += f" --witnesses={len(only)}"
     protocol += f" {shlex.quote(f'--options={json.dumps(options)}')}"
@@ -108,5 +111,5 @@ def _peer_command(setup: Setup, tries: int, app: Bundle | None) -> str:
         job += ["--tries", str(tries)]
     if setup.direct:
         job += ["--listen", f"peer{setup.peer + 1}:{_DIRECT_PORT}"]
-    job += ["--setup", msgspec.json.encode(setup).decode()]
+    job += ["--setup", msgspec.json.encode(setup).decode().replace("$", "$$")]
     return json.dumps([*_RUN, "--report", *job], ensure_ascii=False)

@@ -20,7 +20,7 @@ from scripnet.designer.folder import locked_folder, sync, sync_tree
 from scripnet.designer.issuance import witness_names
 from scripnet.designer.members import NewMember
 from scripnet.lab.scenario.scenario import Scenario, issue_network
-from scripnet.protocol import documents
+from scripnet.protocol import documents, limits
 from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -44,6 +44,7 @@ class Named(NamedTuple):
     rho: float
     options: Mapping[str, Any] | None = None  # the `ProtocolOptions` that it came from
     holdings: Sequence[int] = ()  # what each peer starts with; without them, all start evenly
+    bytes_per_token: int = limits.BYTES_PER_TOKEN
 
 
 def distribute(
@@ -68,9 +69,10 @@ def distribute(
     if not folder.exists():
         if any(any(slot.iterdir()) for slot in slots):
             raise ScripnetError(f"the peers' volumes hold another designer's network. {_AFRESH}")
-        tokens, threshold, rho, _, holdings = named or _designed(environment, peers, spread)
+        tokens, threshold, rho, _, holdings, size = named or _designed(environment, peers, spread)
         setting = Scenario(peers, tokens, threshold, rho=rho, environment=environment, start="even")
-        issue_network(folder, replace(setting, witnesses=witnesses), names, holdings=holdings)
+        setting = replace(setting, witnesses=witnesses, bytes_per_token=size)
+        issue_network(folder, setting, names, holdings=holdings)
         sync_tree(designer_folder)
 
     with locked_folder(folder) as opened:  # opening it finishes any interrupted admission
@@ -120,6 +122,11 @@ def _require_same_protocol(
                 f"which cannot change. Set those, or {_AFRESH}"
             )
         return
+    if named.bytes_per_token != charter.bytes_per_token:
+        raise BadInput(
+            f"the volumes hold a network with --bytes-per-token {charter.bytes_per_token}, which "
+            f"cannot change. Write the project with that, or {_AFRESH}"
+        )
     if (named.tokens, named.threshold) == (round(charter.supply * peers), charter.threshold):
         return
     tokens = round(charter.supply * founders)
@@ -188,6 +195,7 @@ def main() -> None:
     parser.add_argument("--tokens", type=int)
     parser.add_argument("--threshold", type=int)
     parser.add_argument("--holdings", type=lambda text: [*map(int, text.split(","))], default=[])
+    parser.add_argument("--bytes-per-token", type=int, default=limits.BYTES_PER_TOKEN)
     parser.add_argument("--options", type=json.loads)
     parser.add_argument("--publish", type=Path)
     parser.add_argument("--profiles")
@@ -197,7 +205,7 @@ def main() -> None:
             _check_profile(given.profiles, given.peers)
         environment = Environment(given.ratio, given.beta, given.rho) if given.ratio else None
         terms = given.tokens, given.threshold, given.rho, given.options, given.holdings
-        named = Named(*terms) if given.tokens else None
+        named = Named(*terms, given.bytes_per_token) if given.tokens else None
         network = distribute(
             given.designer_folder,
             given.volumes,

@@ -14,18 +14,19 @@ from collections.abc import Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from importlib import import_module, util
+from importlib import util
 from pathlib import Path
 from types import FrameType
 from typing import Any
 from weakref import WeakKeyDictionary, ref
 
+from scripnet.lab.hosts.settings import GROUP, signature
 from scripnet.node import Node
 from scripnet.node.control import handover
 from scripnet.node.tasks import is_async
 from scripnet.protocol.errors import BadInput, ScripnetError
 
-Main = Callable[[Node], Coroutine[Any, Any, object]]
+Main = Callable[..., Coroutine[Any, Any, object]]
 
 GRACE = 5.0  # seconds for `main` to end once it is cancelled
 UNAWAITED = 5.0  # seconds after which a task's exception that nothing has retrieved is logged
@@ -61,13 +62,13 @@ def check_function(app: Any) -> None:
     shape = "An app is an async function of a node, or a Python file with `async def main(node)`"
     if not (callable(app) and is_async(app)):
         raise BadInput(f"cannot run {app!r:.60}. {shape}")
-    options: dict[str, Any] = {}
-    if sys.version_info >= (3, 14):  # an annotation may name something that was never imported
-        options["annotation_format"] = import_module("annotationlib").Format.FORWARDREF
     try:
-        inspect.signature(app, **options).bind(None)
+        takes = signature(app)
+        takes.bind(None, **({GROUP: ""} if GROUP in [*takes.parameters][1:] else {}))
     except TypeError:
-        raise BadInput(f"the app must take one argument. {shape}") from None
+        raise BadInput(
+            f"the app must take one argument, and any others need defaults. {shape}"
+        ) from None
 
 
 def _check_definition(app: Path, main: ast.FunctionDef | ast.AsyncFunctionDef) -> None:
@@ -75,9 +76,12 @@ def _check_definition(app: Path, main: ast.FunctionDef | ast.AsyncFunctionDef) -
         return
     if isinstance(main, ast.FunctionDef):
         raise BadInput(f"`main` in {app} is not async. {_SHAPE}")
-    places = len(main.args.posonlyargs + main.args.args)
-    if not (places or main.args.vararg) or places - len(main.args.defaults) > 1:
-        raise BadInput(f"`main` in {app} must take one argument. {_SHAPE}")
+    places = main.args.posonlyargs + main.args.args
+    required = {each.arg for each in places[1 : len(places) - len(main.args.defaults)]}
+    if not (places or main.args.vararg) or required - {GROUP}:
+        raise BadInput(
+            f"`main` in {app} must take one argument, and any others need defaults. {_SHAPE}"
+        )
 
 
 def surround(app: str) -> None:

@@ -39,6 +39,7 @@ from scripnet.lab.hosts.orders import (
     Start,
     Stop,
 )
+from scripnet.lab.hosts.settings import configured
 from scripnet.lab.scenario.pickling import Player, unpack
 from scripnet.node import tasks
 from scripnet.node.membership.status import read_status
@@ -189,7 +190,7 @@ def _load_app(start: Start, setup: Setup) -> app.Main:
     # Logging is set up after the app is imported, so that any setup of the app's own takes
     # precedence.
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
-    return main
+    return configured(main, setup.settings, setup.group, setup.seed, setup.peer)
 
 
 async def _until(condition: Callable[[], bool], seconds: float) -> None:

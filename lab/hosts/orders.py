@@ -44,6 +44,8 @@ class Setup(msgspec.Struct, omit_defaults=True):
     folder: str = ""  # an app's working folder
     direct: bool = False  # it buys directly from the sellers that listen
     unbound: bool = False  # it is part of a baseline, in which tokens must never bind
+    group: str = ""  # empty for a peer in no group
+    settings: dict[str, str] = {}  # the app's, as they were written
 
 
 def setups(scenario: "Scenario") -> list[Setup]:
@@ -51,19 +53,24 @@ def setups(scenario: "Scenario") -> list[Setup]:
     # Other peers keep to the charter, which outlasts the scenario when a Compose project grows.
     own_thresholds = scenario.population or scenario.unbound
     thresholds, stakes = scenario.thresholds.tolist(), scenario.best_responders()
+    lines, schedule = list(scenario.drawn_lines()), scenario.schedule
     return [
         Setup(
             peer,
             seed=scenario.seed,
-            threshold=thresholds[peer] if own_thresholds else None,
-            strategy=strategy,
+            threshold=thresholds[peer]
+            if own_thresholds or scenario.traits_of(group).threshold
+            else None,
+            strategy=scenario.strategy_of(group),
             stakes=stakes.get(peer),
-            line=scenario.lines.draw(scenario.seed, peer),
-            schedule=scenario.schedule if scenario.schedule.changes else None,
+            line=lines[peer],
+            schedule=schedule if schedule.changes else None,
             direct=scenario.lines.direct,
             unbound=scenario.unbound,
+            group="" if group == COMPLIANT and group not in scenario.traits else group,
+            settings={**scenario.settings, **scenario.traits_of(group).settings},
         )
-        for peer, strategy in enumerate(scenario.strategies)
+        for peer, group in enumerate(scenario.memberships)
     ]
 
 

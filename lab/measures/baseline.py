@@ -85,13 +85,13 @@ class Compared(NamedTuple):
     extra_served: Estimate
     gain: Estimate | None  # in units of one service's cost, so it needs a ratio
     verdict: GainOrLoss
+    name: str
 
     def to_json(self) -> dict[str, Any]:
         fields = "strategy", "peers", "tokens", "baseline", "extra_bought", "extra_served", "gain"
-        return {name: getattr(self, name) for name in fields} | {
-            name: getattr(self.verdict, name)
-            for name in ("outcome", "break_even", "break_even_interval")
-        }
+        judged = "outcome", "break_even", "break_even_interval"
+        found = {name: getattr(self, name) for name in fields}
+        return found | {name: getattr(self.verdict, name) for name in judged} | {"name": self.name}
 
 
 def compare(paid: Measurement, baseline: Baseline) -> list[Compared]:
@@ -123,6 +123,7 @@ def compare(paid: Measurement, baseline: Baseline) -> list[Compared]:
                 student(served[peers]),
                 None if gain is None else student(gain),
                 judge(bought[peers], work[peers], gain),
+                group.name,
             )
         )
     return compared
@@ -140,7 +141,7 @@ def to_json(paid: Measurement, baseline: Baseline) -> dict[str, Any]:
     return {
         "efficiency": baseline.efficiency,
         "groups": groups,
-        "verdict": sentence([(g.strategy, g.verdict) for g in groups]) if groups else None,
+        "verdict": sentence([(g.name, g.verdict) for g in groups]) if groups else None,
         "runs": baseline.runs,
         "tokens": baseline.tokens,
         "failure": baseline.failure,

@@ -49,6 +49,21 @@ class Absences(NamedTuple):
     client_away: int  # matches that never became requests, and are in no other count
 
 
+class Present(NamedTuple):
+    """The peers online at one moment, and the tokens that they hold."""
+
+    peers: int
+    tokens: int
+
+    @classmethod
+    def among(cls, online: NDArray[np.bool_], holdings: Ints) -> "Present":
+        return cls(int(online.sum()), int(holdings[online].sum()))
+
+    @property
+    def supply(self) -> float | None:
+        return round(self.tokens / self.peers, 6) if self.peers else None
+
+
 class Round(NamedTuple):
     """How many matches ended each way. `failed` counts technical failures."""
 
@@ -97,11 +112,13 @@ class Measurement:
     """How long an app ran."""
     unlike: tuple[str, ...] = ()
     """The ways in which an app's demand was unlike the model's."""
+    present: tuple[Present, ...] = ()
+    """Who was online at the end of each round, if peers come and go."""
 
     @property
     def prediction_applies(self) -> bool:
         departs = self.scenario.deviants or self.unlike or self.absences or self.trace
-        return self.scenario.start == "steady" and not departs
+        return self.scenario.start == "steady" and not (departs or self.scenario.dealt_by_group)
 
     @property
     def rounds(self) -> int:

@@ -118,16 +118,17 @@ def efficiency(scenario: Scenario) -> Range:
     groups = [(_conduct(scenario, name), g.stop - g.start) for name, g in scenario.groups.items()]
     spenders = sum(size for does, size in groups if does.spends)
     servers = sum(size for does, size in groups if does.threshold != NEVER)
-    if not (scenario.deviants or scenario.spread):  # each also needs room below the ceiling
+    if not (scenario.deviants or scenario.spread or scenario.dealt_by_group):
+        # Each trade also needs room below the ceiling.
         servers = min(servers, scenario.peers * scenario.ceiling - scenario.tokens)
     most = sum(min(size, scenario.tokens, spenders, servers) for size in scenario.waves)
     return 0.0, most / scenario.pairs
 
 
-def trades(scenario: Scenario, strategy: str, rounds: int) -> tuple[Range, Range]:
-    """The possible ranges of the mean number bought, and served, by the peers with `strategy`."""
-    start, room, cycles = _holding_limits(scenario, strategy)
-    peers = scenario.groups[strategy]
+def trades(scenario: Scenario, group: str, rounds: int) -> tuple[Range, Range]:
+    """The possible ranges of the mean number bought, and served, by the peers of a group."""
+    start, room, cycles = _holding_limits(scenario, group)
+    peers = scenario.groups[group]
     most = rounds * min(len(scenario.waves), scenario.pairs / (peers.stop - peers.start))
     if scenario.spread:  # ceilings differ, so only the number of matches is a bound
         return (0, most), (0, most)
@@ -138,7 +139,7 @@ def trades(scenario: Scenario, strategy: str, rounds: int) -> tuple[Range, Range
     return (0, min(most, bought)), (0, min(most, served))
 
 
-def payoff(scenario: Scenario, strategy: str, rounds: int) -> Range:
+def payoff(scenario: Scenario, group: str, rounds: int) -> Range:
     """The possible payoffs. At worst a peer serves until it is full, and never buys.
 
     At best it spends a full wallet at once, and then serves and buys in turn, if that pays.
@@ -148,7 +149,7 @@ def payoff(scenario: Scenario, strategy: str, rounds: int) -> Range:
     if scenario.spread or len(scenario.waves) > 1:
         return -math.inf, math.inf
     ratio, beta = scenario.environment.ratio, scenario.environment.beta
-    start, room, cycles = _holding_limits(scenario, strategy)
+    start, room, cycles = _holding_limits(scenario, group)
     start, room = min(start, rounds), min(room, rounds)
     best = ratio * _worth(beta, start)
     if cycles:
@@ -156,20 +157,22 @@ def payoff(scenario: Scenario, strategy: str, rounds: int) -> Range:
     return 0 - _worth(beta, room), best
 
 
-def _holding_limits(scenario: Scenario, strategy: str) -> tuple[int, int, bool]:
+def _holding_limits(scenario: Scenario, group: str) -> tuple[int, int, bool]:
     """The most that a peer can buy without serving, and serve without buying.
 
     The third value says whether it both buys and serves, and so can go on trading.
     """
-    threshold, spends = _conduct(scenario, strategy)
-    start = min(scenario.ceiling, scenario.tokens) if spends else 0
+    threshold, spends = _conduct(scenario, group)
+    most = scenario.tokens if scenario.dealt_by_group else scenario.ceiling
+    start = min(most, scenario.tokens) if spends else 0
     return start, min(threshold + 1, scenario.tokens), spends and threshold != NEVER
 
 
-def _conduct(scenario: Scenario, strategy: str) -> Conduct:
+def _conduct(scenario: Scenario, group: str) -> Conduct:
+    strategy, own = scenario.strategy_of(group), scenario.traits_of(group).threshold
     if strategy == BEST_RESPONSE or strategy in scenario.functions:
         return Conduct(ALWAYS)  # it may serve at any holding
-    return conduct(strategy, scenario.threshold)
+    return conduct(strategy, own[1] if own else scenario.threshold)
 
 
 def _worth(discount: float, rounds: int) -> float:

@@ -44,6 +44,7 @@ class Group:
     """The requests that all its peers made together."""
     share: float | None
     """The share of those requests that were served."""
+    name: str
 
 
 def count(peers: PeerNumbers, size: int) -> Ints:
@@ -105,17 +106,20 @@ class PayoffBook:
     def groups(self) -> tuple[Group, ...]:
         return tuple(self._group(name, peers) for name, peers in self._scenario.groups.items())
 
-    def _group(self, strategy: str, peers: slice) -> Group:
+    def _group(self, name: str, peers: slice) -> Group:
+        strategy = self._scenario.strategy_of(name)
         # The ranges that the means can lie in. A trace is no sample, so it gets no intervals.
         bought = served = payoff = computed = None
         if self._workload == "rounds":
-            run = self._scenario, strategy, self._rounds
+            run = self._scenario, name, self._rounds
             bought, served = intervals.trades(*run)
             if self.payoff is not None:
-                payoff, computed = intervals.payoff(*run), lone_value(*run)
+                payoff = intervals.payoff(*run)
+                if not self._scenario.traits_of(name).threshold:
+                    computed = lone_value(self._scenario, strategy, self._rounds)
         elif self._workload == "app":  # no matching limits how much a peer can trade
             bought, served, payoff = (0, math.inf), (0, math.inf), (-math.inf, math.inf)
-            strategy = APP if strategy == COMPLIANT else strategy
+            name, strategy = (APP if each == COMPLIANT else each for each in (name, strategy))
         return Group(
             strategy,
             peers.stop - peers.start,
@@ -124,6 +128,7 @@ class PayoffBook:
             None if self.payoff is None else _estimate(self.payoff[peers], payoff),
             computed,
             *self.demand(peers),
+            name,
         )
 
     def demand(self, peers: slice) -> tuple[int, float | None]:
@@ -137,12 +142,15 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
 
     It steps the paper's Bellman equations (6) back from the last round, and averages over the
     steady state. The result is None where they do not apply: with no environment, from a start
-    other than the steady state, with a spread, or for a strategy that is no fixed threshold.
+    other than the steady state, with a spread, with groups that have their own tokens or come and
+    go, or for a strategy that is no fixed threshold.
     """
     environment = scenario.environment
     if environment is None or scenario.start != "steady" or scenario.spread:
         return None
     if strategy in (BEST_RESPONSE, TIT_FOR_TAT) or strategy in scenario.functions:
+        return None
+    if scenario.dealt_by_group or scenario.schedule.groups:
         return None
     threshold, spends = conduct(strategy, scenario.threshold)
     shares = steady_state(scenario.supply, scenario.threshold)

@@ -17,6 +17,7 @@ from scripnet.lab.measures import baseline
 from scripnet.lab.measures.counts import Round
 from scripnet.lab.scenario.lines import QUANTITIES
 from scripnet.lab.scenario.strategies import APP, COMPLIANT
+from scripnet.protocol.limits import BYTES_PER_TOKEN
 
 if TYPE_CHECKING:
     from scripnet.lab.measures.run import Run
@@ -96,11 +97,10 @@ def _per_peer(name: str, path: str, kind: type = int, **rest: Any) -> Measure:
 
 
 def _line(name: str) -> Measure:
-    def read(run: Run) -> Iterator[float]:
-        scenario = run.scenario
-        return (scenario.lines.draw(scenario.seed, peer)[name] for peer in range(scenario.peers))
+    def read(run: Run) -> Iterator[float | None]:
+        return (line.get(name) for line in run.scenario.drawn_lines())
 
-    return Measure(name, read, PEERS, lambda run: name in run.scenario.lines.ranges)
+    return Measure(name, read, PEERS, lambda run: name in run.scenario.shaped)
 
 
 def _learned(run: Run) -> list[dict[str, int]] | None:
@@ -123,6 +123,15 @@ def _slice_ends(run: Run) -> Iterator[float]:
 
 def _strategies(run: Run) -> Iterator[str]:
     return (APP if run.app and each == COMPLIANT else each for each in run.scenario.strategies)
+
+
+def _groups(run: Run) -> Iterator[str]:
+    return (group.name for group in run.measurement.groups for _ in range(group.peers))
+
+
+def _present(name: str, field: str) -> Measure:
+    present = attrgetter("measurement.present")
+    return Measure(name, lambda run: map(attrgetter(field), present(run)), ROUNDS, present)
 
 
 def _payoffs(run: Run) -> Iterator[float | None]:
@@ -157,7 +166,7 @@ MEASURES = [
     *_fields("scenario", "peers tokens threshold"),
     *_fields("measurement", "rounds"),
     *_fields("scenario", "seed rho environment"),
-    Measure("mix", lambda run: dict(run.scenario.mix)),
+    Measure("mix", lambda run: run.scenario.strategy_sizes),
     *_fields("scenario", "start"),
     *_fields("scenario", "spread tries",
              when=lambda run: run.scenario.spread or run.scenario.tries > 1),
@@ -225,6 +234,8 @@ MEASURES = [
     Measure("efficiency", _round_efficiencies, ROUNDS),
     Measure("distance", lambda run: (round(far, 6) for far in run.measurement.distances), ROUNDS),
     Measure("seconds", _slice_ends, ROUNDS, _is_app),
+    _present("online", "peers"),
+    _present("online_supply", "supply"),
 
     # Each peer. Its threshold is the one that suits its ratio.
     Measure("name", lambda run: run.labels(), PEERS),
@@ -238,5 +249,12 @@ MEASURES = [
     _per_peer("asked", "measurement.accounts.asked"),
     Measure("share", _peer_shares, PEERS),
     *map(_line, QUANTITIES),
+    Measure("group", _groups, PEERS, lambda run: run.scenario.traits),
+
+    # The app's settings, and the price of its files.
+    Measure("settings", lambda run: dict(run.scenario.settings),
+            when=lambda run: run.scenario.settings),
+    *_fields("scenario", "bytes_per_token",
+             when=lambda run: run.scenario.bytes_per_token != BYTES_PER_TOKEN),
 ]
 # fmt: on

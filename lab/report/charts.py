@@ -40,6 +40,26 @@ def holdings(run: Measurement) -> list[Block]:
     return [chart, PageOnly(f"{said} holdings.csv has {followed}.")]
 
 
+def online_supply(run: Measurement) -> list[Block]:
+    """The supply that can be traded, which falls if leavers take more than their share along."""
+    (scale, unit), step = _time_axis(run), math.ceil(run.rounds / MOST_POINTS)
+    every = [(scale * n, it.supply) for n, it in enumerate(run.present, 1) if it.supply is not None]
+    if not every:
+        return []
+    length, issued, last = scale * run.rounds, run.scenario.supply, run.present[-1]
+    curves = [
+        Curve("among the peers online", "bold", [*every[::step], every[-1]]),
+        Curve("among all", "model", [(0, issued), (length, issued)]),
+    ]
+    said = (
+        f"At the end, {last.peers:,} of {run.scenario.peers:,} peers were online, "
+        f"with {last.tokens:,} of the {run.scenario.tokens:,} tokens."
+    )
+    if empty := run.rounds - len(every):
+        said += f" For {empty / run.rounds:.0%} of the run nobody was online, so it had no supply."
+    return [Chart("Tokens for each peer online", length, unit, curves, shares=False), said]
+
+
 def durations(run: Run) -> list[Block]:
     """The distribution function of the durations, short of the slowest hundredth."""
     if not (timing := run.timing):

@@ -24,12 +24,17 @@ def headline(run: Measurement) -> str:
         )
     seen = f"{percent(run.efficiency, run.interval)} of matches ended in trade"
     causes = []
-    if run.absences:
+    if scenario.dealt_by_group:
+        causes.append("tokens dealt by group")
+    if run.absences and scenario.schedule.groups:
+        causes.append("groups that come and go")
+    elif run.absences:
         causes.append(f"peers online {100 * scenario.lines.uptime:g}% of the time")
     if scenario.deviants:
         causes.append(f"{scenario.deviants:,} of {scenario.peers:,} peers on other strategies")
     if causes:
-        return f"With {' and '.join(causes)}, {seen}."
+        listed = filter(None, (", ".join(causes[:-1]), causes[-1]))
+        return f"With {' and '.join(listed)}, {seen}."
     if _flooded(run):
         return (
             "The tokens fill every peer to the ceiling that suits its ratio, so trade stops: "
@@ -187,7 +192,7 @@ def _of_trace(run: Measurement, trace: Departure, found: Diagnosis) -> list[Bloc
         ("earned bound", found.bound_earned, "the same, on earned tokens alone"),
         ("predicted", run.predicted, "for equal peers that meet at random, not for a trace"),
     ]
-    if run.self_interested is not None and COMPLIANT in run.scenario.groups:
+    if run.self_interested is not None and run.scenario.playing(COMPLIANT):
         remark = "if the compliant peers looked after themselves instead"
         figures.insert(1, ("self-interested", run.self_interested, remark))
     kept = "strategies" if run.scenario.deviants else "thresholds"

@@ -15,7 +15,7 @@ from scripnet.lab.measures.prediction import noise
 from scripnet.lab.measures.run import Run
 from scripnet.lab.measures.table import OTHER, REPORT, TIMING, measures
 from scripnet.lab.measures.timing import Timing
-from scripnet.lab.report import blocks, numbers
+from scripnet.lab.report import blocks, charts, numbers
 from scripnet.lab.report.blocks import Alarm, Block, PageOnly, Payoff, Payoffs, Section, TextTable
 from scripnet.lab.report.diagnosis import causes
 from scripnet.lab.report.efficiency import MOST_POINTS, efficiency, headline
@@ -52,15 +52,15 @@ def beside_baseline(run: Run) -> Section:
         return Section(_TITLE, [Alarm(f"There is no baseline to compare with: {failure}")])
     groups = compare(run.measurement, run.baseline)
     rows = [
-        [g.strategy, percent(g.tokens.share), percent(g.baseline.share)]
+        [g.name, percent(g.tokens.share), percent(g.baseline.share)]
         + [number(g.tokens.work), number(g.baseline.work)]
         + ([estimate(g.gain, 1)] if g.gain else [])
         for g in groups
     ]
     shown: list[Block] = [
-        sentence([(group.strategy, group.verdict) for group in groups]),
+        sentence([(group.name, group.verdict) for group in groups]),
         _trades(run.measurement, run.baseline),
-        TextTable(HEADINGS[: len(rows[0])], rows),
+        TextTable((_grouping(run.measurement), *HEADINGS[1 : len(rows[0])]), rows),
         LEGEND,
     ]
     if groups[0].gain:
@@ -75,15 +75,20 @@ def _trades(paid: Measurement, baseline: Baseline) -> str:
     return f"{made}, which is {percent(share)} of the baseline's {baseline.measurement.trades:,}."
 
 
+def _grouping(run: Measurement) -> str:
+    return "group" if run.scenario.traits else "strategy"
+
+
 def by_strategy(run: Measurement) -> Section:
+    by = _grouping(run)
     rows = [
-        [g.strategy, f"{g.peers:,}", f"{g.asked:,}", percent(g.share)]
+        [g.name, f"{g.peers:,}", f"{g.asked:,}", percent(g.share)]
         + [estimate(trades, 1) for trades in (g.bought, g.served)]
         for g in run.groups
     ]
     intervals = any(g.bought.interval or g.served.interval for g in run.groups)
     shown: list[Block] = [
-        TextTable(("strategy", "peers", "asked", "got", "mean bought", "mean served"), rows),
+        TextTable((by, "peers", "asked", "got", "mean bought", "mean served"), rows),
         "Got is the share of a group's requests that ended in trade. Means are for one peer"
         + (", with 95% intervals over this run's peers." if intervals else "."),
     ]
@@ -92,10 +97,11 @@ def by_strategy(run: Measurement) -> Section:
             "They leave out luck that a whole group shares, so a large group's are too narrow. "
             "A sweep with --seeds measures the noise between runs."
         )
+    shown += [f"{name}: {it.written}." for name, it in run.scenario.traits.items() if it.written]
     page_only = not (run.scenario.mix or run.workload == "app")
     if run.workload != "rounds":
-        return Section("Trades by strategy", shown, page_only=page_only)
-    return Section("Payoff by strategy", shown + _payoffs(run), page_only=page_only)
+        return Section(f"Trades by {by}", shown, page_only=page_only)
+    return Section(f"Payoff by {by}", shown + _payoffs(run), page_only=page_only)
 
 
 def _payoffs(run: Measurement) -> list[Block]:
@@ -103,7 +109,7 @@ def _payoffs(run: Measurement) -> list[Block]:
     if scenario.environment is None:
         return ["Payoffs need a benefit and a discount: give -r and --beta."]
     rows = {
-        g.strategy: Payoff(g.strategy, estimate(g.payoff), *g.payoff, g.computed)
+        g.name: Payoff(g.name, estimate(g.payoff), *g.payoff, g.computed)
         for g in run.groups
         if g.payoff
     }
@@ -150,6 +156,7 @@ def summarise(run: Run) -> blocks.Summary:
         ),
         Section(f"How {counted(measured.matches, noun)} ended", _endings(run), half=True),
         _holdings(measured),
+        Section("Supply among the peers online", charts.online_supply(measured)),
         Section(TIMING, _timing(run)),
         Section(OTHER, _measures(run, OTHER)),
         *([_inequality(measured.trace)] if measured.trace else ()),
@@ -164,6 +171,7 @@ def summarise(run: Run) -> blocks.Summary:
     ]
     # These are shown only on the page, since a terminal gets them as an error or a warning.
     alarms = ["The audit failed."] if run.audit and not run.audit.clean else []
+    alarms += filter(None, [run.scenario.witness_warning])
     alarms += [run.pace.warning] if run.pace and run.pace.cpu_bound else []
     alarms += [text[0].upper() + text[1:] for text in run.warnings]
     opening: list[Block] = [PageOnly(blocks.Alarm(text)) for text in alarms]
@@ -295,13 +303,15 @@ def _timing(run: Run) -> list[Block]:
     rows = [(name, *map(numbers.duration, found)) for name, found in times.items() if found]
     lines = run.scenario.lines
     said = lines.describe()
-    if not lines.slow:
+    if any(own.lines for own in run.scenario.traits.values()):
+        said.append("some groups have their own")
+    if not run.scenario.shaped:
         said.append("no added latency or limit on rates")
-    if lines.uptime == 1:
+    if not run.scenario.schedule.changes:
         said.append("peers always online")
     shown: list[Block] = [TextTable(("", "median", "95th percentile"), rows)]
     shown += [*_measures(run, TIMING), f"Lines: {', '.join(said)}."]
-    if run.app and lines.slow:
+    if run.app and run.scenario.shaped:
         shown.append(UNSHAPED)
     if run.place == "virtual":
         shown.append("Times are on a virtual clock, where computing takes none.")
@@ -341,20 +351,22 @@ def _convergence(run: Measurement) -> list[Block]:
 
 def _members(run: Run) -> Section:
     peers, first = run.measurement.scenario.peers, ("name", "strategy", "asked", "bought", "share")
+    if run.scenario.traits:
+        first = ("name", "group", *first[1:])
     columns = [*dict.fromkeys(first + run.peer_columns)]
     if run.app or run.measurement.accounts.payoff is None:
         columns.remove("payoff")
     members = (dict(zip(run.peer_columns, row, strict=True)) for row in run.members())
     rows = [[_cell(c, member[c]) for c in columns] for member in islice(members, _MOST_MEMBERS)]
     headings = [{"holding": "holds", "share": "got"}.get(name, name) for name in columns]
-    shown: list[Block] = [TextTable(headings, rows, words=2)]
+    shown: list[Block] = [TextTable(headings, rows, words=first.index("asked"))]
     if peers > len(rows):
         shown.append(f"These are the first {len(rows)} of {peers:,}. peers.csv has them all.")
     return Section("Members", shown, page_only=not run.app or peers > FEW_MEMBERS)
 
 
 def _cell(column: str, value: Any) -> str:
-    if column in QUANTITIES:
+    if column in QUANTITIES and value is not None:
         return QUANTITIES[column].spell(value)
     if column == "share":
         return numbers.percent(value)

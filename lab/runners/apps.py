@@ -11,7 +11,14 @@ from numpy.typing import NDArray
 from scripnet.designer.issuance import peer_names, witness_names
 from scripnet.lab.experiment import App
 from scripnet.lab.hosts.orders import Attend, Count, Ended, Forecast, Go, PeerState, UnderWay
-from scripnet.lab.measures.counts import NOBODY, MatchOutcome, Measurement, RequestLog, outcome_of
+from scripnet.lab.measures.counts import (
+    NOBODY,
+    MatchOutcome,
+    Measurement,
+    Present,
+    RequestLog,
+    outcome_of,
+)
 from scripnet.lab.measures.diagnosis import diagnose
 from scripnet.lab.measures.recorder import Recorder
 from scripnet.lab.measures.run import AppRun
@@ -59,6 +66,7 @@ class AppPlay:
         self._pool.on_under_way = self._note_under_way
         self._under_way: dict[int, UnderWay] = {}
         self._online = np.ones(scenario.peers, np.bool_)
+        self._present: list[Present] = []
 
     def play(self, progress: Callable[[int, int], None]) -> None:
         network, pool, seconds = self._network, self._pool, self._app.seconds
@@ -97,7 +105,7 @@ class AppPlay:
         standings = [self._pool.standings[peer] for peer in range(scenario.peers)]
         # A server's own count is used, since not every request that it served is reported.
         recorder.accounts.served[:] = [standing.served for standing in standings]
-        measured = recorder.result()
+        measured = replace(recorder.result(), present=tuple(self._present))
         unlike = unlike_the_model(
             measured,
             [standing.declined for standing in standings],
@@ -172,6 +180,8 @@ class AppPlay:
         holdings = self._network.holdings()
         self._recorder.add(clients, servers, outcomes.astype(np.int8), holdings, self._records)
         self._slice, self._records = [], []
+        if self._scenario.schedule.changes:
+            self._present.append(Present.among(self._online, holdings))
 
     def _names(self) -> list[str]:
         scenario = self._scenario
@@ -179,6 +189,8 @@ class AppPlay:
 
     def _nothing_to_measure(self) -> ScripnetError:
         ran, cut_short = self.logs(), self._stopwatch.result().cut_short
+        if self._present and not any(each.peers for each in self._present):
+            return ScripnetError(f"no peer was online in {ran.seconds:g} s: make the run longer")
         name = next(iter(ran.faults), self._names()[0])
         said = ran.faults.get(name) or f"logged:\n{last_lines(ran.logs[name])}"
         waiting = f", and {cut_short:,} were still under way" if cut_short else ""
@@ -210,12 +222,17 @@ def unlike_the_model(
             yield f"{what}, {number:,} times"
     for number, what in (
         (own_strategies, "had a strategy of their own"),
-        (scenario.deviants, "followed a strategy from --mix"),
+        (
+            scenario.deviants,
+            f"followed a strategy from {'--group' if scenario.traits else '--mix'}",
+        ),
         (faults, "failed"),
     ):
         if number:
             yield f"{number:,} of {scenario.peers:,} peers {what}"
-    if scenario.lines.uptime < 1:
+    if scenario.dealt_by_group:
+        yield "some groups started with tokens of their own"
+    if scenario.schedule.changes:
         yield "peers came and went"
 
 

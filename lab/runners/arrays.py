@@ -126,9 +126,10 @@ def simulate(
         recorder.add(*ended, market.holdings)
         if progress:
             progress(done, scenario.rounds)
-    if market.learners is None:
+    if not market.learners:
         return recorder.result()
-    chosen, counts = np.unique(market.learners.thresholds(), return_counts=True)
+    thresholds = np.concatenate([group.thresholds() for group in market.learners])
+    chosen, counts = np.unique(thresholds, return_counts=True)
     learned = dict(zip(chosen.tolist(), counts.tolist(), strict=True))
     return replace(recorder.result(), learned=learned)
 
@@ -139,18 +140,17 @@ class _Market:
         self._thresholds = scenario.thresholds.astype(np.int32)
         self._unbound = scenario.unbound
         self._spends = np.ones(scenario.peers, np.bool_)
-        groups = scenario.groups
-        for strategy, peers in groups.items():
+        for name, peers in scenario.groups.items():
+            strategy = scenario.strategy_of(name)
             if strategy not in (COMPLIANT, BEST_RESPONSE, *scenario.functions):
                 self._thresholds[peers], self._spends[peers] = conduct(strategy, scenario.threshold)
         self._players = Players(scenario) if scenario.functions else None
-        remembers = scenario.functions or TIT_FOR_TAT in dict(scenario.mix)
+        remembers = scenario.functions or scenario.playing(TIT_FOR_TAT)
         self._exchanges = Exchanges(scenario) if remembers else None
-        learning = groups.get(BEST_RESPONSE)
-        self.learners = Learners(scenario, learning) if learning else None
+        self.learners = [Learners(scenario, peers) for peers in scenario.playing(BEST_RESPONSE)]
 
     def play(self, clients: Ints, choices: Ints) -> Wave:
-        holdings, learners = self.holdings, self.learners
+        holdings = self.holdings
         keen = self._spends.take(clients)
         asked = keen if self._unbound else ((holdings > 0) & self._spends).take(clients)
         below, servers = holdings <= self._thresholds, choices[0].copy()
@@ -159,9 +159,9 @@ class _Market:
             again = np.flatnonzero(asked & ~traded)
             servers[again] = others[again]
             traded[again] = self._ask(clients[again], servers[again], asked[again], below)
-            if learners:
+            for learners in self.learners:
                 learners.hear(servers[again])
-        if learners:
+        for learners in self.learners:
             learners.observe(clients, choices[0], asked, traded)
         if self._exchanges:
             self._exchanges.add(clients, servers, traded)
@@ -185,8 +185,8 @@ class _Market:
         have an entry for each request.
         """
         willing = below.take(servers)
-        if self.learners:
-            self.learners.decide(servers, self.holdings[servers], willing)
+        for learners in self.learners:
+            learners.decide(servers, self.holdings[servers], willing)
         if exchanges := self._exchanges:
             exchanges.decide(clients, servers, asked, willing)
             if self._players:

@@ -24,6 +24,7 @@ from scripnet.lab.measures.counts import (
     Absences,
     MatchOutcome,
     Measurement,
+    Present,
     RequestLog,
     outcome_of,
 )
@@ -178,6 +179,7 @@ class MatchPlay:
         self._stopwatch, self._log = stopwatch, log
         self._absences: Counter[str] = Counter()
         self._ages: replay.Ages | None = None
+        self._online = np.ones(scenario.peers, np.bool_)  # when the latest match was played
 
     def rounds(self, progress: Progress) -> Measurement:
         scenario = self._scenario
@@ -187,6 +189,7 @@ class MatchPlay:
             for clients, servers in matches(scenario)
             for place, client in enumerate(clients.tolist())
         )
+        present, by_group = [], bool(scenario.schedule.groups)
         progress(0, scenario.rounds)
         for done in range(1, scenario.rounds + 1):
             ended = [each for each in islice(played, scenario.pairs) if each.servers]
@@ -194,19 +197,25 @@ class MatchPlay:
                 holdings[list(each.holdings)] = list(each.holdings.values())
             if done == scenario.rounds:
                 holdings = self._network.settle()
-            if ended:  # else every client was away
-                clients, servers = np.array([(each.client, each.server) for each in ended]).T
+            # A round in which every client was away keeps its row if groups count the rounds.
+            if ended or by_group:
+                present.append(Present.among(self._online, holdings))
+                pairs = np.array([(each.client, each.server) for each in ended], np.int64)
+                clients, servers = pairs.reshape(-1, 2).T
                 outcomes = np.array([each.outcome for each in ended], np.int8)
                 recorder.add(clients, servers, outcomes, holdings, [each.record for each in ended])
             progress(done, scenario.rounds)
         if absences := self._count_absences(scenario.rounds * scenario.pairs):
-            return replace(recorder.result(), absences=absences, settled=None)
+            measured = recorder.result()
+            return replace(measured, absences=absences, settled=None, present=tuple(present))
         return recorder.result()
 
     def trace(self, trace: Trace, progress: Progress) -> Measurement:
         asked = np.zeros(len(trace), np.bool_)
         servers, outcomes, records = [], [], []
         self._ages = replay.Ages(trace)
+        present, held = [], start_holdings(self._scenario)
+        changes = self._scenario.schedule.changes
         if self._scenario.stakes:
             self._network.ask_all(Forecast(replay.rate(trace)))
         for row, each in enumerate(self._play(chain.from_iterable(batches(self._scenario, trace)))):
@@ -217,6 +226,9 @@ class MatchPlay:
                 servers.append(each.server)
                 outcomes.append(each.outcome)
                 records.append(each.record)
+            if each.servers and changes:
+                held[list(each.holdings)] = list(each.holdings.values())
+                present.append(Present.among(self._online, held))
         holdings, absences = self._network.settle(), self._count_absences(len(trace))
         progress(len(trace), len(trace))
         made = replace(
@@ -225,7 +237,10 @@ class MatchPlay:
         ended = np.array(servers, np.intc), np.array(outcomes, np.int8)
         measured = replays.measure(self._scenario, made, *ended, holdings, self._log, records)
         share = self_interested_share(self._scenario, trace)
-        return replace(measured, absences=absences, self_interested=share)
+        if changes:
+            parts = measured.rounds
+            present = [present[len(made) * part // parts - 1] for part in range(1, parts + 1)]
+        return replace(measured, absences=absences, self_interested=share, present=(*present,))
 
     def _play(self, drawn: Iterator[tuple[int, Sequence[int]]]) -> Iterator[Match]:
         """The matches as they ended, in the order drawn. An absent client's has no server."""
@@ -233,6 +248,7 @@ class MatchPlay:
         self._network.tell_all(Go())
         self._stopwatch.start()
         for done, (each, online) in enumerate(self._attended(drawn), 1):
+            self._online = online
             self._note_absence(each, online)
             if record := each.record:
                 self._stopwatch.add(each.client, record)
@@ -247,7 +263,7 @@ class MatchPlay:
     def _attended(
         self, drawn: Iterator[tuple[int, Sequence[int]]]
     ) -> Iterator[tuple[Match, NDArray[np.bool_]]]:
-        """With an uptime, who is online is drawn anew after as many matches as a round has."""
+        """The schedule takes a step after as many matches as a round has."""
         network, scenario = self._network, self._scenario
         pipeline, before = (
             Pipeline(network, scenario, self._ages),
@@ -277,8 +293,9 @@ class MatchPlay:
                 counts["failed_between_online"] += match.outcome in (MatchOutcome.FAILED, *Absence)
 
     def _count_absences(self, drawn: int) -> Absences | None:
-        if self._scenario.lines.uptime == 1:
+        if not self._scenario.schedule.changes:
             return None
         if self._absences["client_away"] == drawn:
-            raise ScripnetError("no client was online when its turn came: raise --uptime")
+            remedy = "see when the groups arrive" if self._scenario.traits else "raise --uptime"
+            raise ScripnetError(f"no client was online when its turn came: {remedy}")
         return Absences(*(self._absences[name] for name in Absences._fields))

@@ -157,7 +157,7 @@ class LabNetwork:
         self.ids: dict[int, str] = {}
         self._experiment, self._site, self._homes = experiment, site, homes
         self._scenario, self._scratch = experiment.scenario, scratch
-        slowest = self._scenario.lines.trip
+        slowest = self._scenario.trip
         self.patience = _SILENCE + len(homes) / site.size + 20 * slowest
         self._settling = SETTLING + 10 * slowest
 
@@ -168,7 +168,7 @@ class LabNetwork:
             functions[f"<{APP}>"] = app.source
         source = (site.app or f"<{APP}>") if app else None
         names = list(scenario.names) if scenario.functions else []
-        members, trip = list(self._setups()), scenario.lines.trip
+        members, trip = list(self._setups()), scenario.trip
         for first in range(0, site.size, _AT_ONCE):
             orders: dict[int, Order] = {}
             for host in range(site.size)[first : first + _AT_ONCE]:
@@ -221,14 +221,17 @@ class LabNetwork:
         With no lines and no app the CPU is meant to set it, so the result is None.
         """
         loads = [done.load for done in self.ask_all(Stop()) if done.load]
-        lines = self._scenario.lines
-        if not (loads and (lines.slow or self._experiment.app)):
+        scenario = self._scenario
+        if not (loads and (scenario.shaped or self._experiment.app)):
             return None
         busy = [load.busy for load in loads]
         return Pace.judge(
             min(1, max(*busy, sum(busy) / cores())),
             statistics.mean(load.lag for load in loads),
-            statistics.mean(lines.ranges.get("latency", (0, 0))),
+            statistics.mean(
+                statistics.mean(scenario.lines_of(group).ranges.get("latency", (0, 0)))
+                for group in scenario.memberships
+            ),
         )
 
     def audit(self) -> Audit:

@@ -20,7 +20,6 @@ from scripnet.lab.runners import arrays, network
 from scripnet.lab.runners.apps import AppPlay
 from scripnet.lab.runners.matches import MatchPlay, Progress
 from scripnet.lab.scenario.scenario import Ints
-from scripnet.lab.scenario.strategies import BEST_RESPONSE, UNPAID_BEST_RESPONSE
 from scripnet.lab.traces.reader import Trace
 from scripnet.lab.traces.replay import replay
 from scripnet.node.strategy import worthless_tokens
@@ -102,11 +101,7 @@ def perform_with_baseline(experiment: Experiment, once: Callable[[Experiment], R
 
 
 def _baseline(experiment: Experiment, paid: Run, once: Callable[[Experiment], Run]) -> Baseline:
-    mix = tuple(
-        (UNPAID_BEST_RESPONSE if strategy == BEST_RESPONSE else strategy, size)
-        for strategy, size in experiment.scenario.mix
-    )
-    unbound = replace(experiment.scenario, mix=mix, unbound=True, start="steady")
+    unbound = replace(experiment.scenario, unbound=True, start="steady")
     experiment = replace(experiment, scenario=unbound, keeps_requests=False, baseline=False)
     if experiment.place == "arrays":
         return Baseline(once(experiment).measurement)

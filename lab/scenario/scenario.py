@@ -1,18 +1,19 @@
 """Who starts with what, and who asks whom. Arrays and real nodes share both."""
 
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from itertools import islice
 from pathlib import Path
 from random import Random
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.designer import Environment
-from scripnet.designer.issuance import issue, peer_names, witness_names
+from scripnet.designer.issuance import DEFAULT_POOL, issue, peer_names, witness_names
 from scripnet.designer.members import new_seed
 from scripnet.designer.model.continuum import steady_state
 from scripnet.designer.model.environment import (
@@ -24,11 +25,19 @@ from scripnet.designer.model.environment import (
 )
 from scripnet.designer.model.finite import draw_holdings
 from scripnet.designer.model.population import outcome
-from scripnet.lab.scenario.lines import Lines
+from scripnet.lab.scenario.groups import Traits
+from scripnet.lab.scenario.lines import Line, Lines
 from scripnet.lab.scenario.population import DrawnPeers, Stakes
-from scripnet.lab.scenario.schedule import Schedule
-from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, Conduct, Mix, conduct
-from scripnet.protocol import documents
+from scripnet.lab.scenario.schedule import Attendance, Schedule
+from scripnet.lab.scenario.strategies import (
+    BEST_RESPONSE,
+    COMPLIANT,
+    UNPAID_BEST_RESPONSE,
+    Conduct,
+    Mix,
+    conduct,
+)
+from scripnet.protocol import documents, limits
 from scripnet.protocol.errors import BadInput
 
 Ints = NDArray[np.int64]
@@ -36,6 +45,7 @@ Ints = NDArray[np.int64]
 # A stream for each use of the seed, so that drawing more from one never shifts another. The
 # `Schedule` has the next one.
 _START, _MATCHING, _RATIOS = range(3)
+_TOKENS, _THRESHOLDS = 4, 5
 _STARTS = ("steady", "even", "lopsided")
 
 
@@ -62,6 +72,7 @@ class Scenario:
     rho: float = 0.5
     environment: Environment | None = None
     mix: Mix = ()
+    """The groups and their sizes. One that has no `traits` is named for its strategy."""
     start: str = "steady"
     functions: Mapping[str, bytes] = field(default_factory=dict, repr=False, hash=False)
     """The user's own strategies in the mix, as pickled by `pickling.pack`."""
@@ -82,6 +93,11 @@ class Scenario:
     """In a baseline tokens never bind: all can pay, and every strategy is shown an empty wallet."""
     purses: tuple[int, ...] = field(default=(), repr=False)
     """What each real node of a baseline is issued, in place of its part of `tokens`."""
+    traits: Mapping[str, Traits] = field(default_factory=dict, hash=False, kw_only=True)
+    """The values of each group that `--group` gave, by its name."""
+    settings: Mapping[str, str] = field(default_factory=dict, hash=False, kw_only=True)
+    """The app's settings, where a group has none of its own."""
+    bytes_per_token: int = field(default=limits.BYTES_PER_TOKEN, kw_only=True)
 
     def __post_init__(self) -> None:
         require_network(self.peers, self.tokens, self.threshold)
@@ -100,7 +116,8 @@ class Scenario:
             raise BadInput("a spread is of the peers' ratios: give -r and --beta too")
         if self.start not in _STARTS:
             raise BadInput(f"the start is one of {', '.join(_STARTS)}, not {self.start!r}")
-        _require_mix(self.mix, self.peers, self.environment or self.stakes, self.functions)
+        require_whole("the bytes a token buys", self.bytes_per_token, 1, 2**62)
+        _require_groups(self)
 
     @cached_property
     def population(self) -> DrawnPeers | None:
@@ -115,31 +132,105 @@ class Scenario:
 
     @property
     def thresholds(self) -> Ints:
-        """What each peer keeps to if it complies: its own best, or else the charter's."""
+        """What each peer keeps to if it complies: its group's, its own best, or the charter's."""
         drawn = self.population
         # A baseline lifts every ceiling by showing each strategy an empty wallet. A peer whose
         # threshold is -1 would refuse even then, so it gets 0.
-        if drawn and self.unbound:
-            return np.maximum(drawn.thresholds, 0)
-        return drawn.thresholds if drawn else np.full(self.peers, self.threshold)
+        usual = drawn.thresholds if drawn else np.full(self.peers, self.threshold)
+        own = self.drawn_by_group("threshold")
+        return np.where(own >= 0, own, np.maximum(usual, 0) if self.unbound else usual)
+
+    def drawn_by_group(self, key: Literal["tokens", "threshold"]) -> Ints:
+        """What each peer draws from its group's range, or -1 if its group has none."""
+        drawn, stream = np.full(self.peers, -1), _TOKENS if key == "tokens" else _THRESHOLDS
+        for name, peers in self.groups.items():
+            if span := getattr(self.traits_of(name), key):
+                chance = np.random.default_rng([stream, self.seed]).random(peers.stop)[peers]
+                drawn[peers] = span[0] + chance * (span[1] + 1 - span[0])
+        return drawn
 
     @property
     def schedule(self) -> Schedule:
-        return Schedule(self.seed, self.peers, float(self.lines.uptime))
+        own = []
+        for name, peers in self.groups.items():
+            traits, uptime = self.traits_of(name), float(self.lines_of(name).uptime)
+            if traits.visits or uptime != self.lines.uptime:
+                own.append(Attendance(peers.start, peers.stop, uptime, traits.arrive, traits.stay))
+        return Schedule(self.seed, self.peers, float(self.lines.uptime), groups=tuple(own))
 
     @property
     def groups(self) -> dict[str, slice]:
-        """Each strategy's peers, in order: those of the mix, then the compliant rest."""
+        """Each group's peers by its name, in order. The rest come last, as `compliant`."""
         groups, first = {}, 0
-        for strategy, size in self.mix:
-            groups[strategy] = slice(first, first + size)
+        for name, size in self.mix:
+            groups[name] = slice(first, first + size)
             first += size
         return groups | ({COMPLIANT: slice(first, self.peers)} if first < self.peers else {})
+
+    def traits_of(self, group: str) -> Traits:
+        return self.traits.get(group) or Traits(group)
+
+    def strategy_of(self, group: str) -> str:
+        strategy = self.traits_of(group).strategy
+        return UNPAID_BEST_RESPONSE if self.unbound and strategy == BEST_RESPONSE else strategy
+
+    def lines_of(self, group: str) -> Lines:
+        return self.traits_of(group).lines or self.lines
+
+    def playing(self, strategy: str) -> list[slice]:
+        """The peers of each group that has this strategy."""
+        return [peers for name, peers in self.groups.items() if self.strategy_of(name) == strategy]
+
+    @property
+    def memberships(self) -> list[str]:
+        """The name of each peer's group."""
+        return [name for name, peers in self.groups.items() for _ in range(peers.start, peers.stop)]
 
     @property
     def strategies(self) -> list[str]:
         """The name of each peer's strategy."""
-        return [name for name, peers in self.groups.items() for _ in range(peers.start, peers.stop)]
+        return list(map(cache(self.strategy_of), self.memberships))
+
+    @property
+    def strategy_sizes(self) -> dict[str, int]:
+        """How many peers have each strategy, but for those that comply."""
+        sizes = Counter[str]()
+        for name, size in self.mix:
+            sizes[self.strategy_of(name)] += size
+        return {strategy: size for strategy, size in sizes.items() if strategy != COMPLIANT}
+
+    def drawn_lines(self) -> Iterator[Line]:
+        """Each peer's line."""
+        for peer, group in enumerate(self.memberships):
+            yield self.lines_of(group).draw(self.seed, peer)
+
+    @property
+    def shaped(self) -> set[str]:
+        """The quantities in which some peer's line is limited."""
+        return {name for group in self.groups for name in self.lines_of(group).ranges}
+
+    @property
+    def trip(self) -> float:
+        """Seconds to allow for a round trip on the slowest line of any group."""
+        return max(self.lines_of(group).trip for group in self.groups)
+
+    @property
+    def dealt_by_group(self) -> bool:
+        """Whether some group has tokens of its own to start with."""
+        return any(self.traits_of(group).tokens for group in self.groups)
+
+    @property
+    def witness_warning(self) -> str | None:
+        """What to tell the user if peers that arrive late or leave for good are also witnesses."""
+        pool = range(0 if self.witnesses else min(self.peers, DEFAULT_POOL))
+        groups = self.groups.items()
+        if not (away := sum(len(pool[its]) for name, its in groups if self.traits_of(name).visits)):
+            return None
+        return (
+            f"{away} of the {len(pool)} peers that witness arrive late or leave for good. A token "
+            "cannot move while too many of its witnesses are away, so trade may stop for that "
+            "reason alone. To rule it out, add --witnesses 4."
+        )
 
     def conducts(self) -> list[Conduct]:
         """Each peer's conduct. A peer that plays a function of the user's is given as compliant."""
@@ -148,17 +239,24 @@ class Scenario:
 
     def best_responders(self) -> dict[int, tuple[float, float]]:
         """The ratio and the half-life of each peer that best-responds in a trace or an app."""
-        if not (self.stakes and (group := self.groups.get(BEST_RESPONSE))):
+        if not (self.stakes and (groups := self.playing(BEST_RESPONSE))):
             return {}
         drawn = self.population
         ratios = drawn.ratios.tolist() if drawn else [self.stakes.ratio] * self.peers
-        return {peer: (ratios[peer], self.stakes.half_life) for peer in range(self.peers)[group]}
+        peers = (peer for group in groups for peer in range(self.peers)[group])
+        return {peer: (ratios[peer], self.stakes.half_life) for peer in peers}
 
     @property
     def deviants(self) -> int:
         """How many peers are not bound to the threshold that the prediction gives them."""
         same = None if self.spread else f"threshold-{self.threshold}"
-        return sum(size for name, size in self.mix if name != same)
+        usual = None, None if self.spread else (self.threshold, self.threshold)
+        return sum(
+            peers.stop - peers.start
+            for name, peers in self.groups.items()
+            if self.strategy_of(name) not in (COMPLIANT, same)
+            or self.traits_of(name).threshold not in usual
+        )
 
     @property
     def issued(self) -> int:
@@ -209,19 +307,19 @@ class Scenario:
         return float(able * asked), float(willing * asked)
 
 
-def _require_mix(
-    mix: Mix, peers: int, at_stake: Environment | Stakes | None, own: Container[str]
-) -> None:
-    for strategy, size in mix:
-        if strategy not in own:
+def _require_groups(scenario: Scenario) -> None:
+    mix, peers = scenario.mix, scenario.peers
+    for name, size in mix:
+        if (strategy := scenario.strategy_of(name)) not in scenario.functions:
             conduct(strategy, 0)
-        require_whole(f"the number of {strategy} peers in the mix", size, 1)
+        require_whole(f"the number of {name} peers in the mix", size, 1)
     sizes = dict(mix)
     if len(sizes) < len(mix) or COMPLIANT in sizes:
         raise BadInput(f"a mix names each strategy once, and leaves out {COMPLIANT}")
     if (total := sum(sizes.values())) > peers:
-        raise BadInput(f"the mix names {total:,} peers, but there are only {peers:,}")
-    if BEST_RESPONSE in sizes and at_stake is None:
+        who = "the groups have" if scenario.traits else "the mix names"
+        raise BadInput(f"{who} {total:,} peers, but there are only {peers:,}")
+    if scenario.playing(BEST_RESPONSE) and not (scenario.environment or scenario.stakes):
         raise BadInput(
             f"{BEST_RESPONSE} peers in the mix must know what is at stake: give -r and --beta"
         )
@@ -234,15 +332,41 @@ def start_holdings(scenario: Scenario) -> Ints:
     if scenario.unbound:
         return np.zeros(scenario.peers, np.int64)
     random = np.random.default_rng([_START, scenario.seed])
-    if scenario.population:
-        return scenario.population.start(scenario.start, random)
-    if scenario.start == "steady":
-        return draw_holdings(scenario.peers, scenario.tokens, scenario.threshold, random)
-    rank = random.permutation(scenario.peers)
-    if scenario.start == "even":
-        each, over = divmod(scenario.tokens, scenario.peers)
+    if not scenario.dealt_by_group:
+        return _deal(scenario, scenario.peers, scenario.tokens, scenario.population, random)
+    holdings = scenario.drawn_by_group("tokens")
+    others = np.flatnonzero(holdings < 0)
+    left = scenario.tokens - (given := int(holdings[holdings >= 0].sum()))
+    if left < 0 or (left and not len(others)):
+        raise BadInput(
+            f"the groups start with {given:,} tokens, but the supply makes {scenario.tokens:,}. "
+            f"Change their tokens, or give --supply {given / scenario.peers:.10g}"
+            + (", or leave some peers to take the rest" if left > 0 else " or more")
+        )
+    if (drawn := scenario.population) and left:
+        drawn = DrawnPeers(drawn.ratios[others], drawn.thresholds[others], left, drawn.promised)
+    holdings[others] = _deal(scenario, len(others), left, drawn, random) if left else 0
+    return holdings
+
+
+def _deal(
+    scenario: Scenario,
+    peers: int,
+    tokens: int,
+    drawn: DrawnPeers | None,
+    random: np.random.Generator,
+) -> Ints:
+    """Deal by the scenario's start, or evenly if the tokens leave no room below the ceilings."""
+    if drawn:
+        return drawn.start(scenario.start, random)
+    start = scenario.start if peers > 1 and tokens < peers * scenario.ceiling else "even"
+    if start == "steady":
+        return draw_holdings(peers, tokens, scenario.threshold, random)
+    rank = random.permutation(peers)
+    if start == "even":
+        each, over = divmod(tokens, peers)
         return (rank < over).astype(np.int64) + each
-    return np.clip(scenario.tokens - rank * scenario.ceiling, 0, scenario.ceiling)
+    return np.clip(tokens - rank * scenario.ceiling, 0, scenario.ceiling)
 
 
 def matches(scenario: Scenario) -> Iterator[tuple[Ints, Ints]]:
@@ -291,6 +415,7 @@ def issue_network(
         environment=scenario.environment,
         rho=scenario.rho,
         only=only,
+        bytes_per_token=scenario.bytes_per_token,
         new_seed=partial(Random(f"keys/{scenario.seed}").randbytes, 32) if seeded else new_seed,
     )
     return [folder / documents.HOMES / name for name in (*names, *only)]

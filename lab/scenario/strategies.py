@@ -21,7 +21,7 @@ UNPAID_BEST_RESPONSE = "unpaid best-response"
 NEVER, ALWAYS = -1, 2**31 - 1
 
 Mix = tuple[tuple[str, int], ...]
-"""Strategies and their numbers of peers, from the first peer on. The rest comply."""
+"""Groups and their numbers of peers, from the first peer on. The rest comply."""
 
 GivenMix = str | Mapping[Any, int | float | str]
 """Text, or amounts by strategy: a name, or a function of a `Demand`."""
@@ -109,10 +109,11 @@ def usual_name(typed: str) -> str:
     return name.replace("freerider", "free-rider").replace("titfortat", TIT_FOR_TAT)
 
 
-def parse_mix(text: str, peers: int, own: Container[str] = ()) -> Mix:
+def parse_mix(text: str, peers: int, own: Container[str] = (), flag: str = "--mix") -> Mix:
     """Read a mix such as `free-rider=2,altruist=10%,threshold-3=0.25`.
 
-    Each amount is a count, a percentage or a share.
+    Each amount is a count, a percentage or a share. `own` are the names of the user's own groups
+    and functions.
     """
     sizes: dict[str, int] = {}
     exact = Fraction(0)
@@ -120,19 +121,19 @@ def parse_mix(text: str, peers: int, own: Container[str] = ()) -> Mix:
         name, _, amount = (word.strip() for word in part.partition("="))
         if not (number := _AMOUNT.fullmatch(amount)):
             raise BadInput(
-                f"cannot read {part.strip()[:40]!r} in --mix. Give each strategy a count or a "
-                "share, as in: --mix free-rider=2,altruist=10%"
+                f"cannot read {part.strip()[:40]!r} in {flag}. Give each a count or a "
+                "share, as in free-rider=2 or altruist=10%"
             )
         if name not in own:
             conduct(name := usual_name(name), 0)
         if name in sizes:
-            raise BadInput(f"--mix names {name} twice")
+            raise BadInput(f"{flag} names {name} twice")
         size = Fraction(number[1])
         if number[2]:
             size *= Fraction(peers, 100)
         elif "." in amount:
             if size > 1:
-                raise BadInput(f"a share in --mix is at most 1: for {amount}%, write the % sign")
+                raise BadInput(f"a share in {flag} is at most 1: for {amount}%, write the % sign")
             size *= peers
         # Rounding the running total keeps shares that add up to 100% from overshooting.
         sizes[name] = round(exact + size) - round(exact)
@@ -141,7 +142,7 @@ def parse_mix(text: str, peers: int, own: Container[str] = ()) -> Mix:
             raise BadInput(f"{name}={amount} comes to none of {peers:,} peers: give a count")
     if COMPLIANT in sizes and (total := sum(sizes.values())) != peers:
         raise BadInput(
-            f"--mix adds up to {total:,} peers, not {peers:,}. "
+            f"{flag} adds up to {total:,} peers, not {peers:,}. "
             f"Leave out {COMPLIANT}: the rest always comply"
         )
     return tuple((name, size) for name, size in sizes.items() if size and name != COMPLIANT)

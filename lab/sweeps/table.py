@@ -69,12 +69,12 @@ SHARE = "share_"
 
 def columns(run: Run) -> Row:
     """What a run adds to its row: the table's measures, and the figures of each group."""
-    row = values(SWEEP, run) | {SHARE + g.strategy: g.share for g in run.measurement.groups}
+    row = values(SWEEP, run) | {SHARE + g.name: g.share for g in run.measurement.groups}
     for g in compare(run.measurement, run.baseline) if run.baseline else ():
         cells = g.tokens.share, g.baseline.share, g.tokens.work, g.baseline.work
         means = g.gain and g.gain.mean, g.extra_bought.mean, g.extra_served.mean
-        row |= {p + g.strategy: cell for p, cell in zip(PREFIXES, cells + means, strict=True)}
-        row[_SIZE + g.strategy] = g.peers
+        row |= {p + g.name: cell for p, cell in zip(PREFIXES, cells + means, strict=True)}
+        row[_SIZE + g.name] = g.peers
     return row
 
 

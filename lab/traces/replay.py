@@ -13,7 +13,7 @@ from scripnet.designer.options import warn
 from scripnet.lab.measures.counts import MatchOutcome, Measurement, RequestLog
 from scripnet.lab.scenario.pickling import Player
 from scripnet.lab.scenario.scenario import Ints, Scenario, start_holdings
-from scripnet.lab.scenario.strategies import BEST_RESPONSE, TIT_FOR_TAT
+from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, TIT_FOR_TAT
 from scripnet.lab.traces.names import ANYONE, Peers
 from scripnet.lab.traces.outcomes import measure
 from scripnet.lab.traces.reader import Trace
@@ -154,6 +154,10 @@ def replay(
 
 def self_interested(scenario: Scenario) -> Scenario:
     """The same scenario, in which the peers that complied best-respond instead."""
+    if scenario.traits:
+        complying = (name for name in scenario.groups if scenario.strategy_of(name) == COMPLIANT)
+        turned = {n: replace(scenario.traits_of(n), strategy=BEST_RESPONSE) for n in complying}
+        return replace(scenario, traits={**scenario.traits, **turned})
     mix = dict(scenario.mix)
     if rest := scenario.peers - sum(mix.values()):
         mix[BEST_RESPONSE] = mix.get(BEST_RESPONSE, 0) + rest

@@ -9,10 +9,10 @@ import pytest
 from typer.testing import CliRunner
 
 from scripnet.cli.app import app
-from scripnet.cli.options import parse_size
 from scripnet.designer.committees import committee_risk
 from scripnet.node import BadInput
 from scripnet.node.membership.network import read_network
+from scripnet.protocol.notation import parse_size
 
 PAGE = (Path(__file__).parents[2] / "docs/community.md").read_text()
 PROTOCOL = ["--supply", "2", "--threshold", "3"]
