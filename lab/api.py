@@ -58,6 +58,19 @@ class Result:
         """The rows of `measures.csv`: one for each time that the app called `record`."""
         return [dict(zip(readings.COLUMNS, row, strict=True)) for row in self._run.reading_rows()]
 
+    @property
+    def holdings_by_round(self) -> list[dict[str, Any]]:
+        """The rows of `holdings.csv`."""
+        columns = self._run.holding_columns
+        return [dict(zip(columns, row, strict=True)) for row in self._run.holding_rows()]
+
+    @property
+    def baseline_run(self) -> "Result":
+        """The baseline as a result of its own, with its rows. The run must have had a baseline."""
+        if self._run.baseline_run is None:
+            raise BadInput("this run has no baseline: run it with baseline=True")
+        return Result(self._run.baseline_run)
+
     def to_json(self) -> dict[str, Any]:
         """What the command prints with `--json`."""
         return self._run.to_json()
@@ -166,14 +179,14 @@ def _plan_run_and_save(
             warn(warning)
         if out is not None:
             with saving(result):
-                result.report = output.write(Path(out), finished, force)
+                result.report = output.write(Path(out), finished, force, warn)
     return result
 
 
 def _warnings(finished: Run) -> list[str]:
     app, audit, pace = finished.app, finished.audit, finished.pace
     found = [f"{name} {fault}" for name, fault in app.faults.items()] if app else []
-    found += finished.warnings
+    found += [*finished.warnings, *finished.left_out]
     if audit and not audit.clean:
         found.append(
             f"the audit found {audit.duplicated:,} tokens duplicated and {audit.lost:,} lost."

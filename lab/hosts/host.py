@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
-from scripnet.lab.hosts import app, exits, pipes, processes
+from scripnet.lab.hosts import app, exits, pipes, processes, readings
 from scripnet.lab.hosts.echo import sell_echo
 from scripnet.lab.hosts.member import Member
 from scripnet.lab.hosts.orders import (
@@ -67,6 +67,7 @@ class Host:
         self._in_flight = asyncio.Semaphore(_IN_FLIGHT)
         self._meter: _LoadMeter | None = None
         self._trip = 0.0
+        self._readings: readings.Sender | None = None
 
     async def obey(self, order: Order) -> None:
         """Carry out one order.
@@ -88,6 +89,8 @@ class Host:
                 return Done(ids={peer: member.node.id for peer, member in self._members.items()})
             case Go():
                 self._meter = _LoadMeter() if self._metered else None
+                if self._readings:
+                    self._readings.start_clock()
                 for member in members:
                     member.go()
             case AskForEcho(peer, server, again):
@@ -125,6 +128,8 @@ class Host:
 
     async def _start(self, start: Start) -> None:
         self._trip = start.trip
+        if start.app:  # which has a host to itself
+            self._readings = readings.Sender(start.members[0].peer, self._tell)
         epoch = time.time() - asyncio.get_running_loop().time()
         if any(setup.line for setup in start.members):  # only the lines should limit the pace
             self._in_flight = asyncio.Semaphore(len(start.members))
@@ -149,7 +154,8 @@ class Host:
         name = names[client] if names else demand.peer_name
         try:
             seen = demand.holding, demand.threshold, demand.open_offers, demand.service
-            return player.serves(client, name, *seen, demand.history, demand.repeat)
+            past = demand.history, demand.repeat, demand.given, demand.got
+            return player.serves(client, name, *seen, *past)
         except ScripnetError as error:
             self._give_up(error)
             return False
@@ -215,10 +221,11 @@ class _Lab:
         )
 
     def tell(self, news: News) -> None:
+        if self.has_app:  # it may end the process at any moment, and record from any thread
+            pipes.write(self._pipe, pipes.encode(news))
+            return
         self._unsent.append(pipes.encode(news))
-        if self.has_app:  # it may end the process at any moment
-            self._flush()
-        elif len(self._unsent) == 1:  # the news of one turn of the loop is sent in one write
+        if len(self._unsent) == 1:  # the news of one turn of the loop is sent in one write
             self._loop.call_soon(self._flush)
 
     def _flush(self) -> None:

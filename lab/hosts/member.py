@@ -243,8 +243,9 @@ class Member:
         # A node also stops when its peer goes offline. Only requests that the end of the run
         # interrupts are reported as cut short.
         cut_short = record.cut_short and self._over
+        file = record.file and record.file.encode(errors="backslashreplace").decode()
         told = msgspec.structs.replace(
-            record, began=record.began + self._epoch, cut_short=cut_short
+            record, began=record.began + self._epoch, cut_short=cut_short, file=file
         )
         absence = self._absence if record.outcome == "failed" else None
         self._tell(Ended(self.setup.peer, told, self.node.holding if self.online else 0, absence))

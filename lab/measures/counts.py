@@ -9,13 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.lab.measures.diagnosis import Departure, Diagnosis
+from scripnet.lab.measures.holdings import Holdings
 from scripnet.lab.measures.payoffs import Group, PayoffBook, PeerNumbers, Workload
 from scripnet.lab.measures.prediction import Settled
 from scripnet.lab.scenario.scenario import Ints, Scenario
+from scripnet.lab.scenario.strategies import APP, BEST_RESPONSE, COMPLIANT, UNPAID_BEST_RESPONSE
 from scripnet.node.stats import RequestRecord
 
 NOBODY = -1  # the server of a request that asked none
-_TIMED = ("time", "latency", "token_wait", "bytes")
+_TIMED = ("time", "latency", "token_wait", "bytes", "service", "file")
 
 
 class MatchOutcome(IntEnum):
@@ -97,6 +99,7 @@ class Measurement:
     groups: tuple[Group, ...]
     distances: tuple[float, ...]
     """How far the holdings were from `steady_state` after each round."""
+    over_time: Holdings
     settled: Settled | None
     """Only for compliant peers that began away from the steady state, and reached it."""
     learned: dict[int, int] | None = None
@@ -142,6 +145,12 @@ class Measurement:
         return self.rounds < self.rounds_needed
 
 
+def shown_groups(scenario: Scenario, workload: Workload) -> dict[str, slice]:
+    """Each group's peers, by the name that it has in the rows of both a run and its baseline."""
+    shown = {UNPAID_BEST_RESPONSE: BEST_RESPONSE} | ({COMPLIANT: APP} if workload == "app" else {})
+    return {shown.get(name, name): peers for name, peers in scenario.groups.items()}
+
+
 class RequestLog:
     def __init__(self) -> None:
         self.columns: tuple[str, ...] = ("round", "client", "server", "outcome")
@@ -171,8 +180,8 @@ class RequestLog:
                 yield number, names[client], asked, endings[outcome], *timed
 
 
-def _timed(record: RequestRecord | None) -> tuple[float | None, ...]:
+def _timed(record: RequestRecord | None) -> tuple[float | str | None, ...]:
     if record is None:
         return (None,) * len(_TIMED)
     times = record.began, record.seconds, record.token_wait
-    return *(round(each, 6) for each in times), record.size
+    return *(round(each, 6) for each in times), record.size, record.service, record.file

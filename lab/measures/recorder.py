@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scripnet.lab.measures import intervals, prediction
-from scripnet.lab.measures.counts import MatchOutcome, Measurement, RequestLog, Round
+from scripnet.lab.measures.counts import MatchOutcome, Measurement, RequestLog, Round, shown_groups
+from scripnet.lab.measures.holdings import Holdings
 from scripnet.lab.measures.payoffs import PayoffBook, PeerNumbers, Workload, count
 from scripnet.lab.scenario.scenario import Ints, Scenario, start_holdings
 from scripnet.node.stats import RequestRecord
@@ -31,6 +32,7 @@ class Recorder:
         self._steady = prediction.steady_state(scenario)
         self._seen: Ints = np.zeros(len(self._steady), np.int64)
         self._distances: list[float] = []
+        self._over_time = Holdings(shown_groups(scenario, workload))
         self.accounts = PayoffBook(scenario, workload)
         # For a diagnosis: how often each peer was asked, could not pay, and refused.
         self.was_asked, self.dry, self.full = np.zeros((3, scenario.peers), np.int64)
@@ -72,6 +74,7 @@ class Recorder:
         seen[: len(self._seen)] += self._seen
         self._seen = seen
         self._holdings[:] = holdings
+        self._over_time.add(len(self._rounds), self._holdings)
         if self._log:
             self._log.add(clients, servers, outcomes, records)
 
@@ -96,6 +99,7 @@ class Recorder:
             settled = settled._replace(interval=later)
         expected = np.zeros(len(self._seen))
         expected[: len(self._steady)] = self._steady
+        over_time = self._over_time.ending(len(counts), self._holdings)
         return Measurement(
             scenario,
             self._workload,
@@ -111,5 +115,6 @@ class Recorder:
             accounts=deepcopy(self.accounts),
             groups=self.accounts.groups(),
             distances=tuple(self._distances),
+            over_time=over_time,
             settled=settled,
         )

@@ -8,7 +8,7 @@ from typing import Any
 from scripnet.designer.issuance import peer_names
 from scripnet.lab.measures.audit import Audit
 from scripnet.lab.measures.baseline import Baseline
-from scripnet.lab.measures.counts import Measurement, RequestLog
+from scripnet.lab.measures.counts import Measurement, RequestLog, shown_groups
 from scripnet.lab.measures.readings import Readings, Recorded, group_names
 from scripnet.lab.measures.table import JSON, PEERS, ROUNDS, measures, values
 from scripnet.lab.measures.timing import Pace, Timing
@@ -95,7 +95,7 @@ class Run:
     @cached_property
     def recorded(self) -> dict[str, Recorded]:
         """The app's own measures, by name."""
-        return self.readings.summary(self.scenario.groups)
+        return self.readings.summary(shown_groups(self.scenario, "app"))
 
     @property
     def left_out(self) -> list[str]:
@@ -107,7 +107,8 @@ class Run:
 
     def reading_rows(self) -> Iterator[tuple[Any, ...]]:
         if self.readings:
-            yield from self.readings.rows(self.labels(), group_names(self.scenario.groups))
+            groups = group_names(shown_groups(self.scenario, "app"))
+            yield from self.readings.rows(self.labels(), groups)
 
     @property
     def holding_columns(self) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ Nothing is published unless a row here names it. The order of the rows is that o
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, is_dataclass
 from enum import Flag, auto
@@ -34,6 +35,7 @@ class Shown(Flag):
 
 JSON, REPORT, SWEEP, MEANS, ROUNDS, PEERS = Shown
 TIMING, OTHER = "Lines and timing", "Other measures"
+_RECORDED = re.compile(r".+_(median|p95)(_.+)?")
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,30 @@ def measures(shown: Shown, run: Run | None = None) -> list[Measure]:
 
 
 def values(shown: Shown, run: Run) -> dict[str, Any]:
-    return {row.name: plain(row.read(run)) for row in measures(shown, run)}
+    found = {row.name: plain(row.read(run)) for row in measures(shown, run)}
+    return found | recorded_columns(run) if shown & (SWEEP | MEANS) else found
+
+
+def recorded_columns(run: Run) -> dict[str, float]:
+    """`NAME_median` and `NAME_p95` for each of an app's own measures.
+
+    With several groups each also has `_GROUP` after that, and a baseline's have `baseline_` before.
+    """
+    found = {}
+    for prefix, side in (("", run), ("baseline_", run.sound_baseline)):
+        for name, recorded in side.recorded.items() if side else ():
+            spreads = {"": recorded.overall}
+            if len(run.scenario.groups) > 1:
+                spreads |= {f"_{group}": spread for group, spread in recorded.groups.items()}
+            for suffix, spread in spreads.items():
+                found[f"{prefix}{name}_median{suffix}"] = spread.median
+                found[f"{prefix}{name}_p95{suffix}"] = spread.p95
+    return found
+
+
+def is_recorded(column: str) -> bool:
+    """Whether a sweep's column is one of the `recorded_columns`, which are averaged over seeds."""
+    return bool(_RECORDED.fullmatch(column)) and all(column != row.name for row in MEASURES)
 
 
 def plain(value: Any) -> Any:
@@ -226,6 +251,11 @@ MEASURES = [
     Measure("of_baseline", _of_baseline(baseline.of_baseline), JSON | SWEEP, _has_baseline,
             _percent),
     Measure("baseline", _of_baseline(baseline.to_json), when=_has_baseline),
+
+    # What an app has recorded. A sweep's columns for these are in `recorded_columns`.
+    Measure("recorded", lambda run: run.recorded, when=_is_app),
+    Measure("baseline_recorded", lambda run: run.sound_baseline and run.sound_baseline.recorded,
+            when=lambda run: run.baseline and _is_app(run)),
 
     # Each round, part of a trace, or slice of an app's time.
     Measure("round", lambda run: range(1, run.measurement.rounds + 1), ROUNDS),

@@ -109,7 +109,9 @@ class Stopwatch:
         cut_short = self._cut_short, self._oldest_cut_short
         held_up = round(waiting, 6), self._stalled()
         every, traded = (
-            tuple(np.percentile(each, np.arange(100)).tolist()) if each else ()
+            tuple(np.percentile(each, np.arange(100), method="inverted_cdf").tolist())
+            if each
+            else ()
             for each in (self._durations, self._trades)
         )
         return Timing(durations, trades, waits, self._bytes, *cut_short, *held_up, every, traded)

@@ -1,14 +1,18 @@
 """A run as a folder of files, as a page, and in a notebook."""
 
+import codecs
 import csv
 import json
+import os
 import re
-from collections.abc import Iterable, Sequence
+import shutil
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from pathlib import Path
 
 from scripnet.designer import outputs
 from scripnet.designer.issuance import peer_names
+from scripnet.lab.measures import readings
 from scripnet.lab.measures.run import Run
 from scripnet.lab.report import html
 from scripnet.lab.report.blocks import Shares, TextTable
@@ -17,8 +21,17 @@ from scripnet.lab.report.summary import summarise
 from scripnet.protocol.errors import ScripnetError
 
 _RESULT, _ROUNDS, _PEERS, _PAGE = _FILES = ("result.json", "rounds.csv", "peers.csv", "report.html")
-REQUESTS = "requests.csv"
+REQUESTS, _MEASURES, _HOLDINGS = "requests.csv", "measures.csv", "holdings.csv"
 LOGS = "logs"
+_BASELINE = "baseline_"
+# If a user's own file has one of these names, ours is written beside it, with `_ASIDE` before its
+# name. Earlier releases did not write these, so a refusal would break a script that worked.
+_YIELDING = (
+    _MEASURES,
+    _HOLDINGS,
+    *(_BASELINE + name for name in (_ROUNDS, _PEERS, REQUESTS, _MEASURES)),
+)
+_ASIDE = "scripnet_"
 # Finds where a spreadsheet would see a formula in a name. That includes after a semicolon, since
 # some locales separate cells with one.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@＝＋－＠])')
@@ -31,7 +44,11 @@ _MARKS = {
     "peers.csv": b"name,strategy,bought,served,",
     "report.html": b"scripnet",
     REQUESTS: b"round,client,server,outcome",
+    _MEASURES: b"time,peer,group,name,value\r\n",
+    _HOLDINGS: b"round,peer,group,holding",
 }
+
+_Table = tuple[Sequence[str], Iterable[Sequence[object]]]
 
 _MOST_ROWS = 200
 
@@ -46,37 +63,57 @@ def require_room(folder: Path, force: bool, requests: bool, logs: bool) -> list[
     A file that this report lacks is replaced too, or it would be mistaken for a part of it.
     """
     wanted = dict.fromkeys(_FILES, True) | {REQUESTS: requests, LOGS: logs}
+    for name in _YIELDING:
+        wanted |= {name: False, _ASIDE + name: _name_for(name, folder) != name}
     paths = (folder / name for name in wanted)
     return outputs.require_room(
         (path for path in paths if wanted[path.name] or _is_ours(path)), force, _is_ours
     )
 
 
-def write(folder: Path, run: Run, force: bool) -> Path:
+def write(folder: Path, run: Run, force: bool, warn: Callable[[str], None]) -> Path:
     """Write the report and return its page's path.
 
     An earlier report in the folder is replaced only once the new one is complete.
     """
     earlier = require_room(folder, force, run.requests is not None, run.app is not None)
+    tables = _tables(run) | {_HOLDINGS: (run.holding_columns, run.holding_rows())}
+    if run.baseline_run:
+        tables |= {_BASELINE + name: table for name, table in _tables(run.baseline_run).items()}
+    names = {name: _name_for(name, folder) for name in tables}
     try:
         with outputs.drafted(folder, earlier) as draft:
-            _write_files(draft, run)
+            for name, (headings, rows) in tables.items():
+                _csv(draft / names[name], headings, rows)
+            _write_others(draft, run)
     except OSError as error:
         raise ScripnetError(f"cannot finish the report in {folder}: {error}") from None
+    for usual, name in names.items():
+        if name != usual:
+            warn(f"{folder / usual} is no report's, so this run's is {folder / name}.")
     return folder / _PAGE
 
 
-def _write_files(folder: Path, run: Run) -> None:
-    members = ((_as_text(name), *rest) for name, *rest in run.members())
-    # Excel takes a file without a byte-order mark for a legacy code page.
-    plain = "".join([*(run.names or ()), *run.measurement.scenario.groups]).isascii()
-    encoding = "utf-8" if plain else "utf-8-sig"
-    _text(folder / _RESULT, json.dumps(run.to_json(), allow_nan=False) + "\n")
-    _csv(folder / _ROUNDS, run.round_columns, run.rounds())
-    _csv(folder / _PEERS, run.peer_columns, members, encoding)
+def _name_for(name: str, folder: Path) -> str:
+    taken = name in _YIELDING and os.path.lexists(path := folder / name) and not _is_ours(path)
+    return _ASIDE + name if taken else name
+
+
+def _tables(run: Run) -> dict[str, _Table]:
+    """The files that a run and its baseline each have."""
+    tables: dict[str, _Table] = {
+        _ROUNDS: (run.round_columns, run.rounds()),
+        _PEERS: (run.peer_columns, run.members()),
+    }
     if log := run.requests:
-        names = [_as_text(name) for name in run.labels()]
-        _csv(folder / REQUESTS, log.columns, log.rows(names), encoding)
+        tables[REQUESTS] = log.columns, log.rows(run.labels())
+    if run.readings:
+        tables[_MEASURES] = readings.COLUMNS, run.reading_rows()
+    return tables
+
+
+def _write_others(folder: Path, run: Run) -> None:
+    _text(folder / _RESULT, json.dumps(run.to_json(), allow_nan=False) + "\n")
     if run.app:
         (folder / LOGS).mkdir()
         logs = run.app.logs.values()  # by number, since a roster's name may be unfit for a file
@@ -85,8 +122,9 @@ def _write_files(folder: Path, run: Run) -> None:
     _text(folder / _PAGE, render(run))
 
 
-def _as_text(name: str) -> str:
-    return _FORMULA.sub(r"\1'", name)
+def as_text(cell: str) -> str:
+    """The cell in a form that no spreadsheet takes for a formula."""
+    return cell if cell.isalnum() else _FORMULA.sub(r"\1'", cell)
 
 
 def _text(path: Path, text: str) -> None:
@@ -94,13 +132,19 @@ def _text(path: Path, text: str) -> None:
         file.write(text)
 
 
-def _csv(
-    path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]], encoding: str = "utf-8"
-) -> None:
-    with path.open("x", encoding=encoding, newline="") as file:
+def _csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with path.open("x", encoding="utf-8", errors="backslashreplace", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(headings)
-        writer.writerows(rows)
+        writer.writerows([as_text(it) if isinstance(it, str) else it for it in row] for row in rows)
+    with path.open("rb") as file:
+        plain = all(block.isascii() for block in iter(lambda: file.read(1 << 20), b""))
+    if not plain:  # Excel takes a file without a byte-order mark for a legacy code page
+        unmarked = path.rename(path.with_suffix(".unmarked"))
+        with unmarked.open("rb") as source, path.open("xb") as marked:
+            marked.write(codecs.BOM_UTF8)
+            shutil.copyfileobj(source, marked)
+        unmarked.unlink()
 
 
 def _is_ours(path: Path) -> bool:
@@ -108,11 +152,23 @@ def _is_ours(path: Path) -> bool:
     if path.is_symlink() or not (path.is_dir() if path.name == LOGS else path.is_file()):
         return False
     if path.name == LOGS:
-        result = path.with_name(_RESULT)
         named = all(re.fullmatch(r"peer\d+\.log", file.name) for file in path.iterdir())
-        return named and _is_ours(result) and b'"app": {' in result.read_bytes()
+        return named and _result_has(path, b'"app": {')
+    name = path.name.removeprefix(_ASIDE)
+    if path.name in _YIELDING and _is_ours(path.with_name(_ASIDE + name)):
+        return False  # the report wrote its own beside this one
     with path.open("rb") as file:
-        return _MARKS[path.name] in file.read(1 << 16)
+        if _MARKS[name.removeprefix(_BASELINE)] not in file.read(1 << 16):
+            return False
+    # These could also be a user's copy of another run's table, so the report must have had them.
+    if name.startswith(_BASELINE):
+        return _result_has(path, b'"of_baseline": ')
+    return name != _MEASURES or _result_has(path, b'"recorded": {"')
+
+
+def _result_has(neighbour: Path, text: bytes) -> bool:
+    result = neighbour.with_name(_RESULT)
+    return _is_ours(result) and text in result.read_bytes()
 
 
 def run(finished: Run) -> str:

@@ -12,6 +12,7 @@ from scripnet.lab.measures.counts import Measurement
 from scripnet.lab.measures.diagnosis import SHORTEST_STALL, Departure
 from scripnet.lab.measures.payoffs import lone_value
 from scripnet.lab.measures.prediction import noise
+from scripnet.lab.measures.readings import Spread
 from scripnet.lab.measures.run import Run
 from scripnet.lab.measures.table import OTHER, REPORT, TIMING, measures
 from scripnet.lab.measures.timing import Timing
@@ -65,7 +66,68 @@ def beside_baseline(run: Run) -> Section:
     ]
     if groups[0].gain:
         shown.append(GAIN)
-    return Section(_TITLE, [*shown, _NOISE])
+    return Section(_TITLE, [*shown, _NOISE, *_side_by_side(run)])
+
+
+def _side_by_side(run: Run) -> list[Block]:
+    if not (free := run.sound_baseline):
+        return []
+    ours, theirs = _figures(run), _figures(free)
+    rows = [(name, ours.get(name, "-"), theirs.get(name, "-")) for name in ours | theirs]
+    table = TextTable(("", "with tokens", "in baseline"), rows)
+    return [PageOnly(table), charts.trades(run.measurement, free.measurement)]
+
+
+def _figures(run: Run) -> dict[str, str]:
+    measured = run.measurement
+    counts = {"requests": measured.matches, **dict(zip(ENDINGS, measured.totals, strict=False))}
+    found = {name: f"{count:,}" for name, count in counts.items()}
+    found |= {"failed": f"{measured.totals.failed:,}", "efficiency": percent(measured.efficiency)}
+    if timing := run.timing:
+        found["bytes moved"] = f"{timing.bytes:,}"
+        if run.app:
+            found["time spent waiting"] = percent(timing.waiting)
+        if took := timing.trade_duration:
+            found["a trade's median duration"] = numbers.duration(took.median)
+            found["its 95th percentile"] = numbers.duration(took.p95)
+    return found
+
+
+def _recorded(run: Run) -> list[Block]:
+    """A row for each of the app's own measures, and with several groups one for each of them."""
+    free = run.sound_baseline
+    sides = [_spreads(side) for side in (run, free) if side]
+    keys = sorted(dict.fromkeys(key for side in sides for key in side), key=lambda key: key[0])
+    if not keys:
+        return []
+    rows = [
+        [f"{name}, {group}" if group else name]
+        + [
+            _figure(side.get((name, group)), figure)
+            for figure in Spread._fields
+            for side in (sides[:1] if figure == "values" else sides)
+        ]
+        for name, group in keys[:_MOST_MEMBERS]
+    ]
+    beside = ["in baseline"] if free else []
+    headings = ["measure", "values", "median", *beside, "p95", *beside]
+    said = "p95 is the 95th percentile. With --out, measures.csv has every value."
+    if len(keys) > len(rows):
+        said += f" These are the first {len(rows)} rows of {len(keys):,}."
+    return [TextTable(headings, rows), said]
+
+
+def _spreads(run: Run) -> dict[tuple[str, str], Spread]:
+    found = {}
+    for name, recorded in run.recorded.items():
+        found[name, ""] = recorded.overall
+        if len(run.scenario.groups) > 1:
+            found |= {(name, group): spread for group, spread in recorded.groups.items()}
+    return found
+
+
+def _figure(spread: Spread | None, name: str) -> str:
+    return "-" if spread is None else numbers.significant(getattr(spread, name))
 
 
 def _trades(paid: Measurement, baseline: Baseline) -> str:
@@ -156,8 +218,11 @@ def summarise(run: Run) -> blocks.Summary:
         ),
         Section(f"How {counted(measured.matches, noun)} ended", _endings(run), half=True),
         _holdings(measured),
+        Section("Holdings over time", charts.holdings(measured)),
         Section("Supply among the peers online", charts.online_supply(measured)),
         Section(TIMING, _timing(run)),
+        Section("Durations", charts.durations(run)),
+        Section("What the app recorded", _recorded(run)),
         Section(OTHER, _measures(run, OTHER)),
         *([_inequality(measured.trace)] if measured.trace else ()),
         *(() if stalled or in_rounds else _causes(run)),
@@ -173,7 +238,7 @@ def summarise(run: Run) -> blocks.Summary:
     alarms = ["The audit failed."] if run.audit and not run.audit.clean else []
     alarms += filter(None, [run.scenario.witness_warning])
     alarms += [run.pace.warning] if run.pace and run.pace.cpu_bound else []
-    alarms += [text[0].upper() + text[1:] for text in run.warnings]
+    alarms += [text[0].upper() + text[1:] for text in (*run.warnings, *run.left_out)]
     opening: list[Block] = [PageOnly(blocks.Alarm(text)) for text in alarms]
     kind = _KINDS.get(run.place, "scripnet lab: real nodes")
     return blocks.Summary(kind, _setting(measured), _headline(run), opening, sections)
@@ -350,9 +415,8 @@ def _convergence(run: Measurement) -> list[Block]:
 
 
 def _members(run: Run) -> Section:
-    peers, first = run.measurement.scenario.peers, ("name", "strategy", "asked", "bought", "share")
-    if run.scenario.traits:
-        first = ("name", "group", *first[1:])
+    peers, group = run.scenario.peers, ("group",) if run.scenario.traits else ()
+    first = ("name", *group, "strategy", "asked", "bought", "share")
     columns = [*dict.fromkeys(first + run.peer_columns)]
     if run.app or run.measurement.accounts.payoff is None:
         columns.remove("payoff")

@@ -12,6 +12,7 @@ import numpy as np
 from scripnet.designer.model.environment import MAX_THRESHOLD
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.hosts.pool import Hosts
+from scripnet.lab.limits import require_fit
 from scripnet.lab.measures.baseline import Baseline
 from scripnet.lab.measures.counts import RequestLog
 from scripnet.lab.measures.run import Run
@@ -40,6 +41,7 @@ def perform_here(
     Only a worker passes `virtual` hosts, since the virtual clock patches its whole process for
     good.
     """
+    require_fit(experiment)
     scenario, workload = experiment.scenario, experiment.workload
     log = RequestLog() if experiment.keeps_requests else None
     if experiment.place != "arrays":
@@ -94,17 +96,21 @@ def perform_with_baseline(experiment: Experiment, once: Callable[[Experiment], R
     if not experiment.baseline:
         return run
     try:
-        return replace(run, baseline=_baseline(experiment, run, once))
+        baseline, its_run = _baseline(experiment, run, once)
+        return replace(run, baseline=baseline, baseline_run=its_run)
     except ScripnetError as error:
         kind = BadInput if isinstance(error, BadInput) else ScripnetError
         raise kind(f"in the baseline, {error}") from error
 
 
-def _baseline(experiment: Experiment, paid: Run, once: Callable[[Experiment], Run]) -> Baseline:
+def _baseline(
+    experiment: Experiment, paid: Run, once: Callable[[Experiment], Run]
+) -> tuple[Baseline, Run]:
     unbound = replace(experiment.scenario, unbound=True, start="steady")
-    experiment = replace(experiment, scenario=unbound, keeps_requests=False, baseline=False)
+    experiment = replace(experiment, scenario=unbound, baseline=False)
     if experiment.place == "arrays":
-        return Baseline(once(experiment).measurement)
+        run = once(experiment)
+        return Baseline(run.measurement), run
     purses, runs = _within_limits(_likely_need(paid)), 0
     while True:
         run = once(replace(experiment, scenario=replace(unbound, purses=tuple(purses.tolist()))))
@@ -113,7 +119,7 @@ def _baseline(experiment: Experiment, paid: Run, once: Callable[[Experiment], Ru
         if runs == _MOST_RUNS or more.sum() <= purses.sum():
             counts = runs, int(purses.sum()), len(run.ran_short)
             failures = tuple(f"{what}: {detail}" for what, detail in run.failures.items())
-            return Baseline(run.measurement, *counts, failures, run.pace)
+            return Baseline(run.measurement, *counts, failures, run.pace), run
         purses = more
 
 

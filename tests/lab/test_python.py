@@ -131,7 +131,7 @@ def test_the_lab_equals_the_simulator_with_a_function_that_remembers(tmp_path):
     assert live.by_peer == model.by_peer and live.by_peer[0]["served"] > 0
     timed, untimed = pd.DataFrame(live.by_request), pd.DataFrame(model.by_request)
     pd.testing.assert_frame_equal(
-        timed.drop(columns=["time", "latency", "token_wait", "bytes"]), untimed
+        timed.drop(columns=["time", "latency", "token_wait", "bytes", "service", "file"]), untimed
     )
     assert (timed.latency.isna() == (timed.outcome == "hoarded")).all()
     assert timed.groupby("round").time.min().is_monotonic_increasing
