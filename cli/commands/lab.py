@@ -205,8 +205,8 @@ def compose(
     if described := terms.lines.describe():
         say(f"Their lines: {', '.join(described)}.")
     for name, traits in terms.traits.items():
-        size = len(range(peers)[terms.groups.get(name, slice(0))])
-        say(f"{name}: {', '.join(filter(None, (count(size, 'peer'), traits.written)))}.")
+        members = count(terms.memberships.count(name), "peer")
+        say(f"{name}: {', '.join(filter(None, (members, traits.written)))}.")
     if planned.app and terms.shaped:
         say(UNSHAPED)
     if witnesses:

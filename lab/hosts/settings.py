@@ -123,7 +123,7 @@ def _read(name: str, text: str, default: object, random: Random) -> object:
         if kind in (list, tuple, set, dict):
             if not isinstance(value := ast.literal_eval(text), list | tuple | set | dict):
                 value = [value]
-            return kind(value)  # type: ignore[call-arg]
+            return kind(value)
         return kind(text)  # type: ignore[call-arg]
     wanted = _KINDS.get(kind, f"a {kind.__name__}")
     raise BadInput(f"the setting {name} is {wanted} like its default, not {text[:40]!r}")

@@ -252,6 +252,6 @@ def test_what_cannot_apply_is_refused_before_the_run(given, complaint, app):
         plan("run", NAMED | given | ({"app": app} if "app" in given else {}))
 
 
-def test_run_refuses_a_setting_before_it_opens_the_home(app):
+def test_run_refuses_a_setting_without_an_app():
     with pytest.raises(BadInput, match="give --app too"):
         typed(["run", "home", "--set", "cache=1"])

@@ -118,3 +118,15 @@ async def test_without_an_uptime_run_needs_no_numpy(tmp_path, broker):
 def test_a_setup_that_cannot_be_followed_is_refused(tmp_path, options, reason):
     done = scripnet("run", tmp_path, *options)
     assert done.returncode == 2 and reason in done.stderr
+
+
+async def test_run_gives_an_app_its_settings(tmp_path, broker):
+    ada, _ = homes(tmp_path / "net", [1, 1], 3)
+    (app := tmp_path / "app.py").write_text(
+        "from pathlib import Path\n"
+        "async def main(node, times=1, to=Path(), group=''): to.write_text(group * times)"
+    )
+    told = tmp_path / "told"
+    options = "--app", app, "--set", f"to={told}", *given(group="ab", settings={"times": "2"})
+    async with running(ada, broker, *options):
+        await until(lambda: told.exists() and told.read_text() == "abab")
