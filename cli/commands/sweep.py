@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -10,7 +12,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scripnet.cli import options, terminal
-from scripnet.cli.commands import lab
 from scripnet.cli.terminal import Json, count, emit, interruptible, note, progress, say, table
 from scripnet.lab.option_table import NUMBER, OPTIONS, WHOLE, Option, Scope, taken_by
 from scripnet.protocol.errors import BadInput, ScripnetError
@@ -42,24 +43,14 @@ _REWORDED = (
 _STEPS = Option("steps", WHOLE, Scope.RUN, "How many values a range gives.", default=21)
 
 
-def _parameter(text: str) -> str:
-    from scripnet.lab.sweeps.values import find_varied
-
-    try:
-        return find_varied(text, {}).name
-    except BadInput as error:
-        raise typer.BadParameter(str(error)) from None
-
-
 @options.takes(taken_by("sweep"), _REWORDED, [_STEPS])
 def sweep(
     parameter: Annotated[
         str,
         typer.Argument(
             metavar="PARAMETER",
-            parser=_parameter,
             help="What to vary: an option that has a value, such as beta, supply or latency, "
-            "or a strategy of the mix, such as free-rider.",
+            "a strategy of the mix, such as free-rider, a setting of the app, or GROUP.KEY.",
         ),
     ],
     values: Annotated[
@@ -69,6 +60,12 @@ def sweep(
             help="A range, as in 2..10 or 20ms..200ms, or a list, as in 2,5,10 or 0%,10%,30%.",
         ),
     ],
+    more: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="PARAMETER VALUES", help="More to vary. Every combination of values is run."
+        ),
+    ] = None,
     seeds: Annotated[
         str | None,
         typer.Option(
@@ -85,11 +82,29 @@ def sweep(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw it here: a .png, .svg or .pdf.")
     ] = None,
+    show: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN", help="The column to draw and give intervals for, such as trades."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="Save each run here as it ends, then rows.csv and means.csv. "
+            "Runs that are there already are not made again.",
+        ),
+    ] = None,
+    dask: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Spread the runs through this Dask scheduler."),
+    ] = None,
     force: Force = False,
     json: Json = False,
     **given: Any,
 ) -> None:
-    """Vary one option, and tabulate or plot efficiency.
+    """Vary one option or several, and tabulate or plot efficiency.
 
     As in: scripnet sweep beta 0.8..0.99 -r 5 --csv beta.csv --plot beta.png
 
@@ -99,21 +114,62 @@ def sweep(
     """
     from scripnet.lab import sweep
 
+    axes = _axes([parameter, values, *(more or ())])
     # A sweep takes at least as long as one of its runs.
     expected = terminal.simulating(given.get("peers", 0), given.get("rounds", 0))
     given |= {"seeds": seeds, "live": live, "csv": csv, "plot": plot, "force": force}
-    with (
-        lab.shown_if_unsaved(_show, json),
-        options.warnings_shown(),
-        interruptible(),
-        lab.progress_once_begun("Values", expected) as advance,
-    ):
-        result = sweep(parameter, values, progress=advance, tell=note, **given)
+    with options.warnings_shown(), interruptible():
+        try:
+            with ExitStack() as stack:
+                if dask is not None:
+                    from scripnet.lab.runners.cluster import dask_executor
+
+                    given["executor"] = stack.enter_context(dask_executor(dask))
+                advance = stack.enter_context(_bar(expected))
+                result = sweep(axes, out=out, show=show, progress=advance, tell=note, **given)
+        except (KeyboardInterrupt, ScripnetError, OSError) as error:
+            if finished := getattr(error, "result", None):
+                _show(finished, json)
+            raise
     _show(result, json)
-    for path in filter(None, (csv, plot)):
+    for path in filter(None, (out, csv, plot)):
         note(f"Wrote {path}")
     if failed := sum(bool(row.get("failed")) for row in result.rows):
         raise ScripnetError(f"{count(failed, 'lab')} failed: see above")
+
+
+def _axes(words: Sequence[str]) -> dict[str, str]:
+    names = words[::2]
+    if len(words) % 2:
+        shown = "" if "@" in words[-1] else f" {words[-1][:40]!r}"
+        raise BadInput(
+            f"unexpected argument{shown}. Each parameter is followed by its values, with commas "
+            "and no spaces, as in: supply 1..4 tries 1,3"
+        )
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise BadInput(f"{twice[0][:40]} is swept twice. Give all its values in one list")
+    return dict(zip(names, words[1::2], strict=True))
+
+
+@contextmanager
+def _bar(expected: int) -> Iterator[Callable[[int, int], None]]:
+    """A bar with no time left on it, since saved runs would mislead it. The sweep tells that."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = "Runs", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task("", total=None)
+
+        def advance(done: int, total: int) -> None:
+            if not done:
+                terminal.LongJobNotice(note, expected)
+            bar.update(task, completed=done, total=total)
+
+        yield advance
 
 
 def figures(

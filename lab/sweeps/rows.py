@@ -21,6 +21,18 @@ class Remark(NamedTuple):
     failure: bool = False
 
 
+class Outcome(NamedTuple):
+    """All that a sweep keeps of a run."""
+
+    columns: Row
+    troubles: list[Remark]
+    caveats: list[Remark]
+
+    @property
+    def failed(self) -> bool:
+        return any(remark.failure for remark in self.troubles)
+
+
 def best_of(points: Sequence[SweepPoint], seeds: Sequence[int]) -> SweepPoint:
     """The point that serves most over the seeds. Even a sweep of labs chooses it on arrays."""
 
@@ -35,28 +47,24 @@ def best_of(points: Sequence[SweepPoint], seeds: Sequence[int]) -> SweepPoint:
     return points[0] if len(points) == 1 else max(points, key=served)
 
 
-def measure(
-    point: SweepPoint, experiment: Experiment, run: Run | ScripnetError | OSError
-) -> tuple[Row, list[Remark]]:
-    """The row and the remarks for one run.
-
-    A lab that fails spoils only its own row, unless its input was bad, which ends the sweep.
-    """
-    row: Row = point.row | {"seed": experiment.scenario.seed}
+def outcome_of(experiment: Experiment, run: Run | ScripnetError | OSError) -> Outcome:
+    """A lab that fails spoils only its own row, unless its input was bad, which ends the sweep."""
     if isinstance(run, Run):
-        row |= columns(run)
-        remarks = _troubles(run)
-        if not (row["note"] or experiment.workload):
-            remarks += _caveats(run)
-    elif experiment.place == "arrays" or isinstance(run, BadInput):
+        return Outcome(columns(run), _troubles(run), [] if experiment.workload else _caveats(run))
+    if experiment.place == "arrays" or isinstance(run, BadInput):
         raise run
-    else:
-        remarks = [Remark("the lab failed", str(run), warned=True, failure=True)]
+    return Outcome({}, [Remark("the lab failed", str(run), warned=True, failure=True)], [])
+
+
+def measure(planned: Row, experiment: Experiment, outcome: Outcome) -> Row:
+    """The row of one run, from its point's row and what the run gave."""
+    row: Row = planned | {"seed": experiment.scenario.seed} | outcome.columns
+    remarks = outcome.troubles if row["note"] else outcome.troubles + outcome.caveats
     if experiment.place != "arrays":
-        row["failed"] = any(remark.failure for remark in remarks)
-    summaries = "; ".join(filter(None, [row["note"], *(remark.summary for remark in remarks)]))
+        row["failed"] = outcome.failed
+    summaries = "; ".join(filter(None, [planned["note"], *(remark.summary for remark in remarks)]))
     details = "; ".join(filter(None, (remark.detail for remark in remarks)))
-    return row | {"note": f"{summaries}: {details}" if details else summaries}, remarks
+    return row | {"note": f"{summaries}: {details}" if details else summaries}
 
 
 def seeded(experiment: Experiment, seed: int) -> Experiment:
@@ -66,6 +74,7 @@ def seeded(experiment: Experiment, seed: int) -> Experiment:
 def _troubles(run: Run) -> list[Remark]:
     found = [Remark(*each, warned=True, failure=True) for each in run.failures.items()]
     found += [Remark("may differ from a lab", text, warned=True) for text in run.warnings]
+    found += [Remark("measures were left out", text, warned=True) for text in run.left_out]
     if run.stalled is not None:
         ended = f"trade ended at second {run.stalled:,.0f}, while requests went on"
         found.append(Remark("stalled", ended))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import csv
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import cycle
 from pathlib import Path
@@ -18,10 +18,10 @@ from scripnet.lab.measures.baseline import compare, judge, sentence, student
 from scripnet.lab.measures.intervals import margin_of_mean
 from scripnet.lab.measures.payoffs import Estimate
 from scripnet.lab.measures.run import Run
-from scripnet.lab.measures.table import MEANS, SWEEP, measures, values
+from scripnet.lab.measures.table import MEANS, SWEEP, is_recorded, measures, values
 from scripnet.lab.report import figures, html, numbers, output
 from scripnet.lab.report.summary import GAIN, HEADINGS, LEGEND
-from scripnet.lab.sweeps.values import WORDS, spell
+from scripnet.lab.sweeps.values import spell, spell_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,12 +29,13 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 
-# A group's columns are named by one of these prefixes followed by the group's strategy.
+# A group's columns are named by one of these prefixes followed by the group's name.
 _SHARES, _WORK = ("share_", "baseline_share_"), ("work_", "baseline_work_")
 _GAIN, _EXTRA = "gain_", ("extra_bought_", "extra_served_")
 PREFIXES = (*_SHARES, *_WORK, _GAIN, *_EXTRA)
 _SIZE = "group_size_"
-_COLOURS = (
+_MOST_MEDIANS = 3  # of an app's own measures, in a printed table
+COLOURS = (
     figures.BLUE,
     figures.RED,
     figures.GREEN,
@@ -62,9 +63,12 @@ _OF_MEANS = (
 )  # fmt: skip
 SELF_INTERESTED = "self_interested"  # a column that only a trace with a half-life has
 RESERVED = (*COLUMNS, *(measure.name for measure in measures(SWEEP)), "failed", *_OF_MEANS)
-# This prefix and a strategy name the column with the share of that group's requests that was
+# This prefix and a group name the column with the share of that group's requests that was
 # served.
 SHARE = "share_"
+_FRACTIONS = (
+    "efficiency", "predicted", "simulated", SELF_INTERESTED, "baseline", "of_baseline", "waiting",
+)  # fmt: skip
 
 
 def columns(run: Run) -> Row:
@@ -113,8 +117,8 @@ def means(rows: Sequence[Row]) -> Row:
     return found | {"verdict": sentence(verdicts, "seed") if verdicts else None}
 
 
-def table(parameter: str, rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
-    """A line for each value and group, from a sweep's means or else its rows."""
+def table(units: Mapping[str, str], rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
+    """A line for each point and group, from a sweep's means or else its rows."""
 
     def cell(row: Row, prefix: str, name: str) -> str:
         if (mean := row[column := prefix + name]) is None:
@@ -127,12 +131,13 @@ def table(parameter: str, rows: Sequence[Row]) -> tuple[list[str], list[list[str
 
     shown = [*_SHARES, *_WORK, _GAIN] if _has_gain(rows) else [*_SHARES, *_WORK]
     lines = [
-        [spell(parameter, row[parameter]), name, *(cell(row, prefix, name) for prefix in shown)]
+        [spell(unit, row[axis]) for axis, unit in units.items()]
+        + [name, *(cell(row, prefix, name) for prefix in shown)]
         for row in rows
         for name in _groups(row)
         if row[_EXTRA[0] + name] is not None
     ]
-    return [parameter, *HEADINGS[: 1 + len(shown)]], lines
+    return [*units, *HEADINGS[: 1 + len(shown)]], lines
 
 
 def draw(
@@ -154,7 +159,7 @@ def draw(
         axes.set(ylabel=title, xlabel=parameter if place == len(panels) - 1 else "")
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
-        for name, colour in zip(_groups(by_value[0][0]), cycle(_COLOURS)):
+        for name, colour in zip(_groups(by_value[0][0]), cycle(COLOURS)):
             for prefix in prefixes:
                 mean, low, high = (
                     np.array([point[prefix + name + end] for point in points], float)
@@ -168,7 +173,7 @@ def draw(
                     color=colour,
                     marker="o",
                     mfc="white" if free else colour,
-                    ls="" if parameter in WORDS else "--" if free else "-",
+                    ls="" if isinstance(across[0], str) else "--" if free else "-",
                     capsize=3,
                     label=None if place else f"{name}, {'baseline' if free else 'with tokens'}",
                 )
@@ -181,7 +186,7 @@ def draw(
 
 
 def _groups(row: Row) -> list[str]:
-    named = (column for column in row if column.startswith(_EXTRA[0]))
+    named = (column for column in row if column.startswith(_EXTRA[0]) and not is_recorded(column))
     names = [column.removeprefix(_EXTRA[0]) for column in named]
     return [name for name in names if not any(name in (f"{n}_low", f"{n}_high") for n in names)]
 
@@ -194,21 +199,30 @@ def _has_gain(rows: Sequence[Row]) -> bool:
 class SweepResult:
     """A finished sweep. A notebook shows its table."""
 
-    parameter: str
+    parameter: str  # the first axis
     rows: list[dict[str, Any]]  # the rows of its CSV, which `pandas.DataFrame` takes
     trace: dict[str, Any] | None = None
     """If it replayed a trace: the `best` protocol, and whether that `assumes_compliance`."""
-    means: list[dict[str, Any]] | None = None  # with several seeds, each value's mean and interval
+    means: list[dict[str, Any]] | None = None  # with several seeds, each point's mean and interval
+    _units: dict[str, str] = field(default_factory=dict)
+    _shown: str | None = None
+
+    @property
+    def axes(self) -> list[str]:
+        """The columns that were swept."""
+        return list(self._units) or [self.parameter]
 
     def to_json(self) -> dict[str, Any]:
         """What the command prints with `--json`."""
         report: Row = {"parameter": self.parameter, "rows": [dict(row) for row in self.rows]}
         if self.means:
             report["means"] = [dict(mean) for mean in self.means]
-        return {**report, "trace": dict(self.trace)} if self.trace else report
+        if self.trace:
+            report["trace"] = dict(self.trace)
+        return report | {"axes": self.axes} if len(self.axes) > 1 else report
 
     def __repr__(self) -> str:
-        return f"<SweepResult: {self.parameter}, {len(self.rows):,} rows>"
+        return f"<SweepResult: {' by '.join(self.axes)}, {len(self.rows):,} rows>"
 
     def _repr_html_(self) -> str:
         shown = [output.table(*table) for table in tables(self)]
@@ -217,37 +231,78 @@ class SweepResult:
         return "".join(shown)
 
 
+def group_shares(columns: Collection[str]) -> list[str]:
+    """The columns of the groups' shares, which an app's `share_ratio_median` is not among."""
+    return [name for name in columns if name.startswith(SHARE) and not is_recorded(name)]
+
+
 def aligned(rows: Sequence[Row]) -> list[Row]:
     """Give every row the same columns.
 
     A single group's share is dropped, as it repeats the total.
     """
     names = dict.fromkeys(name for row in rows for name in row)
-    shares = [name for name in names if name.startswith(SHARE)]
+    shares = group_shares(names)
     columns = [name for name in names if name not in shares]
     if len(shares) > 1 or "baseline" in names:
         columns += shares
     return [{name: row.get(name) for name in columns} for row in rows]
 
 
-def mean_over_seeds(parameter: str, rows: Sequence[Row]) -> Row:
-    """The means over one value's rows that did not fail, with Student's 95% interval."""
+def mean_over_seeds(axes: Collection[str], rows: Sequence[Row], also: Sequence[str] = ()) -> Row:
+    """The means over one point's rows that did not fail, with Student's 95% interval.
+
+    Each column of `also` gets its mean, and its interval as COLUMN_low and COLUMN_high.
+    """
     sound = [row for row in rows if row["simulated"] is not None and not row.get("failed")]
     mean, low, high = average(sound, "simulated"), None, None
     if mean is not None and len(sound) > 1:
         half = margin_of_mean([row["simulated"] for row in sound], 1 / sound[0]["requests"])
         low, high = max(0.0, mean - half), min(1.0, mean + half)
-    shares = {name: average(sound, name) for name in rows[0] if name.startswith(SHARE)}
+    shares = {name: average(sound, name) for name in group_shares(rows[0])}
     figures = {"seeds": len(sound), "mean": mean, "low": low, "high": high}
     figures |= {m.name: average(sound, m.name) for m in measures(MEANS) if m.name in rows[0]}
     if "stalled" in rows[0]:
         figures["stalled_seeds"] = sum(map(has_stalled, sound))
-    return {
-        parameter: rows[0][parameter],
-        **figures,
-        **shares,
-        **means(rows),
-    }
+    found = {name: rows[0][name] for name in axes} | figures | shares | means(rows)
+    for column in (*(name for name in rows[0] if is_recorded(name) and name not in axes), *also):
+        if f"{column}_low" not in found:
+            names = column, f"{column}_low", f"{column}_high"
+            found |= zip(names, estimate(rows, column), strict=True)
+    return found
+
+
+def estimate(rows: Sequence[Row], column: str) -> Sequence[float | None]:
+    """A column's mean over one point's rows that did not fail, and the ends of its interval."""
+    cells = [row[column] for row in rows if row[column] is not None and not row.get("failed")]
+    if len(cells) < 2:
+        if cells and column == "simulated":  # a single run has an interval of its own
+            (row,) = (row for row in rows if row[column] is not None and not row.get("failed"))
+            return row[column], row["simulated_low"], row["simulated_high"]
+        return (cells[0] if cells else None), None, None
+    if column == "simulated":
+        found = mean_over_seeds((), rows)
+        return found["mean"], found["low"], found["high"]
+    mean, half = fmean(cells), margin_of_mean(cells)
+    signed = is_own(column) or min(cells) < 0 or column.startswith((_GAIN, *_EXTRA))
+    most = 1.0 if is_share(column) and column != "of_baseline" else math.inf
+    return mean, max(-math.inf if signed else 0.0, mean - half), min(most, mean + half)
+
+
+def is_own(column: str) -> bool:
+    """Whether it is none of the columns that scripnet itself gives to a sweep."""
+    ours = column in RESERVED or column.startswith((*PREFIXES, _SIZE))
+    return is_recorded(column) or not ours
+
+
+def is_share(column: str) -> bool:
+    return column in _FRACTIONS or (column.startswith(_SHARES) and not is_recorded(column))
+
+
+def measured(row: Row, axes: Collection[str]) -> list[str]:
+    """The columns, beyond those of every sweep, whose mean over seeds has a meaning."""
+    others = (*COLUMNS, *axes, "failed", "stalled")
+    return [name for name in row if name not in others and not name.startswith(_SIZE)]
 
 
 def has_stalled(row: Row) -> bool:
@@ -281,31 +336,38 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, rows[0])
-        writer.writeheader()
-        writer.writerows(rows)
+        writer.writerow({name: output.as_text(name) for name in rows[0]})
+        for row in rows:
+            writer.writerow({k: output.as_text(v) if type(v) is str else v for k, v in row.items()})
 
 
 def beside_baseline(result: SweepResult) -> tuple[Table, list[str]] | None:
     """The table of groups with and without tokens, and the sentences that go under it."""
-    name = result.parameter
-    headings, lines = table(name, result.means or result.rows)
+    units = result._units
+    headings, lines = table(units, result.means or result.rows)
     if not lines:
         return None
-    remarks = [LEGEND, GAIN] if "gain" in headings[1:] else [LEGEND]
+    remarks = [LEGEND, GAIN] if "gain" in headings[len(units) :] else [LEGEND]
     remarks += ["Intervals are 95%, over seeds." if result.means else "For noise, give --seeds."]
     judged = (mean for mean in result.means or () if mean["verdict"])
-    remarks += [f"At {name} {spell(name, mean[name])}: {mean['verdict']}" for mean in judged]
+    remarks += [f"At {spell_point(units, mean)}: {mean['verdict']}" for mean in judged]
     return (headings, lines), remarks
+
+
+def _figure(number: float) -> str:
+    return f"{number:,.0f}" if abs(number) >= 1000 else f"{number:.4g}"
 
 
 def tables(result: SweepResult) -> list[Table]:
     """The table of the rows, and with several seeds also the table of the means."""
-    share, name, first = "{:.1%}".format, result.parameter, result.rows[0]
+    share, units, first = "{:.1%}".format, result._units, result.rows[0]
     live = "failed" in first  # only a lab has this column
-    shares = [column for column in first if column.startswith(SHARE)]
+    shares = group_shares(first)
     spelt = {m.name: m.spell for m in measures(SWEEP) if m.spell}
+    medians = [name for name in first if name.endswith("_median") and is_recorded(name)]
+    spelt |= dict.fromkeys(medians[:_MOST_MEDIANS], _figure)
     formats: dict[str, Callable[[Any], str]] = {
-        name: partial(spell, name),
+        **{name: partial(spell, unit) for name, unit in units.items()},
         "supply": "{:.6g}".format,
         "equilibrium": lambda holds: "yes" if holds else "no",
         "collapse_ratio": "{:.4g}".format,
@@ -321,8 +383,16 @@ def tables(result: SweepResult) -> list[Table]:
     waited = any(row.get("waiting") for row in result.rows)
     wanted = {"requests": live, "trades": waited, "waiting": waited}
     wanted |= {"seed": bool(result.means), "stalled_seeds": any(map(has_stalled, result.rows))}
-    order = dict.fromkeys((name, *_PRINTED_FIRST, *shares, *spelt, "note"))
-    columns = [column for column in order if column == name or wanted.get(column, True)]
+    shown = []
+    if (name := result._shown) and name in first and name not in (*units, "simulated"):
+        shown = [name, f"{name}_low", f"{name}_high"]
+        usual = formats.get(name, share if is_share(name) else _figure)
+        formats |= {name: usual} | dict.fromkeys(shown[1:], _figure if usual is str else usual)
+        headings |= {shown[1]: "low", shown[2]: "high"}
+        wanted[name] = True
+    rest = (column for column in (*_PRINTED_FIRST, *shares, *spelt) if column not in shown)
+    order = dict.fromkeys((*units, *rest, *shown, "note"))
+    columns = [column for column in order if column in units or wanted.get(column, True)]
 
     def table(rows: Sequence[Row]) -> Table:
         used = [c for c in columns if any(row.get(c) not in (None, "") for row in rows)]

@@ -22,7 +22,7 @@ from scripnet.lab.measures.timing import Pace
 from scripnet.lab.runners import workers
 from scripnet.lab.sweeps import plot
 from scripnet.lab.sweeps.table import COLUMNS, tables
-from scripnet.lab.sweeps.values import find_varied, read_values
+from scripnet.lab.sweeps.values import AMOUNT, find_varied, read_values
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 SMALL = {"peers": 8, "rounds": 30, "supply": 2, "threshold": 3}
@@ -99,7 +99,7 @@ def test_seeds_give_a_mean_and_its_interval(tmp_path):
     assert header == [*COLUMNS, "free-rider", "requests", "share_compliant", "share_free-rider"]
     assert len(lines) == 10
     assert "mean of 5 seeds, 95% interval" in files["plot"].read_text()
-    (axes,) = plot.plot("free-rider", [swept.rows[:5], swept.rows[5:]], {}).axes
+    (axes,) = plot.plot({"free-rider": AMOUNT}, [swept.rows[:5], swept.rows[5:]], {}).axes
     drawn = [bar[:, 1].tolist() for bar in axes.collections[0].get_segments()]
     assert drawn == [[mean["low"], mean["high"]] for mean in swept.means]
     assert tables(swept)[1][0][:5] == ["free-rider", "seeds", "mean", "low", "high"]
