@@ -101,7 +101,7 @@ def _recorded(run: Run) -> list[Block]:
     if not keys:
         return []
     rows = [
-        [f"{name}, {group}" if group else name]
+        [f"{name} ({group})" if group else name]
         + [
             _figure(side.get((name, group)), figure)
             for figure in Spread._fields
