@@ -24,9 +24,10 @@ MOST = 100 << 20  # bytes
 
 _IMAGE = "the image"
 _TOOLS = ("__pycache__", "node_modules")
-# A folder that holds one of these is a venv, a Conda environment, a network's folder, a home or a
-# Compose project that we wrote. It is left out of the image.
+# A folder that holds one of these is a venv, a Conda environment, a network's folder, a home, a
+# Compose project that we wrote or a sweep's results. It is left out of the image.
 _MARKS = {"pyvenv.cfg", "conda-meta", documents.DESIGNER_FILE, "wallet.db", "key", ".scripnet"}
+_MARKS.add("runs/written.json")
 _SECRET = re.compile(
     r"key|wallet\.db.*|id_(rsa|dsa|ecdsa|ed25519).*|.*\.(key|pem|p12|pfx|env)"
     r"|(secrets?|credentials?|passwords?)(\.(?!py$).*)?",

@@ -4,6 +4,7 @@ import hashlib
 import pickle
 import secrets
 from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 from functools import cache
 from importlib import metadata
@@ -37,7 +38,7 @@ def release() -> str:
 
 
 class Sender:
-    """Submits experiments to an executor. It reads an app's folder once for all of them."""
+    """Submits experiments to an executor. Their jobs share one copy of the app's folder."""
 
     def __init__(self, executor: Executor, tell: Tell) -> None:
         if not callable(getattr(executor, "submit", None)):
@@ -46,15 +47,35 @@ class Sender:
                 f"{executor!r:.60} has none"
             )
         self._executor, self._tell, self._entry = executor, tell, _Entry()
-        self._folders: dict[Path | None, bytes] = {None: pickle.dumps({})}
+        self._app: Path | None = None
+        self._files, self._stamps = b"", dict[Path, int | None]()
 
     def submit(self, experiment: Experiment) -> Any:
-        if (file := _app_file(experiment)) not in self._folders:
-            assert file
-            self._folders[file] = pickle.dumps(image.pack(file, self._tell, "each job").files)
-        job = release(), pickle.dumps(experiment), self._folders[file]
-        # Dask takes calls with equal arguments for one, and would answer a new try from the old.
-        return self._executor.submit(self._entry, *job, secrets.token_hex(8))
+        file = _app_file(experiment)
+        job = release(), pickle.dumps(experiment), self._folder(file) if file else b""
+        try:
+            # Without the random word, Dask would answer a second try with the first one's failure.
+            return self._executor.submit(self._entry, *job, secrets.token_hex(8))
+        except BrokenExecutor:
+            raise
+        except Exception as error:
+            raise ScripnetError(f"the executor takes no more jobs: {error!r}") from error
+
+    def _folder(self, app: Path) -> bytes:
+        """The app's files. They are read again after an edit, as a run's fingerprint is."""
+        if app != self._app or any(_stamp(path) != it for path, it in self._stamps.items()):
+            tell = self._tell if app != self._app else lambda news: None
+            files = image.pack(app, tell, "each job").files
+            self._stamps = {app.parent / name: _stamp(app.parent / name) for name in files}
+            self._app, self._files = app, pickle.dumps(files)
+        return self._files
+
+
+def _stamp(path: Path) -> int | None:
+    try:
+        return path.stat().st_mtime_ns
+    except OSError:
+        return None
 
 
 class _Entry:

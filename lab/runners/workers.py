@@ -123,14 +123,6 @@ def _through(
             unfinished[index] = experiment
             yield index, experiment
 
-    def submit(experiment: Experiment) -> Any:
-        try:
-            return sender.submit(experiment)
-        except (ScripnetError, BrokenExecutor):
-            raise
-        except Exception as error:
-            raise ScripnetError(f"the executor takes no more jobs: {error!r}") from error
-
     def room() -> int:
         with suppress(Exception):  # only Dask tells its size
             if threads := sum(executor.nthreads().values()):  # type: ignore[attr-defined]
@@ -139,7 +131,7 @@ def _through(
         return _IN_FLIGHT
 
     try:
-        with closing(_spread(noted(), submit, jobs.outcome_of, room, tell)) as outcomes:
+        with closing(_spread(noted(), sender.submit, jobs.outcome_of, room, tell)) as outcomes:
             for index, outcome in outcomes:
                 del unfinished[index]
                 yield index, outcome
@@ -206,7 +198,8 @@ def _attempt(
             experiment, lambda each: worker.perform(each, lambda done, total: None)
         )
     except (ScripnetError, OSError) as error:
-        return error
+        in_baseline = isinstance(error.__cause__, _Killed)
+        return _Killed(str(error)) if in_baseline else error
 
 
 def perform_job(experiment: bytes, files: bytes) -> bytes:
@@ -285,6 +278,8 @@ class _Worker:
                 self._dismiss()
         if pickled is None:
             code = child.wait() if code is None else code
+            if code == _KILLED[0] and not self._ended:
+                raise _Killed("the simulation's process was killed, perhaps for lack of memory")
             raise (_Killed if code in _KILLED and not self._ended else ScripnetError)(
                 f"the simulation's process ended, with exit code {code}. If the app ends its "
                 "process or blocks for good, run it in real time with `scripnet lab`"

@@ -167,6 +167,14 @@ def test_a_job_carries_the_apps_folder_without_its_secrets(tmp_path):
     assert told == ["Left out of each job: server.pem"]
 
 
+@pytest.mark.slow
+def test_a_job_has_the_app_as_it_was_when_the_job_was_made(tmp_path):
+    edited = (of_app(tmp_path, f"print('edition {number}')") for number in (1, 2))
+    runs = dict(perform_all(edited, None, Plain()))
+    assert [runs[index].app.logs["peer1"].strip() for index in (0, 1)] == ["edition 1", "edition 2"]
+
+
+@pytest.mark.slow
 def test_runs_of_one_worker_share_no_state(tmp_path, monkeypatch):
     monkeypatch.setattr("scripnet.lab.runners.workers.cores", lambda: 1)
     body = "json.seen = getattr(json, 'seen', 0) + 1; print(json.seen, tempfile.mkstemp()[1])"
@@ -176,6 +184,7 @@ def test_runs_of_one_worker_share_no_state(tmp_path, monkeypatch):
         assert sorted(seen) == ["1", "2"] and not any(map(os.path.exists, files))
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_on_this_machine_is_made_again(tmp_path):
     mark, told = f"pathlib.Path({str(tmp_path / 'killed')!r})", []
     body = f"{mark}.exists() or ({mark}.touch(), os.kill(os.getpid(), 9))"
@@ -204,6 +213,7 @@ def test_a_fingerprint_follows_the_setting_and_not_its_wording(tmp_path):
         ("print(__file__)", "data.bin", True),
         ("print(__file__)", "results.csv", False),
         ("print(__file__, '*.csv')", "input.csv", True),
+        ("print(__file__, '*.json')", "grid/runs/written.json", False),
     ],
 )
 def test_a_fingerprint_follows_the_files_that_an_app_can_reach(tmp_path, body, changed, counts):
@@ -211,6 +221,7 @@ def test_a_fingerprint_follows_the_files_that_an_app_can_reach(tmp_path, body, c
     for place in ("here", "there"):
         (tmp_path / place / "helper.py").write_text("from deep import inner")
         (tmp_path / place / "deep").mkdir()
+        (tmp_path / place / "grid/runs").mkdir(parents=True)
     assert fingerprint(both[0]) == fingerprint(both[1])
     (tmp_path / "there" / changed).write_text("changed = True")
     assert (fingerprint(both[0]) != fingerprint(both[1])) == counts
