@@ -332,7 +332,7 @@ def _require_strategies(scenario: Scenario, workload: Trace | App | None, place:
             f"in rounds, {BEST_RESPONSE} peers exist only on arrays: use `scripnet simulate` "
             "with no lines. Real nodes best-respond with --trace or --app"
         )
-    if isinstance(workload, App) and not all(does.spends for does in scenario.conducts()):
+    if isinstance(workload, App) and scenario.playing("hoarder"):
         raise BadInput(
             "a hoarder never asks, but an app decides that itself: in --mix, use altruist"
         )

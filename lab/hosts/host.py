@@ -80,6 +80,8 @@ class Host:
                 self._tell(done)
         except (ScripnetError, OSError) as error:
             self._give_up(error)
+        except MemoryError:
+            self._give_up(ScripnetError("the nodes ran out of memory. Make the run smaller"))
 
     async def _carry_out(self, order: Order) -> Done | None:
         members = self._members.values()

@@ -35,6 +35,7 @@ from scripnet.lab.hosts.orders import (
 )
 from scripnet.lab.hosts.pool import HostPool, Hosts, ProcessHosts
 from scripnet.lab.hosts.processes import scratch_folder
+from scripnet.lab.limits import StartNotice
 from scripnet.lab.measures.audit import Audit, audit_running
 from scripnet.lab.measures.timing import Pace
 from scripnet.lab.scenario.scenario import Ints, issue_network, start_holdings
@@ -132,10 +133,13 @@ def running(
         # A worker on the virtual clock cannot start the process that `scratch_folder` uses to clean
         # up. It needs none, since its parent removes all of its temporary files.
         scratch = Path(tempfile.mkdtemp()) if virtual else stack.enter_context(scratch_folder())
-        homes = issue_network(scratch / "net", experiment.scenario, seeded=bool(virtual))
+        notice = StartNotice(scenario := experiment.scenario)
+        homes = issue_network(
+            scratch / "net", scenario, seeded=bool(virtual), progress=notice.issued
+        )
         site = stack.enter_context(prepared(experiment, homes, scratch, tell, virtual))
         network = LabNetwork(experiment, site, homes, scratch)
-        network.start()
+        network.start(notice.started)
         yield network
 
 
@@ -161,7 +165,7 @@ class LabNetwork:
         self.patience = _SILENCE + len(homes) / site.size + 20 * slowest
         self._settling = SETTLING + 10 * slowest
 
-    def start(self) -> None:
+    def start(self, progress: Callable[[int, int], None]) -> None:
         scenario, site, app = self._scenario, self._site, self._experiment.app
         functions = dict(scenario.functions)
         if app and isinstance(app.source, bytes):
@@ -170,6 +174,7 @@ class LabNetwork:
         names = list(scenario.names) if scenario.functions else []
         members, trip = list(self._setups()), scenario.trip
         for first in range(0, site.size, _AT_ONCE):
+            progress(first, site.size)
             orders: dict[int, Order] = {}
             for host in range(site.size)[first : first + _AT_ONCE]:
                 self._launch(host)

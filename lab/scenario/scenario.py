@@ -399,6 +399,7 @@ def issue_network(
     names: Sequence[str] = (),
     seeded: bool = False,
     holdings: Sequence[int] = (),
+    progress: Callable[[int, int], None] | None = None,
 ) -> list[Path]:
     """Issue the network, and return the homes: first the peers', then the dedicated witnesses'.
 
@@ -415,6 +416,7 @@ def issue_network(
         environment=scenario.environment,
         rho=scenario.rho,
         only=only,
+        progress=progress,
         bytes_per_token=scenario.bytes_per_token,
         new_seed=partial(Random(f"keys/{scenario.seed}").randbytes, 32) if seeded else new_seed,
     )
