@@ -62,6 +62,11 @@ class LongJobNotice:
         if self._warned:
             tell("This is a long job. Ctrl-C stops it.")
 
+    def _begin(self) -> None:
+        self._began = self._clock()
+        self._stretch = 0.0, 0  # the seconds spent and the steps done when this stretch began
+        self._pace = 0.0  # seconds a step in the stretch before
+
     def advance(self, done: int, total: int) -> None:
         if not done:  # what came before was setting up
             return self._begin()
@@ -73,11 +78,6 @@ class LongJobNotice:
         if before and (_within(before, self._pace, _STEADY) or spent > _PATIENCE):
             self._judge(spent + self._pace * (total - done))
         return None
-
-    def _begin(self) -> None:
-        self._began = self._clock()
-        self._stretch = 0.0, 0  # the seconds spent and the steps done when this stretch began
-        self._pace = 0.0  # seconds a step in the stretch before
 
     def _judge(self, seconds: float) -> None:
         if self._told and _within(self._told, seconds, _FAR_OFF):
