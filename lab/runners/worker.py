@@ -69,10 +69,10 @@ def _main() -> None:
     def perform(pickled: bytes) -> None:
         experiment: Experiment = pickle.loads(pickled)
         hosts = patches = None
-        if experiment.place == "virtual":
-            loop, seed = VirtualLoop(), experiment.scenario.seed
-            hosts = VirtualHosts(loop, patches := ProcessPatches(loop, seed, give_up))
         try:
+            if experiment.place == "virtual":
+                loop, seed = VirtualLoop(), experiment.scenario.seed
+                hosts = VirtualHosts(loop, patches := ProcessPatches(loop, seed, give_up))
             run = perform_here(experiment, progress, lambda news: None, hosts)
             send(replace(run, warnings=tuple(patches.warnings.values())) if patches else run)
         except (ScripnetError, OSError) as error:
