@@ -63,7 +63,9 @@ def sweep(
     more: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="PARAMETER VALUES", help="More to vary. Every combination of values is run."
+            metavar="MORE",
+            help="More parameters, each with its values, as in: tries 1,3. "
+            "Every combination is run.",
         ),
     ] = None,
     seeds: Annotated[

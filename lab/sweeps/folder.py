@@ -19,6 +19,9 @@ class Folder:
         self._claims = self._runs / "written.json"
         require_room([self._claims], force=True)
 
+    def has_runs(self) -> bool:
+        return self._runs.is_dir()
+
     def load(self, fingerprint: str) -> Outcome | None:
         """The saved run, if there is one. A damaged one counts as missing, and is made again."""
         with suppress(OSError, ValueError, KeyError, TypeError):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from scripnet.designer import options
 from scripnet.lab.experiment import Experiment
-from scripnet.lab.limits import memory_limits
+from scripnet.lab.limits import memory_limits, require_fit
 from scripnet.lab.sweeps import points
 from scripnet.lab.sweeps.rows import best_of, seeded
 from scripnet.lab.sweeps.table import COLUMNS, Row
@@ -97,14 +97,19 @@ class Grid:
                 f"{limit.size // _BYTES_A_ROW:,.0f}. Give fewer values or seeds"
             )
 
-    def check(self) -> None:
-        """Plan every point, or in a large grid each value of each axis, to find bad input now."""
+    def check(self, here: bool = True) -> None:
+        """Plan every point, or in a large grid each value of each axis, to find bad input now.
+
+        If the runs are to be made `here`, each must also fit this machine.
+        """
         if not self.runs:  # planning is then all the work, and is not done twice
             return
         everywhere = len(self.axes) == 1 or self.points <= _MOST_CHECKED
         first, count = set(islice(self._order(), _BATCH)), 0
         for point in range(self.points) if everywhere else self._edges():
             choices, count = self._prepare(point), count + 1
+            if here and (experiment := choices[-1].experiment):
+                require_fit(experiment)
             if point in first:
                 self._checked[point] = choices
         self.warnings.issue(count)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from scripnet.designer import options
 from scripnet.designer.outputs import output_path, require_room
 from scripnet.lab.api import saving
+from scripnet.lab.measures.table import SWEEP, is_recorded, measures
 from scripnet.lab.option_table import NUMBER, Scope, within
 from scripnet.lab.options import accept
 from scripnet.lab.report import figures
@@ -124,7 +125,8 @@ def sweep(
         grid = Grid(_axes(swept, steps, fixed, live), fixed, chosen, live)
         grid.require_room()
         _require_drawable(grid, show, files.picture)
-        grid.check()
+        # Runs that are saved already may have been made on a larger machine.
+        grid.check(here=executor is None and not (files.folder and files.folder.has_runs()))
         unit = 1 if isinstance(parameter, Mapping) else grid.turns
         tally = Tally(grid, files.folder, _in_units(progress, grid.size, unit))
         try:
@@ -220,8 +222,10 @@ def _require_drawable(grid: Grid, show: str | None, picture: Path | None) -> Non
     """Check now what can be checked. Only its runs tell what an app measures."""
     if show is not None and not (isinstance(show, str) and show):
         raise BadInput(f"--show names a column, as in trades, not {show!r:.40}")
-    if show and "app" not in grid.fixed and not show.startswith(PREFIXES):
-        known = RESERVED[: RESERVED.index("failed")] if grid.runs else COLUMNS
+    has_app = "app" in grid.fixed
+    if show and not (show.startswith(PREFIXES) or (has_app and is_recorded(show))):
+        known = [*COLUMNS, *(it.name for it in measures(SWEEP) if grid.runs)]
+        known += ["NAME_median or NAME_p95 for what the app records"] if has_app else []
         _require_column(show, [name for name in dict.fromkeys(known) if name != "note"])
     if picture and (panels := math.prod(len(axis.values) for axis in grid.axes[2:])) > MOST_PANELS:
         raise BadInput(

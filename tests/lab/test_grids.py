@@ -131,6 +131,7 @@ def test_a_folder_beside_the_app_is_reused_until_the_app_changes(app, tmp_path):
         ({"supply": [1], "crowd.stay": [2]}, {"groups": "crowd=2,stay=3"}, "out of --group"),
         ({"supply": [1], "crowd.strategy": "compliant,odd"}, {"groups": "crowd=2"}, "odd"),
         ({"supply": [1], "cache": [2]}, {}, "with --app, a setting"),
+        ({"supply": [1], "witnesses": [1, 10**8]}, {}, "witnesses"),
         ({}, {}, "one dict"),
         (AXES, {"show": "trade"}, "--show takes one of"),
         (AXES, {"executor": 4}, "submit"),
@@ -149,6 +150,8 @@ def test_a_setting_that_the_app_lacks_is_refused(app):
         sweep({"cache": [1], "cash": [2]}, **app)
     with pytest.raises(BadInput, match=r"write set\.trades"):
         sweep({"trades": [1]}, **app)
+    with pytest.raises(BadInput, match="NAME_median"):
+        sweep({"cache": [1]}, **app, show="size")
 
 
 @pytest.mark.slow

@@ -129,7 +129,8 @@ def test_the_table_agrees_with_the_defaults_and_words_that_others_keep():
 def test_a_command_has_the_flags_of_its_rows(command):
     params = get_command(app).commands[command].params
     flags = {param.name for param in params if not getattr(param, "hidden", False)}
-    assert flags & OPTIONS.keys() - {"force"} == names(taken_by(command)) - {"force"}
+    own = {"force", "out"} if command == "sweep" else {"force"}
+    assert flags & OPTIONS.keys() - own == names(taken_by(command)) - own
 
 
 def test_a_new_row_is_a_flag_a_keyword_and_part_of_the_repeating_command(monkeypatch):
