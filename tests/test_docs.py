@@ -3,6 +3,7 @@
 import os
 import re
 import runpy
+import shlex
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^(<!-- not run: [^\n]+ -->\n)?```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+COPY = re.compile(r"^<!-- copy: (\S+) -->$", re.MULTILINE)  # a file that the reader is told to copy
 
 
 def blocks(page, *languages):
@@ -26,6 +28,9 @@ def script(page):
         body if kind == "sh" else f"python - <<'BLOCK'\n{body}BLOCK\n"
         for kind, body in blocks(page, "sh", "python")
     ]
+    steps[:0] = (
+        f"cp {shlex.quote(str(ROOT / file))} .\n" for file in COPY.findall(page.read_text())
+    )
     if page.name == "README.md":
         (demo,) = re.findall(r"\$\(BIN\)/(scripnet lab .*)", (ROOT / "Makefile").read_text())
         steps.append(demo + "\ntest -s build/demo/report.html\n")
