@@ -123,6 +123,8 @@ def _lines(
         mean, low, high = np.array([estimate(rows, column) for rows in points], float).T
         # Lines are set a little apart, so that one interval does not hide another.
         inches = (place - (len(lines) - 1) / 2) * min(0.12 if words else 0.04, 0.3 / len(lines))
+        if not (words or np.isfinite(low).any()):
+            inches = 0
         moved = axes.transData + ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)
         named = place % math.ceil(len(lines) / _MOST_NAMED) == 0 or place == len(lines) - 1
         style: dict[str, Any] = {"color": colours[place], "marker": marker, "ms": 4}
@@ -141,6 +143,10 @@ def _lines(
         if stalled.any():
             mark: dict[str, Any] = {"c": "black", "ms": 9, "mfc": "none", "label": "trade stalled"}
             axes.plot(at[stalled], mean[stalled], "s", **mark)[0].set_transform(moved)
+        idle = np.isnan(mean) & [rows[0]["equilibrium"] is False for rows in points]
+        if idle.any():
+            axes.plot(at[idle], np.zeros(idle.sum()), "x", c=colours[place])
+            axes.plot([], [], "x", c="black", label="no equilibrium, so no run")
         if failed.any():
             axes.plot(at[failed], np.zeros(failed.sum()), "X", c="black", label="the lab failed")
 
