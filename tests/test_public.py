@@ -71,7 +71,8 @@ def _class(path, kind):
     if kind.__name__ in ("Environment", "Ranges", "Node"):  # the rest are only ever returned
         yield from _signature(path, kind)
     if dataclasses.is_dataclass(kind):
-        yield from (f"{path}.{field.name}" for field in dataclasses.fields(kind))
+        names = (field.name for field in dataclasses.fields(kind))
+        yield from (f"{path}.{name}" for name in names if not name.startswith("_"))
     for name, member in vars(kind).items():
         if name.startswith("_") and name not in ("__aenter__", "__aexit__"):
             continue
