@@ -111,6 +111,6 @@ def test_a_grid_through_dask_equals_the_local_one_even_if_a_worker_is_killed(
 
 def test_a_worker_with_another_version_is_refused_by_name(dask):
     record = {"old/scripnet-0.1.0.dist-info/METADATA": b"Name: scripnet\nVersion: 0.1.0\n"}
-    dask.worker("elder", record, before="export PYTHONPATH=/work/old:$PYTHONPATH")
+    dask.worker("elder", record, before="export PYTHONPATH=$PWD/old:$PYTHONPATH")
     said = dask.caller(REFUSED, {}).stdout.read()
     assert said.startswith("BadInput") and "the worker on elder has scripnet 0.1.0" in said
