@@ -109,6 +109,8 @@ def _read(name: str, text: str, default: object, random: Random) -> object:
     kind = type(default)
     with suppress(ValueError, TypeError, KeyError, SyntaxError, ArithmeticError):
         if default is None or default is Parameter.empty:
+            if text.lower() in ("true", "false"):
+                return _WORDS[text.lower()]
             with suppress(ValueError, TypeError, SyntaxError):
                 if ".." in text and not text.startswith(("[", "(", "{")):
                     return _draw(text, float if "." in text.replace("..", "") else int, random)
@@ -120,11 +122,11 @@ def _read(name: str, text: str, default: object, random: Random) -> object:
             return _draw(text, kind, random)
         if kind is bytes:
             return ast.literal_eval(text) if text.startswith(("b'", 'b"')) else text.encode()
-        if kind in (list, tuple, set, dict):
+        if kind in (list, tuple, set, frozenset, dict):
             if not isinstance(value := ast.literal_eval(text), list | tuple | set | dict):
                 value = [value]
             return kind(value)
-        return kind(text)  # type: ignore[call-arg]
+        return None if text == "None" else kind(text)  # type: ignore[call-arg]
     wanted = _KINDS.get(kind, f"a {kind.__name__}")
     raise BadInput(f"the setting {name} is {wanted} like its default, not {text[:40]!r}")
 

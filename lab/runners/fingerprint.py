@@ -1,9 +1,11 @@
 """A hash of an experiment's setting and code, under which its run can be saved and found again."""
 
 import ast
+import dis
 import hashlib
 import io
 import marshal
+import os
 import pickle
 import re
 from collections.abc import Iterator, Mapping
@@ -11,7 +13,7 @@ from contextlib import suppress
 from dataclasses import fields, is_dataclass, replace
 from functools import cache
 from importlib import metadata
-from importlib.util import MAGIC_NUMBER
+from importlib.util import MAGIC_NUMBER, find_spec
 from pathlib import Path, PurePath
 from types import CodeType
 from typing import Any
@@ -20,6 +22,7 @@ import numpy as np
 
 from scripnet.lab.containers import image
 from scripnet.lab.experiment import App, Experiment
+from scripnet.lab.scenario.pickling import is_own_file
 from scripnet.lab.traces.reader import Trace
 
 # An app works in a folder of its own, so without one of these it reaches only what it imports.
@@ -32,11 +35,16 @@ _RESULTS = re.compile(r"\.(csv|json|png|svg|pdf|html|log|out|err|txt|md|ipynb)",
 
 def fingerprint(experiment: Experiment) -> str:
     """The same in every process, wherever the files lie and however the command was worded."""
-    workload, files = experiment.workload, {}
+    workload, files, scenario = experiment.workload, {}, experiment.scenario
+    settings = [scenario.settings, *(own.settings for own in scenario.traits.values())]
+    texts = [text for each in settings for text in each.values()]
     if isinstance(workload, Trace):
         workload = replace(workload, file="", in_memory=False, without_servers="")
     elif isinstance(workload, App) and isinstance(app := workload.source, Path):
-        workload, files = replace(workload, name="", source=Path(app.name)), _used_by(app)
+        workload, files = replace(workload, name="", source=Path(app.name)), _used_by(app, texts)
+    for path in filter(os.path.isfile, filter(os.path.isabs, texts)):  # it may be too large to read
+        status = Path(path).stat()
+        files[path] = f"{status.st_size} {status.st_mtime_ns}".encode()
     broker = experiment.broker and re.sub(r"//[^,]*@", "//", experiment.broker)
     setting = replace(experiment, workload=workload, broker=broker, command="")
     described = _describe([_version(), setting, sorted(files.items())])
@@ -48,15 +56,9 @@ def _version() -> str:
     return metadata.version("scripnet")
 
 
-def _used_by(app: Path) -> dict[str, bytes]:
-    """The files of the app's folder that may bear on its run, by name."""
-    root, code, waiting = app.parent, dict[str, bytes](), [app]
-    while waiting:
-        path = waiting.pop()
-        if (name := path.relative_to(root).as_posix()) not in code and path.is_file():
-            code[name] = path.read_bytes()
-            for module in _imports(code[name]):
-                waiting += [root / f"{module}.py", *(root / module).rglob("*.py")]
+def _used_by(app: Path, settings: list[str]) -> dict[str, bytes]:
+    """The files of the app's folder that may bear on a run with these settings, by name."""
+    code = _with_imports(app.parent, [app])
     if not _FINDS_FILES.search(text := b"\n".join(code.values())):
         return code
     return code | {
@@ -64,7 +66,33 @@ def _used_by(app: Path) -> dict[str, bytes]:
         for name, content in image.pack(app, into="each run's hash").files.items()
         if not _RESULTS.fullmatch(suffix := Path(name).suffix)
         or any(word.encode() in text for word in (suffix, *name.split("/")[:-1]))
+        or any(Path(name).name in it or Path(it) in Path(name).parents for it in settings if it)
     }
+
+
+def _with_imports(root: Path, waiting: list[Path]) -> dict[str, bytes]:
+    """These files and all that they import from the folder `root`, by name."""
+    code: dict[str, bytes] = {}
+    while waiting:
+        path = waiting.pop()
+        if (name := path.relative_to(root).as_posix()) not in code and path.is_file():
+            code[name] = path.read_bytes()
+            for module in _imports(code[name]):
+                waiting += [root / f"{module}.py", *(root / module).rglob("*.py")]
+    return code
+
+
+def _imported_by(code: CodeType) -> dict[str, bytes]:
+    """The user's modules that a function imports as it runs, since its pickle lacks them."""
+    steps, found = dis.get_instructions(code), dict[str, bytes]()
+    modules = {step.argval.partition(".")[0] for step in steps if step.opname == "IMPORT_NAME"}
+    for module in modules - {"", "scripnet", "__main__"}:
+        with suppress(ImportError, ValueError):
+            if (spec := find_spec(module)) and (spec.origin or spec.submodule_search_locations):
+                for place in map(Path, spec.submodule_search_locations or [str(spec.origin)]):
+                    if is_own_file(str(place / "__init__.py" if place.is_dir() else place)):
+                        found |= _with_imports(place.parent, [place, *place.rglob("*.py")])
+    return found
 
 
 def _imports(source: bytes) -> Iterator[str]:
@@ -99,7 +127,8 @@ def _describe(value: Any) -> str:
         return f"map{_describe(list(value.items()))}"
     if isinstance(value, CodeType):  # without its file and line numbers
         names = value.co_names, value.co_varnames, value.co_freevars
-        return _describe([value.co_code, value.co_exceptiontable, value.co_consts, names])
+        own = sorted(_imported_by(value).items())
+        return _describe([value.co_code, value.co_exceptiontable, value.co_consts, names, own])
     if isinstance(value, type):
         return value.__name__
     if is_dataclass(value):

@@ -16,7 +16,8 @@ from scripnet.lab.option_table import NUMBER, Scope, within
 from scripnet.lab.options import accept
 from scripnet.lab.report import figures
 from scripnet.lab.runners.runner import interruptible
-from scripnet.lab.scenario.strategies import GivenMix
+from scripnet.lab.scenario.groups import read_groups
+from scripnet.lab.scenario.strategies import APP, COMPLIANT, GivenMix
 from scripnet.lab.sweeps import points
 from scripnet.lab.sweeps.folder import Folder
 from scripnet.lab.sweeps.grid import Axis, Grid
@@ -117,6 +118,7 @@ def sweep(
         raise BadInput("--seeds is for a run, and there is none: add --peers and --rounds")
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise BadInput(f"an executor has a method `submit`, unlike {executor!r:.40}")
+    _require_distinct_columns(fixed)
     files = _files(csv, plot, out, force)
     with interruptible():
         if "trace" in fixed:
@@ -181,6 +183,19 @@ def _swept(parameter: Any, values: Any, fixed: Mapping[str, Any]) -> list[tuple[
             raise BadInput(f"{name} is one of a sweep's columns. For the setting, write set.{name}")
         swept[name] = varied, its_values
     return list(swept.values())
+
+
+def _require_distinct_columns(fixed: Mapping[str, Any]) -> None:
+    """A group's columns end in its name, and those of an interval in `_low` and `_high`."""
+    groups = read_groups(fixed.get("groups"))
+    stems = {*groups, APP, COMPLIANT, *([""] if "app" in fixed else [])}
+    for name in groups:
+        stem, _, end = name.rpartition("_")
+        if end in ("low", "high") and stem in stems:
+            raise BadInput(
+                f"the columns of a group called {name} would have the names of the ends of an "
+                f"interval. In a sweep, give it another name, such as {name}er"
+            )
 
 
 def _axes(

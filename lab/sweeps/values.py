@@ -98,7 +98,7 @@ def find_varied(parameter: Any, fixed: Mapping[str, Any]) -> Varied:
     if group in (groups := read_groups(fixed.get("groups"))):
         key = key.replace("-", "_")
         unit = _GROUP_UNITS.get(key, PLAIN)
-        if unit == TIME and not fixed.keys() & {"app", "trace"}:  # it then counts rounds
+        if unit == TIME and "app" not in fixed:  # it then counts rounds
             unit = PLAIN
         # A group cannot be described without its amount, so that alone may be overridden.
         if key != "peers" and key in groups[group]:
