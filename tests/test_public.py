@@ -89,8 +89,12 @@ def _signature(path, function):
         for parameter in inspect.signature(function).parameters.values()
         if parameter.name not in ("self", "_")
     ]
-    required = ", ".join(p.name for p in parameters if p.default is p.empty)
-    yield f"{path}({required}){' async' if inspect.iscoroutinefunction(function) else ''}"
+    for count in range(1 + sum(p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters)):
+        given = (p.name for at, p in enumerate(parameters) if p.default is p.empty or at < count)
+        call = f"{path}({', '.join(given)}){' async' * inspect.iscoroutinefunction(function)}"
+        # A parameter that was required may gain a default, if it keeps its name and its place.
+        if count == 0 or call in PINS.read_text():
+            yield call
     for place, parameter in enumerate(parameters, 1):
         if parameter.default is not parameter.empty:
             default = getattr(parameter.default, "__name__", repr(parameter.default))

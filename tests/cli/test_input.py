@@ -61,7 +61,8 @@ def test_force_replaces_a_report_and_nothing_else(run, tmp_path):
     assert "--force to replace" in run(f"{line} 3")[2]
     assert run(f"{line} 3 --force")[0] == 0
     assert json.loads((out / "result.json").read_text())["rounds"] == 3
-    assert len(list(out.iterdir())) == 5
+    ours = {"report.html", "result.json", "peers.csv", "rounds.csv", "holdings.csv"}
+    assert {path.name for path in out.iterdir()} == ours | {"notes"}
     (out / "peers.csv").write_text("name\nada\n")
     assert run(f"{line} 4 --force")[0] == 2
     assert (out / "peers.csv").read_text() == "name\nada\n"
