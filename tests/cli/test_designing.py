@@ -128,7 +128,7 @@ def test_figures_state_their_setting_and_replace_nothing_unasked(run, report, tm
         assert "ρ = 0.4" in text
     code, _, err = run("figures --format svg")
     assert code == 2
-    assert "exists" in err
+    assert "already holds 1-pure-and-mixed.svg" in err and "--force" in err
 
 
 @pytest.mark.slow

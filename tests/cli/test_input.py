@@ -20,8 +20,8 @@ TYPED = [
 @pytest.mark.slow
 def test_no_number_or_choice_is_refused_in_a_librarys_words(run):
     assert {"lab --peers", "figures --format"} <= set(TYPED)
-    for line in (*TYPED, "issue net --cheats", "sweep"):
-        code, _, err = run(f"{line} jpg")
+    for line in (*(f"{flag} jpg" for flag in (*TYPED, "issue net --cheats")), "sweep jpg 1,2"):
+        code, _, err = run(line)
         assert code == 2 and ", not 'jpg'" in err, line
 
 
