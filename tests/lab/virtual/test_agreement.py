@@ -63,6 +63,16 @@ AGREE = {
     "clock_gettime": paced_by("time.clock_gettime(time.CLOCK_MONOTONIC)"),
     "datetime.now": paced_by("datetime.datetime.now()", "datetime.timedelta(seconds=0.4)"),
     "aware datetime": paced_by("datetime.datetime.now(datetime.UTC).timestamp()"),
+    "timer that sets itself again": """
+        deadline = loop.time() + 1
+        def expire():
+            if loop.time() <= deadline:
+                loop.call_at(deadline, expire)
+            else:
+                print("@expired")
+        loop.call_at(deadline, expire)
+        await steadily()
+    """,
     "strftime": """
         seen = set()
         while True:
@@ -287,17 +297,6 @@ REFUSED = {
         await steadily()
         """,
         "starts a process",
-    ),
-    "timer that sets itself again": (
-        """
-        deadline = loop.time() + 1
-        def expire():  # here
-            if loop.time() <= deadline:
-                loop.call_at(deadline, expire)  # here
-        loop.call_at(deadline, expire)
-        await steadily()
-        """,
-        "without ever waiting",
     ),
     "server": (
         """

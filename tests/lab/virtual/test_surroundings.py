@@ -155,9 +155,9 @@ def test_starting_a_process_is_refused_with_the_line(tmp_path, line):
     [
         ("while True:\n    await asyncio.sleep(0)", "without ever waiting", "asyncio.sleep(0)"),
         (
-            "def again():\n    asyncio.get_running_loop().call_at(0, again)\nagain()",
+            "def again():\n    asyncio.get_running_loop().call_soon(again)\nagain()",
             "without ever waiting",
-            "call_at(0, again)",
+            "call_soon(again)",
         ),
         ("asyncio.get_running_loop().call_soon(lambda: sys.exit(3))", "ends its", "sys.exit(3)"),
     ],
