@@ -21,6 +21,7 @@ def test_the_rarer_cases_come_up_and_end_well():
     seen = sum((run(seed).oracle.seen for seed in range(12, 150)), Counter())
     assert {"astray", "withheld", "repaid", "cheats", "collected"} <= seen.keys()
     assert {"opened", "restored", "void"} <= seen.keys()
+    assert seen["archive_missed"] <= 2  # of about 200 chances, so witnesses do fetch it at once
 
 
 @pytest.mark.slow

@@ -318,6 +318,12 @@ class World:
         if random.random() < 0.3:
             self.note("the broker loses its retained messages")
             self.broker.forget(*self.broker.kept)
+            # A witness whose line has just lost the archive is left with nowhere to get it.
+            for witness in list(self.keepers):
+                archive = getattr(witness.peer, "archive_keeper", None)  # release 2 has none
+                if archive and not archive.is_complete:
+                    self.oracle.seen.update(archive_missed=1)
+                    self.keepers.discard(witness)
         await asyncio.sleep(0.05)
         await self.wake([member for member in self.members if random.random() < 0.6])
         await self.trade(self.lineage[-2])  # among those who have not heard of the renewal
