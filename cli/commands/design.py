@@ -11,13 +11,8 @@ import typer
 from scripnet.cli import options
 from scripnet.cli.commands import lab
 from scripnet.cli.terminal import Json, emit, interruptible, note, progress, say, warn
-from scripnet.cli.text.design import (
-    show_check,
-    show_design,
-    show_outlooks,
-    show_spread,
-    show_trace_design,
-)
+from scripnet.cli.text.curve import show_trace_design
+from scripnet.cli.text.design import show_check, show_design, show_outlooks, show_spread
 from scripnet.lab.option_table import OPTIONS, Option, Scope, named, within
 from scripnet.protocol.errors import BadInput
 
