@@ -9,7 +9,7 @@ from scripnet.designer.model.environment import Environment, Ranges
 from scripnet.designer.model.equilibria import Equilibrium, collapse_ratio, equilibria
 from scripnet.designer.search.hedge import Hedge, hedge
 from scripnet.designer.search.optimal import NoEquilibrium
-from scripnet.designer.search.plans import check, design
+from scripnet.designer.search.plans import check, cliffs, design
 from scripnet.designer.search.spread import SpreadPlan
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -25,6 +25,7 @@ __all__ = [
     "ScripnetError",
     "SpreadPlan",
     "check",
+    "cliffs",
     "collapse_ratio",
     "design",
     "equilibria",

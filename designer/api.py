@@ -58,7 +58,7 @@ def issue(
     """Sign a new network into the folder `path`, as `scripnet issue` does.
 
     Give `ratio` and `beta` to have a protocol designed, or `supply` and `threshold` to name one.
-    `rho`, `method`, `margin`, `spread` and `tries` are as in `design`. With ranges, `fallback`
+    The other keywords of `design`, and `rho`, go here too. With ranges, `fallback`
     takes the supply of `hedge`. `progress` hears (members done, members).
     `witnesses` adds so many members that only witness, and are the whole pool. `uptime` changes
     only `movable` and `advice`: by default it is 0.99 for such a pool, and 0.5 for any other.

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 
 from scripnet.designer.model.environment import (
+    DEPARTURES,
+    Conditions,
     Environment,
     Ranges,
     require_rho,
-    require_spread,
-    require_tries,
 )
 from scripnet.designer.roster import Roster, read_roster
 from scripnet.designer.search.optimal import Method
@@ -45,6 +45,10 @@ class ProtocolOptions(TypedDict, total=False):
     spread: float | None
     tries: int | None
     fallback: bool | None
+    popularity: float | None
+    activity: float | None
+    free_service: float | None
+    failure_rate: float | None
 
 
 class ScripnetWarning(UserWarning):
@@ -119,7 +123,7 @@ _TAKES = {
     "margin": "the margin must be a number of at least 0 and below 1, as in 0.02",
     "supply": "the supply must be a number above 0 and below the ceiling, as in 2.5",
     "threshold": "the threshold must be a whole number of 0 or more, as in 5",
-    "spread": "the spread must be a number from 0 to 2, as in 0.1",
+    **{name: each.rule.replace("from", "a number from", 1) for name, each in DEPARTURES.items()},
     "tries": "the number of tries must be a whole number of 1 or more, as in 3",
     "peers": "the number of peers must be a whole number of 2 or more, as in 16",
 }
@@ -148,13 +152,10 @@ def community(ratio: Span | None, beta: Span | None, rho: float) -> Environment 
     return ranges.low if ranges.low == ranges.high else ranges
 
 
-def spread_and_tries(given: Mapping[str, Any]) -> tuple[float, int]:
-    """The checked spread and tries among `ProtocolOptions`: 0 and 1 where they are not given."""
-    spread = 0.0 if given.get("spread") is None else number("spread", given["spread"])
-    tries = 1 if given.get("tries") is None else given["tries"]
-    require_spread(spread)
-    require_tries(tries)
-    return spread, int(tries)
+def conditions(given: Mapping[str, Any]) -> Conditions:
+    """The conditions among `ProtocolOptions`, which are the paper's where they are not given."""
+    values = {name: number(name, given[name]) for name in DEPARTURES if given.get(name) is not None}
+    return Conditions(tries=1 if given.get("tries") is None else given["tries"], **values)
 
 
 def protocol(peers: int, given: Mapping[str, Any]) -> Terms:
@@ -166,11 +167,12 @@ def protocol(peers: int, given: Mapping[str, Any]) -> Terms:
     )
     require_rho(rho := number("rho", given.get("rho", RHO)))
     known = None if ratio is None and beta is None else community(ratio, beta, rho)
-    spread, tries = spread_and_tries(given)
-    if spread and known is None:
+    beyond = conditions(given)
+    if beyond.departures and known is None:
+        flags = " ".join(f"{_flag(name)} {value:g}" for name, value in beyond.departures.items())
         raise BadInput(
-            "--spread says how peers' ratios differ, so it needs their median and their patience, "
-            "as in: -r 5 --beta 0.95 --spread 0.1"
+            f"with {beyond.words} each peer keeps its own best threshold, so it needs their median "
+            f"ratio and their patience, as in: -r 5 --beta 0.95 {flags}"
         )
     if fallback := bool(given.get("fallback")):
         _require_fallback(known, given)
@@ -180,7 +182,7 @@ def protocol(peers: int, given: Mapping[str, Any]) -> Terms:
                 "no protocol is given. Have one designed, as in -r 5 --beta 0.95, "
                 "or name one, as in --supply 3 --threshold 5"
             )
-        terms = designed_terms(peers, known, method or "optimal", margin, spread, tries, fallback)
+        terms = designed_terms(peers, known, method or "optimal", margin, beyond, fallback)
     elif supply is None or threshold is None:
         raise BadInput("--supply and --threshold go together, as in: --supply 3 --threshold 5")
     elif method is not None or margin is not None:
@@ -189,7 +191,7 @@ def protocol(peers: int, given: Mapping[str, Any]) -> Terms:
             "to design. Give one pair or the other"
         )
     else:
-        terms = given_terms(peers, supply, threshold, known, spread, tries)
+        terms = given_terms(peers, supply, threshold, known, beyond)
     for warning in terms.warnings:
         warn(warning)
     if terms.remark:
@@ -203,8 +205,12 @@ def _require_fallback(known: Environment | Ranges | None, given: Mapping[str, An
     for name, harmless in (("supply", None), ("threshold", None), ("method", "optimal")):
         if given.get(name) not in (None, harmless):
             raise BadInput(f"--fallback chooses the protocol, so leave out --{name}")
-    if given.get("spread"):
-        raise BadInput("with --spread peers pick their own thresholds already: drop --fallback")
+    for flag in map(_flag, conditions(given).departures):
+        raise BadInput(f"with {flag} peers pick their own thresholds already: drop --fallback")
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def members(

@@ -222,7 +222,7 @@ def design_from_trace(
     """
     given = {"trace": trace, "columns": columns, "encoding": encoding, "half_life": half_life}
     given |= {"skip_bad_rows": skip_bad_rows}
-    given |= {"tries": (tries := options.spread_and_tries({"tries": tries})[1])}
+    given |= {"tries": (tries := options.conditions({"tries": tries}).tries)}
     stakes, margin = read_stakes(ratio, half_life), read_margin({"margin": margin})
     if force and plot is None:
         raise BadInput("--force replaces a picture: give --plot too")

@@ -159,6 +159,13 @@ _ROWS = (
            "Each then keeps its own best threshold."),
     Option("tries", WHOLE, Scope.PROTOCOL,
            "How many servers a client asks before it gives up. By default 1."),
+    Option("popularity", NUMBER, Scope.PROTOCOL,
+           "How unequally peers are asked: at 0.5 the busiest tenth gets 22% of requests."),
+    Option("activity", NUMBER, Scope.PROTOCOL, "How unequally peers ask, on the same scale."),
+    Option("free_service", NUMBER, Scope.PROTOCOL,
+           "The share of requests that is served outside the tokens."),
+    Option("failure_rate", NUMBER, Scope.PROTOCOL,
+           "The share of services that is worked for, but brings no result and no token."),
     Option("fallback", SWITCH, Scope.PROTOCOL,
            "With ranges: take the supply with the best worst case, "
            "not one threshold that holds throughout.", default=False),

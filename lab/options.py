@@ -251,8 +251,8 @@ def _scenario(
         str(given["start"]),
         functions,
         names,
-        terms.spread,
-        terms.tries,
+        terms.conditions.spread,
+        terms.conditions.tries,
         given.get("witnesses", 0),
         drawn,
         stakes=stakes,
@@ -320,10 +320,10 @@ def _terms(
             "or give --beta to have one designed for random matching"
         )
     margin = design.read_margin({**given, "rho": None})  # here rho only paces --uptime
-    tries = options.spread_and_tries(given)[1]
-    search = design.SupplySearch(workload, stakes, margin, tries)
+    conditions = options.conditions(given)
+    search = design.SupplySearch(workload, stakes, margin, conditions.tries)
     supply, threshold = search.protocol()
-    return Terms(search.tokens(supply), threshold, None, [], tries=tries)
+    return Terms(search.tokens(supply), threshold, None, [], conditions)
 
 
 def _require_strategies(scenario: Scenario, workload: Trace | App | None, place: Place) -> None:

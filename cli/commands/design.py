@@ -107,17 +107,17 @@ def design(
         _design_from_trace(given, json, trace=trace, **of_log)
         return
     refuse_without_trace(**of_log)
-    from scripnet.designer.options import spread_and_tries
+    from scripnet.designer.options import conditions
     from scripnet.designer.search.advice import advise, warning_for_spread
     from scripnet.designer.search.plans import spread_design
 
-    community, (spread, tries) = _community(given), spread_and_tries(given)
+    community, beyond = _community(given), conditions(given)
     how: Method = given["method"].value if "method" in given else "optimal"
     margin = given.get("margin")
-    if spread:
-        _report_spread(spread_design(community, how, margin, peers, spread, tries), True, json)
+    if beyond.departures:
+        _report_spread(spread_design(community, how, margin, peers, beyond), True, json)
         return
-    advice = advise(community, how, margin, peers, tries)
+    advice = advise(community, how, margin, peers, beyond.tries)
     if json:
         emit(advice.to_json())
     else:
@@ -135,11 +135,11 @@ def check(json: Json = False, **given: Any) -> None:
     """Say whether selfish peers would follow a protocol.
 
     Needs -r, --beta and --supply. With no --threshold, lists every equilibrium of that supply.
-    With --spread, says where peers settle when each keeps its own best threshold.
+    With --spread or the like, says where peers settle when each keeps its own best threshold.
     Exits 0 whichever the verdict.
     """
     from scripnet.designer import check
-    from scripnet.designer.options import spread_and_tries
+    from scripnet.designer.options import conditions
     from scripnet.designer.search.advice import assess
     from scripnet.designer.search.plans import spread_check
 
@@ -149,14 +149,14 @@ def check(json: Json = False, **given: Any) -> None:
             "name the protocol to check, as in: --supply 3 --threshold 5. "
             "A supply alone gives all its equilibria"
         )
-    spread, tries = spread_and_tries(given)
-    if spread:
-        _report_spread(spread_check(community, supply, threshold, spread, tries), False, json)
+    beyond = conditions(given)
+    if beyond.departures:
+        _report_spread(spread_check(community, supply, threshold, beyond), False, json)
         return
     if threshold is None:
-        _check_supply(community, supply, tries, json)
+        _check_supply(community, supply, beyond.tries, json)
         return
-    advice = assess(check(community, supply, threshold, tries=tries))
+    advice = assess(check(community, supply, threshold, tries=beyond.tries))
     if json:
         emit(advice.to_json())
     else:

@@ -10,7 +10,7 @@ from scripnet.cli.terminal import count, say, table
 
 if TYPE_CHECKING:
     from scripnet.designer import Environment, Hedge, Plan, Ranges, SpreadPlan
-    from scripnet.designer.search.advice import Advice, Outlook, SpreadAdvice
+    from scripnet.designer.search.advice import Advice, Cliffs, Outlook, SpreadAdvice
 
 
 def show_design(advice: Advice, margin: float | None, peers: int | None) -> None:
@@ -24,6 +24,7 @@ def show_design(advice: Advice, margin: float | None, peers: int | None) -> None
         _describe_hedge(fallback, peers)
         say(f"In the middle of the ranges, they serve while holding {_rule(plan)}.")
         table([_cliff(advice.collapse_ratio, _lowest(plan))])
+        _other_cliffs(advice.cliffs, plan)
         return
     _give_out(plan, _supply(plan))
     say(f"Tell peers to serve while holding {_rule(plan)}.")
@@ -39,6 +40,7 @@ def show_design(advice: Advice, margin: float | None, peers: int | None) -> None
         say("One threshold for all of the ranges has a price.")
         _describe_hedge(fallback, peers)
         say("`issue`, `lab` and `simulate` take that supply with --fallback.")
+    _other_cliffs(advice.cliffs, plan)
 
 
 def show_spread(advice: SpreadAdvice, designed: bool) -> None:
@@ -50,26 +52,49 @@ def show_spread(advice: SpreadAdvice, designed: bool) -> None:
     else:
         say(f"The supply is {plan.supply:.10g} a peer.")
     where = " in the middle of the ranges" if plan.ranges else ""
-    rows = [
-        ("spread", f"{plan.spread:g}", f"around a median ratio of {plan.environment.ratio:.10g}")
-    ]
-    if plan.efficiency:
+    around = f"around a median ratio of {plan.environment.ratio:.10g}"
+    rows = [("spread", f"{plan.spread:g}", around)] if plan.spread else []
+    if trades := plan.nu < 1:
         say(f"If each keeps its own best threshold{where}, {_served(plan)}.")
         most = "the same for" if low == high else f"from {low} to {high} for"
         rows.append(("threshold", median, f"for the median peer; {most} four peers in five"))
     else:
         say(f"If each keeps its own best threshold{where}, all trade stops. Try fewer tokens.")
+    if plan.free_service:
+        say(
+            f"Of all requests, {plan.free_service:.1%} are served for free in any case."
+        )
     if plan.margin:
         rows.append(("margin", f"{plan.margin * 100:.3g}%", "all ratios may be this much lower"))
     if plan.margin or plan.ranges:
         scope = "at the worse end of the ranges" if plan.ranges else "within that margin"
         rows.append(("worst", f"{plan.worst_efficiency:.1%}", f"of requests get served {scope}"))
     rows.append(_cliff(advice.collapse_ratio, _lowest(plan)))
-    if plan.efficiency:
+    if trades and (plan.popularity or plan.activity):
+        rows.append(("no token", f"{plan.mu:.1%}", "of requests come from a peer that cannot pay"))
+        rows.append(("full", f"{plan.nu:.1%}", "of requests go to a peer at its own ceiling"))
+    elif trades:
         rows.append(("no token", f"{plan.mu:.1%}", "of peers cannot pay"))
         rows.append(("full", f"{plan.nu:.1%}", "of peers are at their own ceilings, and refuse"))
     say()
     table(rows)
+    _other_cliffs(advice.cliffs, plan)
+
+
+def _other_cliffs(cliffs: Cliffs, plan: Plan | SpreadPlan | None = None) -> None:
+    """Say how much unequal demand, free service and failure the supply bears."""
+    from scripnet.designer.model.environment import DEPARTURES
+
+    rows = []
+    for name, cliff in cliffs.items():
+        departure, now = DEPARTURES[name], getattr(plan, name, 0)
+        most = f"over {departure.most:g}" if cliff is None else f"{cliff:.3f}"
+        past = "past the cliff" if cliff is not None and now > cliff else ""
+        rows.append((departure.words, f"{now:g}", most, past))
+    if any(cliff != 0 for cliff in cliffs.values()):
+        where = "At the low end of the ranges, each" if plan and plan.ranges else "Each"
+        say(f"\n{where} of these, by itself, stops all paid trade above its cliff:")
+        table([("", "taken as", "cliff", ""), *rows])
 
 
 def _give_out(plan: Plan | SpreadPlan, supply: str) -> None:
@@ -90,6 +115,7 @@ def show_check(advice: Advice) -> None:
     plan = advice.plan
     say(f"The supply is {plan.supply:.10g} a peer, and peers serve while holding {_rule(plan)}.")
     _describe(advice)
+    _other_cliffs(advice.cliffs, plan)
 
 
 def show_outlooks(outlooks: Sequence[Outlook]) -> None:
@@ -117,6 +143,7 @@ def _describe_outlook(outlook: Outlook) -> None:
         table(rows)
     _, ratio, words = _cliff(outlook.collapse_ratio, place)
     say(f"The cliff is at {ratio}: {words}.")
+    _other_cliffs(outlook.cliffs)
 
 
 def _describe_hedge(hedge: Hedge, peers: int | None) -> None:

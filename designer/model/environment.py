@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Integral
+from typing import NamedTuple
 
 from scripnet.designer.model.formulas import impatience
 from scripnet.protocol.errors import BadInput
@@ -10,7 +11,27 @@ from scripnet.protocol.errors import BadInput
 MAX_THRESHOLD = 100_000
 MAX_PEERS = 100_000_000
 MAX_TRIES = 100
-MAX_SPREAD = 2
+
+
+class Departure(NamedTuple):
+    """One way in which a community may depart from the paper's, as a number that is 0 there."""
+
+    words: str
+    most: float
+    example: str
+
+    @property
+    def rule(self) -> str:
+        return f"the {self.words} must be from 0 to {self.most:g}, as in {self.example}"
+
+
+DEPARTURES = {
+    "spread": Departure("spread", 2, "0.1 for ratios that differ by a tenth"),
+    "popularity": Departure("popularity", 2, "0.5 if the busiest tenth gets 22% of requests"),
+    "activity": Departure("activity", 2, "0.5 if the busiest tenth makes 22% of requests"),
+    "free_service": Departure("free service", 0.99, "0.2 if a fifth of requests need no token"),
+    "failure_rate": Departure("failure rate", 0.99, "0.1 if a tenth of services fail"),
+}
 
 
 @dataclass(frozen=True)
@@ -82,6 +103,48 @@ class Ranges:
         return Environment(ratio, beta, self.rho)
 
 
+@dataclass(frozen=True)
+class Conditions:
+    """All that the paper's model lacks. docs/model.md defines each number."""
+
+    spread: float = 0.0
+    tries: int = 1
+    popularity: float = 0.0
+    activity: float = 0.0
+    free_service: float = 0.0
+    failure_rate: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, departure in DEPARTURES.items():
+            if not 0 <= (value := getattr(self, name)) <= departure.most:
+                raise BadInput(f"{departure.rule}, not {value:g}{percent_hint(value, 99)}")
+        require_tries(self.tries)
+
+    @property
+    def departures(self) -> dict[str, float]:
+        """Those that are not 0. With any, each peer keeps the threshold that is best for itself."""
+        return {name: value for name in DEPARTURES if (value := getattr(self, name))}
+
+    @property
+    def words(self) -> str:
+        """The departures, as in: spread 0.1 and popularity 0.5."""
+        *others, last = [f"{DEPARTURES[n].words} {v:g}" for n, v in self.departures.items()] or [""]
+        return f"{', '.join(others)} and {last}" if others else last
+
+    @property
+    def unequal_demand(self) -> bool:
+        return bool(self.popularity or self.activity)
+
+    @property
+    def paid(self) -> float:
+        """The share of requests that would move a token, if all could pay and all would serve."""
+        return (1 - self.free_service) * (1 - self.failure_rate)
+
+    def served(self, traded: float) -> float:
+        """The share usefully served, if `traded` of the requests that need a token are taken on."""
+        return self.free_service + self.paid * traded
+
+
 def as_ranges(community: Environment | Ranges) -> Ranges:
     if isinstance(community, Ranges):
         return community
@@ -115,14 +178,6 @@ def require_peers(peers: int) -> None:
 
 def require_tries(tries: int) -> None:
     require_whole("the number of tries", tries, 1, MAX_TRIES)
-
-
-def require_spread(spread: float) -> None:
-    if not 0 <= spread <= MAX_SPREAD:
-        raise BadInput(
-            f"the spread must be from 0 to {MAX_SPREAD}, as in 0.1 for ratios that differ by "
-            f"a tenth, not {spread:g}{percent_hint(spread, 100)}"
-        )
 
 
 def require_threshold(threshold: int) -> None:

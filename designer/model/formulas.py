@@ -73,11 +73,16 @@ def tilt_at(supply: Real, ceiling: Real) -> Floats:
     return np.asarray(tilt * np.sign(ceiling - 2 * supply))
 
 
-def mixed_tilt_at(supply: float, ceilings: Floats, shares: Floats, guess: float) -> float:
-    """The one tilt at which peers with these shares of each ceiling hold the supply."""
+def mixed_tilt_at(
+    supply: float, ceilings: Floats, shares: Floats, guess: float, leans: Real = 0.0
+) -> float:
+    """The one tilt at which peers with these shares of each ceiling hold the supply.
+
+    Each group's own tilt is that one plus its lean.
+    """
     tilt, low, high, nudge = guess, -250.0, 50.0, 1e-7
     for _ in range(100):
-        here, there = supply_at(np.array([[tilt], [tilt + nudge]]), ceilings) @ shares
+        here, there = supply_at(np.array([[tilt], [tilt + nudge]]) + leans, ceilings) @ shares
         low, high = (low, tilt) if here > supply else (tilt, high)
         step = float(supply - here) * nudge / max(float(there - here), 1e-200)
         if abs(step) < nudge:
@@ -140,6 +145,18 @@ def roots(able: Real, willing: Real, delta: Real) -> Roots:
     return Roots(log_root(willing, able), log_root(able, willing))
 
 
+def log_least_ratio(roots: Roots, ceiling: Real) -> Floats:
+    """The log of the ratio at which βM(K) = c, which is the first of `log_ratio_bounds`."""
+    least, scale = _least_and_scale(roots, ceiling)
+    return np.asarray(np.log(least) - scale)
+
+
+def _least_and_scale(roots: Roots, ceiling: Real) -> tuple[Floats, Floats]:
+    log_a, log_b = roots
+    least = -np.expm1(log_b) - np.expm1(log_a) * np.exp(log_b + ceiling * (log_a + log_b))
+    return least, ceiling * log_a + np.log(-np.expm1(log_a + log_b))
+
+
 def log_ratio_bounds(
     able: Real, willing: Real, ceiling: Real, delta: Real, tries: int = 1
 ) -> tuple[Floats, Floats]:
@@ -150,9 +167,7 @@ def log_ratio_bounds(
     """
     if tries > 1:  # trades come (1 − ν^m) / (1 − ν) times as often, as if ρ were that much higher
         delta = delta * willing / answered(willing, tries)
-    log_a, log_b = roots(able, willing, delta)
-    log_ab = log_a + log_b
-    least = -np.expm1(log_b) - np.expm1(log_a) * np.exp(log_b + ceiling * log_ab)
-    width = -np.expm1((ceiling + 1) * log_ab) * delta / willing
-    scale = ceiling * log_a + np.log(-np.expm1(log_ab))
+    log_a, log_b = found = roots(able, willing, delta)
+    least, scale = _least_and_scale(found, ceiling)
+    width = -np.expm1((ceiling + 1) * (log_a + log_b)) * delta / willing
     return np.log(least) - scale, np.log(least + width) - scale

@@ -1,13 +1,19 @@
-"""Peers whose ratios differ, each keeping the threshold that is its own best reply.
+"""Peers that differ, each keeping the threshold that is its own best reply.
 
-The log of the ratio is normal across peers, and the spread is its standard deviation. All peers
-meet the same partners, so their holdings have one tilt, cut off at each peer's own ceiling. See
-docs/internals/economics.md.
+A peer's ratio, how often it asks and how often it is asked are log-normal and independent. The
+standard deviations of their logs are the spread, the activity and the popularity. All peers meet
+the same partners, so their holdings have one tilt. Each peer leans from it by the log of how often
+it is asked over how often it asks, and is cut off at its own ceiling.
+
+Here `able` is the share of requests whose client can pay, and `willing` is the share whose server
+would serve. See docs/internals/economics.md.
 """
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -16,28 +22,105 @@ from numpy.typing import ArrayLike, NDArray
 from scripnet.designer.model import formulas
 from scripnet.designer.model.environment import (
     MAX_THRESHOLD,
+    Conditions,
     Environment,
-    require_spread,
     require_supply,
-    require_tries,
 )
 from scripnet.designer.model.equilibria import STEEPEST
-from scripnet.designer.model.finite import finite_efficiency_unequal
 from scripnet.designer.model.formulas import Floats, Real
 
-__all__ = ["Population", "SettledReplies", "finite_efficiency_unequal", "outcome"]
+Ints = NDArray[np.int64]
 
-# Peers are grouped by these ceilings: every one up to 512, and then steps of 0.2%.
-_LADDER = np.append(np.arange(512.0), np.geomspace(512, MAX_THRESHOLD + 1, 2640).round())
 _TAIL = 7.5  # standard deviations, past which no share of peers counts
 _MOST_REPLIES = 5000  # only a supply within rounding error of a collapse needs more
 _erfc = np.frompyfunc(math.erfc, 1, 1)  # importing scipy's would take longer than a design
+# Neighbouring Fibonacci numbers, which make the most even lattice of points in a square.
+_KINDS, _STRIDE = 233, 144
+
+
+class _Ladder(NamedTuple):
+    """The ceilings by which peers are grouped, and the least ceiling of each group."""
+
+    rungs: Floats
+    edges: Floats
+
+
+def _ladders() -> tuple[_Ladder, _Ladder]:
+    fine = np.append(np.arange(512.0), np.geomspace(512, MAX_THRESHOLD + 1, 2640).round())
+    coarse = np.append(np.arange(16.0), np.geomspace(16, MAX_THRESHOLD + 1, 110).round())
+    halfway = np.append(0, (coarse[:-1] + coarse[1:]) // 2 + 1)
+    return _Ladder(fine, fine), _Ladder(coarse, halfway)
+
+
+# Peers of one kind take every ceiling up to 512, and then steps of 0.2%. Peers of many kinds take
+# every ceiling up to 16, and then the nearest step of 8%, since their errors average out.
+_FINE, _COARSE = _ladders()
+
+
+class Kinds(NamedTuple):
+    """A few kinds of peer that stand for all. Both rates are multiples of the mean."""
+
+    shares: Floats
+    asking: Floats
+    asked: Floats
+
+
+@lru_cache(16)
+def kinds(popularity: float, activity: float) -> Kinds:
+    """A lattice rule for the two log-normal rates, which is one kind if demand is equal."""
+    if not (popularity or activity):
+        return Kinds(np.ones(1), np.ones(1), np.ones(1))
+    even = np.array([NormalDist().inv_cdf((k + 0.5) / _KINDS) for k in range(_KINDS)])
+    shares, rates = np.ones(_KINDS), []
+    for deviation, stride in (activity, _STRIDE), (popularity, 1):
+        # The points are wider apart than a normal sample's, and higher, so as to reach the few
+        # peers that have most of the requests. The weights undo that.
+        usual = even[np.arange(_KINDS) * stride % _KINDS]
+        z = 1.4 * usual + deviation / 2
+        shares = shares * np.exp((usual**2 - z**2) / 2) if deviation else shares
+        rates.append(np.exp(deviation * z))
+    shares /= shares.sum()
+    return Kinds(shares, *(rate / (shares @ rate) for rate in rates))
 
 
 class Replies(NamedTuple):
+    """Best replies to some steady states: an entry for each state, kind of peer and ceiling."""
+
+    states: Ints
     ceilings: Floats
+    """A ceiling of 0 never serves."""
     shares: Floats
-    """The share of peers with each ceiling, along the last axis. A ceiling of 0 never serves."""
+    leans: Floats
+    asked: Floats
+
+    def supplies(self, tilts: Floats) -> Floats:
+        held = formulas.supply_at(tilts[self.states] + self.leans, self.ceilings)
+        return np.asarray(np.bincount(self.states, self.shares * held), float)
+
+    def willing(self, tilts: Floats) -> Floats:
+        _, willing = formulas.able_and_willing(tilts[self.states] + self.leans, self.ceilings)
+        return np.asarray(np.bincount(self.states, self.shares * self.asked * willing), float)
+
+
+class Prospects(NamedTuple):
+    """What a token is worth to each of some peers, given how fast it earns and spends."""
+
+    roots: formulas.Roots
+    lost: float
+    """How much failures lower the log of a ratio."""
+
+    def needs(self, ceilings: Real) -> Floats:
+        """The log of the least ratio at which it pays to serve up to each ceiling."""
+        return formulas.log_least_ratio(self.roots, ceilings) + self.lost
+
+    def between(self, low: Real, high: Real) -> tuple[Floats, Floats]:
+        """Ceilings that peers serve up to at the log ratio `low`, and do not at `high`."""
+        # With a and b as in `formulas.Roots`, the least ratio at which a peer serves up to a
+        # ceiling is below a^−ceiling, and above (1 − b) / (1 − ab) times that.
+        log_a, log_b = self.roots
+        room = high - self.lost - np.log(np.expm1(log_b) / np.expm1(log_a + log_b))
+        sure = np.clip((low - self.lost) / -log_a - 1, 0, MAX_THRESHOLD + 1)
+        return np.floor(sure), np.ceil(np.clip(room / -log_a + 1, 1, MAX_THRESHOLD + 2))
 
 
 @dataclass(frozen=True)
@@ -45,37 +128,64 @@ class Population:
     log_ratio: float
     """The log of the median peer's ratio."""
     delta: float
-    spread: float
-    tries: int
+    conditions: Conditions
 
-    def needs(self, tilt: Real, willing: Real, ceilings: Floats) -> Floats:
-        """The log of the least ratio at which it pays to serve up to each ceiling."""
+    @classmethod
+    def of(cls, place: Environment, conditions: Conditions, margin: float = 0.0) -> "Population":
+        return cls(math.log(place.ratio) + math.log1p(-margin), place.impatience, conditions)
+
+    @property
+    def kinds(self) -> Kinds:
+        return kinds(self.conditions.popularity, self.conditions.activity)
+
+    @property
+    def _spread(self) -> float:
+        # A kind stands for peers whose rates differ a little, so they do not all change their
+        # thresholds at once, even if their ratios are equal.
+        unequal = math.hypot(self.conditions.popularity, self.conditions.activity)
+        return max(self.conditions.spread, 0.03 * unequal * self.log_ratio, 1e-15)
+
+    def prospects(self, tilt: Real, willing: Real, asking: Real, asked: Real) -> Prospects:
         # A peer serves at holdings 0..C − 1 and can pay at 1..C, where C is its ceiling. Each
         # holding is exp(tilt) times as common as the one below, so the two shares differ by that.
-        able = willing * np.exp(tilt)
-        return formulas.log_ratio_bounds(able, willing, ceilings, self.delta, self.tries)[0]
+        able, conditions = willing * np.exp(tilt), self.conditions
+        # Further tries bring trades more often, as if ρ were higher, and what is not paid for
+        # brings them less often.
+        often = conditions.paid * formulas.answered(willing, conditions.tries) / willing
+        roots = formulas.roots(able * asked, willing * asking, self.delta / often)
+        return Prospects(roots, -math.log1p(-conditions.failure_rate))
 
-    def reach(self, tilt: Real, willing: Real, log_ratio: float) -> Floats:
-        """A ceiling that no peer with this ratio or less serves up to."""
-        delta = self.delta * willing / formulas.answered(willing, self.tries)
-        log_a, log_b = formulas.roots(willing * np.exp(tilt), willing, delta)
-        # The least ratio at which a peer serves up to a ceiling is above
-        # (1 − b) / (1 − ab) · a^−ceiling, with a and b as in `formulas.Roots`.
-        room = log_ratio - np.log(np.expm1(log_b) / np.expm1(log_a + log_b))
-        return np.asarray(np.clip(room / -log_a + 1, 1, MAX_THRESHOLD + 1))
+    def share_above(self, needs: Floats) -> Floats:
+        """The share of peers whose log ratio is above each of these."""
+        z = (needs - self.log_ratio) / self._spread
+        shares, near = (z < 0).astype(float), np.abs(z) < _TAIL
+        shares[near] = _erfc(z[near] / math.sqrt(2)) / 2
+        return shares
 
-    def replies(self, tilt: Real, willing: Real) -> Replies:
-        """The best replies to one steady state, or to a column of them."""
-        reach = self.reach(tilt, willing, self.log_ratio + _TAIL * self.spread)
+    def replies(self, tilts: Floats, willing: Floats, coming: float = -math.inf) -> Replies:
+        """The best replies to each steady state. The tilt may then rise as far as `coming`."""
+        shares, asking, asked = self.kinds
+        rungs, edges = _FINE if len(shares) == 1 else _COARSE
+        leans, tail = np.log(asked / asking), _TAIL * self._spread
+        prospects = self.prospects(tilts[:, None], willing[:, None], asking, asked)
+        low, high = prospects.between(self.log_ratio - tail, self.log_ratio + tail)
         # Where tokens are scarce nobody comes to hold very many, so higher ceilings are all alike.
-        top = np.minimum(reach, STEEPEST / np.maximum(np.negative(tilt), 1e-9)).max()
-        ceilings = _LADDER[: int(np.searchsorted(_LADDER, top)) + 2]
-        z = (self.needs(tilt, willing, ceilings[1:]) - self.log_ratio) / max(self.spread, 1e-15)
-        at_least, near = (z < 0).astype(float), np.abs(z) < _TAIL
-        at_least[near] = _erfc(z[near] / math.sqrt(2)) / 2
-        shares = np.concatenate([np.ones_like(at_least[..., :1]), at_least], axis=-1)
-        shares[..., :-1] -= at_least
-        return Replies(ceilings, shares)
+        alike = STEEPEST / np.maximum(-np.maximum(tilts, coming)[:, None] - leans, 1e-9) + 2
+        last = np.searchsorted(edges[:-1], np.minimum(high, alike).ravel())
+        first = np.minimum(np.searchsorted(edges, low.ravel(), "right") - 1, last)
+        # Each state and kind has a run of entries, one for each rung from its first to its last.
+        lengths = last - first + 1
+        runs, ends = np.repeat(np.arange(len(lengths)), lengths), np.cumsum(lengths)
+        rung = np.arange(ends[-1]) - (ends - 1 - last)[runs]
+        roots = formulas.Roots(*(logs.ravel()[runs] for logs in prospects.roots))
+        at_least = self.share_above(prospects._replace(roots=roots).needs(edges[rung]))
+        at_least[ends - lengths] = 1
+        higher = np.roll(at_least, -1)
+        higher[ends - 1] = 0
+        some = np.flatnonzero(at_least > higher)
+        states, kind = np.divmod(runs[some], len(shares))
+        found = (at_least - higher)[some] * shares[kind]
+        return Replies(states, rungs[rung[some]], found, leans[kind], asked[kind])
 
     def settle(self, supply: float, start: "SettledReplies | None" = None) -> "SettledReplies":
         """Repeat best replies, from everyone serving always or from a `start` that serves more.
@@ -83,15 +193,19 @@ class Population:
         Thresholds only fall on the way, so this ends at the greatest equilibrium, as in Kash,
         Friedman and Halpern's scrip systems.
         """
-        tilt, willing = (start.tilt, start.willing) if start else (-math.log1p(1 / supply), 1.0)
+        # With no ceilings, tokens gather at the kind that leans most, and are scarce for the rest.
+        even = -math.log1p(1 / supply)
+        unbound = even - math.log((self.kinds.asked / self.kinds.asking).max())
+        tilt, willing = (start.tilt, start.willing) if start else (unbound, 1.0)
         steps: list[float] = []
         for _ in range(_MOST_REPLIES):
-            ceilings, shares = replies = self.replies(tilt, willing)
+            replies = self.replies(np.array([tilt]), np.array([willing]), even)
+            _, ceilings, shares, leans, _ = replies
             if shares @ ceilings <= supply * (1 + 1e-9):  # every peer is full, so trade stops
-                return SettledReplies(self, supply, STEEPEST, 0.0, Replies(np.zeros(1), np.ones(1)))
+                return SettledReplies(self, supply, STEEPEST, 0.0, replies)
             before = tilt, willing
-            tilt = formulas.mixed_tilt_at(supply, ceilings, shares, tilt)
-            willing = min(float(shares @ formulas.able_and_willing(tilt, ceilings)[1]), 1.0)
+            tilt = formulas.mixed_tilt_at(supply, ceilings, shares, tilt, leans)
+            willing = min(float(replies.willing(np.array([tilt]))[0]), 1.0)
             steps.append(abs(tilt - before[0]) + abs(willing - before[1]))
             if steps[-1] < 1e-10:
                 break
@@ -133,22 +247,39 @@ class SettledReplies:
         return self.willing * math.exp(self.tilt) if self.willing else min(self.supply, 1.0)
 
     @property
-    def efficiency(self) -> float:
-        return self.able * float(formulas.answered(self.willing, self.population.tries))
+    def traded(self) -> float:
+        """Of the requests that need a token, the share that has one and finds a willing server."""
+        return self.able * float(formulas.answered(self.willing, self.population.conditions.tries))
 
     @property
-    def threshold(self) -> int:
-        """The median peer's best threshold."""
-        return int(self.thresholds([math.exp(self.population.log_ratio)])[0])
+    def efficiency(self) -> float:
+        """The share of all requests that is usefully served, for a token or for free."""
+        return self.population.conditions.served(self.traded)
 
-    def thresholds(self, ratios: ArrayLike) -> NDArray[np.int64]:
-        """The best threshold for a peer with each ratio; −1 is never to serve."""
+    def threshold(self, rank: float = 0.5) -> int:
+        """The threshold of the peer that has this share of all peers below it."""
+        if not self.willing:
+            return -1
+        shares, asking, asked = self.population.kinds
+        prospects = self.population.prospects(self.tilt, self.willing, asking, asked)
+
+        def is_too_high(ceiling: int) -> bool:
+            return bool(shares @ self.population.share_above(prospects.needs(ceiling)) <= 1 - rank)
+
+        return bisect_left(range(1, MAX_THRESHOLD + 2), True, key=is_too_high) - 1
+
+    def thresholds(self, ratios: ArrayLike, asking: Real = 1.0, asked: Real = 1.0) -> Ints:
+        """The best threshold of peers with these ratios and rates; −1 is never to serve."""
         logs = np.log(np.asarray(ratios, float))
         if not self.willing:
             return np.full(logs.shape, -1, np.int64)
-        reach = self.population.reach(self.tilt, self.willing, logs.max(initial=0))
-        needs = self.population.needs(self.tilt, self.willing, np.arange(1.0, int(reach) + 1))
-        return np.asarray(np.searchsorted(needs, logs) - 1, np.int64)
+        prospects = self.population.prospects(self.tilt, self.willing, asking, asked)
+        serves, refuses = prospects.between(logs, logs)
+        while (refuses - serves > 1).any():
+            middle = (serves + refuses) // 2
+            pays = prospects.needs(middle) < logs
+            serves, refuses = np.where(pays, middle, serves), np.where(pays, refuses, middle)
+        return np.asarray(serves - 1, np.int64)
 
     @cached_property
     def holdings(self) -> Floats:
@@ -156,19 +287,17 @@ class SettledReplies:
         if not self.willing:
             away = np.abs(np.arange(math.ceil(self.supply) + 1) - self.supply)
             return np.asarray(np.maximum(1 - away, 0))
-        ceilings, shares = (part[self.replies.shares > 0] for part in self.replies)
-        logs = self.tilt * np.arange(ceilings[-1] + 1)
-        at, weights = ceilings.astype(int), np.full(len(logs), -np.inf)
-        weights[at] = np.log(shares) - np.logaddexp.accumulate(logs)[at]
-        return np.asarray(np.exp(logs + np.logaddexp.accumulate(weights[::-1])[::-1]))
+        _, ceilings, shares, leans, _ = self.replies
+        held = np.zeros(int(ceilings.max()) + 1)
+        for lean in np.unique(leans):
+            logs, kind = (self.tilt + lean) * np.arange(len(held)), leans == lean
+            at, weights = ceilings[kind].astype(int), np.full(len(held), -np.inf)
+            np.logaddexp.at(weights, at, np.log(shares[kind]) - np.logaddexp.accumulate(logs)[at])
+            held += np.exp(logs + np.logaddexp.accumulate(weights[::-1])[::-1])
+        return held
 
 
-def outcome(
-    environment: Environment, supply: float, spread: float, tries: int = 1
-) -> SettledReplies:
+def outcome(environment: Environment, supply: float, conditions: Conditions) -> SettledReplies:
     """Where best replies settle with this supply. The environment's ratio is the median peer's."""
     require_supply(supply)
-    require_spread(spread)
-    require_tries(tries)
-    population = Population(math.log(environment.ratio), environment.impatience, spread, tries)
-    return population.settle(max(supply, 1e-100))
+    return Population.of(environment, conditions).settle(max(supply, 1e-100))

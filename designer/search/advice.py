@@ -6,12 +6,16 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 from scripnet.designer.model.continuum import Plan, bounds, check
-from scripnet.designer.model.environment import Environment, Ranges, as_ranges
+from scripnet.designer.model.environment import Conditions, Environment, Ranges, as_ranges
 from scripnet.designer.model.equilibria import BeyondLimit, Equilibrium, collapse_ratio, equilibria
 from scripnet.designer.model.population import outcome
+from scripnet.designer.search.cliffs import cliffs_of, ratio_cliff
 from scripnet.designer.search.hedge import Hedge, hedge
 from scripnet.designer.search.optimal import Method, NoEquilibrium, design, for_peers
-from scripnet.designer.search.spread import SpreadPlan, cliff
+from scripnet.designer.search.plans import cliffs
+from scripnet.designer.search.spread import SpreadPlan, conditions_of
+
+Cliffs = dict[str, float | None]
 
 USUAL_SPREAD = 0.1
 _MUCH_LESS = 0.9  # serving less than this share of the promised efficiency is a warning
@@ -24,6 +28,7 @@ class Advice:
     """The ratio below which all trade stops, at the lowest beta of any ranges."""
     pure_thresholds: list[int] | None
     """Every pure equilibrium of the plan's supply in its environment; None if beyond the limit."""
+    cliffs: Cliffs
     fallback: Hedge | None = None
     without_margin: Plan | None = None
     """For comparison, the design with a margin of 0. It is set only if no margin was given."""
@@ -33,6 +38,7 @@ class Advice:
         report = plan.to_json() | {
             "collapse_ratio": _number(self.collapse_ratio),
             "pure_thresholds": self.pure_thresholds,
+            "cliffs": self.cliffs,
         }
         if plan.tries == 1:  # the paper's theorems are for one try
             report["bounds"] = asdict(bounds(plan.environment, plan.supply, plan.threshold))
@@ -49,14 +55,15 @@ class Outlook:
     supply: float
     collapse_ratio: float
     equilibria: list[Equilibrium]
+    cliffs: Cliffs
     tries: int = 1
 
     @classmethod
     def of(cls, environment: Environment, supply: float, tries: int = 1) -> "Outlook":
         found = equilibria(environment, supply, tries=tries)
-        return cls(
-            environment, supply, collapse_ratio(environment, supply, tries=tries), found, tries
-        )
+        collapse = collapse_ratio(environment, supply, tries=tries)
+        others = cliffs_of(environment, supply, Conditions(tries=tries))
+        return cls(environment, supply, collapse, found, others, tries)
 
     def to_json(self) -> dict[str, Any]:
         report = asdict(self) | {"collapse_ratio": _number(self.collapse_ratio)}
@@ -70,14 +77,16 @@ class SpreadAdvice:
     plan: SpreadPlan
     collapse_ratio: float
     """The median peer's ratio below which all trade stops, at the lowest beta of any ranges."""
+    cliffs: Cliffs
 
     @classmethod
     def of(cls, plan: SpreadPlan) -> "SpreadAdvice":
         lowest = plan.ranges.low if plan.ranges else plan.environment
-        return cls(plan, cliff(lowest, plan.supply, plan.spread, plan.tries))
+        return cls(plan, ratio_cliff(lowest, plan.supply, conditions_of(plan)), cliffs(plan))
 
     def to_json(self) -> dict[str, Any]:
-        return self.plan.to_json() | {"collapse_ratio": _number(self.collapse_ratio)}
+        found = {"collapse_ratio": _number(self.collapse_ratio), "cliffs": self.cliffs}
+        return self.plan.to_json() | found
 
 
 def assess(plan: Plan) -> Advice:
@@ -86,7 +95,8 @@ def assess(plan: Plan) -> Advice:
     with suppress(BeyondLimit):
         pure = equilibria(plan.environment, plan.supply, mixed=False, tries=plan.tries)
         thresholds = [each.threshold for each in pure]
-    return Advice(plan, collapse_ratio(lowest, plan.supply, tries=plan.tries), thresholds)
+    collapse = collapse_ratio(lowest, plan.supply, tries=plan.tries)
+    return Advice(plan, collapse, thresholds, cliffs(plan))
 
 
 def choose(
@@ -151,7 +161,7 @@ def warning_for_spread(plan: Plan, promised: float | None = None) -> SpreadWarni
     """
     ranges = plan.ranges or as_ranges(plan.environment)
     promised = plan.efficiency if promised is None else promised
-    left = outcome(ranges.low, plan.supply, USUAL_SPREAD, plan.tries).efficiency
+    left = outcome(ranges.low, plan.supply, Conditions(USUAL_SPREAD, plan.tries)).efficiency
     text = (
         f"if peers' ratios differ by a tenth (a spread of {USUAL_SPREAD}), this supply serves "
         f"{left:.1%}{' at the low end' if plan.ranges else ''}"

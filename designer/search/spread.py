@@ -1,4 +1,4 @@
-"""Design and judge a supply for peers whose ratios differ.
+"""Design and judge a supply for peers that differ, and so keep their own thresholds.
 
 `model/population.py` has the model. A steady state is described by the share of peers that are
 willing to serve, and by its "tilt", which says how far holdings lean towards many tokens or few.
@@ -12,14 +12,20 @@ from typing import Any
 import numpy as np
 
 from scripnet.designer.model import formulas
-from scripnet.designer.model.environment import Environment, Ranges, as_ranges
+from scripnet.designer.model.environment import (
+    DEPARTURES,
+    Conditions,
+    Environment,
+    Ranges,
+    as_ranges,
+)
 from scripnet.designer.model.equilibria import STEEPEST
+from scripnet.designer.model.finite import finite_efficiency_unequal
 from scripnet.designer.model.formulas import Floats
-from scripnet.designer.model.population import Population, finite_efficiency_unequal, outcome
+from scripnet.designer.model.population import Population, outcome
 from scripnet.designer.search.optimal import NoEquilibrium
 
 _MOST_PEERS = 100_000  # above this, the continuum's figure is as good as the exact one
-_TENTH = 1.2815515655446004  # the 90th percentile of the standard normal distribution
 
 
 @dataclass(frozen=True)
@@ -38,10 +44,11 @@ class SpreadPlan:
     spread: float
     tries: int
     efficiency: float
+    """The share of requests that is usefully served, any free service included."""
     mu: float
-    """The share of peers with no token."""
+    """The share of peers with no token, each weighted by how often it asks."""
     nu: float
-    """The share of peers at their own ceilings, who refuse."""
+    """The share of peers at their own ceilings, who refuse, each by how often it is asked."""
     thresholds: tuple[int, int, int]
     """Those of the peers a tenth, half and nine tenths of the way up; −1 is never to serve."""
     margin: float
@@ -51,8 +58,15 @@ class SpreadPlan:
     peers: int | None = None
     tokens: int | None = None
     predicted: float | None = None
-    """The exact efficiency of that many peers, if their ratios are spread evenly by rank."""
+    """The exact efficiency of that many peers, if their ratios are spread evenly by rank.
+
+    With unequal demand it is None, since it depends too much on who the peers are.
+    """
     ranges: Ranges | None = None
+    popularity: float = 0.0
+    activity: float = 0.0
+    free_service: float = 0.0
+    failure_rate: float = 0.0
 
     @property
     def ceiling(self) -> int:
@@ -60,37 +74,38 @@ class SpreadPlan:
 
     @property
     def equilibrium(self) -> bool:
-        """Whether best replies settle with trade going on, throughout the margin and ranges."""
-        return self.worst_efficiency > 0
+        """Whether best replies settle with paid trade, throughout the margin and ranges."""
+        return self.worst_efficiency > self.free_service
 
     def to_json(self) -> dict[str, Any]:
         report = {key: value for key, value in asdict(self).items() if value is not None}
         return report | {"ceiling": self.ceiling, "equilibrium": self.equilibrium}
 
 
+def conditions_of(plan: object) -> Conditions:
+    """What a plan of either kind was made for."""
+    return Conditions(**{n: getattr(plan, n) for n in ("tries", *DEPARTURES) if hasattr(plan, n)})
+
+
 def judge(
     community: Environment | Ranges,
     supply: float,
-    spread: float,
-    tries: int,
+    conditions: Conditions,
     margin: float = 0.0,
     peers: int | None = None,
 ) -> SpreadPlan:
     ranges = as_ranges(community)
     middle = ranges.middle
-    ends = [settled := outcome(middle, supply, spread, tries)]
+    ends = [settled := outcome(middle, supply, conditions)]
     if margin or ranges.low != middle:
-        ends.append(_lowest(ranges, spread, tries, margin).settle(supply))
+        ends.append(Population.of(ranges.low, conditions, margin).settle(supply))
     if ranges.high != middle:
-        ends.append(outcome(ranges.high, supply, spread, tries))
-    ratios = middle.ratio * np.exp(spread * np.array([-_TENTH, 0, _TENTH]))
-    low, median, high = map(int, settled.thresholds(ratios))
+        ends.append(outcome(ranges.high, supply, conditions))
+    low, median, high = map(settled.threshold, (0.1, 0.5, 0.9))
     plan = SpreadPlan(
         middle,
         float(supply),
         max(median, math.floor(supply)),
-        spread,
-        tries,
         efficiency=settled.efficiency,
         mu=1 - settled.able,
         nu=1 - settled.willing,
@@ -98,30 +113,25 @@ def judge(
         margin=margin,
         worst_efficiency=min(end.efficiency for end in ends),
         ranges=community if isinstance(community, Ranges) else None,
+        **asdict(conditions),
     )
     if peers is None:
         return plan
-    tokens, predicted = round(supply * peers), None
-    if peers <= _MOST_PEERS:
-        ceilings, shares = settled.replies
+    tokens, traded = round(supply * peers), None
+    if peers <= _MOST_PEERS and not conditions.unequal_demand:
+        ceilings, shares = settled.replies.ceilings, settled.replies.shares
         counts = np.diff((np.cumsum(shares) * peers).round().astype(int), prepend=0)
-        predicted = finite_efficiency_unequal(np.repeat(ceilings - 1, counts), tokens, tries)
+        thresholds = np.repeat(ceilings - 1, counts) if settled.willing else np.full(peers, -1)
+        traded = finite_efficiency_unequal(thresholds, tokens, conditions.tries)
+    predicted = None if traded is None else conditions.served(traded)
     return replace(plan, peers=peers, tokens=tokens, predicted=predicted)
 
 
-def best_supply(
-    ranges: Ranges, spread: float, tries: int, margin: float, peers: int | None
-) -> float:
+def best_supply(ranges: Ranges, conditions: Conditions, margin: float, peers: int | None) -> float:
     """The supply, to four digits or in whole tokens, that serves most at the lowest ratios."""
     low = ranges.low
-    if low.beta <= low.least_beta:
-        raise NoEquilibrium(
-            f"at ratio {low.ratio:.10g}, beta {low.beta:.10g} and rho {low.rho:g} most peers "
-            f"would never serve, whatever the supply. Beta must be above {low.least_beta:.8g}, "
-            f"or the median ratio above {1 + low.impatience:.8g}",
-            low.least_beta,
-        )
-    population = _lowest(ranges, spread, tries, margin)
+    least_beta = _require_patience(low, conditions)
+    population = Population.of(low, conditions, margin)
     supplies, promises = _peaks(population)
     best, most = 0.0, 0.0
     for supply, promise in zip(supplies, promises, strict=True):
@@ -133,37 +143,34 @@ def best_supply(
             # rounded supply is judged by where best replies settle with it.
             if most < promise - slack and (start is None or start.willing):
                 start = population.settle(count / scale, start)
-                if start.efficiency > most:
-                    best, most = count / scale, start.efficiency
+                if start.traded > most:
+                    best, most = count / scale, start.traded
     if not most:
         among = f" in whole tokens among {peers:,} peers" if peers else ""
         raise NoEquilibrium(
-            f"no supply{among} sustains trade with a spread of {spread:g} and a margin of "
+            f"no supply{among} sustains trade with {conditions.words}, and a margin of "
             f"{margin:g}. It takes {'more peers, ' if peers else ''}a smaller margin, "
             "or a higher beta or ratio",
-            low.least_beta,
+            least_beta,
         )
     return best
 
 
-def cliff(place: Environment, supply: float, spread: float, tries: int) -> float:
-    """The median ratio under which trade stops, to a thousandth, at this beta and rho."""
-    population = Population(0.0, place.impatience, spread, tries)
-    low, high = -8 * spread, math.log(place.ratio)
-    while not (start := replace(population, log_ratio=high).settle(supply)).willing:
-        low, high = high, 2 * high + 0.1
-        if high > 700:
-            return math.inf
-    while high - low > 1e-3:
-        middle = (low + high) / 2
-        settled = replace(population, log_ratio=middle).settle(supply, start)
-        low, high, start = (low, middle, settled) if settled.willing else (middle, high, start)
-    return math.exp(high)
-
-
-def _lowest(ranges: Ranges, spread: float, tries: int, margin: float) -> Population:
-    low = ranges.low
-    return Population(math.log(low.ratio) + math.log1p(-margin), low.impatience, spread, tries)
+def _require_patience(place: Environment, conditions: Conditions) -> float:
+    """The beta above which the median ratio is worth serving for. Raises if it is not reached."""
+    useful = 1 - conditions.failure_rate
+    least_beta = 1 / (1 + place.rho * conditions.paid * max(place.ratio * useful - 1, 0))
+    if place.beta > least_beta:
+        return least_beta
+    ratio = f"median ratio above {(1 + place.impatience / conditions.paid) / useful:.8g}"
+    unpaid = f", with {conditions.words}," if conditions.paid < 1 else ""
+    raise NoEquilibrium(
+        f"at ratio {place.ratio:.10g}, beta {place.beta:.10g} and rho {place.rho:g}{unpaid} most "
+        "peers would never serve, whatever the supply. "
+        + (f"Beta must be above {least_beta:.8g}, or the " if least_beta < 1 else "It takes a ")
+        + ratio,
+        least_beta,
+    )
 
 
 def _peaks(population: Population) -> tuple[Floats, Floats]:
@@ -197,21 +204,18 @@ def _equilibria(population: Population, odds: Floats) -> Floats:
 
     The result has three rows: those odds, the supplies and the efficiencies.
     """
-    willing = 1 / (1 + np.exp(odds[:, None]))
+    willing = 1 / (1 + np.exp(odds))
 
-    def excess(tilt: Floats) -> Floats:
+    def excess(tilts: Floats) -> Floats:
         # How far the log odds of refusing, after best replies to this tilt, exceed `odds`. This
         # rises with the tilt: more tokens lower every peer's threshold and bring more peers to
         # their ceilings, so fewer are willing.
-        ceilings, shares = population.replies(tilt, willing)
-        found = shares * formulas.able_and_willing(tilt, ceilings)[1]
-        share = np.clip(found.sum(axis=1, keepdims=True), 1e-4, 1 - 1e-7)
-        return np.asarray(np.log1p(-share) - np.log(share) - odds[:, None])
+        share = np.clip(population.replies(tilts, willing).willing(tilts), 1e-4, 1 - 1e-7)
+        return np.asarray(np.log1p(-share) - np.log(share) - odds)
 
     # The share that can pay is willing · exp(tilt), and at most 1.
     ends = np.full_like(willing, -STEEPEST), -np.log(willing)
-    tilt = formulas.root(excess, *formulas.bisect(lambda t: excess(t) > 0, *ends, 6))
-    ceilings, shares = population.replies(tilt, willing)
-    supplies = (shares * formulas.supply_at(tilt, ceilings)).sum(axis=1)
-    served = willing * np.exp(tilt) * formulas.answered(willing, population.tries)
-    return np.array([odds, supplies, served[:, 0]])
+    tilts = formulas.root(excess, *formulas.bisect(lambda t: excess(t) > 0, *ends, 6))
+    supplies = population.replies(tilts, willing).supplies(tilts)
+    served = willing * np.exp(tilts) * formulas.answered(willing, population.conditions.tries)
+    return np.array([odds, supplies, served])

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from scripnet.designer.model.continuum import check
-from scripnet.designer.model.environment import Environment, Ranges, as_ranges
+from scripnet.designer.model.environment import Conditions, Environment, Ranges, as_ranges
 from scripnet.designer.model.population import outcome
 from scripnet.designer.search.advice import choose, hedged, warning_for_spread
 from scripnet.designer.search.hedge import beats, hedge
@@ -16,12 +16,11 @@ class Terms(NamedTuple):
 
     tokens: int
     threshold: int
-    """With a spread this is only what the charter names: each peer may do better with its own."""
+    """Where peers differ this is only what the charter names: each may do better with its own."""
     environment: Environment | None
-    """The middle of the ranges, if ranges were given. It is never None with a spread."""
+    """The middle of the ranges, if ranges were given. It is never None where peers differ."""
     warnings: list[str]
-    spread: float = 0.0
-    tries: int = 1
+    conditions: Conditions
     remark: str | None = None
     """A line to show the designer that is not serious enough for a warning."""
 
@@ -31,14 +30,14 @@ def designed_terms(
     community: Environment | Ranges,
     method: Method,
     margin: float | None,
-    spread: float = 0.0,
-    tries: int = 1,
+    conditions: Conditions,
     take_fallback: bool = False,
 ) -> Terms:
-    if spread:
-        found = spread_design(community, method, margin, peers, spread, tries)
+    if conditions.departures:
+        found = spread_design(community, method, margin, peers, conditions)
         assert found.tokens is not None
-        return Terms(found.tokens, found.threshold, found.environment, [], spread, tries)
+        return Terms(found.tokens, found.threshold, found.environment, [], conditions)
+    tries = conditions.tries
     plan, fallback = (
         hedged(as_ranges(community), margin, peers, tries)
         if take_fallback
@@ -64,7 +63,7 @@ def designed_terms(
         warnings.append(text)
     assert plan.tokens is not None
     remark = None if much_less else text
-    return Terms(plan.tokens, plan.threshold, plan.environment, warnings, 0.0, tries, remark)
+    return Terms(plan.tokens, plan.threshold, plan.environment, warnings, conditions, remark)
 
 
 def given_terms(
@@ -72,11 +71,11 @@ def given_terms(
     supply: float,
     threshold: int,
     community: Environment | Ranges | None,
-    spread: float = 0.0,
-    tries: int = 1,
+    conditions: Conditions,
 ) -> Terms:
     """Take a protocol as it is named. With a community, warn if peers would not follow it."""
-    tokens = whole_tokens(peers, supply, threshold, None if spread else community, tries)
+    unequal, tries = bool(conditions.departures), conditions.tries
+    tokens = whole_tokens(peers, supply, threshold, None if unequal else community, tries)
     warnings = []
     if abs(tokens - supply * peers) > 1e-6:
         warnings.append(
@@ -84,12 +83,13 @@ def given_terms(
             f"which is {tokens / peers:.6g} a peer and not {supply:g}."
         )
     where = "in part or all of these ranges" if isinstance(community, Ranges) else "here"
-    if community and spread:
-        if not outcome(as_ranges(community).low, tokens / peers, spread, tries).efficiency:
+    if community and unequal:
+        if not outcome(as_ranges(community).low, tokens / peers, conditions).willing:
             warnings.append(
-                f"with this supply and spread all trade stops {where}. `scripnet check` says more."
+                f"with this supply and {conditions.words}, all trade stops {where}. "
+                "`scripnet check` says more."
             )
     elif community and not check(community, tokens / peers, threshold, tries).equilibrium:
         warnings.append(f"this protocol is no equilibrium {where}. `scripnet check` says why.")
     middle = as_ranges(community).middle if community else None
-    return Terms(tokens, threshold, middle, warnings, spread, tries)
+    return Terms(tokens, threshold, middle, warnings, conditions)

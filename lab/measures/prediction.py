@@ -7,8 +7,8 @@ import numpy as np
 
 from scripnet.designer.model import finite
 from scripnet.designer.model.continuum import efficiency
+from scripnet.designer.model.finite import finite_efficiency_unequal
 from scripnet.designer.model.formulas import Floats
-from scripnet.designer.model.population import finite_efficiency_unequal
 from scripnet.lab.measures.intervals import interval
 from scripnet.lab.scenario.scenario import Ints, Scenario
 

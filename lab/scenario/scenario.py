@@ -17,9 +17,9 @@ from scripnet.designer.issuance import DEFAULT_POOL, issue, peer_names, witness_
 from scripnet.designer.members import new_seed
 from scripnet.designer.model.continuum import steady_state
 from scripnet.designer.model.environment import (
+    Conditions,
     require_network,
     require_rho,
-    require_spread,
     require_tries,
     require_whole,
 )
@@ -111,7 +111,7 @@ class Scenario:
             )
         require_tries(self.tries)
         witness_names(self.witnesses)
-        require_spread(self.spread)
+        Conditions(self.spread)
         if self.spread and self.environment is None:
             raise BadInput("a spread is of the peers' ratios: give -r and --beta too")
         if self.start not in _STARTS:
@@ -126,7 +126,7 @@ class Scenario:
             return None
         random = np.random.default_rng([_RATIOS, self.seed])
         ratios = self.environment.ratio * random.lognormal(0, self.spread, self.peers)
-        found = outcome(self.environment, self.supply, self.spread, self.tries)
+        found = outcome(self.environment, self.supply, Conditions(self.spread, self.tries))
         thresholds = np.asarray(found.thresholds(ratios), np.int64)
         return DrawnPeers(ratios, thresholds, self.tokens, found.efficiency)
 

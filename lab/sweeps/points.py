@@ -7,11 +7,17 @@ from typing import Any, NamedTuple
 from scripnet import designer
 from scripnet.designer import NoEquilibrium
 from scripnet.designer.model.continuum import efficiency
-from scripnet.designer.model.environment import MAX_THRESHOLD, require_supply, require_threshold
+from scripnet.designer.model.environment import (
+    MAX_THRESHOLD,
+    Conditions,
+    require_supply,
+    require_threshold,
+)
 from scripnet.designer.model.finite import finite_efficiency
 from scripnet.designer.options import warnings_heard
+from scripnet.designer.search.cliffs import ratio_cliff
 from scripnet.designer.search.optimal import require_margin, whole_tokens
-from scripnet.designer.search.spread import cliff, judge
+from scripnet.designer.search.spread import judge
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.option_table import Scope, named, refuse_real_time
 from scripnet.lab.options import plan
@@ -145,7 +151,7 @@ def _protocol(
     if peers:  # a run will have whole tokens, and the threshold must suit those
         supply = whole_tokens(peers, supply, MAX_THRESHOLD) / peers
     if spread:
-        return supply, judge(environment, supply, spread, tries).threshold
+        return supply, judge(environment, supply, Conditions(spread, tries)).threshold
     found = designer.equilibria(environment, supply, mixed=False, tries=tries)
     return supply, found[-1].threshold if found else None
 
@@ -165,7 +171,7 @@ def _model(outlined: Scenario, supply: float, threshold: int, peers: int | None)
     row: Row = {"supply": supply, "threshold": threshold}
     row["collapse_ratio"] = _cliff(outlined, supply)
     if environment and spread:  # peers keep their own thresholds, so this one is only the charter's
-        judged = judge(environment, supply, spread, tries, peers=peers)
+        judged = judge(environment, supply, Conditions(spread, tries), peers=peers)
         row |= {name: getattr(judged, name) for name in ("efficiency", "equilibrium", "predicted")}
         return row | {"note": "" if judged.equilibrium else "thresholds fall until trade stops"}
     row["efficiency"] = efficiency(supply, threshold, tries)
@@ -181,7 +187,7 @@ def _cliff(outlined: Scenario, supply: float) -> float | None:
     if (environment := outlined.environment) is None:
         return None
     if outlined.spread:
-        ratio = cliff(environment, supply, outlined.spread, outlined.tries)
+        ratio = ratio_cliff(environment, supply, Conditions(outlined.spread, outlined.tries))
     else:
         ratio = designer.collapse_ratio(environment, supply, tries=outlined.tries)
     return ratio if math.isfinite(ratio) else None

@@ -17,7 +17,7 @@ import numpy as np
 from msgspec.structs import asdict, astuple
 
 from scripnet.designer.model.continuum import efficiency
-from scripnet.designer.model.environment import Environment
+from scripnet.designer.model.environment import Conditions, Environment
 from scripnet.designer.model.finite import finite_efficiency
 from scripnet.designer.model.population import outcome
 from scripnet.lab.measures.diagnosis import SHORTEST_STALL, Diagnosis, diagnose, is_stall
@@ -434,7 +434,7 @@ def _continuum(charter: Charter, tries: int, spread: float) -> float:
     if charter.ratio is None or charter.beta is None:
         raise BadInput("this charter names no ratio to spread around: leave out --spread")
     environment = Environment(charter.ratio, charter.beta, charter.rho)
-    return outcome(environment, charter.supply, spread, tries).efficiency
+    return outcome(environment, charter.supply, Conditions(spread, tries)).efficiency
 
 
 def _read_charter(name: str) -> Network:

@@ -13,8 +13,9 @@ from scripnet.designer import (
     design,
     equilibria,
 )
+from scripnet.designer.model.environment import Conditions
 from scripnet.designer.model.population import outcome
-from scripnet.designer.search.spread import cliff
+from scripnet.designer.search.cliffs import ratio_cliff
 
 
 @pytest.mark.parametrize(
@@ -29,16 +30,17 @@ from scripnet.designer.search.spread import cliff
     ],
 )
 def test_outcomes_at_a_spread_of_a_tenth(ratio, beta, supply, served, median):
-    settled = outcome(Environment(ratio, beta), supply, 0.1)
+    settled = outcome(Environment(ratio, beta), supply, Conditions(0.1))
     assert settled.efficiency == pytest.approx(served, abs=5e-5)
-    assert settled.threshold == median
+    assert settled.threshold() == median
     assert settled.holdings.sum() == pytest.approx(1)
     assert settled.holdings @ np.arange(len(settled.holdings)) == pytest.approx(supply)
 
 
 @pytest.mark.parametrize("tries", [1, 3])
 def test_each_peer_gets_its_own_best_threshold(tries):
-    settled, ratios = outcome(Environment(5, 0.95), 2, 0.3, tries), [0.5, 1.05, 1.5, 5, 40]
+    settled = outcome(Environment(5, 0.95), 2, Conditions(0.3, tries))
+    ratios = [0.5, 1.05, 1.5, 5, 40]
     rho = 0.5 * economy.busier(settled.willing, tries)
     replies = [economy.best_reply(r, 0.95, rho, settled.able, settled.willing)[0] for r in ratios]
     assert list(settled.thresholds(ratios)) == [serves.sum() - 1 for serves in replies]
@@ -47,14 +49,14 @@ def test_each_peer_gets_its_own_best_threshold(tries):
 @pytest.mark.parametrize("spread", [0, 1e-6])
 def test_a_vanishing_spread_settles_at_the_highest_equilibrium(spread):
     place = Environment(5, 0.99)
-    highest, settled = equilibria(place, 7)[-1], outcome(place, 7, spread)
-    assert settled.threshold == highest.threshold
+    highest, settled = equilibria(place, 7)[-1], outcome(place, 7, Conditions(spread))
+    assert settled.threshold() == highest.threshold
     assert settled.efficiency == pytest.approx(highest.efficiency)
 
 
 @pytest.mark.parametrize("supply", [1.8, 2.073])
 def test_trade_stops_under_the_cliff(supply):
-    ratios = cliff(Environment(3, 0.95), supply, 0.1, 1) * np.array([0.998, 1.001])
+    ratios = ratio_cliff(Environment(3, 0.95), supply, Conditions(0.1)) * np.array([0.998, 1.001])
     under, over = economy.settle(ratios, 0.95, 0.5, supply, 0.1, 1)[0]
     assert under == 0 < over
 

@@ -28,7 +28,7 @@ def run(line):
 def test_a_design_that_a_spread_hardly_hurts_is_a_remark_and_no_warning(caplog, capsys):
     with caplog.at_level(logging.INFO, "scripnet.designer"):
         terms = protocol(100, {"ratio": 5, "beta": 0.95})
-    assert (terms.spread, terms.tries) == (0, 1)
+    assert terms.conditions == Conditions()
     assert "this supply serves 73.1%" in caplog.text
     with cli.warnings_shown():
         protocol(100, {"ratio": 5, "beta": 0.95})
@@ -40,7 +40,7 @@ def test_a_fragile_design_names_the_command_for_a_safe_one():
         protocol(100, {"ratio": 3, "beta": 0.95})
     safe = json.loads(run(str(caught[0].message).split("scripnet ")[1] + " --json").stdout)
     terms = protocol(100, {"ratio": 3, "beta": 0.95, "spread": 0.1})
-    assert (terms.tokens, terms.threshold, terms.spread) == (safe["tokens"], 4, 0.1)
+    assert (terms.tokens, terms.threshold, terms.conditions.spread) == (safe["tokens"], 4, 0.1)
     assert safe["efficiency"] > 0.65
 
 

@@ -9,8 +9,7 @@ import pytest
 from kit import economy
 from scripnet.designer import Environment, Ranges, check, collapse_ratio, design, equilibria, hedge
 from scripnet.designer.model.continuum import efficiency
-from scripnet.designer.model.finite import finite_efficiency
-from scripnet.designer.model.population import finite_efficiency_unequal
+from scripnet.designer.model.finite import finite_efficiency, finite_efficiency_unequal
 
 
 def test_the_design_for_one_try_is_still_an_equilibrium_with_three():
