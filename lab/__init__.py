@@ -7,14 +7,17 @@ if TYPE_CHECKING:
     from scripnet.lab.api import Result, design_from_trace, run, simulate
     from scripnet.lab.hosts.readings import record
     from scripnet.lab.local import local_network
+    from scripnet.lab.sweeps.design import AppPlan, design_for_app
     from scripnet.lab.sweeps.sweep import sweep
     from scripnet.lab.sweeps.table import SweepResult
     from scripnet.lab.traces.design import TracePlan
 
 __all__ = [
+    "AppPlan",
     "Result",
     "SweepResult",
     "TracePlan",
+    "design_for_app",
     "design_from_trace",
     "local_network",
     "record",
@@ -24,9 +27,11 @@ __all__ = [
 ]
 
 _MODULES = {
+    "AppPlan": "sweeps.design",
     "Result": "api",
     "SweepResult": "sweeps.table",
     "TracePlan": "traces.design",
+    "design_for_app": "sweeps.design",
     "design_from_trace": "api",
     "local_network": "local",
     "record": "hosts.readings",

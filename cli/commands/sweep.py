@@ -27,6 +27,9 @@ class Formats(StrEnum):
 
 
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
+Dask = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Spread the runs through this Dask scheduler.")
+]
 
 # A sweep takes no range for a fixed option, and runs nothing unless it is told to.
 _RATIO = replace(
@@ -98,10 +101,7 @@ def sweep(
             "Runs that are there already are not made again.",
         ),
     ] = None,
-    dask: Annotated[
-        str | None,
-        typer.Option(metavar="ADDRESS", help="Spread the runs through this Dask scheduler."),
-    ] = None,
+    dask: Dask = None,
     force: Force = False,
     json: Json = False,
     **given: Any,
@@ -122,13 +122,8 @@ def sweep(
     given |= {"seeds": seeds, "live": live, "csv": csv, "plot": plot, "force": force}
     with options.warnings_shown(), interruptible():
         try:
-            with ExitStack() as stack:
-                if dask is not None:
-                    from scripnet.lab.runners.cluster import dask_executor
-
-                    given["executor"] = stack.enter_context(dask_executor(dask))
-                advance = stack.enter_context(_bar(expected))
-                result = sweep(axes, out=out, show=show, progress=advance, tell=note, **given)
+            with running(dask, expected) as how:
+                result = sweep(axes, out=out, show=show, **how, **given)
         except (KeyboardInterrupt, ScripnetError, OSError) as error:
             if finished := getattr(error, "result", None):
                 _show(finished, json)
@@ -151,6 +146,18 @@ def _axes(words: Sequence[str]) -> dict[str, str]:
     if twice := [name for name in names if names.count(name) > 1]:
         raise BadInput(f"{twice[0][:40]} is swept twice. Give all its values in one list")
     return dict(zip(names, words[1::2], strict=True))
+
+
+@contextmanager
+def running(dask: str | None, expected: int = 0) -> Iterator[dict[str, Any]]:
+    """The keywords that say where a job's many runs are made, and who hears of them."""
+    with ExitStack() as stack:
+        how: dict[str, Any] = {"tell": note}
+        if dask is not None:
+            from scripnet.lab.runners.cluster import dask_executor
+
+            how["executor"] = stack.enter_context(dask_executor(dask))
+        yield how | {"progress": stack.enter_context(_bar(expected))}
 
 
 @contextmanager

@@ -1,21 +1,22 @@
-"""Pictures drawn with matplotlib, which is optional: the paper's figures and a trace's supplies.
+"""Pictures drawn with matplotlib, which is optional: the paper's figures and a design's supplies.
 
 The paper gives no ratio or rho, so each of our figures states the values that it uses.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from scripnet.designer import Environment, NoEquilibrium, check, design, equilibria
 from scripnet.designer.model.formulas import Floats
 from scripnet.designer.outputs import output_path, require_room
+from scripnet.lab.supplies import plotted
 from scripnet.lab.traces.design import TracePlan
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -242,25 +243,33 @@ def _setting(ratio: float, rho: float) -> str:
 
 def draw_curves(plan: TracePlan, half_life: str) -> Figure:
     """`half_life` is as the user wrote it."""
+    setting = f"{Path(plan.trace['file']).name}, ratio {plan.ratio:g}, half-life {half_life}"
+    return draw_supplies(plan.curve, plan.supply, plan.cliff, setting)
+
+
+def draw_supplies(
+    curve: Sequence[Mapping[str, Any]],
+    design: float,
+    cliff: float | None,
+    setting: str,
+    by_trades: bool = False,
+) -> Figure:
+    up = "trades" if by_trades else "requests served"
     # Matplotlib reads text between dollar signs as a formula.
-    file = Path(plan.trace["file"]).name.replace("$", r"\$")
-    setting = f"{file}, ratio {plan.ratio:g}, half-life {half_life}"
-    figure, axes = canvas(
-        "Requests served at each supply", setting, "tokens a peer", "requests served"
-    )
-    supplies = [point["supply"] for point in plan.curve]
+    setting = setting.replace("$", r"\$")
+    figure, axes = canvas(f"{up.capitalize()} at each supply", setting, "tokens a peer", up)
+    supplies, (selfish, obedient) = [point["supply"] for point in curve], plotted(by_trades)
     for key, style, colour, label in (
-        ("obedient", "s--", BLUE, "obedient peers, threshold twice the supply"),
-        ("self_interested", "o-", RED, "self-interested peers"),
+        (obedient, "s--", BLUE, "obedient peers, threshold twice the supply"),
+        (selfish, "o-", RED, "self-interested peers"),
     ):
-        axes.plot(
-            supplies, [point[key] for point in plan.curve], style, c=colour, ms=4, label=label
-        )
-    axes.axvline(plan.supply, c=GREEN, label=f"the design: {plan.supply:g}", zorder=1)
-    if plan.cliff:
-        axes.axvline(plan.cliff, c=GREY, ls=":", label=f"the cliff: {plan.cliff:g}")
+        axes.plot(supplies, [point[key] for point in curve], style, c=colour, ms=4, label=label)
+    axes.axvline(design, c=GREEN, label=f"the design: {design:g}", zorder=1)
+    if cliff:
+        axes.axvline(cliff, c=GREY, ls=":", label=f"the cliff: {cliff:g}")
     axes.set_xlim(left=0)
     axes.set_ylim(bottom=-0.01)
-    percent_axis(axes)
+    if not by_trades:
+        percent_axis(axes)
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
     return figure

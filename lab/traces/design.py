@@ -1,66 +1,41 @@
 """Finds the supply that serves a trace best when each peer looks after itself."""
 
 import math
-from bisect import bisect_left
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
-from itertools import dropwhile, takewhile
 from typing import Any
 
-from scripnet.designer import NoEquilibrium, options
-from scripnet.designer.model.environment import MAX_THRESHOLD, Environment
-from scripnet.designer.search.optimal import require_margin, whole_tokens
+from scripnet.designer.search.optimal import whole_tokens
 from scripnet.lab.measures.payoffs import count
 from scripnet.lab.scenario.population import Stakes
-from scripnet.lab.scenario.scenario import Scenario
+from scripnet.lab.scenario.scenario import Ints, Scenario
+from scripnet.lab.supplies import (
+    LOG,
+    MOST_SUPPLY,
+    SMALL_SUPPLIES,
+    best_of,
+    climb,
+    median_threshold,
+    no_supply,
+    up_to_cliff,
+)
+from scripnet.lab.supplies import read_margin as read_margin
+from scripnet.lab.supplies import usual_threshold as usual_threshold
 from scripnet.lab.traces import replay
 from scripnet.lab.traces.outcomes import inequality
 from scripnet.lab.traces.reader import Trace
 from scripnet.lab.traces.replay import play, self_interested
 from scripnet.node.strategy import BestResponse
-from scripnet.protocol.errors import BadInput
 
-MARGIN = 0.2
-
-_SMALL_SUPPLIES = (0.25, 0.5, 0.75, 1, 1.5)
-_MOST_SUPPLY = 10_000
-_PAST_THE_PEAK = 0.8  # a search ends at a supply that serves only this part of the best share
-_NOT_FOR_A_LOG = {
-    "beta": "--half-life says how patient peers are",
-    "rho": "the log says how often peers ask",
-    "method": "it tries each supply in turn",
-    "spread": "its peers differ by their own histories",
-    "fallback": "it takes no ranges",
-}
-
-CAVEAT = (
-    "The place of the cliff depends on how peers learn, and it comes nearer in a longer log. "
-    "Keep well short of it."
-)
-COLLAPSED = 0.1  # trade has all but stopped when only this part of the design's share is left
+CAVEAT = LOG.caveat
 ROUNDS = {86400: "a day", 3600: "an hour", 60: "a minute", 1: "a second"}
-
-
-def read_margin(given: Mapping[str, Any]) -> float:
-    """Read the margin, and refuse the options that apply only to a design for random matching."""
-    for name, why in _NOT_FOR_A_LOG.items():
-        if given.get(name) is not None:
-            raise BadInput(f"a design from a trace has no use for --{name}: {why}. Leave it out")
-    margin = MARGIN if given.get("margin") is None else options.number("margin", given["margin"])
-    require_margin(margin)
-    return margin
-
-
-def usual_threshold(supply: float) -> int:
-    """For obedient peers where no threshold is given: twice the supply."""
-    return min(math.ceil(2 * supply), MAX_THRESHOLD)
 
 
 def supplies() -> Iterator[float]:
     """The supplies to try: a few fractions, whole numbers to 14, then steps of about a seventh."""
-    yield from _SMALL_SUPPLIES
+    yield from SMALL_SUPPLIES
     supply = 2
-    while supply <= _MOST_SUPPLY:
+    while supply <= MOST_SUPPLY:
         yield supply
         supply += max(1, supply // 7)
 
@@ -97,46 +72,24 @@ class SupplySearch:
 
     def best(self) -> float | None:
         """The least supply that serves most at the margin, or None if none serves any."""
-        shares, most = {}, 0.0
-        for supply in dropwhile(lambda supply: supply < 1, supplies()):
-            shares[supply] = self.served(supply, at_margin=True)
-            most = max(most, shares[supply])
-            if shares[supply] <= _PAST_THE_PEAK * most:
-                break
-        if shares[1] == most:  # the peak may lie under one token a peer
-            for supply in takewhile(lambda supply: supply < 1, supplies()):
-                shares[supply] = self.served(supply, at_margin=True)
-        chosen = max(sorted(shares), key=shares.__getitem__)
-        return chosen if shares[chosen] else None
+        shares = climb(supplies(), lambda supply: self.served(supply, at_margin=True))
+        return chosen if shares[chosen := best_of(shares)] else None
 
     def protocol(self) -> tuple[float, int]:
-        """The best supply, and the threshold that the median peer has come to by its last request.
-
-        The threshold is raised if need be, so that a peer which holds the supply still serves.
-        """
+        """The best supply, and the threshold of the median peer at its last request."""
         trace, stakes = self._trace, self._stakes
         if (supply := self.best()) is None:
-            raise NoEquilibrium(
+            raise no_supply(
                 f"in {trace.file} no supply makes serving pay at a ratio of {self._lowered:g}, "
-                "which is -r less the margin: a token waits too long to be spent. "
-                "It takes a higher ratio, a longer half-life or a smaller --margin",
-                Environment(stakes.ratio, 0.5).least_beta,
+                "which is -r less the margin: a token waits too long to be spent",
+                stakes.ratio,
             )
         scenario = self_interested(self._scenario(supply, usual_threshold(supply), stakes.ratio))
         counts = play(scenario, trace).counts
         strategy = BestResponse(stakes.ratio, stakes.half_life, replay.rate(trace))
         first, last = replay.spans(trace)
-
         histories = [(age, *counts.of(peer)) for peer, age in enumerate((last - first).tolist())]
-
-        def most_refuse(holding: int) -> bool:
-            return 2 * sum(strategy.serves(holding, *each) for each in histories) <= len(histories)
-
-        threshold = int(supply)
-        while threshold < MAX_THRESHOLD and not most_refuse(2 * threshold + 1):
-            threshold = min(2 * threshold + 1, MAX_THRESHOLD)
-        higher = range(threshold + 1, min(2 * threshold + 1, MAX_THRESHOLD + 1))
-        return supply, threshold + bisect_left(higher, True, key=most_refuse)
+        return supply, median_threshold(supply, strategy, histories)
 
     def _scenario(self, supply: float, threshold: int, ratio: float) -> Scenario:
         return Scenario(
@@ -177,7 +130,8 @@ class TracePlan:
     own `second_supply` with its share, `second_best`. None if the first half allows no design."""
     implied: dict[str, Any] = field(repr=False)
     """A peer's `rate` of requests, and the `rho` and `beta` of a `round` of that length.
-    `in_seconds` says whether the unit of time is known to be the second."""
+    `in_seconds` says whether the unit of time is known to be the second. `popularity` and
+    `activity` are the `log_spread` of how often peers are asked, and of how often they ask."""
     trace: dict[str, Any] = field(repr=False)
     """Its `file`, `matches`, `skipped`, `bad_rows` and `span`, and the inequality of `asking` and
     `serving`."""
@@ -200,20 +154,18 @@ def make_plan(
 
     search, peers = search_of(trace), len(trace.names)
     supply, threshold = search.protocol()
-    efficiency, curve, cliff = search.served(supply), [], None
-    for tried in supplies():
+    (passed, cliff), curve = up_to_cliff(supplies(), supply, search.served), []
+    for tried in passed:
         share, usual = search.served(tried), usual_threshold(tried)
         obedient = search.obeyed(tried, usual)
         curve.append(
             {"supply": tried, "self_interested": share, "threshold": usual, "obedient": obedient}
         )
-        if tried > supply and share <= COLLAPSED * efficiency:
-            cliff = tried
-            break
+    asked, was_asked = count(trace.clients, peers), count(trace.servers, peers)
     return TracePlan(
         supply=supply,
         threshold=threshold,
-        efficiency=efficiency,
+        efficiency=search.served(supply),
         worst_efficiency=search.served(supply, at_margin=True),
         obedient=search.obeyed(supply, threshold),
         cliff=cliff,
@@ -225,15 +177,16 @@ def make_plan(
         tokens=search.tokens(supply),
         curve=curve,
         halves=_halves(trace, search_of),
-        implied=_implied(replay.rate(trace), stakes.half_life, in_seconds),
+        implied=_implied(replay.rate(trace), stakes.half_life, in_seconds)
+        | {"popularity": log_spread(was_asked), "activity": log_spread(asked)},
         trace={
             "file": trace.file,
             "matches": len(trace),
             "skipped": trace.skipped,
             "bad_rows": trace.bad_rows,
             "span": trace.span and asdict(trace.span),
-            "asking": asdict(inequality(count(trace.clients, peers))),
-            "serving": asdict(inequality(count(trace.servers, peers))),
+            "asking": asdict(inequality(asked)),
+            "serving": asdict(inequality(was_asked)),
         },
     )
 
@@ -281,3 +234,14 @@ def _implied(rate: float, half_life: float, in_seconds: bool) -> dict[str, Any]:
         "beta": beta,
         "in_seconds": in_seconds,
     }
+
+
+def log_spread(counts: Ints) -> float | None:
+    """The standard deviation of the log of the rates behind the counts, or None if all are 0.
+
+    A count may be 0, and even equal rates give unequal counts. So this is the log-normal that has
+    the counts' variance beyond Poisson's, which is mean² · (exp(sigma²) - 1).
+    """
+    if not (mean := float(counts.mean())):
+        return None
+    return math.sqrt(math.log1p(max(0.0, float(counts.var(ddof=1)) - mean) / mean**2))
