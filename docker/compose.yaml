@@ -38,7 +38,9 @@ services:
     command: >-
       python -m scripnet.lab.docker_designer /data /peers --publish=/charter
       --peers=${PEERS:-8} --ratio=${RATIO:-5} --beta=${BETA:-0.95}
-      --spread=${SPREAD:-0.1} --profiles=${COMPOSE_PROFILES:-}
+      --spread=${SPREAD:-0.1} --popularity=${POPULARITY:-0} --activity=${ACTIVITY:-0}
+      --free-service=${FREE_SERVICE:-0} --failure-rate=${FAILURE_RATE:-0}
+      --profiles=${COMPOSE_PROFILES:-}
     network_mode: none
     volumes:
       - designer:/data

@@ -23,6 +23,7 @@ _NODE = 250_000  # measured 410,000
 _TOKEN = 3_000  # in a node's wallet; measured 8,000 to 10,000
 _PROCESS = 20_000_000  # that runs one peer's app; measured 32,000,000
 _REQUEST = 12  # three 32-bit numbers
+_DRAWN = 16  # a request of unequal demand: its client, its server and its time
 _RECORD = 150  # what real nodes add to a kept request
 
 _FILES = 4  # that a running node holds open
@@ -91,12 +92,14 @@ def _needs(experiment: Experiment) -> Iterator[Need]:
             (f"{scenario.issued:,} tokens", "Lower --supply or --peers", scenario.issued * _TOKEN),
         ):
             yield Need(what, option, size, size if place == "virtual" else 0)
+    if scenario.draws_demand:
+        yield Need("its requests", "Lower --rounds or --peers", *[scenario.requests * _DRAWN] * 2)
     # Only in rounds at which every peer is present is the number of requests known beforehand.
     if workload is None and not scenario.schedule.changes:
         yield Need("its rounds", "Lower --rounds", *[scenario.rounds * _ROUND] * 2)
         if experiment.keeps_requests:
             each = _REQUEST if place == "arrays" else _REQUEST + _RECORD
-            size = scenario.rounds * scenario.pairs * each
+            size = scenario.requests * each
             yield Need("its requests", "Leave out --requests, or lower --rounds", size, size)
 
 

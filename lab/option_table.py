@@ -211,7 +211,7 @@ _ROWS = (
            default=False, lasting=False, needs={"trace": "is for the rows of a trace"}),
     Option("half_life", Kind(str, "TIME", lambda _, item: read_half_life(item), True), Scope.RUN,
            "The delay that halves a gain, as in 90d or 12h, in place of --beta. A bare number is "
-           "in the unit of the trace's times, or seconds for an app."),
+           "in the unit of the trace's times, seconds for an app, or rounds for drawn demand."),
     Option("baseline", SWITCH, Scope.RUN,
            "Run the same seed again with tokens that never bind, and say who gained and lost.",
            default=False, lasting=False),

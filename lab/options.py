@@ -5,6 +5,7 @@ import math
 import os
 import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ from scripnet.lab.traces.reader import GivenTrace, Trace, read_trace
 from scripnet.node.transport.address import Broker
 from scripnet.protocol import limits
 from scripnet.protocol.errors import BadInput
-from scripnet.protocol.notation import parse_size
+from scripnet.protocol.notation import has_unit, parse_size
 
 Range = str | tuple[str, str] | None
 
@@ -156,13 +157,17 @@ def _refuse_what_cannot_apply(function: str, given: Mapping[str, Any]) -> None:
         )
 
 
-def _require_half_life(function: str, given: Mapping[str, Any]) -> None:
-    """Check --half-life, which does for time what --beta does for rounds."""
+def _best_responds(given: Mapping[str, Any]) -> bool:
     # The mix is read as text, since a sweep's mix may name the group and give it no peers.
     mix, functions = spell_mix(given.get("mix"))
     names = {part.partition("=")[0].strip() for part in (mix or "").split(",")} - functions.keys()
     by_group = [groups.strategy_named(*group) for group in given.get("groups", {}).items()]
-    best_responds = BEST_RESPONSE in (*map(usual_name, names), *by_group)
+    return BEST_RESPONSE in (*map(usual_name, names), *by_group)
+
+
+def _require_half_life(function: str, given: Mapping[str, Any]) -> None:
+    """Check --half-life, which does for time what --beta does for rounds."""
+    best_responds = _best_responds(given)
     timed = "trace" in given or "app" in given or function == "compose"
     if "half_life" not in given:
         if best_responds and timed:
@@ -171,8 +176,10 @@ def _require_half_life(function: str, given: Mapping[str, Any]) -> None:
                 "--half-life, as in -r 5 --half-life 90d. "
                 "--beta discounts only rounds of random matching"
             )
-    elif not timed:
+    elif not (timed or options.conditions(given).unequal_demand):
         raise BadInput("--half-life is for --trace or --app. Rounds are discounted by --beta")
+    elif not timed and has_unit(given["half_life"]):
+        raise BadInput("in drawn demand --half-life counts rounds, so it takes no unit")
     elif "trace" not in given and not best_responds:
         raise BadInput(
             f"without a trace, --half-life is for {BEST_RESPONSE} peers: "
@@ -234,6 +241,9 @@ def _scenario(
     drawn = Lines.from_options(given)
     stakes = read_stakes(given.get("ratio"), given["half_life"]) if "half_life" in given else None
     terms = _terms(peers, given, workload, stakes)
+    in_rounds = not in_seconds and workload is None
+    if in_rounds and terms.conditions.unequal_demand and _best_responds(given) and not stakes:
+        stakes = terms.environment and Stakes.of(terms.environment)
     functions = dict(functions)
     traits = _traits(given.get("groups", {}), functions, drawn, in_seconds)
     amounts = spell_mix({name: own["peers"] for name, own in given.get("groups", {}).items()})[0]
@@ -251,10 +261,10 @@ def _scenario(
         str(given["start"]),
         functions,
         names,
-        terms.conditions.spread,
-        terms.conditions.tries,
-        given.get("witnesses", 0),
-        drawn,
+        **asdict(terms.conditions),
+        given_demand=not in_rounds,
+        witnesses=given.get("witnesses", 0),
+        lines=drawn,
         stakes=stakes,
         traits=traits,
         settings=given.get("settings", {}),
@@ -310,7 +320,7 @@ def _terms(
 
     With --beta it is designed for random matching, and with a half-life alone from the trace.
     """
-    if stakes is None or "beta" in given:
+    if stakes is None or "beta" in given or (not workload and options.conditions(given).departures):
         return options.protocol(peers, given)
     if "supply" in given or "threshold" in given:
         return options.protocol(peers, {**given, "ratio": None})

@@ -27,6 +27,7 @@ line_options = named("latency", "uplink", "downlink", "uptime")
 app_options = named("settings")
 
 _COMPOSED_PEERS = 8
+_ONE_AT_A_TIME = 15  # about how many times longer drawn demand takes than rounds on arrays
 
 
 def _require_out(given: dict[str, Any]) -> None:
@@ -37,7 +38,8 @@ def _require_out(given: dict[str, Any]) -> None:
 
 def unit(given: dict[str, Any]) -> str:
     """What a run's progress is counted in."""
-    return "Seconds" if given.get("app") else "Requests" if given.get("trace") else "Rounds"
+    one_at_a_time = any(map(given.get, ("trace", "popularity", "activity")))
+    return "Seconds" if given.get("app") else "Requests" if one_at_a_time else "Rounds"
 
 
 @contextmanager
@@ -144,6 +146,8 @@ def simulate(
     _require_out(given)
     rounds = given.get("rounds", OPTIONS["rounds"].default)
     expected = terminal.simulating(given.get("peers", PEERS), rounds)
+    if unit(given) == "Requests" and "trace" not in given:
+        expected *= _ONE_AT_A_TIME
     with (
         shown_if_unsaved(conclude, json),
         options.warnings_shown(),
@@ -207,6 +211,9 @@ def compose(
     for name, traits in terms.traits.items():
         members = count(terms.memberships.count(name), "peer")
         say(f"{name}: {', '.join(filter(None, (members, traits.written)))}.")
+    if terms.not_acted_out:
+        flags = " and ".join(OPTIONS[name].flag for name in terms.not_acted_out)
+        say(f"The peers do not act out {flags}, though the protocol and the prediction assume so.")
     if planned.app and terms.shaped:
         say(UNSHAPED)
     if witnesses:

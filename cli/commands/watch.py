@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,6 +14,7 @@ from scripnet.cli import options
 from scripnet.cli.options import Broker
 from scripnet.cli.terminal import Json, emit, log_warnings, never_blocking, note, say
 from scripnet.cli.text.results import show_summary
+from scripnet.lab.option_table import OPTIONS
 from scripnet.protocol.errors import BadInput
 
 if TYPE_CHECKING:
@@ -31,6 +33,18 @@ _HEADINGS = (
 )
 
 
+_PREDICT_FOR = {
+    "tries": "requests that ask up to this many members",
+    "spread": "members whose ratios differ by this much, as in 0.1, and who keep their own "
+    "thresholds",
+    "popularity": "members that are asked this unequally, as in 0.5",
+    "activity": "members that ask this unequally, as in 0.5",
+    "free_service": "members that get this share of their requests served outside the tokens",
+    "failure_rate": "services of which this share fails",
+}
+
+
+@options.takes(replace(OPTIONS[n], help=f"Predict for {what}.") for n, what in _PREDICT_FOR.items())
 def watch(
     network: Annotated[
         str, typer.Argument(metavar="NETWORK", help="A network's id, charter file or folder.")
@@ -44,18 +58,6 @@ def watch(
         int | None,
         typer.Option(metavar="N", help="How many members trade. By default, as many as report."),
     ] = None,
-    tries: Annotated[
-        int,
-        typer.Option(metavar="N", help="Predict for requests that ask up to this many members."),
-    ] = 1,
-    spread: Annotated[
-        float,
-        typer.Option(
-            metavar="NUMBER",
-            help="Predict for members whose ratios differ by this much, as in 0.1, and who keep "
-            "their own thresholds.",
-        ),
-    ] = 0.0,
     serve: Annotated[
         int | None,
         typer.Option(
@@ -75,10 +77,12 @@ def watch(
         ),
     ] = None,
     json: Json = False,
+    **given: Any,
 ) -> None:
     """Show a running network's efficiency, as its members report it. It needs no key."""
     import asyncio
 
+    from scripnet.designer.options import conditions
     from scripnet.lab.watch.counters import readings, watching
     from scripnet.node import tasks
     from scripnet.node.transport.link import wait_for_broker
@@ -87,10 +91,10 @@ def watch(
         raise BadInput("--host says where the live page is served: give --serve PORT too")
     if allow_host and serve is None:
         raise BadInput("--allow-host is for the live page: give --serve PORT too")
-    period = _EVERY if seconds is None else seconds
+    period, assumed = _EVERY if seconds is None else seconds, conditions(given)
 
     async def work() -> None:
-        async with watching(network, broker, peers, tries, spread) as board:
+        async with watching(network, broker, peers, assumed) as board:
             live = seconds is None and not json
             if live:
                 say("Efficiency, as members report it. Ctrl-C stops.")
@@ -113,7 +117,7 @@ def watch(
     async def work_serving(port: int) -> None:
         from scripnet.lab.watch.server import serving
 
-        page = serving(network, broker, port, host, peers, tries, spread, allow_host or ())
+        page = serving(network, broker, port, host, peers, assumed, allow_host or ())
         async with page as (url, board):
             (note if json else say)(f"The live page is at {url} and its metrics at {url}metrics")
             with suppress(asyncio.CancelledError):

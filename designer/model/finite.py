@@ -6,6 +6,7 @@ of a sum is one Fourier coefficient, so the cost does not grow with the number o
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from scripnet.designer.model import formulas
 from scripnet.designer.model.continuum import steady_state
 from scripnet.designer.model.environment import require_network, require_peers, require_tries
-from scripnet.designer.model.formulas import Floats
+from scripnet.designer.model.formulas import Floats, Real
 
 Complexes = NDArray[np.inexact]  # numpy types the result of `expm1` as real
 
@@ -23,6 +24,8 @@ _TERMS = 512
 
 _MOST_WORK = 2e8  # complex products: about a second
 _MOST_TERMS = 2e6  # in one array
+_MOST_RATES = 20_000  # peers with rates of their own: about a second
+_BLOCK = 64  # of such peers, whose transforms are made at once
 
 
 class _Spectrum:
@@ -109,29 +112,45 @@ def draw_holdings(
             return random.permutation(np.repeat(levels, counts))
 
 
-# The exact efficiency of a finite network whose peers keep different thresholds.
+# The exact efficiency of a finite network whose peers differ.
 #
-# As in `finite.py`, every allocation with nobody above its own ceiling is equally
-# likely, and the chance of a sum of holdings is one Fourier coefficient.
+# With equal demand, every allocation with nobody above its own ceiling is equally likely, as above.
+# If peer i asks j at a rate of aᵢ·sⱼ, each token that i holds makes an allocation sᵢ/aᵢ times as
+# likely. Either way, the chance of a sum of holdings is one Fourier coefficient.
 
 
-def finite_efficiency_unequal(thresholds: ArrayLike, tokens: int, tries: int = 1) -> float | None:
+class Rates(NamedTuple):
+    """How often each peer asks, and how often it is asked, in any unit."""
+
+    asking: Floats
+    asked: Floats
+
+    @property
+    def leans(self) -> Floats:
+        """What each peer adds to the tilt that all have in common."""
+        return np.asarray(np.log(self.asked / self.asking))
+
+
+def finite_efficiency_unequal(
+    thresholds: ArrayLike, tokens: int, tries: int = 1, rates: Rates | None = None
+) -> float | None:
     """The long-run share of requests served, or None where it would take too long to find.
 
-    A threshold of −1 is never to serve.
+    A threshold of −1 is never to serve. With `rates`, no exact answer is known for several tries.
     """
-    ceilings, counts = np.unique(np.asarray(thresholds, float) + 1, return_counts=True)
+    each = np.asarray(thresholds, float) + 1
+    ceilings, counts = np.unique(each, return_counts=True)
     require_peers(peers := int(counts.sum()))
     require_tries(tries)
     tries, places = min(tries, peers - 1), int(ceilings @ counts)
     if not 0 < tokens < places:
         return 0.0
+    if rates:
+        return _with_rates(each, tokens, rates) if tries == 1 and peers <= _MOST_RATES else None
     # Any tilt gives the same answer. This one makes `tokens` the mean of the sum of holdings, so
     # that its chance is not lost in rounding error.
     tilt = formulas.mixed_tilt_at(tokens / peers, ceilings, counts / peers, 0.0) or 1e-12
-    deviations = np.minimum(ceilings / 2, 1 / abs(tilt))
-    reach = 20 * math.sqrt(counts @ deviations**2) + 50 * (deviations.max() + 1)
-    period = min(places + 1, math.ceil(reach)) | 1
+    period = _period(ceilings, counts, tilt)
     size = (period // 2 + 1) * (tries + 1)
     if size > _MOST_TERMS or size * (tries + 20) * len(ceilings) > _MOST_WORK:
         return None
@@ -154,20 +173,66 @@ def finite_efficiency_unequal(thresholds: ArrayLike, tokens: int, tries: int = 1
             if k < count:
                 client = (count - k) * (anyone - empty) * picked * anyone ** (count - k - 1)
                 clients[k:] += before[0][:rows] * client
-    # Only half the spectrum is computed, since the other half is its complex conjugate. So each
-    # term but the first counts twice.
-    pick = np.where(angle, 2, 1) * np.exp(-1j * tokens * angle)
+    pick = _pick(tokens, angle)
     refused = clients[tries] / (math.comb(peers - 1, tries) / peers**tries)
     return float((pick @ (clients[0] - refused)).real / (pick @ servers[0]).real / peers)
 
 
-def _spectra(
-    tilt: float, ceiling: float, angle: formulas.Floats
-) -> tuple[Complexes, Complexes, Complexes]:
-    """One peer's characteristic function, and its terms for no token and for the ceiling."""
+def _with_rates(ceilings: Floats, tokens: int, rates: Rates) -> float | None:
+    peers, (asking, asked) = len(ceilings), (rate / np.sum(rate) for rate in rates)
+    tilts = own_tilts(ceilings, tokens, rates)
+    period = _period(ceilings, np.ones(peers), tilts)
+    if period * _BLOCK > 4 * _MOST_TERMS:
+        return None
+    angle = 2 * np.pi * np.arange(period // 2 + 1) / period
+    # The four rows sum over the ways to pick, among the peers so far, nobody, a client that can
+    # pay, a server that is willing, and both.
+    sums, work = np.zeros((4, len(angle)), complex), 0
+    sums[0] = 1
+    for first in range(0, peers, _BLOCK):
+        if (work := work + 30 * _BLOCK * len(angle)) > _MOST_WORK:
+            return None
+        block = slice(first, first + _BLOCK), None
+        anyone, empty, full = _spectra(tilts[block], ceilings[block], angle)
+        able, willing = asking[block] * (anyone - empty), asked[block] * (anyone - full)
+        for own, client, server in zip(anyone, able, willing, strict=True):
+            before, sums = sums, sums * own
+            sums[1::2] += before[::2] * client
+            sums[2:] += before[:2] * server
+        # No factor is above 1, so a term that has become negligible stays so.
+        counts = np.abs(sums).max(axis=0) > 1e-18
+        sums, angle = sums[:, counts], angle[counts]
+    chance, _, _, trade = (sums @ _pick(tokens, angle)).real
+    return float(np.clip(trade / chance / (asking @ (1 - asked)), 0, 1))
+
+
+def own_tilts(ceilings: Floats, tokens: int, rates: Rates) -> Floats:
+    """Each peer's tilt, such that independent holdings add up to `tokens` on average."""
+    peers, leans = len(ceilings), rates.leans
+    tilts = leans + formulas.mixed_tilt_at(
+        tokens / peers, ceilings, np.full(peers, 1 / peers), 0.0, leans
+    )
+    return np.where(np.abs(tilts) < 1e-12, 1e-12, tilts)
+
+
+def _period(ceilings: Floats, counts: ArrayLike, tilts: Real) -> int:
+    """An odd period for the transforms, which spans every sum that has a real chance."""
+    deviations = np.minimum(ceilings / 2, 1 / np.abs(tilts))
+    reach = 20 * math.sqrt(np.dot(counts, deviations**2)) + 50 * (deviations.max() + 1)
+    return min(int(np.dot(counts, ceilings)) + 1, math.ceil(reach)) | 1
+
+
+def _pick(tokens: int, angle: Floats) -> Complexes:
+    # Only half the spectrum is computed, since the other half is its complex conjugate. So each
+    # term but the first counts twice.
+    return np.asarray(np.where(angle, 2, 1) * np.exp(-1j * tokens * angle))
+
+
+def _spectra(tilt: Real, ceiling: Real, angle: Floats) -> tuple[Complexes, Complexes, Complexes]:
+    """A peer's characteristic function, and its terms for no token and for the ceiling."""
     # Holdings are counted from the likelier end, so that no weight is above 1 and none overflows.
-    z, end = -abs(tilt) + 1j * angle * (1 if tilt < 0 else -1), 0 if tilt < 0 else ceiling
-    scale = np.exp(1j * end * angle) * math.expm1(-abs(tilt))
-    scale /= math.expm1(-(ceiling + 1) * abs(tilt))
+    low, steep = np.less(tilt, 0), -np.abs(tilt)
+    z, end = steep + 1j * angle * np.where(low, 1, -1), np.where(low, 0, ceiling)
+    scale = np.exp(1j * end * angle) * np.expm1(steep) / np.expm1((ceiling + 1) * steep)
     anyone, far = scale * np.expm1((ceiling + 1) * z) / np.expm1(z), scale * np.exp(ceiling * z)
-    return (anyone, scale, far) if tilt < 0 else (anyone, far, scale)
+    return anyone, np.where(low, scale, far), np.where(low, far, scale)

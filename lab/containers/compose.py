@@ -18,6 +18,7 @@ from scripnet.lab.containers.image import Bundle, pack
 from scripnet.lab.containers.wheels import digest
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.hosts.orders import HOST_VARIABLE, Setup, setups
+from scripnet.lab.option_table import OPTIONS
 from scripnet.lab.scenario.scenario import Scenario, start_holdings
 from scripnet.protocol import limits
 
@@ -92,12 +93,12 @@ def _compose_file(
         f'    volumes: ["{name}:/data"]'
         for name in only
     ]
-    spread = f" --spread {scenario.spread}" if scenario.spread else ""
+    assumed = {"tries": scenario.tries} | scenario.conditions.departures
     return Template((image.ROOT / "docker" / "project.yaml").read_text("utf-8")).substitute(
         image=tag,
         base=image.base_image(),
         peers=peers,
-        prediction=f"--tries {scenario.tries}{spread}",
+        prediction=" ".join(f"{OPTIONS[name].flag} {value}" for name, value in assumed.items()),
         protocol=protocol,
         slots="\n".join(f"      - {home}:/peers/{n}" for n, home in enumerate(homes, 1)),
         services="\n".join(services),

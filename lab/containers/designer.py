@@ -10,7 +10,7 @@ import json
 import shutil
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +19,8 @@ from scripnet.designer.admission import admit
 from scripnet.designer.folder import locked_folder, sync, sync_tree
 from scripnet.designer.issuance import witness_names
 from scripnet.designer.members import NewMember
+from scripnet.designer.model.environment import DEPARTURES, Conditions
+from scripnet.lab.option_table import OPTIONS
 from scripnet.lab.scenario.scenario import Scenario, issue_network
 from scripnet.protocol import documents, limits
 from scripnet.protocol.charter import Charter, Network
@@ -53,7 +55,7 @@ def distribute(
     peers: int,
     environment: Environment | None,
     named: Named | None = None,
-    spread: float = 0.0,
+    conditions: Conditions | None = None,
     witnesses: int = 0,
 ) -> Network:
     """Issue the network or admit new peers to it, and put each new home in its volume.
@@ -69,7 +71,8 @@ def distribute(
     if not folder.exists():
         if any(any(slot.iterdir()) for slot in slots):
             raise ScripnetError(f"the peers' volumes hold another designer's network. {_AFRESH}")
-        tokens, threshold, rho, _, holdings, size = named or _designed(environment, peers, spread)
+        terms = named or _designed(environment, peers, conditions or Conditions())
+        tokens, threshold, rho, _, holdings, size = terms
         setting = Scenario(peers, tokens, threshold, rho=rho, environment=environment, start="even")
         setting = replace(setting, witnesses=witnesses, bytes_per_token=size)
         issue_network(folder, setting, names, holdings=holdings)
@@ -162,10 +165,10 @@ def _deliver(folder: Path, volume_of: Mapping[str, Path]) -> None:
         homes.rmdir()
 
 
-def _designed(environment: Environment | None, peers: int, spread: float) -> Named:
+def _designed(environment: Environment | None, peers: int, conditions: Conditions) -> Named:
     if environment is None:
         raise BadInput("give --ratio and --beta, or --tokens and --threshold")
-    plan = design(environment, peers=peers, spread=spread)
+    plan = design(environment, peers=peers, **asdict(conditions))
     assert plan.tokens is not None
     return Named(plan.tokens, plan.threshold, environment.rho)
 
@@ -191,7 +194,8 @@ def main() -> None:
     parser.add_argument("--ratio", type=float)
     parser.add_argument("--beta", type=float)
     parser.add_argument("--rho", type=float, default=0.5)
-    parser.add_argument("--spread", type=float, default=0.0)
+    for name in DEPARTURES:
+        parser.add_argument(OPTIONS[name].flag, type=float)
     parser.add_argument("--tokens", type=int)
     parser.add_argument("--threshold", type=int)
     parser.add_argument("--holdings", type=lambda text: [*map(int, text.split(","))], default=[])
@@ -212,7 +216,7 @@ def main() -> None:
             given.peers,
             environment,
             named,
-            given.spread,
+            options.conditions(vars(given)),
             given.witnesses,
         )
         # The container that serves the live page gets its own copy of the charter, because it must

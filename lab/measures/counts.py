@@ -117,6 +117,8 @@ class Measurement:
     """The ways in which an app's demand was unlike the model's."""
     present: tuple[Present, ...] = ()
     """Who was online at the end of each round, if peers come and go."""
+    predicted_exact: bool = True
+    """If not, `predicted` takes the peers' holdings to be independent."""
 
     @property
     def prediction_applies(self) -> bool:

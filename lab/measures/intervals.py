@@ -115,10 +115,12 @@ def cut(interval: Range, estimate: float, possible: Range) -> Range:
 
 def efficiency(scenario: Scenario) -> Range:
     """The possible efficiencies. Each trade of a wave needs its own token, client and server."""
+    if scenario.draws_demand:  # there are no waves
+        return 0.0, 1.0
     groups = [(_conduct(scenario, name), g.stop - g.start) for name, g in scenario.groups.items()]
     spenders = sum(size for does, size in groups if does.spends)
     servers = sum(size for does, size in groups if does.threshold != NEVER)
-    if not (scenario.deviants or scenario.spread or scenario.dealt_by_group):
+    if not (scenario.deviants or scenario.own_thresholds or scenario.dealt_by_group):
         # Each trade also needs room below the ceiling.
         servers = min(servers, scenario.peers * scenario.ceiling - scenario.tokens)
     most = sum(min(size, scenario.tokens, spenders, servers) for size in scenario.waves)
@@ -127,10 +129,12 @@ def efficiency(scenario: Scenario) -> Range:
 
 def trades(scenario: Scenario, group: str, rounds: int) -> tuple[Range, Range]:
     """The possible ranges of the mean number bought, and served, by the peers of a group."""
+    if scenario.draws_demand:  # one peer may have any number of a round's requests
+        return (0, math.inf), (0, math.inf)
     start, room, cycles = _holding_limits(scenario, group)
     peers = scenario.groups[group]
     most = rounds * min(len(scenario.waves), scenario.pairs / (peers.stop - peers.start))
-    if scenario.spread:  # ceilings differ, so only the number of matches is a bound
+    if scenario.own_thresholds:  # ceilings differ, so only the number of matches is a bound
         return (0, most), (0, most)
     turns = rounds * len(scenario.waves)
     bought, served = (start + (turns - start) // 2, room + (turns - room) // 2)
@@ -146,7 +150,7 @@ def payoff(scenario: Scenario, group: str, rounds: int) -> Range:
     """
     assert scenario.environment
     # The bounds below hold only if all peers have one ratio, and trade at most once a round.
-    if scenario.spread or len(scenario.waves) > 1:
+    if scenario.own_thresholds or len(scenario.waves) > 1:
         return -math.inf, math.inf
     ratio, beta = scenario.environment.ratio, scenario.environment.beta
     start, room, cycles = _holding_limits(scenario, group)

@@ -73,7 +73,8 @@ class PayoffBook:
         askers: NDArray[Any]
         buyers: NDArray[Any]
         sellers: NDArray[Any]
-        if self._workload == "rounds" and scenario.reach == 1:  # no peer occurs twice
+        in_pairs = self._workload == "rounds" and scenario.reach == 1 and not scenario.draws_demand
+        if in_pairs:  # no peer occurs twice
             # Arrays of flags fit in the CPU's cache, so setting flags and then adding whole arrays
             # is faster than adding at scattered indexes.
             askers, buyers, sellers = np.zeros((3, scenario.peers), np.bool_)
@@ -142,11 +143,11 @@ def lone_value(scenario: Scenario, strategy: str, rounds: int) -> float | None:
 
     It steps the paper's Bellman equations (6) back from the last round, and averages over the
     steady state. The result is None where they do not apply: with no environment, from a start
-    other than the steady state, with a spread, with groups that have their own tokens or come and
-    go, or for a strategy that is no fixed threshold.
+    other than the steady state, where peers keep their own thresholds, with groups that have their
+    own tokens or come and go, or for a strategy that is no fixed threshold.
     """
     environment = scenario.environment
-    if environment is None or scenario.start != "steady" or scenario.spread:
+    if environment is None or scenario.start != "steady" or scenario.own_thresholds:
         return None
     if strategy in (BEST_RESPONSE, TIT_FOR_TAT) or strategy in scenario.functions:
         return None

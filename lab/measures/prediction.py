@@ -10,26 +10,29 @@ from scripnet.designer.model.continuum import efficiency
 from scripnet.designer.model.finite import finite_efficiency_unequal
 from scripnet.designer.model.formulas import Floats
 from scripnet.lab.measures.intervals import interval
+from scripnet.lab.scenario.population import DrawnPeers
 from scripnet.lab.scenario.scenario import Ints, Scenario
 
 
-def exact(scenario: Scenario) -> float:
-    """The long-run efficiency of these very peers."""
+def long_run(scenario: Scenario) -> tuple[float, bool]:
+    """The long-run efficiency of these very peers, and whether that figure is exact."""
     tokens, tries = scenario.tokens, scenario.reach
     if (drawn := scenario.population) is None:
-        return finite.finite_efficiency(scenario.peers, tokens, scenario.threshold, tries=tries)
-    if (found := finite_efficiency_unequal(drawn.thresholds, tokens, tries)) is not None:
-        return found
-    # The exact sum is too slow, so treat holdings as independent.
-    able, willing = drawn.able_and_willing()
-    return float(able * (1 - (1 - willing) ** tries))
+        return finite.finite_efficiency(scenario.peers, tokens, scenario.threshold, tries), True
+    found = finite_efficiency_unequal(drawn.thresholds, tokens, tries, drawn.rates)
+    return (_if_independent(drawn, tries), False) if found is None else (found, True)
 
 
 def continuum(scenario: Scenario) -> float:
-    """The efficiency of very many such peers, which is what a design promises."""
-    if scenario.population:
-        return scenario.population.promised
-    return efficiency(scenario.supply, scenario.threshold, tries=scenario.tries)
+    """The efficiency of very many such peers, with no free service and no failures."""
+    if (drawn := scenario.population) is None:
+        return efficiency(scenario.supply, scenario.threshold, tries=scenario.tries)
+    return _if_independent(drawn, scenario.tries) if drawn.promised is None else drawn.promised
+
+
+def _if_independent(drawn: DrawnPeers, tries: int) -> float:
+    able, willing = drawn.able_and_willing()
+    return 0.0 if drawn.flooded else float(able * (1 - (1 - willing) ** tries))
 
 
 def steady_state(scenario: Scenario) -> Floats:

@@ -62,7 +62,7 @@ class Recorder:
         absences = len(outcomes) - sum(ended)
         self._rounds.append(ended._replace(failed=ended.failed + absences))
         accounts.add(clients, servers, outcomes == MatchOutcome.TRADE.value)
-        if self._workload != "rounds":  # in rounds all peers meet alike, so none is diagnosed
+        if self._workload != "rounds":  # in rounds no peer is diagnosed
             self.was_asked += count(servers, peers)
             self.dry += count(clients[outcomes == MatchOutcome.NO_TOKEN.value], peers)
             self.full += count(servers[outcomes == MatchOutcome.REFUSED.value], peers)
@@ -100,6 +100,7 @@ class Recorder:
         expected = np.zeros(len(self._seen))
         expected[: len(self._steady)] = self._steady
         over_time = self._over_time.ending(len(counts), self._holdings)
+        predicted, exact = prediction.long_run(self._scenario)
         return Measurement(
             scenario,
             self._workload,
@@ -110,7 +111,8 @@ class Recorder:
             holdings=self._holdings.copy(),
             distribution=tuple((self._seen / self._seen.sum()).tolist()),
             steady_state=tuple(expected.tolist()),
-            predicted=prediction.exact(scenario),
+            predicted=predicted,
+            predicted_exact=exact,
             continuum=prediction.continuum(scenario),
             accounts=deepcopy(self.accounts),
             groups=self.accounts.groups(),

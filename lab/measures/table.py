@@ -178,11 +178,17 @@ def _is_app(run: Run) -> bool:
     return run.measurement.workload == "app"
 
 
+def _beyond_spread(run: Run) -> bool:
+    return bool(run.scenario.conditions.departures.keys() - {"spread"})
+
+
 def _milliseconds(seconds: float) -> str:
     return f"{1000 * seconds:,.0f}ms"
 
 
 _of_nodes, _has_baseline = attrgetter("timing"), attrgetter("baseline")
+_own_thresholds = attrgetter("scenario.own_thresholds")
+_draws_demand = attrgetter("scenario.draws_demand")
 _percent, _whole = "{:.1%}".format, "{:,.0f}".format
 
 # fmt: off
@@ -194,7 +200,9 @@ MEASURES = [
     Measure("mix", lambda run: run.scenario.strategy_sizes),
     *_fields("scenario", "start"),
     *_fields("scenario", "spread tries",
-             when=lambda run: run.scenario.spread or run.scenario.tries > 1),
+             when=lambda run: run.scenario.conditions.departures or run.scenario.tries > 1),
+    *_fields("scenario", "popularity activity free_service failure_rate not_acted_out",
+             when=_beyond_spread),
     *_fields("scenario", "witnesses", when=lambda run: run.scenario.witnesses),
     *_fields("scenario.lines", "uptime", when=lambda run: run.scenario.lines.uptime < 1),
     *_fields("scenario.stakes", "ratio half_life"),
@@ -207,6 +215,7 @@ MEASURES = [
     *_fields("measurement", "efficiency"),
     *_fields("measurement", "interval too_short rounds_needed", when=_is_sample),
     *_fields("measurement", "predicted continuum prediction_applies groups settled"),
+    *_fields("measurement", "predicted_exact", when=_beyond_spread),
     Measure("learned", _learned),
     *_fields("measurement", "distribution steady_state holdings"),
     Measure("requests", lambda run: run.measurement.matches, SWEEP, spell=_whole),
@@ -267,19 +276,21 @@ MEASURES = [
     _present("online", "peers"),
     _present("online_supply", "supply"),
 
-    # Each peer. Its threshold is the one that suits its ratio.
+    # Each peer. Its threshold is the one that suits its ratio and its rates.
     Measure("name", lambda run: run.labels(), PEERS),
     Measure("strategy", _strategies, PEERS),
     _per_peer("bought", "measurement.accounts.bought"),
     _per_peer("served", "measurement.accounts.served"),
     _per_peer("holding", "measurement.holdings"),
     Measure("payoff", _payoffs, PEERS),
-    _per_peer("ratio", "scenario.population.ratios", float, when=lambda run: run.scenario.spread),
-    _per_peer("threshold", "scenario.population.thresholds", when=lambda run: run.scenario.spread),
+    _per_peer("ratio", "scenario.population.ratios", float, when=_own_thresholds),
+    _per_peer("threshold", "scenario.population.thresholds", when=_own_thresholds),
     _per_peer("asked", "measurement.accounts.asked"),
     Measure("share", _peer_shares, PEERS),
     *map(_line, QUANTITIES),
     Measure("group", _groups, PEERS, lambda run: run.scenario.traits),
+    _per_peer("asking_rate", "scenario.population.rates.asking", float, when=_draws_demand),
+    _per_peer("asked_rate", "scenario.population.rates.asked", float, when=_draws_demand),
 
     # The app's settings, and the price of its files.
     Measure("settings", lambda run: dict(run.scenario.settings),

@@ -8,10 +8,12 @@ from scripnet.lab.measures.counts import Measurement
 from scripnet.lab.measures.diagnosis import Departure, Diagnosis
 from scripnet.lab.report.blocks import Block, Chart, Curve, Figures
 from scripnet.lab.report.numbers import counted, percent, span
+from scripnet.lab.scenario.scenario import Scenario
 from scripnet.lab.scenario.strategies import COMPLIANT
 
 MOST_POINTS, _FEWEST_POINTS = 200, 20
 _REQUESTS_PER_POINT = 80
+_IF_SELFISH = "if the compliant peers looked after themselves instead"
 
 
 def headline(run: Measurement) -> str:
@@ -36,8 +38,9 @@ def headline(run: Measurement) -> str:
         listed = filter(None, (", ".join(causes[:-1]), causes[-1]))
         return f"With {' and '.join(listed)}, {seen}."
     if _flooded(run):
+        suited = "it" if scenario.draws_demand else "its ratio"
         return (
-            "The tokens fill every peer to the ceiling that suits its ratio, so trade stops: "
+            f"The tokens fill every peer to the ceiling that suits {suited}, so trade stops: "
             f"{seen}."
         )
     if settled:
@@ -63,8 +66,11 @@ def efficiency(run: Measurement, stalled: float | None = None) -> list[Block]:
         predicted = None
     else:
         exact, limit = "exact, for a network of this size", "the paper's limit for very many peers"
-        if scenario.spread:
-            exact, limit = "exact, for the peers drawn", "the design's promise, for very many peers"
+        if scenario.own_thresholds:
+            exact = f"{'exact' if run.predicted_exact else 'approximate'}, for the peers drawn"
+            limit = "the design's promise, for very many peers"
+            if scenario.not_acted_out:
+                limit = "the limit for very many peers, in a run like this"
         elif scenario.tries > 1:
             limit = "the limit for very many peers"
         unmet = ["complied"] if scenario.deviants else []
@@ -74,11 +80,28 @@ def efficiency(run: Measurement, stalled: float | None = None) -> list[Block]:
         figures += [("predicted", run.predicted, exact + condition)]
         figures += [("continuum", run.continuum, limit + condition)]
         predicted = "predicted" + condition
+    if run.self_interested is not None and scenario.playing(COMPLIANT):
+        figures.insert(1, ("self-interested", run.self_interested, _IF_SELFISH))
     return [
         Figures([(name, percent(value, run.interval), said) for name, value, said in figures]),
         _chart(run, predicted, stalled if app else None),
         *(_app_notes(run) if app else _round_notes(run)),
     ]
+
+
+def not_acted_out(scenario: Scenario) -> list[Block]:
+    """What the run leaves out of the community that its protocol is for."""
+    said: list[Block] = []
+    if scenario.conditions.unequal_demand and not scenario.draws_demand:
+        said.append(
+            "Popularity and activity only steer the design here. The demand is the workload's own."
+        )
+    if scenario.free_service or scenario.failure_rate:
+        said.append(
+            "Free service and failures only steer the design and the peers' thresholds. The run "
+            "does not act them out, and its figures are for requests that meet neither."
+        )
+    return said
 
 
 def _flooded(run: Measurement) -> bool:
@@ -164,6 +187,8 @@ def _judgement(run: Measurement) -> str:
         return note + ("more --seconds." if run.workload == "app" else rounds)
     if run.interval[0] <= run.predicted <= run.interval[1]:
         return "The prediction is inside the interval."
+    if not run.predicted_exact:
+        return "The prediction is outside the interval. It is only approximate for these peers."
     if run.totals.failed:
         return "The prediction is outside the interval. It does not allow for technical failures."
     return "The prediction is outside the interval. Chance does that to about one run in 20."
@@ -193,8 +218,7 @@ def _of_trace(run: Measurement, trace: Departure, found: Diagnosis) -> list[Bloc
         ("predicted", run.predicted, "for equal peers that meet at random, not for a trace"),
     ]
     if run.self_interested is not None and run.scenario.playing(COMPLIANT):
-        remark = "if the compliant peers looked after themselves instead"
-        figures.insert(1, ("self-interested", run.self_interested, remark))
+        figures.insert(1, ("self-interested", run.self_interested, _IF_SELFISH))
     kept = "strategies" if run.scenario.deviants else "thresholds"
     shown: list[Block] = [
         Figures([(name, percent(value), remark) for name, value, remark in figures]),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from scripnet.designer.model.environment import DEPARTURES
 from scripnet.lab.measures.baseline import Baseline, compare, of_baseline, sentence
 from scripnet.lab.measures.counts import Measurement
 from scripnet.lab.measures.diagnosis import SHORTEST_STALL, Departure
@@ -19,7 +20,7 @@ from scripnet.lab.measures.timing import Timing
 from scripnet.lab.report import blocks, charts, numbers
 from scripnet.lab.report.blocks import Alarm, Block, PageOnly, Payoff, Payoffs, Section, TextTable
 from scripnet.lab.report.diagnosis import causes
-from scripnet.lab.report.efficiency import MOST_POINTS, efficiency, headline
+from scripnet.lab.report.efficiency import MOST_POINTS, efficiency, headline, not_acted_out
 from scripnet.lab.report.numbers import counted, estimate, number, percent
 from scripnet.lab.scenario.lines import QUANTITIES, UNSHAPED
 from scripnet.lab.scenario.strategies import COMPLIANT, DEVIANTS, NEVER
@@ -40,6 +41,7 @@ FAILED = "failed: error, timeout, cancel or missing file"
 FEW_MEMBERS = 20  # a terminal lists the members only if there are at most this many
 _MOST_MEMBERS = 200
 _MOST_BANDS = 16
+_RARE = 1e-5  # a holding's share of the peers
 _END_OF_LOG = 4000  # characters
 _NOTABLE_WAITING = 0.05  # from this share on, a terminal tells of the waiting and its causes
 
@@ -214,7 +216,7 @@ def summarise(run: Run) -> blocks.Summary:
         *(_causes(run) if stalled else ()),
         Section(
             f"Efficiency: the share of {plural} that ended in trade",
-            efficiency(measured, run.stalled),
+            efficiency(measured, run.stalled) + not_acted_out(measured.scenario),
         ),
         Section(f"How {counted(measured.matches, noun)} ended", _endings(run), half=True),
         _holdings(measured),
@@ -299,8 +301,7 @@ def _setting(run: Measurement) -> str:
     scenario = run.scenario
     facts = [counted(scenario.peers, "peer"), counted(scenario.tokens, "token")]
     facts.append(f"threshold {scenario.threshold}")
-    if scenario.spread:
-        facts.append(f"spread {scenario.spread:g}")
+    facts += (f"{DEPARTURES[n].words} {v:g}" for n, v in scenario.conditions.departures.items())
     if scenario.tries > 1:
         facts.append(f"tries {scenario.tries:,}")
     if scenario.witnesses:
@@ -337,8 +338,9 @@ def _endings(run: Run) -> list[Block]:
 
 def _holdings(run: Measurement) -> Section:
     levels = run.scenario.ceiling + 1
-    if run.scenario.spread:  # up to the highest of the peers' own ceilings
-        levels = max(held for held, share in enumerate(run.steady_state) if share) + 1
+    if run.scenario.own_thresholds:  # up to the highest of the peers' own ceilings
+        rare = _RARE if run.scenario.draws_demand else 0  # busy clients never near theirs
+        levels = max(held for held, share in enumerate(run.steady_state) if share > rare) + 1
     step = math.ceil(levels / _MOST_BANDS)
     ranges = [(first, min(first + step, levels)) for first in range(0, levels, step)]
     bands = [
@@ -350,7 +352,9 @@ def _holdings(run: Measurement) -> Section:
         for first, end in ranges
     ]
     if len(run.distribution) > levels:
-        bands.append((f"{levels}+", sum(run.distribution[levels:]), 0.0))
+        bands.append(
+            (f"{levels}+", sum(run.distribution[levels:]), sum(run.steady_state[levels:], 0.0))
+        )
     expected = "steady state if all complied" if run.scenario.deviants else "steady state"
     modelled = run.prediction_applies or run.workload != "app"
     shown = blocks.Histogram(bands, expected if modelled else None)

@@ -3,7 +3,7 @@
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 
 import msgspec
 import numpy as np
@@ -215,7 +215,7 @@ class MatchPlay:
         servers, outcomes, records = [], [], []
         self._ages = replay.Ages(trace)
         present, held = [], start_holdings(self._scenario)
-        changes = self._scenario.schedule.changes
+        changes, in_rounds = self._scenario.schedule.changes, self._scenario.draws_demand
         if self._scenario.stakes:
             self._network.ask_all(Forecast(replay.rate(trace)))
         for row, each in enumerate(self._play(chain.from_iterable(batches(self._scenario, trace)))):
@@ -226,7 +226,7 @@ class MatchPlay:
                 servers.append(each.server)
                 outcomes.append(each.outcome)
                 records.append(each.record)
-            if each.servers and changes:
+            if changes and (each.servers or in_rounds):
                 held[list(each.holdings)] = list(each.holdings.values())
                 present.append(Present.among(self._online, held))
         holdings, absences = self._network.settle(), self._count_absences(len(trace))
@@ -235,11 +235,14 @@ class MatchPlay:
             trace, clients=trace.clients[asked], servers=trace.servers[asked], times=None
         )
         ended = np.array(servers, np.intc), np.array(outcomes, np.int8)
-        measured = replays.measure(self._scenario, made, *ended, holdings, self._log, records)
+        ends = marks = replays.part_ends(self._scenario, len(made))
+        if in_rounds:  # a round keeps its place, however many of its clients were away
+            ends = np.append(0, asked.cumsum())[marks].tolist()
+        measured = replays.measure(self._scenario, made, *ended, holdings, self._log, records, ends)
         share = self_interested_share(self._scenario, trace)
         if changes:
-            parts = measured.rounds
-            present = [present[len(made) * part // parts - 1] for part in range(1, parts + 1)]
+            present = [present[max(mark - 1, 0)] for mark in marks[1:]]
+            measured = replace(measured, settled=None)
         return replace(measured, absences=absences, self_interested=share, present=(*present,))
 
     def _play(self, drawn: Iterator[tuple[int, Sequence[int]]]) -> Iterator[Match]:
@@ -272,8 +275,9 @@ class MatchPlay:
         if not scenario.schedule.changes:
             yield from ((each, before) for each in pipeline.play(drawn))
             return
-        for online in scenario.schedule.steps():
-            if not (step := list(islice(drawn, scenario.pairs))):
+        sizes = np.diff(scenario.round_ends()) if scenario.draws_demand else repeat(scenario.pairs)
+        for size, online in zip(sizes, scenario.schedule.steps(), strict=False):
+            if not (step := list(islice(drawn, size))) and size:
                 return
             if (online != before).any():
                 network.settle()

@@ -21,6 +21,7 @@ from scripnet.lab.runners import arrays, network
 from scripnet.lab.runners.apps import AppPlay
 from scripnet.lab.runners.matches import MatchPlay, Progress
 from scripnet.lab.scenario.scenario import Ints
+from scripnet.lab.traces.demand import generate
 from scripnet.lab.traces.reader import Trace
 from scripnet.lab.traces.replay import replay
 from scripnet.node.strategy import worthless_tokens
@@ -42,6 +43,8 @@ def perform_here(
     good.
     """
     require_fit(experiment)
+    if experiment.scenario.draws_demand:  # only now, since a sweep changes a planned run's seed
+        experiment = replace(experiment, workload=generate(experiment.scenario))
     scenario, workload = experiment.scenario, experiment.workload
     log = RequestLog() if experiment.keeps_requests else None
     if experiment.place != "arrays":

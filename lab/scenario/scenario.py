@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import cache, cached_property, partial
 from itertools import islice
 from pathlib import Path
@@ -20,11 +21,11 @@ from scripnet.designer.model.environment import (
     Conditions,
     require_network,
     require_rho,
-    require_tries,
     require_whole,
 )
-from scripnet.designer.model.finite import draw_holdings
+from scripnet.designer.model.finite import Rates, draw_holdings
 from scripnet.designer.model.population import outcome
+from scripnet.designer.search.spread import conditions_of
 from scripnet.lab.scenario.groups import Traits
 from scripnet.lab.scenario.lines import Line, Lines
 from scripnet.lab.scenario.population import DrawnPeers, Stakes
@@ -45,7 +46,7 @@ Ints = NDArray[np.int64]
 # A stream for each use of the seed, so that drawing more from one never shifts another. The
 # `Schedule` has the next one.
 _START, _MATCHING, _RATIOS = range(3)
-_TOKENS, _THRESHOLDS = 4, 5
+_TOKENS, _THRESHOLDS, _RATES = 4, 5, 6
 _STARTS = ("steady", "even", "lopsided")
 
 
@@ -79,15 +80,21 @@ class Scenario:
     names: tuple[str, ...] = field(default=(), repr=False)
     """The peers' names from a roster or a trace, which the user's strategies see."""
     spread: float = 0.0
-    """The standard deviation of the log of the peers' ratios."""
+    """This and the next five are the `conditions`, as in a `SpreadPlan`."""
     tries: int = 1
+    popularity: float = field(default=0.0, kw_only=True)
+    activity: float = field(default=0.0, kw_only=True)
+    free_service: float = field(default=0.0, kw_only=True)
+    failure_rate: float = field(default=0.0, kw_only=True)
+    given_demand: bool = field(default=False, kw_only=True)
+    """Whether a trace, an app or a Compose project's peers make the requests, and not rounds."""
     witnesses: int = 0
     """Members beyond the peers, which only witness. Like `lines`, it is for real nodes."""
     lines: Lines = field(default_factory=Lines)
     stakes: Stakes | None = field(default=None, kw_only=True)
     """The ratio and half-life by which best-responding peers decide in a trace or an app.
 
-    In rounds they go by `environment` instead.
+    In rounds of equal demand they go by `environment` instead.
     """
     unbound: bool = False
     """In a baseline tokens never bind: all can pay, and every strategy is shown an empty wallet."""
@@ -109,26 +116,56 @@ class Scenario:
                 f"the scenario has rho {self.rho:g} but its environment has "
                 f"{self.environment.rho:g}: give both the same"
             )
-        require_tries(self.tries)
         witness_names(self.witnesses)
-        Conditions(self.spread)
-        if self.spread and self.environment is None:
-            raise BadInput("a spread is of the peers' ratios: give -r and --beta too")
+        if self.conditions.departures and self.environment is None:
+            raise BadInput(
+                f"with {self.conditions.words} each peer keeps its own best threshold: "
+                "give -r and --beta too"
+            )
         if self.start not in _STARTS:
             raise BadInput(f"the start is one of {', '.join(_STARTS)}, not {self.start!r}")
         require_whole("the bytes a token buys", self.bytes_per_token, 1, 2**62)
         _require_groups(self)
 
     @cached_property
+    def conditions(self) -> Conditions:
+        return conditions_of(self)
+
+    @property
+    def draws_demand(self) -> bool:
+        """Whether its rounds are of unequal demand, taken one request at a time."""
+        return self.conditions.unequal_demand and not self.given_demand
+
+    @property
+    def own_thresholds(self) -> bool:
+        """Whether each peer keeps the threshold that is best for it, and not the charter's."""
+        return bool(self.spread or self.free_service or self.failure_rate or self.draws_demand)
+
+    @property
+    def not_acted_out(self) -> list[str]:
+        """The conditions that steer the protocol, but do not happen in the run."""
+        acted = ("spread", "popularity", "activity") if self.draws_demand else ("spread",)
+        return [name for name in self.conditions.departures if name not in acted]
+
+    @cached_property
     def population(self) -> DrawnPeers | None:
-        """The peers that the seed draws, if there is a spread."""
-        if not (self.spread and self.environment):
+        """The peers that the seed draws, if they keep their own thresholds."""
+        if not (self.own_thresholds and self.environment):
             return None
         random = np.random.default_rng([_RATIOS, self.seed])
         ratios = self.environment.ratio * random.lognormal(0, self.spread, self.peers)
-        found = outcome(self.environment, self.supply, Conditions(self.spread, self.tries))
-        thresholds = np.asarray(found.thresholds(ratios), np.int64)
-        return DrawnPeers(ratios, thresholds, self.tokens, found.efficiency)
+        found = outcome(self.environment, self.supply, self.conditions)
+        rates = self._rates() if self.draws_demand else None
+        thresholds = np.asarray(found.thresholds(ratios, *rates or ()), np.int64)
+        # The model's figure is for unequal demand if that is given, so it needs the rates drawn.
+        promised = found.traded if rates or not self.conditions.unequal_demand else None
+        return DrawnPeers(ratios, thresholds, self.tokens, promised, rates)
+
+    def _rates(self) -> Rates:
+        """Each peer's two rates, as multiples of the mean of those drawn."""
+        normal = np.random.default_rng([_RATES, self.seed]).standard_normal((self.peers, 2))
+        rates = np.exp(normal * (self.activity, self.popularity)).T
+        return Rates(*(rate / rate.mean() for rate in rates))
 
     @property
     def thresholds(self) -> Ints:
@@ -249,8 +286,8 @@ class Scenario:
     @property
     def deviants(self) -> int:
         """How many peers are not bound to the threshold that the prediction gives them."""
-        same = None if self.spread else f"threshold-{self.threshold}"
-        usual = None, None if self.spread else (self.threshold, self.threshold)
+        same = None if self.own_thresholds else f"threshold-{self.threshold}"
+        usual = None, None if self.own_thresholds else (self.threshold, self.threshold)
         return sum(
             peers.stop - peers.start
             for name, peers in self.groups.items()
@@ -275,6 +312,18 @@ class Scenario:
     def pairs(self) -> int:
         """Matches in a round: the possible number nearest to rho · peers."""
         return min(max(1, round(self.rho * self.peers)), self.peers // 2)
+
+    @property
+    def requests(self) -> int:
+        """How many the rounds have. Taken one at a time, they need not come in whole pairs."""
+        if not self.draws_demand:
+            return self.rounds * self.pairs
+        return max(1, round(self.rounds * self.peers * Fraction(self.rho)))
+
+    def round_ends(self) -> list[int]:
+        """How many requests there have been before the first round, and after each."""
+        requests = self.requests
+        return [requests * done // self.rounds for done in range(self.rounds + 1)]
 
     @property
     def rate(self) -> float:
@@ -344,7 +393,7 @@ def start_holdings(scenario: Scenario) -> Ints:
             + (", or leave some peers to take the rest" if left > 0 else " or more")
         )
     if (drawn := scenario.population) and left:
-        drawn = DrawnPeers(drawn.ratios[others], drawn.thresholds[others], left, drawn.promised)
+        drawn = drawn.among(others, left)
     holdings[others] = _deal(scenario, len(others), left, drawn, random) if left else 0
     return holdings
 

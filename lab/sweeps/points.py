@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from scripnet import designer
 from scripnet.designer import NoEquilibrium
 from scripnet.designer.model.continuum import efficiency
 from scripnet.designer.model.environment import (
+    DEPARTURES,
     MAX_THRESHOLD,
-    Conditions,
     require_supply,
     require_threshold,
 )
@@ -113,7 +114,9 @@ def _require_sense(given: Mapping[str, Any], scenario: Scenario, live: bool) -> 
 def _point(given: Mapping[str, Any], outlined: Scenario, live: bool) -> SweepPoint:
     peers = outlined.peers if runs(given, live) or given.keys() & {"peers", "roster"} else None
     row = {name: given.get(name) for name in COLUMNS}
-    row |= {"rho": outlined.rho, "peers": peers, "efficiency": 0.0, "note": "", "seed": None}
+    row |= {name: given[name] for name in DEPARTURES if name in given}
+    row |= {"rho": outlined.rho, "peers": peers, "note": "", "seed": None}
+    row["efficiency"] = outlined.free_service  # what is left if no protocol allows trade
     supply, threshold, experiment = given.get("supply"), given.get("threshold"), None
     try:
         # A single run designs both the supply and the threshold for its peers, or is given both.
@@ -140,19 +143,19 @@ def _protocol(
     supply, threshold = given.get("supply"), given.get("threshold")
     if supply is not None and threshold is not None:
         return supply, threshold
-    environment, spread, tries = outlined.environment, outlined.spread, outlined.tries
+    environment, conditions = outlined.environment, outlined.conditions
     assert environment
     if supply is None:
         method, margin = given.get("method", "optimal"), given.get("margin")
         designed = designer.design(
-            environment, method, margin, peers, threshold=threshold, spread=spread, tries=tries
+            environment, method, margin, peers, threshold=threshold, **asdict(conditions)
         )
         return designed.supply, designed.threshold
     if peers:  # a run will have whole tokens, and the threshold must suit those
         supply = whole_tokens(peers, supply, MAX_THRESHOLD) / peers
-    if spread:
-        return supply, judge(environment, supply, Conditions(spread, tries)).threshold
-    found = designer.equilibria(environment, supply, mixed=False, tries=tries)
+    if conditions.departures:
+        return supply, judge(environment, supply, conditions).threshold
+    found = designer.equilibria(environment, supply, mixed=False, tries=conditions.tries)
     return supply, found[-1].threshold if found else None
 
 
@@ -160,18 +163,18 @@ def _no_trade(outlined: Scenario, supply: float, threshold: int | None) -> Row:
     note = "the supply fills every peer: nobody serves"
     if threshold is None:
         note = "no threshold is worth serving up to"
-    elif outlined.spread:
+    elif outlined.conditions.departures:
         note = "the supply is above the charter's ceiling"
     row = {"supply": supply, "threshold": threshold, "equilibrium": False, "note": note}
     return row | {"collapse_ratio": _cliff(outlined, supply)}
 
 
 def _model(outlined: Scenario, supply: float, threshold: int, peers: int | None) -> Row:
-    environment, spread, tries = outlined.environment, outlined.spread, outlined.tries
+    environment, conditions, tries = outlined.environment, outlined.conditions, outlined.tries
     row: Row = {"supply": supply, "threshold": threshold}
     row["collapse_ratio"] = _cliff(outlined, supply)
-    if environment and spread:  # peers keep their own thresholds, so this one is only the charter's
-        judged = judge(environment, supply, Conditions(spread, tries), peers=peers)
+    if environment and conditions.departures:  # then this threshold is only the charter's
+        judged = judge(environment, supply, conditions, peers=peers)
         row |= {name: getattr(judged, name) for name in ("efficiency", "equilibrium", "predicted")}
         return row | {"note": "" if judged.equilibrium else "thresholds fall until trade stops"}
     row["efficiency"] = efficiency(supply, threshold, tries)
@@ -186,8 +189,8 @@ def _model(outlined: Scenario, supply: float, threshold: int, peers: int | None)
 def _cliff(outlined: Scenario, supply: float) -> float | None:
     if (environment := outlined.environment) is None:
         return None
-    if outlined.spread:
-        ratio = ratio_cliff(environment, supply, Conditions(outlined.spread, outlined.tries))
+    if outlined.conditions.departures:
+        ratio = ratio_cliff(environment, supply, outlined.conditions)
     else:
         ratio = designer.collapse_ratio(environment, supply, tries=outlined.tries)
     return ratio if math.isfinite(ratio) else None

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from scripnet.designer.model.environment import DEPARTURES
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.measures.run import Run
 from scripnet.lab.runners.workers import perform
@@ -50,7 +51,8 @@ def best_of(points: Sequence[SweepPoint], seeds: Sequence[int]) -> SweepPoint:
 def outcome_of(experiment: Experiment, run: Run | ScripnetError | OSError) -> Outcome:
     """A lab that fails spoils only its own row, unless its input was bad, which ends the sweep."""
     if isinstance(run, Run):
-        return Outcome(columns(run), _troubles(run), [] if experiment.workload else _caveats(run))
+        caveats = _unlike_the_design(run) + ([] if experiment.workload else _caveats(run))
+        return Outcome(columns(run), _troubles(run), caveats)
     if experiment.place == "arrays" or isinstance(run, BadInput):
         raise run
     return Outcome({}, [Remark("the lab failed", str(run), warned=True, failure=True)], [])
@@ -84,6 +86,16 @@ def _troubles(run: Run) -> list[Remark]:
         found.append(Remark("the baseline failed", free.failure, True, True))
     elif free and free.pace and free.pace.cpu_bound:
         found.append(Remark("the CPU set the baseline's pace", free.pace.warning, warned=True))
+    return found
+
+
+def _unlike_the_design(run: Run) -> list[Remark]:
+    found = []
+    if left := run.scenario.not_acted_out:
+        words = " and ".join(DEPARTURES[name].words for name in left)
+        found.append(Remark("not acted out", f"the run leaves out {words}"))
+    if not run.measurement.predicted_exact:
+        found.append(Remark("the prediction is approximate"))
     return found
 
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from scripnet.designer.model.environment import DEPARTURES
 from scripnet.lab.measures.baseline import compare, judge, sentence, student
 from scripnet.lab.measures.intervals import margin_of_mean
 from scripnet.lab.measures.payoffs import Estimate
@@ -301,7 +302,7 @@ def is_share(column: str) -> bool:
 
 def measured(row: Row, axes: Collection[str]) -> list[str]:
     """The columns, beyond those of every sweep, whose mean over seeds has a meaning."""
-    others = (*COLUMNS, *axes, "failed", "stalled")
+    others = (*COLUMNS, *DEPARTURES, *axes, "failed", "stalled")
     return [name for name in row if name not in others and not name.startswith(_SIZE)]
 
 

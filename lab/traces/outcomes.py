@@ -26,6 +26,14 @@ def inequality(counts: Ints) -> Inequality:
     return Inequality(gini, top / total, size - int(np.count_nonzero(counts)))
 
 
+def part_ends(scenario: Scenario, requests: int) -> list[int]:
+    """How many requests there have been before the first part of a replay, and after each."""
+    if scenario.draws_demand:
+        return scenario.round_ends()
+    parts = min(_PARTS, requests)
+    return [requests * part // parts for part in range(parts + 1)]
+
+
 def measure(
     scenario: Scenario,
     trace: Trace,
@@ -34,16 +42,20 @@ def measure(
     holdings: Ints,
     log: RequestLog | None,
     records: Sequence[RequestRecord | None] = (),
+    ends: Sequence[int] = (),
 ) -> Measurement:
     """Measure a replay. `servers` has the last server that each request asked.
 
-    `holdings` has each peer's tokens at the end of the replay.
+    `holdings` has each peer's tokens at the end of the replay. `ends` divide the requests into
+    parts, if not as `part_ends` does. Drawn demand is a random sample, and is measured as rounds.
     """
-    recorder, parts = Recorder(scenario, log, "trace"), min(_PARTS, len(trace))
-    for first, end in pairwise(len(trace) * part // parts for part in range(parts + 1)):
+    recorder = Recorder(scenario, log, "rounds" if scenario.draws_demand else "trace")
+    for first, end in pairwise(ends or part_ends(scenario, len(trace))):
         # A request that failed may still have paid, which only the wallets know at the end.
         known, rows = holdings if end == len(trace) else None, slice(first, end)
         recorder.add(trace.clients[rows], servers[rows], outcomes[rows], known, records[rows])
+    if scenario.draws_demand:
+        return recorder.result()
     # A server that was drawn for a request to anyone does not count as being asked.
     asked, named = count(trace.clients, scenario.peers), count(trace.servers, scenario.peers)
     anyone, start = len(trace) - int(named.sum()), start_holdings(scenario)

@@ -14,6 +14,7 @@ from scripnet.lab.measures.counts import MatchOutcome, Measurement, RequestLog
 from scripnet.lab.scenario.pickling import Player
 from scripnet.lab.scenario.scenario import Ints, Scenario, start_holdings
 from scripnet.lab.scenario.strategies import BEST_RESPONSE, COMPLIANT, TIT_FOR_TAT
+from scripnet.lab.traces.demand import Lottery
 from scripnet.lab.traces.names import ANYONE, Peers
 from scripnet.lab.traces.outcomes import measure
 from scripnet.lab.traces.reader import Trace
@@ -103,8 +104,16 @@ def batches(scenario: Scenario, trace: Trace) -> Iterator[Iterator[Request]]:
     random = np.random.default_rng([_PROVIDERS, scenario.seed])
     tries = scenario.reach
     size = max(1, _BATCH // tries)
+    rates = scenario.population and scenario.population.rates
+    lottery = Lottery(rates.asked) if rates and tries > 1 else None
     for first in range(0, len(trace), size):
         clients, named = trace.clients[first : first + size], trace.servers[first : first + size]
+        if lottery:  # in drawn demand, later tries go by popularity as the first did
+            asked = np.column_stack([clients, named]).astype(np.int64)
+            for chances in random.random((tries - 1, len(asked))):
+                asked = np.column_stack([asked, lottery.draw(chances, asked)])
+            yield zip(clients.tolist(), asked[:, 1:].tolist(), strict=True)
+            continue
         places = np.flatnonzero(named == ANYONE)
         chosen = clients[places, None].astype(np.int64)
         for taken in range(1, tries + 1):
@@ -149,6 +158,8 @@ def replay(
 ) -> Measurement:
     played = play(scenario, trace, progress)
     measured = measure(scenario, trace, played.servers, played.outcomes, played.holdings, log)
+    if scenario.stakes and not scenario.unbound and not scenario.playing(COMPLIANT):
+        return replace(measured, self_interested=played.share)  # a second replay would be the same
     return replace(measured, self_interested=self_interested_share(scenario, trace))
 
 

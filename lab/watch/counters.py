@@ -21,6 +21,7 @@ from scripnet.designer.model.environment import Conditions, Environment
 from scripnet.designer.model.finite import finite_efficiency
 from scripnet.designer.model.population import outcome
 from scripnet.lab.measures.diagnosis import SHORTEST_STALL, Diagnosis, diagnose, is_stall
+from scripnet.lab.option_table import OPTIONS
 from scripnet.node.discovery.observer import PresenceObserver
 from scripnet.node.discovery.quorum import QuorumHealth, attendance
 from scripnet.node.errors import HomeError
@@ -55,6 +56,7 @@ COUNTED = 100_000  # with more tokens than this, the share that can move is esti
 LISTED = 200  # members whose own counts a reading shows
 RECENT = 60.0  # seconds
 _SILENT = 150.0  # seconds; a member that runs repeats its report every minute
+_PLAIN = Conditions()
 _LONGEST = 1024  # the most bytes in a message of counters
 _NOTHING, _NONE_WAITING = Tally(), Waiting()
 
@@ -155,7 +157,7 @@ class Reading:
     predicted: float | None
     """The exact efficiency of `peers` members, or None if so many cannot hold the supply.
 
-    With a spread it is the same as `continuum`.
+    Where members keep their own thresholds it is the same as `continuum`.
     """
     continuum: float
     ignored: int
@@ -163,9 +165,8 @@ class Reading:
     attendance: QuorumHealth | None = None
     cut_short: int = 0
     """Requests that were getting on when their members' runs ended. `totals` leaves them out."""
-    tries: int = 1
-    spread: float = 0.0
-    """The predictions assume this spread, and this number of `tries`."""
+    conditions: Conditions = _PLAIN
+    """What the predictions assume."""
     members: tuple[MemberCounts, ...] = ()
     """The first LISTED by name, of those that have reported."""
     waiting: Waiting = _NONE_WAITING
@@ -186,7 +187,8 @@ class Reading:
 
     def to_json(self) -> dict[str, Any]:
         return {
-            **vars(self),
+            **{name: value for name, value in vars(self).items() if name != "conditions"},
+            **dataclasses.asdict(self.conditions),
             "totals": _json(self.totals),
             "recent": _json(self.recent),
             "ended": _json(self.ended),
@@ -203,9 +205,9 @@ class CounterBoard:
     """Sums the members' counters. It keeps one small entry a member, whatever is sent."""
 
     def __init__(
-        self, network: Network, peers: int | None = None, tries: int = 1, spread: float = 0.0
+        self, network: Network, peers: int | None = None, conditions: Conditions = _PLAIN
     ) -> None:
-        self._tries, self._spread = tries, spread
+        self._conditions = conditions
         self.network = network
         self.folder: Path | None = None  # the network's folder, whose register lists the tokens
         # Tracks which members are online, if `follow` was called with `everyone`.
@@ -221,7 +223,7 @@ class CounterBoard:
         self._ended = self._watched = Tally()
         self._history: deque[tuple[float, Tally]] = deque(maxlen=int(RECENT) + 1)
         self._ignored = 0
-        self._continuum = _continuum(network.charter, tries, spread)
+        self._continuum = _continuum(network.charter, conditions)
         if peers is not None and self._predict(peers) is None:
             raise BadInput(f"no network of {peers:,} peers has this charter: correct --peers")
 
@@ -266,8 +268,7 @@ class CounterBoard:
             if online is None
             else self._attend(self.network, frozenset(online), self._stamp()),
             sum(it.cut_short for it in members),
-            self._tries,
-            self._spread,
+            self._conditions,
             tuple(self._reporters[key].counts(key, today) for _, key in self._by_name),
             waiting,
             _stalled([it.run for it in members], today),
@@ -283,7 +284,7 @@ class CounterBoard:
         self.network, self._reporting = network, 0
         for member in self._reporters.values():
             member.checked = b""
-        self._continuum = _continuum(network.charter, self._tries, self._spread)
+        self._continuum = _continuum(network.charter, self._conditions)
         for subscriber in self._subscribers:
             observer.stop_listening(subscriber)
         counting = observer.listen(
@@ -342,12 +343,12 @@ class CounterBoard:
             del self._by_name[LISTED:]
 
     def _predict(self, peers: int) -> float | None:
-        if self._spread:  # members do not report their thresholds, so no figure is exact
+        if self._conditions.departures:  # members do not report thresholds, so no figure is exact
             return self._continuum
         charter = self.network.charter
         try:
-            tokens, tries = round(peers * charter.supply), max(1, min(self._tries, peers - 1))
-            return finite_efficiency(peers, tokens, charter.threshold, tries=tries)
+            tokens = round(peers * charter.supply)
+            return finite_efficiency(peers, tokens, charter.threshold, self._conditions.tries)
         except (BadInput, OverflowError):
             return None
 
@@ -357,15 +358,14 @@ async def watching(
     network: str,
     broker: Urls,
     peers: int | None = None,
-    tries: int = 1,
-    spread: float = 0.0,
+    conditions: Conditions = _PLAIN,
     everyone: bool = False,
 ) -> AsyncIterator[CounterBoard]:
     """Follow a network, given its id, charter file or folder.
 
     With `everyone` the board also finds which members are online, and not only which witnesses.
     """
-    board = CounterBoard(await find_network(network, broker), peers, tries, spread)
+    board = CounterBoard(await find_network(network, broker), peers, conditions)
     board.folder = Path(network)
     board.follow(observer := Observer(MqttLink(broker)), everyone)
     async with observer:
@@ -428,13 +428,15 @@ def _diagnosis(members: Collection[_Member]) -> Diagnosis | None:
     return diagnose([it.name for it in members], asked, was_asked, dry, full)
 
 
-def _continuum(charter: Charter, tries: int, spread: float) -> float:
-    if not spread:
-        return efficiency(charter.supply, charter.threshold, tries=tries)
+def _continuum(charter: Charter, conditions: Conditions) -> float:
+    """The share of the members' counted requests that ends in trade. Free service is uncounted."""
+    if not conditions.departures:
+        return efficiency(charter.supply, charter.threshold, tries=conditions.tries)
     if charter.ratio is None or charter.beta is None:
-        raise BadInput("this charter names no ratio to spread around: leave out --spread")
+        flags = " and ".join(OPTIONS[name].flag for name in conditions.departures)
+        raise BadInput(f"this charter names no ratio to find thresholds from: leave out {flags}")
     environment = Environment(charter.ratio, charter.beta, charter.rho)
-    return outcome(environment, charter.supply, Conditions(spread, tries)).efficiency
+    return outcome(environment, charter.supply, conditions).traded * (1 - conditions.failure_rate)
 
 
 def _read_charter(name: str) -> Network:

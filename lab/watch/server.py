@@ -17,6 +17,7 @@ from urllib.parse import urlsplit
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
+from scripnet.designer.model.environment import Conditions
 from scripnet.lab.watch import summary
 from scripnet.lab.watch.counters import CounterBoard, watching
 from scripnet.lab.watch.metrics import Metrics
@@ -129,14 +130,13 @@ async def serving(
     port: int,
     host: str | None = None,
     peers: int | None = None,
-    tries: int = 1,
-    spread: float = 0.0,
+    conditions: Conditions | None = None,
     names: Sequence[str] = (),
 ) -> AsyncIterator[tuple[str, CounterBoard]]:
     """Gives the page's URL, and the board behind it."""
     async with AsyncExitStack() as stack:
         server = stack.enter_context(PageServer(host or "127.0.0.1", port, names))
-        followed = watching(network, broker, peers, tries, spread, everyone=True)
+        followed = watching(network, broker, peers, conditions or Conditions(), everyone=True)
         board, history = await stack.enter_async_context(followed), Timeline()
         now = asyncio.get_running_loop().time
         began = now()

@@ -116,24 +116,31 @@ def _waiting(reading: Reading) -> list[Block]:
 
 
 def _efficiency(reading: Reading, snapshot: Snapshot | None) -> list[Block]:
-    tries, spread = reading.tries, reading.spread
-    basis = "for very many peers" if spread else f"exact, for {counted(reading.peers, 'peer')}"
+    conditions = reading.conditions
+    tries, differ = conditions.tries, conditions.departures
+    basis = "for very many peers" if differ else f"exact, for {counted(reading.peers, 'peer')}"
     known = reading.predicted is not None
     figures = [("measured", reading.efficiency, "self-reported")]
     if snapshot:
         figures.append(("last minute", reading.recent_efficiency, ""))
     figures.append(("predicted", reading.predicted, basis if known else ""))
     figures.append(("continuum", reading.continuum, "the limit for very many peers"))
-    if known and not spread:
+    if known and not differ:
         tries = min(tries, reading.peers - 1)
     asks = f"up to {tries:,} servers" if tries > 1 else "one server"
     keep = "All keep the charter's threshold."
-    if spread:
-        keep = f"Their ratios have a spread of {spread:g}, and each keeps its own best threshold."
+    if differ.keys() == {"spread"}:
+        keep = f"Their ratios have a spread of {conditions.spread:g}, and each keeps its own "
+        keep += "best threshold."
+    elif differ:
+        keep = f"With {conditions.words}, each keeps its own best threshold."
+    if conditions.free_service:
+        keep += " Members do not count free service, so no figure here includes it."
+    often = "unequally" if conditions.unequal_demand else "equally often"
     return [
         Figures([(name, percent(value), remark) for name, value, remark in figures]),
         *([_chart(snapshot)] if snapshot and reading.totals.asked else []),
-        "The prediction assumes that peers are all online and ask equally often, "
+        f"The prediction assumes that peers are all online and ask {often}, "
         f"{asks} a request. {keep}",
     ]
 

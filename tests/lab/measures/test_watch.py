@@ -13,11 +13,13 @@ import pytest
 from kit.echo import echo_node
 from kit.networks import homes, parts, until
 from kit.releases import environment_of
+from scripnet import designer
 from scripnet.designer import Environment
 from scripnet.designer.issuance import issue
+from scripnet.designer.model.environment import Conditions
 from scripnet.lab.hosts import echo
 from scripnet.lab.watch import counters
-from scripnet.lab.watch.counters import CounterBoard, watching
+from scripnet.lab.watch.counters import CounterBoard, _read_charter, watching
 from scripnet.lab.watch.summary import summarise
 from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable, stats
 from scripnet.node.discovery.presence import CharterResponder
@@ -73,7 +75,7 @@ def cut_short(keyring, run, requests, *counts, signer=None):
 
 def test_each_member_is_summed_over_its_runs_with_what_was_cut_short(keyrings):
     ada, bob, _ = keyrings
-    board = CounterBoard(ada.network, tries=2)
+    board = CounterBoard(ada.network, conditions=Conditions(tries=2))
     story = [
         ((signed(bob, 1, 0, 4),), 0),
         ((signed(ada, 1, 5),), 0),
@@ -423,8 +425,21 @@ async def test_a_member_asks_one_server_and_takes_no_for_an_answer(tmp_path, mos
 def test_the_prediction_allows_for_tries_and_a_spread(tmp_path):
     names = [f"peer{number}" for number in range(10)]
     named = issue(tmp_path / "named", names[:8], [3] * 8, 3)
-    assert CounterBoard(named, 8, tries=3).read(0).predicted == pytest.approx(0.90959, abs=5e-6)
+    assert CounterBoard(named, 8, Conditions(tries=3)).read(0).predicted == pytest.approx(
+        0.90959, abs=5e-6
+    )
     with pytest.raises(BadInput, match="no ratio"):
-        CounterBoard(named, spread=0.1)
+        CounterBoard(named, conditions=Conditions(0.1))
     known = issue(tmp_path / "known", names, [2] * 9 + [0], 4, environment=Environment(3, 0.95))
-    assert CounterBoard(known, spread=0.1).read(0).predicted == pytest.approx(0.6549, abs=1e-4)
+    reading = CounterBoard(known, conditions=Conditions(0.1)).read(0)
+    assert reading.predicted == pytest.approx(0.6549, abs=1e-4)
+
+
+def test_the_prediction_counts_failures_but_not_free_service(tmp_path):
+    conditions = {"spread": 0.1, "popularity": 0.5, "free_service": 0.2, "failure_rate": 0.1}
+    issued = designer.issue(tmp_path / "net", ratio=5, beta=0.95, peers=8, **conditions)
+    network = _read_charter(str(issued.path))
+    reading = CounterBoard(network, conditions=Conditions(**conditions)).read(0).to_json()
+    judged = designer.check(designer.Environment(5, 0.95), issued.tokens / 8, None, **conditions)
+    assert 0.2 + 0.8 * reading["predicted"] == pytest.approx(judged.efficiency)
+    assert reading.items() >= conditions.items()
