@@ -10,7 +10,8 @@ from scripnet.cli.terminal import count, say, table
 
 if TYPE_CHECKING:
     from scripnet.designer import Environment, Hedge, Plan, Ranges, SpreadPlan
-    from scripnet.designer.search.advice import Advice, Cliffs, Outlook, SpreadAdvice
+    from scripnet.designer.search.advice import Advice, Outlook, SpreadAdvice
+    from scripnet.designer.search.cliffs import Cliffs
 
 
 def show_design(advice: Advice, margin: float | None, peers: int | None) -> None:
@@ -89,9 +90,10 @@ def _other_cliffs(cliffs: Cliffs, plan: Plan | SpreadPlan | None = None) -> None
     for name, cliff in cliffs.items():
         departure, now = DEPARTURES[name], getattr(plan, name, 0)
         most = f"over {departure.most:g}" if cliff is None else f"{cliff:.3f}"
-        past = "past the cliff" if cliff is not None and now > cliff else ""
-        rows.append((departure.words, f"{now:g}", most, past))
-    if any(cliff != 0 for cliff in cliffs.values()):
+        past = "past the cliff" if cliff is not None and now > cliff + 0.001 else ""
+        if cliff != 0:  # or else there is no trade even without this one
+            rows.append((departure.words, f"{now:g}", most, past))
+    if rows:
         where = "At the low end of the ranges, each" if plan and plan.ranges else "Each"
         say(f"\n{where} of these, by itself, stops all paid trade above its cliff:")
         table([("", "taken as", "cliff", ""), *rows])

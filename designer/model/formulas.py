@@ -52,10 +52,10 @@ def root(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Float
 def supply_at(tilt: Real, ceiling: Real) -> Floats:
     """The mean holding, equation (3)."""
     n, s = ceiling + 1.0, np.maximum(np.abs(tilt), 1e-100)
-    exact = n * np.exp(-n * s) / np.expm1(-n * s) - np.exp(-s) / np.expm1(-s)
-    # Near tilt 0 those two terms cancel, so their series takes over.
-    series = ceiling / 2 - (n**2 - 1) * s / 12 + (n**4 - 1) * s**3 / 720
-    scarce = np.where(n * s < 0.01, series, exact)
+    scarce = n * np.exp(-n * s) / np.expm1(-n * s) - np.exp(-s) / np.expm1(-s)
+    if (flat := n * s < 0.01).any():  # near tilt 0 those two terms cancel, so a series takes over
+        series = ceiling / 2 - (n**2 - 1) * s / 12 + (n**4 - 1) * s**3 / 720
+        scarce = np.where(flat, series, scarce)
     return np.where(np.less(tilt, 0), scarce, ceiling - scarce)
 
 

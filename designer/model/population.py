@@ -34,8 +34,6 @@ Ints = NDArray[np.int64]
 _TAIL = 7.5  # standard deviations, past which no share of peers counts
 _MOST_REPLIES = 5000  # only a supply within rounding error of a collapse needs more
 _erfc = np.frompyfunc(math.erfc, 1, 1)  # importing scipy's would take longer than a design
-# Neighbouring Fibonacci numbers, which make the most even lattice of points in a square.
-_KINDS, _STRIDE = 233, 144
 
 
 class _Ladder(NamedTuple):
@@ -70,12 +68,14 @@ def kinds(popularity: float, activity: float) -> Kinds:
     """A lattice rule for the two log-normal rates, which is one kind if demand is equal."""
     if not (popularity or activity):
         return Kinds(np.ones(1), np.ones(1), np.ones(1))
-    even = np.array([NormalDist().inv_cdf((k + 0.5) / _KINDS) for k in range(_KINDS)])
-    shares, rates = np.ones(_KINDS), []
-    for deviation, stride in (activity, _STRIDE), (popularity, 1):
+    # Neighbouring Fibonacci numbers make the most even lattice of points in a square.
+    count, across = (233, 144) if popularity and activity else (89, 1)
+    even = np.array([NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)])
+    shares, rates = np.ones(count), []
+    for deviation, stride in (activity, across), (popularity, 1):
         # The points are wider apart than a normal sample's, and higher, so as to reach the few
         # peers that have most of the requests. The weights undo that.
-        usual = even[np.arange(_KINDS) * stride % _KINDS]
+        usual = even[np.arange(count) * stride % count]
         z = 1.4 * usual + deviation / 2
         shares = shares * np.exp((usual**2 - z**2) / 2) if deviation else shares
         rates.append(np.exp(deviation * z))
@@ -187,7 +187,9 @@ class Population:
         found = (at_least - higher)[some] * shares[kind]
         return Replies(states, rungs[rung[some]], found, leans[kind], asked[kind])
 
-    def settle(self, supply: float, start: "SettledReplies | None" = None) -> "SettledReplies":
+    def settle(
+        self, supply: float, start: "SettledReplies | None" = None, least_step: float = 1e-10
+    ) -> "SettledReplies":
         """Repeat best replies, from everyone serving always or from a `start` that serves more.
 
         Thresholds only fall on the way, so this ends at the greatest equilibrium, as in Kash,
@@ -207,7 +209,7 @@ class Population:
             tilt = formulas.mixed_tilt_at(supply, ceilings, shares, tilt, leans)
             willing = min(float(replies.willing(np.array([tilt]))[0]), 1.0)
             steps.append(abs(tilt - before[0]) + abs(willing - before[1]))
-            if steps[-1] < 1e-10:
+            if steps[-1] < least_step:
                 break
             if ahead := _safe_leap(steps, willing):
                 tilt += ahead * (tilt - before[0])

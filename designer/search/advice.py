@@ -9,13 +9,11 @@ from scripnet.designer.model.continuum import Plan, bounds, check
 from scripnet.designer.model.environment import Conditions, Environment, Ranges, as_ranges
 from scripnet.designer.model.equilibria import BeyondLimit, Equilibrium, collapse_ratio, equilibria
 from scripnet.designer.model.population import outcome
-from scripnet.designer.search.cliffs import cliffs_of, ratio_cliff
+from scripnet.designer.search.cliffs import Cliffs, cliffs_of, ratio_cliff
 from scripnet.designer.search.hedge import Hedge, hedge
 from scripnet.designer.search.optimal import Method, NoEquilibrium, design, for_peers
 from scripnet.designer.search.plans import cliffs
 from scripnet.designer.search.spread import SpreadPlan, conditions_of
-
-Cliffs = dict[str, float | None]
 
 USUAL_SPREAD = 0.1
 _MUCH_LESS = 0.9  # serving less than this share of the promised efficiency is a warning

@@ -5,61 +5,67 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from scripnet.designer.model.environment import DEPARTURES, Conditions, Environment, require_supply
-from scripnet.designer.model.population import Population
+from scripnet.designer.model.population import Population, SettledReplies
+
+Cliffs = dict[str, float | None]
 
 _PRECISION = 1e-3
+# Past a cliff by that much, best replies never move by as little as this on their way down.
+_LEAST_STEP = 1e-6
+
+
+class _Slope:
+    """One supply in the communities along one axis. It trades at some values and not at others."""
+
+    def __init__(self, supply: float, at: Callable[[float], Population]) -> None:
+        self._supply, self._at = supply, at
+        self._last: SettledReplies | None = None
+
+    def trades(self, value: float) -> bool:
+        """Each value must be worse for trade than the last that had some, since it starts there."""
+        settled = self._at(value).settle(self._supply, self._last, _LEAST_STEP)
+        if settled.willing:
+            self._last = settled
+        return bool(settled.willing)
+
+    def edge(self, trades: float, stops: float) -> float:
+        """The last value with trade, between one that has it and one that has none."""
+        while abs(stops - trades) > _PRECISION:
+            middle = (stops + trades) / 2
+            trades, stops = (middle, stops) if self.trades(middle) else (trades, middle)
+        return trades
 
 
 def ratio_cliff(place: Environment, supply: float, conditions: Conditions) -> float:
     """The median ratio under which trade stops, to a thousandth, at this beta and rho."""
-
-    def at(log_ratio: float) -> Population:
-        return Population(log_ratio, place.impatience, conditions)
-
+    slope = _Slope(supply, lambda log_ratio: Population(log_ratio, place.impatience, conditions))
     stops, trades = -8 * conditions.spread, math.log(place.ratio)
-    while not at(trades).settle(supply).willing:
+    while not slope.trades(trades):
         stops, trades = trades, 2 * trades + 0.1
         if trades > 700:
             return math.inf
-    return math.exp(_edge(at, supply, trades, stops))
+    return math.exp(slope.edge(trades, stops))
 
 
-def cliffs_of(place: Environment, supply: float, conditions: Conditions) -> dict[str, float | None]:
+def cliffs_of(place: Environment, supply: float, conditions: Conditions) -> Cliffs:
     """For each of four conditions, the most that trade survives while the others stay as they are.
 
     That is 0 if there is no trade even without it, and None if trade survives all that is allowed.
     """
     require_supply(supply)
     names = (name for name in DEPARTURES if name != "spread")
-    return {name: _cliff(place, supply, conditions, name) for name in names}
+    return {name: _cliff(place, max(supply, 1e-100), conditions, name) for name in names}
 
 
 def _cliff(place: Environment, supply: float, conditions: Conditions, name: str) -> float | None:
-    def at(value: float) -> Population:
-        return Population.of(place, replace(conditions, **{name: value}))
-
-    trades, stops, most = getattr(conditions, name), None, DEPARTURES[name].most
-    if not at(trades).settle(supply).willing:
-        trades, stops = 0.0, trades
-        if not at(trades).settle(supply).willing:
-            return 0.0
+    slope = _Slope(supply, lambda v: Population.of(place, replace(conditions, **{name: v})))
+    value, most = getattr(conditions, name), DEPARTURES[name].most
+    if not slope.trades(value):
+        return round(slope.edge(0, value), 3) if value and slope.trades(0) else 0.0
     # Very unequal demand can bring some trade back, so this walks up to the first cliff.
-    while stops is None:
-        if trades == most:
-            return None
-        further = min(trades + 0.25, most)
-        trades, stops = (further, None) if at(further).settle(supply).willing else (trades, further)
-    return round(_edge(at, supply, trades, stops), 3)
-
-
-def _edge(at: Callable[[float], Population], supply: float, trades: float, stops: float) -> float:
-    """The last value with trade, between one that has it and one that has none."""
-    start = None
-    while abs(stops - trades) > _PRECISION:
-        middle = (stops + trades) / 2
-        settled = at(middle).settle(supply, start)
-        if settled.willing:
-            trades, start = middle, settled
-        else:
-            stops = middle
-    return trades
+    while value < most:
+        further = min(value + 0.25, most)
+        if not slope.trades(further):
+            return round(slope.edge(value, further), 3)
+        value = further
+    return None

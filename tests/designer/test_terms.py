@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 from scripnet.cli import options as cli
 from scripnet.cli.commands import design as commands
 from scripnet.designer import BadInput
+from scripnet.designer.model.environment import Conditions
 from scripnet.designer.options import ScripnetWarning, protocol
 
 RANGES = {"ratio": "4..6", "beta": "0.94..0.96"}

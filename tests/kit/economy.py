@@ -131,3 +131,46 @@ def _share_out(supply, shares, tilt):
             break
         tilt = tilt + np.clip(gap / (shares * (square - mean**2)).sum(axis=0), -0.3, 0.3)
     return tilt, 1 - (shares / mass).sum(axis=0), 1 - (shares * weights / mass).sum(axis=0)
+
+
+def settle_unequal(ratio, beta, rho, supply, spread, tries, popularity, activity, ceilings=60):
+    """The share served after best replies from serving always, with rates on a square grid."""
+
+    def rates(deviation):
+        z = np.arange(-4.5, 4.6 + deviation, 0.2 if popularity and activity else 0.05)
+        z = z if deviation else np.zeros(1)
+        return np.exp(deviation * z - deviation**2 / 2), np.exp(-(z**2) / 2)
+
+    (a, by_a), (s, by_s) = rates(activity), rates(popularity)
+    weight = np.outer(by_a, by_s).ravel() / by_a.sum() / by_s.sum()
+    a, s = np.repeat(a, len(s)), np.tile(s, len(a))
+    held = np.arange(ceilings + 1)[:, None]
+
+    def holdings(tilt):
+        """For each ceiling and kind: the mean, and the chances of no token and of the ceiling."""
+        logs = held * (tilt + np.log(s / a))
+        mass = np.logaddexp.accumulate(logs)
+        mean = np.exp(np.logaddexp.accumulate(logs + np.log(held + 1e-300)) - mass)
+        return mean, np.exp(-mass), np.exp(logs - mass)
+
+    able, willing, tilt = 0.0, 1.0, 0.0
+    while True:
+        rate = rho * busier(willing, tries)
+        value, step, least = np.ones(len(a)), 0, []
+        for _ in range(ceilings):
+            step = ((1 - beta) / beta * value + rate * s * able * step) / (rate * a * willing)
+            least.append(value := np.minimum(value + step, 1e100))
+        above = ndtr(np.log(ratio / np.array(least)) / spread)
+        shares = -np.diff(above, axis=0, prepend=1, append=0) * weight
+        if (shares * held).sum() <= supply * (1 + 1e-6):
+            return 0.0
+        for _ in range(100):
+            here, there = ((shares * holdings(t)[0]).sum() for t in (tilt, tilt + 1e-6))
+            tilt += np.clip((supply - here) * 1e-6 / (there - here), -0.5, 0.5)
+            if abs(supply - here) < 1e-4:
+                break
+        _, empty, full = holdings(tilt)
+        before = able, willing
+        able, willing = (shares * a * (1 - empty)).sum(), (shares * s * (1 - full)).sum()
+        if np.allclose(before, (able, willing), rtol=0, atol=1e-6):
+            return able * willing * busier(willing, tries)
