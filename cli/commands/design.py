@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,8 +11,9 @@ import typer
 
 from scripnet.cli import options
 from scripnet.cli.commands import lab
+from scripnet.cli.commands.sweep import Dask, running
 from scripnet.cli.terminal import Json, emit, interruptible, note, progress, say, warn
-from scripnet.cli.text.curve import show_trace_design
+from scripnet.cli.text.curve import doubts, show_app_design, show_trace_design
 from scripnet.cli.text.design import show_check, show_design, show_outlooks, show_spread
 from scripnet.lab.option_table import OPTIONS, Option, Scope, named, within
 from scripnet.protocol.errors import BadInput
@@ -19,7 +21,7 @@ from scripnet.protocol.errors import BadInput
 if TYPE_CHECKING:
     from scripnet.designer import Environment, Ranges, SpreadPlan
     from scripnet.designer.search.optimal import Method
-    from scripnet.lab import TracePlan
+    from scripnet.lab import AppPlan, TracePlan
 
 
 # The progress bar's total. It is a guess, since the search for a supply cannot know beforehand how
@@ -29,6 +31,14 @@ _USUAL_REPLAYS = 60
 
 # What a design from a log needs to know of it, beside the file.
 LOG_OPTIONS = named("columns", "skip_bad_rows", "half_life")
+# What only a design for an app takes: the setting of its runs, and where they are kept.
+_APP_OPTIONS = (
+    *within(Scope.NODES),
+    *named("groups", "mix", "roster", "seed"),
+    replace(OPTIONS["app"], help="Design for this Python file, which has `async def main(node)`."),
+    replace(OPTIONS["start"], default="even"),
+    replace(OPTIONS["out"], help="With --app: save each run here, and resume from those saved."),
+)
 
 
 def pop_options(given: dict[str, Any], rows: Iterable[Option]) -> dict[str, Any]:
@@ -50,17 +60,10 @@ def designed(protocol: dict[str, Any], **keywords: Any) -> TracePlan:
     """
     from scripnet.designer.options import RHO
     from scripnet.lab import design_from_trace
-    from scripnet.lab.traces.design import read_margin
+    from scripnet.lab.supplies import LOG, read_margin, require_open
 
     given = {name: value for name, value in protocol.items() if (name, value) != ("rho", RHO)}
-    for name in ("supply", "threshold"):
-        if name in given:
-            raise BadInput(f"a design from a trace chooses the {name}: leave out --{name}")
-    if "half_life" not in keywords:
-        raise BadInput(
-            "a design from a trace needs the delay that halves a gain, in place of --beta. "
-            "Give it as in: -r 5 --half-life 90d"
-        )
+    require_open(given | keywords, LOG)
     keywords |= {"ratio": given.get("ratio"), "tries": given.get("tries")}
     margin = read_margin(given)
     with options.warnings_shown(), interruptible(), progress("Replays") as advance:
@@ -75,6 +78,7 @@ def designed(protocol: dict[str, Any], **keywords: Any) -> TracePlan:
     within(Scope.PROTOCOL, without=("supply", "threshold", "fallback")),
     named("trace", "encoding"),
     LOG_OPTIONS,
+    _APP_OPTIONS,
 )
 def design(
     peers: Annotated[
@@ -84,10 +88,19 @@ def design(
     plot: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE", help="With --trace: draw both curves in a .png, .svg or .pdf."
+            metavar="FILE", help="With --trace or --app: draw both curves in a .png, .svg or .pdf."
         ),
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace the file of --plot.")] = False,
+    seeds: Annotated[
+        str | None,
+        typer.Option(
+            "--seeds",
+            metavar="SEEDS",
+            help="With --app: choose on so many seeds, and measure on as many more. By default 3.",
+        ),
+    ] = None,
+    dask: Dask = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
     json: Json = False,
     **given: Any,
 ) -> None:
@@ -98,7 +111,18 @@ def design(
     Either may be a range, as in: scripnet design -r 4..6 --beta 0.94..0.96
 
     Or design from a community's log, as in: scripnet design --trace log.csv -r 5 --half-life 90d
+
+    Or for your own program, as in:
+    scripnet design --app swarm.py -r 5 --half-life 2m --peers 20 --seconds 20m
     """
+    given |= {name: it for name, it in (("seeds", seeds), ("dask", dask)) if it is not None}
+    if "app" in given:
+        _design_for_app(json, peers=peers, plot=plot, force=force, **given)
+        return
+    flags = {row.name: row.flag for row in _APP_OPTIONS} | {"seeds": "--seeds", "dask": "--dask"}
+    if idle := [flag for name, flag in flags.items() if name in given]:
+        remedy = "leave it out" if "trace" in given else "give --app too"
+        raise BadInput(f"{idle[0]} is for a design for an app: {remedy}")
     of_log = pop_options(given, [*LOG_OPTIONS, OPTIONS["encoding"]])
     of_log |= {"plot": plot, "force": force}
     if trace := given.pop("trace", None):
@@ -106,6 +130,12 @@ def design(
             raise BadInput("a trace says who the members are: leave out --peers or --trace")
         _design_from_trace(given, json, trace=trace, **of_log)
         return
+    for name in ("half_life", "plot", "force"):
+        if of_log.get(name):
+            raise BadInput(
+                f"--{name.replace('_', '-')} is for a design from a log or for an app: "
+                "give --trace too, or --app"
+            )
     refuse_without_trace(**of_log)
     from scripnet.designer.options import conditions
     from scripnet.designer.search.advice import advise, warning_for_spread
@@ -170,12 +200,12 @@ def _community(given: dict[str, Any]) -> Environment | Ranges:
 
 
 def _design_from_trace(protocol: dict[str, Any], json: bool, **keywords: Any) -> None:
-    from scripnet.lab.traces.design import CAVEAT
+    from scripnet.lab.supplies import LOG
 
     def show(plan: TracePlan, json: bool) -> None:
         if json:
             emit(plan.to_json())
-            note(CAVEAT)
+            note(LOG.caveat)
         else:
             show_trace_design(plan)
 
@@ -184,6 +214,30 @@ def _design_from_trace(protocol: dict[str, Any], json: bool, **keywords: Any) ->
     show(plan, json)
     if keywords["plot"]:
         note(f"Wrote {keywords['plot']}")
+
+
+def _design_for_app(json: bool, dask: str | None = None, **given: Any) -> None:
+    from scripnet.lab import design_for_app
+
+    def show(plan: AppPlan, json: bool) -> None:
+        if not json:
+            show_app_design(plan)
+            return
+        emit(plan.to_json())
+        for doubt in doubts(plan):
+            warn(doubt)
+
+    stakes = {name: given.pop(name, None) for name in ("ratio", "half_life")}
+    with (
+        lab.shown_if_unsaved(show, json),
+        options.warnings_shown(),
+        interruptible(),
+        running(dask) as how,
+    ):
+        plan = design_for_app(**stakes, **how, **given)
+    show(plan, json)
+    for path in filter(None, (given.get("out"), given["plot"])):
+        note(f"Wrote {path}")
 
 
 def _report_spread(plan: SpreadPlan, designed: bool, json: bool) -> None:

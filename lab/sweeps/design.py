@@ -32,11 +32,12 @@ SEEDS = 3
 # No supply is tried between two that differ by only so many tokens a peer, or by this part.
 _FINEST, _FINEST_PART = 0.3, 0.2
 _FEW_REQUESTS = 10  # for each peer; a run with fewer is mostly its start
-_STEADY_DEMAND = 0.8  # an app waits if some supply leaves it under this part of its most requests
+_STEADY_DEMAND = 0.9  # an app waits if some supply leaves it under this part of its most requests
 _AHEAD = 4  # supplies that an executor is given at once
 # The progress total is a guess, since a search cannot know beforehand how many runs it needs.
 _USUAL_TRIALS, _USUAL_CURVE = 8, 12
 _NOT_FOR_AN_APP = {
+    "trace": "the app makes its own requests",
     "tries": "the app decides how many providers it asks",
     "baseline": "it compares self-interested peers with obedient ones",
     "requests": "it keeps a row for each run, and not for each request",
@@ -112,7 +113,7 @@ def design_for_app(
     given = accept("design_for_app", options | {"app": app})
     supplies.require_open(given | {"half_life": half_life}, APP)
     margin = supplies.read_margin(given | {"margin": margin}, APP)
-    for name in given.keys() & _NOT_FOR_AN_APP:
+    for name in sorted(given.keys() & _NOT_FOR_AN_APP):
         raise BadInput(f"{APP.design} has no use for --{name}: {_NOT_FOR_AN_APP[name]}. Drop it")
     stakes, chosen = read_stakes(ratio, half_life), read_seeds(seeds, given.pop("seed", None))
     folder, picture = _files(out, plot, force)
@@ -311,8 +312,9 @@ class _Search:
             | {"obedient": _mean(obeyed, "simulated"), "obedient_trades": _mean(obeyed, "trades")}
             for supply, (own, obeyed) in found.items()
         ]
-        requests = [_mean(rows, "requests") for pair in found.values() for rows in pair]
-        return curve, cliff, min(requests) < _STEADY_DEMAND * max(requests)
+        requests = [rows[0]["requests"] for pair in found.values() for rows in pair]
+        most = max(requests)  # a few requests may differ by chance, as far as twice their root
+        return curve, cliff, min(requests) < min(_STEADY_DEMAND * most, most - 2 * most**0.5)
 
 
 def _least_tokens(outline: Experiment) -> int:

@@ -10,7 +10,6 @@ from scripnet.lab.measures.payoffs import count
 from scripnet.lab.scenario.population import Stakes
 from scripnet.lab.scenario.scenario import Ints, Scenario
 from scripnet.lab.supplies import (
-    LOG,
     MOST_SUPPLY,
     SMALL_SUPPLIES,
     best_of,
@@ -27,7 +26,6 @@ from scripnet.lab.traces.reader import Trace
 from scripnet.lab.traces.replay import play, self_interested
 from scripnet.node.strategy import BestResponse
 
-CAVEAT = LOG.caveat
 ROUNDS = {86400: "a day", 3600: "an hour", 60: "a minute", 1: "a second"}
 
 

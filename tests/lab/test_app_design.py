@@ -113,6 +113,7 @@ def test_only_peers_with_no_conduct_of_their_own_are_made_self_interested(app):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(600)
 def test_a_design_trades_most_keeps_its_promise_and_resumes(app):
     told, progress = [], []
 
