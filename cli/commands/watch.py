@@ -44,7 +44,10 @@ _PREDICT_FOR = {
 }
 
 
-@options.takes(replace(OPTIONS[n], help=f"Predict for {what}.") for n, what in _PREDICT_FOR.items())
+@options.takes(
+    replace(OPTIONS[name], help=f"Predict for {what}.", default=1 if name == "tries" else None)
+    for name, what in _PREDICT_FOR.items()
+)
 def watch(
     network: Annotated[
         str, typer.Argument(metavar="NETWORK", help="A network's id, charter file or folder.")

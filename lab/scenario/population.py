@@ -108,7 +108,7 @@ class DrawnPeers:
             mixed.append(float(np.exp(logs).sum()))
             more = (ceilings >= len(mixed)) & ((tilts > 0) | (logs > -40))
             logs, tilts, ceilings = (logs + tilts)[more], tilts[more], ceilings[more]
-        return np.array(mixed) / len(self.ceilings)
+        return np.asarray(np.divide(mixed, len(self.ceilings)))
 
     def start(self, start: str, random: np.random.Generator) -> Ints:
         """The starting holdings.
@@ -169,7 +169,7 @@ class DrawnPeers:
         while lacking := self._tokens - int(holdings.sum()):
             able = np.flatnonzero(holdings < ceilings if lacking > 0 else holdings)
             holdings[random.permutation(able)[: abs(lacking)]] += np.sign(lacking)
-        return holdings
+        return np.asarray(holdings)
 
 
 @dataclass(frozen=True)

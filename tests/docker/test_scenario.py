@@ -9,6 +9,7 @@ import pytest
 
 from kit.brokers import free_port
 from kit.containers import Project
+from scripnet.designer import Environment, design
 from scripnet.lab.containers import designer
 from scripnet.lab.containers.compose import write_project
 from scripnet.lab.hosts.orders import Setup
@@ -42,6 +43,14 @@ def test_each_peer_gets_its_strategy_threshold_line_and_schedule(written):
     assert [it.line for it in setups] == [lab.lines.draw(2, peer) for peer in range(6)]
     assert {(it.seed, it.schedule) for it in setups} == {(2, lab.schedule)}
     assert "scripnet watch /charter --tries 1 --spread 0.4 " in text
+
+
+def test_unequal_demand_steers_the_protocol_and_the_live_page(written):
+    conditions = {"popularity": 0.5, "failure_rate": 0.1}
+    scenario, _, text = written(peers=6, ratio=5, beta=0.95, **conditions)
+    assert scenario.tokens == design(Environment(5, 0.95), peers=6, **conditions).tokens
+    assert scenario.not_acted_out == [*conditions]
+    assert "scripnet watch /charter --tries 1 --popularity 0.5 --failure-rate 0.1 " in text
 
 
 def test_a_best_responder_gets_its_stakes_and_the_rest_keep_to_the_charter(written, tmp_path):

@@ -96,5 +96,5 @@ def test_a_sweep_varies_tries_and_spread():
     assert [row["efficiency"] for row in rows] == pytest.approx([0.68, 0], abs=0.005)
     (row,) = lab.sweep("supply", [1.8], ratio=3, beta=0.95, spread=0.1).rows
     assert (row["efficiency"], row["threshold"]) == (pytest.approx(0.6549, abs=1e-4), 4)
-    with pytest.raises(BadInput, match="needs their median and their patience"):
+    with pytest.raises(BadInput, match="needs their median ratio and their patience"):
         lab.sweep("spread", [0.1], supply=2, threshold=3)

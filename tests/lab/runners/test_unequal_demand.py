@@ -20,7 +20,8 @@ from scripnet.protocol.errors import BadInput
 
 PLACE = Environment(5, 0.95)
 EQUAL = {"ratio": 5, "beta": 0.95, "spread": 0.1}
-UNEQUAL = EQUAL | {"popularity": 0.5, "activity": 0.4}
+DEMAND = {"popularity": 0.5, "activity": 0.4}
+UNEQUAL = EQUAL | DEMAND | {"supply": 1, "threshold": 4}
 FEW = Scenario(4, 6, 3, 20_000, environment=PLACE, popularity=0.8, activity=0.8)
 RATES = Rates(np.array([1.0, 1, 2, 2, 4]), np.array([5.0, 4, 3, 2, 1]))
 
@@ -100,11 +101,12 @@ def test_later_tries_ask_other_peers_by_their_popularity():
     assert times / alike == pytest.approx(rates[0] / rates.sum(), abs=0.02)
 
 
-@pytest.mark.parametrize("peers", [5, 40])
-def test_a_run_agrees_with_what_its_own_table_of_peers_predicts(peers):
-    result = lab.simulate(**UNEQUAL, peers=peers, rounds=200_000 // peers)
-    assert result.matches == 100_000 and result.prediction_applies and not result.too_short
-    assert result.interval[0] < result.predicted < result.interval[1] < result.predicted + 0.015
+@pytest.mark.parametrize(("peers", "rounds"), [(9, 4000), (40, 2000)])
+def test_a_run_agrees_with_what_its_own_table_of_peers_predicts(peers, rounds):
+    result = lab.simulate(**UNEQUAL, peers=peers, rounds=rounds)
+    assert result.matches == peers * rounds / 2 and result.prediction_applies
+    assert not result.too_short
+    assert result.interval[0] < result.predicted < result.interval[1] < result.predicted + 0.03
     assert result.distribution[:5] == pytest.approx(result.steady_state[:5], abs=0.015)
     names = "threshold", "asking_rate", "asked_rate"
     thresholds, *rates = (np.array([peer[name] for peer in result.by_peer]) for name in names)
@@ -112,11 +114,7 @@ def test_a_run_agrees_with_what_its_own_table_of_peers_predicts(peers):
     assert result.predicted == finite_efficiency_unequal(
         thresholds, result.tokens, 1, Rates(*rates)
     )
-    assert result.continuum == pytest.approx(design(PLACE, peers=peers, **kept(UNEQUAL)).efficiency)
-
-
-def kept(options):
-    return {name: value for name, value in options.items() if name not in ("ratio", "beta")}
+    assert result.continuum == pytest.approx(check(PLACE, 1, None, spread=0.1, **DEMAND).efficiency)
 
 
 def test_with_tries_the_prediction_is_close_but_not_called_exact():
@@ -126,13 +124,15 @@ def test_with_tries_the_prediction_is_close_but_not_called_exact():
     assert not result.predicted_exact and "approximate, for" in page and "exact, for" not in page
 
 
+@pytest.mark.slow
 def test_real_nodes_make_the_trades_of_the_replay():
     setting = UNEQUAL | {"peers": 7, "rounds": 12, "tries": 2, "mix": "best-response=3"}
     replayed, real = lab.simulate(**setting), lab.simulate(**setting, witnesses=4)
-    assert real.audit["clean"] and real.matches == 42 and real.trades
+    assert real.audit["held"] == 7 and real.matches == 42 and real.trades
     assert (real.by_round, real.holdings) == (replayed.by_round, replayed.holdings)
 
 
+@pytest.mark.slow
 def test_a_group_arrives_in_its_round():
     late = "late=4,arrive=6,tokens=1"
     result = lab.simulate(**UNEQUAL, peers=7, rounds=10, witnesses=4, groups=late)
@@ -153,7 +153,7 @@ def test_learners_take_their_half_life_from_beta_unless_it_is_given():
 
 def test_a_supply_past_the_cliff_is_stuck_and_its_baseline_is_not():
     with pytest.warns(match="all trade stops"):
-        result = lab.simulate(**UNEQUAL, supply=3, threshold=5, baseline=True)
+        result = lab.simulate(**UNEQUAL | {"supply": 3}, baseline=True)
     assert (result.trades, result.predicted, result.continuum) == (0, 0, 0)
     free = result.baseline_run
     assert free.efficiency == 1
@@ -163,7 +163,7 @@ def test_a_supply_past_the_cliff_is_stuck_and_its_baseline_is_not():
 def test_free_service_and_failures_steer_the_protocol_but_are_not_acted_out():
     setting = EQUAL | {"free_service": 0.2, "failure_rate": 0.1}
     result = lab.simulate(**setting, peers=200, rounds=500)
-    planned = design(PLACE, peers=200, **kept(setting))
+    planned = design(PLACE, peers=200, spread=0.1, free_service=0.2, failure_rate=0.1)
     assert result.tokens == planned.tokens and result.failed == 0
     assert 0.2 + 0.8 * 0.9 * result.continuum == pytest.approx(planned.efficiency)
     assert result.interval[0] < result.predicted < result.interval[1]

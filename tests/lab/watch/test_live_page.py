@@ -16,6 +16,7 @@ from kit.browser import chromium, resize
 from kit.echo import echo_node
 from kit.networks import homes, parts, until
 from scripnet.cli.text.results import show_summary
+from scripnet.designer.model.environment import Conditions
 from scripnet.lab.watch import summary
 from scripnet.lab.watch.counters import CounterBoard
 from scripnet.lab.watch.server import PageServer, serving
@@ -137,13 +138,14 @@ async def test_metrics_keep_names_as_text_and_never_count_down(staged):
         ({"tries": 2}, ["exact, for 3 peers", "up to 2 servers a request"]),
         ({"tries": 9}, ["up to 2 servers a request"]),
         ({"tries": 9, "spread": 0.1}, ["up to 9 servers a request", "a spread of 0.1"]),
+        ({"spread": 0.1, "activity": 0.2}, ["ask unequally", "spread 0.1 and activity 0.2"]),
     ],
 )
 async def test_the_page_and_the_terminal_say_what_the_prediction_assumes(
     staged, capsys, options, assumed
 ):
     cast, link = staged
-    async with serving("", None, 0, **options) as (url, board):
+    async with serving("", None, 0, conditions=Conditions(**options)) as (url, board):
         for n in range(3):
             link.on_message(*cast.counters(n, 3, n))
         await until(lambda: "12 requests, reported by 3 members" in get(url, "/")[1])
