@@ -27,6 +27,9 @@ _MOST_TERMS = 2e6  # in one array
 _MOST_RATES = 20_000  # peers with rates of their own: about a second
 _BLOCK = 64  # of such peers, whose transforms are made at once
 
+# numpy's own may differ in the last bit, and a seed repeats a run's figures to the bit.
+_expm1 = np.vectorize(math.expm1, [float])
+
 
 class _Spectrum:
     """The Fourier transforms of one peer's holding, from which chances of sums are found.
@@ -233,6 +236,6 @@ def _spectra(tilt: Real, ceiling: Real, angle: Floats) -> tuple[Complexes, Compl
     # Holdings are counted from the likelier end, so that no weight is above 1 and none overflows.
     low, steep = np.less(tilt, 0), -np.abs(tilt)
     z, end = steep + 1j * angle * np.where(low, 1, -1), np.where(low, 0, ceiling)
-    scale = np.exp(1j * end * angle) * np.expm1(steep) / np.expm1((ceiling + 1) * steep)
+    scale = np.exp(1j * end * angle) * _expm1(steep) / _expm1((ceiling + 1) * steep)
     anyone, far = scale * np.expm1((ceiling + 1) * z) / np.expm1(z), scale * np.exp(ceiling * z)
     return anyone, np.where(low, scale, far), np.where(low, far, scale)
