@@ -111,8 +111,10 @@ def _diagnosis(plan: AppPlan) -> None:
     from scripnet.lab.report.blocks import Summary
     from scripnet.lab.report.diagnosis import causes
 
-    named = {k: [Bottleneck(**it) for it in plan.diagnosis[k]] for k in ("ran_dry", "sat_full")}
-    found, lost = Diagnosis(**plan.diagnosis | named), plan.unserved
+    fields = dict(plan.diagnosis)
+    for name in ("ran_dry", "sat_full"):
+        fields[name] = [Bottleneck(**peer) for peer in fields[name]]
+    found, lost = Diagnosis(**fields), plan.unserved
     # A run's report may advise another command, to find a supply. This design has found it.
     sections = [
         section._replace(blocks=[it for it in section.blocks if "`scripnet" not in str(it)])
