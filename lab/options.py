@@ -243,7 +243,7 @@ def _scenario(
     terms = _terms(peers, given, workload, stakes)
     in_rounds = not in_seconds and workload is None
     if in_rounds and terms.conditions.unequal_demand and _best_responds(given) and not stakes:
-        stakes = terms.environment and Stakes.of(terms.environment)
+        stakes = Stakes.of(terms.environment) if terms.environment else None
     functions = dict(functions)
     traits = _traits(given.get("groups", {}), functions, drawn, in_seconds)
     amounts = spell_mix({name: own["peers"] for name, own in given.get("groups", {}).items()})[0]

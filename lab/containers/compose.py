@@ -18,7 +18,6 @@ from scripnet.lab.containers.image import Bundle, pack
 from scripnet.lab.containers.wheels import digest
 from scripnet.lab.experiment import Experiment
 from scripnet.lab.hosts.orders import HOST_VARIABLE, Setup, setups
-from scripnet.lab.option_table import OPTIONS
 from scripnet.lab.scenario.scenario import Scenario, start_holdings
 from scripnet.protocol import limits
 
@@ -98,7 +97,9 @@ def _compose_file(
         image=tag,
         base=image.base_image(),
         peers=peers,
-        prediction=" ".join(f"{OPTIONS[name].flag} {value}" for name, value in assumed.items()),
+        prediction=" ".join(
+            f"--{name.replace('_', '-')} {value}" for name, value in assumed.items()
+        ),
         protocol=protocol,
         slots="\n".join(f"      - {home}:/peers/{n}" for n, home in enumerate(homes, 1)),
         services="\n".join(services),

@@ -20,7 +20,6 @@ from scripnet.designer.folder import locked_folder, sync, sync_tree
 from scripnet.designer.issuance import witness_names
 from scripnet.designer.members import NewMember
 from scripnet.designer.model.environment import DEPARTURES, Conditions
-from scripnet.lab.option_table import OPTIONS
 from scripnet.lab.scenario.scenario import Scenario, issue_network
 from scripnet.protocol import documents, limits
 from scripnet.protocol.charter import Charter, Network
@@ -195,7 +194,7 @@ def main() -> None:
     parser.add_argument("--beta", type=float)
     parser.add_argument("--rho", type=float, default=0.5)
     for name in DEPARTURES:
-        parser.add_argument(OPTIONS[name].flag, type=float)
+        parser.add_argument(f"--{name.replace('_', '-')}", type=float)
     parser.add_argument("--tokens", type=int)
     parser.add_argument("--threshold", type=int)
     parser.add_argument("--holdings", type=lambda text: [*map(int, text.split(","))], default=[])

@@ -275,7 +275,9 @@ class MatchPlay:
         if not scenario.schedule.changes:
             yield from ((each, before) for each in pipeline.play(drawn))
             return
-        sizes = np.diff(scenario.round_ends()) if scenario.draws_demand else repeat(scenario.pairs)
+        sizes: Iterable[int] = repeat(scenario.pairs)
+        if scenario.draws_demand:
+            sizes = np.diff(scenario.round_ends()).tolist()
         for size, online in zip(sizes, scenario.schedule.steps(), strict=False):
             if not (step := list(islice(drawn, size))) and size:
                 return

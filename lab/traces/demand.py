@@ -44,4 +44,4 @@ class Lottery:
         drawn = (chances * (ends[-1] - tickets[without].sum(axis=1))).astype(np.int64)
         for peers in np.sort(without).T:
             drawn += np.where(drawn >= ends[peers] - tickets[peers], tickets[peers], 0)
-        return np.searchsorted(ends, drawn, "right")
+        return np.asarray(np.searchsorted(ends, drawn, "right"))

@@ -21,7 +21,6 @@ from scripnet.designer.model.environment import Conditions, Environment
 from scripnet.designer.model.finite import finite_efficiency
 from scripnet.designer.model.population import outcome
 from scripnet.lab.measures.diagnosis import SHORTEST_STALL, Diagnosis, diagnose, is_stall
-from scripnet.lab.option_table import OPTIONS
 from scripnet.node.discovery.observer import PresenceObserver
 from scripnet.node.discovery.quorum import QuorumHealth, attendance
 from scripnet.node.errors import HomeError
@@ -433,7 +432,7 @@ def _continuum(charter: Charter, conditions: Conditions) -> float:
     if not conditions.departures:
         return efficiency(charter.supply, charter.threshold, tries=conditions.tries)
     if charter.ratio is None or charter.beta is None:
-        flags = " and ".join(OPTIONS[name].flag for name in conditions.departures)
+        flags = " and ".join(f"--{name.replace('_', '-')}" for name in conditions.departures)
         raise BadInput(f"this charter names no ratio to find thresholds from: leave out {flags}")
     environment = Environment(charter.ratio, charter.beta, charter.rho)
     return outcome(environment, charter.supply, conditions).traded * (1 - conditions.failure_rate)
