@@ -117,7 +117,8 @@ class Conditions:
     def __post_init__(self) -> None:
         for name, departure in DEPARTURES.items():
             if not 0 <= (value := getattr(self, name)) <= departure.most:
-                raise BadInput(f"{departure.rule}, not {value:g}{percent_hint(value, 99)}")
+                hint = "" if name in ("popularity", "activity") else percent_hint(value, 100)
+                raise BadInput(f"{departure.rule}, not {value:g}{hint}")
         require_tries(self.tries)
 
     @property

@@ -113,14 +113,13 @@ class Prospects(NamedTuple):
         """The log of the least ratio at which it pays to serve up to each ceiling."""
         return formulas.log_least_ratio(self.roots, ceilings) + self.lost
 
-    def between(self, low: Real, high: Real) -> tuple[Floats, Floats]:
-        """Ceilings that peers serve up to at the log ratio `low`, and do not at `high`."""
-        # With a and b as in `formulas.Roots`, the least ratio at which a peer serves up to a
-        # ceiling is below a^−ceiling, and above (1 − b) / (1 − ab) times that.
+    def reach(self, log_ratio: Real) -> Floats:
+        """A ceiling that no peer with this ratio or less serves up to."""
+        # The least ratio at which a peer serves up to a ceiling is above
+        # (1 − b) / (1 − ab) · a^−ceiling, with a and b as in `formulas.Roots`.
         log_a, log_b = self.roots
-        room = high - self.lost - np.log(np.expm1(log_b) / np.expm1(log_a + log_b))
-        sure = np.clip((low - self.lost) / -log_a - 1, 0, MAX_THRESHOLD + 1)
-        return np.floor(sure), np.ceil(np.clip(room / -log_a + 1, 1, MAX_THRESHOLD + 2))
+        room = log_ratio - self.lost - np.log(np.expm1(log_b) / np.expm1(log_a + log_b))
+        return np.asarray(np.clip(room / -log_a + 1, 1, MAX_THRESHOLD + 2))
 
 
 @dataclass(frozen=True)
@@ -151,8 +150,10 @@ class Population:
         able, conditions = willing * np.exp(tilt), self.conditions
         # Further tries bring trades more often, as if ρ were higher, and what is not paid for
         # brings them less often.
-        often = conditions.paid * formulas.answered(willing, conditions.tries) / willing
-        roots = formulas.roots(able * asked, willing * asking, self.delta / often)
+        delta: Real = self.delta / conditions.paid
+        if conditions.tries > 1:
+            delta = delta * willing / formulas.answered(willing, conditions.tries)
+        roots = formulas.roots(able * asked, willing * asking, delta)
         return Prospects(roots, -math.log1p(-conditions.failure_rate))
 
     def share_above(self, needs: Floats) -> Floats:
@@ -166,23 +167,22 @@ class Population:
         """The best replies to each steady state. The tilt may then rise as far as `coming`."""
         shares, asking, asked = self.kinds
         rungs, edges = _FINE if len(shares) == 1 else _COARSE
-        leans, tail = np.log(asked / asking), _TAIL * self._spread
+        leans = np.log(asked / asking)
         prospects = self.prospects(tilts[:, None], willing[:, None], asking, asked)
-        low, high = prospects.between(self.log_ratio - tail, self.log_ratio + tail)
+        reach = prospects.reach(self.log_ratio + _TAIL * self._spread)
         # Where tokens are scarce nobody comes to hold very many, so higher ceilings are all alike.
-        alike = STEEPEST / np.maximum(-np.maximum(tilts, coming)[:, None] - leans, 1e-9) + 2
-        last = np.searchsorted(edges[:-1], np.minimum(high, alike).ravel())
-        first = np.minimum(np.searchsorted(edges, low.ravel(), "right") - 1, last)
-        # Each state and kind has a run of entries, one for each rung from its first to its last.
-        lengths = last - first + 1
+        alike = STEEPEST / np.maximum(-np.maximum(tilts, coming)[:, None] - leans, 1e-9)
+        # Each state and kind has a run of entries, one for each rung from 0 to past its top.
+        lengths = np.searchsorted(edges[:-2], np.minimum(reach, alike).ravel()) + 2
         runs, ends = np.repeat(np.arange(len(lengths)), lengths), np.cumsum(lengths)
-        rung = np.arange(ends[-1]) - (ends - 1 - last)[runs]
+        rung = np.arange(ends[-1]) - (ends - lengths)[runs]
         roots = formulas.Roots(*(logs.ravel()[runs] for logs in prospects.roots))
         at_least = self.share_above(prospects._replace(roots=roots).needs(edges[rung]))
         at_least[ends - lengths] = 1
         higher = np.roll(at_least, -1)
         higher[ends - 1] = 0
-        some = np.flatnonzero(at_least > higher)
+        # Most entries are empty. One kind keeps those, so that its sums round as they always have.
+        some = np.flatnonzero((at_least > higher) | (len(shares) == 1))
         states, kind = np.divmod(runs[some], len(shares))
         found = (at_least - higher)[some] * shares[kind]
         return Replies(states, rungs[rung[some]], found, leans[kind], asked[kind])
@@ -202,12 +202,13 @@ class Population:
         steps: list[float] = []
         for _ in range(_MOST_REPLIES):
             replies = self.replies(np.array([tilt]), np.array([willing]), even)
-            _, ceilings, shares, leans, _ = replies
+            _, ceilings, shares, leans, asked = replies
             if shares @ ceilings <= supply * (1 + 1e-9):  # every peer is full, so trade stops
                 return SettledReplies(self, supply, STEEPEST, 0.0, replies)
             before = tilt, willing
             tilt = formulas.mixed_tilt_at(supply, ceilings, shares, tilt, leans)
-            willing = min(float(replies.willing(np.array([tilt]))[0]), 1.0)
+            _, serving = formulas.able_and_willing(tilt + leans, ceilings)
+            willing = min(float(shares * asked @ serving), 1.0)
             steps.append(abs(tilt - before[0]) + abs(willing - before[1]))
             if steps[-1] < least_step:
                 break
@@ -276,7 +277,8 @@ class SettledReplies:
         if not self.willing:
             return np.full(logs.shape, -1, np.int64)
         prospects = self.population.prospects(self.tilt, self.willing, asking, asked)
-        serves, refuses = prospects.between(logs, logs)
+        refuses = np.ceil(prospects.reach(logs))
+        serves = np.zeros_like(refuses)
         while (refuses - serves > 1).any():
             middle = (serves + refuses) // 2
             pays = prospects.needs(middle) < logs
@@ -289,7 +291,7 @@ class SettledReplies:
         if not self.willing:
             away = np.abs(np.arange(math.ceil(self.supply) + 1) - self.supply)
             return np.asarray(np.maximum(1 - away, 0))
-        _, ceilings, shares, leans, _ = self.replies
+        _, ceilings, shares, leans, _ = (part[self.replies.shares > 0] for part in self.replies)
         held = np.zeros(int(ceilings.max()) + 1)
         for lean in np.unique(leans):
             logs, kind = (self.tilt + lean) * np.arange(len(held)), leans == lean

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from scripnet.designer.model.environment import DEPARTURES, Conditions, Environment, require_supply
 from scripnet.designer.model.population import Population, SettledReplies
@@ -58,7 +59,10 @@ def cliffs_of(place: Environment, supply: float, conditions: Conditions) -> Clif
 
 
 def _cliff(place: Environment, supply: float, conditions: Conditions, name: str) -> float | None:
-    slope = _Slope(supply, lambda v: Population.of(place, replace(conditions, **{name: v})))
+    def at(value: Any) -> Population:
+        return Population.of(place, replace(conditions, **{name: value}))
+
+    slope = _Slope(supply, at)
     value, most = getattr(conditions, name), DEPARTURES[name].most
     if not slope.trades(value):
         return round(slope.edge(0, value), 3) if value and slope.trades(0) else 0.0
