@@ -187,7 +187,7 @@ def _overview(parameter: str, unit: str, by_value: Points, fixed: Mapping[str, A
         ".",
         "--",
         c=figures.GREEN,
-        label=f"exact for these peers{provided}",
+        label=f"predicted for these peers{provided}",
     )
     label = "measured" if "failed" in by_value[0][0] else "simulated"
     if "trace" in fixed:
