@@ -18,7 +18,7 @@ from scripnet.node.errors import (
     UnknownService,
     Unreachable,
 )
-from scripnet.node.files.fetch.search import SharedFile
+from scripnet.node.files.fetch.search import SearchResult, SharedFile
 from scripnet.node.files.progress import Progress
 from scripnet.node.node import Node
 from scripnet.node.server.handlers import Caller, Paid, caller
@@ -47,6 +47,7 @@ __all__ = [
     "Provider",
     "Refused",
     "ScripnetError",
+    "SearchResult",
     "ServiceFailed",
     "SharedFile",
     "Stats",

@@ -19,7 +19,7 @@ from scripnet.node.discovery.presence import CopyDetector
 from scripnet.node.errors import Unreachable
 from scripnet.node.events import Event
 from scripnet.node.files.disk import expanded
-from scripnet.node.files.fetch.search import SharedFile
+from scripnet.node.files.fetch.search import SearchResult, SharedFile
 from scripnet.node.files.fetch.state import Fetched, Quote
 from scripnet.node.files.operations import Files
 from scripnet.node.files.progress import Progress
@@ -328,9 +328,16 @@ class Node:
         call_on(self._loop, lambda: self._files.unshare(expanded(folder)))
 
     @on_loop
-    async def search(self, query: str = "", *, limit: int = 100) -> list[SharedFile]:
-        """Others' files with every word of `query` in their path, or with that id. It is free."""
-        return await self._running_peer.across(lambda _: self._files.search(query, limit), None)
+    async def search(
+        self, query: str = "", *, limit: int = 100, peer: str | None = None
+    ) -> SearchResult:
+        """Others' files with every word of `query` in their path, or with that id. It is free.
+
+        With `peer`, an id or a name, only that member's. The result says whether it is complete.
+        """
+        return await self._running_peer.across(
+            lambda _: self._files.search(query, limit, peer), None
+        )
 
     @overload
     async def fetch(

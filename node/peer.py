@@ -11,6 +11,7 @@ from scripnet.node.client.offers import OfferSeeker
 from scripnet.node.client.payments import Payments
 from scripnet.node.client.providers import Providers
 from scripnet.node.client.tokens import TokenKeeper
+from scripnet.node.discovery.buckets import Buckets
 from scripnet.node.discovery.directory import Directory
 from scripnet.node.discovery.members import MemberLister
 from scripnet.node.discovery.presence import CharterResponder, PresenceAnnouncer
@@ -70,6 +71,8 @@ class Peer:
         link.subscribe(self._inbox)
         self.announcer = PresenceAnnouncer(self.post, services)
         self.directory = Directory(self.post, self.announcer, self.tasks)
+        self.buckets = Buckets(self.post, self.announcer, self.tasks)
+        link.make_room = self.buckets.make_room
         self.witness_monitor = WitnessMonitor(self.post, self.directory, wallet)
         self._topic_handlers[self.announcer.topic] = self.announcer.on_own_topic
         self.cheats = Cheats(self.post, wallet)
@@ -192,6 +195,8 @@ class Peer:
                 self.directory.on_presence(topic, payload)
             elif topic.startswith((self.post.topics.news, self.post.topics.answers)):
                 self.directory.on_answer(topic, payload)
+            elif topic.startswith(self.post.topics.buckets):
+                self.buckets.on_call(topic, payload)
             elif topic.startswith(self.post.topics.seeks):
                 self.announcer.on_seek(topic, payload)
             elif topic.startswith(self.post.topics.frauds):

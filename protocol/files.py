@@ -6,6 +6,8 @@ from scripnet.protocol.encoding import sha256, statement
 from scripnet.protocol.errors import Invalid
 
 SERVICE = "scripnet.files"
+# No service, but a mark beside that one in a presence: this sharer answers the calls for buckets.
+BUCKETS = "scripnet.buckets"
 PIECES = 65_536  # the most pieces in a file
 DESCRIBED = 2048  # the most piece digests in one `Described` answer
 QUERY = 1024  # the most characters in a search query or a listed name

@@ -347,3 +347,8 @@ class Presence(Signed, frozen=True):
     online: bool
     services: Annotated[tuple[Service, ...], msgspec.Meta(max_length=limits.SERVICES)]
     signature: Signature = b""
+
+    @property
+    def offered(self) -> tuple[str, ...]:
+        """The services without the mark that stands among them."""
+        return tuple(name for name in self.services if name != files.BUCKETS)

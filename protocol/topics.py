@@ -1,6 +1,7 @@
 """The names of a network's MQTT topics. Each level is hex or a fixed word, never a user's text."""
 
 from scripnet.protocol.encoding import sha256, statement
+from scripnet.protocol.errors import Invalid
 
 WIDTH = 32
 DEPTH = 2
@@ -14,6 +15,7 @@ class Topics:
         self.presences = self.root + "presence/"
         self.frauds = self.root + "fraud/"
         self.seeks = self.root + "seek/"
+        self.buckets = self.seeks + "files/"
         self.news = self.root + "news/"
         self.answers = self.root + "found/"
         self.succession = self.root + "succession"
@@ -27,6 +29,9 @@ class Topics:
 
     def inbox(self, member: bytes) -> str:
         return f"{self.root}inbox/{member.hex()}"
+
+    def bucket(self, bucket: str) -> str:
+        return self.buckets + bucket
 
     def found(self, address: bytes) -> str:
         return self.answers + address.hex()
@@ -75,6 +80,36 @@ class Subject:
         """
         levels = [*map(str, area), *"+" * (DEPTH - len(area))]
         return f"{self._root}news/{self._level}/{'/'.join(levels)}"
+
+
+# Topics for finding the sharers of a file without hearing from the others.
+#
+# A "bucket" is 16 bits of a hash, so that countless names share each and the broker can tell none.
+
+# Sharers that have buckets do not answer a call for all sharers if its address begins with this.
+EARLIER_ONLY = b"earlier!"
+
+
+def name_bucket(network: bytes, name: str) -> str:
+    """The bucket of one folded level of a path."""
+    return sha256(statement("bucket", network, name))[:2].hex()
+
+
+def id_bucket(network: bytes, content: bytes) -> str:
+    """Only an id's first four bytes count, so that a short id has the same bucket."""
+    return sha256(statement("bucket", network, content[:4]))[:2].hex()
+
+
+def read_bucket_call(payload: bytes) -> tuple[bytes, int]:
+    """The address for the answers, and the depth of the sample that is to give them."""
+    if len(payload) != 33:
+        raise Invalid("a call for a bucket is an address and one byte")
+    return payload[:32], payload[32]
+
+
+def is_sampled(address: bytes, member: bytes, depth: int) -> bool:
+    """Whether a member is among the one in 2^depth that a call is for."""
+    return not depth or not int.from_bytes(sha256(address + member)) >> (256 - depth)
 
 
 # Topics on which to ask for a message that the broker may not have retained.

@@ -31,6 +31,7 @@ from scripnet.cli.terminal import (
 )
 from scripnet.cli.text.results import say_discarded
 from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.names import first_few
 from scripnet.protocol.notation import parse_size
 
 if TYPE_CHECKING:
@@ -119,6 +120,9 @@ def search(
     ] = None,
     broker: Broker = None,
     limit: Annotated[int, typer.Option(metavar="N", help="The most files to list.")] = 100,
+    peer: Annotated[
+        str | None, typer.Option("--from", metavar="NAME", help="List only this member's files.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """List the files that other members share. It costs nothing."""
@@ -129,15 +133,32 @@ def search(
 
     def show(news: News) -> None:
         assert isinstance(news, jobs.FoundNews)
+        earlier = "this home's node is of an earlier release"
+        if peer is not None and not news.judged:
+            raise ScripnetError(
+                f"{earlier}, which ignores --from. Restart the command that runs it"
+            )
+        why = news.incomplete if news.judged else f"{earlier}, which asks at most 256 sharers"
         if json:
-            emit({"files": msgspec.to_builtins(news.files)})
-        elif not news.files:
-            say("No member online shares such a file.")
+            emit({"files": msgspec.to_builtins(news.files), "complete": not why, "incomplete": why})
+        elif news.files:
+            rows = [
+                (f.name, decimal(f.size), f.price, len(f.providers), f.id, first_few(f.sharers, 3))
+                for f in news.files
+            ]
+            table([("name", "size", "tokens", "providers", "id", "from"), *rows], indent="")
+        elif why:
+            say("No such file was found.")
         else:
-            rows = [(f.name, decimal(f.size), f.price, len(f.providers), f.id) for f in news.files]
-            table([("name", "size", "tokens", "providers", "id"), *rows], indent="")
+            say(
+                "No member online shares such a file."
+                if peer is None
+                else "It shares no such file."
+            )
+        if why:
+            note(f"The search is not complete: {why}.")
 
-    job = jobs.SearchJob(_text(" ".join(query or ())), limit)
+    job = jobs.SearchJob(_text(" ".join(query or ())), limit, peer and _text(peer))
     if not _perform(home, broker, job, show, "Searching"):
         raise KeyboardInterrupt
 

@@ -62,9 +62,7 @@ def show_spread(advice: SpreadAdvice, designed: bool) -> None:
     else:
         say(f"If each keeps its own best threshold{where}, all trade stops. Try fewer tokens.")
     if plan.free_service:
-        say(
-            f"Of all requests, {plan.free_service:.1%} are served for free in any case."
-        )
+        say(f"Of all requests, {plan.free_service:.1%} are served for free in any case.")
     if plan.margin:
         rows.append(("margin", f"{plan.margin * 100:.3g}%", "all ratios may be this much lower"))
     if plan.margin or plan.ranges:

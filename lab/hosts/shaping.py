@@ -80,7 +80,9 @@ class ShapedLink:
         """`broker_delay` is added to what arrives, for a broker that itself takes no time."""
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
         self.on_connect: Callable[[], None] = lambda: None
+        self.make_room: Callable[[], bool] = lambda: False
         self._link = link
+        link.make_room = lambda: self.make_room()
         delay = line.get("latency", 0.0) / 2
         self._up = _Direction(line.get("uplink", inf), delay, Context())
         self._down = _Direction(line.get("downlink", inf), delay + broker_delay, copy_context())

@@ -100,6 +100,7 @@ class MemoryLink:
         self.at_once = at_once
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
         self.on_connect: Callable[[], None] = lambda: None
+        self.make_room: Callable[[], bool] = lambda: False
         self.connected, self.retains = False, True
         self.will: tuple[str, bytes] | None = None
         self.context = copy_context()  # messages are delivered in the receiving node's context

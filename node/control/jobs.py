@@ -98,6 +98,7 @@ class ShareJob(_Tagged, frozen=True):
 class SearchJob(_Tagged, frozen=True):
     query: str
     limit: int
+    peer: str | None = None
 
 
 class FetchJob(_Tagged, frozen=True):
@@ -173,6 +174,9 @@ class EarnedNews(_Tagged, frozen=True):
 
 class FoundNews(_Tagged, frozen=True):
     files: list[SharedFile]
+    incomplete: str | None = None
+    # False from a node of an earlier release, which ignores `peer` and does not know the above.
+    judged: bool = False
 
 
 class SavedNews(_Tagged, frozen=True):
@@ -208,8 +212,9 @@ async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = F
     if isinstance(job, ShareJob | FetchJob) and job.report:
         node._running_peer.report()
     match job:
-        case SearchJob(query, limit):
-            tell(FoundNews(await node.search(query, limit=limit)))
+        case SearchJob(query, limit, peer):
+            found = await node.search(query, limit=limit, peer=peer)
+            tell(FoundNews(list(found), found.incomplete, judged=True))
         case FetchJob(wanted, into, timeout):
             got = await node._fetch(
                 wanted,

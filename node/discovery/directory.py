@@ -8,7 +8,13 @@ import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from scripnet.node.discovery.lookup import ONLINE, AnnouncedServices, Lookup, ReturnAddress
+from scripnet.node.discovery.lookup import (
+    ONLINE,
+    AnnouncedServices,
+    Lookup,
+    ReturnAddress,
+    SharedTopics,
+)
 from scripnet.node.discovery.presence import REPAIR_DELAY, PresenceAnnouncer
 from scripnet.node.messaging.calls import Post
 from scripnet.node.tasks import Tasks
@@ -45,7 +51,9 @@ class Directory:
         self._verified: Cache[bytes, Presence] = Cache(LISTED)
         self._names: Cache[str, bytes] = Cache(LISTED)
         self._services: Cache[str, None] = Cache(LISTED)  # all that were ever seen on offer
-        self._collected: dict[bytes, Presence] | None = None
+        self._topics = SharedTopics(post.link)
+        # For each call under way: how the topics of its answers begin, and who has answered.
+        self._collecting: dict[object, tuple[tuple[str, ...], dict[bytes, Presence]]] = {}
         self._lookups: dict[tuple[str, str], tuple[Lookup, asyncio.Task[None]]] = {}
         self._followed: dict[bytes, None] = {}
         self._everyone = post.topics.presences + "member/+"
@@ -66,6 +74,16 @@ class Directory:
         listed = (key for key, claims in self._listed.items() if claims.holds(service, now))
         return list(dict.fromkeys([*listed, *found]))
 
+    def knows_only_some(self, service: str) -> bool:
+        """Whether the providers are so many that the last lookup did not call them all."""
+        return self._lookup("service", service, refresh=False).only_some
+
+    def offers(self, member: bytes, service: str) -> bool:
+        """Whether a member offered a service when it was last heard of. This calls nobody."""
+        if claims := self._listed.get(member):
+            return claims.holds(service, self._loop.time())
+        return member in self._verified and service in self._verified[member].services
+
     def named(self, name: str) -> bytes | None:
         if name not in self._names:
             self._lookup("name", name)
@@ -80,21 +98,45 @@ class Directory:
         """The services that one member last offered, or all that were ever heard of."""
         if member is None:
             return set(self._services)
-        return set(presence.services) if (presence := self._verified.get(member)) else set()
+        return set(presence.offered) if (presence := self._verified.get(member)) else set()
 
     def presences(self) -> dict[bytes, Presence]:
         """The latest presence of each member that is listed."""
         return {key: claims.presence for key, claims in self._listed.items()}
 
     @contextmanager
-    def collecting_answers(self, subject: Subject) -> Iterator[dict[bytes, Presence]]:
-        """Start a sweep, and collect the presence of everyone who answers while the block runs."""
-        self._sweep_for(subject)
-        self._collected = {}
+    def collecting(self, *topics: str) -> Iterator[dict[bytes, Presence]]:
+        """Listen on these topics while the block runs, and collect the presences that come."""
+        beginnings = tuple(topic.partition("+")[0] for topic in topics)
+        _, heard = self._collecting[call := object()] = beginnings, dict[bytes, Presence]()
+        for topic in topics:
+            self._topics.add(topic)
         try:
-            yield self._collected
+            yield heard
         finally:
-            self._collected = None
+            del self._collecting[call]
+            for topic in topics:
+                self._topics.remove(topic)
+
+    def follow(self, member: bytes, displace: bool = True) -> None:
+        """Subscribe to a member's presence, so as to hear if it has left or when it does.
+
+        If too many are followed it takes the place of one that has left, or else, with `displace`,
+        of the one followed longest.
+        """
+        post, now = self._post, self._loop.time()
+        if member in post.network.witnesses or member in self._followed:
+            return
+        if len(self._followed) >= FOLLOWED:
+            known = ((each, self._listed.get(each)) for each in self._followed)
+            gone = next((each for each, it in known if it and not it.holds(ONLINE, now)), None)
+            if gone is None and not (displace and (gone := next(iter(self._followed), None))):
+                return
+            del self._followed[gone]
+            self._listed.pop(gone, None)
+            post.link.unsubscribe(post.topics.presence(gone, False))
+        self._followed[member] = None
+        post.link.subscribe(post.topics.presence(member, False))
 
     def is_online(self, witness: bytes) -> bool:
         """Whether a witness is online. Its presence decides, even if it answers no questions."""
@@ -130,14 +172,14 @@ class Directory:
 
         True if any turn up. A service is swept for at most once while a sweep lasts.
         """
-        known = set(self.providers(service))
-        if not self._sweep(self._lookup("service", service)):
+        known = set(self.providers(service, refresh=False))
+        if not self._sweep(self._lookup("service", service, refresh=False)):
             return False
         await self._post.link.subscribed()
         # Once our own presence comes back, the broker has sent all the retained ones.
         self._announcer.announce_soon()
         await self._announcer.announced()
-        return not known.issuperset(self.providers(service))
+        return not known.issuperset(self.providers(service, refresh=False))
 
     async def greet_witnesses(self, unretained: Callable[[], None]) -> None:
         """After connecting, renew the lookups and greet each witness whose presence did not come.
@@ -164,8 +206,9 @@ class Directory:
 
     def on_answer(self, topic: str, payload: bytes) -> None:
         presence = decode(payload, Presence)
-        if presence.online and self._collected is not None and len(self._collected) < LISTED:
-            self._collected[self._check(presence)] = presence
+        for beginnings, heard in self._collecting.values():
+            if presence.online and topic.startswith(beginnings) and len(heard) < LISTED:
+                heard[self._check(presence)] = presence
         if presence.online and (lookups := self._seeking(presence)):
             key = self._check(presence)
             if any([lookup.add(key) for lookup in lookups]):  # noqa: C419
@@ -181,9 +224,8 @@ class Directory:
             raise Invalid("a presence is not on its member's topic")
         claims, lookups = self._listed.get(key), self._seeking(presence)
         if claims is None or claims.presence != presence:
-            if not (
-                claims or lookups or key in post.network.witnesses or len(self._listed) < SWEPT
-            ):
+            followed = key in self._followed or key in post.network.witnesses
+            if not (claims or lookups or followed or len(self._listed) < SWEPT):
                 return
             self._check(presence)
             if claims:
@@ -209,7 +251,9 @@ class Directory:
             if len(self._lookups) >= LOOKUPS:
                 self._lookups.pop(next(iter(self._lookups)))[1].cancel()
             subject = Subject(self._post.network.id, kind, text)
-            lookup = Lookup(self._post, subject, self.address, lambda: self._announcer.round_trip)
+            lookup = Lookup(
+                self._post, subject, self.address, self._topics, lambda: self._announcer.round_trip
+            )
             running = lookup, self._tasks.spawn(lookup.run(self._sweep))
         self._lookups[kind, text] = running
         if refresh or not running[0].found:
@@ -227,7 +271,7 @@ class Directory:
             self._post.keyring.admit(presence.member)
             check_signed(self._post.network.id, presence, card.key)
             self._verified[card.key], self._names[card.name] = presence, card.key
-            for service in presence.services:
+            for service in presence.offered:
                 self._services[service] = None
         # A name never changes hands, so its lookup is done.
         if named := self._lookups.pop(("name", card.name), None):
@@ -235,28 +279,17 @@ class Directory:
         return card.key
 
     def _follow(self, key: bytes, lookups: list[Lookup]) -> None:
-        """Subscribe to the presence of a provider that we seek, so as to hear when it leaves."""
-        post, now = self._post, self._loop.time()
-        if key in post.network.witnesses or all(each.subject.kind == "name" for each in lookups):
-            return
-        if key not in self._followed and len(self._followed) >= FOLLOWED:
-            known = ((each, self._listed.get(each)) for each in self._followed)
-            gone = next((each for each, it in known if it and not it.holds(ONLINE, now)), None)
-            if gone is None:
-                return
-            del self._followed[gone], self._listed[gone]
-            post.link.unsubscribe(post.topics.presence(gone, False))
-        self._followed[key] = None
-        post.link.subscribe(post.topics.presence(key, False))
+        if any(each.subject.kind != "name" for each in lookups):
+            self.follow(key, displace=False)
 
     def _sweep(self, lookup: Lookup) -> bool:
         """Start a sweep for a lookup's subject. False if the current sweep already covers it.
 
         Members that run release 1 answer no lookup: only their retained presences show them.
         """
-        return self._sweep_for(lookup.subject)
+        return self.sweep_for(lookup.subject)
 
-    def _sweep_for(self, subject: Subject) -> bool:
+    def sweep_for(self, subject: Subject) -> bool:
         if subject in self._swept:
             return False
         self._swept.add(subject)

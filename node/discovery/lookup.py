@@ -5,6 +5,7 @@ and then wider ones until enough members have answered.
 """
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
@@ -13,10 +14,11 @@ from math import inf
 from scripnet.node.discovery import presence as announcing
 from scripnet.node.discovery.presence import REPAIR_DELAY
 from scripnet.node.messaging.calls import Post
+from scripnet.node.transport.link import Link
 from scripnet.protocol.files import SERVICE
 from scripnet.protocol.limits import SERVICES
 from scripnet.protocol.messages import Presence
-from scripnet.protocol.topics import Area, Subject, cell_of
+from scripnet.protocol.topics import WIDTH, Area, Subject, cell_of
 
 LINGER = 3 * REPAIR_DELAY  # seconds for which a disputed member's claim outlasts its withdrawal
 DISPUTE = 60.0  # seconds for which a member stays in dispute
@@ -25,7 +27,7 @@ ONLINE = ""  # the claim to be running; the other claims are services, whose nam
 LATE = 5.0  # seconds after the last call for which answers are still heard
 
 ENOUGH = 8  # with fewer answers than this, a wider area is called
-ENOUGH_SHARERS = 256  # sharers each have different files, so a few of them will not do
+BURST = 256  # answers that are called for at once, since a broker drops what a line cannot take
 KEPT = 10_000
 AGAIN = (1.0, 8.0)  # the first and the longest wait between calls that nobody answers
 FRESH = 60.0  # seconds for which answers are used without calling again
@@ -107,24 +109,49 @@ class ReturnAddress:
             self._address = b""
 
 
+class SharedTopics:
+    """Subscriptions that several calls may need at once. Each lasts until the last is done."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._users: Counter[str] = Counter()
+
+    def add(self, topic: str) -> None:
+        self._users[topic] += 1
+        self._link.subscribe(topic)
+
+    def remove(self, topic: str) -> None:
+        self._users[topic] -= 1
+        if not self._users[topic]:
+            del self._users[topic]
+            self._link.unsubscribe(topic)
+
+
 class Lookup:
     def __init__(
-        self, post: Post, subject: Subject, address: ReturnAddress, round_trip: Callable[[], float]
+        self,
+        post: Post,
+        subject: Subject,
+        address: ReturnAddress,
+        topics: SharedTopics,
+        round_trip: Callable[[], float],
     ) -> None:
         self.subject = subject
         self.found: dict[bytes, int] = {}  # member: the round in which it was last heard
         self.rounds = 0  # how many rounds have ended
         self._post = post
-        self._address = address
+        self._address, self._topics = address, topics
         self._round_trip = round_trip
         self._loop = asyncio.get_running_loop()
         sharers = (subject.kind, subject.text) == ("service", SERVICE)
-        self._enough = ENOUGH_SHARERS if sharers else ENOUGH
         self._fresh = FRESH_SHARERS if sharers else FRESH
         self._news = ""
         self._called = -inf
         self._wanted = asyncio.Event()
         self._area: Area = ()  # the widest area that the last round called
+        self.only_some = False  # whether that round ended without calling everyone
+        self._answers = 0  # in all rounds, but only a member's first in each
+        self._crowd = 0  # how many answered in the last district that was called
         self._wider = False  # whether the next round goes on outwards from that area
         self._calling = False
         self._answered_by = -inf  # when even the delayed answers to the last call will have come
@@ -139,6 +166,7 @@ class Lookup:
         """Note that a member has answered. True if it was not known before."""
         new = member not in self.found
         if not new or len(self.found) < KEPT:
+            self._answers += self.found.get(member) != self.rounds
             self.found[member] = self.rounds
         return new
 
@@ -214,20 +242,41 @@ class Lookup:
             with suppress(TimeoutError):
                 async with asyncio.timeout(AGAIN[1]):
                     await self._post.link.subscribed()
-            self._post.link.publish(self.subject.seek(area), address)
-            await asyncio.sleep(0.03 + 1.5 * self._round_trip())
+            await self._call_area(area, address)
             self._answered_by = self._loop.time() + announcing.SHARED
-            # An answer from outside the area was not called for, so it may well be a replay.
-            heard = (key for key, last in self.found.items() if last == self.rounds)
-            if sum(cell_of(key)[:depth] == area for key in heard) >= self._enough:
+            heard = self._heard(area)
+            self._crowd = heard if depth == 1 else self._crowd
+            if heard >= ENOUGH:
                 break
+        self.only_some = bool(self._area)
         # Answers may be late or lost, so a member is forgotten only when it has missed two calls.
-        self.found = {key: heard for key, heard in self.found.items() if heard >= self.rounds - 1}
+        self.found = {key: last for key, last in self.found.items() if last >= self.rounds - 1}
         self.rounds += 1
 
+    async def _call_area(self, area: Area, address: bytes) -> None:
+        """Everyone is called a few districts at a time, if the answers would be too many."""
+        pause = 0.03 + 1.5 * self._round_trip()
+        if area or self._crowd * WIDTH <= BURST:
+            self._post.link.publish(self.subject.seek(area), address)
+            await asyncio.sleep(pause)
+            return
+        step = max(1, BURST // self._crowd)
+        for first in range(0, WIDTH, step):
+            for district in range(WIDTH)[first : first + step]:
+                self._post.link.publish(self.subject.seek((district,)), address)
+            count = self._answers
+            await asyncio.sleep(pause)
+            while count != (count := self._answers):
+                await asyncio.sleep(pause)
+
+    def _heard(self, area: Area) -> int:
+        # An answer from outside the area was not called for, so it may well be a replay.
+        heard = (key for key, last in self.found.items() if last == self.rounds)
+        return sum(cell_of(key)[: len(area)] == area for key in heard)
+
     def _hear_news(self, topic: str) -> None:
-        if self._news not in ("", topic):
-            self._post.link.unsubscribe(self._news)
         if topic:
-            self._post.link.subscribe(topic)
+            self._topics.add(topic)
+        if self._news:
+            self._topics.remove(self._news)
         self._news = topic

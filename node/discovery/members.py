@@ -115,29 +115,24 @@ class MemberLister:
         return find() or await first_of(arrival(), misspelt(known))
 
     async def _ask_everyone(self) -> list[Member]:
-        post, news = self._post, self._subject.news(())
-        directory = self._directory
+        post, directory = self._post, self._directory
+        directory.sweep_for(self._subject)
+        address = post.random.randbytes(32)
         with (
-            directory.collecting_answers(self._subject) as heard,
-            directory.address.listening() as address,
+            directory.collecting(post.topics.found(address), self._subject.news(())) as heard,
+            suppress(TimeoutError),
         ):
-            post.link.subscribe(news)
-            try:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(LONGEST):
-                        await post.link.subscribed()
-                        post.link.publish(self._subject.seek(), address)
-                        # Once our own presence comes back, the broker has sent all the retained
-                        # ones.
-                        self._announcer.announce_soon()
-                        await self._announcer.announced()
-                        count = -1
-                        while count < (count := len(heard)):
-                            await asyncio.sleep(QUIET + 2 * self._announcer.round_trip)
-            finally:
-                post.link.unsubscribe(news)
+            async with asyncio.timeout(LONGEST):
+                await post.link.subscribed()
+                post.link.publish(self._subject.seek(), address)
+                # Once our own presence comes back, the broker has sent all the retained ones.
+                self._announcer.announce_soon()
+                await self._announcer.announced()
+                count = -1
+                while count < (count := len(heard)):
+                    await asyncio.sleep(QUIET + 2 * self._announcer.round_trip)
         members = [
-            Member(key.hex(), presence.member.card.name, tuple(sorted(presence.services)))
+            Member(key.hex(), presence.member.card.name, tuple(sorted(presence.offered)))
             for key, presence in (heard | self._directory.presences()).items()
             if presence.online and key != post.me
         ]

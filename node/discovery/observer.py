@@ -110,7 +110,7 @@ class PresenceObserver:
             self._forgotten = True
 
     def _add(self, topic: str, presence: Presence) -> None:
-        card, services = presence.member.card, presence.services
+        card, services = presence.member.card, presence.offered
         witness = card.key in self._network.witnesses
         if topic == self._answers:
             # An answer may be a replay, which its member cannot see and so cannot correct. So it

@@ -14,11 +14,13 @@ from random import Random
 from scripnet.node.messaging.calls import Post
 from scripnet.node.tasks import log
 from scripnet.node.transport.link import Link
+from scripnet.protocol import files
 from scripnet.protocol.charter import Network
 from scripnet.protocol.encoding import encode, sha256
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.limits import SERVICES
 from scripnet.protocol.messages import Body, Here, Letter, Presence
-from scripnet.protocol.topics import Calls, Subject, Topics, cell_of
+from scripnet.protocol.topics import EARLIER_ONLY, Calls, Subject, Topics, cell_of
 
 REPAIR_DELAY = 1.0
 UNSEEN_DELAY = 10.0
@@ -91,14 +93,20 @@ class PresenceAnnouncer:
             self._post.changed.fire()
 
     def on_seek(self, topic: str, seeker: bytes) -> None:
-        """Answer a call for members.
+        if len(seeker) != 32:
+            raise Invalid("a call for members is not a key")
+        if subject := self._subjects.get(topic):
+            for_others = subject.text == files.SERVICE and seeker.startswith(EARLIER_ONLY)
+            if not (for_others and files.BUCKETS in self._claims()):
+                self.answer(seeker, subject)
+
+    def answer(self, seeker: bytes, subject: Subject) -> None:
+        """Send this member's presence to a seeker's address.
 
         Calls are not signed, so anyone can use up the allowance of direct answers. A call beyond
         that allowance is therefore never refused: its answer is only delayed and shared.
         """
-        if len(seeker) != 32:
-            raise Invalid("a call for members is not a key")
-        if topic not in self._subjects or not self._announced:
+        if not self._announced:
             return
         if (now := self._loop.time()) >= self._until:
             self._answered, self._until = Counter(), now + 1
@@ -108,7 +116,7 @@ class PresenceAnnouncer:
                 self._answered[seeker] += 1
                 self._post.link.publish(answer, self._announced)
                 return
-            answer = self._subjects[topic].news(self._cell)
+            answer = subject.news(self._cell)
         if answer not in self._owed:
             self._owed[answer] = self._loop.call_later(SHARED, self._tell, answer)
 
@@ -133,8 +141,13 @@ class PresenceAnnouncer:
 
     def _signed(self, online: bool) -> bytes:
         keyring = self._post.keyring
-        presence = Presence(keyring.own, online, tuple(self._services) if online else ())
+        presence = Presence(keyring.own, online, self._claims() if online else ())
         return encode(keyring.identity.sign(keyring.network.id, presence))
+
+    def _claims(self) -> tuple[str, ...]:
+        """A sharer that has no room left for the mark passes for one of an earlier release."""
+        marked = files.SERVICE in self._services and len(self._services) < SERVICES
+        return (*self._services, files.BUCKETS) if marked else tuple(self._services)
 
     def _cancel_timers(self) -> None:
         for timer in filter(None, (self._due, self._repair, *self._owed.values())):

@@ -8,7 +8,7 @@ from typing import TypeVar
 from scripnet.node.errors import Unreachable
 from scripnet.node.files.fetch import target
 from scripnet.node.files.fetch.fetcher import Fetcher
-from scripnet.node.files.fetch.search import Searcher, SharedFile
+from scripnet.node.files.fetch.search import Searcher, SearchResult, SharedFile
 from scripnet.node.files.fetch.state import Fetched, Quote
 from scripnet.node.files.progress import FetchTotals, Progress
 from scripnet.node.files.share.scan import Exclusions
@@ -80,8 +80,8 @@ class Files:
         for path, terms in self.shared.items():
             self._tasks.spawn(again(path, *terms))
 
-    async def search(self, query: str, limit: int) -> list[SharedFile]:
-        searching = self._searcher.search(query, limit)
+    async def search(self, query: str, limit: int, peer: str | None = None) -> SearchResult:
+        searching = self._searcher.search(query, limit, peer)
         return await self._within(None, searching, lambda: "the search was over")
 
     async def fetch(

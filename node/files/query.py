@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from scripnet.protocol.messages import Listing
 from scripnet.protocol.names import folded
+from scripnet.protocol.topics import id_bucket, name_bucket
 
 WORDS = 16
 
@@ -42,6 +43,14 @@ class Query:
         with suppress(ValueError):
             if len(spelled := bytes.fromhex(self.text)) == 32:
                 self.id = spelled
+
+    def buckets(self, network: bytes) -> list[str]:
+        """The buckets of the files that have this id or this very name."""
+        if self.id:
+            return [id_bucket(network, self.id)]
+        named = name_bucket(network, self.text.rpartition("/")[2])
+        short = [id_bucket(network, bytes.fromhex(self.prefix[:8]))] if self.prefix else []
+        return [named, *short]
 
     def matches(self, listing: Listing) -> bool:
         name = folded(listing.name)

@@ -46,6 +46,7 @@ class MqttLink:
     def __init__(self, broker: Urls = None, folder: Path = Path()) -> None:
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
         self.on_connect: Callable[[], None] = lambda: None
+        self.make_room: Callable[[], bool] = lambda: False
         self.connected = False
         self.retains = True
         self.broker: Broker | None = None  # the one last connected to
@@ -53,7 +54,7 @@ class MqttLink:
         self._denials: dict[Broker, tuple[str, float]] = {}
         # Not the member's id: two connections with one client id evict each other for ever.
         self._client_id = "scripnet" + secrets.token_hex(7)
-        self._subscriptions = Subscriptions()
+        self._subscriptions = Subscriptions(lambda: self.make_room())
         self._echo = Echo(self._subscriptions)
         self._sizes = PacketLimit(self._subscriptions.behind)
         self._connection: Connection | None = None
@@ -284,6 +285,8 @@ def _unusable(failures: dict[Broker, aiomqtt.MqttError]) -> BrokerError:
 class Link(Protocol):
     on_message: Callable[[str, bytes], None]
     on_connect: Callable[[], None]
+    # Called when the broker may have had too many subscriptions. True if some were given up.
+    make_room: Callable[[], bool]
     connected: bool
     retains: bool  # False once the broker is known to refuse retained messages
 

@@ -12,7 +12,9 @@ FILTERS = 8  # in one packet: AWS IoT takes no more
 
 
 class Subscriptions:
-    def __init__(self) -> None:
+    def __init__(self, make_room: Callable[[], bool] = lambda: False) -> None:
+        self._make_room = make_room
+        self._cramped = 0  # the last SUBSCRIBE that was sent before room was made
         self._topics: dict[str, None] = {}
         # Changes not yet sent: true to subscribe to the topic, false to unsubscribe.
         self._changes: dict[str, bool] = {}
@@ -48,6 +50,8 @@ class Subscriptions:
 
     def stop(self) -> None:
         self._wire = None
+        if self._open:  # some brokers hang up on a client that has too many subscriptions
+            self._make_room()
         self._open.clear()
         self._changed.fire()
 
@@ -86,7 +90,12 @@ class Subscriptions:
     def _on_answer(self, number: int, topics: list[str], codes: list[Any]) -> None:
         answers = zip(topics, codes, strict=False)
         refused = [t for t, code in answers if code not in (0, 1, 2) and t not in self._forbidden]
-        if self._refused is not None:
+        if refused and self._make_room():
+            self._cramped = self._asked
+        if number <= self._cramped:
+            for topic in filter(self._topics.__contains__, refused):
+                self._change(topic, True)
+        elif self._refused is not None:
             self._refused += refused
         elif refused:
             # These topics were refused after the connection had started, so the node has been

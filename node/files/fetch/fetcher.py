@@ -11,7 +11,6 @@ import shutil
 import threading
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -21,6 +20,7 @@ from scripnet.node.files.disk import open_to_overwrite
 from scripnet.node.files.fetch import folders, target, unfinished
 from scripnet.node.files.fetch.download import PARALLEL, Download
 from scripnet.node.files.fetch.folders import FolderEntry
+from scripnet.node.files.fetch.names import look_up
 from scripnet.node.files.fetch.pieces import LocalPieces
 from scripnet.node.files.fetch.search import Manifest, Searcher, SharedFile
 from scripnet.node.files.fetch.state import (
@@ -35,16 +35,11 @@ from scripnet.node.files.fetch.state import (
 )
 from scripnet.node.files.fetch.target import TargetNames
 from scripnet.node.files.progress import FetchTotals, Progress
-from scripnet.node.files.query import Query
 from scripnet.node.peer import Peer
 from scripnet.node.requests import Hold, RequestGroup
 from scripnet.node.tasks import all_of, beside, end, in_thread
 from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput, ScripnetError
-
-# Seconds for sharers to reconnect after the broker was down. Until then, a name that nobody shares
-# is looked up again.
-RETURN = 15.0
 
 _WHOLE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # no later file would fare better
 
@@ -53,59 +48,6 @@ TOGETHER = 64 << 20  # the most bytes in those files; a larger file fills the li
 # The most pieces that are counted as open requests. Beyond that, a file counts as one request until
 # its download starts, because a sharer may lie about sizes.
 MOST_OPEN = 250_000
-
-
-async def look_up(
-    peer: Peer, searcher: Searcher, wanted: str | SharedFile, fetch: FetchState, renewed: bool
-) -> list[FolderEntry]:
-    """Look a name up, and try again if it fails while the broker is down or just after.
-
-    The same goes just after a renewal, which the sharers may follow later than we do.
-    """
-    clock = asyncio.get_running_loop().time
-    until = clock() + RETURN if renewed else None
-    while True:
-        try:
-            return await _look_widely(searcher, wanted, fetch)
-        except (NotFound, Unreachable):
-            if not peer.link.connected:
-                await fetch.retries.connected()
-                until = clock() + RETURN
-            elif until is None or clock() > until:
-                raise
-        await asyncio.sleep(1)
-
-
-async def _look_widely(
-    searcher: Searcher, wanted: str | SharedFile, fetch: FetchState
-) -> list[FolderEntry]:
-    try:
-        return await _look_once(searcher, wanted, fetch.contents, fetch.tally)
-    except NotFound:
-        if not await searcher.look_further():
-            raise
-    return await _look_once(searcher, wanted, fetch.contents, fetch.tally)
-
-
-async def _look_once(
-    searcher: Searcher, wanted: str | SharedFile, contents: dict[str, Content], tally: FetchTotals
-) -> list[FolderEntry]:
-    if isinstance(wanted, SharedFile):
-        listed, widely = [wanted], False
-    elif wanted.endswith("/"):
-        return await folders.resolve(searcher, wanted, tally.waiting)
-    else:
-        listed = await searcher.resolve(wanted, tally.waiting)
-        # Others may have it under other names, and can each send a piece.
-        widely = listed[0].price > 1 and not Query(wanted).id
-    file = replace(listed[0], providers=tuple(who for it in listed for who in it.providers))
-    located = await searcher.locate(file, tally.waiting, widely)
-    if isinstance(wanted, SharedFile):
-        require_price(wanted, located[0])
-    file = replace(file, size=located[0].size, price=len(located[0].pieces))
-    content = contents.setdefault(file.id, Content(file))
-    content.file, content.located = file, located
-    return [FolderEntry(file)]
 
 
 class NotSaved(ScripnetError):

@@ -1,4 +1,4 @@
-"""Finds the files that a folder's name stands for, by asking every sharer."""
+"""Finds the files that a folder's name stands for."""
 
 import asyncio
 import sys
@@ -10,6 +10,7 @@ from scripnet.node.tasks import all_of, end
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.messages import Body, Browse, Contents, Listing, Matches, Search
 from scripnet.protocol.names import folded
+from scripnet.protocol.topics import name_bucket
 
 MOST = 100_000  # the most files in one folder
 NAMES = 64 << 20  # bytes of memory for the names that one sharer lists
@@ -49,15 +50,18 @@ class _ListedFolder:
         return any(self.files[path][0].id == other.files[path][0].id for path in both)
 
 
-async def resolve(searcher: Searcher, wanted: str, waiting: Waiting) -> list[FolderEntry]:
+async def resolve(
+    searcher: Searcher, wanted: str, waiting: Waiting, patient: bool
+) -> list[FolderEntry]:
     """The files of `Album/`, at any depth of a share, or of `/Album/`, at the top of one."""
     if not (name := checked(wanted).strip("/")):
         raise BadInput("give the folder's name before the slash, as in Album/")
-    providers = await searcher.providers()
+    bucket = name_bucket(searcher.network, folded(name).rpartition("/")[2])
+    providers = await searcher.sharers.holding([bucket], patient)
     answers = await all_of((_list(searcher, key, name, waiting) for key in providers), 256)
     found: list[_ListedFolder] = []
     for provider, rows in zip(providers, answers, strict=True):
-        if rows is None and searcher.is_sharing(provider):
+        if rows is None and searcher.sharers.is_sharing(provider):
             raise Unreachable(
                 f"{searcher.name(provider)} did not list all its files in {quoted(wanted)}, "
                 "and they may differ; try again"
@@ -94,7 +98,7 @@ def _merge(searcher: Searcher, wanted: str, found: list[_ListedFolder]) -> list[
     top = found[0].path.rpartition("/")[2]
     for folder in found:
         for path, (listing, time) in folder.files.items():
-            file = searcher.offered(listing, [folder.provider.hex()])
+            file = searcher.offered(listing, [folder.provider])
             first = entries.get(path) or FolderEntry(
                 file, (top, *filter(None, path.split("/")[:-1]))
             )
@@ -103,10 +107,13 @@ def _merge(searcher: Searcher, wanted: str, found: list[_ListedFolder]) -> list[
                     f"different files are called {quoted(path)} in {quoted(wanted)}; give more of "
                     "the path, or the files' ids:" + _choices(searcher, found)
                 )
-            providers = tuple(dict.fromkeys(first.file.providers + file.providers))
+            known = (*map(bytes.fromhex, first.file.providers), folder.provider)
+            file = searcher.offered(listing, dict.fromkeys(known))
             time = time if first.modified is None else first.modified
             entries[path] = FolderEntry(
-                replace(first.file, providers=providers), first.levels, time
+                replace(first.file, providers=file.providers, sharers=file.sharers),
+                first.levels,
+                time,
             )
     return [entries[path] for path in sorted(entries)]
 

@@ -15,6 +15,7 @@ from scripnet.node.errors import ServiceFailed, UnknownService, Unreachable
 from scripnet.node.files.fetch.search import Searcher
 from scripnet.node.peer import Peer
 from scripnet.node.requests import outcome_of
+from scripnet.node.tasks import Signal
 
 FIRST_WAIT = 3.0  # seconds that any provider gets for a piece
 SLOWER = 3  # a provider that takes this many times as long as another is passed over
@@ -98,6 +99,8 @@ class FileProviders:
         self.decliners: dict[bytes, float] = {}
         self._resting: dict[bytes, float] = {}  # until when
         self._peer, self._searcher, self._content = peer, searcher, content
+        # Among many sharers only a sample is known at first. This fires once all those fail.
+        self._used_up, self._asked_all = Signal(), False
         self._now = asyncio.get_running_loop().time
 
     def trusted(self) -> list[bytes]:
@@ -125,19 +128,23 @@ class FileProviders:
         if isinstance(error, ServiceFailed | UnknownService):
             self.unable.add(provider)
         self._resting[provider] = self._now() + REST
+        if self._searcher.sharers.many and not self._asked_all and self._none_is_left():
+            self._used_up.fire()
+
+    def _none_is_left(self) -> bool:
+        return self.last_errors.keys() >= set(self.trusted())
 
     async def keep_searching(
         self, all_is_arriving: Callable[[], bool], is_buying: Callable[[], bool]
     ) -> None:
         """Search now and then, and sooner when a provider fails or first declines.
 
-        A search asks every sharer, so it is not repeated for a provider that only goes on
-        declining.
+        A search may ask many, so it is not repeated for a provider that only goes on declining.
         """
         searched = last_seen = self._now()
         declined: set[bytes] = set()  # those that had declined before the last search
         while True:
-            await asyncio.sleep(REST)
+            await self._used_up.wait_for(REST)
             needless = all_is_arriving() or self._now() < searched + REFRESH
             failing = self._resting.keys() - declined.intersection(self.decliners)
             if self.known and not failing and needless:
@@ -147,7 +154,9 @@ class FileProviders:
             searched, declined = self._now(), set(self.decliners)
             self._resting = {key: until for key, until in self._resting.items() if until > searched}
             with suppress(Unreachable):
-                self.known = await self._searcher.holders(self._content, self.known, refresh)
+                every = self._none_is_left()
+                self._asked_all |= every
+                self.known = await self._searcher.holders(self._content, self.known, refresh, every)
             if self.trusted() or is_buying() or not self._peer.link.connected:
                 last_seen = self._now()
             elif self._now() > last_seen + GIVE_UP:

@@ -1,20 +1,26 @@
 """Finding files, and learning a file's pieces. Both are free, and neither answer is trusted."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator
+import math
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import zip_longest
 from typing import TypeVar
 
+from scripnet.node.discovery.members import hint
 from scripnet.node.errors import NotFound, Unreachable
+from scripnet.node.files.fetch.sharers import Sharers
 from scripnet.node.files.query import Query
 from scripnet.node.peer import Peer
-from scripnet.node.tasks import beside, end
+from scripnet.node.tasks import beside, end, log
 from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.messages import Body, Describe, Described, Listing, Matches, Search
-from scripnet.protocol.names import is_harmful
+from scripnet.protocol.names import first_few, is_harmful
+from scripnet.protocol.topics import id_bucket
 
 A = TypeVar("A")
 # A callback that is told whom a fetch is waiting for, and "" when the wait is over.
@@ -27,8 +33,7 @@ WAIT = 5.0  # seconds to wait for a provider's answer, once no other answers are
 # A fetch that needs an answer waits this many times `WAIT`. If the sharer has died, the broker
 # announces that sooner.
 PATIENCE = 9
-FIRST_WAIT = 2.0  # seconds that a node's first search waits to hear of any sharer
-SETTLE = 0.3  # seconds that it then waits for each further sharer
+NAMING = 5.0  # seconds to wait for the member with a name to show itself
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,20 @@ class SharedFile:
     size: int
     price: int  # in tokens
     providers: tuple[str, ...]
+    """The ids of the members that listed it."""
+    sharers: tuple[str, ...] = field(default=(), compare=False)
+    """Their names, in the same order."""
+
+
+class SearchResult(list[SharedFile]):
+    """The files that a search found, as a list."""
+
+    incomplete: str | None = None
+    """Why there may be more, or None if every sharer that is online has listed all its matches."""
+
+    @property
+    def complete(self) -> bool:
+        return self.incomplete is None
 
 
 @dataclass(frozen=True)
@@ -62,7 +81,8 @@ class Searcher:
     def __init__(self, peer: Peer) -> None:
         self._peer = peer
         self._piece_size = peer.post.network.charter.bytes_per_token
-        self._settled = False
+        self.network = peer.post.network.id
+        self.sharers = Sharers(peer)
         self._awaited: dict[Waiting, list[bytes]] = {}
 
     @property
@@ -72,42 +92,72 @@ class Searcher:
     def name(self, provider: bytes) -> str:
         return self._peer.post.keyring.name(provider)
 
-    def is_sharing(self, member: bytes) -> bool:
-        return member in self._peer.directory.providers(files.SERVICE)
+    def offered(self, it: Listing, providers: Collection[bytes]) -> SharedFile:
+        ids, names = tuple(key.hex() for key in providers), tuple(map(self.name, providers))
+        return SharedFile(it.id.hex(), it.name, it.size, self._price(it.size), ids, names)
 
-    def offered(self, it: Listing, providers: Iterable[str]) -> SharedFile:
-        return SharedFile(it.id.hex(), it.name, it.size, self._price(it.size), tuple(providers))
+    async def search(self, text: str, limit: int, peer: str | None = None) -> SearchResult:
+        """Each sharer gets an equal part of `limit`, so no more than that many are needed."""
+        query, sharers = Query(text := checked(text, limit)), self.sharers
+        # One more than is shown is asked for, to learn whether there are more.
+        ask = partial(self._survey, text=text, limit=limit + 1)
+        asked = [await self._member(peer)] if peer is not None else None
+        first = asked or await sharers.holding(query.buckets(self.network) if text else [])
+        answers, too_many = await ask(first, most=limit + 1), False
+        if not asked and (most := limit + 1 - sum(bool(a.listings) for a in answers)) > 0:
+            everyone, too_many = await sharers.everyone()
+            done = set(first)
+            answers += await ask([key for key in everyone if key not in done], most=most)
+        found = SearchResult(self._merge(query, answers, limit))
+        unfinished = (a for a in answers if not a.whole and len(a.listings) <= limit)
+        silent = sorted(self.name(a.provider) for a in unfinished if sharers.is_sharing(a.provider))
+        if asked and not (silent or answers[0].whole or answers[0].listings):
+            raise Unreachable(f"{self.name(asked[0])} is not online")
+        gaps = [f"{first_few(silent, 5)} did not answer in full"] if silent else []
+        if too_many:
+            gaps.append("there are more sharers than one search asks")
+        if gaps:
+            log.warning("a search is not complete: %s", "; ".join(gaps))
+        listed = {it for answer in answers for it in answer.listings}
+        if len(listed) > limit:
+            gaps.append(f"more files match than the limit of {limit:,}")
+        elif sum(bool(a.listings) for a in answers) > limit and sharers.many:
+            gaps.append(f"more sharers have a match than the limit of {limit:,}")
+        found.incomplete = "; ".join(gaps) or None
+        return found
 
-    async def search(self, query: str, limit: int) -> list[SharedFile]:
-        query = checked(query, limit)
-        answers = await self._survey((await self.providers())[:ASKED], query, limit)
-        if not any(answer.listings for answer in answers) and await self.look_further():
-            return await self.search(query, limit)
-        return self._merge(Query(query), answers, limit)
-
-    async def resolve(self, wanted: str, waiting: Waiting) -> list[SharedFile]:
+    async def resolve(self, wanted: str, waiting: Waiting, patient: bool) -> list[SharedFile]:
         """The listings of the one content that a name or an id stands for."""
-        wanted = checked(wanted)
-        query, providers = Query(wanted), await self.providers()
+        query, sharers = Query(wanted := checked(wanted)), self.sharers
+        buckets = query.buckets(self.network)
         if not query.id:
-            return await self._resolve_name(wanted, providers, waiting)
+            holders = await sharers.holding(buckets, patient)
+            return await self._resolve_name(wanted, holders, waiting)
         # Any holder will do, so slow providers are waited for only if nobody else has the file.
-        answers = await self._holding(query.id, providers)
-        answers = answers or await self._holding(query.id, providers, waiting)
+        answers = [] if patient else await self._holding(query.id, await sharers.sample(buckets[0]))
+        if not answers:
+            answers = await self._holding(
+                query.id, await sharers.holding(buckets, patient), waiting
+            )
         if not (found := self._merge(query, answers, len(answers))):
             raise NotFound(f"no member online shares a file with the id {quoted(wanted)}")
         return sorted(found, key=lambda file: -len(file.providers))
 
     async def holders(
-        self, content: bytes, known: Iterable[bytes] = (), refresh: bool = True
+        self, content: bytes, known: Iterable[bytes], refresh: bool = True, every: bool = False
     ) -> list[bytes]:
-        """The providers that have a file. With `refresh`, all sharers are called anew if need be.
+        """The providers that have a file: those `known` that still do, and some or `every` other.
 
-        At most `ASKED` sharers are asked, so those `known` to have had the file go first.
+        With `refresh`, all sharers are called anew if they are few, and if need be.
         """
-        first = set(known)
-        providers = sorted(await self.providers(refresh), key=lambda key: key not in first)
-        return [answer.provider for answer in await self._holding(content, providers[:ASKED])]
+        sharers, bucket = self.sharers, id_bucket(self.network, content)
+        wide = every and sharers.many
+        others = await (
+            sharers.holding([bucket], True) if wide else sharers.sample(bucket, refresh)
+        )
+        first = dict.fromkeys(known)
+        asked = [*first, *others] if sharers.many else sorted(others, key=lambda k: k not in first)
+        return [answer.provider for answer in await self._holding(content, [*dict.fromkeys(asked)])]
 
     async def locate(
         self, file: SharedFile, waiting: Waiting, widely: bool = False
@@ -117,20 +167,36 @@ class Searcher:
         Sharers that `file` does not list are asked only with `widely`, or if those listed fail.
         """
         content = bytes.fromhex(file.id)
-        # Calling all the sharers again would cost more than a small file does.
-        sharers = await self.providers(refresh=widely)
-        if not any(key.hex() in file.providers for key in sharers):
-            sharers = await self.providers()
-        known = [key for key in sharers if key.hex() in file.providers]
+        known = await self.sharers.among(dict.fromkeys(file.providers), refresh=widely)
         async with beside(self.describe(content, known, waiting)) as describing:
+
+            def is_described() -> bool:
+                return describing.done() and not describing.exception()
+
             if not widely:
                 await asyncio.wait([describing], timeout=WAIT)
-                if describing.done() and not describing.exception():
+                if is_described():
                     return describing.result(), known
             holders = await self.holders(content, known)
-            if set(holders) <= set(known) or (describing.done() and not describing.exception()):
+            if self.sharers.many and not is_described():  # the sample may be all liars too
+                holders = await self.holders(content, holders, every=True)
+            if set(holders) <= set(known) or is_described():
                 return await describing, holders or known
         return await self.describe(content, holders, waiting), holders
+
+    async def _member(self, peer: str) -> bytes:
+        own, directory = self._peer.post.keyring.own.card, self._peer.directory
+        if peer == own.name or peer.lower() == own.key.hex():
+            raise BadInput("a search lists other members' files, not this one's own")
+        await self.sharers.among((), refresh=True)  # so that a slow sharer is known to be one
+        if re.fullmatch("[0-9a-fA-F]{64}", peer):
+            return bytes.fromhex(peer)
+        await self._peer.post.changed.until(lambda: directory.named(peer), NAMING)
+        if (key := directory.named(peer)) is None:
+            raise NotFound(
+                f"no member named {quoted(peer)} is online{hint(peer, directory.names())}"
+            )
+        return key
 
     async def describe(
         self, content: bytes, providers: list[bytes], waiting: Waiting | None = None
@@ -180,7 +246,9 @@ class Searcher:
                 f"different files {fit} {quoted(wanted)}; give {whole} id:"
                 + self._rows(query, answers)
             )
-        unsure = [a.provider for a in answers if not a.whole and self.is_sharing(a.provider)]
+        unsure = [
+            a.provider for a in answers if not a.whole and self.sharers.is_sharing(a.provider)
+        ]
         if unsure and not named:
             raise Unreachable(
                 f"{self.name(unsure[0])} did not answer, and nobody else shares {quoted(wanted)}"
@@ -211,10 +279,10 @@ class Searcher:
 
     def _merge(self, query: Query, answers: list[_Answer], limit: int) -> list[SharedFile]:
         """Merge up to `limit` listings. Providers take turns, so that none is crowded out."""
-        providers: dict[Listing, dict[str, None]] = {}
+        providers: dict[Listing, dict[bytes, None]] = {}
         for answer in answers:
             for listing in answer.listings:
-                providers.setdefault(listing, {})[answer.provider.hex()] = None
+                providers.setdefault(listing, {})[answer.provider] = None
         rank = {listing: query.rank(listing) for listing in providers}
         queues = (sorted(dict.fromkeys(a.listings), key=rank.__getitem__) for a in answers)
         turns = (sorted(filter(None, turn), key=rank.__getitem__) for turn in zip_longest(*queues))
@@ -231,7 +299,7 @@ class Searcher:
 
         One listing each is enough, since a match by id is listed before any match by name.
         """
-        answers = await self._survey(providers, content.hex(), 1, waiting)
+        answers = await self._survey(providers, content.hex(), 1, waiting, most=ASKED)
         return [a for a in answers if a.listings and a.listings[0].id == content]
 
     async def _description(
@@ -251,34 +319,6 @@ class Searcher:
     def _price(self, size: int) -> int:
         return files.piece_count(size, self._piece_size)
 
-    async def providers(self, refresh: bool = True) -> list[bytes]:
-        peer = self._peer
-        if not self._settled:
-            await peer.directory.call_all_providers(files.SERVICE)
-            await peer.post.changed.until(
-                lambda: peer.directory.providers(files.SERVICE), FIRST_WAIT
-            )
-            known = None
-            while known != (known := len(peer.directory.providers(files.SERVICE))):
-                await asyncio.sleep(SETTLE)
-            await peer.directory.settle(files.SERVICE)
-            self._settled = True
-        if not peer.link.connected:
-            raise Unreachable("not connected to the broker")
-        # Anyone can replay an old presence to hide a sharer for a moment. So those that have just
-        # left are asked too, though not waited for long.
-        sharers = peer.directory.providers(files.SERVICE, refresh)
-        sharers += peer.directory.just_left(files.SERVICE)
-        honest = [key for key in dict.fromkeys(sharers) if key not in peer.cheats]
-        return peer.post.random.sample(honest, len(honest))
-
-    async def look_further(self) -> bool:
-        """Look for more sharers after a search found nothing. True if any turned up."""
-        directory, more = self._peer.directory, False
-        while await directory.widen(files.SERVICE):
-            more = True
-        return await directory.sweep(files.SERVICE) or more
-
     async def _survey(
         self,
         providers: list[bytes],
@@ -286,8 +326,12 @@ class Searcher:
         limit: int,
         waiting: Waiting | None = None,
         enough: Callable[[Listing], bool] = lambda listing: False,
+        most: float = math.inf,
     ) -> list[_Answer]:
-        """Up to `limit` listings from each provider, ending with the first that is `enough`."""
+        """Up to `limit` listings from each provider, ending with the first that is `enough`.
+
+        Once `most` providers have listed something, no more are asked, and those give no answer.
+        """
         query, places = Query(text), asyncio.Semaphore(ASKED)
         clock, heard = asyncio.get_running_loop().time, 0.0
 
@@ -316,14 +360,19 @@ class Searcher:
                     answer.whole = seen < limit
                     return
 
-        async def hear(provider: bytes) -> _Answer:
-            answer = _Answer(provider, [])
-            with suppress(TimeoutError):
-                async with places, asyncio.timeout(self.patience):
-                    await read(answer)
+        async def hear(provider: bytes) -> _Answer | None:
+            nonlocal most
+            async with places:
+                if most <= 0:
+                    return None
+                answer = _Answer(provider, [])
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(self.patience):
+                        await read(answer)
+            most -= bool(answer.listings)
             return answer
 
-        return await asyncio.gather(*map(hear, providers))
+        return list(filter(None, await asyncio.gather(*map(hear, providers))))
 
     async def ask(
         self,
@@ -344,7 +393,7 @@ class Searcher:
                         while not isinstance(answer := (await call.answer())[1], kind):
                             pass
                         return answer
-                if not self.is_sharing(provider) or (turn >= 5 and not (waiting or busy())):
+                if not self.sharers.is_sharing(provider) or (turn >= 5 and not (waiting or busy())):
                     break
                 if waiting and turn == 3:
                     overdue.enter_context(self._awaiting(provider, waiting))

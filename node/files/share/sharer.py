@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from scripnet.node.discovery.buckets import Buckets
 from scripnet.node.files.progress import Progress
 from scripnet.node.files.query import Query, plain
 from scripnet.node.files.share.index import Indexed, Piece
@@ -31,6 +32,7 @@ from scripnet.protocol.messages import (
     Search,
 )
 from scripnet.protocol.names import folded
+from scripnet.protocol.topics import id_bucket, name_bucket
 
 # Work is counted in steps, one for each name or digest looked at, so no clock need measure it.
 STEPS = 200_000  # steps a second that one member may cause
@@ -73,7 +75,8 @@ class SearchAnswers:
     message.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, network: bytes, buckets: Buckets) -> None:
+        self._network, self._buckets = network, buckets
         self._rows: list[_Row] = []  # in order
         self._by_start: dict[bytes, list[_Row]] = {}  # by an id's first four bytes, in order
         self._hits: Cache[tuple[type, str], list[_Row]] = Cache(REMEMBERED)
@@ -82,6 +85,7 @@ class SearchAnswers:
     def add(self, source: SharedRoot, entry: Indexed) -> None:
         insort(self._rows, row := _row(source, entry))
         insort(self._by_start.setdefault(entry.id[:4], []), row)
+        self._buckets.add(self._buckets_of(row))
         self._hits.clear()
 
     def remove(self, source: SharedRoot, entry: Indexed) -> None:
@@ -122,7 +126,14 @@ class SearchAnswers:
         self._charge(sender, ANSWER + len(answer.pieces))
         return answer
 
+    def _buckets_of(self, row: _Row) -> list[str]:
+        """Those of its id, its own name, and the name of each folder that it is in."""
+        names = filter(None, (folded(row.source.name), *row.key.split("/")))
+        named = (name_bucket(self._network, name) for name in names)
+        return [id_bucket(self._network, row.entry.id), *named]
+
     def _unindex(self, row: _Row) -> None:
+        self._buckets.remove(self._buckets_of(row))
         alike = self._by_start[row.entry.id[:4]]
         del alike[bisect_left(alike, row)]
         if not alike:
@@ -208,7 +219,7 @@ class Sharing:
         self._home = home
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._shared: dict[Path, _Shared] = {}
-        self._catalogue = SearchAnswers()
+        self._catalogue = SearchAnswers(peer.post.network.id, peer.buckets)
         self._by_id: dict[bytes, dict[tuple[SharedPath, bytes], Indexed]] = {}
         peer.post.handle(Search, self._catalogue.on_search)
         peer.post.handle(Browse, self._catalogue.on_browse)

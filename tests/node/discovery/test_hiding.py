@@ -11,7 +11,7 @@ from scripnet.node import BadInput, Refused
 from scripnet.node.client import offers, providers
 from scripnet.node.discovery import directory, lookup
 from scripnet.node.discovery import presence as announcing
-from scripnet.node.files.fetch import search
+from scripnet.node.files.fetch import sharers
 from scripnet.node.storage.home import Home
 from scripnet.node.tasks import beside
 from scripnet.protocol import files
@@ -145,7 +145,7 @@ async def test_ghosts_do_not_hide_a_provider_that_answers_no_call(paths, broker,
 async def test_sharers_without_the_file_do_not_end_a_search(
     paths, broker, tmp_path, monkeypatch, no_sweep
 ):
-    monkeypatch.setattr(lookup, "ENOUGH_SHARERS", 1)
+    monkeypatch.setattr(lookup, "ENOUGH", 1)
     place_apart(monkeypatch, {key_in(paths[1])})
     async with running(paths[:3], broker) as (ada, bob, mal):
         await share(bob, tmp_path, "song", b"real")
@@ -157,7 +157,7 @@ async def test_sharers_without_the_file_do_not_end_a_search(
 async def test_a_sharer_is_not_hidden_behind_its_namesake(
     paths, broker, tmp_path, monkeypatch, no_sweep, trick
 ):
-    monkeypatch.setattr(search, "SETTLE", 0.01)
+    monkeypatch.setattr(sharers, "SETTLE", 0.01)
     async with running(paths[1:3], broker) as (bob, mal):
         await share(bob, tmp_path, "song", b"real")
         await share(mal, tmp_path, "song", b"fake")

@@ -18,7 +18,7 @@ def paths(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "without",
     [
-        (directory.Directory, "_sweep_for"),
+        (directory.Directory, "sweep_for"),
         (presence.PresenceAnnouncer, "_topics"),
     ],
 )

@@ -10,7 +10,7 @@ from kit.losses import losing
 from kit.networks import ask, key, parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, NotFound, Unreachable
-from scripnet.node.files.fetch import download, providers, search
+from scripnet.node.files.fetch import download, providers, search, sharers
 from scripnet.node.files.share import sharer
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256
@@ -36,7 +36,7 @@ FILM = Random(0).randbytes(2 * PIECE)
 
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
-    monkeypatch.setattr(search, "SETTLE", 0.05)
+    monkeypatch.setattr(sharers, "SETTLE", 0.05)
     monkeypatch.setattr(providers, "REST", 0.1)
     monkeypatch.setattr(providers, "REFRESH", 0.2)
     monkeypatch.setattr(providers, "FIRST_WAIT", 0.3)
@@ -99,7 +99,7 @@ async def test_false_and_surplus_listings_count_for_nothing(nodes, share):
     claims = [("other", 1), ("song 1", 2**62), ("song 2", 1), ("song 3", 1)]
     page = tuple(Listing(bytes(32), name, size) for name, size in claims)
     parts(mal).post.handle(Search, lambda *_: Matches(page, more=True))
-    assert [file.name for file in await ada.search("song", limit=3)] == ["song 2"]
+    assert [file.name for file in await ada.search("song", limit=2)] == ["song 2"]
 
 
 @pytest.mark.parametrize("fault", ["cut", "silent"])

@@ -27,7 +27,7 @@ PIECE = 2 * FRAME + 1000
 
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
-    monkeypatch.setattr("scripnet.node.files.fetch.search.SETTLE", 0.05)
+    monkeypatch.setattr("scripnet.node.files.fetch.sharers.SETTLE", 0.05)
     monkeypatch.setattr(providers, "REST", 0.1)
 
 

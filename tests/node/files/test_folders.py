@@ -13,7 +13,7 @@ import pytest
 from kit.networks import parts, until
 from scripnet.lab import local_network
 from scripnet.node import BadInput, ScripnetError, Unreachable
-from scripnet.node.files.fetch import download, folders, search, target
+from scripnet.node.files.fetch import download, folders, search, sharers, target
 from scripnet.protocol import files
 from scripnet.protocol.messages import Browse, Contents, Dated, Listing, Matches, Search
 
@@ -23,7 +23,7 @@ LONG_AGO = 10**18
 
 @pytest.fixture
 async def nodes(broker, monkeypatch):
-    monkeypatch.setattr(search, "SETTLE", 0.05)
+    monkeypatch.setattr(sharers, "SETTLE", 0.05)
     options = {"tokens": [6, 0, 0, 0], "threshold": 9}
     async with local_network(["ada", "bob", "cy", "dee"], broker=broker, **options) as nodes:
         yield nodes
@@ -175,7 +175,7 @@ async def test_an_unfinished_fetch_gives_its_cause_and_no_word_of_payment(nodes,
 KILLED = """
 import os, shutil, sys
 from pathlib import Path
-from scripnet.node.files.fetch import target
+from scripnet.node.files.fetch import target, sharers
 
 shutil.copyfileobj = lambda old, new: (new.write(old.read(1)), new.flush(), os.kill(os.getpid(), 9))
 source, into, note = map(Path, sys.argv[1:])

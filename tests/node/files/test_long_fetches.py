@@ -15,7 +15,7 @@ from scripnet.lab import local_network
 from scripnet.node import NotFound, ScripnetError, Unreachable
 from scripnet.node.client import payments
 from scripnet.node.files.fetch import download as downloading
-from scripnet.node.files.fetch import providers, search, state, target, unfinished
+from scripnet.node.files.fetch import providers, search, sharers, state, target, unfinished
 from scripnet.node.files.fetch.pieces import spare_files
 from scripnet.node.membership.status import read_status
 from scripnet.node.tasks import beside, end
@@ -31,7 +31,7 @@ ALBUM = {f"{n}.txt": b"song %d" % n for n in range(9)}
 
 @pytest.fixture(autouse=True)
 def quickly(monkeypatch):
-    monkeypatch.setattr(search, "SETTLE", 0.05)
+    monkeypatch.setattr(sharers, "SETTLE", 0.05)
     monkeypatch.setattr(providers, "REST", 0.1)
     monkeypatch.setattr(state, "WITHDRAWN", 0.2)
 

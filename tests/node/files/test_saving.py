@@ -9,14 +9,14 @@ import pytest
 
 from scripnet.lab import local_network
 from scripnet.node.control import jobs
-from scripnet.node.files.fetch import search
+from scripnet.node.files.fetch import sharers
 from scripnet.node.files.fetch.target import TargetNames
 
 
 @pytest.fixture
 async def offer(broker, tmp_path, monkeypatch):
     """Shares the folder `Runs` with these files, and gives a buyer."""
-    monkeypatch.setattr(search, "SETTLE", 0.05)
+    monkeypatch.setattr(sharers, "SETTLE", 0.05)
     async with local_network(2, broker=broker, tokens=[20, 0], threshold=30) as (ada, bob):
 
         async def offer(contents):

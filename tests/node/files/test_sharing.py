@@ -31,12 +31,13 @@ class Sharer(Sharing):
         post = SimpleNamespace(
             handle=self.handlers.__setitem__,
             uplink=self.uplink,
-            network=SimpleNamespace(charter=SimpleNamespace(bytes_per_token=1 << 20)),
+            network=SimpleNamespace(id=bytes(32), charter=SimpleNamespace(bytes_per_token=1 << 20)),
         )
         announcer = SimpleNamespace(announced=lambda: asyncio.sleep(0))
         peer = SimpleNamespace(
             post=post, tasks=self.tasks, announcer=announcer, offer_service=lambda *_: None
         )
+        peer.buckets = SimpleNamespace(add=list, remove=list)
         super().__init__(peer, home)
         self._asked = 0
 
