@@ -4,6 +4,7 @@ python benchmarks/listing.py [FILES]
 """
 
 import asyncio
+import resource
 import sys
 import tempfile
 import time
@@ -14,15 +15,21 @@ from scripnet.lab import local_network
 IDLE = 5  # seconds
 
 
+def megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
 async def main(folder: Path, count: int) -> None:
     for number in range(count):
         if number % 100 == 0:
             (album := folder / str(number // 100)).mkdir()
         (album / f"track {number}.ogg").write_bytes(b"%d" % number)
     async with local_network(2) as (buyer, sharer):
-        began = time.monotonic()
+        began, cpu, before = time.monotonic(), time.process_time(), megabytes()
         await sharer.share(folder)
-        print(f"{count:,} files first shared in {time.monotonic() - began:.1f} s")
+        cost = f"{time.process_time() - cpu:.1f} s of CPU and {megabytes() - before:.0f} MB"
+        print(f"{count:,} files first shared in {time.monotonic() - began:.1f} s, for {cost}")
         for name in ("first", "second", "third"):
             (album / name).write_text(name)
             began = time.monotonic()

@@ -147,6 +147,7 @@ def topic():
         topics.settlement(member),
         topics.found(member),
         topics.seeks + "SUBJECT/AREA",
+        topics.bucket("BUCKET"),
         topics.news + "SUBJECT/DISTRICT/CELL",
     ):
         yield "topic " + name.replace("11", "NETWORK").replace("22", "MEMBER")

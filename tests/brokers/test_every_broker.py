@@ -12,6 +12,8 @@ from kit.networks import homes, running, shout, until
 from scripnet.designer.issuance import issue
 from scripnet.lab.watch.counters import watching
 from scripnet.node import Node
+from scripnet.node.discovery import buckets
+from scripnet.node.files.fetch import sharers
 from scripnet.node.membership.join import join, keygen
 from scripnet.node.membership.publish import NotKept, answering, publish
 from scripnet.node.storage.home import Home
@@ -49,6 +51,20 @@ async def test_a_file_is_found_and_bought(url, paths, tmp_path):
         async with running(paths[:1], url) as (ada,):
             (found,) = await ada.search("song")
             assert (await ada.fetch(found.id, tmp_path / "in")).read_bytes() == song
+
+
+@pytest.mark.parametrize("spare", [1, -50], ids=["a subscription each", "one for all"])
+async def test_a_file_is_found_by_its_bucket(url, paths, tmp_path, monkeypatch, spare):
+    monkeypatch.setattr(sharers, "FEW", 0)
+    (tmp_path / "shared").mkdir()
+    for number in range(count := buckets.MOST // 2 - spare):
+        (tmp_path / f"shared/song {number}").write_text(str(number))
+    async with running(paths, url) as (ada, bob, _):
+        await bob.share(tmp_path / "shared")
+        await ada.fetch("song 0", tmp_path / "in")
+        held = bob._peer.link._subscriptions._topics
+        await until(lambda: any(topic.endswith("/files/+") for topic in held) == (spare < 0))
+        assert (await ada.fetch(f"song {count - 1}", tmp_path / "in")).read_text() == str(count - 1)
 
 
 async def test_joining_by_id(url, kind, tmp_path):
