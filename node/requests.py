@@ -142,6 +142,10 @@ class RequestGroup:
         causes = {each.queue for each in self._holds.values()} or {self._queue_waits_for}
         self.queue_waits_for(min(causes, key=_CAUSES.index))
 
+    def held_by(self, item: Item) -> Cause:
+        """What holds up a file that is being downloaded."""
+        return self._holds[item].queue if item in self._holds else None
+
     def expect(self, item: Item, pieces: Iterable[int]) -> None:
         """Open a request for each of these pieces, and drop the item's others without a record."""
         before = self.open.pop(item, {})

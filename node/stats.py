@@ -31,6 +31,7 @@ from scripnet.protocol.messages import Request
 
 PIECES_PER_CLIENT = 256  # far more than a fetch asks for at a time
 FORGOTTEN = 3600.0  # seconds after its last refusal at which a piece is new demand again
+WAITING = 15.0  # seconds after its last refusal for which a buyer is taken to be still waiting
 
 Outcome = Literal["trades", "no_token", "refused", "failed"]
 
@@ -72,6 +73,14 @@ class Repeats:
 
     def is_repeat(self, client: bytes, request: Request, now: float) -> bool:
         return self._want(client, request, now) is not None
+
+    def waiting(self, now: float) -> int:
+        """How many members still ask for a piece that was declined."""
+        # The caches are copied, since this may be called from another thread.
+        return sum(
+            any(now < want.declined_at + WAITING for want in list(wants.values()))
+            for wants in list(self._wants.values())
+        )
 
     def decline(self, client: bytes, request: Request, now: float) -> bool:
         """Note that the request was declined. True if it was new demand."""

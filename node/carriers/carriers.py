@@ -13,10 +13,12 @@ from scripnet.node.errors import ServiceFailed
 from scripnet.node.messaging.calls import Post
 from scripnet.node.messaging.streams import Streams
 from scripnet.node.tasks import log
-from scripnet.protocol import frames
+from scripnet.protocol import frames, limits
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.envelopes import CONTACTS
 from scripnet.protocol.messages import Carry, Pickup
+from scripnet.protocol.names import plain_text
+from scripnet.protocol.offers import Offer
 
 PATIENCE = 120.0  # seconds that a user's carrier has, and more for a large result
 SLOWEST = 10_000  # bytes a second, at which that extra time is reckoned
@@ -44,6 +46,7 @@ class Carriers:
         self._streams = streams
         # When each seller may be dialed again.
         self._no_dialing_until: Cache[bytes, float] = Cache(CONTACTS)
+        self._failures: Cache[bytes, str] = Cache(CONTACTS)  # how each one's last connection failed
 
     def preface_for(self, server: bytes, via: Via | None, direct: bool) -> Carry | None:
         """The `Carry` to send before a request, or None if only the broker can be used."""
@@ -59,8 +62,19 @@ class Carriers:
     def stop_dialing(self, server: bytes, why: str, briefly: bool = False) -> None:
         name = self._post.keyring.name(server)
         log.info("going through the broker, as the direct connection to %r %s", name, why)
+        self._failures[server] = f"the direct connection to {name} {why}"
         until = self._post.loop.time() + (SHORT_REST if briefly else REST)
         self._no_dialing_until[server] = max(until, self._no_dialing_until.get(server, until))
+
+    def why_relayed(self, offer: Offer, allowed: bool, listens: bool | None) -> str:
+        """Why a result came through the broker. `listens` is None if its seller was not asked."""
+        if not allowed:
+            return "direct connections were not asked for"
+        if offer.size <= limits.SLICE:
+            return f"pieces of up to {limits.SLICE // 1024} KiB never travel directly"
+        if listens is not False and (failure := self._failures.get(offer.server.key)):
+            return failure
+        return f"{offer.server.name} does not listen for direct connections"
 
     async def broker(self, ref: bytes, delivery: Delivery) -> None:
         server, lengths = delivery.offer.server.key, delivery.lengths
@@ -72,9 +86,14 @@ class Carriers:
         """Fetch frames directly. If the connection fails, the rest are left to the broker."""
         if delivery.is_whole:
             return
-        host = pickup.host or self.broker_host
-        if failure := await dial(host, pickup.port, pickup.label, delivery):
-            self.stop_dialing(delivery.offer.server.key, failure.why, failure.waited < PROMPT)
+        host, before = pickup.host or self.broker_host, delivery.stored
+        try:
+            failure = await dial(host, pickup.port, pickup.label, delivery)
+        finally:
+            delivery.direct += delivery.stored - before
+        if failure:
+            why = f"on port {pickup.port} of {plain_text(host)} {failure.why}"
+            self.stop_dialing(delivery.offer.server.key, why, failure.waited < PROMPT)
 
     async def user(self, via: Via, pickup: Pickup, delivery: Delivery) -> None:
         server, size = delivery.offer.server, sum(delivery.lengths)

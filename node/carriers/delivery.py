@@ -4,8 +4,7 @@ import asyncio
 import ipaddress
 import re
 import socket
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from scripnet.node.errors import NotFound
@@ -33,11 +32,17 @@ class Delivery:
         self.lengths = frames.lengths(offer.size, offer.checked)
         self.arrived = arrived  # carriers call it as bytes arrive, even within a frame
         self._leaves, self._store = leaves, store
+        self.direct = 0  # bytes of the result that a direct connection has brought
 
     @property
     def next(self) -> int:
         """The index of the first frame that is lacking."""
         return len(self._leaves)
+
+    @property
+    def stored(self) -> int:
+        """The bytes of the result that are in whole frames so far."""
+        return min(self.offer.size, self.next * limits.FRAME)
 
     @property
     def is_whole(self) -> bool:
@@ -94,10 +99,16 @@ class Sealed:
             return self._whole
 
 
+async def _unchanged() -> None:
+    pass
+
+
 class Pickups:
     def __init__(self) -> None:
         self.address: str | None = None
         self.endpoint: tuple[str, int] | None = None  # what buyers dial, while the node listens
+        # Brings `endpoint` up to date, since the machine's address may change.
+        self.refresh: Callable[[], Awaitable[None]] = _unchanged
         self._open: dict[str, Sealed] = {}
 
     def add(self, label: str, sealed: Sealed) -> None:
@@ -165,26 +176,32 @@ class Endpoint:
                 "Choose another address, or port 0 for any free one"
             ) from None
 
-    def to_dial(self, bound: tuple[str, int], broker: Broker) -> tuple[str, int]:
+    def follows_route(self, bound: tuple[str, int]) -> bool:
+        """Whether buyers are told the address that this machine has on its way to the broker."""
+        return _is_wildcard(self.advertised_host or bound[0])
+
+    def to_dial(self, bound: tuple[str, int], broker: Broker, last: str = "") -> tuple[str, int]:
         """The host and port that buyers should dial. An empty host stands for the broker's.
 
-        This blocks while a host name is looked up.
+        The `last` host is kept if no route is found. This blocks while a host name is looked up.
         """
         host = self.advertised_host or bound[0]
-        if _is_wildcard(host):
-            host = _own_address_towards(broker, socket.AF_UNSPEC if ":" in host else socket.AF_INET)
+        if self.follows_route(bound):
+            family = socket.AF_UNSPEC if ":" in host else socket.AF_INET
+            try:
+                host = _own_address_towards(broker, family)
+            except OSError:
+                host = last
         return host, self.advertised_port or bound[1]
 
 
 def _own_address_towards(broker: Broker, family: socket.AddressFamily) -> str:
     """Our address on the route to the broker, or "" if the broker is on this machine."""
-    with suppress(OSError):
-        kind, *_, target = socket.getaddrinfo(broker.host, broker.port, family)[0]
-        with socket.socket(kind, socket.SOCK_DGRAM) as probe:
-            probe.connect(target)  # this only chooses a route, and sends nothing
-            own = str(probe.getsockname()[0]).partition("%")[0]
-        return "" if ipaddress.ip_address(own).is_loopback else own
-    return ""
+    kind, *_, target = socket.getaddrinfo(broker.host, broker.port, family)[0]
+    with socket.socket(kind, socket.SOCK_DGRAM) as probe:
+        probe.connect(target)  # this only chooses a route, and sends nothing
+        own = str(probe.getsockname()[0]).partition("%")[0]
+    return "" if ipaddress.ip_address(own).is_loopback else own
 
 
 def _split(text: object) -> tuple[str | None, int | None]:

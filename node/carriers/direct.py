@@ -1,16 +1,18 @@
 """Both ends of a direct connection, which carries only the sealed frames of open offers."""
 
 import asyncio
+import os
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from itertools import accumulate
+from math import inf
 from typing import NamedTuple, cast
 
 from scripnet.node.carriers.delivery import Delivery, Endpoint, Pickups, Sealed
 from scripnet.node.messaging.pacing import Uplink
 from scripnet.node.messaging.streams import COPIES
-from scripnet.node.tasks import Tasks, in_thread, start_thread
+from scripnet.node.tasks import Tasks, in_thread, log, start_thread
 from scripnet.node.transport.address import Broker
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.envelopes import CONTACTS
@@ -19,6 +21,9 @@ from scripnet.protocol.frames import BANNER, GREETING, read_greeting, write_gree
 
 SILENCE = 1.5  # seconds without a sealed byte, connecting included, before the broker takes over
 READ_BATCH = 8  # frames that one read may bring
+
+FRESH = 1.0  # seconds for which this machine's address is taken not to have changed
+LOOKING = 0.5  # the most seconds that an offer waits for that address to be looked up
 
 STRANGERS = 64  # the most connections that have yet to greet; one more closes the oldest
 GREETING_WAIT = 2.0  # seconds
@@ -43,7 +48,7 @@ async def dial(host: str, port: int, label: bytes, delivery: Delivery) -> Failur
             transport = await _connect(host, port, receiver)
     # ValueError means that the host is not a valid name.
     except (OSError, ValueError) as error:
-        receiver.end(f"could not be made ({error!r})")
+        receiver.end(f"could not be made ({_cause(error)})")
     else:
         try:
             while not receiver.ended.done():
@@ -57,6 +62,15 @@ async def dial(host: str, port: int, label: bytes, delivery: Delivery) -> Failur
             transport.abort()
     why = receiver.ended.result()
     return None if delivery.is_whole else Failure(why, loop.time() - receiver.heard)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return "no answer"
+    if isinstance(error, socket.gaierror | ValueError):
+        return "no such host"
+    number = getattr(error, "errno", None)
+    return os.strerror(number) if number else type(error).__name__
 
 
 async def _connect(host: str, port: int, receiver: asyncio.BaseProtocol) -> asyncio.Transport:
@@ -167,6 +181,10 @@ class DirectListener:
         self._strangers: dict[asyncio.StreamWriter, None] = {}  # the oldest first
         self._readers: dict[Sealed, asyncio.StreamWriter] = {}
         self._upload_turns: Cache[bytes, _UploadTurn] = Cache(CONTACTS)
+        self._broker: Broker | None = None
+        self._looking: asyncio.Task[None] | None = None
+        self._looked = -inf
+        pickups.refresh = self._refresh
 
     @asynccontextmanager
     async def listening(self, endpoint: Endpoint | None, broker: Broker) -> AsyncIterator[None]:
@@ -204,6 +222,26 @@ class DirectListener:
             listening.close()
             raise
         self._open, self.bound, self._pickups.endpoint = (endpoint, server), bound, to_dial
+        self._broker = broker
+
+    async def _refresh(self) -> None:
+        """Look this machine's address up before a buyer is told it."""
+        if not (self._open and self.bound and self._broker):
+            return
+        endpoint, now = self._open[0], asyncio.get_running_loop().time()
+        is_idle = self._looking is None or self._looking.done()
+        if is_idle and now >= self._looked + FRESH and endpoint.follows_route(self.bound):
+            self._looked = now
+            self._looking = self._tasks.spawn(self._look(endpoint, self.bound, self._broker))
+        if self._looking and not self._looking.done():
+            await asyncio.wait([self._looking], timeout=max(0, self._looked + LOOKING - now))
+
+    async def _look(self, endpoint: Endpoint, bound: tuple[str, int], broker: Broker) -> None:
+        last = self._pickups.endpoint or ("", 0)
+        found = await start_thread(lambda: endpoint.to_dial(bound, broker, last[0]))
+        if found != last:
+            log.info("buyers are now told to dial %s", found[0] or "the broker's host")
+            self._pickups.endpoint = found
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         def ended(_: object) -> None:

@@ -120,6 +120,8 @@ class Order:
     expected: int = 0  # the result's size in bytes, once its frames are being fetched
     gives_up: bool = False  # whether to give up early on a name that looks misspelt
     paid_to: bytes | None = None  # the server, once the token is signed over
+    # Told the bytes that came directly, those that did not, and why not.
+    on_route: Callable[[int, int, str], None] | None = None
     offered: bool = False  # whether the server has made an offer
     # The same object is shared by the attempts at all providers.
     request: OpenRequest = field(default_factory=OpenRequest)
@@ -301,19 +303,24 @@ class OfferSeeker:
         offer, parcel, server = answer.offer, order.parcel, answer.offer.server.key
         delivery = Delivery(offer, await parcel.expect(offer), parcel.take, order.note_bytes)
         broker, dialed = partial(self._carriers.broker, call.ref), False
-        resumed = delivery.next > 0
-        if pickup and order.via and is_address(pickup.address):
-            await self._carry(
-                call, delivery, order, partial(self._carriers.user, order.via, pickup)
-            )
-        elif len(delivery.lengths) == 1 and (answer.frame or not offer.size):
-            delivery.take(answer.frame)
-            order.request.size += offer.size
-        elif pickup and pickup.port and order.direct and self._carriers.may_dial(server):
-            dialed = True
-            await self._carry(call, delivery, order, partial(self._carriers.direct, pickup), broker)
-        else:
-            await self._carry(call, delivery, order, broker)
+        resumed, before = delivery.next > 0, delivery.stored
+        try:
+            if pickup and order.via and is_address(pickup.address):
+                user = partial(self._carriers.user, order.via, pickup)
+                await self._carry(call, delivery, order, user)
+            elif len(delivery.lengths) == 1 and (answer.frame or not offer.size):
+                delivery.take(answer.frame)
+                order.request.size += offer.size
+            elif pickup and pickup.port and order.direct and self._carriers.may_dial(server):
+                dialed, direct = True, partial(self._carriers.direct, pickup)
+                await self._carry(call, delivery, order, direct, broker)
+            else:
+                await self._carry(call, delivery, order, broker)
+        finally:
+            if order.on_route:
+                listens = pickup is not None if call.preface else None
+                why = self._carriers.why_relayed(offer, order.direct, listens)
+                order.on_route(delivery.direct, delivery.stored - before - delivery.direct, why)
         if delivery.matches_offer:
             return await parcel.keep(offer)
         if resumed:  # a power cut may have damaged the frames that we kept, so start again
@@ -322,7 +329,7 @@ class OfferSeeker:
             raise Invalid("the result is not the one signed for")
         # Anyone on the way can change a direct connection's bytes, so the server may be honest.
         self._carriers.stop_dialing(server, "brought other bytes than those signed for")
-        return await self._receive(call, answer, None, order)
+        return await self._receive(call, answer, pickup and replace(pickup, port=0), order)
 
     async def _carry(
         self,

@@ -1,7 +1,10 @@
 """Adds up the progress of a fetch's files, and words it for error messages."""
 
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+
+REASONS = 3  # the most reasons that are given for bytes that came through the broker
 
 
 @dataclass(frozen=True)
@@ -13,6 +16,22 @@ class Progress:
     waiting: str | None = None  # what is lacking, if anything: "tokens", "providers" or "witnesses"
     why: str = ""  # the cause of the wait, in words
     paid: int = 0  # the tokens paid so far, including those of earlier tries
+    # The bytes of this fetch that came over direct connections, and through the broker.
+    direct: int = field(default=0, compare=False)
+    relayed: int = field(default=0, compare=False)
+    why_relayed: str = field(default="", compare=False)
+
+    @property
+    def route(self) -> str:
+        """How the bytes came, as a sentence. It is empty if none had to travel."""
+        if not self.relayed:
+            return "It came directly." if self.direct else ""
+        if not self.direct:
+            return f"It came through the broker: {self.why_relayed}."
+        return (
+            f"{self.direct:,} bytes came directly, and {self.relayed:,} through the broker: "
+            f"{self.why_relayed}."
+        )
 
 
 class FetchTotals:
@@ -22,6 +41,7 @@ class FetchTotals:
         self._progress = progress
         self._files: dict[str, Progress] = {}
         self._waits: dict[str, Progress] = {}
+        self._detours: Counter[str] = Counter()
 
     def expect(self, total: int) -> None:
         self.now = Progress(0, total)
@@ -45,12 +65,23 @@ class FetchTotals:
         self.now = replace(self.now, done=done, waiting=wait.waiting, why=wait.why, paid=paid)
         self._progress(self.now)
 
+    def note_route(self, direct: int, relayed: int, why_relayed: str) -> None:
+        """Add bytes that came directly, and bytes that came through the broker."""
+        self._detours += Counter({why_relayed: relayed})
+        why = "; ".join(reason for reason, _ in self._detours.most_common(REASONS))
+        direct += self.now.direct
+        self.now = replace(self.now, direct=direct, relayed=self._detours.total(), why_relayed=why)
+
+    def put_off(self, content: str) -> None:
+        """Note that the fetch has turned to other files, and so no longer waits for this one."""
+        self._waits.pop(content, None)
+
     def paid_for(self, content: str) -> int:
         return self._files[content].paid if content in self._files else 0
 
     def set_aside(self, content: str, problems: list[str]) -> None:
         self.problems[content] = problems
-        self._waits.pop(content, None)
+        self.put_off(content)
 
     def report(self) -> str:
         """The files that are set aside, and why, each on a line of its own."""

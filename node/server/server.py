@@ -94,6 +94,10 @@ class Server:
         post.handle(Sliced, self._on_sliced)
         post.handle(Carry, self._on_carry)
 
+    @property
+    def waiting_buyers(self) -> int:
+        return self.repeats.waiting(self._loop.time())
+
     def close(self) -> None:
         for sale in self._open:
             self._close(sale)
@@ -320,6 +324,8 @@ class Server:
         offer = keyring.identity.sign(self._network.id, offer)
         count = frames.frame_count(outgoing.size)
         frame = partial(outgoing.frame, secret)
+        if sale.carry and sale.carry.direct:
+            await self._pickups.refresh()
         sale.pickup = self._pickup(sale, outgoing, frame)
         if count == 1 and not (sale.pickup or (sale.sliced and outgoing.size > limits.SLICE)):
             if not (only := frame(0)) and outgoing.size:

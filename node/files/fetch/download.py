@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
@@ -94,6 +94,8 @@ class Download:
         direct: bool,
         elsewhere: Iterable[tuple[int, Path]],
         gives_way: bool,
+        on_route: Callable[[int, int, str], None],
+        find_change: Callable[[], Awaitable[str | None]],
     ) -> None:
         """`elsewhere` lists encrypted pieces in other downloads, each with its index in this file.
 
@@ -108,18 +110,17 @@ class Download:
         self._due: deque[int] = deque()
         self._active: dict[asyncio.Task[None], PieceAttempt] = {}
         self._done = manifest.size
-        self._providers = FileProviders(peer, searcher, manifest.id)
+        self._providers = FileProviders(peer, searcher, manifest.id, find_change)
         self._ranking = Ranking()
         self._lost_tokens = 0  # paid for pieces that did not open
         self._group, self._id = group, manifest.id.hex()
-        self._on_hold = on_hold
+        self._on_hold, self._on_route = on_hold, on_route
 
     async def run(
         self, missing: list[int], providers: list[bytes], progress: Callable[[Progress], None]
     ) -> None:
         self._providers.known = providers
         self._done -= sum(map(self._length, missing))
-        self._group.expect(self._id, missing)
         paid, lacking = await self._paid_for(), set(missing)
         self._due.extend(index for index in missing if index not in paid)
         for index, attempt in paid.items():
@@ -279,7 +280,8 @@ class Download:
         if any(attempt.spool.offer or attempt.provider not in errors for attempt in attempts):
             return None, ""
         reasons = [errors[key] for key in self._providers.known if key in errors]
-        return "providers", "; ".join(reasons[:3]) or "no member online shares the file"
+        nobody = self._providers.change or "no member online shares the file"
+        return "providers", "; ".join(reasons[:3]) or nobody
 
     def _why_unopened(self, attempt: PieceAttempt) -> tuple[str, str] | None:
         """What a paid piece waits for. It is never bought again, since its key may yet come."""
@@ -421,7 +423,7 @@ class Download:
 
     def _order(self, index: int) -> Order:
         argument = files.piece_argument(self._manifest.id, index)
-        return Order(files.SERVICE, argument, None, direct=self._direct)
+        return Order(files.SERVICE, argument, None, direct=self._direct, on_route=self._on_route)
 
     def _length(self, index: int) -> int:
         return min(self._piece_size, self._manifest.size - index * self._piece_size)

@@ -5,12 +5,11 @@ hashing, and what it has paid for is in the wallet, so there is no third record 
 """
 
 import asyncio
-import errno
 import os
 import shutil
 import threading
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -20,8 +19,12 @@ from scripnet.node.files.disk import open_to_overwrite
 from scripnet.node.files.fetch import folders, target, unfinished
 from scripnet.node.files.fetch.download import PARALLEL, Download
 from scripnet.node.files.fetch.folders import FolderEntry
+from scripnet.node.files.fetch.follower import Follower
 from scripnet.node.files.fetch.names import look_up
 from scripnet.node.files.fetch.pieces import LocalPieces
+from scripnet.node.files.fetch.providers import FIRST_WAIT, find_change
+from scripnet.node.files.fetch.saving import NotSaved, disk_failure, find_saved, save_content
+from scripnet.node.files.fetch.schedule import AT_ONCE, TOGETHER, Schedule
 from scripnet.node.files.fetch.search import Manifest, Searcher, SharedFile
 from scripnet.node.files.fetch.state import (
     Content,
@@ -37,70 +40,12 @@ from scripnet.node.files.fetch.target import TargetNames
 from scripnet.node.files.progress import FetchTotals, Progress
 from scripnet.node.peer import Peer
 from scripnet.node.requests import Hold, RequestGroup
-from scripnet.node.tasks import all_of, beside, end, in_thread
-from scripnet.protocol import files
+from scripnet.node.tasks import all_of, beside, in_thread
 from scripnet.protocol.errors import BadInput, ScripnetError
 
-_WHOLE_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # no later file would fare better
-
-AT_ONCE = 4  # files that are downloaded at the same time
-TOGETHER = 64 << 20  # the most bytes in those files; a larger file fills the line by itself
 # The most pieces that are counted as open requests. Beyond that, a file counts as one request until
 # its download starts, because a sharer may lie about sizes.
 MOST_OPEN = 250_000
-
-
-class NotSaved(ScripnetError):
-    """A file was downloaded in full, but could not be saved in the user's folder."""
-
-
-async def save_content(
-    content: Content, folder: Path, fetch: FetchState, modified: int | None
-) -> None:
-    def save(entry: FolderEntry) -> Path:
-        target.make_folder(fetch.layout.folder(entry.levels), fetch.umask)
-        time = modified if entry.modified is None else entry.modified
-        how = partial(fetch.layout.places, entry.path), time, fetch.umask
-        # Files with equal bytes are copied, not linked, or editing one would change both.
-        if source := content.present:
-            place = find_saved(content, entry, fetch)
-        else:
-            place = target.link(source := folder / "file", *how)
-        return place or target.copy(source, *how, folder / target.NOTE)
-
-    def save_all() -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        problem = None
-        for entry in content.lacking:
-            try:
-                content.places[entry] = save(entry)
-            except OSError as error:
-                if error.errno in _WHOLE_DISK or not fetch.several:
-                    raise
-                problem = error
-        if problem:
-            raise NotSaved(f"cannot save it: {problem.strerror or problem}")
-
-    if content.lacking:
-        await in_thread(save_all)
-
-
-def find_saved(content: Content, entry: FolderEntry, fetch: FetchState) -> Path | None:
-    """Where this file is saved already, if it is. Other files of its name are noted too."""
-    size, local = entry.file.size, fetch.local
-    for place in fetch.layout.places(entry.path):
-        if not os.path.lexists(place):
-            break
-        if place.is_symlink() or not (place.is_file() and os.access(place, os.R_OK)):
-            continue
-        if place.stat().st_size == size:
-            with place.open("rb") as file:
-                pieces = [local.digest(file.fileno(), n, size) for n in range(entry.file.price)]
-            if files.content_id(size, pieces).hex() == entry.file.id:
-                local.add(place, size, pieces)
-                return place
-        content.namesakes[place] = None
-    return None
 
 
 class Fetcher:
@@ -113,6 +58,9 @@ class Fetcher:
         self._fetches: dict[int, FetchState] = {}  # those under way, by their `id`
         # By a file's id, the requests of the fetch that is buying it and of those that wait for it.
         self._wanting: dict[str, list[RequestGroup]] = {}
+        # By a file's id, the time from which its download has waited for its sharers.
+        self._stalls: dict[str, float] = {}
+        self._now = asyncio.get_running_loop().time
 
     async def fetch(
         self,
@@ -123,16 +71,18 @@ class Fetcher:
         quote: Callable[[Quote], None],
         direct: bool,
         umask: int,
+        follower: Follower | None = None,
     ) -> list[Fetched]:
         local, retries = LocalPieces(self._home, self._piece_size), Retries(self._peer, tally)
         fetch = FetchState(TargetNames(into), umask, tally, group, direct, local, retries)
+        fetch.follower = follower or fetch.follower
         self._fetches[id(fetch)] = fetch
         group.files.update(enumerate(it if isinstance(it, str) else it.name for it in wanted))
         try:
             for note in self._downloads.glob(f"*/{target.NOTE}"):
                 if note.parent.name not in self._locks:
                     target.clear(note)
-            choices = (self._choose(fetch, *it) for it in enumerate(wanted))
+            choices = (self._choose(fetch, *it, len(wanted) > 1) for it in enumerate(wanted))
             chosen = await all_of(choices, min(len(wanted), AT_ONCE))
             if fetch.not_found:
                 raise NotFound("\n".join(str(fetch.not_found[n]) for n in sorted(fetch.not_found)))
@@ -142,6 +92,8 @@ class Fetcher:
                 group.expect(item, ())
             target.prepare(into, umask)
             quote(self._quote(list(contents.values()), fetch))
+            for content in contents.values():
+                _tell_saved(content, fetch)
             tally.expect(sum(content.file.size for content in contents.values()))
             fetch.several = len(contents) > 1 or not all(it.located for it in contents.values())
             await self._obtain_all(list(contents.values()), fetch)
@@ -149,7 +101,8 @@ class Fetcher:
                 await retries.pause()
                 await self._obtain_all([contents[id_] for id_ in retries.due], fetch)
         except OSError as error:
-            raise ScripnetError(f"cannot save into {into}: {error}. {tally.advice()}") from None
+            failure = disk_failure(error, self._downloads, into)
+            raise ScripnetError(f"{failure}. {tally.advice()}") from None
         finally:
             del self._fetches[id(fetch)]
         if retries.errors:
@@ -171,7 +124,7 @@ class Fetcher:
         return {id_ for id_, lock in self._locks.items() if lock.locked()}
 
     async def _choose(
-        self, fetch: FetchState, position: int, wanted: str | SharedFile
+        self, fetch: FetchState, position: int, wanted: str | SharedFile, in_list: bool
     ) -> list[FolderEntry]:
         """Find the files that a name stands for.
 
@@ -180,7 +133,8 @@ class Fetcher:
         # If the name's request is no longer open, it was found once already, before a renewal.
         renewed = position not in fetch.group.open
         try:
-            entries = await look_up(self._peer, self._searcher, wanted, fetch, renewed)
+            entries = await self._look_up(wanted, fetch, renewed, in_list)
+            entries = fetch.follower.found(position, entries)
         # The other names are still looked up, so one error can list them all.
         except NotFound as error:
             fetch.not_found[position] = error
@@ -197,6 +151,51 @@ class Fetcher:
             fetch.group.expect(content.file.id, _lacking_pieces(content, fetch.group))
         fetch.group.expect(position, ())
         return entries
+
+    async def _look_up(
+        self, wanted: str | SharedFile, fetch: FetchState, renewed: bool, in_list: bool
+    ) -> list[FolderEntry]:
+        looking = partial(look_up, self._peer, self._searcher, wanted, fetch, renewed)
+        if isinstance(wanted, str):
+            return await looking()
+        if not in_list:
+            async with self._naming_change(wanted):
+                return await looking()
+        # A search result needs no matching, so its sharers' silence need not stop the others. It is
+        # then taken as listed, as a folder's files are.
+        if not (wanted.providers and fetch.silent.issuperset(wanted.providers)):
+            with suppress(TimeoutError, Unreachable):
+                async with asyncio.timeout(FIRST_WAIT):
+                    return await looking()
+        fetch.silent.update(wanted.providers)
+        return [FolderEntry(wanted)]
+
+    @asynccontextmanager
+    async def _naming_change(self, file: SharedFile) -> AsyncIterator[None]:
+        """If a file cannot be had because it has changed, let the error say that."""
+        try:
+            yield
+        except Unreachable as error:
+            change = None
+            with suppress(Unreachable):
+                change = await find_change(self._searcher, file)
+            raise (Unreachable(change) if change else error) from None
+
+    @contextmanager
+    def _asking(self, file: SharedFile) -> Iterator[None]:
+        """Count a file as stalled if its sharers are slow to answer within the block."""
+        self._stalls[file.id] = self._now() + FIRST_WAIT
+        try:
+            yield
+        finally:
+            del self._stalls[file.id]
+
+    def _note_progress(self, file: str, fetch: FetchState, progress: Progress) -> None:
+        if progress.waiting == "providers":
+            self._stalls.setdefault(file, self._now())
+        else:
+            self._stalls.pop(file, None)
+        fetch.tally.update(file, progress)
 
     async def _inspect_download(self, content: Content, fetch: FetchState) -> None:
         """See which pieces an earlier try left, since this fetch does not ask for those."""
@@ -237,37 +236,13 @@ class Fetcher:
         return Quote(len(lacking), saved, sum(file.price for file in bought), had > 0 or older)
 
     async def _obtain_all(self, contents: list[Content], fetch: FetchState) -> None:
-        running: dict[asyncio.Task[None], SharedFile] = {}
+        async def obtain(content: Content) -> None:
+            try:
+                await self._try(content, fetch)
+            finally:
+                _tell_saved(content, fetch)
 
-        async def one_ends() -> None:
-            await asyncio.wait(running, return_when="FIRST_COMPLETED")
-            for task in [task for task in running if task.done()]:
-                del running[task]
-                task.result()
-
-        try:
-            for content in contents:
-                while running and not self._go_together([*running.values(), content.file]):
-                    await one_ends()
-                running[asyncio.create_task(self._try(content, fetch))] = content.file
-            while running:
-                await one_ends()
-        finally:
-            # A download records that its pieces wait for a token, but there may be none running.
-            if not self._peer.keeper.holding:
-                fetch.group.queue_waits_for("no_token")
-            await end(running)
-
-    def _go_together(self, group: list[SharedFile]) -> bool:
-        """Whether these files may be downloaded at the same time.
-
-        If the tokens are too few for all, they go to one file, so that it at least is finished.
-        """
-        return (
-            len(group) <= AT_ONCE
-            and sum(file.size for file in group) <= TOGETHER
-            and sum(file.price for file in group) <= self._peer.keeper.holding
-        )
+        await Schedule(self._peer, self._searcher, fetch, obtain, self._stalls).run(contents)
 
     async def _try(self, content: Content, fetch: FetchState) -> None:
         """Fetch one file. If it is one of several, a failure is noted and the others go on."""
@@ -300,10 +275,16 @@ class Fetcher:
                 if not _is_unsaved(folder):
                     shutil.rmtree(folder, ignore_errors=True)
                 return
-            manifest, providers = content.located or await self._locate(content, fetch)
+            with self._asking(file):
+                async with self._naming_change(file):
+                    manifest, providers = content.located or await self._locate(content, fetch)
             require_price(file, manifest)
             async with _in_turn(manifest, fetch):
-                modified = await self._buy(content, manifest, folder, providers, fetch)
+                try:
+                    async with self._naming_change(file):
+                        modified = await self._buy(content, manifest, folder, providers, fetch)
+                finally:
+                    self._stalls.pop(file.id, None)
                 await save_content(content, folder, fetch, modified)
                 assert content.present
                 fetch.local.add(content.present, manifest.size, manifest.pieces)
@@ -392,8 +373,15 @@ class Fetcher:
                 fetch.direct,
                 elsewhere=(it for it in spooled if it[1].parent.name not in self._running()),
                 gives_way=fetch.several,
+                on_route=fetch.tally.note_route,
+                find_change=partial(find_change, self._searcher, content.file),
             )
-            await download.run(missing, providers, partial(fetch.tally.update, content.file.id))
+            file = content.file.id
+            fetch.group.expect(file, missing)
+            try:
+                await download.run(missing, providers, partial(self._note_progress, file, fetch))
+            finally:  # so that a later turn need not hash again what has come
+                content.resumed = _stamp(target), list(fetch.group.open.get(file, ()))
             os.ftruncate(target, manifest.size)
 
     async def _remove_superseded(
@@ -431,14 +419,24 @@ async def _in_turn(manifest: Manifest, fetch: FetchState) -> AsyncIterator[None]
 
     That piece is then copied, and not bought twice.
     """
+    file, over = manifest.id.hex(), asyncio.Event()
     before = [fetch.coming[digest] for digest in manifest.pieces if digest in fetch.coming]
-    fetch.coming |= dict.fromkeys(manifest.pieces, over := asyncio.Event())
+    fetch.coming |= dict.fromkeys(manifest.pieces, (file, over))
     try:
-        for other in before:
-            await other.wait()
+        for other, done in before:
+            fetch.behind[file] = other
+            await done.wait()
+        fetch.behind.pop(file, None)
         yield
     finally:
+        fetch.behind.pop(file, None)
         over.set()
+
+
+def _tell_saved(content: Content, fetch: FetchState) -> None:
+    for entry, place in content.places.items():
+        if place:
+            fetch.follower.saved(entry, place)
 
 
 def _names(content: Content) -> list[str]:

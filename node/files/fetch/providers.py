@@ -6,16 +6,18 @@ that may do better, and each time that proves wrong the wait is longer.
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
 
 from scripnet.node.errors import ServiceFailed, UnknownService, Unreachable
-from scripnet.node.files.fetch.search import Searcher
+from scripnet.node.files.fetch.search import Searcher, SharedFile, quoted
 from scripnet.node.peer import Peer
 from scripnet.node.requests import outcome_of
 from scripnet.node.tasks import Signal
+from scripnet.protocol import files
+from scripnet.protocol.messages import Matches, Search
 
 FIRST_WAIT = 3.0  # seconds that any provider gets for a piece
 SLOWER = 3  # a provider that takes this many times as long as another is passed over
@@ -27,6 +29,7 @@ FAILURE = 2.0  # seconds added to a provider's cost, so that quick refusals coun
 REST = 2.0  # seconds before a provider that refused or failed is asked again
 REFRESH = 10.0  # seconds between searches for providers, unless every missing piece is arriving
 GIVE_UP = 120.0  # seconds without any provider, after which the download fails
+VERSIONS = 50  # listings of a name that are read from a sharer, to see if its file has changed
 
 
 @dataclass
@@ -90,8 +93,34 @@ class Ranking:
         return max([self._past[provider].cost, *ages.get(provider, ())])
 
 
+async def find_change(searcher: Searcher, file: SharedFile) -> str | None:
+    """Say so, if a member that listed this file now has other contents under its name."""
+    # A folder's listing may put the name of the shared folder before each path.
+    names = file.name, file.name.partition("/")[2]
+    question = Search(file.name.rpartition("/")[2][-files.QUERY :], 0, VERSIONS)
+    listed_by = await searcher.sharers.among(file.providers, refresh=False)
+    sharers = list(filter(searcher.sharers.is_sharing, listed_by))[:3]
+    pages = await asyncio.gather(*(searcher.ask(key, question, Matches) for key in sharers))
+    for sharer, page in zip(sharers, pages, strict=True):
+        ids = {it.id.hex() for it in page.listings if it.name in names} if page else set()
+        if ids and file.id not in ids:
+            return (
+                f"{quoted(file.name)} has changed at {searcher.name(sharer)} since it was listed, "
+                "and its name now stands for the new version"
+            )
+    return None
+
+
 class FileProviders:
-    def __init__(self, peer: Peer, searcher: Searcher, content: bytes) -> None:
+    def __init__(
+        self,
+        peer: Peer,
+        searcher: Searcher,
+        content: bytes,
+        find_change: Callable[[], Awaitable[str | None]],
+    ) -> None:
+        self.change: str | None = None  # says that the file has changed, once that is known
+        self._find_change = find_change
         self.known: list[bytes] = []
         self.last_errors: dict[bytes, str] = {}  # why each one's last try failed
         self.unable: set[bytes] = set()  # those that last said they cannot give the piece
@@ -157,7 +186,8 @@ class FileProviders:
                 every = self._none_is_left()
                 self._asked_all |= every
                 self.known = await self._searcher.holders(self._content, self.known, refresh, every)
+                self.change = None if self.known else self.change or await self._find_change()
             if self.trusted() or is_buying() or not self._peer.link.connected:
                 last_seen = self._now()
             elif self._now() > last_seen + GIVE_UP:
-                raise Unreachable("no member online shares the file any more")
+                raise Unreachable(self.change or "no member online shares the file any more")

@@ -8,6 +8,7 @@ from pathlib import Path
 from scripnet.node.errors import NotFound, Unreachable
 from scripnet.node.files.fetch import download, providers
 from scripnet.node.files.fetch.folders import FolderEntry
+from scripnet.node.files.fetch.follower import Follower
 from scripnet.node.files.fetch.pieces import LocalPieces
 from scripnet.node.files.fetch.search import Manifest, SharedFile, quoted
 from scripnet.node.files.fetch.target import TargetNames
@@ -130,9 +131,13 @@ class FetchState:
     direct: bool  # whether sharers that listen may be dialed
     local: LocalPieces
     retries: Retries
+    follower: Follower = field(default_factory=Follower)
     several: bool = False  # whether a file that cannot be had is set aside, and the rest go on
-    # By the digest of each piece being bought: an event that is set when its file is done.
-    coming: dict[bytes, asyncio.Event] = field(default_factory=dict)
+    # By the digest of each piece being bought: its file's id, and an event set when that is done.
+    coming: dict[bytes, tuple[str, asyncio.Event]] = field(default_factory=dict)
+    # By a file's id, the id of the file that it waits for, as they have a piece in common.
+    behind: dict[str, str] = field(default_factory=dict)
+    silent: set[str] = field(default_factory=set)  # sharers that did not describe a listed file
     contents: dict[str, Content] = field(default_factory=dict)
     not_found: dict[int, NotFound] = field(default_factory=dict)  # by position in the list
 

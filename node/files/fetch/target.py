@@ -112,7 +112,11 @@ def copy(source: Path, places: Places, modified: int | None, umask: int, note: P
     draft = next(places()).with_name(f".scripnet-{secrets.token_hex(8)}.part")
     inherits = has_default_acl(draft.parent)
     mode = 0o666 if inherits else 0o666 & ~umask
-    note.write_bytes(os.fsencode(draft.absolute()))
+    try:
+        note.write_bytes(os.fsencode(draft.absolute()))
+    except OSError as error:
+        error.filename = str(note)  # it is on the home's disk, and not on the target's
+        raise
     try:
         with source.open("rb") as old, open(draft, "xb", opener=partial(os.open, mode=mode)) as new:
             shutil.copyfileobj(old, new)

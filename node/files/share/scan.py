@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from scripnet.node.files.share.patterns import Rule
 from scripnet.protocol import documents
 from scripnet.protocol.errors import BadInput
 
@@ -25,23 +26,44 @@ _READ = os.O_RDONLY | sum(getattr(os, f, 0) for f in ("O_NOFOLLOW", "O_NONBLOCK"
 
 
 class Exclusions:
-    """Paths are relative to the shared folder. Case counts, and Unicode normal form does not."""
+    """Paths are relative to the shared folder, and case counts.
+
+    Git compares bytes, so its `?` does not match `é`, and it takes `#*#` for a comment. A person
+    means letters, in any Unicode normal form. A path is left out if either reading excludes it.
+    """
 
     def __init__(self, patterns: str | Iterable[str] = ()) -> None:
         one = isinstance(patterns, str) or not isinstance(patterns, Iterable)
         self.patterns = tuple(map(_checked, [patterns] if one else patterns))
-        lines = (it for it in self.patterns if it.strip() and not it.startswith("#"))
-        self._rules = [_Rule(line) for line in lines][::-1]  # the last that matches decides
+        self._by_bytes: list[Rule] = []
+        self._by_letters: list[Rule] = []
+        for pattern in reversed(self.patterns):  # the last that matches decides
+            if not pattern.strip(" \r\n"):
+                continue
+            is_comment = pattern.startswith("#")
+            try:
+                line = (
+                    pattern.removeprefix("\ufeff").rstrip("\r\n").encode(errors="surrogateescape")
+                )
+                self._by_letters.append(Rule(_as_letters(line)))
+                if not is_comment:
+                    self._by_bytes.append(Rule(_as_bytes(line)))
+            except ValueError as error:
+                if not is_comment:
+                    raise BadInput(f"cannot read the pattern {pattern!r}: {error}") from None
 
     def match(self, path: bytes, is_folder: bool) -> bool:
         """Whether this path itself is excluded.
 
         The folders above it are not checked: as in git, a scan never enters an excluded folder.
         """
-        if not (self._rules and path):
+        if not (self._by_letters and path):
             return False
-        text = unicodedata.normalize("NFC", path.decode(errors="surrogateescape"))
-        return next((rule.excludes for rule in self._rules if rule.fits(text, is_folder)), False)
+        readings = (self._by_bytes, _as_bytes(path)), (self._by_letters, _as_letters(path))
+        return any(
+            next((rule.excludes for rule in rules if rule.fits(text, is_folder)), False)
+            for rules, text in readings
+        )
 
     def cover(self, file: bytes) -> bool:
         """Whether a file is excluded, by its own path or by a folder above it."""
@@ -50,37 +72,12 @@ class Exclusions:
         return any(self.match(b"/".join(levels[:end]), end < len(levels)) for end in ends)
 
 
-class _Rule:
-    """One pattern. As in git, it matches a path itself and not what lies under that path.
+def _as_bytes(text: bytes) -> str:
+    return text.decode("latin-1")
 
-    The pathspec library matches both, so there `!src/` would bring back every excluded folder in
-    `src`.
-    """
 
-    def __init__(self, pattern: str) -> None:
-        from pathspec import GitIgnoreSpec
-
-        self.excludes = not pattern.startswith("!")
-        body = pattern.removeprefix("!")
-        body = body if body.endswith("\\ ") else body.rstrip()
-        self._folders_only, body = body.endswith("/"), body.rstrip("/")
-        levels = body.lstrip("/").split("/") if "/" in body else ["**", body]
-        self._depth = None if "**" in levels else len(levels)
-        try:
-            if not body:
-                raise ValueError("it names nothing")
-            self._whole = GitIgnoreSpec.from_lines(["/" + "/".join(levels)])
-            self._last = GitIgnoreSpec.from_lines(["/" + levels[-1]])
-        except ValueError as error:
-            raise BadInput(f"cannot read the pattern {pattern!r}: {error}") from None
-
-    def fits(self, path: str, is_folder: bool) -> bool:
-        return (
-            (is_folder or not self._folders_only)
-            and self._depth in (None, path.count("/") + 1)
-            and self._last.match_file(path.rpartition("/")[2])
-            and self._whole.match_file(path)
-        )
+def _as_letters(text: bytes) -> str:
+    return unicodedata.normalize("NFC", text.decode(errors="surrogateescape"))
 
 
 def _checked(pattern: object) -> str:
@@ -92,7 +89,7 @@ def _checked(pattern: object) -> str:
             f"the pattern {pattern!r} can match nothing. Give a path inside the shared folder: "
             "/drafts at its top, or drafts at any depth"
         )
-    return unicodedata.normalize("NFC", pattern)
+    return pattern
 
 
 def state_of(status: os.stat_result) -> State:
