@@ -1,5 +1,6 @@
 import asyncio
 import os
+import re
 import socket
 import time
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -12,7 +13,7 @@ from kit.networks import homes, parts, shout, until
 from kit.releases import environment_of, old_nodes
 from kit.renewals import followed, renew
 from scripnet.node import BadInput, Node, NotFound, ScripnetError
-from scripnet.node.carriers import carriers, direct
+from scripnet.node.carriers import carriers, delivery, direct
 from scripnet.node.carriers.delivery import Endpoint
 from scripnet.node.control import jobs
 from scripnet.node.tasks import beside
@@ -364,3 +365,41 @@ async def test_earlier_releases_trade_with_a_node_that_has_every_carrier(
         assert (await ada.fetch("theirs", tmp_path / "a", timeout=30)).read_bytes() == FILM[:PIECE]
         await old.do("bob", f"node.fetch('film', {str(tmp_path / 'b')!r}, timeout=30)")
         assert (tmp_path / "b" / "film").read_bytes() == FILM
+
+
+@pytest.mark.parametrize(
+    ("direct", "listen", "route"),
+    [
+        (True, ANY, r"It came directly\.$"),
+        (False, ANY, "It came through the broker: direct connections were not asked for"),
+        (True, None, "It came through the broker: bob does not listen"),
+        (True, "closed", r"It came through the broker: .* to bob on port \d+ .*refused\)\.$"),
+    ],
+)
+async def test_a_download_says_how_it_came(pair, tmp_path, direct, listen, route):
+    ada, bob, _ = await pair(direct, listen and ANY)
+    seen = []
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        if listen == "closed":
+            bob._pickups.endpoint = closed.getsockname()
+        await ada.fetch("film", tmp_path / "in", progress=seen.append)
+    assert re.match(route, seen[-1].route)
+    assert seen[-1].direct + seen[-1].relayed == len(FILM)
+
+
+async def test_buyers_are_told_a_new_address(pair, tmp_path, monkeypatch):
+    own = ["127.0.0.1"]
+
+    def address(*_):
+        if not own:
+            raise OSError("no route")
+        return own[0]
+
+    monkeypatch.setattr(delivery, "_own_address_towards", address)
+    monkeypatch.setattr(direct, "FRESH", 0)
+    ada, bob, line = await pair(listen="0.0.0.0:0")
+    for number, now in enumerate([["localhost"], []]):  # without a route, the last one is kept
+        own[:] = now
+        assert await fetch(ada, line, tmp_path / str(number)) < 0.1
+        assert bob._pickups.endpoint == ("localhost", bob.listening[1])
