@@ -16,11 +16,14 @@ from scripnet.node.carriers.direct import DirectListener
 from scripnet.node.client.client import Bought, Check, Uncollected, make_order
 from scripnet.node.discovery.members import Member
 from scripnet.node.discovery.presence import CopyDetector
-from scripnet.node.errors import Unreachable
+from scripnet.node.errors import NotFound, Unreachable
 from scripnet.node.events import Event
 from scripnet.node.files.disk import expanded
+from scripnet.node.files.fetch.follower import Follower
+from scripnet.node.files.fetch.queue import Queue
 from scripnet.node.files.fetch.search import SearchResult, SharedFile
 from scripnet.node.files.fetch.state import Fetched, Quote
+from scripnet.node.files.fetch.wants import Terms
 from scripnet.node.files.operations import Files
 from scripnet.node.files.progress import Progress
 from scripnet.node.files.share.scan import Exclusions
@@ -100,6 +103,8 @@ class Node:
         )
         self._services: dict[str, Handler] = {}
         self._running: RunningPeer | None = None
+        self._queue: Queue  # made at each start
+        self._serves_queue = True  # False for the node of a command that soon ends
         self._loop: asyncio.AbstractEventLoop | None = None
         self._exit = AsyncExitStack()
 
@@ -126,8 +131,14 @@ class Node:
             running_peer = RunningPeer(self._home, wallet, partial(self._make_peer, wallet))
             stack.push_async_callback(running_peer.stop)
             await running_peer.start()
+            self._queue = Queue(
+                self._home.path, self._fetch, self._requests, lambda: running_peer.peer
+            )
+            stack.push_async_callback(self._queue.close)
             self._running, self._exit = running_peer, stack.pop_all()
             self._loop = asyncio.get_running_loop()
+        if self._serves_queue:
+            self._queue.serve()
         if self._report:
             running_peer.report()
         return self
@@ -190,6 +201,11 @@ class Node:
             return running_peer.peer.keeper.holding
         with self._home.peek() as wallet:
             return len(wallet.tokens)
+
+    @property
+    def waiting_buyers(self) -> int:
+        """How many members keep asking for a file that this node has declined to sell them."""
+        return self._running.peer.server.waiting_buyers if self._running else 0
 
     def service(self, name: str, *, paid: OnPaid | None = None) -> Callable[[H], H]:
         """Decorate a function from bytes to bytes, to sell it at one token a call.
@@ -325,7 +341,14 @@ class Node:
         )
 
     def unshare(self, folder: str | os.PathLike[str]) -> None:
-        call_on(self._loop, lambda: self._files.unshare(expanded(folder)))
+        """Stop selling a path that was shared, and the files at or under it that are reshared."""
+
+        def stop() -> None:
+            self._files.unshare(path := expanded(folder))
+            with suppress(NotFound):
+                self._files.resale.forget([path])
+
+        call_on(self._loop, stop)
 
     @on_loop
     async def search(
@@ -348,6 +371,7 @@ class Node:
         *,
         progress: Callable[[Progress], None] | None = None,
         timeout: float | None = None,
+        reshare: bool = False,
     ) -> Path: ...
 
     @overload
@@ -359,6 +383,7 @@ class Node:
         *,
         progress: Callable[[Progress], None] | None = None,
         timeout: float | None = None,
+        reshare: bool = False,
     ) -> list[Path]: ...
 
     @on_loop
@@ -369,15 +394,21 @@ class Node:
         *,
         progress: Callable[[Progress], None] | None = None,
         timeout: float | None = None,
+        reshare: bool = False,
     ) -> Path | list[Path]:
         """Buy a file by name or id, a folder (`Album/`), or a list of them, into a folder.
 
-        After an interruption, call it again to resume.
+        After an interruption, call it again to resume. With `reshare`, this home's nodes sell each
+        file from then on, until `unshare` or until the file is moved, changed or deleted.
         """
         _check_timeout(timeout)
         wanted = file if isinstance(file, list | tuple) else [file]
         into, here, tell = expanded(into), working_folder(), self._files.callback(progress)
-        paths = [each.path for each in await self._fetch(wanted, here / into, tell, timeout)]
+        terms = Terms(os.fsencode(here / into), reshare=bool(reshare))
+        async with self._hooks.around_request():
+            _ = self._peer  # raises unless running
+            with RequestGroup(self._requests, FILE_SERVICE, len(wanted)) as group:
+                paths = [it.path for it in await self._fetch(wanted, terms, group, tell, timeout)]
         if not into.is_absolute() and working_folder() == here:
             paths = [path.relative_to(here) for path in paths]
         return paths if wanted is file else paths[0]
@@ -385,23 +416,21 @@ class Node:
     async def _fetch(
         self,
         wanted: Sequence[str | SharedFile],
-        into: Path,
+        terms: Terms,
+        group: RequestGroup,
         progress: Callable[[Progress], None],
         timeout: float | None,
         quote: Callable[[Quote], None] = lambda quote: None,
-        whole_run: bool = False,
-        direct: bool = False,
-        umask: int | None = None,
+        follower: Follower | None = None,
     ) -> list[Fetched]:
-        async with self._hooks.around_request():
-            running_peer, direct = self._running_peer, direct or self._direct
-            with RequestGroup(self._requests, FILE_SERVICE, len(wanted), whole_run) as group:
-                return await running_peer.across(
-                    lambda left: running_peer.files.fetch_all(
-                        wanted, into, progress, left, group, quote, direct, umask
-                    ),
-                    timeout,
-                )
+        running_peer, into = self._running_peer, Path(os.fsdecode(terms.into))
+        how = terms.direct or self._direct, terms.umask, terms.reshare, follower
+        return await running_peer.across(
+            lambda left: running_peer.files.fetch_all(
+                wanted, into, progress, left, group, quote, *how
+            ),
+            timeout,
+        )
 
     def _listen(self, endpoint: Endpoint | None) -> AbstractAsyncContextManager[None]:
         return self._listener.listening(endpoint, Broker.parse(self._broker, self._folder))

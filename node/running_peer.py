@@ -57,6 +57,7 @@ class RunningPeer:
 
     async def start(self) -> None:
         await self.peer.start()
+        self.files.share_again()
         self._tasks.spawn(self._follow())
         await asyncio.sleep(0)  # the link now hands on what the broker had retained
         with suppress(TimeoutError):

@@ -1,11 +1,11 @@
-"""`scripnet share`, `search`, `get` and `discard`."""
+"""`scripnet share`, `search`, `get`, `discard` and `unshare`."""
 
 from __future__ import annotations
 
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -36,7 +36,18 @@ from scripnet.protocol.notation import parse_size
 
 if TYPE_CHECKING:
     from scripnet.node import Progress
-    from scripnet.node.control.jobs import FullNews, Job, News, QuotedNews
+    from scripnet.node.control.jobs import (
+        DiscardedNews,
+        DiscardJob,
+        FullNews,
+        Job,
+        News,
+        QueuedNews,
+        QuotedNews,
+        SavedNews,
+    )
+
+_EARLIER = "this home's node is of an earlier release"
 
 
 def share(
@@ -133,12 +144,11 @@ def search(
 
     def show(news: News) -> None:
         assert isinstance(news, jobs.FoundNews)
-        earlier = "this home's node is of an earlier release"
         if peer is not None and not news.judged:
             raise ScripnetError(
-                f"{earlier}, which ignores --from. Restart the command that runs it"
+                f"{_EARLIER}, which ignores --from. Restart the command that runs it"
             )
-        why = news.incomplete if news.judged else f"{earlier}, which asks at most 256 sharers"
+        why = news.incomplete if news.judged else f"{_EARLIER}, which asks at most 256 sharers"
         if json:
             emit({"files": msgspec.to_builtins(news.files), "complete": not why, "incomplete": why})
         elif news.files:
@@ -166,69 +176,92 @@ def search(
 def get(
     home: Home,
     wanted: Annotated[
-        list[str],
+        list[str] | None,
         typer.Argument(
             metavar="NAME_OR_ID",
             help="A name from `search`, 8 or more digits of an id, or a folder ending in /.",
         ),
-    ],
+    ] = None,
     into: Annotated[Path, typer.Option(metavar="DIR", help="Where to save it.")] = Path(),
     broker: Broker = None,
     timeout: Annotated[float | None, options.TIMEOUT] = None,
+    reshare: Annotated[
+        bool,
+        typer.Option(
+            "--reshare", help="Sell the files again, to earn tokens. Others see that you have them."
+        ),
+    ] = False,
+    queue: Annotated[
+        bool,
+        typer.Option(
+            "--queue", help="Leave it to the home's node, to buy as tokens and sellers turn up."
+        ),
+    ] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on with all the downloads that `status` lists.")
+    ] = False,
+    yes: Annotated[
+        bool, typer.Option("--yes", help="Do not ask before starting on more than you can pay for.")
+    ] = False,
     direct: options.Direct = False,
     report: options.Report = False,
     json: Json = False,
 ) -> None:
-    """Buy files and folders. If it is interrupted, run it again to resume."""
+    """Buy files and folders. The home remembers each until it is saved or discarded."""
+    import msgspec
+
     from scripnet.node.control import jobs
     from scripnet.node.files.disk import expanded
     from scripnet.node.files.fetch.target import own_umask
 
-    into = expanded(into).absolute()
-    price = paid = 0
+    if bool(wanted) == resume:
+        raise BadInput("give either the names or ids to get, as `search` lists them, or --resume")
+    if resume and into != Path():
+        raise BadInput("--resume saves each download where it was first meant to go: omit --into")
+    into, names = expanded(into).absolute(), list(map(_text, wanted or ()))
+    price = 0
+    last: Progress | None = None
+    question: QuotedNews | None = None
 
     def moved(progress: Progress) -> None:
-        nonlocal paid
-        paid = progress.paid
+        nonlocal last
+        last = progress
 
     def show(news: News) -> None:
-        nonlocal price
+        nonlocal price, question
         if isinstance(news, jobs.QuotedNews):
-            price = news.quote.price
-            if not json:
-                note(_quote(news))
-            return
-        assert isinstance(news, jobs.SavedNews)
-        for sent, taken in news.renamed:
-            note(f"{sent} is saved as {_decoded(taken)}, since its own name is taken or unsafe.")
-        if json:
-            saved = [{"path": os.fsdecode(p), "size": s, "files": n} for p, s, n in news.saved]
-            path = saved[0]["path"] if len(saved) == 1 else str(into)
-            size = sum(size for _, size, _ in news.saved)
-            emit(
-                {
-                    "path": path,
-                    "size": size,
-                    "holding": news.holding,
-                    "price": price,
-                    "saved": saved,
-                }
-            )
-            return
-        lines = []
-        for name, (place, size, files) in zip(wanted, news.saved, strict=True):
-            inside = f"{count(files, 'file')}, " if name.endswith("/") else ""
-            lines.append(f"Saved {_decoded(place)} ({inside}{count(size, 'byte')})")
-        say("\n".join(lines) + f"; holding {count(news.holding, 'token')}.")
+            flags = {"--reshare": reshare, "--queue": queue, "--resume": resume}
+            if not news.remembers and (ignored := next(filter(flags.get, flags), None)):
+                raise ScripnetError(
+                    f"{_EARLIER}, which ignores {ignored}, so the fetch was stopped. Restart the "
+                    "command that runs that node"
+                )
+            price, question = news.quote.price, news if news.too_dear else None
+            if not (json or question) and (news.quote.files or not (queue or resume)):
+                note(_quote(news, "Queueing" if queue else "Fetching"))
+        elif isinstance(news, jobs.QueuedNews):
+            _say_queued(news, price, reshare, json)
+        else:
+            assert isinstance(news, jobs.SavedNews)
+            _say_saved(news, news.resumed or names, into, price, last, json)
+            if reshare and news.saved:
+                when = "now, and " if news.lasting else ""
+                note(
+                    f"Reshared: this home's node sells it {when}whenever it runs, as with "
+                    "`scripnet run`. `status` lists what is reshared, and `unshare` stops it."
+                )
 
-    job = jobs.FetchJob(
-        list(map(_text, wanted)), os.fsencode(into), timeout, report, direct, own_umask()
-    )
-    if not _perform(home, broker, job, show, "Fetching", moved):
-        note(
-            "Interrupted." + (" What was paid for is kept: run it again to go on." if paid else "")
-        )
-        raise KeyboardInterrupt
+    asks = not (yes or json or resume) and _at_a_terminal()
+    how = direct, own_umask(), reshare, queue, resume, 0 if asks else None
+    job = jobs.FetchJob(names, os.fsencode(into), timeout, report, *how)
+    while _perform(home, broker, job, show, "Fetching", moved):
+        if question is None:
+            return
+        _confirm_price(question)
+        job = msgspec.structs.replace(job, accepted=price)
+    paid = last and last.paid
+    note("Interrupted." + (" What was paid for is kept: run it again to go on." if paid else ""))
+    raise KeyboardInterrupt
 
 
 def discard(
@@ -244,35 +277,136 @@ def discard(
     ] = False,
     json: Json = False,
 ) -> None:
-    """Delete unfinished downloads, which `status` lists. The tokens paid for them are lost."""
+    """Forget unfinished downloads, which `status` lists. The tokens paid for them are lost."""
     import msgspec
 
+    from scripnet.node.control import jobs
+
+    if bool(wanted) == everything:
+        raise BadInput("give either the downloads to discard, as `status` lists them, or --all")
+    news = _discard(home, jobs.DiscardJob(list(map(_text, wanted)) if wanted else None))
+    if json:
+        emit({"discarded": msgspec.to_builtins(news.downloads)})
+    else:
+        say_discarded(news.downloads)
+
+
+def unshare(
+    home: Home,
+    paths: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="PATH", help="A file from `status`, or a folder that holds some."),
+    ] = None,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Stop selling every reshared file.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Stop selling files that `get --reshare` fetched. The files stay where they are."""
+    from scripnet.node.control import jobs
+    from scripnet.node.files.disk import expanded
+
+    if bool(paths) == everything:
+        raise BadInput(
+            "give either the reshared files or folders, as `status` lists them, or --all"
+        )
+    places = tuple(os.fsencode(expanded(it).absolute()) for it in paths) if paths else None
+    if (unshared := _discard(home, jobs.DiscardJob([], places)).unshared) is None:
+        raise ScripnetError(f"{_EARLIER}, which has no reshared files. Stop it, and try again")
+    if json:
+        emit({"unshared": list(map(os.fsdecode, unshared))})
+    else:
+        say(f"No longer reshared: {count(len(unshared), 'file')}.")
+
+
+def _discard(home: Path, job: DiscardJob) -> DiscardedNews:
+    """Do the job on the home's node, or if none runs, without starting one."""
     from scripnet.node import tasks
     from scripnet.node.control import jobs
     from scripnet.node.errors import HomeInUse
     from scripnet.node.files.fetch import unfinished
+    from scripnet.node.files.share import resale
     from scripnet.node.storage.home import Home as HomeFolder
 
-    if bool(wanted) == everything:
-        raise BadInput("give either the downloads to discard, as `status` lists them, or --all")
-    job = jobs.DiscardJob(list(map(_text, wanted)) if wanted else None)
-
-    def show(news: News) -> None:
-        assert isinstance(news, jobs.DiscardedNews)
-        if json:
-            emit({"discarded": msgspec.to_builtins(news.downloads)})
-        else:
-            say_discarded(news.downloads)
-
-    async def without_a_node() -> list[unfinished.Unfinished]:
+    async def without_a_node() -> DiscardedNews:
         with (folder := HomeFolder(home)).open() as wallet:
-            return unfinished.discard(folder.path, job.wanted, wallet, folder.network.id)
+            gone = unfinished.discard(folder.path, job.wanted, wallet, folder.network.id)
+            unshared = resale.forget(folder.path, job.reshared_paths)
+            return jobs.DiscardedNews(gone, [it.place for it in unshared])
 
-    try:
-        show(jobs.DiscardedNews(tasks.run(without_a_node())))
-    except HomeInUse:
-        if not _perform(home, None, job, show, "Discarding"):
-            raise KeyboardInterrupt from None
+    with suppress(HomeInUse):
+        return tasks.run(without_a_node())
+    heard: list[News] = []
+    if not _perform(home, None, job, heard.append, "Discarding"):
+        raise KeyboardInterrupt
+    return next(news for news in heard if isinstance(news, jobs.DiscardedNews))
+
+
+def _at_a_terminal() -> bool:
+    """Whether a question would be seen and could be answered, as it cannot in a background job."""
+    if not all(stream and stream.isatty() for stream in (sys.stdin, sys.stderr)):
+        return False
+    with suppress(OSError, AttributeError):  # no job control here
+        return os.tcgetpgrp(sys.stdin.fileno()) == os.getpgrp()
+    return True
+
+
+def _confirm_price(news: QuotedNews) -> None:
+    note(_quote(news, "This is"))
+    note("That is more than this member can pay for: the rest would wait until it has earned more.")
+    if news.quote.files > 1 and news.archive < news.quote.price:
+        note(
+            "Each file costs a token, however small. As one archive, such as a zip file, they "
+            f"would cost {count(news.archive, 'token')}: ask their sharer for one."
+        )
+    note("Start all the same? [y/N]")
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise ScripnetError("nothing was bought. Answer yes, or give --yes, to start")
+
+
+def _say_saved(
+    news: SavedNews, names: Sequence[str], into: Path, price: int, last: Progress | None, json: bool
+) -> None:
+    for sent, taken in news.renamed:
+        note(f"{sent} is saved as {_decoded(taken)}, since its own name is taken or unsafe.")
+    if json:
+        saved = [{"path": os.fsdecode(p), "size": s, "files": n} for p, s, n in news.saved]
+        path = saved[0]["path"] if len(saved) == 1 else str(into)
+        size = sum(size for _, size, _ in news.saved)
+        route = None
+        if last and last.route:
+            why = last.why_relayed or None
+            route = {"direct": last.direct, "relayed": last.relayed, "why_relayed": why}
+        bought = {"holding": news.holding, "price": price, "saved": saved, "route": route}
+        emit({"path": path, "size": size, **bought})
+        return
+    if last and last.route:
+        note(last.route)
+    lines = []
+    for name, (place, size, files) in zip(names, news.saved, strict=True):
+        inside = f"{count(files, 'file')}, " if name.endswith("/") else ""
+        lines.append(f"Saved {_decoded(place)} ({inside}{count(size, 'byte')})")
+    done = "\n".join(lines) or "This home remembers no download to resume"
+    say(f"{done}; holding {count(news.holding, 'token')}.")
+
+
+def _say_queued(news: QueuedNews, price: int, reshare: bool, json: bool) -> None:
+    for cause in dict.fromkeys(news.missing):
+        warn(f"queued, though it cannot be had now: {cause}")
+    if json:
+        emit(
+            {"queued": news.names, "price": price, "missing": news.missing, "running": news.lasting}
+        )
+        return
+    who = (
+        "This home's node buys"
+        if news.lasting
+        else "Nothing is bought until `scripnet run` or `share` runs this home's node. That buys"
+    )
+    say(f"Queued {count(news.names, 'name')}. {who} each as tokens and sellers turn up.")
+    if reshare:
+        say("Each is then reshared, until `scripnet unshare`.")
+    say("`scripnet status` lists the queue, and `discard` takes a name off it.")
 
 
 def _fullness(news: FullNews) -> str:
@@ -281,13 +415,15 @@ def _fullness(news: FullNews) -> str:
         return f"Selling again: this member holds {holding}."
     if news.threshold < 0:
         return "Warning: this member never serves, so it refuses every buyer."
+    verb = "is" if news.waiting == 1 else "are"
+    waiting = f" {count(news.waiting, 'buyer')} {verb} waiting." if news.waiting else ""
     return (
         f"Full: this member holds {holding}, above its threshold of {news.threshold:,}, so it "
-        "refuses buyers. It sells again once it has spent some, as with `scripnet get`."
+        f"refuses buyers.{waiting} It sells again once it has spent some, as with `scripnet get`."
     )
 
 
-def _quote(news: QuotedNews) -> str:
+def _quote(news: QuotedNews, opening: str) -> str:
     from rich.filesize import decimal
 
     quote = news.quote
@@ -295,13 +431,18 @@ def _quote(news: QuotedNews) -> str:
         return "It is all there already, so there is nothing to buy."
     price = ("at most " if quote.resumed else "") + count(quote.price, "token")
     files = f"{count(quote.files, 'file')} ({decimal(quote.size)})"
-    return f"Fetching {files} for {price}; holding {news.holding:,}."
+    return f"{opening} {files} for {price}; holding {news.holding:,}."
 
 
-def _wait(progress: Progress) -> str:
-    if progress.waiting == "tokens":
-        return "Out of tokens. The download goes on as this member earns: share something."
-    return f"Waiting: {progress.why}."
+def _wait(progress: Progress, job: Job) -> str:
+    from scripnet.node.control.jobs import FetchJob
+
+    if progress.waiting != "tokens":
+        return f"Waiting: {progress.why}."
+    dry = "Out of tokens. The download goes on as this member earns"
+    if isinstance(job, FetchJob) and job.reshare:
+        return f"{dry}. What it has fetched is on sale meanwhile."
+    return f"{dry}: share something, or run this again with --reshare to sell what it has fetched."
 
 
 def _rate(text: str) -> int:
@@ -337,7 +478,7 @@ def _perform(
         advance = advance or bar.enter_context(progress(label, in_bytes=True))
         advance(news.progress.done, news.progress.total)
         moved(news.progress)
-        if news.progress.waiting and (cause := _wait(news.progress)) not in said:
+        if news.progress.waiting and (cause := _wait(news.progress, job)) not in said:
             said.add(cause)
             note(cause)
 

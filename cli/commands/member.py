@@ -21,7 +21,7 @@ from scripnet.cli.terminal import (
     say,
     table,
 )
-from scripnet.cli.text.results import say_unfinished
+from scripnet.cli.text.results import say_reshared, say_unfinished
 from scripnet.protocol.errors import BadInput, ScripnetError
 
 
@@ -223,6 +223,9 @@ def status(
     )
     table(found.results)
     say_unfinished(found.downloads)
+    say_reshared(found.reshared)
+    if found.downloads and not (found.held or found.reshared or found.closed):
+        say("To earn tokens, share something, or sell again what you fetch, with `get --reshare`.")
     if found.dropped:
         say(f"This home can trade no more: {found.dropped}.")
         say("Its tokens are void, and waiting will not change that. The designer can say more.")

@@ -1,11 +1,12 @@
-"""Summaries of runs and networks, audits, and unfinished downloads, in words."""
+"""Summaries of runs and networks, audits, and a home's downloads, in words."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, assert_never
 
-from scripnet.cli.terminal import count, listed, note, say, table
+from scripnet.cli.terminal import NAMES_SHOWN, count, listed, note, say, table
 from scripnet.protocol.errors import ScripnetError
 
 if TYPE_CHECKING:
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from scripnet.lab.measures.run import Run
     from scripnet.lab.report.blocks import Summary, TextBlock
     from scripnet.node.files.fetch.unfinished import Unfinished
+    from scripnet.node.files.share.resale import Resold
 
 
 _BAR = 30
@@ -112,10 +114,38 @@ def require_clean(found: Audit) -> None:
 
 
 def say_unfinished(downloads: Sequence[Unfinished]) -> None:
-    if downloads:
-        say(f"{count(len(downloads), 'unfinished download')}:")
-        _list(downloads)
-        say("`scripnet get` takes one up again, and `scripnet discard` frees its space.")
+    """The downloads, under a heading for each target folder and cause of waiting."""
+    from scripnet.node.files.fetch.unfinished import Wanted
+
+    if not downloads:
+        return
+    groups: dict[str, list[Unfinished]] = {}
+    for it in downloads:
+        heading = "Not remembered, so `scripnet get` must name it again:"
+        if isinstance(it, Wanted):
+            flags = {"queued": it.queued, "reshared": it.reshare, "direct": it.direct}
+            terms = [f"Into {it.into}" if it.into else "Unknown", *filter(flags.get, flags)]
+            why = it.why.partition("\n")[0].rstrip(".:")
+            state = f"Waiting: {why}" if it.waiting else "Being fetched"
+            heading = f"{', '.join(terms)}. {state}:"
+        groups.setdefault(heading, []).append(it)
+    say(f"{count(len(downloads), 'unfinished download')}.")
+    for heading, group in groups.items():
+        say(heading)
+        _list(group)
+    say("`scripnet discard` forgets a download, and frees its space.")
+
+
+def say_reshared(files: Sequence[Resold]) -> None:
+    if not files:
+        return
+    say(f"{count(len(files), 'file')} reshared whenever this home's node runs, until `unshare`:")
+    if len(files) <= NAMES_SHOWN:
+        table((it.id.hex()[:12], it.path) for it in files)
+        return
+    folders = Counter(it.path.parent for it in files)
+    table((count(n, "file"), folder) for folder, n in folders.most_common(NAMES_SHOWN))
+    say("--json lists every file.")
 
 
 def say_discarded(downloads: Sequence[Unfinished]) -> None:
@@ -129,8 +159,18 @@ def say_discarded(downloads: Sequence[Unfinished]) -> None:
 def _list(downloads: Sequence[Unfinished]) -> None:
     from rich.filesize import decimal
 
-    rows = []
+    # A large folder takes one line.
+    by_folder: dict[str, list[Unfinished]] = {}
     for it in downloads:
-        whole = "" if it.size is None else f" of {decimal(it.size)}"
-        rows.append((it.id[:12], decimal(it.kept) + whole, it.name or ""))
+        top, slash, _ = (it.name or "").partition("/")
+        by_folder.setdefault(top + slash if slash else "", []).append(it)
+    rows = []
+    for folder, files in by_folder.items():
+        if folder and len(files) > NAMES_SHOWN:
+            kept, size = sum(it.kept for it in files), sum(it.size or 0 for it in files)
+            rows.append((count(len(files), "file"), f"{decimal(kept)} of {decimal(size)}", folder))
+            continue
+        for it in files:
+            whole = "" if it.size is None else f" of {decimal(it.size)}"
+            rows.append((it.id[:12], decimal(it.kept) + whole, it.name or ""))
     table(rows)

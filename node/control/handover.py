@@ -133,6 +133,7 @@ def _is_reserved(home: Path) -> bool:
 async def _host(node: Node, home: Path, job: Job, tell: Callable[[News], None]) -> bool:
     """Run the node and do the job. False if `run` asked for the home before it was done."""
     asked = asyncio.Event()
+    node._serves_queue = False  # a `share` turns it on
     async with node, port.listening(home, lambda line: _serve(node, *line, asked.set)):
         return await first_of(jobs.do(node, job, tell), asked.wait()) is None
 

@@ -1,5 +1,6 @@
 """The commands' jobs as plain records, so that one process can do them for another."""
 
+import asyncio
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -13,13 +14,15 @@ import msgspec
 from scripnet.node import events
 from scripnet.node.carriers.delivery import Endpoint
 from scripnet.node.files.fetch.search import SharedFile
-from scripnet.node.files.fetch.state import Quote
+from scripnet.node.files.fetch.state import Fetched, Quote
 from scripnet.node.files.fetch.unfinished import Unfinished
+from scripnet.node.files.fetch.wants import Terms
 from scripnet.node.files.progress import Progress
 from scripnet.node.files.share import watcher
 from scripnet.node.node import Node
 from scripnet.node.tasks import Signal, beside, log
-from scripnet.protocol.errors import ScripnetError
+from scripnet.protocol.errors import BadInput, ScripnetError
+from scripnet.protocol.files import piece_count
 
 
 @dataclass(eq=False)
@@ -56,7 +59,7 @@ async def sharing(
         uses.remove(use)
         if not uses:
             with suppress(ScripnetError):  # the node may have stopped
-                node.unshare(root)
+                node._files.unshare(root)
         elif was_newest and (use.is_due or uses[-1].options != options):
             uses[-1].is_due = True
             uses[-1].newest_again.fire()
@@ -108,11 +111,23 @@ class FetchJob(_Tagged, frozen=True):
     report: bool = False
     direct: bool = False
     umask: int | None = None
+    reshare: bool = False
+    queue: bool = False
+    resume: bool = False  # take all that the home remembers, in place of `wanted` and `into`
+    # If given, nothing is begun at a price above both this and the member's holding.
+    accepted: int | None = None
 
 
 class DiscardJob(_Tagged, frozen=True):
     # None discards every unfinished download.
     wanted: list[str] | None
+    # The paths to reshare no more, or None for all. It is part of this job because a node of an
+    # earlier release ignores a field that it does not know, but never answers such a job.
+    reshared: tuple[bytes, ...] | None = ()
+
+    @property
+    def reshared_paths(self) -> list[Path] | None:
+        return None if self.reshared is None else list(map(_path, self.reshared))
 
 
 class MembersJob(_Tagged, frozen=True):
@@ -156,15 +171,27 @@ class FullNews(_Tagged, frozen=True):
     refusing: bool
     holding: int
     threshold: int
+    waiting: int = 0  # buyers
 
 
 class DiscardedNews(_Tagged, frozen=True):
     downloads: list[Unfinished]
+    unshared: list[bytes] | None = None  # None from a node of an earlier release
 
 
 class QuotedNews(_Tagged, frozen=True):
     quote: Quote
     holding: int
+    # False from a node of an earlier release, which ignores the job's fields from `reshare` on.
+    remembers: bool = False
+    too_dear: bool = False  # the job ends here, and has begun nothing
+    archive: int = 0  # the price of the same bytes in one file
+
+
+class QueuedNews(_Tagged, frozen=True):
+    names: int
+    missing: list[str]  # why some of them cannot be had now
+    lasting: bool  # whether the node is one that buys what is queued
 
 
 class EarnedNews(_Tagged, frozen=True):
@@ -185,6 +212,8 @@ class SavedNews(_Tagged, frozen=True):
     # For each file in a folder that was saved under another name: the path that the sharer gave,
     # and the path that it got.
     renamed: tuple[tuple[str, bytes], ...] = ()
+    resumed: tuple[str, ...] = ()  # the names, if the job gave none
+    lasting: bool = False  # whether the node goes on running, and so selling what is reshared
 
 
 Job = ShareJob | SearchJob | FetchJob | DiscardJob | MembersJob
@@ -195,6 +224,7 @@ News = (
     | FullNews
     | DiscardedNews
     | QuotedNews
+    | QueuedNews
     | EarnedNews
     | FoundNews
     | SavedNews
@@ -202,40 +232,64 @@ News = (
 )
 
 
+class _TooDear(BadInput):
+    """Ends a fetch at its quote. As a `BadInput` it counts as no request."""
+
+
 async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = False) -> None:
-    def quoted(quote: Quote) -> None:
-        tell(QuotedNews(quote, node.holding))
-
-    def moving(progress: Progress) -> None:
-        tell(MovingNews(progress))
-
     if isinstance(job, ShareJob | FetchJob) and job.report:
         node._running_peer.report()
     match job:
         case SearchJob(query, limit, peer):
             found = await node.search(query, limit=limit, peer=peer)
             tell(FoundNews(list(found), found.incomplete, judged=True))
-        case FetchJob(wanted, into, timeout):
-            got = await node._fetch(
-                wanted,
-                _path(into),
-                moving,
-                timeout,
-                quoted,
-                whole_run=True,
-                direct=job.direct,
-                umask=job.umask,
-            )
-            saved = [(os.fsencode(it.path), it.size, it.files) for it in got]
-            renamed = tuple((sent, os.fsencode(path)) for it in got for sent, path in it.renamed)
-            tell(SavedNews(saved, node.holding, renamed))
+        case FetchJob():
+            with suppress(_TooDear):
+                await _fetch(node, job, tell)
         case DiscardJob(unwanted):
-            tell(DiscardedNews(node._files.discard(unwanted)))
+            gone = await node._queue.discard(unwanted, lambda: node._files.discard(unwanted))
+            unshared = node._files.resale.forget(job.reshared_paths)
+            tell(DiscardedNews(gone, [it.place for it in unshared]))
         case MembersJob():
             tell(OnlineNews(await _members(node)))
         case ShareJob():
+            node._queue.serve()
             async with node._listen(Endpoint.parse(job.listen, job.advertise)):
                 await _share(node, job, tell, guest)
+
+
+async def _fetch(node: Node, job: FetchJob, tell: Callable[[News], None]) -> None:
+    queue, terms = node._queue, Terms(job.into, job.direct, job.reshare, job.umask)
+    accepted = job.accepted
+
+    def quoted(quote: Quote) -> None:
+        nonlocal accepted
+        too_dear = accepted is not None and quote.price > max(accepted, node.holding)
+        archive = piece_count(quote.size, node._home.network.charter.bytes_per_token)
+        tell(QuotedNews(quote, node.holding, True, too_dear, archive))
+        if too_dear:
+            raise _TooDear("the price was not accepted")
+        accepted = None  # a renewal brings a second quote
+
+    def moving(progress: Progress) -> None:
+        tell(MovingNews(progress))
+
+    if job.queue:
+        prices = await queue.add(None if job.resume else job.wanted, terms, job.timeout, quoted)
+        missing = list(map(_sendable, prices.errors.values()))
+        tell(QueuedNews(len(prices.quotes) + len(missing), missing, queue.serving))
+        return
+    resumed: list[tuple[str, Fetched]] = []
+    async with node._hooks.around_request():
+        if job.resume:
+            resumed = await queue.resume(terms, moving, job.timeout, quoted)
+            got = [it for _, it in resumed]
+        else:
+            got = await queue.get(job.wanted, terms, moving, job.timeout, quoted)
+    saved = [(os.fsencode(it.path), it.size, it.files) for it in got]
+    renamed = tuple((sent, os.fsencode(path)) for it in got for sent, path in it.renamed)
+    names = tuple(name for name, _ in resumed)
+    tell(SavedNews(saved, node.holding, renamed, names, queue.serving))
 
 
 async def _members(node: Node) -> list[OnlineMember]:
@@ -245,7 +299,7 @@ async def _members(node: Node) -> list[OnlineMember]:
 
 
 async def _share(node: Node, job: ShareJob, tell: Callable[[News], None], guest: bool) -> None:
-    heard, shared, full = node.events(), dict[Path, int](), False
+    heard, shared, full = node.events(), dict[Path, int](), (False, 0)
     options = msgspec.structs.replace(job, paths=[])
 
     async def share(path: Path) -> int:
@@ -260,8 +314,14 @@ async def _share(node: Node, job: ShareJob, tell: Callable[[News], None], guest:
 
     def tell_if_full() -> None:
         nonlocal full
-        if full != (full := node.holding > node.threshold):
-            tell(FullNews(full, node.holding, node.threshold))
+        refusing = node.holding > node.threshold
+        if full != (full := (refusing, node.waiting_buyers if refusing else 0)):
+            tell(FullNews(refusing, node.holding, node.threshold, full[1]))
+
+    async def keep_telling() -> None:  # no event says that a buyer has stopped asking
+        while True:
+            await asyncio.sleep(1)
+            tell_if_full()
 
     async with AsyncExitStack() as stack:
         if guest:  # the node's own log goes to another command's terminal
@@ -277,6 +337,7 @@ async def _share(node: Node, job: ShareJob, tell: Callable[[News], None], guest:
         count = sum(shared.values())
         tell(SharingNews(count, node.holding, unread, True, node.listening, links, job.exclude))
         tell_if_full()
+        await stack.enter_async_context(beside(keep_telling()))
         async for event in heard:
             if isinstance(event, events.Earned):
                 tell(EarnedNews(event.peer_name, event.holding))

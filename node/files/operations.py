@@ -8,9 +8,12 @@ from typing import TypeVar
 from scripnet.node.errors import Unreachable
 from scripnet.node.files.fetch import target
 from scripnet.node.files.fetch.fetcher import Fetcher
+from scripnet.node.files.fetch.folders import FolderEntry
+from scripnet.node.files.fetch.follower import Follower
 from scripnet.node.files.fetch.search import Searcher, SearchResult, SharedFile
 from scripnet.node.files.fetch.state import Fetched, Quote
 from scripnet.node.files.progress import FetchTotals, Progress
+from scripnet.node.files.share.resale import Resale
 from scripnet.node.files.share.scan import Exclusions
 from scripnet.node.files.share.sharer import Sharing
 from scripnet.node.peer import Peer
@@ -24,6 +27,21 @@ T = TypeVar("T")
 Shared = dict[Path, tuple[float | None, Exclusions | None]]
 
 
+class _Reseller(Follower):
+    """Puts each file up for sale as soon as it is saved, so that it can earn for the next."""
+
+    def __init__(self, resale: Resale, follower: Follower) -> None:
+        self.places: set[bytes] = set()
+        self._resale, self._follower = resale, follower
+
+    def found(self, position: int, entries: list[FolderEntry]) -> list[FolderEntry]:
+        return self._follower.found(position, entries)
+
+    def saved(self, entry: FolderEntry, place: Path) -> None:
+        self.places.add(self._resale.add(place, "/".join(entry.path), bytes.fromhex(entry.file.id)))
+        self._follower.saved(entry, place)
+
+
 class Files:
     def __init__(self, peer: Peer, home: Path, shared: Shared | None = None) -> None:
         # Passed on to the next `Files` when the network is renewed.
@@ -35,7 +53,8 @@ class Files:
         self._fetcher = Fetcher(peer, self._searcher, home)
         self._closed = False
         self.unreadable, self.unfollowed = self._sharing.unreadable, self._sharing.unfollowed
-        self.discard = self._fetcher.discard
+        self.discard, self.resale = self._fetcher.discard, self._sharing.resale
+        self._announced = peer.announcer.announced
 
     def callback(self, progress: Callable[[Progress], object] | None) -> Callable[[Progress], None]:
         """Wrap a user's progress callback, so that an awaitable which it returns is still run."""
@@ -77,6 +96,7 @@ class Files:
             if path not in self.shared:  # it was unshared meanwhile
                 self._sharing.unshare(path)
 
+        self.resale.start()
         for path, terms in self.shared.items():
             self._tasks.spawn(again(path, *terms))
 
@@ -105,6 +125,8 @@ class Files:
         quote: Callable[[Quote], None] = lambda quote: None,
         direct: bool = False,
         umask: int | None = None,
+        reshare: bool = False,
+        follower: Follower | None = None,
     ) -> list[Fetched]:
         """If another process asked for the fetch, `umask` is that process's."""
         if not all(isinstance(each, str | SharedFile) for each in wanted):
@@ -113,11 +135,17 @@ class Files:
             FetchTotals(progress),
             target.own_umask() if umask is None else umask,
         )
-        return await self._within(
+        reseller = _Reseller(self.resale, follower := follower or Follower())
+        told = reseller if reshare else follower
+        got = await self._within(
             timeout,
-            self._fetcher.fetch(wanted, into, tally, group, quote, direct, umask),
+            self._fetcher.fetch(wanted, into, tally, group, quote, direct, umask, follower=told),
             lambda: f"the fetch was done: {tally.cause()}. {tally.advice()}{tally.report()}",
         )
+        if reseller.places:
+            await self.resale.settled(reseller.places)
+            await self._announced()
+        return got
 
     async def close(self) -> None:
         self._closed = True

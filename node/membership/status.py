@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 
 from scripnet.node.discovery.quorum import QuorumHealth, attendance
 from scripnet.node.files.fetch import unfinished
+from scripnet.node.files.share import resale
 from scripnet.node.running_peer import why_dropped
 from scripnet.node.storage.home import Home, WitnessesSeen
 from scripnet.node.witness.recovery import Doubts
@@ -39,6 +40,7 @@ class Status:
     attendance: QuorumHealth | None = None
     dropped: str | None = None  # why the successor has no place for this member
     downloads: tuple[unfinished.Unfinished, ...] = ()
+    reshared: tuple[resale.Resold, ...] = ()
 
     def to_json(self) -> dict[str, object]:
         return {
@@ -52,7 +54,13 @@ class Status:
             "pending": len(self.paying),
             "uncollected": self.uncollected,
             "results": [{"id": key, "service": service} for key, service in self.results],
-            "downloads": [asdict(download) for download in self.downloads],
+            "downloads": [
+                {name: value for name, value in asdict(download).items() if name != "key"}
+                for download in self.downloads
+            ],
+            "reshared": [
+                {"id": it.id.hex(), "name": it.name, "path": str(it.path)} for it in self.reshared
+            ],
             "awaited": self.awaited,
             "doubtful": self.doubtful,
             "closed": self.closed,
@@ -107,5 +115,6 @@ def _read_wallet(home: Home) -> Status:
             doubtful=doubts.doubtful(),
             closed=wallet.closed,
             downloads=tuple(unfinished.listed(home.path)),
+            reshared=tuple(resale.listed(home.path)),
             dropped=why_dropped(wallet),
         )

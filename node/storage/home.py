@@ -60,14 +60,20 @@ def read_document(path: Path, kind: type[D]) -> D:
 
 
 def write_document(path: Path, document: Document) -> None:
-    """Write atomically: after a crash, the file is either the old one or the new one."""
+    write_atomically(path, documents.dump(document))
+
+
+def write_atomically(path: Path, data: bytes, sync: bool = True) -> None:
+    """After a kill the file is the old one or the new one, and with `sync` after a power cut."""
     draft = path.with_suffix(".new")
     with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-        file.write(documents.dump(document))
-        file.flush()
-        os.fsync(file.fileno())
+        file.write(data)
+        if sync:
+            file.flush()
+            os.fsync(file.fileno())
     draft.replace(path)
-    sync_folder(path.parent)
+    if sync:
+        sync_folder(path.parent)
 
 
 class Home:

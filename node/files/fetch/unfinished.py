@@ -1,9 +1,10 @@
 """The downloads in a home that are not whole yet: listing them, and discarding them.
 
 Each is a folder `downloads/<id>/`. It holds the file so far, each piece that is still encrypted
-under its number, and a description.
+under its number, and a description. The files that `get` has yet to begin are listed too.
 """
 
+import os
 import re
 import shutil
 from collections.abc import Container, Sequence
@@ -12,7 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from scripnet.node.errors import NotFound
-from scripnet.node.files.fetch import target
+from scripnet.node.files.fetch import target, wants
+from scripnet.node.storage.home import sync_folder
 from scripnet.node.storage.wallet import Purchase, Wallet
 from scripnet.protocol import files
 from scripnet.protocol.encoding import Record, decode, encode, sha256
@@ -22,6 +24,8 @@ from scripnet.protocol.names import folded
 
 FOLDER = "downloads"
 _DESCRIPTION = "description"
+_STOPPED = "resume", "`scripnet get HOME --resume` goes on with it"
+_QUEUED = "node", "it is queued for this home's node, as `scripnet run` or `share` runs it"
 
 
 class Description(Record, frozen=True):
@@ -34,11 +38,26 @@ class Description(Record, frozen=True):
 
 @dataclass(frozen=True)
 class Unfinished:
-    id: str
+    id: str  # empty for a name that has never been found
     # None, as is the size, if an earlier release began the download and left no description.
     name: str | None
     size: int | None
     kept: int  # bytes on disk
+
+
+@dataclass(frozen=True)
+class Wanted(Unfinished):
+    """A file that the home remembers, begun or not."""
+
+    key: str  # of its record
+    # What it waits for: as in `Progress.waiting`, or else "resume", "node" or "discard".
+    waiting: str | None
+    why: str
+    asked: str | None = None  # None, as is `into`, if the record is damaged
+    into: str | None = None
+    queued: bool = False
+    reshare: bool = False
+    direct: bool = False
 
 
 def describe(download: Path, description: Description) -> None:
@@ -56,10 +75,25 @@ def descriptions(home: Path) -> dict[Path, Description | None]:
 
 
 def listed(home: Path) -> list[Unfinished]:
-    return [
-        Unfinished(download.name, it.name if it else None, it.size if it else None, kept(download))
-        for download, it in descriptions(home).items()
-    ]
+    begun = {
+        at.name: Unfinished(at.name, it.name if it else None, it.size if it else None, kept(at))
+        for at, it in descriptions(home).items()
+    }
+    rows: list[Unfinished] = []
+    waits = wants.waits(home)
+    for key, want in wants.read(home).items():
+        if want is None:
+            rows.append(Wanted(key, None, None, 0, key, "discard", "its record is damaged"))
+            continue
+        wait = waits.get(key) or (_QUEUED if want.queued else _STOPPED)
+        terms = want.terms
+        how = want.name, os.fsdecode(terms.into), want.queued, terms.reshare, terms.direct
+        for label, size in (want.lacking or {wants.label("", want.name): None}).items():
+            content, name = wants.unlabel(label)
+            has = begun[content].kept if content in begun else 0
+            rows.append(Wanted(content, name, size, has, key, *wait, *how))
+    named = {row.id for row in rows}
+    return rows + [it for it in begun.values() if it.id not in named]
 
 
 def kept(download: Path) -> int:
@@ -103,34 +137,71 @@ def discard(
     running: Container[str] = (),
 ) -> list[Unfinished]:
     """Delete the downloads with these names or ids, or all if None. A bad name deletes none."""
-    chosen = there = listed(home)
-    if wanted is not None:
-        chosen = list(dict.fromkeys(_named(name, there) for name in wanted))
+    chosen = choose(home, wanted)
     if busy := next((it for it in chosen if it.id in running), None):
-        raise ScripnetError(
-            f"{busy.name or busy.id!r} is being fetched, so nothing was discarded. Stop that first"
-        )
-    for it in chosen:
-        download = home / FOLDER / it.id
+        raise being_fetched(busy)
+    _forget(home, [it for it in chosen if isinstance(it, Wanted)])
+    still_wanted = {it.id for it in listed(home) if isinstance(it, Wanted)}
+    for content in {it.id for it in chosen} - still_wanted - {""}:
+        if not (download := home / FOLDER / content).exists():
+            continue
         for purchase in purchases(download, wallet, network):
             if purchase.finished:  # a payment that is under way must go on to its end
                 wallet.purchases.delete(purchase.id)
                 wallet.results.delete(purchase.id)
         target.clear(download / target.NOTE)
         shutil.rmtree(download)
-    return chosen
+    return [Unfinished(it.id, it.name, it.size, it.kept) for it in chosen]
 
 
-def _named(wanted: str, there: list[Unfinished]) -> Unfinished:
+def choose(home: Path, wanted: Sequence[str] | None) -> list[Unfinished]:
+    there = listed(home)
+    if wanted is None:
+        return there
+    return list(dict.fromkeys(it for name in wanted for it in _named(name, there)))
+
+
+def being_fetched(it: Unfinished) -> ScripnetError:
+    return ScripnetError(
+        f"{it.name or it.id!r} is being fetched, so nothing was discarded. Stop that first"
+    )
+
+
+def _forget(home: Path, chosen: list[Wanted]) -> None:
+    records = wants.read(home)
+    for it in chosen:
+        if (want := records.get(it.key)) and want.lacking:
+            want.lacking.pop(wants.label(it.id, it.name or ""), None)
+    for key in {it.key for it in chosen}:
+        if (want := records.get(key)) and want.lacking:
+            wants.write(home, want)
+        else:
+            wants.delete(home, key)
+    if chosen:  # or a power cut could bring back a name for the queue to buy
+        sync_folder(home / wants.FOLDER)
+
+
+def _named(wanted: str, there: list[Unfinished]) -> list[Unfinished]:
     text = folded(wanted)
+    if text.endswith("/") and (
+        folder := [
+            it
+            for it in there
+            if folded(it.name or "").startswith(text)
+            or (isinstance(it, Wanted) and folded(it.asked or "") == text)
+        ]
+    ):
+        return [*folder]
     fitting = [it for it in there if len(text) >= 8 and it.id.startswith(text)]
-    fitting = fitting or [it for it in there if it.name == wanted]
+    fitting = fitting or [
+        it for it in there if wanted in (it.name, isinstance(it, Wanted) and it.asked)
+    ]
     fitting = fitting or [
         it for it in there if it.name and f"/{folded(it.name)}".endswith(f"/{text}")
     ]
     if not fitting:
         raise NotFound(f"no unfinished download is called {wanted!r}. `scripnet status` lists them")
-    if len(fitting) > 1:
-        ids = "".join(f"\n  {it.id}" for it in fitting)
-        raise BadInput(f"several unfinished downloads fit {wanted!r}; give an id:{ids}")
-    return fitting[0]
+    if len(ids := sorted({it.id for it in fitting if it.id})) > 1:
+        lines = "".join(f"\n  {each}" for each in ids)
+        raise BadInput(f"several unfinished downloads fit {wanted!r}; give an id:{lines}")
+    return fitting

@@ -141,22 +141,32 @@ class Index:
             draft.replace(self._cache)
 
     def _hash(self, path: bytes, advance: Callable[[int], None]) -> Indexed | None:
-        descriptor = self.tree.open(path)
-        try:
-            size, stamp = state = state_of(os.fstat(descriptor))
-            if files.piece_count(size, self._piece_size) > files.PIECES:
-                raise OSError(errno.EFBIG, "it has too many pieces")
-            pieces = []
-            for start in range(0, size, self._piece_size):
-                length = min(self._piece_size, size - start)
-                hashes = map(frame_hash, read_frames(descriptor, start, length))
-                pieces.append(files.piece_digest(hashes))
-                advance(length)
-                if self.stop.is_set() or state_of(os.fstat(descriptor)) != state:
-                    return None
-            return Indexed(path, size, stamp, files.content_id(size, pieces), tuple(pieces))
-        finally:
-            os.close(descriptor)
+        return hash_file(self.tree.open(path), path, self._piece_size, self.stop, advance)
+
+
+def hash_file(
+    descriptor: int,
+    path: bytes,
+    piece_size: int,
+    stop: threading.Event,
+    advance: Callable[[int], None] = lambda _: None,
+) -> Indexed | None:
+    """Hash an open file, and close it. None if it changed meanwhile, or if `stop` was set."""
+    try:
+        size, stamp = state = state_of(os.fstat(descriptor))
+        if files.piece_count(size, piece_size) > files.PIECES:
+            raise OSError(errno.EFBIG, "it has too many pieces")
+        pieces = []
+        for start in range(0, size, piece_size):
+            length = min(piece_size, size - start)
+            hashes = map(frame_hash, read_frames(descriptor, start, length))
+            pieces.append(files.piece_digest(hashes))
+            advance(length)
+            if stop.is_set() or state_of(os.fstat(descriptor)) != state:
+                return None
+        return Indexed(path, size, stamp, files.content_id(size, pieces), tuple(pieces))
+    finally:
+        os.close(descriptor)
 
 
 def _inode(entry: Indexed) -> tuple[int, int, int]:

@@ -110,6 +110,9 @@ class SharedPath:
             finally:
                 await self._index.save(self.entries)
 
+    def open(self, path: bytes) -> int:
+        return self.tree.open(path)
+
     def notice(self, paths: list[bytes] | None) -> None:
         """These paths may have changed; if None, any may."""
         self._noticed.update(paths or ())

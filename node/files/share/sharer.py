@@ -14,6 +14,7 @@ from scripnet.node.files.progress import Progress
 from scripnet.node.files.query import Query, plain
 from scripnet.node.files.share.index import Indexed, Piece
 from scripnet.node.files.share.listing import SharedPath
+from scripnet.node.files.share.resale import Resale, Resold
 from scripnet.node.files.share.scan import Exclusions
 from scripnet.node.messaging.calls import ROOM
 from scripnet.node.peer import Peer
@@ -220,7 +221,8 @@ class Sharing:
         self._piece_size = peer.post.network.charter.bytes_per_token
         self._shared: dict[Path, _Shared] = {}
         self._catalogue = SearchAnswers(peer.post.network.id, peer.buckets)
-        self._by_id: dict[bytes, dict[tuple[SharedPath, bytes], Indexed]] = {}
+        self._by_id: dict[bytes, dict[tuple[SharedPath | Resale, bytes], Indexed]] = {}
+        self.resale = Resale(home, self._piece_size, peer.tasks, self._resell)
         peer.post.handle(Search, self._catalogue.on_search)
         peer.post.handle(Browse, self._catalogue.on_browse)
         peer.post.handle(Describe, self._catalogue.on_describe)
@@ -276,6 +278,7 @@ class Sharing:
         self._end(path.resolve())
 
     def close(self) -> None:
+        self.resale.close()
         for root in list(self._shared):
             self._end(root)
 
@@ -291,7 +294,8 @@ class Sharing:
     def _announce(self) -> None:
         limits = [shared.limit for shared in self._shared.values()]
         self._peer.post.uplink.limit = min(limits, default=math.inf)
-        self._peer.offer_service(files.SERVICE, self._sell if self._shared else None)
+        selling = self._shared or self.resale.listed
+        self._peer.offer_service(files.SERVICE, self._sell if selling else None)
 
     def _relist(
         self, share: SharedPath, source: SharedRoot, old: Indexed | None, new: Indexed | None
@@ -303,7 +307,20 @@ class Sharing:
             self._by_id.setdefault(new.id, {})[share, new.path] = new
             self._catalogue.add(source, new)
 
-    def _withdraw(self, share: SharedPath, entry: Indexed) -> None:
+    def _resell(self, file: Resold, listed: bool) -> None:
+        entry = file.hashed
+        assert entry
+        source = SharedRoot(file.place, "")
+        named = Indexed(file.name.encode(), entry.size, entry.stamp, entry.id, entry.pieces)
+        if listed:
+            self._by_id.setdefault(entry.id, {})[self.resale, entry.path] = entry
+            self._catalogue.add(source, named)
+        else:
+            self._withdraw(self.resale, entry)
+            self._catalogue.remove(source, named)
+        self._announce()
+
+    def _withdraw(self, share: SharedPath | Resale, entry: Indexed) -> None:
         copies = self._by_id.get(entry.id, {})
         if copies.pop((share, entry.path), None) and not copies:
             del self._by_id[entry.id]
@@ -314,7 +331,7 @@ class Sharing:
             if number >= len(entry.pieces):
                 break
             try:
-                descriptor = share.tree.open(path)
+                descriptor = share.open(path)
             except OSError:
                 share.notice([path])
                 continue
