@@ -11,25 +11,7 @@ from kit.brokers import need
 from scripnet.node import BadInput
 from scripnet.node.files.share.scan import Exclusions
 
-NAMES = [
-    "a",
-    "b",
-    "ab",
-    "a1",
-    "A",
-    "1",
-    "-",
-    "]",
-    "[",
-    "!",
-    "^",
-    "a b",
-    "a ",
-    "\\",
-    "*",
-    ":",
-    "a\n",
-]
+NAMES = [*"abA1-][!^\\*:", "ab", "a1", "a b", "a ", "a\n"]
 PARTS = [
     *"aab1A-][!^ \\:?**//",
     *["**", "**/", "/**", "***", "\\*", "\\ ", "\\[", "[ab]", "[!a]", "[^a]", "[]a]", "[a-]"],
@@ -83,6 +65,7 @@ def tree(names):
     return [f"{top}{name}" for top in ("", "a/", "ab/", "a/a/", "a/ab/a/") for name in files]
 
 
+@pytest.mark.slow
 def test_generated_patterns_keep_what_git_keeps(compare):
     results = list(differences(compare(tree(NAMES)), PARTS, 0, 300))
     assert len(results) > 150

@@ -77,6 +77,7 @@ async def test_two_full_sharers_are_both_asked_again(broker, tmp_path):
             await until(lambda: saved(into) == set(names) and ada.stats().waiting_refused == 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unheard", [Describe, Request])
 async def test_a_file_passes_those_of_a_sharer_not_yet_known_to_be_gone(broker, tmp_path, unheard):
     async with network(broker, 20) as (ada, bob, cy):
