@@ -300,7 +300,7 @@ async def test_a_piece_whose_sharer_left_in_a_renewal_is_bought_again_if_unpaid_
 @pytest.mark.slow
 async def test_a_fetch_waits_for_its_sharer_to_follow_a_renewal(tmp_path, broker, monkeypatch):
     paths, missed = homes(tmp_path / "net", [3, 0], 20), []
-    look_further = search.Searcher.look_further
+    look_further = sharers.Sharers.look_further
 
     async def noted(searcher):
         missed.append(more := await look_further(searcher))
@@ -316,7 +316,7 @@ async def test_a_fetch_waits_for_its_sharer_to_follow_a_renewal(tmp_path, broker
         seen = []
         job = asyncio.create_task(ada.fetch("song", tmp_path / "in", progress=seen.append))
         await until(lambda: any("no member online" in it.why for it in seen))
-        monkeypatch.setattr(search.Searcher, "look_further", noted)
+        monkeypatch.setattr(sharers.Sharers, "look_further", noted)
         await followed(await renew(tmp_path / "net", broker), ada, bob)
         await until(lambda: missed)
         await bob.share(tmp_path / "s")
