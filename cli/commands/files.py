@@ -153,10 +153,11 @@ def search(
             emit({"files": msgspec.to_builtins(news.files), "complete": not why, "incomplete": why})
         elif news.files:
             rows = [
-                (f.name, decimal(f.size), f.price, len(f.providers), f.id, first_few(f.sharers, 3))
+                (f.name, decimal(f.size), f.price, len(f.providers), first_few(f.sharers, 3), f.id)
                 for f in news.files
             ]
-            table([("name", "size", "tokens", "providers", "id", "from"), *rows], indent="")
+            # The id stays last, where scripts look for it.
+            table([("name", "size", "tokens", "providers", "from", "id"), *rows], indent="")
         elif why:
             say("No such file was found.")
         else:

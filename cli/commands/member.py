@@ -224,7 +224,7 @@ def status(
     table(found.results)
     say_unfinished(found.downloads)
     say_reshared(found.reshared)
-    if found.downloads and not (found.held or found.reshared or found.closed):
+    if (found.spent or found.downloads) and not (found.held or found.reshared or found.closed):
         say("To earn tokens, share something, or sell again what you fetch, with `get --reshare`.")
     if found.dropped:
         say(f"This home can trade no more: {found.dropped}.")

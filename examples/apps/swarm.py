@@ -4,37 +4,41 @@ scripnet lab --app examples/apps/swarm.py --peers 12 -r 5 --beta 0.95 --docker -
 """
 
 import asyncio
+import itertools
 import random
+import shutil
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from scripnet.node import Node, ScripnetError
 
 SONGS = [f"song-{rank:02}.txt" for rank in range(1, 31)]
 POPULARITY = [1 / rank for rank in range(1, 31)]  # Zipf's law
+KEPT = 10  # a peer keeps its latest downloads, and sells them again
 
 
 async def main(node: Node) -> None:
-    if node.name.endswith(("4", "8")):
+    shares = not node.name.endswith(("4", "8"))
+    if not shares:
         print("I ride free")
     else:
         Path("shared").mkdir(exist_ok=True)
         for song in SONGS[:3] + random.sample(SONGS[3:], 12):
             Path("shared", song).write_text(f"The words of {song}\n")
         await node.share("shared")
-    while True:
+    for turn in itertools.count():
         await asyncio.sleep(random.expovariate(2))
-        listening = asyncio.create_task(listen(node, random.choices(SONGS, POPULARITY)[0]))
+        shutil.rmtree(folder := f"got/{turn % KEPT}", ignore_errors=True)
+        (song,) = random.choices(SONGS, POPULARITY)
+        listening = asyncio.create_task(listen(node, song, folder, shares))
         try:
             await asyncio.shield(listening)
         finally:  # when the run ends, finish the song that may be paid for
             await listening
 
 
-async def listen(node: Node, song: str) -> None:
-    with TemporaryDirectory() as folder:
-        try:
-            await node.fetch(song, folder, timeout=2)
-            print("got", song)
-        except ScripnetError as error:
-            print("missed", song, "because", error)
+async def listen(node: Node, song: str, folder: str, reshare: bool) -> None:
+    try:
+        await node.fetch(song, folder, timeout=2, reshare=reshare)
+        print("got", song)
+    except ScripnetError as error:
+        print("missed", song, "because", error)

@@ -135,8 +135,26 @@ class _Tracker(Follower):
                     self._book.forget([key])
 
 
+class _Renewed(Exception):
+    """Ends a fetch of the queue's that a renewal has started again."""
+
+
+class _QueueTracker(_Tracker):
+    """A fetch that starts again would buy a saved file anew, if the user has moved it since."""
+
+    def __init__(self, book: Wants, wants: Sequence[Want]) -> None:
+        super().__init__(book, wants)
+        self._seen: set[int] = set()
+
+    def found(self, position: int, entries: list[FolderEntry]) -> list[FolderEntry]:
+        if position in self._seen:
+            raise _Renewed
+        self._seen.add(position)
+        return super().found(position, entries)
+
+
 class Queue:
-    """It outlasts a renewal, as do the fetches that it makes."""
+    """One for each run of a node, so it outlasts a renewal."""
 
     def __init__(
         self, home: Path, fetch: Fetch, requests: OpenRequests, peer: Callable[[], Peer]
@@ -237,10 +255,10 @@ class Queue:
             left = timeout and max(1e-3, began + timeout - self._clock())
             batches = _batches(list(prices.quotes))
             await all_of((buy(batch, left) for batch in batches), len(batches))
-        if left := [want for want in wants if want.key in self._book.by_key]:
+        if kept := [want for want in wants if want.key in self._book.by_key]:
             causes = errors or ["no member online shares some of the files as they were"]
             raise ScripnetError(
-                f"{len(wants) - len(left):,} of {len(wants):,} downloads are saved. The rest are "
+                f"{len(wants) - len(kept):,} of {len(wants):,} downloads are saved. The rest are "
                 "still remembered, until `scripnet discard`:\n" + "\n".join(causes)
             )
         return got
@@ -427,8 +445,10 @@ class Queue:
         why = "no member online shares some of the files as they were"
         with RequestGroup(self._requests, SERVICE, len(wants)) as group:
             try:
-                self._agree(wants)
-                await self._buy(wants, _Tracker(self._book, wants), group, _unseen, None)
+                self._agree([want for want in wants if not want.priced])
+                await self._buy(wants, _QueueTracker(self._book, wants), group, _unseen, None)
+            except _Renewed:
+                return
             except (ScripnetError, OSError) as error:
                 why = str(error)
                 log.warning("the queue will try again: %s", why)

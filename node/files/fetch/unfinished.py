@@ -85,13 +85,14 @@ def listed(home: Path) -> list[Unfinished]:
         if want is None:
             rows.append(Wanted(key, None, None, 0, key, "discard", "its record is damaged"))
             continue
-        wait = waits.get(key) or (_QUEUED if want.queued else _STOPPED)
+        waiting, why = waits.get(key) or (_QUEUED if want.queued else _STOPPED)
         terms = want.terms
         how = want.name, os.fsdecode(terms.into), want.queued, terms.reshare, terms.direct
-        for label, size in (want.lacking or {wants.label("", want.name): None}).items():
+        unfound = [(wants.label("", want.name), None)]
+        for label, size in want.lacking.items() if want.lacking else unfound:
             content, name = wants.unlabel(label)
             has = begun[content].kept if content in begun else 0
-            rows.append(Wanted(content, name, size, has, key, *wait, *how))
+            rows.append(Wanted(content, name, size, has, key, waiting, why, *how))
     named = {row.id for row in rows}
     return rows + [it for it in begun.values() if it.id not in named]
 

@@ -66,7 +66,7 @@ def listed(home: Path) -> list[Resold]:
             return False
         return not it.hashed or (size, stamp[0]) == (it.hashed.size, it.hashed.stamp[0])
 
-    return list(filter(is_there, _read(home)[0].values()))
+    return sorted(filter(is_there, _read(home)[0].values()), key=lambda it: it.place)
 
 
 def forget(home: Path, paths: Sequence[Path] | None) -> list[Resold]:

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from kit.networks import homes, running, until
+from kit.renewals import followed, renew
 from scripnet.node import Node, NotFound, ScripnetError
 from scripnet.node.control import handover, jobs
 from scripnet.node.files.fetch import queue, sharers, unfinished, wants
@@ -129,3 +130,17 @@ async def test_a_damaged_record_is_shown_and_costs_only_itself(paths, tmp_path, 
             await until(lambda: waits(paths[0]) == {None: "discard"})
             await jobs.do(ada, jobs.DiscardJob([want.key[:12]]), print)
     assert (tmp_path / "a").read_text() == "a" and waits(paths[0]) == {}
+
+
+@pytest.mark.slow
+async def test_a_renewal_does_not_buy_again_what_was_moved_away(paths, get, tmp_path, broker):
+    async with running(paths, broker) as (ada, bob, cy, dee):
+        await bob.share(tmp_path / "Album")
+        await get(ada, "a", "b", queue=True)
+        await until(lambda: waits(paths[0]) == {"b": "tokens"})
+        (tmp_path / "got/a").unlink()
+        await followed(await renew(tmp_path / "net", broker), ada, bob, cy, dee)
+        await pay(cy, ada, 2)
+        await until(lambda: not waits(paths[0]))
+        assert [it.name for it in (tmp_path / "got").iterdir()] == ["b"]
+        assert (ada.holding, ada.stats().asked) == (1, 2)
