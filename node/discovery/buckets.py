@@ -26,7 +26,7 @@ class Buckets:
         self._held: Counter[str] = Counter()  # how many names and ids each bucket has
         self._own: set[str] | None = None  # the buckets subscribed to, if not all
         self._narrowing: asyncio.Task[None] | None = None
-        self._most = MOST
+        self._most, self._was_cramped = MOST, False
 
     def add(self, buckets: Iterable[str]) -> None:
         if not self._held and self._own is None:
@@ -59,11 +59,14 @@ class Buckets:
             self._narrowing = self._tasks.spawn(self._narrow())
 
     def make_room(self) -> bool:
-        """Go back to one subscription for good, as the broker allows few. False if it has one."""
+        """Go back to one subscription, as the broker may allow few. False if it has just one.
+
+        The first time may have been a mere break of the line, so only the second is for good.
+        """
         if self._own is None:
             return False
         log.info("the broker may limit subscriptions, so this sharer hears all calls for files")
-        self._most = -1
+        self._most, self._was_cramped = -1 if self._was_cramped else self._most, True
         self._widen()
         return True
 

@@ -51,9 +51,9 @@ class Directory:
         self._verified: Cache[bytes, Presence] = Cache(LISTED)
         self._names: Cache[str, bytes] = Cache(LISTED)
         self._services: Cache[str, None] = Cache(LISTED)  # all that were ever seen on offer
-        self._topics = SharedTopics(post.link)
-        # For each call under way: how the topics of its answers begin, and who has answered.
-        self._collecting: dict[object, tuple[tuple[str, ...], dict[bytes, Presence]]] = {}
+        self.shared_topics = SharedTopics(post.link)
+        # For each call under way: how its topics begin, the service sought, and who has answered.
+        self._collecting: dict[object, tuple[tuple[str, ...], str, dict[bytes, Presence]]] = {}
         self._lookups: dict[tuple[str, str], tuple[Lookup, asyncio.Task[None]]] = {}
         self._followed: dict[bytes, None] = {}
         self._everyone = post.topics.presences + "member/+"
@@ -82,6 +82,8 @@ class Directory:
         """Whether a member offered a service when it was last heard of. This calls nobody."""
         if claims := self._listed.get(member):
             return claims.holds(service, self._loop.time())
+        if (running := self._lookups.get(("service", service))) and member in running[0].found:
+            return True  # an answer may be a replay, and so withdraws nothing
         return member in self._verified and service in self._verified[member].services
 
     def named(self, name: str) -> bytes | None:
@@ -105,18 +107,19 @@ class Directory:
         return {key: claims.presence for key, claims in self._listed.items()}
 
     @contextmanager
-    def collecting(self, *topics: str) -> Iterator[dict[bytes, Presence]]:
-        """Listen on these topics while the block runs, and collect the presences that come."""
+    def collecting(self, *topics: str, service: str = ONLINE) -> Iterator[dict[bytes, Presence]]:
+        """Listen on these topics while the block runs, and collect those who offer `service`."""
         beginnings = tuple(topic.partition("+")[0] for topic in topics)
-        _, heard = self._collecting[call := object()] = beginnings, dict[bytes, Presence]()
+        heard: dict[bytes, Presence] = {}
+        self._collecting[call := object()] = beginnings, service, heard
         for topic in topics:
-            self._topics.add(topic)
+            self.shared_topics.add(topic)
         try:
             yield heard
         finally:
             del self._collecting[call]
             for topic in topics:
-                self._topics.remove(topic)
+                self.shared_topics.remove(topic)
 
     def follow(self, member: bytes, displace: bool = True) -> None:
         """Subscribe to a member's presence, so as to hear if it has left or when it does.
@@ -133,7 +136,7 @@ class Directory:
             if gone is None and not (displace and (gone := next(iter(self._followed), None))):
                 return
             del self._followed[gone]
-            self._listed.pop(gone, None)
+            self._unlist(gone)
             post.link.unsubscribe(post.topics.presence(gone, False))
         self._followed[member] = None
         post.link.subscribe(post.topics.presence(member, False))
@@ -206,8 +209,9 @@ class Directory:
 
     def on_answer(self, topic: str, payload: bytes) -> None:
         presence = decode(payload, Presence)
-        for beginnings, heard in self._collecting.values():
-            if presence.online and topic.startswith(beginnings) and len(heard) < LISTED:
+        for beginnings, service, heard in self._collecting.values():
+            fits = presence.online and service in (ONLINE, *presence.services)
+            if fits and topic.startswith(beginnings) and len(heard) < LISTED:
                 heard[self._check(presence)] = presence
         if presence.online and (lookups := self._seeking(presence)):
             key = self._check(presence)
@@ -252,7 +256,11 @@ class Directory:
                 self._lookups.pop(next(iter(self._lookups)))[1].cancel()
             subject = Subject(self._post.network.id, kind, text)
             lookup = Lookup(
-                self._post, subject, self.address, self._topics, lambda: self._announcer.round_trip
+                self._post,
+                subject,
+                self.address,
+                self.shared_topics,
+                lambda: self._announcer.round_trip,
             )
             running = lookup, self._tasks.spawn(lookup.run(self._sweep))
         self._lookups[kind, text] = running
@@ -308,8 +316,13 @@ class Directory:
         self._post.link.unsubscribe(self._everyone)
         for key in list(self._listed):
             if key not in self._post.network.witnesses and key not in self._followed:
-                for lookup in self._seeking(self._listed.pop(key).presence):
-                    lookup.add(key)
+                self._unlist(key)
+
+    def _unlist(self, key: bytes) -> None:
+        """Stop tracking a member's presence. It stays known as if it had answered a lookup."""
+        if claims := self._listed.pop(key, None):
+            for lookup in self._seeking(claims.presence):
+                lookup.add(key)
 
     def _list(self, key: bytes, claims: AnnouncedServices, now: float) -> None:
         """List a member. Those offline are the first to be forgotten, and displace nobody."""

@@ -43,6 +43,7 @@ from scripnet.node.requests import Hold, RequestGroup
 from scripnet.node.tasks import all_of, beside, in_thread
 from scripnet.protocol.errors import BadInput, ScripnetError
 
+LOOKUPS = 12  # names that are looked up at the same time
 # The most pieces that are counted as open requests. Beyond that, a file counts as one request until
 # its download starts, because a sharer may lie about sizes.
 MOST_OPEN = 250_000
@@ -83,7 +84,7 @@ class Fetcher:
                 if note.parent.name not in self._locks:
                     target.clear(note)
             choices = (self._choose(fetch, *it, len(wanted) > 1) for it in enumerate(wanted))
-            chosen = await all_of(choices, min(len(wanted), AT_ONCE))
+            chosen = await all_of(choices, min(len(wanted), LOOKUPS))
             if fetch.not_found:
                 raise NotFound("\n".join(str(fetch.not_found[n]) for n in sorted(fetch.not_found)))
             contents = {it.file.id: fetch.contents[it.file.id] for each in chosen for it in each}

@@ -19,8 +19,8 @@ from scripnet.node.tasks import beside, end, log
 from scripnet.protocol import files
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.messages import Body, Describe, Described, Listing, Matches, Search
-from scripnet.protocol.names import first_few, is_harmful
-from scripnet.protocol.topics import id_bucket
+from scripnet.protocol.names import first_few, folded, is_harmful
+from scripnet.protocol.topics import id_bucket, name_bucket
 
 A = TypeVar("A")
 # A callback that is told whom a fetch is waiting for, and "" when the wait is over.
@@ -102,7 +102,8 @@ class Searcher:
         # One more than is shown is asked for, to learn whether there are more.
         ask = partial(self._survey, text=text, limit=limit + 1)
         asked = [await self._member(peer)] if peer is not None else None
-        first = asked or await sharers.holding(query.buckets(self.network) if text else [])
+        # A word's bucket is not called, since the broker could tell the word from it.
+        first = asked or await sharers.holding(query.buckets(self.network) if query.id else [])
         answers, too_many = await ask(first, most=limit + 1), False
         if not asked and (most := limit + 1 - sum(bool(a.listings) for a in answers)) > 0:
             everyone, too_many = await sharers.everyone()
@@ -121,7 +122,9 @@ class Searcher:
         listed = {it for answer in answers for it in answer.listings}
         if len(listed) > limit:
             gaps.append(f"more files match than the limit of {limit:,}")
-        elif sum(bool(a.listings) for a in answers) > limit and sharers.many:
+        elif any(len(a.listings) > limit for a in answers):
+            gaps.append(f"a sharer has more matches than the limit of {limit:,}")
+        elif sum(bool(a.listings) for a in answers) > limit:
             gaps.append(f"more sharers have a match than the limit of {limit:,}")
         found.incomplete = "; ".join(gaps) or None
         return found
@@ -353,6 +356,7 @@ class Searcher:
                     seen += 1
                     if query.matches(listing) and self._price(listing.size) <= files.PIECES:
                         answer.listings.append(listing)
+                        self._note_lister(listing, answer.provider)
                         if enough(listing):
                             answer.whole = True
                             return
@@ -373,6 +377,11 @@ class Searcher:
             return answer
 
         return list(filter(None, await asyncio.gather(*map(hear, providers))))
+
+    def _note_lister(self, listing: Listing, provider: bytes) -> None:
+        if self.sharers.many:
+            bucket = name_bucket(self.network, folded(listing.name).rpartition("/")[2])
+            self.sharers.note_lister(bucket, provider)
 
     async def ask(
         self,

@@ -14,12 +14,16 @@ from scripnet.node.errors import Unreachable
 from scripnet.node.peer import Peer
 from scripnet.node.tasks import beside
 from scripnet.protocol import files, topics
+from scripnet.protocol.cache import Cache
 from scripnet.protocol.messages import Presence
 
 FEW = 64  # asking this many costs less time than waiting for the answers to a call
 FIRST_WAIT = 2.0  # seconds that a node's first search waits to hear of any sharer
 SETTLE = 0.3  # seconds that it then waits for each further sharer
+WINDOW = 1.0  # seconds in which a holder answers a call, beyond three of our own round trips
 PATIENT = 2.0  # seconds that a call waits for slow lines, once a quicker one has found nothing
+
+NAMES, LISTERS = 10_000, 64  # for so many names, so many who listed each are remembered
 
 DEPTHS = (8, 6, 4, 2, 0)  # a call for a sample asks one holder in 2^depth
 SOME = 4  # holders that make a sample; at most twice as many are asked
@@ -36,6 +40,7 @@ class Sharers:
         self._now = asyncio.get_running_loop().time
         self._settled = False
         self._earlier: dict[bytes, None] = {}
+        self._listers: Cache[str, dict[bytes, None]] = Cache(NAMES)
         self._finding_earlier = asyncio.Lock()
         self._called_earlier = self._swept = -inf
 
@@ -48,7 +53,15 @@ class Sharers:
                 for bucket in buckets:
                     self._call(bucket, address, 0)
                 await self._listen(heard, wait)
-        return self._usable([*heard, *self._earlier_sharers()])
+        listers = (key for bucket in buckets for key in self._listers.get(bucket, ()))
+        still = (key for key in listers if self._directory.offers(key, files.SERVICE))
+        return self._usable([*heard, *still, *self._earlier_sharers()])
+
+    def note_lister(self, bucket: str, member: bytes) -> None:
+        """One that has listed a name is asked about it, even if it answers a call too late."""
+        listers = self._listers[bucket] = self._listers.get(bucket, {})
+        if len(listers) < LISTERS:
+            listers[member] = None
 
     async def sample(self, bucket: str, refresh: bool = True) -> list[bytes]:
         """Some of those that may have an id, however many do."""
@@ -62,7 +75,7 @@ class Sharers:
                 sampled = [key for key in heard if topics.is_sampled(address, key, depth)]
                 if len(sampled) >= SOME:
                     break
-        return self._usable(sampled)[: 2 * SOME]
+        return self._usable([*self._usable(sampled)[: 2 * SOME], *self._earlier_sharers()])
 
     async def among(self, ids: Collection[str], refresh: bool) -> list[bytes]:
         """Those of these members that are thought to share."""
@@ -146,6 +159,8 @@ class Sharers:
     async def _call_earlier(self, age: float) -> None:
         """Call all sharers, with an address that tells those with buckets to keep quiet."""
         async with self._finding_earlier:
+            if self._called_earlier == -inf:  # one that starts later announces itself there
+                self._directory.shared_topics.add(self._subject.news(()))
             if self._now() > self._called_earlier + age:
                 async with self._answers(topics.EARLIER_ONLY) as (address, heard):
                     self._post.link.publish(self._subject.seek(), address)
@@ -169,7 +184,7 @@ class Sharers:
         """An address for one call, and all who answer on it or are too busy to."""
         address = mark + self._post.random.randbytes(32 - len(mark))
         own, busy = self._post.topics.found(address), self._subject.news(())
-        with self._directory.collecting(own, busy) as heard:
+        with self._directory.collecting(own, busy, service=files.SERVICE) as heard:
             with suppress(TimeoutError):
                 async with asyncio.timeout(lookup.AGAIN[1]):
                     await self._post.link.subscribed()
@@ -181,14 +196,13 @@ class Sharers:
 
     @property
     def _window(self) -> float:
-        """Seconds in which a holder answers, even if others flood it with calls."""
-        return 2 * presence.SHARED + 3 * max(self._peer.announcer.round_trip, self._post.round_trip)
+        return WINDOW + 3 * max(self._peer.announcer.round_trip, self._post.round_trip)
 
     async def _listen(self, heard: Collection[bytes], seconds: float) -> None:
-        """Wait so long, and then for as long as answers keep coming, as on a slow line."""
+        """Wait so long, and then a little more while answers keep coming, as on a slow line."""
         await asyncio.sleep(seconds - presence.SHARED / 2)
-        count = None
-        while count != (count := len(heard)):
+        count, end = None, self._now() + lookup.LATE
+        while count != (count := len(heard)) and self._now() < end:
             await asyncio.sleep(presence.SHARED / 2)
 
     def _require_broker(self) -> None:

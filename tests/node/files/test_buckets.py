@@ -10,7 +10,7 @@ from kit.brokers import nats
 from kit.networks import homes, key, parts, running, until
 from kit.releases import environment_of, old_nodes
 from scripnet.node import BadInput, Node, NotFound, Unreachable
-from scripnet.node.discovery import buckets, presence
+from scripnet.node.discovery import buckets, directory, presence
 from scripnet.node.files.fetch import search, sharers
 from scripnet.node.tasks import beside
 from scripnet.protocol import topics
@@ -21,6 +21,7 @@ from scripnet.protocol.messages import Describe, Described, Search
 def many(monkeypatch):
     monkeypatch.setattr(sharers, "FEW", 0)
     monkeypatch.setattr(sharers, "SETTLE", 0.01)
+    monkeypatch.setattr(sharers, "WINDOW", 0.5)
 
 
 @pytest.fixture
@@ -83,6 +84,7 @@ async def test_the_broker_sees_no_name_and_no_id(nodes, share, tmp_path):
     await share(bob, {"secret diary.txt": b"dear"})
     with traffic(ada) as (got, sent):
         (found,) = await ada.search("diary")
+        assert not any("/seek/files/" in topic for topic, _ in sent)
         await ada.fetch(["secret diary.txt", found.id], tmp_path / "in")
     calls = {topic.rpartition("/")[2] for topic, _ in sent if "/seek/files/" in topic}
     assert calls and {len(bucket) for bucket in calls} == {4}
@@ -110,7 +112,8 @@ async def test_a_broker_that_allows_few_subscriptions_hides_no_file(paths, share
     with nats(settings="max_subscriptions: 50") as (server,):
         async with running(paths[:2], server.url) as (ada, bob):
             await share(bob, {str(n): b"%d" % n for n in range(60)})
-            await ada.fetch("0", tmp_path / "in")
+            for name in "01":
+                await ada.fetch(name, tmp_path / "in")
             await until(lambda: parts(bob).buckets._most < 0 and parts(bob).link.connected)
             await ada.fetch(["59", "31"], tmp_path / "in")
             assert await bob.request("shout", b"a") == b"A"
@@ -136,6 +139,53 @@ async def test_a_flooded_holder_is_not_hidden_behind_its_namesake(nodes, share, 
     assert ada.holding == 9
 
 
+async def test_a_slow_holder_that_a_search_has_shown_is_not_passed_over(nodes, share, tmp_path):
+    ada, bob, mal, _ = nodes
+    await share(bob, {"song": b"real"})
+    await share(mal, {"song": b"fake"})
+    await ada.search("so")
+    parts(bob).buckets.on_call = lambda *_: None
+    with pytest.raises(BadInput, match="different files"):
+        await ada.fetch("song", tmp_path / "in")
+
+
+async def test_a_replay_from_before_it_shared_does_not_withdraw_a_holder(
+    nodes, share, tmp_path, monkeypatch
+):
+    ada, bob, *_ = nodes
+    monkeypatch.setattr(directory, "FOLLOWED", 0)
+    before, own = parts(bob).announcer._announced, parts(ada).directory
+    await share(bob, {"song": b"real"})
+    await ada.fetch("song", tmp_path / "in")
+    with own.collecting(topic := parts(ada).post.topics.found(bytes(32))) as heard:
+        own.on_answer(topic, before)
+    assert key(bob) in heard and ada._files._searcher.sharers.is_sharing(key(bob))
+
+
+async def test_an_earlier_sharer_that_starts_late_is_asked(nodes, share, tmp_path):
+    ada, bob, mal, _ = nodes
+    await share(mal, {"song": b"fake", "other": b"other"})
+    await ada.fetch("other", tmp_path / "in")
+    lookup = parts(ada).directory._lookup("service", "scripnet.files", refresh=False)
+    lookup._hear_news("")  # as if it followed another district
+    parts(bob).announcer._claims = lambda: ("scripnet.files",)
+    parts(bob).buckets.on_call = lambda *_: None
+    await share(bob, {"song": b"real"})
+    with pytest.raises(BadInput, match="different files"):
+        await ada.fetch("song", tmp_path / "in")
+
+
+async def test_copies_that_use_up_the_limit_make_a_search_incomplete(nodes, tmp_path):
+    ada, bob, *_ = nodes
+    for folder in (tmp_path / "music", tmp_path / "backup"):
+        folder.mkdir()
+        for name in "abc":
+            (folder / name).write_text(name)
+        await bob.share(folder)
+    assert [it.name for it in await ada.search(limit=3)] == ["a", "b"]
+    assert "a sharer has more matches" in (await ada.search(limit=3)).incomplete
+
+
 async def test_calls_for_any_number_of_buckets_send_a_victim_few_answers(nodes, share):
     _, bob, *_ = nodes
     await share(bob, {str(n): b"%d" % n for n in range(50)})
@@ -155,7 +205,7 @@ async def test_a_holder_on_a_slow_line_is_found_although_a_liar_answers_first(
     await share(mal, {"other": b"other"})
     parts(mal).buckets.add([topics.name_bucket(parts(mal).post.network.id, "song")])
     answer, later = parts(bob).announcer.answer, asyncio.get_running_loop().call_later
-    parts(bob).announcer.answer = lambda *call: later(1.2, answer, *call)
+    parts(bob).announcer.answer = lambda *call: later(1.5, answer, *call)
     assert (await ada.fetch("song", tmp_path / "in")).read_bytes() == b"real"
 
 
