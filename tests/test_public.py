@@ -107,6 +107,9 @@ def command():
     yield from (f"command {flag}" for param in group.params for flag in param.opts)
     for name, each in group.commands.items():
         yield " ".join(["command", name, *(p.metavar for p in each.params if p.required)])
+        arguments = (p.metavar for p in each.params if p.param_type_name == "argument")
+        if (whole := " ".join(["command", name, *arguments])) in pinned("command"):
+            yield whole  # an argument that was required may become optional
         for param in each.params:
             default = getattr(param.default, "value", param.default)
             shown = "" if default in (None, False, "") else f" (default {default})"
@@ -243,6 +246,7 @@ def report(broker):
             while not ask(f"members ada {on}")["members"]:
                 pass
         ask("discard ada --all")
+        ask("unshare ada --all")
         ask(f"status ada {on}")
         ask(f"audit net {on}")
         with patch("scripnet.cli.commands.renew.log_warnings"):
