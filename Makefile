@@ -63,6 +63,7 @@ build/nutshell/.ready:
 soak: $(VENV)/.test  ## Run the simulator on many more seeds
 	$(BIN)/python tests/sim/soak.py 20000
 	$(BIN)/python tests/sim/soak.py 5000 --renew
+	$(BIN)/python tests/sim/soak.py 1000 --renew --plan '{"withdraw": true}'
 
 fuzz: $(VENV)/.fuzz  ## An input that fails is kept in build/fuzz
 	mkdir -p build/fuzz

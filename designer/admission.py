@@ -6,6 +6,7 @@ and after it, the next command to open the designer's folder finishes moving the
 at any point neither skips a serial number nor issues one twice.
 """
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from pathlib import Path
 
 from scripnet.designer.folder import STAGING, DesignerFolder, locked_folder, sync, sync_tree
 from scripnet.designer.members import NewMember, Taken, deliver, enrol, place, write
+from scripnet.designer.model.environment import MAX_THRESHOLD, require_whole
 from scripnet.designer.renewal.corrections import Awards
 from scripnet.designer.roster import report
 from scripnet.protocol import documents
@@ -42,13 +44,17 @@ def admit(
     path: str | os.PathLike[str],
     members: Sequence[NewMember],
     progress: Callable[[int, int], None] | None = None,
+    grant: int | None = None,
 ) -> Admission:
-    """Admit all or none. A roster's line that repeats a member exactly is passed over."""
+    """Admit all or none. A roster's line that repeats a member exactly is passed over.
+
+    Each newcomer gets `grant` tokens, or by default what keeps the supply at its target.
+    """
     with locked_folder(Path(path)) as designer_folder:
         if designer_folder.intent():
             raise ScripnetError(f"a renewal of {path} is unfinished: run `scripnet renew` first")
         try:
-            return _admit(designer_folder, members, progress)
+            return _admit(designer_folder, members, progress, grant)
         finally:
             designer_folder.finish_admitting()
 
@@ -57,10 +63,13 @@ def _admit(
     designer_folder: DesignerFolder,
     members: Sequence[NewMember],
     progress: Callable[[int, int], None] | None,
+    grant: int | None,
 ) -> Admission:
     folder, network = designer_folder.folder, designer_folder.network
     register = designer_folder.register
     supply = designer_folder.past[-1].supply if designer_folder.past else network.charter.supply
+    if grant is not None:
+        require_whole("a newcomer's tokens", grant, 0, MAX_THRESHOLD)
     newcomers = _newcomers(folder, register, members)
     everyone, serial, admitted = list(register.members), register.issued, []
     peers = sum(not member.witness_only for member in everyone)
@@ -72,7 +81,9 @@ def _admit(
     sync(staging)
     for member in newcomers:
         # Rounding the total, not each share, keeps the supply within half a token of its target.
-        tokens = max(0, round(supply * (peers := peers + 1)) - serial - withheld)
+        # A newcomer does not get what earlier ones went without.
+        lacking = round(supply * (peers := peers + 1)) - serial - withheld
+        tokens = min(max(0, lacking), math.ceil(supply)) if grant is None else grant
         card, seed = enrol(member)
         allotment = allot(network, designer_folder.designers[-1], card, serial, tokens)
         serial += tokens

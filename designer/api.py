@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Unpack
 
-from scripnet.designer import committees, issuance, options
+from scripnet.designer import assumptions, committees, issuance, options
 from scripnet.designer.options import ProtocolOptions
 from scripnet.protocol import documents, limits
 from scripnet.protocol.errors import BadInput
@@ -96,6 +96,8 @@ def issue(
         bytes_per_token=bytes_per_token,
         sync=True,
     )
+    if terms.design:
+        assumptions.remember(Path(path), terms.design)
     if not network.faulty:
         options.warn("with fewer than four witnesses, tokens are safe only if none cheats.")
     dedicated = len(only) == len(network.witnesses)

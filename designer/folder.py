@@ -87,18 +87,20 @@ class DesignerFolder:
         self.folder = folder
         self.past: list[Renewal] = []
         while (file := self._renewal_file()).exists():
-            self.past.append(_read(file, Renewal))
-        charter = _read(folder / documents.CHARTER_FILE, CharterDocument).charter
+            self.past.append(read_document(file, Renewal))
+        charter = read_document(folder / documents.CHARTER_FILE, CharterDocument).charter
         self._applied = not self.past or charter != self.past[-1].charter
         self.network = Network(charter if self._applied else self.past[-1].succession.charter)
-        self.designers = [Identity(_read(folder / documents.DESIGNER_FILE, KeyDocument).seed)]
+        self.designers = [
+            Identity(read_document(folder / documents.DESIGNER_FILE, KeyDocument).seed)
+        ]
         for _ in self.past:
             self.designers.append(next_designer(self.designers[-1]))
         if self.designers[-1].key != self.network.charter.designer:
             raise ScripnetError(f"{folder / documents.DESIGNER_FILE} is not this network's key")
         self.finish_admitting()
         file = folder / documents.REGISTER_FILE
-        self.register = _read(file, Register) if self._applied else self.past[-1].register
+        self.register = read_document(file, Register) if self._applied else self.past[-1].register
         try:
             self.register.check(self.network)
         except Invalid as error:
@@ -107,7 +109,7 @@ class DesignerFolder:
     def intent(self) -> Intent | None:
         """The intent of a renewal that has begun to close the network and is not finished."""
         file = self.folder / documents.RENEWING_FILE
-        return _read(file, Intent) if file.exists() else None
+        return read_document(file, Intent) if file.exists() else None
 
     def require_room(self, seats: Sequence[Seat]) -> None:
         for seat in seats:
@@ -115,19 +117,19 @@ class DesignerFolder:
                 raise BadInput(f"{home} is in the way of a new member's home; nothing was closed")
 
     def begin(self, intent: Intent) -> None:
-        self._replace(self.folder / documents.RENEWING_FILE, intent)
+        replace_document(self.folder / documents.RENEWING_FILE, intent)
 
     def commit(self, renewal: Renewal) -> None:
         (self.folder / documents.RENEWALS).mkdir(exist_ok=True)
         sync(self.folder)
-        self._replace(self._renewal_file(), renewal)
+        replace_document(self._renewal_file(), renewal)
         self.past.append(renewal)
         self.network, self._applied = Network(renewal.succession.charter), False
 
     def amend(self, renewal: Renewal) -> None:
         """Store the last renewal in another form. Its successor must be the same."""
         assert renewal.succession == self.past[-1].succession
-        self._replace(self.folder / documents.RENEWALS / str(len(self.past)), renewal)
+        replace_document(self.folder / documents.RENEWALS / str(len(self.past)), renewal)
         self.past[-1] = renewal
 
     def apply(self, intent: Intent) -> None:
@@ -150,8 +152,12 @@ class DesignerFolder:
         sync_tree(draft)
         shutil.rmtree(self.folder / documents.PASSES, ignore_errors=True)
         self._move_in(draft)
-        self._replace(self.folder / documents.REGISTER_FILE, renewal.register)
-        self._replace(self.folder / documents.CHARTER_FILE, CharterDocument(self.network.charter))
+        if intent.design:
+            replace_document(self.folder / documents.DESIGN_FILE, intent.design)
+        replace_document(self.folder / documents.REGISTER_FILE, renewal.register)
+        replace_document(
+            self.folder / documents.CHARTER_FILE, CharterDocument(self.network.charter)
+        )
         self._applied = True
 
     def finish(self) -> None:
@@ -186,11 +192,12 @@ class DesignerFolder:
     def _renewal_file(self) -> Path:
         return self.folder / documents.RENEWALS / str(len(self.past) + 1)
 
-    def _replace(self, file: Path, document: Document) -> None:
-        write(draft := file.with_suffix(".new"), document)
-        sync(draft)
-        draft.replace(file)
-        sync(file.parent)
+
+def replace_document(file: Path, document: Document) -> None:
+    write(draft := file.with_suffix(".new"), document)
+    sync(draft)
+    draft.replace(file)
+    sync(file.parent)
 
 
 @contextmanager
@@ -210,7 +217,7 @@ def locked_folder(folder: Path) -> Iterator[DesignerFolder]:
         lock.release()
 
 
-def _read(path: Path, kind: type[D]) -> D:
+def read_document(path: Path, kind: type[D]) -> D:
     try:
         with path.open("rb") as file:
             return documents.read(file, kind)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
+from scripnet.designer.assumptions import of_model
 from scripnet.designer.model.environment import (
     DEPARTURES,
     Conditions,
@@ -196,7 +197,7 @@ def protocol(peers: int, given: Mapping[str, Any]) -> Terms:
         warn(warning)
     if terms.remark:
         _listeners.get().remark(terms.remark)
-    return terms
+    return terms._replace(design=of_model(known, beyond)) if known else terms
 
 
 def _require_fallback(known: Environment | Ranges | None, given: Mapping[str, Any]) -> None:

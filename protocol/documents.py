@@ -22,6 +22,7 @@ UNUSED_FILE = "unused"
 # In a network's folder:
 CHARTER_FILE = "charter"
 DESIGNER_FILE = "designer.key"
+DESIGN_FILE = "design"
 REGISTER_FILE = "register"
 HOMES = "peers"
 RENEWALS = "renewals"  # a folder with a file for each renewal, named 1, 2, ...
@@ -97,6 +98,19 @@ class Register(Document, frozen=True, tag="register"):
         self.members[-1].allotment.check(network)
 
 
+class Design(Document, frozen=True, tag="design", omit_defaults=True):
+    """The numbers that a protocol was designed with. Each range is its low and its high end."""
+
+    ratio: tuple[float, float]
+    beta: tuple[float, float] | None = None  # None for a design from a log
+    rho: float = 0.5
+    tries: int = 1
+    departures: dict[str, float] = {}  # the spread and its like, by their keywords
+    # For a design from a log: the half-life in its unit of time, and the supply that stopped trade.
+    half_life: float | None = None
+    cliff: float | None = None
+
+
 class Seat(msgspec.Struct, frozen=True):
     """One member of the successor network."""
 
@@ -131,6 +145,8 @@ class Intent(Document, frozen=True, tag="renewing", omit_defaults=True):
     committee: int
     # None in files from release 2.
     approval: Approval | None = None
+    withdraw: bool = False  # whether tokens above the supply are taken from those who stay
+    design: Design | None = None  # if the protocol was designed anew
 
 
 class Heard(Document, frozen=True, tag="heard"):
@@ -172,6 +188,7 @@ class Renewal(Document, frozen=True, tag="renewal", omit_defaults=True):
     # By old key, how many tokens were taken back because an earlier renewal gave them in error.
     taken_back: tuple[tuple[Key, int], ...] = ()
     debts: tuple[tuple[Key, int], ...] = ()  # by new key, tokens that are still to be taken back
+    withdrawn: tuple[tuple[Key, int], ...] = ()  # by old key, tokens given up to lower the supply
 
     def packets(self) -> dict[str, bytes]:
         """The messages to publish, by topic.

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from scripnet.designer import Environment, Ranges, SpreadPlan
     from scripnet.designer.search.optimal import Method
     from scripnet.lab import AppPlan, TracePlan
+    from scripnet.protocol.documents import Design
 
 
 # The progress bar's total. It is a guess, since the search for a supply cannot know beforehand how
@@ -72,6 +73,14 @@ def designed(protocol: dict[str, Any], **keywords: Any) -> TracePlan:
             progress=lambda done: advance(done, max(done + 1, _USUAL_REPLAYS)),
             **keywords,
         )
+
+
+def numbers_of(plan: TracePlan) -> Design:
+    """What the designer's folder keeps of a design from a log."""
+    from scripnet.protocol.documents import Design
+
+    ratio = plan.ratio, plan.ratio
+    return Design(ratio, half_life=plan.half_life, cliff=plan.cliff)
 
 
 @options.takes(

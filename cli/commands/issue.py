@@ -69,7 +69,7 @@ def issue(
     Give -r and --beta to have a protocol designed, or --supply and --threshold to name one.
     Or give --trace, -r and --half-life to have one designed from a community's log.
     """
-    from scripnet.designer import issue
+    from scripnet.designer import assumptions, issue
     from scripnet.protocol.documents import HOMES, PASSES
 
     of_log = design.pop_options(protocol, design.LOG_OPTIONS)
@@ -93,6 +93,8 @@ def issue(
             progress=advance,
             **protocol,
         )
+    if trace:
+        assumptions.remember(net, design.numbers_of(plan))
     if json:
         emit(new.to_json())
         return
@@ -147,6 +149,9 @@ def admit(
     ] = None,
     roster: RosterFile = None,
     encoding: Encoding = None,
+    tokens: Annotated[
+        int | None, typer.Option(metavar="N", help="What each gets instead. It may be 0.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Add members, with enough tokens to keep the average holding at the supply."""
@@ -164,7 +169,7 @@ def admit(
     else:
         members = [NewMember(name or "", None if card is None else given_card(card))]
     with interruptible(), progress("Members") as advance:
-        done = admit(net, members, advance)
+        done = admit(net, members, advance, tokens)
     if json:
         emit(asdict(done))
         return

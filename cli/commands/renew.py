@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import shlex
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,16 +11,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scripnet.cli import options
+from scripnet.cli.commands import design
 from scripnet.cli.commands.issue import RosterFile
 from scripnet.cli.options import Broker, Encoding, Net
 from scripnet.cli.terminal import Json, emit, log_warnings, note, say
 from scripnet.cli.text import renewal
 from scripnet.lab.option_table import OPTIONS, Scope, within
-from scripnet.protocol.errors import ScripnetError
+from scripnet.protocol.errors import BadInput, ScripnetError
 
 if TYPE_CHECKING:
     from scripnet.designer.renewal.changes import RequestedChanges
     from scripnet.designer.search.terms import Terms
+    from scripnet.protocol.documents import Design
 
 # If the broker retains nothing, running members must ask for the news of the renewal. The command
 # stays for this many seconds to answer them.
@@ -30,7 +33,14 @@ _RHO = replace(
 )
 
 
-@options.takes(within(Scope.PROTOCOL), [_RHO])
+_TRACE = replace(
+    OPTIONS["trace"],
+    help="Design anew from this log, or this folder of members' histories. "
+    "-r and --half-life are by default those that the network was designed with.",
+)
+
+
+@options.takes(within(Scope.PROTOCOL), [_RHO, _TRACE], design.LOG_OPTIONS)
 def renew(
     net: Net,
     roster: RosterFile = None,
@@ -42,6 +52,12 @@ def renew(
     committee: Annotated[
         int | None, typer.Option(metavar="N", help="Witnesses for each token. By default as now.")
     ] = None,
+    withdraw: Annotated[
+        bool,
+        typer.Option(
+            "--withdraw", help="Bring the supply down to its target, in proportion to holdings."
+        ),
+    ] = False,
     yes: Annotated[bool, typer.Option("--yes", help="Close the network without asking.")] = False,
     force: Annotated[
         bool, typer.Option("--force", help="Settle even tokens of which nobody reports anything.")
@@ -53,9 +69,9 @@ def renew(
 ) -> None:
     """Replace the network with a successor: other witnesses, members, keys or protocol.
 
-    Those who stay keep their holdings, and running nodes follow by themselves. In the roster, a
-    name with no card keeps its key, a new card replaces it, and a name left out leaves. --remove
-    needs no roster. What you do not give stays as it is.
+    Those who stay keep their holdings, unless you --withdraw, and running nodes follow by
+    themselves. In the roster, a name with no card keeps its key, a new card replaces it, and a name
+    left out leaves. --remove needs no roster. What you do not give stays as it is.
     """
     import asyncio
     from random import SystemRandom
@@ -88,7 +104,7 @@ def renew(
     log_warnings()
     with options.warnings_shown():
         changes, terms = _asked(net, roster, encoding, committee, protocol)
-        changes = replace(changes, remove=remove or ())
+        changes = replace(changes, remove=remove or (), withdraw=withdraw)
         hooks = steps.RenewalHooks(
             lambda network, key: inquiring(network, key, MqttLink(url), SystemRandom(), timeout),
             approve,
@@ -134,20 +150,61 @@ def _asked(
     The function takes the number of peers. It is None if the options name no protocol, or only a
     supply, or only a threshold.
     """
+    from scripnet.designer import assumptions
     from scripnet.designer import options as keywords
     from scripnet.designer.folder import locked_folder
     from scripnet.designer.renewal.changes import RequestedChanges
 
-    listed = keywords.members(None, roster, encoding)[1]
+    trace, of_log = given.pop("trace", None), design.pop_options(given, design.LOG_OPTIONS)
+    if not trace:
+        design.refuse_without_trace(**of_log)
+    listed = keywords.members(None, roster, encoding if roster or not trace else None)[1]
     changes = RequestedChanges(committee=committee)
     if listed:
         changes = RequestedChanges(listed.members, listed.witnesses, committee)
-    if len(given) <= 1 and given.keys() <= {"supply", "threshold"}:
+    if not trace and len(given) <= 1 and given.keys() <= {"supply", "threshold"}:
         return replace(changes, **given), None
-    if "rho" not in given:
-        with locked_folder(net) as designer_folder:
-            given["rho"] = (designer_folder.intent() or designer_folder.network.charter).rho
-    return changes, lambda peers: keywords.protocol(peers, given)
+    with locked_folder(net) as designer_folder:
+        rules = designer_folder.intent() or designer_folder.network.charter
+        before = assumptions.remembered(net, rules)
+    if trace:
+        return changes, _from_log(given, before, trace=trace, encoding=encoding, **of_log)
+    if before and before.beta and given.keys().isdisjoint({"ratio", "beta", "supply", "threshold"}):
+        given = assumptions.options_of(before) | given  # as in `renew --popularity 0.5`
+    return changes, lambda peers: keywords.protocol(peers, {"rho": rules.rho} | given)
+
+
+def _from_log(
+    given: dict[str, Any], before: Design | None, **of_log: Any
+) -> Callable[[int], Terms]:
+    """Design from a log, by default with the numbers that the network was designed with.
+
+    The log tells how often a member asks, and so how long the model's round and its half-life are.
+    """
+    from scripnet.designer import options as keywords
+    from scripnet.lab.options import checked_trace
+    from scripnet.lab.traces import replay
+
+    if before:
+        given = {"ratio": before.ratio[0]} | given
+        if "half_life" not in of_log and before.half_life:
+            of_log["half_life"] = before.half_life
+        elif "half_life" not in of_log and before.beta:
+            with keywords.warnings_heard():  # the design reads the log again, and says these
+                log = checked_trace(of_log)
+            if log.times is None or not (rate := replay.rate(log)):
+                raise BadInput(f"{log.file} has no times that differ, which a design needs")
+            beta = before.beta[0]
+            of_log["half_life"] = math.log(2) * beta / (1 - beta) * before.rho / rate
+    plan = design.designed(given, **of_log)
+    unit = "s" if plan.implied["in_seconds"] else "of the log's units"
+    note(
+        f"From {plan.trace['matches']:,} requests among {plan.peers:,} members, at a ratio of "
+        f"{plan.ratio:g} and a half-life of {plan.half_life:,.6g} {unit}: supply "
+        f"{plan.supply:g} and threshold {plan.threshold}, which serve {plan.efficiency:.1%}."
+    )
+    named = {"supply": plan.supply, "threshold": plan.threshold}
+    return lambda peers: keywords.protocol(peers, named)._replace(design=design.numbers_of(plan))
 
 
 async def _confirmed(closed: bool) -> bool:

@@ -17,6 +17,8 @@ FATES = {"left": "Leaving", "cheated": "Dropped for proven fraud", "replaced": "
 
 
 def foresee(preview: RenewalPreview) -> Iterator[str]:
+    from scripnet.designer.assumptions import cliff_warning
+
     old, result, names = preview.network.charter, preview.result, preview.names
     if preview.first:
         yield "An earlier `scripnet renew` closed this network. Finishing that renewal."
@@ -48,7 +50,10 @@ def foresee(preview: RenewalPreview) -> Iterator[str]:
         f"threshold {old.threshold} -> {preview.intent.threshold}, "
         f"tokens a peer {old.supply:.3g} -> {sum(result.holdings) / result.peers:.3g}."
     )
-    yield from _tokens(preview)
+    yield from _tokens(preview, "Would give up")
+    supply = sum(result.holdings) / result.peers
+    if preview.design and (warning := cliff_warning(preview.design, supply)):
+        yield f"Warning: {warning} Only `renew --withdraw` takes tokens back."
 
 
 def report(outcome: RenewalResult) -> Iterator[str]:
@@ -56,7 +61,7 @@ def report(outcome: RenewalResult) -> Iterator[str]:
     members, tokens = len(outcome.renewal.register.members), outcome.renewal.register.issued
     yield f"\nRenewed: {count(members, 'member')} and {count(tokens, 'token')}."
     if outcome.done:
-        yield from _tokens(outcome.done)
+        yield from _tokens(outcome.done, "Gave up")
     yield f"The founding id still names the community: {found['founding']}"
     yield "Running nodes follow now, and the others when they start. A member with a new key runs:"
     yield f"  scripnet join HOME {found['founding']} --broker URL"
@@ -78,6 +83,7 @@ def to_json(outcome: RenewalResult) -> dict[str, object]:
         "unsure": len(renewal.unsure),
         "repaid": len(renewal.repaid),
         "taken_back": sum(tokens for _, tokens in renewal.taken_back),
+        "withdrawn": sum(tokens for _, tokens in renewal.withdrawn),
         "disputed": sum(owner is None for _, owner in renewal.unsure.values()),
         **{fate: sum(each.fate == fate for each in renewal.settlements) for fate in FATES},
     }
@@ -87,6 +93,8 @@ def _changes(first: Intent, second: Intent) -> Iterator[str]:
     for term in ("threshold", "supply", "committee", "ratio", "beta", "rho"):
         if (was := getattr(first, term)) != (now := getattr(second, term)):
             yield f"{term} {now:g}" + ("" if was is None else f", not {was:g}")
+    if second.withdraw and not first.withdraw:
+        yield "tokens above the supply are withdrawn"
     before, after = ({seat.former for seat in it.seats} | {None} for it in (first, second))
     if back := [seat for seat in second.seats if seat.former not in before]:
         yield f"no longer leaving: {listed(seat.card.name for seat in back)}"
@@ -96,13 +104,21 @@ def _changes(first: Intent, second: Intent) -> Iterator[str]:
         yield f"the roster's lines for {listed(sorted({seat.card.name for seat in differing}))}"
 
 
-def _tokens(preview: RenewalPreview) -> Iterator[str]:
+def _tokens(preview: RenewalPreview, give_up: str) -> Iterator[str]:
     result, intent = preview.result, preview.intent
     kept = sum(map(len, result.kept.values()))
     yield (
         f"Tokens: {kept:,} kept, {result.dropped:,} dropped with those who go, "
         f"{len(result.repaid):,} made good, {result.added:,} added to the poorest."
     )
+    if withdrawn := result.withdrawn:
+        total = count(withdrawn.total(), "token")
+        yield f"Withdrawn, in proportion to holdings: {total}. {give_up}:"
+        for seat, left in zip(result.seats, result.holdings, strict=True):
+            if lost := withdrawn[seat.former or b""]:
+                yield f"  {seat.card.name}: {lost:,} of {lost + left:,}"
+    elif intent.withdraw:
+        yield f"Nothing is withdrawn: the supply is not above its target of {intent.supply:.3g}."
     if taken := result.taken_back:
         whose = listed(preview.names[key] for key in taken)
         yield f"Taken back, as spent before: {count(taken.total(), 'token')}, from {whose}."
@@ -131,8 +147,9 @@ def _tokens(preview: RenewalPreview) -> Iterator[str]:
     if sum(result.holdings) > max(1, round(intent.supply * result.peers)):
         supply = sum(result.holdings) / result.peers
         yield (
-            f"Warning: none is taken from a member who stays, so the supply is {supply:.3g} a "
-            f"peer, above the target of {intent.supply:.3g}. {_suited(preview, supply)}"
+            f"Warning: without --withdraw none is taken from a member who stays, so the supply is "
+            f"{supply:.3g} a peer, above the target of {intent.supply:.3g}. "
+            + _suited(preview, supply)
         )
 
 
@@ -145,7 +162,7 @@ def _suited(preview: RenewalPreview, supply: float) -> str:
         with suppress(BeyondLimit):
             found = equilibria(Environment(intent.ratio, intent.beta, intent.rho), supply, False)
             if not found:
-                return "No threshold is an equilibrium for it: admit members to thin it out."
+                return "No threshold is an equilibrium for it: withdraw tokens, or admit members."
             return f"Threshold {found[-1].threshold} suits it: that is its best equilibrium."
     same = math.ceil(supply * (intent.threshold + 1) / intent.supply) - 1
     return f"Threshold {same} suits it: that keeps supply and ceiling in proportion."

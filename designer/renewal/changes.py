@@ -29,6 +29,7 @@ class RequestedChanges:
     threshold: int | None = None
     supply: float | None = None
     remove: Sequence[str] = ()  # the names of members that leave, even if `members` lists them
+    withdraw: bool = False
 
 
 def on_top_of(first: Intent, changes: RequestedChanges) -> RequestedChanges:
@@ -43,7 +44,7 @@ def on_top_of(first: Intent, changes: RequestedChanges) -> RequestedChanges:
         if seat and not member.keys and not seat.seed:
             member = member._replace(keys=PublicKeys(seat.card.key, seat.card.seal))
         members.append(member)
-    return replace(changes, members=members)
+    return replace(changes, members=members, withdraw=changes.withdraw or first.withdraw)
 
 
 def seats_for(
@@ -145,6 +146,8 @@ def make_intent(
         supply=supply,
         threshold=threshold,
         committee=committee,
+        withdraw=changes.withdraw,
+        design=(terms.design if terms else None) or (first.design if first else None),
     )
 
 

@@ -15,6 +15,7 @@ from typing import Protocol
 
 from msgspec.structs import replace
 
+from scripnet.designer.assumptions import remembered
 from scripnet.designer.folder import DesignerFolder, locked_folder
 from scripnet.designer.renewal import successor
 from scripnet.designer.renewal.accounts import SavedLedger
@@ -22,7 +23,7 @@ from scripnet.designer.renewal.changes import RequestedChanges, make_intent, on_
 from scripnet.designer.renewal.successor import SuccessorPlan
 from scripnet.designer.search.terms import Terms
 from scripnet.protocol.charter import Network, Pass
-from scripnet.protocol.documents import RENEWING_FILE, Approval, Intent, Renewal
+from scripnet.protocol.documents import RENEWING_FILE, Approval, Design, Intent, Renewal
 from scripnet.protocol.errors import BadInput, ScripnetError
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.ledger import Ledger
@@ -53,6 +54,7 @@ class RenewalPreview:
     intent: Intent
     result: SuccessorPlan
     first: Intent | None  # the intent of the run that closed the network, if this run resumes it
+    design: Design | None  # the numbers by which the successor's supply is to be judged
 
     @property
     def resumed(self) -> bool:
@@ -156,6 +158,7 @@ class _Closing:
         self._members = [each.allotment.member for each in designer_folder.register.members]
         self._names = {member.card.key: member.card.name for member in self._members}
         self._ledger = SavedLedger(designer_folder, intent)
+        self._design = remembered(designer_folder.folder, intent)
 
     async def run(self) -> RenewalPreview | None:
         done = await (self._resume(self._first) if self._first else self._begin())
@@ -241,8 +244,9 @@ class _Closing:
         result = successor.plan_successor(
             intent, designer_folder.register, ledger, designer_folder.past
         )
+        network, heard = designer_folder.network, set(ledger.heard)
         return RenewalPreview(
-            designer_folder.network, self._names, set(ledger.heard), intent, result, self._first
+            network, self._names, heard, intent, result, self._first, self._design
         )
 
     def _require_no_successor(self) -> None:
@@ -272,6 +276,6 @@ def _require_servers(preview: RenewalPreview) -> None:
     if (tokens := sum(result.holdings)) >= result.peers * (threshold + 1):
         raise BadInput(
             f"those who stay hold {tokens / result.peers:.3g} tokens each, so with threshold "
-            f"{threshold} nobody would serve. Give a higher one; nothing was "
+            f"{threshold} nobody would serve. Give a higher one, or --withdraw; nothing was "
             + ("signed" if preview.resumed else "closed")
         )

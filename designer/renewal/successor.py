@@ -49,6 +49,7 @@ class SuccessorPlan:
     withheld: int  # the disputed tokens, and those that earlier renewals still withhold
     dropped: int  # tokens of those who go, or will only witness
     added: int
+    withdrawn: Counter[bytes]  # tokens given up so as to bring the supply down to its target
 
     @property
     def peers(self) -> int:
@@ -102,7 +103,10 @@ def plan_successor(
     # as held, as an owed one does, so that nobody is topped up for having spent a token twice.
     known = Counter(disputed) + Counter({key: earlier.withheld[key] for key in staying})
     withheld = known.total() + earlier.withheld[None]
-    added = _top_up(holdings, seats, intent, withheld, known + debts)
+    peers = sum(not seat.only for seat in seats)
+    target = max(1, round(intent.supply * peers) - withheld)  # a network needs one token
+    added = _top_up(holdings, seats, target, known + debts)
+    withdrawn = _withdraw(holdings, seats, target) if intent.withdraw else Counter()
 
     paid: defaultdict[bytes, list[bytes]] = defaultdict(list)
     for transfer in ledger.payments():
@@ -128,6 +132,7 @@ def plan_successor(
         withheld=withheld,
         dropped=len(verdicts) - len(disputed) - sum(map(len, kept.values())),
         added=added,
+        withdrawn=withdrawn,
     )
 
 
@@ -172,6 +177,7 @@ def sign(intent: Intent, result: SuccessorPlan, ledger: Ledger, designer: Identi
         new_keys=tuple((key, new) for key, new in new_keys.items() if key != new),
         taken_back=tuple(result.taken_back.items()),
         debts=tuple((new_keys[key], count) for key, count in result.debts.items()),
+        withdrawn=tuple(result.withdrawn.items()),
     )
 
 
@@ -213,17 +219,10 @@ def _signed_to_fit(
     )
 
 
-def _top_up(
-    holdings: list[int],
-    seats: Sequence[Seat],
-    intent: Intent,
-    withheld: int,
-    hidden: Counter[bytes],
-) -> int:
-    """Add tokens, to the poorest first, up to the target supply. Returns how many were added."""
+def _top_up(holdings: list[int], seats: Sequence[Seat], target: int, hidden: Counter[bytes]) -> int:
+    """Add tokens, to the poorest first, up to `target` in all. Returns how many were added."""
     trading = [(at, seat.former or b"") for at, seat in enumerate(seats) if not seat.only]
     poorest = [(holdings[at] + hidden[key], at) for at, key in trading]
-    target = max(1, round(intent.supply * len(poorest)) - withheld)  # a network needs one token
     wanted = max(0, target - sum(holdings))
     heapq.heapify(poorest)
     for _ in range(wanted):
@@ -231,6 +230,26 @@ def _top_up(
         holdings[at] += 1
         heapq.heapreplace(poorest, (wealth + 1, at))
     return wanted
+
+
+def _withdraw(holdings: list[int], seats: Sequence[Seat], target: int) -> Counter[bytes]:
+    """Scale the holdings down to `target` in all. Returns what each member gives up.
+
+    Each keeps the whole tokens of its share. Those left over go to the largest remainders. Ties go
+    to the poorer, and then by the members' keys, which favours no place in the roster.
+    """
+    if (total := sum(holdings)) <= target:
+        return Counter()
+    before = list(holdings)
+    holdings[:] = [held * target // total for held in before]
+
+    def claim(at: int) -> tuple[int, int, bytes]:
+        return -(before[at] * target % total), before[at], seats[at].card.key
+
+    for at in sorted(range(len(seats)), key=claim)[: target - sum(holdings)]:
+        holdings[at] += 1
+    changes = zip(seats, before, holdings, strict=True)
+    return Counter({seat.former or b"": was - now for seat, was, now in changes if was > now})
 
 
 def _witnesses(intent: Intent, seats: Sequence[Seat], ledger: Ledger) -> list[Seat]:

@@ -9,6 +9,7 @@ from scripnet.designer.search.advice import choose, hedged, warning_for_spread
 from scripnet.designer.search.hedge import beats, hedge
 from scripnet.designer.search.optimal import Method, whole_tokens
 from scripnet.designer.search.plans import spread_design
+from scripnet.protocol.documents import Design
 
 
 class Terms(NamedTuple):
@@ -23,6 +24,8 @@ class Terms(NamedTuple):
     conditions: Conditions
     remark: str | None = None
     """A line to show the designer that is not serious enough for a warning."""
+    design: Design | None = None
+    """The numbers behind these terms, for the designer's folder to keep."""
 
 
 def designed_terms(

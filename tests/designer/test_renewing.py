@@ -12,10 +12,12 @@ from frozen import samples
 from msgspec.structs import replace
 
 from scripnet.cli.text.renewal import foresee
-from scripnet.designer import issuance
+from scripnet.designer import Environment, Ranges, issuance, issue
 from scripnet.designer.admission import admit
+from scripnet.designer.assumptions import of_model, remember, remembered
 from scripnet.designer.folder import locked_folder
 from scripnet.designer.members import NewMember
+from scripnet.designer.model.environment import Conditions
 from scripnet.designer.renewal import successor
 from scripnet.designer.renewal.accounts import SavedLedger
 from scripnet.designer.renewal.changes import RequestedChanges, make_intent, seats_for
@@ -486,3 +488,78 @@ async def test_a_second_run_never_drops_a_removal_in_silence(net, again, gone, t
     assert set(EVERYONE) - set(net.tokens) == gone
     assert len(net.asked) == 1 + bool(told)
     assert not told or told in " ".join(foresee(net.asked[-1]))
+
+
+@pytest.mark.parametrize(
+    ("before", "supply", "after"),
+    [
+        ((12, 6, 0), 2, [4, 2, 0]),
+        ((9, 4, 1), 2, [4, 2, 0]),
+        ((9, 2, 1), 2, [4, 1, 1]),  # equal remainders, so the poorer keeps its token
+        ((9, 2, 1), 0.01, [1, 0, 0]),
+        ((2, 1, 0), 2, [2, 2, 2]),
+    ],
+)
+async def test_a_withdrawal_is_in_proportion_and_shown_first(tmp_path, before, supply, after):
+    net = Community(tmp_path / "net", before, threshold=20)
+    net.away.add("ada")
+    renewal = await net.renew(RequestedChanges(supply=supply, withdraw=True))
+    assert net.holdings == after
+    rows = zip(TRADERS, before, after, strict=True)
+    lines = [f"  {name}: {was - now} of {was}" for name, was, now in rows if was > now]
+    assert [line for line in foresee(net.asked[0]) if line.startswith("  ")] == lines
+    assert sum(tokens for _, tokens in renewal.withdrawn) == max(0, sum(before) - sum(after))
+    await net.renew()
+    assert net.holdings == after
+
+
+async def test_a_withdrawal_that_was_interrupted_is_finished_without_its_options(tmp_path):
+    net = Community(tmp_path / "net", (12, 6, 0), threshold=20)
+    await net.fall_silent_at_the_closing(RequestedChanges(supply=2, withdraw=True))
+    net.away.clear()
+    await net.renew()
+    assert (net.holdings, len(net.asked)) == ([4, 2, 0], 1)
+
+
+@pytest.mark.parametrize(
+    ("design", "safe", "warning"),
+    [
+        (
+            of_model(Environment(5, 0.95), Conditions(0.1)),
+            2.6,
+            "spread 0.1), all trade stops above 2.8",
+        ),
+        (of_model(Environment(5, 0.95), Conditions(popularity=1)), 1, "popularity 1)"),
+        (documents.Design((5, 5), half_life=60, cliff=4), 3.5, "all but stops at 4 tokens"),
+    ],
+)
+async def test_a_supply_past_the_remembered_cliff_is_warned_of(tmp_path, design, safe, warning):
+    net = Community(tmp_path / "net", (1, 1, 1))
+    remember(net.folder, design)
+    await net.renew(RequestedChanges(supply=safe))
+    await net.renew(RequestedChanges(supply=4))
+    await net.renew()
+    first, second, third = ("\n".join(foresee(each)) for each in net.asked)
+    assert "cliff" not in first
+    assert all("a supply of 4 is past the cliff" in it and warning in it for it in (second, third))
+
+
+def test_the_charters_numbers_count_where_an_earlier_release_wrote_them(tmp_path):
+    issue(net := tmp_path / "net", peers=4, ratio="4..6", beta=0.95, spread=0.1)
+    with locked_folder(net) as folder:
+        charter = folder.network.charter
+    assert remembered(net, charter) == of_model(Ranges((4, 6), (0.95, 0.95)), Conditions(0.1))
+    plain = of_model(Environment(9, 0.95), Conditions())
+    assert remembered(net, replace(charter, ratio=9.0)) == plain
+    (net / "design").write_text((net / "design").read_text().replace("spread", "dread"))
+    with pytest.raises(ScripnetError, match=r"cannot use .*design.* It may be deleted"):
+        remembered(net, charter)
+    (net / "design").unlink()
+    assert remembered(net, charter) == of_model(Environment(5, 0.95), Conditions())
+
+
+def test_a_newcomer_gets_the_tokens_named_and_the_next_does_not_make_up_for_it(net):
+    grants = [admit(net.folder, [NewMember(f"new{n}")], grant=n) for n in (0, None, 7)]
+    assert [each.admitted[0].tokens for each in grants] == [0, 2, 7]
+    with pytest.raises(BadInput, match="a newcomer's tokens must be a whole number from 0"):
+        admit(net.folder, [NewMember("eve")], grant=-1)

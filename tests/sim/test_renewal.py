@@ -5,6 +5,7 @@ from collections import Counter
 
 import pytest
 
+from scripnet.designer.renewal import successor
 from scripnet.node.witness.witness import Witness
 from scripnet.protocol.ledger import Ledger
 from sim.oracle import Violation
@@ -29,6 +30,27 @@ def test_a_debt_follows_a_token_that_is_spent_by_those_who_missed_the_renewal():
     plan = {"liar": False, "rich": False, "renewals": 1, "mishap": None, "off": 9, "force": True}
     seen = sum((run(seed, **plan).oracle.seen for seed in range(40)), Counter())
     assert {"debts_moved", "repaid"} <= seen.keys()
+
+
+@pytest.mark.slow
+def test_withdrawals_are_in_proportion_with_sleepers_and_a_liar():
+    seen = sum((run(seed, withdraw=True, rich=False).oracle.seen for seed in range(80)), Counter())
+    assert {"withdrawn_from_a_liar", "withdrawn_from_a_sleeper", "repaid", "killed"} <= seen.keys()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spared", [max, min])
+def test_a_withdrawal_that_is_out_of_proportion_is_caught(monkeypatch, spared):
+    def unfair(holdings, seats, target):
+        before = list(holdings)
+        while sum(holdings) > target:
+            holdings[holdings.index(spared(filter(None, holdings)))] -= 1
+        return +Counter({s.former: a - b for s, a, b in zip(seats, before, holdings, strict=True)})
+
+    monkeypatch.setattr(successor, "_withdraw", unfair)
+    with pytest.raises(Violation, match=r"(gets|keeps) \d+ (tokens )?of"):
+        for seed in range(100):
+            run(seed, withdraw=True, rich=False, liar=False, mishap=None)
 
 
 @pytest.mark.slow

@@ -3,9 +3,11 @@
 It reads the settlements, since members act on them, but uses none of the product's reckoning.
 """
 
+import math
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from fractions import Fraction
 
 from scripnet.protocol.charter import Network
 from scripnet.protocol.tokens import Transfer
@@ -99,7 +101,10 @@ class Oracle:
         for first in minted:
             self._judge_token(hearing, first, given.get(first.serial), holdings)
         report = runs[-1].said.partition("Renewed:")[2]  # empty if it was killed before that
-        added = self._judge_holdings(holdings, kept + repaid, wish.supply, report)
+        added = self._judge_holdings(holdings, kept + repaid, wish, report)
+        if wish.withdraw:
+            shown = any(re.search("Would give up|Nothing is withdrawn", run.said) for run in runs)
+            self.require(shown, "options: tokens may be withdrawn, and nobody was shown whose")
         if "Running nodes follow" in report:
             found = [sum(holdings.values()), kept.total(), len(renewal.repaid), added]
             self._judge_report(report, found, len(minted) - kept.total())
@@ -253,22 +258,40 @@ class Oracle:
             self.seen.update(repaid=1)
         return repaid
 
-    def _judge_holdings(self, holdings, due, supply, report):
+    def _judge_holdings(self, holdings, due, wish, report):
         """`due` is what was kept or made good. Gives how many tokens were added."""
         least, most = due - self._may_owe, due - self._must_owe
         self._may_owe, self._must_owe = self._may_owe - due, self._must_owe - due
+        total = sum(holdings.values())
+        # A withdrawal leaves everyone the same share of its tokens, to within one.
+        lowest = min(Fraction(total, most.total() or 1), 1) if wish.withdraw else 1
+        highest = Fraction(total, least.total()) if least.total() > total else None
         for person, holding in holdings.items():
-            owed = least[person]
+            owed = math.floor(least[person] * lowest)
             self.require(holding >= owed, f"loss: {person.name} gets {holding} tokens of {owed}")
+            if wish.withdraw and highest and holding > math.ceil(most[person] * highest):
+                self.require(False, f"gain: {person.name} keeps {holding} of {most[person]}")
         # A token that was signed for twice counts as its payer's, for as long as that is a member.
-        staying, wanted = set(holdings), round(supply * len(holdings))
+        staying, wanted = set(holdings), round(wish.supply * len(holdings))
         perhaps_frozen = [it for it in self.doubts.values() if it.payers & staying]
         frozen = [it for it in perhaps_frozen if it.withheld and it.payers <= staying]
         target = max(1, wanted - len(frozen))
-        total, before = sum(holdings.values()), due.total() - _figure_after(report, "Taken back")
+        before = due.total() - _figure_after(report, "Taken back")
         if report:
             self.require(least.total() <= before, "supply: renew takes back too much")
-        limit = max(target, before)
+        limit = target if wish.withdraw else max(target, before)
+        if "Running nodes follow" in report:
+            said, gone = _figure_after(report, "Withdrawn"), max(0, before - total)
+            self.require(said == gone, f"supply: {gone} tokens were withdrawn, not {said}")
+        self.seen.update(withdrawn=bool(wish.withdraw and highest))
+        if wish.withdraw and highest:
+            self.seen.update(
+                withdrawn_from_a_liar=due[self.world.liar]
+                > holdings.get(self.world.liar, math.inf),
+                withdrawn_from_a_sleeper=any(
+                    due[it] > holdings[it] and not it.node for it in holdings
+                ),
+            )
         self.require(total <= limit, f"supply: there are {total} tokens, and should be {limit}")
         if total < (floor := wanted - len(perhaps_frozen)):
             self._shortfalls.append(f"supply: there are only {total} tokens of {floor}")
@@ -279,7 +302,7 @@ class Oracle:
             hidden = sum(it.payers == {liar} for it in frozen)
             fair = max(most[liar], level - hidden, total == 1)
             self.require(holdings[liar] <= fair, f"gain: the liar has {holdings[liar]}, not {fair}")
-        return total - before
+        return max(0, total - before)
 
     def _judge_report(self, report, found, gone):
         said = [_figure(report, it) for it in (r"tokens?\.", "kept", "made good", "added")]

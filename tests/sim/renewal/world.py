@@ -42,6 +42,7 @@ class Wish:
     supply: float
     thresholds: list[int]  # any of which it would accept
     words: list[str]
+    withdraw: bool = False
 
 
 class World:
@@ -159,13 +160,16 @@ class World:
             rows = [f"{member.name},{member.card or ''}\n" for member in members]
             (roster := self.folder / "roster.csv").write_text("name,card\n" + "".join(rows))
             words += ["--roster", str(roster)]
-        if not self.rich and random.random() < 0.3:
+        if withdraw := bool(self.plan.get("withdraw")) and not self.rich and random.random() < 0.7:
+            self.supply *= random.choice([0.3, 0.5, 0.8, 1])
+            words += ["--withdraw", "--supply", str(self.supply)]
+        elif not self.rich and random.random() < 0.3:
             self.supply = random.choice([0.5, 2, 3])
             words += ["--supply", str(self.supply)]
         for _ in range(random.choice([0, 0, 1, 2])):
             self.later(random.uniform(0, random.choice([0.05, 0.3, 4])), self.disturb)
         self.send_to_sleep(self.plan.get("off", random.choice([0, 0, 0, 1, 1, 2, 3, 9])))
-        return Wish(members, self.supply, [self.threshold], words)
+        return Wish(members, self.supply, [self.threshold], words, withdraw)
 
     async def interrupt_a_purchase(self, people):
         """A buyer has a power cut once it has the votes. Gives buyer and seller, or Nones."""
