@@ -23,6 +23,8 @@ class Hooks:
     """In place of the system's source of chance."""
     durable: bool = True
     """If False, the home is not synced to disk, and gets no note of who is online for `status`."""
+    keeps_history: bool = True
+    """If False, or if the home is not `durable`, nothing is written for `history`."""
     trusts_wallet: bool = False
     """If True, the wallet is known to be no old copy, so no witness is asked about its tokens."""
     link: Callable[[Link], Link] = lambda link: link

@@ -40,7 +40,9 @@ from scripnet.node.server.handlers import (
     as_handler,
     require_service,
 )
-from scripnet.node.stats import HistoryKeeper, Stats
+from scripnet.node.server.log import SalesLog
+from scripnet.node.stats import HistoryKeeper, RequestRecord, Stats
+from scripnet.node.storage.history import HistoryWriter
 from scripnet.node.storage.home import Home, WitnessesSeen
 from scripnet.node.storage.wallet import Wallet
 from scripnet.node.strategy import Demand, History, Strategy, require_threshold, threshold_strategy
@@ -98,9 +100,11 @@ class Node:
         self._history_keeper = HistoryKeeper(self._node_state.audience.counts)
         self._requests = OpenRequests(
             self._node_state.audience.counts,
-            lambda record: self._hooks.on_request(record),
+            self._on_record,
             lambda requests, waiting: self._hooks.on_under_way(requests, waiting),
         )
+        self._history_writer: HistoryWriter | None = None
+        self._name_of: Callable[[bytes], str] = bytes.hex
         self._services: dict[str, Handler] = {}
         self._running: RunningPeer | None = None
         self._queue: Queue  # made at each start
@@ -118,6 +122,9 @@ class Node:
             self._home.syncs = self._hooks.durable
             wallet = stack.enter_context(self._home.open())
             stack.callback(self._witnesses_seen.remove)
+            if self._hooks.durable and self._hooks.keeps_history:
+                self._history_writer = HistoryWriter(self._home.path)
+                stack.callback(self._history_writer.close)
             self._listener = DirectListener(self._pickups)
             # The listener must be closed even if this node has no `listen` address, because a job
             # that it does for another command may have opened it.
@@ -262,7 +269,7 @@ class Node:
         async with self._hooks.around_request():
             running_peer = self._running_peer
             with RequestGroup(self._requests, service) as group:
-                order.request = group.open[0][0]
+                order.request, group.named = group.open[0][0], peer
                 order.lacks_token = lambda lacks: group.queue_waits_for(
                     "no_token" if lacks else None
                 )
@@ -439,6 +446,11 @@ class Node:
         """Until the next start, record a cancelled request as one that the run's end stopped."""
         self._requests.run_ended = True
 
+    def _on_record(self, record: RequestRecord) -> None:
+        if self._history_writer:
+            self._history_writer.add(record.entry(self._name_of))
+        self._hooks.on_request(record)
+
     def _decide(self, demand: Demand) -> bool:
         history = self._history()
         if demand.repeat:  # its first refusal was counted, but is no earlier request
@@ -463,6 +475,9 @@ class Node:
         peer.on_connect = CopyDetector(peer.post, peer.keeper.check_before_each_use).call
         if hooks.durable:
             peer.witness_monitor.on_look = partial(self._witnesses_seen.keep, keyring.network.id)
+        if self._history_writer:
+            self._name_of = keyring.name
+            peer.server.sales_log = SalesLog(self._history_writer.add, keyring.name)
         if hooks.trusts_wallet:
             peer.keeper.skip_checks()
         hooks.on_peer(peer)

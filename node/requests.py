@@ -77,6 +77,7 @@ class RequestGroup:
         """With `whole_run` the call is all that a command does, so cancelling it ends a run."""
         self._node, self._service, self._whole_run = node, service, whole_run
         self.files: dict[Item, str] = {}  # a fetch names its items here, for their records
+        self.named: str | None = None  # and a request the peer that its caller chose
         self._now = asyncio.get_running_loop().time
         self._began = self._queue_since = self._now()
         self._queue_waits_for: Cause = None
@@ -97,17 +98,17 @@ class RequestGroup:
         if not self.under_way:
             return
         left = [
-            (item, request, self._waits_for(item, piece))
+            (item, piece, request, self._waits_for(item, piece))
             for item, pieces in self.open.items()
             for piece, request in pieces.items()
         ]
-        began, records = self._recorded or any(request.server for _, request, _ in left), []
+        began, records = self._recorded or any(request.server for *_, request, _ in left), []
         if error is not None and (began or not isinstance(error, BadInput)):
             run_ended = self._ends_run(error)
             outcome = None if run_ended else outcome_of(error)
             records = [
-                self._record(item, request, outcome or cause or "failed", run_ended and not cause)
-                for item, request, cause in left
+                self._record(item, piece, it, outcome or cause or "failed", run_ended and not cause)
+                for item, piece, it, cause in left
             ]
             if isinstance(error, ScripnetError):
                 error.outcome = Counter(record.outcome for record in records).most_common(1)[0][0]
@@ -157,20 +158,26 @@ class RequestGroup:
     def traded(self, item: Item, piece: int = 0) -> None:
         if request := self.open.get(item, {}).pop(piece, None):
             self.under_way -= 1
-            self._tell(self._record(item, request, "trades"))
+            self._tell(self._record(item, piece, request, "trades"))
 
     def _waits_for(self, item: Item, piece: int) -> Cause:
         hold = self._holds.get(item)
         return hold.started.get(piece, hold.queue) if hold else self._queue_waits_for
 
     def _record(
-        self, item: Item, request: OpenRequest, outcome: Outcome, cut_short: bool = False
+        self,
+        item: Item,
+        piece: int,
+        request: OpenRequest,
+        outcome: Outcome,
+        cut_short: bool = False,
     ) -> RequestRecord:
         self._recorded = True
         token_wait, seconds = self.token_wait - request.had_token, self._now() - self._began
         server = request.server.hex() if request.server else None
         took = seconds, max(0.0, token_wait), request.size
-        asked = self._service, self.files.get(item)
+        of_file = (item, piece) if isinstance(item, str) else None
+        asked = self._service, self.files.get(item), of_file, self.named
         return RequestRecord(self._began, outcome, server, *took, cut_short, *asked)
 
     def _tell(self, *ended: RequestRecord) -> None:

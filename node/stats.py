@@ -4,13 +4,14 @@ import asyncio
 import itertools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import msgspec
 
 from scripnet.node import events
+from scripnet.node.storage.history import Ending, Entry, short_id
 from scripnet.node.strategy import History
 from scripnet.node.transport.link import Link
 from scripnet.protocol import files
@@ -125,6 +126,27 @@ class RequestRecord(msgspec.Struct, frozen=True, array_like=True):
     cut_short: bool = False  # it was getting on when the run ended, and is in no other count
     service: str = ""
     file: str | None = None  # of a piece; until a file is found, the name that was asked for
+    piece: tuple[str, int] | None = None  # its file's id and its index, once the file is found
+    named: str | None = None  # the peer that the caller named, whether or not it was asked
+
+    def entry(self, name_of: Callable[[bytes], str]) -> Entry:
+        """The record as a history keeps it. Call this as the request ends."""
+        ending: Ending = "served" if self.outcome == "trades" else self.outcome
+        peer = name_of(bytes.fromhex(self.server)) if self.server else self.named
+        file_id, index = self.piece or ("", None)
+        return Entry(
+            time=round(time.time() - self.seconds, 6),
+            side="buyer",
+            outcome="cut_short" if self.cut_short else ending,
+            peer=peer or "",
+            peer_id=self.server or "",
+            service=self.service,
+            file=self.file or "",
+            size=self.size,
+            duration=round(self.seconds, 3),
+            want=short_id(file_id),
+            piece=index,
+        )
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import zlib
 from array import array
 from bisect import bisect_right, insort
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice
@@ -19,21 +19,30 @@ from numpy.typing import NDArray
 from scripnet.designer import tables
 from scripnet.designer.options import warn
 from scripnet.designer.tables import SPACES, Row
-from scripnet.lab.traces import columns
-from scripnet.lab.traces.columns import COMMENTS, IN_MEMORY, ColumnLayout, find_layout
+from scripnet.lab.traces import columns, histories
+from scripnet.lab.traces.columns import (
+    COMMENTS,
+    IN_MEMORY,
+    ColumnLayout,
+    find_layout,
+    layout_of_rows,
+)
 from scripnet.lab.traces.names import ANYONE, Names, Peers
 from scripnet.lab.traces.rows import label, read_rows
 from scripnet.lab.traces.times import Times, find_outliers, moment, span_in_words
+from scripnet.node.storage.history import COLUMNS
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.names import first_few
 
 SKIP = "--skip-bad-rows"
 SHOWN = 5
 _ENOUGH = 100_000
 
 GivenTrace = str | os.PathLike[str] | Iterable[Any]
-"""A file, or rows: tuples, dicts, an array or a DataFrame."""
+"""A file, a folder of members' histories, or rows: tuples, dicts, an array or a DataFrame."""
 
 _HEAD = 200  # lines in which the header is looked for
+_LONGEST_HEADER = 4096  # characters, of a history
 _TOTALS = ("total", "totals", "grand total", "sum")
 _NO_TIME = "is no number or date"
 _BLOCK = 128  # rows
@@ -128,6 +137,9 @@ class Trace:
         return len(self.clients)
 
 
+_Reader = Callable[[str, Iterator[Row], ColumnLayout], Trace]
+
+
 def read_trace(
     source: GivenTrace | Trace,
     columns: str | Sequence[str] | None = None,
@@ -146,7 +158,8 @@ def read_trace(
         raise BadInput(f"skip_bad_rows is True or False, not {skip_bad_rows!r:.40}")
     reader = partial(_trace, skip=bool(skip_bad_rows), weighs_times=weighs_times)
     if isinstance(source, str | os.PathLike):
-        return _read_file(source, columns, encoding, reader)
+        read = _read_folder if _is_folder(source) else _read_file
+        return read(source, columns, encoding, reader, bool(skip_bad_rows))
     if encoding is not None:
         raise BadInput("--encoding describes a file, and this trace is in memory: leave it out")
     try:
@@ -155,18 +168,88 @@ def read_trace(
         raise BadInput(f"cannot use the trace: {error}") from None
 
 
+def _is_folder(path: str | os.PathLike[str]) -> bool:
+    with _naming(path):
+        return bool(os.fspath(path)) and Path(path).is_dir()
+
+
 def _read_file(
     path: str | os.PathLike[str],
     columns: str | Sequence[str] | None,
     encoding: str | None,
-    reader: Callable[[str, Iterator[Row], ColumnLayout], Trace],
+    reader: _Reader,
+    skip: bool,
 ) -> Trace:
+    with _naming(path), tables.stream(Path(path), encoding) as text:
+        head = [line.replace("\ufeff", "") for line in islice(text, _HEAD)]
+        if of_history := histories.layout_of(head):
+            joined = histories.Histories()
+            joined.add(Path(path).name, chain(head, text), of_history)
+            return _read_histories(path, joined, columns, reader, skip)
+        layout = find_layout(head, columns)
+        return reader(os.fspath(path), _split(chain(head[layout.skip :], text), layout), layout)
+
+
+def _read_folder(
+    path: str | os.PathLike[str],
+    columns: str | Sequence[str] | None,
+    encoding: str | None,
+    reader: _Reader,
+    skip: bool,
+) -> Trace:
+    joined, others = histories.Histories(), []
+    with _naming(path):
+        files = sorted(it for it in Path(path).iterdir() if not it.name.startswith("."))
+    for file in files:
+        with _naming(file):
+            if not _add_history(joined, file, encoding):
+                others.append(file.name)
+    with _naming(path):
+        if len(others) == len(files):
+            raise BadInput(
+                "it holds no member's history. Write each there with "
+                "`scripnet history HOME --csv FILE`, or name one file as the trace"
+            )
+        if others:
+            warn(f"in {path}, what is no member's history is left out: {first_few(others)}.")
+        return _read_histories(path, joined, columns, reader, skip)
+
+
+def _add_history(joined: histories.Histories, file: Path, encoding: str | None) -> bool:
+    if not file.is_file():
+        return False
+    with ExitStack() as stack:
+        try:
+            text = stack.enter_context(tables.stream(file, encoding))
+            head = [text.readline(_LONGEST_HEADER).replace("\ufeff", "")]
+        except (BadInput, UnicodeError):  # a workbook, or no text
+            return False
+        if layout := histories.layout_of(head):
+            joined.add(file.name, chain(head, text), layout)
+        return layout is not None
+
+
+def _read_histories(
+    path: str | os.PathLike[str],
+    joined: histories.Histories,
+    columns: str | Sequence[str] | None,
+    reader: _Reader,
+    skip: bool,
+) -> Trace:
+    if bad := joined.bad:
+        listed = first_few(bad, SHOWN, "; ")
+        if not skip:
+            raise BadInput(f"{listed}. Correct such rows, or leave them out with {SKIP}")
+        warn(f"skipped {len(bad):,} bad row{'' if len(bad) == 1 else 's'} of the trace: {listed}.")
+    trace = reader(os.fspath(path), joined.rows(), layout_of_rows([*COLUMNS], [], columns))
+    return replace(trace, in_memory=False, bad_rows=trace.bad_rows + len(bad))
+
+
+@contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Have any error in reading say which file it is about."""
     try:
-        with tables.stream(Path(path), encoding) as text:
-            head = [line.replace("\ufeff", "") for line in islice(text, _HEAD)]
-            layout = find_layout(head, columns)
-            rows = _split(chain(head[layout.skip :], text), layout)
-            return reader(os.fspath(path), rows, layout)
+        yield
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise BadInput(f"cannot read {path}: its gzip data is damaged or cut short") from None
     except OSError as error:

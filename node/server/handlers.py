@@ -20,6 +20,7 @@ class OutgoingResult:
     """A result held in memory. A subclass serves the pieces of files from disk."""
 
     checked = False  # true for a piece of a file, which the client can check against the file's id
+    file = ""  # the name of that file, for the seller's history
 
     def __init__(self, data: bytes) -> None:
         self.size = len(data)

@@ -21,6 +21,7 @@ from scripnet.node.server.handlers import (
     Paid,
     PaidCallbacks,
 )
+from scripnet.node.server.log import SalesLog
 from scripnet.node.server.sales import Sale, Sales, Tickets
 from scripnet.node.stats import Repeats
 from scripnet.node.strategy import Demand, Strategy, agrees, threshold_strategy
@@ -71,6 +72,7 @@ class Server:
         self.threshold = post.network.charter.threshold
         self.repeats = Repeats()
         self.exchanges = Exchanges()
+        self.sales_log: SalesLog | None = None
         self._streams = streams
         self._cheats = cheats
         self._post = post
@@ -197,6 +199,10 @@ class Server:
             is_news = not sale.begun or reason != "failed"
         if is_news:
             self._post.feed.emit(events.Refused(sale.client.hex(), request.service, reason, True))
+        if self.sales_log and (is_news if reason == "declined" else sale.begun):
+            self.sales_log.turned_away(
+                sale, request, "refused" if reason == "declined" else "failed"
+            )
         return Refusal(reason)
 
     def _decline(self, sale: Sale, error: Refused) -> Reason:
@@ -270,6 +276,8 @@ class Server:
             sale.worked = self._loop.time() - began
         sale.offer = digest(sale.answer.offer)
         self.repeats.offer(sale.client, request, sale.offer, self._loop.time())
+        if self.sales_log:
+            self.sales_log.offered(sale, request, outgoing)
         return None
 
     async def _argument(self, sale: Sale, request: Request) -> bytes:
@@ -399,6 +407,8 @@ class Server:
     def _note_earning(self, token: Token, error: HomeError | None) -> None:
         if error is None:
             self.repeats.sell(token.transfer.payer, token.transfer.offer)
+            if self.sales_log:
+                self.sales_log.paid(token.transfer)
 
     def note_claim(self, transfer: Transfer) -> None:
         """Take in a payment of an earlier network, whose result is claimed only now."""

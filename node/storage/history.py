@@ -175,10 +175,10 @@ class HistoryWriter:
                 self._waiting.append(entry)
             else:
                 self._lose("the disk does not keep up")
-        if not self._due.is_set():
-            self._due.set()
-        if self._thread is None:
-            self._start()
+            if not self._due.is_set():
+                self._due.set()
+            if self._thread is None:
+                self._start()
 
     def close(self) -> None:
         self._closed.set()
@@ -201,18 +201,17 @@ class HistoryWriter:
         while True:
             self._due.wait()
             self._due.clear()
-            last = self._closed.is_set()
             with self._lock:
                 entries, self._waiting = self._waiting, []
+                if self._closed.is_set() and not entries:
+                    self._thread = None  # a request that ends after its node starts another
+                    return
             try:
                 self._files.append(entries)
             except OSError as error:
                 self._lose(error)
             else:
                 self._losing &= not entries
-            if last:
-                self._thread = None  # a request that ends after its node starts another
-                return
             if self._closed.wait(_PAUSE):
                 self._due.set()
 
