@@ -175,10 +175,10 @@ class RequestGroup:
         self._recorded = True
         token_wait, seconds = self.token_wait - request.had_token, self._now() - self._began
         server = request.server.hex() if request.server else None
-        took = seconds, max(0.0, token_wait), request.size
+        waited, size = max(0.0, token_wait), request.size
         of_file = (item, piece) if isinstance(item, str) else None
         asked = self._service, self.files.get(item), of_file, self.named
-        return RequestRecord(self._began, outcome, server, *took, cut_short, *asked)
+        return RequestRecord(self._began, outcome, server, seconds, waited, size, cut_short, *asked)
 
     def _tell(self, *ended: RequestRecord) -> None:
         """Tell the node what has changed. The work does not grow with the number of pieces."""
