@@ -63,6 +63,7 @@ def history(
     if json and csv_file == Path("-"):
         raise BadInput("--json and --csv - would both print: give --csv a file's name")
     name, files = homes.Home(home).card.name, HistoryFiles(home)
+    files.settle()
     lists = not (csv_file or clear or on or off)
     entries, damaged = files.read() if lists or csv_file or json else ([], 0)
     if damaged:

@@ -6,6 +6,7 @@ damaged disk can cost rows, but never a trade.
 
 import os
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
@@ -31,7 +32,7 @@ LIMITS = {_MAIN: 8 << 20, _REFUSALS: 1 << 20}
 _OFF = "history.off"
 
 BACKLOG = 50_000  # entries that may wait for the disk
-_PAUSE = 0.05  # seconds between writes, so that a busy node's trades share one
+_PAUSE = 0.25  # seconds between writes, so that a busy node's trades share one
 _LAST_WRITE = 2.0  # seconds for which a stopping node waits for the disk
 
 
@@ -65,9 +66,9 @@ class Entry(msgspec.Struct, array_like=True, gc=False):
 
     def rows(self, member: str) -> Iterator[dict[str, object]]:
         """A row of `COLUMNS` for each request, in the history of the member with this name."""
-        time = datetime.fromtimestamp(self.time, UTC).isoformat(timespec="microseconds")
+        when = datetime.fromtimestamp(self.time, UTC).isoformat(timespec="microseconds")
         pair = (member, self.peer) if self.side == "buyer" else (self.peer, member)
-        same = time, *pair, self.side, self.service, self.file, self.outcome, self.size
+        same = when, *pair, self.side, self.service, self.file, self.outcome, self.size
         for step in range(self.count):
             want = self.want if self.piece is None else f"{self.want}/{self.piece + step}"
             yield dict(zip(COLUMNS, (*same, self.duration, want, self.peer_id), strict=True))
@@ -93,6 +94,14 @@ class HistoryFiles:
             (self.home / _OFF).unlink(missing_ok=True)
         else:
             (self.home / _OFF).touch(0o600)
+
+    def settle(self) -> None:
+        """Wait for the entries that a running node may be holding back since its last write."""
+        written = 0.0
+        for name in LIMITS:
+            with suppress(OSError):
+                written = max(written, self._paths(name)[0].stat().st_mtime)
+        time.sleep(min(max(0.0, written + 1.2 * _PAUSE - time.time()), 1.2 * _PAUSE))
 
     def clear(self) -> None:
         for name in LIMITS:

@@ -4,13 +4,14 @@ import asyncio
 import csv
 import json
 from collections import Counter
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from kit.networks import homes, running, until
 from scripnet.node import NoTokens
-from scripnet.node.storage.history import Entry, HistoryFiles
+from scripnet.node.storage.history import Entry, HistoryFiles, HistoryWriter
 
 
 async def trade(paths, broker):
@@ -31,6 +32,7 @@ async def trade(paths, broker):
         assert cy.holding == 1
 
 
+@pytest.mark.slow
 def test_members_histories_are_a_trace_of_their_network(run, tmp_path, broker):
     asyncio.run(trade(homes(tmp_path / "net", [2, 0, 0], 9, bytes_per_token=100_000), broker))
     rows = json.loads(run("history net/peers/ada --json")[1])["requests"]
@@ -52,6 +54,15 @@ def test_members_histories_are_a_trace_of_their_network(run, tmp_path, broker):
     assert code == 0, err
     Path("logs/ada.csv").unlink()
     assert matches() == 5  # nobody else saw the call that had no token
+
+
+def test_requests_of_a_moment_ago_are_listed(run, tmp_path):
+    writer = HistoryWriter(home := homes(tmp_path / "net", [1, 1], 2)[0])
+    with closing(writer):
+        writer.add(entry := Entry(1e9, "buyer", "served", "bob", "b0", "shout", "", 1, 0.1))
+        asyncio.run(until(lambda: HistoryFiles(home).read()[0]))
+        writer.add(entry)  # the writer is now in its pause
+        assert "bought 2" in run("history net/peers/ada")[1]
 
 
 def test_it_can_be_switched_off_and_cleared(run, tmp_path):
