@@ -158,9 +158,9 @@ def warnings_shown() -> AbstractContextManager[object]:
 def broker_url(given: str | None, home: Path | None = None) -> str:
     from scripnet.node.transport.address import DEFAULT_BROKER, usual_broker
 
-    if given is not None:
-        return given
-    return DEFAULT_BROKER if home is None else usual_broker(home)
+    if home is not None:
+        return usual_broker(home, given)
+    return DEFAULT_BROKER if given is None else given
 
 
 def whole(text: str) -> int:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from scripnet.designer.folder import STAGING, DesignerFolder, locked_folder, sync, sync_tree
-from scripnet.designer.members import NewMember, Taken, deliver, enrol, place, write
+from scripnet.designer.members import NewMember, Taken, enrol, place, write
 from scripnet.designer.model.environment import MAX_THRESHOLD, require_whole
 from scripnet.designer.renewal.corrections import Awards
 from scripnet.designer.roster import report
@@ -38,6 +38,7 @@ class Admission:
     admitted: list[Admitted]
     peers: int
     tokens: int
+    founding: str  # the id to join with
 
 
 def admit(
@@ -87,7 +88,7 @@ def _admit(
         card, seed = enrol(member)
         allotment = allot(network, designer_folder.designers[-1], card, serial, tokens)
         serial += tokens
-        deliver(staging, network, allotment, seed)
+        designer_folder.deliver(staging, allotment, seed)
         everyone.append(Registered(allotment, own_key=seed is None))
         target = place(folder, card.name, own_key=seed is None)
         admitted.append(Admitted(card.name, card.key.hex(), tokens, str(target)))
@@ -99,7 +100,7 @@ def _admit(
     draft.replace(folder / documents.REGISTER_FILE)
     sync(folder)
     sync(staging)
-    return Admission(network.id.hex(), admitted, peers, serial)
+    return Admission(network.id.hex(), admitted, peers, serial, designer_folder.founding.hex())
 
 
 def _newcomers(folder: Path, register: Register, members: Sequence[NewMember]) -> list[NewMember]:
@@ -115,7 +116,10 @@ def _newcomers(folder: Path, register: Register, members: Sequence[NewMember]) -
         found = taken.claim(member)
         target = place(folder, member.name, own_key=bool(member.keys))
         if not found and os.path.lexists(target):
-            found.append(f"{target} is in the way")
+            found.append(
+                f"{target} is in the way. If it is the home of a member that was dropped, "
+                "admit the card that `scripnet keygen` prints for it"
+            )
         if member.witness:
             found.append(f"{member.name!r} cannot be a witness: only `renew` changes the pool")
         faults += [f"line {member.line}: {fault}" if member.line else fault for fault in found]

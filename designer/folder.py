@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 
 import filelock
@@ -26,8 +27,10 @@ from scripnet.protocol.documents import (
     Seat,
 )
 from scripnet.protocol.errors import BadInput, Invalid, ScripnetError
+from scripnet.protocol.invitations import FOUNDING_FILE, LaterGrant
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.renewal import next_designer
+from scripnet.protocol.tokens import Allotment
 
 FEW = 200  # with fewer paths, syncing each is faster than syncing the whole file system
 
@@ -106,6 +109,24 @@ class DesignerFolder:
         except Invalid as error:
             raise ScripnetError(f"cannot use {file}: {error}") from None
 
+    @cached_property
+    def founding(self) -> bytes:
+        return Network(self.past[0].charter).id if self.past else self.network.id
+
+    def deliver(
+        self, staging: Path, allotment: Allotment, seed: bytes | None, only: bool = False
+    ) -> None:
+        """Write a member's pass or home. After a renewal, either also has the founding id."""
+        deliver(staging, self.network, allotment, seed, only)
+        if not self.past:
+            return
+        target = place(staging, allotment.member.card.name, own_key=seed is None)
+        if seed:
+            (target / FOUNDING_FILE).write_text(self.founding.hex() + "\n", "ascii")
+        else:
+            grant = self.network.charter, allotment.member, allotment.tokens(self.network), only
+            write(target, LaterGrant(*grant, self.founding))
+
     def intent(self) -> Intent | None:
         """The intent of a renewal that has begun to close the network and is not finished."""
         file = self.folder / documents.RENEWING_FILE
@@ -148,7 +169,7 @@ class DesignerFolder:
             # Any other member has a home that the designer made earlier. It needs no files, since
             # its node moves that home to the successor.
             if seed or member.own_key:
-                deliver(draft, self.network, member.allotment, seed, member.witness_only)
+                self.deliver(draft, member.allotment, seed, member.witness_only)
         sync_tree(draft)
         shutil.rmtree(self.folder / documents.PASSES, ignore_errors=True)
         self._move_in(draft)

@@ -1,5 +1,7 @@
-"""Reads a table of members, as spreadsheets save it."""
+"""Reads a table of members, as spreadsheets save it, and writes one that they leave alone."""
 
+import csv
+import io
 import itertools
 import os
 import re
@@ -13,7 +15,9 @@ from scripnet.designer import tables
 from scripnet.designer.members import NewMember, Taken
 from scripnet.designer.tables import Row
 from scripnet.protocol import limits
-from scripnet.protocol.cards import PREFIX, read_card
+from scripnet.protocol.cards import PREFIX, PublicKeys, card_text, read_card
+from scripnet.protocol.charter import Network
+from scripnet.protocol.documents import Register
 from scripnet.protocol.errors import BadInput
 from scripnet.protocol.names import first_few
 
@@ -35,6 +39,13 @@ ROWS = 1_000_000
 _SMALL, _CAPITAL = "áâäçéëíîóôöúüß", "ÁÂÄÇÉËÍÎÓÔÖÚÜ"
 _ODD = re.compile(rf"[^\0-\x7f{_SMALL}{_CAPITAL}]|[^\0-\x7f]{{3}}|[a-z][{_CAPITAL}]|^[^a-zA-Z]+$")
 _SHOWN = 20
+# What a spreadsheet would take for a formula, a number, a date or a truth value, and what a reader
+# would take for a comment or a code fence.
+_NOT_TEXT = re.compile(
+    r"[-=+@'`#\uff0b\uff0d\uff1d\uff20].*|(?=.*\d)[-+\d.,%$€£() e]+|true|false"
+    r"|(?=.*\d)[-\d ]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|[ap]m)[a-z]*[-\d ,]*",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -67,6 +78,48 @@ def report(outcome: str, faults: Sequence[str]) -> str:
     return "\n  ".join([f"{outcome}, for {len(faults):,} faults:", *faults])
 
 
+def todays_members(network: Network, register: Register) -> list[dict[str, str]]:
+    """The rows of a roster that changes nothing. It has the cards of those who made their keys."""
+    rows = []
+    for member in register.members:
+        card = member.allotment.member.card
+        witness = "yes" if card.key in network.witnesses else "no"
+        rows.append(
+            {
+                "name": card.name,
+                "card": card_text(PublicKeys(card.key, card.seal)) if member.own_key else "",
+                "witness": _ONLY if member.witness_only else witness,
+            }
+        )
+    return rows
+
+
+def roster_text(rows: Sequence[dict[str, str]]) -> str:
+    writer = csv.DictWriter(text := io.StringIO(), list(_HEADINGS), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(row | {"name": _cell(row["name"])} for row in rows)
+    return text.getvalue()
+
+
+def _cell(name: str) -> str:
+    """A name that a spreadsheet or `read_roster` would change gets a backslash before it.
+
+    No name holds a backslash, so no other cell is read differently for this. A semicolon is spelled
+    out because many spreadsheets would start a new cell there, which might be a formula.
+    """
+    is_fragile = name != tables.tidy(name) or "\ufeff" in name or ";" in name
+    if is_fragile or (not name.isascii() and _is_garbled(name)):
+        return "\\" + re.sub(r"[^ -:<-~]", lambda found: f"\\{{{ord(found[0]):x}}}", name)
+    return "\\" + name if _NOT_TEXT.fullmatch(name) else name
+
+
+def _name(cell: str) -> str:
+    if not cell.startswith("\\"):
+        return cell
+    name = re.sub(r"\\\{(10[0-9a-f]{4}|[0-9a-f]{1,5})\}", lambda it: chr(int(it[1], 16)), cell[1:])
+    return name if _cell(name) == cell else cell
+
+
 def read_roster(
     path: str | os.PathLike[str], encoding: str | None = None, *, labels: bool = False
 ) -> Roster:
@@ -92,12 +145,13 @@ def read_roster(
         for role in _HEADINGS
         if roles.count(role) > 1
     ]
-    members, taken = [], _Labels() if labels else Taken()
+    members, as_typed, taken = [], [], _Labels() if labels else Taken()
     for line, cells in body:
         # Skip a repeated header, and the code fence around a table that was pasted from a chat.
         if cells != header[1] and not cells[0].startswith("```"):
             member, found = _member(line, cells, roles, labels)
-            members.append(member)
+            as_typed.append(member)
+            members.append(member := member._replace(name=_name(member.name)))
             faults += [f"line {line}: {fault}" for fault in (*found, *taken.claim(member))]
     witnesses = [member for member in members if member.witness]
     if len(witnesses) > limits.POOL:
@@ -106,7 +160,7 @@ def read_roster(
         faults.append(f"line {header[0]}: no member follows the header")
     if faults:
         raise BadInput(report(f"cannot use {path}", faults))
-    if not (labels or encoding) and (doubts := _doubts(members, guessed)):
+    if not (labels or encoding) and (doubts := _doubts(as_typed, guessed)):
         raise BadInput(f"cannot use {path}: {doubts}")
     warnings = []
     if ignored := [cell for cell, role in zip(header[1], roles, strict=True) if cell and not role]:

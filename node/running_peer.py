@@ -14,7 +14,9 @@ from scripnet.node.peer import Peer
 from scripnet.node.renewal.successor import move
 from scripnet.node.stats import Reporter
 from scripnet.node.storage.home import Home
+from scripnet.node.storage.serving import ServingNote
 from scripnet.node.storage.wallet import DROPPED, Wallet
+from scripnet.node.strategy import Strategy, threshold_strategy
 from scripnet.node.tasks import Signal, Tasks, log
 from scripnet.protocol.documents import Grant
 from scripnet.protocol.errors import ScripnetError
@@ -39,8 +41,15 @@ def why_dropped(wallet: Wallet) -> str | None:
 
 
 class RunningPeer:
-    def __init__(self, home: Home, wallet: Wallet, make_peer: Callable[[], Peer]) -> None:
+    def __init__(
+        self,
+        home: Home,
+        wallet: Wallet,
+        make_peer: Callable[[], Peer],
+        strategy: Callable[[], Strategy] = lambda: threshold_strategy,
+    ) -> None:
         self._home, self._wallet, self._make_peer = home, wallet, make_peer
+        self.serving = ServingNote(home.path if home.syncs else None, strategy)
         self.peer = make_peer()
         self.files = Files(self.peer, home.path)
         self._reporter: Reporter | None = None
@@ -56,7 +65,7 @@ class RunningPeer:
         return self._ended
 
     async def start(self) -> None:
-        await self.peer.start()
+        await self._start_peer()
         self.files.share_again()
         self._tasks.spawn(self._follow())
         await asyncio.sleep(0)  # the link now hands on what the broker had retained
@@ -66,6 +75,7 @@ class RunningPeer:
                     await self._changed.wait()
 
     async def stop(self) -> None:
+        self.serving.close()
         await self._tasks.close()
         if self._moving:
             self._moving, self._ended = False, "the node stopped"
@@ -160,7 +170,7 @@ class RunningPeer:
             self.peer, self._reporter = self._make_peer(), None
             self.files = Files(self.peer, self._home.path, shared)
             try:
-                await self.peer.start()
+                await self._start_peer()
                 break
             except BrokerError as error:
                 log.warning("cannot follow the renewal yet: %s", error)
@@ -168,7 +178,18 @@ class RunningPeer:
                 await asyncio.sleep(RETRY)
         self.files.share_again()
         await asyncio.sleep(0)
-        log.warning("the network was renewed; this member holds %d in it", len(grant.tokens))
+        log.warning(
+            "the network was renewed; this member holds %d in it, and held %d before",
+            len(grant.tokens),
+            len(settlement.kept),
+        )
+
+    async def _start_peer(self) -> None:
+        server = self.peer.server
+        if not self._home.grant.witness_only:
+            self.serving.begin(server.threshold, self._home.network.charter.threshold)
+            server.strategy = partial(self.serving.decide, server.strategy)
+        await self.peer.start()
 
     async def _stop_peer(self) -> None:
         try:

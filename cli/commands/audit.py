@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from scripnet.cli.options import Net
-from scripnet.cli.terminal import Json, emit
+from scripnet.cli.terminal import Json, emit, note
 from scripnet.cli.text.results import require_clean, show_audit, show_witnessed
 from scripnet.protocol.errors import BadInput, ScripnetError
 
@@ -35,8 +35,14 @@ def audit(
         _ask_witnesses(net, broker, json)
         return
     from scripnet.lab.measures.audit import audit
+    from scripnet.node.transport.address import named_broker
 
     found = audit(net, homes or ())
+    if named_broker():
+        note(
+            "This audit read wallets on this machine, and no broker, though SCRIPNET_BROKER is "
+            "set. Give --broker URL to ask the witnesses."
+        )
     if json:
         emit(found.to_json())
     else:

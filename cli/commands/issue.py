@@ -1,6 +1,8 @@
 """`scripnet issue` and `admit`: make a network, and add members to it."""
 
+import io
 import shlex
+import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,6 +18,7 @@ from scripnet.cli.terminal import (
     count,
     emit,
     interruptible,
+    note,
     progress,
     say,
     table,
@@ -126,12 +129,31 @@ def issue(
     if len(new.homes) < new.peers + len(new.witness_only):
         say(f"Each file in {net / PASSES} is the pass of a member who holds its own key.")
         steps.append((f"scripnet publish {folder}", "# or hand over the pass files"))
+        steps.append((f"scripnet invite {folder}", "# prints what members join with"))
     if new.homes:
         say(f"Each folder in {net / HOMES} is one member's home, and holds its secret key.")
         home = shlex.quote(str(next(iter(new.homes.values()))))
         steps.append((f"scripnet run {home}", "# and likewise each other member"))
     say("\nNext:")
     table([*steps, (f"scripnet audit {folder}", "# accounts for every token")])
+
+
+def roster(net: Net, json: Json = False) -> None:
+    """Print today's members as a roster, in UTF-8, to edit and give to `renew --roster`."""
+    from scripnet.designer.renewal.steps import is_unfinished
+    from scripnet.designer.roster import roster_text, todays_members
+    from scripnet.node.membership.network import founding_id, read_network, read_register
+
+    network = read_network(net)
+    rows = todays_members(network, read_register(net, network))
+    if is_unfinished(net):
+        note("A renewal is unfinished, and may change these: run `scripnet renew` again.")
+    if json:
+        emit({"founding": founding_id(net).hex(), "members": rows})
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    say(roster_text(rows).removesuffix("\n"))
 
 
 def admit(
@@ -180,3 +202,4 @@ def admit(
     say(f"The network has {count(done.peers, 'member')} and {count(done.tokens, 'token')}.")
     if done.admitted:
         say(f"Next: hand these over, or run scripnet publish {shlex.quote(str(net))}")
+        say(f"Members with a key of their own then join with the invitation, or {done.founding}")

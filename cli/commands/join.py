@@ -1,9 +1,8 @@
 """`scripnet keygen`, `publish` and `join`: how a pass reaches a member who holds its own key."""
 
 import shlex
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -68,8 +67,9 @@ def publish(
             emit(asdict(done))
             return
         say(outcome.format(f"the charter and {count(done.grants, 'grant')}"))
-        say("Tell members the broker's URL and the network's id. Each then runs:")
-        say(f"  scripnet join HOME {done.network} --broker URL")
+        say(f"Send members what `scripnet invite {shlex.quote(str(net))}` prints for this broker.")
+        say("Or tell them the broker's URL and the network's id. Each then runs:")
+        say(f"  scripnet join HOME {done.founding} --broker URL")
 
     async def answer() -> None:
         async with publishing.answering(net, url) as done:
@@ -90,10 +90,38 @@ def publish(
         report(tasks.run(leave()), "Published {}, and read them back.")
 
 
+def invite(net: Net, broker: Broker = None, json: Json = False) -> None:
+    """Print one word for members to join with: the network's id, the broker and its CA.
+
+    It holds no login or key, is the same for every member, and stays good through renewals.
+    """
+    from scripnet.node.membership import invitation as inviting
+    from scripnet.node.transport.address import brokers
+    from scripnet.protocol.invitations import invitation_text
+
+    made = inviting.invite(net, url := options.broker_url(broker))
+    text, found = invitation_text(made), brokers(url)
+    if json:
+        emit({"invitation": text, "founding": made.network.hex(), "broker": made.brokers})
+        return
+    ca = " and its CA's certificate" if made.authorities else ""
+    note(f"This names the network {made.network.hex()}, and {made.brokers}{ca}.")
+    if all(each.is_local for each in found):
+        note("Only this machine can reach that address: for others, give --broker URL.")
+    if any(each.username or each.cert for each in found):
+        note("Your login and client certificate are left out: members need their own.")
+    note("After `scripnet publish`, each member runs `scripnet join HOME INVITATION` with:")
+    say(text)
+
+
 def join(
     home: Home,
     network: Annotated[
-        str, typer.Argument(metavar="ID_OR_FILE", help="The network's id, or a pass file.")
+        str,
+        typer.Argument(
+            metavar="ID_OR_FILE",
+            help="An invitation or a file with one, the network's id, or a pass file.",
+        ),
     ],
     broker: Broker = None,
     timeout: Annotated[float, options.TIMEOUT] = 60,
@@ -101,25 +129,38 @@ def join(
 ) -> None:
     """Fetch and verify a member's pass and tokens.
 
-    The home remembers the broker, without any login, so later commands need no --broker.
+    The home remembers the broker and its CA's certificate, without any login, so later commands
+    need no --broker. A member that was dropped and is admitted again joins with its old home.
     """
+    from scripnet.cli.invitations import given_network, guard_login
     from scripnet.node import tasks
     from scripnet.node.membership import join as joining
-    from scripnet.node.transport.address import remember_broker
+    from scripnet.node.membership.invitation import invited_broker
+    from scripnet.node.transport.address import remember_broker, remembered_addresses
+    from scripnet.protocol.invitations import Invitation
 
-    wanted = joining.network_id(network)
-    url = options.broker_url(broker, home) if wanted else broker
-    found = tasks.run(joining.join(home, wanted or Path(network), url, timeout))
-    moved = broker is not None and remember_broker(home, broker)
+    source, url = given_network(network), None
+    with ExitStack() as stack:
+        if isinstance(source, Invitation):
+            url = stack.enter_context(invited_broker(source, broker))
+            guard_login(home, source, broker)
+            if broker is not None:
+                url = options.broker_url(url, home)
+            source, broker = source.network, url
+        if isinstance(source, bytes) or broker is not None or remembered_addresses(home):
+            url = url or options.broker_url(broker, home)
+        found = tasks.run(joining.join(home, source, url, timeout))
+        moved = bool(broker and url and remember_broker(home, url))
     if json:
         emit(asdict(found))
         return
     tokens = count(found.holding, "token")
     if not found.changed:
-        change = "The home now remembers this broker." if moved else "Nothing was changed."
+        now = f"The home now remembers this broker: {','.join(remembered_addresses(home))}."
+        change = now if moved else "Nothing was changed."
         say(f"{found.name} has joined already, and holds {tokens}. {change}")
         return
-    say(f"Joined network {found.network} as {found.name}, holding {tokens}.")
+    say(f"Joined network {found.founding} as {found.name}, holding {tokens}.")
     if not found.confirmed:
         say("The witnesses have not confirmed that yet; the node asks them before it spends.")
     if found.witness:

@@ -3,7 +3,7 @@
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -23,6 +23,9 @@ from scripnet.cli.terminal import (
 )
 from scripnet.cli.text.results import say_reshared, say_unfinished
 from scripnet.protocol.errors import BadInput, ScripnetError
+
+if TYPE_CHECKING:
+    from scripnet.node.membership.status import Status
 
 
 @never_blocking(serving=True)
@@ -80,7 +83,7 @@ def run(
     from scripnet.lab.hosts.member import unattended_node
     from scripnet.lab.hosts.settings import configured
     from scripnet.lab.scenario.lines import Lines
-    from scripnet.lab.scenario.strategies import conduct
+    from scripnet.lab.scenario.strategies import DEVIANTS, conduct
     from scripnet.node import Node, tasks
     from scripnet.node.events import Event
     from scripnet.node.transport.link import wait_for_broker
@@ -122,7 +125,13 @@ def run(
         for each, its in setups.items():
             mains[each] = configured(main, its.settings | settings, its.group, its.seed, its.peer)
     nodes = {
-        each: unattended_node(its, broker, report=report, listen=listen, advertise=advertise)
+        each: unattended_node(
+            its,
+            broker and options.broker_url(broker, each),
+            report=report,
+            listen=listen,
+            advertise=advertise,
+        )
         for each, its in setups.items()
     }
     for node in () if app else nodes.values():
@@ -138,7 +147,11 @@ def run(
         where = {"listening": host_and_port(node.listening)} if node.listening else {}
         return {"name": node.name, "id": node.id, "holding": node.holding, **where}
 
+    strategies = {nodes[each]: its.strategy for each, its in setups.items()}
+
     def ready(node: Node) -> None:
+        if (strategy := strategies[node]) in DEVIANTS or strategy.startswith("threshold-"):
+            node._running_peer.serving.declare(conduct(strategy, node.threshold).threshold)
         if verbose:
             who = f"{node.name}: " if more else ""
             loggers.append(asyncio.create_task(log(who, node.events())))
@@ -199,22 +212,21 @@ def status(
         from scripnet.node import tasks
         from scripnet.node.discovery.observer import online_witnesses
 
-        found = read_status(home, lambda network: tasks.run(online_witnesses(network, broker)))
+        url = options.broker_url(broker, home)
+        found = read_status(home, lambda network: tasks.run(online_witnesses(network, url)))
     report = found.to_json()
     if json:
         emit(report)
         return
     serving = "yes" if report["serving"] else "no"
-    why = f"it serves while holding {found.threshold} or fewer"
-    if found.closed:
-        why = "it is no longer a member" if found.dropped else "the network is closed"
     table(
         [
             ("name", found.name),
             ("id", found.id),
-            ("network", found.network),
+            ("network", found.founding),
+            *([("renewed as", found.network)] if found.network != found.founding else []),
             ("holding", count(len(found.held), "token")),
-            ("serving", f"{serving}: {why}"),
+            ("serving", f"{serving}: {_why_serving(found)}"),
             ("witness", "yes" if found.witness else "no"),
             ("pending", count(len(found.paying), "payment")),
             ("uncollected", count(found.uncollected, "result")),
@@ -229,6 +241,7 @@ def status(
     if found.dropped:
         say(f"This home can trade no more: {found.dropped}.")
         say("Its tokens are void, and waiting will not change that. The designer can say more.")
+        say("If the designer admits this key again, `scripnet join` brings the home back.")
     elif found.closed:
         say("The designer has closed the network. No token moves until this member's node has")
         say("followed it to its successor, which it does by itself while it runs.")
@@ -237,6 +250,26 @@ def status(
     else:
         say("Which witnesses are away is not known: run this member's node, or give --broker URL.")
     _say_votes_held_back(found.awaited, found.doubtful)
+
+
+def _why_serving(found: "Status") -> str:
+    from scripnet.lab.scenario.strategies import ALWAYS
+
+    rule = found.rule
+    if found.closed:
+        return "it is no longer a member" if found.dropped else "the network is closed"
+    if found.witness_only:
+        return "it only witnesses"
+    if rule.own_strategy:
+        if rule.answer is None:
+            return "its node's own strategy decides, and has not been asked yet"
+        did = "served" if rule.answer else "declined"
+        return f"its node's own strategy decides, and {did} the latest request"
+    when = f"serves while holding {rule.threshold} or fewer"
+    if rule.threshold == found.threshold:
+        return f"it {when}"
+    when = {-1: "never serves", ALWAYS: "serves whatever it holds"}.get(rule.threshold, when)
+    return f"its running node {when}; the charter's threshold is {found.threshold}"
 
 
 def members(home: Home, broker: Broker = None, json: Json = False) -> None:

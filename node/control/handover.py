@@ -21,6 +21,7 @@ from scripnet.node.control.jobs import Job, News
 from scripnet.node.errors import HomeInUse
 from scripnet.node.node import Node
 from scripnet.node.tasks import QuietLog, first_of
+from scripnet.node.transport.address import usual_broker
 from scripnet.node.transport.link import REMIND, MqttLink, wait_for_broker
 from scripnet.node.transport.observer import Observer
 from scripnet.protocol.errors import BadInput, ScripnetError
@@ -49,6 +50,8 @@ async def perform(
     With `wait`, keep trying while the broker is away or the home cannot be opened.
     """
     now, notices = asyncio.get_running_loop().time, QuietLog(REMIND)
+
+    broker = broker and usual_broker(home, broker)
 
     def told(news: News) -> None:
         nonlocal wait

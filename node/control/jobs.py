@@ -314,9 +314,10 @@ async def _share(node: Node, job: ShareJob, tell: Callable[[News], None], guest:
 
     def tell_if_full() -> None:
         nonlocal full
-        refusing = node.holding > node.threshold
+        rule = node._running_peer.serving.rule
+        refusing = not rule.own_strategy and node.holding > rule.threshold
         if full != (full := (refusing, node.waiting_buyers if refusing else 0)):
-            tell(FullNews(refusing, node.holding, node.threshold, full[1]))
+            tell(FullNews(refusing, node.holding, rule.threshold, full[1]))
 
     async def keep_telling() -> None:  # no event says that a buyer has stopped asking
         while True:

@@ -12,13 +12,15 @@ from pathlib import Path
 import filelock
 
 from scripnet.node.discovery.presence import GAP
-from scripnet.node.errors import HomeError, Unreachable, WalletLost
+from scripnet.node.errors import BrokerError, HomeError, Unreachable, WalletLost
 from scripnet.node.membership.network import RenewalFollower, network_history
+from scripnet.node.membership.readmission import follow
 from scripnet.node.membership.restore import restore
 from scripnet.node.node import Node
+from scripnet.node.running_peer import why_dropped
 from scripnet.node.storage.home import WALLET_FILE, Home, read_document, sync_folder, write_document
 from scripnet.node.storage.wallet import BEHIND, PAST
-from scripnet.node.tasks import require_timeout
+from scripnet.node.tasks import log, require_timeout
 from scripnet.node.transport.link import MqttLink
 from scripnet.node.transport.observer import Observer
 from scripnet.protocol import documents
@@ -27,6 +29,7 @@ from scripnet.protocol.charter import Network
 from scripnet.protocol.documents import Grant, KeyDocument
 from scripnet.protocol.encoding import decode
 from scripnet.protocol.errors import BadInput, Invalid
+from scripnet.protocol.invitations import LaterGrant
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.tokens import Allotment
 from scripnet.protocol.topics import Calls, Topics
@@ -49,6 +52,7 @@ class Joined:
     witness: bool
     changed: bool  # False if the home had joined already
     confirmed: bool  # the witnesses were asked just now, and no more were silent than may be faulty
+    founding: str  # the id to join with
 
 
 def keygen(path: str | os.PathLike[str]) -> tuple[PublicKeys, bool]:
@@ -79,28 +83,34 @@ def network_id(text: str) -> bytes | None:
 async def join(
     path: str | os.PathLike[str], source: bytes | Path, broker: str | None, timeout: float = 60
 ) -> Joined:
-    """Add the pass from a file, or the one published under a network's id."""
+    """Add the pass from a file, or the one published under a network's id.
+
+    A home that has a pass follows the renewals since, and returns if it was dropped and admitted.
+    """
     require_timeout(timeout)
     if broker is not None:
         MqttLink(broker)  # a bad URL must fail before anything is written
     folder = Path(path)
     keys = _keys(folder)
-    grant, wanted = _read_grant(source, keys) if isinstance(source, Path) else (None, source)
+    if isinstance(source, Path):
+        grant, wanted, founding = _read_grant(source, keys)
+    else:
+        grant, wanted, founding = None, source, source
     changed = not (folder / documents.PASS_FILE).exists()
+    fetched = changed and grant is None
     if changed:
         if grant is None:
             if broker is None:
                 raise BadInput("joining by a network's id needs a broker")
             grant = await _fetch(wanted, keys, broker, timeout)
-            # If the network has been renewed, this is its successor's id.
-            wanted = grant.verify().id
         changed = _install(folder, grant, unfinished=broker is not None)
     home = Home(folder)
-    if home.network.id != wanted and not await _descends(home, wanted, broker):
-        raise BadInput(
-            f"{folder} has joined another network, {home.network.id.hex()}. "
-            "A home serves one network: `scripnet keygen` makes another."
-        )
+    if changed and home.network.id != founding:
+        home.note_founding(founding)
+    if changed and fetched:
+        wanted = home.network.id
+    else:
+        changed |= await _bring_up_to_date(home, wanted, grant, broker, timeout)
     if grant not in (None, home.grant) and home.network.id == wanted:
         raise BadInput(f"{folder} has another pass for this network already, and keeps it")
     confirmed = False
@@ -117,7 +127,7 @@ async def join(
     if broker is not None:
         (folder / UNFINISHED_FILE).unlink(missing_ok=True)
     with home.peek() as wallet:
-        holding = len(wallet.tokens)
+        holding, founding = len(wallet.tokens), home.founding(wallet)
     card, network = home.card, home.network
     return Joined(
         name=card.name,
@@ -128,17 +138,62 @@ async def join(
         witness=card.key in network.witnesses,
         changed=changed,
         confirmed=confirmed,
+        founding=founding.hex(),
     )
 
 
-async def _descends(home: Home, wanted: bytes, broker: str | None) -> bool:
+async def _bring_up_to_date(
+    home: Home, wanted: bytes, grant: Grant | None, broker: str | None, timeout: float
+) -> bool:
+    """Check that `wanted` names the home's community, and follow its renewals. True if any."""
+    known, dropped, founding = {home.network.id}, None, home.network.id
     with suppress(WalletLost), home.peek() as wallet:
-        if wallet.meta.get(PAST + wanted) or home.network.id == wanted:
-            return True
+        known |= {home.network.id, *(key.removeprefix(PAST) for key, _ in wallet.notes(PAST))}
+        dropped, founding = why_dropped(wallet), home.founding(wallet)
+    known.add(founding)
+    later: list[Network] = []
+    if broker is not None:
+        try:
+            later = (await network_history(home.network, broker))[1:]
+        except BrokerError as error:  # a home may be told of a broker that is not running yet
+            if dropped or wanted not in known:
+                raise
+            log.warning("cannot tell whether the network was renewed: %s", error)
+    known |= {network.id for network in later}
+    if wanted not in known and not await _began_earlier(home, wanted, founding, broker):
+        hint = "If this is a renewal of it, name its broker with --broker. " if not broker else ""
+        raise BadInput(
+            f"{home.path} has joined another network, {founding.hex()}. {hint}"
+            "A home serves one network: `scripnet keygen` makes another."
+        )
+    if broker is None or not later:
+        if dropped:
+            raise HomeError(
+                f"{dropped}. Its tokens are void. Once the designer has run `scripnet admit` and "
+                "`scripnet publish`, join with the invitation or the network's id"
+            )
+        return False
+
+    async def admitted(networks: list[Network]) -> Grant:
+        is_given = grant and any(grant.charter == network.charter for network in networks)
+        keys = PublicKeys(home.card.key, home.card.seal)
+        found = grant if grant and is_given else await _fetch(networks[-1], keys, broker, timeout)
+        (home.path / UNFINISHED_FILE).touch(0o600)  # this home may be a copy of one that came back
+        return found
+
+    await follow(home, later, admitted, broker, timeout)
+    return True
+
+
+async def _began_earlier(home: Home, wanted: bytes, founding: bytes, broker: str | None) -> bool:
+    """Whether the home's network descends from `wanted`, which it was never in."""
     if broker is None:
         return False
     with suppress(Unreachable):
-        return any(each.id == home.network.id for each in await network_history(wanted, broker))
+        ids = {network.id for network in await network_history(wanted, broker)}
+        if founding in ids:
+            home.note_founding(wanted)
+        return home.network.id in ids
     return False
 
 
@@ -149,22 +204,26 @@ def _keys(folder: Path) -> PublicKeys:
     return PublicKeys(identity.key, identity.seal)
 
 
-def _read_grant(file: Path, keys: PublicKeys) -> tuple[Grant, bytes]:
+def _read_grant(file: Path, keys: PublicKeys) -> tuple[Grant, bytes, bytes]:
+    """The grant in a pass file, its network's id and the founding id."""
     if not file.is_file():
-        raise BadInput(f"{file} is neither a pass file nor a network's id of 64 hex digits")
+        raise BadInput(
+            f"{file} is neither a pass file nor a network's id of 64 hex digits, nor an invitation"
+        )
     try:
         with file.open("rb") as opened:
-            grant = documents.read(opened, Grant)
+            grant = documents.read(opened, LaterGrant)
         network = grant.verify()
     except Invalid as error:
         raise BadInput(f"cannot use {file}: {error}") from None
     card = grant.member.card
     if (card.key, card.seal) != keys:
         raise BadInput(f"{file} is the pass of {card.name!r}, made for another key than this one")
-    return grant, network.id
+    plain = Grant(grant.charter, grant.member, grant.tokens, grant.witness_only)
+    return plain, network.id, grant.founding or network.id
 
 
-async def _fetch(wanted: bytes, keys: PublicKeys, broker: str, timeout: float) -> Grant:
+async def _fetch(wanted: bytes | Network, keys: PublicKeys, broker: str, timeout: float) -> Grant:
     observer, grants = Observer(MqttLink(broker)), dict[bytes, Grant]()
 
     def receive(network: Network, topic: str, payload: bytes) -> None:

@@ -110,6 +110,13 @@ def read_network(path: str | os.PathLike[str]) -> Network:
     return Network(read_document(charter, documents.CharterDocument).charter)
 
 
+def founding_id(path: str | os.PathLike[str]) -> bytes:
+    """The id that the network was issued with, which names it through all renewals."""
+    if (first := Path(path, documents.RENEWALS, "1")).exists():
+        return Network(read_document(first, documents.Renewal).charter).id
+    return read_network(path).id
+
+
 def read_register(path: str | os.PathLike[str], network: Network) -> documents.Register:
     file = Path(path, documents.REGISTER_FILE)
     register = read_document(file, documents.Register)

@@ -84,6 +84,7 @@ class TooBig(ScripnetError):
 class Published:
     network: str
     grants: int
+    founding: str  # the id to join with
 
 
 async def publish(
@@ -191,7 +192,8 @@ def _packets(path: str | os.PathLike[str]) -> tuple[Published, dict[str, bytes],
     for renewal in reversed(renewals):  # for members who were away, or who join by an old id
         packets |= renewal.packets()
     packets |= archive_packets(path, network, renewals, grants)
-    return Published(network.id.hex(), len(grants)), packets, too_big
+    founding = Network(renewals[0].charter) if renewals else network
+    return Published(network.id.hex(), len(grants), founding.id.hex()), packets, too_big
 
 
 def _too_big(names: list[str]) -> str:

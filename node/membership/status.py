@@ -9,6 +9,7 @@ from scripnet.node.files.fetch import unfinished
 from scripnet.node.files.share import resale
 from scripnet.node.running_peer import why_dropped
 from scripnet.node.storage.home import Home, WitnessesSeen
+from scripnet.node.storage.serving import Rule, running_rule
 from scripnet.node.witness.recovery import Doubts
 from scripnet.protocol.charter import Network
 from scripnet.protocol.errors import Invalid
@@ -41,15 +42,25 @@ class Status:
     dropped: str | None = None  # why the successor has no place for this member
     downloads: tuple[unfinished.Unfinished, ...] = ()
     reshared: tuple[resale.Resold, ...] = ()
+    founding: str = ""  # the id to join with
+    witness_only: bool = False
+    running_rule: Rule | None = None  # that of a running node which departs from the charter
+
+    @property
+    def rule(self) -> Rule:
+        return self.running_rule or Rule(self.threshold)
 
     def to_json(self) -> dict[str, object]:
         return {
             "name": self.name,
             "id": self.id,
             "network": self.network,
+            "founding": self.founding,
             "holding": len(self.held),
-            "threshold": self.threshold,
-            "serving": len(self.held) <= self.threshold and not self.closed,
+            "threshold": self.rule.threshold,
+            "charter_threshold": self.threshold,
+            "own_strategy": self.rule.own_strategy,
+            "serving": self.rule.serves(len(self.held)) and not (self.closed or self.witness_only),
             "witness": self.witness,
             "pending": len(self.paying),
             "uncollected": self.uncollected,
@@ -117,4 +128,7 @@ def _read_wallet(home: Home) -> Status:
             downloads=tuple(unfinished.listed(home.path)),
             reshared=tuple(resale.listed(home.path)),
             dropped=why_dropped(wallet),
+            founding=home.founding(wallet).hex(),
+            witness_only=home.grant.witness_only,
+            running_rule=running_rule(home.path),
         )

@@ -36,6 +36,23 @@ class Inheritance(NamedTuple):
     grant: Grant | None  # None if this key is no member of the successor
 
 
+def read_settlement(payload: bytes, network: Network, member: bytes) -> Settlement:
+    settlement = decode(payload, Settlement)
+    check_signed(network.id, settlement, network.charter.designer)
+    if settlement.member != member:
+        raise Invalid("the settlement is another member's")
+    return settlement
+
+
+def inherited(settlement: Settlement, successor: Network) -> Grant | None:
+    if (allotment := settlement.allotment) is None:
+        return None
+    tokens = allotment.tokens(successor)
+    grant = Grant(successor.charter, allotment.member, tokens, settlement.witness_only)
+    grant.verify()
+    return grant
+
+
 class SuccessorWatch:
     def __init__(self, post: Post, wallet: Wallet) -> None:
         self.inheritance: Inheritance | None = None
@@ -78,21 +95,13 @@ class SuccessorWatch:
 
     def on_settlement(self, topic: str, payload: bytes) -> None:
         if self._settlement is None:
-            settlement, network = decode(payload, Settlement), self._post.network
-            check_signed(network.id, settlement, network.charter.designer)
-            if settlement.member != self._post.me:
-                raise Invalid("the settlement is another member's")
-            self._settlement = settlement
+            self._settlement = read_settlement(payload, self._post.network, self._post.me)
             self._inherit()
 
     def _inherit(self) -> None:
-        successor, settlement, grant = self._successor, self._settlement, None
+        successor, settlement = self._successor, self._settlement
         if successor and settlement:
-            if allotment := settlement.allotment:
-                tokens = allotment.tokens(successor)
-                grant = Grant(successor.charter, allotment.member, tokens, settlement.witness_only)
-                grant.verify()
-            self.inheritance = Inheritance(settlement, grant)
+            self.inheritance = Inheritance(settlement, inherited(settlement, successor))
             self._news.set()
         # Either message shows that this network has ended, so stop trading and voting in it.
         if not self._wallet.closed:
@@ -178,7 +187,8 @@ class Claims:
 def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> None:
     """Rewrite the wallet for the successor. No peer may be using it.
 
-    Nothing changes on disk until the commit succeeds.
+    If the settlement dropped this member, `grant` admits it again, to any later network. Nothing
+    changes on disk until the commit succeeds.
     """
     notes = _notes(wallet, old, settlement)
     notes |= {b"owner": digest(grant.member), rows.GRANT: encode(grant)}
@@ -217,6 +227,9 @@ def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> 
         wallet.meta.put(key, value)
     for token in owed:
         wallet.keep_overlooked(old.id, token)
+    # A key that is admitted again may have voted in the new network already, from another home.
+    if settlement.allotment is None and grant.member.card in grant.charter.witnesses:
+        wallet.meta.put(rows.BEHIND, b"")
     wallet.reload()
 
 

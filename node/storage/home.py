@@ -20,6 +20,7 @@ from scripnet.protocol.documents import D, Document, Grant, KeyDocument
 from scripnet.protocol.encoding import decode, digest, encode
 from scripnet.protocol.envelopes import Keyring
 from scripnet.protocol.errors import Invalid
+from scripnet.protocol.invitations import FOUNDING_FILE
 from scripnet.protocol.keys import Identity
 
 WALLET_FILE = "wallet.db"
@@ -109,6 +110,16 @@ class Home:
         self.grant, self.network, self.card = grant, grant.verify(), grant.member.card
         with suppress(OSError):
             write_document(self.path / documents.PASS_FILE, grant)
+
+    def founding(self, wallet: Wallet) -> bytes:
+        """The earliest id by which this home knows its community."""
+        with suppress(OSError, ValueError):
+            if len(noted := bytes.fromhex((self.path / FOUNDING_FILE).read_text("ascii"))) == 32:
+                return noted
+        return wallet.meta.get(wallets.FOUNDING) or self.network.id
+
+    def note_founding(self, network: bytes) -> None:
+        write_atomically(self.path / FOUNDING_FILE, f"{network.hex()}\n".encode())
 
     def keyring(self) -> Keyring:
         identity = Identity(read_document(self.path / documents.KEY_FILE, KeyDocument).seed)

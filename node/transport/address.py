@@ -5,14 +5,17 @@ No error here quotes a URL: in a malformed one, any part may be a piece of the p
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import SplitResult, quote, unquote, urlsplit
 
 from scripnet.node.errors import HomeError
+from scripnet.node.storage.home import write_atomically
+from scripnet.node.transport import authorities
 from scripnet.protocol.documents import as_text
+from scripnet.protocol.encoding import sha256
 from scripnet.protocol.errors import BadInput
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
@@ -22,7 +25,8 @@ _LONGEST = 65535  # bytes in an MQTT string
 
 Urls = str | Sequence[str] | None
 
-FILE = "broker"  # one line of URLs, which never have a username or a password
+# One line of URLs, which never have a username or a password. Relative paths start at the home.
+FILE = "broker"
 
 
 @dataclass(frozen=True)
@@ -87,16 +91,25 @@ def working_folder() -> Path:
         return Path()
 
 
-def without_login(urls: str) -> str:
-    """The same URLs in a form to store: with no username or password, and with absolute paths."""
-    stored = []
-    for parts in map(_parts, _split(urls)):
-        files = {name: _place(path, working_folder()) for name, path in _options(parts).items()}
-        query = "&".join(f"{name}={quote(os.fsencode(path))}" for name, path in files.items())
-        stored.append(parts._replace(netloc=parts.netloc.rpartition("@")[2], query=query).geturl())
-    if not stored:
-        raise _malformed("it is empty")
-    return ",".join(stored)
+def addresses(urls: str) -> list[str]:
+    """Where each URL leads, without its login and files."""
+    return [str(_bare(parts)) for parts in _all_parts(urls)]
+
+
+def trusting(urls: str, files: Mapping[str, str], overrule: bool = False) -> str:
+    """Give each URL that names no CA file the one that `files` has for its address.
+
+    SCRIPNET_CA comes first, unless it is to be overruled.
+    """
+    if not files or (_variable("CA") and not overrule):
+        return urls
+    found = []
+    for parts in _all_parts(urls):
+        broker, options = _bare(parts), _options(parts)
+        if broker.secure and str(broker) in files:
+            options.setdefault("ca", files[str(broker)])
+        found.append(_with_options(parts, options))
+    return ",".join(found)
 
 
 def read_file(path: str, what: str) -> bytes:
@@ -113,14 +126,29 @@ def _split(text: str) -> list[str]:
     return [url.strip() for url in re.split(comma, text) if url.strip()]
 
 
+def _all_parts(urls: str) -> list[SplitResult]:
+    if found := list(map(_parts, _split(urls))):
+        return found
+    raise _malformed("it is empty")
+
+
 def _parse(url: str, folder: Path) -> Broker:
     parts = _parts(url)
-    assert parts.hostname
     files = _files(parts, folder)
     username, password = _login(parts, folder)
+    bare = _bare(parts)
+    return Broker(bare.host, bare.port, bare.scheme, bare.path, username, password, **files)
+
+
+def _bare(parts: SplitResult) -> Broker:
+    assert parts.hostname
     path = (parts.path or "/mqtt") if parts.scheme.startswith("ws") else ""
-    port = parts.port or PORTS[parts.scheme]
-    return Broker(parts.hostname, port, parts.scheme, path, username, password, **files)
+    return Broker(parts.hostname, parts.port or PORTS[parts.scheme], parts.scheme, path)
+
+
+def _with_options(parts: SplitResult, files: Mapping[str, str]) -> str:
+    query = "&".join(f"{name}={quote(os.fsencode(path))}" for name, path in files.items())
+    return parts._replace(query=query).geturl()
 
 
 def _parts(url: str) -> SplitResult:
@@ -189,30 +217,78 @@ def _malformed(why: str) -> BadInput:
     return BadInput(f"cannot use the broker's URL: {why}. A broker URL looks like {DEFAULT_BROKER}")
 
 
-def usual_broker(home: Path) -> str:
-    """The broker to use when none is given: SCRIPNET_BROKER, the home's, or this machine's."""
-    if named := named_broker():
-        return named
+def usual_broker(home: Path, given: str | None = None) -> str:
+    """The broker that is given, or else SCRIPNET_BROKER, the home's, or this machine's.
+
+    If the home's own broker is named again, it keeps the certificate that the home has for it.
+    """
+    if (named := named_broker() if given is None else given) is not None:
+        try:
+            kept = {str(_bare(at)): its["ca"] for at, its in _remembered(home) if "ca" in its}
+        except HomeError:
+            return named
+        return trusting(named, kept)
+    return ",".join(_with_options(*each) for each in _remembered(home)) or DEFAULT_BROKER
+
+
+def remembered_addresses(home: Path) -> list[str]:
+    with suppress(HomeError):
+        return [str(_bare(parts)) for parts, _ in _remembered(home)]
+    return []
+
+
+def _remembered(home: Path) -> list[tuple[SplitResult, dict[str, str]]]:
+    """Each of the home's URLs, and where its files are now."""
     try:
-        urls = as_text((home / FILE).read_bytes()).strip()
-        without_login(urls)  # only to check them
+        urls = _all_parts(as_text((home / FILE).read_bytes()).strip())
+        return [(parts, _found(_options(parts), home.absolute())) for parts in urls]
     except (FileNotFoundError, NotADirectoryError):
-        return DEFAULT_BROKER
+        return []
     except (OSError, UnicodeError, BadInput) as error:
         cause = getattr(error, "strerror", error)
         raise HomeError(f"{home / FILE}: {cause}. Mend or delete it, or name a broker") from None
-    return urls
+
+
+def _found(files: Mapping[str, str], home: Path) -> dict[str, str]:
+    """A file that has gone is looked for where the environment says, and then in the home."""
+    found = {}
+    for name, path in files.items():
+        named = _variable(name.upper())
+        places = [_place(path, home), named and _place(named, working_folder())]
+        places.append(str(home / Path(path).name))
+        there = (place for place in places if place and os.path.lexists(place))
+        found[name] = next(there, _place(path, home))
+    return found
+
+
+def _to_keep(parts: SplitResult, home: Path) -> str:
+    """The URL with no login, and with paths that stay right if the home is moved."""
+    files = {name: _place(path, working_folder()) for name, path in _options(parts).items()}
+    with suppress(KeyError, BadInput):  # a file that cannot be read is remembered by its path
+        pem = authorities.as_pem(authorities.certificates(files["ca"]))
+        # It is named by its content, so a new authority takes effect with the line that names it.
+        copy = home / f"ca-{sha256(pem)[:4].hex()}.crt"
+        try:
+            write_atomically(copy, pem)
+        except OSError as error:
+            raise HomeError(
+                f"cannot keep the CA's certificate in {copy}: {error.strerror}"
+            ) from None
+        files["ca"] = str(copy)
+    for name, path in files.items():
+        if Path(path).is_relative_to(home):
+            files[name] = str(Path(path).relative_to(home))
+    return _with_options(parts._replace(netloc=parts.netloc.rpartition("@")[2]), files)
 
 
 def remember_broker(home: Path, urls: str) -> bool:
-    """Store the URLs in the home. True if it remembered another broker until now."""
-    file, line = home / FILE, f"{without_login(urls)}\n".encode()
+    """Store the URLs and their CA's certificate in the home. True if it had others until now."""
+    kept = ",".join(_to_keep(parts, home.absolute()) for parts in _all_parts(urls))
+    file, line = home / FILE, f"{kept}\n".encode()
     try:
         before = file.read_bytes() if file.exists() else None
         if before != line:
-            (draft := file.with_suffix(".new")).touch(0o600)
-            draft.write_bytes(line)
-            draft.replace(file)
+            write_atomically(file, line)
     except OSError as error:
         raise HomeError(f"cannot keep the broker's URL in {file}: {error.strerror}") from None
     return before not in (None, line)

@@ -3,8 +3,8 @@
 import ssl
 from typing import Any, NoReturn
 
+from scripnet.node.transport import authorities
 from scripnet.node.transport.address import Broker, read_file
-from scripnet.protocol.documents import as_text
 from scripnet.protocol.errors import BadInput
 
 _WRONG_NAME = (62, 64)  # OpenSSL's verify codes for a host name and an IP address
@@ -34,11 +34,11 @@ def context(broker: Broker) -> ssl.SSLContext | None:
     if not broker.secure:
         return None
     try:
-        made = ssl.create_default_context(cadata=_authorities(broker.ca) if broker.ca else None)
+        made = ssl.create_default_context(cadata=authorities.read(broker.ca) if broker.ca else None)
     except BadInput:
         raise
     except (ssl.SSLError, ValueError):
-        raise BadInput(f"the CA file {broker.ca} holds no certificate, in PEM or DER") from None
+        raise authorities.no_certificate(str(broker.ca)) from None
     if broker.ca:  # Python 3.13 wants extensions that a CA made by Mosquitto's manual lacks
         made.verify_flags &= ~ssl.VERIFY_X509_STRICT
     made.sslsocket_class = _Socket
@@ -66,7 +66,10 @@ def denial(error: OSError, broker: Broker) -> str | None:
         if error.verify_code in _WRONG_NAME:
             return f"{cause}. Use the host name that the certificate was made for"
         if error.verify_code in _UNKNOWN_ISSUER:
-            return f"{cause}. Name its CA with ca=FILE in the URL, or SCRIPNET_CA"
+            return (
+                f"{cause}. Name its CA with ca=FILE in the URL, or SCRIPNET_CA, "
+                "or `scripnet join` with a new invitation"
+            )
         return cause
     reason = _reason(error)
     words = reason.lower().replace("_", " ")
@@ -81,11 +84,3 @@ def denial(error: OSError, broker: Broker) -> str | None:
 
 def _reason(error: OSError) -> str:
     return getattr(error, "reason", None) or ""
-
-
-def _authorities(path: str) -> str | bytes:
-    data = read_file(path, "CA file")
-    if data[:2] == b"\x30\x82":  # DER
-        return data
-    # The newline keeps the text from being empty, which would mean the system's authorities.
-    return as_text(data).encode("ascii", "ignore").decode() + "\n"
