@@ -1,12 +1,13 @@
-"""The counts of its own requests that a member may publish. No trade depends on them."""
+"""The counts of its own requests and tokens that a member may publish. No trade depends on them."""
 
 from scripnet.protocol.charter import Pass
 from scripnet.protocol.encoding import Count, Record, Signature, Signed
 from scripnet.protocol.topics import Topics
 
-# The last levels of two topics.
+# The last levels of three topics.
 CUT_SHORT = "cut-short"
 ACTIVITY = "activity"
+HOLDING = "holding"
 
 
 class Tally(Record, frozen=True):
@@ -87,6 +88,21 @@ class Activity(Signed, frozen=True):
     traded: Count  # when it last bought or sold, or else when the run began
     unserved: Count  # for how long since then its requests have waited or been turned away
     signature: Signature = b""
+
+
+class Holding(Signed, frozen=True):
+    """How many tokens a member says that it holds. `sent` is that of the Activity before it."""
+
+    DOMAIN = "holding"
+    member: Pass
+    sent: Count
+    tokens: Count
+    signature: Signature = b""
+
+
+def holding_topic(network: bytes, member: bytes | None = None) -> str:
+    """One member's topic, or the filter for everyone's."""
+    return f"{counters_topic(network, member)}/{HOLDING}"
 
 
 def activity_topic(network: bytes, member: bytes | None = None) -> str:

@@ -1,4 +1,4 @@
-"""`scripnet watch`: a running network's efficiency, beside the prediction."""
+"""`scripnet watch`: a running network's efficiency and health, and what to do about them."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ from scripnet.cli.terminal import Json, emit, log_warnings, never_blocking, note
 from scripnet.cli.text.results import show_summary
 from scripnet.lab.option_table import OPTIONS
 from scripnet.protocol.errors import BadInput
+from scripnet.protocol.notation import duration
 
 if TYPE_CHECKING:
-    from scripnet.lab.watch.counters import Reading
+    from scripnet.lab.watch.reading import Reading
 
 
 _EVERY = 2.0
@@ -61,6 +62,13 @@ def watch(
         int | None,
         typer.Option(metavar="N", help="How many members trade. By default, as many as report."),
     ] = None,
+    left_after: Annotated[
+        str,
+        typer.Option(
+            metavar="TIME",
+            help="An absence this long counts as having left, as in 90d, 12h or 600.",
+        ),
+    ] = "30d",
     serve: Annotated[
         int | None,
         typer.Option(
@@ -82,7 +90,10 @@ def watch(
     json: Json = False,
     **given: Any,
 ) -> None:
-    """Show a running network's efficiency, as its members report it. It needs no key."""
+    """Show a running network's efficiency, who is full, dry or gone, and what to do.
+
+    It needs no key. Given the designer's folder, it also asks the witnesses who holds the tokens.
+    """
     import asyncio
 
     from scripnet.designer.options import conditions
@@ -94,24 +105,36 @@ def watch(
         raise BadInput("--host says where the live page is served: give --serve PORT too")
     if allow_host and serve is None:
         raise BadInput("--allow-host is for the live page: give --serve PORT too")
+    if (absence := duration(left_after)) is None:
+        raise BadInput(
+            f"--left-after is a time above 0, as in 90d, 12h or 600, not {left_after!r:.40}"
+        )
     period, assumed = _EVERY if seconds is None else seconds, conditions(given)
 
     async def work() -> None:
-        async with watching(network, broker, peers, assumed) as board:
+        async with watching(network, broker, peers, assumed, True, absence) as board:
             live = seconds is None and not json
             if live:
                 say("Efficiency, as members report it. Ctrl-C stops.")
                 say("  ".join(_HEADINGS))
             before = board.read(asyncio.get_running_loop().time())
-            told = None
+            told, advised = None, set[tuple[str, str | None]]()
             try:
                 async for reading in readings(board, period):
                     if not live:
+                        await board.witnessed()
+                        reading = board.read(asyncio.get_running_loop().time())
                         break
                     if reading.network != before.network:
                         say(f"The network was renewed. Now watching {reading.network}.")
                     if reading.attendance not in (None, told):
                         say(str(told := reading.attendance))
+                    for it in reading.advice:
+                        if (it.cause, it.command) not in advised:
+                            advised.add((it.cause, it.command))
+                            say(f"{it.finding} {it.remedy}")
+                            if it.command:
+                                say(f"  {it.command}")
                     _line(before := reading)
             except asyncio.CancelledError:
                 reading = board.read(asyncio.get_running_loop().time())
@@ -120,11 +143,12 @@ def watch(
     async def work_serving(port: int) -> None:
         from scripnet.lab.watch.server import serving
 
-        page = serving(network, broker, port, host, peers, assumed, allow_host or ())
+        page = serving(network, broker, port, host, peers, assumed, allow_host or (), absence)
         async with page as (url, board):
             (note if json else say)(f"The live page is at {url} and its metrics at {url}metrics")
             with suppress(asyncio.CancelledError):
                 await (asyncio.Event().wait() if seconds is None else asyncio.sleep(seconds))
+                await board.witnessed()
             _report(board.read(asyncio.get_running_loop().time()), json, gap=True)
 
     log_warnings()

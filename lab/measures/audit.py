@@ -223,18 +223,32 @@ class Votes(Ledger):
 async def audit_witnesses(path: str | os.PathLike[str], broker: Urls) -> Witnessed:
     network, register, designer = await asyncio.to_thread(_read_folder, Path(path))
     allotments = [each.allotment for each in register.members]
-    votes = Votes(network, (token for each in allotments for token in each.tokens(network)))
-    witnesses = [each.member for each in allotments if each.member.card.key in network.witnesses]
+    votes = minted(network, register)
+    await hear_witnesses(votes, register, designer, broker, network.witnesses)
+    online = set(votes.heard)
+    if len(online) < len(network.witnesses):  # witnesses of release 1 vote, but give no account
+        online |= await online_witnesses(network, broker)
+    return tally(votes, online, {e.member.card.key: e.member.card.name for e in allotments})
+
+
+def minted(network: Network, register: Register) -> Votes:
+    """The tokens as they were issued, before any witness is heard."""
+    return Votes(
+        network, (it for each in register.members for it in each.allotment.tokens(network))
+    )
+
+
+async def hear_witnesses(
+    votes: Votes, register: Register, designer: Identity, broker: Urls, asked: Container[bytes]
+) -> None:
+    network, passes = votes.network, (each.allotment.member for each in register.members)
+    witnesses = [each for each in passes if each.card.key in asked]
     async with inquiring(network, designer, MqttLink(broker), SystemRandom(), PATIENCE) as inquiry:
         await inquiry.take(votes, witnesses)
     if inquiry.successor:
         raise ScripnetError(
             "this network has been renewed since: audit the folder from which that was done"
         )
-    online = set(votes.heard)
-    if len(online) < len(witnesses):  # witnesses of release 1 vote, but give no account
-        online |= await online_witnesses(network, broker)
-    return tally(votes, online, {e.member.card.key: e.member.card.name for e in allotments})
 
 
 def tally(votes: Votes, online: Container[bytes], names: dict[bytes, str]) -> Witnessed:

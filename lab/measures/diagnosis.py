@@ -1,8 +1,10 @@
-"""Why requests go unserved, in a trace, an app or a live network, and whether trade has stalled."""
+"""Why requests go unserved, in a trace, an app or a live network, and where the tokens are."""
 
+import heapq
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
 
@@ -12,6 +14,14 @@ _NAMED = 10
 # A lull is a stall once it is this many times the mean gap between trades, and the longest gap.
 _MEAN_GAPS, _LONGEST_GAPS = 12, 1.5
 SHORTEST_STALL = 5.0  # seconds; a fetch takes two to ask a provider that declined again
+_ONE_SIDED = 0.7  # with a bound below this, the demand is more at fault than the rules are
+LEFT_AFTER = 30 * 86400.0  # seconds of absence after which a member counts as having left
+LISTED = 200  # members of a live network that are shown one by one
+_RANKS: dict[str | None, int] = {"full": 0, "dry": 1}
+
+Lever = Literal["demand", "room", "supply"]
+# A member is "away" if it was seen too lately to have left, and "unknown" if nothing dates it.
+Whereabouts = Literal["online", "away", "left", "unknown"]
 
 
 @dataclass(frozen=True)
@@ -111,3 +121,101 @@ def is_stall(
     """
     unusual = max(shortest, _MEAN_GAPS * mean_gap, _LONGEST_GAPS * longest_gap)
     return unserved > 0 and unserved >= min(unusual, seconds / 2)
+
+
+def lever(found: Diagnosis | None, no_token: int, refused: int) -> Lever:
+    """What to change first: the demand, the room that servers have to earn, or the supply."""
+    if found and found.bound_earned < _ONE_SIDED:
+        return "demand"
+    return "room" if refused > no_token else "supply"
+
+
+class Standing(NamedTuple):
+    """One member of a live network. None means unknown."""
+
+    name: str
+    id: str
+    state: Whereabouts
+    last_seen: float | None  # a Unix time
+    tokens: int | None
+    at_least: bool = False  # it may hold more, among tokens of which too few witnesses told
+
+
+@dataclass(frozen=True)
+class Health:
+    """Where a live network's tokens are. A member is active unless it is known to have left."""
+
+    threshold: int
+    designed_supply: float
+    active_supply: float | None
+    """The mean holding of the `counted` members."""
+    left_after: float
+    issued: int | None
+    witnessed: float | None
+    """The Unix time at which the witnesses told the holdings. None if members alone did."""
+    unplaced: int | None
+    """Tokens of which too few witnesses told."""
+    states: dict[Whereabouts, int]
+    active: int
+    counted: int
+    """The active members whose holdings are known."""
+    full: int | None
+    dry: int | None
+    stranded: int | None
+    """The tokens that those who have left are known to hold."""
+    members: list[Standing]
+    """The first LISTED: those who have left, then the full, the dry and the rest."""
+
+    def condition(self, member: Standing) -> str | None:
+        return _condition(member, self.threshold)
+
+    def to_json(self) -> dict[str, Any]:
+        members = [it._asdict() | {"condition": self.condition(it)} for it in self.members]
+        return vars(self) | {"members": members}
+
+
+def assess(
+    members: Sequence[Standing],
+    threshold: int,
+    designed_supply: float,
+    left_after: float = LEFT_AFTER,
+    issued: int | None = None,
+    witnessed: float | None = None,
+    unplaced: int | None = None,
+) -> Health:
+    states = dict.fromkeys(get_args(Whereabouts), 0) | Counter(it.state for it in members)
+    active = [it for it in members if it.state != "left"]
+    held = [it.tokens for it in active if it.tokens is not None and not it.at_least]
+    gone = [it.tokens for it in members if it.state == "left" and it.tokens is not None]
+    conditions = Counter(_condition(it, threshold) for it in active)
+    known = bool(held or conditions["full"])
+
+    def place(it: Standing) -> tuple[bool, int, int, str]:
+        rank = _RANKS.get(_condition(it, threshold), len(_RANKS))
+        return it.state != "left", rank, -(it.tokens or 0), it.name
+
+    return Health(
+        threshold,
+        designed_supply,
+        sum(held) / len(held) if held else None,
+        left_after,
+        issued,
+        witnessed,
+        unplaced,
+        states,
+        len(active),
+        len(held),
+        conditions["full"] if known else None,
+        conditions["dry"] if known else None,
+        sum(gone) if gone or (held and not states["left"]) else None,
+        heapq.nsmallest(LISTED, members, place),
+    )
+
+
+def _condition(member: Standing, threshold: int) -> str | None:
+    """A member is full if the charter's threshold lets it earn no more, and dry with no token."""
+    if member.tokens is not None and member.tokens > threshold:
+        return "full"
+    if member.tokens is None or member.at_least:
+        return None
+    return "trading" if member.tokens else "dry"

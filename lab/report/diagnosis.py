@@ -2,11 +2,20 @@
 
 from collections.abc import Iterator
 
-from scripnet.lab.measures.diagnosis import Bottleneck, Diagnosis
+from scripnet.lab.measures.diagnosis import Bottleneck, Diagnosis, Lever, lever
 from scripnet.lab.report.blocks import Block, Section, TextTable
 
-_ONE_SIDED = 0.7  # with a bound below this, the demand is more at fault than the rules are
 _NAMED = 3
+
+REMEDIES: dict[Lever, str] = {
+    "demand": "More tokens and a higher threshold only put that off. Give the peers that ask "
+    "something to sell, as by sharing what they fetch, and the others something to buy.",
+    "room": "For servers that are full, a lower supply leaves room to earn. So does a higher "
+    "threshold, if they will keep to it: `scripnet check` tells. Neither moves a server "
+    "that declines below the threshold.",
+    "supply": "A higher supply would leave fewer peers without a token, as long as it stays well "
+    "below the threshold: `scripnet design` finds the balance.",
+}
 
 
 def causes(
@@ -43,23 +52,7 @@ def _why(found: Diagnosis | None, no_token: int, refused: int) -> list[Block]:
             "A peer can go on buying only as often as it is asked to serve. So if demand goes on "
             f"like this, no supply serves more than about {found.bound_earned:.0%} of it for long."
         )
-    if found and found.bound_earned < _ONE_SIDED:
-        said.append(
-            "More tokens and a higher threshold only put that off. Give the peers that ask "
-            "something to sell, as by sharing what they fetch, and the others something to buy."
-        )
-    elif refused > no_token:
-        said.append(
-            "For servers that are full, a lower supply leaves room to earn. So does a higher "
-            "threshold, if they will keep to it: `scripnet check` tells. Neither moves a server "
-            "that declines below the threshold."
-        )
-    else:
-        said.append(
-            "A higher supply would leave fewer peers without a token, as long as it stays well "
-            "below the threshold: `scripnet design` finds the balance."
-        )
-    return said
+    return [*said, REMEDIES[lever(found, no_token, refused)]]
 
 
 def _among(worst: list[Bottleneck], peers: int) -> str:

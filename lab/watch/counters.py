@@ -7,25 +7,39 @@ import time
 from bisect import insort
 from collections import deque
 from collections.abc import AsyncIterator, Collection, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from msgspec.structs import asdict, astuple
+from msgspec.structs import astuple
 
 from scripnet.designer.model.continuum import efficiency
 from scripnet.designer.model.environment import Conditions, Environment
 from scripnet.designer.model.finite import finite_efficiency
 from scripnet.designer.model.population import outcome
-from scripnet.lab.measures.diagnosis import SHORTEST_STALL, Diagnosis, diagnose, is_stall
+from scripnet.lab.measures.diagnosis import (
+    LEFT_AFTER,
+    LISTED,
+    SHORTEST_STALL,
+    Diagnosis,
+    Health,
+    Lever,
+    diagnose,
+    is_stall,
+    lever,
+)
+from scripnet.lab.watch.advice import Renewing, advise
+from scripnet.lab.watch.books import COUNTED, Bookkeeper
+from scripnet.lab.watch.census import SILENT, Census
+from scripnet.lab.watch.reading import MemberCounts, Reading
 from scripnet.node.discovery.observer import PresenceObserver
 from scripnet.node.discovery.quorum import QuorumHealth, attendance
 from scripnet.node.errors import HomeError
 from scripnet.node.membership.network import RenewalFollower, network_history, read_register
 from scripnet.node.storage.home import read_document
+from scripnet.node.tasks import beside
 from scripnet.node.transport.address import Urls
 from scripnet.node.transport.link import MqttLink
 from scripnet.node.transport.observer import Observer, Subscriber
@@ -34,14 +48,17 @@ from scripnet.protocol.charter import Charter, Network
 from scripnet.protocol.counters import (
     ACTIVITY,
     CUT_SHORT,
+    HOLDING,
     Activity,
     Counters,
     CutShort,
+    Holding,
     Tally,
     Waiting,
     activity_topic,
     counters_topic,
     cut_short_topic,
+    holding_topic,
 )
 from scripnet.protocol.encoding import decode, digest
 from scripnet.protocol.errors import BadInput, Invalid
@@ -51,32 +68,29 @@ from scripnet.protocol.topics import Calls
 # The most members that are tracked. Further ones are ignored: an earlier member cannot be dropped
 # to make room, since its requests would be counted again at its next report.
 MEMBERS = 250_000
-COUNTED = 100_000  # with more tokens than this, the share that can move is estimated
-LISTED = 200  # members whose own counts a reading shows
 RECENT = 60.0  # seconds
-_SILENT = 150.0  # seconds; a member that runs repeats its report every minute
+EARLIER = 24  # earlier charters under which the members' last reports are sought
+PATIENCE = 8.0  # the most seconds that a last reading waits for the witnesses
+_PACE = 10_000  # members whose health is worked out again in a second, at most
+# Requests call for advice once there are so many, and trade is below this share of the prediction.
+_ENOUGH, _POOR = 50, 0.7
 _PLAIN = Conditions()
 _LONGEST = 1024  # the most bytes in a message of counters
 _NOTHING, _NONE_WAITING = Tally(), Waiting()
 
 Report = Counters | CutShort | Activity
-_KINDS: dict[str, type[Report]] = {CUT_SHORT: CutShort, ACTIVITY: Activity}  # by a topic's end
-_TOPICS = {Counters: counters_topic, CutShort: cut_short_topic, Activity: activity_topic}
-
-
-@dataclass(frozen=True)
-class MemberCounts:
-    """One member's requests, summed over the runs that the watcher saw."""
-
-    id: str
-    name: str
-    tally: Tally
-    cut_short: int
-    waiting: Waiting
-
-    def to_json(self) -> dict[str, Any]:
-        others = {"cut_short": self.cut_short, "waiting": asdict(self.waiting)}
-        return {"id": self.id, "name": self.name, **_json(self.tally), **others}
+# By a topic's last level.
+_KINDS: dict[str, type[Report | Holding]] = {
+    CUT_SHORT: CutShort,
+    ACTIVITY: Activity,
+    HOLDING: Holding,
+}
+_TOPICS = {
+    Counters: counters_topic,
+    CutShort: cut_short_topic,
+    Activity: activity_topic,
+    Holding: holding_topic,
+}
 
 
 @dataclass(slots=True)
@@ -96,7 +110,7 @@ class _Run:
     unserved: float = 0.0
 
     def is_live(self, now: float) -> bool:
-        return now - self.heard < _SILENT
+        return now - self.heard < SILENT
 
 
 @dataclass(slots=True)
@@ -122,7 +136,9 @@ class _Member:
         gain = _sum(report.tally, run.tally, -1)
         if report.run < self.run.number or min(astuple(gain)) < 0:
             return
-        if gain.trades and self.checked:  # members of earlier releases tell of trades only so
+        if (
+            gain.trades and self.checked and self.run.number >= 0
+        ):  # members of earlier releases tell of trades only so
             run.traded = now
         if run is not self.run:  # if the earlier run was killed, what waited was never served
             self.ended, self.run = self.run.waiting.added_to(self.ended), run
@@ -144,68 +160,19 @@ class _Member:
                 run.traded = run.heard - max(0, report.sent - report.traded) / 1e6
 
 
-@dataclass(frozen=True)
-class Reading:
-    network: str
-    reporting: int
-    totals: Tally
-    """The requests that have ended, and those that wait, as not served."""
-    recent: Tally
-    """What was added in about the last RECENT seconds of watching, and what waits."""
-    peers: int
-    predicted: float | None
-    """The exact efficiency of `peers` members, or None if so many cannot hold the supply.
-
-    Where members keep their own thresholds it is the same as `continuum`.
-    """
-    continuum: float
-    ignored: int
-    connected: bool
-    attendance: QuorumHealth | None = None
-    cut_short: int = 0
-    """Requests that were getting on when their members' runs ended. `totals` leaves them out."""
-    conditions: Conditions = _PLAIN
-    """What the predictions assume."""
-    members: tuple[MemberCounts, ...] = ()
-    """The first LISTED by name, of those that have reported."""
-    waiting: Waiting = _NONE_WAITING
-    """The part of `totals` that is still waiting."""
-    stalled: float | None = None
-    """The Unix time of the last trade, if requests have gone on waiting or being turned away."""
-    diagnosis: Diagnosis | None = None
-    ended: Tally = _NOTHING
-    """The part of `totals` that is final, and so never falls."""
-
-    @property
-    def efficiency(self) -> float | None:
-        return _share(self.totals)
-
-    @property
-    def recent_efficiency(self) -> float | None:
-        return _share(self.recent)
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            **{name: value for name, value in vars(self).items() if name != "conditions"},
-            **dataclasses.asdict(self.conditions),
-            "totals": _json(self.totals),
-            "recent": _json(self.recent),
-            "ended": _json(self.ended),
-            "waiting": asdict(self.waiting),
-            "diagnosis": self.diagnosis and dataclasses.asdict(self.diagnosis),
-            "members": [member.to_json() for member in self.members],
-            "efficiency": self.efficiency,
-            "recent_efficiency": self.recent_efficiency,
-            "attendance": self.attendance and self.attendance.to_json(),
-        }
-
-
 class CounterBoard:
     """Sums the members' counters. It keeps one small entry a member, whatever is sent."""
 
     def __init__(
-        self, network: Network, peers: int | None = None, conditions: Conditions = _PLAIN
+        self,
+        network: Network,
+        peers: int | None = None,
+        conditions: Conditions = _PLAIN,
+        left_after: float = LEFT_AFTER,
     ) -> None:
+        self.census = Census(left_after)
+        self._keeping: asyncio.Task[None] | None = None
+        self._health: tuple[float, Health] | None = None  # the last, and when it was worked out
         self._conditions = conditions
         self.network = network
         self.folder: Path | None = None  # the network's folder, whose register lists the tokens
@@ -220,6 +187,7 @@ class CounterBoard:
         self._reporters: dict[bytes, _Member] = {}
         self._by_name: list[tuple[str, bytes]] = []  # the first LISTED
         self._ended = self._watched = Tally()
+        self._watched_before = Tally()  # the part of `_watched` from before the last renewal
         self._history: deque[tuple[float, Tally]] = deque(maxlen=int(RECENT) + 1)
         self._ignored = 0
         self._continuum = _continuum(network.charter, conditions)
@@ -253,7 +221,7 @@ class CounterBoard:
         members, today = self._reporters.values(), time.time()
         # What a member left waiting when it fell silent is in the totals, but waits no more.
         waiting = _waiting([it.run for it in members if it.run.is_live(today)])
-        return Reading(
+        reading = Reading(
             self.network.id.hex(),
             self._reporting,
             _waiting([it.run for it in members]).added_to(self._ended),
@@ -274,13 +242,67 @@ class CounterBoard:
             _diagnosis(members),
             self._ended,
         )
+        return self._with_health(reading, now, today)
+
+    @asynccontextmanager
+    async def keeping_books(self, folder: Path, broker: Urls) -> AsyncIterator[None]:
+        """Draw on the network's folder, and on the witnesses if the designer's key is there."""
+        keeper = self.census.keeper = Bookkeeper(folder, broker)
+        await keeper.read()
+        if keeper.books and self._observer:
+            for old in keeper.books.earlier[-EARLIER:]:
+                self._observer.listen(
+                    [activity_topic(old.id)], partial(self.census.note_earlier, old)
+                )
+        now = asyncio.get_running_loop().time
+
+        def watched() -> tuple[Network, set[bytes] | None]:
+            return self.network, self._witnesses.witnesses(now()) if self._witnesses else None
+
+        async with beside(keeper.keep_up(watched)) as self._keeping:
+            yield
+
+    async def witnessed(self) -> None:
+        """Wait a little for the witnesses' first answer, if they are being asked."""
+        if keeper := self.census.keeper:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(keeper.tried.wait(), PATIENCE)
+        self._health = None
+
+    def _with_health(self, reading: Reading, now: float, today: float) -> Reading:
+        if (task := self._keeping) and task.done() and not task.cancelled():
+            task.result()  # it has failed, and old holdings must not pass for current ones
+        if not self._health or abs(now - self._health[0]) >= len(self.census) // _PACE:
+            self._health = now, self.census.health(self.network, self.members, now, today)
+        health = self._health[1]
+        # Members' own totals may go back to before a renewal that has already mended things.
+        seen = reading.waiting.added_to(_sum(self._watched, self._watched_before, -1))
+        renewing, why_not = Renewing(), "the witnesses tell only the designer, given its folder"
+        if keeper := self.census.keeper:
+            # A URL with a login is left out, since the command is shown on the page.
+            url = keeper.broker if isinstance(keeper.broker, str) else None
+            shown = url if url and "@" not in url else None
+            books, why_not = keeper.books, keeper.why_not
+            usable = books and books.designer and books.network.id == self.network.id
+            folder = str(keeper.folder) if usable or keeper.closed else renewing.folder
+            renewing = Renewing(folder, shown, keeper.closed)
+        return dataclasses.replace(
+            reading,
+            health=health,
+            advice=tuple(advise(health, _trouble(reading, seen), renewing))
+            if reading.connected
+            else (),
+            unwitnessed=why_not if health.witnessed is None else None,
+        )
 
     def _enter(self, observer: Observer, everyone: bool, network: Network) -> None:
         """Start listening to `network`, which is the first one or a successor.
 
         Members' counts carry over a renewal, but each member's new pass must be checked.
         """
-        self.network, self._reporting = network, 0
+        self.network, self._reporting, self._health = network, 0, None
+        self._watched_before = self._watched
+        self.census.renew()
         for member in self._reporters.values():
             member.checked = b""
         self._continuum = _continuum(network.charter, self._conditions)
@@ -294,9 +316,10 @@ class CounterBoard:
         self._witnesses = PresenceObserver(network, observer.link, witnesses_only=True)
         self._subscribers = [counting, self._witnesses.listen(observer)]
         if everyone:
-            ignored = self.members.ignored if self.members else 0
-            self.members = PresenceObserver(network, observer.link)
-            self.members.ignored = ignored
+            before, self.members = self.members, PresenceObserver(network, observer.link)
+            if before:
+                before.restart()  # which notes that those online were seen just now
+                self.members.ignored, self.members.last_online = before.ignored, before.last_online
             self._subscribers.append(self.members.listen(observer))
 
     def _stamp(self) -> int | None:
@@ -316,7 +339,7 @@ class CounterBoard:
                     return attendance(network, online, range(issued), whole=True)
         return attendance(network, online)
 
-    def _add(self, report: Report, topic: str | None) -> None:
+    def _add(self, report: Report | Holding, topic: str | None) -> None:
         card, shown = report.member.card, digest(report.member)
         if topic not in (None, _TOPICS[type(report)](self.network.id, card.key)):
             raise Invalid("counters are not on their member's topic")
@@ -328,15 +351,17 @@ class CounterBoard:
             self.network.check_pass(report.member)
         check_signed(self.network.id, report, card.key)
         self._reporting += not member.checked
-        before = member.ended
-        member.take(report, time.time())
+        before, counted = member.ended, member.run.number >= 0
+        self.census.note(card.key, card.name, report, time.time())
+        if not isinstance(report, Holding):
+            member.take(report, time.time())
         member.checked = shown
         gain = _sum(member.ended, before, -1)
         self._ended = _sum(self._ended, gain)
         # A member's first counters may cover requests of long ago, so they do not count as recent.
-        if known:
+        if counted:
             self._watched = _sum(self._watched, gain)
-        else:
+        if not known:
             self._reporters[card.key] = member
             insort(self._by_name, (card.name, card.key))
             del self._by_name[LISTED:]
@@ -359,15 +384,19 @@ async def watching(
     peers: int | None = None,
     conditions: Conditions = _PLAIN,
     everyone: bool = False,
+    left_after: float = LEFT_AFTER,
 ) -> AsyncIterator[CounterBoard]:
     """Follow a network, given its id, charter file or folder.
 
     With `everyone` the board also finds which members are online, and not only which witnesses.
+    It needs that to tell who has left.
     """
-    board = CounterBoard(await find_network(network, broker), peers, conditions)
+    board = CounterBoard(await find_network(network, broker), peers, conditions, left_after)
     board.folder = Path(network)
     board.follow(observer := Observer(MqttLink(broker)), everyone)
-    async with observer:
+    async with observer, AsyncExitStack() as stack:
+        if (board.folder / documents.CHARTER_FILE).is_file():
+            await stack.enter_async_context(board.keeping_books(board.folder, broker))
         yield board
 
 
@@ -406,6 +435,18 @@ def _stalled(runs: Sequence[_Run], now: float) -> float | None:
     mean_gap = (last_trade - began) / trades
     if unserved >= SHORTEST_STALL and is_stall(unserved, now - began, mean_gap, shortest=RECENT):
         return round(last_trade, 3)
+    return None
+
+
+def _trouble(reading: Reading, seen: Tally) -> Lever | None:
+    """What to change, if too many of the requests `seen` lacked a token or a willing server."""
+    if reading.attendance and reading.attendance.movable_share < 1:
+        return None  # frozen tokens would stop trade under any rules
+    expected = _POOR * (reading.predicted or reading.continuum) * seen.asked
+    poor = seen.asked >= _ENOUGH and seen.trades + seen.failed < expected
+    unserved = seen if seen.no_token or seen.refused else reading.totals
+    if (poor or reading.stalled is not None) and (unserved.no_token or unserved.refused):
+        return lever(reading.diagnosis, unserved.no_token, unserved.refused)
     return None
 
 
@@ -455,11 +496,3 @@ def _read_charter(name: str) -> Network:
 
 def _sum(a: Tally, b: Tally, sign: int = 1) -> Tally:
     return Tally(*(x + sign * y for x, y in zip(astuple(a), astuple(b), strict=True)))
-
-
-def _json(tally: Tally) -> dict[str, int]:
-    return {"asked": tally.asked, **asdict(tally)}
-
-
-def _share(tally: Tally) -> float | None:
-    return tally.trades / tally.asked if tally.asked else None

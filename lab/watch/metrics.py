@@ -14,7 +14,7 @@ class Metrics(Collector):
         self._snapshot = snapshot
 
     def collect(self) -> Iterator[Metric]:
-        for family in (_watcher, _requests, _members, _witnesses):
+        for family in (_watcher, _requests, _members, _health, _witnesses):
             yield from family(self._snapshot)
 
 
@@ -73,6 +73,41 @@ def _members(snapshot: Snapshot) -> Iterator[Metric]:
     for member in snapshot.online.listed:
         named.add_metric([member.id, member.name], 1)
     yield named
+
+
+def _health(snapshot: Snapshot) -> Iterator[Metric]:
+    if (found := snapshot.reading.health) is None:
+        return
+    yield from _gauge("supply_designed", "Tokens a member, as designed.", found.designed_supply)
+    if not snapshot.reading.connected:
+        return
+    for name, meaning, value in (
+        ("supply_active", "The mean known holding of active members.", found.active_supply),
+        ("members_counted", "Active members whose holdings are known.", found.counted),
+        ("members_full", "Active members above the threshold.", found.full),
+        ("members_dry", "Active members with no token.", found.dry),
+        ("members_left", "Members known to be gone for --left-after.", found.states["left"]),
+        (
+            "members_undated",
+            "Members of which nothing tells when they ran.",
+            found.states["unknown"],
+        ),
+        ("tokens_stranded", "Tokens known to be with members that have left.", found.stranded),
+    ):
+        yield from _gauge(name, meaning, value)
+    for name, meaning, field in (
+        ("tokens", "The holding of each member that the page lists.", "tokens"),
+        ("last_seen_timestamp_seconds", "When each of those was last seen.", "last_seen"),
+    ):
+        named = GaugeMetricFamily(f"scripnet_member_{name}", meaning, labels=["id", "name"])
+        for member in found.members:
+            if (known := getattr(member, field)) is not None:
+                named.add_metric([member.id, member.name], known)
+        yield named
+    advice = GaugeMetricFamily("scripnet_advice", "1 for each thing to do.", labels=["cause"])
+    for it in snapshot.reading.advice:
+        advice.add_metric([it.cause], 1)
+    yield advice
 
 
 def _witnesses(snapshot: Snapshot) -> Iterator[Metric]:

@@ -18,6 +18,7 @@ from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
 from scripnet.designer.model.environment import Conditions
+from scripnet.lab.measures.diagnosis import LEFT_AFTER
 from scripnet.lab.watch import summary
 from scripnet.lab.watch.counters import CounterBoard, watching
 from scripnet.lab.watch.metrics import Metrics
@@ -132,11 +133,12 @@ async def serving(
     peers: int | None = None,
     conditions: Conditions | None = None,
     names: Sequence[str] = (),
+    left_after: float = LEFT_AFTER,
 ) -> AsyncIterator[tuple[str, CounterBoard]]:
     """Gives the page's URL, and the board behind it."""
     async with AsyncExitStack() as stack:
         server = stack.enter_context(PageServer(host or "127.0.0.1", port, names))
-        followed = watching(network, broker, peers, conditions or Conditions(), everyone=True)
+        followed = watching(network, broker, peers, conditions or Conditions(), True, left_after)
         board, history = await stack.enter_async_context(followed), Timeline()
         now = asyncio.get_running_loop().time
         began = now()

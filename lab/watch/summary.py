@@ -12,7 +12,8 @@ from scripnet.lab.report.blocks import Alarm, Block, Figures, PageOnly, Section
 from scripnet.lab.report.diagnosis import causes
 from scripnet.lab.report.numbers import counted, percent, share
 from scripnet.lab.report.summary import ENDINGS, FAILED, FEW_MEMBERS, cut_short
-from scripnet.lab.watch.counters import Reading
+from scripnet.lab.watch.advice import holdings, verdict, what_to_do
+from scripnet.lab.watch.reading import Reading
 from scripnet.node.discovery.observer import OnlineMembers
 from scripnet.protocol.charter import Charter
 
@@ -78,13 +79,20 @@ def summarise(reading: Reading, snapshot: Snapshot | None = None) -> blocks.Summ
         opening.append(Alarm("The broker is not connected, so these figures may be old."))
     if reading.attendance and reading.attendance.is_alarming:
         opening.append(PageOnly(Alarm(str(reading.attendance))))
+    if reading.health and reading.connected and not reading.advice:
+        opening.append(verdict(reading.health))
+    if snapshot:
+        opening += [Alarm(it.finding) for it in reading.advice]
     if ignored := snapshot.ignored if snapshot else reading.ignored:
         opening.append(f"Ignored {counted(ignored, 'message')}: damaged, forged or past the limit.")
     endings = blocks.Shares(dict(zip((*ENDINGS, FAILED), astuple(totals), strict=True)))
     unserved = totals.no_token, totals.refused
     why = causes(reading.diagnosis, *unserved, reading.reporting, "sat full or declined")
     stuck = reading.stalled is not None or reading.waiting.total
+    health, page = reading.health, snapshot is not None
     sections = [
+        what_to_do(reading.advice, page),
+        *([holdings(health, reading.unwitnessed or "", time.time(), page)] if health else ()),
         *(why if stuck else ()),
         Section(
             "Efficiency: the share of requests that ended in trade", _efficiency(reading, snapshot)
@@ -124,7 +132,8 @@ def _efficiency(reading: Reading, snapshot: Snapshot | None) -> list[Block]:
     if snapshot:
         figures.append(("last minute", reading.recent_efficiency, ""))
     figures.append(("predicted", reading.predicted, basis if known else ""))
-    figures.append(("continuum", reading.continuum, "the limit for very many peers"))
+    if not differ:  # or else the prediction is itself the one for very many peers
+        figures.append(("continuum", reading.continuum, "the limit for very many peers"))
     if known and not differ:
         tries = min(tries, reading.peers - 1)
     asks = f"up to {tries:,} servers" if tries > 1 else "one server"

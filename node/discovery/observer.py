@@ -3,6 +3,7 @@
 import asyncio
 import heapq
 import os
+import time
 from math import inf
 from typing import NamedTuple
 
@@ -47,13 +48,14 @@ class PresenceObserver:
 
     def __init__(self, network: Network, link: Link, witnesses_only: bool = False) -> None:
         self.ignored = 0
+        self.last_online: dict[bytes, float] = {}  # Unix times, for those seen online and then not
         self._network = network
         self._link = link
         self._topics = Topics(network.id)
         self._seeker = os.urandom(32)  # only an address for answers
         self._answers = self._topics.found(self._seeker)
         self._online: dict[bytes, SeenMember] = {}
-        self._left: Cache[bytes, None] = Cache(FOLLOWED)
+        self._left: Cache[bytes, str] = Cache(FOLLOWED)  # their names
         self._due, self._known = -inf, inf
         # Whether the lists have been cleared for the connection that is being made.
         self._forgotten = False
@@ -103,8 +105,28 @@ class PresenceObserver:
         known = now >= self._known or len(online) == len(self._network.witnesses)
         return online if known and self._link.connected else None
 
+    def is_online(self, key: bytes, now: float) -> bool | None:
+        """None without a broker, and for a silent member until all have had time to answer."""
+        if not self._link.connected:
+            return None
+        if self.has_seen(key):
+            return key in self._online
+        return False if now >= self._known and len(self._online) < FOLLOWED else None
+
+    def has_seen(self, key: bytes) -> bool:
+        return key in self._online or key in self._left
+
+    def names(self) -> dict[bytes, str]:
+        """By key, the members that have shown a presence, online or not."""
+        return dict(self._left.items()) | {key: it.name for key, it in self._online.items()}
+
+    def watched(self, now: float) -> float:
+        """For how many seconds the members have been followed without a break."""
+        return max(0.0, now - self._known + ANSWER)
+
     def _forget(self) -> None:
         if not self._forgotten:
+            self.last_online.update(dict.fromkeys(self._online, time.time()))
             self._online.clear()
             self._left.clear()
             self._forgotten = True
@@ -122,8 +144,9 @@ class PresenceObserver:
         self._network.check_pass(presence.member)
         check_signed(self._network.id, presence, card.key)
         if not presence.online:
-            self._online.pop(card.key, None)
-            self._left[card.key] = None
+            if self._online.pop(card.key, None):
+                self.last_online[card.key] = time.time()
+            self._left[card.key] = _printable(card.name)
         elif card.key in self._online or len(self._online) < FOLLOWED:
             kept = tuple(map(_printable, services[:SERVICES]))
             self._online[card.key] = SeenMember(

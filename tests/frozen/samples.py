@@ -8,7 +8,7 @@ from scripnet.protocol import messages as m
 from scripnet.protocol.archive import ArchiveIndex, paged
 from scripnet.protocol.cards import PublicKeys, card_text
 from scripnet.protocol.charter import Card, Charter, Network, Pass
-from scripnet.protocol.counters import Activity, Counters, CutShort, Tally, Waiting
+from scripnet.protocol.counters import Activity, Counters, CutShort, Holding, Tally, Waiting
 from scripnet.protocol.encoding import decode, digest, encode, sha256, signed_bytes
 from scripnet.protocol.envelopes import Envelope, Keyring
 from scripnet.protocol.fraud import Complaints, Proof, WrongContent, WrongShares
@@ -90,6 +90,7 @@ RECORDS = {
         ada.identity.sign(network.id, CutShort(ada.own, 7, tally, 3)),
         Waiting(1, 300),
         ada.identity.sign(network.id, Activity(ada.own, 7, tally, 9, Waiting(1, 300), 4, 5, 8, 1)),
+        ada.identity.sign(network.id, Holding(ada.own, 9, 3)),
         complaints,
         WrongShares(shares),
         WrongContent(secret, 2, b"c", frames.path(leaves, 2)),

@@ -8,7 +8,7 @@ from msgspec import inspect
 from scripnet.protocol import limits
 from scripnet.protocol.archive import ArchiveIndex
 from scripnet.protocol.charter import Charter, Pass
-from scripnet.protocol.counters import Activity, Counters, CutShort
+from scripnet.protocol.counters import Activity, Counters, CutShort, Holding
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.envelopes import Envelope
 from scripnet.protocol.errors import Invalid
@@ -20,7 +20,7 @@ from scripnet.protocol.tokens import Allotment, Token, Transfer, Vote
 from scripnet.protocol.voting import Entry
 
 PUBLISHED = [Presence, Proof, Charter, Succession, Settlement, Allotment, ArchiveIndex]
-ON_THE_WIRE = [*get_args(Body), Letter, Envelope, *PUBLISHED, Counters, CutShort, Activity]
+ON_THE_WIRE = [*get_args(Body), Letter, Envelope, *PUBLISHED, Counters, CutShort, Activity, Holding]
 
 # These are bounded only by the packet that carries them.
 OPEN = {

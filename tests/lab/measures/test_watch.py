@@ -298,7 +298,8 @@ async def test_a_stuck_club_is_shown_stuck_with_its_cause(tmp_path, mosquitto_ur
     assert found["bound_earned"] == 0
     summary = summarise(reading)
     assert summary.headline.startswith("Trade has stalled since")
-    assert "something to sell" in summary.sections[0].blocks[-1]
+    what_to_do, _, why = summary.sections[:3]
+    assert "something to sell" in why.blocks[-1] and "--reshare" in what_to_do.blocks[-1]
 
 
 def test_members_past_the_limit_are_ignored(keyrings, monkeypatch):

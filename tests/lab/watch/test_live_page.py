@@ -154,7 +154,7 @@ async def test_the_page_and_the_terminal_say_what_the_prediction_assumes(
     text = capsys.readouterr().out
     for shown in (page, text):
         assert all(words in shown for words in assumed)
-        assert ("exact" in shown) == ("spread" not in options)
+        assert ("exact" in shown) == ("continuum" in shown) == ("spread" not in options)
     assert "<h1>75.0% of requests ended in trade.</h1>" in page
     assert ["W" * 60, "5", "60.0%", "3", "2", "0", "0", "0"] in map(str.split, text.splitlines())
 
