@@ -199,7 +199,8 @@ _ROWS = (
            "Also write requests.csv, a row a request, in --out.", default=False, lasting=False),
 
     Option("trace", FILE, Scope.RUN,
-           "Replay who asked whom from this file: CSV, text or an access log, gzipped or not.",
+           "Replay who asked whom from this file: CSV, text or an access log, gzipped or not. "
+           "Or from a folder of the files of `history --csv`.",
            lasting=False),
     Option("columns", Kind(str, "NAMES"), Scope.RUN,
            "The trace's columns in order, as in server,client,time, with - for one to skip. "

@@ -247,6 +247,9 @@ def report(broker):
                 pass
         ask("discard ada --all")
         ask("unshare ada --all")
+        ask("history ada --csv history.csv")
+        columns = next(csv.reader(Path("history.csv").read_text().splitlines()))
+        facts += [f"csv history {place:02} {name}" for place, name in enumerate(columns, 1)]
         ask(f"status ada {on}")
         ask(f"audit net {on}")
         with patch("scripnet.cli.commands.renew.log_warnings"):

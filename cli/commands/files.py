@@ -252,7 +252,7 @@ def get(
                     "`scripnet run`. `status` lists what is reshared, and `unshare` stops it."
                 )
 
-    asks = not (yes or json or resume) and _at_a_terminal()
+    asks = not (yes or json) and _at_a_terminal()
     how = direct, own_umask(), reshare, queue, resume, 0 if asks else None
     job = jobs.FetchJob(names, os.fsencode(into), timeout, report, *how)
     while _perform(home, broker, job, show, "Fetching", moved):

@@ -117,6 +117,13 @@ def _tokens(preview: RenewalPreview, give_up: str) -> Iterator[str]:
         for seat, left in zip(result.seats, result.holdings, strict=True):
             if lost := withdrawn[seat.former or b""]:
                 yield f"  {seat.card.name}: {lost:,} of {lost + left:,}"
+        if len(result.unsure) > result.disputed:
+            yield (
+                "Warning: too few witnesses reported, and a later correction moves whole tokens. "
+                "So a member may lose more than its share, and another escape. Wait for them."
+            )
+    elif intent.withdraw and result.withheld:
+        yield "Nothing is withdrawn from the tokens that can be spent."
     elif intent.withdraw:
         yield f"Nothing is withdrawn: the supply is not above its target of {intent.supply:.3g}."
     if taken := result.taken_back:

@@ -104,9 +104,19 @@ def plan_successor(
     known = Counter(disputed) + Counter({key: earlier.withheld[key] for key in staying})
     withheld = known.total() + earlier.withheld[None]
     peers = sum(not seat.only for seat in seats)
-    target = max(1, round(intent.supply * peers) - withheld)  # a network needs one token
+    wanted, withdrawn = round(intent.supply * peers), Counter[bytes]()
+    if intent.withdraw:
+        # Withheld tokens are scaled too. What their payer cannot give up now, it owes.
+        keys = [seat.former or b"" for seat in seats]
+        wealth = [max(0, holdings[at] + known[key] - debts[key]) for at, key in enumerate(keys)]
+        shares = _withdraw(wealth, seats, max(1, wanted - earlier.withheld[None]))
+        withdrawn = shares & Counter(dict(zip(keys, holdings, strict=True)))
+        debts += shares - withdrawn
+        if withdrawn.total() == sum(holdings):  # a network needs one token
+            withdrawn -= Counter(key for key, _ in withdrawn.most_common(1))
+        holdings = [held - withdrawn[key] for key, held in zip(keys, holdings, strict=True)]
+    target = max(1, wanted - withheld)  # a network needs one token
     added = _top_up(holdings, seats, target, known + debts)
-    withdrawn = _withdraw(holdings, seats, target) if intent.withdraw else Counter()
 
     paid: defaultdict[bytes, list[bytes]] = defaultdict(list)
     for transfer in ledger.payments():

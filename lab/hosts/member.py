@@ -72,6 +72,7 @@ class Member:
         listen = f"{os.environ[HOST_VARIABLE]}:0" if setup.direct else None
         self.node = new_node(setup, broker, listen=listen)
         self.hooks = hooks = self.node._hooks
+        hooks.keeps_history = False
         hooks.decide, hooks.around_request = self._decide, self._within_run
         hooks.on_request, hooks.on_under_way = self._on_request, self._on_under_way
         hooks.trusts_wallet = (

@@ -28,17 +28,21 @@ Shared = dict[Path, tuple[float | None, Exclusions | None]]
 
 
 class _Reseller(Follower):
-    """Puts each file up for sale as soon as it is saved, so that it can earn for the next."""
+    """With `reshare`, puts each file up for sale once it is saved, to earn for the next."""
 
-    def __init__(self, resale: Resale, follower: Follower) -> None:
+    def __init__(self, resale: Resale, follower: Follower, reshare: bool) -> None:
         self.places: set[bytes] = set()
-        self._resale, self._follower = resale, follower
+        self._resale, self._follower, self._reshare = resale, follower, reshare
 
     def found(self, position: int, entries: list[FolderEntry]) -> list[FolderEntry]:
         return self._follower.found(position, entries)
 
     def saved(self, entry: FolderEntry, place: Path) -> None:
-        self.places.add(self._resale.add(place, "/".join(entry.path), bytes.fromhex(entry.file.id)))
+        if self._reshare:
+            name, content = "/".join(entry.path), bytes.fromhex(entry.file.id)
+            self.places.add(self._resale.add(place, name, content))
+        else:
+            self._resale.note_new(place)
         self._follower.saved(entry, place)
 
 
@@ -135,11 +139,10 @@ class Files:
             FetchTotals(progress),
             target.own_umask() if umask is None else umask,
         )
-        reseller = _Reseller(self.resale, follower := follower or Follower())
-        told = reseller if reshare else follower
+        reseller = _Reseller(self.resale, follower or Follower(), reshare)
         got = await self._within(
             timeout,
-            self._fetcher.fetch(wanted, into, tally, group, quote, direct, umask, follower=told),
+            self._fetcher.fetch(wanted, into, tally, group, quote, direct, umask, reseller),
             lambda: f"the fetch was done: {tally.cause()}. {tally.advice()}{tally.report()}",
         )
         if reseller.places:

@@ -563,3 +563,24 @@ def test_a_newcomer_gets_the_tokens_named_and_the_next_does_not_make_up_for_it(n
     assert [each.admitted[0].tokens for each in grants] == [0, 2, 7]
     with pytest.raises(BadInput, match="a newcomer's tokens must be a whole number from 0"):
         admit(net.folder, [NewMember("eve")], grant=-1)
+
+
+async def test_signing_twice_neither_shelters_tokens_nor_costs_the_others(tmp_path):
+    net = Community(tmp_path / "net", (12, 12, 12), threshold=20)
+    old, paid = net.network.id, [net.pay(it, "mal", "mal") for it in net.tokens["mal"]]
+    net.shows["w4"] = [Entry(it, net.sign(it, "mal", "mal", b"x" * 32)) for it in net.tokens["mal"]]
+    net.away = {"w3"}
+    for _ in range(2):
+        await net.renew(RequestedChanges(supply=4, withdraw=True))
+        assert net.holdings == [4, 4, 0]
+    net.shows["mal"] = [Overlooked(old, it) for it in paid]
+    await net.renew()
+    assert net.holdings == [4, 4, 4]
+
+
+async def test_a_withdrawal_on_short_evidence_is_warned_of(tmp_path):
+    net = Community(tmp_path / "net", (12, 12, 12), threshold=20)
+    for away in ({"w1"}, {"w1", "w2"}):
+        net.away = away
+        await net.renew(RequestedChanges(supply=3, withdraw=True), yes=False, force=True)
+    assert ["more than its share" in " ".join(foresee(it)) for it in net.asked] == [False, True]

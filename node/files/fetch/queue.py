@@ -36,6 +36,7 @@ TICK = 1.0  # seconds between the queue's looks at what is due, which send nothi
 FIRST_PAUSE, LONGEST_PAUSE = 5.0, 600.0
 ROUND = 50  # the most names that the queue prices at one look
 AT_ONCE = 4  # names that are priced at the same time
+PATIENCE = 3.0  # seconds after which the queue goes on, and leaves a name to be priced meanwhile
 OFFLINE = "this member is not connected to the broker"
 _AMOUNTS = attrgetter("done", "total", "paid", "direct", "relayed")
 
@@ -118,7 +119,9 @@ class _Tracker(Follower):
             if not want.name.endswith("/"):  # its sharer may have it under another name
                 name = unlabel(next(iter(fixed)))[1]
                 entries = [FolderEntry(replace(entries[0].file, name=name))]
-            if not (entries := [entry for entry in entries if _label(entry) in fixed]):
+            # A folder's sizes are only claims, and the price that was accepted rests on them.
+            entries = [it for it in entries if it.file.size <= fixed.get(_label(it), -1)]
+            if not entries:
                 raise NotFound(_changed(want))
         for entry in entries:
             self._keys.setdefault(_label(entry), set()).add(want.key)
@@ -165,6 +168,7 @@ class Queue:
         self._clock = asyncio.get_running_loop().time
         self._commands: Counter[str] = Counter()  # by key, the commands at work on each name
         self._buying: dict[str, asyncio.Task[None]] = {}  # by key, the queue's own fetches
+        self._pricing: dict[str, asyncio.Task[Prices]] = {}  # by key, the queue's own lookups
         self._tries: dict[str, _Try] = {}
         self._tasks = Tasks()
         self._worker: asyncio.Task[None] | None = None
@@ -192,26 +196,26 @@ class Queue:
         If they are refused before anything is bought, as for a typo, the home is left as it was.
         """
         wants, begun = self._new(names, terms), False
-        before = [old for want in wants if (old := self._book.by_key.get(want.key))]
 
         def begin(its: Quote) -> None:
             nonlocal begun
             quote(its)
             if not begun:
                 begun = True
+                self._book.by_key |= {want.key: want for want in wants}
                 self._agree(wants)
 
         with self._commanding(keys := [want.key for want in wants]):
             await self._stop_buying(keys)
-            self._book.keep(wants)
+            # An earlier record says what was priced and saved, so it stays until the new price.
+            self._book.keep(new := [want for want in wants if want.key not in self._book.by_key])
             try:
                 tracker = _Tracker(self._book, wants, afresh=True)
                 with self._group(wants) as group:
                     return await self._buy(wants, tracker, group, progress, timeout, begin)
             except (NotFound, BadInput):
                 if not begun:
-                    self._book.forget(keys)
-                    self._book.keep(before)
+                    self._book.forget([want.key for want in new])
                 raise
 
     async def resume(
@@ -337,7 +341,8 @@ class Queue:
             self._wake()
 
     async def _stop_buying(self, keys: list[str]) -> None:
-        await end({self._buying[key] for key in keys if key in self._buying})
+        lookups = [self._pricing.pop(key) for key in keys if key in self._pricing]
+        await end({*lookups, *(self._buying[key] for key in keys if key in self._buying)})
 
     async def _buy(
         self,
@@ -388,6 +393,9 @@ class Queue:
                 prices.errors[want] = str(error)
                 if was_fixed and isinstance(error, NotFound):
                     prices.errors[want] = _changed(want)
+                    if not (want.priced or want.name.endswith("/")):  # nobody agreed to that file
+                        want.lacking = None
+                        self._book.changed(want.key)
 
         await all_of(map(price, wants), AT_ONCE)
         quotes = {want: prices.quotes[want] for want in wants if want in prices.quotes}
@@ -414,18 +422,33 @@ class Queue:
                 sharers, never = set(online), _Try(0, 0)
                 due = [key for key in idle if self._tries.get(key, never).at <= self._clock()]
                 due.sort(key=lambda key: self._tries.get(key, never).at)
-                await self._begin([self._book.by_key[key] for key in due[:ROUND]])
+                await self._look_up([key for key in due if key not in self._pricing][:ROUND])
+                self._begin()
             await asyncio.sleep(TICK)
 
     def _is_idle(self, key: str) -> bool:
         want = self._book.by_key.get(key)
         return bool(want and want.queued) and key not in self._commands and key not in self._buying
 
-    async def _begin(self, wants: list[Want]) -> None:
-        prices, ready = await self._price(wants), []
+    async def _look_up(self, keys: list[str]) -> None:
+        for first in range(0, len(keys), AT_ONCE):
+            if batch := {
+                key: self._tasks.spawn(self._price([self._book.by_key[key]]))
+                for key in filter(self._is_idle, keys[first : first + AT_ONCE])
+            }:
+                self._pricing |= batch
+                await asyncio.wait(batch.values(), timeout=PATIENCE)
+
+    def _begin(self) -> None:
+        """Start to buy the names that have been priced."""
+        prices, ready = Prices({}, {}), []
+        for key in [key for key, task in self._pricing.items() if task.done()]:
+            its = self._pricing.pop(key).result()
+            prices.quotes |= its.quotes
+            prices.errors |= its.errors
         # Whoever shares a name sets its price, so one that the user never saw has a limit.
         most = self._peer().post.network.charter.threshold + 1
-        for want in wants:
+        for want in [*prices.quotes, *prices.errors]:
             if not (self._book.by_key.get(want.key) is want and self._is_idle(want.key)):
                 continue
             if want in prices.errors:

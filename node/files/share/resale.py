@@ -125,6 +125,12 @@ class Resale:
         self.start()
         return place
 
+    def note_new(self, path: Path) -> None:
+        """A file that was fetched without `reshare` is not a missing one that has come back."""
+        if self._gone and os.fsencode(path.parent.resolve() / path.name) in self._gone:
+            with suppress(NotFound):
+                self.forget([path])
+
     async def settled(self, places: set[bytes]) -> None:
         """Wait until these files have been hashed, and are listed if they can be."""
         while not (self._stop.is_set() or self._unhashed.isdisjoint(places)):

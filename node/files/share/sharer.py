@@ -338,6 +338,6 @@ class Sharing:
             start = number * self._piece_size
             size = min(self._piece_size, entry.size - start)
             piece = Piece(descriptor, start, size, entry.pieces[number])
-            piece.on_change = partial(share.doubt, entry)
+            piece.on_change, piece.file = partial(share.doubt, entry), os.fsdecode(path)
             return piece
         raise Invalid("no such piece is shared")

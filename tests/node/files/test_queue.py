@@ -3,12 +3,14 @@
 import asyncio
 
 import pytest
+from msgspec.structs import replace
 
 from kit.networks import homes, running, until
 from kit.renewals import followed, renew
 from scripnet.node import Node, NotFound, ScripnetError
 from scripnet.node.control import handover, jobs
-from scripnet.node.files.fetch import queue, sharers, unfinished, wants
+from scripnet.node.files.fetch import folders, queue, sharers, unfinished, wants
+from scripnet.node.files.share import sharer
 from scripnet.node.membership.status import read_status
 from scripnet.node.tasks import end
 
@@ -144,3 +146,67 @@ async def test_a_renewal_does_not_buy_again_what_was_moved_away(paths, get, tmp_
         await until(lambda: not waits(paths[0]))
         assert [it.name for it in (tmp_path / "got").iterdir()] == ["b"]
         assert (ada.holding, ada.stats().asked) == (1, 2)
+
+
+async def test_a_folder_is_not_bought_above_the_price_that_was_shown(
+    paths, get, tmp_path, broker, monkeypatch
+):
+    (tmp_path / "Bait").mkdir()
+    (tmp_path / "Bait/big").write_bytes(b"".join(bytes([n]) * (1 << 20) for n in range(5)))
+    async with running(paths[1:2], broker) as (bob,), running(paths[::3], broker):
+        await bob.share(tmp_path / "Bait")
+        job = jobs.FetchJob(["Bait/"], bytes(tmp_path / "got"), None, queue=True)
+        with monkeypatch.context() as lying:
+            listing = sharer._Row.listing
+            lying.setattr(sharer._Row, "listing", lambda row: replace(listing(row), size=1))
+            await handover.perform(paths[2], broker, job, (heard := []).append)
+        assert heard[0].quote.price == 1
+        async with Node(paths[2], broker) as cy:
+            await until(lambda: cy.holding < 9 or waits(paths[2]) == {"Bait/big": "providers"})
+            assert cy.holding == 9
+
+
+async def test_a_slow_lookup_holds_up_no_other_queued_name(
+    paths, get, tmp_path, broker, monkeypatch
+):
+    async def never(*_):
+        asked.set()
+        await asyncio.Event().wait()
+
+    async with running(paths, broker) as (ada, bob, *_):
+        await get(ada, "Other/", "a", queue=True)
+        asked = asyncio.Event()
+        monkeypatch.setattr(queue, "PATIENCE", 0.1)
+        monkeypatch.setattr(folders, "resolve", never)  # as a sharer can, for over an hour
+        await asked.wait()
+        await bob.share(tmp_path / "Album")
+        await until((tmp_path / "got/a").exists)
+
+
+async def test_a_get_that_ends_before_its_price_leaves_a_queued_name_as_it_was(
+    paths, get, tmp_path, broker
+):
+    async with running(paths, broker) as (ada, bob, cy, _):
+        await bob.share(tmp_path / "Album")
+        await get(ada, "Album/", queue=True)
+        await until(lambda: waits(paths[0]) == {"Album/b": "tokens", "Album/c": "tokens"})
+        (tmp_path / "got/Album/a").unlink()
+        with pytest.raises(ScripnetError):
+            await jobs.do(ada, jobs.FetchJob(["Album/"], bytes(tmp_path / "got"), 1e-6), print)
+        await pay(cy, ada, 4)
+        await until(lambda: not waits(paths[0]))
+        assert sorted(it.name for it in (tmp_path / "got/Album").iterdir()) == ["b", "c"]
+
+
+async def test_a_namesake_that_is_too_dear_does_not_take_over_the_name(
+    paths, get, tmp_path, broker
+):
+    (tmp_path / "a").write_bytes(bytes(7 << 20))
+    async with running(paths, broker) as (ada, bob, _, dee):
+        await get(ada, "a", queue=True)
+        await dee.share(tmp_path / "a")
+        await until(lambda: waits(paths[0]) == {"a": "resume"})
+        dee.unshare(tmp_path / "a")
+        await bob.share(tmp_path / "Album")
+        await until(lambda: not waits(paths[0]))
+    assert (tmp_path / "got/a").read_text() == "a"

@@ -76,3 +76,15 @@ async def test_the_log_does_not_grow_with_files_that_are_gone(paths, tmp_path, b
             place = ada._files.resale.add(tmp_path / f"gone{n}", "gone", bytes(32))
             await ada._files.resale.settled({place})
     assert len((paths[0] / resale.FILE).read_bytes().splitlines()) < 130
+
+
+async def test_a_deleted_file_is_not_sold_again_after_a_plain_fetch(paths, tmp_path, broker):
+    async with running(paths, broker) as (ada, bob, *_):
+        await bob.share(tmp_path / "library")
+        song = await ada.fetch("song", tmp_path / "got", reshare=True)
+        await ada.fetch("song", tmp_path / "got")
+        assert on_sale(ada) == ["song"]
+        song.unlink()
+        await until(lambda: not on_sale(ada))
+        await ada.fetch("song", tmp_path / "got")
+        assert [it.name for it in read_status(paths[0]).reshared] == on_sale(ada) == []

@@ -264,22 +264,25 @@ class Oracle:
         self._may_owe, self._must_owe = self._may_owe - due, self._must_owe - due
         total = sum(holdings.values())
         # A withdrawal leaves everyone the same share of its tokens, to within one.
-        lowest = min(Fraction(total, most.total() or 1), 1) if wish.withdraw else 1
-        highest = Fraction(total, least.total()) if least.total() > total else None
-        for person, holding in holdings.items():
-            owed = math.floor(least[person] * lowest)
-            self.require(holding >= owed, f"loss: {person.name} gets {holding} tokens of {owed}")
-            if wish.withdraw and highest and holding > math.ceil(most[person] * highest):
-                self.require(False, f"gain: {person.name} keeps {holding} of {most[person]}")
         # A token that was signed for twice counts as its payer's, for as long as that is a member.
         staying, wanted = set(holdings), round(wish.supply * len(holdings))
         perhaps_frozen = [it for it in self.doubts.values() if it.payers & staying]
+        sheltered = Counter(payer for it in perhaps_frozen for payer in it.payers if wish.withdraw)
+        self._may_owe += sheltered
+        left, wealth = max(1, wanted), most.total() + len(perhaps_frozen)
+        lowest = min(Fraction(left, wealth or 1), 1) if wish.withdraw else 1
+        highest = Fraction(left, least.total()) if least.total() > left else None
+        for person, holding in holdings.items():
+            owed = math.floor(least[person] * lowest) - sheltered[person]
+            self.require(holding >= owed, f"loss: {person.name} gets {holding} tokens of {owed}")
+            if wish.withdraw and highest and holding > math.ceil(most[person] * highest):
+                self.require(False, f"gain: {person.name} keeps {holding} of {most[person]}")
         frozen = [it for it in perhaps_frozen if it.withheld and it.payers <= staying]
         target = max(1, wanted - len(frozen))
         before = due.total() - _figure_after(report, "Taken back")
         if report:
             self.require(least.total() <= before, "supply: renew takes back too much")
-        limit = target if wish.withdraw else max(target, before)
+        limit = left if wish.withdraw else max(target, before)
         if "Running nodes follow" in report:
             said, gone = _figure_after(report, "Withdrawn"), max(0, before - total)
             self.require(said == gone, f"supply: {gone} tokens were withdrawn, not {said}")
