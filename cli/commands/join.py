@@ -18,6 +18,7 @@ from scripnet.cli.terminal import (
     note,
     progress,
     say,
+    warn,
 )
 
 
@@ -139,7 +140,7 @@ def join(
     from scripnet.node.transport.address import remember_broker, remembered_addresses
     from scripnet.protocol.invitations import Invitation
 
-    source, url = given_network(network), None
+    source, url, known = given_network(network), None, remembered_addresses(home)
     with ExitStack() as stack:
         if isinstance(source, Invitation):
             url = stack.enter_context(invited_broker(source, broker))
@@ -147,10 +148,10 @@ def join(
             if broker is not None:
                 url = options.broker_url(url, home)
             source, broker = source.network, url
-        if isinstance(source, bytes) or broker is not None or remembered_addresses(home):
+        if isinstance(source, bytes) or broker is not None or known:
             url = url or options.broker_url(broker, home)
-        found = tasks.run(joining.join(home, source, url, timeout))
-        moved = bool(broker and url and remember_broker(home, url))
+        found = tasks.run(joining.join(home, source, url, timeout, warn))
+        moved = bool(broker and url and (remember_broker(home, url) or not known))
     if json:
         emit(asdict(found))
         return

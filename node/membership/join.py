@@ -4,6 +4,7 @@ import asyncio
 import os
 import re
 import secrets
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -20,7 +21,7 @@ from scripnet.node.node import Node
 from scripnet.node.running_peer import why_dropped
 from scripnet.node.storage.home import WALLET_FILE, Home, read_document, sync_folder, write_document
 from scripnet.node.storage.wallet import BEHIND, PAST
-from scripnet.node.tasks import log, require_timeout
+from scripnet.node.tasks import require_timeout
 from scripnet.node.transport.link import MqttLink
 from scripnet.node.transport.observer import Observer
 from scripnet.protocol import documents
@@ -81,7 +82,11 @@ def network_id(text: str) -> bytes | None:
 
 
 async def join(
-    path: str | os.PathLike[str], source: bytes | Path, broker: str | None, timeout: float = 60
+    path: str | os.PathLike[str],
+    source: bytes | Path,
+    broker: str | None,
+    timeout: float = 60,
+    warn: Callable[[str], None] = lambda text: None,
 ) -> Joined:
     """Add the pass from a file, or the one published under a network's id.
 
@@ -110,7 +115,7 @@ async def join(
     if changed and fetched:
         wanted = home.network.id
     else:
-        changed |= await _bring_up_to_date(home, wanted, grant, broker, timeout)
+        changed |= await _bring_up_to_date(home, wanted, grant, broker, timeout, warn)
     if grant not in (None, home.grant) and home.network.id == wanted:
         raise BadInput(f"{folder} has another pass for this network already, and keeps it")
     confirmed = False
@@ -143,7 +148,12 @@ async def join(
 
 
 async def _bring_up_to_date(
-    home: Home, wanted: bytes, grant: Grant | None, broker: str | None, timeout: float
+    home: Home,
+    wanted: bytes,
+    grant: Grant | None,
+    broker: str | None,
+    timeout: float,
+    warn: Callable[[str], None],
 ) -> bool:
     """Check that `wanted` names the home's community, and follow its renewals. True if any."""
     known, dropped, founding = {home.network.id}, None, home.network.id
@@ -158,7 +168,7 @@ async def _bring_up_to_date(
         except BrokerError as error:  # a home may be told of a broker that is not running yet
             if dropped or wanted not in known:
                 raise
-            log.warning("cannot tell whether the network was renewed: %s", error)
+            warn(f"cannot tell whether the network was renewed: {error}")
     known |= {network.id for network in later}
     if wanted not in known and not await _began_earlier(home, wanted, founding, broker):
         hint = "If this is a renewal of it, name its broker with --broker. " if not broker else ""

@@ -12,7 +12,6 @@ from pathlib import Path
 from urllib.parse import SplitResult, quote, unquote, urlsplit
 
 from scripnet.node.errors import HomeError
-from scripnet.node.storage.home import write_atomically
 from scripnet.node.transport import authorities
 from scripnet.protocol.documents import as_text
 from scripnet.protocol.encoding import sha256
@@ -269,7 +268,7 @@ def _to_keep(parts: SplitResult, home: Path) -> str:
         # It is named by its content, so a new authority takes effect with the line that names it.
         copy = home / f"ca-{sha256(pem)[:4].hex()}.crt"
         try:
-            write_atomically(copy, pem)
+            _store(copy, pem)
         except OSError as error:
             raise HomeError(
                 f"cannot keep the CA's certificate in {copy}: {error.strerror}"
@@ -281,6 +280,14 @@ def _to_keep(parts: SplitResult, home: Path) -> str:
     return _with_options(parts._replace(netloc=parts.netloc.rpartition("@")[2]), files)
 
 
+def _store(file: Path, data: bytes) -> None:
+    (draft := file.with_suffix(".new")).touch(0o600)
+    with draft.open("wb", buffering=0) as opened:
+        opened.write(data)
+        os.fsync(opened.fileno())
+    draft.replace(file)
+
+
 def remember_broker(home: Path, urls: str) -> bool:
     """Store the URLs and their CA's certificate in the home. True if it had others until now."""
     kept = ",".join(_to_keep(parts, home.absolute()) for parts in _all_parts(urls))
@@ -288,7 +295,7 @@ def remember_broker(home: Path, urls: str) -> bool:
     try:
         before = file.read_bytes() if file.exists() else None
         if before != line:
-            write_atomically(file, line)
+            _store(file, line)
     except OSError as error:
         raise HomeError(f"cannot keep the broker's URL in {file}: {error.strerror}") from None
     return before not in (None, line)
