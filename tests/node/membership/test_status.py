@@ -1,6 +1,9 @@
 """What `status` says of serving is what the node does."""
 
+import json
 import shutil
+import subprocess
+import sys
 
 import pytest
 
@@ -37,3 +40,24 @@ async def test_a_strategys_latest_answer_counts_and_it_is_asked_no_more(tmp_path
         with pytest.raises(Refused):
             await buyer.request("shout", b"ho", peer="ada")
         assert serving(ada) == (False, 2, True) and not answers
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("strategy", "holding", "told"),
+    [
+        ("hoarder", 3, "yes: its running node serves whatever it holds"),
+        ("free-rider", 1, "no: its running node never serves"),
+    ],
+)
+def test_a_labs_strategy_is_told_before_any_request(tmp_path, broker, strategy, holding, told):
+    ada, _ = homes(tmp_path, [holding, 1], 2)
+    command, setup = [sys.executable, "-m", "scripnet.cli"], {"peer": 0, "strategy": strategy}
+    words = [*command, "run", ada, "--broker", broker, "--setup", json.dumps(setup)]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as node:
+        try:
+            assert "is running" in node.stdout.readline()
+            assert told in subprocess.check_output([*command, "status", ada], text=True)
+        finally:
+            node.kill()
+    assert serving(ada) == (holding <= 2, 2, False)
