@@ -5,11 +5,12 @@ from contextlib import suppress
 from pathlib import Path
 
 import filelock
+from msgspec import Struct
 from msgspec.structs import replace
 
 from scripnet.node.storage.home import write_atomically
 from scripnet.node.strategy import Demand, Strategy, agrees, threshold_strategy
-from scripnet.protocol.encoding import Record, decode, encode
+from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid
 
 FILE = "serving"
@@ -17,7 +18,7 @@ FILE = "serving"
 LOCK = "serving.lock"
 
 
-class Rule(Record, frozen=True):
+class Rule(Struct, frozen=True):
     threshold: int
     own_strategy: bool = False
     # What that strategy said to the latest request. It is never asked just to find out, since it
