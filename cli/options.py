@@ -122,7 +122,10 @@ Wait = Annotated[
 ]
 TIMEOUT = seconds("Give up after waiting this long.")
 Report = Annotated[
-    bool, typer.Option("--report", help="Publish how requests end, for `scripnet watch`.")
+    bool,
+    typer.Option(
+        "--report", help="Publish how requests end and the holding, for `scripnet watch`."
+    ),
 ]
 Listen = Annotated[
     str | None,

@@ -72,7 +72,7 @@ class Node:
         advertise: str | None = None,
         direct: bool = False,
     ) -> None:
-        """With `report`, the node publishes how its requests end, for `scripnet watch`.
+        """With `report`, the node publishes its counts and holding, for `scripnet watch`.
 
         With `threshold`, it keeps its own instead of the charter's. At -1 it never serves.
 

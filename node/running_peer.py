@@ -12,7 +12,7 @@ from scripnet.node.errors import BrokerError, HomeError, Pending, Refused, Unpai
 from scripnet.node.files.operations import Files
 from scripnet.node.peer import Peer
 from scripnet.node.renewal.successor import move
-from scripnet.node.stats import Reporter
+from scripnet.node.reporter import Reporter
 from scripnet.node.storage.home import Home
 from scripnet.node.storage.serving import ServingNote
 from scripnet.node.storage.wallet import DROPPED, Wallet
@@ -83,11 +83,13 @@ class RunningPeer:
         await self._stop_peer()
 
     def report(self) -> None:
-        """Publish this member's request counts from now on, unless it only witnesses."""
+        """Publish this member's counts and holding from now on, unless it only witnesses."""
         self._reports = True
         if not (self._reporter or self._moving or self._home.grant.witness_only):
             peer = self.peer
-            self._reporter = Reporter(peer.post.keyring, peer.link, peer.counts)
+            self._reporter = Reporter(
+                peer.post.keyring, peer.link, peer.counts, lambda: peer.keeper.holding
+            )
             peer.listen(Calls(peer.post.network.id).counters, self._reporter.called)
             peer.tasks.spawn(self._reporter.keep_publishing())
 

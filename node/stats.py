@@ -1,7 +1,5 @@
-"""The record of each request, the counts that records add up to, and their report to `watch`."""
+"""The record of each request, and the counts that records add up to."""
 
-import asyncio
-import itertools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -13,21 +11,13 @@ import msgspec
 from scripnet.node import events
 from scripnet.node.storage.history import Ending, Entry, short_id
 from scripnet.node.strategy import History
-from scripnet.node.transport.link import Link
 from scripnet.protocol import files
 from scripnet.protocol.cache import Cache
 from scripnet.protocol.counters import (
-    Activity,
-    Counters,
-    CutShort,
     Tally,
     Waiting,
-    activity_topic,
-    counters_topic,
-    cut_short_topic,
 )
-from scripnet.protocol.encoding import encode
-from scripnet.protocol.envelopes import CONTACTS, Keyring
+from scripnet.protocol.envelopes import CONTACTS
 from scripnet.protocol.messages import Request
 
 PIECES_PER_CLIENT = 256  # far more than a fetch asks for at a time
@@ -37,9 +27,6 @@ WAITING = 15.0  # seconds after its last refusal for which a buyer is taken to b
 Outcome = Literal["trades", "no_token", "refused", "failed"]
 
 _TURNED_AWAY = 10  # fewer calls than this in a row may have been turned away by chance
-
-PERIOD = 1.0
-REPEAT = 60  # periods between repeats of unchanged counts, since a message may be lost
 
 
 # Tells a fetch that asks again for a declined piece from new demand.
@@ -285,61 +272,3 @@ class HistoryKeeper:
             earlier.could_pay + run.asked - run.no_token,
             earlier.bought + run.trades,
         )
-
-
-class Reporter:
-    def __init__(self, keyring: Keyring, link: Link, counts: Counts) -> None:
-        self._keyring = keyring
-        self._link = link
-        self._counts = counts
-        self._sent, self._sent_at = self._figures(), 0
-        self._unsent = True  # even an empty tally tells a watcher that this member takes part
-        connected = link.on_connect
-
-        def on_connect() -> None:
-            connected()
-            # This may be another broker, or one that lost its retained messages.
-            self._unsent = True
-
-        link.on_connect = on_connect
-
-    async def keep_publishing(self) -> None:
-        for period in itertools.count(1):
-            self.publish()
-            await asyncio.sleep(PERIOD)
-            self._unsent |= period % REPEAT == 0
-
-    def called(self, topic: str, payload: bytes) -> None:
-        """Answer a watcher at the next period, which limits the rate and spreads the answers."""
-        self._unsent = True
-
-    def publish(self) -> None:
-        counts, figures = self._counts, self._figures()
-        if not (self._link.connected and (self._unsent or figures != self._sent)):
-            return
-        me, own, network = self._keyring.identity, self._keyring.own, self._keyring.network.id
-        (tally, waiting), run, now = counts.requests, counts.run, time.time()
-        self._sent_at = max(self._sent_at + 1, _microseconds(now))
-        lull = _microseconds(counts.lull.began), _microseconds(counts.lull.unserved(now))
-        # This goes first, or a request that has just ended would count as waiting too.
-        records: dict[str, Activity | Counters | CutShort] = {
-            activity_topic(network, me.key): Activity(
-                own, run, tally, self._sent_at, waiting, counts.served, counts.declined, *lull
-            )
-        }
-        if self._unsent or figures[:2] != self._sent[:2]:
-            records[counters_topic(network, me.key)] = Counters(own, run, tally)
-            if cut_short := counts.cut_short:
-                records[cut_short_topic(network, me.key)] = CutShort(own, run, tally, cut_short)
-        for topic, record in records.items():
-            self._link.publish(topic, encode(me.sign(network, record)), retain=True)
-        self._unsent, self._sent = False, figures
-
-    def _figures(self) -> tuple[object, ...]:
-        counts = self._counts
-        tally, waiting = counts.requests
-        return tally, counts.cut_short, waiting, counts.served, counts.declined
-
-
-def _microseconds(seconds: float) -> int:
-    return max(0, round(seconds * 1e6))  # the clock may have been set back

@@ -85,8 +85,8 @@ async def test_joining_by_id(url, kind, tmp_path):
 
 
 async def test_a_late_watcher_gets_the_charter_and_the_counters(url, paths, monkeypatch):
-    monkeypatch.setattr("scripnet.node.stats.PERIOD", 0.02)
-    monkeypatch.setattr("scripnet.node.stats.REPEAT", 10**9)
+    monkeypatch.setattr("scripnet.node.reporter.PERIOD", 0.02)
+    monkeypatch.setattr("scripnet.node.reporter.REPEAT", 10**9)
     network = Home(paths[0]).network.id.hex()
     async with running(paths[1:], url) as (bob, _), Node(paths[0], url, report=True) as ada:
         await ada.request("shout", peer=bob.id)

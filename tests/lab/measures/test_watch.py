@@ -21,8 +21,9 @@ from scripnet.lab.hosts import echo
 from scripnet.lab.watch import counters
 from scripnet.lab.watch.counters import CounterBoard, _read_charter, watching
 from scripnet.lab.watch.summary import summarise
-from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable, stats
+from scripnet.node import BadInput, NoTokens, Refused, UnknownService, Unreachable
 from scripnet.node.discovery.presence import CharterResponder
+from scripnet.node.reporter import Reporter
 from scripnet.node.stats import Counts, RequestRecord
 from scripnet.node.storage.home import Home
 from scripnet.protocol.counters import (
@@ -356,33 +357,40 @@ async def test_counters_are_published_only_on_change_or_reconnection(keyrings):
 
         def publish(self, topic, payload, retain):
             last = topic.rpartition("/")[2]
-            self.sent[last if last in ("activity", "cut-short") else "counters"] += retain
+            self.sent[last if last in ("activity", "cut-short", "holding") else "counters"] += (
+                retain
+            )
 
-    reporter = stats.Reporter(keyrings[0], link := Link(), counts := Counts())
+    reporter = Reporter(
+        keyrings[0], link := Link(), counts := Counts(), holding := Mock(return_value=1)
+    )
     reporter.publish()
     reporter.publish()
     for _ in range(3):
         counts.update(Waiting(), [RequestRecord(0, "trades", None, 0, 0, 0)])
-    assert link.sent == {"counters": 1, "activity": 1}
+    assert link.sent == {"counters": 1, "activity": 1, "holding": 1}
     reporter.publish()
     link.on_connect()
     reporter.publish()
-    assert link.sent == {"counters": 3, "activity": 3}
+    assert link.sent == {"counters": 3, "activity": 3, "holding": 2}
     counts.update(Waiting(), [RequestRecord(0, "failed", None, 0, 0, 0, cut_short=True)])
     reporter.publish()
     reporter.publish()
-    assert link.sent == {"counters": 4, "activity": 4, "cut-short": 1}
+    assert link.sent == {"counters": 4, "activity": 4, "cut-short": 1, "holding": 2}
     counts.update(Waiting(refused=1))
     reporter.publish()
-    assert link.sent == {"counters": 4, "activity": 5, "cut-short": 1}
+    assert link.sent == {"counters": 4, "activity": 5, "cut-short": 1, "holding": 2}
+    holding.return_value = 0
+    reporter.publish()
+    assert link.sent == {"counters": 4, "activity": 6, "cut-short": 1, "holding": 3}
 
 
 async def test_counters_are_repeated_unasked(keyrings, monkeypatch):
-    monkeypatch.setattr(stats, "PERIOD", 0)
+    monkeypatch.setattr("scripnet.node.reporter.PERIOD", 0)
     link = Mock()
-    reporter = stats.Reporter(keyrings[0], link, Counts())
+    reporter = Reporter(keyrings[0], link, Counts(), lambda: 1)
     repeating = asyncio.create_task(reporter.keep_publishing())
-    await until(lambda: link.publish.call_count > 2)
+    await until(lambda: link.publish.call_count > 3)
     repeating.cancel()
 
 

@@ -211,3 +211,18 @@ async def test_the_printed_command_mends_a_club_that_witnesses_have_left(
         await until(lambda: first.read(now()).health.active_supply == 2)
         mended = first.read(now())
         assert (mended.health.active, mended.health.dry, mended.advice) == (4, 0, ())
+
+
+async def test_without_the_folder_only_those_who_report_have_holdings(tmp_path, mosquitto_url):
+    ada, bob = (
+        echo_node(it, mosquitto_url, it.name == "bob")
+        for it in homes(tmp_path, [2, 1], 1, witnesses=["ada"], committee=1)
+    )
+    async with watching(str(tmp_path / "charter"), mosquitto_url, everyone=True) as board, ada:
+        async with bob:
+            await ada.request("echo", peer=bob.id)
+
+        def members():
+            return {it.name: (it.state, it.tokens) for it in board.read(0).health.members}
+
+        await until(lambda: members() == {"ada": ("online", None), "bob": ("away", 2)})
