@@ -135,7 +135,8 @@ class Node:
             self._requests.start_run(self._node_state.audience.counts)
             self._history_keeper.start_run(self._node_state.audience.counts)
             stack.callback(self._node_state.audience.close)
-            running_peer = RunningPeer(self._home, wallet, partial(self._make_peer, wallet))
+            make_peer = partial(self._make_peer, wallet)
+            running_peer = RunningPeer(self._home, wallet, make_peer, lambda: self.strategy)
             stack.push_async_callback(running_peer.stop)
             await running_peer.start()
             self._queue = Queue(

@@ -230,6 +230,8 @@ def report(broker):
         start("broker --port 0")
         ask(f"doctor {on}")
         ask(f"publish net {on}")
+        ask(f"invite net {on}")
+        ask("roster net")
         start(f"run net/peers/bob {on}")
         ask(f"join ada {network} {on}")
         ask(f"restore ada --yes {on}")
@@ -242,6 +244,8 @@ def report(broker):
             while not ask(f"search ada {on}")["files"]:
                 pass
             while not ask(f"watch net --seconds 0.01 {on}")["attendance"]:
+                pass
+            while not ask(f"watch net --seconds 0.01 {on}")["health"]["witnessed"]:
                 pass
             while not ask(f"members ada {on}")["members"]:
                 pass

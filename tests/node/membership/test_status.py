@@ -35,6 +35,7 @@ async def test_a_strategys_latest_answer_counts_and_it_is_asked_no_more(tmp_path
     hoarder = Node(ada, broker, strategy=lambda demand: answers.pop())
     hoarder.service("shout")(shout)
     async with hoarder, running([bob], broker) as (buyer,):
+        assert serving(ada) == (True, 2, True)
         await buyer.request("shout", b"hi", peer="ada")
         assert serving(ada) == (True, 2, True)
         with pytest.raises(Refused):
