@@ -5,10 +5,10 @@ import errno
 import os
 import shutil
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cached_property
+from contextlib import contextmanager, suppress
+from functools import cached_property, partial
 from pathlib import Path
 
 import filelock
@@ -32,6 +32,9 @@ from scripnet.protocol.keys import Identity
 from scripnet.protocol.renewal import next_designer
 from scripnet.protocol.tokens import Allotment
 
+if sys.platform != "win32":
+    import fcntl
+
 FEW = 200  # with fewer paths, syncing each is faster than syncing the whole file system
 
 LOCK_WAIT = 60
@@ -45,21 +48,31 @@ def sync_tree(top: Path) -> None:
         if len(paths) == FEW and _sync_disk(top):
             return
     with ThreadPoolExecutor(16) as pool:  # concurrent syncs share one journal commit
-        list(pool.map(sync, paths))
+        list(pool.map(partial(sync, flush=os.fsync), paths))
+    sync(top)  # one flush of the drive's cache serves for all
 
 
-def sync(path: Path) -> None:
+def _flush(descriptor: int) -> None:
+    """On macOS a plain fsync stops at the drive's cache, so there the drive is asked to flush."""
+    if sys.platform != "win32" and (full := getattr(fcntl, "F_FULLFSYNC", None)):
+        with suppress(OSError):  # some file systems cannot, and a real failure comes again below
+            fcntl.fcntl(descriptor, full)
+            return
+    os.fsync(descriptor)
+
+
+def sync(path: Path, flush: Callable[[int], None] = _flush) -> None:
     """Sync a file's content, or a folder's list of names."""
     if not path.is_dir():
         with path.open("rb+") as file:  # Windows syncs only what is open for writing
-            os.fsync(file.fileno())
+            flush(file.fileno())
         return
     try:
         handle = os.open(path, os.O_RDONLY)
     except PermissionError:  # Windows cannot open a folder
         return
     try:
-        os.fsync(handle)
+        flush(handle)
     except OSError as error:
         # Some network drives cannot sync a folder.
         if error.errno not in (errno.EINVAL, errno.ENOTSUP):

@@ -13,6 +13,7 @@ x-confined: &confined
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   init: true
+  logging: {driver: json-file, options: {max-size: 10m, max-file: "3"}}
 
 x-peer: &peer
   <<: *confined

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import secrets
 import shlex
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -26,6 +27,8 @@ _DIRECT_PORT = 7000
 _MARK = ".scripnet"
 _OURS = (_MARK, ".dockerignore", "compose.yaml", "Dockerfile", "pyproject.toml", "docker", "src")
 _IGNORED = "# Only what the image needs.\n*\n!pyproject.toml\n!docker\n!src\n"
+_NAMED = re.compile(rb"^[ \t]*(?:export[ \t]+)?COMPOSE_PROJECT_NAME\b.*", re.MULTILINE)
+_WHY_NAMED = b"\n# Keep this line: Compose finds the volumes, and so the wallets, by this name.\n"
 
 
 def require_room(folder: Path, force: bool) -> list[Path]:
@@ -57,7 +60,10 @@ def write_project(
     scenario, source = experiment.scenario, experiment.app and experiment.app.source
     app = pack(source, tell) if isinstance(source, Path) else None
     files = image.whole_context(scenario.peers + scenario.witnesses, app, tell)
-    files[_MARK] = b"`scripnet compose --force` may replace what it wrote in this folder.\n"
+    setting = _name_setting(folder)
+    files[_MARK] = (
+        b"`scripnet compose --force` may replace what it wrote in this folder.\n" + setting
+    )
     files[".dockerignore"] = _IGNORED.encode()
     tag = f"scripnet:compose-{digest(image.base_image(), sorted(files.items()))}"
     files["compose.yaml"] = _compose_file(tag, scenario, options, app).encode()
@@ -65,6 +71,24 @@ def write_project(
         for name, content in files.items():
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
             (draft / name).write_bytes(content)
+    settings = folder / ".env"
+    if setting and not (settings.exists() and _NAMED.search(settings.read_bytes())):
+        with settings.open("ab") as file:  # the user's own settings may be in it
+            file.write(_WHY_NAMED + setting)
+
+
+def _name_setting(folder: Path) -> bytes:
+    """The line of `.env` that names the project. Compose 1 takes no name in `compose.yaml`.
+
+    Compose would otherwise name it for its folder, and take two such projects for one. A project of
+    an earlier release gets no line, since its volumes are under the name that it has had.
+    """
+    if (mark := folder / _MARK).is_file():
+        found = _NAMED.search(mark.read_bytes())
+        return found[0] + b"\n" if found else b""
+    words = re.findall("[a-z0-9]+", folder.resolve().name.lower())
+    name = "-".join(words)[:24].rstrip("-") or "scripnet"
+    return f"COMPOSE_PROJECT_NAME={name}-{secrets.token_hex(4)}\n".encode()
 
 
 def _compose_file(

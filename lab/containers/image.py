@@ -33,6 +33,13 @@ _SECRET = re.compile(
     r"|(secrets?|credentials?|passwords?)(\.(?!py$).*)?",
     re.IGNORECASE,
 )
+# A folder with all of the first names holds a report. Its files change at every run, and would
+# make the same app a new image each time.
+_REPORT = {"result.json", "report.html", "rounds.csv"}
+_OF_REPORT = re.compile(
+    r"result\.json|report\.html|logs"
+    r"|(scripnet_)?(baseline_)?(rounds|peers|requests|measures|holdings)\.csv"
+)
 _PRIVATE_KEY = re.compile(rb"^-----BEGIN [A-Z ]*PRIVATE KEY", re.MULTILINE)
 
 USER = 10001  # as in the Dockerfile
@@ -59,6 +66,9 @@ def pack(app: Path, tell: Callable[[str], None] = lambda news: None, into: str =
     files, withheld = {app.name: app.read_bytes()}, []
     for folder, folders, names in os.walk(root):
         inside = [Path(folder, name) for name in sorted(folders + names)]
+        if _REPORT.issubset(names):
+            inside = [path for path in inside if not _OF_REPORT.fullmatch(path.name)]
+            withheld.append(f"the report in {os.path.relpath(folder, root)}")
         folders.clear()
         for path in inside:
             name = path.relative_to(root).as_posix()
@@ -121,7 +131,7 @@ def whole_context(peers: int, app: Bundle | None, tell: Callable[[str], None]) -
     except ScripnetError:
         tell(f"Docker or {base} is not at hand, so the build will fetch the libraries itself.")
         return files
-    return files | _wheel_files(base, needs)
+    return files | _wheel_files(base, needs, tell)
 
 
 def _recipe() -> tuple[str, str]:
@@ -140,7 +150,11 @@ def _runtime(needs: list[str], tell: Callable[[str], None]) -> str:
     tag = f"scripnet:runtime-{digest(_fetch(base, tell), files)}"
     if not docker("images", "-q", tag):
         tell(f"Installing the libraries on {base}. This is done once.")
-        _build(files | _wheel_files(base, needs), f"--tag={tag}", f"--build-arg=BASE_IMAGE={base}")
+        _build(
+            files | _wheel_files(base, needs, tell),
+            f"--tag={tag}",
+            f"--build-arg=BASE_IMAGE={base}",
+        )
     return tag
 
 
@@ -152,8 +166,8 @@ def _runtime_files(needs: list[str]) -> dict[str, bytes]:
     }
 
 
-def _wheel_files(base: str, needs: list[str]) -> dict[str, bytes]:
-    gathered = wheels.gather(wheels.target_of(base), needs)
+def _wheel_files(base: str, needs: list[str], tell: Callable[[str], None]) -> dict[str, bytes]:
+    gathered = wheels.gather(wheels.target_of(base), needs, tell)
     return {f"docker/wheels/{wheel.name}": wheel.read_bytes() for wheel in gathered}
 
 

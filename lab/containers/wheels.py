@@ -79,12 +79,16 @@ def target_of(base: str) -> Target:
         ) from None
 
 
-def gather(target: Target, needs: list[str]) -> list[Path]:
+def gather(target: Target, needs: list[str], tell: Callable[[str], None]) -> list[Path]:
     """Download the wheels, or find them in the cache.
 
     Without pip this returns none, and the image's build downloads them itself.
     """
     if not util.find_spec("pip"):
+        tell(
+            "This Python has no pip to gather the libraries, so the build will fetch them itself, "
+            "without your index or proxy. To avoid that, install pip here: `uv pip install pip`."
+        )
         return []
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "scripnet", "wheels")
     folder = cache / digest(target.glibc, target.markers, needs)
@@ -99,7 +103,9 @@ def gather(target: Target, needs: list[str]) -> list[Path]:
 
 
 def _download(target: Target, needs: list[str], folder: Path) -> None:
-    tags = [*(f"manylinux_2_{n}" for n in range(target.glibc, 16, -1)), "manylinux2014"]
+    # pip takes each of these tags alone, and adds none for an older C library.
+    tags = [f"manylinux_2_{n}" for n in range(target.glibc, 4, -1)]
+    tags += ["manylinux2014", "manylinux2010", "manylinux1"]
     options = [f"--platform={tag}_{target.markers['platform_machine']}" for tag in tags]
     options += [f"--python-version={_SUFFIX.split(target.markers['python_full_version'])[0]}"]
     pip = [sys.executable, "-P", "-c", _PIP, json.dumps(target.markers)]

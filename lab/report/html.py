@@ -34,9 +34,15 @@ def axis(low: float, high: float, least_step: float = 1e-4) -> Axis:
     return Axis(ticks[0], ticks[-1], ticks)
 
 
+def share_axis(low: float, high: float) -> Axis:
+    """An axis that stays within 0 and 100%, and spans a point even if all values are alike."""
+    high = min(max(high, low + 0.01, 0.01), 1)
+    return axis(max(min(low, high - 0.01), 0), high)
+
+
 def over_time(chart: Chart) -> str:
     values = [y for curve in chart.curves for _, y in curve.points]
-    up = axis(min(values), max(values)) if chart.shares else axis(0, max(values), 0.1)
+    up = share_axis(min(values), max(values)) if chart.shares else axis(0, max(values), 0.1)
     ticks = axis(0, chart.length, 1 if isinstance(chart.length, int) else 0.01).ticks
     across = Axis(0, chart.length, [tick for tick in ticks if tick <= chart.length])
     paths = ""

@@ -223,6 +223,8 @@ class ProcessPatches:
         self.warnings: dict[str, str] = {}  # the first of each kind
         Clocks(loop, self.warn)
         vars(os).update(fsync=lambda descriptor: None)  # nothing here outlasts the run
+        if fcntl := sys.modules.get("fcntl"):
+            vars(fcntl).pop("F_FULLFSYNC", None)
         for method in (*_SOCKET_METHODS, *(name for name in dir(loop) if name.startswith("sock_"))):
             setattr(loop, method, lambda *_, **__: self.refuse(_SOCKET))
         self._refuse_processes()

@@ -14,6 +14,7 @@ import filelock
 from scripnet.node.errors import HomeError, HomeInUse, WalletLost
 from scripnet.node.storage import wallet as wallets
 from scripnet.node.storage.database import CommitThread, Database, check_rows, reading
+from scripnet.node.storage.durability import sync_file
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol import documents
 from scripnet.protocol.documents import D, Document, Grant, KeyDocument
@@ -42,7 +43,7 @@ def sync_folder(folder: Path) -> None:
     except PermissionError:  # Windows opens no folder
         return
     try:
-        os.fsync(handle)
+        sync_file(handle)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # as some network drives answer
             raise
@@ -71,7 +72,7 @@ def write_atomically(path: Path, data: bytes, sync: bool = True) -> None:
         file.write(data)
         if sync:
             file.flush()
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
     draft.replace(path)
     if sync:
         sync_folder(path.parent)
@@ -272,7 +273,7 @@ class Home:
                 wallets.create(db, self.grant, behind)
                 db.execute("PRAGMA journal_mode = WAL")
             with draft.open("rb+") as file:
-                os.fsync(file.fileno())
+                sync_file(file.fileno())
             draft.rename(self.wallet_file)
 
     def _examine(self, wallet: Wallet) -> None:

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import time
 from urllib.request import ProxyHandler, build_opener
 
@@ -10,8 +11,11 @@ from kit.brokers import free_port
 from kit.containers import Project, leftovers
 from kit.labs import tally
 from scripnet.designer.issuance import issue
+from scripnet.lab import simulate
+from scripnet.lab.containers.compose import write_project
 from scripnet.lab.containers.designer import Named, distribute
 from scripnet.lab.containers.image import pack
+from scripnet.lab.options import plan
 from scripnet.protocol.errors import BadInput
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
@@ -94,6 +98,40 @@ def test_compose_replaces_only_its_own_project_and_only_if_forced(tmp_path):
     assert compose("--peers=3").returncode == 2 and "peer40:/data" in file.read_text()
     assert compose("--peers=3", "--force").returncode == 0 and "peer4" not in file.read_text()
     assert (tmp_path / "notes").read_text() == "mine"
+
+
+def test_each_project_has_a_valid_name_of_its_own_and_keeps_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))  # with no `docker`, no wheels are gathered
+    experiment = plan("compose", {"supply": 2, "threshold": 3})
+
+    def name(folder):
+        write_project(folder, experiment, {}, force=True)
+        settings = (folder / ".env").read_text() if (folder / ".env").exists() else ""
+        return re.findall("(?m)^COMPOSE_PROJECT_NAME=(.*)", settings)
+
+    folders = [tmp_path / it for it in ("a/swarm", "b/swarm", "_My Net.1", "群")]
+    (folders[0]).mkdir(parents=True)
+    (folders[0] / ".env").write_text("WATCH_PORT=9000")
+    names = [name(folder) for folder in folders]
+    assert len({it for (it,) in names}) == 4
+    assert all(re.fullmatch("[a-z0-9][a-z0-9-]*", it) for (it,) in names)
+    assert (folders[0] / ".env").read_text().startswith("WATCH_PORT=9000\n")
+    (folders[1] / ".env").unlink()
+    assert [name(folder) for folder in folders] == names
+    (folders[2] / ".env").write_text("COMPOSE_PROJECT_NAME=mine\n")
+    assert name(folders[2]) == ["mine"]
+    (folders[3] / ".env").unlink()
+    (folders[3] / ".scripnet").write_text("as release 3 wrote it\n")
+    assert name(folders[3]) == []
+
+
+def test_an_image_gets_no_earlier_report(tmp_path):
+    (tmp_path / "data").mkdir()
+    for name in ("app.py", "data/peers.csv", "notes.csv"):
+        (tmp_path / name).touch()
+    for out in (tmp_path, tmp_path / "report"):
+        simulate(supply=2, threshold=3, rounds=2, out=out, requests=True)
+    assert sorted(pack(tmp_path / "app.py").files) == ["app.py", "data/peers.csv", "notes.csv"]
 
 
 def test_the_designer_refuses_volumes_of_another_protocol(tmp_path):

@@ -1,5 +1,6 @@
 """Which libraries go into an image. Only the last test needs Docker."""
 
+import sys
 import tomllib
 import zipfile
 from importlib import metadata
@@ -83,8 +84,30 @@ def test_wheels_are_chosen_by_the_markers_of_the_image(tmp_path, monkeypatch):
     differing = {"python_version": "3.99", "python_full_version": "3.99.2"}
     markers = {**default_environment(), **differing, "platform_machine": "riscv64"}
     needs = ["app[more]", f"outer; {there}", f"absent; {here}"]
-    found = wheels.gather(wheels.Target("base", 36, markers), needs)
+    found = wheels.gather(wheels.Target("base", 36, markers), needs, print)
     assert [file.name.partition("-")[0] for file in found] == ["added", "app", "inner", "outer"]
+
+
+@pytest.mark.parametrize("tag", ["manylinux_2_5", "manylinux_2_12", "manylinux1", "manylinux2010"])
+def test_a_wheel_for_an_old_c_library_is_found(tmp_path, monkeypatch, tag):
+    with zipfile.ZipFile(tmp_path / f"old-1-py3-none-{tag}_x86_64.whl", "w") as wheel:
+        wheel.writestr("old-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: old\nVersion: 1\n")
+        wheel.writestr("old-1.dist-info/WHEEL", "Wheel-Version: 1.0\n")
+    for name, value in (
+        ("PIP_NO_INDEX", 1),
+        ("PIP_FIND_LINKS", tmp_path),
+        ("XDG_CACHE_HOME", tmp_path),
+    ):
+        monkeypatch.setenv(name, str(value))
+    target = wheels.Target("base", 36, {**default_environment(), "platform_machine": "x86_64"})
+    assert [tag in file.name for file in wheels.gather(target, ["old"], print)] == [True]
+
+
+def test_a_python_without_pip_says_that_it_gathers_nothing(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pip", None)
+    told = []
+    assert wheels.gather(wheels.Target("base", 36, {}), ["six"], told.append) == []
+    assert "has no pip" in told[0]
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from scripnet.node.files.disk import (
 )
 from scripnet.node.files.fetch import unfinished
 from scripnet.node.files.fetch.search import Manifest
+from scripnet.node.storage.durability import sync_file
 from scripnet.node.storage.home import sync_folder
 from scripnet.node.tasks import in_thread
 from scripnet.protocol import files, frames
@@ -154,7 +155,7 @@ class PieceOnDisk:
 
     def _sync(self) -> None:
         os.ftruncate(self._file, self.size + frames.PROMISE * len(self._promises))
-        os.fsync(self._file)
+        sync_file(self._file)
         if self._is_large:  # a power cut must not give the file back the name of an earlier piece
             sync_folder(self.path.parent)
 
@@ -181,7 +182,7 @@ class PieceOnDisk:
             if stop == len(room) or index == last:
                 offset = self._start + index * FRAME - at
                 write_through(self._target, room[:stop], offset, uncache_from=self._start)
-        os.fsync(self._target)
+        sync_file(self._target)
         self.written |= files.piece_digest(promises) == self._digest
         return b""
 
@@ -241,7 +242,7 @@ class LocalPieces:
                     if self.digest(target, index, manifest.size) == found:  # it may have changed
                         copied.add(index)
         if copied:
-            os.fsync(target)
+            sync_file(target)
         return [index for index in missing if index not in copied]
 
     def encrypted(self, manifest: Manifest) -> Iterator[tuple[int, Path]]:

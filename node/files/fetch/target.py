@@ -13,6 +13,7 @@ from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
 
+from scripnet.node.storage.durability import sync_file
 from scripnet.protocol.errors import BadInput, ScripnetError
 from scripnet.protocol.names import folded, is_harmful, is_reserved
 
@@ -121,7 +122,7 @@ def copy(source: Path, places: Places, modified: int | None, umask: int, note: P
         with source.open("rb") as old, open(draft, "xb", opener=partial(os.open, mode=mode)) as new:
             shutil.copyfileobj(old, new)
             new.flush()
-            os.fsync(new.fileno())
+            sync_file(new.fileno())
         if not inherits:
             set_mode(draft, mode)
         _date(draft, modified)

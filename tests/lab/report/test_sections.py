@@ -18,6 +18,7 @@ from scripnet.lab.measures.run import AppRun, Run
 from scripnet.lab.measures.timing import Pace, Percentiles, Timing
 from scripnet.lab.report.blocks import Chart
 from scripnet.lab.report.efficiency import efficiency, headline
+from scripnet.lab.report.html import share_axis
 from scripnet.lab.report.output import render
 from scripnet.lab.runners.apps import unlike_the_model
 from scripnet.lab.runners.arrays import simulate
@@ -119,3 +120,9 @@ def test_rounds_with_churn_keep_the_prediction_out_of_the_headline(told):
     for text in told(Run(measured, "", audit=Audit(8, 8, 0, 0, 0), timing=TIMING)):
         assert "Lines: uptime 0.6" in text and "--rounds" not in text
         assert "the client was away, and in no other count: 7." in text
+
+
+@pytest.mark.parametrize(("low", "high"), [(1, 1), (0, 0), (0.99999, 1), (0.3, 1), (0.5, 0.5)])
+def test_an_axis_of_shares_holds_its_values_and_stays_within_100_percent(low, high):
+    up = share_axis(low, high)
+    assert 0 <= up.low <= low <= high <= round(up.high, 9) <= 1 and up.low < up.high

@@ -12,9 +12,12 @@ import pytest
 
 from kit.networks import homes, parts, running, until
 from kit.processes import processes
+from scripnet.designer.admission import admit
+from scripnet.designer.members import NewMember
 from scripnet.lab.measures.audit import Audit, audit
 from scripnet.node import Node, Pending
 from scripnet.node.errors import HomeError, WalletLost
+from scripnet.node.membership.join import keygen
 from scripnet.node.membership.status import read_status
 from scripnet.node.storage.database import CommitThread
 from scripnet.node.storage.home import Home
@@ -78,6 +81,26 @@ async def test_a_new_wallet_replaces_a_torn_draft_and_is_synced_whole(tmp_path, 
     assert not list(home.path.glob("wallet.new*"))
     with home.open() as wallet:
         assert len(wallet.tokens) == 4
+
+
+@pytest.mark.parametrize("supported", [True, False])
+def test_where_the_drive_can_be_asked_to_flush_it_is(tmp_path, monkeypatch, supported):
+    fcntl, full, plain = pytest.importorskip("fcntl"), set(), set()
+
+    def control(descriptor, request):
+        assert request == fcntl.F_FULLFSYNC
+        if not supported:
+            raise OSError("not on this file system")
+        full.add(os.fstat(descriptor).st_ino)
+
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)  # as on macOS
+    monkeypatch.setattr(fcntl, "fcntl", control)
+    monkeypatch.setattr(os, "fsync", lambda file: plain.add(os.fstat(file).st_ino))
+    keygen(tmp_path / "ada")
+    homes(tmp_path / "net", [1, 1], 2, sync=True)
+    admit(tmp_path / "net", [NewMember("cy")])
+    kept = {(tmp_path / name).stat().st_ino for name in ("ada", "ada/key", "net")}
+    assert kept <= (full if supported else plain)
 
 
 async def test_a_truncated_wallet_is_refused_and_left_alone(used, broker):

@@ -2,13 +2,14 @@
 
 import getpass
 import logging
+import shutil
 import ssl
 import subprocess
 from urllib.parse import quote
 
 import pytest
 
-from kit.brokers import free_port, free_ports, mosquitto, nats, wait_for_port
+from kit.brokers import free_port, free_ports, mosquitto, nats, need, wait_for_port
 from kit.certificates import certify
 from kit.connections import either_connection  # noqa: F401
 from kit.networks import homes, parts, running, until
@@ -21,8 +22,9 @@ CLIENT = "ca=ca.crt&cert=ada.crt&key=ada.key"
 
 
 def passwords(file, password):
+    program = need(shutil.which("mosquitto_passwd"), "mosquitto_passwd")
     file.touch(0o600)
-    subprocess.run(["mosquitto_passwd", "-b", file, "ada", password], check=True)
+    subprocess.run([program, "-b", file, "ada", password], check=True)
     return f"user {getpass.getuser()}\npassword_file {file}\n"
 
 
@@ -56,8 +58,7 @@ def site(tmp_path_factory):
         "wss": "protocol websockets\nsocket_domain ipv4\n" + tls("server"),
     }
     ports = dict(zip(listeners, free_ports(len(listeners)), strict=True))
-    with mosquitto():  # skips, if need be, before mosquitto_passwd is missed
-        settings = passwords(folder / "passwords", PASSWORD)
+    settings = passwords(folder / "passwords", PASSWORD)
     settings += "".join(f"listener {ports[n]} 127.0.0.1\n{s}\n" for n, s in listeners.items())
     with mosquitto(settings, ports.values()) as server:
         yield folder, {**ports, "plain": server.port, "login": LOGIN}
