@@ -13,13 +13,14 @@ from pathlib import Path
 import filelock
 
 from scripnet.node.discovery.presence import GAP
+from scripnet.node.durability import sync_folder
 from scripnet.node.errors import BrokerError, HomeError, Unreachable, WalletLost
 from scripnet.node.membership.network import RenewalFollower, network_history
 from scripnet.node.membership.readmission import follow
 from scripnet.node.membership.restore import restore
 from scripnet.node.node import Node
 from scripnet.node.running_peer import why_dropped
-from scripnet.node.storage.home import WALLET_FILE, Home, read_document, sync_folder, write_document
+from scripnet.node.storage.home import WALLET_FILE, Home, read_document, write_document
 from scripnet.node.storage.wallet import BEHIND, PAST
 from scripnet.node.tasks import require_timeout
 from scripnet.node.transport.link import MqttLink

@@ -1,6 +1,5 @@
 """A member's folder: its key, its pass, its wallet, and the notes that a node leaves there."""
 
-import errno
 import os
 import sqlite3
 import tempfile
@@ -11,10 +10,10 @@ from pathlib import Path
 
 import filelock
 
+from scripnet.node.durability import sync_file, write_atomically
 from scripnet.node.errors import HomeError, HomeInUse, WalletLost
 from scripnet.node.storage import wallet as wallets
 from scripnet.node.storage.database import CommitThread, Database, check_rows, reading
-from scripnet.node.storage.durability import sync_file
 from scripnet.node.storage.wallet import Wallet
 from scripnet.protocol import documents
 from scripnet.protocol.documents import D, Document, Grant, KeyDocument
@@ -36,21 +35,6 @@ FILE = "witnesses"
 FRESH = 30.0
 
 
-def sync_folder(folder: Path) -> None:
-    """A new name can be lost in a power cut until its folder is synced."""
-    try:
-        handle = os.open(folder, os.O_RDONLY)
-    except PermissionError:  # Windows opens no folder
-        return
-    try:
-        sync_file(handle)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # as some network drives answer
-            raise
-    finally:
-        os.close(handle)
-
-
 def read_document(path: Path, kind: type[D]) -> D:
     try:
         with path.open("rb") as file:
@@ -63,19 +47,6 @@ def read_document(path: Path, kind: type[D]) -> D:
 
 def write_document(path: Path, document: Document) -> None:
     write_atomically(path, documents.dump(document))
-
-
-def write_atomically(path: Path, data: bytes, sync: bool = True) -> None:
-    """After a kill the file is the old one or the new one, and with `sync` after a power cut."""
-    draft = path.with_suffix(".new")
-    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-        file.write(data)
-        if sync:
-            file.flush()
-            sync_file(file.fileno())
-    draft.replace(path)
-    if sync:
-        sync_folder(path.parent)
 
 
 class Home:

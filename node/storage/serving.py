@@ -8,7 +8,7 @@ import filelock
 from msgspec import Struct
 from msgspec.structs import replace
 
-from scripnet.node.storage.home import write_atomically
+from scripnet.node.durability import write_atomically
 from scripnet.node.strategy import Demand, Strategy, agrees, threshold_strategy
 from scripnet.protocol.encoding import decode, encode
 from scripnet.protocol.errors import Invalid

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import SplitResult, quote, unquote, urlsplit
 
+from scripnet.node.durability import write_atomically
 from scripnet.node.errors import HomeError
 from scripnet.node.transport import authorities
 from scripnet.protocol.documents import as_text
@@ -268,7 +269,7 @@ def _to_keep(parts: SplitResult, home: Path) -> str:
         # It is named by its content, so a new authority takes effect with the line that names it.
         copy = home / f"ca-{sha256(pem)[:4].hex()}.crt"
         try:
-            _store(copy, pem)
+            write_atomically(copy, pem)
         except OSError as error:
             raise HomeError(
                 f"cannot keep the CA's certificate in {copy}: {error.strerror}"
@@ -280,14 +281,6 @@ def _to_keep(parts: SplitResult, home: Path) -> str:
     return _with_options(parts._replace(netloc=parts.netloc.rpartition("@")[2]), files)
 
 
-def _store(file: Path, data: bytes) -> None:
-    (draft := file.with_suffix(".new")).touch(0o600)
-    with draft.open("wb", buffering=0) as opened:
-        opened.write(data)
-        os.fsync(opened.fileno())
-    draft.replace(file)
-
-
 def remember_broker(home: Path, urls: str) -> bool:
     """Store the URLs and their CA's certificate in the home. True if it had others until now."""
     kept = ",".join(_to_keep(parts, home.absolute()) for parts in _all_parts(urls))
@@ -295,7 +288,7 @@ def remember_broker(home: Path, urls: str) -> bool:
     try:
         before = file.read_bytes() if file.exists() else None
         if before != line:
-            _store(file, line)
+            write_atomically(file, line)
     except OSError as error:
         raise HomeError(f"cannot keep the broker's URL in {file}: {error.strerror}") from None
     return before not in (None, line)

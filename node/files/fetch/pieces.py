@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from itertools import islice
 from pathlib import Path
 
+from scripnet.node.durability import sync_file, sync_folder
 from scripnet.node.files.disk import (
     open_to_overwrite,
     read_at,
@@ -16,8 +17,6 @@ from scripnet.node.files.disk import (
 )
 from scripnet.node.files.fetch import unfinished
 from scripnet.node.files.fetch.search import Manifest
-from scripnet.node.storage.durability import sync_file
-from scripnet.node.storage.home import sync_folder
 from scripnet.node.tasks import in_thread
 from scripnet.protocol import files, frames
 from scripnet.protocol.encoding import sha256

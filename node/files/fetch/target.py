@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
 
-from scripnet.node.storage.durability import sync_file
+from scripnet.node.durability import sync_file
 from scripnet.protocol.errors import BadInput, ScripnetError
 from scripnet.protocol.names import folded, is_harmful, is_reserved
 

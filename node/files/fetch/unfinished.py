@@ -12,9 +12,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from scripnet.node.durability import sync_folder
 from scripnet.node.errors import NotFound
 from scripnet.node.files.fetch import target, wants
-from scripnet.node.storage.home import sync_folder
 from scripnet.node.storage.wallet import Purchase, Wallet
 from scripnet.protocol import files
 from scripnet.protocol.encoding import Record, decode, encode, sha256

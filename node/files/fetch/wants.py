@@ -13,7 +13,7 @@ from pathlib import Path
 import filelock
 import msgspec
 
-from scripnet.node.storage.home import write_atomically
+from scripnet.node.durability import write_atomically
 from scripnet.node.tasks import log
 from scripnet.protocol.encoding import sha256
 

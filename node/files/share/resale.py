@@ -15,11 +15,11 @@ from pathlib import Path
 
 import msgspec
 
+from scripnet.node.durability import write_atomically
 from scripnet.node.errors import NotFound
 from scripnet.node.files.share.index import Indexed, hash_file
 from scripnet.node.files.share.listing import BATCH, RESCAN
 from scripnet.node.files.share.scan import state_of
-from scripnet.node.storage.home import write_atomically
 from scripnet.node.tasks import Signal, Tasks, in_thread, log
 from scripnet.protocol import files
 
