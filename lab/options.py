@@ -262,7 +262,7 @@ def _scenario(
         functions,
         names,
         **asdict(terms.conditions),
-        given_demand=not in_rounds,
+        given_demand=terms.conditions.unequal_demand and not in_rounds,
         witnesses=given.get("witnesses", 0),
         lines=drawn,
         stakes=stakes,

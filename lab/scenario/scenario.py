@@ -87,7 +87,7 @@ class Scenario:
     free_service: float = field(default=0.0, kw_only=True)
     failure_rate: float = field(default=0.0, kw_only=True)
     given_demand: bool = field(default=False, kw_only=True)
-    """Whether a trace, an app or a Compose project's peers make the requests, and not rounds."""
+    """Whether unequal demand comes from a trace, an app or Compose's peers, and is not drawn."""
     witnesses: int = 0
     """Members beyond the peers, which only witness. Like `lines`, it is for real nodes."""
     lines: Lines = field(default_factory=Lines)

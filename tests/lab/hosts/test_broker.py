@@ -86,11 +86,13 @@ async def test_every_qos_reaches_every_other_live_and_retained(broker, sent, wan
     async with client(broker) as sender, client(broker) as early, client(broker) as late:
         await early.subscribe(topic, wanted)
         await sender.publish(topic, large, qos=sent, retain=True)
-        for listener in (early, late):
-            message = await asyncio.wait_for(anext(listener.messages), 20)
-            assert (message.payload, message.retain) == (large, listener is late)
-            if listener is early:
+        live, kept = await asyncio.wait_for(anext(early.messages), 20), None
+        async with asyncio.timeout(20):
+            while kept is None:  # NATS passes a message on before it has stored it
                 await late.subscribe(topic + "/#", wanted)
+                with suppress(TimeoutError):
+                    kept = await asyncio.wait_for(anext(late.messages), 2)
+        assert [(it.payload, it.retain) for it in (live, kept)] == [(large, False), (large, True)]
 
 
 async def test_what_is_unsubscribed_or_no_longer_retained_is_not_heard(broker):
