@@ -3,6 +3,7 @@
 import shlex
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -138,6 +139,8 @@ def join(
     from scripnet.node.membership import join as joining
     from scripnet.node.membership.invitation import invited_broker
     from scripnet.node.transport.address import remember_broker, remembered_addresses
+    from scripnet.node.transport.link import MqttLink
+    from scripnet.protocol.errors import BadInput
     from scripnet.protocol.invitations import Invitation
 
     source, url, known = given_network(network), None, remembered_addresses(home)
@@ -148,8 +151,14 @@ def join(
             if broker is not None:
                 url = options.broker_url(url, home)
             source, broker = source.network, url
-        if isinstance(source, bytes) or broker is not None or known:
+        if isinstance(source, bytes) or broker is not None:
             url = url or options.broker_url(broker, home)
+        elif known:  # a pass file needs no broker, so one that cannot be used is no obstacle
+            try:
+                MqttLink(url := options.broker_url(None, home))
+            except BadInput as error:
+                url = None
+                warn(f"cannot tell whether the network was renewed: {error}")
         found = tasks.run(joining.join(home, source, url, timeout, warn))
         moved = bool(broker and url and (remember_broker(home, url) or not known))
     if json:
@@ -162,6 +171,8 @@ def join(
         say(f"{found.name} has joined already, and holds {tokens}. {change}")
         return
     say(f"Joined network {found.founding} as {found.name}, holding {tokens}.")
+    if isinstance(source, Path) and found.founding != found.network:
+        say("A pass file does not prove that id. To check it, join again with the invitation.")
     if not found.confirmed:
         say("The witnesses have not confirmed that yet; the node asks them before it spends.")
     if found.witness:

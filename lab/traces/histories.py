@@ -101,7 +101,8 @@ class Histories:
         for it in sorted(self._seen):
             peer = it.server if it.side == "buyer" else it.client
             if it.peer_id and peer != it.peer_id:
-                names[it.peer_id] = names[peer] = peer
+                names[peer] = peer
+                names.setdefault(it.peer_id, peer)  # so that a false id renames no member
         for it in self._seen.elements():
             client, server = names.get(it.client, it.client), names.get(it.server, "")
             yield it._replace(client=client, server=server)

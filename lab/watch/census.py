@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import inf
 from statistics import median_high
 
 from scripnet.lab.measures.diagnosis import LEFT_AFTER, Health, Standing, Whereabouts, assess
@@ -32,6 +33,7 @@ class Census:
         self.left_after = left_after
         self.keeper: Bookkeeper | None = None
         self._reported: dict[bytes, _Reported] = {}
+        self._met: dict[bytes, float] = {}  # when each member was first listed, by the loop's clock
 
     def __len__(self) -> int:
         books = self.keeper and self.keeper.books
@@ -98,7 +100,10 @@ class Census:
         leads = [it.heard - it.sent for it in reports.values() if it.heard]
         lead = max(0.0, median_high(leads)) if leads else 0.0
         watched = presences.watched(now) if presences else 0.0
+        # The members of the first list are taken to have been there since the watch began.
+        met = now if self._met else -inf
         for key, name in names.items():
+            unseen = min(watched, now - self._met.setdefault(key, met))
             it = reports.get(key, nothing)
             online = presences.is_online(key, now) if presences else None
             if online is None and it.heard and today - it.heard < SILENT:
@@ -110,7 +115,7 @@ class Census:
             where: Whereabouts = "away" if seen else "unknown"
             if online:
                 where, seen = "online", today
-            elif online is False and (today - seen if seen else watched) >= self.left_after:
+            elif online is False and (today - seen if seen else unseen) >= self.left_after:
                 where = "left"
             # One that runs but no longer reports may have traded since it last did.
             outdated = online and today - (it.heard or dated) >= SILENT

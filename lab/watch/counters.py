@@ -279,9 +279,9 @@ class CounterBoard:
         seen = reading.waiting.added_to(_sum(self._watched, self._watched_before, -1))
         renewing, why_not = Renewing(), "the witnesses tell only the designer, given its folder"
         if keeper := self.census.keeper:
-            # A URL with a login is left out, since the command is shown on the page.
+            # A URL with a login is left to be filled in, since the command is shown on the page.
             url = keeper.broker if isinstance(keeper.broker, str) else None
-            shown = url if url and "@" not in url else None
+            shown = "URL" if url and "@" in url else url
             books, why_not = keeper.books, keeper.why_not
             usable = books and books.designer and books.network.id == self.network.id
             folder = str(keeper.folder) if usable or keeper.closed else renewing.folder

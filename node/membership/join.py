@@ -14,7 +14,7 @@ import filelock
 
 from scripnet.node.discovery.presence import GAP
 from scripnet.node.durability import sync_folder
-from scripnet.node.errors import BrokerError, HomeError, Unreachable, WalletLost
+from scripnet.node.errors import BrokerError, HomeError, HomeInUse, Unreachable, WalletLost
 from scripnet.node.membership.network import RenewalFollower, network_history
 from scripnet.node.membership.readmission import follow
 from scripnet.node.membership.restore import restore
@@ -161,20 +161,21 @@ async def _bring_up_to_date(
     with suppress(WalletLost), home.peek() as wallet:
         known |= {home.network.id, *(key.removeprefix(PAST) for key, _ in wallet.notes(PAST))}
         dropped, founding = why_dropped(wallet), home.founding(wallet)
-    known.add(founding)
     later: list[Network] = []
     if broker is not None:
         try:
             later = (await network_history(home.network, broker))[1:]
         except BrokerError as error:  # a home may be told of a broker that is not running yet
-            if dropped or wanted not in known:
+            if dropped or wanted not in {*known, founding}:
                 raise
             warn(f"cannot tell whether the network was renewed: {error}")
+            return False
     known |= {network.id for network in later}
     if wanted not in known and not await _began_earlier(home, wanted, founding, broker):
         hint = "If this is a renewal of it, name its broker with --broker. " if not broker else ""
+        joined = home.network.id if wanted == founding else founding
         raise BadInput(
-            f"{home.path} has joined another network, {founding.hex()}. {hint}"
+            f"{home.path} has joined another network, {joined.hex()}. {hint}"
             "A home serves one network: `scripnet keygen` makes another."
         )
     if broker is None or not later:
@@ -192,20 +193,29 @@ async def _bring_up_to_date(
         (home.path / UNFINISHED_FILE).touch(0o600)  # this home may be a copy of one that came back
         return found
 
-    await follow(home, later, admitted, broker, timeout)
+    try:
+        await follow(home, later, admitted, broker, timeout)
+    except HomeInUse:
+        if dropped:
+            raise
+        warn("the network was renewed. If this home's running node does not follow, restart it")
+        return False
     return True
 
 
 async def _began_earlier(home: Home, wanted: bytes, founding: bytes, broker: str | None) -> bool:
-    """Whether the home's network descends from `wanted`, which it was never in."""
+    """Whether the home's network descends from `wanted`, which it was never in.
+
+    Nobody signs the `founding` of a pass file, so it counts only if the broker shows no charter.
+    """
     if broker is None:
-        return False
+        return wanted == founding
     with suppress(Unreachable):
         ids = {network.id for network in await network_history(wanted, broker)}
-        if founding in ids:
+        if {founding, home.network.id} <= ids:
             home.note_founding(wanted)
         return home.network.id in ids
-    return False
+    return wanted == founding
 
 
 def _keys(folder: Path) -> PublicKeys:

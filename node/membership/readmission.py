@@ -14,7 +14,7 @@ from scripnet.node.errors import HomeInUse, Unreachable
 from scripnet.node.renewal.successor import inherited, move, read_settlement
 from scripnet.node.running_peer import ENDED
 from scripnet.node.storage.home import Home
-from scripnet.node.storage.wallet import DROPPED
+from scripnet.node.storage.wallet import BEHIND, DROPPED, Wallet
 from scripnet.node.transport.link import MqttLink
 from scripnet.node.transport.observer import Observer
 from scripnet.protocol.charter import Network
@@ -35,32 +35,42 @@ async def follow(
     Where a renewal dropped the member, `admitted` gives its grant in one of the remaining ones.
     """
     while later:
-        settlement = await _settlement(home, broker, timeout)
+        old = home.network  # opening the wallet changes this if a node or a join has moved it
+        settlement = await _settlement(old, home.card.key, broker, timeout)
         if (grant := inherited(settlement, later[0])) is None:
             # A node that is running learns its fate for itself.
             with suppress(HomeInUse):
                 home.replace_lost_wallet()
                 with home.open() as wallet:
-                    if not wallet.closed:
-                        wallet.close(b"")
-                    wallet.meta.put(DROPPED, settlement.fate.encode())
+                    if home.network.id == old.id:
+                        if not wallet.closed:
+                            wallet.close(b"")
+                        wallet.meta.put(DROPPED, settlement.fate.encode())
             try:
                 grant = await admitted(later)
             except Unreachable as error:
                 why = ENDED[settlement.fate]
                 raise Unreachable(f"{why}. Its tokens are void, and {error}") from None
-        old = home.network
         home.replace_lost_wallet()
         with home.open() as wallet:
-            if home.network.id == old.id:  # or else a node has just moved it
-                await wallet.database.insist(partial(move, wallet, old, settlement, grant))
+            if home.network.id == old.id:
+                await wallet.database.insist(partial(_move, wallet, old, settlement, grant, later))
                 home.take(grant)
         ids = [network.id for network in later]
         later = later[ids.index(home.network.id) + 1 :] if home.network.id in ids else []
 
 
-async def _settlement(home: Home, broker: str, timeout: float) -> Settlement:
-    network, key, found = home.network, home.card.key, list[Settlement]()
+def _move(
+    wallet: Wallet, old: Network, settlement: Settlement, grant: Grant, later: list[Network]
+) -> None:
+    move(wallet, old, settlement, grant)
+    # A key that is admitted again may have voted in any network since, from another home.
+    if settlement.allotment is None and any(settlement.member in it.witnesses for it in later):
+        wallet.meta.put(BEHIND, b"")
+
+
+async def _settlement(network: Network, key: bytes, broker: str, timeout: float) -> Settlement:
+    found = list[Settlement]()
     observer = Observer(MqttLink(broker))
     observer.listen(
         [Topics(network.id).settlement(key)],

@@ -227,9 +227,6 @@ def move(wallet: Wallet, old: Network, settlement: Settlement, grant: Grant) -> 
         wallet.meta.put(key, value)
     for token in owed:
         wallet.keep_overlooked(old.id, token)
-    # A key that is admitted again may have voted in the new network already, from another home.
-    if settlement.allotment is None and grant.member.card in grant.charter.witnesses:
-        wallet.meta.put(rows.BEHIND, b"")
     wallet.reload()
 
 

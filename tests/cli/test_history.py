@@ -92,3 +92,20 @@ def test_what_peers_named_stays_text_and_no_other_file_is_replaced(run, tmp_path
     before = (home / "pass").read_bytes()
     assert run("history net/peers/ada --csv net/peers/ada/pass --clear")[0] == 2
     assert ((home / "pass").read_bytes(), len(files.read()[0])) == (before, 1)
+
+
+@pytest.mark.slow
+async def test_buyer_and_seller_name_a_file_alike(tmp_path, broker):
+    paths = homes(tmp_path / "net", [3, 3, 3], 9)
+    (tmp_path / "Album/disc").mkdir(parents=True)
+    (tmp_path / "Album/disc/a.ogg").write_bytes(b"a")
+    (tmp_path / "b.ogg").write_bytes(b"b")
+    async with running(paths, broker) as (ada, bob, cy):
+        await ada.share(tmp_path / "Album")
+        await ada.share(tmp_path / "b.ogg")
+        await bob.fetch(["a.ogg", "b.ogg"], tmp_path / "got", reshare=True)
+        ada.unshare(tmp_path / "b.ogg")
+        await cy.fetch("b.ogg", tmp_path / "again")
+    entries = [it for path in paths for it in HistoryFiles(path).read()[0]]
+    bought, sold = ([it.file for it in entries if it.side == side] for side in ("buyer", "seller"))
+    assert sorted(sold) == sorted(bought) and len(sold) == 3

@@ -91,6 +91,8 @@ def test_each_remedy_for_an_earlier_releases_missing_certificate(run, club, site
     Path("ada/broker").write_text(f"{site[1]}?ca={Path('gone/ca.crt').absolute()}\n")
     code, _, error = run("members ada")
     assert code == 2 and "SCRIPNET_CA" in error and "join HOME INVITATION" in error
+    code, said, warned = run("join ada net/passes/ada.pass")
+    assert code == 0 and "joined already" in said and "cannot read the CA file" in warned
     with monkeypatch.context() as patch:
         patch.setenv("SCRIPNET_CA", "all.pem")
         assert run("members ada")[0] == 0

@@ -338,6 +338,8 @@ class Sharing:
             start = number * self._piece_size
             size = min(self._piece_size, entry.size - start)
             piece = Piece(descriptor, start, size, entry.pieces[number])
-            piece.on_change, piece.file = partial(share.doubt, entry), os.fsdecode(path)
+            resold = self.resale.listed.get(path) if share is self.resale else None
+            piece.file = resold.name if resold else os.fsdecode(path)
+            piece.on_change = partial(share.doubt, entry)
             return piece
         raise Invalid("no such piece is shared")

@@ -90,3 +90,11 @@ def test_a_bad_row_is_refused_with_its_file_and_line(tmp_path):
     with pytest.raises(BadInput, match=r"ada\.csv, line 3: it has 2 columns.*--skip-bad-rows"):
         read_trace(tmp_path)
     assert read(tmp_path, skip_bad_rows=True)[0] == [("ada", "bob")]
+
+
+def test_no_row_renames_another_member(tmp_path):
+    write(tmp_path, "ada", *[(1, "buyer", "bob", "served", "")] * 3)
+    write(tmp_path, "bob")
+    path = write(tmp_path, "eve", (59, "buyer", "bob", "served", ""))
+    path.write_text(path.read_text().replace("id-bob", "ada"))
+    assert read(tmp_path)[0] == [("ada", "bob")] * 3 + [("eve", "bob")]

@@ -11,7 +11,9 @@ from prometheus_client import CollectorRegistry
 
 from kit.echo import echo_node
 from kit.networks import homes, until
+from scripnet.designer.admission import admit
 from scripnet.designer.issuance import issue
+from scripnet.designer.members import NewMember
 from scripnet.lab.measures.diagnosis import Standing, assess
 from scripnet.lab.watch import books, summary
 from scripnet.lab.watch.advice import Renewing, advise
@@ -112,6 +114,18 @@ async def test_a_member_that_the_watch_saw_go_is_dated_by_that(club):
     club.reports("bob", 90 * DAY, 6, online=True)
     club.shows("bob", False)
     assert club.states(31 * DAY) == {"bob": "away"}
+
+
+async def test_a_newcomer_is_not_blamed_for_the_time_before_it_came(club, tmp_path):
+    keeper = club.board.census.keeper = books.Bookkeeper(tmp_path, "mqtts://me:secret@127.0.0.1")
+    await keeper.read()
+    for name in club.keyrings:
+        club.reports(name, 0, 2, online=True)
+    assert not club.read().advice
+    admit(tmp_path, [NewMember("fay")])
+    await keeper.read()
+    assert club.states(31 * DAY)["fay"] == "unknown"
+    assert club.read(62 * DAY).advice[0].command.endswith("--remove fay --broker URL")
 
 
 async def test_wrong_clocks_expel_nobody(club):

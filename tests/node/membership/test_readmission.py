@@ -1,15 +1,19 @@
 """A member that a renewal dropped comes back with its own home."""
 
+import json
 import shutil
+from base64 import b64encode
 
 import pytest
 
+from kit.brokers import mosquitto
 from kit.networks import homes, running, until
 from kit.renewals import followed, renew
 from scripnet.designer.admission import admit
 from scripnet.designer.members import NewMember
 from scripnet.lab.measures.audit import audit
 from scripnet.node import BadInput, Unreachable
+from scripnet.node.membership import readmission
 from scripnet.node.membership.join import join, keygen
 from scripnet.node.membership.network import founding_id
 from scripnet.node.membership.publish import publish
@@ -77,3 +81,65 @@ async def test_a_witness_that_returns_later_doubts_its_votes(tmp_path, mosquitto
         assert read_status(eve).doubtful is not None
         async with running([eve], url) as (node,):
             assert await node.request("shout", b"hi", peer="bob") == b"HI"
+
+
+async def dropped_and_admitted(net, url, nodes, eve):
+    await followed(await renew(net, url, "--remove", "eve"), *nodes)
+    admit(net, [NewMember("eve", keygen(eve)[0])], grant=2)
+    return shutil.copy(net / "passes/eve.pass", net.parent / "eve.pass")
+
+
+async def test_so_does_one_that_was_made_a_witness_after_it_was_admitted(tmp_path, mosquitto_url):
+    url, net = mosquitto_url, tmp_path / "net"
+    *paths, eve = homes(net, [2] * 5, 9, witnesses=["ada", "bob", "cy", "dee"])
+    async with running(paths, url) as nodes:
+        file = await dropped_and_admitted(net, url, nodes, eve)
+        roster = "name,witness\nada,x\nbob,x\ncy,x\ndee,\neve,x\n"
+        await followed(await renew(net, url, roster=roster), *nodes)
+        assert (await join(eve, file, url)).witness
+        assert read_status(eve).doubtful is not None
+
+
+async def test_a_join_that_another_overtook_undoes_nothing(tmp_path, mosquitto_url, monkeypatch):
+    url, net, settlement = mosquitto_url, tmp_path / "net", readmission._settlement
+    *paths, eve = homes(net, [2] * 5, 9, witnesses=["ada", "bob", "cy", "dee"])
+
+    async def overtaken(*arguments):
+        monkeypatch.undo()
+        await join(eve, file, url)
+        async with running([eve], url) as (node,):
+            await nodes[0].request("shout", peer=node.id)
+            await until(lambda: node.holding == 3)
+        return await settlement(*arguments)
+
+    async with running(paths, url) as nodes:
+        file = await dropped_and_admitted(net, url, nodes, eve)
+        monkeypatch.setattr(readmission, "_settlement", overtaken)
+        assert (await join(eve, file, url)).holding == 3
+        assert not read_status(eve).dropped
+
+
+async def test_a_home_whose_node_missed_a_renewal_can_be_told_a_broker(tmp_path, mosquitto_url):
+    url, net, warned = mosquitto_url, tmp_path / "net", []
+    *paths, eve = homes(net, [2] * 5, 9, witnesses=["ada", "bob", "cy", "dee"])
+    async with running(paths, url) as nodes:
+        await followed(await renew(net, url), *nodes)
+        with mosquitto() as former:
+            async with running([eve], former.url):
+                found = await join(eve, founding_id(net), url, warn=warned.append)
+    assert (found.changed, found.holding) == (False, 2) and "restart" in warned[0]
+
+
+async def test_a_pass_cannot_pose_as_another_communitys(tmp_path, mosquitto_url):
+    keys = keygen(eve := tmp_path / "eve")[0]
+    for name in ("real", "false"):
+        homes(tmp_path / name, [1, 1], 2)
+        admit(tmp_path / name, [NewMember("eve", keys)])
+    await publish(tmp_path / "real", mosquitto_url)
+    real, file = founding_id(tmp_path / "real"), tmp_path / "false/passes/eve.pass"
+    file.write_text(
+        json.dumps(json.loads(file.read_text()) | {"founding": b64encode(real).decode()})
+    )
+    await join(eve, file, None)
+    with pytest.raises(BadInput, match=f"another network, {founding_id(tmp_path / 'false').hex()}"):
+        await join(eve, real, mosquitto_url)
