@@ -19,7 +19,8 @@ from scripnet.lab.report.figures import draw_curves
 from scripnet.lab.runners.matches import Progress
 from scripnet.lab.runners.runner import Tell, interruptible
 from scripnet.lab.runners.workers import perform
-from scripnet.lab.traces.design import TracePlan, make_plan, read_margin
+from scripnet.lab.supplies import read_margin
+from scripnet.lab.traces.design import TracePlan, make_plan
 from scripnet.lab.traces.reader import GivenTrace
 from scripnet.protocol.errors import BadInput, ScripnetError
 from scripnet.protocol.notation import has_unit

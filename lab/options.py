@@ -31,6 +31,7 @@ from scripnet.lab.scenario.strategies import (
     spell_mix,
     usual_name,
 )
+from scripnet.lab.supplies import read_margin
 from scripnet.lab.traces import design, replay
 from scripnet.lab.traces.names import ANYONE
 from scripnet.lab.traces.reader import GivenTrace, Trace, read_trace
@@ -329,7 +330,7 @@ def _terms(
             "there is no log to design from. Name a protocol, as in --supply 3 --threshold 5, "
             "or give --beta to have one designed for random matching"
         )
-    margin = design.read_margin({**given, "rho": None})  # here rho only paces --uptime
+    margin = read_margin({**given, "rho": None})  # here rho only paces --uptime
     conditions = options.conditions(given)
     search = design.SupplySearch(workload, stakes, margin, conditions.tries)
     supply, threshold = search.protocol()

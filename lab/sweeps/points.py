@@ -23,8 +23,8 @@ from scripnet.lab.experiment import Experiment
 from scripnet.lab.option_table import Scope, named, refuse_real_time
 from scripnet.lab.options import plan
 from scripnet.lab.scenario.scenario import Scenario
+from scripnet.lab.supplies import usual_threshold
 from scripnet.lab.sweeps.table import COLUMNS, Row
-from scripnet.lab.traces.design import usual_threshold
 from scripnet.protocol.errors import BadInput
 
 _FOR_THE_MODEL = (Scope.PROTOCOL, Scope.MEMBERS)

@@ -17,9 +17,8 @@ from scripnet.lab.supplies import (
     median_threshold,
     no_supply,
     up_to_cliff,
+    usual_threshold,
 )
-from scripnet.lab.supplies import read_margin as read_margin
-from scripnet.lab.supplies import usual_threshold as usual_threshold
 from scripnet.lab.traces import replay
 from scripnet.lab.traces.outcomes import inequality
 from scripnet.lab.traces.reader import Trace
