@@ -1,14 +1,11 @@
 """The real steps of a renewal on a real folder, with members' accounts written by each test."""
 
-import json
 import shutil
 import sqlite3
 from collections import defaultdict
 from contextlib import asynccontextmanager, closing
-from pathlib import Path
 
 import pytest
-from frozen import samples
 from msgspec.structs import replace
 
 from scripnet.cli.text.renewal import foresee
@@ -446,14 +443,6 @@ async def test_a_settlement_that_release_2_signed_too_large_is_cut_to_fit(tmp_pa
     for settlement in (await net.renew()).settlements:
         assert len(encode(settlement)) <= PACKET
         settlement.allotment.check(net.network)
-
-
-def test_the_documents_of_release_3_are_written_and_read_byte_for_byte():
-    frozen = json.loads((Path(samples.__file__).parent / "v3" / "documents.json").read_text())
-    assert frozen.keys() == samples.DOCUMENTS.keys()
-    for name, document in samples.DOCUMENTS.items():
-        assert documents.dump(document) == (data := frozen[name].encode())
-        assert documents.load(data, type(document)) == document
 
 
 async def test_members_are_removed_by_name_and_the_rest_stay_as_they_are(net):

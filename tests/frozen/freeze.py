@@ -1,4 +1,4 @@
-"""Write a new set of samples: `python tests/frozen/freeze.py tests/frozen/v3`."""
+"""Write a new set of samples: `python tests/frozen/freeze.py tests/frozen/v5`."""
 
 import asyncio
 import hashlib
@@ -12,17 +12,24 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from frozen.samples import DERIVED, RECORDS, SONG
+from frozen.samples import DERIVED, DESIGN, DOCUMENTS, RECORDS, SONG
 
+from kit.certificates import certify
 from kit.losses import losing
 from kit.networks import homes, running, until
 from kit.renewals import archived, command, followed, renew
+from scripnet.designer.admission import admit
+from scripnet.designer.assumptions import remember
 from scripnet.designer.issuance import witness_names
+from scripnet.designer.members import NewMember
 from scripnet.lab.hosts.broker import embedded_broker
 from scripnet.node import Node, Pending, ScripnetError
+from scripnet.node.files.fetch import wants
+from scripnet.node.files.share import resale
 from scripnet.node.membership.restore import restore
 from scripnet.node.membership.status import read_status
 from scripnet.node.transport.address import remember_broker
+from scripnet.protocol import documents
 from scripnet.protocol.encoding import encode
 from scripnet.protocol.messages import Secret
 
@@ -32,6 +39,7 @@ async def live(net, scratch, broker):
     only = witness_names(4)
     piece = len(SONG) // 3
     ada, bob, cy, dee, eve = homes(net, [3, 1, 2, 2, 0], 5, only=only, bytes_per_token=piece)
+    remember(net, DESIGN)
     first, *others = (net / "peers" / name for name in only)
     (scratch / "song").write_bytes(SONG)
     async with running([*others, cy, dee], broker) as (*witnesses, sharer, buyer):
@@ -45,14 +53,23 @@ async def live(net, scratch, broker):
             with suppress(ScripnetError):
                 async with Node(eve, broker):
                     await until(lambda: read_status(eve).dropped)
-            remember_broker(cy, "mqtt://127.0.0.1:1884")
+            certify(scratch, "ca")
+            remember_broker(cy, f"mqtts://127.0.0.1:1884?ca={scratch / 'ca.crt'}")
             await sharer.share(scratch / "song")
             with suppress(ScripnetError):  # two tokens, and three pieces
                 await buyer.fetch("song", scratch / "got", timeout=5)
+            (song,) = await buyer.search("song")
+        # A real home has absolute paths here. These are relative, so that they fit any machine.
+        lacking = {wants.label(song.id, "song"): song.size}
+        wants.write(dee, wants.Want("song", wants.Terms(b"got", reshare=True), True, lacking, True))
+        resold = resale.Resold(b"song", "song", bytes.fromhex(song.id))
+        (cy / resale.FILE).write_bytes(resale._lines([resold]))
+        admit(net, [NewMember("fay")], grant=4)
         await restore(first, broker)
         async with running([first, ada], broker):
+            lower = "--yes", "--withdraw", "--supply", "1.2", "--threshold", "5"
             await command(
-                net, broker, "--yes", first="DesignerFolder.commit = lambda *_: os._exit(1)"
+                net, broker, *lower, first="DesignerFolder.commit = lambda *_: os._exit(1)"
             )
 
 
@@ -68,12 +85,13 @@ def freeze(folder):
     for cache in list(folder.rglob("index")):
         shutil.rmtree(cache)
     for name, values in [
-        ("records.json", {name: encode(record) for name, record in RECORDS.items()}),
-        ("derived.json", DERIVED),
+        ("records.json", {name: encode(it).hex() for name, it in RECORDS.items()}),
+        ("derived.json", {name: it.hex() for name, it in DERIVED.items()}),
+        ("documents.json", {name: documents.dump(it).decode() for name, it in DOCUMENTS.items()}),
     ]:
         earlier = (file for file in folder.parent.glob(f"v*/{name}") if file.parent != folder)
         known = {key for file in earlier for key in json.loads(file.read_text())}
-        if new := {key: value.hex() for key, value in values.items() if key not in known}:
+        if new := {key: value for key, value in values.items() if key not in known}:
             (folder / name).write_text(json.dumps(new, indent=1) + "\n")
     sums = [
         f"{hashlib.sha256(file.read_bytes()).hexdigest()}  {file.relative_to(folder).as_posix()}\n"

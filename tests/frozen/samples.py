@@ -1,5 +1,7 @@
 """One of every record, and of every derived value, from fixed seeds. The signatures are real."""
 
+from msgspec.structs import replace
+
 from scripnet.node.files.fetch.unfinished import Description
 from scripnet.node.files.share.index import Indexed
 from scripnet.node.storage.wallet import Purchase
@@ -12,11 +14,12 @@ from scripnet.protocol.counters import Activity, Counters, CutShort, Holding, Ta
 from scripnet.protocol.encoding import decode, digest, encode, sha256, signed_bytes
 from scripnet.protocol.envelopes import Envelope, Keyring
 from scripnet.protocol.fraud import Complaints, Proof, WrongContent, WrongShares
+from scripnet.protocol.invitations import Invitation, LaterGrant, invitation_text
 from scripnet.protocol.keys import Identity
 from scripnet.protocol.offers import Offer, lock_of, secret_for
 from scripnet.protocol.renewal import Overlooked, Settlement, Succession, closing
 from scripnet.protocol.tokens import Token, Vote, allot, ballot, cast_vote, mint, sign_transfer
-from scripnet.protocol.topics import Topics
+from scripnet.protocol.topics import Topics, id_bucket, name_bucket
 from scripnet.protocol.voting import Entry
 
 SERIAL, REF, NONCE, TICKET, SALT = 300, b"r" * 12, b"n" * 12, b"t" * 16, b"s" * 32
@@ -184,6 +187,17 @@ DOCUMENTS = {
     ),
 }
 
+# Those that release 4 added, or added to.
+DESIGN = documents.Design((4.0, 6.0), (0.95, 0.99), 0.25, 2, {"spread": 0.1, "popularity": 0.5})
+DOCUMENTS |= {
+    "design": DESIGN,
+    "design from a log": documents.Design((5.0, 5.0), half_life=86400.0, cliff=6.5),
+    "renewing, to withdraw": replace(DOCUMENTS["renewing"], withdraw=True, design=DESIGN),
+    "renewal that withdrew": replace(DOCUMENTS["renewal"], withdrawn=((_key, 1),)),
+    "pass after a renewal": LaterGrant(charter, ada.own, (token,), False, b"f" * 32),
+}
+INVITATION = Invitation(network.id, "mqtts://localhost:8883", (b"a certificate",))
+
 SONG = b"la la la, " * 30 + b"di di di, " * 30 + b"do do do. " * 30  # the shared file of v2
 
 DERIVED = {
@@ -198,4 +212,11 @@ DERIVED = {
     "checked frame 1 of 'HI'": bytes(frames.checked_frame(secret, 1, b"HI", sha256(b"HI"))),
     "root of the frames 'a', 'b', 'c'": frames.root(leaves),
     "argument for piece 1 of the Listing": files.piece_argument(listing.id, 1),
+    "text of the invitation": invitation_text(INVITATION).encode(),
+    "topic of the name 'song.txt'": Topics(network.id)
+    .bucket(name_bucket(network.id, "song.txt"))
+    .encode(),
+    "topic of the Listing's id": Topics(network.id)
+    .bucket(id_bucket(network.id, listing.id))
+    .encode(),
 }

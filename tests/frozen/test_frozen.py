@@ -20,15 +20,16 @@ from scripnet.node.membership.status import read_status
 from scripnet.node.storage.home import Home
 from scripnet.protocol import documents
 from scripnet.protocol.encoding import Record, decode, encode
+from scripnet.protocol.invitations import read_invitation
 
 V1 = Path(__file__).parent / "v1"
 NAMES = ["ada", "bob", "cy", "dee"]
 
 
-def frozen(name):
+def frozen(name, read=bytes.fromhex):
     """Each later set holds what its release added."""
     sets = (json.loads(file.read_text()) for file in sorted(V1.parent.glob(f"v*/{name}")))
-    return {key: bytes.fromhex(text) for each in sets for key, text in each.items()}
+    return {key: read(text) for each in sets for key, text in each.items()}
 
 
 @pytest.fixture
@@ -68,6 +69,18 @@ def test_a_record_is_written_and_read_byte_for_byte(name):
 
 def test_ids_signed_bytes_and_committees_are_derived_as_they_were():
     assert frozen("derived.json") == samples.DERIVED
+
+
+def test_the_designers_files_are_written_and_read_byte_for_byte():
+    texts = frozen("documents.json", str.encode)
+    assert {name: documents.dump(it) for name, it in samples.DOCUMENTS.items()} == texts
+    for name, document in samples.DOCUMENTS.items():
+        assert documents.load(texts[name], type(document)) == document
+
+
+def test_a_frozen_invitation_is_read():
+    text = frozen("derived.json")["text of the invitation"].decode()
+    assert read_invitation(text) == samples.INVITATION
 
 
 def test_a_frozen_envelope_opens():
