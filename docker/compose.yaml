@@ -7,7 +7,7 @@
 # After a reboot the engine starts again all but the designer, in no order: hence --wait.
 
 x-confined: &confined
-  image: ${SCRIPNET_IMAGE:-scripnet:compose-3}  # a new tag whenever a command here needs newer code
+  image: ${SCRIPNET_IMAGE:-scripnet:compose-4}  # a new tag whenever a command here needs newer code
   pull_policy: never
   read_only: true
   cap_drop: [ALL]
