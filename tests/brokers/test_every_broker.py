@@ -53,6 +53,7 @@ async def test_a_file_is_found_and_bought(url, paths, tmp_path):
             assert (await ada.fetch(found.id, tmp_path / "in")).read_bytes() == song
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spare", [1, -50], ids=["a subscription each", "one for all"])
 async def test_a_file_is_found_by_its_bucket(url, paths, tmp_path, monkeypatch, spare):
     monkeypatch.setattr(sharers, "FEW", 0)

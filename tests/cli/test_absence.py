@@ -53,6 +53,7 @@ async def renew(net, url, *nodes):
     await steps.renew(net, RequestedChanges(threshold=5), hooks, force=not nodes)
 
 
+@pytest.mark.slow
 def test_the_commands_ask_a_broker_only_if_told_to(run, broker, tmp_path, impatient):
     homes(tmp_path / "net", [1] * 4, 1)
     assert "is not known" in run("status net/peers/ada")[1] and run("audit net")[0] == 0

@@ -26,6 +26,7 @@ def test_check_says_which_way_peers_would_stray(run, threshold, words):
     assert words in run(f"check -r 5 --beta 0.95 --supply 2.5 --threshold {threshold}")[1]
 
 
+@pytest.mark.slow
 def test_design_says_when_the_default_margin_is_dear(run):
     assert "--margin 0 would serve 99.6%" in run("design -r 5 --beta 0.99999")[1]
     assert "--margin" not in run("design -r 5 --beta 0.95")[1]

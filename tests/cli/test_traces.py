@@ -22,6 +22,7 @@ def test_the_commands_replay_a_trace(run):
     assert "supply 2" not in out and "-r and --half-life" in out
 
 
+@pytest.mark.slow
 def test_the_commands_design_from_a_log(run):
     rows = "".join(f"{client},{server},{time}\n" for client, server, time in made_up_log(600))
     Path("log.csv").write_text(f"client,server,time\n{rows}")

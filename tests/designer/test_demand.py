@@ -70,6 +70,7 @@ def test_a_cliff_is_none_where_trade_survives_everything():
     assert cliffs(check(Environment(20, 0.99), 0.1, 0))["popularity"] is None
 
 
+@pytest.mark.slow
 def test_each_cliff_is_where_a_fresh_check_finds_that_trade_stops():
     given = {"popularity": 0.4, "activity": 0.2, "free_service": 0.1, "failure_rate": 0.05}
     ranges = Ranges((6, 9), (0.9, 0.95))

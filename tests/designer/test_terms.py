@@ -36,6 +36,7 @@ def test_a_design_that_a_spread_hardly_hurts_is_a_remark_and_no_warning(caplog, 
     assert capsys.readouterr().err == f"{terms.remark}\n"
 
 
+@pytest.mark.slow
 def test_a_fragile_design_names_the_command_for_a_safe_one():
     with pytest.warns(ScripnetWarning, match="serves 0.0%, not 68") as caught:
         protocol(100, {"ratio": 3, "beta": 0.95})
@@ -56,6 +57,7 @@ def test_the_papers_bounds_are_left_out_with_tries():
     assert (report["tries"], report["threshold"], "bounds" in report) == (3, 4, False)
 
 
+@pytest.mark.slow
 def test_check_says_where_unequal_peers_settle():
     assert "65.5% of requests" in run("check -r 3 --beta 0.95 --supply 1.8 --spread 0.1").stdout
     assert "Try fewer tokens" in run("check -r 3 --beta 0.95 --supply 2.1 --spread 0.1").stdout

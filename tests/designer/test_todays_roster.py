@@ -3,6 +3,7 @@
 import csv
 import io
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -39,6 +40,7 @@ def test_a_renewal_with_it_keeps_every_seat(tmp_path):
     assert cells.isdisjoint(RISKY) and {"ada", "Lee, Al", "Zoë", "李"} <= cells
 
 
+@pytest.mark.slow
 def test_any_name_is_read_back(tmp_path):
     @given(st.text("=-'`;, {}1ae\u0301\xa0\u200bÃ©\ufffd😀", max_size=6) | st.text(max_size=6))
     def check(name):

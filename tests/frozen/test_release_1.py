@@ -82,6 +82,7 @@ async def test_an_old_client_sees_a_handlers_decline_as_a_refusal(release, tmp_p
         assert [member.name for member in await new.members()] == ["peer1", "peer2", "peer4"]
 
 
+@pytest.mark.slow
 async def test_files_are_bought_both_ways(release, tmp_path, broker):
     async with mixed(release, tmp_path, broker) as (old, new, _):
         contents = {name: Random(name).randbytes(1_200_000) for name in ("old", "new")}

@@ -66,6 +66,7 @@ def test_a_mix_is_a_group_that_is_named_for_a_strategy():
     assert own.by_peer[2]["group"] == "b" and "group" not in mixed.by_peer[2]
 
 
+@pytest.mark.slow
 def test_a_groups_threshold_is_kept_on_arrays_and_by_real_nodes():
     given = NAMED | {"peers": 6, "rounds": 12, "groups": "a=2,threshold=0,tokens=0"}
     arrays, nodes = simulate(**given), simulate(**given, witnesses=1)
@@ -110,6 +111,7 @@ def test_a_peer_is_online_from_its_arrival_until_its_stay_is_over():
     assert online[:, 50:90].mean() == pytest.approx(0.5, abs=0.1) and online[:, 90:].all()
 
 
+@pytest.mark.slow
 def test_rounds_in_which_nobody_is_online_keep_their_rows(tmp_path):
     groups = ["early=3,stay=4,latency=20ms", "late=3,arrive=7"]
     given = {"peers": 6, "rounds": 12, "witnesses": 1, "out": tmp_path / "out"}
@@ -122,6 +124,7 @@ def test_rounds_in_which_nobody_is_online_keep_their_rows(tmp_path):
     assert "25% of the run nobody was online" in result.report.read_text()
 
 
+@pytest.mark.slow
 def test_a_trace_follows_the_groups_too():
     trace = [("abcd"[n % 4], "abcd"[(n + 1) % 4], n) for n in range(40)]
     groups = "gone=1,stay=5"
@@ -152,6 +155,7 @@ def test_each_peer_of_an_app_gets_its_groups_settings(place, app):
     assert [result.by_round[at]["online"] for at in (0, -1)] == [2, 3]
 
 
+@pytest.mark.slow
 def test_the_repeating_command_gives_the_same_run(app):
     groups = {"a": {"peers": 0.5, "cache": (1, 50), "latency": ("5ms", "9ms"), "tokens": (1, 2)}}
     given = {"peers": 4, "seconds": 1, "settings": {"label": "it's, x=1"}, "bytes_per_token": 9}

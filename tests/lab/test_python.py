@@ -116,6 +116,7 @@ def test_a_function_plays_as_the_built_in_strategy_that_it_copies():
     assert own.by_round == built_in.by_round != simulate(**SMALL).by_round
 
 
+@pytest.mark.slow
 def test_the_lab_equals_the_simulator_with_a_function_that_remembers(tmp_path):
     (roster := tmp_path / "names.csv").write_text("name\nada\nbob\ncy\ndi\ned\nflo\ngus\nhal\n")
     seen, random = set(), Random(1)

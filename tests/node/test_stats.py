@@ -237,6 +237,7 @@ async def test_what_waits_is_not_served_now_or_at_the_end(tmp_path, broker, toke
     assert (ada.outcomes(), waits(ada), ada.stats().cut_short) == ({cause: 5}, (0, 0), 0)
 
 
+@pytest.mark.slow
 async def test_pieces_whose_only_sharer_has_left_are_not_getting_on(tmp_path, broker):
     async with network(tmp_path, broker, [9, 0, 0, 0]) as (ada, bob, *_):
         await bob.share(album(tmp_path, a=3), upload_limit=20_000)
@@ -320,6 +321,7 @@ async def test_listed_sizes_make_no_more_requests_than_the_limit(tmp_path, broke
     assert ada.outcomes() == {"no_token": 3 + 1}
 
 
+@pytest.mark.slow
 async def test_what_a_renewal_restarts_counts_once(tmp_path, broker):
     async with network(tmp_path, broker, [2, 2, 2, 2], 9) as nodes:
         ada, bob, cy, dee = nodes

@@ -117,7 +117,11 @@ def no_receipt_for_the_payer(monkeypatch):
         (quorum_one_too_small, "guarantee 1: .* two owners"),
         (second_transfer_after_a_timeout, "guarantee [23]"),
         (key_before_payment, "guarantee 3: .* opened unpaid"),
-        (no_receipt_for_the_payer, "guarantee 3: .* neither result nor proof"),
+        pytest.param(
+            no_receipt_for_the_payer,
+            "guarantee 3: .* neither result nor proof",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_planted_fault_is_caught(plant, verdict, monkeypatch):

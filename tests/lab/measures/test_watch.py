@@ -160,6 +160,7 @@ asyncio.run(main())
 """
 
 
+@pytest.mark.slow
 async def test_a_watcher_of_release_1_reads_our_counters(tmp_path, mosquitto_url):
     homes(net := tmp_path / "net", [2, 0], 3)
     await stop_during_a_request(net, mosquitto_url)

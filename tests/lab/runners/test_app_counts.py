@@ -162,7 +162,8 @@ def seconds_of(what, logs):
 @pytest.mark.parametrize(
     ("place", "seconds", "seed", "uptime"),
     [
-        *((simulate, 40, seed, uptime) for seed, uptime in ((1, 1), (2, 0.7))),
+        (simulate, 40, 1, 1),
+        pytest.param(simulate, 40, 2, 0.7, marks=pytest.mark.slow),
         *(pytest.param(simulate, 90, seed, 0.8, marks=pytest.mark.slow) for seed in range(3, 9)),
         *(pytest.param(run, 12, *each, marks=pytest.mark.slow) for each in ((1, 1), (2, 0.7))),
     ],

@@ -89,6 +89,7 @@ def test_a_run_that_always_loses_its_worker_fails_with_the_cause():
     assert isinstance(error, ScripnetError) and "went away" in str(error) and executor.jobs == 3
 
 
+@pytest.mark.slow
 def test_what_a_broken_pool_leaves_is_run_on_this_machine():
     grid, told = [rounds(seed) for seed in range(70)], []
     with processes() as pool:
@@ -251,6 +252,7 @@ for function, limit in ((wary, Limit(1)), (wary, Limit(2)), (bold, Limit(1))):
 """
 
 
+@pytest.mark.slow
 def test_a_functions_fingerprint_is_the_same_in_every_process():
     first, second = (
         subprocess.check_output(

@@ -46,6 +46,7 @@ async def all_share(node):
             await node.fetch(f"{random.choice(others)}-{number}", "got", timeout=timeout)
 
 
+@pytest.mark.slow
 def test_a_deadlock_leads_the_report_with_its_cause_and_remedy():
     result = simulate(app=one_seeder, supply=2, **SETTING)
     assert (result.trades, result.matches, result.cut_short) == (4, 9, 0)
@@ -59,6 +60,7 @@ def test_a_deadlock_leads_the_report_with_its_cause_and_remedy():
     assert not why.page_only
 
 
+@pytest.mark.slow
 def test_a_sweep_marks_its_stalled_rows_and_calls_none_of_them_best():
     swept = sweep("supply", [2], app=one_seeder, seeds=2, **SETTING)
     assert all(row["stalled"] and row["note"].startswith("stalled") for row in swept.rows)
@@ -89,6 +91,7 @@ async def hangs_late(node):
         await node.request("work", peer=f"peer{int(node.name[-1]) % 6 + 1}", timeout=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("app", "sign"),
     [(asks_only_with_a_token, "5 of 6 peers were left with no"), (hangs_late, "had not ended")],
@@ -98,6 +101,7 @@ def test_a_standstill_in_which_nothing_waits_is_in_the_headline_too(app, sign):
     assert sign in summarise(result._run).headline
 
 
+@pytest.mark.slow
 def test_rounds_among_real_nodes_stall_when_nobody_serves():
     setting = {"peers": 4, "rounds": 30, "supply": 2, "threshold": 3, "latency": "20ms"}
     healthy, dead = simulate(**setting), simulate(**setting, mix="free-rider=4")

@@ -39,6 +39,7 @@ def test_on_arrays_a_peer_serves_unless_it_has_given_more_than_it_got():
     assert max(row["holding"] for row in result.by_peer) > 4  # the ceiling does not stop it
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"tries": 3}])
 def test_rounds_a_users_function_and_real_nodes_all_make_the_same_trades(more):
     given = SETTING | {"peers": 6, "rounds": 25} | more

@@ -180,6 +180,7 @@ def test_a_trace_keeps_its_own_demand():
     assert result.not_acted_out == ["popularity"] and "asked_rate" not in result.by_peer[0]
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_them_as_axes_and_as_fixed_options():
     protocol = EQUAL | {"supply": 2, "activity": 0.1}
     rows = lab.sweep("popularity", [0, 0.3], **protocol, peers=20, rounds=50, seeds=2).rows

@@ -29,6 +29,7 @@ def play(folder, body):
     assert not result.app["faults"] and "done" in result.app["logs"]["peer1"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_all_clocks_move_together_and_behave_as_built_in(tmp_path):
     body = """
@@ -56,6 +57,7 @@ for clock in (time.time, time.monotonic, time.sleep, time.process_time, os.urand
     play(tmp_path, body)
 
 
+@pytest.mark.slow
 def test_short_sleeps_and_polls_move_the_clocks(tmp_path):
     body = """
 loop, now = asyncio.get_running_loop(), datetime.datetime.now
@@ -78,11 +80,13 @@ assert time.monotonic() < end + 0.001
     play(tmp_path, body)
 
 
+@pytest.mark.slow
 def test_polling_for_ever_is_refused_with_its_line(tmp_path):
     with pytest.raises(BadInput, match=r"(?s)blocks.*while time.time\(\)"):
         play(tmp_path, "while time.time(): pass")
 
 
+@pytest.mark.slow
 def test_real_clocks_are_warned_of(tmp_path):
     with pytest.warns(Warning) as heard:
         play(tmp_path, "time.process_time()\nos.path.getmtime('.')")

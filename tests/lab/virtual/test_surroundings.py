@@ -41,6 +41,7 @@ def play(place, folder, body, top=""):
     return app["logs"]
 
 
+@pytest.mark.slow
 @PLACES
 def test_an_app_has_its_address_a_temporary_folder_and_no_arguments(place, tmp_path, monkeypatch):
     for name in ("SCRIPNET_HOST", "TMPDIR"):
@@ -55,6 +56,7 @@ print(os.environ["SCRIPNET_HOST"], sys.argv == [__file__], os.environ["TMPDIR"])
         assert (host, only_itself, os.path.exists(temporary)) == ("127.0.0.1", "True", False)  # noqa: PTH110
 
 
+@pytest.mark.slow
 @PLACES
 def test_a_peers_environment_and_logging_are_its_own(place, tmp_path):
     body = """

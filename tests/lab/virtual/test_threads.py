@@ -188,6 +188,7 @@ def test_an_app_given_as_a_function_may_import_locks_by_name():
     assert set(logs.values()) == {"2\n"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:peer2 raised in a thread")
 def test_a_thread_that_raises_is_the_fault_of_its_own_peer(tmp_path):
     app = play(tmp_path, "if node.name == 'peer2': threading.Timer(1, lambda: 1 / 0).start()")

@@ -51,6 +51,7 @@ def test_a_seed_gives_the_same_requests_whatever_the_hash_seed(tmp_path):
     assert first.count(b",trade,") > 5 and first == requests(1, "2") != requests(2, "1")
 
 
+@pytest.mark.slow
 def test_the_example_runs_as_it_is(tmp_path):
     simulate(app=SWARM, seconds=10, out=tmp_path, **SETTING | {"peers": 4})
     assert check_swarm(tmp_path, ["peer4"])["place"] == "virtual"
@@ -219,6 +220,7 @@ print(*first.seen, *second.seen)
     assert logs == {name: f"{name} {name}\n" for name in ("peer1", "peer2", "peer3")}
 
 
+@pytest.mark.slow
 def test_a_peer_redirects_only_its_own_output(tmp_path):
     more = """
 with open("said", "w") as file, contextlib.redirect_stdout(file):
@@ -231,6 +233,7 @@ print("said", Path("said").read_text(), end="")
     assert logs == {name: f"said {name}\n" for name in ("peer1", "peer2", "peer3")}
 
 
+@pytest.mark.slow
 def test_a_write_is_noticed_through_a_folder_that_has_become_a_link(tmp_path):
     more = """
 if node.name == "peer2":

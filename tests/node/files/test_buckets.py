@@ -197,6 +197,7 @@ async def test_calls_for_any_number_of_buckets_send_a_victim_few_answers(nodes, 
     assert len(sent) == presence.REPEATS + 1
 
 
+@pytest.mark.slow
 async def test_a_holder_on_a_slow_line_is_found_although_a_liar_answers_first(
     nodes, share, tmp_path
 ):
@@ -209,6 +210,7 @@ async def test_a_holder_on_a_slow_line_is_found_although_a_liar_answers_first(
     assert (await ada.fetch("song", tmp_path / "in")).read_bytes() == b"real"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", ["is full", "cannot describe it", "has not got it"])
 async def test_a_sample_that_fails_is_followed_by_every_holder(
     nodes, share, tmp_path, monkeypatch, trouble

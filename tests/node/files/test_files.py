@@ -364,6 +364,7 @@ async def test_a_sharer_asks_the_witnesses_only_about_a_payment_that_could_be_a_
         assert parts(bob).keeper.check_all() is not is_checked
 
 
+@pytest.mark.slow
 async def test_a_provider_that_goes_on_declining_causes_one_search(nodes, tmp_path, monkeypatch):
     ada, bob, *_ = nodes
     monkeypatch.setattr(providers, "REFRESH", 1000)

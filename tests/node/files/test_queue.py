@@ -166,6 +166,7 @@ async def test_a_folder_is_not_bought_above_the_price_that_was_shown(
             assert cy.holding == 9
 
 
+@pytest.mark.slow
 async def test_a_slow_lookup_holds_up_no_other_queued_name(
     paths, get, tmp_path, broker, monkeypatch
 ):
@@ -198,6 +199,7 @@ async def test_a_get_that_ends_before_its_price_leaves_a_queued_name_as_it_was(
         assert sorted(it.name for it in (tmp_path / "got/Album").iterdir()) == ["b", "c"]
 
 
+@pytest.mark.slow
 async def test_a_namesake_that_is_too_dear_does_not_take_over_the_name(
     paths, get, tmp_path, broker
 ):
