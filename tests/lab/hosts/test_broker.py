@@ -23,6 +23,15 @@ async def heard(listener):
     return (await asyncio.wait_for(anext(listener.messages), 20)).payload
 
 
+async def retained(listener, topic, qos=0):
+    """NATS passes a message on before it has stored it, so the first subscription may be early."""
+    async with asyncio.timeout(20):
+        while True:
+            await listener.subscribe(topic, qos)
+            with suppress(TimeoutError):
+                return await asyncio.wait_for(anext(listener.messages), 2)
+
+
 async def test_a_will_is_sent_and_retained(broker):
     async with client(broker) as early:
         await early.subscribe("wills/+")
@@ -30,8 +39,7 @@ async def test_a_will_is_sent_and_retained(broker):
             dying._client.socket().shutdown(socket.SHUT_RDWR)
             assert await heard(early) == b"gone"
     async with client(broker) as late:
-        await late.subscribe("wills/+")
-        assert await heard(late) == b"gone"
+        assert (await retained(late, "wills/+")).payload == b"gone"
 
 
 async def test_two_hundred_clients_hear_a_retained_message(broker):
@@ -86,12 +94,8 @@ async def test_every_qos_reaches_every_other_live_and_retained(broker, sent, wan
     async with client(broker) as sender, client(broker) as early, client(broker) as late:
         await early.subscribe(topic, wanted)
         await sender.publish(topic, large, qos=sent, retain=True)
-        live, kept = await asyncio.wait_for(anext(early.messages), 20), None
-        async with asyncio.timeout(20):
-            while kept is None:  # NATS passes a message on before it has stored it
-                await late.subscribe(topic + "/#", wanted)
-                with suppress(TimeoutError):
-                    kept = await asyncio.wait_for(anext(late.messages), 2)
+        live = await asyncio.wait_for(anext(early.messages), 20)
+        kept = await retained(late, topic + "/#", wanted)
         assert [(it.payload, it.retain) for it in (live, kept)] == [(large, False), (large, True)]
 
 
@@ -105,8 +109,11 @@ async def test_what_is_unsubscribed_or_no_longer_retained_is_not_heard(broker):
         await one.subscribe("ended/+")
         for word in (b"first", b"second"):
             await one.publish("ended/last", word)
+        # NATS may still hand a new subscriber the empty message that has just cleared a topic.
+        first = await heard(one) or await heard(one)
         # MQTT allows a copy for each filter that matches, and NATS sends one.
-        assert [await heard(one) for _ in range(4)] == [b"first"] * 2 + [b"second"] * 2
+        rest = [await heard(one) for _ in range(3)]
+        assert [first, *rest] == [b"first"] * 2 + [b"second"] * 2
 
 
 async def test_a_client_that_waits_for_no_answer_is_heard_in_order_and_leaves_no_will(broker):
