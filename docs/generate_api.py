@@ -59,6 +59,8 @@ def _class(kind: type) -> Iterator[str]:
         yield f"An error, derived from {' and '.join(f'`{b.__name__}`' for b in kind.__bases__)}."
     yield ast.get_docstring(_source(kind)) or ""
     ours = [base for base in reversed(kind.__mro__) if base.__module__.startswith("scripnet.")]
+    if issubclass(kind, BaseException):  # what an error inherits stands with its base
+        ours = [kind]
     body = [statement for base in ours for statement in _source(base).body]
     if rows := list(_fields(body)):
         table = ["| Field | Type | Meaning |", "|---|---|---|", *rows]

@@ -189,7 +189,7 @@ _ROWS = (
     Option("roster", FILE, Scope.MEMBERS,
            "A CSV whose name column labels the peers.", clashes=_WHO),
     Option("encoding", Kind(str, "NAME"), Scope.MEMBERS,
-           "The file's code page, as in cp1250, if it is not Unicode."),
+           "The code page of a roster or trace, as in cp1250, if it is not Unicode."),
 
     Option("out", Kind(Path, "DIR"), Scope.REPORT,
            "Write JSON, CSV and an HTML report to this folder.", lasting=False),

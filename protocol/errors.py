@@ -2,13 +2,11 @@
 
 
 class ScripnetError(Exception):
-    """Something failed for a reason that the message names.
-
-    From `request` or `fetch`, its `outcome` is "no_token", "refused" or "failed", as the request
-    was counted. If the pieces of a fetch ended differently, it is the outcome that most had.
-    """
+    """Something failed for a reason that the message names."""
 
     outcome: str = "failed"
+    """From `request` or `fetch`: "no_token", "refused" or "failed", as the request was counted. If
+    the pieces of a fetch ended differently, it is the outcome that most had."""
 
 
 class BadInput(ScripnetError, ValueError):

@@ -43,6 +43,18 @@ async def main(node):
     with contextlib.suppress(Exception):
         await node.request("none", timeout=0.01)
 """
+TRADER = """
+import asyncio, contextlib
+from scripnet.lab import record
+async def main(node, pause=1.0):
+    node.service("echo")(lambda argument: argument)
+    while True:
+        await asyncio.sleep(pause)
+        record("turn", 1)
+        with contextlib.suppress(Exception):
+            await node.request("echo")
+"""
+USERS_KEYS = (".mix", ".logs", ".faults", ".holdings", ".settings")
 KINDS = {bool: "bool", int: "number", float: "number", str: "text", list: "list", dict: "object"}
 
 
@@ -65,14 +77,14 @@ def python():
 def _class(path, kind):
     if issubclass(kind, Exception):
         error = kind("why", 0.5) if kind is NoEquilibrium else kind("why")
-        yield from (f"{path}.{name}" for name in vars(error))
+        yield from (f"{path}.{name}" for name in (*vars(error), *inspect.get_annotations(kind)))
         yield from (f"{path} is a {base.__name__}" for base in kind.__mro__[1:-3])
         return
     if kind.__name__ in ("Environment", "Ranges", "Node"):  # the rest are only ever returned
         yield from _signature(path, kind)
-    if dataclasses.is_dataclass(kind):
-        names = (field.name for field in dataclasses.fields(kind))
-        yield from (f"{path}.{name}" for name in names if not name.startswith("_"))
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    names = [field.name for field in fields] or inspect.get_annotations(kind)
+    yield from (f"{path}.{name}" for name in names if not name.startswith("_"))
     for name, member in vars(kind).items():
         if name.startswith("_") and name not in ("__aenter__", "__aexit__"):
             continue
@@ -159,7 +171,7 @@ def topic():
 def _keys(path, value):
     """A null has no kind, so that a later release may fill it."""
     yield f"{path}: {KINDS.get(type(value), '')}".rstrip()
-    if isinstance(value, dict) and not path.endswith((".mix", ".logs", ".faults", ".holdings")):
+    if isinstance(value, dict) and not path.endswith(USERS_KEYS):
         for key, inner in value.items():
             yield from _keys(f"{path}.{key}", inner)
     elif isinstance(value, list):
@@ -181,6 +193,10 @@ def report(broker):
         done = CliRunner().invoke(app, [*line.split(), "--json"], catch_exceptions=False)
         assert done.exit_code == 0, done.output
         return heard(line, done.stdout)
+
+    def headings(name, path):
+        columns = next(csv.reader(Path(path).read_text().splitlines()))
+        facts.extend(f"csv {name} {place:02} {column}" for place, column in enumerate(columns, 1))
 
     def start(line):
         words = [sys.executable, "-m", "scripnet.cli", *line.split(), "--json"]
@@ -216,8 +232,22 @@ def report(broker):
         ask("figures")
     facts += [f"file {path.name}" for path in Path("out").iterdir() if path.stem != "sweep"]
     for path in Path("out").glob("*.csv"):
-        columns = next(csv.reader(path.read_text().splitlines()))
-        facts += [f"csv {path.stem} {place:02} {name}" for place, name in enumerate(columns, 1)]
+        headings(path.stem, path)
+
+    unequal = f"{here} --popularity 0.5 --free-service 0.1"
+    ask(f"design {unequal}")
+    ask(f"simulate {unequal} --peers 8 --rounds 5")
+    Path("trader.py").write_text(TRADER)
+    trader = "--app trader.py --peers 2 --seconds 3"
+    ask(f"design {trader} -r 5 --half-life 100 --seeds 1 --out designed")
+    trader += " --threshold 2 --baseline"
+    ask(f"simulate {trader} --supply 1 --set pause=2 --bytes-per-token 9kB --out app --requests")
+    ask(f"sweep supply 1 pause 1.0 {trader} --seeds 2 --out grid")
+    ask(f"sweep supply 1 {trader} --csv app-sweep.csv")
+    for path in ("app-sweep.csv", "app/requests.csv", "app/measures.csv"):
+        headings(Path(path).stem, path)
+    for folder in ("designed", "app", "grid"):
+        facts += [f"file {path.name}" for path in Path(folder).glob("[!.]*.*")]
 
     card = ask("keygen ada")["card"]
     Path("members.csv").write_text(f"name,card,witness\nada,{card},no\nbob,,yes\n")
@@ -245,15 +275,16 @@ def report(broker):
                 pass
             while not ask(f"watch net --seconds 0.01 {on}")["attendance"]:
                 pass
-            while not ask(f"watch net --seconds 0.01 {on}")["health"]["witnessed"]:
+            while not ask(f"watch net --seconds 0.01 {on}")["health"]["witnessed_at"]:
                 pass
             while not ask(f"members ada {on}")["members"]:
                 pass
+            ask(f"get ada sonnet --queue --timeout 1 {on}")
+        ask("status ada")
         ask("discard ada --all")
         ask("unshare ada --all")
         ask("history ada --csv history.csv")
-        columns = next(csv.reader(Path("history.csv").read_text().splitlines()))
-        facts += [f"csv history {place:02} {name}" for place, name in enumerate(columns, 1)]
+        headings("history", "history.csv")
         ask(f"status ada {on}")
         ask(f"audit net {on}")
         with patch("scripnet.cli.commands.renew.log_warnings"):

@@ -148,9 +148,15 @@ def search(
             raise ScripnetError(
                 f"{_EARLIER}, which ignores --from. Restart the command that runs it"
             )
-        why = news.incomplete if news.judged else f"{_EARLIER}, which asks at most 256 sharers"
+        why = news.why_incomplete if news.judged else f"{_EARLIER}, which asks at most 256 sharers"
         if json:
-            emit({"files": msgspec.to_builtins(news.files), "complete": not why, "incomplete": why})
+            emit(
+                {
+                    "files": msgspec.to_builtins(news.files),
+                    "complete": not why,
+                    "why_incomplete": why,
+                }
+            )
         elif news.files:
             rows = [
                 (f.name, decimal(f.size), f.price, len(f.providers), first_few(f.sharers, 3), f.id)

@@ -52,6 +52,7 @@ def show_spread(advice: SpreadAdvice, designed: bool) -> None:
         say(f"Tell peers to serve while holding {_rule(plan)}.")
     else:
         say(f"The supply is {plan.supply:.10g} a peer.")
+        say("No threshold enters these figures. Peers that keep a lower one serve less.")
     where = " in the middle of the ranges" if plan.ranges else ""
     around = f"around a median ratio of {plan.environment.ratio:.10g}"
     rows = [("spread", f"{plan.spread:g}", around)] if plan.spread else []
@@ -107,7 +108,8 @@ def _give_out(plan: Plan | SpreadPlan, supply: str) -> None:
 def _served(plan: Plan | SpreadPlan) -> str:
     served = "of requests get served" + (f" within {plan.tries} tries" if plan.tries > 1 else "")
     if plan.predicted is None:
-        return f"{plan.efficiency:.1%} {served}"
+        where = " in a very large network" if plan.peers else ""
+        return f"{plan.efficiency:.1%} {served}{where}"
     return f"{plan.predicted:.1%} {served} ({plan.efficiency:.1%} in a very large network)"
 
 

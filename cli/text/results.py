@@ -171,6 +171,6 @@ def _list(downloads: Sequence[Unfinished]) -> None:
             rows.append((count(len(files), "file"), f"{decimal(kept)} of {decimal(size)}", folder))
             continue
         for it in files:
-            whole = "" if it.size is None else f" of {decimal(it.size)}"
+            whole = "" if it.size is None or not it.id else f" of {decimal(it.size)}"
             rows.append((it.id[:12], decimal(it.kept) + whole, it.name or ""))
     table(rows)

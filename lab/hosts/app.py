@@ -252,9 +252,11 @@ class RunningApp:
             error, asyncio.CancelledError
         ):
             return
-        # The end of a run may catch an app with a batch of requests, some of them refused already.
+        # An app need not await a request, whose end is counted anyway. And the end of a run may
+        # catch an app with a batch of calls, some of them failed already.
         is_outcome = isinstance(error, ScripnetError) and not isinstance(error, BadInput)
-        if not (self._stopping and origin.is_node_call and is_outcome):
+        is_excused = self._stopping or "outcome" in vars(error)
+        if not (origin.is_node_call and is_outcome and is_excused):
             where = f", started at {origin.line}" if origin.line else ""
             self.note_unhandled(f"raised in a task that nothing awaited{where}:\n{trace(error)}")
 

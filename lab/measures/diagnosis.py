@@ -151,7 +151,7 @@ class Health:
     """The mean holding of the `counted` members."""
     left_after: float
     issued: int | None
-    witnessed: float | None
+    witnessed_at: float | None
     """The Unix time at which the witnesses told the holdings. None if members alone did."""
     unplaced: int | None
     """Tokens of which too few witnesses told."""
@@ -180,7 +180,7 @@ def assess(
     designed_supply: float,
     left_after: float = LEFT_AFTER,
     issued: int | None = None,
-    witnessed: float | None = None,
+    witnessed_at: float | None = None,
     unplaced: int | None = None,
 ) -> Health:
     states = dict.fromkeys(get_args(Whereabouts), 0) | Counter(it.state for it in members)
@@ -200,7 +200,7 @@ def assess(
         sum(held) / len(held) if held else None,
         left_after,
         issued,
-        witnessed,
+        witnessed_at,
         unplaced,
         states,
         len(active),

@@ -59,7 +59,7 @@ class AppPlan:
     obedient_trades: float
     obedient_trades_interval: list[float] | None
     worst_efficiency: float  # the share when the ratio is lowered by the margin, over `seeds`
-    cliff: float | None  # the least supply tried that leaves under a tenth of `trades`
+    cliff: float | None  # the least supply tried at which trade stalls or falls to a tenth
     too_short: bool  # to show a cliff
     waits: bool  # the app asks less when it is not served, so only trades compare supplies
     stalled_seeds: int  # the fresh seeds at which self-interested peers stopped trading
@@ -72,7 +72,7 @@ class AppPlan:
     seconds: float
     seeds: list[int]  # those that chose the supply
     fresh_seeds: list[int]
-    search: list[dict[str, Any]] = field(repr=False)
+    tried: list[dict[str, Any]] = field(repr=False)
     """For each `supply` tried at the lowered ratio: `trades`, `efficiency` and `stalled_seeds`."""
     curve: list[dict[str, Any]] = field(repr=False)
     """For each `supply`, the `self_interested` share with its `trades`, and the `obedient` at
@@ -163,6 +163,11 @@ class _Search:
         self._trials, self._stakes, self._margin, self._tell = trials, stakes, margin, tell
         self._seeds, self._fresh = list(seeds), [max(seeds) + 1 + n for n in range(len(seeds))]
         self._lowered = stakes.ratio * (1 - margin)
+        if self._lowered <= 1:
+            raise supplies.no_supply(
+                f"nobody serves at a ratio of {self._lowered:g}, which is -r less the margin",
+                stakes.ratio,
+            )
         self._ahead = max(1, cores() // len(seeds)) if here else _AHEAD
         outline = trials.plan(Trial(1, 2, stakes.ratio), seeds[0])
         assert outline.app
@@ -211,7 +216,7 @@ class _Search:
             seconds=self._app.seconds,
             seeds=self._seeds,
             fresh_seeds=fresh,
-            search=[_searched(*each) for each in sorted(self._tried.items())],
+            tried=[_searched(*each) for each in sorted(self._tried.items())],
             curve=curve,
             unserved=selfish[0][DETAILS]["unserved"],
             diagnosis=selfish[0][DETAILS]["diagnosis"],
@@ -300,11 +305,14 @@ class _Search:
             rows = [self._runs(trial, seed) for trial in trials(supply)]
             return [selfish, *rows] if supply == design else rows
 
+        def lasting(supply: float) -> float:
+            """A run that stalls counts as none, since learners start by serving at any supply."""
+            own = runs(supply)[0]
+            return 0 if _stalls(own) else _mean(own, "trades")
+
         searched = takewhile(lambda supply: supply <= max(self._tried), ladder)
         self._trials.make((trial for supply in searched for trial in trials(supply)), seed)
-        passed, cliff = supplies.up_to_cliff(
-            ladder, design, lambda supply: _mean(runs(supply)[0], "trades"), self._outlasts_run
-        )
+        passed, cliff = supplies.up_to_cliff(ladder, design, lasting, self._outlasts_run)
         found = {supply: runs(supply) for supply in passed}
         curve = [
             {"supply": supply, "threshold": usual_threshold(supply)}

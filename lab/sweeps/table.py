@@ -336,10 +336,16 @@ def best_protocol(rows: Sequence[Row], column: str) -> Row | None:
 def write_csv(rows: Sequence[Row], path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, rows[0])
+        writer = csv.DictWriter(file, sorted(rows[0], key=_comes_last))
         writer.writerow({name: output.as_text(name) for name in rows[0]})
         for row in rows:
             writer.writerow({k: output.as_text(v) if type(v) is str else v for k, v in row.items()})
+
+
+def _comes_last(column: str) -> bool:
+    """These follow the others in a CSV file, so that a script may read those by their places."""
+    later = ("trades", "cut_short", "waiting", "stalled", "of_baseline")
+    return column in later or column.startswith(_SIZE) or is_recorded(column)
 
 
 def beside_baseline(result: SweepResult) -> tuple[Table, list[str]] | None:

@@ -77,7 +77,7 @@ def _supply(health: Health, renewing: Renewing) -> Advice | None:
         return None
     # One member's lie can move the mean of what is reported, but cannot make most full or dry.
     stuck = (health.full if supply > designed else health.dry) or 0
-    if not stuck or (health.witnessed is None and 2 * stuck <= health.active):
+    if not stuck or (health.witnessed_at is None and 2 * stuck <= health.active):
         return None
     finding = f"The supply is {supply:,.2f} tokens a member, where {designed:,.2f} was designed."
     target = "--supply", f"{designed:.6g}"
@@ -165,10 +165,10 @@ def verdict(health: Health) -> str:
 def _notes(health: Health, listed: int, why_not: str, today: float) -> Iterator[str]:
     if (members := sum(health.states.values())) > listed:
         yield f"These are {listed:,} of {members:,}: first those who have left, or are full or dry."
-    if health.witnessed is None:
+    if health.witnessed_at is None:
         yield f"Holdings are known only where members report them: {why_not}."
     else:
-        yield f"The witnesses told the holdings {length(today - health.witnessed)} ago."
+        yield f"The witnesses told the holdings {length(today - health.witnessed_at)} ago."
     if health.unplaced:
         yield f"Too few of them answered to place {counted(health.unplaced, 'token')}."
     if health.issued is None:

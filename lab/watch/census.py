@@ -78,7 +78,7 @@ class Census:
             books.supply if books else charter.supply,
             self.left_after,
             issued=books.issued if books else None,
-            witnessed=count.time if count else None,
+            witnessed_at=count.time if count else None,
             unplaced=count.unplaced if count else None,
         )
 

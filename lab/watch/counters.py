@@ -292,7 +292,7 @@ class CounterBoard:
             advice=tuple(advise(health, _trouble(reading, seen), renewing))
             if reading.connected
             else (),
-            unwitnessed=why_not if health.witnessed is None else None,
+            why_unwitnessed=why_not if health.witnessed_at is None else None,
         )
 
     def _enter(self, observer: Observer, everyone: bool, network: Network) -> None:

@@ -78,11 +78,11 @@ def _members(snapshot: Snapshot) -> Iterator[Metric]:
 def _health(snapshot: Snapshot) -> Iterator[Metric]:
     if (found := snapshot.reading.health) is None:
         return
-    yield from _gauge("supply_designed", "Tokens a member, as designed.", found.designed_supply)
+    yield from _gauge("designed_supply", "Tokens a member, as designed.", found.designed_supply)
     if not snapshot.reading.connected:
         return
     for name, meaning, value in (
-        ("supply_active", "The mean known holding of active members.", found.active_supply),
+        ("active_supply", "The mean known holding of active members.", found.active_supply),
         ("members_counted", "Active members whose holdings are known.", found.counted),
         ("members_full", "Active members above the threshold.", found.full),
         ("members_dry", "Active members with no token.", found.dry),

@@ -64,7 +64,7 @@ class Reading:
     """The part of `totals` that is final, and so never falls."""
     health: Health | None = None
     advice: tuple[Advice, ...] = ()
-    unwitnessed: str | None = None
+    why_unwitnessed: str | None = None
     """Why the witnesses have not told the holdings, if they have not."""
 
     @property

@@ -92,7 +92,7 @@ def summarise(reading: Reading, snapshot: Snapshot | None = None) -> blocks.Summ
     health, page = reading.health, snapshot is not None
     sections = [
         what_to_do(reading.advice, page),
-        *([holdings(health, reading.unwitnessed or "", time.time(), page)] if health else ()),
+        *([holdings(health, reading.why_unwitnessed or "", time.time(), page)] if health else ()),
         *(why if stuck else ()),
         Section(
             "Efficiency: the share of requests that ended in trade", _efficiency(reading, snapshot)

@@ -201,7 +201,7 @@ class EarnedNews(_Tagged, frozen=True):
 
 class FoundNews(_Tagged, frozen=True):
     files: list[SharedFile]
-    incomplete: str | None = None
+    why_incomplete: str | None = None
     # False from a node of an earlier release, which ignores `peer` and does not know the above.
     judged: bool = False
 
@@ -242,7 +242,7 @@ async def do(node: Node, job: Job, tell: Callable[[News], None], guest: bool = F
     match job:
         case SearchJob(query, limit, peer):
             found = await node.search(query, limit=limit, peer=peer)
-            tell(FoundNews(list(found), found.incomplete, judged=True))
+            tell(FoundNews(list(found), found.why_incomplete, judged=True))
         case FetchJob():
             with suppress(_TooDear):
                 await _fetch(node, job, tell)

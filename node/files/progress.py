@@ -16,10 +16,9 @@ class Progress:
     waiting: str | None = None  # what is lacking, if anything: "tokens", "providers" or "witnesses"
     why: str = ""  # the cause of the wait, in words
     paid: int = 0  # the tokens paid so far, including those of earlier tries
-    # The bytes of this fetch that came over direct connections, and through the broker.
-    direct: int = field(default=0, compare=False)
-    relayed: int = field(default=0, compare=False)
-    why_relayed: str = field(default="", compare=False)
+    direct: int = field(default=0, compare=False)  # the bytes that came over direct connections
+    relayed: int = field(default=0, compare=False)  # the bytes that came through the broker
+    why_relayed: str = field(default="", compare=False)  # the reasons for those, in words
 
     @property
     def route(self) -> str:

@@ -60,7 +60,8 @@ def test_the_papers_bounds_are_left_out_with_tries():
 @pytest.mark.slow
 def test_check_says_where_unequal_peers_settle():
     assert "65.5% of requests" in run("check -r 3 --beta 0.95 --supply 1.8 --spread 0.1").stdout
-    assert "Try fewer tokens" in run("check -r 3 --beta 0.95 --supply 2.1 --spread 0.1").stdout
+    said = run("check -r 3 --beta 0.95 --supply 2.1 --threshold 2 --spread 0.1").stdout
+    assert "Try fewer tokens" in said and "No threshold enters these figures" in said
 
 
 def test_a_named_supply_that_a_spread_would_stop_is_warned_of():

@@ -133,12 +133,13 @@ def test_a_design_trades_most_keeps_its_promise_and_resumes(app):
     done, total = progress[-1]
     assert told[-1].startswith(f"{done} of {total} runs were already")
     with Path("runs/design.csv").open() as table:
-        assert len([*csv.DictReader(table)]) == done
+        assert len(runs := [*csv.DictReader(table)]) == done
 
-    lasting = [point for point in plan.search if not point["stalled_seeds"]]
+    lasting = [point for point in plan.tried if not point["stalled_seeds"]]
     assert plan.supply == max(lasting, key=lambda point: point["trades"])["supply"]
     assert (plan.seeds, plan.fresh_seeds, plan.tokens) == ([1, 2], [3, 4], 4 * plan.supply)
-    assert plan.cliff > plan.supply and plan.curve[-1]["trades"] <= plan.trades / 10
+    stalled = [float(run["supply"]) for run in runs if run["stalled"] and run["seed"] == "3"]
+    assert plan.supply < plan.cliff == min(stalled) == plan.curve[-1]["supply"]
     assert not (plan.too_short or plan.waits)
     protocol = {"app": app, "threshold": plan.threshold, "start": "even", "seeds": [3, 4]}
     selfish = sweep("supply", [plan.supply], **protocol, **SETTING, mix="best-response=100%")
@@ -148,10 +149,22 @@ def test_a_design_trades_most_keeps_its_promise_and_resumes(app):
     assert obedient.means[0]["mean"] == plan.obedient
 
 
+def test_a_margin_that_leaves_no_gain_is_refused_before_any_run(app):
+    with pytest.raises(NoEquilibrium, match=r"nobody serves at a ratio of 0\.5"):
+        design_for_app(app, **SETTING, margin=0.9)
+
+
+@pytest.mark.slow
+def test_a_stall_is_a_cliff_although_the_first_trades_are_over_a_tenth(app):
+    plan = design_for_app(app, **SETTING | {"half_life": 2, "seconds": 25}, seeds=1)
+    assert (plan.supply, plan.cliff, plan.too_short) == (2, 3, False)
+    assert plan.curve[-1]["trades"] > plan.trades / 10
+
+
 @pytest.mark.slow
 def test_a_short_run_says_so_and_no_supply_is_under_the_groups_own_tokens(app):
     plan = design_for_app(app, **SETTING | {"seconds": 3}, seeds=1, groups="rich=1,tokens=7")
-    assert plan.too_short and plan.cliff is None and plan.search[0]["supply"] == 7 / 4
+    assert plan.too_short and plan.cliff is None and plan.tried[0]["supply"] == 7 / 4
 
 
 @pytest.mark.slow

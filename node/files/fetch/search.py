@@ -53,12 +53,12 @@ class SharedFile:
 class SearchResult(list[SharedFile]):
     """The files that a search found, as a list."""
 
-    incomplete: str | None = None
+    why_incomplete: str | None = None
     """Why there may be more, or None if every sharer that is online has listed all its matches."""
 
     @property
     def complete(self) -> bool:
-        return self.incomplete is None
+        return self.why_incomplete is None
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ class Searcher:
             gaps.append(f"a sharer has more matches than the limit of {limit:,}")
         elif sum(bool(a.listings) for a in answers) > limit:
             gaps.append(f"more sharers have a match than the limit of {limit:,}")
-        found.incomplete = "; ".join(gaps) or None
+        found.why_incomplete = "; ".join(gaps) or None
         return found
 
     async def resolve(self, wanted: str, waiting: Waiting, patient: bool) -> list[SharedFile]:

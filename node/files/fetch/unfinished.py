@@ -38,7 +38,7 @@ class Description(Record, frozen=True):
 
 @dataclass(frozen=True)
 class Unfinished:
-    id: str  # empty for a name that has never been found
+    id: str  # empty, and the size 0, for a name that has never been found
     # None, as is the size, if an earlier release began the download and left no description.
     name: str | None
     size: int | None
@@ -88,7 +88,7 @@ def listed(home: Path) -> list[Unfinished]:
         waiting, why = waits.get(key) or (_QUEUED if want.queued else _STOPPED)
         terms = want.terms
         how = want.name, os.fsdecode(terms.into), want.queued, terms.reshare, terms.direct
-        unfound = [(wants.label("", want.name), None)]
+        unfound = [(wants.label("", want.name), 0)]
         for label, size in want.lacking.items() if want.lacking else unfound:
             content, name = wants.unlabel(label)
             has = begun[content].kept if content in begun else 0

@@ -8,6 +8,7 @@ import pytest
 
 from kit.apps import SCRIPNET, scripnet
 from scripnet.designer.issuance import issue
+from scripnet.lab import simulate
 
 APP = """
 import asyncio, threading
@@ -96,6 +97,19 @@ def test_each_unhandled_exception_is_a_fault_of_its_own_peer(tmp_path, place, la
         assert f"The app {fault}" in (tmp_path / f"out/logs/{name}.log").read_text()
     assert "app.py, line 15:" in faults["peer2"]
     assert (tmp_path / "out/logs/peer1.log").read_text().startswith("handled\n")
+
+
+def test_a_request_that_nothing_awaits_is_counted_and_is_no_fault(tmp_path):
+    (app := tmp_path / "app.py").write_text(
+        "import asyncio\n"
+        "async def main(node):\n"
+        "    for _ in range(3):\n"
+        "        asyncio.create_task(node.request('none', timeout=1))\n"
+        "        await asyncio.sleep(2)\n"
+        "    await asyncio.Event().wait()\n"
+    )
+    result = simulate(app=app, peers=2, seconds=9, supply=1, threshold=2)
+    assert (result.app["faults"], result.matches, result.trades) == ({}, 6, 0)
 
 
 def run_command(tmp_path, broker, kind):

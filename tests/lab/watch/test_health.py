@@ -105,8 +105,8 @@ async def test_when_nobody_reports_nothing_reads_as_zero(club):
         None
     ] * 4
     assert shown["advice"] == [] and club.states() == {"ada": "online", "bob": "unknown"}
-    assert [club.metric(it) for it in ("supply_active", "members_dry")] == [None, None]
-    assert club.metric("supply_designed") == 2
+    assert [club.metric(it) for it in ("active_supply", "members_dry")] == [None, None]
+    assert club.metric("designed_supply") == 2
     assert "healthy is not known" in summary.summarise(club.read()).opening[-1]
 
 
@@ -161,7 +161,7 @@ def standings(*tokens, state="online"):
     ],
 )
 def test_each_cause_has_its_command(tokens, designed, trouble, command):
-    health = assess(standings(*tokens), 3, designed, witnessed=1.0, unplaced=0)
+    health = assess(standings(*tokens), 3, designed, witnessed_at=1.0, unplaced=0)
     assert [it.command for it in advise(health, trouble, Renewing())] == (
         [command] if command else []
     )
@@ -212,7 +212,7 @@ async def test_the_printed_command_mends_a_club_that_witnesses_have_left(
         shown = json.loads(await scripnet("watch", net, *options))
         health, (advice,) = shown["health"], shown["advice"]
         assert (health["stranded"], health["dry"], health["active_supply"]) == (12, 4, 0)
-        assert health["designed_supply"] == 2 and health["witnessed"]
+        assert health["designed_supply"] == 2 and health["witnessed_at"]
 
         # A renewal that keeps those who are absent leaves their last reports under the old id.
         await scripnet("renew", net, "--yes", "--broker", mosquitto_url)

@@ -183,7 +183,7 @@ async def test_copies_that_use_up_the_limit_make_a_search_incomplete(nodes, tmp_
             (folder / name).write_text(name)
         await bob.share(folder)
     assert [it.name for it in await ada.search(limit=3)] == ["a", "b"]
-    assert "a sharer has more matches" in (await ada.search(limit=3)).incomplete
+    assert "a sharer has more matches" in (await ada.search(limit=3)).why_incomplete
 
 
 async def test_calls_for_any_number_of_buckets_send_a_victim_few_answers(nodes, share):
@@ -267,11 +267,11 @@ async def test_a_search_is_complete_or_says_why_not(nodes, share, monkeypatch, c
         ("songs/b", ["bob"]),
     ]
     assert found.complete and "not complete" not in caplog.text
-    assert (await ada.search(limit=2)).incomplete == "more files match than the limit of 2"
+    assert (await ada.search(limit=2)).why_incomplete == "more files match than the limit of 2"
     await share(dee, {"songs/c": b"c"})
     parts(dee).post.handle(Search, lambda *_: None)
     found = await ada.search("ong")
-    assert (len(found), found.incomplete) == (2, "dee did not answer in full")
+    assert (len(found), found.why_incomplete) == (2, "dee did not answer in full")
     assert "a search is not complete: dee" in caplog.text
 
 
