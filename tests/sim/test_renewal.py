@@ -17,6 +17,10 @@ def test_renewals_among_faults_and_lies_lose_and_make_no_token():
     assert {"renewals", "killed", "stopped", "forced"} <= seen.keys()
 
 
+def test_a_payment_begun_in_a_closed_network_is_undone_and_its_token_made_good():
+    assert {"undone", "repaid"} <= run(918).oracle.seen.keys()
+
+
 @pytest.mark.slow
 def test_the_rarer_cases_come_up_and_end_well():
     seen = sum((run(seed).oracle.seen for seed in range(12, 150)), Counter())

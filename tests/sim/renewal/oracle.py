@@ -255,6 +255,7 @@ class Oracle:
                 self._must_owe.update([doubt.given] if had_it and not payers else [])
             doubt.given, doubt.withheld, doubt.payers = owners[claim.owner], False, set()
             repaid[doubt.given] += 1
+            self._kept[doubt.given].append(place)
             self.seen.update(repaid=1)
         return repaid
 
