@@ -1,6 +1,7 @@
 """What a network's folder adds to a watch: the members, the designed supply, and the holdings."""
 
 import asyncio
+import os
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -26,6 +27,7 @@ LOOK = 0.2  # seconds between looks at the folder, and at which witnesses are on
 AGAIN = 20.0  # the least seconds between two inquiries, while nothing changes
 SOON = 5.0  # the same after a witness has come or gone, or the register has changed
 SLOW = 0.5  # after an inquiry that took longer than this many seconds, both grow in proportion
+NO_FOLDER = "the witnesses tell only the designer, given its folder"
 
 
 class Count(NamedTuple):
@@ -92,7 +94,10 @@ class Bookkeeper:
                 self.books, self.count = await asyncio.to_thread(read_books, self.folder), None
                 self.why_not = "the witnesses have not answered yet"
         except (ScripnetError, OSError) as error:
-            self.books, self.count, self.why_not = None, None, str(error)
+            # A folder with only the charter, as Compose gives, is no fault.
+            is_damage = os.path.lexists(self.folder / documents.REGISTER_FILE)
+            self.books, self.count = None, None
+            self.why_not = str(error) if is_damage else NO_FOLDER
 
     async def keep_up(self, watched: Callable[[], tuple[Network, set[bytes] | None]]) -> None:
         """`watched` gives the current network, and its witnesses online if those are known."""

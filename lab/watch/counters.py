@@ -31,7 +31,7 @@ from scripnet.lab.measures.diagnosis import (
     lever,
 )
 from scripnet.lab.watch.advice import Renewing, advise
-from scripnet.lab.watch.books import COUNTED, Bookkeeper
+from scripnet.lab.watch.books import COUNTED, NO_FOLDER, Bookkeeper
 from scripnet.lab.watch.census import SILENT, Census
 from scripnet.lab.watch.reading import MemberCounts, Reading
 from scripnet.node.discovery.observer import PresenceObserver
@@ -277,7 +277,7 @@ class CounterBoard:
         health = self._health[1]
         # Members' own totals may go back to before a renewal that has already mended things.
         seen = reading.waiting.added_to(_sum(self._watched, self._watched_before, -1))
-        renewing, why_not = Renewing(), "the witnesses tell only the designer, given its folder"
+        renewing, why_not = Renewing(), NO_FOLDER
         if keeper := self.census.keeper:
             # A URL with a login is left to be filled in, since the command is shown on the page.
             url = keeper.broker if isinstance(keeper.broker, str) else None

@@ -17,6 +17,7 @@ from scripnet.designer.members import NewMember
 from scripnet.lab.measures.diagnosis import Standing, assess
 from scripnet.lab.watch import books, summary
 from scripnet.lab.watch.advice import Renewing, advise
+from scripnet.lab.watch.books import NO_FOLDER, Bookkeeper
 from scripnet.lab.watch.counters import CounterBoard, watching
 from scripnet.lab.watch.metrics import Metrics
 from scripnet.node.discovery import observer
@@ -95,6 +96,16 @@ async def test_only_a_long_absence_that_is_known_counts_as_leaving(club):
     club.link.connected = False
     assert not club.read().advice and "left" not in club.states().values()
     assert club.metric("members_left") is None
+
+
+async def test_a_damaged_register_is_named_and_a_folder_without_one_is_no_fault(tmp_path):
+    homes(tmp_path, [2, 2], 3)
+    (register := tmp_path / "register").write_text("torn")
+    await (keeper := Bookkeeper(tmp_path, None)).read()
+    assert str(register) in keeper.why_not
+    register.unlink()
+    await keeper.read()
+    assert (keeper.books, keeper.why_not) == (None, NO_FOLDER)
 
 
 async def test_when_nobody_reports_nothing_reads_as_zero(club):
