@@ -133,7 +133,8 @@ def test_a_design_trades_most_keeps_its_promise_and_resumes(app):
     done, total = progress[-1]
     assert told[-1].startswith(f"{done} of {total} runs were already")
     with Path("runs/design.csv").open() as table:
-        assert len(runs := [*csv.DictReader(table)]) == done
+        runs = [*csv.DictReader(table)]
+    assert len(runs) == done
 
     lasting = [point for point in plan.tried if not point["stalled_seeds"]]
     assert plan.supply == max(lasting, key=lambda point: point["trades"])["supply"]
