@@ -52,9 +52,11 @@ class Errand:
         for member in (self.sharer, *world.liars.values()):
             member.shared = shared
 
-    def fetch(self, member, timeout):
+    async def fetch(self, member, timeout):
         into = self.world.folder / member.name / "saved"
-        return member.files.fetch(self.id, into, lambda _: None, timeout)
+        path = await member.files.fetch(self.id, into, lambda _: None, timeout)
+        self.world.oracle.saved(member, path)
+        return path
 
     async def finish(self):
         oracle, failure = self.world.oracle, None

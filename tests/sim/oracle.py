@@ -42,6 +42,8 @@ class Oracle:
         self._proofs = set()
         self.signed_twice = set()  # (serial, hop), by liars
         self.forgotten = set()  # (serial, hop) that had been in a wallet when it was lost
+        self._saves = {}  # by member and path, the offers that it had bought when that was saved
+        self._renamed = set()  # offers for a file that was saved, and then again under another name
         self.written_off = set()  # offers whose results were in a wallet when it was lost
 
     def require(self, holds, guarantee, what):
@@ -85,6 +87,14 @@ class Oracle:
         """Two frames under one key stream give away the difference of their plaintexts."""
         first = self.sealed.setdefault((offer.lock, index), frame)
         self.require(first == frame, 3, f"{offer.server.name} used one key stream for two contents")
+
+    def saved(self, member, path):
+        """A whole file is recognised by its name, so under a liar's name it is bought anew."""
+        paid = {offer for offer, client in self.bought.items() if client is member}
+        for earlier, offers in self._saves.setdefault(member, {}).items():
+            if earlier != path:
+                self._renamed |= offers
+        self._saves[member].setdefault(path, paid)
 
     def lost(self, member):
         self.forgotten |= {place for place, it in self.owned.items() if it.owner == member.key}
@@ -171,7 +181,7 @@ class Oracle:
             if offer.checked:  # the download checks the bytes
                 kept = [p for p in wallet.purchases.rows.values() if p.offer == offer]
                 got = all(purchase.secret for purchase in kept)
-                once = last[client, offer.request] == offer
+                once = last[client, offer.request] == offer or offer in self._renamed
                 self.demand(
                     once or proven, 3, f"{client.name} paid twice for a piece, with no proof"
                 )

@@ -50,6 +50,10 @@ def test_every_trick_with_a_piece_comes_up_and_gains_nothing():
     assert {*(f"file {change}" for change in CHANGES), "key withheld"} <= seen.keys()
 
 
+def test_a_saved_file_that_a_liar_names_anew_is_paid_for_only_once_under_each_name():
+    assert len(run(3891).oracle._renamed) == 2
+
+
 def test_a_seed_replays_in_another_process():
     code = "from sim.world import run; print(list(run(3).oracle.owned.values()))"
     folder = __file__.rpartition("sim")[0]
