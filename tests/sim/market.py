@@ -1,6 +1,9 @@
 """What honest members must be able to do on a sound network, whatever the liars are up to."""
 
 import asyncio
+from contextlib import suppress
+
+import msgspec
 
 from scripnet.protocol import files
 from scripnet.protocol.encoding import sha256
@@ -53,9 +56,15 @@ class Errand:
             member.shared = shared
 
     async def fetch(self, member, timeout):
-        into = self.world.folder / member.name / "saved"
-        path = await member.files.fetch(self.id, into, lambda _: None, timeout)
-        self.world.oracle.saved(member, path)
+        oracle, home = self.world.oracle, self.world.folder / member.name
+        try:
+            path = await member.files.fetch(self.id, home / "saved", lambda _: None, timeout)
+        except BaseException:
+            with suppress(FileNotFoundError):
+                described = (home / "downloads" / self.id / "description").read_bytes()
+                oracle.fetched_as(member, msgspec.msgpack.decode(described)[0], is_saved=False)
+            raise
+        oracle.fetched_as(member, path.name, is_saved=True)
         return path
 
     async def finish(self):

@@ -42,8 +42,8 @@ class Oracle:
         self._proofs = set()
         self.signed_twice = set()  # (serial, hop), by liars
         self.forgotten = set()  # (serial, hop) that had been in a wallet when it was lost
-        self._saves = {}  # by member and path, the offers that it had bought when that was saved
-        self._renamed = set()  # offers for a file that was saved, and then again under another name
+        self._saves = {}  # by member and name, the offers that it had bought when that was saved
+        self._renamed = set()  # offers for a file that was saved, then fetched under another name
         self.written_off = set()  # offers whose results were in a wallet when it was lost
 
     def require(self, holds, guarantee, what):
@@ -88,13 +88,12 @@ class Oracle:
         first = self.sealed.setdefault((offer.lock, index), frame)
         self.require(first == frame, 3, f"{offer.server.name} used one key stream for two contents")
 
-    def saved(self, member, path):
-        """A whole file is recognised by its name, so under a liar's name it is bought anew."""
-        paid = {offer for offer, client in self.bought.items() if client is member}
-        for earlier, offers in self._saves.setdefault(member, {}).items():
-            if earlier != path:
-                self._renamed |= offers
-        self._saves[member].setdefault(path, paid)
+    def fetched_as(self, member, name, is_saved):
+        """A saved file is recognised by its name, so under a liar's name it is bought anew."""
+        saves = self._saves.setdefault(member, {})
+        self._renamed.update(*(offers for earlier, offers in saves.items() if earlier != name))
+        if is_saved:
+            saves.setdefault(name, {offer for offer, by in self.bought.items() if by is member})
 
     def lost(self, member):
         self.forgotten |= {place for place, it in self.owned.items() if it.owner == member.key}

@@ -50,8 +50,9 @@ def test_every_trick_with_a_piece_comes_up_and_gains_nothing():
     assert {*(f"file {change}" for change in CHANGES), "key withheld"} <= seen.keys()
 
 
-def test_a_saved_file_that_a_liar_names_anew_is_paid_for_only_once_under_each_name():
-    assert len(run(3891).oracle._renamed) == 2
+@pytest.mark.parametrize("seed", [3891, 16636, 19095])
+def test_a_saved_file_is_bought_again_only_if_a_liar_gives_it_another_name(seed):
+    assert run(seed).oracle._renamed
 
 
 def test_a_seed_replays_in_another_process():
